@@ -1,0 +1,1 @@
+"""Runs Otterwiki for Ottergate, from the outside: no module of Otterwiki is changed."""

@@ -1,0 +1,84 @@
+"""Gives a cause to the failures that ordinary use can meet, which Otterwiki answers with 500.
+
+The words travel in headers, and the gateway shows them in its own error page.
+"""
+
+import errno
+import logging
+import re
+from urllib.parse import quote
+
+from flask import Flask, Response, request
+from git.exc import GitCommandError, ODBError
+from otterwiki.gitstorage import StorageError
+from PIL import Image, UnidentifiedImageError
+from werkzeug.exceptions import HTTPException, InternalServerError
+
+BAD_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
+
+
+def refusal(status: int, error: str, hint: str) -> Response:
+    headers = {"X-Ottergate-Error": quote(error), "X-Ottergate-Hint": quote(hint)}
+    return Response(status=status, headers=headers)
+
+
+class LenientResponse(Response):
+    """The diff of a file that is not UTF-8 holds stray bytes. They are shown as U+FFFD."""
+
+    def set_data(self, value: bytes | str) -> None:
+        try:
+            super().set_data(value)
+        except UnicodeEncodeError:
+            super().set_data(re.sub("[\ud800-\udfff]", "\ufffd", str(value)))
+
+
+def install(app: Flask) -> None:
+    app.response_class = LenientResponse
+    app.register_error_handler(Exception, explain)
+
+
+def explain(error: Exception) -> Response | HTTPException:
+    if known := known_cause(error):
+        return known
+    if isinstance(error, HTTPException):
+        return error
+    logging.error("%s failed", request.endpoint, exc_info=error)
+    return InternalServerError()
+
+
+def known_cause(error: Exception) -> Response | None:
+    match error:
+        case UnidentifiedImageError() | Image.DecompressionBombError():
+            return not_an_image()
+        case OSError(errno=code) if code in BAD_NAME:
+            hint = "It is too long, or a page or attachment already has it. Choose another."
+            return refusal(400, "That name cannot be used", hint)
+        case OSError() | ValueError() | ZeroDivisionError() if is_scaling_an_image():
+            return not_an_image()
+        case GitCommandError() | ODBError() | ValueError() if names_a_revision():
+            return refusal(404, "There is no such revision", "Pick one from the page's history.")
+        case GitCommandError() if "did not match any" in str(error) or "No pathspec" in str(error):
+            return refusal(404, "That page is not there any more", "Reload to see what is left.")
+        case StorageError() if "outside the repository" in str(error):
+            return refusal(404, "Not found", "That path leads out of the wiki.")
+        case InternalServerError(description=str(text)) if "could not be decoded" in text:
+            return refusal(422, "This page is not UTF-8 text", "Save its file again as UTF-8.")
+        case InternalServerError() if request.endpoint == "inline_attachment":
+            return refusal(400, "No file was sent", "Choose a file and try again.")
+        case HTTPException(code=400 | 404 | 405 | 413 as status) if error.response is None:
+            return refusal(status, error.name, error.description or "")
+    return None
+
+
+def not_an_image() -> Response:
+    return refusal(415, "This image cannot be scaled", "Download the file as it is.")
+
+
+def is_scaling_an_image() -> bool:
+    asked = request.args.keys() & {"thumbnail", "size", "width", "height"}
+    return bool(asked) or request.endpoint == "get_attachment_thumbnail"
+
+
+def names_a_revision() -> bool:
+    named = (request.view_args or {}).keys() & {"revision", "rev_a"}
+    return bool(named) and request.endpoint != "revert"

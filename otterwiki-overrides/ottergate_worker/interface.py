@@ -1,0 +1,40 @@
+"""Fits Otterwiki's pages to the gateway, with templates that extend its own."""
+
+from functools import lru_cache
+from pathlib import Path
+
+from bs4 import BeautifulSoup
+from flask import Flask, request
+from jinja2 import ChoiceLoader, FileSystemLoader, PrefixLoader
+from markupsafe import Markup
+
+
+def install(app: Flask, platform_url: str) -> None:
+    theirs = app.jinja_env.loader
+    if theirs is None:
+        raise RuntimeError("Otterwiki has no template loader")
+    ours = FileSystemLoader(Path(__file__).parent / "templates")
+    app.jinja_env.loader = ChoiceLoader([ours, PrefixLoader({"otterwiki": theirs}), theirs])
+    app.jinja_env.filters["without"] = without
+    app.jinja_env.globals.update(platform_url=platform_url, is_anonymous=is_anonymous)
+    # Flask-WTF offers its own as a global and in each template's context.
+    app.jinja_env.globals["csrf_token"] = no_token
+    app.context_processor(lambda: {"csrf_token": no_token})
+
+
+def no_token() -> str:
+    return "unused"
+
+
+def is_anonymous() -> bool:
+    """To Otterwiki, the gateway's anonymous reader looks signed in."""
+    return "HTTP_X_OTTERGATE_ANONYMOUS" in request.environ
+
+
+@lru_cache(maxsize=64)
+def without(html: str, selector: str) -> Markup:
+    """A block of Otterwiki's, less the elements that a CSS selector matches."""
+    fragment = BeautifulSoup(html, "html.parser")
+    for element in fragment.select(selector):
+        element.decompose()
+    return Markup(fragment.decode())

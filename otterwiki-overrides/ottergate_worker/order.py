@@ -1,0 +1,35 @@
+"""What the gateway tells the launcher about a worker that it wants."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Order:
+    id: int
+    socket: Path
+    secret_sha256: str
+    slug: str
+    folder: Path
+    platform_url: str
+    #: Preferences that a wiki starts with, and that its owners may change.
+    defaults: dict[str, str]
+
+    @classmethod
+    def read(cls, command: dict[str, Any]) -> Self:
+        wiki, platform = command["wiki"], command["platform"]
+        defaults = {
+            "SITE_NAME": wiki["name"],
+            "SITE_LOGO": platform["site_logo"],
+            "SITE_ICON": platform["site_icon"],
+        }
+        return cls(
+            id=command["fork"],
+            socket=Path(command["socket"]),
+            secret_sha256=command["secret_sha256"],
+            slug=wiki["slug"],
+            folder=Path(wiki["folder"]),
+            platform_url=platform["platform_url"],
+            defaults={name: value for name, value in defaults.items() if value},
+        )

@@ -1,0 +1,79 @@
+"""Keeps the `preferences` table to what an owner may change, and this worker in step with it.
+
+A row there beats every other source of settings, and Otterwiki reloads the table only in the
+process that changed it.
+"""
+
+import sqlite3
+from pathlib import Path
+from types import ModuleType
+
+from sqlalchemy import event
+
+#: The fields of the three preference pages that owners keep, less the server name.
+OWNERS_MAY_SET = frozenset(
+    {
+        "COMMIT_MESSAGE",
+        "DEFAULT_COMMIT_MESSAGE",
+        "HIDE_LOGO",
+        "HOME_PAGE",
+        "NOT_FOUND_PAGE",
+        "OPEN_LINKS_IN_NEW_TAB",
+        "RETAIN_PAGE_NAME_CASE",
+        "ROBOTS_TXT",
+        "SIDEBAR_CUSTOM_MENU",
+        "SIDEBAR_MENUTREE_FOCUS",
+        "SIDEBAR_MENUTREE_IGNORE_CASE",
+        "SIDEBAR_MENUTREE_MAXDEPTH",
+        "SIDEBAR_MENUTREE_MODE",
+        "SIDEBAR_SHORTCUTS",
+        "SITE_DESCRIPTION",
+        "SITE_ICON",
+        "SITE_LANG",
+        "SITE_LOGO",
+        "SITE_NAME",
+        "TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES",
+        "WIKILINK_STYLE",
+    }
+)
+
+
+class Preferences:
+    def __init__(self, database: Path, defaults: dict[str, str]) -> None:
+        """Runs before Otterwiki is imported, since that already reads the table."""
+        # Opened on the main thread, then used by the one that serves.
+        self.db = sqlite3.connect(
+            database, timeout=30, isolation_level=None, check_same_thread=False
+        )
+        self.db.execute(
+            "CREATE TABLE IF NOT EXISTS preferences"
+            " (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)"
+        )
+        self.db.executemany("INSERT OR IGNORE INTO preferences VALUES (?, ?)", defaults.items())
+        self.loaded = self.permitted_rows()
+
+    def attach(self, server: ModuleType) -> None:
+        self.reload = server.update_app_config
+        with server.app.app_context():
+            event.listen(server.db.engine, "connect", let_cache_rows_race)
+            server.db.engine.dispose()
+
+    def refresh(self) -> None:
+        if (rows := self.permitted_rows()) != self.loaded:
+            self.reload()
+            self.loaded = rows
+
+    def permitted_rows(self) -> dict[str, str]:
+        rows = dict(self.db.execute("SELECT name, value FROM preferences"))
+        for name in rows.keys() - OWNERS_MAY_SET:
+            self.db.execute("DELETE FROM preferences WHERE name = ?", [name])
+            del rows[name]
+        return rows
+
+
+def let_cache_rows_race(connection: sqlite3.Connection, _record: object) -> None:
+    """Two workers that first show a page together both insert its cache row; one would fail."""
+    connection.execute(
+        "CREATE TEMP TRIGGER replace_cache_row BEFORE INSERT ON main.cache"
+        " BEGIN DELETE FROM cache WHERE key = new.key; END"
+    )

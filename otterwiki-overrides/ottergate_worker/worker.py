@@ -1,0 +1,88 @@
+"""Ties a forked process to one wiki, and serves it with one thread."""
+
+import contextlib
+import importlib
+import io
+import os
+import secrets
+import socket
+import sys
+from pathlib import Path
+from types import ModuleType
+from urllib.parse import quote
+
+import waitress
+
+from . import errors, forms, interface
+from .order import Order
+from .preferences import Preferences
+from .wrapper import Wrapper
+
+#: The same for every wiki. The gateway decides access, and says so in the headers.
+PLATFORM_SETTINGS = {
+    "AUTH_METHOD": "PROXY_HEADER",
+    "READ_ACCESS": "APPROVED",
+    "WRITE_ACCESS": "APPROVED",
+    "ATTACHMENT_ACCESS": "APPROVED",
+    "DISABLE_REGISTRATION": "True",
+    "AUTO_APPROVAL": "False",
+    # The gateway's same-origin check takes the place of the form token, which would make every
+    # page unique and expire under a long edit.
+    "WTF_CSRF_ENABLED": "False",
+    # The gateway's limit on a save. Otterwiki's own, 1 MB, would refuse a long page.
+    "MAX_FORM_MEMORY_SIZE": str(16 << 20),
+    "LOG_LEVEL": "ERROR",
+}
+
+
+def serve(order: Order, listener: socket.socket) -> None:
+    os.chdir(order.folder)
+    scratch = order.folder / "tmp"
+    scratch.mkdir(exist_ok=True)
+    os.environ.update(HOME=str(scratch), TMPDIR=str(scratch))
+
+    preferences = Preferences(order.folder / "wiki.db", order.defaults)
+    server = load_otterwiki(order.folder)
+    preferences.attach(server)
+    for part in (errors, forms):
+        part.install(server.app)
+    interface.install(server.app, order.platform_url)
+
+    waitress.create_server(
+        Wrapper(server.app, order, preferences),
+        sockets=[listener],
+        # Otterwiki hangs, and leaves pages uncommitted, with more.
+        threads=1,
+        # The gateway has applied its own limits, and keeps its connection open.
+        max_request_body_size=sys.maxsize,
+        channel_timeout=10**9,
+        asyncore_loop_timeout=3600,
+        clear_untrusted_proxy_headers=False,
+    ).run()
+
+
+def load_otterwiki(folder: Path) -> ModuleType:
+    database = quote(str(folder / "wiki.db"))
+    settings = PLATFORM_SETTINGS | {
+        "REPOSITORY": str(folder / "repo"),
+        "SQLALCHEMY_DATABASE_URI": f"sqlite:///file:{database}?uri=true&timeout=30",
+        "SECRET_KEY": secret_key(folder / "secret_key"),
+    }
+    os.environ.update(settings)
+    # It prints a banner, and on a fatal error the reason.
+    printed = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(printed):
+            return importlib.import_module("otterwiki.server")
+    except SystemExit:
+        raise RuntimeError(printed.getvalue()) from None
+    finally:
+        for name in settings:
+            del os.environ[name]
+
+
+def secret_key(path: Path) -> str:
+    """Signs Otterwiki's cookie of flash messages and recent pages. Each wiki has its own."""
+    if not path.exists() or path.stat().st_size < 64:
+        path.write_text(secrets.token_hex(32))
+    return path.read_text()

@@ -1,0 +1,53 @@
+"""The WSGI wrapper: lets only the gateway in, and reads its headers as it meant them."""
+
+import hashlib
+import hmac
+import os
+from collections.abc import Iterable
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from flask import Flask
+
+from .order import Order
+from .preferences import Preferences
+
+
+class Wrapper:
+    def __init__(self, app: Flask, order: Order, preferences: Preferences) -> None:
+        self.app = app
+        self.order = order
+        self.preferences = preferences
+        self.folder = os.stat(".")
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        offered = hashlib.sha256(environ.pop("HTTP_X_OTTERGATE_SECRET", "").encode()).hexdigest()
+        if not hmac.compare_digest(offered, self.order.secret_sha256):
+            return answer(start_response, "403 Forbidden")
+        if not self.has_own_folder():
+            return answer(start_response, "404 Not Found")
+        if "HTTP_X_OTTERGATE_PING" in environ:
+            return answer(start_response, "200 OK")
+
+        # WSGI reads header bytes as Latin-1; the gateway writes UTF-8.
+        for name in ("HTTP_X_OTTERWIKI_NAME", "HTTP_X_OTTERWIKI_EMAIL"):
+            environ[name] = environ[name].encode("latin-1").decode()
+        environ["wsgi.url_scheme"] = environ["HTTP_X_FORWARDED_PROTO"]
+        environ["REMOTE_ADDR"] = environ["HTTP_X_FORWARDED_FOR"]
+
+        self.preferences.refresh()
+        # One wiki can be on several hosts.
+        self.app.config["SERVER_NAME"] = environ["HTTP_HOST"]
+        self.app.config["SESSION_COOKIE_SECURE"] = environ["wsgi.url_scheme"] == "https"
+        return self.app(environ, start_response)
+
+    def has_own_folder(self) -> bool:
+        """Not once the wiki is deleted: a new one with the same slug gets the same path."""
+        try:
+            return os.path.samestat(self.folder, self.order.folder.stat())
+        except FileNotFoundError:
+            return False
+
+
+def answer(start_response: StartResponse, status: str) -> list[bytes]:
+    start_response(status, [("Content-Length", "0")])
+    return []
