@@ -1,0 +1,106 @@
+//! The vocabulary of access: flags, the roles that are presets of them, and levels.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::names::{Invalid, word_enum};
+
+bitflags::bitflags! {
+    /// The bits are stored in the database.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub struct Flags: u8 {
+        const READ = 1;
+        const WRITE = 2;
+        const UPLOAD = 4;
+        const ADMIN = 8;
+    }
+}
+
+impl Flags {
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        self.iter_names().map(|(name, _)| name)
+    }
+
+    /// The role that has exactly these flags, or else the flags themselves.
+    pub fn describe(self) -> String {
+        Role::of(self).map_or_else(|| self.to_string().to_lowercase(), |role| role.to_string())
+    }
+}
+
+/// As Otterwiki reads them: `READ,WRITE`.
+impl fmt::Display for Flags {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.names().collect::<Vec<_>>().join(","))
+    }
+}
+
+impl serde::Serialize for Flags {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.names())
+    }
+}
+
+/// A role, or a list of flags. `admin` brings every other flag with it.
+impl FromStr for Flags {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if let Ok(role) = text.parse::<Role>() {
+            return Ok(role.flags());
+        }
+        let flags = text.split(',').map(|name| Self::from_name(&name.trim().to_ascii_uppercase()));
+        match flags.collect::<Option<Self>>() {
+            Some(flags) if flags.contains(Self::ADMIN) => Ok(Self::all()),
+            Some(flags) => Ok(flags),
+            None => Err(Invalid(format!(
+                "{text:?} is not a role: use viewer, editor, owner, or flags such as read,write"
+            ))),
+        }
+    }
+}
+
+word_enum!(Role, "a role", { Viewer = "viewer", Editor = "editor", Owner = "owner" });
+
+impl Role {
+    pub fn flags(self) -> Flags {
+        match self {
+            Self::Viewer => Flags::READ,
+            Self::Editor => Flags::READ | Flags::WRITE | Flags::UPLOAD,
+            Self::Owner => Flags::all(),
+        }
+    }
+
+    pub fn of(flags: Flags) -> Option<Self> {
+        Self::ALL.iter().copied().find(|role| role.flags() == flags)
+    }
+}
+
+word_enum!(
+    /// Whom a wiki lets keep a flag. A level only takes away.
+    Level, "a level", { Anonymous = "ANONYMOUS", Registered = "REGISTERED", Approved = "APPROVED" }
+);
+
+word_enum!(
+    /// Another name for the reading level.
+    Visibility, "a visibility", { Private = "private", Internal = "internal", Public = "public" }
+);
+
+impl From<Visibility> for Level {
+    fn from(visibility: Visibility) -> Self {
+        match visibility {
+            Visibility::Private => Self::Approved,
+            Visibility::Internal => Self::Registered,
+            Visibility::Public => Self::Anonymous,
+        }
+    }
+}
+
+impl From<Level> for Visibility {
+    fn from(level: Level) -> Self {
+        match level {
+            Level::Approved => Self::Private,
+            Level::Registered => Self::Internal,
+            Level::Anonymous => Self::Public,
+        }
+    }
+}

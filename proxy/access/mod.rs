@@ -1,0 +1,117 @@
+//! Who may do what in a wiki. Pure: no I/O and no clock.
+
+mod flags;
+mod subject;
+
+use std::collections::HashMap;
+
+pub use flags::{Flags, Level, Role, Visibility};
+pub use subject::{Group, Subject};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Grant {
+    pub flags: Flags,
+    pub approved: bool,
+}
+
+impl Grant {
+    pub fn makes_owner(self) -> bool {
+        self.approved && self.flags.contains(Flags::ADMIN)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Levels {
+    pub read: Level,
+    pub write: Level,
+    pub attachments: Level,
+}
+
+impl Default for Levels {
+    fn default() -> Self {
+        Self { read: Level::Approved, write: Level::Approved, attachments: Level::Approved }
+    }
+}
+
+/// Everything about one wiki that decides access to it.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub levels: Levels,
+    pub grants: HashMap<Subject, Grant>,
+}
+
+/// A signed-in person is the list of subjects that they match.
+#[derive(Clone, Copy, Debug)]
+pub enum Caller<'a> {
+    Anonymous,
+    Person(&'a [Subject]),
+    /// Acts for a person, with at most the rights in `limit`.
+    Token {
+        person: &'a [Subject],
+        limit: Flags,
+    },
+}
+
+/// One rule that had a say in a decision.
+#[derive(Debug, PartialEq)]
+pub enum Step<'a> {
+    Granted(&'a Subject, Grant),
+    Owner,
+    EverybodyReads,
+    LevelTook { flag: Flags, level: Level },
+    LostWithRead(Flags),
+}
+
+pub fn decide(policy: &Policy, caller: Caller<'_>) -> Flags {
+    explain(policy, caller, |_| {})
+}
+
+/// Decides, and reports each rule on the way, so that an explanation cannot differ from the
+/// decision.
+pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(Step<'a>)) -> Flags {
+    let (subjects, limit) = match caller {
+        Caller::Anonymous => (None, Flags::all()),
+        Caller::Person(subjects) => (Some(subjects), Flags::all()),
+        Caller::Token { person, limit } => (Some(person), limit - Flags::ADMIN),
+    };
+
+    let (mut flags, mut approved) = (Flags::READ, Flags::empty());
+    for subject in subjects.unwrap_or_default() {
+        if let Some(&grant) = policy.grants.get(subject) {
+            report(Step::Granted(subject, grant));
+            flags |= grant.flags;
+            if grant.approved {
+                approved |= grant.flags;
+            }
+        }
+    }
+    if approved.contains(Flags::ADMIN) {
+        report(Step::Owner);
+        return limit;
+    }
+    // No level governs ADMIN, so a suspended owner would otherwise keep it.
+    flags -= Flags::ADMIN;
+    report(Step::EverybodyReads);
+
+    let Levels { read, write, attachments } = policy.levels;
+    for (flag, level) in [(Flags::READ, read), (Flags::WRITE, write), (Flags::UPLOAD, attachments)]
+    {
+        let kept = match level {
+            Level::Anonymous => true,
+            Level::Registered => subjects.is_some(),
+            Level::Approved => approved.contains(flag),
+        };
+        if !kept && flags.contains(flag) {
+            report(Step::LevelTook { flag, level });
+            flags -= flag;
+        }
+    }
+    if !flags.contains(Flags::READ) && !flags.is_empty() {
+        report(Step::LostWithRead(flags));
+        return Flags::empty();
+    }
+    flags & limit
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,77 @@
+//! Whom a grant is for.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::names::{Domain, Email, Handle, Invalid, UserId, text_type};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Subject {
+    User(UserId),
+    /// An invitation: it becomes a grant to the user who first proves this address.
+    Email(Email),
+    /// An invitation too.
+    Handle(Handle),
+    Group(Group),
+    Domain(Domain),
+    /// All who may sign in.
+    Everyone,
+}
+
+impl FromStr for Subject {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        let invalid = || {
+            Invalid(format!(
+                "{text:?} is not a subject: use an email, @handle, user:ID, group:NAME, \
+                 domain:NAME or everyone"
+            ))
+        };
+        match text.split_once(':') {
+            Some((kind, name)) => match kind.to_ascii_lowercase().as_str() {
+                "user" => name.parse().map(|id| Self::User(UserId(id))).map_err(|_| invalid()),
+                "group" => name.parse().map(Self::Group),
+                "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
+                _ => Err(invalid()),
+            },
+            None if text.eq_ignore_ascii_case("everyone") => Ok(Self::Everyone),
+            None if text.trim_start_matches('@').contains('@') => text.parse().map(Self::Email),
+            None => text.parse().map(Self::Handle).map_err(|_| invalid()),
+        }
+    }
+}
+
+/// The form that is stored, and that `FromStr` reads back.
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::User(id) => write!(f, "user:{id}"),
+            Self::Email(email) => email.fmt(f),
+            Self::Handle(handle) => write!(f, "@{handle}"),
+            Self::Group(group) => write!(f, "group:{group}"),
+            Self::Domain(domain) => write!(f, "domain:{domain}"),
+            Self::Everyone => f.write_str("everyone"),
+        }
+    }
+}
+
+text_type! {
+    /// A group as its provider spells it. Case counts, since it does at some providers.
+    Group
+}
+
+impl FromStr for Group {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let name = text.trim();
+        if name.is_empty() || name.len() > 256 || name.contains(char::is_control) {
+            return Err(Invalid(format!(
+                "{text:?} is not a group: use 1 to 256 bytes on one line"
+            )));
+        }
+        Ok(Self(name.to_owned()))
+    }
+}

@@ -1,0 +1,95 @@
+use anyhow::Result;
+use serde_json::json;
+
+use super::Platform;
+use super::output::{Listing, say};
+use crate::access::{Flags, Grant, Subject};
+use crate::clock::Time;
+use crate::manage::{self, explain, grants, wikis};
+use crate::names::Slug;
+
+#[derive(clap::Args)]
+pub struct GrantArgs {
+    /// The wiki
+    slug: Slug,
+    /// An email, @handle, user:ID, group:NAME, domain:NAME or everyone
+    subject: Subject,
+    /// viewer, editor or owner; or some of the flags read, write and upload, such as read,write
+    role: Flags,
+    /// Let the grant count only where the wiki's level is not APPROVED
+    #[arg(long)]
+    unapproved: bool,
+}
+
+#[derive(clap::Args)]
+pub struct RevokeArgs {
+    /// The wiki
+    slug: Slug,
+    /// Whose grant to remove, as it was given
+    subject: Subject,
+}
+
+#[derive(clap::Args)]
+pub struct ExplainArgs {
+    /// The wiki
+    slug: Slug,
+    /// An email, @handle or user:ID; or anonymous
+    user: String,
+    #[command(flatten)]
+    listing: Listing,
+}
+
+pub fn grant(args: &GrantArgs, Platform { store, .. }: &Platform) -> Result<()> {
+    let GrantArgs { slug, subject, role, unapproved } = args;
+    let grant = Grant { flags: *role, approved: !unapproved };
+    let stored = store.write_blocking(|db| {
+        grants::put(db, &wikis::find(db, slug)?, subject, grant, Time::now())
+    })?;
+    let approval = if *unapproved { " (not approved)" } else { "" };
+    let when = if matches!(stored, Subject::Email(_) | Subject::Handle(_)) {
+        ", from their first sign-in"
+    } else {
+        ""
+    };
+    say(format!("Granted {}{approval} on {slug} to {subject}{when}.", role.describe()));
+    Ok(())
+}
+
+pub fn revoke(
+    RevokeArgs { slug, subject }: &RevokeArgs,
+    Platform { store, .. }: &Platform,
+) -> Result<()> {
+    let left = store.write_blocking(|db| -> manage::Result<Flags> {
+        grants::revoke(db, &wikis::find(db, slug)?, subject)?;
+        let Some(user) = db.user_named(subject)? else { return Ok(Flags::empty()) };
+        Ok(explain::for_user(&wikis::find(db, slug)?, &user).flags)
+    })?;
+    say(format!("Revoked the grant of {subject} on {slug}."));
+    if !left.is_empty() {
+        say(format!("They still have {left}; `ottergate explain {slug} {subject}` says why."));
+    }
+    Ok(())
+}
+
+pub fn explain(
+    ExplainArgs { slug, user, listing }: &ExplainArgs,
+    Platform { store, .. }: &Platform,
+) -> Result<()> {
+    let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
+    let found = store
+        .read_blocking(|db| explain::for_subject(db, &wikis::find(db, slug)?, who.as_ref()))?;
+    if listing.json {
+        say(format!(
+            "{:#}",
+            json!({ "wiki": slug, "user": user, "permissions": found.flags, "rules": found.rules })
+        ));
+        return Ok(());
+    }
+    if found.flags.is_empty() {
+        say(format!("{user} on {slug}: no access"));
+    } else {
+        say(format!("{user} on {slug}: {}", found.flags));
+    }
+    found.rules.iter().for_each(|rule| say(format!("  {rule}")));
+    Ok(())
+}

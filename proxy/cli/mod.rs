@@ -1,0 +1,107 @@
+//! The command line. Every command works whether or not the server is running.
+
+mod check;
+mod dev;
+mod grants;
+mod init;
+mod output;
+mod tokens;
+mod users;
+mod wikis;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::config::Config;
+use crate::server;
+use crate::store::Store;
+
+/// Runs Otterwikis behind sign-in and access control.
+///
+/// To try it, run `ottergate dev`.
+#[derive(Parser)]
+#[command(name = "ottergate", version, max_term_width = 100)]
+struct Cli {
+    /// The config file [default: ottergate.toml]
+    #[arg(long, global = true, env = "OTTERGATE_CONFIG", value_name = "FILE", display_order = 900)]
+    config: Option<PathBuf>,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Try Ottergate on this computer, with sample people and a wiki named demo
+    Dev(dev::Args),
+    /// Write a commented config file
+    Init(init::Args),
+    /// Run the gateway
+    Serve,
+    /// Check the config, the data, git and Python
+    Check,
+    /// Add, list, disable and sign out users
+    #[command(subcommand)]
+    User(users::Command),
+    /// Create, list, change and delete wikis
+    #[command(subcommand)]
+    Wiki(wikis::Command),
+    /// Give someone a role in a wiki, in place of the grant that they had
+    Grant(grants::GrantArgs),
+    /// Take a grant away, with effect from the next request
+    Revoke(grants::RevokeArgs),
+    /// Create, list and revoke tokens for scripts and agents
+    #[command(subcommand)]
+    Token(tokens::Command),
+    /// Show what someone may do in a wiki, and which rule says so
+    Explain(grants::ExplainArgs),
+}
+
+/// What the commands that manage data work on.
+struct Platform {
+    config: Config,
+    store: Store,
+}
+
+/// Runs the `ottergate` program with this process's arguments.
+pub fn run() -> ExitCode {
+    match dispatch(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ottergate: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(cli: Cli) -> Result<()> {
+    let file = cli.config.as_deref();
+    let platform = || -> Result<Platform> {
+        let config = Config::load(file)?;
+        Ok(Platform { store: config.data_dir.open_store()?, config })
+    };
+    match cli.command {
+        Command::Dev(args) => dev::run(args, file),
+        Command::Init(args) => init::run(&args, file),
+        Command::Serve => serve(Config::load(file)?),
+        Command::Check => check::run(&Config::load(file)?),
+        Command::User(command) => users::run(command, &platform()?),
+        Command::Wiki(command) => wikis::run(command, &platform()?),
+        Command::Grant(args) => grants::grant(&args, &platform()?),
+        Command::Revoke(args) => grants::revoke(&args, &platform()?),
+        Command::Token(command) => tokens::run(command, &platform()?),
+        Command::Explain(args) => grants::explain(&args, &platform()?),
+    }
+}
+
+fn serve(config: Config) -> Result<()> {
+    config.auth.ensure_a_way_in()?;
+    let _claim = config.data_dir.claim_for_server()?;
+    let listener = server::bind(config.listen)?;
+    let store = config.data_dir.open_store()?;
+    let url = config.public_url.clone();
+    server::run(config, store, listener, || output::say(format!("Ottergate is running at {url}")))
+}

@@ -1,0 +1,99 @@
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use super::Platform;
+use super::output::{Listing, say};
+use crate::access::{Role, Subject};
+use crate::clock::{Time, days};
+use crate::identity::wiki_token;
+use crate::manage::tokens::{self, NewToken};
+use crate::manage::{self, grants, users, wikis};
+use crate::names::{DisplayName, Slug};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a token for one wiki, and print it; it cannot be shown again
+    Create {
+        /// The wiki
+        slug: Slug,
+        /// Whom it acts as, and never exceeds [default: the wiki's first owner]
+        #[arg(long, value_name = "EMAIL")]
+        user: Option<Subject>,
+        /// viewer or editor
+        #[arg(long, default_value = "editor")]
+        role: Role,
+        /// What it is for
+        #[arg(long)]
+        name: Option<DisplayName>,
+        /// Let it expire after this many days
+        #[arg(long, value_name = "DAYS", value_parser = clap::value_parser!(u64).range(1..=36_500))]
+        expires_in: Option<u64>,
+    },
+    /// List tokens, without their secrets
+    List {
+        /// Only this wiki's
+        slug: Option<Slug>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Revoke a token, with effect from the next request
+    #[command(override_usage = "ottergate token revoke [SLUG] <ID>")]
+    Revoke {
+        /// Its id from `token list`, or the token itself; the wiki's slug may come first
+        #[arg(value_name = "ID", num_args = 1..=2, required = true)]
+        words: Vec<String>,
+    },
+}
+
+pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
+    match command {
+        Command::Create { slug, user, role, name, expires_in } => {
+            let (minted, now) = (wiki_token::mint()?, Time::now());
+            let new =
+                NewToken { name, role, expires_at: expires_in.map(|count| now + days(count)) };
+            store.write_blocking(|db| {
+                let wiki = wikis::find(db, &slug)?;
+                let first_owner = db.owners(wiki.id)?.first().copied().map(Subject::User);
+                let who = user.or(first_owner).context("the wiki has no owner; name a --user")?;
+                let user = users::find_or_add_named(db, &who, now)?;
+                tokens::create(db, &wikis::find(db, &slug)?, &user, new, &minted, now)
+            })?;
+            say(minted.text.expose());
+        }
+        Command::List { slug, listing } => {
+            let rows = store.read_blocking(|db| -> manage::Result<_> {
+                let mut rows = Vec::new();
+                let chosen = match &slug {
+                    Some(slug) => vec![wikis::find(db, slug)?],
+                    None => db.wikis()?,
+                };
+                for wiki in chosen {
+                    for token in db.tokens(wiki.id)? {
+                        rows.push(json!({
+                            "id": token.id, "wiki": wiki.slug, "role": token.role, "name": token.name,
+                            "user": grants::label(db, &Subject::User(token.user))?,
+                            "created_at": token.created_at, "expires_at": token.expires_at,
+                            "last_used_at": token.last_used_at,
+                        }));
+                    }
+                }
+                Ok(rows)
+            })?;
+            listing.print(
+                &rows,
+                &["id", "wiki", "user", "role", "expires_at", "last_used_at", "name"],
+            );
+        }
+        Command::Revoke { mut words } => {
+            let given = words.pop().unwrap_or_default();
+            let id = wiki_token::split(given.trim()).map_or(given.trim(), |(id, _)| id);
+            let slug: Option<Slug> = words.pop().map(|slug| slug.parse()).transpose()?;
+            let token = store.write_blocking(|db| {
+                let wiki = slug.map(|slug| wikis::find(db, &slug)).transpose()?;
+                tokens::revoke(db, wiki.as_ref(), id)
+            })?;
+            say(format!("Revoked token {}.", token.id));
+        }
+    }
+    Ok(())
+}

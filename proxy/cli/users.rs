@@ -1,0 +1,82 @@
+use anyhow::Result;
+use serde_json::json;
+
+use super::Platform;
+use super::output::{Listing, say};
+use crate::access::Subject;
+use crate::clock::Time;
+use crate::manage::{self, users};
+use crate::names::{DisplayName, Email};
+use crate::store::{Db, User};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Add a user, or change the name or plan of one who exists
+    Add {
+        /// Their address; they get this account when they sign in with it
+        email: Email,
+        /// The name on their commits
+        #[arg(long)]
+        name: Option<DisplayName>,
+        /// The name of their plan
+        #[arg(long)]
+        plan: Option<String>,
+    },
+    /// List the users
+    List(Listing),
+    /// Shut a user out: their sessions end and their tokens stop working
+    Disable(Who),
+    /// Let a disabled user in again
+    Enable(Who),
+    /// End a user's sessions, in every browser
+    SignOut(Who),
+}
+
+#[derive(clap::Args)]
+pub struct Who {
+    /// An email, @handle or user:ID
+    user: Subject,
+}
+
+pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
+    let change = |who: Who, done: &str, change: &dyn Fn(&Db<'_>, &User) -> manage::Result<()>| {
+        let user = store.write_blocking(|db| {
+            let user = users::find(db, &who.user)?;
+            change(db, &user).map(|()| user)
+        })?;
+        say(format!("{} is {done}.", user.label()));
+        Ok(())
+    };
+    match command {
+        Command::Add { email, name, plan } => {
+            let user = store.write_blocking(|db| {
+                users::add(db, &email, name.as_ref(), plan.as_deref(), Time::now())
+            })?;
+            say(format!("{email} is user {}, named {}.", user.id, user.name()));
+            Ok(())
+        }
+        Command::List(listing) => {
+            let row = |user: &User| {
+                let providers: Vec<_> =
+                    user.identities.iter().map(|identity| &identity.provider).collect();
+                json!({
+                    "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
+                    "plan": user.plan, "disabled": user.disabled, "providers": providers,
+                    "created_at": user.created_at,
+                })
+            };
+            let rows: Vec<_> = store.read_blocking(|db| db.users())?.iter().map(row).collect();
+            listing.print(&rows, &["id", "email", "handle", "plan", "disabled", "name"]);
+            Ok(())
+        }
+        Command::Disable(who) => {
+            change(who, "disabled", &|db, user| users::set_disabled(db, user, true))
+        }
+        Command::Enable(who) => {
+            change(who, "enabled", &|db, user| users::set_disabled(db, user, false))
+        }
+        Command::SignOut(who) => change(who, "signed out everywhere", &|db, user| {
+            Ok(db.delete_sessions_of(user.id).map(drop)?)
+        }),
+    }
+}

@@ -1,0 +1,158 @@
+use std::io::IsTerminal;
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+
+use super::Platform;
+use super::output::{Listing, say};
+use crate::access::{Level, Levels, Subject, Visibility};
+use crate::clock::Time;
+use crate::config::Config;
+use crate::manage::{self, grants, users, wikis};
+use crate::names::{DisplayName, Slug, Upstream};
+use crate::store::{Db, Wiki, WikiSettings};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a wiki
+    Create {
+        /// Its name in the address: 3 to 30 of a-z, 0-9 and '-'
+        slug: Slug,
+        /// Its first owner, who is added as a user if need be
+        #[arg(long, value_name = "EMAIL")]
+        owner: Subject,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// List the wikis; with --json, their levels and grants too
+    List(Listing),
+    /// Change a wiki's settings
+    Set {
+        /// The wiki
+        slug: Slug,
+        #[command(flatten)]
+        settings: Settings,
+        /// Run the wiki here instead of forwarding to an upstream
+        #[arg(long, conflicts_with = "upstream")]
+        no_upstream: bool,
+    },
+    /// Delete a wiki; its folder is moved to data_dir/deleted
+    Delete {
+        /// The wiki
+        slug: Slug,
+        /// Do not ask, even at a terminal
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "A LEVEL only takes away: ANONYMOUS takes nothing, REGISTERED takes from \
+    those not signed in, and APPROVED (the default) leaves only what approved grants give.")]
+pub struct Settings {
+    /// Its name in lists, and its first site name [default: the slug]
+    #[arg(long)]
+    name: Option<DisplayName>,
+    /// Who reads it: private (by grant; the default), internal (all who sign in) or public
+    #[arg(long, value_name = "V")]
+    visibility: Option<Visibility>,
+    /// The level for reading: another way to say --visibility
+    #[arg(long, value_name = "LEVEL", conflicts_with = "visibility")]
+    read_level: Option<Level>,
+    /// The level for writing
+    #[arg(long, value_name = "LEVEL")]
+    write_level: Option<Level>,
+    /// The level for uploading attachments
+    #[arg(long, value_name = "LEVEL")]
+    attachment_level: Option<Level>,
+    /// Forward to an Otterwiki that you run, such as http://127.0.0.1:8000
+    #[arg(long, value_name = "URL")]
+    upstream: Option<Upstream>,
+}
+
+impl Settings {
+    fn over(self, old: WikiSettings) -> WikiSettings {
+        WikiSettings {
+            name: self.name.unwrap_or(old.name),
+            upstream: self.upstream.or(old.upstream),
+            levels: Levels {
+                read: self
+                    .visibility
+                    .map(Level::from)
+                    .or(self.read_level)
+                    .unwrap_or(old.levels.read),
+                write: self.write_level.unwrap_or(old.levels.write),
+                attachments: self.attachment_level.unwrap_or(old.levels.attachments),
+            },
+        }
+    }
+}
+
+pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
+    let now = Time::now();
+    match command {
+        Command::Create { slug, owner, settings } => {
+            let defaults = WikiSettings {
+                name: slug.as_str().parse()?,
+                upstream: None,
+                levels: Levels::default(),
+            };
+            let wiki = store.write_blocking(|db| {
+                let owner = users::find_or_add_named(db, &owner, now)?;
+                wikis::create(db, &config.data_dir, &slug, owner.id, &settings.over(defaults), now)
+            })?;
+            say(format!(
+                "Created the {} wiki {slug} at {}",
+                wiki.visibility(),
+                config.wiki_url(&slug)
+            ));
+        }
+        Command::List(listing) => {
+            let rows = |db: &Db<'_>| db.wikis()?.iter().map(|wiki| row(db, config, wiki)).collect();
+            let rows: manage::Result<Vec<Value>> = store.read_blocking(rows);
+            listing.print(&rows?, &["slug", "visibility", "owners", "url", "upstream"]);
+        }
+        Command::Set { slug, settings, no_upstream } => {
+            let wiki = store.write_blocking(|db| {
+                let wiki = wikis::find(db, &slug)?;
+                let mut settings = settings.over(wiki.settings());
+                settings.upstream.take_if(|_| no_upstream);
+                wikis::update(db, &config.data_dir, &wiki, &settings)
+            })?;
+            let Levels { read, write, attachments } = wiki.policy.levels;
+            say(format!(
+                "{slug} is {}: read {read}, write {write}, attachments {attachments}.",
+                wiki.visibility()
+            ));
+        }
+        Command::Delete { slug, yes } => {
+            let wiki = store.read_blocking(|db| wikis::find(db, &slug))?;
+            if !yes && std::io::stdin().is_terminal() {
+                eprint!("Type {slug} to delete it: ");
+                let typed = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
+                ensure!(typed.trim() == slug.as_str(), "that is not its slug; nothing was deleted");
+            }
+            match wikis::delete(store, &config.data_dir, &wiki, now)? {
+                Some(kept) => {
+                    say(format!("Deleted {slug}. Its files are kept in {}", kept.display()))
+                }
+                None => say(format!("Deleted {slug}.")),
+            }
+        }
+    }
+    Ok(())
+}
+
+fn row(db: &Db<'_>, config: &Config, wiki: &Wiki) -> manage::Result<Value> {
+    let (mut owners, mut all) = (Vec::new(), Vec::new());
+    for (subject, grant) in db.grants(wiki.id)? {
+        let label = grants::label(db, &subject)?;
+        all.push(json!({ "subject": label, "role": grant.flags.describe(), "flags": grant.flags, "approved": grant.approved }));
+        owners.extend(grant.makes_owner().then_some(label));
+    }
+    Ok(json!({
+        "slug": wiki.slug, "name": wiki.name, "url": config.wiki_url(&wiki.slug).to_string(),
+        "visibility": wiki.visibility(), "levels": wiki.policy.levels, "owners": owners, "grants": all,
+        "upstream": wiki.upstream.as_ref().map(Upstream::to_string), "created_at": wiki.created_at,
+    }))
+}

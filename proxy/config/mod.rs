@@ -1,0 +1,190 @@
+//! The operator's configuration: a TOML file, overlaid by the environment.
+
+mod auth;
+mod section;
+mod text;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+pub use auth::Auth;
+use ipnet::IpNet;
+use section::{Reader, Section};
+pub use text::read as read_text;
+
+use crate::data_dir::DataDir;
+use crate::names::{Invalid, PublicUrl, Slug, word_enum};
+
+pub const DEFAULT_FILE: &str = "ottergate.toml";
+
+pub struct Config {
+    pub public_url: PublicUrl,
+    pub listen: SocketAddr,
+    pub data_dir: DataDir,
+    pub root_wiki: Option<Slug>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub auth: Auth,
+    pub otterwiki: Otterwiki,
+    pub workers: Workers,
+    pub limits: Limits,
+    pub log: Log,
+    /// `OTTERGATE_*` variables that name no key. Container platforms set some of their own, so
+    /// these are reported and not refused.
+    pub unknown_variables: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct Otterwiki {
+    pub python: Option<PathBuf>,
+    pub site_logo: Option<String>,
+    pub site_icon: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Workers {
+    pub idle: Duration,
+    pub max_awake: usize,
+    pub per_wiki: usize,
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub upload_bytes: u64,
+}
+
+pub struct Log {
+    pub level: LogLevel,
+    pub format: LogFormat,
+}
+
+word_enum!(LogLevel, "a log level", { Error = "error", Warn = "warn", Info = "info", Debug = "debug" });
+word_enum!(LogFormat, "a log format", { Text = "text", Json = "json" });
+
+impl Config {
+    /// With no `file` named, reads `ottergate.toml`, or else the environment alone.
+    pub fn load(file: Option<&Path>) -> Result<Self> {
+        let environment: Vec<(String, String)> = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+            .collect();
+        let path = std::path::absolute(file.unwrap_or(Path::new(DEFAULT_FILE)))?;
+        let text = if file.is_some() || path.exists() {
+            text::read(&path)?
+        } else if std::env::var_os("OTTERGATE_PUBLIC_URL").is_some() {
+            String::new()
+        } else {
+            bail!(
+                "there is no {DEFAULT_FILE} here; name one with --config (`ottergate dev` keeps \
+                 its own in dev-data/), or write one with `ottergate init --public-url URL`"
+            );
+        };
+        Self::parse(&text, path.parent().unwrap_or(&path), environment)
+            .with_context(|| path.display().to_string())
+    }
+
+    pub fn parse(text: &str, folder: &Path, environment: Vec<(String, String)>) -> Result<Self> {
+        let reader = Reader::new(folder, environment);
+        let config = Self::read(reader.root(text::parse_toml(text)?));
+        let unknown_variables = reader.finish()?;
+        Ok(Self { unknown_variables, ..config.context("public_url is missing")? })
+    }
+
+    fn read(mut root: Section<'_>) -> Option<Self> {
+        let public_url: Option<PublicUrl> = root
+            .required("public_url", "the address that people open, like https://wiki.example.com");
+        let default_port = public_url.as_ref().map(PublicUrl::port).filter(|port| *port > 1023);
+        let listen = root
+            .parsed_with("listen", listen_address)
+            .unwrap_or((Ipv4Addr::LOCALHOST, default_port.unwrap_or(8080)).into());
+        let data_dir = DataDir::new(root.path("data_dir").unwrap_or_else(|| root.resolve("data")));
+        let root_wiki = root.parsed("root_wiki");
+        let trusted_proxies = root.list_with("trusted_proxies", network);
+        let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen);
+        let otterwiki = Otterwiki::read(root.section("otterwiki"));
+        let workers = Workers::read(root.section("workers"));
+        let limits = Limits::read(root.section("limits"));
+        let log = Log::read(root.section("log"));
+        Some(Self {
+            public_url: public_url?,
+            listen,
+            data_dir,
+            root_wiki,
+            trusted_proxies,
+            auth,
+            otterwiki,
+            workers,
+            limits,
+            log,
+            unknown_variables: Vec::new(),
+        })
+    }
+
+    /// Where people open a wiki.
+    pub fn wiki_url(&self, slug: &Slug) -> PublicUrl {
+        if self.root_wiki.as_ref() == Some(slug) {
+            return self.public_url.clone();
+        }
+        self.public_url.of_wiki(slug)
+    }
+}
+
+impl Otterwiki {
+    fn read(mut section: Section<'_>) -> Self {
+        // A bare name is looked up on PATH, as a shell would.
+        let locate = |section: &Section<'_>, name: String| {
+            if name.contains('/') { section.resolve(&name) } else { name.into() }
+        };
+        Self {
+            python: section.text("python").map(|name| locate(&section, name)),
+            site_logo: section.text("site_logo"),
+            site_icon: section.text("site_icon"),
+        }
+    }
+}
+
+impl Workers {
+    fn read(mut section: Section<'_>) -> Self {
+        Self {
+            idle: Duration::from_secs(section.number("idle_seconds", 1..=31_536_000, 600)),
+            max_awake: section.number("max_awake", 1..=100_000, 100) as usize,
+            per_wiki: section.number("per_wiki", 1..=64, 4) as usize,
+            timeout: Duration::from_secs(section.number("timeout_seconds", 1..=86_400, 60)),
+        }
+    }
+}
+
+impl Limits {
+    fn read(mut section: Section<'_>) -> Self {
+        Self { upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20 }
+    }
+}
+
+impl Log {
+    fn read(mut section: Section<'_>) -> Self {
+        Self {
+            level: section.parsed("level").unwrap_or(LogLevel::Info),
+            format: section.parsed("format").unwrap_or(LogFormat::Text),
+        }
+    }
+}
+
+fn listen_address(text: &str) -> Result<SocketAddr, Invalid> {
+    let numeric = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+    numeric.parse().map_err(|_| {
+        Invalid(format!("{text:?} is not an address and port; write it like 127.0.0.1:8080"))
+    })
+}
+
+fn network(text: &str) -> Result<IpNet, Invalid> {
+    let one_address = text.parse::<std::net::IpAddr>().map(IpNet::from);
+    one_address.or_else(|_| text.parse()).map_err(|_| {
+        Invalid(format!(
+            "{text:?} is not an address or network; write it like 127.0.0.1 or ::1/128"
+        ))
+    })
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,205 @@
+//! Takes typed values out of the file and the environment, and collects every problem on the way.
+//!
+//! A key that nobody asked for is a problem too, reported when its section is dropped.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use toml::{Table, Value};
+
+const PREFIX: &str = "OTTERGATE_";
+
+pub struct Reader {
+    folder: PathBuf,
+    environment: RefCell<BTreeMap<String, String>>,
+    problems: RefCell<Vec<String>>,
+}
+
+impl Reader {
+    pub fn new(folder: &Path, environment: Vec<(String, String)>) -> Self {
+        let ours = environment
+            .into_iter()
+            .filter(|(name, _)| name.starts_with(PREFIX) && name != "OTTERGATE_CONFIG")
+            .map(|(name, value)| (name.replace("__", "_"), value));
+        let environment = RefCell::new(ours.collect());
+        Self { folder: folder.into(), environment, problems: RefCell::default() }
+    }
+
+    pub fn root(&self, table: Table) -> Section<'_> {
+        Section::new(self, String::new(), table)
+    }
+
+    /// Fails with every problem, or returns the variables that named no key.
+    pub fn finish(self) -> anyhow::Result<Vec<String>> {
+        match self.problems.into_inner().as_slice() {
+            [] => Ok(self.environment.into_inner().into_keys().collect()),
+            [only] => anyhow::bail!("{only}"),
+            all => anyhow::bail!("{} problems\n  {}", all.len(), all.join("\n  ")),
+        }
+    }
+}
+
+pub struct Section<'a> {
+    reader: &'a Reader,
+    /// Empty, or ends in a dot.
+    prefix: String,
+    table: Table,
+    /// Each key that was asked for, with the variable that set it, if one did.
+    asked: BTreeMap<String, Option<String>>,
+}
+
+impl<'a> Section<'a> {
+    fn new(reader: &'a Reader, prefix: String, table: Table) -> Self {
+        Self { reader, prefix, table, asked: BTreeMap::new() }
+    }
+
+    pub fn problem(&self, key: &str, what: impl Display) {
+        let variable = self.asked.get(key).cloned().flatten();
+        let source = variable.map(|name| format!(" (set by {name})")).unwrap_or_default();
+        self.reader.problems.borrow_mut().push(format!("{}{key}{source}: {what}", self.prefix));
+    }
+
+    pub fn section(&mut self, key: &str) -> Section<'a> {
+        self.asked.insert(key.to_owned(), None);
+        let table = match self.table.remove(key) {
+            Some(Value::Table(table)) => table,
+            None => Table::new(),
+            Some(_) => {
+                self.problem(key, format!("must be a table; start it with [{}{key}]", self.prefix));
+                Table::new()
+            }
+        };
+        Section::new(self.reader, format!("{}{key}.", self.prefix), table)
+    }
+
+    /// An empty text counts as none, so that a variable can unset a key.
+    pub fn text(&mut self, key: &str) -> Option<String> {
+        match self.take(key)? {
+            Value::String(text) => Some(text.trim().to_owned()).filter(|text| !text.is_empty()),
+            _ => self.refuse(key, "must be a text in quotes"),
+        }
+    }
+
+    pub fn parsed<T: FromStr<Err: Display>>(&mut self, key: &str) -> Option<T> {
+        self.parsed_with(key, str::parse)
+    }
+
+    pub fn parsed_with<T, E: Display>(
+        &mut self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        parse(&self.text(key)?).map_err(|error| self.problem(key, error)).ok()
+    }
+
+    pub fn required<T: FromStr<Err: Display>>(&mut self, key: &str, what: &str) -> Option<T> {
+        let known_problems = self.reader.problems.borrow().len();
+        let value = self.parsed(key);
+        if value.is_none() && self.reader.problems.borrow().len() == known_problems {
+            self.problem(key, format!("is missing; set it to {what}"));
+        }
+        value
+    }
+
+    pub fn path(&mut self, key: &str) -> Option<PathBuf> {
+        self.text(key).map(|path| self.resolve(&path))
+    }
+
+    /// Paths are relative to the config file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        match path.strip_prefix("~/").zip(std::env::home_dir()) {
+            Some((rest, home)) => home.join(rest),
+            None => self.reader.folder.join(path).components().collect(),
+        }
+    }
+
+    pub fn flag(&mut self, key: &str, default: bool) -> bool {
+        let Some(value) = self.take(key) else { return default };
+        match (value.as_bool(), value.as_str().map(str::to_ascii_lowercase).as_deref()) {
+            (Some(flag), _) => flag,
+            (_, Some("true" | "yes" | "on" | "1")) => true,
+            (_, Some("false" | "no" | "off" | "0")) => false,
+            _ => self.refuse(key, "must be true or false").unwrap_or(default),
+        }
+    }
+
+    pub fn number(&mut self, key: &str, range: RangeInclusive<u64>, default: u64) -> u64 {
+        self.optional_number(key, range).unwrap_or(default)
+    }
+
+    pub fn optional_number(&mut self, key: &str, range: RangeInclusive<u64>) -> Option<u64> {
+        let number = match self.take(key)? {
+            Value::Integer(number) => number.try_into().ok(),
+            Value::String(text) => text.trim().parse().ok(),
+            _ => None,
+        };
+        number.filter(|number| range.contains(number)).or_else(|| {
+            self.refuse(
+                key,
+                format!("must be a whole number from {} to {}", range.start(), range.end()),
+            )
+        })
+    }
+
+    /// A TOML array of texts, or one text with commas between the items.
+    pub fn list_with<T, E: Display>(
+        &mut self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Vec<T> {
+        let items = match self.take(key).map(inline_array) {
+            None => Vec::new(),
+            Some(Value::Array(items)) => items,
+            Some(Value::String(text)) => {
+                text.split(',').filter(|item| !item.trim().is_empty()).map(Value::from).collect()
+            }
+            Some(other) => vec![other],
+        };
+        let read = |item: &Value| match item.as_str() {
+            Some(text) => parse(text.trim()).map_err(|error| self.problem(key, error)).ok(),
+            None => self.refuse(key, "must be a list of texts, like [\"a\", \"b\"]"),
+        };
+        items.iter().filter_map(read).collect()
+    }
+
+    fn take(&mut self, key: &str) -> Option<Value> {
+        let variable =
+            format!("{PREFIX}{}{key}", self.prefix).replace(['.', '-'], "_").to_uppercase();
+        let from_environment = self.reader.environment.borrow_mut().remove(&variable);
+        self.asked.insert(key.to_owned(), from_environment.is_some().then_some(variable));
+        let from_file = self.table.remove(key);
+        from_environment.map(Value::String).or(from_file)
+    }
+
+    fn refuse<T>(&self, key: &str, what: impl Display) -> Option<T> {
+        self.problem(key, what);
+        None
+    }
+}
+
+/// A variable can hold an array as TOML writes it.
+fn inline_array(value: Value) -> Value {
+    let text = value.as_str().map(str::trim).filter(|text| text.starts_with('['));
+    text.and_then(|text| text.parse().ok()).unwrap_or(value)
+}
+
+impl Drop for Section<'_> {
+    fn drop(&mut self) {
+        for key in self.table.keys() {
+            let likeness = |known: &&String| strsim::jaro_winkler(known, &key.to_lowercase());
+            let closest = self.asked.keys().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            let fix = match closest.filter(|known| likeness(known) > 0.85) {
+                Some(known) => format!("did you mean {}{known}?", self.prefix),
+                None => {
+                    let known: Vec<&str> = self.asked.keys().map(String::as_str).collect();
+                    format!("remove or move it; the keys here are {}", known.join(", "))
+                }
+            };
+            self.problem(key, format!("is not a known key; {fix}"));
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Where things are under `data_dir`.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use crate::names::{Slug, WikiId};
+use crate::store::Store;
+
+#[derive(Clone, Debug)]
+pub struct DataDir(PathBuf);
+
+impl DataDir {
+    pub fn new(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("ottergate.db")
+    }
+
+    pub fn keys(&self) -> PathBuf {
+        self.0.join("keys")
+    }
+
+    pub fn wiki(&self, slug: &Slug) -> PathBuf {
+        self.0.join("wikis").join(slug.as_str())
+    }
+
+    pub fn deleted_wiki(&self, slug: &Slug, id: WikiId) -> PathBuf {
+        self.0.join("deleted").join(format!("{slug}.{id}"))
+    }
+
+    /// Holds only what the running server made for itself.
+    pub fn run(&self) -> PathBuf {
+        self.0.join("run")
+    }
+
+    pub fn open_store(&self) -> Result<Store> {
+        make_private_dir(&self.0)?;
+        let store = Store::open(&self.database())?;
+        // The operator may have made the folder, readable by all. SQLite's side files take the
+        // database's mode only when they are made, so each is named.
+        for suffix in ["", "-wal", "-shm"] {
+            let file = self.0.join(format!("ottergate.db{suffix}"));
+            let _ =
+                std::fs::set_permissions(file, std::os::unix::fs::PermissionsExt::from_mode(0o600));
+        }
+        Ok(store)
+    }
+
+    /// Held for as long as a server runs. The system releases it however the server ends.
+    pub fn claim_for_server(&self) -> Result<File> {
+        make_private_dir(&self.0)?;
+        let path = self.0.join("server.lock");
+        let file =
+            File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another Ottergate server is already running on {}; stop it, or use another data_dir",
+                self.0.display()
+            ),
+            Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+        }
+    }
+}
+
+pub fn make_private_dir(path: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    made.with_context(|| format!("cannot make the folder {}", path.display()))
+}

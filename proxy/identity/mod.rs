@@ -1,0 +1,139 @@
+//! Who a request is from.
+
+pub mod cookies;
+pub mod csrf;
+mod keys;
+mod session;
+pub mod wiki_token;
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+pub use keys::Keys;
+pub use session::{Sessions, SignedIn};
+use wiki_token::Verifier;
+
+use crate::access::Caller;
+use crate::clock::Time;
+use crate::route::Site;
+use crate::store::{LiveToken, User, View};
+use crate::web::Refusal;
+
+/// Stale copies of the cookie can sit beside the right one. Each costs a signature check.
+const COOKIES_TRIED: usize = 3;
+
+#[derive(Clone)]
+pub enum Principal {
+    Anonymous,
+    Session(SignedIn),
+    WikiToken(Arc<LiveToken>),
+}
+
+impl Principal {
+    pub fn user(&self) -> Option<&Arc<User>> {
+        match self {
+            Self::Anonymous => None,
+            Self::Session(session) => Some(session.user()),
+            Self::WikiToken(live) => Some(&live.user),
+        }
+    }
+
+    pub fn session(&self) -> Option<&SignedIn> {
+        match self {
+            Self::Session(session) => Some(session),
+            _ => None,
+        }
+    }
+
+    pub fn caller(&self) -> Caller<'_> {
+        match self {
+            Self::Anonymous => Caller::Anonymous,
+            Self::Session(session) => Caller::Person(&session.user().subjects),
+            Self::WikiToken(live) => {
+                Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
+            }
+        }
+    }
+}
+
+pub struct Identifier {
+    sessions: Arc<Sessions>,
+    tokens: Verifier,
+}
+
+impl Identifier {
+    pub fn new(sessions: Arc<Sessions>) -> Self {
+        Self { sessions, tokens: Verifier::new() }
+    }
+
+    /// `Authorization` wins over the cookie. A bad one is refused; a stale cookie is anonymous.
+    pub async fn identify(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        match authorization(headers)? {
+            Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
+                Ok(Principal::Session(self.sessions.verify(view, site, jwt, false, now).await?))
+            }
+            Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
+            Some(Credential::Password(token)) => self.token(view, site, &token, now).await,
+            None => self.cookie(view, site, headers, now).await,
+        }
+    }
+
+    async fn token(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        token: &str,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?;
+        self.tokens.verify(view, wiki.id, token, now).await.map(Principal::WikiToken)
+    }
+
+    async fn cookie(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        for jwt in cookies::values(headers, &site.url, cookies::SESSION).take(COOKIES_TRIED) {
+            match self.sessions.verify(view, site, jwt, true, now).await {
+                Ok(session) => return Ok(Principal::Session(session)),
+                Err(refusal) if refusal.status == http::StatusCode::UNAUTHORIZED => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        Ok(Principal::Anonymous)
+    }
+}
+
+enum Credential<'a> {
+    Bearer(&'a str),
+    /// Of Basic authentication, which is how git sends a token.
+    Password(String),
+}
+
+fn authorization(headers: &HeaderMap) -> Result<Option<Credential<'_>>, Refusal> {
+    let mut values = headers.get_all(AUTHORIZATION).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    let read = || {
+        let (scheme, rest) = value.to_str().ok()?.split_once(' ')?;
+        if scheme.eq_ignore_ascii_case("bearer") {
+            return Some(Credential::Bearer(rest.trim()));
+        }
+        let pair =
+            STANDARD.decode(rest.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+        let pair = String::from_utf8_lossy(&pair);
+        Some(Credential::Password(pair.split_once(':')?.1.trim().to_owned()))
+    };
+    read().filter(|_| values.next().is_none()).map(Some).ok_or(Refusal::INVALID_TOKEN)
+}

@@ -1,0 +1,39 @@
+//! Ottergate runs unmodified [Otterwiki](https://otterwiki.com) behind sign-in and an ACL.
+//!
+//! The public interface is the `ottergate` program. This library exists only to build it.
+
+mod access;
+mod cli;
+mod clock;
+mod config;
+mod dashboard;
+mod data_dir;
+mod forward;
+mod gate;
+mod identity;
+mod login;
+mod manage;
+mod names;
+mod permit;
+mod repository;
+mod route;
+mod secret;
+mod server;
+mod spool;
+mod store;
+mod supervisor;
+mod trust;
+mod web;
+
+pub use cli::run;
+
+/// Property tests run the same cases every time.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases: 2000,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,118 @@
+//! Carries a session from the platform host to one wiki's host.
+//!
+//! 1. `ask`: the wiki's host marks the browser, and sends it to the platform host.
+//! 2. `offer`: the platform host issues a code for that wiki and that mark.
+//! 3. `finish`: the wiki's host swaps the code for a cookie, if the browser bears the mark.
+
+use std::time::Duration;
+
+use axum::response::Response;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::{Login, browser};
+use crate::clock::{MINUTE, Time};
+use crate::names::{SessionId, WikiId};
+use crate::route::{ReturnTo, Site, login_url};
+use crate::secret::{Digest, Secret};
+use crate::store::Ticket;
+use crate::web::{Refusal, Visit, redirect};
+
+/// Ends the mark of a second try, so that a browser without cookies does not go round for ever.
+const SECOND_TRY: char = '~';
+
+const USED_UP: Refusal = Refusal::fixed(
+    StatusCode::BAD_REQUEST,
+    "This sign-in link is used up",
+    "It works once, for a minute. Open the wiki again to sign in.",
+);
+const NO_COOKIES: Refusal = Refusal::fixed(
+    StatusCode::BAD_REQUEST,
+    "This sign-in did not begin in this browser",
+    "Allow cookies for this site, then open the wiki again.",
+);
+
+#[derive(Serialize, Deserialize)]
+struct Handoff {
+    session: SessionId,
+    wiki: Option<WikiId>,
+    origin: String,
+    browser: String,
+    rest: String,
+}
+
+impl Ticket for Handoff {
+    const KIND: &str = "handoff";
+    const LIFETIME: Duration = MINUTE;
+}
+
+pub fn ask(
+    login: &Login,
+    here: &Site,
+    headers: &HeaderMap,
+    return_to: &ReturnTo,
+    second_try: bool,
+) -> Result<Response, Refusal> {
+    let sign_in = format!("{}{}", login.config.public_url, login_url(&return_to.absolute()));
+    if return_to.site.url != here.url {
+        return Ok(redirect(&sign_in));
+    }
+    let (mut mark, cookie) = browser::mark(headers, &here.url)?;
+    mark.extend(second_try.then_some(SECOND_TRY));
+    let mut response = redirect(&format!("{sign_in}&browser={mark}"));
+    response.headers_mut().append(SET_COOKIE, cookie);
+    Ok(response)
+}
+
+pub async fn offer(
+    login: &Login,
+    session: SessionId,
+    return_to: ReturnTo,
+    mark: Option<&str>,
+) -> Result<Response, Refusal> {
+    let origin = return_to.site.url.to_string();
+    let Some(mark) = mark else {
+        return Ok(redirect(&format!("{origin}{}", login_url(&return_to.rest))));
+    };
+    let handoff = Handoff {
+        session,
+        wiki: return_to.site.cookie_wiki(),
+        origin: origin.clone(),
+        browser: mark.to_owned(),
+        rest: return_to.rest,
+    };
+    let code = login.store.write(move |db| db.issue_ticket(&handoff, Time::now())).await?;
+    Ok(redirect(&format!("{origin}/auth/login?code={}", code.expose())))
+}
+
+pub async fn finish(
+    login: &Login,
+    visit: &Visit,
+    headers: &HeaderMap,
+    code: &str,
+) -> Result<Response, Refusal> {
+    let (here, code, now) = (visit.site(), Digest::of(code), Time::now());
+    let handoff = login.store.write(move |db| db.redeem_ticket::<Handoff>(code, now)).await?;
+    let is_for_here = |handoff: &Handoff| {
+        handoff.wiki == here.cookie_wiki() && handoff.origin == here.url.to_string()
+    };
+    let Handoff { session, wiki, browser: mark, rest, .. } =
+        handoff.filter(is_for_here).ok_or(USED_UP)?;
+
+    if !browser::bears(mark.trim_end_matches(SECOND_TRY), headers, &here.url) {
+        if mark.ends_with(SECOND_TRY) {
+            return Err(NO_COOKIES);
+        }
+        // The mark may have expired while they sat at the sign-in page. A new hand-off is silent,
+        // and can only bring this browser's own session.
+        return ask(login, here, headers, &ReturnTo { site: here.clone(), rest }, true);
+    }
+    let secret = Secret::generate();
+    let digest = secret.digest();
+    let user =
+        login.store.write(move |db| db.add_cookie(session, wiki, digest)).await?.ok_or(USED_UP)?;
+    let mut response = redirect(&rest);
+    response.headers_mut().append(SET_COOKIE, login.sessions.cookie(here, user, secret, now)?);
+    Ok(response)
+}

@@ -1,0 +1,70 @@
+//! What someone may do in a wiki, and why, in words.
+
+use super::{Result, users};
+use crate::access::{self, Caller, Flags, Level, Step, Subject};
+use crate::store::{Db, User, Wiki};
+
+pub struct Explanation {
+    pub flags: Flags,
+    pub rules: Vec<String>,
+}
+
+/// `None` is a visitor who is not signed in.
+pub fn for_subject(db: &Db<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Explanation> {
+    let Some(who) = who else { return Ok(in_words(wiki, Caller::Anonymous, "")) };
+    let mut subjects = vec![who.clone(), Subject::Everyone];
+    match (db.user_named(who)?, who) {
+        (None, Subject::Email(email)) => subjects.push(Subject::Domain(email.domain())),
+        (None, Subject::Handle(_)) => {}
+        _ => return Ok(for_user(wiki, &users::find(db, who)?)),
+    }
+    let mut explanation = in_words(wiki, Caller::Person(&subjects), "");
+    explanation
+        .rules
+        .insert(0, "They have no account yet: this is what they get once they sign in.".into());
+    Ok(explanation)
+}
+
+pub fn for_user(wiki: &Wiki, user: &User) -> Explanation {
+    if user.disabled {
+        return Explanation {
+            flags: Flags::empty(),
+            rules: vec!["Their account is disabled.".into()],
+        };
+    }
+    in_words(wiki, Caller::Person(&user.subjects), &user.label())
+}
+
+fn in_words(wiki: &Wiki, caller: Caller<'_>, user: &str) -> Explanation {
+    let mut rules = Vec::new();
+    let flags = access::explain(&wiki.policy, caller, |step| {
+        rules.push(match step {
+            Step::Granted(subject, grant) => {
+                let to = if let Subject::User(_) = subject {
+                    user.to_owned()
+                } else {
+                    subject.to_string()
+                };
+                let approval = if grant.approved { "" } else { ", but is not approved" };
+                format!("The grant to {to} gives {}{approval}.", grant.flags.describe())
+            }
+            Step::Owner => "An owner loses nothing to the levels.".into(),
+            Step::EverybodyReads if wiki.policy.levels.read == Level::Approved => return,
+            Step::EverybodyReads => {
+                format!("The wiki is {}: reading it takes no grant.", wiki.visibility())
+            }
+            Step::LevelTook { flag, level } => {
+                let activity = match flag {
+                    Flags::READ => format!("The wiki is {}: reading", wiki.visibility()),
+                    Flags::WRITE => "Writing".into(),
+                    _ => "Uploading".into(),
+                };
+                let needs =
+                    if level == Level::Approved { "an approved grant" } else { "signing in" };
+                format!("{activity} needs {needs} (level {level}).")
+            }
+            Step::LostWithRead(_) => "Who cannot read cannot write or upload either.".into(),
+        });
+    });
+    Explanation { flags, rules }
+}

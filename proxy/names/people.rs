@@ -1,0 +1,173 @@
+//! What people are called: addresses, domains, handles and the name on a commit.
+
+use std::str::FromStr;
+
+use super::{Invalid, text_type};
+
+text_type! {
+    /// An address in lower case, safe in a header and in a commit.
+    Email
+}
+
+impl Email {
+    pub fn local_part(&self) -> &str {
+        self.0.split_once('@').map_or("", |(local, _)| local)
+    }
+
+    pub fn domain(&self) -> Domain {
+        Domain(self.0.split_once('@').map_or("", |(_, domain)| domain).to_owned())
+    }
+}
+
+impl FromStr for Email {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let invalid = || Invalid(format!("{text:?} is not an email address like ann@example.com"));
+        let (local, domain) = text.trim().split_once('@').ok_or_else(invalid)?;
+        let unfit = |c: char| c.is_whitespace() || is_hidden(c) || "<>()[],;:\"\\@".contains(c);
+        if local.is_empty() || local.len() > 64 || local.contains(unfit) {
+            return Err(invalid());
+        }
+        let domain: Domain = domain.parse().map_err(|_| invalid())?;
+        // Only ASCII is folded: Unicode folding would make the Kelvin sign somebody else's `k`.
+        Ok(Self(format!("{}@{domain}", local.to_ascii_lowercase())))
+    }
+}
+
+text_type! {
+    /// A DNS name in lower-case ASCII, without a trailing dot.
+    Domain
+}
+
+impl FromStr for Domain {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+        let is_label = |label: &str| {
+            (1..=63).contains(&label.len())
+                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+                && !label.starts_with('-')
+                && !label.ends_with('-')
+        };
+        if name.len() <= 253 && name.split('.').all(is_label) {
+            return Ok(Self(name));
+        }
+        Err(Invalid(format!(
+            "{text:?} is not a domain like example.com (write an international one as xn--…)"
+        )))
+    }
+}
+
+text_type! {
+    /// An ATProto handle, without the `@` that people put before it.
+    Handle
+}
+
+impl FromStr for Handle {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        // Bluesky's apps wrap a copied handle in invisible direction marks.
+        let typed = text.trim_matches(|c: char| c.is_whitespace() || is_hidden(c));
+        let ends_in_a_name = |domain: &Domain| {
+            let last = domain.0.rsplit_once('.').map(|(_, last)| last);
+            last.is_some_and(|last| last.starts_with(|c: char| c.is_ascii_alphabetic()))
+        };
+        match typed.strip_prefix('@').unwrap_or(typed).parse() {
+            Ok(domain) if ends_in_a_name(&domain) => Ok(Self(domain.0)),
+            _ => Err(Invalid(format!("{text:?} is not a handle like ann.bsky.social"))),
+        }
+    }
+}
+
+text_type! {
+    /// One line of text that git accepts as an author.
+    DisplayName
+}
+
+impl DisplayName {
+    const MAX_CHARS: usize = 100;
+
+    /// Keeps what is usable of `text`. Angle brackets go, because git refuses them in an author.
+    pub fn clean(text: &str) -> Option<Self> {
+        let visible = |c: &char| c.is_whitespace() || !(is_hidden(*c) || matches!(c, '<' | '>'));
+        let kept: String = text.chars().filter(visible).collect();
+        let line = kept.split_whitespace().collect::<Vec<_>>().join(" ");
+        let name: String = line.chars().take(Self::MAX_CHARS).collect();
+        // git also refuses a name that is nothing but this punctuation.
+        let says_something = name.contains(|c| !" .,:;\"'\\".contains(c));
+        says_something.then(|| Self(name.trim_end().to_owned()))
+    }
+
+    pub fn unnamed() -> Self {
+        Self("Unnamed".to_owned())
+    }
+}
+
+impl FromStr for DisplayName {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        Self::clean(text).ok_or_else(|| Invalid(format!("{text:?} is not a name: add a letter")))
+    }
+}
+
+/// Control characters, and the marks that reorder or hide the text around them.
+fn is_hidden(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn addresses_are_compared_without_case() {
+        assert_eq!(" Ann@Example.COM ".parse::<Email>(), "ann@example.com".parse());
+        assert_ne!("\u{212a}im@example.com".parse::<Email>(), "kim@example.com".parse());
+    }
+
+    #[test]
+    fn an_address_holds_nothing_that_breaks_a_header_or_a_commit() {
+        for bad in ["", "ann", "@x.org", "a@", "a@b@c.org", "a b@x.org", "<a>@x.org", "a\r\n@x.org"]
+        {
+            assert!(bad.parse::<Email>().is_err(), "{bad:?}");
+        }
+    }
+
+    #[test]
+    fn a_handle_is_read_as_people_type_it() {
+        for typed in ["@Ann.bsky.social ", "\u{202a}@ann.bsky.social\u{202c}", "ann.bsky.social."] {
+            assert_eq!(typed.parse::<Handle>().unwrap().as_str(), "ann.bsky.social");
+        }
+        for bad in ["ann", "127.0.0.1", "a@b.org", "a.org/x", "a.org:80"] {
+            assert!(bad.parse::<Handle>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_name_keeps_its_letters() {
+        assert_eq!(DisplayName::clean("Zoë 山田").unwrap().as_str(), "Zoë 山田");
+        assert_eq!(DisplayName::clean(" <Ann>\r\n B ").unwrap().as_str(), "Ann B");
+        assert_eq!(DisplayName::clean("<.>"), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_cleaned_name_is_a_header_value_and_stays_as_it_is(text in "(?s).{0,150}") {
+            if let Some(name) = DisplayName::clean(&text) {
+                prop_assert!(http::HeaderValue::from_bytes(name.as_str().as_bytes()).is_ok());
+                prop_assert!(!name.as_str().contains(['<', '>']));
+                prop_assert_eq!(DisplayName::clean(name.as_str()), Some(name));
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Authorization. Nothing reaches a wiki without a `Permit`, and only `authorize` makes one.
+
+use std::sync::Arc;
+
+use crate::access::{self, Flags};
+use crate::identity::Principal;
+use crate::route::Action;
+use crate::store::{User, Wiki};
+use crate::web::Refusal;
+
+pub struct Permit {
+    wiki: Arc<Wiki>,
+    action: Action,
+    principal: Principal,
+    flags: Flags,
+}
+
+pub fn authorize(wiki: Arc<Wiki>, action: Action, principal: Principal) -> Result<Permit, Refusal> {
+    let flags = access::decide(&wiki.policy, principal.caller());
+    if flags.contains(action.needs()) {
+        return Ok(Permit { wiki, action, principal, flags });
+    }
+    Err(refusal_for(&principal, flags))
+}
+
+fn refusal_for(principal: &Principal, held: Flags) -> Refusal {
+    match principal {
+        Principal::Anonymous => Refusal::NOT_AUTHENTICATED,
+        _ if held.is_empty() => Refusal::NO_ACCESS,
+        _ => Refusal::NOT_ALLOWED,
+    }
+}
+
+impl Permit {
+    pub fn wiki(&self) -> &Arc<Wiki> {
+        &self.wiki
+    }
+
+    pub fn action(&self) -> Action {
+        self.action
+    }
+
+    pub fn flags(&self) -> Flags {
+        self.flags
+    }
+
+    pub fn user(&self) -> Option<&Arc<User>> {
+        self.principal.user()
+    }
+
+    /// The answer when a later step finds that these flags are not enough.
+    pub fn falls_short(&self) -> Refusal {
+        refusal_for(&self.principal, self.flags)
+    }
+}

@@ -1,0 +1,84 @@
+//! One wiki's folder: `repo/`, Otterwiki's `wiki.db`, and an `id` file.
+//!
+//! A slug can pass to a new wiki while a request for the old one still waits. The `id` file
+//! tells them apart.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Author, Git};
+use crate::data_dir::{DataDir, make_private_dir};
+use crate::names::{Slug, WikiId};
+
+/// Otterwiki's own first page sends people to registration and mail settings, which are closed.
+const HOME_PAGE: &str = include_str!("home.md");
+
+#[derive(Clone, Debug)]
+pub struct Folder {
+    path: PathBuf,
+    id: WikiId,
+}
+
+impl Folder {
+    pub fn of(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
+        Self { path: data_dir.wiki(slug), id }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn id(&self) -> WikiId {
+        self.id
+    }
+
+    pub fn repo(&self) -> PathBuf {
+        self.path.join("repo")
+    }
+
+    pub fn is_ours(&self) -> bool {
+        fs::read_to_string(self.path.join("id")).is_ok_and(|id| id.trim() == self.id.to_string())
+    }
+
+    /// Makes the folder with a first page. It appears whole or not at all.
+    pub fn create(&self, git: &Git) -> Result<()> {
+        ensure!(
+            !self.path.exists(),
+            "{} already exists but is not this wiki's; move it away first",
+            self.path.display()
+        );
+        let parent = self.path.parent().unwrap_or(&self.path);
+        make_private_dir(parent)?;
+        let draft = tempfile::Builder::new().prefix(".new-").tempdir_in(parent)?;
+        let repo = draft.path().join("repo");
+        fs::create_dir(&repo)?;
+        git.init(&repo)?;
+        fs::write(repo.join("home.md"), HOME_PAGE)?;
+        git.run(&repo, &["add", "home.md"])?;
+        git.commit(&repo, &Author::gateway(), "Create the wiki")?;
+        let mut id = File::create(draft.path().join("id"))?;
+        writeln!(id, "{}", self.id)?;
+        id.sync_all()?;
+        fs::rename(draft.path(), &self.path)?;
+        let _ = draft.keep();
+        Ok(())
+    }
+
+    /// Waits until no other process is writing. The lock lasts as long as the returned file.
+    pub fn lock(&self) -> Result<File> {
+        let folder = File::open(&self.path)
+            .with_context(|| format!("cannot open {}", self.path.display()))?;
+        folder.lock()?;
+        ensure!(self.is_ours(), "{}/id does not hold the id {}", self.path.display(), self.id);
+        Ok(folder)
+    }
+
+    pub fn move_to(&self, destination: &Path) -> Result<()> {
+        make_private_dir(destination.parent().unwrap_or(destination))?;
+        fs::rename(&self.path, destination)
+            .with_context(|| format!("cannot move the wiki to {}", destination.display()))
+    }
+}

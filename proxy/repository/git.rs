@@ -1,0 +1,108 @@
+//! Runs git, untouched by the operator's environment and personal git configuration.
+
+use std::ffi::OsString;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+#[derive(Clone, Debug)]
+pub struct Author {
+    pub name: String,
+    pub email: String,
+}
+
+impl Author {
+    pub fn gateway() -> Self {
+        Self { name: "Ottergate".into(), email: "gateway@ottergate.invalid".into() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Git {
+    program: PathBuf,
+}
+
+impl Git {
+    pub fn find() -> Result<Self> {
+        let program = find_program(Path::new("git"));
+        Ok(Self { program: program.context("git was not found on PATH; install git")? })
+    }
+
+    /// The whole environment of a process that runs git in a wiki.
+    pub fn environment(&self) -> Vec<(&'static str, OsString)> {
+        let mut path = self.program.parent().unwrap_or(Path::new("/")).as_os_str().to_owned();
+        path.push(":/usr/bin:/bin");
+        let committer = Author::gateway();
+        vec![
+            ("PATH", path),
+            ("LC_ALL", "C.UTF-8".into()),
+            ("GIT_CONFIG_GLOBAL", "/dev/null".into()),
+            ("GIT_CONFIG_NOSYSTEM", "1".into()),
+            ("GIT_COMMITTER_NAME", committer.name.into()),
+            ("GIT_COMMITTER_EMAIL", committer.email.into()),
+            // A page may be named `*` or `:x`.
+            ("GIT_LITERAL_PATHSPECS", "1".into()),
+            // A read must never hold index.lock.
+            ("GIT_OPTIONAL_LOCKS", "0".into()),
+        ]
+    }
+
+    pub fn command(&self, repo: &Path) -> Command {
+        let mut command = Command::new(&self.program);
+        command.env_clear().envs(self.environment()).current_dir(repo).stdin(Stdio::null());
+        // Named outright: if this repository is damaged, git must not find one further up.
+        command.env("GIT_DIR", repo.join(".git")).env("GIT_WORK_TREE", repo);
+        for setting in [
+            "core.hooksPath=/dev/null",
+            "core.fsmonitor=false",
+            "gc.auto=0",
+            "maintenance.auto=false",
+        ] {
+            command.args(["-c", setting]);
+        }
+        // In a group of its own, so that Ctrl-C on the gateway does not cut a write short.
+        command.process_group(0);
+        command
+    }
+
+    pub fn run(&self, repo: &Path, args: &[&str]) -> Result<Vec<u8>> {
+        output(self.command(repo).args(args), args.first().unwrap_or(&""))
+    }
+
+    pub fn init(&self, repo: &Path) -> Result<()> {
+        let mut command = self.command(repo);
+        // With these set, git would write the path into the config, and the folder could not move.
+        command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE");
+        let args = ["init", "--quiet", "--template=", "--initial-branch=main"];
+        output(command.args(args), "init").map(drop)
+    }
+
+    pub fn commit(&self, repo: &Path, author: &Author, message: &str) -> Result<()> {
+        let mut command = self.command(repo);
+        command.env("GIT_AUTHOR_NAME", &author.name).env("GIT_AUTHOR_EMAIL", &author.email);
+        output(command.args(["commit", "--quiet", "--message", message]), "commit").map(drop)
+    }
+}
+
+fn output(command: &mut Command, verb: &str) -> Result<Vec<u8>> {
+    let output = command.output().with_context(|| format!("cannot run git {verb}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "git {verb} failed: {}", complaint.trim().replace('\n', " "));
+    Ok(output.stdout)
+}
+
+/// Looks a program up as a shell would.
+pub fn find_program(name: &Path) -> Option<PathBuf> {
+    let runs = |path: &PathBuf| {
+        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
+    if name.is_absolute() {
+        return Some(name.into()).filter(runs);
+    }
+    let folders = std::env::var_os("PATH")?;
+    let found = std::env::split_paths(&folders).map(|folder| folder.join(name)).find(runs)?;
+    std::path::absolute(found).ok()
+}

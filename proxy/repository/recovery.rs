@@ -1,0 +1,93 @@
+//! Puts a repository in order after an interrupted write, without discarding any text.
+//!
+//! Otterwiki writes a file before it commits, so a crash can leave a lock file, a dirty tree or a
+//! half-finished revert.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Author, Git, WriteGuard};
+
+/// A lock file younger than this may belong to an operator's own git command.
+const LOCK_GRACE: Duration = Duration::from_secs(2);
+
+const MESSAGE: &str = "Recover changes that were not committed";
+
+/// Commits whatever is uncommitted, as `author`.
+pub fn recover(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
+    let repo = guard.folder().repo();
+    remove_stale_locks(&repo)?;
+    if repo.join(".git/REVERT_HEAD").exists() {
+        git.run(&repo, &["revert", "--quit"])?;
+    }
+    let status = || git.run(&repo, &["status", "--porcelain", "-z", "--no-renames", "--ignored"]);
+    let changes = status().or_else(|error| {
+        // The index holds no text, and can be made again from HEAD.
+        tracing::warn!(%error, "rebuilding the git index");
+        let _ = fs::remove_file(repo.join(".git/index"));
+        git.run(&repo, &["read-tree", "HEAD"])?;
+        status()
+    })?;
+    if changes.is_empty() {
+        return Ok(());
+    }
+    tracing::warn!(repository = %repo.display(), "committing changes that were left uncommitted");
+
+    // The index and the tree can hold different texts. Each gets its commit.
+    commit_index(git, &repo, author)?;
+    for entry in changes.split(|byte| *byte == 0) {
+        if let [_, b'M', b' ', path @ ..] = entry {
+            restore_if_emptied(git, &repo, OsStr::from_bytes(path))?;
+        }
+    }
+    git.run(&repo, &["add", "--all", "--force"])?;
+    commit_index(git, &repo, author)
+}
+
+pub fn has_lock_files(repo: &Path) -> bool {
+    !lock_files(repo).is_empty()
+}
+
+fn lock_files(repo: &Path) -> Vec<PathBuf> {
+    [".git", ".git/refs/heads"]
+        .iter()
+        .flat_map(|folder| fs::read_dir(repo.join(folder)).into_iter().flatten().flatten())
+        .map(|entry| entry.path())
+        .filter(|path| path.extension().is_some_and(|extension| extension == "lock"))
+        .collect()
+}
+
+fn remove_stale_locks(repo: &Path) -> Result<()> {
+    for path in lock_files(repo) {
+        let made = || path.symlink_metadata().and_then(|file| file.modified()).ok();
+        let Some(first_seen) = made() else { continue };
+        std::thread::sleep(LOCK_GRACE.saturating_sub(first_seen.elapsed().unwrap_or_default()));
+        if made() == Some(first_seen) {
+            tracing::warn!(file = %path.display(), "removing a stale git lock");
+            fs::remove_file(&path)?;
+        }
+    }
+    Ok(())
+}
+
+fn commit_index(git: &Git, repo: &Path, author: &Author) -> Result<()> {
+    // Unmerged entries cannot be committed. Their text is in the tree, which is committed next.
+    let staged = git.run(repo, &["diff", "--cached", "--name-only"])?;
+    if staged.is_empty() || !git.run(repo, &["ls-files", "--unmerged"])?.is_empty() {
+        return Ok(());
+    }
+    git.commit(repo, author, MESSAGE)
+}
+
+/// A save empties the file first, and never stores an empty page: this one died in between.
+fn restore_if_emptied(git: &Git, repo: &Path, path: &OsStr) -> Result<()> {
+    if repo.join(path).symlink_metadata().is_ok_and(|file| file.len() == 0) {
+        git.command(repo).args(["checkout", "--quiet", "--"]).arg(path).output()?;
+    }
+    Ok(())
+}

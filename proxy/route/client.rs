@@ -1,0 +1,103 @@
+//! Who is at the other end. Forwarding headers are believed only from `trusted_proxies`.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::HeaderMap;
+use ipnet::IpNet;
+
+pub struct Client {
+    pub address: IpAddr,
+    /// Whether any header says that a proxy passed the request on.
+    pub through_proxy: bool,
+    pub proxy_is_trusted: bool,
+    pub forwarded_host: Option<String>,
+}
+
+impl Client {
+    /// Whether a header is one by which proxies speak for a client.
+    pub fn is_proxy_header(name: &str) -> bool {
+        name.starts_with("x-forwarded")
+            || matches!(name, "forwarded" | "via" | "x-real-ip" | "x-client-ip" | "true-client-ip")
+            || name == "cf-connecting-ip"
+    }
+
+    pub fn of(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
+        let is_trusted = |address: IpAddr| trusted.iter().any(|network| network.contains(&address));
+        let mut client = Self {
+            address: peer.to_canonical(),
+            through_proxy: headers.keys().any(|name| Self::is_proxy_header(name.as_str())),
+            proxy_is_trusted: is_trusted(peer.to_canonical()),
+            forwarded_host: None,
+        };
+        if !(client.through_proxy && client.proxy_is_trusted) {
+            return client;
+        }
+        // A proxy that writes one family of headers passes the other on as the client wrote it,
+        // so the two are never mixed.
+        let (hops, hosts) =
+            if headers.contains_key("x-forwarded-for") || !headers.contains_key("forwarded") {
+                (items(headers, "x-forwarded-for"), items(headers, "x-forwarded-host"))
+            } else {
+                (parameters(headers, "for"), parameters(headers, "host"))
+            };
+        client.forwarded_host =
+            hosts.last().filter(|host| !host.is_empty()).map(|host| host.to_string());
+        // Each trusted hop vouches for the one before it. Further left is the client's own word.
+        for address in hops.into_iter().rev().map_while(hop_address) {
+            client.address = address;
+            if !is_trusted(address) {
+                break;
+            }
+        }
+        client
+    }
+}
+
+fn items<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
+    let values =
+        headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+    values.map(|item| std::str::from_utf8(item).unwrap_or_default().trim()).collect()
+}
+
+/// One parameter of each element of `Forwarded`, empty where an element lacks it.
+fn parameters<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
+    let of_element = |element: &'a str| {
+        let mut pairs = element.split(';').filter_map(|pair| pair.split_once('='));
+        let found = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name));
+        found.map_or("", |(_, value)| value.trim().trim_matches('"'))
+    };
+    items(headers, "forwarded").into_iter().map(of_element).collect()
+}
+
+fn hop_address(text: &str) -> Option<IpAddr> {
+    let with_port = || text.parse::<SocketAddr>().map(|address| address.ip());
+    text.trim_matches(['[', ']']).parse().or_else(|_| with_port()).ok().map(|ip| ip.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_client_is_the_first_hop_that_is_not_a_trusted_proxy() {
+        let trusted = ["127.0.0.1/32".parse().unwrap()];
+        for (peer, name, value, expected) in [
+            ("127.0.0.9", "x-forwarded-for", "192.0.2.1", "127.0.0.9"),
+            ("127.0.0.1", "x-forwarded-for", "192.0.2.1", "192.0.2.1"),
+            ("::ffff:127.0.0.1", "x-forwarded-for", "192.0.2.1:80", "192.0.2.1"),
+            ("127.0.0.1", "x-forwarded-for", "192.0.2.66, 192.0.2.1, 127.0.0.1", "192.0.2.1"),
+            ("127.0.0.1", "x-forwarded-for", "192.0.2.66, unknown", "127.0.0.1"),
+            (
+                "127.0.0.1",
+                "forwarded",
+                "for=192.0.2.66, For=\"[2001:db8::1]:9\";by=x",
+                "2001:db8::1",
+            ),
+            ("127.0.0.1", "x-real-ip", "192.0.2.66", "127.0.0.1"),
+        ] {
+            let headers = HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
+            let client = Client::of(peer.parse().unwrap(), &headers, &trusted);
+            assert_eq!(client.address.to_string(), expected, "{peer} {value}");
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Where a request is going. Host and path are made canonical here, once.
+
+mod actions;
+mod client;
+mod host;
+mod path;
+mod return_to;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use actions::Action;
+use actions::Class;
+pub use client::Client;
+use host::Host;
+use http::Method;
+use http::request::Parts;
+pub use path::RequestPath;
+pub use return_to::{ReturnTo, login_url};
+
+use crate::config::Config;
+use crate::names::{PublicUrl, WikiId};
+use crate::store::{View, Wiki};
+use crate::web::Refusal;
+
+/// One of our hosts.
+#[derive(Clone, Debug)]
+pub struct Site {
+    pub url: PublicUrl,
+    pub is_platform: bool,
+    /// On the platform host, the root wiki.
+    pub wiki: Option<Arc<Wiki>>,
+}
+
+impl Site {
+    /// The wiki that this host's session cookies are tied to.
+    pub fn cookie_wiki(&self) -> Option<WikiId> {
+        self.wiki.as_ref().filter(|_| !self.is_platform).map(|wiki| wiki.id)
+    }
+
+    /// Finds the site that has this host name.
+    pub async fn find(
+        config: &Config,
+        view: View<'_>,
+        name: &str,
+    ) -> Result<Option<Self>, Refusal> {
+        let platform = &config.public_url;
+        Ok(match Host::classify(name, platform.host()) {
+            Host::Platform => {
+                let wiki = match &config.root_wiki {
+                    Some(slug) => view.wiki(slug).await?,
+                    None => None,
+                };
+                Some(Self { url: platform.clone(), is_platform: true, wiki })
+            }
+            Host::Wiki(slug) => view.wiki(&slug).await?.map(|wiki| Self {
+                url: platform.of_wiki(&slug),
+                is_platform: false,
+                wiki: Some(wiki),
+            }),
+            Host::Other => None,
+        })
+    }
+}
+
+pub struct Target {
+    pub client: Client,
+    pub site: Site,
+    pub path: RequestPath,
+    pub destination: Destination,
+}
+
+pub enum Destination {
+    Gateway,
+    Wiki(Arc<Wiki>, Action),
+    Redirect(String),
+}
+
+/// The paths that the gateway answers itself. Every other path belongs to a wiki.
+#[derive(Clone, Default)]
+pub struct OwnPaths {
+    pub on_platform: matchit::Router<()>,
+    pub on_wikis: matchit::Router<()>,
+}
+
+pub struct Router {
+    pub config: Arc<Config>,
+    pub own_paths: OwnPaths,
+}
+
+impl Router {
+    pub async fn route(
+        &self,
+        view: View<'_>,
+        peer: IpAddr,
+        head: &Parts,
+    ) -> Result<Target, Refusal> {
+        let client = Client::of(peer, &head.headers, &self.config.trusted_proxies);
+        if self.config.auth.dev_mode && client.through_proxy && !client.proxy_is_trusted {
+            return Err(Refusal::DEV_MODE_BEHIND_PROXY);
+        }
+        if !is_served(&head.method) {
+            return Err(Refusal::METHOD_NOT_ALLOWED);
+        }
+        let path = RequestPath::parse(&head.uri)?;
+        let mut name = host::of_request(head, client.forwarded_host.as_deref())?;
+        // Load balancers ask by address.
+        if path.decoded() == "/healthz" && host::is_ip_address(&name) {
+            name = self.config.public_url.host().to_owned();
+        }
+        let site = Site::find(&self.config, view, &name).await?.ok_or(Refusal::UNKNOWN_HOST)?;
+        let destination = self.destination(&site, &path, head)?;
+        Ok(Target { client, site, path, destination })
+    }
+
+    fn destination(
+        &self,
+        site: &Site,
+        path: &RequestPath,
+        head: &Parts,
+    ) -> Result<Destination, Refusal> {
+        let own =
+            if site.is_platform { &self.own_paths.on_platform } else { &self.own_paths.on_wikis };
+        if own.at(path.encoded()).is_ok() {
+            return Ok(Destination::Gateway);
+        }
+        let Some(wiki) = site.wiki.clone() else {
+            let is_front_door = path.decoded() == "/";
+            return is_front_door
+                .then(|| Destination::Redirect("/app".into()))
+                .ok_or(Refusal::NOT_FOUND);
+        };
+        // An attachment installed as a service worker would see every later request, sign-in too.
+        if head.headers.contains_key("service-worker") {
+            return Err(Refusal::NOT_FOUND);
+        }
+        match actions::classify(&head.method, path) {
+            Class::Open(action) => Ok(Destination::Wiki(wiki, action)),
+            Class::Closed => Err(Refusal::CLOSED_ROUTE),
+            Class::Logout => Ok(Destination::Redirect("/auth/logout".into())),
+            Class::Login => {
+                let next = path.query_value("next").unwrap_or_else(|| "/".into());
+                Ok(Destination::Redirect(login_url(&next)))
+            }
+        }
+    }
+}
+
+/// Python servers upper-case the method, so an unknown one such as `head` must not pass.
+fn is_served(method: &Method) -> bool {
+    [
+        Method::GET,
+        Method::POST,
+        Method::HEAD,
+        Method::PUT,
+        Method::PATCH,
+        Method::DELETE,
+        Method::OPTIONS,
+    ]
+    .contains(method)
+}

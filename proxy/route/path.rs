@@ -1,0 +1,116 @@
+//! A request's path in its one canonical form: the form that is judged is the form forwarded.
+
+use http::Uri;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use crate::web::Refusal;
+
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+#[derive(Clone, Debug)]
+pub struct RequestPath {
+    decoded: String,
+    /// The encoded path, then the query as it came.
+    target: String,
+    path_length: usize,
+}
+
+impl RequestPath {
+    /// Decodes once, as a WSGI server does, then resolves empty and dot segments.
+    pub fn parse(uri: &Uri) -> Result<Self, Refusal> {
+        let raw = percent_decode_str(uri.path()).decode_utf8().map_err(|_| Refusal::BAD_PATH)?;
+        if !raw.starts_with('/') || raw.contains(char::is_control) {
+            return Err(Refusal::BAD_PATH);
+        }
+        let mut decoded = String::with_capacity(raw.len());
+        let mut ends_in_slash = false;
+        for segment in raw.split('/') {
+            ends_in_slash = matches!(segment, "" | "." | "..");
+            if segment == ".." {
+                decoded.truncate(decoded.rfind('/').unwrap_or(0));
+            } else if !ends_in_slash {
+                decoded.push('/');
+                decoded.push_str(segment);
+            }
+        }
+        if ends_in_slash {
+            decoded.push('/');
+        }
+        let mut target: String = utf8_percent_encode(&decoded, ESCAPED).collect();
+        let path_length = target.len();
+        if let Some(query) = uri.query() {
+            target.push('?');
+            target.push_str(query);
+        }
+        Ok(Self { decoded, target, path_length })
+    }
+
+    pub fn decoded(&self) -> &str {
+        &self.decoded
+    }
+
+    pub fn encoded(&self) -> &str {
+        &self.target[..self.path_length]
+    }
+
+    pub fn with_query(&self) -> &str {
+        &self.target
+    }
+
+    pub fn to_uri(&self) -> Result<Uri, Refusal> {
+        self.target.parse().map_err(|_| Refusal::BAD_PATH)
+    }
+
+    pub fn query_value(&self, name: &str) -> Option<String> {
+        let query = self.target.get(self.path_length + 1..)?;
+        let mut pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn parse(target: &str) -> Option<RequestPath> {
+        RequestPath::parse(&target.parse().ok()?).ok()
+    }
+
+    #[test]
+    fn every_spelling_has_one_form() {
+        for (target, expected) in [
+            ("/", "/"),
+            ("//-/admin//x", "/-/admin/x"),
+            ("/%2D/admin%2Fuser%5Fmanagement", "/-/admin/user_management"),
+            ("/a/../../b/./c/%2e%2E", "/b/"),
+            ("/Zo%c3%ab%20x/?q=%2F//", "/Zo%C3%AB%20x/?q=%2F//"),
+            ("/100%/%252F/a%3Fb%23", "/100%25/%252F/a%3Fb%23"),
+            ("/a\\b;c", "/a%5Cb%3Bc"),
+        ] {
+            assert_eq!(parse(target).unwrap().with_query(), expected);
+        }
+        for refused in ["*", "/a%00", "/a%0A", "/a%7f", "/%ff", "/%c0%af"] {
+            assert!(parse(refused).is_none(), "{refused}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_path_forwarded_decodes_to_the_path_judged(
+            target in "/(/|\\.|\\.\\.|%2[eEfF5]|%5[cC]|%3[fF]|%|%C3%AB|[a;+-]){0,12}"
+        ) {
+            if let Some(path) = parse(&target) {
+                let received = percent_decode_str(path.encoded()).decode_utf8().unwrap();
+                prop_assert_eq!(&received, path.decoded());
+                prop_assert!(!received.contains("//"));
+                prop_assert!(received.split('/').all(|segment| segment != "." && segment != ".."));
+                prop_assert_eq!(parse(path.encoded()).unwrap().target, path.target);
+            }
+        }
+    }
+}

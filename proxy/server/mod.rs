@@ -1,0 +1,115 @@
+//! Puts the parts together, and runs them until a signal says to stop.
+
+mod connections;
+mod log;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use axum::routing::get;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::clock::{HOUR, Time};
+use crate::config::Config;
+use crate::dashboard::{self, Dashboard};
+use crate::forward::Forwarder;
+use crate::gate::Gate;
+use crate::identity::{Identifier, Keys, Sessions};
+use crate::login::{self, Login};
+use crate::repository::Git;
+use crate::route::Router;
+use crate::store::{Directory, Store};
+use crate::supervisor::{Python, Supervisor};
+use crate::web::{On, OwnRoutes};
+
+pub fn bind(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| match error.kind() {
+        std::io::ErrorKind::AddrInUse => {
+            anyhow!(
+                "{address} is already in use; stop the program that has it, or choose another port"
+            )
+        }
+        _ => anyhow!("cannot listen on {address}: {error}"),
+    })
+}
+
+/// The caller holds the claim on the data. `ready` is called once requests are being answered.
+pub fn run(
+    config: Config,
+    store: Store,
+    listener: TcpListener,
+    ready: impl FnOnce(),
+) -> Result<()> {
+    let git = Git::find()?;
+    let python = Python::ensure(config.otterwiki.python.as_deref())?;
+    let _log = log::start(&config.log);
+    for variable in &config.unknown_variables {
+        tracing::warn!(variable, "this variable names no config key");
+    }
+    // Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
+    let files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: Some(files.unwrap_or(u64::MAX).min(65_536)), maximum: files },
+    );
+
+    tokio::runtime::Runtime::new()?.block_on(async {
+        let supervisor = Supervisor::start(&config, python, git).await?;
+        let gate = assemble(Arc::new(config), &store, supervisor.clone())?;
+        let stop = stop_signal()?;
+        tokio::spawn(sweep(store));
+        tracing::info!(address = %listener.local_addr()?, url = %gate.router.config.public_url, "listening");
+        ready();
+        connections::serve(listener, Arc::new(gate), stop).await?;
+        supervisor.shut_down().await;
+        tracing::info!("stopped");
+        Ok(())
+    })
+}
+
+fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Result<Gate> {
+    let directory = Arc::new(Directory::new(store.clone())?);
+    let keys = Keys::load_or_create(&config.data_dir.keys())?;
+    let sessions = Arc::new(Sessions::new(config.clone(), keys));
+
+    let mut own_routes = OwnRoutes::default();
+    own_routes.add(On::Platform, "/healthz", get(async || "ok\n"))?;
+    let login = Login {
+        config: config.clone(),
+        store: store.clone(),
+        directory: directory.clone(),
+        sessions: sessions.clone(),
+    };
+    login::add_routes(&mut own_routes, login)?;
+    dashboard::add_routes(
+        &mut own_routes,
+        Dashboard { config: config.clone(), store: store.clone() },
+    )?;
+
+    Ok(Gate {
+        directory,
+        forwarder: Forwarder::new(&config, crate::trust::client_config()?, supervisor),
+        router: Router { config, own_paths: own_routes.paths() },
+        identifier: Identifier::new(sessions),
+        own_routes,
+    })
+}
+
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let listen = |kind| signal(kind).context("cannot listen for signals");
+    let (mut interrupt, mut terminate) =
+        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        tracing::info!("stopping: requests in progress will finish");
+    })
+}
+
+async fn sweep(store: Store) {
+    loop {
+        store.write_later(|db| db.sweep_sessions(Time::now()));
+        tokio::time::sleep(HOUR).await;
+    }
+}

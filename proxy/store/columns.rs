@@ -1,0 +1,73 @@
+//! How the gateway's types are kept in columns.
+
+use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, ValueRef};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::access::{Flags, Level, Role, Subject};
+use crate::clock::Time;
+use crate::names::{DisplayName, Email, Handle, SessionId, Slug, Upstream, UserId, WikiId};
+use crate::secret::Digest;
+
+macro_rules! as_text {
+    ($($name:ty),*) => {$(
+        impl ToSql for $name {
+            fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
+                self.to_string().into_sql(column)
+            }
+        }
+
+        impl FromSql for $name {
+            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+                value.as_str()?.parse().map_err(FromSqlError::other)
+            }
+        }
+    )*};
+}
+
+macro_rules! as_inner {
+    ($($name:ident),*) => {$(
+        impl ToSql for $name {
+            fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
+                self.0.to_sql(column)
+            }
+        }
+
+        impl FromSql for $name {
+            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+                FromSql::column_result(value).map($name)
+            }
+        }
+    )*};
+}
+
+as_text!(DisplayName, Email, Handle, Level, Role, Slug, Subject, Upstream);
+as_inner!(Digest, SessionId, Time, UserId, WikiId);
+
+impl ToSql for Flags {
+    fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
+        self.bits().into_sql(column)
+    }
+}
+
+impl FromSql for Flags {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        u8::column_result(value).map(Self::from_bits_truncate)
+    }
+}
+
+pub struct Json<T>(pub T);
+
+impl<T: Serialize> ToSql for Json<T> {
+    fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
+        let text = serde_json::to_string(&self.0);
+        text.map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))?
+            .into_sql(column)
+    }
+}
+
+impl<T: DeserializeOwned> FromSql for Json<T> {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        serde_json::from_str(value.as_str()?).map(Json).map_err(FromSqlError::other)
+    }
+}

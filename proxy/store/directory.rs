@@ -1,0 +1,197 @@
+//! What a request needs to know, cached without ever being stale.
+//!
+//! Every commit, by any process, rewrites the header of SQLite's WAL index (the `-shm` file).
+//! Each request reads that header: one system call, and no query. When it has changed, the
+//! `generation` row tells whether the commit could alter who gets in. Cached entries carry the
+//! generation at which they were read, and older ones are not used.
+
+use std::borrow::Borrow;
+use std::fs::File;
+use std::hash::Hash;
+use std::mem::ManuallyDrop;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use parking_lot::RwLock;
+use quick_cache::sync::Cache;
+
+use super::sessions::Session;
+use super::{Db, Error, Result, Store, Token, User, Wiki};
+use crate::clock::{MINUTE, Time};
+use crate::names::Slug;
+use crate::secret::Digest;
+
+const ENTRIES: usize = 20_000;
+
+type WalHeader = [u8; 48];
+
+pub struct Directory {
+    store: Store,
+    /// Never closed: closing any descriptor of a file drops the whole process's POSIX locks on
+    /// it, SQLite's among them.
+    wal_index: ManuallyDrop<File>,
+    seen: RwLock<Option<(WalHeader, i64)>>,
+    wikis: Shelf<Slug, Wiki>,
+    sessions: Shelf<Digest, LiveSession>,
+    tokens: Shelf<String, LiveToken>,
+}
+
+type Shelf<K, V> = Cache<K, (i64, Arc<V>)>;
+
+pub struct LiveSession {
+    pub session: Session,
+    pub user: Arc<User>,
+    last_use: LastUse,
+}
+
+pub struct LiveToken {
+    pub token: Token,
+    pub user: Arc<User>,
+    last_use: LastUse,
+}
+
+impl Directory {
+    pub fn new(store: Store) -> Result<Self> {
+        // The first read makes the file.
+        store.read_blocking(generation)?;
+        let open = || {
+            let mut path = store.0.path.canonicalize()?.into_os_string();
+            path.push("-shm");
+            File::open(path)
+        };
+        let wal_index = ManuallyDrop::new(open().map_err(|error| unreadable(&store, &error))?);
+        Ok(Self {
+            store,
+            wal_index,
+            seen: RwLock::default(),
+            wikis: Cache::new(ENTRIES),
+            sessions: Cache::new(ENTRIES),
+            tokens: Cache::new(ENTRIES),
+        })
+    }
+
+    /// A view that includes every change committed before this call.
+    pub async fn view(&self) -> Result<View<'_>> {
+        let mut header = [0; 48];
+        self.wal_index.read_exact_at(&mut header, 0).map_err(|e| unreadable(&self.store, &e))?;
+        let seen = *self.seen.read();
+        let generation = match seen {
+            Some((seen, generation)) if seen == header => generation,
+            _ => {
+                let generation = self.store.read(generation).await?;
+                *self.seen.write() = Some((header, generation));
+                generation
+            }
+        };
+        Ok(View { directory: self, generation })
+    }
+}
+
+fn generation(db: &Db<'_>) -> Result<i64> {
+    Ok(db.0.prepare_cached("SELECT value FROM generation")?.query_row([], |row| row.get(0))?)
+}
+
+fn unreadable(store: &Store, error: &std::io::Error) -> Error {
+    Error::Open { path: store.0.path.clone(), cause: format!("its WAL index: {error}") }
+}
+
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    directory: &'a Directory,
+    generation: i64,
+}
+
+impl View<'_> {
+    pub async fn wiki(self, slug: &Slug) -> Result<Option<Arc<Wiki>>> {
+        self.look_up(&self.directory.wikis, slug, |db, slug| db.wiki(slug)).await
+    }
+
+    /// The session that a cookie's secret belongs to, unless its user is disabled.
+    pub async fn session(self, secret: Digest, now: Time) -> Result<Option<Arc<LiveSession>>> {
+        let load = |db: &Db<'_>, secret: &Digest| {
+            let Some(session) = db.session_of_cookie(*secret)? else { return Ok(None) };
+            let last_use = LastUse::at(session.last_used_at);
+            let user = db.user(session.user)?.filter(|user| !user.disabled);
+            Ok(user.map(|user| LiveSession { session, user: Arc::new(user), last_use }))
+        };
+        let shelf = &self.directory.sessions;
+        match self.look_up(shelf, &secret, load).await? {
+            // It may have been kept alive through its cookie on another host.
+            Some(live) if live.has_expired(now) => {
+                shelf.remove(&secret);
+                self.look_up(shelf, &secret, load).await
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// The token with this id, unless its user is disabled.
+    pub async fn token(self, id: &str) -> Result<Option<Arc<LiveToken>>> {
+        let load = |db: &Db<'_>, id: &String| {
+            let Some(token) = db.token(id)? else { return Ok(None) };
+            let last_use = LastUse::at(token.last_used_at.unwrap_or(Time(0)));
+            let user = db.user(token.user)?.filter(|user| !user.disabled);
+            Ok(user.map(|user| LiveToken { token, user: Arc::new(user), last_use }))
+        };
+        self.look_up(&self.directory.tokens, id, load).await
+    }
+
+    pub fn note_session_use(self, live: &LiveSession, now: Time) {
+        if live.last_use.advance(now) {
+            let id = live.session.id;
+            self.directory.store.write_later(move |db| db.touch_session(id, now));
+        }
+    }
+
+    pub fn note_token_use(self, live: &LiveToken, now: Time) {
+        if live.last_use.advance(now) {
+            let id = live.token.id.clone();
+            self.directory.store.write_later(move |db| db.touch_token(&id, now));
+        }
+    }
+
+    /// What is absent is not cached, so that guesses cannot push real entries out.
+    async fn look_up<Q, K, V>(
+        self,
+        shelf: &Shelf<K, V>,
+        key: &Q,
+        load: impl FnOnce(&Db<'_>, &K) -> Result<Option<V>> + Send + 'static,
+    ) -> Result<Option<Arc<V>>>
+    where
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+        K: Borrow<Q> + Hash + Eq + Send + 'static,
+        V: Send + 'static,
+    {
+        if let Some((_, value)) = shelf.get(key).filter(|(read_at, _)| *read_at >= self.generation)
+        {
+            return Ok(Some(value));
+        }
+        let owned = key.to_owned();
+        let value = self.directory.store.read(move |db| load(db, &owned)).await?.map(Arc::new);
+        if let Some(value) = &value {
+            shelf.insert(key.to_owned(), (self.generation, value.clone()));
+        }
+        Ok(value)
+    }
+}
+
+impl LiveSession {
+    pub fn has_expired(&self, now: Time) -> bool {
+        Time(self.last_use.0.load(Ordering::Relaxed)) + super::SESSION_IDLE_LIMIT <= now
+    }
+}
+
+/// Lets a use be written down once a minute at most.
+struct LastUse(AtomicI64);
+
+impl LastUse {
+    fn at(time: Time) -> Self {
+        Self(AtomicI64::new(time.0))
+    }
+
+    fn advance(&self, now: Time) -> bool {
+        let due = |last| (Time(last) + MINUTE <= now).then_some(now.0);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, due).is_ok()
+    }
+}

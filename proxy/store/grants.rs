@@ -1,0 +1,60 @@
+//! Grants: at most one for each subject in each wiki.
+
+use rusqlite::params;
+
+use super::{Db, Result};
+use crate::access::{Grant, Subject};
+use crate::clock::Time;
+use crate::names::{UserId, WikiId};
+
+impl Db<'_> {
+    /// Oldest first.
+    pub fn grants(&self, wiki: WikiId) -> Result<Vec<(Subject, Grant)>> {
+        let sql = "SELECT subject, flags, approved FROM grants WHERE wiki_id = ? ORDER BY position";
+        self.all(sql, [wiki], |row| {
+            Ok((row.get(0)?, Grant { flags: row.get(1)?, approved: row.get(2)? }))
+        })
+    }
+
+    /// The users who own the wiki by a grant of their own, first owner first.
+    pub fn owners(&self, wiki: WikiId) -> Result<Vec<UserId>> {
+        let owner = |(subject, grant): (Subject, Grant)| match subject {
+            Subject::User(id) if grant.makes_owner() => Some(id),
+            _ => None,
+        };
+        Ok(self.grants(wiki)?.into_iter().filter_map(owner).collect())
+    }
+
+    pub fn put_grant(
+        &self,
+        wiki: WikiId,
+        subject: &Subject,
+        grant: Grant,
+        now: Time,
+    ) -> Result<()> {
+        // A grant whose flags change goes to the back, so a new owner is never the first owner.
+        let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
+                   VALUES (?1, ?2, ?3, ?4, ?5,
+                           (SELECT coalesce(max(position), 0) + 1 FROM grants WHERE wiki_id = ?1))
+                   ON CONFLICT DO UPDATE SET flags = ?3, approved = ?4,
+                       position = iif(flags = ?3, position, excluded.position)";
+        self.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
+    }
+
+    pub fn delete_grant(&self, wiki: WikiId, subject: &Subject) -> Result<bool> {
+        let sql = "DELETE FROM grants WHERE wiki_id = ? AND subject = ?";
+        Ok(self.run(sql, params![wiki, subject])? > 0)
+    }
+
+    /// Turns the invitations of an email or handle into grants to `user`. Where they already have
+    /// a grant, two approved ones add up; otherwise theirs stands, so a suspension is not undone.
+    pub fn bind_invitations(&self, invited: &Subject, user: UserId) -> Result<()> {
+        let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
+                   SELECT wiki_id, ?2, flags, approved, created_at, position FROM grants
+                   WHERE subject = ?1
+                   ON CONFLICT DO UPDATE SET flags = flags | excluded.flags
+                   WHERE approved AND excluded.approved";
+        self.run(sql, params![invited, Subject::User(user)])?;
+        self.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)
+    }
+}

@@ -1,0 +1,199 @@
+//! The platform's SQLite database. All SQL against it lives in this folder.
+
+mod columns;
+mod directory;
+mod grants;
+mod schema;
+mod sessions;
+mod tickets;
+mod tokens;
+mod users;
+mod wikis;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use directory::{Directory, LiveSession, LiveToken, View};
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension, Params, Row, TransactionBehavior};
+pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
+pub use tickets::Ticket;
+pub use tokens::Token;
+use tokio::sync::Semaphore;
+pub use users::{Identity, User};
+pub use wikis::{Wiki, WikiSettings};
+
+const READERS: usize = 4;
+const BUSY_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the database failed: {0}")]
+    Sqlite(rusqlite::Error),
+    #[error("cannot open {}: {cause}", path.display())]
+    Open { path: PathBuf, cause: String },
+    #[error("a database task was cut short")]
+    Interrupted,
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sqlite(error)
+    }
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Cheap to clone. The `_blocking` methods are for the command line and for blocking threads.
+#[derive(Clone)]
+pub struct Store(Arc<Connections>);
+
+struct Connections {
+    path: PathBuf,
+    writer: Mutex<Connection>,
+    idle_readers: Mutex<Vec<Connection>>,
+    // Callers queue here, so that a crowd of them does not become a crowd of threads.
+    write_turn: Arc<Semaphore>,
+    read_turns: Arc<Semaphore>,
+}
+
+impl Store {
+    /// Opens the database, making or migrating it if need be.
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || -> anyhow::Result<Connection> {
+            let mut connection = connect(path)?;
+            schema::migrate(&mut connection, path)?;
+            Ok(connection)
+        };
+        let writer =
+            open().map_err(|cause| Error::Open { path: path.into(), cause: cause.to_string() })?;
+        Ok(Self(Arc::new(Connections {
+            path: path.into(),
+            writer: Mutex::new(writer),
+            idle_readers: Mutex::default(),
+            write_turn: Arc::new(Semaphore::new(1)),
+            read_turns: Arc::new(Semaphore::new(READERS)),
+        })))
+    }
+
+    /// Runs `job` on one consistent snapshot.
+    pub fn read_blocking<T, E: From<Error>>(
+        &self,
+        job: impl FnOnce(&Db<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let idle = self.0.idle_readers.lock().pop();
+        let mut connection = idle.map_or_else(|| connect(&self.0.path), Ok)?;
+        let result = transact(&mut connection, TransactionBehavior::Deferred, job);
+        self.0.idle_readers.lock().push(connection);
+        result
+    }
+
+    /// Runs `job` in a transaction, which an error rolls back.
+    pub fn write_blocking<T, E: From<Error>>(
+        &self,
+        job: impl FnOnce(&Db<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        transact(&mut self.0.writer.lock(), TransactionBehavior::Immediate, job)
+    }
+
+    pub async fn read<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let store = self.clone();
+        off_thread(&self.0.read_turns, move || store.read_blocking(job)).await?
+    }
+
+    pub async fn write<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let store = self.clone();
+        off_thread(&self.0.write_turn, move || store.write_blocking(job)).await?
+    }
+
+    /// For bookkeeping that no request waits for.
+    pub fn write_later(&self, job: impl FnOnce(&Db<'_>) -> Result<()> + Send + 'static) {
+        let store = self.clone();
+        tokio::spawn(async move {
+            if let Err(error) = store.write(job).await {
+                tracing::warn!(%error, "bookkeeping was not saved");
+            }
+        });
+    }
+}
+
+async fn off_thread<T: Send + 'static>(
+    turns: &Arc<Semaphore>,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    let turn = turns.clone().acquire_owned().await;
+    let run = move || {
+        let _turn = turn;
+        job()
+    };
+    tokio::task::spawn_blocking(run).await.map_err(|_| Error::Interrupted)
+}
+
+fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(64);
+    // FULL: a revocation that was acknowledged must survive a power cut.
+    connection.execute_batch("PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL")?;
+    Ok(connection)
+}
+
+fn transact<T, E: From<Error>>(
+    connection: &mut Connection,
+    behavior: TransactionBehavior,
+    job: impl FnOnce(&Db<'_>) -> Result<T, E>,
+) -> Result<T, E> {
+    let transaction = connection.transaction_with_behavior(behavior).map_err(Error::from)?;
+    let value = job(&Db(&transaction))?;
+    transaction.commit().map_err(Error::from)?;
+    Ok(value)
+}
+
+/// An open transaction. Each file in this folder adds the queries for its tables.
+pub struct Db<'a>(&'a Connection);
+
+impl Db<'_> {
+    /// Returns how many rows changed.
+    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+        Ok(self.0.prepare_cached(sql)?.execute(params)?)
+    }
+
+    fn insert(&self, sql: &str, params: impl Params) -> Result<i64> {
+        self.run(sql, params)?;
+        Ok(self.0.last_insert_rowid())
+    }
+
+    fn one<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
+    }
+
+    fn all<T, C: FromIterator<T>>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<C> {
+        Ok(self.0.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<C, _>>()?)
+    }
+}
+
+#[cfg(test)]
+impl Store {
+    pub fn temporary() -> (tempfile::TempDir, Self) {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Self::open(&dir.path().join("ottergate.db")).unwrap();
+        (dir, store)
+    }
+}

@@ -1,0 +1,44 @@
+//! The schema version is the number of migrations applied, kept in `PRAGMA user_version`.
+
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use rusqlite::{Connection, TransactionBehavior};
+
+const MIGRATIONS: &[&str] = &[include_str!("../../migrations/001_core.sql")];
+
+pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
+    if version(connection)? == MIGRATIONS.len() {
+        return use_wal(connection);
+    }
+    // The server and a command may both find the database new at the same moment. SQLite does
+    // not wait for its turn when it switches to WAL, so they take turns on the folder.
+    let folder = File::open(path.parent().unwrap_or(path))?;
+    folder.lock()?;
+    use_wal(connection)?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    for (number, migration) in (1..).zip(MIGRATIONS).skip(version(&transaction)?) {
+        transaction.execute_batch(migration)?;
+        transaction.pragma_update(None, "user_version", number)?;
+    }
+    Ok(transaction.commit()?)
+}
+
+fn version(connection: &Connection) -> Result<usize> {
+    let found: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    let known = MIGRATIONS.len();
+    ensure!(
+        found as usize <= known,
+        "it is from a newer Ottergate (schema {found}; this one knows up to {known}) and was \
+         left untouched; upgrade Ottergate"
+    );
+    Ok(found as usize)
+}
+
+fn use_wal(connection: &Connection) -> Result<()> {
+    let mode: String =
+        connection.pragma_update_and_check(None, "journal_mode", "wal", |row| row.get(0))?;
+    ensure!(mode == "wal", "SQLite cannot use WAL there; put data_dir on a local disk");
+    Ok(())
+}

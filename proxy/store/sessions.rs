@@ -1,0 +1,95 @@
+//! Sessions, and their cookies on each host. Only the hash of a cookie's secret is kept.
+
+use std::time::Duration;
+
+use rusqlite::params;
+
+use super::{Db, Result};
+use crate::clock::{Time, days};
+use crate::names::{SessionId, UserId, WikiId};
+use crate::secret::Digest;
+
+pub const SESSION_IDLE_LIMIT: Duration = days(30);
+
+/// Tabs that sign in together each get a cookie, and the browser keeps any one of them.
+const COOKIES_PER_WIKI: u32 = 64;
+
+pub struct NewSession<'a> {
+    pub user: UserId,
+    pub provider: &'a str,
+    pub user_agent: &'a str,
+}
+
+#[derive(Clone, Debug)]
+pub struct Session {
+    pub id: SessionId,
+    pub user: UserId,
+    pub provider: String,
+    pub last_used_at: Time,
+    /// The wiki whose host the cookie is for; `None` for the platform host.
+    pub wiki: Option<WikiId>,
+}
+
+impl Db<'_> {
+    pub fn insert_session(&self, session: &NewSession<'_>, now: Time) -> Result<SessionId> {
+        let sql = "INSERT INTO sessions (user_id, provider, user_agent, created_at, last_used_at)
+                   VALUES (?1, ?2, substr(?3, 1, 300), ?4, ?4)";
+        self.insert(sql, params![session.user, session.provider, session.user_agent, now])
+            .map(SessionId)
+    }
+
+    /// Returns the session's user, or `None` if the session has ended.
+    pub fn add_cookie(
+        &self,
+        session: SessionId,
+        wiki: Option<WikiId>,
+        secret: Digest,
+    ) -> Result<Option<UserId>> {
+        let user =
+            self.one("SELECT user_id FROM sessions WHERE id = ?", [session], |row| row.get(0))?;
+        if user.is_some() {
+            let sql =
+                "INSERT INTO session_cookies (secret_hash, session_id, wiki_id) VALUES (?, ?, ?)";
+            self.run(sql, params![secret, session, wiki])?;
+            let sql = "DELETE FROM session_cookies WHERE id IN
+                           (SELECT id FROM session_cookies WHERE session_id = ? AND wiki_id = ?
+                            ORDER BY id DESC LIMIT -1 OFFSET ?)";
+            self.run(sql, params![session, wiki, COOKIES_PER_WIKI])?;
+        }
+        Ok(user)
+    }
+
+    pub fn session_of_cookie(&self, secret: Digest) -> Result<Option<Session>> {
+        let sql = "SELECT session_id, user_id, provider, last_used_at, wiki_id
+                   FROM session_cookies JOIN sessions ON sessions.id = session_id
+                   WHERE secret_hash = ?";
+        self.one(sql, [secret], |row| {
+            Ok(Session {
+                id: row.get(0)?,
+                user: row.get(1)?,
+                provider: row.get(2)?,
+                last_used_at: row.get(3)?,
+                wiki: row.get(4)?,
+            })
+        })
+    }
+
+    pub fn touch_session(&self, id: SessionId, now: Time) -> Result<()> {
+        let sql = "UPDATE sessions SET last_used_at = ?2 WHERE id = ?1 AND last_used_at < ?2";
+        self.run(sql, params![id, now]).map(drop)
+    }
+
+    pub fn delete_session(&self, id: SessionId) -> Result<()> {
+        self.run("DELETE FROM sessions WHERE id = ?", [id]).map(drop)
+    }
+
+    pub fn delete_sessions_of(&self, user: UserId) -> Result<usize> {
+        self.run("DELETE FROM sessions WHERE user_id = ?", [user])
+    }
+
+    /// An expired session stays a week longer, so that its holder is told that it expired.
+    pub fn sweep_sessions(&self, now: Time) -> Result<()> {
+        let oldest = now - SESSION_IDLE_LIMIT - days(7);
+        self.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest]).map(drop)
+    }
+}

@@ -1,0 +1,65 @@
+//! Single-use, short-lived secrets that stand for some state. They outlast a restart.
+
+use std::time::Duration;
+
+use rusqlite::params;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::columns::Json;
+use super::{Db, Result};
+use crate::clock::Time;
+use crate::secret::{Digest, Secret};
+
+pub trait Ticket: Serialize + DeserializeOwned {
+    /// Keeps a ticket of one kind from being redeemed as another.
+    const KIND: &str;
+    const LIFETIME: Duration;
+}
+
+impl Db<'_> {
+    pub fn issue_ticket<T: Ticket>(&self, ticket: &T, now: Time) -> Result<Secret> {
+        let secret = Secret::generate();
+        self.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
+        let sql =
+            "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
+        self.run(sql, params![secret.digest(), T::KIND, Json(ticket), now + T::LIFETIME])?;
+        Ok(secret)
+    }
+
+    pub fn redeem_ticket<T: Ticket>(&self, secret: Digest, now: Time) -> Result<Option<T>> {
+        let sql = "DELETE FROM tickets WHERE secret_hash = ? AND kind = ? AND expires_at > ?
+                   RETURNING payload";
+        let found = self.one(sql, params![secret, T::KIND, now], |row| row.get(0))?;
+        Ok(found.map(|Json(ticket)| ticket))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::MINUTE;
+    use crate::store::Store;
+
+    #[derive(Debug, PartialEq, Serialize, serde::Deserialize)]
+    struct Sample<const OTHER: bool>(u8);
+
+    impl<const OTHER: bool> Ticket for Sample<OTHER> {
+        const KIND: &str = if OTHER { "other" } else { "sample" };
+        const LIFETIME: Duration = MINUTE;
+    }
+
+    #[test]
+    fn a_ticket_is_good_once_in_time_and_as_its_own_kind() {
+        let (_dir, store) = Store::temporary();
+        let check = |db: &Db<'_>| -> Result<()> {
+            let secret = db.issue_ticket(&Sample::<false>(7), Time(0))?.digest();
+            assert_eq!(db.redeem_ticket::<Sample<true>>(secret, Time(1))?, None);
+            assert_eq!(db.redeem_ticket::<Sample<false>>(secret, Time(60))?, None);
+            assert_eq!(db.redeem_ticket(secret, Time(59))?, Some(Sample::<false>(7)));
+            assert_eq!(db.redeem_ticket::<Sample<false>>(secret, Time(59))?, None);
+            Ok(())
+        };
+        store.write_blocking(check).unwrap();
+    }
+}

@@ -1,0 +1,67 @@
+//! Wiki tokens.
+
+use rusqlite::{Row, params};
+
+use super::{Db, Result};
+use crate::access::Role;
+use crate::clock::Time;
+use crate::names::{DisplayName, UserId, WikiId};
+
+#[derive(Clone)]
+pub struct Token {
+    pub id: String,
+    pub wiki: WikiId,
+    pub user: UserId,
+    pub name: Option<DisplayName>,
+    pub role: Role,
+    pub bcrypt_hash: String,
+    pub screen: u32,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    pub last_used_at: Option<Time>,
+}
+
+impl Db<'_> {
+    pub fn token(&self, id: &str) -> Result<Option<Token>> {
+        self.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
+    }
+
+    pub fn tokens(&self, wiki: WikiId) -> Result<Vec<Token>> {
+        self.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
+    }
+
+    pub fn insert_token(&self, token: &Token) -> Result<()> {
+        let Token {
+            id, wiki, user, name, role, bcrypt_hash, screen, created_at, expires_at, ..
+        } = token;
+        let sql = "INSERT INTO tokens
+                   (id, wiki_id, user_id, name, role, bcrypt_hash, screen, created_at, expires_at)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let values =
+            params![id, wiki, user, name, role, bcrypt_hash, screen, created_at, expires_at];
+        self.run(sql, values).map(drop)
+    }
+
+    pub fn touch_token(&self, id: &str, now: Time) -> Result<()> {
+        self.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
+    }
+
+    pub fn delete_token(&self, id: &str) -> Result<()> {
+        self.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
+    }
+}
+
+fn read_token(row: &Row<'_>) -> rusqlite::Result<Token> {
+    Ok(Token {
+        id: row.get("id")?,
+        wiki: row.get("wiki_id")?,
+        user: row.get("user_id")?,
+        name: row.get("name")?,
+        role: row.get("role")?,
+        bcrypt_hash: row.get("bcrypt_hash")?,
+        screen: row.get("screen")?,
+        created_at: row.get("created_at")?,
+        expires_at: row.get("expires_at")?,
+        last_used_at: row.get("last_used_at")?,
+    })
+}

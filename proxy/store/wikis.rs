@@ -1,0 +1,104 @@
+//! Wikis. A deleted one keeps its row, and no query here finds it.
+
+use rusqlite::{Row, params};
+
+use super::columns::Json;
+use super::{Db, Result};
+use crate::access::{Levels, Policy, Subject, Visibility};
+use crate::clock::Time;
+use crate::names::{DisplayName, Slug, Upstream, WikiId};
+
+#[derive(Clone, Debug)]
+pub struct Wiki {
+    pub id: WikiId,
+    pub slug: Slug,
+    pub name: DisplayName,
+    /// `None` for a wiki that the gateway runs itself.
+    pub upstream: Option<Upstream>,
+    pub policy: Policy,
+    pub created_at: Time,
+}
+
+pub struct WikiSettings {
+    pub name: DisplayName,
+    pub upstream: Option<Upstream>,
+    pub levels: Levels,
+}
+
+impl Wiki {
+    pub fn visibility(&self) -> Visibility {
+        self.policy.levels.read.into()
+    }
+
+    pub fn settings(&self) -> WikiSettings {
+        let levels = self.policy.levels;
+        WikiSettings { name: self.name.clone(), upstream: self.upstream.clone(), levels }
+    }
+}
+
+impl Db<'_> {
+    pub fn wiki(&self, slug: &Slug) -> Result<Option<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE slug = ? AND deleted_at IS NULL";
+        self.one(sql, [slug], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+    }
+
+    pub fn wikis(&self) -> Result<Vec<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL ORDER BY slug";
+        let wikis: Vec<Wiki> = self.all(sql, [], read_wiki)?;
+        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+    }
+
+    /// The wikis that have a grant to any of `subjects`.
+    pub fn wikis_granted_to(&self, subjects: &[Subject]) -> Result<Vec<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN
+                       (SELECT wiki_id FROM grants WHERE subject IN (SELECT value FROM json_each(?)))
+                   ORDER BY slug";
+        let subjects: Vec<String> = subjects.iter().map(Subject::to_string).collect();
+        let wikis: Vec<Wiki> = self.all(sql, [Json(subjects)], read_wiki)?;
+        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+    }
+
+    pub fn insert_wiki(&self, slug: &Slug, settings: &WikiSettings, now: Time) -> Result<WikiId> {
+        let WikiSettings { name, upstream, levels: Levels { read, write, attachments } } = settings;
+        let sql = "INSERT INTO wikis
+                   (slug, name, upstream, read_level, write_level, attachment_level, created_at)
+                   VALUES (?, ?, ?, ?, ?, ?, ?)";
+        self.insert(sql, params![slug, name, upstream, read, write, attachments, now]).map(WikiId)
+    }
+
+    pub fn update_wiki(&self, id: WikiId, settings: &WikiSettings) -> Result<()> {
+        let WikiSettings { name, upstream, levels: Levels { read, write, attachments } } = settings;
+        let sql = "UPDATE wikis
+                   SET name = ?, upstream = ?, read_level = ?, write_level = ?, attachment_level = ?
+                   WHERE id = ?";
+        self.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
+    }
+
+    /// Its tokens and cookies end here, for good.
+    pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
+        self.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
+        self.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
+    }
+
+    fn with_grants(&self, mut wiki: Wiki) -> Result<Wiki> {
+        wiki.policy.grants = self.grants(wiki.id)?.into_iter().collect();
+        Ok(wiki)
+    }
+}
+
+fn read_wiki(row: &Row<'_>) -> rusqlite::Result<Wiki> {
+    let levels = Levels {
+        read: row.get("read_level")?,
+        write: row.get("write_level")?,
+        attachments: row.get("attachment_level")?,
+    };
+    Ok(Wiki {
+        id: row.get("id")?,
+        slug: row.get("slug")?,
+        name: row.get("name")?,
+        upstream: row.get("upstream")?,
+        policy: Policy { levels, ..Policy::default() },
+        created_at: row.get("created_at")?,
+    })
+}

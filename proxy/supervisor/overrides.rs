@@ -1,0 +1,44 @@
+//! `otterwiki-overrides/`, carried inside the binary.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+macro_rules! embedded {
+    ($($path:literal),* $(,)?) => {
+        &[$(($path, include_str!(concat!("../../otterwiki-overrides/", $path)))),*]
+    };
+}
+
+pub const REQUIREMENTS: &str = include_str!("../../otterwiki-overrides/requirements.txt");
+
+const FILES: &[(&str, &str)] = embedded![
+    "launch.py",
+    "ottergate_worker/__init__.py",
+    "ottergate_worker/errors.py",
+    "ottergate_worker/forms.py",
+    "ottergate_worker/interface.py",
+    "ottergate_worker/launcher.py",
+    "ottergate_worker/logs.py",
+    "ottergate_worker/order.py",
+    "ottergate_worker/preferences.py",
+    "ottergate_worker/worker.py",
+    "ottergate_worker/wrapper.py",
+    "ottergate_worker/templates/admin.html",
+    "ottergate_worker/templates/layout.html",
+    "ottergate_worker/templates/settings.html",
+];
+
+pub fn unpack(folder: &Path) -> anyhow::Result<()> {
+    for (name, text) in FILES {
+        let path = folder.join(name);
+        std::fs::create_dir_all(path.parent().unwrap_or(folder))
+            .and_then(|()| std::fs::write(&path, text))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+pub fn entry_point(folder: &Path) -> PathBuf {
+    folder.join("launch.py")
+}

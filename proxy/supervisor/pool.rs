@@ -1,0 +1,132 @@
+//! The workers of one wiki. Each serves one request at a time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+
+use super::launcher::{Launchers, Order};
+use super::worker::Worker;
+use super::{ATTEMPTS, Error};
+use crate::repository::Folder;
+use crate::store::Wiki;
+
+const QUEUE_LENGTH: usize = 512;
+/// A request that has waited this long gets the wiki another worker.
+const PATIENCE: Duration = Duration::from_millis(150);
+const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+
+pub struct Pool {
+    pub folder: Folder,
+    /// Holds this wiki's place among the awake ones.
+    pub awake: OnceCell<OwnedSemaphorePermit>,
+    order: Order,
+    size: usize,
+    /// Each worker holds one, from before it starts until it is dropped.
+    seats: Arc<Semaphore>,
+    queue: Semaphore,
+    /// Held by the request that is next, so that requests are served in order.
+    next_in_line: tokio::sync::Mutex<()>,
+    worker_returned: Notify,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// The most recently used is last, so that spare workers stay idle and are stopped.
+    idle: Vec<(Worker, Instant)>,
+    last_used: Instant,
+    failed_starts: u32,
+    next_start: Instant,
+}
+
+impl Pool {
+    pub fn new(wiki: &Wiki, folder: Folder, size: usize) -> Self {
+        let now = Instant::now();
+        Self {
+            order: Order::new(wiki, &folder),
+            folder,
+            awake: OnceCell::new(),
+            size,
+            seats: Arc::new(Semaphore::new(size)),
+            queue: Semaphore::new(QUEUE_LENGTH),
+            next_in_line: tokio::sync::Mutex::default(),
+            worker_returned: Notify::new(),
+            state: Mutex::new(State {
+                idle: Vec::new(),
+                last_used: now,
+                failed_starts: 0,
+                next_start: now,
+            }),
+        }
+    }
+
+    pub fn join_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
+        self.state.lock().last_used = Instant::now();
+        self.queue.try_acquire().map_err(|_| Error::Busy)
+    }
+
+    pub fn last_used(&self) -> Instant {
+        self.state.lock().last_used
+    }
+
+    /// A worker that is not checked in again is stopped.
+    pub async fn check_out(&self, launchers: &Launchers) -> Result<Worker, Error> {
+        let arrived = Instant::now();
+        let mut place = Some(self.next_in_line.lock().await);
+        let mut failures = 0;
+        loop {
+            if let Some(worker) = self.take_idle() {
+                return Ok(worker);
+            }
+            let is_first = self.seats.available_permits() == self.size;
+            let back_off = self.state.lock().next_start.saturating_duration_since(Instant::now());
+            if is_first && (failures == ATTEMPTS || back_off > PATIENCE * 2) {
+                return Err(Error::Down { retry_in: back_off });
+            }
+            if back_off.is_zero()
+                && (is_first || arrived.elapsed() >= PATIENCE)
+                && let Ok(seat) = self.seats.clone().try_acquire_owned()
+            {
+                // Others wait for the first worker: two would race to make wiki.db's tables.
+                place.take_if(|_| !is_first);
+                match self.start(launchers, seat).await {
+                    Some(worker) => return Ok(worker),
+                    None => failures = ATTEMPTS.min(failures + 1),
+                }
+            } else {
+                let _ = tokio::time::timeout(PATIENCE, self.worker_returned.notified()).await;
+            }
+        }
+    }
+
+    pub fn check_in(&self, worker: Worker) {
+        self.state.lock().idle.push((worker, Instant::now()));
+        self.worker_returned.notify_one();
+    }
+
+    pub fn stop_workers_idle_for(&self, limit: Duration) {
+        self.state.lock().idle.retain(|(_, since)| since.elapsed() < limit);
+    }
+
+    fn take_idle(&self) -> Option<Worker> {
+        let idle = &mut self.state.lock().idle;
+        idle.retain(|(worker, _)| worker.is_running());
+        idle.pop().map(|(worker, _)| worker)
+    }
+
+    async fn start(&self, launchers: &Launchers, seat: OwnedSemaphorePermit) -> Option<Worker> {
+        let started = Worker::start(launchers, &self.order, seat).await;
+        let mut state = self.state.lock();
+        if let Err(error) = &started {
+            let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));
+            state.next_start = Instant::now() + back_off.min(LONGEST_BACK_OFF);
+            state.failed_starts += 1;
+            tracing::error!(wiki = %self.order.slug, error = format!("{error:#}"), "a worker did not start");
+        } else {
+            state.failed_starts = 0;
+        }
+        started.ok()
+    }
+}

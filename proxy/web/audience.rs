@@ -1,0 +1,38 @@
+//! Whether a person or a program will read the answer.
+
+use http::header::{ACCEPT, AUTHORIZATION};
+use http::{Method, Request};
+
+#[derive(Clone, Copy)]
+pub struct Audience {
+    is_navigation: bool,
+    /// Whether signing in and then asking again would be the same request.
+    can_sign_in_and_return: bool,
+}
+
+impl Audience {
+    pub fn of<B>(request: &Request<B>) -> Self {
+        let headers = request.headers();
+        // Browsers send `Sec-Fetch-*` only to HTTPS and localhost.
+        let is_navigation = match headers.get("sec-fetch-mode") {
+            Some(mode) => mode == "navigate",
+            None => headers
+                .get(ACCEPT)
+                .and_then(|value| value.to_str().ok())
+                .is_some_and(|accept| accept.contains("text/html")),
+        };
+        let is_get = matches!(*request.method(), Method::GET | Method::HEAD);
+        Self {
+            is_navigation,
+            can_sign_in_and_return: is_navigation && is_get && !headers.contains_key(AUTHORIZATION),
+        }
+    }
+
+    pub fn is_navigation(self) -> bool {
+        self.is_navigation
+    }
+
+    pub fn can_sign_in_and_return(self) -> bool {
+        self.can_sign_in_and_return
+    }
+}

@@ -1,0 +1,28 @@
+//! What the gateway's own pages and answers have in common.
+
+mod audience;
+mod page;
+mod refusal;
+mod routes;
+mod unsaved;
+
+pub use audience::Audience;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, LOCATION};
+use http::{HeaderName, HeaderValue, StatusCode};
+pub use page::{SCRIPT, STYLE, render};
+pub use refusal::{Refusal, Trail};
+pub use routes::{Fields, On, OwnRoutes, Visit};
+pub use unsaved::UnsavedEdit;
+
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+/// A 303, so that the browser follows it with a GET whatever it sent.
+pub fn redirect(location: &str) -> Response {
+    match HeaderValue::from_bytes(location.as_bytes()) {
+        Ok(location) => (StatusCode::SEE_OTHER, [(LOCATION, location), (CACHE_CONTROL, NO_STORE)])
+            .into_response(),
+        Err(_) => redirect("/"),
+    }
+}

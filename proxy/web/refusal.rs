@@ -1,0 +1,213 @@
+//! Every way of saying no: what happened, and what to do next.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use askama::Template;
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+
+use super::{Audience, NO_STORE, UnsavedEdit, redirect, render};
+use crate::identity::Principal;
+use crate::names::PublicUrl;
+use crate::route::{Destination, Target, login_url};
+use crate::{manage, spool, store};
+
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub status: StatusCode,
+    error: Cow<'static, str>,
+    hint: Cow<'static, str>,
+    retry_after: Option<u32>,
+    unsaved: Option<Arc<UnsavedEdit>>,
+}
+
+macro_rules! refusals {
+    ($($name:ident: $status:ident, $error:literal, $hint:literal;)*) => {
+        impl Refusal {
+            $(pub const $name: Self = Self::fixed(StatusCode::$status, $error, $hint);)*
+        }
+    };
+}
+
+refusals! {
+    BAD_HOST: BAD_REQUEST, "Bad host", "Send exactly one valid Host header.";
+    BAD_PATH: BAD_REQUEST, "Bad address", "A path must be UTF-8 text with no control characters.";
+    BODY_BROKE_OFF: BAD_REQUEST, "The request broke off", "Nothing was changed. Send it again.";
+    NOT_AUTHENTICATED: UNAUTHORIZED, "Not authenticated",
+        "Sign in, or send a wiki token in the Authorization header.";
+    INVALID_TOKEN: UNAUTHORIZED, "Invalid token",
+        "Check that the token is whole, is for this wiki and has not been revoked.";
+    TOKEN_EXPIRED: UNAUTHORIZED, "Token expired", "Sign in again, or get a new token.";
+    NO_ACCESS: FORBIDDEN, "You do not have access to this wiki",
+        "Ask one of its owners to share it with you.";
+    NOT_ALLOWED: FORBIDDEN, "You are not allowed to do that",
+        "You can read this wiki. Ask one of its owners for more rights.";
+    CROSS_ORIGIN: FORBIDDEN, "This request came from another site",
+        "Nothing was changed. Open the page on this site and try again. A script should send a \
+         token in the Authorization header instead of a cookie.";
+    BAD_CSRF_TOKEN: FORBIDDEN, "This form is out of date",
+        "Reload the page and try again. A script sends the csrf_token of /auth/me as X-CSRF-Token.";
+    DEV_MODE_BEHIND_PROXY: FORBIDDEN, "Dev mode does not work through a proxy",
+        "It lets anyone sign in as anyone. Open the gateway directly, on localhost.";
+    UNKNOWN_HOST: NOT_FOUND, "There is no wiki at this address", "Check the address for a typo.";
+    NOT_FOUND: NOT_FOUND, "Not found", "Check the address for a typo.";
+    CLOSED_ROUTE: NOT_FOUND, "Not found",
+        "Accounts, permissions and the repository are managed by Ottergate, not inside the wiki.";
+    METHOD_NOT_ALLOWED: METHOD_NOT_ALLOWED, "Method not allowed",
+        "This address does not take that method.";
+    INTERNAL: INTERNAL_SERVER_ERROR, "Something went wrong",
+        "Try again. If it keeps happening, give the operator the request id.";
+    WIKI_UNREACHABLE: BAD_GATEWAY, "The wiki is not answering",
+        "Try again in a moment. If it keeps happening, give the operator the request id.";
+    WRITE_INTERRUPTED: BAD_GATEWAY, "The change was interrupted",
+        "Look at the changelog to see whether it was made, and try again if not.";
+    TIMED_OUT: GATEWAY_TIMEOUT, "The wiki took too long",
+        "Try again. If it keeps happening, give the operator the request id.";
+    BUSY: SERVICE_UNAVAILABLE, "The wiki is busy", "Nothing was changed. Try again in a moment.";
+    WIKI_DOWN: SERVICE_UNAVAILABLE, "The wiki could not be started",
+        "Try again in a moment. If it keeps happening, give the operator the request id.";
+}
+
+impl Refusal {
+    pub const fn fixed(status: StatusCode, error: &'static str, hint: &'static str) -> Self {
+        Self {
+            status,
+            error: Cow::Borrowed(error),
+            hint: Cow::Borrowed(hint),
+            retry_after: None,
+            unsaved: None,
+        }
+    }
+
+    pub fn new(
+        status: StatusCode,
+        error: impl Into<Cow<'static, str>>,
+        hint: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        Self { status, error: error.into(), hint: hint.into(), retry_after: None, unsaved: None }
+    }
+
+    pub fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait.as_secs_f32().ceil().max(1.0) as u32), ..self }
+    }
+
+    /// Shows the text of an edit that was not saved.
+    pub fn keeping(self, edit: Option<UnsavedEdit>) -> Self {
+        Self { unsaved: edit.map(Arc::new), ..self }
+    }
+
+    /// A page for a person, plain text for git, and JSON for any other program.
+    pub fn present(&self, trail: &Trail, platform: &PublicUrl) -> Response {
+        let Trail { request_id, audience, target, principal } = trail;
+        let target = target.as_deref();
+        let needs_sign_in = self.status == StatusCode::UNAUTHORIZED;
+        let is_git = target.is_some_and(
+            |target| matches!(target.destination, Destination::Wiki(_, action) if action.is_git()),
+        );
+        let here = target.map_or("/", |target| target.path.with_query());
+        let mut response = if is_git {
+            (self.status, format!("{}. {}\n", self.error, self.hint)).into_response()
+        } else if needs_sign_in && audience.can_sign_in_and_return() {
+            return redirect(&login_url(here));
+        } else if audience.is_navigation() {
+            render(
+                self.status,
+                &RefusalPage {
+                    refusal: self,
+                    here,
+                    principal,
+                    request_id,
+                    platform,
+                    on_our_host: target.is_some(),
+                },
+            )
+        } else {
+            let body = serde_json::json!({ "error": self.error, "hint": self.hint, "request_id": request_id });
+            (self.status, Json(body)).into_response()
+        };
+        let headers = response.headers_mut();
+        headers.insert(CACHE_CONTROL, NO_STORE);
+        if needs_sign_in {
+            // Only git is offered Basic: a browser would answer it with a password box.
+            let challenge =
+                if is_git { "Basic realm=\"Ottergate\"" } else { "Bearer realm=\"Ottergate\"" };
+            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
+        if let Some(seconds) = self.retry_after {
+            headers.insert(RETRY_AFTER, seconds.into());
+        }
+        response
+    }
+}
+
+/// What has been learned about a request, for its error page and its log line.
+pub struct Trail {
+    pub request_id: String,
+    pub audience: Audience,
+    pub target: Option<Arc<Target>>,
+    pub principal: Principal,
+}
+
+#[derive(Template)]
+#[template(path = "refusal.html")]
+struct RefusalPage<'a> {
+    refusal: &'a Refusal,
+    here: &'a str,
+    principal: &'a Principal,
+    request_id: &'a str,
+    platform: &'a PublicUrl,
+    on_our_host: bool,
+}
+
+/// Carries the refusal out of an axum handler, to be presented like any other.
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.status, axum::Extension(self)).into_response()
+    }
+}
+
+/// The cause goes to the log, and not to the client.
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        tracing::error!(error = format!("{error:#}"), "the request failed");
+        Self::INTERNAL
+    }
+}
+
+impl From<store::Error> for Refusal {
+    fn from(error: store::Error) -> Self {
+        anyhow::Error::from(error).into()
+    }
+}
+
+impl From<manage::Error> for Refusal {
+    fn from(error: manage::Error) -> Self {
+        match error {
+            manage::Error::NotFound(why) => Self::new(StatusCode::NOT_FOUND, "Not found", why),
+            manage::Error::Refused(why) => Self::new(StatusCode::FORBIDDEN, "Not allowed", why),
+            failure => anyhow::Error::from(failure).into(),
+        }
+    }
+}
+
+impl From<spool::Error> for Refusal {
+    fn from(error: spool::Error) -> Self {
+        match error {
+            spool::Error::TooLarge(limit) => {
+                let size = if limit >= 1 << 20 {
+                    format!("{} MiB", limit >> 20)
+                } else {
+                    format!("{} KiB", limit >> 10)
+                };
+                let hint = format!("This request may hold {size} at most. Send something smaller.");
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "Too large", hint)
+            }
+            spool::Error::BrokeOff => Self::BODY_BROKE_OFF,
+            failure => anyhow::Error::from(failure).into(),
+        }
+    }
+}
