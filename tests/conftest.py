@@ -1,0 +1,78 @@
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+pytest.register_assert_rewrite("harness")
+
+from harness.gateway import Gateway  # noqa: E402
+from harness.machine import resolve_localhost_subdomains  # noqa: E402
+from harness.upstreams import Echo, serving  # noqa: E402
+
+resolve_localhost_subdomains()
+
+
+@pytest.fixture(scope="module")
+def gateway(tmp_path_factory):
+    """Running, and shared by the tests of a file."""
+    gateway = Gateway(tmp_path_factory.mktemp("gateway"))
+    yield gateway.start()
+    gateway.stop()
+
+
+@pytest.fixture
+def wiki(gateway):
+    return gateway.new_wiki()
+
+
+@pytest.fixture
+def make_gateway(tmp_path_factory):
+    """Makes gateways that are a test's own, and not yet started."""
+    made = []
+
+    def make(**options):
+        made.append(Gateway(tmp_path_factory.mktemp("gateway"), **options))
+        return made[-1]
+
+    yield make
+    for gateway in made:
+        gateway.stop()
+
+
+@pytest.fixture(scope="module")
+def echo():
+    with serving(Echo) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    program = shutil.which("chromium")
+    assert program, "chromium is not on PATH; tests/run installs it"
+    # No name but ours resolves, so that neither Chromium nor a page reaches off this machine.
+    rules = "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=program, args=[f"--host-resolver-rules={rules}", "--disable-quic"]
+        )
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def new_page(chromium):
+    """Opens pages, each in a browser profile of its own."""
+    contexts = []
+
+    def open_page(**options):
+        contexts.append(chromium.new_context(**options))
+        return contexts[-1].new_page()
+
+    yield open_page
+    for context in contexts:
+        context.close()
+
+
+@pytest.fixture
+def page(new_page):
+    return new_page()

@@ -1,0 +1,1 @@
+"""Drives the real binary, in front of the real Otterwiki."""

@@ -1,0 +1,204 @@
+"""One gateway, with its own data and port."""
+
+import contextlib
+import http.client
+import itertools
+import json
+import os
+import signal
+import sqlite3
+import subprocess
+
+import psutil
+
+from .machine import BINARY, OTTERWIKI_PYTHON, free_port, wait_for
+from .visitor import Visitor
+
+OWNER, EDITOR, VIEWER, STRANGER = (
+    f"{name}@example.com" for name in ("owner", "editor", "viewer", "stranger")
+)
+PEOPLE = [OWNER, EDITOR, VIEWER, STRANGER, *(f"person{n}@example.org" for n in range(20))]
+DEV_AUTH = f"dev_mode = true\nallow = {json.dumps(PEOPLE)}"
+
+
+class Gateway:
+    def __init__(self, folder, top="", auth=DEV_AUTH, tables="", env=None, host="localhost"):
+        self.folder, self.port, self.host = folder, free_port(), host
+        self.url = f"http://{host}:{self.port}"
+        self.data = folder / "data"
+        self.config = folder / "ottergate.toml"
+        self.env = os.environ | (env or {})
+        self.process = None
+        self.numbers = itertools.count(1)
+        self.configure(top, auth, tables)
+
+    def configure(self, top="", auth=DEV_AUTH, tables=""):
+        self.config.write_text(
+            f'public_url = "{self.url}"\nlisten = "127.0.0.1:{self.port}"\n{top}\n'
+            f'[otterwiki]\npython = "{OTTERWIKI_PYTHON}"\n'
+            f'[log]\nformat = "json"\nlevel = "debug"\n[auth]\n{auth}\n{tables}\n'
+        )
+
+    def run(self, *args):
+        command = [BINARY, *map(str, args), "--config", self.config]
+        return subprocess.run(
+            command, capture_output=True, text=True, env=self.env, stdin=subprocess.DEVNULL
+        )
+
+    def cli(self, *args):
+        done = self.run(*args)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    def refused(self, *args):
+        done = self.run(*args)
+        assert done.returncode != 0, done.stdout
+        return done.stderr
+
+    def listing(self, *args):
+        return json.loads(self.cli(*args, "--json"))
+
+    def start(self):
+        with open(self.folder / "log", "ab") as log:
+            self.process = subprocess.Popen(
+                [BINARY, "serve", "--config", self.config],
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=self.env,
+            )
+        with self.process.stdout as output:
+            assert self.url in output.readline().decode(), self.log()
+        return self
+
+    def stop(self, how=signal.SIGTERM):
+        if self.process and self.process.poll() is None:
+            self.process.send_signal(how)
+        return self.process and self.process.wait(60)
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def events(self, message):
+        whole_lines = self.log().split("\n")[:-1]
+        records = [json.loads(line) for line in whole_lines if line.startswith("{")]
+        return [record for record in records if record["message"] == message]
+
+    def flush_log(self):
+        """Returns once everything logged so far has been written."""
+        request_id = self.anonymous().get("/healthz").headers["x-request-id"]
+        wait_for(lambda: request_id in self.log(), "the log")
+
+    def sql(self, statement, *values):
+        return sql(self.data / "ottergate.db", statement, *values)
+
+    def descendants(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def launcher(self):
+        (launcher,) = psutil.Process(self.process.pid).children()
+        return launcher
+
+    def new_wiki(self, *flags, slug=None):
+        """A wiki with an owner, an editor and a viewer."""
+        slug = slug or f"wiki{next(self.numbers)}"
+        self.cli("wiki", "create", slug, "--owner", OWNER, *flags)
+        self.cli("grant", slug, EDITOR, "editor")
+        self.cli("grant", slug, VIEWER, "viewer")
+        return Wiki(self, slug)
+
+    def anonymous(self):
+        return Visitor(self.url)
+
+    def sign_in(self, email):
+        return self.anonymous().sign_in(email)
+
+    def raw(self, method, target, headers=(), body=None):
+        """Sends a request exactly as it is written."""
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port)) as connection:
+            connection.putrequest(method, target, skip_host=True, skip_accept_encoding=True)
+            for name, value in headers:
+                connection.putheader(name, value)
+            if body is not None:
+                connection.putheader("Content-Length", str(len(body)))
+            connection.endheaders(body)
+            response = connection.getresponse()
+            response.text = response.read().decode(errors="replace")
+            return response
+
+
+class Wiki:
+    def __init__(self, gateway, slug):
+        self.gateway, self.slug = gateway, slug
+        self.host = f"{slug}.{gateway.host}:{gateway.port}"
+        self.url = f"http://{self.host}"
+        self.folder = gateway.data / "wikis" / slug
+        self.repo = self.folder / "repo"
+
+    def anonymous(self):
+        return Visitor(self.url)
+
+    def sign_in(self, email):
+        return self.anonymous().sign_in(email)
+
+    def token(self, *flags):
+        return self.gateway.cli("token", "create", self.slug, *flags)
+
+    def bearer(self, token=None):
+        return Visitor(self.url, headers={"Authorization": f"Bearer {token or self.token()}"})
+
+    def git(self, *args):
+        return git(self.repo, *args)
+
+    def commit(self, files, message="By the operator"):
+        """Writes files straight into the repository."""
+        for name, content in files.items():
+            (self.repo / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.repo / name).write_bytes(
+                content.encode() if isinstance(content, str) else content
+            )
+        self.git("add", "--all")
+        self.git("commit", "--message", message)
+
+    def assert_sound(self):
+        assert self.git("status", "--porcelain", "--ignored") == ""
+        self.git("fsck", "--strict")
+
+    def workers(self):
+        found = []
+        for process in self.gateway.launcher().children():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if process.cwd() == str(self.folder):
+                    found.append(process)
+        return found
+
+
+GIT_ENV = os.environ | {
+    "GIT_CONFIG_GLOBAL": os.devnull,
+    "GIT_TERMINAL_PROMPT": "0",
+    "GIT_ASKPASS": "",
+    "GIT_OPTIONAL_LOCKS": "0",
+    **{f"GIT_{who}_NAME": "Operator" for who in ("AUTHOR", "COMMITTER")},
+    **{f"GIT_{who}_EMAIL": "operator@example.com" for who in ("AUTHOR", "COMMITTER")},
+}
+
+
+def run_git(folder, *args):
+    command = ["git", "-c", "core.quotePath=false", "-c", "gc.auto=0", *map(str, args)]
+    return subprocess.run(
+        command, cwd=folder, env=GIT_ENV, capture_output=True, text=True, errors="replace"
+    )
+
+
+def git(folder, *args):
+    done = run_git(folder, *args)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def sql(database, statement, *values):
+    with contextlib.closing(sqlite3.connect(database, timeout=30)) as db, db:
+        return db.execute(statement, values).fetchall()

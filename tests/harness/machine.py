@@ -1,0 +1,56 @@
+"""Ports, processes, paths and waiting."""
+
+import os
+import socket
+import time
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).resolve().parents[2]
+TOOLS = ROOT / "target/tools"
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
+BINARY = TARGET / "debug/ottergate"
+OTTERWIKI_PYTHON = TOOLS / "otterwiki/bin/python"
+
+_reserved = []
+
+
+def free_port():
+    """A port that stays reserved: only a listener that sets SO_REUSEADDR can take it."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    _reserved.append(holder)
+    return holder.getsockname()[1]
+
+
+def wait_for(condition, what, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def is_gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def resolve_localhost_subdomains():
+    """Browsers, curl and git do this themselves."""
+    real = socket.getaddrinfo
+
+    def getaddrinfo(host, *args, **kwargs):
+        name = host.decode() if isinstance(host, bytes) else host or ""
+        return real("127.0.0.1" if name.endswith("localhost") else host, *args, **kwargs)
+
+    socket.getaddrinfo = getaddrinfo

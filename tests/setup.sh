@@ -1,0 +1,32 @@
+# Sourced from the repository's root. Installs the tools and peers that are missing, under
+# target/tools where it can, and puts them on PATH.
+
+tools=$PWD/target/tools
+
+# need PROGRAM PACKAGE
+need() {
+    command -v "$1" >/dev/null && return
+    if ! command -v apt-get >/dev/null; then
+        echo "The tests need $1 on PATH. Install it, and run this again." >&2
+        exit 1
+    fi
+    local sudo=
+    [ "$(id -u)" = 0 ] || sudo=sudo
+    [ -n "${apt_updated:-}" ] || $sudo apt-get update -qq
+    apt_updated=yes
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$2"
+}
+
+# venv NAME REQUIREMENTS
+venv() {
+    cmp -s "$2" "$tools/$1/installed.txt" && return
+    echo "Installing $2"
+    python3 -m venv --clear "$tools/$1"
+    "$tools/$1/bin/pip" install --quiet --disable-pip-version-check --requirement "$2"
+    cp "$2" "$tools/$1/installed.txt"
+}
+
+need chromium chromium
+venv python tests/requirements.txt
+venv otterwiki otterwiki-overrides/requirements.txt
+PATH=$tools/python/bin:$PATH
