@@ -7,13 +7,15 @@ CREATE TABLE users (
     name       TEXT,
     plan       TEXT,
     disabled   INTEGER NOT NULL DEFAULT 0,
+    admitted   INTEGER NOT NULL DEFAULT 0,  -- whether the config has ever admitted them
     created_at INTEGER NOT NULL
 ) STRICT;
 
 CREATE TABLE identities (
-    provider   TEXT NOT NULL,
+    provider   TEXT NOT NULL,               -- the issuer, not the id in the config
     subject    TEXT NOT NULL,
     user_id    INTEGER NOT NULL REFERENCES users ON DELETE CASCADE,
+    email      TEXT,                        -- only if verified
     handle     TEXT,
     groups     TEXT NOT NULL DEFAULT '[]',  -- JSON, as of the last sign-in
     created_at INTEGER NOT NULL,
@@ -21,6 +23,13 @@ CREATE TABLE identities (
 ) STRICT;
 CREATE INDEX identities_by_user ON identities (user_id);
 CREATE INDEX identities_by_handle ON identities (handle) WHERE handle IS NOT NULL;
+
+-- A handle in the config means the DID that first signed in with it, whoever holds it later.
+CREATE TABLE handle_pins (
+    handle TEXT PRIMARY KEY,
+    did    TEXT NOT NULL
+) STRICT;
+CREATE INDEX handle_pins_by_did ON handle_pins (did);
 
 CREATE TABLE wikis (
     id               INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -91,40 +100,45 @@ CREATE TABLE tokens (
 CREATE INDEX tokens_by_wiki ON tokens (wiki_id);
 CREATE INDEX tokens_by_user ON tokens (user_id);
 
--- Counts the changes that can alter who gets in. A running gateway drops what it has cached when
--- the count moves. Triggers keep it, so that it holds for any program that writes here.
+-- Takes a new value at each change that can alter who gets in, and a running gateway then drops
+-- what it has cached. Triggers keep it, so that it holds for any program that writes here. It is
+-- random, because a counter would repeat itself after a restore.
 CREATE TABLE generation (value INTEGER NOT NULL) STRICT;
-INSERT INTO generation VALUES (1);
+INSERT INTO generation VALUES (random());
 
 CREATE TRIGGER users_update AFTER UPDATE ON users
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER users_delete AFTER DELETE ON users
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER identities_insert AFTER INSERT ON identities
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER identities_update AFTER UPDATE ON identities
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER identities_delete AFTER DELETE ON identities
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
+CREATE TRIGGER handle_pins_insert AFTER INSERT ON handle_pins
+    BEGIN UPDATE generation SET value = random(); END;
+CREATE TRIGGER handle_pins_delete AFTER DELETE ON handle_pins
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER wikis_insert AFTER INSERT ON wikis
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER wikis_update AFTER UPDATE ON wikis
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER wikis_delete AFTER DELETE ON wikis
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER grants_insert AFTER INSERT ON grants
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER grants_update AFTER UPDATE ON grants
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER grants_delete AFTER DELETE ON grants
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER sessions_delete AFTER DELETE ON sessions
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER session_cookies_delete AFTER DELETE ON session_cookies
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER tokens_update AFTER UPDATE OF wiki_id, user_id, role, bcrypt_hash, screen, expires_at ON tokens
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER tokens_delete AFTER DELETE ON tokens
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER sessions_shortened AFTER UPDATE ON sessions WHEN new.last_used_at < old.last_used_at
-    BEGIN UPDATE generation SET value = value + 1; END;
+    BEGIN UPDATE generation SET value = random(); END;

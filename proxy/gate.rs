@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use axum::body::Body;
 use axum::response::Response;
+use http::request::Parts;
 use http::{HeaderValue, Request};
 use tracing::Instrument;
 
@@ -33,32 +34,52 @@ impl Gate {
         trail: &mut Trail,
     ) -> Result<Response, Refusal> {
         let (head, body) = request.into_parts();
-        let view = self.directory.view().await?;
-
-        let target = self.router.route(view, peer, &head).await?;
-        let target = trail.target.insert(Arc::new(target)).clone();
-
-        let principal =
-            self.identifier.identify(view, &target.site, &head.headers, Time::now()).await?;
-        trail.principal = principal.clone();
-        let same_origin = csrf::check_origin(&head, &target.site, &principal)?;
-
-        let (wiki, action) = match &target.destination {
-            Destination::Wiki(wiki, action) => (wiki.clone(), *action),
+        let visit = self.meet(peer, &head, trail).await?;
+        let action = match &visit.target.destination {
             Destination::Redirect(location) => return Ok(redirect(location)),
-            Destination::Gateway => {
-                let visit = Visit { target, principal };
-                return self.own_routes.answer(visit, head, body).await;
-            }
+            Destination::Gateway(_) => return self.own_routes.answer(visit, head, body).await,
+            Destination::Wiki(_, action) => *action,
         };
         // Only an edit from our own editor is shown back, with a button that sends it again.
-        let keep_text = action.is_save() && same_origin && trail.audience.is_navigation();
+        let keep_text = action.is_save()
+            && trail.audience.is_navigation()
+            && csrf::is_same_origin(&head.headers, visit.site()) == Some(true);
 
-        match permit::authorize(wiki, action, principal) {
-            Ok(permit) => self.forwarder.forward(permit, &target, head, body, keep_text).await,
-            Err(refusal) if keep_text => Err(refusal.keeping(UnsavedEdit::receive(body).await)),
-            Err(refusal) => Err(refusal),
+        let permit = match permit::authorize(&visit) {
+            Err(refusal) if keep_text => {
+                return Err(refusal.keeping(self.forwarder.receive_refused(body).await));
+            }
+            outcome => outcome?,
+        };
+        let body = self.forwarder.receive(&permit, &head, body).await?;
+        let whole = body.whole();
+        let dispatch = async {
+            // A client can take as long as it likes over a body, and lose its right meanwhile.
+            let permit = match whole {
+                Some(_) => permit::authorize(&self.meet(peer, &head, trail).await?)?,
+                None => permit,
+            };
+            self.forwarder.forward(&permit, &visit.target, head, body).await
+        };
+        match (dispatch.await, whole) {
+            (Err(refusal), Some(form)) if keep_text => {
+                Err(refusal.keeping(UnsavedEdit::read(form).await))
+            }
+            (outcome, _) => outcome,
         }
+    }
+
+    /// Finds where a request is going, and who it is from.
+    async fn meet(&self, peer: IpAddr, head: &Parts, trail: &mut Trail) -> Result<Visit, Refusal> {
+        let view = self.directory.view().await?;
+        let target = Arc::new(self.router.route(view, peer, head).await?);
+        trail.target = Some(target.clone());
+        if target.reads_credentials(&head.method) {
+            trail.principal =
+                self.identifier.identify(view, &target.site, &head.headers, Time::now()).await?;
+            csrf::check_origin(head, &target.site, &trail.principal)?;
+        }
+        Ok(Visit { target, principal: trail.principal.clone() })
     }
 
     /// Answers a request, whatever happens to it, and logs it.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use crate::access::{self, Flags};
 use crate::identity::Principal;
-use crate::route::Action;
+use crate::route::{Action, Destination};
 use crate::store::{User, Wiki};
-use crate::web::Refusal;
+use crate::web::{Refusal, Visit};
 
 pub struct Permit {
     wiki: Arc<Wiki>,
@@ -15,12 +15,15 @@ pub struct Permit {
     flags: Flags,
 }
 
-pub fn authorize(wiki: Arc<Wiki>, action: Action, principal: Principal) -> Result<Permit, Refusal> {
+pub fn authorize(Visit { target, principal }: &Visit) -> Result<Permit, Refusal> {
+    let Destination::Wiki(wiki, action) = &target.destination else {
+        return Err(Refusal::NOT_FOUND);
+    };
     let flags = access::decide(&wiki.policy, principal.caller());
-    if flags.contains(action.needs()) {
-        return Ok(Permit { wiki, action, principal, flags });
+    if !flags.contains(action.needs()) {
+        return Err(refusal_for(principal, flags));
     }
-    Err(refusal_for(&principal, flags))
+    Ok(Permit { wiki: wiki.clone(), action: *action, principal: principal.clone(), flags })
 }
 
 fn refusal_for(principal: &Principal, held: Flags) -> Refusal {

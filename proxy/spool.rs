@@ -33,6 +33,12 @@ pub enum Spool {
     File { file: Arc<File>, length: u64 },
 }
 
+impl Default for Spool {
+    fn default() -> Self {
+        Self::Memory(Bytes::new())
+    }
+}
+
 impl Spool {
     pub async fn fill(mut body: Body, limit: u64, folder: &Path) -> Result<Self, Error> {
         if hyper::body::Body::size_hint(&body).lower() > limit {

@@ -7,6 +7,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness.gateway import Gateway  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
+from harness.peers import oidc_provider  # noqa: E402
 from harness.upstreams import Echo, serving  # noqa: E402
 
 resolve_localhost_subdomains()
@@ -43,6 +44,12 @@ def make_gateway(tmp_path_factory):
 def echo():
     with serving(Echo) as server:
         yield server
+
+
+@pytest.fixture(scope="module")
+def oidc():
+    with oidc_provider() as provider:
+        yield provider
 
 
 @pytest.fixture(scope="module")

@@ -59,6 +59,8 @@ def known_cause(error: Exception) -> Response | None:
             return refusal(404, "There is no such revision", "Pick one from the page's history.")
         case GitCommandError() if "did not match any" in str(error) or "No pathspec" in str(error):
             return refusal(404, "That page is not there any more", "Reload to see what is left.")
+        case _ if isinstance(error.__context__, TimeoutError) and request.endpoint == "search":
+            return refusal(422, "That search took too long", "Try a simpler expression.")
         case StorageError() if "outside the repository" in str(error):
             return refusal(404, "Not found", "That path leads out of the wiki.")
         case InternalServerError(description=str(text)) if "could not be decoded" in text:

@@ -11,7 +11,9 @@ from .errors import refusal
 
 #: git obeys these. A `.gitignore` makes Otterwiki skip the commit of a new page, and a `.git`
 #: in a tree makes the repository unfit to clone.
-GIT_FILE = re.compile(r"\.git(ignore|attributes|modules)?(:.*)?|git~1|gitmod~\d", re.IGNORECASE)
+GIT_FILE = re.compile(
+    r"(\.git(ignore|attributes|modules)?|gi[\da-z]{1,4}~\d+)[. ]*(:.*)?", re.IGNORECASE
+)
 #: Some file systems ignore these in a name, so git does too when it looks for its own files.
 IGNORED_IN_NAMES = re.compile("[\u200c-\u200f\u202a-\u202e\u206a-\u206f\ufeff]")
 #: In a commit message these break Otterwiki's reading of the log, or its feeds.
@@ -74,4 +76,4 @@ def is_fit_file_name(name: str) -> bool:
 
 
 def is_git_file(name: str) -> bool:
-    return bool(GIT_FILE.fullmatch(IGNORED_IN_NAMES.sub("", name).rstrip(". ")))
+    return bool(GIT_FILE.fullmatch(IGNORED_IN_NAMES.sub("", name)))

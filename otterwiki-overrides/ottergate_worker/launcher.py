@@ -84,6 +84,8 @@ class Launcher:
             except OSError:
                 logging.exception("cannot fork a worker for %s", order.slug)
                 self.report(event="exited", id=order.id, wiki=order.slug, status=1)
+        elif "confirm" in command:
+            self.report(event="confirmed", id=command["confirm"])
         elif child := self.children.get(command["stop"]):
             kill(child)
 

@@ -10,6 +10,7 @@ class Order:
     id: int
     socket: Path
     secret_sha256: str
+    wiki_id: int
     slug: str
     folder: Path
     platform_url: str
@@ -28,6 +29,7 @@ class Order:
             id=command["fork"],
             socket=Path(command["socket"]),
             secret_sha256=command["secret_sha256"],
+            wiki_id=wiki["id"],
             slug=wiki["slug"],
             folder=Path(wiki["folder"]),
             platform_url=platform["platform_url"],

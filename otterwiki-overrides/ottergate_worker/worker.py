@@ -37,6 +37,8 @@ PLATFORM_SETTINGS = {
 
 def serve(order: Order, listener: socket.socket) -> None:
     os.chdir(order.folder)
+    if Path("id").read_text().strip() != str(order.wiki_id):
+        raise RuntimeError("the wiki was deleted, and this folder is another's")
     scratch = order.folder / "tmp"
     scratch.mkdir(exist_ok=True)
     os.environ.update(HOME=str(scratch), TMPDIR=str(scratch))
@@ -57,6 +59,7 @@ def serve(order: Order, listener: socket.socket) -> None:
         max_request_body_size=sys.maxsize,
         channel_timeout=10**9,
         asyncore_loop_timeout=3600,
+        asyncore_use_poll=True,
         clear_untrusted_proxy_headers=False,
     ).run()
 

@@ -1,10 +1,12 @@
 //! Who may do what in a wiki. Pure: no I/O and no clock.
 
+mod admission;
 mod flags;
 mod subject;
 
 use std::collections::HashMap;
 
+pub use admission::{Admission, Standing};
 pub use flags::{Flags, Level, Role, Visibility};
 pub use subject::{Group, Subject};
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::names::{Domain, Email, Handle, Invalid, UserId, text_type};
+use crate::names::{Did, Domain, Email, Handle, Invalid, UserId, text_type};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
@@ -12,10 +12,18 @@ pub enum Subject {
     Email(Email),
     /// An invitation too.
     Handle(Handle),
+    /// And so is this.
+    Did(Did),
     Group(Group),
     Domain(Domain),
     /// All who may sign in.
     Everyone,
+}
+
+impl Subject {
+    pub fn is_invitation(&self) -> bool {
+        matches!(self, Self::Email(_) | Self::Handle(_) | Self::Did(_))
+    }
 }
 
 impl FromStr for Subject {
@@ -25,17 +33,19 @@ impl FromStr for Subject {
         let text = text.trim();
         let invalid = || {
             Invalid(format!(
-                "{text:?} is not a subject: use an email, @handle, user:ID, group:NAME, \
+                "{text:?} is not a subject: use an email, @handle, DID, user:ID, group:NAME, \
                  domain:NAME or everyone"
             ))
         };
         match text.split_once(':') {
             Some((kind, name)) => match kind.to_ascii_lowercase().as_str() {
                 "user" => name.parse().map(|id| Self::User(UserId(id))).map_err(|_| invalid()),
+                "did" => text.parse().map(Self::Did),
                 "group" => name.parse().map(Self::Group),
                 "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
                 _ => Err(invalid()),
             },
+            None if text.starts_with("*@") => text[2..].parse().map(Self::Domain),
             None if text.eq_ignore_ascii_case("everyone") => Ok(Self::Everyone),
             None if text.trim_start_matches('@').contains('@') => text.parse().map(Self::Email),
             None => text.parse().map(Self::Handle).map_err(|_| invalid()),
@@ -50,6 +60,7 @@ impl fmt::Display for Subject {
             Self::User(id) => write!(f, "user:{id}"),
             Self::Email(email) => email.fmt(f),
             Self::Handle(handle) => write!(f, "@{handle}"),
+            Self::Did(did) => did.fmt(f),
             Self::Group(group) => write!(f, "group:{group}"),
             Self::Domain(domain) => write!(f, "domain:{domain}"),
             Self::Everyone => f.write_str("everyone"),

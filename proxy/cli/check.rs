@@ -1,21 +1,29 @@
 //! `ottergate check`: whether `serve` would start, and work.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use super::output::say;
 use crate::config::Config;
 use crate::manage::wikis;
+use crate::outbound::Outbound;
+use crate::providers::Provider;
 use crate::repository::{Folder, Git};
 use crate::supervisor::{Python, Readiness};
+use crate::trust;
 
 pub fn run(config: &Config) -> Result<()> {
-    let findings = [
+    let mut findings = vec![
         ("config", Ok(format!("{}, listening on {}", config.public_url, config.listen))),
-        ("sign-in", config.auth.ensure_a_way_in().map(|()| "dev mode".to_owned())),
         ("git", Git::find().map(|_| "found".to_owned())),
         ("Otterwiki", python(config)),
         ("data", data(config)),
     ];
+    match config.auth.ensure_a_way_in() {
+        Ok(()) if config.auth.dev_mode => findings.push(("sign-in", Ok("dev mode".into()))),
+        Ok(()) => {}
+        Err(error) => findings.push(("sign-in", Err(error))),
+    }
+    findings.extend(providers(config)?.into_iter().map(|finding| ("sign-in", finding)));
     let mut problems = Vec::new();
     for (subject, finding) in findings {
         match finding {
@@ -23,14 +31,26 @@ pub fn run(config: &Config) -> Result<()> {
             Err(error) => problems.push(format!("{error:#}")),
         }
     }
-    for variable in &config.unknown_variables {
-        say(format!("note  the variable {variable} names no config key"));
-    }
-    if config.public_url.is_ip_address() && config.root_wiki.is_none() {
-        say("note  an IP address has no subdomains for wikis; use a name, or set root_wiki");
-    }
+    config.doubts().iter().for_each(|doubt| say(format!("note  {doubt}")));
     ensure!(problems.is_empty(), "{}", problems.join("\nottergate: "));
     Ok(())
+}
+
+fn providers(config: &Config) -> Result<Vec<Result<String>>> {
+    let outbound = Outbound::new(&config.outbound, &trust::client_config()?)?;
+    let try_one = async |settings| {
+        let provider = Provider::new(settings, config, &outbound);
+        let callback = match provider.atproto() {
+            Some(_) => "there is nothing to register".to_owned(),
+            None => format!("register the callback URL {}", provider.redirect_uri),
+        };
+        match provider.check().await {
+            Ok(()) => Ok(format!("{} answers; {callback}", settings.id)),
+            Err(error) => Err(anyhow!("auth.providers.{}: {error} ({callback})", settings.id)),
+        }
+    };
+    let all = futures_util::future::join_all(config.auth.providers.iter().map(try_one));
+    Ok(tokio::runtime::Runtime::new()?.block_on(all))
 }
 
 fn python(config: &Config) -> Result<String> {

@@ -41,7 +41,7 @@ enum Command {
     Init(init::Args),
     /// Run the gateway
     Serve,
-    /// Check the config, the data, git and Python
+    /// Check the config, the sign-in providers, the data, git and Python
     Check,
     /// Add, list, disable and sign out users
     #[command(subcommand)]

@@ -45,7 +45,7 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
+pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
     match command {
         Command::Create { slug, user, role, name, expires_in } => {
             let (minted, now) = (wiki_token::mint()?, Time::now());
@@ -56,7 +56,15 @@ pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
                 let first_owner = db.owners(wiki.id)?.first().copied().map(Subject::User);
                 let who = user.or(first_owner).context("the wiki has no owner; name a --user")?;
                 let user = users::find_or_add_named(db, &who, now)?;
-                tokens::create(db, &wikis::find(db, &slug)?, &user, new, &minted, now)
+                tokens::create(
+                    db,
+                    &config.auth.admission,
+                    &wikis::find(db, &slug)?,
+                    &user,
+                    new,
+                    &minted,
+                    now,
+                )
             })?;
             say(minted.text.expose());
         }

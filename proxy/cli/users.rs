@@ -30,6 +30,8 @@ pub enum Command {
     Enable(Who),
     /// End a user's sessions, in every browser
     SignOut(Who),
+    /// Forget the provider accounts of a user, so that a new one with their address can sign in
+    Unlink(Who),
 }
 
 #[derive(clap::Args)]
@@ -38,7 +40,7 @@ pub struct Who {
     user: Subject,
 }
 
-pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
+pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
     let change = |who: Who, done: &str, change: &dyn Fn(&Db<'_>, &User) -> manage::Result<()>| {
         let user = store.write_blocking(|db| {
             let user = users::find(db, &who.user)?;
@@ -57,16 +59,17 @@ pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
         }
         Command::List(listing) => {
             let row = |user: &User| {
-                let providers: Vec<_> =
-                    user.identities.iter().map(|identity| &identity.provider).collect();
+                let identities: Vec<_> = user.identities.iter().map(|one| json!({ "provider": one.provider, "subject": one.subject, "groups": one.groups })).collect();
                 json!({
                     "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
-                    "plan": user.plan, "disabled": user.disabled, "providers": providers,
+                    "plan": user.plan, "disabled": user.disabled, "identities": identities,
+                    "operator": config.auth.admission.is_operator(&user.standing),
                     "created_at": user.created_at,
                 })
             };
             let rows: Vec<_> = store.read_blocking(|db| db.users())?.iter().map(row).collect();
-            listing.print(&rows, &["id", "email", "handle", "plan", "disabled", "name"]);
+            listing
+                .print(&rows, &["id", "email", "handle", "plan", "operator", "disabled", "name"]);
             Ok(())
         }
         Command::Disable(who) => {
@@ -75,6 +78,7 @@ pub fn run(command: Command, Platform { store, .. }: &Platform) -> Result<()> {
         Command::Enable(who) => {
             change(who, "enabled", &|db, user| users::set_disabled(db, user, false))
         }
+        Command::Unlink(who) => change(who, "unlinked and signed out", &users::unlink),
         Command::SignOut(who) => change(who, "signed out everywhere", &|db, user| {
             Ok(db.delete_sessions_of(user.id).map(drop)?)
         }),

@@ -2,13 +2,17 @@
 
 use std::net::SocketAddr;
 
+use super::providers::{Protocol, Provider};
 use super::section::Section;
-use crate::access::Subject;
-use crate::names::{Email, PublicUrl};
+use crate::access::{Admission, Subject};
+use crate::names::{Email, Invalid, PublicUrl};
 
 pub struct Auth {
     pub dev_mode: bool,
-    pub allow: Vec<Subject>,
+    /// The people whom the dev picker offers.
+    pub dev_people: Vec<Email>,
+    pub admission: Admission,
+    pub providers: Vec<Provider>,
 }
 
 impl Auth {
@@ -19,43 +23,95 @@ impl Auth {
         url: Option<&PublicUrl>,
         listen: SocketAddr,
     ) -> Self {
-        let auth = Self {
-            dev_mode: section.flag("dev_mode", false),
-            allow: section.list_with("allow", str::parse),
+        let dev_mode = section.flag("dev_mode", false);
+        let allow = section.list_with("allow", listed);
+        let email = |subject: &Subject| match subject {
+            Subject::Email(email) if dev_mode => Some(email.clone()),
+            _ => None,
         };
-        if auth.dev_mode {
-            let refuse = |unless: &str| {
-                let why = "lets anyone sign in as anyone";
-                section.problem("dev_mode", format!("{why}, so it needs {unless}; or turn it off"));
-            };
-            if url.is_some_and(|url| url.is_https() || !url.is_local()) {
-                refuse("a public_url like http://localhost:8080");
-            }
-            if !listen.ip().is_loopback() {
-                refuse("a loopback listen address like 127.0.0.1:8080");
-            }
+        let auth = Self {
+            dev_mode,
+            dev_people: allow.iter().filter_map(email).collect(),
+            admission: Admission {
+                allow: allow.into_iter().collect(),
+                operators: section.list_with("operators", listed).into_iter().collect(),
+                invited: section.flag("allow_invited", false),
+                open: section.flag("open_signup", false),
+            },
+            providers: section.tables("providers").into_iter().filter_map(Provider::read).collect(),
+        };
+        if dev_mode {
+            check_dev_mode(&section, url, listen);
         }
+        auth.check_providers(&section, url);
         auth
     }
 
-    /// The people whom the dev picker offers.
-    pub fn dev_people(&self) -> impl Iterator<Item = &Email> {
-        self.allow.iter().filter(|_| self.dev_mode).filter_map(|subject| match subject {
-            Subject::Email(email) => Some(email),
-            _ => None,
-        })
+    fn check_providers(&self, section: &Section<'_>, url: Option<&PublicUrl>) {
+        for (index, provider) in self.providers.iter().enumerate() {
+            if self.providers[..index].iter().any(|earlier| earlier.id == provider.id) {
+                section
+                    .problem("providers", format!("two have the id {}; rename one", provider.id));
+            }
+        }
+        let has_atproto =
+            self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)));
+        if has_atproto && url.is_some_and(|url| !url.is_https() && !url.is_local()) {
+            section.problem("providers", "atproto needs a public_url with https, or on localhost");
+        }
     }
 
     /// A session ends with the way in that made it, so none from dev mode reaches production.
     pub fn offers(&self, provider: &str) -> bool {
-        self.dev_mode && provider == Self::DEV_PROVIDER
+        (self.dev_mode && provider == Self::DEV_PROVIDER)
+            || self.providers.iter().any(|one| one.id == provider)
     }
 
     pub fn ensure_a_way_in(&self) -> anyhow::Result<()> {
         anyhow::ensure!(
-            self.dev_mode,
-            "auth: nobody could sign in; set auth.dev_mode = true to try Ottergate on localhost"
+            self.dev_mode || !self.providers.is_empty(),
+            "auth: nobody could sign in; add an [[auth.providers]] table, or set \
+             auth.dev_mode = true to try Ottergate on localhost"
         );
         Ok(())
     }
+
+    /// Settings that are valid, but unlikely to be what was meant.
+    pub fn doubts(&self) -> Vec<String> {
+        let Admission { allow, operators, invited, open } = &self.admission;
+        let has_atproto =
+            self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)));
+        let unusable = |subject: &Subject| match subject {
+            Subject::Handle(handle) if !has_atproto => Some(format!(
+                "auth lists {handle} as an ATProto handle, but has no such provider; for every \
+                 address there, write domain:{handle}"
+            )),
+            _ => None,
+        };
+        let mut doubts: Vec<String> = allow.iter().chain(operators).filter_map(unusable).collect();
+        if allow.is_empty() && operators.is_empty() && !invited && !open {
+            doubts.push("nobody is admitted yet; fill in auth.allow".into());
+        }
+        doubts
+    }
+}
+
+fn check_dev_mode(section: &Section<'_>, url: Option<&PublicUrl>, listen: SocketAddr) {
+    let refuse = |unless: &str| {
+        let why = "lets anyone sign in as anyone";
+        section.problem("dev_mode", format!("{why}, so it needs {unless}; or turn it off"));
+    };
+    if url.is_some_and(|url| url.is_https() || !url.is_local()) {
+        refuse("a public_url like http://localhost:8080");
+    }
+    if !listen.ip().is_loopback() {
+        refuse("a loopback listen address like 127.0.0.1:8080");
+    }
+}
+
+fn listed(text: &str) -> Result<Subject, Invalid> {
+    if text == "*" || text.eq_ignore_ascii_case("everyone") {
+        return Err(Invalid("to admit everyone, set auth.open_signup = true instead".into()));
+    }
+    text.parse()
 }

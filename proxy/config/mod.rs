@@ -1,6 +1,7 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
 
 mod auth;
+mod providers;
 mod section;
 mod text;
 
@@ -11,6 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 pub use auth::Auth;
 use ipnet::IpNet;
+pub use providers::{
+    APPLE, Atproto, GITHUB, GOOGLE, Github, MICROSOFT, Oidc, Preset, Protocol, Provider,
+};
 use section::{Reader, Section};
 pub use text::read as read_text;
 
@@ -29,10 +33,11 @@ pub struct Config {
     pub otterwiki: Otterwiki,
     pub workers: Workers,
     pub limits: Limits,
+    pub outbound: Outbound,
     pub log: Log,
     /// `OTTERGATE_*` variables that name no key. Container platforms set some of their own, so
     /// these are reported and not refused.
-    pub unknown_variables: Vec<String>,
+    unknown_variables: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -53,6 +58,11 @@ pub struct Workers {
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub upload_bytes: u64,
+}
+
+pub struct Outbound {
+    pub allow: Vec<IpNet>,
+    pub dns_server: Option<SocketAddr>,
 }
 
 pub struct Log {
@@ -105,6 +115,7 @@ impl Config {
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
         let workers = Workers::read(root.section("workers"));
         let limits = Limits::read(root.section("limits"));
+        let outbound = Outbound::read(root.section("outbound"));
         let log = Log::read(root.section("log"));
         Some(Self {
             public_url: public_url?,
@@ -116,9 +127,23 @@ impl Config {
             otterwiki,
             workers,
             limits,
+            outbound,
             log,
             unknown_variables: Vec::new(),
         })
+    }
+
+    /// What is allowed, but is worth a word.
+    pub fn doubts(&self) -> Vec<String> {
+        let unknown = |name| format!("the variable {name} names no config key");
+        let mut doubts: Vec<String> = self.unknown_variables.iter().map(unknown).collect();
+        if self.public_url.is_ip_address() && self.root_wiki.is_none() {
+            doubts.push(
+                "an IP address has no subdomains for wikis; use a name, or set root_wiki".into(),
+            );
+        }
+        doubts.extend(self.auth.doubts());
+        doubts
     }
 
     /// Where people open a wiki.
@@ -161,6 +186,15 @@ impl Limits {
     }
 }
 
+impl Outbound {
+    fn read(mut section: Section<'_>) -> Self {
+        Self {
+            allow: section.list_with("allow", network),
+            dns_server: section.parsed_with("dns_server", listen_address),
+        }
+    }
+}
+
 impl Log {
     fn read(mut section: Section<'_>) -> Self {
         Self {
@@ -175,6 +209,17 @@ fn listen_address(text: &str) -> Result<SocketAddr, Invalid> {
     numeric.parse().map_err(|_| {
         Invalid(format!("{text:?} is not an address and port; write it like 127.0.0.1:8080"))
     })
+}
+
+/// A server that is trusted with secrets or with saying who someone is.
+pub fn server_url(text: &str) -> Result<url::Url, Invalid> {
+    let is_safe = |url: &url::Url| {
+        let origin = url.origin().ascii_serialization().parse::<PublicUrl>();
+        url.password().is_none()
+            && origin.is_ok_and(|origin| origin.is_https() || origin.is_local())
+    };
+    let url = text.parse().ok().filter(is_safe);
+    url.ok_or_else(|| Invalid("must be an https:// URL, or http:// on localhost".into()))
 }
 
 fn network(text: &str) -> Result<IpNet, Invalid> {

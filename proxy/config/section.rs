@@ -11,6 +11,8 @@ use std::str::FromStr;
 
 use toml::{Table, Value};
 
+use crate::secret::Secret;
+
 const PREFIX: &str = "OTTERGATE_";
 
 pub struct Reader {
@@ -97,12 +99,65 @@ impl<'a> Section<'a> {
     }
 
     pub fn required<T: FromStr<Err: Display>>(&mut self, key: &str, what: &str) -> Option<T> {
-        let known_problems = self.reader.problems.borrow().len();
-        let value = self.parsed(key);
-        if value.is_none() && self.reader.problems.borrow().len() == known_problems {
-            self.problem(key, format!("is missing; set it to {what}"));
+        self.required_with(key, what, str::parse)
+    }
+
+    pub fn required_with<T, E: Display>(
+        &mut self,
+        key: &str,
+        what: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        self.require(key, what, |section| section.parsed_with(key, parse))
+    }
+
+    /// From the environment, or from the file that `KEY_file` names.
+    pub fn secret(&mut self, key: &str) -> Option<Secret> {
+        let file_key = format!("{key}_file");
+        if self.table.remove(key).is_some() {
+            self.problem(
+                key,
+                format!(
+                    "does not belong in this file; use {file_key}, or the variable {}",
+                    self.variable(key)
+                ),
+            );
         }
-        value
+        let (given, file) = (self.text(key), self.path(&file_key));
+        let text = given.or_else(|| match super::text::read(&file?) {
+            Ok(text) if text.trim().is_empty() => self.refuse(&file_key, "names an empty file"),
+            Ok(text) => Some(text),
+            Err(error) => self.refuse(&file_key, format!("{error:#}")),
+        });
+        text.map(|text| Secret::new(text.trim()))
+    }
+
+    pub fn required_secret(&mut self, key: &str) -> Option<Secret> {
+        self.require(&format!("{key}_file"), "a file that holds the secret", |section| {
+            section.secret(key)
+        })
+    }
+
+    /// An array of tables. Each is named by its `id`, or else by its place.
+    pub fn tables(&mut self, key: &str) -> Vec<Section<'a>> {
+        let items = match self.take(key).map(inline_array) {
+            None => Vec::new(),
+            Some(Value::Array(items)) if items.iter().all(Value::is_table) => items,
+            Some(_) => self
+                .refuse(key, format!("start each with [[{}{key}]]", self.prefix))
+                .unwrap_or_default(),
+        };
+        let section = |(place, table): (usize, &Table)| {
+            let name =
+                table.get("id").and_then(Value::as_str).map_or(place.to_string(), str::to_owned);
+            Section::new(self.reader, format!("{}{key}.{name}.", self.prefix), table.clone())
+        };
+        (1..).zip(items.iter().filter_map(Value::as_table)).map(section).collect()
+    }
+
+    /// Leaves the other keys unjudged, when a problem has hidden which are known.
+    pub fn abandon(&mut self) {
+        self.table.clear();
     }
 
     pub fn path(&mut self, key: &str) -> Option<PathBuf> {
@@ -166,9 +221,26 @@ impl<'a> Section<'a> {
         items.iter().filter_map(read).collect()
     }
 
+    fn require<T>(
+        &mut self,
+        key: &str,
+        what: &str,
+        read: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<T> {
+        let known_problems = self.reader.problems.borrow().len();
+        let value = read(self);
+        if value.is_none() && self.reader.problems.borrow().len() == known_problems {
+            self.problem(key, format!("is missing; set it to {what}"));
+        }
+        value
+    }
+
+    fn variable(&self, key: &str) -> String {
+        format!("{PREFIX}{}{key}", self.prefix).replace(['.', '-'], "_").to_uppercase()
+    }
+
     fn take(&mut self, key: &str) -> Option<Value> {
-        let variable =
-            format!("{PREFIX}{}{key}", self.prefix).replace(['.', '-'], "_").to_uppercase();
+        let variable = self.variable(key);
         let from_environment = self.reader.environment.borrow_mut().remove(&variable);
         self.asked.insert(key.to_owned(), from_environment.is_some().then_some(variable));
         let from_file = self.table.remove(key);

@@ -43,7 +43,7 @@ fn the_environment_overrides_the_file() {
     ];
     let config = parse(&format!("{MINIMAL}listen = '127.0.0.1:1'"), &environment).unwrap();
     assert_eq!(config.listen.to_string(), "127.0.0.1:9");
-    assert_eq!(config.auth.dev_people().count(), 2);
+    assert_eq!(config.auth.dev_people.len(), 2);
     assert_eq!((config.trusted_proxies.len(), config.workers.per_wiki), (2, 2));
     assert_eq!(config.unknown_variables, ["OTTERGATE_SERVICE_PORT"]);
     assert_eq!(config.data_dir.database(), Path::new("/srv/data/ottergate.db"));
@@ -78,4 +78,41 @@ fn a_syntax_error_names_its_line_and_does_not_quote_it() {
     let report = problems("a = 1\nsecret = “hunter2”");
     assert!(report.starts_with("line 2 ") && report.contains("curly quotes"), "{report}");
     assert!(!report.contains("hunter2"));
+}
+
+#[test]
+fn a_providers_problems_are_named_by_its_id() {
+    let report = problems(&format!(
+        "{MINIMAL}[auth]\nallow = ['*']\nproviders = [\
+         {{ id = 'a', kind = 'oidc', issuer = 'http://id.example.com', client_secret = 'hunter2' }},\
+         {{ id = 'b', kind = 'microsoft', client_id = 'x', groups_claim = 'roles' }},\
+         {{ id = 'c', kind = 'github', client_id = 'x', client_secret_file = 'gone' }},\
+         {{ kind = 'okta', issuer = 'x' }}]"
+    ));
+    for expected in [
+        "9 problems",
+        "auth.allow: to admit everyone, set auth.open_signup",
+        "auth.providers.a.issuer: must be an https:// URL",
+        "auth.providers.a.client_id: is missing",
+        "auth.providers.a.client_secret: does not belong in this file",
+        "auth.providers.b.client_secret_file: is missing",
+        "auth.providers.b.groups_claim: any organization",
+        "auth.providers.c.client_secret_file: cannot read /srv/gone",
+        "auth.providers.4.id: is missing",
+        "auth.providers.4.kind: \"okta\" is not a kind",
+    ] {
+        assert!(report.contains(expected), "{expected} is not in {report}");
+    }
+    assert!(!report.contains("hunter2"));
+}
+
+#[test]
+fn providers_and_their_secrets_can_come_from_the_environment() {
+    let environment = [
+        ("OTTERGATE_AUTH_PROVIDERS", "[{ id = 'my-hub', kind = 'github', client_id = 'x' }]"),
+        ("OTTERGATE_AUTH_PROVIDERS_MY_HUB_CLIENT_SECRET", "hunter2"),
+    ];
+    let config = parse(MINIMAL, &environment).unwrap();
+    let Protocol::Github(github) = &config.auth.providers[0].protocol else { panic!() };
+    assert!(github.client_secret.matches("hunter2"));
 }

@@ -9,7 +9,7 @@ use axum::routing::get;
 use http::StatusCode;
 
 use crate::access::{self, Visibility};
-use crate::config::Config;
+use crate::config::{Config, Protocol, Provider};
 use crate::identity::SignedIn;
 use crate::names::{DisplayName, PublicUrl};
 use crate::store::{Store, Wiki};
@@ -29,6 +29,7 @@ pub fn add_routes(routes: &mut OwnRoutes, dashboard: Dashboard) -> anyhow::Resul
 struct WikisPage<'a> {
     session: &'a SignedIn,
     wikis: Vec<Row>,
+    providers: &'a [Provider],
 }
 
 struct Row {
@@ -56,6 +57,10 @@ async fn my_wikis(
     };
     Ok(render(
         StatusCode::OK,
-        &WikisPage { session, wikis: granted.into_iter().filter_map(row).collect() },
+        &WikisPage {
+            session,
+            wikis: granted.into_iter().filter_map(row).collect(),
+            providers: &dashboard.config.auth.providers,
+        },
     ))
 }

@@ -23,6 +23,22 @@ use crate::web::{Refusal, UnsavedEdit};
 /// Enough for a search form. Someone who cannot write has no reason to fill the disk.
 const READER_BODY_BYTES: u64 = 64 * 1024;
 
+/// A request's body.
+pub enum Payload {
+    None,
+    Whole(Spool),
+    Stream(Body),
+}
+
+impl Payload {
+    pub fn whole(&self) -> Option<Spool> {
+        match self {
+            Self::Whole(spool) => Some(spool.clone()),
+            Self::None | Self::Stream(_) => None,
+        }
+    }
+}
+
 pub struct Forwarder {
     supervisor: Supervisor,
     upstreams: Upstreams,
@@ -40,29 +56,52 @@ impl Forwarder {
         }
     }
 
-    /// With `keep_text`, a save that fails in a worker is refused with its text attached.
+    /// Takes in the body, if it is one that must be whole before it goes on.
+    pub async fn receive(
+        &self,
+        permit: &Permit,
+        head: &Parts,
+        body: Body,
+    ) -> Result<Payload, Refusal> {
+        // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
+        if head.method.is_safe() {
+            return Ok(Payload::None);
+        }
+        let limit = match permit.action() {
+            Action::Save => UnsavedEdit::MAX_BYTES as u64,
+            _ if permit.wiki().upstream.is_some() => return Ok(Payload::Stream(body)),
+            _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
+            Action::Change if permit.flags().contains(Flags::UPLOAD) => self.upload_bytes,
+            _ => UnsavedEdit::MAX_BYTES as u64,
+        };
+        Ok(Payload::Whole(Spool::fill(body, limit, &self.spool_folder).await?))
+    }
+
+    /// Takes in a save that has been refused, to hand its text back.
+    pub async fn receive_refused(&self, body: Body) -> Option<UnsavedEdit> {
+        let form = Spool::fill(body, UnsavedEdit::MAX_BYTES as u64, &self.spool_folder).await;
+        UnsavedEdit::read(form.ok()?).await
+    }
+
     pub async fn forward(
         &self,
-        permit: Permit,
+        permit: &Permit,
         target: &Target,
         mut head: Parts,
-        body: Body,
-        keep_text: bool,
+        body: Payload,
     ) -> Result<Response, Refusal> {
-        // Otterwiki's `/-/` pages take any method but GET for a submitted form, and it reads a
-        // form from a GET's body. Either would be a write that no CSRF check or lock had seen.
-        let body = if head.method.is_safe() { Body::empty() } else { body };
+        // Otterwiki's `/-/` pages take any method but GET for a submitted form.
         if head.method == Method::HEAD && target.path.decoded().starts_with("/-/") {
             head.method = Method::GET;
         }
         head.uri = target.path.to_uri()?;
         head.version = http::Version::HTTP_11;
         head.extensions.clear();
-        head.headers = request_headers::rewrite(&head, &permit, target)?;
+        head.headers = request_headers::rewrite(&head, permit, target)?;
 
         let mut response = match &permit.wiki().upstream {
             Some(upstream) => self.upstreams.send(upstream, head, body).await?,
-            None => self.to_worker(&permit, head, body, keep_text).await?,
+            None => self.to_worker(permit, head, body.whole().unwrap_or_default()).await?,
         };
         response_headers::rewrite(response.headers_mut());
         *response.version_mut() = http::Version::HTTP_11;
@@ -74,8 +113,7 @@ impl Forwarder {
         &self,
         permit: &Permit,
         mut head: Parts,
-        body: Body,
-        keep_text: bool,
+        body: Spool,
     ) -> Result<Response, Refusal> {
         if !permit.action().is_browsing() {
             return Err(Refusal::NOT_FOUND);
@@ -86,19 +124,13 @@ impl Forwarder {
             Action::Change | Action::ChangePreferences if can_write => Effect::Write,
             _ => Effect::Read,
         };
-        let limit = match permit.action() {
-            _ if !can_write => READER_BODY_BYTES,
-            Action::Change if permit.flags().contains(Flags::UPLOAD) => self.upload_bytes,
-            _ => UnsavedEdit::MAX_BYTES as u64,
-        };
-        let body = Spool::fill(body, limit, &self.spool_folder).await?;
         if permit.user().is_none() {
             head.headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1"));
         }
 
         let author = request_headers::author(permit);
-        let job = Job { wiki: permit.wiki().clone(), effect, author, head, body: body.clone() };
-        let refusal = match self.supervisor.run(job).await {
+        let job = Job { wiki: permit.wiki().clone(), effect, author, head, body };
+        Err(match self.supervisor.run(job).await {
             Ok(response) => match own_words(permit, &response) {
                 None => return Ok(response.map(Spool::into_body)),
                 Some(refusal) => refusal,
@@ -111,9 +143,7 @@ impl Forwarder {
             Err(supervisor::Error::Died) if effect == Effect::Read => Refusal::WIKI_UNREACHABLE,
             Err(supervisor::Error::Died) => Refusal::WRITE_INTERRUPTED,
             Err(supervisor::Error::Failed(error)) => error.into(),
-        };
-        let text = if keep_text { UnsavedEdit::receive(body.into_body()).await } else { None };
-        Err(refusal.keeping(text))
+        })
     }
 }
 

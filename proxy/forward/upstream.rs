@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
+use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{Request, Uri};
 use hyper::body::Body as _;
@@ -12,9 +13,12 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
+use super::Payload;
 use crate::names::Upstream;
 use crate::web::Refusal;
 
+/// A body is streamed, so its time includes the client's own.
+const UPLOAD_PATIENCE: u32 = 30;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Pool = Client<HttpsConnector<HttpConnector>, Body>;
@@ -48,8 +52,16 @@ impl Upstreams {
         &self,
         upstream: &Upstream,
         mut head: Parts,
-        body: Body,
+        body: Payload,
     ) -> Result<Response, Refusal> {
+        let body = match body {
+            Payload::None => Body::empty(),
+            Payload::Stream(body) => body,
+            Payload::Whole(spool) => {
+                head.headers.insert(CONTENT_LENGTH, spool.length().into());
+                spool.into_body()
+            }
+        };
         let mut uri = head.uri.into_parts();
         uri.scheme = Some(upstream.scheme.clone());
         uri.authority = Some(upstream.authority.clone());
@@ -67,8 +79,9 @@ impl Upstreams {
         } else {
             // This cannot be repeated, so it does not risk a connection that is being closed. It
             // runs by itself, so that a write finishes even if its client hangs up.
-            let write = tokio::spawn(self.fresh.request(Request::from_parts(head, body)));
-            write.await.map_err(anyhow::Error::from)?
+            let write = self.fresh.request(Request::from_parts(head, body));
+            let write = tokio::spawn(tokio::time::timeout(self.timeout * UPLOAD_PATIENCE, write));
+            write.await.map_err(anyhow::Error::from)?.map_err(|_| Refusal::TIMED_OUT)?
         };
         outcome.map(|response| response.map(Body::new)).map_err(|error| {
             let error = format!("{:#}", anyhow::Error::from(error));

@@ -8,17 +8,16 @@ use super::{Principal, SignedIn};
 use crate::route::Site;
 use crate::web::Refusal;
 
-/// Refuses an unsafe request that rides on a cookie and is not same-origin. Otherwise returns
-/// whether it is an unsafe request known to come from this origin.
-pub fn check_origin(head: &Parts, site: &Site, principal: &Principal) -> Result<bool, Refusal> {
-    if head.method.is_safe() {
-        return Ok(false);
-    }
-    let same_origin = is_same_origin(&head.headers, site) == Some(true);
-    if !same_origin && principal.session().is_some_and(|session| session.by_cookie) {
+/// Refuses an unsafe request that rides on a cookie and is not same-origin.
+pub fn check_origin(head: &Parts, site: &Site, principal: &Principal) -> Result<(), Refusal> {
+    let rides_on_cookie = principal.session().is_some_and(|session| session.by_cookie);
+    if rides_on_cookie
+        && !head.method.is_safe()
+        && is_same_origin(&head.headers, site) != Some(true)
+    {
         return Err(Refusal::CROSS_ORIGIN);
     }
-    Ok(same_origin)
+    Ok(())
 }
 
 /// `None` if the request does not say.

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::data_dir::make_private_dir;
-use crate::secret::Digest;
+use crate::secret::{Digest, Secret};
 
 pub struct Keys(Vec<Key>);
 
@@ -91,10 +91,17 @@ impl Key {
 }
 
 fn generate(path: &Path) -> Result<()> {
-    let der = KeyPair::generate(KeySize::Rsa2048)?.as_der()?;
+    write_key(path, &to_pem(KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref()))
+}
+
+pub(super) fn to_pem(pkcs8: &[u8]) -> Secret {
+    Secret::new(pem::encode(&pem::Pem::new("PRIVATE KEY", pkcs8)))
+}
+
+pub(super) fn write_key(path: &Path, pem: &Secret) -> Result<()> {
     // A temporary file is readable by its owner alone, and appears under its name only when whole.
     let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-    file.write_all(pem::encode(&pem::Pem::new("PRIVATE KEY", der.as_ref())).as_bytes())?;
+    file.write_all(pem.expose().as_bytes())?;
     file.as_file().sync_all()?;
     file.persist_noclobber(path)?;
     Ok(())

@@ -2,6 +2,7 @@
 
 pub mod cookies;
 pub mod csrf;
+mod es256;
 mod keys;
 mod session;
 pub mod wiki_token;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+pub use es256::Es256Key;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 pub use keys::Keys;
@@ -18,6 +20,7 @@ use wiki_token::Verifier;
 
 use crate::access::Caller;
 use crate::clock::Time;
+use crate::config::Config;
 use crate::route::Site;
 use crate::store::{LiveToken, User, View};
 use crate::web::Refusal;
@@ -60,13 +63,14 @@ impl Principal {
 }
 
 pub struct Identifier {
+    config: Arc<Config>,
     sessions: Arc<Sessions>,
     tokens: Verifier,
 }
 
 impl Identifier {
-    pub fn new(sessions: Arc<Sessions>) -> Self {
-        Self { sessions, tokens: Verifier::new() }
+    pub fn new(config: Arc<Config>, sessions: Arc<Sessions>) -> Self {
+        Self { config, sessions, tokens: Verifier::new() }
     }
 
     /// `Authorization` wins over the cookie. A bad one is refused; a stale cookie is anonymous.
@@ -95,7 +99,9 @@ impl Identifier {
         now: Time,
     ) -> Result<Principal, Refusal> {
         let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?;
-        self.tokens.verify(view, wiki.id, token, now).await.map(Principal::WikiToken)
+        let live = self.tokens.verify(view, wiki.id, token, now).await?;
+        let may = live.user.may_hold_tokens(&self.config.auth.admission);
+        may.then_some(Principal::WikiToken(live)).ok_or(Refusal::INVALID_TOKEN)
     }
 
     async fn cookie(

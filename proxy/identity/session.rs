@@ -105,8 +105,10 @@ impl Sessions {
         let token = self.check_signature(jwt).filter(|token| token.audience == site.url);
         let token = token.ok_or(Refusal::INVALID_TOKEN)?;
         let live = view.session(token.secret, now).await?.ok_or(Refusal::INVALID_TOKEN)?;
+        let auth = &self.config.auth;
         if live.session.wiki != site.cookie_wiki()
-            || !self.config.auth.offers(&live.session.provider)
+            || !auth.offers(&live.session.provider)
+            || !auth.admission.admits(&live.user.standing)
         {
             return Err(Refusal::INVALID_TOKEN);
         }

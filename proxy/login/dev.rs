@@ -8,10 +8,9 @@ use http::{HeaderMap, StatusCode};
 
 use super::{Journey, Login};
 use crate::access::Subject;
-use crate::clock::Time;
 use crate::config::Auth;
 use crate::identity::csrf;
-use crate::manage::users;
+use crate::manage::sign_in::Vouched;
 use crate::names::{DisplayName, Email};
 use crate::store::{self, Identity};
 use crate::web::{Fields, Refusal, Visit};
@@ -27,12 +26,12 @@ pub struct Person {
     pub name: Option<DisplayName>,
 }
 
-pub async fn people(login: &Login, visit: &Visit) -> Result<Vec<Person>, Refusal> {
+pub async fn people(login: &Login, visit: &Visit) -> Result<Option<Vec<Person>>, Refusal> {
     if !login.config.auth.dev_mode {
-        return Ok(Vec::new());
+        return Ok(None);
     }
     ensure_direct(visit)?;
-    let emails: Vec<Email> = login.config.auth.dev_people().cloned().collect();
+    let emails = login.config.auth.dev_people.clone();
     let read = |db: &store::Db<'_>| {
         let person = |email: Email| {
             let user = db.user_named(&Subject::Email(email.clone()))?;
@@ -40,7 +39,7 @@ pub async fn people(login: &Login, visit: &Visit) -> Result<Vec<Person>, Refusal
         };
         emails.into_iter().map(person).collect()
     };
-    login.store.read(read).await
+    login.store.read(read).await.map(Some)
 }
 
 pub async fn pick(
@@ -57,21 +56,19 @@ pub async fn pick(
     if csrf::is_same_origin(&headers, visit.site()) == Some(false) {
         return Err(Refusal::CROSS_ORIGIN);
     }
-    let offered = |email: &Email| login.config.auth.dev_people().any(|person| person == email);
+    let offered = |email: &Email| login.config.auth.dev_people.contains(email);
     let email = fields
         .get("email")
         .and_then(|text| text.parse().ok())
         .filter(offered)
         .ok_or(NOT_OFFERED)?;
-    let identity = Identity {
-        provider: Auth::DEV_PROVIDER.into(),
-        subject: email.to_string(),
-        handle: None,
-        groups: Vec::new(),
+    let identity = Identity::new(Auth::DEV_PROVIDER.into(), email.as_str());
+    let vouched = Vouched {
+        identity: Identity { email: Some(email), ..identity },
+        name: None,
+        also_known_as: Vec::new(),
     };
-    let user =
-        login.store.write(move |db| users::sign_in(db, &identity, &email, Time::now())).await?;
-    login.start_session(&visit, &headers, user.id, Auth::DEV_PROVIDER, &Journey::of(&fields)).await
+    login.admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, &Journey::of(&fields)).await
 }
 
 /// Not even a trusted proxy may bring someone to the picker.

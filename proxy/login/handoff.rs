@@ -11,7 +11,7 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::{Login, browser};
+use super::{Journey, Login, browser};
 use crate::clock::{MINUTE, Time};
 use crate::names::{SessionId, WikiId};
 use crate::route::{ReturnTo, Site, login_url};
@@ -47,20 +47,26 @@ impl Ticket for Handoff {
     const LIFETIME: Duration = MINUTE;
 }
 
+pub struct Ask {
+    pub choose_account: bool,
+    pub second_try: bool,
+}
+
 pub fn ask(
     login: &Login,
     here: &Site,
     headers: &HeaderMap,
     return_to: &ReturnTo,
-    second_try: bool,
+    how: Ask,
 ) -> Result<Response, Refusal> {
-    let sign_in = format!("{}{}", login.config.public_url, login_url(&return_to.absolute()));
-    if return_to.site.url != here.url {
-        return Ok(redirect(&sign_in));
-    }
     let (mut mark, cookie) = browser::mark(headers, &here.url)?;
-    mark.extend(second_try.then_some(SECOND_TRY));
-    let mut response = redirect(&format!("{sign_in}&browser={mark}"));
+    mark.extend(how.second_try.then_some(SECOND_TRY));
+    let journey = Journey {
+        return_to: return_to.absolute(),
+        browser: (return_to.site.url == here.url).then_some(mark),
+        choose_account: how.choose_account,
+    };
+    let mut response = redirect(&format!("{}{}", login.config.public_url, journey.url()));
     response.headers_mut().append(SET_COOKIE, cookie);
     Ok(response)
 }
@@ -106,7 +112,13 @@ pub async fn finish(
         }
         // The mark may have expired while they sat at the sign-in page. A new hand-off is silent,
         // and can only bring this browser's own session.
-        return ask(login, here, headers, &ReturnTo { site: here.clone(), rest }, true);
+        return ask(
+            login,
+            here,
+            headers,
+            &ReturnTo { site: here.clone(), rest },
+            Ask { choose_account: false, second_try: true },
+        );
     }
     let secret = Secret::generate();
     let digest = secret.digest();

@@ -5,32 +5,40 @@
 mod browser;
 mod dev;
 mod handoff;
+mod page;
+mod provider;
 mod session;
 
 use std::sync::Arc;
 
-use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use http::header::{SET_COOKIE, USER_AGENT};
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use self::handoff::Ask;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Sessions;
+use crate::manage::{
+    self,
+    sign_in::{self, Verdict, Vouched},
+};
 use crate::names::{SessionId, UserId};
-use crate::route::{ReturnTo, Site};
+use crate::providers::{CALLBACK_PATH, JWKS_PATH, METADATA_PATH, Provider};
+use crate::route::{Credentials, ReturnTo, Site};
 use crate::secret::Secret;
 use crate::store::{self, Directory, NewSession, Store};
-use crate::web::{Fields, On, OwnRoutes, Refusal, Visit, redirect, render};
+use crate::web::{Fields, On, OwnRoutes, Refusal, Visit, redirect};
 
 pub struct Login {
     pub config: Arc<Config>,
     pub store: Store,
     pub directory: Arc<Directory>,
     pub sessions: Arc<Sessions>,
+    pub providers: Vec<Provider>,
 }
 
 pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
@@ -40,12 +48,25 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
         "/auth/login",
         get(begin).post(dev::pick).with_state(login.clone()),
     )?;
+    routes.add(On::Platform, "/auth/link", post(provider::link).with_state(login.clone()))?;
+    let callback = get(provider::callback).post(provider::relay_post).with_state(login.clone());
+    routes.add_with(Credentials::IgnoredOnPost, On::Platform, CALLBACK_PATH, callback)?;
+    for (path, document) in
+        [(METADATA_PATH, get(provider::atproto_metadata)), (JWKS_PATH, get(provider::atproto_jwks))]
+    {
+        routes.add_with(
+            Credentials::Ignored,
+            On::Platform,
+            path,
+            document.with_state(login.clone()),
+        )?;
+    }
     routes.add(
         On::EveryHost,
         "/auth/logout",
-        get(session::sign_out_page).post(session::sign_out).with_state(login),
+        get(session::sign_out_page).post(session::sign_out).with_state(login.clone()),
     )?;
-    routes.add(On::EveryHost, "/auth/me", get(session::me))
+    routes.add(On::EveryHost, "/auth/me", get(session::me).with_state(login))
 }
 
 /// Where a person is going, carried along while they sign in.
@@ -54,6 +75,8 @@ struct Journey {
     return_to: String,
     /// The mark that a wiki's host put on this browser, if the journey began there.
     browser: Option<String>,
+    /// Whether the provider should ask which account, even if it knows one.
+    choose_account: bool,
 }
 
 impl Journey {
@@ -61,17 +84,18 @@ impl Journey {
         Self {
             return_to: fields.get("return_to").unwrap_or("/").to_owned(),
             browser: fields.get("browser").filter(|mark| mark.len() < 64).map(str::to_owned),
+            choose_account: fields.get("choose").is_some(),
         }
     }
-}
 
-#[derive(Template)]
-#[template(path = "login.html")]
-struct LoginPage {
-    journey: Journey,
-    /// The host of the wiki that they are on their way to. Its name may be private.
-    destination: Option<String>,
-    people: Vec<dev::Person>,
+    /// The sign-in page, for this journey.
+    fn url(&self) -> String {
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        query.append_pair("return_to", &self.return_to);
+        query.extend_pairs(self.browser.as_ref().map(|mark| ("browser", mark)));
+        query.extend_pairs(self.choose_account.then_some(("choose", "1")));
+        format!("/auth/login?{}", query.finish())
+    }
 }
 
 async fn begin(
@@ -84,19 +108,21 @@ async fn begin(
     if let Some(code) = fields.get("code").filter(|_| !here.is_platform) {
         return handoff::finish(&login, &visit, &headers, code).await;
     }
-    let mut journey = Journey::of(&fields);
+    let journey = Journey::of(&fields);
     let return_to = login.resolve(here, &journey.return_to).await?;
     match visit.principal.session() {
         Some(session) if here.is_platform => login.send_on(here, session.id(), &journey).await,
         Some(_) => Ok(redirect(&return_to.seen_from(here))),
         None if here.is_platform => {
-            journey.return_to = return_to.seen_from(here);
-            let destination =
-                (!return_to.site.is_platform).then(|| return_to.site.url.host().to_owned());
-            let people = dev::people(&login, &visit).await?;
-            Ok(render(StatusCode::OK, &LoginPage { journey, destination, people }))
+            page::answer(&login, &visit, &headers, &fields, &return_to).await
         }
-        None => handoff::ask(&login, here, &headers, &return_to, false),
+        None => handoff::ask(
+            &login,
+            here,
+            &headers,
+            &return_to,
+            Ask { choose_account: journey.choose_account, second_try: false },
+        ),
     }
 }
 
@@ -105,7 +131,43 @@ impl Login {
         ReturnTo::resolve(&self.config, self.directory.view().await?, here, return_to).await
     }
 
+    fn provider(&self, id: &str) -> Result<&Provider, Refusal> {
+        self.providers.iter().find(|provider| provider.settings.id == id).ok_or(Refusal::NOT_FOUND)
+    }
+
     /// Every way of signing in ends here, on the platform host.
+    async fn admit(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+        vouched: Vouched,
+        provider: &str,
+        journey: &Journey,
+    ) -> Result<Response, Refusal> {
+        let (config, identity) = (self.config.clone(), vouched.identity.clone());
+        let judge = move |db: &store::Db<'_>| {
+            sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())
+        };
+        match self.store.write(judge).await {
+            Ok(Verdict::Admitted(user)) => {
+                self.start_session(visit, headers, user.id, provider, journey).await
+            }
+            Ok(Verdict::NotAdmitted) | Err(manage::Error::NotAdmitted) => {
+                tracing::info!(provider, who = identity.label(), "not admitted");
+                let hint = if identity.email.is_some() || identity.did().is_some() {
+                    format!(
+                        "Ask the operator to admit {}, or use another account.",
+                        identity.label()
+                    )
+                } else {
+                    "Your provider has verified no email address for it. Verify yours there, or use another account.".into()
+                };
+                Err(Refusal::new(StatusCode::FORBIDDEN, "This account may not sign in here", hint))
+            }
+            Err(other) => Err(other.into()),
+        }
+    }
+
     async fn start_session(
         &self,
         visit: &Visit,

@@ -16,10 +16,13 @@ use crate::access;
 use crate::identity::{SignedIn, cookies, csrf};
 use crate::web::{Fields, Refusal, Visit, redirect, render};
 
-pub async fn me(visit: Visit) -> Json<Value> {
+pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json<Value> {
     let mut answer = json!({ "authenticated": visit.principal.user().is_some(), "user": null });
     if let Some(user) = visit.principal.user() {
-        answer["user"] = json!({ "id": user.id, "email": user.email, "name": user.name() });
+        answer["user"] = json!({
+            "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
+            "operator": login.config.auth.admission.is_operator(&user.standing),
+        });
         if let Some(wiki) = &visit.site().wiki {
             answer["permissions"] = json!(access::decide(&wiki.policy, visit.principal.caller()));
         }

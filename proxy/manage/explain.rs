@@ -15,7 +15,7 @@ pub fn for_subject(db: &Db<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Ex
     let mut subjects = vec![who.clone(), Subject::Everyone];
     match (db.user_named(who)?, who) {
         (None, Subject::Email(email)) => subjects.push(Subject::Domain(email.domain())),
-        (None, Subject::Handle(_)) => {}
+        (None, Subject::Handle(_) | Subject::Did(_)) => {}
         _ => return Ok(for_user(wiki, &users::find(db, who)?)),
     }
     let mut explanation = in_words(wiki, Caller::Person(&subjects), "");

@@ -3,6 +3,7 @@
 
 pub mod explain;
 pub mod grants;
+pub mod sign_in;
 pub mod tokens;
 pub mod users;
 pub mod wikis;
@@ -16,6 +17,8 @@ pub enum Error {
     /// The request breaks a rule. The text says which, and what to do.
     #[error("{0}")]
     Refused(String),
+    #[error("they are not admitted")]
+    NotAdmitted,
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error("{0:#}")]

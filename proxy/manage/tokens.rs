@@ -1,5 +1,5 @@
 use super::{Error, Result};
-use crate::access::{self, Caller, Flags, Role};
+use crate::access::{self, Admission, Caller, Flags, Role};
 use crate::clock::Time;
 use crate::identity::wiki_token::Minted;
 use crate::names::DisplayName;
@@ -14,6 +14,7 @@ pub struct NewToken {
 /// `minted` is made beforehand, so that bcrypt does not run inside the transaction.
 pub fn create(
     db: &Db<'_>,
+    admission: &Admission,
     wiki: &Wiki,
     user: &User,
     new: NewToken,
@@ -24,12 +25,15 @@ pub fn create(
         return Err(Error::Refused("a token cannot be an owner; use viewer or editor".into()));
     }
     let held = access::decide(&wiki.policy, Caller::Person(&user.subjects));
-    if user.disabled || !held.contains(Flags::READ) {
+    if !user.may_hold_tokens(admission) || !held.contains(Flags::READ) {
         return Err(Error::Refused(format!(
             "{} cannot read {}, so a token of theirs could not either; give them access first",
             user.label(),
             wiki.slug
         )));
+    }
+    if admission.admits(&user.standing) {
+        db.set_admitted(user.id)?;
     }
     let token = Token {
         id: minted.id.clone(),

@@ -2,7 +2,7 @@ use super::{Error, Result};
 use crate::access::Subject;
 use crate::clock::Time;
 use crate::names::{DisplayName, Email};
-use crate::store::{Db, Identity, User};
+use crate::store::{Db, User};
 
 pub fn find(db: &Db<'_>, who: &Subject) -> Result<User> {
     let missing = || Error::NotFound(format!("there is no user {who}; check the spelling"));
@@ -54,15 +54,14 @@ pub fn set_disabled(db: &Db<'_>, user: &User, disabled: bool) -> Result<()> {
     Ok(db.set_user_disabled(user.id, disabled)?)
 }
 
-/// The user whom a provider has vouched for.
-pub fn sign_in(db: &Db<'_>, identity: &Identity, email: &Email, now: Time) -> Result<User> {
-    let user = match db.user_with_identity(&identity.provider, &identity.subject)? {
-        Some(user) => user,
-        None => find_or_add(db, email, now)?,
-    };
-    if user.disabled {
-        return Err(Error::Refused("This account is disabled.".into()));
+/// Forgets the accounts that they sign in with. Their next sign-in finds them by their address.
+pub fn unlink(db: &Db<'_>, user: &User) -> Result<()> {
+    if user.email.is_none() {
+        return Err(Error::Refused(format!(
+            "{} has no address, so could never sign in again",
+            user.label()
+        )));
     }
-    db.put_identity(user.id, identity, now)?;
-    Ok(user)
+    db.delete_sessions_of(user.id)?;
+    Ok(user.identities.iter().try_for_each(|identity| db.delete_identity(identity))?)
 }

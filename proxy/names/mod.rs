@@ -5,7 +5,7 @@ mod people;
 mod slug;
 
 pub use addresses::{PublicUrl, Upstream};
-pub use people::{DisplayName, Domain, Email, Handle};
+pub use people::{Did, DisplayName, Domain, Email, Handle};
 pub use slug::Slug;
 
 /// Why a text is not the name that was asked for, and what would be.

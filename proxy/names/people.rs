@@ -83,6 +83,40 @@ impl FromStr for Handle {
 }
 
 text_type! {
+    /// An ATProto account's permanent id: `did:plc:…` or `did:web:HOST`.
+    Did
+}
+
+impl Did {
+    /// For `did:web`, the host that serves its document.
+    pub fn web_authority(&self) -> Option<String> {
+        Some(self.0.strip_prefix("did:web:")?.replace("%3A", ":"))
+    }
+}
+
+impl FromStr for Did {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let did = text.trim().to_ascii_lowercase().replace("%3a", "%3A");
+        let valid = match did.split(':').collect::<Vec<_>>()[..] {
+            ["did", "plc", id] => {
+                id.len() == 24 && id.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'2'..=b'7'))
+            }
+            // ATProto allows a port only on localhost, for development.
+            ["did", "web", host] => match host.strip_prefix("localhost%3A") {
+                Some(port) => port.parse::<u16>().is_ok_and(|number| number.to_string() == port),
+                None => host.parse::<Handle>().is_ok_and(|name| name.0 == host),
+            },
+            _ => false,
+        };
+        valid
+            .then_some(Self(did))
+            .ok_or_else(|| Invalid(format!("{text:?} is not a did:plc or did:web")))
+    }
+}
+
+text_type! {
     /// One line of text that git accepts as an author.
     DisplayName
 }
@@ -148,6 +182,18 @@ mod tests {
         }
         for bad in ["ann", "127.0.0.1", "a@b.org", "a.org/x", "a.org:80"] {
             assert!(bad.parse::<Handle>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_web_did_is_a_host_and_nothing_more() {
+        let authority = |did: &str| did.parse::<Did>().ok()?.web_authority();
+        assert_eq!(authority(" did:web:Example.com").unwrap(), "example.com");
+        assert_eq!(authority("did:web:localhost%3a81").unwrap(), "localhost:81");
+        for bad in
+            ["a.org:x", "a.org%3A81", "a.org%2Fx", "127.0.0.1", "@a.org", "localhost%3A1@a.org"]
+        {
+            assert_eq!(authority(&format!("did:web:{bad}")), None, "{bad}");
         }
     }
 

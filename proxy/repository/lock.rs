@@ -1,27 +1,31 @@
 //! One writer per wiki at a time.
-//!
-//! Otterwiki rewrites files in place, so its readers wait for a writer too: one that read halfway
-//! through a save would put half a page in the editor.
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use super::Folder;
 use crate::names::WikiId;
 
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<WikiId, Weak<RwLock<()>>>>);
+pub struct Locks(Mutex<HashMap<WikiId, Weak<Lock>>>);
+
+#[derive(Default)]
+pub struct Lock {
+    turn: Arc<RwLock<()>>,
+    writes_begun: AtomicU64,
+}
 
 /// Proof that nobody else, in this process or another, is writing to the wiki.
 pub struct WriteGuard {
     // Declared first, so that it is released before the next writer in this process is let in.
     _other_processes: File,
-    _this_process: OwnedRwLockWriteGuard<()>,
+    _this_process: (OwnedRwLockWriteGuard<()>, Arc<Lock>),
     folder: Folder,
 }
 
@@ -31,21 +35,29 @@ impl WriteGuard {
     }
 }
 
-impl Locks {
-    pub async fn read(&self, wiki: WikiId) -> OwnedRwLockReadGuard<()> {
-        self.of(wiki).read_owned().await
+impl Lock {
+    /// Waits for the writers ahead, and keeps later ones out while the guard lives.
+    pub async fn read(&self) -> RwLockReadGuard<'_, ()> {
+        self.turn.read().await
     }
 
+    pub fn writes_begun(&self) -> u64 {
+        self.writes_begun.load(Ordering::SeqCst)
+    }
+}
+
+impl Locks {
     pub async fn write(&self, folder: &Folder) -> Result<WriteGuard> {
-        let this_process = self.of(folder.id()).write_owned().await;
-        let folder = folder.clone();
+        let (lock, folder) = (self.of(folder.id()), folder.clone());
+        let turn = lock.turn.clone().write_owned().await;
+        lock.writes_begun.fetch_add(1, Ordering::SeqCst);
         let lock = move || {
-            Ok(WriteGuard { _other_processes: folder.lock()?, _this_process: this_process, folder })
+            Ok(WriteGuard { _other_processes: folder.lock()?, _this_process: (turn, lock), folder })
         };
         tokio::task::spawn_blocking(lock).await?
     }
 
-    fn of(&self, wiki: WikiId) -> Arc<RwLock<()>> {
+    pub fn of(&self, wiki: WikiId) -> Arc<Lock> {
         let mut locks = self.0.lock();
         if let Some(lock) = locks.get(&wiki).and_then(Weak::upgrade) {
             return lock;

@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Author, Git, WriteGuard};
+use crate::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
 const LOCK_GRACE: Duration = Duration::from_secs(2);
@@ -45,8 +46,28 @@ pub fn recover(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
             restore_if_emptied(git, &repo, OsStr::from_bytes(path))?;
         }
     }
-    git.run(&repo, &["add", "--all", "--force"])?;
+    if git.run(&repo, &["add", "--all", "--force"]).is_err() {
+        add_one_by_one(git, guard)?;
+    }
     commit_index(git, &repo, author)
+}
+
+/// A file whose name git refuses is moved to `rescued/`, beside the repository.
+fn add_one_by_one(git: &Git, guard: &WriteGuard) -> Result<()> {
+    let (repo, rescued) = (guard.folder().repo(), guard.folder().path().join("rescued"));
+    git.run(&repo, &["add", "--update"])?;
+    let untracked = git.run(&repo, &["ls-files", "--others", "-z"])?;
+    for path in
+        untracked.split(|byte| *byte == 0).filter(|path| !path.is_empty()).map(OsStr::from_bytes)
+    {
+        if !git.command(&repo).args(["add", "--force", "--"]).arg(path).output()?.status.success() {
+            let to = rescued.join(Time::now().0.to_string()).join(path);
+            fs::create_dir_all(to.parent().unwrap_or(&rescued))?;
+            fs::rename(repo.join(path), &to)?;
+            tracing::warn!(file = %to.display(), "git refuses this file's name, so it was moved");
+        }
+    }
+    Ok(())
 }
 
 pub fn has_lock_files(repo: &Path) -> bool {

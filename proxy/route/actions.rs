@@ -91,8 +91,11 @@ pub fn classify(method: &Method, path: &RequestPath) -> Class {
         [".git", _, ..] => Class::Closed,
 
         // An attachment can have any name, `save` and `preview` among them.
-        [.., "attachment", "preview" | "history" | "draft"] => read_or(Action::Change),
+        [_, .., "attachment", "preview" | "history" | "draft"] => read_or(Action::Change),
         [_, .., "attachment", "save"] => read_or(Action::Change),
+        // Otterwiki takes a GET here for an empty draft, and stores it over the real one.
+        [_, .., before, "draft"] if matches!(*before, "a" | "t") => Class::Open(Action::Read),
+        [_, .., "draft"] if is_safe => Class::Closed,
         [_, .., "save"] => read_or(Action::Save),
         [_, .., "preview" | "history" | "draft"] => Class::Open(Action::Read),
         _ => read_or(Action::Change),

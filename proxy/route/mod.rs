@@ -71,16 +71,35 @@ pub struct Target {
 }
 
 pub enum Destination {
-    Gateway,
+    Gateway(Credentials),
     Wiki(Arc<Wiki>, Action),
     Redirect(String),
+}
+
+/// Whether a route of the gateway's own cares who is asking. Where it does not, the request is
+/// anonymous, so it may come from another site or carry some other kind of `Authorization`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Credentials {
+    Read,
+    IgnoredOnPost,
+    Ignored,
+}
+
+impl Target {
+    pub fn reads_credentials(&self, method: &Method) -> bool {
+        match self.destination {
+            Destination::Gateway(Credentials::Ignored) => false,
+            Destination::Gateway(Credentials::IgnoredOnPost) => method.is_safe(),
+            _ => true,
+        }
+    }
 }
 
 /// The paths that the gateway answers itself. Every other path belongs to a wiki.
 #[derive(Clone, Default)]
 pub struct OwnPaths {
-    pub on_platform: matchit::Router<()>,
-    pub on_wikis: matchit::Router<()>,
+    pub on_platform: matchit::Router<Credentials>,
+    pub on_wikis: matchit::Router<Credentials>,
 }
 
 pub struct Router {
@@ -104,12 +123,21 @@ impl Router {
         }
         let path = RequestPath::parse(&head.uri)?;
         let mut name = host::of_request(head, client.forwarded_host.as_deref())?;
-        // Load balancers ask by address.
-        if path.decoded() == "/healthz" && host::is_ip_address(&name) {
-            name = self.config.public_url.host().to_owned();
+        let platform = &self.config.public_url;
+        let by_address = host::is_ip_address(&name) && name != platform.host();
+        // ATProto sends a client on localhost back to 127.0.0.1, where it has no cookies.
+        let is_stray_callback =
+            by_address && platform.is_local() && path.decoded() == "/auth/callback";
+        // Load balancers ask by address too.
+        if is_stray_callback || (by_address && path.decoded() == "/healthz") {
+            name = platform.host().to_owned();
         }
         let site = Site::find(&self.config, view, &name).await?.ok_or(Refusal::UNKNOWN_HOST)?;
-        let destination = self.destination(&site, &path, head)?;
+        let destination = if is_stray_callback {
+            Destination::Redirect(format!("{platform}{}", path.with_query()))
+        } else {
+            self.destination(&site, &path, head)?
+        };
         Ok(Target { client, site, path, destination })
     }
 
@@ -121,8 +149,8 @@ impl Router {
     ) -> Result<Destination, Refusal> {
         let own =
             if site.is_platform { &self.own_paths.on_platform } else { &self.own_paths.on_wikis };
-        if own.at(path.encoded()).is_ok() {
-            return Ok(Destination::Gateway);
+        if let Ok(found) = own.at(path.encoded()) {
+            return Ok(Destination::Gateway(*found.value));
         }
         let Some(wiki) = site.wiki.clone() else {
             let is_front_door = path.decoded() == "/";

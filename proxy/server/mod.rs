@@ -18,8 +18,11 @@ use crate::forward::Forwarder;
 use crate::gate::Gate;
 use crate::identity::{Identifier, Keys, Sessions};
 use crate::login::{self, Login};
+use crate::manage::sign_in;
+use crate::outbound::Outbound;
+use crate::providers::Provider;
 use crate::repository::Git;
-use crate::route::Router;
+use crate::route::{Credentials, Router};
 use crate::store::{Directory, Store};
 use crate::supervisor::{Python, Supervisor};
 use crate::web::{On, OwnRoutes};
@@ -45,8 +48,12 @@ pub fn run(
     let git = Git::find()?;
     let python = Python::ensure(config.otterwiki.python.as_deref())?;
     let _log = log::start(&config.log);
-    for variable in &config.unknown_variables {
-        tracing::warn!(variable, "this variable names no config key");
+    config.doubts().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
+    for user in store.write_blocking(|db| sign_in::apply_admission(db, &config.auth))? {
+        tracing::warn!(
+            user = user.label(),
+            "no longer admitted: their sessions and tokens are ended"
+        );
     }
     // Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
     let files = getrlimit(Resource::Nofile).maximum;
@@ -74,13 +81,19 @@ fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Resul
     let keys = Keys::load_or_create(&config.data_dir.keys())?;
     let sessions = Arc::new(Sessions::new(config.clone(), keys));
 
+    let tls = crate::trust::client_config()?;
+    let outbound = Outbound::new(&config.outbound, &tls)?;
+    let providers =
+        config.auth.providers.iter().map(|one| Provider::new(one, &config, &outbound)).collect();
+
     let mut own_routes = OwnRoutes::default();
-    own_routes.add(On::Platform, "/healthz", get(async || "ok\n"))?;
+    own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
     let login = Login {
         config: config.clone(),
         store: store.clone(),
         directory: directory.clone(),
         sessions: sessions.clone(),
+        providers,
     };
     login::add_routes(&mut own_routes, login)?;
     dashboard::add_routes(
@@ -90,9 +103,10 @@ fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Resul
 
     Ok(Gate {
         directory,
-        forwarder: Forwarder::new(&config, crate::trust::client_config()?, supervisor),
+        forwarder: Forwarder::new(&config, tls, supervisor),
+        identifier: Identifier::new(config.clone(), sessions),
         router: Router { config, own_paths: own_routes.paths() },
-        identifier: Identifier::new(sessions),
+
         own_routes,
     })
 }

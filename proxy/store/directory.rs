@@ -3,7 +3,7 @@
 //! Every commit, by any process, rewrites the header of SQLite's WAL index (the `-shm` file).
 //! Each request reads that header: one system call, and no query. When it has changed, the
 //! `generation` row tells whether the commit could alter who gets in. Cached entries carry the
-//! generation at which they were read, and older ones are not used.
+//! generation at which they were read, and those of another are not used.
 
 use std::borrow::Borrow;
 use std::fs::File;
@@ -163,7 +163,7 @@ impl View<'_> {
         K: Borrow<Q> + Hash + Eq + Send + 'static,
         V: Send + 'static,
     {
-        if let Some((_, value)) = shelf.get(key).filter(|(read_at, _)| *read_at >= self.generation)
+        if let Some((_, value)) = shelf.get(key).filter(|(read_at, _)| *read_at == self.generation)
         {
             return Ok(Some(value));
         }

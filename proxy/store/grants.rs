@@ -41,6 +41,13 @@ impl Db<'_> {
         self.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
     }
 
+    /// Whether a wiki has an approved grant to this user by name.
+    pub(super) fn has_a_grant(&self, user: UserId) -> Result<bool> {
+        let sql = "SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
+                   WHERE subject = ? AND approved AND deleted_at IS NULL";
+        Ok(self.one(sql, [Subject::User(user)], |_| Ok(()))?.is_some())
+    }
+
     pub fn delete_grant(&self, wiki: WikiId, subject: &Subject) -> Result<bool> {
         let sql = "DELETE FROM grants WHERE wiki_id = ? AND subject = ?";
         Ok(self.run(sql, params![wiki, subject])? > 0)

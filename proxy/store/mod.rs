@@ -3,6 +3,7 @@
 mod columns;
 mod directory;
 mod grants;
+mod identities;
 mod schema;
 mod sessions;
 mod tickets;
@@ -15,13 +16,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use directory::{Directory, LiveSession, LiveToken, View};
+pub use identities::Identity;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, Params, Row, TransactionBehavior};
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
 pub use tickets::Ticket;
 pub use tokens::Token;
 use tokio::sync::Semaphore;
-pub use users::{Identity, User};
+pub use users::User;
 pub use wikis::{Wiki, WikiSettings};
 
 const READERS: usize = 4;

@@ -20,11 +20,14 @@ pub trait Ticket: Serialize + DeserializeOwned {
 impl Db<'_> {
     pub fn issue_ticket<T: Ticket>(&self, ticket: &T, now: Time) -> Result<Secret> {
         let secret = Secret::generate();
+        self.put_ticket(secret.digest(), ticket, now).map(|()| secret)
+    }
+
+    pub fn put_ticket<T: Ticket>(&self, secret: Digest, ticket: &T, now: Time) -> Result<()> {
         self.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
         let sql =
             "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
-        self.run(sql, params![secret.digest(), T::KIND, Json(ticket), now + T::LIFETIME])?;
-        Ok(secret)
+        self.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME]).map(drop)
     }
 
     pub fn redeem_ticket<T: Ticket>(&self, secret: Digest, now: Time) -> Result<Option<T>> {

@@ -46,6 +46,10 @@ impl Db<'_> {
         self.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
+    pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
+        self.run("DELETE FROM tokens WHERE user_id = ?", [user])
+    }
+
     pub fn delete_token(&self, id: &str) -> Result<()> {
         self.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
     }

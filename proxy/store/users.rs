@@ -2,9 +2,8 @@
 
 use rusqlite::{Row, params};
 
-use super::columns::Json;
-use super::{Db, Result};
-use crate::access::{Group, Subject};
+use super::{Db, Identity, Result};
+use crate::access::{Admission, Standing, Subject};
 use crate::clock::Time;
 use crate::names::{DisplayName, Email, Handle, UserId};
 
@@ -16,21 +15,21 @@ pub struct User {
     pub given_name: Option<DisplayName>,
     pub plan: Option<String>,
     pub disabled: bool,
+    pub was_admitted: bool,
     pub created_at: Time,
     pub identities: Vec<Identity>,
     /// Every subject of a grant that this user matches.
     pub subjects: Vec<Subject>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Identity {
-    pub provider: String,
-    pub subject: String,
-    pub handle: Option<Handle>,
-    pub groups: Vec<Group>,
+    pub standing: Standing,
 }
 
 impl User {
+    /// Someone whom the operator added, and no list ever admitted, is a service account: they
+    /// cannot sign in, but their tokens work.
+    pub fn may_hold_tokens(&self, admission: &Admission) -> bool {
+        !self.disabled && (!self.was_admitted || admission.admits(&self.standing))
+    }
+
     pub fn handle(&self) -> Option<&Handle> {
         self.identities.iter().find_map(|identity| identity.handle.as_ref())
     }
@@ -83,6 +82,7 @@ impl Db<'_> {
             Subject::Handle(handle) => {
                 self.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?
             }
+            Subject::Did(did) => return self.user_with_identity(Identity::ATPROTO, did.as_str()),
             Subject::Group(_) | Subject::Domain(_) | Subject::Everyone => None,
         };
         found.map_or(Ok(None), |id| self.user(id))
@@ -111,34 +111,36 @@ impl Db<'_> {
         self.run("UPDATE users SET disabled = ?2 WHERE id = ?1", params![id, disabled]).map(drop)
     }
 
-    /// Adds an identity, or refreshes its handle and groups.
-    pub fn put_identity(&self, user: UserId, identity: &Identity, now: Time) -> Result<()> {
-        let Identity { provider, subject, handle, groups } = identity;
-        let sql = "INSERT INTO identities (provider, subject, user_id, handle, groups, created_at)
-                   VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-                   ON CONFLICT DO UPDATE SET handle = ?4, groups = ?5
-                   WHERE handle IS NOT ?4 OR groups IS NOT ?5";
-        self.run(sql, params![provider, subject, user, handle, Json(groups), now]).map(drop)
+    pub fn set_user_email(&self, id: UserId, email: Option<&Email>) -> Result<()> {
+        let sql = "UPDATE users SET email = ?2 WHERE id = ?1 AND email IS NOT ?2";
+        self.run(sql, params![id, email]).map(drop)
+    }
+
+    pub fn set_admitted(&self, id: UserId) -> Result<()> {
+        self.run("UPDATE users SET admitted = 1 WHERE id = ? AND NOT admitted", [id]).map(drop)
     }
 
     fn with_identities(&self, mut user: User) -> Result<User> {
-        let sql = "SELECT * FROM identities WHERE user_id = ? ORDER BY created_at, provider";
-        user.identities = self.all(sql, [user.id], |row| {
-            let Json::<Vec<String>>(groups) = row.get("groups")?;
-            Ok(Identity {
-                provider: row.get("provider")?,
-                subject: row.get("subject")?,
-                handle: row.get("handle")?,
-                groups: groups.iter().filter_map(|group| group.parse().ok()).collect(),
-            })
-        })?;
-        // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
+        user.identities = self.identities(user.id)?;
+        let mut emails: Vec<&Email> =
+            user.identities.iter().flat_map(|one| &one.email).chain(&user.email).collect();
+        emails.sort();
+        emails.dedup();
         let groups = user.identities.iter().flat_map(|identity| identity.groups.iter().cloned());
+        // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
         user.subjects = [Subject::User(user.id), Subject::Everyone]
             .into_iter()
-            .chain(user.email.iter().map(|email| Subject::Domain(email.domain())))
+            .chain(emails.iter().map(|email| Subject::Domain(email.domain())))
             .chain(groups.map(Subject::Group))
             .collect();
+
+        let mut names = user.subjects.clone();
+        names.extend(emails.into_iter().cloned().map(Subject::Email));
+        for did in user.identities.iter().filter_map(Identity::did) {
+            names.extend(self.handles_pinned_to(&did)?.into_iter().map(Subject::Handle));
+            names.push(Subject::Did(did));
+        }
+        user.standing = Standing { names, is_invited: self.has_a_grant(user.id)? };
         Ok(user)
     }
 }
@@ -153,5 +155,7 @@ fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
         created_at: row.get("created_at")?,
         identities: Vec::new(),
         subjects: Vec::new(),
+        standing: Standing::default(),
+        was_admitted: row.get("admitted")?,
     })
 }

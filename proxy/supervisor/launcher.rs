@@ -24,7 +24,7 @@ use tokio::time::timeout;
 use super::{Python, overrides};
 use crate::config::Config;
 use crate::data_dir::make_private_dir;
-use crate::names::{DisplayName, Slug};
+use crate::names::{DisplayName, Slug, WikiId};
 use crate::repository::{Folder, Git};
 use crate::secret::Digest;
 use crate::store::Wiki;
@@ -37,6 +37,7 @@ const LONGEST_LOG_LINE: u64 = 64 * 1024;
 /// Which wiki a worker is to serve.
 #[derive(Serialize)]
 pub struct Order {
+    id: WikiId,
     pub slug: Slug,
     name: DisplayName,
     folder: PathBuf,
@@ -44,7 +45,12 @@ pub struct Order {
 
 impl Order {
     pub fn new(wiki: &Wiki, folder: &Folder) -> Self {
-        Self { slug: wiki.slug.clone(), name: wiki.name.clone(), folder: folder.path().into() }
+        Self {
+            id: wiki.id,
+            slug: wiki.slug.clone(),
+            name: wiki.name.clone(),
+            folder: folder.path().into(),
+        }
     }
 }
 
@@ -84,6 +90,7 @@ pub struct Process {
 #[serde(tag = "event", rename_all = "lowercase")]
 enum Event {
     Forked { id: u64, pid: u32, wiki: String },
+    Confirmed { id: u64 },
     Exited { id: u64, wiki: String, status: i32 },
 }
 
@@ -213,6 +220,9 @@ async fn converse(
                     tracing::info!(wiki, pid, "worker started");
                     workers.lock().get(&id).map(|state| state.send(true));
                 }
+                Ok(Event::Confirmed { id }) => {
+                    workers.lock().get(&id).map(|state| state.send(true));
+                }
                 Ok(Event::Exited { id, wiki, status }) => {
                     tracing::info!(wiki, status, "worker stopped");
                     workers.lock().remove(&id);
@@ -250,6 +260,13 @@ async fn relay_log(errors: ChildStderr) {
 impl Process {
     pub fn is_running(&self) -> bool {
         self.state.has_changed().is_ok()
+    }
+
+    /// Whether its launcher is alive. A worker outlasts a killed one by some milliseconds.
+    pub async fn has_its_launcher(&mut self) -> bool {
+        self.state.mark_unchanged();
+        self.link.commands.send(Some(json!({ "confirm": self.id }))).is_ok()
+            && matches!(timeout(ANSWER_TIMEOUT, self.state.changed()).await, Ok(Ok(())))
     }
 
     pub async fn kill(self) {

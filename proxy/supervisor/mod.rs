@@ -8,7 +8,7 @@ mod worker;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::Response;
 use http::request::Parts;
@@ -28,6 +28,7 @@ use crate::repository::{self, Author, Folder, Git, Locks, WriteGuard};
 use crate::spool::Spool;
 use crate::store::Wiki;
 
+const SLOW_READ: Duration = Duration::from_secs(1);
 const ATTEMPTS: usize = 3;
 /// A write gets this many times a read's time: cutting one short is the worse failure.
 const WRITE_PATIENCE: u32 = 5;
@@ -135,23 +136,32 @@ impl Inner {
         }
     }
 
+    /// Otterwiki rewrites files in place, so a read that a write overtook may have seen half a page.
+    /// It is done again with writers kept out, unless it is so slow that they would stall.
     async fn read(&self, pool: &Pool, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
-        let limit = self.settings.timeout;
-        for _ in 0..ATTEMPTS {
+        let (limit, lock) = (self.settings.timeout, self.locks.of(job.wiki.id));
+        let (mut deaths, mut keep_writers_out) = (0, false);
+        while deaths < ATTEMPTS {
             let turn = async {
-                let guard = self.locks.read(job.wiki.id).await;
-                pool.check_out(&self.launchers).await.map(|worker| (guard, worker))
+                let guard = lock.read().await;
+                let writes = lock.writes_begun();
+                let guard = keep_writers_out.then_some(guard);
+                pool.check_out(&self.launchers).await.map(|worker| (guard, writes, worker))
             };
-            let (_guard, mut worker) = tokio::select! {
+            let (_guard, writes, mut worker) = tokio::select! {
                 turn = timeout(limit, turn) => turn.map_err(|_| Error::Busy)??,
                 () = reply.closed() => return Err(Error::Busy),
             };
+            let started = Instant::now();
             match worker.exchange(job, limit).await {
                 Ok(response) => {
                     pool.check_in(worker);
-                    return Ok(response);
+                    if lock.writes_begun() == writes || started.elapsed() > SLOW_READ {
+                        return Ok(response);
+                    }
+                    keep_writers_out = true;
                 }
-                Err(Error::Died) => {}
+                Err(Error::Died) => deaths += 1,
                 Err(other) => return Err(other),
             }
         }
@@ -196,11 +206,16 @@ impl Inner {
 
     /// Tidies up after any crash, and takes one of the places for awake wikis.
     async fn wake(&self, pool: &Pool) -> Result<OwnedSemaphorePermit, Error> {
-        let tidy =
-            async { self.recover(self.locks.write(&pool.folder).await?, Author::gateway()).await };
-        if let Err(error) = tidy.await {
-            tracing::error!(error = format!("{error:#}"), "the wiki's repository is not usable");
-            return Err(Error::Down { retry_in: Duration::from_secs(30) });
+        let guard = self.locks.write(&pool.folder).await.map_err(|error| {
+            tracing::error!(error = format!("{error:#}"), "the wiki's folder is not usable");
+            Error::Down { retry_in: Duration::from_secs(30) }
+        })?;
+        // What can still be read is still served.
+        if let Err(error) = self.recover(guard, Author::gateway()).await {
+            tracing::error!(
+                error = format!("{error:#}"),
+                "the wiki's repository could not be tidied"
+            );
         }
         if let Ok(slot) = self.awake_slots.clone().try_acquire_owned() {
             return Ok(slot);

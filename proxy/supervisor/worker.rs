@@ -57,6 +57,7 @@ impl Worker {
         ping.headers_mut().insert("x-ottergate-ping", HeaderValue::from_static("1"));
         let answer = timeout(limit, self.send(ping)).await;
         matches!(answer, Ok(Ok(response)) if response.status() == StatusCode::OK)
+            && self.process.has_its_launcher().await
     }
 
     /// Sends the job and takes in the whole answer. After an error the worker is of no more use.

@@ -32,6 +32,23 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
 });
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response {
+    render_holding((), status, page)
+}
+
+/// `held` is dropped when the page has left memory.
+pub fn render_holding(
+    held: impl Send + 'static,
+    status: StatusCode,
+    page: &impl Template,
+) -> Response {
+    struct Page<T>(String, T);
+
+    impl<T> AsRef<[u8]> for Page<T> {
+        fn as_ref(&self) -> &[u8] {
+            self.0.as_bytes()
+        }
+    }
+
     let headers = [
         (CONTENT_SECURITY_POLICY, POLICY.as_str()),
         (CACHE_CONTROL, "no-store"),
@@ -41,7 +58,9 @@ pub fn render(status: StatusCode, page: &impl Template) -> Response {
         (X_FRAME_OPTIONS, "DENY"),
     ];
     match page.render() {
-        Ok(html) => (status, headers, Html(html)).into_response(),
+        Ok(html) => {
+            (status, headers, Html(bytes::Bytes::from_owner(Page(html, held)))).into_response()
+        }
         Err(error) => {
             tracing::error!(%error, "a page could not be rendered");
             StatusCode::INTERNAL_SERVER_ERROR.into_response()

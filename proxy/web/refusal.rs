@@ -10,7 +10,8 @@ use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 
-use super::{Audience, NO_STORE, UnsavedEdit, redirect, render};
+use super::page::render_holding;
+use super::{Audience, NO_STORE, UnsavedEdit, redirect};
 use crate::identity::Principal;
 use crate::names::PublicUrl;
 use crate::route::{Destination, Target, login_url};
@@ -23,6 +24,8 @@ pub struct Refusal {
     hint: Cow<'static, str>,
     retry_after: Option<u32>,
     unsaved: Option<Arc<UnsavedEdit>>,
+    /// A link's text and address.
+    way_out: Option<Arc<(&'static str, String)>>,
 }
 
 macro_rules! refusals {
@@ -80,6 +83,7 @@ impl Refusal {
             hint: Cow::Borrowed(hint),
             retry_after: None,
             unsaved: None,
+            way_out: None,
         }
     }
 
@@ -88,11 +92,22 @@ impl Refusal {
         error: impl Into<Cow<'static, str>>,
         hint: impl Into<Cow<'static, str>>,
     ) -> Self {
-        Self { status, error: error.into(), hint: hint.into(), retry_after: None, unsaved: None }
+        Self {
+            status,
+            error: error.into(),
+            hint: hint.into(),
+            retry_after: None,
+            unsaved: None,
+            way_out: None,
+        }
     }
 
     pub fn retry_after(self, wait: Duration) -> Self {
         Self { retry_after: Some(wait.as_secs_f32().ceil().max(1.0) as u32), ..self }
+    }
+
+    pub fn offering(self, text: &'static str, address: String) -> Self {
+        Self { way_out: Some(Arc::new((text, address))), ..self }
     }
 
     /// Shows the text of an edit that was not saved.
@@ -114,7 +129,8 @@ impl Refusal {
         } else if needs_sign_in && audience.can_sign_in_and_return() {
             return redirect(&login_url(here));
         } else if audience.is_navigation() {
-            render(
+            render_holding(
+                self.unsaved.clone(),
                 self.status,
                 &RefusalPage {
                     refusal: self,

@@ -12,7 +12,7 @@ use tower::ServiceExt;
 
 use super::{NO_STORE, Refusal};
 use crate::identity::Principal;
-use crate::route::{OwnPaths, Site, Target};
+use crate::route::{Credentials, OwnPaths, Site, Target};
 use crate::spool;
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
@@ -31,9 +31,19 @@ pub struct OwnRoutes {
 
 impl OwnRoutes {
     pub fn add(&mut self, on: On, path: &str, handler: MethodRouter) -> anyhow::Result<()> {
-        self.paths.on_platform.insert(path, ())?;
+        self.add_with(Credentials::Read, on, path, handler)
+    }
+
+    pub fn add_with(
+        &mut self,
+        credentials: Credentials,
+        on: On,
+        path: &str,
+        handler: MethodRouter,
+    ) -> anyhow::Result<()> {
+        self.paths.on_platform.insert(path, credentials)?;
         if on == On::EveryHost {
-            self.paths.on_wikis.insert(path, ())?;
+            self.paths.on_wikis.insert(path, credentials)?;
         }
         let handler = handler.fallback(async || Refusal::METHOD_NOT_ALLOWED);
         self.handlers = std::mem::take(&mut self.handlers).route(path, handler);

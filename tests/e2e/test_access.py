@@ -1,6 +1,7 @@
 """Who gets in, and what they may do there."""
 
 import itertools
+import sqlite3
 
 import pytest
 
@@ -148,7 +149,7 @@ def test_subjects_flags_and_levels_reach_otterwiki(gateway, wiki):
 
 def test_an_invitation_binds_at_first_sign_in(gateway, wiki):
     who = PEOPLE[6]
-    assert "first sign-in" in gateway.cli("grant", wiki.slug, who, "editor")
+    assert "next sign-in" in gateway.cli("grant", wiki.slug, who, "editor")
     assert wiki.sign_in(who).save("Page", "text").status_code == 302
     assert gateway.sql("SELECT 1 FROM grants WHERE subject = ?", who) == []
 
@@ -191,3 +192,14 @@ def test_my_wikis_lists_what_i_can_open_and_keeps_names_as_text(gateway):
     assert [f"//{wiki.host}" in page for wiki in (mine, suspended, other)] == [True, False, False]
     assert "A &#38; &#34;b&#34;" in page
     assert gateway.anonymous().get("/app").status_code == 401
+
+
+def test_changes_hold_after_an_older_database_is_put_back(gateway, wiki, tmp_path):
+    client = wiki.sign_in(VIEWER)
+    live, copy = sqlite3.connect(gateway.data / "ottergate.db"), sqlite3.connect(tmp_path / "copy")
+    live.backup(copy)
+    gateway.cli("grant", wiki.slug, VIEWER, "editor")
+    assert "WRITE" in client.me()["permissions"]
+    copy.backup(live)
+    gateway.cli("revoke", wiki.slug, VIEWER)
+    assert client.get("/").status_code == 403

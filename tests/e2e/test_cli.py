@@ -4,6 +4,7 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -158,5 +159,5 @@ def test_a_missing_git_or_python_gets_a_one_line_cause(stopped, tmp_path):
 
     stopped.env["OTTERGATE_OTTERWIKI_PYTHON"] = "/no/python"
     one_line(stopped.refused("serve"), "otterwiki.python", "/no/python")
-    stopped.env["OTTERGATE_OTTERWIKI_PYTHON"] = shutil.which("python3")
+    stopped.env["OTTERGATE_OTTERWIKI_PYTHON"] = sys.executable
     one_line(stopped.refused("serve"), "lacks Otterwiki")

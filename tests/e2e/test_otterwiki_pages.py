@@ -93,6 +93,8 @@ def test_a_wrong_revision_or_a_page_that_is_gone_is_no_500(wiki):
     for path in ["/Home/diff/abcdef/fedcba", f"/-/commit/{'a' * 40}", "/Home/view/abcdef"]:
         assert client.get(path).status_code == 404, path
     assert client.send_form("/Gone/delete", recursive="recursive").status_code == 404
+    client.save("Long", "a" * 60 + "!")
+    assert client.send_form("/-/search", query="(a|aa)+$", is_regexp="y").status_code == 422
     assert client.send_form("/-/admin").status_code == 400
 
 

@@ -11,6 +11,7 @@ from harness.gateway import EDITOR, OWNER, VIEWER, git, sql
 from harness.machine import OTTERWIKI_PYTHON
 from harness.visitor import Visitor
 
+POST_ONLY = ["/<>/draft"]
 CLOSED = """
     /-/admin/mail_preferences /-/admin/permissions_and_registration
     /-/admin/repository_management /-/admin/user_management /-/admin/plugin/<>/<>
@@ -27,7 +28,7 @@ OPEN = """
     /-/search /-/search/<> /-/plugin/<>/<> /-/plugin-static.css
     /<> /<>/view /<>/view/<> /<>/history /<>/diff/<>/<> /<>/rename /<>/rename/ /<>/delete
     /<>/delete/ /<>/blame /<>/blame/ /<>/blame/<> /<>/edit /<>/edit/<> /<>/save /<>/preview
-    /<>/draft /<>/draft/discard /<>/source /<>/source/<> /<>/a/<> /<>/a/<>/<> /<>/t/<>
+    /<>/draft/discard /<>/source /<>/source/<> /<>/a/<> /<>/a/<>/<> /<>/t/<>
     /<>/t/<>/<> /<>/attachment/<> /<>/attachments /<>/inline_attachment
     /.git /.git/info/refs /.git/git-upload-pack /.git/git-receive-pack
 """.split()  # noqa: SIM905
@@ -42,7 +43,7 @@ def test_every_route_of_the_real_otterwiki_is_classified(gateway, echo, tmp_path
     env = {"PATH": "/usr/bin:/bin", "REPOSITORY": str(tmp_path), "SECRET_KEY": "k" * 32}
     found = json.loads(subprocess.check_output([OTTERWIKI_PYTHON, "-c", script], env=env))
     rules = {re.sub("<[^>]+>", "<>", rule) for rule in found}
-    assert rules == {*CLOSED, *OWNERS, *OURS, *OPEN}
+    assert rules == {*CLOSED, *POST_ONLY, *OWNERS, *OURS, *OPEN}
 
     # Against a server that answers everything, whatever gets through shows.
     wiki = gateway.new_wiki("--upstream", echo.url)
@@ -51,7 +52,7 @@ def test_every_route_of_the_real_otterwiki_is_classified(gateway, echo, tmp_path
         path = rule.replace("<>", "abc")
         statuses = [client.get(path).status_code for client in (owner, editor, nobody)]
         assert statuses == (
-            [404, 404, 404] if rule in CLOSED
+            [404, 404, 404] if rule in CLOSED + POST_ONLY
             else [200, 403, 401] if rule in OWNERS
             else [303, 303, 303] if rule in OURS
             else [200, 200, 401]
@@ -96,6 +97,10 @@ def test_a_safe_method_cannot_write(gateway, wiki):
     form = [*headers, ("Content-Type", "application/x-www-form-urlencoded")]
     assert gateway.raw("GET", "/Home/attachment/keep.txt", form, b"delete=1").status == 200
     assert (wiki.repo / "home/keep.txt").exists()
+
+    owner.send_form("/Home/draft", content="hours of work")
+    assert gateway.raw("GET", "/Home/draft", headers).status == 404
+    assert sql(wiki.folder / "wiki.db", "SELECT content FROM drafts") == [("hours of work",)]
 
     assert gateway.raw("HEAD", "/-/admin/sidebar_preferences", headers).status == 200
     assert gateway.raw("head", "/-/admin/sidebar_preferences", headers).status == 405

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.gateway import EDITOR, PEOPLE, VIEWER
-from harness.machine import accepts, wait_for
+from harness.machine import accepts, free_port, wait_for
 from harness.visitor import html
 
 
@@ -169,6 +169,7 @@ def test_what_a_crash_left_behind_is_committed_on_waking(wiki):
     wiki.git("add", "home.md")
     (wiki.repo / "home.md").write_text("newer text")
     (wiki.repo / "new.md").write_text("never added")
+    (wiki.repo / "git~1:x.md").write_text("unfit name")
     for lock in ["index.lock", "HEAD.lock", "refs/heads/main.lock"]:
         (wiki.repo / ".git" / lock).touch()
 
@@ -176,6 +177,7 @@ def test_what_a_crash_left_behind_is_committed_on_waking(wiki):
     wiki.assert_sound()
     texts = [wiki.git("show", f"HEAD:{name}.md") for name in ("emptied", "home", "new")]
     assert texts == ["was here", "newer text", "never added"]
+    assert [file.read_text() for file in wiki.folder.glob("rescued/*/*")] == ["unfit name"]
     assert "+staged text" in wiki.git("log", "--patch")
 
 
@@ -190,7 +192,7 @@ def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
 
 
 @pytest.mark.parametrize(
-    "name", [".gitignore", ".GIT", ".gitattributes ", ".git\u200cmodules", "git~1"]
+    "name", [".gitignore", ".GIT", ".gitattributes ", ".git\u200cmodules", "git~1", ".git :x"]
 )
 def test_an_upload_cannot_take_a_name_that_git_obeys(wiki, name):
     client = wiki.sign_in(EDITOR)
@@ -205,8 +207,36 @@ def test_odd_names_and_messages_leave_the_repository_sound(wiki):
     for page in ["*", ":x", "[a]", "Zoë/山田", 'a"b']:
         assert client.save(page, f"text of {page}", "odd\0\x1b message").status_code == 302
         assert wiki.git("show", f"HEAD:{page.lower()}.md") == f"text of {page}"
-    for page in ["!", "x" * 300]:
+    for page in ["!", "x" * 300, "git~1:x", "git~1 :x/y"]:
         refused = client.save(page, "kept")
         assert (refused.status_code, html(refused).textarea.text.strip()) == (400, "kept")
     assert client.get("/-/changelog/feed.rss").status_code == 200
     wiki.assert_sound()
+
+
+def test_a_right_lost_while_the_body_arrives_is_lost_for_that_request(gateway, wiki):
+    with begin_save(wiki, "Page", "content=tex", length=12) as connection:
+        gateway.flush_log()
+        gateway.cli("token", "revoke", gateway.listing("token", "list", wiki.slug)[0]["id"])
+        connection.sendall(b"t")
+        assert connection.recv(12) == b"HTTP/1.1 401"
+    assert not (wiki.repo / "page.md").exists()
+
+
+def test_a_slow_read_holds_up_neither_writes_nor_other_reads(wiki):
+    client = wiki.sign_in(EDITOR)
+    client.get("/")
+    (stuck,) = wiki.workers()
+    stuck.suspend()
+    with ThreadPoolExecutor() as pool:
+        reads = [pool.submit(client.get, "/") for _ in range(2)]
+        wait_for(lambda: any(read.done() for read in reads), "a second worker")
+        assert client.save("Page", "text").status_code == 302
+        assert not all(read.done() for read in reads)
+        stuck.resume()
+
+
+def test_the_text_of_a_save_is_handed_back_when_an_upstream_is_down(gateway):
+    wiki = gateway.new_wiki("--upstream", f"http://127.0.0.1:{free_port()}")
+    failed = wiki.sign_in(EDITOR).save("Page", "kept")
+    assert (failed.status_code, html(failed).textarea.text.strip()) == (502, "kept")

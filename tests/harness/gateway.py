@@ -67,7 +67,7 @@ class Gateway:
                 env=self.env,
             )
         with self.process.stdout as output:
-            assert self.url in output.readline().decode(), self.log()
+            assert "running at" in output.readline().decode(), self.log()
         return self
 
     def stop(self, how=signal.SIGTERM):

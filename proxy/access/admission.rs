@@ -1,0 +1,38 @@
+//! Who may be on the platform at all.
+
+use std::collections::HashSet;
+
+use super::Subject;
+
+#[derive(Clone, Default)]
+pub struct Admission {
+    pub allow: HashSet<Subject>,
+    pub operators: HashSet<Subject>,
+    /// Whether a grant in some wiki is enough.
+    pub invited: bool,
+    pub open: bool,
+}
+
+/// What is known of a person.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    /// Every name of theirs that a list could hold.
+    pub names: Vec<Subject>,
+    pub is_invited: bool,
+}
+
+impl Admission {
+    pub fn admits(&self, person: &Standing) -> bool {
+        self.open
+            || (self.invited && person.is_invited)
+            || person.names.iter().any(|name| self.lists(name))
+    }
+
+    pub fn is_operator(&self, person: &Standing) -> bool {
+        person.names.iter().any(|name| self.operators.contains(name))
+    }
+
+    pub fn lists(&self, name: &Subject) -> bool {
+        self.allow.contains(name) || self.operators.contains(name)
+    }
+}

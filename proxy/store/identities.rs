@@ -1,0 +1,113 @@
+//! The accounts at providers that a user signs in with.
+
+use rusqlite::params;
+
+use super::columns::Json;
+use super::{Db, Result};
+use crate::access::Group;
+use crate::clock::Time;
+use crate::names::{Did, Email, Handle, UserId};
+
+#[derive(Clone, Debug)]
+pub struct Identity {
+    /// The issuer.
+    pub provider: String,
+    pub subject: String,
+    /// Only if the provider verified it.
+    pub email: Option<Email>,
+    pub handle: Option<Handle>,
+    pub groups: Vec<Group>,
+}
+
+impl Identity {
+    pub const ATPROTO: &str = "atproto";
+
+    pub fn new(provider: String, subject: &str) -> Self {
+        Self {
+            provider,
+            subject: subject.to_owned(),
+            email: None,
+            handle: None,
+            groups: Vec::new(),
+        }
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.provider == other.provider && self.subject == other.subject
+    }
+
+    pub fn did(&self) -> Option<Did> {
+        self.subject.parse().ok().filter(|_| self.provider == Self::ATPROTO)
+    }
+
+    /// How its holder would know it.
+    pub fn label(&self) -> String {
+        match (&self.email, &self.handle) {
+            (Some(email), _) => email.to_string(),
+            (None, Some(handle)) => format!("@{handle}"),
+            (None, None) => self.subject.clone(),
+        }
+    }
+}
+
+impl Db<'_> {
+    pub(super) fn identities(&self, user: UserId) -> Result<Vec<Identity>> {
+        self.all("SELECT * FROM identities WHERE user_id = ? ORDER BY rowid", [user], |row| {
+            let Json::<Vec<String>>(groups) = row.get("groups")?;
+            Ok(Identity {
+                provider: row.get("provider")?,
+                subject: row.get("subject")?,
+                email: row.get("email")?,
+                handle: row.get("handle")?,
+                groups: groups.iter().filter_map(|group| group.parse().ok()).collect(),
+            })
+        })
+    }
+
+    /// Adds an identity, or refreshes what is known of it.
+    pub fn put_identity(&self, user: UserId, identity: &Identity, now: Time) -> Result<()> {
+        let Identity { provider, subject, email, handle, groups } = identity;
+        let sql =
+            "INSERT INTO identities (provider, subject, user_id, email, handle, groups, created_at)
+                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+                   ON CONFLICT DO UPDATE SET email = ?4, handle = ?5, groups = ?6
+                   WHERE (email, handle, groups) IS NOT (?4, ?5, ?6)";
+        self.run(sql, params![provider, subject, user, email, handle, Json(groups), now]).map(drop)
+    }
+
+    pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
+        let sql = "DELETE FROM identities WHERE provider = ? AND subject = ?";
+        self.run(sql, [&identity.provider, &identity.subject]).map(drop)
+    }
+
+    /// Groups from a provider that has been removed would never be refreshed.
+    pub fn forget_groups_except_from(&self, providers: &[String]) -> Result<()> {
+        let sql = "UPDATE identities SET groups = '[]'
+                   WHERE groups != '[]' AND provider NOT IN (SELECT value FROM json_each(?))";
+        self.run(sql, [Json(providers)]).map(drop)
+    }
+
+    /// Takes a handle from every identity but that of the DID which holds it now.
+    pub fn release_handle(&self, handle: &Handle, holder: Option<&str>) -> Result<()> {
+        let sql = "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS NOT ?";
+        self.run(sql, params![handle, holder]).map(drop)
+    }
+
+    /// An earlier pin stands.
+    pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
+        self.run("INSERT OR IGNORE INTO handle_pins VALUES (?, ?)", params![handle, did]).map(drop)
+    }
+
+    pub(super) fn handles_pinned_to(&self, did: &Did) -> Result<Vec<Handle>> {
+        self.all("SELECT handle FROM handle_pins WHERE did = ?", [did.as_str()], |row| row.get(0))
+    }
+
+    pub fn keep_handle_pins(&self, keep: impl Fn(&Handle) -> bool) -> Result<()> {
+        let pinned: Vec<Handle> =
+            self.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;
+        for handle in pinned.iter().filter(|handle| !keep(handle)) {
+            self.run("DELETE FROM handle_pins WHERE handle = ?", [handle])?;
+        }
+        Ok(())
+    }
+}
