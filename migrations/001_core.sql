@@ -19,9 +19,11 @@ CREATE TABLE identities (
     handle     TEXT,
     groups     TEXT NOT NULL DEFAULT '[]',  -- JSON, as of the last sign-in
     created_at INTEGER NOT NULL,
+    proved_at  INTEGER NOT NULL,            -- the last sign-in through it
     PRIMARY KEY (provider, subject)
 ) STRICT;
 CREATE INDEX identities_by_user ON identities (user_id);
+CREATE INDEX identities_by_email ON identities (email) WHERE email IS NOT NULL;
 CREATE INDEX identities_by_handle ON identities (handle) WHERE handle IS NOT NULL;
 
 -- A handle in the config means the DID that first signed in with it, whoever holds it later.
@@ -112,7 +114,7 @@ CREATE TRIGGER users_delete AFTER DELETE ON users
     BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER identities_insert AFTER INSERT ON identities
     BEGIN UPDATE generation SET value = random(); END;
-CREATE TRIGGER identities_update AFTER UPDATE ON identities
+CREATE TRIGGER identities_update AFTER UPDATE OF provider, subject, user_id, email, handle, groups ON identities
     BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER identities_delete AFTER DELETE ON identities
     BEGIN UPDATE generation SET value = random(); END;

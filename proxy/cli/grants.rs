@@ -6,9 +6,7 @@ use super::output::{Listing, say};
 use crate::access::{Flags, Grant, Subject};
 use crate::clock::Time;
 use crate::manage::{self, explain, grants, wikis};
-use crate::names::{Did, Slug};
-use crate::outbound::Outbound;
-use crate::{providers, trust};
+use crate::names::Slug;
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -41,16 +39,11 @@ pub struct ExplainArgs {
     listing: Listing,
 }
 
-pub fn grant(args: &GrantArgs, Platform { config, store }: &Platform) -> Result<()> {
+pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
     let GrantArgs { slug, subject, role, unapproved } = args;
-    if let Subject::Handle(handle) = subject {
-        let outbound = Outbound::new(&config.outbound, &trust::client_config()?)?;
-        let holder = tokio::runtime::Runtime::new()?
-            .block_on(providers::holder_of(config, &outbound, handle));
-        store.write_blocking(|db| db.release_handle(handle, holder.as_ref().map(Did::as_str)))?;
-    }
+    platform.refresh_handle(subject)?;
     let grant = Grant { flags: *role, approved: !unapproved };
-    let stored = store.write_blocking(|db| {
+    let stored = platform.store.write_blocking(|db| {
         grants::put(db, &wikis::find(db, slug)?, subject, grant, Time::now())
     })?;
     let approval = if *unapproved { " (not approved)" } else { "" };

@@ -66,6 +66,19 @@ struct Platform {
     store: Store,
 }
 
+impl Platform {
+    fn refresh_handle(&self, subject: &crate::access::Subject) -> anyhow::Result<()> {
+        if !matches!(subject, crate::access::Subject::Handle(_)) {
+            return Ok(());
+        }
+        let Self { config, store } = self;
+        let outbound =
+            crate::outbound::Outbound::new(&config.outbound, &crate::trust::client_config()?)?;
+        let refresh = crate::providers::refresh_handle(config, &outbound, store, subject);
+        tokio::runtime::Runtime::new()?.block_on(refresh)
+    }
+}
+
 /// Runs the `ottergate` program with this process's arguments.
 pub fn run() -> ExitCode {
     match dispatch(Cli::parse()) {

@@ -88,10 +88,11 @@ impl Settings {
     }
 }
 
-pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
+pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
     let now = Time::now();
     match command {
         Command::Create { slug, owner, settings } => {
+            platform.refresh_handle(&owner)?;
             let defaults = WikiSettings {
                 name: slug.as_str().parse()?,
                 upstream: None,

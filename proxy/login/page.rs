@@ -44,6 +44,10 @@ pub async fn answer(
         Some(id) => Some(login.provider(id)?),
         None => only.filter(|_| !is_browser),
     };
+    // A handle names the server that answers, so a link from elsewhere could sign this browser in
+    // as its author. Such a link only fills the form in.
+    let is_ours = headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin");
+    let chosen = chosen.filter(|provider| is_ours || provider.atproto().is_none());
     let (typed, mut advice) = (fields.get("handle"), None);
     if let Some(provider) = chosen {
         let departure = Departure { provider, typed, journey: journey.clone(), link_to: None };

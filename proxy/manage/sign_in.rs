@@ -2,10 +2,14 @@
 
 use super::{Error, Result, users};
 use crate::access::{Admission, Subject};
-use crate::clock::Time;
+use crate::clock::{Time, days};
 use crate::config::Auth;
 use crate::names::{DisplayName, UserId};
 use crate::store::{Db, Identity, User};
+
+/// How long one provider's word counts for someone who signs in through another. Without a limit,
+/// a linked personal account would keep an employer's groups and address for ever.
+const CLAIMS_LAST: std::time::Duration = days(30);
 
 /// What a provider has proved about a person.
 pub struct Vouched {
@@ -35,10 +39,19 @@ pub fn sign_in(
         Some(user) => user.id,
         None => db.insert_user(None, now)?,
     };
-    let user = attach(db, admission, id, vouched, now)?;
+    attach(db, admission, id, vouched, now)?;
+    let forgot_some = db.forget_claims_older_than(id, now - CLAIMS_LAST)?;
+    let user = users::find(db, &Subject::User(id))?;
     if admission.admits(&user.standing) {
         db.set_admitted(id)?;
         return Ok(Verdict::Admitted(user));
+    }
+    if forgot_some {
+        return Err(Error::Refused(
+            "You were admitted through another of your accounts, which you have not used here for \
+             30 days. Sign in with that one."
+                .into(),
+        ));
     }
     if known.is_none() {
         // Rolls the new account back.
@@ -60,7 +73,7 @@ pub fn link(
     if db.user_with_identity(provider, subject)?.is_some_and(|other| other.id != user) {
         return Err(Error::Refused("That account already signs in as another user here.".into()));
     }
-    attach(db, admission, user, vouched, now).map(drop)
+    attach(db, admission, user, vouched, now)
 }
 
 /// Applies the config to those who are already here. Returns who lost their sessions and tokens.
@@ -69,6 +82,11 @@ pub fn apply_admission(db: &Db<'_>, auth: &Auth) -> Result<Vec<User>> {
         auth.providers.iter().map(|provider| provider.authority()).collect();
     db.forget_groups_except_from(&authorities)?;
     db.keep_handle_pins(|handle| auth.admission.lists(&Subject::Handle(handle.clone())))?;
+    for name in auth.admission.allow.iter().chain(&auth.admission.operators) {
+        if let Subject::Handle(handle) = name {
+            db.pin_handle_to_its_holder(handle)?;
+        }
+    }
     let mut removed = Vec::new();
     for user in db.users()? {
         if auth.admission.admits(&user.standing) {
@@ -117,7 +135,7 @@ fn attach(
     id: UserId,
     vouched: &Vouched,
     now: Time,
-) -> Result<User> {
+) -> Result<()> {
     let before = users::find(db, &Subject::User(id))?;
     let mut identity = vouched.identity.clone();
     let holder = match &identity.email {
@@ -160,5 +178,5 @@ fn attach(
     for name in invited.iter().flatten() {
         db.bind_invitations(name, id)?;
     }
-    users::find(db, &Subject::User(id))
+    Ok(())
 }

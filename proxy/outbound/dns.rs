@@ -1,4 +1,6 @@
-//! Name look-ups, by the system's resolver or by `outbound.dns_server`.
+//! Name look-ups, by the system's DNS servers or by `outbound.dns_server`.
+//!
+//! Not by `getaddrinfo`: each slow name would hold one of the threads that the database needs.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -25,11 +27,8 @@ impl Dns {
 
     pub async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>> {
         // Not every system knows that these are loopback names (RFC 6761).
-        if name.ends_with(".localhost") {
+        if name == "localhost" || name.ends_with(".localhost") {
             return Ok(vec![Ipv4Addr::LOCALHOST.into()]);
-        }
-        if self.server.is_none() {
-            return Ok(tokio::net::lookup_host((name, 0)).await?.map(|found| found.ip()).collect());
         }
         Ok(self.resolver().await?.lookup_ip(name).await?.iter().collect())
     }

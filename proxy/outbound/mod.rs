@@ -24,6 +24,8 @@ use crate::config;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_BYTES: usize = 1 << 20;
+/// Anyone can have the gateway ask a server of theirs, many times at once.
+const MAX_GUARDED_BYTES: usize = 64 << 10;
 const MAX_REDIRECTS: usize = 3;
 const NOT_PERMITTED: &str = "is not a public HTTPS address";
 
@@ -99,7 +101,7 @@ impl Outbound {
         let walk = async {
             let mut url = url.clone();
             for _ in 0..=MAX_REDIRECTS {
-                let reply = send(self.guarded(Method::GET, &url)?).await?;
+                let reply = send_guarded(self.guarded(Method::GET, &url)?).await?;
                 match reply.headers.get(LOCATION).filter(|_| reply.status.is_redirection()) {
                     Some(location) => url = url.join(location.to_str()?)?,
                     None => return Ok(reply),
@@ -113,6 +115,11 @@ impl Outbound {
 
 pub async fn send(request: RequestBuilder) -> Result<Reply> {
     send_for_up_to(MAX_BYTES, request).await
+}
+
+/// For a server that a user chose.
+pub async fn send_guarded(request: RequestBuilder) -> Result<Reply> {
+    send_for_up_to(MAX_GUARDED_BYTES, request).await
 }
 
 /// Errors name the host and no more of the URL, which may hold a secret.

@@ -7,17 +7,19 @@ mod issuer;
 mod oidc;
 mod workos;
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 pub use atproto::{JWKS_PATH, METADATA_PATH};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::access::Subject;
 use crate::config::{self, Config, Protocol};
 use crate::manage::sign_in::Vouched;
-use crate::names::{Did, Handle};
+use crate::names::Did;
 use crate::outbound::{Outbound, Reply};
 use crate::secret::Secret;
+use crate::store::Store;
 use crate::web::Fields;
 
 pub const CALLBACK_PATH: &str = "/auth/callback";
@@ -143,14 +145,28 @@ impl Provider {
     }
 }
 
-/// The DID that holds a handle now. A grant by handle asks first: the user who last signed in
-/// with it may have given it up.
-pub async fn holder_of(config: &Config, outbound: &Outbound, handle: &Handle) -> Option<Did> {
+/// Call this before giving anything to a handle: the user who last signed in with it may have
+/// given it up.
+pub async fn refresh_handle(
+    config: &Config,
+    outbound: &Outbound,
+    store: &Store,
+    subject: &Subject,
+) -> anyhow::Result<()> {
     let settings = config.auth.providers.iter().find_map(|provider| match &provider.protocol {
         Protocol::Atproto(settings) => Some(settings.clone()),
         _ => None,
+    });
+    let (Subject::Handle(handle), Some(settings)) = (subject, settings) else { return Ok(()) };
+    let (subject, handle) = (subject.clone(), handle.clone());
+    if store.read(move |db| db.user_named(&subject)).await?.is_none() {
+        return Ok(());
+    }
+    let resolver = atproto::Resolver { settings, outbound: outbound.clone() };
+    let holder = resolver.did_of(&handle).await.with_context(|| {
+        format!("cannot find who holds @{handle} now; try again, or name them by their DID")
     })?;
-    atproto::Resolver { settings, outbound: outbound.clone() }.did_of(handle).await.ok()?
+    Ok(store.write(move |db| db.release_handle(&handle, holder.as_ref().map(Did::as_str))).await?)
 }
 
 /// `path` below `base`, whether or not that ends in a slash.

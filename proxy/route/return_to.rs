@@ -51,7 +51,7 @@ pub fn login_url(return_to: &str) -> String {
 fn split(here: &PublicUrl, text: &str) -> Option<(String, String)> {
     let base = Url::parse(&here.to_string()).ok()?;
     let url = base.join(text).ok()?;
-    let acceptable = text.len() <= MAX_LENGTH
+    let acceptable = url.as_str().len().max(text.len()) <= MAX_LENGTH
         && !text.contains(char::is_control)
         && (url.scheme(), url.port()) == (base.scheme(), base.port())
         && url.username().is_empty()

@@ -67,12 +67,28 @@ impl Db<'_> {
     /// Adds an identity, or refreshes what is known of it.
     pub fn put_identity(&self, user: UserId, identity: &Identity, now: Time) -> Result<()> {
         let Identity { provider, subject, email, handle, groups } = identity;
-        let sql =
-            "INSERT INTO identities (provider, subject, user_id, email, handle, groups, created_at)
-                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+        let sql = "INSERT INTO identities
+                   (provider, subject, user_id, email, handle, groups, created_at, proved_at)
+                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7)
                    ON CONFLICT DO UPDATE SET email = ?4, handle = ?5, groups = ?6
                    WHERE (email, handle, groups) IS NOT (?4, ?5, ?6)";
-        self.run(sql, params![provider, subject, user, email, handle, Json(groups), now]).map(drop)
+        self.run(sql, params![provider, subject, user, email, handle, Json(groups), now])?;
+        let sql = "UPDATE identities SET proved_at = ? WHERE provider = ? AND subject = ?";
+        self.run(sql, params![now, provider, subject]).map(drop)
+    }
+
+    /// Forgets the address and groups of a user's identities that were last proved before `time`.
+    /// Says whether there were any.
+    pub fn forget_claims_older_than(&self, user: UserId, time: Time) -> Result<bool> {
+        let sql = "UPDATE users SET email =
+                       (SELECT email FROM identities WHERE user_id = ?1 AND proved_at >= ?2
+                        ORDER BY email IS NULL, rowid)
+                   WHERE id = ?1 AND email IN
+                       (SELECT email FROM identities WHERE user_id = ?1 AND proved_at < ?2)";
+        self.run(sql, params![user, time])?;
+        let sql = "UPDATE identities SET email = NULL, groups = '[]'
+                   WHERE user_id = ? AND proved_at < ? AND (email IS NOT NULL OR groups != '[]')";
+        Ok(self.run(sql, params![user, time])? > 0)
     }
 
     pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
@@ -96,6 +112,12 @@ impl Db<'_> {
     /// An earlier pin stands.
     pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
         self.run("INSERT OR IGNORE INTO handle_pins VALUES (?, ?)", params![handle, did]).map(drop)
+    }
+
+    pub fn pin_handle_to_its_holder(&self, handle: &Handle) -> Result<()> {
+        let sql = "INSERT OR IGNORE INTO handle_pins
+                   SELECT handle, subject FROM identities WHERE handle = ?";
+        self.run(sql, [handle]).map(drop)
     }
 
     pub(super) fn handles_pinned_to(&self, did: &Did) -> Result<Vec<Handle>> {

@@ -11,6 +11,9 @@ use super::{Db, Result};
 use crate::clock::Time;
 use crate::secret::{Digest, Secret};
 
+/// Anyone can begin a sign-in. Past this many tickets, the oldest give way.
+const MAX_TICKETS: i64 = 50_000;
+
 pub trait Ticket: Serialize + DeserializeOwned {
     /// Keeps a ticket of one kind from being redeemed as another.
     const KIND: &str;
@@ -25,6 +28,8 @@ impl Db<'_> {
 
     pub fn put_ticket<T: Ticket>(&self, secret: Digest, ticket: &T, now: Time) -> Result<()> {
         self.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
+        let sql = "DELETE FROM tickets WHERE rowid <= (SELECT max(rowid) FROM tickets) - ?";
+        self.run(sql, [MAX_TICKETS])?;
         let sql =
             "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
         self.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME]).map(drop)

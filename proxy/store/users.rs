@@ -77,7 +77,9 @@ impl Db<'_> {
         let found = match subject {
             Subject::User(id) => Some(*id),
             Subject::Email(email) => {
-                self.one("SELECT id FROM users WHERE email = ?", [email], id)?
+                let sql = "SELECT id FROM users WHERE email = ?1
+                           UNION ALL SELECT user_id FROM identities WHERE email = ?1";
+                self.one(sql, [email], id)?
             }
             Subject::Handle(handle) => {
                 self.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?

@@ -156,3 +156,27 @@ def test_a_typed_name_cannot_reach_a_private_address(platform, own):
     page = attempt(gateway, f'"><b>127.0.0.1:{own.port}')
     assert html(page).select_one("[name=handle]")["value"].startswith('"><b>')
     assert own.seen == []
+
+
+def test_a_link_from_elsewhere_only_fills_the_form_in(platform, own, page):
+    gateway = platform("open_signup = true")
+    page.goto(f"{gateway.url}/auth/login?{urlencode({'provider': 'at', 'handle': own.did})}")
+    expect(page.get_by_label("handle")).to_have_value(own.did)
+    assert gateway.sql("SELECT * FROM tickets") == gateway.sql("SELECT * FROM sessions") == []
+
+
+def test_a_newly_listed_handle_means_the_user_who_has_it(platform, pds, page):
+    account = pds.account("early.test")
+    gateway = platform("open_signup = true")
+    page.goto(f"{gateway.url}/app")
+    type_handle(page, "early.test")
+    pds.walk_in_browser(page)
+    expect(page.locator("h1")).to_have_text("My wikis")
+    text = gateway.config.read_text().replace("open_signup = true", 'allow = ["@early.test"]')
+    gateway.config.write_text(text)
+    gateway.restart()
+    page.reload()
+    expect(page.locator("h1")).to_have_text("My wikis")
+
+    pds.rename(account, "later.test")
+    assert "no user" in gateway.refused("wiki", "create", "theirs", "--owner", "@early.test")

@@ -234,3 +234,31 @@ def test_a_provider_that_is_down_blocks_only_new_sign_ins_through_it(platform, o
     assert (check.returncode, "auth.providers.down: cannot reach" in check.stderr) == (1, True)
     (gateway.folder / "company.secret").write_text("wrong")
     assert "auth.providers.company: it refused this client" in gateway.refused("check")
+
+
+def test_a_linked_account_neither_outlasts_the_first_nor_evades_a_ban(platform, oidc):
+    with oidc_provider() as second:
+        auth = 'allow = ["group:staff", "dee@home.org"]'
+        gateway = platform(auth, more=lambda gateway: second.table(gateway, "second"))
+
+        def through_second(login):
+            client = gateway.anonymous()
+            start = client.open("/auth/login?provider=second&return_to=/auth/me")
+            return second.walk(client, start, login)
+
+        for name in ("cy", "dee"):
+            client = sign_in(oidc, gateway, oidc.account(name, groups=["staff"]))
+            form = client.submit(client.open("/app"), "[action$=link]")
+            second.walk(client, form, second.account(name, f"{name}@home.org"))
+            assert through_second(name).json()["user"]["email"] == f"{name}@example.com"
+
+        gateway.sql("UPDATE identities SET proved_at = proved_at - 31 * 86400")
+        assert "Sign in with that one" in through_second("cy").text
+        assert through_second("dee").json()["user"]["email"] == "dee@home.org"
+        assert gateway.sql("SELECT count(*) FROM identities WHERE groups != '[]'") == [(1,)]
+        assert sign_in(oidc, gateway, "cy").me()["authenticated"]
+        assert through_second("cy").json()["authenticated"]
+
+        gateway.cli("user", "disable", "cy@example.com")
+        with_linked_address = oidc.account("other", "cy@home.org", groups=["staff"])
+        assert not sign_in(oidc, gateway, with_linked_address).me()["authenticated"]

@@ -238,7 +238,7 @@ impl Client {
             })?;
             let form = [fields, &self.credentials(&pending.issuer).await?].concat();
             let request = self.resolver.outbound.guarded(Method::POST, url)?.header("dpop", proof);
-            let reply = outbound::send(request.form(&form)).await?;
+            let reply = outbound::send_guarded(request.form(&form)).await?;
             let offered = reply.headers.get("dpop-nonce").and_then(|value| value.to_str().ok());
             if nonce.is_some()
                 || offered.is_none()

@@ -23,7 +23,21 @@ pub struct Document {
     #[serde(default)]
     also_known_as: Vec<String>,
     #[serde(default)]
-    service: Vec<serde_json::Value>,
+    service: Vec<Service>,
+}
+
+#[derive(Deserialize)]
+struct Service {
+    id: String,
+    #[serde(rename = "type", deserialize_with = "text_only")]
+    kind: Option<String>,
+    #[serde(rename = "serviceEndpoint", deserialize_with = "text_only")]
+    endpoint: Option<String>,
+}
+
+/// Services of other kinds may have a list or a map here.
+fn text_only<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(serde_json::Value::deserialize(from)?.as_str().map(str::to_owned))
 }
 
 #[derive(Deserialize)]
@@ -42,12 +56,11 @@ impl Document {
     }
 
     fn data_server(&self) -> Option<Url> {
-        let is_pds = |service: &&serde_json::Value| {
-            let id = service["id"].as_str().unwrap_or_default();
+        let is_pds = |Service { id, kind, .. }: &&Service| {
             id.strip_prefix(&self.id).unwrap_or(id) == "#atproto_pds"
-                && service["type"] == "AtprotoPersonalDataServer"
+                && kind.as_deref() == Some("AtprotoPersonalDataServer")
         };
-        self.service.iter().find(is_pds)?["serviceEndpoint"].as_str()?.parse().ok()
+        self.service.iter().find(is_pds)?.endpoint.as_ref()?.parse().ok()
     }
 }
 
@@ -90,7 +103,7 @@ impl Resolver {
                 self.outbound.guarded(Method::GET, &url)?
             }
         };
-        let reply = outbound::send(request).await?;
+        let reply = outbound::send_guarded(request).await?;
         if matches!(reply.status.as_u16(), 404 | 410) {
             return Ok(None);
         }
@@ -121,6 +134,6 @@ impl Resolver {
     /// No redirect is followed: the answer must be that origin's own.
     async fn well_known<T: DeserializeOwned>(&self, origin: &Url, name: &str) -> Result<T> {
         let url = origin.join(&format!("/.well-known/{name}"))?;
-        outbound::send(self.outbound.guarded(Method::GET, &url)?).await?.json()
+        outbound::send_guarded(self.outbound.guarded(Method::GET, &url)?).await?.json()
     }
 }
