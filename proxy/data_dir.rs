@@ -37,6 +37,11 @@ impl DataDir {
         self.0.join("deleted").join(format!("{slug}.{id}"))
     }
 
+    /// Outside the wiki's folder, which its workers can write to.
+    pub fn index(&self, id: WikiId) -> PathBuf {
+        self.0.join("index").join(format!("{id}.db"))
+    }
+
     /// Holds only what the running server made for itself.
     pub fn run(&self) -> PathBuf {
         self.0.join("run")

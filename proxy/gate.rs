@@ -11,7 +11,7 @@ use http::{HeaderValue, Request};
 use tracing::Instrument;
 
 use crate::clock::Time;
-use crate::forward::Forwarder;
+use crate::dispatch::Dispatcher;
 use crate::identity::{Identifier, Principal, csrf};
 use crate::permit;
 use crate::route::{Destination, Router};
@@ -23,7 +23,7 @@ pub struct Gate {
     pub router: Router,
     pub identifier: Identifier,
     pub own_routes: OwnRoutes,
-    pub forwarder: Forwarder,
+    pub dispatcher: Dispatcher,
 }
 
 impl Gate {
@@ -47,11 +47,11 @@ impl Gate {
 
         let permit = match permit::authorize(&visit) {
             Err(refusal) if keep_text => {
-                return Err(refusal.keeping(self.forwarder.receive_refused(body).await));
+                return Err(refusal.keeping(self.dispatcher.receive_refused(body).await));
             }
             outcome => outcome?,
         };
-        let body = self.forwarder.receive(&permit, &head, body).await?;
+        let body = self.dispatcher.receive(&permit, &head, body).await?;
         let whole = body.whole();
         let dispatch = async {
             // A client can take as long as it likes over a body, and lose its right meanwhile.
@@ -59,7 +59,7 @@ impl Gate {
                 Some(_) => permit::authorize(&self.meet(peer, &head, trail).await?)?,
                 None => permit,
             };
-            self.forwarder.forward(&permit, &visit.target, head, body).await
+            self.dispatcher.dispatch(permit, &visit.target, head, body).await
         };
         match (dispatch.await, whole) {
             (Err(refusal), Some(form)) if keep_text => {
@@ -76,7 +76,7 @@ impl Gate {
         trail.target = Some(target.clone());
         if target.reads_credentials(&head.method) {
             trail.principal =
-                self.identifier.identify(view, &target.site, &head.headers, Time::now()).await?;
+                self.identifier.identify(view, &target, &head.headers, Time::now()).await?;
             csrf::check_origin(head, &target.site, &trail.principal)?;
         }
         Ok(Visit { target, principal: trail.principal.clone() })

@@ -3,18 +3,23 @@
 //! The public interface is the `ottergate` program. This library exists only to build it.
 
 mod access;
+mod api;
 mod cli;
 mod clock;
 mod config;
 mod dashboard;
 mod data_dir;
+mod dispatch;
 mod forward;
 mod gate;
+mod git;
 mod identity;
 mod login;
 mod manage;
+mod mcp;
 mod names;
 mod outbound;
+mod pages;
 mod permit;
 mod providers;
 mod repository;

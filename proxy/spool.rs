@@ -33,6 +33,28 @@ pub enum Spool {
     File { file: Arc<File>, length: u64 },
 }
 
+/// A request's body.
+pub enum Payload {
+    None,
+    Whole(Spool),
+    Stream(Body),
+}
+
+impl Payload {
+    pub fn whole(&self) -> Option<Spool> {
+        match self {
+            Self::Whole(spool) => Some(spool.clone()),
+            Self::None | Self::Stream(_) => None,
+        }
+    }
+}
+
+impl axum::response::IntoResponse for Spool {
+    fn into_response(self) -> axum::response::Response {
+        ([(http::header::CONTENT_LENGTH, self.length())], self.into_body()).into_response()
+    }
+}
+
 impl Default for Spool {
     fn default() -> Self {
         Self::Memory(Bytes::new())
@@ -67,6 +89,22 @@ impl Spool {
         match self {
             Self::Memory(bytes) => bytes.len() as u64,
             Self::File { length, .. } => *length,
+        }
+    }
+
+    /// Reading it blocks.
+    pub fn into_reader(self) -> Box<dyn io::Read + Send> {
+        struct FileReader(Arc<File>, u64);
+
+        impl io::Read for FileReader {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                self.0.read_at(buffer, self.1).inspect(|count| self.1 += *count as u64)
+            }
+        }
+
+        match self {
+            Self::Memory(bytes) => Box::new(io::Cursor::new(bytes)),
+            Self::File { file, .. } => Box::new(FileReader(file, 0)),
         }
     }
 

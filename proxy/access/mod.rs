@@ -47,6 +47,8 @@ pub struct Policy {
 pub enum Caller<'a> {
     Anonymous,
     Person(&'a [Subject]),
+    /// The holder of the internal API key.
+    Platform,
     /// Acts for a person, with at most the rights in `limit`.
     Token {
         person: &'a [Subject],
@@ -72,6 +74,7 @@ pub fn decide(policy: &Policy, caller: Caller<'_>) -> Flags {
 /// decision.
 pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(Step<'a>)) -> Flags {
     let (subjects, limit) = match caller {
+        Caller::Platform => return Flags::all(),
         Caller::Anonymous => (None, Flags::all()),
         Caller::Person(subjects) => (Some(subjects), Flags::all()),
         Caller::Token { person, limit } => (Some(person), limit - Flags::ADMIN),

@@ -20,6 +20,7 @@ pub use text::read as read_text;
 
 use crate::data_dir::DataDir;
 use crate::names::{Invalid, PublicUrl, Slug, word_enum};
+use crate::secret::Secret;
 
 pub const DEFAULT_FILE: &str = "ottergate.toml";
 
@@ -30,6 +31,7 @@ pub struct Config {
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
     pub auth: Auth,
+    pub api: Api,
     pub otterwiki: Otterwiki,
     pub workers: Workers,
     pub limits: Limits,
@@ -38,6 +40,11 @@ pub struct Config {
     /// `OTTERGATE_*` variables that name no key. Container platforms set some of their own, so
     /// these are reported and not refused.
     unknown_variables: Vec<String>,
+}
+
+pub struct Api {
+    /// The internal API key, and the one before it.
+    pub keys: Vec<Secret>,
 }
 
 #[derive(Clone)]
@@ -112,6 +119,7 @@ impl Config {
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen);
+        let api = Api::read(root.section("api"));
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
         let workers = Workers::read(root.section("workers"));
         let limits = Limits::read(root.section("limits"));
@@ -124,6 +132,7 @@ impl Config {
             root_wiki,
             trusted_proxies,
             auth,
+            api,
             otterwiki,
             workers,
             limits,
@@ -152,6 +161,21 @@ impl Config {
             return self.public_url.clone();
         }
         self.public_url.of_wiki(slug)
+    }
+}
+
+impl Api {
+    fn read(mut section: Section<'_>) -> Self {
+        let key = |name| {
+            let key = section.secret(name)?;
+            if key.expose().len() < 16 || !key.expose().bytes().all(|byte| byte.is_ascii_graphic())
+            {
+                let fix = "must be 16 or more ASCII characters; `openssl rand -hex 32` makes one";
+                section.problem(name, fix);
+            }
+            Some(key)
+        };
+        Self { keys: ["key", "previous_key"].into_iter().filter_map(key).collect() }
     }
 }
 

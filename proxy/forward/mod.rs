@@ -4,9 +4,6 @@ mod request_headers;
 mod response_headers;
 mod upstream;
 
-use std::path::PathBuf;
-
-use axum::body::Body;
 use axum::response::Response;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
@@ -16,71 +13,18 @@ use crate::access::Flags;
 use crate::config::Config;
 use crate::permit::Permit;
 use crate::route::{Action, Target};
-use crate::spool::Spool;
+use crate::spool::{Payload, Spool};
 use crate::supervisor::{self, Effect, Job, Supervisor};
-use crate::web::{Refusal, UnsavedEdit};
-
-/// Enough for a search form. Someone who cannot write has no reason to fill the disk.
-const READER_BODY_BYTES: u64 = 64 * 1024;
-
-/// A request's body.
-pub enum Payload {
-    None,
-    Whole(Spool),
-    Stream(Body),
-}
-
-impl Payload {
-    pub fn whole(&self) -> Option<Spool> {
-        match self {
-            Self::Whole(spool) => Some(spool.clone()),
-            Self::None | Self::Stream(_) => None,
-        }
-    }
-}
+use crate::web::Refusal;
 
 pub struct Forwarder {
     supervisor: Supervisor,
     upstreams: Upstreams,
-    spool_folder: PathBuf,
-    upload_bytes: u64,
 }
 
 impl Forwarder {
     pub fn new(config: &Config, tls: rustls::ClientConfig, supervisor: Supervisor) -> Self {
-        Self {
-            supervisor,
-            upstreams: Upstreams::new(tls, config.workers.timeout),
-            spool_folder: config.data_dir.run(),
-            upload_bytes: config.limits.upload_bytes,
-        }
-    }
-
-    /// Takes in the body, if it is one that must be whole before it goes on.
-    pub async fn receive(
-        &self,
-        permit: &Permit,
-        head: &Parts,
-        body: Body,
-    ) -> Result<Payload, Refusal> {
-        // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
-        if head.method.is_safe() {
-            return Ok(Payload::None);
-        }
-        let limit = match permit.action() {
-            Action::Save => UnsavedEdit::MAX_BYTES as u64,
-            _ if permit.wiki().upstream.is_some() => return Ok(Payload::Stream(body)),
-            _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
-            Action::Change if permit.flags().contains(Flags::UPLOAD) => self.upload_bytes,
-            _ => UnsavedEdit::MAX_BYTES as u64,
-        };
-        Ok(Payload::Whole(Spool::fill(body, limit, &self.spool_folder).await?))
-    }
-
-    /// Takes in a save that has been refused, to hand its text back.
-    pub async fn receive_refused(&self, body: Body) -> Option<UnsavedEdit> {
-        let form = Spool::fill(body, UnsavedEdit::MAX_BYTES as u64, &self.spool_folder).await;
-        UnsavedEdit::read(form.ok()?).await
+        Self { supervisor, upstreams: Upstreams::new(tls, config.workers.timeout) }
     }
 
     pub async fn forward(
@@ -115,9 +59,6 @@ impl Forwarder {
         mut head: Parts,
         body: Spool,
     ) -> Result<Response, Refusal> {
-        if !permit.action().is_browsing() {
-            return Err(Refusal::NOT_FOUND);
-        }
         let can_write = permit.flags() != Flags::READ;
         let effect = match permit.action() {
             Action::Save => Effect::RepeatableWrite,
@@ -128,7 +69,7 @@ impl Forwarder {
             head.headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1"));
         }
 
-        let author = request_headers::author(permit);
+        let author = permit.author();
         let job = Job { wiki: permit.wiki().clone(), effect, author, head, body };
         Err(match self.supervisor.run(job).await {
             Ok(response) => match own_words(permit, &response) {

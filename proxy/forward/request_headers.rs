@@ -7,7 +7,6 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::identity::cookies;
 use crate::permit::Permit;
-use crate::repository::Author;
 use crate::route::{Client, Target};
 use crate::web::Refusal;
 
@@ -32,7 +31,7 @@ pub fn rewrite(head: &Parts, permit: &Permit, target: &Target) -> Result<HeaderM
     if !theirs.is_empty() {
         set(COOKIE, theirs.join(&b"; "[..]))?;
     }
-    let (url, author) = (&target.site.url, author(permit));
+    let (url, author) = (&target.site.url, permit.author());
     set(HOST, url.authority().into())?;
     for (name, value) in [
         ("x-forwarded-for", target.client.address.to_string()),
@@ -45,13 +44,6 @@ pub fn rewrite(head: &Parts, permit: &Permit, target: &Target) -> Result<HeaderM
         set(HeaderName::from_static(name), value.into())?;
     }
     Ok(headers)
-}
-
-pub fn author(permit: &Permit) -> Author {
-    match permit.user() {
-        Some(user) => Author { name: user.name().to_string(), email: user.address() },
-        None => Author { name: "Anonymous".into(), email: "anonymous@ottergate.invalid".into() },
-    }
 }
 
 fn passes(name: &str) -> bool {

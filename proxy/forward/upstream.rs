@@ -13,8 +13,8 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use super::Payload;
 use crate::names::Upstream;
+use crate::spool::Payload;
 use crate::web::Refusal;
 
 /// A body is streamed, so its time includes the client's own.

@@ -21,7 +21,7 @@ use wiki_token::Verifier;
 use crate::access::Caller;
 use crate::clock::Time;
 use crate::config::Config;
-use crate::route::Site;
+use crate::route::{Action, Site, Target};
 use crate::store::{LiveToken, User, View};
 use crate::web::Refusal;
 
@@ -33,12 +33,14 @@ pub enum Principal {
     Anonymous,
     Session(SignedIn),
     WikiToken(Arc<LiveToken>),
+    /// The operator's own, for a sidecar.
+    ApiKey,
 }
 
 impl Principal {
     pub fn user(&self) -> Option<&Arc<User>> {
         match self {
-            Self::Anonymous => None,
+            Self::Anonymous | Self::ApiKey => None,
             Self::Session(session) => Some(session.user()),
             Self::WikiToken(live) => Some(&live.user),
         }
@@ -54,6 +56,7 @@ impl Principal {
     pub fn caller(&self) -> Caller<'_> {
         match self {
             Self::Anonymous => Caller::Anonymous,
+            Self::ApiKey => Caller::Platform,
             Self::Session(session) => Caller::Person(&session.user().subjects),
             Self::WikiToken(live) => {
                 Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
@@ -77,16 +80,28 @@ impl Identifier {
     pub async fn identify(
         &self,
         view: View<'_>,
-        site: &Site,
+        target: &Target,
         headers: &HeaderMap,
         now: Time,
     ) -> Result<Principal, Refusal> {
+        let (site, keys) = (&target.site, &self.config.api.keys);
+        let takes_key = !keys.is_empty() && target.action().is_some_and(Action::is_rest);
         match authorization(headers)? {
+            Some(Credential::Bearer(text))
+                if takes_key && keys.iter().any(|key| key.matches(text)) =>
+            {
+                Ok(Principal::ApiKey)
+            }
+            Some(Credential::Bearer(text)) if takes_key && !is_token(text) => {
+                Err(Refusal::INVALID_API_KEY)
+            }
             Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
                 Ok(Principal::Session(self.sessions.verify(view, site, jwt, false, now).await?))
             }
             Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
             Some(Credential::Password(token)) => self.token(view, site, &token, now).await,
+            // Any origin may call it, so it takes no cookie.
+            None if target.is_our_mcp() => Ok(Principal::Anonymous),
             None => self.cookie(view, site, headers, now).await,
         }
     }
@@ -120,6 +135,11 @@ impl Identifier {
         }
         Ok(Principal::Anonymous)
     }
+}
+
+/// Whether it has the shape of a wiki token or a JWT.
+fn is_token(text: &str) -> bool {
+    text.starts_with(wiki_token::PREFIX) || text.split('.').count() == 3
 }
 
 enum Credential<'a> {

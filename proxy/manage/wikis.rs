@@ -6,6 +6,7 @@ use crate::clock::Time;
 use crate::data_dir::DataDir;
 use crate::names::{Slug, UserId};
 use crate::repository::{Folder, Git};
+use crate::store::index::Index;
 use crate::store::{Db, Store, Wiki, WikiSettings};
 
 pub fn find(db: &Db<'_>, slug: &Slug) -> Result<Wiki> {
@@ -73,6 +74,7 @@ pub fn delete(
         let kept = lock.as_ref().map(|_| data_dir.deleted_wiki(&wiki.slug, wiki.id));
         if let Some(kept) = &kept {
             folder.move_to(kept)?;
+            Index::remove(&data_dir.index(wiki.id));
         }
         Ok(kept)
     })

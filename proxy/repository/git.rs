@@ -87,7 +87,7 @@ impl Git {
     }
 }
 
-fn output(command: &mut Command, verb: &str) -> Result<Vec<u8>> {
+pub(super) fn output(command: &mut Command, verb: &str) -> Result<Vec<u8>> {
     let output = command.output().with_context(|| format!("cannot run git {verb}"))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "git {verb} failed: {}", complaint.trim().replace('\n', " "));

@@ -2,12 +2,20 @@
 //!
 //! Everything here but the waiting for a lock blocks.
 
+mod checkout;
 mod folder;
 mod git;
+mod incoming;
 mod lock;
+pub mod names;
+mod objects;
 mod recovery;
+mod worktree;
 
+pub use checkout::{Move, advance, is_clear_for};
 pub use folder::Folder;
 pub use git::{Author, Git, find_program};
+pub use incoming::{Incoming, Rejection};
 pub use lock::{Locks, WriteGuard};
-pub use recovery::{has_lock_files, recover};
+pub use objects::{Change, Entry, Objects};
+pub use recovery::{recover, was_interrupted};

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Author, Git, WriteGuard};
+use super::{Author, Git, WriteGuard, checkout};
 use crate::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
@@ -27,13 +27,17 @@ pub fn recover(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
         git.run(&repo, &["revert", "--quit"])?;
     }
     let status = || git.run(&repo, &["status", "--porcelain", "-z", "--no-renames", "--ignored"]);
-    let changes = status().or_else(|error| {
+    let mut changes = status().or_else(|error| {
         // The index holds no text, and can be made again from HEAD.
         tracing::warn!(%error, "rebuilding the git index");
         let _ = fs::remove_file(repo.join(".git/index"));
         git.run(&repo, &["read-tree", "HEAD"])?;
         status()
     })?;
+    if checkout::is_unfinished(&repo) {
+        checkout::finish(git, guard)?;
+        changes = status()?;
+    }
     if changes.is_empty() {
         return Ok(());
     }
@@ -70,8 +74,8 @@ fn add_one_by_one(git: &Git, guard: &WriteGuard) -> Result<()> {
     Ok(())
 }
 
-pub fn has_lock_files(repo: &Path) -> bool {
-    !lock_files(repo).is_empty()
+pub fn was_interrupted(repo: &Path) -> bool {
+    !lock_files(repo).is_empty() || checkout::is_unfinished(repo)
 }
 
 fn lock_files(repo: &Path) -> Vec<PathBuf> {

@@ -15,7 +15,9 @@ pub enum Action {
     Change,
     ViewPreferences,
     ChangePreferences,
-    Rest,
+    RestRead,
+    RestWrite,
+    RestUpload,
     Mcp,
     GitFetch,
     GitPush,
@@ -24,8 +26,9 @@ pub enum Action {
 impl Action {
     pub fn needs(self) -> Flags {
         match self {
-            Self::Read | Self::Change | Self::Rest | Self::Mcp | Self::GitFetch => Flags::READ,
-            Self::Save => Flags::WRITE,
+            Self::Read | Self::Change | Self::RestRead | Self::Mcp | Self::GitFetch => Flags::READ,
+            Self::Save | Self::RestWrite => Flags::WRITE,
+            Self::RestUpload => Flags::UPLOAD,
             Self::ViewPreferences | Self::ChangePreferences => Flags::ADMIN,
             Self::GitPush => Flags::WRITE | Flags::UPLOAD,
         }
@@ -35,13 +38,17 @@ impl Action {
         self == Self::Save
     }
 
+    pub fn is_rest(self) -> bool {
+        matches!(self, Self::RestRead | Self::RestWrite | Self::RestUpload)
+    }
+
     pub fn is_git(self) -> bool {
         matches!(self, Self::GitFetch | Self::GitPush)
     }
 
     /// Whether it is one of Otterwiki's pages, as opposed to an interface for programs.
     pub fn is_browsing(self) -> bool {
-        !(self.is_git() || matches!(self, Self::Rest | Self::Mcp))
+        !(self.is_git() || self.is_rest() || self == Self::Mcp)
     }
 }
 
@@ -80,7 +87,13 @@ pub fn classify(method: &Method, path: &RequestPath) -> Class {
         },
         [".well-known", "change-password"] => Class::Closed,
 
-        ["api", "v1", ..] => Class::Open(Action::Rest),
+        ["api", "v1", ..] if is_safe => Class::Open(Action::RestRead),
+        ["api", "v1", .., "attachments"] | ["api", "v1", .., "attachments", ""]
+            if method == Method::POST =>
+        {
+            Class::Open(Action::RestUpload)
+        }
+        ["api", "v1", ..] => Class::Open(Action::RestWrite),
         ["mcp"] | ["mcp", ""] => Class::Open(Action::Mcp),
         [".git", "git-receive-pack"] => Class::Open(Action::GitPush),
         [".git", "git-upload-pack"] => Class::Open(Action::GitFetch),

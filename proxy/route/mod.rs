@@ -86,6 +86,18 @@ pub enum Credentials {
 }
 
 impl Target {
+    pub fn action(&self) -> Option<Action> {
+        match self.destination {
+            Destination::Wiki(_, action) => Some(action),
+            _ => None,
+        }
+    }
+
+    /// As opposed to an upstream's.
+    pub fn is_our_mcp(&self) -> bool {
+        matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())
+    }
+
     pub fn reads_credentials(&self, method: &Method) -> bool {
         match self.destination {
             Destination::Gateway(Credentials::Ignored) => false,
@@ -149,7 +161,9 @@ impl Router {
     ) -> Result<Destination, Refusal> {
         let own =
             if site.is_platform { &self.own_paths.on_platform } else { &self.own_paths.on_wikis };
-        if let Ok(found) = own.at(path.encoded()) {
+        let is_upstreams = site.wiki.as_ref().is_some_and(|wiki| wiki.upstream.is_some())
+            && path.decoded().starts_with("/api/v1/");
+        if let Some(found) = own.at(path.encoded()).ok().filter(|_| !is_upstreams) {
             return Ok(Destination::Gateway(*found.value));
         }
         let Some(wiki) = site.wiki.clone() else {

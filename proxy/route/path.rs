@@ -62,10 +62,13 @@ impl RequestPath {
         self.target.parse().map_err(|_| Refusal::BAD_PATH)
     }
 
+    pub fn query_pairs(&self) -> impl Iterator<Item = (String, String)> {
+        let query = self.target.get(self.path_length + 1..).unwrap_or_default();
+        url::form_urlencoded::parse(query.as_bytes()).into_owned()
+    }
+
     pub fn query_value(&self, name: &str) -> Option<String> {
-        let query = self.target.get(self.path_length + 1..)?;
-        let mut pairs = url::form_urlencoded::parse(query.as_bytes());
-        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+        self.query_pairs().find(|(key, _)| key == name).map(|(_, value)| value)
     }
 }
 

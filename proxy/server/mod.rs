@@ -11,17 +11,21 @@ use axum::routing::get;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::api;
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
 use crate::dashboard::{self, Dashboard};
+use crate::dispatch::Dispatcher;
 use crate::forward::Forwarder;
 use crate::gate::Gate;
+use crate::git::GitServer;
 use crate::identity::{Identifier, Keys, Sessions};
 use crate::login::{self, Login};
 use crate::manage::sign_in;
 use crate::outbound::Outbound;
+use crate::pages::Pages;
 use crate::providers::Provider;
-use crate::repository::Git;
+use crate::repository::{Git, Locks};
 use crate::route::{Credentials, Router};
 use crate::store::{Directory, Store};
 use crate::supervisor::{Python, Supervisor};
@@ -63,8 +67,10 @@ pub fn run(
     );
 
     tokio::runtime::Runtime::new()?.block_on(async {
-        let supervisor = Supervisor::start(&config, python, git).await?;
-        let gate = assemble(Arc::new(config), &store, supervisor.clone())?;
+        let (config, locks) = (Arc::new(config), Arc::new(Locks::default()));
+        let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
+        let pages = Pages::start(config.clone(), git, locks);
+        let gate = assemble(config, &store, supervisor.clone(), pages)?;
         let stop = stop_signal()?;
         tokio::spawn(sweep(store));
         tracing::info!(address = %listener.local_addr()?, url = %gate.router.config.public_url, "listening");
@@ -76,7 +82,12 @@ pub fn run(
     })
 }
 
-fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Result<Gate> {
+fn assemble(
+    config: Arc<Config>,
+    store: &Store,
+    supervisor: Supervisor,
+    pages: Arc<Pages>,
+) -> Result<Gate> {
     let directory = Arc::new(Directory::new(store.clone())?);
     let keys = Keys::load_or_create(&config.data_dir.keys())?;
     let sessions = Arc::new(Sessions::new(config.clone(), keys));
@@ -88,6 +99,7 @@ fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Resul
 
     let mut own_routes = OwnRoutes::default();
     own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
+    api::add_routes(&mut own_routes)?;
     let login = Login {
         config: config.clone(),
         store: store.clone(),
@@ -103,10 +115,14 @@ fn assemble(config: Arc<Config>, store: &Store, supervisor: Supervisor) -> Resul
 
     Ok(Gate {
         directory,
-        forwarder: Forwarder::new(&config, tls, supervisor),
+        dispatcher: Dispatcher {
+            config: config.clone(),
+            forwarder: Forwarder::new(&config, tls, supervisor),
+            git: GitServer::new(config.clone(), pages.clone()),
+            pages,
+        },
         identifier: Identifier::new(config.clone(), sessions),
         router: Router { config, own_paths: own_routes.paths() },
-
         own_routes,
     })
 }

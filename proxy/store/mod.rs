@@ -1,9 +1,11 @@
-//! The platform's SQLite database. All SQL against it lives in this folder.
+//! The platform's SQLite database, and each wiki's index. All SQL lives in this folder.
 
 mod columns;
 mod directory;
 mod grants;
 mod identities;
+pub mod index;
+mod preferences;
 mod schema;
 mod sessions;
 mod tickets;
@@ -18,6 +20,7 @@ use std::time::Duration;
 pub use directory::{Directory, LiveSession, LiveToken, View};
 pub use identities::Identity;
 use parking_lot::Mutex;
+pub use preferences::Preferences;
 use rusqlite::{Connection, OptionalExtension, Params, Row, TransactionBehavior};
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
 pub use tickets::Ticket;

@@ -73,7 +73,7 @@ struct Inner {
     settings: config::Workers,
     data_dir: DataDir,
     git: Git,
-    locks: Locks,
+    locks: Arc<Locks>,
     launchers: Launchers,
     /// A pool that is taken out of here stops its workers when its last request is done.
     pools: Mutex<HashMap<WikiId, Arc<Pool>>>,
@@ -82,13 +82,18 @@ struct Inner {
 }
 
 impl Supervisor {
-    pub async fn start(config: &Config, python: Python, git: Git) -> anyhow::Result<Self> {
+    pub async fn start(
+        config: &Config,
+        python: Python,
+        git: Git,
+        locks: Arc<Locks>,
+    ) -> anyhow::Result<Self> {
         let inner = Arc::new(Inner {
             settings: config.workers,
             data_dir: config.data_dir.clone(),
             launchers: Launchers::start(config, python, &git).await?,
             git,
-            locks: Locks::default(),
+            locks,
             pools: Mutex::default(),
             awake_slots: Arc::new(Semaphore::new(config.workers.max_awake)),
             jobs: TaskTracker::new(),
@@ -172,7 +177,7 @@ impl Inner {
         let limit = self.settings.timeout * WRITE_PATIENCE;
         let mut guard =
             timeout(limit, self.locks.write(&pool.folder)).await.map_err(|_| Error::Busy)??;
-        if repository::has_lock_files(&pool.folder.repo()) {
+        if repository::was_interrupted(&pool.folder.repo()) {
             guard = self.recover(guard, Author::gateway()).await?;
         }
         for _ in 0..ATTEMPTS {

@@ -1,6 +1,7 @@
 //! What the gateway's own pages and answers have in common.
 
 mod audience;
+pub mod json;
 mod page;
 mod refusal;
 mod routes;
@@ -16,7 +17,7 @@ pub use routes::{Fields, On, OwnRoutes, Visit};
 pub use unsaved::UnsavedEdit;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 /// A 303, so that the browser follows it with a GET whatever it sent.
 pub fn redirect(location: &str) -> Response {

@@ -14,7 +14,7 @@ use super::page::render_holding;
 use super::{Audience, NO_STORE, UnsavedEdit, redirect};
 use crate::identity::Principal;
 use crate::names::PublicUrl;
-use crate::route::{Destination, Target, login_url};
+use crate::route::{Action, Target, login_url};
 use crate::{manage, spool, store};
 
 #[derive(Clone, Debug)]
@@ -44,6 +44,8 @@ refusals! {
         "Sign in, or send a wiki token in the Authorization header.";
     INVALID_TOKEN: UNAUTHORIZED, "Invalid token",
         "Check that the token is whole, is for this wiki and has not been revoked.";
+    INVALID_API_KEY: UNAUTHORIZED, "Invalid API key",
+        "Send the gateway's current or previous internal API key, or a wiki token.";
     TOKEN_EXPIRED: UNAUTHORIZED, "Token expired", "Sign in again, or get a new token.";
     NO_ACCESS: FORBIDDEN, "You do not have access to this wiki",
         "Ask one of its owners to share it with you.";
@@ -120,12 +122,10 @@ impl Refusal {
         let Trail { request_id, audience, target, principal } = trail;
         let target = target.as_deref();
         let needs_sign_in = self.status == StatusCode::UNAUTHORIZED;
-        let is_git = target.is_some_and(
-            |target| matches!(target.destination, Destination::Wiki(_, action) if action.is_git()),
-        );
+        let is_git = target.and_then(Target::action).is_some_and(Action::is_git);
         let here = target.map_or("/", |target| target.path.with_query());
         let mut response = if is_git {
-            (self.status, format!("{}. {}\n", self.error, self.hint)).into_response()
+            (self.status, format!("{self}\n")).into_response()
         } else if needs_sign_in && audience.can_sign_in_and_return() {
             return redirect(&login_url(here));
         } else if audience.is_navigation() {
@@ -157,6 +157,12 @@ impl Refusal {
             headers.insert(RETRY_AFTER, seconds.into());
         }
         response
+    }
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}. {}", self.error, self.hint)
     }
 }
 

@@ -17,7 +17,7 @@ pub struct UnsavedEdit {
 
 impl UnsavedEdit {
     /// The largest form that the editor can send.
-    pub const MAX_BYTES: usize = 16 << 20;
+    const MAX_BYTES: usize = crate::pages::MAX_PAGE_BYTES as usize;
 
     pub async fn read(form: Spool) -> Option<Self> {
         let share = match form {

@@ -150,6 +150,17 @@ class Wiki:
     def bearer(self, token=None):
         return Visitor(self.url, headers={"Authorization": f"Bearer {token or self.token()}"})
 
+    def api(self, token=None):
+        client = self.bearer(token)
+        client.base_url = f"{self.url}/api/v1"
+        return client
+
+    def prefer(self, **preferences):
+        """Changes Content and Editing, as an owner would."""
+        owner = self.sign_in(OWNER)
+        form = owner.open("/-/admin/content_and_editing")
+        assert owner.submit(form, "form:has([name=wikilink_style])", **preferences).is_success
+
     def git(self, *args):
         return git(self.repo, *args)
 

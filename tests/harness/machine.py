@@ -10,7 +10,7 @@ import psutil
 ROOT = Path(__file__).resolve().parents[2]
 TOOLS = ROOT / "target/tools"
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
-BINARY = TARGET / "debug/ottergate"
+BINARY = TARGET / os.environ.get("TESTED_PROFILE", "debug") / "ottergate"
 OTTERWIKI_PYTHON = TOOLS / "otterwiki/bin/python"
 
 _reserved = []

@@ -1,0 +1,76 @@
+//! REST, under `/api/v1`.
+
+mod openapi;
+mod routes;
+
+use axum::Json;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
+use serde_json::{Map, Value, json};
+
+use crate::pages::{self, Pages, Reader};
+use crate::permit::Permit;
+use crate::route::{Credentials, RequestPath};
+use crate::spool::Spool;
+use crate::web::{On, OwnRoutes, Refusal, Visit, json};
+
+pub const PREFIX: &str = "/api/v1";
+
+/// The two routes that need no credential, and tell nothing of the wiki.
+pub fn add_routes(routes: &mut OwnRoutes) -> anyhow::Result<()> {
+    let health = get(async || Json(json!({ "status": "ok" })));
+    let document = get(async |visit: Visit| Json(openapi::document(&visit.site().url)));
+    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/health", health)?;
+    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/openapi.json", document)
+}
+
+pub async fn answer(
+    pages: &Pages,
+    permit: &Permit,
+    method: &Method,
+    path: &RequestPath,
+    body: Spool,
+    spool_folder: &std::path::Path,
+) -> Result<Response, Refusal> {
+    let (route, in_path) = routes::find(method, &path.decoded()[PREFIX.len()..])?;
+    let (body, mut room) = json::load(body).await?;
+    if in_path.contains_key("filename") && room.is_none() {
+        room = json::room().await;
+    }
+    let mut arguments = in_query(path);
+    arguments.extend(json::object(body).await?);
+    arguments.extend(in_path);
+
+    let (status, value) =
+        match (route.operation.call)(pages, permit, Reader::Script, arguments).await {
+            Ok(value) if value["created"] == true || route.statuses[0] == 201 => {
+                (StatusCode::CREATED, value)
+            }
+            Ok(value) => (StatusCode::OK, value),
+            Err(pages::Error::NotFound(why)) => (StatusCode::NOT_FOUND, json!({ "error": why })),
+            Err(pages::Error::Invalid(why)) => {
+                (StatusCode::UNPROCESSABLE_ENTITY, json!({ "error": why }))
+            }
+            Err(pages::Error::Conflict { message, current_revision }) => (
+                StatusCode::CONFLICT,
+                json!({ "error": message, "current_revision": current_revision }),
+            ),
+            Err(other) => return Err(other.into()),
+        };
+    // A large answer waits on disk for a slow client.
+    let text = Spool::fill(Body::from(value.to_string()), u64::MAX, spool_folder).await?;
+    drop(room);
+    Ok((status, [(CONTENT_TYPE, "application/json")], text).into_response())
+}
+
+fn in_query(path: &RequestPath) -> Map<String, Value> {
+    let argument = |(name, value): (String, String)| match name.as_str() {
+        "q" => ("query".to_owned(), value.into()),
+        "limit" | "offset" => (name, value.parse::<u64>().map_or(value.into(), Value::from)),
+        _ => (name, value.into()),
+    };
+    path.query_pairs().filter(|(_, value)| !value.is_empty()).map(argument).collect()
+}

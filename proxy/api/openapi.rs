@@ -1,0 +1,97 @@
+//! The OpenAPI document, made from the table of routes and the operations' own types.
+
+use http::Method;
+use serde_json::{Map, Value, json};
+
+use super::PREFIX;
+use super::routes::{ROUTES, Route};
+use crate::names::PublicUrl;
+
+pub fn document(site: &PublicUrl) -> Value {
+    let health = json!({ "type": "object", "properties": { "status": { "const": "ok" } } });
+    let mut paths = json!({ "/health": { "get": {
+        "operationId": "Health",
+        "summary": "Say that the API is up",
+        "security": [],
+        "responses": { "200": response("Up", health) },
+    }}});
+    for route in ROUTES {
+        paths[route.path][route.method.as_str().to_lowercase()] = operation(route);
+    }
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Ottergate wiki API",
+            "version": "1",
+            "description": "The pages of one wiki. A page's path may have slashes in it.",
+        },
+        "servers": [{ "url": format!("{site}{PREFIX}") }],
+        "security": [{ "token": [] }],
+        "paths": paths,
+        "components": {
+            "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+            "schemas": { "Error": {
+                "type": "object",
+                "required": ["error"],
+                "properties": {
+                    "error": { "type": "string" },
+                    "hint": { "type": "string" },
+                    "request_id": { "type": "string" },
+                    "current_revision": { "type": ["string", "null"] },
+                },
+            }},
+        },
+    })
+}
+
+fn operation(route: &Route) -> Value {
+    let has_body = matches!(route.method, Method::PUT | Method::PATCH | Method::POST);
+    let input = Value::from((route.operation.input)());
+    let is_required =
+        |name: &str| input["required"].as_array().is_some_and(|all| all.contains(&name.into()));
+    let (mut parameters, mut fields, mut required) = (Vec::new(), Map::new(), Vec::new());
+    for (name, schema) in input["properties"].as_object().into_iter().flatten() {
+        let is_in_path = route.path.contains(&format!("{{{name}}}"));
+        if has_body && !is_in_path {
+            required.extend(is_required(name).then_some(name));
+            fields.insert(name.clone(), schema.clone());
+            continue;
+        }
+        // A parameter is left out, and is never null.
+        let kind = schema["type"].get(0).unwrap_or(&schema["type"]);
+        parameters.push(json!({
+            "name": if name == "query" { "q" } else { name },
+            "in": if is_in_path { "path" } else { "query" },
+            "required": is_required(name),
+            "description": schema["description"],
+            "schema": { "type": kind },
+        }));
+    }
+
+    let mut responses = Map::new();
+    for status in route.statuses.iter().chain(&[401, 403]) {
+        let schema = match status {
+            ..300 => (route.operation.output)().into(),
+            _ => json!({ "$ref": "#/components/schemas/Error" }),
+        };
+        let reason =
+            http::StatusCode::from_u16(*status).ok().and_then(|one| one.canonical_reason());
+        responses.insert(status.to_string(), response(reason.unwrap_or_default(), schema));
+    }
+    let mut operation = json!({
+        "operationId": route.id,
+        "summary": route.summary,
+        "parameters": parameters,
+        "responses": responses,
+    });
+    if has_body {
+        let schema = json!({ "type": "object", "properties": fields, "required": required });
+        operation["requestBody"] =
+            json!({ "required": true, "content": { "application/json": { "schema": schema } } });
+    }
+    operation
+}
+
+fn response(description: &str, schema: Value) -> Value {
+    json!({ "description": description, "content": { "application/json": { "schema": schema } } })
+}

@@ -1,0 +1,91 @@
+//! Takes in a permitted request's body, and hands both to whatever answers it.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+use http::HeaderValue;
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+
+use crate::access::Flags;
+use crate::config::Config;
+use crate::forward::Forwarder;
+use crate::git::{self, GitServer};
+use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
+use crate::permit::Permit;
+use crate::route::{Action, Target};
+use crate::spool::{Payload, Spool};
+use crate::web::{NO_STORE, Refusal, UnsavedEdit};
+use crate::{api, mcp};
+
+/// Enough for a search form. Someone who cannot write has no reason to fill the disk.
+const READER_BODY_BYTES: u64 = 64 * 1024;
+/// In JSON, with room for escapes and for base64.
+const PAGE_JSON_BYTES: u64 = MAX_PAGE_BYTES * 3;
+const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
+
+pub struct Dispatcher {
+    pub config: Arc<Config>,
+    pub forwarder: Forwarder,
+    pub pages: Arc<Pages>,
+    pub git: GitServer,
+}
+
+impl Dispatcher {
+    /// Takes in the body, if it is one that must be whole before it goes on.
+    pub async fn receive(
+        &self,
+        permit: &Permit,
+        head: &Parts,
+        body: Body,
+    ) -> Result<Payload, Refusal> {
+        // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
+        if head.method.is_safe() {
+            return Ok(Payload::None);
+        }
+        let can_upload = permit.flags().contains(Flags::UPLOAD);
+        let limit = match permit.action() {
+            Action::Save => MAX_PAGE_BYTES,
+            _ if permit.wiki().upstream.is_some() => return Ok(Payload::Stream(body)),
+            Action::GitFetch => git::MAX_FETCH_BYTES,
+            _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
+            Action::Change | Action::GitPush if can_upload => self.config.limits.upload_bytes,
+            Action::RestUpload | Action::Mcp if can_upload => ATTACHMENT_JSON_BYTES,
+            Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
+            _ => MAX_PAGE_BYTES,
+        };
+        Ok(Payload::Whole(Spool::fill(body, limit, &self.config.data_dir.run()).await?))
+    }
+
+    /// Takes in a save that has been refused, to hand its text back.
+    pub async fn receive_refused(&self, body: Body) -> Option<UnsavedEdit> {
+        let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
+        UnsavedEdit::read(form.ok()?).await
+    }
+
+    pub async fn dispatch(
+        &self,
+        permit: Permit,
+        target: &Target,
+        head: Parts,
+        body: Payload,
+    ) -> Result<Response, Refusal> {
+        let action = permit.action();
+        if action.is_browsing() || permit.wiki().upstream.is_some() {
+            return self.forwarder.forward(&permit, target, head, body).await;
+        }
+        let (path, body) = (&target.path, body.whole().unwrap_or_default());
+        let mut response = match action {
+            Action::Mcp => mcp::answer(&self.pages, permit, head, body).await?,
+            _ if action.is_git() => self.git.answer(&permit, &head, path, body).await?,
+            _ => {
+                let scratch = self.config.data_dir.run();
+                api::answer(&self.pages, &permit, &head.method, path, body, &scratch).await?
+            }
+        };
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        Ok(response)
+    }
+}

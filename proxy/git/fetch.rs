@@ -1,0 +1,81 @@
+//! Clones and fetches, streamed from `git upload-pack`.
+
+use std::io::Read;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::body::Body;
+use http::request::Parts;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::mpsc;
+
+use super::{NOT_SMART, Turn, announce};
+use crate::pages::Pages;
+use crate::permit::Permit;
+use crate::web::Refusal;
+
+/// Enough to name 80,000 objects.
+pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
+/// A client that reads nothing for this long loses its git process.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
+
+/// With no `request`, lists the refs or the capabilities.
+pub async fn answer(
+    pages: &Pages,
+    permit: &Permit,
+    head: &Parts,
+    request: Option<Box<dyn Read + Send>>,
+    turn: Turn,
+) -> Result<Body, Refusal> {
+    let folder = pages.folder(permit);
+    let asked = head.headers.get("git-protocol").and_then(|value| value.to_str().ok());
+    let is_version_2 = asked.is_some_and(|asked| asked.split(':').any(|one| one == "version=2"));
+    let mut command = pages.git().command(&folder.repo());
+    command.args(["-c", "uploadpack.allowFilter=true", "upload-pack", "--stateless-rpc"]);
+    command.args(request.is_none().then_some("--advertise-refs")).arg(".git");
+    // Relative to the folder that git starts in, which stays this wiki's even if it is moved.
+    command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE");
+    command.envs(is_version_2.then_some(("GIT_PROTOCOL", "version=2")));
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let opening =
+        if request.is_none() && !is_version_2 { announce("git-upload-pack") } else { vec![] };
+
+    let start = move || {
+        let mut input = Vec::new();
+        if let Some(request) = request {
+            request.take(MAX_REQUEST_BYTES).read_to_end(&mut input).map_err(|_| NOT_SMART)?;
+        }
+        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn();
+        let child = child.context("cannot run git upload-pack")?;
+        if folder.is_ours() { Ok((child, input)) } else { Err(Refusal::UNKNOWN_HOST) }
+    };
+    let (mut child, input) =
+        tokio::task::spawn_blocking(start).await.context("git did not start")??;
+    let (mut stdin, mut stdout) =
+        child.stdin.take().zip(child.stdout.take()).context("no pipe to git")?;
+
+    let (sender, mut receiver) = mpsc::channel(2);
+    // git may answer before it has read everything, so the two run side by side.
+    tokio::spawn(async move { stdin.write_all(&input).await });
+    tokio::spawn(async move {
+        let _held = (turn, child);
+        let mut chunk = opening;
+        loop {
+            chunk.reserve(64 << 10);
+            let read = tokio::select! {
+                read = stdout.read_buf(&mut chunk) => read,
+                () = sender.closed() => break,
+            };
+            if matches!(read, Ok(0)) {
+                break;
+            }
+            let next = read.map(|_| std::mem::take(&mut chunk));
+            let has_failed = next.is_err();
+            if sender.send_timeout(next, STALL_LIMIT).await.is_err() || has_failed {
+                break;
+            }
+        }
+    });
+    Ok(Body::from_stream(futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx))))
+}

@@ -1,0 +1,154 @@
+//! What REST routes and MCP tools have in common: each is one operation, with JSON in and out.
+
+use std::ops::Deref;
+
+use futures_util::future::BoxFuture;
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, Schema};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::book::Book;
+use super::{Error, Pages, Result};
+use crate::access::Flags;
+use crate::config::Limits;
+use crate::permit::Permit;
+use crate::repository::{Author, Git, WriteGuard};
+
+/// The fields of an implementation are its arguments, and their comments are what callers read.
+pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
+    type Output: Serialize + JsonSchema;
+    const NEEDS: Flags = Flags::READ;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Self::Output>;
+}
+
+/// A script takes everything at once. A model's context is small, so it gets a part at a time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Script,
+    Model,
+}
+
+/// A wiki, up to date, as one job sees it.
+pub struct Desk<'a> {
+    pub(super) book: &'a Book,
+    pub(super) pen: Option<&'a Pen>,
+    pub(super) reader: Reader,
+    pub(super) limits: &'a Limits,
+}
+
+/// What a job needs in order to write.
+pub(super) struct Pen {
+    pub git: Git,
+    pub guard: WriteGuard,
+    pub author: Author,
+}
+
+impl Deref for Desk<'_> {
+    type Target = Book;
+
+    fn deref(&self) -> &Book {
+        self.book
+    }
+}
+
+/// The part of a list that is asked for.
+#[derive(Clone, Copy, Default, serde::Deserialize, JsonSchema)]
+pub struct Window {
+    /// The most items to return.
+    limit: Option<usize>,
+    /// How many to skip: the `next_offset` of the previous answer.
+    offset: Option<usize>,
+}
+
+/// Present in an answer when there is more.
+#[derive(Default, Serialize, JsonSchema)]
+pub struct More {
+    /// There is more. Ask again with this as `offset`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_offset: Option<usize>,
+}
+
+impl Window {
+    pub const MOST_FOR_A_MODEL: usize = 200;
+
+    /// The offset and the limit. `usual` is a script's limit when it names none.
+    pub(super) fn bounds(self, reader: Reader, usual: usize) -> (usize, usize) {
+        let limit = match reader {
+            Reader::Script => self.limit.unwrap_or(usual),
+            Reader::Model => self.limit.unwrap_or(usual.min(50)).min(Self::MOST_FOR_A_MODEL),
+        };
+        (self.offset.unwrap_or(0), limit.max(1))
+    }
+
+    pub(super) fn cut<T>(self, reader: Reader, usual: usize, items: Vec<T>) -> (Vec<T>, More) {
+        let (offset, limit) = self.bounds(reader, usual);
+        let next_offset = Some(offset.saturating_add(limit)).filter(|next| *next < items.len());
+        (items.into_iter().skip(offset).take(limit).collect(), More { next_offset })
+    }
+}
+
+type Arguments = Map<String, Value>;
+
+/// An operation, whatever its types.
+#[derive(Clone, Copy)]
+pub struct Callable {
+    pub needs: Flags,
+    pub input: fn() -> Arguments,
+    pub output: fn() -> Arguments,
+    pub call: for<'a> fn(&'a Pages, &'a Permit, Reader, Arguments) -> BoxFuture<'a, Result<Value>>,
+}
+
+impl Callable {
+    pub const fn of<O: Operation>() -> Self {
+        Self {
+            needs: O::NEEDS,
+            input: || plain(settings().into_generator().into_root_schema_for::<O>()),
+            output: || {
+                let generator = settings().for_serialize().into_generator();
+                plain(generator.into_root_schema_for::<O::Output>())
+            },
+            call: |pages, permit, reader, arguments| {
+                Box::pin(call::<O>(pages, permit, reader, arguments))
+            },
+        }
+    }
+}
+
+async fn call<O: Operation>(
+    pages: &Pages,
+    permit: &Permit,
+    reader: Reader,
+    arguments: Arguments,
+) -> Result<Value> {
+    permit.require(O::NEEDS)?;
+    let operation: O =
+        serde_path_to_error::deserialize(Value::Object(arguments)).map_err(|error| {
+            let text: String = error.to_string().chars().take(300).collect();
+            Error::Invalid(format!("The arguments are not right: {text}."))
+        })?;
+    let job = move |wiki: &Desk<'_>| {
+        Ok(serde_json::to_value(operation.run(wiki)?).map_err(anyhow::Error::from)?)
+    };
+    pages.run(permit, O::NEEDS, reader, job).await
+}
+
+/// With no references, which some clients do not follow.
+fn settings() -> SchemaSettings {
+    SchemaSettings::draft2020_12().with(|settings| {
+        (settings.inline_subschemas, settings.meta_schema) = (true, None);
+        // Formats such as `uint` are schemars' own, and validators complain of them.
+        let drop_format = |schema: &mut Schema| drop(schema.remove("format"));
+        settings.transforms.push(Box::new(schemars::transform::RecursiveTransform(drop_format)));
+    })
+}
+
+fn plain(mut schema: Schema) -> Arguments {
+    let mut schema = std::mem::take(schema.ensure_object());
+    schema.remove("title");
+    schema.remove("description");
+    schema.entry("properties").or_insert_with(|| Map::new().into());
+    schema
+}

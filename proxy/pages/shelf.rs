@@ -1,0 +1,163 @@
+//! Opens a wiki for its first request, runs one job in it at a time, and closes it when idle.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::book::Book;
+use super::operation::Pen;
+use super::{Desk, Error, Reader, Result};
+use crate::access::Flags;
+use crate::config::Config;
+use crate::names::WikiId;
+use crate::permit::Permit;
+use crate::repository::{self, Author, Folder, Git, Locks};
+use crate::store::index::Index;
+use crate::web::Refusal;
+
+const IDLE: Duration = Duration::from_secs(60);
+/// Each holds three files open, and some megabytes of cache.
+const MAX_OPEN: usize = 256;
+const MAX_WAITING: usize = 256;
+/// Leaves most of the blocking threads to the database.
+const MAX_RUNNING: usize = 32;
+
+pub struct Pages {
+    config: Arc<Config>,
+    git: Git,
+    locks: Arc<Locks>,
+    open: Mutex<HashMap<WikiId, (Instant, Arc<Place>)>>,
+    threads: Arc<Semaphore>,
+}
+
+struct Place {
+    book: Arc<tokio::sync::Mutex<Option<Book>>>,
+    queue: Semaphore,
+}
+
+impl Pages {
+    pub fn start(config: Arc<Config>, git: Git, locks: Arc<Locks>) -> Arc<Self> {
+        let threads = Arc::new(Semaphore::new(MAX_RUNNING));
+        let pages = Arc::new(Self { config, git, locks, open: Mutex::default(), threads });
+        let weak = Arc::downgrade(&pages);
+        tokio::spawn(async move {
+            while weak.upgrade().map(|pages| pages.close_idle_for(IDLE)).is_some() {
+                tokio::time::sleep(IDLE / 6).await;
+            }
+        });
+        pages
+    }
+
+    pub fn git(&self) -> &Git {
+        &self.git
+    }
+
+    pub fn folder(&self, permit: &Permit) -> Folder {
+        Folder::of(&self.config.data_dir, &permit.wiki().slug, permit.wiki().id)
+    }
+
+    /// A job that needs more than READ holds the write lock, and finishes once it has begun. It
+    /// is run again if the index or the working tree had to be mended.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        permit: &Permit,
+        needs: Flags,
+        reader: Reader,
+        mut job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        permit.require(needs)?;
+        let busy = || Refusal::BUSY.retry_after(Duration::from_secs(2));
+        let (place, folder) = (self.place_of(permit.wiki().id), self.folder(permit));
+        let _waiting = place.queue.try_acquire().map_err(|_| busy())?;
+        let turn = async {
+            let guard = match needs {
+                Flags::READ => None,
+                _ => Some(self.locks.write(&folder).await?),
+            };
+            let book = place.book.clone().lock_owned().await;
+            anyhow::Ok((guard, book, self.threads.clone().acquire_owned().await?))
+        };
+        let (guard, mut book, thread) =
+            timeout(self.config.workers.timeout, turn).await.map_err(|_| busy())??;
+        let pen = guard.map(|guard| Pen { git: self.git.clone(), guard, author: permit.author() });
+        let (config, span) = (self.config.clone(), tracing::Span::current());
+        let held = place.clone();
+
+        let work = move || {
+            let _held = (thread, held, span.enter());
+            let index = config.data_dir.index(folder.id());
+            let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard, &Author::gateway());
+            if let Some(pen) = pen.as_ref().filter(|_| repository::was_interrupted(&folder.repo()))
+            {
+                tidy(pen)?;
+            }
+            let mut attempt = |book: &mut Option<Book>| {
+                book.take_if(|book| book.index.was_removed());
+                let book = match book {
+                    Some(book) => book,
+                    None => book.insert(Book::open(&folder, &index)?),
+                };
+                book.catch_up()?;
+                job(&Desk { book, pen: pen.as_ref(), reader, limits: &config.limits })
+            };
+            let outcome = match (attempt(&mut book), &pen) {
+                (Err(Error::Untidy), Some(pen)) => {
+                    tidy(pen)?;
+                    attempt(&mut book)
+                }
+                (Err(Error::Store(error)), _) => {
+                    tracing::warn!(%error, "building the wiki's index again");
+                    *book = None;
+                    Index::remove(&index);
+                    attempt(&mut book)
+                }
+                (outcome, _) => outcome,
+            };
+            // The wiki was deleted meanwhile, and what was read may be its successor's.
+            if !folder.is_ours() {
+                *book = None;
+                Index::remove(&index);
+                return Err(Refusal::UNKNOWN_HOST.into());
+            }
+            outcome
+        };
+        tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from)?
+    }
+
+    fn place_of(&self, wiki: WikiId) -> Arc<Place> {
+        let make = || {
+            let place = Place { book: Arc::default(), queue: Semaphore::new(MAX_WAITING) };
+            (Instant::now(), Arc::new(place))
+        };
+        let mut open = self.open.lock();
+        let (used, place) = open.entry(wiki).or_insert_with(make);
+        *used = Instant::now();
+        let place = place.clone();
+        if open.len() > MAX_OPEN {
+            let mut idle: Vec<Duration> = open.values().map(|(used, _)| used.elapsed()).collect();
+            idle.sort();
+            drop(open);
+            self.close_idle_for(idle[MAX_OPEN * 3 / 4]);
+        }
+        place
+    }
+
+    /// A place stays listed until its book is closed, since an index opens only once at a time.
+    fn close_idle_for(&self, time: Duration) {
+        self.open.lock().retain(|_, (used, place)| {
+            let is_idle = used.elapsed() >= time && Arc::strong_count(place) == 1;
+            match place.book.clone().try_lock_owned().ok().filter(|_| is_idle) {
+                None => true,
+                Some(book) if book.is_none() => false,
+                Some(mut book) => {
+                    tokio::task::spawn_blocking(move || *book = None);
+                    true
+                }
+            }
+        });
+    }
+}

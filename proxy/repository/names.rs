@@ -1,0 +1,110 @@
+//! Which paths and symlinks a wiki's repository may hold.
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_PATH_BYTES: usize = 1024;
+const MAX_FOLDERS: usize = 32;
+
+/// Why no file can be stored at `path`.
+pub fn fault_of(path: &str) -> Option<&'static str> {
+    let parts = || path.split('/');
+    if path.contains(char::REPLACEMENT_CHARACTER) {
+        Some("its name is not UTF-8")
+    } else if path.contains(char::is_control) {
+        Some("its name has a control character")
+    } else if parts().any(|part| matches!(part, "" | "." | "..")) {
+        Some("a part of its path is empty, `.` or `..`")
+    } else if path.len() > MAX_PATH_BYTES || parts().any(|part| part.len() > MAX_NAME_BYTES) {
+        Some("its name is too long: 255 bytes for a part, and 1,024 in all")
+    } else if parts().count() > MAX_FOLDERS {
+        Some("it is over 32 folders deep")
+    } else if path.split(['/', '\\']).any(is_git_file) {
+        Some("git obeys files of that name, and could leave edits uncommitted")
+    } else {
+        None
+    }
+}
+
+/// `.git`, `.gitignore` and the like, in any spelling that some file system takes for them.
+fn is_git_file(name: &str) -> bool {
+    let is_ignored = |c: &char| matches!(c, '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{206a}'..='\u{206f}' | '\u{feff}');
+    let name: String = name.chars().filter(|c| !is_ignored(c)).collect();
+    let name = name.split(':').next().unwrap_or_default().trim_end_matches(['.', ' ']);
+    let name = name.to_ascii_lowercase();
+    let is_short_form = name.split_once('~').is_some_and(|(stem, number)| {
+        stem.starts_with("gi")
+            && (3..=6).contains(&stem.len())
+            && stem.bytes().all(|byte| byte.is_ascii_alphanumeric())
+            && number.parse::<u32>().is_ok()
+    });
+    is_short_form || matches!(&*name, ".git" | ".gitignore" | ".gitattributes" | ".gitmodules")
+}
+
+/// The path that a symlink at `link` names, if it is sure to be inside the tree and not in `.git`.
+///
+/// `..` may only come first. After a name it would climb from wherever that name leads, and the
+/// name could be another link.
+pub fn link_target(link: &str, target: &str) -> Option<String> {
+    let mut path: Vec<&str> = link.split('/').collect();
+    path.pop();
+    let mut parts = target.split('/').filter(|part| !matches!(*part, "" | ".")).peekable();
+    while parts.next_if_eq(&"..").is_some() {
+        path.pop()?;
+    }
+    path.extend(parts);
+    let path = path.join("/");
+    (!target.starts_with('/') && fault_of(&path).is_none()).then_some(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn gits_own_names_are_refused_in_every_spelling() {
+        for path in [
+            ".git/config",
+            "a/.GIT",
+            ".git. /x",
+            "git~1/x",
+            ".g\u{200c}it/x",
+            "a/.gitignore",
+            ".git::$INDEX_ALLOCATION/x",
+            "a\\.git",
+        ] {
+            assert!(fault_of(path).is_some(), "{path}");
+        }
+        for path in ["git.md", "a/.github/x", "gitignore", "a/.hidden", "gift~wrap"] {
+            assert_eq!(fault_of(path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_link_may_climb_only_first_and_only_to_the_top() {
+        assert_eq!(link_target("a/b/c.md", "../../d/./e.md").as_deref(), Some("d/e.md"));
+        for target in ["../../../x", "/etc/passwd", "x/../y", "../../.git/config", "../.."] {
+            assert_eq!(link_target("a/b/c.md", target), None, "{target}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_link_that_passes_leads_out(
+            link in "([ab]/){0,3}c",
+            target in r"(/?(\.\.|\.|a|\.git|)/){0,6}(x|\.\.)",
+        ) {
+            if link_target(&link, &target).is_some() {
+                let mut depth = link.matches('/').count() as i32;
+                for part in target.split('/') {
+                    prop_assert_ne!(part, ".git");
+                    depth += match part { ".." => -1, "" | "." => 0, _ => 1 };
+                    prop_assert!(depth >= 0);
+                }
+                prop_assert!(!target.starts_with('/'));
+            }
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! A repository's commits, trees and blobs, read and written in this process by libgit2.
+//!
+//! Nothing here looks at the working tree, so no symlink on disk is ever followed.
+
+use std::cmp::Ordering;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use git2::build::TreeUpdateBuilder;
+use git2::{ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature, Sort, Tree};
+
+use super::Author;
+
+/// A few small trees that name one another can stand for billions of files.
+const MAX_CHANGES: usize = 1_000_000;
+const MAX_DEPTH: usize = 64;
+const MAX_LINK_HOPS: usize = 8;
+
+pub struct Objects {
+    pub(super) repo: Repository,
+    pub(super) path: PathBuf,
+}
+
+/// What a tree holds under one name.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry {
+    pub id: Oid,
+    pub mode: i32,
+}
+
+impl Entry {
+    pub fn file(id: Oid) -> Self {
+        Self { id, mode: FileMode::Blob.into() }
+    }
+
+    pub fn is_file(self) -> bool {
+        self.mode & 0o170000 == 0o100000
+    }
+
+    pub fn is_link(self) -> bool {
+        self.mode == i32::from(FileMode::Link)
+    }
+
+    pub fn is_folder(self) -> bool {
+        self.mode == i32::from(FileMode::Tree)
+    }
+
+    fn of(entry: &git2::TreeEntry<'_>) -> Self {
+        Self { id: entry.id(), mode: entry.filemode() }
+    }
+}
+
+/// One path that differs between two trees. It is never a folder.
+#[derive(Clone, Debug)]
+pub struct Change {
+    /// With U+FFFD where the name is not UTF-8.
+    pub path: String,
+    pub old: Option<Entry>,
+    pub new: Option<Entry>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it changes over {MAX_CHANGES} files at once, or has folders over {MAX_DEPTH} deep")]
+pub struct TooBig;
+
+impl Objects {
+    pub fn open(path: &Path) -> Result<Self> {
+        let flags = RepositoryOpenFlags::NO_SEARCH | RepositoryOpenFlags::NO_DOTGIT;
+        let repo = Repository::open_ext(path.join(".git"), flags, [""; 0])
+            .with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self { repo, path: path.into() })
+    }
+
+    /// The full name of the branch that Otterwiki shows.
+    pub fn branch(&self) -> Result<String> {
+        let head = self.repo.find_reference("HEAD")?;
+        Ok(head.symbolic_target()?.context("HEAD is not on a branch")?.to_owned())
+    }
+
+    /// `None` before the first commit.
+    pub fn head(&self) -> Result<Option<Oid>> {
+        match self.repo.refname_to_id("HEAD") {
+            Err(error) if matches!(error.code(), ErrorCode::NotFound | ErrorCode::UnbornBranch) => {
+                Ok(None)
+            }
+            found => Ok(Some(found?)),
+        }
+    }
+
+    pub fn commit(&self, id: Oid) -> Result<git2::Commit<'_>> {
+        Ok(self.repo.find_commit(id)?)
+    }
+
+    pub fn has_ancestor(&self, commit: Oid, ancestor: Oid) -> bool {
+        commit == ancestor || self.repo.graph_descendant_of(commit, ancestor).unwrap_or(false)
+    }
+
+    /// The commits that `new` has and `old` lacks, parents first.
+    pub fn commits_between(&self, old: Option<Oid>, new: Oid) -> Result<Vec<Oid>> {
+        let mut walk = self.repo.revwalk()?;
+        walk.set_sorting(Sort::TOPOLOGICAL | Sort::TIME | Sort::REVERSE)?;
+        walk.push(new)?;
+        old.map(|old| walk.hide(old)).transpose()?;
+        Ok(walk.collect::<Result<_, _>>()?)
+    }
+
+    pub fn size(&self, blob: Oid) -> Result<u64> {
+        Ok(self.repo.odb()?.read_header(blob)?.0 as u64)
+    }
+
+    pub fn blob(&self, id: Oid) -> Result<git2::Blob<'_>> {
+        Ok(self.repo.find_blob(id)?)
+    }
+
+    pub fn entry(&self, commit: Oid, path: &str) -> Result<Option<Entry>> {
+        let tree = self.commit(commit)?.tree()?;
+        Ok(tree.get_path(Path::new(path)).ok().as_ref().map(Entry::of))
+    }
+
+    /// The file at `path`, through any symlinks that stay inside the tree.
+    pub fn follow(&self, commit: Oid, path: &str) -> Result<Option<Entry>> {
+        let mut path = path.to_owned();
+        for _ in 0..MAX_LINK_HOPS {
+            match self.entry(commit, &path)? {
+                Some(entry) if entry.is_link() => match self.link_target(&path, entry)? {
+                    Some(target) => path = target,
+                    None => break,
+                },
+                found => return Ok(found.filter(|entry| entry.is_file())),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Where the symlink at `path` leads, unless that may be outside the tree.
+    pub fn link_target(&self, path: &str, link: Entry) -> Result<Option<String>> {
+        if self.size(link.id)? > 4096 {
+            return Ok(None);
+        }
+        let blob = self.blob(link.id)?;
+        let target = std::str::from_utf8(blob.content()).ok();
+        Ok(target.and_then(|target| super::names::link_target(path, target)))
+    }
+
+    pub fn changes(&self, old: Option<Oid>, new: Option<Oid>) -> Result<Vec<Change>> {
+        let tree_of = |commit: Option<Oid>| -> Result<Option<Oid>> {
+            commit.map(|id| Ok(self.commit(id)?.tree_id())).transpose()
+        };
+        let mut comparison = Comparison { objects: self, changes: Vec::new(), visited: 0 };
+        comparison.compare("", tree_of(old)?, tree_of(new)?)?;
+        Ok(comparison.changes)
+    }
+
+    /// What a commit did itself: for a merge, what differs from every parent.
+    pub fn own_changes(&self, commit: &git2::Commit<'_>) -> Result<Vec<Change>> {
+        let mut parents = commit.parent_ids();
+        let mut changes = self.changes(parents.next(), Some(commit.id()))?;
+        for parent in parents {
+            let others = self.changes(Some(parent), Some(commit.id()))?;
+            let paths: std::collections::HashSet<&str> =
+                others.iter().map(|change| change.path.as_str()).collect();
+            changes.retain(|change| paths.contains(change.path.as_str()));
+        }
+        Ok(changes)
+    }
+
+    pub fn write_blob(&self, content: &[u8]) -> Result<Entry> {
+        Ok(Entry::file(self.repo.blob(content)?))
+    }
+
+    /// Makes a commit that no branch has yet. It and all that it adds are on disk on return.
+    pub fn write_commit(
+        &self,
+        parent: Option<Oid>,
+        changes: &[Change],
+        author: &Author,
+        message: &str,
+    ) -> Result<Oid> {
+        let parent = parent.map(|id| self.commit(id)).transpose()?;
+        let mut tree = match &parent {
+            Some(parent) => parent.tree()?,
+            None => self.repo.find_tree(self.repo.treebuilder(None)?.write()?)?,
+        };
+        // In two rounds, since a folder may take the name of a file that is removed.
+        for removing in [true, false] {
+            let mut round = changes.iter().filter(|one| one.new.is_none() == removing).peekable();
+            if round.peek().is_none() {
+                continue;
+            }
+            let mut update = TreeUpdateBuilder::new();
+            for Change { path, new, .. } in round {
+                match new {
+                    Some(entry) => update.upsert(path, entry.id, file_mode(*entry)),
+                    None => update.remove(path),
+                };
+            }
+            tree = self.repo.find_tree(update.create_updated(&self.repo, &tree)?)?;
+        }
+        let sign = |who: &Author| Signature::now(&who.name, &who.email);
+        // git has no signature for a name that is all punctuation.
+        let author = sign(author).or_else(|_| Signature::now("Unnamed", &author.email))?;
+        let parents: Vec<_> = parent.iter().collect();
+        let committer = sign(&Author::gateway())?;
+        let id = self.repo.commit(None, &author, &committer, message, &tree, &parents)?;
+
+        let mut written = std::collections::HashSet::from([id, tree.id()]);
+        for Change { path, new, .. } in changes {
+            written.extend(new.map(|entry| entry.id));
+            let folders = Path::new(path).ancestors().skip(1);
+            written.extend(folders.filter_map(|one| tree.get_path(one).ok()).map(|one| one.id()));
+        }
+        written.into_iter().try_for_each(|id| self.sync_loose(id))?;
+        Ok(id)
+    }
+
+    /// An object that was already in a pack has no file of its own.
+    fn sync_loose(&self, id: Oid) -> Result<()> {
+        let name = id.to_string();
+        let folder = self.path.join(".git/objects").join(&name[..2]);
+        if let Ok(file) = File::open(folder.join(&name[2..])) {
+            file.sync_all()?;
+            File::open(folder)?.sync_all()?;
+        }
+        Ok(())
+    }
+
+    /// Also reads the objects in `folder`, until this is dropped.
+    pub fn borrow_from(&self, folder: &Path) -> Result<()> {
+        let folder = folder.to_str().context("data_dir is not UTF-8")?;
+        Ok(self.repo.odb()?.add_disk_alternate(folder)?)
+    }
+}
+
+fn file_mode(entry: Entry) -> FileMode {
+    let modes = [FileMode::BlobExecutable, FileMode::Link, FileMode::Commit];
+    modes.into_iter().find(|mode| i32::from(*mode) == entry.mode).unwrap_or(FileMode::Blob)
+}
+
+/// libgit2's own diff opens every subtree, changed or not, and has no limit.
+struct Comparison<'a> {
+    objects: &'a Objects,
+    changes: Vec<Change>,
+    visited: usize,
+}
+
+impl Comparison<'_> {
+    fn compare(&mut self, folder: &str, old: Option<Oid>, new: Option<Oid>) -> Result<()> {
+        if old == new {
+            return Ok(());
+        }
+        ensure!(folder.matches('/').count() <= MAX_DEPTH, TooBig);
+        let objects = self.objects;
+        let load = |id: Option<Oid>| id.map(|id| objects.repo.find_tree(id)).transpose();
+        let (old, new) = (load(old)?, load(new)?);
+        let mut olds = old.iter().flat_map(Tree::iter).peekable();
+        let mut news = new.iter().flat_map(Tree::iter).peekable();
+        loop {
+            let (old, new) = match (olds.peek(), news.peek()) {
+                (None, None) => return Ok(()),
+                (old, new) => match old.zip(new).map(|(old, new)| old.cmp(new)) {
+                    Some(Ordering::Less) => (olds.next(), None),
+                    Some(Ordering::Greater) => (None, news.next()),
+                    _ => (olds.next(), news.next()),
+                },
+            };
+            let name = old.as_ref().or(new.as_ref()).map_or(&b""[..], |one| one.name_bytes());
+            let (old, new) = (old.as_ref().map(Entry::of), new.as_ref().map(Entry::of));
+            if old == new {
+                continue;
+            }
+            self.visited += 1;
+            ensure!(self.visited <= MAX_CHANGES, TooBig);
+            let path = format!("{folder}{}", String::from_utf8_lossy(name));
+            // git sorts a folder as if its name ended in a slash, so a file never pairs with one.
+            if old.or(new).is_some_and(Entry::is_folder) {
+                self.compare(&format!("{path}/"), old.map(|one| one.id), new.map(|one| one.id))?;
+            } else {
+                self.changes.push(Change { path, old, new });
+            }
+        }
+    }
+}

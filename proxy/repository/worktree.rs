@@ -1,0 +1,122 @@
+//! The files that Otterwiki reads. Each folder is opened from the one above it, and never through
+//! a symlink, so no path reaches outside the repository whatever is on disk.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use git2::{ObjectType, Oid};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat};
+use rustix::io::Errno;
+
+const FOLDER: OFlags =
+    OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+/// In `.git`, so that a crash leaves no stray page.
+const DRAFT: &str = "ottergate-draft";
+
+pub struct Worktree {
+    path: PathBuf,
+    root: OwnedFd,
+    git: OwnedFd,
+}
+
+#[derive(PartialEq)]
+pub enum OnDisk {
+    Nothing,
+    Blob(Oid),
+    /// A folder, or something in the way of the path.
+    Other,
+}
+
+impl Worktree {
+    pub fn open(path: &Path) -> Result<Self> {
+        let root = fs::open(path, FOLDER, Mode::empty())?;
+        Ok(Self { git: fs::openat(&root, ".git", FOLDER, Mode::empty())?, root, path: path.into() })
+    }
+
+    pub fn look(&self, path: &str) -> Result<OnDisk> {
+        let found = self.parent(path, false).and_then(|(folder, name)| {
+            fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).map(|stat| (folder, name, stat))
+        });
+        let (folder, name, stat) = match found {
+            Err(Errno::NOENT) => return Ok(OnDisk::Nothing),
+            Err(Errno::NOTDIR | Errno::LOOP) => return Ok(OnDisk::Other),
+            found => found?,
+        };
+        Ok(match FileType::from_raw_mode(stat.st_mode) {
+            FileType::RegularFile => {
+                OnDisk::Blob(Oid::hash_file(ObjectType::Blob, self.path.join(path))?)
+            }
+            FileType::Symlink => {
+                let target = fs::readlinkat(&folder, name, Vec::new())?;
+                OnDisk::Blob(Oid::hash_object(ObjectType::Blob, target.as_bytes())?)
+            }
+            _ => OnDisk::Other,
+        })
+    }
+
+    /// The file appears whole, and is on disk on return.
+    pub fn write(
+        &self,
+        path: &str,
+        executable: bool,
+        fill: impl FnOnce(&mut File) -> Result<()>,
+    ) -> Result<Stat> {
+        let _ = fs::unlinkat(&self.git, DRAFT, AtFlags::empty());
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
+        let mut file = File::from(fs::openat(&self.git, DRAFT, flags, mode)?);
+        fill(&mut file)?;
+        file.sync_all()?;
+        self.put_draft_at(path)
+    }
+
+    pub fn link(&self, path: &str, target: &[u8]) -> Result<Stat> {
+        let _ = fs::unlinkat(&self.git, DRAFT, AtFlags::empty());
+        fs::symlinkat(target, &self.git, DRAFT)?;
+        self.put_draft_at(path)
+    }
+
+    fn put_draft_at(&self, path: &str) -> Result<Stat> {
+        ensure!(!path.split('/').any(|part| matches!(part, ".." | ".git")), "{path} leads out");
+        let put = || {
+            let (folder, name) = self.parent(path, true)?;
+            // An empty folder, which git does not track, may be in the way.
+            let _ = fs::unlinkat(&folder, name, AtFlags::REMOVEDIR);
+            fs::renameat(&self.git, DRAFT, &folder, name)?;
+            fs::fsync(&folder)?;
+            fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW)
+        };
+        put().map_err(io::Error::from).with_context(|| format!("cannot write {path}"))
+    }
+
+    /// Also removes the folders that this leaves empty.
+    pub fn remove(&self, path: &str) -> Result<()> {
+        let (folder, name) = self.parent(path, false)?;
+        fs::unlinkat(&folder, name, AtFlags::empty())?;
+        fs::fsync(&folder)?;
+        let mut rest = path;
+        while let Some((above, _)) = rest.rsplit_once('/') {
+            let (folder, name) = self.parent(above, false)?;
+            if fs::unlinkat(&folder, name, AtFlags::REMOVEDIR).is_err() {
+                break;
+            }
+            rest = above;
+        }
+        Ok(())
+    }
+
+    fn parent<'a>(&self, path: &'a str, make: bool) -> Result<(OwnedFd, &'a str), Errno> {
+        let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
+        let mut folder = fs::openat(&self.root, ".", FOLDER, Mode::empty())?;
+        for part in folders.split('/').filter(|part| !part.is_empty()) {
+            if make && fs::mkdirat(&folder, part, Mode::from_raw_mode(0o777)).is_ok() {
+                fs::fsync(&folder)?;
+            }
+            folder = fs::openat(&folder, part, FOLDER, Mode::empty())?;
+        }
+        Ok((folder, name))
+    }
+}

@@ -1,0 +1,85 @@
+//! JSON from a client, within limits.
+
+use bytes::Bytes;
+use http::StatusCode;
+use serde_json::{Map, Value};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::Refusal;
+use crate::spool::{self, Spool};
+
+/// A value takes many times its text's room once it is parsed.
+const MAX_VALUES: usize = 10_000;
+const MAX_DEPTH: usize = 64;
+const SMALL: u64 = 256 << 10;
+
+/// A large document is in memory several times over, so few are handled at once.
+static LARGE: Semaphore = Semaphore::const_new(2);
+
+/// Hold this while a large document is in memory.
+pub async fn room() -> Option<SemaphorePermit<'static>> {
+    LARGE.acquire().await.ok()
+}
+
+/// The text of a body that is safe to parse, and its room in memory.
+pub async fn load(body: Spool) -> Result<(Bytes, Option<SemaphorePermit<'static>>), Refusal> {
+    if let Spool::Memory(text) = body {
+        return Ok((screen(text)?, None));
+    }
+    let room = room().await;
+    let text = spool::collect(body.into_body(), usize::MAX).await?;
+    Ok((off_thread(text, screen).await??, room))
+}
+
+/// An empty text is an empty object.
+pub async fn object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
+    let parse = |text: Bytes| match text.trim_ascii() {
+        b"" => Ok(Map::new()),
+        text => serde_json::from_slice(text).map_err(|error| {
+            let cause: String = error.to_string().chars().take(200).collect();
+            invalid(format!("The body is not a JSON object in UTF-8: {cause}"))
+        }),
+    };
+    off_thread(text, parse).await?
+}
+
+async fn off_thread<T: Send + 'static>(text: Bytes, job: fn(Bytes) -> T) -> anyhow::Result<T> {
+    if text.len() as u64 <= SMALL {
+        return Ok(job(text));
+    }
+    Ok(tokio::task::spawn_blocking(move || job(text)).await?)
+}
+
+fn invalid(why: String) -> Refusal {
+    Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why, "Nothing was changed.")
+}
+
+/// Takes off a byte order mark, as PowerShell writes one, and counts without building anything.
+fn screen(text: Bytes) -> Result<Bytes, Refusal> {
+    let text = match encoding_rs::Encoding::for_bom(&text) {
+        None => text,
+        Some((encoding, skip)) if encoding == encoding_rs::UTF_8 => text.slice(skip..),
+        Some((encoding, skip)) => encoding
+            .decode_without_bom_handling_and_without_replacement(&text[skip..])
+            .map(|text| text.into_owned().into())
+            .ok_or_else(|| invalid("The body is broken UTF-16".into()))?,
+    };
+    let (mut in_text, mut escaped, mut values, mut depth) = (false, false, 0, 0_usize);
+    for byte in text.iter() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = in_text,
+            b'"' => in_text = !in_text,
+            _ if in_text => continue,
+            b',' => values += 1,
+            b'[' | b'{' => (values, depth) = (values + 1, depth + 1),
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if values > MAX_VALUES || depth > MAX_DEPTH {
+            let limits = format!("{MAX_VALUES} values, or is nested over {MAX_DEPTH} deep");
+            return Err(invalid(format!("The JSON has over {limits}")));
+        }
+    }
+    Ok(text)
+}

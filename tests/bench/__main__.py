@@ -1,0 +1,18 @@
+import sys
+import tempfile
+from pathlib import Path
+
+from harness.machine import resolve_localhost_subdomains
+
+from . import api
+
+BENCHMARKS = {"api": api.run}
+
+resolve_localhost_subdomains()
+names = sys.argv[1:] or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
+    sys.exit(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
+for name in names:
+    print(f"\n{name}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        BENCHMARKS[name](Path(folder))
