@@ -15,7 +15,7 @@ use crate::git::{self, GitServer};
 use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
 use crate::permit::Permit;
 use crate::route::{Action, Target};
-use crate::spool::{Payload, Spool};
+use crate::spool::{self, Payload, Spool};
 use crate::web::{NO_STORE, Refusal, UnsavedEdit};
 use crate::{api, mcp};
 
@@ -55,7 +55,13 @@ impl Dispatcher {
             Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
             _ => MAX_PAGE_BYTES,
         };
-        Ok(Payload::Whole(Spool::fill(body, limit, &self.config.data_dir.run()).await?))
+        match Spool::fill(body, limit, &self.config.data_dir.run()).await {
+            // Only a write is that long, and its size is not what is wrong with it.
+            Err(spool::Error::TooLarge(READER_BODY_BYTES)) if permit.action() == Action::Mcp => {
+                Err(permit.refusal_of(Flags::WRITE))
+            }
+            whole => Ok(Payload::Whole(whole?)),
+        }
     }
 
     /// Takes in a save that has been refused, to hand its text back.

@@ -16,7 +16,9 @@ use crate::identity::{Identifier, Principal, csrf};
 use crate::permit;
 use crate::route::{Destination, Router};
 use crate::store::Directory;
-use crate::web::{Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, redirect};
+use crate::web::{
+    Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect,
+};
 
 pub struct Gate {
     pub directory: Arc<Directory>,
@@ -37,6 +39,7 @@ impl Gate {
         let visit = self.meet(peer, &head, trail).await?;
         let action = match &visit.target.destination {
             Destination::Redirect(location) => return Ok(redirect(location)),
+            Destination::Preflight => return Ok(cors::preflight(&head.headers)),
             Destination::Gateway(_) => return self.own_routes.answer(visit, head, body).await,
             Destination::Wiki(_, action) => *action,
         };
@@ -79,6 +82,9 @@ impl Gate {
                 self.identifier.identify(view, &target, &head.headers, Time::now()).await?;
             csrf::check_origin(head, &target.site, &trail.principal)?;
         }
+        if matches!(&trail.principal, Principal::OAuth(delegate) if delegate.has_just_joined) {
+            return Box::pin(self.meet(peer, head, trail)).await;
+        }
         Ok(Visit { target, principal: trail.principal.clone() })
     }
 
@@ -99,10 +105,13 @@ impl Gate {
 
         let outcome = self.pass(peer, request, &mut trail).instrument(span.clone()).await;
         let _entered = span.enter();
-        let platform = &self.router.config.public_url;
-        let mut response = outcome.unwrap_or_else(|refusal| refusal.present(&trail, platform));
+        let config = &self.router.config;
+        let mut response = outcome.unwrap_or_else(|refusal| refusal.present(&trail, config));
         let Trail { target, principal, .. } = trail;
         response.headers_mut().insert(REQUEST_ID, header);
+        if target.as_ref().is_some_and(|target| target.destination.is_for_any_origin()) {
+            cors::allow_any_origin(response.headers_mut());
+        }
 
         // No query, and no path that was refused unread: either may hold a secret.
         tracing::info!(

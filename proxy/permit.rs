@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::access::{self, Flags};
+use crate::access::{self, Caller, Flags, Scope};
 use crate::identity::Principal;
+use crate::names::DisplayName;
 use crate::repository::Author;
 use crate::route::{Action, Destination};
 use crate::store::{User, Wiki};
@@ -25,18 +26,9 @@ pub fn authorize(Visit { target, principal }: &Visit) -> Result<Permit, Refusal>
         return Err(Refusal::NOT_AUTHENTICATED);
     }
     let flags = access::decide(&wiki.policy, principal.caller());
-    if !flags.contains(action.needs()) {
-        return Err(refusal_for(principal, flags));
-    }
-    Ok(Permit { wiki: wiki.clone(), action: *action, principal: principal.clone(), flags })
-}
-
-fn refusal_for(principal: &Principal, held: Flags) -> Refusal {
-    match principal {
-        Principal::Anonymous => Refusal::NOT_AUTHENTICATED,
-        _ if held.is_empty() => Refusal::NO_ACCESS,
-        _ => Refusal::NOT_ALLOWED,
-    }
+    let permit =
+        Permit { wiki: wiki.clone(), action: *action, principal: principal.clone(), flags };
+    permit.require(action.needs()).map(|()| permit)
 }
 
 impl Permit {
@@ -68,12 +60,32 @@ impl Permit {
         }
     }
 
-    pub fn require(&self, flags: Flags) -> Result<(), Refusal> {
-        if self.flags.contains(flags) { Ok(()) } else { Err(self.falls_short()) }
+    /// The OAuth client that is acting for the user.
+    pub fn client(&self) -> Option<&DisplayName> {
+        match &self.principal {
+            Principal::OAuth(delegate) => Some(&delegate.client),
+            _ => None,
+        }
     }
 
-    /// The answer when a later step finds that these flags are not enough.
-    pub fn falls_short(&self) -> Refusal {
-        refusal_for(&self.principal, self.flags)
+    pub fn require(&self, flags: Flags) -> Result<(), Refusal> {
+        if self.flags.contains(flags) { Ok(()) } else { Err(self.refusal_of(flags)) }
+    }
+
+    /// Whether the user has these flags, and only their token's scope is in the way.
+    pub fn could_step_up_to(&self, flags: Flags) -> bool {
+        let Principal::OAuth(delegate) = &self.principal else { return false };
+        let widest = Caller::Token { person: &delegate.user.subjects, limit: Scope::Write.flags() };
+        !self.flags.contains(flags) && access::decide(&self.wiki.policy, widest).contains(flags)
+    }
+
+    /// The answer to something that needs these flags, and may not be done.
+    pub fn refusal_of(&self, flags: Flags) -> Refusal {
+        match self.principal {
+            Principal::Anonymous => Refusal::NOT_AUTHENTICATED,
+            _ if self.could_step_up_to(flags) => Refusal::INSUFFICIENT_SCOPE,
+            _ if self.flags.is_empty() => Refusal::NO_ACCESS,
+            _ => Refusal::NOT_ALLOWED,
+        }
     }
 }

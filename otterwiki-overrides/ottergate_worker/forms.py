@@ -34,6 +34,10 @@ def screen() -> Response | None:
     form.pop("server_name", None)
     for field in form.keys() & {"commit", "message", "default_commit_message"}:
         form[field] = NOT_TEXT.sub("", form[field])
+    if client := request.headers.get("x-ottergate-via"):
+        field = "commit" if request.endpoint == "save" else "message"
+        name = client.encode("latin-1").decode(errors="replace")
+        form[field] = f"{form.get(field, '').strip() or 'Update'}\n\nVia: {name}"
     # The one form on that page, which Otterwiki handles only if its button is named.
     if request.endpoint == "admin" and "site_name" in form:
         form["update_preferences"] = "1"

@@ -2,12 +2,14 @@
 
 mod admission;
 mod flags;
+mod scope;
 mod subject;
 
 use std::collections::HashMap;
 
 pub use admission::{Admission, Standing};
 pub use flags::{Flags, Level, Role, Visibility};
+pub use scope::Scope;
 pub use subject::{Group, Subject};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

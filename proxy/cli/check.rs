@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::output::say;
 use crate::config::Config;
+use crate::identity::OutsideTokens;
 use crate::manage::wikis;
 use crate::outbound::Outbound;
 use crate::providers::Provider;
@@ -50,7 +51,9 @@ fn providers(config: &Config) -> Result<Vec<Result<String>>> {
         }
     };
     let all = futures_util::future::join_all(config.auth.providers.iter().map(try_one));
-    Ok(tokio::runtime::Runtime::new()?.block_on(all))
+    let all = futures_util::future::join(all, OutsideTokens::check(config, &outbound));
+    let (providers, issuers) = tokio::runtime::Runtime::new()?.block_on(all);
+    Ok(providers.into_iter().chain(issuers).collect())
 }
 
 fn python(config: &Config) -> Result<String> {

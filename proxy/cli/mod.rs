@@ -58,6 +58,15 @@ enum Command {
     Token(tokens::Command),
     /// Show what someone may do in a wiki, and which rule says so
     Explain(grants::ExplainArgs),
+    /// Manage the keys that sign sessions and access tokens
+    #[command(subcommand)]
+    Keys(KeysCommand),
+}
+
+#[derive(Subcommand)]
+enum KeysCommand {
+    /// Sign with a new key from now on. The old ones still verify, so nobody is signed out
+    Rotate,
 }
 
 /// What the commands that manage data work on.
@@ -101,6 +110,14 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Init(args) => init::run(&args, file),
         Command::Serve => serve(Config::load(file)?),
         Command::Check => check::run(&Config::load(file)?),
+        Command::Keys(KeysCommand::Rotate) => {
+            let file = crate::identity::Keys::rotate(&Config::load(file)?.data_dir.keys())?;
+            output::say(format!(
+                "New sessions and access tokens are signed with {}",
+                file.display()
+            ));
+            Ok(())
+        }
         Command::User(command) => users::run(command, &platform()?),
         Command::Wiki(command) => wikis::run(command, &platform()?),
         Command::Grant(args) => grants::grant(&args, &platform()?),

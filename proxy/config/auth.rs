@@ -62,9 +62,14 @@ impl Auth {
     }
 
     /// A session ends with the way in that made it, so none from dev mode reaches production.
-    pub fn offers(&self, provider: &str) -> bool {
+    fn offers(&self, provider: &str) -> bool {
         (self.dev_mode && provider == Self::DEV_PROVIDER)
             || self.providers.iter().any(|one| one.id == provider)
+    }
+
+    /// Whether what a user was given after signing in by `provider` still holds.
+    pub fn still_admits(&self, user: &crate::store::User, provider: &str) -> bool {
+        !user.disabled && self.offers(provider) && self.admission.admits(&user.standing)
     }
 
     pub fn ensure_a_way_in(&self) -> anyhow::Result<()> {

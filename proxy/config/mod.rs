@@ -1,6 +1,7 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
 
 mod auth;
+mod oauth;
 mod providers;
 mod section;
 mod text;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 pub use auth::Auth;
 use ipnet::IpNet;
+pub use oauth::{Issuer, OAuth};
 pub use providers::{
     APPLE, Atproto, GITHUB, GOOGLE, Github, MICROSOFT, Oidc, Preset, Protocol, Provider,
 };
@@ -31,6 +33,7 @@ pub struct Config {
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
     pub auth: Auth,
+    pub oauth: OAuth,
     pub api: Api,
     pub otterwiki: Otterwiki,
     pub workers: Workers,
@@ -65,6 +68,7 @@ pub struct Workers {
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub upload_bytes: u64,
+    pub registrations_per_minute: u64,
 }
 
 pub struct Outbound {
@@ -119,6 +123,7 @@ impl Config {
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen);
+        let oauth = OAuth::read(root.section("oauth"), &auth);
         let api = Api::read(root.section("api"));
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
         let workers = Workers::read(root.section("workers"));
@@ -132,6 +137,7 @@ impl Config {
             root_wiki,
             trusted_proxies,
             auth,
+            oauth,
             api,
             otterwiki,
             workers,
@@ -206,7 +212,10 @@ impl Workers {
 
 impl Limits {
     fn read(mut section: Section<'_>) -> Self {
-        Self { upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20 }
+        Self {
+            upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20,
+            registrations_per_minute: section.number("registrations_per_minute", 1..=1 << 30, 60),
+        }
     }
 }
 

@@ -69,6 +69,11 @@ impl Forwarder {
             head.headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1"));
         }
 
+        if let Some(client) = permit.client() {
+            let name = HeaderValue::from_bytes(client.as_str().as_bytes());
+            head.headers.insert("x-ottergate-via", name.map_err(anyhow::Error::from)?);
+        }
+
         let author = permit.author();
         let job = Job { wiki: permit.wiki().clone(), effect, author, head, body };
         Err(match self.supervisor.run(job).await {
@@ -95,7 +100,7 @@ fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
         Some(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into_owned())
     };
     match response.status() {
-        StatusCode::FORBIDDEN => Some(permit.falls_short()),
+        StatusCode::FORBIDDEN => Some(permit.refusal_of(Flags::WRITE)),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
         status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),
     }

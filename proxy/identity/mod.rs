@@ -1,26 +1,31 @@
 //! Who a request is from.
 
+mod access_token;
 pub mod cookies;
 pub mod csrf;
 mod es256;
 mod keys;
+mod outside;
 mod session;
 pub mod wiki_token;
 
 use std::sync::Arc;
 
+pub use access_token::AccessTokens;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 pub use es256::Es256Key;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 pub use keys::Keys;
+pub use outside::OutsideTokens;
 pub use session::{Sessions, SignedIn};
 use wiki_token::Verifier;
 
-use crate::access::Caller;
+use crate::access::{Caller, Flags, Scope};
 use crate::clock::Time;
 use crate::config::Config;
+use crate::names::DisplayName;
 use crate::route::{Action, Site, Target};
 use crate::store::{LiveToken, User, View};
 use crate::web::Refusal;
@@ -35,6 +40,17 @@ pub enum Principal {
     WikiToken(Arc<LiveToken>),
     /// The operator's own, for a sidecar.
     ApiKey,
+    OAuth(Delegate),
+}
+
+/// An OAuth client that acts for a user.
+#[derive(Clone)]
+pub struct Delegate {
+    pub user: Arc<User>,
+    pub scope: Option<Scope>,
+    pub client: DisplayName,
+    /// Their account was made for this very request, and their invitations became grants.
+    pub has_just_joined: bool,
 }
 
 impl Principal {
@@ -43,6 +59,7 @@ impl Principal {
             Self::Anonymous | Self::ApiKey => None,
             Self::Session(session) => Some(session.user()),
             Self::WikiToken(live) => Some(&live.user),
+            Self::OAuth(delegate) => Some(&delegate.user),
         }
     }
 
@@ -57,6 +74,10 @@ impl Principal {
         match self {
             Self::Anonymous => Caller::Anonymous,
             Self::ApiKey => Caller::Platform,
+            Self::OAuth(Delegate { user, scope, .. }) => Caller::Token {
+                person: &user.subjects,
+                limit: scope.map_or(Flags::empty(), Scope::flags),
+            },
             Self::Session(session) => Caller::Person(&session.user().subjects),
             Self::WikiToken(live) => {
                 Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
@@ -69,11 +90,18 @@ pub struct Identifier {
     config: Arc<Config>,
     sessions: Arc<Sessions>,
     tokens: Verifier,
+    access_tokens: Arc<AccessTokens>,
+    outside: OutsideTokens,
 }
 
 impl Identifier {
-    pub fn new(config: Arc<Config>, sessions: Arc<Sessions>) -> Self {
-        Self { config, sessions, tokens: Verifier::new() }
+    pub fn new(
+        config: Arc<Config>,
+        sessions: Arc<Sessions>,
+        access_tokens: Arc<AccessTokens>,
+        outside: OutsideTokens,
+    ) -> Self {
+        Self { config, sessions, tokens: Verifier::new(), access_tokens, outside }
     }
 
     /// `Authorization` wins over the cookie. A bad one is refused; a stale cookie is anonymous.
@@ -96,7 +124,7 @@ impl Identifier {
                 Err(Refusal::INVALID_API_KEY)
             }
             Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
-                Ok(Principal::Session(self.sessions.verify(view, site, jwt, false, now).await?))
+                self.jwt(view, site, jwt, now).await
             }
             Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
             Some(Credential::Password(token)) => self.token(view, site, &token, now).await,
@@ -104,6 +132,26 @@ impl Identifier {
             None if target.is_our_mcp() => Ok(Principal::Anonymous),
             None => self.cookie(view, site, headers, now).await,
         }
+    }
+
+    async fn jwt(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        jwt: &str,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        let header = jsonwebtoken::decode_header(jwt).map_err(|_| Refusal::INVALID_TOKEN)?;
+        if header.typ.as_deref() == Some(session::TYPE) {
+            return Ok(Principal::Session(
+                self.sessions.verify(view, site, jwt, false, now).await?,
+            ));
+        }
+        let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?.id;
+        Ok(Principal::OAuth(match self.access_tokens.verify(view, wiki, jwt, now).await? {
+            Some(ours) => ours,
+            None => self.outside.verify(view, wiki, jwt, now).await?,
+        }))
     }
 
     async fn token(

@@ -20,6 +20,8 @@ use crate::web::Refusal;
 /// The longest that browsers keep a cookie. The row's sliding expiry comes first.
 const LIFETIME: Duration = days(400);
 
+pub(super) const TYPE: &str = "session+jwt";
+
 #[derive(Serialize, Deserialize)]
 struct SessionClaims {
     iss: String,
@@ -31,7 +33,7 @@ struct SessionClaims {
 }
 
 impl Claims for SessionClaims {
-    const TYPE: &str = "session+jwt";
+    const TYPE: &str = TYPE;
 }
 
 /// A session token whose signature has been checked.
@@ -58,6 +60,11 @@ impl SignedIn {
         &self.live.user
     }
 
+    /// The id of the way in that made it.
+    pub fn provider(&self) -> &str {
+        &self.live.session.provider
+    }
+
     /// Derived from this host's cookie, so it is stored nowhere and is of no use on another host.
     pub fn csrf_token(&self) -> &Secret {
         &self.token.csrf_token
@@ -66,12 +73,12 @@ impl SignedIn {
 
 pub struct Sessions {
     config: Arc<Config>,
-    keys: Keys,
+    keys: Arc<Keys>,
     verified: Cache<Digest, Arc<Verified>>,
 }
 
 impl Sessions {
-    pub fn new(config: Arc<Config>, keys: Keys) -> Self {
+    pub fn new(config: Arc<Config>, keys: Arc<Keys>) -> Self {
         Self { config, keys, verified: Cache::new(20_000) }
     }
 
@@ -107,8 +114,7 @@ impl Sessions {
         let live = view.session(token.secret, now).await?.ok_or(Refusal::INVALID_TOKEN)?;
         let auth = &self.config.auth;
         if live.session.wiki != site.cookie_wiki()
-            || !auth.offers(&live.session.provider)
-            || !auth.admission.admits(&live.user.standing)
+            || !auth.still_admits(&live.user, &live.session.provider)
         {
             return Err(Refusal::INVALID_TOKEN);
         }

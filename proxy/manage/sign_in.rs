@@ -100,7 +100,7 @@ pub fn apply_admission(db: &Db<'_>, auth: &Auth) -> Result<Vec<User>> {
 
 fn shut_out(db: &Db<'_>, user: &User) -> Result<bool> {
     let tokens = if user.was_admitted { db.delete_tokens_of(user.id)? } else { 0 };
-    Ok(db.delete_sessions_of(user.id)? + tokens > 0)
+    Ok(db.delete_sessions_of(user.id)? + db.delete_consents_of(user.id)? + tokens > 0)
 }
 
 fn owner_of(db: &Db<'_>, vouched: &Vouched) -> Result<Option<User>> {

@@ -15,6 +15,7 @@ use rmcp::transport::streamable_http_server::session::never::NeverSessionManager
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use server::Server;
 
+use crate::access::Flags;
 use crate::pages::Pages;
 use crate::permit::Permit;
 use crate::spool::Spool;
@@ -27,6 +28,9 @@ pub async fn answer(
     body: Spool,
 ) -> Result<Response, Refusal> {
     let (body, _room) = json::load(body).await?;
+    if let Some(needs) = needs_of(&permit, &body).filter(|needs| permit.could_step_up_to(*needs)) {
+        return Err(permit.refusal_of(needs));
+    }
     let server =
         Server { pages: pages.clone(), permit: Arc::new(permit), span: tracing::Span::current() };
     // The router has judged the host, and with no cookie accepted here any origin may call.
@@ -40,4 +44,14 @@ pub async fn answer(
     let sessions = Arc::new(NeverSessionManager::default());
     let service = StreamableHttpService::new(move || Ok(server.clone()), sessions, config);
     Ok(service.handle(Request::from_parts(head, Full::new(body))).await.map(Body::new))
+}
+
+/// What the tool that is called needs. A client asks for a wider scope only on a 403, which rmcp
+/// cannot send.
+fn needs_of(permit: &Permit, body: &[u8]) -> Option<Flags> {
+    // Such a caller's body is small.
+    let message = (permit.flags() == Flags::READ).then(|| serde_json::from_slice(body))?;
+    let message: serde_json::Value = message.ok()?;
+    let name = message["params"]["name"].as_str().filter(|_| message["method"] == "tools/call")?;
+    Some(tools::named(name)?.operation.needs)
 }

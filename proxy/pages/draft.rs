@@ -6,6 +6,7 @@ use anyhow::Context;
 use git2::{ObjectType, Oid};
 
 use super::name::check_storable;
+use super::operation::Pen;
 use super::{Desk, Error, Result};
 use crate::repository::{self, Change, Entry, Move};
 
@@ -70,8 +71,10 @@ impl<'a> Draft<'a> {
         for content in &self.blobs {
             wiki.objects.write_blob(content)?;
         }
-        let author = &wiki.pen.context("a read tried to write")?.author;
-        let commit = wiki.objects.write_commit(wiki.head, &changes, author, &message)?;
+        let Pen { author, client, .. } = wiki.pen.context("a read tried to write")?;
+        let trailer = client.as_ref().map(|name| format!("\nVia: {name}\n")).unwrap_or_default();
+        let commit =
+            wiki.objects.write_commit(wiki.head, &changes, author, &(message + &trailer))?;
         wiki.advance(commit, &changes)?;
         Ok(Some(commit))
     }

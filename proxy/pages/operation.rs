@@ -44,6 +44,8 @@ pub(super) struct Pen {
     pub git: Git,
     pub guard: WriteGuard,
     pub author: Author,
+    /// The OAuth client that acts for the author.
+    pub client: Option<crate::names::DisplayName>,
 }
 
 impl Deref for Desk<'_> {

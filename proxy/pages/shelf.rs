@@ -83,7 +83,12 @@ impl Pages {
         };
         let (guard, mut book, thread) =
             timeout(self.config.workers.timeout, turn).await.map_err(|_| busy())??;
-        let pen = guard.map(|guard| Pen { git: self.git.clone(), guard, author: permit.author() });
+        let pen = guard.map(|guard| Pen {
+            git: self.git.clone(),
+            guard,
+            author: permit.author(),
+            client: permit.client().cloned(),
+        });
         let (config, span) = (self.config.clone(), tracing::Span::current());
         let held = place.clone();
 

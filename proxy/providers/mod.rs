@@ -3,7 +3,7 @@
 
 mod atproto;
 mod github;
-mod issuer;
+pub mod issuer;
 mod oidc;
 mod workos;
 

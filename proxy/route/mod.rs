@@ -23,6 +23,8 @@ use crate::names::{PublicUrl, WikiId};
 use crate::store::{View, Wiki};
 use crate::web::Refusal;
 
+pub const RESOURCE_METADATA: &str = "/.well-known/oauth-protected-resource";
+
 /// One of our hosts.
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -36,6 +38,18 @@ impl Site {
     /// The wiki that this host's session cookies are tied to.
     pub fn cookie_wiki(&self) -> Option<WikiId> {
         self.wiki.as_ref().filter(|_| !self.is_platform).map(|wiki| wiki.id)
+    }
+
+    /// Finds the site that an OAuth resource or audience names: its origin, or one of its APIs.
+    pub async fn of_resource(
+        config: &Config,
+        view: View<'_>,
+        resource: &str,
+    ) -> Result<Option<Self>, Refusal> {
+        let bare = resource.strip_suffix('/').unwrap_or(resource);
+        let origin = bare.strip_suffix("/mcp").or(bare.strip_suffix("/api/v1")).unwrap_or(bare);
+        let Ok(origin) = origin.parse::<PublicUrl>() else { return Ok(None) };
+        Ok(Self::find(config, view, origin.host()).await?.filter(|site| site.url == origin))
     }
 
     /// Finds the site that has this host name.
@@ -74,6 +88,17 @@ pub enum Destination {
     Gateway(Credentials),
     Wiki(Arc<Wiki>, Action),
     Redirect(String),
+    /// A browser asks whether another origin may call.
+    Preflight,
+}
+
+impl Destination {
+    pub fn is_for_any_origin(&self) -> bool {
+        matches!(
+            self,
+            Self::Preflight | Self::Gateway(Credentials::AnyOrigin) | Self::Wiki(_, Action::Mcp)
+        )
+    }
 }
 
 /// Whether a route of the gateway's own cares who is asking. Where it does not, the request is
@@ -83,6 +108,8 @@ pub enum Credentials {
     Read,
     IgnoredOnPost,
     Ignored,
+    /// Ignored, and pages on other origins may read the answer.
+    AnyOrigin,
 }
 
 impl Target {
@@ -100,7 +127,8 @@ impl Target {
 
     pub fn reads_credentials(&self, method: &Method) -> bool {
         match self.destination {
-            Destination::Gateway(Credentials::Ignored) => false,
+            Destination::Gateway(Credentials::Ignored | Credentials::AnyOrigin)
+            | Destination::Preflight => false,
             Destination::Gateway(Credentials::IgnoredOnPost) => method.is_safe(),
             _ => true,
         }
@@ -148,7 +176,12 @@ impl Router {
         let destination = if is_stray_callback {
             Destination::Redirect(format!("{platform}{}", path.with_query()))
         } else {
-            self.destination(&site, &path, head)?
+            match self.destination(&site, &path, head)? {
+                open if open.is_for_any_origin() && head.method == Method::OPTIONS => {
+                    Destination::Preflight
+                }
+                other => other,
+            }
         };
         Ok(Target { client, site, path, destination })
     }

@@ -11,7 +11,6 @@ use axum::routing::get;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::api;
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
 use crate::dashboard::{self, Dashboard};
@@ -19,7 +18,7 @@ use crate::dispatch::Dispatcher;
 use crate::forward::Forwarder;
 use crate::gate::Gate;
 use crate::git::GitServer;
-use crate::identity::{Identifier, Keys, Sessions};
+use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
 use crate::login::{self, Login};
 use crate::manage::sign_in;
 use crate::outbound::Outbound;
@@ -30,6 +29,7 @@ use crate::route::{Credentials, Router};
 use crate::store::{Directory, Store};
 use crate::supervisor::{Python, Supervisor};
 use crate::web::{On, OwnRoutes};
+use crate::{api, oauth};
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).map_err(|error| match error.kind() {
@@ -89,8 +89,9 @@ fn assemble(
     pages: Arc<Pages>,
 ) -> Result<Gate> {
     let directory = Arc::new(Directory::new(store.clone())?);
-    let keys = Keys::load_or_create(&config.data_dir.keys())?;
-    let sessions = Arc::new(Sessions::new(config.clone(), keys));
+    let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
+    let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
+    let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
 
     let tls = crate::trust::client_config()?;
     let outbound = Outbound::new(&config.outbound, &tls)?;
@@ -108,6 +109,16 @@ fn assemble(
         providers,
     };
     login::add_routes(&mut own_routes, login)?;
+    let parts = oauth::Parts {
+        config: config.clone(),
+        store: store.clone(),
+        directory: directory.clone(),
+        keys,
+        access_tokens: access_tokens.clone(),
+        outbound: outbound.clone(),
+    };
+    oauth::add_routes(&mut own_routes, parts)?;
+    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound);
     dashboard::add_routes(
         &mut own_routes,
         Dashboard { config: config.clone(), store: store.clone() },
@@ -121,7 +132,7 @@ fn assemble(
             git: GitServer::new(config.clone(), pages.clone()),
             pages,
         },
-        identifier: Identifier::new(config.clone(), sessions),
+        identifier: Identifier::new(config.clone(), sessions, access_tokens, outside),
         router: Router { config, own_paths: own_routes.paths() },
         own_routes,
     })
@@ -139,7 +150,7 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
 
 async fn sweep(store: Store) {
     loop {
-        store.write_later(|db| db.sweep_sessions(Time::now()));
+        store.write_later(|db| db.sweep(Time::now()));
         tokio::time::sleep(HOUR).await;
     }
 }

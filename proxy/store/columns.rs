@@ -4,7 +4,7 @@ use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, Value
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::access::{Flags, Level, Role, Subject};
+use crate::access::{Flags, Level, Role, Scope, Subject};
 use crate::clock::Time;
 use crate::names::{DisplayName, Email, Handle, SessionId, Slug, Upstream, UserId, WikiId};
 use crate::secret::Digest;
@@ -41,7 +41,7 @@ macro_rules! as_inner {
     )*};
 }
 
-as_text!(DisplayName, Email, Handle, Level, Role, Slug, Subject, Upstream);
+as_text!(DisplayName, Email, Handle, Level, Role, Scope, Slug, Subject, Upstream);
 as_inner!(Digest, SessionId, Time, UserId, WikiId);
 
 impl ToSql for Flags {

@@ -17,7 +17,7 @@ use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
 use super::sessions::Session;
-use super::{Db, Error, Result, Store, Token, User, Wiki};
+use super::{Consent, Db, Error, Result, Store, Token, User, Wiki};
 use crate::clock::{MINUTE, Time};
 use crate::names::Slug;
 use crate::secret::Digest;
@@ -35,6 +35,8 @@ pub struct Directory {
     wikis: Shelf<Slug, Wiki>,
     sessions: Shelf<Digest, LiveSession>,
     tokens: Shelf<String, LiveToken>,
+    consents: Shelf<String, LiveConsent>,
+    accounts: Shelf<(String, String), User>,
 }
 
 type Shelf<K, V> = Cache<K, (i64, Arc<V>)>;
@@ -47,6 +49,12 @@ pub struct LiveSession {
 
 pub struct LiveToken {
     pub token: Token,
+    pub user: Arc<User>,
+    last_use: LastUse,
+}
+
+pub struct LiveConsent {
+    pub consent: Consent,
     pub user: Arc<User>,
     last_use: LastUse,
 }
@@ -68,6 +76,8 @@ impl Directory {
             wikis: Cache::new(ENTRIES),
             sessions: Cache::new(ENTRIES),
             tokens: Cache::new(ENTRIES),
+            consents: Cache::new(ENTRIES),
+            accounts: Cache::new(ENTRIES),
         })
     }
 
@@ -135,6 +145,32 @@ impl View<'_> {
             Ok(user.map(|user| LiveToken { token, user: Arc::new(user), last_use }))
         };
         self.look_up(&self.directory.tokens, id, load).await
+    }
+
+    /// The consent with this id, unless its user is disabled.
+    pub async fn consent(self, id: &str) -> Result<Option<Arc<LiveConsent>>> {
+        let load = |db: &Db<'_>, id: &String| {
+            let Some(consent) = db.consent(id)? else { return Ok(None) };
+            let last_use = LastUse::at(consent.last_used_at);
+            let user = db.user(consent.user)?.filter(|user| !user.disabled);
+            Ok(user.map(|user| LiveConsent { consent, user: Arc::new(user), last_use }))
+        };
+        self.look_up(&self.directory.consents, id, load).await
+    }
+
+    /// The user who has this provider and subject, even if they are disabled.
+    pub async fn user_with_identity(self, account: &(String, String)) -> Result<Option<Arc<User>>> {
+        let load = |db: &Db<'_>, (provider, subject): &(String, String)| {
+            db.user_with_identity(provider, subject)
+        };
+        self.look_up(&self.directory.accounts, account, load).await
+    }
+
+    pub fn note_consent_use(self, live: &LiveConsent, now: Time) {
+        if live.last_use.advance(now) {
+            let id = live.consent.id.clone();
+            self.directory.store.write_later(move |db| db.touch_consent(&id, now));
+        }
     }
 
     pub fn note_session_use(self, live: &LiveSession, now: Time) {

@@ -1,6 +1,8 @@
 //! The platform's SQLite database, and each wiki's index. All SQL lives in this folder.
 
+mod clients;
 mod columns;
+mod consents;
 mod directory;
 mod grants;
 mod identities;
@@ -17,6 +19,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use clients::Client;
+pub use consents::Consent;
 pub use directory::{Directory, LiveSession, LiveToken, View};
 pub use identities::Identity;
 use parking_lot::Mutex;
@@ -165,6 +169,13 @@ fn transact<T, E: From<Error>>(
 pub struct Db<'a>(&'a Connection);
 
 impl Db<'_> {
+    /// Removes what has expired.
+    pub fn sweep(&self, now: crate::clock::Time) -> Result<()> {
+        self.sweep_sessions(now)?;
+        self.sweep_consents(now)?;
+        self.sweep_clients(now)
+    }
+
     /// Returns how many rows changed.
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
         Ok(self.0.prepare_cached(sql)?.execute(params)?)

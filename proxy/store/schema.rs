@@ -6,7 +6,10 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use rusqlite::{Connection, TransactionBehavior};
 
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/001_core.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/001_core.sql"),
+    include_str!("../../migrations/002_oauth.sql"),
+];
 
 pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
     if version(connection)? == MIGRATIONS.len() {

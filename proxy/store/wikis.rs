@@ -42,6 +42,11 @@ impl Db<'_> {
         self.one(sql, [slug], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
     }
 
+    pub fn wiki_with_id(&self, id: WikiId) -> Result<Option<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE id = ? AND deleted_at IS NULL";
+        self.one(sql, [id], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+    }
+
     pub fn wikis(&self) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL ORDER BY slug";
         let wikis: Vec<Wiki> = self.all(sql, [], read_wiki)?;
@@ -74,9 +79,10 @@ impl Db<'_> {
         self.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
     }
 
-    /// Its tokens and cookies end here, for good.
+    /// Its tokens, consents and cookies end here, for good.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
         self.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
         self.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
         self.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
     }

@@ -1,6 +1,7 @@
 //! What the gateway's own pages and answers have in common.
 
 mod audience;
+pub mod cors;
 pub mod json;
 mod page;
 mod refusal;

@@ -12,9 +12,11 @@ use http::{HeaderValue, StatusCode};
 
 use super::page::render_holding;
 use super::{Audience, NO_STORE, UnsavedEdit, redirect};
+use crate::access::Scope;
+use crate::config::Config;
 use crate::identity::Principal;
 use crate::names::PublicUrl;
-use crate::route::{Action, Target, login_url};
+use crate::route::{Action, RESOURCE_METADATA, Target, login_url};
 use crate::{manage, spool, store};
 
 #[derive(Clone, Debug)]
@@ -51,6 +53,8 @@ refusals! {
         "Ask one of its owners to share it with you.";
     NOT_ALLOWED: FORBIDDEN, "You are not allowed to do that",
         "You can read this wiki. Ask one of its owners for more rights.";
+    INSUFFICIENT_SCOPE: FORBIDDEN, "insufficient_scope",
+        "This token's scope does not allow that. Connect again, and allow editing.";
     CROSS_ORIGIN: FORBIDDEN, "This request came from another site",
         "Nothing was changed. Open the page on this site and try again. A script should send a \
          token in the Authorization header instead of a cookie.";
@@ -64,6 +68,8 @@ refusals! {
         "Accounts, permissions and the repository are managed by Ottergate, not inside the wiki.";
     METHOD_NOT_ALLOWED: METHOD_NOT_ALLOWED, "Method not allowed",
         "This address does not take that method.";
+    TOO_OFTEN: TOO_MANY_REQUESTS, "Too many requests",
+        "Nothing was changed. Wait for the time in Retry-After, then try again.";
     INTERNAL: INTERNAL_SERVER_ERROR, "Something went wrong",
         "Try again. If it keeps happening, give the operator the request id.";
     WIKI_UNREACHABLE: BAD_GATEWAY, "The wiki is not answering",
@@ -118,7 +124,8 @@ impl Refusal {
     }
 
     /// A page for a person, plain text for git, and JSON for any other program.
-    pub fn present(&self, trail: &Trail, platform: &PublicUrl) -> Response {
+    pub fn present(&self, trail: &Trail, config: &Config) -> Response {
+        let platform = &config.public_url;
         let Trail { request_id, audience, target, principal } = trail;
         let target = target.as_deref();
         let needs_sign_in = self.status == StatusCode::UNAUTHORIZED;
@@ -147,16 +154,38 @@ impl Refusal {
         };
         let headers = response.headers_mut();
         headers.insert(CACHE_CONTROL, NO_STORE);
-        if needs_sign_in {
-            // Only git is offered Basic: a browser would answer it with a password box.
-            let challenge =
-                if is_git { "Basic realm=\"Ottergate\"" } else { "Bearer realm=\"Ottergate\"" };
-            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        // Only git is offered Basic: a browser would answer it with a password box.
+        let challenge = match self.bearer_challenge(target, config) {
+            Some(_) if is_git && needs_sign_in => Some("Basic realm=\"Ottergate\"".into()),
+            challenge => challenge,
+        };
+        if let Some(Ok(challenge)) = challenge.map(HeaderValue::try_from) {
+            headers.insert(WWW_AUTHENTICATE, challenge);
         }
         if let Some(seconds) = self.retry_after {
             headers.insert(RETRY_AFTER, seconds.into());
         }
         response
+    }
+
+    /// Tells an OAuth client where to get a token, as RFC 6750 and RFC 9728 have it.
+    fn bearer_challenge(&self, target: Option<&Target>, config: &Config) -> Option<String> {
+        let mut challenge = match self.status {
+            _ if self.error == Self::NOT_AUTHENTICATED.error => "",
+            _ if self.error == Self::INSUFFICIENT_SCOPE.error => "error=\"insufficient_scope\", ",
+            StatusCode::UNAUTHORIZED => "error=\"invalid_token\", ",
+            _ => return None,
+        }
+        .to_owned();
+        if let Some(target) = target.filter(|target| target.site.wiki.is_some()) {
+            let path = if target.action() == Some(Action::Mcp) { "/mcp" } else { "" };
+            challenge +=
+                &format!("resource_metadata=\"{}{RESOURCE_METADATA}{path}\", ", target.site.url);
+            if config.oauth.names_scopes() {
+                challenge += &format!("scope=\"{}\", ", Scope::Write);
+            }
+        }
+        Some(format!("Bearer {challenge}realm=\"Ottergate\""))
     }
 }
 

@@ -26,6 +26,7 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
       }),
     },
   },
+  issueRefreshToken: (_, client) => client.grantTypeAllowed("refresh_token"),
   scopes: ["openid", "offline_access", "wiki:read", "wiki:write"],
   findAccount: (_, accountId) => ({
     accountId,

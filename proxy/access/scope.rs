@@ -1,0 +1,55 @@
+//! The most that an OAuth token may do.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::{Flags, Role};
+use crate::names::Invalid;
+
+/// Writing takes reading with it. No scope gives ADMIN.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+pub enum Scope {
+    Read,
+    Write,
+}
+
+impl Scope {
+    pub const NAMES: [&str; 2] = ["wiki:read", "wiki:write"];
+
+    /// Names that are not ours are dropped.
+    pub fn among<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<Self> {
+        let known = |name| match name {
+            "wiki:read" => Some(Self::Read),
+            "wiki:write" => Some(Self::Write),
+            _ => None,
+        };
+        names.into_iter().flat_map(str::split_whitespace).filter_map(known).max()
+    }
+
+    pub fn flags(self) -> Flags {
+        match self {
+            Self::Read => Role::Viewer.flags(),
+            Self::Write => Role::Editor.flags(),
+        }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Read => "wiki:read",
+            Self::Write => "wiki:read wiki:write",
+        })
+    }
+}
+
+impl FromStr for Scope {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        Self::among([text])
+            .ok_or_else(|| Invalid(format!("{text:?} is not a scope: use wiki:read or wiki:write")))
+    }
+}

@@ -1,0 +1,53 @@
+//! OAuth clients that registered themselves.
+
+use rusqlite::params;
+
+use super::columns::Json;
+use super::{Db, Result};
+use crate::clock::{Time, days};
+use crate::names::DisplayName;
+use crate::secret::Digest;
+
+/// Anyone can register. Past this many clients that nobody has used, the oldest give way.
+const MAX_UNUSED: u32 = 10_000;
+
+#[derive(Clone)]
+pub struct Client {
+    pub id: String,
+    pub name: DisplayName,
+    pub redirect_uris: Vec<String>,
+    pub secret: Option<Digest>,
+}
+
+impl Db<'_> {
+    pub fn client(&self, id: &str) -> Result<Option<Client>> {
+        self.one("SELECT * FROM oauth_clients WHERE id = ?", [id], |row| {
+            Ok(Client {
+                id: row.get("id")?,
+                name: row.get("name")?,
+                redirect_uris: row.get::<_, Json<_>>("redirect_uris")?.0,
+                secret: row.get("secret_hash")?,
+            })
+        })
+    }
+
+    pub fn insert_client(&self, client: &Client, now: Time) -> Result<()> {
+        let sql = "DELETE FROM oauth_clients WHERE rowid IN
+                       (SELECT rowid FROM oauth_clients WHERE NOT used
+                        ORDER BY created_at DESC LIMIT -1 OFFSET ?)";
+        self.run(sql, [MAX_UNUSED])?;
+        let Client { id, name, redirect_uris, secret } = client;
+        let sql = "INSERT INTO oauth_clients VALUES (?, ?, ?, ?, 0, ?)";
+        self.run(sql, params![id, name, Json(redirect_uris), secret, now]).map(drop)
+    }
+
+    /// From then on it is kept for good.
+    pub fn mark_client_used(&self, id: &str) -> Result<()> {
+        self.run("UPDATE oauth_clients SET used = 1 WHERE id = ? AND NOT used", [id]).map(drop)
+    }
+
+    pub fn sweep_clients(&self, now: Time) -> Result<()> {
+        let sql = "DELETE FROM oauth_clients WHERE NOT used AND created_at < ?";
+        self.run(sql, [now - days(30)]).map(drop)
+    }
+}

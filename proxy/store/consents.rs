@@ -1,0 +1,119 @@
+//! What people have let OAuth clients do, and the refresh tokens that came of it.
+
+use std::time::Duration;
+
+use rusqlite::{Row, params};
+
+use super::{Db, Result};
+use crate::access::Scope;
+use crate::clock::{Time, days};
+use crate::names::{DisplayName, UserId, WikiId};
+use crate::secret::Digest;
+
+const IDLE_LIMIT: Duration = days(180);
+/// A client's processes, or its retries, may send one refresh token at nearly the same time.
+const REUSE_GRACE: Duration = Duration::from_secs(120);
+const TOKENS_PER_CONSENT: u32 = 64;
+
+#[derive(Clone)]
+pub struct Consent {
+    pub id: String,
+    pub user: UserId,
+    pub wiki: WikiId,
+    pub provider: String,
+    pub client_id: String,
+    pub client_name: DisplayName,
+    pub scope: Scope,
+    pub audience: String,
+    pub created_at: Time,
+    pub last_used_at: Time,
+}
+
+impl Consent {
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.last_used_at + IDLE_LIMIT <= now
+    }
+}
+
+impl Db<'_> {
+    pub fn consent(&self, id: &str) -> Result<Option<Consent>> {
+        self.one("SELECT * FROM consents WHERE id = ?", [id], read_consent)
+    }
+
+    pub fn consent_of_family(&self, family: Digest) -> Result<Option<Consent>> {
+        self.one("SELECT * FROM consents WHERE family_hash = ?", [family], read_consent)
+    }
+
+    pub fn consent_of_code(&self, code: Digest) -> Result<Option<Consent>> {
+        self.one("SELECT * FROM consents WHERE code_hash = ?", [code], read_consent)
+    }
+
+    pub fn insert_consent(&self, consent: &Consent, code: Digest, family: Digest) -> Result<()> {
+        let Consent { id, user, wiki, provider, client_id, client_name, scope, audience, .. } =
+            consent;
+        let sql = "INSERT INTO consents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11)";
+        let at = consent.created_at;
+        let values = params![
+            id,
+            user,
+            wiki,
+            provider,
+            client_id,
+            client_name,
+            scope,
+            audience,
+            code,
+            family,
+            at
+        ];
+        self.run(sql, values).map(drop)
+    }
+
+    pub fn touch_consent(&self, id: &str, now: Time) -> Result<()> {
+        self.run("UPDATE consents SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
+    }
+
+    pub fn delete_consent(&self, id: &str) -> Result<()> {
+        self.run("DELETE FROM consents WHERE id = ?", [id]).map(drop)
+    }
+
+    pub fn delete_consents_of(&self, user: UserId) -> Result<usize> {
+        self.run("DELETE FROM consents WHERE user_id = ?", [user])
+    }
+
+    pub fn sweep_consents(&self, now: Time) -> Result<()> {
+        self.run("DELETE FROM consents WHERE last_used_at <= ?", [now - IDLE_LIMIT]).map(drop)
+    }
+
+    pub fn add_refresh_token(&self, consent: &str, secret: Digest) -> Result<()> {
+        self.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
+        let sql = "DELETE FROM refresh_tokens WHERE rowid IN
+                       (SELECT rowid FROM refresh_tokens WHERE consent_id = ?
+                        ORDER BY used_at IS NULL DESC, rowid DESC LIMIT -1 OFFSET ?)";
+        self.run(sql, params![consent, TOKENS_PER_CONSENT]).map(drop)
+    }
+
+    /// Says whether it was still good.
+    pub fn use_refresh_token(&self, consent: &str, secret: Digest, now: Time) -> Result<bool> {
+        let sql = "DELETE FROM refresh_tokens WHERE consent_id = ? AND used_at < ?";
+        self.run(sql, params![consent, now - REUSE_GRACE])?;
+        let sql = "UPDATE refresh_tokens SET used_at = coalesce(used_at, ?)
+                   WHERE secret_hash = ? AND consent_id = ?";
+        Ok(self.run(sql, params![now, secret, consent])? > 0)
+    }
+}
+
+fn read_consent(row: &Row<'_>) -> rusqlite::Result<Consent> {
+    Ok(Consent {
+        id: row.get("id")?,
+        user: row.get("user_id")?,
+        wiki: row.get("wiki_id")?,
+        provider: row.get("provider")?,
+        client_id: row.get("client_id")?,
+        client_name: row.get("client_name")?,
+        scope: row.get("scope")?,
+        audience: row.get("audience")?,
+        created_at: row.get("created_at")?,
+        last_used_at: row.get("last_used_at")?,
+    })
+}
