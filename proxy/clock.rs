@@ -11,10 +11,17 @@ pub const fn days(count: u64) -> Duration {
 }
 
 /// Whole seconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, schemars::JsonSchema)]
+#[schemars(with = "String", description = "A time, as RFC 3339 has it.")]
 pub struct Time(pub i64);
 
 impl Time {
+    /// For a person to read.
+    pub fn in_words(self) -> String {
+        let time = jiff::Timestamp::from_second(self.0).unwrap_or(jiff::Timestamp::MAX);
+        time.strftime("%-d %b %Y, %H:%M UTC").to_string()
+    }
+
     pub fn now() -> Self {
         Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }

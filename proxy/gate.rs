@@ -10,17 +10,22 @@ use http::request::Parts;
 use http::{HeaderValue, Request};
 use tracing::Instrument;
 
+use crate::access;
 use crate::clock::Time;
 use crate::dispatch::Dispatcher;
 use crate::identity::{Identifier, Principal, csrf};
+use crate::manage::{self, Act, seats};
+use crate::names::WikiId;
 use crate::permit;
+use crate::plans::Breach;
 use crate::route::{Destination, Router};
-use crate::store::Directory;
+use crate::store::{Db, Directory, Store, User};
 use crate::web::{
     Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect,
 };
 
 pub struct Gate {
+    pub store: Store,
     pub directory: Arc<Directory>,
     pub router: Router,
     pub identifier: Identifier,
@@ -48,7 +53,7 @@ impl Gate {
             && trail.audience.is_navigation()
             && csrf::is_same_origin(&head.headers, visit.site()) == Some(true);
 
-        let permit = match permit::authorize(&visit) {
+        let permit = match permit::authorize(&visit, &self.router.config) {
             Err(refusal) if keep_text => {
                 return Err(refusal.keeping(self.dispatcher.receive_refused(body).await));
             }
@@ -59,7 +64,9 @@ impl Gate {
         let dispatch = async {
             // A client can take as long as it likes over a body, and lose its right meanwhile.
             let permit = match whole {
-                Some(_) => permit::authorize(&self.meet(peer, &head, trail).await?)?,
+                Some(_) => {
+                    permit::authorize(&self.meet(peer, &head, trail).await?, &self.router.config)?
+                }
                 None => permit,
             };
             self.dispatcher.dispatch(permit, &visit.target, head, body).await
@@ -85,7 +92,34 @@ impl Gate {
         if matches!(&trail.principal, Principal::OAuth(delegate) if delegate.has_just_joined) {
             return Box::pin(self.meet(peer, head, trail)).await;
         }
-        Ok(Visit { target, principal: trail.principal.clone() })
+        let unseated = match target.site.wiki.as_ref().zip(trail.principal.user()) {
+            Some((wiki, user))
+                if target.action().is_some()
+                    && access::needs_seat(&wiki.policy, &user.subjects)
+                    && !view.has_seat(wiki.id, user.id).await? =>
+            {
+                self.take_seat(wiki.id, user.clone()).await?
+            }
+            _ => None,
+        };
+        Ok(Visit { target, principal: trail.principal.clone(), unseated })
+    }
+
+    /// Makes a collaborator of someone who first comes in by a grant to many, or says why not.
+    async fn take_seat(
+        &self,
+        wiki: WikiId,
+        user: Arc<User>,
+    ) -> Result<Option<Arc<Breach>>, Refusal> {
+        let config = self.router.config.clone();
+        let take = move |db: &Db<'_>| match db.wiki_with_id(wiki)? {
+            Some(wiki) => seats::take(&Act::new(db, &config, Some(&user)), &wiki, &user),
+            None => Ok(()),
+        };
+        match self.store.write(take).await {
+            Err(manage::Error::OverLimit(breach)) => Ok(Some(Arc::new(breach))),
+            outcome => Ok(outcome.map(|()| None)?),
+        }
     }
 
     /// Answers a request, whatever happens to it, and logs it.

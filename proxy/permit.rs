@@ -3,21 +3,26 @@
 use std::sync::Arc;
 
 use crate::access::{self, Caller, Flags, Scope};
+use crate::config::Config;
 use crate::identity::Principal;
 use crate::names::DisplayName;
+use crate::plans::{Breach, Feature};
 use crate::repository::Author;
 use crate::route::{Action, Destination};
 use crate::store::{User, Wiki};
 use crate::web::{Refusal, Visit};
 
+#[derive(Clone)]
 pub struct Permit {
     wiki: Arc<Wiki>,
     action: Action,
     principal: Principal,
     flags: Flags,
+    unseated: Option<Arc<Breach>>,
 }
 
-pub fn authorize(Visit { target, principal }: &Visit) -> Result<Permit, Refusal> {
+pub fn authorize(visit: &Visit, config: &Config) -> Result<Permit, Refusal> {
+    let Visit { target, principal, unseated } = visit;
     let Destination::Wiki(wiki, action) = &target.destination else {
         return Err(Refusal::NOT_FOUND);
     };
@@ -25,10 +30,25 @@ pub fn authorize(Visit { target, principal }: &Visit) -> Result<Permit, Refusal>
     if matches!(principal, Principal::Anonymous) && target.is_our_mcp() {
         return Err(Refusal::NOT_AUTHENTICATED);
     }
-    let flags = access::decide(&wiki.policy, principal.caller());
-    let permit =
-        Permit { wiki: wiki.clone(), action: *action, principal: principal.clone(), flags };
-    permit.require(action.needs()).map(|()| permit)
+    if wiki.disabled {
+        return Err(Refusal::WIKI_DISABLED);
+    }
+    let permit = Permit {
+        wiki: wiki.clone(),
+        action: *action,
+        principal: principal.clone(),
+        flags: access::decide(&wiki.policy, visit.caller()),
+        unseated: unseated.clone(),
+    };
+    permit.require(action.needs())?;
+    let feature = match action {
+        _ if matches!(principal, Principal::ApiKey) => None,
+        _ if action.is_rest() => Some(Feature::RestApi),
+        Action::GitPush => Some(Feature::GitPush),
+        _ => None,
+    };
+    feature.map(|feature| config.plan_of(wiki).require(feature)).transpose()?;
+    Ok(permit)
 }
 
 impl Permit {
@@ -81,6 +101,9 @@ impl Permit {
 
     /// The answer to something that needs these flags, and may not be done.
     pub fn refusal_of(&self, flags: Flags) -> Refusal {
+        if let Some(breach) = &self.unseated {
+            return Breach::clone(breach).into();
+        }
         match self.principal {
             Principal::Anonymous => Refusal::NOT_AUTHENTICATED,
             _ if self.could_step_up_to(flags) => Refusal::INSUFFICIENT_SCOPE,

@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import waitress
 
-from . import errors, forms, interface
+from . import errors, estimate, forms, interface
 from .order import Order
 from .preferences import Preferences
 from .wrapper import Wrapper
@@ -46,7 +46,7 @@ def serve(order: Order, listener: socket.socket) -> None:
     preferences = Preferences(order.folder / "wiki.db", order.defaults)
     server = load_otterwiki(order.folder)
     preferences.attach(server)
-    for part in (errors, forms):
+    for part in (errors, forms, estimate):
         part.install(server.app)
     interface.install(server.app, order.platform_url)
 

@@ -40,6 +40,17 @@ impl serde::Serialize for Flags {
     }
 }
 
+impl schemars::JsonSchema for Flags {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Flags".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        let names: Vec<_> = Self::all().names().collect();
+        schemars::json_schema!({ "type": "array", "items": { "enum": names } })
+    }
+}
+
 /// A role, or a list of flags. `admin` brings every other flag with it.
 impl FromStr for Flags {
     type Err = Invalid;

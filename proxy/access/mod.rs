@@ -58,6 +58,26 @@ pub enum Caller<'a> {
     },
 }
 
+impl Caller<'_> {
+    /// The same caller, as if no group, domain or `everyone` had a grant.
+    pub fn without_shared_grants(self) -> Self {
+        match self {
+            Self::Person(all) => Self::Person(&all[..all.len().min(1)]),
+            Self::Token { person, limit } => {
+                Self::Token { person: &person[..person.len().min(1)], limit }
+            }
+            other => other,
+        }
+    }
+}
+
+/// Whether a user has something from a grant to many, and has no grant of their own.
+pub fn needs_seat(policy: &Policy, subjects: &[Subject]) -> bool {
+    let person = Caller::Person(subjects);
+    subjects.first().is_some_and(|user| !policy.grants.contains_key(user))
+        && decide(policy, person) != decide(policy, person.without_shared_grants())
+}
+
 /// One rule that had a say in a decision.
 #[derive(Debug, PartialEq)]
 pub enum Step<'a> {

@@ -21,6 +21,11 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// As opposed to one person.
+    pub fn is_shared(&self) -> bool {
+        matches!(self, Self::Group(_) | Self::Domain(_) | Self::Everyone)
+    }
+
     pub fn is_invitation(&self) -> bool {
         matches!(self, Self::Email(_) | Self::Handle(_) | Self::Did(_))
     }

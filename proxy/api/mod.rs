@@ -1,6 +1,5 @@
 //! REST, under `/api/v1`.
 
-mod openapi;
 mod routes;
 
 use axum::Json;
@@ -15,16 +14,39 @@ use crate::pages::{self, Pages, Reader};
 use crate::permit::Permit;
 use crate::route::{Credentials, RequestPath};
 use crate::spool::Spool;
-use crate::web::{On, OwnRoutes, Refusal, Visit, json};
+use crate::web::{On, OwnRoutes, Refusal, Visit, json, openapi};
 
 pub const PREFIX: &str = "/api/v1";
 
 /// The two routes that need no credential, and tell nothing of the wiki.
 pub fn add_routes(routes: &mut OwnRoutes) -> anyhow::Result<()> {
     let health = get(async || Json(json!({ "status": "ok" })));
-    let document = get(async |visit: Visit| Json(openapi::document(&visit.site().url)));
+    let described = get(async |visit: Visit| Json(document(&visit.site().url)));
     routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/health", health)?;
-    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/openapi.json", document)
+    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/openapi.json", described)
+}
+
+fn document(site: &crate::names::PublicUrl) -> Value {
+    let described = routes::ROUTES.iter().map(|route| openapi::Route {
+        method: route.method.clone(),
+        path: route.path.into(),
+        id: route.id,
+        summary: route.summary,
+        statuses: route.statuses,
+        input: (route.operation.input)(),
+        output: (route.operation.output)(),
+    });
+    let about = "The pages of one wiki. A page's path may have slashes in it.";
+    let mut document =
+        openapi::document("Ottergate wiki API", about, &format!("{site}{PREFIX}"), described);
+    let health = json!({ "type": "object", "properties": { "status": { "const": "ok" } } });
+    document["paths"]["/health"]["get"] = json!({
+        "operationId": "Health",
+        "summary": "Say that the API is up",
+        "security": [],
+        "responses": { "200": openapi::response("Up", health) },
+    });
+    document
 }
 
 pub async fn answer(
@@ -36,9 +58,9 @@ pub async fn answer(
     spool_folder: &std::path::Path,
 ) -> Result<Response, Refusal> {
     let (route, in_path) = routes::find(method, &path.decoded()[PREFIX.len()..])?;
-    let (body, mut room) = json::load(body).await?;
+    let (body, mut room) = json::load(body, permit.wiki().id).await?;
     if in_path.contains_key("filename") && room.is_none() {
-        room = json::room().await;
+        room = Some(json::room(permit.wiki().id).await?);
     }
     let mut arguments = in_query(path);
     arguments.extend(json::object(body).await?);

@@ -7,3 +7,34 @@ for (const field of document.querySelectorAll("[data-keep-fragment]")) {
 for (const form of document.querySelectorAll("[data-go-straight]")) {
   location.replace(`${form.action}?${new URLSearchParams(new FormData(form))}`);
 }
+
+for (const button of document.querySelectorAll("[data-copy]")) {
+  button.hidden = false;
+  button.addEventListener("click", async () => {
+    const code = button.previousElementSibling;
+    // Plain HTTP has no clipboard, so the text is selected as well.
+    getSelection().selectAllChildren(code);
+    await navigator.clipboard?.writeText(code.textContent);
+    button.textContent = navigator.clipboard ? "Copied" : "Selected";
+    setTimeout(() => (button.textContent = "Copy"), 2000);
+  });
+}
+
+// The address follows the name, until it is typed in itself.
+for (const name of document.querySelectorAll("[data-names]")) {
+  const slug = document.getElementById(name.dataset.names);
+  let suggested = "";
+  name.addEventListener("input", () => {
+    if (slug.value !== suggested) return;
+    const plain = name.value.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+    slug.value = suggested = plain.replace(/[^a-z0-9]+/g, "-").slice(0, 30).replace(/^-|-$/g, "");
+  });
+}
+
+// Reloading a page that shows a new token must not make another.
+const instead = document.querySelector("[data-instead]")?.dataset.instead;
+if (instead) history.replaceState(null, "", instead);
+
+for (const time of document.querySelectorAll("time")) {
+  time.textContent = new Date(time.dateTime).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+}

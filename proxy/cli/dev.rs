@@ -7,12 +7,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::say;
 use crate::access::{Grant, Levels, Role, Subject};
-use crate::clock::Time;
 use crate::config::{self, Config, DEFAULT_FILE};
 use crate::data_dir::DataDir;
-use crate::manage::{grants, users, wikis};
+use crate::manage::{Act, grants, users, wikis};
 use crate::server;
-use crate::store::{Db, WikiSettings};
+use crate::store::WikiSettings;
 
 /// Each with their role in the demo wiki. The first is its owner.
 const PEOPLE: [(&str, &str, Option<Role>); 4] = [
@@ -51,7 +50,7 @@ pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
     ensure!(config.auth.dev_mode, refusal);
 
     let store = config.data_dir.open_store()?;
-    store.write_blocking(|db| seed(db, &config.data_dir))?;
+    store.write_blocking(|db| seed(&Act::new(db, &config, None)))?;
     let welcome = format!(
         "\nOttergate is running at {}\n\n  The demo wiki  {}\n  \
          Manage it      ottergate --config {} wiki list\n  Stop it        Ctrl-C\n",
@@ -74,7 +73,8 @@ fn own_config(file: &Path, port: u16) -> Result<Config> {
         );
         config::read_text(file)?
     } else {
-        format!("data_dir = \".\"\n\n[auth]\ndev_mode = true\nallow = {people:?}\n")
+        let auth = format!("dev_mode = true\nallow = {people:?}\noperators = {:?}", &people[..1]);
+        format!("data_dir = \".\"\n\n[auth]\n{auth}\n")
     };
     let sets_address = |line: &&str| {
         matches!(line.split('=').next().map(str::trim), Some("public_url" | "listen"))
@@ -89,13 +89,13 @@ fn own_config(file: &Path, port: u16) -> Result<Config> {
 }
 
 /// Only into a database that has nobody in it, so that what was changed stays changed.
-fn seed(db: &Db<'_>, data_dir: &DataDir) -> Result<()> {
+fn seed(act @ Act { db, .. }: &Act<'_>) -> Result<()> {
     if !db.users()?.is_empty() {
         return Ok(());
     }
-    let (slug, now) = ("demo".parse()?, Time::now());
+    let slug = "demo".parse()?;
     for (email, name, role) in PEOPLE {
-        let user = users::add(db, &email.parse()?, Some(&name.parse()?), None, now)?;
+        let user = users::add(act, &email.parse()?, Some(&name.parse()?), None)?;
         match role {
             Some(Role::Owner) => {
                 let settings = WikiSettings {
@@ -103,11 +103,11 @@ fn seed(db: &Db<'_>, data_dir: &DataDir) -> Result<()> {
                     upstream: None,
                     levels: Levels::default(),
                 };
-                wikis::create(db, data_dir, &slug, user.id, &settings, now)?;
+                wikis::create(act, &slug, &user, &settings)?;
             }
             Some(role) => {
                 let grant = Grant { flags: role.flags(), approved: true };
-                grants::put(db, &wikis::find(db, &slug)?, &Subject::User(user.id), grant, now)?;
+                grants::put(act, &wikis::find(db, &slug)?, &Subject::User(user.id), grant)?;
             }
             None => {}
         }

@@ -4,8 +4,7 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Flags, Grant, Subject};
-use crate::clock::Time;
-use crate::manage::{self, explain, grants, wikis};
+use crate::manage::{Act, explain, grants, wikis};
 use crate::names::Slug;
 
 #[derive(clap::Args)]
@@ -43,23 +42,19 @@ pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
     let GrantArgs { slug, subject, role, unapproved } = args;
     platform.refresh_handle(subject)?;
     let grant = Grant { flags: *role, approved: !unapproved };
-    let stored = platform.store.write_blocking(|db| {
-        grants::put(db, &wikis::find(db, slug)?, subject, grant, Time::now())
-    })?;
+    let stored =
+        platform.change(|act| grants::put(act, &wikis::find(act.db, slug)?, subject, grant))?;
     let approval = if *unapproved { " (not approved)" } else { "" };
     let when = if stored.is_invitation() { ", from their next sign-in" } else { "" };
     say(format!("Granted {}{approval} on {slug} to {subject}{when}.", role.describe()));
     Ok(())
 }
 
-pub fn revoke(
-    RevokeArgs { slug, subject }: &RevokeArgs,
-    Platform { store, .. }: &Platform,
-) -> Result<()> {
-    let left = store.write_blocking(|db| -> manage::Result<Flags> {
-        grants::revoke(db, &wikis::find(db, slug)?, subject)?;
+pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) -> Result<()> {
+    let left = platform.change(|act @ Act { db, .. }| {
+        grants::revoke(act, &wikis::find(db, slug)?, subject)?;
         let Some(user) = db.user_named(subject)? else { return Ok(Flags::empty()) };
-        Ok(explain::for_user(&wikis::find(db, slug)?, &user).flags)
+        Ok(explain::for_user(act, &wikis::find(db, slug)?, &user)?.flags)
     })?;
     say(format!("Revoked the grant of {subject} on {slug}."));
     if !left.is_empty() {
@@ -70,11 +65,12 @@ pub fn revoke(
 
 pub fn explain(
     ExplainArgs { slug, user, listing }: &ExplainArgs,
-    Platform { store, .. }: &Platform,
+    Platform { config, store }: &Platform,
 ) -> Result<()> {
     let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
-    let found = store
-        .read_blocking(|db| explain::for_subject(db, &wikis::find(db, slug)?, who.as_ref()))?;
+    let found = store.read_blocking(|db| {
+        explain::for_subject(&Act::new(db, config, None), &wikis::find(db, slug)?, who.as_ref())
+    })?;
     if listing.json {
         say(format!(
             "{:#}",

@@ -16,6 +16,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::config::Config;
+use crate::manage::{self, Act};
 use crate::server;
 use crate::store::Store;
 
@@ -46,7 +47,7 @@ enum Command {
     /// Add, list, disable and sign out users
     #[command(subcommand)]
     User(users::Command),
-    /// Create, list, change and delete wikis
+    /// Create, list, change, delete and restore wikis
     #[command(subcommand)]
     Wiki(wikis::Command),
     /// Give someone a role in a wiki, in place of the grant that they had
@@ -76,6 +77,10 @@ struct Platform {
 }
 
 impl Platform {
+    fn change<T>(&self, job: impl FnOnce(&Act<'_>) -> manage::Result<T>) -> manage::Result<T> {
+        self.store.write_blocking(|db| job(&Act::new(db, &self.config, None)))
+    }
+
     fn refresh_handle(&self, subject: &crate::access::Subject) -> anyhow::Result<()> {
         if !matches!(subject, crate::access::Subject::Handle(_)) {
             return Ok(());

@@ -7,7 +7,7 @@ use crate::access::{Role, Subject};
 use crate::clock::{Time, days};
 use crate::identity::wiki_token;
 use crate::manage::tokens::{self, NewToken};
-use crate::manage::{self, grants, users, wikis};
+use crate::manage::{self, Act, grants, users, wikis};
 use crate::names::{DisplayName, Slug};
 
 #[derive(clap::Subcommand)]
@@ -45,26 +45,17 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
+pub fn run(command: Command, platform @ Platform { store, .. }: &Platform) -> Result<()> {
     match command {
         Command::Create { slug, user, role, name, expires_in } => {
             let (minted, now) = (wiki_token::mint()?, Time::now());
             let new =
                 NewToken { name, role, expires_at: expires_in.map(|count| now + days(count)) };
-            store.write_blocking(|db| {
-                let wiki = wikis::find(db, &slug)?;
-                let first_owner = db.owners(wiki.id)?.first().copied().map(Subject::User);
+            platform.change(|act @ Act { db, .. }| {
+                let first_owner = wikis::find(db, &slug)?.holder.map(Subject::User);
                 let who = user.or(first_owner).context("the wiki has no owner; name a --user")?;
                 let user = users::find_or_add_named(db, &who, now)?;
-                tokens::create(
-                    db,
-                    &config.auth.admission,
-                    &wikis::find(db, &slug)?,
-                    &user,
-                    new,
-                    &minted,
-                    now,
-                )
+                tokens::create(act, &wikis::find(db, &slug)?, &user, new, &minted)
             })?;
             say(minted.text.expose());
         }
@@ -96,9 +87,9 @@ pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()
             let given = words.pop().unwrap_or_default();
             let id = wiki_token::split(given.trim()).map_or(given.trim(), |(id, _)| id);
             let slug: Option<Slug> = words.pop().map(|slug| slug.parse()).transpose()?;
-            let token = store.write_blocking(|db| {
+            let token = platform.change(|act @ Act { db, .. }| {
                 let wiki = slug.map(|slug| wikis::find(db, &slug)).transpose()?;
-                tokens::revoke(db, wiki.as_ref(), id)
+                tokens::revoke(act, wiki.as_ref(), id)
             })?;
             say(format!("Revoked token {}.", token.id));
         }

@@ -4,10 +4,9 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
-use crate::clock::Time;
-use crate::manage::{self, users};
+use crate::manage::{self, Act, users};
 use crate::names::{DisplayName, Email};
-use crate::store::{Db, User};
+use crate::store::User;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -28,7 +27,7 @@ pub enum Command {
     Disable(Who),
     /// Let a disabled user in again
     Enable(Who),
-    /// End a user's sessions, in every browser
+    /// End a user's sessions in every browser, and disconnect their OAuth clients
     SignOut(Who),
     /// Forget the provider accounts of a user, so that a new one with their address can sign in
     Unlink(Who),
@@ -40,20 +39,24 @@ pub struct Who {
     user: Subject,
 }
 
-pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()> {
-    let change = |who: Who, done: &str, change: &dyn Fn(&Db<'_>, &User) -> manage::Result<()>| {
-        let user = store.write_blocking(|db| {
-            let user = users::find(db, &who.user)?;
-            change(db, &user).map(|()| user)
+pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
+    let change = |who: Who, done: &str, change: &dyn Fn(&Act<'_>, &User) -> manage::Result<()>| {
+        let user = platform.change(|act| {
+            let user = users::find(act.db, &who.user)?;
+            change(act, &user).map(|()| user)
         })?;
         say(format!("{} is {done}.", user.label()));
         Ok(())
     };
     match command {
         Command::Add { email, name, plan } => {
-            let user = store.write_blocking(|db| {
-                users::add(db, &email, name.as_ref(), plan.as_deref(), Time::now())
-            })?;
+            let user =
+                platform.change(|act| users::add(act, &email, name.as_ref(), plan.as_deref()))?;
+            if let Some(plan) = plan.filter(|plan| !config.plans.named.contains_key(plan)) {
+                eprintln!(
+                    "ottergate: the config has no [plans.{plan}], so the default plan applies"
+                );
+            }
             say(format!("{email} is user {}, named {}.", user.id, user.name()));
             Ok(())
         }
@@ -73,14 +76,12 @@ pub fn run(command: Command, Platform { config, store }: &Platform) -> Result<()
             Ok(())
         }
         Command::Disable(who) => {
-            change(who, "disabled", &|db, user| users::set_disabled(db, user, true))
+            change(who, "disabled", &|act, user| users::set_disabled(act, user, true))
         }
         Command::Enable(who) => {
-            change(who, "enabled", &|db, user| users::set_disabled(db, user, false))
+            change(who, "enabled", &|act, user| users::set_disabled(act, user, false))
         }
         Command::Unlink(who) => change(who, "unlinked and signed out", &users::unlink),
-        Command::SignOut(who) => change(who, "signed out everywhere", &|db, user| {
-            Ok(db.delete_sessions_of(user.id).map(drop)?)
-        }),
+        Command::SignOut(who) => change(who, "signed out everywhere", &users::sign_out),
     }
 }

@@ -1,6 +1,6 @@
 use std::io::IsTerminal;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::Platform;
@@ -8,8 +8,8 @@ use super::output::{Listing, say};
 use crate::access::{Level, Levels, Subject, Visibility};
 use crate::clock::Time;
 use crate::config::Config;
-use crate::manage::{self, grants, users, wikis};
-use crate::names::{DisplayName, Slug, Upstream};
+use crate::manage::{self, domains, grants, users, wikis};
+use crate::names::{DisplayName, Domain, Slug, Upstream};
 use crate::store::{Db, Wiki, WikiSettings};
 
 #[derive(clap::Subcommand)]
@@ -35,8 +35,32 @@ pub enum Command {
         /// Run the wiki here instead of forwarding to an upstream
         #[arg(long, conflicts_with = "upstream")]
         no_upstream: bool,
+        /// Also serve it at this domain, with no proof by DNS
+        #[arg(long, value_parser = domains::parse)]
+        domain: Vec<Domain>,
+        /// Stop serving it at this domain
+        #[arg(long, value_name = "DOMAIN", value_parser = domains::parse)]
+        remove_domain: Vec<Domain>,
     },
-    /// Delete a wiki; its folder is moved to data_dir/deleted
+    /// Shut everyone out of a wiki, and keep all that it holds
+    Disable {
+        /// The wiki
+        slug: Slug,
+    },
+    /// Open a disabled wiki again
+    Enable {
+        /// The wiki
+        slug: Slug,
+    },
+    /// Bring back the wiki that was last deleted under this slug
+    Restore {
+        /// The slug that it had
+        slug: Slug,
+        /// Give it this slug instead
+        #[arg(long = "as", value_name = "SLUG")]
+        new_slug: Option<Slug>,
+    },
+    /// Delete a wiki; it can be restored for 30 days
     Delete {
         /// The wiki
         slug: Slug,
@@ -98,9 +122,9 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 upstream: None,
                 levels: Levels::default(),
             };
-            let wiki = store.write_blocking(|db| {
-                let owner = users::find_or_add_named(db, &owner, now)?;
-                wikis::create(db, &config.data_dir, &slug, owner.id, &settings.over(defaults), now)
+            let wiki = platform.change(|act| {
+                let owner = users::find_or_add_named(act.db, &owner, now)?;
+                wikis::create(act, &slug, &owner, &settings.over(defaults))
             })?;
             say(format!(
                 "Created the {} wiki {slug} at {}",
@@ -113,18 +137,37 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
             let rows: manage::Result<Vec<Value>> = store.read_blocking(rows);
             listing.print(&rows?, &["slug", "visibility", "owners", "url", "upstream"]);
         }
-        Command::Set { slug, settings, no_upstream } => {
-            let wiki = store.write_blocking(|db| {
-                let wiki = wikis::find(db, &slug)?;
+        Command::Set { slug, settings, no_upstream, domain, remove_domain } => {
+            let wiki = platform.change(|act| {
+                let wiki = wikis::find(act.db, &slug)?;
+                remove_domain.iter().try_for_each(|name| domains::remove(act, &wiki, name))?;
+                domain.iter().try_for_each(|name| domains::verify(act, &wiki, name))?;
                 let mut settings = settings.over(wiki.settings());
                 settings.upstream.take_if(|_| no_upstream);
-                wikis::update(db, &config.data_dir, &wiki, &settings)
+                wikis::update(act, &wiki, &settings)
             })?;
             let Levels { read, write, attachments } = wiki.policy.levels;
             say(format!(
                 "{slug} is {}: read {read}, write {write}, attachments {attachments}.",
                 wiki.visibility()
             ));
+        }
+        Command::Disable { ref slug } | Command::Enable { ref slug } => {
+            let disabled = matches!(command, Command::Disable { .. });
+            platform
+                .change(|act| wikis::set_disabled(act, &wikis::find(act.db, slug)?, disabled))?;
+            say(format!("{slug} is {}.", if disabled { "disabled" } else { "enabled" }));
+        }
+        Command::Restore { slug, new_slug } => {
+            let wiki = platform.change(|act| {
+                let is_it = |wiki: &Wiki| wiki.slug == slug && wikis::is_restorable(wiki, now);
+                let wiki = act.db.deleted_wikis(None)?.into_iter().find(is_it);
+                let wiki = wiki.with_context(|| {
+                    format!("no wiki named {slug} was deleted in the last 30 days")
+                })?;
+                wikis::restore(act, &wiki, new_slug.as_ref().unwrap_or(&slug))
+            })?;
+            say(format!("Restored {slug} at {}", config.wiki_url(&wiki.slug)));
         }
         Command::Delete { slug, yes } => {
             let wiki = store.read_blocking(|db| wikis::find(db, &slug))?;
@@ -133,10 +176,12 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 let typed = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
                 ensure!(typed.trim() == slug.as_str(), "that is not its slug; nothing was deleted");
             }
-            match wikis::delete(store, &config.data_dir, &wiki, now)? {
-                Some(kept) => {
-                    say(format!("Deleted {slug}. Its files are kept in {}", kept.display()))
-                }
+            let quiet = wikis::quiet(&config.data_dir, &wiki)?;
+            match platform.change(|act| wikis::delete(act, &wiki, &quiet))? {
+                Some(kept) => say(format!(
+                    "Deleted {slug}. Its files are kept for 30 days in {}",
+                    kept.display()
+                )),
                 None => say(format!("Deleted {slug}.")),
             }
         }
@@ -151,9 +196,12 @@ fn row(db: &Db<'_>, config: &Config, wiki: &Wiki) -> manage::Result<Value> {
         all.push(json!({ "subject": label, "role": grant.flags.describe(), "flags": grant.flags, "approved": grant.approved }));
         owners.extend(grant.makes_owner().then_some(label));
     }
+    let verified = db.domains(wiki.id)?.into_iter().filter(|domain| domain.verified);
+    let domains: Vec<Domain> = verified.map(|domain| domain.name).collect();
     Ok(json!({
         "slug": wiki.slug, "name": wiki.name, "url": config.wiki_url(&wiki.slug).to_string(),
         "visibility": wiki.visibility(), "levels": wiki.policy.levels, "owners": owners, "grants": all,
         "upstream": wiki.upstream.as_ref().map(Upstream::to_string), "created_at": wiki.created_at,
+        "plan": config.plan_of(wiki).name, "disabled": wiki.disabled, "domains": domains,
     }))
 }

@@ -6,12 +6,15 @@ use super::providers::{Protocol, Provider};
 use super::section::Section;
 use crate::access::{Admission, Subject};
 use crate::names::{Email, Invalid, PublicUrl};
+use crate::store::{Identity, User};
 
 pub struct Auth {
     pub dev_mode: bool,
     /// The people whom the dev picker offers.
     pub dev_people: Vec<Email>,
     pub admission: Admission,
+    /// Who may create wikis in the dashboard, beside the operators.
+    creators: Vec<Subject>,
     pub providers: Vec<Provider>,
 }
 
@@ -29,6 +32,9 @@ impl Auth {
             Subject::Email(email) if dev_mode => Some(email.clone()),
             _ => None,
         };
+        let is_set = section.has("wiki_creators");
+        let mut creators = section.list_with("wiki_creators", str::parse);
+        creators.extend((!is_set).then_some(Subject::Everyone));
         let auth = Self {
             dev_mode,
             dev_people: allow.iter().filter_map(email).collect(),
@@ -38,6 +44,7 @@ impl Auth {
                 invited: section.flag("allow_invited", false),
                 open: section.flag("open_signup", false),
             },
+            creators,
             providers: section.tables("providers").into_iter().filter_map(Provider::read).collect(),
         };
         if dev_mode {
@@ -54,8 +61,7 @@ impl Auth {
                     .problem("providers", format!("two have the id {}; rename one", provider.id));
             }
         }
-        let has_atproto =
-            self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)));
+        let has_atproto = self.has_atproto();
         if has_atproto && url.is_some_and(|url| !url.is_https() && !url.is_local()) {
             section.problem("providers", "atproto needs a public_url with https, or on localhost");
         }
@@ -68,8 +74,25 @@ impl Auth {
     }
 
     /// Whether what a user was given after signing in by `provider` still holds.
-    pub fn still_admits(&self, user: &crate::store::User, provider: &str) -> bool {
+    pub fn still_admits(&self, user: &User, provider: &str) -> bool {
         !user.disabled && self.offers(provider) && self.admission.admits(&user.standing)
+    }
+
+    pub fn may_create_wikis(&self, user: &User) -> bool {
+        self.admission.is_operator(&user.standing)
+            || user.standing.names.iter().any(|name| self.creators.contains(name))
+    }
+
+    /// The id and name of the way in that an account belongs to, if it is still offered.
+    pub fn way_in_for(&self, identity: &Identity) -> Option<(&str, String)> {
+        let provider = self.providers.iter().find(|one| one.authority() == identity.provider);
+        let is_dev = self.dev_mode && identity.provider == Self::DEV_PROVIDER;
+        let dev = is_dev.then(|| (Self::DEV_PROVIDER, "Dev mode".into()));
+        provider.map(|one| (one.id.as_str(), one.name.to_string())).or(dev)
+    }
+
+    pub fn has_atproto(&self) -> bool {
+        self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)))
     }
 
     pub fn ensure_a_way_in(&self) -> anyhow::Result<()> {
@@ -84,8 +107,7 @@ impl Auth {
     /// Settings that are valid, but unlikely to be what was meant.
     pub fn doubts(&self) -> Vec<String> {
         let Admission { allow, operators, invited, open } = &self.admission;
-        let has_atproto =
-            self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)));
+        let has_atproto = self.has_atproto();
         let unusable = |subject: &Subject| match subject {
             Subject::Handle(handle) if !has_atproto => Some(format!(
                 "auth lists {handle} as an ATProto handle, but has no such provider; for every \

@@ -2,6 +2,7 @@
 
 mod auth;
 mod oauth;
+mod plans;
 mod providers;
 mod section;
 mod text;
@@ -20,9 +21,12 @@ pub use providers::{
 use section::{Reader, Section};
 pub use text::read as read_text;
 
+use crate::clock::days;
 use crate::data_dir::DataDir;
 use crate::names::{Invalid, PublicUrl, Slug, word_enum};
+use crate::plans::{Plan, Plans};
 use crate::secret::Secret;
+use crate::store::Wiki;
 
 pub const DEFAULT_FILE: &str = "ottergate.toml";
 
@@ -33,6 +37,8 @@ pub struct Config {
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
     pub auth: Auth,
+    pub plans: Plans,
+    pub audit_retention: Duration,
     pub oauth: OAuth,
     pub api: Api,
     pub otterwiki: Otterwiki,
@@ -123,6 +129,8 @@ impl Config {
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen);
+        let plans = plans::read(&mut root);
+        let audit_retention = days(root.section("audit").number("retention_days", 1..=36_500, 365));
         let oauth = OAuth::read(root.section("oauth"), &auth);
         let api = Api::read(root.section("api"));
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
@@ -137,6 +145,8 @@ impl Config {
             root_wiki,
             trusted_proxies,
             auth,
+            plans,
+            audit_retention,
             oauth,
             api,
             otterwiki,
@@ -157,8 +167,16 @@ impl Config {
                 "an IP address has no subdomains for wikis; use a name, or set root_wiki".into(),
             );
         }
+        if !self.plans.named.is_empty() && !self.plans.named.contains_key(&self.plans.default.name)
+        {
+            doubts.push("there are plans but no default_plan, so new users have no limits".into());
+        }
         doubts.extend(self.auth.doubts());
         doubts
+    }
+
+    pub fn plan_of(&self, wiki: &Wiki) -> &Plan {
+        self.plans.get(wiki.plan.as_deref())
     }
 
     /// Where people open a wiki.

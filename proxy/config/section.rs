@@ -155,6 +155,25 @@ impl<'a> Section<'a> {
         (1..).zip(items.iter().filter_map(Value::as_table)).map(section).collect()
     }
 
+    /// The tables below this one that the file has, or that a variable sets one of `keys` in.
+    pub fn names_of_tables(&self, keys: &[&str]) -> Vec<String> {
+        let mut names: Vec<String> = self.table.keys().cloned().collect();
+        for variable in self.reader.environment.borrow().keys() {
+            let rest = variable.strip_prefix(&self.variable("")).map(str::to_lowercase);
+            let name =
+                keys.iter().find_map(|key| rest.as_ref()?.strip_suffix(key)?.strip_suffix('_'));
+            let is_new =
+                |name: &&str| names.iter().all(|one| self.variable(one) != self.variable(name));
+            names.extend(name.filter(is_new).map(str::to_owned));
+        }
+        names
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+            || self.reader.environment.borrow().contains_key(&self.variable(key))
+    }
+
     /// Leaves the other keys unjudged, when a problem has hidden which are known.
     pub fn abandon(&mut self) {
         self.table.clear();

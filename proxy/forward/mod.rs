@@ -4,6 +4,8 @@ mod request_headers;
 mod response_headers;
 mod upstream;
 
+use std::sync::Arc;
+
 use axum::response::Response;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
@@ -11,20 +13,28 @@ use upstream::Upstreams;
 
 use crate::access::Flags;
 use crate::config::Config;
+use crate::pages::{Desk, Growth, Pages, Reader};
 use crate::permit::Permit;
 use crate::route::{Action, Target};
-use crate::spool::{Payload, Spool};
-use crate::supervisor::{self, Effect, Job, Supervisor};
+use crate::spool::{self, Payload, Spool};
+use crate::supervisor::{self, Effect, Job, Supervisor, Vet};
 use crate::web::Refusal;
 
 pub struct Forwarder {
+    config: Arc<Config>,
+    pages: Arc<Pages>,
     supervisor: Supervisor,
     upstreams: Upstreams,
 }
 
 impl Forwarder {
-    pub fn new(config: &Config, tls: rustls::ClientConfig, supervisor: Supervisor) -> Self {
-        Self { supervisor, upstreams: Upstreams::new(tls, config.workers.timeout) }
+    pub fn new(
+        config: Arc<Config>,
+        tls: rustls::ClientConfig,
+        supervisor: Supervisor,
+        pages: Arc<Pages>,
+    ) -> Self {
+        Self { supervisor, upstreams: Upstreams::new(tls, config.workers.timeout), config, pages }
     }
 
     pub async fn forward(
@@ -75,7 +85,10 @@ impl Forwarder {
         }
 
         let author = permit.author();
-        let job = Job { wiki: permit.wiki().clone(), effect, author, head, body };
+        let is_limited =
+            effect != Effect::Read && self.config.plan_of(permit.wiki()).limits_content();
+        let vet = is_limited.then(|| quota(self.pages.clone(), permit.clone()));
+        let job = Job { wiki: permit.wiki().clone(), effect, author, head, body, vet };
         Err(match self.supervisor.run(job).await {
             Ok(response) => match own_words(permit, &response) {
                 None => return Ok(response.map(Spool::into_body)),
@@ -85,12 +98,28 @@ impl Forwarder {
                 Refusal::BUSY.retry_after(std::time::Duration::from_secs(2))
             }
             Err(supervisor::Error::Down { retry_in }) => Refusal::WIKI_DOWN.retry_after(retry_in),
+            Err(supervisor::Error::Refused(refusal)) => refusal,
             Err(supervisor::Error::TimedOut) => Refusal::TIMED_OUT,
             Err(supervisor::Error::Died) if effect == Effect::Read => Refusal::WIKI_UNREACHABLE,
             Err(supervisor::Error::Died) => Refusal::WRITE_INTERRUPTED,
             Err(supervisor::Error::Failed(error)) => error.into(),
         })
     }
+}
+
+fn quota(pages: Arc<Pages>, permit: Permit) -> Vet {
+    Box::new(move |estimate| {
+        let (pages, permit) = (pages.clone(), permit.clone());
+        Box::pin(async move {
+            let text = spool::collect(estimate.into_body(), 16 << 20).await?;
+            let files: Option<Vec<Growth>> =
+                serde_json::from_slice(&text).map_err(anyhow::Error::from)?;
+            let Some(files) = files else { return Ok(()) };
+            // It only reads: the supervisor has the write lock.
+            let check = move |wiki: &Desk<'_>| wiki.check_quota(&files, None);
+            Ok(pages.run(&permit, Flags::READ, Reader::Script, check).await?)
+        })
+    })
 }
 
 /// Otterwiki's bare error pages offer no way forward, so they are told again as ours.

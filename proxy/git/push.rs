@@ -10,7 +10,7 @@ use super::packets::{self, FLUSH};
 use super::{NOT_SMART, Turn, announce};
 use crate::access::Flags;
 use crate::config::Config;
-use crate::pages::{self, Desk, Pages, Reader};
+use crate::pages::{self, Desk, Growth, Pages, Reader};
 use crate::permit::Permit;
 use crate::repository::{Incoming, Rejection};
 use crate::web::Refusal;
@@ -61,7 +61,8 @@ pub async fn receive(
         let verdict = target(&commands, &branch, head).and_then(|to| {
             let incoming = Incoming::receive(&git, &folder, &scratch, request)?;
             let changes = incoming.vet(head, to, max_bytes)?;
-            Ok((incoming, to, changes))
+            let growth = Growth::of(&changes, |entry| incoming.objects().size(entry.id));
+            Ok((incoming.size(), incoming, to, changes, growth.map_err(anyhow::Error::from)?))
         });
         Ok::<_, Refusal>((commands, has_bands, verdict))
     };
@@ -75,11 +76,15 @@ pub async fn receive(
     let refusal = match verdict {
         Err(Rejection::Failed(error)) => return Err(error.into()),
         Err(Rejection::Refused(why)) => Some(why),
-        Ok((incoming, to, changes)) => {
+        Ok((pack, incoming, to, changes, growth)) => {
             let mut incoming = Some(incoming);
             let apply = move |wiki: &Desk<'_>| {
                 if wiki.head != head {
                     return Ok(Some(BEHIND.to_owned()));
+                }
+                match wiki.check_quota(&growth, Some(pack)) {
+                    Err(pages::Error::Refused(limit)) => return Ok(Some(limit.to_string())),
+                    verdict => verdict?,
                 }
                 if !crate::repository::is_clear_for(&wiki.objects, &changes)? {
                     return Err(pages::Error::Untidy);

@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Journey, Login, browser};
 use crate::clock::{MINUTE, Time};
+use crate::manage::Act;
 use crate::names::{SessionId, WikiId};
 use crate::route::{ReturnTo, Site, login_url};
 use crate::secret::{Digest, Secret};
-use crate::store::Ticket;
+use crate::store::{Db, Ticket};
 use crate::web::{Refusal, Visit, redirect};
 
 /// Ends the mark of a second try, so that a browser without cookies does not go round for ever.
@@ -122,8 +123,23 @@ pub async fn finish(
     }
     let secret = Secret::generate();
     let digest = secret.digest();
-    let user =
-        login.store.write(move |db| db.add_cookie(session, wiki, digest)).await?.ok_or(USED_UP)?;
+    let (config, entered) = (login.config.clone(), here.wiki.clone());
+    let enter = move |db: &Db<'_>| {
+        let id = db.add_cookie(session, wiki, digest)?;
+        // Owners learn of those whom they gave access, and not of every reader of a public wiki.
+        if let Some((user, wiki)) = id.map(|id| db.user(id)).transpose()?.flatten().zip(entered)
+            && user.subjects.iter().any(|subject| wiki.policy.grants.contains_key(subject))
+        {
+            Act::new(db, &config, Some(&user)).note(
+                Some(&wiki),
+                false,
+                "wiki.sign-in",
+                "Signed in",
+            )?;
+        }
+        Ok::<_, Refusal>(id)
+    };
+    let user = login.store.write(enter).await?.ok_or(USED_UP)?;
     let mut response = redirect(&rest);
     response.headers_mut().append(SET_COOKIE, login.sessions.cookie(here, user, secret, now)?);
     Ok(response)

@@ -23,7 +23,7 @@ use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Sessions;
 use crate::manage::{
-    self,
+    self, Act,
     sign_in::{self, Verdict, Vouched},
 };
 use crate::names::{SessionId, UserId};
@@ -145,8 +145,13 @@ impl Login {
         journey: &Journey,
     ) -> Result<Response, Refusal> {
         let (config, identity) = (self.config.clone(), vouched.identity.clone());
+        let detail = format!("Signed in by {provider}, from {}", visit.target.client.address);
         let judge = move |db: &store::Db<'_>| {
-            sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())
+            let verdict = sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())?;
+            if let Verdict::Admitted(user) = &verdict {
+                Act::new(db, &config, Some(user)).note(None, false, "sign-in", detail)?;
+            }
+            Ok(verdict)
         };
         match self.store.write(judge).await {
             Ok(Verdict::Admitted(user)) => {

@@ -14,7 +14,7 @@ use serde_json::Value;
 use super::{Journey, Login, browser};
 use crate::clock::Time;
 use crate::identity::csrf;
-use crate::manage::sign_in;
+use crate::manage::{Act, sign_in};
 use crate::names::SessionId;
 use crate::providers::{self, CALLBACK_PATH, Challenge, Provider, Start};
 use crate::secret::{Digest, Secret};
@@ -151,10 +151,16 @@ async fn arrive(
     };
     let session =
         visit.principal.session().filter(|session| session.id() == asker).ok_or(OTHER_BROWSER)?;
-    let (user, config) = (session.user().id, login.config.clone());
+    let (user, linker, config) = (session.user().id, session.user().clone(), login.config.clone());
     login
         .store
-        .write(move |db| sign_in::link(db, &config.auth.admission, user, &vouched, Time::now()))
+        .write(move |db| {
+            sign_in::link(db, &config.auth.admission, user, &vouched, Time::now())?;
+            let detail = format!("Linked {}", vouched.identity.label());
+            let noted =
+                Act::new(db, &config, Some(&linker)).note(None, false, "account.link", detail);
+            noted.map_err(crate::manage::Error::from)
+        })
         .await?;
     tracing::info!(user = user.0, provider = attempt.provider, "linked an account");
     login.send_on(visit.site(), asker, &attempt.journey).await

@@ -24,7 +24,7 @@ pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json<Value> {
             "operator": login.config.auth.admission.is_operator(&user.standing),
         });
         if let Some(wiki) = &visit.site().wiki {
-            answer["permissions"] = json!(access::decide(&wiki.policy, visit.principal.caller()));
+            answer["permissions"] = json!(access::decide(&wiki.policy, visit.caller()));
         }
     }
     if let Some(session) = visit.principal.session() {

@@ -1,8 +1,8 @@
 //! What someone may do in a wiki, and why, in words.
 
-use super::{Result, users};
+use super::{Act, Result, seats, users};
 use crate::access::{self, Caller, Flags, Level, Step, Subject};
-use crate::store::{Db, User, Wiki};
+use crate::store::{User, Wiki};
 
 pub struct Explanation {
     pub flags: Flags,
@@ -10,13 +10,14 @@ pub struct Explanation {
 }
 
 /// `None` is a visitor who is not signed in.
-pub fn for_subject(db: &Db<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Explanation> {
+pub fn for_subject(act: &Act<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Explanation> {
+    let db = act.db;
     let Some(who) = who else { return Ok(in_words(wiki, Caller::Anonymous, "")) };
     let mut subjects = vec![who.clone(), Subject::Everyone];
     match (db.user_named(who)?, who) {
         (None, Subject::Email(email)) => subjects.push(Subject::Domain(email.domain())),
         (None, Subject::Handle(_) | Subject::Did(_)) => {}
-        _ => return Ok(for_user(wiki, &users::find(db, who)?)),
+        _ => return for_user(act, wiki, &users::find(db, who)?),
     }
     let mut explanation = in_words(wiki, Caller::Person(&subjects), "");
     explanation
@@ -25,17 +26,28 @@ pub fn for_subject(db: &Db<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Ex
     Ok(explanation)
 }
 
-pub fn for_user(wiki: &Wiki, user: &User) -> Explanation {
+pub fn for_user(act: &Act<'_>, wiki: &Wiki, user: &User) -> Result<Explanation> {
+    let nothing = |why: &str| Ok(Explanation { flags: Flags::empty(), rules: vec![why.into()] });
     if user.disabled {
-        return Explanation {
-            flags: Flags::empty(),
-            rules: vec!["Their account is disabled.".into()],
-        };
+        return nothing("Their account is disabled.");
     }
-    in_words(wiki, Caller::Person(&user.subjects), &user.label())
+    let person = Caller::Person(&user.subjects);
+    if access::needs_seat(&wiki.policy, &user.subjects) && !act.db.has_seat(wiki.id, user.id)? {
+        let taken = seats::count(act.db, wiki)?;
+        if let Err(breach) = act.config.plan_of(wiki).check_collaborators(taken, taken + 1) {
+            let mut explanation = in_words(wiki, person.without_shared_grants(), "");
+            let why = format!("A grant to many covers them, but has no room. {}.", breach.limit);
+            explanation.rules.insert(0, why);
+            return Ok(explanation);
+        }
+    }
+    Ok(in_words(wiki, person, &user.label()))
 }
 
 fn in_words(wiki: &Wiki, caller: Caller<'_>, user: &str) -> Explanation {
+    if wiki.disabled {
+        return Explanation { flags: Flags::empty(), rules: vec!["The wiki is disabled.".into()] };
+    }
     let mut rules = Vec::new();
     let flags = access::explain(&wiki.policy, caller, |step| {
         rules.push(match step {

@@ -27,7 +27,7 @@ pub async fn answer(
     mut head: Parts,
     body: Spool,
 ) -> Result<Response, Refusal> {
-    let (body, _room) = json::load(body).await?;
+    let (body, _room) = json::load(body, permit.wiki().id).await?;
     if let Some(needs) = needs_of(&permit, &body).filter(|needs| permit.could_step_up_to(*needs)) {
         return Err(permit.refusal_of(needs));
     }

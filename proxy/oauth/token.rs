@@ -22,6 +22,7 @@ use super::redirect_uri::RedirectUri;
 use crate::access::{self, Caller, Scope};
 use crate::clock::Time;
 use crate::config::Auth;
+use crate::manage::{Act, users};
 use crate::names::{DisplayName, WikiId};
 use crate::route::Site;
 use crate::secret::{Digest, Secret, hex, random};
@@ -66,12 +67,17 @@ pub async fn issue(
         "authorization_code" => {
             let (code, verifier) = (Digest::of(required("code")?), required("code_verifier")?);
             let back = fields.get("redirect_uri").map(str::to_owned);
-            let job = move |db: &Db<'_>| redeem(db, &config.auth, &claim, code, &verifier, back);
+            let job = move |db: &Db<'_>| {
+                redeem(&Act::new(db, &config, None), &claim, code, &verifier, back)
+            };
             server.store.write(job).await??
         }
         "refresh_token" => {
             let token = required("refresh_token")?;
-            server.store.write(move |db| refresh(db, &config.auth, &claim, &token)).await??
+            server
+                .store
+                .write(move |db| refresh(&Act::new(db, &config, None), &claim, &token))
+                .await??
         }
         _ => return Err(Error::new("unsupported_grant_type", "Use a code or a refresh token.")),
     };
@@ -95,17 +101,17 @@ fn wrong_wiki() -> Error {
 }
 
 fn redeem(
-    db: &Db<'_>,
-    auth: &Auth,
+    act: &Act<'_>,
     claim: &Claim,
     code: Digest,
     verifier: &str,
     redirect_uri: Option<String>,
 ) -> Outcome {
+    let (db, auth) = (act.db, &act.config.auth);
     let Some(given) = db.redeem_ticket::<Code>(code, claim.now)? else {
         // One of the two who had it is a thief, so what it gave is taken back.
         if let Some(consent) = db.consent_of_code(code)? {
-            revoke_consent(db, &consent, "its code was used twice")?;
+            users::disconnect(act, &consent, "its code was used twice")?;
         }
         return Ok(Err(bad_grant("The code is unknown, has expired or has been used.")));
     };
@@ -137,11 +143,14 @@ fn redeem(
     }
     let family = Secret::generate();
     db.insert_consent(&consent, code, family.digest())?;
-    tracing::info!(user = consent.user.0, client = %consent.client_name, "connected a client");
+    let (user, wiki) = (db.user(consent.user)?, db.wiki_with_id(consent.wiki)?);
+    let detail = format!("Connected {}, with {}", consent.client_name, consent.scope);
+    Act { actor: user.as_ref(), ..*act }.note(wiki.as_ref(), false, "consent.give", detail)?;
     next_refresh_token(db, consent, family.expose())
 }
 
-fn refresh(db: &Db<'_>, auth: &Auth, claim: &Claim, token: &str) -> Outcome {
+fn refresh(act: &Act<'_>, claim: &Claim, token: &str) -> Outcome {
+    let (db, auth) = (act.db, &act.config.auth);
     let family = family_of(token).unwrap_or_default();
     let Some(consent) = db.consent_of_family(Digest::of(family))? else {
         return Ok(Err(bad_grant("The refresh token is unknown or has been revoked.")));
@@ -150,7 +159,7 @@ fn refresh(db: &Db<'_>, auth: &Auth, claim: &Claim, token: &str) -> Outcome {
         return Ok(Err(fault));
     }
     if !db.use_refresh_token(&consent.id, Digest::of(token), claim.now)? {
-        revoke_consent(db, &consent, "a refresh token was used again")?;
+        users::disconnect(act, &consent, "a refresh token was used again")?;
         return Ok(Err(bad_grant("The refresh token had been used, so its family is revoked.")));
     }
     db.touch_consent(&consent.id, claim.now)?;
@@ -188,11 +197,6 @@ fn next_refresh_token(db: &Db<'_>, consent: Consent, family: &str) -> Outcome {
     Ok(Ok((consent, token)))
 }
 
-fn revoke_consent(db: &Db<'_>, consent: &Consent, why: &str) -> store::Result<()> {
-    tracing::info!(user = consent.user.0, client = %consent.client_name, why, "disconnected a client");
-    db.delete_consent(&consent.id)
-}
-
 /// Either kind of token ends its whole consent. An unknown one is no error.
 pub async fn revoke(
     State(server): State<Arc<Server>>,
@@ -203,6 +207,7 @@ pub async fn revoke(
     let token =
         fields.get("token").ok_or_else(|| Error::new("invalid_request", "token is missing."))?;
     let (family, id) = (family_of(token).map(Digest::of), server.access_tokens.consent_of(token));
+    let config = server.config.clone();
     let job = move |db: &Db<'_>| {
         let consent = match (family, id) {
             (Some(family), _) => db.consent_of_family(family)?,
@@ -213,7 +218,9 @@ pub async fn revoke(
             Some(consent) if consent.client_id != client_id => {
                 Err(bad_grant("It was issued to another client."))
             }
-            Some(consent) => Ok(revoke_consent(db, &consent, "the client asked")?),
+            Some(consent) => {
+                Ok(users::disconnect(&Act::new(db, &config, None), &consent, "the client asked")?)
+            }
             None => Ok(()),
         }
     };

@@ -48,10 +48,14 @@ impl Book {
 
     /// The page that Otterwiki shows at this path, or else a file that goes by the same name.
     pub(super) fn find(&self, path: &PagePath) -> Result<Option<Page>> {
-        match path.exact_file().map(|file| self.index.page_in(file)).transpose()?.flatten() {
-            None => Ok(self.index.page_at(&self.style.stem(path))?),
-            exact => Ok(exact),
+        let stem = self.style.stem(path);
+        // Cleaning a name twice can change it again, so the index may know the file by another.
+        for file in path.exact_file().into_iter().chain([format!("{stem}.md").as_str()]) {
+            if let Some(page) = self.index.page_in(file)? {
+                return Ok(Some(page));
+            }
         }
+        Ok(self.index.page_at(&stem)?)
     }
 
     pub(super) fn require(&self, path: &str) -> Result<Page> {

@@ -1,13 +1,13 @@
 //! Changes to several files, checked together and made in one commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Context;
 use git2::{ObjectType, Oid};
 
 use super::name::check_storable;
 use super::operation::Pen;
-use super::{Desk, Error, Result};
+use super::{Desk, Error, Growth, Result};
 use crate::repository::{self, Change, Entry, Move};
 
 const MAX_MESSAGE_BYTES: usize = 4096;
@@ -16,12 +16,12 @@ pub struct Draft<'a> {
     wiki: &'a Desk<'a>,
     files: BTreeMap<String, Option<Entry>>,
     /// Stored only once nothing can refuse the commit.
-    blobs: Vec<Vec<u8>>,
+    blobs: HashMap<Oid, Vec<u8>>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(wiki: &'a Desk<'a>) -> Self {
-        Self { wiki, files: BTreeMap::new(), blobs: Vec::new() }
+        Self { wiki, files: BTreeMap::new(), blobs: HashMap::new() }
     }
 
     /// What would be at `path`, were this committed.
@@ -45,7 +45,7 @@ impl<'a> Draft<'a> {
         }
         let id = Oid::hash_object(ObjectType::Blob, &content).map_err(anyhow::Error::from)?;
         self.set(path, Some(old.map_or(Entry::file(id), |old| Entry { id, ..old })));
-        self.blobs.push(content);
+        self.blobs.insert(id, content);
         Ok(())
     }
 
@@ -65,10 +65,15 @@ impl<'a> Draft<'a> {
         if changes.is_empty() {
             return Ok(None);
         }
+        let size = |entry: Entry| match self.blobs.get(&entry.id) {
+            Some(content) => Ok(content.len() as u64),
+            None => wiki.objects.size(entry.id),
+        };
+        wiki.check_quota(&Growth::of(&changes, size)?, None)?;
         if !repository::is_clear_for(&wiki.objects, &changes)? {
             return Err(Error::Untidy);
         }
-        for content in &self.blobs {
+        for content in self.blobs.values() {
             wiki.objects.write_blob(content)?;
         }
         let Pen { author, client, .. } = wiki.pen.context("a read tried to write")?;

@@ -13,6 +13,9 @@ use super::{Desk, Error, MAX_PAGE_BYTES, Reader, Result, attachments, indexer, l
 use crate::access::Flags;
 use crate::store::index::Page;
 
+/// All that a rename rewrites is in memory until it is committed.
+const MAX_REWRITTEN_BYTES: usize = 128 << 20;
+
 #[derive(Deserialize, JsonSchema)]
 pub struct WritePage {
     /// The page's path, like `Projects/Roadmap`. The characters `? | $ . ! # \` are dropped.
@@ -229,7 +232,7 @@ impl Operation for RenamePage {
         let mut draft = Draft::new(wiki);
         move_files(wiki, &mut draft, &page, &new)?;
 
-        let (mut updated_pages, mut warnings) = (Vec::new(), Vec::new());
+        let (mut updated_pages, mut warnings, mut rewritten) = (Vec::new(), Vec::new(), 0);
         let keeps_links = *old == new || wiki.is_shadowed(&page)?;
         for source in if keeps_links { Vec::new() } else { wiki.index.pages_linking_into(old)? } {
             let destination = moved(&source.facts.file, &page, &new);
@@ -241,6 +244,11 @@ impl Operation for RenamePage {
             let text = wiki.text_of(&source)?;
             let start = FrontMatter::of(&text.content).end;
             let content = links::retarget(&text.content, start, &wiki.style, old, typed.as_str());
+            rewritten += content.as_ref().map_or(0, String::len);
+            let too_much =
+                "The rewritten links would make the pages too large. Choose a shorter path.";
+            let content = content.filter(|_| rewritten <= MAX_REWRITTEN_BYTES);
+            let content = content.ok_or_else(|| Error::Invalid(too_much.into()))?;
             if text.is_a_guess() {
                 warnings.push(format!("{shown} is not UTF-8, so its links were left as they are."));
             } else if content != text.content && draft.get(file)?.is_some_and(|one| one.is_file()) {

@@ -124,6 +124,8 @@ impl Indexer<'_> {
         let size = target.map_or(Ok(0), |target| self.objects.size(target.id))?;
         self.index.put_file(file, entry, target.map(|target| target.id), size)?;
         match target.filter(|_| file.ends_with(".md")) {
+            // Its text is found through the page that it leads to.
+            Some(_) if entry.is_link() => self.add_page(file, "", None),
             Some(_) if size > MAX_PAGE_BYTES => self.add_page(file, "", Some(TOO_LARGE.into())),
             Some(target) => {
                 let text = Text::decode(self.objects.blob(target.id)?.content());

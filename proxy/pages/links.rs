@@ -96,8 +96,15 @@ fn link(content: &str, span: Range<usize>, is_wiki_link: bool, style: &Style) ->
     })
 }
 
-/// Points the links to the stem `old`, and to what is below it, at the path `new`.
-pub fn retarget(content: &str, start: usize, style: &Style, old: &str, new: &str) -> String {
+/// Points the links to the stem `old`, and to what is below it, at the path `new`. Returns `None`
+/// if the page would grow too large.
+pub fn retarget(
+    content: &str,
+    start: usize,
+    style: &Style,
+    old: &str,
+    new: &str,
+) -> Option<String> {
     let depth = old.split('/').count();
     let (mut result, mut position) = (String::with_capacity(content.len()), 0);
     for Link { span, is_wiki_link, .. } in links(content, start, style) {
@@ -113,8 +120,11 @@ pub fn retarget(content: &str, start: usize, style: &Style, old: &str, new: &str
             result.extend(utf8_percent_encode(new, IN_MARKDOWN));
         }
         position = span.start + end;
+        if (result.len() + content.len() - position) as u64 > super::MAX_PAGE_BYTES {
+            return None;
+        }
     }
-    result + &content[position..]
+    Some(result + &content[position..])
 }
 
 #[cfg(test)]
@@ -138,7 +148,7 @@ mod tests {
     fn retargeting_keeps_titles_anchors_and_what_is_below() {
         let page = "[[old]] [[Old|/OLD#x]] [[Older]] [[Old/Sub]] ![i](/Old/i.png?t) `[[Old]]`";
         assert_eq!(
-            retarget(page, 0, &Style::default(), "old", "New (1)"),
+            retarget(page, 0, &Style::default(), "old", "New (1)").unwrap(),
             "[[New (1)]] [[Old|/New (1)#x]] [[Older]] [[New (1)/Sub]] \
              ![i](/New%20%281%29/i.png?t) `[[Old]]`"
         );
@@ -149,7 +159,7 @@ mod tests {
 
         #[test]
         fn retargeting_a_name_to_itself_changes_nothing(page in r"(\[\[|\]\]|[\[\]()|/#`é \n]|a)*") {
-            prop_assert_eq!(retarget(&page, 0, &Style::default(), "a", "a"), page);
+            prop_assert_eq!(retarget(&page, 0, &Style::default(), "a", "a").unwrap(), page);
         }
     }
 }

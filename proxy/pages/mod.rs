@@ -15,12 +15,14 @@ mod links;
 mod name;
 mod operation;
 mod outline;
+mod quota;
 pub mod reading;
 mod shelf;
 mod text;
 mod words;
 
 pub use operation::{Callable, Desk, Reader};
+pub use quota::Growth;
 pub use shelf::Pages;
 
 use crate::store;

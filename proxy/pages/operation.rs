@@ -3,11 +3,10 @@
 use std::ops::Deref;
 
 use futures_util::future::BoxFuture;
-use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, Schema};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::book::Book;
 use super::{Error, Pages, Result};
@@ -15,6 +14,7 @@ use crate::access::Flags;
 use crate::config::Limits;
 use crate::permit::Permit;
 use crate::repository::{Author, Git, WriteGuard};
+use crate::web::schema::{self, Object as Arguments};
 
 /// The fields of an implementation are its arguments, and their comments are what callers read.
 pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
@@ -37,6 +37,8 @@ pub struct Desk<'a> {
     pub(super) pen: Option<&'a Pen>,
     pub(super) reader: Reader,
     pub(super) limits: &'a Limits,
+    pub(super) plan: &'a crate::plans::Plan,
+    pub(super) folder: &'a crate::repository::Folder,
 }
 
 /// What a job needs in order to write.
@@ -92,8 +94,6 @@ impl Window {
     }
 }
 
-type Arguments = Map<String, Value>;
-
 /// An operation, whatever its types.
 #[derive(Clone, Copy)]
 pub struct Callable {
@@ -107,11 +107,8 @@ impl Callable {
     pub const fn of<O: Operation>() -> Self {
         Self {
             needs: O::NEEDS,
-            input: || plain(settings().into_generator().into_root_schema_for::<O>()),
-            output: || {
-                let generator = settings().for_serialize().into_generator();
-                plain(generator.into_root_schema_for::<O::Output>())
-            },
+            input: schema::of_input::<O>,
+            output: schema::of_output::<O::Output>,
             call: |pages, permit, reader, arguments| {
                 Box::pin(call::<O>(pages, permit, reader, arguments))
             },
@@ -126,31 +123,9 @@ async fn call<O: Operation>(
     arguments: Arguments,
 ) -> Result<Value> {
     permit.require(O::NEEDS)?;
-    let operation: O =
-        serde_path_to_error::deserialize(Value::Object(arguments)).map_err(|error| {
-            let text: String = error.to_string().chars().take(300).collect();
-            Error::Invalid(format!("The arguments are not right: {text}."))
-        })?;
+    let operation: O = schema::read(arguments).map_err(Error::Invalid)?;
     let job = move |wiki: &Desk<'_>| {
         Ok(serde_json::to_value(operation.run(wiki)?).map_err(anyhow::Error::from)?)
     };
     pages.run(permit, O::NEEDS, reader, job).await
-}
-
-/// With no references, which some clients do not follow.
-fn settings() -> SchemaSettings {
-    SchemaSettings::draft2020_12().with(|settings| {
-        (settings.inline_subschemas, settings.meta_schema) = (true, None);
-        // Formats such as `uint` are schemars' own, and validators complain of them.
-        let drop_format = |schema: &mut Schema| drop(schema.remove("format"));
-        settings.transforms.push(Box::new(schemars::transform::RecursiveTransform(drop_format)));
-    })
-}
-
-fn plain(mut schema: Schema) -> Arguments {
-    let mut schema = std::mem::take(schema.ensure_object());
-    schema.remove("title");
-    schema.remove("description");
-    schema.entry("properties").or_insert_with(|| Map::new().into());
-    schema
 }

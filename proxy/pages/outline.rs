@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use pulldown_cmark::{Event, Parser, Tag, TagEnd};
 
+/// Whatever follows is part of the last one.
+const MAX_SECTIONS: usize = 5000;
+
 pub struct Section {
     /// Its heading, after those of the sections that it is in.
     pub path: Vec<String>,
@@ -18,6 +21,7 @@ pub fn sections(content: &str, start: usize) -> Vec<Section> {
     let mut heading = None;
     for (event, span) in Parser::new(&content[start..]).into_offset_iter() {
         match event {
+            Event::Start(Tag::Heading { .. }) if sections.len() == MAX_SECTIONS => break,
             Event::Start(Tag::Heading { .. }) => heading = Some(String::new()),
             Event::Text(text) | Event::Code(text) => {
                 heading.iter_mut().for_each(|heading| heading.push_str(&text));

@@ -15,7 +15,9 @@ use crate::access::Flags;
 use crate::config::Config;
 use crate::names::WikiId;
 use crate::permit::Permit;
+use crate::plans::Content;
 use crate::repository::{self, Author, Folder, Git, Locks};
+use crate::store::Wiki;
 use crate::store::index::Index;
 use crate::web::Refusal;
 
@@ -67,23 +69,40 @@ impl Pages {
         permit: &Permit,
         needs: Flags,
         reader: Reader,
-        mut job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+        job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         permit.require(needs)?;
+        self.run_in(permit.wiki().clone(), (needs != Flags::READ).then_some(permit), reader, job)
+            .await
+    }
+
+    /// What a wiki holds. It tells nothing of the pages, so it takes no permit.
+    pub async fn measure(&self, wiki: Arc<Wiki>) -> Result<Content> {
+        self.run_in(wiki, None, Reader::Script, |desk| desk.content(true)).await
+    }
+
+    async fn run_in<T: Send + 'static>(
+        &self,
+        wiki: Arc<Wiki>,
+        writer: Option<&Permit>,
+        reader: Reader,
+        mut job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let busy = || Refusal::BUSY.retry_after(Duration::from_secs(2));
-        let (place, folder) = (self.place_of(permit.wiki().id), self.folder(permit));
+        let place = self.place_of(wiki.id);
+        let folder = Folder::of(&self.config.data_dir, &wiki.slug, wiki.id);
         let _waiting = place.queue.try_acquire().map_err(|_| busy())?;
         let turn = async {
-            let guard = match needs {
-                Flags::READ => None,
-                _ => Some(self.locks.write(&folder).await?),
+            let guard = match writer {
+                None => None,
+                Some(_) => Some(self.locks.write(&folder).await?),
             };
             let book = place.book.clone().lock_owned().await;
             anyhow::Ok((guard, book, self.threads.clone().acquire_owned().await?))
         };
         let (guard, mut book, thread) =
             timeout(self.config.workers.timeout, turn).await.map_err(|_| busy())??;
-        let pen = guard.map(|guard| Pen {
+        let pen = guard.zip(writer).map(|(guard, permit)| Pen {
             git: self.git.clone(),
             guard,
             author: permit.author(),
@@ -107,7 +126,14 @@ impl Pages {
                     None => book.insert(Book::open(&folder, &index)?),
                 };
                 book.catch_up()?;
-                job(&Desk { book, pen: pen.as_ref(), reader, limits: &config.limits })
+                job(&Desk {
+                    book,
+                    pen: pen.as_ref(),
+                    reader,
+                    limits: &config.limits,
+                    plan: config.plan_of(&wiki),
+                    folder: &folder,
+                })
             };
             let outcome = match (attempt(&mut book), &pen) {
                 (Err(Error::Untidy), Some(pen)) => {

@@ -76,9 +76,33 @@ impl Folder {
         Ok(folder)
     }
 
+    /// The bytes in all of its files.
+    pub fn size(&self) -> u64 {
+        size_of(&self.path)
+    }
+
+    pub fn move_from(&self, source: &Path) -> Result<()> {
+        ensure!(!self.path.exists(), "{} is in the way; move it first", self.path.display());
+        fs::rename(source, &self.path).with_context(|| format!("cannot move {}", source.display()))
+    }
+
     pub fn move_to(&self, destination: &Path) -> Result<()> {
         make_private_dir(destination.parent().unwrap_or(destination))?;
         fs::rename(&self.path, destination)
             .with_context(|| format!("cannot move the wiki to {}", destination.display()))
     }
+}
+
+/// It follows no symlink, and skips what vanishes while it counts.
+pub(super) fn size_of(folder: &Path) -> u64 {
+    let (mut folders, mut bytes) = (vec![folder.to_owned()], 0);
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            match entry.metadata() {
+                Ok(found) if found.is_dir() => folders.push(entry.path()),
+                found => bytes += found.map_or(0, |file| file.len()),
+            }
+        }
+    }
+    bytes
 }

@@ -10,8 +10,10 @@ use git2::Oid;
 use tempfile::TempDir;
 
 use super::checkout::sync_folder_of;
-use super::objects::TooBig;
-use super::{Change, Folder, Git, Objects, names};
+use super::objects::{MAX_CHANGES, TooBig};
+use super::{Change, Entry, Folder, Git, Objects, names};
+
+const MAX_LINKS: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Rejection {
@@ -30,6 +32,27 @@ impl From<anyhow::Error> for Rejection {
 
 fn refuse<T>(why: impl Into<String>) -> Result<T, Rejection> {
     Err(Rejection::Refused(why.into()))
+}
+
+fn within_budget(touched: usize) -> Result<(), Rejection> {
+    if touched > MAX_CHANGES { refuse(TooBig.to_string()) } else { Ok(()) }
+}
+
+/// Otterwiki could not show its changelog again after a date that Python cannot hold.
+fn vet_dates(commit: &git2::Commit<'_>) -> Result<(), Rejection> {
+    let is_sane = |when: git2::Time| (0..250_000_000_000).contains(&when.seconds());
+    // libgit2 reads a zone that is out of range as UTC, so the text is judged.
+    let has_sane_zone = |field| {
+        let line = commit.header_field_bytes(field).map(|line| line.to_vec()).unwrap_or_default();
+        let zone =
+            line.last_chunk::<4>().and_then(|zone| str::from_utf8(zone).ok()?.parse::<u32>().ok());
+        zone.is_some_and(|zone| zone < 2400 && zone % 100 < 60)
+    };
+    let are_sane = is_sane(commit.author().when())
+        && is_sane(commit.committer().when())
+        && has_sane_zone("author")
+        && has_sane_zone("committer");
+    if are_sane { Ok(()) } else { refuse("a commit's date or time zone is out of range") }
 }
 
 pub struct Incoming {
@@ -92,13 +115,28 @@ impl Incoming {
             return refuse("a force push would discard edits; pull first, then push");
         }
         // An older commit counts too, since Otterwiki can revert to it.
+        let mut touched = 0;
         for id in objects.commits_between(from, to)? {
-            for change in objects.own_changes(&objects.commit(id)?)? {
-                self.vet_kind(&change).or_else(|error| match error {
-                    Rejection::Refused(why) => refuse(format!("{why} (commit {id:.7})")),
-                    failure => Err(failure),
-                })?;
+            let commit = objects.commit(id)?;
+            // Each parent's difference is worked out, however little of it is the commit's own.
+            for parent in commit.parent_ids().skip(1) {
+                touched += objects.changes(Some(parent), Some(id))?.len() + 1;
+                within_budget(touched)?;
             }
+            let changes = objects.changes(commit.parent_ids().next(), Some(id))?;
+            touched += changes.iter().map(|change| 1 + change.path.len() / 128).sum::<usize>();
+            within_budget(touched)?;
+            let verdict = vet_dates(&commit)
+                .and_then(|()| changes.iter().try_for_each(|one| self.vet_kind(one)));
+            verdict.or_else(|error| match error {
+                Rejection::Refused(why) => refuse(format!("{why} (commit {id:.7})")),
+                failure => Err(failure),
+            })?;
+        }
+        // The index must be able to read the whole tree, and follows each symlink at each change.
+        let tree = objects.changes(None, Some(to))?;
+        if tree.iter().filter(|file| file.new.is_some_and(Entry::is_link)).count() > MAX_LINKS {
+            return refuse(format!("a wiki may have {MAX_LINKS} symlinks"));
         }
         let changes = objects.changes(from, Some(to))?;
         let mut bytes = 0;
@@ -127,6 +165,15 @@ impl Incoming {
             }
             _ => Ok(()),
         }
+    }
+
+    /// The room that its objects take on disk.
+    pub fn size(&self) -> u64 {
+        super::folder::size_of(self.quarantine.path())
+    }
+
+    pub fn objects(&self) -> &Objects {
+        &self.objects
     }
 
     /// Moves the objects into the wiki. git has already put their bytes on disk.

@@ -52,7 +52,8 @@ pub fn link_target(link: &str, target: &str) -> Option<String> {
     }
     path.extend(parts);
     let path = path.join("/");
-    (!target.starts_with('/') && fault_of(&path).is_none()).then_some(path)
+    let can_be_made = (1..MAX_PATH_BYTES).contains(&target.len());
+    (can_be_made && !target.starts_with('/') && fault_of(&path).is_none()).then_some(path)
 }
 
 #[cfg(test)]
@@ -83,7 +84,15 @@ mod tests {
     #[test]
     fn a_link_may_climb_only_first_and_only_to_the_top() {
         assert_eq!(link_target("a/b/c.md", "../../d/./e.md").as_deref(), Some("d/e.md"));
-        for target in ["../../../x", "/etc/passwd", "x/../y", "../../.git/config", "../.."] {
+        for target in [
+            "../../../x",
+            "/etc/passwd",
+            "x/../y",
+            "../../.git/config",
+            "../..",
+            "",
+            &"x/".repeat(600),
+        ] {
             assert_eq!(link_target("a/b/c.md", target), None, "{target}");
         }
     }

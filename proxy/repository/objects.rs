@@ -13,7 +13,8 @@ use git2::{ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature,
 use super::Author;
 
 /// A few small trees that name one another can stand for billions of files.
-const MAX_CHANGES: usize = 1_000_000;
+pub(super) const MAX_CHANGES: usize = 500_000;
+const MAX_PATH_BYTES: usize = 64 << 20;
 const MAX_DEPTH: usize = 64;
 const MAX_LINK_HOPS: usize = 8;
 
@@ -61,7 +62,7 @@ pub struct Change {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("it changes over {MAX_CHANGES} files at once, or has folders over {MAX_DEPTH} deep")]
+#[error("it has over {MAX_CHANGES} files or changes, 64 MiB of names, or folders {MAX_DEPTH} deep")]
 pub struct TooBig;
 
 impl Objects {
@@ -147,7 +148,8 @@ impl Objects {
         let tree_of = |commit: Option<Oid>| -> Result<Option<Oid>> {
             commit.map(|id| Ok(self.commit(id)?.tree_id())).transpose()
         };
-        let mut comparison = Comparison { objects: self, changes: Vec::new(), visited: 0 };
+        let mut comparison =
+            Comparison { objects: self, changes: Vec::new(), visited: 0, path_bytes: 0 };
         comparison.compare("", tree_of(old)?, tree_of(new)?)?;
         Ok(comparison.changes)
     }
@@ -242,6 +244,7 @@ struct Comparison<'a> {
     objects: &'a Objects,
     changes: Vec<Change>,
     visited: usize,
+    path_bytes: usize,
 }
 
 impl Comparison<'_> {
@@ -270,7 +273,8 @@ impl Comparison<'_> {
                 continue;
             }
             self.visited += 1;
-            ensure!(self.visited <= MAX_CHANGES, TooBig);
+            self.path_bytes += folder.len() + name.len();
+            ensure!(self.visited <= MAX_CHANGES && self.path_bytes <= MAX_PATH_BYTES, TooBig);
             let path = format!("{folder}{}", String::from_utf8_lossy(name));
             // git sorts a folder as if its name ended in a slash, so a file never pairs with one.
             if old.or(new).is_some_and(Entry::is_folder) {

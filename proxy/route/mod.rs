@@ -72,7 +72,12 @@ impl Site {
                 is_platform: false,
                 wiki: Some(wiki),
             }),
-            Host::Other => None,
+            Host::Other if host::is_ip_address(name) => None,
+            Host::Other => view.wiki_of_domain(name).await?.map(|wiki| Self {
+                url: platform.on_host(name.to_owned()),
+                is_platform: false,
+                wiki: Some(wiki),
+            }),
         })
     }
 }

@@ -13,14 +13,15 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
-use crate::dashboard::{self, Dashboard};
+use crate::dashboard;
 use crate::dispatch::Dispatcher;
 use crate::forward::Forwarder;
 use crate::gate::Gate;
 use crate::git::GitServer;
 use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
 use crate::login::{self, Login};
-use crate::manage::sign_in;
+use crate::manage::{sign_in, wikis};
+use crate::management::{self, Services};
 use crate::outbound::Outbound;
 use crate::pages::Pages;
 use crate::providers::Provider;
@@ -72,7 +73,7 @@ pub fn run(
         let pages = Pages::start(config.clone(), git, locks);
         let gate = assemble(config, &store, supervisor.clone(), pages)?;
         let stop = stop_signal()?;
-        tokio::spawn(sweep(store));
+        tokio::spawn(sweep(gate.router.config.clone(), store));
         tracing::info!(address = %listener.local_addr()?, url = %gate.router.config.public_url, "listening");
         ready();
         connections::serve(listener, Arc::new(gate), stop).await?;
@@ -118,17 +119,23 @@ fn assemble(
         outbound: outbound.clone(),
     };
     oauth::add_routes(&mut own_routes, parts)?;
-    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound);
-    dashboard::add_routes(
-        &mut own_routes,
-        Dashboard { config: config.clone(), store: store.clone() },
-    )?;
+    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound.clone());
+    let services = Arc::new(Services {
+        config: config.clone(),
+        store: store.clone(),
+        pages: pages.clone(),
+        supervisor: supervisor.clone(),
+        outbound,
+    });
+    management::add_routes(&mut own_routes, &services)?;
+    dashboard::add_routes(&mut own_routes, &services)?;
 
     Ok(Gate {
+        store: store.clone(),
         directory,
         dispatcher: Dispatcher {
             config: config.clone(),
-            forwarder: Forwarder::new(&config, tls, supervisor),
+            forwarder: Forwarder::new(config.clone(), tls, supervisor, pages.clone()),
             git: GitServer::new(config.clone(), pages.clone()),
             pages,
         },
@@ -148,9 +155,19 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
     })
 }
 
-async fn sweep(store: Store) {
+async fn sweep(config: Arc<Config>, store: Store) {
     loop {
-        store.write_later(|db| db.sweep(Time::now()));
+        let (config, store, now) = (config.clone(), store.clone(), Time::now());
+        let swept = tokio::task::spawn_blocking(move || {
+            store.write_blocking(|db| {
+                db.sweep(now)?;
+                db.delete_events_before(now - config.audit_retention)
+            })?;
+            wikis::purge(&store, &config.data_dir, now)
+        });
+        if let Ok(Err(error)) = swept.await {
+            tracing::warn!(error = format!("{error:#}"), "what has expired was not all removed");
+        }
         tokio::time::sleep(HOUR).await;
     }
 }

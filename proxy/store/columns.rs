@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use crate::access::{Flags, Level, Role, Scope, Subject};
 use crate::clock::Time;
-use crate::names::{DisplayName, Email, Handle, SessionId, Slug, Upstream, UserId, WikiId};
+use crate::names::{DisplayName, Domain, Email, Handle, SessionId, Slug, Upstream, UserId, WikiId};
 use crate::secret::Digest;
 
 macro_rules! as_text {
@@ -41,7 +41,7 @@ macro_rules! as_inner {
     )*};
 }
 
-as_text!(DisplayName, Email, Handle, Level, Role, Scope, Slug, Subject, Upstream);
+as_text!(DisplayName, Domain, Email, Handle, Level, Role, Scope, Slug, Subject, Upstream);
 as_inner!(Digest, SessionId, Time, UserId, WikiId);
 
 impl ToSql for Flags {

@@ -40,6 +40,11 @@ impl Db<'_> {
         self.one("SELECT * FROM consents WHERE id = ?", [id], read_consent)
     }
 
+    pub fn consents_of(&self, user: UserId) -> Result<Vec<Consent>> {
+        let sql = "SELECT * FROM consents WHERE user_id = ? ORDER BY last_used_at DESC";
+        self.all(sql, [user], read_consent)
+    }
+
     pub fn consent_of_family(&self, family: Digest) -> Result<Option<Consent>> {
         self.one("SELECT * FROM consents WHERE family_hash = ?", [family], read_consent)
     }

@@ -19,7 +19,7 @@ use quick_cache::sync::Cache;
 use super::sessions::Session;
 use super::{Consent, Db, Error, Result, Store, Token, User, Wiki};
 use crate::clock::{MINUTE, Time};
-use crate::names::Slug;
+use crate::names::{Slug, UserId, WikiId};
 use crate::secret::Digest;
 
 const ENTRIES: usize = 20_000;
@@ -36,6 +36,8 @@ pub struct Directory {
     sessions: Shelf<Digest, LiveSession>,
     tokens: Shelf<String, LiveToken>,
     consents: Shelf<String, LiveConsent>,
+    domains: Shelf<String, Wiki>,
+    seats: Shelf<(WikiId, UserId), ()>,
     accounts: Shelf<(String, String), User>,
 }
 
@@ -78,6 +80,8 @@ impl Directory {
             tokens: Cache::new(ENTRIES),
             consents: Cache::new(ENTRIES),
             accounts: Cache::new(ENTRIES),
+            domains: Cache::new(ENTRIES),
+            seats: Cache::new(ENTRIES),
         })
     }
 
@@ -115,6 +119,15 @@ pub struct View<'a> {
 impl View<'_> {
     pub async fn wiki(self, slug: &Slug) -> Result<Option<Arc<Wiki>>> {
         self.look_up(&self.directory.wikis, slug, |db, slug| db.wiki(slug)).await
+    }
+
+    pub async fn wiki_of_domain(self, name: &str) -> Result<Option<Arc<Wiki>>> {
+        self.look_up(&self.directory.domains, name, |db, name| db.wiki_of_domain(name)).await
+    }
+
+    pub async fn has_seat(self, wiki: WikiId, user: UserId) -> Result<bool> {
+        let load = move |db: &Db<'_>, _: &_| Ok(db.has_seat(wiki, user)?.then_some(()));
+        Ok(self.look_up(&self.directory.seats, &(wiki, user), load).await?.is_some())
     }
 
     /// The session that a cookie's secret belongs to, unless its user is disabled.

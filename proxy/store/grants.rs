@@ -7,6 +7,13 @@ use crate::access::{Grant, Subject};
 use crate::clock::Time;
 use crate::names::{UserId, WikiId};
 
+pub(super) fn owner_in((subject, grant): &(Subject, Grant)) -> Option<UserId> {
+    match subject {
+        Subject::User(id) if grant.makes_owner() => Some(*id),
+        _ => None,
+    }
+}
+
 impl Db<'_> {
     /// Oldest first.
     pub fn grants(&self, wiki: WikiId) -> Result<Vec<(Subject, Grant)>> {
@@ -18,11 +25,14 @@ impl Db<'_> {
 
     /// The users who own the wiki by a grant of their own, first owner first.
     pub fn owners(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        let owner = |(subject, grant): (Subject, Grant)| match subject {
-            Subject::User(id) if grant.makes_owner() => Some(id),
-            _ => None,
-        };
-        Ok(self.grants(wiki)?.into_iter().filter_map(owner).collect())
+        Ok(self.grants(wiki)?.iter().filter_map(owner_in).collect())
+    }
+
+    pub fn put_grant_first(&self, wiki: WikiId, subject: &Subject) -> Result<()> {
+        let sql =
+            "UPDATE grants SET position = (SELECT min(position) - 1 FROM grants WHERE wiki_id = ?1)
+                   WHERE wiki_id = ?1 AND subject = ?2";
+        self.run(sql, params![wiki, subject]).map(drop)
     }
 
     pub fn put_grant(
@@ -32,12 +42,12 @@ impl Db<'_> {
         grant: Grant,
         now: Time,
     ) -> Result<()> {
-        // A grant whose flags change goes to the back, so a new owner is never the first owner.
+        // A grant that changes goes to the back, so a new owner is never the first owner.
         let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
                    VALUES (?1, ?2, ?3, ?4, ?5,
                            (SELECT coalesce(max(position), 0) + 1 FROM grants WHERE wiki_id = ?1))
                    ON CONFLICT DO UPDATE SET flags = ?3, approved = ?4,
-                       position = iif(flags = ?3, position, excluded.position)";
+                       position = iif((flags, approved) = (?3, ?4), position, excluded.position)";
         self.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
     }
 
@@ -57,9 +67,11 @@ impl Db<'_> {
     /// a grant, two approved ones add up; otherwise theirs stands, so a suspension is not undone.
     pub fn bind_invitations(&self, invited: &Subject, user: UserId) -> Result<()> {
         let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
-                   SELECT wiki_id, ?2, flags, approved, created_at, position FROM grants
-                   WHERE subject = ?1
-                   ON CONFLICT DO UPDATE SET flags = flags | excluded.flags
+                   SELECT wiki_id, ?2, flags, approved, created_at,
+                          (SELECT max(position) + 1 FROM grants WHERE wiki_id = invited.wiki_id)
+                   FROM grants AS invited WHERE subject = ?1
+                   ON CONFLICT DO UPDATE SET flags = flags | excluded.flags,
+                       position = iif(flags = flags | excluded.flags, position, excluded.position)
                    WHERE approved AND excluded.approved";
         self.run(sql, params![invited, Subject::User(user)])?;
         self.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)

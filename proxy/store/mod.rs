@@ -1,14 +1,18 @@
 //! The platform's SQLite database, and each wiki's index. All SQL lives in this folder.
 
+mod audit;
 mod clients;
 mod columns;
 mod consents;
 mod directory;
+mod domains;
 mod grants;
 mod identities;
 pub mod index;
 mod preferences;
+mod requests;
 mod schema;
+mod seats;
 mod sessions;
 mod tickets;
 mod tokens;
@@ -19,12 +23,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use audit::Event;
 pub use clients::Client;
 pub use consents::Consent;
 pub use directory::{Directory, LiveSession, LiveToken, View};
+pub use domains::CustomDomain;
 pub use identities::Identity;
 use parking_lot::Mutex;
 pub use preferences::Preferences;
+pub use requests::AccessRequest;
 use rusqlite::{Connection, OptionalExtension, Params, Row, TransactionBehavior};
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
 pub use tickets::Ticket;
@@ -173,6 +180,7 @@ impl Db<'_> {
     pub fn sweep(&self, now: crate::clock::Time) -> Result<()> {
         self.sweep_sessions(now)?;
         self.sweep_consents(now)?;
+        self.sweep_access_requests(now)?;
         self.sweep_clients(now)
     }
 

@@ -9,6 +9,7 @@ use rusqlite::{Connection, TransactionBehavior};
 const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/001_core.sql"),
     include_str!("../../migrations/002_oauth.sql"),
+    include_str!("../../migrations/003_dashboard.sql"),
 ];
 
 pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {

@@ -30,7 +30,30 @@ pub struct Session {
     pub wiki: Option<WikiId>,
 }
 
+pub struct Browser {
+    pub id: SessionId,
+    pub provider: String,
+    pub user_agent: String,
+    pub created_at: Time,
+    pub last_used_at: Time,
+}
+
 impl Db<'_> {
+    /// A user's sessions that have not expired, the latest used first.
+    pub fn browsers_of(&self, user: UserId, now: Time) -> Result<Vec<Browser>> {
+        let sql = "SELECT id, provider, user_agent, created_at, last_used_at FROM sessions
+                   WHERE user_id = ? AND last_used_at > ? ORDER BY last_used_at DESC, id DESC";
+        self.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
+            Ok(Browser {
+                id: row.get(0)?,
+                provider: row.get(1)?,
+                user_agent: row.get(2)?,
+                created_at: row.get(3)?,
+                last_used_at: row.get(4)?,
+            })
+        })
+    }
+
     pub fn insert_session(&self, session: &NewSession<'_>, now: Time) -> Result<SessionId> {
         let sql = "INSERT INTO sessions (user_id, provider, user_agent, created_at, last_used_at)
                    VALUES (?1, ?2, substr(?3, 1, 300), ?4, ?4)";
@@ -72,6 +95,10 @@ impl Db<'_> {
                 wiki: row.get(4)?,
             })
         })
+    }
+
+    pub fn has_session(&self, id: SessionId) -> Result<bool> {
+        Ok(self.one("SELECT 1 FROM sessions WHERE id = ?", [id], |_| Ok(()))?.is_some())
     }
 
     pub fn touch_session(&self, id: SessionId, now: Time) -> Result<()> {

@@ -105,8 +105,23 @@ impl Db<'_> {
         self.run(sql, params![id, name]).map(drop)
     }
 
-    pub fn set_user_plan(&self, id: UserId, plan: &str) -> Result<()> {
+    pub fn set_user_plan(&self, id: UserId, plan: Option<&str>) -> Result<()> {
         self.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan]).map(drop)
+    }
+
+    /// Their identities, sessions, tokens, consents and grants go with them.
+    pub fn delete_user(&self, id: UserId) -> Result<()> {
+        self.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
+        self.run("DELETE FROM users WHERE id = ?", [id]).map(drop)
+    }
+
+    /// Those whose name, address or handle has `text` in it.
+    pub fn search_users(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<User>> {
+        let sql = "SELECT * FROM users WHERE instr(lower(concat_ws(' ', email, name,
+                       (SELECT group_concat(handle) FROM identities WHERE user_id = id))), lower(?))
+                   ORDER BY id LIMIT ? OFFSET ?";
+        let users: Vec<User> = self.all(sql, params![text, limit, offset], read_user)?;
+        users.into_iter().map(|user| self.with_identities(user)).collect()
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
@@ -130,6 +145,7 @@ impl Db<'_> {
         emails.dedup();
         let groups = user.identities.iter().flat_map(|identity| identity.groups.iter().cloned());
         // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
+        // The user comes first, which `Caller::without_shared_grants` counts on.
         user.subjects = [Subject::User(user.id), Subject::Everyone]
             .into_iter()
             .chain(emails.iter().map(|email| Subject::Domain(email.domain())))

@@ -1,4 +1,4 @@
-//! Wikis. A deleted one keeps its row, and no query here finds it.
+//! Wikis. A deleted one keeps its row for a while, and only `deleted_wikis` finds it.
 
 use rusqlite::{Row, params};
 
@@ -6,7 +6,7 @@ use super::columns::Json;
 use super::{Db, Result};
 use crate::access::{Levels, Policy, Subject, Visibility};
 use crate::clock::Time;
-use crate::names::{DisplayName, Slug, Upstream, WikiId};
+use crate::names::{DisplayName, Slug, Upstream, UserId, WikiId};
 
 #[derive(Clone, Debug)]
 pub struct Wiki {
@@ -16,7 +16,13 @@ pub struct Wiki {
     /// `None` for a wiki that the gateway runs itself.
     pub upstream: Option<Upstream>,
     pub policy: Policy,
+    /// The first owner, whose plan the wiki is on.
+    pub holder: Option<UserId>,
+    /// The name of that plan, if they have been given one.
+    pub plan: Option<String>,
+    pub disabled: bool,
     pub created_at: Time,
+    pub deleted_at: Option<Time>,
 }
 
 pub struct WikiSettings {
@@ -79,16 +85,52 @@ impl Db<'_> {
         self.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
     }
 
-    /// Its tokens, consents and cookies end here, for good.
+    /// Those whose slug or name has `text` in it.
+    pub fn search_wikis(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<Wiki>> {
+        let sql = "SELECT * FROM wikis
+                   WHERE deleted_at IS NULL AND instr(slug || ' ' || lower(name), lower(?))
+                   ORDER BY slug LIMIT ? OFFSET ?";
+        let wikis: Vec<Wiki> = self.all(sql, params![text, limit, offset], read_wiki)?;
+        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+    }
+
+    /// The latest first. With an `owner`, only those that have a grant to that user.
+    pub fn deleted_wikis(&self, owner: Option<UserId>) -> Result<Vec<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
+                   AND (?1 IS NULL OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
+                   ORDER BY deleted_at DESC, id DESC";
+        let wikis: Vec<Wiki> = self.all(sql, [owner.map(Subject::User)], read_wiki)?;
+        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+    }
+
+    pub fn set_wiki_disabled(&self, id: WikiId, disabled: bool) -> Result<()> {
+        self.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id]).map(drop)
+    }
+
+    pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
+        let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
+        self.run(sql, params![slug, id]).map(drop)
+    }
+
+    pub fn purge_wiki(&self, id: WikiId) -> Result<()> {
+        self.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id]).map(drop)
+    }
+
+    /// Its tokens, consents, domains and cookies end here, for good.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
         self.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
         self.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
         self.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
         self.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
     fn with_grants(&self, mut wiki: Wiki) -> Result<Wiki> {
-        wiki.policy.grants = self.grants(wiki.id)?.into_iter().collect();
+        let grants = self.grants(wiki.id)?;
+        wiki.holder = grants.iter().find_map(super::grants::owner_in);
+        wiki.policy.grants = grants.into_iter().collect();
+        let sql = "SELECT plan FROM users WHERE id = ?";
+        wiki.plan = self.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
         Ok(wiki)
     }
 }
@@ -105,6 +147,10 @@ fn read_wiki(row: &Row<'_>) -> rusqlite::Result<Wiki> {
         name: row.get("name")?,
         upstream: row.get("upstream")?,
         policy: Policy { levels, ..Policy::default() },
+        holder: None,
+        plan: None,
+        disabled: row.get("disabled")?,
         created_at: row.get("created_at")?,
+        deleted_at: row.get("deleted_at")?,
     })
 }

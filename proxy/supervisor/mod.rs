@@ -10,6 +10,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use http::Response;
 use http::request::Parts;
 pub use install::{Python, Readiness};
@@ -27,6 +28,7 @@ use crate::names::WikiId;
 use crate::repository::{self, Author, Folder, Git, Locks, WriteGuard};
 use crate::spool::Spool;
 use crate::store::Wiki;
+use crate::web::Refusal;
 
 const SLOW_READ: Duration = Duration::from_secs(1);
 const ATTEMPTS: usize = 3;
@@ -40,7 +42,11 @@ pub struct Job {
     pub author: Author,
     pub head: Parts,
     pub body: Spool,
+    pub vet: Option<Vet>,
 }
+
+/// Judges a write under the lock, by the worker's own estimate of what it would store.
+pub type Vet = Box<dyn Fn(Spool) -> BoxFuture<'static, Result<(), Refusal>> + Send + Sync>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effect {
@@ -60,6 +66,8 @@ pub enum Error {
     TimedOut,
     #[error("the worker died")]
     Died,
+    #[error("{0}")]
+    Refused(Refusal),
     #[error(transparent)]
     Failed(#[from] anyhow::Error),
 }
@@ -118,6 +126,10 @@ impl Supervisor {
         };
         self.0.jobs.spawn(task.in_current_span());
         outcome.await.map_err(anyhow::Error::from)?
+    }
+
+    pub fn is_awake(&self, wiki: WikiId) -> bool {
+        self.0.pools.lock().get(&wiki).is_some_and(|pool| pool.has_workers())
     }
 
     /// Lets the jobs finish, then stops every process.
@@ -186,6 +198,21 @@ impl Inner {
             if !worker.answers(self.settings.timeout).await {
                 continue;
             }
+            if let Some(vet) = &job.vet {
+                let estimate = match worker.estimate(job, limit).await {
+                    Err(Error::Died) => continue,
+                    estimate => estimate?,
+                };
+                // What it could not estimate, it would not have done.
+                if estimate.status() != http::StatusCode::OK {
+                    pool.check_in(worker);
+                    return Ok(estimate);
+                }
+                if let Err(refusal) = vet(estimate.into_body()).await {
+                    pool.check_in(worker);
+                    return Err(Error::Refused(refusal));
+                }
+            }
             let outcome = worker.exchange(job, limit).await;
             match outcome {
                 Ok(_) => pool.check_in(worker),
@@ -206,7 +233,13 @@ impl Inner {
             let folder = Folder::of(&self.data_dir, &wiki.slug, wiki.id);
             Arc::new(Pool::new(wiki, folder, self.settings.per_wiki))
         };
-        self.pools.lock().entry(wiki.id).or_insert_with(make).clone()
+        let mut pools = self.pools.lock();
+        let pool = pools.entry(wiki.id).or_insert_with(make);
+        // It was deleted, and restored under another name.
+        if pool.slug != wiki.slug {
+            *pool = make();
+        }
+        pool.clone()
     }
 
     /// Tidies up after any crash, and takes one of the places for awake wikis.

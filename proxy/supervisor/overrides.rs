@@ -16,6 +16,7 @@ const FILES: &[(&str, &str)] = embedded![
     "launch.py",
     "ottergate_worker/__init__.py",
     "ottergate_worker/errors.py",
+    "ottergate_worker/estimate.py",
     "ottergate_worker/forms.py",
     "ottergate_worker/interface.py",
     "ottergate_worker/launcher.py",

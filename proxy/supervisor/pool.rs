@@ -19,6 +19,7 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
 
 pub struct Pool {
+    pub slug: crate::names::Slug,
     pub folder: Folder,
     /// Holds this wiki's place among the awake ones.
     pub awake: OnceCell<OwnedSemaphorePermit>,
@@ -46,6 +47,7 @@ impl Pool {
         let now = Instant::now();
         Self {
             order: Order::new(wiki, &folder),
+            slug: wiki.slug.clone(),
             folder,
             awake: OnceCell::new(),
             size,
@@ -67,6 +69,10 @@ impl Pool {
         self.queue.try_acquire().map_err(|_| Error::Busy)
     }
 
+    pub fn has_workers(&self) -> bool {
+        self.seats.available_permits() < self.size
+    }
+
     pub fn last_used(&self) -> Instant {
         self.state.lock().last_used
     }
@@ -80,7 +86,7 @@ impl Pool {
             if let Some(worker) = self.take_idle() {
                 return Ok(worker);
             }
-            let is_first = self.seats.available_permits() == self.size;
+            let is_first = !self.has_workers();
             let back_off = self.state.lock().next_start.saturating_duration_since(Instant::now());
             if is_first && (failures == ATTEMPTS || back_off > PATIENCE * 2) {
                 return Err(Error::Down { retry_in: back_off });

@@ -62,8 +62,25 @@ impl Worker {
 
     /// Sends the job and takes in the whole answer. After an error the worker is of no more use.
     pub async fn exchange(&mut self, job: &Job, limit: Duration) -> Result<Response<Spool>, Error> {
+        self.ask(job, false, limit).await
+    }
+
+    /// Asks which files the job would store, and has it store none.
+    pub async fn estimate(&mut self, job: &Job, limit: Duration) -> Result<Response<Spool>, Error> {
+        self.ask(job, true, limit).await
+    }
+
+    async fn ask(
+        &mut self,
+        job: &Job,
+        is_trial: bool,
+        limit: Duration,
+    ) -> Result<Response<Spool>, Error> {
         let mut request = Request::from_parts(job.head.clone(), job.body.clone().into_body());
         request.headers_mut().insert(CONTENT_LENGTH, job.body.length().into());
+        if is_trial {
+            request.headers_mut().insert("x-ottergate-estimate", HeaderValue::from_static("1"));
+        }
         let outcome = timeout(limit, self.send(request)).await.unwrap_or(Err(Error::TimedOut));
         outcome.inspect_err(
             |error| tracing::warn!(wiki = %job.wiki.slug, %error, "a worker is being replaced"),

@@ -6,6 +6,8 @@ use serde_json::{Map, Value};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Refusal;
+use crate::clock::MINUTE;
+use crate::names::WikiId;
 use crate::spool::{self, Spool};
 
 /// A value takes many times its text's room once it is parsed.
@@ -14,19 +16,26 @@ const MAX_DEPTH: usize = 64;
 const SMALL: u64 = 256 << 10;
 
 /// A large document is in memory several times over, so few are handled at once.
-static LARGE: Semaphore = Semaphore::const_new(2);
+static LARGE: Semaphore = Semaphore::const_new(3);
+/// A wiki has one at a time, so that a busy one cannot hold them all while it waits for its lock.
+static BY_WIKI: [Semaphore; 64] = [const { Semaphore::const_new(1) }; 64];
+
+pub type Room = [SemaphorePermit<'static>; 2];
 
 /// Hold this while a large document is in memory.
-pub async fn room() -> Option<SemaphorePermit<'static>> {
-    LARGE.acquire().await.ok()
+pub async fn room(wiki: WikiId) -> Result<Room, Refusal> {
+    let own = &BY_WIKI[wiki.0 as usize % BY_WIKI.len()];
+    let both = async { Some([own.acquire().await.ok()?, LARGE.acquire().await.ok()?]) };
+    let room = tokio::time::timeout(MINUTE, both).await.ok().flatten();
+    room.ok_or_else(|| Refusal::BUSY.retry_after(MINUTE / 12))
 }
 
 /// The text of a body that is safe to parse, and its room in memory.
-pub async fn load(body: Spool) -> Result<(Bytes, Option<SemaphorePermit<'static>>), Refusal> {
+pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<Room>), Refusal> {
     if let Spool::Memory(text) = body {
         return Ok((screen(text)?, None));
     }
-    let room = room().await;
+    let room = Some(room(wiki).await?);
     let text = spool::collect(body.into_body(), usize::MAX).await?;
     Ok((off_thread(text, screen).await??, room))
 }
@@ -55,7 +64,7 @@ fn invalid(why: String) -> Refusal {
 }
 
 /// Takes off a byte order mark, as PowerShell writes one, and counts without building anything.
-fn screen(text: Bytes) -> Result<Bytes, Refusal> {
+pub fn screen(text: Bytes) -> Result<Bytes, Refusal> {
     let text = match encoding_rs::Encoding::for_bom(&text) {
         None => text,
         Some((encoding, skip)) if encoding == encoding_rs::UTF_8 => text.slice(skip..),

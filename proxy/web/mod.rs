@@ -3,9 +3,11 @@
 mod audience;
 pub mod cors;
 pub mod json;
+pub mod openapi;
 mod page;
 mod refusal;
 mod routes;
+pub mod schema;
 mod unsaved;
 
 pub use audience::Audience;

@@ -16,6 +16,7 @@ use crate::access::Scope;
 use crate::config::Config;
 use crate::identity::Principal;
 use crate::names::PublicUrl;
+use crate::plans::Breach;
 use crate::route::{Action, RESOURCE_METADATA, Target, login_url};
 use crate::{manage, spool, store};
 
@@ -55,6 +56,8 @@ refusals! {
         "You can read this wiki. Ask one of its owners for more rights.";
     INSUFFICIENT_SCOPE: FORBIDDEN, "insufficient_scope",
         "This token's scope does not allow that. Connect again, and allow editing.";
+    WIKI_DISABLED: FORBIDDEN, "This wiki has been disabled",
+        "Nothing in it was removed. Its owners can ask the operator about it.";
     CROSS_ORIGIN: FORBIDDEN, "This request came from another site",
         "Nothing was changed. Open the page on this site and try again. A script should send a \
          token in the Authorization header instead of a cookie.";
@@ -110,6 +113,12 @@ impl Refusal {
         }
     }
 
+    /// For a notice on a page. A title that only says no is left out.
+    pub fn cause(&self) -> String {
+        let is_bare = self.error.starts_with("That ") || self.error.starts_with("Not ");
+        if is_bare { self.hint.to_string() } else { self.to_string() }
+    }
+
     pub fn retry_after(self, wait: Duration) -> Self {
         Self { retry_after: Some(wait.as_secs_f32().ceil().max(1.0) as u32), ..self }
     }
@@ -146,6 +155,8 @@ impl Refusal {
                     request_id,
                     platform,
                     on_our_host: target.is_some(),
+                    can_ask: self.error == Self::NO_ACCESS.error
+                        && target.and_then(Target::action).is_some(),
                 },
             )
         } else {
@@ -212,6 +223,8 @@ struct RefusalPage<'a> {
     request_id: &'a str,
     platform: &'a PublicUrl,
     on_our_host: bool,
+    /// Whether to offer to ask the wiki's owners for access.
+    can_ask: bool,
 }
 
 /// Carries the refusal out of an axum handler, to be presented like any other.
@@ -237,11 +250,42 @@ impl From<store::Error> for Refusal {
 
 impl From<manage::Error> for Refusal {
     fn from(error: manage::Error) -> Self {
-        match error {
-            manage::Error::NotFound(why) => Self::new(StatusCode::NOT_FOUND, "Not found", why),
-            manage::Error::Refused(why) => Self::new(StatusCode::FORBIDDEN, "Not allowed", why),
-            failure => anyhow::Error::from(failure).into(),
-        }
+        let (status, title) = match error {
+            manage::Error::NotFound(_) => (StatusCode::NOT_FOUND, "Not found"),
+            manage::Error::Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, "That is not valid"),
+            manage::Error::Conflict(_) => (StatusCode::CONFLICT, "That cannot be done"),
+            manage::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
+            manage::Error::OverLimit(breach) => return breach.into(),
+            failure => return anyhow::Error::from(failure).into(),
+        };
+        Self::new(status, title, sentence(error.to_string()))
+    }
+}
+
+/// The command line's messages are clauses. One that starts with a name keeps its case.
+fn sentence(mut text: String) -> String {
+    let first = text.split(' ').next().unwrap_or_default();
+    if matches!(
+        first,
+        "a" | "cannot"
+            | "name"
+            | "only"
+            | "share"
+            | "that"
+            | "the"
+            | "there"
+            | "this"
+            | "type"
+            | "you"
+    ) {
+        text[..1].make_ascii_uppercase();
+    }
+    if text.ends_with('.') { text } else { text + "." }
+}
+
+impl From<Breach> for Refusal {
+    fn from(Breach { limit, way_out }: Breach) -> Self {
+        Self::new(StatusCode::FORBIDDEN, limit, way_out)
     }
 }
 

@@ -73,9 +73,16 @@ impl OwnRoutes {
 pub struct Visit {
     pub target: Arc<Target>,
     pub principal: Principal,
+    /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
+    pub unseated: Option<Arc<crate::plans::Breach>>,
 }
 
 impl Visit {
+    pub fn caller(&self) -> crate::access::Caller<'_> {
+        let caller = self.principal.caller();
+        if self.unseated.is_some() { caller.without_shared_grants() } else { caller }
+    }
+
     pub fn site(&self) -> &Site {
         &self.target.site
     }
@@ -90,12 +97,20 @@ impl<S: Sync> FromRequestParts<S> for Visit {
 }
 
 /// The fields of a posted form, then those of the query.
-pub struct Fields(Vec<(String, String)>);
+pub struct Fields {
+    all: Vec<(String, String)>,
+    posted: usize,
+}
 
 impl Fields {
+    /// Those of the form alone.
+    pub fn posted(&self) -> &[(String, String)] {
+        &self.all[..self.posted]
+    }
+
     /// An empty field counts as absent.
     pub fn get(&self, name: &str) -> Option<&str> {
-        let mut present = self.0.iter().filter(|(_, value)| !value.is_empty());
+        let mut present = self.all.iter().filter(|(_, value)| !value.is_empty());
         present.find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 }
@@ -110,12 +125,9 @@ impl<S: Sync> FromRequest<S> for Fields {
         });
         let form = if is_form && !head.method.is_safe() { body } else { Body::empty() };
         let form = spool::collect(form, MAX_FORM_BYTES).await?;
-        let sources = [&form[..], head.uri.query().unwrap_or_default().as_bytes()];
-        Ok(Self(
-            sources
-                .into_iter()
-                .flat_map(|text| url::form_urlencoded::parse(text).into_owned())
-                .collect(),
-        ))
+        let mut all: Vec<_> = url::form_urlencoded::parse(&form).into_owned().collect();
+        let (posted, query) = (all.len(), head.uri.query().unwrap_or_default());
+        all.extend(url::form_urlencoded::parse(query.as_bytes()).into_owned());
+        Ok(Self { all, posted })
     }
 }

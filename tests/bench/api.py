@@ -74,6 +74,7 @@ def write(ours, theirs):
 
 def read(clients):
     def reader(size):
+        clients[size].http.close()
         numbers = itertools.cycle(range(0, size, size // 500))
 
         def one():

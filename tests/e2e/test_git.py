@@ -113,6 +113,11 @@ def test_a_harmful_push_is_refused_with_a_reason_and_leaves_nothing(wiki):
     }.items():
         clone.commit({name: "x"})
         assert cause in refusal()
+    for date in ("1700000000000 +0000", "1700000000 +9999"):
+        text = f"tree {clone.git('write-tree')}\nparent {head}\nauthor A <a@a> {date}\n"
+        (clone.path / ".git/odd").write_text(f"{text}committer A <a@a> 1 +0000\n\nOdd\n")
+        commit = clone.git("hash-object", "-w", "-t", "commit", ".git/odd")
+        assert "out of range" in refusal("origin", f"{commit}:main")
     clone.git("update-index", "--add", "--cacheinfo", f"160000,{head},module")
     clone.git("commit", "--message", "Submodule")
     assert "submodule" in refusal()
@@ -144,6 +149,10 @@ def test_a_tree_that_git_would_not_check_out_is_refused(make_gateway):
     for _ in range(4):
         leaf = tree(*((40000, f"d{n}", leaf) for n in range(10)))
     assert "over 1 MiB" in refusal(leaf)
+    long = leaf
+    for _ in range(20):
+        long = tree((40000, "n" * 4000, long))
+    assert "of names" in refusal(long)
     for _ in range(70):
         leaf = tree((40000, "d", leaf))
     assert "deep" in refusal(leaf)

@@ -195,7 +195,9 @@ def test_a_second_provider_is_linked_to_a_signed_in_account(platform, oidc):
         assert choices == ["Continue with company", "Continue with A & <b>"]
 
         def link(client, login):
-            return second.walk(client, client.submit(client.open("/app"), "[action$=link]"), login)
+            return second.walk(
+                client, client.submit(client.open("/app/account"), "[action$=link]"), login
+            )
 
         def through_second(login):
             client = gateway.anonymous()
@@ -248,7 +250,7 @@ def test_a_linked_account_neither_outlasts_the_first_nor_evades_a_ban(platform, 
 
         for name in ("cy", "dee"):
             client = sign_in(oidc, gateway, oidc.account(name, groups=["staff"]))
-            form = client.submit(client.open("/app"), "[action$=link]")
+            form = client.submit(client.open("/app/account"), "[action$=link]")
             second.walk(client, form, second.account(name, f"{name}@home.org"))
             assert through_second(name).json()["user"]["email"] == f"{name}@example.com"
 

@@ -388,3 +388,16 @@ def test_the_internal_api_key_opens_rest_alone_and_can_be_rotated(make_gateway, 
     assert wiki.api().get("/pages").status_code == 200
     gateway.flush_log()
     assert KEY not in gateway.log()
+
+
+def test_a_name_that_cleans_to_another_is_still_not_overwritten(api):
+    for name in (" -a", "Notes / "):
+        put(api, name, "one")
+        assert api.put(f"/pages/{name}", json={"content": "two"}).status_code == 409
+        assert api.get(f"/pages/{name}").json()["content"] == "one"
+
+
+def test_a_rename_cannot_blow_pages_up(api):
+    put(api, "Many", "[[Home]]" * 100_000)
+    refused = api.post("/pages/Home/rename", json={"new_path": "n" * 250})
+    assert "too large" in refused.json()["error"]

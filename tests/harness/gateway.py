@@ -12,13 +12,14 @@ import subprocess
 import psutil
 
 from .machine import BINARY, OTTERWIKI_PYTHON, free_port, wait_for
-from .visitor import Visitor
+from .visitor import SAME_ORIGIN, Visitor
 
 OWNER, EDITOR, VIEWER, STRANGER = (
     f"{name}@example.com" for name in ("owner", "editor", "viewer", "stranger")
 )
 PEOPLE = [OWNER, EDITOR, VIEWER, STRANGER, *(f"person{n}@example.org" for n in range(20))]
-DEV_AUTH = f"dev_mode = true\nallow = {json.dumps(PEOPLE)}"
+OPERATOR = "operator@example.com"
+DEV_AUTH = f'dev_mode = true\nallow = {json.dumps([*PEOPLE, OPERATOR])}\noperators = ["{OPERATOR}"]'
 
 
 class Gateway:
@@ -115,6 +116,12 @@ class Gateway:
 
     def sign_in(self, email):
         return self.anonymous().sign_in(email)
+
+    def manager(self, email):
+        """A client of the management API."""
+        client = self.sign_in(email)
+        client.headers.update(SAME_ORIGIN | {"X-CSRF-Token": client.me()["csrf_token"]})
+        return client
 
     def raw(self, method, target, headers=(), body=None):
         """Sends a request exactly as it is written."""

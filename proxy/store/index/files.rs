@@ -28,6 +28,14 @@ impl Index {
         self.db().all(&sql, bounds(folder), read_file)
     }
 
+    /// How many files are pages, and the bytes in those that are not.
+    pub fn totals(&self) -> Result<(u64, u64)> {
+        let sql = "SELECT count(*) FILTER (WHERE file GLOB '*.md'),
+                          coalesce(sum(size) FILTER (WHERE file NOT GLOB '*.md'), 0) FROM files";
+        let read = |row: &Row<'_>| Ok((row.get::<_, i64>(0)? as u64, row.get::<_, i64>(1)? as u64));
+        Ok(self.db().one(sql, [], read)?.unwrap_or_default())
+    }
+
     pub fn symlinks(&self) -> Result<Vec<File>> {
         self.db().all(&format!("{FILES} WHERE mode = 40960"), [], read_file)
     }

@@ -1,31 +1,35 @@
-//! The OpenAPI document, made from the table of routes and the operations' own types.
+//! OpenAPI documents, made from a table of routes and the operations' own types.
 
 use http::Method;
 use serde_json::{Map, Value, json};
 
-use super::PREFIX;
-use super::routes::{ROUTES, Route};
-use crate::names::PublicUrl;
+use super::schema::Object;
 
-pub fn document(site: &PublicUrl) -> Value {
-    let health = json!({ "type": "object", "properties": { "status": { "const": "ok" } } });
-    let mut paths = json!({ "/health": { "get": {
-        "operationId": "Health",
-        "summary": "Say that the API is up",
-        "security": [],
-        "responses": { "200": response("Up", health) },
-    }}});
-    for route in ROUTES {
-        paths[route.path][route.method.as_str().to_lowercase()] = operation(route);
+pub struct Route {
+    pub method: Method,
+    pub path: String,
+    pub id: &'static str,
+    pub summary: &'static str,
+    /// The statuses of success, then those of failure that are this route's own.
+    pub statuses: &'static [u16],
+    pub input: Object,
+    pub output: Object,
+}
+
+pub fn document(
+    title: &str,
+    about: &str,
+    server: &str,
+    routes: impl Iterator<Item = Route>,
+) -> Value {
+    let mut paths = json!({});
+    for route in routes {
+        paths[&route.path][route.method.as_str().to_lowercase()] = operation(&route);
     }
     json!({
         "openapi": "3.1.0",
-        "info": {
-            "title": "Ottergate wiki API",
-            "version": "1",
-            "description": "The pages of one wiki. A page's path may have slashes in it.",
-        },
-        "servers": [{ "url": format!("{site}{PREFIX}") }],
+        "info": { "title": title, "version": "1", "description": about },
+        "servers": [{ "url": server }],
         "security": [{ "token": [] }],
         "paths": paths,
         "components": {
@@ -46,7 +50,7 @@ pub fn document(site: &PublicUrl) -> Value {
 
 fn operation(route: &Route) -> Value {
     let has_body = matches!(route.method, Method::PUT | Method::PATCH | Method::POST);
-    let input = Value::from((route.operation.input)());
+    let input = Value::from(route.input.clone());
     let is_required =
         |name: &str| input["required"].as_array().is_some_and(|all| all.contains(&name.into()));
     let (mut parameters, mut fields, mut required) = (Vec::new(), Map::new(), Vec::new());
@@ -63,7 +67,7 @@ fn operation(route: &Route) -> Value {
             "name": if name == "query" { "q" } else { name },
             "in": if is_in_path { "path" } else { "query" },
             "required": is_required(name),
-            "description": schema["description"],
+            "description": schema["description"].as_str().unwrap_or_default(),
             "schema": { "type": kind },
         }));
     }
@@ -71,7 +75,7 @@ fn operation(route: &Route) -> Value {
     let mut responses = Map::new();
     for status in route.statuses.iter().chain(&[401, 403]) {
         let schema = match status {
-            ..300 => (route.operation.output)().into(),
+            ..300 => route.output.clone().into(),
             _ => json!({ "$ref": "#/components/schemas/Error" }),
         };
         let reason =
@@ -92,6 +96,6 @@ fn operation(route: &Route) -> Value {
     operation
 }
 
-fn response(description: &str, schema: Value) -> Value {
+pub fn response(description: &str, schema: Value) -> Value {
     json!({ "description": description, "content": { "application/json": { "schema": schema } } })
 }

@@ -1,0 +1,42 @@
+//! The `[plans.NAME]` tables, and `default_plan`.
+
+use super::section::Section;
+use crate::plans::{Feature, Plan, Plans};
+
+const LIMITS: [&str; 6] =
+    ["wikis", "pages", "collaborators", "attachments_mib", "attachment_mib", "disk_mib"];
+
+pub(super) fn read(root: &mut Section<'_>) -> Plans {
+    let mut tables = root.section("plans");
+    let keys: Vec<&str> = Feature::ALL.iter().map(|one| one.as_str()).chain(LIMITS).collect();
+    let named: std::collections::BTreeMap<String, Plan> = tables
+        .names_of_tables(&keys)
+        .into_iter()
+        .map(|name| (name.clone(), plan(tables.section(&name), name)))
+        .collect();
+    let default = root.parsed_with("default_plan", |name| {
+        named
+            .get(name)
+            .cloned()
+            .ok_or_else(|| format!("there is no [plans.{name}]; add that table"))
+    });
+    Plans { named, default: default.unwrap_or_else(Plan::unlimited) }
+}
+
+fn plan(mut section: Section<'_>, name: String) -> Plan {
+    let [wikis, pages, collaborators, attachments, attachment, disk] =
+        LIMITS.map(|key| section.optional_number(key, 0..=1 << 40));
+    let bytes = |mib: Option<u64>| mib.map(|mib| mib << 20);
+    let mut features = Feature::ALL.to_vec();
+    features.retain(|feature| section.flag(feature.as_str(), true));
+    Plan {
+        name,
+        wikis,
+        pages,
+        collaborators,
+        attachments_bytes: bytes(attachments),
+        attachment_bytes: bytes(attachment),
+        disk_bytes: bytes(disk),
+        features,
+    }
+}

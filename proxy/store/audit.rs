@@ -1,0 +1,52 @@
+//! The audit log.
+
+use rusqlite::params;
+
+use super::{Db, Result};
+use crate::clock::Time;
+use crate::names::{Slug, WikiId};
+
+#[derive(serde::Serialize, schemars::JsonSchema)]
+pub struct Event {
+    pub id: i64,
+    pub at: Time,
+    pub actor: String,
+    /// Whether it was done by the operator's power, and not an owner's.
+    pub as_operator: bool,
+    pub wiki: Option<Slug>,
+    /// Like `grant.set` or `token.revoke`.
+    pub action: String,
+    pub detail: String,
+}
+
+impl Db<'_> {
+    /// The event's own id is not used.
+    pub fn insert_event(&self, wiki_id: Option<WikiId>, event: &Event) -> Result<()> {
+        let Event { at, actor, as_operator, wiki, action, detail, .. } = event;
+        let sql = "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)";
+        self.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail]).map(drop)
+    }
+
+    /// Newest first. With no wiki, those of the whole platform.
+    pub fn events(&self, wiki: Option<WikiId>, before: i64, limit: u32) -> Result<Vec<Event>> {
+        let sql = match wiki {
+            Some(_) => "SELECT * FROM audit WHERE wiki_id = ? AND id < ? ORDER BY id DESC LIMIT ?",
+            None => "SELECT * FROM audit WHERE ? IS NULL AND id < ? ORDER BY id DESC LIMIT ?",
+        };
+        self.all(sql, params![wiki, before, limit], |row| {
+            Ok(Event {
+                id: row.get("id")?,
+                at: row.get("at")?,
+                actor: row.get("actor")?,
+                as_operator: row.get("as_operator")?,
+                wiki: row.get("wiki")?,
+                action: row.get("action")?,
+                detail: row.get("detail")?,
+            })
+        })
+    }
+
+    pub fn delete_events_before(&self, time: Time) -> Result<()> {
+        self.run("DELETE FROM audit WHERE at < ?", [time]).map(drop)
+    }
+}

@@ -1,0 +1,37 @@
+//! People who have asked for access to a wiki.
+
+use rusqlite::params;
+
+use super::{Db, Result};
+use crate::clock::{Time, days};
+use crate::names::{UserId, WikiId};
+
+pub struct AccessRequest {
+    pub user: UserId,
+    pub message: String,
+    pub created_at: Time,
+}
+
+impl Db<'_> {
+    pub fn access_requests(&self, wiki: WikiId) -> Result<Vec<AccessRequest>> {
+        let sql = "SELECT user_id, message, created_at FROM access_requests WHERE wiki_id = ?
+                   ORDER BY created_at";
+        self.all(sql, [wiki], |row| {
+            Ok(AccessRequest { user: row.get(0)?, message: row.get(1)?, created_at: row.get(2)? })
+        })
+    }
+
+    pub fn put_access_request(&self, wiki: WikiId, request: &AccessRequest) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO access_requests VALUES (?, ?, ?, ?)";
+        self.run(sql, params![wiki, request.user, request.message, request.created_at]).map(drop)
+    }
+
+    pub fn delete_access_request(&self, wiki: WikiId, user: UserId) -> Result<bool> {
+        let sql = "DELETE FROM access_requests WHERE wiki_id = ? AND user_id = ?";
+        Ok(self.run(sql, params![wiki, user])? > 0)
+    }
+
+    pub(super) fn sweep_access_requests(&self, now: Time) -> Result<()> {
+        self.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)]).map(drop)
+    }
+}
