@@ -10,7 +10,8 @@ use http::request::Parts;
 
 use crate::access::Flags;
 use crate::config::Config;
-use crate::forward::Forwarder;
+use crate::delivery::Delivery;
+use crate::forward::Upstreams;
 use crate::git::{self, GitServer};
 use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
 use crate::permit::Permit;
@@ -27,7 +28,8 @@ const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
 
 pub struct Dispatcher {
     pub config: Arc<Config>,
-    pub forwarder: Forwarder,
+    pub upstreams: Upstreams,
+    pub delivery: Delivery,
     pub pages: Arc<Pages>,
     pub git: GitServer,
 }
@@ -55,7 +57,7 @@ impl Dispatcher {
             Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
             _ => MAX_PAGE_BYTES,
         };
-        match Spool::fill(body, limit, &self.config.data_dir.run()).await {
+        match Box::pin(Spool::fill(body, limit, &self.config.data_dir.run())).await {
             // Only a write is that long, and its size is not what is wrong with it.
             Err(spool::Error::TooLarge(READER_BODY_BYTES)) if permit.action() == Action::Mcp => {
                 Err(permit.refusal_of(Flags::WRITE))
@@ -77,11 +79,25 @@ impl Dispatcher {
         head: Parts,
         body: Payload,
     ) -> Result<Response, Refusal> {
-        let action = permit.action();
-        if action.is_browsing() || permit.wiki().upstream.is_some() {
-            return self.forwarder.forward(&permit, target, head, body).await;
+        if let Some(upstream) = &permit.wiki().upstream {
+            return self.upstreams.forward(upstream, &permit, target, head, body).await;
         }
-        let (path, body) = (&target.path, body.whole().unwrap_or_default());
+        // Boxed, since every request's future is as large as the largest way that it could take.
+        let body = body.whole().unwrap_or_default();
+        if permit.action().is_browsing() {
+            return Box::pin(self.delivery.answer(&permit, target, head, body)).await;
+        }
+        Box::pin(self.on_the_repository(permit, target, head, body)).await
+    }
+
+    async fn on_the_repository(
+        &self,
+        permit: Permit,
+        target: &Target,
+        head: Parts,
+        body: Spool,
+    ) -> Result<Response, Refusal> {
+        let (action, path) = (permit.action(), &target.path);
         let mut response = match action {
             Action::Mcp => mcp::answer(&self.pages, permit, head, body).await?,
             _ if action.is_git() => self.git.answer(&permit, &head, path, body).await?,

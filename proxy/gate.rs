@@ -1,7 +1,9 @@
 //! The way of a request: route, identify, authorize, dispatch. Any error on the way refuses it.
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use axum::body::Body;
@@ -45,7 +47,9 @@ impl Gate {
         let action = match &visit.target.destination {
             Destination::Redirect(location) => return Ok(redirect(location)),
             Destination::Preflight => return Ok(cors::preflight(&head.headers)),
-            Destination::Gateway(_) => return self.own_routes.answer(visit, head, body).await,
+            Destination::Gateway(_) => {
+                return Box::pin(self.own_routes.answer(visit, head, body)).await;
+            }
             Destination::Wiki(_, action) => *action,
         };
         // Only an edit from our own editor is shown back, with a button that sends it again.
@@ -55,7 +59,7 @@ impl Gate {
 
         let permit = match permit::authorize(&visit, &self.router.config) {
             Err(refusal) if keep_text => {
-                return Err(refusal.keeping(self.dispatcher.receive_refused(body).await));
+                return Err(refusal.keeping(Box::pin(self.dispatcher.receive_refused(body)).await));
             }
             outcome => outcome?,
         };
@@ -64,16 +68,17 @@ impl Gate {
         let dispatch = async {
             // A client can take as long as it likes over a body, and lose its right meanwhile.
             let permit = match whole {
-                Some(_) => {
-                    permit::authorize(&self.meet(peer, &head, trail).await?, &self.router.config)?
-                }
+                Some(_) => permit::authorize(
+                    &Box::pin(self.meet(peer, &head, trail)).await?,
+                    &self.router.config,
+                )?,
                 None => permit,
             };
             self.dispatcher.dispatch(permit, &visit.target, head, body).await
         };
         match (dispatch.await, whole) {
             (Err(refusal), Some(form)) if keep_text => {
-                Err(refusal.keeping(UnsavedEdit::read(form).await))
+                Err(refusal.keeping(Box::pin(UnsavedEdit::read(form)).await))
             }
             (outcome, _) => outcome,
         }
@@ -98,7 +103,7 @@ impl Gate {
                     && access::needs_seat(&wiki.policy, &user.subjects)
                     && !view.has_seat(wiki.id, user.id).await? =>
             {
-                self.take_seat(wiki.id, user.clone()).await?
+                Box::pin(self.take_seat(wiki.id, user.clone())).await?
             }
             _ => None,
         };
@@ -164,5 +169,7 @@ impl Gate {
 
 /// Unique, and says nothing of how many requests came before.
 fn request_id() -> String {
-    format!("{:016x}", u64::from_ne_bytes(crate::secret::random()))
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    format!("{:016x}", KEY.hash_one(COUNT.fetch_add(1, Ordering::Relaxed)))
 }

@@ -9,6 +9,7 @@ mod clock;
 mod config;
 mod dashboard;
 mod data_dir;
+mod delivery;
 mod dispatch;
 mod forward;
 mod gate;

@@ -4,7 +4,6 @@ The gateway asks first, under the write lock, and sends the request again if the
 """
 
 import os
-import re
 from collections.abc import Iterator
 from typing import NotRequired, TypedDict
 
@@ -27,8 +26,9 @@ def install(app: Flask) -> None:
 def answer() -> Response | None:
     if "HTTP_X_OTTERGATE_ESTIMATE" not in request.environ:
         return None
-    # null for a request that stores nothing, or only deletes.
-    return jsonify(list(growth()) or None)
+    # A rename stores only its commit. null is for what stores nothing, or only deletes.
+    is_rename = request.endpoint == "rename" and request.method == "POST"
+    return jsonify([] if is_rename else list(growth()) or None)
 
 
 def growth() -> Iterator[Growth]:
@@ -57,7 +57,7 @@ def growth() -> Iterator[Growth]:
                 moved = new.endswith(".md") == old.filepath.endswith(".md")
                 yield {"path": old.filepath, "size": None}
                 yield {"path": new, "size": os.path.getsize(old.abspath), "moved": moved}
-        case "revert" if re.fullmatch("[0-9a-fA-F]{4,40}", given["revision"]):
+        case "revert" if not given["revision"].startswith("-"):
             yield from reverted(given["revision"])
 
 

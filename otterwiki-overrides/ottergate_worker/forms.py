@@ -19,6 +19,10 @@ IGNORED_IN_NAMES = re.compile("[\u200c-\u200f\u202a-\u202e\u206a-\u206f\ufeff]")
 #: In a commit message these break Otterwiki's reading of the log, or its feeds.
 NOT_TEXT = re.compile("[\x00-\x08\x0b-\x1f\x7f\ufffe\uffff]")
 
+MAX_MESSAGE = 4096
+#: Drafts are outside the repository and its quota, so they have a limit of their own.
+MAX_DRAFT_BYTES = 64 << 20
+
 UPLOADS = ("attachments", "inline_attachment", "edit_attachment")
 PAGE_WRITES = (*UPLOADS, "save", "rename", "delete")
 
@@ -33,7 +37,7 @@ def screen() -> Response | None:
     form = request.form.copy()
     form.pop("server_name", None)
     for field in form.keys() & {"commit", "message", "default_commit_message"}:
-        form[field] = NOT_TEXT.sub("", form[field])
+        form[field] = NOT_TEXT.sub("", form[field])[:MAX_MESSAGE]
     if client := request.headers.get("x-ottergate-via"):
         field = "commit" if request.endpoint == "save" else "message"
         name = client.encode("latin-1").decode(errors="replace")
@@ -45,11 +49,23 @@ def screen() -> Response | None:
 
     if request.endpoint == "admin" and "site_name" not in form:
         return refusal(400, "The form is incomplete", "Open the page again and send it from there.")
+    if request.endpoint == "draft" and draft_bytes() > MAX_DRAFT_BYTES:
+        return refusal(
+            413, "This wiki has too many drafts", "Save or discard some in Housekeeping."
+        )
     if request.endpoint in PAGE_WRITES and not all(map(is_fit_page_name, page_names())):
         return refusal(400, "That name cannot be used", "Choose a name with a letter or digit.")
     if request.endpoint in UPLOADS and not all(map(is_fit_file_name, file_names())):
         return refusal(400, "That file name cannot be used", "git reserves it. Rename the file.")
     return None
+
+
+def draft_bytes() -> int:
+    # Importing it ties the process to its wiki.
+    from otterwiki.server import db
+
+    query = "SELECT total(length(CAST(content AS BLOB)) + length(pagepath) + 200) FROM drafts"
+    return int(db.session.execute(db.text(query)).scalar())
 
 
 def page_names() -> list[str]:

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
-from . import logs, worker
+from . import logs, statics, worker
 from .order import Order
 
 SHARED_MODULES = (
@@ -60,7 +60,7 @@ class Launcher:
         os.set_blocking(wake, False)
         signal.set_wakeup_fd(wake)
         signal.signal(signal.SIGCHLD, lambda *_: None)
-        self.report(event="ready")
+        self.report(event="ready", folder=str(statics.FOLDER), version=statics.version())
 
         unread = b""
         while True:

@@ -10,6 +10,8 @@ class Order:
     id: int
     socket: Path
     secret_sha256: str
+    #: Whether the wiki has another worker already.
+    is_extra: bool
     wiki_id: int
     slug: str
     folder: Path
@@ -29,6 +31,7 @@ class Order:
             id=command["fork"],
             socket=Path(command["socket"]),
             secret_sha256=command["secret_sha256"],
+            is_extra=command["is_extra"],
             wiki_id=wiki["id"],
             slug=wiki["slug"],
             folder=Path(wiki["folder"]),

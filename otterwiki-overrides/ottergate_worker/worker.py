@@ -12,8 +12,9 @@ from types import ModuleType
 from urllib.parse import quote
 
 import waitress
+from jinja2 import FileSystemBytecodeCache
 
-from . import errors, estimate, forms, interface
+from . import errors, estimate, forms, interface, sharing, statics
 from .order import Order
 from .preferences import Preferences
 from .wrapper import Wrapper
@@ -36,6 +37,8 @@ PLATFORM_SETTINGS = {
 
 
 def serve(order: Order, listener: socket.socket) -> None:
+    if order.is_extra:
+        os.nice(15)
     os.chdir(order.folder)
     if Path("id").read_text().strip() != str(order.wiki_id):
         raise RuntimeError("the wiki was deleted, and this folder is another's")
@@ -46,9 +49,12 @@ def serve(order: Order, listener: socket.socket) -> None:
     preferences = Preferences(order.folder / "wiki.db", order.defaults)
     server = load_otterwiki(order.folder)
     preferences.attach(server)
-    for part in (errors, forms, estimate):
+    for part in (errors, sharing, statics, forms, estimate):
         part.install(server.app)
     interface.install(server.app, order.platform_url)
+    # Compiling the templates takes longer than all the rest of waking. Each wiki has its own copy,
+    # since this is code that the next worker runs.
+    server.app.jinja_env.bytecode_cache = FileSystemBytecodeCache(str(scratch))
 
     waitress.create_server(
         Wrapper(server.app, order, preferences),

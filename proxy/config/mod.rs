@@ -37,6 +37,8 @@ pub struct Config {
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
     pub auth: Auth,
+    /// Zero turns the page cache off.
+    pub cache_bytes: u64,
     pub plans: Plans,
     pub audit_retention: Duration,
     pub oauth: OAuth,
@@ -129,6 +131,7 @@ impl Config {
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen);
+        let cache_bytes = root.section("cache").number("pages_mib", 0..=1 << 20, 128) << 20;
         let plans = plans::read(&mut root);
         let audit_retention = days(root.section("audit").number("retention_days", 1..=36_500, 365));
         let oauth = OAuth::read(root.section("oauth"), &auth);
@@ -145,6 +148,7 @@ impl Config {
             root_wiki,
             trusted_proxies,
             auth,
+            cache_bytes,
             plans,
             audit_retention,
             oauth,

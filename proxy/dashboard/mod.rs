@@ -79,6 +79,7 @@ async fn submit(mut view: View, headers: &HeaderMap, page: Page) -> Result<Respo
                 let slug = output["slug"].as_str().or(view.slug.as_deref()).unwrap_or_default();
                 wiki::secret(&view, slug, token, entry.id == "CreateWiki").await
             }
+            None if output["moved"] == false => Ok(redirect(&after(&view, "Offer").await)),
             None => Ok(redirect(&after(&view, entry.id).await)),
         },
         Err(refusal) if refusal.status.is_client_error() => {

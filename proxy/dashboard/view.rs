@@ -75,6 +75,7 @@ impl View {
             "ChangeGrant" | "ChangeSettings" | "ChangeUser" | "DisableWiki" => "Saved.",
             "RemoveGrant" | "RemoveDomain" | "FreeSeat" => "Removed.",
             "Decline" => "The request is declined.",
+            "Offer" => "They are an owner now. To finish, they choose themselves on this page.",
             "Transfer" => "The wiki has its new owner.",
             "RevokeToken" => "The token is revoked.",
             "AddDomain" => "Added. Now make its two DNS records.",

@@ -10,40 +10,42 @@ use crate::permit::Permit;
 use crate::route::{Client, Target};
 use crate::web::Refusal;
 
-pub fn rewrite(head: &Parts, permit: &Permit, target: &Target) -> Result<HeaderMap, Refusal> {
-    let mut headers = HeaderMap::with_capacity(head.headers.len() + 8);
-    let hop_by_hop = HopByHop::of(&head.headers);
-    // A safe request's body is dropped, and what describes it goes with it.
-    let describes_dropped_body = |name: &str| head.method.is_safe() && name.starts_with("content-");
-    for (name, value) in &head.headers {
-        if passes(name.as_str()) && !hop_by_hop.has(name) && !describes_dropped_body(name.as_str())
-        {
-            headers.append(name, value.clone());
-        }
-    }
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const NAME: HeaderName = HeaderName::from_static("x-otterwiki-name");
+const EMAIL: HeaderName = HeaderName::from_static("x-otterwiki-email");
+const PERMISSIONS: HeaderName = HeaderName::from_static("x-otterwiki-permissions");
 
-    let mut set = |name: HeaderName, value: Vec<u8>| -> Result<(), Refusal> {
-        headers.insert(name, HeaderValue::try_from(value).map_err(anyhow::Error::from)?);
-        Ok(())
-    };
+/// Makes the head of a client's request into the one that goes on.
+pub fn rewrite(head: &mut Parts, permit: &Permit, target: &Target) -> Result<(), Refusal> {
     let theirs: Vec<&[u8]> =
         cookies::pairs(&head.headers).filter(|pair| !cookies::is_ours(pair)).collect();
+    let theirs = theirs.join(&b"; "[..]);
+    // A safe request's body is dropped, and what describes it goes with it.
+    let has_no_body = head.method.is_safe();
+    keep_only(&mut head.headers, |name| {
+        passes(name) && !(has_no_body && name.starts_with("content-"))
+    });
+    head.uri = target.path.to_uri()?;
+    head.version = http::Version::HTTP_11;
+    head.extensions.clear();
+
+    let value = |text: Vec<u8>| HeaderValue::try_from(text).map_err(anyhow::Error::from);
+    let (url, author, headers) = (&target.site.url, permit.author(), &mut head.headers);
+    let host = value(url.authority().into())?;
+    headers.reserve(8);
     if !theirs.is_empty() {
-        set(COOKIE, theirs.join(&b"; "[..]))?;
+        headers.insert(COOKIE, value(theirs)?);
     }
-    let (url, author) = (&target.site.url, permit.author());
-    set(HOST, url.authority().into())?;
-    for (name, value) in [
-        ("x-forwarded-for", target.client.address.to_string()),
-        ("x-forwarded-host", url.authority()),
-        ("x-forwarded-proto", url.scheme().to_owned()),
-        ("x-otterwiki-name", author.name),
-        ("x-otterwiki-email", author.email),
-        ("x-otterwiki-permissions", permit.flags().to_string()),
-    ] {
-        set(HeaderName::from_static(name), value.into())?;
-    }
-    Ok(headers)
+    headers.insert(HOST, host.clone());
+    headers.insert(FORWARDED_HOST, host);
+    headers.insert(FORWARDED_FOR, value(target.client.address.to_string().into())?);
+    headers.insert(FORWARDED_PROTO, HeaderValue::from_static(url.scheme()));
+    headers.insert(NAME, value(author.name.into())?);
+    headers.insert(EMAIL, value(author.email.into())?);
+    headers.insert(PERMISSIONS, value(permit.flags().to_string().into())?);
+    Ok(())
 }
 
 fn passes(name: &str) -> bool {
@@ -58,25 +60,24 @@ fn passes(name: &str) -> bool {
         && !name.starts_with("x-http-method")
 }
 
-/// The headers that concern one connection only.
-pub struct HopByHop(Vec<String>);
-
-impl HopByHop {
-    pub fn of(headers: &HeaderMap) -> Self {
+/// Removes the headers that concern one connection only, and those that do not pass.
+pub fn keep_only(headers: &mut HeaderMap, passes: impl Fn(&str) -> bool) {
+    let is_listed = |name: &str| {
         let lists = headers.get_all(CONNECTION).iter().filter_map(|value| value.to_str().ok());
-        Self(
-            lists
-                .flat_map(|list| list.split(','))
-                .map(|name| name.trim().to_ascii_lowercase())
-                .collect(),
-        )
-    }
-
-    pub fn has(&self, name: &HeaderName) -> bool {
-        let name = name.as_str();
+        lists
+            .flat_map(|list| list.split(','))
+            .any(|listed| listed.trim().eq_ignore_ascii_case(name))
+    };
+    let has_list = headers.get_all(CONNECTION).iter().any(|value| value != "keep-alive");
+    let is_hop_by_hop = |name: &str| {
         matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding")
             || matches!(name, "upgrade" | "http2-settings")
             || name.starts_with("proxy")
-            || self.0.iter().any(|listed| listed == name)
+            || (has_list && is_listed(name))
+    };
+    let unwanted =
+        headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || !passes(name.as_str()));
+    for name in unwanted.cloned().collect::<Vec<_>>() {
+        headers.remove(name);
     }
 }

@@ -3,20 +3,22 @@
 use http::header::{CACHE_CONTROL, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
-use super::request_headers::HopByHop;
+use super::request_headers::keep_only;
 use crate::identity::cookies;
 
-pub fn rewrite(headers: &mut HeaderMap) {
-    let hop_by_hop = HopByHop::of(headers);
-    let mut kept = HeaderMap::with_capacity(headers.len() + 2);
-    for (name, value) in headers.iter() {
-        if passes(name.as_str()) && !hop_by_hop.has(name) && (name != SET_COOKIE || may_set(value))
-        {
-            kept.append(name, value.clone());
-        }
+pub fn rewrite(head: &mut http::response::Parts) {
+    let headers = &mut head.headers;
+    let cache_control = private(headers);
+    keep_only(headers, passes);
+    headers.insert(CACHE_CONTROL, cache_control);
+    if !headers.get_all(SET_COOKIE).iter().all(may_set) {
+        let kept: Vec<_> =
+            headers.get_all(SET_COOKIE).iter().filter(|one| may_set(one)).cloned().collect();
+        headers.remove(SET_COOKIE);
+        kept.into_iter().for_each(|cookie| _ = headers.append(SET_COOKIE, cookie));
     }
-    kept.insert(CACHE_CONTROL, private(headers));
-    *headers = kept;
+    head.version = http::Version::HTTP_11;
+    head.extensions.clear();
 }
 
 fn passes(name: &str) -> bool {

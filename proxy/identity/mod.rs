@@ -150,7 +150,7 @@ impl Identifier {
         let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?.id;
         Ok(Principal::OAuth(match self.access_tokens.verify(view, wiki, jwt, now).await? {
             Some(ours) => ours,
-            None => self.outside.verify(view, wiki, jwt, now).await?,
+            None => Box::pin(self.outside.verify(view, wiki, jwt, now)).await?,
         }))
     }
 

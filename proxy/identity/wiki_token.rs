@@ -88,6 +88,10 @@ impl Verifier {
 
     /// Requests that arrive together share one run.
     async fn matches(&self, secret: &str, hash: &str) -> anyhow::Result<bool> {
+        let key = Digest::of([hash, secret].concat());
+        if let Some(verdict) = self.verdicts.get(&key) {
+            return Ok(verdict);
+        }
         let run = async {
             let turn = self.bcrypt_turns.clone().acquire_owned().await?;
             tracing::debug!("running bcrypt");
@@ -98,6 +102,6 @@ impl Verifier {
             };
             Ok(tokio::task::spawn_blocking(verify).await?)
         };
-        self.verdicts.get_or_insert_async(&Digest::of([hash, secret].concat()), run).await
+        Box::pin(self.verdicts.get_or_insert_async(&key, run)).await
     }
 }

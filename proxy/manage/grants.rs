@@ -1,6 +1,10 @@
 use super::{Act, Error, Result, seats, users, wikis};
 use crate::access::{Flags, Grant, Subject};
+use crate::names::UserId;
 use crate::store::{Db, User, Wiki};
+
+/// Each change reads them all. The operator may go past this.
+const MOST_PER_WIKI: usize = 1000;
 
 /// Gives `subject` exactly this grant. Returns the subject as it was stored.
 pub fn put(act: &Act<'_>, wiki: &Wiki, subject: &Subject, grant: Grant) -> Result<Subject> {
@@ -31,16 +35,27 @@ pub fn revoke(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
     Ok(act.record(wiki, "grant.revoke", format!("Removed {}", label(db, subject)?))?)
 }
 
-/// Makes `to` the first owner, and leaves the one before with `kept`.
-pub fn transfer(act: &Act<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<()> {
+/// Where there are plans, a wiki uses up its first owner's, so nobody else can put it there.
+fn may_hand_to(act: &Act<'_>, user: UserId) -> bool {
+    act.config.plans.named.is_empty()
+        || act.is_operator()
+        || act.actor.is_some_and(|actor| actor.id == user)
+}
+
+/// Makes `to` the first owner, and leaves the one before with `kept`. If that needs their own word,
+/// it only makes them an owner, who can then take it. Says whether the wiki has moved.
+pub fn transfer(act: &Act<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<bool> {
     let subject = Subject::User(to.id);
     if to.disabled || !wiki.policy.grants.get(&subject).is_some_and(|grant| grant.approved) {
-        return Err(Error::Conflict(format!("share the wiki with {} first", to.label())));
+        return Err(Error::Conflict("share the wiki with them first".into()));
     }
     if wiki.holder == Some(to.id) {
         return Err(Error::Conflict(format!("the wiki already belongs to {}", to.label())));
     }
     let approved = |flags| Grant { flags, approved: true };
+    if !may_hand_to(act, to.id) {
+        return put(act, wiki, &subject, approved(Flags::all())).map(|_| false);
+    }
     change(act, wiki, || {
         act.db.put_grant(wiki.id, &subject, approved(Flags::all()), act.now)?;
         act.db.put_grant_first(wiki.id, &subject)?;
@@ -49,7 +64,8 @@ pub fn transfer(act: &Act<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<()
         }
         Ok(())
     })?;
-    Ok(act.record(wiki, "wiki.transfer", format!("Gave the wiki to {}", to.label()))?)
+    act.record(wiki, "wiki.transfer", format!("Gave the wiki to {}", to.label()))?;
+    Ok(true)
 }
 
 /// How a subject is shown: a user by their address or handle.
@@ -76,7 +92,18 @@ fn change(act: &Act<'_>, wiki: &Wiki, job: impl FnOnce() -> Result<()>) -> Resul
         )));
     };
     let plan = act.config.plan_of(&after);
+    let count = after.policy.grants.len();
+    if count > MOST_PER_WIKI.max(before.policy.grants.len()) && !act.is_operator() {
+        return Err(Error::Conflict(format!(
+            "a wiki may have {MOST_PER_WIKI} grants; use a group"
+        )));
+    }
     if before.holder != after.holder {
+        if !may_hand_to(act, holder) {
+            let why =
+                "the wiki would move to another owner's plan; have them take it in Settings first";
+            return Err(Error::Conflict(why.into()));
+        }
         plan.check_wikis(wikis::count_held_by(act.db, holder)? - 1)?;
     }
     Ok(plan.check_collaborators(collaborators, seats::recount(act, &after)?)?)

@@ -319,15 +319,21 @@ pub struct Transfer {
     keep: Option<Role>,
 }
 
-impl Operation for Transfer {
-    type Output = Done;
+#[derive(Serialize, JsonSchema)]
+pub struct Transferred {
+    /// False where there are plans: they are an owner now, and must transfer it to themselves.
+    moved: bool,
+}
 
-    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+impl Operation for Transfer {
+    type Output = Transferred;
+    async fn run(self, context: &Context) -> Result<Transferred, Refusal> {
         let transfer = move |act: &Act<'_>, wiki: &Wiki| {
             let to = self.to.parse()?;
             check_known(act, wiki, &to)?;
             let kept = self.keep.unwrap_or(Role::Editor).flags();
-            grants::transfer(act, wiki, &users::find(act.db, &to)?, kept).map(|()| DONE)
+            grants::transfer(act, wiki, &users::find(act.db, &to)?, kept)
+                .map(|moved| Transferred { moved })
         };
         context.change(self.slug, transfer).await
     }

@@ -1,5 +1,8 @@
 //! A wiki's tokens.
 
+use std::sync::LazyLock;
+use std::time::Instant;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
@@ -10,16 +13,22 @@ use crate::clock::{Time, days};
 use crate::identity::wiki_token::{self, Minted};
 use crate::manage::tokens::{self, NewToken};
 use crate::manage::{Act, Error, grants};
-use crate::names::{DisplayName, Invalid};
+use crate::names::{DisplayName, Invalid, UserId};
+use crate::rate::Rate;
 use crate::store::{Token, Wiki};
 use crate::web::Refusal;
 
-/// One bcrypt at a time, so that making tokens cannot take every core.
-pub(super) async fn mint() -> anyhow::Result<Minted> {
+/// One bcrypt at a time, and few for one user, so that making tokens holds nobody up.
+pub(super) async fn mint(context: &Context) -> Result<Minted, Refusal> {
     static TURN: Semaphore = Semaphore::const_new(1);
-    let turn = TURN.acquire().await?;
-    tokio::task::spawn_blocking(move || wiki_token::mint().inspect(|_| drop(turn))).await?
+    static RATE: LazyLock<Rate<UserId>> = LazyLock::new(Rate::default);
+    RATE.spend(&context.user().id, MINTS_PER_MINUTE, Instant::now())?;
+    let turn = TURN.acquire().await.map_err(anyhow::Error::from)?;
+    let minted = tokio::task::spawn_blocking(move || wiki_token::mint().inspect(|_| drop(turn)));
+    Ok(minted.await.map_err(anyhow::Error::from)??)
 }
+
+const MINTS_PER_MINUTE: u64 = 60;
 
 #[derive(Serialize, JsonSchema)]
 pub struct NewSecret {
@@ -101,7 +110,7 @@ impl Operation for CreateToken {
     type Output = NewSecret;
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
-        let (minted, user) = (mint().await?, context.session.user().clone());
+        let (minted, user) = (mint(context).await?, context.session.user().clone());
         let create = move |act: &Act<'_>, wiki: &Wiki| {
             if self.expires_in_days.is_some_and(|count| !(1..=36_500).contains(&count)) {
                 return Err(Invalid("a token can expire in 1 to 36,500 days".into()).into());
@@ -127,7 +136,7 @@ impl Operation for RegenerateToken {
     type Output = NewSecret;
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
-        let (minted, user) = (mint().await?, context.session.user().clone());
+        let (minted, user) = (mint(context).await?, context.session.user().clone());
         let replace = move |act: &Act<'_>, wiki: &Wiki| {
             let old = tokens::revoke(act, Some(wiki), &self.id)?;
             // Its new secret would let an owner write in someone else's name.

@@ -87,7 +87,10 @@ pub struct Deleted {
 
 fn restorable(act: &Act<'_>, user: &User) -> manage::Result<Vec<Wiki>> {
     let mut deleted = act.db.deleted_wikis(Some(user.id))?;
-    deleted.retain(|wiki| owns(wiki, user) && wikis::is_restorable(wiki, act.now));
+    let has_no_plans = act.config.plans.named.is_empty();
+    let is_theirs =
+        |wiki: &Wiki| wiki.holder == Some(user.id) || (has_no_plans && owns(wiki, user));
+    deleted.retain(|wiki| is_theirs(wiki) && wikis::is_restorable(wiki, act.now));
     Ok(deleted)
 }
 
@@ -138,13 +141,13 @@ impl Operation for CreateWiki {
     type Output = Created;
 
     async fn run(self, context: &Context) -> Result<Created, Refusal> {
-        let minted = tokens::mint().await?;
+        if !context.config().auth.may_create_wikis(context.user()) {
+            return Err(
+                Error::Refused("you may not create wikis here; ask the operator".into()).into()
+            );
+        }
+        let minted = tokens::mint(context).await?;
         let create = move |act: &Act<'_>, user: &User| {
-            if !act.config.auth.may_create_wikis(user) {
-                return Err(Error::Refused(
-                    "you may not create wikis here; ask the operator".into(),
-                ));
-            }
             let deleted = restorable(act, user)?.len() as u64;
             let most = act.config.plans.get(user.plan.as_deref()).wikis;
             if most.is_some_and(|most| most > 0 && deleted >= most * MOST_DELETED_PER_WIKI) {

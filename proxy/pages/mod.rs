@@ -21,6 +21,7 @@ mod shelf;
 mod text;
 mod words;
 
+pub use name::Style;
 pub use operation::{Callable, Desk, Reader};
 pub use quota::Growth;
 pub use shelf::Pages;

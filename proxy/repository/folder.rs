@@ -76,9 +76,9 @@ impl Folder {
         Ok(folder)
     }
 
-    /// The bytes in all of its files.
+    /// The bytes in its files, less its workers' scratch files.
     pub fn size(&self) -> u64 {
-        size_of(&self.path)
+        size_of(&self.path).saturating_sub(size_of(&self.path.join("tmp")))
     }
 
     pub fn move_from(&self, source: &Path) -> Result<()> {

@@ -19,3 +19,4 @@ pub use incoming::{Incoming, Rejection};
 pub use lock::{Locks, WriteGuard};
 pub use objects::{Change, Entry, Objects};
 pub use recovery::{recover, was_interrupted};
+pub use worktree::Worktree;

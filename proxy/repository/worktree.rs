@@ -57,6 +57,13 @@ impl Worktree {
         })
     }
 
+    /// It may be anything but a symlink.
+    pub fn read(&self, path: &str) -> Option<File> {
+        let (folder, name) = self.parent(path, false).ok()?;
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        fs::openat(&folder, name, flags, Mode::empty()).ok().map(File::from)
+    }
+
     /// The file appears whole, and is on disk on return.
     pub fn write(
         &self,

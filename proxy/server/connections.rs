@@ -14,7 +14,8 @@ use tokio::net::TcpListener;
 use crate::gate::Gate;
 
 const HEADER_BYTES: usize = 64 * 1024;
-const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// An idle connection lasts this long too: longer than the minute for which balancers keep one.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 /// How long a stop waits for clients. Writes that have begun are waited for separately.
 const GRACE: Duration = Duration::from_secs(20);
 

@@ -9,13 +9,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use axum::routing::get;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
 use crate::dashboard;
+use crate::delivery::Delivery;
 use crate::dispatch::Dispatcher;
-use crate::forward::Forwarder;
+use crate::forward::{Upstreams, Workers};
 use crate::gate::Gate;
 use crate::git::GitServer;
 use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
@@ -67,11 +69,11 @@ pub fn run(
         Rlimit { current: Some(files.unwrap_or(u64::MAX).min(65_536)), maximum: files },
     );
 
-    tokio::runtime::Runtime::new()?.block_on(async {
+    runtime()?.block_on(async {
         let (config, locks) = (Arc::new(config), Arc::new(Locks::default()));
         let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
-        let pages = Pages::start(config.clone(), git, locks);
-        let gate = assemble(config, &store, supervisor.clone(), pages)?;
+        let pages = Pages::start(config.clone(), git, locks.clone());
+        let gate = assemble(config, &store, supervisor.clone(), pages, locks)?;
         let stop = stop_signal()?;
         tokio::spawn(sweep(gate.router.config.clone(), store));
         tracing::info!(address = %listener.local_addr()?, url = %gate.router.config.public_url, "listening");
@@ -88,6 +90,7 @@ fn assemble(
     store: &Store,
     supervisor: Supervisor,
     pages: Arc<Pages>,
+    locks: Arc<Locks>,
 ) -> Result<Gate> {
     let directory = Arc::new(Directory::new(store.clone())?);
     let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
@@ -130,12 +133,15 @@ fn assemble(
     management::add_routes(&mut own_routes, &services)?;
     dashboard::add_routes(&mut own_routes, &services)?;
 
+    let static_files = supervisor.static_files();
+    let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };
     Ok(Gate {
         store: store.clone(),
         directory,
         dispatcher: Dispatcher {
             config: config.clone(),
-            forwarder: Forwarder::new(config.clone(), tls, supervisor, pages.clone()),
+            upstreams: Upstreams::start(tls, config.workers.timeout),
+            delivery: Delivery::new(config.clone(), workers, locks, static_files),
             git: GitServer::new(config.clone(), pages.clone()),
             pages,
         },
@@ -143,6 +149,14 @@ fn assemble(
         router: Router { config, own_paths: own_routes.paths() },
         own_routes,
     })
+}
+
+/// On one core, the scheduler for many threads would only cost.
+fn runtime() -> std::io::Result<Runtime> {
+    let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    let mut builder =
+        if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.enable_all().build()
 }
 
 fn stop_signal() -> Result<impl Future<Output = ()>> {

@@ -217,7 +217,8 @@ impl View<'_> {
             return Ok(Some(value));
         }
         let owned = key.to_owned();
-        let value = self.directory.store.read(move |db| load(db, &owned)).await?.map(Arc::new);
+        let value =
+            Box::pin(self.directory.store.read(move |db| load(db, &owned))).await?.map(Arc::new);
         if let Some(value) = &value {
             shelf.insert(key.to_owned(), (self.generation, value.clone()));
         }

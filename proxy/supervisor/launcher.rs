@@ -54,6 +54,13 @@ impl Order {
     }
 }
 
+/// Otterwiki's `static` folder, and a name that changes when its content does.
+#[derive(Clone, Default, Deserialize)]
+pub struct StaticFiles {
+    pub folder: PathBuf,
+    pub version: String,
+}
+
 /// Keeps one launcher running: a dead one is replaced when a worker is next needed.
 pub struct Launchers {
     python: Python,
@@ -62,11 +69,13 @@ pub struct Launchers {
     platform: serde_json::Value,
     current: tokio::sync::Mutex<Option<Launcher>>,
     next_id: AtomicU64,
+    pub static_files: StaticFiles,
 }
 
 struct Launcher {
     link: Link,
     sockets: PathBuf,
+    static_files: StaticFiles,
     task: JoinHandle<()>,
 }
 
@@ -112,8 +121,11 @@ impl Launchers {
             }),
             current: tokio::sync::Mutex::default(),
             next_id: AtomicU64::new(1),
+            static_files: StaticFiles::default(),
         };
-        *launchers.current.get_mut() = Some(launchers.launch().await?);
+        let first = launchers.launch().await?;
+        launchers.static_files = first.static_files.clone();
+        *launchers.current.get_mut() = Some(first);
         Ok(launchers)
     }
 
@@ -122,7 +134,7 @@ impl Launchers {
     }
 
     /// The worker is told only the hash of its secret: later workers inherit the launcher's memory.
-    pub async fn fork(&self, order: &Order, secret: Digest) -> Result<Process> {
+    pub async fn fork(&self, order: &Order, is_extra: bool, secret: Digest) -> Result<Process> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let (link, socket) = {
             let mut current = self.current.lock().await;
@@ -138,7 +150,7 @@ impl Launchers {
         let mut process = Process { socket, id, link, state };
         let command = json!({
             "fork": id, "socket": process.socket, "secret_sha256": secret.to_hex(),
-            "wiki": order, "platform": self.platform,
+            "wiki": order, "is_extra": is_extra, "platform": self.platform,
         });
         process.link.commands.send(Some(command)).context("the launcher is gone")?;
         let forked = timeout(ANSWER_TIMEOUT, process.state.wait_for(|listening| *listening)).await;
@@ -183,11 +195,13 @@ impl Launchers {
 
         let mut events = BufReader::new(output).lines();
         let greeting = timeout(ANSWER_TIMEOUT, events.next_line()).await;
-        ensure!(
-            matches!(greeting, Ok(Ok(Some(_)))),
-            "Otterwiki did not load in {}; the log lines above say why",
-            self.python.path().display()
-        );
+        let greeting = greeting.ok().and_then(|line| serde_json::from_str(&line.ok()??).ok());
+        let static_files = greeting.with_context(|| {
+            format!(
+                "Otterwiki did not load in {}; the log lines above say why",
+                self.python.path().display()
+            )
+        })?;
         let (commands, queue) = mpsc::unbounded_channel();
         let link = Link { commands, workers: Arc::default() };
         let (workers, path) = (link.workers.clone(), sockets.path().to_owned());
@@ -196,7 +210,7 @@ impl Launchers {
             workers.lock().clear();
             drop(sockets);
         });
-        Ok(Launcher { link, sockets: path, task })
+        Ok(Launcher { link, sockets: path, static_files, task })
     }
 }
 

@@ -15,6 +15,7 @@ use http::Response;
 use http::request::Parts;
 pub use install::{Python, Readiness};
 use launcher::Launchers;
+pub use launcher::StaticFiles;
 use parking_lot::Mutex;
 use pool::Pool;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -128,6 +129,10 @@ impl Supervisor {
         outcome.await.map_err(anyhow::Error::from)?
     }
 
+    pub fn static_files(&self) -> StaticFiles {
+        self.0.launchers.static_files.clone()
+    }
+
     pub fn is_awake(&self, wiki: WikiId) -> bool {
         self.0.pools.lock().get(&wiki).is_some_and(|pool| pool.has_workers())
     }
@@ -143,7 +148,7 @@ impl Supervisor {
 impl Inner {
     async fn run(&self, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
         let pool = self.pool_of(&job.wiki);
-        let _place = pool.join_queue()?;
+        let _place = pool.join_queue(job.effect == Effect::Read)?;
         let wake = pool.awake.get_or_try_init(|| self.wake(&pool));
         timeout(self.settings.timeout, wake).await.map_err(|_| Error::Busy)??;
         if job.effect == Effect::Read {
@@ -173,6 +178,7 @@ impl Inner {
             match worker.exchange(job, limit).await {
                 Ok(response) => {
                     pool.check_in(worker);
+                    pool.note_time(started.elapsed());
                     if lock.writes_begun() == writes || started.elapsed() > SLOW_READ {
                         return Ok(response);
                     }

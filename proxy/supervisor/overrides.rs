@@ -23,6 +23,8 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/logs.py",
     "ottergate_worker/order.py",
     "ottergate_worker/preferences.py",
+    "ottergate_worker/sharing.py",
+    "ottergate_worker/statics.py",
     "ottergate_worker/worker.py",
     "ottergate_worker/wrapper.py",
     "ottergate_worker/templates/admin.html",

@@ -13,6 +13,8 @@ use crate::repository::Folder;
 use crate::store::Wiki;
 
 const QUEUE_LENGTH: usize = 512;
+const KEPT_FOR_WRITES: usize = 128;
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A request that has waited this long gets the wiki another worker.
 const PATIENCE: Duration = Duration::from_millis(150);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
@@ -38,6 +40,8 @@ struct State {
     /// The most recently used is last, so that spare workers stay idle and are stopped.
     idle: Vec<(Worker, Instant)>,
     last_used: Instant,
+    /// A moving mean of how long a read takes.
+    usual_time: Duration,
     failed_starts: u32,
     next_start: Instant,
 }
@@ -58,15 +62,28 @@ impl Pool {
             state: Mutex::new(State {
                 idle: Vec::new(),
                 last_used: now,
+                usual_time: Duration::ZERO,
                 failed_starts: 0,
                 next_start: now,
             }),
         }
     }
 
-    pub fn join_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
-        self.state.lock().last_used = Instant::now();
+    /// A read that would wait too long is turned away at once. A write waits while there is room.
+    pub fn join_queue(&self, is_read: bool) -> Result<SemaphorePermit<'_>, Error> {
+        let mut state = self.state.lock();
+        state.last_used = Instant::now();
+        let waiting = QUEUE_LENGTH - self.queue.available_permits();
+        let wait = state.usual_time * (waiting / self.size) as u32;
+        if is_read && (wait > LONGEST_WAIT || waiting >= QUEUE_LENGTH - KEPT_FOR_WRITES) {
+            return Err(Error::Busy);
+        }
         self.queue.try_acquire().map_err(|_| Error::Busy)
+    }
+
+    pub fn note_time(&self, taken: Duration) {
+        let usual = &mut self.state.lock().usual_time;
+        *usual = (*usual * 7 + taken) / 8;
     }
 
     pub fn has_workers(&self) -> bool {
@@ -97,7 +114,7 @@ impl Pool {
             {
                 // Others wait for the first worker: two would race to make wiki.db's tables.
                 place.take_if(|_| !is_first);
-                match self.start(launchers, seat).await {
+                match self.start(launchers, !is_first, seat).await {
                     Some(worker) => return Ok(worker),
                     None => failures = ATTEMPTS.min(failures + 1),
                 }
@@ -108,7 +125,11 @@ impl Pool {
     }
 
     pub fn check_in(&self, worker: Worker) {
-        self.state.lock().idle.push((worker, Instant::now()));
+        let mut state = self.state.lock();
+        // The first worker is taken before any extra one, so it is the one that stays.
+        let is_first_idle = state.idle.last().is_some_and(|(last, _)| !last.is_extra);
+        let place = state.idle.len() - usize::from(is_first_idle);
+        state.idle.insert(place, (worker, Instant::now()));
         self.worker_returned.notify_one();
     }
 
@@ -122,8 +143,13 @@ impl Pool {
         idle.pop().map(|(worker, _)| worker)
     }
 
-    async fn start(&self, launchers: &Launchers, seat: OwnedSemaphorePermit) -> Option<Worker> {
-        let started = Worker::start(launchers, &self.order, seat).await;
+    async fn start(
+        &self,
+        launchers: &Launchers,
+        is_extra: bool,
+        seat: OwnedSemaphorePermit,
+    ) -> Option<Worker> {
+        let started = Worker::start(launchers, &self.order, is_extra, seat).await;
         let mut state = self.state.lock();
         if let Err(error) = &started {
             let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));

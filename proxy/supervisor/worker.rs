@@ -21,6 +21,8 @@ use crate::spool::{self, Spool};
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Worker {
+    /// It runs at a low priority, so that a busy wiki takes the processor from no other.
+    pub is_extra: bool,
     process: Process,
     connection: SendRequest<Body>,
     secret: HeaderValue,
@@ -32,15 +34,16 @@ impl Worker {
     pub async fn start(
         launchers: &Launchers,
         order: &Order,
+        is_extra: bool,
         seat: OwnedSemaphorePermit,
     ) -> anyhow::Result<Self> {
         let secret = Secret::generate();
-        let process = launchers.fork(order, secret.digest()).await?;
+        let process = launchers.fork(order, is_extra, secret.digest()).await?;
         let connection = connect(&process).await?;
         let mut secret = HeaderValue::from_str(secret.expose())?;
         secret.set_sensitive(true);
         let spool_folder = launchers.run_folder().into();
-        let mut worker = Self { process, connection, secret, spool_folder, _seat: seat };
+        let mut worker = Self { is_extra, process, connection, secret, spool_folder, _seat: seat };
         ensure!(
             worker.answers(START_TIMEOUT).await,
             "it did not answer; its own log lines say why"
@@ -82,6 +85,7 @@ impl Worker {
             request.headers_mut().insert("x-ottergate-estimate", HeaderValue::from_static("1"));
         }
         let outcome = timeout(limit, self.send(request)).await.unwrap_or(Err(Error::TimedOut));
+        tracing::debug!(ok = outcome.is_ok(), "a worker answered");
         outcome.inspect_err(
             |error| tracing::warn!(wiki = %job.wiki.slug, %error, "a worker is being replaced"),
         )

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from harness.machine import resolve_localhost_subdomains
 
-from . import api
+from . import api, pages, proxy, scale
 
-BENCHMARKS = {"api": api.run}
+BENCHMARKS = {"proxy": proxy.run, "pages": pages.run, "scale": scale.run, "api": api.run}
 
 resolve_localhost_subdomains()
 names = sys.argv[1:] or list(BENCHMARKS)

@@ -8,6 +8,8 @@ from urllib.parse import urlsplit
 
 from harness.gateway import Gateway
 
+from .load import ON_CORE
+
 
 def interleave(rounds, **contenders):
     """Each contender gives one figure a round. Who goes first rotates."""
@@ -44,6 +46,10 @@ def report(what, above, below, target, unit="ms"):
     )
 
 
+def report_most(what, figure, most):
+    print(f"  {what}: {figure:.0f}  target <= {most}: {'met' if figure <= most else 'MISSED'}")
+
+
 class Connection:
     """One kept-alive connection, with as little client as there can be."""
 
@@ -61,11 +67,11 @@ class Connection:
 
 
 @contextlib.contextmanager
-def gateway_in(folder, **options):
-    """Logging as it does by default."""
+def gateway_in(folder, core=None, env=None):
+    """With no line logged for each request, as with the other servers."""
     folder.mkdir(exist_ok=True)
-    env = {"OTTERGATE_LOG_LEVEL": "info", "OTTERGATE_LOG_FORMAT": "text"}
-    gateway = Gateway(folder, env=env | options.pop("env", {}), **options)
+    gateway = Gateway(folder, env={"OTTERGATE_LOG_LEVEL": "warn"} | (env or {}))
+    gateway.wrapper = [] if core is None else ON_CORE[core]
     try:
         yield gateway.start()
     finally:

@@ -210,7 +210,7 @@ def test_apple_in_chromium(preset, issuer, tmp_path, page):
     for _ in range(2):
         page.goto(f"{gateway.url}/app")
         page.get_by_role("button", name="Go").click()
-        expect(page.locator(".account span")).to_have_text("Zoë B")
+        expect(page.locator(".account bdi")).to_have_text("Zoë B")
         gateway.cli("user", "sign-out", "ann@example.com")
         issuer.callback = {}
 

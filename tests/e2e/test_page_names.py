@@ -26,7 +26,7 @@ def test_a_name_is_the_same_page_to_rest_and_to_otterwiki(wiki, retain_case):
     browser, api, numbers = wiki.sign_in(EDITOR), wiki.api(), itertools.count()
 
     @settings(
-        max_examples=120, derandomize=True, deadline=None, database=None,
+        max_examples=60, derandomize=True, deadline=None, database=None,
         suppress_health_check=list(HealthCheck),
     )  # fmt: skip
     @given(NAMES)

@@ -171,6 +171,13 @@ def test_a_downgrade_removes_nothing_and_switches_features_off(gateway):
     gateway.cli("user", "add", OWNER, "--plan", "disk")
     assert wiki.sign_in(EDITOR).save("P1", "more").status_code == 403
     assert wiki.api().delete("/pages/P2").is_success
+    editor = wiki.sign_in(EDITOR)
+    assert editor.send_form("/-/revert/HEAD").status_code == 403
+    assert editor.send_form("/P3/rename", new_pagename="P9").status_code == 403
+    assert editor.send_form("/P3/delete", message="m" * 100_000).status_code == 302
+    assert len(wiki.git("log", "-1", "--format=%B")) == 4096
+    drafts = [editor.send_form(f"/D{n}/draft", content="x" * (15 * MIB)) for n in range(6)]
+    assert [one.status_code for one in drafts] == [200] * 5 + [413]
 
     gateway.cli("user", "add", OWNER, "--plan", "free")
     assert all(member.get("/Home").is_success for member in members)
@@ -223,10 +230,13 @@ def test_the_wiki_limit_holds_for_creating_restoring_and_receiving(gateway):
 
     other, owner = on_plan(gateway, "premium"), gateway.manager(OWNER)
     gateway.cli("grant", other.slug, who, "owner")
-    assert owner.post(f"/api/wikis/{other.slug}/transfer", json={"to": who}).status_code == 403
+    transfer = f"/api/wikis/{other.slug}/transfer"
+    assert owner.post(transfer, json={"to": who}).json() == {"moved": False}
+    assert owner.delete(f"/api/wikis/{other.slug}/grants/{OWNER}").status_code == 409
+    assert me.post(transfer, json={"to": who}).status_code == 403
     assert "1 wiki" in gateway.refused("revoke", other.slug, OWNER)
     me.delete(f"/api/wikis/{first.slug}", params={"confirm": first.slug})
-    assert owner.post(f"/api/wikis/{other.slug}/transfer", json={"to": who}).is_success
+    assert me.post(transfer, json={"to": who}).json() == {"moved": True}
     assert me.get(f"/api/wikis/{other.slug}").json()["plan"]["name"] == "free"
     assert "1 wiki" in gateway.refused("wiki", "restore", first.slug)
 

@@ -30,6 +30,8 @@ class Gateway:
         self.config = folder / "ottergate.toml"
         self.env = os.environ | (env or {})
         self.process = None
+        #: A command that the server is run by.
+        self.wrapper = []
         self.numbers = itertools.count(1)
         self.configure(top, auth, tables)
 
@@ -62,7 +64,7 @@ class Gateway:
     def start(self):
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen(
-                [BINARY, "serve", "--config", self.config],
+                [*self.wrapper, BINARY, "serve", "--config", self.config],
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=self.env,
