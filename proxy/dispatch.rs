@@ -17,8 +17,9 @@ use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
 use crate::permit::Permit;
 use crate::route::{Action, Target};
 use crate::spool::{self, Payload, Spool};
-use crate::web::{NO_STORE, Refusal, UnsavedEdit};
+use crate::web::{NO_STORE, Refusal, UnsavedEdit, span_of};
 use crate::{api, mcp};
+use tracing::Instrument;
 
 /// Enough for a search form. Someone who cannot write has no reason to fill the disk.
 const READER_BODY_BYTES: u64 = 64 * 1024;
@@ -83,11 +84,12 @@ impl Dispatcher {
             return self.upstreams.forward(upstream, &permit, target, head, body).await;
         }
         // Boxed, since every request's future is as large as the largest way that it could take.
-        let body = body.whole().unwrap_or_default();
+        let (body, span) = (body.whole().unwrap_or_default(), span_of(&head));
         if permit.action().is_browsing() {
-            return Box::pin(self.delivery.answer(&permit, target, head, body)).await;
+            return Box::pin(self.delivery.answer(&permit, target, head, body).instrument(span))
+                .await;
         }
-        Box::pin(self.on_the_repository(permit, target, head, body)).await
+        Box::pin(self.on_the_repository(permit, target, head, body).instrument(span)).await
     }
 
     async fn on_the_repository(

@@ -23,7 +23,7 @@ use crate::plans::Breach;
 use crate::route::{Destination, Router};
 use crate::store::{Db, Directory, Store, User};
 use crate::web::{
-    Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect,
+    Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect, span_of,
 };
 
 pub struct Gate {
@@ -48,7 +48,8 @@ impl Gate {
             Destination::Redirect(location) => return Ok(redirect(location)),
             Destination::Preflight => return Ok(cors::preflight(&head.headers)),
             Destination::Gateway(_) => {
-                return Box::pin(self.own_routes.answer(visit, head, body)).await;
+                let span = span_of(&head);
+                return Box::pin(self.own_routes.answer(visit, head, body).instrument(span)).await;
             }
             Destination::Wiki(_, action) => *action,
         };
@@ -134,7 +135,6 @@ impl Gate {
         let header = HeaderValue::from_str(&id).unwrap_or(HeaderValue::from_static("unknown"));
         request.headers_mut().insert(REQUEST_ID, header.clone());
         let method = request.method().clone();
-        let span = tracing::error_span!("request", id);
         let mut trail = Trail {
             request_id: id,
             audience: Audience::of(&request),
@@ -142,11 +142,10 @@ impl Gate {
             principal: Principal::Anonymous,
         };
 
-        let outcome = self.pass(peer, request, &mut trail).instrument(span.clone()).await;
-        let _entered = span.enter();
+        let outcome = self.pass(peer, request, &mut trail).await;
         let config = &self.router.config;
         let mut response = outcome.unwrap_or_else(|refusal| refusal.present(&trail, config));
-        let Trail { target, principal, .. } = trail;
+        let Trail { request_id: id, target, principal, .. } = trail;
         response.headers_mut().insert(REQUEST_ID, header);
         if target.as_ref().is_some_and(|target| target.destination.is_for_any_origin()) {
             cors::allow_any_origin(response.headers_mut());
@@ -154,6 +153,7 @@ impl Gate {
 
         // No query, and no path that was refused unread: either may hold a secret.
         tracing::info!(
+            id,
             %method,
             host = target.as_ref().map(|target| target.site.url.host()),
             path = target.as_ref().map(|target| target.path.encoded()),

@@ -1,6 +1,7 @@
 """Ties a forked process to one wiki, and serves it with one thread."""
 
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -56,6 +57,9 @@ def serve(order: Order, listener: socket.socket) -> None:
     # since this is code that the next worker runs.
     server.app.jinja_env.bytecode_cache = FileSystemBytecodeCache(str(scratch))
 
+    # What has been loaded lives for good, so the collector need never look at it.
+    gc.freeze()
+    gc.set_threshold(20_000)
     waitress.create_server(
         Wrapper(server.app, order, preferences),
         sockets=[listener],

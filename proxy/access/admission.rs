@@ -1,6 +1,6 @@
 //! Who may be on the platform at all.
 
-use std::collections::HashSet;
+use foldhash::HashSet;
 
 use super::Subject;
 

@@ -5,10 +5,9 @@ mod flags;
 mod scope;
 mod subject;
 
-use std::collections::HashMap;
-
 pub use admission::{Admission, Standing};
 pub use flags::{Flags, Level, Role, Visibility};
+use foldhash::HashMap;
 pub use scope::Scope;
 pub use subject::{Group, Subject};
 

@@ -83,7 +83,7 @@ fn any_policy() -> impl Strategy<Value = Policy> {
     let grants = prop::collection::hash_map(prop::sample::select(subjects()), any_grant(), 0..4);
     (level(), level(), level(), grants).prop_map(|(read, write, attachments, grants)| Policy {
         levels: Levels { read, write, attachments },
-        grants,
+        grants: grants.into_iter().collect(),
     })
 }
 

@@ -1,10 +1,13 @@
 //! The headers that Otterwiki is sent. It believes them all, so none of the client's may speak
 //! for the gateway.
 
+use std::sync::{LazyLock, OnceLock};
+
 use http::header::{CONNECTION, COOKIE, HOST};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::access::Flags;
 use crate::identity::cookies;
 use crate::permit::Permit;
 use crate::route::{Client, Target};
@@ -32,8 +35,9 @@ pub fn rewrite(head: &mut Parts, permit: &Permit, target: &Target) -> Result<(),
     head.extensions.clear();
 
     let value = |text: Vec<u8>| HeaderValue::try_from(text).map_err(anyhow::Error::from);
-    let (url, author, headers) = (&target.site.url, permit.author(), &mut head.headers);
+    let (url, headers) = (&target.site.url, &mut head.headers);
     let host = value(url.authority().into())?;
+    let [name, email] = identity(permit)?;
     headers.reserve(8);
     if !theirs.is_empty() {
         headers.insert(COOKIE, value(theirs)?);
@@ -42,10 +46,27 @@ pub fn rewrite(head: &mut Parts, permit: &Permit, target: &Target) -> Result<(),
     headers.insert(FORWARDED_HOST, host);
     headers.insert(FORWARDED_FOR, value(target.client.address.to_string().into())?);
     headers.insert(FORWARDED_PROTO, HeaderValue::from_static(url.scheme()));
-    headers.insert(NAME, value(author.name.into())?);
-    headers.insert(EMAIL, value(author.email.into())?);
-    headers.insert(PERMISSIONS, value(permit.flags().to_string().into())?);
+    headers.insert(NAME, name);
+    headers.insert(EMAIL, email);
+    headers.insert(PERMISSIONS, PERMISSION_LISTS[usize::from(permit.flags().bits() % 16)].clone());
     Ok(())
+}
+
+static PERMISSION_LISTS: LazyLock<[HeaderValue; 16]> = LazyLock::new(|| {
+    std::array::from_fn(|bits| {
+        HeaderValue::from_static(Flags::from_bits_truncate(bits as u8).to_string().leak())
+    })
+});
+
+/// The name and the address. A user's are made once.
+fn identity(permit: &Permit) -> anyhow::Result<[HeaderValue; 2]> {
+    let kept = permit.user().map(|user| &user.as_headers);
+    if let Some(known) = kept.and_then(OnceLock::get) {
+        return Ok(known.clone());
+    }
+    let author = permit.author();
+    let made = [author.name.try_into()?, author.email.try_into()?];
+    Ok(kept.map_or(made.clone(), |kept| kept.get_or_init(|| made).clone()))
 }
 
 fn passes(name: &str) -> bool {

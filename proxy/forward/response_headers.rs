@@ -43,6 +43,10 @@ fn may_set(cookie: &HeaderValue) -> bool {
 
 /// The wiki's own directives, less any that would let a shared cache keep the response.
 fn private(headers: &HeaderMap) -> HeaderValue {
+    const USUAL: HeaderValue = HeaderValue::from_static("private, no-cache");
+    if !headers.contains_key(CACHE_CONTROL) {
+        return USUAL;
+    }
     let for_shared_caches = |directive: &str| {
         let name = directive.split('=').next().unwrap_or_default().trim();
         ["public", "private", "s-maxage"].iter().any(|shared| name.eq_ignore_ascii_case(shared))
@@ -54,7 +58,5 @@ fn private(headers: &HeaderMap) -> HeaderValue {
     let value = Some(kept)
         .filter(|kept| !kept.is_empty())
         .map(|kept| format!("private, {}", kept.join(", ")));
-    value
-        .and_then(|value| value.try_into().ok())
-        .unwrap_or(HeaderValue::from_static("private, no-cache"))
+    value.and_then(|value| value.try_into().ok()).unwrap_or(USUAL)
 }

@@ -2,13 +2,14 @@
 //!
 //! The pool is our own because hyper-util's starts a task for every response that has a body.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use axum::body::Body;
 use axum::response::Response;
+use foldhash::HashMap;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{Method, Request, Uri};
@@ -25,7 +26,7 @@ use crate::names::Upstream;
 use crate::permit::Permit;
 use crate::route::Target;
 use crate::spool::Payload;
-use crate::web::Refusal;
+use crate::web::{REQUEST_ID, Refusal};
 
 /// A body is streamed, so its time includes the client's own.
 const UPLOAD_PATIENCE: u32 = 30;
@@ -75,6 +76,7 @@ impl Upstreams {
             head.method = Method::GET;
         }
         request_headers::rewrite(&mut head, permit, target)?;
+        let id = head.headers.get(REQUEST_ID).cloned();
         let body = match body {
             Payload::None => Body::empty(),
             Payload::Stream(body) => body,
@@ -97,7 +99,8 @@ impl Upstreams {
             write.await.map_err(anyhow::Error::from)?
         };
         let response = outcome.map_err(|_| Refusal::TIMED_OUT)?.map_err(|error| {
-            tracing::warn!(%upstream, error = format!("{error:#}"), "the upstream did not answer");
+            let id = id.as_ref().and_then(|id| id.to_str().ok());
+tracing::warn!(id, %upstream, error = format!("{error:#}"), "the upstream did not answer");
             Refusal::WIKI_UNREACHABLE
         })?;
         let (mut head, body) = response.into_parts();

@@ -41,10 +41,12 @@ pub fn values<'a>(
 
 /// Every `name=value` of a request. They are bytes, since other cookies need not be text.
 pub fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let all = headers
-        .get_all(COOKIE)
-        .iter()
-        .flat_map(|value| value.as_bytes().split(|byte| *byte == b';'));
+    // memchr, since a session cookie is long and is looked through more than once.
+    let all = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).flat_map(|list| {
+        let mut start = 0;
+        let ends = memchr::memchr_iter(b';', list).chain([list.len()]);
+        ends.map(move |end| &list[std::mem::replace(&mut start, end + 1)..end])
+    });
     all.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 

@@ -190,7 +190,7 @@ impl OutsideTokens {
             sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())
         };
         match self.store.write(admit).await {
-            Ok(sign_in::Verdict::Admitted(user)) => Ok((Arc::new(user), true)),
+            Ok(sign_in::Verdict::Admitted(user)) => Ok((user.into(), true)),
             Ok(_) | Err(manage::Error::NotAdmitted) => Err(unknown()),
             Err(other) => Err(other.into()),
         }

@@ -20,7 +20,7 @@ pub struct Vouched {
 }
 
 pub enum Verdict {
-    Admitted(User),
+    Admitted(Box<User>),
     /// Not an error, so that what was learned of a known user is kept, and their sessions end.
     NotAdmitted,
 }
@@ -44,7 +44,7 @@ pub fn sign_in(
     let user = users::find(db, &Subject::User(id))?;
     if admission.admits(&user.standing) {
         db.set_admitted(id)?;
-        return Ok(Verdict::Admitted(user));
+        return Ok(Verdict::Admitted(Box::new(user)));
     }
     if forgot_some {
         return Err(Error::Refused(

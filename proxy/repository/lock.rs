@@ -9,11 +9,15 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
-use super::Folder;
+use super::{Folder, Upkeep};
 use crate::names::WikiId;
 
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<WikiId, Weak<Lock>>>);
+pub struct Locks {
+    held: Mutex<HashMap<WikiId, Weak<Lock>>>,
+    /// Here, since every write passes here.
+    pub upkeep: Upkeep,
+}
 
 #[derive(Default)]
 pub struct Lock {
@@ -48,6 +52,7 @@ impl Lock {
 
 impl Locks {
     pub async fn write(&self, folder: &Folder) -> Result<WriteGuard> {
+        self.upkeep.after_a_write(folder);
         let (lock, folder) = (self.of(folder.id()), folder.clone());
         let turn = lock.turn.clone().write_owned().await;
         lock.writes_begun.fetch_add(1, Ordering::SeqCst);
@@ -58,7 +63,7 @@ impl Locks {
     }
 
     pub fn of(&self, wiki: WikiId) -> Arc<Lock> {
-        let mut locks = self.0.lock();
+        let mut locks = self.held.lock();
         if let Some(lock) = locks.get(&wiki).and_then(Weak::upgrade) {
             return lock;
         }

@@ -10,6 +10,7 @@ mod lock;
 pub mod names;
 mod objects;
 mod recovery;
+mod upkeep;
 mod worktree;
 
 pub use checkout::{Move, advance, is_clear_for};
@@ -19,4 +20,5 @@ pub use incoming::{Incoming, Rejection};
 pub use lock::{Locks, WriteGuard};
 pub use objects::{Change, Entry, Objects};
 pub use recovery::{recover, was_interrupted};
+pub use upkeep::Upkeep;
 pub use worktree::Worktree;

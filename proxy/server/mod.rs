@@ -27,7 +27,7 @@ use crate::management::{self, Services};
 use crate::outbound::Outbound;
 use crate::pages::Pages;
 use crate::providers::Provider;
-use crate::repository::{Git, Locks};
+use crate::repository::{Git, Locks, Upkeep};
 use crate::route::{Credentials, Router};
 use crate::store::{Directory, Store};
 use crate::supervisor::{Python, Supervisor};
@@ -72,6 +72,7 @@ pub fn run(
     runtime()?.block_on(async {
         let (config, locks) = (Arc::new(config), Arc::new(Locks::default()));
         let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
+        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
         let pages = Pages::start(config.clone(), git, locks.clone());
         let gate = assemble(config, &store, supervisor.clone(), pages, locks)?;
         let stop = stop_signal()?;

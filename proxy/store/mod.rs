@@ -41,6 +41,7 @@ pub use users::User;
 pub use wikis::{Wiki, WikiSettings};
 
 const READERS: usize = 4;
+const BOOKKEEPING_DELAY: Duration = Duration::from_millis(250);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, thiserror::Error)]
@@ -72,7 +73,10 @@ struct Connections {
     // Callers queue here, so that a crowd of them does not become a crowd of threads.
     write_turn: Arc<Semaphore>,
     read_turns: Arc<Semaphore>,
+    pending: Mutex<Vec<Bookkeeping>>,
 }
+
+type Bookkeeping = Box<dyn FnOnce(&Db<'_>) -> Result<()> + Send>;
 
 impl Store {
     /// Opens the database, making or migrating it if need be.
@@ -90,6 +94,7 @@ impl Store {
             idle_readers: Mutex::default(),
             write_turn: Arc::new(Semaphore::new(1)),
             read_turns: Arc::new(Semaphore::new(READERS)),
+            pending: Mutex::default(),
         })))
     }
 
@@ -129,11 +134,19 @@ impl Store {
         off_thread(&self.0.write_turn, move || store.write_blocking(job)).await?
     }
 
-    /// For bookkeeping that no request waits for.
+    /// For bookkeeping that no request waits for. What comes close together shares a commit.
     pub fn write_later(&self, job: impl FnOnce(&Db<'_>) -> Result<()> + Send + 'static) {
+        let mut pending = self.0.pending.lock();
+        pending.push(Box::new(job));
+        if pending.len() > 1 {
+            return;
+        }
         let store = self.clone();
         tokio::spawn(async move {
-            if let Err(error) = store.write(job).await {
+            tokio::time::sleep(BOOKKEEPING_DELAY).await;
+            let jobs = std::mem::take(&mut *store.0.pending.lock());
+            if let Err(error) = store.write(|db| jobs.into_iter().try_for_each(|job| job(db))).await
+            {
                 tracing::warn!(%error, "bookkeeping was not saved");
             }
         });

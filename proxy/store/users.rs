@@ -21,6 +21,8 @@ pub struct User {
     /// Every subject of a grant that this user matches.
     pub subjects: Vec<Subject>,
     pub standing: Standing,
+    /// The name and the address as Otterwiki is sent them, once they have been.
+    pub as_headers: std::sync::OnceLock<[http::HeaderValue; 2]>,
 }
 
 impl User {
@@ -174,6 +176,7 @@ fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
         identities: Vec::new(),
         subjects: Vec::new(),
         standing: Standing::default(),
+        as_headers: std::sync::OnceLock::new(),
         was_admitted: row.get("admitted")?,
     })
 }

@@ -254,6 +254,7 @@ impl Inner {
             tracing::error!(error = format!("{error:#}"), "the wiki's folder is not usable");
             Error::Down { retry_in: Duration::from_secs(30) }
         })?;
+        self.locks.upkeep.after_waking(&pool.folder);
         // What can still be read is still served.
         if let Err(error) = self.recover(guard, Author::gateway()).await {
             tracing::error!(

@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/preferences.py",
     "ottergate_worker/sharing.py",
     "ottergate_worker/statics.py",
+    "ottergate_worker/warm_up.py",
     "ottergate_worker/worker.py",
     "ottergate_worker/wrapper.py",
     "ottergate_worker/templates/admin.html",

@@ -30,3 +30,12 @@ pub fn redirect(location: &str) -> Response {
         Err(_) => redirect("/"),
     }
 }
+
+/// Puts the request's id into what is logged on its way. A request to an upstream goes without:
+/// a span would be a twentieth of its cost.
+pub fn span_of(head: &http::request::Parts) -> tracing::Span {
+    tracing::error_span!(
+        "request",
+        id = head.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok())
+    )
+}

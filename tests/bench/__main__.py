@@ -1,3 +1,4 @@
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ from . import api, pages, proxy, scale
 BENCHMARKS = {"proxy": proxy.run, "pages": pages.run, "scale": scale.run, "api": api.run}
 
 resolve_localhost_subdomains()
+# Off the core of whatever is measured.
+os.sched_setaffinity(0, {1})
 names = sys.argv[1:] or list(BENCHMARKS)
 if unknown := set(names) - set(BENCHMARKS):
     sys.exit(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")

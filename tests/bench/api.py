@@ -17,7 +17,7 @@ QUERIES = [corpus.WORDS[rank] for rank in (30, 200, 1000, 5000, 15000)]
 
 
 def run(folder):
-    with gateway_in(folder / "gateway") as gateway:
+    with gateway_in(folder / "gateway", core=1) as gateway:
         wikis, clients = {size: gateway.new_wiki() for size in (500, 5000)}, {}
         for size, wiki in wikis.items():
             corpus.fill(wiki.repo, size)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-SECONDS = 2
+SECONDS = 1
 ON_CORE = {core: ["taskset", "--cpu-list", str(core)] for core in (0, 1)}
 SCRIPT = Path(__file__).with_name("load.lua")
 

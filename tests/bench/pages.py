@@ -20,6 +20,8 @@ from .load import load, write_requests
 from .measure import Connection, gateway_in, interleave, milliseconds, report, report_most
 
 PAGES, POPULAR = 500, 50
+OPENINGS = [corpus.text(number, PAGES).split("\n")[2][:40].encode() for number in range(PAGES)]
+AWAKE = 25
 BROWSER = {"Accept-Encoding": "gzip", "Sec-Fetch-Site": "same-origin"}
 IDENTITY = {
     "x-otterwiki-name": "editor",
@@ -40,7 +42,7 @@ class Reader:
             if self.connection.response.getheader("content-encoding")
             else body
         )
-        assert corpus.text(number, PAGES).split()[2].encode() in page
+        assert OPENINGS[number] in page
         assert self.edits.get(number, "").encode() in page
         return body
 
@@ -61,8 +63,10 @@ def run(folder):
         wait_for(lambda: accepts(port), "gunicorn")
         ours = Reader(wiki.url, gateway.process.pid, Cookie=wiki.sign_in(EDITOR).cookie())
         theirs = Reader(f"http://127.0.0.1:{port}", pid, **IDENTITY)
+        graph = wiki.repo / ".git/objects/info/commit-graph"
         for reader in (ours, theirs):
             reader.view(0), reader.view(1)
+        wait_for(lambda: b"BDAT" in graph.read_bytes(), "the gateway's upkeep")
         repeat_view(folder, ours, theirs)
         uncached_view(ours, theirs)
         reads_and_writes(ours, theirs)
@@ -79,7 +83,7 @@ def repeat_view(folder, ours, theirs):
             reader.pid, reader.connection.http.port, file, len(reader.view(0)), connections
         ).rate
 
-    rates = interleave(3, ours=partial(rate, ours, 32), theirs=partial(rate, theirs, 2))
+    rates = interleave(5, ours=partial(rate, ours, 32), theirs=partial(rate, theirs, 2))
     report("a signed-in repeat view", rates["ours"], rates["theirs"], ">= 300", "/s")
 
 
@@ -141,10 +145,11 @@ def waking_and_memory(folder, alone):
         return sum(one.memory_full_info().pss for one in processes) / 1e6
 
     with gateway_in(folder / "sleepers", core=0, env={"OTTERGATE_CACHE_PAGES_MIB": "0"}) as gateway:
-        wikis = [gateway.new_wiki() for _ in range(7)]
+        wikis = [gateway.new_wiki() for _ in range(AWAKE)]
         readers = []
         for wiki in wikis:
-            corpus.fill(wiki.repo, PAGES)
+            shutil.rmtree(wiki.repo)
+            corpus.copy(alone / "repo", wiki.folder)
             readers.append(Reader(wiki.url, None, Cookie=wiki.sign_in(EDITOR).cookie()))
             readers[-1].view(0)
         gateway.restart()
@@ -165,7 +170,9 @@ def waking_and_memory(folder, alone):
                 memory.append(pss([master, *master.children(recursive=True)]))
             return taken * 1000
 
-        times = interleave(len(wikis), ours=wake, theirs=start)
+        times = interleave(5, ours=wake, theirs=start)
+        for _ in range(AWAKE - 5):
+            wake()
         each = pss(gateway.descendants()) / len(wikis)
     report("waking a wiki, against starting gunicorn", times["ours"], times["theirs"], "<= 0.25")
     report(

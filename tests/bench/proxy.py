@@ -46,7 +46,7 @@ def run(folder):
             for name, one in servers.items()
         }
         contenders["Ottergate, token"] = partial(load, *ours, files["token"], peers.REPLY_BYTES)
-        results = interleave(5, **contenders)
+        results = interleave(11, **contenders)
 
     for name, runs in results.items():
         rate, p99, cpu = (

@@ -36,7 +36,7 @@ def run(folder):
             file = write_requests(folder / f"{name}.txt", requests)
             contenders[name] = partial(load, process.pid, gateway.port, file, peers.REPLY_BYTES)
         rates = {
-            name: [one.rate for one in runs] for name, runs in interleave(5, **contenders).items()
+            name: [one.rate for one in runs] for name, runs in interleave(15, **contenders).items()
         }
         megabytes = processes["many"].memory_info().rss / 1e6
     report("10,000 wikis against 10", rates["many"], rates["few"], ">= 0.9", "/s")
@@ -98,7 +98,7 @@ def fill(gateway, count, upstream):
                 provider="dev",
                 user_agent="",
                 created_at=now,
-                last_used_at=now + 600,
+                last_used_at=now,
             )
             insert(
                 "session_cookies",

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from bench import corpus
 from harness.agents import Clone, tool
 from harness.gateway import EDITOR, OWNER, STRANGER, VIEWER, sql
 from harness.machine import wait_for
@@ -224,3 +225,18 @@ def test_an_overloaded_wiki_says_so_and_holds_up_no_other(make_gateway):
             connection.close()
         worker.send_signal(signal.SIGCONT)
     assert crawler.save("After", "text").status_code == 302
+
+
+def test_a_long_history_is_packed_and_indexed_for_git(gateway, wiki):
+    api = wiki.api()
+    corpus.fill(wiki.repo, 260)
+    wiki.commit({f"loose/{number}.md": str(number) for number in range(2500)})
+    assert api.get("/pages/Loose/7").is_success
+    wiki.bearer().get("/Home")
+    wait_for(lambda: gateway.events("kept a repository in order"), "the upkeep")
+    assert wiki.git("count-objects").startswith("0 objects")
+    assert b"BDAT" in (wiki.repo / ".git/objects/info/commit-graph").read_bytes()
+    assert api.get("/pages/Loose/8").json()["content"] == "8"
+    assert api.put("/pages/After", json={"content": "text"}).is_success
+    assert wiki.bearer().save("Loose/9", "text").status_code == 302
+    wiki.assert_sound()
