@@ -34,6 +34,7 @@ mod server;
 mod spool;
 mod store;
 mod supervisor;
+mod transfer;
 mod trust;
 mod web;
 

@@ -11,31 +11,7 @@ from types import ModuleType
 from sqlalchemy import event
 
 #: The fields of the three preference pages that owners keep, less the server name.
-OWNERS_MAY_SET = frozenset(
-    {
-        "COMMIT_MESSAGE",
-        "DEFAULT_COMMIT_MESSAGE",
-        "HIDE_LOGO",
-        "HOME_PAGE",
-        "NOT_FOUND_PAGE",
-        "OPEN_LINKS_IN_NEW_TAB",
-        "RETAIN_PAGE_NAME_CASE",
-        "ROBOTS_TXT",
-        "SIDEBAR_CUSTOM_MENU",
-        "SIDEBAR_MENUTREE_FOCUS",
-        "SIDEBAR_MENUTREE_IGNORE_CASE",
-        "SIDEBAR_MENUTREE_MAXDEPTH",
-        "SIDEBAR_MENUTREE_MODE",
-        "SIDEBAR_SHORTCUTS",
-        "SITE_DESCRIPTION",
-        "SITE_ICON",
-        "SITE_LANG",
-        "SITE_LOGO",
-        "SITE_NAME",
-        "TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES",
-        "WIKILINK_STYLE",
-    }
-)
+OWNERS_MAY_SET = frozenset(Path(__file__).with_suffix(".txt").read_text().split())
 
 
 class Preferences:

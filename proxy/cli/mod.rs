@@ -6,6 +6,7 @@ mod grants;
 mod init;
 mod output;
 mod tokens;
+mod transfer;
 mod users;
 mod wikis;
 
@@ -44,10 +45,20 @@ enum Command {
     Serve,
     /// Check the config, the sign-in providers, the data, git and Python
     Check,
+    /// Write all the data to one file, while the server runs or not
+    Backup {
+        /// A new file, like ottergate-backup.tar.gz. It holds the signing keys
+        file: PathBuf,
+    },
+    /// Fill an empty data folder from a backup
+    Restore {
+        /// A file that `backup` wrote
+        file: PathBuf,
+    },
     /// Add, list, disable and sign out users
     #[command(subcommand)]
     User(users::Command),
-    /// Create, list, change, delete and restore wikis
+    /// Create, list, change, delete, import and export wikis
     #[command(subcommand)]
     Wiki(wikis::Command),
     /// Give someone a role in a wiki, in place of the grant that they had
@@ -123,6 +134,8 @@ fn dispatch(cli: Cli) -> Result<()> {
             ));
             Ok(())
         }
+        Command::Backup { file: to } => transfer::backup(&Config::load(file)?, &to),
+        Command::Restore { file: from } => transfer::restore(&Config::load(file)?, &from),
         Command::User(command) => users::run(command, &platform()?),
         Command::Wiki(command) => wikis::run(command, &platform()?),
         Command::Grant(args) => grants::grant(&args, &platform()?),

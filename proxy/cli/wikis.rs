@@ -1,10 +1,11 @@
 use std::io::IsTerminal;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::Platform;
 use super::output::{Listing, say};
+use super::{Platform, transfer};
 use crate::access::{Level, Levels, Subject, Visibility};
 use crate::clock::Time;
 use crate::config::Config;
@@ -23,6 +24,26 @@ pub enum Command {
         owner: Subject,
         #[command(flatten)]
         settings: Settings,
+    },
+    /// Create a wiki from an Otterwiki's data folder, or from a git repository
+    Import {
+        /// Its name in the address
+        slug: Slug,
+        /// The folder with repository/, db.sqlite and settings.cfg; or a repository. It is only read
+        path: PathBuf,
+        /// Its first owner, who is added as a user if need be
+        #[arg(long, value_name = "EMAIL")]
+        owner: Subject,
+        /// Who reads it [default: public if anyone could read it there, and otherwise private]
+        #[arg(long, value_name = "V")]
+        visibility: Option<Visibility>,
+    },
+    /// Write a wiki as a data folder that plain Otterwiki runs
+    Export {
+        /// The wiki
+        slug: Slug,
+        /// A new or empty folder
+        path: PathBuf,
     },
     /// List the wikis; with --json, their levels and grants too
     List(Listing),
@@ -132,6 +153,10 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 config.wiki_url(&slug)
             ));
         }
+        Command::Import { slug, path, owner, visibility } => {
+            transfer::import(platform, &slug, &path, &owner, visibility)?
+        }
+        Command::Export { slug, path } => transfer::export(platform, &slug, &path)?,
         Command::List(listing) => {
             let rows = |db: &Db<'_>| db.wikis()?.iter().map(|wiki| row(db, config, wiki)).collect();
             let rows: manage::Result<Vec<Value>> = store.read_blocking(rows);

@@ -52,7 +52,9 @@ struct Bytes;
 
 impl Weighter<Key, Entry> for Bytes {
     fn weight(&self, key: &Key, entry: &Entry) -> u64 {
-        (key.address.len() + entry.as_ref().map_or(400, |reply| reply.size() + 2000)) as u64
+        (key.address.len()
+            + key.theme.len()
+            + entry.as_ref().map_or(400, |reply| reply.size() + 2000)) as u64
     }
 }
 
@@ -113,7 +115,7 @@ impl PageCache {
         {
             return Ok(None);
         }
-        let Some(state) = states.of(folder).await? else { return Ok(None) };
+        let Some(state) = states.of(folder).await else { return Ok(None) };
         let (name, gzip) =
             (permit.user().map(|user| user.name()), reply::takes_gzip(&head.headers));
         let (wiki, flags, is_anonymous) = (folder.id(), permit.flags(), name.is_none());
@@ -135,7 +137,7 @@ impl PageCache {
             let reply = self.render(workers, permit, target, head, &shared.theme).await?;
             match reply {
                 // A write overtook it, so it may be of either state.
-                Some(reply) if states.of(folder).await? != Some(state) => {
+                Some(reply) if states.of(folder).await != Some(state) => {
                     Err(Unkept::Once(Box::new(reply)))
                 }
                 reply => Ok(reply.map(Arc::new)),

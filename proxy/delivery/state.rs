@@ -69,23 +69,21 @@ impl Default for States {
 }
 
 impl States {
-    /// `None` while the wiki keeps changing.
-    pub async fn of(&self, folder: &Folder) -> Result<Option<State>> {
+    /// `None` while the wiki keeps changing, or its preferences cannot be read.
+    pub async fn of(&self, folder: &Folder) -> Option<State> {
         let git = folder.path().join("repo/.git");
         for _ in 0..2 {
             let (now, marks) = (now(), [Mark::of(&git), Mark::of(&git.join("refs/heads"))]);
             match marks[0].settles_in(now).max(marks[1].settles_in(now)) {
                 Duration::ZERO => {
-                    return Ok(Some(State {
-                        git: marks,
-                        preferences: self.read(folder).await?.digest,
-                    }));
+                    let preferences = self.read(folder).await.ok()?.digest;
+                    return Some(State { git: marks, preferences });
                 }
                 wait if wait <= TICK => tokio::time::sleep(wait).await,
                 _ => break,
             }
         }
-        Ok(None)
+        None
     }
 
     pub async fn style(&self, folder: &Folder) -> Result<Style> {

@@ -65,7 +65,8 @@ fn identity(permit: &Permit) -> anyhow::Result<[HeaderValue; 2]> {
         return Ok(known.clone());
     }
     let author = permit.author();
-    let made = [author.name.try_into()?, author.email.try_into()?];
+    // As bytes, since a name need not be ASCII.
+    let made = [author.name.into_bytes().try_into()?, author.email.into_bytes().try_into()?];
     Ok(kept.map_or(made.clone(), |kept| kept.get_or_init(|| made).clone()))
 }
 

@@ -158,8 +158,11 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn retargeting_a_name_to_itself_changes_nothing(page in r"(\[\[|\]\]|[\[\]()|/#`é \n]|a)*") {
-            prop_assert_eq!(retarget(&page, 0, &Style::default(), "a", "a").unwrap(), page);
+        fn retargeting_leaves_no_link_to_the_old_name(page in r"(\[\[|\]\]|[\[\]()|/#`é \n]|a)*") {
+            let style = Style::default();
+            let moved = retarget(&page, 0, &style, "a", "b").unwrap();
+            prop_assert!(links(&moved, 0, &style).iter().all(|link| link.stem != "a"));
+            prop_assert_eq!(retarget(&page, 0, &style, "z", "b").unwrap(), page);
         }
     }
 }

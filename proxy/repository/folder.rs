@@ -8,6 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 
 use super::{Author, Git};
 use crate::data_dir::{DataDir, make_private_dir};
@@ -45,26 +46,41 @@ impl Folder {
 
     /// Makes the folder with a first page. It appears whole or not at all.
     pub fn create(&self, git: &Git) -> Result<()> {
-        ensure!(
-            !self.path.exists(),
-            "{} already exists but is not this wiki's; move it away first",
-            self.path.display()
-        );
-        let parent = self.path.parent().unwrap_or(&self.path);
-        make_private_dir(parent)?;
-        let draft = tempfile::Builder::new().prefix(".new-").tempdir_in(parent)?;
+        let draft = Self::draft_beside(&self.path)?;
         let repo = draft.path().join("repo");
         fs::create_dir(&repo)?;
         git.init(&repo)?;
         fs::write(repo.join("home.md"), HOME_PAGE)?;
         git.run(&repo, &["add", "home.md"])?;
         git.commit(&repo, &Author::gateway(), "Create the wiki")?;
+        self.adopt(draft)
+    }
+
+    /// An empty folder in which to put together what is to be at `path`.
+    pub fn draft_beside(path: &Path) -> Result<TempDir> {
+        let parent = path.parent().unwrap_or(path);
+        make_private_dir(parent)?;
+        Ok(tempfile::Builder::new().prefix(".new-").tempdir_in(parent)?)
+    }
+
+    /// Makes a draft into this wiki's folder.
+    pub fn adopt(&self, draft: TempDir) -> Result<()> {
+        ensure!(
+            !self.path.exists(),
+            "{} already exists but is not this wiki's; move it away first",
+            self.path.display()
+        );
         let mut id = File::create(draft.path().join("id"))?;
         writeln!(id, "{}", self.id)?;
         id.sync_all()?;
         fs::rename(draft.path(), &self.path)?;
         let _ = draft.keep();
         Ok(())
+    }
+
+    /// Where its folder is kept while the wiki is deleted.
+    pub fn of_deleted(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
+        Self { path: data_dir.deleted_wiki(slug, id), id }
     }
 
     /// Waits until no other process is writing. The lock lasts as long as the returned file.

@@ -80,6 +80,24 @@ impl Git {
         output(command.args(args), "init").map(drop)
     }
 
+    /// Copies the history of `source`'s branch into the new repository `repo`, and checks nothing
+    /// out. It goes by git's protocol, so no hook, setting or other file comes along.
+    pub fn copy_history(&self, source: &Path, repo: &Path) -> Result<()> {
+        let mut command = self.command(repo.parent().unwrap_or(repo));
+        command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE");
+        command.args(["clone", "--quiet", "--template=", "--no-local", "--no-checkout"]);
+        // The source often belongs to the user that Otterwiki ran as.
+        command.args([
+            "--single-branch",
+            "--no-tags",
+            "--upload-pack=git -c safe.directory='*' upload-pack",
+        ]);
+        output(command.arg("--").args([source, repo]), "clone")?;
+        // Removing the remote would leave this one dangling.
+        self.run(repo, &["update-ref", "--no-deref", "-d", "refs/remotes/origin/HEAD"])?;
+        self.run(repo, &["remote", "remove", "origin"]).map(drop)
+    }
+
     pub fn commit(&self, repo: &Path, author: &Author, message: &str) -> Result<()> {
         let mut command = self.command(repo);
         command.env("GIT_AUTHOR_NAME", &author.name).env("GIT_AUTHOR_EMAIL", &author.email);

@@ -4,13 +4,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::server::graceful::GracefulShutdown;
 use tokio::net::TcpListener;
 
+use super::unread::read_away_if_dropped;
 use crate::gate::Gate;
 
 const HEADER_BYTES: usize = 64 * 1024;
@@ -54,7 +54,9 @@ pub async fn serve(
         let gate = gate.clone();
         let service = service_fn(move |request: http::Request<_>| {
             let gate = gate.clone();
-            async move { Ok::<_, Infallible>(gate.answer(peer.ip(), request.map(Body::new)).await) }
+            async move {
+                Ok::<_, Infallible>(gate.answer(peer.ip(), read_away_if_dropped(request)).await)
+            }
         });
         tokio::spawn(open.watch(http.serve_connection(TokioIo::new(stream), service).into_owned()));
     }

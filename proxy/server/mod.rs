@@ -2,6 +2,7 @@
 
 mod connections;
 mod log;
+mod unread;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;

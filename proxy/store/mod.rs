@@ -4,6 +4,7 @@ mod audit;
 mod clients;
 mod columns;
 mod consents;
+pub mod copies;
 mod directory;
 mod domains;
 mod grants;

@@ -21,6 +21,13 @@ pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
     let folder = File::open(path.parent().unwrap_or(path))?;
     folder.lock()?;
     use_wal(connection)?;
+    let found = version(connection)?;
+    if (1..MIGRATIONS.len()).contains(&found) {
+        // What the release before this one can still open.
+        let copy = path.with_extension(format!("schema-{found}.db"));
+        let _ = std::fs::remove_file(&copy);
+        super::copies::copy_of(connection, &copy)?;
+    }
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     for (number, migration) in (1..).zip(MIGRATIONS).skip(version(&transaction)?) {
         transaction.execute_batch(migration)?;

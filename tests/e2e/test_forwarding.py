@@ -1,7 +1,9 @@
 """What Otterwiki is sent, what it may send back, and `--upstream` wikis."""
 
 import hashlib
+import http.client
 import random
+import socket
 
 import pytest
 
@@ -163,3 +165,15 @@ def test_forwarding_headers_are_believed_only_from_a_trusted_proxy(make_gateway,
     seen = dict(Visitor(gateway.url, headers=proxied).get("/Page").json()["headers"])
     assert (seen["x-forwarded-for"], seen["host"]) == ("192.0.2.1", wiki.host)
     assert Visitor(gateway.url, headers={"Via": "1.1 x"}).get("/auth/login").status_code == 403
+
+
+def test_a_connection_outlives_a_refusal_that_came_before_the_body(gateway, wiki):
+    head = f"PUT /api/v1/pages/A HTTP/1.1\r\nHost: {wiki.host}\r\nContent-Length: 50000\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", gateway.port), timeout=30) as connection:
+        for _ in range(3):
+            connection.sendall(head.encode())
+            refusal = http.client.HTTPResponse(connection)
+            refusal.begin()
+            refusal.read()
+            assert refusal.status == 401
+            connection.sendall(b"a" * 50_000)

@@ -106,7 +106,7 @@ def test_the_log_names_each_request_and_holds_no_secret(gateway):
     request_id = wiki.bearer(token).get("/Home?key=hush").headers["x-request-id"]
     client.get("/-/recover_password/hush")
     gateway.flush_log()
-    (line,) = [event for event in gateway.events("answered") if event["span"]["id"] == request_id]
+    (line,) = [event for event in gateway.events("answered") if event["id"] == request_id]
     assert (line["method"], line["path"], line["status"]) == ("GET", "/Home", 200)
     for secret in (
         token[-40:],

@@ -229,7 +229,8 @@ def test_a_slow_read_holds_up_neither_writes_nor_other_reads(wiki):
     (stuck,) = wiki.workers()
     stuck.suspend()
     with ThreadPoolExecutor() as pool:
-        reads = [pool.submit(client.get, "/") for _ in range(2)]
+        # Two reads of one page would share a render.
+        reads = [pool.submit(client.get, path) for path in ("/-/index", "/-/changelog")]
         wait_for(lambda: any(read.done() for read in reads), "a second worker")
         assert client.save("Page", "text").status_code == 302
         assert not all(read.done() for read in reads)

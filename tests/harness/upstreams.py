@@ -6,6 +6,7 @@ import json
 import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 from .gateway import git
@@ -15,7 +16,7 @@ from .machine import OTTERWIKI_PYTHON, accepts, free_port, wait_for
 @contextlib.contextmanager
 def plain_otterwiki(folder, **settings):
     """The real Otterwiki, as an operator would run it. Yields its URL."""
-    repo, port = folder / "repo", free_port()
+    repo, port = Path(settings.get("REPOSITORY", folder / "repo")), free_port()
     if not repo.exists():
         repo.mkdir(parents=True)
         git(repo, "init")

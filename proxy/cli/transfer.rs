@@ -1,0 +1,75 @@
+//! `backup`, `restore`, `wiki import` and `wiki export`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use super::Platform;
+use super::output::say;
+use crate::access::{Subject, Visibility};
+use crate::config::Config;
+use crate::manage::{users, wikis};
+use crate::names::Slug;
+use crate::transfer::import::Import;
+use crate::transfer::{backup, export};
+
+pub fn backup(config: &Config, file: &Path) -> Result<()> {
+    let progress =
+        |wiki: &crate::store::Wiki, place, count| eprintln!("{place}/{count} {}", wiki.slug);
+    let count = backup::write(&config.data_dir, file, progress)?;
+    say(format!("Backed up {count} wikis, the database and the keys to {}", file.display()));
+    Ok(())
+}
+
+pub fn restore(config: &Config, file: &Path) -> Result<()> {
+    eprintln!("Unpacking {}", file.display());
+    let count = backup::restore(&config.data_dir, file)?;
+    say(format!("Restored {count} wikis to {}", config.data_dir.path().display()));
+    Ok(())
+}
+
+pub fn import(
+    platform @ Platform { config, store }: &Platform,
+    slug: &Slug,
+    source: &Path,
+    owner: &Subject,
+    visibility: Option<Visibility>,
+) -> Result<()> {
+    let is_free = store.read_blocking(|db| db.wiki(slug))?.is_none();
+    anyhow::ensure!(is_free, "a wiki named {slug} already exists; choose another name");
+    platform.refresh_handle(owner)?;
+    eprintln!("Copying {}", source.display());
+    let mut import = Import::prepare(&config.data_dir, slug, source)?;
+    let (mut settings, report) = (import.settings(slug)?, std::mem::take(&mut import.report));
+    settings.levels.read = visibility.map_or(settings.levels.read, Into::into);
+    platform.change(|act| {
+        import.finish(act, slug, &users::find_or_add_named(act.db, owner, act.now)?, &settings)
+    })?;
+    let visibility = Visibility::from(settings.levels.read);
+    say(format!("Imported the {visibility} wiki {slug} at {}", config.wiki_url(slug)));
+    report.iter().for_each(|line| say(format!("  {line}")));
+    Ok(())
+}
+
+pub fn export(
+    platform @ Platform { config, store }: &Platform,
+    slug: &Slug,
+    to: &Path,
+) -> Result<()> {
+    let wiki = store.read_blocking(|db| wikis::find(db, slug))?;
+    let holder = Subject::User(wiki.holder.context("the wiki has no owner")?);
+    let (owner, to) =
+        (store.read_blocking(|db| users::find(db, &holder))?, std::path::absolute(to)?);
+    let notes = export::write(&config.data_dir, &wiki, &owner, &to)?;
+    platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
+    say(format!(
+        "Exported {slug}. Run Otterwiki with OTTERWIKI_SETTINGS={}/settings.cfg",
+        to.display()
+    ));
+    say(format!(
+        "  Register there as {} before others can reach it: that makes you its admin.",
+        owner.address()
+    ));
+    notes.iter().for_each(|line| say(format!("  {line}")));
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! Whole copies of a database: ours, and those of Otterwiki's that come in or go out.
+
+use std::collections::BTreeMap;
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use rusqlite::{Connection, OpenFlags};
+
+use super::{BUSY_TIMEOUT, Db};
+
+/// One moment of a database that may be in use, in a new file that only its owner can read.
+pub fn snapshot(database: &Path, to: &Path) -> Result<()> {
+    let copy = || copy_of(&open(database)?, to);
+    copy().with_context(|| format!("cannot copy {}", database.display()))
+}
+
+pub(super) fn copy_of(connection: &Connection, to: &Path) -> Result<()> {
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
+    connection.execute("VACUUM INTO ?", [to.to_str().context("the path is not UTF-8")?])?;
+    Ok(file.sync_all()?)
+}
+
+fn open(path: &Path) -> Result<Connection> {
+    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.execute_batch("PRAGMA trusted_schema = OFF")?;
+    Ok(connection)
+}
+
+/// A copy of a plain Otterwiki's database, which may be changed.
+pub struct Foreign(Connection);
+
+pub struct Account {
+    pub email: String,
+    pub is_approved: bool,
+    pub is_admin: bool,
+    pub is_confirmed: bool,
+    /// Reading, writing and uploading, whatever the wiki's levels.
+    pub allowed: [bool; 3],
+}
+
+impl Foreign {
+    pub fn open(path: &Path) -> Result<Self> {
+        open(path).map(Self)
+    }
+
+    fn has(&self, table: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = ?";
+        Ok(Db(&self.0).one(sql, [table], |_| Ok(()))?.is_some())
+    }
+
+    pub fn preferences(&self) -> Result<BTreeMap<String, String>> {
+        if !self.has("preferences")? {
+            return Ok(BTreeMap::new());
+        }
+        let sql =
+            "SELECT upper(name), CAST(value AS TEXT) FROM preferences WHERE value IS NOT NULL";
+        Ok(Db(&self.0).all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
+    }
+
+    pub fn accounts(&self) -> Result<Vec<Account>> {
+        if !self.has("user")? {
+            return Ok(Vec::new());
+        }
+        Ok(Db(&self.0).all("SELECT * FROM user WHERE email IS NOT NULL", [], |row| {
+            // Older releases lack some of the columns.
+            let is = |column: &str| row.get(column).unwrap_or(false);
+            Ok(Account {
+                email: row.get("email")?,
+                is_approved: is("is_approved"),
+                is_admin: is("is_admin"),
+                is_confirmed: is("email_confirmed"),
+                allowed: ["allow_read", "allow_write", "allow_upload"].map(is),
+            })
+        })?)
+    }
+
+    /// Writes a `wiki.db` with its drafts and these preferences, and no trace of anything else.
+    /// Returns the number of drafts.
+    pub fn reduce_to(self, to: &Path, preferences: &BTreeMap<String, String>) -> Result<usize> {
+        let db = Db(&self.0);
+        let sql = "SELECT type, name FROM sqlite_schema WHERE type != 'index'
+                   AND name NOT LIKE 'sqlite%' AND NOT (type = 'table' AND name = 'drafts')";
+        let others: Vec<(String, String)> =
+            db.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        for (kind, name) in others {
+            self.0
+                .execute(&format!("DROP {kind} IF EXISTS \"{}\"", name.replace('"', "\"\"")), [])?;
+        }
+        db.run(
+            "CREATE TABLE preferences (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)",
+            [],
+        )?;
+        for (name, value) in preferences {
+            db.run("INSERT INTO preferences VALUES (?, ?)", [name, value])?;
+        }
+        // A draft is found by its author's address, and ours are in lower case.
+        let sql = "UPDATE drafts SET author_email = lower(author_email)";
+        let drafts = if self.has("drafts")? { db.run(sql, [])? } else { 0 };
+        copy_of(&self.0, to).map(|()| drafts)
+    }
+}

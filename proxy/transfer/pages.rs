@@ -1,0 +1,107 @@
+//! Copies a repository's history and pages, and nothing else of it.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use git2::{ObjectType, Oid};
+
+use crate::repository::names::fault_of;
+use crate::repository::{Author, Change, Git, Objects, Worktree};
+
+/// Makes the repository `repo`. Returns a line for each thing that was not taken as it was.
+pub fn copy(git: &Git, source: &Path, repo: &Path) -> Result<Vec<String>> {
+    git.copy_history(source, repo)?;
+    let objects = Objects::open(repo)?;
+    let head = objects.head()?.with_context(|| format!("{} has no commits", source.display()))?;
+    objects.branch().with_context(|| format!("{} is not on a branch", source.display()))?;
+
+    let (mut notes, mut unfit, mut kept) = (Vec::new(), HashSet::new(), HashMap::new());
+    for Change { path, new, .. } in objects.changes(None, Some(head))? {
+        let Some(entry) = new else { continue };
+        let fault = match fault_of(&path) {
+            None if entry.is_link() && objects.link_target(&path, entry)?.is_none() => {
+                Some("it is a symlink that points outside")
+            }
+            None if !entry.is_link() && !entry.is_file() => Some("it is a submodule"),
+            fault => fault,
+        };
+        if let Some(fault) = fault {
+            notes.push(format!("Left {path:?} in the history alone: {fault}."));
+            unfit.insert(path);
+        } else {
+            kept.insert(path, entry.id);
+        }
+    }
+    git.run(repo, &["read-tree", "HEAD"])?;
+    // By git's own list, since a name need not be UTF-8.
+    for name in git.run(repo, &["ls-files", "-z"])?.split(|byte| *byte == 0) {
+        if unfit.contains(&*String::from_utf8_lossy(name)) {
+            let mut remove = git.command(repo);
+            remove.args(["update-index", "--force-remove", "--"]).arg(OsStr::from_bytes(name));
+            ensure!(remove.status()?.success(), "git could not remove a file");
+        }
+    }
+    if !unfit.is_empty() {
+        git.commit(repo, &Author::gateway(), "Remove what a wiki cannot hold")?;
+    }
+    git.run(repo, &["checkout-index", "--all", "--index"])?;
+
+    // Otterwiki shows the working tree, so what is only there is part of the wiki too.
+    if source.join(".git").exists() {
+        let worktree = Worktree::open(repo)?;
+        let mut changed = Vec::new();
+        for path in kept.keys().filter(|path| source.join(path).symlink_metadata().is_err()) {
+            worktree.remove(path)?;
+            changed.push(path.clone());
+        }
+        for (path, file) in files_in(source, "")? {
+            match kept.get(&path) {
+                Some(id) if *id == Oid::hash_file(ObjectType::Blob, &file)? => {}
+                None if !is_content(source, &path) => {
+                    notes.push(format!(
+                        "Dropped {path:?}: it is not committed, nor a page or attachment."
+                    ));
+                }
+                _ => {
+                    worktree.write(&path, false, |to| {
+                        Ok(io::copy(&mut File::open(&file)?, to).map(drop)?)
+                    })?;
+                    changed.push(path);
+                }
+            }
+        }
+        if !changed.is_empty() {
+            git.run(repo, &["add", "--all", "--force"])?;
+            git.commit(repo, &Author::gateway(), "Add changes that were not committed")?;
+            notes.push(format!("Committed the changes to {changed:?}."));
+        }
+    }
+    Ok(notes)
+}
+
+/// A checkout may also hold what was never meant for the wiki, such as `.env` or a database.
+fn is_content(source: &Path, path: &str) -> bool {
+    let has_page = |(folder, _)| source.join(format!("{folder}.md")).exists();
+    !path.split('/').any(|part| part.starts_with('.'))
+        && (path.ends_with(".md") || path.rsplit_once('/').is_some_and(has_page))
+}
+
+/// The plain files below a folder, by their paths in the wiki.
+fn files_in(source: &Path, folder: &str) -> Result<Vec<(String, PathBuf)>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(source.join(folder))? {
+        let entry = entry?;
+        let (kind, path) = (entry.file_type()?, format!("{folder}{}", entry.file_name().display()));
+        if fault_of(&path).is_none() && kind.is_dir() {
+            files.extend(files_in(source, &format!("{path}/"))?);
+        } else if fault_of(&path).is_none() && kind.is_file() {
+            files.push((path, entry.path()));
+        }
+    }
+    Ok(files)
+}
