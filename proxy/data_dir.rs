@@ -1,6 +1,7 @@
 //! Where things are under `data_dir`.
 
 use std::fs::{DirBuilder, File, TryLockError};
+use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -37,9 +38,18 @@ impl DataDir {
         self.0.join("deleted").join(format!("{slug}.{id}"))
     }
 
-    /// Outside the wiki's folder, which its workers can write to.
+    /// The folder of a wiki's indexes. It is outside the one that its workers can write to.
     pub fn index(&self, id: WikiId) -> PathBuf {
-        self.0.join("index").join(format!("{id}.db"))
+        self.0.join("index").join(id.to_string())
+    }
+
+    pub fn remove_index(&self, id: WikiId) {
+        let _ = std::fs::remove_dir_all(self.index(id));
+    }
+
+    /// The folder in which commits from outside wait to be let into a wiki.
+    pub fn incoming(&self, id: WikiId) -> PathBuf {
+        self.run().join("incoming").join(id.to_string())
     }
 
     /// Holds only what the running server made for itself.
@@ -80,4 +90,14 @@ impl DataDir {
 pub fn make_private_dir(path: &Path) -> Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
     made.with_context(|| format!("cannot make the folder {}", path.display()))
+}
+
+/// Replaces a file in one step, with one that only its owner can read.
+pub fn write_private(path: &Path, content: &[u8]) -> Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    make_private_dir(folder)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
+    file.persist(path).with_context(|| format!("cannot write {}", path.display())).map(drop)
 }

@@ -17,6 +17,7 @@ use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
 use crate::permit::Permit;
 use crate::route::{Action, Target};
 use crate::spool::{self, Payload, Spool};
+use crate::throttle::Throttle;
 use crate::web::{NO_STORE, Refusal, UnsavedEdit, span_of};
 use crate::{api, mcp};
 use tracing::Instrument;
@@ -33,6 +34,7 @@ pub struct Dispatcher {
     pub delivery: Delivery,
     pub pages: Arc<Pages>,
     pub git: GitServer,
+    pub throttle: Throttle,
 }
 
 impl Dispatcher {
@@ -80,6 +82,9 @@ impl Dispatcher {
         head: Parts,
         body: Payload,
     ) -> Result<Response, Refusal> {
+        if !head.method.is_safe() && permit.is_for_a_write() {
+            self.throttle.write(&permit, body.whole().map_or(0, |whole| whole.length()))?;
+        }
         if let Some(upstream) = &permit.wiki().upstream {
             return self.upstreams.forward(upstream, &permit, target, head, body).await;
         }
@@ -101,7 +106,7 @@ impl Dispatcher {
     ) -> Result<Response, Refusal> {
         let (action, path) = (permit.action(), &target.path);
         let mut response = match action {
-            Action::Mcp => mcp::answer(&self.pages, permit, head, body).await?,
+            Action::Mcp => mcp::answer(&self.pages, &self.throttle, permit, head, body).await?,
             _ if action.is_git() => self.git.answer(&permit, &head, path, body).await?,
             _ => {
                 let scratch = self.config.data_dir.run();

@@ -8,20 +8,24 @@ use std::time::Instant;
 
 use axum::body::Body;
 use axum::response::Response;
+use http::header::STRICT_TRANSPORT_SECURITY;
 use http::request::Parts;
 use http::{HeaderValue, Request};
 use tracing::Instrument;
 
 use crate::access;
 use crate::clock::Time;
+use crate::disk;
 use crate::dispatch::Dispatcher;
 use crate::identity::{Identifier, Principal, csrf};
 use crate::manage::{self, Act, seats};
+use crate::metrics::METRICS;
 use crate::names::WikiId;
 use crate::permit;
 use crate::plans::Breach;
 use crate::route::{Destination, Router};
 use crate::store::{Db, Directory, Store, User};
+use crate::throttle::Throttle;
 use crate::web::{
     Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect, span_of,
 };
@@ -33,6 +37,7 @@ pub struct Gate {
     pub identifier: Identifier,
     pub own_routes: OwnRoutes,
     pub dispatcher: Dispatcher,
+    pub throttle: Throttle,
 }
 
 impl Gate {
@@ -47,10 +52,7 @@ impl Gate {
         let action = match &visit.target.destination {
             Destination::Redirect(location) => return Ok(redirect(location)),
             Destination::Preflight => return Ok(cors::preflight(&head.headers)),
-            Destination::Gateway(_) => {
-                let span = span_of(&head);
-                return Box::pin(self.own_routes.answer(visit, head, body).instrument(span)).await;
-            }
+            Destination::Gateway(_) => return Box::pin(self.own_route(visit, head, body)).await,
             Destination::Wiki(_, action) => *action,
         };
         // Only an edit from our own editor is shown back, with a button that sends it again.
@@ -58,7 +60,8 @@ impl Gate {
             && trail.audience.is_navigation()
             && csrf::is_same_origin(&head.headers, visit.site()) == Some(true);
 
-        let permit = match permit::authorize(&visit, &self.router.config) {
+        let authorize = |visit: &Visit| permit::authorize(visit, &self.router.config);
+        let permit = match authorize(&visit) {
             Err(refusal) if keep_text => {
                 return Err(refusal.keeping(Box::pin(self.dispatcher.receive_refused(body)).await));
             }
@@ -69,10 +72,7 @@ impl Gate {
         let dispatch = async {
             // A client can take as long as it likes over a body, and lose its right meanwhile.
             let permit = match whole {
-                Some(_) => permit::authorize(
-                    &Box::pin(self.meet(peer, &head, trail)).await?,
-                    &self.router.config,
-                )?,
+                Some(_) => authorize(&Box::pin(self.meet(peer, &head, trail)).await?)?,
                 None => permit,
             };
             self.dispatcher.dispatch(permit, &visit.target, head, body).await
@@ -85,14 +85,24 @@ impl Gate {
         }
     }
 
+    async fn own_route(&self, visit: Visit, head: Parts, body: Body) -> Result<Response, Refusal> {
+        self.throttle.own_route(&visit, &head.method)?;
+        let (target, span) = (visit.target.clone(), span_of(&head));
+        let response = self.own_routes.answer(visit, head, body).instrument(span).await?;
+        if response.status().is_client_error() && target.path.decoded() == crate::oauth::TOKEN {
+            self.throttle.failed_token(&target.client)?;
+        }
+        Ok(response)
+    }
+
     /// Finds where a request is going, and who it is from.
     async fn meet(&self, peer: IpAddr, head: &Parts, trail: &mut Trail) -> Result<Visit, Refusal> {
         let view = self.directory.view().await?;
         let target = Arc::new(self.router.route(view, peer, head).await?);
         trail.target = Some(target.clone());
         if target.reads_credentials(&head.method) {
-            trail.principal =
-                self.identifier.identify(view, &target, &head.headers, Time::now()).await?;
+            let found = self.identifier.identify(view, &target, &head.headers, Time::now()).await;
+            trail.principal = self.throttle.credential(&target, found)?;
             csrf::check_origin(head, &target.site, &trail.principal)?;
         }
         if matches!(&trail.principal, Principal::OAuth(delegate) if delegate.has_just_joined) {
@@ -144,12 +154,20 @@ impl Gate {
 
         let outcome = self.pass(peer, request, &mut trail).await;
         let config = &self.router.config;
-        let mut response = outcome.unwrap_or_else(|refusal| refusal.present(&trail, config));
+        let mut response = outcome.unwrap_or_else(|refusal| {
+            disk::explain(refusal, config.data_dir.path()).present(&trail, config)
+        });
         let Trail { request_id: id, target, principal, .. } = trail;
         response.headers_mut().insert(REQUEST_ID, header);
         if target.as_ref().is_some_and(|target| target.destination.is_for_any_origin()) {
             cors::allow_any_origin(response.headers_mut());
         }
+        if let Some(hsts) = &config.tls.hsts {
+            response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
+        }
+        let (kind, taken) =
+            (target.as_ref().map_or("unknown", |one| one.kind()), started.elapsed());
+        METRICS.note_answer(kind, response.status(), taken);
 
         // No query, and no path that was refused unread: either may hold a secret.
         tracing::info!(
@@ -160,7 +178,7 @@ impl Gate {
             status = response.status().as_u16(),
             user = principal.user().map(|user| user.id.0),
             client = %target.as_ref().map_or(peer, |target| target.client.address),
-            ms = started.elapsed().as_millis() as u64,
+            ms = taken.as_millis() as u64,
             "answered"
         );
         response

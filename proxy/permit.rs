@@ -64,6 +64,14 @@ impl Permit {
         self.flags
     }
 
+    /// Whether a request with an unsafe method may change the wiki. An MCP call's body tells.
+    pub fn is_for_a_write(&self) -> bool {
+        match self.action {
+            Action::Change => self.flags != Flags::READ,
+            action => action.needs() != Flags::READ,
+        }
+    }
+
     pub fn user(&self) -> Option<&Arc<User>> {
         self.principal.user()
     }

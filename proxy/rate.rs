@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use crate::clock::MINUTE;
+use crate::names::UserId;
 use crate::web::Refusal;
 
 /// Bounds the memory. A key that is forgotten starts afresh.
@@ -26,19 +27,36 @@ impl<K: Eq + Hash + Clone> Default for Rate<K> {
     }
 }
 
+/// Those that outlast a reload of the config.
+#[derive(Default)]
+pub struct Rates {
+    pub sign_ins: Rate<IpAddr>,
+    pub failed_tokens: Rate<IpAddr>,
+    /// `None` is the internal API key.
+    pub writes: Rate<Option<UserId>>,
+}
+
 impl<K: Eq + Hash + Clone> Rate<K> {
+    /// Whether `spend` would refuse.
+    pub fn is_spent(&self, key: &K, per_minute: u64, now: Instant) -> bool {
+        self.rested_at.get(key).is_some_and(|at| *at.lock() + cost(per_minute) > now + MINUTE)
+    }
+
     pub fn spend(&self, key: &K, per_minute: u64, now: Instant) -> Result<(), Refusal> {
         let new = || Ok::<_, std::convert::Infallible>(Arc::new(Mutex::new(now)));
         let Ok(rested_at) = self.rested_at.get_or_insert_with(key, new);
         let mut rested_at = rested_at.lock();
-        let cost = Duration::from_nanos(MINUTE.as_nanos() as u64 / per_minute.max(1));
-        let after = now.max(*rested_at) + cost;
+        let after = now.max(*rested_at) + cost(per_minute);
         if after > now + MINUTE {
             return Err(Refusal::TOO_OFTEN.retry_after(after - (now + MINUTE)));
         }
         *rested_at = after;
         Ok(())
     }
+}
+
+fn cost(per_minute: u64) -> Duration {
+    Duration::from_nanos(MINUTE.as_nanos() as u64 / per_minute.max(1))
 }
 
 /// One subscriber has a whole IPv6 /64.

@@ -15,7 +15,8 @@ use http_body_util::BodyExt;
 use tokio::task::spawn_blocking;
 
 const IN_MEMORY: usize = 256 * 1024;
-const STALL_LIMIT: Duration = Duration::from_secs(60);
+/// For one body, since other streams may keep its connection alive.
+const STALL_LIMIT: Duration = Duration::from_secs(150);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

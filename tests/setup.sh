@@ -38,6 +38,13 @@ PATH=$PATH:/usr/sbin
 need chromium chromium
 need dnsmasq dnsmasq-base
 need npm npm
+need caddy caddy
+need nginx nginx-light
+need pebble pebble
+need sshd openssh-server
+need ssh openssh-client
+need docker-compose docker-compose
+need systemd-analyze systemd
 node_peers
 venv python tests/requirements.txt
 venv otterwiki otterwiki-overrides/requirements.txt

@@ -48,6 +48,11 @@ def explain(error: Exception) -> Response | HTTPException:
 
 def known_cause(error: Exception) -> Response | None:
     match error:
+        case _ if is_disk_full(error):
+            logging.error("the disk is full")
+            return Response(status=507)
+        case MemoryError():
+            return refusal(413, "That needs too much memory", "Send or ask for something smaller.")
         case UnidentifiedImageError() | Image.DecompressionBombError():
             return not_an_image()
         case OSError(errno=code) if code in BAD_NAME:
@@ -70,6 +75,14 @@ def known_cause(error: Exception) -> Response | None:
         case HTTPException(code=400 | 404 | 405 | 413 as status) if error.response is None:
             return refusal(status, error.name, error.description or "")
     return None
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    """By its words, since Otterwiki, git and SQLite each wrap the cause in their own way."""
+    if error is None or isinstance(error, HTTPException):
+        return False
+    words = ("No space left on device", "quota exceeded", "disk is full")
+    return any(some in str(error) for some in words) or is_disk_full(error.__context__)
 
 
 def not_an_image() -> Response:

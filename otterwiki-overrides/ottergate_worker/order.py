@@ -18,6 +18,9 @@ class Order:
     platform_url: str
     #: Preferences that a wiki starts with, and that its owners may change.
     defaults: dict[str, str]
+    #: The programs and libraries that it may read.
+    system: list[Path]
+    memory_bytes: int
 
     @classmethod
     def read(cls, command: dict[str, Any]) -> Self:
@@ -37,4 +40,6 @@ class Order:
             folder=Path(wiki["folder"]),
             platform_url=platform["platform_url"],
             defaults={name: value for name, value in defaults.items() if value},
+            system=[Path(path) for path in platform["system"]],
+            memory_bytes=platform["memory_bytes"],
         )

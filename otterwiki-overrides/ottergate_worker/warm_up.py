@@ -1,5 +1,7 @@
 """Uses the libraries once before any fork, so that workers share what they build on first use."""
 
+import mimetypes
+
 from flask import Flask, render_template_string
 from flask_sqlalchemy import SQLAlchemy
 from otterwiki.renderer import OtterwikiRenderer
@@ -7,6 +9,8 @@ from sqlalchemy import Column, Integer, Text
 
 
 def run() -> None:
+    # It reads files in /etc, which a worker cannot.
+    mimetypes.init()
     app = Flask(__name__)
     app.config["SQLALCHEMY_DATABASE_URI"] = "sqlite://"
     db = SQLAlchemy(app)

@@ -15,7 +15,7 @@ from urllib.parse import quote
 import waitress
 from jinja2 import FileSystemBytecodeCache
 
-from . import errors, estimate, forms, interface, sharing, statics
+from . import errors, estimate, forms, interface, sandbox, sharing, statics
 from .order import Order
 from .preferences import Preferences
 from .wrapper import Wrapper
@@ -41,11 +41,13 @@ def serve(order: Order, listener: socket.socket) -> None:
     if order.is_extra:
         os.nice(15)
     os.chdir(order.folder)
+    sandbox.enter(Path("."), order.system, order.memory_bytes)
     if Path("id").read_text().strip() != str(order.wiki_id):
         raise RuntimeError("the wiki was deleted, and this folder is another's")
     scratch = order.folder / "tmp"
     scratch.mkdir(exist_ok=True)
-    os.environ.update(HOME=str(scratch), TMPDIR=str(scratch))
+    # GitPython wants a user name, and /etc/passwd is out of reach.
+    os.environ.update(HOME=str(scratch), TMPDIR=str(scratch), LOGNAME="otterwiki")
 
     preferences = Preferences(order.folder / "wiki.db", order.defaults)
     server = load_otterwiki(order.folder)

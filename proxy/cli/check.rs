@@ -10,7 +10,7 @@ use crate::outbound::Outbound;
 use crate::providers::Provider;
 use crate::repository::{Folder, Git};
 use crate::supervisor::{Python, Readiness};
-use crate::trust;
+use crate::{sandbox, tls, trust};
 
 pub fn run(config: &Config) -> Result<()> {
     let mut findings = vec![
@@ -19,6 +19,7 @@ pub fn run(config: &Config) -> Result<()> {
         ("Otterwiki", python(config)),
         ("data", data(config)),
     ];
+    findings.extend(tls::check(config).into_iter().map(|finding| ("TLS", finding)));
     match config.auth.ensure_a_way_in() {
         Ok(()) if config.auth.dev_mode => findings.push(("sign-in", Ok("dev mode".into()))),
         Ok(()) => {}
@@ -32,6 +33,7 @@ pub fn run(config: &Config) -> Result<()> {
             Err(error) => problems.push(format!("{error:#}")),
         }
     }
+    sandbox::shortfall().inspect(|shortfall| say(format!("note  {shortfall}")));
     config.doubts().iter().for_each(|doubt| say(format!("note  {doubt}")));
     ensure!(problems.is_empty(), "{}", problems.join("\nottergate: "));
     Ok(())

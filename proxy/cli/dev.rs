@@ -58,7 +58,7 @@ pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
         config.wiki_url(&"demo".parse()?),
         file.display()
     );
-    server::run(config, store, listener, || say(welcome))
+    server::run(config, None, store, listener, || say(welcome))
 }
 
 /// The config is a file, so that the other commands can work on the same data. Only the port is

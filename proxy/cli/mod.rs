@@ -10,8 +10,9 @@ mod transfer;
 mod users;
 mod wikis;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -41,7 +42,7 @@ enum Command {
     Dev(dev::Args),
     /// Write a commented config file
     Init(init::Args),
-    /// Run the gateway
+    /// Run the gateway. SIGHUP reloads its config
     Serve,
     /// Check the config, the sign-in providers, the data, git and Python
     Check,
@@ -116,6 +117,7 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(cli: Cli) -> Result<()> {
+    crate::repository::ignore_personal_config()?;
     let file = cli.config.as_deref();
     let platform = || -> Result<Platform> {
         let config = Config::load(file)?;
@@ -124,7 +126,7 @@ fn dispatch(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Dev(args) => dev::run(args, file),
         Command::Init(args) => init::run(&args, file),
-        Command::Serve => serve(Config::load(file)?),
+        Command::Serve => serve(file),
         Command::Check => check::run(&Config::load(file)?),
         Command::Keys(KeysCommand::Rotate) => {
             let file = crate::identity::Keys::rotate(&Config::load(file)?.data_dir.keys())?;
@@ -145,11 +147,17 @@ fn dispatch(cli: Cli) -> Result<()> {
     }
 }
 
-fn serve(config: Config) -> Result<()> {
-    config.auth.ensure_a_way_in()?;
+fn serve(file: Option<&Path>) -> Result<()> {
+    let file = file.map(Path::to_owned);
+    let load = move || {
+        let config = Config::load(file.as_deref())?;
+        config.auth.ensure_a_way_in().map(|()| config)
+    };
+    let config = load()?;
     let _claim = config.data_dir.claim_for_server()?;
     let listener = server::bind(config.listen)?;
     let store = config.data_dir.open_store()?;
     let url = config.public_url.clone();
-    server::run(config, store, listener, || output::say(format!("Ottergate is running at {url}")))
+    let ready = || output::say(format!("Ottergate is running at {url}"));
+    server::run(config, Some(Arc::new(load)), store, listener, ready)
 }

@@ -1,30 +1,35 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
 
 mod auth;
+mod limits;
 mod oauth;
 mod plans;
 mod providers;
 mod section;
 mod text;
+mod tls;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 pub use auth::Auth;
 use ipnet::IpNet;
+pub use limits::{Limits, Workers};
 pub use oauth::{Issuer, OAuth};
 pub use providers::{
     APPLE, Atproto, GITHUB, GOOGLE, Github, MICROSOFT, Oidc, Preset, Protocol, Provider,
 };
 use section::{Reader, Section};
 pub use text::read as read_text;
+pub use tls::{Acme, CertificateFiles, Tls};
 
 use crate::clock::days;
 use crate::data_dir::DataDir;
 use crate::names::{Invalid, PublicUrl, Slug, word_enum};
 use crate::plans::{Plan, Plans};
+use crate::sandbox;
 use crate::secret::Secret;
 use crate::store::Wiki;
 
@@ -33,6 +38,8 @@ pub const DEFAULT_FILE: &str = "ottergate.toml";
 pub struct Config {
     pub public_url: PublicUrl,
     pub listen: SocketAddr,
+    pub tls: Tls,
+    pub metrics_listen: Option<SocketAddr>,
     pub data_dir: DataDir,
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
@@ -58,25 +65,11 @@ pub struct Api {
     pub keys: Vec<Secret>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Otterwiki {
     pub python: Option<PathBuf>,
     pub site_logo: Option<String>,
     pub site_icon: Option<String>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Workers {
-    pub idle: Duration,
-    pub max_awake: usize,
-    pub per_wiki: usize,
-    pub timeout: Duration,
-}
-
-#[derive(Clone, Copy)]
-pub struct Limits {
-    pub upload_bytes: u64,
-    pub registrations_per_minute: u64,
 }
 
 pub struct Outbound {
@@ -123,10 +116,14 @@ impl Config {
     fn read(mut root: Section<'_>) -> Option<Self> {
         let public_url: Option<PublicUrl> = root
             .required("public_url", "the address that people open, like https://wiki.example.com");
-        let default_port = public_url.as_ref().map(PublicUrl::port).filter(|port| *port > 1023);
-        let listen = root
-            .parsed_with("listen", listen_address)
-            .unwrap_or((Ipv4Addr::LOCALHOST, default_port.unwrap_or(8080)).into());
+        let tls = Tls::read(root.section("tls"), public_url.as_ref());
+        let usual = match public_url.as_ref().map(PublicUrl::port) {
+            Some(port) if tls.is_on() => (Ipv6Addr::UNSPECIFIED, port).into(),
+            Some(port @ 1024..) => (Ipv4Addr::LOCALHOST, port).into(),
+            _ => (Ipv4Addr::LOCALHOST, 8080).into(),
+        };
+        let listen = root.parsed_with("listen", listen_address).unwrap_or(usual);
+        let metrics_listen = root.section("metrics").parsed_with("listen", listen_address);
         let data_dir = DataDir::new(root.path("data_dir").unwrap_or_else(|| root.resolve("data")));
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
@@ -144,6 +141,8 @@ impl Config {
         Some(Self {
             public_url: public_url?,
             listen,
+            tls,
+            metrics_listen,
             data_dir,
             root_wiki,
             trusted_proxies,
@@ -175,8 +174,35 @@ impl Config {
         {
             doubts.push("there are plans but no default_plan, so new users have no limits".into());
         }
+        if self.public_url.is_https() && !self.tls.is_on() && self.trusted_proxies.is_empty() {
+            doubts.push(
+                "public_url is https, so set [tls], or name the proxy in front in trusted_proxies; \
+                 until then all clients share one address's limits"
+                    .into(),
+            );
+        }
+        let data = self.data_dir.path().canonicalize().unwrap_or(self.data_dir.path().into());
+        if let Some(open) = sandbox::SYSTEM.iter().find(|open| data.starts_with(open)) {
+            doubts.push(format!("every worker can read {}; move data_dir out", open.display()));
+        }
         doubts.extend(self.auth.doubts());
         doubts
+    }
+
+    /// The keys that differ in `new`, of those that only a start reads.
+    pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
+        let changes = [
+            ("public_url", self.public_url != new.public_url),
+            ("listen", self.listen != new.listen),
+            ("data_dir", self.data_dir.path() != new.data_dir.path()),
+            ("tls", self.tls.is_on() != new.tls.is_on() || self.tls.acme != new.tls.acme),
+            ("tls.http_listen", self.tls.http_listen != new.tls.http_listen),
+            ("metrics.listen", self.metrics_listen != new.metrics_listen),
+            ("otterwiki", self.otterwiki != new.otterwiki),
+            ("workers", self.workers != new.workers),
+            ("log.format", self.log.format != new.log.format),
+        ];
+        changes.into_iter().filter(|(_, differs)| *differs).map(|(key, _)| key).collect()
     }
 
     pub fn plan_of(&self, wiki: &Wiki) -> &Plan {
@@ -217,26 +243,6 @@ impl Otterwiki {
             python: section.text("python").map(|name| locate(&section, name)),
             site_logo: section.text("site_logo"),
             site_icon: section.text("site_icon"),
-        }
-    }
-}
-
-impl Workers {
-    fn read(mut section: Section<'_>) -> Self {
-        Self {
-            idle: Duration::from_secs(section.number("idle_seconds", 1..=31_536_000, 600)),
-            max_awake: section.number("max_awake", 1..=100_000, 100) as usize,
-            per_wiki: section.number("per_wiki", 1..=64, 4) as usize,
-            timeout: Duration::from_secs(section.number("timeout_seconds", 1..=86_400, 60)),
-        }
-    }
-}
-
-impl Limits {
-    fn read(mut section: Section<'_>) -> Self {
-        Self {
-            upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20,
-            registrations_per_minute: section.number("registrations_per_minute", 1..=1 << 30, 60),
         }
     }
 }

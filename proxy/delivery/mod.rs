@@ -96,8 +96,10 @@ impl Delivery {
             return self.statics.answer(name, &head.headers).await.map(Some);
         }
         let folder = Folder::of(&self.config.data_dir, &permit.wiki().slug, permit.wiki().id);
-        if let Some(address) = attachments::Address::of(&target.path) {
-            let (style, lock) = (self.states.style(&folder).await?, self.locks.of(folder.id()));
+        if let Some(address) = attachments::Address::of(&target.path)
+            && let Some(style) = self.states.style(&folder).await
+        {
+            let lock = self.locks.of(folder.id());
             let _no_writer = lock.read().await;
             if let Some(response) = address.answer(folder.clone(), &style, &head.headers).await? {
                 return Ok(Some(response));

@@ -18,6 +18,7 @@ use super::state::{State, States};
 use crate::access::Flags;
 use crate::forward::{Shareable, Workers};
 use crate::identity::cookies;
+use crate::metrics::METRICS;
 use crate::names::{DisplayName, WikiId};
 use crate::permit::Permit;
 use crate::repository::Folder;
@@ -129,6 +130,7 @@ impl PageCache {
             copy: Some((name.clone(), gzip)),
         };
         if let Some(Some(copy)) = self.entries.get(&own) {
+            METRICS.page_cache_hits.inc();
             return Ok(Some(copy.to(&head.headers)));
         }
 
@@ -169,6 +171,7 @@ impl PageCache {
         head: &Parts,
         theme: &[u8],
     ) -> Result<Option<Reply>, Refusal> {
+        METRICS.page_cache_renders.inc();
         let (mut bare, ()) = http::Request::new(()).into_parts();
         bare.headers.extend(head.headers.get(REQUEST_ID).map(|id| (REQUEST_ID, id.clone())));
         bare.headers.extend(HeaderValue::from_bytes(theme).ok().map(|theme| (COOKIE, theme)));

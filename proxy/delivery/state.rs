@@ -86,8 +86,9 @@ impl States {
         None
     }
 
-    pub async fn style(&self, folder: &Folder) -> Result<Style> {
-        Ok(self.read(folder).await?.style.clone())
+    /// `None` if the preferences cannot be read. A worker then says what is wrong.
+    pub async fn style(&self, folder: &Folder) -> Option<Style> {
+        Some(self.read(folder).await.ok()?.style.clone())
     }
 
     async fn read(&self, folder: &Folder) -> Result<Arc<Read>> {
@@ -98,7 +99,9 @@ impl States {
         {
             return Ok(read);
         }
-        let rows = tokio::task::spawn_blocking(|| Preferences::new(database).read()).await??;
+        let sandbox = folder.sandbox();
+        let read = move || sandbox.run(|| anyhow::Ok(Preferences::new(database).read()?));
+        let rows = tokio::task::spawn_blocking(read).await??;
         let read = Arc::new(Read { digest: self.hasher.hash_one(&rows), style: Style::of(&rows) });
         if mark.settles_in(now).is_zero() {
             self.preferences.insert(folder.id(), (mark, read.clone()));

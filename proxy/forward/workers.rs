@@ -121,6 +121,7 @@ fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
     };
     match response.status() {
         StatusCode::FORBIDDEN => Some(permit.refusal_of(Flags::WRITE)),
+        StatusCode::INSUFFICIENT_STORAGE => Some(crate::disk::FULL),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
         status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),
     }

@@ -9,10 +9,13 @@ use axum::body::Body;
 use http::request::Parts;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 
 use super::{NOT_SMART, Turn, announce};
 use crate::pages::Pages;
 use crate::permit::Permit;
+use crate::repository::refuse_ways_out;
+use crate::sandbox::Sandbox;
 use crate::web::Refusal;
 
 /// Enough to name 80,000 objects.
@@ -31,7 +34,8 @@ pub async fn answer(
     let folder = pages.folder(permit);
     let asked = head.headers.get("git-protocol").and_then(|value| value.to_str().ok());
     let is_version_2 = asked.is_some_and(|asked| asked.split(':').any(|one| one == "version=2"));
-    let mut command = pages.git().command(&folder.repo());
+    let mut command =
+        pages.git().command_in(&Sandbox::default().reading(folder.path()), &folder.repo());
     command.args(["-c", "uploadpack.allowFilter=true", "upload-pack", "--stateless-rpc"]);
     command.args(request.is_none().then_some("--advertise-refs")).arg(".git");
     // Relative to the folder that git starts in, which stays this wiki's even if it is moved.
@@ -41,17 +45,22 @@ pub async fn answer(
     let opening =
         if request.is_none() && !is_version_2 { announce("git-upload-pack") } else { vec![] };
 
-    let start = move || {
+    let repo = folder.repo();
+    let prepare = move || {
         let mut input = Vec::new();
         if let Some(request) = request {
             request.take(MAX_REQUEST_BYTES).read_to_end(&mut input).map_err(|_| NOT_SMART)?;
         }
-        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn();
-        let child = child.context("cannot run git upload-pack")?;
-        if folder.is_ours() { Ok((child, input)) } else { Err(Refusal::UNKNOWN_HOST) }
+        refuse_ways_out(&repo)?;
+        Ok::<_, Refusal>(input)
     };
-    let (mut child, input) =
-        tokio::task::spawn_blocking(start).await.context("git did not start")??;
+    let input = spawn_blocking(prepare).await.context("git did not start")??;
+    // From this thread, which lasts: the program is killed when the one that started it ends.
+    let child = tokio::process::Command::from(command).kill_on_drop(true).spawn();
+    let mut child = child.context("cannot run git upload-pack")?;
+    if !spawn_blocking(move || folder.is_ours()).await.context("git did not start")? {
+        return Err(Refusal::UNKNOWN_HOST);
+    }
     let (mut stdin, mut stdout) =
         child.stdin.take().zip(child.stdout.take()).context("no pipe to git")?;
 

@@ -10,6 +10,7 @@ use super::packets::{self, FLUSH};
 use super::{NOT_SMART, Turn, announce};
 use crate::access::Flags;
 use crate::config::Config;
+use crate::data_dir::make_private_dir;
 use crate::pages::{self, Desk, Growth, Pages, Reader};
 use crate::permit::Permit;
 use crate::repository::{Incoming, Rejection};
@@ -53,16 +54,19 @@ pub async fn receive(
     permit.require(NEEDS)?;
     let (branch, head) = tip(pages, permit).await?;
     let (git, folder) = (pages.git().clone(), pages.folder(permit));
-    let (scratch, max_bytes) = (config.data_dir.run(), config.limits.upload_bytes);
+    let (scratch, max_bytes) = (config.data_dir.incoming(folder.id()), config.limits.upload_bytes);
     // The slow part, before the write lock is taken.
     let examine = move || {
         let _turn = turn;
         let (commands, has_bands) = read_commands(&mut request).ok_or(NOT_SMART)?;
         let verdict = target(&commands, &branch, head).and_then(|to| {
-            let incoming = Incoming::receive(&git, &folder, &scratch, request)?;
-            let changes = incoming.vet(head, to, max_bytes)?;
-            let growth = Growth::of(&changes, |entry| incoming.objects().size(entry.id));
-            Ok((incoming.size(), incoming, to, changes, growth.map_err(anyhow::Error::from)?))
+            make_private_dir(&scratch)?;
+            folder.sandbox().writing(&scratch).run(|| {
+                let incoming = Incoming::receive(&git, &folder, &scratch, request)?;
+                let changes = incoming.vet(head, to, max_bytes)?;
+                let growth = Growth::of(&changes, |entry| incoming.objects().size(entry.id));
+                Ok((incoming.size(), incoming, to, changes, growth.map_err(anyhow::Error::from)?))
+            })
         });
         Ok::<_, Refusal>((commands, has_bands, verdict))
     };

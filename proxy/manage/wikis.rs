@@ -8,7 +8,6 @@ use crate::clock::{Time, days};
 use crate::data_dir::DataDir;
 use crate::names::{Invalid, Slug, UserId};
 use crate::repository::{Folder, Git};
-use crate::store::index::Index;
 use crate::store::{Db, Store, User, Wiki, WikiSettings};
 
 pub const RESTORABLE_FOR: Duration = days(30);
@@ -120,7 +119,7 @@ pub fn delete(act: &Act<'_>, wiki: &Wiki, quiet: &Quiet) -> Result<Option<PathBu
     let kept = quiet.0.as_ref().map(|_| data_dir.deleted_wiki(&wiki.slug, wiki.id));
     if let Some(kept) = &kept {
         Folder::of(data_dir, &wiki.slug, wiki.id).move_to(kept)?;
-        Index::remove(&data_dir.index(wiki.id));
+        data_dir.remove_index(wiki.id);
     }
     Ok(kept)
 }

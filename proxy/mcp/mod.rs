@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::Response;
+use bytes::Bytes;
 use http::header::ACCEPT;
 use http::request::Parts;
 use http::{HeaderValue, Request};
@@ -19,17 +20,22 @@ use crate::access::Flags;
 use crate::pages::Pages;
 use crate::permit::Permit;
 use crate::spool::Spool;
+use crate::throttle::Throttle;
 use crate::web::{Refusal, json};
 
 pub async fn answer(
     pages: &Arc<Pages>,
+    throttle: &Throttle,
     permit: Permit,
     mut head: Parts,
     body: Spool,
 ) -> Result<Response, Refusal> {
     let (body, _room) = json::load(body, permit.wiki().id).await?;
-    if let Some(needs) = needs_of(&permit, &body).filter(|needs| permit.could_step_up_to(*needs)) {
-        return Err(permit.refusal_of(needs));
+    // rmcp can send no status but 200, and a client asks for a wider scope only on a 403.
+    match json::off_thread(body.clone(), needs_of).await? {
+        Some(needs) if permit.could_step_up_to(needs) => return Err(permit.refusal_of(needs)),
+        Some(needs) if needs != Flags::READ => throttle.write(&permit, body.len() as u64)?,
+        _ => {}
     }
     let server =
         Server { pages: pages.clone(), permit: Arc::new(permit), span: tracing::Span::current() };
@@ -46,12 +52,9 @@ pub async fn answer(
     Ok(service.handle(Request::from_parts(head, Full::new(body))).await.map(Body::new))
 }
 
-/// What the tool that is called needs. A client asks for a wider scope only on a 403, which rmcp
-/// cannot send.
-fn needs_of(permit: &Permit, body: &[u8]) -> Option<Flags> {
-    // Such a caller's body is small.
-    let message = (permit.flags() == Flags::READ).then(|| serde_json::from_slice(body))?;
-    let message: serde_json::Value = message.ok()?;
+/// What the tool that is called needs.
+fn needs_of(body: Bytes) -> Option<Flags> {
+    let message: serde_json::Value = serde_json::from_slice(&body).ok()?;
     let name = message["params"]["name"].as_str().filter(|_| message["method"] == "tools/call")?;
     Some(tools::named(name)?.operation.needs)
 }

@@ -22,7 +22,7 @@ use crate::store::{Directory, Store};
 use crate::web::{On, OwnRoutes};
 
 const AUTHORIZE: &str = "/oauth/authorize";
-const TOKEN: &str = "/oauth/token";
+pub const TOKEN: &str = "/oauth/token";
 const REGISTER: &str = "/oauth/register";
 const REVOKE: &str = "/oauth/revoke";
 const JWKS: &str = "/.well-known/jwks.json";

@@ -8,7 +8,6 @@ use super::indexer::Indexer;
 use super::name::{PagePath, Style};
 use super::text::Text;
 use super::{Error, MAX_PAGE_BYTES, Result};
-use crate::data_dir::make_private_dir;
 use crate::repository::{Folder, Objects};
 use crate::store::Preferences;
 use crate::store::index::{Index, Page};
@@ -25,7 +24,6 @@ pub struct Book {
 
 impl Book {
     pub(super) fn open(folder: &Folder, index: &Path) -> Result<Self> {
-        make_private_dir(index.parent().unwrap_or(index))?;
         Ok(Self {
             objects: Objects::open(&folder.repo())?,
             head: None,

@@ -1,10 +1,11 @@
 //! Opens a wiki for its first request, runs one job in it at a time, and closes it when idle.
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -13,6 +14,8 @@ use super::operation::Pen;
 use super::{Desk, Error, Reader, Result};
 use crate::access::Flags;
 use crate::config::Config;
+use crate::data_dir::make_private_dir;
+use crate::disk;
 use crate::names::WikiId;
 use crate::permit::Permit;
 use crate::plans::Content;
@@ -29,7 +32,7 @@ const MAX_WAITING: usize = 256;
 const MAX_RUNNING: usize = 32;
 
 pub struct Pages {
-    config: Arc<Config>,
+    config: RwLock<Arc<Config>>,
     git: Git,
     locks: Arc<Locks>,
     open: Mutex<HashMap<WikiId, (Instant, Arc<Place>)>>,
@@ -44,6 +47,7 @@ struct Place {
 impl Pages {
     pub fn start(config: Arc<Config>, git: Git, locks: Arc<Locks>) -> Arc<Self> {
         let threads = Arc::new(Semaphore::new(MAX_RUNNING));
+        let config = RwLock::new(config);
         let pages = Arc::new(Self { config, git, locks, open: Mutex::default(), threads });
         let weak = Arc::downgrade(&pages);
         tokio::spawn(async move {
@@ -54,12 +58,20 @@ impl Pages {
         pages
     }
 
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        *self.config.write() = config;
+    }
+
+    fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
     pub fn git(&self) -> &Git {
         &self.git
     }
 
     pub fn folder(&self, permit: &Permit) -> Folder {
-        Folder::of(&self.config.data_dir, &permit.wiki().slug, permit.wiki().id)
+        Folder::of(&self.config().data_dir, &permit.wiki().slug, permit.wiki().id)
     }
 
     /// A job that needs more than READ holds the write lock, and finishes once it has begun. It
@@ -90,7 +102,7 @@ impl Pages {
     ) -> Result<T> {
         let busy = || Refusal::BUSY.retry_after(Duration::from_secs(2));
         let place = self.place_of(wiki.id);
-        let folder = Folder::of(&self.config.data_dir, &wiki.slug, wiki.id);
+        let folder = Folder::of(&self.config().data_dir, &wiki.slug, wiki.id);
         let _waiting = place.queue.try_acquire().map_err(|_| busy())?;
         let turn = async {
             let guard = match writer {
@@ -101,57 +113,32 @@ impl Pages {
             anyhow::Ok((guard, book, self.threads.clone().acquire_owned().await?))
         };
         let (guard, mut book, thread) =
-            timeout(self.config.workers.timeout, turn).await.map_err(|_| busy())??;
+            timeout(self.config().workers.timeout, turn).await.map_err(|_| busy())??;
         let pen = guard.zip(writer).map(|(guard, permit)| Pen {
             git: self.git.clone(),
             guard,
             author: permit.author(),
             client: permit.client().cloned(),
         });
-        let (config, span) = (self.config.clone(), tracing::Span::current());
+        let (config, span) = (self.config(), tracing::Span::current());
         let held = place.clone();
 
         let work = move || {
             let _held = (thread, held, span.enter());
-            let index = config.data_dir.index(folder.id());
-            let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard, &Author::gateway());
-            if let Some(pen) = pen.as_ref().filter(|_| repository::was_interrupted(&folder.repo()))
-            {
-                tidy(pen)?;
-            }
-            let mut attempt = |book: &mut Option<Book>| {
-                book.take_if(|book| book.index.was_removed());
-                let book = match book {
-                    Some(book) => book,
-                    None => book.insert(Book::open(&folder, &index)?),
-                };
-                book.catch_up()?;
-                job(&Desk {
-                    book,
-                    pen: pen.as_ref(),
-                    reader,
-                    limits: &config.limits,
-                    plan: config.plan_of(&wiki),
-                    folder: &folder,
+            let (data_dir, book) = (&config.data_dir, &mut *book);
+            let indexes = data_dir.index(wiki.id);
+            make_private_dir(&indexes)?;
+            let sandbox = folder.sandbox().writing(&indexes).writing(data_dir.incoming(wiki.id));
+            let outcome = sandbox.run(|| {
+                mending(book, &folder, &indexes.join("pages.db"), pen.as_ref(), |book| {
+                    let (limits, plan) = (&config.limits, config.plan_of(&wiki));
+                    job(&Desk { book, pen: pen.as_ref(), reader, limits, plan, folder: &folder })
                 })
-            };
-            let outcome = match (attempt(&mut book), &pen) {
-                (Err(Error::Untidy), Some(pen)) => {
-                    tidy(pen)?;
-                    attempt(&mut book)
-                }
-                (Err(Error::Store(error)), _) => {
-                    tracing::warn!(%error, "building the wiki's index again");
-                    *book = None;
-                    Index::remove(&index);
-                    attempt(&mut book)
-                }
-                (outcome, _) => outcome,
-            };
+            });
             // The wiki was deleted meanwhile, and what was read may be its successor's.
             if !folder.is_ours() {
                 *book = None;
-                Index::remove(&index);
+                data_dir.remove_index(wiki.id);
                 return Err(Refusal::UNKNOWN_HOST.into());
             }
             outcome
@@ -190,5 +177,42 @@ impl Pages {
                 }
             }
         });
+    }
+}
+
+/// Runs `job` in the book, up to date; and once more if the index or the working tree was at fault.
+fn mending<T>(
+    book: &mut Option<Book>,
+    folder: &Folder,
+    index: &Path,
+    pen: Option<&Pen>,
+    mut job: impl FnMut(&Book) -> Result<T>,
+) -> Result<T> {
+    let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard, &Author::gateway());
+    if let Some(pen) = pen.filter(|_| repository::was_interrupted(&folder.repo())) {
+        tidy(pen)?;
+    }
+    let mut attempt = |book: &mut Option<Book>| {
+        book.take_if(|book| book.index.was_removed());
+        let book = match book {
+            Some(book) => book,
+            None => book.insert(Book::open(folder, index)?),
+        };
+        book.catch_up()?;
+        job(book)
+    };
+    match (attempt(book), pen) {
+        (Err(Error::Untidy), Some(pen)) => {
+            tidy(pen)?;
+            attempt(book)
+        }
+        // On a full disk, the index that there is would be traded for none.
+        (Err(Error::Store(error)), _) if !disk::is_cause_of(&error) => {
+            tracing::warn!(%error, "building the wiki's index again");
+            *book = None;
+            Index::remove(index);
+            attempt(book)
+        }
+        (outcome, _) => outcome,
     }
 }

@@ -4,15 +4,17 @@
 //! tells them apart.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{Mode, OFlags};
 use tempfile::TempDir;
 
 use super::{Author, Git};
 use crate::data_dir::{DataDir, make_private_dir};
 use crate::names::{Slug, WikiId};
+use crate::sandbox::Sandbox;
 
 /// Otterwiki's own first page sends people to registration and mail settings, which are closed.
 const HOME_PAGE: &str = include_str!("home.md");
@@ -40,8 +42,16 @@ impl Folder {
         self.path.join("repo")
     }
 
+    pub fn sandbox(&self) -> Sandbox {
+        Sandbox::default().writing(&self.path)
+    }
+
+    /// A worker can replace the file with a symlink, or a very long one.
     pub fn is_ours(&self) -> bool {
-        fs::read_to_string(self.path.join("id")).is_ok_and(|id| id.trim() == self.id.to_string())
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = rustix::fs::open(self.path.join("id"), flags, Mode::empty()).ok();
+        let id = file.and_then(|file| std::io::read_to_string(File::from(file).take(32)).ok());
+        id.is_some_and(|id| id.trim() == self.id.to_string())
     }
 
     /// Makes the folder with a first page. It appears whole or not at all.

@@ -8,6 +8,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::sandbox::Sandbox;
+
 #[derive(Clone, Debug)]
 pub struct Author {
     pub name: String,
@@ -41,6 +43,9 @@ impl Git {
             ("LC_ALL", "C.UTF-8".into()),
             ("GIT_CONFIG_GLOBAL", "/dev/null".into()),
             ("GIT_CONFIG_NOSYSTEM", "1".into()),
+            ("GIT_ATTR_NOSYSTEM", "1".into()),
+            // No setting can make it fetch, as from a promisor remote.
+            ("GIT_ALLOW_PROTOCOL", "none".into()),
             ("GIT_COMMITTER_NAME", committer.name.into()),
             ("GIT_COMMITTER_EMAIL", committer.email.into()),
             // A page may be named `*` or `:x`.
@@ -50,14 +55,23 @@ impl Git {
         ]
     }
 
+    /// It can change only the folder that `repo` is in.
     pub fn command(&self, repo: &Path) -> Command {
+        self.command_in(&Sandbox::default().writing(repo.parent().unwrap_or(repo)), repo)
+    }
+
+    pub fn command_in(&self, sandbox: &Sandbox, repo: &Path) -> Command {
         let mut command = Command::new(&self.program);
+        sandbox.confine(&mut command);
         command.env_clear().envs(self.environment()).current_dir(repo).stdin(Stdio::null());
         // Named outright: if this repository is damaged, git must not find one further up.
         command.env("GIT_DIR", repo.join(".git")).env("GIT_WORK_TREE", repo);
         for setting in [
             "core.hooksPath=/dev/null",
             "core.fsmonitor=false",
+            "core.alternateRefsCommand=",
+            "commit.gpgSign=false",
+            "diff.ignoreSubmodules=all",
             "gc.auto=0",
             "maintenance.auto=false",
         ] {
@@ -83,8 +97,10 @@ impl Git {
     /// Copies the history of `source`'s branch into the new repository `repo`, and checks nothing
     /// out. It goes by git's protocol, so no hook, setting or other file comes along.
     pub fn copy_history(&self, source: &Path, repo: &Path) -> Result<()> {
-        let mut command = self.command(repo.parent().unwrap_or(repo));
-        command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE");
+        // An operator's repository may keep its objects anywhere. A wiki's is read in its sandbox.
+        let folder = repo.parent().unwrap_or(repo);
+        let mut command = self.command_in(&Sandbox::default().reading("/").writing(folder), folder);
+        command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE").env("GIT_ALLOW_PROTOCOL", "file");
         command.args(["clone", "--quiet", "--template=", "--no-local", "--no-checkout"]);
         // The source often belongs to the user that Otterwiki ran as.
         command.args([

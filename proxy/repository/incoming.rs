@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use super::checkout::sync_folder_of;
 use super::objects::{MAX_CHANGES, TooBig};
 use super::{Change, Entry, Folder, Git, Objects, names};
+use crate::sandbox::Sandbox;
 
 const MAX_LINKS: usize = 1000;
 
@@ -74,8 +75,9 @@ impl Incoming {
             let quarantine = tempfile::Builder::new().prefix("incoming-").tempdir_in(scratch)?;
             fs::create_dir(quarantine.path().join("pack"))?;
             let complaints = tempfile::tempfile_in(scratch)?;
+            let sandbox = Sandbox::default().reading(folder.path()).writing(quarantine.path());
             let mut child = git
-                .command(&repo)
+                .command_in(&sandbox, &repo)
                 .args(["index-pack", "--stdin", "--fix-thin", "--strict"])
                 .env("GIT_OBJECT_DIRECTORY", quarantine.path())
                 .env("GIT_ALTERNATE_OBJECT_DIRECTORIES", ".git/objects")
@@ -93,6 +95,9 @@ impl Incoming {
         };
         let (quarantine, complaint) = index()?;
         if let Some(complaint) = complaint {
+            if crate::disk::is_cause_of(&complaint) {
+                return Err(anyhow::anyhow!(complaint).into());
+            }
             return refuse(format!("git did not accept these objects: {}", complaint.trim()));
         }
         let objects = Objects::open(&repo)?;

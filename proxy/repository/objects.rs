@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use git2::build::TreeUpdateBuilder;
-use git2::{ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature, Sort, Tree};
+use git2::{
+    ConfigLevel, ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature, Sort, Tree,
+};
 
 use super::Author;
 
@@ -65,8 +67,23 @@ pub struct Change {
 #[error("it has over {MAX_CHANGES} files or changes, 64 MiB of names, or folders {MAX_DEPTH} deep")]
 pub struct TooBig;
 
+/// Keeps libgit2 from the operator's own git settings, which a confined thread could not read.
+/// It must be called before any other thread starts.
+pub fn ignore_personal_config() -> Result<()> {
+    for level in [ConfigLevel::System, ConfigLevel::XDG, ConfigLevel::Global] {
+        // SAFETY: this writes libgit2's global state with no lock, and there is no other thread.
+        #[allow(unsafe_code)]
+        unsafe {
+            git2::opts::set_search_path(level, "")?;
+        }
+    }
+    Ok(())
+}
+
 impl Objects {
+    /// In a wiki's repository, call it inside the wiki's sandbox.
     pub fn open(path: &Path) -> Result<Self> {
+        super::planted::refuse_ways_out(path)?;
         let flags = RepositoryOpenFlags::NO_SEARCH | RepositoryOpenFlags::NO_DOTGIT;
         let repo = Repository::open_ext(path.join(".git"), flags, [""; 0])
             .with_context(|| format!("cannot open {}", path.display()))?;

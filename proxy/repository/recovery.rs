@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Author, Git, WriteGuard, checkout};
+use super::{Author, Git, WriteGuard, checkout, planted};
 use crate::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
@@ -21,7 +21,13 @@ const MESSAGE: &str = "Recover changes that were not committed";
 
 /// Commits whatever is uncommitted, as `author`.
 pub fn recover(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
+    guard.folder().sandbox().run(|| put_in_order(git, guard, author))
+}
+
+fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
     let repo = guard.folder().repo();
+    planted::refuse_ways_out(&repo)?;
+    planted::disarm_config(&repo)?;
     remove_stale_locks(&repo)?;
     if repo.join(".git/REVERT_HEAD").exists() {
         git.run(&repo, &["revert", "--quit"])?;

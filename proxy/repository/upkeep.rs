@@ -68,7 +68,9 @@ async fn tend(locks: &Arc<Locks>, git: &Git, folder: &Folder) -> Result<()> {
         spawn_blocking(move || super::git::output(&mut command, args[0]).map(drop)).await?
     };
     let inspected = folder.clone();
-    let Some(needs_packing) = spawn_blocking(move || inspect(&inspected)).await?? else {
+    let Some(needs_packing) =
+        spawn_blocking(move || inspected.sandbox().run(|| inspect(&inspected))).await??
+    else {
         return Ok(());
     };
     if needs_packing {

@@ -13,6 +13,7 @@ pub use actions::Action;
 use actions::Class;
 pub use client::Client;
 use host::Host;
+pub use host::{canonical as canonical_host, of_request as host_of};
 use http::Method;
 use http::request::Parts;
 pub use path::RequestPath;
@@ -125,6 +126,17 @@ impl Target {
         }
     }
 
+    /// A word for the way in, for metrics.
+    pub fn kind(&self) -> &'static str {
+        match self.action() {
+            None => "gateway",
+            Some(Action::Mcp) => "mcp",
+            Some(action) if action.is_rest() => "rest",
+            Some(action) if action.is_git() => "git",
+            Some(_) => "page",
+        }
+    }
+
     /// As opposed to an upstream's.
     pub fn is_our_mcp(&self) -> bool {
         matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())
@@ -174,7 +186,7 @@ impl Router {
         let is_stray_callback =
             by_address && platform.is_local() && path.decoded() == "/auth/callback";
         // Load balancers ask by address too.
-        if is_stray_callback || (by_address && path.decoded() == "/healthz") {
+        if is_stray_callback || (by_address && matches!(path.decoded(), "/healthz" | "/readyz")) {
             name = platform.host().to_owned();
         }
         let site = Site::find(&self.config, view, &name).await?.ok_or(Refusal::UNKNOWN_HOST)?;

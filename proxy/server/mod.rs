@@ -1,68 +1,90 @@
-//! Puts the parts together, and runs them until a signal says to stop.
+//! Runs the gateway until a signal says to stop.
 
+mod activity;
+mod assembly;
 mod connections;
+mod crowd;
 mod log;
+mod redirect;
+mod status;
 mod unread;
 
-use std::net::{SocketAddr, TcpListener};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
-use axum::routing::get;
+use anyhow::{Context, Result, anyhow, ensure};
+use assembly::Lasting;
+use connections::{Connections, Door};
+use parking_lot::RwLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
-use crate::dashboard;
-use crate::delivery::Delivery;
-use crate::dispatch::Dispatcher;
-use crate::forward::{Upstreams, Workers};
 use crate::gate::Gate;
-use crate::git::GitServer;
-use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
-use crate::login::{self, Login};
 use crate::manage::{sign_in, wikis};
-use crate::management::{self, Services};
-use crate::outbound::Outbound;
+use crate::metrics::METRICS;
 use crate::pages::Pages;
-use crate::providers::Provider;
 use crate::repository::{Git, Locks, Upkeep};
-use crate::route::{Credentials, Router};
+use crate::sandbox;
 use crate::store::{Directory, Store};
 use crate::supervisor::{Python, Supervisor};
-use crate::web::{On, OwnRoutes};
-use crate::{api, oauth};
+use crate::tls::Certificates;
+
+/// Reads the config again.
+pub type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
+
+struct Server {
+    /// A request keeps the gate that it came in by.
+    gate: RwLock<Arc<Gate>>,
+    lasting: Lasting,
+    certificates: Option<Arc<Certificates>>,
+}
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address).map_err(|error| match error.kind() {
-        std::io::ErrorKind::AddrInUse => {
+    let without_ipv6 = |error: std::io::Error| match error.kind() {
+        ErrorKind::AddrInUse | ErrorKind::PermissionDenied => Err(error),
+        _ if address.ip() != Ipv6Addr::UNSPECIFIED => Err(error),
+        _ => TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())),
+    };
+    TcpListener::bind(address).or_else(without_ipv6).map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => {
             anyhow!(
                 "{address} is already in use; stop the program that has it, or choose another port"
             )
         }
+        ErrorKind::PermissionDenied => anyhow!(
+            "cannot listen on {address}: a port below 1024 needs CAP_NET_BIND_SERVICE, which the \
+             systemd unit gives"
+        ),
         _ => anyhow!("cannot listen on {address}: {error}"),
     })
 }
 
 /// The caller holds the claim on the data. `ready` is called once requests are being answered.
+/// With no `loader`, SIGHUP stops the server, as when its terminal closes.
 pub fn run(
     config: Config,
+    loader: Option<Loader>,
     store: Store,
     listener: TcpListener,
     ready: impl FnOnce(),
 ) -> Result<()> {
+    let address = listener.local_addr()?;
+    let mut doors = vec![(Door::Main, listener)];
+    for (door, address) in
+        [(Door::Redirect, config.tls.http_listen), (Door::Status, config.metrics_listen)]
+    {
+        doors.extend(address.map(bind).transpose()?.map(|listener| (door, listener)));
+    }
     let git = Git::find()?;
     let python = Python::ensure(config.otterwiki.python.as_deref())?;
     let _log = log::start(&config.log);
-    config.doubts().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
-    for user in store.write_blocking(|db| sign_in::apply_admission(db, &config.auth))? {
-        tracing::warn!(
-            user = user.label(),
-            "no longer admitted: their sessions and tokens are ended"
-        );
-    }
+    sandbox::shortfall().inspect(|shortfall| tracing::warn!(shortfall, "isolation is not whole"));
+    take_up(&config, &store)?;
     // Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
     let files = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(
@@ -71,86 +93,42 @@ pub fn run(
     );
 
     runtime()?.block_on(async {
-        let (config, locks) = (Arc::new(config), Arc::new(Locks::default()));
-        let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
-        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
-        let pages = Pages::start(config.clone(), git, locks.clone());
-        let gate = assemble(config, &store, supervisor.clone(), pages, locks)?;
-        let stop = stop_signal()?;
-        tokio::spawn(sweep(gate.router.config.clone(), store));
-        tracing::info!(address = %listener.local_addr()?, url = %gate.router.config.public_url, "listening");
+        let listen = |kind| signal(kind).context("cannot listen for signals");
+        let mut hangup = listen(SignalKind::hangup())?;
+        let server = Server::start(Arc::new(config), store, git, python).await?;
+        let (mut interrupt, mut terminate) =
+            (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+        let connections = Connections::accept(&server, doors)?;
+        tokio::spawn(server.clone().sweep());
+        tracing::info!(%address, url = %server.config().public_url, "listening");
         ready();
-        connections::serve(listener, Arc::new(gate), stop).await?;
-        supervisor.shut_down().await;
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => break,
+                _ = terminate.recv() => break,
+                _ = hangup.recv() => {}
+            }
+            let Some(loader) = &loader else { break };
+            server.reload(loader.clone()).await;
+        }
+        tracing::info!("stopping: requests in progress will finish");
+        connections.close().await;
+        server.lasting.supervisor.shut_down().await;
         tracing::info!("stopped");
         Ok(())
     })
 }
 
-fn assemble(
-    config: Arc<Config>,
-    store: &Store,
-    supervisor: Supervisor,
-    pages: Arc<Pages>,
-    locks: Arc<Locks>,
-) -> Result<Gate> {
-    let directory = Arc::new(Directory::new(store.clone())?);
-    let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
-    let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
-    let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
-
-    let tls = crate::trust::client_config()?;
-    let outbound = Outbound::new(&config.outbound, &tls)?;
-    let providers =
-        config.auth.providers.iter().map(|one| Provider::new(one, &config, &outbound)).collect();
-
-    let mut own_routes = OwnRoutes::default();
-    own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
-    api::add_routes(&mut own_routes)?;
-    let login = Login {
-        config: config.clone(),
-        store: store.clone(),
-        directory: directory.clone(),
-        sessions: sessions.clone(),
-        providers,
-    };
-    login::add_routes(&mut own_routes, login)?;
-    let parts = oauth::Parts {
-        config: config.clone(),
-        store: store.clone(),
-        directory: directory.clone(),
-        keys,
-        access_tokens: access_tokens.clone(),
-        outbound: outbound.clone(),
-    };
-    oauth::add_routes(&mut own_routes, parts)?;
-    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound.clone());
-    let services = Arc::new(Services {
-        config: config.clone(),
-        store: store.clone(),
-        pages: pages.clone(),
-        supervisor: supervisor.clone(),
-        outbound,
-    });
-    management::add_routes(&mut own_routes, &services)?;
-    dashboard::add_routes(&mut own_routes, &services)?;
-
-    let static_files = supervisor.static_files();
-    let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };
-    Ok(Gate {
-        store: store.clone(),
-        directory,
-        dispatcher: Dispatcher {
-            config: config.clone(),
-            upstreams: Upstreams::start(tls, config.workers.timeout),
-            delivery: Delivery::new(config.clone(), workers, locks, static_files),
-            git: GitServer::new(config.clone(), pages.clone()),
-            pages,
-        },
-        identifier: Identifier::new(config.clone(), sessions, access_tokens, outside),
-        router: Router { config, own_paths: own_routes.paths() },
-        own_routes,
-    })
+/// What a config that comes into force changes in the data. It blocks.
+fn take_up(config: &Config, store: &Store) -> Result<()> {
+    config.doubts().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
+    for user in store.write_blocking(|db| sign_in::apply_admission(db, &config.auth))? {
+        tracing::warn!(
+            user = user.label(),
+            "no longer admitted: their sessions and tokens are ended"
+        );
+    }
+    Ok(())
 }
 
 /// On one core, the scheduler for many threads would only cost.
@@ -161,29 +139,79 @@ fn runtime() -> std::io::Result<Runtime> {
     builder.enable_all().build()
 }
 
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let listen = |kind| signal(kind).context("cannot listen for signals");
-    let (mut interrupt, mut terminate) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        tracing::info!("stopping: requests in progress will finish");
-    })
-}
+impl Server {
+    async fn start(
+        config: Arc<Config>,
+        store: Store,
+        git: Git,
+        python: Python,
+    ) -> Result<Arc<Self>> {
+        let (locks, directory) =
+            (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
+        let certificates = Certificates::start(config.clone(), directory.clone())?;
+        let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
+        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
+        let pages = Pages::start(config.clone(), git, locks.clone());
+        let lasting = Lasting { store, directory, supervisor, pages, locks, rates: Arc::default() };
+        let gate = RwLock::new(Arc::new(assembly::gate(config, &lasting)?));
+        Ok(Arc::new(Self { gate, lasting, certificates }))
+    }
 
-async fn sweep(config: Arc<Config>, store: Store) {
-    loop {
-        let (config, store, now) = (config.clone(), store.clone(), Time::now());
-        let swept = tokio::task::spawn_blocking(move || {
-            store.write_blocking(|db| {
-                db.sweep(now)?;
-                db.delete_events_before(now - config.audit_retention)
-            })?;
-            wikis::purge(&store, &config.data_dir, now)
-        });
-        if let Ok(Err(error)) = swept.await {
-            tracing::warn!(error = format!("{error:#}"), "what has expired was not all removed");
+    fn gate(&self) -> Arc<Gate> {
+        self.gate.read().clone()
+    }
+
+    fn config(&self) -> Arc<Config> {
+        self.gate.read().router.config.clone()
+    }
+
+    async fn reload(self: &Arc<Self>, loader: Loader) {
+        let server = self.clone();
+        let outcome = spawn_blocking(move || server.replace_config(loader()?)).await;
+        let outcome = outcome.map_err(anyhow::Error::from).flatten();
+        METRICS.config_reload_failed.set(outcome.is_err().into());
+        match outcome {
+            Ok(()) => tracing::info!("reloaded the config"),
+            Err(error) => {
+                tracing::error!(error = format!("{error:#}"), "the old config stays in force");
+            }
         }
-        tokio::time::sleep(HOUR).await;
+    }
+
+    /// All of it or none: half of one config beside half of another has been checked by nobody.
+    fn replace_config(&self, config: Config) -> Result<()> {
+        let fixed = self.config().needs_restart_for(&config);
+        ensure!(fixed.is_empty(), "a change to {} needs a restart", fixed.join(", "));
+        let config = Arc::new(config);
+        let gate = assembly::gate(config.clone(), &self.lasting)?;
+        self.certificates.as_ref().map(|all| all.reconfigure(config.clone())).transpose()?;
+        log::set_level(config.log.level);
+        self.lasting.pages.reconfigure(config.clone());
+        *self.gate.write() = Arc::new(gate);
+        // Each request is judged by the new config already. This removes what it no longer honours.
+        if let Err(error) = take_up(&config, &self.lasting.store) {
+            tracing::error!(error = format!("{error:#}"), "ended sessions were not removed");
+        }
+        Ok(())
+    }
+
+    async fn sweep(self: Arc<Self>) {
+        loop {
+            let (config, store, now) = (self.config(), self.lasting.store.clone(), Time::now());
+            let swept = spawn_blocking(move || {
+                store.write_blocking(|db| {
+                    db.sweep(now)?;
+                    db.delete_events_before(now - config.audit_retention)
+                })?;
+                wikis::purge(&store, &config.data_dir, now)
+            });
+            if let Ok(Err(error)) = swept.await {
+                tracing::warn!(
+                    error = format!("{error:#}"),
+                    "what has expired was not all removed"
+                );
+            }
+            tokio::time::sleep(HOUR).await;
+        }
     }
 }

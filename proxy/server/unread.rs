@@ -11,16 +11,22 @@ use axum::body::{Body, Bytes};
 use http::header::EXPECT;
 use http::{Request, Version};
 use http_body_util::BodyExt;
-use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
+
+use super::activity::Watched;
 
 /// A larger or slower body is not worth its connection.
 const MOST_BYTES: usize = 1024 * 1024;
 const LONGEST: Duration = Duration::from_secs(5);
 
+type Incoming = Watched<hyper::body::Incoming>;
+
 pub fn read_away_if_dropped(request: Request<Incoming>) -> Request<Body> {
+    if request.body().is_end_stream() {
+        return request.map(|_| Body::empty());
+    }
     // Reading would invite a client that is waiting for `100 Continue` to send.
-    let is_coming = !request.body().is_end_stream() && !request.headers().contains_key(EXPECT);
-    if is_coming && request.version() == Version::HTTP_11 {
+    if !request.headers().contains_key(EXPECT) && request.version() == Version::HTTP_11 {
         request.map(|body| Body::new(Unread(Some(body))))
     } else {
         request.map(Body::new)

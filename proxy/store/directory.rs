@@ -64,7 +64,7 @@ pub struct LiveConsent {
 impl Directory {
     pub fn new(store: Store) -> Result<Self> {
         // The first read makes the file.
-        store.read_blocking(generation)?;
+        store.read_blocking(|db| db.generation())?;
         let open = || {
             let mut path = store.0.path.canonicalize()?.into_os_string();
             path.push("-shm");
@@ -93,7 +93,7 @@ impl Directory {
         let generation = match seen {
             Some((seen, generation)) if seen == header => generation,
             _ => {
-                let generation = self.store.read(generation).await?;
+                let generation = self.store.read(|db| db.generation()).await?;
                 *self.seen.write() = Some((header, generation));
                 generation
             }
@@ -102,8 +102,13 @@ impl Directory {
     }
 }
 
-fn generation(db: &Db<'_>) -> Result<i64> {
-    Ok(db.0.prepare_cached("SELECT value FROM generation")?.query_row([], |row| row.get(0))?)
+impl Db<'_> {
+    pub fn generation(&self) -> Result<i64> {
+        Ok(self
+            .0
+            .prepare_cached("SELECT value FROM generation")?
+            .query_row([], |row| row.get(0))?)
+    }
 }
 
 fn unreadable(store: &Store, error: &std::io::Error) -> Error {

@@ -24,6 +24,7 @@ use tokio::time::timeout;
 use super::{Python, overrides};
 use crate::config::Config;
 use crate::data_dir::make_private_dir;
+use crate::metrics::METRICS;
 use crate::names::{DisplayName, Slug, WikiId};
 use crate::repository::{Folder, Git};
 use crate::secret::Digest;
@@ -118,6 +119,8 @@ impl Launchers {
                 "platform_url": config.public_url.to_string(),
                 "site_logo": config.otterwiki.site_logo,
                 "site_icon": config.otterwiki.site_icon,
+                "system": *crate::sandbox::SYSTEM,
+                "memory_bytes": config.workers.memory_bytes,
             }),
             current: tokio::sync::Mutex::default(),
             next_id: AtomicU64::new(1),
@@ -136,15 +139,8 @@ impl Launchers {
     /// The worker is told only the hash of its secret: later workers inherit the launcher's memory.
     pub async fn fork(&self, order: &Order, is_extra: bool, secret: Digest) -> Result<Process> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let (link, socket) = {
-            let mut current = self.current.lock().await;
-            let launcher =
-                match current.take().filter(|launcher| !launcher.link.commands.is_closed()) {
-                    Some(running) => current.insert(running),
-                    None => current.insert(self.launch().await?),
-                };
-            (launcher.link.clone(), launcher.sockets.join(id.to_string()))
-        };
+        let (link, sockets) = self.running().await?;
+        let socket = sockets.join(id.to_string());
         let (report, state) = watch::channel(false);
         link.workers.lock().insert(id, report);
         let mut process = Process { socket, id, link, state };
@@ -157,6 +153,20 @@ impl Launchers {
         ensure!(matches!(forked, Ok(Ok(_))), "the launcher did not fork it");
         drop(forked);
         Ok(process)
+    }
+
+    /// Makes sure that there is one.
+    pub async fn revive(&self) -> Result<()> {
+        self.running().await.map(drop)
+    }
+
+    async fn running(&self) -> Result<(Link, PathBuf)> {
+        let mut current = self.current.lock().await;
+        let launcher = match current.take().filter(|one| !one.link.commands.is_closed()) {
+            Some(running) => current.insert(running),
+            None => current.insert(self.launch().await?),
+        };
+        Ok((launcher.link.clone(), launcher.sockets.clone()))
     }
 
     pub async fn stop(&self) {
@@ -232,6 +242,7 @@ async fn converse(
             match serde_json::from_str(&line) {
                 Ok(Event::Forked { id, pid, wiki }) => {
                     tracing::info!(wiki, pid, "worker started");
+                    METRICS.workers_started.inc();
                     workers.lock().get(&id).map(|state| state.send(true));
                 }
                 Ok(Event::Confirmed { id }) => {

@@ -137,6 +137,15 @@ impl Supervisor {
         self.0.pools.lock().get(&wiki).is_some_and(|pool| pool.has_workers())
     }
 
+    pub fn count_awake(&self) -> usize {
+        self.0.pools.lock().values().filter(|pool| pool.has_workers()).count()
+    }
+
+    /// Fails if no worker could be started.
+    pub async fn check(&self) -> anyhow::Result<()> {
+        self.0.launchers.revive().await
+    }
+
     /// Lets the jobs finish, then stops every process.
     pub async fn shut_down(&self) {
         self.0.jobs.close();

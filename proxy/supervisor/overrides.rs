@@ -24,6 +24,7 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/order.py",
     "ottergate_worker/preferences.py",
     "ottergate_worker/preferences.txt",
+    "ottergate_worker/sandbox.py",
     "ottergate_worker/sharing.py",
     "ottergate_worker/statics.py",
     "ottergate_worker/warm_up.py",

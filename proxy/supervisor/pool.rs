@@ -155,6 +155,7 @@ impl Pool {
             let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));
             state.next_start = Instant::now() + back_off.min(LONGEST_BACK_OFF);
             state.failed_starts += 1;
+            crate::metrics::METRICS.workers_failed.inc();
             tracing::error!(wiki = %self.order.slug, error = format!("{error:#}"), "a worker did not start");
         } else {
             state.failed_starts = 0;

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 
 use super::launcher::{Launchers, Order, Process};
 use super::{Error, Job};
+use crate::metrics::METRICS;
 use crate::secret::Secret;
 use crate::spool::{self, Spool};
 
@@ -86,9 +87,10 @@ impl Worker {
         }
         let outcome = timeout(limit, self.send(request)).await.unwrap_or(Err(Error::TimedOut));
         tracing::debug!(ok = outcome.is_ok(), "a worker answered");
-        outcome.inspect_err(
-            |error| tracing::warn!(wiki = %job.wiki.slug, %error, "a worker is being replaced"),
-        )
+        outcome.inspect_err(|error| {
+            METRICS.workers_failed.inc();
+            tracing::warn!(wiki = %job.wiki.slug, %error, "a worker is being replaced");
+        })
     }
 
     /// Returns once neither it nor a child of it can touch the repository.

@@ -48,10 +48,11 @@ pub fn write(
         archive.append_path_with_name(scratch.path().join(name), name)?;
     }
     add_tree(&mut archive, &data_dir.keys(), Path::new("keys"), &[])?;
-    let mut faults = Vec::new();
+    // Not beside the copy of the database, since a wiki's sandbox takes it in.
+    let (mut faults, for_wikis) = (Vec::new(), tempfile::tempdir_in(scratch.path())?);
     for (place, wiki) in (1..).zip(&wikis) {
         progress(wiki, place, wikis.len());
-        let fault = add_wiki(&mut archive, data_dir, wiki, scratch.path())
+        let fault = add_wiki(&mut archive, data_dir, wiki, for_wikis.path())
             .with_context(|| format!("cannot back up {}", wiki.slug))?;
         faults.extend(fault.map(|fault| format!("{}: {fault}", wiki.slug)));
     }
@@ -71,7 +72,7 @@ pub fn write(
 
 /// Returns what is wrong with the wiki, which must not cost the others their backup.
 fn add_wiki(
-    archive: &mut Builder<impl Write>,
+    archive: &mut Builder<impl Write + Send>,
     data_dir: &DataDir,
     wiki: &Wiki,
     scratch: &Path,
@@ -87,6 +88,15 @@ fn add_wiki(
         return Ok((wiki.upstream.is_none() && wiki.deleted_at.is_none())
             .then_some("its folder is missing"));
     };
+    folder.sandbox().writing(scratch).run(|| add_folder(archive, folder, name, scratch))
+}
+
+fn add_folder(
+    archive: &mut Builder<impl Write>,
+    folder: &Folder,
+    name: &Path,
+    scratch: &Path,
+) -> Result<Option<&'static str>> {
     add_tree(archive, folder.path(), name, &["tmp", "wiki.db", "wiki.db-journal"])?;
     // Drafts are written without the lock.
     let (database, copy) = (folder.path().join("wiki.db"), scratch.join("wiki.db"));

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::pages;
 use crate::access::Visibility;
 use crate::data_dir::DataDir;
-use crate::repository::{Folder, Git};
+use crate::repository::{Folder, Git, refuse_ways_out};
 use crate::secret::Secret;
 use crate::store::{User, Wiki, copies};
 
@@ -19,10 +19,13 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     ensure!(wiki.upstream.is_none(), "the pages of {} are with its upstream, not here", wiki.slug);
     let (folder, draft) = (Folder::of(data_dir, &wiki.slug, wiki.id), Folder::draft_beside(to)?);
     let _lock = folder.lock()?;
-    let notes = pages::copy(&Git::find()?, &folder.repo(), &draft.path().join("repository"))?;
-    if folder.path().join("wiki.db").symlink_metadata().is_ok_and(|file| file.is_file()) {
-        copies::snapshot(&folder.path().join("wiki.db"), &draft.path().join("db.sqlite"))?;
-    }
+    let notes = folder.sandbox().writing(draft.path()).run(|| {
+        refuse_ways_out(&folder.repo())?;
+        if folder.path().join("wiki.db").symlink_metadata().is_ok_and(|file| file.is_file()) {
+            copies::snapshot(&folder.path().join("wiki.db"), &draft.path().join("db.sqlite"))?;
+        }
+        pages::copy(&Git::find()?, &folder.repo(), &draft.path().join("repository"))
+    })?;
     let place = to.to_str().context("the path is not UTF-8")?;
     let is_public = wiki.visibility() == Visibility::Public;
     let texts = [

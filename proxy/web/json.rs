@@ -52,7 +52,7 @@ pub async fn object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
     off_thread(text, parse).await?
 }
 
-async fn off_thread<T: Send + 'static>(text: Bytes, job: fn(Bytes) -> T) -> anyhow::Result<T> {
+pub async fn off_thread<T: Send + 'static>(text: Bytes, job: fn(Bytes) -> T) -> anyhow::Result<T> {
     if text.len() as u64 <= SMALL {
         return Ok(job(text));
     }

@@ -18,7 +18,7 @@ use crate::identity::Principal;
 use crate::names::PublicUrl;
 use crate::plans::Breach;
 use crate::route::{Action, RESOURCE_METADATA, Target, login_url};
-use crate::{manage, spool, store};
+use crate::{disk, manage, spool, store};
 
 #[derive(Clone, Debug)]
 pub struct Refusal {
@@ -119,6 +119,11 @@ impl Refusal {
         if is_bare { self.hint.to_string() } else { self.to_string() }
     }
 
+    /// An expired token was right once, and its client must be told to renew it.
+    pub fn is_wrong_credential(&self) -> bool {
+        self.status == StatusCode::UNAUTHORIZED && self.error != Self::TOKEN_EXPIRED.error
+    }
+
     pub fn retry_after(self, wait: Duration) -> Self {
         Self { retry_after: Some(wait.as_secs_f32().ceil().max(1.0) as u32), ..self }
     }
@@ -130,6 +135,10 @@ impl Refusal {
     /// Shows the text of an edit that was not saved.
     pub fn keeping(self, edit: Option<UnsavedEdit>) -> Self {
         Self { unsaved: edit.map(Arc::new), ..self }
+    }
+
+    pub fn in_place_of(self, other: Self) -> Self {
+        Self { unsaved: other.unsaved, ..self }
     }
 
     /// A page for a person, plain text for git, and JSON for any other program.
@@ -238,7 +247,7 @@ impl IntoResponse for Refusal {
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::error!(error = format!("{error:#}"), "the request failed");
-        Self::INTERNAL
+        if disk::is_cause_of(&error) { disk::FULL } else { Self::INTERNAL }
     }
 }
 

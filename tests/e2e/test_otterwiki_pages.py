@@ -128,7 +128,7 @@ def test_defaults_are_seeded_once_and_a_change_reaches_every_worker(make_gateway
 
     def crowd():
         with ThreadPoolExecutor(12) as pool:
-            return [page.text for page in pool.map(lambda _: owner.get("/"), range(48))]
+            return [page.text for page in pool.map(lambda _: owner.get("/-/log"), range(48))]
 
     assert all("Seeded Name" in page and "/seeded.png" in page for page in crowd())
     assert len(wiki.workers()) > 1

@@ -320,7 +320,7 @@ def test_the_index_follows_head_whoever_moves_it_and_can_be_thrown_away(make_gat
         return answers
 
     full = without_order(everything())
-    (index,) = (gateway.data / "index").glob("*.db")
+    (index,) = (gateway.data / "index").glob("*/pages.db")
     index.unlink()
     assert without_order(everything()) == full
     gateway.stop()

@@ -27,22 +27,24 @@ def begin_save(wiki, page, body, length=None):
 
 
 class Pause:
-    """Holds a write just before its commit, by way of a hook that Otterwiki runs."""
+    """Holds a write just before its commit: the file for the commit's message is a pipe."""
 
     def __init__(self, wiki):
-        self.reached, self.released = wiki.folder / "reached", wiki.folder / "released"
-        hook = wiki.repo / ".git/hooks/pre-commit"
-        hook.parent.mkdir()
-        hook.write_text(
-            f"#!/bin/sh\n: > {self.reached}\nuntil [ -e {self.released} ]; do sleep 0.02; done\n"
-        )
-        hook.chmod(0o755)
+        self.wiki, self.pipe = wiki, wiki.repo / ".git/COMMIT_EDITMSG"
+        self.pipe.unlink(missing_ok=True)
+        os.mkfifo(self.pipe)
 
     def wait(self):
-        wait_for(self.reached.exists, "the write to begin")
+        wait_for(lambda: self.wiki.git("diff", "--cached", "--name-only"), "the write to begin")
 
     def release(self):
-        self.released.touch()
+        self.pipe.write_bytes(self.pipe.read_bytes())
+
+    def kill_the_worker(self):
+        (worker,) = self.wiki.workers()
+        worker.suspend()
+        self.pipe.unlink()
+        worker.kill()
 
 
 def test_200_saves_from_16_clients_are_all_answered_and_all_in_git(gateway, wiki):
@@ -144,7 +146,7 @@ def test_a_save_survives_the_death_of_its_worker(wiki):
     with ThreadPoolExecutor() as pool:
         saved = pool.submit(client.save, "Page", "precious")
         pause.wait()
-        wiki.workers()[0].kill()
+        pause.kill_the_worker()
         assert saved.result().status_code == 302
     assert wiki.git("show", "HEAD:page.md") == "precious"
     assert wiki.git("log", "-1", "--format=%ae") == EDITOR
@@ -156,7 +158,7 @@ def test_a_write_that_is_not_safe_to_repeat_is_reported_and_not_repeated(wiki):
     with ThreadPoolExecutor() as pool:
         renamed = pool.submit(client.send_form, "/Home/rename", new_pagename="Start")
         pause.wait()
-        wiki.workers()[0].kill()
+        pause.kill_the_worker()
         assert "The change was interrupted" in renamed.result().text
     assert wiki.git("ls-files") == "start.md"
     wiki.assert_sound()

@@ -11,8 +11,8 @@ import subprocess
 
 import psutil
 
-from .machine import BINARY, OTTERWIKI_PYTHON, free_port, wait_for
-from .visitor import SAME_ORIGIN, Visitor
+from .machine import BINARY, OTTERWIKI_PYTHON, free_port, named, wait_for
+from .visitor import NO_ROOTS, SAME_ORIGIN, Visitor
 
 OWNER, EDITOR, VIEWER, STRANGER = (
     f"{name}@example.com" for name in ("owner", "editor", "viewer", "stranger")
@@ -26,11 +26,13 @@ class Gateway:
     def __init__(self, folder, top="", auth=DEV_AUTH, tables="", env=None, host="localhost"):
         self.folder, self.port, self.host = folder, free_port(), host
         self.url = f"http://{host}:{self.port}"
+        #: The roots that its visitors trust.
+        self.trust = NO_ROOTS
         self.data = folder / "data"
         self.config = folder / "ottergate.toml"
         self.env = os.environ | (env or {})
         self.process = None
-        #: A command that the server is run by.
+        #: A command that the program is run by.
         self.wrapper = []
         self.numbers = itertools.count(1)
         self.configure(top, auth, tables)
@@ -43,7 +45,7 @@ class Gateway:
         )
 
     def run(self, *args):
-        command = [BINARY, *map(str, args), "--config", self.config]
+        command = [*self.wrapper, BINARY, *map(str, args), "--config", self.config]
         return subprocess.run(
             command, capture_output=True, text=True, env=self.env, stdin=subprocess.DEVNULL
         )
@@ -82,13 +84,23 @@ class Gateway:
         self.stop()
         self.start()
 
+    def reload(self):
+        """Returns why the config was refused, if it was."""
+
+        def outcomes():
+            return self.events("reloaded the config", "the old config stays in force")
+
+        before = len(outcomes())
+        self.process.send_signal(signal.SIGHUP)
+        return wait_for(lambda: outcomes()[before:], "the reload")[0].get("error")
+
     def log(self):
         return (self.folder / "log").read_text()
 
-    def events(self, message):
+    def events(self, *messages):
         whole_lines = self.log().split("\n")[:-1]
         records = [json.loads(line) for line in whole_lines if line.startswith("{")]
-        return [record for record in records if record["message"] == message]
+        return [record for record in records if record["message"] in messages]
 
     def flush_log(self):
         """Returns once everything logged so far has been written."""
@@ -102,7 +114,7 @@ class Gateway:
         return psutil.Process(self.process.pid).children(recursive=True)
 
     def launcher(self):
-        (launcher,) = psutil.Process(self.process.pid).children()
+        (launcher,) = named("python", psutil.Process(self.process.pid).children())
         return launcher
 
     def new_wiki(self, *flags, slug=None):
@@ -114,7 +126,7 @@ class Gateway:
         return Wiki(self, slug)
 
     def anonymous(self):
-        return Visitor(self.url)
+        return Visitor(self.url, self.trust)
 
     def sign_in(self, email):
         return self.anonymous().sign_in(email)
@@ -142,13 +154,13 @@ class Gateway:
 class Wiki:
     def __init__(self, gateway, slug):
         self.gateway, self.slug = gateway, slug
-        self.host = f"{slug}.{gateway.host}:{gateway.port}"
-        self.url = f"http://{self.host}"
+        self.url = gateway.url.replace("://", f"://{slug}.")
+        self.host = self.url.split("://")[1]
         self.folder = gateway.data / "wikis" / slug
         self.repo = self.folder / "repo"
 
     def anonymous(self):
-        return Visitor(self.url)
+        return Visitor(self.url, self.gateway.trust)
 
     def sign_in(self, email):
         return self.anonymous().sign_in(email)
@@ -157,7 +169,8 @@ class Wiki:
         return self.gateway.cli("token", "create", self.slug, *flags)
 
     def bearer(self, token=None):
-        return Visitor(self.url, headers={"Authorization": f"Bearer {token or self.token()}"})
+        headers = {"Authorization": f"Bearer {token or self.token()}"}
+        return Visitor(self.url, self.gateway.trust, headers=headers)
 
     def api(self, token=None):
         client = self.bearer(token)
@@ -196,7 +209,7 @@ class Wiki:
         return found
 
 
-GIT_ENV = os.environ | {
+GIT_ENV = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")} | {
     "GIT_CONFIG_GLOBAL": os.devnull,
     "GIT_TERMINAL_PROMPT": "0",
     "GIT_ASKPASS": "",

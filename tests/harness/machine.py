@@ -1,5 +1,6 @@
 """Ports, processes, paths and waiting."""
 
+import contextlib
 import os
 import socket
 import time
@@ -43,6 +44,15 @@ def is_gone(process):
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def named(start, processes):
+    """Those whose program's name starts so."""
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += [process] if process.name().startswith(start) else []
+    return found
 
 
 def resolve_localhost_subdomains():

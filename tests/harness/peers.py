@@ -113,8 +113,9 @@ def pds(folder):
 
 @contextlib.contextmanager
 def dns_server(port, texts):
-    """dnsmasq with these TXT records. It knows no other name, and asks no other server."""
+    """dnsmasq with these TXT records, and *.localhost. It asks no other server."""
     command = ["dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts"]
     command += [f"--port={port}", "--listen-address=127.0.0.1", "--bind-interfaces", "--local=/#/"]
+    command += ["--address=/localhost/127.0.0.1"]
     with running([*command, *(f"--txt-record={name},{text}" for name, text in texts)], port):
         yield

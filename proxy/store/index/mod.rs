@@ -91,6 +91,8 @@ fn connect(path: &Path) -> Result<Connection> {
     connection.execute_batch(
         "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL",
     )?;
+    // The sandbox has no temporary folder.
+    connection.execute_batch("PRAGMA temp_store = MEMORY")?;
     match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
         0 => connection.execute_batch(&format!(
             "BEGIN; {} PRAGMA user_version = {FORMAT}; COMMIT",

@@ -1,0 +1,103 @@
+//! Puts the parts together. A reload builds a new gate around the parts that last.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use axum::routing::get;
+
+use crate::config::Config;
+use crate::delivery::Delivery;
+use crate::dispatch::Dispatcher;
+use crate::forward::{Upstreams, Workers};
+use crate::gate::Gate;
+use crate::git::GitServer;
+use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
+use crate::login::{self, Login};
+use crate::management::{self, Services};
+use crate::outbound::Outbound;
+use crate::pages::Pages;
+use crate::providers::Provider;
+use crate::rate::Rates;
+use crate::repository::Locks;
+use crate::route::{Credentials, Router};
+use crate::store::{Directory, Store};
+use crate::supervisor::Supervisor;
+use crate::throttle::Throttle;
+use crate::web::{On, OwnRoutes};
+use crate::{api, dashboard, oauth};
+
+#[derive(Clone)]
+pub struct Lasting {
+    pub store: Store,
+    pub directory: Arc<Directory>,
+    pub supervisor: Supervisor,
+    pub pages: Arc<Pages>,
+    pub locks: Arc<Locks>,
+    pub rates: Arc<Rates>,
+}
+
+pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
+    let Lasting { store, directory, supervisor, pages, locks, rates } = lasting.clone();
+    let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
+    let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
+    let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
+
+    let tls = crate::trust::client_config()?;
+    let outbound = Outbound::new(&config.outbound, &tls)?;
+    let providers =
+        config.auth.providers.iter().map(|one| Provider::new(one, &config, &outbound)).collect();
+
+    let mut own_routes = OwnRoutes::default();
+    own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
+    let checked = lasting.clone();
+    let ready = get(async move || super::status::readiness(&checked).await);
+    own_routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
+    api::add_routes(&mut own_routes)?;
+    let login = Login {
+        config: config.clone(),
+        store: store.clone(),
+        directory: directory.clone(),
+        sessions: sessions.clone(),
+        providers,
+    };
+    login::add_routes(&mut own_routes, login)?;
+    let parts = oauth::Parts {
+        config: config.clone(),
+        store: store.clone(),
+        directory: directory.clone(),
+        keys,
+        access_tokens: access_tokens.clone(),
+        outbound: outbound.clone(),
+    };
+    oauth::add_routes(&mut own_routes, parts)?;
+    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound.clone());
+    let services = Arc::new(Services {
+        config: config.clone(),
+        store: store.clone(),
+        pages: pages.clone(),
+        supervisor: supervisor.clone(),
+        outbound,
+    });
+    management::add_routes(&mut own_routes, &services)?;
+    dashboard::add_routes(&mut own_routes, &services)?;
+
+    let static_files = supervisor.static_files();
+    let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };
+    let throttle = Throttle { config: config.clone(), rates };
+    Ok(Gate {
+        store,
+        directory,
+        dispatcher: Dispatcher {
+            config: config.clone(),
+            upstreams: Upstreams::start(tls, config.workers.timeout),
+            delivery: Delivery::new(config.clone(), workers, locks, static_files),
+            git: GitServer::new(config.clone(), pages.clone()),
+            pages,
+            throttle: throttle.clone(),
+        },
+        throttle,
+        identifier: Identifier::new(config.clone(), sessions, access_tokens, outside),
+        router: Router { config, own_paths: own_routes.paths() },
+        own_routes,
+    })
+}

@@ -1,0 +1,23 @@
+//! The plain HTTP port of a gateway that speaks TLS. It sends every request there.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::LOCATION;
+use http::request::Parts;
+
+use crate::gate::Gate;
+use crate::route::{self, RequestPath, Site};
+use crate::web::Refusal;
+
+pub async fn answer(gate: &Gate, head: &Parts) -> Response {
+    match location(gate, head).await {
+        Ok(location) => (StatusCode::PERMANENT_REDIRECT, [(LOCATION, location)]).into_response(),
+        Err(refusal) => (refusal.status, format!("{refusal}\n")).into_response(),
+    }
+}
+
+async fn location(gate: &Gate, head: &Parts) -> Result<String, Refusal> {
+    let (name, path) = (route::host_of(head, None)?, RequestPath::parse(&head.uri)?);
+    let site = Site::find(&gate.router.config, gate.directory.view().await?, &name).await?;
+    Ok(format!("{}{}", site.ok_or(Refusal::UNKNOWN_HOST)?.url, path.with_query()))
+}

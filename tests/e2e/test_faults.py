@@ -1,0 +1,185 @@
+"""Nothing acknowledged is lost: under SIGKILL, on a full disk, or beside a corrupt wiki."""
+
+import contextlib
+import itertools
+import os
+import random
+import signal
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import psutil
+
+from harness.agents import Clone, rpc
+from harness.gateway import EDITOR, OWNER, git, run_git
+from harness.machine import is_gone, wait_for
+
+KILLS = int(os.environ.get("FAULT_KILLS", "9"))
+SEED = int(os.environ.get("FAULT_SEED", "1"))
+
+
+def writers(wiki):
+    """Each stores a file by one way in, and returns its name if that was acknowledged."""
+    browser, agent, clone = wiki.sign_in(EDITOR), wiki.bearer(), Clone(wiki)
+
+    def save(name, text):
+        return browser.save(name, text).status_code == 302 and f"{name}.md"
+
+    def overwrite(_, text):
+        return browser.save("again", text).status_code == 302 and "again.md"
+
+    def upload(name, text):
+        return browser.upload("Home", name, text.encode()).status_code == 302 and f"home/{name}"
+
+    def rest(name, text):
+        return (
+            agent.put(f"/api/v1/pages/{name}", json={"content": text}).is_success and f"{name}.md"
+        )
+
+    def mcp(name, text):
+        call = {"name": "write_note", "arguments": {"path": name, "content": text}}
+        reply = rpc(agent, "tools/call", call)
+        return reply.is_success and not reply.json()["result"]["isError"] and f"{name}.md"
+
+    def push(name, text):
+        run_git(clone.path, "fetch")
+        clone.git("reset", "--hard", "origin/main")
+        clone.commit({f"{name}.md": text})
+        return run_git(clone.path, "push").returncode == 0 and f"{name}.md"
+
+    return [save, overwrite, upload, rest, mcp, push]
+
+
+def running_in(folder):
+    found = psutil.process_iter(["cwd"])
+    return [one for one in found if (one.info["cwd"] or "").startswith(str(folder))]
+
+
+def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
+    gateway, dice = (
+        make_gateway(tables="[limits]\nwrites_per_minute = 999999").start(),
+        random.Random(SEED),
+    )
+    wikis, acknowledged, stop = [gateway.new_wiki(), gateway.new_wiki()], [], threading.Event()
+
+    def keep_writing(wiki, write):
+        pauses = random.Random(f"{SEED} {wiki.slug} {write.__name__}")
+        for number in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
+            name = f"{write.__name__}{number}"
+            with contextlib.suppress(httpx.TransportError):
+                if file := write(name, f"{name} " * 200 + "end\n"):
+                    acknowledged.append((wiki, write.__name__, file, f"{name} " * 200 + "end"))
+            stop.wait(pauses.uniform(0.05, 0.5))
+
+    def browser_writes():
+        return sum(way in ("save", "overwrite", "upload") for _, way, _, _ in acknowledged)
+
+    with ThreadPoolExecutor(12) as pool:
+        jobs = [pool.submit(keep_writing, wiki, one) for wiki in wikis for one in writers(wiki)]
+        try:
+            victims = (["worker", "launcher", "gateway"] * KILLS)[:KILLS]
+            for victim in dice.sample(victims, KILLS):
+                done = browser_writes()
+                wait_for(lambda done=done: browser_writes() > done + 1, "writes to go on")
+                time.sleep(dice.uniform(0, 0.3))
+                if victim == "gateway":
+                    children = gateway.descendants()
+                    gateway.stop(signal.SIGKILL)
+                    wait_for(lambda these=children: all(map(is_gone, these)), "its children")
+                    gateway.start()
+                elif victim == "launcher":
+                    gateway.launcher().kill()
+                else:
+                    dice.choice(wait_for(dice.choice(wikis).workers, "a worker")).kill()
+        finally:
+            stop.set()
+        for job in jobs:
+            job.result()
+
+    gateway.restart()
+    for wiki in wikis:
+        assert wiki.bearer().get("/-/changelog").status_code == 200
+    assert gateway.stop() == 0
+    for wiki in wikis:
+        wiki.assert_sound()
+        history = wiki.git("log", "--patch", "--", "again.md")
+        for _, way, file, text in (one for one in acknowledged if one[0] is wiki):
+            assert text in (history if way == "overwrite" else (wiki.repo / file).read_text())
+    assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
+    assert running_in(gateway.data) == []
+    ways = [way for _, way, _, _ in acknowledged]
+    assert set(ways) >= {"save", "overwrite", "upload", "rest", "mcp"}
+    print(f"{KILLS} kills; acknowledged:", {way: ways.count(way) for way in set(ways)})
+
+
+@contextlib.contextmanager
+def small_disk(folder):
+    """64 MiB, in a mount namespace. Yields the command that enters it, and a path from outside."""
+    folder.mkdir()
+    script = f"mount -t tmpfs -o size=64m tmpfs {folder} && echo mounted && exec cat"
+    command = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", script]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline() == b"mounted\n"
+        enter = ["nsenter", "--user", "--mount", "--preserve-credentials", f"-t{holder.pid}"]
+        yield enter, Path(f"/proc/{holder.pid}/root{folder}")
+
+
+def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):
+    gateway = make_gateway()
+    with small_disk(gateway.data) as (gateway.wrapper, data):
+        wiki, asleep = gateway.start().new_wiki(), gateway.new_wiki("--visibility", "public")
+        editor, api, manager = wiki.sign_in(EDITOR), wiki.api(), gateway.manager(OWNER)
+        clone = Clone(wiki)
+        assert editor.save("Page", "before").status_code == 302
+        clone.git("pull")
+        revision = api.get("/pages/Page").json()["revision"]
+        with open(data / "filler", "wb", buffering=0) as filler, contextlib.suppress(OSError):
+            while filler.write(bytes(1 << 20)):
+                pass
+
+        for refused in [
+            editor.save("Page", "words to keep"),
+            editor.upload("Page", "large.bin", bytes(1 << 20)),
+            api.put("/pages/Page", json={"content": "after", "revision": revision}),
+            manager.post("/api/wikis", json={"slug": "third"}),
+        ]:
+            assert refused.status_code == 507
+            assert "disk is full" in refused.text
+        assert "words to keep" in editor.save("Page", "words to keep").text
+        assert "507" in clone.commit({"pushed.md": "text"}).refused()
+        assert "before" in editor.get("/Page").text
+        assert api.get("/pages/Page").json()["content"] == "before\n"
+        assert asleep.anonymous().get("/Home").status_code in (200, 507)
+
+        (data / "filler").unlink()
+        clone.push()
+        assert editor.save("Page", "after").status_code == 302
+        assert manager.post("/api/wikis", json={"slug": "third"}).status_code == 201
+        wait_for(lambda: asleep.anonymous().get("/Home").status_code == 200, "the other to wake")
+        assert gateway.stop() == 0
+        subprocess.run(["cp", "-a", f"{data}/.", gateway.data], check=True)
+    wiki.assert_sound()
+    assert git(wiki.repo, "show", "HEAD:page.md") == "after"
+    assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
+
+
+def test_a_corrupt_wiki_leaves_the_others_running(make_gateway):
+    gateway = make_gateway()
+    sound, *broken = [gateway.new_wiki("--visibility", "public") for _ in range(4)]
+    (broken[0].folder / "wiki.db").write_text("not a database " * 999)
+    (broken[1].repo / ".git/HEAD").write_bytes(bytes(40))
+    for file in broken[2].repo.glob(".git/objects/??/*"):
+        file.chmod(0o600)
+        file.write_text("garbage")
+    gateway.start()
+    for wiki in broken:
+        assert wiki.anonymous().get("/api/v1/pages").status_code == 500
+        assert wiki.anonymous().get("/-/changelog").status_code in (200, 404, 500, 503)
+        assert wiki.anonymous().get("/Home/a.png").status_code in (404, 500, 503)
+    assert sound.sign_in(EDITOR).save("Page", "text").status_code == 302
+    assert sound.api().get("/pages/Page").status_code == 200
+    assert gateway.anonymous().get("/readyz").status_code == 200

@@ -1,0 +1,185 @@
+"""What a worker that has been taken over can reach, and what it can make the gateway do."""
+
+import json
+import os
+import shutil
+import sys
+import tarfile
+
+import psutil
+import pytest
+
+from harness.agents import git_url
+from harness.gateway import EDITOR, run_git
+from harness.machine import wait_for
+
+SECRET = "the sibling's private words"
+
+#: Run by a worker's git, as a hook, so it has just the rights that the worker has.
+PROBE = """#!/bin/sh
+exec /usr/bin/python3 -I {folder}/probe.py {folder}/asked.json > {folder}/found.json
+"""
+TRIES = """
+import json, os, resource, socket, sys
+asked = json.load(open(sys.argv[1]))
+def sibling():
+    with socket.socket(socket.AF_UNIX) as worker:
+        worker.connect(asked["socket"])
+        worker.sendall(b"GET /Home HTTP/1.0\\r\\nx-otterwiki-permissions: READ\\r\\n\\r\\n")
+        return worker.recv(12).decode()[-3:]
+tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in asked["files"]} | {
+    "write": lambda: open(asked["outside"], "w"),
+    "list": lambda: os.listdir(asked["data"]),
+    "link": lambda: os.link(asked["files"][1], "linked"),
+    "fifo": lambda: os.mkfifo("fifo"),
+    "connect": lambda: socket.create_connection(("127.0.0.1", asked["port"])),
+    "listen": lambda: socket.socket().bind(("127.0.0.1", 0)),
+    "memory": lambda: bytearray(600 << 20),
+    "sibling": sibling,
+}
+def outcome(attempt):
+    try:
+        return str(attempt())
+    except (OSError, MemoryError):
+        return "refused"
+print(json.dumps({name: outcome(attempt) for name, attempt in tries.items()}))
+"""
+
+
+@pytest.fixture(scope="module")
+def sibling(gateway):
+    sibling = gateway.new_wiki()
+    assert sibling.sign_in(EDITOR).save("Home", SECRET).status_code == 302
+    return sibling
+
+
+def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wiki):
+    gateway.stop()
+    gateway.configure(tables="[workers]\nmemory_mib = 512")
+    gateway.start()
+    assert sibling.sign_in(EDITOR).get("/").status_code == 200
+    (socket,) = {one.laddr for one in sibling.workers()[0].net_connections("unix") if one.laddr}
+    own = str(wiki.repo / "home.md")
+    files = [own, sibling.repo / "home.md", sibling.folder / "wiki.db", gateway.config]
+    files += [gateway.data / "ottergate.db", gateway.data / "keys/signing-0001.pem"]
+    files += [f"/proc/{gateway.process.pid}/environ"]
+    asked = {"files": files, "socket": socket, "port": gateway.port, "data": gateway.data}
+    asked["outside"] = gateway.data / "planted"
+    (wiki.folder / "asked.json").write_text(json.dumps(asked, default=str))
+    (wiki.folder / "probe.py").write_text(TRIES)
+    # A wiki's own files cannot be run, so git is told to hand the hook to a shell.
+    hook = wiki.folder / "hook"
+    hook.write_text(PROBE.format(folder=wiki.folder))
+    editor = wiki.sign_in(EDITOR)
+    assert editor.get("/").status_code == 200
+    wiki.git("config", "core.fsmonitor", f"sh {hook}; false")
+
+    assert editor.save("Page", "text").status_code == 302
+    found = json.loads((wiki.folder / "found.json").read_text())
+    assert found.pop(own) == "read"
+    assert found.pop("sibling") == "403"
+    assert found == dict.fromkeys(found, "refused")
+    assert len(found) == 13
+
+
+def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):
+    ran, git_dir = wiki.folder / "ran", wiki.repo / ".git"
+    script = wiki.folder / "script"
+    script.write_text(f"#!/bin/sh\ntouch {ran}\n")
+    script.chmod(0o755)
+    (git_dir / "hooks").mkdir()
+    for hook in ["pre-commit", "post-commit", "reference-transaction", "post-index-change"]:
+        shutil.copy(script, git_dir / "hooks" / hook)
+    (git_dir / "info").mkdir(exist_ok=True)
+    (git_dir / "info/attributes").write_text("* filter=x diff=x\n")
+    command = f"touch {ran};"
+    settings = (git_dir / "config").read_text() + (
+        f'[core]\nfsmonitor = "{command}"\n[uploadpack]\npackObjectsHook = "{command}"\n'
+        f'[commit] gpgSign = true\n[gpg] program = {script}\n[filter "x"] clean = "{command}"\n'
+    )
+    (git_dir / "config").write_text(settings)
+    assert run_git(wiki.gateway.folder, "clone", git_url(wiki, wiki.token()), "a").returncode == 0
+
+    # An uncommitted file in the way has the gateway run git status, add and commit.
+    (wiki.repo / "page.md").write_text("left by a crash")
+    assert wiki.api().put("/pages/Page", json={"content": "text"}).status_code == 409
+    assert wiki.api().get("/pages/Page").json()["content"] == "left by a crash"
+    assert not ran.exists()
+    assert (git_dir / "config.refused").read_text() == settings
+
+
+def replace_with_link(path, target):
+    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    path.symlink_to(target)
+
+
+def plant(way, wiki, sibling):
+    ours, theirs = wiki.repo / ".git", sibling.repo / ".git"
+    (ours / "refs/heads/main").write_text(sibling.git("rev-parse", "HEAD"))
+    match way:
+        case "alternates":
+            (ours / "objects/info/alternates").write_text(f"{theirs}/objects\n")
+        case "commondir":
+            (ours / "commondir").write_text(f"{theirs}\n")
+        case "repo":
+            replace_with_link(wiki.repo, sibling.repo)
+        # No check looks this deep, so only the sandbox stands in its way.
+        case "objects":
+            for folder in theirs.glob("objects/??"):
+                replace_with_link(ours / "objects" / folder.name, folder)
+            replace_with_link(wiki.folder / "wiki.db", sibling.folder / "wiki.db")
+
+
+@pytest.mark.parametrize("way", ["alternates", "commondir", "repo", "objects"])
+def test_nothing_planted_makes_the_gateway_read_or_write_a_sibling(gateway, sibling, wiki, way):
+    api, before = wiki.api(), sibling.git("rev-parse", "HEAD")
+    plant(way, wiki, sibling)
+    assert api.get("/pages/Home").status_code == 500
+    assert api.put("/pages/New", json={"content": "text"}).status_code == 500
+    assert SECRET not in wiki.bearer().get("/Home").text
+    assert run_git(gateway.folder, "clone", git_url(wiki, wiki.token()), way).returncode != 0
+    gateway.refused("wiki", "export", wiki.slug, gateway.folder / f"exported-{way}")
+    gateway.cli("backup", gateway.folder / f"{way}.tar.gz")
+    with tarfile.open(gateway.folder / f"{way}.tar.gz") as backup:
+        files = [one for one in backup if one.isfile() and f"/{wiki.slug}/" in one.name]
+        assert all(SECRET.encode() not in backup.extractfile(one).read() for one in files)
+    assert sibling.git("rev-parse", "HEAD") == before
+    sibling.assert_sound()
+
+
+def test_the_gateways_git_has_limits_and_dies_with_it(make_gateway):
+    gateway = make_gateway().start()
+    wiki = gateway.new_wiki("--visibility", "public")
+    wiki.commit({"large.bin": os.urandom(20 << 20)})
+    want = f"want {wiki.git('rev-parse', 'HEAD')}\n"
+    request = f"{len(want) + 4:04x}{want}00000009done\n"
+    with wiki.anonymous().stream("POST", "/.git/git-upload-pack", content=request):
+        children = psutil.Process(gateway.process.pid).children
+        (git,) = wait_for(lambda: [one for one in children() if one.name() == "git"], "git")
+        assert git.rlimit(psutil.RLIMIT_DATA) == (4 << 30, 4 << 30)
+        git.suspend()
+        gateway.process.kill()
+        wait_for(lambda: not git.is_running() or git.status() == "zombie", "git to be killed")
+
+
+#: Runs a program as on a kernel without Landlock: its first system call answers ENOSYS.
+WITHOUT_LANDLOCK = """
+import ctypes, os, struct, sys
+steps = [(0x20, 0, 0, 0), (0x15, 0, 1, 444), (6, 0, 0, 0x50000 | 38), (6, 0, 0, 0x7FFF0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+prctl = ctypes.CDLL(None).prctl
+assert prctl(38, 1, 0, 0, 0) == prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(code))) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+"""
+
+
+def test_without_landlock_it_runs_and_says_so_once(make_gateway, gateway):
+    assert gateway.events("isolation is not whole") == [], "the tests need Linux 6.7 or newer"
+    bare = make_gateway()
+    bare.wrapper = [sys.executable, "-c", WITHOUT_LANDLOCK]
+    wiki = bare.start().new_wiki()
+    assert wiki.sign_in(EDITOR).save("Page", "text").status_code == 302
+    assert wiki.api().get("/pages/Page").status_code == 200
+    bare.flush_log()
+    assert bare.log().count("no Landlock") == 1
+    assert "no Landlock" in bare.cli("check")

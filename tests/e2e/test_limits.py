@@ -1,0 +1,199 @@
+"""Each limit refuses, and keeps the gateway's memory in bounds. All run under a memory cap."""
+
+import contextlib
+import hashlib
+import socket
+
+import httpx
+import psutil
+import pytest
+from h2.connection import H2Connection
+from h2.settings import SettingCodes
+
+from harness.agents import rpc
+from harness.gateway import EDITOR, OWNER, Gateway
+from harness.machine import wait_for
+from harness.visitor import Visitor
+
+KEY = "an-internal-key-of-some-length"
+
+
+@pytest.fixture(scope="module")
+def gateway(tmp_path_factory):
+    gateway = Gateway(tmp_path_factory.mktemp("gateway"), env={"OTTERGATE_API_KEY": KEY}).start()
+    # Most of it is address space that the allocator reserves. The launcher is already running.
+    psutil.Process(gateway.process.pid).rlimit(psutil.RLIMIT_DATA, (1536 << 20, -1))
+    yield gateway
+    assert gateway.stop() == 0
+
+
+@pytest.fixture
+def limit(gateway):
+    def set_limits(top="", **limits):
+        lines = [f"{key} = {value}" for key, value in limits.items()]
+        gateway.configure(top, tables="\n".join(["[limits]", *lines]))
+        assert gateway.reload() is None
+
+    yield set_limits
+    set_limits()
+
+
+def from_address(url, last):
+    return Visitor(url, transport=httpx.HTTPTransport(local_address=f"127.0.0.{last}"))
+
+
+def connect(gateway, last=1):
+    return socket.create_connection(("127.0.0.1", gateway.port), 30, (f"127.0.0.{last}", 0))
+
+
+def assert_too_often(response):
+    assert response.status_code == 429
+    assert 1 <= int(response.headers["retry-after"]) <= 60
+
+
+def test_sign_ins_are_limited_by_address(gateway, limit):
+    limit(sign_ins_per_minute=3)
+    client = from_address(gateway.url, 11)
+    assert [client.get("/auth/login").status_code for _ in range(3)] == [200] * 3
+    assert_too_often(client.get("/auth/login"))
+    assert_too_often(client.get("/auth/callback?state=x"))
+    assert from_address(gateway.url, 12).get("/auth/login").status_code == 200
+
+
+def test_failed_tokens_are_limited_and_a_right_token_still_passes(gateway, wiki, limit):
+    limit(failed_tokens_per_minute=3)
+
+    def ask(token, last=13):
+        headers = {"Authorization": f"Bearer {token}"}
+        return from_address(wiki.url, last).get("/api/v1/pages", headers=headers)
+
+    assert [ask(wrong).status_code for wrong in ("og_a_b", "a.b.c", "guess")] == [401] * 3
+    assert_too_often(ask("og_a_b"))
+    assert_too_often(ask(KEY))
+    assert_too_often(from_address(gateway.url, 13).post("/oauth/token", data={"code": "x"}))
+    assert ask(wiki.token()).status_code == ask(KEY, 14).status_code == 200
+
+
+def test_writes_share_one_rate_by_every_way_in(gateway, wiki, limit):
+    person = "person1@example.org"
+    gateway.cli("grant", wiki.slug, person, "owner")
+    browser, manager = wiki.sign_in(person), gateway.manager(person)
+    agent = wiki.bearer(wiki.token("--user", person))
+    write = {"name": "write_note", "arguments": {"path": "Tool", "content": "text"}}
+    limit(writes_per_minute=3)
+    assert browser.save("Browser", "text").status_code == 302
+    assert agent.put("/api/v1/pages/Rest", json={"content": "text"}).status_code == 201
+    assert rpc(agent, "tools/call", write).status_code == 200
+
+    head, kept = wiki.git("rev-parse", "HEAD"), browser.save("Browser", "words to keep")
+    assert "words to keep" in kept.text
+    assert_too_often(kept)
+    assert_too_often(agent.delete("/api/v1/pages/Rest"))
+    assert_too_often(rpc(agent, "tools/call", write))
+    assert_too_often(agent.post("/.git/git-receive-pack", content=b"0000"))
+    assert_too_often(manager.patch(f"/api/wikis/{wiki.slug}/settings", json={"name": "New"}))
+    assert wiki.git("rev-parse", "HEAD") == head
+    read = {"name": "read_note", "arguments": {"path": "Tool"}}
+    assert rpc(agent, "tools/call", read).status_code == browser.get("/Tool").status_code == 200
+    assert manager.post("/auth/logout").status_code < 400
+    assert wiki.sign_in(EDITOR).save("Other", "text").status_code == 302
+
+
+def status_on(connection):
+    with contextlib.suppress(ConnectionError):
+        connection.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    return int(connection.recv(4096)[9:12])
+
+
+def test_connections_are_limited_for_each_client_and_in_all(make_gateway):
+    limits = "[limits]\nconnections = 7\nconnections_per_client = 2"
+    gateway = make_gateway(top='trusted_proxies = ["127.0.0.9"]', tables=limits).start()
+    with contextlib.ExitStack() as held:
+
+        def statuses(last, count):
+            return [status_on(held.enter_context(connect(gateway, last))) for _ in range(count)]
+
+        assert statuses(2, 3) == statuses(3, 3) == [200, 200, 503]
+        assert statuses(9, 4) == [200, 200, 200, 503]
+    wait_for(lambda: status_on(connect(gateway, 2)) == 200, "the places to be given back")
+
+
+def test_every_kind_of_slow_client_is_let_go(gateway, wiki, limit):
+    wiki.commit({"home/large.bin": bytes(30 << 20)})
+    limit(slow_client_seconds=1)
+    token = f"Bearer {wiki.token()}"
+    head = f" HTTP/1.1\r\nHost: {wiki.host}\r\nAuthorization: {token}\r\n"
+    shut = H2Connection()
+    shut.initiate_connection()
+    shut.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 0})
+    get = {":method": "GET", ":scheme": "http", ":authority": wiki.host, ":path": "/Home/large.bin"}
+    shut.send_headers(1, [*get.items(), ("authorization", token)], end_stream=True)
+    openings = [
+        b"",
+        b"GET / HTT",
+        f"GET /Home/large.bin{head}\r\n".encode(),
+        f"PUT /api/v1/pages/Slow{head}Content-Length: 999\r\n\r\n{{".encode(),
+        shut.data_to_send(),
+    ]
+
+    def from_them():
+        open_ones = psutil.Process(gateway.process.pid).net_connections("tcp")
+        return [one for one in open_ones if one.raddr and one.raddr.ip == "127.0.0.20"]
+
+    with contextlib.ExitStack() as held:
+        for opening in openings:
+            held.enter_context(connect(gateway, 20)).sendall(opening)
+        wait_for(from_them, "them to be accepted")
+        wait_for(lambda: not from_them(), "the gateway to close them")
+
+
+def test_a_client_that_waits_for_a_slow_wiki_is_not_slow(gateway, wiki, limit):
+    limit(slow_client_seconds=1)
+    client = wiki.bearer()
+    assert client.get("/").status_code == 200
+    with connect(gateway) as waiting, connect(gateway) as idle:
+        wiki.workers()[0].suspend()
+        request = f"GET /-/changelog HTTP/1.1\r\nHost: {wiki.host}\r\nAuthorization: "
+        waiting.sendall(f"{request}{client.headers['authorization']}\r\n\r\n".encode())
+        assert idle.recv(1) == b""
+        with connect(gateway) as later:
+            assert later.recv(1) == b""
+        wiki.workers()[0].resume()
+        assert waiting.recv(12) == b"HTTP/1.1 200"
+
+
+def test_what_is_too_large_or_too_deep_is_refused(gateway, wiki):
+    api = wiki.api()
+    with connect(gateway) as client:
+        client.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\nX: " + b"x" * 65_600)
+        assert client.recv(12) == b"HTTP/1.1 431"
+    huge = [("Host", wiki.host), ("Content-Length", str(1 << 40)), *api.headers.items()]
+    for target in ["/Home/attachments", "/api/v1/pages/A", "/mcp", "/.git/git-receive-pack"]:
+        assert gateway.raw("POST", target, huge).status == 413
+    deep = "[" * 100_000
+    assert "nested" in api.put("/pages/Deep", content=deep).json()["error"]
+    assert "nested" in wiki.bearer().post("/mcp", content=deep).json()["error"]
+    assert "nested" in gateway.manager(OWNER).post("/api/wikis", content=deep[:9999]).text
+    assert gateway.anonymous().post("/oauth/register", content=deep[:9999]).status_code == 400
+    assert api.put("/pages/Deep", json={"content": f"---\n{'- ' * 9999}x\n---\n"}).is_success
+    assert "nested" in api.get("/pages/Deep").json()["warnings"][0]
+
+
+def peak_mib(gateway):
+    with open(f"/proc/{gateway.process.pid}/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) >> 10
+
+
+def test_300_mb_up_and_down_leave_the_gateways_memory_flat(gateway, wiki, tmp_path):
+    editor, size = wiki.sign_in(EDITOR), 300 << 20
+    assert editor.upload("Home", "small.bin", bytes(1 << 20)).status_code == 302
+    before, digest = peak_mib(gateway), hashlib.sha1(f"blob {size}\0".encode())
+    with open(tmp_path / "large.bin", "w+b") as file:
+        file.truncate(size)
+        assert editor.upload("Home", "large.bin", file).status_code == 302
+    with editor.stream("GET", "/Home/large.bin") as download:
+        for chunk in download.iter_raw():
+            digest.update(chunk)
+    assert digest.hexdigest() == wiki.git("rev-parse", "HEAD:home/large.bin")
+    assert peak_mib(gateway) - before < 30
+    (wiki.repo / "home/large.bin").unlink()

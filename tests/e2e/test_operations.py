@@ -1,0 +1,104 @@
+"""Reloading, monitoring, and the files in deploy/."""
+
+import shutil
+import subprocess
+
+from prometheus_client.openmetrics.parser import text_string_to_metric_families
+
+from harness.gateway import DEV_AUTH, EDITOR, OWNER
+from harness.machine import BINARY, ROOT, free_port, is_gone, wait_for
+from harness.visitor import Visitor
+
+
+def measure(monitor):
+    families = text_string_to_metric_families(monitor.get("/metrics").text)
+    samples = [sample for family in families for sample in family.samples]
+    return {
+        (one.name.removeprefix("ottergate_"), *one.labels.values()): one.value for one in samples
+    }
+
+
+def test_sighup_takes_up_a_good_config_and_a_bad_one_changes_nothing(make_gateway):
+    port = free_port()
+    metrics = f'[metrics]\nlisten = "127.0.0.1:{port}"\n'
+    gateway, monitor = make_gateway(tables=metrics).start(), Visitor(f"http://127.0.0.1:{port}")
+    wiki = gateway.new_wiki()
+    editor, owner, api = wiki.sign_in(EDITOR), wiki.sign_in(OWNER), wiki.api()
+    assert editor.get("/Home").status_code == 200
+    workers, without_editor = wiki.workers(), DEV_AUTH.replace(f'"{EDITOR}", ', "")
+
+    for tables, cause in [
+        ("[limits", "not valid TOML"),
+        (metrics + "[limits]\nconections = 1", "did you mean limits.connections"),
+        (metrics + "[workers]\nper_wiki = 1", "a change to workers needs a restart"),
+    ]:
+        gateway.configure(auth=without_editor, tables=tables)
+        assert cause in gateway.reload()
+        assert editor.get("/Home").status_code == 200
+    gateway.config.unlink()
+    assert "cannot read" in gateway.reload()
+    assert measure(monitor)["config_reload_failed",] == 1
+
+    gateway.configure('default_plan = "free"', without_editor, metrics + "[plans.free]\npages = 1")
+    assert gateway.reload() is None
+    assert editor.get("/Home").status_code == 401
+    assert owner.get("/Home").status_code == 200
+    assert api.put("/pages/Second", json={"content": "text"}).status_code == 403
+    assert owner.save("Second", "text").status_code == 403
+    assert wiki.workers() == workers
+    assert measure(monitor)["config_reload_failed",] == 0
+
+    gateway.config.write_text(gateway.config.read_text().replace('"debug"', '"info"'))
+    assert gateway.reload() is None
+    before = len(gateway.events("a worker answered"))
+    assert owner.get("/-/changelog").status_code == 200
+    gateway.flush_log()
+    assert len(gateway.events("a worker answered")) == before > 0
+
+
+def test_metrics_and_readiness_are_on_their_own_listener(make_gateway):
+    port = free_port()
+    gateway = make_gateway(tables=f'[metrics]\nlisten = "127.0.0.1:{port}"').start()
+    wiki, monitor = gateway.new_wiki("--visibility", "public"), Visitor(f"http://127.0.0.1:{port}")
+    for path in ["/-/changelog", "/Home", "/Home"]:
+        assert wiki.anonymous().get(path).status_code == 200
+    assert wiki.api("wrong").get("/pages").status_code == 401
+    found = measure(monitor)
+    assert found["request_seconds_count", "page", "200"] == 3
+    assert found["request_seconds_count", "rest", "401"] == 1
+    assert (found["page_cache_renders_total",], found["page_cache_hits_total",]) == (1, 1)
+    assert found["wikis_awake",] == found["workers_started_total",] == 1
+    assert found["disk_free_bytes",] > 0
+    assert wiki.slug not in monitor.get("/metrics").text
+    assert gateway.anonymous().get("/metrics").status_code == 404
+    assert monitor.get("/Home", headers={"Host": wiki.host}).status_code == 404
+
+    by_address = Visitor(f"http://127.0.0.1:{gateway.port}")
+    assert monitor.get("/readyz").text == by_address.get("/readyz").text == "ready\n"
+    (gateway.data / "run/launch.py").write_text("raise SystemExit")
+    launcher = gateway.launcher()
+    launcher.kill()
+    wait_for(lambda: is_gone(launcher) and monitor.get("/readyz").status_code == 503, "not ready")
+    assert by_address.get("/readyz").text == "not ready: Otterwiki does not start\n"
+    assert monitor.get("/healthz").status_code == 200
+
+
+def output_of(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_the_deployment_files_are_valid(tmp_path):
+    assert "dockerfile: deploy/Dockerfile" in output_of("docker-compose", "config", cwd=ROOT)
+
+    unit = tmp_path / "ottergate.service"
+    text = (ROOT / "deploy/ottergate.service").read_text()
+    unit.write_text(text.replace("/usr/local/bin/ottergate", str(BINARY)))
+    assert output_of("systemd-analyze", "verify", unit) == ""
+    output_of("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
+
+    shutil.copy(ROOT / "deploy/ottergate.toml", tmp_path)
+    (tmp_path / "client-secret").write_text("secret")
+    env = {"OTTERGATE_DATA_DIR": "data"}
+    assert output_of(BINARY, "wiki", "list", "--json", cwd=tmp_path, env=env).strip() == "[]"
