@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::delivery::Delivery;
 use crate::forward::Upstreams;
 use crate::git::{self, GitServer};
+use crate::identity::WidgetTokens;
 use crate::pages::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
 use crate::permit::Permit;
 use crate::route::{Action, Target};
@@ -35,6 +36,7 @@ pub struct Dispatcher {
     pub pages: Arc<Pages>,
     pub git: GitServer,
     pub throttle: Throttle,
+    pub widget_tokens: Option<Arc<WidgetTokens>>,
 }
 
 impl Dispatcher {
@@ -106,7 +108,11 @@ impl Dispatcher {
     ) -> Result<Response, Refusal> {
         let (action, path) = (permit.action(), &target.path);
         let mut response = match action {
-            Action::Mcp => mcp::answer(&self.pages, &self.throttle, permit, head, body).await?,
+            Action::Mcp => {
+                let widget = |tokens| mcp::Widget { tokens, site: target.site.url.clone() };
+                let widget = self.widget_tokens.clone().map(widget);
+                mcp::answer(&self.pages, &self.throttle, widget, permit, head, body).await?
+            }
             _ if action.is_git() => self.git.answer(&permit, &head, path, body).await?,
             _ => {
                 let scratch = self.config.data_dir.run();

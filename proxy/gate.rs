@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use axum::body::Body;
 use axum::response::Response;
-use http::header::STRICT_TRANSPORT_SECURITY;
+use http::header::{AUTHORIZATION, STRICT_TRANSPORT_SECURITY};
 use http::request::Parts;
 use http::{HeaderValue, Request};
 use tracing::Instrument;
@@ -23,7 +23,7 @@ use crate::metrics::METRICS;
 use crate::names::WikiId;
 use crate::permit;
 use crate::plans::Breach;
-use crate::route::{Destination, Router};
+use crate::route::{Destination, Router, Target};
 use crate::store::{Db, Directory, Store, User};
 use crate::throttle::Throttle;
 use crate::web::{
@@ -144,7 +144,8 @@ impl Gate {
         let id = request_id();
         let header = HeaderValue::from_str(&id).unwrap_or(HeaderValue::from_static("unknown"));
         request.headers_mut().insert(REQUEST_ID, header.clone());
-        let method = request.method().clone();
+        let (method, has_token) =
+            (request.method().clone(), request.headers().contains_key(AUTHORIZATION));
         let mut trail = Trail {
             request_id: id,
             audience: Audience::of(&request),
@@ -159,7 +160,10 @@ impl Gate {
         });
         let Trail { request_id: id, target, principal, .. } = trail;
         response.headers_mut().insert(REQUEST_ID, header);
-        if target.as_ref().is_some_and(|target| target.destination.is_for_any_origin()) {
+        // Without a token, any site could read a public wiki that is behind a firewall.
+        let is_widgets = |target: &Target| config.widget && has_token && target.is_our_rest();
+        if target.as_ref().is_some_and(|one| one.destination.is_for_any_origin() || is_widgets(one))
+        {
             cors::allow_any_origin(response.headers_mut());
         }
         if let Some(hsts) = &config.tls.hsts {

@@ -4,6 +4,7 @@
 
 mod access;
 mod api;
+mod chores;
 mod cli;
 mod clock;
 mod config;
@@ -21,6 +22,7 @@ mod manage;
 mod management;
 mod mcp;
 mod metrics;
+mod mirror;
 mod names;
 mod oauth;
 mod outbound;

@@ -1,10 +1,11 @@
-//! Authorization. Nothing reaches a wiki without a `Permit`, and only `authorize` makes one.
+//! Authorization. Nothing reaches a wiki without a `Permit`, and only this module makes one.
 
 use std::sync::Arc;
 
 use crate::access::{self, Caller, Flags, Scope};
+use crate::api;
 use crate::config::Config;
-use crate::identity::Principal;
+use crate::identity::{Principal, Source};
 use crate::names::DisplayName;
 use crate::plans::{Breach, Feature};
 use crate::repository::Author;
@@ -43,12 +44,35 @@ pub fn authorize(visit: &Visit, config: &Config) -> Result<Permit, Refusal> {
     permit.require(action.needs())?;
     let feature = match action {
         _ if matches!(principal, Principal::ApiKey) => None,
+        _ if matches!(principal, Principal::Widget(_)) && api::is_for_the_widget(&target.path) => {
+            None
+        }
         _ if action.is_rest() => Some(Feature::RestApi),
         Action::GitPush => Some(Feature::GitPush),
         _ => None,
     };
     feature.map(|feature| config.plan_of(wiki).require(feature)).transpose()?;
     Ok(permit)
+}
+
+/// For a wiki's mirror, which has the rights of the owner who set it up, while they are one.
+pub fn authorize_mirror(wiki: Wiki, user: User, config: &Config) -> Result<Permit, Refusal> {
+    if wiki.disabled {
+        return Err(Refusal::WIKI_DISABLED);
+    }
+    config.plan_of(&wiki).require(Feature::GitMirror)?;
+    let may = user.may_hold_tokens(&config.auth.admission);
+    let principal = Principal::Agent(user.into());
+    let flags = access::decide(&wiki.policy, principal.caller());
+    if !(may && flags.contains(Flags::ADMIN)) {
+        let error = "The person who set the mirror up is no longer an owner";
+        return Err(Refusal::fixed(
+            http::StatusCode::FORBIDDEN,
+            error,
+            "Save it again to take it over.",
+        ));
+    }
+    Ok(Permit { wiki: wiki.into(), action: Action::GitPush, principal, flags, unseated: None })
 }
 
 impl Permit {
@@ -74,6 +98,10 @@ impl Permit {
 
     pub fn user(&self) -> Option<&Arc<User>> {
         self.principal.user()
+    }
+
+    pub fn source(&self) -> Option<Source> {
+        self.principal.source()
     }
 
     pub fn author(&self) -> Author {

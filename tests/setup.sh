@@ -3,7 +3,7 @@
 
 tools=$PWD/target/tools
 
-# need PROGRAM PACKAGE
+# need PROGRAM PACKAGE [SERVICE]
 need() {
     command -v "$1" >/dev/null && return
     if ! command -v apt-get >/dev/null; then
@@ -15,6 +15,8 @@ need() {
     [ -n "${apt_updated:-}" ] || $sudo apt-get update -qq
     apt_updated=yes
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$2"
+    # Debian starts a server that it installs, on every address. The tests run their own.
+    if [ -n "${3:-}" ] && [ -d /run/systemd/system ]; then $sudo systemctl disable --now "$3"; fi
 }
 
 # venv NAME REQUIREMENTS
@@ -38,10 +40,10 @@ PATH=$PATH:/usr/sbin
 need chromium chromium
 need dnsmasq dnsmasq-base
 need npm npm
-need caddy caddy
-need nginx nginx-light
+need caddy caddy caddy
+need nginx nginx-light nginx
 need pebble pebble
-need sshd openssh-server
+need sshd openssh-server ssh
 need ssh openssh-client
 need docker-compose docker-compose
 need systemd-analyze systemd

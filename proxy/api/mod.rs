@@ -88,10 +88,26 @@ pub async fn answer(
     Ok((status, [(CONTENT_TYPE, "application/json")], text).into_response())
 }
 
+/// Whether the page widget makes such a request: a page as it is now, a picture in it, or a search.
+pub fn is_for_the_widget(path: &RequestPath) -> bool {
+    let found = routes::find(&Method::GET, &path.decoded()[PREFIX.len()..]);
+    found.is_ok_and(|(route, in_path)| match route.id {
+        "ReadPage" => path.query_value("revision").is_none(),
+        "Download" => {
+            let name = in_path.get("filename").and_then(Value::as_str).unwrap_or_default();
+            mime_guess::from_path(name).first().is_some_and(|kind| kind.type_() == "image")
+        }
+        id => id == "Search",
+    })
+}
+
 fn in_query(path: &RequestPath) -> Map<String, Value> {
     let argument = |(name, value): (String, String)| match name.as_str() {
         "q" => ("query".to_owned(), value.into()),
-        "limit" | "offset" => (name, value.parse::<u64>().map_or(value.into(), Value::from)),
+        "html" => (name, matches!(&*value, "true" | "1").into()),
+        "limit" | "offset" | "n" | "max_chunks_per_page" => {
+            (name, value.parse::<u64>().map_or(value.into(), Value::from))
+        }
         _ => (name, value.into()),
     };
     path.query_pairs().filter(|(_, value)| !value.is_empty()).map(argument).collect()

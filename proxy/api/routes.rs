@@ -3,12 +3,13 @@
 use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 
-use crate::pages::Callable;
 use crate::pages::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
 use crate::pages::editing::{DeletePage, EditPage, RenamePage, WritePage};
 use crate::pages::graph::{GetGraph, GetLinks};
 use crate::pages::history::{GetChangelog, GetHistory};
+use crate::pages::meaning::SemanticSearch;
 use crate::pages::reading::{ListPages, ReadPage, Search};
+use crate::pages::{Callable, Operation};
 use crate::web::Refusal;
 
 pub struct Route {
@@ -30,7 +31,7 @@ macro_rules! routes {
             id: stringify!($operation),
             summary: $summary,
             statuses: &$statuses,
-            operation: Callable::of::<$operation>(),
+            operation: $operation::CALLABLE,
         }),*];
     };
 }
@@ -50,6 +51,7 @@ routes! {
     PATCH "/pages/{path}", EditPage, [200, 404, 409, 422], "Replace one passage of a page";
     DELETE "/pages/{path}", DeletePage, [200, 404, 409, 422], "Delete a page and its attachments";
     GET "/search", Search, [200, 422], "Search by words";
+    GET "/semantic-search", SemanticSearch, [200, 404, 422], "Search by meaning, where that is on";
     GET "/links", GetGraph, [200], "List every link between pages";
     GET "/links/{path}", GetLinks, [200, 422], "List the links from and to a page";
     GET "/changelog", GetChangelog, [200, 422], "List the wiki's latest commits";

@@ -7,6 +7,7 @@ use crate::config::Config;
 use crate::identity::OutsideTokens;
 use crate::manage::wikis;
 use crate::outbound::Outbound;
+use crate::pages::meaning::Endpoint;
 use crate::providers::Provider;
 use crate::repository::{Folder, Git};
 use crate::supervisor::{Python, Readiness};
@@ -26,6 +27,7 @@ pub fn run(config: &Config) -> Result<()> {
         Err(error) => findings.push(("sign-in", Err(error))),
     }
     findings.extend(providers(config)?.into_iter().map(|finding| ("sign-in", finding)));
+    findings.extend(embeddings(config).map(|finding| ("embeddings", finding)));
     let mut problems = Vec::new();
     for (subject, finding) in findings {
         match finding {
@@ -56,6 +58,16 @@ fn providers(config: &Config) -> Result<Vec<Result<String>>> {
     let all = futures_util::future::join(all, OutsideTokens::check(config, &outbound));
     let (providers, issuers) = tokio::runtime::Runtime::new()?.block_on(all);
     Ok(providers.into_iter().chain(issuers).collect())
+}
+
+fn embeddings(config: &Config) -> Option<Result<String>> {
+    config.embeddings.as_ref().map(|settings| {
+        let endpoint = Endpoint::new(Outbound::new(&config.outbound, &trust::client_config()?)?);
+        let vector =
+            tokio::runtime::Runtime::new()?.block_on(endpoint.embed_query(settings, "text"));
+        let vector = vector.map_err(|failure| anyhow!("embeddings: {}", failure.in_detail()))?;
+        Ok(format!("{} gives vectors of {} dimensions", settings.model, vector.len()))
+    })
 }
 
 fn python(config: &Config) -> Result<String> {

@@ -74,7 +74,7 @@ fn own_config(file: &Path, port: u16) -> Result<Config> {
         config::read_text(file)?
     } else {
         let auth = format!("dev_mode = true\nallow = {people:?}\noperators = {:?}", &people[..1]);
-        format!("data_dir = \".\"\n\n[auth]\n{auth}\n")
+        format!("data_dir = \".\"\n\n[auth]\n{auth}\n\n[mcp]\nwidget = true\n")
     };
     let sets_address = |line: &&str| {
         matches!(line.split('=').next().map(str::trim), Some("public_url" | "listen"))

@@ -2,6 +2,7 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::BoolishValueParser;
 use serde_json::{Value, json};
 
 use super::output::{Listing, say};
@@ -113,6 +114,9 @@ pub struct Settings {
     /// Forward to an Otterwiki that you run, such as http://127.0.0.1:8000
     #[arg(long, value_name = "URL")]
     upstream: Option<Upstream>,
+    /// Search by meaning, which sends its pages to the [embeddings] endpoint
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    semantic_search: Option<bool>,
 }
 
 impl Settings {
@@ -145,7 +149,11 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
             };
             let wiki = platform.change(|act| {
                 let owner = users::find_or_add_named(act.db, &owner, now)?;
-                wikis::create(act, &slug, &owner, &settings.over(defaults))
+                let search = settings.semantic_search == Some(true);
+                // The folder comes last, since a refusal cannot take it back.
+                let wiki = wikis::register(act, &slug, &owner, &settings.over(defaults))?;
+                wikis::set_semantic_search(act, &wiki, search)?;
+                wikis::ensure_folder(&config.data_dir, &wiki).map(|()| wiki)
             })?;
             say(format!(
                 "Created the {} wiki {slug} at {}",
@@ -167,14 +175,19 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 let wiki = wikis::find(act.db, &slug)?;
                 remove_domain.iter().try_for_each(|name| domains::remove(act, &wiki, name))?;
                 domain.iter().try_for_each(|name| domains::verify(act, &wiki, name))?;
+                settings
+                    .semantic_search
+                    .map(|is_on| wikis::set_semantic_search(act, &wiki, is_on))
+                    .transpose()?;
                 let mut settings = settings.over(wiki.settings());
                 settings.upstream.take_if(|_| no_upstream);
                 wikis::update(act, &wiki, &settings)
             })?;
             let Levels { read, write, attachments } = wiki.policy.levels;
             say(format!(
-                "{slug} is {}: read {read}, write {write}, attachments {attachments}.",
-                wiki.visibility()
+                "{slug} is {}: read {read}, write {write}, attachments {attachments}.{}",
+                wiki.visibility(),
+                if wiki.semantic_search { " Semantic search is on." } else { "" }
             ));
         }
         Command::Disable { ref slug } | Command::Enable { ref slug } => {
@@ -228,5 +241,6 @@ fn row(db: &Db<'_>, config: &Config, wiki: &Wiki) -> manage::Result<Value> {
         "visibility": wiki.visibility(), "levels": wiki.policy.levels, "owners": owners, "grants": all,
         "upstream": wiki.upstream.as_ref().map(Upstream::to_string), "created_at": wiki.created_at,
         "plan": config.plan_of(wiki).name, "disabled": wiki.disabled, "domains": domains,
+        "semantic_search": wiki.semantic_search,
     }))
 }

@@ -23,6 +23,7 @@ pub struct Limits {
     pub sign_ins_per_minute: u64,
     pub failed_tokens_per_minute: u64,
     pub writes_per_minute: u64,
+    pub semantic_searches_per_minute: u64,
 }
 
 impl Workers {
@@ -47,6 +48,7 @@ impl Limits {
             sign_ins_per_minute: count("sign_ins_per_minute", 1200),
             failed_tokens_per_minute: count("failed_tokens_per_minute", 600),
             writes_per_minute: count("writes_per_minute", 3000),
+            semantic_searches_per_minute: count("semantic_searches_per_minute", 600),
             upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20,
             // Longer than the minute for which balancers keep an idle connection.
             slow_client: Duration::from_secs(section.number("slow_client_seconds", 1..=86_400, 75)),

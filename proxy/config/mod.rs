@@ -1,6 +1,7 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
 
 mod auth;
+mod embeddings;
 mod limits;
 mod oauth;
 mod plans;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 pub use auth::Auth;
+pub use embeddings::Embeddings;
 use ipnet::IpNet;
 pub use limits::{Limits, Workers};
 pub use oauth::{Issuer, OAuth};
@@ -50,6 +52,10 @@ pub struct Config {
     pub audit_retention: Duration,
     pub oauth: OAuth,
     pub api: Api,
+    pub embeddings: Option<Embeddings>,
+    /// Whether MCP clients are offered the page widget.
+    pub widget: bool,
+    pub mirror: Mirror,
     pub otterwiki: Otterwiki,
     pub workers: Workers,
     pub limits: Limits,
@@ -70,6 +76,13 @@ pub struct Otterwiki {
     pub python: Option<PathBuf>,
     pub site_logo: Option<String>,
     pub site_icon: Option<String>,
+}
+
+pub struct Mirror {
+    /// How often a remote that is pulled from is looked at.
+    pub pull_interval: Duration,
+    /// Trusted for remotes, beside the system's roots.
+    pub root: Option<PathBuf>,
 }
 
 pub struct Outbound {
@@ -133,6 +146,9 @@ impl Config {
         let audit_retention = days(root.section("audit").number("retention_days", 1..=36_500, 365));
         let oauth = OAuth::read(root.section("oauth"), &auth);
         let api = Api::read(root.section("api"));
+        let embeddings = Embeddings::read(root.section("embeddings"));
+        let widget = root.section("mcp").flag("widget", false);
+        let mirror = Mirror::read(root.section("mirror"));
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
         let workers = Workers::read(root.section("workers"));
         let limits = Limits::read(root.section("limits"));
@@ -152,6 +168,9 @@ impl Config {
             audit_retention,
             oauth,
             api,
+            embeddings,
+            widget,
+            mirror,
             otterwiki,
             workers,
             limits,
@@ -244,6 +263,17 @@ impl Otterwiki {
             site_logo: section.text("site_logo"),
             site_icon: section.text("site_icon"),
         }
+    }
+}
+
+impl Mirror {
+    fn read(mut section: Section<'_>) -> Self {
+        let root = section.path("ca_file");
+        if root.as_ref().is_some_and(|file| !file.is_file()) {
+            section.problem("ca_file", "names no file");
+        }
+        let seconds = section.number("pull_seconds", 1..=86_400, 300);
+        Self { pull_interval: Duration::from_secs(seconds), root }
     }
 }
 

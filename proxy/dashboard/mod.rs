@@ -28,13 +28,14 @@ use crate::web::{Fields, On, OwnRoutes, Refusal, Visit, redirect, render};
 type Page = for<'a> fn(&'a View) -> BoxFuture<'a, Result<Response, Refusal>>;
 
 pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
-    let pages: [(&str, Page); 12] = [
+    let pages: [(&str, Page); 13] = [
         ("/app", |view| Box::pin(wikis::list(view))),
         ("/app/new", |view| Box::pin(wikis::new(view))),
         ("/app/account", |view| Box::pin(account::show(view))),
         ("/app/wikis/{slug}", |view| Box::pin(wiki::overview(view))),
         ("/app/wikis/{slug}/sharing", |view| Box::pin(wiki::sharing(view))),
         ("/app/wikis/{slug}/tokens", |view| Box::pin(wiki::tokens(view))),
+        ("/app/wikis/{slug}/mirror", |view| Box::pin(wiki::mirror(view))),
         ("/app/wikis/{slug}/settings", |view| Box::pin(wiki::settings(view))),
         ("/app/wikis/{slug}/audit", |view| Box::pin(wiki::audit(view))),
         ("/app/operator", |view| Box::pin(operator::wikis(view))),

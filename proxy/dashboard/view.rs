@@ -73,7 +73,8 @@ impl View {
         Some(match self.fields.get("done").filter(|_| self.fields.get("do").is_none())? {
             "Invite" => "Shared. Send them the wiki's address: no email goes out.",
             "ChangeGrant" | "ChangeSettings" | "ChangeUser" | "DisableWiki" => "Saved.",
-            "RemoveGrant" | "RemoveDomain" | "FreeSeat" => "Removed.",
+            "RemoveGrant" | "RemoveDomain" | "RemoveMirror" | "FreeSeat" => "Removed.",
+            "SetMirror" | "RunMirror" => "The mirror is running. Reload this page for its result.",
             "Decline" => "The request is declined.",
             "Offer" => "They are an owner now. To finish, they choose themselves on this page.",
             "Transfer" => "The wiki has its new owner.",
@@ -81,7 +82,9 @@ impl View {
             "AddDomain" => "Added. Now make its two DNS records.",
             "VerifyDomain" => "The domain is verified.",
             "DeleteWiki" => "The wiki is deleted. You can restore it for 30 days.",
-            "RestoreWiki" => "The wiki is back. Its tokens and domains need to be made again.",
+            "RestoreWiki" => {
+                "The wiki is back. Its tokens, domains and mirror need to be made again."
+            }
             "EndSession" => "That session is ended.",
             "Disconnect" => "The app is disconnected.",
             "Unlink" => "The account is unlinked.",

@@ -7,10 +7,12 @@ use super::View;
 use crate::access::{Flags, Role};
 use crate::management::audit::{Log, WikiAudit};
 use crate::management::domains::{Domains, ListDomains};
+use crate::management::mirror::{GetMirror, Shown};
 use crate::management::sharing::{Explain, Explained, ListGrants, Sharing};
 use crate::management::tokens::{ListTokens, Tokens};
 use crate::management::wikis::{GetSettings, GetWiki, Settings, Summary};
 use crate::plans::{self, Feature, Plan};
+use crate::store::MirrorState;
 use crate::web::Refusal;
 
 async fn summary(view: &View) -> Result<Summary, Refusal> {
@@ -199,6 +201,7 @@ struct SettingsPage<'a> {
     wiki: Summary,
     plan: Plan,
     domains: Domains,
+    settings: Settings,
     /// Whom the wiki can be given to.
     heirs: Vec<crate::management::sharing::Row>,
 }
@@ -208,7 +211,46 @@ pub async fn settings(view: &View) -> Result<Response, Refusal> {
     let mut heirs = view.get(ListGrants { slug: view.slug() }).await?.grants;
     heirs.retain(|row| row.name.is_some() && row.approved && !row.is_first_owner);
     let domains = view.get(ListDomains { slug: view.slug() }).await?;
-    view.show(&SettingsPage { view, wiki, plan, domains, heirs })
+    let settings = view.get(GetSettings { slug: view.slug() }).await?;
+    view.show(&SettingsPage { view, wiki, plan, domains, settings, heirs })
+}
+
+#[derive(Template)]
+#[template(path = "app/mirror.html")]
+struct MirrorPage<'a> {
+    view: &'a View,
+    wiki: Summary,
+    plan: Plan,
+    mirror: Option<Shown>,
+}
+
+impl MirrorPage<'_> {
+    /// What was typed into the form, or else what is stored.
+    fn field(&self, name: &str) -> &str {
+        let stored = self.mirror.as_ref().and_then(|mirror| match name {
+            "url" => Some(mirror.url.as_str()),
+            "branch" => mirror.branch.as_deref(),
+            "pull" => mirror.pull.then_some("true"),
+            _ => None,
+        });
+        self.view.typed("SetMirror", name, stored.unwrap_or_default())
+    }
+}
+
+/// Its words, and the class of its tag.
+fn badge(state: &MirrorState) -> (&'static str, &'static str) {
+    match state {
+        MirrorState::Waiting => ("waiting", ""),
+        MirrorState::InStep => ("in step", "strong"),
+        MirrorState::Paused => ("paused", "warn"),
+        other => (other.as_str(), "bad"),
+    }
+}
+
+pub async fn mirror(view: &View) -> Result<Response, Refusal> {
+    let (wiki, plan) = Summary::with_plan(&view.context, &view.slug()).await?;
+    let mirror = view.get(GetMirror { slug: view.slug() }).await?.mirror;
+    view.show(&MirrorPage { view, wiki, plan, mirror })
 }
 
 #[derive(Template)]

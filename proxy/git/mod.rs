@@ -73,7 +73,7 @@ impl GitServer {
             ("git-receive-pack", true) => push::greet(&self.pages, permit).await?,
             ("git-receive-pack", false) => {
                 let turn = self.turn(permit).await?;
-                push::receive(&self.config, &self.pages, permit, request, turn).await?
+                push::receive(&self.pages, permit, request, turn).await?
             }
             _ => return Err(NOT_SMART),
         };

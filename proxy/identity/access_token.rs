@@ -5,8 +5,8 @@ use std::sync::Arc;
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
-use super::Delegate;
 use super::keys::{Claims, Keys};
+use super::{Delegate, Source};
 use crate::access::Scope;
 use crate::clock::Time;
 use crate::config::Config;
@@ -85,6 +85,7 @@ impl AccessTokens {
             user: live.user.clone(),
             scope: Scope::among([claims.scope.as_str()]).min(Some(live.consent.scope)),
             client: live.consent.client_name.clone(),
+            source: Source::Consent(claims.consent.clone()),
             has_just_joined: false,
         }))
     }

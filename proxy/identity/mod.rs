@@ -7,6 +7,7 @@ mod es256;
 mod keys;
 mod outside;
 mod session;
+mod widget_token;
 pub mod wiki_token;
 
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use http::header::AUTHORIZATION;
 pub use keys::Keys;
 pub use outside::OutsideTokens;
 pub use session::{Sessions, SignedIn};
+pub use widget_token::{Source, WidgetTokens};
 use wiki_token::Verifier;
 
 use crate::access::{Caller, Flags, Scope};
@@ -41,6 +43,10 @@ pub enum Principal {
     /// The operator's own, for a sidecar.
     ApiKey,
     OAuth(Delegate),
+    /// The page widget, which reads for a user.
+    Widget(Arc<User>),
+    /// The gateway's own work for a user, such as their mirror. No request has this.
+    Agent(Arc<User>),
 }
 
 /// An OAuth client that acts for a user.
@@ -49,6 +55,7 @@ pub struct Delegate {
     pub user: Arc<User>,
     pub scope: Option<Scope>,
     pub client: DisplayName,
+    pub source: Source,
     /// Their account was made for this very request, and their invitations became grants.
     pub has_just_joined: bool,
 }
@@ -60,6 +67,17 @@ impl Principal {
             Self::Session(session) => Some(session.user()),
             Self::WikiToken(live) => Some(&live.user),
             Self::OAuth(delegate) => Some(&delegate.user),
+            Self::Widget(user) | Self::Agent(user) => Some(user),
+        }
+    }
+
+    /// What a widget token would come from.
+    pub fn source(&self) -> Option<Source> {
+        match self {
+            Self::Session(session) => Some(session.source()),
+            Self::WikiToken(live) => Some(Source::Token(live.token.id.clone())),
+            Self::OAuth(delegate) => Some(delegate.source.clone()),
+            Self::Anonymous | Self::ApiKey | Self::Widget(_) | Self::Agent(_) => None,
         }
     }
 
@@ -78,6 +96,8 @@ impl Principal {
                 person: &user.subjects,
                 limit: scope.map_or(Flags::empty(), Scope::flags),
             },
+            Self::Widget(user) => Caller::Token { person: &user.subjects, limit: Flags::READ },
+            Self::Agent(user) => Caller::Person(&user.subjects),
             Self::Session(session) => Caller::Person(&session.user().subjects),
             Self::WikiToken(live) => {
                 Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
@@ -92,6 +112,7 @@ pub struct Identifier {
     tokens: Verifier,
     access_tokens: Arc<AccessTokens>,
     outside: OutsideTokens,
+    widget_tokens: Option<Arc<WidgetTokens>>,
 }
 
 impl Identifier {
@@ -100,8 +121,9 @@ impl Identifier {
         sessions: Arc<Sessions>,
         access_tokens: Arc<AccessTokens>,
         outside: OutsideTokens,
+        widget_tokens: Option<Arc<WidgetTokens>>,
     ) -> Self {
-        Self { config, sessions, tokens: Verifier::new(), access_tokens, outside }
+        Self { config, sessions, tokens: Verifier::new(), access_tokens, outside, widget_tokens }
     }
 
     /// `Authorization` wins over the cookie. A bad one is refused; a stale cookie is anonymous.
@@ -124,7 +146,7 @@ impl Identifier {
                 Err(Refusal::INVALID_API_KEY)
             }
             Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
-                self.jwt(view, site, jwt, now).await
+                self.jwt(view, target, jwt, now).await
             }
             Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
             Some(Credential::Password(token)) => self.token(view, site, &token, now).await,
@@ -137,10 +159,11 @@ impl Identifier {
     async fn jwt(
         &self,
         view: View<'_>,
-        site: &Site,
+        target: &Target,
         jwt: &str,
         now: Time,
     ) -> Result<Principal, Refusal> {
+        let site = &target.site;
         let header = jsonwebtoken::decode_header(jwt).map_err(|_| Refusal::INVALID_TOKEN)?;
         if header.typ.as_deref() == Some(session::TYPE) {
             return Ok(Principal::Session(
@@ -148,6 +171,11 @@ impl Identifier {
             ));
         }
         let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?.id;
+        if header.typ.as_deref() == Some(widget_token::TYPE) {
+            let tokens = self.widget_tokens.as_ref().filter(|_| target.is_our_rest());
+            let verify = tokens.ok_or(Refusal::INVALID_TOKEN)?.verify(view, wiki, jwt, now);
+            return Box::pin(verify).await.map(Principal::Widget);
+        }
         Ok(Principal::OAuth(match self.access_tokens.verify(view, wiki, jwt, now).await? {
             Some(ours) => ours,
             None => Box::pin(self.outside.verify(view, wiki, jwt, now)).await?,

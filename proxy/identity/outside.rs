@@ -99,6 +99,11 @@ impl OutsideTokens {
         Ok(Delegate {
             user,
             has_just_joined,
+            source: super::Source::Outside {
+                issuer: settings.issuer.clone(),
+                subject: claims["sub"].as_str().unwrap_or_default().into(),
+                exp: claims["exp"].as_f64().unwrap_or(0.0) as i64,
+            },
             scope: scope.or(settings.default_scope),
             client: client.and_then(DisplayName::clean).unwrap_or_else(DisplayName::unnamed),
         })

@@ -60,6 +60,10 @@ impl SignedIn {
         &self.live.user
     }
 
+    pub fn source(&self) -> super::Source {
+        super::Source::Session(self.token.secret.to_base64())
+    }
+
     /// The id of the way in that made it.
     pub fn provider(&self) -> &str {
         &self.live.session.provider

@@ -7,6 +7,7 @@ use crate::access::{Flags, Grant, Subject};
 use crate::clock::{Time, days};
 use crate::data_dir::DataDir;
 use crate::names::{Invalid, Slug, UserId};
+use crate::plans::Feature;
 use crate::repository::{Folder, Git};
 use crate::store::{Db, Store, User, Wiki, WikiSettings};
 
@@ -87,6 +88,23 @@ pub fn update(act: &Act<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wik
     Ok(updated)
 }
 
+pub fn set_semantic_search(act: &Act<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {
+    if is_on == wiki.semantic_search {
+        return Ok(());
+    }
+    if is_on {
+        if act.config.embeddings.is_none() || wiki.upstream.is_some() {
+            let why =
+                "semantic search needs [embeddings] in the config, and a wiki with no upstream";
+            return Err(Error::Conflict(why.into()));
+        }
+        act.config.plan_of(wiki).require(Feature::SemanticSearch)?;
+    }
+    act.db.set_semantic_search(wiki.id, is_on)?;
+    let detail = format!("Switched semantic search {}", if is_on { "on" } else { "off" });
+    Ok(act.record(wiki, "wiki.set", detail)?)
+}
+
 pub fn set_disabled(act: &Act<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
     act.db.set_wiki_disabled(wiki.id, disabled)?;
     let (action, detail) =
@@ -94,7 +112,7 @@ pub fn set_disabled(act: &Act<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
     Ok(act.note(Some(wiki), true, action, detail)?)
 }
 
-fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
+pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     if wiki.upstream.is_none() && !folder.is_ours() {
         folder.create(&Git::find()?)?;
@@ -128,7 +146,7 @@ pub fn is_restorable(wiki: &Wiki, now: Time) -> bool {
     wiki.deleted_at.is_some_and(|at| now < at + RESTORABLE_FOR)
 }
 
-/// With its pages and grants. Its tokens, clients and domains ended when it was deleted.
+/// With its pages and grants. Its tokens, clients, domains and mirror ended when it was deleted.
 pub fn restore(act: &Act<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki> {
     let gone = |what| Error::NotFound(format!("{} cannot be restored: {what}", wiki.slug));
     let owner = wiki.holder.map(|id| act.db.user(id)).transpose()?.flatten();

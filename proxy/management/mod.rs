@@ -6,6 +6,7 @@ pub mod audit;
 pub mod domains;
 mod invitees;
 mod json_api;
+pub mod mirror;
 pub mod operator;
 pub mod sharing;
 mod table;
@@ -21,9 +22,11 @@ use serde::de::DeserializeOwned;
 pub use table::named;
 
 use crate::access::{self, Caller, Flags};
+use crate::chores::Chores;
 use crate::config::Config;
 use crate::identity::{Principal, SignedIn};
 use crate::manage::{self, Act, seats};
+use crate::mirror::Mirrors;
 use crate::outbound::Outbound;
 use crate::pages::Pages;
 use crate::store::{Db, Store, User, Wiki};
@@ -36,6 +39,7 @@ pub struct Services {
     pub pages: Arc<Pages>,
     pub supervisor: Supervisor,
     pub outbound: Outbound,
+    pub mirrors: Arc<Chores<Mirrors>>,
 }
 
 /// The fields of an implementation are its arguments, and their comments are what callers read.

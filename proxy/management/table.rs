@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::account::*;
 use super::audit::*;
 use super::domains::*;
+use super::mirror::*;
 use super::operator::*;
 use super::sharing::*;
 use super::tokens::*;
@@ -74,6 +75,10 @@ table! {
     POST "/api/wikis/{slug}/domains", AddDomain, CREATED, "Claim a domain";
     POST "/api/wikis/{slug}/domains/{domain}/verify", VerifyDomain, OK, "Look for a domain's TXT record";
     DELETE "/api/wikis/{slug}/domains/{domain}", RemoveDomain, OK, "Remove a domain";
+    GET "/api/wikis/{slug}/mirror", GetMirror, OK, "Get its git mirror, with the last result";
+    PUT "/api/wikis/{slug}/mirror", SetMirror, OK, "Set up its mirror, or change it";
+    POST "/api/wikis/{slug}/mirror/run", RunMirror, OK, "Have its mirror run now";
+    DELETE "/api/wikis/{slug}/mirror", RemoveMirror, OK, "Remove its mirror, and forget the secret";
     GET "/api/wikis/{slug}/audit", WikiAudit, OK, "Read its audit log";
 
     GET "/api/operator/users", AllUsers, OK, "List users";

@@ -225,6 +225,7 @@ pub struct Settings {
     pub visibility: Visibility,
     pub write_level: Level,
     pub attachment_level: Level,
+    pub semantic_search: bool,
 }
 
 impl Settings {
@@ -234,6 +235,7 @@ impl Settings {
             visibility: wiki.visibility(),
             write_level: wiki.policy.levels.write,
             attachment_level: wiki.policy.levels.attachments,
+            semantic_search: wiki.semantic_search,
         }
     }
 }
@@ -256,6 +258,8 @@ pub struct ChangeSettings {
     write_level: Option<Level>,
     /// The same, for uploads.
     attachment_level: Option<Level>,
+    /// Search by meaning. It sends the pages to the operator's embeddings endpoint.
+    semantic_search: Option<bool>,
 }
 
 impl Operation for ChangeSettings {
@@ -263,6 +267,9 @@ impl Operation for ChangeSettings {
 
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
         let change = move |act: &Act<'_>, wiki: &Wiki| {
+            self.semantic_search
+                .map(|is_on| wikis::set_semantic_search(act, wiki, is_on))
+                .transpose()?;
             let mut settings = wiki.settings();
             settings.name = self.name.map_or(Ok(settings.name), |name| name.parse())?;
             settings.levels = Levels {

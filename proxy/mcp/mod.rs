@@ -2,6 +2,7 @@
 
 mod server;
 mod tools;
+mod widget;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use http_body_util::Full;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use server::Server;
+pub use widget::Widget;
 
 use crate::access::Flags;
 use crate::pages::Pages;
@@ -26,6 +28,7 @@ use crate::web::{Refusal, json};
 pub async fn answer(
     pages: &Arc<Pages>,
     throttle: &Throttle,
+    widget: Option<Widget>,
     permit: Permit,
     mut head: Parts,
     body: Spool,
@@ -37,8 +40,12 @@ pub async fn answer(
         Some(needs) if needs != Flags::READ => throttle.write(&permit, body.len() as u64)?,
         _ => {}
     }
-    let server =
-        Server { pages: pages.clone(), permit: Arc::new(permit), span: tracing::Span::current() };
+    let server = Server {
+        pages: pages.clone(),
+        permit: Arc::new(permit),
+        widget,
+        span: tracing::Span::current(),
+    };
     // The router has judged the host, and with no cookie accepted here any origin may call.
     let config = StreamableHttpServerConfig::default()
         .with_legacy_session_mode(false)

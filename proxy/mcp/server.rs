@@ -4,15 +4,18 @@ use std::sync::Arc;
 
 use rmcp::model::{
     CacheScope, CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock,
-    Implementation, ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig,
+    Implementation, ListResourcesResult, ListToolsResult, PaginatedRequestParams,
+    ReadResourceRequestParams, ReadResourceResponse, ReadResourceResult, ServerCapabilities,
+    ServerConfig,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde_json::Value;
 use tracing::Instrument;
 
-use super::tools::{self, TOOLS};
-use crate::pages::{Error, Pages, Reader, attachments};
+use super::tools::{self, TOOLS, Tool};
+use super::widget::{self, Widget};
+use crate::pages::{Error, Pages, Reader, attachments, meaning};
 use crate::permit::Permit;
 use crate::web::Refusal;
 
@@ -20,13 +23,31 @@ use crate::web::Refusal;
 pub struct Server {
     pub pages: Arc<Pages>,
     pub permit: Arc<Permit>,
+    pub widget: Option<Widget>,
     pub span: tracing::Span,
+}
+
+impl Server {
+    fn offers(&self, tool: &Tool) -> bool {
+        match &*tool.definition.name {
+            tools::BY_MEANING => {
+                meaning::settings(&self.pages.config(), self.permit.wiki()).is_ok()
+            }
+            widget::TOOL => self.widget.is_some(),
+            _ => self.permit.flags().contains(tool.operation.needs),
+        }
+    }
 }
 
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
         let name = &self.permit.wiki().name;
-        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
+        let mut capabilities = ServerCapabilities::builder().enable_tools().build();
+        if self.widget.is_some() {
+            capabilities.resources = Some(Default::default());
+            capabilities.extensions = Some([(widget::EXTENSION.into(), Default::default())].into());
+        }
+        ServerConfig::new(capabilities)
             .with_server_info(
                 Implementation::new("ottergate", env!("CARGO_PKG_VERSION"))
                     .with_title(name.as_str()),
@@ -44,11 +65,32 @@ impl ServerHandler for Server {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let offered =
-            TOOLS.iter().filter(|tool| self.permit.flags().contains(tool.operation.needs));
+        let offered = TOOLS.iter().filter(|tool| self.offers(tool));
         let list =
             ListToolsResult::with_all_items(offered.map(|one| one.definition.clone()).collect());
         Ok(list.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private))
+    }
+
+    async fn list_resources(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ListResourcesResult, ErrorData> {
+        let list =
+            ListResourcesResult::with_all_items(self.widget.iter().map(Widget::resource).collect());
+        Ok(list.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private))
+    }
+
+    async fn read_resource(
+        &self,
+        request: ReadResourceRequestParams,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ReadResourceResponse, ErrorData> {
+        let widget = self.widget.as_ref().filter(|_| request.uri == widget::URI);
+        let widget = widget
+            .ok_or_else(|| ErrorData::resource_not_found("There is no such resource.", None))?;
+        let result = ReadResourceResult::new(vec![widget.contents()]);
+        Ok(result.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private).into())
     }
 
     fn get_tool(&self, name: &str) -> Option<rmcp::model::Tool> {
@@ -62,12 +104,18 @@ impl ServerHandler for Server {
     ) -> Result<CallToolResponse, ErrorData> {
         let unknown = || ErrorData::invalid_params("There is no such tool. List the tools.", None);
         let tool = tools::named(&request.name).ok_or_else(unknown)?;
+        let is_shown = request.name == widget::TOOL;
+        let widget = is_shown.then(|| self.widget.as_ref().ok_or_else(unknown)).transpose()?;
         let arguments = request.arguments.unwrap_or_default();
         let call = (tool.operation.call)(&self.pages, &self.permit, Reader::Model, arguments);
         let outcome = call.instrument(self.span.clone()).await;
         let _entered = self.span.enter();
         tracing::info!(tool = %request.name, ok = outcome.is_ok(), "called a tool");
-        Ok(CallToolResponse::Complete(outcome.map_or_else(failure, success)))
+        let finish = |value| {
+            let meta = widget.map(|widget| widget.result_meta(&self.permit)).transpose()?;
+            Ok(success(value).with_meta(meta))
+        };
+        Ok(CallToolResponse::Complete(outcome.and_then(finish).unwrap_or_else(failure)))
     }
 }
 

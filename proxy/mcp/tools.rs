@@ -4,12 +4,16 @@ use std::sync::{Arc, LazyLock};
 
 use rmcp::model::ToolAnnotations;
 
-use crate::pages::Callable;
+use super::widget;
 use crate::pages::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
 use crate::pages::editing::{DeletePage, EditPage, RenamePage, WritePage};
 use crate::pages::graph::{FindOrphans, GetLinks};
 use crate::pages::history::{GetChangelog, GetHistory};
-use crate::pages::reading::{ListPages, ReadPage, Search};
+use crate::pages::meaning::SemanticSearch;
+use crate::pages::reading::{ListPages, ReadPage, Search, ShowPage};
+use crate::pages::{Callable, Operation};
+
+pub const BY_MEANING: &str = "semantic_search";
 
 pub struct Tool {
     pub definition: rmcp::model::Tool,
@@ -28,7 +32,7 @@ enum Effect {
 macro_rules! tools {
     ($($name:literal, $title:literal, $operation:ident, $effect:ident, $description:literal;)*) => {
         pub static TOOLS: LazyLock<Vec<Tool>> = LazyLock::new(|| {
-            vec![$(tool($name, $title, $description, Effect::$effect, Callable::of::<$operation>())),*]
+            vec![$(tool($name, $title, $description, Effect::$effect, $operation::CALLABLE)),*]
         });
     };
 }
@@ -38,6 +42,14 @@ tools! {
         "Find pages by the words in their path or text, the best match first, each with a snippet. \
          A page must have every word, so use few. Case and accents are ignored, and a word also \
          matches longer ones that start with it. Start here when you do not know a page's path.";
+    "semantic_search", "Search by meaning", SemanticSearch, Reads,
+        "Find the passages that are nearest in meaning to a question or a description, even if \
+         they share no word with it. It always returns the nearest, so judge whether they answer. \
+         For a name, a code or an exact phrase, use search_notes.";
+    "show_note", "Show a page", ShowPage, Reads,
+        "Show a page to the user inside the chat, where they can follow its links and search. Use \
+         it when they ask to see or open a page, and do not repeat its text to them. To read a page \
+         for yourself, use read_note.";
     "read_note", "Read a page", ReadPage, Reads,
         "Read a page's Markdown, with its front matter, its links, and the revision that \
          edit_note and write_note need. A long page comes in parts: if the result has next_offset, \
@@ -94,10 +106,11 @@ fn tool(
         // A write that is repeated is refused, or changes nothing.
         .idempotent(true)
         .open_world(false);
-    let definition = rmcp::model::Tool::new(name, description, (operation.input)())
+    let mut definition = rmcp::model::Tool::new(name, description, (operation.input)())
         .with_title(title)
         .with_annotations(annotations)
         .with_raw_output_schema(Arc::new((operation.output)()));
+    definition.meta = (name == widget::TOOL).then(widget::tool_meta);
     Tool { definition, operation }
 }
 

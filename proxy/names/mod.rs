@@ -2,10 +2,12 @@
 
 mod addresses;
 mod people;
+mod remote;
 mod slug;
 
 pub use addresses::{PublicUrl, Upstream};
 pub use people::{Did, DisplayName, Domain, Email, Handle};
+pub use remote::{HostKey, Remote};
 pub use slug::Slug;
 
 /// Why a text is not the name that was asked for, and what would be.

@@ -3,6 +3,7 @@
 //!
 //! Answers come from HEAD, by way of an index that catches up with it before each one.
 
+pub mod arrival;
 pub mod attachments;
 mod book;
 mod draft;
@@ -10,8 +11,10 @@ pub mod editing;
 mod front_matter;
 pub mod graph;
 pub mod history;
+mod html;
 mod indexer;
 mod links;
+pub mod meaning;
 mod name;
 mod operation;
 mod outline;
@@ -22,7 +25,7 @@ mod text;
 mod words;
 
 pub use name::Style;
-pub use operation::{Callable, Desk, Reader};
+pub use operation::{Callable, Desk, Operation, Reader};
 pub use quota::Growth;
 pub use shelf::Pages;
 

@@ -20,6 +20,14 @@ use crate::web::schema::{self, Object as Arguments};
 pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
     type Output: Serialize + JsonSchema;
     const NEEDS: Flags = Flags::READ;
+    const CALLABLE: Callable = Callable {
+        needs: Self::NEEDS,
+        input: schema::of_input::<Self>,
+        output: schema::of_output::<Self::Output>,
+        call: |pages, permit, reader, arguments| {
+            Box::pin(call::<Self>(pages, permit, reader, arguments))
+        },
+    };
 
     fn run(&self, wiki: &Desk<'_>) -> Result<Self::Output>;
 }
@@ -39,6 +47,7 @@ pub struct Desk<'a> {
     pub(super) limits: &'a Limits,
     pub(super) plan: &'a crate::plans::Plan,
     pub(super) folder: &'a crate::repository::Folder,
+    pub(super) indexes: &'a std::path::Path,
 }
 
 /// What a job needs in order to write.
@@ -101,19 +110,6 @@ pub struct Callable {
     pub input: fn() -> Arguments,
     pub output: fn() -> Arguments,
     pub call: for<'a> fn(&'a Pages, &'a Permit, Reader, Arguments) -> BoxFuture<'a, Result<Value>>,
-}
-
-impl Callable {
-    pub const fn of<O: Operation>() -> Self {
-        Self {
-            needs: O::NEEDS,
-            input: schema::of_input::<O>,
-            output: schema::of_output::<O::Output>,
-            call: |pages, permit, reader, arguments| {
-                Box::pin(call::<O>(pages, permit, reader, arguments))
-            },
-        }
-    }
 }
 
 async fn call<O: Operation>(

@@ -12,6 +12,8 @@ pub struct Section {
     pub path: Vec<String>,
     /// From its heading to the next that is as high or higher.
     pub span: Range<usize>,
+    /// Where the text after its heading begins.
+    pub body: usize,
     level: usize,
 }
 
@@ -34,7 +36,12 @@ pub fn sections(content: &str, start: usize) -> Vec<Section> {
                 let mut path = open.last().map_or(Vec::new(), |last| sections[*last].path.clone());
                 path.push(heading.take().unwrap_or_default().trim().chars().take(200).collect());
                 open.push(sections.len());
-                sections.push(Section { path, span: begins..content.len(), level });
+                sections.push(Section {
+                    path,
+                    span: begins..content.len(),
+                    body: start + span.end,
+                    level,
+                });
             }
             _ => {}
         }

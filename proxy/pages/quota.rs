@@ -27,6 +27,10 @@ pub struct Growth {
 }
 
 impl Growth {
+    pub fn bytes(files: &[Self]) -> u64 {
+        files.iter().filter_map(|file| file.size).sum()
+    }
+
     pub fn of(
         changes: &[Change],
         size: impl Fn(Entry) -> anyhow::Result<u64>,

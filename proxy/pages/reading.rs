@@ -11,7 +11,7 @@ use super::history::{self, Commit};
 use super::name::PagePath;
 use super::operation::{More, Operation, Window};
 use super::words::Query;
-use super::{Desk, Error, Reader, Result, indexer, links, outline};
+use super::{Desk, Error, Reader, Result, html, indexer, links, outline};
 use crate::clock::Time;
 use crate::store::index::Page;
 
@@ -28,6 +28,8 @@ pub struct ReadPage {
     section: Option<String>,
     /// Characters of the content to skip: the `next_offset` of the previous answer.
     offset: Option<usize>,
+    /// Also return it as sanitized HTML. Only by REST.
+    html: Option<bool>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -36,6 +38,8 @@ pub struct PageText {
     path: String,
     /// Markdown, front matter included.
     content: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    html: Option<String>,
     frontmatter: Option<Map<String, Value>>,
     links_to: Vec<String>,
     linked_from: Vec<String>,
@@ -82,6 +86,13 @@ impl Operation for ReadPage {
         let (content, more) = self.part_of(whole, matter.end, wiki.reader)?;
         let sections = (content.len() < whole.len()).then(|| labels(whole, matter.end));
         let name = indexer::name_of(&wiki.style, &stem, whole, &matter);
+        let html = (self.html == Some(true) && wiki.reader == Reader::Script).then(|| {
+            let body = &content[FrontMatter::of(content).end..];
+            if body.len() > html::MAX_BYTES {
+                warnings.push("The page is long, so only its start is shown.".into());
+            }
+            html::of(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style)
+        });
         let mut frontmatter = matter.fields;
         if wiki.reader == Reader::Model {
             if links_to.len().max(linked_from.len()) > Window::MOST_FOR_A_MODEL {
@@ -95,6 +106,7 @@ impl Operation for ReadPage {
             name,
             path: page.map_or_else(|| Ok(wiki.style.display(&stem)), |page| wiki.path_of(&page))?,
             content: content.to_owned(),
+            html,
             frontmatter,
             links_to,
             linked_from,
@@ -142,6 +154,21 @@ fn section<'a>(content: &'a str, start: usize, asked: &str) -> Result<&'a str> {
         return Err(Error::Invalid(format!("Name one of these sections in full: {labels:?}.")));
     }
     Ok(&content[first.span.clone()])
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ShowPage {
+    /// The page's path, like `Projects/Roadmap`.
+    path: String,
+}
+
+impl Operation for ShowPage {
+    type Output = PageText;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<PageText> {
+        let path = self.path.clone();
+        ReadPage { path, revision: None, section: None, offset: None, html: None }.run(wiki)
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]

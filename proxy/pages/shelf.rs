@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::book::Book;
+use super::meaning::Endpoint;
 use super::operation::Pen;
 use super::{Desk, Error, Reader, Result};
 use crate::access::Flags;
@@ -34,7 +35,8 @@ const MAX_RUNNING: usize = 32;
 pub struct Pages {
     config: RwLock<Arc<Config>>,
     git: Git,
-    locks: Arc<Locks>,
+    pub(super) locks: Arc<Locks>,
+    pub(super) endpoint: Endpoint,
     open: Mutex<HashMap<WikiId, (Instant, Arc<Place>)>>,
     threads: Arc<Semaphore>,
 }
@@ -45,10 +47,16 @@ struct Place {
 }
 
 impl Pages {
-    pub fn start(config: Arc<Config>, git: Git, locks: Arc<Locks>) -> Arc<Self> {
+    pub fn start(
+        config: Arc<Config>,
+        git: Git,
+        locks: Arc<Locks>,
+        endpoint: Endpoint,
+    ) -> Arc<Self> {
         let threads = Arc::new(Semaphore::new(MAX_RUNNING));
         let config = RwLock::new(config);
-        let pages = Arc::new(Self { config, git, locks, open: Mutex::default(), threads });
+        let pages =
+            Arc::new(Self { config, git, locks, endpoint, open: Mutex::default(), threads });
         let weak = Arc::downgrade(&pages);
         tokio::spawn(async move {
             while weak.upgrade().map(|pages| pages.close_idle_for(IDLE)).is_some() {
@@ -62,7 +70,7 @@ impl Pages {
         *self.config.write() = config;
     }
 
-    fn config(&self) -> Arc<Config> {
+    pub fn config(&self) -> Arc<Config> {
         self.config.read().clone()
     }
 
@@ -93,7 +101,7 @@ impl Pages {
         self.run_in(wiki, None, Reader::Script, |desk| desk.content(true)).await
     }
 
-    async fn run_in<T: Send + 'static>(
+    pub(super) async fn run_in<T: Send + 'static>(
         &self,
         wiki: Arc<Wiki>,
         writer: Option<&Permit>,
@@ -132,7 +140,15 @@ impl Pages {
             let outcome = sandbox.run(|| {
                 mending(book, &folder, &indexes.join("pages.db"), pen.as_ref(), |book| {
                     let (limits, plan) = (&config.limits, config.plan_of(&wiki));
-                    job(&Desk { book, pen: pen.as_ref(), reader, limits, plan, folder: &folder })
+                    job(&Desk {
+                        book,
+                        pen: pen.as_ref(),
+                        reader,
+                        limits,
+                        plan,
+                        folder: &folder,
+                        indexes: &indexes,
+                    })
                 })
             });
             // The wiki was deleted meanwhile, and what was read may be its successor's.

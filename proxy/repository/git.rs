@@ -69,7 +69,7 @@ impl Git {
         for setting in [
             "core.hooksPath=/dev/null",
             "core.fsmonitor=false",
-            "core.alternateRefsCommand=",
+            "core.alternateRefsCommand=true",
             "commit.gpgSign=false",
             "diff.ignoreSubmodules=all",
             "gc.auto=0",

@@ -7,16 +7,24 @@ use std::sync::{Arc, Weak};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, broadcast};
 
 use super::{Folder, Upkeep};
 use crate::names::WikiId;
 
-#[derive(Default)]
 pub struct Locks {
     held: Mutex<HashMap<WikiId, Weak<Lock>>>,
     /// Here, since every write passes here.
     pub upkeep: Upkeep,
+    /// Told of each wiki that may have changed.
+    pub changes: broadcast::Sender<WikiId>,
+}
+
+impl Default for Locks {
+    fn default() -> Self {
+        let changes = broadcast::Sender::new(1024);
+        Self { held: Mutex::default(), upkeep: Upkeep::default(), changes }
+    }
 }
 
 #[derive(Default)]
@@ -31,6 +39,13 @@ pub struct WriteGuard {
     _other_processes: File,
     _this_process: (OwnedRwLockWriteGuard<()>, Arc<Lock>),
     folder: Folder,
+    changes: broadcast::Sender<WikiId>,
+}
+
+impl Drop for WriteGuard {
+    fn drop(&mut self) {
+        let _ = self.changes.send(self.folder.id());
+    }
 }
 
 impl WriteGuard {
@@ -56,8 +71,10 @@ impl Locks {
         let (lock, folder) = (self.of(folder.id()), folder.clone());
         let turn = lock.turn.clone().write_owned().await;
         lock.writes_begun.fetch_add(1, Ordering::SeqCst);
+        let changes = self.changes.clone();
         let lock = move || {
-            Ok(WriteGuard { _other_processes: folder.lock()?, _this_process: (turn, lock), folder })
+            let (_other_processes, _this_process) = (folder.lock()?, (turn, lock));
+            Ok(WriteGuard { _other_processes, _this_process, folder, changes })
         };
         tokio::task::spawn_blocking(lock).await?
     }

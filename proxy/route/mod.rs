@@ -99,6 +99,10 @@ pub enum Destination {
 }
 
 impl Destination {
+    fn is_our_rest(&self) -> bool {
+        matches!(self, Self::Wiki(wiki, action) if action.is_rest() && wiki.upstream.is_none())
+    }
+
     pub fn is_for_any_origin(&self) -> bool {
         matches!(
             self,
@@ -140,6 +144,10 @@ impl Target {
     /// As opposed to an upstream's.
     pub fn is_our_mcp(&self) -> bool {
         matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())
+    }
+
+    pub fn is_our_rest(&self) -> bool {
+        self.destination.is_our_rest()
     }
 
     pub fn reads_credentials(&self, method: &Method) -> bool {
@@ -194,9 +202,9 @@ impl Router {
             Destination::Redirect(format!("{platform}{}", path.with_query()))
         } else {
             match self.destination(&site, &path, head)? {
-                open if open.is_for_any_origin() && head.method == Method::OPTIONS => {
-                    Destination::Preflight
-                }
+                other if head.method != Method::OPTIONS => other,
+                open if open.is_for_any_origin() => Destination::Preflight,
+                rest if self.config.widget && rest.is_our_rest() => Destination::Preflight,
                 other => other,
             }
         };

@@ -4,8 +4,8 @@ use std::io;
 
 use anyhow::Result;
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, CompatLevel, Compatible, Ruleset, RulesetAttr,
-    RulesetCreated, RulesetCreatedAttr, Scope, path_beneath_rules,
+    ABI, Access, AccessFs, AccessNet, CompatLevel, Compatible, NetPort, Ruleset, RulesetAttr,
+    RulesetCreated, RulesetCreatedAttr, RulesetError, Scope, path_beneath_rules,
 };
 
 use super::{SYSTEM, Sandbox};
@@ -26,12 +26,16 @@ impl Rules {
         let reading = AccessFs::ReadFile | AccessFs::ReadDir;
         let special = AccessFs::MakeBlock | AccessFs::MakeChar | AccessFs::MakeFifo;
         let writing = reading | (AccessFs::from_write(NEWEST) & !special);
-        let rules = ruleset
-            .create()?
-            .add_rules(path_beneath_rules(SYSTEM.iter(), reading | AccessFs::Execute))?
-            .add_rules(path_beneath_rules(["/dev/null"], writing))?
-            .add_rules(path_beneath_rules(&sandbox.readable, reading))?
-            .add_rules(path_beneath_rules(&sandbox.writable, writing))?;
+        let rules =
+            ruleset
+                .create()?
+                .add_rules(path_beneath_rules(SYSTEM.iter(), reading | AccessFs::Execute))?
+                .add_rules(path_beneath_rules(["/dev/null"], writing))?
+                .add_rules(path_beneath_rules(&sandbox.readable, reading))?
+                .add_rules(path_beneath_rules(&sandbox.writable, writing))?
+                .add_rules(sandbox.port.map(|port| {
+                    Ok::<_, RulesetError>(NetPort::new(port, AccessNet::ConnectTcp))
+                }))?;
         Ok(Self(rules))
     }
 
@@ -45,7 +49,7 @@ impl Rules {
     }
 }
 
-fn knows(feature: fn(Ruleset) -> Result<Ruleset, landlock::RulesetError>) -> bool {
+fn knows(feature: fn(Ruleset) -> Result<Ruleset, RulesetError>) -> bool {
     feature(Ruleset::default().set_compatibility(CompatLevel::HardRequirement)).is_ok()
 }
 

@@ -51,6 +51,8 @@ pub static SYSTEM: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
 pub struct Sandbox {
     readable: Vec<PathBuf>,
     writable: Vec<PathBuf>,
+    port: Option<u16>,
+    file_bytes: Option<u64>,
 }
 
 impl Sandbox {
@@ -62,6 +64,15 @@ impl Sandbox {
     pub fn writing(mut self, path: impl Into<PathBuf>) -> Self {
         self.writable.push(path.into());
         self
+    }
+
+    pub fn connecting_to(self, port: u16) -> Self {
+        Self { port: Some(port), ..self }
+    }
+
+    /// A program that makes a larger file is ended.
+    pub fn with_files_up_to(self, bytes: u64) -> Self {
+        Self { file_bytes: Some(bytes), ..self }
     }
 
     /// Blocks. The job gets a thread of its own, since a thread is confined for good.
@@ -88,8 +99,9 @@ impl Sandbox {
         let mut rules = Rules::of(self, true)
             .inspect_err(|error| tracing::error!(%error, "a program cannot be confined"))
             .ok();
+        let file_size = self.file_bytes.map(|bytes| (Resource::Fsize, bytes));
         let enter = move || {
-            for (resource, most) in LIMITS {
+            for (resource, most) in LIMITS.into_iter().chain(file_size) {
                 let most = Some(getrlimit(resource).maximum.map_or(most, |hard| hard.min(most)));
                 // macOS refuses some.
                 let _ = setrlimit(resource, Rlimit { current: most, maximum: most });

@@ -5,23 +5,26 @@ use std::sync::Arc;
 use anyhow::Result;
 use axum::routing::get;
 
+use crate::chores::Chores;
 use crate::config::Config;
 use crate::delivery::Delivery;
 use crate::dispatch::Dispatcher;
 use crate::forward::{Upstreams, Workers};
 use crate::gate::Gate;
 use crate::git::GitServer;
-use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions};
+use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions, WidgetTokens};
 use crate::login::{self, Login};
 use crate::management::{self, Services};
+use crate::mirror::Mirrors;
 use crate::outbound::Outbound;
 use crate::pages::Pages;
+use crate::pages::meaning::{Backlog, Endpoint};
 use crate::providers::Provider;
 use crate::rate::Rates;
-use crate::repository::Locks;
+use crate::repository::{Git, Locks, Upkeep};
 use crate::route::{Credentials, Router};
 use crate::store::{Directory, Store};
-use crate::supervisor::Supervisor;
+use crate::supervisor::{Python, Supervisor};
 use crate::throttle::Throttle;
 use crate::web::{On, OwnRoutes};
 use crate::{api, dashboard, oauth};
@@ -34,10 +37,53 @@ pub struct Lasting {
     pub pages: Arc<Pages>,
     pub locks: Arc<Locks>,
     pub rates: Arc<Rates>,
+    pub mirrors: Arc<Chores<Mirrors>>,
+    pub backlog: Arc<Chores<Backlog>>,
+}
+
+impl Lasting {
+    pub async fn start(
+        config: &Arc<Config>,
+        store: Store,
+        git: Git,
+        python: Python,
+    ) -> Result<Self> {
+        let (locks, directory) =
+            (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
+        let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;
+        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
+        let endpoint =
+            Endpoint::new(Outbound::new(&config.outbound, &crate::trust::client_config()?)?);
+        let pages = Pages::start(config.clone(), git, locks.clone(), endpoint);
+
+        let mirrors =
+            Chores::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
+        store.read(|db| db.mirrored_wikis()).await?.into_iter().for_each(|wiki| mirrors.ask(wiki));
+        let backlog = Backlog { store: store.clone(), pages: pages.clone() };
+        let backlog = Chores::start(backlog, locks.changes.subscribe());
+        tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
+        Ok(Self {
+            store,
+            directory,
+            supervisor,
+            pages,
+            locks,
+            rates: Arc::default(),
+            mirrors,
+            backlog,
+        })
+    }
+
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        self.pages.reconfigure(config);
+        self.mirrors.ask_all();
+        self.backlog.ask_all();
+    }
 }
 
 pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
-    let Lasting { store, directory, supervisor, pages, locks, rates } = lasting.clone();
+    let Lasting { store, directory, supervisor, pages, locks, rates, mirrors, .. } =
+        lasting.clone();
     let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
     let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
     let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
@@ -77,12 +123,14 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
         pages: pages.clone(),
         supervisor: supervisor.clone(),
         outbound,
+        mirrors,
     });
     management::add_routes(&mut own_routes, &services)?;
     dashboard::add_routes(&mut own_routes, &services)?;
 
     let static_files = supervisor.static_files();
     let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };
+    let widget_tokens = WidgetTokens::load(&config)?;
     let throttle = Throttle { config: config.clone(), rates };
     Ok(Gate {
         store,
@@ -94,9 +142,16 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
             git: GitServer::new(config.clone(), pages.clone()),
             pages,
             throttle: throttle.clone(),
+            widget_tokens: widget_tokens.clone(),
         },
         throttle,
-        identifier: Identifier::new(config.clone(), sessions, access_tokens, outside),
+        identifier: Identifier::new(
+            config.clone(),
+            sessions,
+            access_tokens,
+            outside,
+            widget_tokens,
+        ),
         router: Router { config, own_paths: own_routes.paths() },
         own_routes,
     })

@@ -27,11 +27,10 @@ use crate::config::Config;
 use crate::gate::Gate;
 use crate::manage::{sign_in, wikis};
 use crate::metrics::METRICS;
-use crate::pages::Pages;
-use crate::repository::{Git, Locks, Upkeep};
+use crate::repository::Git;
 use crate::sandbox;
-use crate::store::{Directory, Store};
-use crate::supervisor::{Python, Supervisor};
+use crate::store::Store;
+use crate::supervisor::Python;
 use crate::tls::Certificates;
 
 /// Reads the config again.
@@ -146,13 +145,8 @@ impl Server {
         git: Git,
         python: Python,
     ) -> Result<Arc<Self>> {
-        let (locks, directory) =
-            (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
-        let certificates = Certificates::start(config.clone(), directory.clone())?;
-        let supervisor = Supervisor::start(&config, python, git.clone(), locks.clone()).await?;
-        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
-        let pages = Pages::start(config.clone(), git, locks.clone());
-        let lasting = Lasting { store, directory, supervisor, pages, locks, rates: Arc::default() };
+        let lasting = Lasting::start(&config, store, git, python).await?;
+        let certificates = Certificates::start(config.clone(), lasting.directory.clone())?;
         let gate = RwLock::new(Arc::new(assembly::gate(config, &lasting)?));
         Ok(Arc::new(Self { gate, lasting, certificates }))
     }
@@ -186,7 +180,7 @@ impl Server {
         let gate = assembly::gate(config.clone(), &self.lasting)?;
         self.certificates.as_ref().map(|all| all.reconfigure(config.clone())).transpose()?;
         log::set_level(config.log.level);
-        self.lasting.pages.reconfigure(config.clone());
+        self.lasting.reconfigure(config.clone());
         *self.gate.write() = Arc::new(gate);
         // Each request is judged by the new config already. This removes what it no longer honours.
         if let Err(error) = take_up(&config, &self.lasting.store) {

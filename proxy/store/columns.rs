@@ -4,9 +4,12 @@ use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, Value
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::MirrorState;
 use crate::access::{Flags, Level, Role, Scope, Subject};
 use crate::clock::Time;
-use crate::names::{DisplayName, Domain, Email, Handle, SessionId, Slug, Upstream, UserId, WikiId};
+use crate::names::{
+    DisplayName, Domain, Email, Handle, HostKey, Remote, SessionId, Slug, Upstream, UserId, WikiId,
+};
 use crate::secret::Digest;
 
 macro_rules! as_text {
@@ -42,6 +45,7 @@ macro_rules! as_inner {
 }
 
 as_text!(DisplayName, Domain, Email, Handle, Level, Role, Scope, Slug, Subject, Upstream);
+as_text!(HostKey, MirrorState, Remote);
 as_inner!(Digest, SessionId, Time, UserId, WikiId);
 
 impl ToSql for Flags {

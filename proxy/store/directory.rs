@@ -118,7 +118,8 @@ fn unreadable(store: &Store, error: &std::io::Error) -> Error {
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     directory: &'a Directory,
-    generation: i64,
+    /// It changes with anything that could alter who gets in.
+    pub generation: i64,
 }
 
 impl View<'_> {

@@ -10,6 +10,7 @@ mod domains;
 mod grants;
 mod identities;
 pub mod index;
+mod mirrors;
 mod preferences;
 mod requests;
 mod schema;
@@ -18,6 +19,7 @@ mod sessions;
 mod tickets;
 mod tokens;
 mod users;
+pub mod vectors;
 mod wikis;
 
 use std::path::{Path, PathBuf};
@@ -30,6 +32,7 @@ pub use consents::Consent;
 pub use directory::{Directory, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
 pub use identities::Identity;
+pub use mirrors::{Mirror, MirrorState, Outcome};
 use parking_lot::Mutex;
 pub use preferences::Preferences;
 pub use requests::AccessRequest;
@@ -58,6 +61,13 @@ pub enum Error {
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         Self::Sqlite(error)
+    }
+}
+
+impl Error {
+    pub fn is_damage(&self) -> bool {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
+        matches!(self, Self::Sqlite(error) if matches!(error.sqlite_error_code(), Some(DatabaseCorrupt | NotADatabase)))
     }
 }
 

@@ -21,6 +21,7 @@ pub struct Wiki {
     /// The name of that plan, if they have been given one.
     pub plan: Option<String>,
     pub disabled: bool,
+    pub semantic_search: bool,
     pub created_at: Time,
     pub deleted_at: Option<Time>,
 }
@@ -107,6 +108,15 @@ impl Db<'_> {
         self.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id]).map(drop)
     }
 
+    pub fn set_semantic_search(&self, id: WikiId, is_on: bool) -> Result<()> {
+        self.run("UPDATE wikis SET semantic_search = ? WHERE id = ?", params![is_on, id]).map(drop)
+    }
+
+    pub fn wikis_with_semantic_search(&self) -> Result<Vec<WikiId>> {
+        let sql = "SELECT id FROM wikis WHERE semantic_search AND deleted_at IS NULL";
+        self.all(sql, [], |row| row.get(0))
+    }
+
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
         self.run(sql, params![slug, id]).map(drop)
@@ -116,9 +126,10 @@ impl Db<'_> {
         self.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id]).map(drop)
     }
 
-    /// Its tokens, consents, domains and cookies end here, for good.
+    /// Its tokens, consents, domains, mirror and cookies end here, for good.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
         self.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.delete_mirror(id)?;
         self.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
         self.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
         self.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
@@ -150,6 +161,7 @@ fn read_wiki(row: &Row<'_>) -> rusqlite::Result<Wiki> {
         holder: None,
         plan: None,
         disabled: row.get("disabled")?,
+        semantic_search: row.get("semantic_search")?,
         created_at: row.get("created_at")?,
         deleted_at: row.get("deleted_at")?,
     })

@@ -276,7 +276,10 @@ fn sentence(mut text: String) -> String {
     let first = text.split(' ').next().unwrap_or_default();
     if matches!(
         first,
-        "a" | "cannot"
+        "a" | "an"
+            | "no"
+            | "semantic"
+            | "cannot"
             | "name"
             | "only"
             | "share"

@@ -7,7 +7,13 @@ from harness.machine import resolve_localhost_subdomains
 
 from . import api, pages, proxy, scale
 
-BENCHMARKS = {"proxy": proxy.run, "pages": pages.run, "scale": scale.run, "api": api.run}
+BENCHMARKS = {
+    "proxy": proxy.run,
+    "pages": pages.run,
+    "scale": scale.run,
+    "api": api.run,
+    "meaning": api.by_meaning,
+}
 
 resolve_localhost_subdomains()
 # Off the core of whatever is measured.

@@ -5,6 +5,7 @@ import json
 import time
 from urllib.parse import urlencode
 
+from harness.embeddings import embedder
 from harness.gateway import git
 from harness.upstreams import plain_otterwiki
 
@@ -86,3 +87,43 @@ def read(clients):
 
     times = interleave(7, large=reader(5000), small=reader(500))
     report("read: our time at 5,000 pages over 500", times["large"], times["small"], "<= 2")
+
+
+def by_meaning(folder):
+    """The endpoint answers a query from memory, and the time of that exchange is left in."""
+    with (
+        embedder() as endpoint,
+        gateway_in(
+            folder / "gateway", 1, endpoint.env | {"OTTERGATE_EMBEDDINGS_MODEL": "w"}
+        ) as gateway,
+    ):
+        wiki = gateway.new_wiki()
+        corpus.fill(wiki.repo, 5000)
+        ours, started = Connection(wiki.url, Authorization=f"Bearer {wiki.token()}"), time.time()
+        gateway.cli("wiki", "set", wiki.slug, "--semantic-search", "on")
+        while b"warnings" in ours.ask("GET", "/api/v1/semantic-search?q=any"):
+            time.sleep(1)
+        passages = sum(len(batch) for batch in endpoint.seen if batch != ["any"])
+        print(f"  embedding {passages} passages took {time.time() - started:.0f} s")
+        numbers, words = itertools.cycle(range(0, 5000, 500)), itertools.cycle(QUERIES)
+        texts = {one: corpus.text(one, 5000).split("\n\n")[1] for one in range(0, 5000, 500)}
+
+        def by_rest():
+            number = next(numbers)
+            address = f"/api/v1/semantic-search?{urlencode({'q': texts[number]})}"
+            found = json.loads(ours.ask("GET", address))["results"]
+            assert corpus.name(number) in [one["path"].lower() for one in found]
+
+        def by_otterwiki():
+            assert b"Page" in theirs.ask("GET", f"/-/search/{next(words)}")
+
+        milliseconds(by_rest, len(texts))()
+        with plain_otterwiki(corpus.copy(wiki.repo, folder / "alone")) as url:
+            theirs = Connection(url)
+            ours.http.close()
+            times = interleave(
+                5, ours=milliseconds(by_rest, 50), theirs=milliseconds(by_otterwiki, 5)
+            )
+    report(
+        "Otterwiki's keyword search over ours by meaning", times["theirs"], times["ours"], ">= 10"
+    )

@@ -70,7 +70,10 @@ class Connection:
 def gateway_in(folder, core=None, env=None):
     """With no line logged for each request, as with the other servers."""
     folder.mkdir(exist_ok=True)
-    gateway = Gateway(folder, env={"OTTERGATE_LOG_LEVEL": "warn"} | (env or {}))
+    # All of the load comes from one address, faster than any person's.
+    rates = ("SIGN_INS", "WRITES", "SEMANTIC_SEARCHES")
+    usual = {f"OTTERGATE_LIMITS_{rate}_PER_MINUTE": "100000000" for rate in rates}
+    gateway = Gateway(folder, env=usual | {"OTTERGATE_LOG_LEVEL": "warn"} | (env or {}))
     gateway.wrapper = [] if core is None else ON_CORE[core]
     try:
         yield gateway.start()

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.gateway import EDITOR, OPERATOR, OWNER, PEOPLE, STRANGER, Wiki
-from harness.machine import ROOT
+from harness.machine import ROOT, free_port
 from harness.oauth import App
 from harness.peers import PEERS
 
@@ -91,6 +91,7 @@ def test_a_new_user_creates_shares_and_revokes(gateway, page, new_page, tmp_path
 def furnished(make_gateway):
     """A platform with something in every list, and markup in every name."""
     top, tables = (ROOT / "deploy/plans.toml").read_text().split("\n\n", 1)
+    tables += '[outbound]\nallow = ["127.0.0.1"]\n'
     gateway = make_gateway(top=top, tables=tables).start()
     for who in (OWNER, OPERATOR, STRANGER):
         gateway.cli("user", "add", who, "--name", MARKUP, "--plan", "premium")
@@ -103,6 +104,8 @@ def furnished(make_gateway):
     App(wiki, client_name=MARKUP).connect(OPERATOR)
     gateway.manager(STRANGER).post("/api/me/requests", json={"wiki": wiki.slug, "message": MARKUP})
     gateway.manager(OWNER).post(f"/api/wikis/{wiki.slug}/domains", json={"domain": "a.example"})
+    mirror = {"url": f"https://127.0.0.1:{free_port()}/{'long' * 20}.git", "token": "secret"}
+    assert gateway.manager(OWNER).put(f"/api/wikis/{wiki.slug}/mirror", json=mirror).is_success
     gateway.cli("grant", wiki.slug, EDITOR, "read,write")
     return wiki
 
@@ -135,7 +138,8 @@ def test_every_page_keeps_markup_as_text_fits_and_passes_axe(furnished, new_page
     here, search = f"/app/wikis/{wiki.slug}", '?search="><img>'
     for path in [
         "/app", "/app/new", "/app/account", here, f"{here}/sharing?who={STRANGER}",
-        f"{here}/settings", f"{here}/audit", "/app/operator", "/app/operator/users",
+        f"{here}/settings", f"{here}/mirror", f"{here}/audit", "/app/operator",
+        "/app/operator/users",
         f"/app/operator/users{search}", "/app/operator/plans", "/app/operator/audit",
         App(wiki, client_name=MARKUP).url().removeprefix(gateway.url), f"{here}/tokens",
     ]:  # fmt: skip

@@ -38,6 +38,7 @@ def test_every_route_is_refused_to_all_but_owners_and_operators(gateway, wiki, o
     token, access_token = wiki.token(), App(wiki).connect(OWNER)["access_token"]
     values = {"slug": wiki.slug, "subject": EDITOR, "id": "1", "user": "1", "domain": "a.example"}
     body = values | {"confirm": wiki.slug, "to": EDITOR, "who": EDITOR, "disabled": True, "user": 1}
+    body["url"] = "https://localhost/a.git"
     people = [gateway.manager(who) for who in (EDITOR, VIEWER, STRANGER)]
     bearers = [token, access_token, wiki.sign_in(OWNER).session_token()]
     others = [Visitor(gateway.url, headers={"Authorization": f"Bearer {one}"}) for one in bearers]

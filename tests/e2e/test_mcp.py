@@ -13,7 +13,7 @@ from mcp import Client
 from mcp.client.streamable_http import streamable_http_client
 
 from harness.agents import READING_TOOLS, WRITING_TOOLS, TypeScriptClient, rpc, tool, tool_names
-from harness.gateway import EDITOR, OWNER, STRANGER
+from harness.gateway import EDITOR, OWNER, STRANGER, Gateway
 from harness.machine import ROOT
 from harness.peers import PEERS
 from harness.visitor import SAME_ORIGIN
@@ -99,11 +99,7 @@ NOT_FOR_US = {
         "sep-2575-http-server-no-independent-requests-on-stream",
         "sep-2575-server-no-log-without-loglevel",
     },
-    "caching": {
-        "sep-2549-prompts-list-caching-hints",
-        "sep-2549-resources-list-caching-hints",
-        "sep-2549-resources-templates-list-caching-hints",
-    },
+    "caching": {"sep-2549-prompts-list-caching-hints"},
 }
 
 
@@ -137,12 +133,12 @@ def test_a_conformance_scenario_passes(root_wiki, scenario, version, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def root_wiki(gateway):
+def root_wiki(tmp_path_factory):
     """The suite tries DNS rebinding only on plain `localhost`."""
-    wiki = gateway.new_wiki(slug="main")
-    gateway.configure(top='root_wiki = "main"')
-    gateway.restart()
-    return wiki
+    folder = tmp_path_factory.mktemp("gateway")
+    gateway = Gateway(folder, top='root_wiki = "main"', tables="[mcp]\nwidget = true").start()
+    yield gateway.new_wiki(slug="main")
+    gateway.stop()
 
 
 @pytest.mark.parametrize("version", ["2025-03-26", "2025-06-18", "2025-11-25"])

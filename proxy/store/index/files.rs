@@ -36,6 +36,12 @@ impl Index {
         Ok(self.db().one(sql, [], read)?.unwrap_or_default())
     }
 
+    /// The pages that are not symlinks.
+    pub fn page_files(&self) -> Result<Vec<File>> {
+        let sql = format!("{FILES} WHERE file IN (SELECT file FROM pages) AND mode != 40960");
+        self.db().all(&sql, [], read_file)
+    }
+
     pub fn symlinks(&self) -> Result<Vec<File>> {
         self.db().all(&format!("{FILES} WHERE mode = 40960"), [], read_file)
     }

@@ -1,0 +1,103 @@
+//! Each wiki's git mirror, and what became of its last run.
+
+use rusqlite::{Row, params};
+
+use super::{Db, Result};
+use crate::clock::Time;
+use crate::names::{HostKey, Remote, UserId, WikiId, word_enum};
+use crate::secret::Secret;
+
+word_enum!(MirrorState, "a mirror's state", {
+    Waiting = "waiting",
+    InStep = "in_step",
+    Diverged = "diverged",
+    Refused = "refused",
+    Failed = "failed",
+    Paused = "paused",
+});
+
+#[derive(Clone)]
+pub struct Mirror {
+    pub user: UserId,
+    pub version: String,
+    pub remote: Remote,
+    pub branch: Option<String>,
+    pub pull: bool,
+    pub secret: Secret,
+    pub deploy_key: Option<String>,
+    pub host_key: Option<HostKey>,
+    pub last: Outcome,
+    pub checked_at: Option<Time>,
+    pub in_step_at: Option<Time>,
+}
+
+#[derive(Clone)]
+pub struct Outcome {
+    pub state: MirrorState,
+    pub message: String,
+}
+
+impl Db<'_> {
+    pub fn mirror(&self, wiki: WikiId) -> Result<Option<Mirror>> {
+        self.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
+    }
+
+    pub fn mirrored_wikis(&self) -> Result<Vec<WikiId>> {
+        self.all("SELECT wiki_id FROM mirrors", [], |row| row.get(0))
+    }
+
+    pub fn put_mirror(&self, wiki: WikiId, mirror: &Mirror) -> Result<()> {
+        let Mirror { user, version, remote, branch, pull, deploy_key, host_key, last, .. } = mirror;
+        let secret = mirror.secret.expose();
+        let sql = "INSERT OR REPLACE INTO mirrors VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let values = params![
+            wiki,
+            user,
+            version,
+            remote,
+            branch,
+            pull,
+            secret,
+            deploy_key,
+            host_key,
+            last.state,
+            last.message,
+            mirror.checked_at,
+            mirror.in_step_at
+        ];
+        self.run(sql, values).map(drop)
+    }
+
+    pub fn note_mirror_run(
+        &self,
+        version: &str,
+        wiki: WikiId,
+        run: &Outcome,
+        now: Time,
+    ) -> Result<()> {
+        let sql = "UPDATE mirrors SET state = ?1, message = ?2, checked_at = ?3,
+                       in_step_at = CASE ?1 WHEN 'in_step' THEN ?3 ELSE in_step_at END
+                   WHERE wiki_id = ?4 AND version = ?5";
+        self.run(sql, params![run.state, run.message, now, wiki, version]).map(drop)
+    }
+
+    pub fn delete_mirror(&self, wiki: WikiId) -> Result<()> {
+        self.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki]).map(drop)
+    }
+}
+
+fn read_mirror(row: &Row<'_>) -> rusqlite::Result<Mirror> {
+    Ok(Mirror {
+        user: row.get("user_id")?,
+        version: row.get("version")?,
+        remote: row.get("url")?,
+        branch: row.get("branch")?,
+        pull: row.get("pull")?,
+        secret: Secret::new(row.get::<_, String>("secret")?),
+        deploy_key: row.get("deploy_key")?,
+        host_key: row.get("host_key")?,
+        last: Outcome { state: row.get("state")?, message: row.get("message")? },
+        checked_at: row.get("checked_at")?,
+        in_step_at: row.get("in_step_at")?,
+    })
+}
