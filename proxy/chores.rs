@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::broadcast::{Receiver, error::RecvError};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 
 use crate::names::WikiId;
@@ -21,6 +21,11 @@ pub trait Chore: Send + Sync + 'static {
     const AT_ONCE: usize;
     /// The pause after a failure doubles up to this.
     const LONGEST_PAUSE: Duration;
+
+    /// Waited for before a turn, and held through it.
+    fn queue(&self, _wiki: WikiId) -> impl Future<Output = Option<OwnedSemaphorePermit>> + Send {
+        async { None }
+    }
 
     fn run(&self, wiki: WikiId) -> impl Future<Output = Next> + Send;
 }
@@ -93,7 +98,7 @@ impl<C: Chore> Chores<C> {
     async fn follow(self: Arc<Self>, wiki: WikiId, bells: Arc<Bells>) {
         let mut pause = FIRST_PAUSE;
         loop {
-            let turn = self.turns.acquire().await;
+            let turn = (self.chore.queue(wiki).await, self.turns.acquire().await);
             let next = self.chore.run(wiki).await;
             drop(turn);
             let last_pause = std::mem::replace(&mut pause, FIRST_PAUSE);

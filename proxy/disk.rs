@@ -21,6 +21,11 @@ pub fn free_bytes(folder: &Path) -> Option<u64> {
     rustix::fs::statvfs(folder).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 
+/// Bodies that wait on disk leave half of the reserve.
+pub fn is_nearly_full(folder: &Path) -> bool {
+    free_bytes(folder).is_some_and(|free| free < RESERVE / 2)
+}
+
 /// Otterwiki empties a file before it writes it, so a write must not begin without room.
 pub fn require_room(folder: &Path, bytes: u64) -> Result<(), Refusal> {
     match free_bytes(folder) {

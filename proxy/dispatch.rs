@@ -25,6 +25,8 @@ use tracing::Instrument;
 
 /// Enough for a search form. Someone who cannot write has no reason to fill the disk.
 const READER_BODY_BYTES: u64 = 64 * 1024;
+/// Anyone can send one, so few are taken in at a time: in all, and from one address.
+const REFUSED_SAVES: (usize, usize) = (32, 2);
 /// In JSON, with room for escapes and for base64.
 const PAGE_JSON_BYTES: u64 = MAX_PAGE_BYTES * 3;
 const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
@@ -72,7 +74,9 @@ impl Dispatcher {
     }
 
     /// Takes in a save that has been refused, to hand its text back.
-    pub async fn receive_refused(&self, body: Body) -> Option<UnsavedEdit> {
+    pub async fn receive_refused(&self, target: &Target, body: Body) -> Option<UnsavedEdit> {
+        let _place =
+            self.throttle.rates.refused_saves.join(target.client.address, REFUSED_SAVES)?;
         let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
         UnsavedEdit::read(form.ok()?).await
     }

@@ -63,7 +63,9 @@ impl Gate {
         let authorize = |visit: &Visit| permit::authorize(visit, &self.router.config);
         let permit = match authorize(&visit) {
             Err(refusal) if keep_text => {
-                return Err(refusal.keeping(Box::pin(self.dispatcher.receive_refused(body)).await));
+                return Err(refusal.keeping(
+                    Box::pin(self.dispatcher.receive_refused(&visit.target, body)).await,
+                ));
             }
             outcome => outcome?,
         };

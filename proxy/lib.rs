@@ -8,6 +8,7 @@ mod chores;
 mod cli;
 mod clock;
 mod config;
+mod crowd;
 mod dashboard;
 mod data_dir;
 mod delivery;

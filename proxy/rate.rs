@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use crate::clock::MINUTE;
+use crate::crowd::Crowd;
 use crate::names::UserId;
 use crate::web::Refusal;
 
@@ -34,6 +35,7 @@ pub struct Rates {
     pub failed_tokens: Rate<IpAddr>,
     /// `None` is the internal API key.
     pub writes: Rate<Option<UserId>>,
+    pub refused_saves: Arc<Crowd>,
 }
 
 impl<K: Eq + Hash + Clone> Rate<K> {

@@ -24,7 +24,7 @@ pub enum Error {
     TooLarge(u64),
     #[error("the body broke off")]
     BrokeOff,
-    #[error("cannot spool a body to disk: {0}")]
+    #[error("cannot spool a body to disk")]
     Disk(#[from] io::Error),
 }
 
@@ -158,6 +158,9 @@ async fn next_data(body: &mut Body) -> Result<Option<Bytes>, Error> {
 
 async fn append(file: Option<File>, data: Vec<u8>, folder: PathBuf) -> io::Result<File> {
     let write = move || {
+        if crate::disk::is_nearly_full(&folder) {
+            return Err(rustix::io::Errno::NOSPC.into());
+        }
         let mut file = file.map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
         file.write_all(&data).map(|()| file)
     };

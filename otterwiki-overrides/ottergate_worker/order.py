@@ -20,6 +20,8 @@ class Order:
     defaults: dict[str, str]
     #: The programs and libraries that it may read.
     system: list[Path]
+    #: The instructions of a seccomp filter.
+    call_filter: list[list[int]]
     memory_bytes: int
 
     @classmethod
@@ -41,5 +43,6 @@ class Order:
             platform_url=platform["platform_url"],
             defaults={name: value for name, value in defaults.items() if value},
             system=[Path(path) for path in platform["system"]],
+            call_filter=platform["call_filter"],
             memory_bytes=platform["memory_bytes"],
         )

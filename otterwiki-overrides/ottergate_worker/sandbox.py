@@ -1,4 +1,4 @@
-"""Confines this process, and all that it starts, to one wiki's folder, with no TCP.
+"""Confines this process, and all that it starts, to one wiki's folder, with no network.
 
 The gateway says at its start if the kernel cannot enforce this.
 """
@@ -9,12 +9,14 @@ import os
 import resource
 import struct
 import sys
-from collections.abc import Iterable
 from pathlib import Path
+
+from .order import Order
 
 #: These system calls have the same numbers on every architecture.
 CREATE_RULESET, ADD_RULE, RESTRICT_SELF = 444, 445, 446
-ASK_VERSION, PATH_BENEATH, SET_NO_NEW_PRIVS = 1, 1, 38
+ASK_VERSION = PATH_BENEATH = 1
+SET_NO_NEW_PRIVS, SET_SECCOMP, FILTER_MODE = 38, 22, 2
 
 EXECUTE, WRITE_FILE, READ_FILE, READ_DIR = 1, 2, 4, 8
 TRUNCATE, IOCTL_DEVICE = 1 << 14, 1 << 15
@@ -26,19 +28,28 @@ ALL_OF_TCP = SIGNALS_AND_ABSTRACT_SOCKETS = 0b11
 libc = ctypes.CDLL(None, use_errno=True)
 
 
-def enter(folder: Path, system: Iterable[Path], memory_bytes: int) -> None:
-    """Runs before the process has a second thread, which would stay free."""
+def enter(order: Order) -> None:
+    """Runs in the wiki's folder, before the process has a second thread, which would stay free."""
     for kind, most in [
-        (resource.RLIMIT_DATA, memory_bytes),
+        (resource.RLIMIT_DATA, order.memory_bytes),
         (resource.RLIMIT_NOFILE, 1024),
         (resource.RLIMIT_CORE, 0),
     ]:
         # It is lower already, or macOS refuses it.
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(kind, (most, most))
+    if sys.platform != "linux":
+        return
+    libc.prctl(SET_NO_NEW_PRIVS, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+    code = ctypes.create_string_buffer(
+        b"".join(struct.pack("HBBI", *one) for one in order.call_filter)
+    )
+    program = struct.pack("HP", len(order.call_filter), ctypes.addressof(code))
+    # A kernel without seccomp leaves Landlock to do what it can.
+    libc.prctl(SET_SECCOMP, ctypes.c_ulong(FILTER_MODE), program)
     # Version 1 would forbid moving a file to another folder, as every commit does.
-    if sys.platform == "linux" and (version := landlock_version()) >= 2:
-        restrict(version, folder, [*system, *libraries()])
+    if (version := landlock_version()) >= 2:
+        restrict(version, Path("."), [*order.system, *libraries()])
 
 
 def landlock_version() -> int:
@@ -69,7 +80,6 @@ def restrict(version: int, folder: Path, readable: list[Path]) -> None:
         rule = struct.pack("=Qi", rights if path.is_dir() else rights & FOR_A_FILE, handle)
         call(ADD_RULE, ruleset, PATH_BENEATH, rule, 0)
         os.close(handle)
-    libc.prctl(SET_NO_NEW_PRIVS, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     call(RESTRICT_SELF, ruleset, 0)
     os.close(ruleset)
 

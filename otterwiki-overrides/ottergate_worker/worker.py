@@ -41,7 +41,7 @@ def serve(order: Order, listener: socket.socket) -> None:
     if order.is_extra:
         os.nice(15)
     os.chdir(order.folder)
-    sandbox.enter(Path("."), order.system, order.memory_bytes)
+    sandbox.enter(order)
     if Path("id").read_text().strip() != str(order.wiki_id):
         raise RuntimeError("the wiki was deleted, and this folder is another's")
     scratch = order.folder / "tmp"

@@ -16,7 +16,7 @@ use crate::transfer::{backup, export};
 pub fn backup(config: &Config, file: &Path) -> Result<()> {
     let progress =
         |wiki: &crate::store::Wiki, place, count| eprintln!("{place}/{count} {}", wiki.slug);
-    let count = backup::write(&config.data_dir, file, progress)?;
+    let count = backup::write(&config.data_dir, file, config.workers.timeout * 10, progress)?;
     say(format!("Backed up {count} wikis, the database and the keys to {}", file.display()));
     Ok(())
 }

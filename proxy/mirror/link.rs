@@ -22,7 +22,7 @@ use crate::config::Config;
 use crate::data_dir::write_private;
 use crate::names::Remote;
 use crate::outbound::{AddressRule, Dns};
-use crate::repository::{Folder, Git};
+use crate::repository::{Folder, Git, size_of};
 use crate::sandbox::Sandbox;
 use crate::store::Mirror;
 
@@ -69,6 +69,7 @@ pub struct Link {
     repo: TempDir,
     sandbox: Sandbox,
     url: String,
+    max_bytes: u64,
     /// Given by the environment, where other users cannot see them.
     settings: Vec<(&'static str, String)>,
     /// A remote may echo them.
@@ -123,8 +124,10 @@ impl Link {
             );
             settings.push(("http.followRedirects", "false".into()));
             settings.push(("http.extraHeader", format!("Authorization: Basic {basic}")));
-            settings
-                .extend([("http.lowSpeedLimit", "1".into()), ("http.lowSpeedTime", "60".into())]);
+            settings.extend([
+                ("http.lowSpeedLimit", "1000".into()),
+                ("http.lowSpeedTime", "120".into()),
+            ]);
             if let Some(root) = &config.mirror.root {
                 put("roots.pem", crate::config::read_text(root)?)?;
                 settings.push(("http.sslCAInfo", "roots.pem".into()));
@@ -133,7 +136,15 @@ impl Link {
             sandbox = ROOTS.into_iter().fold(sandbox, Sandbox::reading);
             format!("https://{host}:{port}{path}")
         };
-        Ok(Self { git, repo, sandbox, url, settings, secrets: vec![basic, secret.into()] })
+        Ok(Self {
+            git,
+            repo,
+            sandbox,
+            url,
+            max_bytes: config.limits.upload_bytes,
+            settings,
+            secrets: vec![basic, secret.into()],
+        })
     }
 
     fn command(&self, args: &[&str]) -> Command {
@@ -184,6 +195,18 @@ impl Link {
         self.run(self.command(&args), FOR_A_TRANSFER).await.map(drop)
     }
 
+    /// A remote that speaks git's dumb protocol sends many files, each within the limit for one.
+    async fn outgrows_its_limit(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            let objects = self.repo.path().join("objects");
+            let size = tokio::task::spawn_blocking(move || size_of(&objects)).await;
+            if size.is_ok_and(|size| size > self.max_bytes) {
+                return;
+            }
+        }
+    }
+
     /// Their commit, and a pack of what it adds to ours; or `None` if it does not follow from ours.
     pub async fn fetch(&self, ours: Oid, branch: &str) -> Result<Option<(Oid, File)>> {
         let path = self.repo.path();
@@ -191,7 +214,10 @@ impl Link {
         let into = format!("{branch}:refs/heads/theirs");
         let args =
             ["fetch", "--quiet", "--no-tags", "--no-recurse-submodules", "--", &self.url, &into];
-        self.run(self.command(&args), FOR_A_TRANSFER).await?;
+        tokio::select! {
+            fetched = self.run(self.command(&args), FOR_A_TRANSFER) => drop(fetched?),
+            () = self.outgrows_its_limit() => bail!("the remote sent more than limits.upload_mib"),
+        }
         let theirs =
             self.run(self.command(&["rev-parse", "refs/heads/theirs"]), FOR_A_QUESTION).await?;
         let theirs: Oid = theirs.text().trim().parse()?;

@@ -6,13 +6,14 @@ pub mod ssh;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use git2::Oid;
 use link::Link;
 pub use link::address_of;
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 
 use crate::access::Flags;
@@ -20,12 +21,12 @@ use crate::chores::{Chore, Next};
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
 use crate::disk;
-use crate::names::WikiId;
+use crate::names::{UserId, WikiId};
 use crate::pages::arrival::Verdict;
 use crate::pages::{Desk, Pages, Reader};
 use crate::permit::{self, Permit};
 use crate::plans::Feature;
-use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store};
+use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
 
 const DIVERGED: &str = "The wiki and the remote each have commits that the other lacks, so neither \
     was changed. Merge them in a clone, and push that to the wiki.";
@@ -37,12 +38,27 @@ pub struct Mirrors {
     pages: Arc<Pages>,
     /// The settings and the two commits that last could not be reconciled, so that they are not
     /// fetched over and over.
-    stuck: Mutex<HashMap<WikiId, (String, Oid, Oid)>>,
+    stuck: Mutex<HashMap<WikiId, (Standoff, Instant)>>,
+    turns_by_user: Mutex<HashMap<UserId, Arc<Semaphore>>>,
 }
+
+type Standoff = (String, Oid, Oid);
 
 impl Chore for Mirrors {
     const AT_ONCE: usize = 8;
     const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
+
+    /// One person's slow remotes must not take every turn.
+    async fn queue(&self, wiki: WikiId) -> Option<OwnedSemaphorePermit> {
+        let user = self.store.read(move |db| db.mirror(wiki)).await.ok()??.user;
+        let turns = self
+            .turns_by_user
+            .lock()
+            .entry(user)
+            .or_insert_with(|| Semaphore::new(2).into())
+            .clone();
+        turns.acquire_owned().await.ok()
+    }
 
     async fn run(&self, wiki: WikiId) -> Next {
         self.run_and_report(wiki).await.unwrap_or_else(|error| {
@@ -58,16 +74,28 @@ fn outcome(state: MirrorState, message: impl Into<String>) -> Outcome {
 
 impl Mirrors {
     pub fn new(store: Store, pages: Arc<Pages>) -> Self {
-        Self { store, pages, stuck: Mutex::default() }
+        Self { store, pages, stuck: Mutex::default(), turns_by_user: Mutex::default() }
+    }
+
+    async fn load(&self, id: WikiId) -> store::Result<Option<((Wiki, User), Mirror)>> {
+        let load = move |db: &Db<'_>| {
+            let Some(mirror) = db.mirror(id)? else { return Ok(None) };
+            let wiki = db.wiki_with_id(id)?.filter(|wiki| wiki.upstream.is_none());
+            Ok(wiki.zip(db.user(mirror.user)?).zip(Some(mirror)))
+        };
+        self.store.read(load).await
+    }
+
+    /// A remote can take as long as it likes to answer, and the mirror or its right end meanwhile.
+    async fn permit_again(&self, id: WikiId, mirror: &Mirror) -> Result<Option<Permit>> {
+        let found = self.load(id).await?.filter(|(_, now)| now.version == mirror.version);
+        Ok(found.and_then(|((wiki, user), _)| {
+            permit::authorize_mirror(wiki, user, &self.pages.config()).ok()
+        }))
     }
 
     async fn run_and_report(&self, id: WikiId) -> store::Result<Next> {
-        let load = move |db: &Db<'_>| {
-            let Some(mirror) = db.mirror(id)? else { return Ok(None) };
-            Ok::<_, store::Error>(db.wiki_with_id(id)?.zip(db.user(mirror.user)?).zip(Some(mirror)))
-        };
-        let found = self.store.read(load).await?.filter(|((wiki, _), _)| wiki.upstream.is_none());
-        let Some(((wiki, user), mirror)) = found else {
+        let Some(((wiki, user), mirror)) = self.load(id).await? else {
             self.stuck.lock().remove(&id);
             return Ok(Next::Stop);
         };
@@ -104,6 +132,8 @@ impl Mirrors {
         let branch = mirror.branch.as_ref().map_or(own_branch, |name| format!("refs/heads/{name}"));
         let link = self.link(config, permit, mirror).await?;
         let in_step = |words: &str| Ok(outcome(MirrorState::InStep, words));
+        let (id, overtaken) =
+            (permit.wiki().id, outcome(MirrorState::Waiting, "It is to run again."));
 
         let theirs = match link.their_commit(&branch).await? {
             // What the last run did is worth more to its reader than that this one did nothing.
@@ -119,6 +149,9 @@ impl Mirrors {
             None => None,
         };
         let Some(theirs) = theirs else {
+            if self.permit_again(id, mirror).await?.is_none() {
+                return Ok(overtaken);
+            }
             link.push(ours, &branch).await?;
             return in_step(&format!("Pushed {ours:.7}."));
         };
@@ -128,22 +161,30 @@ impl Mirrors {
         if let Err(breach) = config.plan_of(permit.wiki()).require(Feature::GitPush) {
             return Ok(outcome(MirrorState::Refused, format!("Nothing was pulled. {breach}")));
         }
-        let (id, standoff) = (permit.wiki().id, (mirror.version.clone(), ours, theirs));
+        let standoff = (mirror.version.clone(), ours, theirs);
+        // A limit that refused them may have been raised since.
+        let is_same = |(last, at): &(Standoff, Instant)| *last == standoff && at.elapsed() < HOUR;
         let is_stuck = matches!(mirror.last.state, MirrorState::Diverged | MirrorState::Refused);
-        if is_stuck && self.stuck.lock().get(&id) == Some(&standoff) {
+        if is_stuck && self.stuck.lock().get(&id).is_some_and(is_same) {
             return Ok(mirror.last.clone());
         }
-        self.stuck.lock().insert(id, standoff);
+        self.stuck.lock().insert(id, (standoff, Instant::now()));
         disk::require_room(config.data_dir.path(), 0).map_err(|full| anyhow::anyhow!("{full}"))?;
         let Some((theirs, pack)) = link.fetch(ours, &branch).await? else {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };
-        match self.pages.take_commits(permit, (Some(ours), theirs), pack, ()).await.context(OURS)? {
+        let Some(permit) = self.permit_again(id, mirror).await? else { return Ok(overtaken) };
+        match self
+            .pages
+            .take_commits(&permit, (Some(ours), theirs), pack, ())
+            .await
+            .context(OURS)?
+        {
             Verdict::Taken => {
                 tracing::info!(wiki = %permit.wiki().slug, commit = %theirs, "pulled from a mirror");
                 in_step(&format!("Pulled {theirs:.7}."))
             }
-            Verdict::Overtaken => Ok(outcome(MirrorState::Waiting, "The wiki changed meanwhile.")),
+            Verdict::Overtaken => Ok(overtaken),
             Verdict::Refused(why) => {
                 Ok(outcome(MirrorState::Refused, format!("Nothing was pulled: {why}")))
             }

@@ -1,14 +1,19 @@
 //! A page as HTML that is safe to show: CommonMark, with tables, task lists and wiki links.
+//!
+//! None of a page's own HTML is passed on, and none is parsed into a tree: a sanitizer that builds
+//! one can be made to use gigabytes for a small page. Known tags are written anew, bare.
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use pulldown_cmark::{Event, LinkType, Options, Parser, Tag, TagEnd, html};
+use url::Url;
 
 use super::name::Style;
 
-/// The sanitizer's time grows with the square of the depth of tags, and it holds the wiki's lock.
 pub const MAX_BYTES: usize = 512 << 10;
-const MAX_OPEN_TAGS: usize = 200;
 const IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'\\');
+const KNOWN_TAGS: &str = "b blockquote br code dd del details div dl dt em h1 h2 h3 h4 h5 h6 hr i \
+    img kbd li mark ol p pre s small strong sub summary sup table tbody td th thead tr u ul";
+const OWN_HOST: &str = "wiki.invalid";
 
 /// `markdown` has no front matter, and at most `MAX_BYTES`.
 pub fn of(markdown: &str, style: &Style) -> String {
@@ -19,37 +24,75 @@ pub fn of(markdown: &str, style: &Style) -> String {
         | Options::ENABLE_WIKILINKS;
     let (mut parser, mut events) =
         (Parser::new_ext(markdown, options).into_offset_iter(), Vec::new());
-    while let Some((event, span)) = parser.next() {
-        match event {
+    while let Some((mut event, span)) = parser.next() {
+        match &mut event {
             Event::Start(Tag::Link { link_type: LinkType::WikiLink { .. }, .. }) => {
                 parser.find(|(event, _)| *event == Event::End(TagEnd::Link));
                 events.extend(wiki_link(&markdown[span], style));
+                continue;
             }
+            Event::Start(Tag::Link { dest_url, .. }) if !may_be_linked(dest_url) => {
+                *dest_url = "".into()
+            }
+            Event::Start(Tag::Image { dest_url, .. }) if !is_ours(dest_url) => {
+                *dest_url = "".into()
+            }
+            Event::Start(Tag::HtmlBlock) => {
+                let lines = parser.by_ref().map_while(|(event, _)| match event {
+                    Event::Html(line) | Event::Text(line) => Some(line.into_string()),
+                    _ => None,
+                });
+                event = Event::Html(rewrite(&lines.collect::<String>()).into());
+            }
+            Event::Html(text) | Event::InlineHtml(text) => *text = rewrite(text).into(),
             Event::TaskListMarker(done) => {
-                events.push(Event::Text(if done { "☑ " } else { "☐ " }.into()))
+                event = Event::Text(if *done { "☑ " } else { "☐ " }.into())
             }
-            other => events.push(other),
+            _ => {}
+        }
+        events.push(event);
+    }
+    let mut page = String::new();
+    html::push_html(&mut page, events.into_iter());
+    page
+}
+
+fn resolve(address: &str) -> Option<Url> {
+    Url::parse(&format!("https://{OWN_HOST}/")).ok()?.join(address).ok()
+}
+
+fn may_be_linked(address: &str) -> bool {
+    resolve(address).is_some_and(|url| matches!(url.scheme(), "https" | "http" | "mailto"))
+}
+
+/// A picture from elsewhere would tell its server who reads the page, and when.
+fn is_ours(address: &str) -> bool {
+    !address.contains(':') && resolve(address).is_some_and(|url| url.host_str() == Some(OWN_HOST))
+}
+
+/// The only `<` in the result are those written here, before a name from `KNOWN_TAGS`.
+fn rewrite(source: &str) -> String {
+    let mut pieces = source.split('<');
+    let mut result = pieces.next().unwrap_or_default().to_owned();
+    let mut is_hidden = false;
+    for piece in pieces {
+        let (slash, rest) = piece.strip_prefix('/').map_or(("", piece), |rest| ("/", rest));
+        let name = rest.split(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default();
+        if ["script", "style"].iter().any(|code| name.eq_ignore_ascii_case(code)) {
+            is_hidden = slash.is_empty();
+        }
+        if is_hidden {
+            continue;
+        }
+        if let Some(known) = KNOWN_TAGS.split(' ').find(|known| name.eq_ignore_ascii_case(known)) {
+            result.extend(["<", slash, known, ">"]);
+        }
+        match piece.split_once('>') {
+            Some((_, text)) => result.push_str(text),
+            None => result.extend(["&lt;", piece]),
         }
     }
-    let mut unsafe_html = String::new();
-    html::push_html(&mut unsafe_html, events.into_iter());
-    if depth(&unsafe_html) > MAX_OPEN_TAGS {
-        return format!("<pre>{}</pre>", ammonia::clean_text(markdown));
-    }
-    // A picture from elsewhere would tell its server who reads the page, and when.
-    let is_ours = |address: &str| {
-        let base = url::Url::parse("https://wiki.invalid/");
-        base.and_then(|base| base.join(address))
-            .is_ok_and(|url| url.host_str() == Some("wiki.invalid"))
-    };
-    ammonia::Builder::default()
-        .url_schemes(["http", "https", "mailto"].into())
-        .rm_tags(["area", "map"])
-        .attribute_filter(move |tag, name, value| {
-            ((tag, name) != ("img", "src") || is_ours(value)).then_some(value.into())
-        })
-        .clean(&unsafe_html)
-        .to_string()
+    result
 }
 
 fn wiki_link(source: &str, style: &Style) -> [Event<'static>; 3] {
@@ -65,27 +108,10 @@ fn wiki_link(source: &str, style: &Style) -> [Event<'static>; 3] {
     [Event::Start(link), Event::Text(title.trim().to_owned().into()), Event::End(TagEnd::Link)]
 }
 
-/// About how many tags are open at once. An end tag counts only if it closes the last one.
-fn depth(html: &str) -> usize {
-    let (mut open, mut deepest) = (Vec::<&str>::new(), 0);
-    for tag in html.split('<').skip(1) {
-        let bare = tag.trim_start_matches('/');
-        let name = bare.split(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default();
-        if bare.len() < tag.len() {
-            open.pop_if(|last| last.eq_ignore_ascii_case(name));
-        } else if !matches!(
-            name,
-            "" | "br" | "hr" | "img" | "input" | "p" | "li" | "td" | "th" | "tr"
-        ) {
-            open.push(name);
-            deepest = deepest.max(open.len());
-        }
-    }
-    deepest
-}
-
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     #[test]
@@ -108,7 +134,7 @@ mod tests {
             "<script>evil</script><style>evil</style>",
             "<img src=x onerror=evil><svg onload=evil>",
             "[a](javascript:evil) <a href=' JaVaScript:evil'>a</a> [b](data:text/html,evil)",
-            "![a](https://evil.test/a.png) ![a](//evil.test/a) <img src='/\\evil.test'>",
+            "![a](https://evil.test/a.png) ![a](//evil.test/a) ![[https://evil.test|a]] <img src='/\\evil.test'>",
             "<iframe src=evil></iframe><form action=evil><base href=evil><p style=evil id=evil>",
         ] {
             assert!(!of(page, &Style::default()).contains("evil"), "{page}");
@@ -116,9 +142,28 @@ mod tests {
     }
 
     #[test]
-    fn a_page_that_is_nested_too_deep_is_shown_as_text() {
-        for page in ["<div>".repeat(9999), "> ".repeat(9999), "<div></b>".repeat(9999)] {
-            assert!(of(&page, &Style::default()).starts_with("<pre>"));
+    fn known_tags_stay_without_their_attributes() {
+        let page = "<DETAILS open\nclass=a><summary>1 < 2</summary><!-- note -->\n\nH<sub>2</sub>O";
+        let expected = "<details><summary>1 &lt; 2</summary>\n<p>H<sub>2</sub>O</p>\n";
+        assert_eq!(of(page, &Style::default()), expected);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_page_makes_a_tag_or_an_attribute_of_its_own(
+            page in r#"(<|</|>|<!--|b|svg|script| on=x|"|'|\n|\n\n|!?\[\[?|\]\]?|\(|\)|\||`|javascript:x|&lt;){0,24}"#
+        ) {
+            for tag in of(&page, &Style::default()).split('<').skip(1) {
+                let tag = tag.split('>').next().unwrap();
+                let outside_quotes: String = tag.split('"').step_by(2).collect();
+                for word in outside_quotes.split([' ', '/']).filter(|word| !word.is_empty()) {
+                    let is_ours = ["a", "href=", "src=", "alt=", "title=", "class="].contains(&word);
+                    prop_assert!(is_ours || KNOWN_TAGS.split(' ').any(|known| known == word), "{tag}");
+                }
+                prop_assert!(!tag.contains("href=\"javascript") && !tag.contains("src=\"javascript"));
+            }
         }
     }
 }

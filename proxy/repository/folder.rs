@@ -120,7 +120,7 @@ impl Folder {
 }
 
 /// It follows no symlink, and skips what vanishes while it counts.
-pub(super) fn size_of(folder: &Path) -> u64 {
+pub fn size_of(folder: &Path) -> u64 {
     let (mut folders, mut bytes) = (vec![folder.to_owned()], 0);
     while let Some(folder) = folders.pop() {
         for entry in fs::read_dir(folder).into_iter().flatten().flatten() {

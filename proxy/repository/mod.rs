@@ -15,7 +15,7 @@ mod upkeep;
 mod worktree;
 
 pub use checkout::{Move, advance, is_clear_for};
-pub use folder::Folder;
+pub use folder::{Folder, size_of};
 pub use git::{Author, Git, find_program};
 pub use incoming::{Incoming, Rejection};
 pub use lock::{Locks, WriteGuard};

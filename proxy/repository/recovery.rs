@@ -32,7 +32,10 @@ fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
     if repo.join(".git/REVERT_HEAD").exists() {
         git.run(&repo, &["revert", "--quit"])?;
     }
-    let status = || git.run(&repo, &["status", "--porcelain", "-z", "--no-renames", "--ignored"]);
+    let status = || {
+        let plain = ["status", "--porcelain", "-z", "--no-renames", "--ignored"];
+        git.run(&repo, &[&plain[..], &["--ignore-submodules=all"]].concat())
+    };
     let mut changes = status().or_else(|error| {
         // The index holds no text, and can be made again from HEAD.
         tracing::warn!(%error, "rebuilding the git index");
@@ -56,10 +59,26 @@ fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
             restore_if_emptied(git, &repo, OsStr::from_bytes(path))?;
         }
     }
+    forget_submodules(git, &repo)?;
     if git.run(&repo, &["add", "--all", "--force"]).is_err() {
         add_one_by_one(git, guard)?;
     }
     commit_index(git, &repo, author)
+}
+
+/// `git add` would run git in each, under a config that nobody has looked at.
+fn forget_submodules(git: &Git, repo: &Path) -> Result<()> {
+    let index = git.run(repo, &["ls-files", "--stage", "-z"])?;
+    for entry in index.split(|byte| *byte == 0).filter(|entry| entry.starts_with(b"160000 ")) {
+        let path =
+            OsStr::from_bytes(entry.splitn(2, |byte| *byte == b'\t').last().unwrap_or_default());
+        let mut remove = git.command(repo);
+        super::git::output(
+            remove.args(["update-index", "--force-remove", "--"]).arg(path),
+            "update-index",
+        )?;
+    }
+    Ok(())
 }
 
 /// A file whose name git refuses is moved to `rescued/`, beside the repository.

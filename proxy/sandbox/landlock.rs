@@ -8,11 +8,15 @@ use landlock::{
     RulesetCreated, RulesetCreatedAttr, RulesetError, Scope, path_beneath_rules,
 };
 
-use super::{SYSTEM, Sandbox};
+pub use super::seccomp::instructions as call_filter;
+use super::{SYSTEM, Sandbox, seccomp};
 
 const NEWEST: ABI = ABI::V6;
 
-pub struct Rules(RulesetCreated);
+pub struct Rules {
+    ruleset: RulesetCreated,
+    filter: Option<&'static seccompiler::BpfProgram>,
+}
 
 impl Rules {
     /// A program may also send no signal outside. A thread is part of the gateway.
@@ -36,30 +40,31 @@ impl Rules {
                 .add_rules(sandbox.port.map(|port| {
                     Ok::<_, RulesetError>(NetPort::new(port, AccessNet::ConnectTcp))
                 }))?;
-        Ok(Self(rules))
+        // One that may connect is a mirror's, and takes no orders from the wiki.
+        Ok(Self {
+            ruleset: rules,
+            filter: (is_program && sandbox.port.is_none()).then(seccomp::filter),
+        })
     }
 
     /// On this thread, and on all that it starts.
     pub fn enforce(self) -> io::Result<()> {
+        // A kernel without seccomp leaves Landlock to do what it can.
+        let _ = self.filter.map(|filter| seccompiler::apply_filter(filter));
         // Linux 5.13 to 5.18 would forbid moving a file to another folder, as every commit does.
-        if !knows(|ruleset| ruleset.handle_access(AccessFs::Refer)) {
+        if !is_usable() {
             return Ok(());
         }
-        self.0.restrict_self().map(drop).map_err(|_| io::ErrorKind::PermissionDenied.into())
+        self.ruleset.restrict_self().map(drop).map_err(|_| io::ErrorKind::PermissionDenied.into())
     }
 }
 
-fn knows(feature: fn(Ruleset) -> Result<Ruleset, RulesetError>) -> bool {
-    feature(Ruleset::default().set_compatibility(CompatLevel::HardRequirement)).is_ok()
+fn is_usable() -> bool {
+    let strict = Ruleset::default().set_compatibility(CompatLevel::HardRequirement);
+    strict.handle_access(AccessFs::Refer).is_ok()
 }
 
-/// What this kernel cannot enforce.
 pub fn shortfall() -> Option<&'static str> {
-    if !knows(|ruleset| ruleset.handle_access(AccessFs::Refer)) {
-        Some("this system has no Landlock (Linux 5.19 or newer), so wikis are not confined")
-    } else if !knows(|ruleset| ruleset.handle_access(AccessNet::ConnectTcp)) {
-        Some("wikis are confined to their folders, but before Linux 6.7 they can use TCP")
-    } else {
-        None
-    }
+    let words = "this system has no Landlock (Linux 5.19 or newer), so wikis are not confined";
+    (!is_usable()).then_some(words)
 }

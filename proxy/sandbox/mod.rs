@@ -6,6 +6,8 @@
 #[cfg_attr(target_os = "linux", path = "landlock.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "unsupported.rs")]
 mod rules;
+#[cfg(target_os = "linux")]
+mod seccomp;
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -15,7 +17,7 @@ use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
 use rules::Rules;
-pub use rules::shortfall;
+pub use rules::{call_filter, shortfall};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::repository::find_program;

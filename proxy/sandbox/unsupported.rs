@@ -17,3 +17,7 @@ impl Rules {
 pub fn shortfall() -> Option<&'static str> {
     Some("this system has no Landlock, so wikis are not confined")
 }
+
+pub fn call_filter() -> Vec<(u16, u8, u8, u32)> {
+    Vec::new()
+}

@@ -14,6 +14,8 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::crowd::Place;
+
 /// Less than this between two looks is no progress: it may be only HTTP/2's pings.
 const PROGRESS_BYTES: usize = 4096;
 
@@ -37,11 +39,12 @@ impl Activity {
 
     /// While the gateway waits for this, it does not owe its answer.
     pub fn request_body<B>(self: &Arc<Self>, body: B) -> Watched<B> {
-        Watched { body, activity: self.clone(), weight: -1, waiting: None }
+        Watched { body, activity: self.clone(), weight: -1, waiting: None, _place: None }
     }
 
-    pub fn response_body<B>(self: &Arc<Self>, body: B) -> Watched<B> {
-        Watched { body, activity: self.clone(), weight: 1, waiting: None }
+    /// `place` is held until the body has been sent.
+    pub fn response_body<B>(self: &Arc<Self>, body: B, place: Option<Place>) -> Watched<B> {
+        Watched { body, activity: self.clone(), weight: 1, waiting: None, _place: place }
     }
 }
 
@@ -69,6 +72,7 @@ pub struct Watched<B> {
     activity: Arc<Activity>,
     weight: isize,
     waiting: Option<Debt>,
+    _place: Option<Place>,
 }
 
 impl<B: Body + Unpin> Body for Watched<B> {
@@ -79,7 +83,7 @@ impl<B: Body + Unpin> Body for Watched<B> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let Self { body, activity, weight, waiting } = self.get_mut();
+        let Self { body, activity, weight, waiting, .. } = self.get_mut();
         let frame = Pin::new(body).poll_frame(context);
         match frame {
             Poll::Pending => _ = waiting.get_or_insert_with(|| Debt::new(activity, *weight)),

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::response::Response;
-use http::Request;
+use axum::response::{IntoResponse, Response};
+use http::header::RETRY_AFTER;
+use http::{Request, StatusCode, Version};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -21,12 +22,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::activity::{Activity, Counted};
-use super::crowd::Crowd;
 use super::unread::read_away_if_dropped;
 use super::{Server, redirect, status};
+use crate::config::Config;
+use crate::crowd::Crowd;
 use crate::metrics::METRICS;
 
 const HEADER_BYTES: usize = 64 * 1024;
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 32 * 1024;
 const STREAMS: u32 = 100;
 /// How long a stop waits for clients. Writes that have begun are waited for separately.
 const GRACE: Duration = Duration::from_secs(20);
@@ -47,6 +51,8 @@ pub enum Door {
 pub struct Connections {
     server: Arc<Server>,
     crowd: Arc<Crowd>,
+    /// HTTP/2 requests, each of which can hold as much as a connection does.
+    streams: Arc<Crowd>,
     stop: CancellationToken,
     tasks: TaskTracker,
 }
@@ -57,7 +63,13 @@ impl Connections {
         doors: Vec<(Door, std::net::TcpListener)>,
     ) -> std::io::Result<Self> {
         let (stop, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let all = Self { server: server.clone(), crowd: Arc::default(), stop, tasks };
+        let all = Self {
+            server: server.clone(),
+            crowd: Arc::default(),
+            streams: Arc::default(),
+            stop,
+            tasks,
+        };
         for (door, listener) in doors {
             listener.set_nonblocking(true)?;
             // Monitoring must get through when nobody else does.
@@ -86,7 +98,8 @@ impl Connections {
                     continue;
                 }
             };
-            let Some(place) = self.crowd.join(peer, &self.server.config()) else {
+            let Some(place) = self.crowd.join(peer, room_for(peer, &self.server.config())) else {
+                METRICS.connections_refused.inc();
                 let _ = stream
                     .into_std()
                     .map(|mut stream| is_encrypted || stream.write(CROWDED).is_ok());
@@ -95,7 +108,9 @@ impl Connections {
             // A token of its own, so that connections do not share a lock each time they are polled.
             let one = Self { stop: self.stop.child_token(), ..self.clone() };
             self.tasks.spawn(async move {
+                METRICS.connections.inc();
                 one.serve(door, stream, peer).await;
+                METRICS.connections.dec();
                 drop(place);
             });
         }
@@ -103,6 +118,9 @@ impl Connections {
 
     async fn serve(&self, door: Door, stream: TcpStream, peer: IpAddr) {
         let _ = stream.set_nodelay(true);
+        // Otherwise the kernel takes megabytes at once, and a steady reader seems to stand still.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES);
         let activity = Arc::<Activity>::default();
         let stream = Counted(stream, activity.clone());
         let Some(certificates) = self.server.certificates.as_ref().filter(|_| door == Door::Main)
@@ -128,14 +146,27 @@ impl Connections {
         let mut http = Builder::new(TokioExecutor::new());
         http.http1().timer(TokioTimer::new()).header_read_timeout(None).max_buf_size(HEADER_BYTES);
         http.http2().max_header_list_size(HEADER_BYTES as u32).max_concurrent_streams(STREAMS);
-        let (server, watched) = (self.server.clone(), activity.clone());
+        let (server, streams, watched) =
+            (self.server.clone(), self.streams.clone(), activity.clone());
         let service = service_fn(move |request: Request<Incoming>| {
             let (server, activity) = (server.clone(), watched.clone());
+            let is_stream = request.version() == Version::HTTP_2;
+            let place = is_stream.then(|| streams.join(peer, room_for(peer, &server.config())));
             async move {
                 let _debt = activity.debt();
                 let request = read_away_if_dropped(request.map(|body| activity.request_body(body)));
-                let response = answer(&server, door, peer, request).await;
-                Ok::<_, Infallible>(response.map(|body| activity.response_body(body)))
+                let response = match place {
+                    Some(None) => (
+                        StatusCode::SERVICE_UNAVAILABLE,
+                        [(RETRY_AFTER, "5")],
+                        "Too many requests\n",
+                    )
+                        .into_response(),
+                    _ => answer(&server, door, peer, request).await,
+                };
+                Ok::<_, Infallible>(
+                    response.map(|body| activity.response_body(body, place.flatten())),
+                )
             }
         });
         let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
@@ -154,6 +185,13 @@ impl Connections {
         connection.as_mut().graceful_shutdown();
         tokio::select! { _ = connection => {}, () = stalls(LAST_CHANCE) => {} }
     }
+}
+
+/// In all, and for this peer. A trusted proxy speaks for many clients.
+fn room_for(peer: IpAddr, config: &Config) -> (usize, usize) {
+    let is_proxy = config.trusted_proxies.iter().any(|one| one.contains(&peer.to_canonical()));
+    let limits = &config.limits;
+    (limits.connections, if is_proxy { limits.connections } else { limits.connections_per_client })
 }
 
 async fn answer(server: &Server, door: Door, peer: IpAddr, request: Request<Body>) -> Response {

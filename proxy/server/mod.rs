@@ -3,7 +3,6 @@
 mod activity;
 mod assembly;
 mod connections;
-mod crowd;
 mod log;
 mod redirect;
 mod status;

@@ -120,6 +120,7 @@ impl Launchers {
                 "site_logo": config.otterwiki.site_logo,
                 "site_icon": config.otterwiki.site_icon,
                 "system": *crate::sandbox::SYSTEM,
+                "call_filter": crate::sandbox::call_filter(),
                 "memory_bytes": config.workers.memory_bytes,
             }),
             current: tokio::sync::Mutex::default(),

@@ -6,6 +6,8 @@
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::Compression;
@@ -23,9 +25,11 @@ const FORMAT: u32 = 1;
 const DATABASE: &str = "ottergate.db";
 
 /// Returns the number of wikis. `progress` is told of each, with its place and their count.
+/// `patience` is how long to wait for one wiki's lock.
 pub fn write(
     data_dir: &DataDir,
     to: &Path,
+    patience: Duration,
     progress: impl Fn(&Wiki, usize, usize),
 ) -> Result<usize> {
     ensure!(data_dir.database().exists(), "{} holds no data to back up", data_dir.path().display());
@@ -47,12 +51,16 @@ pub fn write(
     for name in [MARK, DATABASE] {
         archive.append_path_with_name(scratch.path().join(name), name)?;
     }
-    add_tree(&mut archive, &data_dir.keys(), Path::new("keys"), &[])?;
+    ensure!(
+        add_tree(&mut archive, &data_dir.keys(), Path::new("keys"), &[])?,
+        "cannot read all of {}",
+        data_dir.keys().display()
+    );
     // Not beside the copy of the database, since a wiki's sandbox takes it in.
     let (mut faults, for_wikis) = (Vec::new(), tempfile::tempdir_in(scratch.path())?);
     for (place, wiki) in (1..).zip(&wikis) {
         progress(wiki, place, wikis.len());
-        let fault = add_wiki(&mut archive, data_dir, wiki, for_wikis.path())
+        let fault = add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
             .with_context(|| format!("cannot back up {}", wiki.slug))?;
         faults.extend(fault.map(|fault| format!("{}: {fault}", wiki.slug)));
     }
@@ -76,6 +84,7 @@ fn add_wiki(
     data_dir: &DataDir,
     wiki: &Wiki,
     scratch: &Path,
+    patience: Duration,
 ) -> Result<Option<&'static str>> {
     let places = [
         Folder::of(data_dir, &wiki.slug, wiki.id),
@@ -84,7 +93,16 @@ fn add_wiki(
     let name =
         places[usize::from(wiki.deleted_at.is_some())].path().strip_prefix(data_dir.path())?;
     // It may have been deleted or restored since the database was copied.
-    let Some((folder, _lock)) = places.iter().find_map(|one| Some((one, one.lock().ok()?))) else {
+    let (sender, locked) = mpsc::channel();
+    let candidates = places.clone();
+    // A worker can take the lock too, and never give it back.
+    std::thread::spawn(move || {
+        sender.send(candidates.into_iter().find_map(|one| Some((one.lock().ok()?, one)))).is_ok()
+    });
+    let Ok(found) = locked.recv_timeout(patience) else {
+        return Ok(Some("it stayed locked, and was left out"));
+    };
+    let Some((_lock, folder)) = &found else {
         return Ok((wiki.upstream.is_none() && wiki.deleted_at.is_none())
             .then_some("its folder is missing"));
     };
@@ -97,30 +115,40 @@ fn add_folder(
     name: &Path,
     scratch: &Path,
 ) -> Result<Option<&'static str>> {
-    add_tree(archive, folder.path(), name, &["tmp", "wiki.db", "wiki.db-journal"])?;
+    let is_whole = add_tree(archive, folder.path(), name, &["tmp", "wiki.db", "wiki.db-journal"])?;
+    let fault = (!is_whole).then_some("some of its files cannot be read, and were left out");
     // Drafts are written without the lock.
     let (database, copy) = (folder.path().join("wiki.db"), scratch.join("wiki.db"));
     if !database.symlink_metadata().is_ok_and(|file| file.is_file()) {
-        return Ok(None);
+        return Ok(fault);
     }
     let is_sound = copies::snapshot(&database, &copy).is_ok();
-    archive
-        .append_path_with_name(if is_sound { &copy } else { &database }, name.join("wiki.db"))?;
+    add_file(archive, if is_sound { &copy } else { &database }, &name.join("wiki.db"))?;
     let _ = fs::remove_file(copy);
-    Ok((!is_sound).then_some("its wiki.db cannot be read, and was copied as it is"))
+    Ok((!is_sound).then_some("its wiki.db cannot be read, and was copied as it is").or(fault))
 }
 
+/// False if it cannot be opened. An error is one of the archive's.
+fn add_file(archive: &mut Builder<impl Write>, file: &Path, name: &Path) -> Result<bool> {
+    let Ok(mut file) = File::open(file) else { return Ok(false) };
+    archive.append_file(name, &mut file)?;
+    Ok(true)
+}
+
+/// False if something could not be read.
 fn add_tree(
     archive: &mut Builder<impl Write>,
     folder: &Path,
     name: &Path,
     skipped: &[&str],
-) -> Result<()> {
-    if !folder.exists() {
-        return Ok(());
-    }
+) -> Result<bool> {
+    let entries = match fs::read_dir(folder) {
+        Err(error) => return Ok(error.kind() == io::ErrorKind::NotFound),
+        Ok(entries) => entries,
+    };
     archive.append_dir(name, folder)?;
-    for entry in fs::read_dir(folder)? {
+    let mut is_whole = true;
+    for entry in entries {
         let entry = entry?;
         let (kind, own_name) = (entry.file_type()?, entry.file_name());
         let text = own_name.to_string_lossy();
@@ -130,13 +158,16 @@ fn add_tree(
         if is_unfinished || skipped.contains(&&*text) {
             continue;
         }
+        let (path, name) = (entry.path(), name.join(&own_name));
         if kind.is_dir() {
-            add_tree(archive, &entry.path(), &name.join(&own_name), &[])?;
-        } else if kind.is_file() || kind.is_symlink() {
-            archive.append_path_with_name(entry.path(), name.join(&own_name))?;
+            is_whole &= add_tree(archive, &path, &name, &[])?;
+        } else if kind.is_file() {
+            is_whole &= add_file(archive, &path, &name)?;
+        } else if path.read_link().is_ok() {
+            archive.append_path_with_name(path, name)?;
         }
     }
-    Ok(())
+    Ok(is_whole)
 }
 
 /// Only into a data folder that has no data. Returns the number of wikis.

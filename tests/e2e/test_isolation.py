@@ -1,8 +1,10 @@
 """What a worker that has been taken over can reach, and what it can make the gateway do."""
 
+import fcntl
 import json
 import os
 import shutil
+import subprocess
 import sys
 import tarfile
 
@@ -10,8 +12,8 @@ import psutil
 import pytest
 
 from harness.agents import git_url
-from harness.gateway import EDITOR, run_git
-from harness.machine import wait_for
+from harness.gateway import EDITOR, git, run_git, sql
+from harness.machine import is_gone, named, wait_for
 
 SECRET = "the sibling's private words"
 
@@ -22,11 +24,6 @@ exec /usr/bin/python3 -I {folder}/probe.py {folder}/asked.json > {folder}/found.
 TRIES = """
 import json, os, resource, socket, sys
 asked = json.load(open(sys.argv[1]))
-def sibling():
-    with socket.socket(socket.AF_UNIX) as worker:
-        worker.connect(asked["socket"])
-        worker.sendall(b"GET /Home HTTP/1.0\\r\\nx-otterwiki-permissions: READ\\r\\n\\r\\n")
-        return worker.recv(12).decode()[-3:]
 tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in asked["files"]} | {
     "write": lambda: open(asked["outside"], "w"),
     "list": lambda: os.listdir(asked["data"]),
@@ -35,7 +32,11 @@ tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in
     "connect": lambda: socket.create_connection(("127.0.0.1", asked["port"])),
     "listen": lambda: socket.socket().bind(("127.0.0.1", 0)),
     "memory": lambda: bytearray(600 << 20),
-    "sibling": sibling,
+    "multipath": lambda: socket.socket(proto=262).connect(("127.0.0.1", asked["port"])),
+    "udp": lambda: socket.socket(type=socket.SOCK_DGRAM),
+    "sibling": lambda: socket.socket(socket.AF_UNIX).connect(asked["socket"]),
+    "limit": lambda: resource.prlimit(asked["pid"], resource.RLIMIT_CORE, (0, 0)),
+    "nice": lambda: os.setpriority(os.PRIO_PROCESS, asked["pid"], 1),
 }
 def outcome(attempt):
     try:
@@ -64,7 +65,7 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     files += [gateway.data / "ottergate.db", gateway.data / "keys/signing-0001.pem"]
     files += [f"/proc/{gateway.process.pid}/environ"]
     asked = {"files": files, "socket": socket, "port": gateway.port, "data": gateway.data}
-    asked["outside"] = gateway.data / "planted"
+    asked |= {"outside": gateway.data / "planted", "pid": gateway.process.pid}
     (wiki.folder / "asked.json").write_text(json.dumps(asked, default=str))
     (wiki.folder / "probe.py").write_text(TRIES)
     # A wiki's own files cannot be run, so git is told to hand the hook to a shell.
@@ -77,9 +78,8 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     assert editor.save("Page", "text").status_code == 302
     found = json.loads((wiki.folder / "found.json").read_text())
     assert found.pop(own) == "read"
-    assert found.pop("sibling") == "403"
     assert found == dict.fromkeys(found, "refused")
-    assert len(found) == 13
+    assert len(found) == 18
 
 
 def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):
@@ -106,6 +106,44 @@ def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):
     assert wiki.api().get("/pages/Page").json()["content"] == "left by a crash"
     assert not ran.exists()
     assert (git_dir / "config.refused").read_text() == settings
+
+
+def test_nor_does_the_config_of_a_repository_inside_the_wiki(wiki):
+    inner, ran = wiki.repo / "inner", wiki.folder / "ran"
+    git(wiki.repo, "init", "inner")
+    (inner / ".gitattributes").write_text("* filter=x\n")
+    git(inner, "add", "--all")
+    git(inner, "commit", "--message", "Inner")
+    wiki.commit({".gitmodules": '[submodule "inner"]\npath = inner\nignore = none\n'})
+    git(inner, "config", "filter.x.clean", f"touch {ran}; cat")
+    os.utime(inner / ".gitattributes", (1, 1))
+    (wiki.repo / "page.md").write_text("left by a crash")
+    assert wiki.api().put("/pages/Page", json={"content": "text"}).status_code == 409
+    assert not ran.exists()
+
+
+def test_a_small_wiki_db_cannot_stand_for_gigabytes(wiki):
+    table = "CREATE TABLE preferences (name, value AS (hex(zeroblob(length(name) * 200000000))))"
+    sql(wiki.folder / "wiki.db", table)
+    sql(wiki.folder / "wiki.db", "INSERT INTO preferences VALUES ('')")
+    assert wiki.api().get("/pages").status_code == 200
+    sql(wiki.folder / "wiki.db", "INSERT INTO preferences VALUES ('A')")
+    assert wiki.api().get("/pages").status_code == 500
+    (wiki.folder / "wiki.db").unlink()
+
+
+def test_one_wiki_cannot_cost_the_others_their_backup(make_gateway):
+    gateway = make_gateway(tables="[workers]\ntimeout_seconds = 1")
+    deep, locked, sound = [gateway.new_wiki() for _ in range(3)]
+    subprocess.run(["mkdir", "-p", "/".join(["d" * 200] * 25)], cwd=deep.folder, check=True)
+    holder = os.open(locked.folder, os.O_RDONLY)
+    fcntl.flock(holder, fcntl.LOCK_EX)
+    complaint = gateway.refused("backup", gateway.folder / "backup.tar.gz")
+    os.close(holder)
+    assert f"{deep.slug}: some of its files cannot be read" in complaint
+    assert f"{locked.slug}: it stayed locked" in complaint
+    with tarfile.open(gateway.folder / "backup.tar.gz") as backup:
+        assert {f"wikis/{one.slug}/repo/home.md" for one in (deep, sound)} < set(backup.getnames())
 
 
 def replace_with_link(path, target):
@@ -155,11 +193,11 @@ def test_the_gateways_git_has_limits_and_dies_with_it(make_gateway):
     request = f"{len(want) + 4:04x}{want}00000009done\n"
     with wiki.anonymous().stream("POST", "/.git/git-upload-pack", content=request):
         children = psutil.Process(gateway.process.pid).children
-        (git,) = wait_for(lambda: [one for one in children() if one.name() == "git"], "git")
-        assert git.rlimit(psutil.RLIMIT_DATA) == (4 << 30, 4 << 30)
-        git.suspend()
+        (sender,) = wait_for(lambda: named("git", children()), "git")
+        assert sender.rlimit(psutil.RLIMIT_DATA) == (4 << 30, 4 << 30)
+        sender.suspend()
         gateway.process.kill()
-        wait_for(lambda: not git.is_running() or git.status() == "zombie", "git to be killed")
+        wait_for(lambda: is_gone(sender), "git to be killed")
 
 
 #: Runs a program as on a kernel without Landlock: its first system call answers ENOSYS.
@@ -174,7 +212,7 @@ os.execv(sys.argv[1], sys.argv[1:])
 
 
 def test_without_landlock_it_runs_and_says_so_once(make_gateway, gateway):
-    assert gateway.events("isolation is not whole") == [], "the tests need Linux 6.7 or newer"
+    assert gateway.events("isolation is not whole") == [], "the tests need Linux 5.19 or newer"
     bare = make_gateway()
     bare.wrapper = [sys.executable, "-c", WITHOUT_LANDLOCK]
     wiki = bare.start().new_wiki()

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import select
 import socket
 
 import httpx
@@ -116,6 +117,37 @@ def test_connections_are_limited_for_each_client_and_in_all(make_gateway):
         assert statuses(2, 3) == statuses(3, 3) == [200, 200, 503]
         assert statuses(9, 4) == [200, 200, 200, 503]
     wait_for(lambda: status_on(connect(gateway, 2)) == 200, "the places to be given back")
+
+
+def test_http2_streams_count_as_connections_do(gateway, wiki, limit):
+    limit(connections_per_client=3)
+    client, statuses = H2Connection(), []
+    client.initiate_connection()
+    client.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 0})
+    wiki.commit({"home/large.bin": bytes(1 << 20)})
+    get = {":method": "GET", ":scheme": "http", ":authority": wiki.host, ":path": "/Home/large.bin"}
+    for number in range(5):
+        headers = [*get.items(), ("authorization", f"Bearer {wiki.token()}")]
+        client.send_headers(1 + 2 * number, headers, end_stream=True)
+    with connect(gateway, 21) as connection:
+        connection.sendall(client.data_to_send())
+        while len(statuses) < 5:
+            events = client.receive_data(connection.recv(65536))
+            statuses += [dict(one.headers)[b":status"] for one in events if hasattr(one, "headers")]
+    assert sorted(statuses) == [b"200"] * 3 + [b"503"] * 2
+
+
+def test_few_refused_saves_are_taken_in_from_one_address(gateway, wiki):
+    request = f"POST /Page/save HTTP/1.1\r\nHost: {wiki.host}\r\nAccept: text/html\r\n"
+    request += "Sec-Fetch-Site: same-origin\r\nContent-Length: 9999999\r\n\r\ncontent="
+    client = from_address(wiki.url, 22)
+    with connect(gateway, 22) as a, connect(gateway, 22) as b, connect(gateway, 22) as c:
+        for one in (a, b, c):
+            one.sendall(request.encode())
+        (last,), _, _ = select.select([a, b, c], [], [], 30)
+        assert last.recv(12) == b"HTTP/1.1 401"
+        assert "my words" in from_address(wiki.url, 23).save("Page", "my words").text
+    wait_for(lambda: "my words" in client.save("Page", "my words").text, "the places")
 
 
 def test_every_kind_of_slow_client_is_let_go(gateway, wiki, limit):

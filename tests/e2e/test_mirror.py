@@ -1,6 +1,9 @@
 """The git mirror, against real git servers."""
 
+import contextlib
 import os
+import threading
+import time
 
 import pytest
 from playwright.sync_api import expect
@@ -159,6 +162,45 @@ def test_a_pull_passes_the_checks_of_a_push(wiki, mirror, reconfigure):
         other.git("reset", "--hard", head)
     assert wiki.git("rev-parse", "HEAD") == head
     wiki.assert_sound()
+
+
+def test_a_pull_that_is_under_way_ends_with_its_mirror(gateway, wiki, mirror):
+    assert mirror.set(token=TOKEN).is_success
+    mirror.reaches("in_step")
+    mirror.clone().commit({"late.md": "text"}).push()
+    asked, removed = threading.Event(), threading.Event()
+
+    def hold(request):
+        mirror.server.fault = None
+        asked.set()
+        removed.wait(60)
+        request.answer()
+
+    mirror.server.fault = hold
+    assert mirror.set(pull=True).is_success
+    assert asked.wait(60)
+    assert mirror.owner.delete(mirror.route).is_success
+    removed.set()
+    wait_for(lambda: not list(gateway.data.glob("run/mirror-*")), "the run to end")
+    assert not mirror.is_in_step()
+
+
+def test_a_remote_of_static_files_is_held_to_the_limit_too(wiki, mirror, reconfigure):
+    reconfigure(f"{TABLES}[limits]\nupload_mib = 1")
+    files = {f"{number}.bin": os.urandom(900_000) for number in range(12)}
+    mirror.clone().commit(files).push()
+    git(mirror.bare, "update-server-info")
+
+    def serve(request):
+        file = mirror.bare.parent / request.path[1:].partition("?")[0]
+        # As over a network: the gateway looks at the size a few times a second.
+        time.sleep(0.1)
+        with contextlib.suppress(OSError):
+            request.reply(*[file.read_bytes()] if file.is_file() else [b"", 404])
+
+    mirror.server.fault = serve
+    assert mirror.set(token=TOKEN, pull=True).is_success
+    mirror.reaches("failed", "more than limits.upload_mib")
 
 
 def test_only_https_and_ssh_to_permitted_addresses_are_remotes(gateway, mirror, reconfigure):

@@ -197,7 +197,7 @@ def test_chromium_shows_it_in_a_sandbox_on_another_origin(wiki, chat, new_page, 
     expect(widget.get_by_role("cell", name="Sea otter")).to_be_visible()
     expect(widget.get_by_alt_text("A dot")).not_to_have_js_property("naturalWidth", 0)
     expect(widget.get_by_text("[A tracker]")).to_be_visible()
-    widget.get_by_text("Press").click()
+    expect(widget.get_by_role("link", name="Press")).to_have_count(0)
     frame = page.frames[1]
     assert frame.evaluate("[origin, document.title]") == ["null", "A wiki page"]
     assert frame.evaluate("getComputedStyle(document.body).colorScheme") == theme

@@ -80,7 +80,13 @@ async function page(path) {
   // With `.md`, a page named History is not taken for its parent's history.
   const found = await get(`/pages/${encode(path.replace(/\.md$/, ""))}.md?html=true`);
   const address = `${wiki.wikiUrl}/${encode(found.path)}`;
-  const resolve = (link) => URL.parse(link, link.startsWith("./") ? `${address}/` : address);
+  const resolve = (link) => {
+    try {
+      return new URL(link, link.startsWith("./") ? `${address}/` : address);
+    } catch {
+      return null;
+    }
+  };
   // The server has sanitized it. In a template, nothing loads before its address is changed.
   const { content: body } = make("template", { innerHTML: found.html });
   for (const link of body.querySelectorAll("a[href]")) {

@@ -85,12 +85,13 @@ impl Backlog {
         let embedded = self.embed(settings, &texts).await?;
         let (model, embedded): (_, Vec<_>) =
             (settings.signature(), texts.iter().map(Digest::of).zip(embedded).collect());
+        let count = embedded.len();
         // After a reload, they may be of a model that is no longer the one.
         if Arc::ptr_eq(&config, &self.pages.config()) {
             let keep =
                 move |desk: &Desk<'_>| desk.with_vectors(&model, |all| Ok(all.store(&embedded)?));
             self.pages.run_in(wiki, None, Reader::Script, keep).await?;
-            tracing::debug!(wiki = id.0, passages = texts.len(), "embedded passages");
+            tracing::debug!(wiki = id.0, passages = count, "embedded passages");
         }
         Ok(Next::Again)
     }
@@ -118,11 +119,16 @@ impl Backlog {
         let mut vectors = Vec::new();
         for text in texts {
             let start = &text[..text.ceil_char_boundary(text.len() / 3)];
-            let found = match ask(&[text]).await? {
-                None => ask(&[start]).await?,
+            let found = match ask(&[text]).await {
+                Ok(None) => ask(&[start]).await,
                 whole => whole,
             };
-            vectors.push(found.and_then(|mut one| one.pop()).unwrap_or_default());
+            match found {
+                Ok(found) => vectors.push(found.and_then(|mut one| one.pop()).unwrap_or_default()),
+                Err(failure) if vectors.is_empty() => return Err(failure),
+                // What has been got is kept, or an endpoint with a low rate would never get through.
+                Err(_) => break,
+            }
         }
         Ok(vectors)
     }

@@ -1,0 +1,54 @@
+//! Refuses the system calls that lead out of a sandbox past Landlock.
+//!
+//! Landlock does not govern Multipath TCP, UDP or Unix sockets, nor the calls by which a process
+//! sets the limits or the priority of another of the same user.
+
+use std::sync::LazyLock;
+
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+
+/// Empty on a processor that the library does not know.
+static FILTER: LazyLock<BpfProgram> = LazyLock::new(|| compile().unwrap_or_default());
+
+/// Each with the arguments that name another process unless they are 0. With none, it is refused.
+const REFUSED: [(i64, &[u8]); 9] = [
+    (libc::SYS_socket as _, &[]),
+    (libc::SYS_socketpair as _, &[]),
+    (libc::SYS_io_uring_setup as _, &[]),
+    (libc::SYS_ioprio_set as _, &[]),
+    (libc::SYS_prlimit64 as _, &[0]),
+    (libc::SYS_setpriority as _, &[0, 1]),
+    (libc::SYS_sched_setaffinity as _, &[0]),
+    (libc::SYS_sched_setattr as _, &[0]),
+    (libc::SYS_sched_setscheduler as _, &[0]),
+];
+/// On x86-64, a call also has a number with this bit set.
+const X32: i64 = 0x4000_0000;
+
+fn compile() -> Result<BpfProgram, seccompiler::BackendError> {
+    let is_not_zero = |place: &u8| {
+        let condition =
+            SeccompCondition::new(*place, SeccompCmpArgLen::Dword, SeccompCmpOp::Ne, 0)?;
+        SeccompRule::new(vec![condition])
+    };
+    let mut rules = std::collections::BTreeMap::new();
+    for (number, places) in REFUSED {
+        rules.insert(number, places.iter().map(is_not_zero).collect::<Result<_, _>>()?);
+        rules.insert(number | X32, Vec::new());
+    }
+    let refusal = SeccompAction::Errno(libc::EACCES as u32);
+    SeccompFilter::new(rules, SeccompAction::Allow, refusal, std::env::consts::ARCH.try_into()?)?
+        .try_into()
+}
+
+pub fn filter() -> &'static BpfProgram {
+    &FILTER
+}
+
+/// The filter's instructions, for a worker to install.
+pub fn instructions() -> Vec<(u16, u8, u8, u32)> {
+    FILTER.iter().map(|one| (one.code, one.jt, one.jf, one.k)).collect()
+}
