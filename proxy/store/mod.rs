@@ -203,6 +203,7 @@ impl Db<'_> {
     /// Removes what has expired.
     pub fn sweep(&self, now: crate::clock::Time) -> Result<()> {
         self.sweep_sessions(now)?;
+        self.sweep_tickets(now)?;
         self.sweep_consents(now)?;
         self.sweep_access_requests(now)?;
         self.sweep_clients(now)

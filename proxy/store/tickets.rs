@@ -27,12 +27,16 @@ impl Db<'_> {
     }
 
     pub fn put_ticket<T: Ticket>(&self, secret: Digest, ticket: &T, now: Time) -> Result<()> {
-        self.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
+        self.sweep_tickets(now)?;
         let sql = "DELETE FROM tickets WHERE rowid <= (SELECT max(rowid) FROM tickets) - ?";
         self.run(sql, [MAX_TICKETS])?;
         let sql =
             "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
         self.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME]).map(drop)
+    }
+
+    pub(super) fn sweep_tickets(&self, now: Time) -> Result<()> {
+        self.run("DELETE FROM tickets WHERE expires_at <= ?", [now]).map(drop)
     }
 
     pub fn redeem_ticket<T: Ticket>(&self, secret: Digest, now: Time) -> Result<Option<T>> {

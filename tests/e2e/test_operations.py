@@ -5,8 +5,9 @@ import subprocess
 
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
-from harness.gateway import DEV_AUTH, EDITOR, OWNER
+from harness.gateway import DEV_AUTH, EDITOR, OWNER, STRANGER, VIEWER
 from harness.machine import BINARY, ROOT, free_port, is_gone, wait_for
+from harness.oauth import App
 from harness.visitor import Visitor
 
 
@@ -81,6 +82,27 @@ def test_metrics_and_readiness_are_on_their_own_listener(make_gateway):
     wait_for(lambda: is_gone(launcher) and monitor.get("/readyz").status_code == 503, "not ready")
     assert by_address.get("/readyz").text == "not ready: Otterwiki does not start\n"
     assert monitor.get("/healthz").status_code == 200
+
+
+def test_expired_rows_are_swept_and_live_ones_stay(make_gateway):
+    gateway = make_gateway().start()
+    wiki = gateway.new_wiki()
+    App(wiki).connect(EDITOR)
+    gateway.manager(STRANGER).post("/api/me/requests", json={"wiki": wiki.slug})
+    gateway.sql("INSERT INTO tickets VALUES (x'00', 'attempt', '{}', 1)")
+    times = {"sessions": "last_used_at", "consents": "last_used_at", "tickets": "expires_at"}
+    times |= {"access_requests": "created_at", "audit": "at"}
+    gateway.stop()
+    for table, column in times.items():
+        assert gateway.sql(f"UPDATE {table} SET {column} = 1 RETURNING 1"), table
+    gateway.cli("grant", wiki.slug, VIEWER, "editor")
+    gateway.start()
+
+    def old_rows():
+        return [gateway.sql(f"SELECT 1 FROM {table} WHERE {at} = 1") for table, at in times.items()]
+
+    wait_for(lambda: not any(old_rows()), "the sweep")
+    assert gateway.sql("SELECT count(*) FROM audit") == [(1,)]
 
 
 def output_of(*command, **options):

@@ -194,7 +194,7 @@ def test_it_is_off_until_the_operator_the_plan_and_an_owner_allow_it(make_gatewa
     configure("semantic_search = false")
     assert "does not include semantic search" in gateway.refused(*switch_on)
     assert owner.patch(settings, json={"semantic_search": True}).status_code == 403
-    configure("[limits]\nsemantic_searches_per_minute = 30")
+    configure()
     assert_off(404, "An owner can switch it on")
     assert list(gateway.data.glob("index/*/vectors.db")) == []
 
@@ -208,7 +208,8 @@ def test_it_is_off_until_the_operator_the_plan_and_an_owner_allow_it(make_gatewa
         assert search(wiki, "x", **bad).status_code == 422
     for client, status in [(wiki.anonymous(), 401), (wiki.sign_in(STRANGER), 403)]:
         assert client.get("/api/v1/semantic-search?q=x").status_code == status
-    assert 429 in (search(wiki, "x").status_code for _ in range(200))
+    configure("[limits]\nsemantic_searches_per_minute = 2")
+    assert 429 in (search(wiki, "x").status_code for _ in range(4))
     configure("semantic_search = false")
     embedded(endpoint)
     assert_off(403, "does not include semantic search")
