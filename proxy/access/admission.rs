@@ -28,6 +28,20 @@ impl Admission {
             || person.names.iter().any(|name| self.lists(name))
     }
 
+    /// Whether a grant to `subject` can be of use in a browser. `known` is their user's, if any.
+    pub fn may_admit(&self, subject: &Subject, known: Option<&Standing>) -> bool {
+        let mut names = vec![subject.clone()];
+        if let Subject::Email(email) = subject {
+            names.push(Subject::Domain(email.domain()));
+        }
+        // Which groups a newcomer is in cannot be known yet.
+        let may_be_in_a_group =
+            known.is_none() && self.allow.iter().any(|one| matches!(one, Subject::Group(_)));
+        subject.is_shared()
+            || may_be_in_a_group
+            || self.admits(known.unwrap_or(&Standing { names, is_invited: true }))
+    }
+
     pub fn is_operator(&self, person: &Standing) -> bool {
         person.names.iter().any(|name| self.operators.contains(name))
     }

@@ -47,7 +47,7 @@ pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
     let approval = if *unapproved { " (not approved)" } else { "" };
     let when = if stored.is_invitation() { ", from their next sign-in" } else { "" };
     say(format!("Granted {}{approval} on {slug} to {subject}{when}.", role.describe()));
-    Ok(())
+    platform.warn_if_not_admitted(subject)
 }
 
 pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) -> Result<()> {
@@ -65,12 +65,13 @@ pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) ->
 
 pub fn explain(
     ExplainArgs { slug, user, listing }: &ExplainArgs,
-    Platform { config, store }: &Platform,
+    platform @ Platform { config, store }: &Platform,
 ) -> Result<()> {
     let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
     let found = store.read_blocking(|db| {
         explain::for_subject(&Act::new(db, config, None), &wikis::find(db, slug)?, who.as_ref())
     })?;
+    who.iter().try_for_each(|who| platform.warn_if_not_admitted(who))?;
     if listing.json {
         say(format!(
             "{:#}",

@@ -93,6 +93,16 @@ impl Platform {
         self.store.write_blocking(|db| job(&Act::new(db, &self.config, None)))
     }
 
+    fn warn_if_not_admitted(&self, who: &crate::access::Subject) -> Result<()> {
+        let user = self.store.read_blocking(|db| db.user_named(who))?;
+        if !self.config.auth.admission.may_admit(who, user.as_ref().map(|user| &user.standing)) {
+            eprintln!(
+                "{who} cannot sign in yet: add them to auth.allow, or set auth.allow_invited."
+            );
+        }
+        Ok(())
+    }
+
     fn refresh_handle(&self, subject: &crate::access::Subject) -> anyhow::Result<()> {
         if !matches!(subject, crate::access::Subject::Handle(_)) {
             return Ok(());

@@ -160,9 +160,11 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 wiki.visibility(),
                 config.wiki_url(&slug)
             ));
+            platform.warn_if_not_admitted(&owner)?;
         }
         Command::Import { slug, path, owner, visibility } => {
-            transfer::import(platform, &slug, &path, &owner, visibility)?
+            transfer::import(platform, &slug, &path, &owner, visibility)?;
+            platform.warn_if_not_admitted(&owner)?;
         }
         Command::Export { slug, path } => transfer::export(platform, &slug, &path)?,
         Command::List(listing) => {

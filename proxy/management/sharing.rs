@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done, Operation, invitees};
-use crate::access::{self, Caller, Flags, Grant, Role, Standing, Subject};
+use crate::access::{self, Caller, Flags, Grant, Role, Subject};
 use crate::clock::Time;
 use crate::manage::{self, Act, Error, explain, grants, users, wikis};
 use crate::names::{DisplayName, Invalid, UserId};
@@ -71,15 +71,7 @@ fn sharing(act: &Act<'_>, wiki: &Wiki) -> manage::Result<Sharing> {
     let holder = db.owners(wiki.id)?.first().copied();
     let row = |(subject, grant): (Subject, Grant)| {
         let user = if let Subject::User(id) = subject { db.user(id)? } else { None };
-        let mut names = vec![subject.clone()];
-        if let Subject::Email(email) = &subject {
-            names.push(Subject::Domain(email.domain()));
-        }
-        let standing =
-            user.as_ref().map_or(Standing { names, is_invited: true }, |one| one.standing.clone());
-        // Which groups a newcomer is in cannot be known yet.
-        let may_be_in_a_group =
-            user.is_none() && admission.allow.iter().any(|one| matches!(one, Subject::Group(_)));
+        let can_sign_in = admission.may_admit(&subject, user.as_ref().map(|user| &user.standing));
         Ok::<_, Error>(Row {
             label: user.as_ref().map_or(subject.to_string(), User::label),
             name: user.as_ref().map(User::name),
@@ -88,7 +80,7 @@ fn sharing(act: &Act<'_>, wiki: &Wiki) -> manage::Result<Sharing> {
             approved: grant.approved,
             is_invitation: subject.is_invitation(),
             is_first_owner: user.is_some_and(|user| Some(user.id) == holder),
-            can_sign_in: subject.is_shared() || may_be_in_a_group || admission.admits(&standing),
+            can_sign_in,
             subject: subject.to_string(),
         })
     };

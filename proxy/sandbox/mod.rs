@@ -36,8 +36,10 @@ pub static SYSTEM: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     let real_git = git.as_ref().and_then(|git| git.canonicalize().ok());
     let of_git = git.iter().chain(&real_git).filter_map(|git| git.parent()?.parent());
     let prefixes = ["/", "/usr", "/usr/local"].map(Path::new).into_iter().chain(of_git);
-    let folders = ["bin", "lib", "lib64", "libexec", "share"];
-    let others = ["/nix/store", "/etc/ld.so.cache", "/etc/localtime", "/dev/urandom"];
+    // Not all of `share`: git may be in `~/.local`, which has people's data there.
+    let folders = ["bin", "lib", "lib64", "libexec", "share/git-core"];
+    let shared = ["/usr/share", "/usr/local/share", "/nix/store"];
+    let others = shared.into_iter().chain(["/etc/ld.so.cache", "/etc/localtime", "/dev/urandom"]);
     let paths = prefixes.flat_map(|prefix| folders.map(|folder| prefix.join(folder)));
     let all = paths.chain(others.map(PathBuf::from)).chain(real_git.clone());
     let mut all: Vec<_> = all.filter_map(|path| path.canonicalize().ok()).collect();

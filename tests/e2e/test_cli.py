@@ -161,3 +161,15 @@ def test_a_missing_git_or_python_gets_a_one_line_cause(stopped, tmp_path):
     one_line(stopped.refused("serve"), "otterwiki.python", "/no/python")
     stopped.env["OTTERGATE_OTTERWIKI_PYTHON"] = sys.executable
     one_line(stopped.refused("serve"), "lacks Otterwiki")
+
+
+def test_a_grant_to_someone_who_cannot_sign_in_says_so(make_gateway):
+    gateway = make_gateway()
+    for who, slug, is_warned in [("new@example.net", "first", True), (OWNER, "second", False)]:
+        for command in [
+            ("wiki", "create", slug, "--owner", who),
+            ("grant", slug, who, "owner"),
+            ("explain", slug, who),
+        ]:
+            done = gateway.run(*command)
+            assert (done.returncode, "cannot sign in" in done.stderr) == (0, is_warned), command

@@ -78,8 +78,11 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     def browser_writes():
         return sum(way in ("save", "overwrite", "upload") for _, way, _, _ in acknowledged)
 
-    with ThreadPoolExecutor(12) as pool:
-        jobs = [pool.submit(keep_writing, wiki, one) for wiki in wikis for one in writers(wiki)]
+    # Among other writers a push is nearly always behind, so one wiki has only pushes.
+    quiet = gateway.new_wiki()
+    work = [(wiki, one) for wiki in wikis for one in writers(wiki)] + [(quiet, writers(quiet)[-1])]
+    with ThreadPoolExecutor(len(work)) as pool:
+        jobs = [pool.submit(keep_writing, *one) for one in work]
         try:
             victims = (["worker", "launcher", "gateway"] * KILLS)[:KILLS]
             for victim in dice.sample(victims, KILLS):
@@ -101,6 +104,7 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
             job.result()
 
     gateway.restart()
+    wikis.append(quiet)
     for wiki in wikis:
         assert wiki.bearer().get("/-/changelog").status_code == 200
     assert gateway.stop() == 0
@@ -112,7 +116,7 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
     assert running_in(gateway.data) == []
     ways = [way for _, way, _, _ in acknowledged]
-    assert set(ways) >= {"save", "overwrite", "upload", "rest", "mcp"}
+    assert set(ways) == {"save", "overwrite", "upload", "rest", "mcp", "push"}
     print(f"{KILLS} kills; acknowledged:", {way: ways.count(way) for way in set(ways)})
 
 
