@@ -35,6 +35,8 @@ SHARED_MODULES = (
     "otterwiki.renderer",
     "pygments.lexers.markup",
     "sqlalchemy.dialects.sqlite",
+    "timeit",
+    "xml.etree.ElementTree",
 )
 
 

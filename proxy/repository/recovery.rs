@@ -103,13 +103,21 @@ pub fn was_interrupted(repo: &Path) -> bool {
     !lock_files(repo).is_empty() || checkout::is_unfinished(repo)
 }
 
+/// Beside the index, and beside any ref or its log. GitPython locks a log too, which git does not.
 fn lock_files(repo: &Path) -> Vec<PathBuf> {
-    [".git", ".git/refs/heads"]
-        .iter()
-        .flat_map(|folder| fs::read_dir(repo.join(folder)).into_iter().flatten().flatten())
-        .map(|entry| entry.path())
-        .filter(|path| path.extension().is_some_and(|extension| extension == "lock"))
-        .collect()
+    let git_dir = repo.join(".git");
+    let (mut folders, mut locks) = (vec![git_dir.clone()], Vec::new());
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
+            let path = entry.path();
+            if !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                locks.extend(path.extension().is_some_and(|end| end == "lock").then_some(path));
+            } else if folder != git_dir || path.ends_with("refs") || path.ends_with("logs") {
+                folders.push(path);
+            }
+        }
+    }
+    locks
 }
 
 fn remove_stale_locks(repo: &Path) -> Result<()> {

@@ -106,7 +106,7 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     gateway.restart()
     wikis.append(quiet)
     for wiki in wikis:
-        assert wiki.bearer().get("/-/changelog").status_code == 200
+        assert all(write(f"last{write.__name__}", "text") for write in writers(wiki))
     assert gateway.stop() == 0
     for wiki in wikis:
         wiki.assert_sound()

@@ -187,8 +187,9 @@ def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
     client = wiki.sign_in(EDITOR)
     (wiki.repo / ".git/index").write_bytes(b"torn")
     assert client.save("One", "text").status_code == 302
-    (wiki.repo / ".git/index.lock").touch()
-    os.utime(wiki.repo / ".git/index.lock", (0, 0))
+    for name in ["index", "HEAD", "refs/heads/main", "logs/HEAD", "logs/refs/heads/main"]:
+        (wiki.repo / f".git/{name}.lock").touch()
+        os.utime(wiki.repo / f".git/{name}.lock", (0, 0))
     assert client.save("Two", "text").status_code == 302
     assert wiki.git("ls-tree", "--name-only", "HEAD").split() == ["home.md", "one.md", "two.md"]
 

@@ -19,7 +19,7 @@ class Visitor(httpx.Client):
     def open(self, url):
         return self.get(url, headers=NAVIGATION, follow_redirects=True)
 
-    def send_form(self, url, follow=False, files=None, **fields):
+    def send_form(self, url, /, follow=False, files=None, **fields):
         headers = NAVIGATION | SAME_ORIGIN
         return self.post(url, data=fields, files=files, headers=headers, follow_redirects=follow)
 
