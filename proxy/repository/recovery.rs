@@ -17,6 +17,10 @@ use crate::clock::Time;
 /// A lock file younger than this may belong to an operator's own git command.
 const LOCK_GRACE: Duration = Duration::from_secs(2);
 
+/// GitPython pipes a commit to `git hash-object`, which stores an empty one if the worker dies
+/// first. Nothing refers to it, but `git fsck` fails on it.
+const EMPTY_COMMIT: &str = ".git/objects/dc/f5b16e76cce7425d0beaef62d79a7d10fce1f5";
+
 const MESSAGE: &str = "Recover changes that were not committed";
 
 /// Commits whatever is uncommitted, as `author`.
@@ -29,6 +33,7 @@ fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
     planted::refuse_ways_out(&repo)?;
     planted::disarm_config(&repo)?;
     remove_stale_locks(&repo)?;
+    let _ = fs::remove_file(repo.join(EMPTY_COMMIT));
     if repo.join(".git/REVERT_HEAD").exists() {
         git.run(&repo, &["revert", "--quit"])?;
     }

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.gateway import EDITOR, PEOPLE, VIEWER
+from harness.gateway import EDITOR, PEOPLE, VIEWER, run_git
 from harness.machine import accepts, free_port, wait_for
 from harness.visitor import html
 
@@ -181,6 +181,13 @@ def test_what_a_crash_left_behind_is_committed_on_waking(wiki):
     assert texts == ["was here", "newer text", "never added"]
     assert [file.read_text() for file in wiki.folder.glob("rescued/*/*")] == ["unfit name"]
     assert "+staged text" in wiki.git("log", "--patch")
+
+
+def test_the_empty_commit_that_a_killed_worker_leaves_is_removed(wiki):
+    wiki.git("hash-object", "-t", "commit", "-w", "--literally", os.devnull)
+    assert run_git(wiki.repo, "fsck").returncode != 0
+    assert wiki.bearer().get("/").status_code == 200
+    wiki.assert_sound()
 
 
 def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
