@@ -13,12 +13,19 @@ from harness.upstreams import Echo, serving  # noqa: E402
 resolve_localhost_subdomains()
 
 
+def dispose_of(gateway, request):
+    """Left to pytest, all the folders would be removed at the end, with every core idle."""
+    gateway.stop()
+    if not request.session.testsfailed:
+        shutil.rmtree(gateway.folder, ignore_errors=True)
+
+
 @pytest.fixture(scope="module")
-def gateway(tmp_path_factory):
+def gateway(tmp_path_factory, request):
     """Running, and shared by the tests of a file."""
     gateway = Gateway(tmp_path_factory.mktemp("gateway"))
     yield gateway.start()
-    gateway.stop()
+    dispose_of(gateway, request)
 
 
 @pytest.fixture
@@ -27,7 +34,7 @@ def wiki(gateway):
 
 
 @pytest.fixture
-def make_gateway(tmp_path_factory):
+def make_gateway(tmp_path_factory, request):
     """Makes gateways that are a test's own, and not yet started."""
     made = []
 
@@ -37,7 +44,7 @@ def make_gateway(tmp_path_factory):
 
     yield make
     for gateway in made:
-        gateway.stop()
+        dispose_of(gateway, request)
 
 
 @pytest.fixture(scope="module")

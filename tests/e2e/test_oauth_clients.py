@@ -19,7 +19,7 @@ from mcp.shared.auth import AuthorizationCodeResult, OAuthClientMetadata
 
 from harness.agents import READING_TOOLS, TypeScriptClient, rpc, tool_names
 from harness.gateway import EDITOR, VIEWER
-from harness.machine import free_port
+from harness.machine import free_port, wait_for
 from harness.oauth import App, query_of
 from harness.peers import PEERS
 from harness.upstreams import Echo, Handler, serving
@@ -210,6 +210,8 @@ def test_an_outside_token_must_be_right_in_every_part(make_gateway):
             default_scope = "wiki:read"
             [[oauth.issuers]]
             issuer = "http://127.0.0.1:{free_port()}"
+            [mcp]
+            widget = true
         """
         gateway = make_gateway(tables=tables).start()
         wiki = gateway.new_wiki()
@@ -248,10 +250,20 @@ def test_an_outside_token_must_be_right_in_every_part(make_gateway):
 
         fixed = {"iss": "https://fixed.example", "email": EDITOR, "email_verified": True}
         assert status(**fixed) == 401
-        assert tool_names(client(**fixed, aud=["wikis"], scope="openid")) == READING_TOOLS
-        assert tool_names(client(sub="3", email=VIEWER, email_verified=True)) == READING_TOOLS
+        reading = READING_TOOLS | {"show_note"}
+        assert tool_names(client(**fixed, aud=["wikis"], scope="openid")) == reading
+        assert tool_names(client(sub="3", email=VIEWER, email_verified=True)) == reading
+
+        def widget(**changes):
+            call = {"name": "show_note", "arguments": {"path": "Home"}}
+            result = rpc(client(**changes), "tools/call", call).json()["result"]
+            return wiki.api(result["_meta"]["widgetToken"])
+
+        lasting, brief = widget(), widget(exp=time.time() + 2)
+        wait_for(lambda: brief.get("/pages/Home").status_code == 401, "it to end with its source")
+        assert lasting.get("/pages/Home").status_code == 200
         gateway.cli("user", "disable", EDITOR)
-        assert status() == 401
+        assert status() == lasting.get("/pages/Home").status_code == 401
 
 
 def test_a_page_on_another_origin_can_call_but_never_with_cookies(gateway, wiki, page, echo):
