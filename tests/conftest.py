@@ -13,6 +13,12 @@ from harness.upstreams import Echo, serving  # noqa: E402
 resolve_localhost_subdomains()
 
 
+def pytest_collection_modifyitems(items):
+    """Each file runs on one worker. The quick ones go last, so that the workers end together."""
+    quick = ("test_access", "test_cli", "test_forwarding", "test_routes", "test_tokens")
+    items.sort(key=lambda item: item.path.stem in quick)
+
+
 def dispose_of(gateway, request):
     """Left to pytest, all the folders would be removed at the end, with every core idle."""
     gateway.stop()
