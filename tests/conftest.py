@@ -1,7 +1,7 @@
 import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 pytest.register_assert_rewrite("harness")
 
@@ -11,6 +11,9 @@ from harness.peers import oidc_provider  # noqa: E402
 from harness.upstreams import Echo, serving  # noqa: E402
 
 resolve_localhost_subdomains()
+# No test is timed. On a busy machine, a wiki that has to wake takes longer than Playwright's 5 s.
+PATIENCE_MS = 60_000
+expect.set_options(timeout=PATIENCE_MS)
 
 
 def pytest_collection_modifyitems(items):
@@ -86,6 +89,7 @@ def new_page(chromium):
 
     def open_page(**options):
         contexts.append(chromium.new_context(**options))
+        contexts[-1].set_default_timeout(PATIENCE_MS)
         return contexts[-1].new_page()
 
     yield open_page

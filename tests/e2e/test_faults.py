@@ -59,6 +59,15 @@ def running_in(folder):
     return [one for one in found if (one.info["cwd"] or "").startswith(str(folder))]
 
 
+def kill_one(find, dice):
+    """One that is found may be on its way out already, after an earlier kill."""
+    place = dice.random()
+    while True:
+        found = wait_for(find, "a process to kill")
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return found[int(place * len(found))].kill()
+
+
 def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     gateway, dice = (
         make_gateway(tables="[limits]\nwrites_per_minute = 999999").start(),
@@ -95,9 +104,9 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
                     wait_for(lambda these=children: all(map(is_gone, these)), "its children")
                     gateway.start()
                 elif victim == "launcher":
-                    gateway.launcher().kill()
+                    kill_one(gateway.launchers, dice)
                 else:
-                    dice.choice(wait_for(dice.choice(wikis).workers, "a worker")).kill()
+                    kill_one(dice.choice(wikis).workers, dice)
         finally:
             stop.set()
         for job in jobs:

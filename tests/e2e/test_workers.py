@@ -10,6 +10,9 @@ from harness.gateway import EDITOR, Gateway
 from harness.machine import is_gone, wait_for
 from harness.visitor import Visitor
 
+#: A page that only a worker can answer.
+UNCACHED = "/-/changelog"
+
 
 def test_a_wiki_wakes_on_its_first_request_and_sleeps_when_idle(make_gateway):
     gateway = make_gateway(tables="[workers]\nidle_seconds = 1").start()
@@ -17,7 +20,7 @@ def test_a_wiki_wakes_on_its_first_request_and_sleeps_when_idle(make_gateway):
     client = wiki.sign_in(EDITOR)
     assert wiki.workers() == []
     for _ in range(2):
-        assert client.get("/").status_code == 200
+        assert client.get(UNCACHED).status_code == 200
         wait_for(lambda: len(gateway.descendants()) == 1, "the worker and its children to stop")
     assert len(gateway.events("worker started")) == 2
 
@@ -26,7 +29,7 @@ def test_the_least_recently_used_wiki_gives_way(make_gateway):
     gateway = make_gateway(tables="[workers]\nmax_awake = 2").start()
     a, b, c = wikis = [gateway.new_wiki("--visibility", "public") for _ in range(3)]
     for wiki in (a, b, a, c):
-        assert wiki.anonymous().get("/").status_code == 200
+        assert wiki.anonymous().get(UNCACHED).status_code == 200
     wait_for(lambda: [bool(wiki.workers()) for wiki in wikis] == [True, False, True], "b to sleep")
 
     def save(n):
@@ -46,7 +49,7 @@ def test_a_busy_wiki_gets_more_workers_up_to_the_limit(make_gateway):
     (stuck,) = wiki.workers()
     stuck.suspend()
     with ThreadPoolExecutor(8) as pool:
-        statuses = list(pool.map(lambda _: client.get("/").status_code, range(8)))
+        statuses = list(pool.map(lambda _: client.get(UNCACHED).status_code, range(8)))
     assert sorted(statuses) == [200] * 7 + [504]
     assert len(gateway.events("worker started")) == 2
     wait_for(lambda: is_gone(stuck), "the stuck worker to be killed")
@@ -55,12 +58,13 @@ def test_a_busy_wiki_gets_more_workers_up_to_the_limit(make_gateway):
 @pytest.mark.parametrize("victim", ["worker", "launcher"])
 def test_a_killed_process_costs_the_next_visitor_no_error(gateway, wiki, victim):
     client = wiki.sign_in(EDITOR)
-    client.get("/")
     for visit, status in [
-        (lambda: client.get("/"), 200),
+        (lambda: client.get(UNCACHED), 200),
         (lambda: client.save("Page", "text"), 302),
         (lambda: client.send_form("/Page/delete"), 302),
     ]:
+        # A worker outlasts its launcher by a moment. If it answered the last visit, none runs now.
+        client.get(UNCACHED)
         (worker,) = wiki.workers()
         family = [worker, *worker.children()]
         (worker if victim == "worker" else gateway.launcher()).kill()

@@ -11,7 +11,7 @@ import subprocess
 
 import psutil
 
-from .machine import BINARY, OTTERWIKI_PYTHON, free_port, named, wait_for
+from .machine import BINARY, OTTERWIKI_PYTHON, free_port, is_gone, named, wait_for
 from .visitor import NO_ROOTS, SAME_ORIGIN, Visitor
 
 OWNER, EDITOR, VIEWER, STRANGER = (
@@ -113,9 +113,13 @@ class Gateway:
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
 
+    def launchers(self):
+        """None from when one is killed until a worker is next needed."""
+        found = named("python", psutil.Process(self.process.pid).children())
+        return [one for one in found if not is_gone(one)]
+
     def launcher(self):
-        (launcher,) = named("python", psutil.Process(self.process.pid).children())
-        return launcher
+        return wait_for(self.launchers, "a launcher")[0]
 
     def new_wiki(self, *flags, slug=None):
         """A wiki with an owner, an editor and a viewer."""
@@ -202,9 +206,10 @@ class Wiki:
 
     def workers(self):
         found = []
-        for process in self.gateway.launcher().children():
+        launchers = {launcher.pid for launcher in self.gateway.launchers()}
+        for process in self.gateway.descendants():
             with contextlib.suppress(psutil.NoSuchProcess):
-                if process.cwd() == str(self.folder):
+                if process.ppid() in launchers and process.cwd() == str(self.folder):
                     found.append(process)
         return found
 
