@@ -6,6 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use tempfile::NamedTempFile;
 
 use crate::names::{Slug, WikiId};
 use crate::store::Store;
@@ -94,10 +95,21 @@ pub fn make_private_dir(path: &Path) -> Result<()> {
 
 /// Replaces a file in one step, with one that only its owner can read.
 pub fn write_private(path: &Path, content: &[u8]) -> Result<()> {
+    let written = beside(path, content)?.persist(path);
+    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
+}
+
+/// The same, but it fails if there is a file already.
+pub fn write_new_private(path: &Path, content: &[u8]) -> Result<()> {
+    let written = beside(path, content)?.persist_noclobber(path);
+    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
+}
+
+fn beside(path: &Path, content: &[u8]) -> Result<NamedTempFile> {
     let folder = path.parent().unwrap_or(path);
     make_private_dir(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    let mut file = NamedTempFile::new_in(folder)?;
     file.write_all(content)?;
     file.as_file().sync_all()?;
-    file.persist(path).with_context(|| format!("cannot write {}", path.display())).map(drop)
+    Ok(file)
 }

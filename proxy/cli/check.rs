@@ -62,7 +62,7 @@ fn providers(config: &Config) -> Result<Vec<Result<String>>> {
 
 fn embeddings(config: &Config) -> Option<Result<String>> {
     config.embeddings.as_ref().map(|settings| {
-        let endpoint = Endpoint::new(Outbound::new(&config.outbound, &trust::client_config()?)?);
+        let endpoint = Endpoint::default();
         let vector =
             tokio::runtime::Runtime::new()?.block_on(endpoint.embed_query(settings, "text"));
         let vector = vector.map_err(|failure| anyhow!("embeddings: {}", failure.in_detail()))?;

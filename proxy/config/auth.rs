@@ -75,7 +75,11 @@ impl Auth {
 
     /// Whether what a user was given after signing in by `provider` still holds.
     pub fn still_admits(&self, user: &User, provider: &str) -> bool {
-        !user.disabled && self.offers(provider) && self.admission.admits(&user.standing)
+        self.offers(provider) && self.admits(user)
+    }
+
+    pub fn admits(&self, user: &User) -> bool {
+        !user.disabled && self.admission.admits(&user.standing)
     }
 
     pub fn may_create_wikis(&self, user: &User) -> bool {

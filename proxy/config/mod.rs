@@ -85,6 +85,7 @@ pub struct Mirror {
     pub root: Option<PathBuf>,
 }
 
+#[derive(Default)]
 pub struct Outbound {
     pub allow: Vec<IpNet>,
     pub dns_server: Option<SocketAddr>,

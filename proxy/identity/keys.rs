@@ -1,7 +1,6 @@
 //! The RS256 keys in `data_dir/keys`. The newest signs; all of them verify.
 
 use std::fs;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -16,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::data_dir::make_private_dir;
+use crate::data_dir::{make_private_dir, write_new_private};
 use crate::secret::{Digest, Secret};
 
 pub struct Keys {
@@ -149,10 +148,5 @@ pub(super) fn to_pem(pkcs8: &[u8]) -> Secret {
 }
 
 pub(super) fn write_key(path: &Path, pem: &Secret) -> Result<()> {
-    // A temporary file is readable by its owner alone, and appears under its name only when whole.
-    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-    file.write_all(pem.expose().as_bytes())?;
-    file.as_file().sync_all()?;
-    file.persist_noclobber(path)?;
-    Ok(())
+    write_new_private(path, pem.expose().as_bytes())
 }

@@ -176,7 +176,7 @@ impl OutsideTokens {
         let account =
             (settings.authority.clone(), subject.ok_or(Refusal::INVALID_TOKEN)?.to_owned());
         if let Some(user) = view.user_with_identity(&account).await? {
-            let is_admitted = !user.disabled && self.config.auth.admission.admits(&user.standing);
+            let is_admitted = self.config.auth.admits(&user);
             return is_admitted.then_some((user, false)).ok_or(Refusal::INVALID_TOKEN);
         }
         let unknown = || {

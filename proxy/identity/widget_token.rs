@@ -99,7 +99,7 @@ impl WidgetTokens {
         Ok(match from {
             Source::Token(id) => {
                 let live = view.token(&id).await?;
-                let live = live.filter(|live| live.token.expires_at.is_none_or(|end| now < end));
+                let live = live.filter(|live| !live.token.has_expired(now));
                 live.map(|live| live.user.clone())
                     .filter(|user| user.may_hold_tokens(&auth.admission))
             }
@@ -120,7 +120,7 @@ impl WidgetTokens {
                 let trusted = self.config.oauth.issuers.iter().find(|one| one.issuer == issuer);
                 let Some(trusted) = trusted.filter(|_| now < Time(exp)) else { return Ok(None) };
                 let user = view.user_with_identity(&(trusted.authority.clone(), subject)).await?;
-                user.filter(|user| !user.disabled && auth.admission.admits(&user.standing))
+                user.filter(|user| auth.admits(user))
             }
         })
     }

@@ -79,7 +79,7 @@ impl Verifier {
         {
             return Err(Refusal::INVALID_TOKEN);
         }
-        if live.token.expires_at.is_some_and(|end| end <= now) {
+        if live.token.has_expired(now) {
             return Err(Refusal::TOKEN_EXPIRED);
         }
         view.note_token_use(&live, now);

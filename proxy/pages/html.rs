@@ -7,6 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use pulldown_cmark::{Event, LinkType, Options, Parser, Tag, TagEnd, html};
 use url::Url;
 
+use super::markdown::has_affordable_tables;
 use super::name::Style;
 
 pub const MAX_BYTES: usize = 512 << 10;
@@ -17,11 +18,11 @@ const OWN_HOST: &str = "wiki.invalid";
 
 /// `markdown` has no front matter, and at most `MAX_BYTES`.
 pub fn of(markdown: &str, style: &Style) -> String {
-    let options = Options::ENABLE_TABLES
-        | Options::ENABLE_STRIKETHROUGH
+    let mut options = Options::ENABLE_STRIKETHROUGH
         | Options::ENABLE_TASKLISTS
         | Options::ENABLE_GFM
         | Options::ENABLE_WIKILINKS;
+    options.set(Options::ENABLE_TABLES, has_affordable_tables(markdown));
     let (mut parser, mut events) =
         (Parser::new_ext(markdown, options).into_offset_iter(), Vec::new());
     while let Some((mut event, span)) = parser.next() {

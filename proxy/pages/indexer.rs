@@ -8,7 +8,7 @@ use super::book::TOO_LARGE;
 use super::front_matter::FrontMatter;
 use super::name::Style;
 use super::text::Text;
-use super::{MAX_PAGE_BYTES, Result, links, outline, words};
+use super::{MAX_PAGE_BYTES, Result, links, markdown, outline, words};
 use crate::clock::Time;
 use crate::repository::{Change, Entry, Objects};
 use crate::store::index::{Index, PageFacts};
@@ -147,13 +147,19 @@ impl Indexer<'_> {
                  \"{stem}.md\". Writing or renaming the page moves it."
             )
         });
+        let body = &content[matter.end..];
+        let dense =
+            (markdown::affordable(body).len() < body.len()).then(|| markdown::TOO_DENSE.into());
         let facts = PageFacts {
             file: file.into(),
             name: name_of(self.style, &stem, content, &matter),
             category: matter.text("category"),
             tags: matter.tags(),
-            words: content[matter.end..].split_whitespace().count() as u32,
-            warnings: [warning, matter.fault.clone(), misplaced].into_iter().flatten().collect(),
+            words: body.split_whitespace().count() as u32,
+            warnings: [warning, matter.fault.clone(), misplaced, dense]
+                .into_iter()
+                .flatten()
+                .collect(),
             stem,
         };
         let links = links::links(content, matter.end, self.style);

@@ -6,6 +6,7 @@ use std::ops::Range;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use pulldown_cmark::{Event, LinkType, Parser, Tag};
 
+use super::markdown::affordable;
 use super::name::Style;
 
 const IN_MARKDOWN: &AsciiSet =
@@ -22,6 +23,7 @@ pub struct Link {
 
 /// In the order of the text. `start` is where the front matter ends.
 pub fn links(content: &str, start: usize, style: &Style) -> Vec<Link> {
+    let content = &content[..start + affordable(&content[start..]).len()];
     let (mut code, mut found) = (Vec::new(), Vec::new());
     let shift = |span: Range<usize>| span.start + start..span.end + start;
     let mut parser = Parser::new(&content[start..]).into_offset_iter();

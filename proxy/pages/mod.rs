@@ -14,6 +14,7 @@ pub mod history;
 mod html;
 mod indexer;
 mod links;
+mod markdown;
 pub mod meaning;
 mod name;
 mod operation;

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use pulldown_cmark::{Event, Parser, Tag, TagEnd};
 
+use super::markdown::affordable;
+
 /// Whatever follows is part of the last one.
 const MAX_SECTIONS: usize = 5000;
 
@@ -21,7 +23,7 @@ pub struct Section {
 pub fn sections(content: &str, start: usize) -> Vec<Section> {
     let (mut sections, mut open): (Vec<Section>, Vec<usize>) = (Vec::new(), Vec::new());
     let mut heading = None;
-    for (event, span) in Parser::new(&content[start..]).into_offset_iter() {
+    for (event, span) in Parser::new(affordable(&content[start..])).into_offset_iter() {
         match event {
             Event::Start(Tag::Heading { .. }) if sections.len() == MAX_SECTIONS => break,
             Event::Start(Tag::Heading { .. }) => heading = Some(String::new()),

@@ -10,7 +10,7 @@ use super::front_matter::FrontMatter;
 use super::history::{self, Commit};
 use super::name::PagePath;
 use super::operation::{More, Operation, Window};
-use super::words::Query;
+use super::words::{Query, check_query};
 use super::{Desk, Error, Reader, Result, html, indexer, links, outline};
 use crate::clock::Time;
 use crate::store::index::Page;
@@ -294,9 +294,7 @@ impl Operation for Search {
     type Output = Found;
 
     fn run(&self, wiki: &Desk<'_>) -> Result<Found> {
-        if self.query.trim().is_empty() || self.query.len() > 2048 {
-            return Err(Error::Invalid("A query needs a word, and at most 2,048 bytes.".into()));
-        }
+        check_query(&self.query)?;
         let query = Query::parse(&self.query);
         let matches =
             if query.is_empty() { Vec::new() } else { wiki.index.matches(&query.to_fts5())? };

@@ -47,12 +47,8 @@ struct Place {
 }
 
 impl Pages {
-    pub fn start(
-        config: Arc<Config>,
-        git: Git,
-        locks: Arc<Locks>,
-        endpoint: Endpoint,
-    ) -> Arc<Self> {
+    pub fn start(config: Arc<Config>, git: Git, locks: Arc<Locks>) -> Arc<Self> {
+        let endpoint = Endpoint::default();
         let threads = Arc::new(Semaphore::new(MAX_RUNNING));
         let config = RwLock::new(config);
         let pages =

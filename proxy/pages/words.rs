@@ -6,8 +6,18 @@ use std::ops::Range;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
+use super::Error;
+
 const MAX_TERMS: usize = 32;
 const SNIPPET_BYTES: usize = 200;
+
+/// For a search of either kind.
+pub fn check_query(query: &str) -> Result<(), Error> {
+    if query.trim().is_empty() || query.len() > 2048 {
+        return Err(Error::Invalid("A query needs a word, and at most 2,048 bytes.".into()));
+    }
+    Ok(())
+}
 
 fn stands_alone(c: char) -> bool {
     matches!(

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Author, Git, WriteGuard, checkout, planted};
+use super::{Author, Git, Objects, WriteGuard, checkout, planted};
 use crate::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
@@ -41,13 +41,15 @@ fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
         let plain = ["status", "--porcelain", "-z", "--no-renames", "--ignored"];
         git.run(&repo, &[&plain[..], &["--ignore-submodules=all"]].concat())
     };
-    let mut changes = status().or_else(|error| {
-        // The index holds no text, and can be made again from HEAD.
-        tracing::warn!(%error, "rebuilding the git index");
-        let _ = fs::remove_file(repo.join(".git/index"));
-        git.run(&repo, &["read-tree", "HEAD"])?;
-        status()
-    })?;
+    // The index can be made again from HEAD. It is never removed first: see `lacks_index`.
+    let rebuild_index = || {
+        tracing::warn!(repository = %repo.display(), "rebuilding the git index");
+        git.run(&repo, &["read-tree", "HEAD"])
+    };
+    if lacks_index(&repo) && Objects::open(&repo)?.head()?.is_some() {
+        rebuild_index()?;
+    }
+    let mut changes = status().or_else(|_| rebuild_index().and_then(|_| status()))?;
     if checkout::is_unfinished(&repo) {
         checkout::finish(git, guard)?;
         changes = status()?;
@@ -105,7 +107,12 @@ fn add_one_by_one(git: &Git, guard: &WriteGuard) -> Result<()> {
 }
 
 pub fn was_interrupted(repo: &Path) -> bool {
-    !lock_files(repo).is_empty() || checkout::is_unfinished(repo)
+    !lock_files(repo).is_empty() || checkout::is_unfinished(repo) || lacks_index(repo)
+}
+
+/// Every git library takes a missing index for an empty one, and would commit no other page.
+fn lacks_index(repo: &Path) -> bool {
+    !repo.join(".git/index").exists()
 }
 
 /// Beside the index, and beside any ref or its log. GitPython locks a log too, which git does not.

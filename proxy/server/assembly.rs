@@ -18,7 +18,7 @@ use crate::management::{self, Services};
 use crate::mirror::Mirrors;
 use crate::outbound::Outbound;
 use crate::pages::Pages;
-use crate::pages::meaning::{Backlog, Endpoint};
+use crate::pages::meaning::Backlog;
 use crate::providers::Provider;
 use crate::rate::Rates;
 use crate::repository::{Git, Locks, Upkeep};
@@ -52,14 +52,16 @@ impl Lasting {
             (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
         let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;
         tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
-        let endpoint =
-            Endpoint::new(Outbound::new(&config.outbound, &crate::trust::client_config()?)?);
-        let pages = Pages::start(config.clone(), git, locks.clone(), endpoint);
+        let pages = Pages::start(config.clone(), git, locks.clone());
 
         let mirrors =
             Chores::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
         store.read(|db| db.mirrored_wikis()).await?.into_iter().for_each(|wiki| mirrors.ask(wiki));
-        let backlog = Backlog { store: store.clone(), pages: pages.clone() };
+        let backlog = Backlog {
+            store: store.clone(),
+            pages: pages.clone(),
+            reconfigured: Default::default(),
+        };
         let backlog = Chores::start(backlog, locks.changes.subscribe());
         tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
         Ok(Self {
@@ -77,6 +79,7 @@ impl Lasting {
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.pages.reconfigure(config);
         self.mirrors.ask_all();
+        self.backlog.chore.reconfigured.notify_one();
         self.backlog.ask_all();
     }
 }

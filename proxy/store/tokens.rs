@@ -21,6 +21,12 @@ pub struct Token {
     pub last_used_at: Option<Time>,
 }
 
+impl Token {
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.expires_at.is_some_and(|end| end <= now)
+    }
+}
+
 impl Db<'_> {
     pub fn token(&self, id: &str) -> Result<Option<Token>> {
         self.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)

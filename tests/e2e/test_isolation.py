@@ -37,6 +37,12 @@ tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in
     "sibling": lambda: socket.socket(socket.AF_UNIX).connect(asked["socket"]),
     "limit": lambda: resource.prlimit(asked["pid"], resource.RLIMIT_CORE, (0, 0)),
     "nice": lambda: os.setpriority(os.PRIO_PROCESS, asked["pid"], 1),
+    "session": os.setsid,
+    "group": os.setpgrp,
+    # In its own folder, where Landlock allows them, as before Linux 6.2 it does everywhere.
+    "truncate": lambda: os.truncate(sys.argv[1], 0),
+    "empty by reading": lambda: os.open(sys.argv[1], os.O_RDONLY | os.O_TRUNC),
+    "empty with no access": lambda: os.open(sys.argv[1], 3 | os.O_TRUNC),
 }
 def outcome(attempt):
     try:
@@ -79,7 +85,7 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     found = json.loads((wiki.folder / "found.json").read_text())
     assert found.pop(own) == "read"
     assert found == dict.fromkeys(found, "refused")
-    assert len(found) == 18
+    assert len(found) == 23
 
 
 def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import select
 import socket
+import time
 
 import httpx
 import psutil
@@ -179,6 +180,21 @@ def test_every_kind_of_slow_client_is_let_go(gateway, wiki, limit):
         wait_for(lambda: not from_them(), "the gateway to close them")
 
 
+def test_a_download_that_is_slow_but_steady_is_not_cut_off(gateway, wiki, limit):
+    size = 20 << 20
+    wiki.commit({"home/large.bin": bytes(size)})
+    limit(slow_client_seconds=4)
+    narrow = httpx.HTTPTransport(socket_options=[(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 16)])
+    client = Visitor(wiki.url, transport=narrow, headers=wiki.bearer().headers)
+    received = 0
+    with client.stream("GET", "/Home/large.bin") as download:
+        for chunk in download.iter_raw(1 << 14):
+            received += len(chunk)
+            # For over two periods, in which a full send buffer would not drain.
+            time.sleep(0.1 if received < 90 << 14 else 0)
+    assert received == size
+
+
 def test_a_client_that_waits_for_a_slow_wiki_is_not_slow(gateway, wiki, limit):
     limit(slow_client_seconds=1)
     client = wiki.bearer()
@@ -209,6 +225,18 @@ def test_what_is_too_large_or_too_deep_is_refused(gateway, wiki):
     assert gateway.anonymous().post("/oauth/register", content=deep[:9999]).status_code == 400
     assert api.put("/pages/Deep", json={"content": f"---\n{'- ' * 9999}x\n---\n"}).is_success
     assert "nested" in api.get("/pages/Deep").json()["warnings"][0]
+
+
+def test_markdown_that_would_make_a_huge_tree_is_read_in_part(wiki):
+    table = "|a" * 512 + "\n" + "|-" * 512 + "\n" + "x\n" * 512 + "\n"
+    dense = "[[First]]\n\n" + ">" * (15 << 20) + "\n\n[[Last]]"
+    wiki.commit({"tables.md": table * 150, "dense.md": dense, "small.md": "|a|b|\n|-|-|\nx"})
+    api = wiki.api()
+    assert "<table>" in api.get("/pages/Small?html=true").json()["html"]
+    assert "<table>" not in api.get("/pages/Tables?html=true").json()["html"]
+    page = api.get("/pages/Dense").json()
+    assert page["links_to"] == ["First"]
+    assert "first million" in page["warnings"][0]
 
 
 def peak_mib(gateway):

@@ -185,6 +185,28 @@ def test_a_pull_that_is_under_way_ends_with_its_mirror(gateway, wiki, mirror):
     assert not mirror.is_in_step()
 
 
+def test_one_persons_slow_remotes_hold_up_nobody_else(gateway, mirror, tmp_path):
+    slow_wikis, held, released = [gateway.new_wiki() for _ in range(3)], [], threading.Event()
+
+    def hold(request):
+        held.append(request.path)
+        released.wait(120)
+
+    with https_server(tmp_path) as slow, contextlib.ExitStack() as afterwards:
+        afterwards.callback(released.set)
+        slow.fault = hold
+        remote = {"url": f"https://git.localhost:{slow.port}/remote.git", "token": TOKEN}
+        for route in [f"/api/wikis/{wiki.slug}/mirror" for wiki in slow_wikis]:
+            assert mirror.owner.put(route, json=remote).is_success
+            afterwards.callback(mirror.owner.delete, route)
+        wait_for(lambda: len(held) >= 2, "two of the three to be asked")
+        gateway.cli("grant", mirror.wiki.slug, EDITOR, "owner")
+        mirror.owner = gateway.manager(EDITOR)
+        assert mirror.set(token=TOKEN).is_success
+        mirror.reaches("in_step")
+        assert len(held) == 2
+
+
 def test_a_remote_of_static_files_is_held_to_the_limit_too(wiki, mirror, reconfigure):
     reconfigure(f"{TABLES}[limits]\nupload_mib = 1")
     files = {f"{number}.bin": os.urandom(900_000) for number in range(12)}

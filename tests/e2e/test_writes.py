@@ -201,6 +201,20 @@ def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
     assert wiki.git("ls-tree", "--name-only", "HEAD").split() == ["home.md", "one.md", "two.md"]
 
 
+def test_a_missing_index_drops_no_page_from_the_history(wiki):
+    browser, api = wiki.sign_in(EDITOR), wiki.api()
+    for write in [
+        lambda: browser.save("Waking", "text"),
+        lambda: browser.save("Awake", "text"),
+        lambda: api.put("/pages/Rest", json={"content": "text"}),
+    ]:
+        (wiki.repo / ".git/index").unlink()
+        assert not write().is_error
+        wiki.assert_sound()
+    assert wiki.git("log", "--diff-filter=D") == ""
+    assert len(wiki.git("ls-tree", "--name-only", "HEAD").split()) == 4
+
+
 @pytest.mark.parametrize(
     "name", [".gitignore", ".GIT", ".gitattributes ", ".git\u200cmodules", "git~1", ".git :x"]
 )

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
+
 use super::endpoint::Failure;
 use super::{passages, settings, vector};
 use crate::chores::{Chore, Chores, Next};
@@ -16,6 +18,7 @@ use crate::store::{Directory, Store};
 pub struct Backlog {
     pub store: Store,
     pub pages: Arc<Pages>,
+    pub reconfigured: Notify,
 }
 
 impl Chore for Backlog {
@@ -35,11 +38,14 @@ impl Chore for Backlog {
 impl Backlog {
     /// A wiki can be switched on by another process, so the database is watched.
     pub async fn watch(chores: Arc<Chores<Self>>, directory: Arc<Directory>) {
-        let (Self { store, pages }, mut seen) = (&chores.chore, None);
+        let (Self { store, pages, reconfigured }, mut seen) = (&chores.chore, None);
         loop {
             let config = pages.config();
-            if config.embeddings.is_some()
-                && let Ok(view) = directory.view().await
+            if config.embeddings.is_none() {
+                reconfigured.notified().await;
+                continue;
+            }
+            if let Ok(view) = directory.view().await
                 && !seen.as_ref().is_some_and(|(old, generation)| {
                     Arc::ptr_eq(old, &config) && *generation == view.generation
                 })
@@ -65,6 +71,7 @@ impl Backlog {
         };
         let (model, batch) = (settings.signature(), settings.batch);
         let take = move |desk: &Desk<'_>| {
+            crate::disk::require_room(desk.indexes, 0)?;
             desk.with_vectors(&model, |vectors| {
                 let (mut texts, mut page) = (Vec::new(), Default::default());
                 for id in vectors.waiting(batch)? {

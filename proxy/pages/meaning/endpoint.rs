@@ -5,20 +5,24 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
+use tokio::sync::OnceCell;
 
 use super::vector::MAX_DIMENSIONS;
-use crate::config::Embeddings;
+use crate::config::{self, Embeddings};
 use crate::names::WikiId;
 use crate::outbound::{self, Outbound};
 use crate::rate::Rate;
+use crate::trust;
 
 /// Someone is waiting, but a model may have to be loaded first.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// In JSON, one number to a line.
 const BYTES_FOR_A_VECTOR: usize = MAX_DIMENSIONS * 40;
 
+#[derive(Default)]
 pub struct Endpoint {
-    outbound: Outbound,
+    /// Made for the first request.
+    outbound: OnceCell<Outbound>,
     /// A hosted endpoint charges for each, and anyone can search a public wiki.
     pub(super) searches: Rate<WikiId>,
 }
@@ -64,8 +68,10 @@ struct Item {
 }
 
 impl Endpoint {
-    pub fn new(outbound: Outbound) -> Self {
-        Self { outbound, searches: Rate::default() }
+    /// The endpoint is the operator's choice, so no address rule applies.
+    async fn outbound(&self) -> Result<&Outbound, Failure> {
+        let make = async || Outbound::new(&config::Outbound::default(), &trust::client_config()?);
+        self.outbound.get_or_try_init(make).await.map_err(Failure::Unreachable)
     }
 
     pub async fn embed_query(
@@ -93,7 +99,7 @@ impl Endpoint {
         input: Vec<String>,
         limit: Duration,
     ) -> Result<Vec<Vec<f32>>, Failure> {
-        let request = self.outbound.configured(Method::POST, &settings.url).timeout(limit);
+        let request = self.outbound().await?.configured(Method::POST, &settings.url).timeout(limit);
         let mut request = request.json(&json!({ "model": settings.model, "input": input }));
         if let Some(key) = &settings.key {
             request = request.bearer_auth(key.expose());

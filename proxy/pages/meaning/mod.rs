@@ -13,6 +13,7 @@ pub use search::SemanticSearch;
 
 use super::{Desk, Error, MAX_PAGE_BYTES, Result};
 use crate::config::{Config, Embeddings};
+use crate::disk;
 use crate::plans::Feature;
 use crate::secret::Digest;
 use crate::store::Wiki;
@@ -54,15 +55,20 @@ impl Desk<'_> {
 
     fn split_changed_pages(&self, vectors: &Vectors) -> Result<()> {
         let mut known = vectors.pages()?;
-        for file in self.index.page_files()?.into_iter().filter(|one| one.size <= MAX_PAGE_BYTES) {
-            let blob = file.entry.id.to_string();
-            if known.remove(&file.path).is_some_and(|split| split == blob) {
-                continue;
-            }
+        let mut changed = self.index.page_files()?;
+        changed.retain(|file| {
+            file.size <= MAX_PAGE_BYTES
+                && known.remove(&file.path).is_none_or(|split| split != file.entry.id.to_string())
+        });
+        // With room for all that is left, so that a split that cannot end does not get far.
+        let mut bytes_left: u64 = changed.iter().map(|file| file.size).sum();
+        for file in changed {
+            disk::require_room(self.indexes, bytes_left)?;
+            bytes_left -= file.size;
             vectors.remove_page(&file.path)?;
-            vectors.add_page(&file.path, &blob)?;
+            vectors.add_page(&file.path, &file.entry.id.to_string())?;
             let content = self.text_in(file.entry.id, file.size)?.content;
-            for (section, span) in passages::of(&content) {
+            for (section, span) in passages::of(&file.path, &content) {
                 let digest = Digest::of(passages::to_embed(&section, &content[span.clone()]));
                 vectors.add_passage(&Passage { file: file.path.clone(), span, section }, digest)?;
             }

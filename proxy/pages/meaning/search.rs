@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::vector::Query;
 use crate::access::Flags;
+use crate::pages::words::check_query;
 use crate::pages::{Callable, Desk, Error, Pages, Reader, Result};
 use crate::permit::Permit;
 use crate::store::vectors::Vectors;
@@ -94,9 +95,7 @@ impl SemanticSearch {
 
 async fn call(pages: &Pages, permit: &Permit, reader: Reader, arguments: Object) -> Result<Value> {
     let search: SemanticSearch = schema::read(arguments).map_err(Error::Invalid)?;
-    if search.query.trim().is_empty() || search.query.len() > 2048 {
-        return Err(Error::Invalid("A query needs a word, and at most 2,048 bytes.".into()));
-    }
+    check_query(&search.query)?;
     if search.n == Some(0) || search.max_chunks_per_page == Some(0) {
         return Err(Error::Invalid("n and max_chunks_per_page must be 1 or more.".into()));
     }
