@@ -48,6 +48,7 @@ impl Lasting {
         git: Git,
         python: Python,
     ) -> Result<Self> {
+        config.data_dir.remove_loose_indexes();
         let (locks, directory) =
             (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
         let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;

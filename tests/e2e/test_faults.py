@@ -9,14 +9,13 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import httpx
 import psutil
 
 from harness.agents import Clone, rpc
 from harness.gateway import EDITOR, OWNER, git, run_git
-from harness.machine import is_gone, wait_for
+from harness.machine import is_gone, small_disk, wait_for
 
 KILLS = int(os.environ.get("FAULT_KILLS", "9"))
 SEED = int(os.environ.get("FAULT_SEED", "1"))
@@ -127,18 +126,6 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     ways = [way for _, way, _, _ in acknowledged]
     assert set(ways) == {"save", "overwrite", "upload", "rest", "mcp", "push"}
     print(f"{KILLS} kills; acknowledged:", {way: ways.count(way) for way in set(ways)})
-
-
-@contextlib.contextmanager
-def small_disk(folder):
-    """64 MiB, in a mount namespace. Yields the command that enters it, and a path from outside."""
-    folder.mkdir()
-    script = f"mount -t tmpfs -o size=64m tmpfs {folder} && echo mounted && exec cat"
-    command = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", script]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        assert holder.stdout.readline() == b"mounted\n"
-        enter = ["nsenter", "--user", "--mount", "--preserve-credentials", f"-t{holder.pid}"]
-        yield enter, Path(f"/proc/{holder.pid}/root{folder}")
 
 
 def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):

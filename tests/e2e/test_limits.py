@@ -188,10 +188,10 @@ def test_a_download_that_is_slow_but_steady_is_not_cut_off(gateway, wiki, limit)
     client = Visitor(wiki.url, transport=narrow, headers=wiki.bearer().headers)
     received = 0
     with client.stream("GET", "/Home/large.bin") as download:
-        for chunk in download.iter_raw(1 << 14):
+        for chunk in download.iter_raw(1 << 13):
             received += len(chunk)
             # For over two periods, in which a full send buffer would not drain.
-            time.sleep(0.1 if received < 90 << 14 else 0)
+            time.sleep(0.1 if received < 90 << 13 else 0)
     assert received == size
 
 

@@ -8,7 +8,7 @@ import pytest
 from harness.agents import Clone, tool, tool_names
 from harness.embeddings import KEY, embedder
 from harness.gateway import EDITOR, OWNER, STRANGER, Gateway
-from harness.machine import wait_for
+from harness.machine import small_disk, wait_for
 
 MODEL = '[embeddings]\nmodel = "wordllama"\n'
 #: Each with a question that has none of its words.
@@ -213,3 +213,17 @@ def test_it_is_off_until_the_operator_the_plan_and_an_owner_allow_it(make_gatewa
     configure("semantic_search = false")
     embedded(endpoint)
     assert_off(403, "does not include semantic search")
+
+
+def test_no_page_is_split_while_the_disk_is_nearly_full(make_gateway, endpoint):
+    gateway = make_gateway(tables=MODEL, env=endpoint.env)
+    with small_disk(gateway.data) as (gateway.wrapper, data):
+        (data / "filler").write_bytes(bytes(40 << 20))
+        wiki = gateway.new_wiki("--semantic-search", "on")
+        gateway.start()
+        wiki.client = wiki.api()
+        assert search(wiki, "welcome").status_code == 507
+        assert wiki.client.get("/pages/Home").status_code == 200
+        (data / "filler").unlink()
+        assert settled(wiki)["results"][0]["path"] == "Home"
+        gateway.stop()

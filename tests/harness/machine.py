@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import subprocess
 import time
 from pathlib import Path
 
@@ -53,6 +54,18 @@ def named(start, processes):
         with contextlib.suppress(psutil.NoSuchProcess):
             found += [process] if process.name().startswith(start) else []
     return found
+
+
+@contextlib.contextmanager
+def small_disk(folder):
+    """64 MiB, in a mount namespace. Yields the command that enters it, and a path from outside."""
+    folder.mkdir()
+    script = f"mount -t tmpfs -o size=64m tmpfs {folder} && echo mounted && exec cat"
+    command = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c", script]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline() == b"mounted\n"
+        enter = ["nsenter", "--user", "--mount", "--preserve-credentials", f"-t{holder.pid}"]
+        yield enter, Path(f"/proc/{holder.pid}/root{folder}")
 
 
 def resolve_localhost_subdomains():
