@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::names::{Slug, WikiId};
 use crate::store::Store;
@@ -101,6 +101,13 @@ impl DataDir {
 pub fn make_private_dir(path: &Path) -> Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
     made.with_context(|| format!("cannot make the folder {}", path.display()))
+}
+
+/// Only its owner can enter it, whatever the umask.
+pub fn private_scratch(parent: &Path, prefix: &str) -> Result<TempDir> {
+    let owner_only = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+    let made = tempfile::Builder::new().prefix(prefix).permissions(owner_only).tempdir_in(parent);
+    made.with_context(|| format!("cannot make a folder in {}", parent.display()))
 }
 
 /// Replaces a file in one step, with one that only its owner can read.

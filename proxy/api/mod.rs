@@ -2,7 +2,6 @@
 
 mod routes;
 
-use axum::Json;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -14,6 +13,7 @@ use crate::pages::{self, Pages, Reader};
 use crate::permit::Permit;
 use crate::route::{Credentials, RequestPath};
 use crate::spool::Spool;
+use crate::web::json::Json;
 use crate::web::{On, OwnRoutes, Refusal, Visit, json, openapi};
 
 pub const PREFIX: &str = "/api/v1";

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use http::header::SET_COOKIE;
@@ -19,6 +18,7 @@ use crate::names::SessionId;
 use crate::providers::{self, CALLBACK_PATH, Challenge, Provider, Start};
 use crate::secret::{Digest, Secret};
 use crate::store::Ticket;
+use crate::web::json::Json;
 use crate::web::{Fields, Refusal, Visit, redirect};
 
 const USED_UP: Refusal = Refusal::fixed(

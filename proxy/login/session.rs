@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use askama::Template;
-use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use http::header::SET_COOKIE;
@@ -14,6 +13,7 @@ use serde_json::{Value, json};
 use super::Login;
 use crate::access;
 use crate::identity::{SignedIn, cookies, csrf};
+use crate::web::json::Json;
 use crate::web::{Fields, Refusal, Visit, redirect, render};
 
 pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json<Value> {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::{FromRequestParts, RawPathParams, Request};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
@@ -15,6 +14,7 @@ use super::{Context, Services};
 use crate::identity::csrf;
 use crate::route::Credentials;
 use crate::spool;
+use crate::web::json::Json;
 use crate::web::{On, OwnRoutes, Refusal, Visit, json, openapi};
 
 const MAX_BODY_BYTES: usize = 64 << 10;

@@ -4,7 +4,6 @@ mod server;
 mod tools;
 mod widget;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -16,7 +15,6 @@ use http::{HeaderValue, Request};
 use http_body_util::Full;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
-use serde_json::value::RawValue;
 use server::Server;
 pub use widget::Widget;
 
@@ -61,13 +59,9 @@ pub async fn answer(
     Ok(service.handle(Request::from_parts(head, Full::new(body))).await.map(Body::new))
 }
 
-/// What the tool that is called needs. Its arguments, which may be an attachment, are not copied.
+/// What the tool that is called needs.
 fn needs_of(body: Bytes) -> Option<Flags> {
-    type Fields<'a> = HashMap<String, &'a RawValue>;
-    let text =
-        |fields: &Fields<'_>, key| serde_json::from_str::<String>(fields.get(key)?.get()).ok();
-    let message: Fields<'_> = serde_json::from_slice(&body).ok()?;
-    text(&message, "method").filter(|method| method == "tools/call")?;
-    let params = serde_json::from_str(message.get("params")?.get()).ok()?;
-    Some(tools::named(&text(&params, "name")?)?.operation.needs)
+    let message: serde_json::Value = serde_json::from_slice(&body).ok()?;
+    let name = message["params"]["name"].as_str().filter(|_| message["method"] == "tools/call")?;
+    Some(tools::named(name)?.operation.needs)
 }

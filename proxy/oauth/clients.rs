@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use http::{Method, StatusCode};
@@ -21,6 +20,7 @@ use crate::names::DisplayName;
 use crate::outbound::{self, Outbound};
 use crate::secret::{Secret, hex, random};
 use crate::store::Client;
+use crate::web::json::Json;
 use crate::web::{Refusal, Visit};
 use crate::{rate, spool};
 

@@ -1,6 +1,5 @@
 //! An error in the form that OAuth clients read.
 
-use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, StatusCode};
@@ -8,6 +7,7 @@ use serde_json::json;
 
 use crate::store;
 use crate::web::Refusal;
+use crate::web::json::Json;
 
 pub enum Error {
     /// A code from the RFCs, and its cause in ASCII.

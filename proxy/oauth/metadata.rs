@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
@@ -10,6 +9,7 @@ use super::clients::AUTH_METHODS;
 use super::{AUTHORIZE, JWKS, REGISTER, REVOKE, Server, TOKEN};
 use crate::access::Scope;
 use crate::route::RESOURCE_METADATA;
+use crate::web::json::Json;
 use crate::web::{Refusal, Visit};
 
 /// It does not give the wiki's name, which may be private.

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -27,6 +26,7 @@ use crate::names::{DisplayName, WikiId};
 use crate::route::Site;
 use crate::secret::{Digest, Secret, hex, random};
 use crate::store::{self, Consent, Db};
+use crate::web::json::Json;
 use crate::web::{Fields, Refusal};
 
 const PREFIX: &str = "ogr_";

@@ -12,7 +12,7 @@ use rustix::fs::{Mode, OFlags};
 use tempfile::TempDir;
 
 use super::{Author, Git};
-use crate::data_dir::{DataDir, make_private_dir};
+use crate::data_dir::{DataDir, make_private_dir, private_scratch};
 use crate::names::{Slug, WikiId};
 use crate::sandbox::Sandbox;
 
@@ -70,7 +70,7 @@ impl Folder {
     pub fn draft_beside(path: &Path) -> Result<TempDir> {
         let parent = path.parent().unwrap_or(path);
         make_private_dir(parent)?;
-        Ok(tempfile::Builder::new().prefix(".new-").tempdir_in(parent)?)
+        private_scratch(parent, ".new-")
     }
 
     /// Makes a draft into this wiki's folder.

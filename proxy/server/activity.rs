@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -39,12 +40,18 @@ impl Activity {
 
     /// While the gateway waits for this, it does not owe its answer.
     pub fn request_body<B>(self: &Arc<Self>, body: B) -> Watched<B> {
-        Watched { body, activity: self.clone(), weight: -1, waiting: None, _place: None }
+        Watched { body, activity: self.clone(), weight: -1, waiting: None, place: None }
     }
 
     /// `place` is held until the body has been sent.
     pub fn response_body<B>(self: &Arc<Self>, body: B, place: Option<Place>) -> Watched<B> {
-        Watched { body, activity: self.clone(), weight: 1, waiting: None, _place: place }
+        Watched {
+            body,
+            activity: self.clone(),
+            weight: 1,
+            waiting: None,
+            place: place.map(Arc::new),
+        }
     }
 }
 
@@ -72,10 +79,22 @@ pub struct Watched<B> {
     activity: Arc<Activity>,
     weight: isize,
     waiting: Option<Debt>,
-    _place: Option<Place>,
+    place: Option<Arc<Place>>,
 }
 
-impl<B: Body + Unpin> Body for Watched<B> {
+/// HTTP/2 takes a body's last bytes at once, and keeps them for as long as its client likes.
+struct Unsent {
+    data: Bytes,
+    _place: Arc<Place>,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for Watched<B> {
     type Data = B::Data;
     type Error = B::Error;
 
@@ -83,13 +102,15 @@ impl<B: Body + Unpin> Body for Watched<B> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let Self { body, activity, weight, waiting, .. } = self.get_mut();
+        let Self { body, activity, weight, waiting, place } = self.get_mut();
         let frame = Pin::new(body).poll_frame(context);
         match frame {
             Poll::Pending => _ = waiting.get_or_insert_with(|| Debt::new(activity, *weight)),
             Poll::Ready(_) => *waiting = None,
         }
-        frame
+        let Some(place) = place else { return frame };
+        let hold = |data| Bytes::from_owner(Unsent { data, _place: place.clone() });
+        frame.map_ok(|frame| frame.map_data(hold))
     }
 
     fn is_end_stream(&self) -> bool {

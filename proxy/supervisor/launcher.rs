@@ -23,7 +23,7 @@ use tokio::time::timeout;
 
 use super::{Python, overrides};
 use crate::config::Config;
-use crate::data_dir::make_private_dir;
+use crate::data_dir::{make_private_dir, private_scratch};
 use crate::metrics::METRICS;
 use crate::names::{DisplayName, Slug, WikiId};
 use crate::repository::{Folder, Git};
@@ -180,11 +180,7 @@ impl Launchers {
     async fn launch(&self) -> Result<Launcher> {
         let fits = self.run_folder.as_os_str().len() <= LONGEST_SOCKET_FOLDER;
         let parent = if fits { &self.run_folder } else { Path::new("/tmp") };
-        let owner_only = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-        let sockets = tempfile::Builder::new()
-            .prefix("ottergate-")
-            .permissions(owner_only)
-            .tempdir_in(parent)?;
+        let sockets = private_scratch(parent, "ottergate-")?;
 
         let mut child = Command::new(self.python.path())
             .args(["-I", "-X", "utf8"])

@@ -5,7 +5,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Write};
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -13,9 +14,10 @@ use anyhow::{Context, Result, bail, ensure};
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use tar::{Archive, Builder};
+use tar::{Archive, Builder, Entry};
 
-use crate::data_dir::DataDir;
+use super::tree::{add_file, add_tree};
+use crate::data_dir::{DataDir, make_private_dir, private_scratch};
 use crate::repository::Folder;
 use crate::store::{Wiki, copies};
 
@@ -34,7 +36,7 @@ pub fn write(
 ) -> Result<usize> {
     ensure!(data_dir.database().exists(), "{} holds no data to back up", data_dir.path().display());
     ensure!(!to.exists(), "{} already exists; choose another name", to.display());
-    let scratch = tempfile::Builder::new().prefix(".backup-").tempdir_in(data_dir.path())?;
+    let scratch = private_scratch(data_dir.path(), ".backup-")?;
     let then = DataDir::new(scratch.path().into());
     copies::snapshot(&data_dir.database(), &then.database())?;
     let wikis = then.open_store()?.read_blocking(|db| {
@@ -46,7 +48,6 @@ pub fn write(
     let file = tempfile::NamedTempFile::new_in(&folder)
         .with_context(|| format!("cannot write in {}", folder.display()))?;
     let mut archive = Builder::new(GzEncoder::new(BufWriter::new(file), Compression::fast()));
-    archive.follow_symlinks(false);
     fs::write(scratch.path().join(MARK), format!("{FORMAT}\n"))?;
     for name in [MARK, DATABASE] {
         archive.append_path_with_name(scratch.path().join(name), name)?;
@@ -128,60 +129,22 @@ fn add_folder(
     Ok((!is_sound).then_some("its wiki.db cannot be read, and was copied as it is").or(fault))
 }
 
-/// False if it cannot be opened. An error is one of the archive's.
-fn add_file(archive: &mut Builder<impl Write>, file: &Path, name: &Path) -> Result<bool> {
-    let Ok(mut file) = File::open(file) else { return Ok(false) };
-    archive.append_file(name, &mut file)?;
-    Ok(true)
-}
-
-/// False if something could not be read.
-fn add_tree(
-    archive: &mut Builder<impl Write>,
-    folder: &Path,
-    name: &Path,
-    skipped: &[&str],
-) -> Result<bool> {
-    let entries = match fs::read_dir(folder) {
-        Err(error) => return Ok(error.kind() == io::ErrorKind::NotFound),
-        Ok(entries) => entries,
-    };
-    archive.append_dir(name, folder)?;
-    let mut is_whole = true;
-    for entry in entries {
-        let entry = entry?;
-        let (kind, own_name) = (entry.file_type()?, entry.file_name());
-        let text = own_name.to_string_lossy();
-        // What git is still writing as it packs, which it does without the lock.
-        let is_unfinished = name.ancestors().any(|one| one.ends_with(".git/objects"))
-            && (text.starts_with("tmp_") || text.starts_with(".tmp") || text.ends_with(".lock"));
-        if is_unfinished || skipped.contains(&&*text) {
-            continue;
-        }
-        let (path, name) = (entry.path(), name.join(&own_name));
-        if kind.is_dir() {
-            is_whole &= add_tree(archive, &path, &name, &[])?;
-        } else if kind.is_file() {
-            is_whole &= add_file(archive, &path, &name)?;
-        } else if path.read_link().is_ok() {
-            archive.append_path_with_name(path, name)?;
-        }
-    }
-    Ok(is_whole)
-}
-
 /// Only into a data folder that has no data. Returns the number of wikis.
 pub fn restore(data_dir: &DataDir, from: &Path) -> Result<usize> {
     let file = File::open(from).with_context(|| format!("cannot read {}", from.display()))?;
     let _claim = data_dir.claim_for_server()?;
-    for name in [DATABASE, "keys", "wikis", "deleted"] {
+    // SQLite would replay another database's log into the one that is restored.
+    for name in [DATABASE, "keys", "wikis", "deleted", "ottergate.db-wal", "ottergate.db-shm"] {
         ensure!(
             !data_dir.path().join(name).exists(),
-            "{} already holds data; move it away, or set another data_dir",
+            "{} already holds data ({name}); move it away, or set another data_dir",
             data_dir.path().display()
         );
     }
-    let scratch = tempfile::Builder::new().prefix(".restore-").tempdir_in(data_dir.path())?;
+    let scratch = private_scratch(data_dir.path(), ".restore-")?;
+    for name in ["wikis", "deleted"] {
+        make_private_dir(&scratch.path().join(name))?;
+    }
     unpack(file, scratch.path()).with_context(|| format!("cannot restore {}", from.display()))?;
     let count =
         DataDir::new(scratch.path().into()).open_store()?.read_blocking(|db| db.wikis())?.len();
@@ -210,11 +173,21 @@ fn unpack(file: File, to: &Path) -> Result<()> {
         _ => bail!("it is not a backup of Ottergate's"),
     };
     ensure!(format.trim().parse() == Ok(FORMAT), "it is from a newer Ottergate; upgrade this one");
-    let mut unpack_rest = || entries.try_for_each(|entry| entry?.unpack_in(to).map(drop));
+    let mut unpack_rest = || entries.try_for_each(|entry| unpack_entry(entry?, to));
     // gzip's checksum comes after the last entry.
     let unpacked =
         unpack_rest().and_then(|()| io::copy(&mut archive.into_inner(), &mut io::sink()));
     unpacked.context("it is damaged or cut short, or the disk is full")?;
     ensure!(to.join(DATABASE).exists(), "it has no database");
+    Ok(())
+}
+
+fn unpack_entry(mut entry: Entry<'_, impl Read>, to: &Path) -> io::Result<()> {
+    if entry.unpack_in(to)? && entry.header().entry_type().is_dir() {
+        // One that was read-only could not take its files.
+        let inside: PathBuf =
+            entry.path()?.components().filter(|part| *part != Component::RootDir).collect();
+        fs::set_permissions(to.join(inside), PermissionsExt::from_mode(0o700))?;
+    }
     Ok(())
 }

@@ -55,10 +55,20 @@ impl Import {
         let theirs = Foreign::open(&scratch.path().join("db.sqlite")).with_context(unreadable)?;
         settings.0.extend(theirs.preferences().with_context(unreadable)?);
 
+        // The database overrides the file, and behind a proxy the levels and users mean nothing.
+        let is_plainly = |name: &str, usual: fn(&str) -> bool| {
+            settings.0.get(name).map_or(!text.contains(name), |value| usual(value))
+        };
+        let is_sure = database.exists()
+            && is_plainly("SQLALCHEMY_DATABASE_URI", |uri| uri.ends_with("/db.sqlite"))
+            && is_plainly("AUTH_METHOD", |method| matches!(method, "" | "SIMPLE"));
         let mut invitations = Vec::new();
         for account in theirs.accounts()? {
             match (account.email.parse(), settings.grant_of(&account)) {
-                (Ok(email), Some(grant)) => invitations.push((Subject::Email(email), grant)),
+                (Ok(email), Some(grant)) => {
+                    let grant = Grant { approved: grant.approved && is_sure, ..grant };
+                    invitations.push((Subject::Email(email), grant));
+                }
                 (Ok(_), None) => {
                     report.push(format!("Dropped {:?}, who had no access.", account.email))
                 }
@@ -70,9 +80,13 @@ impl Import {
         let (preferences, others) = settings.for_owners();
         let drafts = theirs.reduce_to(&draft.path().join("wiki.db"), &preferences)?;
         let suspended = invitations.iter().filter(|(_, grant)| !grant.approved).count();
+        let why = match is_sure || suspended == 0 {
+            true => "they were not approved or not confirmed",
+            false => "another AUTH_METHOD or database may have been in use",
+        };
         report.push(format!(
             "Took {} preferences, {drafts} drafts and {} users, without their passwords. {suspended} \
-             of the users are suspended, since they were not approved or not confirmed.",
+             of the users are suspended, since {why}.",
             preferences.len(),
             invitations.len(),
         ));
@@ -90,13 +104,6 @@ impl Import {
         }
         // REGISTERED meant those with an account in that one wiki. Here it would mean the platform.
         let says_open = settings.level("READ_ACCESS") == "ANONYMOUS";
-        // The database overrides the file, and behind a proxy the levels mean nothing.
-        let is_plainly = |name: &str, usual: fn(&str) -> bool| {
-            settings.0.get(name).map_or(!text.contains(name), |value| usual(value))
-        };
-        let is_sure = database.exists()
-            && is_plainly("SQLALCHEMY_DATABASE_URI", |uri| uri.ends_with("/db.sqlite"))
-            && is_plainly("AUTH_METHOD", |method| matches!(method, "" | "SIMPLE"));
         if says_open && !is_sure {
             report.push(
                 "Kept private: its READ_ACCESS may not have been in force. Use --visibility."

@@ -5,3 +5,4 @@ pub mod export;
 pub mod import;
 mod pages;
 mod settings;
+mod tree;

@@ -1,7 +1,9 @@
-//! JSON from a client, within limits.
+//! JSON from a client, within limits, and to one.
 
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::StatusCode;
+use http::header::CONTENT_TYPE;
 use serde_json::{Map, Value};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -19,6 +21,16 @@ const SMALL: u64 = 256 << 10;
 static LARGE: Semaphore = Semaphore::const_new(3);
 /// A wiki has one at a time, so that a busy one cannot hold them all while it waits for its lock.
 static BY_WIKI: [Semaphore; 64] = [const { Semaphore::const_new(1) }; 64];
+
+/// axum's own switches on serde_json's `raw_value`. With that, a string under a certain key is
+/// parsed as JSON again, past every limit of size and depth.
+pub struct Json<T>(pub T);
+
+impl IntoResponse for Json<Value> {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, "application/json")], self.0.to_string()).into_response()
+    }
+}
 
 pub type Room = [SemaphorePermit<'static>; 2];
 
@@ -91,4 +103,18 @@ pub fn screen(text: Bytes) -> Result<Bytes, Refusal> {
         }
     }
     Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Any dependency could switch on the features that give these keys a meaning.
+    #[test]
+    fn no_key_has_its_text_parsed_again() {
+        for name in ["RawValue", "Number"] {
+            let text = format!(r#"{{"$serde_json::private::{name}":"1"}}"#);
+            assert!(serde_json::from_str::<Value>(&text).unwrap().is_object());
+        }
+    }
 }

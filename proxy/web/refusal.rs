@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use askama::Template;
-use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 
+use super::json::Json;
 use super::page::render_holding;
 use super::{Audience, NO_STORE, UnsavedEdit, redirect};
 use crate::access::Scope;
