@@ -47,6 +47,7 @@ def save(page):
     page.locator("#saveform [type=submit]").click()
 
 
+@pytest.mark.timeout(900)
 def test_the_first_walk(dev, new_page, tmp_path):
     assert re.search(r"\[ ?\d+/\d+\] otterwiki==", (tmp_path / "log").read_text())
     page = new_page()

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.gateway import EDITOR, OPERATOR, OWNER, PEOPLE, STRANGER, Wiki
-from harness.machine import ROOT, free_port
+from harness.machine import ROOT, free_port, wait_for
 from harness.oauth import App
 from harness.peers import PEERS
 
@@ -29,8 +29,12 @@ def test_a_new_user_creates_shares_and_revokes(gateway, page, new_page, tmp_path
     expect(page.locator("h1")).to_have_text("Café Notes is ready")
     token = page.locator("#token code").inner_text()
     for what in ("curl", "git"):
-        page.get_by_role("button", name=f"Copy: {what}").click()
-        line = page.evaluate("navigator.clipboard.readText()")
+        button = page.get_by_role("button", name=f"Copy: {what}")
+        line = button.evaluate("button => button.previousElementSibling.textContent")
+        button.click()
+        wait_for(
+            lambda line=line: page.evaluate("navigator.clipboard.readText()") == line, "a copy"
+        )
         printed = subprocess.run(line, shell=True, cwd=tmp_path, check=True, capture_output=True)
         assert b'"Home"' in printed.stdout or (tmp_path / "cafe-notes/home.md").exists()
     page.reload()

@@ -72,7 +72,7 @@ class Side:
         """Less what differs between any two gateways: ports, ids and CSRF tokens."""
         if response is None:
             return None
-        text = response.text.replace(str(self.gateway.port), "PORT")
+        text = re.sub(rf"(:|%3A){self.gateway.port}\b", r"\1PORT", response.text)
         headers = [
             response.headers.get(name) for name in ("content-type", "cache-control", "location")
         ]

@@ -36,7 +36,7 @@ tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in
     "udp": lambda: socket.socket(type=socket.SOCK_DGRAM),
     "sibling": lambda: socket.socket(socket.AF_UNIX).connect(asked["socket"]),
     "limit": lambda: resource.prlimit(asked["pid"], resource.RLIMIT_CORE, (0, 0)),
-    "nice": lambda: os.setpriority(os.PRIO_PROCESS, asked["pid"], 1),
+    "nice": lambda: os.setpriority(os.PRIO_PROCESS, asked["pid"], 19),
     "session": os.setsid,
     "group": os.setpgrp,
     # In its own folder, where Landlock allows them, as before Linux 6.2 it does everywhere.

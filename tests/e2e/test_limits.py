@@ -48,6 +48,11 @@ def connect(gateway, last=1):
     return socket.create_connection(("127.0.0.1", gateway.port), 30, (f"127.0.0.{last}", 0))
 
 
+def connections_from(gateway, last):
+    open_ones = psutil.Process(gateway.process.pid).net_connections("tcp")
+    return [one for one in open_ones if one.raddr and one.raddr.ip == f"127.0.0.{last}"]
+
+
 def assert_too_often(response):
     assert response.status_code == 429
     assert 1 <= int(response.headers["retry-after"]) <= 60
@@ -82,6 +87,8 @@ def test_writes_share_one_rate_by_every_way_in(gateway, wiki, limit):
     browser, manager = wiki.sign_in(person), gateway.manager(person)
     agent = wiki.bearer(wiki.token("--user", person))
     write = {"name": "write_note", "arguments": {"path": "Tool", "content": "text"}}
+    # What is slow the first time must not use up the 20 seconds in which a write comes back.
+    assert browser.get("/").status_code == agent.get("/api/v1/pages").status_code == 200
     limit(writes_per_minute=3)
     assert browser.save("Browser", "text").status_code == 302
     assert agent.put("/api/v1/pages/Rest", json={"content": "text"}).status_code == 201
@@ -120,22 +127,23 @@ def test_connections_are_limited_for_each_client_and_in_all(make_gateway):
     wait_for(lambda: status_on(connect(gateway, 2)) == 200, "the places to be given back")
 
 
-def test_http2_streams_count_as_connections_do(gateway, wiki, limit):
+@pytest.mark.parametrize(("window", "path"), [(0, "/Home/large.bin"), (1, "/api/v1/pages/Home")])
+def test_http2_streams_count_as_connections_do(gateway, wiki, limit, window, path):
     limit(connections_per_client=3)
-    client, statuses = H2Connection(), []
+    client, statuses, events = H2Connection(), [], []
     client.initiate_connection()
-    client.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 0})
+    client.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: window})
     wiki.commit({"home/large.bin": bytes(1 << 20)})
-    get = {":method": "GET", ":scheme": "http", ":authority": wiki.host, ":path": "/Home/large.bin"}
-    for number in range(5):
-        headers = [*get.items(), ("authorization", f"Bearer {wiki.token()}")]
-        client.send_headers(1 + 2 * number, headers, end_stream=True)
-    with connect(gateway, 21) as connection:
-        connection.sendall(client.data_to_send())
-        while len(statuses) < 5:
-            events = client.receive_data(connection.recv(65536))
-            statuses += [dict(one.headers)[b":status"] for one in events if hasattr(one, "headers")]
-    assert sorted(statuses) == [b"200"] * 3 + [b"503"] * 2
+    get = {":method": "GET", ":scheme": "http", ":authority": wiki.host, ":path": path}
+    headers = [*get.items(), ("authorization", f"Bearer {wiki.token()}")]
+    with connect(gateway, 30 + window) as connection:
+        for number in range(5):
+            client.send_headers(1 + 2 * number, headers, end_stream=True)
+            connection.sendall(client.data_to_send())
+            while len(statuses) <= number:
+                events += client.receive_data(connection.recv(65536))
+                statuses = [dict(e.headers)[b":status"] for e in events if hasattr(e, "headers")]
+    assert statuses == [b"200"] * 3 + [b"503"] * 2
 
 
 def test_few_refused_saves_are_taken_in_from_one_address(gateway, wiki):
@@ -169,15 +177,13 @@ def test_every_kind_of_slow_client_is_let_go(gateway, wiki, limit):
         shut.data_to_send(),
     ]
 
-    def from_them():
-        open_ones = psutil.Process(gateway.process.pid).net_connections("tcp")
-        return [one for one in open_ones if one.raddr and one.raddr.ip == "127.0.0.20"]
-
     with contextlib.ExitStack() as held:
         for opening in openings:
-            held.enter_context(connect(gateway, 20)).sendall(opening)
-        wait_for(from_them, "them to be accepted")
-        wait_for(lambda: not from_them(), "the gateway to close them")
+            last = held.enter_context(connect(gateway, 20))
+            last.sendall(opening)
+        # Connections are accepted in order.
+        assert last.recv(1)
+        wait_for(lambda: not connections_from(gateway, 20), "the gateway to close them")
 
 
 def test_a_download_that_is_slow_but_steady_is_not_cut_off(gateway, wiki, limit):
@@ -199,14 +205,15 @@ def test_a_client_that_waits_for_a_slow_wiki_is_not_slow(gateway, wiki, limit):
     limit(slow_client_seconds=1)
     client = wiki.bearer()
     assert client.get("/").status_code == 200
+    (worker,) = wiki.workers()
+    worker.suspend()
     with connect(gateway) as waiting, connect(gateway) as idle:
-        wiki.workers()[0].suspend()
         request = f"GET /-/changelog HTTP/1.1\r\nHost: {wiki.host}\r\nAuthorization: "
         waiting.sendall(f"{request}{client.headers['authorization']}\r\n\r\n".encode())
         assert idle.recv(1) == b""
         with connect(gateway) as later:
             assert later.recv(1) == b""
-        wiki.workers()[0].resume()
+        worker.resume()
         assert waiting.recv(12) == b"HTTP/1.1 200"
 
 
@@ -225,6 +232,12 @@ def test_what_is_too_large_or_too_deep_is_refused(gateway, wiki):
     assert gateway.anonymous().post("/oauth/register", content=deep[:9999]).status_code == 400
     assert api.put("/pages/Deep", json={"content": f"---\n{'- ' * 9999}x\n---\n"}).is_success
     assert "nested" in api.get("/pages/Deep").json()["warnings"][0]
+
+
+def test_json_inside_a_string_is_not_parsed_past_the_limits(wiki):
+    """serde_json can be built to parse the text under this key."""
+    hidden = {"$serde_json::private::RawValue": '"text"'}
+    assert wiki.api().put("/pages/A", json={"content": hidden}).status_code == 422
 
 
 def test_markdown_that_would_make_a_huge_tree_is_read_in_part(wiki):

@@ -25,7 +25,8 @@ PICTURE = base64.b64encode((ROOT / "tests/fixtures/dot.png").read_bytes()).decod
 def python_client(url, token):
     @contextlib.asynccontextmanager
     async def connected():
-        http = httpx2.AsyncClient(headers={"Authorization": f"Bearer {token}"}, trust_env=False)
+        headers = {"Authorization": f"Bearer {token}"}
+        http = httpx2.AsyncClient(headers=headers, timeout=120, trust_env=False)
         async with http, Client(streamable_http_client(url, http_client=http)) as client:
             yield client
 

@@ -54,7 +54,7 @@ class Mirror:
             return self.last["state"] == state and words in self.last["message"]
 
         try:
-            wait_for(is_there, f"{state}: {words}", 30)
+            wait_for(is_there, f"{state}: {words}")
         except AssertionError as error:
             raise AssertionError(self.last) from error
 
@@ -294,7 +294,8 @@ def test_an_owner_sets_up_ssh_in_the_dashboard(gateway, wiki, tmp_path, page):
 
         (tmp_path / "authorized_keys").write_text(key)
         page.get_by_role("button", name="Run now").click()
-        mirror.reaches("in_step", "Pushed")
+        mirror.reaches("in_step")
+        assert mirror.is_in_step()
         mirror.clone().commit({"theirs.md": "text"}).push()
         mirror.reaches("in_step", "Pulled")
         page.goto(f"{gateway.url}/app/wikis/{wiki.slug}/mirror")

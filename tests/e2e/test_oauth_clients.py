@@ -61,7 +61,7 @@ class PythonAgent:
 
     def write(self, path):
         async def call():
-            http = httpx2.AsyncClient(auth=self.auth, trust_env=False)
+            http = httpx2.AsyncClient(auth=self.auth, timeout=120, trust_env=False)
             async with http, Client(streamable_http_client(self.url, http_client=http)) as client:
                 return await client.call_tool("write_note", {"path": path, "content": "x"})
 

@@ -11,6 +11,8 @@ from harness.gateway import EDITOR, OWNER, STRANGER, Gateway
 from harness.machine import small_disk, wait_for
 
 MODEL = '[embeddings]\nmodel = "wordllama"\n'
+#: Waiting for pages to be embedded takes many searches.
+UNLIMITED = "[limits]\nsemantic_searches_per_minute = 999999\n"
 #: Each with a question that has none of its words.
 PAGES = {
     "Garage": ("Automobile engines need fresh oil, tyres, brakes.", "how do I fix my car?"),
@@ -43,7 +45,8 @@ def endpoint(running_endpoint):
 
 @pytest.fixture(scope="module")
 def gateway(tmp_path_factory, running_endpoint):
-    gateway = Gateway(tmp_path_factory.mktemp("gateway"), tables=MODEL, env=running_endpoint.env)
+    folder = tmp_path_factory.mktemp("gateway")
+    gateway = Gateway(folder, tables=UNLIMITED + MODEL, env=running_endpoint.env)
     yield gateway.start()
     gateway.stop()
     assert KEY not in gateway.log()
@@ -132,7 +135,7 @@ def test_another_model_or_a_damaged_file_has_everything_embedded_again(gateway, 
     before = settled(wiki)["results"]
 
     def rename_the_model():
-        gateway.configure(tables=MODEL.replace("wordllama", "second"))
+        gateway.configure(tables=UNLIMITED + MODEL.replace("wordllama", "second"))
         assert gateway.reload() is None
 
     def damage():

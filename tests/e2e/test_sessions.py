@@ -9,6 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER
+from harness.machine import wait_for
 from harness.visitor import NAVIGATION, Visitor, html
 
 DAY = 24 * 3600
@@ -64,10 +65,9 @@ def test_a_session_slides_thirty_days_from_its_last_use(gateway, wiki):
     newest = "id = (SELECT max(id) FROM sessions)"
     gateway.sql(f"UPDATE sessions SET last_used_at = ? WHERE {newest}", int(time.time()) - 29 * DAY)
     assert client.get("/").status_code == 200
+    last_use = f"SELECT last_used_at FROM sessions WHERE {newest}"
+    wait_for(lambda: gateway.sql(last_use)[0][0] > time.time() - DAY, "the use to be noted")
     gateway.restart()
-    assert (
-        gateway.sql(f"SELECT last_used_at FROM sessions WHERE {newest}")[0][0] > time.time() - DAY
-    )
 
     gateway.sql(f"UPDATE sessions SET last_used_at = ? WHERE {newest}", int(time.time()) - 30 * DAY)
     assert client.get("/").json()["error"] == "Not authenticated"

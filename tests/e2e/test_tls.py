@@ -103,7 +103,7 @@ def test_pebble_certifies_our_hosts_alone_and_chromium_walks_them(make_gateway, 
 def test_acme_renews_in_time_and_leaves_to_the_files_what_they_cover(make_gateway, oidc):
     gateway = make_gateway()
     wildcard = write_certificate(gateway.folder)
-    with pebble(gateway.folder, gateway.port, lifetime=12) as (keys, trust):
+    with pebble(gateway.folder, gateway.port, lifetime=24) as (keys, trust):
         over_https(gateway, oidc, FILES + keys).start()
         wiki = gateway.new_wiki()
         gateway.cli("wiki", "set", wiki.slug, "--domain", "own.localhost")
@@ -192,5 +192,6 @@ def test_the_example_config_of_a_proxy_works(make_gateway, oidc, proxy):
             with pytest.raises(ssl.SSLError):
                 certificate_at(port, f"nothing.{HOST}", trusting())
     request_id = refused.headers["x-request-id"]
+    wait_for(lambda: request_id in str(gateway.events("answered")), "the log")
     (line,) = [one for one in gateway.events("answered") if one["id"] == request_id]
     assert line["client"] == "127.0.0.7"

@@ -108,6 +108,7 @@ def test_an_otterwiki_is_imported_used_exported_and_run_again(gateway, tmp_path)
 
     exported = tmp_path / "exported"
     gateway.cli("wiki", "export", "old", exported)
+    assert exported.stat().st_mode & 0o077 == 0
     assert "in the way" in gateway.refused("wiki", "export", "old", exported)
     with running(exported, tmp_path) as url:
         assert "written here" not in Visitor(url).open("/Later").text
@@ -117,6 +118,15 @@ def test_an_otterwiki_is_imported_used_exported_and_run_again(gateway, tmp_path)
         assert admin.save("Again", "plain once more").status_code == 302
         assert "written here" not in register(url, STRANGER).open("/Later").text
     assert not ran.exists()
+
+    # Behind a proxy, Otterwiki no longer looks at the accounts that it once had.
+    with open(source / "settings.cfg", "a") as settings:
+        settings.write("AUTH_METHOD = 'PROXY_HEADER'\n")
+    assert "another AUTH_METHOD" in gateway.cli(
+        "wiki", "import", "moved", source, "--owner", STRANGER
+    )
+    moved = Wiki(gateway, "moved")
+    assert [moved.sign_in(who).me()["permissions"] for who in (OWNER, EDITOR)] == [[], []]
 
 
 def test_a_bare_repository_is_imported_private_and_a_wrong_path_is_named(gateway, wiki, tmp_path):
@@ -146,13 +156,25 @@ def test_a_bare_repository_is_imported_private_and_a_wrong_path_is_named(gateway
 
 def test_a_damaged_wiki_costs_no_other_its_backup(make_gateway, tmp_path):
     gateway, fresh = make_gateway(), make_gateway()
-    damaged, missing, sound = (gateway.new_wiki() for _ in range(3))
+    damaged, missing, hollow, sound = (gateway.new_wiki() for _ in range(4))
     (damaged.folder / "wiki.db").write_bytes(b"x" * 5000)
     shutil.rmtree(missing.folder)
+    with open(hollow.folder / "holes", "wb") as holes:
+        holes.truncate(1 << 40)
+    (sound.repo / ".git/refs").chmod(0o500)
     complaint = gateway.refused("backup", tmp_path / "file")
-    assert all(words in complaint for words in ("wiki1: its wiki.db", "wiki2: its folder"))
+    (sound.repo / ".git/refs").chmod(0o700)
+    for words in ("wiki1: its wiki.db", "wiki2: its folder", "wiki3: some of its files"):
+        assert words in complaint
+
+    fresh.data.mkdir(0o755)
+    (fresh.data / "ottergate.db-wal").touch()
+    assert "ottergate.db-wal" in fresh.refused("restore", tmp_path / "file")
+    (fresh.data / "ottergate.db-wal").unlink()
     fresh.cli("restore", tmp_path / "file")
     Wiki(fresh, sound.slug).assert_sound()
+    folders = [path for path in fresh.data.rglob("*") if path.is_dir()]
+    assert {folder.stat().st_mode & 0o777 for folder in folders} == {0o700}
 
 
 def test_a_backup_taken_under_write_load_restores_whole(make_gateway, tmp_path):

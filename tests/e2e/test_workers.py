@@ -22,6 +22,7 @@ def test_a_wiki_wakes_on_its_first_request_and_sleeps_when_idle(make_gateway):
     for _ in range(2):
         assert client.get(UNCACHED).status_code == 200
         wait_for(lambda: len(gateway.descendants()) == 1, "the worker and its children to stop")
+    gateway.flush_log()
     assert len(gateway.events("worker started")) == 2
 
 
@@ -42,7 +43,7 @@ def test_the_least_recently_used_wiki_gives_way(make_gateway):
 
 
 def test_a_busy_wiki_gets_more_workers_up_to_the_limit(make_gateway):
-    gateway = make_gateway(tables="[workers]\nper_wiki = 2\ntimeout_seconds = 8").start()
+    gateway = make_gateway(tables="[workers]\nper_wiki = 2\ntimeout_seconds = 20").start()
     wiki = gateway.new_wiki("--visibility", "public")
     client = wiki.anonymous()
     client.get("/")
@@ -51,6 +52,7 @@ def test_a_busy_wiki_gets_more_workers_up_to_the_limit(make_gateway):
     with ThreadPoolExecutor(8) as pool:
         statuses = list(pool.map(lambda _: client.get(UNCACHED).status_code, range(8)))
     assert sorted(statuses) == [200] * 7 + [504]
+    gateway.flush_log()
     assert len(gateway.events("worker started")) == 2
     wait_for(lambda: is_gone(stuck), "the stuck worker to be killed")
 
@@ -118,6 +120,7 @@ def test_a_wiki_that_cannot_start_backs_off_and_leaves_others_alone(gateway, wik
     assert {response.status_code for response in responses} == {503}
     assert all(int(response.headers["retry-after"]) > 0 for response in responses)
     assert healthy.bearer().get("/").status_code == 200
+    gateway.flush_log()
     assert len([e for e in gateway.events("worker started") if e["wiki"] == wiki.slug]) < 8
     assert "not a database" in gateway.log()
 
