@@ -1,6 +1,6 @@
 //! Bounds the tree that the Markdown parser builds, all at once, before its first event.
 
-/// Only a mark, which is punctuation or a line break, makes nodes. 16 MiB of prose has fewer.
+/// Only a mark, which is punctuation or a line break, makes nodes.
 const MAX_MARKS: usize = 1_000_000;
 /// The parser fills short rows with empty cells, and limits those only for each table.
 const MAX_CELLS: usize = 1 << 18;

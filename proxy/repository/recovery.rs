@@ -41,7 +41,7 @@ fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
         let plain = ["status", "--porcelain", "-z", "--no-renames", "--ignored"];
         git.run(&repo, &[&plain[..], &["--ignore-submodules=all"]].concat())
     };
-    // The index can be made again from HEAD. It is never removed first: see `lacks_index`.
+    // The index can be made again from HEAD. Removing it first could leave none.
     let rebuild_index = || {
         tracing::warn!(repository = %repo.display(), "rebuilding the git index");
         git.run(&repo, &["read-tree", "HEAD"])
