@@ -8,7 +8,6 @@ use axum::response::Response;
 use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::{Journey, Login, browser};
 use crate::clock::Time;
@@ -184,13 +183,13 @@ fn failure(provider: &Provider, error: &providers::Error) -> Refusal {
     }
 }
 
-pub async fn atproto_metadata(State(login): State<Arc<Login>>) -> Result<Json<Value>, Refusal> {
+pub async fn atproto_metadata(State(login): State<Arc<Login>>) -> Result<Json, Refusal> {
     Ok(Json(
         login.providers.iter().find_map(Provider::atproto).ok_or(Refusal::NOT_FOUND)?.metadata(),
     ))
 }
 
-pub async fn atproto_jwks(State(login): State<Arc<Login>>) -> Result<Json<Value>, Refusal> {
+pub async fn atproto_jwks(State(login): State<Arc<Login>>) -> Result<Json, Refusal> {
     Ok(Json(
         login
             .providers

@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::response::Response;
 use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Login;
 use crate::access;
@@ -16,7 +16,7 @@ use crate::identity::{SignedIn, cookies, csrf};
 use crate::web::json::Json;
 use crate::web::{Fields, Refusal, Visit, redirect, render};
 
-pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json<Value> {
+pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json {
     let mut answer = json!({ "authenticated": visit.principal.user().is_some(), "user": null });
     if let Some(user) = visit.principal.user() {
         answer["user"] = json!({

@@ -78,7 +78,7 @@ impl Operation for ListTokens {
                 Ok::<_, Error>(Row {
                     user: grants::label(act.db, &Subject::User(token.user))?,
                     is_mine: token.user == me,
-                    has_expired: token.expires_at.is_some_and(|end| end <= act.now),
+                    has_expired: token.has_expired(act.now),
                     id: token.id,
                     name: token.name,
                     role: token.role,

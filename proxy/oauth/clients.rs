@@ -9,7 +9,7 @@ use axum::extract::State;
 use http::{Method, StatusCode};
 use quick_cache::sync::Cache;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use url::Url;
 
 use super::Server;
@@ -71,7 +71,7 @@ pub async fn register(
     State(server): State<Arc<Server>>,
     visit: Visit,
     body: Body,
-) -> Result<(StatusCode, Json<Value>), Error> {
+) -> Result<(StatusCode, Json), Error> {
     let (from, most) = (visit.target.client.address, server.config.limits.registrations_per_minute);
     server.registrations.spend(&rate::subscriber(from), most, Instant::now())?;
     let body = spool::collect(body, MAX_BYTES).await.map_err(Refusal::from)?;

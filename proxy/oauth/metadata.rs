@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::clients::AUTH_METHODS;
 use super::{AUTHORIZE, JWKS, REGISTER, REVOKE, Server, TOKEN};
@@ -13,10 +13,7 @@ use crate::web::json::Json;
 use crate::web::{Refusal, Visit};
 
 /// It does not give the wiki's name, which may be private.
-pub async fn of_resource(
-    State(server): State<Arc<Server>>,
-    visit: Visit,
-) -> Result<Json<Value>, Refusal> {
+pub async fn of_resource(State(server): State<Arc<Server>>, visit: Visit) -> Result<Json, Refusal> {
     visit.site().wiki.as_ref().ok_or(Refusal::NOT_FOUND)?;
     let oauth = &server.config.oauth;
     let mut issuers: Vec<String> = oauth.advertised().map(|one| one.issuer.clone()).collect();
@@ -35,10 +32,7 @@ pub async fn of_resource(
     Ok(Json(document))
 }
 
-pub async fn of_server(
-    State(server): State<Arc<Server>>,
-    visit: Visit,
-) -> Result<Json<Value>, Refusal> {
+pub async fn of_server(State(server): State<Arc<Server>>, visit: Visit) -> Result<Json, Refusal> {
     if !visit.site().is_platform && server.config.oauth.advertised().next().is_some() {
         return Err(Refusal::NOT_FOUND);
     }
@@ -62,6 +56,6 @@ pub async fn of_server(
     })))
 }
 
-pub async fn jwks(State(server): State<Arc<Server>>) -> Json<Value> {
+pub async fn jwks(State(server): State<Arc<Server>>) -> Json {
     Json(server.keys.jwks())
 }

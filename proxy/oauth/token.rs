@@ -11,7 +11,7 @@ use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use percent_encoding::percent_decode_str;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Server;
 use super::authorize::Code;
@@ -45,7 +45,7 @@ pub async fn issue(
     State(server): State<Arc<Server>>,
     headers: HeaderMap,
     fields: Fields,
-) -> Result<Json<Value>, Error> {
+) -> Result<Json, Error> {
     let client_id = authenticate(&server, &headers, &fields).await?;
     let wiki = match fields.get("resource") {
         None => None,
@@ -202,7 +202,7 @@ pub async fn revoke(
     State(server): State<Arc<Server>>,
     headers: HeaderMap,
     fields: Fields,
-) -> Result<Json<Value>, Error> {
+) -> Result<Json, Error> {
     let client_id = authenticate(&server, &headers, &fields).await?;
     let token =
         fields.get("token").ok_or_else(|| Error::new("invalid_request", "token is missing."))?;

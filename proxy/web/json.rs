@@ -24,9 +24,9 @@ static BY_WIKI: [Semaphore; 64] = [const { Semaphore::const_new(1) }; 64];
 
 /// axum's own switches on serde_json's `raw_value`. With that, a string under a certain key is
 /// parsed as JSON again, past every limit of size and depth.
-pub struct Json<T>(pub T);
+pub struct Json(pub Value);
 
-impl IntoResponse for Json<Value> {
+impl IntoResponse for Json {
     fn into_response(self) -> Response {
         ([(CONTENT_TYPE, "application/json")], self.0.to_string()).into_response()
     }

@@ -119,7 +119,8 @@ class Gateway:
         return [one for one in found if not is_gone(one)]
 
     def launcher(self):
-        return wait_for(self.launchers, "a launcher")[0]
+        (launcher,) = wait_for(self.launchers, "a launcher")
+        return launcher
 
     def new_wiki(self, *flags, slug=None):
         """A wiki with an owner, an editor and a viewer."""
