@@ -10,7 +10,7 @@ use axum::body::Body;
 use axum::response::Response;
 use http::header::{AUTHORIZATION, STRICT_TRANSPORT_SECURITY};
 use http::request::Parts;
-use http::{HeaderValue, Request};
+use http::{HeaderName, HeaderValue, Request};
 use tracing::Instrument;
 
 use crate::access;
@@ -29,6 +29,9 @@ use crate::throttle::Throttle;
 use crate::web::{
     Audience, OwnRoutes, REQUEST_ID, Refusal, Trail, UnsavedEdit, Visit, cors, redirect, span_of,
 };
+
+/// Keeps other sites from what the browser has cached, and holds where it does not say who asks.
+const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resource-policy");
 
 pub struct Gate {
     pub store: Store,
@@ -105,7 +108,7 @@ impl Gate {
         if target.reads_credentials(&head.method) {
             let found = self.identifier.identify(view, &target, &head.headers, Time::now()).await;
             trail.principal = self.throttle.credential(&target, found)?;
-            csrf::check_origin(head, &target.site, &trail.principal)?;
+            csrf::check_origin(head, &target.site, &mut trail.principal)?;
         }
         if matches!(&trail.principal, Principal::OAuth(delegate) if delegate.has_just_joined) {
             return Box::pin(self.meet(peer, head, trail)).await;
@@ -167,6 +170,9 @@ impl Gate {
         if target.as_ref().is_some_and(|one| one.destination.is_for_any_origin() || is_widgets(one))
         {
             cors::allow_any_origin(response.headers_mut());
+        }
+        if target.as_ref().is_some_and(|target| !target.is_public()) {
+            response.headers_mut().insert(RESOURCE_POLICY, HeaderValue::from_static("same-origin"));
         }
         if let Some(hsts) = &config.tls.hsts {
             response.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());

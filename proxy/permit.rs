@@ -6,7 +6,6 @@ use crate::access::{self, Caller, Flags, Scope};
 use crate::api;
 use crate::config::Config;
 use crate::identity::{Principal, Source};
-use crate::names::DisplayName;
 use crate::plans::{Breach, Feature};
 use crate::repository::Author;
 use crate::route::{Action, Destination};
@@ -116,10 +115,14 @@ impl Permit {
         }
     }
 
-    /// The OAuth client that is acting for the user.
-    pub fn client(&self) -> Option<&DisplayName> {
+    /// The OAuth client or the wiki token that is acting for the user.
+    pub fn via(&self) -> Option<String> {
         match &self.principal {
-            Principal::OAuth(delegate) => Some(&delegate.client),
+            Principal::OAuth(delegate) => Some(delegate.client.to_string()),
+            Principal::WikiToken(live) => Some(match &live.token.name {
+                Some(name) => format!("{name} (token {})", live.token.id),
+                None => format!("token {}", live.token.id),
+            }),
             _ => None,
         }
     }

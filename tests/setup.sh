@@ -45,6 +45,7 @@ need nginx nginx-light nginx
 need pebble pebble
 need sshd openssh-server ssh
 need ssh openssh-client
+need strace strace
 need docker-compose docker-compose
 need systemd-analyze systemd
 node_peers

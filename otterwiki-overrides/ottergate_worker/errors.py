@@ -6,6 +6,7 @@ The words travel in headers, and the gateway shows them in its own error page.
 import errno
 import logging
 import re
+from collections.abc import Iterator
 from urllib.parse import quote
 
 from flask import Flask, Response, request
@@ -13,6 +14,8 @@ from git.exc import GitCommandError, ODBError
 from otterwiki.gitstorage import StorageError
 from PIL import Image, UnidentifiedImageError
 from werkzeug.exceptions import HTTPException, InternalServerError
+
+from .read_only import NotAWrite
 
 BAD_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
 
@@ -51,6 +54,11 @@ def known_cause(error: Exception) -> Response | None:
         case _ if is_disk_full(error):
             logging.error("the disk is full")
             return Response(status=507)
+        case _ if any(isinstance(cause, NotAWrite) for cause in causes(error)):
+            logging.error("%s: %s", request.endpoint, error)
+            return refusal(403, "This request may not change the wiki", "Nothing was changed.")
+        case _ if any(map(is_name_that_git_refuses, causes(error))):
+            return refusal(400, "That name cannot be used", "git reserves it. Choose another.")
         case MemoryError():
             return refusal(413, "That needs too much memory", "Send or ask for something smaller.")
         case UnidentifiedImageError() | Image.DecompressionBombError():
@@ -58,6 +66,8 @@ def known_cause(error: Exception) -> Response | None:
         case OSError(errno=code) if code in BAD_NAME:
             hint = "It is too long, or a page or attachment already has it. Choose another."
             return refusal(400, "That name cannot be used", hint)
+        case OverflowError() if is_scaling_an_image():
+            return refusal(422, "That size is too large", "Ask for a smaller one.")
         case OSError() | ValueError() | ZeroDivisionError() if is_scaling_an_image():
             return not_an_image()
         case GitCommandError() | ODBError() | ValueError() if names_a_revision():
@@ -75,6 +85,17 @@ def known_cause(error: Exception) -> Response | None:
         case HTTPException(code=400 | 404 | 405 | 413 as status) if error.response is None:
             return refusal(status, error.name, error.description or "")
     return None
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__context__
+
+
+def is_name_that_git_refuses(error: BaseException) -> bool:
+    words = ("Invalid repository path", "Repository path aliases")
+    return isinstance(error, ValueError) and str(error).startswith(words)
 
 
 def is_disk_full(error: BaseException | None) -> bool:

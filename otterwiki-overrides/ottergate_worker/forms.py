@@ -1,4 +1,4 @@
-"""Screens submitted forms for what would harm the repository or the platform."""
+"""Screens submitted forms for what the gateway cannot judge afterwards, or could not explain."""
 
 import re
 
@@ -9,22 +9,15 @@ from werkzeug.utils import secure_filename
 
 from .errors import refusal
 
-#: git obeys these. A `.gitignore` makes Otterwiki skip the commit of a new page, and a `.git`
-#: in a tree makes the repository unfit to clone.
-GIT_FILE = re.compile(
-    r"(\.git(ignore|attributes|modules)?|gi[\da-z]{1,4}~\d+)[. ]*(:.*)?", re.IGNORECASE
-)
-#: Some file systems ignore these in a name, so git does too when it looks for its own files.
-IGNORED_IN_NAMES = re.compile("[\u200c-\u200f\u202a-\u202e\u206a-\u206f\ufeff]")
+#: git neither adds nor lists a file of this name, so a rollback would miss it.
+DOT_GIT = re.compile(r"(\.git|git~1)[. ]*(:.*)?", re.IGNORECASE)
 #: In a commit message these break Otterwiki's reading of the log, or its feeds.
 NOT_TEXT = re.compile("[\x00-\x08\x0b-\x1f\x7f\ufffe\uffff]")
 
 MAX_MESSAGE = 4096
-#: Drafts are outside the repository and its quota, so they have a limit of their own.
-MAX_DRAFT_BYTES = 64 << 20
 
 UPLOADS = ("attachments", "inline_attachment", "edit_attachment")
-PAGE_WRITES = (*UPLOADS, "save", "rename", "delete")
+PAGE_WRITES = (*UPLOADS, "save", "rename", "delete", "draft")
 
 
 def install(app: Flask) -> None:
@@ -32,16 +25,15 @@ def install(app: Flask) -> None:
 
 
 def screen() -> Response | None:
+    # Before anything has been typed.
+    if request.endpoint == "edit" or (request.endpoint == "view" and "edit" in request.values):
+        return check_page_name((request.view_args or {})["path"])
     if request.method != "POST":
         return None
     form = request.form.copy()
     form.pop("server_name", None)
     for field in form.keys() & {"commit", "message", "default_commit_message"}:
         form[field] = NOT_TEXT.sub("", form[field])[:MAX_MESSAGE]
-    if client := request.headers.get("x-ottergate-via"):
-        field = "commit" if request.endpoint == "save" else "message"
-        name = client.encode("latin-1").decode(errors="replace")
-        form[field] = f"{form.get(field, '').strip() or 'Update'}\n\nVia: {name}"
     # The one form on that page, which Otterwiki handles only if its button is named.
     if request.endpoint == "admin" and "site_name" in form:
         form["update_preferences"] = "1"
@@ -49,23 +41,10 @@ def screen() -> Response | None:
 
     if request.endpoint == "admin" and "site_name" not in form:
         return refusal(400, "The form is incomplete", "Open the page again and send it from there.")
-    if request.endpoint == "draft" and draft_bytes() > MAX_DRAFT_BYTES:
-        return refusal(
-            413, "This wiki has too many drafts", "Save or discard some in Housekeeping."
-        )
-    if request.endpoint in PAGE_WRITES and not all(map(is_fit_page_name, page_names())):
-        return refusal(400, "That name cannot be used", "Choose a name with a letter or digit.")
     if request.endpoint in UPLOADS and not all(map(is_fit_file_name, file_names())):
         return refusal(400, "That file name cannot be used", "git reserves it. Rename the file.")
-    return None
-
-
-def draft_bytes() -> int:
-    # Importing it ties the process to its wiki.
-    from otterwiki.server import db
-
-    query = "SELECT total(length(CAST(content AS BLOB)) + length(pagepath) + 200) FROM drafts"
-    return int(db.session.execute(db.text(query)).scalar())
+    names = page_names() if request.endpoint in PAGE_WRITES else []
+    return next(filter(None, map(check_page_name, names)), None)
 
 
 def page_names() -> list[str]:
@@ -80,20 +59,22 @@ def file_names() -> list[str]:
     return [name for name in chosen if name.strip()] + [name for name in sent if name]
 
 
-def is_fit_page_name(name: str) -> bool:
-    """An empty name would mean the repository's own folder."""
+def check_page_name(name: str) -> Response | None:
     stored = sanitize_pagename(name, handle_md=True)
-    return (
-        bool(stored)
-        and not re.search("[\x00-\x1f]", stored)
-        and not any(map(is_git_file, stored.split("/")))
-    )
+    # An empty name would mean the repository's own folder.
+    if not stored:
+        hint = "Choose a name with a letter or digit."
+    elif stored[1:2] == ":":
+        hint = (
+            "Otterwiki takes a name whose second character is a colon for a drive. Choose another."
+        )
+    elif any(map(DOT_GIT.fullmatch, stored.split("/"))):
+        hint = "git reserves it. Choose another."
+    else:
+        return None
+    return refusal(400, "That name cannot be used", hint)
 
 
 def is_fit_file_name(name: str) -> bool:
     stored = sanitize_filename(name) or secure_filename(name)
-    return bool(stored) and not is_git_file(stored)
-
-
-def is_git_file(name: str) -> bool:
-    return bool(GIT_FILE.fullmatch(IGNORED_IN_NAMES.sub("", name)))
+    return bool(stored) and not DOT_GIT.fullmatch(stored)

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
-from . import logs, statics, warm_up, worker
+from . import cleaner, logs, statics, warm_up, worker
 from .order import Order
 
 SHARED_MODULES = (
@@ -181,6 +181,7 @@ def main(sockets: Path) -> None:
     try:
         for name in SHARED_MODULES:
             importlib.import_module(name)
+        cleaner.warn_if_missing()
         warm_up.run()
         # The collector writes to every object that it visits, which would unshare their pages.
         gc.freeze()

@@ -18,6 +18,8 @@ class Order:
     platform_url: str
     #: Preferences that a wiki starts with, and that its owners may change.
     defaults: dict[str, str]
+    #: More tags that pages may have, in the form of `RENDERER_HTML_ALLOWLIST`.
+    html_allowlist: str
     #: The programs and libraries that it may read.
     system: list[Path]
     #: The instructions of a seccomp filter.
@@ -42,6 +44,7 @@ class Order:
             folder=Path(wiki["folder"]),
             platform_url=platform["platform_url"],
             defaults={name: value for name, value in defaults.items() if value},
+            html_allowlist=platform["html_allowlist"],
             system=[Path(path) for path in platform["system"]],
             call_filter=platform["call_filter"],
             memory_bytes=platform["memory_bytes"],

@@ -15,12 +15,9 @@ OWNERS_MAY_SET = frozenset(Path(__file__).with_suffix(".txt").read_text().split(
 
 
 class Preferences:
-    def __init__(self, database: Path, defaults: dict[str, str]) -> None:
+    def __init__(self, db: sqlite3.Connection, defaults: dict[str, str]) -> None:
         """Runs before Otterwiki is imported, since that already reads the table."""
-        # Opened on the main thread, then used by the one that serves.
-        self.db = sqlite3.connect(
-            database, timeout=30, isolation_level=None, check_same_thread=False
-        )
+        self.db = db
         self.db.execute(
             "CREATE TABLE IF NOT EXISTS preferences"
             " (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)"

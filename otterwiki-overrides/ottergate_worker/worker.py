@@ -7,15 +7,29 @@ import io
 import os
 import secrets
 import socket
+import sqlite3
 import sys
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import quote
 
 import waitress
-from jinja2 import FileSystemBytecodeCache
 
-from . import errors, estimate, forms, interface, sandbox, sharing, statics
+from . import (
+    drafts,
+    editor,
+    errors,
+    forms,
+    images,
+    interface,
+    policy,
+    read_only,
+    sandbox,
+    sharing,
+    statics,
+    tables,
+    templating,
+)
 from .order import Order
 from .preferences import Preferences
 from .wrapper import Wrapper
@@ -49,15 +63,22 @@ def serve(order: Order, listener: socket.socket) -> None:
     # GitPython wants a user name, and /etc/passwd is out of reach.
     os.environ.update(HOME=str(scratch), TMPDIR=str(scratch), LOGNAME="otterwiki")
 
-    preferences = Preferences(order.folder / "wiki.db", order.defaults)
-    server = load_otterwiki(order.folder)
+    # Opened on the main thread, then used by the one that serves.
+    database = sqlite3.connect(
+        order.folder / "wiki.db", timeout=30, isolation_level=None, check_same_thread=False
+    )
+    drafts.prepare(database)
+    preferences = Preferences(database, order.defaults)
+    server = load_otterwiki(order)
     preferences.attach(server)
-    for part in (errors, sharing, statics, forms, estimate):
+    # Those that finish a response run in the reverse of this order.
+    for part in (errors, policy, sharing, statics, forms, images, editor):
         part.install(server.app)
+    drafts.Drafts(database).install(server.app)
     interface.install(server.app, order.platform_url)
-    # Compiling the templates takes longer than all the rest of waking. Each wiki has its own copy,
-    # since this is code that the next worker runs.
-    server.app.jinja_env.bytecode_cache = FileSystemBytecodeCache(str(scratch))
+    templating.install(server.app, scratch)
+    tables.install()
+    read_only.install(server, order.folder / "repo")
 
     # What has been loaded lives for good, so the collector need never look at it.
     gc.freeze()
@@ -76,13 +97,16 @@ def serve(order: Order, listener: socket.socket) -> None:
     ).run()
 
 
-def load_otterwiki(folder: Path) -> ModuleType:
+def load_otterwiki(order: Order) -> ModuleType:
+    folder = order.folder
     database = quote(str(folder / "wiki.db"))
     settings = PLATFORM_SETTINGS | {
         "REPOSITORY": str(folder / "repo"),
         "SQLALCHEMY_DATABASE_URI": f"sqlite:///file:{database}?uri=true&timeout=30",
         "SECRET_KEY": secret_key(folder / "secret_key"),
     }
+    if order.html_allowlist:
+        settings["RENDERER_HTML_ALLOWLIST"] = order.html_allowlist
     os.environ.update(settings)
     # It prints a banner, and on a fatal error the reason.
     printed = io.StringIO()

@@ -73,7 +73,7 @@ pub async fn answer(
             }
             Ok(value) => (StatusCode::OK, value),
             Err(pages::Error::NotFound(why)) => (StatusCode::NOT_FOUND, json!({ "error": why })),
-            Err(pages::Error::Invalid(why)) => {
+            Err(pages::Error::Invalid(why) | pages::Error::TooLarge(why)) => {
                 (StatusCode::UNPROCESSABLE_ENTITY, json!({ "error": why }))
             }
             Err(pages::Error::Conflict { message, current_revision }) => (

@@ -38,3 +38,21 @@ if (instead) history.replaceState(null, "", instead);
 for (const time of document.querySelectorAll("time")) {
   time.textContent = new Date(time.dateTime).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 }
+
+// Each choice on the conflict page makes the text anew, until the text is typed in.
+const clashes = [...document.querySelectorAll("[data-clash]")];
+for (const clash of clashes) {
+  const text = document.getElementById("content");
+  const linesOf = (words) => words.match(/[^\n]*\n/g) ?? [];
+  const side = (one, name) => one.querySelector(`[data-side=${name}]`).textContent;
+  clash.querySelector(".actions").hidden = false;
+  clash.addEventListener("change", () => {
+    const lines = linesOf(text.defaultValue);
+    for (const one of [...clashes].reverse()) {
+      const kept = one.querySelector(":checked").value.split(" ").map((name) => side(one, name));
+      lines.splice(one.dataset.clash, linesOf(side(one, "ours")).length, kept.join(""));
+    }
+    text.value = lines.join("");
+  });
+  text.addEventListener("input", () => (clash.disabled = true));
+}

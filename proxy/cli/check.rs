@@ -72,6 +72,10 @@ fn embeddings(config: &Config) -> Option<Result<String>> {
 
 fn python(config: &Config) -> Result<String> {
     Ok(match Python::look(config.otterwiki.python.as_deref())? {
+        Readiness::Ready(python) if !python.has_cleaner() => format!(
+            "in {}, which lacks nh3, so pages are not cleaned again; install nh3 there",
+            python.path().display()
+        ),
         Readiness::Ready(python) => format!("in {}", python.path().display()),
         Readiness::NotInstalled { venv, .. } => {
             format!("the first start will install it into {}", venv.display())

@@ -18,9 +18,9 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::config::Config;
-use crate::manage::{self, Act};
+use crate::manage::{self, Act, drafts};
 use crate::server;
-use crate::store::Store;
+use crate::store::{Db, Store};
 
 /// Runs Otterwikis behind sign-in and access control.
 ///
@@ -90,7 +90,10 @@ struct Platform {
 
 impl Platform {
     fn change<T>(&self, job: impl FnOnce(&Act<'_>) -> manage::Result<T>) -> manage::Result<T> {
-        self.store.write_blocking(|db| job(&Act::new(db, &self.config, None)))
+        let job = |db: &Db<'_>| job(&Act::new(db, &self.config, None));
+        let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
+        drafts::end_in(&self.store, &self.config.data_dir, &wikis);
+        Ok(outcome)
     }
 
     fn warn_if_not_admitted(&self, who: &crate::access::Subject) -> Result<()> {

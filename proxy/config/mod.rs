@@ -76,6 +76,10 @@ pub struct Otterwiki {
     pub python: Option<PathBuf>,
     pub site_logo: Option<String>,
     pub site_icon: Option<String>,
+    /// More tags for pages, as Otterwiki's `RENDERER_HTML_ALLOWLIST` has them: `iframe[src width]`.
+    pub html_allowlist: Vec<String>,
+    /// Where the operator's scripts may load others from.
+    pub script_sources: Vec<String>,
 }
 
 pub struct Mirror {
@@ -253,6 +257,26 @@ impl Api {
     }
 }
 
+fn allowed_tag(text: &str) -> Result<String, &'static str> {
+    let (tag, rest) = text.trim().split_once('[').unwrap_or((text.trim(), "]"));
+    let is_name = |name: &str| {
+        !name.is_empty()
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-:".contains(&byte))
+    };
+    let attributes = rest.strip_suffix(']').map(str::split_whitespace);
+    match is_name(tag) && attributes.is_some_and(|mut all| all.all(is_name)) {
+        true => Ok(text.trim().into()),
+        false => Err("write a tag, with any attributes in brackets, like iframe[src width]"),
+    }
+}
+
+fn script_source(text: &str) -> Result<String, &'static str> {
+    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let plain = url.filter(|url| url.query().is_none() && url.username().is_empty());
+    let source = plain.map(String::from).filter(|source| !source.contains([';', ',', '#', '\'']));
+    source.ok_or("write an origin or a path on it, like https://stats.example.com/")
+}
+
 impl Otterwiki {
     fn read(mut section: Section<'_>) -> Self {
         // A bare name is looked up on PATH, as a shell would.
@@ -263,6 +287,8 @@ impl Otterwiki {
             python: section.text("python").map(|name| locate(&section, name)),
             site_logo: section.text("site_logo"),
             site_icon: section.text("site_icon"),
+            html_allowlist: section.list_with("html_allowlist", allowed_tag),
+            script_sources: section.list_with("script_sources", script_source),
         }
     }
 }

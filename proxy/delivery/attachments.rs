@@ -22,13 +22,12 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::task::spawn_blocking;
 
 use super::reply::has_version;
+use crate::forward::policy;
 use crate::pages::Style;
 use crate::repository::{Folder, Worktree};
 use crate::route::RequestPath;
 
 const CHUNK_BYTES: u64 = 128 << 10;
-/// An uploaded SVG must not run script as the wiki.
-const SANDBOX: &str = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 const ESCAPED: &percent_encoding::AsciiSet =
     &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
@@ -81,7 +80,7 @@ impl<'a> Address<'a> {
             && !kind.starts_with("image/svg");
         let how = if is_document || kind.starts_with("message/") { "attachment" } else { "inline" };
         let mut head = Response::builder()
-            .header(CONTENT_TYPE, &kind)
+            .header(CONTENT_TYPE, policy::never_a_script(&kind))
             .header(
                 CONTENT_DISPOSITION,
                 format!("{how}; filename*=UTF-8''{}", utf8_percent_encode(self.name, ESCAPED)),
@@ -92,9 +91,8 @@ impl<'a> Address<'a> {
             .header(REFERRER_POLICY, "same-origin")
             .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
             .header(X_FRAME_OPTIONS, "SAMEORIGIN");
-        // Browsers do not play or show these in a sandbox, and they hold no script.
-        if !["application/pdf", "video/", "audio/"].iter().any(|safe| kind.starts_with(safe)) {
-            head = head.header(CONTENT_SECURITY_POLICY, SANDBOX);
+        if let Some(sandbox) = policy::for_a_file(&kind) {
+            head = head.header(CONTENT_SECURITY_POLICY, sandbox);
         }
         if has_version(request, &etag) {
             return Ok(Some(head.status(StatusCode::NOT_MODIFIED).body(Body::empty())?));

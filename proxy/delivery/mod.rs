@@ -22,7 +22,7 @@ use statics::Statics;
 use crate::config::Config;
 use crate::forward::Workers;
 use crate::permit::Permit;
-use crate::repository::{Folder, Locks};
+use crate::repository::{Folder, Locks, Transaction};
 use crate::route::{Action, Target};
 use crate::spool::Spool;
 use crate::supervisor::StaticFiles;
@@ -71,10 +71,9 @@ impl Delivery {
         let mut response = match kept {
             Some(response) => response,
             None => {
-                let response = self
-                    .workers
-                    .ask(permit, target, &head, body, &recent::header(&head, target))
-                    .await?;
+                let recent = recent::header(&head, target);
+                let response =
+                    self.workers.ask(permit, target, (&head, body), &recent, None).await?;
                 match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
                     Ok(reply) if is_read => reply.to(&head.headers),
                     Ok(reply) => reply.to(&http::HeaderMap::new()),
@@ -101,7 +100,11 @@ impl Delivery {
         {
             let lock = self.locks.of(folder.id());
             let _no_writer = lock.read().await;
-            if let Some(response) = address.answer(folder.clone(), &style, &head.headers).await? {
+            // After a crash, the files may be of a write that was never accepted.
+            if !Transaction::is_open(&folder.repo())
+                && let Some(response) =
+                    address.answer(folder.clone(), &style, &head.headers).await?
+            {
                 return Ok(Some(response));
             }
         }

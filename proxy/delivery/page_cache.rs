@@ -25,6 +25,7 @@ use crate::repository::Folder;
 use crate::route::Target;
 use crate::secret::{hex, random};
 use crate::spool::Spool;
+use crate::supervisor::Turn;
 use crate::web::{REQUEST_ID, Refusal};
 
 /// The worker sets this while a message waits to be shown.
@@ -135,8 +136,11 @@ impl PageCache {
         }
 
         let shared = Key { copy: None, ..own.clone() };
+        // Before others can come to wait for this render, or they would wait in this sender's line.
+        let is_known = self.entries.contains_key(&shared);
+        let turn = if is_known { None } else { Some(workers.turn(permit, target).await?) };
         let render = async {
-            let reply = self.render(workers, permit, target, head, &shared.theme).await?;
+            let reply = self.render(workers, permit, target, head, &shared.theme, turn).await?;
             match reply {
                 // A write overtook it, so it may be of either state.
                 Some(reply) if states.of(folder).await != Some(state) => {
@@ -170,6 +174,7 @@ impl PageCache {
         target: &Target,
         head: &Parts,
         theme: &[u8],
+        turn: Option<Turn>,
     ) -> Result<Option<Reply>, Refusal> {
         METRICS.page_cache_renders.inc();
         let (mut bare, ()) = http::Request::new(()).into_parts();
@@ -177,7 +182,8 @@ impl PageCache {
         bare.headers.extend(HeaderValue::from_bytes(theme).ok().map(|theme| (COOKIE, theme)));
         let mark = HeaderValue::from_str(&self.name_mark).map_err(anyhow::Error::from)?;
         let mark = Some((HeaderName::from_static("x-ottergate-name-mark"), mark));
-        let mut response = workers.ask(permit, target, &bare, Spool::default(), &mark).await?;
+        let mut response =
+            workers.ask(permit, target, (&bare, Spool::default()), &mark, turn).await?;
         if response.extensions().get::<Shareable>().is_none()
             || !matches!(response.status(), StatusCode::OK | StatusCode::NOT_FOUND)
             || response.body().length() > reply::MAX_BYTES

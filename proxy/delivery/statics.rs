@@ -14,9 +14,12 @@ use quick_cache::sync::Cache;
 
 use super::reply::{self, Reply};
 use crate::supervisor::StaticFiles;
-use crate::web::Refusal;
+use crate::web::{Refusal, redirect};
 
 const CAPACITY: u64 = 64 << 20;
+/// MathJax loads its rarer letters from here, as scripts. A policy that allowed this folder could be
+/// left by `..%2F`, for anyone's files on that host. So pages ask us, and are redirected.
+const MATHJAX_FONTS: &str = "https://cdn.jsdelivr.net/npm/@mathjax/";
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
@@ -50,6 +53,13 @@ impl Statics {
         let versioned = name
             .split_once('/')
             .filter(|(version, _)| version.starts_with(|c: char| c.is_ascii_digit()));
+        if let Some(file) = versioned.and_then(|(_, name)| name.strip_prefix("mathjax/cdn/")) {
+            let is_plain =
+                file.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-./@_".contains(&byte));
+            return is_plain
+                .then(|| redirect(&format!("{MATHJAX_FONTS}{file}")))
+                .ok_or(Refusal::NOT_FOUND);
+        }
         let key = Key {
             name: versioned.map_or(name, |(_, rest)| rest).to_owned(),
             is_versioned: versioned.is_some_and(|(version, _)| version == self.files.version),

@@ -1,9 +1,12 @@
 //! Passes a permitted request to its Otterwiki: a worker of ours, or the operator's upstream.
 
+pub mod policy;
 mod request_headers;
 mod response_headers;
+mod saves;
 mod upstream;
 mod workers;
+mod writes;
 
 pub use upstream::Upstreams;
 pub use workers::{Shareable, Visited, Workers};

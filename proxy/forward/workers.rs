@@ -5,14 +5,15 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
-use super::{request_headers, response_headers};
+use super::{policy, request_headers, response_headers};
 use crate::access::Flags;
 use crate::config::Config;
-use crate::pages::{Desk, Growth, Pages, Reader};
+use crate::pages::Pages;
 use crate::permit::Permit;
+use crate::plans::Content;
 use crate::route::{Action, Target};
-use crate::spool::{self, Spool};
-use crate::supervisor::{self, Effect, Job, Supervisor, Vet};
+use crate::spool::Spool;
+use crate::supervisor::{self, Job, Supervisor, Turn};
 use crate::web::Refusal;
 
 /// On a response that is the same for all who have the same rights.
@@ -23,6 +24,10 @@ pub struct Shareable;
 #[derive(Clone)]
 pub struct Visited(pub Arc<str>);
 
+/// Smaller drafts are kept even by a wiki that has used up its plan's disk.
+const SMALL_DRAFT_BYTES: u64 = 64 << 10;
+
+#[derive(Clone)]
 pub struct Workers {
     pub config: Arc<Config>,
     pub pages: Arc<Pages>,
@@ -30,57 +35,71 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// `extra` is a header of the gateway's own.
+    pub async fn turn(&self, permit: &Permit, target: &Target) -> Result<Turn, Refusal> {
+        let user = permit.user().map(|user| user.id);
+        self.supervisor.turn(permit.wiki(), user, target.client.address).await.map_err(refusal_of)
+    }
+
+    /// `extra` is a header of the gateway's own. A read that brings no `turn` waits for one.
     pub async fn ask(
         &self,
         permit: &Permit,
         target: &Target,
-        head: &Parts,
-        body: Spool,
+        (head, body): (&Parts, Spool),
         extra: &Option<(HeaderName, HeaderValue)>,
+        turn: Option<Turn>,
     ) -> Result<Response<Spool>, Refusal> {
-        let can_write = permit.flags() != Flags::READ;
-        let effect = match permit.action() {
-            Action::Save => Effect::RepeatableWrite,
-            Action::Change | Action::ChangePreferences if can_write => Effect::Write,
-            _ => Effect::Read,
+        let mut job = Job { wiki: permit.wiki().clone(), head: head.clone(), body };
+        request_headers::rewrite(&mut job.head, permit, target)?;
+        let headers = &mut job.head.headers;
+        headers.extend(extra.clone());
+        match permit.user() {
+            Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
+            None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
         };
-        let mut head = head.clone();
-        request_headers::rewrite(&mut head, permit, target)?;
-        head.headers.extend(extra.clone());
-        if permit.user().is_none() {
-            head.headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1"));
-        }
-        if let Some(client) = permit.client() {
-            let name = HeaderValue::from_bytes(client.as_str().as_bytes());
-            head.headers.insert("x-ottergate-via", name.map_err(anyhow::Error::from)?);
-        }
+        let may_write = match permit.action() {
+            Action::Save | Action::Change | Action::ChangePreferences => permit.is_for_a_write(),
+            Action::Draft => self.check_room_for_draft(permit, &job.body).await.map(|()| false)?,
+            _ => false,
+        };
+        let response = if may_write {
+            headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
+            Box::pin(self.write(permit, target, job)).await?
+        } else {
+            let turn = match turn {
+                Some(turn) => turn,
+                None => self.turn(permit, target).await?,
+            };
+            self.supervisor.read(turn, job).await.map_err(refusal_of)?
+        };
+        own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
+    }
 
-        let is_limited =
-            effect != Effect::Read && self.config.plan_of(permit.wiki()).limits_content();
-        let vet = is_limited.then(|| quota(self.pages.clone(), permit.clone()));
-        let job =
-            Job { wiki: permit.wiki().clone(), effect, author: permit.author(), head, body, vet };
-        Err(match self.supervisor.run(job).await {
-            Ok(response) => match own_words(permit, &response) {
-                None => return Ok(tidy(response)),
-                Some(refusal) => refusal,
-            },
-            Err(supervisor::Error::Busy) => {
-                Refusal::BUSY.retry_after(std::time::Duration::from_secs(2))
-            }
-            Err(supervisor::Error::Down { retry_in }) => Refusal::WIKI_DOWN.retry_after(retry_in),
-            Err(supervisor::Error::Refused(refusal)) => refusal,
-            Err(supervisor::Error::TimedOut) => Refusal::TIMED_OUT,
-            Err(supervisor::Error::Died) if effect == Effect::Read => Refusal::WIKI_UNREACHABLE,
-            Err(supervisor::Error::Died) => Refusal::WRITE_INTERRUPTED,
-            Err(supervisor::Error::Failed(error)) => error.into(),
-        })
+    async fn check_room_for_draft(&self, permit: &Permit, draft: &Spool) -> Result<(), Refusal> {
+        let plan = self.config.plan_of(permit.wiki());
+        if plan.disk_bytes.is_none() || draft.length() <= SMALL_DRAFT_BYTES {
+            return Ok(());
+        }
+        let folder = self.pages.folder(permit);
+        let used = tokio::task::spawn_blocking(move || folder.size()).await;
+        let used = used.map_err(anyhow::Error::from)?;
+        let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
+        Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
+    }
+}
+
+pub(super) fn refusal_of(error: supervisor::Error) -> Refusal {
+    match error {
+        supervisor::Error::Busy => Refusal::BUSY.retry_after(std::time::Duration::from_secs(2)),
+        supervisor::Error::Down { retry_in } => Refusal::WIKI_DOWN.retry_after(retry_in),
+        supervisor::Error::TimedOut => Refusal::TIMED_OUT,
+        supervisor::Error::Died => Refusal::WIKI_UNREACHABLE,
+        supervisor::Error::Failed(error) => error.into(),
     }
 }
 
 /// Takes in what the worker tells the gateway, before those headers are dropped.
-fn tidy(response: Response<Spool>) -> Response<Spool> {
+fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response<Spool> {
     let (mut head, body) = response.into_parts();
     let is_shareable = head.headers.contains_key("x-ottergate-shareable");
     let visited = head.headers.get("x-ottergate-visited").and_then(|value| value.to_str().ok());
@@ -88,6 +107,7 @@ fn tidy(response: Response<Spool>) -> Response<Spool> {
         page.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%/-._~".contains(&byte))
     };
     let visited = visited.filter(is_encoded).map(|page| Visited(page.into()));
+    policy::apply(&mut head, target, config);
     response_headers::rewrite(&mut head);
     if is_shareable {
         head.extensions.insert(Shareable);
@@ -98,21 +118,6 @@ fn tidy(response: Response<Spool>) -> Response<Spool> {
     Response::from_parts(head, body)
 }
 
-fn quota(pages: Arc<Pages>, permit: Permit) -> Vet {
-    Box::new(move |estimate| {
-        let (pages, permit) = (pages.clone(), permit.clone());
-        Box::pin(async move {
-            let text = spool::collect(estimate.into_body(), 16 << 20).await?;
-            let files: Option<Vec<Growth>> =
-                serde_json::from_slice(&text).map_err(anyhow::Error::from)?;
-            let Some(files) = files else { return Ok(()) };
-            // It only reads: the supervisor has the write lock.
-            let check = move |wiki: &Desk<'_>| wiki.check_quota(&files, None);
-            Ok(pages.run(&permit, Flags::READ, Reader::Script, check).await?)
-        })
-    })
-}
-
 /// Otterwiki's bare error pages offer no way forward, so they are told again as ours.
 fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
     let text = |name| {
@@ -120,7 +125,9 @@ fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
         Some(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into_owned())
     };
     match response.status() {
-        StatusCode::FORBIDDEN => Some(permit.refusal_of(Flags::WRITE)),
+        StatusCode::FORBIDDEN if text("x-ottergate-error").is_none() => {
+            Some(permit.refusal_of(Flags::WRITE))
+        }
         StatusCode::INSUFFICIENT_STORAGE => Some(crate::disk::FULL),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
         status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),

@@ -8,8 +8,10 @@ use anyhow::Context;
 use axum::body::Body;
 use http::request::Parts;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::ChildStdout;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::{NOT_SMART, Turn, announce};
 use crate::pages::Pages;
@@ -22,6 +24,11 @@ use crate::web::Refusal;
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
 /// A client that reads nothing for this long loses its git process.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
+
+/// Writers wait while the refs are listed.
+const LIST_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_LIST_BYTES: u64 = 4 << 20;
+const MAX_LIST_REQUEST_BYTES: usize = 64 << 10;
 
 /// With no `request`, lists the refs or the capabilities.
 pub async fn answer(
@@ -42,8 +49,8 @@ pub async fn answer(
     command.env_remove("GIT_DIR").env_remove("GIT_WORK_TREE");
     command.envs(is_version_2.then_some(("GIT_PROTOCOL", "version=2")));
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let opening =
-        if request.is_none() && !is_version_2 { announce("git-upload-pack") } else { vec![] };
+    let is_greeting = request.is_none();
+    let opening = if is_greeting && !is_version_2 { announce("git-upload-pack") } else { vec![] };
 
     let repo = folder.repo();
     let prepare = move || {
@@ -55,21 +62,46 @@ pub async fn answer(
         Ok::<_, Refusal>(input)
     };
     let input = spawn_blocking(prepare).await.context("git did not start")??;
-    // From this thread, which lasts: the program is killed when the one that started it ends.
-    let child = tokio::process::Command::from(command).kill_on_drop(true).spawn();
-    let mut child = child.context("cannot run git upload-pack")?;
-    if !spawn_blocking(move || folder.is_ours()).await.context("git did not start")? {
-        return Err(Refusal::UNKNOWN_HOST);
+    let lists_refs = match is_greeting {
+        true => !is_version_2,
+        false => is_version_2 && memchr::memmem::find(&input, b"command=ls-refs").is_some(),
+    };
+    if lists_refs && input.len() > MAX_LIST_REQUEST_BYTES {
+        return Err(NOT_SMART);
     }
-    let (mut stdin, mut stdout) =
-        child.stdin.take().zip(child.stdout.take()).context("no pipe to git")?;
+    let start = async {
+        // From this thread, which lasts: the program is killed when the one that started it ends.
+        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn();
+        let mut child = child.context("cannot run git upload-pack")?;
+        if !spawn_blocking(move || folder.is_ours()).await.context("git did not start")? {
+            return Err(Refusal::UNKNOWN_HOST);
+        }
+        let (mut stdin, stdout) =
+            child.stdin.take().zip(child.stdout.take()).context("no pipe to git")?;
+        // git may answer before it has read everything, so the two run side by side.
+        tokio::spawn(async move { stdin.write_all(&input).await });
+        Ok((child, stdout))
+    };
+    if lists_refs {
+        // In between, the branch may be at a worker's commit that has yet to be judged.
+        let list = async {
+            let ((_child, stdout), mut refs) = (start.await?, opening);
+            let mut stdout = stdout.take(MAX_LIST_BYTES);
+            let read = timeout(LIST_TIMEOUT, stdout.read_to_end(&mut refs)).await;
+            read.map_err(|_| Refusal::TIMED_OUT)?.context("cannot list the refs")?;
+            Ok(Body::from(refs))
+        };
+        return pages.between_writes(permit, list).await?;
+    }
+    let (child, stdout) = start.await?;
+    Ok(stream(opening, stdout, (turn, child)))
+}
 
+/// `held` is dropped when git has finished, or the client has gone.
+fn stream(opening: Vec<u8>, mut stdout: ChildStdout, held: impl Send + 'static) -> Body {
     let (sender, mut receiver) = mpsc::channel(2);
-    // git may answer before it has read everything, so the two run side by side.
-    tokio::spawn(async move { stdin.write_all(&input).await });
     tokio::spawn(async move {
-        let _held = (turn, child);
-        let mut chunk = opening;
+        let (_held, mut chunk) = (held, opening);
         loop {
             chunk.reserve(64 << 10);
             let read = tokio::select! {
@@ -86,5 +118,5 @@ pub async fn answer(
             }
         }
     });
-    Ok(Body::from_stream(futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx))))
+    Body::from_stream(futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx)))
 }

@@ -8,16 +8,26 @@ use super::{Principal, SignedIn};
 use crate::route::Site;
 use crate::web::Refusal;
 
-/// Refuses an unsafe request that rides on a cookie and is not same-origin.
-pub fn check_origin(head: &Parts, site: &Site, principal: &Principal) -> Result<(), Refusal> {
-    let rides_on_cookie = principal.session().is_some_and(|session| session.by_cookie);
-    if rides_on_cookie
-        && !head.method.is_safe()
-        && is_same_origin(&head.headers, site) != Some(true)
-    {
+/// Refuses an unsafe request that rides on a cookie and is not same-origin. A safe one that
+/// another site's page makes is anonymous.
+pub fn check_origin(head: &Parts, site: &Site, principal: &mut Principal) -> Result<(), Refusal> {
+    if !principal.session().is_some_and(|session| session.by_cookie) {
+        return Ok(());
+    }
+    if !head.method.is_safe() && is_same_origin(&head.headers, site) != Some(true) {
         return Err(Refusal::CROSS_ORIGIN);
     }
+    if is_foreign_resource(&head.headers) {
+        *principal = Principal::Anonymous;
+    }
     Ok(())
+}
+
+/// Whether another site's page is loading this as a script, an image or the like. The browser
+/// sends the cookie all the same if the two are same-site, as wikis are.
+fn is_foreign_resource(headers: &HeaderMap) -> bool {
+    headers.get("sec-fetch-site").is_some_and(|site| site == "same-site" || site == "cross-site")
+        && headers.get("sec-fetch-mode").is_some_and(|mode| mode != "navigate")
 }
 
 /// `None` if the request does not say.

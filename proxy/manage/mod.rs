@@ -4,6 +4,7 @@
 //! Whether the actor may do it at all is the caller's to judge.
 
 pub mod domains;
+pub mod drafts;
 pub mod explain;
 pub mod grants;
 pub mod seats;

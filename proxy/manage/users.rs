@@ -107,7 +107,11 @@ pub fn unlink_one(act: &Act<'_>, user: &User, identity: &Identity) -> Result<()>
 
 /// Their commits stay in the wikis' histories.
 pub fn delete(act: &Act<'_>, user: &User) -> Result<()> {
-    for wiki in act.db.wikis_granted_to(&[Subject::User(user.id)])? {
+    let mut wikis = act.db.wikis_granted_to(&[Subject::User(user.id)])?;
+    for id in act.db.wikis_with_seat_for(user.id)? {
+        wikis.extend(act.db.wiki_with_id(id)?);
+    }
+    for wiki in wikis {
         if wiki.holder == Some(user.id) {
             let slug = wiki.slug;
             return Err(Error::Conflict(format!(

@@ -25,7 +25,7 @@ use crate::access::{self, Caller, Flags};
 use crate::chores::Chores;
 use crate::config::Config;
 use crate::identity::{Principal, SignedIn};
-use crate::manage::{self, Act, seats};
+use crate::manage::{self, Act, drafts, seats};
 use crate::mirror::Mirrors;
 use crate::outbound::Outbound;
 use crate::pages::Pages;
@@ -101,7 +101,13 @@ impl Context {
         &self,
         job: impl FnOnce(&Act<'_>, &User) -> manage::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        Ok(self.services.store.write(self.acting(job)).await?)
+        let (services, job) = (self.services.clone(), self.acting(job));
+        let (outcome, wikis) = services.store.write(move |db| drafts::watching(db, job)).await?;
+        if !wikis.is_empty() {
+            let end = move || drafts::end_in(&services.store, &services.config.data_dir, &wikis);
+            tokio::task::spawn_blocking(end).await.map_err(anyhow::Error::from)?;
+        }
+        Ok(outcome)
     }
 
     /// Reads a wiki that is theirs to manage.

@@ -137,7 +137,9 @@ fn failure(error: Error) -> CallToolResult {
         Error::Conflict { message, current_revision: Some(revision) } => {
             format!("{message} Its current revision is {revision}; read_note gives that text.")
         }
-        Error::NotFound(_) | Error::Invalid(_) | Error::Conflict { .. } => error.to_string(),
+        Error::NotFound(_) | Error::Invalid(_) | Error::TooLarge(_) | Error::Conflict { .. } => {
+            error.to_string()
+        }
         other => Refusal::from(other).to_string(),
     };
     CallToolResult::error(vec![ContentBlock::text(text)])

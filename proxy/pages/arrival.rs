@@ -1,15 +1,19 @@
-//! Commits from outside, by a push or by a mirror's pull. Both pass the same checks here.
+//! Commits from outside, by a push or by a mirror's pull.
 
+use std::collections::HashMap;
 use std::io::Read;
 
+use anyhow::Context;
 use git2::Oid;
 
-use super::{Desk, Error, Growth, Pages, Reader, Result};
+use super::acceptance::{Before, Candidate};
+use super::operation::Pen;
+use super::{Desk, Error, Pages, Reader, Result};
 use crate::access::Flags;
 use crate::data_dir::make_private_dir;
 use crate::disk;
 use crate::permit::Permit;
-use crate::repository::{self, Incoming, Rejection};
+use crate::repository::{self, Change, Entry, Incoming, Rejection};
 
 pub const NEEDS: Flags = Flags::WRITE.union(Flags::UPLOAD);
 
@@ -38,40 +42,92 @@ impl Pages {
     ) -> Result<Verdict> {
         permit.require(NEEDS)?;
         let (config, git, folder) = (self.config(), self.git().clone(), self.folder(permit));
+        let lock = self.locks.of(folder.id());
+        let rollbacks = lock.rollbacks();
         // The slow part, before the write lock is taken.
         let examine = move || {
             let (_held, scratch) = (held, config.data_dir.incoming(folder.id()));
             make_private_dir(&scratch)?;
             folder.sandbox().writing(&scratch).run(|| {
                 let incoming = Incoming::receive(&git, &folder, &scratch, pack)?;
-                let changes = incoming.vet(from, to, config.limits.upload_bytes)?;
-                let growth = Growth::of(&changes, |entry| incoming.objects().size(entry.id));
-                Ok((incoming.size(), Some(incoming), changes, growth.map_err(anyhow::Error::from)?))
+                Pack::examine(incoming, (from, to), config.limits.upload_bytes)
             })
         };
-        let (bytes, mut incoming, changes, growth) =
+        let mut pack =
             match tokio::task::spawn_blocking(examine).await.map_err(anyhow::Error::from)? {
                 Err(Rejection::Failed(error)) => return Err(error.into()),
                 Err(Rejection::Refused(why)) => return Ok(Verdict::Refused(why)),
                 Ok(examined) => examined,
             };
         let apply = move |wiki: &Desk<'_>| {
-            if wiki.head != from {
+            // After a rollback, objects that the pack was found to build on may have gone.
+            if wiki.head != from || lock.rollbacks() != rollbacks {
                 return Ok(Verdict::Overtaken);
             }
-            match wiki.check_quota(&growth, Some(bytes)) {
-                Err(Error::Refused(limit)) => return Ok(Verdict::Refused(limit.to_string())),
-                verdict => verdict?,
-            }
             // A small pack can hold large files.
-            disk::require_room(wiki.folder.path(), Growth::bytes(&growth) / 2)?;
-            if !repository::is_clear_for(&wiki.objects, &changes)? {
-                return Err(Error::Untidy);
+            disk::require_room(wiki.folder.path(), pack.file_bytes / 2)?;
+            match wiki.accept(&mut pack) {
+                Err(why @ (Error::Refused(_) | Error::Invalid(_) | Error::TooLarge(_))) => {
+                    Ok(Verdict::Refused(why.to_string()))
+                }
+                outcome => outcome.map(|_| Verdict::Taken),
             }
-            incoming.take().map(Incoming::admit).transpose()?;
-            wiki.advance(to, &changes)?;
-            Ok(Verdict::Taken)
         };
         self.run(permit, NEEDS, Reader::Script, apply).await
+    }
+}
+
+/// Commits whose objects are still kept apart.
+struct Pack {
+    /// `None` once they have been let in.
+    incoming: Option<Incoming>,
+    to: Oid,
+    changes: Vec<Change>,
+    sizes: HashMap<Oid, u64>,
+    file_bytes: u64,
+    history_bytes: u64,
+}
+
+impl Pack {
+    fn examine(
+        incoming: Incoming,
+        (from, to): (Option<Oid>, Oid),
+        most_bytes: u64,
+    ) -> std::result::Result<Self, Rejection> {
+        let changes = repository::examine(incoming.objects(), from, to)?;
+        let (mut sizes, mut file_bytes) = (HashMap::new(), 0);
+        for file in changes.iter().filter_map(|change| change.new) {
+            let size = incoming.objects().size(file.id)?;
+            sizes.insert(file.id, size);
+            file_bytes += size;
+        }
+        if file_bytes > most_bytes {
+            let why = format!("the new files hold over {} MiB; send fewer", most_bytes >> 20);
+            return Err(Rejection::Refused(why));
+        }
+        let history_bytes = incoming.size();
+        Ok(Self { incoming: Some(incoming), to, changes, sizes, file_bytes, history_bytes })
+    }
+}
+
+impl Candidate for &mut Pack {
+    fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    fn size(&self, file: Entry) -> anyhow::Result<u64> {
+        self.sizes.get(&file.id).copied().context("a file that the pack does not bring")
+    }
+
+    fn history_bytes(&self) -> Option<u64> {
+        Some(self.history_bytes)
+    }
+
+    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid> {
+        if !repository::is_clear_for(before.objects, &self.changes)? {
+            return Err(Error::Untidy);
+        }
+        self.incoming.take().map(Incoming::admit).transpose()?;
+        pen.advance(before, self.to, &self.changes)
     }
 }

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use anyhow::Context;
 use git2::{ObjectType, Oid};
 
-use super::name::check_storable;
+use super::acceptance::{Before, Candidate};
 use super::operation::Pen;
-use super::{Desk, Error, Growth, Result};
-use crate::repository::{self, Change, Entry, Move};
+use super::{Desk, Error, Result};
+use crate::repository::{self, Change, Entry, Objects};
 
 const MAX_MESSAGE_BYTES: usize = 4096;
 
@@ -65,27 +64,10 @@ impl<'a> Draft<'a> {
         if changes.is_empty() {
             return Ok(None);
         }
-        let size = |entry: Entry| match self.blobs.get(&entry.id) {
-            Some(content) => Ok(content.len() as u64),
-            None => wiki.objects.size(entry.id),
-        };
-        wiki.check_quota(&Growth::of(&changes, size)?, None)?;
-        if !repository::is_clear_for(&wiki.objects, &changes)? {
-            return Err(Error::Untidy);
-        }
-        for content in self.blobs.values() {
-            wiki.objects.write_blob(content)?;
-        }
-        let Pen { author, client, .. } = wiki.pen.context("a read tried to write")?;
-        let trailer = client.as_ref().map(|name| format!("\nVia: {name}\n")).unwrap_or_default();
-        let commit =
-            wiki.objects.write_commit(wiki.head, &changes, author, &(message + &trailer))?;
-        wiki.advance(commit, &changes)?;
-        Ok(Some(commit))
+        wiki.accept(Edit { objects: &wiki.objects, changes, blobs: self.blobs, message }).map(Some)
     }
 
     fn check_room_for(&self, path: &str) -> Result<()> {
-        check_storable(path)?;
         let above = path.match_indices('/').map(|(end, _)| path[..end].to_owned());
         let below = self.wiki.index.files_below(path)?.into_iter().map(|file| file.path);
         for other in above.chain(below) {
@@ -99,12 +81,41 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl Desk<'_> {
-    /// Makes `commit`, which differs from HEAD by `changes`, the wiki's state.
-    pub fn advance(&self, commit: Oid, changes: &[Change]) -> Result<()> {
-        let pen = self.pen.context("a read tried to write")?;
-        let step = Move { from: self.head, to: commit, changes };
-        Ok(repository::advance(&pen.git, &self.objects, &pen.guard, &step)?)
+/// A commit that has yet to be written.
+struct Edit<'a> {
+    objects: &'a Objects,
+    changes: Vec<Change>,
+    blobs: HashMap<Oid, Vec<u8>>,
+    message: String,
+}
+
+impl Candidate for Edit<'_> {
+    fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    fn size(&self, file: Entry) -> anyhow::Result<u64> {
+        match self.blobs.get(&file.id) {
+            Some(content) => Ok(content.len() as u64),
+            None => self.objects.size(file.id),
+        }
+    }
+
+    fn history_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid> {
+        let Self { objects, changes, blobs, mut message } = self;
+        if !repository::is_clear_for(objects, &changes)? {
+            return Err(Error::Untidy);
+        }
+        for content in blobs.values() {
+            objects.write_blob(content)?;
+        }
+        message.extend(pen.trailer().map(|trailer| format!("\n{trailer}\n")));
+        let commit = objects.write_commit(before.head, &changes, &pen.permit.author(), &message)?;
+        pen.advance(before, commit, &changes)
     }
 }
 

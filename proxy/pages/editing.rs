@@ -9,7 +9,7 @@ use super::front_matter::FrontMatter;
 use super::history::parse_revision;
 use super::name::PagePath;
 use super::operation::{Operation, Window};
-use super::{Desk, Error, MAX_PAGE_BYTES, Reader, Result, attachments, indexer, links, text};
+use super::{Desk, Error, Reader, Result, attachments, indexer, links, text};
 use crate::access::Flags;
 use crate::store::index::Page;
 
@@ -137,9 +137,6 @@ fn save(
     content: &str,
     message: &Option<String>,
 ) -> Result<Written> {
-    if content.len() as u64 > MAX_PAGE_BYTES {
-        return Err(Error::Invalid("A page may hold 16 MiB. Split it into several.".into()));
-    }
     let (stem, mut draft) = (wiki.style.stem(path), Draft::new(wiki));
     let (mut file, mut shown) = (format!("{stem}.md"), wiki.style.display(&stem));
     match page.filter(|page| page.facts.file != file) {

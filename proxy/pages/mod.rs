@@ -3,6 +3,7 @@
 //!
 //! Answers come from HEAD, by way of an index that catches up with it before each one.
 
+mod acceptance;
 pub mod arrival;
 pub mod attachments;
 mod book;
@@ -16,19 +17,24 @@ mod indexer;
 mod links;
 mod markdown;
 pub mod meaning;
+mod merge;
 mod name;
 mod operation;
 mod outline;
 mod quota;
 pub mod reading;
+pub mod rebase;
 mod shelf;
 mod text;
 mod words;
+mod worker_write;
 
 pub use name::Style;
 pub use operation::{Callable, Desk, Operation, Reader};
-pub use quota::Growth;
 pub use shelf::Pages;
+pub use worker_write::WorkerWrite;
+
+use http::StatusCode;
 
 use crate::store;
 use crate::web::Refusal;
@@ -45,6 +51,8 @@ pub enum Error {
     NotFound(String),
     #[error("{0}")]
     Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
     #[error("{message}")]
     Conflict { message: String, current_revision: Option<String> },
     #[error("{0}")]
@@ -70,6 +78,8 @@ impl From<Error> for Refusal {
         match error {
             Error::Refused(refusal) => refusal,
             Error::Failed(cause) => cause.into(),
+            Error::Invalid(why) => Self::new(StatusCode::BAD_REQUEST, "That cannot be stored", why),
+            Error::TooLarge(why) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "Too large", why),
             other => anyhow::Error::from(other).into(),
         }
     }

@@ -68,7 +68,7 @@ fn is_space(c: char) -> bool {
 /// Refuses a file that the repository cannot hold.
 pub fn check_storable(file: &str) -> Result<()> {
     fault_of(file).map_or(Ok(()), |fault| {
-        Err(Error::Invalid(format!("That name cannot be used: {fault}. Choose another.")))
+        Err(Error::Invalid(format!("The name {file:?} cannot be used: {fault}. Choose another.")))
     })
 }
 

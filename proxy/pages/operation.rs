@@ -1,19 +1,22 @@
 //! What REST routes and MCP tools have in common: each is one operation, with JSON in and out.
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use git2::Oid;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::acceptance::Before;
 use super::book::Book;
 use super::{Error, Pages, Result};
 use crate::access::Flags;
-use crate::config::Limits;
+use crate::config::{Config, Limits};
 use crate::permit::Permit;
-use crate::repository::{Author, Git, WriteGuard};
+use crate::repository::{self, Change, Git, Move, WriteGuard};
 use crate::web::schema::{self, Object as Arguments};
 
 /// The fields of an implementation are its arguments, and their comments are what callers read.
@@ -54,9 +57,22 @@ pub struct Desk<'a> {
 pub(super) struct Pen {
     pub git: Git,
     pub guard: WriteGuard,
-    pub author: Author,
-    /// The OAuth client that acts for the author.
-    pub client: Option<crate::names::DisplayName>,
+    pub permit: Permit,
+    pub config: Arc<Config>,
+}
+
+impl Pen {
+    /// The last paragraph of a commit's message, if a program acts for its author.
+    pub fn trailer(&self) -> Option<String> {
+        self.permit.via().map(|program| format!("Via: {program}"))
+    }
+
+    /// Makes `to`, which differs from the wiki by `changes`, its state.
+    pub fn advance(&self, before: &Before<'_>, to: Oid, changes: &[Change]) -> Result<Oid> {
+        let step = Move { from: before.head, to, changes };
+        repository::advance(&self.git, before.objects, &self.guard, &step)?;
+        Ok(to)
+    }
 }
 
 impl Deref for Desk<'_> {

@@ -1,54 +1,15 @@
-//! Holds every way of writing to the wiki's plan. The caller has the write lock, so what is
-//! measured here is what the write will find.
+//! Holds a change to the wiki's plan. The caller has the write lock, so what is measured here is
+//! what the change will find.
 
-use std::collections::HashSet;
-
-use serde::Deserialize;
-
+use super::acceptance::Effect;
 use super::{Desk, Result};
-use crate::plans::Content;
-use crate::repository::{Change, Entry};
+use crate::plans::{Content, Plan};
 use crate::web::Refusal;
 
 /// A commit and its trees, roughly.
 const OVERHEAD: u64 = 1024;
-/// A push of deletions is let through at the disk limit, unless it brings more than this.
-const SMALL_PACK: u64 = 64 << 10;
-
-/// What a write would do to one file.
-#[derive(Deserialize)]
-pub struct Growth {
-    path: String,
-    /// `None` for a removal.
-    size: Option<u64>,
-    /// Whether the content is the wiki's already, under another name.
-    #[serde(default)]
-    moved: bool,
-}
-
-impl Growth {
-    pub fn bytes(files: &[Self]) -> u64 {
-        files.iter().filter_map(|file| file.size).sum()
-    }
-
-    pub fn of(
-        changes: &[Change],
-        size: impl Fn(Entry) -> anyhow::Result<u64>,
-    ) -> Result<Vec<Self>> {
-        let is_page = |change: &Change| change.path.ends_with(".md");
-        let removed = changes.iter().filter(|change| change.new.is_none());
-        let mut removed: HashSet<_> =
-            removed.filter_map(|change| Some((change.old?.id, is_page(change)))).collect();
-        let growth = |change: &Change| {
-            Ok(Self {
-                path: change.path.clone(),
-                size: change.new.map(&size).transpose()?,
-                moved: change.new.is_some_and(|new| removed.remove(&(new.id, is_page(change)))),
-            })
-        };
-        changes.iter().map(growth).collect()
-    }
-}
+/// Deletions are let through at the disk limit, unless they bring more history than this.
+const SMALL_HISTORY: u64 = 64 << 10;
 
 impl Desk<'_> {
     /// With no disk limit the folder is not walked, unless `with_disk` asks for it.
@@ -61,33 +22,32 @@ impl Desk<'_> {
             disk_bytes: if is_needed { self.folder.size() } else { 0 },
         })
     }
+}
 
-    /// `pack` is the size of the history that comes with a push.
-    pub fn check_quota(&self, files: &[Growth], pack: Option<u64>) -> Result<()> {
-        if !self.plan.limits_content() {
-            return Ok(());
+pub(super) fn check(
+    plan: &Plan,
+    before: Content,
+    effects: &[Effect<'_>],
+    history_bytes: Option<u64>,
+) -> Result<()> {
+    let (mut after, mut largest, mut brought) = (before, 0, 0);
+    for effect @ Effect { old_size, new_size, .. } in effects {
+        let (new, was) = (new_size.unwrap_or(0), old_size.unwrap_or(0));
+        if effect.is_page() {
+            let pages = after.pages + u64::from(new_size.is_some());
+            after.pages = pages.saturating_sub(old_size.is_some().into());
+        } else {
+            after.attachments_bytes = (after.attachments_bytes + new).saturating_sub(was);
+            largest = largest.max(effect.brings().unwrap_or(0));
         }
-        let before = self.content(false)?;
-        let (mut after, mut largest) = (before, 0);
-        for Growth { path, size, moved } in files {
-            let old = self.index.file(path)?.map(|file| file.size);
-            let (new, was) = (size.unwrap_or(0), old.unwrap_or(0));
-            if path.ends_with(".md") {
-                after.pages =
-                    (after.pages + u64::from(size.is_some())).saturating_sub(old.is_some().into());
-            } else {
-                after.attachments_bytes = (after.attachments_bytes + new).saturating_sub(was);
-                largest = largest.max(if *moved { 0 } else { new });
-            }
-            if !moved {
-                // Once in the working tree, and once in the history.
-                after.disk_bytes += new.saturating_sub(was) + if pack.is_none() { new } else { 0 };
-            }
+        if let Some(new) = effect.brings() {
+            after.disk_bytes += new.saturating_sub(was);
+            brought += new;
         }
-        let only_removes = !files.is_empty() && files.iter().all(|file| file.size.is_none());
-        if !only_removes || pack.is_some_and(|pack| pack > SMALL_PACK) {
-            after.disk_bytes += pack.unwrap_or(OVERHEAD);
-        }
-        Ok(self.plan.check_content(before, after, largest).map_err(Refusal::from)?)
     }
+    let only_removes = !effects.is_empty() && effects.iter().all(|one| one.new_size.is_none());
+    if !only_removes || history_bytes.is_some_and(|bytes| bytes > SMALL_HISTORY) {
+        after.disk_bytes += history_bytes.unwrap_or(brought + OVERHEAD);
+    }
+    Ok(plan.check_content(before, after, largest).map_err(Refusal::from)?)
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
@@ -20,7 +21,7 @@ use crate::disk;
 use crate::names::WikiId;
 use crate::permit::Permit;
 use crate::plans::Content;
-use crate::repository::{self, Author, Folder, Git, Locks};
+use crate::repository::{self, Folder, Git, Locks, Transaction, WriteGuard};
 use crate::store::Wiki;
 use crate::store::index::Index;
 use crate::web::Refusal;
@@ -28,7 +29,8 @@ use crate::web::Refusal;
 const IDLE: Duration = Duration::from_secs(60);
 /// Each holds three files open, and some megabytes of cache.
 const MAX_OPEN: usize = 256;
-const MAX_WAITING: usize = 256;
+const MAX_WAITING: usize = 384;
+const KEPT_FOR_WRITES: usize = 128;
 /// Leaves most of the blocking threads to the database.
 const MAX_RUNNING: usize = 32;
 
@@ -44,6 +46,19 @@ pub struct Pages {
 struct Place {
     book: Arc<tokio::sync::Mutex<Option<Book>>>,
     queue: Semaphore,
+    /// Held by the read that is next, so that a write has at most one ahead of it.
+    next_read: tokio::sync::Mutex<()>,
+    /// Whether the repository has been looked at for damage since a job last failed.
+    is_checked: AtomicBool,
+}
+
+/// What a job has to do with the wiki's write lock.
+#[derive(Clone, Copy)]
+pub(super) enum Access<'a> {
+    Read,
+    Write(&'a Permit),
+    /// It reads, for a caller who holds the lock.
+    ForWriter,
 }
 
 impl Pages {
@@ -88,42 +103,88 @@ impl Pages {
         job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         permit.require(needs)?;
-        self.run_in(permit.wiki().clone(), (needs != Flags::READ).then_some(permit), reader, job)
-            .await
+        let access = if needs == Flags::READ { Access::Read } else { Access::Write(permit) };
+        self.run_in(permit.wiki().clone(), access, reader, job).await
+    }
+
+    pub(super) async fn run_for_writer<T: Send + 'static>(
+        &self,
+        permit: &Permit,
+        job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run_in(permit.wiki().clone(), Access::ForWriter, Reader::Script, job).await
+    }
+
+    pub(super) fn pen(&self, permit: &Permit, guard: WriteGuard) -> Pen {
+        Pen { git: self.git.clone(), guard, permit: permit.clone(), config: self.config() }
+    }
+
+    /// Waits for the writers ahead, and keeps later ones out until `job` is done. The branch is then
+    /// at the last commit that was accepted, for a program that reads it itself.
+    pub async fn between_writes<T>(
+        &self,
+        permit: &Permit,
+        job: impl Future<Output = T>,
+    ) -> Result<T> {
+        let folder = self.folder(permit);
+        let lock = self.locks.of(folder.id());
+        let quiet = async {
+            loop {
+                let guard = lock.read().await;
+                if !Transaction::is_open(&folder.repo()) {
+                    return Ok(guard);
+                }
+                drop(guard);
+                self.recover(&folder).await?;
+            }
+        };
+        let guard: Result<_> =
+            timeout(self.config().workers.timeout, quiet).await.map_err(|_| busy())?;
+        let _guard = guard?;
+        Ok(job.await)
+    }
+
+    async fn recover(&self, folder: &Folder) -> Result<()> {
+        let (git, guard) = (self.git.clone(), self.locks.write(folder).await?);
+        let recover = tokio::task::spawn_blocking(move || repository::recover(&git, &guard));
+        Ok(recover.await.map_err(anyhow::Error::from)??)
     }
 
     /// What a wiki holds. It tells nothing of the pages, so it takes no permit.
     pub async fn measure(&self, wiki: Arc<Wiki>) -> Result<Content> {
-        self.run_in(wiki, None, Reader::Script, |desk| desk.content(true)).await
+        self.run_in(wiki, Access::Read, Reader::Script, |desk| desk.content(true)).await
     }
 
     pub(super) async fn run_in<T: Send + 'static>(
         &self,
         wiki: Arc<Wiki>,
-        writer: Option<&Permit>,
+        access: Access<'_>,
         reader: Reader,
         mut job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let busy = || Refusal::BUSY.retry_after(Duration::from_secs(2));
         let place = self.place_of(wiki.id);
         let folder = Folder::of(&self.config().data_dir, &wiki.slug, wiki.id);
+        let is_read = matches!(access, Access::Read);
+        // Reads leave some of the queue to writes.
+        if is_read && place.queue.available_permits() <= KEPT_FOR_WRITES {
+            return Err(busy().into());
+        }
         let _waiting = place.queue.try_acquire().map_err(|_| busy())?;
         let turn = async {
-            let guard = match writer {
-                None => None,
-                Some(_) => Some(self.locks.write(&folder).await?),
+            if !matches!(access, Access::ForWriter) && !place.is_checked.load(Ordering::Relaxed) {
+                self.repair_if_damaged(&folder).await;
+                place.is_checked.store(true, Ordering::Relaxed);
+            }
+            let pen = match access {
+                Access::Write(permit) => Some(self.pen(permit, self.locks.write(&folder).await?)),
+                Access::Read | Access::ForWriter => None,
             };
+            let _next = if is_read { Some(place.next_read.lock().await) } else { None };
             let book = place.book.clone().lock_owned().await;
-            anyhow::Ok((guard, book, self.threads.clone().acquire_owned().await?))
+            anyhow::Ok((pen, book, self.threads.clone().acquire_owned().await?))
         };
-        let (guard, mut book, thread) =
+        let (pen, mut book, thread) =
             timeout(self.config().workers.timeout, turn).await.map_err(|_| busy())??;
-        let pen = guard.zip(writer).map(|(guard, permit)| Pen {
-            git: self.git.clone(),
-            guard,
-            author: permit.author(),
-            client: permit.client().cloned(),
-        });
         let (config, span) = (self.config(), tracing::Span::current());
         let held = place.clone();
 
@@ -155,12 +216,30 @@ impl Pages {
             }
             outcome
         };
-        tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from)?
+        let outcome = tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from)?;
+        if matches!(outcome, Err(Error::Failed(_))) {
+            place.is_checked.store(false, Ordering::Relaxed);
+        }
+        outcome
+    }
+
+    /// What cannot be repaired fails the job that needs it.
+    async fn repair_if_damaged(&self, folder: &Folder) {
+        let looked_at = folder.clone();
+        let look = move || {
+            looked_at.sandbox().run(|| anyhow::Ok(repository::seems_damaged(&looked_at.repo())))
+        };
+        if matches!(tokio::task::spawn_blocking(look).await, Ok(Ok(true)))
+            && let Err(error) = self.recover(folder).await
+        {
+            tracing::error!(%error, folder = %folder.path().display(), "a damaged wiki was not repaired");
+        }
     }
 
     fn place_of(&self, wiki: WikiId) -> Arc<Place> {
         let make = || {
-            let place = Place { book: Arc::default(), queue: Semaphore::new(MAX_WAITING) };
+            let (queue, next_read) = (Semaphore::new(MAX_WAITING), Default::default());
+            let place = Place { book: Arc::default(), queue, next_read, is_checked: false.into() };
             (Instant::now(), Arc::new(place))
         };
         let mut open = self.open.lock();
@@ -192,6 +271,10 @@ impl Pages {
     }
 }
 
+fn busy() -> Refusal {
+    Refusal::BUSY.retry_after(Duration::from_secs(2))
+}
+
 /// Runs `job` in the book, up to date; and once more if the index or the working tree was at fault.
 fn mending<T>(
     book: &mut Option<Book>,
@@ -200,7 +283,7 @@ fn mending<T>(
     pen: Option<&Pen>,
     mut job: impl FnMut(&Book) -> Result<T>,
 ) -> Result<T> {
-    let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard, &Author::gateway());
+    let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard);
     if let Some(pen) = pen.filter(|_| repository::was_interrupted(&folder.repo())) {
         tidy(pen)?;
     }

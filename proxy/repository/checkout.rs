@@ -7,12 +7,13 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use git2::{IndexEntry, IndexTime, Oid};
+use anyhow::Result;
+use git2::{DiffDelta, DiffFile, DiffOptions, IndexEntry, IndexTime, Oid};
 use rustix::fs::Stat;
 
+use super::durable::{sync_folder_of, write_new};
 use super::worktree::{OnDisk, Worktree};
-use super::{Change, Entry, Git, Objects, WriteGuard};
+use super::{Change, Entry, Git, Objects, WriteGuard, refs};
 
 /// libgit2 holds a whole blob in memory, so git streams the larger ones.
 const LARGEST_IN_MEMORY: u64 = 8 << 20;
@@ -66,7 +67,7 @@ pub fn advance(git: &Git, objects: &Objects, _: &WriteGuard, step: &Move<'_>) ->
     let from = step.from.unwrap_or(Oid::ZERO_SHA1);
     write_new(&note, format!("{from} {}\n", step.to))?;
     sync_folder_of(&note)?;
-    if let Err(error) = move_branch(objects, step) {
+    if let Err(error) = refs::advance(objects, step.from, step.to) {
         if objects.head()? != Some(step.to) {
             fs::remove_file(&note)?;
         }
@@ -78,10 +79,9 @@ pub fn advance(git: &Git, objects: &Objects, _: &WriteGuard, step: &Move<'_>) ->
     sync_folder_of(&note)
 }
 
-pub(super) fn finish(git: &Git, guard: &WriteGuard) -> Result<()> {
-    let repo = guard.folder().repo();
-    let Ok(text) = fs::read_to_string(note(&repo)) else { return Ok(()) };
-    let objects = Objects::open(&repo)?;
+pub(super) fn finish(git: &Git, repo: &Path) -> Result<()> {
+    let Ok(text) = fs::read_to_string(note(repo)) else { return Ok(()) };
+    let objects = Objects::open(repo)?;
     let ids: Vec<Oid> = text.split_whitespace().filter_map(|id| id.parse().ok()).collect();
     if let [from, to] = ids[..]
         && objects.head()? == Some(to)
@@ -90,27 +90,47 @@ pub(super) fn finish(git: &Git, guard: &WriteGuard) -> Result<()> {
         let changes = objects.changes(Some(from).filter(|id| !id.is_zero()), Some(to))?;
         check_out(git, &objects, &changes, true)?;
     }
-    Ok(fs::remove_file(note(&repo))?)
+    Ok(fs::remove_file(note(repo))?)
 }
 
-/// By git's own locking rule. libgit2 would not wait for the disk.
-fn move_branch(objects: &Objects, step: &Move<'_>) -> Result<()> {
-    let branch = objects.branch()?;
-    ensure!(git2::Reference::is_valid_name(&branch), "HEAD names no valid branch");
-    let git_dir = objects.path.join(".git");
-    let (file, lock) = (git_dir.join(&branch), git_dir.join(format!("{branch}.lock")));
-    fs::create_dir_all(file.parent().unwrap_or(&git_dir))?;
-    write_new(&lock, format!("{}\n", step.to))?;
-    if objects.head().ok() != Some(step.from) {
-        fs::remove_file(&lock)?;
-        anyhow::bail!("the branch was moved by a program that did not take the wiki's lock");
+/// Makes git's index that of `commit`, however broken it was, and leaves the files as they are.
+pub(super) fn reset_index(repo: &Path, commit: Option<Oid>) -> Result<Objects> {
+    if Objects::open(repo)?.repo.index().is_err() {
+        fs::remove_file(repo.join(".git/index"))?;
     }
-    fs::rename(&lock, &file)?;
-    sync_folder_of(&file)
+    let objects = Objects::open(repo)?;
+    let mut index = objects.repo.index()?;
+    match commit {
+        Some(commit) => index.read_tree(&objects.commit(commit)?.tree()?)?,
+        None => index.clear()?,
+    }
+    index.write()?;
+    objects.repo.cleanup_state()?;
+    Ok(objects)
+}
+
+/// What would make the files that the index lists as it has them.
+pub(super) fn back_to_the_index(objects: &Objects) -> Result<Vec<Change>> {
+    let mut options = DiffOptions::new();
+    options.include_typechange(true).ignore_submodules(true);
+    let difference = objects.repo.diff_index_to_workdir(None, Some(&mut options))?;
+    let change = |delta: DiffDelta<'_>| {
+        let entry = |file: DiffFile<'_>| {
+            file.exists().then(|| Entry { id: file.id(), mode: file.mode().into() })
+        };
+        let path = str::from_utf8(delta.old_file().path_bytes()?).ok()?.into();
+        Some(Change { path, old: entry(delta.new_file()), new: entry(delta.old_file()) })
+    };
+    Ok(difference.deltas().filter_map(change).collect())
 }
 
 /// After a crash, a file that has been changed since is left for recovery to commit.
-fn check_out(git: &Git, objects: &Objects, changes: &[Change], after_crash: bool) -> Result<()> {
+pub(super) fn check_out(
+    git: &Git,
+    objects: &Objects,
+    changes: &[Change],
+    after_crash: bool,
+) -> Result<()> {
     let worktree = Worktree::open(&objects.path)?;
     let mut index = objects.repo.index()?;
     index.read(false)?;
@@ -168,15 +188,4 @@ fn index_entry(path: &str, entry: Entry, stat: Option<Stat>) -> IndexEntry {
         flags_extended: 0,
         path: path.into(),
     }
-}
-
-fn write_new(path: &Path, text: String) -> Result<()> {
-    let mut file =
-        File::create_new(path).with_context(|| format!("cannot make {}", path.display()))?;
-    let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
-    Ok(written.inspect_err(|_| drop(fs::remove_file(path)))?)
-}
-
-pub(super) fn sync_folder_of(path: &Path) -> Result<()> {
-    Ok(File::open(path.parent().unwrap_or(path))?.sync_all()?)
 }

@@ -46,12 +46,8 @@ impl Folder {
         Sandbox::default().writing(&self.path)
     }
 
-    /// A worker can replace the file with a symlink, or a very long one.
     pub fn is_ours(&self) -> bool {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let file = rustix::fs::open(self.path.join("id"), flags, Mode::empty()).ok();
-        let id = file.and_then(|file| std::io::read_to_string(File::from(file).take(32)).ok());
-        id.is_some_and(|id| id.trim() == self.id.to_string())
+        read_note(&self.path.join("id")).is_some_and(|id| id.trim() == self.id.to_string())
     }
 
     /// Makes the folder with a first page. It appears whole or not at all.
@@ -102,9 +98,14 @@ impl Folder {
         Ok(folder)
     }
 
-    /// The bytes in its files, less its workers' scratch files.
+    /// The bytes in its files, less its workers' scratch files and what was rescued.
     pub fn size(&self) -> u64 {
-        size_of(&self.path).saturating_sub(size_of(&self.path.join("tmp")))
+        let not_its_own = ["tmp", "rescued"].map(|name| size_of(&self.path.join(name)));
+        size_of(&self.path).saturating_sub(not_its_own.iter().sum())
+    }
+
+    pub fn history_size(&self) -> u64 {
+        size_of(&self.repo().join(".git/objects"))
     }
 
     pub fn move_from(&self, source: &Path) -> Result<()> {
@@ -117,6 +118,13 @@ impl Folder {
         fs::rename(&self.path, destination)
             .with_context(|| format!("cannot move the wiki to {}", destination.display()))
     }
+}
+
+/// A short file, which a worker can replace with a symlink or a very long one.
+pub(super) fn read_note(path: &Path) -> Option<String> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = rustix::fs::open(path, flags, Mode::empty()).ok()?;
+    std::io::read_to_string(File::from(file).take(1024)).ok()
 }
 
 /// It follows no symlink, and skips what vanishes while it counts.

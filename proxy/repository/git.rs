@@ -69,6 +69,7 @@ impl Git {
         for setting in [
             "core.hooksPath=/dev/null",
             "core.fsmonitor=false",
+            "core.fsync=all",
             "core.alternateRefsCommand=true",
             "commit.gpgSign=false",
             "diff.ignoreSubmodules=all",
@@ -117,7 +118,8 @@ impl Git {
     pub fn commit(&self, repo: &Path, author: &Author, message: &str) -> Result<()> {
         let mut command = self.command(repo);
         command.env("GIT_AUTHOR_NAME", &author.name).env("GIT_AUTHOR_EMAIL", &author.email);
-        output(command.args(["commit", "--quiet", "--message", message]), "commit").map(drop)
+        output(command.args(["commit", "--quiet", "--allow-empty", "--message", message]), "commit")
+            .map(drop)
     }
 }
 

@@ -31,13 +31,15 @@ impl Default for Locks {
 pub struct Lock {
     turn: Arc<RwLock<()>>,
     writes_begun: AtomicU64,
+    rollbacks: AtomicU64,
 }
 
 /// Proof that nobody else, in this process or another, is writing to the wiki.
 pub struct WriteGuard {
     // Declared first, so that it is released before the next writer in this process is let in.
     _other_processes: File,
-    _this_process: (OwnedRwLockWriteGuard<()>, Arc<Lock>),
+    _this_process: OwnedRwLockWriteGuard<()>,
+    lock: Arc<Lock>,
     folder: Folder,
     changes: broadcast::Sender<WikiId>,
 }
@@ -52,6 +54,10 @@ impl WriteGuard {
     pub fn folder(&self) -> &Folder {
         &self.folder
     }
+
+    pub(super) fn note_rollback(&self) {
+        self.lock.rollbacks.fetch_add(1, Ordering::SeqCst);
+    }
 }
 
 impl Lock {
@@ -63,6 +69,11 @@ impl Lock {
     pub fn writes_begun(&self) -> u64 {
         self.writes_begun.load(Ordering::SeqCst)
     }
+
+    /// What was read without the lock, while this changed, may be of a write that was refused.
+    pub fn rollbacks(&self) -> u64 {
+        self.rollbacks.load(Ordering::SeqCst)
+    }
 }
 
 impl Locks {
@@ -72,11 +83,11 @@ impl Locks {
         let turn = lock.turn.clone().write_owned().await;
         lock.writes_begun.fetch_add(1, Ordering::SeqCst);
         let changes = self.changes.clone();
-        let lock = move || {
-            let (_other_processes, _this_process) = (folder.lock()?, (turn, lock));
-            Ok(WriteGuard { _other_processes, _this_process, folder, changes })
+        let take = move || {
+            let (_other_processes, _this_process) = (folder.lock()?, turn);
+            Ok(WriteGuard { _other_processes, _this_process, lock, folder, changes })
         };
-        tokio::task::spawn_blocking(lock).await?
+        tokio::task::spawn_blocking(take).await?
     }
 
     pub fn of(&self, wiki: WikiId) -> Arc<Lock> {

@@ -3,6 +3,9 @@
 //! Everything here but the waiting for a lock blocks.
 
 mod checkout;
+mod commits;
+mod damage;
+mod durable;
 mod folder;
 mod git;
 mod incoming;
@@ -11,16 +14,21 @@ pub mod names;
 mod objects;
 mod planted;
 mod recovery;
+mod refs;
+mod transaction;
 mod upkeep;
 mod worktree;
 
 pub use checkout::{Move, advance, is_clear_for};
+pub use commits::{Rejection, examine};
+pub use damage::is_suspected as seems_damaged;
 pub use folder::{Folder, size_of};
 pub use git::{Author, Git, find_program};
-pub use incoming::{Incoming, Rejection};
+pub use incoming::Incoming;
 pub use lock::{Locks, WriteGuard};
 pub use objects::{Change, Entry, Objects, ignore_personal_config};
 pub use planted::refuse_ways_out;
-pub use recovery::{recover, was_interrupted};
+pub use recovery::{put_in_order, recover, rename_fatal_names, was_interrupted};
+pub use transaction::Transaction;
 pub use upkeep::Upkeep;
 pub use worktree::Worktree;

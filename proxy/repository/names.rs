@@ -9,7 +9,7 @@ pub fn fault_of(path: &str) -> Option<&'static str> {
     let parts = || path.split('/');
     if path.contains(char::REPLACEMENT_CHARACTER) {
         Some("its name is not UTF-8")
-    } else if path.contains(char::is_control) {
+    } else if path.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}')) {
         Some("its name has a control character")
     } else if parts().any(|part| matches!(part, "" | "." | "..")) {
         Some("a part of its path is empty, `.` or `..`")
@@ -19,9 +19,24 @@ pub fn fault_of(path: &str) -> Option<&'static str> {
         Some("it is over 32 folders deep")
     } else if path.split(['/', '\\']).any(is_git_file) {
         Some("git obeys files of that name, and could leave edits uncommitted")
+    } else if parts().next_back() == Some(".md") {
+        Some("a page must have a name before `.md`")
+    } else if is_drive(path) {
+        Some("Otterwiki takes a name whose second character is `:` for a drive")
     } else {
         None
     }
+}
+
+/// Whether a file or folder of this name, at the top, makes Otterwiki fail for the whole wiki.
+pub fn is_fatal(name: &str) -> bool {
+    is_drive(name) || name == ".md"
+}
+
+/// GitPython takes these for the start of a Windows path, and fails every commit while its index
+/// holds one.
+fn is_drive(path: &str) -> bool {
+    path.chars().nth(1) == Some(':') || path.starts_with("\\\\") || path.starts_with("\\/")
 }
 
 /// `.git`, `.gitignore` and the like, in any spelling that some file system takes for them.
@@ -63,7 +78,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn gits_own_names_are_refused_in_every_spelling() {
+    fn names_that_git_obeys_or_otterwiki_fails_on_are_refused() {
         for path in [
             ".git/config",
             "a/.GIT",
@@ -76,7 +91,19 @@ mod tests {
         ] {
             assert!(fault_of(path).is_some(), "{path}");
         }
-        for path in ["git.md", "a/.github/x", "gitignore", "a/.hidden", "gift~wrap"] {
+        for path in ["q: x.md", "é:/a.md", ".md", "a/.md", "\\\\host\\a.md", "a\u{ffff}.md"] {
+            assert!(fault_of(path).is_some(), "{path}");
+        }
+        for path in [
+            ":x.md",
+            "a/q: x.md",
+            "ab: c.md",
+            "git.md",
+            "a/.github/x",
+            "gitignore",
+            "a/.hidden",
+            "gift~wrap",
+        ] {
             assert_eq!(fault_of(path), None, "{path}");
         }
     }

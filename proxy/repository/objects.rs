@@ -1,18 +1,19 @@
 //! A repository's commits, trees and blobs, read and written in this process by libgit2.
 //!
-//! Nothing here looks at the working tree, so no symlink on disk is ever followed.
+//! No text is read from the working tree, so no symlink on disk is ever followed.
 
 use std::cmp::Ordering;
-use std::fs::File;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use git2::build::TreeUpdateBuilder;
 use git2::{
-    ConfigLevel, ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature, Sort, Tree,
+    ConfigLevel, ErrorCode, FileMode, Oid, Repository, RepositoryOpenFlags, Signature, Sort,
+    StatusOptions, Tree,
 };
 
-use super::Author;
+use super::{Author, Transaction, Worktree};
 
 /// A few small trees that name one another can stand for billions of files.
 pub(super) const MAX_CHANGES: usize = 500_000;
@@ -92,12 +93,32 @@ impl Objects {
 
     /// The full name of the branch that Otterwiki shows.
     pub fn branch(&self) -> Result<String> {
+        Transaction::read(&self.path)
+            .map_or_else(|| self.checked_out_branch(), |one| Ok(one.branch))
+    }
+
+    pub(super) fn checked_out_branch(&self) -> Result<String> {
         let head = self.repo.find_reference("HEAD")?;
         Ok(head.symbolic_target()?.context("HEAD is not on a branch")?.to_owned())
     }
 
-    /// `None` before the first commit.
+    /// The last commit that has been accepted. `None` before the first.
     pub fn head(&self) -> Result<Option<Oid>> {
+        loop {
+            let tip = self.tip();
+            if let Some(open) = Transaction::read(&self.path) {
+                return Ok(open.base);
+            }
+            // One may have ended in between, and been rolled back.
+            let again = self.tip()?;
+            if tip.is_ok_and(|tip| tip == again) {
+                return Ok(again);
+            }
+        }
+    }
+
+    /// Where the branch is, be that a worker's commit that has yet to be judged.
+    pub(super) fn tip(&self) -> Result<Option<Oid>> {
         match self.repo.refname_to_id("HEAD") {
             Err(error) if matches!(error.code(), ErrorCode::NotFound | ErrorCode::UnbornBranch) => {
                 Ok(None)
@@ -108,6 +129,11 @@ impl Objects {
 
     pub fn commit(&self, id: Oid) -> Result<git2::Commit<'_>> {
         Ok(self.repo.find_commit(id)?)
+    }
+
+    /// `None` unless exactly one object starts with these digits, and it is a commit.
+    pub fn commit_starting(&self, prefix: &str) -> Option<Oid> {
+        self.repo.find_commit_by_prefix(prefix).ok().map(|commit| commit.id())
     }
 
     pub fn has_ancestor(&self, commit: Oid, ancestor: Oid) -> bool {
@@ -140,13 +166,29 @@ impl Objects {
     pub fn follow(&self, commit: Oid, path: &str) -> Result<Option<Entry>> {
         let mut path = path.to_owned();
         for _ in 0..MAX_LINK_HOPS {
-            match self.entry(commit, &path)? {
-                Some(entry) if entry.is_link() => match self.link_target(&path, entry)? {
-                    Some(target) => path = target,
-                    None => break,
-                },
-                found => return Ok(found.filter(|entry| entry.is_file())),
+            let Some((start, entry)) = self.first_leaf(commit, &path)? else { break };
+            let rest = &path[start.len()..];
+            if !entry.is_link() {
+                return Ok(Some(entry).filter(|entry| entry.is_file() && rest.is_empty()));
             }
+            let Some(target) = self.link_target(start, entry)? else { break };
+            path = target + rest;
+        }
+        Ok(None)
+    }
+
+    /// The first thing on the way to `path` that is not a folder.
+    fn first_leaf<'a>(&self, commit: Oid, path: &'a str) -> Result<Option<(&'a str, Entry)>> {
+        let (mut tree, mut end) = (self.commit(commit)?.tree()?, 0);
+        for part in path.split('/') {
+            let Some((kind, entry)) = tree.get_name(part).map(|one| (one.kind(), Entry::of(&one)))
+            else {
+                break;
+            };
+            if kind != Some(git2::ObjectType::Tree) {
+                return Ok(Some((&path[..end + part.len()], entry)));
+            }
+            (tree, end) = (self.repo.find_tree(entry.id)?, end + part.len() + 1);
         }
         Ok(None)
     }
@@ -177,8 +219,7 @@ impl Objects {
         let mut changes = self.changes(parents.next(), Some(commit.id()))?;
         for parent in parents {
             let others = self.changes(Some(parent), Some(commit.id()))?;
-            let paths: std::collections::HashSet<&str> =
-                others.iter().map(|change| change.path.as_str()).collect();
+            let paths: HashSet<&str> = others.iter().map(|change| change.path.as_str()).collect();
             changes.retain(|change| paths.contains(change.path.as_str()));
         }
         Ok(changes)
@@ -222,26 +263,49 @@ impl Objects {
         let parents: Vec<_> = parent.iter().collect();
         let committer = sign(&Author::gateway())?;
         let id = self.repo.commit(None, &author, &committer, message, &tree, &parents)?;
+        self.sync_commit(id, changes).map(|()| id)
+    }
 
-        let mut written = std::collections::HashSet::from([id, tree.id()]);
+    /// Puts a commit on disk, with the trees and blobs of its changes.
+    pub(super) fn sync_commit(&self, id: Oid, changes: &[Change]) -> Result<()> {
+        let tree = self.commit(id)?.tree()?;
+        let mut written = HashSet::from([id, tree.id()]);
         for Change { path, new, .. } in changes {
             written.extend(new.map(|entry| entry.id));
             let folders = Path::new(path).ancestors().skip(1);
             written.extend(folders.filter_map(|one| tree.get_path(one).ok()).map(|one| one.id()));
         }
-        written.into_iter().try_for_each(|id| self.sync_loose(id))?;
-        Ok(id)
+        let files: Vec<String> = written.into_iter().map(loose_file).collect();
+        Worktree::open(&self.path)?.sync(files.iter().map(String::as_str))
     }
 
-    /// An object that was already in a pack has no file of its own.
-    fn sync_loose(&self, id: Oid) -> Result<()> {
-        let name = id.to_string();
-        let folder = self.path.join(".git/objects").join(&name[..2]);
-        if let Ok(file) = File::open(folder.join(&name[2..])) {
-            file.sync_all()?;
-            File::open(folder)?.sync_all()?;
+    /// Makes the commits after `base` again, each with one more paragraph in its message.
+    pub(super) fn with_trailer(&self, base: Option<Oid>, tip: Oid, trailer: &str) -> Result<Oid> {
+        let mut copies = HashMap::new();
+        for id in self.commits_between(base, tip)? {
+            let old = self.commit(id)?;
+            let parents = old.parent_ids().map(|id| self.commit(*copies.get(&id).unwrap_or(&id)));
+            let parents = parents.collect::<Result<Vec<_>>>()?;
+            let text = String::from_utf8_lossy(old.message_bytes());
+            let text = Some(text.trim()).filter(|text| !text.is_empty()).unwrap_or("Update");
+            let (message, parents) = (format!("{text}\n\n{trailer}\n"), Vec::from_iter(&parents));
+            let (author, committer, tree) = (old.author(), old.committer(), old.tree()?);
+            copies.insert(
+                id,
+                self.repo.commit(None, &author, &committer, &message, &tree, &parents)?,
+            );
         }
-        Ok(())
+        Ok(*copies.get(&tip).unwrap_or(&tip))
+    }
+
+    /// Whether the working tree and git's index hold just what the branch does.
+    pub(super) fn is_clean(&self) -> Result<bool> {
+        let mut options = StatusOptions::new();
+        options.include_untracked(true).recurse_untracked_dirs(true).exclude_submodules(true);
+        options.include_ignored(true).recurse_ignored_dirs(true);
+        // GitPython leaves a file's times out of the index, so it would be read again each time.
+        let mut list = |update| self.repo.statuses(Some(options.update_index(update)));
+        Ok(list(true).or_else(|_| list(false))?.is_empty())
     }
 
     /// Also reads the objects in `folder`, until this is dropped.
@@ -249,6 +313,12 @@ impl Objects {
         let folder = folder.to_str().context("data_dir is not UTF-8")?;
         Ok(self.repo.odb()?.add_disk_alternate(folder)?)
     }
+}
+
+/// Where an object is in the repository, unless it has been packed.
+pub(super) fn loose_file(id: Oid) -> String {
+    let name = id.to_string();
+    format!(".git/objects/{}/{}", &name[..2], &name[2..])
 }
 
 fn file_mode(entry: Entry) -> FileMode {

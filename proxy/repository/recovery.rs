@@ -1,7 +1,5 @@
-//! Puts a repository in order after an interrupted write, without discarding any text.
-//!
-//! Otterwiki writes a file before it commits, so a crash can leave a lock file, a dirty tree or a
-//! half-finished revert.
+//! Puts a repository in order after a crash, or after someone's work by hand, without discarding
+//! any text.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -11,7 +9,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Author, Git, Objects, WriteGuard, checkout, planted};
+use super::damage::WentBack;
+use super::git::output;
+use super::{
+    Author, Folder, Git, Objects, Transaction, WriteGuard, checkout, damage, names, planted,
+};
 use crate::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
@@ -23,91 +25,178 @@ const EMPTY_COMMIT: &str = ".git/objects/dc/f5b16e76cce7425d0beaef62d79a7d10fce1
 
 const MESSAGE: &str = "Recover changes that were not committed";
 
-/// Commits whatever is uncommitted, as `author`.
-pub fn recover(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
-    guard.folder().sandbox().run(|| put_in_order(git, guard, author))
+pub fn recover(git: &Git, guard: &WriteGuard) -> Result<()> {
+    if Transaction::is_open(&guard.folder().repo()) {
+        guard.note_rollback();
+    }
+    guard.folder().sandbox().run(|| put_in_order(git, guard.folder()))
 }
 
-fn put_in_order(git: &Git, guard: &WriteGuard, author: &Author) -> Result<()> {
-    let repo = guard.folder().repo();
-    planted::refuse_ways_out(&repo)?;
-    planted::disarm_config(&repo)?;
-    remove_stale_locks(&repo)?;
-    let _ = fs::remove_file(repo.join(EMPTY_COMMIT));
+/// The caller has the wiki's lock, and is in its sandbox.
+pub fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
+    let repo = folder.repo();
+    disarm(&repo)?;
+    let went_back = damage::is_suspected(&repo).then(|| damage::repair(git, folder));
+    // What is not damaged can still be read, and written.
+    let went_back = went_back.transpose().unwrap_or_else(|error| {
+        tracing::error!(repository = %repo.display(), error = format!("{error:#}"), "a damaged wiki was not repaired");
+        None
+    });
+    Transaction::recover(git, folder)?;
     if repo.join(".git/REVERT_HEAD").exists() {
         git.run(&repo, &["revert", "--quit"])?;
     }
+    let mut changes = status(git, &repo)?;
+    if checkout::is_unfinished(&repo) {
+        checkout::finish(git, &repo)?;
+        changes = status(git, &repo)?;
+    }
+    if let Some(WentBack { from, to }) = went_back.flatten() {
+        let message = format!(
+            "Recover from damaged commits\n\nThe commits after {to:.7} were damaged on disk, as by \
+             a power cut. The history goes on from there, and the pages keep their text.{}",
+            from.map_or(String::new(), |last| format!(" The last of them was {last}."))
+        );
+        stage_everything(git, folder, &changes)?;
+        git.commit(&repo, &Author::gateway(), &message)?;
+    } else if !changes.is_empty() {
+        tracing::warn!(repository = %repo.display(), "committing changes that were left uncommitted");
+        // The index and the tree can hold different texts. Each gets its commit.
+        commit_index(git, &repo, &Author::gateway(), MESSAGE)?;
+        stage_everything(git, folder, &changes)?;
+        commit_index(git, &repo, &Author::gateway(), MESSAGE)?;
+    }
+    rename_fatal_names(git, &repo).map(drop)
+}
+
+/// Makes it safe, and possible, to run git after a worker.
+pub(super) fn disarm(repo: &Path) -> Result<()> {
+    planted::refuse_ways_out(repo)?;
+    planted::disarm_config(repo)?;
+    remove_stale_locks(repo)?;
+    let _ = fs::remove_file(repo.join(EMPTY_COMMIT));
+    Ok(())
+}
+
+/// Each entry is two letters, a space, a path and a NUL. A broken or missing index is made again.
+fn status(git: &Git, repo: &Path) -> Result<Vec<u8>> {
     let status = || {
         let plain = ["status", "--porcelain", "-z", "--no-renames", "--ignored"];
-        git.run(&repo, &[&plain[..], &["--ignore-submodules=all"]].concat())
+        git.run(repo, &[&plain[..], &["--untracked-files=all", "--ignore-submodules=all"]].concat())
     };
-    // The index can be made again from HEAD. Removing it first could leave none.
+    // Removing it first could leave none.
     let rebuild_index = || {
         tracing::warn!(repository = %repo.display(), "rebuilding the git index");
-        git.run(&repo, &["read-tree", "HEAD"])
+        git.run(repo, &["read-tree", "HEAD"])
     };
-    if lacks_index(&repo) && Objects::open(&repo)?.head()?.is_some() {
+    if lacks_index(repo) && Objects::open(repo)?.tip()?.is_some() {
         rebuild_index()?;
     }
-    let mut changes = status().or_else(|_| rebuild_index().and_then(|_| status()))?;
-    if checkout::is_unfinished(&repo) {
-        checkout::finish(git, guard)?;
-        changes = status()?;
-    }
-    if changes.is_empty() {
-        return Ok(());
-    }
-    tracing::warn!(repository = %repo.display(), "committing changes that were left uncommitted");
+    status().or_else(|_| rebuild_index().and_then(|_| status()))
+}
 
-    // The index and the tree can hold different texts. Each gets its commit.
-    commit_index(git, &repo, author)?;
-    for entry in changes.split(|byte| *byte == 0) {
+fn stage_everything(git: &Git, folder: &Folder, status: &[u8]) -> Result<()> {
+    let repo = folder.repo();
+    for entry in status.split(|byte| *byte == 0) {
         if let [_, b'M', b' ', path @ ..] = entry {
             restore_if_emptied(git, &repo, OsStr::from_bytes(path))?;
         }
     }
-    forget_submodules(git, &repo)?;
-    if git.run(&repo, &["add", "--all", "--force"]).is_err() {
-        add_one_by_one(git, guard)?;
-    }
-    commit_index(git, &repo, author)
+    add_all(git, &repo).or_else(|_| add_one_by_one(git, folder))
 }
 
-/// `git add` would run git in each, under a config that nobody has looked at.
-fn forget_submodules(git: &Git, repo: &Path) -> Result<()> {
+pub(super) fn commit_everything(
+    git: &Git,
+    repo: &Path,
+    author: &Author,
+    message: &str,
+) -> Result<()> {
+    add_all(git, repo)?;
+    commit_index(git, repo, author, message)
+}
+
+/// Submodules are forgotten first: `git add` would run git in each, under a config that nobody has
+/// looked at.
+fn add_all(git: &Git, repo: &Path) -> Result<()> {
     let index = git.run(repo, &["ls-files", "--stage", "-z"])?;
     for entry in index.split(|byte| *byte == 0).filter(|entry| entry.starts_with(b"160000 ")) {
         let path =
             OsStr::from_bytes(entry.splitn(2, |byte| *byte == b'\t').last().unwrap_or_default());
         let mut remove = git.command(repo);
-        super::git::output(
-            remove.args(["update-index", "--force-remove", "--"]).arg(path),
-            "update-index",
-        )?;
+        output(remove.args(["update-index", "--force-remove", "--"]).arg(path), "update-index")?;
     }
-    Ok(())
+    git.run(repo, &["add", "--all", "--force"]).map(drop)
 }
 
-/// A file whose name git refuses is moved to `rescued/`, beside the repository.
-fn add_one_by_one(git: &Git, guard: &WriteGuard) -> Result<()> {
-    let (repo, rescued) = (guard.folder().repo(), guard.folder().path().join("rescued"));
+/// A file whose name git refuses is rescued.
+fn add_one_by_one(git: &Git, folder: &Folder) -> Result<()> {
+    let repo = folder.repo();
     git.run(&repo, &["add", "--update"])?;
     let untracked = git.run(&repo, &["ls-files", "--others", "-z"])?;
     for path in
         untracked.split(|byte| *byte == 0).filter(|path| !path.is_empty()).map(OsStr::from_bytes)
     {
         if !git.command(&repo).args(["add", "--force", "--"]).arg(path).output()?.status.success() {
-            let to = rescued.join(Time::now().0.to_string()).join(path);
-            fs::create_dir_all(to.parent().unwrap_or(&rescued))?;
-            fs::rename(repo.join(path), &to)?;
-            tracing::warn!(file = %to.display(), "git refuses this file's name, so it was moved");
+            rescue(folder, path)?;
         }
     }
     Ok(())
 }
 
+/// Moves a file out of the repository, to `rescued/` beside it.
+pub(super) fn rescue(folder: &Folder, path: &OsStr) -> Result<()> {
+    let rescued = folder.path().join("rescued");
+    let to = rescued.join(Time::now().0.to_string()).join(path);
+    fs::create_dir_all(to.parent().unwrap_or(&rescued))?;
+    fs::rename(folder.repo().join(path), &to)?;
+    tracing::warn!(file = %to.display(), "a file that the wiki cannot keep was moved");
+    Ok(())
+}
+
+/// The files and folders at the top that make Otterwiki fail for the whole wiki.
+pub(super) fn fatal_names(objects: &Objects) -> Result<Vec<String>> {
+    let Some(head) = objects.head()? else { return Ok(Vec::new()) };
+    let tree = objects.commit(head)?.tree()?;
+    let fatal = |entry: git2::TreeEntry<'_>| {
+        str::from_utf8(entry.name_bytes()).ok().filter(|name| names::is_fatal(name)).map(Into::into)
+    };
+    Ok(tree.iter().filter_map(fatal).collect())
+}
+
+/// `q: x.md` becomes `q - x.md`, and its folder goes with it. Returns the commit's message.
+pub fn rename_fatal_names(git: &Git, repo: &Path) -> Result<Option<String>> {
+    let mut renamed = Vec::new();
+    let mut stems = fatal_names(&Objects::open(repo)?)?;
+    stems.iter_mut().for_each(|name| name.truncate(name.strip_suffix(".md").unwrap_or(name).len()));
+    stems.sort();
+    stems.dedup();
+    for old in stems {
+        let exists = |name: &String| !name.is_empty() && repo.join(name).symlink_metadata().is_ok();
+        let files = |stem: &str| [format!("{stem}.md"), stem.to_owned()];
+        let plain: String = old.replacen(':', " -", 1).replace('\\', "-");
+        let plain =
+            if plain.is_empty() { "unnamed" } else { &plain[..plain.floor_char_boundary(240)] };
+        let numbered = (2..).map(|number| format!("{plain} {number}"));
+        let mut choices = std::iter::once(plain.to_owned()).chain(numbered);
+        let new = choices.find(|stem| !files(stem).iter().any(exists)).unwrap_or_default();
+        for (from, to) in files(&old).iter().zip(files(&new)).filter(|(from, _)| exists(from)) {
+            fs::rename(repo.join(from), repo.join(to))?;
+        }
+        renamed.push(format!("{old:?} to {new:?}"));
+    }
+    if renamed.is_empty() {
+        return Ok(None);
+    }
+    let message = format!("Rename {}, which Otterwiki fails on", renamed.join(", "));
+    tracing::warn!(repository = %repo.display(), change = message, "a name that broke the wiki was changed");
+    commit_everything(git, repo, &Author::gateway(), &message).map(|()| Some(message))
+}
+
 pub fn was_interrupted(repo: &Path) -> bool {
-    !lock_files(repo).is_empty() || checkout::is_unfinished(repo) || lacks_index(repo)
+    !lock_files(repo).is_empty()
+        || checkout::is_unfinished(repo)
+        || Transaction::is_open(repo)
+        || lacks_index(repo)
 }
 
 /// Every git library takes a missing index for an empty one, and would commit no other page.
@@ -145,16 +234,16 @@ fn remove_stale_locks(repo: &Path) -> Result<()> {
     Ok(())
 }
 
-fn commit_index(git: &Git, repo: &Path, author: &Author) -> Result<()> {
+fn commit_index(git: &Git, repo: &Path, author: &Author, message: &str) -> Result<()> {
     // Unmerged entries cannot be committed. Their text is in the tree, which is committed next.
     let staged = git.run(repo, &["diff", "--cached", "--name-only"])?;
     if staged.is_empty() || !git.run(repo, &["ls-files", "--unmerged"])?.is_empty() {
         return Ok(());
     }
-    git.commit(repo, author, MESSAGE)
+    git.commit(repo, author, message)
 }
 
-/// A save empties the file first, and never stores an empty page: this one died in between.
+/// Otterwiki never stores an empty page, so this one's text did not reach the disk.
 fn restore_if_emptied(git: &Git, repo: &Path, path: &OsStr) -> Result<()> {
     if repo.join(path).symlink_metadata().is_ok_and(|file| file.len() == 0) {
         git.command(repo).args(["checkout", "--quiet", "--"]).arg(path).output()?;

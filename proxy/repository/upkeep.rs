@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::io::Write;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -79,9 +80,21 @@ async fn tend(locks: &Arc<Locks>, git: &Git, folder: &Folder) -> Result<()> {
         let _guard = locks.write(folder).await?;
         run(&["repack", "-q", "-n", "-l", "-d", "--geometric=2"]).await?;
     }
-    run(&["commit-graph", "write", "--reachable", "--changed-paths", "--no-progress"]).await?;
+    let (git, folder_now) = (git.clone(), folder.clone());
+    spawn_blocking(move || folder_now.sandbox().run(|| write_graph(&git, &folder_now))).await??;
     tracing::debug!(wiki = folder.id().0, needs_packing, "kept a repository in order");
     Ok(())
+}
+
+/// Of the accepted commits alone: a worker's may yet be removed.
+fn write_graph(git: &Git, folder: &Folder) -> Result<()> {
+    let head = Objects::open(&folder.repo())?.head()?;
+    let (commits, mut writer) = std::io::pipe()?;
+    head.map(|head| writeln!(writer, "{head}")).transpose()?;
+    drop(writer);
+    let mut command = git.command(&folder.repo());
+    command.args(["commit-graph", "write", "--stdin-commits", "--changed-paths", "--no-progress"]);
+    super::git::output(command.stdin(commits), "commit-graph").map(drop)
 }
 
 /// `None` if there is nothing to do; or else whether the objects need packing too.

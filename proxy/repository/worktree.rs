@@ -1,6 +1,7 @@
 //! The files that Otterwiki reads. Each folder is opened from the one above it, and never through
 //! a symlink, so no path reaches outside the repository whatever is on disk.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -97,6 +98,19 @@ impl Worktree {
             fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW)
         };
         put().map_err(io::Error::from).with_context(|| format!("cannot write {path}"))
+    }
+
+    /// Puts these files on disk, and then the folders that lead to them. One that is not there has
+    /// been removed, or packed.
+    pub fn sync<'a>(&self, paths: impl Iterator<Item = &'a str>) -> Result<()> {
+        let mut folders = BTreeSet::new();
+        for path in paths {
+            self.read(path).map(|file| file.sync_all()).transpose()?;
+            folders.extend(path.match_indices('/').map(|(end, _)| &path[..end]));
+            folders.extend((!path.starts_with(".git/")).then_some("."));
+        }
+        let mut found = folders.into_iter().filter_map(|folder| self.read(folder));
+        Ok(found.try_for_each(|folder| folder.sync_all())?)
     }
 
     /// Also removes the folders that this leaves empty.

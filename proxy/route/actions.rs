@@ -11,6 +11,8 @@ pub enum Action {
     Read,
     /// Stores a page's text. Sending it twice does no harm.
     Save,
+    /// Keeps the text of an editor that is open.
+    Draft,
     /// May change the wiki. Readers POST too, so Otterwiki judges the right.
     Change,
     ViewPreferences,
@@ -27,7 +29,7 @@ impl Action {
     pub fn needs(self) -> Flags {
         match self {
             Self::Read | Self::Change | Self::RestRead | Self::Mcp | Self::GitFetch => Flags::READ,
-            Self::Save | Self::RestWrite => Flags::WRITE,
+            Self::Save | Self::Draft | Self::RestWrite => Flags::WRITE,
             Self::RestUpload => Flags::UPLOAD,
             Self::ViewPreferences | Self::ChangePreferences => Flags::ADMIN,
             Self::GitPush => Flags::WRITE | Flags::UPLOAD,
@@ -103,14 +105,14 @@ pub fn classify(method: &Method, path: &RequestPath) -> Class {
         },
         [".git", _, ..] => Class::Closed,
 
+        // Otterwiki takes a GET here for an empty draft, and stores it over the real one.
+        [_, .., "draft"] if is_safe => Class::Closed,
         // An attachment can have any name, `save` and `preview` among them.
         [_, .., "attachment", "preview" | "history" | "draft"] => read_or(Action::Change),
         [_, .., "attachment", "save"] => read_or(Action::Change),
-        // Otterwiki takes a GET here for an empty draft, and stores it over the real one.
-        [_, .., before, "draft"] if matches!(*before, "a" | "t") => Class::Open(Action::Read),
-        [_, .., "draft"] if is_safe => Class::Closed,
+        [_, .., "draft"] => Class::Open(Action::Draft),
         [_, .., "save"] => read_or(Action::Save),
-        [_, .., "preview" | "history" | "draft"] => Class::Open(Action::Read),
+        [_, .., "preview" | "history"] | [_, .., "draft", "discard"] => Class::Open(Action::Read),
         _ => read_or(Action::Change),
     }
 }
@@ -131,6 +133,7 @@ mod tests {
             ("/-/search", Action::Read),
             ("/A/history", Action::Read),
             ("/A/B/preview", Action::Read),
+            ("/A/draft", Action::Draft),
             ("/A/save", Action::Save),
             ("/Attachment/save", Action::Save),
             ("/A/attachment/preview", Action::Change),

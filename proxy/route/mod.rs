@@ -19,6 +19,7 @@ use http::request::Parts;
 pub use path::RequestPath;
 pub use return_to::{ReturnTo, login_url};
 
+use crate::access::Visibility;
 use crate::config::Config;
 use crate::names::{PublicUrl, WikiId};
 use crate::store::{View, Wiki};
@@ -128,6 +129,11 @@ impl Target {
             Destination::Wiki(_, action) => Some(action),
             _ => None,
         }
+    }
+
+    /// Whether it is part of a wiki that anyone may read.
+    pub fn is_public(&self) -> bool {
+        matches!(&self.destination, Destination::Wiki(wiki, _) if wiki.visibility() == Visibility::Public)
     }
 
     /// A word for the way in, for metrics.

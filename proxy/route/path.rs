@@ -23,6 +23,19 @@ impl RequestPath {
         if !raw.starts_with('/') || raw.contains(char::is_control) {
             return Err(Refusal::BAD_PATH);
         }
+        // A security policy allows scripts by the path as it was written.
+        if raw.starts_with("/static/") && raw.split('/').any(|segment| segment == "..") {
+            return Err(Refusal::NOT_FOUND);
+        }
+        let mut path = Self::of_decoded(&raw);
+        if let Some(query) = uri.query() {
+            path.target.push('?');
+            path.target.push_str(query);
+        }
+        Ok(path)
+    }
+
+    pub fn of_decoded(raw: &str) -> Self {
         let mut decoded = String::with_capacity(raw.len());
         let mut ends_in_slash = false;
         for segment in raw.split('/') {
@@ -37,13 +50,8 @@ impl RequestPath {
         if ends_in_slash {
             decoded.push('/');
         }
-        let mut target: String = utf8_percent_encode(&decoded, ESCAPED).collect();
-        let path_length = target.len();
-        if let Some(query) = uri.query() {
-            target.push('?');
-            target.push_str(query);
-        }
-        Ok(Self { decoded, target, path_length })
+        let target: String = utf8_percent_encode(&decoded, ESCAPED).collect();
+        Self { path_length: target.len(), decoded, target }
     }
 
     pub fn decoded(&self) -> &str {

@@ -24,7 +24,7 @@ use tokio::task::spawn_blocking;
 use crate::clock::{HOUR, Time};
 use crate::config::Config;
 use crate::gate::Gate;
-use crate::manage::{sign_in, wikis};
+use crate::manage::{drafts, sign_in, wikis};
 use crate::metrics::METRICS;
 use crate::repository::Git;
 use crate::sandbox;
@@ -196,6 +196,7 @@ impl Server {
                     db.sweep(now)?;
                     db.delete_events_before(now - config.audit_retention)
                 })?;
+                drafts::sweep(&store, &config.data_dir)?;
                 wikis::purge(&store, &config.data_dir, now)
             });
             if let Ok(Err(error)) = swept.await {

@@ -46,6 +46,17 @@ impl Db<'_> {
         })
     }
 
+    pub fn last_event(&self) -> Result<i64> {
+        let sql = "SELECT coalesce(max(id), 0) FROM audit";
+        Ok(self.one(sql, [], |row| row.get(0))?.unwrap_or(0))
+    }
+
+    pub fn wikis_with_grant_events_after(&self, event: i64) -> Result<Vec<WikiId>> {
+        let sql = "SELECT DISTINCT +wiki_id FROM audit WHERE id > ? AND +wiki_id IS NOT NULL
+                   AND (action GLOB 'grant.*' OR action = 'wiki.transfer')";
+        self.all(sql, [event], |row| row.get(0))
+    }
+
     pub fn delete_events_before(&self, time: Time) -> Result<()> {
         self.run("DELETE FROM audit WHERE at < ?", [time]).map(drop)
     }

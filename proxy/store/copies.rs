@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use rusqlite::{Connection, OpenFlags};
 
+use super::preferences::has_table;
 use super::{BUSY_TIMEOUT, Db};
 
 /// One moment of a database that may be in use, in a new file that only its owner can read.
@@ -47,8 +48,7 @@ impl Foreign {
     }
 
     fn has(&self, table: &str) -> Result<bool> {
-        let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = ?";
-        Ok(Db(&self.0).one(sql, [table], |_| Ok(()))?.is_some())
+        Ok(has_table(&self.0, table)?)
     }
 
     pub fn preferences(&self) -> Result<BTreeMap<String, String>> {

@@ -1,8 +1,9 @@
 //! Reads a wiki's preferences from Otterwiki's own database.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use rusqlite::config::DbConfig;
 use rusqlite::limits::Limit;
 use rusqlite::{Connection, OpenFlags};
 
@@ -26,20 +27,12 @@ impl Preferences {
 
     /// Empty until the wiki's first worker has made the table.
     pub fn read(&mut self) -> Result<BTreeMap<String, String>> {
-        if self.connection.is_none() && self.path.symlink_metadata().is_ok_and(|one| one.is_file())
-        {
-            // Not read-only, or the journal of a worker that was killed could not be rolled back.
-            let connection =
-                Connection::open_with_flags(&self.path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            connection.busy_timeout(BUSY_TIMEOUT)?;
-            connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_ROW_BYTES)?;
-            connection.execute_batch("PRAGMA trusted_schema = OFF")?;
-            self.connection = Some(connection);
+        if self.connection.is_none() {
+            self.connection = open_untrusted(&self.path)?;
         }
         let Some(connection) = &self.connection else { return Ok(BTreeMap::new()) };
         let (_snapshot, db) = (connection.unchecked_transaction()?, Db(connection));
-        let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = 'preferences'";
-        if db.one(sql, [], |_| Ok(()))?.is_none() {
+        if !has_table(connection, "preferences")? {
             return Ok(BTreeMap::new());
         }
         let sql = "SELECT substr(name, 1, 100), CAST(value AS TEXT) FROM
@@ -50,4 +43,24 @@ impl Preferences {
             Ok((row.get(0)?, if is_short { value } else { Digest::of(value).to_hex() }))
         })
     }
+}
+
+/// A worker can make its database hold anything. `None` if there is no such file.
+pub(super) fn open_untrusted(path: &Path) -> Result<Option<Connection>> {
+    if !path.symlink_metadata().is_ok_and(|one| one.is_file()) {
+        return Ok(None);
+    }
+    // Not read-only, or the journal of a worker that was killed could not be rolled back.
+    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_ROW_BYTES)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)?;
+    connection.execute_batch("PRAGMA trusted_schema = OFF; PRAGMA temp_store = MEMORY")?;
+    Ok(Some(connection))
+}
+
+/// A view could run for ever, so it does not count.
+pub(super) fn has_table(connection: &Connection, name: &str) -> Result<bool> {
+    let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = ?";
+    Ok(Db(connection).one(sql, [name], |_| Ok(()))?.is_some())
 }

@@ -10,6 +10,10 @@ impl Db<'_> {
         self.all("SELECT user_id FROM seats WHERE wiki_id = ?", [wiki], |row| row.get(0))
     }
 
+    pub fn wikis_with_seat_for(&self, user: UserId) -> Result<Vec<WikiId>> {
+        self.all("SELECT wiki_id FROM seats WHERE user_id = ?", [user], |row| row.get(0))
+    }
+
     pub fn has_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "SELECT 1 FROM seats WHERE wiki_id = ? AND user_id = ?";
         Ok(self.one(sql, params![wiki, user], |_| Ok(()))?.is_some())

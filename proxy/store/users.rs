@@ -52,6 +52,12 @@ impl User {
         }
     }
 
+    /// The user behind an `address` that is not an email of theirs.
+    pub fn id_in(address: &str) -> Option<UserId> {
+        let id = address.strip_prefix("user-")?.strip_suffix("@users.ottergate.invalid")?;
+        id.parse().ok().map(UserId)
+    }
+
     /// How an operator or owner names this user.
     pub fn label(&self) -> String {
         match (&self.email, self.handle()) {

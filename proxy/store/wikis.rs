@@ -60,6 +60,10 @@ impl Db<'_> {
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
+    pub fn wiki_ids(&self) -> Result<Vec<WikiId>> {
+        self.all("SELECT id FROM wikis WHERE deleted_at IS NULL", [], |row| row.get(0))
+    }
+
     /// The wikis that have a grant to any of `subjects`.
     pub fn wikis_granted_to(&self, subjects: &[Subject]) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN

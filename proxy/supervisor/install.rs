@@ -32,6 +32,11 @@ impl Python {
         &self.0
     }
 
+    /// An operator's own Python may be from before Ottergate used nh3.
+    pub fn has_cleaner(&self) -> bool {
+        ask(&self.0, "from nh3 import Cleaner").is_some()
+    }
+
     /// Changes nothing.
     pub fn look(configured: Option<&Path>) -> Result<Readiness> {
         if let Some(name) = configured {
@@ -78,7 +83,7 @@ impl Python {
         let script =
             "from importlib.metadata import version as v; v('waitress'); print(v('otterwiki'))";
         let wanted =
-            format!("install otterwiki=={OTTERWIKI} and waitress there, or remove the key");
+            format!("install otterwiki=={OTTERWIKI}, waitress and nh3 there, or remove the key");
         match ask(&python, script) {
             Some(found) if found == OTTERWIKI => Ok(Self(python)),
             Some(found) => bail!("{} has Otterwiki {found}; {wanted}", python.display()),

@@ -119,6 +119,7 @@ impl Launchers {
                 "platform_url": config.public_url.to_string(),
                 "site_logo": config.otterwiki.site_logo,
                 "site_icon": config.otterwiki.site_icon,
+                "html_allowlist": config.otterwiki.html_allowlist.join(","),
                 "system": *crate::sandbox::SYSTEM,
                 "call_filter": crate::sandbox::call_filter(),
                 "memory_bytes": config.workers.memory_bytes,

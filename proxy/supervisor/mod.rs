@@ -4,20 +4,23 @@ mod install;
 mod launcher;
 mod overrides;
 mod pool;
+mod queue;
 mod worker;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
 use http::Response;
 use http::request::Parts;
 pub use install::{Python, Readiness};
 use launcher::Launchers;
 pub use launcher::StaticFiles;
 use parking_lot::Mutex;
-use pool::Pool;
+use pool::{Pool, Purpose};
+use queue::{Line, Ticket};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
@@ -25,36 +28,37 @@ use tracing::Instrument;
 
 use crate::config::{self, Config};
 use crate::data_dir::DataDir;
-use crate::names::WikiId;
-use crate::repository::{self, Author, Folder, Git, Locks, WriteGuard};
+use crate::names::{UserId, WikiId};
+use crate::repository::{self, Folder, Git, Locks, Transaction, WriteGuard};
 use crate::spool::Spool;
 use crate::store::Wiki;
-use crate::web::Refusal;
 
+/// A read that a write overtook is done again, unless it took longer than this.
 const SLOW_READ: Duration = Duration::from_secs(1);
-const ATTEMPTS: usize = 3;
+/// How long it then keeps writers out.
+const LONGEST_HOLD: Duration = Duration::from_millis(250);
+pub const ATTEMPTS: usize = 3;
 /// A write gets this many times a read's time: cutting one short is the worse failure.
 const WRITE_PATIENCE: u32 = 5;
 
 pub struct Job {
     pub wiki: Arc<Wiki>,
-    pub effect: Effect,
-    /// Whose text it is, should it have to be recovered.
-    pub author: Author,
     pub head: Parts,
     pub body: Spool,
-    pub vet: Option<Vet>,
 }
 
-/// Judges a write under the lock, by the worker's own estimate of what it would store.
-pub type Vet = Box<dyn Fn(Spool) -> BoxFuture<'static, Result<(), Refusal>> + Send + Sync>;
+/// A read has waited behind the others of its sender, and of its address.
+pub struct Turn {
+    pool: Arc<Pool>,
+    arrived: Instant,
+    _tickets: [Ticket; 2],
+}
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Effect {
-    Read,
-    Write,
-    /// A write that may be sent again if its worker dies.
-    RepeatableWrite,
+/// A write's hold on its wiki's workers.
+pub struct Writing {
+    inner: Arc<Inner>,
+    pool: Arc<Pool>,
+    _waiting: OwnedSemaphorePermit,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -67,8 +71,6 @@ pub enum Error {
     TimedOut,
     #[error("the worker died")]
     Died,
-    #[error("{0}")]
-    Refused(Refusal),
     #[error(transparent)]
     Failed(#[from] anyhow::Error),
 }
@@ -117,16 +119,50 @@ impl Supervisor {
         Ok(Self(inner))
     }
 
-    /// The job runs in a task of its own, so a write finishes even if its client hangs up.
-    pub async fn run(&self, job: Job) -> Outcome {
+    pub async fn turn(
+        &self,
+        wiki: &Wiki,
+        user: Option<UserId>,
+        from: IpAddr,
+    ) -> Result<Turn, Error> {
+        let (pool, arrived) = (self.0.pool_of(wiki), Instant::now());
+        let [sender, address] = Line::of(user, from);
+        let join = async { Ok([pool.reads.join(sender).await?, pool.reads.join(address).await?]) };
+        let tickets: Result<_, Error> =
+            timeout(self.0.settings.timeout, join).await.map_err(|_| Error::Busy)?;
+        Ok(Turn { _tickets: tickets?, pool, arrived })
+    }
+
+    /// A client that hangs up costs the wiki no worker, and keeps its turn until the worker is free.
+    pub async fn read(&self, turn: Turn, job: Job) -> Outcome {
         let (mut reply, outcome) = oneshot::channel();
         let inner = self.0.clone();
         let task = async move {
-            let outcome = inner.run(&job, &mut reply).await;
+            let outcome = inner.read(&turn, &job, &mut reply).await;
+            drop(turn);
             let _ = reply.send(outcome);
         };
         self.0.jobs.spawn(task.in_current_span());
         outcome.await.map_err(anyhow::Error::from)?
+    }
+
+    /// Wakes the wiki, and takes its write lock.
+    pub async fn lock(&self, wiki: &Wiki) -> Result<(Writing, WriteGuard), Error> {
+        let (inner, pool) = (self.0.clone(), self.0.pool_of(wiki));
+        let _waiting = pool.writes.clone().try_acquire_owned().map_err(|_| Error::Busy)?;
+        inner.ensure_awake(&pool).await?;
+        let guard =
+            timeout(inner.settings.timeout * WRITE_PATIENCE, inner.locks.write(&pool.folder));
+        let guard = guard.await.map_err(|_| Error::Busy)??;
+        Ok((Writing { inner, pool, _waiting }, guard))
+    }
+
+    /// Runs `job` to its end, even if the caller gives up or the gateway is told to stop.
+    pub async fn detach<T: Send + 'static>(
+        &self,
+        job: impl Future<Output = T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        Ok(self.0.jobs.spawn(job.in_current_span()).await?)
     }
 
     pub fn static_files(&self) -> StaticFiles {
@@ -154,90 +190,91 @@ impl Supervisor {
     }
 }
 
-impl Inner {
-    async fn run(&self, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
-        let pool = self.pool_of(&job.wiki);
-        let _place = pool.join_queue(job.effect == Effect::Read)?;
-        let wake = pool.awake.get_or_try_init(|| self.wake(&pool));
-        timeout(self.settings.timeout, wake).await.map_err(|_| Error::Busy)??;
-        if job.effect == Effect::Read {
-            self.read(&pool, job, reply).await
-        } else {
-            self.write(&pool, job).await
-        }
-    }
-
-    /// Otterwiki rewrites files in place, so a read that a write overtook may have seen half a page.
-    /// It is done again with writers kept out, unless it is so slow that they would stall.
-    async fn read(&self, pool: &Pool, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
-        let (limit, lock) = (self.settings.timeout, self.locks.of(job.wiki.id));
-        let (mut deaths, mut keep_writers_out) = (0, false);
-        while deaths < ATTEMPTS {
-            let turn = async {
-                let guard = lock.read().await;
-                let writes = lock.writes_begun();
-                let guard = keep_writers_out.then_some(guard);
-                pool.check_out(&self.launchers).await.map(|worker| (guard, writes, worker))
-            };
-            let (_guard, writes, mut worker) = tokio::select! {
-                turn = timeout(limit, turn) => turn.map_err(|_| Error::Busy)??,
-                () = reply.closed() => return Err(Error::Busy),
-            };
-            let started = Instant::now();
-            match worker.exchange(job, limit).await {
-                Ok(response) => {
-                    pool.check_in(worker);
-                    pool.note_time(started.elapsed());
-                    if lock.writes_begun() == writes || started.elapsed() > SLOW_READ {
-                        return Ok(response);
-                    }
-                    keep_writers_out = true;
-                }
-                Err(Error::Died) => deaths += 1,
-                Err(other) => return Err(other),
+impl Writing {
+    /// On return, the worker has answered or can no longer touch the repository.
+    pub async fn send(&self, job: &Job) -> Outcome {
+        let (Inner { settings, launchers, .. }, pool) = (&*self.inner, &self.pool);
+        for _ in 0..ATTEMPTS {
+            let mut worker = pool.check_out(launchers, Purpose::Write).await?;
+            // A worker that has just been killed would otherwise seem to have died of this write.
+            if !worker.answers(settings.timeout).await {
+                continue;
             }
+            let outcome = worker.exchange(job, settings.timeout * WRITE_PATIENCE).await;
+            match &outcome {
+                Ok(response) if !response.status().is_server_error() => pool.check_in(worker),
+                _ => worker.kill().await,
+            }
+            return outcome;
         }
         Err(Error::Died)
     }
+}
 
-    async fn write(&self, pool: &Pool, job: &Job) -> Outcome {
-        let limit = self.settings.timeout * WRITE_PATIENCE;
-        let mut guard =
-            timeout(limit, self.locks.write(&pool.folder)).await.map_err(|_| Error::Busy)??;
-        if repository::was_interrupted(&pool.folder.repo()) {
-            guard = self.recover(guard, Author::gateway()).await?;
-        }
-        for _ in 0..ATTEMPTS {
-            let mut worker = pool.check_out(&self.launchers).await?;
-            // A worker that has just been killed would otherwise seem to have died of this write.
-            if !worker.answers(self.settings.timeout).await {
-                continue;
+impl Inner {
+    async fn ensure_awake(&self, pool: &Pool) -> Result<(), Error> {
+        let wake = pool.awake.get_or_try_init(|| self.wake(pool));
+        timeout(self.settings.timeout, wake).await.map_err(|_| Error::Busy)?.map(drop)
+    }
+
+    /// Otterwiki rewrites files in place, so a read that a write overtook may have seen half a page,
+    /// or one that was then refused.
+    async fn read(&self, turn: &Turn, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
+        let (pool, limit, lock) = (&turn.pool, self.settings.timeout, self.locks.of(job.wiki.id));
+        self.ensure_awake(pool).await?;
+        let (mut ticket, mut deaths, mut overtaken) = (None, 0, 0);
+        while deaths < ATTEMPTS {
+            let ready = async {
+                if ticket.is_none() {
+                    ticket = Some(pool.reads.join(Line::Wiki).await?);
+                }
+                drop(lock.read().await);
+                let purpose = Purpose::Read { arrived: turn.arrived };
+                let worker = pool.check_out(&self.launchers, purpose).await?;
+                Ok::<_, Error>((worker, lock.read().await))
+            };
+            let (mut worker, guard) = tokio::select! {
+                ready = timeout(limit, ready) => ready.map_err(|_| Error::Busy)??,
+                () = reply.closed() => return Err(Error::Busy),
+            };
+            if Transaction::is_open(&pool.folder.repo()) {
+                // A rollback has failed. Waking the wiki again retries it.
+                self.pools.lock().remove(&job.wiki.id);
+                return Err(Error::Down { retry_in: Duration::from_secs(2) });
             }
-            if let Some(vet) = &job.vet {
-                let estimate = match worker.estimate(job, limit).await {
-                    Err(Error::Died) => continue,
-                    estimate => estimate?,
+            let (writes, rollbacks, started) =
+                (lock.writes_begun(), lock.rollbacks(), Instant::now());
+            let outcome = {
+                let (mut exchange, guard) = (pin!(worker.exchange(job, limit)), Some(guard));
+                let early = match guard.filter(|_| overtaken > 0) {
+                    Some(_guard) => timeout(LONGEST_HOLD, &mut exchange).await.ok(),
+                    None => None,
                 };
-                // What it could not estimate, it would not have done.
-                if estimate.status() != http::StatusCode::OK {
-                    pool.check_in(worker);
-                    return Ok(estimate);
+                match early {
+                    Some(outcome) => outcome,
+                    None => exchange.await,
                 }
-                if let Err(refusal) = vet(estimate.into_body()).await {
-                    pool.check_in(worker);
-                    return Err(Error::Refused(refusal));
+            };
+            let response = match outcome {
+                Err(Error::Died) => {
+                    deaths += 1;
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            pool.check_in(worker);
+            if lock.writes_begun() == writes {
+                return Ok(response);
+            }
+            if overtaken > 0 || started.elapsed() > SLOW_READ {
+                drop(timeout(limit, lock.read()).await.map_err(|_| Error::Busy)?);
+                if lock.rollbacks() == rollbacks {
+                    return Ok(response);
                 }
             }
-            let outcome = worker.exchange(job, limit).await;
-            match outcome {
-                Ok(_) => pool.check_in(worker),
-                Err(_) => worker.kill().await,
-            }
-            if !outcome.as_ref().is_ok_and(|response| response.status().as_u16() < 400) {
-                guard = self.recover(guard, job.author.clone()).await?;
-            }
-            if !(matches!(outcome, Err(Error::Died)) && job.effect == Effect::RepeatableWrite) {
-                return outcome;
+            overtaken += 1;
+            if overtaken == ATTEMPTS {
+                return Err(Error::Busy);
             }
         }
         Err(Error::Died)
@@ -254,6 +291,7 @@ impl Inner {
         if pool.slug != wiki.slug {
             *pool = make();
         }
+        pool.note_use();
         pool.clone()
     }
 
@@ -265,7 +303,7 @@ impl Inner {
         })?;
         self.locks.upkeep.after_waking(&pool.folder);
         // What can still be read is still served.
-        if let Err(error) = self.recover(guard, Author::gateway()).await {
+        if let Err(error) = self.recover(guard).await {
             tracing::error!(
                 error = format!("{error:#}"),
                 "the wiki's repository could not be tidied"
@@ -274,7 +312,7 @@ impl Inner {
         if let Ok(slot) = self.awake_slots.clone().try_acquire_owned() {
             return Ok(slot);
         }
-        let mut slot = std::pin::pin!(self.awake_slots.clone().acquire_owned());
+        let mut slot = pin!(self.awake_slots.clone().acquire_owned());
         loop {
             self.retire_least_recently_used();
             // The one retired may be slow to finish, or there may have been none to retire yet.
@@ -299,10 +337,9 @@ impl Inner {
         });
     }
 
-    async fn recover(&self, guard: WriteGuard, author: Author) -> anyhow::Result<WriteGuard> {
+    async fn recover(&self, guard: WriteGuard) -> anyhow::Result<()> {
         let (git, span) = (self.git.clone(), tracing::Span::current());
-        let recover =
-            move || span.in_scope(|| repository::recover(&git, &guard, &author)).map(|()| guard);
+        let recover = move || span.in_scope(|| repository::recover(&git, &guard));
         tokio::task::spawn_blocking(recover).await?
     }
 }

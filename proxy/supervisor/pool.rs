@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OnceCell, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, OnceCell, OwnedSemaphorePermit, Semaphore};
 
 use super::launcher::{Launchers, Order};
-use super::worker::Worker;
+use super::queue::{Line, Queue};
+use super::worker::{Role, Worker};
 use super::{ATTEMPTS, Error};
 use crate::repository::Folder;
 use crate::store::Wiki;
 
-const QUEUE_LENGTH: usize = 512;
-const KEPT_FOR_WRITES: usize = 128;
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
-/// A request that has waited this long gets the wiki another worker.
+const MOST_WRITES_WAITING: usize = 512;
+/// A read that has waited this long gets the wiki another worker.
 const PATIENCE: Duration = Duration::from_millis(150);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
@@ -25,13 +24,18 @@ pub struct Pool {
     pub folder: Folder,
     /// Holds this wiki's place among the awake ones.
     pub awake: OnceCell<OwnedSemaphorePermit>,
+    pub reads: Arc<Queue>,
+    pub writes: Arc<Semaphore>,
     order: Order,
-    size: usize,
     /// Each worker holds one, from before it starts until it is dropped.
-    seats: Arc<Semaphore>,
-    queue: Semaphore,
-    /// Held by the request that is next, so that requests are served in order.
+    first_seat: Arc<Semaphore>,
+    extra_seats: Arc<Semaphore>,
+    writers_seat: Arc<Semaphore>,
+    /// Held by the read that is next, so that reads are served in order.
     next_in_line: tokio::sync::Mutex<()>,
+    /// Whether a worker has started. Until then they start one by one, or they would race to make
+    /// wiki.db's tables.
+    has_started: tokio::sync::Mutex<bool>,
     worker_returned: Notify,
     state: Mutex<State>,
 }
@@ -40,81 +44,91 @@ struct State {
     /// The most recently used is last, so that spare workers stay idle and are stopped.
     idle: Vec<(Worker, Instant)>,
     last_used: Instant,
-    /// A moving mean of how long a read takes.
-    usual_time: Duration,
     failed_starts: u32,
     next_start: Instant,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Read { arrived: Instant },
+    Write,
+}
+
 impl Pool {
-    pub fn new(wiki: &Wiki, folder: Folder, size: usize) -> Self {
-        let now = Instant::now();
+    pub fn new(wiki: &Wiki, folder: Folder, per_wiki: usize) -> Self {
+        let (now, reads) = (Instant::now(), Arc::new(Queue::new(per_wiki)));
         Self {
             order: Order::new(wiki, &folder),
             slug: wiki.slug.clone(),
             folder,
             awake: OnceCell::new(),
-            size,
-            seats: Arc::new(Semaphore::new(size)),
-            queue: Semaphore::new(QUEUE_LENGTH),
+            first_seat: Arc::new(Semaphore::new(1)),
+            extra_seats: Arc::new(Semaphore::new(reads.width(Line::Wiki) - 1)),
+            writers_seat: Arc::new(Semaphore::new(1)),
+            reads,
+            writes: Arc::new(Semaphore::new(MOST_WRITES_WAITING)),
             next_in_line: tokio::sync::Mutex::default(),
+            has_started: tokio::sync::Mutex::default(),
             worker_returned: Notify::new(),
             state: Mutex::new(State {
                 idle: Vec::new(),
                 last_used: now,
-                usual_time: Duration::ZERO,
                 failed_starts: 0,
                 next_start: now,
             }),
         }
     }
 
-    /// A read that would wait too long is turned away at once. A write waits while there is room.
-    pub fn join_queue(&self, is_read: bool) -> Result<SemaphorePermit<'_>, Error> {
-        let mut state = self.state.lock();
-        state.last_used = Instant::now();
-        let waiting = QUEUE_LENGTH - self.queue.available_permits();
-        let wait = state.usual_time * (waiting / self.size) as u32;
-        if is_read && (wait > LONGEST_WAIT || waiting >= QUEUE_LENGTH - KEPT_FOR_WRITES) {
-            return Err(Error::Busy);
-        }
-        self.queue.try_acquire().map_err(|_| Error::Busy)
-    }
-
-    pub fn note_time(&self, taken: Duration) {
-        let usual = &mut self.state.lock().usual_time;
-        *usual = (*usual * 7 + taken) / 8;
-    }
-
     pub fn has_workers(&self) -> bool {
-        self.seats.available_permits() < self.size
+        let free = self.first_seat.available_permits() + self.extra_seats.available_permits();
+        free < self.reads.width(Line::Wiki)
     }
 
     pub fn last_used(&self) -> Instant {
         self.state.lock().last_used
     }
 
-    /// A worker that is not checked in again is stopped.
-    pub async fn check_out(&self, launchers: &Launchers) -> Result<Worker, Error> {
-        let arrived = Instant::now();
-        let mut place = Some(self.next_in_line.lock().await);
+    pub fn note_use(&self) {
+        self.state.lock().last_used = Instant::now();
+    }
+
+    /// A worker that is not checked in again is stopped. A write waits for no read: if the first
+    /// worker is busy, it gets one of its own.
+    pub async fn check_out(
+        &self,
+        launchers: &Launchers,
+        purpose: Purpose,
+    ) -> Result<Worker, Error> {
+        let is_write = purpose == Purpose::Write;
+        let mut place = if is_write { None } else { Some(self.next_in_line.lock().await) };
         let mut failures = 0;
         loop {
-            if let Some(worker) = self.take_idle() {
-                return Ok(worker);
-            }
-            let is_first = !self.has_workers();
             let back_off = self.state.lock().next_start.saturating_duration_since(Instant::now());
-            if is_first && (failures == ATTEMPTS || back_off > PATIENCE * 2) {
+            let idle = self.take_idle(is_write);
+            let lacks_first = back_off.is_zero() && self.first_seat.available_permits() > 0;
+            match idle {
+                // Or the wiki would go on at a low priority for as long as it is busy.
+                Some(extra) if lacks_first && !is_write => self.check_in(extra),
+                Some(worker) => return Ok(worker),
+                None => {}
+            }
+            let (role, seats) = match purpose {
+                _ if lacks_first => (Some(Role::First), &self.first_seat),
+                Purpose::Write => (Some(Role::Writer), &self.writers_seat),
+                Purpose::Read { arrived } => {
+                    ((arrived.elapsed() >= PATIENCE).then_some(Role::Extra), &self.extra_seats)
+                }
+            };
+            let has_no_other = is_write || !self.has_workers();
+            if has_no_other && (failures == ATTEMPTS || back_off > PATIENCE * 2) {
                 return Err(Error::Down { retry_in: back_off });
             }
-            if back_off.is_zero()
-                && (is_first || arrived.elapsed() >= PATIENCE)
-                && let Ok(seat) = self.seats.clone().try_acquire_owned()
+            if let Some(role) = role.filter(|_| back_off.is_zero())
+                && let Ok(seat) = seats.clone().try_acquire_owned()
             {
-                // Others wait for the first worker: two would race to make wiki.db's tables.
-                place.take_if(|_| !is_first);
-                match self.start(launchers, !is_first, seat).await {
+                // Others wait for the only worker.
+                place.take_if(|_| !has_no_other);
+                match self.start(launchers, role, seat).await {
                     Some(worker) => return Ok(worker),
                     None => failures = ATTEMPTS.min(failures + 1),
                 }
@@ -125,11 +139,7 @@ impl Pool {
     }
 
     pub fn check_in(&self, worker: Worker) {
-        let mut state = self.state.lock();
-        // The first worker is taken before any extra one, so it is the one that stays.
-        let is_first_idle = state.idle.last().is_some_and(|(last, _)| !last.is_extra);
-        let place = state.idle.len() - usize::from(is_first_idle);
-        state.idle.insert(place, (worker, Instant::now()));
+        self.state.lock().idle.push((worker, Instant::now()));
         self.worker_returned.notify_one();
     }
 
@@ -137,19 +147,26 @@ impl Pool {
         self.state.lock().idle.retain(|(_, since)| since.elapsed() < limit);
     }
 
-    fn take_idle(&self) -> Option<Worker> {
+    /// The first worker is taken before any other, so it is the one that stays.
+    fn take_idle(&self, is_write: bool) -> Option<Worker> {
         let idle = &mut self.state.lock().idle;
         idle.retain(|(worker, _)| worker.is_running());
-        idle.pop().map(|(worker, _)| worker)
+        let find = |role| idle.iter().rposition(|(worker, _)| worker.role == role);
+        let other = if is_write { Role::Writer } else { Role::Extra };
+        find(Role::First).or_else(|| find(other)).map(|place| idle.remove(place).0)
     }
 
     async fn start(
         &self,
         launchers: &Launchers,
-        is_extra: bool,
+        role: Role,
         seat: OwnedSemaphorePermit,
     ) -> Option<Worker> {
-        let started = Worker::start(launchers, &self.order, is_extra, seat).await;
+        let alone = Some(self.has_started.lock().await).filter(|has_started| !**has_started);
+        let started = Worker::start(launchers, &self.order, role, seat).await;
+        if let Some(mut has_started) = alone {
+            *has_started = started.is_ok();
+        }
         let mut state = self.state.lock();
         if let Err(error) = &started {
             let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));

@@ -21,9 +21,17 @@ use crate::spool::{self, Spool};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    First,
+    /// Only reads, at a low priority, so that a busy wiki takes the processor from no other.
+    Extra,
+    /// Only writes, when the first is busy.
+    Writer,
+}
+
 pub struct Worker {
-    /// It runs at a low priority, so that a busy wiki takes the processor from no other.
-    pub is_extra: bool,
+    pub role: Role,
     process: Process,
     connection: SendRequest<Body>,
     secret: HeaderValue,
@@ -35,16 +43,16 @@ impl Worker {
     pub async fn start(
         launchers: &Launchers,
         order: &Order,
-        is_extra: bool,
+        role: Role,
         seat: OwnedSemaphorePermit,
     ) -> anyhow::Result<Self> {
         let secret = Secret::generate();
-        let process = launchers.fork(order, is_extra, secret.digest()).await?;
+        let process = launchers.fork(order, role == Role::Extra, secret.digest()).await?;
         let connection = connect(&process).await?;
         let mut secret = HeaderValue::from_str(secret.expose())?;
         secret.set_sensitive(true);
         let spool_folder = launchers.run_folder().into();
-        let mut worker = Self { is_extra, process, connection, secret, spool_folder, _seat: seat };
+        let mut worker = Self { role, process, connection, secret, spool_folder, _seat: seat };
         ensure!(
             worker.answers(START_TIMEOUT).await,
             "it did not answer; its own log lines say why"
@@ -66,25 +74,8 @@ impl Worker {
 
     /// Sends the job and takes in the whole answer. After an error the worker is of no more use.
     pub async fn exchange(&mut self, job: &Job, limit: Duration) -> Result<Response<Spool>, Error> {
-        self.ask(job, false, limit).await
-    }
-
-    /// Asks which files the job would store, and has it store none.
-    pub async fn estimate(&mut self, job: &Job, limit: Duration) -> Result<Response<Spool>, Error> {
-        self.ask(job, true, limit).await
-    }
-
-    async fn ask(
-        &mut self,
-        job: &Job,
-        is_trial: bool,
-        limit: Duration,
-    ) -> Result<Response<Spool>, Error> {
         let mut request = Request::from_parts(job.head.clone(), job.body.clone().into_body());
         request.headers_mut().insert(CONTENT_LENGTH, job.body.length().into());
-        if is_trial {
-            request.headers_mut().insert("x-ottergate-estimate", HeaderValue::from_static("1"));
-        }
         let outcome = timeout(limit, self.send(request)).await.unwrap_or(Err(Error::TimedOut));
         tracing::debug!(ok = outcome.is_ok(), "a worker answered");
         outcome.inspect_err(|error| {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::pages;
 use crate::access::Visibility;
 use crate::data_dir::DataDir;
-use crate::repository::{Folder, Git, refuse_ways_out};
+use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out};
 use crate::secret::Secret;
 use crate::store::{User, Wiki, copies};
 
@@ -21,6 +21,9 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     let _lock = folder.lock()?;
     let notes = folder.sandbox().writing(draft.path()).run(|| {
         refuse_ways_out(&folder.repo())?;
+        if Transaction::is_open(&folder.repo()) {
+            put_in_order(&Git::find()?, &folder)?;
+        }
         if folder.path().join("wiki.db").symlink_metadata().is_ok_and(|file| file.is_file()) {
             copies::snapshot(&folder.path().join("wiki.db"), &draft.path().join("db.sqlite"))?;
         }

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use git2::{ObjectType, Oid};
 
-use crate::repository::names::fault_of;
-use crate::repository::{Author, Change, Git, Objects, Worktree};
+use crate::repository::names::{fault_of, is_fatal};
+use crate::repository::{Author, Change, Git, Objects, Worktree, rename_fatal_names};
 
 /// Makes the repository `repo`. Returns a line for each thing that was not taken as it was.
 pub fn copy(git: &Git, source: &Path, repo: &Path) -> Result<Vec<String>> {
@@ -23,7 +23,7 @@ pub fn copy(git: &Git, source: &Path, repo: &Path) -> Result<Vec<String>> {
     let (mut notes, mut unfit, mut kept) = (Vec::new(), HashSet::new(), HashMap::new());
     for Change { path, new, .. } in objects.changes(None, Some(head))? {
         let Some(entry) = new else { continue };
-        let fault = match fault_of(&path) {
+        let fault = match lasting_fault_of(&path) {
             None if entry.is_link() && objects.link_target(&path, entry)?.is_none() => {
                 Some("it is a symlink that points outside")
             }
@@ -81,7 +81,14 @@ pub fn copy(git: &Git, source: &Path, repo: &Path) -> Result<Vec<String>> {
             notes.push(format!("Committed the changes to {changed:?}."));
         }
     }
+    notes.extend(rename_fatal_names(git, repo)?.map(|done| done + "."));
     Ok(notes)
+}
+
+/// A name that only Otterwiki fails on is changed, and not dropped.
+fn lasting_fault_of(path: &str) -> Option<&'static str> {
+    let is_changed = path.split('/').next().is_some_and(is_fatal);
+    if is_changed { fault_of(&format!("renamed{path}")) } else { fault_of(path) }
 }
 
 /// A checkout may also hold what was never meant for the wiki, such as `.env` or a database.
@@ -97,9 +104,9 @@ fn files_in(source: &Path, folder: &str) -> Result<Vec<(String, PathBuf)>> {
     for entry in fs::read_dir(source.join(folder))? {
         let entry = entry?;
         let (kind, path) = (entry.file_type()?, format!("{folder}{}", entry.file_name().display()));
-        if fault_of(&path).is_none() && kind.is_dir() {
+        if lasting_fault_of(&path).is_none() && kind.is_dir() {
             files.extend(files_in(source, &format!("{path}/"))?);
-        } else if fault_of(&path).is_none() && kind.is_file() {
+        } else if lasting_fault_of(&path).is_none() && kind.is_file() {
             files.push((path, entry.path()));
         }
     }

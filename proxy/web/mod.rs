@@ -16,8 +16,8 @@ use http::header::{CACHE_CONTROL, LOCATION};
 use http::{HeaderName, HeaderValue, StatusCode};
 pub use page::{SCRIPT, STYLE, render};
 pub use refusal::{Refusal, Trail};
-pub use routes::{Fields, On, OwnRoutes, Visit};
-pub use unsaved::UnsavedEdit;
+pub use routes::{Fields, On, OwnRoutes, Visit, is_form};
+pub use unsaved::{Conflict, SaveForm, UnsavedEdit};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");

@@ -11,11 +11,12 @@ use http::{HeaderValue, StatusCode};
 
 use super::json::Json;
 use super::page::render_holding;
-use super::{Audience, NO_STORE, UnsavedEdit, redirect};
+use super::{Audience, Conflict, NO_STORE, UnsavedEdit, redirect};
 use crate::access::Scope;
 use crate::config::Config;
 use crate::identity::Principal;
 use crate::names::PublicUrl;
+use crate::pages::rebase::Meanwhile;
 use crate::plans::Breach;
 use crate::route::{Action, RESOURCE_METADATA, Target, login_url};
 use crate::{disk, manage, spool, store};
@@ -27,6 +28,7 @@ pub struct Refusal {
     hint: Cow<'static, str>,
     retry_after: Option<u32>,
     unsaved: Option<Arc<UnsavedEdit>>,
+    conflict: Option<Arc<Conflict>>,
     /// A link's text and address.
     way_out: Option<Arc<(&'static str, String)>>,
 }
@@ -78,7 +80,7 @@ refusals! {
     WIKI_UNREACHABLE: BAD_GATEWAY, "The wiki is not answering",
         "Try again in a moment. If it keeps happening, give the operator the request id.";
     WRITE_INTERRUPTED: BAD_GATEWAY, "The change was interrupted",
-        "Look at the changelog to see whether it was made, and try again if not.";
+        "No page was changed. Try again.";
     TIMED_OUT: GATEWAY_TIMEOUT, "The wiki took too long",
         "Try again. If it keeps happening, give the operator the request id.";
     BUSY: SERVICE_UNAVAILABLE, "The wiki is busy", "Nothing was changed. Try again in a moment.";
@@ -94,6 +96,7 @@ impl Refusal {
             hint: Cow::Borrowed(hint),
             retry_after: None,
             unsaved: None,
+            conflict: None,
             way_out: None,
         }
     }
@@ -109,6 +112,7 @@ impl Refusal {
             hint: hint.into(),
             retry_after: None,
             unsaved: None,
+            conflict: None,
             way_out: None,
         }
     }
@@ -137,6 +141,10 @@ impl Refusal {
         Self { unsaved: edit.map(Arc::new), ..self }
     }
 
+    pub fn showing(self, conflict: Option<Conflict>) -> Self {
+        Self { conflict: conflict.map(Arc::new), ..self }
+    }
+
     pub fn in_place_of(self, other: Self) -> Self {
         Self { unsaved: other.unsaved, ..self }
     }
@@ -153,6 +161,8 @@ impl Refusal {
             (self.status, format!("{self}\n")).into_response()
         } else if needs_sign_in && audience.can_sign_in_and_return() {
             return redirect(&login_url(here));
+        } else if let Some(conflict) = self.conflict.as_ref().filter(|_| audience.is_navigation()) {
+            render_holding(conflict.clone(), self.status, &ConflictPage { conflict })
         } else if audience.is_navigation() {
             render_holding(
                 self.unsaved.clone(),
@@ -234,6 +244,15 @@ struct RefusalPage<'a> {
     on_our_host: bool,
     /// Whether to offer to ask the wiki's owners for access.
     can_ask: bool,
+}
+
+/// More would make a page that nobody could work through.
+const MOST_CLASHES_SHOWN: usize = 100;
+
+#[derive(Template)]
+#[template(path = "conflict.html")]
+struct ConflictPage<'a> {
+    conflict: &'a Conflict,
 }
 
 /// Carries the refusal out of an axum handler, to be presented like any other.

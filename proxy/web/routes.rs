@@ -96,6 +96,12 @@ impl<S: Sync> FromRequestParts<S> for Visit {
     }
 }
 
+pub fn is_form(headers: &http::HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|value| {
+        value.as_bytes().to_ascii_lowercase().starts_with(b"application/x-www-form-urlencoded")
+    })
+}
+
 /// The fields of a posted form, then those of the query.
 pub struct Fields {
     all: Vec<(String, String)>,
@@ -120,10 +126,8 @@ impl<S: Sync> FromRequest<S> for Fields {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Refusal> {
         let (head, body) = request.into_parts();
-        let is_form = head.headers.get(CONTENT_TYPE).is_some_and(|value| {
-            value.as_bytes().to_ascii_lowercase().starts_with(b"application/x-www-form-urlencoded")
-        });
-        let form = if is_form && !head.method.is_safe() { body } else { Body::empty() };
+        let form =
+            if is_form(&head.headers) && !head.method.is_safe() { body } else { Body::empty() };
         let form = spool::collect(form, MAX_FORM_BYTES).await?;
         let mut all: Vec<_> = url::form_urlencoded::parse(&form).into_owned().collect();
         let (posted, query) = (all.len(), head.uri.query().unwrap_or_default());

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
+from harness.browser import pick, save, write
 from harness.gateway import EDITOR, git
 from harness.machine import BINARY, ROOT
 
@@ -28,23 +29,6 @@ def dev(tmp_path):
             yield re.search(r"http://\S+", printed)[0]
         finally:
             process.terminate()
-
-
-def pick(page, email):
-    page.locator(f'button[name=email][value="{email}"]').click()
-
-
-def write(page, text):
-    page.locator("#edit-page-btn").click()
-    page.locator(".cm-content").click()
-    page.keyboard.press("Control+End")
-    page.keyboard.insert_text(text)
-
-
-def save(page):
-    page.locator("#save-page-btn").click()
-    page.locator("#saveform [name=commit]").fill("From the browser")
-    page.locator("#saveform [type=submit]").click()
 
 
 @pytest.mark.timeout(900)
@@ -112,7 +96,8 @@ def test_an_edit_outlives_its_session(gateway, wiki, page):
     expect(page.locator("article")).to_contain_text("An hour of work")
 
 
-def test_a_page_of_a_sibling_wiki_cannot_write(make_gateway, page):
+def test_a_page_of_a_sibling_wiki_cannot_write(make_gateway, new_page):
+    page = new_page(bypass_csp=True)
     # Under one parent name the two are same-site, so the browser does send the cookie.
     gateway = make_gateway(host="wikis.localhost").start()
     wiki, sibling = gateway.new_wiki(), gateway.new_wiki()

@@ -2,9 +2,13 @@
 
 import contextlib
 import hashlib
+import itertools
 import select
 import socket
+import struct
 import time
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import psutil
@@ -13,8 +17,9 @@ from h2.connection import H2Connection
 from h2.settings import SettingCodes
 
 from harness.agents import rpc
-from harness.gateway import EDITOR, OWNER, Gateway
+from harness.gateway import EDITOR, OWNER, VIEWER, Gateway
 from harness.machine import wait_for
+from harness.plugins import plugin
 from harness.visitor import Visitor
 
 KEY = "an-internal-key-of-some-length"
@@ -270,3 +275,88 @@ def test_300_mb_up_and_down_leave_the_gateways_memory_flat(gateway, wiki, tmp_pa
     assert digest.hexdigest() == wiki.git("rev-parse", "HEAD:home/large.bin")
     assert peak_mib(gateway) - before < 30
     (wiki.repo / "home/large.bin").unlink()
+
+
+def png(width, height):
+    def chunk(kind, data):
+        return (
+            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        )
+
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 1, 0, 0, 0, 0))
+    rows = zlib.compress(bytes((width + 7) // 8 + 1) * height)
+    return b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", rows) + chunk(b"IEND", b"")
+
+
+def test_an_image_is_not_scaled_to_or_from_too_many_pixels(gateway):
+    wiki = gateway.new_wiki("--visibility", "public")
+    sizes = {"dot": (1, 1), "tall": (1, 4000), "photo": (6000, 4000), "huge": (9000, 9000)}
+    wiki.commit({f"home/{name}.png": png(*size) for name, size in sizes.items()})
+    visitor = wiki.anonymous()
+    for asked in [
+        "Home/dot.png?width=16000&height=16000",
+        "Home/dot.png?width=2049",
+        "Home/photo.png?width=5400",
+        "Home/photo.png?thumbnail=5400&width=1",
+        "Home/t/photo.png/5400?size=1",
+        "Home/dot.png?height=2049&size=1",
+        "Home/dot.png?width=1&height=99999",
+        "Home/dot.png?width=1e5",
+        f"Home/dot.png?width={'9' * 400}",
+        "home/dot.png/?width=16000",
+        "Home/tall.png?width=100",
+        "Home/huge.png?thumbnail",
+        "Home/t/huge.png/80",
+    ]:
+        refused = visitor.get(f"/{asked}")
+        assert (refused.status_code, "too large" in refused.text) == (422, True), asked
+    assert visitor.post("/Home/dot.png", data={"width": 16000}).status_code == 422
+    for asked, size in {
+        "dot.png?width=2048": (2048, 2048),
+        "dot.png?thumbnail=99999": (1, 1),
+        "photo.png?width=4800": (4800, 3200),
+    }.items():
+        assert struct.unpack(">II", visitor.get(f"/Home/{asked}").content[16:24]) == size
+
+
+def test_readers_hold_up_no_write_and_one_address_does_not_take_every_worker(make_gateway):
+    gateway = make_gateway(top='trusted_proxies = ["127.0.0.1"]', modules=plugin("misbehaving"))
+    wiki = gateway.start().new_wiki("--visibility", "public")
+    owner, marks, numbers = wiki.sign_in(OWNER), wiki.folder / "tmp", itertools.count()
+    readers = [wiki.sign_in(who) for who in (EDITOR, VIEWER)]
+
+    def hold(pool, client, address):
+        """Eight reads, of which each keeps its worker until its mark is removed."""
+        for _ in range(8):
+            path = f"/-/plugin/misbehaving/read?wait={marks}/mark{next(numbers)}"
+            reads.append(pool.submit(client.get, path, headers={"X-Forwarded-For": address}))
+
+    def held():
+        return list(marks.glob("mark*"))
+
+    def can_read(client, address):
+        return client.get("/-/log", headers={"X-Forwarded-For": address}).status_code == 200
+
+    reads = []
+    with ThreadPoolExecutor(32) as pool:
+        try:
+            hold(pool, wiki.anonymous(), "192.0.2.1")
+            wait_for(lambda: len(held()) == 2, "two workers")
+            assert can_read(owner, "192.0.2.1")
+            for reader in readers:
+                hold(pool, reader, "192.0.2.1")
+            wait_for(lambda: len(held()) == 3, "three workers")
+            assert can_read(wiki.anonymous(), "192.0.2.2")
+            assert len(held()) == 3
+            hold(pool, wiki.anonymous(), "192.0.2.3")
+            wait_for(lambda: len(held()) == 4, "every worker")
+            assert owner.save("Page", "text").status_code == 302
+            assert not any(read.done() for read in reads)
+        finally:
+
+            def release():
+                for mark in held():
+                    mark.unlink()
+                return all(read.done() for read in reads)
+
+            wait_for(release, "the reads")

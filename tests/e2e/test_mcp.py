@@ -73,7 +73,9 @@ def test_an_official_client_calls_every_tool(wiki, connect):
         assert [page["path"] for page in call("find_orphaned_notes")["pages"]] == ["Plan"]
         file = {"path": "Plan", "filename": "dot.png"}
         call("upload_attachment", **file, content=PICTURE, commit_message="A dot")
-        assert call("get_recent_changes", limit=1)["entries"][0]["message"] == "A dot"
+        assert call("get_recent_changes", limit=1)["entries"][0]["message"].startswith(
+            "A dot\n\nVia: token "
+        )
         assert call("list_attachments", path="Plan")["total"] == 1
         assert call("download_attachment", **file)["content"] == PICTURE
         assert call_tool("download_attachment", file)["content"][1]["data"] == PICTURE

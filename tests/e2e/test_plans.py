@@ -176,8 +176,8 @@ def test_a_downgrade_removes_nothing_and_switches_features_off(gateway):
     assert editor.send_form("/P3/rename", new_pagename="P9").status_code == 403
     assert editor.send_form("/P3/delete", message="m" * 100_000).status_code == 302
     assert len(wiki.git("log", "-1", "--format=%B")) == 4096
-    drafts = [editor.send_form(f"/D{n}/draft", content="x" * (15 * MIB)) for n in range(6)]
-    assert [one.status_code for one in drafts] == [200] * 5 + [413]
+    drafts = [editor.send_form("/D/draft", content="x" * size) for size in (60_000, 70_000)]
+    assert [one.status_code for one in drafts] == [200, 403]
 
     gateway.cli("user", "add", OWNER, "--plan", "free")
     assert all(member.get("/Home").is_success for member in members)

@@ -57,6 +57,24 @@ def test_a_busy_wiki_gets_more_workers_up_to_the_limit(make_gateway):
     wait_for(lambda: is_gone(stuck), "the stuck worker to be killed")
 
 
+def test_a_wiki_that_loses_its_first_worker_gets_another_of_full_priority(wiki):
+    client = wiki.bearer()
+    client.get("/")
+    (first,) = wiki.workers()
+    priority = first.nice()
+    first.suspend()
+    with ThreadPoolExecutor() as pool:
+        reads = [pool.submit(client.get, UNCACHED) for _ in range(2)]
+        wait_for(lambda: any(read.done() for read in reads), "a second worker")
+        first.kill()
+
+    def has_one():
+        assert client.get(UNCACHED).is_success
+        return [one for one in wiki.workers() if one != first and one.nice() == priority]
+
+    wait_for(has_one, "a worker of full priority")
+
+
 @pytest.mark.parametrize("victim", ["worker", "launcher"])
 def test_a_killed_process_costs_the_next_visitor_no_error(gateway, wiki, victim):
     client = wiki.sign_in(EDITOR)

@@ -11,6 +11,7 @@ import pytest
 
 from harness.gateway import EDITOR, PEOPLE, VIEWER, run_git
 from harness.machine import accepts, free_port, wait_for
+from harness.pause import Pause
 from harness.visitor import html
 
 
@@ -24,27 +25,6 @@ def begin_save(wiki, page, body, length=None):
         f"Content-Length: {length or len(body)}\r\n\r\n{body}".encode()
     )
     return connection
-
-
-class Pause:
-    """Holds a write just before its commit: the file for the commit's message is a pipe."""
-
-    def __init__(self, wiki):
-        self.wiki, self.pipe = wiki, wiki.repo / ".git/COMMIT_EDITMSG"
-        self.pipe.unlink(missing_ok=True)
-        os.mkfifo(self.pipe)
-
-    def wait(self):
-        wait_for(lambda: self.wiki.git("diff", "--cached", "--name-only"), "the write to begin")
-
-    def release(self):
-        self.pipe.write_bytes(self.pipe.read_bytes())
-
-    def kill_the_worker(self):
-        (worker,) = self.wiki.workers()
-        worker.suspend()
-        self.pipe.unlink()
-        worker.kill()
 
 
 def test_200_saves_from_16_clients_are_all_answered_and_all_in_git(gateway, wiki):
@@ -153,14 +133,14 @@ def test_a_save_survives_the_death_of_its_worker(wiki):
     wiki.assert_sound()
 
 
-def test_a_write_that_is_not_safe_to_repeat_is_reported_and_not_repeated(wiki):
+def test_a_write_that_is_not_safe_to_repeat_is_rolled_back_and_reported(wiki):
     client, pause = wiki.sign_in(EDITOR), Pause(wiki)
     with ThreadPoolExecutor() as pool:
         renamed = pool.submit(client.send_form, "/Home/rename", new_pagename="Start")
         pause.wait()
         pause.kill_the_worker()
         assert "The change was interrupted" in renamed.result().text
-    assert wiki.git("ls-files") == "start.md"
+    assert wiki.git("ls-files") == "home.md"
     wiki.assert_sound()
 
 

@@ -12,6 +12,7 @@ import subprocess
 import psutil
 
 from .machine import BINARY, OTTERWIKI_PYTHON, free_port, is_gone, named, wait_for
+from .plugins import python_with
 from .visitor import NO_ROOTS, SAME_ORIGIN, Visitor
 
 OWNER, EDITOR, VIEWER, STRANGER = (
@@ -23,8 +24,12 @@ DEV_AUTH = f'dev_mode = true\nallow = {json.dumps([*PEOPLE, OPERATOR])}\noperato
 
 
 class Gateway:
-    def __init__(self, folder, top="", auth=DEV_AUTH, tables="", env=None, host="localhost"):
+    def __init__(
+        self, folder, top="", auth=DEV_AUTH, tables="", env=None, host="localhost", modules=None
+    ):
+        """`modules` are added to its Python: see `python_with`."""
         self.folder, self.port, self.host = folder, free_port(), host
+        self.python = python_with(folder / "python", modules) if modules else OTTERWIKI_PYTHON
         self.url = f"http://{host}:{self.port}"
         #: The roots that its visitors trust.
         self.trust = NO_ROOTS
@@ -40,7 +45,7 @@ class Gateway:
     def configure(self, top="", auth=DEV_AUTH, tables=""):
         self.config.write_text(
             f'public_url = "{self.url}"\nlisten = "127.0.0.1:{self.port}"\n{top}\n'
-            f'[otterwiki]\npython = "{OTTERWIKI_PYTHON}"\n'
+            f'[otterwiki]\npython = "{self.python}"\n'
             f'[log]\nformat = "json"\nlevel = "debug"\n[auth]\n{auth}\n{tables}\n'
         )
 

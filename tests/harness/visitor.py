@@ -40,6 +40,11 @@ class Visitor(httpx.Client):
     def save(self, page, content, message="Edit"):
         return self.send_form(f"/{page}/save", content=content, commit=message)
 
+    def edit(self, page, **choice):
+        """Opens the editor. With `draft`, says what to do with the one that there is."""
+        opened = self.send_form(f"/{page}?edit", **choice) if choice else self.open(f"/{page}?edit")
+        return Editor(self, opened)
+
     def upload(self, page, name, content):
         return self.send_form(f"/{page}/attachments", files={"file": (name, content)})
 
@@ -55,6 +60,16 @@ class Visitor(httpx.Client):
 
     def cookie(self):
         return f"ottergate_session={self.session_token()}"
+
+
+class Editor:
+    def __init__(self, visitor, page):
+        self.visitor, self.page = visitor, page
+        self.text = html(page).select_one("#content_editor").text
+        self.revision = form_fields(html(page).select_one("#saveform"))["revision"]
+
+    def save(self, text, follow=False):
+        return self.visitor.submit(self.page, "#saveform", follow, content=text, commit="Edit")
 
 
 def html(response):

@@ -11,6 +11,7 @@ use crate::chores::{Chore, Chores, Next};
 use crate::clock::{MINUTE, days};
 use crate::config::Embeddings;
 use crate::names::WikiId;
+use crate::pages::shelf::Access;
 use crate::pages::{Desk, Pages, Reader};
 use crate::secret::Digest;
 use crate::store::{Directory, Store};
@@ -85,7 +86,7 @@ impl Backlog {
                 Ok(texts)
             })
         };
-        let texts = self.pages.run_in(wiki.clone(), None, Reader::Script, take).await?;
+        let texts = self.pages.run_in(wiki.clone(), Access::Read, Reader::Script, take).await?;
         if texts.is_empty() {
             return Ok(Next::Rest(days(1)));
         }
@@ -97,7 +98,7 @@ impl Backlog {
         if Arc::ptr_eq(&config, &self.pages.config()) {
             let keep =
                 move |desk: &Desk<'_>| desk.with_vectors(&model, |all| Ok(all.store(&embedded)?));
-            self.pages.run_in(wiki, None, Reader::Script, keep).await?;
+            self.pages.run_in(wiki, Access::Read, Reader::Script, keep).await?;
             tracing::debug!(wiki = id.0, passages = count, "embedded passages");
         }
         Ok(Next::Again)

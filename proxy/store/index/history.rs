@@ -66,6 +66,15 @@ impl Index {
         self.db().all(sql, [commit.number], |row| row.get(0))
     }
 
+    /// The first commit after `since` that removed `file`, and the name that it moved it to.
+    pub fn removal_after(&self, file: &str, since: i64) -> Result<Option<(i64, Option<String>)>> {
+        let sql = "SELECT number, (SELECT min(file) FROM changes
+                                   WHERE number = gone.number AND renamed_from = gone.file)
+                   FROM changes AS gone WHERE file = ? AND number > ? AND blob IS NULL
+                   ORDER BY number LIMIT 1";
+        self.db().one(sql, params![file, since], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
     /// The latest change to `file` by a commit whose number is below `before`.
     pub fn touch_before(&self, file: &str, before: i64) -> Result<Option<Touch>> {
         let sql = "SELECT * FROM changes JOIN commits USING (number)
