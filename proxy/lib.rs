@@ -3,48 +3,21 @@
 //! The public interface is the `ottergate` program. This library exists only to build it.
 
 mod access;
-mod api;
-mod chores;
+mod base;
 mod cli;
-mod clock;
 mod config;
-mod crowd;
 mod dashboard;
-mod data_dir;
-mod delivery;
-mod disk;
-mod dispatch;
-mod forward;
-mod gate;
-mod git;
-mod identity;
-mod login;
-mod manage;
-mod management;
-mod mcp;
-mod metrics;
-mod mirror;
-mod names;
-mod oauth;
+mod guard;
+mod otterwiki;
 mod outbound;
-mod pages;
-mod permit;
-mod plans;
-mod providers;
-mod rate;
+mod platform;
+mod protocols;
 mod repository;
-mod route;
-mod sandbox;
-mod secret;
 mod server;
-mod spool;
+mod sign_in;
 mod store;
-mod supervisor;
-mod throttle;
-mod tls;
-mod transfer;
-mod trust;
 mod web;
+mod wiki;
 
 pub use cli::run;
 

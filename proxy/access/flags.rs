@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::names::{Invalid, word_enum};
+use crate::base::names::{Invalid, word_enum};
 
 bitflags::bitflags! {
     /// The bits are stored in the database.

@@ -2,6 +2,7 @@
 
 mod admission;
 mod flags;
+pub mod plans;
 mod scope;
 mod subject;
 

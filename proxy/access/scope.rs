@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::{Flags, Role};
-use crate::names::Invalid;
+use crate::base::names::Invalid;
 
 /// Writing takes reading with it. No scope gives ADMIN.
 #[derive(

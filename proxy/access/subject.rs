@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::names::{Did, Domain, Email, Handle, Invalid, UserId, text_type};
+use crate::base::names::{Did, Domain, Email, Handle, Invalid, UserId, text_type};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {

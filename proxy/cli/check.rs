@@ -4,14 +4,14 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::output::say;
 use crate::config::Config;
-use crate::identity::OutsideTokens;
-use crate::manage::wikis;
-use crate::outbound::Outbound;
-use crate::pages::meaning::Endpoint;
-use crate::providers::Provider;
-use crate::repository::{Folder, Git};
-use crate::supervisor::{Python, Readiness};
-use crate::{sandbox, tls, trust};
+use crate::guard::identity::OutsideTokens;
+use crate::otterwiki::supervisor::{Python, Readiness};
+use crate::outbound::{self, Outbound};
+use crate::platform::wikis;
+use crate::repository::{Folder, Git, sandbox};
+use crate::server::tls;
+use crate::sign_in::providers::Provider;
+use crate::wiki::semantic_search::Endpoint;
 
 pub fn run(config: &Config) -> Result<()> {
     let mut findings = vec![
@@ -42,7 +42,7 @@ pub fn run(config: &Config) -> Result<()> {
 }
 
 fn providers(config: &Config) -> Result<Vec<Result<String>>> {
-    let outbound = Outbound::new(&config.outbound, &trust::client_config()?)?;
+    let outbound = Outbound::new(&config.outbound, &outbound::tls::client_config()?)?;
     let try_one = async |settings| {
         let provider = Provider::new(settings, config, &outbound);
         let callback = match provider.atproto() {

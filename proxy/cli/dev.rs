@@ -7,9 +7,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::say;
 use crate::access::{Grant, Levels, Role, Subject};
+use crate::config::data_dir::DataDir;
 use crate::config::{self, Config, DEFAULT_FILE};
-use crate::data_dir::DataDir;
-use crate::manage::{Act, grants, users, wikis};
+use crate::platform::{Act, grants, users, wikis};
 use crate::server;
 use crate::store::WikiSettings;
 

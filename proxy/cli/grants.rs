@@ -4,8 +4,8 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Flags, Grant, Subject};
-use crate::manage::{Act, explain, grants, wikis};
-use crate::names::Slug;
+use crate::base::names::Slug;
+use crate::platform::{Act, explain, grants, wikis};
 
 #[derive(clap::Args)]
 pub struct GrantArgs {

@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 use super::output::say;
+use crate::base::names::PublicUrl;
 use crate::config::DEFAULT_FILE;
-use crate::names::PublicUrl;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -18,7 +18,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::config::Config;
-use crate::manage::{self, Act, drafts};
+use crate::platform::{self, Act, drafts};
 use crate::server;
 use crate::store::{Db, Store};
 
@@ -89,7 +89,7 @@ struct Platform {
 }
 
 impl Platform {
-    fn change<T>(&self, job: impl FnOnce(&Act<'_>) -> manage::Result<T>) -> manage::Result<T> {
+    fn change<T>(&self, job: impl FnOnce(&Act<'_>) -> platform::Result<T>) -> platform::Result<T> {
         let job = |db: &Db<'_>| job(&Act::new(db, &self.config, None));
         let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
         drafts::end_in(&self.store, &self.config.data_dir, &wikis);
@@ -111,9 +111,11 @@ impl Platform {
             return Ok(());
         }
         let Self { config, store } = self;
-        let outbound =
-            crate::outbound::Outbound::new(&config.outbound, &crate::trust::client_config()?)?;
-        let refresh = crate::providers::refresh_handle(config, &outbound, store, subject);
+        let outbound = crate::outbound::Outbound::new(
+            &config.outbound,
+            &crate::outbound::tls::client_config()?,
+        )?;
+        let refresh = crate::sign_in::providers::refresh_handle(config, &outbound, store, subject);
         tokio::runtime::Runtime::new()?.block_on(refresh)
     }
 }
@@ -142,7 +144,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Serve => serve(file),
         Command::Check => check::run(&Config::load(file)?),
         Command::Keys(KeysCommand::Rotate) => {
-            let file = crate::identity::Keys::rotate(&Config::load(file)?.data_dir.keys())?;
+            let file = crate::guard::identity::Keys::rotate(&Config::load(file)?.data_dir.keys())?;
             output::say(format!(
                 "New sessions and access tokens are signed with {}",
                 file.display()

@@ -4,11 +4,11 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Role, Subject};
-use crate::clock::{Time, days};
-use crate::identity::wiki_token;
-use crate::manage::tokens::{self, NewToken};
-use crate::manage::{self, Act, grants, users, wikis};
-use crate::names::{DisplayName, Slug};
+use crate::base::clock::{Time, days};
+use crate::base::names::{DisplayName, Slug};
+use crate::guard::identity::wiki_token;
+use crate::platform::tokens::{self, NewToken};
+use crate::platform::{self, Act, grants, users, wikis};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -60,7 +60,7 @@ pub fn run(command: Command, platform @ Platform { store, .. }: &Platform) -> Re
             say(minted.text.expose());
         }
         Command::List { slug, listing } => {
-            let rows = store.read_blocking(|db| -> manage::Result<_> {
+            let rows = store.read_blocking(|db| -> platform::Result<_> {
                 let mut rows = Vec::new();
                 let chosen = match &slug {
                     Some(slug) => vec![wikis::find(db, slug)?],

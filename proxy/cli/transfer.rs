@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 use super::Platform;
 use super::output::say;
 use crate::access::{Subject, Visibility};
+use crate::base::names::Slug;
 use crate::config::Config;
-use crate::manage::{users, wikis};
-use crate::names::Slug;
-use crate::transfer::import::Import;
-use crate::transfer::{backup, export};
+use crate::platform::transfer::import::Import;
+use crate::platform::transfer::{backup, export};
+use crate::platform::{users, wikis};
 
 pub fn backup(config: &Config, file: &Path) -> Result<()> {
     let progress =

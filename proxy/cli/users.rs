@@ -4,8 +4,8 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
-use crate::manage::{self, Act, users};
-use crate::names::{DisplayName, Email};
+use crate::base::names::{DisplayName, Email};
+use crate::platform::{self, Act, users};
 use crate::store::User;
 
 #[derive(clap::Subcommand)]
@@ -40,14 +40,15 @@ pub struct Who {
 }
 
 pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
-    let change = |who: Who, done: &str, change: &dyn Fn(&Act<'_>, &User) -> manage::Result<()>| {
-        let user = platform.change(|act| {
-            let user = users::find(act.db, &who.user)?;
-            change(act, &user).map(|()| user)
-        })?;
-        say(format!("{} is {done}.", user.label()));
-        Ok(())
-    };
+    let change =
+        |who: Who, done: &str, change: &dyn Fn(&Act<'_>, &User) -> platform::Result<()>| {
+            let user = platform.change(|act| {
+                let user = users::find(act.db, &who.user)?;
+                change(act, &user).map(|()| user)
+            })?;
+            say(format!("{} is {done}.", user.label()));
+            Ok(())
+        };
     match command {
         Command::Add { email, name, plan } => {
             let user =

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::output::{Listing, say};
 use super::{Platform, transfer};
 use crate::access::{Level, Levels, Subject, Visibility};
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Domain, Slug, Upstream};
 use crate::config::Config;
-use crate::manage::{self, domains, grants, users, wikis};
-use crate::names::{DisplayName, Domain, Slug, Upstream};
+use crate::platform::{self, domains, grants, users, wikis};
 use crate::store::{Db, Wiki, WikiSettings};
 
 #[derive(clap::Subcommand)]
@@ -169,7 +169,7 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
         Command::Export { slug, path } => transfer::export(platform, &slug, &path)?,
         Command::List(listing) => {
             let rows = |db: &Db<'_>| db.wikis()?.iter().map(|wiki| row(db, config, wiki)).collect();
-            let rows: manage::Result<Vec<Value>> = store.read_blocking(rows);
+            let rows: platform::Result<Vec<Value>> = store.read_blocking(rows);
             listing.print(&rows?, &["slug", "visibility", "owners", "url", "upstream"]);
         }
         Command::Set { slug, settings, no_upstream, domain, remove_domain } => {
@@ -229,7 +229,7 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
     Ok(())
 }
 
-fn row(db: &Db<'_>, config: &Config, wiki: &Wiki) -> manage::Result<Value> {
+fn row(db: &Db<'_>, config: &Config, wiki: &Wiki) -> platform::Result<Value> {
     let (mut owners, mut all) = (Vec::new(), Vec::new());
     for (subject, grant) in db.grants(wiki.id)? {
         let label = grants::label(db, &subject)?;

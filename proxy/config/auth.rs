@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::providers::{Protocol, Provider};
 use super::section::Section;
 use crate::access::{Admission, Subject};
-use crate::names::{Email, Invalid, PublicUrl};
+use crate::base::names::{Email, Invalid, PublicUrl};
 use crate::store::{Identity, User};
 
 pub struct Auth {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use url::Url;
 
 use super::section::Section;
-use crate::names::Invalid;
-use crate::secret::Secret;
+use crate::base::names::Invalid;
+use crate::base::secret::Secret;
 
 pub struct Embeddings {
     /// It ends in `/embeddings`.

@@ -1,6 +1,7 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
 
 mod auth;
+pub mod data_dir;
 mod embeddings;
 mod limits;
 mod oauth;
@@ -27,13 +28,13 @@ use section::{Reader, Section};
 pub use text::read as read_text;
 pub use tls::{Acme, CertificateFiles, Tls};
 
-use crate::clock::days;
-use crate::data_dir::DataDir;
-use crate::names::{Invalid, PublicUrl, Slug, word_enum};
-use crate::plans::{Plan, Plans};
-use crate::sandbox;
-use crate::secret::Secret;
+use crate::access::plans::{Plan, Plans};
+use crate::base::clock::days;
+use crate::base::names::{Invalid, PublicUrl, Slug, word_enum};
+use crate::base::secret::Secret;
+use crate::repository::sandbox;
 use crate::store::Wiki;
+use data_dir::DataDir;
 
 pub const DEFAULT_FILE: &str = "ottergate.toml";
 

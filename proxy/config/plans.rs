@@ -1,7 +1,7 @@
 //! The `[plans.NAME]` tables, and `default_plan`.
 
 use super::section::Section;
-use crate::plans::{Feature, Plan, Plans};
+use crate::access::plans::{Feature, Plan, Plans};
 
 const LIMITS: [&str; 6] =
     ["wikis", "pages", "collaborators", "attachments_mib", "attachment_mib", "disk_mib"];

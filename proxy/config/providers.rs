@@ -4,9 +4,9 @@ use url::Url;
 
 use super::section::Section;
 use super::server_url;
-use crate::identity::Es256Key;
-use crate::names::{Domain, Invalid, word_enum};
-use crate::secret::Secret;
+use crate::base::es256::Es256Key;
+use crate::base::names::{Domain, Invalid, word_enum};
+use crate::base::secret::Secret;
 
 pub const GOOGLE: &str = "https://accounts.google.com";
 pub const APPLE: &str = "https://appleid.apple.com";

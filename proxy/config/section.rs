@@ -11,7 +11,7 @@ use std::str::FromStr;
 
 use toml::{Table, Value};
 
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 
 const PREFIX: &str = "OTTERGATE_";
 

@@ -8,8 +8,8 @@ use url::Url;
 
 use super::section::Section;
 use super::{listen_address, server_url};
-use crate::clock::days;
-use crate::names::{Email, PublicUrl};
+use crate::base::clock::days;
+use crate::base::names::{Email, PublicUrl};
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 

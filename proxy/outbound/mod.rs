@@ -5,6 +5,8 @@
 
 mod address;
 mod dns;
+pub mod issuer;
+pub mod tls;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -216,7 +218,8 @@ mod tests {
     async fn failure(allow: &[&str], url: &Url) -> String {
         let allow = allow.iter().map(|network| network.parse().unwrap()).collect();
         let settings = config::Outbound { allow, dns_server: None };
-        let outbound = Outbound::new(&settings, &crate::trust::client_config().unwrap()).unwrap();
+        let outbound =
+            Outbound::new(&settings, &crate::outbound::tls::client_config().unwrap()).unwrap();
         outbound.follow(url).await.err().expect("the request should fail").to_string()
     }
 

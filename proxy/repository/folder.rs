@@ -11,10 +11,10 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
 use tempfile::TempDir;
 
+use super::sandbox::Sandbox;
 use super::{Author, Git};
-use crate::data_dir::{DataDir, make_private_dir, private_scratch};
-use crate::names::{Slug, WikiId};
-use crate::sandbox::Sandbox;
+use crate::base::names::{Slug, WikiId};
+use crate::config::data_dir::{DataDir, make_private_dir, private_scratch};
 
 /// Otterwiki's own first page sends people to registration and mail settings, which are closed.
 const HOME_PAGE: &str = include_str!("home.md");

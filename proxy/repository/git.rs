@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::sandbox::Sandbox;
+use super::sandbox::Sandbox;
 
 #[derive(Clone, Debug)]
 pub struct Author {

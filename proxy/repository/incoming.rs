@@ -10,8 +10,8 @@ use tempfile::TempDir;
 
 use super::commits::{Rejection, refuse};
 use super::durable::sync_folder_of;
+use super::sandbox::Sandbox;
 use super::{Folder, Git, Objects};
-use crate::sandbox::Sandbox;
 
 pub struct Incoming {
     /// Sees both the wiki's objects and the new ones.
@@ -52,7 +52,7 @@ impl Incoming {
         };
         let (quarantine, complaint) = index()?;
         if let Some(complaint) = complaint {
-            if crate::disk::is_cause_of(&complaint) {
+            if crate::base::disk::is_cause_of(&complaint) {
                 return Err(anyhow::anyhow!(complaint).into());
             }
             return refuse(format!("git did not accept these objects: {}", complaint.trim()));

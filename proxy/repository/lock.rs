@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, broadcast};
 
 use super::{Folder, Upkeep};
-use crate::names::WikiId;
+use crate::base::names::WikiId;
 
 pub struct Locks {
     held: Mutex<HashMap<WikiId, Weak<Lock>>>,

@@ -84,7 +84,7 @@ pub fn ignore_personal_config() -> Result<()> {
 impl Objects {
     /// In a wiki's repository, call it inside the wiki's sandbox.
     pub fn open(path: &Path) -> Result<Self> {
-        super::planted::refuse_ways_out(path)?;
+        super::tampering::refuse_ways_out(path)?;
         let flags = RepositoryOpenFlags::NO_SEARCH | RepositoryOpenFlags::NO_DOTGIT;
         let repo = Repository::open_ext(path.join(".git"), flags, [""; 0])
             .with_context(|| format!("cannot open {}", path.display()))?;

@@ -9,12 +9,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::damage::WentBack;
+use super::damage::{self, WentBack};
 use super::git::output;
-use super::{
-    Author, Folder, Git, Objects, Transaction, WriteGuard, checkout, damage, names, planted,
-};
-use crate::clock::Time;
+use super::{Author, Folder, Git, Objects, Transaction, WriteGuard, checkout, names, tampering};
+use crate::base::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
 const LOCK_GRACE: Duration = Duration::from_secs(2);
@@ -71,8 +69,8 @@ pub fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
 
 /// Makes it safe, and possible, to run git after a worker.
 pub(super) fn disarm(repo: &Path) -> Result<()> {
-    planted::refuse_ways_out(repo)?;
-    planted::disarm_config(repo)?;
+    tampering::refuse_ways_out(repo)?;
+    tampering::disarm_config(repo)?;
     remove_stale_locks(repo)?;
     let _ = fs::remove_file(repo.join(EMPTY_COMMIT));
     Ok(())

@@ -16,7 +16,7 @@ use git2::Oid;
 use super::durable::{sync_folder_of, write_new};
 use super::folder::read_note;
 use super::{
-    Author, Change, Folder, Git, Objects, Worktree, WriteGuard, checkout, planted, recovery, refs,
+    Author, Change, Folder, Git, Objects, Worktree, WriteGuard, checkout, recovery, refs, tampering,
 };
 
 const NOTE: &str = "transaction";
@@ -67,7 +67,7 @@ impl Transaction {
     pub fn outcome(&self, git: &Git, objects: &Objects, author: &Author) -> Result<Option<Oid>> {
         ensure!(objects.checked_out_branch()? == self.branch, "a worker changed the branch");
         if !objects.is_clean()? {
-            planted::disarm_config(&objects.path)?;
+            tampering::disarm_config(&objects.path)?;
             recovery::commit_everything(git, &objects.path, author, "Update")?;
         }
         let tip = objects.tip()?;

@@ -15,7 +15,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::crowd::Place;
+use crate::web::concurrency_limit::Place;
 
 /// Less than this between two looks is no progress: it may be only HTTP/2's pings.
 const PROGRESS_BYTES: usize = 4096;

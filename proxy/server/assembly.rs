@@ -5,29 +5,33 @@ use std::sync::Arc;
 use anyhow::Result;
 use axum::routing::get;
 
-use crate::chores::Chores;
+use super::dispatch::Dispatcher;
+use super::gate::Gate;
 use crate::config::Config;
-use crate::delivery::Delivery;
-use crate::dispatch::Dispatcher;
-use crate::forward::{Upstreams, Workers};
-use crate::gate::Gate;
-use crate::git::GitServer;
-use crate::identity::{AccessTokens, Identifier, Keys, OutsideTokens, Sessions, WidgetTokens};
-use crate::login::{self, Login};
-use crate::management::{self, Services};
-use crate::mirror::Mirrors;
+use crate::dashboard::operations::{self, Services};
+use crate::dashboard::pages;
+use crate::guard::identity::{
+    AccessTokens, Identifier, Keys, OutsideTokens, Sessions, WidgetTokens,
+};
+use crate::guard::own_routes::{On, OwnRoutes};
+use crate::guard::route::{Credentials, Router};
+use crate::guard::throttle::Throttle;
+use crate::otterwiki::delivery::Delivery;
+use crate::otterwiki::forward::{Upstreams, Workers};
+use crate::otterwiki::supervisor::{Python, Supervisor};
 use crate::outbound::Outbound;
-use crate::pages::Pages;
-use crate::pages::meaning::Backlog;
-use crate::providers::Provider;
-use crate::rate::Rates;
+use crate::protocols::git::GitServer;
+use crate::protocols::mirror::Mirrors;
+use crate::protocols::rest;
 use crate::repository::{Git, Locks, Upkeep};
-use crate::route::{Credentials, Router};
+use crate::sign_in::login::{self, Login};
+use crate::sign_in::oauth;
+use crate::sign_in::providers::Provider;
 use crate::store::{Directory, Store};
-use crate::supervisor::{Python, Supervisor};
-use crate::throttle::Throttle;
-use crate::web::{On, OwnRoutes};
-use crate::{api, dashboard, oauth};
+use crate::web::rate_limit::Rates;
+use crate::wiki::Pages;
+use crate::wiki::background::Chores;
+use crate::wiki::semantic_search::Backlog;
 
 #[derive(Clone)]
 pub struct Lasting {
@@ -92,7 +96,7 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
     let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
     let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
 
-    let tls = crate::trust::client_config()?;
+    let tls = crate::outbound::tls::client_config()?;
     let outbound = Outbound::new(&config.outbound, &tls)?;
     let providers =
         config.auth.providers.iter().map(|one| Provider::new(one, &config, &outbound)).collect();
@@ -102,7 +106,7 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
     let checked = lasting.clone();
     let ready = get(async move || super::status::readiness(&checked).await);
     own_routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
-    api::add_routes(&mut own_routes)?;
+    rest::add_routes(&mut own_routes)?;
     let login = Login {
         config: config.clone(),
         store: store.clone(),
@@ -129,8 +133,8 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
         outbound,
         mirrors,
     });
-    management::add_routes(&mut own_routes, &services)?;
-    dashboard::add_routes(&mut own_routes, &services)?;
+    operations::add_routes(&mut own_routes, &services)?;
+    pages::add_routes(&mut own_routes, &services)?;
 
     let static_files = supervisor.static_files();
     let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };

@@ -24,9 +24,9 @@ use tokio_util::task::TaskTracker;
 use super::activity::{Activity, Counted};
 use super::unread::read_away_if_dropped;
 use super::{Server, redirect, status};
+use crate::base::metrics::METRICS;
 use crate::config::Config;
-use crate::crowd::Crowd;
-use crate::metrics::METRICS;
+use crate::web::concurrency_limit::Crowd;
 
 const HEADER_BYTES: usize = 64 * 1024;
 #[cfg(target_os = "linux")]

@@ -3,9 +3,12 @@
 mod activity;
 mod assembly;
 mod connections;
+mod dispatch;
+mod gate;
 mod log;
 mod redirect;
 mod status;
+pub mod tls;
 mod unread;
 
 use std::io::ErrorKind;
@@ -21,16 +24,15 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
-use crate::clock::{HOUR, Time};
+use crate::base::clock::{HOUR, Time};
+use crate::base::metrics::METRICS;
 use crate::config::Config;
-use crate::gate::Gate;
-use crate::manage::{drafts, sign_in, wikis};
-use crate::metrics::METRICS;
-use crate::repository::Git;
-use crate::sandbox;
+use crate::otterwiki::supervisor::Python;
+use crate::platform::{drafts, sign_in, wikis};
+use crate::repository::{Git, sandbox};
 use crate::store::Store;
-use crate::supervisor::Python;
-use crate::tls::Certificates;
+use gate::Gate;
+use tls::Certificates;
 
 /// Reads the config again.
 pub type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;

@@ -5,8 +5,8 @@ use http::StatusCode;
 use http::header::LOCATION;
 use http::request::Parts;
 
-use crate::gate::Gate;
-use crate::route::{self, RequestPath, Site};
+use super::gate::Gate;
+use crate::guard::route::{self, RequestPath, Site};
 use crate::web::Refusal;
 
 pub async fn answer(gate: &Gate, head: &Parts) -> Response {

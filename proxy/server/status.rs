@@ -6,9 +6,9 @@ use http::{StatusCode, Uri};
 
 use super::Server;
 use super::assembly::Lasting;
-use crate::disk;
-use crate::metrics::{self, METRICS};
-use crate::route::{RequestPath, Site, canonical_host};
+use crate::base::disk;
+use crate::base::metrics::{self, METRICS};
+use crate::guard::route::{RequestPath, Site, canonical_host};
 use crate::web::Refusal;
 
 pub async fn answer(server: &Server, uri: &Uri) -> Response {

@@ -3,8 +3,8 @@
 use rusqlite::params;
 
 use super::{Db, Result};
-use crate::clock::Time;
-use crate::names::{Slug, WikiId};
+use crate::base::clock::Time;
+use crate::base::names::{Slug, WikiId};
 
 #[derive(serde::Serialize, schemars::JsonSchema)]
 pub struct Event {

@@ -4,9 +4,9 @@ use rusqlite::params;
 
 use super::columns::Json;
 use super::{Db, Result};
-use crate::clock::{Time, days};
-use crate::names::DisplayName;
-use crate::secret::Digest;
+use crate::base::clock::{Time, days};
+use crate::base::names::DisplayName;
+use crate::base::secret::Digest;
 
 /// Anyone can register. Past this many clients that nobody has used, the oldest give way.
 const MAX_UNUSED: u32 = 10_000;

@@ -6,11 +6,11 @@ use serde::de::DeserializeOwned;
 
 use super::MirrorState;
 use crate::access::{Flags, Level, Role, Scope, Subject};
-use crate::clock::Time;
-use crate::names::{
+use crate::base::clock::Time;
+use crate::base::names::{
     DisplayName, Domain, Email, Handle, HostKey, Remote, SessionId, Slug, Upstream, UserId, WikiId,
 };
-use crate::secret::Digest;
+use crate::base::secret::Digest;
 
 macro_rules! as_text {
     ($($name:ty),*) => {$(

@@ -6,9 +6,9 @@ use rusqlite::{Row, params};
 
 use super::{Db, Result};
 use crate::access::Scope;
-use crate::clock::{Time, days};
-use crate::names::{DisplayName, UserId, WikiId};
-use crate::secret::Digest;
+use crate::base::clock::{Time, days};
+use crate::base::names::{DisplayName, UserId, WikiId};
+use crate::base::secret::Digest;
 
 const IDLE_LIMIT: Duration = days(180);
 /// A client's processes, or its retries, may send one refresh token at nearly the same time.

@@ -18,9 +18,9 @@ use quick_cache::sync::Cache;
 
 use super::sessions::Session;
 use super::{Consent, Db, Error, Result, Store, Token, User, Wiki};
-use crate::clock::{MINUTE, Time};
-use crate::names::{Slug, UserId, WikiId};
-use crate::secret::Digest;
+use crate::base::clock::{MINUTE, Time};
+use crate::base::names::{Slug, UserId, WikiId};
+use crate::base::secret::Digest;
 
 const ENTRIES: usize = 20_000;
 

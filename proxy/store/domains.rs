@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::{Db, Result, Wiki};
-use crate::names::{Domain, WikiId};
+use crate::base::names::{Domain, WikiId};
 
 pub struct CustomDomain {
     pub name: Domain,

@@ -6,8 +6,8 @@ use rusqlite::{Connection, params};
 
 use super::preferences::{has_table, open_untrusted};
 use super::{Db, Result};
-use crate::clock::Time;
-use crate::names::UserId;
+use crate::base::clock::Time;
+use crate::base::names::UserId;
 
 /// The same as a worker makes.
 const AUTHORS: &str =

@@ -4,8 +4,8 @@ use rusqlite::params;
 
 use super::{Db, Result};
 use crate::access::{Grant, Subject};
-use crate::clock::Time;
-use crate::names::{UserId, WikiId};
+use crate::base::clock::Time;
+use crate::base::names::{UserId, WikiId};
 
 pub(super) fn owner_in((subject, grant): &(Subject, Grant)) -> Option<UserId> {
     match subject {

@@ -5,8 +5,8 @@ use rusqlite::params;
 use super::columns::Json;
 use super::{Db, Result};
 use crate::access::Group;
-use crate::clock::Time;
-use crate::names::{Did, Email, Handle, UserId};
+use crate::base::clock::Time;
+use crate::base::names::{Did, Email, Handle, UserId};
 
 #[derive(Clone, Debug)]
 pub struct Identity {

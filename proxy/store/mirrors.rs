@@ -3,9 +3,9 @@
 use rusqlite::{Row, params};
 
 use super::{Db, Result};
-use crate::clock::Time;
-use crate::names::{HostKey, Remote, UserId, WikiId, word_enum};
-use crate::secret::Secret;
+use crate::base::clock::Time;
+use crate::base::names::{HostKey, Remote, UserId, WikiId, word_enum};
+use crate::base::secret::Secret;
 
 word_enum!(MirrorState, "a mirror's state", {
     Waiting = "waiting",

@@ -2,7 +2,7 @@
 
 mod audit;
 mod clients;
-mod columns;
+pub mod columns;
 mod consents;
 pub mod copies;
 mod directory;
@@ -10,7 +10,6 @@ mod domains;
 mod drafts;
 mod grants;
 mod identities;
-pub mod index;
 mod mirrors;
 mod preferences;
 mod requests;
@@ -20,7 +19,6 @@ mod sessions;
 mod tickets;
 mod tokens;
 mod users;
-pub mod vectors;
 mod wikis;
 
 use std::path::{Path, PathBuf};
@@ -199,11 +197,11 @@ fn transact<T, E: From<Error>>(
 }
 
 /// An open transaction. Each file in this folder adds the queries for its tables.
-pub struct Db<'a>(&'a Connection);
+pub struct Db<'a>(pub &'a Connection);
 
 impl Db<'_> {
     /// Removes what has expired.
-    pub fn sweep(&self, now: crate::clock::Time) -> Result<()> {
+    pub fn sweep(&self, now: crate::base::clock::Time) -> Result<()> {
         self.sweep_sessions(now)?;
         self.sweep_tickets(now)?;
         self.sweep_consents(now)?;
@@ -212,16 +210,16 @@ impl Db<'_> {
     }
 
     /// Returns how many rows changed.
-    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+    pub fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
         Ok(self.0.prepare_cached(sql)?.execute(params)?)
     }
 
-    fn insert(&self, sql: &str, params: impl Params) -> Result<i64> {
+    pub fn insert(&self, sql: &str, params: impl Params) -> Result<i64> {
         self.run(sql, params)?;
         Ok(self.0.last_insert_rowid())
     }
 
-    fn one<T>(
+    pub fn one<T>(
         &self,
         sql: &str,
         params: impl Params,
@@ -230,7 +228,7 @@ impl Db<'_> {
         Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
-    fn all<T, C: FromIterator<T>>(
+    pub fn all<T, C: FromIterator<T>>(
         &self,
         sql: &str,
         params: impl Params,

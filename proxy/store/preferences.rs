@@ -8,7 +8,7 @@ use rusqlite::limits::Limit;
 use rusqlite::{Connection, OpenFlags};
 
 use super::{BUSY_TIMEOUT, Db, Result};
-use crate::secret::Digest;
+use crate::base::secret::Digest;
 
 /// More than a form can send. A generated column lets a tiny file stand for gigabytes.
 const MAX_ROW_BYTES: i32 = 17 << 20;

@@ -3,8 +3,8 @@
 use rusqlite::params;
 
 use super::{Db, Result};
-use crate::clock::{Time, days};
-use crate::names::{UserId, WikiId};
+use crate::base::clock::{Time, days};
+use crate::base::names::{UserId, WikiId};
 
 pub struct AccessRequest {
     pub user: UserId,

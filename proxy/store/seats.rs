@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::{Db, Result};
-use crate::names::{UserId, WikiId};
+use crate::base::names::{UserId, WikiId};
 
 impl Db<'_> {
     pub fn seats(&self, wiki: WikiId) -> Result<Vec<UserId>> {

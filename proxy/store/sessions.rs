@@ -5,9 +5,9 @@ use std::time::Duration;
 use rusqlite::params;
 
 use super::{Db, Result};
-use crate::clock::{Time, days};
-use crate::names::{SessionId, UserId, WikiId};
-use crate::secret::Digest;
+use crate::base::clock::{Time, days};
+use crate::base::names::{SessionId, UserId, WikiId};
+use crate::base::secret::Digest;
 
 pub const SESSION_IDLE_LIMIT: Duration = days(30);
 

@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 
 use super::columns::Json;
 use super::{Db, Result};
-use crate::clock::Time;
-use crate::secret::{Digest, Secret};
+use crate::base::clock::Time;
+use crate::base::secret::{Digest, Secret};
 
 /// Anyone can begin a sign-in. Past this many tickets, the oldest give way.
 const MAX_TICKETS: i64 = 50_000;
@@ -50,7 +50,7 @@ impl Db<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::MINUTE;
+    use crate::base::clock::MINUTE;
     use crate::store::Store;
 
     #[derive(Debug, PartialEq, Serialize, serde::Deserialize)]

@@ -4,8 +4,8 @@ use rusqlite::{Row, params};
 
 use super::{Db, Result};
 use crate::access::Role;
-use crate::clock::Time;
-use crate::names::{DisplayName, UserId, WikiId};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, UserId, WikiId};
 
 #[derive(Clone)]
 pub struct Token {

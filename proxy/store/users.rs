@@ -4,8 +4,8 @@ use rusqlite::{Row, params};
 
 use super::{Db, Identity, Result};
 use crate::access::{Admission, Standing, Subject};
-use crate::clock::Time;
-use crate::names::{DisplayName, Email, Handle, UserId};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Email, Handle, UserId};
 
 #[derive(Clone, Debug)]
 pub struct User {

@@ -5,8 +5,8 @@ use rusqlite::{Row, params};
 use super::columns::Json;
 use super::{Db, Result};
 use crate::access::{Levels, Policy, Subject, Visibility};
-use crate::clock::Time;
-use crate::names::{DisplayName, Slug, Upstream, UserId, WikiId};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
 
 #[derive(Clone, Debug)]
 pub struct Wiki {

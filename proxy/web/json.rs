@@ -8,9 +8,9 @@ use serde_json::{Map, Value};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Refusal;
-use crate::clock::MINUTE;
-use crate::names::WikiId;
-use crate::spool::{self, Spool};
+use super::spool::{self, Spool};
+use crate::base::clock::MINUTE;
+use crate::base::names::WikiId;
 
 /// A value takes many times its text's room once it is parsed.
 const MAX_VALUES: usize = 10_000;

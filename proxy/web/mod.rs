@@ -1,14 +1,15 @@
 //! What the gateway's own pages and answers have in common.
 
 mod audience;
+pub mod concurrency_limit;
 pub mod cors;
 pub mod json;
 pub mod openapi;
 mod page;
+pub mod rate_limit;
 mod refusal;
-mod routes;
 pub mod schema;
-mod unsaved;
+pub mod spool;
 
 pub use audience::Audience;
 use axum::response::{IntoResponse, Response};
@@ -16,8 +17,6 @@ use http::header::{CACHE_CONTROL, LOCATION};
 use http::{HeaderName, HeaderValue, StatusCode};
 pub use page::{SCRIPT, STYLE, render};
 pub use refusal::{Refusal, Trail};
-pub use routes::{Fields, On, OwnRoutes, Visit, is_form};
-pub use unsaved::{Conflict, SaveForm, UnsavedEdit};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");

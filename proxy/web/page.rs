@@ -15,10 +15,10 @@ use http::header::{
     X_FRAME_OPTIONS,
 };
 
-use crate::secret::Digest;
+use crate::base::secret::Digest;
 
-pub const STYLE: &str = include_str!("../assets/style.css");
-pub const SCRIPT: &str = include_str!("../assets/page.js");
+pub const STYLE: &str = include_str!("assets/style.css");
+pub const SCRIPT: &str = include_str!("assets/page.js");
 
 /// No `form-action`: browsers apply it to the redirects after a form, and ours change host.
 static POLICY: LazyLock<String> = LazyLock::new(|| {

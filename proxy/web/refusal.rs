@@ -11,15 +11,17 @@ use http::{HeaderValue, StatusCode};
 
 use super::json::Json;
 use super::page::render_holding;
-use super::{Audience, Conflict, NO_STORE, UnsavedEdit, redirect};
+use super::{Audience, NO_STORE, redirect, spool};
 use crate::access::Scope;
+use crate::access::plans::Breach;
+use crate::base::disk;
+use crate::base::names::PublicUrl;
 use crate::config::Config;
-use crate::identity::Principal;
-use crate::names::PublicUrl;
-use crate::pages::rebase::Meanwhile;
-use crate::plans::Breach;
-use crate::route::{Action, RESOURCE_METADATA, Target, login_url};
-use crate::{disk, manage, spool, store};
+use crate::guard::identity::Principal;
+use crate::guard::route::{Action, RESOURCE_METADATA, Target, login_url};
+use crate::otterwiki::unsaved::{Conflict, UnsavedEdit};
+use crate::wiki::changes::rebase::Meanwhile;
+use crate::{platform, store};
 
 #[derive(Clone, Debug)]
 pub struct Refusal {
@@ -276,14 +278,14 @@ impl From<store::Error> for Refusal {
     }
 }
 
-impl From<manage::Error> for Refusal {
-    fn from(error: manage::Error) -> Self {
+impl From<platform::Error> for Refusal {
+    fn from(error: platform::Error) -> Self {
         let (status, title) = match error {
-            manage::Error::NotFound(_) => (StatusCode::NOT_FOUND, "Not found"),
-            manage::Error::Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, "That is not valid"),
-            manage::Error::Conflict(_) => (StatusCode::CONFLICT, "That cannot be done"),
-            manage::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
-            manage::Error::OverLimit(breach) => return breach.into(),
+            platform::Error::NotFound(_) => (StatusCode::NOT_FOUND, "Not found"),
+            platform::Error::Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, "That is not valid"),
+            platform::Error::Conflict(_) => (StatusCode::CONFLICT, "That cannot be done"),
+            platform::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
+            platform::Error::OverLimit(breach) => return breach.into(),
             failure => return anyhow::Error::from(failure).into(),
         };
         Self::new(status, title, sentence(error.to_string()))

@@ -1,0 +1,56 @@
+//! ES256 keys, with which the gateway proves itself to providers.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+
+use super::secret::{Digest, Secret};
+use crate::guard::identity::keys::{to_pem, write_key};
+
+#[derive(Clone)]
+pub struct Es256Key {
+    private: EncodingKey,
+    public: Jwk,
+}
+
+impl Es256Key {
+    pub fn generate_pem() -> Result<Secret> {
+        Ok(to_pem(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?.to_pkcs8v1()?.as_ref()))
+    }
+
+    pub fn from_pem(pem: &str) -> Result<Self> {
+        let private = EncodingKey::from_ec_pem(pem.as_bytes())?;
+        Ok(Self { public: Jwk::from_encoding_key(&private, Algorithm::ES256)?, private })
+    }
+
+    pub fn load_or_create(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            write_key(path, &Self::generate_pem()?)?;
+        }
+        Self::from_pem(&std::fs::read_to_string(path)?).with_context(|| {
+            format!("{} is not a P-256 key; remove it to get a new one", path.display())
+        })
+    }
+
+    pub fn id(&self) -> String {
+        Digest::of(serde_json::json!(self.public.algorithm).to_string()).to_hex()[..16].to_owned()
+    }
+
+    pub fn public_jwk(&self) -> Jwk {
+        self.public.clone()
+    }
+
+    /// `fill` adds to the header.
+    pub fn sign(
+        &self,
+        claims: &serde_json::Value,
+        fill: impl FnOnce(&mut Header),
+    ) -> Result<String> {
+        let mut header = Header::new(Algorithm::ES256);
+        fill(&mut header);
+        Ok(jsonwebtoken::encode(&header, claims, &self.private)?)
+    }
+}

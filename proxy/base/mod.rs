@@ -1,0 +1,8 @@
+//! What every other wing may use: parsed names, time, secrets and metrics.
+
+pub mod clock;
+pub mod disk;
+pub mod es256;
+pub mod metrics;
+pub mod names;
+pub mod secret;

@@ -1,0 +1,263 @@
+//! A person's own account: how they sign in, where they are signed in, and who acts for them.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, DONE, Done, Operation};
+use crate::access::plans::Plan;
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Email, Invalid, SessionId, Slug, UserId};
+use crate::platform::{Act, Error, users, wikis};
+use crate::store::{Consent, Identity, User};
+use crate::web::Refusal;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetAccount {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Account {
+    pub id: UserId,
+    pub name: DisplayName,
+    pub email: Option<Email>,
+    /// The address, or else the handle.
+    pub label: String,
+    pub operator: bool,
+    pub plan: Plan,
+    /// How many wikis are on that plan.
+    pub wikis: u64,
+    pub identities: Vec<Linked>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Linked {
+    pub provider: String,
+    pub subject: String,
+    pub provider_name: String,
+    pub label: String,
+}
+
+impl Operation for GetAccount {
+    type Output = Account;
+
+    async fn run(self, context: &Context) -> Result<Account, Refusal> {
+        let read = |act: &Act<'_>, user: &User| {
+            let linked = |one: &Identity| Linked {
+                provider: one.provider.clone(),
+                subject: one.subject.clone(),
+                provider_name: act
+                    .config
+                    .auth
+                    .way_in_for(one)
+                    .map_or(one.provider.clone(), |way| way.1),
+                label: one.label(),
+            };
+            Ok(Account {
+                id: user.id,
+                name: user.name(),
+                email: user.email.clone(),
+                label: user.label(),
+                operator: act.is_operator(),
+                plan: act.config.plans.get(user.plan.as_deref()).clone(),
+                wikis: wikis::count_held_by(act.db, user.id)?,
+                identities: user.identities.iter().map(linked).collect(),
+            })
+        };
+        context.read(read).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct DeleteAccount {
+    /// The account's `label`.
+    confirm: String,
+}
+
+impl Operation for DeleteAccount {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let delete = move |act: &Act<'_>, user: &User| {
+            if !self.confirm.trim().eq_ignore_ascii_case(&user.label()) {
+                return Err(Invalid(format!("type {} to delete your account", user.label())).into());
+            }
+            users::delete(act, user).map(|()| DONE)
+        };
+        context.write(delete).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Unlink {
+    provider: String,
+    subject: String,
+}
+
+impl Operation for Unlink {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let current = context.session.id();
+        let unlink = move |act: &Act<'_>, user: &User| {
+            let named = Identity::new(self.provider, &self.subject);
+            let identity = user.identities.iter().find(|one| one.is(&named));
+            let identity =
+                identity.ok_or_else(|| Error::NotFound("that account is not linked".into()))?;
+            users::unlink_one(act, user, identity)?;
+            // Whoever else had that account is out too.
+            let way_in = act.config.auth.way_in_for(identity).map(|way| way.0);
+            for session in act.db.browsers_of(user.id, act.now)? {
+                if session.id != current && Some(&*session.provider) == way_in {
+                    act.db.delete_session(session.id)?;
+                }
+            }
+            Ok(DONE)
+        };
+        context.write(unlink).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListSessions {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Sessions {
+    pub sessions: Vec<Session>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Session {
+    pub id: SessionId,
+    pub is_current: bool,
+    /// Like `Firefox on Linux`.
+    pub browser: String,
+    pub provider: String,
+    pub created_at: Time,
+    pub last_used_at: Time,
+}
+
+impl Operation for ListSessions {
+    type Output = Sessions;
+
+    async fn run(self, context: &Context) -> Result<Sessions, Refusal> {
+        let found = context.read(|act, user| Ok(act.db.browsers_of(user.id, act.now)?)).await?;
+        let sessions = found.into_iter().map(|one| Session {
+            id: one.id,
+            is_current: one.id == context.session.id(),
+            browser: browser_name(&one.user_agent),
+            provider: one.provider,
+            created_at: one.created_at,
+            last_used_at: one.last_used_at,
+        });
+        Ok(Sessions { sessions: sessions.collect() })
+    }
+}
+
+/// Each browser claims to be those after it too.
+fn browser_name(agent: &str) -> String {
+    let first = |known: &[(&str, &'static str)]| {
+        known.iter().find(|one| agent.contains(one.0)).map(|one| one.1)
+    };
+    let browser = first(&[
+        ("Edg", "Edge"),
+        ("Firefox", "Firefox"),
+        ("Chrome", "Chrome"),
+        ("Safari", "Safari"),
+    ]);
+    let system = first(&[
+        ("Android", "Android"),
+        ("iPhone", "iPhone"),
+        ("iPad", "iPad"),
+        ("Mac OS", "macOS"),
+        ("Windows", "Windows"),
+        ("Linux", "Linux"),
+    ]);
+    match browser.zip(system) {
+        Some((browser, system)) => format!("{browser} on {system}"),
+        None => DisplayName::clean(agent).map_or("Unknown browser".into(), |name| name.to_string()),
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct EndSession {
+    id: SessionId,
+}
+
+impl Operation for EndSession {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let end = move |act: &Act<'_>, user: &User| {
+            if !act.db.browsers_of(user.id, act.now)?.iter().any(|one| one.id == self.id) {
+                return Err(Error::NotFound("you have no such session".into()));
+            }
+            act.db.delete_session(self.id)?;
+            Ok(act.note(None, false, "session.end", "Ended a session").map(|()| DONE)?)
+        };
+        context.write(end).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListClients {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Clients {
+    pub clients: Vec<Client>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Client {
+    pub id: String,
+    pub name: DisplayName,
+    pub wiki: Option<Slug>,
+    pub can_write: bool,
+    pub created_at: Time,
+    pub last_used_at: Time,
+}
+
+impl Operation for ListClients {
+    type Output = Clients;
+
+    async fn run(self, context: &Context) -> Result<Clients, Refusal> {
+        let list = |act: &Act<'_>, user: &User| {
+            let client = |consent: Consent| {
+                Ok::<_, Error>(Client {
+                    wiki: act.db.wiki_with_id(consent.wiki)?.map(|wiki| wiki.slug),
+                    can_write: consent.scope == crate::access::Scope::Write,
+                    id: consent.id,
+                    name: consent.client_name,
+                    created_at: consent.created_at,
+                    last_used_at: consent.last_used_at,
+                })
+            };
+            Ok(Clients {
+                clients: act
+                    .db
+                    .consents_of(user.id)?
+                    .into_iter()
+                    .map(client)
+                    .collect::<Result<_, _>>()?,
+            })
+        };
+        context.read(list).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Disconnect {
+    id: String,
+}
+
+impl Operation for Disconnect {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let disconnect = move |act: &Act<'_>, user: &User| {
+            let consent = act.db.consent(&self.id)?.filter(|consent| consent.user == user.id);
+            let consent =
+                consent.ok_or_else(|| Error::NotFound("you have no such client".into()))?;
+            Ok(users::disconnect(act, &consent, "its user asked").map(|()| DONE)?)
+        };
+        context.write(disconnect).await
+    }
+}

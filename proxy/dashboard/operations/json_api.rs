@@ -1,0 +1,71 @@
+//! The management API, on the platform host.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, RawPathParams, Request};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get};
+use http::{Method, StatusCode};
+use serde_json::Value;
+
+use super::table::{Entry, TABLE};
+use super::{Context, Services};
+use crate::guard::identity::csrf;
+use crate::guard::own_routes::{On, OwnRoutes, Visit};
+use crate::guard::route::Credentials;
+use crate::web::json::{self, Json};
+use crate::web::{Refusal, openapi, spool};
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+
+pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
+    let mut handlers: BTreeMap<&str, MethodRouter> = BTreeMap::new();
+    for entry in TABLE {
+        let services = services.clone();
+        let handler =
+            async move |visit: Visit, request| answer(&services, entry, visit, request).await;
+        let others = handlers.remove(entry.path).unwrap_or_default();
+        handlers.insert(entry.path, others.on(entry.method.clone().try_into()?, handler));
+    }
+    handlers.into_iter().try_for_each(|(path, handler)| routes.add(On::Platform, path, handler))?;
+    let described = get(async |visit: Visit| Json(document(&visit.site().url.to_string())));
+    routes.add_with(Credentials::Ignored, On::Platform, "/api/openapi.json", described)
+}
+
+async fn answer(
+    services: &Arc<Services>,
+    entry: &Entry,
+    visit: Visit,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (context, (mut head, body)) = (Context::of(services, &visit)?, request.into_parts());
+    let query: Vec<_> = visit.target.path.query_pairs().collect();
+    let mut arguments = entry.arguments(query.iter().map(|(name, text)| (&**name, &**text)));
+    if entry.method != Method::GET {
+        csrf::check_token(&context.session, &head.headers, None)?;
+        let body = json::screen(spool::collect(body, MAX_BODY_BYTES).await?)?;
+        arguments.extend(json::object(body).await?);
+    }
+    let in_path = RawPathParams::from_request_parts(&mut head, &()).await;
+    arguments.extend(entry.arguments(&in_path.map_err(|_| Refusal::BAD_PATH)?));
+    Ok((entry.status, Json((entry.call)(&context, arguments).await?)).into_response())
+}
+
+fn document(platform: &str) -> Value {
+    let described = TABLE.iter().map(|entry| openapi::Route {
+        method: entry.method.clone(),
+        path: entry.path.replace("{*", "{"),
+        id: entry.id,
+        summary: entry.summary,
+        statuses: match entry.status {
+            StatusCode::CREATED => &[201, 404, 409, 422],
+            _ => &[200, 404, 409, 422],
+        },
+        input: (entry.input)(),
+        output: (entry.output)(),
+    });
+    let about = "All that the dashboard does. It takes a session of the platform host: as a bearer \
+                 token, or as the cookie with the X-CSRF-Token of /auth/me.";
+    openapi::document("Ottergate management API", about, platform, described)
+}

@@ -1,0 +1,258 @@
+//! A wiki's git mirror. Its secret goes in, and never comes out.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, DONE, Done, Operation, owns};
+use crate::access::plans::Feature;
+use crate::base::clock::Time;
+use crate::base::names::{HostKey, Invalid, Remote};
+use crate::base::secret::{Secret, hex, random};
+use crate::platform::{self, Act, Error};
+use crate::protocols::mirror::{address_of, ssh};
+use crate::store::{Mirror, MirrorState, Outcome, Wiki};
+use crate::web::Refusal;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetMirror {
+    pub slug: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Found {
+    /// Null if the wiki has none.
+    pub mirror: Option<Shown>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Shown {
+    pub url: String,
+    pub branch: Option<String>,
+    pub pull: bool,
+    /// For SSH: the public key to add to the remote, with write access.
+    pub deploy_key: Option<String>,
+    /// For SSH: the fingerprint of the server's key that is pinned.
+    pub host_key: Option<String>,
+    pub state: MirrorState,
+    /// What the last run did, or what stopped it.
+    pub message: String,
+    pub checked_at: Option<Time>,
+    pub in_step_at: Option<Time>,
+}
+
+fn show(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Found> {
+    let shown = |mirror: Mirror| Shown {
+        url: mirror.remote.to_string(),
+        branch: mirror.branch,
+        pull: mirror.pull,
+        deploy_key: mirror.deploy_key,
+        host_key: mirror.host_key.as_ref().map(HostKey::fingerprint),
+        state: mirror.last.state,
+        message: mirror.last.message,
+        checked_at: mirror.checked_at,
+        in_step_at: mirror.in_step_at,
+    };
+    Ok(Found { mirror: act.db.mirror(wiki.id)?.map(shown) })
+}
+
+impl Operation for GetMirror {
+    type Output = Found;
+
+    async fn run(self, context: &Context) -> Result<Found, Refusal> {
+        context.look_at(self.slug, show).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct SetMirror {
+    slug: String,
+    /// Like `https://host/owner/name.git` or `git@host:owner/name.git`.
+    url: String,
+    /// For HTTPS. The one that is stored is kept, if this is left out and the address is the same.
+    token: Option<String>,
+    /// For SSH: the server's key, or its SHA256 fingerprint. Without it, the refusal names the one
+    /// that the server offers.
+    host_key: Option<String>,
+    /// The remote's branch. The name of the wiki's own, if left out.
+    branch: Option<String>,
+    /// Also take the remote's new commits, if they follow from the wiki's.
+    pull: Option<bool>,
+}
+
+fn given(text: &Option<String>) -> Option<&str> {
+    text.as_deref().map(str::trim).filter(|text| !text.is_empty())
+}
+
+fn invalid(why: impl ToString) -> Error {
+    Invalid(why.to_string()).into()
+}
+
+/// The version and the outcome of a mirror that has yet to run.
+fn afresh() -> (String, Outcome) {
+    let last = Outcome { state: MirrorState::Waiting, message: "It is about to run.".into() };
+    (hex(&random::<8>()), last)
+}
+
+impl SetMirror {
+    /// A mirror reads and writes in its maker's name, so an operator who is no owner makes none.
+    fn check(&self, act: &Act<'_>, wiki: &Wiki) -> platform::Result<()> {
+        if !act.actor.is_some_and(|user| owns(wiki, user)) {
+            return Err(Error::Refused("only an owner of this wiki can set up its mirror".into()));
+        }
+        if wiki.upstream.is_some() {
+            return Err(Error::Conflict("the pages of this wiki are with its upstream".into()));
+        }
+        let plan = act.config.plan_of(wiki);
+        plan.require(Feature::GitMirror)?;
+        if self.pull == Some(true) {
+            plan.require(Feature::GitPush)?;
+        }
+        Ok(())
+    }
+
+    /// `old` is the present mirror, if it has the same address. No secret goes on to another.
+    async fn prepare(
+        &self,
+        context: &Context,
+        remote: Remote,
+        old: Option<Mirror>,
+    ) -> platform::Result<Mirror> {
+        let is_branch = |name: &str| {
+            name.len() <= 200 && git2::Reference::is_valid_name(&format!("refs/heads/{name}"))
+        };
+        if !given(&self.branch).is_none_or(is_branch) {
+            return Err(invalid("that is not a name that git allows for a branch"));
+        }
+        let (config, scratch) = (context.config(), context.config().data_dir.run());
+        let address = address_of(&remote, config).await.map_err(invalid)?;
+        let (kept, pinned) = old.map(|old| ((old.secret, old.deploy_key), old.host_key)).unzip();
+        let (mut host_key, pinned) = (None, pinned.flatten());
+        let (secret, deploy_key) = if remote.is_ssh {
+            let named = given(&self.host_key);
+            host_key = Some(match (named, pinned) {
+                (_, Some(key)) if named.is_none_or(|named| named == key.fingerprint()) => key,
+                (Some(line), _) if !line.starts_with("SHA256:") => line.parse()?,
+                _ => choose(
+                    named,
+                    ssh::scan(address, remote.port, &scratch).await.map_err(invalid)?,
+                )?,
+            });
+            match kept {
+                Some(kept) => kept,
+                None => {
+                    let key =
+                        ssh::generate_key("ottergate-mirror", &scratch).await.map_err(invalid)?;
+                    (key.0, Some(key.1))
+                }
+            }
+        } else {
+            let is_token = |text: &&str| {
+                text.len() <= 4096 && text.bytes().all(|byte| byte.is_ascii_graphic())
+            };
+            let token = match given(&self.token) {
+                Some(token) => Some(token).filter(is_token).map(|token| (Secret::new(token), None)),
+                None => kept,
+            };
+            token
+                .ok_or_else(|| invalid("an HTTPS remote needs a token, in ASCII with no spaces"))?
+        };
+        let (version, last) = afresh();
+        Ok(Mirror {
+            user: context.user().id,
+            version,
+            remote,
+            branch: given(&self.branch).map(str::to_owned),
+            pull: self.pull == Some(true),
+            secret,
+            deploy_key,
+            host_key,
+            last,
+            checked_at: None,
+            in_step_at: None,
+        })
+    }
+}
+
+/// A key is pinned only once a person has named it.
+fn choose(named: Option<&str>, offered: Vec<HostKey>) -> platform::Result<HostKey> {
+    let best = offered.first().map(|key| format!("{} ({})", key.fingerprint(), key.kind()));
+    offered.into_iter().find(|key| Some(&*key.fingerprint()) == named).ok_or_else(|| {
+        invalid(format!(
+            "the server offers the host key {}. If that is the one that it publishes, give it as \
+             the host key",
+            best.unwrap_or_default()
+        ))
+    })
+}
+
+impl Operation for SetMirror {
+    type Output = Found;
+
+    async fn run(self, context: &Context) -> Result<Found, Refusal> {
+        let asked = std::sync::Arc::new(self);
+        let (first, second) = (asked.clone(), asked.clone());
+        let look = move |act: &Act<'_>, wiki: &Wiki| {
+            first.check(act, wiki)?;
+            Ok((wiki.id, first.url.parse::<Remote>()?, act.db.mirror(wiki.id)?))
+        };
+        let (id, remote, old) = context.look_at(asked.slug.clone(), look).await?;
+        let old = old.filter(|old| old.remote == remote);
+        let mirror = asked.prepare(context, remote, old).await?;
+        let save = move |act: &Act<'_>, wiki: &Wiki| {
+            second.check(act, wiki)?;
+            if wiki.id != id {
+                return Err(Error::Conflict("that wiki has just been deleted".into()));
+            }
+            act.db.put_mirror(id, &mirror)?;
+            let way = if mirror.pull { "to and from" } else { "to" };
+            act.record(wiki, "mirror.set", format!("Set a mirror {way} {}", mirror.remote))?;
+            show(act, wiki)
+        };
+        let found = context.change(asked.slug.clone(), save).await?;
+        context.services.mirrors.ask(id);
+        Ok(found)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RunMirror {
+    slug: String,
+}
+
+fn existing(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Mirror> {
+    act.db.mirror(wiki.id)?.ok_or_else(|| Error::NotFound("this wiki has no mirror".into()))
+}
+
+impl Operation for RunMirror {
+    type Output = Found;
+
+    async fn run(self, context: &Context) -> Result<Found, Refusal> {
+        let reset = |act: &Act<'_>, wiki: &Wiki| {
+            let (version, last) = afresh();
+            act.db.put_mirror(wiki.id, &Mirror { version, last, ..existing(act, wiki)? })?;
+            Ok((wiki.id, show(act, wiki)?))
+        };
+        let (id, found) = context.change(self.slug, reset).await?;
+        context.services.mirrors.ask(id);
+        Ok(found)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RemoveMirror {
+    slug: String,
+}
+
+impl Operation for RemoveMirror {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let remove = |act: &Act<'_>, wiki: &Wiki| {
+            let detail = format!("Removed the mirror to {}", existing(act, wiki)?.remote);
+            act.db.delete_mirror(wiki.id)?;
+            act.record(wiki, "mirror.remove", detail)?;
+            Ok(DONE)
+        };
+        context.change(self.slug, remove).await
+    }
+}

@@ -1,0 +1,219 @@
+//! The whole platform, for those who run it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, DONE, Done, Operation};
+use crate::access::plans::Plan;
+use crate::access::{Subject, Visibility};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Invalid, Slug, UserId};
+use crate::platform::{Act, Error, grants, users, wikis};
+use crate::repository::Folder;
+use crate::store::{User, Wiki};
+use crate::web::Refusal;
+
+const AT_A_TIME: u32 = 50;
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct Filter {
+    /// Only those with this in a name.
+    pub search: Option<String>,
+    /// The `next_offset` of the previous answer.
+    pub offset: Option<u32>,
+}
+
+impl Filter {
+    fn fetch<T, E>(
+        &self,
+        query: impl FnOnce(&str, u32, u32) -> Result<Vec<T>, E>,
+    ) -> Result<(Vec<T>, Option<u32>), E> {
+        let offset = self.offset.unwrap_or(0);
+        let mut found =
+            query(self.search.as_deref().unwrap_or_default().trim(), offset, AT_A_TIME + 1)?;
+        let next = (found.len() > AT_A_TIME as usize).then(|| offset + AT_A_TIME);
+        found.truncate(AT_A_TIME as usize);
+        Ok((found, next))
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct AllUsers(pub Filter);
+
+#[derive(Serialize, JsonSchema)]
+pub struct Users {
+    pub users: Vec<UserRow>,
+    pub next_offset: Option<u32>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct UserRow {
+    pub id: UserId,
+    pub label: String,
+    pub name: DisplayName,
+    pub plan: String,
+    pub wikis: u64,
+    pub operator: bool,
+    pub disabled: bool,
+    pub created_at: Time,
+}
+
+impl Operation for AllUsers {
+    type Output = Users;
+
+    async fn run(self, context: &Context) -> Result<Users, Refusal> {
+        context.require_operator()?;
+        let list = move |act: &Act<'_>, _: &User| {
+            let (found, next_offset) =
+                self.0.fetch(|text, offset, limit| act.db.search_users(text, offset, limit))?;
+            let row = |user: &User| {
+                Ok::<_, Error>(UserRow {
+                    id: user.id,
+                    label: user.label(),
+                    name: user.name(),
+                    plan: act.config.plans.get(user.plan.as_deref()).name.clone(),
+                    wikis: wikis::count_held_by(act.db, user.id)?,
+                    operator: act.config.auth.admission.is_operator(&user.standing),
+                    disabled: user.disabled,
+                    created_at: user.created_at,
+                })
+            };
+            Ok(Users { users: found.iter().map(row).collect::<Result<_, _>>()?, next_offset })
+        };
+        context.read(list).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ChangeUser {
+    id: UserId,
+    /// The name of a plan. The default plan's name takes them back to the default.
+    plan: Option<String>,
+    disabled: Option<bool>,
+}
+
+impl Operation for ChangeUser {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        context.require_operator()?;
+        let change = move |act: &Act<'_>, me: &User| {
+            let (user, plans) = (users::find(act.db, &Subject::User(self.id))?, &act.config.plans);
+            match self.plan.as_deref() {
+                None => {}
+                Some(name) if name == plans.default.name => users::set_plan(act, &user, None)?,
+                Some(name) if plans.named.contains_key(name) => {
+                    users::set_plan(act, &user, Some(name))?
+                }
+                Some(name) => {
+                    return Err(Invalid(format!("there is no plan named {name:?}")).into());
+                }
+            }
+            if self.disabled == Some(true) && user.id == me.id {
+                return Err(Error::Conflict("you cannot disable yourself".into()));
+            }
+            self.disabled.map(|disabled| users::set_disabled(act, &user, disabled)).transpose()?;
+            Ok(DONE)
+        };
+        context.write(change).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct AllWikis(pub Filter);
+
+#[derive(Serialize, JsonSchema)]
+pub struct Wikis {
+    pub wikis: Vec<WikiRow>,
+    pub next_offset: Option<u32>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct WikiRow {
+    pub slug: Slug,
+    pub name: DisplayName,
+    pub owner: String,
+    pub plan: String,
+    pub visibility: Visibility,
+    /// Null for an upstream wiki.
+    pub disk_bytes: Option<u64>,
+    /// Whether it has a worker running.
+    pub awake: bool,
+    pub disabled: bool,
+}
+
+impl Operation for AllWikis {
+    type Output = Wikis;
+
+    async fn run(self, context: &Context) -> Result<Wikis, Refusal> {
+        context.require_operator()?;
+        let supervisor = context.services.supervisor.clone();
+        let list = move |act: &Act<'_>, _: &User| {
+            let (found, next) =
+                self.0.fetch(|text, offset, limit| act.db.search_wikis(text, offset, limit))?;
+            let row = |wiki: &Wiki| {
+                let owner = wiki.holder.map(|id| grants::label(act.db, &Subject::User(id)));
+                let row = WikiRow {
+                    slug: wiki.slug.clone(),
+                    name: wiki.name.clone(),
+                    owner: owner.transpose()?.unwrap_or_default(),
+                    plan: act.config.plan_of(wiki).name.clone(),
+                    visibility: wiki.visibility(),
+                    disk_bytes: None,
+                    awake: supervisor.is_awake(wiki.id),
+                    disabled: wiki.disabled,
+                };
+                let folder = Folder::of(&act.config.data_dir, &wiki.slug, wiki.id);
+                Ok::<_, Error>((row, wiki.upstream.is_none().then_some(folder)))
+            };
+            Ok((found.iter().map(row).collect::<Result<Vec<_>, _>>()?, next))
+        };
+        let (rows, next_offset) = context.read(list).await?;
+        // Outside the transaction, since it walks every folder.
+        let measured = |(row, folder): (WikiRow, Option<Folder>)| WikiRow {
+            disk_bytes: folder.map(|one| one.size()),
+            ..row
+        };
+        let wikis = tokio::task::spawn_blocking(move || rows.into_iter().map(measured).collect());
+        Ok(Wikis { wikis: wikis.await.map_err(anyhow::Error::from)?, next_offset })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct DisableWiki {
+    slug: String,
+    disabled: bool,
+}
+
+impl Operation for DisableWiki {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        context.require_operator()?;
+        context
+            .change(self.slug, move |act, wiki| {
+                wikis::set_disabled(act, wiki, self.disabled).map(|()| DONE)
+            })
+            .await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct AllPlans {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Plans {
+    /// The default comes first.
+    pub plans: Vec<Plan>,
+}
+
+impl Operation for AllPlans {
+    type Output = Plans;
+
+    async fn run(self, context: &Context) -> Result<Plans, Refusal> {
+        context.require_operator()?;
+        let all = &context.config().plans;
+        let others = all.named.values().filter(|plan| plan.name != all.default.name);
+        Ok(Plans { plans: std::iter::once(&all.default).chain(others).cloned().collect() })
+    }
+}

@@ -1,0 +1,369 @@
+//! Who has access to a wiki, and who has asked for it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, DONE, Done, Operation, invitees};
+use crate::access::{self, Caller, Flags, Grant, Role, Subject};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Invalid, UserId};
+use crate::platform::{self, Act, Error, explain, grants, users, wikis};
+use crate::sign_in::providers;
+use crate::store::{AccessRequest, User, Wiki};
+use crate::web::Refusal;
+
+const MAX_REQUESTS: usize = 500;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListGrants {
+    pub slug: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Sharing {
+    pub grants: Vec<Row>,
+    /// Those who have come in by a group, a domain or `everyone`: the first 200.
+    pub seats: Vec<Person>,
+    pub requests: Vec<Request>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Row {
+    pub subject: String,
+    /// How people know the subject: a user by their address or handle.
+    pub label: String,
+    /// Set for a user.
+    pub name: Option<DisplayName>,
+    pub role: Option<Role>,
+    pub flags: Flags,
+    pub approved: bool,
+    pub is_invitation: bool,
+    /// Whether the wiki is theirs, and on their plan.
+    pub is_first_owner: bool,
+    /// False if the operator's list would turn them away.
+    pub can_sign_in: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Person {
+    pub user: UserId,
+    pub label: String,
+    pub name: DisplayName,
+}
+
+impl Person {
+    fn of(act: &Act<'_>, id: UserId) -> platform::Result<Self> {
+        let user = users::find(act.db, &Subject::User(id))?;
+        Ok(Self { user: id, label: user.label(), name: user.name() })
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Request {
+    #[serde(flatten)]
+    pub person: Person,
+    pub message: String,
+    pub created_at: Time,
+}
+
+fn sharing(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
+    let (db, admission) = (act.db, &act.config.auth.admission);
+    let holder = db.owners(wiki.id)?.first().copied();
+    let row = |(subject, grant): (Subject, Grant)| {
+        let user = if let Subject::User(id) = subject { db.user(id)? } else { None };
+        let can_sign_in = admission.may_admit(&subject, user.as_ref().map(|user| &user.standing));
+        Ok::<_, Error>(Row {
+            label: user.as_ref().map_or(subject.to_string(), User::label),
+            name: user.as_ref().map(User::name),
+            role: Role::of(grant.flags),
+            flags: grant.flags,
+            approved: grant.approved,
+            is_invitation: subject.is_invitation(),
+            is_first_owner: user.is_some_and(|user| Some(user.id) == holder),
+            can_sign_in,
+            subject: subject.to_string(),
+        })
+    };
+    let request = |AccessRequest { user, message, created_at }| {
+        Ok::<_, Error>(Request { person: Person::of(act, user)?, message, created_at })
+    };
+    let seats = db.seats(wiki.id)?.into_iter().take(200);
+    Ok(Sharing {
+        grants: db.grants(wiki.id)?.into_iter().map(row).collect::<Result<_, _>>()?,
+        seats: seats.map(|id| Person::of(act, id)).collect::<Result<_, _>>()?,
+        requests: db
+            .access_requests(wiki.id)?
+            .into_iter()
+            .map(request)
+            .collect::<Result<_, _>>()?,
+    })
+}
+
+impl Operation for ListGrants {
+    type Output = Sharing;
+
+    async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
+        context.look_at(self.slug, sharing).await
+    }
+}
+
+/// Ids are easy to count through, so an owner can name by id only those whom they already see.
+fn check_known(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> platform::Result<()> {
+    let Subject::User(id) = subject else { return Ok(()) };
+    let is_known = act.is_operator()
+        || wiki.policy.grants.contains_key(subject)
+        || act.db.has_seat(wiki.id, *id)?
+        || act.db.access_requests(wiki.id)?.iter().any(|request| request.user == *id);
+    is_known
+        .then_some(())
+        .ok_or_else(|| Error::NotFound("name that person by their address or handle".into()))
+}
+
+fn parse_flags(role: Option<Role>, flags: Option<Vec<String>>) -> Result<Option<Flags>, Invalid> {
+    // A form sends an empty one, so that no box being ticked can be told from no boxes.
+    let names =
+        flags.map(|names| names.into_iter().filter(|name| !name.is_empty()).collect::<Vec<_>>());
+    match names {
+        Some(names) if names.is_empty() => {
+            Err(Invalid("a grant needs a flag; remove it instead".into()))
+        }
+        Some(names) => names.join(",").parse().map(Some),
+        None => Ok(role.map(Role::flags)),
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Invite {
+    slug: String,
+    /// An email, `@handle`, DID, `group:NAME`, `domain:NAME` or `everyone`; or a list of them with
+    /// commas or line breaks. Who has a grant already keeps what it gives.
+    subject: String,
+    /// A viewer, if neither this nor `flags` is given.
+    role: Option<Role>,
+    /// Any of READ, WRITE, UPLOAD and ADMIN, in place of a role.
+    flags: Option<Vec<String>>,
+}
+
+impl Operation for Invite {
+    type Output = Sharing;
+
+    async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
+        context.look_at(self.slug.clone(), |_, _| Ok(())).await?;
+        let subjects = invitees::parse(&self.subject).map_err(Error::from)?;
+        let services = &context.services;
+        for subject in &subjects {
+            if let (Subject::Handle(name), false) = (subject, services.config.auth.has_atproto()) {
+                let why =
+                    format!("{name} is not an address. For everyone there, write domain:{name}");
+                return Err(Error::from(Invalid(why)).into());
+            }
+            providers::refresh_handle(
+                &services.config,
+                &services.outbound,
+                &services.store,
+                subject,
+            )
+            .await
+            .map_err(|error| Error::Conflict(error.to_string()))?;
+        }
+        let invite = move |act: &Act<'_>, wiki: &Wiki| {
+            let flags = parse_flags(self.role, self.flags)?.unwrap_or(Flags::READ);
+            for subject in &subjects {
+                check_known(act, wiki, subject)?;
+                let old = wiki.policy.grants.get(&grants::resolve(act.db, subject)?);
+                let new = Grant { flags, approved: true };
+                let grant = old.map_or(new, |old| Grant { flags: old.flags | flags, ..*old });
+                grants::put(act, wiki, subject, grant)?;
+            }
+            sharing(act, wiki)
+        };
+        context.change(self.slug, invite).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ChangeGrant {
+    slug: String,
+    subject: String,
+    role: Option<Role>,
+    /// Any of READ, WRITE, UPLOAD and ADMIN, in place of a role.
+    flags: Option<Vec<String>>,
+    /// False suspends it.
+    approved: Option<bool>,
+}
+
+impl Operation for ChangeGrant {
+    type Output = Sharing;
+
+    async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
+        let change = move |act: &Act<'_>, wiki: &Wiki| {
+            let subject = grants::resolve(act.db, &self.subject.parse()?)?;
+            let missing =
+                || Error::NotFound(format!("{} has no grant on {}", self.subject, wiki.slug));
+            let old = wiki.policy.grants.get(&subject).ok_or_else(missing)?;
+            let flags = parse_flags(self.role, self.flags)?.unwrap_or(old.flags);
+            grants::put(
+                act,
+                wiki,
+                &subject,
+                Grant { flags, approved: self.approved.unwrap_or(old.approved) },
+            )?;
+            sharing(act, wiki)
+        };
+        context.change(self.slug, change).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RemoveGrant {
+    slug: String,
+    subject: String,
+}
+
+impl Operation for RemoveGrant {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let remove =
+            move |act: &Act<'_>, wiki: &Wiki| grants::revoke(act, wiki, &self.subject.parse()?);
+        context.change(self.slug, remove).await.map(|()| DONE)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Decline {
+    slug: String,
+    user: UserId,
+}
+
+impl Operation for Decline {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let decline = move |act: &Act<'_>, wiki: &Wiki| {
+            if !act.db.delete_access_request(wiki.id, self.user)? {
+                return Err(Error::NotFound("there is no such request".into()));
+            }
+            let detail = format!("Declined the request of {}", Person::of(act, self.user)?.label);
+            Ok(act.record(wiki, "request.decline", detail).map(|()| DONE)?)
+        };
+        context.change(self.slug, decline).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct FreeSeat {
+    slug: String,
+    /// They take a place again when they come back, if there is one.
+    user: UserId,
+}
+
+impl Operation for FreeSeat {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let free = move |act: &Act<'_>, wiki: &Wiki| {
+            if !act.db.delete_seat(wiki.id, self.user)? {
+                return Err(Error::NotFound("that person has no place here".into()));
+            }
+            let detail = format!("Freed the place of {}", Person::of(act, self.user)?.label);
+            Ok(act.record(wiki, "seat.free", detail).map(|()| DONE)?)
+        };
+        context.change(self.slug, free).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Explain {
+    pub slug: String,
+    /// An email or a handle, or `anonymous`.
+    pub who: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Explained {
+    pub permissions: Flags,
+    /// Each rule that had a say, in words.
+    pub rules: Vec<String>,
+}
+
+impl Operation for Explain {
+    type Output = Explained;
+
+    async fn run(self, context: &Context) -> Result<Explained, Refusal> {
+        let explain = move |act: &Act<'_>, wiki: &Wiki| {
+            let is_anonymous = self.who.trim().eq_ignore_ascii_case("anonymous");
+            let who: Option<Subject> = (!is_anonymous).then(|| self.who.parse()).transpose()?;
+            who.iter().try_for_each(|who| check_known(act, wiki, who))?;
+            let found = explain::for_subject(act, wiki, who.as_ref())?;
+            Ok(Explained { permissions: found.flags, rules: found.rules })
+        };
+        context.look_at(self.slug, explain).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Transfer {
+    slug: String,
+    /// A user who has a grant already. The wiki moves to their plan.
+    to: String,
+    /// What the present first owner keeps. Editor, if left out.
+    keep: Option<Role>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Transferred {
+    /// False where there are plans: they are an owner now, and must transfer it to themselves.
+    moved: bool,
+}
+
+impl Operation for Transfer {
+    type Output = Transferred;
+    async fn run(self, context: &Context) -> Result<Transferred, Refusal> {
+        let transfer = move |act: &Act<'_>, wiki: &Wiki| {
+            let to = self.to.parse()?;
+            check_known(act, wiki, &to)?;
+            let kept = self.keep.unwrap_or(Role::Editor).flags();
+            grants::transfer(act, wiki, &users::find(act.db, &to)?, kept)
+                .map(|moved| Transferred { moved })
+        };
+        context.change(self.slug, transfer).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct AskForAccess {
+    /// The wiki's slug.
+    pub wiki: String,
+    /// Up to 500 characters, for its owners.
+    pub message: Option<String>,
+}
+
+impl Operation for AskForAccess {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let ask = move |act: &Act<'_>, user: &User| {
+            let wiki = wikis::find(act.db, &self.wiki.parse()?)?;
+            if access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::WRITE) {
+                return Err(Error::Conflict("you have access already".into()));
+            }
+            let message = self.message.unwrap_or_default().replace(char::is_control, " ");
+            if message.chars().count() > 500 {
+                return Err(Invalid("a note may hold 500 characters".into()).into());
+            }
+            if act.db.access_requests(wiki.id)?.len() >= MAX_REQUESTS {
+                return Err(Error::Conflict(
+                    "this wiki has too many open requests; ask an owner".into(),
+                ));
+            }
+            let request = AccessRequest {
+                user: user.id,
+                message: message.trim().into(),
+                created_at: act.now,
+            };
+            Ok(act.db.put_access_request(wiki.id, &request).map(|()| DONE)?)
+        };
+        context.write(ask).await
+    }
+}

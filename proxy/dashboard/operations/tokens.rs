@@ -1,0 +1,172 @@
+//! A wiki's tokens.
+
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use super::{Context, DONE, Done, Operation, parse_given};
+use crate::access::{Role, Subject};
+use crate::base::clock::{Time, days};
+use crate::base::names::{DisplayName, Invalid, UserId};
+use crate::guard::identity::wiki_token::{self, Minted};
+use crate::platform::tokens::{self, NewToken};
+use crate::platform::{Act, Error, grants};
+use crate::store::{Token, Wiki};
+use crate::web::Refusal;
+use crate::web::rate_limit::Rate;
+
+/// One bcrypt at a time, and few for one user, so that making tokens holds nobody up.
+pub(super) async fn mint(context: &Context) -> Result<Minted, Refusal> {
+    static TURN: Semaphore = Semaphore::const_new(1);
+    static RATE: LazyLock<Rate<UserId>> = LazyLock::new(Rate::default);
+    RATE.spend(&context.user().id, MINTS_PER_MINUTE, Instant::now())?;
+    let turn = TURN.acquire().await.map_err(anyhow::Error::from)?;
+    let minted = tokio::task::spawn_blocking(move || wiki_token::mint().inspect(|_| drop(turn)));
+    Ok(minted.await.map_err(anyhow::Error::from)??)
+}
+
+const MINTS_PER_MINUTE: u64 = 60;
+
+#[derive(Serialize, JsonSchema)]
+pub struct NewSecret {
+    token_id: String,
+    /// It is never shown again.
+    token: String,
+}
+
+impl NewSecret {
+    pub(super) fn of(minted: &Minted) -> Self {
+        Self { token_id: minted.id.clone(), token: minted.text.expose().into() }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListTokens {
+    pub slug: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Tokens {
+    pub tokens: Vec<Row>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Row {
+    pub id: String,
+    pub name: Option<DisplayName>,
+    pub role: Role,
+    /// Whom it acts as.
+    pub user: String,
+    pub is_mine: bool,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    pub has_expired: bool,
+    /// To the minute.
+    pub last_used_at: Option<Time>,
+}
+
+impl Operation for ListTokens {
+    type Output = Tokens;
+
+    async fn run(self, context: &Context) -> Result<Tokens, Refusal> {
+        let me = context.user().id;
+        let list = move |act: &Act<'_>, wiki: &Wiki| {
+            let row = |token: Token| {
+                Ok::<_, Error>(Row {
+                    user: grants::label(act.db, &Subject::User(token.user))?,
+                    is_mine: token.user == me,
+                    has_expired: token.has_expired(act.now),
+                    id: token.id,
+                    name: token.name,
+                    role: token.role,
+                    created_at: token.created_at,
+                    expires_at: token.expires_at,
+                    last_used_at: token.last_used_at,
+                })
+            };
+            Ok(Tokens {
+                tokens: act.db.tokens(wiki.id)?.into_iter().map(row).collect::<Result<_, _>>()?,
+            })
+        };
+        context.look_at(self.slug, list).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct CreateToken {
+    slug: String,
+    /// What it is for.
+    name: Option<String>,
+    /// `viewer` or `editor`. An editor, if left out.
+    role: Option<Role>,
+    /// It does not expire, if left out.
+    expires_in_days: Option<u64>,
+}
+
+impl Operation for CreateToken {
+    type Output = NewSecret;
+
+    async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
+        let (minted, user) = (mint(context).await?, context.session.user().clone());
+        let create = move |act: &Act<'_>, wiki: &Wiki| {
+            if self.expires_in_days.is_some_and(|count| !(1..=36_500).contains(&count)) {
+                return Err(Invalid("a token can expire in 1 to 36,500 days".into()).into());
+            }
+            let new = NewToken {
+                name: parse_given(self.name.as_deref())?,
+                role: self.role.unwrap_or(Role::Editor),
+                expires_at: self.expires_in_days.map(|count| act.now + days(count)),
+            };
+            tokens::create(act, wiki, &user, new, &minted).map(|_| NewSecret::of(&minted))
+        };
+        context.change(self.slug, create).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RegenerateToken {
+    slug: String,
+    id: String,
+}
+
+impl Operation for RegenerateToken {
+    type Output = NewSecret;
+
+    async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
+        let (minted, user) = (mint(context).await?, context.session.user().clone());
+        let replace = move |act: &Act<'_>, wiki: &Wiki| {
+            let old = tokens::revoke(act, Some(wiki), &self.id)?;
+            // Its new secret would let an owner write in someone else's name.
+            if old.user != user.id {
+                return Err(Error::Refused(
+                    "that token is someone else's; you can only revoke it".into(),
+                ));
+            }
+            let expires_at = old.expires_at.map(|end| Time(act.now.0 + end.0 - old.created_at.0));
+            let new = NewToken { name: old.name, role: old.role, expires_at };
+            tokens::create(act, wiki, &user, new, &minted).map(|_| NewSecret::of(&minted))
+        };
+        context.change(self.slug, replace).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RevokeToken {
+    slug: String,
+    id: String,
+}
+
+impl Operation for RevokeToken {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        context
+            .change(self.slug, move |act, wiki| {
+                tokens::revoke(act, Some(wiki), &self.id).map(|_| DONE)
+            })
+            .await
+    }
+}

@@ -1,0 +1,337 @@
+//! Creating, looking at, changing, deleting and restoring wikis.
+
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::tokens::{self, NewSecret};
+use super::{Context, DONE, Done, Operation, owns, parse_given};
+use crate::access::plans::{Content, Plan};
+use crate::access::{self, Caller, Flags, Level, Levels, Role, Visibility};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Invalid, Slug, WikiId};
+use crate::platform::tokens::NewToken;
+use crate::platform::{self, Act, Error, seats, wikis};
+use crate::store::{User, Wiki, WikiSettings};
+use crate::web::Refusal;
+
+#[derive(Serialize, JsonSchema)]
+pub struct Summary {
+    pub slug: Slug,
+    pub name: DisplayName,
+    pub url: String,
+    pub visibility: Visibility,
+    /// What I can do in it.
+    pub permissions: Flags,
+    pub disabled: bool,
+    /// How many people have asked for access. Only owners are told.
+    pub requests: usize,
+}
+
+impl Summary {
+    fn of(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Self> {
+        let caller = act.actor.map_or(Caller::Anonymous, |user| Caller::Person(&user.subjects));
+        let permissions = access::decide(&wiki.policy, caller);
+        let is_told = permissions.contains(Flags::ADMIN) || act.is_operator();
+        Ok(Self {
+            slug: wiki.slug.clone(),
+            name: wiki.name.clone(),
+            url: act.config.wiki_url(&wiki.slug).to_string(),
+            visibility: wiki.visibility(),
+            permissions,
+            disabled: wiki.disabled,
+            requests: if is_told { act.db.access_requests(wiki.id)?.len() } else { 0 },
+        })
+    }
+
+    pub fn is_mine(&self) -> bool {
+        self.permissions.contains(Flags::ADMIN)
+    }
+
+    /// For a wiki that they may manage.
+    pub async fn find(context: &Context, slug: &str) -> Result<Self, Refusal> {
+        context.look_at(slug.into(), Self::of).await
+    }
+
+    pub async fn with_plan(context: &Context, slug: &str) -> Result<(Self, Plan), Refusal> {
+        context
+            .look_at(slug.into(), |act, wiki| {
+                Ok((Self::of(act, wiki)?, act.config.plan_of(wiki).clone()))
+            })
+            .await
+    }
+
+    pub fn host(&self) -> &str {
+        self.url.split_once("://").map_or(&self.url, |(_, host)| host)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListWikis {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct MyWikis {
+    pub wikis: Vec<Summary>,
+    pub deleted: Vec<Deleted>,
+    pub can_create: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Deleted {
+    pub id: WikiId,
+    pub slug: Slug,
+    pub name: DisplayName,
+    pub restorable_until: Time,
+}
+
+fn restorable(act: &Act<'_>, user: &User) -> platform::Result<Vec<Wiki>> {
+    let mut deleted = act.db.deleted_wikis(Some(user.id))?;
+    let has_no_plans = act.config.plans.named.is_empty();
+    let is_theirs =
+        |wiki: &Wiki| wiki.holder == Some(user.id) || (has_no_plans && owns(wiki, user));
+    deleted.retain(|wiki| is_theirs(wiki) && wikis::is_restorable(wiki, act.now));
+    Ok(deleted)
+}
+
+impl Operation for ListWikis {
+    type Output = MyWikis;
+
+    async fn run(self, context: &Context) -> Result<MyWikis, Refusal> {
+        let list = |act: &Act<'_>, user: &User| {
+            let granted = act.db.wikis_granted_to(&user.subjects)?;
+            let mut wikis: Vec<_> =
+                granted.iter().map(|wiki| Summary::of(act, wiki)).collect::<Result<_, _>>()?;
+            wikis.retain(|wiki: &Summary| !wiki.permissions.is_empty());
+            let deleted = |wiki: Wiki| Deleted {
+                restorable_until: wiki.deleted_at.unwrap_or(act.now) + wikis::RESTORABLE_FOR,
+                id: wiki.id,
+                slug: wiki.slug,
+                name: wiki.name,
+            };
+            let deleted = restorable(act, user)?.into_iter().map(deleted).collect();
+            Ok(MyWikis { wikis, deleted, can_create: act.config.auth.may_create_wikis(user) })
+        };
+        context.read(list).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct CreateWiki {
+    /// Its name in the address: 3 to 30 of a-z, 0-9 and `-`.
+    slug: String,
+    /// The slug, if left out.
+    name: Option<String>,
+    /// Private, if left out.
+    visibility: Option<Visibility>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Created {
+    #[serde(flatten)]
+    wiki: Summary,
+    #[serde(flatten)]
+    token: NewSecret,
+}
+
+/// Deleted wikis keep their disk for a month, and count against no plan.
+const MOST_DELETED_PER_WIKI: u64 = 10;
+
+impl Operation for CreateWiki {
+    type Output = Created;
+
+    async fn run(self, context: &Context) -> Result<Created, Refusal> {
+        if !context.config().auth.may_create_wikis(context.user()) {
+            return Err(
+                Error::Refused("you may not create wikis here; ask the operator".into()).into()
+            );
+        }
+        let minted = tokens::mint(context).await?;
+        let create = move |act: &Act<'_>, user: &User| {
+            let deleted = restorable(act, user)?.len() as u64;
+            let most = act.config.plans.get(user.plan.as_deref()).wikis;
+            if most.is_some_and(|most| most > 0 && deleted >= most * MOST_DELETED_PER_WIKI) {
+                return Err(Error::Refused(
+                    "you have deleted many wikis this month; restore one instead".into(),
+                ));
+            }
+            let slug: Slug = self.slug.trim().to_lowercase().parse()?;
+            let settings = WikiSettings {
+                name: parse_given(self.name.as_deref())?
+                    .map_or_else(|| slug.as_str().parse(), Ok)?,
+                upstream: None,
+                levels: Levels {
+                    read: self.visibility.unwrap_or(Visibility::Private).into(),
+                    ..Levels::default()
+                },
+            };
+            let wiki = wikis::create(act, &slug, user, &settings)?;
+            let new = NewToken {
+                name: Some("First token".parse()?),
+                role: Role::Editor,
+                expires_at: None,
+            };
+            platform::tokens::create(act, &wiki, user, new, &minted)?;
+            Ok(Created { wiki: Summary::of(act, &wiki)?, token: NewSecret::of(&minted) })
+        };
+        context.write(create).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetWiki {
+    pub slug: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Details {
+    #[serde(flatten)]
+    pub wiki: Summary,
+    /// That of its first owner.
+    pub plan: Plan,
+    pub collaborators: u64,
+    /// Null for a wiki whose pages are kept elsewhere.
+    pub usage: Option<Content>,
+}
+
+impl Operation for GetWiki {
+    type Output = Details;
+
+    async fn run(self, context: &Context) -> Result<Details, Refusal> {
+        let read = |act: &Act<'_>, wiki: &Wiki| {
+            let (plan, collaborators) =
+                (act.config.plan_of(wiki).clone(), seats::count(act.db, wiki)?);
+            Ok((
+                Details { wiki: Summary::of(act, wiki)?, plan, collaborators, usage: None },
+                wiki.clone(),
+            ))
+        };
+        let (mut details, wiki) = context.look_at(self.slug, read).await?;
+        if wiki.upstream.is_none() {
+            details.usage = Some(context.services.pages.measure(Arc::new(wiki)).await?);
+        }
+        Ok(details)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetSettings {
+    pub slug: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Settings {
+    pub name: DisplayName,
+    pub visibility: Visibility,
+    pub write_level: Level,
+    pub attachment_level: Level,
+    pub semantic_search: bool,
+}
+
+impl Settings {
+    fn of(wiki: &Wiki) -> Self {
+        Self {
+            name: wiki.name.clone(),
+            visibility: wiki.visibility(),
+            write_level: wiki.policy.levels.write,
+            attachment_level: wiki.policy.levels.attachments,
+            semantic_search: wiki.semantic_search,
+        }
+    }
+}
+
+impl Operation for GetSettings {
+    type Output = Settings;
+
+    async fn run(self, context: &Context) -> Result<Settings, Refusal> {
+        context.look_at(self.slug, |_, wiki| Ok(Settings::of(wiki))).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ChangeSettings {
+    slug: String,
+    name: Option<String>,
+    /// Who can read it.
+    visibility: Option<Visibility>,
+    /// Under APPROVED a suspended grant gives no writing. Under the others it does.
+    write_level: Option<Level>,
+    /// The same, for uploads.
+    attachment_level: Option<Level>,
+    /// Search by meaning. It sends the pages to the operator's embeddings endpoint.
+    semantic_search: Option<bool>,
+}
+
+impl Operation for ChangeSettings {
+    type Output = Settings;
+
+    async fn run(self, context: &Context) -> Result<Settings, Refusal> {
+        let change = move |act: &Act<'_>, wiki: &Wiki| {
+            self.semantic_search
+                .map(|is_on| wikis::set_semantic_search(act, wiki, is_on))
+                .transpose()?;
+            let mut settings = wiki.settings();
+            settings.name = self.name.map_or(Ok(settings.name), |name| name.parse())?;
+            settings.levels = Levels {
+                read: self.visibility.map_or(settings.levels.read, Level::from),
+                write: self.write_level.unwrap_or(settings.levels.write),
+                attachments: self.attachment_level.unwrap_or(settings.levels.attachments),
+            };
+            Ok(Settings::of(&wikis::update(act, wiki, &settings)?))
+        };
+        context.change(self.slug, change).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct DeleteWiki {
+    slug: String,
+    /// The slug again.
+    confirm: String,
+}
+
+impl Operation for DeleteWiki {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let wiki = context.look_at(self.slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
+        if self.confirm.trim() != wiki.slug.as_str() {
+            return Err(
+                Error::from(Invalid(format!("type {} to delete this wiki", wiki.slug))).into()
+            );
+        }
+        let (id, data_dir) = (wiki.id, context.config().data_dir.clone());
+        let quiet = tokio::task::spawn_blocking(move || wikis::quiet(&data_dir, &wiki));
+        let quiet = quiet.await.map_err(anyhow::Error::from)??;
+        let delete = move |act: &Act<'_>, wiki: &Wiki| {
+            if wiki.id != id {
+                return Err(Error::Conflict("that wiki has just been deleted".into()));
+            }
+            wikis::delete(act, wiki, &quiet).map(|_| DONE)
+        };
+        context.change(self.slug, delete).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct RestoreWiki {
+    id: WikiId,
+    /// Another slug, if its own has been taken.
+    slug: Option<String>,
+}
+
+impl Operation for RestoreWiki {
+    type Output = Summary;
+
+    async fn run(self, context: &Context) -> Result<Summary, Refusal> {
+        let restore = move |act: &Act<'_>, user: &User| {
+            let wiki = restorable(act, user)?.into_iter().find(|wiki| wiki.id == self.id);
+            let wiki =
+                wiki.ok_or_else(|| Error::NotFound("you have no such wiki to restore".into()))?;
+            let slug = parse_given(self.slug.as_deref().map(str::trim))?
+                .unwrap_or_else(|| wiki.slug.clone());
+            Summary::of(act, &wikis::restore(act, &wiki, &slug)?)
+        };
+        context.write(restore).await
+    }
+}

@@ -1,0 +1,35 @@
+//! A person's own page.
+
+use askama::Template;
+use axum::response::Response;
+
+use super::View;
+use crate::config::{Protocol, Provider};
+use crate::dashboard::operations::account::{
+    Account, Clients, GetAccount, ListClients, ListSessions, Sessions,
+};
+use crate::web::Refusal;
+
+#[derive(Template)]
+#[template(path = "account.html")]
+struct AccountPage<'a> {
+    view: &'a View,
+    account: Account,
+    unlinked: Vec<&'a Provider>,
+    sessions: Sessions,
+    clients: Clients,
+}
+
+pub async fn show(view: &View) -> Result<Response, Refusal> {
+    let account = view.get(GetAccount {}).await?;
+    let is_new = |provider: &&Provider| {
+        account.identities.iter().all(|one| one.provider != provider.authority())
+    };
+    view.show(&AccountPage {
+        view,
+        unlinked: view.context.config().auth.providers.iter().filter(is_new).collect(),
+        sessions: view.get(ListSessions {}).await?,
+        clients: view.get(ListClients {}).await?,
+        account,
+    })
+}

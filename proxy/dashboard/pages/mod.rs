@@ -1,0 +1,133 @@
+//! `/app`: pages that are rendered here, and work without script.
+//!
+//! A form posts to the page that it is on, and names a management operation in `do`. Success
+//! redirects, unless there is a secret to show once. A refusal shows the page again with its cause.
+
+mod account;
+mod operator;
+mod view;
+mod wiki;
+mod wikis;
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::RawPathParams;
+use axum::response::Response;
+use axum::routing::{get, post};
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Method, StatusCode};
+use serde_json::Value;
+use view::View;
+
+use super::operations::sharing::AskForAccess;
+use super::operations::{self, Context, Operation, Services};
+use crate::guard::identity::csrf;
+use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
+use crate::web::{Refusal, redirect, render};
+
+type Page = for<'a> fn(&'a View) -> BoxFuture<'a, Result<Response, Refusal>>;
+
+pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
+    let pages: [(&str, Page); 13] = [
+        ("/app", |view| Box::pin(wikis::list(view))),
+        ("/app/new", |view| Box::pin(wikis::new(view))),
+        ("/app/account", |view| Box::pin(account::show(view))),
+        ("/app/wikis/{slug}", |view| Box::pin(wiki::overview(view))),
+        ("/app/wikis/{slug}/sharing", |view| Box::pin(wiki::sharing(view))),
+        ("/app/wikis/{slug}/tokens", |view| Box::pin(wiki::tokens(view))),
+        ("/app/wikis/{slug}/mirror", |view| Box::pin(wiki::mirror(view))),
+        ("/app/wikis/{slug}/settings", |view| Box::pin(wiki::settings(view))),
+        ("/app/wikis/{slug}/audit", |view| Box::pin(wiki::audit(view))),
+        ("/app/operator", |view| Box::pin(operator::wikis(view))),
+        ("/app/operator/users", |view| Box::pin(operator::users(view))),
+        ("/app/operator/plans", |view| Box::pin(operator::plans(view))),
+        ("/app/operator/audit", |view| Box::pin(operator::audit(view))),
+    ];
+    for (path, page) in pages {
+        let services = services.clone();
+        let handler = async move |visit: Visit,
+                                  method: Method,
+                                  headers: HeaderMap,
+                                  in_path: RawPathParams,
+                                  fields: Fields| {
+            let slug = in_path.iter().next().map(|(_, slug)| slug.to_owned());
+            let view =
+                View::new(Context::of(&services, &visit)?, visit.target.clone(), slug, fields);
+            if method == Method::POST {
+                submit(view, &headers, page).await
+            } else {
+                page(&view).await
+            }
+        };
+        routes.add(On::Platform, path, get(handler.clone()).post(handler))?;
+    }
+    routes.add(On::Platform, "/app/", get(async || redirect("/app")))?;
+    let services = services.clone();
+    let ask =
+        async move |visit, headers, fields| ask_for_access(&services, visit, headers, fields).await;
+    routes.add(On::EveryHost, "/auth/request-access", post(ask))
+}
+
+async fn submit(mut view: View, headers: &HeaderMap, page: Page) -> Result<Response, Refusal> {
+    csrf::check_token(&view.context.session, headers, view.fields.get("csrf_token"))?;
+    let entry = view.fields.get("do").and_then(operations::named);
+    let entry = entry.filter(|entry| entry.method != Method::GET).ok_or(Refusal::NOT_FOUND)?;
+    let typed = view.fields.posted().iter().map(|(name, text)| (&**name, &**text));
+    let arguments = entry.arguments(typed.chain(view.slug.as_deref().map(|slug| ("slug", slug))));
+    match (entry.call)(&view.context, arguments).await {
+        Ok(output) => match output.get("token").and_then(Value::as_str) {
+            Some(token) => {
+                let slug = output["slug"].as_str().or(view.slug.as_deref()).unwrap_or_default();
+                wiki::secret(&view, slug, token, entry.id == "CreateWiki").await
+            }
+            None if output["moved"] == false => Ok(redirect(&after(&view, "Offer").await)),
+            None => Ok(redirect(&after(&view, entry.id).await)),
+        },
+        Err(refusal) if refusal.status.is_client_error() => {
+            view.refusal = Some(refusal);
+            page(&view).await
+        }
+        Err(failure) => Err(failure),
+    }
+}
+
+/// Where to go once an operation is done.
+async fn after(view: &View, id: &str) -> String {
+    // They may have deleted the wiki, or given up their own right to manage it.
+    let has_left = match &view.slug {
+        Some(slug) => operations::wikis::Summary::find(&view.context, slug).await.is_err(),
+        None => false,
+    };
+    match id {
+        "DeleteAccount" => "/auth/logout".into(),
+        _ if has_left => format!("/app?done={id}"),
+        _ => view.link_with("done", id),
+    }
+}
+
+#[derive(Template)]
+#[template(path = "asked.html")]
+struct AskedPage<'a> {
+    platform: &'a crate::base::names::PublicUrl,
+}
+
+/// The form on a wiki's 403 page.
+async fn ask_for_access(
+    services: &Arc<Services>,
+    visit: Visit,
+    headers: HeaderMap,
+    fields: Fields,
+) -> Result<Response, Refusal> {
+    let context = Context::of(services, &visit)?;
+    csrf::check_token(&context.session, &headers, fields.get("csrf_token"))?;
+    let wiki = visit.site().wiki.as_ref().ok_or(Refusal::NOT_FOUND)?.slug.to_string();
+    AskForAccess { wiki, message: fields.get("message").map(str::to_owned) }.run(&context).await?;
+    Ok(render(StatusCode::OK, &AskedPage { platform: &services.config.public_url }))
+}
+
+/// For the templates, whose macros compare values of several types.
+fn same(one: impl std::fmt::Display, other: impl std::fmt::Display) -> bool {
+    let [one, other] = [one.to_string(), other.to_string()];
+    one == other
+}

@@ -1,0 +1,40 @@
+//! The list of a person's wikis, and the form for a new one.
+
+use askama::Template;
+use axum::response::Response;
+
+use super::View;
+use crate::dashboard::operations::wikis::{Deleted, ListWikis, Summary};
+use crate::web::Refusal;
+
+#[derive(Template)]
+#[template(path = "wikis.html")]
+struct ListPage<'a> {
+    view: &'a View,
+    mine: Vec<Summary>,
+    shared: Vec<Summary>,
+    deleted: Vec<Deleted>,
+    can_create: bool,
+}
+
+pub async fn list(view: &View) -> Result<Response, Refusal> {
+    let found = view.get(ListWikis {}).await?;
+    let (mine, shared) = found.wikis.into_iter().partition(Summary::is_mine);
+    view.show(&ListPage {
+        view,
+        mine,
+        shared,
+        deleted: found.deleted,
+        can_create: found.can_create,
+    })
+}
+
+#[derive(Template)]
+#[template(path = "new.html")]
+struct NewPage<'a> {
+    view: &'a View,
+}
+
+pub async fn new(view: &View) -> Result<Response, Refusal> {
+    view.show(&NewPage { view })
+}

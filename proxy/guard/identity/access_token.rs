@@ -1,0 +1,97 @@
+//! Access tokens from our own authorization server: RS256 JWTs that name a consent.
+
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+use serde::{Deserialize, Serialize};
+
+use super::keys::{Claims, Keys};
+use super::{Delegate, Source};
+use crate::access::Scope;
+use crate::base::clock::Time;
+use crate::base::names::WikiId;
+use crate::base::secret::{Digest, hex, random};
+use crate::config::Config;
+use crate::store::{Consent, View};
+use crate::web::Refusal;
+
+/// As RFC 9068 has them.
+#[derive(Serialize, Deserialize)]
+struct AccessClaims {
+    iss: String,
+    aud: String,
+    sub: String,
+    client_id: String,
+    scope: String,
+    consent: String,
+    jti: String,
+    iat: i64,
+    exp: i64,
+}
+
+impl Claims for AccessClaims {
+    const TYPE: &str = "at+jwt";
+}
+
+pub struct AccessTokens {
+    config: Arc<Config>,
+    keys: Arc<Keys>,
+    verified: Cache<Digest, Arc<AccessClaims>>,
+}
+
+impl AccessTokens {
+    pub fn new(config: Arc<Config>, keys: Arc<Keys>) -> Self {
+        Self { config, keys, verified: Cache::new(20_000) }
+    }
+
+    pub fn issue(&self, consent: &Consent, scope: Scope, now: Time) -> anyhow::Result<String> {
+        self.keys.sign(&AccessClaims {
+            iss: self.config.public_url.to_string(),
+            aud: consent.audience.clone(),
+            sub: consent.user.to_string(),
+            client_id: consent.client_id.clone(),
+            scope: scope.to_string(),
+            consent: consent.id.clone(),
+            jti: hex(&random::<12>()),
+            iat: now.0,
+            exp: (now + self.config.oauth.access_token_lifetime).0,
+        })
+    }
+
+    /// Of a token that we signed, even if it has expired.
+    pub fn consent_of(&self, jwt: &str) -> Option<String> {
+        self.claims(jwt).map(|claims| claims.consent.clone())
+    }
+
+    /// `None` if it is not one of ours. The wiki is judged by its id, since it has several names.
+    pub(super) async fn verify(
+        &self,
+        view: View<'_>,
+        wiki: WikiId,
+        jwt: &str,
+        now: Time,
+    ) -> Result<Option<Delegate>, Refusal> {
+        let Some(claims) = self.claims(jwt) else { return Ok(None) };
+        let auth = &self.config.auth;
+        let live = view.consent(&claims.consent).await?.filter(|live| {
+            live.consent.wiki == wiki && auth.still_admits(&live.user, &live.consent.provider)
+        });
+        let live = live.ok_or(Refusal::INVALID_TOKEN)?;
+        if Time(claims.exp) <= now {
+            return Err(Refusal::TOKEN_EXPIRED);
+        }
+        view.note_consent_use(&live, now);
+        Ok(Some(Delegate {
+            user: live.user.clone(),
+            scope: Scope::among([claims.scope.as_str()]).min(Some(live.consent.scope)),
+            client: live.consent.client_name.clone(),
+            source: Source::Consent(claims.consent.clone()),
+            has_just_joined: false,
+        }))
+    }
+
+    fn claims(&self, jwt: &str) -> Option<Arc<AccessClaims>> {
+        let check = || self.keys.verify(jwt).map(Arc::new).ok_or(());
+        self.verified.get_or_insert_with(&Digest::of(jwt), check).ok()
+    }
+}

@@ -1,0 +1,239 @@
+//! Who a request is from.
+
+mod access_token;
+pub mod cookies;
+pub mod csrf;
+pub mod keys;
+mod outside;
+mod session;
+mod widget_token;
+pub mod wiki_token;
+
+use std::sync::Arc;
+
+pub use access_token::AccessTokens;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+pub use keys::Keys;
+pub use outside::OutsideTokens;
+pub use session::{Sessions, SignedIn};
+pub use widget_token::{Source, WidgetTokens};
+use wiki_token::Verifier;
+
+use super::route::{Action, Site, Target};
+use crate::access::{Caller, Flags, Scope};
+use crate::base::clock::Time;
+use crate::base::names::DisplayName;
+use crate::config::Config;
+use crate::store::{LiveToken, User, View};
+use crate::web::Refusal;
+
+/// Stale copies of the cookie can sit beside the right one. Each costs a signature check.
+const COOKIES_TRIED: usize = 3;
+
+#[derive(Clone)]
+pub enum Principal {
+    Anonymous,
+    Session(SignedIn),
+    WikiToken(Arc<LiveToken>),
+    /// The operator's own, for a sidecar.
+    ApiKey,
+    OAuth(Delegate),
+    /// The page widget, which reads for a user.
+    Widget(Arc<User>),
+    /// The gateway's own work for a user, such as their mirror. No request has this.
+    Agent(Arc<User>),
+}
+
+/// An OAuth client that acts for a user.
+#[derive(Clone)]
+pub struct Delegate {
+    pub user: Arc<User>,
+    pub scope: Option<Scope>,
+    pub client: DisplayName,
+    pub source: Source,
+    /// Their account was made for this very request, and their invitations became grants.
+    pub has_just_joined: bool,
+}
+
+impl Principal {
+    pub fn user(&self) -> Option<&Arc<User>> {
+        match self {
+            Self::Anonymous | Self::ApiKey => None,
+            Self::Session(session) => Some(session.user()),
+            Self::WikiToken(live) => Some(&live.user),
+            Self::OAuth(delegate) => Some(&delegate.user),
+            Self::Widget(user) | Self::Agent(user) => Some(user),
+        }
+    }
+
+    /// What a widget token would come from.
+    pub fn source(&self) -> Option<Source> {
+        match self {
+            Self::Session(session) => Some(session.source()),
+            Self::WikiToken(live) => Some(Source::Token(live.token.id.clone())),
+            Self::OAuth(delegate) => Some(delegate.source.clone()),
+            Self::Anonymous | Self::ApiKey | Self::Widget(_) | Self::Agent(_) => None,
+        }
+    }
+
+    pub fn session(&self) -> Option<&SignedIn> {
+        match self {
+            Self::Session(session) => Some(session),
+            _ => None,
+        }
+    }
+
+    pub fn caller(&self) -> Caller<'_> {
+        match self {
+            Self::Anonymous => Caller::Anonymous,
+            Self::ApiKey => Caller::Platform,
+            Self::OAuth(Delegate { user, scope, .. }) => Caller::Token {
+                person: &user.subjects,
+                limit: scope.map_or(Flags::empty(), Scope::flags),
+            },
+            Self::Widget(user) => Caller::Token { person: &user.subjects, limit: Flags::READ },
+            Self::Agent(user) => Caller::Person(&user.subjects),
+            Self::Session(session) => Caller::Person(&session.user().subjects),
+            Self::WikiToken(live) => {
+                Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
+            }
+        }
+    }
+}
+
+pub struct Identifier {
+    config: Arc<Config>,
+    sessions: Arc<Sessions>,
+    tokens: Verifier,
+    access_tokens: Arc<AccessTokens>,
+    outside: OutsideTokens,
+    widget_tokens: Option<Arc<WidgetTokens>>,
+}
+
+impl Identifier {
+    pub fn new(
+        config: Arc<Config>,
+        sessions: Arc<Sessions>,
+        access_tokens: Arc<AccessTokens>,
+        outside: OutsideTokens,
+        widget_tokens: Option<Arc<WidgetTokens>>,
+    ) -> Self {
+        Self { config, sessions, tokens: Verifier::new(), access_tokens, outside, widget_tokens }
+    }
+
+    /// `Authorization` wins over the cookie. A bad one is refused; a stale cookie is anonymous.
+    pub async fn identify(
+        &self,
+        view: View<'_>,
+        target: &Target,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        let (site, keys) = (&target.site, &self.config.api.keys);
+        let takes_key = !keys.is_empty() && target.action().is_some_and(Action::is_rest);
+        match authorization(headers)? {
+            Some(Credential::Bearer(text))
+                if takes_key && keys.iter().any(|key| key.matches(text)) =>
+            {
+                Ok(Principal::ApiKey)
+            }
+            Some(Credential::Bearer(text)) if takes_key && !is_token(text) => {
+                Err(Refusal::INVALID_API_KEY)
+            }
+            Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
+                self.jwt(view, target, jwt, now).await
+            }
+            Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
+            Some(Credential::Password(token)) => self.token(view, site, &token, now).await,
+            // Any origin may call it, so it takes no cookie.
+            None if target.is_our_mcp() => Ok(Principal::Anonymous),
+            None => self.cookie(view, site, headers, now).await,
+        }
+    }
+
+    async fn jwt(
+        &self,
+        view: View<'_>,
+        target: &Target,
+        jwt: &str,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        let site = &target.site;
+        let header = jsonwebtoken::decode_header(jwt).map_err(|_| Refusal::INVALID_TOKEN)?;
+        if header.typ.as_deref() == Some(session::TYPE) {
+            return Ok(Principal::Session(
+                self.sessions.verify(view, site, jwt, false, now).await?,
+            ));
+        }
+        let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?.id;
+        if header.typ.as_deref() == Some(widget_token::TYPE) {
+            let tokens = self.widget_tokens.as_ref().filter(|_| target.is_our_rest());
+            let verify = tokens.ok_or(Refusal::INVALID_TOKEN)?.verify(view, wiki, jwt, now);
+            return Box::pin(verify).await.map(Principal::Widget);
+        }
+        Ok(Principal::OAuth(match self.access_tokens.verify(view, wiki, jwt, now).await? {
+            Some(ours) => ours,
+            None => Box::pin(self.outside.verify(view, wiki, jwt, now)).await?,
+        }))
+    }
+
+    async fn token(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        token: &str,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?;
+        let live = self.tokens.verify(view, wiki.id, token, now).await?;
+        let may = live.user.may_hold_tokens(&self.config.auth.admission);
+        may.then_some(Principal::WikiToken(live)).ok_or(Refusal::INVALID_TOKEN)
+    }
+
+    async fn cookie(
+        &self,
+        view: View<'_>,
+        site: &Site,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Principal, Refusal> {
+        for jwt in cookies::values(headers, &site.url, cookies::SESSION).take(COOKIES_TRIED) {
+            match self.sessions.verify(view, site, jwt, true, now).await {
+                Ok(session) => return Ok(Principal::Session(session)),
+                Err(refusal) if refusal.status == http::StatusCode::UNAUTHORIZED => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        Ok(Principal::Anonymous)
+    }
+}
+
+/// Whether it has the shape of a wiki token or a JWT.
+fn is_token(text: &str) -> bool {
+    text.starts_with(wiki_token::PREFIX) || text.split('.').count() == 3
+}
+
+enum Credential<'a> {
+    Bearer(&'a str),
+    /// Of Basic authentication, which is how git sends a token.
+    Password(String),
+}
+
+fn authorization(headers: &HeaderMap) -> Result<Option<Credential<'_>>, Refusal> {
+    let mut values = headers.get_all(AUTHORIZATION).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    let read = || {
+        let (scheme, rest) = value.to_str().ok()?.split_once(' ')?;
+        if scheme.eq_ignore_ascii_case("bearer") {
+            return Some(Credential::Bearer(rest.trim()));
+        }
+        let pair =
+            STANDARD.decode(rest.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+        let pair = String::from_utf8_lossy(&pair);
+        Some(Credential::Password(pair.split_once(':')?.1.trim().to_owned()))
+    };
+    read().filter(|_| values.next().is_none()).map(Some).ok_or(Refusal::INVALID_TOKEN)
+}

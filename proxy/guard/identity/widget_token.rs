@@ -1,0 +1,127 @@
+//! Tokens for the page widget: HS256 JWTs that read one wiki by REST, for four hours.
+//!
+//! Each names the credential that it came from, which is judged again at every use.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::{HOUR, Time};
+use crate::base::names::WikiId;
+use crate::base::secret::{Digest, Secret};
+use crate::config::data_dir::write_private;
+use crate::config::{Config, read_text};
+use crate::store::{User, View};
+use crate::web::Refusal;
+
+pub(super) const TYPE: &str = "widget+jwt";
+
+/// Names a credential, and is no use in its place.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Token(String),
+    Consent(String),
+    /// The hash of its secret.
+    Session(String),
+    /// We are not told when an outside token is revoked, so it counts until it expires.
+    Outside {
+        issuer: String,
+        subject: String,
+        exp: i64,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+struct Claims {
+    wiki: WikiId,
+    from: Source,
+    exp: i64,
+}
+
+pub struct WidgetTokens {
+    config: Arc<Config>,
+    key: Secret,
+}
+
+impl WidgetTokens {
+    /// `None` while the widget is off. It blocks.
+    pub fn load(config: &Arc<Config>) -> Result<Option<Arc<Self>>> {
+        if !config.widget {
+            return Ok(None);
+        }
+        let file = config.data_dir.keys().join("widget.secret");
+        if !file.exists() {
+            write_private(&file, Secret::generate().expose().as_bytes())?;
+        }
+        let key = Secret::new(read_text(&file)?);
+        anyhow::ensure!(key.expose().len() >= 32, "{} is too short; remove it", file.display());
+        Ok(Some(Arc::new(Self { config: config.clone(), key })))
+    }
+
+    pub fn issue(&self, wiki: WikiId, from: Source, now: Time) -> Result<String> {
+        let mut header = Header::new(Algorithm::HS256);
+        header.typ = Some(TYPE.into());
+        let key = EncodingKey::from_secret(self.key.expose().as_bytes())?;
+        Ok(jsonwebtoken::encode(&header, &Claims { wiki, from, exp: (now + 4 * HOUR).0 }, &key)?)
+    }
+
+    pub(super) async fn verify(
+        &self,
+        view: View<'_>,
+        wiki: WikiId,
+        jwt: &str,
+        now: Time,
+    ) -> Result<Arc<User>, Refusal> {
+        let mut validation = Validation::new(Algorithm::HS256);
+        validation.validate_exp = false;
+        let key =
+            DecodingKey::from_secret(self.key.expose().as_bytes()).map_err(anyhow::Error::from)?;
+        let claims =
+            jsonwebtoken::decode::<Claims>(jwt, &key, &validation).ok().map(|jwt| jwt.claims);
+        let claims = claims.filter(|claims| claims.wiki == wiki).ok_or(Refusal::INVALID_TOKEN)?;
+        if Time(claims.exp) <= now {
+            return Err(Refusal::TOKEN_EXPIRED);
+        }
+        self.user_of(view, claims.from, now).await?.ok_or(Refusal::INVALID_TOKEN)
+    }
+
+    /// `None` if that credential would no longer let them in.
+    async fn user_of(
+        &self,
+        view: View<'_>,
+        from: Source,
+        now: Time,
+    ) -> Result<Option<Arc<User>>, Refusal> {
+        let auth = &self.config.auth;
+        Ok(match from {
+            Source::Token(id) => {
+                let live = view.token(&id).await?;
+                let live = live.filter(|live| !live.token.has_expired(now));
+                live.map(|live| live.user.clone())
+                    .filter(|user| user.may_hold_tokens(&auth.admission))
+            }
+            Source::Consent(id) => {
+                let live = view.consent(&id).await?;
+                let live =
+                    live.filter(|live| auth.still_admits(&live.user, &live.consent.provider));
+                live.map(|live| live.user.clone())
+            }
+            Source::Session(secret) => {
+                let secret = Digest::from_base64(&secret).ok_or(Refusal::INVALID_TOKEN)?;
+                let live = view.session(secret, now).await?.filter(|live| !live.has_expired(now));
+                let live =
+                    live.filter(|live| auth.still_admits(&live.user, &live.session.provider));
+                live.map(|live| live.user.clone())
+            }
+            Source::Outside { issuer, subject, exp } => {
+                let trusted = self.config.oauth.issuers.iter().find(|one| one.issuer == issuer);
+                let Some(trusted) = trusted.filter(|_| now < Time(exp)) else { return Ok(None) };
+                let user = view.user_with_identity(&(trusted.authority.clone(), subject)).await?;
+                user.filter(|user| auth.admits(user))
+            }
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! Wiki tokens, `og_ID_SECRET`.
+//!
+//! bcrypt runs once for each right token and never for a wrong one: the row also keeps 32 bits of
+//! the secret's SHA-256, and a guess that misses them is turned away. So a flood of guesses, even
+//! at a known id, takes no time from anyone. The secret has 160 random bits, so the 32 give away
+//! nothing of use.
+
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+use tokio::sync::Semaphore;
+
+use crate::base::clock::Time;
+use crate::base::names::WikiId;
+use crate::base::secret::{Digest, Secret, hex, random};
+use crate::store::{LiveToken, View};
+use crate::web::Refusal;
+
+pub const PREFIX: &str = "og_";
+const BCRYPT_COST: u32 = 10;
+
+pub struct Minted {
+    pub id: String,
+    pub bcrypt_hash: String,
+    pub screen: u32,
+    /// Shown once.
+    pub text: Secret,
+}
+
+/// Blocks for one bcrypt.
+pub fn mint() -> anyhow::Result<Minted> {
+    let (id, secret) = (hex(&random::<6>()), hex(&random::<20>()));
+    Ok(Minted {
+        bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST)?,
+        screen: screen(&secret),
+        text: Secret::new(format!("{PREFIX}{id}_{secret}")),
+        id,
+    })
+}
+
+/// The id and the secret.
+pub fn split(token: &str) -> Option<(&str, &str)> {
+    let (id, secret) = token.strip_prefix(PREFIX)?.split_once('_')?;
+    (id.len() == 12 && secret.len() == 40).then_some((id, secret))
+}
+
+fn screen(secret: &str) -> u32 {
+    let [a, b, c, d, ..] = Digest::of(secret).0;
+    u32::from_be_bytes([a, b, c, d])
+}
+
+pub(super) struct Verifier {
+    /// Keyed by the stored hash and the secret together, so a verdict cannot outlive either.
+    verdicts: Cache<Digest, bool>,
+    bcrypt_turns: Arc<Semaphore>,
+}
+
+impl Verifier {
+    pub fn new() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            verdicts: Cache::new(20_000),
+            bcrypt_turns: Arc::new(Semaphore::new(cores.div_ceil(2))),
+        }
+    }
+
+    pub async fn verify(
+        &self,
+        view: View<'_>,
+        wiki: WikiId,
+        token: &str,
+        now: Time,
+    ) -> Result<Arc<LiveToken>, Refusal> {
+        let (id, secret) = split(token).ok_or(Refusal::INVALID_TOKEN)?;
+        let live = view.token(id).await?.ok_or(Refusal::INVALID_TOKEN)?;
+        if live.token.wiki != wiki
+            || live.token.screen != screen(secret)
+            || !self.matches(secret, &live.token.bcrypt_hash).await?
+        {
+            return Err(Refusal::INVALID_TOKEN);
+        }
+        if live.token.has_expired(now) {
+            return Err(Refusal::TOKEN_EXPIRED);
+        }
+        view.note_token_use(&live, now);
+        Ok(live)
+    }
+
+    /// Requests that arrive together share one run.
+    async fn matches(&self, secret: &str, hash: &str) -> anyhow::Result<bool> {
+        let key = Digest::of([hash, secret].concat());
+        if let Some(verdict) = self.verdicts.get(&key) {
+            return Ok(verdict);
+        }
+        let run = async {
+            let turn = self.bcrypt_turns.clone().acquire_owned().await?;
+            tracing::debug!("running bcrypt");
+            let (secret, hash) = (secret.to_owned(), hash.to_owned());
+            let verify = move || {
+                let _turn = turn;
+                bcrypt::verify(secret, &hash).unwrap_or(false)
+            };
+            Ok(tokio::task::spawn_blocking(verify).await?)
+        };
+        Box::pin(self.verdicts.get_or_insert_async(&key, run)).await
+    }
+}

@@ -1,0 +1,267 @@
+//! Where a request is going. Host and path are made canonical here, once.
+
+mod actions;
+mod client;
+mod host;
+mod path;
+mod return_to;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use actions::Action;
+use actions::Class;
+pub use client::Client;
+use host::Host;
+pub use host::{canonical as canonical_host, of_request as host_of};
+use http::Method;
+use http::request::Parts;
+pub use path::RequestPath;
+pub use return_to::{ReturnTo, login_url};
+
+use crate::access::Visibility;
+use crate::base::names::{PublicUrl, WikiId};
+use crate::config::Config;
+use crate::store::{View, Wiki};
+use crate::web::Refusal;
+
+pub const RESOURCE_METADATA: &str = "/.well-known/oauth-protected-resource";
+
+/// One of our hosts.
+#[derive(Clone, Debug)]
+pub struct Site {
+    pub url: PublicUrl,
+    pub is_platform: bool,
+    /// On the platform host, the root wiki.
+    pub wiki: Option<Arc<Wiki>>,
+}
+
+impl Site {
+    /// The wiki that this host's session cookies are tied to.
+    pub fn cookie_wiki(&self) -> Option<WikiId> {
+        self.wiki.as_ref().filter(|_| !self.is_platform).map(|wiki| wiki.id)
+    }
+
+    /// Finds the site that an OAuth resource or audience names: its origin, or one of its APIs.
+    pub async fn of_resource(
+        config: &Config,
+        view: View<'_>,
+        resource: &str,
+    ) -> Result<Option<Self>, Refusal> {
+        let bare = resource.strip_suffix('/').unwrap_or(resource);
+        let origin = bare.strip_suffix("/mcp").or(bare.strip_suffix("/api/v1")).unwrap_or(bare);
+        let Ok(origin) = origin.parse::<PublicUrl>() else { return Ok(None) };
+        Ok(Self::find(config, view, origin.host()).await?.filter(|site| site.url == origin))
+    }
+
+    /// Finds the site that has this host name.
+    pub async fn find(
+        config: &Config,
+        view: View<'_>,
+        name: &str,
+    ) -> Result<Option<Self>, Refusal> {
+        let platform = &config.public_url;
+        Ok(match Host::classify(name, platform.host()) {
+            Host::Platform => {
+                let wiki = match &config.root_wiki {
+                    Some(slug) => view.wiki(slug).await?,
+                    None => None,
+                };
+                Some(Self { url: platform.clone(), is_platform: true, wiki })
+            }
+            Host::Wiki(slug) => view.wiki(&slug).await?.map(|wiki| Self {
+                url: platform.of_wiki(&slug),
+                is_platform: false,
+                wiki: Some(wiki),
+            }),
+            Host::Other if host::is_ip_address(name) => None,
+            Host::Other => view.wiki_of_domain(name).await?.map(|wiki| Self {
+                url: platform.on_host(name.to_owned()),
+                is_platform: false,
+                wiki: Some(wiki),
+            }),
+        })
+    }
+}
+
+pub struct Target {
+    pub client: Client,
+    pub site: Site,
+    pub path: RequestPath,
+    pub destination: Destination,
+}
+
+pub enum Destination {
+    Gateway(Credentials),
+    Wiki(Arc<Wiki>, Action),
+    Redirect(String),
+    /// A browser asks whether another origin may call.
+    Preflight,
+}
+
+impl Destination {
+    fn is_our_rest(&self) -> bool {
+        matches!(self, Self::Wiki(wiki, action) if action.is_rest() && wiki.upstream.is_none())
+    }
+
+    pub fn is_for_any_origin(&self) -> bool {
+        matches!(
+            self,
+            Self::Preflight | Self::Gateway(Credentials::AnyOrigin) | Self::Wiki(_, Action::Mcp)
+        )
+    }
+}
+
+/// Whether a route of the gateway's own cares who is asking. Where it does not, the request is
+/// anonymous, so it may come from another site or carry some other kind of `Authorization`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Credentials {
+    Read,
+    IgnoredOnPost,
+    Ignored,
+    /// Ignored, and pages on other origins may read the answer.
+    AnyOrigin,
+}
+
+impl Target {
+    pub fn action(&self) -> Option<Action> {
+        match self.destination {
+            Destination::Wiki(_, action) => Some(action),
+            _ => None,
+        }
+    }
+
+    /// Whether it is part of a wiki that anyone may read.
+    pub fn is_public(&self) -> bool {
+        matches!(&self.destination, Destination::Wiki(wiki, _) if wiki.visibility() == Visibility::Public)
+    }
+
+    /// A word for the way in, for metrics.
+    pub fn kind(&self) -> &'static str {
+        match self.action() {
+            None => "gateway",
+            Some(Action::Mcp) => "mcp",
+            Some(action) if action.is_rest() => "rest",
+            Some(action) if action.is_git() => "git",
+            Some(_) => "page",
+        }
+    }
+
+    /// As opposed to an upstream's.
+    pub fn is_our_mcp(&self) -> bool {
+        matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())
+    }
+
+    pub fn is_our_rest(&self) -> bool {
+        self.destination.is_our_rest()
+    }
+
+    pub fn reads_credentials(&self, method: &Method) -> bool {
+        match self.destination {
+            Destination::Gateway(Credentials::Ignored | Credentials::AnyOrigin)
+            | Destination::Preflight => false,
+            Destination::Gateway(Credentials::IgnoredOnPost) => method.is_safe(),
+            _ => true,
+        }
+    }
+}
+
+/// The paths that the gateway answers itself. Every other path belongs to a wiki.
+#[derive(Clone, Default)]
+pub struct OwnPaths {
+    pub on_platform: matchit::Router<Credentials>,
+    pub on_wikis: matchit::Router<Credentials>,
+}
+
+pub struct Router {
+    pub config: Arc<Config>,
+    pub own_paths: OwnPaths,
+}
+
+impl Router {
+    pub async fn route(
+        &self,
+        view: View<'_>,
+        peer: IpAddr,
+        head: &Parts,
+    ) -> Result<Target, Refusal> {
+        let client = Client::of(peer, &head.headers, &self.config.trusted_proxies);
+        if self.config.auth.dev_mode && client.through_proxy && !client.proxy_is_trusted {
+            return Err(Refusal::DEV_MODE_BEHIND_PROXY);
+        }
+        if !is_served(&head.method) {
+            return Err(Refusal::METHOD_NOT_ALLOWED);
+        }
+        let path = RequestPath::parse(&head.uri)?;
+        let mut name = host::of_request(head, client.forwarded_host.as_deref())?;
+        let platform = &self.config.public_url;
+        let by_address = host::is_ip_address(&name) && name != platform.host();
+        // ATProto sends a client on localhost back to 127.0.0.1, where it has no cookies.
+        let is_stray_callback =
+            by_address && platform.is_local() && path.decoded() == "/auth/callback";
+        // Load balancers ask by address too.
+        if is_stray_callback || (by_address && matches!(path.decoded(), "/healthz" | "/readyz")) {
+            name = platform.host().to_owned();
+        }
+        let site = Site::find(&self.config, view, &name).await?.ok_or(Refusal::UNKNOWN_HOST)?;
+        let destination = if is_stray_callback {
+            Destination::Redirect(format!("{platform}{}", path.with_query()))
+        } else {
+            match self.destination(&site, &path, head)? {
+                other if head.method != Method::OPTIONS => other,
+                open if open.is_for_any_origin() => Destination::Preflight,
+                rest if self.config.widget && rest.is_our_rest() => Destination::Preflight,
+                other => other,
+            }
+        };
+        Ok(Target { client, site, path, destination })
+    }
+
+    fn destination(
+        &self,
+        site: &Site,
+        path: &RequestPath,
+        head: &Parts,
+    ) -> Result<Destination, Refusal> {
+        let own =
+            if site.is_platform { &self.own_paths.on_platform } else { &self.own_paths.on_wikis };
+        let is_upstreams = site.wiki.as_ref().is_some_and(|wiki| wiki.upstream.is_some())
+            && path.decoded().starts_with("/api/v1/");
+        if let Some(found) = own.at(path.encoded()).ok().filter(|_| !is_upstreams) {
+            return Ok(Destination::Gateway(*found.value));
+        }
+        let Some(wiki) = site.wiki.clone() else {
+            let is_front_door = path.decoded() == "/";
+            return is_front_door
+                .then(|| Destination::Redirect("/app".into()))
+                .ok_or(Refusal::NOT_FOUND);
+        };
+        // An attachment installed as a service worker would see every later request, sign-in too.
+        if head.headers.contains_key("service-worker") {
+            return Err(Refusal::NOT_FOUND);
+        }
+        match actions::classify(&head.method, path) {
+            Class::Open(action) => Ok(Destination::Wiki(wiki, action)),
+            Class::Closed => Err(Refusal::CLOSED_ROUTE),
+            Class::Logout => Ok(Destination::Redirect("/auth/logout".into())),
+            Class::Login => {
+                let next = path.query_value("next").unwrap_or_else(|| "/".into());
+                Ok(Destination::Redirect(login_url(&next)))
+            }
+        }
+    }
+}
+
+/// Python servers upper-case the method, so an unknown one such as `head` must not pass.
+fn is_served(method: &Method) -> bool {
+    [
+        Method::GET,
+        Method::POST,
+        Method::HEAD,
+        Method::PUT,
+        Method::PATCH,
+        Method::DELETE,
+        Method::OPTIONS,
+    ]
+    .contains(method)
+}

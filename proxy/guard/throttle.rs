@@ -1,0 +1,74 @@
+//! Which requests count against which rate.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::Method;
+
+use super::identity::Principal;
+use super::own_routes::Visit;
+use super::permit::Permit;
+use super::route::{Client, Target};
+use crate::base::disk;
+use crate::config::Config;
+use crate::web::Refusal;
+use crate::web::rate_limit::{Rates, subscriber};
+
+#[derive(Clone)]
+pub struct Throttle {
+    pub config: Arc<Config>,
+    pub rates: Arc<Rates>,
+}
+
+impl Throttle {
+    /// Tokens cannot be guessed, so a right one passes from any address: one broken script must not
+    /// lock its office out. The operator chose the API key, so it is not judged for one who guesses.
+    pub fn credential(
+        &self,
+        Target { client, .. }: &Target,
+        found: Result<Principal, Refusal>,
+    ) -> Result<Principal, Refusal> {
+        let is_spent = || {
+            let most = self.config.limits.failed_tokens_per_minute;
+            self.rates.failed_tokens.is_spent(&subscriber(client.address), most, Instant::now())
+        };
+        match &found {
+            Err(refusal) if refusal.is_wrong_credential() => self.failed_token(client)?,
+            Ok(Principal::ApiKey) if is_spent() => self.failed_token(client)?,
+            _ => {}
+        }
+        found
+    }
+
+    pub fn failed_token(&self, client: &Client) -> Result<(), Refusal> {
+        let most = self.config.limits.failed_tokens_per_minute;
+        self.rates.failed_tokens.spend(&subscriber(client.address), most, Instant::now())
+    }
+
+    /// Signing out is never refused.
+    pub fn own_route(&self, visit: &Visit, method: &Method) -> Result<(), Refusal> {
+        match (visit.target.path.decoded(), visit.principal.user()) {
+            ("/auth/login" | "/auth/callback" | "/auth/link" | "/oauth/authorize", _) => {
+                let (client, limits) =
+                    (subscriber(visit.target.client.address), &self.config.limits);
+                self.rates.sign_ins.spend(&client, limits.sign_ins_per_minute, Instant::now())
+            }
+            (path, Some(user)) if !method.is_safe() && path != "/auth/logout" => {
+                let most = self.config.limits.writes_per_minute;
+                self.rates.writes.spend(&Some(user.id), most, Instant::now())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Before a write of about this many bytes to a wiki.
+    pub fn write(&self, permit: &Permit, bytes: u64) -> Result<(), Refusal> {
+        let (user, most) =
+            (permit.user().map(|user| user.id), self.config.limits.writes_per_minute);
+        self.rates.writes.spend(&user, most, Instant::now())?;
+        match permit.wiki().upstream {
+            Some(_) => Ok(()),
+            None => disk::require_room(&self.config.data_dir.wiki(&permit.wiki().slug), bytes),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Answers a browser's requests to a supervised wiki, with as little of a worker as will do.
+//!
+//! Everything here comes after authorization.
+
+mod attachments;
+mod page_cache;
+mod recent;
+mod reply;
+mod state;
+mod statics;
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::Method;
+use http::request::Parts;
+use page_cache::PageCache;
+use reply::Reply;
+use state::States;
+use statics::Statics;
+
+use super::forward::Workers;
+use super::supervisor::StaticFiles;
+use crate::config::Config;
+use crate::guard::permit::Permit;
+use crate::guard::route::{Action, Target};
+use crate::repository::{Folder, Locks, Transaction};
+use crate::web::Refusal;
+use crate::web::spool::Spool;
+
+pub struct Delivery {
+    config: Arc<Config>,
+    workers: Workers,
+    locks: Arc<Locks>,
+    states: States,
+    statics: Statics,
+    cache: Option<PageCache>,
+}
+
+impl Delivery {
+    pub fn new(
+        config: Arc<Config>,
+        workers: Workers,
+        locks: Arc<Locks>,
+        files: StaticFiles,
+    ) -> Self {
+        let cache = (config.cache_bytes > 0).then(|| PageCache::new(config.cache_bytes));
+        Self {
+            config,
+            workers,
+            locks,
+            states: States::default(),
+            statics: Statics::new(files),
+            cache,
+        }
+    }
+
+    pub async fn answer(
+        &self,
+        permit: &Permit,
+        target: &Target,
+        mut head: Parts,
+        body: Spool,
+    ) -> Result<Response, Refusal> {
+        // Otterwiki's `/-/` pages take any method but GET for a submitted form. hyper drops the body.
+        if head.method == Method::HEAD {
+            head.method = Method::GET;
+        }
+        let is_read = head.method == Method::GET && permit.action() == Action::Read;
+        let kept = if is_read { self.without_a_worker(permit, target, &head).await? } else { None };
+        let mut response = match kept {
+            Some(response) => response,
+            None => {
+                let recent = recent::header(&head, target);
+                let response =
+                    self.workers.ask(permit, target, (&head, body), &recent, None).await?;
+                match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
+                    Ok(reply) if is_read => reply.to(&head.headers),
+                    Ok(reply) => reply.to(&http::HeaderMap::new()),
+                    Err(as_it_came) => as_it_came.map(Spool::into_body),
+                }
+            }
+        };
+        recent::note_visit(&head.headers, target, &mut response)?;
+        Ok(response)
+    }
+
+    async fn without_a_worker(
+        &self,
+        permit: &Permit,
+        target: &Target,
+        head: &Parts,
+    ) -> Result<Option<Response>, Refusal> {
+        if let Some(name) = target.path.decoded().strip_prefix("/static/") {
+            return self.statics.answer(name, &head.headers).await.map(Some);
+        }
+        let folder = Folder::of(&self.config.data_dir, &permit.wiki().slug, permit.wiki().id);
+        if let Some(address) = attachments::Address::of(&target.path)
+            && let Some(style) = self.states.style(&folder).await
+        {
+            let lock = self.locks.of(folder.id());
+            let _no_writer = lock.read().await;
+            // After a crash, the files may be of a write that was never accepted.
+            if !Transaction::is_open(&folder.repo())
+                && let Some(response) =
+                    address.answer(folder.clone(), &style, &head.headers).await?
+            {
+                return Ok(Some(response));
+            }
+        }
+        match &self.cache {
+            Some(cache) => {
+                cache.answer(&self.workers, &self.states, &folder, permit, target, head).await
+            }
+            None => Ok(None),
+        }
+    }
+}

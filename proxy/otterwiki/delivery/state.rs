@@ -1,0 +1,111 @@
+//! Tells cheaply whether a wiki has changed, whichever program changed it.
+//!
+//! git makes a lock file in `.git` or `.git/refs/heads` for every commit, reset or update of a
+//! branch, so the two folders' times tell. `wiki.db` also changes with every draft, so its time only
+//! says when to read the preferences again.
+
+use std::hash::{BuildHasher, RandomState};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use quick_cache::sync::Cache;
+
+use crate::base::names::WikiId;
+use crate::repository::Folder;
+use crate::store::Preferences;
+use crate::wiki::Style;
+
+/// File times move in ticks, so a second change within one would leave no trace.
+const TICK: Duration = Duration::from_millis(12);
+const COARSE_TICK: Duration = Duration::from_secs(2);
+
+/// Equal only if nothing that a page shows has changed.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct State {
+    git: [Mark; 2],
+    preferences: u64,
+}
+
+/// A file's inode and the time of its last change. All zero if it is not there.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Mark(u64, Duration);
+
+impl Mark {
+    /// One system call, answered from memory, so it is made on the async thread.
+    fn of(path: &Path) -> Self {
+        path.symlink_metadata().map_or(Self::default(), |file| {
+            Self(file.ino(), Duration::new(file.ctime() as u64, file.ctime_nsec() as u32))
+        })
+    }
+
+    /// How long until another change would be sure to show.
+    fn settles_in(self, now: Duration) -> Duration {
+        let tick = if self.1.subsec_nanos() == 0 { COARSE_TICK } else { TICK };
+        (self.1 + tick).saturating_sub(now)
+    }
+}
+
+fn now() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+struct Read {
+    digest: u64,
+    style: Style,
+}
+
+pub struct States {
+    preferences: Cache<WikiId, (Mark, Arc<Read>)>,
+    hasher: RandomState,
+}
+
+impl Default for States {
+    fn default() -> Self {
+        Self { preferences: Cache::new(20_000), hasher: RandomState::new() }
+    }
+}
+
+impl States {
+    /// `None` while the wiki keeps changing, or its preferences cannot be read.
+    pub async fn of(&self, folder: &Folder) -> Option<State> {
+        let git = folder.path().join("repo/.git");
+        for _ in 0..2 {
+            let (now, marks) = (now(), [Mark::of(&git), Mark::of(&git.join("refs/heads"))]);
+            match marks[0].settles_in(now).max(marks[1].settles_in(now)) {
+                Duration::ZERO => {
+                    let preferences = self.read(folder).await.ok()?.digest;
+                    return Some(State { git: marks, preferences });
+                }
+                wait if wait <= TICK => tokio::time::sleep(wait).await,
+                _ => break,
+            }
+        }
+        None
+    }
+
+    /// `None` if the preferences cannot be read. A worker then says what is wrong.
+    pub async fn style(&self, folder: &Folder) -> Option<Style> {
+        Some(self.read(folder).await.ok()?.style.clone())
+    }
+
+    async fn read(&self, folder: &Folder) -> Result<Arc<Read>> {
+        let database = folder.path().join("wiki.db");
+        let (now, mark) = (now(), Mark::of(&database));
+        if let Some((_, read)) =
+            self.preferences.get(&folder.id()).filter(|(then, _)| *then == mark)
+        {
+            return Ok(read);
+        }
+        let sandbox = folder.sandbox();
+        let read = move || sandbox.run(|| anyhow::Ok(Preferences::new(database).read()?));
+        let rows = tokio::task::spawn_blocking(read).await??;
+        let read = Arc::new(Read { digest: self.hasher.hash_one(&rows), style: Style::of(&rows) });
+        if mark.settles_in(now).is_zero() {
+            self.preferences.insert(folder.id(), (mark, read.clone()));
+        }
+        Ok(read)
+    }
+}

@@ -1,0 +1,147 @@
+//! A save that names the revision that its editor began from. If the page has moved on, the edit
+//! is merged before Otterwiki sees it, or handed back for its author to settle.
+
+use std::sync::{Arc, LazyLock};
+
+use git2::Oid;
+use http::HeaderValue;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use crate::base::secret::Digest;
+use crate::guard::own_routes::is_form;
+use crate::guard::permit::Permit;
+use crate::guard::route::{Action, RequestPath};
+use crate::otterwiki::supervisor::Job;
+use crate::otterwiki::unsaved::{Conflict, SaveForm};
+use crate::web::Refusal;
+use crate::web::spool::{self, Spool};
+use crate::wiki::changes::rebase::Rebased;
+use crate::wiki::{MAX_PAGE_BYTES, Pages, WorkerWrite};
+
+/// Each open editor's last save, by the id that its script gave it. Whoever goes Back to an editor
+/// and saves again builds on that, and not on what it was opened with.
+static LAST_SAVES: LazyLock<Cache<Digest, LastSave, Bytes>> =
+    LazyLock::new(|| Cache::with_weighter(10_000, 32 << 20, Bytes));
+
+#[derive(Clone)]
+struct LastSave {
+    revision: String,
+    /// What the editor sent, if that was merged and so is in no commit.
+    text: Option<Arc<str>>,
+}
+
+#[derive(Clone)]
+struct Bytes;
+
+impl Weighter<Digest, LastSave> for Bytes {
+    fn weight(&self, _: &Digest, save: &LastSave) -> u64 {
+        1024 + save.text.as_ref().map_or(0, |text| text.len() as u64)
+    }
+}
+
+pub struct Save {
+    page: String,
+    /// `None` unless it names a revision.
+    form: Option<SaveForm>,
+    editor: Option<Digest>,
+    began_from: Option<Arc<str>>,
+}
+
+impl Save {
+    /// `None` for any other request.
+    pub async fn of(
+        permit: &Permit,
+        path: &RequestPath,
+        job: &Job,
+    ) -> Result<Option<Self>, Refusal> {
+        let page = path.decoded()[1..].strip_suffix("/save");
+        let Some(page) = page.filter(|_| permit.action() == Action::Save) else { return Ok(None) };
+        let mut save = Self { page: page.into(), form: None, editor: None, began_from: None };
+        if !is_form(&job.head.headers) {
+            return Ok(Some(save));
+        }
+        let body = spool::collect(job.body.clone().into_body(), MAX_PAGE_BYTES as usize).await?;
+        save.form = SaveForm::parse(&body).filter(|form| !form.revision.is_empty());
+        if let Some(form) = save.form.as_mut().filter(|form| !form.editor.is_empty()) {
+            let (wiki, author) = (permit.wiki().id, permit.author().email);
+            let editor = Digest::of(format!("{wiki} {author} {page} {}", form.editor));
+            if let Some(last) = LAST_SAVES.get(&editor) {
+                (form.revision, save.began_from) = (last.revision, last.text);
+            }
+            save.editor = Some(editor);
+        }
+        Ok(Some(save))
+    }
+
+    /// The page's path when the editor was opened.
+    fn opened_at(&self) -> &str {
+        let named = self.form.as_ref().map(|form| &form.opened_at);
+        named.filter(|path| !path.is_empty()).unwrap_or(&self.page)
+    }
+
+    /// Once it has been accepted. `as_sent` is the commit, if that has the editor's text unmerged.
+    pub async fn finish(&self, write: &WorkerWrite, as_sent: Option<Oid>) {
+        if let Some((editor, form)) = self.editor.zip(self.form.as_ref()) {
+            let revision = as_sent.map_or_else(|| form.revision.clone(), |id| id.to_string());
+            let text = as_sent.is_none().then(|| form.content.as_str().into());
+            LAST_SAVES.insert(editor, LastSave { revision, text });
+        }
+        if let Err(error) = write.discard_draft(self.opened_at()).await {
+            tracing::warn!(%error, "a saved page's draft was not discarded");
+        }
+    }
+
+    /// What to send in place of `job`, if the page has changed.
+    pub async fn rebased(
+        &self,
+        pages: &Pages,
+        permit: &Permit,
+        write: &WorkerWrite,
+        job: &Job,
+    ) -> Result<Option<Job>, Refusal> {
+        let Self { page, form: Some(form), .. } = self else { return Ok(None) };
+        let rebased = pages
+            .rebase(
+                permit,
+                write,
+                (page, &form.revision),
+                self.began_from.as_deref(),
+                &form.content,
+            )
+            .await?;
+        let Some(rebased) = rebased else { return Ok(None) };
+        let address = rebased.moved_to.as_ref().unwrap_or(page);
+        let address = RequestPath::of_decoded(&format!("/{address}/save"));
+        let form = SaveForm {
+            content: rebased.merged.text.clone(),
+            commit: form.commit.clone(),
+            revision: rebased.revision.clone(),
+            opened_at: self.opened_at().into(),
+            editor: String::new(),
+        };
+        if !rebased.is_clean() {
+            return Err(Conflict::refusal(address.encoded().into(), form, rebased));
+        }
+        let mut head = job.head.clone();
+        head.uri = address.to_uri()?;
+        let notice = utf8_percent_encode(&notice(&rebased), NON_ALPHANUMERIC).to_string();
+        let notice = HeaderValue::try_from(notice).map_err(anyhow::Error::from)?;
+        head.headers.insert("x-ottergate-notice", notice);
+        Ok(Some(Job { wiki: job.wiki.clone(), head, body: Spool::Memory(form.encode().into()) }))
+    }
+}
+
+/// Short, since Otterwiki keeps it in a cookie.
+fn notice(rebased: &Rebased) -> String {
+    let mut names: Vec<String> = Vec::new();
+    for name in rebased.commits.iter().map(|commit| commit.author.chars().take(40).collect()) {
+        if !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    let who = if names.is_empty() { "Someone".into() } else { names.join(" and ") };
+    let did = if rebased.moved_to.is_some() { "renamed" } else { "changed" };
+    format!("{who} {did} this page while you were editing it. Your edit was merged with theirs.")
+}

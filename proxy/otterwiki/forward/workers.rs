@@ -1,0 +1,135 @@
+//! Passes a request to one of our own workers.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+
+use super::{policy, request_headers, response_headers};
+use crate::access::Flags;
+use crate::access::plans::Content;
+use crate::config::Config;
+use crate::guard::permit::Permit;
+use crate::guard::route::{Action, Target};
+use crate::otterwiki::supervisor::{self, Job, Supervisor, Turn};
+use crate::web::Refusal;
+use crate::web::spool::Spool;
+use crate::wiki::Pages;
+
+/// On a response that is the same for all who have the same rights.
+#[derive(Clone)]
+pub struct Shareable;
+
+/// On a response that shows a page: its path, percent-encoded.
+#[derive(Clone)]
+pub struct Visited(pub Arc<str>);
+
+/// Smaller drafts are kept even by a wiki that has used up its plan's disk.
+const SMALL_DRAFT_BYTES: u64 = 64 << 10;
+
+#[derive(Clone)]
+pub struct Workers {
+    pub config: Arc<Config>,
+    pub pages: Arc<Pages>,
+    pub supervisor: Supervisor,
+}
+
+impl Workers {
+    pub async fn turn(&self, permit: &Permit, target: &Target) -> Result<Turn, Refusal> {
+        let user = permit.user().map(|user| user.id);
+        self.supervisor.turn(permit.wiki(), user, target.client.address).await.map_err(refusal_of)
+    }
+
+    /// `extra` is a header of the gateway's own. A read that brings no `turn` waits for one.
+    pub async fn ask(
+        &self,
+        permit: &Permit,
+        target: &Target,
+        (head, body): (&Parts, Spool),
+        extra: &Option<(HeaderName, HeaderValue)>,
+        turn: Option<Turn>,
+    ) -> Result<Response<Spool>, Refusal> {
+        let mut job = Job { wiki: permit.wiki().clone(), head: head.clone(), body };
+        request_headers::rewrite(&mut job.head, permit, target)?;
+        let headers = &mut job.head.headers;
+        headers.extend(extra.clone());
+        match permit.user() {
+            Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
+            None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
+        };
+        let may_write = match permit.action() {
+            Action::Save | Action::Change | Action::ChangePreferences => permit.is_for_a_write(),
+            Action::Draft => self.check_room_for_draft(permit, &job.body).await.map(|()| false)?,
+            _ => false,
+        };
+        let response = if may_write {
+            headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
+            Box::pin(self.write(permit, target, job)).await?
+        } else {
+            let turn = match turn {
+                Some(turn) => turn,
+                None => self.turn(permit, target).await?,
+            };
+            self.supervisor.read(turn, job).await.map_err(refusal_of)?
+        };
+        own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
+    }
+
+    async fn check_room_for_draft(&self, permit: &Permit, draft: &Spool) -> Result<(), Refusal> {
+        let plan = self.config.plan_of(permit.wiki());
+        if plan.disk_bytes.is_none() || draft.length() <= SMALL_DRAFT_BYTES {
+            return Ok(());
+        }
+        let folder = self.pages.folder(permit);
+        let used = tokio::task::spawn_blocking(move || folder.size()).await;
+        let used = used.map_err(anyhow::Error::from)?;
+        let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
+        Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
+    }
+}
+
+pub(super) fn refusal_of(error: supervisor::Error) -> Refusal {
+    match error {
+        supervisor::Error::Busy => Refusal::BUSY.retry_after(std::time::Duration::from_secs(2)),
+        supervisor::Error::Down { retry_in } => Refusal::WIKI_DOWN.retry_after(retry_in),
+        supervisor::Error::TimedOut => Refusal::TIMED_OUT,
+        supervisor::Error::Died => Refusal::WIKI_UNREACHABLE,
+        supervisor::Error::Failed(error) => error.into(),
+    }
+}
+
+/// Takes in what the worker tells the gateway, before those headers are dropped.
+fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response<Spool> {
+    let (mut head, body) = response.into_parts();
+    let is_shareable = head.headers.contains_key("x-ottergate-shareable");
+    let visited = head.headers.get("x-ottergate-visited").and_then(|value| value.to_str().ok());
+    let is_encoded = |page: &&str| {
+        page.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%/-._~".contains(&byte))
+    };
+    let visited = visited.filter(is_encoded).map(|page| Visited(page.into()));
+    policy::apply(&mut head, target, config);
+    response_headers::rewrite(&mut head);
+    if is_shareable {
+        head.extensions.insert(Shareable);
+    }
+    if let Some(visited) = visited {
+        head.extensions.insert(visited);
+    }
+    Response::from_parts(head, body)
+}
+
+/// Otterwiki's bare error pages offer no way forward, so they are told again as ours.
+fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
+    let text = |name| {
+        let encoded = response.headers().get(name)?.as_bytes();
+        Some(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into_owned())
+    };
+    match response.status() {
+        StatusCode::FORBIDDEN if text("x-ottergate-error").is_none() => {
+            Some(permit.refusal_of(Flags::WRITE))
+        }
+        StatusCode::INSUFFICIENT_STORAGE => Some(crate::base::disk::FULL),
+        StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
+        status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),
+    }
+}

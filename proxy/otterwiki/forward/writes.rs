@@ -1,0 +1,76 @@
+//! A request that may change a wiki. Its worker runs under the write lock, and the gateway then
+//! accepts what the worker did, or rolls it back.
+
+use http::{Response, StatusCode};
+
+use super::saves::Save;
+use super::workers::{Workers, refusal_of};
+use crate::guard::permit::Permit;
+use crate::guard::route::{Action, Target};
+use crate::otterwiki::supervisor::{ATTEMPTS, Error, Job, Writing};
+use crate::web::Refusal;
+use crate::web::spool::Spool;
+use crate::wiki::WorkerWrite;
+
+impl Workers {
+    /// It runs in a task of its own, so it finishes even if its client hangs up.
+    pub(super) async fn write(
+        &self,
+        permit: &Permit,
+        target: &Target,
+        job: Job,
+    ) -> Result<Response<Spool>, Refusal> {
+        let (workers, permit, path) = (self.clone(), permit.clone(), target.path.clone());
+        let write = async move {
+            let (writing, mut guard) =
+                workers.supervisor.lock(permit.wiki()).await.map_err(refusal_of)?;
+            let save = Save::of(&permit, &path, &job).await?;
+            for _ in 0..ATTEMPTS {
+                let write = workers.pages.begin_worker_write(&permit, guard).await?;
+                match workers.attempt(&permit, &writing, &write, &job, save.as_ref()).await? {
+                    Some(response) => return Ok(response),
+                    // Anything but a save may have done something that cannot be rolled back.
+                    None if permit.action() != Action::Save => break,
+                    None => guard = write.into_guard().ok_or(Refusal::INTERNAL)?,
+                }
+            }
+            Err(Refusal::WRITE_INTERRUPTED)
+        };
+        self.supervisor.detach(write).await?
+    }
+
+    /// Ends `write`, one way or the other. `None` if the worker died.
+    async fn attempt(
+        &self,
+        permit: &Permit,
+        writing: &Writing,
+        write: &WorkerWrite,
+        job: &Job,
+        save: Option<&Save>,
+    ) -> Result<Option<Response<Spool>>, Refusal> {
+        let merged = match save {
+            Some(save) => save.rebased(&self.pages, permit, write, job).await,
+            None => Ok(None),
+        };
+        let merged = match merged {
+            Ok(merged) => merged,
+            Err(refusal) => return write.settle().await.map_err(Refusal::from).and(Err(refusal)),
+        };
+        match writing.send(merged.as_ref().unwrap_or(job)).await {
+            Ok(response) if response.status() < StatusCode::BAD_REQUEST => {
+                let commit = write.settle().await?;
+                if let Some(save) = save {
+                    save.finish(write, commit.filter(|_| merged.is_none())).await;
+                }
+                Ok(Some(response))
+            }
+            failure => {
+                write.roll_back().await?;
+                match failure {
+                    Err(Error::Died) => Ok(None),
+                    other => other.map(Some).map_err(refusal_of),
+                }
+            }
+        }
+    }
+}

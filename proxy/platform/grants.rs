@@ -1,0 +1,110 @@
+use super::{Act, Error, Result, seats, users, wikis};
+use crate::access::{Flags, Grant, Subject};
+use crate::base::names::UserId;
+use crate::store::{Db, User, Wiki};
+
+/// Each change reads them all. The operator may go past this.
+const MOST_PER_WIKI: usize = 1000;
+
+/// Gives `subject` exactly this grant. Returns the subject as it was stored.
+pub fn put(act: &Act<'_>, wiki: &Wiki, subject: &Subject, grant: Grant) -> Result<Subject> {
+    if let Subject::User(_) = subject {
+        users::find(act.db, subject)?;
+    }
+    let subject = resolve(act.db, subject)?;
+    change(act, wiki, || {
+        if let Subject::User(user) = subject {
+            act.db.delete_access_request(wiki.id, user)?;
+        }
+        Ok(act.db.put_grant(wiki.id, &subject, grant, act.now)?)
+    })?;
+    let state = if grant.approved { "" } else { " (suspended)" };
+    let detail = format!("Set {} to {}{state}", label(act.db, &subject)?, grant.flags.describe());
+    act.record(wiki, "grant.set", detail)?;
+    Ok(subject)
+}
+
+pub fn revoke(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
+    let db = act.db;
+    change(act, wiki, || {
+        if db.delete_grant(wiki.id, subject)? || db.delete_grant(wiki.id, &resolve(db, subject)?)? {
+            return Ok(());
+        }
+        Err(Error::NotFound(format!("{subject} has no grant on {}", wiki.slug)))
+    })?;
+    Ok(act.record(wiki, "grant.revoke", format!("Removed {}", label(db, subject)?))?)
+}
+
+/// Where there are plans, a wiki uses up its first owner's, so nobody else can put it there.
+fn may_hand_to(act: &Act<'_>, user: UserId) -> bool {
+    act.config.plans.named.is_empty()
+        || act.is_operator()
+        || act.actor.is_some_and(|actor| actor.id == user)
+}
+
+/// Makes `to` the first owner, and leaves the one before with `kept`. If that needs their own word,
+/// it only makes them an owner, who can then take it. Says whether the wiki has moved.
+pub fn transfer(act: &Act<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<bool> {
+    let subject = Subject::User(to.id);
+    if to.disabled || !wiki.policy.grants.get(&subject).is_some_and(|grant| grant.approved) {
+        return Err(Error::Conflict("share the wiki with them first".into()));
+    }
+    if wiki.holder == Some(to.id) {
+        return Err(Error::Conflict(format!("the wiki already belongs to {}", to.label())));
+    }
+    let approved = |flags| Grant { flags, approved: true };
+    if !may_hand_to(act, to.id) {
+        return put(act, wiki, &subject, approved(Flags::all())).map(|_| false);
+    }
+    change(act, wiki, || {
+        act.db.put_grant(wiki.id, &subject, approved(Flags::all()), act.now)?;
+        act.db.put_grant_first(wiki.id, &subject)?;
+        if let Some(holder) = wiki.holder {
+            act.db.put_grant(wiki.id, &Subject::User(holder), approved(kept), act.now)?;
+        }
+        Ok(())
+    })?;
+    act.record(wiki, "wiki.transfer", format!("Gave the wiki to {}", to.label()))?;
+    Ok(true)
+}
+
+/// How a subject is shown: a user by their address or handle.
+pub fn label(db: &Db<'_>, subject: &Subject) -> Result<String> {
+    Ok(db.user_named(subject)?.map_or_else(|| subject.to_string(), |user| user.label()))
+}
+
+/// An address or handle that belongs to a user means that user.
+pub fn resolve(db: &Db<'_>, subject: &Subject) -> Result<Subject> {
+    Ok(db.user_named(subject)?.map_or_else(|| subject.clone(), |user| Subject::User(user.id)))
+}
+
+/// Changes grants, and checks what must hold afterwards. An error rolls it all back.
+fn change(act: &Act<'_>, wiki: &Wiki, job: impl FnOnce() -> Result<()>) -> Result<()> {
+    let before = wikis::find(act.db, &wiki.slug)?;
+    let collaborators = seats::recount(act, &before)?;
+    job()?;
+    let after = wikis::find(act.db, &wiki.slug)?;
+    // A group or an invitation may turn out to be nobody, so only users count.
+    let Some(holder) = after.holder else {
+        return Err(Error::Conflict(format!(
+            "{} would lose its last owner; make another user an owner first",
+            wiki.slug
+        )));
+    };
+    let plan = act.config.plan_of(&after);
+    let count = after.policy.grants.len();
+    if count > MOST_PER_WIKI.max(before.policy.grants.len()) && !act.is_operator() {
+        return Err(Error::Conflict(format!(
+            "a wiki may have {MOST_PER_WIKI} grants; use a group"
+        )));
+    }
+    if before.holder != after.holder {
+        if !may_hand_to(act, holder) {
+            let why =
+                "the wiki would move to another owner's plan; have them take it in Settings first";
+            return Err(Error::Conflict(why.into()));
+        }
+        plan.check_wikis(wikis::count_held_by(act.db, holder)? - 1)?;
+    }
+    Ok(plan.check_collaborators(collaborators, seats::recount(act, &after)?)?)
+}

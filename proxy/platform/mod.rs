@@ -1,0 +1,97 @@
+//! The operations on users, wikis, grants and tokens. The command line, the dashboard and the
+//! management API all call these, so each rule and each limit exists once.
+//!
+//! Whether the actor may do it at all is the caller's to judge.
+
+pub mod domains;
+pub mod drafts;
+pub mod explain;
+pub mod grants;
+pub mod seats;
+pub mod sign_in;
+pub mod tokens;
+pub mod transfer;
+pub mod users;
+pub mod wikis;
+
+use crate::access::plans::Breach;
+use crate::access::{self, Caller, Flags};
+use crate::base::clock::Time;
+use crate::base::names::Invalid;
+use crate::config::Config;
+use crate::store::{self, Db, Event, User, Wiki};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    NotFound(String),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// It cannot be done as things stand.
+    #[error("{0}")]
+    Conflict(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    OverLimit(#[from] Breach),
+    #[error("this account may not sign in here")]
+    NotAdmitted,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    Failed(#[from] anyhow::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// One transaction, and who it is for.
+pub struct Act<'a> {
+    pub db: &'a Db<'a>,
+    pub config: &'a Config,
+    /// `None` for the command line, and for the server's own housekeeping.
+    pub actor: Option<&'a User>,
+    pub now: Time,
+}
+
+impl<'a> Act<'a> {
+    pub fn new(db: &'a Db<'a>, config: &'a Config, actor: Option<&'a User>) -> Self {
+        Self { db, config, actor, now: Time::now() }
+    }
+
+    pub fn is_operator(&self) -> bool {
+        self.actor.is_none_or(|user| self.config.auth.admission.is_operator(&user.standing))
+    }
+
+    /// Notes a change to a wiki in the audit log. `wiki` is as it was before, so an operator who
+    /// makes themselves an owner is still marked as an operator.
+    pub fn record(
+        &self,
+        wiki: &Wiki,
+        action: &str,
+        detail: impl Into<String>,
+    ) -> store::Result<()> {
+        let owns = |user: &User| {
+            access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::ADMIN)
+        };
+        self.note(Some(wiki), self.is_operator() && !self.actor.is_some_and(owns), action, detail)
+    }
+
+    pub fn note(
+        &self,
+        wiki: Option<&Wiki>,
+        as_operator: bool,
+        action: &str,
+        detail: impl Into<String>,
+    ) -> store::Result<()> {
+        let event = Event {
+            id: 0,
+            at: self.now,
+            actor: self.actor.map_or("Command line".into(), User::label),
+            as_operator,
+            wiki: wiki.map(|wiki| wiki.slug.clone()),
+            action: action.into(),
+            detail: detail.into(),
+        };
+        self.db.insert_event(wiki.map(|wiki| wiki.id), &event)
+    }
+}

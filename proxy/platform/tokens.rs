@@ -1,0 +1,74 @@
+use super::{Act, Error, Result};
+use crate::access::{self, Caller, Flags, Role};
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Invalid};
+use crate::guard::identity::wiki_token::Minted;
+use crate::store::{Token, User, Wiki};
+
+const PER_WIKI: usize = 1000;
+
+pub struct NewToken {
+    pub name: Option<DisplayName>,
+    pub role: Role,
+    pub expires_at: Option<Time>,
+}
+
+/// `minted` is made beforehand, so that bcrypt does not run inside the transaction.
+pub fn create(
+    act: &Act<'_>,
+    wiki: &Wiki,
+    user: &User,
+    new: NewToken,
+    minted: &Minted,
+) -> Result<Token> {
+    let (db, admission) = (act.db, &act.config.auth.admission);
+    if db.tokens(wiki.id)?.len() >= PER_WIKI {
+        return Err(Error::Conflict(format!("a wiki may have {PER_WIKI} tokens; revoke one")));
+    }
+    if new.role == Role::Owner {
+        return Err(Invalid("a token cannot be an owner; use viewer or editor".into()).into());
+    }
+    let held = access::decide(&wiki.policy, Caller::Person(&user.subjects));
+    if !user.may_hold_tokens(admission) || !held.contains(Flags::READ) {
+        return Err(Error::Refused(format!(
+            "{} cannot read {}, so a token of theirs could not either; give them access first",
+            user.label(),
+            wiki.slug
+        )));
+    }
+    if admission.admits(&user.standing) {
+        db.set_admitted(user.id)?;
+    }
+    let token = Token {
+        id: minted.id.clone(),
+        wiki: wiki.id,
+        user: user.id,
+        name: new.name,
+        role: new.role,
+        bcrypt_hash: minted.bcrypt_hash.clone(),
+        screen: minted.screen,
+        created_at: act.now,
+        expires_at: new.expires_at,
+        last_used_at: None,
+    };
+    db.insert_token(&token)?;
+    let detail = format!("Made the {} token {} for {}", token.role, label(&token), user.label());
+    act.record(wiki, "token.create", detail)?;
+    Ok(token)
+}
+
+/// With a `wiki`, the token must be one of that wiki's.
+pub fn revoke(act: &Act<'_>, wiki: Option<&Wiki>, id: &str) -> Result<Token> {
+    let token = act.db.token(id)?.filter(|token| wiki.is_none_or(|wiki| wiki.id == token.wiki));
+    let token =
+        token.ok_or_else(|| Error::NotFound("there is no such token; check its id".into()))?;
+    act.db.delete_token(id)?;
+    if let Some(wiki) = act.db.wiki_with_id(token.wiki)? {
+        act.record(&wiki, "token.revoke", format!("Revoked the token {}", label(&token)))?;
+    }
+    Ok(token)
+}
+
+fn label(token: &Token) -> String {
+    token.name.as_ref().map_or(token.id.clone(), |name| format!("{name} ({})", token.id))
+}

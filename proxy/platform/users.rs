@@ -1,0 +1,133 @@
+use super::{Act, Error, Result};
+use crate::access::Subject;
+use crate::base::clock::Time;
+use crate::base::names::{DisplayName, Email};
+use crate::store::{self, Consent, Db, Identity, User};
+
+pub fn find(db: &Db<'_>, who: &Subject) -> Result<User> {
+    let missing = || Error::NotFound(format!("there is no user {who}; check the spelling"));
+    db.user_named(who)?.ok_or_else(missing)
+}
+
+/// The user with this address, made if there is none. The caller vouches for the address.
+pub fn find_or_add(db: &Db<'_>, email: &Email, now: Time) -> Result<User> {
+    let address = Subject::Email(email.clone());
+    if let Some(user) = db.user_named(&address)? {
+        return Ok(user);
+    }
+    let id = db.insert_user(Some(email), now)?;
+    db.bind_invitations(&address, id)?;
+    find(db, &Subject::User(id))
+}
+
+/// For the operator, who may name by address someone who has yet to sign in.
+pub fn find_or_add_named(db: &Db<'_>, who: &Subject, now: Time) -> Result<User> {
+    match who {
+        Subject::Email(email) => find_or_add(db, email, now),
+        other => find(db, other),
+    }
+}
+
+/// Adds a user, or gives an existing one the name and plan that are named.
+pub fn add(
+    act: &Act<'_>,
+    email: &Email,
+    name: Option<&DisplayName>,
+    plan: Option<&str>,
+) -> Result<User> {
+    let user = find_or_add(act.db, email, act.now)?;
+    if let Some(name) = name {
+        act.db.set_user_name(user.id, name)?;
+    }
+    if plan.is_some() {
+        set_plan(act, &user, plan)?;
+    }
+    find(act.db, &Subject::User(user.id))
+}
+
+/// With no plan, they are on the default one.
+pub fn set_plan(act: &Act<'_>, user: &User, plan: Option<&str>) -> Result<()> {
+    act.db.set_user_plan(user.id, plan)?;
+    let detail = format!("Put {} on the {} plan", user.label(), plan.unwrap_or("default"));
+    Ok(act.note(None, true, "user.plan", detail)?)
+}
+
+/// A disabled user's sessions and consents end for good. Their wiki tokens work again if they are enabled.
+pub fn set_disabled(act: &Act<'_>, user: &User, disabled: bool) -> Result<()> {
+    if disabled {
+        act.db.delete_sessions_of(user.id)?;
+        act.db.delete_consents_of(user.id)?;
+    }
+    act.db.set_user_disabled(user.id, disabled)?;
+    let (action, verb) =
+        if disabled { ("user.disable", "Disabled") } else { ("user.enable", "Enabled") };
+    Ok(act.note(None, true, action, format!("{verb} {}", user.label()))?)
+}
+
+pub fn sign_out(act: &Act<'_>, user: &User) -> Result<()> {
+    act.db.delete_sessions_of(user.id)?;
+    act.db.delete_consents_of(user.id)?;
+    Ok(act.note(None, true, "user.sign-out", format!("Signed {} out", user.label()))?)
+}
+
+/// Forgets the accounts that they sign in with. Their next sign-in finds them by their address.
+pub fn unlink(act: &Act<'_>, user: &User) -> Result<()> {
+    if user.email.is_none() {
+        return Err(Error::Refused(format!(
+            "{} has no address, so could never sign in again",
+            user.label()
+        )));
+    }
+    act.db.delete_sessions_of(user.id)?;
+    act.db.delete_consents_of(user.id)?;
+    user.identities.iter().try_for_each(|identity| act.db.delete_identity(identity))?;
+    Ok(act.note(None, true, "user.unlink", format!("Unlinked the accounts of {}", user.label()))?)
+}
+
+/// Forgets one account, if the user can still get in without it.
+pub fn unlink_one(act: &Act<'_>, user: &User, identity: &Identity) -> Result<()> {
+    let (db, auth) = (act.db, &act.config.auth);
+    db.delete_identity(identity)?;
+    let others = || user.identities.iter().filter(|other| !other.is(identity));
+    if identity.email.is_some() && identity.email == user.email {
+        let emails = || others().filter_map(|other| other.email.as_ref());
+        let same = emails().find(|email| Some(*email) == user.email.as_ref());
+        db.set_user_email(user.id, same.or(emails().next()))?;
+    }
+    let is_offered = |one: &Identity| auth.way_in_for(one).is_some();
+    if !others().any(is_offered)
+        || !auth.admission.admits(&find(db, &Subject::User(user.id))?.standing)
+    {
+        return Err(Error::Conflict(
+            "you could not sign in without that account; link another first".into(),
+        ));
+    }
+    Ok(act.note(None, false, "account.unlink", format!("Unlinked {}", identity.label()))?)
+}
+
+/// Their commits stay in the wikis' histories.
+pub fn delete(act: &Act<'_>, user: &User) -> Result<()> {
+    let mut wikis = act.db.wikis_granted_to(&[Subject::User(user.id)])?;
+    for id in act.db.wikis_with_seat_for(user.id)? {
+        wikis.extend(act.db.wiki_with_id(id)?);
+    }
+    for wiki in wikis {
+        if wiki.holder == Some(user.id) {
+            let slug = wiki.slug;
+            return Err(Error::Conflict(format!(
+                "the wiki {slug} is yours; transfer or delete it first"
+            )));
+        }
+        act.note(Some(&wiki), false, "grant.revoke", "Deleted their account")?;
+    }
+    act.db.delete_user(user.id)?;
+    Ok(act.note(None, false, "account.delete", "Deleted their account")?)
+}
+
+/// Ends what an OAuth client was given.
+pub fn disconnect(act: &Act<'_>, consent: &Consent, why: &str) -> store::Result<()> {
+    act.db.delete_consent(&consent.id)?;
+    let (user, wiki) = (act.db.user(consent.user)?, act.db.wiki_with_id(consent.wiki)?);
+    let detail = format!("Disconnected {}: {why}", consent.client_name);
+    Act { actor: user.as_ref(), ..*act }.note(wiki.as_ref(), false, "consent.revoke", detail)
+}

@@ -1,0 +1,181 @@
+use std::fs::File;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Act, Error, Result};
+use crate::access::plans::Feature;
+use crate::access::{Flags, Grant, Subject};
+use crate::base::clock::{Time, days};
+use crate::base::names::{Invalid, Slug, UserId};
+use crate::config::data_dir::DataDir;
+use crate::repository::{Folder, Git};
+use crate::store::{Db, Store, User, Wiki, WikiSettings};
+
+pub const RESTORABLE_FOR: Duration = days(30);
+
+pub fn find(db: &Db<'_>, slug: &Slug) -> Result<Wiki> {
+    let missing = || Error::NotFound(format!("there is no wiki named {slug}; check the spelling"));
+    db.wiki(slug)?.ok_or_else(missing)
+}
+
+/// How many wikis a user is the first owner of.
+pub fn count_held_by(db: &Db<'_>, user: UserId) -> Result<u64> {
+    let granted = db.wikis_granted_to(&[Subject::User(user)])?;
+    Ok(granted.iter().filter(|wiki| wiki.holder == Some(user)).count() as u64)
+}
+
+/// Refuses a slug that is not free, or an owner who has no room for another wiki.
+fn check_room(act: &Act<'_>, slug: &Slug, owner: &User) -> Result<()> {
+    if slug.is_reserved() {
+        return Err(Invalid(format!("the name {slug} is reserved; choose another")).into());
+    }
+    // A root wiki's owners can run script on the platform host.
+    if act.config.root_wiki.as_ref() == Some(slug) && !act.is_operator() {
+        return Err(Error::Refused(format!(
+            "only the operator can make {slug}; choose another name"
+        )));
+    }
+    if act.db.wiki(slug)?.is_some() {
+        return Err(Error::Conflict(format!(
+            "a wiki named {slug} already exists; choose another name"
+        )));
+    }
+    let plan = act.config.plans.get(owner.plan.as_deref());
+    if plan.wikis.is_some() {
+        plan.check_wikis(count_held_by(act.db, owner.id)?)?;
+    }
+    Ok(())
+}
+
+pub fn create(act: &Act<'_>, slug: &Slug, owner: &User, settings: &WikiSettings) -> Result<Wiki> {
+    let wiki = register(act, slug, owner, settings)?;
+    ensure_folder(&act.config.data_dir, &wiki)?;
+    Ok(wiki)
+}
+
+/// Makes the rows of a wiki, and not its folder.
+pub fn register(act: &Act<'_>, slug: &Slug, owner: &User, settings: &WikiSettings) -> Result<Wiki> {
+    check_room(act, slug, owner)?;
+    let id = act.db.insert_wiki(slug, settings, act.now)?;
+    let grant = Grant { flags: Flags::all(), approved: true };
+    act.db.put_grant(id, &Subject::User(owner.id), grant, act.now)?;
+    let wiki = find(act.db, slug)?;
+    let detail = format!("Created it, {}, for {}", wiki.visibility(), owner.label());
+    act.record(&wiki, "wiki.create", detail)?;
+    Ok(wiki)
+}
+
+pub fn update(act: &Act<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wiki> {
+    act.db.update_wiki(wiki.id, settings)?;
+    let updated = find(act.db, &wiki.slug)?;
+    let described = |wiki: &Wiki| {
+        [
+            ("name", wiki.name.to_string()),
+            ("visibility", wiki.visibility().to_string()),
+            ("write level", wiki.policy.levels.write.to_string()),
+            ("attachment level", wiki.policy.levels.attachments.to_string()),
+            ("upstream", wiki.upstream.as_ref().map_or("none".into(), ToString::to_string)),
+        ]
+    };
+    for ((what, old), (_, new)) in described(wiki).into_iter().zip(described(&updated)) {
+        if old != new {
+            act.record(wiki, "wiki.set", format!("Changed the {what} from {old} to {new}"))?;
+        }
+    }
+    if wiki.upstream.is_some() {
+        ensure_folder(&act.config.data_dir, &updated)?;
+    }
+    Ok(updated)
+}
+
+pub fn set_semantic_search(act: &Act<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {
+    if is_on == wiki.semantic_search {
+        return Ok(());
+    }
+    if is_on {
+        if act.config.embeddings.is_none() || wiki.upstream.is_some() {
+            let why =
+                "semantic search needs [embeddings] in the config, and a wiki with no upstream";
+            return Err(Error::Conflict(why.into()));
+        }
+        act.config.plan_of(wiki).require(Feature::SemanticSearch)?;
+    }
+    act.db.set_semantic_search(wiki.id, is_on)?;
+    let detail = format!("Switched semantic search {}", if is_on { "on" } else { "off" });
+    Ok(act.record(wiki, "wiki.set", detail)?)
+}
+
+pub fn set_disabled(act: &Act<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
+    act.db.set_wiki_disabled(wiki.id, disabled)?;
+    let (action, detail) =
+        if disabled { ("wiki.disable", "Disabled it") } else { ("wiki.enable", "Enabled it") };
+    Ok(act.note(Some(wiki), true, action, detail)?)
+}
+
+pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
+    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
+    if wiki.upstream.is_none() && !folder.is_ours() {
+        folder.create(&Git::find()?)?;
+    }
+    Ok(())
+}
+
+/// Keeps writers out of a wiki that is to be deleted.
+pub struct Quiet(Option<File>);
+
+/// Waits for a write that has begun. Call it outside a transaction, which would be held up.
+pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<Quiet> {
+    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
+    Ok(Quiet(folder.is_ours().then(|| folder.lock()).transpose()?))
+}
+
+/// Takes a wiki off the air and frees its slug. Returns where its folder is kept, if it has one.
+pub fn delete(act: &Act<'_>, wiki: &Wiki, quiet: &Quiet) -> Result<Option<PathBuf>> {
+    let data_dir = &act.config.data_dir;
+    act.db.mark_wiki_deleted(wiki.id, act.now)?;
+    act.record(wiki, "wiki.delete", "Deleted it")?;
+    let kept = quiet.0.as_ref().map(|_| data_dir.deleted_wiki(&wiki.slug, wiki.id));
+    if let Some(kept) = &kept {
+        Folder::of(data_dir, &wiki.slug, wiki.id).move_to(kept)?;
+        data_dir.remove_index(wiki.id);
+    }
+    Ok(kept)
+}
+
+pub fn is_restorable(wiki: &Wiki, now: Time) -> bool {
+    wiki.deleted_at.is_some_and(|at| now < at + RESTORABLE_FOR)
+}
+
+/// With its pages and grants. Its tokens, clients, domains and mirror ended when it was deleted.
+pub fn restore(act: &Act<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki> {
+    let gone = |what| Error::NotFound(format!("{} cannot be restored: {what}", wiki.slug));
+    let owner = wiki.holder.map(|id| act.db.user(id)).transpose()?.flatten();
+    check_room(act, slug, &owner.ok_or_else(|| gone("its owner's account is gone"))?)?;
+    act.db.restore_wiki(wiki.id, slug)?;
+    let restored = find(act.db, slug)?;
+    act.record(&restored, "wiki.restore", "Restored it")?;
+    let data_dir = &act.config.data_dir;
+    let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
+    if kept.exists() {
+        Folder::of(data_dir, slug, wiki.id).move_from(&kept)?;
+    } else if wiki.upstream.is_none() {
+        return Err(gone("its folder has been removed"));
+    }
+    Ok(restored)
+}
+
+/// Removes for good the wikis that can no longer be restored. It blocks.
+pub fn purge(store: &Store, data_dir: &DataDir, now: Time) -> Result<()> {
+    for wiki in store.read_blocking(|db| db.deleted_wikis(None))? {
+        if is_restorable(&wiki, now) {
+            continue;
+        }
+        let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
+        if kept.exists() {
+            std::fs::remove_dir_all(kept).map_err(anyhow::Error::from)?;
+        }
+        store.write_blocking(|db| db.purge_wiki(wiki.id))?;
+        tracing::info!(wiki = %wiki.slug, "removed a deleted wiki for good");
+    }
+    Ok(())
+}

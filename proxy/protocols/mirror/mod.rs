@@ -1,0 +1,203 @@
+//! Keeps a wiki and its git remote in step, in the background. Nothing is ever forced.
+
+mod link;
+mod program;
+pub mod ssh;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use git2::Oid;
+use link::Link;
+pub use link::address_of;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::spawn_blocking;
+
+use crate::access::Flags;
+use crate::access::plans::Feature;
+use crate::base::clock::{HOUR, Time};
+use crate::base::disk;
+use crate::base::names::{UserId, WikiId};
+use crate::config::Config;
+use crate::guard::permit::{self, Permit};
+use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
+use crate::wiki::background::{Chore, Next};
+use crate::wiki::changes::pushed_commits::Verdict;
+use crate::wiki::{Desk, Pages, Reader};
+
+const DIVERGED: &str = "The wiki and the remote each have commits that the other lacks, so neither \
+    was changed. Merge them in a clone, and push that to the wiki.";
+const AHEAD: &str = "The remote has commits that the wiki lacks, so nothing was pushed. Switch on \
+    pulling; or merge them in a clone, and push that to the wiki.";
+
+pub struct Mirrors {
+    store: Store,
+    pages: Arc<Pages>,
+    /// The settings and the two commits that last could not be reconciled, so that they are not
+    /// fetched over and over.
+    stuck: Mutex<HashMap<WikiId, (Standoff, Instant)>>,
+    turns_by_user: Mutex<HashMap<UserId, Arc<Semaphore>>>,
+}
+
+type Standoff = (String, Oid, Oid);
+
+impl Chore for Mirrors {
+    const AT_ONCE: usize = 8;
+    const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
+
+    /// One person's slow remotes must not take every turn.
+    async fn queue(&self, wiki: WikiId) -> Option<OwnedSemaphorePermit> {
+        let user = self.store.read(move |db| db.mirror(wiki)).await.ok()??.user;
+        let turns = self
+            .turns_by_user
+            .lock()
+            .entry(user)
+            .or_insert_with(|| Semaphore::new(2).into())
+            .clone();
+        turns.acquire_owned().await.ok()
+    }
+
+    async fn run(&self, wiki: WikiId) -> Next {
+        self.run_and_report(wiki).await.unwrap_or_else(|error| {
+            tracing::error!(wiki = wiki.0, %error, "a mirror's state could not be read or saved");
+            Next::Retry
+        })
+    }
+}
+
+fn outcome(state: MirrorState, message: impl Into<String>) -> Outcome {
+    Outcome { state, message: message.into() }
+}
+
+impl Mirrors {
+    pub fn new(store: Store, pages: Arc<Pages>) -> Self {
+        Self { store, pages, stuck: Mutex::default(), turns_by_user: Mutex::default() }
+    }
+
+    async fn load(&self, id: WikiId) -> store::Result<Option<((Wiki, User), Mirror)>> {
+        let load = move |db: &Db<'_>| {
+            let Some(mirror) = db.mirror(id)? else { return Ok(None) };
+            let wiki = db.wiki_with_id(id)?.filter(|wiki| wiki.upstream.is_none());
+            Ok(wiki.zip(db.user(mirror.user)?).zip(Some(mirror)))
+        };
+        self.store.read(load).await
+    }
+
+    /// A remote can take as long as it likes to answer, and the mirror or its right end meanwhile.
+    async fn permit_again(&self, id: WikiId, mirror: &Mirror) -> Result<Option<Permit>> {
+        let found = self.load(id).await?.filter(|(_, now)| now.version == mirror.version);
+        Ok(found.and_then(|((wiki, user), _)| {
+            permit::authorize_mirror(wiki, user, &self.pages.config()).ok()
+        }))
+    }
+
+    async fn run_and_report(&self, id: WikiId) -> store::Result<Next> {
+        let Some(((wiki, user), mirror)) = self.load(id).await? else {
+            self.stuck.lock().remove(&id);
+            return Ok(Next::Stop);
+        };
+        let (config, slug) = (self.pages.config(), wiki.slug.clone());
+        let run = match permit::authorize_mirror(wiki, user, &config) {
+            Err(refusal) => outcome(MirrorState::Paused, refusal.to_string()),
+            Ok(permit) => self.reconcile(&config, &permit, &mirror).await.unwrap_or_else(|error| {
+                tracing::warn!(wiki = %slug, error = format!("{error:#}"), "a mirror failed");
+                outcome(MirrorState::Failed, format!("It will be tried again: {error}"))
+            }),
+        };
+        let next = match run.state {
+            MirrorState::Failed => Next::Retry,
+            MirrorState::Waiting => Next::Again,
+            _ if mirror.pull => Next::Rest(config.mirror.pull_interval),
+            _ => Next::Rest(HOUR),
+        };
+        self.store
+            .write(move |db| db.note_mirror_run(&mirror.version, id, &run, Time::now()))
+            .await?;
+        Ok(next)
+    }
+
+    /// An error's outermost text is shown to the wiki's owners.
+    async fn reconcile(
+        &self,
+        config: &Arc<Config>,
+        permit: &Permit,
+        mirror: &Mirror,
+    ) -> Result<Outcome> {
+        const OURS: &str = "the server could not read or write the wiki";
+        let (own_branch, ours) = self.pages.tip(permit).await.context(OURS)?;
+        let ours = ours.context("the wiki has no commits")?;
+        let branch = mirror.branch.as_ref().map_or(own_branch, |name| format!("refs/heads/{name}"));
+        let link = self.link(config, permit, mirror).await?;
+        let in_step = |words: &str| Ok(outcome(MirrorState::InStep, words));
+        let (id, overtaken) =
+            (permit.wiki().id, outcome(MirrorState::Waiting, "It is to run again."));
+
+        let theirs = match link.their_commit(&branch).await? {
+            // What the last run did is worth more to its reader than that this one did nothing.
+            Some(same) if same == ours && mirror.last.state == MirrorState::InStep => {
+                return Ok(mirror.last.clone());
+            }
+            Some(same) if same == ours => return in_step(&format!("Both are at {ours:.7}.")),
+            Some(theirs) => {
+                let follows = move |wiki: &Desk<'_>| Ok(wiki.objects.has_ancestor(ours, theirs));
+                let follows = self.pages.run(permit, Flags::READ, Reader::Script, follows).await;
+                Some(theirs).filter(|_| !matches!(follows, Ok(true)))
+            }
+            None => None,
+        };
+        let Some(theirs) = theirs else {
+            if self.permit_again(id, mirror).await?.is_none() {
+                return Ok(overtaken);
+            }
+            link.push(ours, &branch).await?;
+            return in_step(&format!("Pushed {ours:.7}."));
+        };
+        if !mirror.pull {
+            return Ok(outcome(MirrorState::Diverged, AHEAD));
+        }
+        if let Err(breach) = config.plan_of(permit.wiki()).require(Feature::GitPush) {
+            return Ok(outcome(MirrorState::Refused, format!("Nothing was pulled. {breach}")));
+        }
+        let standoff = (mirror.version.clone(), ours, theirs);
+        // A limit that refused them may have been raised since.
+        let is_same = |(last, at): &(Standoff, Instant)| *last == standoff && at.elapsed() < HOUR;
+        let is_stuck = matches!(mirror.last.state, MirrorState::Diverged | MirrorState::Refused);
+        if is_stuck && self.stuck.lock().get(&id).is_some_and(is_same) {
+            return Ok(mirror.last.clone());
+        }
+        self.stuck.lock().insert(id, (standoff, Instant::now()));
+        disk::require_room(config.data_dir.path(), 0).map_err(|full| anyhow::anyhow!("{full}"))?;
+        let Some((theirs, pack)) = link.fetch(ours, &branch).await? else {
+            return Ok(outcome(MirrorState::Diverged, DIVERGED));
+        };
+        let Some(permit) = self.permit_again(id, mirror).await? else { return Ok(overtaken) };
+        match self
+            .pages
+            .take_commits(&permit, (Some(ours), theirs), pack, ())
+            .await
+            .context(OURS)?
+        {
+            Verdict::Taken => {
+                tracing::info!(wiki = %permit.wiki().slug, commit = %theirs, "pulled from a mirror");
+                in_step(&format!("Pulled {theirs:.7}."))
+            }
+            Verdict::Overtaken => Ok(overtaken),
+            Verdict::Refused(why) => {
+                Ok(outcome(MirrorState::Refused, format!("Nothing was pulled: {why}")))
+            }
+        }
+    }
+
+    async fn link(&self, config: &Arc<Config>, permit: &Permit, mirror: &Mirror) -> Result<Link> {
+        let address = address_of(&mirror.remote, config).await?;
+        let (git, folder) = (self.pages.git().clone(), self.pages.folder(permit));
+        let (config, mirror) = (config.clone(), mirror.clone());
+        let link =
+            spawn_blocking(move || Link::open(git, &config, &folder, &mirror, address)).await?;
+        let link = link.context("the server could not prepare for it")?;
+        link.check_git().await.map(|()| link)
+    }
+}

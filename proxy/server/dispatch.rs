@@ -1,0 +1,131 @@
+//! Takes in a permitted request's body, and hands both to whatever answers it.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+use http::HeaderValue;
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+
+use crate::access::Flags;
+use crate::config::Config;
+use crate::guard::identity::WidgetTokens;
+use crate::guard::permit::Permit;
+use crate::guard::route::{Action, Target};
+use crate::guard::throttle::Throttle;
+use crate::otterwiki::delivery::Delivery;
+use crate::otterwiki::forward::Upstreams;
+use crate::otterwiki::unsaved::UnsavedEdit;
+use crate::protocols::git::{self, GitServer};
+use crate::protocols::{mcp, rest};
+use crate::web::spool::{self, Payload, Spool};
+use crate::web::{NO_STORE, Refusal, span_of};
+use crate::wiki::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
+use tracing::Instrument;
+
+/// Enough for a search form. Someone who cannot write has no reason to fill the disk.
+const READER_BODY_BYTES: u64 = 64 * 1024;
+/// Anyone can send one, so few are taken in at a time: in all, and from one address.
+const REFUSED_SAVES: (usize, usize) = (32, 2);
+/// In JSON, with room for escapes and for base64.
+const PAGE_JSON_BYTES: u64 = MAX_PAGE_BYTES * 3;
+const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
+
+pub struct Dispatcher {
+    pub config: Arc<Config>,
+    pub upstreams: Upstreams,
+    pub delivery: Delivery,
+    pub pages: Arc<Pages>,
+    pub git: GitServer,
+    pub throttle: Throttle,
+    pub widget_tokens: Option<Arc<WidgetTokens>>,
+}
+
+impl Dispatcher {
+    /// Takes in the body, if it is one that must be whole before it goes on.
+    pub async fn receive(
+        &self,
+        permit: &Permit,
+        head: &Parts,
+        body: Body,
+    ) -> Result<Payload, Refusal> {
+        // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
+        if head.method.is_safe() {
+            return Ok(Payload::None);
+        }
+        let can_upload = permit.flags().contains(Flags::UPLOAD);
+        let limit = match permit.action() {
+            Action::Save => MAX_PAGE_BYTES,
+            _ if permit.wiki().upstream.is_some() => return Ok(Payload::Stream(body)),
+            Action::GitFetch => git::MAX_FETCH_BYTES,
+            _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
+            Action::Change | Action::GitPush if can_upload => self.config.limits.upload_bytes,
+            Action::RestUpload | Action::Mcp if can_upload => ATTACHMENT_JSON_BYTES,
+            Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
+            _ => MAX_PAGE_BYTES,
+        };
+        match Box::pin(Spool::fill(body, limit, &self.config.data_dir.run())).await {
+            // Only a write is that long, and its size is not what is wrong with it.
+            Err(spool::Error::TooLarge(READER_BODY_BYTES)) if permit.action() == Action::Mcp => {
+                Err(permit.refusal_of(Flags::WRITE))
+            }
+            whole => Ok(Payload::Whole(whole?)),
+        }
+    }
+
+    /// Takes in a save that has been refused, to hand its text back.
+    pub async fn receive_refused(&self, target: &Target, body: Body) -> Option<UnsavedEdit> {
+        let _place =
+            self.throttle.rates.refused_saves.join(target.client.address, REFUSED_SAVES)?;
+        let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
+        UnsavedEdit::read(form.ok()?).await
+    }
+
+    pub async fn dispatch(
+        &self,
+        permit: Permit,
+        target: &Target,
+        head: Parts,
+        body: Payload,
+    ) -> Result<Response, Refusal> {
+        if !head.method.is_safe() && permit.is_for_a_write() {
+            self.throttle.write(&permit, body.whole().map_or(0, |whole| whole.length()))?;
+        }
+        if let Some(upstream) = &permit.wiki().upstream {
+            return self.upstreams.forward(upstream, &permit, target, head, body).await;
+        }
+        // Boxed, since every request's future is as large as the largest way that it could take.
+        let (body, span) = (body.whole().unwrap_or_default(), span_of(&head));
+        if permit.action().is_browsing() {
+            return Box::pin(self.delivery.answer(&permit, target, head, body).instrument(span))
+                .await;
+        }
+        Box::pin(self.on_the_repository(permit, target, head, body).instrument(span)).await
+    }
+
+    async fn on_the_repository(
+        &self,
+        permit: Permit,
+        target: &Target,
+        head: Parts,
+        body: Spool,
+    ) -> Result<Response, Refusal> {
+        let (action, path) = (permit.action(), &target.path);
+        let mut response = match action {
+            Action::Mcp => {
+                let widget = |tokens| mcp::Widget { tokens, site: target.site.url.clone() };
+                let widget = self.widget_tokens.clone().map(widget);
+                mcp::answer(&self.pages, &self.throttle, widget, permit, head, body).await?
+            }
+            _ if action.is_git() => self.git.answer(&permit, &head, path, body).await?,
+            _ => {
+                let scratch = self.config.data_dir.run();
+                rest::answer(&self.pages, &permit, &head.method, path, body, &scratch).await?
+            }
+        };
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        Ok(response)
+    }
+}

@@ -1,0 +1,230 @@
+//! Signing in and out: the `/auth/*` routes.
+//!
+//! People sign in on the platform host. A wiki's host gets a cookie of its own by a hand-off.
+
+mod browser;
+mod dev;
+mod handoff;
+mod page;
+mod provider;
+mod session;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::Response;
+use axum::routing::{get, post};
+use http::header::{SET_COOKIE, USER_AGENT};
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use self::handoff::Ask;
+use super::providers::{CALLBACK_PATH, JWKS_PATH, METADATA_PATH, Provider};
+use crate::base::clock::Time;
+use crate::base::names::{SessionId, UserId};
+use crate::base::secret::Secret;
+use crate::config::Config;
+use crate::guard::identity::Sessions;
+use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
+use crate::guard::route::{Credentials, ReturnTo, Site};
+use crate::platform::sign_in::{self, Verdict, Vouched};
+use crate::platform::{self, Act};
+use crate::store::{self, Directory, NewSession, Store};
+use crate::web::{Refusal, redirect};
+
+pub struct Login {
+    pub config: Arc<Config>,
+    pub store: Store,
+    pub directory: Arc<Directory>,
+    pub sessions: Arc<Sessions>,
+    pub providers: Vec<Provider>,
+}
+
+pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
+    let login = Arc::new(login);
+    routes.add(
+        On::EveryHost,
+        "/auth/login",
+        get(begin).post(dev::pick).with_state(login.clone()),
+    )?;
+    routes.add(On::Platform, "/auth/link", post(provider::link).with_state(login.clone()))?;
+    let callback = get(provider::callback).post(provider::relay_post).with_state(login.clone());
+    routes.add_with(Credentials::IgnoredOnPost, On::Platform, CALLBACK_PATH, callback)?;
+    for (path, document) in
+        [(METADATA_PATH, get(provider::atproto_metadata)), (JWKS_PATH, get(provider::atproto_jwks))]
+    {
+        routes.add_with(
+            Credentials::Ignored,
+            On::Platform,
+            path,
+            document.with_state(login.clone()),
+        )?;
+    }
+    routes.add(
+        On::EveryHost,
+        "/auth/logout",
+        get(session::sign_out_page).post(session::sign_out).with_state(login.clone()),
+    )?;
+    routes.add(On::EveryHost, "/auth/me", get(session::me).with_state(login))
+}
+
+/// Where a person is going, carried along while they sign in.
+#[derive(Clone, Serialize, Deserialize)]
+struct Journey {
+    return_to: String,
+    /// The mark that a wiki's host put on this browser, if the journey began there.
+    browser: Option<String>,
+    /// Whether the provider should ask which account, even if it knows one.
+    choose_account: bool,
+}
+
+impl Journey {
+    fn of(fields: &Fields) -> Self {
+        Self {
+            return_to: fields.get("return_to").unwrap_or("/").to_owned(),
+            browser: fields.get("browser").filter(|mark| mark.len() < 64).map(str::to_owned),
+            choose_account: fields.get("choose").is_some(),
+        }
+    }
+
+    /// The sign-in page, for this journey.
+    fn url(&self) -> String {
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        query.append_pair("return_to", &self.return_to);
+        query.extend_pairs(self.browser.as_ref().map(|mark| ("browser", mark)));
+        query.extend_pairs(self.choose_account.then_some(("choose", "1")));
+        format!("/auth/login?{}", query.finish())
+    }
+}
+
+async fn begin(
+    State(login): State<Arc<Login>>,
+    visit: Visit,
+    headers: HeaderMap,
+    fields: Fields,
+) -> Result<Response, Refusal> {
+    let here = visit.site();
+    if let Some(code) = fields.get("code").filter(|_| !here.is_platform) {
+        return handoff::finish(&login, &visit, &headers, code).await;
+    }
+    let journey = Journey::of(&fields);
+    let return_to = login.resolve(here, &journey.return_to).await?;
+    match visit.principal.session() {
+        Some(session) if here.is_platform => login.send_on(here, session.id(), &journey).await,
+        Some(_) => Ok(redirect(&return_to.seen_from(here))),
+        None if here.is_platform => {
+            page::answer(&login, &visit, &headers, &fields, &return_to).await
+        }
+        None => handoff::ask(
+            &login,
+            here,
+            &headers,
+            &return_to,
+            Ask { choose_account: journey.choose_account, second_try: false },
+        ),
+    }
+}
+
+impl Login {
+    async fn resolve(&self, here: &Site, return_to: &str) -> Result<ReturnTo, Refusal> {
+        ReturnTo::resolve(&self.config, self.directory.view().await?, here, return_to).await
+    }
+
+    fn provider(&self, id: &str) -> Result<&Provider, Refusal> {
+        self.providers.iter().find(|provider| provider.settings.id == id).ok_or(Refusal::NOT_FOUND)
+    }
+
+    /// Every way of signing in ends here, on the platform host.
+    async fn admit(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+        vouched: Vouched,
+        provider: &str,
+        journey: &Journey,
+    ) -> Result<Response, Refusal> {
+        let (config, identity) = (self.config.clone(), vouched.identity.clone());
+        let detail = format!("Signed in by {provider}, from {}", visit.target.client.address);
+        let judge = move |db: &store::Db<'_>| {
+            let verdict = sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())?;
+            if let Verdict::Admitted(user) = &verdict {
+                Act::new(db, &config, Some(user)).note(None, false, "sign-in", detail)?;
+            }
+            Ok(verdict)
+        };
+        match self.store.write(judge).await {
+            Ok(Verdict::Admitted(user)) => {
+                self.start_session(visit, headers, user.id, provider, journey).await
+            }
+            Ok(Verdict::NotAdmitted) | Err(platform::Error::NotAdmitted) => {
+                tracing::info!(provider, who = identity.label(), "not admitted");
+                let hint = if identity.email.is_some() || identity.did().is_some() {
+                    format!(
+                        "Ask the operator to admit {}, or use another account.",
+                        identity.label()
+                    )
+                } else {
+                    "Your provider has verified no email address for it. Verify yours there, or use another account.".into()
+                };
+                Err(Refusal::new(StatusCode::FORBIDDEN, "This account may not sign in here", hint))
+            }
+            Err(other) => Err(other.into()),
+        }
+    }
+
+    async fn start_session(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+        user: UserId,
+        provider: &str,
+        journey: &Journey,
+    ) -> Result<Response, Refusal> {
+        let (secret, now) = (Secret::generate(), Time::now());
+        let user_agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
+        let (user_agent, provider) =
+            (user_agent.unwrap_or_default().to_owned(), provider.to_owned());
+        let digest = secret.digest();
+        let earlier = visit.principal.session().map(|session| (session.id(), session.user().id));
+        let start = move |db: &store::Db<'_>| -> store::Result<SessionId> {
+            let session = match earlier {
+                // Another tab was first. One browser has one session, so one sign-out ends it.
+                Some((session, same))
+                    if same == user && db.add_cookie(session, None, digest)?.is_some() =>
+                {
+                    return Ok(session);
+                }
+                _ => db.insert_session(
+                    &NewSession { user, provider: &provider, user_agent: &user_agent },
+                    now,
+                )?,
+            };
+            if let Some((replaced, _)) = earlier {
+                db.delete_session(replaced)?;
+            }
+            db.add_cookie(session, None, digest)?;
+            Ok(session)
+        };
+        let session = self.store.write(start).await?;
+        tracing::info!(user = user.0, "signed in");
+        let mut response = self.send_on(visit.site(), session, journey).await?;
+        response
+            .headers_mut()
+            .append(SET_COOKIE, self.sessions.cookie(visit.site(), user, secret, now)?);
+        Ok(response)
+    }
+
+    /// Sends someone who is signed in on the platform host to where they were going.
+    async fn send_on(
+        &self,
+        platform: &Site,
+        session: SessionId,
+        journey: &Journey,
+    ) -> Result<Response, Refusal> {
+        let return_to = self.resolve(platform, &journey.return_to).await?;
+        if return_to.site.is_platform {
+            return Ok(redirect(&return_to.rest));
+        }
+        handoff::offer(self, session, return_to, journey.browser.as_deref()).await
+    }
+}

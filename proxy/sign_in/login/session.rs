@@ -1,0 +1,64 @@
+//! The session that a browser has: looking at it, and ending it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, StatusCode};
+use serde_json::json;
+
+use super::Login;
+use crate::access;
+use crate::guard::identity::{SignedIn, cookies, csrf};
+use crate::guard::own_routes::{Fields, Visit};
+use crate::web::json::Json;
+use crate::web::{Refusal, redirect, render};
+
+pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json {
+    let mut answer = json!({ "authenticated": visit.principal.user().is_some(), "user": null });
+    if let Some(user) = visit.principal.user() {
+        answer["user"] = json!({
+            "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
+            "operator": login.config.auth.admission.is_operator(&user.standing),
+        });
+        if let Some(wiki) = &visit.site().wiki {
+            answer["permissions"] = json!(access::decide(&wiki.policy, visit.caller()));
+        }
+    }
+    if let Some(session) = visit.principal.session() {
+        answer["csrf_token"] = session.csrf_token().expose().into();
+    }
+    Json(answer)
+}
+
+#[derive(Template)]
+#[template(path = "logout.html")]
+struct LogoutPage<'a> {
+    session: Option<&'a SignedIn>,
+}
+
+/// Asks first, since any site can link here. Once signed out, it says so and stays put.
+pub async fn sign_out_page(visit: Visit) -> Response {
+    render(StatusCode::OK, &LogoutPage { session: visit.principal.session() })
+}
+
+pub async fn sign_out(
+    State(login): State<Arc<Login>>,
+    visit: Visit,
+    headers: HeaderMap,
+    fields: Fields,
+) -> Result<Response, Refusal> {
+    let mut response = redirect("/auth/logout");
+    if let Some(session) = visit.principal.session() {
+        csrf::check_token(session, &headers, fields.get("csrf_token"))?;
+        let id = session.id();
+        login.store.write(move |db| db.delete_session(id)).await?;
+        tracing::info!(user = session.user().id.0, "signed out");
+        let removal = cookies::set(&visit.site().url, cookies::SESSION, "", Duration::ZERO)?;
+        response.headers_mut().append(SET_COOKIE, removal);
+    }
+    Ok(response)
+}

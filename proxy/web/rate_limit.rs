@@ -1,0 +1,88 @@
+//! Limits on how often one client, or one user, may do something.
+
+use std::hash::Hash;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+
+use super::Refusal;
+use super::concurrency_limit::Crowd;
+use crate::base::clock::MINUTE;
+use crate::base::names::UserId;
+
+/// Bounds the memory. A key that is forgotten starts afresh.
+const KEYS: usize = 50_000;
+
+/// Allows a minute's share at once, and then an even pace.
+pub struct Rate<K> {
+    /// When each key will have its whole share again.
+    rested_at: Cache<K, Arc<Mutex<Instant>>>,
+}
+
+impl<K: Eq + Hash + Clone> Default for Rate<K> {
+    fn default() -> Self {
+        Self { rested_at: Cache::new(KEYS) }
+    }
+}
+
+/// Those that outlast a reload of the config.
+#[derive(Default)]
+pub struct Rates {
+    pub sign_ins: Rate<IpAddr>,
+    pub failed_tokens: Rate<IpAddr>,
+    /// `None` is the internal API key.
+    pub writes: Rate<Option<UserId>>,
+    pub refused_saves: Arc<Crowd>,
+}
+
+impl<K: Eq + Hash + Clone> Rate<K> {
+    /// Whether `spend` would refuse.
+    pub fn is_spent(&self, key: &K, per_minute: u64, now: Instant) -> bool {
+        self.rested_at.get(key).is_some_and(|at| *at.lock() + cost(per_minute) > now + MINUTE)
+    }
+
+    pub fn spend(&self, key: &K, per_minute: u64, now: Instant) -> Result<(), Refusal> {
+        let new = || Ok::<_, std::convert::Infallible>(Arc::new(Mutex::new(now)));
+        let Ok(rested_at) = self.rested_at.get_or_insert_with(key, new);
+        let mut rested_at = rested_at.lock();
+        let after = now.max(*rested_at) + cost(per_minute);
+        if after > now + MINUTE {
+            return Err(Refusal::TOO_OFTEN.retry_after(after - (now + MINUTE)));
+        }
+        *rested_at = after;
+        Ok(())
+    }
+}
+
+fn cost(per_minute: u64) -> Duration {
+    Duration::from_nanos(MINUTE.as_nanos() as u64 / per_minute.max(1))
+}
+
+/// One subscriber has a whole IPv6 /64.
+pub fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        address => address,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_share_is_spent_at_once_and_comes_back_evenly() {
+        let (rate, start) = (Rate::default(), Instant::now());
+        let spent = |key, seconds| {
+            let now = start + Duration::from_secs(seconds);
+            (0..100).filter(|_| rate.spend(&key, 6, now).is_ok()).count()
+        };
+        assert_eq!(
+            [spent(1, 0), spent(2, 0), spent(1, 9), spent(1, 20), spent(1, 999)],
+            [6, 6, 0, 2, 6]
+        );
+    }
+}

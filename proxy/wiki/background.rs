@@ -1,0 +1,129 @@
+//! Work that follows a wiki's changes in the background. A wiki that has none has no task.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::broadcast::{Receiver, error::RecvError};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::time::sleep;
+
+use crate::base::names::WikiId;
+
+/// Writes that come close together are followed by one run.
+const AFTER_A_CHANGE: Duration = Duration::from_millis(500);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+
+pub trait Chore: Send + Sync + 'static {
+    /// How many wikis are worked on at a time.
+    const AT_ONCE: usize;
+    /// The pause after a failure doubles up to this.
+    const LONGEST_PAUSE: Duration;
+
+    /// Waited for before a turn, and held through it.
+    fn queue(&self, _wiki: WikiId) -> impl Future<Output = Option<OwnedSemaphorePermit>> + Send {
+        async { None }
+    }
+
+    fn run(&self, wiki: WikiId) -> impl Future<Output = Next> + Send;
+}
+
+pub enum Next {
+    /// There is more to do, once the other wikis have had their turn.
+    Again,
+    /// When the wiki changes, or after this long.
+    Rest(Duration),
+    /// After a pause, which a change does not shorten.
+    Retry,
+    /// This wiki has no such work any more.
+    Stop,
+}
+
+pub struct Chores<C> {
+    pub chore: C,
+    wikis: Mutex<HashMap<WikiId, Arc<Bells>>>,
+    turns: Semaphore,
+}
+
+#[derive(Default)]
+struct Bells {
+    changed: Notify,
+    asked: Notify,
+}
+
+impl<C: Chore> Chores<C> {
+    pub fn start(chore: C, mut changes: Receiver<WikiId>) -> Arc<Self> {
+        let all =
+            Arc::new(Self { chore, wikis: Mutex::default(), turns: Semaphore::new(C::AT_ONCE) });
+        let chores = all.clone();
+        tokio::spawn(async move {
+            loop {
+                let (change, wikis) = (changes.recv().await, chores.wikis.lock());
+                match change {
+                    Ok(wiki) => {
+                        wikis.get(&wiki).into_iter().for_each(|one| one.changed.notify_one())
+                    }
+                    Err(RecvError::Lagged(_)) => {
+                        wikis.values().for_each(|one| one.changed.notify_one())
+                    }
+                    Err(RecvError::Closed) => return,
+                }
+            }
+        });
+        all
+    }
+
+    /// Runs it for this wiki now, and from now on.
+    pub fn ask(self: &Arc<Self>, wiki: WikiId) {
+        let mut wikis = self.wikis.lock();
+        match wikis.get(&wiki) {
+            Some(bells) => bells.asked.notify_one(),
+            None => {
+                _ = tokio::spawn(self.clone().follow(wiki, wikis.entry(wiki).or_default().clone()))
+            }
+        }
+    }
+
+    pub fn follows(&self, wiki: WikiId) -> bool {
+        self.wikis.lock().contains_key(&wiki)
+    }
+
+    /// As when the config has changed.
+    pub fn ask_all(&self) {
+        self.wikis.lock().values().for_each(|bells| bells.asked.notify_one());
+    }
+
+    async fn follow(self: Arc<Self>, wiki: WikiId, bells: Arc<Bells>) {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let turn = (self.chore.queue(wiki).await, self.turns.acquire().await);
+            let next = self.chore.run(wiki).await;
+            drop(turn);
+            let last_pause = std::mem::replace(&mut pause, FIRST_PAUSE);
+            let wait = async {
+                match next {
+                    Next::Rest(longest) => {
+                        let _ = tokio::time::timeout(longest, bells.changed.notified()).await;
+                        sleep(AFTER_A_CHANGE).await;
+                    }
+                    Next::Retry => sleep(last_pause).await,
+                    Next::Again | Next::Stop => {}
+                }
+            };
+            match next {
+                Next::Retry => pause = (last_pause * 2).min(C::LONGEST_PAUSE),
+                Next::Stop if self.leave(wiki, &bells) => return,
+                _ => {}
+            }
+            tokio::select! { () = wait => {}, () = bells.asked.notified() => {} }
+        }
+    }
+
+    /// Not if it was asked for while it ran: it may have been set up again since.
+    fn leave(&self, wiki: WikiId, bells: &Bells) -> bool {
+        let mut wikis = self.wikis.lock();
+        bells.asked.notified().now_or_never().is_none() && wikis.remove(&wiki).is_some()
+    }
+}

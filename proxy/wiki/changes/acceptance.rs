@@ -1,0 +1,141 @@
+//! The one way by which a wiki changes, whoever made the commits: a worker, REST, MCP, a push or a
+//! mirror. It judges what they do to the files, and never what was asked for.
+
+use std::collections::HashMap;
+
+use git2::Oid;
+
+use super::quota;
+use crate::access::Flags;
+use crate::access::plans::{self, Content};
+use crate::repository::{Change, Entry, Objects};
+use crate::wiki::name::check_storable;
+use crate::wiki::operations::Pen;
+use crate::wiki::{Desk, Error, MAX_PAGE_BYTES, Result};
+
+/// A move of the branch that has yet to be accepted.
+pub(in crate::wiki) trait Candidate {
+    /// The whole difference that it makes.
+    fn changes(&self) -> &[Change];
+
+    /// Of a file that it brings.
+    fn size(&self, file: Entry) -> anyhow::Result<u64>;
+
+    /// The room that its objects take on disk, unless they have yet to be written.
+    fn history_bytes(&self) -> Option<u64>;
+
+    /// Makes it the wiki's state, and returns its commit. Everything is on disk on return.
+    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid>;
+}
+
+/// The wiki as the candidate found it.
+pub(in crate::wiki) struct Before<'a> {
+    pub objects: &'a Objects,
+    pub head: Option<Oid>,
+    /// Measured only where the plan limits it.
+    pub content: Option<Content>,
+}
+
+/// What a candidate does to one file.
+pub(in crate::wiki) struct Effect<'a> {
+    pub path: &'a str,
+    pub old_size: Option<u64>,
+    pub new_size: Option<u64>,
+    /// Whether its content only comes from another name.
+    pub is_moved: bool,
+}
+
+impl Effect<'_> {
+    pub fn is_page(&self) -> bool {
+        self.path.ends_with(".md")
+    }
+
+    /// Its size, if it brings bytes that the wiki did not have.
+    pub fn brings(&self) -> Option<u64> {
+        self.new_size.filter(|_| !self.is_moved)
+    }
+}
+
+/// `pen` holds the write lock. Releasing that tells the background jobs, and the index and the page
+/// cache follow the branch.
+pub(in crate::wiki) fn accept(
+    pen: &Pen,
+    before: &Before<'_>,
+    candidate: impl Candidate,
+) -> Result<Oid> {
+    let effects = effects_of(&candidate, before.objects)?;
+    for effect in &effects {
+        pen.permit.require(needs(effect, before)?)?;
+        check_name(effect)?;
+        check_size(effect, pen.config.limits.upload_bytes)?;
+    }
+    if let Some(content) = before.content {
+        let plan = pen.config.plan_of(pen.permit.wiki());
+        quota::check(plan, content, &effects, candidate.history_bytes())?;
+    }
+    candidate.apply(pen, before)
+}
+
+impl Desk<'_> {
+    pub(in crate::wiki) fn accept(&self, candidate: impl Candidate) -> Result<Oid> {
+        let pen = self.pen.ok_or_else(|| anyhow::anyhow!("a read tried to write"))?;
+        let content = self.plan.limits_content().then(|| self.content(false)).transpose()?;
+        accept(pen, &Before { objects: &self.objects, head: self.head, content }, candidate)
+    }
+}
+
+fn effects_of<'a>(candidate: &'a impl Candidate, objects: &Objects) -> Result<Vec<Effect<'a>>> {
+    let key = |change: &Change, entry: Entry| (entry.id, change.path.ends_with(".md"));
+    let mut removed = HashMap::new();
+    for change in candidate.changes().iter().filter(|change| change.new.is_none()) {
+        change.old.inspect(|old| *removed.entry(key(change, *old)).or_insert(0) += 1);
+    }
+    let effect = |change: &'a Change| {
+        // A submodule has no size.
+        let old_size = |old: Entry| objects.size(old.id).unwrap_or(0);
+        let source = change.new.and_then(|new| removed.get_mut(&key(change, new)));
+        Ok(Effect {
+            path: &change.path,
+            old_size: change.old.map(old_size),
+            new_size: change.new.map(|new| candidate.size(new)).transpose()?,
+            is_moved: source.filter(|left| **left > 0).map(|left| *left -= 1).is_some(),
+        })
+    };
+    candidate.changes().iter().map(effect).collect()
+}
+
+/// As in Otterwiki, only bringing an attachment takes UPLOAD, and all else takes WRITE.
+fn needs(effect: &Effect<'_>, before: &Before<'_>) -> Result<Flags> {
+    if effect.is_page() || effect.brings().is_none() {
+        return Ok(Flags::WRITE);
+    }
+    // Otterwiki would show this attachment in place of the page that has its name.
+    let has_page = |stem: &str| match before.head {
+        Some(head) => before.objects.entry(head, &format!("{stem}.md")).map(|page| page.is_some()),
+        None => Ok(false),
+    };
+    let is_page_name = !effect.path.rsplit('/').next().is_some_and(|name| name.contains('.'));
+    let hides = is_page_name && (has_page(effect.path)? || has_page(&effect.path.to_lowercase())?);
+    Ok(if hides { Flags::UPLOAD | Flags::WRITE } else { Flags::UPLOAD })
+}
+
+/// A page that the operator put there can still be edited, whatever its name.
+fn check_name(effect: &Effect<'_>) -> Result<()> {
+    let stays = effect.is_page() && effect.old_size.is_some();
+    if stays || effect.new_size.is_none() { Ok(()) } else { check_storable(effect.path) }
+}
+
+/// What is over a limit already may move, and may shrink.
+fn check_size(effect: &Effect<'_>, upload_bytes: u64) -> Result<()> {
+    let (most, kind, remedy) = match effect.is_page() {
+        true => (MAX_PAGE_BYTES, "A page", "Split it into several"),
+        false => (upload_bytes, "An attachment", "Make it smaller"),
+    };
+    if effect.brings().is_some_and(|size| size > most.max(effect.old_size.unwrap_or(0))) {
+        let (most, path) = (plans::size(most), effect.path);
+        return Err(Error::TooLarge(format!(
+            "{kind} may hold {most}, and {path:?} has more. {remedy}."
+        )));
+    }
+    Ok(())
+}

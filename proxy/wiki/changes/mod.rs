@@ -1,0 +1,9 @@
+//! How a wiki changes. Whoever proposes a change, `acceptance` judges it.
+
+pub(super) mod acceptance;
+pub(super) mod change_set;
+mod merge;
+pub mod pushed_commits;
+mod quota;
+pub mod rebase;
+pub mod worker_write;

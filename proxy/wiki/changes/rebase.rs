@@ -1,0 +1,186 @@
+//! Brings an edit that began at an earlier revision up to the page as it is now.
+
+use git2::Oid;
+
+use super::merge::{Merged, merge};
+use crate::guard::permit::Permit;
+use crate::repository::{Entry, Objects};
+use crate::wiki::index::Commit;
+use crate::wiki::name::{PagePath, Style};
+use crate::wiki::{Desk, Error, Pages, Result, WorkerWrite, text};
+
+/// What the editor sends for a page that did not exist when it was opened.
+pub const NEW: &str = "new";
+/// Otterwiki names a revision by six digits.
+const SHORTEST: usize = 6;
+const MOST_COMMITS: usize = 5;
+
+/// What became of a page while someone was editing it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Meanwhile {
+    Changed,
+    Created,
+    Deleted,
+}
+
+pub struct Rebased {
+    pub meanwhile: Meanwhile,
+    /// The page's path, if it has been renamed.
+    pub moved_to: Option<String>,
+    /// The latest of the other commits, the newest first.
+    pub commits: Vec<Commit>,
+    /// The page's text and revision now.
+    pub theirs: String,
+    pub revision: String,
+    pub merged: Merged,
+}
+
+impl Rebased {
+    pub fn is_clean(&self) -> bool {
+        self.meanwhile != Meanwhile::Deleted && self.merged.clashes.is_empty()
+    }
+}
+
+impl Pages {
+    /// `None` if the page is as it was at `revision`, or the edit changes nothing of it.
+    /// `began_from` is the text that was edited, if that is not the one of `revision`.
+    pub async fn rebase(
+        &self,
+        permit: &Permit,
+        write: &WorkerWrite,
+        (path, revision): (&str, &str),
+        began_from: Option<&str>,
+        content: &str,
+    ) -> Result<Option<Rebased>> {
+        let (path, revision) = (PagePath::parse(path)?, revision.trim().to_ascii_lowercase());
+        let is_hex = revision.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if revision != NEW && !(is_hex && (SHORTEST..=40).contains(&revision.len())) {
+            return Err(Error::Invalid("A revision is 6 to 40 hex digits, or `new`.".into()));
+        }
+        let asked = (path.clone(), revision.clone());
+        if began_from.is_none()
+            && write
+                .look(move |objects, head| is_untouched(objects, head, &asked.0, &asked.1))
+                .await?
+        {
+            return Ok(None);
+        }
+        let (began_from, ours) = (began_from.map(as_saved), as_saved(content));
+        let job = move |wiki: &Desk<'_>| rebase(wiki, &path, &revision, began_from.clone(), &ours);
+        self.run_for_writer(permit, job).await
+    }
+}
+
+/// The usual case, told without the index or the preferences.
+fn is_untouched(
+    objects: &Objects,
+    head: Option<Oid>,
+    path: &PagePath,
+    revision: &str,
+) -> Result<bool> {
+    let base = objects.commit_starting(revision);
+    if base.is_none() && revision != NEW {
+        return Ok(false);
+    }
+    for retain_case in [false, true] {
+        let file = format!("{}.md", Style { retain_case, ..Style::default() }.stem(path));
+        if file_at(objects, base, &file)? != file_at(objects, head, &file)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn file_at(objects: &Objects, commit: Option<Oid>, file: &str) -> Result<Option<Entry>> {
+    Ok(commit.map(|commit| objects.follow(commit, file)).transpose()?.flatten())
+}
+
+/// As Otterwiki stores a text.
+fn as_saved(content: &str) -> String {
+    let content = text::normalize(content);
+    if content.trim().is_empty() { String::new() } else { format!("{}\n", content.trim()) }
+}
+
+fn rebase(
+    wiki: &Desk<'_>,
+    path: &PagePath,
+    revision: &str,
+    began_from: Option<String>,
+    ours: &str,
+) -> Result<Option<Rebased>> {
+    let first_name = format!("{}.md", wiki.style.stem(path));
+    // A revision that the history does not have counts as none: everything that differs clashes.
+    let base = base_commit(wiki, &first_name, revision)?;
+    let old = file_at(&wiki.objects, base.as_ref().map(|base| base.id), &first_name)?;
+    let since = base.filter(|_| old.is_some()).map(|base| base.number);
+    let file = since.map_or(Ok(first_name.clone()), |since| name_now(wiki, &first_name, since))?;
+    let new = file_at(&wiki.objects, wiki.head, &file)?;
+    let moved_to = (file != first_name).then(|| wiki.style.display(&wiki.style.stem_of(&file)));
+
+    let read = |entry: Entry| wiki.text_in(entry.id, wiki.objects.size(entry.id)?);
+    let (base, theirs) = (old.map(read).transpose()?, new.map(read).transpose()?);
+    let is_a_guess = theirs.as_ref().is_some_and(text::Text::is_a_guess);
+    let [base, theirs] = [base, theirs].map(|text| text.map(|text| as_saved(&text.content)));
+    let base = began_from.or(base);
+    if moved_to.is_none() && (base == theirs || theirs.as_deref() == Some(ours)) {
+        return Ok(None);
+    }
+    let (meanwhile, merged) = match (&base, &theirs) {
+        (_, None) => (Meanwhile::Deleted, Merged { text: ours.into(), clashes: Vec::new() }),
+        (_, Some(theirs)) if is_a_guess => (Meanwhile::Changed, Merged::as_one_clash(ours, theirs)),
+        (None, Some(theirs)) if revision == NEW => (Meanwhile::Created, merge("", ours, theirs)?),
+        (base, Some(theirs)) => {
+            (Meanwhile::Changed, merge(base.as_deref().unwrap_or(""), ours, theirs)?)
+        }
+    };
+    let current = new.map(|_| wiki.index.last_commit_of(&file)).transpose()?.flatten();
+    // A symlink's text changes with no commit of its own.
+    let is_link = wiki.index.file(&file)?.is_none_or(|file| file.entry.is_link());
+    let current = if is_link { new.and(wiki.head) } else { current.map(|commit| commit.id) };
+    Ok(Some(Rebased {
+        meanwhile,
+        moved_to,
+        commits: commits_since(wiki, file, since.unwrap_or(0))?,
+        theirs: theirs.unwrap_or_default(),
+        revision: current.map_or(NEW.into(), |id| id.to_string()),
+        merged,
+    }))
+}
+
+/// Of two commits that start alike, the one that touched the page.
+fn base_commit(wiki: &Desk<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
+    let mut commits = wiki.index.commits_starting(revision)?;
+    if commits.len() > 1 {
+        let touched = |commit: &Commit| {
+            let touch = wiki.index.touch_before(file, commit.number + 1);
+            touch.is_ok_and(|touch| touch.is_some_and(|touch| touch.commit.id == commit.id))
+        };
+        commits.retain(touched);
+    }
+    Ok(commits.pop().filter(|_| commits.is_empty()))
+}
+
+/// Follows renames, as long as they lead to a file that Otterwiki shows.
+fn name_now(wiki: &Desk<'_>, file: &str, mut since: i64) -> Result<String> {
+    let mut file = file.to_owned();
+    while let Some((number, Some(next))) = wiki.index.removal_after(&file, since)?
+        && next.strip_suffix(".md") == Some(&wiki.style.stem_of(&next))
+    {
+        (since, file) = (number, next);
+    }
+    Ok(file)
+}
+
+fn commits_since(wiki: &Desk<'_>, mut file: String, since: i64) -> Result<Vec<Commit>> {
+    let (mut before, mut commits) = (i64::MAX, Vec::new());
+    while commits.len() < MOST_COMMITS
+        && let Some(touch) = wiki.index.touch_before(&file, before)?
+        && touch.commit.number > since
+        // What came before a removal was another page's.
+        && (commits.is_empty() || touch.blob.is_some())
+    {
+        (before, file) = (touch.commit.number, touch.renamed_from.unwrap_or(file));
+        commits.push(touch.commit);
+    }
+    Ok(commits)
+}

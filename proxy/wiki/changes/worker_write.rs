@@ -1,0 +1,146 @@
+//! A write by one of Otterwiki's workers: Otterwiki proposes, and the gateway accepts.
+
+use std::sync::Arc;
+
+use git2::Oid;
+
+use super::acceptance::{Before, Candidate, accept};
+use crate::access::plans::Content;
+use crate::guard::permit::Permit;
+use crate::repository::{self, Change, Entry, Objects, Rejection, Transaction, WriteGuard};
+use crate::store::Drafts;
+use crate::wiki::name::PagePath;
+use crate::wiki::operations::Pen;
+use crate::wiki::{Desk, Error, Pages, Result};
+
+/// It holds the wiki's write lock. Until it is accepted, no reader sees what the worker does.
+pub struct WorkerWrite {
+    pen: Arc<Pen>,
+    transaction: Arc<Transaction>,
+    /// What the wiki held, and the size of its history, where the plan limits those.
+    measured: Option<(Content, u64)>,
+}
+
+impl Pages {
+    pub async fn begin_worker_write(
+        &self,
+        permit: &Permit,
+        guard: WriteGuard,
+    ) -> Result<WorkerWrite> {
+        let pen = Arc::new(self.pen(permit, guard));
+        let transaction =
+            confined(&pen, |pen| Ok(Transaction::begin(&pen.git, &pen.guard)?)).await?;
+        let mut write = WorkerWrite { pen, transaction: transaction.into(), measured: None };
+        // Only this needs the index, which may have yet to be built.
+        if write.pen.config.plan_of(permit.wiki()).limits_content() {
+            let measure = |wiki: &Desk<'_>| {
+                let has_limit = wiki.plan.disk_bytes.is_some();
+                Ok((wiki.content(false)?, if has_limit { wiki.folder.history_size() } else { 0 }))
+            };
+            match self.run_for_writer(permit, measure).await {
+                Ok(measured) => write.measured = Some(measured),
+                Err(error) => return write.roll_back().await.and(Err(error)),
+            }
+        }
+        Ok(write)
+    }
+}
+
+impl WorkerWrite {
+    /// Reads the wiki's objects, and its commit, as they were before.
+    pub(in crate::wiki) async fn look<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Objects, Option<Oid>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let base = self.transaction.base;
+        confined(&self.pen, move |pen| job(&Objects::open(&pen.guard.folder().repo())?, base)).await
+    }
+
+    /// Judges what the worker did. What is refused is rolled back. Returns the wiki's commit.
+    pub async fn settle(&self) -> Result<Option<Oid>> {
+        let (transaction, measured) = (self.transaction.clone(), self.measured);
+        let outcome = confined(&self.pen, move |pen| judge(pen, &transaction, measured)).await;
+        if outcome.is_err() {
+            self.roll_back().await?;
+        }
+        outcome
+    }
+
+    pub async fn roll_back(&self) -> Result<()> {
+        let transaction = self.transaction.clone();
+        confined(&self.pen, move |pen| Ok(transaction.roll_back(&pen.git, &pen.guard)?)).await
+    }
+
+    /// Otterwiki would discard it before the save had been accepted, so it is kept from that.
+    pub async fn discard_draft(&self, page: &str) -> Result<()> {
+        let page = PagePath::parse(page)?;
+        let discard = move |pen: &Pen| {
+            let drafts = Drafts::open(&pen.guard.folder().path().join("wiki.db"))?;
+            let address = pen.permit.author().email;
+            Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
+        };
+        confined(&self.pen, discard).await
+    }
+
+    /// The lock, for another try.
+    pub fn into_guard(self) -> Option<WriteGuard> {
+        Arc::into_inner(self.pen).map(|pen| pen.guard)
+    }
+}
+
+async fn confined<T: Send + 'static>(
+    pen: &Arc<Pen>,
+    job: impl FnOnce(&Pen) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (pen, span) = (pen.clone(), tracing::Span::current());
+    let run = move || span.in_scope(|| pen.guard.folder().sandbox().run(|| job(&pen)));
+    tokio::task::spawn_blocking(run).await.map_err(anyhow::Error::from)?
+}
+
+fn judge(
+    pen: &Pen,
+    transaction: &Transaction,
+    measured: Option<(Content, u64)>,
+) -> Result<Option<Oid>> {
+    let (folder, head) = (pen.guard.folder(), transaction.base);
+    let objects = &Objects::open(&folder.repo())?;
+    let Some(tip) = transaction.outcome(&pen.git, objects, &pen.permit.author())? else {
+        return Ok(transaction.end(&folder.repo()).map(|()| head)?);
+    };
+    let changes = repository::examine(objects, head, tip).map_err(|error| match error {
+        Rejection::Refused(why) => Error::Invalid(format!("The wiki cannot take this: {why}.")),
+        Rejection::Failed(error) => error.into(),
+    })?;
+    let counts_history = pen.config.plan_of(pen.permit.wiki()).disk_bytes.is_some();
+    let grown = |(_, before)| folder.history_size().saturating_sub(before);
+    let history_bytes = measured.filter(|_| counts_history).map(grown);
+    let before = Before { objects, head, content: measured.map(|(content, _)| content) };
+    accept(pen, &before, Commits { objects, transaction, tip, changes, history_bytes }).map(Some)
+}
+
+/// They are on the branch already.
+struct Commits<'a> {
+    objects: &'a Objects,
+    transaction: &'a Transaction,
+    tip: Oid,
+    changes: Vec<Change>,
+    history_bytes: Option<u64>,
+}
+
+impl Candidate for Commits<'_> {
+    fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    fn size(&self, file: Entry) -> anyhow::Result<u64> {
+        self.objects.size(file.id)
+    }
+
+    fn history_bytes(&self) -> Option<u64> {
+        self.history_bytes
+    }
+
+    fn apply(self, pen: &Pen, _: &Before<'_>) -> Result<Oid> {
+        Ok(self.transaction.commit(self.objects, self.tip, pen.trailer().as_deref())?)
+    }
+}

@@ -1,0 +1,118 @@
+//! One wiki's index of pages, links and history: a SQLite file of its own, which can be thrown
+//! away at any time.
+
+mod files;
+mod history;
+mod pages;
+
+use std::path::{Path, PathBuf};
+
+pub use files::File;
+use git2::Oid;
+pub use history::Commit;
+pub use pages::{Page, PageFacts};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
+use rusqlite::{Connection, params};
+
+use crate::store::{Db, Error, Result};
+
+/// Raise it when the schema changes, or what is put into it.
+const FORMAT: u32 = 1;
+
+pub struct Index {
+    path: PathBuf,
+    connection: Connection,
+}
+
+impl Index {
+    /// One that cannot be read, or is of another format, is replaced by an empty one.
+    pub fn open(path: &Path) -> Result<Self> {
+        let connection = connect(path).or_else(|_| {
+            Self::remove(path);
+            connect(path)
+        })?;
+        Ok(Self { path: path.into(), connection })
+    }
+
+    pub fn remove(path: &Path) {
+        for suffix in ["", "-wal"] {
+            let mut name = path.as_os_str().to_owned();
+            name.push(suffix);
+            let _ = std::fs::remove_file(name);
+        }
+    }
+
+    pub fn was_removed(&self) -> bool {
+        !self.path.exists()
+    }
+
+    fn db(&self) -> Db<'_> {
+        Db(&self.connection)
+    }
+
+    /// The commit that is indexed, and the preferences that it was read with.
+    pub fn state(&self) -> Result<(Option<Oid>, String)> {
+        let read = |row: &rusqlite::Row<'_>| Ok((row.get::<_, Option<Id>>(0)?, row.get(1)?));
+        let (head, style) = self.db().one("SELECT * FROM state", [], read)?.unwrap_or_default();
+        Ok((head.map(|id| id.0), style))
+    }
+
+    /// Runs `job` in a transaction that ends with this state.
+    pub fn update<E: From<Error>>(
+        &self,
+        head: Option<Oid>,
+        style: &str,
+        job: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
+        let transaction = self.connection.unchecked_transaction().map_err(Error::from)?;
+        job()?;
+        self.date_files()?;
+        let values = params![head.map(|id| id.to_string()), style];
+        self.db().run("UPDATE state SET head = ?, style = ?", values)?;
+        Ok(transaction.commit().map_err(Error::from)?)
+    }
+
+    pub fn forget_history(&self) -> Result<()> {
+        Ok(self.connection.execute_batch("DELETE FROM commits; DELETE FROM changes")?)
+    }
+
+    pub fn forget_files(&self) -> Result<()> {
+        Ok(self.connection.execute_batch(
+            "DELETE FROM files; DELETE FROM pages; DELETE FROM links;
+             INSERT INTO words (words) VALUES ('delete-all')",
+        )?)
+    }
+}
+
+fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.set_prepared_statement_cache_capacity(48);
+    // A power cut may cost the last updates, which are then made again.
+    connection.execute_batch(
+        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL",
+    )?;
+    // The sandbox has no temporary folder.
+    connection.execute_batch("PRAGMA temp_store = MEMORY")?;
+    match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
+        0 => connection.execute_batch(&format!(
+            "BEGIN; {} PRAGMA user_version = {FORMAT}; COMMIT",
+            include_str!("schema.sql")
+        ))?,
+        FORMAT => {}
+        _ => return Err(Error::Open { path: path.into(), cause: "another format".into() }),
+    }
+    Ok(connection)
+}
+
+struct Id(Oid);
+
+impl FromSql for Id {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        value.as_str()?.parse().map(Self).map_err(FromSqlError::other)
+    }
+}
+
+/// Every path below `folder` sorts between these two.
+fn bounds(folder: &str) -> [String; 2] {
+    [format!("{folder}/"), format!("{folder}0")]
+}

@@ -1,0 +1,71 @@
+//! A git repository, known as an Otterwiki wiki. REST, MCP and git all work through this, and no
+//! worker is involved.
+//!
+//! Answers come from HEAD, by way of an index that catches up with it before each one.
+
+pub mod background;
+pub mod changes;
+mod index;
+mod indexer;
+mod job_runner;
+mod name;
+mod open_wiki;
+pub mod operations;
+pub mod semantic_search;
+mod text;
+
+pub use changes::worker_write::WorkerWrite;
+pub use job_runner::Pages;
+pub use name::Style;
+pub use operations::{Callable, Desk, Operation, Reader};
+
+use http::StatusCode;
+
+use crate::store;
+use crate::web::Refusal;
+
+/// The most that Otterwiki's editor can save.
+pub const MAX_PAGE_BYTES: u64 = 16 << 20;
+/// Base64 in JSON is held in memory. The browser and git take larger files.
+pub const MAX_ATTACHMENT_BYTES: u64 = 100 << 20;
+
+/// Each text says what to do next, to a person or to a model.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("{message}")]
+    Conflict { message: String, current_revision: Option<String> },
+    #[error("{0}")]
+    Refused(Refusal),
+    #[error("uncommitted files in the repository are in the way")]
+    Untidy,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    Failed(#[from] anyhow::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Refused(refusal) => refusal,
+            Error::Failed(cause) => cause.into(),
+            Error::Invalid(why) => Self::new(StatusCode::BAD_REQUEST, "That cannot be stored", why),
+            Error::TooLarge(why) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "Too large", why),
+            other => anyhow::Error::from(other).into(),
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! The files in a page's folder that are not pages.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{More, Operation, Window};
+use crate::access::Flags;
+use crate::wiki::changes::change_set::Draft;
+use crate::wiki::index::{File, Page};
+use crate::wiki::name::attachment_name;
+use crate::wiki::open_wiki::folder_of;
+use crate::wiki::{Desk, Error, MAX_ATTACHMENT_BYTES, Reader, Result};
+
+/// Multiples of three, so that the parts' base64 can simply be joined.
+const BYTES_FOR_A_MODEL: usize = 24_000;
+/// A client shows an image to the model as a picture, which costs far less than its base64.
+const IMAGE_BYTES_FOR_A_MODEL: usize = 750_000;
+
+pub(in crate::wiki) fn of(wiki: &Desk<'_>, page: &Page) -> Result<Vec<File>> {
+    let folder = folder_of(page);
+    let mut files = wiki.index.files_below(folder)?;
+    files
+        .retain(|file| !file.path[folder.len() + 1..].contains('/') && !file.path.ends_with(".md"));
+    Ok(files)
+}
+
+fn name_of(file: &File) -> &str {
+    file.path.rsplit('/').next().unwrap_or_default()
+}
+
+fn mime_type(name: &str) -> String {
+    mime_guess::from_path(name).first_or_octet_stream().to_string()
+}
+
+/// The kinds that models can look at.
+pub fn is_picture(mime_type: &str) -> bool {
+    matches!(mime_type, "image/png" | "image/jpeg" | "image/gif" | "image/webp")
+}
+
+fn find(wiki: &Desk<'_>, path: &str, name: &str) -> Result<File> {
+    let mut files = of(wiki, &wiki.require(path)?)?;
+    let exact = files.iter().position(|file| name_of(file) == name);
+    let alike = || {
+        let name = attachment_name(name).ok()?;
+        files.iter().position(|file| attachment_name(name_of(file)).is_ok_and(|one| one == name))
+    };
+    let missing = "The page has no such attachment. List its attachments to see their names.";
+    let place = exact.or_else(alike).ok_or_else(|| Error::NotFound(missing.into()))?;
+    Ok(files.swap_remove(place))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListAttachments {
+    /// The page's path.
+    path: String,
+    #[serde(flatten)]
+    window: Window,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Attachments {
+    path: String,
+    attachments: Vec<Summary>,
+    total: usize,
+    #[serde(flatten)]
+    more: More,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Summary {
+    filename: String,
+    /// In bytes.
+    size: u64,
+    mime_type: String,
+    last_modified: String,
+}
+
+impl Operation for ListAttachments {
+    type Output = Attachments;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Attachments> {
+        let page = wiki.require(&self.path)?;
+        let mut files = of(wiki, &page)?;
+        files.retain(|file| file.content.is_some());
+        let total = files.len();
+        let (files, more) = self.window.cut(wiki.reader, usize::MAX, files);
+        let summary = |file: &File| Summary {
+            filename: name_of(file).into(),
+            size: file.size,
+            mime_type: mime_type(&file.path),
+            last_modified: file.changed_at.to_string(),
+        };
+        let attachments = files.iter().map(summary).collect();
+        Ok(Attachments { path: wiki.path_of(&page)?, attachments, total, more })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Download {
+    /// The page's path.
+    path: String,
+    /// The attachment's name.
+    filename: String,
+    /// Bytes to skip: the `next_offset` of the previous answer.
+    offset: Option<usize>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Content {
+    filename: String,
+    /// In base64.
+    content: String,
+    /// Of the whole file, in bytes.
+    size: u64,
+    mime_type: String,
+    #[serde(flatten)]
+    more: More,
+}
+
+impl Operation for Download {
+    type Output = Content;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Content> {
+        let file = find(wiki, &self.path, &self.filename)?;
+        let nowhere = || Error::NotFound("That is a symlink to no file in the wiki.".into());
+        if file.size > MAX_ATTACHMENT_BYTES {
+            return Err(Error::Invalid("It is over 100 MiB. Fetch it by browser or git.".into()));
+        }
+        let blob = wiki.objects.blob(file.content.ok_or_else(nowhere)?)?;
+        let (offset, mime_type) = (self.offset.unwrap_or(0), mime_type(&file.path));
+        let rest = blob.content().get(offset..).unwrap_or_default();
+        let is_shown =
+            is_picture(&mime_type) && offset == 0 && rest.len() <= IMAGE_BYTES_FOR_A_MODEL;
+        let length = match wiki.reader {
+            Reader::Model if !is_shown => rest.len().min(BYTES_FOR_A_MODEL),
+            _ => rest.len(),
+        };
+        Ok(Content {
+            filename: name_of(&file).into(),
+            content: STANDARD.encode(&rest[..length]),
+            size: file.size,
+            mime_type,
+            more: More { next_offset: (length < rest.len()).then(|| offset + length) },
+        })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Upload {
+    /// The path of a page that exists.
+    path: String,
+    /// The file's name, like `diagram.png`. An attachment of that name is replaced.
+    filename: String,
+    /// The file's bytes, in base64.
+    content: String,
+    /// What it is, for the history.
+    commit_message: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Uploaded {
+    filename: String,
+    path: String,
+    size: usize,
+    mime_type: String,
+}
+
+impl Operation for Upload {
+    type Output = Uploaded;
+    const NEEDS: Flags = Flags::UPLOAD;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Uploaded> {
+        let (page, filename) = (wiki.require(&self.path)?, attachment_name(&self.filename)?);
+        let bytes = decode(&self.content).ok_or_else(|| {
+            Error::Invalid("content is not base64. Encode the file's bytes, and send that.".into())
+        })?;
+        let (size, most) = (bytes.len(), MAX_ATTACHMENT_BYTES.min(wiki.limits.upload_bytes));
+        if size as u64 > most {
+            return Err(Error::Invalid(format!(
+                "A file sent this way may hold {} MiB.",
+                most >> 20
+            )));
+        }
+        let (path, mut draft) = (wiki.path_of(&page)?, Draft::new(wiki));
+        draft.write(&format!("{}/{filename}", folder_of(&page)), bytes)?;
+        draft.commit(self.commit_message.as_deref(), &format!("Attach {filename} to {path}"))?;
+        Ok(Uploaded { mime_type: mime_type(&filename), filename, path, size })
+    }
+}
+
+/// As tools really write it: in lines, unpadded, URL-safe, or as a `data:` URL.
+fn decode(text: &str) -> Option<Vec<u8>> {
+    STANDARD.decode(text).ok().or_else(|| {
+        let text = text
+            .strip_prefix("data:")
+            .map_or(Some(text), |url| url.split_once(";base64,").map(|(_, data)| data))?;
+        let mut text = text.replace('-', "+").replace('_', "/");
+        text.retain(|c| !c.is_ascii_whitespace());
+        STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok()
+    })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct DeleteAttachment {
+    /// The page's path.
+    path: String,
+    /// The attachment's name.
+    filename: String,
+    /// Why, for the history.
+    commit_message: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Deleted {
+    deleted: bool,
+    filename: String,
+}
+
+impl Operation for DeleteAttachment {
+    type Output = Deleted;
+    const NEEDS: Flags = Flags::WRITE;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Deleted> {
+        let (file, mut draft) = (find(wiki, &self.path, &self.filename)?, Draft::new(wiki));
+        let filename = name_of(&file).to_owned();
+        draft.set(&file.path, None);
+        draft.commit(self.commit_message.as_deref(), &format!("Delete {}", file.path))?;
+        Ok(Deleted { deleted: true, filename })
+    }
+}

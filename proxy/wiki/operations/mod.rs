@@ -1,0 +1,149 @@
+//! What REST routes and MCP tools have in common: each is one operation, with JSON in and out.
+
+pub mod attachments;
+pub mod editing;
+pub mod graph;
+pub mod history;
+pub mod reading;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use git2::Oid;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::changes::acceptance::Before;
+use super::open_wiki::Book;
+use super::{Error, Pages, Result};
+use crate::access::Flags;
+use crate::config::{Config, Limits};
+use crate::guard::permit::Permit;
+use crate::repository::{self, Change, Git, Move, WriteGuard};
+use crate::web::schema::{self, Object as Arguments};
+
+/// The fields of an implementation are its arguments, and their comments are what callers read.
+pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
+    type Output: Serialize + JsonSchema;
+    const NEEDS: Flags = Flags::READ;
+    const CALLABLE: Callable = Callable {
+        needs: Self::NEEDS,
+        input: schema::of_input::<Self>,
+        output: schema::of_output::<Self::Output>,
+        call: |pages, permit, reader, arguments| {
+            Box::pin(call::<Self>(pages, permit, reader, arguments))
+        },
+    };
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Self::Output>;
+}
+
+/// A script takes everything at once. A model's context is small, so it gets a part at a time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Script,
+    Model,
+}
+
+/// A wiki, up to date, as one job sees it.
+pub struct Desk<'a> {
+    pub(super) book: &'a Book,
+    pub(super) pen: Option<&'a Pen>,
+    pub(super) reader: Reader,
+    pub(super) limits: &'a Limits,
+    pub(super) plan: &'a crate::access::plans::Plan,
+    pub(super) folder: &'a crate::repository::Folder,
+    pub(super) indexes: &'a std::path::Path,
+}
+
+/// What a job needs in order to write.
+pub(super) struct Pen {
+    pub git: Git,
+    pub guard: WriteGuard,
+    pub permit: Permit,
+    pub config: Arc<Config>,
+}
+
+impl Pen {
+    /// The last paragraph of a commit's message, if a program acts for its author.
+    pub fn trailer(&self) -> Option<String> {
+        self.permit.via().map(|program| format!("Via: {program}"))
+    }
+
+    /// Makes `to`, which differs from the wiki by `changes`, its state.
+    pub fn advance(&self, before: &Before<'_>, to: Oid, changes: &[Change]) -> Result<Oid> {
+        let step = Move { from: before.head, to, changes };
+        repository::advance(&self.git, before.objects, &self.guard, &step)?;
+        Ok(to)
+    }
+}
+
+impl Deref for Desk<'_> {
+    type Target = Book;
+
+    fn deref(&self) -> &Book {
+        self.book
+    }
+}
+
+/// The part of a list that is asked for.
+#[derive(Clone, Copy, Default, serde::Deserialize, JsonSchema)]
+pub struct Window {
+    /// The most items to return.
+    limit: Option<usize>,
+    /// How many to skip: the `next_offset` of the previous answer.
+    offset: Option<usize>,
+}
+
+/// Present in an answer when there is more.
+#[derive(Default, Serialize, JsonSchema)]
+pub struct More {
+    /// There is more. Ask again with this as `offset`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_offset: Option<usize>,
+}
+
+impl Window {
+    pub const MOST_FOR_A_MODEL: usize = 200;
+
+    /// The offset and the limit. `usual` is a script's limit when it names none.
+    pub(super) fn bounds(self, reader: Reader, usual: usize) -> (usize, usize) {
+        let limit = match reader {
+            Reader::Script => self.limit.unwrap_or(usual),
+            Reader::Model => self.limit.unwrap_or(usual.min(50)).min(Self::MOST_FOR_A_MODEL),
+        };
+        (self.offset.unwrap_or(0), limit.max(1))
+    }
+
+    pub(super) fn cut<T>(self, reader: Reader, usual: usize, items: Vec<T>) -> (Vec<T>, More) {
+        let (offset, limit) = self.bounds(reader, usual);
+        let next_offset = Some(offset.saturating_add(limit)).filter(|next| *next < items.len());
+        (items.into_iter().skip(offset).take(limit).collect(), More { next_offset })
+    }
+}
+
+/// An operation, whatever its types.
+#[derive(Clone, Copy)]
+pub struct Callable {
+    pub needs: Flags,
+    pub input: fn() -> Arguments,
+    pub output: fn() -> Arguments,
+    pub call: for<'a> fn(&'a Pages, &'a Permit, Reader, Arguments) -> BoxFuture<'a, Result<Value>>,
+}
+
+async fn call<O: Operation>(
+    pages: &Pages,
+    permit: &Permit,
+    reader: Reader,
+    arguments: Arguments,
+) -> Result<Value> {
+    permit.require(O::NEEDS)?;
+    let operation: O = schema::read(arguments).map_err(Error::Invalid)?;
+    let job = move |wiki: &Desk<'_>| {
+        Ok(serde_json::to_value(operation.run(wiki)?).map_err(anyhow::Error::from)?)
+    };
+    pages.run(permit, O::NEEDS, reader, job).await
+}

@@ -1,0 +1,320 @@
+//! Reading, listing and searching pages.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use unicode_normalization::UnicodeNormalization;
+
+use super::history::{self, Commit};
+use super::{More, Operation, Window};
+use crate::base::clock::Time;
+use crate::wiki::index::Page;
+use crate::wiki::name::PagePath;
+use crate::wiki::open_wiki::no_such_page;
+use crate::wiki::text::front_matter::FrontMatter;
+use crate::wiki::text::words::{Query, check_query};
+use crate::wiki::text::{html, links, outline};
+use crate::wiki::{Desk, Error, Reader, Result, indexer};
+
+/// With its copy as text, this stays under the 25,000 tokens at which clients cut a result off.
+const CHARS_FOR_A_MODEL: usize = 30_000;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ReadPage {
+    /// The page's path, like `Projects/Roadmap`.
+    path: String,
+    /// Read the page as it was at this commit (7 characters or more). A deleted page can be read so.
+    revision: Option<String>,
+    /// Return only the section with this heading, like `Setup` or `Setup > Linux`.
+    section: Option<String>,
+    /// Characters of the content to skip: the `next_offset` of the previous answer.
+    offset: Option<usize>,
+    /// Also return it as sanitized HTML. Only by REST.
+    html: Option<bool>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct PageText {
+    name: String,
+    path: String,
+    /// Markdown, front matter included.
+    content: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    html: Option<String>,
+    frontmatter: Option<Map<String, Value>>,
+    links_to: Vec<String>,
+    linked_from: Vec<String>,
+    /// The commit that last changed the page. A write must name it.
+    revision: String,
+    last_commit: Commit,
+    /// The headings of the page, if only a part of it is here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sections: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+    #[serde(flatten)]
+    more: More,
+}
+
+impl Operation for ReadPage {
+    type Output = PageText;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<PageText> {
+        let path = PagePath::parse(&self.path)?;
+        let (page, stem) = (wiki.find(&path)?, wiki.style.stem(&path));
+        let revision = self.revision.as_deref().filter(|text| !text.is_empty());
+        let (text, commit, mut warnings) = match (revision, &page) {
+            (Some(revision), _) => {
+                let file = page.as_ref().map_or(format!("{stem}.md"), |one| one.facts.file.clone());
+                let (text, commit) = history::page_at(wiki, file, revision)?;
+                let warnings = text.warning().into_iter().collect();
+                (text, Some(commit), warnings)
+            }
+            (None, Some(page)) => {
+                let commit = wiki.index.last_commit_of(&page.facts.file)?;
+                (wiki.text_of(page)?, commit, page.facts.warnings.clone())
+            }
+            (None, None) => return Err(no_such_page(&path)),
+        };
+        let last_commit = Commit::from(commit.ok_or_else(|| no_such_page(&path))?);
+        let (whole, matter) = (&text.content, FrontMatter::of(&text.content));
+
+        let targets = links::links(whole, matter.end, &wiki.style);
+        let targets = targets.into_iter().filter(|link| link.is_page).map(|link| link.stem);
+        let targets: std::collections::BTreeSet<String> = targets.collect();
+        let mut links_to: Vec<_> = targets.iter().map(|stem| wiki.style.display(stem)).collect();
+        let mut linked_from = wiki.paths_of(&wiki.index.pages_linking_to(&stem)?)?;
+        let (content, more) = self.part_of(whole, matter.end, wiki.reader)?;
+        let sections = (content.len() < whole.len()).then(|| labels(whole, matter.end));
+        let name = indexer::name_of(&wiki.style, &stem, whole, &matter);
+        let html = (self.html == Some(true) && wiki.reader == Reader::Script).then(|| {
+            let body = &content[FrontMatter::of(content).end..];
+            if body.len() > html::MAX_BYTES {
+                warnings.push("The page is long, so only its start is shown.".into());
+            }
+            html::of(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style)
+        });
+        let mut frontmatter = matter.fields;
+        if wiki.reader == Reader::Model {
+            if links_to.len().max(linked_from.len()) > Window::MOST_FOR_A_MODEL {
+                warnings.push("Not all links are listed here. get_links has the rest.".into());
+            }
+            links_to.truncate(Window::MOST_FOR_A_MODEL);
+            linked_from.truncate(Window::MOST_FOR_A_MODEL);
+            frontmatter.take_if(|fields| Value::from(fields.clone()).to_string().len() > 8192);
+        }
+        Ok(PageText {
+            name,
+            path: page.map_or_else(|| Ok(wiki.style.display(&stem)), |page| wiki.path_of(&page))?,
+            content: content.to_owned(),
+            html,
+            frontmatter,
+            links_to,
+            linked_from,
+            revision: last_commit.revision.clone(),
+            last_commit,
+            sections,
+            warnings,
+            more,
+        })
+    }
+}
+
+impl ReadPage {
+    fn part_of<'a>(&self, whole: &'a str, start: usize, reader: Reader) -> Result<(&'a str, More)> {
+        let part = match self.section.as_deref().filter(|text| !text.trim().is_empty()) {
+            None => whole,
+            Some(asked) => section(whole, start, asked)?,
+        };
+        let skip = |text: &'a str, chars| {
+            text.split_at(text.char_indices().nth(chars).map_or(text.len(), |(at, _)| at))
+        };
+        let offset = self.offset.unwrap_or(0);
+        let part = skip(part, offset).1;
+        let (part, rest) = match reader {
+            Reader::Script => (part, ""),
+            Reader::Model => skip(part, CHARS_FOR_A_MODEL),
+        };
+        Ok((part, More { next_offset: (!rest.is_empty()).then(|| offset + CHARS_FOR_A_MODEL) }))
+    }
+}
+
+fn labels(content: &str, start: usize) -> Vec<String> {
+    outline::sections(content, start).iter().take(100).map(outline::Section::label).collect()
+}
+
+fn section<'a>(content: &'a str, start: usize, asked: &str) -> Result<&'a str> {
+    let mut found = outline::sections(content, start);
+    found.retain(|section| section.is_called(asked));
+    let Some(first) = found.first() else {
+        let labels = labels(content, start);
+        return Err(Error::NotFound(format!("The page has no such section. It has {labels:?}.")));
+    };
+    if found.iter().any(|other| other.path != first.path) {
+        let labels: Vec<_> = found.iter().take(20).map(outline::Section::label).collect();
+        return Err(Error::Invalid(format!("Name one of these sections in full: {labels:?}.")));
+    }
+    Ok(&content[first.span.clone()])
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ShowPage {
+    /// The page's path, like `Projects/Roadmap`.
+    path: String,
+}
+
+impl Operation for ShowPage {
+    type Output = PageText;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<PageText> {
+        let path = self.path.clone();
+        ReadPage { path, revision: None, section: None, offset: None, html: None }.run(wiki)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListPages {
+    /// Only paths that start with this, like `Projects/`.
+    prefix: Option<String>,
+    /// Only pages with this `category` in their front matter.
+    category: Option<String>,
+    /// Only pages with this among the `tags` in their front matter.
+    tag: Option<String>,
+    /// Only pages changed at or after this date or time, like `2026-01-31` or `2026-01-31T09:00:00Z`.
+    updated_since: Option<String>,
+    #[serde(flatten)]
+    window: Window,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Listing {
+    pages: Vec<Summary>,
+    /// How many there are in all.
+    total: usize,
+    #[serde(flatten)]
+    more: More,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Summary {
+    name: String,
+    path: String,
+    category: Option<String>,
+    tags: Vec<String>,
+    last_updated: String,
+    /// In words.
+    content_length: u32,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+impl Listing {
+    pub(in crate::wiki) fn of(wiki: &Desk<'_>, pages: Vec<Page>, window: Window) -> Result<Self> {
+        let total = pages.len();
+        let (pages, more) = window.cut(wiki.reader, usize::MAX, pages);
+        let summary = |page: Page| {
+            Ok(Summary {
+                path: wiki.path_of(&page)?,
+                name: page.facts.name,
+                category: page.facts.category,
+                tags: page.facts.tags,
+                last_updated: page.changed_at.to_string(),
+                content_length: page.facts.words,
+                warnings: page.facts.warnings,
+            })
+        };
+        Ok(Self { pages: pages.into_iter().map(summary).collect::<Result<_>>()?, total, more })
+    }
+}
+
+impl Operation for ListPages {
+    type Output = Listing;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Listing> {
+        let fold = |text: &str| text.nfkc().collect::<String>().to_lowercase();
+        let given = |text: &Option<String>| {
+            text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(fold)
+        };
+        let (prefix, category, tag) =
+            (given(&self.prefix), given(&self.category), given(&self.tag));
+        let since = given(&self.updated_since).map(|text| parse_time(&text)).transpose()?;
+        let mut pages = wiki.index.pages()?;
+        pages.retain(|Page { facts, changed_at, .. }| {
+            prefix.as_ref().is_none_or(|prefix| {
+                let starts = |path| fold(path).starts_with(prefix.trim_start_matches('/'));
+                starts(&facts.stem) || starts(&facts.file)
+            }) && (category.is_none() || facts.category.as_deref().map(fold) == category)
+                && tag.as_ref().is_none_or(|tag| facts.tags.iter().any(|one| fold(one) == *tag))
+                && since.is_none_or(|since| *changed_at >= since)
+        });
+        Listing::of(wiki, pages, self.window)
+    }
+}
+
+/// UTC, unless it says otherwise.
+fn parse_time(text: &str) -> Result<Time> {
+    // The `+` of an offset arrives as a space in a query that was not encoded.
+    let with_plus = text.rsplit_once(' ').map(|(time, offset)| format!("{time}+{offset}"));
+    let exact = text.parse().ok().or_else(|| with_plus?.parse().ok());
+    let in_utc = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+    exact.or_else(in_utc).map(|time: jiff::Timestamp| Time(time.as_second())).ok_or_else(|| {
+        Error::Invalid("updated_since must be like 2026-01-31 or 2026-01-31T09:00:00Z.".into())
+    })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Search {
+    /// Words that a page must all have. Put a phrase in double quotes.
+    query: String,
+    #[serde(flatten)]
+    window: Window,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Found {
+    query: String,
+    /// The best first.
+    results: Vec<Hit>,
+    /// How many pages match in all.
+    total: usize,
+    #[serde(flatten)]
+    more: More,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Hit {
+    name: String,
+    path: String,
+    /// Plain text around the match.
+    snippet: String,
+    /// From 0 to 1, against the best match.
+    score: f64,
+}
+
+impl Operation for Search {
+    type Output = Found;
+
+    fn run(&self, wiki: &Desk<'_>) -> Result<Found> {
+        check_query(&self.query)?;
+        let query = Query::parse(&self.query);
+        let matches =
+            if query.is_empty() { Vec::new() } else { wiki.index.matches(&query.to_fts5())? };
+        let (total, best) = (matches.len(), matches.first().map_or(1.0, |(_, score)| *score));
+        let (matches, more) = self.window.cut(wiki.reader, 50, matches);
+        let mut results = Vec::new();
+        for (id, score) in matches {
+            let Some(page) = wiki.index.page(id)? else { continue };
+            let content = match wiki.text_of(&page) {
+                Err(Error::Invalid(_)) => String::new(),
+                text => text?.content,
+            };
+            results.push(Hit {
+                path: wiki.path_of(&page)?,
+                name: page.facts.name,
+                snippet: query.snippet(&content[FrontMatter::of(&content).end..]),
+                score: (score / best * 1e4).ceil() / 1e4,
+            });
+        }
+        Ok(Found { query: self.query.clone(), results, total, more })
+    }
+}

@@ -1,0 +1,89 @@
+//! Search by meaning. Pages are split here, under the wiki's lock; the endpoint is called outside it.
+
+mod backlog;
+mod database;
+mod endpoint;
+mod passages;
+mod search;
+mod vector;
+
+pub use backlog::Backlog;
+pub use endpoint::Endpoint;
+use http::StatusCode;
+pub use search::SemanticSearch;
+
+use super::{Desk, Error, MAX_PAGE_BYTES, Result};
+use crate::access::plans::Feature;
+use crate::base::disk;
+use crate::base::secret::Digest;
+use crate::config::{Config, Embeddings};
+use crate::store::Wiki;
+use crate::web::Refusal;
+use database::{Passage, Vectors};
+
+/// The endpoint's settings if this wiki has semantic search, or else why it has not.
+pub fn settings<'a>(
+    config: &'a Config,
+    wiki: &Wiki,
+) -> std::result::Result<&'a Embeddings, Refusal> {
+    let off = |hint| Refusal::fixed(StatusCode::NOT_FOUND, "Semantic search is off", hint);
+    let settings = config.embeddings.as_ref();
+    let settings = settings.ok_or(off("This server has none set up. Search by words instead."))?;
+    config.plan_of(wiki).require(Feature::SemanticSearch)?;
+    let hint = "An owner can switch it on in the wiki's settings. Search by words instead.";
+    wiki.semantic_search.then_some(settings).ok_or(off(hint))
+}
+
+impl Desk<'_> {
+    /// Runs `job` with passages that are exactly those of HEAD, so no deleted page is among them.
+    fn with_vectors<T>(&self, model: &str, job: impl Fn(&Vectors) -> Result<T>) -> Result<T> {
+        let path = self.indexes.join("vectors.db");
+        let attempt = || {
+            let vectors = Vectors::open(&path)?;
+            let head = self.head.map(|head| head.to_string()).unwrap_or_default();
+            vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
+            job(&vectors)
+        };
+        match attempt() {
+            Err(Error::Store(error)) if error.is_damage() => {
+                tracing::warn!(%error, "embedding the wiki again");
+                let _ = std::fs::remove_file(&path);
+                attempt()
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn split_changed_pages(&self, vectors: &Vectors) -> Result<()> {
+        let mut known = vectors.pages()?;
+        let mut changed = self.index.page_files()?;
+        changed.retain(|file| {
+            file.size <= MAX_PAGE_BYTES
+                && known.remove(&file.path).is_none_or(|split| split != file.entry.id.to_string())
+        });
+        // With room for all that is left, so that a split that cannot end does not get far.
+        let mut bytes_left: u64 = changed.iter().map(|file| file.size).sum();
+        for file in changed {
+            disk::require_room(self.indexes, bytes_left)?;
+            bytes_left -= file.size;
+            vectors.remove_page(&file.path)?;
+            vectors.add_page(&file.path, &file.entry.id.to_string())?;
+            let content = self.text_in(file.entry.id, file.size)?.content;
+            for (section, span) in passages::of(&file.path, &content) {
+                let digest = Digest::of(passages::to_embed(&section, &content[span.clone()]));
+                vectors.add_passage(&Passage { file: file.path.clone(), span, section }, digest)?;
+            }
+        }
+        Ok(known.keys().try_for_each(|gone| vectors.remove_page(gone))?)
+    }
+
+    /// `last` keeps a page's text for its next passage.
+    fn text_of_passage(&self, passage: &Passage, last: &mut (String, String)) -> Result<String> {
+        if last.0 != passage.file {
+            let page = self.index.page_in(&passage.file)?;
+            let page = page.ok_or_else(|| anyhow::anyhow!("a passage has no page"))?;
+            *last = (passage.file.clone(), self.text_of(&page)?.content);
+        }
+        Ok(last.1.get(passage.span.clone()).unwrap_or_default().to_owned())
+    }
+}

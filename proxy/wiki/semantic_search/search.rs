@@ -1,0 +1,142 @@
+//! The search itself: every vector of the wiki is compared with the query's.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::database::Vectors;
+use super::vector::Query;
+use crate::access::Flags;
+use crate::guard::permit::Permit;
+use crate::web::Refusal;
+use crate::web::schema::{self, Object};
+use crate::wiki::text::words::check_query;
+use crate::wiki::{Callable, Desk, Error, Pages, Reader, Result};
+
+const MOST_FOR_A_MODEL: usize = 20;
+const MOST: usize = 100;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct SemanticSearch {
+    /// A question, or a description of what the page is about.
+    query: String,
+    /// The most passages to return. 5, if left out.
+    n: Option<usize>,
+    /// The most passages from any one page. 2, if left out.
+    max_chunks_per_page: Option<usize>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Found {
+    query: String,
+    /// The nearest first.
+    results: Vec<Hit>,
+    total: usize,
+    /// Why something may be missing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Hit {
+    name: String,
+    path: String,
+    /// The passage, in Markdown.
+    text: String,
+    /// The cosine distance, from 0 to 2. Lower is nearer.
+    distance: f64,
+    /// The headings that the passage is under.
+    section_path: Vec<String>,
+}
+
+impl SemanticSearch {
+    /// Not an `Operation`, since it waits for the endpoint before it takes its turn in the wiki.
+    pub const CALLABLE: Callable = Callable {
+        needs: Flags::READ,
+        input: schema::of_input::<Self>,
+        output: schema::of_output::<Found>,
+        call: |pages, permit, reader, arguments| Box::pin(call(pages, permit, reader, arguments)),
+    };
+
+    fn nearest(&self, wiki: &Desk<'_>, vectors: &Vectors, query: &Query) -> Result<Vec<Hit>> {
+        let most = if wiki.reader == Reader::Model { MOST_FOR_A_MODEL } else { MOST };
+        let (count, per_page) =
+            (self.n.unwrap_or(5).min(most), self.max_chunks_per_page.unwrap_or(2));
+        let mut texts = vectors.scan(|stored| query.distance(stored))?;
+        texts.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let (mut hits, mut taken, mut last) = (Vec::new(), HashMap::new(), Default::default());
+        for (distance, text) in texts {
+            for passage in vectors.passages_of(text, MOST)? {
+                let of_page = taken.entry(passage.file.clone()).or_insert(0);
+                *of_page += 1;
+                if *of_page <= per_page
+                    && let Some(page) = wiki.index.page_in(&passage.file)?
+                {
+                    hits.push(Hit {
+                        path: wiki.path_of(&page)?,
+                        name: page.facts.name,
+                        text: wiki.text_of_passage(&passage, &mut last)?,
+                        distance: (f64::from(distance) * 1e4).round() / 1e4,
+                        section_path: passage.section,
+                    });
+                }
+                if hits.len() == count {
+                    return Ok(hits);
+                }
+            }
+        }
+        Ok(hits)
+    }
+}
+
+async fn call(pages: &Pages, permit: &Permit, reader: Reader, arguments: Object) -> Result<Value> {
+    let search: SemanticSearch = schema::read(arguments).map_err(Error::Invalid)?;
+    check_query(&search.query)?;
+    if search.n == Some(0) || search.max_chunks_per_page == Some(0) {
+        return Err(Error::Invalid("n and max_chunks_per_page must be 1 or more.".into()));
+    }
+    let (config, id, changes) = (pages.config(), permit.wiki().id, pages.locks.changes.clone());
+    let settings = super::settings(&config, permit.wiki())?;
+    pages.endpoint.searches.spend(
+        &id,
+        config.limits.semantic_searches_per_minute,
+        Instant::now(),
+    )?;
+    let query = pages.endpoint.embed_query(settings, &search.query).await.map_err(|failure| {
+        tracing::warn!(error = failure.in_detail(), "a query was not embedded");
+        let hint = "Search by words for now, and tell the operator if it lasts.";
+        Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("The embeddings endpoint {failure}"),
+            hint,
+        )
+        .retry_after(Duration::from_secs(30))
+    })?;
+
+    let (query, model) = (Query::new(&query), settings.signature());
+    let job = move |wiki: &Desk<'_>| {
+        wiki.with_vectors(&model, |vectors| {
+            vectors.expect_size(query.stored_size())?;
+            let (results, mut warnings) = (search.nearest(wiki, vectors, &query)?, Vec::new());
+            let (waiting, refused) = vectors.count_missing()?;
+            if waiting > 0 {
+                // The change may have been made on disk, where no lock told of it.
+                let _ = changes.send(id);
+                warnings.push(format!(
+                    "Passages that are not embedded yet: {waiting}. Ask again soon."
+                ));
+            }
+            if refused > 0 {
+                warnings.push(format!("Passages that the endpoint would not embed: {refused}."));
+            }
+            let found =
+                Found { query: search.query.clone(), total: results.len(), results, warnings };
+            Ok(serde_json::to_value(found).map_err(anyhow::Error::from)?)
+        })
+    };
+    pages.run(permit, Flags::READ, reader, job).await
+}
