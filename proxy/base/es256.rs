@@ -7,8 +7,8 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 
+use super::private_files::write_new_private;
 use super::secret::{Digest, Secret};
-use crate::guard::identity::keys::{to_pem, write_key};
 
 #[derive(Clone)]
 pub struct Es256Key {
@@ -18,7 +18,8 @@ pub struct Es256Key {
 
 impl Es256Key {
     pub fn generate_pem() -> Result<Secret> {
-        Ok(to_pem(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?.to_pkcs8v1()?.as_ref()))
+        let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
+        Ok(Secret::pem_of_key(pair.to_pkcs8v1()?.as_ref()))
     }
 
     pub fn from_pem(pem: &str) -> Result<Self> {
@@ -28,7 +29,7 @@ impl Es256Key {
 
     pub fn load_or_create(path: &Path) -> Result<Self> {
         if !path.exists() {
-            write_key(path, &Self::generate_pem()?)?;
+            write_new_private(path, Self::generate_pem()?.expose().as_bytes())?;
         }
         Self::from_pem(&std::fs::read_to_string(path)?).with_context(|| {
             format!("{} is not a P-256 key; remove it to get a new one", path.display())

@@ -5,4 +5,7 @@ pub mod disk;
 pub mod es256;
 pub mod metrics;
 pub mod names;
+pub mod private_files;
+pub mod programs;
 pub mod secret;
+pub mod wiki_token;

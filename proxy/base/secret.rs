@@ -20,6 +20,10 @@ impl Secret {
         Self(text.into())
     }
 
+    pub fn pem_of_key(pkcs8: &[u8]) -> Self {
+        Self::new(pem::encode(&pem::Pem::new("PRIVATE KEY", pkcs8)))
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }

@@ -6,7 +6,7 @@ use super::output::{Listing, say};
 use crate::access::{Role, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Slug};
-use crate::guard::identity::wiki_token;
+use crate::base::wiki_token;
 use crate::platform::tokens::{self, NewToken};
 use crate::platform::{self, Act, grants, users, wikis};
 

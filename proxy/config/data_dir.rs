@@ -1,14 +1,12 @@
 //! Where things are under `data_dir`.
 
-use std::fs::{DirBuilder, File, TryLockError};
-use std::io::Write;
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use tempfile::{NamedTempFile, TempDir};
 
 use crate::base::names::{Slug, WikiId};
+use crate::base::private_files::make_private_dir;
 use crate::store::Store;
 
 #[derive(Clone, Debug)]
@@ -96,37 +94,4 @@ impl DataDir {
             Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
         }
     }
-}
-
-pub fn make_private_dir(path: &Path) -> Result<()> {
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
-    made.with_context(|| format!("cannot make the folder {}", path.display()))
-}
-
-/// Only its owner can enter it, whatever the umask.
-pub fn private_scratch(parent: &Path, prefix: &str) -> Result<TempDir> {
-    let owner_only = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-    let made = tempfile::Builder::new().prefix(prefix).permissions(owner_only).tempdir_in(parent);
-    made.with_context(|| format!("cannot make a folder in {}", parent.display()))
-}
-
-/// Replaces a file in one step, with one that only its owner can read.
-pub fn write_private(path: &Path, content: &[u8]) -> Result<()> {
-    let written = beside(path, content)?.persist(path);
-    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
-}
-
-/// The same, but it fails if there is a file already.
-pub fn write_new_private(path: &Path, content: &[u8]) -> Result<()> {
-    let written = beside(path, content)?.persist_noclobber(path);
-    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
-}
-
-fn beside(path: &Path, content: &[u8]) -> Result<NamedTempFile> {
-    let folder = path.parent().unwrap_or(path);
-    make_private_dir(folder)?;
-    let mut file = NamedTempFile::new_in(folder)?;
-    file.write_all(content)?;
-    file.as_file().sync_all()?;
-    Ok(file)
 }

@@ -31,8 +31,8 @@ pub use tls::{Acme, CertificateFiles, Tls};
 use crate::access::plans::{Plan, Plans};
 use crate::base::clock::days;
 use crate::base::names::{Invalid, PublicUrl, Slug, word_enum};
+use crate::base::programs::SYSTEM;
 use crate::base::secret::Secret;
-use crate::repository::sandbox;
 use crate::store::Wiki;
 use data_dir::DataDir;
 
@@ -207,7 +207,7 @@ impl Config {
             );
         }
         let data = self.data_dir.path().canonicalize().unwrap_or(self.data_dir.path().into());
-        if let Some(open) = sandbox::SYSTEM.iter().find(|open| data.starts_with(open)) {
+        if let Some(open) = SYSTEM.iter().find(|open| data.starts_with(open)) {
             doubts.push(format!("every worker can read {}; move data_dir out", open.display()));
         }
         doubts.extend(self.auth.doubts());

@@ -1,6 +1,8 @@
 //! Takes typed values out of the file and the environment, and collects every problem on the way.
 //!
 //! A key that nobody asked for is a problem too, reported when its section is dropped.
+//!
+//! Not `figment` or `config`: they deserialize with serde, which stops at the first problem.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

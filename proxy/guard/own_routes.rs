@@ -67,21 +67,14 @@ impl OwnRoutes {
     }
 }
 
-/// What the gate found out about a request.
+/// A request that has been routed and identified.
 #[derive(Clone)]
 pub struct Visit {
     pub target: Arc<Target>,
     pub principal: Principal,
-    /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
-    pub unseated: Option<Arc<crate::access::plans::Breach>>,
 }
 
 impl Visit {
-    pub fn caller(&self) -> crate::access::Caller<'_> {
-        let caller = self.principal.caller();
-        if self.unseated.is_some() { caller.without_shared_grants() } else { caller }
-    }
-
     pub fn site(&self) -> &Site {
         &self.target.site
     }

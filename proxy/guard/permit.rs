@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::identity::{Principal, Source};
 use super::own_routes::Visit;
-use super::route::{Action, Destination};
+use super::route::{Action, Destination, RequestPath};
 use crate::access::plans::{Breach, Feature};
 use crate::access::{self, Caller, Flags, Scope};
+use crate::base::names::WikiId;
 use crate::config::Config;
-use crate::protocols::rest;
+use crate::platform::{self, Act, seats};
 use crate::repository::Author;
-use crate::store::{User, Wiki};
+use crate::store::{Db, Store, User, View, Wiki};
 use crate::web::Refusal;
 
 #[derive(Clone)]
@@ -19,40 +20,76 @@ pub struct Permit {
     action: Action,
     principal: Principal,
     flags: Flags,
+    /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
     unseated: Option<Arc<Breach>>,
 }
 
-pub fn authorize(visit: &Visit, config: &Config) -> Result<Permit, Refusal> {
-    let Visit { target, principal, unseated } = visit;
-    let Destination::Wiki(wiki, action) = &target.destination else {
-        return Err(Refusal::NOT_FOUND);
-    };
-    // An MCP client signs in only when it is told to, so even a public wiki tells it.
-    if matches!(principal, Principal::Anonymous) && target.is_our_mcp() {
-        return Err(Refusal::NOT_AUTHENTICATED);
-    }
-    if wiki.disabled {
-        return Err(Refusal::WIKI_DISABLED);
-    }
-    let permit = Permit {
-        wiki: wiki.clone(),
-        action: *action,
-        principal: principal.clone(),
-        flags: access::decide(&wiki.policy, visit.caller()),
-        unseated: unseated.clone(),
-    };
-    permit.require(action.needs())?;
-    let feature = match action {
-        _ if matches!(principal, Principal::ApiKey) => None,
-        _ if matches!(principal, Principal::Widget(_)) && rest::is_for_the_widget(&target.path) => {
-            None
+pub struct Authorizer {
+    pub config: Arc<Config>,
+    pub store: Store,
+    /// The REST requests that the page widget may make on any plan.
+    pub is_for_the_widget: fn(&RequestPath) -> bool,
+}
+
+impl Authorizer {
+    pub async fn authorize(&self, view: View<'_>, visit: &Visit) -> Result<Permit, Refusal> {
+        let Visit { target, principal } = visit;
+        let Destination::Wiki(wiki, action) = &target.destination else {
+            return Err(Refusal::NOT_FOUND);
+        };
+        let unseated = match principal.user() {
+            Some(user)
+                if access::needs_seat(&wiki.policy, &user.subjects)
+                    && !view.has_seat(wiki.id, user.id).await? =>
+            {
+                Box::pin(self.take_seat(wiki.id, user.clone())).await?
+            }
+            _ => None,
+        };
+        // An MCP client signs in only when it is told to, so even a public wiki tells it.
+        if matches!(principal, Principal::Anonymous) && target.is_our_mcp() {
+            return Err(Refusal::NOT_AUTHENTICATED);
         }
-        _ if action.is_rest() => Some(Feature::RestApi),
-        Action::GitPush => Some(Feature::GitPush),
-        _ => None,
-    };
-    feature.map(|feature| config.plan_of(wiki).require(feature)).transpose()?;
-    Ok(permit)
+        if wiki.disabled {
+            return Err(Refusal::WIKI_DISABLED);
+        }
+        let caller = principal.caller();
+        let caller = if unseated.is_some() { caller.without_shared_grants() } else { caller };
+        let permit = Permit {
+            wiki: wiki.clone(),
+            action: *action,
+            principal: principal.clone(),
+            flags: access::decide(&wiki.policy, caller),
+            unseated,
+        };
+        permit.require(action.needs())?;
+        let feature = match (principal, action) {
+            (Principal::ApiKey, _) => None,
+            (Principal::Widget(_), _) if (self.is_for_the_widget)(&target.path) => None,
+            _ if action.is_rest() => Some(Feature::RestApi),
+            (_, Action::GitPush) => Some(Feature::GitPush),
+            _ => None,
+        };
+        feature.map(|feature| self.config.plan_of(wiki).require(feature)).transpose()?;
+        Ok(permit)
+    }
+
+    /// Makes a collaborator of someone who first comes in by a grant to many, or says why not.
+    async fn take_seat(
+        &self,
+        wiki: WikiId,
+        user: Arc<User>,
+    ) -> Result<Option<Arc<Breach>>, Refusal> {
+        let config = self.config.clone();
+        let take = move |db: &Db<'_>| match db.wiki_with_id(wiki)? {
+            Some(wiki) => seats::take(&Act::new(db, &config, Some(&user)), &wiki, &user),
+            None => Ok(()),
+        };
+        match self.store.write(take).await {
+            Err(platform::Error::OverLimit(breach)) => Ok(Some(Arc::new(breach))),
+            outcome => Ok(outcome.map(|()| None)?),
+        }
+    }
 }
 
 /// For a wiki's mirror, which has the rights of the owner who set it up, while they are one.

@@ -1,5 +1,6 @@
 //! Which requests count against which rate.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,9 +11,21 @@ use super::own_routes::Visit;
 use super::permit::Permit;
 use super::route::{Client, Target};
 use crate::base::disk;
+use crate::base::names::UserId;
 use crate::config::Config;
-use crate::web::Refusal;
-use crate::web::rate_limit::{Rates, subscriber};
+use crate::web::concurrency_limit::Crowd;
+use crate::web::rate_limit::Rate;
+use crate::web::{Refusal, subscriber};
+
+/// Those that outlast a reload of the config.
+#[derive(Default)]
+pub struct Rates {
+    pub sign_ins: Rate<IpAddr>,
+    pub failed_tokens: Rate<IpAddr>,
+    /// `None` is the internal API key.
+    pub writes: Rate<Option<UserId>>,
+    pub refused_saves: Arc<Crowd>,
+}
 
 #[derive(Clone)]
 pub struct Throttle {
@@ -68,7 +81,7 @@ impl Throttle {
         self.rates.writes.spend(&user, most, Instant::now())?;
         match permit.wiki().upstream {
             Some(_) => Ok(()),
-            None => disk::require_room(&self.config.data_dir.wiki(&permit.wiki().slug), bytes),
+            None => Ok(disk::require_room(&self.config.data_dir.wiki(&permit.wiki().slug), bytes)?),
         }
     }
 }

@@ -1,16 +1,22 @@
 //! The text of a save that was refused or failed, so that the error page can hand it back.
 
+use std::sync::Arc;
+
+use askama::Template;
+use axum::response::Response;
 use http::StatusCode;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use url::form_urlencoded;
 
-use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
-use crate::wiki::changes::rebase::Rebased;
+use crate::web::{ErrorPage, Refusal, render_holding};
+use crate::wiki::changes::rebase::{Meanwhile, Rebased};
 
 /// The largest form that the editor can send.
 const MAX_BYTES: usize = crate::wiki::MAX_PAGE_BYTES as usize;
 const SMALL_BYTES: usize = 256 << 10;
+/// More would make a page that nobody could work through.
+const MOST_CLASHES_SHOWN: usize = 100;
 
 /// Anyone can send a save to be refused, and then not read the page. So the large forms that are
 /// in memory at one time share this many bytes, and large conflicts a few times as many.
@@ -81,11 +87,13 @@ impl UnsavedEdit {
 }
 
 /// An edit that clashes with another, for its author to settle.
+#[derive(Template)]
+#[template(path = "conflict.html")]
 pub struct Conflict {
     /// Where the settled text is to be sent.
-    pub action: String,
-    pub form: SaveForm,
-    pub rebased: Rebased,
+    action: String,
+    form: SaveForm,
+    rebased: Rebased,
     _share: Share,
 }
 
@@ -99,7 +107,14 @@ impl Conflict {
 
     pub fn refusal(action: String, form: SaveForm, rebased: Rebased) -> Refusal {
         let share = share_of(&LARGE_CONFLICTS, 2 * (form.content.len() + rebased.theirs.len()));
-        Self::REFUSAL.showing(share.map(|_share| Self { action, form, rebased, _share }))
+        let page = share.map(|_share| Arc::new(Self { action, form, rebased, _share }) as _);
+        Refusal { page, ..Self::REFUSAL }
+    }
+}
+
+impl ErrorPage for Conflict {
+    fn render(self: Arc<Self>, status: StatusCode) -> Response {
+        render_holding(self.clone(), status, &*self)
     }
 }
 

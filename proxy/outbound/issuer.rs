@@ -14,13 +14,20 @@ use url::Url;
 use super::Outbound;
 use crate::base::clock::{HOUR, Time};
 use crate::outbound;
-use crate::sign_in::providers::{Error, require};
 
 /// How far another machine's clock may be from ours.
 pub const CLOCK_SKEW: Duration = Duration::from_secs(60);
 /// Anyone can send a token with an unknown key, so that refetches the keys only this often.
 const REFETCH_PAUSE: Duration = Duration::from_secs(30);
 const FAILURE_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0:#}")]
+    NoKeys(#[from] anyhow::Error),
+    #[error("{0}")]
+    Invalid(&'static str),
+}
 
 /// A document that is fetched by one caller at a time, and not again soon after a failure.
 pub struct Fetched<T> {
@@ -80,9 +87,8 @@ impl KeySet {
         let header = jsonwebtoken::decode_header(jwt)
             .ok()
             .filter(|header| header.alg.family() != AlgorithmFamily::Hmac);
-        let header = header.ok_or_else(|| {
-            Error::Unproven("the token is not signed with a public-key algorithm".into())
-        })?;
+        let header = header
+            .ok_or_else(|| Error::Invalid("the token is not signed with a public-key algorithm"))?;
         if let Some(claims) = signed_by(&self.current(outbound, url).await?, &header, jwt) {
             return Ok(claims);
         }
@@ -94,7 +100,7 @@ impl KeySet {
         };
         let keys = self.keys.no_older_than(since, fetch_keys(outbound, url)).await?;
         signed_by(&keys, &header, jwt)
-            .ok_or_else(|| Error::Unproven("the token's signature is not the issuer's".into()))
+            .ok_or_else(|| Error::Invalid("the token's signature is not the issuer's"))
     }
 
     pub async fn current(&self, outbound: &Outbound, url: &Url) -> anyhow::Result<Arc<Vec<Jwk>>> {
@@ -134,9 +140,14 @@ fn signed_by(keys: &[Jwk], header: &Header, jwt: &str) -> Option<Value> {
 
 pub fn check_times(claims: &Value, now: Time) -> Result<(), Error> {
     let time = |name: &str| claims[name].as_f64().map(|seconds| Time(seconds as i64));
-    require(time("exp").is_some_and(|end| now <= end + CLOCK_SKEW), "the token has expired")?;
     let has_begun = |name| time(name).is_none_or(|start| start <= now + CLOCK_SKEW);
-    require(has_begun("nbf") && has_begun("iat"), "the token is from the future; check the clocks")
+    if time("exp").is_none_or(|end| now > end + CLOCK_SKEW) {
+        Err(Error::Invalid("the token has expired"))
+    } else if has_begun("nbf") && has_begun("iat") {
+        Ok(())
+    } else {
+        Err(Error::Invalid("the token is from the future; check the clocks"))
+    }
 }
 
 /// A claim that may be one text or a list of them.

@@ -2,7 +2,7 @@ use super::{Act, Error, Result};
 use crate::access::{self, Caller, Flags, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid};
-use crate::guard::identity::wiki_token::Minted;
+use crate::base::wiki_token::Minted;
 use crate::store::{Token, User, Wiki};
 
 const PER_WIKI: usize = 1000;

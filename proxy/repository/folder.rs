@@ -14,7 +14,8 @@ use tempfile::TempDir;
 use super::sandbox::Sandbox;
 use super::{Author, Git};
 use crate::base::names::{Slug, WikiId};
-use crate::config::data_dir::{DataDir, make_private_dir, private_scratch};
+use crate::base::private_files::{make_private_dir, private_scratch};
+use crate::config::data_dir::DataDir;
 
 /// Otterwiki's own first page sends people to registration and mail settings, which are closed.
 const HOME_PAGE: &str = include_str!("home.md");

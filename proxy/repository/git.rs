@@ -1,7 +1,6 @@
 //! Runs git, untouched by the operator's environment and personal git configuration.
 
 use std::ffi::OsString;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -9,6 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 use super::sandbox::Sandbox;
+use crate::base::programs::find_program;
 
 #[derive(Clone, Debug)]
 pub struct Author {
@@ -128,17 +128,4 @@ pub(super) fn output(command: &mut Command, verb: &str) -> Result<Vec<u8>> {
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "git {verb} failed: {}", complaint.trim().replace('\n', " "));
     Ok(output.stdout)
-}
-
-/// Looks a program up as a shell would.
-pub fn find_program(name: &Path) -> Option<PathBuf> {
-    let runs = |path: &PathBuf| {
-        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    if name.is_absolute() {
-        return Some(name.into()).filter(runs);
-    }
-    let folders = std::env::var_os("PATH")?;
-    let found = std::env::split_paths(&folders).map(|folder| folder.join(name)).find(runs)?;
-    std::path::absolute(found).ok()
 }

@@ -24,7 +24,7 @@ pub use checkout::{Move, advance, is_clear_for};
 pub use commits::{Rejection, examine};
 pub use damage::is_suspected as seems_damaged;
 pub use folder::{Folder, size_of};
-pub use git::{Author, Git, find_program};
+pub use git::{Author, Git};
 pub use incoming::Incoming;
 pub use lock::{Locks, WriteGuard};
 pub use maintenance::Upkeep;

@@ -14,8 +14,9 @@ use crate::guard::identity::{
     AccessTokens, Identifier, Keys, OutsideTokens, Sessions, WidgetTokens,
 };
 use crate::guard::own_routes::{On, OwnRoutes};
+use crate::guard::permit::Authorizer;
 use crate::guard::route::{Credentials, Router};
-use crate::guard::throttle::Throttle;
+use crate::guard::throttle::{Rates, Throttle};
 use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::{Upstreams, Workers};
 use crate::otterwiki::supervisor::{Python, Supervisor};
@@ -28,7 +29,6 @@ use crate::sign_in::login::{self, Login};
 use crate::sign_in::oauth;
 use crate::sign_in::providers::Provider;
 use crate::store::{Directory, Store};
-use crate::web::rate_limit::Rates;
 use crate::wiki::Pages;
 use crate::wiki::background::Chores;
 use crate::wiki::semantic_search::Backlog;
@@ -141,10 +141,16 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
     let widget_tokens = WidgetTokens::load(&config)?;
     let throttle = Throttle { config: config.clone(), rates };
     Ok(Gate {
-        store,
         directory,
+        router: Router { config: config.clone(), own_paths: own_routes.paths() },
+        authorizer: Authorizer {
+            config: config.clone(),
+            store,
+            is_for_the_widget: rest::is_for_the_widget,
+        },
         dispatcher: Dispatcher {
             config: config.clone(),
+            own_routes,
             upstreams: Upstreams::start(tls, config.workers.timeout),
             delivery: Delivery::new(config.clone(), workers, locks, static_files),
             git: GitServer::new(config.clone(), pages.clone()),
@@ -160,7 +166,5 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
             outside,
             widget_tokens,
         ),
-        router: Router { config, own_paths: own_routes.paths() },
-        own_routes,
     })
 }

@@ -1,4 +1,4 @@
-//! Takes in a permitted request's body, and hands both to whatever answers it.
+//! Takes in a request's body, and hands both to whatever answers it.
 
 use std::sync::Arc;
 
@@ -7,22 +7,25 @@ use axum::response::Response;
 use http::HeaderValue;
 use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
+use tracing::Instrument;
 
+use super::exchange::Exchange;
 use crate::access::Flags;
 use crate::config::Config;
 use crate::guard::identity::WidgetTokens;
+use crate::guard::own_routes::{OwnRoutes, Visit};
 use crate::guard::permit::Permit;
-use crate::guard::route::{Action, Target};
+use crate::guard::route::{Action, Destination, Target};
 use crate::guard::throttle::Throttle;
 use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::Upstreams;
 use crate::otterwiki::unsaved::UnsavedEdit;
 use crate::protocols::git::{self, GitServer};
 use crate::protocols::{mcp, rest};
+use crate::sign_in::oauth;
 use crate::web::spool::{self, Payload, Spool};
-use crate::web::{NO_STORE, Refusal, span_of};
+use crate::web::{NO_STORE, Refusal, cors, redirect, span_of};
 use crate::wiki::{MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Pages};
-use tracing::Instrument;
 
 /// Enough for a search form. Someone who cannot write has no reason to fill the disk.
 const READER_BODY_BYTES: u64 = 64 * 1024;
@@ -34,6 +37,7 @@ const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
 
 pub struct Dispatcher {
     pub config: Arc<Config>,
+    pub own_routes: OwnRoutes,
     pub upstreams: Upstreams,
     pub delivery: Delivery,
     pub pages: Arc<Pages>,
@@ -43,21 +47,43 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
+    /// A request that is for no wiki.
+    pub async fn own_route(
+        &self,
+        visit: Visit,
+        head: Parts,
+        body: Body,
+    ) -> Result<Response, Refusal> {
+        match &visit.target.destination {
+            Destination::Redirect(location) => return Ok(redirect(location)),
+            Destination::Preflight => return Ok(cors::preflight(&head.headers)),
+            Destination::Gateway(_) => self.throttle.own_route(&visit, &head.method)?,
+            Destination::Wiki(..) => return Err(Refusal::NOT_FOUND),
+        }
+        let (target, span) = (visit.target.clone(), span_of(&head));
+        let response = self.own_routes.answer(visit, head, body).instrument(span).await?;
+        if response.status().is_client_error() && target.path.decoded() == oauth::TOKEN {
+            self.throttle.failed_token(&target.client)?;
+        }
+        Ok(response)
+    }
+
     /// Takes in the body, if it is one that must be whole before it goes on.
     pub async fn receive(
         &self,
         permit: &Permit,
         head: &Parts,
-        body: Body,
-    ) -> Result<Payload, Refusal> {
+        body: &mut Payload,
+    ) -> Result<(), Refusal> {
         // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
         if head.method.is_safe() {
-            return Ok(Payload::None);
+            *body = Payload::None;
+            return Ok(());
         }
         let can_upload = permit.flags().contains(Flags::UPLOAD);
         let limit = match permit.action() {
             Action::Save => MAX_PAGE_BYTES,
-            _ if permit.wiki().upstream.is_some() => return Ok(Payload::Stream(body)),
+            _ if permit.wiki().upstream.is_some() => return Ok(()),
             Action::GitFetch => git::MAX_FETCH_BYTES,
             _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
             Action::Change | Action::GitPush if can_upload => self.config.limits.upload_bytes,
@@ -65,21 +91,31 @@ impl Dispatcher {
             Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
             _ => MAX_PAGE_BYTES,
         };
-        match Box::pin(Spool::fill(body, limit, &self.config.data_dir.run())).await {
+        *body = match Box::pin(Spool::fill(body.take_stream(), limit, &self.config.data_dir.run()))
+            .await
+        {
             // Only a write is that long, and its size is not what is wrong with it.
             Err(spool::Error::TooLarge(READER_BODY_BYTES)) if permit.action() == Action::Mcp => {
-                Err(permit.refusal_of(Flags::WRITE))
+                return Err(permit.refusal_of(Flags::WRITE));
             }
-            whole => Ok(Payload::Whole(whole?)),
-        }
+            whole => Payload::Whole(whole?),
+        };
+        Ok(())
     }
 
-    /// Takes in a save that has been refused, to hand its text back.
-    pub async fn receive_refused(&self, target: &Target, body: Body) -> Option<UnsavedEdit> {
-        let _place =
-            self.throttle.rates.refused_saves.join(target.client.address, REFUSED_SAVES)?;
-        let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
-        UnsavedEdit::read(form.ok()?).await
+    /// The text of a save that has been refused or has failed, to hand it back.
+    pub async fn unsaved_edit(&self, exchange: &Exchange, body: Payload) -> Option<UnsavedEdit> {
+        let target = exchange.target.as_ref().filter(|_| exchange.is_from_the_editor)?;
+        match body {
+            Payload::None => None,
+            Payload::Whole(form) => UnsavedEdit::read(form).await,
+            Payload::Stream(body) => {
+                let _place =
+                    self.throttle.rates.refused_saves.join(target.client.address, REFUSED_SAVES)?;
+                let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
+                UnsavedEdit::read(form.ok()?).await
+            }
+        }
     }
 
     pub async fn dispatch(
@@ -87,12 +123,14 @@ impl Dispatcher {
         permit: Permit,
         target: &Target,
         head: Parts,
-        body: Payload,
+        body: &mut Payload,
     ) -> Result<Response, Refusal> {
         if !head.method.is_safe() && permit.is_for_a_write() {
             self.throttle.write(&permit, body.whole().map_or(0, |whole| whole.length()))?;
         }
         if let Some(upstream) = &permit.wiki().upstream {
+            let body =
+                body.whole().map_or_else(|| std::mem::replace(body, Payload::None), Payload::Whole);
             return self.upstreams.forward(upstream, &permit, target, head, body).await;
         }
         // Boxed, since every request's future is as large as the largest way that it could take.

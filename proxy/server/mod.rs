@@ -4,6 +4,8 @@ mod activity;
 mod assembly;
 mod connections;
 mod dispatch;
+mod error_response;
+mod exchange;
 mod gate;
 mod log;
 mod redirect;

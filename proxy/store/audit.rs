@@ -2,7 +2,7 @@
 
 use rusqlite::params;
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::Time;
 use crate::base::names::{Slug, WikiId};
 
@@ -24,7 +24,7 @@ impl Db<'_> {
     pub fn insert_event(&self, wiki_id: Option<WikiId>, event: &Event) -> Result<()> {
         let Event { at, actor, as_operator, wiki, action, detail, .. } = event;
         let sql = "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)";
-        self.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail]).map(drop)
+        self.0.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail]).map(drop)
     }
 
     /// Newest first. With no wiki, those of the whole platform.
@@ -33,7 +33,7 @@ impl Db<'_> {
             Some(_) => "SELECT * FROM audit WHERE wiki_id = ? AND id < ? ORDER BY id DESC LIMIT ?",
             None => "SELECT * FROM audit WHERE ? IS NULL AND id < ? ORDER BY id DESC LIMIT ?",
         };
-        self.all(sql, params![wiki, before, limit], |row| {
+        self.0.all(sql, params![wiki, before, limit], |row| {
             Ok(Event {
                 id: row.get("id")?,
                 at: row.get("at")?,
@@ -48,16 +48,16 @@ impl Db<'_> {
 
     pub fn last_event(&self) -> Result<i64> {
         let sql = "SELECT coalesce(max(id), 0) FROM audit";
-        Ok(self.one(sql, [], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.0.one(sql, [], |row| row.get(0))?.unwrap_or(0))
     }
 
     pub fn wikis_with_grant_events_after(&self, event: i64) -> Result<Vec<WikiId>> {
         let sql = "SELECT DISTINCT +wiki_id FROM audit WHERE id > ? AND +wiki_id IS NOT NULL
                    AND (action GLOB 'grant.*' OR action = 'wiki.transfer')";
-        self.all(sql, [event], |row| row.get(0))
+        self.0.all(sql, [event], |row| row.get(0))
     }
 
     pub fn delete_events_before(&self, time: Time) -> Result<()> {
-        self.run("DELETE FROM audit WHERE at < ?", [time]).map(drop)
+        self.0.run("DELETE FROM audit WHERE at < ?", [time]).map(drop)
     }
 }

@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::columns::Json;
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::DisplayName;
 use crate::base::secret::Digest;
@@ -21,7 +21,7 @@ pub struct Client {
 
 impl Db<'_> {
     pub fn client(&self, id: &str) -> Result<Option<Client>> {
-        self.one("SELECT * FROM oauth_clients WHERE id = ?", [id], |row| {
+        self.0.one("SELECT * FROM oauth_clients WHERE id = ?", [id], |row| {
             Ok(Client {
                 id: row.get("id")?,
                 name: row.get("name")?,
@@ -35,19 +35,19 @@ impl Db<'_> {
         let sql = "DELETE FROM oauth_clients WHERE rowid IN
                        (SELECT rowid FROM oauth_clients WHERE NOT used
                         ORDER BY created_at DESC LIMIT -1 OFFSET ?)";
-        self.run(sql, [MAX_UNUSED])?;
+        self.0.run(sql, [MAX_UNUSED])?;
         let Client { id, name, redirect_uris, secret } = client;
         let sql = "INSERT INTO oauth_clients VALUES (?, ?, ?, ?, 0, ?)";
-        self.run(sql, params![id, name, Json(redirect_uris), secret, now]).map(drop)
+        self.0.run(sql, params![id, name, Json(redirect_uris), secret, now]).map(drop)
     }
 
     /// From then on it is kept for good.
     pub fn mark_client_used(&self, id: &str) -> Result<()> {
-        self.run("UPDATE oauth_clients SET used = 1 WHERE id = ? AND NOT used", [id]).map(drop)
+        self.0.run("UPDATE oauth_clients SET used = 1 WHERE id = ? AND NOT used", [id]).map(drop)
     }
 
     pub fn sweep_clients(&self, now: Time) -> Result<()> {
         let sql = "DELETE FROM oauth_clients WHERE NOT used AND created_at < ?";
-        self.run(sql, [now - days(30)]).map(drop)
+        self.0.run(sql, [now - days(30)]).map(drop)
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rusqlite::{Row, params};
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::access::Scope;
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, UserId, WikiId};
@@ -37,20 +37,20 @@ impl Consent {
 
 impl Db<'_> {
     pub fn consent(&self, id: &str) -> Result<Option<Consent>> {
-        self.one("SELECT * FROM consents WHERE id = ?", [id], read_consent)
+        self.0.one("SELECT * FROM consents WHERE id = ?", [id], read_consent)
     }
 
     pub fn consents_of(&self, user: UserId) -> Result<Vec<Consent>> {
         let sql = "SELECT * FROM consents WHERE user_id = ? ORDER BY last_used_at DESC";
-        self.all(sql, [user], read_consent)
+        self.0.all(sql, [user], read_consent)
     }
 
     pub fn consent_of_family(&self, family: Digest) -> Result<Option<Consent>> {
-        self.one("SELECT * FROM consents WHERE family_hash = ?", [family], read_consent)
+        self.0.one("SELECT * FROM consents WHERE family_hash = ?", [family], read_consent)
     }
 
     pub fn consent_of_code(&self, code: Digest) -> Result<Option<Consent>> {
-        self.one("SELECT * FROM consents WHERE code_hash = ?", [code], read_consent)
+        self.0.one("SELECT * FROM consents WHERE code_hash = ?", [code], read_consent)
     }
 
     pub fn insert_consent(&self, consent: &Consent, code: Digest, family: Digest) -> Result<()> {
@@ -71,40 +71,40 @@ impl Db<'_> {
             family,
             at
         ];
-        self.run(sql, values).map(drop)
+        self.0.run(sql, values).map(drop)
     }
 
     pub fn touch_consent(&self, id: &str, now: Time) -> Result<()> {
-        self.run("UPDATE consents SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
+        self.0.run("UPDATE consents SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
     pub fn delete_consent(&self, id: &str) -> Result<()> {
-        self.run("DELETE FROM consents WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM consents WHERE id = ?", [id]).map(drop)
     }
 
     pub fn delete_consents_of(&self, user: UserId) -> Result<usize> {
-        self.run("DELETE FROM consents WHERE user_id = ?", [user])
+        self.0.run("DELETE FROM consents WHERE user_id = ?", [user])
     }
 
     pub fn sweep_consents(&self, now: Time) -> Result<()> {
-        self.run("DELETE FROM consents WHERE last_used_at <= ?", [now - IDLE_LIMIT]).map(drop)
+        self.0.run("DELETE FROM consents WHERE last_used_at <= ?", [now - IDLE_LIMIT]).map(drop)
     }
 
     pub fn add_refresh_token(&self, consent: &str, secret: Digest) -> Result<()> {
-        self.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
+        self.0.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
         let sql = "DELETE FROM refresh_tokens WHERE rowid IN
                        (SELECT rowid FROM refresh_tokens WHERE consent_id = ?
                         ORDER BY used_at IS NULL DESC, rowid DESC LIMIT -1 OFFSET ?)";
-        self.run(sql, params![consent, TOKENS_PER_CONSENT]).map(drop)
+        self.0.run(sql, params![consent, TOKENS_PER_CONSENT]).map(drop)
     }
 
     /// Says whether it was still good.
     pub fn use_refresh_token(&self, consent: &str, secret: Digest, now: Time) -> Result<bool> {
         let sql = "DELETE FROM refresh_tokens WHERE consent_id = ? AND used_at < ?";
-        self.run(sql, params![consent, now - REUSE_GRACE])?;
+        self.0.run(sql, params![consent, now - REUSE_GRACE])?;
         let sql = "UPDATE refresh_tokens SET used_at = coalesce(used_at, ?)
                    WHERE secret_hash = ? AND consent_id = ?";
-        Ok(self.run(sql, params![now, secret, consent])? > 0)
+        Ok(self.0.run(sql, params![now, secret, consent])? > 0)
     }
 }
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use rusqlite::{Connection, OpenFlags};
 
 use super::preferences::has_table;
-use super::{BUSY_TIMEOUT, Db};
+use super::{BUSY_TIMEOUT, Queries};
 
 /// One moment of a database that may be in use, in a new file that only its owner can read.
 pub fn snapshot(database: &Path, to: &Path) -> Result<()> {
@@ -57,14 +57,14 @@ impl Foreign {
         }
         let sql =
             "SELECT upper(name), CAST(value AS TEXT) FROM preferences WHERE value IS NOT NULL";
-        Ok(Db(&self.0).all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
+        Ok(self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
 
     pub fn accounts(&self) -> Result<Vec<Account>> {
         if !self.has("user")? {
             return Ok(Vec::new());
         }
-        Ok(Db(&self.0).all("SELECT * FROM user WHERE email IS NOT NULL", [], |row| {
+        Ok(self.0.all("SELECT * FROM user WHERE email IS NOT NULL", [], |row| {
             // Older releases lack some of the columns.
             let is = |column: &str| row.get(column).unwrap_or(false);
             Ok(Account {
@@ -80,7 +80,7 @@ impl Foreign {
     /// Writes a `wiki.db` with its drafts and these preferences, and no trace of anything else.
     /// Returns the number of drafts.
     pub fn reduce_to(self, to: &Path, preferences: &BTreeMap<String, String>) -> Result<usize> {
-        let db = Db(&self.0);
+        let db = &self.0;
         let sql = "SELECT type, name FROM sqlite_schema WHERE type != 'index'
                    AND name NOT LIKE 'sqlite%' AND NOT (type = 'table' AND name = 'drafts')";
         let others: Vec<(String, String)> =

@@ -5,7 +5,7 @@ use std::path::Path;
 use rusqlite::{Connection, params};
 
 use super::preferences::{has_table, open_untrusted};
-use super::{Db, Result};
+use super::{Queries, Result};
 use crate::base::clock::Time;
 use crate::base::names::UserId;
 
@@ -39,7 +39,7 @@ impl Drafts {
              WHERE typeof(author_email) = 'text' AND length(author_email) < 400
              GROUP BY author_email LIMIT 100000"
         );
-        Db(&self.0).all(&sql, [], |row| {
+        self.0.all(&sql, [], |row| {
             Ok(DraftAuthor { address: row.get(0)?, user: row.get(1)?, last_saved: row.get(2)? })
         })
     }
@@ -47,16 +47,16 @@ impl Drafts {
     pub fn claim(&self, address: &str, user: UserId) -> Result<()> {
         self.0.execute(AUTHORS, [])?;
         let sql = "INSERT OR IGNORE INTO draft_authors VALUES (?, ?)";
-        Db(&self.0).run(sql, params![address, user]).map(drop)
+        self.0.run(sql, params![address, user]).map(drop)
     }
 
     pub fn remove(&self, address: &str) -> Result<()> {
-        Db(&self.0).run("DELETE FROM drafts WHERE author_email = ?", [address]).map(drop)
+        self.0.run("DELETE FROM drafts WHERE author_email = ?", [address]).map(drop)
     }
 
     pub fn discard(&self, address: &str, page: &str) -> Result<()> {
         let sql = "DELETE FROM drafts WHERE author_email = ? AND pagepath = ?";
-        Db(&self.0).run(sql, [address, page]).map(drop)
+        self.0.run(sql, [address, page]).map(drop)
     }
 
     /// A database that a worker has opened shrinks by itself.

@@ -2,7 +2,7 @@
 
 use rusqlite::params;
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::access::{Grant, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
@@ -18,7 +18,7 @@ impl Db<'_> {
     /// Oldest first.
     pub fn grants(&self, wiki: WikiId) -> Result<Vec<(Subject, Grant)>> {
         let sql = "SELECT subject, flags, approved FROM grants WHERE wiki_id = ? ORDER BY position";
-        self.all(sql, [wiki], |row| {
+        self.0.all(sql, [wiki], |row| {
             Ok((row.get(0)?, Grant { flags: row.get(1)?, approved: row.get(2)? }))
         })
     }
@@ -32,7 +32,7 @@ impl Db<'_> {
         let sql =
             "UPDATE grants SET position = (SELECT min(position) - 1 FROM grants WHERE wiki_id = ?1)
                    WHERE wiki_id = ?1 AND subject = ?2";
-        self.run(sql, params![wiki, subject]).map(drop)
+        self.0.run(sql, params![wiki, subject]).map(drop)
     }
 
     pub fn put_grant(
@@ -48,19 +48,19 @@ impl Db<'_> {
                            (SELECT coalesce(max(position), 0) + 1 FROM grants WHERE wiki_id = ?1))
                    ON CONFLICT DO UPDATE SET flags = ?3, approved = ?4,
                        position = iif((flags, approved) = (?3, ?4), position, excluded.position)";
-        self.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
+        self.0.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
     }
 
     /// Whether a wiki has an approved grant to this user by name.
     pub(super) fn has_a_grant(&self, user: UserId) -> Result<bool> {
         let sql = "SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
                    WHERE subject = ? AND approved AND deleted_at IS NULL";
-        Ok(self.one(sql, [Subject::User(user)], |_| Ok(()))?.is_some())
+        Ok(self.0.one(sql, [Subject::User(user)], |_| Ok(()))?.is_some())
     }
 
     pub fn delete_grant(&self, wiki: WikiId, subject: &Subject) -> Result<bool> {
         let sql = "DELETE FROM grants WHERE wiki_id = ? AND subject = ?";
-        Ok(self.run(sql, params![wiki, subject])? > 0)
+        Ok(self.0.run(sql, params![wiki, subject])? > 0)
     }
 
     /// Turns the invitations of an email or handle into grants to `user`. Where they already have
@@ -73,7 +73,7 @@ impl Db<'_> {
                    ON CONFLICT DO UPDATE SET flags = flags | excluded.flags,
                        position = iif(flags = flags | excluded.flags, position, excluded.position)
                    WHERE approved AND excluded.approved";
-        self.run(sql, params![invited, Subject::User(user)])?;
-        self.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)
+        self.0.run(sql, params![invited, Subject::User(user)])?;
+        self.0.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)
     }
 }

@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::columns::Json;
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
 use crate::base::names::{Did, Email, Handle, UserId};
@@ -52,7 +52,7 @@ impl Identity {
 
 impl Db<'_> {
     pub(super) fn identities(&self, user: UserId) -> Result<Vec<Identity>> {
-        self.all("SELECT * FROM identities WHERE user_id = ? ORDER BY rowid", [user], |row| {
+        self.0.all("SELECT * FROM identities WHERE user_id = ? ORDER BY rowid", [user], |row| {
             let Json::<Vec<String>>(groups) = row.get("groups")?;
             Ok(Identity {
                 provider: row.get("provider")?,
@@ -72,9 +72,9 @@ impl Db<'_> {
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7)
                    ON CONFLICT DO UPDATE SET email = ?4, handle = ?5, groups = ?6
                    WHERE (email, handle, groups) IS NOT (?4, ?5, ?6)";
-        self.run(sql, params![provider, subject, user, email, handle, Json(groups), now])?;
+        self.0.run(sql, params![provider, subject, user, email, handle, Json(groups), now])?;
         let sql = "UPDATE identities SET proved_at = ? WHERE provider = ? AND subject = ?";
-        self.run(sql, params![now, provider, subject]).map(drop)
+        self.0.run(sql, params![now, provider, subject]).map(drop)
     }
 
     /// Forgets the address and groups of a user's identities that were last proved before `time`.
@@ -85,50 +85,52 @@ impl Db<'_> {
                         ORDER BY email IS NULL, rowid)
                    WHERE id = ?1 AND email IN
                        (SELECT email FROM identities WHERE user_id = ?1 AND proved_at < ?2)";
-        self.run(sql, params![user, time])?;
+        self.0.run(sql, params![user, time])?;
         let sql = "UPDATE identities SET email = NULL, groups = '[]'
                    WHERE user_id = ? AND proved_at < ? AND (email IS NOT NULL OR groups != '[]')";
-        Ok(self.run(sql, params![user, time])? > 0)
+        Ok(self.0.run(sql, params![user, time])? > 0)
     }
 
     pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
         let sql = "DELETE FROM identities WHERE provider = ? AND subject = ?";
-        self.run(sql, [&identity.provider, &identity.subject]).map(drop)
+        self.0.run(sql, [&identity.provider, &identity.subject]).map(drop)
     }
 
     /// Groups from a provider that has been removed would never be refreshed.
     pub fn forget_groups_except_from(&self, providers: &[String]) -> Result<()> {
         let sql = "UPDATE identities SET groups = '[]'
                    WHERE groups != '[]' AND provider NOT IN (SELECT value FROM json_each(?))";
-        self.run(sql, [Json(providers)]).map(drop)
+        self.0.run(sql, [Json(providers)]).map(drop)
     }
 
     /// Takes a handle from every identity but that of the DID which holds it now.
     pub fn release_handle(&self, handle: &Handle, holder: Option<&str>) -> Result<()> {
         let sql = "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS NOT ?";
-        self.run(sql, params![handle, holder]).map(drop)
+        self.0.run(sql, params![handle, holder]).map(drop)
     }
 
     /// An earlier pin stands.
     pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
-        self.run("INSERT OR IGNORE INTO handle_pins VALUES (?, ?)", params![handle, did]).map(drop)
+        self.0
+            .run("INSERT OR IGNORE INTO handle_pins VALUES (?, ?)", params![handle, did])
+            .map(drop)
     }
 
     pub fn pin_handle_to_its_holder(&self, handle: &Handle) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO handle_pins
                    SELECT handle, subject FROM identities WHERE handle = ?";
-        self.run(sql, [handle]).map(drop)
+        self.0.run(sql, [handle]).map(drop)
     }
 
     pub(super) fn handles_pinned_to(&self, did: &Did) -> Result<Vec<Handle>> {
-        self.all("SELECT handle FROM handle_pins WHERE did = ?", [did.as_str()], |row| row.get(0))
+        self.0.all("SELECT handle FROM handle_pins WHERE did = ?", [did.as_str()], |row| row.get(0))
     }
 
     pub fn keep_handle_pins(&self, keep: impl Fn(&Handle) -> bool) -> Result<()> {
         let pinned: Vec<Handle> =
-            self.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;
+            self.0.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;
         for handle in pinned.iter().filter(|handle| !keep(handle)) {
-            self.run("DELETE FROM handle_pins WHERE handle = ?", [handle])?;
+            self.0.run("DELETE FROM handle_pins WHERE handle = ?", [handle])?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use rusqlite::{Row, params};
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::Time;
 use crate::base::names::{HostKey, Remote, UserId, WikiId, word_enum};
 use crate::base::secret::Secret;
@@ -39,11 +39,11 @@ pub struct Outcome {
 
 impl Db<'_> {
     pub fn mirror(&self, wiki: WikiId) -> Result<Option<Mirror>> {
-        self.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
+        self.0.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
     }
 
     pub fn mirrored_wikis(&self) -> Result<Vec<WikiId>> {
-        self.all("SELECT wiki_id FROM mirrors", [], |row| row.get(0))
+        self.0.all("SELECT wiki_id FROM mirrors", [], |row| row.get(0))
     }
 
     pub fn put_mirror(&self, wiki: WikiId, mirror: &Mirror) -> Result<()> {
@@ -65,7 +65,7 @@ impl Db<'_> {
             mirror.checked_at,
             mirror.in_step_at
         ];
-        self.run(sql, values).map(drop)
+        self.0.run(sql, values).map(drop)
     }
 
     pub fn note_mirror_run(
@@ -78,11 +78,11 @@ impl Db<'_> {
         let sql = "UPDATE mirrors SET state = ?1, message = ?2, checked_at = ?3,
                        in_step_at = CASE ?1 WHEN 'in_step' THEN ?3 ELSE in_step_at END
                    WHERE wiki_id = ?4 AND version = ?5";
-        self.run(sql, params![run.state, run.message, now, wiki, version]).map(drop)
+        self.0.run(sql, params![run.state, run.message, now, wiki, version]).map(drop)
     }
 
     pub fn delete_mirror(&self, wiki: WikiId) -> Result<()> {
-        self.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki]).map(drop)
+        self.0.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki]).map(drop)
     }
 }
 

@@ -1,8 +1,8 @@
-//! The platform's SQLite database, and each wiki's index. All SQL lives in this folder.
+//! The platform's SQLite database, and what the gateway reads of Otterwiki's.
 
 mod audit;
 mod clients;
-pub mod columns;
+mod columns;
 mod consents;
 pub mod copies;
 mod directory;
@@ -12,6 +12,7 @@ mod grants;
 mod identities;
 mod mirrors;
 mod preferences;
+mod queries;
 mod requests;
 mod schema;
 mod seats;
@@ -27,6 +28,7 @@ use std::time::Duration;
 
 pub use audit::Event;
 pub use clients::Client;
+pub use columns::Json;
 pub use consents::Consent;
 pub use directory::{Directory, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
@@ -35,8 +37,9 @@ pub use identities::Identity;
 pub use mirrors::{Mirror, MirrorState, Outcome};
 use parking_lot::Mutex;
 pub use preferences::Preferences;
+pub use queries::Queries;
 pub use requests::AccessRequest;
-use rusqlite::{Connection, OptionalExtension, Params, Row, TransactionBehavior};
+use rusqlite::{Connection, TransactionBehavior};
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
 pub use tickets::Ticket;
 pub use tokens::Token;
@@ -197,7 +200,7 @@ fn transact<T, E: From<Error>>(
 }
 
 /// An open transaction. Each file in this folder adds the queries for its tables.
-pub struct Db<'a>(pub &'a Connection);
+pub struct Db<'a>(&'a Connection);
 
 impl Db<'_> {
     /// Removes what has expired.
@@ -207,34 +210,6 @@ impl Db<'_> {
         self.sweep_consents(now)?;
         self.sweep_access_requests(now)?;
         self.sweep_clients(now)
-    }
-
-    /// Returns how many rows changed.
-    pub fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.0.prepare_cached(sql)?.execute(params)?)
-    }
-
-    pub fn insert(&self, sql: &str, params: impl Params) -> Result<i64> {
-        self.run(sql, params)?;
-        Ok(self.0.last_insert_rowid())
-    }
-
-    pub fn one<T>(
-        &self,
-        sql: &str,
-        params: impl Params,
-        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
-    ) -> Result<Option<T>> {
-        Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
-    }
-
-    pub fn all<T, C: FromIterator<T>>(
-        &self,
-        sql: &str,
-        params: impl Params,
-        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
-    ) -> Result<C> {
-        Ok(self.0.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<C, _>>()?)
     }
 }
 

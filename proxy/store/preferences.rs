@@ -7,7 +7,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::limits::Limit;
 use rusqlite::{Connection, OpenFlags};
 
-use super::{BUSY_TIMEOUT, Db, Result};
+use super::{BUSY_TIMEOUT, Queries, Result};
 use crate::base::secret::Digest;
 
 /// More than a form can send. A generated column lets a tiny file stand for gigabytes.
@@ -31,7 +31,7 @@ impl Preferences {
             self.connection = open_untrusted(&self.path)?;
         }
         let Some(connection) = &self.connection else { return Ok(BTreeMap::new()) };
-        let (_snapshot, db) = (connection.unchecked_transaction()?, Db(connection));
+        let (_snapshot, db) = (connection.unchecked_transaction()?, connection);
         if !has_table(connection, "preferences")? {
             return Ok(BTreeMap::new());
         }
@@ -62,5 +62,5 @@ pub(super) fn open_untrusted(path: &Path) -> Result<Option<Connection>> {
 /// A view could run for ever, so it does not count.
 pub(super) fn has_table(connection: &Connection, name: &str) -> Result<bool> {
     let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = ?";
-    Ok(Db(connection).one(sql, [name], |_| Ok(()))?.is_some())
+    Ok(connection.one(sql, [name], |_| Ok(()))?.is_some())
 }

@@ -2,7 +2,7 @@
 
 use rusqlite::params;
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{UserId, WikiId};
 
@@ -16,22 +16,22 @@ impl Db<'_> {
     pub fn access_requests(&self, wiki: WikiId) -> Result<Vec<AccessRequest>> {
         let sql = "SELECT user_id, message, created_at FROM access_requests WHERE wiki_id = ?
                    ORDER BY created_at";
-        self.all(sql, [wiki], |row| {
+        self.0.all(sql, [wiki], |row| {
             Ok(AccessRequest { user: row.get(0)?, message: row.get(1)?, created_at: row.get(2)? })
         })
     }
 
     pub fn put_access_request(&self, wiki: WikiId, request: &AccessRequest) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO access_requests VALUES (?, ?, ?, ?)";
-        self.run(sql, params![wiki, request.user, request.message, request.created_at]).map(drop)
+        self.0.run(sql, params![wiki, request.user, request.message, request.created_at]).map(drop)
     }
 
     pub fn delete_access_request(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM access_requests WHERE wiki_id = ? AND user_id = ?";
-        Ok(self.run(sql, params![wiki, user])? > 0)
+        Ok(self.0.run(sql, params![wiki, user])? > 0)
     }
 
     pub(super) fn sweep_access_requests(&self, now: Time) -> Result<()> {
-        self.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)]).map(drop)
+        self.0.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)]).map(drop)
     }
 }

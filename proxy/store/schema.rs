@@ -1,4 +1,6 @@
 //! The schema version is the number of migrations applied, kept in `PRAGMA user_version`.
+//!
+//! Not `rusqlite_migration`, which would replace one loop, and neither the lock nor the copy.
 
 use std::fs::File;
 use std::path::Path;

@@ -2,29 +2,29 @@
 
 use rusqlite::params;
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::names::{UserId, WikiId};
 
 impl Db<'_> {
     pub fn seats(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        self.all("SELECT user_id FROM seats WHERE wiki_id = ?", [wiki], |row| row.get(0))
+        self.0.all("SELECT user_id FROM seats WHERE wiki_id = ?", [wiki], |row| row.get(0))
     }
 
     pub fn wikis_with_seat_for(&self, user: UserId) -> Result<Vec<WikiId>> {
-        self.all("SELECT wiki_id FROM seats WHERE user_id = ?", [user], |row| row.get(0))
+        self.0.all("SELECT wiki_id FROM seats WHERE user_id = ?", [user], |row| row.get(0))
     }
 
     pub fn has_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "SELECT 1 FROM seats WHERE wiki_id = ? AND user_id = ?";
-        Ok(self.one(sql, params![wiki, user], |_| Ok(()))?.is_some())
+        Ok(self.0.one(sql, params![wiki, user], |_| Ok(()))?.is_some())
     }
 
     pub fn insert_seat(&self, wiki: WikiId, user: UserId) -> Result<()> {
-        self.run("INSERT OR IGNORE INTO seats VALUES (?, ?)", params![wiki, user]).map(drop)
+        self.0.run("INSERT OR IGNORE INTO seats VALUES (?, ?)", params![wiki, user]).map(drop)
     }
 
     pub fn delete_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM seats WHERE wiki_id = ? AND user_id = ?";
-        Ok(self.run(sql, params![wiki, user])? > 0)
+        Ok(self.0.run(sql, params![wiki, user])? > 0)
     }
 }

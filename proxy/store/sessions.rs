@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rusqlite::params;
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{SessionId, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -43,7 +43,7 @@ impl Db<'_> {
     pub fn browsers_of(&self, user: UserId, now: Time) -> Result<Vec<Browser>> {
         let sql = "SELECT id, provider, user_agent, created_at, last_used_at FROM sessions
                    WHERE user_id = ? AND last_used_at > ? ORDER BY last_used_at DESC, id DESC";
-        self.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
+        self.0.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
             Ok(Browser {
                 id: row.get(0)?,
                 provider: row.get(1)?,
@@ -57,7 +57,8 @@ impl Db<'_> {
     pub fn insert_session(&self, session: &NewSession<'_>, now: Time) -> Result<SessionId> {
         let sql = "INSERT INTO sessions (user_id, provider, user_agent, created_at, last_used_at)
                    VALUES (?1, ?2, substr(?3, 1, 300), ?4, ?4)";
-        self.insert(sql, params![session.user, session.provider, session.user_agent, now])
+        self.0
+            .insert(sql, params![session.user, session.provider, session.user_agent, now])
             .map(SessionId)
     }
 
@@ -69,15 +70,15 @@ impl Db<'_> {
         secret: Digest,
     ) -> Result<Option<UserId>> {
         let user =
-            self.one("SELECT user_id FROM sessions WHERE id = ?", [session], |row| row.get(0))?;
+            self.0.one("SELECT user_id FROM sessions WHERE id = ?", [session], |row| row.get(0))?;
         if user.is_some() {
             let sql =
                 "INSERT INTO session_cookies (secret_hash, session_id, wiki_id) VALUES (?, ?, ?)";
-            self.run(sql, params![secret, session, wiki])?;
+            self.0.run(sql, params![secret, session, wiki])?;
             let sql = "DELETE FROM session_cookies WHERE id IN
                            (SELECT id FROM session_cookies WHERE session_id = ? AND wiki_id = ?
                             ORDER BY id DESC LIMIT -1 OFFSET ?)";
-            self.run(sql, params![session, wiki, COOKIES_PER_WIKI])?;
+            self.0.run(sql, params![session, wiki, COOKIES_PER_WIKI])?;
         }
         Ok(user)
     }
@@ -86,7 +87,7 @@ impl Db<'_> {
         let sql = "SELECT session_id, user_id, provider, last_used_at, wiki_id
                    FROM session_cookies JOIN sessions ON sessions.id = session_id
                    WHERE secret_hash = ?";
-        self.one(sql, [secret], |row| {
+        self.0.one(sql, [secret], |row| {
             Ok(Session {
                 id: row.get(0)?,
                 user: row.get(1)?,
@@ -98,25 +99,25 @@ impl Db<'_> {
     }
 
     pub fn has_session(&self, id: SessionId) -> Result<bool> {
-        Ok(self.one("SELECT 1 FROM sessions WHERE id = ?", [id], |_| Ok(()))?.is_some())
+        Ok(self.0.one("SELECT 1 FROM sessions WHERE id = ?", [id], |_| Ok(()))?.is_some())
     }
 
     pub fn touch_session(&self, id: SessionId, now: Time) -> Result<()> {
         let sql = "UPDATE sessions SET last_used_at = ?2 WHERE id = ?1 AND last_used_at < ?2";
-        self.run(sql, params![id, now]).map(drop)
+        self.0.run(sql, params![id, now]).map(drop)
     }
 
     pub fn delete_session(&self, id: SessionId) -> Result<()> {
-        self.run("DELETE FROM sessions WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM sessions WHERE id = ?", [id]).map(drop)
     }
 
     pub fn delete_sessions_of(&self, user: UserId) -> Result<usize> {
-        self.run("DELETE FROM sessions WHERE user_id = ?", [user])
+        self.0.run("DELETE FROM sessions WHERE user_id = ?", [user])
     }
 
     /// An expired session stays a week longer, so that its holder is told that it expired.
     pub fn sweep_sessions(&self, now: Time) -> Result<()> {
         let oldest = now - SESSION_IDLE_LIMIT - days(7);
-        self.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest]).map(drop)
+        self.0.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest]).map(drop)
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::columns::Json;
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::base::clock::Time;
 use crate::base::secret::{Digest, Secret};
 
@@ -29,20 +29,20 @@ impl Db<'_> {
     pub fn put_ticket<T: Ticket>(&self, secret: Digest, ticket: &T, now: Time) -> Result<()> {
         self.sweep_tickets(now)?;
         let sql = "DELETE FROM tickets WHERE rowid <= (SELECT max(rowid) FROM tickets) - ?";
-        self.run(sql, [MAX_TICKETS])?;
+        self.0.run(sql, [MAX_TICKETS])?;
         let sql =
             "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
-        self.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME]).map(drop)
+        self.0.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME]).map(drop)
     }
 
     pub(super) fn sweep_tickets(&self, now: Time) -> Result<()> {
-        self.run("DELETE FROM tickets WHERE expires_at <= ?", [now]).map(drop)
+        self.0.run("DELETE FROM tickets WHERE expires_at <= ?", [now]).map(drop)
     }
 
     pub fn redeem_ticket<T: Ticket>(&self, secret: Digest, now: Time) -> Result<Option<T>> {
         let sql = "DELETE FROM tickets WHERE secret_hash = ? AND kind = ? AND expires_at > ?
                    RETURNING payload";
-        let found = self.one(sql, params![secret, T::KIND, now], |row| row.get(0))?;
+        let found = self.0.one(sql, params![secret, T::KIND, now], |row| row.get(0))?;
         Ok(found.map(|Json(ticket)| ticket))
     }
 }

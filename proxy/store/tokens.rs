@@ -2,7 +2,7 @@
 
 use rusqlite::{Row, params};
 
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::access::Role;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, UserId, WikiId};
@@ -29,11 +29,11 @@ impl Token {
 
 impl Db<'_> {
     pub fn token(&self, id: &str) -> Result<Option<Token>> {
-        self.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
+        self.0.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
     }
 
     pub fn tokens(&self, wiki: WikiId) -> Result<Vec<Token>> {
-        self.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
+        self.0.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
     }
 
     pub fn insert_token(&self, token: &Token) -> Result<()> {
@@ -45,19 +45,19 @@ impl Db<'_> {
                    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let values =
             params![id, wiki, user, name, role, bcrypt_hash, screen, created_at, expires_at];
-        self.run(sql, values).map(drop)
+        self.0.run(sql, values).map(drop)
     }
 
     pub fn touch_token(&self, id: &str, now: Time) -> Result<()> {
-        self.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
+        self.0.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
     pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
-        self.run("DELETE FROM tokens WHERE user_id = ?", [user])
+        self.0.run("DELETE FROM tokens WHERE user_id = ?", [user])
     }
 
     pub fn delete_token(&self, id: &str) -> Result<()> {
-        self.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
     }
 }
 

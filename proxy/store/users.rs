@@ -2,7 +2,7 @@
 
 use rusqlite::{Row, params};
 
-use super::{Db, Identity, Result};
+use super::{Db, Identity, Queries, Result};
 use crate::access::{Admission, Standing, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
@@ -70,12 +70,12 @@ impl User {
 
 impl Db<'_> {
     pub fn user(&self, id: UserId) -> Result<Option<User>> {
-        let user = self.one("SELECT * FROM users WHERE id = ?", [id], read_user)?;
+        let user = self.0.one("SELECT * FROM users WHERE id = ?", [id], read_user)?;
         user.map(|user| self.with_identities(user)).transpose()
     }
 
     pub fn users(&self) -> Result<Vec<User>> {
-        let users: Vec<User> = self.all("SELECT * FROM users ORDER BY id", [], read_user)?;
+        let users: Vec<User> = self.0.all("SELECT * FROM users ORDER BY id", [], read_user)?;
         users.into_iter().map(|user| self.with_identities(user)).collect()
     }
 
@@ -87,10 +87,10 @@ impl Db<'_> {
             Subject::Email(email) => {
                 let sql = "SELECT id FROM users WHERE email = ?1
                            UNION ALL SELECT user_id FROM identities WHERE email = ?1";
-                self.one(sql, [email], id)?
+                self.0.one(sql, [email], id)?
             }
             Subject::Handle(handle) => {
-                self.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?
+                self.0.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?
             }
             Subject::Did(did) => return self.user_with_identity(Identity::ATPROTO, did.as_str()),
             Subject::Group(_) | Subject::Domain(_) | Subject::Everyone => None,
@@ -100,27 +100,27 @@ impl Db<'_> {
 
     pub fn user_with_identity(&self, provider: &str, subject: &str) -> Result<Option<User>> {
         let sql = "SELECT user_id FROM identities WHERE provider = ? AND subject = ?";
-        self.one(sql, [provider, subject], |row| row.get(0))?.map_or(Ok(None), |id| self.user(id))
+        self.0.one(sql, [provider, subject], |row| row.get(0))?.map_or(Ok(None), |id| self.user(id))
     }
 
     pub fn insert_user(&self, email: Option<&Email>, now: Time) -> Result<UserId> {
         let sql = "INSERT INTO users (email, created_at) VALUES (?, ?)";
-        self.insert(sql, params![email, now]).map(UserId)
+        self.0.insert(sql, params![email, now]).map(UserId)
     }
 
     pub fn set_user_name(&self, id: UserId, name: &DisplayName) -> Result<()> {
         let sql = "UPDATE users SET name = ?2 WHERE id = ?1 AND name IS NOT ?2";
-        self.run(sql, params![id, name]).map(drop)
+        self.0.run(sql, params![id, name]).map(drop)
     }
 
     pub fn set_user_plan(&self, id: UserId, plan: Option<&str>) -> Result<()> {
-        self.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan]).map(drop)
+        self.0.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan]).map(drop)
     }
 
     /// Their identities, sessions, tokens, consents and grants go with them.
     pub fn delete_user(&self, id: UserId) -> Result<()> {
-        self.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
-        self.run("DELETE FROM users WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
+        self.0.run("DELETE FROM users WHERE id = ?", [id]).map(drop)
     }
 
     /// Those whose name, address or handle has `text` in it.
@@ -128,21 +128,21 @@ impl Db<'_> {
         let sql = "SELECT * FROM users WHERE instr(lower(concat_ws(' ', email, name,
                        (SELECT group_concat(handle) FROM identities WHERE user_id = id))), lower(?))
                    ORDER BY id LIMIT ? OFFSET ?";
-        let users: Vec<User> = self.all(sql, params![text, limit, offset], read_user)?;
+        let users: Vec<User> = self.0.all(sql, params![text, limit, offset], read_user)?;
         users.into_iter().map(|user| self.with_identities(user)).collect()
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
-        self.run("UPDATE users SET disabled = ?2 WHERE id = ?1", params![id, disabled]).map(drop)
+        self.0.run("UPDATE users SET disabled = ?2 WHERE id = ?1", params![id, disabled]).map(drop)
     }
 
     pub fn set_user_email(&self, id: UserId, email: Option<&Email>) -> Result<()> {
         let sql = "UPDATE users SET email = ?2 WHERE id = ?1 AND email IS NOT ?2";
-        self.run(sql, params![id, email]).map(drop)
+        self.0.run(sql, params![id, email]).map(drop)
     }
 
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
-        self.run("UPDATE users SET admitted = 1 WHERE id = ? AND NOT admitted", [id]).map(drop)
+        self.0.run("UPDATE users SET admitted = 1 WHERE id = ? AND NOT admitted", [id]).map(drop)
     }
 
     fn with_identities(&self, mut user: User) -> Result<User> {

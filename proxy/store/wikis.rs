@@ -3,7 +3,7 @@
 use rusqlite::{Row, params};
 
 use super::columns::Json;
-use super::{Db, Result};
+use super::{Db, Queries, Result};
 use crate::access::{Levels, Policy, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
@@ -46,22 +46,22 @@ impl Wiki {
 impl Db<'_> {
     pub fn wiki(&self, slug: &Slug) -> Result<Option<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE slug = ? AND deleted_at IS NULL";
-        self.one(sql, [slug], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+        self.0.one(sql, [slug], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
     }
 
     pub fn wiki_with_id(&self, id: WikiId) -> Result<Option<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE id = ? AND deleted_at IS NULL";
-        self.one(sql, [id], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+        self.0.one(sql, [id], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
     }
 
     pub fn wikis(&self) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL ORDER BY slug";
-        let wikis: Vec<Wiki> = self.all(sql, [], read_wiki)?;
+        let wikis: Vec<Wiki> = self.0.all(sql, [], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
     pub fn wiki_ids(&self) -> Result<Vec<WikiId>> {
-        self.all("SELECT id FROM wikis WHERE deleted_at IS NULL", [], |row| row.get(0))
+        self.0.all("SELECT id FROM wikis WHERE deleted_at IS NULL", [], |row| row.get(0))
     }
 
     /// The wikis that have a grant to any of `subjects`.
@@ -70,7 +70,7 @@ impl Db<'_> {
                        (SELECT wiki_id FROM grants WHERE subject IN (SELECT value FROM json_each(?)))
                    ORDER BY slug";
         let subjects: Vec<String> = subjects.iter().map(Subject::to_string).collect();
-        let wikis: Vec<Wiki> = self.all(sql, [Json(subjects)], read_wiki)?;
+        let wikis: Vec<Wiki> = self.0.all(sql, [Json(subjects)], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
@@ -79,7 +79,7 @@ impl Db<'_> {
         let sql = "INSERT INTO wikis
                    (slug, name, upstream, read_level, write_level, attachment_level, created_at)
                    VALUES (?, ?, ?, ?, ?, ?, ?)";
-        self.insert(sql, params![slug, name, upstream, read, write, attachments, now]).map(WikiId)
+        self.0.insert(sql, params![slug, name, upstream, read, write, attachments, now]).map(WikiId)
     }
 
     pub fn update_wiki(&self, id: WikiId, settings: &WikiSettings) -> Result<()> {
@@ -87,7 +87,7 @@ impl Db<'_> {
         let sql = "UPDATE wikis
                    SET name = ?, upstream = ?, read_level = ?, write_level = ?, attachment_level = ?
                    WHERE id = ?";
-        self.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
+        self.0.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
     }
 
     /// Those whose slug or name has `text` in it.
@@ -95,7 +95,7 @@ impl Db<'_> {
         let sql = "SELECT * FROM wikis
                    WHERE deleted_at IS NULL AND instr(slug || ' ' || lower(name), lower(?))
                    ORDER BY slug LIMIT ? OFFSET ?";
-        let wikis: Vec<Wiki> = self.all(sql, params![text, limit, offset], read_wiki)?;
+        let wikis: Vec<Wiki> = self.0.all(sql, params![text, limit, offset], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
@@ -104,40 +104,42 @@ impl Db<'_> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
                    AND (?1 IS NULL OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
                    ORDER BY deleted_at DESC, id DESC";
-        let wikis: Vec<Wiki> = self.all(sql, [owner.map(Subject::User)], read_wiki)?;
+        let wikis: Vec<Wiki> = self.0.all(sql, [owner.map(Subject::User)], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
     pub fn set_wiki_disabled(&self, id: WikiId, disabled: bool) -> Result<()> {
-        self.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id]).map(drop)
+        self.0.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id]).map(drop)
     }
 
     pub fn set_semantic_search(&self, id: WikiId, is_on: bool) -> Result<()> {
-        self.run("UPDATE wikis SET semantic_search = ? WHERE id = ?", params![is_on, id]).map(drop)
+        self.0
+            .run("UPDATE wikis SET semantic_search = ? WHERE id = ?", params![is_on, id])
+            .map(drop)
     }
 
     pub fn wikis_with_semantic_search(&self) -> Result<Vec<WikiId>> {
         let sql = "SELECT id FROM wikis WHERE semantic_search AND deleted_at IS NULL";
-        self.all(sql, [], |row| row.get(0))
+        self.0.all(sql, [], |row| row.get(0))
     }
 
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
-        self.run(sql, params![slug, id]).map(drop)
+        self.0.run(sql, params![slug, id]).map(drop)
     }
 
     pub fn purge_wiki(&self, id: WikiId) -> Result<()> {
-        self.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id]).map(drop)
+        self.0.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id]).map(drop)
     }
 
     /// Its tokens, consents, domains, mirror and cookies end here, for good.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
-        self.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.0.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
         self.delete_mirror(id)?;
-        self.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
-        self.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
-        self.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
-        self.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
+        self.0.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
+        self.0.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
+        self.0.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
+        self.0.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
     fn with_grants(&self, mut wiki: Wiki) -> Result<Wiki> {
@@ -145,7 +147,7 @@ impl Db<'_> {
         wiki.holder = grants.iter().find_map(super::grants::owner_in);
         wiki.policy.grants = grants.into_iter().collect();
         let sql = "SELECT plan FROM users WHERE id = ?";
-        wiki.plan = self.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
+        wiki.plan = self.0.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
         Ok(wiki)
     }
 }

@@ -1,7 +1,8 @@
 //! Whether a person or a program will read the answer.
 
+use http::Method;
 use http::header::{ACCEPT, AUTHORIZATION};
-use http::{Method, Request};
+use http::request::Parts;
 
 #[derive(Clone, Copy)]
 pub struct Audience {
@@ -11,8 +12,8 @@ pub struct Audience {
 }
 
 impl Audience {
-    pub fn of<B>(request: &Request<B>) -> Self {
-        let headers = request.headers();
+    pub fn of(head: &Parts) -> Self {
+        let headers = &head.headers;
         // Browsers send `Sec-Fetch-*` only to HTTPS and localhost.
         let is_navigation = match headers.get("sec-fetch-mode") {
             Some(mode) => mode == "navigate",
@@ -21,7 +22,7 @@ impl Audience {
                 .and_then(|value| value.to_str().ok())
                 .is_some_and(|accept| accept.contains("text/html")),
         };
-        let is_get = matches!(*request.method(), Method::GET | Method::HEAD);
+        let is_get = matches!(head.method, Method::GET | Method::HEAD);
         Self {
             is_navigation,
             can_sign_in_and_return: is_navigation && is_get && !headers.contains_key(AUTHORIZATION),

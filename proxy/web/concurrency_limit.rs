@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::rate_limit::subscriber;
+use super::subscriber;
 
 #[derive(Default)]
 pub struct Crowd(Mutex<(usize, HashMap<IpAddr, usize>)>);

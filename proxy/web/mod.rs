@@ -1,4 +1,4 @@
-//! What the gateway's own pages and answers have in common.
+//! HTTP parts that know nothing of wikis or users: refusals, pages, JSON, bodies and limits.
 
 mod audience;
 pub mod concurrency_limit;
@@ -11,15 +11,25 @@ mod refusal;
 pub mod schema;
 pub mod spool;
 
+use std::net::IpAddr;
+
 pub use audience::Audience;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, LOCATION};
 use http::{HeaderName, HeaderValue, StatusCode};
-pub use page::{SCRIPT, STYLE, render};
-pub use refusal::{Refusal, Trail};
+pub use page::{SCRIPT, STYLE, render, render_holding};
+pub use refusal::{ErrorPage, Refusal};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+/// One subscriber has a whole IPv6 /64.
+pub fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        address => address,
+    }
+}
 
 /// A 303, so that the browser follows it with a GET whatever it sent.
 pub fn redirect(location: &str) -> Response {

@@ -1,4 +1,7 @@
 //! OpenAPI documents, made from a table of routes and the operations' own types.
+//!
+//! Not `utoipa` or `aide`: they describe one handler for each route, and our routes are rows that
+//! share one. `schemars` makes the schemas.
 
 use http::Method;
 use serde_json::{Map, Value, json};

@@ -1,7 +1,8 @@
 //! Limits on how often one client, or one user, may do something.
+//!
+//! Not `governor`, whose keyed limiter has no bound on its keys, and no limit that a reload can change.
 
 use std::hash::Hash;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,9 +10,7 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use super::Refusal;
-use super::concurrency_limit::Crowd;
 use crate::base::clock::MINUTE;
-use crate::base::names::UserId;
 
 /// Bounds the memory. A key that is forgotten starts afresh.
 const KEYS: usize = 50_000;
@@ -26,16 +25,6 @@ impl<K: Eq + Hash + Clone> Default for Rate<K> {
     fn default() -> Self {
         Self { rested_at: Cache::new(KEYS) }
     }
-}
-
-/// Those that outlast a reload of the config.
-#[derive(Default)]
-pub struct Rates {
-    pub sign_ins: Rate<IpAddr>,
-    pub failed_tokens: Rate<IpAddr>,
-    /// `None` is the internal API key.
-    pub writes: Rate<Option<UserId>>,
-    pub refused_saves: Arc<Crowd>,
 }
 
 impl<K: Eq + Hash + Clone> Rate<K> {
@@ -59,14 +48,6 @@ impl<K: Eq + Hash + Clone> Rate<K> {
 
 fn cost(per_minute: u64) -> Duration {
     Duration::from_nanos(MINUTE.as_nanos() as u64 / per_minute.max(1))
-}
-
-/// One subscriber has a whole IPv6 /64.
-pub fn subscriber(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-        address => address,
-    }
 }
 
 #[cfg(test)]

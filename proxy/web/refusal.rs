@@ -4,35 +4,29 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use askama::Template;
 use axum::response::{IntoResponse, Response};
-use http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 
-use super::json::Json;
-use super::page::render_holding;
-use super::{Audience, NO_STORE, redirect, spool};
-use crate::access::Scope;
+use super::spool;
 use crate::access::plans::Breach;
-use crate::base::disk;
-use crate::base::names::PublicUrl;
-use crate::config::Config;
-use crate::guard::identity::Principal;
-use crate::guard::route::{Action, RESOURCE_METADATA, Target, login_url};
-use crate::otterwiki::unsaved::{Conflict, UnsavedEdit};
-use crate::wiki::changes::rebase::Meanwhile;
+use crate::base::disk::{self, DiskFull};
 use crate::{platform, store};
 
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub status: StatusCode,
-    error: Cow<'static, str>,
-    hint: Cow<'static, str>,
-    retry_after: Option<u32>,
-    unsaved: Option<Arc<UnsavedEdit>>,
-    conflict: Option<Arc<Conflict>>,
+    pub error: Cow<'static, str>,
+    pub hint: Cow<'static, str>,
+    /// In seconds.
+    pub retry_after: Option<u32>,
+    /// What a browser is shown, in place of the usual error page.
+    pub page: Option<Arc<dyn ErrorPage>>,
     /// A link's text and address.
-    way_out: Option<Arc<(&'static str, String)>>,
+    pub way_out: Option<Arc<(&'static str, String)>>,
+}
+
+pub trait ErrorPage: std::fmt::Debug + Send + Sync {
+    fn render(self: Arc<Self>, status: StatusCode) -> Response;
 }
 
 macro_rules! refusals {
@@ -88,6 +82,8 @@ refusals! {
     BUSY: SERVICE_UNAVAILABLE, "The wiki is busy", "Nothing was changed. Try again in a moment.";
     WIKI_DOWN: SERVICE_UNAVAILABLE, "The wiki could not be started",
         "Try again in a moment. If it keeps happening, give the operator the request id.";
+    DISK_FULL: INSUFFICIENT_STORAGE, "The server's disk is full",
+        "What was saved before is safe. Tell the operator, and try again when there is room.";
 }
 
 impl Refusal {
@@ -97,8 +93,7 @@ impl Refusal {
             error: Cow::Borrowed(error),
             hint: Cow::Borrowed(hint),
             retry_after: None,
-            unsaved: None,
-            conflict: None,
+            page: None,
             way_out: None,
         }
     }
@@ -113,8 +108,7 @@ impl Refusal {
             error: error.into(),
             hint: hint.into(),
             retry_after: None,
-            unsaved: None,
-            conflict: None,
+            page: None,
             way_out: None,
         }
     }
@@ -127,7 +121,11 @@ impl Refusal {
 
     /// An expired token was right once, and its client must be told to renew it.
     pub fn is_wrong_credential(&self) -> bool {
-        self.status == StatusCode::UNAUTHORIZED && self.error != Self::TOKEN_EXPIRED.error
+        self.status == StatusCode::UNAUTHORIZED && !self.is(&Self::TOKEN_EXPIRED)
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.error == other.error
     }
 
     pub fn retry_after(self, wait: Duration) -> Self {
@@ -137,124 +135,12 @@ impl Refusal {
     pub fn offering(self, text: &'static str, address: String) -> Self {
         Self { way_out: Some(Arc::new((text, address))), ..self }
     }
-
-    /// Shows the text of an edit that was not saved.
-    pub fn keeping(self, edit: Option<UnsavedEdit>) -> Self {
-        Self { unsaved: edit.map(Arc::new), ..self }
-    }
-
-    pub fn showing(self, conflict: Option<Conflict>) -> Self {
-        Self { conflict: conflict.map(Arc::new), ..self }
-    }
-
-    pub fn in_place_of(self, other: Self) -> Self {
-        Self { unsaved: other.unsaved, ..self }
-    }
-
-    /// A page for a person, plain text for git, and JSON for any other program.
-    pub fn present(&self, trail: &Trail, config: &Config) -> Response {
-        let platform = &config.public_url;
-        let Trail { request_id, audience, target, principal } = trail;
-        let target = target.as_deref();
-        let needs_sign_in = self.status == StatusCode::UNAUTHORIZED;
-        let is_git = target.and_then(Target::action).is_some_and(Action::is_git);
-        let here = target.map_or("/", |target| target.path.with_query());
-        let mut response = if is_git {
-            (self.status, format!("{self}\n")).into_response()
-        } else if needs_sign_in && audience.can_sign_in_and_return() {
-            return redirect(&login_url(here));
-        } else if let Some(conflict) = self.conflict.as_ref().filter(|_| audience.is_navigation()) {
-            render_holding(conflict.clone(), self.status, &ConflictPage { conflict })
-        } else if audience.is_navigation() {
-            render_holding(
-                self.unsaved.clone(),
-                self.status,
-                &RefusalPage {
-                    refusal: self,
-                    here,
-                    principal,
-                    request_id,
-                    platform,
-                    on_our_host: target.is_some(),
-                    can_ask: self.error == Self::NO_ACCESS.error
-                        && target.and_then(Target::action).is_some(),
-                },
-            )
-        } else {
-            let body = serde_json::json!({ "error": self.error, "hint": self.hint, "request_id": request_id });
-            (self.status, Json(body)).into_response()
-        };
-        let headers = response.headers_mut();
-        headers.insert(CACHE_CONTROL, NO_STORE);
-        // Only git is offered Basic: a browser would answer it with a password box.
-        let challenge = match self.bearer_challenge(target, config) {
-            Some(_) if is_git && needs_sign_in => Some("Basic realm=\"Ottergate\"".into()),
-            challenge => challenge,
-        };
-        if let Some(Ok(challenge)) = challenge.map(HeaderValue::try_from) {
-            headers.insert(WWW_AUTHENTICATE, challenge);
-        }
-        if let Some(seconds) = self.retry_after {
-            headers.insert(RETRY_AFTER, seconds.into());
-        }
-        response
-    }
-
-    /// Tells an OAuth client where to get a token, as RFC 6750 and RFC 9728 have it.
-    fn bearer_challenge(&self, target: Option<&Target>, config: &Config) -> Option<String> {
-        let mut challenge = match self.status {
-            _ if self.error == Self::NOT_AUTHENTICATED.error => "",
-            _ if self.error == Self::INSUFFICIENT_SCOPE.error => "error=\"insufficient_scope\", ",
-            StatusCode::UNAUTHORIZED => "error=\"invalid_token\", ",
-            _ => return None,
-        }
-        .to_owned();
-        if let Some(target) = target.filter(|target| target.site.wiki.is_some()) {
-            let path = if target.action() == Some(Action::Mcp) { "/mcp" } else { "" };
-            challenge +=
-                &format!("resource_metadata=\"{}{RESOURCE_METADATA}{path}\", ", target.site.url);
-            if config.oauth.names_scopes() {
-                challenge += &format!("scope=\"{}\", ", Scope::Write);
-            }
-        }
-        Some(format!("Bearer {challenge}realm=\"Ottergate\""))
-    }
 }
 
 impl std::fmt::Display for Refusal {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}. {}", self.error, self.hint)
     }
-}
-
-/// What has been learned about a request, for its error page and its log line.
-pub struct Trail {
-    pub request_id: String,
-    pub audience: Audience,
-    pub target: Option<Arc<Target>>,
-    pub principal: Principal,
-}
-
-#[derive(Template)]
-#[template(path = "refusal.html")]
-struct RefusalPage<'a> {
-    refusal: &'a Refusal,
-    here: &'a str,
-    principal: &'a Principal,
-    request_id: &'a str,
-    platform: &'a PublicUrl,
-    on_our_host: bool,
-    /// Whether to offer to ask the wiki's owners for access.
-    can_ask: bool,
-}
-
-/// More would make a page that nobody could work through.
-const MOST_CLASHES_SHOWN: usize = 100;
-
-#[derive(Template)]
-#[template(path = "conflict.html")]
-struct ConflictPage<'a> {
-    conflict: &'a Conflict,
 }
 
 /// Carries the refusal out of an axum handler, to be presented like any other.
@@ -268,7 +154,13 @@ impl IntoResponse for Refusal {
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::error!(error = format!("{error:#}"), "the request failed");
-        if disk::is_cause_of(&error) { disk::FULL } else { Self::INTERNAL }
+        if disk::is_cause_of(&error) { Self::DISK_FULL } else { Self::INTERNAL }
+    }
+}
+
+impl From<DiskFull> for Refusal {
+    fn from(_: DiskFull) -> Self {
+        Self::DISK_FULL
     }
 }
 

@@ -42,6 +42,14 @@ pub enum Payload {
 }
 
 impl Payload {
+    /// Empty unless it has yet to be read.
+    pub fn take_stream(&mut self) -> Body {
+        match std::mem::replace(self, Self::None) {
+            Self::Stream(body) => body,
+            Self::None | Self::Whole(_) => Body::empty(),
+        }
+    }
+
     pub fn whole(&self) -> Option<Spool> {
         match self {
             Self::Whole(spool) => Some(spool.clone()),

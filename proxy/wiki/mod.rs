@@ -21,6 +21,7 @@ pub use operations::{Callable, Desk, Operation, Reader};
 
 use http::StatusCode;
 
+use crate::base::disk::DiskFull;
 use crate::store;
 use crate::web::Refusal;
 
@@ -55,6 +56,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
+    }
+}
+
+impl From<DiskFull> for Error {
+    fn from(full: DiskFull) -> Self {
+        Self::Refused(full.into())
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Context, DONE, Done, Operation, parse_given};
 use crate::access::{Role, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Invalid, UserId};
-use crate::guard::identity::wiki_token::{self, Minted};
+use crate::base::wiki_token::{self, Minted};
 use crate::platform::tokens::{self, NewToken};
 use crate::platform::{Act, Error, grants};
 use crate::store::{Token, Wiki};

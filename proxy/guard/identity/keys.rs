@@ -15,8 +15,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use crate::base::private_files::{make_private_dir, write_new_private};
 use crate::base::secret::{Digest, Secret};
-use crate::config::data_dir::{make_private_dir, write_new_private};
 
 pub struct Keys {
     folder: PathBuf,
@@ -140,13 +140,6 @@ impl Key {
 }
 
 fn generate(path: &Path) -> Result<()> {
-    write_key(path, &to_pem(KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref()))
-}
-
-pub fn to_pem(pkcs8: &[u8]) -> Secret {
-    Secret::new(pem::encode(&pem::Pem::new("PRIVATE KEY", pkcs8)))
-}
-
-pub fn write_key(path: &Path, pem: &Secret) -> Result<()> {
+    let pem = Secret::pem_of_key(KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref());
     write_new_private(path, pem.expose().as_bytes())
 }

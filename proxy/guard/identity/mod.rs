@@ -3,11 +3,11 @@
 mod access_token;
 pub mod cookies;
 pub mod csrf;
-pub mod keys;
+mod keys;
 mod outside;
 mod session;
 mod widget_token;
-pub mod wiki_token;
+mod wiki_token;
 
 use std::sync::Arc;
 
@@ -26,6 +26,7 @@ use super::route::{Action, Site, Target};
 use crate::access::{Caller, Flags, Scope};
 use crate::base::clock::Time;
 use crate::base::names::DisplayName;
+use crate::base::wiki_token::PREFIX as TOKEN_PREFIX;
 use crate::config::Config;
 use crate::store::{LiveToken, User, View};
 use crate::web::Refusal;
@@ -143,7 +144,7 @@ impl Identifier {
             Some(Credential::Bearer(text)) if takes_key && !is_token(text) => {
                 Err(Refusal::INVALID_API_KEY)
             }
-            Some(Credential::Bearer(jwt)) if !jwt.starts_with(wiki_token::PREFIX) => {
+            Some(Credential::Bearer(jwt)) if !jwt.starts_with(TOKEN_PREFIX) => {
                 self.jwt(view, target, jwt, now).await
             }
             Some(Credential::Bearer(token)) => self.token(view, site, token, now).await,
@@ -213,7 +214,7 @@ impl Identifier {
 
 /// Whether it has the shape of a wiki token or a JWT.
 fn is_token(text: &str) -> bool {
-    text.starts_with(wiki_token::PREFIX) || text.split('.').count() == 3
+    text.starts_with(TOKEN_PREFIX) || text.split('.').count() == 3
 }
 
 enum Credential<'a> {

@@ -16,10 +16,9 @@ use crate::base::names::{DisplayName, WikiId};
 use crate::base::secret::Digest;
 use crate::config::{self, Config, server_url};
 use crate::guard::route::Site;
-use crate::outbound::issuer::{Fetched, KeySet, check_times, texts};
+use crate::outbound::issuer::{self, Fetched, KeySet, check_times, texts};
 use crate::outbound::{self, Outbound};
 use crate::platform::{self, sign_in};
-use crate::sign_in::providers;
 use crate::store::{Identity, Store, User, View};
 use crate::web::Refusal;
 
@@ -127,11 +126,11 @@ impl OutsideTokens {
             keys.verify(&self.outbound, &url, jwt).await
         };
         let claims = check.await.map_err(|error| match error {
-            providers::Error::Unavailable(error) => {
+            issuer::Error::NoKeys(error) => {
                 tracing::warn!(issuer = settings.issuer, error = format!("{error:#}"), "no keys");
                 ISSUER_DOWN.retry_after(Duration::from_secs(5))
             }
-            _ => Refusal::INVALID_TOKEN,
+            issuer::Error::Invalid(_) => Refusal::INVALID_TOKEN,
         })?;
         let verified = Arc::new(Verified { issuer: place, claims, at: now });
         self.verified.insert(key, verified.clone());

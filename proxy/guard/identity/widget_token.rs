@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::{HOUR, Time};
 use crate::base::names::WikiId;
+use crate::base::private_files::write_private;
 use crate::base::secret::{Digest, Secret};
-use crate::config::data_dir::write_private;
 use crate::config::{Config, read_text};
 use crate::store::{User, View};
 use crate::web::Refusal;

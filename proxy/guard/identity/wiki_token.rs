@@ -1,4 +1,4 @@
-//! Wiki tokens, `og_ID_SECRET`.
+//! Verifies wiki tokens.
 //!
 //! bcrypt runs once for each right token and never for a wrong one: the row also keeps 32 bits of
 //! the secret's SHA-256, and a guess that misses them is turned away. So a flood of guesses, even
@@ -12,42 +12,10 @@ use tokio::sync::Semaphore;
 
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
-use crate::base::secret::{Digest, Secret, hex, random};
+use crate::base::secret::Digest;
+use crate::base::wiki_token::{screen, split};
 use crate::store::{LiveToken, View};
 use crate::web::Refusal;
-
-pub const PREFIX: &str = "og_";
-const BCRYPT_COST: u32 = 10;
-
-pub struct Minted {
-    pub id: String,
-    pub bcrypt_hash: String,
-    pub screen: u32,
-    /// Shown once.
-    pub text: Secret,
-}
-
-/// Blocks for one bcrypt.
-pub fn mint() -> anyhow::Result<Minted> {
-    let (id, secret) = (hex(&random::<6>()), hex(&random::<20>()));
-    Ok(Minted {
-        bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST)?,
-        screen: screen(&secret),
-        text: Secret::new(format!("{PREFIX}{id}_{secret}")),
-        id,
-    })
-}
-
-/// The id and the secret.
-pub fn split(token: &str) -> Option<(&str, &str)> {
-    let (id, secret) = token.strip_prefix(PREFIX)?.split_once('_')?;
-    (id.len() == 12 && secret.len() == 40).then_some((id, secret))
-}
-
-fn screen(secret: &str) -> u32 {
-    let [a, b, c, d, ..] = Digest::of(secret).0;
-    u32::from_be_bytes([a, b, c, d])
-}
 
 pub(super) struct Verifier {
     /// Keyed by the stored hash and the secret together, so a verdict cannot outlive either.

@@ -128,7 +128,7 @@ fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
         StatusCode::FORBIDDEN if text("x-ottergate-error").is_none() => {
             Some(permit.refusal_of(Flags::WRITE))
         }
-        StatusCode::INSUFFICIENT_STORAGE => Some(crate::base::disk::FULL),
+        StatusCode::INSUFFICIENT_STORAGE => Some(Refusal::DISK_FULL),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
         status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),
     }

@@ -8,8 +8,8 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::overrides::REQUIREMENTS;
+use crate::base::programs::find_program;
 use crate::base::secret::Digest;
-use crate::repository::find_program;
 
 /// Routes are classified for this release alone, so no other is run.
 const OTTERWIKI: &str = "2.26.1";

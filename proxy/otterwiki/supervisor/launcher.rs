@@ -24,9 +24,9 @@ use tokio::time::timeout;
 use super::{Python, overrides};
 use crate::base::metrics::METRICS;
 use crate::base::names::{DisplayName, Slug, WikiId};
+use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::base::secret::Digest;
 use crate::config::Config;
-use crate::config::data_dir::{make_private_dir, private_scratch};
 use crate::repository::{Folder, Git};
 use crate::store::Wiki;
 
@@ -120,7 +120,7 @@ impl Launchers {
                 "site_logo": config.otterwiki.site_logo,
                 "site_icon": config.otterwiki.site_icon,
                 "html_allowlist": config.otterwiki.html_allowlist.join(","),
-                "system": *crate::repository::sandbox::SYSTEM,
+                "system": *crate::base::programs::SYSTEM,
                 "call_filter": crate::repository::sandbox::call_filter(),
                 "memory_bytes": config.workers.memory_bytes,
             }),

@@ -12,7 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Error;
 use crate::base::names::UserId;
-use crate::web::rate_limit::subscriber;
+use crate::web::subscriber;
 
 const MOST_WAITING: usize = 384;
 const LONGEST_WAIT: Duration = Duration::from_secs(10);

@@ -17,7 +17,8 @@ use flate2::write::GzEncoder;
 use tar::{Archive, Builder, Entry};
 
 use super::tree::{add_file, add_tree};
-use crate::config::data_dir::{DataDir, make_private_dir, private_scratch};
+use crate::base::private_files::{make_private_dir, private_scratch};
+use crate::config::data_dir::DataDir;
 use crate::repository::Folder;
 use crate::store::{Wiki, copies};
 

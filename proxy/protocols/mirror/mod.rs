@@ -24,6 +24,7 @@ use crate::base::names::{UserId, WikiId};
 use crate::config::Config;
 use crate::guard::permit::{self, Permit};
 use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
+use crate::web::Refusal;
 use crate::wiki::background::{Chore, Next};
 use crate::wiki::changes::pushed_commits::Verdict;
 use crate::wiki::{Desk, Pages, Reader};
@@ -169,7 +170,8 @@ impl Mirrors {
             return Ok(mirror.last.clone());
         }
         self.stuck.lock().insert(id, (standoff, Instant::now()));
-        disk::require_room(config.data_dir.path(), 0).map_err(|full| anyhow::anyhow!("{full}"))?;
+        disk::require_room(config.data_dir.path(), 0)
+            .map_err(|_| anyhow::anyhow!("{}", Refusal::DISK_FULL))?;
         let Some((theirs, pack)) = link.fetch(ours, &branch).await? else {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };

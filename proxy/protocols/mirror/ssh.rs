@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::program::{self, Finished};
 use crate::base::names::HostKey;
+use crate::base::programs::find_program;
 use crate::base::secret::Secret;
-use crate::repository::find_program;
 use crate::repository::sandbox::Sandbox;
 
 const TIME_LIMIT: Duration = Duration::from_secs(15);

@@ -9,7 +9,8 @@ use landlock::{
 };
 
 pub use super::seccomp::instructions as call_filter;
-use super::{SYSTEM, Sandbox, seccomp};
+use super::{Sandbox, seccomp};
+use crate::base::programs::SYSTEM;
 
 const NEWEST: ABI = ABI::V6;
 

@@ -11,16 +11,13 @@ mod seccomp;
 
 use std::io;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
-use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
 use rules::Rules;
 pub use rules::{call_filter, shortfall};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
-use super::find_program;
 
 /// For each program. Packing a large repository stays far below them.
 const LIMITS: [(Resource, u64); 4] = [
@@ -29,24 +26,6 @@ const LIMITS: [(Resource, u64); 4] = [
     (Resource::Nofile, 1024),
     (Resource::Core, 0),
 ];
-
-/// Programs and libraries, which anything may read. Neither `/etc` nor `/usr/local/var` is here.
-pub static SYSTEM: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
-    let git = find_program(Path::new("git"));
-    let real_git = git.as_ref().and_then(|git| git.canonicalize().ok());
-    let of_git = git.iter().chain(&real_git).filter_map(|git| git.parent()?.parent());
-    let prefixes = ["/", "/usr", "/usr/local"].map(Path::new).into_iter().chain(of_git);
-    // Not all of `share`: git may be in `~/.local`, which has people's data there.
-    let folders = ["bin", "lib", "lib64", "libexec", "share/git-core"];
-    let shared = ["/usr/share", "/usr/local/share", "/nix/store"];
-    let others = shared.into_iter().chain(["/etc/ld.so.cache", "/etc/localtime", "/dev/urandom"]);
-    let paths = prefixes.flat_map(|prefix| folders.map(|folder| prefix.join(folder)));
-    let all = paths.chain(others.map(PathBuf::from)).chain(real_git.clone());
-    let mut all: Vec<_> = all.filter_map(|path| path.canonicalize().ok()).collect();
-    all.sort();
-    all.dedup();
-    all
-});
 
 /// It starts with no TCP, and nothing but `SYSTEM` to read. A path that is not there is left out.
 ///

@@ -19,9 +19,9 @@ use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::timeout;
 
 use super::certificate::server_config;
+use crate::base::private_files::write_private;
 use crate::base::secret::Secret;
 use crate::config;
-use crate::config::data_dir::write_private;
 
 pub const CHALLENGE_PROTOCOL: &[u8] = b"acme-tls/1";
 const TIME_LIMIT: Duration = Duration::from_secs(120);

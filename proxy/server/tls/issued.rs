@@ -13,9 +13,10 @@ use super::acme::Authority;
 use super::certificate::Certificate;
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::metrics::METRICS;
+use crate::base::private_files::write_private;
 use crate::base::secret::Digest;
 use crate::config::Acme;
-use crate::config::data_dir::{DataDir, write_private};
+use crate::config::data_dir::DataDir;
 
 pub struct Issued {
     pub authority: Authority,

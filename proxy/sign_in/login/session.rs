@@ -25,7 +25,7 @@ pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json {
             "operator": login.config.auth.admission.is_operator(&user.standing),
         });
         if let Some(wiki) = &visit.site().wiki {
-            answer["permissions"] = json!(access::decide(&wiki.policy, visit.caller()));
+            answer["permissions"] = json!(access::decide(&wiki.policy, visit.principal.caller()));
         }
     }
     if let Some(session) = visit.principal.session() {

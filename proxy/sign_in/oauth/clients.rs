@@ -22,7 +22,7 @@ use crate::guard::own_routes::Visit;
 use crate::outbound::{self, Outbound};
 use crate::store::Client;
 use crate::web::json::Json;
-use crate::web::{Refusal, rate_limit, spool};
+use crate::web::{Refusal, spool, subscriber};
 
 pub const AUTH_METHODS: [&str; 3] = ["none", "client_secret_post", "client_secret_basic"];
 const MAX_BYTES: usize = 16 << 10;
@@ -73,7 +73,7 @@ pub async fn register(
     body: Body,
 ) -> Result<(StatusCode, Json), Error> {
     let (from, most) = (visit.target.client.address, server.config.limits.registrations_per_minute);
-    server.registrations.spend(&rate_limit::subscriber(from), most, Instant::now())?;
+    server.registrations.spend(&subscriber(from), most, Instant::now())?;
     let body = spool::collect(body, MAX_BYTES).await.map_err(Refusal::from)?;
     let metadata: Metadata = serde_json::from_slice(&body)
         .map_err(|_| bad_metadata("The body must be a JSON object, as RFC 7591 has it."))?;

@@ -17,7 +17,7 @@ use crate::base::names::Did;
 use crate::base::secret::Secret;
 use crate::config::{self, Config, Protocol};
 use crate::guard::own_routes::Fields;
-use crate::outbound::{Outbound, Reply};
+use crate::outbound::{Outbound, Reply, issuer};
 use crate::platform::sign_in::Vouched;
 use crate::store::Store;
 
@@ -36,7 +36,16 @@ pub enum Error {
     Unknown(String),
 }
 
-pub fn require(condition: bool, otherwise: &str) -> Result<(), Error> {
+impl From<issuer::Error> for Error {
+    fn from(error: issuer::Error) -> Self {
+        match error {
+            issuer::Error::NoKeys(cause) => Self::Unavailable(cause),
+            issuer::Error::Invalid(why) => Self::Unproven(why.into()),
+        }
+    }
+}
+
+fn require(condition: bool, otherwise: &str) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(Error::Unproven(otherwise.to_owned())) }
 }
 

@@ -9,7 +9,7 @@ use git2::Oid;
 use super::acceptance::{Before, Candidate};
 use crate::access::Flags;
 use crate::base::disk;
-use crate::config::data_dir::make_private_dir;
+use crate::base::private_files::make_private_dir;
 use crate::guard::permit::Permit;
 use crate::repository::{self, Change, Entry, Incoming, Rejection};
 use crate::wiki::operations::Pen;

@@ -6,6 +6,7 @@ use rusqlite::{Row, params};
 use super::{Id, Index, Result, bounds};
 use crate::base::clock::Time;
 use crate::repository::Entry;
+use crate::store::Queries;
 
 pub struct File {
     pub path: String,
@@ -20,12 +21,12 @@ const FILES: &str = "SELECT files.*, time FROM files LEFT JOIN commits USING (nu
 
 impl Index {
     pub fn file(&self, path: &str) -> Result<Option<File>> {
-        self.db().one(&format!("{FILES} WHERE file = ?"), [path], read_file)
+        self.connection.one(&format!("{FILES} WHERE file = ?"), [path], read_file)
     }
 
     pub fn files_below(&self, folder: &str) -> Result<Vec<File>> {
         let sql = format!("{FILES} WHERE file > ? AND file < ? ORDER BY file");
-        self.db().all(&sql, bounds(folder), read_file)
+        self.connection.all(&sql, bounds(folder), read_file)
     }
 
     /// How many files are pages, and the bytes in those that are not.
@@ -33,17 +34,17 @@ impl Index {
         let sql = "SELECT count(*) FILTER (WHERE file GLOB '*.md'),
                           coalesce(sum(size) FILTER (WHERE file NOT GLOB '*.md'), 0) FROM files";
         let read = |row: &Row<'_>| Ok((row.get::<_, i64>(0)? as u64, row.get::<_, i64>(1)? as u64));
-        Ok(self.db().one(sql, [], read)?.unwrap_or_default())
+        Ok(self.connection.one(sql, [], read)?.unwrap_or_default())
     }
 
     /// The pages that are not symlinks.
     pub fn page_files(&self) -> Result<Vec<File>> {
         let sql = format!("{FILES} WHERE file IN (SELECT file FROM pages) AND mode != 40960");
-        self.db().all(&sql, [], read_file)
+        self.connection.all(&sql, [], read_file)
     }
 
     pub fn symlinks(&self) -> Result<Vec<File>> {
-        self.db().all(&format!("{FILES} WHERE mode = 40960"), [], read_file)
+        self.connection.all(&format!("{FILES} WHERE mode = 40960"), [], read_file)
     }
 
     pub fn put_file(
@@ -55,12 +56,12 @@ impl Index {
     ) -> Result<()> {
         let content = content.map(|id| id.to_string());
         let values = params![path, entry.id.to_string(), entry.mode, content, size as i64];
-        self.db().run("INSERT INTO files VALUES (?, ?, ?, ?, ?, NULL)", values).map(drop)
+        self.connection.run("INSERT INTO files VALUES (?, ?, ?, ?, ?, NULL)", values).map(drop)
     }
 
     /// Removes it as a page too.
     pub fn remove_file(&self, path: &str) -> Result<()> {
-        if self.db().run("DELETE FROM files WHERE file = ?", [path])? > 0 {
+        if self.connection.run("DELETE FROM files WHERE file = ?", [path])? > 0 {
             self.remove_page(path)?;
         }
         Ok(())
@@ -73,7 +74,7 @@ impl Index {
                         ORDER BY number DESC LIMIT 1),
                        (SELECT max(number) FROM commits))
                    WHERE number IS NULL";
-        self.db().run(sql, []).map(drop)
+        self.connection.run(sql, []).map(drop)
     }
 }
 

@@ -14,7 +14,7 @@ pub use pages::{Page, PageFacts};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, params};
 
-use crate::store::{Db, Error, Result};
+use crate::store::{Error, Queries, Result};
 
 /// Raise it when the schema changes, or what is put into it.
 const FORMAT: u32 = 1;
@@ -46,14 +46,11 @@ impl Index {
         !self.path.exists()
     }
 
-    fn db(&self) -> Db<'_> {
-        Db(&self.connection)
-    }
-
     /// The commit that is indexed, and the preferences that it was read with.
     pub fn state(&self) -> Result<(Option<Oid>, String)> {
         let read = |row: &rusqlite::Row<'_>| Ok((row.get::<_, Option<Id>>(0)?, row.get(1)?));
-        let (head, style) = self.db().one("SELECT * FROM state", [], read)?.unwrap_or_default();
+        let (head, style) =
+            self.connection.one("SELECT * FROM state", [], read)?.unwrap_or_default();
         Ok((head.map(|id| id.0), style))
     }
 
@@ -68,7 +65,7 @@ impl Index {
         job()?;
         self.date_files()?;
         let values = params![head.map(|id| id.to_string()), style];
-        self.db().run("UPDATE state SET head = ?, style = ?", values)?;
+        self.connection.run("UPDATE state SET head = ?, style = ?", values)?;
         Ok(transaction.commit().map_err(Error::from)?)
     }
 

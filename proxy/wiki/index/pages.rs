@@ -4,7 +4,7 @@ use rusqlite::{Row, params};
 
 use super::{Index, Result, bounds};
 use crate::base::clock::Time;
-use crate::store::columns::Json;
+use crate::store::{Json, Queries};
 
 /// What is learned from a page's name and text.
 pub struct PageFacts {
@@ -37,41 +37,42 @@ impl Index {
     ) -> Result<()> {
         let PageFacts { file, stem, name, category, tags, words, warnings } = page;
         let values = params![file, stem, name, category, Json(tags), words, Json(warnings)];
-        let id =
-            self.db().insert("INSERT INTO pages VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values)?;
+        let id = self
+            .connection
+            .insert("INSERT INTO pages VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values)?;
         for (target, is_page) in links {
             let sql = "INSERT OR IGNORE INTO links VALUES (?, ?, ?)";
-            self.db().run(sql, params![id, target, is_page])?;
+            self.connection.run(sql, params![id, target, is_page])?;
         }
         let sql = "INSERT INTO words (rowid, title, body) VALUES (?, ?, ?)";
-        self.db().run(sql, params![id, title, body]).map(drop)
+        self.connection.run(sql, params![id, title, body]).map(drop)
     }
 
     pub(super) fn remove_page(&self, file: &str) -> Result<()> {
         let sql = "DELETE FROM pages WHERE file = ? RETURNING id";
-        if let Some(id) = self.db().one(sql, [file], |row| row.get::<_, i64>(0))? {
-            self.db().run("DELETE FROM links WHERE page = ?", [id])?;
-            self.db().run("DELETE FROM words WHERE rowid = ?", [id])?;
+        if let Some(id) = self.connection.one(sql, [file], |row| row.get::<_, i64>(0))? {
+            self.connection.run("DELETE FROM links WHERE page = ?", [id])?;
+            self.connection.run("DELETE FROM words WHERE rowid = ?", [id])?;
         }
         Ok(())
     }
 
     pub fn page(&self, id: i64) -> Result<Option<Page>> {
-        self.db().one(&format!("{PAGES} WHERE pages.id = ?"), [id], read_page)
+        self.connection.one(&format!("{PAGES} WHERE pages.id = ?"), [id], read_page)
     }
 
     pub fn page_in(&self, file: &str) -> Result<Option<Page>> {
-        self.db().one(&format!("{PAGES} WHERE file = ?"), [file], read_page)
+        self.connection.one(&format!("{PAGES} WHERE file = ?"), [file], read_page)
     }
 
     /// Of the files that go by this name, the one that Otterwiki shows, or else the first.
     pub fn page_at(&self, stem: &str) -> Result<Option<Page>> {
         let sql = format!("{PAGES} WHERE stem = ? ORDER BY file != stem || '.md', file LIMIT 1");
-        self.db().one(&sql, [stem], read_page)
+        self.connection.one(&sql, [stem], read_page)
     }
 
     pub fn pages(&self) -> Result<Vec<Page>> {
-        self.db().all(&format!("{PAGES} ORDER BY stem, file"), [], read_page)
+        self.connection.all(&format!("{PAGES} ORDER BY stem, file"), [], read_page)
     }
 
     /// The pages that no other page links to.
@@ -81,12 +82,12 @@ impl Index {
                  (SELECT 1 FROM links WHERE target = stem AND is_page AND page != pages.id)
              ORDER BY stem, file"
         );
-        self.db().all(&sql, [], read_page)
+        self.connection.all(&sql, [], read_page)
     }
 
     pub fn targets_of(&self, page: &Page) -> Result<Vec<String>> {
         let sql = "SELECT target FROM links WHERE page = ? AND is_page ORDER BY target";
-        self.db().all(sql, [page.id], |row| row.get(0))
+        self.connection.all(sql, [page.id], |row| row.get(0))
     }
 
     pub fn pages_linking_to(&self, stem: &str) -> Result<Vec<Page>> {
@@ -94,7 +95,7 @@ impl Index {
             "{PAGES} WHERE pages.id IN (SELECT page FROM links WHERE target = ? AND is_page)
              ORDER BY stem"
         );
-        self.db().all(&sql, [stem], read_page)
+        self.connection.all(&sql, [stem], read_page)
     }
 
     /// The pages that link to `stem` or to anything below it.
@@ -105,14 +106,14 @@ impl Index {
                  (SELECT page FROM links WHERE target = ? OR (target > ? AND target < ?))
              ORDER BY stem"
         );
-        self.db().all(&sql, [stem, &low, &high], read_page)
+        self.connection.all(&sql, [stem, &low, &high], read_page)
     }
 
     /// The ids of the pages that match an FTS5 query, the best first, with their scores.
     pub fn matches(&self, query: &str) -> Result<Vec<(i64, f64)>> {
         let sql = "SELECT rowid, -bm25(words, 10.0, 1.0) FROM words WHERE words MATCH ?";
         let mut found: Vec<(i64, f64)> =
-            self.db().all(sql, [query], |row| Ok((row.get(0)?, row.get(1)?)))?;
+            self.connection.all(sql, [query], |row| Ok((row.get(0)?, row.get(1)?)))?;
         found.sort_by(|a, b| b.1.total_cmp(&a.1));
         Ok(found)
     }

@@ -8,8 +8,7 @@ use std::path::Path;
 use rusqlite::{Connection, Row, params};
 
 use crate::base::secret::Digest;
-use crate::store::columns::Json;
-use crate::store::{Db, Error, Result};
+use crate::store::{Error, Json, Queries, Result};
 
 /// Raise it when the schema changes, or the way that pages are split.
 const FORMAT: u32 = 1;
@@ -59,10 +58,6 @@ impl Vectors {
         Ok(Self(connection))
     }
 
-    fn db(&self) -> Db<'_> {
-        Db(&self.0)
-    }
-
     /// Runs `split` in a transaction, unless the passages are those of `head` already. Embeddings
     /// of another model are forgotten.
     pub fn reach<E: From<Error>>(
@@ -73,7 +68,7 @@ impl Vectors {
     ) -> Result<(), E> {
         let read = |row: &Row<'_>| Ok((row.get::<_, String>(0)?, row.get::<_, String>(1)?));
         let (old_head, old_model) =
-            self.db().one("SELECT * FROM state", [], read)?.unwrap_or_default();
+            self.0.one("SELECT * FROM state", [], read)?.unwrap_or_default();
         if (&*old_head, &*old_model) == (head, model) {
             return Ok(());
         }
@@ -85,23 +80,23 @@ impl Vectors {
         // Only now, so that a text that has moved keeps its vector.
         let sql = "DELETE FROM texts WHERE id IN
                        (SELECT id FROM texts EXCEPT SELECT text_id FROM passages)";
-        self.db().run(sql, [])?;
-        self.db().run("UPDATE state SET head = ?, model = ?", [head, model])?;
+        self.0.run(sql, [])?;
+        self.0.run("UPDATE state SET head = ?, model = ?", [head, model])?;
         Ok(transaction.commit().map_err(Error::from)?)
     }
 
     /// Each page's file, and the blob that was split.
     pub fn pages(&self) -> Result<HashMap<String, String>> {
-        self.db().all("SELECT * FROM pages", [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.0.all("SELECT * FROM pages", [], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn remove_page(&self, file: &str) -> Result<()> {
-        self.db().run("DELETE FROM pages WHERE file = ?", [file])?;
-        self.db().run("DELETE FROM passages WHERE file = ?", [file]).map(drop)
+        self.0.run("DELETE FROM pages WHERE file = ?", [file])?;
+        self.0.run("DELETE FROM passages WHERE file = ?", [file]).map(drop)
     }
 
     pub fn add_page(&self, file: &str, blob: &str) -> Result<()> {
-        self.db().run("INSERT INTO pages VALUES (?, ?)", [file, blob]).map(drop)
+        self.0.run("INSERT INTO pages VALUES (?, ?)", [file, blob]).map(drop)
     }
 
     pub fn add_passage(
@@ -109,28 +104,28 @@ impl Vectors {
         Passage { file, span, section }: &Passage,
         text: Digest,
     ) -> Result<()> {
-        self.db().run("INSERT OR IGNORE INTO texts (digest) VALUES (?)", [text])?;
+        self.0.run("INSERT OR IGNORE INTO texts (digest) VALUES (?)", [text])?;
         let sql = "INSERT INTO passages SELECT ?, ?, ?, ?, id FROM texts WHERE digest = ?";
         let values = params![file, span.start as i64, span.end as i64, Json(section), text];
-        self.db().run(sql, values).map(drop)
+        self.0.run(sql, values).map(drop)
     }
 
     /// The ids of texts that have no vector yet, the newest first.
     pub fn waiting(&self, limit: usize) -> Result<Vec<i64>> {
         let sql = "SELECT id FROM texts WHERE vector IS NULL ORDER BY id DESC LIMIT ?";
-        self.db().all(sql, [limit as i64], |row| row.get(0))
+        self.0.all(sql, [limit as i64], |row| row.get(0))
     }
 
     /// How many texts are waiting, and how many the endpoint would not take.
     pub fn count_missing(&self) -> Result<(u32, u32)> {
         let sql = "SELECT (SELECT count(*) FROM texts WHERE vector IS NULL),
                           (SELECT count(*) FROM texts WHERE vector = x'')";
-        Ok(self.db().one(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?.unwrap_or_default())
+        Ok(self.0.one(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?.unwrap_or_default())
     }
 
     pub fn passages_of(&self, text: i64, limit: usize) -> Result<Vec<Passage>> {
         let sql = "SELECT * FROM passages WHERE text_id = ? LIMIT ?";
-        self.db().all(sql, [text, limit as i64], |row| {
+        self.0.all(sql, [text, limit as i64], |row| {
             let span = row.get::<_, u32>(1)? as usize..row.get::<_, u32>(2)? as usize;
             Ok(Passage { file: row.get(0)?, span, section: row.get::<_, Json<_>>(3)?.0 })
         })
@@ -142,7 +137,7 @@ impl Vectors {
             self.expect_size(one.len())?;
         }
         for (text, vector) in vectors {
-            self.db().run("UPDATE texts SET vector = ? WHERE digest = ?", params![vector, text])?;
+            self.0.run("UPDATE texts SET vector = ? WHERE digest = ?", params![vector, text])?;
         }
         Ok(transaction.commit()?)
     }
@@ -150,19 +145,19 @@ impl Vectors {
     /// Vectors of another size are another model's, whatever it is called.
     pub fn expect_size(&self, bytes: usize) -> Result<()> {
         let sql = "SELECT length(vector) FROM texts WHERE length(vector) > 0 LIMIT 1";
-        match self.db().one(sql, [], |row| row.get::<_, u32>(0))? {
+        match self.0.one(sql, [], |row| row.get::<_, u32>(0))? {
             Some(stored) if stored as usize != bytes => self.forget_vectors(),
             _ => Ok(()),
         }
     }
 
     fn forget_vectors(&self) -> Result<()> {
-        self.db().run("UPDATE texts SET vector = NULL", []).map(drop)
+        self.0.run("UPDATE texts SET vector = NULL", []).map(drop)
     }
 
     /// Every text that has a vector, with what `measure` makes of it.
     pub fn scan(&self, measure: impl Fn(&[u8]) -> f32) -> Result<Vec<(f32, i64)>> {
         let sql = "SELECT vector, id FROM texts WHERE length(vector) > 0";
-        self.db().all(sql, [], |row| Ok((measure(row.get_ref(0)?.as_blob()?), row.get(1)?)))
+        self.0.all(sql, [], |row| Ok((measure(row.get_ref(0)?.as_blob()?), row.get(1)?)))
     }
 }

@@ -1,0 +1,37 @@
+//! Short forms of the usual queries, each with a cached statement.
+
+use rusqlite::{Connection, OptionalExtension, Params, Row};
+
+use super::Result;
+
+pub trait Queries: std::borrow::Borrow<Connection> {
+    /// Returns how many rows changed.
+    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+        Ok(self.borrow().prepare_cached(sql)?.execute(params)?)
+    }
+
+    fn insert(&self, sql: &str, params: impl Params) -> Result<i64> {
+        self.run(sql, params)?;
+        Ok(self.borrow().last_insert_rowid())
+    }
+
+    fn one<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.borrow().prepare_cached(sql)?.query_row(params, read).optional()?)
+    }
+
+    fn all<T, C: FromIterator<T>>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<C> {
+        Ok(self.borrow().prepare_cached(sql)?.query_map(params, read)?.collect::<Result<C, _>>()?)
+    }
+}
+
+impl Queries for Connection {}
