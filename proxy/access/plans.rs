@@ -75,18 +75,18 @@ pub struct Content {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub struct Breach {
+pub struct QuotaExceeded {
     pub limit: String,
     pub way_out: String,
 }
 
-impl fmt::Display for Breach {
+impl fmt::Display for QuotaExceeded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}. {}", self.limit, self.way_out)
     }
 }
 
-type Verdict = Result<(), Breach>;
+type Verdict = Result<(), QuotaExceeded>;
 
 /// What is already over a limit may stay, and may shrink. So a downgrade removes nothing.
 fn exceeded(limit: Option<u64>, before: u64, after: u64) -> Option<u64> {
@@ -123,7 +123,7 @@ impl Plan {
         if self.has(feature) {
             return Ok(());
         }
-        Err(Breach {
+        Err(QuotaExceeded {
             limit: format!("The {} plan does not include {}", self.name, feature.in_words()),
             way_out: "The wiki's owner can ask the operator for a larger plan.".into(),
         })
@@ -163,7 +163,7 @@ impl Plan {
 
     fn judge(&self, allowed: Option<String>, remedy: &str) -> Verdict {
         allowed.map_or(Ok(()), |allowed| {
-            Err(Breach {
+            Err(QuotaExceeded {
                 limit: format!("The {} plan allows {allowed}", self.name),
                 way_out: format!("{remedy}, or ask the operator for a larger plan."),
             })

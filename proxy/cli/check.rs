@@ -36,7 +36,7 @@ pub fn run(config: &Config) -> Result<()> {
         }
     }
     sandbox::shortfall().inspect(|shortfall| say(format!("note  {shortfall}")));
-    config.doubts().iter().for_each(|doubt| say(format!("note  {doubt}")));
+    config.warnings().iter().for_each(|warning| say(format!("note  {warning}")));
     ensure!(problems.is_empty(), "{}", problems.join("\nottergate: "));
     Ok(())
 }

@@ -9,7 +9,7 @@ use super::output::say;
 use crate::access::{Grant, Levels, Role, Subject};
 use crate::config::data_dir::DataDir;
 use crate::config::{self, Config, DEFAULT_FILE};
-use crate::platform::{Act, grants, users, wikis};
+use crate::platform::{ActorContext, grants, users, wikis};
 use crate::server;
 use crate::store::WikiSettings;
 
@@ -50,7 +50,7 @@ pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
     ensure!(config.auth.dev_mode, refusal);
 
     let store = config.data_dir.open_store()?;
-    store.write_blocking(|db| seed(&Act::new(db, &config, None)))?;
+    store.write_blocking(|db| seed(&ActorContext::new(db, &config, None)))?;
     let welcome = format!(
         "\nOttergate is running at {}\n\n  The demo wiki  {}\n  \
          Manage it      ottergate --config {} wiki list\n  Stop it        Ctrl-C\n",
@@ -89,7 +89,7 @@ fn own_config(file: &Path, port: u16) -> Result<Config> {
 }
 
 /// Only into a database that has nobody in it, so that what was changed stays changed.
-fn seed(act @ Act { db, .. }: &Act<'_>) -> Result<()> {
+fn seed(act @ ActorContext { db, .. }: &ActorContext<'_>) -> Result<()> {
     if !db.users()?.is_empty() {
         return Ok(());
     }

@@ -5,7 +5,7 @@ use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Flags, Grant, Subject};
 use crate::base::names::Slug;
-use crate::platform::{Act, explain, grants, wikis};
+use crate::platform::{ActorContext, explain, grants, wikis};
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -51,7 +51,7 @@ pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
 }
 
 pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) -> Result<()> {
-    let left = platform.change(|act @ Act { db, .. }| {
+    let left = platform.change(|act @ ActorContext { db, .. }| {
         grants::revoke(act, &wikis::find(db, slug)?, subject)?;
         let Some(user) = db.user_named(subject)? else { return Ok(Flags::empty()) };
         Ok(explain::for_user(act, &wikis::find(db, slug)?, &user)?.flags)
@@ -69,7 +69,11 @@ pub fn explain(
 ) -> Result<()> {
     let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
     let found = store.read_blocking(|db| {
-        explain::for_subject(&Act::new(db, config, None), &wikis::find(db, slug)?, who.as_ref())
+        explain::for_subject(
+            &ActorContext::new(db, config, None),
+            &wikis::find(db, slug)?,
+            who.as_ref(),
+        )
     })?;
     who.iter().try_for_each(|who| platform.warn_if_not_admitted(who))?;
     if listing.json {

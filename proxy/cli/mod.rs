@@ -18,7 +18,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::config::Config;
-use crate::platform::{self, Act, drafts};
+use crate::platform::{self, ActorContext, drafts};
 use crate::server;
 use crate::store::{Db, Store};
 
@@ -89,8 +89,11 @@ struct Platform {
 }
 
 impl Platform {
-    fn change<T>(&self, job: impl FnOnce(&Act<'_>) -> platform::Result<T>) -> platform::Result<T> {
-        let job = |db: &Db<'_>| job(&Act::new(db, &self.config, None));
+    fn change<T>(
+        &self,
+        job: impl FnOnce(&ActorContext<'_>) -> platform::Result<T>,
+    ) -> platform::Result<T> {
+        let job = |db: &Db<'_>| job(&ActorContext::new(db, &self.config, None));
         let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
         drafts::end_in(&self.store, &self.config.data_dir, &wikis);
         Ok(outcome)

@@ -8,7 +8,7 @@ use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Slug};
 use crate::base::wiki_token;
 use crate::platform::tokens::{self, NewToken};
-use crate::platform::{self, Act, grants, users, wikis};
+use crate::platform::{self, ActorContext, grants, users, wikis};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -51,7 +51,7 @@ pub fn run(command: Command, platform @ Platform { store, .. }: &Platform) -> Re
             let (minted, now) = (wiki_token::mint()?, Time::now());
             let new =
                 NewToken { name, role, expires_at: expires_in.map(|count| now + days(count)) };
-            platform.change(|act @ Act { db, .. }| {
+            platform.change(|act @ ActorContext { db, .. }| {
                 let first_owner = wikis::find(db, &slug)?.holder.map(Subject::User);
                 let who = user.or(first_owner).context("the wiki has no owner; name a --user")?;
                 let user = users::find_or_add_named(db, &who, now)?;
@@ -87,7 +87,7 @@ pub fn run(command: Command, platform @ Platform { store, .. }: &Platform) -> Re
             let given = words.pop().unwrap_or_default();
             let id = wiki_token::split(given.trim()).map_or(given.trim(), |(id, _)| id);
             let slug: Option<Slug> = words.pop().map(|slug| slug.parse()).transpose()?;
-            let token = platform.change(|act @ Act { db, .. }| {
+            let token = platform.change(|act @ ActorContext { db, .. }| {
                 let wiki = slug.map(|slug| wikis::find(db, &slug)).transpose()?;
                 tokens::revoke(act, wiki.as_ref(), id)
             })?;

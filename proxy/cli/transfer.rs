@@ -15,7 +15,7 @@ use crate::platform::{users, wikis};
 
 pub fn backup(config: &Config, file: &Path) -> Result<()> {
     let progress =
-        |wiki: &crate::store::Wiki, place, count| eprintln!("{place}/{count} {}", wiki.slug);
+        |wiki: &crate::store::Wiki, position, count| eprintln!("{position}/{count} {}", wiki.slug);
     let count = backup::write(&config.data_dir, file, config.workers.timeout * 10, progress)?;
     say(format!("Backed up {count} wikis, the database and the keys to {}", file.display()));
     Ok(())

@@ -5,7 +5,7 @@ use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
 use crate::base::names::{DisplayName, Email};
-use crate::platform::{self, Act, users};
+use crate::platform::{self, ActorContext, users};
 use crate::store::User;
 
 #[derive(clap::Subcommand)]
@@ -41,7 +41,9 @@ pub struct Who {
 
 pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
     let change =
-        |who: Who, done: &str, change: &dyn Fn(&Act<'_>, &User) -> platform::Result<()>| {
+        |who: Who,
+         done: &str,
+         change: &dyn Fn(&ActorContext<'_>, &User) -> platform::Result<()>| {
             let user = platform.change(|act| {
                 let user = users::find(act.db, &who.user)?;
                 change(act, &user).map(|()| user)

@@ -109,7 +109,7 @@ impl Auth {
     }
 
     /// Settings that are valid, but unlikely to be what was meant.
-    pub fn doubts(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let Admission { allow, operators, invited, open } = &self.admission;
         let has_atproto = self.has_atproto();
         let unusable = |subject: &Subject| match subject {
@@ -119,11 +119,12 @@ impl Auth {
             )),
             _ => None,
         };
-        let mut doubts: Vec<String> = allow.iter().chain(operators).filter_map(unusable).collect();
+        let mut warnings: Vec<String> =
+            allow.iter().chain(operators).filter_map(unusable).collect();
         if allow.is_empty() && operators.is_empty() && !invited && !open {
-            doubts.push("nobody is admitted yet; fill in auth.allow".into());
+            warnings.push("nobody is admitted yet; fill in auth.allow".into());
         }
-        doubts
+        warnings
     }
 }
 

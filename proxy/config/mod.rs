@@ -187,20 +187,21 @@ impl Config {
     }
 
     /// What is allowed, but is worth a word.
-    pub fn doubts(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let unknown = |name| format!("the variable {name} names no config key");
-        let mut doubts: Vec<String> = self.unknown_variables.iter().map(unknown).collect();
+        let mut warnings: Vec<String> = self.unknown_variables.iter().map(unknown).collect();
         if self.public_url.is_ip_address() && self.root_wiki.is_none() {
-            doubts.push(
+            warnings.push(
                 "an IP address has no subdomains for wikis; use a name, or set root_wiki".into(),
             );
         }
         if !self.plans.named.is_empty() && !self.plans.named.contains_key(&self.plans.default.name)
         {
-            doubts.push("there are plans but no default_plan, so new users have no limits".into());
+            warnings
+                .push("there are plans but no default_plan, so new users have no limits".into());
         }
         if self.public_url.is_https() && !self.tls.is_on() && self.trusted_proxies.is_empty() {
-            doubts.push(
+            warnings.push(
                 "public_url is https, so set [tls], or name the proxy in front in trusted_proxies; \
                  until then all clients share one address's limits"
                     .into(),
@@ -208,10 +209,10 @@ impl Config {
         }
         let data = self.data_dir.path().canonicalize().unwrap_or(self.data_dir.path().into());
         if let Some(open) = SYSTEM.iter().find(|open| data.starts_with(open)) {
-            doubts.push(format!("every worker can read {}; move data_dir out", open.display()));
+            warnings.push(format!("every worker can read {}; move data_dir out", open.display()));
         }
-        doubts.extend(self.auth.doubts());
-        doubts
+        warnings.extend(self.auth.warnings());
+        warnings
     }
 
     /// The keys that differ in `new`, of those that only a start reads.

@@ -140,7 +140,7 @@ impl<'a> Section<'a> {
         })
     }
 
-    /// An array of tables. Each is named by its `id`, or else by its place.
+    /// An array of tables. Each is named by its `id`, or else by its position.
     pub fn tables(&mut self, key: &str) -> Vec<Section<'a>> {
         let items = match self.take(key).map(inline_array) {
             None => Vec::new(),
@@ -149,9 +149,9 @@ impl<'a> Section<'a> {
                 .refuse(key, format!("start each with [[{}{key}]]", self.prefix))
                 .unwrap_or_default(),
         };
-        let section = |(place, table): (usize, &Table)| {
+        let section = |(position, table): (usize, &Table)| {
             let name =
-                table.get("id").and_then(Value::as_str).map_or(place.to_string(), str::to_owned);
+                table.get("id").and_then(Value::as_str).map_or(position.to_string(), str::to_owned);
             Section::new(self.reader, format!("{}{key}.{name}.", self.prefix), table.clone())
         };
         (1..).zip(items.iter().filter_map(Value::as_table)).map(section).collect()

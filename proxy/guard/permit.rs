@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::identity::{Principal, Source};
 use super::own_routes::Visit;
 use super::route::{Action, Destination, RequestPath};
-use crate::access::plans::{Breach, Feature};
+use crate::access::plans::{Feature, QuotaExceeded};
 use crate::access::{self, Caller, Flags, Scope};
 use crate::base::names::WikiId;
 use crate::config::Config;
-use crate::platform::{self, Act, seats};
+use crate::platform::{self, ActorContext, seats};
 use crate::repository::Author;
 use crate::store::{Db, Store, User, View, Wiki};
 use crate::web::Refusal;
@@ -21,7 +21,7 @@ pub struct Permit {
     principal: Principal,
     flags: Flags,
     /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
-    unseated: Option<Arc<Breach>>,
+    unseated: Option<Arc<QuotaExceeded>>,
 }
 
 pub struct Authorizer {
@@ -79,14 +79,14 @@ impl Authorizer {
         &self,
         wiki: WikiId,
         user: Arc<User>,
-    ) -> Result<Option<Arc<Breach>>, Refusal> {
+    ) -> Result<Option<Arc<QuotaExceeded>>, Refusal> {
         let config = self.config.clone();
         let take = move |db: &Db<'_>| match db.wiki_with_id(wiki)? {
-            Some(wiki) => seats::take(&Act::new(db, &config, Some(&user)), &wiki, &user),
+            Some(wiki) => seats::take(&ActorContext::new(db, &config, Some(&user)), &wiki, &user),
             None => Ok(()),
         };
         match self.store.write(take).await {
-            Err(platform::Error::OverLimit(breach)) => Ok(Some(Arc::new(breach))),
+            Err(platform::Error::OverLimit(exceeded)) => Ok(Some(Arc::new(exceeded))),
             outcome => Ok(outcome.map(|()| None)?),
         }
     }
@@ -178,8 +178,8 @@ impl Permit {
 
     /// The answer to something that needs these flags, and may not be done.
     pub fn refusal_of(&self, flags: Flags) -> Refusal {
-        if let Some(breach) = &self.unseated {
-            return Breach::clone(breach).into();
+        if let Some(exceeded) = &self.unseated {
+            return QuotaExceeded::clone(exceeded).into();
         }
         match self.principal {
             Principal::Anonymous => Refusal::NOT_AUTHENTICATED,

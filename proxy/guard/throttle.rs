@@ -1,4 +1,4 @@
-//! Which requests count against which rate.
+//! Which requests count against which rate limit.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,24 +13,24 @@ use super::route::{Client, Target};
 use crate::base::disk;
 use crate::base::names::UserId;
 use crate::config::Config;
-use crate::web::concurrency_limit::Crowd;
-use crate::web::rate_limit::Rate;
+use crate::web::concurrency_limit::ConcurrencyLimit;
+use crate::web::rate_limit::RateLimiter;
 use crate::web::{Refusal, subscriber};
 
 /// Those that outlast a reload of the config.
 #[derive(Default)]
-pub struct Rates {
-    pub sign_ins: Rate<IpAddr>,
-    pub failed_tokens: Rate<IpAddr>,
+pub struct RateLimiters {
+    pub sign_ins: RateLimiter<IpAddr>,
+    pub failed_tokens: RateLimiter<IpAddr>,
     /// `None` is the internal API key.
-    pub writes: Rate<Option<UserId>>,
-    pub refused_saves: Arc<Crowd>,
+    pub writes: RateLimiter<Option<UserId>>,
+    pub refused_saves: Arc<ConcurrencyLimit>,
 }
 
 #[derive(Clone)]
 pub struct Throttle {
     pub config: Arc<Config>,
-    pub rates: Arc<Rates>,
+    pub rates: Arc<RateLimiters>,
 }
 
 impl Throttle {

@@ -62,7 +62,7 @@ impl Outbound {
         };
         // A proxy would resolve the name itself, out of the rule's sight.
         let guarded = |encrypted| {
-            let resolver = Judge { dns: dns.clone(), rule: rule.clone(), encrypted };
+            let resolver = CheckedResolver { dns: dns.clone(), rule: rule.clone(), encrypted };
             client().no_proxy().dns_resolver(Arc::new(resolver)).build()
         };
         Ok(Self {
@@ -167,13 +167,13 @@ impl Reply {
     }
 }
 
-struct Judge {
+struct CheckedResolver {
     dns: Dns,
     rule: AddressRule,
     encrypted: bool,
 }
 
-impl Resolve for Judge {
+impl Resolve for CheckedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         let (dns, rule, encrypted) = (self.dns.clone(), self.rule.clone(), self.encrypted);
         Box::pin(async move {

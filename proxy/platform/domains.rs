@@ -1,4 +1,4 @@
-use super::{Act, Error, Result};
+use super::{ActorContext, Error, Result};
 use crate::access::plans::Feature;
 use crate::base::names::{Domain, Invalid};
 use crate::base::secret::{hex, random};
@@ -24,7 +24,7 @@ pub fn parse(text: &str) -> std::result::Result<Domain, Invalid> {
 }
 
 /// It serves nothing until it is verified.
-pub fn claim(act: &Act<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
+pub fn claim(act: &ActorContext<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
     act.config.plan_of(wiki).require(Feature::CustomDomain)?;
     let platform = act.config.public_url.host();
     if name.as_str() == platform || name.as_str().ends_with(&format!(".{platform}")) {
@@ -43,7 +43,7 @@ pub fn claim(act: &Act<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
 
 /// The caller has seen the proof, or is the operator. A domain that has changed hands leaves the
 /// wiki that had it.
-pub fn verify(act: &Act<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
+pub fn verify(act: &ActorContext<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
     claim(act, wiki, name)?;
     match act.db.wiki_of_domain(name.as_str())? {
         Some(same) if same.id == wiki.id => return Ok(()),
@@ -54,7 +54,7 @@ pub fn verify(act: &Act<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
     Ok(act.record(wiki, "domain.verify", format!("Verified {name}"))?)
 }
 
-pub fn remove(act: &Act<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
+pub fn remove(act: &ActorContext<'_>, wiki: &Wiki, name: &Domain) -> Result<()> {
     if !act.db.delete_domain(wiki.id, name)? {
         return Err(Error::NotFound(format!("{name} is not a domain of {}", wiki.slug)));
     }

@@ -1,6 +1,6 @@
 //! What someone may do in a wiki, and why, in words.
 
-use super::{Act, Result, seats, users};
+use super::{ActorContext, Result, seats, users};
 use crate::access::{self, Caller, Flags, Level, Step, Subject};
 use crate::store::{User, Wiki};
 
@@ -10,7 +10,11 @@ pub struct Explanation {
 }
 
 /// `None` is a visitor who is not signed in.
-pub fn for_subject(act: &Act<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<Explanation> {
+pub fn for_subject(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    who: Option<&Subject>,
+) -> Result<Explanation> {
     let db = act.db;
     let Some(who) = who else { return Ok(in_words(wiki, Caller::Anonymous, "")) };
     let mut subjects = vec![who.clone(), Subject::Everyone];
@@ -26,7 +30,7 @@ pub fn for_subject(act: &Act<'_>, wiki: &Wiki, who: Option<&Subject>) -> Result<
     Ok(explanation)
 }
 
-pub fn for_user(act: &Act<'_>, wiki: &Wiki, user: &User) -> Result<Explanation> {
+pub fn for_user(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<Explanation> {
     let nothing = |why: &str| Ok(Explanation { flags: Flags::empty(), rules: vec![why.into()] });
     if user.disabled {
         return nothing("Their account is disabled.");
@@ -34,9 +38,9 @@ pub fn for_user(act: &Act<'_>, wiki: &Wiki, user: &User) -> Result<Explanation> 
     let person = Caller::Person(&user.subjects);
     if access::needs_seat(&wiki.policy, &user.subjects) && !act.db.has_seat(wiki.id, user.id)? {
         let taken = seats::count(act.db, wiki)?;
-        if let Err(breach) = act.config.plan_of(wiki).check_collaborators(taken, taken + 1) {
+        if let Err(exceeded) = act.config.plan_of(wiki).check_collaborators(taken, taken + 1) {
             let mut explanation = in_words(wiki, person.without_shared_grants(), "");
-            let why = format!("A grant to many covers them, but has no room. {}.", breach.limit);
+            let why = format!("A grant to many covers them, but has no room. {}.", exceeded.limit);
             explanation.rules.insert(0, why);
             return Ok(explanation);
         }

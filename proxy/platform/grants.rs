@@ -1,4 +1,4 @@
-use super::{Act, Error, Result, seats, users, wikis};
+use super::{ActorContext, Error, Result, seats, users, wikis};
 use crate::access::{Flags, Grant, Subject};
 use crate::base::names::UserId;
 use crate::store::{Db, User, Wiki};
@@ -7,7 +7,12 @@ use crate::store::{Db, User, Wiki};
 const MOST_PER_WIKI: usize = 1000;
 
 /// Gives `subject` exactly this grant. Returns the subject as it was stored.
-pub fn put(act: &Act<'_>, wiki: &Wiki, subject: &Subject, grant: Grant) -> Result<Subject> {
+pub fn put(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    subject: &Subject,
+    grant: Grant,
+) -> Result<Subject> {
     if let Subject::User(_) = subject {
         users::find(act.db, subject)?;
     }
@@ -24,7 +29,7 @@ pub fn put(act: &Act<'_>, wiki: &Wiki, subject: &Subject, grant: Grant) -> Resul
     Ok(subject)
 }
 
-pub fn revoke(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
+pub fn revoke(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
     let db = act.db;
     change(act, wiki, || {
         if db.delete_grant(wiki.id, subject)? || db.delete_grant(wiki.id, &resolve(db, subject)?)? {
@@ -36,7 +41,7 @@ pub fn revoke(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
 }
 
 /// Where there are plans, a wiki uses up its first owner's, so nobody else can put it there.
-fn may_hand_to(act: &Act<'_>, user: UserId) -> bool {
+fn may_hand_to(act: &ActorContext<'_>, user: UserId) -> bool {
     act.config.plans.named.is_empty()
         || act.is_operator()
         || act.actor.is_some_and(|actor| actor.id == user)
@@ -44,7 +49,7 @@ fn may_hand_to(act: &Act<'_>, user: UserId) -> bool {
 
 /// Makes `to` the first owner, and leaves the one before with `kept`. If that needs their own word,
 /// it only makes them an owner, who can then take it. Says whether the wiki has moved.
-pub fn transfer(act: &Act<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<bool> {
+pub fn transfer(act: &ActorContext<'_>, wiki: &Wiki, to: &User, kept: Flags) -> Result<bool> {
     let subject = Subject::User(to.id);
     if to.disabled || !wiki.policy.grants.get(&subject).is_some_and(|grant| grant.approved) {
         return Err(Error::Conflict("share the wiki with them first".into()));
@@ -79,7 +84,7 @@ pub fn resolve(db: &Db<'_>, subject: &Subject) -> Result<Subject> {
 }
 
 /// Changes grants, and checks what must hold afterwards. An error rolls it all back.
-fn change(act: &Act<'_>, wiki: &Wiki, job: impl FnOnce() -> Result<()>) -> Result<()> {
+fn change(act: &ActorContext<'_>, wiki: &Wiki, job: impl FnOnce() -> Result<()>) -> Result<()> {
     let before = wikis::find(act.db, &wiki.slug)?;
     let collaborators = seats::recount(act, &before)?;
     job()?;

@@ -14,7 +14,7 @@ pub mod transfer;
 pub mod users;
 pub mod wikis;
 
-use crate::access::plans::Breach;
+use crate::access::plans::QuotaExceeded;
 use crate::access::{self, Caller, Flags};
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
@@ -33,7 +33,7 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
     #[error(transparent)]
-    OverLimit(#[from] Breach),
+    OverLimit(#[from] QuotaExceeded),
     #[error("this account may not sign in here")]
     NotAdmitted,
     #[error(transparent)]
@@ -45,7 +45,7 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// One transaction, and who it is for.
-pub struct Act<'a> {
+pub struct ActorContext<'a> {
     pub db: &'a Db<'a>,
     pub config: &'a Config,
     /// `None` for the command line, and for the server's own housekeeping.
@@ -53,7 +53,7 @@ pub struct Act<'a> {
     pub now: Time,
 }
 
-impl<'a> Act<'a> {
+impl<'a> ActorContext<'a> {
     pub fn new(db: &'a Db<'a>, config: &'a Config, actor: Option<&'a User>) -> Self {
         Self { db, config, actor, now: Time::now() }
     }

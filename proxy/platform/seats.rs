@@ -1,7 +1,7 @@
 //! Who counts as a collaborator: everyone with a grant or invitation of their own but the first
 //! owner, and everyone who has come in by a group, a domain or `everyone`.
 
-use super::{Act, Result};
+use super::{ActorContext, Result};
 use crate::access::{self, Subject};
 use crate::store::{Db, User, Wiki};
 
@@ -11,7 +11,7 @@ pub fn count(db: &Db<'_>, wiki: &Wiki) -> Result<u64> {
 }
 
 /// First frees the seats of those who no longer need one.
-pub fn recount(act: &Act<'_>, wiki: &Wiki) -> Result<u64> {
+pub fn recount(act: &ActorContext<'_>, wiki: &Wiki) -> Result<u64> {
     let is_limited = act.config.plan_of(wiki).collaborators.is_some();
     let is_shared = wiki.policy.grants.keys().any(Subject::is_shared);
     for id in act.db.seats(wiki.id)? {
@@ -28,7 +28,7 @@ pub fn recount(act: &Act<'_>, wiki: &Wiki) -> Result<u64> {
 }
 
 /// Seats a user who needs it, if there is room.
-pub fn take(act: &Act<'_>, wiki: &Wiki, user: &User) -> Result<()> {
+pub fn take(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<()> {
     let (db, plan) = (act.db, act.config.plan_of(wiki));
     if !access::needs_seat(&wiki.policy, &user.subjects) || db.has_seat(wiki.id, user.id)? {
         return Ok(());

@@ -12,7 +12,7 @@ use crate::store::{Db, Identity, User};
 const CLAIMS_LAST: std::time::Duration = days(30);
 
 /// What a provider has proved about a person.
-pub struct Vouched {
+pub struct VerifiedIdentity {
     pub identity: Identity,
     pub name: Option<DisplayName>,
     /// The same person's accounts elsewhere, on the provider's word.
@@ -28,7 +28,7 @@ pub enum Verdict {
 pub fn sign_in(
     db: &Db<'_>,
     admission: &Admission,
-    vouched: &Vouched,
+    vouched: &VerifiedIdentity,
     now: Time,
 ) -> Result<Verdict> {
     let known = owner_of(db, vouched)?;
@@ -66,7 +66,7 @@ pub fn link(
     db: &Db<'_>,
     admission: &Admission,
     user: UserId,
-    vouched: &Vouched,
+    vouched: &VerifiedIdentity,
     now: Time,
 ) -> Result<()> {
     let Identity { provider, subject, .. } = &vouched.identity;
@@ -103,7 +103,7 @@ fn shut_out(db: &Db<'_>, user: &User) -> Result<bool> {
     Ok(db.delete_sessions_of(user.id)? + db.delete_consents_of(user.id)? + tokens > 0)
 }
 
-fn owner_of(db: &Db<'_>, vouched: &Vouched) -> Result<Option<User>> {
+fn owner_of(db: &Db<'_>, vouched: &VerifiedIdentity) -> Result<Option<User>> {
     let identity = &vouched.identity;
     for Identity { provider, subject, .. } in
         std::iter::once(identity).chain(&vouched.also_known_as)
@@ -133,7 +133,7 @@ fn attach(
     db: &Db<'_>,
     admission: &Admission,
     id: UserId,
-    vouched: &Vouched,
+    vouched: &VerifiedIdentity,
     now: Time,
 ) -> Result<()> {
     let before = users::find(db, &Subject::User(id))?;

@@ -1,4 +1,4 @@
-use super::{Act, Error, Result};
+use super::{ActorContext, Error, Result};
 use crate::access::{self, Caller, Flags, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid};
@@ -15,7 +15,7 @@ pub struct NewToken {
 
 /// `minted` is made beforehand, so that bcrypt does not run inside the transaction.
 pub fn create(
-    act: &Act<'_>,
+    act: &ActorContext<'_>,
     wiki: &Wiki,
     user: &User,
     new: NewToken,
@@ -58,7 +58,7 @@ pub fn create(
 }
 
 /// With a `wiki`, the token must be one of that wiki's.
-pub fn revoke(act: &Act<'_>, wiki: Option<&Wiki>, id: &str) -> Result<Token> {
+pub fn revoke(act: &ActorContext<'_>, wiki: Option<&Wiki>, id: &str) -> Result<Token> {
     let token = act.db.token(id)?.filter(|token| wiki.is_none_or(|wiki| wiki.id == token.wiki));
     let token =
         token.ok_or_else(|| Error::NotFound("there is no such token; check its id".into()))?;

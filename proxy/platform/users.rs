@@ -1,4 +1,4 @@
-use super::{Act, Error, Result};
+use super::{ActorContext, Error, Result};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email};
@@ -30,7 +30,7 @@ pub fn find_or_add_named(db: &Db<'_>, who: &Subject, now: Time) -> Result<User> 
 
 /// Adds a user, or gives an existing one the name and plan that are named.
 pub fn add(
-    act: &Act<'_>,
+    act: &ActorContext<'_>,
     email: &Email,
     name: Option<&DisplayName>,
     plan: Option<&str>,
@@ -46,14 +46,14 @@ pub fn add(
 }
 
 /// With no plan, they are on the default one.
-pub fn set_plan(act: &Act<'_>, user: &User, plan: Option<&str>) -> Result<()> {
+pub fn set_plan(act: &ActorContext<'_>, user: &User, plan: Option<&str>) -> Result<()> {
     act.db.set_user_plan(user.id, plan)?;
     let detail = format!("Put {} on the {} plan", user.label(), plan.unwrap_or("default"));
     Ok(act.note(None, true, "user.plan", detail)?)
 }
 
 /// A disabled user's sessions and consents end for good. Their wiki tokens work again if they are enabled.
-pub fn set_disabled(act: &Act<'_>, user: &User, disabled: bool) -> Result<()> {
+pub fn set_disabled(act: &ActorContext<'_>, user: &User, disabled: bool) -> Result<()> {
     if disabled {
         act.db.delete_sessions_of(user.id)?;
         act.db.delete_consents_of(user.id)?;
@@ -64,14 +64,14 @@ pub fn set_disabled(act: &Act<'_>, user: &User, disabled: bool) -> Result<()> {
     Ok(act.note(None, true, action, format!("{verb} {}", user.label()))?)
 }
 
-pub fn sign_out(act: &Act<'_>, user: &User) -> Result<()> {
+pub fn sign_out(act: &ActorContext<'_>, user: &User) -> Result<()> {
     act.db.delete_sessions_of(user.id)?;
     act.db.delete_consents_of(user.id)?;
     Ok(act.note(None, true, "user.sign-out", format!("Signed {} out", user.label()))?)
 }
 
 /// Forgets the accounts that they sign in with. Their next sign-in finds them by their address.
-pub fn unlink(act: &Act<'_>, user: &User) -> Result<()> {
+pub fn unlink(act: &ActorContext<'_>, user: &User) -> Result<()> {
     if user.email.is_none() {
         return Err(Error::Refused(format!(
             "{} has no address, so could never sign in again",
@@ -85,7 +85,7 @@ pub fn unlink(act: &Act<'_>, user: &User) -> Result<()> {
 }
 
 /// Forgets one account, if the user can still get in without it.
-pub fn unlink_one(act: &Act<'_>, user: &User, identity: &Identity) -> Result<()> {
+pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> Result<()> {
     let (db, auth) = (act.db, &act.config.auth);
     db.delete_identity(identity)?;
     let others = || user.identities.iter().filter(|other| !other.is(identity));
@@ -106,7 +106,7 @@ pub fn unlink_one(act: &Act<'_>, user: &User, identity: &Identity) -> Result<()>
 }
 
 /// Their commits stay in the wikis' histories.
-pub fn delete(act: &Act<'_>, user: &User) -> Result<()> {
+pub fn delete(act: &ActorContext<'_>, user: &User) -> Result<()> {
     let mut wikis = act.db.wikis_granted_to(&[Subject::User(user.id)])?;
     for id in act.db.wikis_with_seat_for(user.id)? {
         wikis.extend(act.db.wiki_with_id(id)?);
@@ -125,9 +125,14 @@ pub fn delete(act: &Act<'_>, user: &User) -> Result<()> {
 }
 
 /// Ends what an OAuth client was given.
-pub fn disconnect(act: &Act<'_>, consent: &Consent, why: &str) -> store::Result<()> {
+pub fn disconnect(act: &ActorContext<'_>, consent: &Consent, why: &str) -> store::Result<()> {
     act.db.delete_consent(&consent.id)?;
     let (user, wiki) = (act.db.user(consent.user)?, act.db.wiki_with_id(consent.wiki)?);
     let detail = format!("Disconnected {}: {why}", consent.client_name);
-    Act { actor: user.as_ref(), ..*act }.note(wiki.as_ref(), false, "consent.revoke", detail)
+    ActorContext { actor: user.as_ref(), ..*act }.note(
+        wiki.as_ref(),
+        false,
+        "consent.revoke",
+        detail,
+    )
 }

@@ -2,7 +2,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Act, Error, Result};
+use super::{ActorContext, Error, Result};
 use crate::access::plans::Feature;
 use crate::access::{Flags, Grant, Subject};
 use crate::base::clock::{Time, days};
@@ -25,7 +25,7 @@ pub fn count_held_by(db: &Db<'_>, user: UserId) -> Result<u64> {
 }
 
 /// Refuses a slug that is not free, or an owner who has no room for another wiki.
-fn check_room(act: &Act<'_>, slug: &Slug, owner: &User) -> Result<()> {
+fn check_room(act: &ActorContext<'_>, slug: &Slug, owner: &User) -> Result<()> {
     if slug.is_reserved() {
         return Err(Invalid(format!("the name {slug} is reserved; choose another")).into());
     }
@@ -47,14 +47,24 @@ fn check_room(act: &Act<'_>, slug: &Slug, owner: &User) -> Result<()> {
     Ok(())
 }
 
-pub fn create(act: &Act<'_>, slug: &Slug, owner: &User, settings: &WikiSettings) -> Result<Wiki> {
+pub fn create(
+    act: &ActorContext<'_>,
+    slug: &Slug,
+    owner: &User,
+    settings: &WikiSettings,
+) -> Result<Wiki> {
     let wiki = register(act, slug, owner, settings)?;
     ensure_folder(&act.config.data_dir, &wiki)?;
     Ok(wiki)
 }
 
 /// Makes the rows of a wiki, and not its folder.
-pub fn register(act: &Act<'_>, slug: &Slug, owner: &User, settings: &WikiSettings) -> Result<Wiki> {
+pub fn register(
+    act: &ActorContext<'_>,
+    slug: &Slug,
+    owner: &User,
+    settings: &WikiSettings,
+) -> Result<Wiki> {
     check_room(act, slug, owner)?;
     let id = act.db.insert_wiki(slug, settings, act.now)?;
     let grant = Grant { flags: Flags::all(), approved: true };
@@ -65,7 +75,7 @@ pub fn register(act: &Act<'_>, slug: &Slug, owner: &User, settings: &WikiSetting
     Ok(wiki)
 }
 
-pub fn update(act: &Act<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wiki> {
+pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wiki> {
     act.db.update_wiki(wiki.id, settings)?;
     let updated = find(act.db, &wiki.slug)?;
     let described = |wiki: &Wiki| {
@@ -88,7 +98,7 @@ pub fn update(act: &Act<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wik
     Ok(updated)
 }
 
-pub fn set_semantic_search(act: &Act<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {
+pub fn set_semantic_search(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {
     if is_on == wiki.semantic_search {
         return Ok(());
     }
@@ -105,7 +115,7 @@ pub fn set_semantic_search(act: &Act<'_>, wiki: &Wiki, is_on: bool) -> Result<()
     Ok(act.record(wiki, "wiki.set", detail)?)
 }
 
-pub fn set_disabled(act: &Act<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
+pub fn set_disabled(act: &ActorContext<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
     act.db.set_wiki_disabled(wiki.id, disabled)?;
     let (action, detail) =
         if disabled { ("wiki.disable", "Disabled it") } else { ("wiki.enable", "Enabled it") };
@@ -121,16 +131,16 @@ pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
 }
 
 /// Keeps writers out of a wiki that is to be deleted.
-pub struct Quiet(Option<File>);
+pub struct WriteBlock(Option<File>);
 
 /// Waits for a write that has begun. Call it outside a transaction, which would be held up.
-pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<Quiet> {
+pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    Ok(Quiet(folder.is_ours().then(|| folder.lock()).transpose()?))
+    Ok(WriteBlock(folder.is_ours().then(|| folder.lock()).transpose()?))
 }
 
 /// Takes a wiki off the air and frees its slug. Returns where its folder is kept, if it has one.
-pub fn delete(act: &Act<'_>, wiki: &Wiki, quiet: &Quiet) -> Result<Option<PathBuf>> {
+pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, quiet: &WriteBlock) -> Result<Option<PathBuf>> {
     let data_dir = &act.config.data_dir;
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
     act.record(wiki, "wiki.delete", "Deleted it")?;
@@ -147,7 +157,7 @@ pub fn is_restorable(wiki: &Wiki, now: Time) -> bool {
 }
 
 /// With its pages and grants. Its tokens, clients, domains and mirror ended when it was deleted.
-pub fn restore(act: &Act<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki> {
+pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki> {
     let gone = |what| Error::NotFound(format!("{} cannot be restored: {what}", wiki.slug));
     let owner = wiki.holder.map(|id| act.db.user(id)).transpose()?.flatten();
     check_room(act, slug, &owner.ok_or_else(|| gone("its owner's account is gone"))?)?;

@@ -53,35 +53,35 @@ impl Folder {
 
     /// Makes the folder with a first page. It appears whole or not at all.
     pub fn create(&self, git: &Git) -> Result<()> {
-        let draft = Self::draft_beside(&self.path)?;
-        let repo = draft.path().join("repo");
+        let staging = Self::staging_beside(&self.path)?;
+        let repo = staging.path().join("repo");
         fs::create_dir(&repo)?;
         git.init(&repo)?;
         fs::write(repo.join("home.md"), HOME_PAGE)?;
         git.run(&repo, &["add", "home.md"])?;
         git.commit(&repo, &Author::gateway(), "Create the wiki")?;
-        self.adopt(draft)
+        self.adopt(staging)
     }
 
     /// An empty folder in which to put together what is to be at `path`.
-    pub fn draft_beside(path: &Path) -> Result<TempDir> {
+    pub fn staging_beside(path: &Path) -> Result<TempDir> {
         let parent = path.parent().unwrap_or(path);
         make_private_dir(parent)?;
         private_scratch(parent, ".new-")
     }
 
-    /// Makes a draft into this wiki's folder.
-    pub fn adopt(&self, draft: TempDir) -> Result<()> {
+    /// Makes a staging folder into this wiki's folder.
+    pub fn adopt(&self, staging: TempDir) -> Result<()> {
         ensure!(
             !self.path.exists(),
             "{} already exists but is not this wiki's; move it away first",
             self.path.display()
         );
-        let mut id = File::create(draft.path().join("id"))?;
+        let mut id = File::create(staging.path().join("id"))?;
         writeln!(id, "{}", self.id)?;
         id.sync_all()?;
-        fs::rename(draft.path(), &self.path)?;
-        let _ = draft.keep();
+        fs::rename(staging.path(), &self.path)?;
+        let _ = staging.keep();
         Ok(())
     }
 

@@ -83,10 +83,10 @@ impl Incoming {
             let destination = packs.join(file.file_name());
             if fs::rename(file.path(), &destination).is_err() {
                 // The wiki is on another file system.
-                let draft = packs.join("tmp_incoming");
-                fs::copy(file.path(), &draft)?;
-                fs::File::open(&draft)?.sync_all()?;
-                fs::rename(draft, &destination)?;
+                let temporary = packs.join("tmp_incoming");
+                fs::copy(file.path(), &temporary)?;
+                fs::File::open(&temporary)?.sync_all()?;
+                fs::rename(temporary, &destination)?;
             }
             sync_folder_of(&destination)?;
         }

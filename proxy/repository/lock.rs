@@ -9,13 +9,13 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, broadcast};
 
-use super::{Folder, Upkeep};
+use super::{Folder, Maintenance};
 use crate::base::names::WikiId;
 
 pub struct Locks {
     held: Mutex<HashMap<WikiId, Weak<Lock>>>,
     /// Here, since every write passes here.
-    pub upkeep: Upkeep,
+    pub maintenance: Maintenance,
     /// Told of each wiki that may have changed.
     pub changes: broadcast::Sender<WikiId>,
 }
@@ -23,7 +23,7 @@ pub struct Locks {
 impl Default for Locks {
     fn default() -> Self {
         let changes = broadcast::Sender::new(1024);
-        Self { held: Mutex::default(), upkeep: Upkeep::default(), changes }
+        Self { held: Mutex::default(), maintenance: Maintenance::default(), changes }
     }
 }
 
@@ -78,7 +78,7 @@ impl Lock {
 
 impl Locks {
     pub async fn write(&self, folder: &Folder) -> Result<WriteGuard> {
-        self.upkeep.after_a_write(folder);
+        self.maintenance.after_a_write(folder);
         let (lock, folder) = (self.of(folder.id()), folder.clone());
         let turn = lock.turn.clone().write_owned().await;
         lock.writes_begun.fetch_add(1, Ordering::SeqCst);

@@ -28,9 +28,9 @@ const MOST_PACK_FILES: usize = 60;
 
 /// The wikis to look at, and when.
 #[derive(Default)]
-pub struct Upkeep(Mutex<HashMap<WikiId, (Instant, Folder)>>);
+pub struct Maintenance(Mutex<HashMap<WikiId, (Instant, Folder)>>);
 
-impl Upkeep {
+impl Maintenance {
     pub(super) fn after_a_write(&self, folder: &Folder) {
         self.0
             .lock()
@@ -51,9 +51,9 @@ impl Upkeep {
     /// One wiki at a time, for as long as there are locks.
     pub async fn run(locks: Weak<Locks>, git: Git) {
         while let Some(locks) = locks.upgrade() {
-            while let Some(folder) = locks.upkeep.take_due() {
+            while let Some(folder) = locks.maintenance.take_due() {
                 if let Err(error) = tend(&locks, &git, &folder).await {
-                    tracing::warn!(folder = %folder.path().display(), error = format!("{error:#}"), "upkeep failed");
+                    tracing::warn!(folder = %folder.path().display(), error = format!("{error:#}"), "maintenance failed");
                 }
             }
             drop(locks);

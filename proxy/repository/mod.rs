@@ -27,7 +27,7 @@ pub use folder::{Folder, size_of};
 pub use git::{Author, Git};
 pub use incoming::Incoming;
 pub use lock::{Locks, WriteGuard};
-pub use maintenance::Upkeep;
+pub use maintenance::Maintenance;
 pub use objects::{Change, Entry, Objects, ignore_personal_config};
 pub use recovery::{put_in_order, recover, rename_fatal_names, was_interrupted};
 pub use tampering::refuse_ways_out;

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 const FOLDER: OFlags =
     OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 /// In `.git`, so that a crash leaves no stray page.
-const DRAFT: &str = "ottergate-draft";
+const TEMPORARY: &str = "ottergate-draft";
 
 pub struct Worktree {
     path: PathBuf,
@@ -72,28 +72,28 @@ impl Worktree {
         executable: bool,
         fill: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<Stat> {
-        let _ = fs::unlinkat(&self.git, DRAFT, AtFlags::empty());
+        let _ = fs::unlinkat(&self.git, TEMPORARY, AtFlags::empty());
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
-        let mut file = File::from(fs::openat(&self.git, DRAFT, flags, mode)?);
+        let mut file = File::from(fs::openat(&self.git, TEMPORARY, flags, mode)?);
         fill(&mut file)?;
         file.sync_all()?;
-        self.put_draft_at(path)
+        self.move_temporary_to(path)
     }
 
     pub fn link(&self, path: &str, target: &[u8]) -> Result<Stat> {
-        let _ = fs::unlinkat(&self.git, DRAFT, AtFlags::empty());
-        fs::symlinkat(target, &self.git, DRAFT)?;
-        self.put_draft_at(path)
+        let _ = fs::unlinkat(&self.git, TEMPORARY, AtFlags::empty());
+        fs::symlinkat(target, &self.git, TEMPORARY)?;
+        self.move_temporary_to(path)
     }
 
-    fn put_draft_at(&self, path: &str) -> Result<Stat> {
+    fn move_temporary_to(&self, path: &str) -> Result<Stat> {
         ensure!(!path.split('/').any(|part| matches!(part, ".." | ".git")), "{path} leads out");
         let put = || {
             let (folder, name) = self.parent(path, true)?;
             // An empty folder, which git does not track, may be in the way.
             let _ = fs::unlinkat(&folder, name, AtFlags::REMOVEDIR);
-            fs::renameat(&self.git, DRAFT, &folder, name)?;
+            fs::renameat(&self.git, TEMPORARY, &folder, name)?;
             fs::fsync(&folder)?;
             fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW)
         };

@@ -15,7 +15,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::web::concurrency_limit::Place;
+use crate::web::concurrency_limit::Slot;
 
 /// Less than this between two looks is no progress: it may be only HTTP/2's pings.
 const PROGRESS_BYTES: usize = 4096;
@@ -34,37 +34,31 @@ impl Activity {
     }
 
     /// The gateway owes the client something while this lives.
-    pub fn debt(self: &Arc<Self>) -> Debt {
-        Debt::new(self, 1)
+    pub fn pending_work(self: &Arc<Self>) -> PendingWork {
+        PendingWork::new(self, 1)
     }
 
     /// While the gateway waits for this, it does not owe its answer.
     pub fn request_body<B>(self: &Arc<Self>, body: B) -> Watched<B> {
-        Watched { body, activity: self.clone(), weight: -1, waiting: None, place: None }
+        Watched { body, activity: self.clone(), weight: -1, waiting: None, slot: None }
     }
 
-    /// `place` is held until the body has been sent.
-    pub fn response_body<B>(self: &Arc<Self>, body: B, place: Option<Place>) -> Watched<B> {
-        Watched {
-            body,
-            activity: self.clone(),
-            weight: 1,
-            waiting: None,
-            place: place.map(Arc::new),
-        }
+    /// `slot` is held until the body has been sent.
+    pub fn response_body<B>(self: &Arc<Self>, body: B, slot: Option<Slot>) -> Watched<B> {
+        Watched { body, activity: self.clone(), weight: 1, waiting: None, slot: slot.map(Arc::new) }
     }
 }
 
-pub struct Debt(Arc<Activity>, isize);
+pub struct PendingWork(Arc<Activity>, isize);
 
-impl Debt {
+impl PendingWork {
     fn new(activity: &Arc<Activity>, weight: isize) -> Self {
         activity.owed.fetch_add(weight, Relaxed);
         Self(activity.clone(), weight)
     }
 }
 
-impl Drop for Debt {
+impl Drop for PendingWork {
     fn drop(&mut self) {
         self.0.owed.fetch_sub(self.1, Relaxed);
         // Whatever the gateway has just finished, the client has yet to have its time for it.
@@ -78,14 +72,14 @@ pub struct Watched<B> {
     body: B,
     activity: Arc<Activity>,
     weight: isize,
-    waiting: Option<Debt>,
-    place: Option<Arc<Place>>,
+    waiting: Option<PendingWork>,
+    slot: Option<Arc<Slot>>,
 }
 
 /// HTTP/2 takes a body's last bytes at once, and keeps them for as long as its client likes.
 struct Unsent {
     data: Bytes,
-    _place: Arc<Place>,
+    _slot: Arc<Slot>,
 }
 
 impl AsRef<[u8]> for Unsent {
@@ -102,14 +96,14 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Watched<B> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let Self { body, activity, weight, waiting, place } = self.get_mut();
+        let Self { body, activity, weight, waiting, slot } = self.get_mut();
         let frame = Pin::new(body).poll_frame(context);
         match frame {
-            Poll::Pending => _ = waiting.get_or_insert_with(|| Debt::new(activity, *weight)),
+            Poll::Pending => _ = waiting.get_or_insert_with(|| PendingWork::new(activity, *weight)),
             Poll::Ready(_) => *waiting = None,
         }
-        let Some(place) = place else { return frame };
-        let hold = |data| Bytes::from_owner(Unsent { data, _place: place.clone() });
+        let Some(slot) = slot else { return frame };
+        let hold = |data| Bytes::from_owner(Unsent { data, _slot: slot.clone() });
         frame.map_ok(|frame| frame.map_data(hold))
     }
 

@@ -16,7 +16,7 @@ use crate::guard::identity::{
 use crate::guard::own_routes::{On, OwnRoutes};
 use crate::guard::permit::Authorizer;
 use crate::guard::route::{Credentials, Router};
-use crate::guard::throttle::{Rates, Throttle};
+use crate::guard::throttle::{RateLimiters, Throttle};
 use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::{Upstreams, Workers};
 use crate::otterwiki::supervisor::{Python, Supervisor};
@@ -24,28 +24,28 @@ use crate::outbound::Outbound;
 use crate::protocols::git::GitServer;
 use crate::protocols::mirror::Mirrors;
 use crate::protocols::rest;
-use crate::repository::{Git, Locks, Upkeep};
+use crate::repository::{Git, Locks, Maintenance};
 use crate::sign_in::login::{self, Login};
 use crate::sign_in::oauth;
 use crate::sign_in::providers::Provider;
 use crate::store::{Directory, Store};
 use crate::wiki::Pages;
-use crate::wiki::background::Chores;
+use crate::wiki::background::Scheduler;
 use crate::wiki::semantic_search::Backlog;
 
 #[derive(Clone)]
-pub struct Lasting {
+pub struct SharedServices {
     pub store: Store,
     pub directory: Arc<Directory>,
     pub supervisor: Supervisor,
     pub pages: Arc<Pages>,
     pub locks: Arc<Locks>,
-    pub rates: Arc<Rates>,
-    pub mirrors: Arc<Chores<Mirrors>>,
-    pub backlog: Arc<Chores<Backlog>>,
+    pub rates: Arc<RateLimiters>,
+    pub mirrors: Arc<Scheduler<Mirrors>>,
+    pub backlog: Arc<Scheduler<Backlog>>,
 }
 
-impl Lasting {
+impl SharedServices {
     pub async fn start(
         config: &Arc<Config>,
         store: Store,
@@ -56,18 +56,18 @@ impl Lasting {
         let (locks, directory) =
             (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
         let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;
-        tokio::spawn(Upkeep::run(Arc::downgrade(&locks), git.clone()));
+        tokio::spawn(Maintenance::run(Arc::downgrade(&locks), git.clone()));
         let pages = Pages::start(config.clone(), git, locks.clone());
 
         let mirrors =
-            Chores::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
+            Scheduler::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
         store.read(|db| db.mirrored_wikis()).await?.into_iter().for_each(|wiki| mirrors.ask(wiki));
         let backlog = Backlog {
             store: store.clone(),
             pages: pages.clone(),
             reconfigured: Default::default(),
         };
-        let backlog = Chores::start(backlog, locks.changes.subscribe());
+        let backlog = Scheduler::start(backlog, locks.changes.subscribe());
         tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
         Ok(Self {
             store,
@@ -84,14 +84,14 @@ impl Lasting {
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.pages.reconfigure(config);
         self.mirrors.ask_all();
-        self.backlog.chore.reconfigured.notify_one();
+        self.backlog.job.reconfigured.notify_one();
         self.backlog.ask_all();
     }
 }
 
-pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
-    let Lasting { store, directory, supervisor, pages, locks, rates, mirrors, .. } =
-        lasting.clone();
+pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
+    let SharedServices { store, directory, supervisor, pages, locks, rates, mirrors, .. } =
+        services.clone();
     let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
     let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
     let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
@@ -103,7 +103,7 @@ pub fn gate(config: Arc<Config>, lasting: &Lasting) -> Result<Gate> {
 
     let mut own_routes = OwnRoutes::default();
     own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
-    let checked = lasting.clone();
+    let checked = services.clone();
     let ready = get(async move || super::status::readiness(&checked).await);
     own_routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
     rest::add_routes(&mut own_routes)?;

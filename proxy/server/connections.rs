@@ -26,7 +26,7 @@ use super::unread::read_away_if_dropped;
 use super::{Server, redirect, status};
 use crate::base::metrics::METRICS;
 use crate::config::Config;
-use crate::web::concurrency_limit::Crowd;
+use crate::web::concurrency_limit::ConcurrencyLimit;
 
 const HEADER_BYTES: usize = 64 * 1024;
 #[cfg(target_os = "linux")]
@@ -41,7 +41,7 @@ const CROWDED: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\n\
 
 /// Which listener a connection came to.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Door {
+pub enum Listener {
     Main,
     Redirect,
     Status,
@@ -50,9 +50,9 @@ pub enum Door {
 #[derive(Clone)]
 pub struct Connections {
     server: Arc<Server>,
-    crowd: Arc<Crowd>,
+    open: Arc<ConcurrencyLimit>,
     /// HTTP/2 requests, each of which can hold as much as a connection does.
-    streams: Arc<Crowd>,
+    streams: Arc<ConcurrencyLimit>,
     stop: CancellationToken,
     tasks: TaskTracker,
 }
@@ -60,22 +60,23 @@ pub struct Connections {
 impl Connections {
     pub fn accept(
         server: &Arc<Server>,
-        doors: Vec<(Door, std::net::TcpListener)>,
+        doors: Vec<(Listener, std::net::TcpListener)>,
     ) -> std::io::Result<Self> {
         let (stop, tasks) = (CancellationToken::new(), TaskTracker::new());
         let all = Self {
             server: server.clone(),
-            crowd: Arc::default(),
+            open: Arc::default(),
             streams: Arc::default(),
             stop,
             tasks,
         };
-        for (door, listener) in doors {
+        for (listener_kind, listener) in doors {
             listener.set_nonblocking(true)?;
             // Monitoring must get through when nobody else does.
-            let crowd = if door == Door::Status { Arc::default() } else { all.crowd.clone() };
-            let at_door = Self { crowd, ..all.clone() };
-            all.tasks.spawn(at_door.listen(door, TcpListener::from_std(listener)?));
+            let open =
+                if listener_kind == Listener::Status { Arc::default() } else { all.open.clone() };
+            let on_listener = Self { open, ..all.clone() };
+            all.tasks.spawn(on_listener.listen(listener_kind, TcpListener::from_std(listener)?));
         }
         Ok(all)
     }
@@ -86,8 +87,8 @@ impl Connections {
         let _ = timeout(GRACE, self.tasks.wait()).await;
     }
 
-    async fn listen(self, door: Door, listener: TcpListener) {
-        let is_encrypted = door == Door::Main && self.server.certificates.is_some();
+    async fn listen(self, listener_kind: Listener, listener: TcpListener) {
+        let is_encrypted = listener_kind == Listener::Main && self.server.certificates.is_some();
         while let Some(accepted) = self.stop.run_until_cancelled(listener.accept()).await {
             let (stream, peer) = match accepted {
                 Ok((stream, peer)) => (stream, peer.ip()),
@@ -98,7 +99,7 @@ impl Connections {
                     continue;
                 }
             };
-            let Some(place) = self.crowd.join(peer, room_for(peer, &self.server.config())) else {
+            let Some(slot) = self.open.acquire(peer, room_for(peer, &self.server.config())) else {
                 METRICS.connections_refused.inc();
                 let _ = stream
                     .into_std()
@@ -109,27 +110,30 @@ impl Connections {
             let one = Self { stop: self.stop.child_token(), ..self.clone() };
             self.tasks.spawn(async move {
                 METRICS.connections.inc();
-                one.serve(door, stream, peer).await;
+                one.serve(listener_kind, stream, peer).await;
                 METRICS.connections.dec();
-                drop(place);
+                drop(slot);
             });
         }
     }
 
-    async fn serve(&self, door: Door, stream: TcpStream, peer: IpAddr) {
+    async fn serve(&self, listener_kind: Listener, stream: TcpStream, peer: IpAddr) {
         let _ = stream.set_nodelay(true);
         // Otherwise the kernel takes megabytes at once, and a steady reader seems to stand still.
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES);
         let activity = Arc::<Activity>::default();
         let stream = Counted(stream, activity.clone());
-        let Some(certificates) = self.server.certificates.as_ref().filter(|_| door == Door::Main)
+        let Some(certificates) =
+            self.server.certificates.as_ref().filter(|_| listener_kind == Listener::Main)
         else {
-            return self.speak(door, stream, peer, activity).await;
+            return self.speak(listener_kind, stream, peer, activity).await;
         };
         let handshake = certificates.accept(stream, self.server.config().limits.slow_client);
         match Box::pin(self.stop.run_until_cancelled(handshake)).await {
-            Some(Ok(Some(stream))) => Box::pin(self.speak(door, stream, peer, activity)).await,
+            Some(Ok(Some(stream))) => {
+                Box::pin(self.speak(listener_kind, stream, peer, activity)).await
+            }
             Some(Err(error)) => tracing::debug!(%error, client = %peer, "a TLS handshake failed"),
             _ => {}
         }
@@ -137,7 +141,7 @@ impl Connections {
 
     async fn speak(
         &self,
-        door: Door,
+        listener_kind: Listener,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: IpAddr,
         activity: Arc<Activity>,
@@ -151,21 +155,21 @@ impl Connections {
         let service = service_fn(move |request: Request<Incoming>| {
             let (server, activity) = (server.clone(), watched.clone());
             let is_stream = request.version() == Version::HTTP_2;
-            let place = is_stream.then(|| streams.join(peer, room_for(peer, &server.config())));
+            let slot = is_stream.then(|| streams.acquire(peer, room_for(peer, &server.config())));
             async move {
-                let _debt = activity.debt();
+                let _debt = activity.pending_work();
                 let request = read_away_if_dropped(request.map(|body| activity.request_body(body)));
-                let response = match place {
+                let response = match slot {
                     Some(None) => (
                         StatusCode::SERVICE_UNAVAILABLE,
                         [(RETRY_AFTER, "5")],
                         "Too many requests\n",
                     )
                         .into_response(),
-                    _ => answer(&server, door, peer, request).await,
+                    _ => answer(&server, listener_kind, peer, request).await,
                 };
                 Ok::<_, Infallible>(
-                    response.map(|body| activity.response_body(body, place.flatten())),
+                    response.map(|body| activity.response_body(body, slot.flatten())),
                 )
             }
         });
@@ -194,10 +198,17 @@ fn room_for(peer: IpAddr, config: &Config) -> (usize, usize) {
     (limits.connections, if is_proxy { limits.connections } else { limits.connections_per_client })
 }
 
-async fn answer(server: &Server, door: Door, peer: IpAddr, request: Request<Body>) -> Response {
-    match door {
-        Door::Main => server.gate().answer(peer, request).await,
-        Door::Redirect => Box::pin(redirect::answer(&server.gate(), &request.into_parts().0)).await,
-        Door::Status => Box::pin(status::answer(server, &request.into_parts().0.uri)).await,
+async fn answer(
+    server: &Server,
+    listener_kind: Listener,
+    peer: IpAddr,
+    request: Request<Body>,
+) -> Response {
+    match listener_kind {
+        Listener::Main => server.gate().answer(peer, request).await,
+        Listener::Redirect => {
+            Box::pin(redirect::answer(&server.gate(), &request.into_parts().0)).await
+        }
+        Listener::Status => Box::pin(status::answer(server, &request.into_parts().0.uri)).await,
     }
 }

@@ -110,8 +110,11 @@ impl Dispatcher {
             Payload::None => None,
             Payload::Whole(form) => UnsavedEdit::read(form).await,
             Payload::Stream(body) => {
-                let _place =
-                    self.throttle.rates.refused_saves.join(target.client.address, REFUSED_SAVES)?;
+                let _slot = self
+                    .throttle
+                    .rates
+                    .refused_saves
+                    .acquire(target.client.address, REFUSED_SAVES)?;
                 let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
                 UnsavedEdit::read(form.ok()?).await
             }

@@ -18,8 +18,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use assembly::Lasting;
-use connections::{Connections, Door};
+use assembly::SharedServices;
+use connections::{Connections, Listener};
 use parking_lot::RwLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
@@ -42,7 +42,7 @@ pub type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
 struct Server {
     /// A request keeps the gate that it came in by.
     gate: RwLock<Arc<Gate>>,
-    lasting: Lasting,
+    services: SharedServices,
     certificates: Option<Arc<Certificates>>,
 }
 
@@ -76,11 +76,11 @@ pub fn run(
     ready: impl FnOnce(),
 ) -> Result<()> {
     let address = listener.local_addr()?;
-    let mut doors = vec![(Door::Main, listener)];
-    for (door, address) in
-        [(Door::Redirect, config.tls.http_listen), (Door::Status, config.metrics_listen)]
+    let mut doors = vec![(Listener::Main, listener)];
+    for (listener_kind, address) in
+        [(Listener::Redirect, config.tls.http_listen), (Listener::Status, config.metrics_listen)]
     {
-        doors.extend(address.map(bind).transpose()?.map(|listener| (door, listener)));
+        doors.extend(address.map(bind).transpose()?.map(|listener| (listener_kind, listener)));
     }
     let git = Git::find()?;
     let python = Python::ensure(config.otterwiki.python.as_deref())?;
@@ -115,7 +115,7 @@ pub fn run(
         }
         tracing::info!("stopping: requests in progress will finish");
         connections.close().await;
-        server.lasting.supervisor.shut_down().await;
+        server.services.supervisor.shut_down().await;
         tracing::info!("stopped");
         Ok(())
     })
@@ -123,7 +123,7 @@ pub fn run(
 
 /// What a config that comes into force changes in the data. It blocks.
 fn take_up(config: &Config, store: &Store) -> Result<()> {
-    config.doubts().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
+    config.warnings().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
     for user in store.write_blocking(|db| sign_in::apply_admission(db, &config.auth))? {
         tracing::warn!(
             user = user.label(),
@@ -148,10 +148,10 @@ impl Server {
         git: Git,
         python: Python,
     ) -> Result<Arc<Self>> {
-        let lasting = Lasting::start(&config, store, git, python).await?;
-        let certificates = Certificates::start(config.clone(), lasting.directory.clone())?;
-        let gate = RwLock::new(Arc::new(assembly::gate(config, &lasting)?));
-        Ok(Arc::new(Self { gate, lasting, certificates }))
+        let services = SharedServices::start(&config, store, git, python).await?;
+        let certificates = Certificates::start(config.clone(), services.directory.clone())?;
+        let gate = RwLock::new(Arc::new(assembly::gate(config, &services)?));
+        Ok(Arc::new(Self { gate, services, certificates }))
     }
 
     fn gate(&self) -> Arc<Gate> {
@@ -180,13 +180,13 @@ impl Server {
         let fixed = self.config().needs_restart_for(&config);
         ensure!(fixed.is_empty(), "a change to {} needs a restart", fixed.join(", "));
         let config = Arc::new(config);
-        let gate = assembly::gate(config.clone(), &self.lasting)?;
+        let gate = assembly::gate(config.clone(), &self.services)?;
         self.certificates.as_ref().map(|all| all.reconfigure(config.clone())).transpose()?;
         log::set_level(config.log.level);
-        self.lasting.reconfigure(config.clone());
+        self.services.reconfigure(config.clone());
         *self.gate.write() = Arc::new(gate);
         // Each request is judged by the new config already. This removes what it no longer honours.
-        if let Err(error) = take_up(&config, &self.lasting.store) {
+        if let Err(error) = take_up(&config, &self.services.store) {
             tracing::error!(error = format!("{error:#}"), "ended sessions were not removed");
         }
         Ok(())
@@ -194,7 +194,7 @@ impl Server {
 
     async fn sweep(self: Arc<Self>) {
         loop {
-            let (config, store, now) = (self.config(), self.lasting.store.clone(), Time::now());
+            let (config, store, now) = (self.config(), self.services.store.clone(), Time::now());
             let swept = spawn_blocking(move || {
                 store.write_blocking(|db| {
                     db.sweep(now)?;

@@ -5,7 +5,7 @@ use http::header::CONTENT_TYPE;
 use http::{StatusCode, Uri};
 
 use super::Server;
-use super::assembly::Lasting;
+use super::assembly::SharedServices;
 use crate::base::disk;
 use crate::base::metrics::{self, METRICS};
 use crate::guard::route::{RequestPath, Site, canonical_host};
@@ -15,7 +15,7 @@ pub async fn answer(server: &Server, uri: &Uri) -> Response {
     match uri.path() {
         "/metrics" => measure(server),
         "/healthz" => "ok\n".into_response(),
-        "/readyz" => readiness(&server.lasting).await,
+        "/readyz" => readiness(&server.services).await,
         "/hosts" => match is_our_host(server, uri).await {
             Ok(true) => "ours\n".into_response(),
             Ok(false) => StatusCode::NOT_FOUND.into_response(),
@@ -29,11 +29,13 @@ pub async fn answer(server: &Server, uri: &Uri) -> Response {
 async fn is_our_host(server: &Server, uri: &Uri) -> Result<bool, Refusal> {
     let asked = RequestPath::parse(uri)?.query_value("domain");
     let Some(name) = asked.as_deref().and_then(canonical_host) else { return Ok(false) };
-    Ok(Site::find(&server.config(), server.lasting.directory.view().await?, &name).await?.is_some())
+    Ok(Site::find(&server.config(), server.services.directory.view().await?, &name)
+        .await?
+        .is_some())
 }
 
 fn measure(server: &Server) -> Response {
-    METRICS.wikis_awake.set(server.lasting.supervisor.count_awake() as i64);
+    METRICS.wikis_awake.set(server.services.supervisor.count_awake() as i64);
     let free = disk::free_bytes(server.config().data_dir.path()).unwrap_or(0);
     METRICS.disk_free_bytes.set(free as i64);
     let expiry = server.certificates.as_ref().and_then(|all| all.first_expiry());
@@ -45,10 +47,10 @@ fn measure(server: &Server) -> Response {
 }
 
 /// A full disk does not count: pages can still be read.
-pub async fn readiness(lasting: &Lasting) -> Response {
-    let (part, error) = match lasting.store.read(|db| db.generation()).await {
+pub async fn readiness(services: &SharedServices) -> Response {
+    let (part, error) = match services.store.read(|db| db.generation()).await {
         Err(error) => ("the database cannot be read", error.into()),
-        Ok(_) => match lasting.supervisor.check().await {
+        Ok(_) => match services.supervisor.check().await {
             Err(error) => ("Otterwiki does not start", error),
             Ok(()) => return "ready\n".into_response(),
         },

@@ -31,7 +31,7 @@ fn open(path: &Path) -> Result<Connection> {
 }
 
 /// A copy of a plain Otterwiki's database, which may be changed.
-pub struct Foreign(Connection);
+pub struct OtterwikiDatabase(Connection);
 
 pub struct Account {
     pub email: String,
@@ -42,7 +42,7 @@ pub struct Account {
     pub allowed: [bool; 3],
 }
 
-impl Foreign {
+impl OtterwikiDatabase {
     pub fn open(path: &Path) -> Result<Self> {
         open(path).map(Self)
     }

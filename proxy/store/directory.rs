@@ -32,16 +32,16 @@ pub struct Directory {
     /// it, SQLite's among them.
     wal_index: ManuallyDrop<File>,
     seen: RwLock<Option<(WalHeader, i64)>>,
-    wikis: Shelf<Slug, Wiki>,
-    sessions: Shelf<Digest, LiveSession>,
-    tokens: Shelf<String, LiveToken>,
-    consents: Shelf<String, LiveConsent>,
-    domains: Shelf<String, Wiki>,
-    seats: Shelf<(WikiId, UserId), ()>,
-    accounts: Shelf<(String, String), User>,
+    wikis: GenerationCache<Slug, Wiki>,
+    sessions: GenerationCache<Digest, LiveSession>,
+    tokens: GenerationCache<String, LiveToken>,
+    consents: GenerationCache<String, LiveConsent>,
+    domains: GenerationCache<String, Wiki>,
+    seats: GenerationCache<(WikiId, UserId), ()>,
+    accounts: GenerationCache<(String, String), User>,
 }
 
-type Shelf<K, V> = Cache<K, (i64, Arc<V>)>;
+type GenerationCache<K, V> = Cache<K, (i64, Arc<V>)>;
 
 pub struct LiveSession {
     pub session: Session,
@@ -144,12 +144,12 @@ impl View<'_> {
             let user = db.user(session.user)?.filter(|user| !user.disabled);
             Ok(user.map(|user| LiveSession { session, user: Arc::new(user), last_use }))
         };
-        let shelf = &self.directory.sessions;
-        match self.look_up(shelf, &secret, load).await? {
+        let cache = &self.directory.sessions;
+        match self.look_up(cache, &secret, load).await? {
             // It may have been kept alive through its cookie on another host.
             Some(live) if live.has_expired(now) => {
-                shelf.remove(&secret);
-                self.look_up(shelf, &secret, load).await
+                cache.remove(&secret);
+                self.look_up(cache, &secret, load).await
             }
             found => Ok(found),
         }
@@ -209,7 +209,7 @@ impl View<'_> {
     /// What is absent is not cached, so that guesses cannot push real entries out.
     async fn look_up<Q, K, V>(
         self,
-        shelf: &Shelf<K, V>,
+        cache: &GenerationCache<K, V>,
         key: &Q,
         load: impl FnOnce(&Db<'_>, &K) -> Result<Option<V>> + Send + 'static,
     ) -> Result<Option<Arc<V>>>
@@ -218,7 +218,7 @@ impl View<'_> {
         K: Borrow<Q> + Hash + Eq + Send + 'static,
         V: Send + 'static,
     {
-        if let Some((_, value)) = shelf.get(key).filter(|(read_at, _)| *read_at == self.generation)
+        if let Some((_, value)) = cache.get(key).filter(|(read_at, _)| *read_at == self.generation)
         {
             return Ok(Some(value));
         }
@@ -226,7 +226,7 @@ impl View<'_> {
         let value =
             Box::pin(self.directory.store.read(move |db| load(db, &owned))).await?.map(Arc::new);
         if let Some(value) = &value {
-            shelf.insert(key.to_owned(), (self.generation, value.clone()));
+            cache.insert(key.to_owned(), (self.generation, value.clone()));
         }
         Ok(value)
     }

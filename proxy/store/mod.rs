@@ -84,7 +84,7 @@ struct Connections {
     path: PathBuf,
     writer: Mutex<Connection>,
     idle_readers: Mutex<Vec<Connection>>,
-    // Callers queue here, so that a crowd of them does not become a crowd of threads.
+    // Callers queue here, so that many of them do not become as many threads.
     write_turn: Arc<Semaphore>,
     read_turns: Arc<Semaphore>,
     pending: Mutex<Vec<Bookkeeping>>,

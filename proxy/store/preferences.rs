@@ -31,13 +31,13 @@ impl Preferences {
             self.connection = open_untrusted(&self.path)?;
         }
         let Some(connection) = &self.connection else { return Ok(BTreeMap::new()) };
-        let (_snapshot, db) = (connection.unchecked_transaction()?, connection);
+        let _snapshot = connection.unchecked_transaction()?;
         if !has_table(connection, "preferences")? {
             return Ok(BTreeMap::new());
         }
         let sql = "SELECT substr(name, 1, 100), CAST(value AS TEXT) FROM
                        (SELECT * FROM preferences LIMIT 200) WHERE value IS NOT NULL";
-        db.all(sql, [], |row| {
+        connection.all(sql, [], |row| {
             let value: String = row.get(1)?;
             let is_short = value.len() <= MAX_VALUE_BYTES;
             Ok((row.get(0)?, if is_short { value } else { Digest::of(value).to_hex() }))

@@ -9,28 +9,28 @@ use parking_lot::Mutex;
 use super::subscriber;
 
 #[derive(Default)]
-pub struct Crowd(Mutex<(usize, HashMap<IpAddr, usize>)>);
+pub struct ConcurrencyLimit(Mutex<(usize, HashMap<IpAddr, usize>)>);
 
 /// It is given back when dropped.
-pub struct Place(Arc<Crowd>, IpAddr);
+pub struct Slot(Arc<ConcurrencyLimit>, IpAddr);
 
-impl Crowd {
-    pub fn join(
+impl ConcurrencyLimit {
+    pub fn acquire(
         self: &Arc<Self>,
         address: IpAddr,
         (in_all, each): (usize, usize),
-    ) -> Option<Place> {
+    ) -> Option<Slot> {
         let (client, (total, by_client)) = (subscriber(address), &mut *self.0.lock());
         let held = by_client.get(&client).copied().unwrap_or(0);
         (*total < in_all && held < each).then(|| {
             *total += 1;
             by_client.insert(client, held + 1);
-            Place(self.clone(), client)
+            Slot(self.clone(), client)
         })
     }
 }
 
-impl Drop for Place {
+impl Drop for Slot {
     fn drop(&mut self) {
         let (total, by_client) = &mut *self.0.0.lock();
         *total -= 1;

@@ -1,6 +1,6 @@
 //! Limits on how often one client, or one user, may do something.
 //!
-//! Not `governor`, whose keyed limiter has no bound on its keys, and no limit that a reload can change.
+//! Not `governor`, which keeps any number of keys, and whose quota a reload could not change.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -15,19 +15,19 @@ use crate::base::clock::MINUTE;
 /// Bounds the memory. A key that is forgotten starts afresh.
 const KEYS: usize = 50_000;
 
-/// Allows a minute's share at once, and then an even pace.
-pub struct Rate<K> {
+/// Allows a burst of one minute's quota, and then an even pace (GCRA).
+pub struct RateLimiter<K> {
     /// When each key will have its whole share again.
     rested_at: Cache<K, Arc<Mutex<Instant>>>,
 }
 
-impl<K: Eq + Hash + Clone> Default for Rate<K> {
+impl<K: Eq + Hash + Clone> Default for RateLimiter<K> {
     fn default() -> Self {
         Self { rested_at: Cache::new(KEYS) }
     }
 }
 
-impl<K: Eq + Hash + Clone> Rate<K> {
+impl<K: Eq + Hash + Clone> RateLimiter<K> {
     /// Whether `spend` would refuse.
     pub fn is_spent(&self, key: &K, per_minute: u64, now: Instant) -> bool {
         self.rested_at.get(key).is_some_and(|at| *at.lock() + cost(per_minute) > now + MINUTE)
@@ -56,7 +56,7 @@ mod tests {
 
     #[test]
     fn a_share_is_spent_at_once_and_comes_back_evenly() {
-        let (rate, start) = (Rate::default(), Instant::now());
+        let (rate, start) = (RateLimiter::default(), Instant::now());
         let spent = |key, seconds| {
             let now = start + Duration::from_secs(seconds);
             (0..100).filter(|_| rate.spend(&key, 6, now).is_ok()).count()

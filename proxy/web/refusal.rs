@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use super::spool;
-use crate::access::plans::Breach;
+use crate::access::plans::QuotaExceeded;
 use crate::base::disk::{self, DiskFull};
 use crate::{platform, store};
 
@@ -177,7 +177,7 @@ impl From<platform::Error> for Refusal {
             platform::Error::Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, "That is not valid"),
             platform::Error::Conflict(_) => (StatusCode::CONFLICT, "That cannot be done"),
             platform::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
-            platform::Error::OverLimit(breach) => return breach.into(),
+            platform::Error::OverLimit(exceeded) => return exceeded.into(),
             failure => return anyhow::Error::from(failure).into(),
         };
         Self::new(status, title, sentence(error.to_string()))
@@ -208,8 +208,8 @@ fn sentence(mut text: String) -> String {
     if text.ends_with('.') { text } else { text + "." }
 }
 
-impl From<Breach> for Refusal {
-    fn from(Breach { limit, way_out }: Breach) -> Self {
+impl From<QuotaExceeded> for Refusal {
+    fn from(QuotaExceeded { limit, way_out }: QuotaExceeded) -> Self {
         Self::new(StatusCode::FORBIDDEN, limit, way_out)
     }
 }

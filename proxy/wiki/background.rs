@@ -16,7 +16,7 @@ use crate::base::names::WikiId;
 const AFTER_A_CHANGE: Duration = Duration::from_millis(500);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 
-pub trait Chore: Send + Sync + 'static {
+pub trait BackgroundJob: Send + Sync + 'static {
     /// How many wikis are worked on at a time.
     const AT_ONCE: usize;
     /// The pause after a failure doubles up to this.
@@ -41,26 +41,26 @@ pub enum Next {
     Stop,
 }
 
-pub struct Chores<C> {
-    pub chore: C,
-    wikis: Mutex<HashMap<WikiId, Arc<Bells>>>,
+pub struct Scheduler<C> {
+    pub job: C,
+    wikis: Mutex<HashMap<WikiId, Arc<Signals>>>,
     turns: Semaphore,
 }
 
 #[derive(Default)]
-struct Bells {
+struct Signals {
     changed: Notify,
     asked: Notify,
 }
 
-impl<C: Chore> Chores<C> {
-    pub fn start(chore: C, mut changes: Receiver<WikiId>) -> Arc<Self> {
+impl<C: BackgroundJob> Scheduler<C> {
+    pub fn start(job: C, mut changes: Receiver<WikiId>) -> Arc<Self> {
         let all =
-            Arc::new(Self { chore, wikis: Mutex::default(), turns: Semaphore::new(C::AT_ONCE) });
-        let chores = all.clone();
+            Arc::new(Self { job, wikis: Mutex::default(), turns: Semaphore::new(C::AT_ONCE) });
+        let scheduler = all.clone();
         tokio::spawn(async move {
             loop {
-                let (change, wikis) = (changes.recv().await, chores.wikis.lock());
+                let (change, wikis) = (changes.recv().await, scheduler.wikis.lock());
                 match change {
                     Ok(wiki) => {
                         wikis.get(&wiki).into_iter().for_each(|one| one.changed.notify_one())
@@ -79,7 +79,7 @@ impl<C: Chore> Chores<C> {
     pub fn ask(self: &Arc<Self>, wiki: WikiId) {
         let mut wikis = self.wikis.lock();
         match wikis.get(&wiki) {
-            Some(bells) => bells.asked.notify_one(),
+            Some(signals) => signals.asked.notify_one(),
             None => {
                 _ = tokio::spawn(self.clone().follow(wiki, wikis.entry(wiki).or_default().clone()))
             }
@@ -92,20 +92,20 @@ impl<C: Chore> Chores<C> {
 
     /// As when the config has changed.
     pub fn ask_all(&self) {
-        self.wikis.lock().values().for_each(|bells| bells.asked.notify_one());
+        self.wikis.lock().values().for_each(|signals| signals.asked.notify_one());
     }
 
-    async fn follow(self: Arc<Self>, wiki: WikiId, bells: Arc<Bells>) {
+    async fn follow(self: Arc<Self>, wiki: WikiId, signals: Arc<Signals>) {
         let mut pause = FIRST_PAUSE;
         loop {
-            let turn = (self.chore.queue(wiki).await, self.turns.acquire().await);
-            let next = self.chore.run(wiki).await;
+            let turn = (self.job.queue(wiki).await, self.turns.acquire().await);
+            let next = self.job.run(wiki).await;
             drop(turn);
             let last_pause = std::mem::replace(&mut pause, FIRST_PAUSE);
             let wait = async {
                 match next {
                     Next::Rest(longest) => {
-                        let _ = tokio::time::timeout(longest, bells.changed.notified()).await;
+                        let _ = tokio::time::timeout(longest, signals.changed.notified()).await;
                         sleep(AFTER_A_CHANGE).await;
                     }
                     Next::Retry => sleep(last_pause).await,
@@ -114,16 +114,16 @@ impl<C: Chore> Chores<C> {
             };
             match next {
                 Next::Retry => pause = (last_pause * 2).min(C::LONGEST_PAUSE),
-                Next::Stop if self.leave(wiki, &bells) => return,
+                Next::Stop if self.leave(wiki, &signals) => return,
                 _ => {}
             }
-            tokio::select! { () = wait => {}, () = bells.asked.notified() => {} }
+            tokio::select! { () = wait => {}, () = signals.asked.notified() => {} }
         }
     }
 
     /// Not if it was asked for while it ran: it may have been set up again since.
-    fn leave(&self, wiki: WikiId, bells: &Bells) -> bool {
+    fn leave(&self, wiki: WikiId, signals: &Signals) -> bool {
         let mut wikis = self.wikis.lock();
-        bells.asked.notified().now_or_never().is_none() && wikis.remove(&wiki).is_some()
+        signals.asked.notified().now_or_never().is_none() && wikis.remove(&wiki).is_some()
     }
 }

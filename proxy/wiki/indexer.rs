@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use git2::Oid;
 
 use super::index::{Index, PageFacts};
-use super::name::Style;
+use super::name::NamingStyle;
 use super::open_wiki::TOO_LARGE;
 use super::text::front_matter::FrontMatter;
 use super::text::{Text, links, markdown, outline, words};
@@ -20,7 +20,7 @@ const MAX_PAIRS: usize = 25;
 pub struct Indexer<'a> {
     pub objects: &'a Objects,
     pub index: &'a Index,
-    pub style: &'a Style,
+    pub style: &'a NamingStyle,
 }
 
 impl Indexer<'_> {
@@ -170,7 +170,7 @@ impl Indexer<'_> {
 }
 
 /// The front matter's title, or else what Otterwiki puts at the top of the page.
-pub fn name_of(style: &Style, stem: &str, content: &str, matter: &FrontMatter) -> String {
+pub fn name_of(style: &NamingStyle, stem: &str, content: &str, matter: &FrontMatter) -> String {
     matter.text("title").unwrap_or_else(|| {
         let top = content.char_indices().nth(512).map_or(content, |(end, _)| &content[..end]);
         let sections = outline::sections(top, matter.end.min(top.len()));

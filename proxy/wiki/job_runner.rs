@@ -11,10 +11,10 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::index::Index;
-use super::open_wiki::Book;
-use super::operations::Pen;
+use super::open_wiki::OpenWiki;
+use super::operations::WriteContext;
 use super::semantic_search::Endpoint;
-use super::{Desk, Error, Reader, Result};
+use super::{Consumer, Error, JobContext, Result};
 use crate::access::Flags;
 use crate::access::plans::Content;
 use crate::base::disk;
@@ -39,12 +39,12 @@ pub struct Pages {
     git: Git,
     pub(super) locks: Arc<Locks>,
     pub(super) endpoint: Endpoint,
-    open: Mutex<HashMap<WikiId, (Instant, Arc<Place>)>>,
+    open: Mutex<HashMap<WikiId, (Instant, Arc<Slot>)>>,
     threads: Arc<Semaphore>,
 }
 
-struct Place {
-    book: Arc<tokio::sync::Mutex<Option<Book>>>,
+struct Slot {
+    open_wiki: Arc<tokio::sync::Mutex<Option<OpenWiki>>>,
     queue: Semaphore,
     /// Held by the read that is next, so that a write has at most one ahead of it.
     next_read: tokio::sync::Mutex<()>,
@@ -99,24 +99,24 @@ impl Pages {
         &self,
         permit: &Permit,
         needs: Flags,
-        reader: Reader,
-        job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+        consumer: Consumer,
+        job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         permit.require(needs)?;
         let access = if needs == Flags::READ { Access::Read } else { Access::Write(permit) };
-        self.run_in(permit.wiki().clone(), access, reader, job).await
+        self.run_in(permit.wiki().clone(), access, consumer, job).await
     }
 
     pub(super) async fn run_for_writer<T: Send + 'static>(
         &self,
         permit: &Permit,
-        job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+        job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.run_in(permit.wiki().clone(), Access::ForWriter, Reader::Script, job).await
+        self.run_in(permit.wiki().clone(), Access::ForWriter, Consumer::Script, job).await
     }
 
-    pub(super) fn pen(&self, permit: &Permit, guard: WriteGuard) -> Pen {
-        Pen { git: self.git.clone(), guard, permit: permit.clone(), config: self.config() }
+    pub(super) fn writer(&self, permit: &Permit, guard: WriteGuard) -> WriteContext {
+        WriteContext { git: self.git.clone(), guard, permit: permit.clone(), config: self.config() }
     }
 
     /// Waits for the writers ahead, and keeps later ones out until `job` is done. The branch is then
@@ -152,65 +152,73 @@ impl Pages {
 
     /// What a wiki holds. It tells nothing of the pages, so it takes no permit.
     pub async fn measure(&self, wiki: Arc<Wiki>) -> Result<Content> {
-        self.run_in(wiki, Access::Read, Reader::Script, |desk| desk.content(true)).await
+        self.run_in(wiki, Access::Read, Consumer::Script, |wiki| wiki.content(true)).await
     }
 
     pub(super) async fn run_in<T: Send + 'static>(
         &self,
         wiki: Arc<Wiki>,
         access: Access<'_>,
-        reader: Reader,
-        mut job: impl FnMut(&Desk<'_>) -> Result<T> + Send + 'static,
+        consumer: Consumer,
+        mut job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let place = self.place_of(wiki.id);
+        let slot = self.slot_of(wiki.id);
         let folder = Folder::of(&self.config().data_dir, &wiki.slug, wiki.id);
         let is_read = matches!(access, Access::Read);
         // Reads leave some of the queue to writes.
-        if is_read && place.queue.available_permits() <= KEPT_FOR_WRITES {
+        if is_read && slot.queue.available_permits() <= KEPT_FOR_WRITES {
             return Err(busy().into());
         }
-        let _waiting = place.queue.try_acquire().map_err(|_| busy())?;
+        let _waiting = slot.queue.try_acquire().map_err(|_| busy())?;
         let turn = async {
-            if !matches!(access, Access::ForWriter) && !place.is_checked.load(Ordering::Relaxed) {
+            if !matches!(access, Access::ForWriter) && !slot.is_checked.load(Ordering::Relaxed) {
                 self.repair_if_damaged(&folder).await;
-                place.is_checked.store(true, Ordering::Relaxed);
+                slot.is_checked.store(true, Ordering::Relaxed);
             }
-            let pen = match access {
-                Access::Write(permit) => Some(self.pen(permit, self.locks.write(&folder).await?)),
+            let writer = match access {
+                Access::Write(permit) => {
+                    Some(self.writer(permit, self.locks.write(&folder).await?))
+                }
                 Access::Read | Access::ForWriter => None,
             };
-            let _next = if is_read { Some(place.next_read.lock().await) } else { None };
-            let book = place.book.clone().lock_owned().await;
-            anyhow::Ok((pen, book, self.threads.clone().acquire_owned().await?))
+            let _next = if is_read { Some(slot.next_read.lock().await) } else { None };
+            let open_wiki = slot.open_wiki.clone().lock_owned().await;
+            anyhow::Ok((writer, open_wiki, self.threads.clone().acquire_owned().await?))
         };
-        let (pen, mut book, thread) =
+        let (writer, mut open_wiki, thread) =
             timeout(self.config().workers.timeout, turn).await.map_err(|_| busy())??;
         let (config, span) = (self.config(), tracing::Span::current());
-        let held = place.clone();
+        let held = slot.clone();
 
         let work = move || {
             let _held = (thread, held, span.enter());
-            let (data_dir, book) = (&config.data_dir, &mut *book);
+            let (data_dir, open_wiki) = (&config.data_dir, &mut *open_wiki);
             let indexes = data_dir.index(wiki.id);
             make_private_dir(&indexes)?;
             let sandbox = folder.sandbox().writing(&indexes).writing(data_dir.incoming(wiki.id));
             let outcome = sandbox.run(|| {
-                mending(book, &folder, &indexes.join("pages.db"), pen.as_ref(), |book| {
-                    let (limits, plan) = (&config.limits, config.plan_of(&wiki));
-                    job(&Desk {
-                        book,
-                        pen: pen.as_ref(),
-                        reader,
-                        limits,
-                        plan,
-                        folder: &folder,
-                        indexes: &indexes,
-                    })
-                })
+                with_repair(
+                    open_wiki,
+                    &folder,
+                    &indexes.join("pages.db"),
+                    writer.as_ref(),
+                    |open_wiki| {
+                        let (limits, plan) = (&config.limits, config.plan_of(&wiki));
+                        job(&JobContext {
+                            open_wiki,
+                            writer: writer.as_ref(),
+                            consumer,
+                            limits,
+                            plan,
+                            folder: &folder,
+                            indexes: &indexes,
+                        })
+                    },
+                )
             });
             // The wiki was deleted meanwhile, and what was read may be its successor's.
             if !folder.is_ours() {
-                *book = None;
+                *open_wiki = None;
                 data_dir.remove_index(wiki.id);
                 return Err(Refusal::UNKNOWN_HOST.into());
             }
@@ -218,7 +226,7 @@ impl Pages {
         };
         let outcome = tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from)?;
         if matches!(outcome, Err(Error::Failed(_))) {
-            place.is_checked.store(false, Ordering::Relaxed);
+            slot.is_checked.store(false, Ordering::Relaxed);
         }
         outcome
     }
@@ -236,34 +244,35 @@ impl Pages {
         }
     }
 
-    fn place_of(&self, wiki: WikiId) -> Arc<Place> {
+    fn slot_of(&self, wiki: WikiId) -> Arc<Slot> {
         let make = || {
             let (queue, next_read) = (Semaphore::new(MAX_WAITING), Default::default());
-            let place = Place { book: Arc::default(), queue, next_read, is_checked: false.into() };
-            (Instant::now(), Arc::new(place))
+            let slot =
+                Slot { open_wiki: Arc::default(), queue, next_read, is_checked: false.into() };
+            (Instant::now(), Arc::new(slot))
         };
         let mut open = self.open.lock();
-        let (used, place) = open.entry(wiki).or_insert_with(make);
+        let (used, slot) = open.entry(wiki).or_insert_with(make);
         *used = Instant::now();
-        let place = place.clone();
+        let slot = slot.clone();
         if open.len() > MAX_OPEN {
             let mut idle: Vec<Duration> = open.values().map(|(used, _)| used.elapsed()).collect();
             idle.sort();
             drop(open);
             self.close_idle_for(idle[MAX_OPEN * 3 / 4]);
         }
-        place
+        slot
     }
 
-    /// A place stays listed until its book is closed, since an index opens only once at a time.
+    /// A slot stays listed until its wiki is closed, since an index opens only once at a time.
     fn close_idle_for(&self, time: Duration) {
-        self.open.lock().retain(|_, (used, place)| {
-            let is_idle = used.elapsed() >= time && Arc::strong_count(place) == 1;
-            match place.book.clone().try_lock_owned().ok().filter(|_| is_idle) {
+        self.open.lock().retain(|_, (used, slot)| {
+            let is_idle = used.elapsed() >= time && Arc::strong_count(slot) == 1;
+            match slot.open_wiki.clone().try_lock_owned().ok().filter(|_| is_idle) {
                 None => true,
-                Some(book) if book.is_none() => false,
-                Some(mut book) => {
-                    tokio::task::spawn_blocking(move || *book = None);
+                Some(open_wiki) if open_wiki.is_none() => false,
+                Some(mut open_wiki) => {
+                    tokio::task::spawn_blocking(move || *open_wiki = None);
                     true
                 }
             }
@@ -275,38 +284,38 @@ fn busy() -> Refusal {
     Refusal::BUSY.retry_after(Duration::from_secs(2))
 }
 
-/// Runs `job` in the book, up to date; and once more if the index or the working tree was at fault.
-fn mending<T>(
-    book: &mut Option<Book>,
+/// Catches the wiki up and runs `job`; and once more if the index or the working tree was at fault.
+fn with_repair<T>(
+    open_wiki: &mut Option<OpenWiki>,
     folder: &Folder,
     index: &Path,
-    pen: Option<&Pen>,
-    mut job: impl FnMut(&Book) -> Result<T>,
+    writer: Option<&WriteContext>,
+    mut job: impl FnMut(&OpenWiki) -> Result<T>,
 ) -> Result<T> {
-    let tidy = |pen: &Pen| repository::recover(&pen.git, &pen.guard);
-    if let Some(pen) = pen.filter(|_| repository::was_interrupted(&folder.repo())) {
-        tidy(pen)?;
+    let recover = |writer: &WriteContext| repository::recover(&writer.git, &writer.guard);
+    if let Some(writer) = writer.filter(|_| repository::was_interrupted(&folder.repo())) {
+        recover(writer)?;
     }
-    let mut attempt = |book: &mut Option<Book>| {
-        book.take_if(|book| book.index.was_removed());
-        let book = match book {
-            Some(book) => book,
-            None => book.insert(Book::open(folder, index)?),
+    let mut attempt = |open_wiki: &mut Option<OpenWiki>| {
+        open_wiki.take_if(|open_wiki| open_wiki.index.was_removed());
+        let open_wiki = match open_wiki {
+            Some(open_wiki) => open_wiki,
+            None => open_wiki.insert(OpenWiki::open(folder, index)?),
         };
-        book.catch_up()?;
-        job(book)
+        open_wiki.catch_up()?;
+        job(open_wiki)
     };
-    match (attempt(book), pen) {
-        (Err(Error::Untidy), Some(pen)) => {
-            tidy(pen)?;
-            attempt(book)
+    match (attempt(open_wiki), writer) {
+        (Err(Error::DirtyWorktree), Some(writer)) => {
+            recover(writer)?;
+            attempt(open_wiki)
         }
         // On a full disk, the index that there is would be traded for none.
         (Err(Error::Store(error)), _) if !disk::is_cause_of(&error) => {
             tracing::warn!(%error, "building the wiki's index again");
-            *book = None;
+            *open_wiki = None;
             Index::remove(index);
-            attempt(book)
+            attempt(open_wiki)
         }
         (outcome, _) => outcome,
     }

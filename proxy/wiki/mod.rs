@@ -1,5 +1,4 @@
-//! A git repository, known as an Otterwiki wiki. REST, MCP and git all work through this, and no
-//! worker is involved.
+//! A git repository as a wiki: its pages, their index, and the one way in which it changes.
 //!
 //! Answers come from HEAD, by way of an index that catches up with it before each one.
 
@@ -16,8 +15,8 @@ mod text;
 
 pub use changes::worker_write::WorkerWrite;
 pub use job_runner::Pages;
-pub use name::Style;
-pub use operations::{Callable, Desk, Operation, Reader};
+pub use name::NamingStyle;
+pub use operations::{Callable, Consumer, JobContext, Operation};
 
 use http::StatusCode;
 
@@ -44,7 +43,7 @@ pub enum Error {
     #[error("{0}")]
     Refused(Refusal),
     #[error("uncommitted files in the repository are in the way")]
-    Untidy,
+    DirtyWorktree,
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]

@@ -11,7 +11,7 @@ use crate::repository::names::fault_of;
 
 /// The preferences that decide what a name or a link means.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Style {
+pub struct NamingStyle {
     pub retain_case: bool,
     /// `[[Page|Title]]` instead of `[[Title|Page]]`.
     pub link_first: bool,
@@ -88,7 +88,7 @@ pub fn attachment_name(text: &str) -> Result<String> {
     Err(Error::Invalid(format!("That filename cannot be used: {fault}.")))
 }
 
-impl Style {
+impl NamingStyle {
     pub fn of(preferences: &BTreeMap<String, String>) -> Self {
         let value = |name: &str| preferences.get(name).map_or(String::new(), |v| v.to_lowercase());
         let is_on = |name| matches!(&*value(name), "true" | "yes");
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn names_are_cleaned_and_shown_as_otterwiki_does() {
-        let style = Style::default();
+        let style = NamingStyle::default();
         for (typed, stem, shown) in [
             ("/Notes//What's new?.md", "notes/what's new", "Notes/What's New"),
             ("--v1.2 ßeta", "v12 ßeta", "V12 ßeta"),
@@ -175,7 +175,7 @@ mod tests {
         #[test]
         fn no_path_leaves_the_repository(text in r"([./\\．／ -]|\.\.|\.git|[aİß])*") {
             if let Ok(path) = PagePath::parse(&text) {
-                let stem = Style::default().stem(&path);
+                let stem = NamingStyle::default().stem(&path);
                 prop_assert!(stem.split('/').all(|part| !part.is_empty() && !part.contains('.')));
             }
             if let Ok(name) = attachment_name(&text) {

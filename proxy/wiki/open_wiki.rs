@@ -6,29 +6,29 @@ use git2::Oid;
 
 use super::index::{Index, Page};
 use super::indexer::Indexer;
-use super::name::{PagePath, Style};
+use super::name::{NamingStyle, PagePath};
 use super::text::Text;
 use super::{Error, MAX_PAGE_BYTES, Result};
 use crate::repository::{Folder, Objects};
 use crate::store::Preferences;
 
-pub struct Book {
+pub struct OpenWiki {
     pub objects: Objects,
     pub head: Option<Oid>,
     pub(super) index: Index,
-    pub(super) style: Style,
+    pub(super) style: NamingStyle,
     /// The stem of the front page.
     pub(super) home: String,
     preferences: Preferences,
 }
 
-impl Book {
+impl OpenWiki {
     pub(super) fn open(folder: &Folder, index: &Path) -> Result<Self> {
         Ok(Self {
             objects: Objects::open(&folder.repo())?,
             head: None,
             index: Index::open(index)?,
-            style: Style::default(),
+            style: NamingStyle::default(),
             home: String::new(),
             preferences: Preferences::new(folder.path().join("wiki.db")),
         })
@@ -37,7 +37,7 @@ impl Book {
     pub(super) fn catch_up(&mut self) -> Result<()> {
         // Not a fault of the index, which would be thrown away.
         let preferences = self.preferences.read().map_err(anyhow::Error::from)?;
-        self.style = Style::of(&preferences);
+        self.style = NamingStyle::of(&preferences);
         let home = preferences.get("HOME_PAGE").filter(|name| !name.trim().is_empty());
         self.home = self.style.stem_of(home.map_or("Home", String::as_str));
         self.head = self.objects.head()?;

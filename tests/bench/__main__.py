@@ -12,7 +12,7 @@ BENCHMARKS = {
     "pages": pages.run,
     "scale": scale.run,
     "api": api.run,
-    "meaning": api.by_meaning,
+    "semantic": api.semantic_search,
 }
 
 resolve_localhost_subdomains()

@@ -89,7 +89,7 @@ def read(clients):
     report("read: our time at 5,000 pages over 500", times["large"], times["small"], "<= 2")
 
 
-def by_meaning(folder):
+def semantic_search(folder):
     """The endpoint answers a query from memory, and the time of that exchange is left in."""
     with (
         embedder() as endpoint,
@@ -125,5 +125,8 @@ def by_meaning(folder):
                 5, ours=milliseconds(by_rest, 50), theirs=milliseconds(by_otterwiki, 5)
             )
     report(
-        "Otterwiki's keyword search over ours by meaning", times["theirs"], times["ours"], ">= 10"
+        "Otterwiki's keyword search over our semantic search",
+        times["theirs"],
+        times["ours"],
+        ">= 10",
     )

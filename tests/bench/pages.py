@@ -66,7 +66,7 @@ def run(folder):
         graph = wiki.repo / ".git/objects/info/commit-graph"
         for reader in (ours, theirs):
             reader.view(0), reader.view(1)
-        wait_for(lambda: b"BDAT" in graph.read_bytes(), "the gateway's upkeep")
+        wait_for(lambda: b"BDAT" in graph.read_bytes(), "the gateway's maintenance")
         repeat_view(folder, ours, theirs)
         uncached_view(ours, theirs)
         reads_and_writes(ours, theirs)

@@ -7,7 +7,7 @@ use super::{Context, DONE, Done, Operation};
 use crate::access::plans::Plan;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Invalid, SessionId, Slug, UserId};
-use crate::platform::{Act, Error, users, wikis};
+use crate::platform::{ActorContext, Error, users, wikis};
 use crate::store::{Consent, Identity, User};
 use crate::web::Refusal;
 
@@ -40,7 +40,7 @@ impl Operation for GetAccount {
     type Output = Account;
 
     async fn run(self, context: &Context) -> Result<Account, Refusal> {
-        let read = |act: &Act<'_>, user: &User| {
+        let read = |act: &ActorContext<'_>, user: &User| {
             let linked = |one: &Identity| Linked {
                 provider: one.provider.clone(),
                 subject: one.subject.clone(),
@@ -76,7 +76,7 @@ impl Operation for DeleteAccount {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let delete = move |act: &Act<'_>, user: &User| {
+        let delete = move |act: &ActorContext<'_>, user: &User| {
             if !self.confirm.trim().eq_ignore_ascii_case(&user.label()) {
                 return Err(Invalid(format!("type {} to delete your account", user.label())).into());
             }
@@ -97,7 +97,7 @@ impl Operation for Unlink {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let current = context.session.id();
-        let unlink = move |act: &Act<'_>, user: &User| {
+        let unlink = move |act: &ActorContext<'_>, user: &User| {
             let named = Identity::new(self.provider, &self.subject);
             let identity = user.identities.iter().find(|one| one.is(&named));
             let identity =
@@ -186,7 +186,7 @@ impl Operation for EndSession {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let end = move |act: &Act<'_>, user: &User| {
+        let end = move |act: &ActorContext<'_>, user: &User| {
             if !act.db.browsers_of(user.id, act.now)?.iter().any(|one| one.id == self.id) {
                 return Err(Error::NotFound("you have no such session".into()));
             }
@@ -219,7 +219,7 @@ impl Operation for ListClients {
     type Output = Clients;
 
     async fn run(self, context: &Context) -> Result<Clients, Refusal> {
-        let list = |act: &Act<'_>, user: &User| {
+        let list = |act: &ActorContext<'_>, user: &User| {
             let client = |consent: Consent| {
                 Ok::<_, Error>(Client {
                     wiki: act.db.wiki_with_id(consent.wiki)?.map(|wiki| wiki.slug),
@@ -252,7 +252,7 @@ impl Operation for Disconnect {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let disconnect = move |act: &Act<'_>, user: &User| {
+        let disconnect = move |act: &ActorContext<'_>, user: &User| {
             let consent = act.db.consent(&self.id)?.filter(|consent| consent.user == user.id);
             let consent =
                 consent.ok_or_else(|| Error::NotFound("you have no such client".into()))?;

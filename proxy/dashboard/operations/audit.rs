@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Context, Operation};
 use crate::base::names::WikiId;
-use crate::platform::{self, Act};
+use crate::platform::{self, ActorContext};
 use crate::store::Event;
 use crate::web::Refusal;
 
@@ -19,7 +19,7 @@ pub struct Log {
     pub next_before: Option<i64>,
 }
 
-fn log(act: &Act<'_>, wiki: Option<WikiId>, before: Option<i64>) -> platform::Result<Log> {
+fn log(act: &ActorContext<'_>, wiki: Option<WikiId>, before: Option<i64>) -> platform::Result<Log> {
     let mut events = act.db.events(wiki, before.unwrap_or(i64::MAX), AT_A_TIME + 1)?;
     let has_more = events.len() > AT_A_TIME as usize;
     events.truncate(AT_A_TIME as usize);

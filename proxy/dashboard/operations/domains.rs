@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done, Operation};
 use crate::base::names::Domain;
-use crate::platform::{self, Act, Error, domains};
+use crate::platform::{self, ActorContext, Error, domains};
 use crate::store::{CustomDomain, Wiki};
 use crate::web::Refusal;
 
@@ -31,7 +31,7 @@ pub struct Row {
     pub txt_value: String,
 }
 
-fn list(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Domains> {
+fn list(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Domains> {
     let platform = &act.config.public_url;
     let row = |CustomDomain { name, proof, verified }| Row {
         url: platform.on_host(name.to_string()).to_string(),
@@ -62,7 +62,7 @@ impl Operation for AddDomain {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
-        let add = move |act: &Act<'_>, wiki: &Wiki| {
+        let add = move |act: &ActorContext<'_>, wiki: &Wiki| {
             domains::claim(act, wiki, &domains::parse(&self.domain)?)?;
             list(act, wiki)
         };
@@ -104,7 +104,7 @@ impl Operation for VerifyDomain {
                 .into());
             }
         }
-        let verify = move |act: &Act<'_>, wiki: &Wiki| {
+        let verify = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if !act.db.domains(wiki.id)?.iter().any(|claim| claim.proof == txt_value) {
                 return Err(Error::Conflict("that domain has just been removed".into()));
             }
@@ -125,7 +125,7 @@ impl Operation for RemoveDomain {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let remove = move |act: &Act<'_>, wiki: &Wiki| {
+        let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
             domains::remove(act, wiki, &domains::parse(&self.domain)?)
         };
         context.change(self.slug, remove).await.map(|()| DONE)

@@ -8,7 +8,7 @@ use crate::access::plans::Feature;
 use crate::base::clock::Time;
 use crate::base::names::{HostKey, Invalid, Remote};
 use crate::base::secret::{Secret, hex, random};
-use crate::platform::{self, Act, Error};
+use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::{address_of, ssh};
 use crate::store::{Mirror, MirrorState, Outcome, Wiki};
 use crate::web::Refusal;
@@ -40,7 +40,7 @@ pub struct Shown {
     pub in_step_at: Option<Time>,
 }
 
-fn show(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Found> {
+fn show(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Found> {
     let shown = |mirror: Mirror| Shown {
         url: mirror.remote.to_string(),
         branch: mirror.branch,
@@ -95,7 +95,7 @@ fn afresh() -> (String, Outcome) {
 
 impl SetMirror {
     /// A mirror reads and writes in its maker's name, so an operator who is no owner makes none.
-    fn check(&self, act: &Act<'_>, wiki: &Wiki) -> platform::Result<()> {
+    fn check(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
         if !act.actor.is_some_and(|user| owns(wiki, user)) {
             return Err(Error::Refused("only an owner of this wiki can set up its mirror".into()));
         }
@@ -191,14 +191,14 @@ impl Operation for SetMirror {
     async fn run(self, context: &Context) -> Result<Found, Refusal> {
         let asked = std::sync::Arc::new(self);
         let (first, second) = (asked.clone(), asked.clone());
-        let look = move |act: &Act<'_>, wiki: &Wiki| {
+        let look = move |act: &ActorContext<'_>, wiki: &Wiki| {
             first.check(act, wiki)?;
             Ok((wiki.id, first.url.parse::<Remote>()?, act.db.mirror(wiki.id)?))
         };
         let (id, remote, old) = context.look_at(asked.slug.clone(), look).await?;
         let old = old.filter(|old| old.remote == remote);
         let mirror = asked.prepare(context, remote, old).await?;
-        let save = move |act: &Act<'_>, wiki: &Wiki| {
+        let save = move |act: &ActorContext<'_>, wiki: &Wiki| {
             second.check(act, wiki)?;
             if wiki.id != id {
                 return Err(Error::Conflict("that wiki has just been deleted".into()));
@@ -219,7 +219,7 @@ pub struct RunMirror {
     slug: String,
 }
 
-fn existing(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Mirror> {
+fn existing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Mirror> {
     act.db.mirror(wiki.id)?.ok_or_else(|| Error::NotFound("this wiki has no mirror".into()))
 }
 
@@ -227,7 +227,7 @@ impl Operation for RunMirror {
     type Output = Found;
 
     async fn run(self, context: &Context) -> Result<Found, Refusal> {
-        let reset = |act: &Act<'_>, wiki: &Wiki| {
+        let reset = |act: &ActorContext<'_>, wiki: &Wiki| {
             let (version, last) = afresh();
             act.db.put_mirror(wiki.id, &Mirror { version, last, ..existing(act, wiki)? })?;
             Ok((wiki.id, show(act, wiki)?))
@@ -247,7 +247,7 @@ impl Operation for RemoveMirror {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let remove = |act: &Act<'_>, wiki: &Wiki| {
+        let remove = |act: &ActorContext<'_>, wiki: &Wiki| {
             let detail = format!("Removed the mirror to {}", existing(act, wiki)?.remote);
             act.db.delete_mirror(wiki.id)?;
             act.record(wiki, "mirror.remove", detail)?;

@@ -27,12 +27,12 @@ use crate::guard::identity::{Principal, SignedIn};
 use crate::guard::own_routes::Visit;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
-use crate::platform::{self, Act, drafts, seats};
+use crate::platform::{self, ActorContext, drafts, seats};
 use crate::protocols::mirror::Mirrors;
 use crate::store::{Db, Store, User, Wiki};
 use crate::web::Refusal;
 use crate::wiki::Pages;
-use crate::wiki::background::Chores;
+use crate::wiki::background::Scheduler;
 
 pub struct Services {
     pub config: Arc<Config>,
@@ -40,7 +40,7 @@ pub struct Services {
     pub pages: Arc<Pages>,
     pub supervisor: Supervisor,
     pub outbound: Outbound,
-    pub mirrors: Arc<Chores<Mirrors>>,
+    pub mirrors: Arc<Scheduler<Mirrors>>,
 }
 
 /// The fields of an implementation are its arguments, and their comments are what callers read.
@@ -93,14 +93,14 @@ impl Context {
 
     async fn read<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&Act<'_>, &User) -> platform::Result<T> + Send + 'static,
+        job: impl FnOnce(&ActorContext<'_>, &User) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         Ok(self.services.store.read(self.acting(job)).await?)
     }
 
     async fn write<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&Act<'_>, &User) -> platform::Result<T> + Send + 'static,
+        job: impl FnOnce(&ActorContext<'_>, &User) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (services, job) = (self.services.clone(), self.acting(job));
         let (outcome, wikis) = services.store.write(move |db| drafts::watching(db, job)).await?;
@@ -115,7 +115,7 @@ impl Context {
     async fn look_at<T: Send + 'static>(
         &self,
         slug: String,
-        job: impl FnOnce(&Act<'_>, &Wiki) -> platform::Result<T> + Send + 'static,
+        job: impl FnOnce(&ActorContext<'_>, &Wiki) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         self.read(move |act, user| job(act, &managed(act, user, &slug)?)).await
     }
@@ -124,7 +124,7 @@ impl Context {
     async fn change<T: Send + 'static>(
         &self,
         slug: String,
-        job: impl FnOnce(&Act<'_>, &Wiki) -> platform::Result<T> + Send + 'static,
+        job: impl FnOnce(&ActorContext<'_>, &Wiki) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         self.write(move |act, user| {
             let wiki = managed(act, user, &slug)?;
@@ -137,7 +137,7 @@ impl Context {
     }
 
     /// The user is read again, since a request's body can be slow to arrive.
-    fn acting<T, F: FnOnce(&Act<'_>, &User) -> platform::Result<T>>(
+    fn acting<T, F: FnOnce(&ActorContext<'_>, &User) -> platform::Result<T>>(
         &self,
         job: F,
     ) -> impl FnOnce(&Db<'_>) -> platform::Result<T> + use<T, F> {
@@ -148,7 +148,7 @@ impl Context {
             let user = db.user(id)?.filter(|user| has_session && !user.disabled);
             let user =
                 user.ok_or_else(|| platform::Error::Refused("you have been signed out".into()))?;
-            job(&Act::new(db, &config, Some(&user)), &user)
+            job(&ActorContext::new(db, &config, Some(&user)), &user)
         }
     }
 }
@@ -157,7 +157,7 @@ fn owns(wiki: &Wiki, user: &User) -> bool {
     access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::ADMIN)
 }
 
-fn managed(act: &Act<'_>, user: &User, slug: &str) -> platform::Result<Wiki> {
+fn managed(act: &ActorContext<'_>, user: &User, slug: &str) -> platform::Result<Wiki> {
     let missing = |_| platform::Error::NotFound("there is no such wiki; check the spelling".into());
     let wiki = platform::wikis::find(act.db, &slug.parse().map_err(missing)?)?;
     if owns(&wiki, user) || act.is_operator() {

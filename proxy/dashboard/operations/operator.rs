@@ -8,7 +8,7 @@ use crate::access::plans::Plan;
 use crate::access::{Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, Slug, UserId};
-use crate::platform::{Act, Error, grants, users, wikis};
+use crate::platform::{ActorContext, Error, grants, users, wikis};
 use crate::repository::Folder;
 use crate::store::{User, Wiki};
 use crate::web::Refusal;
@@ -63,7 +63,7 @@ impl Operation for AllUsers {
 
     async fn run(self, context: &Context) -> Result<Users, Refusal> {
         context.require_operator()?;
-        let list = move |act: &Act<'_>, _: &User| {
+        let list = move |act: &ActorContext<'_>, _: &User| {
             let (found, next_offset) =
                 self.0.fetch(|text, offset, limit| act.db.search_users(text, offset, limit))?;
             let row = |user: &User| {
@@ -97,7 +97,7 @@ impl Operation for ChangeUser {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         context.require_operator()?;
-        let change = move |act: &Act<'_>, me: &User| {
+        let change = move |act: &ActorContext<'_>, me: &User| {
             let (user, plans) = (users::find(act.db, &Subject::User(self.id))?, &act.config.plans);
             match self.plan.as_deref() {
                 None => {}
@@ -148,7 +148,7 @@ impl Operation for AllWikis {
     async fn run(self, context: &Context) -> Result<Wikis, Refusal> {
         context.require_operator()?;
         let supervisor = context.services.supervisor.clone();
-        let list = move |act: &Act<'_>, _: &User| {
+        let list = move |act: &ActorContext<'_>, _: &User| {
             let (found, next) =
                 self.0.fetch(|text, offset, limit| act.db.search_wikis(text, offset, limit))?;
             let row = |wiki: &Wiki| {

@@ -7,7 +7,7 @@ use super::{Context, DONE, Done, Operation, invitees};
 use crate::access::{self, Caller, Flags, Grant, Role, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, UserId};
-use crate::platform::{self, Act, Error, explain, grants, users, wikis};
+use crate::platform::{self, ActorContext, Error, explain, grants, users, wikis};
 use crate::sign_in::providers;
 use crate::store::{AccessRequest, User, Wiki};
 use crate::web::Refusal;
@@ -52,7 +52,7 @@ pub struct Person {
 }
 
 impl Person {
-    fn of(act: &Act<'_>, id: UserId) -> platform::Result<Self> {
+    fn of(act: &ActorContext<'_>, id: UserId) -> platform::Result<Self> {
         let user = users::find(act.db, &Subject::User(id))?;
         Ok(Self { user: id, label: user.label(), name: user.name() })
     }
@@ -66,7 +66,7 @@ pub struct Request {
     pub created_at: Time,
 }
 
-fn sharing(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
+fn sharing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
     let (db, admission) = (act.db, &act.config.auth.admission);
     let holder = db.owners(wiki.id)?.first().copied();
     let row = |(subject, grant): (Subject, Grant)| {
@@ -108,7 +108,7 @@ impl Operation for ListGrants {
 }
 
 /// Ids are easy to count through, so an owner can name by id only those whom they already see.
-fn check_known(act: &Act<'_>, wiki: &Wiki, subject: &Subject) -> platform::Result<()> {
+fn check_known(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> platform::Result<()> {
     let Subject::User(id) = subject else { return Ok(()) };
     let is_known = act.is_operator()
         || wiki.policy.grants.contains_key(subject)
@@ -166,7 +166,7 @@ impl Operation for Invite {
             .await
             .map_err(|error| Error::Conflict(error.to_string()))?;
         }
-        let invite = move |act: &Act<'_>, wiki: &Wiki| {
+        let invite = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let flags = parse_flags(self.role, self.flags)?.unwrap_or(Flags::READ);
             for subject in &subjects {
                 check_known(act, wiki, subject)?;
@@ -196,7 +196,7 @@ impl Operation for ChangeGrant {
     type Output = Sharing;
 
     async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
-        let change = move |act: &Act<'_>, wiki: &Wiki| {
+        let change = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let subject = grants::resolve(act.db, &self.subject.parse()?)?;
             let missing =
                 || Error::NotFound(format!("{} has no grant on {}", self.subject, wiki.slug));
@@ -224,8 +224,9 @@ impl Operation for RemoveGrant {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let remove =
-            move |act: &Act<'_>, wiki: &Wiki| grants::revoke(act, wiki, &self.subject.parse()?);
+        let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
+            grants::revoke(act, wiki, &self.subject.parse()?)
+        };
         context.change(self.slug, remove).await.map(|()| DONE)
     }
 }
@@ -240,7 +241,7 @@ impl Operation for Decline {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let decline = move |act: &Act<'_>, wiki: &Wiki| {
+        let decline = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if !act.db.delete_access_request(wiki.id, self.user)? {
                 return Err(Error::NotFound("there is no such request".into()));
             }
@@ -254,7 +255,7 @@ impl Operation for Decline {
 #[derive(Deserialize, JsonSchema)]
 pub struct FreeSeat {
     slug: String,
-    /// They take a place again when they come back, if there is one.
+    /// They take a seat again when they come back, if there is one.
     user: UserId,
 }
 
@@ -262,9 +263,9 @@ impl Operation for FreeSeat {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let free = move |act: &Act<'_>, wiki: &Wiki| {
+        let free = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if !act.db.delete_seat(wiki.id, self.user)? {
-                return Err(Error::NotFound("that person has no place here".into()));
+                return Err(Error::NotFound("that person has no seat here".into()));
             }
             let detail = format!("Freed the place of {}", Person::of(act, self.user)?.label);
             Ok(act.record(wiki, "seat.free", detail).map(|()| DONE)?)
@@ -291,7 +292,7 @@ impl Operation for Explain {
     type Output = Explained;
 
     async fn run(self, context: &Context) -> Result<Explained, Refusal> {
-        let explain = move |act: &Act<'_>, wiki: &Wiki| {
+        let explain = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let is_anonymous = self.who.trim().eq_ignore_ascii_case("anonymous");
             let who: Option<Subject> = (!is_anonymous).then(|| self.who.parse()).transpose()?;
             who.iter().try_for_each(|who| check_known(act, wiki, who))?;
@@ -320,7 +321,7 @@ pub struct Transferred {
 impl Operation for Transfer {
     type Output = Transferred;
     async fn run(self, context: &Context) -> Result<Transferred, Refusal> {
-        let transfer = move |act: &Act<'_>, wiki: &Wiki| {
+        let transfer = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let to = self.to.parse()?;
             check_known(act, wiki, &to)?;
             let kept = self.keep.unwrap_or(Role::Editor).flags();
@@ -343,7 +344,7 @@ impl Operation for AskForAccess {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let ask = move |act: &Act<'_>, user: &User| {
+        let ask = move |act: &ActorContext<'_>, user: &User| {
             let wiki = wikis::find(act.db, &self.wiki.parse()?)?;
             if access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::WRITE) {
                 return Err(Error::Conflict("you have access already".into()));

@@ -13,15 +13,15 @@ use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::base::wiki_token::{self, Minted};
 use crate::platform::tokens::{self, NewToken};
-use crate::platform::{Act, Error, grants};
+use crate::platform::{ActorContext, Error, grants};
 use crate::store::{Token, Wiki};
 use crate::web::Refusal;
-use crate::web::rate_limit::Rate;
+use crate::web::rate_limit::RateLimiter;
 
 /// One bcrypt at a time, and few for one user, so that making tokens holds nobody up.
 pub(super) async fn mint(context: &Context) -> Result<Minted, Refusal> {
     static TURN: Semaphore = Semaphore::const_new(1);
-    static RATE: LazyLock<Rate<UserId>> = LazyLock::new(Rate::default);
+    static RATE: LazyLock<RateLimiter<UserId>> = LazyLock::new(RateLimiter::default);
     RATE.spend(&context.user().id, MINTS_PER_MINUTE, Instant::now())?;
     let turn = TURN.acquire().await.map_err(anyhow::Error::from)?;
     let minted = tokio::task::spawn_blocking(move || wiki_token::mint().inspect(|_| drop(turn)));
@@ -73,7 +73,7 @@ impl Operation for ListTokens {
 
     async fn run(self, context: &Context) -> Result<Tokens, Refusal> {
         let me = context.user().id;
-        let list = move |act: &Act<'_>, wiki: &Wiki| {
+        let list = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let row = |token: Token| {
                 Ok::<_, Error>(Row {
                     user: grants::label(act.db, &Subject::User(token.user))?,
@@ -111,7 +111,7 @@ impl Operation for CreateToken {
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
         let (minted, user) = (mint(context).await?, context.session.user().clone());
-        let create = move |act: &Act<'_>, wiki: &Wiki| {
+        let create = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if self.expires_in_days.is_some_and(|count| !(1..=36_500).contains(&count)) {
                 return Err(Invalid("a token can expire in 1 to 36,500 days".into()).into());
             }
@@ -137,7 +137,7 @@ impl Operation for RegenerateToken {
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
         let (minted, user) = (mint(context).await?, context.session.user().clone());
-        let replace = move |act: &Act<'_>, wiki: &Wiki| {
+        let replace = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let old = tokens::revoke(act, Some(wiki), &self.id)?;
             // Its new secret would let an owner write in someone else's name.
             if old.user != user.id {

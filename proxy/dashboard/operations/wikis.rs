@@ -12,7 +12,7 @@ use crate::access::{self, Caller, Flags, Level, Levels, Role, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, Slug, WikiId};
 use crate::platform::tokens::NewToken;
-use crate::platform::{self, Act, Error, seats, wikis};
+use crate::platform::{self, ActorContext, Error, seats, wikis};
 use crate::store::{User, Wiki, WikiSettings};
 use crate::web::Refusal;
 
@@ -30,7 +30,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    fn of(act: &Act<'_>, wiki: &Wiki) -> platform::Result<Self> {
+    fn of(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Self> {
         let caller = act.actor.map_or(Caller::Anonymous, |user| Caller::Person(&user.subjects));
         let permissions = access::decide(&wiki.policy, caller);
         let is_told = permissions.contains(Flags::ADMIN) || act.is_operator();
@@ -85,7 +85,7 @@ pub struct Deleted {
     pub restorable_until: Time,
 }
 
-fn restorable(act: &Act<'_>, user: &User) -> platform::Result<Vec<Wiki>> {
+fn restorable(act: &ActorContext<'_>, user: &User) -> platform::Result<Vec<Wiki>> {
     let mut deleted = act.db.deleted_wikis(Some(user.id))?;
     let has_no_plans = act.config.plans.named.is_empty();
     let is_theirs =
@@ -98,7 +98,7 @@ impl Operation for ListWikis {
     type Output = MyWikis;
 
     async fn run(self, context: &Context) -> Result<MyWikis, Refusal> {
-        let list = |act: &Act<'_>, user: &User| {
+        let list = |act: &ActorContext<'_>, user: &User| {
             let granted = act.db.wikis_granted_to(&user.subjects)?;
             let mut wikis: Vec<_> =
                 granted.iter().map(|wiki| Summary::of(act, wiki)).collect::<Result<_, _>>()?;
@@ -147,7 +147,7 @@ impl Operation for CreateWiki {
             );
         }
         let minted = tokens::mint(context).await?;
-        let create = move |act: &Act<'_>, user: &User| {
+        let create = move |act: &ActorContext<'_>, user: &User| {
             let deleted = restorable(act, user)?.len() as u64;
             let most = act.config.plans.get(user.plan.as_deref()).wikis;
             if most.is_some_and(|most| most > 0 && deleted >= most * MOST_DELETED_PER_WIKI) {
@@ -198,7 +198,7 @@ impl Operation for GetWiki {
     type Output = Details;
 
     async fn run(self, context: &Context) -> Result<Details, Refusal> {
-        let read = |act: &Act<'_>, wiki: &Wiki| {
+        let read = |act: &ActorContext<'_>, wiki: &Wiki| {
             let (plan, collaborators) =
                 (act.config.plan_of(wiki).clone(), seats::count(act.db, wiki)?);
             Ok((
@@ -266,7 +266,7 @@ impl Operation for ChangeSettings {
     type Output = Settings;
 
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
-        let change = move |act: &Act<'_>, wiki: &Wiki| {
+        let change = move |act: &ActorContext<'_>, wiki: &Wiki| {
             self.semantic_search
                 .map(|is_on| wikis::set_semantic_search(act, wiki, is_on))
                 .transpose()?;
@@ -303,7 +303,7 @@ impl Operation for DeleteWiki {
         let (id, data_dir) = (wiki.id, context.config().data_dir.clone());
         let quiet = tokio::task::spawn_blocking(move || wikis::quiet(&data_dir, &wiki));
         let quiet = quiet.await.map_err(anyhow::Error::from)??;
-        let delete = move |act: &Act<'_>, wiki: &Wiki| {
+        let delete = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if wiki.id != id {
                 return Err(Error::Conflict("that wiki has just been deleted".into()));
             }
@@ -324,7 +324,7 @@ impl Operation for RestoreWiki {
     type Output = Summary;
 
     async fn run(self, context: &Context) -> Result<Summary, Refusal> {
-        let restore = move |act: &Act<'_>, user: &User| {
+        let restore = move |act: &ActorContext<'_>, user: &User| {
             let wiki = restorable(act, user)?.into_iter().find(|wiki| wiki.id == self.id);
             let wiki =
                 wiki.ok_or_else(|| Error::NotFound("you have no such wiki to restore".into()))?;

@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{Delegate, Source};
+use super::{OAuthCaller, Source};
 use crate::access::Scope;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
@@ -70,7 +70,7 @@ impl AccessTokens {
         wiki: WikiId,
         jwt: &str,
         now: Time,
-    ) -> Result<Option<Delegate>, Refusal> {
+    ) -> Result<Option<OAuthCaller>, Refusal> {
         let Some(claims) = self.claims(jwt) else { return Ok(None) };
         let auth = &self.config.auth;
         let live = view.consent(&claims.consent).await?.filter(|live| {
@@ -81,7 +81,7 @@ impl AccessTokens {
             return Err(Refusal::TOKEN_EXPIRED);
         }
         view.note_consent_use(&live, now);
-        Ok(Some(Delegate {
+        Ok(Some(OAuthCaller {
             user: live.user.clone(),
             scope: Scope::among([claims.scope.as_str()]).min(Some(live.consent.scope)),
             client: live.consent.client_name.clone(),

@@ -41,7 +41,7 @@ pub enum Principal {
     WikiToken(Arc<LiveToken>),
     /// The operator's own, for a sidecar.
     ApiKey,
-    OAuth(Delegate),
+    OAuth(OAuthCaller),
     /// The page widget, which reads for a user.
     Widget(Arc<User>),
     /// The gateway's own work for a user, such as their mirror. No request has this.
@@ -50,7 +50,7 @@ pub enum Principal {
 
 /// An OAuth client that acts for a user.
 #[derive(Clone)]
-pub struct Delegate {
+pub struct OAuthCaller {
     pub user: Arc<User>,
     pub scope: Option<Scope>,
     pub client: DisplayName,
@@ -91,7 +91,7 @@ impl Principal {
         match self {
             Self::Anonymous => Caller::Anonymous,
             Self::ApiKey => Caller::Platform,
-            Self::OAuth(Delegate { user, scope, .. }) => Caller::Token {
+            Self::OAuth(OAuthCaller { user, scope, .. }) => Caller::Token {
                 person: &user.subjects,
                 limit: scope.map_or(Flags::empty(), Scope::flags),
             },

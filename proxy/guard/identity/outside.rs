@@ -9,7 +9,7 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use url::Url;
 
-use super::Delegate;
+use super::OAuthCaller;
 use crate::access::Scope;
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::names::{DisplayName, WikiId};
@@ -82,7 +82,7 @@ impl OutsideTokens {
         wiki: WikiId,
         jwt: &str,
         now: Time,
-    ) -> Result<Delegate, Refusal> {
+    ) -> Result<OAuthCaller, Refusal> {
         let verified = self.check_signature(jwt, now).await?;
         let (claims, settings) = (&verified.claims, &self.issuers[verified.issuer].settings);
         let is_id_token = claims.get("nonce").or(claims.get("at_hash")).is_some();
@@ -95,7 +95,7 @@ impl OutsideTokens {
         let scope = Scope::among(texts(&claims["scope"]).into_iter().chain(texts(&claims["scp"])));
         let client = ["client_id", "azp", "iss"].into_iter().find_map(|name| claims[name].as_str());
         let (user, has_just_joined) = self.user(view, settings, claims).await?;
-        Ok(Delegate {
+        Ok(OAuthCaller {
             user,
             has_just_joined,
             source: super::Source::Outside {
@@ -118,8 +118,8 @@ impl OutsideTokens {
         let named = jsonwebtoken::dangerous::insecure_decode::<Value>(jwt).ok();
         let is_named =
             |one: &Issuer| named.as_ref().is_some_and(|it| it.claims["iss"] == one.settings.issuer);
-        let place = self.issuers.iter().position(is_named).ok_or(Refusal::INVALID_TOKEN)?;
-        let Issuer { settings, discovered, keys } = &self.issuers[place];
+        let position = self.issuers.iter().position(is_named).ok_or(Refusal::INVALID_TOKEN)?;
+        let Issuer { settings, discovered, keys } = &self.issuers[position];
         let check = async {
             let url = discovered.no_older_than(HOUR, jwks_url(&self.outbound, settings)).await;
             let url = url.or_else(|error| discovered.last().ok_or(error))?;
@@ -132,7 +132,7 @@ impl OutsideTokens {
             }
             issuer::Error::Invalid(_) => Refusal::INVALID_TOKEN,
         })?;
-        let verified = Arc::new(Verified { issuer: place, claims, at: now });
+        let verified = Arc::new(Verified { issuer: position, claims, at: now });
         self.verified.insert(key, verified.clone());
         Ok(verified)
     }
@@ -184,7 +184,7 @@ impl OutsideTokens {
         };
         let email = claims["email"].as_str().filter(|_| claims["email_verified"] == true);
         let email = Some(email.and_then(|email| email.parse().ok()).ok_or_else(unknown)?);
-        let vouched = sign_in::Vouched {
+        let vouched = sign_in::VerifiedIdentity {
             identity: Identity { email, ..Identity::new(account.0, &account.1) },
             name: claims["name"].as_str().and_then(DisplayName::clean),
             also_known_as: Vec::new(),

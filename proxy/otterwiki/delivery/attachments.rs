@@ -25,7 +25,7 @@ use super::reply::has_version;
 use crate::guard::route::RequestPath;
 use crate::otterwiki::forward::policy;
 use crate::repository::{Folder, Worktree};
-use crate::wiki::Style;
+use crate::wiki::NamingStyle;
 
 const CHUNK_BYTES: u64 = 128 << 10;
 const ESCAPED: &percent_encoding::AsciiSet =
@@ -59,7 +59,7 @@ impl<'a> Address<'a> {
     pub async fn answer(
         &self,
         folder: Folder,
-        style: &Style,
+        style: &NamingStyle,
         request: &HeaderMap,
     ) -> Result<Option<Response>> {
         let stem = style.stem_of(self.page);

@@ -67,13 +67,13 @@ pub struct PageCache {
 }
 
 /// Why a render is not kept.
-enum Unkept {
+enum NotCacheable {
     /// It is good for the request that asked for it.
     Once(Box<Reply>),
     Refused(Refusal),
 }
 
-impl<E: Into<Refusal>> From<E> for Unkept {
+impl<E: Into<Refusal>> From<E> for NotCacheable {
     fn from(error: E) -> Self {
         Self::Refused(error.into())
     }
@@ -144,7 +144,7 @@ impl PageCache {
             match reply {
                 // A write overtook it, so it may be of either state.
                 Some(reply) if states.of(folder).await != Some(state) => {
-                    Err(Unkept::Once(Box::new(reply)))
+                    Err(NotCacheable::Once(Box::new(reply)))
                 }
                 reply => Ok(reply.map(Arc::new)),
             }
@@ -160,8 +160,8 @@ impl PageCache {
                 self.entries.insert(own, Some(copy.clone()));
                 copy
             }
-            Err(Unkept::Once(reply)) => Arc::new(copy_of(&reply).await?),
-            Err(Unkept::Refused(refusal)) => return Err(refusal),
+            Err(NotCacheable::Once(reply)) => Arc::new(copy_of(&reply).await?),
+            Err(NotCacheable::Refused(refusal)) => return Err(refusal),
         };
         Ok(Some(copy.to(&head.headers)))
     }

@@ -16,7 +16,7 @@ use quick_cache::sync::Cache;
 use crate::base::names::WikiId;
 use crate::repository::Folder;
 use crate::store::Preferences;
-use crate::wiki::Style;
+use crate::wiki::NamingStyle;
 
 /// File times move in ticks, so a second change within one would leave no trace.
 const TICK: Duration = Duration::from_millis(12);
@@ -54,7 +54,7 @@ fn now() -> Duration {
 
 struct Read {
     digest: u64,
-    style: Style,
+    style: NamingStyle,
 }
 
 pub struct States {
@@ -87,7 +87,7 @@ impl States {
     }
 
     /// `None` if the preferences cannot be read. A worker then says what is wrong.
-    pub async fn style(&self, folder: &Folder) -> Option<Style> {
+    pub async fn style(&self, folder: &Folder) -> Option<NamingStyle> {
         Some(self.read(folder).await.ok()?.style.clone())
     }
 
@@ -102,7 +102,8 @@ impl States {
         let sandbox = folder.sandbox();
         let read = move || sandbox.run(|| anyhow::Ok(Preferences::new(database).read()?));
         let rows = tokio::task::spawn_blocking(read).await??;
-        let read = Arc::new(Read { digest: self.hasher.hash_one(&rows), style: Style::of(&rows) });
+        let read =
+            Arc::new(Read { digest: self.hasher.hash_one(&rows), style: NamingStyle::of(&rows) });
         if mark.settles_in(now).is_zero() {
             self.preferences.insert(folder.id(), (mark, read.clone()));
         }

@@ -132,10 +132,10 @@ tracing::warn!(id, %upstream, error = format!("{error:#}"), "the upstream did no
         let pool = pools.get_mut(upstream)?;
         // The most recently used first, so that spare ones grow idle and are closed.
         let from_the_end = pool.iter().rev().take(TRIES).position(|(_, one)| one.is_ready());
-        let place = from_the_end.map(|place| pool.len() - 1 - place);
-        let place =
-            place.or_else(|| pool.iter().take(TRIES).position(|(_, one)| one.is_ready()))?;
-        pool.remove(place).map(|(_, connection)| connection)
+        let position = from_the_end.map(|position| pool.len() - 1 - position);
+        let position =
+            position.or_else(|| pool.iter().take(TRIES).position(|(_, one)| one.is_ready()))?;
+        pool.remove(position).map(|(_, connection)| connection)
     }
 
     fn put(&self, upstream: &Upstream, connection: SendRequest<Body>) {

@@ -301,7 +301,7 @@ impl Inner {
             tracing::error!(error = format!("{error:#}"), "the wiki's folder is not usable");
             Error::Down { retry_in: Duration::from_secs(30) }
         })?;
-        self.locks.upkeep.after_waking(&pool.folder);
+        self.locks.maintenance.after_waking(&pool.folder);
         // What can still be read is still served.
         if let Err(error) = self.recover(guard).await {
             tracing::error!(

@@ -27,7 +27,7 @@ const MARK: &str = "ottergate-backup";
 const FORMAT: u32 = 1;
 const DATABASE: &str = "ottergate.db";
 
-/// Returns the number of wikis. `progress` is told of each, with its place and their count.
+/// Returns the number of wikis. `progress` is told of each, with its position and their count.
 /// `patience` is how long to wait for one wiki's lock.
 pub fn write(
     data_dir: &DataDir,
@@ -60,8 +60,8 @@ pub fn write(
     );
     // Not beside the copy of the database, since a wiki's sandbox takes it in.
     let (mut faults, for_wikis) = (Vec::new(), tempfile::tempdir_in(scratch.path())?);
-    for (place, wiki) in (1..).zip(&wikis) {
-        progress(wiki, place, wikis.len());
+    for (position, wiki) in (1..).zip(&wikis) {
+        progress(wiki, position, wikis.len());
         let fault = add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
             .with_context(|| format!("cannot back up {}", wiki.slug))?;
         faults.extend(fault.map(|fault| format!("{}: {fault}", wiki.slug)));

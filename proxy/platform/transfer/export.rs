@@ -17,17 +17,18 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     let is_free = fs::read_dir(to).map_or(!to.exists(), |mut files| files.next().is_none());
     ensure!(is_free, "{} is in the way; name a new or empty folder", to.display());
     ensure!(wiki.upstream.is_none(), "the pages of {} are with its upstream, not here", wiki.slug);
-    let (folder, draft) = (Folder::of(data_dir, &wiki.slug, wiki.id), Folder::draft_beside(to)?);
+    let (folder, staging) =
+        (Folder::of(data_dir, &wiki.slug, wiki.id), Folder::staging_beside(to)?);
     let _lock = folder.lock()?;
-    let notes = folder.sandbox().writing(draft.path()).run(|| {
+    let notes = folder.sandbox().writing(staging.path()).run(|| {
         refuse_ways_out(&folder.repo())?;
         if Transaction::is_open(&folder.repo()) {
             put_in_order(&Git::find()?, &folder)?;
         }
         if folder.path().join("wiki.db").symlink_metadata().is_ok_and(|file| file.is_file()) {
-            copies::snapshot(&folder.path().join("wiki.db"), &draft.path().join("db.sqlite"))?;
+            copies::snapshot(&folder.path().join("wiki.db"), &staging.path().join("db.sqlite"))?;
         }
-        pages::copy(&Git::find()?, &folder.repo(), &draft.path().join("repository"))
+        pages::copy(&Git::find()?, &folder.repo(), &staging.path().join("repository"))
     })?;
     let place = to.to_str().context("the path is not UTF-8")?;
     let is_public = wiki.visibility() == Visibility::Public;
@@ -44,8 +45,8 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     // Python reads a JSON string as the same text.
     let lines = texts.map(|(name, text)| format!("{name} = {}\n", serde_json::Value::from(text)));
     let settings = lines.concat() + "AUTO_APPROVAL = False\nEMAIL_NEEDS_CONFIRMATION = False\n";
-    fs::write(draft.path().join("settings.cfg"), settings)?;
-    fs::rename(draft.path(), to)?;
-    let _ = draft.keep();
+    fs::write(staging.path().join("settings.cfg"), settings)?;
+    fs::rename(staging.path(), to)?;
+    let _ = staging.keep();
     Ok(notes)
 }

@@ -13,14 +13,14 @@ use crate::access::{Grant, Level, Levels, Subject};
 use crate::base::names::{DisplayName, Slug};
 use crate::config;
 use crate::config::data_dir::DataDir;
-use crate::platform::{self, Act, grants, wikis};
+use crate::platform::{self, ActorContext, grants, wikis};
 use crate::repository::{Folder, Git};
-use crate::store::copies::Foreign;
+use crate::store::copies::OtterwikiDatabase;
 use crate::store::{User, WikiSettings};
 
 /// A wiki that is ready to be added.
 pub struct Import {
-    draft: TempDir,
+    staging: TempDir,
     name: Option<DisplayName>,
     levels: Levels,
     invitations: Vec<(Subject, Grant)>,
@@ -33,9 +33,9 @@ impl Import {
     pub fn prepare(data_dir: &DataDir, slug: &Slug, source: &Path) -> Result<Self> {
         let source =
             source.canonicalize().with_context(|| format!("cannot read {}", source.display()))?;
-        let draft = Folder::draft_beside(&data_dir.wiki(slug))?;
+        let staging = Folder::staging_beside(&data_dir.wiki(slug))?;
         let mut report =
-            pages::copy(&Git::find()?, &repository_in(&source)?, &draft.path().join("repo"))?;
+            pages::copy(&Git::find()?, &repository_in(&source)?, &staging.path().join("repo"))?;
         report.push(
             "Dropped: git's hooks, settings and remotes, and any other branch or tag.".into(),
         );
@@ -44,7 +44,8 @@ impl Import {
         let text = if file.exists() { config::read_text(&file)? } else { String::new() };
         let mut settings = Settings::parse(&text);
         // Even to read it, SQLite may write beside it. So it is given a copy.
-        let (scratch, database) = (Folder::draft_beside(draft.path())?, source.join("db.sqlite"));
+        let (scratch, database) =
+            (Folder::staging_beside(staging.path())?, source.join("db.sqlite"));
         fs::write(scratch.path().join("db.sqlite"), "")?;
         for name in ["db.sqlite", "db.sqlite-journal", "db.sqlite-wal"] {
             if source.join(name).exists() {
@@ -52,7 +53,8 @@ impl Import {
             }
         }
         let unreadable = || format!("cannot read {}", database.display());
-        let theirs = Foreign::open(&scratch.path().join("db.sqlite")).with_context(unreadable)?;
+        let theirs =
+            OtterwikiDatabase::open(&scratch.path().join("db.sqlite")).with_context(unreadable)?;
         settings.0.extend(theirs.preferences().with_context(unreadable)?);
 
         // The database overrides the file, and behind a proxy the levels and users mean nothing.
@@ -78,7 +80,7 @@ impl Import {
             }
         }
         let (preferences, others) = settings.for_owners();
-        let drafts = theirs.reduce_to(&draft.path().join("wiki.db"), &preferences)?;
+        let drafts = theirs.reduce_to(&staging.path().join("wiki.db"), &preferences)?;
         let suspended = invitations.iter().filter(|(_, grant)| !grant.approved).count();
         let why = match is_sure || suspended == 0 {
             true => "they were not approved or not confirmed",
@@ -112,7 +114,13 @@ impl Import {
         }
         let read = if says_open && is_sure { Level::Anonymous } else { Level::Approved };
         let name = preferences.get("SITE_NAME").and_then(|name| DisplayName::clean(name));
-        Ok(Self { draft, name, levels: Levels { read, ..Levels::default() }, invitations, report })
+        Ok(Self {
+            staging,
+            name,
+            levels: Levels { read, ..Levels::default() },
+            invitations,
+            report,
+        })
     }
 
     pub fn settings(&self, slug: &Slug) -> Result<WikiSettings> {
@@ -122,7 +130,7 @@ impl Import {
 
     pub fn finish(
         self,
-        act: &Act<'_>,
+        act: &ActorContext<'_>,
         slug: &Slug,
         owner: &User,
         settings: &WikiSettings,
@@ -133,7 +141,7 @@ impl Import {
                 grants::put(act, &wiki, subject, *grant)?;
             }
         }
-        Ok(Folder::of(&act.config.data_dir, slug, wiki.id).adopt(self.draft)?)
+        Ok(Folder::of(&act.config.data_dir, slug, wiki.id).adopt(self.staging)?)
     }
 }
 

@@ -78,9 +78,9 @@ mod tests {
     use super::*;
 
     /// Gives a file another size as soon as its header is written.
-    struct Meddler(File, u64, Vec<u8>);
+    struct Resizer(File, u64, Vec<u8>);
 
-    impl Write for Meddler {
+    impl Write for Resizer {
         fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
             self.0.set_len(self.1)?;
             self.2.write(bytes)
@@ -98,7 +98,7 @@ mod tests {
             let [first, next] = ["first", "next"].map(|name| folder.path().join(name));
             fs::write(&first, [1; 2000]).and_then(|()| fs::write(&next, "text")).unwrap();
             let changing = File::options().write(true).open(&first).unwrap();
-            let mut archive = Builder::new(Meddler(changing, size, Vec::new()));
+            let mut archive = Builder::new(Resizer(changing, size, Vec::new()));
             for file in [first, next] {
                 assert!(add_file(&mut archive, &file, file.file_name().unwrap().as_ref()).unwrap());
             }

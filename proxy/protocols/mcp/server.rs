@@ -18,7 +18,7 @@ use super::widget::{self, Widget};
 use crate::guard::permit::Permit;
 use crate::web::Refusal;
 use crate::wiki::operations::attachments;
-use crate::wiki::{Error, Pages, Reader, semantic_search};
+use crate::wiki::{Consumer, Error, Pages, semantic_search};
 
 #[derive(Clone)]
 pub struct Server {
@@ -31,7 +31,7 @@ pub struct Server {
 impl Server {
     fn offers(&self, tool: &Tool) -> bool {
         match &*tool.definition.name {
-            tools::BY_MEANING => {
+            tools::SEMANTIC_SEARCH => {
                 semantic_search::settings(&self.pages.config(), self.permit.wiki()).is_ok()
             }
             widget::TOOL => self.widget.is_some(),
@@ -108,7 +108,7 @@ impl ServerHandler for Server {
         let is_shown = request.name == widget::TOOL;
         let widget = is_shown.then(|| self.widget.as_ref().ok_or_else(unknown)).transpose()?;
         let arguments = request.arguments.unwrap_or_default();
-        let call = (tool.operation.call)(&self.pages, &self.permit, Reader::Model, arguments);
+        let call = (tool.operation.call)(&self.pages, &self.permit, Consumer::Model, arguments);
         let outcome = call.instrument(self.span.clone()).await;
         let _entered = self.span.enter();
         tracing::info!(tool = %request.name, ok = outcome.is_ok(), "called a tool");

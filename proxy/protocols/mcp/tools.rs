@@ -13,7 +13,7 @@ use crate::wiki::operations::reading::{ListPages, ReadPage, Search, ShowPage};
 use crate::wiki::semantic_search::SemanticSearch;
 use crate::wiki::{Callable, Operation};
 
-pub const BY_MEANING: &str = "semantic_search";
+pub const SEMANTIC_SEARCH: &str = "semantic_search";
 
 pub struct Tool {
     pub definition: rmcp::model::Tool,

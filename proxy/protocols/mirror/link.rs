@@ -152,10 +152,10 @@ impl Link {
         command.env("GIT_DIR", ".").env_remove("GIT_WORK_TREE").env("GIT_TERMINAL_PROMPT", "0");
         command.env("GIT_ALLOW_PROTOCOL", "https:ssh").env("GIT_SSH_COMMAND", SSH);
         command.env("GIT_CONFIG_COUNT", self.settings.len().to_string()).args(args);
-        for (place, (key, value)) in self.settings.iter().enumerate() {
+        for (position, (key, value)) in self.settings.iter().enumerate() {
             command
-                .env(format!("GIT_CONFIG_KEY_{place}"), key)
-                .env(format!("GIT_CONFIG_VALUE_{place}"), value);
+                .env(format!("GIT_CONFIG_KEY_{position}"), key)
+                .env(format!("GIT_CONFIG_VALUE_{position}"), value);
         }
         command
     }

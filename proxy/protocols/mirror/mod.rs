@@ -25,9 +25,9 @@ use crate::config::Config;
 use crate::guard::permit::{self, Permit};
 use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
 use crate::web::Refusal;
-use crate::wiki::background::{Chore, Next};
+use crate::wiki::background::{BackgroundJob, Next};
 use crate::wiki::changes::pushed_commits::Verdict;
-use crate::wiki::{Desk, Pages, Reader};
+use crate::wiki::{Consumer, JobContext, Pages};
 
 const DIVERGED: &str = "The wiki and the remote each have commits that the other lacks, so neither \
     was changed. Merge them in a clone, and push that to the wiki.";
@@ -39,13 +39,13 @@ pub struct Mirrors {
     pages: Arc<Pages>,
     /// The settings and the two commits that last could not be reconciled, so that they are not
     /// fetched over and over.
-    stuck: Mutex<HashMap<WikiId, (Standoff, Instant)>>,
+    stuck: Mutex<HashMap<WikiId, (Divergence, Instant)>>,
     turns_by_user: Mutex<HashMap<UserId, Arc<Semaphore>>>,
 }
 
-type Standoff = (String, Oid, Oid);
+type Divergence = (String, Oid, Oid);
 
-impl Chore for Mirrors {
+impl BackgroundJob for Mirrors {
     const AT_ONCE: usize = 8;
     const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
 
@@ -143,8 +143,9 @@ impl Mirrors {
             }
             Some(same) if same == ours => return in_step(&format!("Both are at {ours:.7}.")),
             Some(theirs) => {
-                let follows = move |wiki: &Desk<'_>| Ok(wiki.objects.has_ancestor(ours, theirs));
-                let follows = self.pages.run(permit, Flags::READ, Reader::Script, follows).await;
+                let follows =
+                    move |wiki: &JobContext<'_>| Ok(wiki.objects.has_ancestor(ours, theirs));
+                let follows = self.pages.run(permit, Flags::READ, Consumer::Script, follows).await;
                 Some(theirs).filter(|_| !matches!(follows, Ok(true)))
             }
             None => None,
@@ -159,17 +160,18 @@ impl Mirrors {
         if !mirror.pull {
             return Ok(outcome(MirrorState::Diverged, AHEAD));
         }
-        if let Err(breach) = config.plan_of(permit.wiki()).require(Feature::GitPush) {
-            return Ok(outcome(MirrorState::Refused, format!("Nothing was pulled. {breach}")));
+        if let Err(exceeded) = config.plan_of(permit.wiki()).require(Feature::GitPush) {
+            return Ok(outcome(MirrorState::Refused, format!("Nothing was pulled. {exceeded}")));
         }
-        let standoff = (mirror.version.clone(), ours, theirs);
+        let divergence = (mirror.version.clone(), ours, theirs);
         // A limit that refused them may have been raised since.
-        let is_same = |(last, at): &(Standoff, Instant)| *last == standoff && at.elapsed() < HOUR;
+        let is_same =
+            |(last, at): &(Divergence, Instant)| *last == divergence && at.elapsed() < HOUR;
         let is_stuck = matches!(mirror.last.state, MirrorState::Diverged | MirrorState::Refused);
         if is_stuck && self.stuck.lock().get(&id).is_some_and(is_same) {
             return Ok(mirror.last.clone());
         }
-        self.stuck.lock().insert(id, (standoff, Instant::now()));
+        self.stuck.lock().insert(id, (divergence, Instant::now()));
         disk::require_room(config.data_dir.path(), 0)
             .map_err(|_| anyhow::anyhow!("{}", Refusal::DISK_FULL))?;
         let Some((theirs, pack)) = link.fetch(ours, &branch).await? else {

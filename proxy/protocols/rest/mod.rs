@@ -15,7 +15,7 @@ use crate::guard::route::{Credentials, RequestPath};
 use crate::web::json::{self, Json};
 use crate::web::spool::Spool;
 use crate::web::{Refusal, openapi};
-use crate::wiki::{self, Pages, Reader};
+use crate::wiki::{self, Consumer, Pages};
 
 pub const PREFIX: &str = "/api/v1";
 
@@ -68,7 +68,7 @@ pub async fn answer(
     arguments.extend(in_path);
 
     let (status, value) =
-        match (route.operation.call)(pages, permit, Reader::Script, arguments).await {
+        match (route.operation.call)(pages, permit, Consumer::Script, arguments).await {
             Ok(value) if value["created"] == true || route.statuses[0] == 201 => {
                 (StatusCode::CREATED, value)
             }

@@ -31,7 +31,7 @@ const REFUSED: &[(i64, &[u8])] = &[
     // Its flags are in memory, where a filter cannot look.
     (libc::SYS_openat2 as _, &[]),
 ];
-/// Each with the place of its flags. `O_TRUNC` empties even a file that is not opened for writing.
+/// Each with the position of its flags. `O_TRUNC` empties even a file that is not opened for writing.
 const OPENING: &[(i64, u8)] = &[
     (libc::SYS_openat as _, 2),
     #[cfg(target_arch = "x86_64")]
@@ -43,22 +43,27 @@ const NO_ACCESS: i32 = 3;
 const X32: i64 = 0x4000_0000;
 
 fn compile() -> Result<BpfProgram, seccompiler::BackendError> {
-    let is_not_zero = |place: &u8| {
+    let is_not_zero = |position: &u8| {
         let condition =
-            SeccompCondition::new(*place, SeccompCmpArgLen::Dword, SeccompCmpOp::Ne, 0)?;
+            SeccompCondition::new(*position, SeccompCmpArgLen::Dword, SeccompCmpOp::Ne, 0)?;
         SeccompRule::new(vec![condition])
     };
-    let truncates_in_mode = |place, mode| {
+    let truncates_in_mode = |position, mode| {
         let mask = SeccompCmpOp::MaskedEq((libc::O_TRUNC | NO_ACCESS) as u64);
         let flags = (libc::O_TRUNC | mode) as u64;
-        SeccompRule::new(vec![SeccompCondition::new(place, SeccompCmpArgLen::Dword, mask, flags)?])
+        SeccompRule::new(vec![SeccompCondition::new(
+            position,
+            SeccompCmpArgLen::Dword,
+            mask,
+            flags,
+        )?])
     };
     let mut rules = std::collections::BTreeMap::new();
     for &(number, places) in REFUSED {
         rules.insert(number, places.iter().map(is_not_zero).collect::<Result<_, _>>()?);
     }
-    for &(number, place) in OPENING {
-        let modes = [libc::O_RDONLY, NO_ACCESS].map(|mode| truncates_in_mode(place, mode));
+    for &(number, position) in OPENING {
+        let modes = [libc::O_RDONLY, NO_ACCESS].map(|mode| truncates_in_mode(position, mode));
         rules.insert(number, modes.into_iter().collect::<Result<_, _>>()?);
     }
     let twins: Vec<_> = rules.keys().map(|number| (number | X32, Vec::new())).collect();

@@ -6,13 +6,13 @@ use axum::extract::State;
 use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
-use super::{Journey, Login};
+use super::{Login, SignInOptions};
 use crate::access::Subject;
 use crate::base::names::{DisplayName, Email};
 use crate::config::Auth;
 use crate::guard::identity::csrf;
 use crate::guard::own_routes::{Fields, Visit};
-use crate::platform::sign_in::Vouched;
+use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::{self, Identity};
 use crate::web::Refusal;
 
@@ -64,12 +64,12 @@ pub async fn pick(
         .filter(offered)
         .ok_or(NOT_OFFERED)?;
     let identity = Identity::new(Auth::DEV_PROVIDER.into(), email.as_str());
-    let vouched = Vouched {
+    let vouched = VerifiedIdentity {
         identity: Identity { email: Some(email), ..identity },
         name: None,
         also_known_as: Vec::new(),
     };
-    login.admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, &Journey::of(&fields)).await
+    login.admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, &SignInOptions::of(&fields)).await
 }
 
 /// Not even a trusted proxy may bring someone to the picker.

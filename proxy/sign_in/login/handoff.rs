@@ -11,13 +11,13 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::{Journey, Login, browser};
+use super::{Login, SignInOptions, browser};
 use crate::base::clock::{MINUTE, Time};
 use crate::base::names::{SessionId, WikiId};
 use crate::base::secret::{Digest, Secret};
 use crate::guard::own_routes::Visit;
 use crate::guard::route::{ReturnTo, Site, login_url};
-use crate::platform::Act;
+use crate::platform::ActorContext;
 use crate::store::{Db, Ticket};
 use crate::web::{Refusal, redirect};
 
@@ -63,12 +63,12 @@ pub fn ask(
 ) -> Result<Response, Refusal> {
     let (mut mark, cookie) = browser::mark(headers, &here.url)?;
     mark.extend(how.second_try.then_some(SECOND_TRY));
-    let journey = Journey {
+    let options = SignInOptions {
         return_to: return_to.absolute(),
         browser: (return_to.site.url == here.url).then_some(mark),
         choose_account: how.choose_account,
     };
-    let mut response = redirect(&format!("{}{}", login.config.public_url, journey.url()));
+    let mut response = redirect(&format!("{}{}", login.config.public_url, options.url()));
     response.headers_mut().append(SET_COOKIE, cookie);
     Ok(response)
 }
@@ -131,7 +131,7 @@ pub async fn finish(
         if let Some((user, wiki)) = id.map(|id| db.user(id)).transpose()?.flatten().zip(entered)
             && user.subjects.iter().any(|subject| wiki.policy.grants.contains_key(subject))
         {
-            Act::new(db, &config, Some(&user)).note(
+            ActorContext::new(db, &config, Some(&user)).note(
                 Some(&wiki),
                 false,
                 "wiki.sign-in",

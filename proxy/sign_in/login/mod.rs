@@ -27,8 +27,8 @@ use crate::config::Config;
 use crate::guard::identity::Sessions;
 use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
 use crate::guard::route::{Credentials, ReturnTo, Site};
-use crate::platform::sign_in::{self, Verdict, Vouched};
-use crate::platform::{self, Act};
+use crate::platform::sign_in::{self, Verdict, VerifiedIdentity};
+use crate::platform::{self, ActorContext};
 use crate::store::{self, Directory, NewSession, Store};
 use crate::web::{Refusal, redirect};
 
@@ -70,15 +70,15 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
 
 /// Where a person is going, carried along while they sign in.
 #[derive(Clone, Serialize, Deserialize)]
-struct Journey {
+struct SignInOptions {
     return_to: String,
-    /// The mark that a wiki's host put on this browser, if the journey began there.
+    /// The mark that a wiki's host put on this browser, if the sign-in began there.
     browser: Option<String>,
     /// Whether the provider should ask which account, even if it knows one.
     choose_account: bool,
 }
 
-impl Journey {
+impl SignInOptions {
     fn of(fields: &Fields) -> Self {
         Self {
             return_to: fields.get("return_to").unwrap_or("/").to_owned(),
@@ -87,7 +87,7 @@ impl Journey {
         }
     }
 
-    /// The sign-in page, for this journey.
+    /// The sign-in page, with these options.
     fn url(&self) -> String {
         let mut query = url::form_urlencoded::Serializer::new(String::new());
         query.append_pair("return_to", &self.return_to);
@@ -107,10 +107,10 @@ async fn begin(
     if let Some(code) = fields.get("code").filter(|_| !here.is_platform) {
         return handoff::finish(&login, &visit, &headers, code).await;
     }
-    let journey = Journey::of(&fields);
-    let return_to = login.resolve(here, &journey.return_to).await?;
+    let options = SignInOptions::of(&fields);
+    let return_to = login.resolve(here, &options.return_to).await?;
     match visit.principal.session() {
-        Some(session) if here.is_platform => login.send_on(here, session.id(), &journey).await,
+        Some(session) if here.is_platform => login.send_on(here, session.id(), &options).await,
         Some(_) => Ok(redirect(&return_to.seen_from(here))),
         None if here.is_platform => {
             page::answer(&login, &visit, &headers, &fields, &return_to).await
@@ -120,7 +120,7 @@ async fn begin(
             here,
             &headers,
             &return_to,
-            Ask { choose_account: journey.choose_account, second_try: false },
+            Ask { choose_account: options.choose_account, second_try: false },
         ),
     }
 }
@@ -139,22 +139,22 @@ impl Login {
         &self,
         visit: &Visit,
         headers: &HeaderMap,
-        vouched: Vouched,
+        vouched: VerifiedIdentity,
         provider: &str,
-        journey: &Journey,
+        options: &SignInOptions,
     ) -> Result<Response, Refusal> {
         let (config, identity) = (self.config.clone(), vouched.identity.clone());
         let detail = format!("Signed in by {provider}, from {}", visit.target.client.address);
         let judge = move |db: &store::Db<'_>| {
             let verdict = sign_in::sign_in(db, &config.auth.admission, &vouched, Time::now())?;
             if let Verdict::Admitted(user) = &verdict {
-                Act::new(db, &config, Some(user)).note(None, false, "sign-in", detail)?;
+                ActorContext::new(db, &config, Some(user)).note(None, false, "sign-in", detail)?;
             }
             Ok(verdict)
         };
         match self.store.write(judge).await {
             Ok(Verdict::Admitted(user)) => {
-                self.start_session(visit, headers, user.id, provider, journey).await
+                self.start_session(visit, headers, user.id, provider, options).await
             }
             Ok(Verdict::NotAdmitted) | Err(platform::Error::NotAdmitted) => {
                 tracing::info!(provider, who = identity.label(), "not admitted");
@@ -178,7 +178,7 @@ impl Login {
         headers: &HeaderMap,
         user: UserId,
         provider: &str,
-        journey: &Journey,
+        options: &SignInOptions,
     ) -> Result<Response, Refusal> {
         let (secret, now) = (Secret::generate(), Time::now());
         let user_agent = headers.get(USER_AGENT).and_then(|value| value.to_str().ok());
@@ -207,7 +207,7 @@ impl Login {
         };
         let session = self.store.write(start).await?;
         tracing::info!(user = user.0, "signed in");
-        let mut response = self.send_on(visit.site(), session, journey).await?;
+        let mut response = self.send_on(visit.site(), session, options).await?;
         response
             .headers_mut()
             .append(SET_COOKIE, self.sessions.cookie(visit.site(), user, secret, now)?);
@@ -219,12 +219,12 @@ impl Login {
         &self,
         platform: &Site,
         session: SessionId,
-        journey: &Journey,
+        options: &SignInOptions,
     ) -> Result<Response, Refusal> {
-        let return_to = self.resolve(platform, &journey.return_to).await?;
+        let return_to = self.resolve(platform, &options.return_to).await?;
         if return_to.site.is_platform {
             return Ok(redirect(&return_to.rest));
         }
-        handoff::offer(self, session, return_to, journey.browser.as_deref()).await
+        handoff::offer(self, session, return_to, options.browser.as_deref()).await
     }
 }

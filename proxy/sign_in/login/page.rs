@@ -5,8 +5,8 @@ use axum::response::Response;
 use http::header::USER_AGENT;
 use http::{HeaderMap, StatusCode};
 
-use super::provider::{self, Departure};
-use super::{Journey, Login, dev};
+use super::provider::{self, ProviderRequest};
+use super::{Login, SignInOptions, dev};
 use crate::guard::own_routes::{Fields, Visit};
 use crate::guard::route::ReturnTo;
 use crate::sign_in::providers::Provider;
@@ -15,7 +15,7 @@ use crate::web::{Refusal, render};
 #[derive(Template)]
 #[template(path = "login.html")]
 struct LoginPage<'a> {
-    journey: Journey,
+    options: SignInOptions,
     /// The host of the wiki that they are on their way to. Its name may be private.
     destination: Option<&'a str>,
     providers: &'a [Provider],
@@ -33,7 +33,8 @@ pub async fn answer(
     fields: &Fields,
     return_to: &ReturnTo,
 ) -> Result<Response, Refusal> {
-    let journey = Journey { return_to: return_to.seen_from(visit.site()), ..Journey::of(fields) };
+    let options =
+        SignInOptions { return_to: return_to.seen_from(visit.site()), ..SignInOptions::of(fields) };
     let only = match &login.providers[..] {
         [only] if !login.config.auth.dev_mode && only.atproto().is_none() => Some(only),
         _ => None,
@@ -51,15 +52,15 @@ pub async fn answer(
     let chosen = chosen.filter(|provider| is_ours || provider.atproto().is_none());
     let (typed, mut advice) = (fields.get("handle"), None);
     if let Some(provider) = chosen {
-        let departure = Departure { provider, typed, journey: journey.clone(), link_to: None };
-        match provider::depart(login, visit, headers, departure).await? {
+        let request = ProviderRequest { provider, typed, options: options.clone(), link_to: None };
+        match provider::depart(login, visit, headers, request).await? {
             Ok(response) => return Ok(response),
             Err(fault) => advice = Some(fault),
         }
     }
     let status = if advice.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
     let page = LoginPage {
-        journey,
+        options,
         destination: (!return_to.site.is_platform).then(|| return_to.site.url.host()),
         providers: &login.providers,
         dev_people: dev::people(login, visit).await?,

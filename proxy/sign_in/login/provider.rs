@@ -9,13 +9,13 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::{Journey, Login, browser};
+use super::{Login, SignInOptions, browser};
 use crate::base::clock::Time;
 use crate::base::names::SessionId;
 use crate::base::secret::{Digest, Secret};
 use crate::guard::identity::csrf;
 use crate::guard::own_routes::{Fields, Visit};
-use crate::platform::{Act, sign_in};
+use crate::platform::{ActorContext, sign_in};
 use crate::sign_in::providers::{self, CALLBACK_PATH, Challenge, Provider, Start};
 use crate::store::Ticket;
 use crate::web::json::Json;
@@ -37,7 +37,9 @@ struct Attempt {
     provider: String,
     browser: String,
     challenge: Challenge,
-    journey: Journey,
+    /// Stored tickets have it under this name.
+    #[serde(rename = "journey")]
+    options: SignInOptions,
     /// The session that asked to link this account to its user.
     link_to: Option<SessionId>,
 }
@@ -48,10 +50,10 @@ impl Ticket for Attempt {
 }
 
 /// One request to go to a provider.
-pub struct Departure<'a> {
+pub struct ProviderRequest<'a> {
     pub provider: &'a Provider,
     pub typed: Option<&'a str>,
-    pub journey: Journey,
+    pub options: SignInOptions,
     pub link_to: Option<SessionId>,
 }
 
@@ -60,19 +62,19 @@ pub async fn depart(
     login: &Login,
     visit: &Visit,
     headers: &HeaderMap,
-    departure: Departure<'_>,
+    request: ProviderRequest<'_>,
 ) -> Result<Result<Response, String>, Refusal> {
-    let Departure { provider, typed, journey, link_to } = departure;
+    let ProviderRequest { provider, typed, options, link_to } = request;
     let (state, mut challenge) = (Secret::generate(), Challenge::new());
-    let start = Start { state: &state, typed, choose_account: journey.choose_account };
+    let start = Start { state: &state, typed, choose_account: options.choose_account };
     let url = match provider.begin(&start, &mut challenge).await {
         Ok(url) => url,
         Err(providers::Error::Unknown(advice)) => return Ok(Err(advice)),
-        Err(error) => return Err(failure(provider, &error).offering("Try again", journey.url())),
+        Err(error) => return Err(failure(provider, &error).offering("Try again", options.url())),
     };
     let (browser, cookie) = browser::mark(headers, &visit.site().url)?;
     let attempt =
-        Attempt { provider: provider.settings.id.clone(), browser, challenge, journey, link_to };
+        Attempt { provider: provider.settings.id.clone(), browser, challenge, options, link_to };
     login.store.write(move |db| db.put_ticket(state.digest(), &attempt, Time::now())).await?;
     let mut response = redirect(url.as_str());
     response.headers_mut().append(SET_COOKIE, cookie);
@@ -88,13 +90,13 @@ pub async fn link(
 ) -> Result<Response, Refusal> {
     let session = visit.principal.session().ok_or(Refusal::NOT_AUTHENTICATED)?;
     csrf::check_token(session, &headers, fields.get("csrf_token"))?;
-    let departure = Departure {
+    let request = ProviderRequest {
         provider: login.provider(fields.get("provider").unwrap_or_default())?,
         typed: fields.get("handle"),
-        journey: Journey { choose_account: true, ..Journey::of(&fields) },
+        options: SignInOptions { choose_account: true, ..SignInOptions::of(&fields) },
         link_to: Some(session.id()),
     };
-    let outcome = depart(&login, &visit, &headers, departure).await?;
+    let outcome = depart(&login, &visit, &headers, request).await?;
     outcome.map_err(|advice| {
         Refusal::new(StatusCode::BAD_REQUEST, "That account was not found", advice)
     })
@@ -120,10 +122,10 @@ pub async fn callback(
         login.store.write(move |db| db.redeem_ticket::<Attempt>(state, Time::now())).await?;
     let attempt = attempt.ok_or_else(|| USED_UP.offering("Sign in", "/auth/login".into()))?;
     if !browser::bears(&attempt.browser, &headers, &visit.site().url) {
-        return Err(OTHER_BROWSER.offering("Sign in", attempt.journey.url()));
+        return Err(OTHER_BROWSER.offering("Sign in", attempt.options.url()));
     }
     // Trying again must not silently repeat the account that was just refused.
-    let again = Journey { choose_account: true, ..attempt.journey.clone() }.url();
+    let again = SignInOptions { choose_account: true, ..attempt.options.clone() }.url();
     let outcome = arrive(&login, &visit, &headers, &fields, attempt).await;
     outcome.map_err(|refusal| refusal.offering("Try again", again))
 }
@@ -147,7 +149,7 @@ async fn arrive(
         .await
         .map_err(|error| failure(provider, &error))?;
     let Some(asker) = attempt.link_to else {
-        return login.admit(visit, headers, vouched, &attempt.provider, &attempt.journey).await;
+        return login.admit(visit, headers, vouched, &attempt.provider, &attempt.options).await;
     };
     let session =
         visit.principal.session().filter(|session| session.id() == asker).ok_or(OTHER_BROWSER)?;
@@ -157,13 +159,17 @@ async fn arrive(
         .write(move |db| {
             sign_in::link(db, &config.auth.admission, user, &vouched, Time::now())?;
             let detail = format!("Linked {}", vouched.identity.label());
-            let noted =
-                Act::new(db, &config, Some(&linker)).note(None, false, "account.link", detail);
+            let noted = ActorContext::new(db, &config, Some(&linker)).note(
+                None,
+                false,
+                "account.link",
+                detail,
+            );
             noted.map_err(crate::platform::Error::from)
         })
         .await?;
     tracing::info!(user = user.0, provider = attempt.provider, "linked an account");
-    login.send_on(visit.site(), asker, &attempt.journey).await
+    login.send_on(visit.site(), asker, &attempt.options).await
 }
 
 fn failure(provider: &Provider, error: &providers::Error) -> Refusal {

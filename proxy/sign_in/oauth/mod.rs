@@ -19,7 +19,7 @@ use crate::guard::own_routes::{On, OwnRoutes};
 use crate::guard::route::{Credentials, RESOURCE_METADATA};
 use crate::outbound::Outbound;
 use crate::store::{Directory, Store};
-use crate::web::rate_limit::Rate;
+use crate::web::rate_limit::RateLimiter;
 
 const AUTHORIZE: &str = "/oauth/authorize";
 pub const TOKEN: &str = "/oauth/token";
@@ -43,12 +43,12 @@ struct Server {
     keys: Arc<Keys>,
     access_tokens: Arc<AccessTokens>,
     documents: Documents,
-    registrations: Rate<IpAddr>,
+    registrations: RateLimiter<IpAddr>,
 }
 
 pub fn add_routes(routes: &mut OwnRoutes, parts: Parts) -> anyhow::Result<()> {
     let Parts { config, store, directory, keys, access_tokens, outbound } = parts;
-    let (documents, registrations) = (Documents::new(outbound), Rate::default());
+    let (documents, registrations) = (Documents::new(outbound), RateLimiter::default());
     let server = Arc::new(Server {
         config,
         store,

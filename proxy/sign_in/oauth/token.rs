@@ -25,7 +25,7 @@ use crate::base::secret::{Digest, Secret, hex, random};
 use crate::config::Auth;
 use crate::guard::own_routes::Fields;
 use crate::guard::route::Site;
-use crate::platform::{Act, users};
+use crate::platform::{ActorContext, users};
 use crate::store::{self, Consent, Db};
 use crate::web::Refusal;
 use crate::web::json::Json;
@@ -69,7 +69,7 @@ pub async fn issue(
             let (code, verifier) = (Digest::of(required("code")?), required("code_verifier")?);
             let back = fields.get("redirect_uri").map(str::to_owned);
             let job = move |db: &Db<'_>| {
-                redeem(&Act::new(db, &config, None), &claim, code, &verifier, back)
+                redeem(&ActorContext::new(db, &config, None), &claim, code, &verifier, back)
             };
             server.store.write(job).await??
         }
@@ -77,7 +77,7 @@ pub async fn issue(
             let token = required("refresh_token")?;
             server
                 .store
-                .write(move |db| refresh(&Act::new(db, &config, None), &claim, &token))
+                .write(move |db| refresh(&ActorContext::new(db, &config, None), &claim, &token))
                 .await??
         }
         _ => return Err(Error::new("unsupported_grant_type", "Use a code or a refresh token.")),
@@ -102,7 +102,7 @@ fn wrong_wiki() -> Error {
 }
 
 fn redeem(
-    act: &Act<'_>,
+    act: &ActorContext<'_>,
     claim: &Claim,
     code: Digest,
     verifier: &str,
@@ -146,11 +146,16 @@ fn redeem(
     db.insert_consent(&consent, code, family.digest())?;
     let (user, wiki) = (db.user(consent.user)?, db.wiki_with_id(consent.wiki)?);
     let detail = format!("Connected {}, with {}", consent.client_name, consent.scope);
-    Act { actor: user.as_ref(), ..*act }.note(wiki.as_ref(), false, "consent.give", detail)?;
+    ActorContext { actor: user.as_ref(), ..*act }.note(
+        wiki.as_ref(),
+        false,
+        "consent.give",
+        detail,
+    )?;
     next_refresh_token(db, consent, family.expose())
 }
 
-fn refresh(act: &Act<'_>, claim: &Claim, token: &str) -> Outcome {
+fn refresh(act: &ActorContext<'_>, claim: &Claim, token: &str) -> Outcome {
     let (db, auth) = (act.db, &act.config.auth);
     let family = family_of(token).unwrap_or_default();
     let Some(consent) = db.consent_of_family(Digest::of(family))? else {
@@ -219,9 +224,11 @@ pub async fn revoke(
             Some(consent) if consent.client_id != client_id => {
                 Err(bad_grant("It was issued to another client."))
             }
-            Some(consent) => {
-                Ok(users::disconnect(&Act::new(db, &config, None), &consent, "the client asked")?)
-            }
+            Some(consent) => Ok(users::disconnect(
+                &ActorContext::new(db, &config, None),
+                &consent,
+                "the client asked",
+            )?),
             None => Ok(()),
         }
     };

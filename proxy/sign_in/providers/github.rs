@@ -10,7 +10,7 @@ use crate::base::names::DisplayName;
 use crate::base::secret::Secret;
 use crate::config;
 use crate::outbound::{self, Outbound, Reply};
-use crate::platform::sign_in::Vouched;
+use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::Identity;
 
 pub struct Client {
@@ -56,7 +56,7 @@ impl Client {
         authority: String,
         challenge: &Challenge,
         code: &str,
-    ) -> Result<Vouched, Error> {
+    ) -> Result<VerifiedIdentity, Error> {
         let Tokens { access_token } = tokens(&self.redeem(code, &challenge.verifier).await?)?;
         let account: Account = self.ask("user", &access_token).await?;
         let addresses: Vec<Address> = self.ask("user/emails", &access_token).await?;
@@ -67,7 +67,7 @@ impl Client {
         };
         let name =
             account.name.iter().chain([&account.login]).find_map(|name| DisplayName::clean(name));
-        Ok(Vouched { identity, name, also_known_as: Vec::new() })
+        Ok(VerifiedIdentity { identity, name, also_known_as: Vec::new() })
     }
 
     pub async fn check(&self) -> Result<(), Error> {

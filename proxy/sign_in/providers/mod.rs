@@ -18,7 +18,7 @@ use crate::base::secret::Secret;
 use crate::config::{self, Config, Protocol};
 use crate::guard::own_routes::Fields;
 use crate::outbound::{Outbound, Reply, issuer};
-use crate::platform::sign_in::Vouched;
+use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::Store;
 
 pub const CALLBACK_PATH: &str = "/auth/callback";
@@ -133,7 +133,11 @@ impl Provider {
     }
 
     /// `callback` holds what the browser brought back.
-    pub async fn finish(&self, challenge: &Challenge, callback: &Fields) -> Result<Vouched, Error> {
+    pub async fn finish(
+        &self,
+        challenge: &Challenge,
+        callback: &Fields,
+    ) -> Result<VerifiedIdentity, Error> {
         let code = callback.get("code").ok_or_else(|| Error::Unproven("it sent no code".into()))?;
         let authority = self.settings.authority();
         match &self.client {

@@ -16,7 +16,7 @@ use crate::config::{self, Preset, server_url};
 use crate::guard::own_routes::Fields;
 use crate::outbound::issuer::{self, Fetched, KeySet, texts};
 use crate::outbound::{self, Outbound, Reply};
-use crate::platform::sign_in::Vouched;
+use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::Identity;
 
 const TENANT: &str = "{tenantid}";
@@ -89,7 +89,7 @@ impl Client {
         challenge: &Challenge,
         code: &str,
         callback: &Fields,
-    ) -> Result<Vouched, Error> {
+    ) -> Result<VerifiedIdentity, Error> {
         let metadata = self.metadata().await?;
         // With several providers on one callback, a code must not be sent to the wrong one.
         let from_this_issuer = match callback.get("iss") {
@@ -136,7 +136,7 @@ impl Client {
                 .collect(),
             ..Identity::new(authority, subject)
         };
-        Ok(Vouched { identity, name, also_known_as })
+        Ok(VerifiedIdentity { identity, name, also_known_as })
     }
 
     pub async fn check(&self) -> Result<(), Error> {

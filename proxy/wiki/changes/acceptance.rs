@@ -10,8 +10,8 @@ use crate::access::Flags;
 use crate::access::plans::{self, Content};
 use crate::repository::{Change, Entry, Objects};
 use crate::wiki::name::check_storable;
-use crate::wiki::operations::Pen;
-use crate::wiki::{Desk, Error, MAX_PAGE_BYTES, Result};
+use crate::wiki::operations::WriteContext;
+use crate::wiki::{Error, JobContext, MAX_PAGE_BYTES, Result};
 
 /// A move of the branch that has yet to be accepted.
 pub(in crate::wiki) trait Candidate {
@@ -25,7 +25,7 @@ pub(in crate::wiki) trait Candidate {
     fn history_bytes(&self) -> Option<u64>;
 
     /// Makes it the wiki's state, and returns its commit. Everything is on disk on return.
-    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid>;
+    fn apply(self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid>;
 }
 
 /// The wiki as the candidate found it.
@@ -56,31 +56,31 @@ impl Effect<'_> {
     }
 }
 
-/// `pen` holds the write lock. Releasing that tells the background jobs, and the index and the page
-/// cache follow the branch.
+/// `writer` holds the write lock. Releasing that tells the background jobs, and the index and the
+/// page cache follow the branch.
 pub(in crate::wiki) fn accept(
-    pen: &Pen,
+    writer: &WriteContext,
     before: &Before<'_>,
     candidate: impl Candidate,
 ) -> Result<Oid> {
     let effects = effects_of(&candidate, before.objects)?;
     for effect in &effects {
-        pen.permit.require(needs(effect, before)?)?;
+        writer.permit.require(needs(effect, before)?)?;
         check_name(effect)?;
-        check_size(effect, pen.config.limits.upload_bytes)?;
+        check_size(effect, writer.config.limits.upload_bytes)?;
     }
     if let Some(content) = before.content {
-        let plan = pen.config.plan_of(pen.permit.wiki());
+        let plan = writer.config.plan_of(writer.permit.wiki());
         quota::check(plan, content, &effects, candidate.history_bytes())?;
     }
-    candidate.apply(pen, before)
+    candidate.apply(writer, before)
 }
 
-impl Desk<'_> {
+impl JobContext<'_> {
     pub(in crate::wiki) fn accept(&self, candidate: impl Candidate) -> Result<Oid> {
-        let pen = self.pen.ok_or_else(|| anyhow::anyhow!("a read tried to write"))?;
+        let writer = self.writer.ok_or_else(|| anyhow::anyhow!("a read tried to write"))?;
         let content = self.plan.limits_content().then(|| self.content(false)).transpose()?;
-        accept(pen, &Before { objects: &self.objects, head: self.head, content }, candidate)
+        accept(writer, &Before { objects: &self.objects, head: self.head, content }, candidate)
     }
 }
 

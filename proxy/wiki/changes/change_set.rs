@@ -6,20 +6,20 @@ use git2::{ObjectType, Oid};
 
 use super::acceptance::{Before, Candidate};
 use crate::repository::{self, Change, Entry, Objects};
-use crate::wiki::operations::Pen;
-use crate::wiki::{Desk, Error, Result};
+use crate::wiki::operations::WriteContext;
+use crate::wiki::{Error, JobContext, Result};
 
 const MAX_MESSAGE_BYTES: usize = 4096;
 
-pub struct Draft<'a> {
-    wiki: &'a Desk<'a>,
+pub struct ChangeSet<'a> {
+    wiki: &'a JobContext<'a>,
     files: BTreeMap<String, Option<Entry>>,
     /// Stored only once nothing can refuse the commit.
     blobs: HashMap<Oid, Vec<u8>>,
 }
 
-impl<'a> Draft<'a> {
-    pub fn new(wiki: &'a Desk<'a>) -> Self {
+impl<'a> ChangeSet<'a> {
+    pub fn new(wiki: &'a JobContext<'a>) -> Self {
         Self { wiki, files: BTreeMap::new(), blobs: HashMap::new() }
     }
 
@@ -105,17 +105,18 @@ impl Candidate for Edit<'_> {
         None
     }
 
-    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid> {
+    fn apply(self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid> {
         let Self { objects, changes, blobs, mut message } = self;
         if !repository::is_clear_for(objects, &changes)? {
-            return Err(Error::Untidy);
+            return Err(Error::DirtyWorktree);
         }
         for content in blobs.values() {
             objects.write_blob(content)?;
         }
-        message.extend(pen.trailer().map(|trailer| format!("\n{trailer}\n")));
-        let commit = objects.write_commit(before.head, &changes, &pen.permit.author(), &message)?;
-        pen.advance(before, commit, &changes)
+        message.extend(writer.trailer().map(|trailer| format!("\n{trailer}\n")));
+        let commit =
+            objects.write_commit(before.head, &changes, &writer.permit.author(), &message)?;
+        writer.advance(before, commit, &changes)
     }
 }
 

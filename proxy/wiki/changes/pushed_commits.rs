@@ -12,8 +12,8 @@ use crate::base::disk;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::Permit;
 use crate::repository::{self, Change, Entry, Incoming, Rejection};
-use crate::wiki::operations::Pen;
-use crate::wiki::{Desk, Error, Pages, Reader, Result};
+use crate::wiki::operations::WriteContext;
+use crate::wiki::{Consumer, Error, JobContext, Pages, Result};
 
 pub const NEEDS: Flags = Flags::WRITE.union(Flags::UPLOAD);
 
@@ -28,8 +28,8 @@ pub enum Verdict {
 impl Pages {
     /// The full name of the wiki's branch, and its commit.
     pub async fn tip(&self, permit: &Permit) -> Result<(String, Option<Oid>)> {
-        let read = |wiki: &Desk<'_>| Ok((wiki.objects.branch()?, wiki.head));
-        self.run(permit, Flags::READ, Reader::Script, read).await
+        let read = |wiki: &JobContext<'_>| Ok((wiki.objects.branch()?, wiki.head));
+        self.run(permit, Flags::READ, Consumer::Script, read).await
     }
 
     /// Moves the branch forward to `to`. `held` is dropped once the pack has been examined.
@@ -59,7 +59,7 @@ impl Pages {
                 Err(Rejection::Refused(why)) => return Ok(Verdict::Refused(why)),
                 Ok(examined) => examined,
             };
-        let apply = move |wiki: &Desk<'_>| {
+        let apply = move |wiki: &JobContext<'_>| {
             // After a rollback, objects that the pack was found to build on may have gone.
             if wiki.head != from || lock.rollbacks() != rollbacks {
                 return Ok(Verdict::Overtaken);
@@ -73,7 +73,7 @@ impl Pages {
                 outcome => outcome.map(|_| Verdict::Taken),
             }
         };
-        self.run(permit, NEEDS, Reader::Script, apply).await
+        self.run(permit, NEEDS, Consumer::Script, apply).await
     }
 }
 
@@ -123,11 +123,11 @@ impl Candidate for &mut Pack {
         Some(self.history_bytes)
     }
 
-    fn apply(self, pen: &Pen, before: &Before<'_>) -> Result<Oid> {
+    fn apply(self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid> {
         if !repository::is_clear_for(before.objects, &self.changes)? {
-            return Err(Error::Untidy);
+            return Err(Error::DirtyWorktree);
         }
         self.incoming.take().map(Incoming::admit).transpose()?;
-        pen.advance(before, self.to, &self.changes)
+        writer.advance(before, self.to, &self.changes)
     }
 }

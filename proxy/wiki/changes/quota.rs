@@ -4,14 +4,14 @@
 use super::acceptance::Effect;
 use crate::access::plans::{Content, Plan};
 use crate::web::Refusal;
-use crate::wiki::{Desk, Result};
+use crate::wiki::{JobContext, Result};
 
 /// A commit and its trees, roughly.
 const OVERHEAD: u64 = 1024;
 /// Deletions are let through at the disk limit, unless they bring more history than this.
 const SMALL_HISTORY: u64 = 64 << 10;
 
-impl Desk<'_> {
+impl JobContext<'_> {
     /// With no disk limit the folder is not walked, unless `with_disk` asks for it.
     pub fn content(&self, with_disk: bool) -> Result<Content> {
         let (pages, attachments_bytes) = self.index.totals()?;

@@ -6,8 +6,8 @@ use super::merge::{Merged, merge};
 use crate::guard::permit::Permit;
 use crate::repository::{Entry, Objects};
 use crate::wiki::index::Commit;
-use crate::wiki::name::{PagePath, Style};
-use crate::wiki::{Desk, Error, Pages, Result, WorkerWrite, text};
+use crate::wiki::name::{NamingStyle, PagePath};
+use crate::wiki::{Error, JobContext, Pages, Result, WorkerWrite, text};
 
 /// What the editor sends for a page that did not exist when it was opened.
 pub const NEW: &str = "new";
@@ -66,7 +66,8 @@ impl Pages {
             return Ok(None);
         }
         let (began_from, ours) = (began_from.map(as_saved), as_saved(content));
-        let job = move |wiki: &Desk<'_>| rebase(wiki, &path, &revision, began_from.clone(), &ours);
+        let job =
+            move |wiki: &JobContext<'_>| rebase(wiki, &path, &revision, began_from.clone(), &ours);
         self.run_for_writer(permit, job).await
     }
 }
@@ -83,7 +84,8 @@ fn is_untouched(
         return Ok(false);
     }
     for retain_case in [false, true] {
-        let file = format!("{}.md", Style { retain_case, ..Style::default() }.stem(path));
+        let file =
+            format!("{}.md", NamingStyle { retain_case, ..NamingStyle::default() }.stem(path));
         if file_at(objects, base, &file)? != file_at(objects, head, &file)? {
             return Ok(false);
         }
@@ -102,7 +104,7 @@ fn as_saved(content: &str) -> String {
 }
 
 fn rebase(
-    wiki: &Desk<'_>,
+    wiki: &JobContext<'_>,
     path: &PagePath,
     revision: &str,
     began_from: Option<String>,
@@ -148,7 +150,7 @@ fn rebase(
 }
 
 /// Of two commits that start alike, the one that touched the page.
-fn base_commit(wiki: &Desk<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
+fn base_commit(wiki: &JobContext<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
     let mut commits = wiki.index.commits_starting(revision)?;
     if commits.len() > 1 {
         let touched = |commit: &Commit| {
@@ -161,7 +163,7 @@ fn base_commit(wiki: &Desk<'_>, file: &str, revision: &str) -> Result<Option<Com
 }
 
 /// Follows renames, as long as they lead to a file that Otterwiki shows.
-fn name_now(wiki: &Desk<'_>, file: &str, mut since: i64) -> Result<String> {
+fn name_now(wiki: &JobContext<'_>, file: &str, mut since: i64) -> Result<String> {
     let mut file = file.to_owned();
     while let Some((number, Some(next))) = wiki.index.removal_after(&file, since)?
         && next.strip_suffix(".md") == Some(&wiki.style.stem_of(&next))
@@ -171,7 +173,7 @@ fn name_now(wiki: &Desk<'_>, file: &str, mut since: i64) -> Result<String> {
     Ok(file)
 }
 
-fn commits_since(wiki: &Desk<'_>, mut file: String, since: i64) -> Result<Vec<Commit>> {
+fn commits_since(wiki: &JobContext<'_>, mut file: String, since: i64) -> Result<Vec<Commit>> {
     let (mut before, mut commits) = (i64::MAX, Vec::new());
     while commits.len() < MOST_COMMITS
         && let Some(touch) = wiki.index.touch_before(&file, before)?

@@ -10,12 +10,12 @@ use crate::guard::permit::Permit;
 use crate::repository::{self, Change, Entry, Objects, Rejection, Transaction, WriteGuard};
 use crate::store::Drafts;
 use crate::wiki::name::PagePath;
-use crate::wiki::operations::Pen;
-use crate::wiki::{Desk, Error, Pages, Result};
+use crate::wiki::operations::WriteContext;
+use crate::wiki::{Error, JobContext, Pages, Result};
 
 /// It holds the wiki's write lock. Until it is accepted, no reader sees what the worker does.
 pub struct WorkerWrite {
-    pen: Arc<Pen>,
+    writer: Arc<WriteContext>,
     transaction: Arc<Transaction>,
     /// What the wiki held, and the size of its history, where the plan limits those.
     measured: Option<(Content, u64)>,
@@ -27,13 +27,13 @@ impl Pages {
         permit: &Permit,
         guard: WriteGuard,
     ) -> Result<WorkerWrite> {
-        let pen = Arc::new(self.pen(permit, guard));
+        let writer = Arc::new(self.writer(permit, guard));
         let transaction =
-            confined(&pen, |pen| Ok(Transaction::begin(&pen.git, &pen.guard)?)).await?;
-        let mut write = WorkerWrite { pen, transaction: transaction.into(), measured: None };
+            confined(&writer, |writer| Ok(Transaction::begin(&writer.git, &writer.guard)?)).await?;
+        let mut write = WorkerWrite { writer, transaction: transaction.into(), measured: None };
         // Only this needs the index, which may have yet to be built.
-        if write.pen.config.plan_of(permit.wiki()).limits_content() {
-            let measure = |wiki: &Desk<'_>| {
+        if write.writer.config.plan_of(permit.wiki()).limits_content() {
+            let measure = |wiki: &JobContext<'_>| {
                 let has_limit = wiki.plan.disk_bytes.is_some();
                 Ok((wiki.content(false)?, if has_limit { wiki.folder.history_size() } else { 0 }))
             };
@@ -53,13 +53,17 @@ impl WorkerWrite {
         job: impl FnOnce(&Objects, Option<Oid>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let base = self.transaction.base;
-        confined(&self.pen, move |pen| job(&Objects::open(&pen.guard.folder().repo())?, base)).await
+        confined(&self.writer, move |writer| {
+            job(&Objects::open(&writer.guard.folder().repo())?, base)
+        })
+        .await
     }
 
     /// Judges what the worker did. What is refused is rolled back. Returns the wiki's commit.
     pub async fn settle(&self) -> Result<Option<Oid>> {
         let (transaction, measured) = (self.transaction.clone(), self.measured);
-        let outcome = confined(&self.pen, move |pen| judge(pen, &transaction, measured)).await;
+        let outcome =
+            confined(&self.writer, move |writer| judge(writer, &transaction, measured)).await;
         if outcome.is_err() {
             self.roll_back().await?;
         }
@@ -68,54 +72,55 @@ impl WorkerWrite {
 
     pub async fn roll_back(&self) -> Result<()> {
         let transaction = self.transaction.clone();
-        confined(&self.pen, move |pen| Ok(transaction.roll_back(&pen.git, &pen.guard)?)).await
+        confined(&self.writer, move |writer| Ok(transaction.roll_back(&writer.git, &writer.guard)?))
+            .await
     }
 
     /// Otterwiki would discard it before the save had been accepted, so it is kept from that.
     pub async fn discard_draft(&self, page: &str) -> Result<()> {
         let page = PagePath::parse(page)?;
-        let discard = move |pen: &Pen| {
-            let drafts = Drafts::open(&pen.guard.folder().path().join("wiki.db"))?;
-            let address = pen.permit.author().email;
+        let discard = move |writer: &WriteContext| {
+            let drafts = Drafts::open(&writer.guard.folder().path().join("wiki.db"))?;
+            let address = writer.permit.author().email;
             Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
         };
-        confined(&self.pen, discard).await
+        confined(&self.writer, discard).await
     }
 
     /// The lock, for another try.
     pub fn into_guard(self) -> Option<WriteGuard> {
-        Arc::into_inner(self.pen).map(|pen| pen.guard)
+        Arc::into_inner(self.writer).map(|writer| writer.guard)
     }
 }
 
 async fn confined<T: Send + 'static>(
-    pen: &Arc<Pen>,
-    job: impl FnOnce(&Pen) -> Result<T> + Send + 'static,
+    writer: &Arc<WriteContext>,
+    job: impl FnOnce(&WriteContext) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (pen, span) = (pen.clone(), tracing::Span::current());
-    let run = move || span.in_scope(|| pen.guard.folder().sandbox().run(|| job(&pen)));
+    let (writer, span) = (writer.clone(), tracing::Span::current());
+    let run = move || span.in_scope(|| writer.guard.folder().sandbox().run(|| job(&writer)));
     tokio::task::spawn_blocking(run).await.map_err(anyhow::Error::from)?
 }
 
 fn judge(
-    pen: &Pen,
+    writer: &WriteContext,
     transaction: &Transaction,
     measured: Option<(Content, u64)>,
 ) -> Result<Option<Oid>> {
-    let (folder, head) = (pen.guard.folder(), transaction.base);
+    let (folder, head) = (writer.guard.folder(), transaction.base);
     let objects = &Objects::open(&folder.repo())?;
-    let Some(tip) = transaction.outcome(&pen.git, objects, &pen.permit.author())? else {
+    let Some(tip) = transaction.outcome(&writer.git, objects, &writer.permit.author())? else {
         return Ok(transaction.end(&folder.repo()).map(|()| head)?);
     };
     let changes = repository::examine(objects, head, tip).map_err(|error| match error {
         Rejection::Refused(why) => Error::Invalid(format!("The wiki cannot take this: {why}.")),
         Rejection::Failed(error) => error.into(),
     })?;
-    let counts_history = pen.config.plan_of(pen.permit.wiki()).disk_bytes.is_some();
+    let counts_history = writer.config.plan_of(writer.permit.wiki()).disk_bytes.is_some();
     let grown = |(_, before)| folder.history_size().saturating_sub(before);
     let history_bytes = measured.filter(|_| counts_history).map(grown);
     let before = Before { objects, head, content: measured.map(|(content, _)| content) };
-    accept(pen, &before, Commits { objects, transaction, tip, changes, history_bytes }).map(Some)
+    accept(writer, &before, Commits { objects, transaction, tip, changes, history_bytes }).map(Some)
 }
 
 /// They are on the branch already.
@@ -140,7 +145,7 @@ impl Candidate for Commits<'_> {
         self.history_bytes
     }
 
-    fn apply(self, pen: &Pen, _: &Before<'_>) -> Result<Oid> {
-        Ok(self.transaction.commit(self.objects, self.tip, pen.trailer().as_deref())?)
+    fn apply(self, writer: &WriteContext, _: &Before<'_>) -> Result<Oid> {
+        Ok(self.transaction.commit(self.objects, self.tip, writer.trailer().as_deref())?)
     }
 }

@@ -5,20 +5,20 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{More, Operation, Window};
+use super::{More, Operation, Pagination};
 use crate::access::Flags;
-use crate::wiki::changes::change_set::Draft;
+use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::index::{File, Page};
 use crate::wiki::name::attachment_name;
 use crate::wiki::open_wiki::folder_of;
-use crate::wiki::{Desk, Error, MAX_ATTACHMENT_BYTES, Reader, Result};
+use crate::wiki::{Consumer, Error, JobContext, MAX_ATTACHMENT_BYTES, Result};
 
 /// Multiples of three, so that the parts' base64 can simply be joined.
 const BYTES_FOR_A_MODEL: usize = 24_000;
 /// A client shows an image to the model as a picture, which costs far less than its base64.
 const IMAGE_BYTES_FOR_A_MODEL: usize = 750_000;
 
-pub(in crate::wiki) fn of(wiki: &Desk<'_>, page: &Page) -> Result<Vec<File>> {
+pub(in crate::wiki) fn of(wiki: &JobContext<'_>, page: &Page) -> Result<Vec<File>> {
     let folder = folder_of(page);
     let mut files = wiki.index.files_below(folder)?;
     files
@@ -39,7 +39,7 @@ pub fn is_picture(mime_type: &str) -> bool {
     matches!(mime_type, "image/png" | "image/jpeg" | "image/gif" | "image/webp")
 }
 
-fn find(wiki: &Desk<'_>, path: &str, name: &str) -> Result<File> {
+fn find(wiki: &JobContext<'_>, path: &str, name: &str) -> Result<File> {
     let mut files = of(wiki, &wiki.require(path)?)?;
     let exact = files.iter().position(|file| name_of(file) == name);
     let alike = || {
@@ -47,8 +47,8 @@ fn find(wiki: &Desk<'_>, path: &str, name: &str) -> Result<File> {
         files.iter().position(|file| attachment_name(name_of(file)).is_ok_and(|one| one == name))
     };
     let missing = "The page has no such attachment. List its attachments to see their names.";
-    let place = exact.or_else(alike).ok_or_else(|| Error::NotFound(missing.into()))?;
-    Ok(files.swap_remove(place))
+    let position = exact.or_else(alike).ok_or_else(|| Error::NotFound(missing.into()))?;
+    Ok(files.swap_remove(position))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -56,7 +56,7 @@ pub struct ListAttachments {
     /// The page's path.
     path: String,
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -80,12 +80,12 @@ struct Summary {
 impl Operation for ListAttachments {
     type Output = Attachments;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Attachments> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Attachments> {
         let page = wiki.require(&self.path)?;
         let mut files = of(wiki, &page)?;
         files.retain(|file| file.content.is_some());
         let total = files.len();
-        let (files, more) = self.window.cut(wiki.reader, usize::MAX, files);
+        let (files, more) = self.window.cut(wiki.consumer, usize::MAX, files);
         let summary = |file: &File| Summary {
             filename: name_of(file).into(),
             size: file.size,
@@ -122,7 +122,7 @@ pub struct Content {
 impl Operation for Download {
     type Output = Content;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Content> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Content> {
         let file = find(wiki, &self.path, &self.filename)?;
         let nowhere = || Error::NotFound("That is a symlink to no file in the wiki.".into());
         if file.size > MAX_ATTACHMENT_BYTES {
@@ -133,8 +133,8 @@ impl Operation for Download {
         let rest = blob.content().get(offset..).unwrap_or_default();
         let is_shown =
             is_picture(&mime_type) && offset == 0 && rest.len() <= IMAGE_BYTES_FOR_A_MODEL;
-        let length = match wiki.reader {
-            Reader::Model if !is_shown => rest.len().min(BYTES_FOR_A_MODEL),
+        let length = match wiki.consumer {
+            Consumer::Model if !is_shown => rest.len().min(BYTES_FOR_A_MODEL),
             _ => rest.len(),
         };
         Ok(Content {
@@ -171,7 +171,7 @@ impl Operation for Upload {
     type Output = Uploaded;
     const NEEDS: Flags = Flags::UPLOAD;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Uploaded> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Uploaded> {
         let (page, filename) = (wiki.require(&self.path)?, attachment_name(&self.filename)?);
         let bytes = decode(&self.content).ok_or_else(|| {
             Error::Invalid("content is not base64. Encode the file's bytes, and send that.".into())
@@ -183,9 +183,9 @@ impl Operation for Upload {
                 most >> 20
             )));
         }
-        let (path, mut draft) = (wiki.path_of(&page)?, Draft::new(wiki));
-        draft.write(&format!("{}/{filename}", folder_of(&page)), bytes)?;
-        draft.commit(self.commit_message.as_deref(), &format!("Attach {filename} to {path}"))?;
+        let (path, mut changes) = (wiki.path_of(&page)?, ChangeSet::new(wiki));
+        changes.write(&format!("{}/{filename}", folder_of(&page)), bytes)?;
+        changes.commit(self.commit_message.as_deref(), &format!("Attach {filename} to {path}"))?;
         Ok(Uploaded { mime_type: mime_type(&filename), filename, path, size })
     }
 }
@@ -222,11 +222,11 @@ impl Operation for DeleteAttachment {
     type Output = Deleted;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Deleted> {
-        let (file, mut draft) = (find(wiki, &self.path, &self.filename)?, Draft::new(wiki));
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Deleted> {
+        let (file, mut changes) = (find(wiki, &self.path, &self.filename)?, ChangeSet::new(wiki));
         let filename = name_of(&file).to_owned();
-        draft.set(&file.path, None);
-        draft.commit(self.commit_message.as_deref(), &format!("Delete {}", file.path))?;
+        changes.set(&file.path, None);
+        changes.commit(self.commit_message.as_deref(), &format!("Delete {}", file.path))?;
         Ok(Deleted { deleted: true, filename })
     }
 }

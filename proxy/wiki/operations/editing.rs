@@ -4,15 +4,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::history::parse_revision;
-use super::{Operation, Window, attachments};
+use super::{Operation, Pagination, attachments};
 use crate::access::Flags;
-use crate::wiki::changes::change_set::Draft;
+use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::index::Page;
 use crate::wiki::name::PagePath;
 use crate::wiki::open_wiki::folder_of;
 use crate::wiki::text::front_matter::FrontMatter;
 use crate::wiki::text::{self, links};
-use crate::wiki::{Desk, Error, Reader, Result, indexer};
+use crate::wiki::{Consumer, Error, JobContext, Result, indexer};
 
 /// All that a rename rewrites is in memory until it is committed.
 const MAX_REWRITTEN_BYTES: usize = 128 << 20;
@@ -42,7 +42,7 @@ impl Operation for WritePage {
     type Output = Written;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Written> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Written> {
         let path = PagePath::parse(&self.path)?;
         let page = wiki.find(&path)?;
         let conflict = |message: &str, current_revision| {
@@ -87,7 +87,7 @@ impl Operation for EditPage {
     type Output = Written;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Written> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Written> {
         let page = wiki.require(&self.path)?;
         check_revision(wiki, &page, &self.revision)?;
         let (old, new) = (text::normalize(&self.old_string), text::normalize(&self.new_string));
@@ -119,7 +119,7 @@ fn given(text: &Option<String>) -> Option<&str> {
     text.as_deref().filter(|text| !text.trim().is_empty())
 }
 
-fn check_revision(wiki: &Desk<'_>, page: &Page, revision: &str) -> Result<()> {
+fn check_revision(wiki: &JobContext<'_>, page: &Page, revision: &str) -> Result<()> {
     let current = wiki.revision_of(page)?;
     if current.starts_with(&parse_revision(revision)?) {
         return Ok(());
@@ -132,26 +132,26 @@ fn check_revision(wiki: &Desk<'_>, page: &Page, revision: &str) -> Result<()> {
 }
 
 fn save(
-    wiki: &Desk<'_>,
+    wiki: &JobContext<'_>,
     path: &PagePath,
     page: Option<&Page>,
     content: &str,
     message: &Option<String>,
 ) -> Result<Written> {
-    let (stem, mut draft) = (wiki.style.stem(path), Draft::new(wiki));
+    let (stem, mut changes) = (wiki.style.stem(path), ChangeSet::new(wiki));
     let (mut file, mut shown) = (format!("{stem}.md"), wiki.style.display(&stem));
     match page.filter(|page| page.facts.file != file) {
         Some(page) if wiki.is_shadowed(page)? => {
             (file, shown) = (page.facts.file.clone(), page.facts.file.clone());
         }
         // It was pushed under a name that Otterwiki does not look for.
-        Some(page) => move_files(wiki, &mut draft, page, &stem)?,
+        Some(page) => move_files(wiki, &mut changes, page, &stem)?,
         None => {}
     }
-    draft.write(&file, content.into())?;
+    changes.write(&file, content.into())?;
     let unchanged = page.map(|page| wiki.revision_of(page)).transpose()?.unwrap_or_default();
     let verb = if page.is_some() { "Update" } else { "Create" };
-    let commit = draft.commit(message.as_deref(), &format!("{verb} {shown}"))?;
+    let commit = changes.commit(message.as_deref(), &format!("{verb} {shown}"))?;
     Ok(Written {
         name: indexer::name_of(&wiki.style, &stem, content, &FrontMatter::of(content)),
         path: shown,
@@ -167,21 +167,26 @@ fn moved(file: &str, page: &Page, stem: &str) -> Option<String> {
 }
 
 /// As in Otterwiki, attachments and subpages go along.
-fn move_files(wiki: &Desk<'_>, draft: &mut Draft<'_>, page: &Page, stem: &str) -> Result<()> {
+fn move_files(
+    wiki: &JobContext<'_>,
+    changes: &mut ChangeSet<'_>,
+    page: &Page,
+    stem: &str,
+) -> Result<()> {
     let mut files = wiki.index.files_below(folder_of(page))?;
     files.extend(wiki.index.file(&page.facts.file)?);
-    files.iter().for_each(|file| draft.set(&file.path, None));
+    files.iter().for_each(|file| changes.set(&file.path, None));
     for file in files {
         if !file.entry.is_file() {
             let link = file.path;
             return Err(Error::Invalid(format!("{link:?} is a symlink, so only git can move it.")));
         }
         let destination = moved(&file.path, page, stem).unwrap_or(file.path);
-        if draft.get(&destination)?.is_some() {
+        if changes.get(&destination)?.is_some() {
             let message = format!("{destination:?} already exists. Choose another path.");
             return Err(Error::Conflict { message, current_revision: None });
         }
-        draft.set(&destination, Some(file.entry));
+        changes.set(&destination, Some(file.entry));
     }
     Ok(())
 }
@@ -213,7 +218,7 @@ impl Operation for RenamePage {
     type Output = Renamed;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Renamed> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Renamed> {
         let (page, typed) = (wiki.require(&self.path)?, PagePath::parse(&self.new_path)?);
         given(&self.revision).map(|revision| check_revision(wiki, &page, revision)).transpose()?;
         let (old, new) = (&page.facts.stem, wiki.style.stem(&typed));
@@ -227,8 +232,8 @@ impl Operation for RenamePage {
                 current_revision: Some(wiki.revision_of(&other)?),
             });
         }
-        let mut draft = Draft::new(wiki);
-        move_files(wiki, &mut draft, &page, &new)?;
+        let mut changes = ChangeSet::new(wiki);
+        move_files(wiki, &mut changes, &page, &new)?;
 
         let (mut updated_pages, mut warnings, mut rewritten) = (Vec::new(), Vec::new(), 0);
         let keeps_links = *old == new || wiki.is_shadowed(&page)?;
@@ -249,18 +254,19 @@ impl Operation for RenamePage {
             let content = content.ok_or_else(|| Error::Invalid(too_much.into()))?;
             if text.is_a_guess() {
                 warnings.push(format!("{shown} is not UTF-8, so its links were left as they are."));
-            } else if content != text.content && draft.get(file)?.is_some_and(|one| one.is_file()) {
-                draft.write(file, content.into())?;
+            } else if content != text.content && changes.get(file)?.is_some_and(|one| one.is_file())
+            {
+                changes.write(file, content.into())?;
                 updated_pages.push(shown);
             }
         }
-        if wiki.reader == Reader::Model && updated_pages.len() > Window::MOST_FOR_A_MODEL {
+        if wiki.consumer == Consumer::Model && updated_pages.len() > Pagination::MOST_FOR_A_MODEL {
             warnings
                 .push(format!("{} pages were updated; not all are listed.", updated_pages.len()));
-            updated_pages.truncate(Window::MOST_FOR_A_MODEL);
+            updated_pages.truncate(Pagination::MOST_FOR_A_MODEL);
         }
         let otherwise = format!("Rename {old_path} to {new_path}");
-        let commit = draft.commit(self.commit_message.as_deref(), &otherwise)?;
+        let commit = changes.commit(self.commit_message.as_deref(), &otherwise)?;
         let revision = commit.map(|id| id.to_string()).unwrap_or_default();
         Ok(Renamed { old_path, new_path, revision, updated_pages, warnings })
     }
@@ -286,13 +292,13 @@ impl Operation for DeletePage {
     type Output = Deleted;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Deleted> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Deleted> {
         let page = wiki.require(&self.path)?;
         given(&self.revision).map(|revision| check_revision(wiki, &page, revision)).transpose()?;
-        let (path, mut draft) = (wiki.path_of(&page)?, Draft::new(wiki));
-        draft.set(&page.facts.file, None);
-        attachments::of(wiki, &page)?.iter().for_each(|file| draft.set(&file.path, None));
-        draft.commit(self.commit_message.as_deref(), &format!("Delete {path}"))?;
+        let (path, mut changes) = (wiki.path_of(&page)?, ChangeSet::new(wiki));
+        changes.set(&page.facts.file, None);
+        attachments::of(wiki, &page)?.iter().for_each(|file| changes.set(&file.path, None));
+        changes.commit(self.commit_message.as_deref(), &format!("Delete {path}"))?;
         Ok(Deleted { deleted: true, path })
     }
 }

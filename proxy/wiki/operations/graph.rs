@@ -6,16 +6,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::reading::Listing;
-use super::{More, Operation, Window};
+use super::{More, Operation, Pagination};
 use crate::wiki::name::PagePath;
-use crate::wiki::{Desk, Result};
+use crate::wiki::{JobContext, Result};
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetLinks {
     /// The page's path. It need not exist: other pages may link to it all the same.
     path: String,
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -30,16 +30,16 @@ pub struct Links {
 impl Operation for GetLinks {
     type Output = Links;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Links> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Links> {
         let path = PagePath::parse(&self.path)?;
         let stem = wiki.style.stem(&path);
         let (path, targets) = match wiki.find(&path)? {
             Some(page) => (wiki.path_of(&page)?, wiki.index.targets_of(&page)?),
             None => (wiki.style.display(&stem), Vec::new()),
         };
-        let (targets, more_to) = self.window.cut(wiki.reader, usize::MAX, targets);
+        let (targets, more_to) = self.window.cut(wiki.consumer, usize::MAX, targets);
         let sources = wiki.index.pages_linking_to(&stem)?;
-        let (sources, more_from) = self.window.cut(wiki.reader, usize::MAX, sources);
+        let (sources, more_from) = self.window.cut(wiki.consumer, usize::MAX, sources);
         Ok(Links {
             path,
             links_to: targets.iter().map(|stem| wiki.style.display(stem)).collect(),
@@ -68,7 +68,7 @@ struct Edge {
 impl Operation for GetGraph {
     type Output = Graph;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Graph> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Graph> {
         let (mut nodes, mut edges) = (BTreeSet::new(), Vec::new());
         for page in wiki.index.pages()? {
             let source = wiki.path_of(&page)?;
@@ -86,13 +86,13 @@ impl Operation for GetGraph {
 #[derive(Deserialize, JsonSchema)]
 pub struct FindOrphans {
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 impl Operation for FindOrphans {
     type Output = Listing;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Listing> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Listing> {
         let mut pages = wiki.index.orphans()?;
         pages.retain(|page| page.facts.stem != wiki.home);
         Listing::of(wiki, pages, self.window)

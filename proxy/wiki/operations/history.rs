@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{More, Operation, Window};
+use super::{More, Operation, Pagination};
 use crate::wiki::text::Text;
-use crate::wiki::{Desk, Error, Reader, Result, index};
+use crate::wiki::{Consumer, Error, JobContext, Result, index};
 
 #[derive(Serialize, JsonSchema)]
 pub struct Commit {
@@ -34,7 +34,7 @@ pub(in crate::wiki) fn parse_revision(text: &str) -> Result<String> {
 
 /// The text that `file` had at a revision, under whatever name, and the commit that made it so.
 pub(in crate::wiki) fn page_at(
-    wiki: &Desk<'_>,
+    wiki: &JobContext<'_>,
     mut file: String,
     revision: &str,
 ) -> Result<(Text, index::Commit)> {
@@ -70,7 +70,7 @@ pub struct GetHistory {
     /// The page's path.
     path: String,
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -85,9 +85,9 @@ pub struct History {
 impl Operation for GetHistory {
     type Output = History;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<History> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<History> {
         let page = wiki.require(&self.path)?;
-        let (offset, limit) = self.window.bounds(wiki.reader, usize::MAX);
+        let (offset, limit) = self.window.bounds(wiki.consumer, usize::MAX);
         let (mut file, mut before, mut all) = (page.facts.file.clone(), i64::MAX, Vec::new());
         while all.len() <= offset.saturating_add(limit)
             && let Some(touch) = wiki.index.touch_before(&file, before)?
@@ -95,7 +95,7 @@ impl Operation for GetHistory {
             (before, file) = (touch.commit.number, touch.renamed_from.unwrap_or(file));
             all.push(touch.commit.into());
         }
-        let (history, more) = self.window.cut(wiki.reader, usize::MAX, all);
+        let (history, more) = self.window.cut(wiki.consumer, usize::MAX, all);
         Ok(History { path: wiki.path_of(&page)?, history, more })
     }
 }
@@ -103,7 +103,7 @@ impl Operation for GetHistory {
 #[derive(Deserialize, JsonSchema)]
 pub struct GetChangelog {
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -130,12 +130,12 @@ struct Entry {
 impl Operation for GetChangelog {
     type Output = Changelog;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Changelog> {
-        let (offset, limit) = self.window.bounds(wiki.reader, 50);
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Changelog> {
+        let (offset, limit) = self.window.bounds(wiki.consumer, 50);
         let mut commits = wiki.index.commits(offset, limit.saturating_add(1))?;
         let more = More { next_offset: (commits.len() > limit).then(|| offset + limit) };
         commits.truncate(limit);
-        let most = if wiki.reader == Reader::Model { 20 } else { usize::MAX };
+        let most = if wiki.consumer == Consumer::Model { 20 } else { usize::MAX };
         let entry = |commit: index::Commit| {
             let page_of = |file: &String| {
                 let folder = || file.rsplit_once('/').map(|(folder, _)| folder);

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::changes::acceptance::Before;
-use super::open_wiki::Book;
+use super::open_wiki::OpenWiki;
 use super::{Error, Pages, Result};
 use crate::access::Flags;
 use crate::config::{Config, Limits};
@@ -33,26 +33,26 @@ pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
         needs: Self::NEEDS,
         input: schema::of_input::<Self>,
         output: schema::of_output::<Self::Output>,
-        call: |pages, permit, reader, arguments| {
-            Box::pin(call::<Self>(pages, permit, reader, arguments))
+        call: |pages, permit, consumer, arguments| {
+            Box::pin(call::<Self>(pages, permit, consumer, arguments))
         },
     };
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Self::Output>;
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Self::Output>;
 }
 
 /// A script takes everything at once. A model's context is small, so it gets a part at a time.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Reader {
+pub enum Consumer {
     Script,
     Model,
 }
 
 /// A wiki, up to date, as one job sees it.
-pub struct Desk<'a> {
-    pub(super) book: &'a Book,
-    pub(super) pen: Option<&'a Pen>,
-    pub(super) reader: Reader,
+pub struct JobContext<'a> {
+    pub(super) open_wiki: &'a OpenWiki,
+    pub(super) writer: Option<&'a WriteContext>,
+    pub(super) consumer: Consumer,
     pub(super) limits: &'a Limits,
     pub(super) plan: &'a crate::access::plans::Plan,
     pub(super) folder: &'a crate::repository::Folder,
@@ -60,14 +60,14 @@ pub struct Desk<'a> {
 }
 
 /// What a job needs in order to write.
-pub(super) struct Pen {
+pub(super) struct WriteContext {
     pub git: Git,
     pub guard: WriteGuard,
     pub permit: Permit,
     pub config: Arc<Config>,
 }
 
-impl Pen {
+impl WriteContext {
     /// The last paragraph of a commit's message, if a program acts for its author.
     pub fn trailer(&self) -> Option<String> {
         self.permit.via().map(|program| format!("Via: {program}"))
@@ -81,17 +81,17 @@ impl Pen {
     }
 }
 
-impl Deref for Desk<'_> {
-    type Target = Book;
+impl Deref for JobContext<'_> {
+    type Target = OpenWiki;
 
-    fn deref(&self) -> &Book {
-        self.book
+    fn deref(&self) -> &OpenWiki {
+        self.open_wiki
     }
 }
 
 /// The part of a list that is asked for.
 #[derive(Clone, Copy, Default, serde::Deserialize, JsonSchema)]
-pub struct Window {
+pub struct Pagination {
     /// The most items to return.
     limit: Option<usize>,
     /// How many to skip: the `next_offset` of the previous answer.
@@ -106,20 +106,20 @@ pub struct More {
     pub next_offset: Option<usize>,
 }
 
-impl Window {
+impl Pagination {
     pub const MOST_FOR_A_MODEL: usize = 200;
 
     /// The offset and the limit. `usual` is a script's limit when it names none.
-    pub(super) fn bounds(self, reader: Reader, usual: usize) -> (usize, usize) {
-        let limit = match reader {
-            Reader::Script => self.limit.unwrap_or(usual),
-            Reader::Model => self.limit.unwrap_or(usual.min(50)).min(Self::MOST_FOR_A_MODEL),
+    pub(super) fn bounds(self, consumer: Consumer, usual: usize) -> (usize, usize) {
+        let limit = match consumer {
+            Consumer::Script => self.limit.unwrap_or(usual),
+            Consumer::Model => self.limit.unwrap_or(usual.min(50)).min(Self::MOST_FOR_A_MODEL),
         };
         (self.offset.unwrap_or(0), limit.max(1))
     }
 
-    pub(super) fn cut<T>(self, reader: Reader, usual: usize, items: Vec<T>) -> (Vec<T>, More) {
-        let (offset, limit) = self.bounds(reader, usual);
+    pub(super) fn cut<T>(self, consumer: Consumer, usual: usize, items: Vec<T>) -> (Vec<T>, More) {
+        let (offset, limit) = self.bounds(consumer, usual);
         let next_offset = Some(offset.saturating_add(limit)).filter(|next| *next < items.len());
         (items.into_iter().skip(offset).take(limit).collect(), More { next_offset })
     }
@@ -131,19 +131,20 @@ pub struct Callable {
     pub needs: Flags,
     pub input: fn() -> Arguments,
     pub output: fn() -> Arguments,
-    pub call: for<'a> fn(&'a Pages, &'a Permit, Reader, Arguments) -> BoxFuture<'a, Result<Value>>,
+    pub call:
+        for<'a> fn(&'a Pages, &'a Permit, Consumer, Arguments) -> BoxFuture<'a, Result<Value>>,
 }
 
 async fn call<O: Operation>(
     pages: &Pages,
     permit: &Permit,
-    reader: Reader,
+    consumer: Consumer,
     arguments: Arguments,
 ) -> Result<Value> {
     permit.require(O::NEEDS)?;
     let operation: O = schema::read(arguments).map_err(Error::Invalid)?;
-    let job = move |wiki: &Desk<'_>| {
+    let job = move |wiki: &JobContext<'_>| {
         Ok(serde_json::to_value(operation.run(wiki)?).map_err(anyhow::Error::from)?)
     };
-    pages.run(permit, O::NEEDS, reader, job).await
+    pages.run(permit, O::NEEDS, consumer, job).await
 }

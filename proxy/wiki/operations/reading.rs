@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use unicode_normalization::UnicodeNormalization;
 
 use super::history::{self, Commit};
-use super::{More, Operation, Window};
+use super::{More, Operation, Pagination};
 use crate::base::clock::Time;
 use crate::wiki::index::Page;
 use crate::wiki::name::PagePath;
@@ -14,7 +14,7 @@ use crate::wiki::open_wiki::no_such_page;
 use crate::wiki::text::front_matter::FrontMatter;
 use crate::wiki::text::words::{Query, check_query};
 use crate::wiki::text::{html, links, outline};
-use crate::wiki::{Desk, Error, Reader, Result, indexer};
+use crate::wiki::{Consumer, Error, JobContext, Result, indexer};
 
 /// With its copy as text, this stays under the 25,000 tokens at which clients cut a result off.
 const CHARS_FOR_A_MODEL: usize = 30_000;
@@ -59,7 +59,7 @@ pub struct PageText {
 impl Operation for ReadPage {
     type Output = PageText;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<PageText> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<PageText> {
         let path = PagePath::parse(&self.path)?;
         let (page, stem) = (wiki.find(&path)?, wiki.style.stem(&path));
         let revision = self.revision.as_deref().filter(|text| !text.is_empty());
@@ -84,10 +84,10 @@ impl Operation for ReadPage {
         let targets: std::collections::BTreeSet<String> = targets.collect();
         let mut links_to: Vec<_> = targets.iter().map(|stem| wiki.style.display(stem)).collect();
         let mut linked_from = wiki.paths_of(&wiki.index.pages_linking_to(&stem)?)?;
-        let (content, more) = self.part_of(whole, matter.end, wiki.reader)?;
+        let (content, more) = self.part_of(whole, matter.end, wiki.consumer)?;
         let sections = (content.len() < whole.len()).then(|| labels(whole, matter.end));
         let name = indexer::name_of(&wiki.style, &stem, whole, &matter);
-        let html = (self.html == Some(true) && wiki.reader == Reader::Script).then(|| {
+        let html = (self.html == Some(true) && wiki.consumer == Consumer::Script).then(|| {
             let body = &content[FrontMatter::of(content).end..];
             if body.len() > html::MAX_BYTES {
                 warnings.push("The page is long, so only its start is shown.".into());
@@ -95,12 +95,12 @@ impl Operation for ReadPage {
             html::of(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style)
         });
         let mut frontmatter = matter.fields;
-        if wiki.reader == Reader::Model {
-            if links_to.len().max(linked_from.len()) > Window::MOST_FOR_A_MODEL {
+        if wiki.consumer == Consumer::Model {
+            if links_to.len().max(linked_from.len()) > Pagination::MOST_FOR_A_MODEL {
                 warnings.push("Not all links are listed here. get_links has the rest.".into());
             }
-            links_to.truncate(Window::MOST_FOR_A_MODEL);
-            linked_from.truncate(Window::MOST_FOR_A_MODEL);
+            links_to.truncate(Pagination::MOST_FOR_A_MODEL);
+            linked_from.truncate(Pagination::MOST_FOR_A_MODEL);
             frontmatter.take_if(|fields| Value::from(fields.clone()).to_string().len() > 8192);
         }
         Ok(PageText {
@@ -121,7 +121,12 @@ impl Operation for ReadPage {
 }
 
 impl ReadPage {
-    fn part_of<'a>(&self, whole: &'a str, start: usize, reader: Reader) -> Result<(&'a str, More)> {
+    fn part_of<'a>(
+        &self,
+        whole: &'a str,
+        start: usize,
+        consumer: Consumer,
+    ) -> Result<(&'a str, More)> {
         let part = match self.section.as_deref().filter(|text| !text.trim().is_empty()) {
             None => whole,
             Some(asked) => section(whole, start, asked)?,
@@ -131,9 +136,9 @@ impl ReadPage {
         };
         let offset = self.offset.unwrap_or(0);
         let part = skip(part, offset).1;
-        let (part, rest) = match reader {
-            Reader::Script => (part, ""),
-            Reader::Model => skip(part, CHARS_FOR_A_MODEL),
+        let (part, rest) = match consumer {
+            Consumer::Script => (part, ""),
+            Consumer::Model => skip(part, CHARS_FOR_A_MODEL),
         };
         Ok((part, More { next_offset: (!rest.is_empty()).then(|| offset + CHARS_FOR_A_MODEL) }))
     }
@@ -166,7 +171,7 @@ pub struct ShowPage {
 impl Operation for ShowPage {
     type Output = PageText;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<PageText> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<PageText> {
         let path = self.path.clone();
         ReadPage { path, revision: None, section: None, offset: None, html: None }.run(wiki)
     }
@@ -183,7 +188,7 @@ pub struct ListPages {
     /// Only pages changed at or after this date or time, like `2026-01-31` or `2026-01-31T09:00:00Z`.
     updated_since: Option<String>,
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -209,9 +214,13 @@ struct Summary {
 }
 
 impl Listing {
-    pub(in crate::wiki) fn of(wiki: &Desk<'_>, pages: Vec<Page>, window: Window) -> Result<Self> {
+    pub(in crate::wiki) fn of(
+        wiki: &JobContext<'_>,
+        pages: Vec<Page>,
+        window: Pagination,
+    ) -> Result<Self> {
         let total = pages.len();
-        let (pages, more) = window.cut(wiki.reader, usize::MAX, pages);
+        let (pages, more) = window.cut(wiki.consumer, usize::MAX, pages);
         let summary = |page: Page| {
             Ok(Summary {
                 path: wiki.path_of(&page)?,
@@ -230,7 +239,7 @@ impl Listing {
 impl Operation for ListPages {
     type Output = Listing;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Listing> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Listing> {
         let fold = |text: &str| text.nfkc().collect::<String>().to_lowercase();
         let given = |text: &Option<String>| {
             text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(fold)
@@ -267,7 +276,7 @@ pub struct Search {
     /// Words that a page must all have. Put a phrase in double quotes.
     query: String,
     #[serde(flatten)]
-    window: Window,
+    window: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -294,13 +303,13 @@ struct Hit {
 impl Operation for Search {
     type Output = Found;
 
-    fn run(&self, wiki: &Desk<'_>) -> Result<Found> {
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Found> {
         check_query(&self.query)?;
         let query = Query::parse(&self.query);
         let matches =
             if query.is_empty() { Vec::new() } else { wiki.index.matches(&query.to_fts5())? };
         let (total, best) = (matches.len(), matches.first().map_or(1.0, |(_, score)| *score));
-        let (matches, more) = self.window.cut(wiki.reader, 50, matches);
+        let (matches, more) = self.window.cut(wiki.consumer, 50, matches);
         let mut results = Vec::new();
         for (id, score) in matches {
             let Some(page) = wiki.index.page(id)? else { continue };

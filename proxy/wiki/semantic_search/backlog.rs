@@ -12,9 +12,9 @@ use crate::base::names::WikiId;
 use crate::base::secret::Digest;
 use crate::config::Embeddings;
 use crate::store::{Directory, Store};
-use crate::wiki::background::{Chore, Chores, Next};
+use crate::wiki::background::{BackgroundJob, Next, Scheduler};
 use crate::wiki::job_runner::Access;
-use crate::wiki::{Desk, Pages, Reader};
+use crate::wiki::{Consumer, JobContext, Pages};
 
 pub struct Backlog {
     pub store: Store,
@@ -22,7 +22,7 @@ pub struct Backlog {
     pub reconfigured: Notify,
 }
 
-impl Chore for Backlog {
+impl BackgroundJob for Backlog {
     const AT_ONCE: usize = 2;
     const LONGEST_PAUSE: Duration = MINUTE;
 
@@ -38,8 +38,8 @@ impl Chore for Backlog {
 
 impl Backlog {
     /// A wiki can be switched on by another process, so the database is watched.
-    pub async fn watch(chores: Arc<Chores<Self>>, directory: Arc<Directory>) {
-        let (Self { store, pages, reconfigured }, mut seen) = (&chores.chore, None);
+    pub async fn watch(scheduler: Arc<Scheduler<Self>>, directory: Arc<Directory>) {
+        let (Self { store, pages, reconfigured }, mut seen) = (&scheduler.job, None);
         loop {
             let config = pages.config();
             if config.embeddings.is_none() {
@@ -54,8 +54,8 @@ impl Backlog {
             {
                 wikis
                     .into_iter()
-                    .filter(|wiki| !chores.follows(*wiki))
-                    .for_each(|wiki| chores.ask(wiki));
+                    .filter(|wiki| !scheduler.follows(*wiki))
+                    .for_each(|wiki| scheduler.ask(wiki));
                 seen = Some((config, view.generation));
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -71,22 +71,22 @@ impl Backlog {
             return Ok(Next::Stop);
         };
         let (model, batch) = (settings.signature(), settings.batch);
-        let take = move |desk: &Desk<'_>| {
-            crate::base::disk::require_room(desk.indexes, 0)?;
-            desk.with_vectors(&model, |vectors| {
+        let take = move |context: &JobContext<'_>| {
+            crate::base::disk::require_room(context.indexes, 0)?;
+            context.with_vectors(&model, |vectors| {
                 let (mut texts, mut page) = (Vec::new(), Default::default());
                 for id in vectors.waiting(batch)? {
                     for one in vectors.passages_of(id, 1)? {
                         texts.push(passages::to_embed(
                             &one.section,
-                            &desk.text_of_passage(&one, &mut page)?,
+                            &context.text_of_passage(&one, &mut page)?,
                         ));
                     }
                 }
                 Ok(texts)
             })
         };
-        let texts = self.pages.run_in(wiki.clone(), Access::Read, Reader::Script, take).await?;
+        let texts = self.pages.run_in(wiki.clone(), Access::Read, Consumer::Script, take).await?;
         if texts.is_empty() {
             return Ok(Next::Rest(days(1)));
         }
@@ -96,9 +96,10 @@ impl Backlog {
         let count = embedded.len();
         // After a reload, they may be of a model that is no longer the one.
         if Arc::ptr_eq(&config, &self.pages.config()) {
-            let keep =
-                move |desk: &Desk<'_>| desk.with_vectors(&model, |all| Ok(all.store(&embedded)?));
-            self.pages.run_in(wiki, Access::Read, Reader::Script, keep).await?;
+            let keep = move |context: &JobContext<'_>| {
+                context.with_vectors(&model, |all| Ok(all.store(&embedded)?))
+            };
+            self.pages.run_in(wiki, Access::Read, Consumer::Script, keep).await?;
             tracing::debug!(wiki = id.0, passages = count, "embedded passages");
         }
         Ok(Next::Again)

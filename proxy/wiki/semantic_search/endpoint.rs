@@ -11,7 +11,7 @@ use super::vector::MAX_DIMENSIONS;
 use crate::base::names::WikiId;
 use crate::config::{self, Embeddings};
 use crate::outbound::{self, Outbound, tls};
-use crate::web::rate_limit::Rate;
+use crate::web::rate_limit::RateLimiter;
 
 /// Someone is waiting, but a model may have to be loaded first.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -23,7 +23,7 @@ pub struct Endpoint {
     /// Made for the first request.
     outbound: OnceCell<Outbound>,
     /// A hosted endpoint charges for each, and anyone can search a public wiki.
-    pub(super) searches: Rate<WikiId>,
+    pub(super) searches: RateLimiter<WikiId>,
 }
 
 /// Its text is for any reader, so it names no address and quotes no answer.

@@ -1,4 +1,4 @@
-//! Search by meaning. Pages are split here, under the wiki's lock; the endpoint is called outside it.
+//! Semantic search. Pages are split here, under the wiki's lock; the endpoint is called outside it.
 
 mod backlog;
 mod database;
@@ -12,7 +12,7 @@ pub use endpoint::Endpoint;
 use http::StatusCode;
 pub use search::SemanticSearch;
 
-use super::{Desk, Error, MAX_PAGE_BYTES, Result};
+use super::{Error, JobContext, MAX_PAGE_BYTES, Result};
 use crate::access::plans::Feature;
 use crate::base::disk;
 use crate::base::secret::Digest;
@@ -34,7 +34,7 @@ pub fn settings<'a>(
     wiki.semantic_search.then_some(settings).ok_or(off(hint))
 }
 
-impl Desk<'_> {
+impl JobContext<'_> {
     /// Runs `job` with passages that are exactly those of HEAD, so no deleted page is among them.
     fn with_vectors<T>(&self, model: &str, job: impl Fn(&Vectors) -> Result<T>) -> Result<T> {
         let path = self.indexes.join("vectors.db");

@@ -15,7 +15,7 @@ use crate::guard::permit::Permit;
 use crate::web::Refusal;
 use crate::web::schema::{self, Object};
 use crate::wiki::text::words::check_query;
-use crate::wiki::{Callable, Desk, Error, Pages, Reader, Result};
+use crate::wiki::{Callable, Consumer, Error, JobContext, Pages, Result};
 
 const MOST_FOR_A_MODEL: usize = 20;
 const MOST: usize = 100;
@@ -59,11 +59,13 @@ impl SemanticSearch {
         needs: Flags::READ,
         input: schema::of_input::<Self>,
         output: schema::of_output::<Found>,
-        call: |pages, permit, reader, arguments| Box::pin(call(pages, permit, reader, arguments)),
+        call: |pages, permit, consumer, arguments| {
+            Box::pin(call(pages, permit, consumer, arguments))
+        },
     };
 
-    fn nearest(&self, wiki: &Desk<'_>, vectors: &Vectors, query: &Query) -> Result<Vec<Hit>> {
-        let most = if wiki.reader == Reader::Model { MOST_FOR_A_MODEL } else { MOST };
+    fn nearest(&self, wiki: &JobContext<'_>, vectors: &Vectors, query: &Query) -> Result<Vec<Hit>> {
+        let most = if wiki.consumer == Consumer::Model { MOST_FOR_A_MODEL } else { MOST };
         let (count, per_page) =
             (self.n.unwrap_or(5).min(most), self.max_chunks_per_page.unwrap_or(2));
         let mut texts = vectors.scan(|stored| query.distance(stored))?;
@@ -93,7 +95,12 @@ impl SemanticSearch {
     }
 }
 
-async fn call(pages: &Pages, permit: &Permit, reader: Reader, arguments: Object) -> Result<Value> {
+async fn call(
+    pages: &Pages,
+    permit: &Permit,
+    consumer: Consumer,
+    arguments: Object,
+) -> Result<Value> {
     let search: SemanticSearch = schema::read(arguments).map_err(Error::Invalid)?;
     check_query(&search.query)?;
     if search.n == Some(0) || search.max_chunks_per_page == Some(0) {
@@ -118,7 +125,7 @@ async fn call(pages: &Pages, permit: &Permit, reader: Reader, arguments: Object)
     })?;
 
     let (query, model) = (Query::new(&query), settings.signature());
-    let job = move |wiki: &Desk<'_>| {
+    let job = move |wiki: &JobContext<'_>| {
         wiki.with_vectors(&model, |vectors| {
             vectors.expect_size(query.stored_size())?;
             let (results, mut warnings) = (search.nearest(wiki, vectors, &query)?, Vec::new());
@@ -138,5 +145,5 @@ async fn call(pages: &Pages, permit: &Permit, reader: Reader, arguments: Object)
             Ok(serde_json::to_value(found).map_err(anyhow::Error::from)?)
         })
     };
-    pages.run(permit, Flags::READ, reader, job).await
+    pages.run(permit, Flags::READ, consumer, job).await
 }

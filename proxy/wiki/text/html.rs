@@ -8,7 +8,7 @@ use pulldown_cmark::{Event, LinkType, Options, Parser, Tag, TagEnd, html};
 use url::Url;
 
 use super::markdown::has_affordable_tables;
-use crate::wiki::name::Style;
+use crate::wiki::name::NamingStyle;
 
 pub const MAX_BYTES: usize = 512 << 10;
 const IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'\\');
@@ -17,7 +17,7 @@ const KNOWN_TAGS: &str = "b blockquote br code dd del details div dl dt em h1 h2
 const OWN_HOST: &str = "wiki.invalid";
 
 /// `markdown` has no front matter, and at most `MAX_BYTES`.
-pub fn of(markdown: &str, style: &Style) -> String {
+pub fn of(markdown: &str, style: &NamingStyle) -> String {
     let mut options = Options::ENABLE_STRIKETHROUGH
         | Options::ENABLE_TASKLISTS
         | Options::ENABLE_GFM
@@ -96,7 +96,7 @@ fn rewrite(source: &str) -> String {
     result
 }
 
-fn wiki_link(source: &str, style: &Style) -> [Event<'static>; 3] {
+fn wiki_link(source: &str, style: &NamingStyle) -> [Event<'static>; 3] {
     let inner = source.trim_start_matches('[').trim_end_matches(']');
     let (title, target) = match inner.split_once('|') {
         Some((target, title)) if style.link_first => (title, target),
@@ -117,9 +117,9 @@ mod tests {
 
     #[test]
     fn wiki_links_follow_the_wikis_style() {
-        let link_first = Style { link_first: true, ..Style::default() };
+        let link_first = NamingStyle { link_first: true, ..NamingStyle::default() };
         for (page, style) in
-            [("[[a <b>|My Page#x]]", Style::default()), ("[[My Page#x|a <b>]]", link_first)]
+            [("[[a <b>|My Page#x]]", NamingStyle::default()), ("[[My Page#x|a <b>]]", link_first)]
         {
             let html = of(page, &style);
             assert!(
@@ -138,7 +138,7 @@ mod tests {
             "![a](https://evil.test/a.png) ![a](//evil.test/a) ![[https://evil.test|a]] <img src='/\\evil.test'>",
             "<iframe src=evil></iframe><form action=evil><base href=evil><p style=evil id=evil>",
         ] {
-            assert!(!of(page, &Style::default()).contains("evil"), "{page}");
+            assert!(!of(page, &NamingStyle::default()).contains("evil"), "{page}");
         }
     }
 
@@ -146,7 +146,7 @@ mod tests {
     fn known_tags_stay_without_their_attributes() {
         let page = "<DETAILS open\nclass=a><summary>1 < 2</summary><!-- note -->\n\nH<sub>2</sub>O";
         let expected = "<details><summary>1 &lt; 2</summary>\n<p>H<sub>2</sub>O</p>\n";
-        assert_eq!(of(page, &Style::default()), expected);
+        assert_eq!(of(page, &NamingStyle::default()), expected);
     }
 
     proptest! {
@@ -156,7 +156,7 @@ mod tests {
         fn no_page_makes_a_tag_or_an_attribute_of_its_own(
             page in r#"(<|</|>|<!--|b|svg|script| on=x|"|'|\n|\n\n|!?\[\[?|\]\]?|\(|\)|\||`|javascript:x|&lt;){0,24}"#
         ) {
-            for tag in of(&page, &Style::default()).split('<').skip(1) {
+            for tag in of(&page, &NamingStyle::default()).split('<').skip(1) {
                 let tag = tag.split('>').next().unwrap();
                 let outside_quotes: String = tag.split('"').step_by(2).collect();
                 for word in outside_quotes.split([' ', '/']).filter(|word| !word.is_empty()) {

@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use pulldown_cmark::{Event, LinkType, Parser, Tag};
 
 use super::markdown::affordable;
-use crate::wiki::name::Style;
+use crate::wiki::name::NamingStyle;
 
 const IN_MARKDOWN: &AsciiSet =
     &CONTROLS.add(b' ').add(b'%').add(b'(').add(b')').add(b'<').add(b'>').add(b'"');
@@ -22,7 +22,7 @@ pub struct Link {
 }
 
 /// In the order of the text. `start` is where the front matter ends.
-pub fn links(content: &str, start: usize, style: &Style) -> Vec<Link> {
+pub fn links(content: &str, start: usize, style: &NamingStyle) -> Vec<Link> {
     let content = &content[..start + affordable(&content[start..]).len()];
     let (mut code, mut found) = (Vec::new(), Vec::new());
     let shift = |span: Range<usize>| span.start + start..span.end + start;
@@ -75,7 +75,12 @@ pub fn links(content: &str, start: usize, style: &Style) -> Vec<Link> {
     found
 }
 
-fn link(content: &str, span: Range<usize>, is_wiki_link: bool, style: &Style) -> Option<Link> {
+fn link(
+    content: &str,
+    span: Range<usize>,
+    is_wiki_link: bool,
+    style: &NamingStyle,
+) -> Option<Link> {
     let whole = &content[span.clone()];
     let path = whole.trim_start().trim_start_matches('/');
     let start = span.end - path.len();
@@ -103,7 +108,7 @@ fn link(content: &str, span: Range<usize>, is_wiki_link: bool, style: &Style) ->
 pub fn retarget(
     content: &str,
     start: usize,
-    style: &Style,
+    style: &NamingStyle,
     old: &str,
     new: &str,
 ) -> Option<String> {
@@ -139,18 +144,21 @@ mod tests {
     fn links_are_found_outside_code_in_the_wikis_style() {
         let page = "[[A]] [[t|B#x]] `[[no]]` [c](/C%20d?x) ![i](/A/a/i.png) [e](//e.org) [r]\n\n\
                     ```\n[[no]]\n```\n[[#top]] [x](/-/index)\n\n[r]: /R\n";
-        let pages = |style: Style| -> Vec<String> {
+        let pages = |style: NamingStyle| -> Vec<String> {
             links(page, 0, &style).into_iter().filter(|l| l.is_page).map(|l| l.stem).collect()
         };
-        assert_eq!(pages(Style::default()), ["a", "b", "c d", "r"]);
-        assert_eq!(pages(Style { link_first: true, ..Style::default() }), ["a", "t", "c d", "r"]);
+        assert_eq!(pages(NamingStyle::default()), ["a", "b", "c d", "r"]);
+        assert_eq!(
+            pages(NamingStyle { link_first: true, ..NamingStyle::default() }),
+            ["a", "t", "c d", "r"]
+        );
     }
 
     #[test]
     fn retargeting_keeps_titles_anchors_and_what_is_below() {
         let page = "[[old]] [[Old|/OLD#x]] [[Older]] [[Old/Sub]] ![i](/Old/i.png?t) `[[Old]]`";
         assert_eq!(
-            retarget(page, 0, &Style::default(), "old", "New (1)").unwrap(),
+            retarget(page, 0, &NamingStyle::default(), "old", "New (1)").unwrap(),
             "[[New (1)]] [[Old|/New (1)#x]] [[Older]] [[New (1)/Sub]] \
              ![i](/New%20%281%29/i.png?t) `[[Old]]`"
         );
@@ -161,7 +169,7 @@ mod tests {
 
         #[test]
         fn retargeting_leaves_no_link_to_the_old_name(page in r"(\[\[|\]\]|[\[\]()|/#`é \n]|a)*") {
-            let style = Style::default();
+            let style = NamingStyle::default();
             let moved = retarget(&page, 0, &style, "a", "b").unwrap();
             prop_assert!(links(&moved, 0, &style).iter().all(|link| link.stem != "a"));
             prop_assert_eq!(retarget(&page, 0, &style, "z", "b").unwrap(), page);

@@ -33,7 +33,7 @@ fn clings(c: char) -> bool {
     is_combining_mark(c) || matches!(c as u32, 0x1160..=0x11ff | 0xff9e | 0xff9f)
 }
 
-/// The place of each word in `text`.
+/// The position of each word in `text`.
 fn spans(text: &str) -> impl Iterator<Item = Range<usize>> {
     let mut chars = text.char_indices().peekable();
     std::iter::from_fn(move || {
@@ -143,11 +143,11 @@ impl Query {
 impl Term {
     fn find_in(&self, text: &str) -> Option<usize> {
         let mut folded = String::new();
-        let mut is_word = |place: usize, word: &str| {
+        let mut is_word = |position: usize, word: &str| {
             folded.clear();
             fold_into(&mut folded, word);
-            let wanted = &self.words[place];
-            let may_go_on = self.is_open && place + 1 == self.words.len();
+            let wanted = &self.words[position];
+            let may_go_on = self.is_open && position + 1 == self.words.len();
             if may_go_on { folded.starts_with(wanted) } else { folded == *wanted }
         };
         let mut starts = spans(text).map(|span| (span.start, &text[span]));
@@ -156,7 +156,7 @@ impl Term {
             let mut following = spans(rest).skip(1).map(|span| &rest[span]);
             (is_word(0, first)
                 && (1..self.words.len())
-                    .all(|place| following.next().is_some_and(|word| is_word(place, word))))
+                    .all(|position| following.next().is_some_and(|word| is_word(position, word))))
             .then_some(start)
         })
     }

@@ -233,7 +233,7 @@ def test_a_long_history_is_packed_and_indexed_for_git(gateway, wiki):
     wiki.commit({f"loose/{number}.md": str(number) for number in range(2500)})
     assert api.get("/pages/Loose/7").is_success
     wiki.bearer().get("/Home")
-    wait_for(lambda: gateway.events("kept a repository in order"), "the upkeep")
+    wait_for(lambda: gateway.events("kept a repository in order"), "the maintenance")
     assert wiki.git("count-objects").startswith("0 objects")
     assert b"BDAT" in (wiki.repo / ".git/objects/info/commit-graph").read_bytes()
     assert api.get("/pages/Loose/8").json()["content"] == "8"

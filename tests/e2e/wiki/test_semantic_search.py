@@ -1,4 +1,4 @@
-"""Search by meaning, with a real model."""
+"""Semantic search, with a real model."""
 
 import re
 

@@ -22,7 +22,7 @@ use crate::base::names::{Did, Handle, PublicUrl};
 use crate::base::secret::Secret;
 use crate::config::{self, Config};
 use crate::outbound::{self, Outbound, Reply};
-use crate::platform::sign_in::Vouched;
+use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::Identity;
 
 pub const METADATA_PATH: &str = "/auth/atproto/client-metadata.json";
@@ -166,7 +166,7 @@ impl Client {
         challenge: &Challenge,
         code: &str,
         issuer: Option<&str>,
-    ) -> Result<Vouched, Error> {
+    ) -> Result<VerifiedIdentity, Error> {
         let pending = challenge
             .atproto
             .as_ref()
@@ -207,7 +207,7 @@ impl Client {
             handle = None;
         }
         let identity = Identity { handle, ..Identity::new(Identity::ATPROTO.into(), did.as_str()) };
-        Ok(Vouched { identity, name: None, also_known_as: Vec::new() })
+        Ok(VerifiedIdentity { identity, name: None, also_known_as: Vec::new() })
     }
 
     pub(super) async fn check(&self) -> Result<(), Error> {
