@@ -19,7 +19,8 @@ use super::{Author, Transaction, Worktree};
 pub(super) const MAX_CHANGES: usize = 500_000;
 const MAX_PATH_BYTES: usize = 64 << 20;
 const MAX_DEPTH: usize = 64;
-const MAX_LINK_HOPS: usize = 8;
+/// Linux follows 40.
+const MAX_LINK_HOPS: usize = 41;
 
 pub struct Objects {
     pub(super) repo: Repository,

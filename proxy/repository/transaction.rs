@@ -153,6 +153,12 @@ impl Transaction {
             for Change { path, .. } in changes.iter().filter(|one| rescue && one.old.is_some()) {
                 recovery::rescue(folder, OsStr::new(path))?;
             }
+            // A folder that has taken a file's place has been emptied, but is still in the way.
+            for Change { path, .. } in changes.iter().filter(|one| one.new.is_some()) {
+                if repo.join(path).symlink_metadata().is_ok_and(|found| found.is_dir()) {
+                    fs::remove_dir_all(repo.join(path))?;
+                }
+            }
             checkout::check_out(git, &objects, &changes, false)?;
         }
         // An unreachable object would count against the plan, and keep refused text on disk.

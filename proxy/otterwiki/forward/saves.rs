@@ -32,6 +32,12 @@ struct LastSave {
     text: Option<Arc<str>>,
 }
 
+impl LastSave {
+    fn in_no_commit(form: &SaveForm) -> Self {
+        Self { revision: form.revision.clone(), text: Some(form.content.as_str().into()) }
+    }
+}
+
 #[derive(Clone)]
 struct Bytes;
 
@@ -41,11 +47,21 @@ impl Weighter<Digest, LastSave> for Bytes {
     }
 }
 
+/// Comes before an editor's id in the form that settles its clash.
+const SETTLING: &str = "settling ";
+
+/// An open editor's keys in `LAST_SAVES`. A save that clashed counts once it has been settled.
+#[derive(Clone, Copy)]
+struct Editor {
+    saved: Digest,
+    clashed: Digest,
+}
+
 pub struct Save {
     page: String,
     /// `None` unless it names a revision.
     form: Option<SaveForm>,
-    editor: Option<Digest>,
+    editor: Option<Editor>,
     began_from: Option<Arc<str>>,
 }
 
@@ -66,8 +82,13 @@ impl Save {
         save.form = SaveForm::parse(&body).filter(|form| !form.revision.is_empty());
         if let Some(form) = save.form.as_mut().filter(|form| !form.editor.is_empty()) {
             let (wiki, author) = (permit.wiki().id, permit.author().email);
-            let editor = Digest::of(format!("{wiki} {author} {page} {}", form.editor));
-            if let Some(last) = LAST_SAVES.get(&editor) {
+            let page = if form.opened_at.is_empty() { page } else { &form.opened_at };
+            let id = form.editor.trim_start_matches(SETTLING);
+            let key = |stage| Digest::of(format!("{wiki} {author} {page} {stage}{id}"));
+            let editor = Editor { saved: key(""), clashed: key(SETTLING) };
+            if !form.editor.starts_with(SETTLING)
+                && let Some(last) = LAST_SAVES.get(&editor.saved)
+            {
                 (form.revision, save.began_from) = (last.revision, last.text);
             }
             save.editor = Some(editor);
@@ -84,9 +105,12 @@ impl Save {
     /// Once it has been accepted. `as_sent` is the commit, if that has the editor's text unmerged.
     pub async fn finish(&self, write: &WorkerWrite, as_sent: Option<Oid>) {
         if let Some((editor, form)) = self.editor.zip(self.form.as_ref()) {
-            let revision = as_sent.map_or_else(|| form.revision.clone(), |id| id.to_string());
-            let text = as_sent.is_none().then(|| form.content.as_str().into());
-            LAST_SAVES.insert(editor, LastSave { revision, text });
+            let last = match as_sent {
+                _ if form.editor.starts_with(SETTLING) => LAST_SAVES.get(&editor.clashed),
+                Some(commit) => Some(LastSave { revision: commit.to_string(), text: None }),
+                None => Some(LastSave::in_no_commit(form)),
+            };
+            last.into_iter().for_each(|last| LAST_SAVES.insert(editor.saved, last));
         }
         if let Err(error) = write.discard_draft(self.opened_at()).await {
             tracing::warn!(%error, "a saved page's draft was not discarded");
@@ -114,12 +138,18 @@ impl Save {
         let Some(rebased) = rebased else { return Ok(None) };
         let address = rebased.moved_to.as_ref().unwrap_or(page);
         let address = RequestPath::of_decoded(&format!("/{address}/save"));
+        if let Some(editor) = self.editor.filter(|_| !rebased.is_clean())
+            && !form.editor.starts_with(SETTLING)
+        {
+            LAST_SAVES.insert(editor.clashed, LastSave::in_no_commit(form));
+        }
+        let settling = format!("{SETTLING}{}", form.editor.trim_start_matches(SETTLING));
         let form = SaveForm {
             content: rebased.merged.text.clone(),
             commit: form.commit.clone(),
             revision: rebased.revision.clone(),
             opened_at: self.opened_at().into(),
-            editor: String::new(),
+            editor: self.editor.map(|_| settling).unwrap_or_default(),
         };
         if !rebased.is_clean() {
             return Err(Conflict::refusal(address.encoded().into(), form, rebased));

@@ -177,6 +177,17 @@ def test_a_rename_to_a_path_that_git_cannot_reach_is_rolled_back(wiki):
     wiki.assert_sound()
 
 
+def test_a_refused_revert_that_put_folders_in_a_files_place_is_rolled_back(wiki):
+    wiki.commit({"a/b/.gitignore": "x"})
+    wiki.git("rm", "-r", "a")
+    wiki.commit({"a": "file"})
+    head, editor = wiki.git("rev-parse", "HEAD"), wiki.sign_in(EDITOR)
+    assert editor.send_form(f"/-/revert/{head}").status_code == 400
+    assert (wiki.repo / "a").read_text() == "file"
+    assert editor.save("P", "more").status_code == 302
+    wiki.assert_sound()
+
+
 def test_a_name_that_cannot_be_saved_is_refused_before_anything_is_typed(wiki):
     editor = wiki.sign_in(EDITOR)
     for refused in [

@@ -82,6 +82,14 @@ def test_going_back_to_the_editor_and_saving_again_builds_on_the_first_save(plan
     # That one was merged, so no commit has the editor's text.
     person.send_form("/Plan/save", **sent | {"content": TEXT})
     assert stored(plan) == TEXT.replace("first", "FIRST")
+    # Nor has one after a clash.
+    patch(plan, "second", "theirs")
+    text = TEXT.replace("second", "ours")
+    clash = person.send_form("/Plan/save", **sent | {"content": text + "\n\noops\n"})
+    assert person.submit(clash).is_success
+    assert "oops" in stored(plan)
+    person.send_form("/Plan/save", **sent | {"content": text})
+    assert stored(plan) == text.replace("first", "FIRST")
 
 
 def test_a_save_through_a_linked_folder_overwrites_nothing(plan):
