@@ -15,6 +15,8 @@ class Order:
     wiki_id: int
     slug: str
     folder: Path
+    #: The folder of the gateway's index of the wiki, which it may read.
+    index: Path
     platform_url: str
     #: Preferences that a wiki starts with, and that its owners may change.
     defaults: dict[str, str]
@@ -42,6 +44,7 @@ class Order:
             wiki_id=wiki["id"],
             slug=wiki["slug"],
             folder=Path(wiki["folder"]),
+            index=Path(platform["indexes"], str(wiki["id"])),
             platform_url=platform["platform_url"],
             defaults={name: value for name, value in defaults.items() if value},
             html_allowlist=platform["html_allowlist"],

@@ -49,7 +49,7 @@ def enter(order: Order) -> None:
     libc.prctl(SET_SECCOMP, ctypes.c_ulong(FILTER_MODE), program)
     # Version 1 would forbid moving a file to another folder, as every commit does.
     if (version := landlock_version()) >= 2:
-        restrict(version, Path("."), [*order.system, *libraries()])
+        restrict(version, Path("."), [*order.system, *libraries(), order.index])
 
 
 def landlock_version() -> int:

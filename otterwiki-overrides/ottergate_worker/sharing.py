@@ -10,6 +10,8 @@ from flask import Flask, Response, g, request, session
 from flask_login import current_user
 from otterwiki.util import sanitize_pagename
 
+from .listings import reads
+
 #: These show nothing that changes with the time or the person.
 SHAREABLE = frozenset(
     {
@@ -61,7 +63,7 @@ def report(response: Response) -> Response:
     is_editor = "edit" in request.values
     # A file has a version of its own.
     if request.endpoint in SHAREABLE and not (
-        is_editor or has_message or "ETag" in response.headers
+        is_editor or has_message or reads.is_unfinished() or "ETag" in response.headers
     ):
-        response.headers["X-Ottergate-Shareable"] = "1"
+        response.headers["X-Ottergate-Shareable"] = reads.report()
     return response

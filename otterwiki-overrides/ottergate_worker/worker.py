@@ -22,6 +22,7 @@ from . import (
     forms,
     images,
     interface,
+    listings,
     policy,
     read_only,
     sandbox,
@@ -78,6 +79,7 @@ def serve(order: Order, listener: socket.socket) -> None:
     interface.install(server.app, order.platform_url)
     templating.install(server.app, scratch)
     tables.install()
+    listings.install(server, order.index)
     read_only.install(server, order.folder / "repo")
 
     # What has been loaded lives for good, so the collector need never look at it.

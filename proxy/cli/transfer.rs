@@ -12,6 +12,7 @@ use crate::config::Config;
 use crate::platform::transfer::import::Import;
 use crate::platform::transfer::{backup, export};
 use crate::platform::{users, wikis};
+use crate::wiki::index_builds;
 
 pub fn backup(config: &Config, file: &Path) -> Result<()> {
     let progress =
@@ -45,6 +46,15 @@ pub fn import(
     platform.change(|act| {
         import.finish(act, slug, &users::find_or_add_named(act.db, owner, act.now)?, &settings)
     })?;
+    let wiki = store.read_blocking(|db| wikis::find(db, slug))?;
+    let progress = |done: usize, total| {
+        if done.is_multiple_of(10_000) {
+            eprintln!("Indexing: {done} of {total} commits and files");
+        }
+    };
+    if let Err(error) = index_builds::build(&config.data_dir, &wiki, progress) {
+        eprintln!("The index was not built, so the server will try again: {error:#}");
+    }
     let visibility = Visibility::from(settings.levels.read);
     say(format!("Imported the {visibility} wiki {slug} at {}", config.wiki_url(slug)));
     report.iter().for_each(|line| say(format!("  {line}")));

@@ -37,9 +37,13 @@ impl DataDir {
         self.0.join("deleted").join(format!("{slug}.{id}"))
     }
 
-    /// The folder of a wiki's indexes. It is outside the one that its workers can write to.
+    /// The folder of a wiki's indexes. Its workers can read it, but not write to it.
     pub fn index(&self, id: WikiId) -> PathBuf {
-        self.0.join("index").join(id.to_string())
+        self.indexes().join(id.to_string())
+    }
+
+    pub fn indexes(&self) -> PathBuf {
+        self.0.join("index")
     }
 
     pub fn remove_index(&self, id: WikiId) {
@@ -49,7 +53,7 @@ impl DataDir {
     /// Earlier releases kept each index as a file, `index/ID.db`. One that stayed would keep the
     /// words of a wiki after it was deleted.
     pub fn remove_loose_indexes(&self) {
-        for entry in std::fs::read_dir(self.0.join("index")).into_iter().flatten().flatten() {
+        for entry in std::fs::read_dir(self.indexes()).into_iter().flatten().flatten() {
             if entry.file_name().to_string_lossy().contains(".db") {
                 let _ = std::fs::remove_file(entry.path());
             }

@@ -2,6 +2,7 @@
 //!
 //! Everything here but the waiting for a lock blocks.
 
+mod branch_mark;
 mod checkout;
 mod commits;
 mod damage;
@@ -20,6 +21,7 @@ mod tampering;
 mod transaction;
 mod worktree;
 
+pub use branch_mark::BranchMark;
 pub use checkout::{Move, advance, is_clear_for};
 pub use commits::{Rejection, examine};
 pub use damage::is_suspected as seems_damaged;

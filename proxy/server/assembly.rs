@@ -59,6 +59,8 @@ impl SharedServices {
         tokio::spawn(Maintenance::run(Arc::downgrade(&locks), git.clone()));
         let pages = Pages::start(config.clone(), git, locks.clone());
 
+        tokio::spawn(pages.clone().rebuild_outdated(store.clone()));
+
         let mirrors =
             Scheduler::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
         store.read(|db| db.mirrored_wikis()).await?.into_iter().for_each(|wiki| mirrors.ask(wiki));

@@ -1,15 +1,12 @@
 //! What a request needs to know, cached without ever being stale.
 //!
 //! Every commit, by any process, rewrites the header of SQLite's WAL index (the `-shm` file).
-//! Each request reads that header: one system call, and no query. When it has changed, the
+//! Each request reads that header: no system call, and no query. When it has changed, the
 //! `generation` row tells whether the commit could alter who gets in. Cached entries carry the
 //! generation at which they were read, and those of another are not used.
 
 use std::borrow::Borrow;
-use std::fs::File;
 use std::hash::Hash;
-use std::mem::ManuallyDrop;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
@@ -17,6 +14,7 @@ use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
 use super::sessions::Session;
+use super::wal_header::{self, WalHeader};
 use super::{Consent, Db, Error, Result, Store, Token, User, Wiki};
 use crate::base::clock::{MINUTE, Time};
 use crate::base::names::{Slug, UserId, WikiId};
@@ -24,14 +22,10 @@ use crate::base::secret::Digest;
 
 const ENTRIES: usize = 20_000;
 
-type WalHeader = [u8; 48];
-
 pub struct Directory {
     store: Store,
-    /// Never closed: closing any descriptor of a file drops the whole process's POSIX locks on
-    /// it, SQLite's among them.
-    wal_index: ManuallyDrop<File>,
-    seen: RwLock<Option<(WalHeader, i64)>>,
+    wal_header: WalHeader,
+    seen: RwLock<Option<(wal_header::Contents, i64)>>,
     wikis: GenerationCache<Slug, Wiki>,
     sessions: GenerationCache<Digest, LiveSession>,
     tokens: GenerationCache<String, LiveToken>,
@@ -65,15 +59,11 @@ impl Directory {
     pub fn new(store: Store) -> Result<Self> {
         // The first read makes the file.
         store.read_blocking(|db| db.generation())?;
-        let open = || {
-            let mut path = store.0.path.canonicalize()?.into_os_string();
-            path.push("-shm");
-            File::open(path)
-        };
-        let wal_index = ManuallyDrop::new(open().map_err(|error| unreadable(&store, &error))?);
+        let wal_header =
+            WalHeader::map(&store.0.path).map_err(|error| unreadable(&store, &error))?;
         Ok(Self {
             store,
-            wal_index,
+            wal_header,
             seen: RwLock::default(),
             wikis: Cache::new(ENTRIES),
             sessions: Cache::new(ENTRIES),
@@ -87,8 +77,7 @@ impl Directory {
 
     /// A view that includes every change committed before this call.
     pub async fn view(&self) -> Result<View<'_>> {
-        let mut header = [0; 48];
-        self.wal_index.read_exact_at(&mut header, 0).map_err(|e| unreadable(&self.store, &e))?;
+        let header = self.wal_header.read();
         let seen = *self.seen.read();
         let generation = match seen {
             Some((seen, generation)) if seen == header => generation,

@@ -20,6 +20,7 @@ mod sessions;
 mod tickets;
 mod tokens;
 mod users;
+mod wal_header;
 mod wikis;
 
 use std::path::{Path, PathBuf};

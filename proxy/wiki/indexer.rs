@@ -21,7 +21,11 @@ pub struct Indexer<'a> {
     pub objects: &'a Objects,
     pub index: &'a Index,
     pub style: &'a NamingStyle,
+    pub progress: Progress<'a>,
 }
+
+/// It is told how many commits and files have been read, of how many, and can stop the work.
+pub type Progress<'a> = &'a (dyn Fn(usize, usize) -> Result<()> + Sync);
 
 impl Indexer<'_> {
     pub fn reach(&self, head: Option<Oid>) -> Result<()> {
@@ -42,10 +46,15 @@ impl Indexer<'_> {
                 self.index.forget_files()?;
             }
             let Some(head) = head else { return Ok(()) };
-            for commit in self.objects.commits_between(base, head)? {
+            let commits = self.objects.commits_between(base, head)?;
+            let files = self.objects.changes(files_base, Some(head))?;
+            let (mut done, total) = (0.., commits.len() + files.len());
+            for (commit, done) in commits.into_iter().zip(&mut done) {
+                (self.progress)(done, total)?;
                 self.add_commit(commit)?;
             }
-            for Change { path, new, .. } in self.objects.changes(files_base, Some(head))? {
+            for (Change { path, new, .. }, done) in files.into_iter().zip(done) {
+                (self.progress)(done, total)?;
                 self.index.remove_file(&path)?;
                 new.map(|entry| self.add_file(head, &path, entry)).transpose()?;
             }
@@ -123,15 +132,21 @@ impl Indexer<'_> {
         };
         let size = target.map_or(Ok(0), |target| self.objects.size(target.id))?;
         self.index.put_file(file, entry, target.map(|target| target.id), size)?;
-        match target.filter(|_| file.ends_with(".md")) {
+        if !file.ends_with(".md") {
+            return Ok(());
+        }
+        let readable = target.filter(|_| size <= MAX_PAGE_BYTES);
+        let blob = readable.map(|target| self.objects.blob(target.id)).transpose()?;
+        self.index.put_listing(file, entry.is_link(), blob.as_ref().map(git2::Blob::content))?;
+        match blob {
+            _ if target.is_none() => Ok(()),
             // Its text is found through the page that it leads to.
-            Some(_) if entry.is_link() => self.add_page(file, "", None),
-            Some(_) if size > MAX_PAGE_BYTES => self.add_page(file, "", Some(TOO_LARGE.into())),
-            Some(target) => {
-                let text = Text::decode(self.objects.blob(target.id)?.content());
+            _ if entry.is_link() => self.add_page(file, "", None),
+            None => self.add_page(file, "", Some(TOO_LARGE.into())),
+            Some(blob) => {
+                let text = Text::decode(blob.content());
                 self.add_page(file, &text.content, text.warning())
             }
-            None => Ok(()),
         }
     }
 

@@ -2,15 +2,18 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 use super::index::Index;
+use super::index_builds::{self, INDEX_FILE};
+use super::indexer::Progress;
+use super::journal::Journal;
 use super::open_wiki::OpenWiki;
 use super::operations::WriteContext;
 use super::semantic_search::Endpoint;
@@ -35,6 +38,8 @@ const KEPT_FOR_WRITES: usize = 128;
 const MAX_RUNNING: usize = 32;
 
 pub struct Pages {
+    pub journal: Arc<Journal>,
+    pub(super) this: Weak<Self>,
     config: RwLock<Arc<Config>>,
     git: Git,
     pub(super) locks: Arc<Locks>,
@@ -43,13 +48,15 @@ pub struct Pages {
     threads: Arc<Semaphore>,
 }
 
-struct Slot {
+pub(super) struct Slot {
     open_wiki: Arc<tokio::sync::Mutex<Option<OpenWiki>>>,
     queue: Semaphore,
     /// Held by the read that is next, so that a write has at most one ahead of it.
     next_read: tokio::sync::Mutex<()>,
     /// Whether the repository has been looked at for damage since a job last failed.
     is_checked: AtomicBool,
+    /// True while its index is being built in the background.
+    pub is_building: watch::Sender<bool>,
 }
 
 /// What a job has to do with the wiki's write lock.
@@ -66,8 +73,16 @@ impl Pages {
         let endpoint = Endpoint::default();
         let threads = Arc::new(Semaphore::new(MAX_RUNNING));
         let config = RwLock::new(config);
-        let pages =
-            Arc::new(Self { config, git, locks, endpoint, open: Mutex::default(), threads });
+        let pages = Arc::new_cyclic(|this| Self {
+            journal: Arc::default(),
+            this: this.clone(),
+            config,
+            git,
+            locks,
+            endpoint,
+            open: Mutex::default(),
+            threads,
+        });
         let weak = Arc::downgrade(&pages);
         tokio::spawn(async move {
             while weak.upgrade().map(|pages| pages.close_idle_for(IDLE)).is_some() {
@@ -116,7 +131,13 @@ impl Pages {
     }
 
     pub(super) fn writer(&self, permit: &Permit, guard: WriteGuard) -> WriteContext {
-        WriteContext { git: self.git.clone(), guard, permit: permit.clone(), config: self.config() }
+        WriteContext {
+            git: self.git.clone(),
+            guard,
+            permit: permit.clone(),
+            config: self.config(),
+            journal: self.journal.clone(),
+        }
     }
 
     /// Waits for the writers ahead, and keeps later ones out until `job` is done. The branch is then
@@ -160,6 +181,32 @@ impl Pages {
         wiki: Arc<Wiki>,
         access: Access<'_>,
         consumer: Consumer,
+        job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let job = Arc::new(Mutex::new(job));
+        let attempt = async |may_take_long| {
+            self.wait_for_build(wiki.id).await?;
+            let job = job.clone();
+            self.attempt(wiki.clone(), access, (consumer, may_take_long), move |wiki| {
+                job.lock()(wiki)
+            })
+            .await
+        };
+        match attempt(false).await {
+            Err(Error::FarBehind) => {
+                self.start_build(wiki.clone());
+                // If the build has failed, this meets the cause.
+                attempt(true).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub(super) async fn attempt<T: Send + 'static>(
+        &self,
+        wiki: Arc<Wiki>,
+        access: Access<'_>,
+        (consumer, may_take_long): (Consumer, bool),
         mut job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let slot = self.slot_of(wiki.id);
@@ -200,7 +247,7 @@ impl Pages {
                 with_repair(
                     open_wiki,
                     &folder,
-                    &indexes.join("pages.db"),
+                    (&indexes.join(INDEX_FILE), &index_builds::limit(may_take_long)),
                     writer.as_ref(),
                     |open_wiki| {
                         let (limits, plan) = (&config.limits, config.plan_of(&wiki));
@@ -244,11 +291,16 @@ impl Pages {
         }
     }
 
-    fn slot_of(&self, wiki: WikiId) -> Arc<Slot> {
+    pub(super) fn slot_of(&self, wiki: WikiId) -> Arc<Slot> {
         let make = || {
             let (queue, next_read) = (Semaphore::new(MAX_WAITING), Default::default());
-            let slot =
-                Slot { open_wiki: Arc::default(), queue, next_read, is_checked: false.into() };
+            let slot = Slot {
+                open_wiki: Arc::default(),
+                queue,
+                next_read,
+                is_checked: false.into(),
+                is_building: watch::Sender::new(false),
+            };
             (Instant::now(), Arc::new(slot))
         };
         let mut open = self.open.lock();
@@ -288,7 +340,7 @@ fn busy() -> Refusal {
 fn with_repair<T>(
     open_wiki: &mut Option<OpenWiki>,
     folder: &Folder,
-    index: &Path,
+    (index, progress): (&Path, Progress<'_>),
     writer: Option<&WriteContext>,
     mut job: impl FnMut(&OpenWiki) -> Result<T>,
 ) -> Result<T> {
@@ -302,7 +354,7 @@ fn with_repair<T>(
             Some(open_wiki) => open_wiki,
             None => open_wiki.insert(OpenWiki::open(folder, index)?),
         };
-        open_wiki.catch_up()?;
+        open_wiki.catch_up(progress)?;
         job(open_wiki)
     };
     match (attempt(open_wiki), writer) {

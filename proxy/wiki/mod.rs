@@ -5,8 +5,10 @@
 pub mod background;
 pub mod changes;
 mod index;
+pub mod index_builds;
 mod indexer;
 mod job_runner;
+pub mod journal;
 mod name;
 mod open_wiki;
 pub mod operations;
@@ -44,6 +46,8 @@ pub enum Error {
     Refused(Refusal),
     #[error("uncommitted files in the repository are in the way")]
     DirtyWorktree,
+    #[error("the index is too far behind for a request to wait")]
+    FarBehind,
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error(transparent)]

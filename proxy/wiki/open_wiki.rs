@@ -5,7 +5,7 @@ use std::path::Path;
 use git2::Oid;
 
 use super::index::{Index, Page};
-use super::indexer::Indexer;
+use super::indexer::{Indexer, Progress};
 use super::name::{NamingStyle, PagePath};
 use super::text::Text;
 use super::{Error, MAX_PAGE_BYTES, Result};
@@ -34,14 +34,15 @@ impl OpenWiki {
         })
     }
 
-    pub(super) fn catch_up(&mut self) -> Result<()> {
+    pub(super) fn catch_up(&mut self, progress: Progress<'_>) -> Result<()> {
         // Not a fault of the index, which would be thrown away.
         let preferences = self.preferences.read().map_err(anyhow::Error::from)?;
         self.style = NamingStyle::of(&preferences);
         let home = preferences.get("HOME_PAGE").filter(|name| !name.trim().is_empty());
         self.home = self.style.stem_of(home.map_or("Home", String::as_str));
         self.head = self.objects.head()?;
-        Indexer { objects: &self.objects, index: &self.index, style: &self.style }.reach(self.head)
+        Indexer { objects: &self.objects, index: &self.index, style: &self.style, progress }
+            .reach(self.head)
     }
 
     /// The page that Otterwiki shows at this path, or else a file that goes by the same name.

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from harness.machine import resolve_localhost_subdomains
 
-from . import api, pages, proxy, scale
+from . import api, browsing, pages, proxy, scale
 
 BENCHMARKS = {
     "proxy": proxy.run,
     "pages": pages.run,
+    "browsing": browsing.run,
+    "huge": browsing.huge,
     "scale": scale.run,
     "api": api.run,
     "semantic": api.semantic_search,

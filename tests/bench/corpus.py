@@ -23,7 +23,7 @@ def text(number, pages):
     return f"# Page{number}\n\n" + "\n\n".join([*paragraphs, links]) + "\n"
 
 
-def fill(repo, pages):
+def fill(repo, pages, name=name, text=text):
     """Adds the pages, each in a commit of its own, in 50 folders."""
     stream = []
     for number in range(pages):

@@ -109,7 +109,7 @@ def reads_and_writes(ours, theirs):
 
     times = interleave(3, ours=mix(ours), theirs=mix(theirs))
     report(
-        "99 reads to 1 write: Otterwiki's time over ours", times["theirs"], times["ours"], ">= 2"
+        "99 reads to 1 write: Otterwiki's time over ours", times["theirs"], times["ours"], ">= 15"
     )
 
 

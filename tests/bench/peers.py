@@ -127,6 +127,7 @@ def gunicorn(folder):
         "-m",
         "gunicorn",
         f"--bind=127.0.0.1:{port}",
+        "--timeout=0",
         "otterwiki.server:app",
     ]
     with subprocess.Popen([*ON_CORE[0], *command], env=env, stderr=subprocess.DEVNULL) as process:

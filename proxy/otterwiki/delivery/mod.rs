@@ -4,9 +4,9 @@
 
 mod attachments;
 mod page_cache;
+mod preferences;
 mod recent;
 mod reply;
-mod state;
 mod statics;
 
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use axum::response::Response;
 use http::Method;
 use http::request::Parts;
 use page_cache::PageCache;
+use preferences::PreferenceCache;
 use reply::Reply;
-use state::States;
 use statics::Statics;
 
 use super::forward::Workers;
@@ -32,7 +32,7 @@ pub struct Delivery {
     config: Arc<Config>,
     workers: Workers,
     locks: Arc<Locks>,
-    states: States,
+    preferences: PreferenceCache,
     statics: Statics,
     cache: Option<PageCache>,
 }
@@ -49,7 +49,7 @@ impl Delivery {
             config,
             workers,
             locks,
-            states: States::default(),
+            preferences: PreferenceCache::default(),
             statics: Statics::new(files),
             cache,
         }
@@ -96,7 +96,7 @@ impl Delivery {
         }
         let folder = Folder::of(&self.config.data_dir, &permit.wiki().slug, permit.wiki().id);
         if let Some(address) = attachments::Address::of(&target.path)
-            && let Some(style) = self.states.style(&folder).await
+            && let Some(style) = self.preferences.style(&folder).await
         {
             let lock = self.locks.of(folder.id());
             let _no_writer = lock.read().await;
@@ -110,7 +110,7 @@ impl Delivery {
         }
         match &self.cache {
             Some(cache) => {
-                cache.answer(&self.workers, &self.states, &folder, permit, target, head).await
+                cache.answer(&self.workers, &self.preferences, &folder, permit, target, head).await
             }
             None => Ok(None),
         }

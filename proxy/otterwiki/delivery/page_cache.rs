@@ -1,10 +1,12 @@
-//! Pages that a worker has rendered, kept until their wiki changes.
+//! Pages that a worker has rendered, kept until something that they read changes.
 //!
 //! A page is rendered once for all who have the same rights, with a mark in place of their name.
 //! The worker is sent nothing that is not in the key. Each person's copy, with the name put in and
 //! compressed, is kept too.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::response::Response;
 use http::header::{COOKIE, RANGE, SET_COOKIE};
@@ -13,8 +15,8 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
+use super::preferences::PreferenceCache;
 use super::reply::{self, Reply};
-use super::state::{State, States};
 use crate::access::Flags;
 use crate::base::metrics::METRICS;
 use crate::base::names::{DisplayName, WikiId};
@@ -27,6 +29,7 @@ use crate::otterwiki::supervisor::Turn;
 use crate::repository::Folder;
 use crate::web::spool::Spool;
 use crate::web::{REQUEST_ID, Refusal};
+use crate::wiki::journal::{Position, Reads, WikiJournal};
 
 /// The worker sets this while a message waits to be shown.
 const FLASH_COOKIE: &[u8] = b"otterwiki_flash=";
@@ -36,7 +39,7 @@ const MAX_KEY_BYTES: usize = 2048;
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
     wiki: WikiId,
-    state: State,
+    preferences: u64,
     /// The host, the path and the query.
     address: String,
     theme: Vec<u8>,
@@ -46,17 +49,40 @@ struct Key {
     copy: Option<(Option<DisplayName>, bool)>,
 }
 
-/// `None` says that this address is not one to keep.
-type Entry = Option<Arc<Reply>>;
+#[derive(Clone)]
+struct Entry {
+    /// `None` says that this address is not one to keep.
+    reply: Option<Arc<Reply>>,
+    basis: Arc<Basis>,
+}
+
+/// What a render read, and the last moment at which none of that had changed.
+struct Basis {
+    reads: Reads,
+    position: AtomicU64,
+}
+
+impl Entry {
+    fn is_current(&self, journal: &WikiJournal, now: Position) -> bool {
+        let Basis { reads, position } = &*self.basis;
+        let since = position.load(Relaxed);
+        let is_current = since >= now || journal.has_left_alone(reads, since);
+        if is_current && since < now {
+            position.fetch_max(now, Relaxed);
+        }
+        is_current
+    }
+}
 
 #[derive(Clone)]
 struct Bytes;
 
 impl Weighter<Key, Entry> for Bytes {
     fn weight(&self, key: &Key, entry: &Entry) -> u64 {
-        (key.address.len()
-            + key.theme.len()
-            + entry.as_ref().map_or(400, |reply| reply.size() + 2000)) as u64
+        let reply = entry.reply.as_ref().map_or(400, |reply| reply.size() + 2000);
+        let reads: usize =
+            entry.basis.reads.iter().flatten().map(|(_, path)| path.len() + 40).sum();
+        (key.address.len() + key.theme.len() + reply + reads) as u64
     }
 }
 
@@ -64,19 +90,6 @@ pub struct PageCache {
     entries: Cache<Key, Entry, Bytes>,
     /// Random, so that no page's text can hold it.
     name_mark: String,
-}
-
-/// Why a render is not kept.
-enum NotCacheable {
-    /// It is good for the request that asked for it.
-    Once(Box<Reply>),
-    Refused(Refusal),
-}
-
-impl<E: Into<Refusal>> From<E> for NotCacheable {
-    fn from(error: E) -> Self {
-        Self::Refused(error.into())
-    }
 }
 
 impl PageCache {
@@ -100,7 +113,7 @@ impl PageCache {
     pub async fn answer(
         &self,
         workers: &Workers,
-        states: &States,
+        preferences: &PreferenceCache,
         folder: &Folder,
         permit: &Permit,
         target: &Target,
@@ -117,56 +130,62 @@ impl PageCache {
         {
             return Ok(None);
         }
-        let Some(state) = states.of(folder).await else { return Ok(None) };
+        // A worker says what is wrong with a wiki that cannot be read.
+        let Some(digest) = preferences.digest(folder).await else { return Ok(None) };
+        let Ok((journal, now)) = workers.pages.journal.of(folder).await else { return Ok(None) };
         let (name, gzip) =
             (permit.user().map(|user| user.name()), reply::takes_gzip(&head.headers));
         let (wiki, flags, is_anonymous) = (folder.id(), permit.flags(), name.is_none());
         let own = Key {
             wiki,
-            state,
+            preferences: digest,
             address,
             theme,
             flags,
             is_anonymous,
             copy: Some((name.clone(), gzip)),
         };
-        if let Some(Some(copy)) = self.entries.get(&own) {
+        let current = |key| self.entries.get(key).map(|one| (one.is_current(&journal, now), one));
+        if let Some((true, Entry { reply: Some(copy), .. })) = current(&own) {
             METRICS.page_cache_hits.inc();
             return Ok(Some(copy.to(&head.headers)));
         }
 
         let shared = Key { copy: None, ..own.clone() };
+        let known = current(&shared).map(|(is_current, _)| is_current);
+        if known == Some(false) {
+            self.entries.remove_if(&shared, |entry| !entry.is_current(&journal, now));
+        }
         // Before others can come to wait for this render, or they would wait in this sender's line.
-        let is_known = self.entries.contains_key(&shared);
-        let turn = if is_known { None } else { Some(workers.turn(permit, target).await?) };
+        let turn =
+            if known == Some(true) { None } else { Some(workers.turn(permit, target).await?) };
+        let mut is_own = false;
         let render = async {
-            let reply = self.render(workers, permit, target, head, &shared.theme, turn).await?;
-            match reply {
-                // A write overtook it, so it may be of either state.
-                Some(reply) if states.of(folder).await != Some(state) => {
-                    Err(NotCacheable::Once(Box::new(reply)))
-                }
-                reply => Ok(reply.map(Arc::new)),
-            }
+            is_own = true;
+            let (reply, reads) =
+                self.render(workers, permit, target, head, &shared.theme, turn).await?;
+            // If they changed meanwhile, it may show either. No moment is as early as 0.
+            let is_sure = preferences.digest(folder).await == Some(shared.preferences);
+            let position = AtomicU64::new(if is_sure { now } else { 0 });
+            Ok::<_, Refusal>(Entry {
+                reply: reply.map(Arc::new),
+                basis: Basis { reads, position }.into(),
+            })
+        };
+        // Many who miss together wait for one render. It may have begun before a write of theirs.
+        let entry = self.entries.get_or_insert_async(&shared, Box::pin(render)).await?;
+        let Some(reply) =
+            entry.reply.as_ref().filter(|_| is_own || entry.is_current(&journal, now))
+        else {
+            return Ok(None);
         };
         let name = escape(name.as_ref().map_or("", DisplayName::as_str));
-        let copy_of =
-            async |reply: &Reply| reply.replacing(&self.name_mark, &name).finish(gzip).await;
-        // Many who miss together wait for one render.
-        let copy = match self.entries.get_or_insert_async(&shared, Box::pin(render)).await {
-            Ok(None) => return Ok(None),
-            Ok(Some(reply)) => {
-                let copy = Arc::new(copy_of(&reply).await?);
-                self.entries.insert(own, Some(copy.clone()));
-                copy
-            }
-            Err(NotCacheable::Once(reply)) => Arc::new(copy_of(&reply).await?),
-            Err(NotCacheable::Refused(refusal)) => return Err(refusal),
-        };
+        let copy = Arc::new(reply.replacing(&self.name_mark, &name).finish(gzip).await?);
+        self.entries.insert(own, Entry { reply: Some(copy.clone()), basis: entry.basis });
         Ok(Some(copy.to(&head.headers)))
     }
 
-    /// `None` if the answer turns out to be of a kind that is not kept.
+    /// No reply if the answer turns out to be of a kind that is not kept.
     async fn render(
         &self,
         workers: &Workers,
@@ -175,7 +194,7 @@ impl PageCache {
         head: &Parts,
         theme: &[u8],
         turn: Option<Turn>,
-    ) -> Result<Option<Reply>, Refusal> {
+    ) -> Result<(Option<Reply>, Reads), Refusal> {
         METRICS.page_cache_renders.inc();
         let (mut bare, ()) = http::Request::new(()).into_parts();
         bare.headers.extend(head.headers.get(REQUEST_ID).map(|id| (REQUEST_ID, id.clone())));
@@ -184,14 +203,16 @@ impl PageCache {
         let mark = Some((HeaderName::from_static("x-ottergate-name-mark"), mark));
         let mut response =
             workers.ask(permit, target, (&bare, Spool::default()), &mark, turn).await?;
-        if response.extensions().get::<Shareable>().is_none()
-            || !matches!(response.status(), StatusCode::OK | StatusCode::NOT_FOUND)
-            || response.body().length() > reply::MAX_BYTES
-        {
-            return Ok(None);
+        // It will be as large after the next write, and finding that out costs a second render.
+        if response.body().length() > reply::MAX_BYTES {
+            return Ok((None, Some(Vec::new())));
         }
+        let is_page = matches!(response.status(), StatusCode::OK | StatusCode::NOT_FOUND);
+        let Some(Shareable(reads)) = response.extensions_mut().remove().filter(|_| is_page) else {
+            return Ok((None, None));
+        };
         response.headers_mut().remove(SET_COOKIE);
-        Reply::load(response).await.map(Some)
+        Ok((Some(Reply::load(response).await?), reads))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Passes a request to one of our own workers.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -15,10 +16,11 @@ use crate::otterwiki::supervisor::{self, Job, Supervisor, Turn};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::Pages;
+use crate::wiki::journal::{Reads, Use};
 
 /// On a response that is the same for all who have the same rights.
 #[derive(Clone)]
-pub struct Shareable;
+pub struct Shareable(pub Reads);
 
 /// On a response that shows a page: its path, percent-encoded.
 #[derive(Clone)]
@@ -70,6 +72,9 @@ impl Workers {
                 Some(turn) => turn,
                 None => self.turn(permit, target).await?,
             };
+            if permit.action() != Action::Draft && self.pages.update_index(permit.wiki()).await {
+                headers.insert("x-ottergate-indexed", HeaderValue::from_static("1"));
+            }
             self.supervisor.read(turn, job).await.map_err(refusal_of)?
         };
         own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
@@ -101,7 +106,7 @@ pub(super) fn refusal_of(error: supervisor::Error) -> Refusal {
 /// Takes in what the worker tells the gateway, before those headers are dropped.
 fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response<Spool> {
     let (mut head, body) = response.into_parts();
-    let is_shareable = head.headers.contains_key("x-ottergate-shareable");
+    let shareable = head.headers.get("x-ottergate-shareable").map(|list| Shareable(reads(list)));
     let visited = head.headers.get("x-ottergate-visited").and_then(|value| value.to_str().ok());
     let is_encoded = |page: &&str| {
         page.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%/-._~".contains(&byte))
@@ -109,13 +114,24 @@ fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response
     let visited = visited.filter(is_encoded).map(|page| Visited(page.into()));
     policy::apply(&mut head, target, config);
     response_headers::rewrite(&mut head);
-    if is_shareable {
-        head.extensions.insert(Shareable);
+    if let Some(shareable) = shareable {
+        head.extensions.insert(shareable);
     }
     if let Some(visited) = visited {
         head.extensions.insert(visited);
     }
     Response::from_parts(head, body)
+}
+
+/// A query string of kinds and paths. Anything else means that the worker does not know.
+fn reads(list: &HeaderValue) -> Reads {
+    let read = |(kind, path): (Cow<'_, str>, Cow<'_, str>)| match &*kind {
+        "path" => Some((Use::Path, path.into_owned())),
+        "titles" => Some((Use::Titles, path.into_owned())),
+        "headings" => Some((Use::Headings, path.into_owned())),
+        _ => None,
+    };
+    url::form_urlencoded::parse(list.as_bytes()).map(read).collect()
 }
 
 /// Otterwiki's bare error pages offer no way forward, so they are told again as ours.

@@ -120,6 +120,7 @@ impl Launchers {
                 "site_logo": config.otterwiki.site_logo,
                 "site_icon": config.otterwiki.site_icon,
                 "html_allowlist": config.otterwiki.html_allowlist.join(","),
+                "indexes": config.data_dir.indexes(),
                 "system": *crate::base::programs::SYSTEM,
                 "call_filter": crate::repository::sandbox::call_filter(),
                 "memory_bytes": config.workers.memory_bytes,

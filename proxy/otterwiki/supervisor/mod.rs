@@ -301,6 +301,9 @@ impl Inner {
             tracing::error!(error = format!("{error:#}"), "the wiki's folder is not usable");
             Error::Down { retry_in: Duration::from_secs(30) }
         })?;
+        // A worker can be let into a folder only if it is there when the worker starts.
+        let _ =
+            crate::base::private_files::make_private_dir(&self.data_dir.index(pool.folder.id()));
         self.locks.maintenance.after_waking(&pool.folder);
         // What can still be read is still served.
         if let Err(error) = self.recover(guard).await {

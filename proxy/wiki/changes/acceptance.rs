@@ -56,8 +56,8 @@ impl Effect<'_> {
     }
 }
 
-/// `writer` holds the write lock. Releasing that tells the background jobs, and the index and the
-/// page cache follow the branch.
+/// `writer` holds the write lock. Releasing that tells the background jobs, and the index
+/// follows the branch.
 pub(in crate::wiki) fn accept(
     writer: &WriteContext,
     before: &Before<'_>,
@@ -73,7 +73,9 @@ pub(in crate::wiki) fn accept(
         let plan = writer.config.plan_of(writer.permit.wiki());
         quota::check(plan, content, &effects, candidate.history_bytes())?;
     }
-    candidate.apply(writer, before)
+    let commit = candidate.apply(writer, before)?;
+    writer.journal.note_write(writer.permit.wiki().id, before.objects);
+    Ok(commit)
 }
 
 impl JobContext<'_> {

@@ -7,6 +7,7 @@ use super::{Id, Index, Result, bounds};
 use crate::base::clock::Time;
 use crate::repository::Entry;
 use crate::store::Queries;
+use crate::wiki::text::listing::{Listing, fold};
 
 pub struct File {
     pub path: String,
@@ -59,10 +60,22 @@ impl Index {
         self.connection.run("INSERT INTO files VALUES (?, ?, ?, ?, ?, NULL)", values).map(drop)
     }
 
+    /// `bytes` is `None` for a page that is too large to be read.
+    pub fn put_listing(&self, path: &str, is_link: bool, bytes: Option<&[u8]>) -> Result<()> {
+        let Listing { top, headings } = bytes.map(|one| Listing::of(path, one)).unwrap_or_default();
+        let values = params![path, is_link, top, headings];
+        self.connection.run("INSERT INTO listings VALUES (?, ?, ?, ?)", values)?;
+        let text = bytes.map(|bytes| fold(&format!("{path}\n{}", String::from_utf8_lossy(bytes))));
+        let values = params![path, text.map(String::into_bytes)];
+        self.connection.run("INSERT INTO texts VALUES (?, ?)", values).map(drop)
+    }
+
     /// Removes it as a page too.
     pub fn remove_file(&self, path: &str) -> Result<()> {
         if self.connection.run("DELETE FROM files WHERE file = ?", [path])? > 0 {
             self.remove_page(path)?;
+            self.connection.run("DELETE FROM listings WHERE file = ?", [path])?;
+            self.connection.run("DELETE FROM texts WHERE file = ?", [path])?;
         }
         Ok(())
     }

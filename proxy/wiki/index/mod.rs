@@ -1,5 +1,5 @@
 //! One wiki's index of pages, links and history: a SQLite file of its own, which can be thrown
-//! away at any time.
+//! away at any time. The wiki's workers can read it, and take their listings from it.
 
 mod files;
 mod history;
@@ -12,12 +12,12 @@ use git2::Oid;
 pub use history::Commit;
 pub use pages::{Page, PageFacts};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OpenFlags, params};
 
 use crate::store::{Error, Queries, Result};
 
 /// Raise it when the schema changes, or what is put into it.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 pub struct Index {
     path: PathBuf,
@@ -35,11 +35,18 @@ impl Index {
     }
 
     pub fn remove(path: &Path) {
-        for suffix in ["", "-wal"] {
+        for suffix in ["", "-wal", "-shm"] {
             let mut name = path.as_os_str().to_owned();
             name.push(suffix);
             let _ = std::fs::remove_file(name);
         }
+    }
+
+    /// Whether there is one that an earlier or a later release made.
+    pub fn is_of_another_format(path: &Path) -> bool {
+        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE);
+        let format = connection.and_then(|one| format_of(&one));
+        format.is_ok_and(|format| format != FORMAT)
     }
 
     pub fn was_removed(&self) -> bool {
@@ -76,6 +83,7 @@ impl Index {
     pub fn forget_files(&self) -> Result<()> {
         Ok(self.connection.execute_batch(
             "DELETE FROM files; DELETE FROM pages; DELETE FROM links;
+             DELETE FROM listings; DELETE FROM texts;
              INSERT INTO words (words) VALUES ('delete-all')",
         )?)
     }
@@ -85,12 +93,10 @@ fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     connection.set_prepared_statement_cache_capacity(48);
     // A power cut may cost the last updates, which are then made again.
-    connection.execute_batch(
-        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL",
-    )?;
+    connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")?;
     // The sandbox has no temporary folder.
     connection.execute_batch("PRAGMA temp_store = MEMORY")?;
-    match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
+    match format_of(&connection)? {
         0 => connection.execute_batch(&format!(
             "BEGIN; {} PRAGMA user_version = {FORMAT}; COMMIT",
             include_str!("schema.sql")
@@ -99,6 +105,10 @@ fn connect(path: &Path) -> Result<Connection> {
         _ => return Err(Error::Open { path: path.into(), cause: "another format".into() }),
     }
     Ok(connection)
+}
+
+fn format_of(connection: &Connection) -> rusqlite::Result<u32> {
+    connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }
 
 struct Id(Oid);

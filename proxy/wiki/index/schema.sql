@@ -54,6 +54,20 @@ CREATE TABLE links (
 ) WITHOUT ROWID;
 CREATE INDEX links_by_target ON links (target);
 
+-- Workers read these two, and `state`, `commits`, `changes` and `files`. They have every `.md` file.
+CREATE TABLE listings (
+    file     TEXT PRIMARY KEY,
+    is_link  INTEGER NOT NULL,
+    top      TEXT NOT NULL,
+    headings TEXT
+) WITHOUT ROWID;
+
+-- For Otterwiki's search, which finds any part of a word.
+CREATE TABLE texts (
+    file   TEXT NOT NULL UNIQUE,
+    folded BLOB                         -- its name and its text; NULL if it is too large
+);
+
 -- The words come already split and folded, so the plainest tokenizer does.
 CREATE VIRTUAL TABLE words USING fts5 (
     title, body, content = '', contentless_delete = 1, tokenize = 'ascii'

@@ -65,6 +65,7 @@ pub(super) struct WriteContext {
     pub guard: WriteGuard,
     pub permit: Permit,
     pub config: Arc<Config>,
+    pub journal: Arc<super::journal::Journal>,
 }
 
 impl WriteContext {

@@ -3,6 +3,7 @@
 pub mod front_matter;
 pub mod html;
 pub mod links;
+pub mod listing;
 pub mod markdown;
 pub mod outline;
 pub mod words;

@@ -13,10 +13,39 @@ from bench import corpus
 from harness.agents import Clone, tool
 from harness.gateway import EDITOR, OWNER, STRANGER, VIEWER, sql
 from harness.machine import wait_for
+from harness.plugins import plugin
 from harness.visitor import html
 
 NO_CACHE = "[cache]\npages_mib = 0"
-PAGES = ["Home", "Alpha", "Alpha/Sub", "Beta_One", "Missing"]
+PAGES = [
+    "Home",
+    "Alpha",
+    "Alpha/Sub",
+    "Alpha/Other",
+    "Gamma/One",
+    "Gamma/Two",
+    "Beta_One",
+    "Missing",
+]
+EMBEDDINGS = [
+    "{{include|src=/Alpha/Sub}}",
+    "{{include|src=/Gamma/One}}",
+    "{{PageIndex|toc=true}}",
+    "{{AttachmentList|format=minimal}}",
+    "{{DataTable|src=/Gamma/Two/a.csv}}",
+    "{{ImageFrame|src=/Alpha/a.csv}}",
+]
+SIDEBARS = {
+    "SIDEBAR_MENUTREE_MODE": ["", "SORTED", "DIRECTORIES_GROUPED", "DIRECTORIES_ONLY"],
+    "SIDEBAR_MENUTREE_FOCUS": ["SUBTREE", "TOP", "OFF"],
+    "SIDEBAR_MENUTREE_MAXDEPTH": ["", "1"],
+}
+
+
+def text_for(page, chance):
+    name = page.split("/")[-1]
+    title, part = chance.choice([name, name, name.upper()]), chance.choice("AAB")
+    return f"# {title}\n\n{chance.random()} [[Alpha]]\n\n## {part}\n\n{chance.choice(EMBEDDINGS)}\n"
 
 
 class Side:
@@ -28,14 +57,25 @@ class Side:
         gateway.cli("grant", self.wiki.slug, STRANGER, "editor")
         self.people = [self.wiki.sign_in(who) for who in (OWNER, EDITOR, STRANGER, VIEWER)]
         self.people.append(self.wiki.anonymous())
+        self.wiki.commit(
+            {f"{one.lower()}.md": text_for(one, random.Random(one)) for one in PAGES[:-1]}
+        )
         self.script, self.clone = self.wiki.bearer(), Clone(self.wiki)
 
     def step(self, chance):
         wiki, person, page = self.wiki, chance.choice(self.people), chance.choice(PAGES[:-1])
-        text, file = f"# {page}\n\n{chance.random()} [[Alpha]]\n", f"{page.lower()}.md"
-        match chance.choices(range(10), [80, 4, 1, 1, 1, 1, 1, 2, 1, 3])[0]:
+        text, file = text_for(page, chance), f"{page.lower()}.md"
+        match chance.choices(range(13), [80, 4, 3, 1, 3, 1, 1, 2, 1, 1, 1, 2, 1])[0]:
             case 0:
-                others = ["", "-/index", "-/create", "Alpha/source", "Home?edit", "robots.txt"]
+                others = [
+                    "",
+                    "-/index",
+                    "-/create",
+                    "Alpha/source",
+                    "Home?edit",
+                    "robots.txt",
+                    "Gamma",
+                ]
                 return person.get("/" + chance.choice(PAGES * 4 + others))
             case 1:
                 return person.save(page, text)
@@ -67,6 +107,18 @@ class Side:
             case 9:
                 name = chance.choice(["halfmoon_preferredMode", "halfmoon_sidebar"])
                 person.cookies.set(name, chance.choice(["dark-mode", "hidden", "visible"]))
+            case 10:
+                return person.send_form(f"/{page}/rename", new_pagename=chance.choice(PAGES[:-1]))
+            case 11:
+                wiki.commit({f"{page.lower()}/a.csv": f"a,b\n1,{chance.random()}\n"})
+            case 12:
+                name, change = chance.choice([*SIDEBARS]), "INSERT OR REPLACE INTO preferences"
+                sql(
+                    wiki.folder / "wiki.db",
+                    f"{change} VALUES (?, ?)",
+                    name,
+                    chance.choice(SIDEBARS[name]),
+                )
 
     def comparable(self, response):
         """Less what differs between any two gateways: ports, ids and CSRF tokens."""
@@ -100,6 +152,50 @@ def test_every_reply_equals_the_one_with_the_cache_off(make_gateway):
 def renders(gateway):
     gateway.flush_log()
     return len(gateway.events("a worker answered"))
+
+
+CHANGES = {
+    "text": ({"a/one.md": "# One\n\nnew"}, {"A/One", "B/Includes"}),
+    "section": ({"a/one.md": "# One\n\n## New"}, {"A/One", "B/Includes", "A", "-/index"}),
+    "spelling": ({"a/one.md": "# ONE"}, {"A/One", "A/Two", "B/Includes", "A", "-/index", "Home"}),
+    "page": ({"b/new.md": "new"}, {"B/Includes", "B/Table", "B/New", "A", "-/index", "Home"}),
+    "attachment": ({"a/two/t.csv": "a\n2\n"}, {"B/Table", "A/Two"}),
+}
+
+
+@pytest.mark.parametrize(("files", "expected"), CHANGES.values(), ids=CHANGES)
+def test_a_write_drops_only_the_pages_that_it_changes(gateway, wiki, files, expected):
+    wiki.commit({
+        "a/one.md": "# One\n\nold",
+        "a/two.md": "# Two",
+        "a/two/t.csv": "a\n1\n",
+        "b/includes.md": "{{include|src=/A/One}}",
+        "b/table.md": "{{DataTable|src=/A/Two/t.csv}}",
+    })  # fmt: skip
+    reader, rendered = wiki.sign_in(VIEWER), set()
+    everything = ["Home", "A", "A/One", "A/Two", "B/Includes", "B/Table", "B/New", "-/index"]
+    # The first request sets the wiki's preferences, and so is not kept.
+    for page in ["Home", *everything]:
+        reader.get(f"/{page}")
+    wiki.commit(files)
+    for page in everything:
+        before = renders(gateway)
+        reader.get(f"/{page}")
+        rendered |= {page} if renders(gateway) > before else set()
+    assert rendered == expected
+
+
+def test_with_a_plugin_any_write_drops_every_page(make_gateway):
+    gateway = make_gateway(modules=plugin("operators")).start()
+    wiki = gateway.new_wiki()
+    wiki.commit({"a/one.md": "one", "b/two.md": "two"})
+    reader = wiki.sign_in(VIEWER)
+    assert "One" in html(reader.get("/A/One")).select_one(".parent-sidebar-menu").text
+    reader.get("/A/One"), reader.get("/A/One")
+    assert renders(gateway) == 2
+    wiki.commit({"b/two.md": "changed"})
+    reader.get("/A/One")
+    assert renders(gateway) == 3
 
 
 def test_many_misses_make_one_render_and_a_hit_wakes_no_worker(make_gateway):

@@ -1,8 +1,4 @@
-//! Tells cheaply whether a wiki has changed, whichever program changed it.
-//!
-//! git makes a lock file in `.git` or `.git/refs/heads` for every commit, reset or update of a
-//! branch, so the two folders' times tell. `wiki.db` also changes with every draft, so its time only
-//! says when to read the preferences again.
+//! A wiki's preferences, read again only when `wiki.db` has changed.
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
@@ -21,13 +17,6 @@ use crate::wiki::NamingStyle;
 /// File times move in ticks, so a second change within one would leave no trace.
 const TICK: Duration = Duration::from_millis(12);
 const COARSE_TICK: Duration = Duration::from_secs(2);
-
-/// Equal only if nothing that a page shows has changed.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct State {
-    git: [Mark; 2],
-    preferences: u64,
-}
 
 /// A file's inode and the time of its last change. All zero if it is not there.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -57,33 +46,21 @@ struct Read {
     style: NamingStyle,
 }
 
-pub struct States {
+pub struct PreferenceCache {
     preferences: Cache<WikiId, (Mark, Arc<Read>)>,
     hasher: RandomState,
 }
 
-impl Default for States {
+impl Default for PreferenceCache {
     fn default() -> Self {
         Self { preferences: Cache::new(20_000), hasher: RandomState::new() }
     }
 }
 
-impl States {
-    /// `None` while the wiki keeps changing, or its preferences cannot be read.
-    pub async fn of(&self, folder: &Folder) -> Option<State> {
-        let git = folder.path().join("repo/.git");
-        for _ in 0..2 {
-            let (now, marks) = (now(), [Mark::of(&git), Mark::of(&git.join("refs/heads"))]);
-            match marks[0].settles_in(now).max(marks[1].settles_in(now)) {
-                Duration::ZERO => {
-                    let preferences = self.read(folder).await.ok()?.digest;
-                    return Some(State { git: marks, preferences });
-                }
-                wait if wait <= TICK => tokio::time::sleep(wait).await,
-                _ => break,
-            }
-        }
-        None
+impl PreferenceCache {
+    /// Equal only if the preferences are. `None` if they cannot be read.
+    pub async fn digest(&self, folder: &Folder) -> Option<u64> {
+        Some(self.read(folder).await.ok()?.digest)
     }
 
     /// `None` if the preferences cannot be read. A worker then says what is wrong.
