@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import os
 from collections.abc import Iterable
+from pathlib import Path
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from flask import Flask
@@ -18,6 +19,7 @@ class Wrapper:
         self.order = order
         self.preferences = preferences
         self.folder = os.stat(".")
+        self.index = inode_of(order.index)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         offered = hashlib.sha256(environ.pop("HTTP_X_OTTERGATE_SECRET", "").encode()).hexdigest()
@@ -27,6 +29,9 @@ class Wrapper:
             return answer(start_response, "404 Not Found")
         if "HTTP_X_OTTERGATE_PING" in environ:
             return answer(start_response, "200 OK")
+        # The index was made again, outside this sandbox. The next worker gets the read.
+        if "HTTP_X_OTTERGATE_INDEXED" in environ and inode_of(self.order.index) != self.index:
+            os._exit(0)
 
         # WSGI reads header bytes as Latin-1; the gateway writes UTF-8.
         for name in ("HTTP_X_OTTERWIKI_NAME", "HTTP_X_OTTERWIKI_EMAIL"):
@@ -46,6 +51,10 @@ class Wrapper:
             return os.path.samestat(self.folder, self.order.folder.stat())
         except FileNotFoundError:
             return False
+
+
+def inode_of(path: Path) -> int | None:
+    return path.stat().st_ino if path.exists() else None
 
 
 def answer(start_response: StartResponse, status: str) -> list[bytes]:

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::folder::read_note;
-use super::{Objects, Transaction};
+use super::{Objects, Transaction, is_unfinished};
 
 /// git replaces these files, and never writes in them. So their inodes and times tell, apart from
 /// the branch's own, which can be replaced twice within one tick of the clock.
@@ -26,15 +26,16 @@ fn stamp(path: &Path) -> Stamp {
 }
 
 impl BranchMark {
-    /// Take it before reading the branch. `None` during a transaction, whose end changes the wiki's
-    /// commit and none of these files.
+    /// Take it before reading the branch. `None` during a write, whose end may change the wiki's
+    /// commit or its pages, and none of these files.
     pub fn of(objects: &Objects) -> Option<Self> {
         let git = objects.path.join(".git");
         let stamped = |name| (git.join(name), stamp(&git.join(name)));
         let (head, packed) = (stamped("HEAD"), stamped("packed-refs"));
         let branch = git.join(objects.checked_out_branch().ok()?);
         let files = Files { head, packed, branch: (branch.clone(), read_note(&branch)) };
-        (!Transaction::is_open(&objects.path)).then(|| Self(files.into()))
+        (!Transaction::is_open(&objects.path) && !is_unfinished(&objects.path))
+            .then(|| Self(files.into()))
     }
 
     /// A few system calls, answered from memory, so they may be made on the async thread.

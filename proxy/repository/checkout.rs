@@ -29,7 +29,7 @@ fn note(repo: &Path) -> PathBuf {
     repo.join(".git/OTTERGATE_MOVE")
 }
 
-pub(super) fn is_unfinished(repo: &Path) -> bool {
+pub fn is_unfinished(repo: &Path) -> bool {
     note(repo).exists()
 }
 

@@ -22,7 +22,7 @@ mod transaction;
 mod worktree;
 
 pub use branch_mark::BranchMark;
-pub use checkout::{Move, advance, is_clear_for};
+pub use checkout::{Move, advance, is_clear_for, is_unfinished};
 pub use commits::{Rejection, examine};
 pub use damage::is_suspected as seems_damaged;
 pub use folder::{Folder, size_of};

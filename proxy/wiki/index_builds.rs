@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use tokio::task::spawn_blocking;
@@ -12,6 +12,7 @@ use super::index::Index;
 use super::job_runner::Access;
 use super::open_wiki::OpenWiki;
 use super::{Consumer, Error, Pages, Result};
+use crate::base::clock::MINUTE;
 use crate::base::names::WikiId;
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
@@ -53,8 +54,16 @@ impl Pages {
         matches!(outcome, Ok(Ok(())))
     }
 
+    /// For a writer that will need it, and should not wait for it with the write lock.
+    pub async fn require_index(&self, wiki: &Arc<Wiki>) -> Result<()> {
+        self.run_in(wiki.clone(), Access::Read, Consumer::Script, |_| Ok(())).await
+    }
+
     pub(super) fn start_build(&self, wiki: Arc<Wiki>) {
         let slot = self.slot_of(wiki.id);
+        if slot.build_failed_at.lock().is_some_and(|at| at.elapsed() < MINUTE) {
+            return;
+        }
         let Some(pages) = self.this.upgrade().filter(|_| !slot.is_building.send_replace(true))
         else {
             return;
@@ -63,7 +72,10 @@ impl Pages {
             let id = wiki.id.0;
             match pages.attempt(wiki, Access::Read, (Consumer::Script, true), |_| Ok(())).await {
                 Ok(()) => tracing::info!(wiki = id, "built a wiki's index"),
-                Err(error) => tracing::warn!(wiki = id, %error, "a wiki's index was not built"),
+                Err(error) => {
+                    tracing::warn!(wiki = id, %error, "a wiki's index was not built");
+                    *slot.build_failed_at.lock() = Some(Instant::now());
+                }
             }
             slot.is_building.send_replace(false);
         });

@@ -57,6 +57,7 @@ pub(super) struct Slot {
     is_checked: AtomicBool,
     /// True while its index is being built in the background.
     pub is_building: watch::Sender<bool>,
+    pub build_failed_at: Mutex<Option<Instant>>,
 }
 
 /// What a job has to do with the wiki's write lock.
@@ -300,6 +301,7 @@ impl Pages {
                 next_read,
                 is_checked: false.into(),
                 is_building: watch::Sender::new(false),
+                build_failed_at: Mutex::default(),
             };
             (Instant::now(), Arc::new(slot))
         };

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use git2::Oid;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
@@ -12,7 +12,7 @@ use quick_cache::sync::Cache;
 use super::MAX_PAGE_BYTES;
 use super::text::listing::Listing;
 use crate::base::names::WikiId;
-use crate::repository::{BranchMark, Change, Entry, Folder, Objects};
+use crate::repository::{BranchMark, Change, Entry, Folder, Objects, is_unfinished};
 
 const MOST_WIKIS: usize = 4096;
 /// For each wiki. A page that was cached before all of these is rendered again.
@@ -180,6 +180,8 @@ impl Journal {
         let folder = folder.clone();
         let read = move || {
             let now = folder.sandbox().run(|| journal.catch_up(&Objects::open(&folder.repo())?))?;
+            // A page that was rendered now could be older than the branch.
+            ensure!(!is_unfinished(&folder.repo()), "a write has yet to reach the working tree");
             Ok((journal, now))
         };
         tokio::task::spawn_blocking(read).await?

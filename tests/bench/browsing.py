@@ -36,9 +36,11 @@ class Person:
         self.connection, self.pages = Connection(url, **BROWSER, **credentials), pages
         self.marks = (f"edit{number}." for number in itertools.count())
 
-    def save(self, number=CHANGED):
+    def save(self, number=CHANGED, start=""):
         self.mark = next(self.marks)
-        form = urlencode({"content": text(number, self.pages) + self.mark, "commit": "Change"})
+        form = urlencode(
+            {"content": text(number, self.pages) + start + self.mark, "commit": "Change"}
+        )
         self.connection.ask("POST", f"/{name(number)}/save", form, status=302, **FORM)
 
     def open(self, path, expected):
@@ -50,7 +52,8 @@ class Person:
         return taken
 
     def after_a_write(self, path, expected, number=CHANGED):
-        self.save(number)
+        # Only a new heading changes the index, which would otherwise come from the cache.
+        self.save(number, "\n## " if path == "/-/index" else "")
         return self.open(path, expected or self.mark)
 
 

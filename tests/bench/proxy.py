@@ -58,7 +58,7 @@ def run(folder):
         )
     rates = {name: [one.rate for one in runs] for name, runs in results.items()}
     fastest = max(with_auth, key=lambda name: statistics.median(rates[name]))
-    report("against nginx with no auth", rates["Ottergate"], rates["nginx"], ">= 0.8", "/s")
+    report("against nginx with no auth", rates["Ottergate"], rates["nginx"], ">= 0.9", "/s")
     report(
         f"against {fastest}, the fastest with auth",
         rates["Ottergate"],

@@ -24,8 +24,8 @@ SETTINGS = (
 class Tree(OrderedDict[str, Any]):
     #: What it was built from.
     rows: list[tuple[str, str]]
-    #: As it is shown beside no page, which is how the large listings show it.
-    html: str | None = None
+    #: The page that it was last shown beside, and how it looked there.
+    shown: tuple[str, str] | None = None
 
 
 #: The least recently used comes first.
@@ -43,7 +43,8 @@ def fill(asker: FrameType, folder: str) -> tuple[list[str], list[str]] | None:
     if rows is None or links is None:
         return None
     reads.note(reads.ANYTHING if links else "titles", folder)
-    if links or reads.has_plugins:
+    # The sidebar's preferences ask for "*", and look at more than the tree.
+    if links or reads.has_plugins or sidebar.mode == "*":
         return give(sidebar, folder, rows, [link for (link,) in links])
 
     settings = [current_app.config[name] for name in SETTINGS]
@@ -83,7 +84,8 @@ def build(sidebar: Any, folder: str, rows: list[Any]) -> Tree:
 
 
 def remembered_html(tree: object, page: object, caller: Callable[[], str]) -> str:
-    if not isinstance(tree, Tree) or (page and page != "/"):
+    if not isinstance(tree, Tree):
         return caller()
-    tree.html = tree.html or caller()
-    return tree.html
+    if tree.shown is None or tree.shown[0] != str(page):
+        tree.shown = (str(page), caller())
+    return tree.shown[1]

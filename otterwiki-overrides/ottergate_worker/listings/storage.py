@@ -62,6 +62,13 @@ class IndexedStorage(GitStorage):  # type: ignore[misc]
         reads.note(reads.ANYTHING)
         super()._validate_revision(revision)
 
+    def mtime(self, filename: str) -> Any:
+        """Each view would store the page's headings in `wiki.db`, unless its file has gone. The
+        index has them, and `get_ftoc` stores those that it lacks."""
+        if name_of(sys._getframe(1)) == "otterwiki.helper.update_ftoc_cache":
+            raise FileNotFoundError(filename)
+        return super().mtime(filename)
+
     def isdir(self, dirname: str) -> Any:
         self.note("path", dirname)
         return super().isdir(dirname)

@@ -22,6 +22,9 @@ impl Workers {
     ) -> Result<Response<Spool>, Refusal> {
         let (workers, permit, path) = (self.clone(), permit.clone(), target.path.clone());
         let write = async move {
+            if workers.config.plan_of(permit.wiki()).limits_content() {
+                workers.pages.require_index(permit.wiki()).await?;
+            }
             let (writing, mut guard) =
                 workers.supervisor.lock(permit.wiki()).await.map_err(refusal_of)?;
             let save = Save::of(&permit, &path, &job).await?;

@@ -117,8 +117,7 @@ impl Blocks {
             }
             Some(_) => {}
             None if ticks < 3 || rest.contains('`') => return Some(false),
-            None if self.end == Some("") => return None,
-            None if self.is_open() => return Some(false),
+            None if self.is_open() => return None,
             None => self.fence = Some((indent, ticks)),
         }
         Some(true)

@@ -27,6 +27,7 @@ BLOCKS = [
     "<!--\n\n# Comment\n\n-->", "<br>", "{{{{InfoBox\n|caption=C\n# In an embedding\n}}}}",
     "## [ref]", "[ref]: /plan", "## [[Plan|A link]]", "## See http://example.com",
     "two\nlines\n---", "x" * 600,
+    "Use `{{{{ var }}}}` so.\n\n```\na: {{{{ b }}}}\n# comment\n```",
 ]  # fmt: skip
 SETTINGS = [
     {},
@@ -34,7 +35,7 @@ SETTINGS = [
     {"SIDEBAR_MENUTREE_MODE": "DIRECTORIES_ONLY", "TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES": "True"},
     {"RETAIN_PAGE_NAME_CASE": "True", "SIDEBAR_MENUTREE_MAXDEPTH": "1"},
 ]
-PARTS = "#wikilink, .parent-sidebar-menu, .content-wrapper .content, meta[property], .breadcrumb"
+PARTS = "option, .parent-sidebar-menu, .content-wrapper .content, meta[property], .breadcrumb"
 QUERIES = [
     "ame",
     "kelvin",
@@ -103,7 +104,7 @@ def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
         (wiki.repo / "plan/link.md").symlink_to("../new.md")
     wiki.commit({"faq.md": "# FAQ"})
     corpus.fill(wiki.repo, 110 if seed == 0 else 1)
-    person = wiki.sign_in(EDITOR)
+    person = wiki.sign_in(OWNER)
     person.get("/faq/source")
     for setting in settings.items():
         sql(wiki.folder / "wiki.db", "INSERT OR REPLACE INTO preferences VALUES (?, ?)", *setting)
@@ -118,7 +119,7 @@ def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
         for option in ("none", "is_regexp", "is_casesensitive")
     ]
     own = {"AUTH_METHOD": "PROXY_HEADER", "WTF_CSRF_ENABLED": "False", "LC_ALL": "C.UTF-8"}
-    identity = {"name": "editor", "email": EDITOR, "permissions": "READ,WRITE,UPLOAD"}
+    identity = {"name": "owner", "email": OWNER, "permissions": "READ,WRITE,UPLOAD,ADMIN"}
     headers = {f"x-otterwiki-{name}": value for name, value in identity.items()}
     with (
         plain_otterwiki(tmp_path, **settings, **own) as url,
@@ -149,6 +150,21 @@ def test_a_page_index_leaves_the_page_that_embeds_it_its_headings_and_maths(wiki
     page = html(wiki.sign_in(EDITOR).get("/P"))
     assert page.title.text.startswith("First")
     assert page.select("script[src*=mathjax]")
+
+
+def test_the_sidebars_preferences_offer_every_page(wiki):
+    wiki.commit({"a/faq.md": "# FAQ\n"})
+    assert "A/FAQ" in wiki.sign_in(OWNER).get("/-/admin/sidebar_preferences").text
+
+
+def test_a_worker_finds_an_index_that_was_deleted_and_built_again(make_gateway):
+    gateway = make_gateway().start()
+    reader = gateway.new_wiki().sign_in(EDITOR)
+    reader.get("/Home")
+    shutil.rmtree(gateway.data / "index")
+    assert "Home" in reader.get("/-/index").text
+    gateway.flush_log()
+    assert "index could not be read" not in gateway.log()
 
 
 def test_a_large_index_is_built_at_import_or_in_the_background(make_gateway):
