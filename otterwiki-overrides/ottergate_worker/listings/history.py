@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 import git
-from flask import g, request
+from flask import g, has_request_context, request
 
 from . import index
 
@@ -14,7 +14,9 @@ MOST_COMMITS = 2000
 
 def is_at_head(storage: Any) -> bool:
     """A write may have come between the gateway's look at the index and this request."""
-    if "is_at_head" not in g:
+    if not has_request_context():
+        return False
+    if "is_at_head" not in g or "HTTP_X_OTTERGATE_MAY_WRITE" in request.environ:
         indexed = index.rows("SELECT head FROM state")
         head = indexed and indexed[0][0]
         g.is_at_head = head and head == git.SymbolicReference.dereference_recursive(

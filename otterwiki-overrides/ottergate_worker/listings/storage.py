@@ -46,15 +46,17 @@ class GitsIndex(git.IndexFile):
 class IndexedStorage(GitStorage):  # type: ignore[misc]
     def note(self, kind: str, path: str) -> bool:
         """Returns whether the path is a plain one: in the repository, and through no symlink."""
-        path = path.rstrip("/")
-        whole = f"{os.path.realpath(self.path)}/{path}".rstrip("/")
-        is_plain = "\0" not in path and os.path.realpath(whole) == whole
+        parts = path.removesuffix("/").split("/") if path else []
+        path = "/".join(parts)
+        is_plain = not {"", ".", "..", ".git"}.intersection(parts) and not any(
+            os.path.islink("/".join([self.path, *parts[: end + 1]])) for end in range(len(parts))
+        )
         reads.note(kind if is_plain else reads.ANYTHING, path)
         return is_plain
 
     def _abspath(self, filename: str) -> Any:
         """Whatever opens a file, or asks whether there is one, comes through here."""
-        if self.note("path", filename) and filename.split("/")[0] != ".git":
+        if self.note("path", filename) and "\0" not in filename:
             return os.path.join(self.path, filename)
         return super()._abspath(filename)
 

@@ -64,18 +64,25 @@ impl Workers {
             Action::Draft => self.check_room_for_draft(permit, &job.body).await.map(|()| false)?,
             _ => false,
         };
-        let response = if may_write {
-            headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
-            Box::pin(self.write(permit, target, job)).await?
+        let turn = match turn {
+            None if !may_write => Some(self.turn(permit, target).await?),
+            turn => turn,
+        };
+        // A worker that finds its index gone exits, so it is offered only for what can be sent again.
+        let can_use_index = if may_write {
+            permit.action() == Action::Save
         } else {
-            let turn = match turn {
-                Some(turn) => turn,
-                None => self.turn(permit, target).await?,
-            };
-            if permit.action() != Action::Draft && self.pages.update_index(permit.wiki()).await {
-                headers.insert("x-ottergate-indexed", HeaderValue::from_static("1"));
+            permit.action() != Action::Draft
+        };
+        if can_use_index && self.pages.update_index(permit.wiki()).await {
+            headers.insert("x-ottergate-indexed", HeaderValue::from_static("1"));
+        }
+        let response = match turn.filter(|_| !may_write) {
+            Some(turn) => self.supervisor.read(turn, job).await.map_err(refusal_of)?,
+            None => {
+                headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
+                Box::pin(self.write(permit, target, job)).await?
             }
-            self.supervisor.read(turn, job).await.map_err(refusal_of)?
         };
         own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
     }

@@ -51,6 +51,7 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/templates/layout.html",
     "ottergate_worker/templates/settings.html",
     "ottergate_worker/templates/snippets/menutree.html",
+    "ottergate_worker/templates/snippets/pageindex.html",
     "ottergate_worker/templates/wiki.html",
 ];
 
