@@ -1,6 +1,7 @@
 """Listings come from the gateway's index, and are those that plain Otterwiki shows."""
 
 import difflib
+import os
 import random
 import re
 import shutil
@@ -192,3 +193,27 @@ def test_a_large_index_is_built_at_import_or_in_the_background(make_gateway):
     gateway.start()
     wait_for(lambda: builds() == 3, "the last release's indexes to be built again")
     assert wiki.api().get("/pages/P7").status_code == 200
+
+
+def test_while_an_index_is_built_programs_are_told_to_come_back_and_people_can_read(wiki):
+    wiki.commit({f"many/p{number}.md": "text" for number in range(3100)})
+    api, reader = wiki.api(), wiki.sign_in(EDITOR)
+    # The build stops at this page, whose object is a pipe.
+    wiki.commit({"many/slow.md": "slow"})
+    blob = wiki.git("rev-parse", "HEAD:many/slow.md")
+    wiki.commit({"home.md": "the front page"})
+    pipe = wiki.repo / ".git/objects" / blob[:2] / blob[2:]
+    content = pipe.read_bytes()
+    pipe.unlink()
+    os.mkfifo(pipe)
+    holder = pipe.with_name("pipe")
+    os.link(pipe, holder)
+
+    refused = api.get("/pages/Home")
+    assert (refused.status_code, refused.headers["retry-after"]) == (503, "5")
+    assert "being indexed" in refused.text
+    pipe.unlink()
+    pipe.write_bytes(content)
+    assert "the front page" in reader.get("/Home").text
+    holder.open("wb").close()
+    wait_for(lambda: api.get("/pages/Many/Slow").is_success, "the index")
