@@ -20,10 +20,14 @@ pub fn is_nearly_full(folder: &Path) -> bool {
     free_bytes(folder).is_some_and(|free| free < RESERVE / 2)
 }
 
+pub fn room_for(bytes: u64) -> u64 {
+    RESERVE + COPIES * bytes
+}
+
 /// Otterwiki empties a file before it writes it, so a write must not begin without room.
 pub fn require_room(folder: &Path, bytes: u64) -> Result<(), DiskFull> {
     match free_bytes(folder) {
-        Some(free) if free < RESERVE + COPIES * bytes => {
+        Some(free) if free < room_for(bytes) => {
             tracing::error!(free, folder = %folder.display(), "the disk is full: a write was refused");
             Err(DiskFull)
         }

@@ -1,13 +1,11 @@
 //! ES256 keys, with which the gateway proves itself to providers.
 
-use std::path::Path;
-
 use anyhow::{Context, Result};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 
-use super::private_files::write_new_private;
+use super::key_ring::KeyRing;
 use super::secret::{Digest, Secret};
 
 #[derive(Clone)]
@@ -27,12 +25,10 @@ impl Es256Key {
         Ok(Self { public: Jwk::from_encoding_key(&private, Algorithm::ES256)?, private })
     }
 
-    pub fn load_or_create(path: &Path) -> Result<Self> {
-        if !path.exists() {
-            write_new_private(path, Self::generate_pem()?.expose().as_bytes())?;
-        }
-        Self::from_pem(&std::fs::read_to_string(path)?).with_context(|| {
-            format!("{} is not a P-256 key; remove it to get a new one", path.display())
+    pub fn load_or_create(ring: &KeyRing, name: &str) -> Result<Self> {
+        let pem = ring.read_or_make(name, || Ok(Self::generate_pem()?.expose().into()))?;
+        Self::from_pem(&String::from_utf8_lossy(&pem)).with_context(|| {
+            format!("{} is not a P-256 key; remove it to get a new one", ring.place_of(name))
         })
     }
 

@@ -53,6 +53,9 @@ metrics! {
     workers_failed: Counter, "Workers that did not start, died in a request or took too long";
     page_cache_hits: Counter, "Pages that were served from memory as they were";
     page_cache_renders: Counter, "Pages that a worker rendered for the cache";
+    database_queries: Counter, "Round trips to PostgreSQL";
+    storage_calls: Counter, "Calls to the object storage";
+    replica_bytes: Gauge, "Disk that the copies of wikis in object storage take";
     disk_free_bytes: Gauge, "Room on the disk of data_dir";
     config_reload_failed: Gauge, "1 if the last reload was refused";
     certificate_failures: Counter, "Certificates that could not be read or got";

@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::LazyLock;
 
 /// Programs and libraries, which any sandbox may read. Neither `/etc` nor `/usr/local/var` is here.
@@ -33,4 +34,15 @@ pub fn find_program(name: &Path) -> Option<PathBuf> {
     let folders = std::env::var_os("PATH")?;
     let found = std::env::split_paths(&folders).map(|folder| folder.join(name)).find(runs)?;
     std::path::absolute(found).ok()
+}
+
+/// For a program that needs the operator's environment, as pip does, and none of our secrets.
+pub fn without_our_secrets(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in std::env::vars_os() {
+        if ["OTTERGATE_", "AWS_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            command.env_remove(name);
+        }
+    }
+    command
 }

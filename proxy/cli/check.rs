@@ -3,6 +3,7 @@
 use anyhow::{Result, anyhow, ensure};
 
 use super::output::say;
+use crate::base::secret::{hex, random};
 use crate::config::Config;
 use crate::guard::identity::OutsideTokens;
 use crate::otterwiki::supervisor::{Python, Readiness, try_otterwiki};
@@ -22,6 +23,7 @@ pub fn run(config: &Config) -> Result<()> {
         ("Otterwiki", python(config)),
         ("data", data(config)),
     ];
+    findings.extend(storage(config).map(|finding| ("storage", finding)));
     findings.extend(tls::check(config).into_iter().map(|finding| ("TLS", finding)));
     match config.auth.ensure_a_way_in() {
         Ok(()) if config.auth.dev_mode => findings.push(("sign-in", Ok("dev mode".into()))),
@@ -65,7 +67,7 @@ fn addresses(config: &Config) -> Result<Vec<String>> {
     if config.has_wikis_at_paths && config.auth.lets_many_create() {
         notes.push("wikis under paths share one origin, so browsers do not keep them apart, and more than named people can make one; if they may be strangers, narrow auth.wiki_creators, or wiki_addresses = \"subdomains\"".into());
     }
-    if config.data_dir.database().exists() {
+    if config.data_dir.has_a_store() {
         config.data_dir.open_store()?.read_blocking(|db| {
             for wiki in db.wikis()? {
                 if let Some(why) = wikis::why_unreachable(config, &wiki)
@@ -82,7 +84,7 @@ fn addresses(config: &Config) -> Result<Vec<String>> {
 
 /// The orders that failed, as the server has noted them. `data` reports a database that is unfit.
 fn certificates(config: &Config) -> Result<Vec<CertificateFailure>> {
-    if config.tls.acme.is_none() || !config.data_dir.database().exists() {
+    if config.tls.acme.is_none() || !config.data_dir.has_a_store() {
         return Ok(Vec::new());
     }
     config.data_dir.open_store()?.read_blocking(|db| {
@@ -154,12 +156,13 @@ fn python(config: &Config) -> Result<String> {
 
 fn data(config: &Config) -> Result<String> {
     let data_dir = &config.data_dir;
-    if !data_dir.database().exists() {
+    if !data_dir.has_a_store() {
         return Ok(format!("{} is new", data_dir.path().display()));
     }
     data_dir.open_store()?.read_blocking(|db| {
         let all = db.wikis()?;
-        for wiki in all.iter().filter(|wiki| wiki.upstream.is_none()) {
+        for wiki in all.iter().filter(|wiki| wiki.upstream.is_none() && data_dir.shared().is_none())
+        {
             let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
             let whole = folder.is_ours() && folder.repo().join(".git").is_dir();
             ensure!(whole, "{} is missing or incomplete; restore it", folder.path().display());
@@ -168,6 +171,30 @@ fn data(config: &Config) -> Result<String> {
             wikis::find(db, slug)
                 .map_err(|error| anyhow::Error::from(error).context("root_wiki"))?;
         }
-        Ok(format!("{}, wikis: {}", data_dir.path().display(), all.len()))
+        let place = data_dir
+            .shared()
+            .map_or(data_dir.path().display().to_string(), |_| "PostgreSQL".into());
+        Ok(format!("{place}, wikis: {}", all.len()))
     })
+}
+
+/// `data` reports a database that cannot be opened.
+fn storage(config: &Config) -> Option<Result<String>> {
+    let shared = config.data_dir.shared()?;
+    let (bucket, name) = (shared.bucket().ok()?, format!("checks/{}", hex(&random::<8>())));
+    let probe = || {
+        shared.load_keys()?;
+        bucket.put(&name, b"text".into())?;
+        let is_there = bucket.get(&name)?.is_some() && bucket.list("checks")?.contains(&name);
+        bucket.remove(&name)?;
+        ensure!(
+            is_there,
+            "what is put in storage.url is not there at once; use a store where it is"
+        );
+        Ok(format!(
+            "the bucket {} can be written, read, listed and cleared",
+            shared.settings.bucket
+        ))
+    };
+    Some(probe())
 }

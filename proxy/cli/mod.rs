@@ -55,7 +55,7 @@ enum Command {
         /// A new file, like ottergate-backup.tar.gz. It holds the signing keys
         file: PathBuf,
     },
-    /// Fill an empty data folder from a backup
+    /// Fill an empty data folder or database from a backup
     Restore {
         /// A file that `backup` wrote
         file: PathBuf,
@@ -122,6 +122,21 @@ impl Platform {
         Ok(outcome)
     }
 
+    /// For a command that reads a wiki's pages.
+    fn fetch(&self, slug: &crate::base::names::Slug) -> Result<()> {
+        let wiki = self.store.read_blocking(|db| platform::wikis::find(db, slug))?;
+        crate::repository::replica::bring(&self.config.data_dir, &wiki)
+    }
+
+    /// For one that can do without them, and must not wait for a slow bucket or a stalled writer.
+    fn fetch_if_quick(&self, slug: &crate::base::names::Slug) -> Result<()> {
+        let wiki = self.store.read_blocking(|db| platform::wikis::find(db, slug))?;
+        let (data_dir, (done, end)) = (self.config.data_dir.clone(), std::sync::mpsc::channel());
+        std::thread::spawn(move || done.send(crate::repository::replica::bring(&data_dir, &wiki)));
+        let _ = end.recv_timeout(std::time::Duration::from_secs(3));
+        Ok(())
+    }
+
     fn warn_if_not_admitted(&self, who: &crate::access::Subject) -> Result<()> {
         let user = self.store.read_blocking(|db| db.user_named(who))?;
         if !self.config.auth.admission.may_admit(who, user.as_ref().map(|user| &user.standing)) {
@@ -174,11 +189,10 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Serve => serve(file),
         Command::Check => check::run(&Config::load(file)?),
         Command::Keys(KeysCommand::Rotate) => {
-            let file = crate::guard::identity::Keys::rotate(&Config::load(file)?.data_dir.keys())?;
-            output::say(format!(
-                "New sessions and access tokens are signed with {}",
-                file.display()
-            ));
+            let data_dir = Config::load(file)?.data_dir;
+            data_dir.shared().map(|shared| shared.open()).transpose()?;
+            let key = crate::guard::identity::Keys::rotate(&data_dir.key_ring())?;
+            output::say(format!("New sessions and access tokens are signed with {key}"));
             Ok(())
         }
         Command::Backup { file: to } => transfer::backup(&Config::load(file)?, &to),

@@ -78,6 +78,7 @@ pub fn protect(args: ProtectArgs, platform: &Platform) -> Result<()> {
         .chain(&writers)
         .flatten()
         .try_for_each(|subject| platform.refresh_handle(subject))?;
+    platform.fetch_if_quick(&slug)?;
     let (notes, words) = platform.change(|act| {
         let notes =
             protection::protect(act, &wikis::find(act.db, &slug)?, &area, readers, writers)?;
@@ -117,6 +118,7 @@ pub fn share(args: &ShareArgs, platform: &Platform) -> Result<()> {
         return Ok(());
     };
     ensure!(!listing.json, "--json is for the list; a new link is printed alone");
+    platform.fetch(slug)?;
     let (_, link) = platform.change(|act| {
         shares::create(act, &wikis::find(act.db, slug)?, page, *subpages, *expires_in)
     })?;

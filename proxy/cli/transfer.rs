@@ -24,8 +24,12 @@ pub fn backup(config: &Config, file: &Path) -> Result<()> {
 
 pub fn restore(config: &Config, file: &Path) -> Result<()> {
     eprintln!("Unpacking {}", file.display());
-    let count = backup::restore(&config.data_dir, file)?;
-    say(format!("Restored {count} wikis to {}", config.data_dir.path().display()));
+    let (count, missing) = backup::restore(&config.data_dir, file)?;
+    match config.data_dir.shared() {
+        Some(_) => say(format!("Restored {count} wikis to the database and the object storage")),
+        None => say(format!("Restored {count} wikis to {}", config.data_dir.path().display())),
+    }
+    anyhow::ensure!(missing.is_empty(), "not all of it came along:\n{}", missing.join("\n"));
     Ok(())
 }
 
@@ -51,7 +55,10 @@ pub fn import(
             eprintln!("Indexing: {done} of {total} commits and files");
         }
     };
-    if let Err(error) = index_builds::build(&config.data_dir, &wiki, progress) {
+    // Each of several gateways builds its own.
+    if store.shared().is_none()
+        && let Err(error) = index_builds::build(&config.data_dir, &wiki, progress)
+    {
         eprintln!("The index was not built, so the server will try again: {error:#}");
     }
     let visibility = Visibility::from(settings.levels.read);
@@ -73,6 +80,7 @@ pub fn export(
     let holder = Subject::User(wiki.holder.context("the wiki has no owner")?);
     let (owner, to) =
         (store.read_blocking(|db| users::find(db, &holder))?, std::path::absolute(to)?);
+    platform.fetch(slug)?;
     let notes = export::write(&config.data_dir, &wiki, &owner, &to)?;
     platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
     say(format!(

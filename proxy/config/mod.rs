@@ -11,6 +11,7 @@ mod plans;
 mod providers;
 mod roots;
 mod section;
+mod shared;
 mod text;
 mod tls;
 
@@ -31,7 +32,7 @@ pub use providers::{
 };
 pub use roots::Roots;
 use section::{Reader, Section};
-pub use text::read as read_text;
+pub use text::{decode as decode_text, read as read_text};
 pub use tls::{Acme, CertificateFiles, Tls};
 
 use crate::access::plans::{Plan, Plans};
@@ -61,6 +62,8 @@ pub struct Config {
     pub cache_bytes: u64,
     /// The disk that excerpts may take, beyond those in use.
     pub excerpt_bytes: u64,
+    /// The same for the copies of wikis that are in object storage.
+    pub replica_bytes: u64,
     pub share_links: bool,
     pub plans: Plans,
     pub audit_retention: Duration,
@@ -163,15 +166,15 @@ impl Config {
         };
         let listen = root.parsed_with("listen", listen_address).unwrap_or(usual);
         let metrics_listen = root.section("metrics").parsed_with("listen", listen_address);
-        let data_dir = DataDir::new(root.path("data_dir").unwrap_or_else(|| root.resolve("data")));
+        let folder = root.path("data_dir").unwrap_or_else(|| root.resolve("data"));
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let mail = Mail::read(root.section("mail"));
         let by_mail = mail.as_ref().is_some_and(|mail| mail.sign_in);
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen, by_mail);
-        let [cache_bytes, excerpt_bytes] = {
+        let [cache_bytes, excerpt_bytes, replica_bytes] = {
             let mut cache = root.section("cache");
-            [("pages_mib", 128), ("excerpts_mib", 4096)]
+            [("pages_mib", 128), ("excerpts_mib", 4096), ("wikis_mib", 10_240)]
                 .map(|(key, usual)| cache.number(key, 0..=1 << 24, usual) << 20)
         };
         let share_links = root.section("sharing").flag("links", true);
@@ -181,6 +184,14 @@ impl Config {
         let api = Api::read(root.section("api"));
         let scim_key = scim_key(root.section("scim"), &api);
         let outbound = Outbound::read(root.section("outbound"));
+        let data_dir = match shared::read(
+            root.section("database"),
+            root.section("storage"),
+            &outbound.roots,
+        ) {
+            Some(settings) => DataDir::as_a_cache(folder, settings),
+            None => DataDir::new(folder),
+        };
         let embeddings = Embeddings::read(root.section("embeddings"), &outbound.roots);
         let widget = root.section("mcp").flag("widget", false);
         let mirror = Mirror::read(root.section("mirror"));
@@ -200,6 +211,7 @@ impl Config {
             auth,
             cache_bytes,
             excerpt_bytes,
+            replica_bytes,
             share_links,
             plans,
             audit_retention,
@@ -251,6 +263,19 @@ impl Config {
                     .into(),
             );
         }
+        if let Some(shared) = self.data_dir.shared() {
+            if self.data_dir.database().exists() {
+                warnings.push("data_dir has one machine's data, which is not used; `backup` without database.url, then `restore` with it, moves that over".into());
+            }
+            if shared
+                .settings
+                .endpoint
+                .as_ref()
+                .is_some_and(|url| server_url(url.as_str()).is_err())
+            {
+                warnings.push("storage.endpoint is not https, so pages and keys cross the network in the clear".into());
+            }
+        }
         warnings.extend(self.auth.warnings());
         warnings
     }
@@ -266,6 +291,7 @@ impl Config {
             ("public_url", self.public_url != new.public_url),
             ("listen", self.listen != new.listen),
             ("data_dir", self.data_dir.path() != new.data_dir.path()),
+            ("database or storage", !self.data_dir.shares_as(&new.data_dir)),
             ("tls", self.tls.is_on() != new.tls.is_on() || self.tls.acme != new.tls.acme),
             ("tls.http_listen", self.tls.http_listen != new.tls.http_listen),
             ("metrics.listen", self.metrics_listen != new.metrics_listen),
@@ -340,13 +366,8 @@ impl Mirror {
 
 impl Outbound {
     fn read(mut section: Section<'_>) -> Self {
-        let roots = section.path("ca_file").and_then(|file| {
-            Roots::read(&file)
-                .map_err(|error| section.problem("ca_file", format!("{error:#}")))
-                .ok()
-        });
         Self {
-            roots: roots.unwrap_or_default(),
+            roots: section.roots("ca_file"),
             allow: section.list_with("allow", network),
             dns_server: section.parsed_with("dns_server", listen_address),
         }

@@ -185,6 +185,14 @@ impl<'a> Section<'a> {
         self.text(key).map(|path| self.resolve(&path))
     }
 
+    /// The certificates in the file that it names.
+    pub fn roots(&mut self, key: &str) -> super::Roots {
+        let Some(file) = self.path(key) else { return Default::default() };
+        super::Roots::read(&file)
+            .map_err(|error| self.problem(key, format!("{error:#}")))
+            .unwrap_or_default()
+    }
+
     /// Paths are relative to the config file.
     pub fn resolve(&self, path: &str) -> PathBuf {
         match path.strip_prefix("~/").zip(std::env::home_dir()) {

@@ -10,7 +10,7 @@ pub fn read(path: &Path) -> Result<String> {
     decode(&bytes).with_context(|| path.display().to_string())
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),

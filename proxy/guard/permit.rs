@@ -233,17 +233,25 @@ impl Permit {
         (self.served.id, self.served.lease) = (id, Some(excerpt));
     }
 
+    pub fn keep(&mut self, replica: Arc<dyn Any + Send + Sync>) {
+        self.served.replica = Some(replica);
+    }
+
     /// For the gateway's own work on the whole wiki. Nothing that is read with it may be shown.
     pub fn on_the_wiki(&self) -> Self {
         Self { served: Served::whole(self.wiki().clone()), ..self.clone() }
     }
 
     /// Under the rules as they are now, which a rename may have moved. `None` if that takes another
-    /// excerpt.
+    /// excerpt, or gives other rights.
     pub fn under(&self, wiki: Arc<Wiki>) -> Option<Self> {
-        let new =
-            Self::new(wiki.clone(), self.action, self.principal.clone(), self.unseated.clone());
-        (new.cut() == self.cut()).then(|| Self {
+        if Arc::ptr_eq(&wiki, self.wiki()) {
+            return Some(self.clone());
+        }
+        let [old, new] = [self.wiki(), &wiki].map(|wiki| {
+            Self::new(wiki.clone(), self.action, self.principal.clone(), self.unseated.clone())
+        });
+        (new.cut() == self.cut() && new.flags == old.flags && !wiki.disabled).then(|| Self {
             served: self.served.with_wiki(wiki),
             flags: self.flags,
             ..new

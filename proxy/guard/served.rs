@@ -16,16 +16,18 @@ pub struct Served {
     pub id: WikiId,
     /// The excerpt, which stays on disk while this is held.
     pub lease: Option<Arc<dyn Any + Send + Sync>>,
+    /// The same for the wiki's replica, once that has been brought up to date.
+    pub replica: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Served {
     pub fn whole(wiki: Arc<Wiki>) -> Self {
-        Self { id: wiki.id, wiki, lease: None }
+        Self { id: wiki.id, wiki, lease: None, replica: None }
     }
 
     /// With no folder, so that a request whose excerpt was never prepared fails.
     pub(super) fn nowhere(wiki: Arc<Wiki>) -> Self {
-        Self { id: WikiId(0), wiki, lease: None }
+        Self { id: WikiId(0), wiki, lease: None, replica: None }
     }
 
     pub fn wiki(&self) -> &Arc<Wiki> {

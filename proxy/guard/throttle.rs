@@ -97,7 +97,15 @@ impl Throttle {
         self.rates.writes.spend(&user, most, Instant::now())?;
         match permit.wiki().upstream {
             Some(_) => Ok(()),
-            None => Ok(disk::require_room(&self.config.data_dir.wiki(&permit.wiki().slug), bytes)?),
+            None => Ok(disk::require_room(
+                crate::repository::Folder::of(
+                    &self.config.data_dir,
+                    &permit.wiki().slug,
+                    permit.wiki().id,
+                )
+                .path(),
+                bytes,
+            )?),
         }
     }
 }

@@ -8,7 +8,6 @@ mod dns;
 pub mod explanation;
 pub mod issuer;
 pub mod smtp;
-pub mod tls;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -60,7 +59,7 @@ pub struct TimedOut(String);
 
 impl Outbound {
     pub fn new(settings: &config::Outbound) -> Result<Self> {
-        let tls = tls::client_config(&settings.roots)?;
+        let tls = crate::base::tls::client_config(&settings.roots.0)?;
         let (dns, rule) =
             (Dns::new(settings.dns_server), AddressRule { widened: settings.allow.clone() });
         let client = || {

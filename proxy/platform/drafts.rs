@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use crate::access::{Flags, Subject};
-use crate::base::names::WikiId;
+use crate::base::names::{UserId, WikiId};
 use crate::config::data_dir::DataDir;
 use crate::repository::Folder;
 use crate::store::{self, Db, DraftAuthor, Drafts, Store, User, Wiki};
@@ -36,10 +36,30 @@ pub fn end_in(store: &Store, data_dir: &DataDir, wikis: &[WikiId]) {
 
 /// For access that ended with no change of a grant, as when someone leaves a group.
 pub fn sweep(store: &Store, data_dir: &DataDir) -> store::Result<()> {
-    store.read_blocking(|db| db.wiki_ids()).map(|all| end_in(store, data_dir, &all))
+    let list =
+        |db: &Db<'_>| if store.shared().is_some() { db.wikis_with_drafts() } else { db.wiki_ids() };
+    store.read_blocking(list).map(|all| end_in(store, data_dir, &all))
+}
+
+enum Fate {
+    Stays,
+    /// It is now known whose they are.
+    Claimed(UserId),
+    Ends,
 }
 
 fn end(store: &Store, data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
+    if let Some(shared) = store.shared() {
+        let authors = shared.ask_blocking(|db| db.draft_authors(wiki.id))?;
+        let fates = fates_of(store, wiki.id, &authors)?;
+        return shared.ask_blocking(|db| {
+            authors.iter().zip(fates).try_for_each(|(author, fate)| match fate {
+                Fate::Claimed(user) => db.claim_drafts(wiki.id, &author.address, user),
+                Fate::Ends => db.remove_drafts(wiki.id, author),
+                Fate::Stays => Ok(()),
+            })
+        });
+    }
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let database = folder.path().join("wiki.db");
     if !database.exists() || !folder.is_ours() {
@@ -50,30 +70,39 @@ fn end(store: &Store, data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
         drafts.authors().map(|authors| Some((drafts, authors))).map_err(Into::into)
     };
     let Some((drafts, authors)) = folder.sandbox().run(read)? else { return Ok(()) };
-    // After the authors, so that nobody who has just been let in is taken for one who has left.
-    let (wiki, users) = store.read_blocking(|db| {
-        let users = authors.iter().map(|author| account_of(db, author));
-        anyhow::Ok((db.wiki_with_id(wiki.id)?, users.collect::<store::Result<Vec<_>>>()?))
-    })?;
-    let Some(wiki) = wiki else { return Ok(()) };
-    let may_write = |user: &User| {
-        let mut grants = user.subjects.iter().filter_map(|subject| wiki.policy.grants.get(subject));
-        grants.any(|grant| grant.flags.contains(Flags::WRITE))
-    };
+    let fates = fates_of(store, wiki.id, &authors)?;
     folder.sandbox().run(move || {
-        for (author, user) in authors.iter().zip(users) {
+        authors.iter().zip(fates).try_for_each(|(author, fate)| match fate {
+            Fate::Claimed(user) => drafts.claim(&author.address, user),
+            Fate::Ends => drafts.remove(&author.address),
+            Fate::Stays => Ok(()),
+        })?;
+        Ok(drafts.give_space_back()?)
+    })
+}
+
+/// After the authors were read, so that nobody who has just been let in is taken for one who has left.
+fn fates_of(store: &Store, wiki: WikiId, authors: &[DraftAuthor]) -> store::Result<Vec<Fate>> {
+    store.read_blocking(|db| {
+        let Some(wiki) = db.wiki_with_id(wiki)? else { return Ok(Vec::new()) };
+        let may_write = |user: &User| {
+            let mut grants =
+                user.subjects.iter().filter_map(|subject| wiki.policy.grants.get(subject));
+            grants.any(|grant| grant.flags.contains(Flags::WRITE))
+        };
+        let fate = |author: &DraftAuthor| {
             // One from before the wiki was imported waits for its author to be let in.
             let is_imported = author.user.is_none() && author.last_saved <= wiki.created_at;
             let is_theirs = |user: &User| {
                 author.user.is_some() || is_imported || user.created_at <= author.last_saved
             };
-            match user.filter(|user| is_theirs(user) && may_write(user)) {
-                Some(user) if author.user.is_none() => drafts.claim(&author.address, user.id)?,
-                None if !is_imported => drafts.remove(&author.address)?,
-                _ => {}
-            }
-        }
-        Ok(drafts.give_space_back()?)
+            Ok(match account_of(db, author)?.filter(|user| is_theirs(user) && may_write(user)) {
+                Some(user) if author.user.is_none() => Fate::Claimed(user.id),
+                None if !is_imported => Fate::Ends,
+                _ => Fate::Stays,
+            })
+        };
+        authors.iter().map(fate).collect()
     })
 }
 

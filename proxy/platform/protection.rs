@@ -21,6 +21,7 @@ pub fn require_own_pages(wiki: &Wiki) -> Result<()> {
     wiki.upstream.is_none().then_some(()).ok_or_else(|| Error::Conflict(why()))
 }
 
+/// Among several gateways, the caller has fetched the wiki before its transaction began.
 pub(super) fn look_into<T: Send>(
     act: &ActorContext<'_>,
     wiki: &Wiki,
@@ -70,7 +71,9 @@ pub fn protect(
     )?;
 
     let mut notes = Vec::new();
-    if look_into(act, wiki, |_, objects, head| objects.has_files_in(head, area))? != Some(true) {
+    // A wiki that cannot be read just now can still be protected.
+    let found = look_into(act, wiki, |_, objects, head| objects.has_files_in(head, area));
+    if found.is_ok_and(|found| found != Some(true)) {
         notes.push(format!(
             "Nothing is at {area} yet. Check the spelling; the rule holds for what is put there."
         ));

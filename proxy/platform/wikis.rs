@@ -181,9 +181,10 @@ pub fn certificate_failures(
     Ok(db.certificate_failures_of(wiki, config.own_url_of(&wiki.slug).host())?)
 }
 
+/// Among several gateways, the first to open it does this.
 pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    if wiki.upstream.is_none() && !folder.is_ours() {
+    if wiki.upstream.is_none() && !folder.is_a_replica() && !folder.is_ours() {
         folder.create(&Git::find()?)?;
     }
     Ok(())
@@ -195,7 +196,8 @@ pub struct WriteBlock(Option<File>);
 /// Waits for a write that has begun. Call it outside a transaction, which would be held up.
 pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    Ok(WriteBlock(folder.is_ours().then(|| folder.lock()).transpose()?))
+    // A replica goes by its id, so stays where it is.
+    Ok(WriteBlock((!folder.is_a_replica() && folder.is_ours()).then(|| folder.lock()).transpose()?))
 }
 
 /// Its old address redirects until another wiki takes it.
@@ -227,7 +229,7 @@ pub fn rename(
 /// A rename that was cut short has moved the folder, and not changed the database. It blocks.
 pub fn put_folders_back(store: &Store, data_dir: &DataDir) -> Result<()> {
     let strays = |db: &Db<'_>| Ok::<_, Error>(Folder::strays(data_dir, &db.slugs()?));
-    if store.read_blocking(strays)?.is_empty() {
+    if store.shared().is_some() || store.read_blocking(strays)?.is_empty() {
         return Ok(());
     }
     // Again, now that no rename is under way.
@@ -265,6 +267,9 @@ pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki>
     act.record(&restored, "wiki.restore", "Restored it")?;
     let data_dir = &act.config.data_dir;
     let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
+    if data_dir.shared().is_some() {
+        return Ok(restored);
+    }
     if kept.exists() {
         Folder::of(data_dir, slug, wiki.id).move_from(&kept)?;
     } else if wiki.upstream.is_none() {
@@ -280,7 +285,7 @@ pub fn purge(store: &Store, data_dir: &DataDir, now: Time) -> Result<()> {
             continue;
         }
         let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
-        if kept.exists() {
+        if kept.exists() && store.shared().is_none() {
             std::fs::remove_dir_all(kept).map_err(anyhow::Error::from)?;
         }
         store.write_blocking(|db| db.purge_wiki(wiki.id))?;

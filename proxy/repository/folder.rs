@@ -27,16 +27,34 @@ const FIRST_MESSAGE: &str = "Create the wiki";
 pub struct Folder {
     path: PathBuf,
     id: WikiId,
+    is_a_replica: bool,
 }
 
 impl Folder {
     pub fn of(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
+        if data_dir.shared().is_some() && !id.is_an_excerpt() {
+            return Self::of_replica(data_dir, id);
+        }
         let path = if id.is_an_excerpt() {
             data_dir.excerpt(id).join("wiki")
         } else {
             data_dir.wiki(slug)
         };
-        Self { path, id }
+        Self { path, id, is_a_replica: false }
+    }
+
+    /// By its id, since another gateway may change its slug.
+    pub fn of_replica(data_dir: &DataDir, id: WikiId) -> Self {
+        Self { path: data_dir.wikis().join(id.to_string()), id, is_a_replica: true }
+    }
+
+    /// The same wiki, while it is being put together.
+    pub(super) fn at(&self, path: &Path) -> Self {
+        Self { path: path.into(), ..*self }
+    }
+
+    pub fn is_a_replica(&self) -> bool {
+        self.is_a_replica
     }
 
     pub fn path(&self) -> &Path {
@@ -52,7 +70,9 @@ impl Folder {
     }
 
     pub fn sandbox(&self) -> Sandbox {
-        Sandbox::default().writing(&self.path).disposable(self.id.is_an_excerpt())
+        Sandbox::default()
+            .writing(&self.path)
+            .disposable(self.is_a_replica || self.id.is_an_excerpt())
     }
 
     pub fn is_ours(&self) -> bool {
@@ -61,8 +81,8 @@ impl Folder {
 
     /// For a wiki that may have been renamed. It looks into every folder.
     pub fn search(data_dir: &DataDir, id: WikiId) -> Option<Self> {
-        let all = fs::read_dir(data_dir.path().join("wikis")).ok()?.flatten();
-        all.map(|entry| Self { path: entry.path(), id }).find(Self::is_ours)
+        let all = fs::read_dir(data_dir.wikis()).ok()?.flatten();
+        all.map(|entry| Self { path: entry.path(), id, is_a_replica: false }).find(Self::is_ours)
     }
 
     /// Folders that are under a slug that no wiki has, each with the missing one that it is.
@@ -79,12 +99,7 @@ impl Folder {
             Some((entry.path(), Self::of(data_dir, slugs.get(&id)?, id)))
                 .filter(|(_, own)| !own.path.exists())
         };
-        fs::read_dir(data_dir.path().join("wikis"))
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(stray)
-            .collect()
+        fs::read_dir(data_dir.wikis()).into_iter().flatten().flatten().filter_map(stray).collect()
     }
 
     /// Changes whenever the branch moves. `None` during a write. It opens no repository.
@@ -99,21 +114,26 @@ impl Folder {
         let packed = || {
             Some(format!("{:?}", git.join("packed-refs").symlink_metadata().ok()?.modified().ok()?))
         };
-        read_note(&git.join(branch))
-            .or_else(packed)
-            .map(|text| crate::base::secret::Digest::of(text).to_hex())
+        read_note(&git.join(branch)).or_else(packed).map(|text| Self::stamp_of(text.trim_end()))
+    }
+
+    pub fn stamp_of(commit: &str) -> String {
+        crate::base::secret::Digest::of(format!("{commit}\n")).to_hex()
     }
 
     /// Makes the folder with a first page. It appears whole or not at all.
     pub fn create(&self, git: &Git) -> Result<()> {
         let staging = Self::staging_beside(&self.path)?;
-        let repo = staging.path().join("repo");
-        fs::create_dir(&repo)?;
-        git.init(&repo)?;
-        fs::write(repo.join("home.md"), HOME_PAGE)?;
-        git.run(&repo, &["add", "home.md"])?;
-        git.commit(&repo, &Author::gateway(), FIRST_MESSAGE)?;
+        Self::write_first_commit(git, &staging.path().join("repo"))?;
         self.adopt(staging)
+    }
+
+    pub(super) fn write_first_commit(git: &Git, repo: &Path) -> Result<()> {
+        fs::create_dir(repo)?;
+        git.init(repo)?;
+        fs::write(repo.join("home.md"), HOME_PAGE)?;
+        git.run(repo, &["add", "home.md"])?;
+        git.commit(repo, &Author::gateway(), FIRST_MESSAGE)
     }
 
     /// Whether it is the commit that `create` makes.
@@ -150,7 +170,7 @@ impl Folder {
 
     /// Where its folder is kept while the wiki is deleted.
     pub fn of_deleted(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
-        Self { path: data_dir.deleted_wiki(slug, id), id }
+        Self { path: data_dir.deleted_wiki(slug, id), id, is_a_replica: false }
     }
 
     /// Waits until no other process is writing. The lock lasts as long as the returned file.

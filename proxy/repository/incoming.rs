@@ -57,7 +57,7 @@ impl Incoming {
             }
             return refuse(format!("git did not accept these objects: {}", complaint.trim()));
         }
-        let objects = Objects::open(&repo)?;
+        let mut objects = Objects::open(&repo)?;
         objects.borrow_from(quarantine.path())?;
         Ok(Self { objects, quarantine })
     }

@@ -52,6 +52,13 @@ impl Drop for WriteGuard {
 }
 
 impl WriteGuard {
+    /// For a process that has no other writer. It blocks.
+    pub fn alone(folder: Folder) -> Result<Self> {
+        let (lock, changes) = (Arc::<Lock>::default(), broadcast::Sender::new(1));
+        let _this_process = lock.turn.clone().try_write_owned()?;
+        Ok(Self { _other_processes: folder.lock()?, _this_process, lock, folder, changes })
+    }
+
     pub fn folder(&self) -> &Folder {
         &self.folder
     }

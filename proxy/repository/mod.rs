@@ -17,6 +17,7 @@ pub mod names;
 mod objects;
 mod recovery;
 mod refs;
+pub mod replica;
 pub mod sandbox;
 mod tampering;
 mod transaction;

@@ -26,6 +26,8 @@ const MAX_LINK_HOPS: usize = 41;
 pub struct Objects {
     pub(super) repo: Repository,
     pub(super) path: PathBuf,
+    /// Another folder of objects that it reads.
+    pub(super) borrowed: Option<PathBuf>,
 }
 
 /// What a tree holds under one name.
@@ -90,7 +92,7 @@ impl Objects {
         let flags = RepositoryOpenFlags::NO_SEARCH | RepositoryOpenFlags::NO_DOTGIT;
         let repo = Repository::open_ext(path.join(".git"), flags, [""; 0])
             .with_context(|| format!("cannot open {}", path.display()))?;
-        Ok(Self { repo, path: path.into() })
+        Ok(Self { repo, path: path.into(), borrowed: None })
     }
 
     /// The full name of the branch that Otterwiki shows.
@@ -353,7 +355,8 @@ impl Objects {
     }
 
     /// Also reads the objects in `folder`, until this is dropped.
-    pub fn borrow_from(&self, folder: &Path) -> Result<()> {
+    pub fn borrow_from(&mut self, folder: &Path) -> Result<()> {
+        self.borrowed = Some(folder.into());
         let folder = folder.to_str().context("data_dir is not UTF-8")?;
         Ok(self.repo.odb()?.add_disk_alternate(folder)?)
     }

@@ -32,6 +32,9 @@ pub fn recover(git: &Git, guard: &WriteGuard) -> Result<()> {
 
 /// The caller has the wiki's lock, and is in its sandbox.
 pub fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
+    if folder.is_a_replica() {
+        return super::replica::put_in_order(git, folder);
+    }
     let repo = folder.repo();
     disarm(&repo)?;
     let went_back = damage::is_suspected(&repo).then(|| damage::repair(git, folder));
@@ -198,7 +201,7 @@ pub fn was_interrupted(repo: &Path) -> bool {
 }
 
 /// Every git library takes a missing index for an empty one, and would commit no other page.
-fn lacks_index(repo: &Path) -> bool {
+pub(super) fn lacks_index(repo: &Path) -> bool {
     !repo.join(".git/index").exists()
 }
 

@@ -43,10 +43,15 @@ impl Transaction {
         if recovery::was_interrupted(&repo) || !is_in_order().unwrap_or(false) {
             recovery::put_in_order(git, guard.folder())?;
         }
-        let objects = Objects::open(&repo)?;
+        Self::note(&repo)
+    }
+
+    /// Begins one at the branch's commit, whatever the files are.
+    pub(super) fn note(repo: &Path) -> Result<Self> {
+        let objects = Objects::open(repo)?;
         let (branch, base) = (objects.branch()?, objects.head()?);
-        write_new(&note(&repo), format!("{} {branch}\n", base.unwrap_or(Oid::ZERO_SHA1)))?;
-        sync_folder_of(&note(&repo))?;
+        write_new(&note(repo), format!("{} {branch}\n", base.unwrap_or(Oid::ZERO_SHA1)))?;
+        sync_folder_of(&note(repo))?;
         Ok(Self { branch, base })
     }
 
@@ -73,6 +78,12 @@ impl Transaction {
         let tip = objects.tip()?;
         ensure!(tip.is_some() || self.base.is_none(), "a worker deleted the branch");
         Ok(tip.filter(|_| tip != self.base))
+    }
+
+    /// Whether a file that git knows of has gone, and no commit says so.
+    pub fn has_lost_files(&self, objects: &Objects) -> Result<bool> {
+        Ok(recovery::lacks_index(&objects.path)
+            || checkout::back_to_the_index(objects)?.iter().any(|change| change.old.is_none()))
     }
 
     /// Puts `trailer` at the end of each message up to `tip`, and returns the new tip.
@@ -138,7 +149,7 @@ impl Transaction {
     }
 
     /// No step has git read the files, since a `.gitattributes` among them can make it fail.
-    fn undo(&self, git: &Git, folder: &Folder, rescue: bool) -> Result<()> {
+    pub(super) fn undo(&self, git: &Git, folder: &Folder, rescue: bool) -> Result<()> {
         let repo = folder.repo();
         let began = note(&repo).symlink_metadata().and_then(|file| file.modified());
         let is_untouched = || -> Result<bool> {

@@ -7,6 +7,7 @@ use axum::routing::get;
 
 use super::dispatch::Dispatcher;
 use super::gate::Gate;
+use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::dashboard::operations::{self, Services};
 use crate::dashboard::pages;
@@ -32,6 +33,7 @@ use crate::store::{Directory, Store};
 use crate::wiki::Pages;
 use crate::wiki::background::Scheduler;
 use crate::wiki::notices::Notices;
+use crate::wiki::replicas::{PackMerging, PackSweep};
 use crate::wiki::semantic_search::Backlog;
 
 #[derive(Clone)]
@@ -68,14 +70,32 @@ impl SharedServices {
         }
         tokio::spawn(pages.clone().rebuild_outdated(store.clone()));
 
+        let changes = || locks.changes.subscribe();
         let mirrors =
-            Scheduler::start(Mirrors::new(store.clone(), pages.clone()), locks.changes.subscribe());
-        store.read(|db| db.mirrored_wikis()).await?.into_iter().for_each(|wiki| mirrors.ask(wiki));
-        let notices = Scheduler::start(Notices(pages.clone()), locks.changes.subscribe());
-        store.read(|db| db.followed_wikis()).await?.into_iter().for_each(|wiki| notices.ask(wiki));
-        let backlog = Backlog::new(store.clone(), pages.clone());
-        let backlog = Scheduler::start(backlog, locks.changes.subscribe());
-        tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
+            Scheduler::start(Mirrors::new(store.clone(), pages.clone()), &store, changes());
+        let notices = Scheduler::start(Notices(pages.clone()), &store, changes());
+        let backlog =
+            Scheduler::start(Backlog::new(store.clone(), pages.clone()), &store, changes());
+        Scheduler::start(super::sweep::Sweep(store.clone(), pages.clone()), &store, changes())
+            .ask(WikiId(0));
+        if let Some(shared) = store.shared() {
+            // The database keeps the list of jobs.
+            shared.ask(|db| db.ask_for_paused_jobs()).await?;
+            Scheduler::start(PackMerging(pages.clone(), shared.clone()), &store, changes());
+            Scheduler::start(PackSweep(shared.clone()), &store, changes());
+        } else {
+            store
+                .read(|db| db.mirrored_wikis())
+                .await?
+                .into_iter()
+                .for_each(|wiki| mirrors.ask(wiki));
+            store
+                .read(|db| db.followed_wikis())
+                .await?
+                .into_iter()
+                .for_each(|wiki| notices.ask(wiki));
+            tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
+        }
         Ok(Self {
             store,
             directory,
@@ -102,7 +122,7 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
     let SharedServices {
         store, directory, supervisor, pages, locks, rates, mirrors, notices, ..
     } = services.clone();
-    let keys = Arc::new(Keys::load_or_create(&config.data_dir.keys())?);
+    let keys = Arc::new(Keys::load_or_create(config.data_dir.key_ring())?);
     let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
     let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
 

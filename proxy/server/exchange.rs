@@ -63,6 +63,15 @@ impl Exchange {
         self.target = Some(target);
     }
 
+    /// So that a save is handed back even when no wiki can be looked up.
+    pub fn note_unplaced(&mut self, head: &Parts, target: Target) {
+        self.is_from_the_editor = head.method == Method::POST
+            && target.path.decoded().ends_with("/save")
+            && self.audience.is_navigation()
+            && csrf::is_same_origin(&head.headers, &target.site) == Some(true);
+        self.target = Some(target.into());
+    }
+
     pub fn add_headers(&self, headers: &mut HeaderMap, config: &Config) {
         headers.insert(REQUEST_ID, self.id_header.clone());
         if let Some(hsts) = &config.tls.hsts {

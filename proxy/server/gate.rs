@@ -41,7 +41,10 @@ impl Gate {
         body: &mut Payload,
         exchange: &mut Exchange,
     ) -> Result<Response, Refusal> {
-        let view = self.directory.view().await?;
+        let mut view = match self.directory.guess() {
+            None => self.directory.view().await?,
+            Some(guess) => Box::pin(self.view_after(guess, &head, exchange)).await?,
+        };
         let target = self.route(view, &head, exchange).await?;
         let visit = self.identify(view, target, &head, exchange).await?;
         if visit.target.is_for_all_wikis() {
@@ -61,19 +64,39 @@ impl Gate {
 
         self.dispatcher.receive(&permit, &head, body).await?;
         if matches!(body, Payload::Whole(_)) {
-            permit = Box::pin(self.authorize_again(&head, exchange)).await?;
+            (permit, view) = Box::pin(self.authorize_again(&head, exchange)).await?;
         }
         // A rename may have moved a rule since they were read.
         for _ in 0..PERMITS_TRIED {
-            match self.dispatcher.pages.prepare(&mut permit).await {
+            let version = view.version_of(permit.wiki().id);
+            match self.dispatcher.pages.prepare(&mut permit, version).await {
                 Err(wiki::Error::Outdated) => {
-                    permit = Box::pin(self.authorize_again(&head, exchange)).await?
+                    (permit, view) = Box::pin(self.authorize_again(&head, exchange)).await?
                 }
                 Err(error) => return Err(error.into()),
                 Ok(()) => return self.dispatcher.dispatch(permit, &visit.target, head, body).await,
             }
         }
         Err(wiki::Error::Outdated.into())
+    }
+
+    /// Among several gateways, one query tells of access and of the wiki that is probably meant.
+    async fn view_after<'a>(
+        &'a self,
+        guess: View<'a>,
+        head: &Parts,
+        exchange: &mut Exchange,
+    ) -> Result<View<'a>, Refusal> {
+        let wiki = match self.router.route(guess, exchange.peer, head).await {
+            // It shows nothing, and must be answered with no database too.
+            Ok(target) if target.is_a_probe() => return Ok(guess),
+            target => target.ok().and_then(|target| Some(target.site.wiki?.id)),
+        };
+        let view = self.directory.view_for(wiki).await;
+        if view.is_err() {
+            exchange.note_unplaced(head, self.router.unplaced(exchange.peer, head)?);
+        }
+        Ok(view?)
     }
 
     fn reach(&self, principal: Principal) -> Reach {
@@ -153,8 +176,11 @@ impl Gate {
         &self,
         head: &Parts,
         exchange: &mut Exchange,
-    ) -> Result<Permit, Refusal> {
-        let visit = self.identify_again(head, exchange).await?;
-        self.authorizer.authorize(self.directory.view().await?, &visit).await
+    ) -> Result<(Permit, View<'_>), Refusal> {
+        let wiki = exchange.target.as_ref().and_then(|target| Some(target.site.wiki.as_ref()?.id));
+        let view = self.directory.view_for(wiki).await?;
+        let target = self.route(view, head, exchange).await?;
+        let visit = self.identify(view, target, head, exchange).await?;
+        Ok((self.authorizer.authorize(view, &visit).await?, view))
     }
 }

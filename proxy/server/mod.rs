@@ -10,6 +10,7 @@ mod gate;
 mod log;
 mod redirect;
 mod status;
+mod sweep;
 pub mod tls;
 mod unread;
 
@@ -25,12 +26,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
 use crate::base::metrics::METRICS;
 use crate::config::Config;
 use crate::otterwiki::supervisor::Python;
-use crate::platform::{drafts, mail, sign_in, wikis};
+use crate::platform::{mail, sign_in};
 use crate::repository::{Git, sandbox};
 use crate::store::Store;
 use gate::Gate;
@@ -107,7 +107,7 @@ pub fn run(
         let (mut interrupt, mut terminate) =
             (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
         let connections = Connections::accept(&server, doors)?;
-        tokio::spawn(server.clone().sweep());
+
         tokio::spawn(server.clone().send_mail());
         tracing::info!(%address, url = %server.config().public_url, "listening");
         ready();
@@ -188,9 +188,12 @@ impl Server {
     }
 
     /// All of it or none: half of one config beside half of another has been checked by nobody.
-    fn replace_config(&self, config: Config) -> Result<()> {
+    fn replace_config(&self, mut config: Config) -> Result<()> {
         let fixed = self.config().needs_restart_for(&config);
         ensure!(fixed.is_empty(), "a change to {} needs a restart", fixed.join(", "));
+        // It has the connections.
+        config.data_dir = self.config().data_dir.clone();
+        config.data_dir.shared().map(|shared| shared.load_keys()).transpose()?;
         let config = Arc::new(config);
         let gate = assembly::gate(config.clone(), &self.services)?;
         self.certificates.as_ref().map(|all| all.reconfigure(config.clone())).transpose()?;
@@ -216,28 +219,6 @@ impl Server {
                 );
             }
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-        }
-    }
-
-    async fn sweep(self: Arc<Self>) {
-        loop {
-            let (config, store, now) = (self.config(), self.services.store.clone(), Time::now());
-            let swept = spawn_blocking(move || {
-                store.write_blocking(|db| {
-                    db.sweep(now)?;
-                    db.delete_events_before(now - config.audit_retention)
-                })?;
-                wikis::put_folders_back(&store, &config.data_dir)?;
-                drafts::sweep(&store, &config.data_dir)?;
-                wikis::purge(&store, &config.data_dir, now)
-            });
-            if let Ok(Err(error)) = swept.await {
-                tracing::warn!(
-                    error = format!("{error:#}"),
-                    "what has expired was not all removed"
-                );
-            }
-            tokio::time::sleep(HOUR).await;
         }
     }
 }

@@ -46,7 +46,11 @@ fn measure(server: &Server) -> Response {
 
 /// A full disk does not count: pages can still be read.
 pub async fn readiness(services: &SharedServices) -> Response {
-    let (part, error) = match services.store.read(|db| db.generation()).await {
+    let read = async {
+        services.directory.view().await?;
+        services.store.read(|db| db.generation()).await
+    };
+    let (part, error) = match read.await {
         Err(error) => ("the database cannot be read", error.into()),
         Ok(_) => match services.supervisor.check().await {
             Err(error) => ("Otterwiki does not start", error),

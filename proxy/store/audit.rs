@@ -1,8 +1,7 @@
 //! The audit log.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{Slug, WikiId};
 
@@ -23,7 +22,8 @@ impl Db<'_> {
     /// The event's own id is not used.
     pub fn insert_event(&self, wiki_id: Option<WikiId>, event: &Event) -> Result<()> {
         let Event { at, actor, as_operator, wiki, action, detail, .. } = event;
-        let sql = "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)";
+        let sql = "INSERT INTO audit (at, actor, as_operator, wiki_id, wiki, action, detail)
+                   VALUES (?, ?, ?, ?, ?, ?, ?)";
         self.0.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail]).map(drop)
     }
 
@@ -31,7 +31,9 @@ impl Db<'_> {
     pub fn events(&self, wiki: Option<WikiId>, before: i64, limit: u32) -> Result<Vec<Event>> {
         let sql = match wiki {
             Some(_) => "SELECT * FROM audit WHERE wiki_id = ? AND id < ? ORDER BY id DESC LIMIT ?",
-            None => "SELECT * FROM audit WHERE ? IS NULL AND id < ? ORDER BY id DESC LIMIT ?",
+            None => {
+                "SELECT * FROM audit WHERE CAST(? AS BIGINT) IS NULL AND id < ? ORDER BY id DESC LIMIT ?"
+            }
         };
         self.0.all(sql, params![wiki, before, limit], |row| {
             Ok(Event {
@@ -53,7 +55,7 @@ impl Db<'_> {
 
     pub fn wikis_with_grant_events_after(&self, event: i64) -> Result<Vec<WikiId>> {
         let sql = "SELECT DISTINCT +wiki_id FROM audit WHERE id > ? AND +wiki_id IS NOT NULL
-                   AND (action GLOB 'grant.*' OR action = 'wiki.transfer')";
+                   AND (action LIKE 'grant.%' OR action = 'wiki.transfer')";
         self.0.all(sql, [event], |row| row.get(0))
     }
 

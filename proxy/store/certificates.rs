@@ -1,8 +1,7 @@
 //! The hosts whose last order from the ACME authority failed.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result, Wiki};
+use super::sql::params;
+use super::{Db, Result, Wiki};
 use crate::base::clock::{Time, days};
 
 #[derive(Clone, serde::Serialize, schemars::JsonSchema)]
@@ -57,7 +56,8 @@ impl Db<'_> {
 
     pub fn put_certificate_failure(&self, failure: &CertificateFailure) -> Result<()> {
         let CertificateFailure { host, cause, at, not_before } = failure;
-        let sql = "INSERT OR REPLACE INTO certificate_failures VALUES (?, ?, ?, ?)";
+        let sql = "INSERT INTO certificate_failures VALUES (?1, ?2, ?3, ?4)
+                   ON CONFLICT (host) DO UPDATE SET cause = ?2, at = ?3, not_before = ?4";
         self.0.run(sql, params![host, cause, at, not_before]).map(drop)
     }
 

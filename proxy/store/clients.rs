@@ -1,9 +1,8 @@
 //! OAuth clients that registered themselves.
 
-use rusqlite::params;
-
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::DisplayName;
 use crate::base::secret::Digest;
@@ -48,10 +47,11 @@ impl Db<'_> {
     pub fn insert_client(&self, client: &Client, now: Time) -> Result<()> {
         let sql = "DELETE FROM oauth_clients WHERE rowid IN
                        (SELECT rowid FROM oauth_clients WHERE NOT used
-                        ORDER BY created_at DESC LIMIT -1 OFFSET ?)";
+                        ORDER BY created_at DESC LIMIT 1000000000 OFFSET ?)";
         self.0.run(sql, [MAX_UNUSED])?;
         let Client { id, name, redirect_uris, secret, keys, is_used } = client;
-        let sql = "INSERT OR REPLACE INTO oauth_clients VALUES (?, ?, ?, ?, ?, ?, ?)";
+        self.delete_client(id)?;
+        let sql = "INSERT INTO oauth_clients VALUES (?, ?, ?, ?, ?, ?, ?)";
         self.0
             .run(
                 sql,
@@ -74,7 +74,7 @@ impl Db<'_> {
 
     /// From then on it is kept for good.
     pub fn mark_client_used(&self, id: &str) -> Result<()> {
-        self.0.run("UPDATE oauth_clients SET used = 1 WHERE id = ? AND NOT used", [id]).map(drop)
+        self.0.run("UPDATE oauth_clients SET used = TRUE WHERE id = ? AND NOT used", [id]).map(drop)
     }
 
     pub fn sweep_clients(&self, now: Time) -> Result<()> {

@@ -1,9 +1,10 @@
 //! How the gateway's types are kept in columns.
 
-use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, ValueRef};
+use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, Value, ValueRef};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::sql::Param;
 use super::{LinkKind, MirrorState, ProposalStatus, ResourceKind};
 use crate::access::{Area, Flags, Level, Role, Scope, Subject, Team};
 use crate::base::clock::Time;
@@ -13,11 +14,36 @@ use crate::base::names::{
 };
 use crate::base::secret::Digest;
 
+macro_rules! as_it_is {
+    ($($name:ty => $owned:ty),*) => {$(
+        impl Param for $name {
+            fn value(&self) -> rusqlite::Result<Value> {
+                Ok(<$owned>::from(self.to_owned()).into())
+            }
+        }
+    )*};
+}
+
+as_it_is!(bool => bool, i32 => i64, u32 => i64, i64 => i64, str => String, String => String);
+as_it_is!(Vec<u8> => Vec<u8>, [u8; 32] => Vec<u8>);
+
+impl<T: Param + ?Sized> Param for &T {
+    fn value(&self) -> rusqlite::Result<Value> {
+        (**self).value()
+    }
+}
+
+impl<T: Param> Param for Option<T> {
+    fn value(&self) -> rusqlite::Result<Value> {
+        self.as_ref().map_or(Ok(Value::Null), Param::value)
+    }
+}
+
 macro_rules! as_text {
     ($($name:ty),*) => {$(
-        impl ToSql for $name {
-            fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
-                self.to_string().into_sql(column)
+        impl Param for $name {
+            fn value(&self) -> rusqlite::Result<Value> {
+                Ok(self.to_string().into())
             }
         }
 
@@ -31,6 +57,12 @@ macro_rules! as_text {
 
 macro_rules! as_inner {
     ($($name:ident),*) => {$(
+        impl Param for $name {
+            fn value(&self) -> rusqlite::Result<Value> {
+                self.0.value()
+            }
+        }
+
         impl ToSql for $name {
             fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
                 self.0.to_sql(column)
@@ -61,9 +93,9 @@ as_text!(
 as_text!(HostKey, LinkKind, MirrorState, ProposalStatus, Remote, ResourceKind, Team);
 as_inner!(Digest, SessionId, Time, UserId, WikiId);
 
-impl ToSql for Area {
-    fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
-        self.to_string().into_sql(column)
+impl Param for Area {
+    fn value(&self) -> rusqlite::Result<Value> {
+        Ok(self.to_string().into())
     }
 }
 
@@ -74,9 +106,9 @@ impl FromSql for Area {
     }
 }
 
-impl ToSql for Flags {
-    fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
-        self.bits().into_sql(column)
+impl Param for Flags {
+    fn value(&self) -> rusqlite::Result<Value> {
+        Ok(self.bits().into())
     }
 }
 
@@ -88,11 +120,16 @@ impl FromSql for Flags {
 
 pub struct Json<T>(pub T);
 
+impl<T: Serialize> Param for Json<T> {
+    fn value(&self) -> rusqlite::Result<Value> {
+        let text = serde_json::to_string(&self.0).map(Value::Text);
+        text.map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+    }
+}
+
 impl<T: Serialize> ToSql for Json<T> {
     fn to_sql(&self, column: Assign<'_>) -> rusqlite::Result<()> {
-        let text = serde_json::to_string(&self.0);
-        text.map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))?
-            .into_sql(column)
+        self.value()?.into_sql(column)
     }
 }
 

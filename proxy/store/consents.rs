@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::access::{Area, Scope};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, UserId, WikiId};
 use crate::base::secret::Digest;
 
 const IDLE_LIMIT: Duration = days(180);
-const CONSENTS: &str = "SELECT *, (SELECT json_group_array(wiki_id) FROM consented_wikis WHERE consent_id = id) AS picked FROM consents";
+const CONSENTS: &str = "SELECT *, (SELECT '[' || coalesce(string_agg(CAST(wiki_id AS TEXT), ',' ORDER BY wiki_id), '') || ']'
+    FROM consented_wikis WHERE consent_id = id) AS picked FROM consents";
 const TOKENS_PER_CONSENT: u32 = 512;
 
 #[derive(Clone)]
@@ -101,7 +101,7 @@ impl Db<'_> {
         self.0.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
         let sql = "DELETE FROM refresh_tokens WHERE rowid IN
                        (SELECT rowid FROM refresh_tokens WHERE consent_id = ?
-                        ORDER BY used_at IS NULL DESC, rowid DESC LIMIT -1 OFFSET ?)";
+                        ORDER BY used_at IS NULL DESC, rowid DESC LIMIT 1000000000 OFFSET ?)";
         self.0.run(sql, params![consent, TOKENS_PER_CONSENT]).map(drop)
     }
 

@@ -4,6 +4,8 @@
 //! Each request reads that header: no system call, and no query. When it has changed, the
 //! `generation` row tells whether the commit could alter who gets in. Cached entries carry the
 //! generation at which they were read, and those of another are not used.
+//!
+//! In PostgreSQL, each request has that row read for it.
 
 use std::borrow::Borrow;
 use std::hash::Hash;
@@ -13,7 +15,9 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
+use super::Engine;
 use super::sessions::Session;
+use super::shared::Freshness;
 use super::wal_header::{self, WalHeader};
 use super::{Consent, Db, Error, ManagementToken, Result, Store, Token, User, Wiki};
 use crate::base::clock::{MINUTE, Time};
@@ -24,8 +28,7 @@ const ENTRIES: usize = 20_000;
 
 pub struct Directory {
     store: Store,
-    wal_header: WalHeader,
-    seen: RwLock<Option<(wal_header::Contents, i64)>>,
+    watch: Watch,
     wikis: GenerationCache<Slug, Wiki>,
     sessions: GenerationCache<Digest, LiveSession>,
     tokens: GenerationCache<String, LiveToken>,
@@ -35,6 +38,11 @@ pub struct Directory {
     domains: GenerationCache<String, WikisAtAHost>,
     seats: GenerationCache<(WikiId, UserId), ()>,
     accounts: GenerationCache<(String, String), User>,
+}
+
+enum Watch {
+    Sqlite(WalHeader, RwLock<Option<(wal_header::Contents, i64)>>),
+    Postgres(Freshness),
 }
 
 type GenerationCache<K, V> = Cache<K, (i64, Arc<V>)>;
@@ -68,14 +76,21 @@ pub struct LiveConsent {
 
 impl Directory {
     pub fn new(store: Store) -> Result<Self> {
-        // The first read makes the file.
-        store.read_blocking(|db| db.generation())?;
-        let wal_header =
-            WalHeader::map(&store.0.path).map_err(|error| unreadable(&store, &error))?;
+        let watch = match &store.0.engine {
+            Engine::Postgres(shared) => Watch::Postgres(Freshness::start(shared.clone())),
+            Engine::Sqlite { path, .. } => {
+                // The first read makes the file.
+                store.read_blocking(|db| db.generation())?;
+                let unreadable = |error| Error::Open {
+                    path: path.clone(),
+                    cause: format!("its WAL index: {error}"),
+                };
+                Watch::Sqlite(WalHeader::map(path).map_err(unreadable)?, RwLock::default())
+            }
+        };
         Ok(Self {
             store,
-            wal_header,
-            seen: RwLock::default(),
+            watch,
             wikis: Cache::new(ENTRIES),
             sessions: Cache::new(ENTRIES),
             tokens: Cache::new(ENTRIES),
@@ -90,31 +105,53 @@ impl Directory {
 
     /// A view that includes every change committed before this call.
     pub async fn view(&self) -> Result<View<'_>> {
-        let header = self.wal_header.read();
-        let seen = *self.seen.read();
+        self.view_for(None).await
+    }
+
+    /// Among several gateways, the same query tells where this wiki's head is.
+    pub async fn view_for(&self, wiki: Option<WikiId>) -> Result<View<'_>> {
+        let (wal_header, last) = match &self.watch {
+            Watch::Sqlite(wal_header, last) => (wal_header, last),
+            Watch::Postgres(freshness) => {
+                let (generation, version) = freshness.ask(wiki).await?;
+                return Ok(View {
+                    directory: self,
+                    generation,
+                    head: wiki.zip(version),
+                    is_a_guess: false,
+                });
+            }
+        };
+        let header = wal_header.read();
+        let seen = *last.read();
         let generation = match seen {
             Some((seen, generation)) if seen == header => generation,
             _ => {
                 let generation = self.store.read(|db| db.generation()).await?;
-                *self.seen.write() = Some((header, generation));
+                *last.write() = Some((header, generation));
                 generation
             }
         };
-        Ok(View { directory: self, generation })
+        Ok(View { directory: self, generation, head: None, is_a_guess: false })
+    }
+
+    /// Whatever is cached, however old, to tell which wiki to ask about. It must let nobody in.
+    /// `None` on one machine, which has no use for it.
+    pub fn guess(&self) -> Option<View<'_>> {
+        matches!(self.watch, Watch::Postgres(_)).then_some(View {
+            directory: self,
+            generation: 0,
+            head: None,
+            is_a_guess: true,
+        })
     }
 }
 
 impl Db<'_> {
     pub fn generation(&self) -> Result<i64> {
-        Ok(self
-            .0
-            .prepare_cached("SELECT value FROM generation")?
-            .query_row([], |row| row.get(0))?)
+        let found = self.0.one("SELECT value FROM generation", [], |row| row.get(0))?;
+        Ok(found.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
     }
-}
-
-fn unreadable(store: &Store, error: &std::io::Error) -> Error {
-    Error::Open { path: store.0.path.clone(), cause: format!("its WAL index: {error}") }
 }
 
 #[derive(Clone, Copy)]
@@ -122,9 +159,16 @@ pub struct View<'a> {
     directory: &'a Directory,
     /// It changes with anything that could alter who gets in.
     pub generation: i64,
+    head: Option<(WikiId, i64)>,
+    is_a_guess: bool,
 }
 
 impl View<'_> {
+    /// The version of its head, if that was asked for.
+    pub fn version_of(self, wiki: WikiId) -> Option<i64> {
+        self.head.filter(|(asked, _)| *asked == wiki).map(|(_, version)| version)
+    }
+
     pub async fn wiki(self, slug: &Slug) -> Result<Option<Arc<Wiki>>> {
         self.look_up(&self.directory.wikis, slug, |db, slug| db.wiki(slug)).await
     }
@@ -258,6 +302,9 @@ impl View<'_> {
         K: Borrow<Q> + Hash + Eq + Send + 'static,
         V: Send + 'static,
     {
+        if self.is_a_guess {
+            return Ok(cache.get(key).map(|(_, value)| value));
+        }
         if let Some((_, value)) = cache.get(key).filter(|(read_at, _)| *read_at == self.generation)
         {
             return Ok(Some(value));

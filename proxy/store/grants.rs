@@ -1,8 +1,7 @@
 //! Grants: at most one for each subject in each wiki.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::access::{Grant, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
@@ -46,8 +45,9 @@ impl Db<'_> {
         let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
                    VALUES (?1, ?2, ?3, ?4, ?5,
                            (SELECT coalesce(max(position), 0) + 1 FROM grants WHERE wiki_id = ?1))
-                   ON CONFLICT DO UPDATE SET flags = ?3, approved = ?4,
-                       position = iif((flags, approved) = (?3, ?4), position, excluded.position)";
+                   ON CONFLICT (wiki_id, subject) DO UPDATE SET flags = ?3, approved = ?4,
+                       position = CASE WHEN (grants.flags, grants.approved) = (?3, ?4)
+                           THEN grants.position ELSE excluded.position END";
         self.0.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
     }
 
@@ -70,11 +70,15 @@ impl Db<'_> {
                    SELECT wiki_id, ?2, flags, approved, created_at,
                           (SELECT max(position) + 1 FROM grants WHERE wiki_id = invited.wiki_id)
                    FROM grants AS invited WHERE subject = ?1
-                   ON CONFLICT DO UPDATE SET flags = flags | excluded.flags,
-                       position = iif(flags = flags | excluded.flags, position, excluded.position)
-                   WHERE approved AND excluded.approved";
+                   ON CONFLICT (wiki_id, subject) DO UPDATE SET flags = grants.flags | excluded.flags,
+                       position = CASE WHEN grants.flags = grants.flags | excluded.flags
+                           THEN grants.position ELSE excluded.position END
+                   WHERE grants.approved AND excluded.approved";
         self.0.run(sql, params![invited, Subject::User(user)])?;
-        let sql = "UPDATE OR REPLACE protection_subjects SET subject = ?2 WHERE subject = ?1";
+        let sql = "DELETE FROM protection_subjects WHERE subject = ?2 AND (protection_id, is_writer) IN
+                       (SELECT protection_id, is_writer FROM protection_subjects WHERE subject = ?1)";
+        self.0.run(sql, params![invited, Subject::User(user)])?;
+        let sql = "UPDATE protection_subjects SET subject = ?2 WHERE subject = ?1";
         self.0.run(sql, params![invited, Subject::User(user)])?;
         self.0.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)
     }

@@ -1,9 +1,8 @@
 //! The accounts at providers that a user signs in with.
 
-use rusqlite::params;
-
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
 use crate::base::names::{Did, Email, Handle, UserId};
@@ -91,9 +90,11 @@ impl Db<'_> {
         let sql = "INSERT INTO identities (provider, subject, user_id, email, handle, groups,
                        other_emails, proves_domain, created_at, proved_at)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?9)
-                   ON CONFLICT DO UPDATE
-                   SET (email, handle, groups, other_emails, proves_domain) = (?4, ?5, ?6, ?7, ?8)
-                   WHERE (email, handle, groups, other_emails, proves_domain) IS NOT (?4, ?5, ?6, ?7, ?8)";
+                   ON CONFLICT (provider, subject) DO UPDATE
+                       SET (email, handle, groups, other_emails, proves_domain) = (?4, ?5, ?6, ?7, ?8)
+                   WHERE (identities.email, identities.handle, identities.groups,
+                           identities.other_emails, identities.proves_domain)
+                       IS DISTINCT FROM (?4, ?5, ?6, ?7, ?8)";
         let (groups, others) = (Json(groups), Json(other_emails));
         self.0.run(
             sql,
@@ -131,11 +132,13 @@ impl Db<'_> {
         time: Time,
         spared: &[&str],
     ) -> Result<bool> {
-        let stale = "(proved_at < ?2 AND provider NOT IN (SELECT value FROM json_each(?3)))";
+        let spared_ones = self.0.items_of("?3");
+        let stale =
+            format!("(proved_at < ?2 AND provider NOT IN (SELECT value FROM {spared_ones}))");
         let sql = format!(
             "UPDATE users SET email =
                  (SELECT email FROM identities WHERE user_id = ?1 AND NOT {stale}
-                  ORDER BY email IS NULL, rowid)
+                  ORDER BY email IS NULL, rowid LIMIT 1)
              WHERE id = ?1 AND email IN (SELECT email FROM identities WHERE user_id = ?1 AND {stale})"
         );
         self.0.run(&sql, params![user, time, Json(spared)])?;
@@ -153,27 +156,34 @@ impl Db<'_> {
 
     /// Groups from a provider that has been removed would never be refreshed.
     pub fn forget_groups_except_from(&self, providers: &[String]) -> Result<()> {
-        let sql = "UPDATE identities SET groups = '[]'
-                   WHERE groups != '[]' AND provider NOT IN (SELECT value FROM json_each(?))";
+        let sql = &format!(
+            "UPDATE identities SET groups = '[]'
+             WHERE groups != '[]' AND provider NOT IN (SELECT value FROM {})",
+            self.0.items_of("?")
+        );
         self.0.run(sql, [Json(providers)]).map(drop)
     }
 
     /// Takes a handle from every identity but that of the DID which holds it now.
     pub fn release_handle(&self, handle: &Handle, holder: Option<&str>) -> Result<()> {
-        let sql = "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS NOT ?";
+        let sql =
+            "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS DISTINCT FROM ?";
         self.0.run(sql, params![handle, holder]).map(drop)
     }
 
     /// An earlier pin stands.
     pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
         self.0
-            .run("INSERT OR IGNORE INTO handle_pins VALUES (?, ?)", params![handle, did])
+            .run(
+                "INSERT INTO handle_pins VALUES (?, ?) ON CONFLICT DO NOTHING",
+                params![handle, did],
+            )
             .map(drop)
     }
 
     pub fn pin_handle_to_its_holder(&self, handle: &Handle) -> Result<()> {
-        let sql = "INSERT OR IGNORE INTO handle_pins
-                   SELECT handle, subject FROM identities WHERE handle = ?";
+        let sql = "INSERT INTO handle_pins
+                   SELECT handle, subject FROM identities WHERE handle = ? ON CONFLICT DO NOTHING";
         self.0.run(sql, [handle]).map(drop)
     }
 

@@ -1,8 +1,7 @@
 //! One-time links that prove an address. Not tickets, which a flood of sign-ins can push out.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{Email, word_enum};
 use crate::base::secret::Digest;

@@ -1,8 +1,7 @@
 //! The queue of outgoing mail. A row outlasts its letter by a day, so that limits can count it.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{Email, WikiId};
 use crate::base::vault::Sealed;
@@ -72,7 +71,7 @@ impl Db<'_> {
     }
 
     pub(super) fn sweep_mail(&self, now: Time) -> Result<()> {
-        let sql = "DELETE FROM mail WHERE iif(letter IS NULL, created_at, expires_at) < ?";
+        let sql = "DELETE FROM mail WHERE CASE WHEN letter IS NULL THEN created_at ELSE expires_at END < ?";
         self.0.run(sql, [now - days(1)]).map(drop)
     }
 }

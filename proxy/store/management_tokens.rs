@@ -1,8 +1,7 @@
 //! Tokens for the management API. Only the hash of each is kept.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, UserId};
 use crate::base::secret::Digest;

@@ -1,8 +1,7 @@
 //! Each wiki's git mirror, and what became of its last run.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{HostKey, Remote, UserId, WikiId, word_enum};
 use crate::base::secret::Secret;
@@ -70,8 +69,8 @@ impl Db<'_> {
     pub fn put_mirror(&self, wiki: WikiId, mirror: &Mirror) -> Result<()> {
         let Mirror { user, version, remote, branch, pull, deploy_key, host_key, last, .. } = mirror;
         let secret = &mirror.credential.0;
-        let sql =
-            "INSERT OR REPLACE INTO mirrors VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 1)";
+        self.delete_mirror(wiki)?;
+        let sql = "INSERT INTO mirrors VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, TRUE)";
         let values = params![
             wiki,
             user,

@@ -1,4 +1,4 @@
-//! The platform's SQLite database, and what the gateway reads of Otterwiki's.
+//! The platform's database, in SQLite or PostgreSQL, and what the gateway reads of Otterwiki's.
 
 mod audit;
 mod certificates;
@@ -26,7 +26,9 @@ mod schema;
 mod scim;
 mod seats;
 mod sessions;
+pub mod shared;
 mod shares;
+mod sql;
 mod teams;
 mod tickets;
 mod tokens;
@@ -63,7 +65,9 @@ pub use requests::AccessRequest;
 use rusqlite::{Connection, TransactionBehavior};
 pub use scim::{Resource, ResourceKind};
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
+use shared::{Isolation, Shared};
 pub use shares::Share;
+use sql::Sql;
 pub use tickets::Ticket;
 pub use tokens::Token;
 use tokio::sync::Semaphore;
@@ -73,6 +77,10 @@ pub use users::User;
 pub use watches::Watch;
 pub use webhooks::{Delivery, Webhook};
 pub use wikis::{Wiki, WikiSettings};
+
+/// These words tell the cause through any wrapping, as `disk::is_cause_of` does for a full disk.
+pub const UNREACHABLE: &str = "the database cannot be reached";
+pub const NO_STORAGE: &str = "the object storage failed";
 
 const READERS: usize = 4;
 const BOOKKEEPING_DELAY: Duration = Duration::from_millis(250);
@@ -84,6 +92,14 @@ pub enum Error {
     Sqlite(rusqlite::Error),
     #[error("cannot open {}: {cause}", path.display())]
     Open { path: PathBuf, cause: String },
+    #[error("the database failed: {0}")]
+    Postgres(String),
+    #[error("{UNREACHABLE}: {0}")]
+    Unreachable(String),
+    #[error("{NO_STORAGE}: {0}")]
+    Storage(String),
+    #[error(transparent)]
+    File(#[from] std::io::Error),
     #[error("a database task was cut short")]
     Interrupted,
 }
@@ -108,13 +124,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Store(Arc<Connections>);
 
 struct Connections {
-    path: PathBuf,
-    writer: Mutex<Connection>,
-    idle_readers: Mutex<Vec<Connection>>,
+    engine: Engine,
     // Callers queue here, so that many of them do not become as many threads.
     write_turn: Arc<Semaphore>,
     read_turns: Arc<Semaphore>,
     pending: Mutex<Vec<Bookkeeping>>,
+}
+
+enum Engine {
+    Sqlite { path: PathBuf, writer: Mutex<Connection>, idle_readers: Mutex<Vec<Connection>> },
+    Postgres(Arc<Shared>),
 }
 
 type Bookkeeping = Box<dyn FnOnce(&Db<'_>) -> Result<()> + Send>;
@@ -129,14 +148,31 @@ impl Store {
         };
         let writer =
             open().map_err(|cause| Error::Open { path: path.into(), cause: cause.to_string() })?;
-        Ok(Self(Arc::new(Connections {
-            path: path.into(),
-            writer: Mutex::new(writer),
-            idle_readers: Mutex::default(),
+        let (writer, idle_readers) = (Mutex::new(writer), Mutex::default());
+        Ok(Self::on(Engine::Sqlite { path: path.into(), writer, idle_readers }, READERS))
+    }
+
+    /// It has been opened.
+    pub fn of_gateways(shared: Arc<Shared>) -> Self {
+        let readers = shared.settings.connections / 2;
+        Self::on(Engine::Postgres(shared), readers)
+    }
+
+    fn on(engine: Engine, readers: usize) -> Self {
+        Self(Arc::new(Connections {
+            engine,
             write_turn: Arc::new(Semaphore::new(1)),
-            read_turns: Arc::new(Semaphore::new(READERS)),
+            read_turns: Arc::new(Semaphore::new(readers)),
             pending: Mutex::default(),
-        })))
+        }))
+    }
+
+    /// `None` on one machine.
+    pub fn shared(&self) -> Option<&Arc<Shared>> {
+        match &self.0.engine {
+            Engine::Postgres(shared) => Some(shared),
+            Engine::Sqlite { .. } => None,
+        }
     }
 
     /// Runs `job` on one consistent snapshot.
@@ -170,20 +206,27 @@ impl Store {
 
     /// `job` says whether to commit. It is not generic, for the reason in `base::erased`.
     fn connected(&self, may_write: bool, job: &mut dyn FnMut(&Db<'_>) -> bool) -> Result<()> {
+        let (path, writer, idle_readers) = match &self.0.engine {
+            Engine::Sqlite { path, writer, idle_readers } => (path, writer, idle_readers),
+            Engine::Postgres(shared) => {
+                return shared
+                    .connected(if may_write { Isolation::Write } else { Isolation::Read }, job);
+            }
+        };
         let mut transact = |connection: &mut Connection, behavior| {
             let transaction = connection.transaction_with_behavior(behavior)?;
-            if job(&Db(&transaction)) {
+            if job(&Db(Sql::Sqlite(&transaction))) {
                 transaction.commit()?;
             }
             Ok(())
         };
         if may_write {
-            return transact(&mut self.0.writer.lock(), TransactionBehavior::Immediate);
+            return transact(&mut writer.lock(), TransactionBehavior::Immediate);
         }
-        let idle = self.0.idle_readers.lock().pop();
-        let mut connection = idle.map_or_else(|| connect(&self.0.path), Ok)?;
+        let idle = idle_readers.lock().pop();
+        let mut connection = idle.map_or_else(|| connect(path), Ok)?;
         let result = transact(&mut connection, TransactionBehavior::Deferred);
-        self.0.idle_readers.lock().push(connection);
+        idle_readers.lock().push(connection);
         result
     }
 
@@ -214,7 +257,8 @@ impl Store {
 
     /// Rewrites the file and empties its log, so that what was deleted is in neither. It blocks.
     pub fn compact(&self) -> Result<()> {
-        Ok(self.0.writer.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?)
+        let Engine::Sqlite { writer, .. } = &self.0.engine else { return Ok(()) };
+        Ok(writer.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 
     /// For bookkeeping that no request waits for. What comes close together shares a commit.
@@ -255,7 +299,7 @@ fn connect(path: &Path) -> Result<Connection> {
 }
 
 /// An open transaction. Each file in this folder adds the queries for its tables.
-pub struct Db<'a>(&'a Connection);
+pub struct Db<'a>(Sql<'a>);
 
 impl Db<'_> {
     /// Removes what has expired.

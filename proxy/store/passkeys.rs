@@ -1,8 +1,7 @@
 //! Passkeys: public keys, each under a user's identity of our own.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Identity, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Identity, Result};
 use crate::base::clock::Time;
 use crate::base::names::DisplayName;
 

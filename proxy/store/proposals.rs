@@ -1,9 +1,8 @@
 //! Contributors' changes, which wait for an editor.
 
-use rusqlite::{Row, params};
-
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{UserId, WikiId, word_enum};
 
@@ -65,7 +64,7 @@ impl Db<'_> {
     }
 
     fn with_files(&self, proposal: Proposal, with_content: bool) -> Result<Proposal> {
-        let sql = "SELECT path, old, new, iif(?2, content, NULL) FROM proposed_files WHERE proposal_id = ?1 ORDER BY path";
+        let sql = "SELECT path, old, new, CASE WHEN ?2 THEN content END FROM proposed_files WHERE proposal_id = ?1 ORDER BY path";
         let files = self.0.all(sql, params![proposal.id, with_content], |row| {
             Ok(ProposedFile {
                 path: row.get(0)?,
@@ -79,16 +78,17 @@ impl Db<'_> {
 
     /// How many are open, and their bytes: the wiki's, or one user's in it.
     pub fn open_proposals(&self, wiki: WikiId, user: Option<UserId>) -> Result<(u32, i64)> {
-        let sql = "SELECT count(*), coalesce(sum(bytes), 0) FROM proposals
-                   WHERE wiki_id = ?1 AND status = 'open' AND coalesce(user_id = ?2, 1)";
-        Ok(self.0.one(sql, params![wiki, user], |row| row.try_into())?.unwrap_or_default())
+        let sql = "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM proposals
+                   WHERE wiki_id = ?1 AND status = 'open' AND coalesce(user_id = ?2, TRUE)";
+        Ok(self.0.one(sql, params![wiki, user], |row| row.pair())?.unwrap_or_default())
     }
 
     pub fn insert_proposal(&self, wiki: WikiId, proposal: &Proposal, bytes: i64) -> Result<i64> {
         let Proposal { user, author, email, via, message, renames, status, created_at, .. } =
             proposal;
         let sql =
-            "INSERT INTO proposals VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, ?, NULL)";
+            "INSERT INTO proposals (wiki_id, user_id, author, email, via, message, renames, bytes, status, created_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let id = self.0.insert(
             sql,
             params![
@@ -120,8 +120,8 @@ impl Db<'_> {
         self.0.run(sql, params![status, reviewer, reason, now, id])?;
         let sql = "DELETE FROM proposals WHERE id IN (SELECT id FROM
                        (SELECT id, count(*) OVER later AS place, sum(bytes) OVER later AS room FROM proposals
-                        WHERE wiki_id = ? AND status != 'open' WINDOW later AS (ORDER BY decided_at DESC, id DESC))
-                       WHERE place > 500 OR room > 64 << 20)";
+                        WHERE wiki_id = ? AND status != 'open' WINDOW later AS (ORDER BY decided_at DESC, id DESC)) AS decided
+                   WHERE place > 500 OR room > 64 << 20)";
         self.0.run(sql, [wiki]).map(drop)
     }
 

@@ -1,8 +1,7 @@
 //! The rules that protect parts of a wiki.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::access::{Place, Reach, Rule, Subject};
 use crate::base::names::WikiId;
 
@@ -10,7 +9,8 @@ impl Db<'_> {
     /// Oldest first.
     pub fn rules(&self, wiki: WikiId) -> Result<Vec<Rule>> {
         let sql = "SELECT id, limits_readers, limits_writers FROM protections WHERE wiki_id = ? ORDER BY id";
-        let rows: Vec<(i64, bool, bool)> = self.0.all(sql, [wiki], |row| row.try_into())?;
+        let rows: Vec<(i64, bool, bool)> =
+            self.0.all(sql, [wiki], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))?;
         let rule = |(id, limits_readers, limits_writers): (i64, bool, bool)| {
             let sql =
                 "SELECT path, until FROM protected_paths WHERE protection_id = ? ORDER BY rowid";
@@ -30,7 +30,8 @@ impl Db<'_> {
 
     /// It holds nowhere yet, and for owners alone.
     pub fn insert_rule(&self, wiki: WikiId) -> Result<i64> {
-        self.0.insert("INSERT INTO protections VALUES (NULL, ?, 1, 0)", [wiki])
+        let sql = "INSERT INTO protections (wiki_id, limits_readers, limits_writers) VALUES (?, TRUE, FALSE)";
+        self.0.insert(sql, [wiki])
     }
 
     pub fn set_rule_subjects(
@@ -44,7 +45,7 @@ impl Db<'_> {
         self.0.run("DELETE FROM protection_subjects WHERE protection_id = ?", [id])?;
         for (is_writer, list) in [(false, readers), (true, writers)] {
             for subject in list.unwrap_or_default() {
-                let sql = "INSERT OR IGNORE INTO protection_subjects VALUES (?, ?, ?)";
+                let sql = "INSERT INTO protection_subjects VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
                 self.0.run(sql, params![id, is_writer, subject])?;
             }
         }

@@ -1,8 +1,7 @@
 //! Who sent which commits by git.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::WikiId;
 
@@ -29,7 +28,7 @@ impl Db<'_> {
 
     pub fn pushes(&self, wiki: WikiId) -> Result<Vec<Push>> {
         self.0.all(
-            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC LIMIT 20000",
+            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT 20000",
             [wiki],
             |row| {
                 Ok(Push {

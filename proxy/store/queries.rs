@@ -1,4 +1,5 @@
-//! Short forms of the usual queries, each with a cached statement.
+//! Short forms of the usual queries, for the databases that are always SQLite's: a wiki's own, and
+//! its indexes.
 
 use rusqlite::{Connection, OptionalExtension, Params, Row};
 

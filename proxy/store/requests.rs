@@ -1,8 +1,7 @@
 //! People who have asked for access to a wiki.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{UserId, WikiId};
 
@@ -15,14 +14,15 @@ pub struct AccessRequest {
 impl Db<'_> {
     pub fn access_requests(&self, wiki: WikiId) -> Result<Vec<AccessRequest>> {
         let sql = "SELECT user_id, message, created_at FROM access_requests WHERE wiki_id = ?
-                   ORDER BY created_at";
+                   ORDER BY created_at, rowid";
         self.0.all(sql, [wiki], |row| {
             Ok(AccessRequest { user: row.get(0)?, message: row.get(1)?, created_at: row.get(2)? })
         })
     }
 
     pub fn put_access_request(&self, wiki: WikiId, request: &AccessRequest) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO access_requests VALUES (?, ?, ?, ?)";
+        self.delete_access_request(wiki, request.user)?;
+        let sql = "INSERT INTO access_requests VALUES (?, ?, ?, ?)";
         self.0.run(sql, params![wiki, request.user, request.message, request.created_at]).map(drop)
     }
 

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use rusqlite::{Row, params};
+use super::sql::{Row, params};
 use serde_json::{Map, Value};
 
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
 use crate::base::names::{UserId, word_enum};
@@ -52,7 +52,7 @@ impl Db<'_> {
     /// Those whose id, name or external id is `text`.
     pub fn scim_resources_called(&self, kind: ResourceKind, text: &str) -> Result<Vec<Resource>> {
         let sql = "SELECT * FROM scim_resources
-                   WHERE (kind = ?1 AND folded_name = ?3) OR (+kind = ?1 AND (id = ?2 OR external_id = ?2))";
+                   WHERE (kind = ?1 AND folded_name = ?3) OR (kind || '' = ?1 AND (id = ?2 OR external_id = ?2))";
         self.0.all(sql, params![kind, text, text.to_lowercase()], read_resource)
     }
 
@@ -63,7 +63,8 @@ impl Db<'_> {
         offset: u32,
         limit: u32,
     ) -> Result<Vec<Resource>> {
-        let sql = "SELECT * FROM scim_resources WHERE +kind = ? ORDER BY rowid LIMIT ? OFFSET ?";
+        let sql =
+            "SELECT * FROM scim_resources WHERE kind || '' = ? ORDER BY rowid LIMIT ? OFFSET ?";
         self.0.all(sql, params![kind, limit, offset], read_resource)
     }
 

@@ -1,13 +1,14 @@
 //! Who has come into a wiki by a grant to many.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::names::{UserId, WikiId};
 
 impl Db<'_> {
     pub fn seats(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        self.0.all("SELECT user_id FROM seats WHERE wiki_id = ?", [wiki], |row| row.get(0))
+        self.0.all("SELECT user_id FROM seats WHERE wiki_id = ? ORDER BY user_id", [wiki], |row| {
+            row.get(0)
+        })
     }
 
     pub fn wikis_with_seat_for(&self, user: UserId) -> Result<Vec<WikiId>> {
@@ -20,7 +21,9 @@ impl Db<'_> {
     }
 
     pub fn insert_seat(&self, wiki: WikiId, user: UserId) -> Result<()> {
-        self.0.run("INSERT OR IGNORE INTO seats VALUES (?, ?)", params![wiki, user]).map(drop)
+        self.0
+            .run("INSERT INTO seats VALUES (?, ?) ON CONFLICT DO NOTHING", params![wiki, user])
+            .map(drop)
     }
 
     pub fn delete_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {

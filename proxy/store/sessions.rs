@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{SessionId, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -78,7 +77,7 @@ impl Db<'_> {
             self.0.run(sql, params![secret, session, wiki])?;
             let sql = "DELETE FROM session_cookies WHERE id IN
                            (SELECT id FROM session_cookies WHERE session_id = ? AND wiki_id = ?
-                            ORDER BY id DESC LIMIT -1 OFFSET ?)";
+                            ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
             self.0.run(sql, params![session, wiki, COOKIES_PER_WIKI])?;
         }
         Ok(user)

@@ -1,9 +1,8 @@
 //! Share links.
 
-use rusqlite::params;
-
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 use crate::base::secret::Digest;

@@ -1,8 +1,7 @@
 //! Teams: the groups that are kept here, and not at a provider.
 
-use rusqlite::params;
-
-use super::{Db, Queries, Result};
+use super::sql::params;
+use super::{Db, Result};
 use crate::access::{Subject, Team};
 use crate::base::clock::Time;
 use crate::base::names::UserId;
@@ -36,7 +35,9 @@ impl Db<'_> {
     }
 
     pub(super) fn teams_of(&self, user: UserId) -> Result<Vec<Team>> {
-        self.0.all("SELECT team FROM team_members WHERE user_id = ?", [user], |row| row.get(0))
+        self.0.all("SELECT team FROM team_members WHERE user_id = ? ORDER BY team", [user], |row| {
+            row.get(0)
+        })
     }
 
     pub fn insert_team_member(&self, team: &Team, user: UserId) -> Result<bool> {

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use rusqlite::params;
+use super::sql::params;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::columns::Json;
-use super::{Db, Queries, Result};
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::secret::{Digest, Secret};
 

@@ -1,8 +1,7 @@
 //! Wiki tokens.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::access::{Area, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, UserId, WikiId};

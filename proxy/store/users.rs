@@ -1,8 +1,7 @@
 //! Users, and the provider identities that hang off them.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Identity, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Identity, Result};
 use crate::access::{Admission, Standing, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
@@ -94,10 +93,13 @@ impl Db<'_> {
         let found = match subject {
             Subject::User(id) => Some(*id),
             Subject::Email(email) => {
-                let sql = "SELECT id FROM users WHERE email = ?1
+                let sql = &format!(
+                    "SELECT id FROM users WHERE email = ?1
                            UNION ALL SELECT user_id FROM identities WHERE email = ?1
-                           UNION ALL SELECT user_id FROM identities, json_each(other_emails)
-                               WHERE other_emails != '[]' AND value = ?1";
+                           UNION ALL SELECT user_id FROM identities, {}
+                           WHERE other_emails != '[]' AND value = ?1",
+                    self.0.items_of("other_emails")
+                );
                 self.0.one(sql, [email], id)?
             }
             Subject::Handle(handle) => {
@@ -120,7 +122,7 @@ impl Db<'_> {
     }
 
     pub fn set_user_name(&self, id: UserId, name: &DisplayName) -> Result<()> {
-        let sql = "UPDATE users SET name = ?2 WHERE id = ?1 AND name IS NOT ?2";
+        let sql = "UPDATE users SET name = ?2 WHERE id = ?1 AND name IS DISTINCT FROM ?2";
         self.0.run(sql, params![id, name]).map(drop)
     }
 
@@ -136,33 +138,34 @@ impl Db<'_> {
 
     /// Those whose name, address or handle has `text` in it.
     pub fn search_users(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<User>> {
-        let sql = "SELECT * FROM users WHERE instr(lower(concat_ws(' ', email, name,
-                       (SELECT group_concat(handle) FROM identities WHERE user_id = id))), lower(?))
-                   ORDER BY id LIMIT ? OFFSET ?";
+        let names = "lower(concat_ws(' ', email, name,
+            (SELECT string_agg(handle, ',') FROM identities WHERE user_id = id)))";
+        let (test, text) = (self.0.contains(names, "?"), text.to_ascii_lowercase());
+        let sql = &format!("SELECT * FROM users WHERE {test} ORDER BY id LIMIT ? OFFSET ?");
         let users: Vec<User> = self.0.all(sql, params![text, limit, offset], read_user)?;
         users.into_iter().map(|user| self.with_identities(user)).collect()
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
-        let sql = "UPDATE users SET disabled = ?2, disabled_by_scim = 0 WHERE id = ?1";
+        let sql = "UPDATE users SET disabled = ?2, disabled_by_scim = FALSE WHERE id = ?1";
         self.0.run(sql, params![id, disabled]).map(drop)
     }
 
     pub fn set_disabled_by_scim(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET disabled_by_scim = 1 WHERE id = ?", [id]).map(drop)
+        self.0.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id]).map(drop)
     }
 
     pub fn set_invited_by_operator(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET invited_by_operator = 1 WHERE id = ?", [id]).map(drop)
+        self.0.run("UPDATE users SET invited_by_operator = TRUE WHERE id = ?", [id]).map(drop)
     }
 
     pub fn set_user_email(&self, id: UserId, email: Option<&Email>) -> Result<()> {
-        let sql = "UPDATE users SET email = ?2 WHERE id = ?1 AND email IS NOT ?2";
+        let sql = "UPDATE users SET email = ?2 WHERE id = ?1 AND email IS DISTINCT FROM ?2";
         self.0.run(sql, params![id, email]).map(drop)
     }
 
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET admitted = 1 WHERE id = ? AND NOT admitted", [id]).map(drop)
+        self.0.run("UPDATE users SET admitted = TRUE WHERE id = ? AND NOT admitted", [id]).map(drop)
     }
 
     fn with_identities(&self, mut user: User) -> Result<User> {

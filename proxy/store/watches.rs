@@ -1,8 +1,7 @@
 //! Who is mailed about changes to what.
 
-use rusqlite::{Row, params};
-
-use super::{Db, Queries, Result};
+use super::sql::{Row, params};
+use super::{Db, Result};
 use crate::access::Area;
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
@@ -20,11 +19,15 @@ pub struct Watch {
 
 impl Db<'_> {
     pub fn watches_in(&self, wiki: WikiId) -> Result<Vec<Watch>> {
-        self.0.all("SELECT * FROM watches WHERE wiki_id = ? ORDER BY user_id", [wiki], read)
+        self.0.all("SELECT * FROM watches WHERE wiki_id = ? ORDER BY user_id, rowid", [wiki], read)
     }
 
     pub fn watches_of(&self, user: UserId) -> Result<Vec<Watch>> {
-        self.0.all("SELECT * FROM watches WHERE user_id = ? ORDER BY wiki_id, path", [user], read)
+        self.0.all(
+            "SELECT * FROM watches WHERE user_id = ? ORDER BY wiki_id, path NULLS FIRST",
+            [user],
+            read,
+        )
     }
 
     pub fn insert_watch(
@@ -43,6 +46,12 @@ impl Db<'_> {
     pub fn update_watch(&self, Watch { id, path, told_of, due_at, .. }: &Watch) -> Result<bool> {
         let sql = "UPDATE watches SET (path, told_of, due_at) = (?, ?, ?) WHERE id = ?";
         Ok(self.0.run(sql, params![path, told_of, due_at, id])? > 0)
+    }
+
+    /// Unless it has been told since it was read.
+    pub fn set_watch_due(&self, Watch { id, told_of, due_at, .. }: &Watch) -> Result<()> {
+        let sql = "UPDATE watches SET due_at = ? WHERE id = ? AND due_at IS NULL AND told_of IS NOT DISTINCT FROM ?";
+        self.0.run(sql, params![due_at, id, told_of]).map(drop)
     }
 
     pub fn delete_watch(&self, id: &str) -> Result<()> {

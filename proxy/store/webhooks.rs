@@ -1,9 +1,9 @@
 //! Webhooks, and the queue of what each is to be sent.
 
-use rusqlite::params;
+use super::sql::params;
 use serde_json::{Value, json};
 
-use super::{Db, Queries, Result};
+use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 use crate::base::secret::{hex, random};
@@ -52,7 +52,9 @@ impl Db<'_> {
 
     pub fn insert_webhook(&self, wiki: WikiId, hook: &Webhook, now: Time) -> Result<i64> {
         let values = params![wiki, hook.user, hook.origin, hook.target.0, hook.told_of, now];
-        self.0.insert("INSERT INTO webhooks VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)", values)
+        let sql = "INSERT INTO webhooks (wiki_id, user_id, origin, target, told_of, created_at)
+                   VALUES (?, ?, ?, ?, ?, ?)";
+        self.0.insert(sql, values)
     }
 
     pub fn update_webhook(&self, hook: &Webhook) -> Result<()> {
@@ -85,7 +87,7 @@ impl Db<'_> {
                    SELECT id, ?2, ?3, ?4, ?5, ?5 FROM webhooks WHERE id = ?1 AND NOT is_gone";
         self.0.run(sql, params![hook, id, kind, body.to_string(), now])?;
         let sql = "DELETE FROM deliveries WHERE id IN (SELECT id FROM deliveries
-                   WHERE webhook_id = ? AND (body IS NULL) = ? ORDER BY id DESC LIMIT -1 OFFSET ?)";
+                   WHERE webhook_id = ? AND (body IS NULL) = ? ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
         self.0.run(sql, params![hook, false, MOST_WAITING])?;
         self.0.run(sql, params![hook, true, MOST_FINISHED]).map(drop)
     }

@@ -2,10 +2,9 @@
 
 use std::collections::HashMap;
 
-use rusqlite::{Row, params};
-
 use super::columns::Json;
-use super::{Db, Queries, Result, Share};
+use super::sql::{Row, params};
+use super::{Db, Result, Share};
 use crate::access::{self, Area, Caller, Flags, Levels, Policy, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
@@ -82,9 +81,12 @@ impl Db<'_> {
 
     /// The wikis that have a grant to any of `subjects`.
     pub fn wikis_granted_to(&self, subjects: &[Subject]) -> Result<Vec<Wiki>> {
-        let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN
-                       (SELECT wiki_id FROM grants WHERE subject IN (SELECT value FROM json_each(?)))
-                   ORDER BY slug";
+        let sql = &format!(
+            "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN
+                 (SELECT wiki_id FROM grants WHERE subject IN (SELECT value FROM {}))
+             ORDER BY slug",
+            self.0.items_of("?")
+        );
         let subjects: Vec<String> = subjects.iter().map(Subject::to_string).collect();
         let wikis: Vec<Wiki> = self.0.all(sql, [Json(subjects)], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
@@ -108,9 +110,11 @@ impl Db<'_> {
 
     /// Those whose slug or name has `text` in it.
     pub fn search_wikis(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<Wiki>> {
-        let sql = "SELECT * FROM wikis
-                   WHERE deleted_at IS NULL AND instr(slug || ' ' || lower(name), lower(?))
-                   ORDER BY slug LIMIT ? OFFSET ?";
+        let (test, text) =
+            (self.0.contains("slug || ' ' || lower(name)", "?"), text.to_ascii_lowercase());
+        let sql = &format!(
+            "SELECT * FROM wikis WHERE deleted_at IS NULL AND {test} ORDER BY slug LIMIT ? OFFSET ?"
+        );
         let wikis: Vec<Wiki> = self.0.all(sql, params![text, limit, offset], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
@@ -118,7 +122,7 @@ impl Db<'_> {
     /// The latest first. With an `owner`, only those that have a grant to that user.
     pub fn deleted_wikis(&self, owner: Option<UserId>) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
-                   AND (?1 IS NULL OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
+                   AND (CAST(?1 AS TEXT) IS NULL OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
                    ORDER BY deleted_at DESC, id DESC";
         let wikis: Vec<Wiki> = self.0.all(sql, [owner.map(Subject::User)], read_wiki)?;
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
@@ -176,7 +180,7 @@ impl Db<'_> {
         )?;
         self.0.run("INSERT INTO former_slugs VALUES (?, ?)", params![wiki.slug, wiki.id])?;
         let sql = "DELETE FROM former_slugs WHERE rowid IN
-                   (SELECT rowid FROM former_slugs WHERE wiki_id = ? ORDER BY rowid DESC LIMIT -1 OFFSET 10)";
+                   (SELECT rowid FROM former_slugs WHERE wiki_id = ? ORDER BY rowid DESC LIMIT 1000000000 OFFSET 10)";
         self.0.run(sql, [wiki.id]).map(drop)
     }
 
@@ -189,7 +193,7 @@ impl Db<'_> {
 
     /// Each wiki's id and slug.
     pub fn slugs(&self) -> Result<HashMap<WikiId, Slug>> {
-        self.0.all("SELECT id, slug FROM wikis WHERE deleted_at IS NULL", [], |row| row.try_into())
+        self.0.all("SELECT id, slug FROM wikis WHERE deleted_at IS NULL", [], |row| row.pair())
     }
 
     pub fn purge_wiki(&self, id: WikiId) -> Result<()> {

@@ -98,6 +98,10 @@ refusals! {
     BUSY: SERVICE_UNAVAILABLE, "The wiki is busy", "Nothing was changed. Try again in a moment.";
     WIKI_DOWN: SERVICE_UNAVAILABLE, "The wiki could not be started",
         "Try again in a moment. If it keeps happening, give the operator the request id.";
+    DATABASE_DOWN: SERVICE_UNAVAILABLE, "The server cannot reach its database",
+        "Try again in a moment. A change that was under way may or may not have been made.";
+    STORAGE_DOWN: SERVICE_UNAVAILABLE, "The server cannot reach the wiki's storage",
+        "Nothing was changed. Try again in a moment, and tell the operator if it lasts.";
     DISK_FULL: INSUFFICIENT_STORAGE, "The server's disk is full",
         "What was saved before is safe. Tell the operator, and try again when there is room.";
 }
@@ -175,8 +179,15 @@ impl IntoResponse for Refusal {
 /// The cause goes to the log, and not to the client.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
-        tracing::error!(error = format!("{error:#}"), "the request failed");
-        if disk::is_cause_of(&error) { Self::DISK_FULL } else { Self::INTERNAL }
+        let error = format!("{error:#}");
+        tracing::error!(error, "the request failed");
+        let soon = Duration::from_secs(2);
+        match () {
+            _ if error.contains(store::UNREACHABLE) => Self::DATABASE_DOWN.retry_after(soon),
+            _ if error.contains(store::NO_STORAGE) => Self::STORAGE_DOWN.retry_after(soon),
+            _ if disk::is_cause_of(&error) => Self::DISK_FULL,
+            _ => Self::INTERNAL,
+        }
     }
 }
 

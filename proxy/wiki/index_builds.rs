@@ -43,7 +43,7 @@ pub(super) fn limit(may_take_long: bool) -> impl Fn(usize, usize) -> Result<()> 
 impl Pages {
     /// Whether the index has every write so far, so that a worker may use it.
     pub async fn update_index(&self, wiki: &Served) -> bool {
-        if *self.slot_of(wiki.id).is_building.borrow() {
+        if *self.slots.of(wiki.id).is_building.borrow() {
             return false;
         }
         let update =
@@ -61,7 +61,7 @@ impl Pages {
     }
 
     pub(super) fn start_build(&self, wiki: Served) {
-        let slot = self.slot_of(wiki.id);
+        let slot = self.slots.of(wiki.id);
         if slot.build_failed_at.lock().is_some_and(|at| at.elapsed() < MINUTE) {
             return;
         }
@@ -83,13 +83,16 @@ impl Pages {
     }
 
     pub(super) async fn wait_for_build(&self, wiki: WikiId) -> Result<()> {
-        let mut is_building = self.slot_of(wiki).is_building.subscribe();
+        let mut is_building = self.slots.of(wiki).is_building.subscribe();
         let ended = timeout(PATIENCE, is_building.wait_for(|yes| !yes)).await.map(drop);
         ended.map_err(|_| BUILDING.retry_after(PATIENCE).into())
     }
 
     /// After an upgrade, builds again the indexes that the last release made, one at a time.
     pub async fn rebuild_outdated(self: Arc<Self>, store: Store) -> Result<()> {
+        if store.shared().is_some() {
+            return Ok(());
+        }
         for wiki in store.read(|db| db.wikis()).await? {
             let (id, file) = (wiki.id, self.config().data_dir.index(wiki.id).join(INDEX_FILE));
             let is_outdated = move || Index::is_of_another_format(&file);

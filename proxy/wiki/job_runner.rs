@@ -1,13 +1,12 @@
-//! Opens a wiki for its first request, runs one job in it at a time, and closes it when idle.
+//! Opens a wiki for its first request, and runs one job in it at a time.
 
-use std::collections::HashMap;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Semaphore, broadcast, watch};
+use tokio::sync::{Semaphore, broadcast};
 use tokio::time::timeout;
 
 use super::excerpts::{Excerpt, Excerpts, Origin};
@@ -19,13 +18,14 @@ use super::open_wiki::OpenWiki;
 use super::operations::{OwnWrite, WriteContext};
 use super::outside::Outside;
 use super::preferences::PreferenceCache;
+use super::replicas::{Hold, Replicas};
 use super::semantic_search::Endpoint;
+use super::slots::Slots;
 use super::{Consumer, Error, JobContext, Result};
 use crate::access::Flags;
 use crate::access::plans::Content;
 use crate::base::disk;
 use crate::base::erased::{Erased, restore_in, spawn_blocking};
-use crate::base::names::WikiId;
 use crate::base::private_files::make_private_dir;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -36,9 +36,6 @@ use crate::store::{Store, Wiki};
 use crate::web::Refusal;
 
 const IDLE: Duration = Duration::from_secs(60);
-/// Each holds three files open, and some megabytes of cache.
-const MAX_OPEN: usize = 256;
-const MAX_WAITING: usize = 384;
 const KEPT_FOR_WRITES: usize = 128;
 /// Leaves most of the blocking threads to the database.
 const MAX_RUNNING: usize = 32;
@@ -49,6 +46,8 @@ pub struct Pages {
     pub(super) this: Weak<Self>,
     pub(super) preferences: Arc<PreferenceCache>,
     pub(super) excerpts: Excerpts,
+    pub(super) replicas: Replicas,
+    pub(super) loans: super::drafts::Loans,
     pub(super) store: Store,
     pub(super) directory: Arc<Directory>,
     /// Held while sketches are being made.
@@ -57,23 +56,11 @@ pub struct Pages {
     git: Git,
     pub(super) locks: Arc<Locks>,
     pub(super) endpoint: Endpoint,
-    open: Mutex<HashMap<WikiId, (Instant, Arc<Slot>)>>,
+    pub(super) slots: Slots,
     threads: Arc<Semaphore>,
 }
 
 type ErasedJob = Box<dyn FnMut(&JobContext<'_>) -> Result<Erased> + Send>;
-
-pub(super) struct Slot {
-    open_wiki: Arc<tokio::sync::Mutex<Option<OpenWiki>>>,
-    queue: Semaphore,
-    /// Held by the read that is next, so that a write has at most one ahead of it.
-    next_read: tokio::sync::Mutex<()>,
-    /// Whether the repository has been looked at for damage since a job last failed.
-    is_checked: AtomicBool,
-    /// True while its index is being built in the background.
-    pub is_building: watch::Sender<bool>,
-    pub build_failed_at: Mutex<Option<Instant>>,
-}
 
 /// What a job has to do with the wiki's write lock.
 #[derive(Clone, Copy)]
@@ -101,6 +88,8 @@ impl Pages {
             this: this.clone(),
             preferences: Arc::default(),
             excerpts: Excerpts::default(),
+            replicas: Replicas::default(),
+            loans: Default::default(),
             directory,
             store,
             sketching: Arc::default(),
@@ -108,15 +97,21 @@ impl Pages {
             git,
             locks,
             endpoint,
-            open: Mutex::default(),
+            slots: Slots::default(),
             threads,
         });
         let weak = Arc::downgrade(&pages);
         tokio::spawn(async move {
             while let Some(pages) = weak.upgrade() {
-                pages.close_idle_for(IDLE);
-                let _ =
-                    spawn_blocking(move || pages.excerpts.trim(pages.config().excerpt_bytes)).await;
+                pages.slots.close_idle_for(IDLE);
+                let trim = move || {
+                    let config = pages.config();
+                    if config.data_dir.shared().is_some() {
+                        pages.replicas.trim(&config.data_dir, config.replica_bytes, 0);
+                    }
+                    pages.excerpts.trim(config.excerpt_bytes);
+                };
+                let _ = spawn_blocking(trim).await;
                 tokio::time::sleep(IDLE / 6).await;
             }
         });
@@ -176,12 +171,22 @@ impl Pages {
     pub(super) async fn writer(&self, permit: &Permit, guard: WriteGuard) -> Result<WriteContext> {
         match Excerpt::of(permit.served()) {
             Some(excerpt) => Box::pin(self.writer_in(excerpt, permit, guard)).await,
-            None => Ok(self.context(self.refreshed(permit).await?, guard, None)),
+            None => {
+                let held = Box::pin(self.hold(guard)).await?;
+                Ok(self.context(self.refreshed(permit).await?, held, None))
+            }
         }
     }
 
     /// For one who has the wiki's lock. A writer ahead of them may have moved a rule.
     pub(super) async fn refreshed(&self, permit: &Permit) -> Result<Permit> {
+        if self.store.shared().is_some() {
+            // Whatever changes after this, the write loses its swap.
+            let now = async { self.directory.view().await?.wiki(&permit.wiki().slug).await };
+            let wiki =
+                now.await.map_err(anyhow::Error::from)?.filter(|now| now.id == permit.wiki().id);
+            return wiki.and_then(|wiki| permit.under(wiki)).ok_or(Error::Outdated);
+        }
         if !permit.wiki().has_rules_or_shares() {
             return Ok(permit.clone());
         }
@@ -194,7 +199,7 @@ impl Pages {
     pub(super) fn context(
         &self,
         permit: Permit,
-        guard: WriteGuard,
+        (guard, hold): (WriteGuard, Option<Hold>),
         origin: Option<Origin>,
     ) -> WriteContext {
         WriteContext {
@@ -202,6 +207,7 @@ impl Pages {
             guard,
             permit,
             origin,
+            hold,
             outside: self.outside(),
             config: self.config(),
             journal: self.journal.clone(),
@@ -294,6 +300,8 @@ impl Pages {
                 // If the build has failed, this meets the cause.
                 attempt(true).await
             }
+            // It lost its turn among the gateways, and changed nothing.
+            Err(Error::Overtaken) => attempt(false).await,
             outcome => outcome,
         }
     }
@@ -305,7 +313,11 @@ impl Pages {
         (consumer, may_take_long): (Consumer, bool),
         mut job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let slot = self.slot_of(wiki.id);
+        let is_here = wiki.replica.is_some()
+            || wiki.id.is_an_excerpt()
+            || matches!(access, Access::ForWriter);
+        let replica = if is_here { None } else { Box::pin(self.fetch(&wiki, None)).await? };
+        let slot = self.slots.of(wiki.id);
         let folder = wiki.folder(&self.config().data_dir);
         let is_read = matches!(access, Access::Read);
         // Reads leave some of the queue to writes.
@@ -335,7 +347,7 @@ impl Pages {
         let (held, outside) = (slot.clone(), self.outside());
 
         let work = move || {
-            let _held = (thread, held, span.enter());
+            let _held = (thread, held, replica, span.enter());
             let (data_dir, open_wiki) = (&config.data_dir, &mut *open_wiki);
             let indexes = data_dir.index(wiki.id);
             make_private_dir(&indexes)?;
@@ -368,7 +380,7 @@ impl Pages {
                 )
             });
             // The wiki was deleted or renamed meanwhile, and what was read may be its successor's.
-            if !folder.is_ours() {
+            if !folder.is_a_replica() && !folder.is_ours() {
                 *open_wiki = None;
                 if wiki.id.is_an_excerpt() || data_dir.deleted_wiki(&wiki.slug, wiki.id).exists() {
                     data_dir.remove_index(wiki.id);
@@ -395,47 +407,6 @@ impl Pages {
         {
             tracing::error!(%error, folder = %folder.path().display(), "a damaged wiki was not repaired");
         }
-    }
-
-    pub(super) fn slot_of(&self, wiki: WikiId) -> Arc<Slot> {
-        let make = || {
-            let (queue, next_read) = (Semaphore::new(MAX_WAITING), Default::default());
-            let slot = Slot {
-                open_wiki: Arc::default(),
-                queue,
-                next_read,
-                is_checked: false.into(),
-                is_building: watch::Sender::new(false),
-                build_failed_at: Mutex::default(),
-            };
-            (Instant::now(), Arc::new(slot))
-        };
-        let mut open = self.open.lock();
-        let (used, slot) = open.entry(wiki).or_insert_with(make);
-        *used = Instant::now();
-        let slot = slot.clone();
-        if open.len() > MAX_OPEN {
-            let mut idle: Vec<Duration> = open.values().map(|(used, _)| used.elapsed()).collect();
-            idle.sort();
-            drop(open);
-            self.close_idle_for(idle[MAX_OPEN * 3 / 4]);
-        }
-        slot
-    }
-
-    /// A slot stays listed until its wiki is closed, since an index opens only once at a time.
-    fn close_idle_for(&self, time: Duration) {
-        self.open.lock().retain(|_, (used, slot)| {
-            let is_idle = used.elapsed() >= time && Arc::strong_count(slot) == 1;
-            match slot.open_wiki.clone().try_lock_owned().ok().filter(|_| is_idle) {
-                None => true,
-                Some(open_wiki) if open_wiki.is_none() => false,
-                Some(mut open_wiki) => {
-                    tokio::task::spawn_blocking(move || *open_wiki = None);
-                    true
-                }
-            }
-        });
     }
 }
 

@@ -4,6 +4,7 @@
 
 pub mod background;
 pub mod changes;
+mod drafts;
 mod excerpts;
 mod index;
 pub mod index_builds;
@@ -16,7 +17,9 @@ mod open_wiki;
 pub mod operations;
 mod outside;
 pub mod preferences;
+pub mod replicas;
 pub mod semantic_search;
+mod slots;
 mod spanning;
 mod text;
 
@@ -56,6 +59,8 @@ pub enum Error {
     FarBehind,
     #[error("the wiki's rules or history have changed since the request was permitted")]
     Outdated,
+    #[error("a write on another gateway came first")]
+    Overtaken,
     /// It is no failure, but what was to follow the commit must not happen.
     #[error("it waits for review as proposal {0}")]
     Proposed(i64),
@@ -99,7 +104,9 @@ impl From<Error> for Refusal {
             Error::Conflict { message, .. } => {
                 Self::new(StatusCode::CONFLICT, "That cannot be done", message)
             }
-            Error::Outdated => Self::BUSY.retry_after(std::time::Duration::from_secs(1)),
+            Error::Outdated | Error::Overtaken => {
+                Self::BUSY.retry_after(std::time::Duration::from_secs(1))
+            }
             other => anyhow::Error::from(other).into(),
         }
     }

@@ -3,6 +3,7 @@
 //! Each index has a sketch beside it: a bit for the start of each of its words. Among many wikis,
 //! only those whose sketch has the query's words are opened.
 
+use std::collections::HashMap;
 use std::fs;
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use super::text::query::{Query, check_query};
 use super::{Consumer, Endpoint, JobContext, Pages, Result};
 use crate::access::Flags;
 use crate::base::erased::spawn_blocking;
+use crate::base::names::WikiId;
 use crate::config::data_dir::DataDir;
 use crate::guard::permit::Permit;
 use crate::repository::Folder;
@@ -37,11 +39,18 @@ fn bit_of(word: &str) -> Option<usize> {
 }
 
 /// How many of the query's parts the wiki may have. `None` if its sketch is missing or stale.
-fn promise(data_dir: &DataDir, permit: &Permit, parts: &[Vec<Option<usize>>]) -> Option<usize> {
+fn promise(
+    (data_dir, commits): (&DataDir, Option<&HashMap<WikiId, String>>),
+    permit: &Permit,
+    parts: &[Vec<Option<usize>>],
+) -> Option<usize> {
     let wiki = permit.wiki();
     let (sketch, stamp) = (
         fs::read(data_dir.index(wiki.id).join(SKETCH)).ok()?,
-        Folder::of(data_dir, &wiki.slug, wiki.id).branch_stamp()?,
+        match commits {
+            Some(commits) => Folder::stamp_of(commits.get(&wiki.id)?),
+            None => Folder::of(data_dir, &wiki.slug, wiki.id).branch_stamp()?,
+        },
     );
     let (bits, _) =
         sketch.split_at_checked(SKETCH_BYTES).filter(|(_, of)| *of == stamp.as_bytes())?;
@@ -52,6 +61,7 @@ fn promise(data_dir: &DataDir, permit: &Permit, parts: &[Vec<Option<usize>>]) ->
 impl Pages {
     async fn sketch(&self, permit: &Permit) -> Result<()> {
         let permit = permit.on_the_wiki();
+        let _replica = self.fetch(permit.wiki(), None).await?;
         // Taken first, so that a sketch is never said to be newer than it is.
         let stamp = self.folder(&permit).branch_stamp().unwrap_or_default();
         let draw = move |wiki: &JobContext<'_>| {
@@ -86,11 +96,17 @@ impl Pages {
             .map(|words| words.into_iter().map(bit).collect())
             .collect();
         let data_dir = self.config().data_dir.clone();
+        // A replica may be behind, and its sketch with it.
+        let ids: Vec<WikiId> = permits.iter().map(|permit| permit.wiki().id).collect();
+        let commits = match self.store.shared() {
+            Some(shared) => Some(shared.ask(move |db| db.commits_of(&ids)).await?),
+            None => None,
+        };
         let rank = move || {
             // A sketch has the hidden words too, so it must not speak for an excerpt.
             let rank = |permit: Permit| match permit.cut() {
                 Some(_) => (parts.len() * 2, false, permit),
-                None => promise(&data_dir, &permit, &parts).map_or(
+                None => promise((&data_dir, commits.as_ref()), &permit, &parts).map_or(
                     (parts.len() * 2 - parts.len().min(1), true, permit.clone()),
                     |count| (count * 2, false, permit),
                 ),
@@ -150,7 +166,7 @@ impl Pages {
         let (endpoint, arguments) = (&endpoint, &arguments);
         let ask = move |mut permit: Permit| async move {
             let found = async {
-                self.prepare(&mut permit).await?;
+                self.prepare(&mut permit, None).await?;
                 endpoint.call(self, &permit, consumer, arguments.clone()).await
             };
             (found.await, permit.wiki().slug.clone())

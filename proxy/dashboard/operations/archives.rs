@@ -81,8 +81,8 @@ pub async fn import(
     };
     let mut import =
         spawn_blocking(prepare).await.map_err(anyhow::Error::from)??.map_err(|why| {
-            match disk::is_cause_of(&why) {
-                true => Refusal::DISK_FULL,
+            match disk::is_cause_of(&why) || why.contains(crate::store::NO_STORAGE) {
+                true => Refusal::from(anyhow::anyhow!(why)),
                 false => Error::from(Invalid(why)).into(),
             }
         })?;
@@ -124,8 +124,9 @@ pub async fn download(context: &Context, slug: String) -> Result<Response, Refus
     let (wiki, owner) = context.look_at(slug.clone(), look).await?;
     let (turn, data_dir, id, name) =
         (turn(context)?, context.config().data_dir.clone(), wiki.id, wiki.slug.clone());
+    let replica = context.services.pages.fetch(&wiki, None).await?;
     let pack = move || -> anyhow::Result<(File, u64)> {
-        let (_turn, file) = (turn, export::archive(&data_dir, &wiki, &owner)?);
+        let (_turn, file) = ((turn, replica), export::archive(&data_dir, &wiki, &owner)?);
         file.metadata().map(|facts| (file, facts.len())).map_err(Into::into)
     };
     let (file, length) = spawn_blocking(pack).await.map_err(anyhow::Error::from)??;

@@ -192,26 +192,29 @@ impl Operation for AllWikis {
                 self.0.fetch(|text, offset, limit| act.db.search_wikis(text, offset, limit))?;
             let row = |wiki: &Wiki| {
                 let owner = wiki.holder.map(|id| grants::label(act.db, &Subject::User(id)));
+                let is_shared = act.config.data_dir.shared().is_some();
                 let row = WikiRow {
                     slug: wiki.slug.clone(),
                     name: wiki.name.clone(),
                     owner: owner.transpose()?.unwrap_or_default(),
                     plan: act.config.plan_of(wiki).name.clone(),
                     visibility: wiki.visibility(),
-                    disk_bytes: None,
+                    disk_bytes: (is_shared && wiki.upstream.is_none())
+                        .then(|| act.db.stored_bytes(wiki.id))
+                        .transpose()?,
                     awake: supervisor.is_awake(wiki.id),
                     certificate_failures: wikis::certificate_failures(act.db, act.config, wiki)?,
                     disabled: wiki.disabled,
                 };
                 let folder = Folder::of(&act.config.data_dir, &wiki.slug, wiki.id);
-                Ok::<_, Error>((row, wiki.upstream.is_none().then_some(folder)))
+                Ok::<_, Error>((row, (!is_shared && wiki.upstream.is_none()).then_some(folder)))
             };
             Ok((found.iter().map(row).collect::<Result<Vec<_>, _>>()?, next))
         };
         let (rows, next_offset) = context.read(list).await?;
         // Outside the transaction, since it walks every folder.
         let measured = |(row, folder): (WikiRow, Option<Folder>)| WikiRow {
-            disk_bytes: folder.map(|one| one.size()),
+            disk_bytes: folder.map(|one| one.size()).or(row.disk_bytes),
             ..row
         };
         let wikis = spawn_blocking(move || rows.into_iter().map(measured).collect());

@@ -102,7 +102,8 @@ impl Operation for Protect {
 
     async fn run(self, context: &Context) -> Result<Protected, Refusal> {
         let (readers, writers) = (allowed(self.readers)?, allowed(self.writers)?);
-        context.look_at(self.slug.clone(), |_, _| Ok(())).await?;
+        let wiki = context.look_at(self.slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
+        let _replica = context.services.pages.fetch(&wiki, None).await;
         let named: Vec<Subject> = readers.iter().chain(&writers).flatten().cloned().collect();
         context.refresh_handles(&named).await?;
         let protect = move |act: &ActorContext<'_>, wiki: &Wiki| {
@@ -204,6 +205,8 @@ impl Operation for CreateShare {
     type Output = NewShare;
 
     async fn run(self, context: &Context) -> Result<NewShare, Refusal> {
+        let wiki = context.look_at(self.slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
+        let _replica = context.services.pages.fetch(&wiki, None).await?;
         let create = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if !act.actor.is_some_and(|user| owns(wiki, user)) {
                 return Err(Error::Refused(

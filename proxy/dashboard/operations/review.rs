@@ -43,7 +43,7 @@ impl Context {
         operation: O,
     ) -> Result<O::Output, Refusal> {
         let (pages, mut permit) = (&self.services.pages, self.reach()?.permit(slug).await?);
-        pages.prepare(&mut permit).await?;
+        pages.prepare(&mut permit, None).await?;
         pages
             .run(&permit, O::NEEDS, Consumer::Script, move |wiki| operation.run(wiki))
             .await

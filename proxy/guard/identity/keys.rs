@@ -1,7 +1,4 @@
-//! The RS256 keys in `data_dir/keys`. The newest signs; all of them verify.
-
-use std::fs;
-use std::path::{Path, PathBuf};
+//! The RS256 keys on the platform's key ring. The newest signs; all of them verify.
 
 use anyhow::{Context, Result};
 use aws_lc_rs::encoding::AsDer;
@@ -10,22 +7,24 @@ use aws_lc_rs::signature::KeyPair as _;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::base::private_files::{make_private_dir, write_new_private};
+use crate::base::key_ring::KeyRing;
 use crate::base::secret::{Digest, Secret};
 
 pub struct Keys {
-    folder: PathBuf,
+    ring: KeyRing,
     /// Oldest first.
-    loaded: RwLock<Vec<Key>>,
+    loaded: RwLock<(Listing, Vec<Key>)>,
 }
 
+/// The ring's version, and the keys' numbers and names in order.
+type Listing = (Option<i64>, Vec<(u32, String)>);
+
 struct Key {
-    file: PathBuf,
     id: String,
     private: EncodingKey,
     public: DecodingKey,
@@ -39,46 +38,27 @@ pub trait Claims: Serialize + DeserializeOwned {
 }
 
 impl Keys {
-    pub fn load_or_create(folder: &Path) -> Result<Self> {
-        make_private_dir(folder)?;
-        if key_files(folder)?.is_empty() {
-            Self::rotate(folder)?;
+    pub fn load_or_create(ring: KeyRing) -> Result<Self> {
+        if list(&ring)?.1.is_empty() {
+            generate(&ring, 1)?;
         }
-        let load = |path: &PathBuf| {
-            Key::load(path).with_context(|| {
-                format!(
-                    "{} is not an RSA key; restore it, or remove it to sign everyone out",
-                    path.display()
-                )
-            })
-        };
-        let loaded = key_files(folder)?.iter().map(load).collect::<Result<_>>()?;
-        Ok(Self { folder: folder.into(), loaded: RwLock::new(loaded) })
+        Ok(Self { loaded: RwLock::new(load(&ring, list(&ring)?)?), ring })
     }
 
-    /// Adds a key, and returns its file.
-    pub fn rotate(folder: &Path) -> Result<PathBuf> {
-        make_private_dir(folder)?;
-        let last = key_files(folder)?.last().and_then(|file| number_of(file)).unwrap_or(0);
-        let file = folder.join(format!("signing-{:04}.pem", last + 1));
-        generate(&file).context("cannot make a signing key")?;
-        Ok(file)
+    /// Adds a key, and says where it is.
+    pub fn rotate(ring: &KeyRing) -> Result<String> {
+        generate(ring, list(ring)?.1.last().map_or(1, |(last, _)| last + 1))
     }
 
     /// Takes up a key that `keys rotate` has added. The look costs little beside a signature.
-    fn current(&self) -> RwLockReadGuard<'_, Vec<Key>> {
-        let newest = key_files(&self.folder).ok().and_then(|mut files| files.pop());
-        let is_new = |file: &PathBuf| self.loaded.read().iter().all(|key| key.file != *file);
-        match newest.filter(is_new).map(|file| Key::load(&file)) {
-            Some(Ok(key)) => {
-                let mut loaded = self.loaded.write();
-                loaded.retain(|known| known.file != key.file);
-                loaded.push(key);
-            }
+    fn current(&self) -> MappedRwLockReadGuard<'_, Vec<Key>> {
+        let is_new = |now: &Listing| !now.1.is_empty() && *now != self.loaded.read().0;
+        match list(&self.ring).ok().filter(is_new).map(|now| load(&self.ring, now)) {
+            Some(Ok(loaded)) => *self.loaded.write() = loaded,
             Some(Err(error)) => tracing::error!(%error, "the newest signing key cannot be read"),
             None => {}
         }
-        self.loaded.read()
+        RwLockReadGuard::map(self.loaded.read(), |(_, keys)| keys)
     }
 
     pub fn jwks(&self) -> Value {
@@ -97,7 +77,7 @@ impl Keys {
     /// Checks the signature and the kind. The caller checks audience and expiry, on every use.
     pub fn verify<C: Claims>(&self, jwt: &str) -> Option<C> {
         let header = jsonwebtoken::decode_header(jwt).ok()?;
-        let keys = self.loaded.read();
+        let keys = self.current();
         let key = keys.iter().find(|key| Some(&key.id) == header.kid.as_ref())?;
         let mut validation = Validation::new(Algorithm::RS256);
         validation.validate_exp = false;
@@ -107,21 +87,32 @@ impl Keys {
     }
 }
 
-fn key_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let files = fs::read_dir(folder)?.flatten().map(|file| file.path());
-    let mut files: Vec<_> = files.filter(|file| number_of(file).is_some()).collect();
-    files.sort_by_key(|file| number_of(file));
-    Ok(files)
+fn list(ring: &KeyRing) -> Result<Listing> {
+    let numbered = |name: String| {
+        Some((name.strip_prefix("signing-")?.strip_suffix(".pem")?.parse().ok()?, name))
+    };
+    let version = ring.version();
+    let mut names: Vec<_> = ring.names_in("")?.into_iter().filter_map(numbered).collect();
+    names.sort();
+    Ok((version, names))
 }
 
-fn number_of(file: &Path) -> Option<u32> {
-    file.file_name()?.to_str()?.strip_prefix("signing-")?.strip_suffix(".pem")?.parse().ok()
+fn load(ring: &KeyRing, listing: Listing) -> Result<(Listing, Vec<Key>)> {
+    let load = |(_, name): &(u32, String)| {
+        Key::parse(&ring.require(name)?).with_context(|| {
+            format!(
+                "{} is not an RSA key; restore it, or remove it to sign everyone out",
+                ring.place_of(name)
+            )
+        })
+    };
+    let keys = listing.1.iter().map(load).collect::<Result<_>>()?;
+    Ok((listing, keys))
 }
 
 impl Key {
-    fn load(path: &Path) -> Result<Self> {
-        let text = fs::read(path)?;
-        let pair = KeyPair::from_pkcs8(pem::parse(&text)?.contents())?;
+    fn parse(text: &[u8]) -> Result<Self> {
+        let pair = KeyPair::from_pkcs8(pem::parse(text)?.contents())?;
         let public = pair.public_key();
         let id = Digest::of(public).to_hex()[..16].to_owned();
         let [n, e] = [
@@ -130,16 +121,18 @@ impl Key {
         ]
         .map(|number| URL_SAFE_NO_PAD.encode(number));
         Ok(Self {
-            file: path.into(),
             jwk: json!({ "kty": "RSA", "use": "sig", "alg": "RS256", "kid": id, "n": n, "e": e }),
             id,
-            private: EncodingKey::from_rsa_pem(&text)?,
+            private: EncodingKey::from_rsa_pem(text)?,
             public: DecodingKey::from_rsa_der(public.as_ref()),
         })
     }
 }
 
-fn generate(path: &Path) -> Result<()> {
+/// If another process is first with this number, its key stands.
+fn generate(ring: &KeyRing, number: u32) -> Result<String> {
     let pem = Secret::pem_of_key(KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref());
-    write_new_private(path, pem.expose().as_bytes())
+    let name = format!("signing-{number:04}.pem");
+    ring.write(&name, pem.expose().as_bytes(), false).context("cannot make a signing key")?;
+    Ok(ring.place_of(&name))
 }

@@ -12,9 +12,8 @@ use super::lapses;
 use crate::access::Area;
 use crate::base::clock::{HOUR, Time};
 use crate::base::names::WikiId;
-use crate::base::private_files::write_private;
 use crate::base::secret::{Digest, Secret};
-use crate::config::{Config, read_text};
+use crate::config::{Config, decode_text};
 use crate::store::{User, View, Wiki};
 use crate::web::Refusal;
 
@@ -54,12 +53,14 @@ impl WidgetTokens {
         if !config.widget {
             return Ok(None);
         }
-        let file = config.data_dir.keys().join("widget.secret");
-        if !file.exists() {
-            write_private(&file, Secret::generate().expose().as_bytes())?;
-        }
-        let key = Secret::new(read_text(&file)?);
-        anyhow::ensure!(key.expose().len() >= 32, "{} is too short; remove it", file.display());
+        let (ring, name) = (config.data_dir.key_ring(), "widget.secret");
+        let key = ring.read_or_make(name, || Ok(Secret::generate().expose().into()))?;
+        let key = Secret::new(decode_text(&key)?);
+        anyhow::ensure!(
+            key.expose().len() >= 32,
+            "{} is too short; remove it",
+            ring.place_of(name)
+        );
         Ok(Some(Arc::new(Self { config: config.clone(), key })))
     }
 

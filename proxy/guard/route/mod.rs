@@ -113,6 +113,12 @@ impl Target {
     }
 
     /// As opposed to an upstream's.
+    /// Whether it only asks if the gateway is alive, or ready.
+    pub fn is_a_probe(&self) -> bool {
+        matches!(self.destination, Destination::Gateway(Credentials::Ignored))
+            && matches!(self.path.decoded(), "/healthz" | "/readyz")
+    }
+
     pub fn is_our_mcp(&self) -> bool {
         self.is_for_all_wikis()
             || matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())
@@ -172,16 +178,22 @@ impl Router {
             return Err(Refusal::METHOD_NOT_ALLOWED);
         }
         let mut path = RequestPath::parse(&head.uri)?;
-        let mut name = host::of_request(head, client.forwarded_host.as_deref())?;
-        let platform = &self.config.public_url;
+        let (platform, asks_for_health) =
+            (&self.config.public_url, matches!(path.decoded(), "/healthz" | "/readyz"));
+        let mut name = match host::of_request(head, client.forwarded_host.as_deref()) {
+            // HAProxy's check names no host.
+            Err(_) if asks_for_health && !head.headers.contains_key(http::header::HOST) => {
+                platform.host().to_owned()
+            }
+            name => name?,
+        };
         let by_address = host::is_ip_address(&name) && name != platform.host();
         // ATProto sends a client on localhost back to 127.0.0.1, where it has no cookies.
         let is_stray_callback = by_address
             && platform.is_local()
             && path_below(path.decoded(), platform.path()) == Some("/auth/callback");
         // Load balancers ask by address too, and at the root.
-        let is_a_probe = (by_address || name == platform.host())
-            && matches!(path.decoded(), "/healthz" | "/readyz");
+        let is_a_probe = (by_address || name == platform.host()) && asks_for_health;
         if is_stray_callback {
             name = platform.host().to_owned();
         }
@@ -207,6 +219,22 @@ impl Router {
             }
         };
         Ok(Target { client, site, path, destination, shares })
+    }
+
+    /// For a request that cannot be routed without the database. It leads nowhere, but a refusal can
+    /// say where to send it again.
+    pub fn unplaced(&self, peer: IpAddr, head: &Parts) -> Result<Target, Refusal> {
+        let client = Client::of(peer, &head.headers, &self.config.trusted_proxies);
+        let url = self
+            .config
+            .public_url
+            .at(host::of_request(head, client.forwarded_host.as_deref())?, "");
+        let site = Site { url, is_platform: false, wiki: None };
+        let (mut path, destination) =
+            (RequestPath::parse(&head.uri)?, Destination::Gateway(Credentials::Ignored));
+        // Only so that no link's secret is left in the path.
+        ShareLinks::take(&self.config, &site, &mut path, &head.headers);
+        Ok(Target { client, site, path, destination, shares: ShareLinks::default() })
     }
 
     /// Takes the site's own path off `path`. Also says whether the request belongs at another address.

@@ -1,15 +1,15 @@
 //! A save that names the revision that its editor began from. If the page has moved on, the edit
 //! is merged before Otterwiki sees it, or handed back for its author to settle.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use git2::Oid;
 use http::HeaderValue;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 
+use super::last_saves::{LastSave, LastSaves};
 use crate::base::secret::Digest;
+use crate::config::Config;
 use crate::guard::own_routes::is_form;
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, RequestPath};
@@ -20,37 +20,10 @@ use crate::web::spool::{self, Spool};
 use crate::wiki::changes::rebase::Rebased;
 use crate::wiki::{MAX_PAGE_BYTES, Pages, WorkerWrite};
 
-/// Each open editor's last save, by the id that its script gave it. Whoever goes Back to an editor
-/// and saves again builds on that, and not on what it was opened with.
-static LAST_SAVES: LazyLock<Cache<Digest, LastSave, Bytes>> =
-    LazyLock::new(|| Cache::with_weighter(10_000, 32 << 20, Bytes));
-
-#[derive(Clone)]
-struct LastSave {
-    revision: String,
-    /// What the editor sent, if that was merged and so is in no commit.
-    text: Option<Arc<str>>,
-}
-
-impl LastSave {
-    fn in_no_commit(form: &SaveForm) -> Self {
-        Self { revision: form.revision.clone(), text: Some(form.content.as_str().into()) }
-    }
-}
-
-#[derive(Clone)]
-struct Bytes;
-
-impl Weighter<Digest, LastSave> for Bytes {
-    fn weight(&self, _: &Digest, save: &LastSave) -> u64 {
-        1024 + save.text.as_ref().map_or(0, |text| text.len() as u64)
-    }
-}
-
 /// Comes before an editor's id in the form that settles its clash.
 const SETTLING: &str = "settling ";
 
-/// An open editor's keys in `LAST_SAVES`. A save that clashed counts once it has been settled.
+/// An open editor's keys in `LastSaves`. A save that clashed counts once it has been settled.
 #[derive(Clone, Copy)]
 struct Editor {
     saved: Digest,
@@ -63,18 +36,22 @@ pub struct Save {
     form: Option<SaveForm>,
     editor: Option<Editor>,
     began_from: Option<Arc<str>>,
+    last_saves: LastSaves,
 }
 
 impl Save {
     /// `None` for any other request.
     pub async fn of(
+        config: &Config,
         permit: &Permit,
         path: &RequestPath,
         job: &Job,
     ) -> Result<Option<Self>, Refusal> {
         let page = path.decoded()[1..].strip_suffix("/save");
         let Some(page) = page.filter(|_| permit.action() == Action::Save) else { return Ok(None) };
-        let mut save = Self { page: page.into(), form: None, editor: None, began_from: None };
+        let last_saves = LastSaves(config.data_dir.shared().cloned());
+        let mut save =
+            Self { page: page.into(), form: None, editor: None, began_from: None, last_saves };
         if !is_form(&job.head.headers) {
             return Ok(Some(save));
         }
@@ -87,9 +64,9 @@ impl Save {
             let key = |stage| Digest::of(format!("{wiki} {author} {page} {stage}{id}"));
             let editor = Editor { saved: key(""), clashed: key(SETTLING) };
             if !form.editor.starts_with(SETTLING)
-                && let Some(last) = LAST_SAVES.get(&editor.saved)
+                && let Some(last) = save.last_saves.get(editor.saved).await?
             {
-                (form.revision, save.began_from) = (last.revision, last.text);
+                (form.revision, save.began_from) = (last.revision, last.text.map(Arc::from));
             }
             save.editor = Some(editor);
         }
@@ -106,11 +83,15 @@ impl Save {
     pub async fn finish(&self, write: &WorkerWrite, as_sent: Option<Oid>) {
         if let Some((editor, form)) = self.editor.zip(self.form.as_ref()) {
             let last = match as_sent {
-                _ if form.editor.starts_with(SETTLING) => LAST_SAVES.get(&editor.clashed),
+                _ if form.editor.starts_with(SETTLING) => {
+                    self.last_saves.get(editor.clashed).await.ok().flatten()
+                }
                 Some(commit) => Some(LastSave { revision: commit.to_string(), text: None }),
                 None => Some(LastSave::in_no_commit(form)),
             };
-            last.into_iter().for_each(|last| LAST_SAVES.insert(editor.saved, last));
+            if let Some(last) = last {
+                self.last_saves.put(editor.saved, last).await;
+            }
         }
         self.discard_draft(write).await;
     }
@@ -145,7 +126,7 @@ impl Save {
         if let Some(editor) = self.editor.filter(|_| !rebased.is_clean())
             && !form.editor.starts_with(SETTLING)
         {
-            LAST_SAVES.insert(editor.clashed, LastSave::in_no_commit(form));
+            self.last_saves.put(editor.clashed, LastSave::in_no_commit(form)).await;
         }
         let settling = format!("{SETTLING}{}", form.editor.trim_start_matches(SETTLING));
         let form = SaveForm {

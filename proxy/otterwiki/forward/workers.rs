@@ -112,8 +112,9 @@ impl Workers {
             return Ok(());
         }
         let folder = self.pages.folder(&permit.on_the_wiki());
-        let used = spawn_blocking(move || folder.size()).await;
-        let used = used.map_err(anyhow::Error::from)?;
+        let config = self.config.clone();
+        let used = spawn_blocking(move || crate::wiki::changes::disk_bytes(&config, &folder)).await;
+        let used = used.map_err(anyhow::Error::from)??;
         let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
         Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
     }

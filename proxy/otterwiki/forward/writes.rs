@@ -13,6 +13,13 @@ use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::{self, WorkerWrite};
 
+enum Attempt {
+    Answered(Response<Spool>),
+    WorkerDied,
+    /// By another gateway's write, or by a change of the wiki's grants, rules or settings.
+    Overtaken,
+}
+
 impl Workers {
     /// It runs in a task of its own, so it finishes even if its client hangs up.
     pub(super) async fn write(
@@ -28,14 +35,18 @@ impl Workers {
             }
             let (writing, mut guard) =
                 workers.supervisor.lock(permit.served()).await.map_err(refusal_of)?;
-            let save = Save::of(&permit, &path, &job).await?;
+            let save = Save::of(&workers.config, &permit, &path, &job).await?;
             for _ in 0..ATTEMPTS {
                 let write = workers.pages.begin_worker_write(&permit, guard).await?;
-                match workers.attempt(&permit, &writing, &write, &job, save.as_ref()).await? {
-                    Some(response) => return Ok(response),
+                let outcome = workers.attempt(&permit, &writing, &write, &job, save.as_ref()).await;
+                if permit.action() == Action::ChangePreferences {
+                    write.share_preferences().await?;
+                }
+                match outcome? {
+                    Attempt::Answered(response) => return Ok(response),
                     // Anything but a save may have done something that cannot be rolled back.
-                    None if permit.action() != Action::Save => break,
-                    None => guard = write.into_guard().ok_or(Refusal::INTERNAL)?,
+                    Attempt::WorkerDied if permit.action() != Action::Save => break,
+                    _ => guard = write.into_guard().ok_or(Refusal::INTERNAL)?,
                 }
             }
             Err(Refusal::WRITE_INTERRUPTED)
@@ -43,7 +54,7 @@ impl Workers {
         self.supervisor.detach(write).await?
     }
 
-    /// Ends `write`, one way or the other. `None` if the worker died.
+    /// Ends `write`, one way or the other.
     async fn attempt(
         &self,
         permit: &Permit,
@@ -51,7 +62,7 @@ impl Workers {
         write: &WorkerWrite,
         job: &Job,
         save: Option<&Save>,
-    ) -> Result<Option<Response<Spool>>, Refusal> {
+    ) -> Result<Attempt, Refusal> {
         let merged = match save {
             Some(save) => save.rebased(&self.pages, permit, write, job).await,
             None => Ok(None),
@@ -76,18 +87,19 @@ impl Workers {
                             save.map(Save::opened_at),
                         ));
                     }
+                    Err(wiki::Error::Overtaken) => return Ok(Attempt::Overtaken),
                     outcome => outcome?,
                 };
                 if let Some(save) = save {
                     save.finish(write, commit.filter(|_| merged.is_none())).await;
                 }
-                Ok(Some(response))
+                Ok(Attempt::Answered(response))
             }
             failure => {
                 write.roll_back().await?;
                 match failure {
-                    Err(Error::Died) => Ok(None),
-                    other => other.map(Some).map_err(refusal_of),
+                    Err(Error::Died) => Ok(Attempt::WorkerDied),
+                    other => other.map(Attempt::Answered).map_err(refusal_of),
                 }
             }
         }

@@ -3,12 +3,12 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::overrides::REQUIREMENTS;
-use crate::base::programs::find_program;
+use crate::base::programs::{find_program, without_our_secrets};
 use crate::base::secret::Digest;
 
 /// Routes are classified for this release alone, so no other is run.
@@ -134,13 +134,14 @@ fn find_base() -> Result<PathBuf> {
 }
 
 fn ask(python: &Path, script: &str) -> Option<String> {
-    let output = Command::new(python).args(["-I", "-c", script]).output().ok()?;
+    let output = without_our_secrets(python).args(["-I", "-c", script]).output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
 fn install(base: &Path, venv: &Path) -> Result<()> {
     eprintln!("Installing Otterwiki {OTTERWIKI} into {} (first run only)", venv.display());
-    let made = Command::new(base).args(["-I", "-m", "venv", "--clear"]).arg(venv).output()?;
+    let made =
+        without_our_secrets(base).args(["-I", "-m", "venv", "--clear"]).arg(venv).output()?;
     ensure!(
         made.status.success(),
         "{} cannot make a virtual environment; on Debian or Ubuntu, install python3-venv",
@@ -148,7 +149,7 @@ fn install(base: &Path, venv: &Path) -> Result<()> {
     );
     let (requirements, log) = (venv.join("requirements.txt"), venv.join("pip.log"));
     fs::write(&requirements, REQUIREMENTS)?;
-    let mut pip = Command::new(venv.join("bin/python"))
+    let mut pip = without_our_secrets(venv.join("bin/python"))
         .args(["-I", "-u", "-m", "pip", "install", "--require-hashes", "--no-deps", "--no-input"])
         .args(["--disable-pip-version-check", "--progress-bar=off", "--requirement"])
         .arg(&requirements)

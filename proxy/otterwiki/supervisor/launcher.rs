@@ -97,6 +97,7 @@ pub struct Launchers {
     python: Python,
     environment: Environment,
     run_folder: PathBuf,
+    custom_dir: Option<PathBuf>,
     platform: serde_json::Value,
     current: tokio::sync::Mutex<Option<Launcher>>,
     next_id: AtomicU64,
@@ -139,13 +140,13 @@ impl Launchers {
         let run_folder = config.data_dir.run();
         // Only one server has this data, so whatever is here was left by one that is gone.
         let _ = std::fs::remove_dir_all(&run_folder);
-        make_private_dir(&run_folder)?;
-        overrides::unpack(&run_folder, config.otterwiki.custom_dir.as_deref())?;
+
         let plugins = plugins::ensure(&python, &config.otterwiki.plugins)?;
         let mut launchers = Self {
             python,
             environment: environment(config, git, plugins),
             run_folder,
+            custom_dir: config.otterwiki.custom_dir.clone(),
             platform: json!({
                 "platform_url": config.public_url.to_string(),
                 "has_mail": config.mail.is_some(),
@@ -196,6 +197,11 @@ impl Launchers {
 
     async fn running(&self) -> Result<(Link, PathBuf)> {
         let mut current = self.current.lock().await;
+        // A data folder that is only a cache may have been emptied.
+        if let Some(lost) = current.take_if(|_| !overrides::entry_point(&self.run_folder).exists())
+        {
+            let _ = lost.link.commands.send(None);
+        }
         let launcher = match current.take().filter(|one| !one.link.commands.is_closed()) {
             Some(running) => current.insert(running),
             None => current.insert(self.launch().await?),
@@ -211,6 +217,10 @@ impl Launchers {
     }
 
     async fn launch(&self) -> Result<Launcher> {
+        if !overrides::entry_point(&self.run_folder).exists() {
+            make_private_dir(&self.run_folder)?;
+            overrides::unpack(&self.run_folder, self.custom_dir.as_deref())?;
+        }
         let fits = self.run_folder.as_os_str().len() <= LONGEST_SOCKET_FOLDER;
         let parent = if fits { &self.run_folder } else { Path::new("/tmp") };
         let sockets = private_scratch(parent, "ottergate-")?;

@@ -299,7 +299,7 @@ impl Inner {
         let mut pools = self.pools.lock();
         let pool = pools.entry(wiki.id).or_insert_with(make);
         // It was deleted, and restored under another name.
-        if pool.slug != wiki.slug {
+        if pool.slug != wiki.slug || pool.has_lost_its_folder() {
             *pool = make();
         }
         pool.note_use();

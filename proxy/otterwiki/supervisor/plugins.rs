@@ -3,11 +3,12 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Result, ensure};
 
 use super::install::{Python, cache_folder, wait_for_other_installs};
+use crate::base::programs::without_our_secrets;
 use crate::base::secret::Digest;
 
 /// The folder, if there are any. It blocks.
@@ -33,7 +34,7 @@ pub fn ensure(python: &Python, plugins: &[String]) -> Result<Option<PathBuf>> {
         let _ = fs::remove_dir_all(&folder);
         let log = folder.with_extension("log");
         let output = File::create(&log)?;
-        let mut pip = Command::new(python.path());
+        let mut pip = without_our_secrets(python.path());
         pip.args([
             "-I",
             "-m",

@@ -21,6 +21,8 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
 pub struct Pool {
     pub slug: crate::base::names::Slug,
     pub folder: Folder,
+    /// No other folder gets this number while a worker is in this one.
+    inode: Option<u64>,
     /// Holds this wiki's place among the awake ones.
     pub awake: OnceCell<OwnedSemaphorePermit>,
     pub reads: Arc<Queue>,
@@ -53,12 +55,19 @@ pub enum Purpose {
     Write,
 }
 
+fn inode_of(folder: &Folder) -> Option<u64> {
+    folder
+        .is_a_replica()
+        .then(|| folder.path().metadata().ok().as_ref().map(std::os::unix::fs::MetadataExt::ino))?
+}
+
 impl Pool {
     pub fn new(order: Order, folder: Folder, per_wiki: usize) -> Self {
         let (now, reads) = (Instant::now(), Arc::new(Queue::new(per_wiki)));
         Self {
             slug: order.slug.clone(),
             order,
+            inode: inode_of(&folder),
             folder,
             awake: OnceCell::new(),
             first_seat: Arc::new(Semaphore::new(1)),
@@ -76,6 +85,11 @@ impl Pool {
                 next_start: now,
             }),
         }
+    }
+
+    /// A replica can be dropped and made again, and a worker can reach only the one that it began in.
+    pub fn has_lost_its_folder(&self) -> bool {
+        self.inode != inode_of(&self.folder)
     }
 
     pub fn has_workers(&self) -> bool {

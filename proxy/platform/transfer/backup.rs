@@ -3,6 +3,7 @@
 //! The database is copied first, at one moment, and says which wikis belong. Each is then copied
 //! under its write lock, so it is whole, and at least as new as the database.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -16,10 +17,12 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use tar::{Archive, Builder, Entry};
 
+use super::shared;
 use super::tree::{add_file, add_tree};
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
 use crate::repository::Folder;
+use crate::store::shared::{Head, Shared};
 use crate::store::{Wiki, copies};
 
 /// The first entry. Its text is the format's number.
@@ -35,11 +38,18 @@ pub fn write(
     patience: Duration,
     progress: impl Fn(&Wiki, usize, usize),
 ) -> Result<usize> {
-    ensure!(data_dir.database().exists(), "{} holds no data to back up", data_dir.path().display());
+    ensure!(data_dir.has_a_store(), "{} holds no data to back up", data_dir.path().display());
     ensure!(!to.exists(), "{} already exists; choose another name", to.display());
+    make_private_dir(data_dir.path())?;
     let scratch = private_scratch(data_dir.path(), ".backup-")?;
     let then = DataDir::new(scratch.path().into());
-    copies::snapshot(&data_dir.database(), &then.database())?;
+    let (heads, keys) = match data_dir.shared() {
+        Some(shared) => (shared::snapshot(&data_dir.open_store()?, shared, &then)?, then.keys()),
+        None => (
+            copies::snapshot(&data_dir.database(), &then.database()).map(|()| HashMap::new())?,
+            data_dir.keys(),
+        ),
+    };
     let wikis = then.open_store()?.read_blocking(|db| {
         anyhow::Ok(db.wikis()?.into_iter().chain(db.deleted_wikis(None)?).collect::<Vec<_>>())
     })?;
@@ -54,16 +64,22 @@ pub fn write(
         archive.append_path_with_name(scratch.path().join(name), name)?;
     }
     ensure!(
-        add_tree(&mut archive, &data_dir.keys(), Path::new("keys"), &[])?,
+        add_tree(&mut archive, &keys, Path::new("keys"), &[])?,
         "cannot read all of {}",
-        data_dir.keys().display()
+        keys.display()
     );
     // Not beside the copy of the database, since a wiki's sandbox takes it in.
     let (mut faults, for_wikis) = (Vec::new(), tempfile::tempdir_in(scratch.path())?);
     for (position, wiki) in (1..).zip(&wikis) {
         progress(wiki, position, wikis.len());
-        let fault = add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
-            .with_context(|| format!("cannot back up {}", wiki.slug))?;
+        let fault = match data_dir.shared().zip(heads.get(&wiki.id)) {
+            Some((shared, head)) => {
+                add_stored_wiki(&mut archive, (shared, head), wiki, for_wikis.path())
+            }
+            None => add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
+                .map(|fault| fault.map(String::from)),
+        };
+        let fault = fault.with_context(|| format!("cannot back up {}", wiki.slug))?;
         faults.extend(fault.map(|fault| format!("{}: {fault}", wiki.slug)));
     }
     let file =
@@ -114,6 +130,30 @@ fn add_wiki(
     folder.sandbox().writing(scratch).run(|| add_folder(archive, folder, name, scratch))
 }
 
+/// The same, for one in object storage.
+fn add_stored_wiki(
+    archive: &mut Builder<impl Write>,
+    (shared, head): (&Shared, &Head),
+    wiki: &Wiki,
+    scratch: &Path,
+) -> Result<Option<String>> {
+    if wiki.upstream.is_some() && head.commit.is_none() {
+        return Ok(None);
+    }
+    let own = tempfile::tempdir_in(scratch)?;
+    let place = DataDir::new(own.path().into());
+    let folder = match shared::build(shared, &place, wiki, head) {
+        Ok(folder) => folder,
+        Err(error) => return Ok(Some(format!("it was left out ({error:#})"))),
+    };
+    let name = if wiki.deleted_at.is_some() {
+        place.deleted_wiki(&wiki.slug, wiki.id)
+    } else {
+        place.wiki(&wiki.slug)
+    };
+    Ok(add_folder(archive, &folder, name.strip_prefix(own.path())?, scratch)?.map(String::from))
+}
+
 fn add_folder(
     archive: &mut Builder<impl Write>,
     folder: &Folder,
@@ -133,14 +173,19 @@ fn add_folder(
     Ok((!is_sound).then_some("its wiki.db cannot be read, and was copied as it is").or(fault))
 }
 
-/// Only into a data folder that has no data. Returns the number of wikis.
-pub fn restore(data_dir: &DataDir, from: &Path) -> Result<usize> {
+/// Only where there is no data. Returns the number of wikis, and what did not come along.
+pub fn restore(data_dir: &DataDir, from: &Path) -> Result<(usize, Vec<String>)> {
     let file = File::open(from).with_context(|| format!("cannot read {}", from.display()))?;
     let _claim = data_dir.claim_for_server()?;
+    let gateways = data_dir
+        .shared()
+        .map(|shared| data_dir.open_store().map(|store| (store, shared)))
+        .transpose()?;
+    gateways.as_ref().map(|(store, _)| store.read_blocking(shared::require_empty)).transpose()?;
     // SQLite would replay another database's log into the one that is restored.
     for name in [DATABASE, "keys", "wikis", "deleted", "ottergate.db-wal", "ottergate.db-shm"] {
         ensure!(
-            !data_dir.path().join(name).exists(),
+            gateways.is_some() || !data_dir.path().join(name).exists(),
             "{} already holds data ({name}); move it away, or set another data_dir",
             data_dir.path().display()
         );
@@ -153,6 +198,9 @@ pub fn restore(data_dir: &DataDir, from: &Path) -> Result<usize> {
     let count =
         DataDir::new(scratch.path().into()).open_store()?.read_blocking(|db| db.wikis())?.len();
 
+    if let Some((store, shared)) = gateways {
+        return Ok((count, shared::take_in(&store, shared, &DataDir::new(scratch.path().into()))?));
+    }
     // An index that is left would be of some other wiki with the same id.
     let _ = fs::remove_dir_all(data_dir.path().join("index"));
     rustix::fs::sync();
@@ -163,7 +211,7 @@ pub fn restore(data_dir: &DataDir, from: &Path) -> Result<usize> {
         }
     }
     File::open(data_dir.path())?.sync_all()?;
-    Ok(count)
+    Ok((count, Vec::new()))
 }
 
 fn unpack(file: File, to: &Path) -> Result<()> {

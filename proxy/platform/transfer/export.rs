@@ -34,6 +34,13 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     let (staging, place) =
         (Folder::staging_beside(to)?, to.to_str().context("the path is not UTF-8")?);
     let mut notes = copy(data_dir, wiki, staging.path())?;
+    if let Some(shared) = data_dir.shared() {
+        crate::repository::replica::write_drafts(
+            shared,
+            wiki.id,
+            &staging.path().join("db.sqlite"),
+        )?;
+    }
     notes.extend(wiki.policy.holds_back().then(|| KEEPS_NO_RULES.into()));
     let places = [
         ("REPOSITORY", format!("{place}/repository")),

@@ -15,6 +15,7 @@ use crate::access::{Grant, Level, Levels, Subject};
 use crate::base::names::{DisplayName, Slug};
 use crate::config::Config;
 use crate::platform::{self, ActorContext, grants, wikis};
+use crate::repository::replica::Contents;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, size_of};
 use crate::store::copies::{self, OtterwikiDatabase};
@@ -26,6 +27,8 @@ const MOST_UPLOADED_USERS: usize = 1000;
 /// A wiki that is ready to be added.
 pub struct Import {
     staging: TempDir,
+    /// Among several gateways.
+    uploaded: Option<Contents>,
     name: Option<DisplayName>,
     levels: Levels,
     invitations: Vec<(Subject, Grant)>,
@@ -160,7 +163,10 @@ impl Import {
         let read = if says_open && is_sure { Level::Anonymous } else { Level::Approved };
         let name = preferences.get("SITE_NAME").and_then(|name| DisplayName::clean(name));
         let (content, largest_attachment) = measure(&repo)?;
+        let uploaded =
+            config.data_dir.shared().map(|shared| Contents::upload(&git, shared, staging.path()));
         Ok(Self {
+            uploaded: uploaded.transpose()?,
             content,
             largest_attachment,
             staging,
@@ -195,7 +201,11 @@ impl Import {
         }
         act.record(&wiki, "wiki.import", format!("Imported {} pages", self.content.pages))?;
         let wiki = wikis::find(act.db, slug)?;
-        Ok(Folder::of(&act.config.data_dir, slug, wiki.id).adopt(self.staging).map(|()| wiki)?)
+        match self.uploaded {
+            Some(contents) => contents.record(act.db, wiki.id)?,
+            None => Folder::of(&act.config.data_dir, slug, wiki.id).adopt(self.staging)?,
+        }
+        Ok(wiki)
     }
 }
 

@@ -6,5 +6,6 @@ pub mod import;
 mod pages;
 mod placement;
 mod settings;
+mod shared;
 mod tree;
 pub mod upload;

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::io::{Seek, Write};
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use crate::access::{Flags, Grant};
-use crate::base::programs::find_program;
+use crate::base::programs::{find_program, without_our_secrets};
 use crate::config;
 use crate::store::copies::Account;
 
@@ -51,7 +50,7 @@ impl Settings {
             python.into_iter().chain(["python3", "python"].map(Path::new)).find_map(find_program);
         let mut input = tempfile::tempfile()?;
         input.write_all(config::read_text(file)?.as_bytes()).and_then(|()| input.rewind())?;
-        let mut command = Command::new(python.context("python3 was not found on PATH")?);
+        let mut command = without_our_secrets(python.context("python3 was not found on PATH")?);
         let done = command
             .args(["-I", "-X", "utf8", "-W", "ignore", "-c", READER])
             .stdin(input)

@@ -70,7 +70,7 @@ pub async fn list(reach: &Reach, pages: &Pages) -> Result<Vec<Value>> {
         let mut listed = json!({ "wiki": wiki.slug, "name": wiki.name, "url": pages.config().wiki_url(&wiki.slug).to_string(), "role": role.describe() });
         if wiki.agent_instructions.is_some()
             && room > 0
-            && pages.prepare(&mut permit).await.is_ok()
+            && pages.prepare(&mut permit, None).await.is_ok()
             && let Some(text) = super::instructions(pages, &permit).await
         {
             room = room.saturating_sub(text.len());
@@ -102,7 +102,7 @@ pub async fn call(
             arguments.get("content").and_then(Value::as_str).map_or(0, str::len) as u64,
         )?;
     }
-    pages.prepare(&mut permit).await?;
+    pages.prepare(&mut permit, None).await?;
     tool.operation.call(pages, &permit, Consumer::Model, arguments).await
 }
 

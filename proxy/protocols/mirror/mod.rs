@@ -46,6 +46,7 @@ pub struct Mirrors {
 type Divergence = (String, Oid, Oid);
 
 impl BackgroundJob for Mirrors {
+    const KIND: &str = "mirror";
     const AT_ONCE: usize = 8;
     const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
 
@@ -132,6 +133,7 @@ impl Mirrors {
         mirror: &Mirror,
     ) -> Result<Outcome> {
         const OURS: &str = "the server could not read or write the wiki";
+        let _replica = self.pages.fetch(permit.wiki(), None).await.context(OURS)?;
         let tip = self.pages.tip(permit).await.context(OURS)?;
         let (own_branch, ours) =
             (tip.branch.clone(), tip.commit.context("the wiki has no commits")?);

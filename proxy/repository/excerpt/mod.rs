@@ -38,8 +38,19 @@ pub struct Supply {
     lacks_history: bool,
 }
 
-pub fn create(git: &Git, folder: &Folder) -> Result<()> {
+pub fn create(
+    git: &Git,
+    folder: &Folder,
+    (source, cut): (&Folder, &crate::access::Cut),
+) -> Result<()> {
     make_private_dir(&folder.repo())?;
+    // The same on every gateway, as a replica's is, and of no use in the wiki itself.
+    if let Some(key) = super::folder::read_note(&source.path().join("secret_key"))
+        .filter(|_| source.is_a_replica())
+    {
+        let own = crate::base::secret::Digest::of(format!("{cut:?} {key}"));
+        fs::write(folder.path().join("secret_key"), own.to_hex())?;
+    }
     fs::write(folder.path().join("id"), folder.id().to_string())?;
     git.init(&folder.repo())
 }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::path::PathBuf;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -26,10 +26,11 @@ use tokio::time::timeout;
 use super::certificate::server_config;
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
-use crate::base::private_files::write_private;
-use crate::base::secret::Secret;
+use crate::base::secret::{Digest, Secret};
+use crate::base::tls;
+use crate::config::data_dir::DataDir;
 use crate::config::{self, Roots};
-use crate::outbound::{explanation, tls};
+use crate::outbound::explanation;
 
 pub const CHALLENGE_PROTOCOL: &[u8] = b"acme-tls/1";
 const TIME_LIMIT: Duration = Duration::from_secs(120);
@@ -71,7 +72,9 @@ pub struct Authority {
     roots: Roots,
     /// A refusal of the account is one for every name.
     closed_until: Mutex<Option<Instant>>,
-    account_file: PathBuf,
+    data_dir: DataDir,
+    /// On the key ring.
+    account_name: String,
     account: OnceCell<Account>,
     /// What to show the authority when it asks for a name.
     proofs: Mutex<HashMap<String, Arc<ServerConfig>>>,
@@ -79,21 +82,31 @@ pub struct Authority {
 }
 
 impl Authority {
-    pub fn new(settings: config::Acme, roots: Roots, account_file: PathBuf) -> Self {
+    pub fn new(
+        settings: config::Acme,
+        roots: Roots,
+        data_dir: DataDir,
+        account_name: String,
+    ) -> Self {
         let (account, proofs, turns) = (OnceCell::new(), Mutex::default(), Semaphore::new(4));
         Self {
             settings,
             roots,
             closed_until: Mutex::default(),
-            account_file,
+            data_dir,
+            account_name,
             account,
             proofs,
             turns,
         }
     }
 
-    pub fn proof_of(&self, name: &str) -> Option<Arc<ServerConfig>> {
-        self.proofs.lock().get(name).cloned()
+    /// The authority's check may reach another gateway than the one that placed the order.
+    pub async fn proof_of(&self, name: &str) -> Option<Arc<ServerConfig>> {
+        let own = self.proofs.lock().get(name).cloned();
+        let Some(shared) = self.data_dir.shared().filter(|_| own.is_none()) else { return own };
+        let key = proof_key(name);
+        proof(name, &shared.ask(move |db| db.note::<Vec<u8>>(key)).await.ok()??).ok()
     }
 
     /// The new key and its chain, as PEM.
@@ -130,8 +143,12 @@ impl Authority {
                 let challenge = authorization.challenge(ChallengeType::TlsAlpn01);
                 let mut challenge =
                     challenge.context("the authority does not offer TLS-ALPN-01")?;
-                let proof = proof(name, challenge.key_authorization().digest().as_ref())?;
-                self.proofs.lock().insert(name.into(), proof);
+                let digest = challenge.key_authorization().digest().as_ref().to_vec();
+                self.proofs.lock().insert(name.into(), proof(name, &digest)?);
+                if let Some(shared) = self.data_dir.shared() {
+                    let key = proof_key(name);
+                    shared.ask(move |db| db.put_note(key, &digest, TIME_LIMIT)).await?;
+                }
                 challenge.set_ready().await?;
             }
         }
@@ -146,15 +163,17 @@ impl Authority {
     async fn open_account(&self) -> Result<Account> {
         let config::Acme { directory, email, root } = &self.settings;
         let tls = match root {
-            Some(file) => tls::trusting_only(&Roots::read(file)?)?,
-            None => tls::client_config(&self.roots)?,
+            Some(file) => tls::trusting_only(&Roots::read(file)?.0)?,
+            None => tls::client_config(&self.roots.0)?,
         };
         let connector =
             hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls).https_only();
         let client = Client::builder(TokioExecutor::new()).build(connector.enable_http1().build());
         let builder = Account::builder_with_http(Box::new(Listening(Box::new(client))));
-        if let Ok(text) = tokio::fs::read(&self.account_file).await {
-            let damaged = || format!("{} is damaged; remove it", self.account_file.display());
+        let (ring, name) = (self.data_dir.key_ring(), self.account_name.clone());
+        let (place, stored) = (ring.place_of(&name), spawn_blocking(move || ring.read(&name)));
+        if let Some(text) = stored.await?? {
+            let damaged = || format!("{place} is damaged; remove it");
             let credentials = serde_json::from_slice(&text).ok().with_context(damaged)?;
             return Ok(builder.from_credentials(credentials).await?);
         }
@@ -165,8 +184,9 @@ impl Authority {
             only_return_existing: false,
         };
         let (account, credentials) = builder.create(&new, directory.clone(), None).await?;
-        let (file, text) = (self.account_file.clone(), serde_json::to_vec(&credentials)?);
-        spawn_blocking(move || write_private(&file, &text)).await??;
+        let (ring, name) = (self.data_dir.key_ring(), self.account_name.clone());
+        let text = serde_json::to_vec(&credentials)?;
+        spawn_blocking(move || ring.write(&name, &text, false)).await??;
         Ok(account)
     }
 }
@@ -176,6 +196,10 @@ async fn complaint(order: &mut Order) -> Option<String> {
     let mut authorization = authorizations.next().await?.ok()?;
     let challenges = &authorization.refresh().await.ok()?.challenges;
     challenges.iter().find_map(|challenge| challenge.error.as_ref()).map(ToString::to_string)
+}
+
+fn proof_key(name: &str) -> Digest {
+    Digest::of(format!("acme {name}"))
 }
 
 /// As RFC 8737 has it.

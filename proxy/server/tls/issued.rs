@@ -1,7 +1,8 @@
-//! The certificates from ACME: one for each name, got when it is first asked for, and kept on disk.
+//! The certificates from ACME: one for each name, got when it is first asked for, and kept with
+//! the keys.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,15 +12,16 @@ use super::acme::{Authority, Failure};
 use super::certificate::Certificate;
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::erased::spawn_blocking;
+use crate::base::key_ring::KeyRing;
 use crate::base::metrics::METRICS;
-use crate::base::private_files::write_private;
 use crate::base::secret::Digest;
 use crate::config::{Acme, Config};
 use crate::store::{CertificateFailure, Store};
 
 pub struct Issued {
     pub authority: Authority,
-    folder: PathBuf,
+    ring: KeyRing,
+    folder: String,
     store: Store,
     names: Mutex<HashMap<String, Arc<Slot>>>,
 }
@@ -44,17 +46,14 @@ impl Slot {
 impl Issued {
     pub fn new(settings: &Acme, config: &Config, store: Store) -> Self {
         // By authority, so that none from a staging one is served after a switch.
-        let folder = config
-            .data_dir
-            .keys()
-            .join("acme")
-            .join(&Digest::of(&settings.directory).to_hex()[..12]);
+        let folder = format!("acme/{}", &Digest::of(&settings.directory).to_hex()[..12]);
         let authority = Authority::new(
             settings.clone(),
             config.outbound.roots.clone(),
-            folder.join("account.json"),
+            config.data_dir.clone(),
+            format!("{folder}/account.json"),
         );
-        Self { authority, folder, store, names: Mutex::default() }
+        Self { authority, ring: config.data_dir.key_ring(), folder, store, names: Mutex::default() }
     }
 
     /// The caller has seen that the name is ours. This waits only if there is none that is valid.
@@ -71,13 +70,38 @@ impl Issued {
         valid()
     }
 
+    pub fn in_memory(&self, name: &str) -> Option<Arc<Certificate>> {
+        self.names.lock().get(name)?.get()
+    }
+
     /// Does nothing if its certificate is not due, or an order has just failed.
     pub async fn renew(self: Arc<Self>, name: String) {
         let slot = self.slot_of(&name).await;
         let mut failure = slot.order.lock().await;
+        // Another gateway may have got it.
+        let take_up = async || {
+            let stored = self.stored(&name).await.ok()?;
+            stored.into_iter().for_each(|stored| *slot.certificate.lock() = Some(stored));
+            Some(()).filter(|()| slot.is_due())
+        };
+        if self.store.shared().is_some() && (!slot.is_due() || take_up().await.is_none()) {
+            return;
+        }
         if !slot.is_due() || failure.is_some_and(|(when, pause)| when.elapsed() < pause) {
             return;
         }
+        // Or be ordering it.
+        let _turn = match self.store.shared() {
+            Some(shared) => {
+                let [a, b, c, d, ..] = Digest::of(&name).0;
+                let turn = shared.turn(-1 - i64::from(u32::from_le_bytes([a, b, c, d]))).await;
+                if take_up().await.is_none() {
+                    return;
+                }
+                turn.ok()
+            }
+            None => None,
+        };
         // What the authority asked for outlasts a restart. Our own pause does not.
         let host = name.clone();
         let last = self.store.read(move |db| db.certificate_failure(&host)).await;
@@ -116,11 +140,12 @@ impl Issued {
     }
 
     async fn order(&self, name: &str) -> Result<Certificate, Failure> {
-        let (pem, file) = (self.authority.order(name).await?, self.file_of(name));
+        let (pem, ring, file) =
+            (self.authority.order(name).await?, self.ring.clone(), self.file_of(name));
         let certificate = Certificate::parse(pem.expose(), pem.expose());
         let certificate = certificate.map_err(|error| Failure { error, retry_after: None })?;
         if let Ok(Err(error)) =
-            spawn_blocking(move || write_private(&file, pem.expose().as_bytes())).await
+            spawn_blocking(move || ring.write(&file, pem.expose().as_bytes(), true)).await
         {
             tracing::error!(name, error = format!("{error:#}"), "a certificate was not saved");
         }
@@ -131,28 +156,37 @@ impl Issued {
         if let Some(slot) = self.names.lock().get(name) {
             return slot.clone();
         }
-        let pem = tokio::fs::read_to_string(self.file_of(name)).await.unwrap_or_default();
-        let certificate = Mutex::new(Certificate::parse(&pem, &pem).ok().map(Arc::new));
+        let certificate = Mutex::new(self.stored(name).await.ok().flatten());
         let new = Arc::new(Slot { certificate, ..Slot::default() });
         self.names.lock().entry(name.into()).or_insert(new).clone()
     }
 
-    fn file_of(&self, name: &str) -> PathBuf {
-        self.folder.join(format!("{name}.pem"))
+    async fn stored(&self, name: &str) -> anyhow::Result<Option<Arc<Certificate>>> {
+        let (ring, file) = (self.ring.clone(), self.file_of(name));
+        let pem = spawn_blocking(move || ring.read(&file)).await??.unwrap_or_default();
+        let pem = String::from_utf8_lossy(&pem);
+        Ok(Certificate::parse(&pem, &pem).ok().map(Arc::new))
+    }
+
+    fn file_of(&self, name: &str) -> String {
+        format!("{}/{name}.pem", self.folder)
     }
 
     /// It blocks.
     pub fn stored_names(&self) -> Vec<String> {
-        let files = std::fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        files
-            .filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(".pem")?.into()))
-            .collect()
+        let files = self.ring.names_in(&self.folder).unwrap_or_default();
+        files.iter().filter_map(|file| Some(file.strip_suffix(".pem")?.into())).collect()
     }
 
     /// For a name that is no longer ours. Its file stays while it is valid, should the name return.
     pub async fn forget(&self, name: &str) {
-        if self.slot_of(name).await.get().is_none_or(|last| last.expires <= Time::now()) {
-            let _ = tokio::fs::remove_file(self.file_of(name)).await;
+        if self
+            .stored(name)
+            .await
+            .is_ok_and(|last| last.is_none_or(|last| last.expires <= Time::now()))
+        {
+            let (ring, file) = (self.ring.clone(), self.file_of(name));
+            let _ = spawn_blocking(move || ring.remove(&file)).await;
         }
         self.names.lock().remove(name);
     }

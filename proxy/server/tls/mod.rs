@@ -75,7 +75,7 @@ impl Certificates {
         let name = hello.server_name().and_then(canonical_host);
         let is_check = hello.alpn().is_some_and(|all| all.eq([acme::CHALLENGE_PROTOCOL]));
         let server = match (&self.issued, &name) {
-            (Some(issued), Some(name)) if is_check => issued.authority.proof_of(name),
+            (Some(issued), Some(name)) if is_check => issued.authority.proof_of(name).await,
             _ => self.choose(name.as_deref()).await.map(|found| found.server.clone()),
         };
         let Some(server) = server else {
@@ -95,11 +95,15 @@ impl Certificates {
         let config = self.config.read().clone();
         let name = name.unwrap_or(config.public_url.host());
         match &self.issued {
-            Some(issued) if self.needs_issued(name).await == Some(true) => {
-                issued.certificate_of(name).await.or_else(|| self.of_files())
-            }
-            _ => self.of_files(),
+            Some(issued) => match self.needs_issued(name).await {
+                Some(true) => issued.certificate_of(name).await,
+                Some(false) => None,
+                // With the database away, the client can still be told so.
+                None => issued.in_memory(name),
+            },
+            None => None,
         }
+        .or_else(|| self.of_files())
     }
 
     fn of_files(&self) -> Option<Arc<Certificate>> {

@@ -12,18 +12,31 @@ use crate::base::clock::HOUR;
 use crate::base::names::PublicUrl;
 use crate::base::secret::{Digest, Secret};
 use crate::guard::identity::cookies;
+use crate::store::Store;
 use crate::web::Refusal;
 
 const NAMES: [&str; 4] = ["login_a", "login_b", "login_c", "login_d"];
 
 /// Returns the browser's mark, and the `Set-Cookie` value that keeps it.
-pub fn mark(headers: &HeaderMap, site: &PublicUrl) -> Result<(String, HeaderValue), Refusal> {
-    static TURN: AtomicUsize = AtomicUsize::new(0);
-    let (name, secret) = match held(headers, site).next() {
+pub async fn mark(
+    store: &Store,
+    headers: &HeaderMap,
+    site: &PublicUrl,
+) -> Result<(String, HeaderValue), Refusal> {
+    let own = held(headers, site).next();
+    let (name, secret) = match own {
         Some((name, secret)) => (name, Secret::new(secret)),
-        None => (NAMES[TURN.fetch_add(1, Ordering::Relaxed) % NAMES.len()], Secret::generate()),
+        None => (NAMES[next_turn(store).await? % NAMES.len()], Secret::generate()),
     };
     Ok((secret.digest().to_base64(), cookies::set(site, name, secret.expose(), HOUR)?))
+}
+
+async fn next_turn(store: &Store) -> anyhow::Result<usize> {
+    static TURN: AtomicUsize = AtomicUsize::new(0);
+    match store.shared() {
+        Some(shared) => shared.ask(|db| db.count_sign_in()).await,
+        None => Ok(TURN.fetch_add(1, Ordering::Relaxed)),
+    }
 }
 
 pub fn bears(mark: &str, headers: &HeaderMap, site: &PublicUrl) -> bool {

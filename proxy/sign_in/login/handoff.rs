@@ -54,14 +54,14 @@ pub struct Ask {
     pub second_try: bool,
 }
 
-pub fn ask(
+pub async fn ask(
     login: &Login,
     here: &Site,
     headers: &HeaderMap,
     return_to: &ReturnTo,
     how: Ask,
 ) -> Result<Response, Refusal> {
-    let (mut mark, cookie) = browser::mark(headers, &here.url)?;
+    let (mut mark, cookie) = browser::mark(&login.store, headers, &here.url).await?;
     mark.extend(how.second_try.then_some(SECOND_TRY));
     let options = SignInOptions {
         return_to: return_to.absolute(),
@@ -123,7 +123,8 @@ pub async fn finish(
             headers,
             &ReturnTo { site: here.clone(), rest },
             Ask { choose_account: false, second_try: true },
-        );
+        )
+        .await;
     }
     let secret = Secret::generate();
     let digest = secret.digest();

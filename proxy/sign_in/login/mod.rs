@@ -166,13 +166,16 @@ async fn begin(
         None if here.is_platform => {
             page::answer(&login, &visit, &headers, &fields, &return_to).await
         }
-        None => handoff::ask(
-            &login,
-            here,
-            &headers,
-            &return_to,
-            Ask { choose_account: options.choose_account, second_try: false },
-        ),
+        None => {
+            handoff::ask(
+                &login,
+                here,
+                &headers,
+                &return_to,
+                Ask { choose_account: options.choose_account, second_try: false },
+            )
+            .await
+        }
     }
 }
 

@@ -73,7 +73,7 @@ pub async fn depart(
         Err(providers::Error::Unknown(advice)) => return Ok(Err(advice)),
         Err(error) => return Err(failure(provider, &error).offering("Try again", options.url())),
     };
-    let (browser, cookie) = browser::mark(headers, &visit.site().url)?;
+    let (browser, cookie) = browser::mark(&login.store, headers, &visit.site().url).await?;
     let attempt =
         Attempt { provider: provider.settings.id.clone(), browser, challenge, options, link_to };
     login.store.write(move |db| db.put_ticket(state.digest(), &attempt, Time::now())).await?;

@@ -51,6 +51,11 @@ pub(in crate::wiki) trait Candidate {
         None
     }
 
+    /// If it gives the branch another name.
+    fn new_branch(&self) -> Option<String> {
+        None
+    }
+
     /// Makes it the wiki's state. Everything is on disk on return.
     fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()>;
 }
@@ -110,7 +115,21 @@ pub(in crate::wiki) fn accept(
         None => {
             let following =
                 Following::of(writer, objects, (before.head, tip), candidate.renames())?;
-            following.around(writer, || candidate.apply(writer, before, tip))?;
+            match &writer.hold {
+                None => following.around(writer, || candidate.apply(writer, before, tip))?,
+                Some(hold) => {
+                    let step = (
+                        (before.head, tip),
+                        candidate.new_branch().map_or_else(|| before.objects.branch(), Ok)?,
+                    );
+                    let published = hold.publish(writer, objects, step, following)?;
+                    // No failure either: the replica catches up like any other.
+                    match candidate.apply(writer, before, tip) {
+                        Ok(()) => hold.settle(published),
+                        Err(error) => tracing::warn!(%error, "a replica is behind its own write"),
+                    }
+                }
+            }
         }
     }
     writer.journal.note_write(writer.guard.folder().id(), before.objects);

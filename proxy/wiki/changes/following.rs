@@ -21,7 +21,7 @@ const MOST_PAIRS: usize = 2500;
 
 /// What some commits do to a wiki's rules and links.
 #[derive(Clone, Default)]
-pub(super) struct Following {
+pub(in crate::wiki) struct Following {
     /// Each rule that moves, before and after.
     reaches: Vec<(Reach, Reach)>,
     /// Each link whose page moves or is deleted, and where it is then.
@@ -103,44 +103,61 @@ impl Following {
         Ok(Self { reaches, shares })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.reaches.is_empty() && self.shares.is_empty()
+    }
+
+    /// Where the commit is itself a statement, one transaction has it all.
+    pub fn along_with(
+        self,
+        writer: &WriteContext,
+        commit: impl FnOnce(&Db<'_>) -> store::Result<Option<i64>> + Send + 'static,
+    ) -> Result<Option<i64>> {
+        writer.outside.write(&writer.permit, move |act, permit| {
+            let Some(version) = commit(act.db)? else { return Ok(None) };
+            self.begin(act.db)?;
+            self.finish(act, permit).map(|()| Some(version))
+        })
+    }
+
     /// Runs `commit` with both names of each page protected, which is also what a crash leaves.
     pub fn around(self, writer: &WriteContext, commit: impl FnOnce() -> Result<()>) -> Result<()> {
-        if self.reaches.is_empty() && self.shares.is_empty() {
+        if self.is_empty() {
             return commit();
         }
         let plan = self.clone();
         writer.outside.write(&writer.permit, move |act, _| Ok(plan.begin(act.db)?))?;
         // After a failure the commit may have been made all the same.
         commit()?;
-        let finish = move |act: &ActorContext<'_>, permit: &Permit| {
-            let names =
-                |reach: &Reach| reach.areas().map(Area::as_str).collect::<Vec<_>>().join(", ");
-            for (before, after) in &self.reaches {
-                act.db.set_reach(after)?;
-                if let Some(page) = permit.wiki().agent_instructions.as_ref().filter(|page| {
-                    before.areas().any(|area| area == *page) && !after.covers(page.key())
-                }) {
-                    act.db.set_agent_instructions(
-                        permit.wiki().id,
-                        after.areas().last().or(Some(page)),
-                    )?;
-                }
-                let detail =
-                    format!("The rule for {} followed it to {}", names(before), names(after));
-                act.note(Some(permit.wiki()), false, "protection.follow", detail)?;
-            }
-            for (share, _) in self.shares.iter().filter(|(_, page)| page.is_none()) {
-                act.note(
-                    Some(permit.wiki()),
-                    false,
-                    "share.revoke",
-                    format!("The link {} ended with {}", share.id, share.page),
-                )?;
-            }
-            Ok(())
-        };
+        let finish = move |act: &ActorContext<'_>, permit: &Permit| self.finish(act, permit);
         if let Err(error) = writer.outside.write(&writer.permit, finish) {
             tracing::warn!(%error, "a renamed page's old name stays protected");
+        }
+        Ok(())
+    }
+
+    fn finish(&self, act: &ActorContext<'_>, permit: &Permit) -> crate::platform::Result<()> {
+        let names = |reach: &Reach| reach.areas().map(Area::as_str).collect::<Vec<_>>().join(", ");
+        for (before, after) in &self.reaches {
+            act.db.set_reach(after)?;
+            if let Some(page) = permit.wiki().agent_instructions.as_ref().filter(|page| {
+                before.areas().any(|area| area == *page) && !after.covers(page.key())
+            }) {
+                act.db.set_agent_instructions(
+                    permit.wiki().id,
+                    after.areas().last().or(Some(page)),
+                )?;
+            }
+            let detail = format!("The rule for {} followed it to {}", names(before), names(after));
+            act.note(Some(permit.wiki()), false, "protection.follow", detail)?;
+        }
+        for (share, _) in self.shares.iter().filter(|(_, page)| page.is_none()) {
+            act.note(
+                Some(permit.wiki()),
+                false,
+                "share.revoke",
+                format!("The link {} ended with {}", share.id, share.page),
+            )?;
         }
         Ok(())
     }

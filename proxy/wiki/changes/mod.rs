@@ -3,7 +3,7 @@
 pub(super) mod acceptance;
 pub(super) mod applying;
 pub(super) mod change_set;
-mod following;
+pub(super) mod following;
 mod merge;
 pub mod proposing;
 pub mod pushed_commits;
@@ -12,3 +12,4 @@ pub mod rebase;
 pub mod worker_write;
 
 pub use change_set::NOT_SHOWN;
+pub use quota::disk_bytes;

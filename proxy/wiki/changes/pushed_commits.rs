@@ -247,6 +247,10 @@ impl Candidate for &mut Pack {
         self.incoming.as_ref().map(Incoming::objects)
     }
 
+    fn new_branch(&self) -> Option<String> {
+        self.new_branch.clone()
+    }
+
     fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {
         self.incoming.take().map(Incoming::admit).transpose()?;
         if let Some(name) = &self.new_branch {

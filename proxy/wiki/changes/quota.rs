@@ -19,9 +19,21 @@ impl JobContext<'_> {
         Ok(Content {
             pages,
             attachments_bytes,
-            disk_bytes: if is_needed { self.folder.size() } else { 0 },
+            disk_bytes: if is_needed { disk_bytes(&self.outside.config, self.folder)? } else { 0 },
         })
     }
+}
+
+/// With its drafts, wherever those are kept. It blocks.
+pub fn disk_bytes(
+    config: &crate::config::Config,
+    folder: &crate::repository::Folder,
+) -> anyhow::Result<u64> {
+    let drafts = config
+        .data_dir
+        .shared()
+        .map(|shared| shared.ask_blocking(|db| db.draft_bytes(folder.id())));
+    Ok(folder.size() + drafts.transpose()?.unwrap_or(0) as u64)
 }
 
 pub(in crate::wiki) fn check(

@@ -9,6 +9,7 @@ use crate::access::plans::Content;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
 use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard};
+use crate::store::DraftAuthor;
 use crate::store::Drafts;
 use crate::wiki::name::PagePath;
 use crate::wiki::operations::WriteContext;
@@ -82,12 +83,34 @@ impl WorkerWrite {
     pub async fn discard_draft(&self, page: &str) -> Result<()> {
         let page = PagePath::parse(page)?;
         let discard = move |writer: &WriteContext| {
+            let (address, user) =
+                (writer.permit.author().email, writer.permit.user().map(|user| user.id));
+            if let Some(hold) = &writer.hold {
+                let (wiki, author) = (
+                    writer.permit.wiki().id,
+                    DraftAuthor { address, user, last_saved: hold.began },
+                );
+                return Ok(hold
+                    .shared
+                    .ask_blocking(|db| db.discard_draft(wiki, &author, page.as_str()))?);
+            }
             let drafts = Drafts::open(&writer.guard.folder().path().join("wiki.db"))?;
-            let address = writer.permit.author().email;
+
             Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
         };
         confined(self.writer.origin.as_ref().map_or(&self.writer, |origin| &origin.writer), discard)
             .await
+    }
+
+    /// Gives the other gateways the preferences that the worker has left.
+    pub async fn share_preferences(&self) -> Result<()> {
+        if self.writer.hold.is_none() {
+            return Ok(());
+        }
+        confined(&self.writer, |writer| {
+            writer.hold.as_ref().map_or(Ok(()), |hold| hold.publish_preferences())
+        })
+        .await
     }
 
     /// The lock, for another try.
@@ -115,6 +138,11 @@ fn judge(
 ) -> Result<Option<Oid>> {
     let (folder, head) = (writer.guard.folder(), transaction.base);
     let objects = &Objects::open(&folder.repo())?;
+    // A cache that is being emptied must not pass for an edit.
+    if folder.is_a_replica() && transaction.has_lost_files(objects)? {
+        repository::replica::spoil(folder);
+        return Err(crate::web::Refusal::WRITE_INTERRUPTED.into());
+    }
     let Some(tip) = transaction.outcome(&writer.git, objects, &writer.permit.author())? else {
         return Ok(transaction.end(&folder.repo()).map(|()| head)?);
     };

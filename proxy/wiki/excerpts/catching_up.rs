@@ -29,7 +29,11 @@ impl Pages {
             let create = move || {
                 disk::require_room(excerpt.source.path(), excerpt.source.size())?;
                 make_private_dir(&excerpt.scratch)?;
-                Ok::<_, Error>(excerpt::create(&git, &excerpt.folder)?)
+                Ok::<_, Error>(excerpt::create(
+                    &git,
+                    &excerpt.folder,
+                    (&excerpt.source, &excerpt.cut),
+                )?)
             };
             spawn_blocking(create).await.map_err(anyhow::Error::from)?
         };

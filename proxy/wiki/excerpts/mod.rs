@@ -4,7 +4,7 @@
 //! does not outlast the server. Its lock is always taken before the wiki's.
 
 mod catching_up;
-mod drafts;
+
 mod preferences;
 mod replay;
 
@@ -60,8 +60,6 @@ pub(super) struct Excerpt {
     /// Its size on disk, and the position at which that was measured.
     measured: Mutex<(u64, u64)>,
     last_used: Mutex<Instant>,
-    /// Held while someone's drafts are in it.
-    drafts: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Drop for Excerpt {
@@ -96,7 +94,11 @@ impl Excerpts {
         let (wiki, mut all) = (permit.wiki(), self.all.lock());
         let of_wiki = all.entry(wiki.id).or_default();
         let is_good = |one: &&Arc<Excerpt>| {
-            !one.is_spoiled.load(SeqCst) && one.source.path().ends_with(wiki.slug.as_str())
+            let is_in_place = match one.source.is_a_replica() {
+                true => !one.is_made.initialized() || one.root.exists(),
+                false => one.source.path().ends_with(wiki.slug.as_str()),
+            };
+            is_in_place && !one.is_spoiled.load(SeqCst)
         };
         if let Some(known) = of_wiki.get(cut).filter(is_good) {
             *known.last_used.lock() = Instant::now();
@@ -116,7 +118,6 @@ impl Excerpts {
             is_spoiled: false.into(),
             measured: Mutex::default(),
             last_used: Instant::now().into(),
-            drafts: Arc::default(),
         });
         of_wiki.insert(cut.clone(), excerpt.clone());
         excerpt
@@ -165,11 +166,18 @@ impl Pages {
         .map(|id| id.to_string())
     }
 
-    /// Binds a permit to its excerpt, if it needs one, with every write so far. `Error::Outdated`
-    /// asks for a new permit.
-    pub async fn prepare(&self, permit: &mut Permit) -> Result<()> {
+    /// Binds a permit to its replica and its excerpt, if it needs them, with every write so far.
+    /// `version` is as `fetch` takes it. `Error::Outdated` asks for a new permit.
+    pub async fn prepare(&self, permit: &mut Permit, version: Option<i64>) -> Result<()> {
+        if let Some(replica) = self.fetch(permit.wiki(), version).await? {
+            permit.keep(replica);
+        }
         let Some(cut) = permit.cut() else { return Ok(()) };
         let excerpt = self.excerpts.get(&self.config().data_dir, permit, cut);
+        // The cut may come of a rename that `version` is from before, and would then miss the old name.
+        if version.is_some() && excerpt.preferences().is_none() {
+            self.fetch(permit.wiki(), None).await?;
+        }
         let position = self.journal.of(&excerpt.source).await.map(|(_, now)| now).ok();
         let digest = self.preferences.read(&excerpt.source).await?.digest;
         if position.is_none_or(|now| excerpt.position.load(SeqCst) < now)

@@ -34,7 +34,7 @@ impl Pages {
         permit: &Permit,
         guard: WriteGuard,
     ) -> Result<WriteContext> {
-        let mut own = self.locks.write(&excerpt.source).await?;
+        let (mut own, hold) = self.hold(self.locks.write(&excerpt.source).await?).await?;
         if repository::was_interrupted(&excerpt.source.repo()) {
             let git = self.git().clone();
             let recover = move || repository::recover(&git, &own).map(|()| own);
@@ -42,7 +42,7 @@ impl Pages {
         }
         let permit = self.refreshed(permit).await?;
         let guard = self.catch_up(&excerpt, guard).await?;
-        let writer = Arc::new(self.context(permit.on_the_wiki(), own, None));
+        let writer = Arc::new(self.context(permit.on_the_wiki(), (own, hold), None));
         let content = match writer.config.plan_of(permit.wiki()).limits_content() {
             true => {
                 let (wiki, measure) =
@@ -54,7 +54,7 @@ impl Pages {
             }
             false => None,
         };
-        Ok(self.context(permit, guard, Some(Origin { writer, excerpt, content })))
+        Ok(self.context(permit, (guard, None), Some(Origin { writer, excerpt, content })))
     }
 }
 

@@ -33,6 +33,7 @@ struct News {
 }
 
 impl BackgroundJob for Notices {
+    const KIND: &str = "notices";
     const AT_ONCE: usize = 16;
     const LONGEST_PAUSE: Duration = HOUR;
 
@@ -70,6 +71,13 @@ impl BackgroundJob for Notices {
 impl Pages {
     /// It opens no index.
     pub async fn head_of(&self, wiki: &Wiki) -> anyhow::Result<Option<Oid>> {
+        let id = wiki.id;
+        if let Some(shared) = self.store.shared()
+            && let Some(commit) = shared.ask(move |db| db.commits_of(&[id])).await?.get(&id)
+        {
+            return Ok(Some(commit.parse()?));
+        }
+        let _replica = self.fetch(wiki, None).await?;
         let folder = crate::repository::Folder::of(&self.config().data_dir, &wiki.slug, wiki.id);
         let read = move || {
             folder.sandbox().run(|| crate::repository::Objects::open(&folder.repo())?.head())

@@ -65,7 +65,7 @@ impl Notices {
             self.0
                 .store
                 .write(move |db| -> store::Result<_> {
-                    begun.iter().try_for_each(|watch| db.update_watch(watch).map(drop))
+                    begun.iter().try_for_each(|watch| db.set_watch_due(watch))
                 })
                 .await?;
         }
@@ -74,7 +74,7 @@ impl Notices {
 
     /// The watches are one person's.
     async fn mail(&self, wiki: &Arc<Wiki>, watches: Vec<Watch>) -> Result<()> {
-        let mut gathered = Vec::new();
+        let (mut gathered, before) = (Vec::new(), watches.clone());
         for mut watch in watches {
             let area = watch.path.clone();
             let gather = move |wiki: &JobContext<'_>, news: Vec<News>| {
@@ -116,7 +116,14 @@ impl Notices {
         let (config, id) = (self.0.config(), wiki.id);
         // The rules are read after the commits, since a rule reaches a page's new name first.
         let post = move |db: &Db<'_>| -> platform::Result<()> {
-            let (wiki, user) = (db.wiki_with_id(id)?, db.user(gathered[0].0.user)?);
+            // Another gateway has taken over, if this one stood still.
+            let has_moved_on = |now: &Watch| {
+                before.iter().any(|then| then.id == now.id && then.told_of != now.told_of)
+            };
+            if db.watches_of(before[0].user)?.iter().any(has_moved_on) {
+                return Ok(());
+            }
+            let (wiki, user) = (db.wiki_with_id(id)?, db.user(before[0].user)?);
             let permit = wiki
                 .zip(user)
                 .and_then(|(wiki, user)| authorize_user(wiki.into(), user, &config).ok());

@@ -113,10 +113,15 @@ impl Notices {
                 };
                 Ok(news.into_iter().map(event).collect())
             };
-            let events;
+            let (events, last_told);
+            last_told = hook.told_of.clone();
             (hook.told_of, events) = pages.with_news(wiki, hook.told_of, describe).await?;
-            let told = hook.clone();
+            let (told, wiki) = (hook.clone(), wiki.id);
             let queue = move |db: &Db<'_>| {
+                // Another gateway has taken over, if this one stood still.
+                if !db.webhooks(wiki)?.iter().any(|now| now.id == id && now.told_of == last_told) {
+                    return Ok(());
+                }
                 events
                     .iter()
                     .try_for_each(|data| db.queue_event(id, "wiki.changed", data, Time::now()))?;

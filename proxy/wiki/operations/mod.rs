@@ -92,6 +92,8 @@ pub(super) struct WriteContext {
     pub outside: Outside,
     /// Set in an excerpt.
     pub origin: Option<super::excerpts::Origin>,
+    /// Set in a replica.
+    pub hold: Option<super::replicas::Hold>,
 }
 
 impl WriteContext {

@@ -14,7 +14,7 @@ use crate::base::clock::{MINUTE, days};
 use crate::base::names::WikiId;
 use crate::base::secret::{Digest, random};
 use crate::guard::served::Served;
-use crate::store::{Directory, Store};
+use crate::store::{Directory, Store, Wiki};
 use crate::wiki::background::{BackgroundJob, Next, Scheduler};
 use crate::wiki::job_runner::Access;
 use crate::wiki::{Consumer, JobContext, Pages};
@@ -31,6 +31,7 @@ pub struct Backlog {
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 
 impl BackgroundJob for Backlog {
+    const KIND: &str = "embed";
     const AT_ONCE: usize = 2;
     const LONGEST_PAUSE: Duration = MINUTE;
 
@@ -87,12 +88,15 @@ impl Backlog {
     async fn embed_a_batch(&self, id: WikiId) -> anyhow::Result<Next> {
         let (config, wiki) =
             (self.pages.config(), self.store.read(move |db| db.wiki_with_id(id)).await?);
+        // Nothing watches the database for it there, so it waits for a plan or a config that allows it.
+        let may_come =
+            self.store.shared().is_some() && wiki.as_ref().is_some_and(|wiki| wiki.semantic_search);
         let wiki = wiki
             .filter(|wiki| !wiki.disabled && wiki.upstream.is_none())
             .map(|wiki| Served::whole(wiki.into()));
         let Some((wiki, Ok(settings))) = wiki.map(|wiki| (wiki.clone(), settings(&config, &wiki)))
         else {
-            return Ok(Next::Stop);
+            return Ok(if may_come { Next::Rest(crate::base::clock::HOUR) } else { Next::Stop });
         };
         let limit = &self.pages.endpoint.batch_limit;
         let batch = Some(limit.load(Relaxed)).filter(|limit| *limit > 0).unwrap_or(settings.batch);
@@ -112,6 +116,10 @@ impl Backlog {
                         );
                         texts.push((one.file, text));
                     }
+                }
+                if let Some(shared) = context.outside.store.shared().filter(|_| texts.is_empty()) {
+                    let all = vectors.digests()?;
+                    shared.ask_blocking(|db| db.keep_vectors(id, &model, &all))?;
                 }
                 Ok((texts, vectors.count_missing()?.1))
             })
@@ -137,7 +145,17 @@ impl Backlog {
         let (model, count) = (signature(settings, &wiki), embedded.len());
         // After a reload, they may be of a model that is no longer the one.
         if Arc::ptr_eq(&config, &self.pages.config()) {
+            let row = Wiki::clone(&wiki);
             let keep = move |context: &JobContext<'_>| {
+                if let Some((_, one)) = embedded.iter().find(|(_, vector)| !vector.is_empty())
+                    && !context.expect_shared_size(&row, &model, one.len())?
+                {
+                    return Ok(());
+                }
+                let share = |shared: &Arc<crate::store::shared::Shared>| {
+                    shared.change_blocking(|db| db.put_vectors(id, &model, &embedded))
+                };
+                context.outside.store.shared().map(share).transpose()?;
                 context.with_vectors(&model, |all| Ok(all.store(&embedded)?))
             };
             self.pages.run_in(wiki, Access::Read, Consumer::Script, keep).await?;

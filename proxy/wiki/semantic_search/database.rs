@@ -116,6 +116,17 @@ impl Vectors {
         self.0.all(sql, [limit as i64], |row| row.get(0))
     }
 
+    /// The texts that are waiting, the newest first, and then some that were refused.
+    pub fn lacking(&self, limit: i64) -> Result<Vec<Digest>> {
+        let sql = "SELECT * FROM (SELECT digest FROM texts WHERE vector IS NULL ORDER BY id DESC LIMIT ?1)
+                   UNION ALL SELECT * FROM (SELECT digest FROM texts WHERE vector = x'' LIMIT ?1)";
+        self.0.all(sql, [limit], |row| row.get(0))
+    }
+
+    pub fn digests(&self) -> Result<Vec<Digest>> {
+        self.0.all("SELECT digest FROM texts", [], |row| row.get(0))
+    }
+
     /// How many texts are waiting, and how many the endpoint would not take.
     pub fn count_missing(&self) -> Result<(u32, u32)> {
         let sql = "SELECT (SELECT count(*) FROM texts WHERE vector IS NULL),
@@ -146,12 +157,13 @@ impl Vectors {
         Ok(transaction.commit()?)
     }
 
-    /// Vectors of another size are another model's, whatever it is called.
-    pub fn expect_size(&self, bytes: usize) -> Result<()> {
+    /// Vectors of another size are another model's, whatever it is called. Returns whether any
+    /// were forgotten.
+    pub fn expect_size(&self, bytes: usize) -> Result<bool> {
         let sql = "SELECT length(vector) FROM texts WHERE length(vector) > 0 LIMIT 1";
         match self.0.one(sql, [], |row| row.get::<_, u32>(0))? {
-            Some(stored) if stored as usize != bytes => self.forget_vectors(),
-            _ => Ok(()),
+            Some(stored) if stored as usize != bytes => self.forget_vectors().map(|()| true),
+            _ => Ok(false),
         }
     }
 

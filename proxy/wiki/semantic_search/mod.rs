@@ -50,6 +50,7 @@ impl JobContext<'_> {
             let vectors = Vectors::open(&path)?;
             let head = self.head.map(|head| head.to_string()).unwrap_or_default();
             vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
+            self.take_shared_vectors(&vectors, model)?;
             job(&vectors)
         };
         match attempt() {
@@ -60,6 +61,28 @@ impl JobContext<'_> {
             }
             outcome => outcome,
         }
+    }
+
+    /// Those that another gateway has had made.
+    fn take_shared_vectors(&self, vectors: &Vectors, model: &str) -> Result<()> {
+        let Some(shared) = self.outside.store.shared() else { return Ok(()) };
+        loop {
+            let (lacking, waiting) = (vectors.lacking(1000)?, vectors.count_missing()?.0);
+            if !lacking.is_empty() {
+                vectors.store(
+                    &shared.ask_blocking(|db| db.vectors(self.folder.id(), model, &lacking))?,
+                )?;
+            }
+            if vectors.count_missing()?.0 >= waiting {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Whether vectors of this size go with those that the gateways share.
+    fn expect_shared_size(&self, wiki: &Wiki, model: &str, bytes: usize) -> Result<bool> {
+        let Some(shared) = self.outside.store.shared() else { return Ok(true) };
+        Ok(shared.ask_blocking(|db| db.expect_vector_size(wiki, model, bytes))?)
     }
 
     fn split_changed_pages(&self, vectors: &Vectors) -> Result<()> {

@@ -13,8 +13,10 @@ use super::database::{Passage, Vectors};
 use super::vector::Query;
 use crate::access::{Cut, Flags};
 use crate::guard::permit::Permit;
+use crate::store::Wiki;
 use crate::web::Refusal;
 use crate::web::schema::{self, Object};
+use crate::wiki::background::BackgroundJob;
 use crate::wiki::index::Page;
 use crate::wiki::text::query::check_query;
 use crate::wiki::{Callable, Consumer, Error, JobContext, Pages, Result};
@@ -181,10 +183,12 @@ impl Pages {
         })?;
 
         let (query, model) = (Query::new(&query), super::signature(settings, permit.wiki()));
-        let cut = permit.cut().cloned();
+        let (cut, whole) = (permit.cut().cloned(), Wiki::clone(permit.wiki()));
         let job = move |wiki: &JobContext<'_>| {
             wiki.with_vectors(&model, |vectors| {
-                vectors.expect_size(query.stored_size())?;
+                if vectors.expect_size(query.stored_size())? {
+                    wiki.expect_shared_size(&whole, &model, query.stored_size())?;
+                }
                 let (nearest, mut warnings) =
                     (nearest(wiki, vectors, &query, cut.as_ref(), bounds)?, Vec::new());
                 let (waiting, refused) = vectors.count_missing()?;
@@ -192,6 +196,10 @@ impl Pages {
                 if waiting > 0 {
                     // The change may have been made on disk, where no lock told of it.
                     let _ = changes.send(id);
+                    let wake = |shared: &std::sync::Arc<crate::store::shared::Shared>| {
+                        shared.ask_blocking(|db| db.wake_job(super::Backlog::KIND, id))
+                    };
+                    wiki.outside.store.shared().map(wake).transpose()?;
                     warnings.push(format!(
                         "Passages that are not embedded yet: {}. Ask again soon.",
                         count(waiting)

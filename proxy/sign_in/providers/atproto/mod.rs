@@ -5,8 +5,6 @@
 
 mod resolver;
 
-use std::path::PathBuf;
-
 use anyhow::anyhow;
 use http::Method;
 pub use resolver::Resolver;
@@ -19,6 +17,7 @@ use super::{CALLBACK_PATH, Challenge, Error, Start, below, require, tokens};
 use crate::base::clock::{MINUTE, Time};
 use crate::base::erased::spawn_blocking;
 use crate::base::es256::Es256Key;
+use crate::base::key_ring::KeyRing;
 use crate::base::names::{Did, Handle, PublicUrl};
 use crate::base::secret::Secret;
 use crate::config::{self, Config};
@@ -35,7 +34,7 @@ pub struct Client {
     client_id: String,
     public_url: PublicUrl,
     resolver: Resolver,
-    key_file: PathBuf,
+    key_ring: KeyRing,
     key: OnceCell<Es256Key>,
 }
 
@@ -72,7 +71,7 @@ impl Client {
             client_id,
             public_url: url.clone(),
             resolver: Resolver { settings, outbound },
-            key_file: config.data_dir.keys().join("atproto.pem"),
+            key_ring: config.data_dir.key_ring(),
             key: OnceCell::new(),
         }
     }
@@ -273,8 +272,9 @@ impl Client {
     }
 
     async fn key(&self) -> anyhow::Result<&Es256Key> {
-        let file = self.key_file.clone();
-        let load = async || spawn_blocking(move || Es256Key::load_or_create(&file)).await?;
+        let ring = self.key_ring.clone();
+        let load =
+            async || spawn_blocking(move || Es256Key::load_or_create(&ring, "atproto.pem")).await?;
         self.key.get_or_try_init(load).await
     }
 }

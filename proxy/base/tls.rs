@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
 use rustls_platform_verifier::Verifier;
-
-use crate::config::Roots;
 
 fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, rustls::Error> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
@@ -13,9 +12,9 @@ fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, rustls::Error
 }
 
 /// A system with no trusted roots can still start, and reach whatever speaks plain HTTP.
-pub fn client_config(more: &Roots) -> Result<ClientConfig, rustls::Error> {
+pub fn client_config(more: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
     let builder = builder()?;
-    match Verifier::new_with_extra_roots(more.0.clone(), builder.crypto_provider().clone()) {
+    match Verifier::new_with_extra_roots(more.to_vec(), builder.crypto_provider().clone()) {
         Ok(verifier) => Ok(builder
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
@@ -27,8 +26,8 @@ pub fn client_config(more: &Roots) -> Result<ClientConfig, rustls::Error> {
     }
 }
 
-pub fn trusting_only(roots: &Roots) -> Result<ClientConfig, rustls::Error> {
+pub fn trusting_only(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
     let mut store = RootCertStore::empty();
-    roots.0.iter().try_for_each(|root| store.add(root.clone()))?;
+    roots.iter().try_for_each(|root| store.add(root.clone()))?;
     Ok(builder()?.with_root_certificates(store).with_no_client_auth())
 }

@@ -1,5 +1,7 @@
 //! Work that follows a wiki's changes in the background. A wiki that has none has no task.
 
+mod claims;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +13,16 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
 use crate::base::names::WikiId;
+use crate::store::Store;
+use crate::store::shared::Shared;
 
 /// A wiki that is never quiet still gets a run, after this many quiet periods.
 const LONGEST_GATHERING: u32 = 12;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 
 pub trait BackgroundJob: Send + Sync + 'static {
+    /// Its name in the table of jobs.
+    const KIND: &str;
     /// How many wikis are worked on at a time.
     const AT_ONCE: usize;
     /// The pause after a failure doubles up to this.
@@ -51,7 +57,10 @@ pub enum Next {
 pub struct Scheduler<C> {
     pub job: C,
     wikis: Mutex<HashMap<WikiId, Arc<Signals>>>,
-    turns: Semaphore,
+    turns: Arc<Semaphore>,
+    /// Set among several gateways, where `wikis` stays empty.
+    shared: Option<Arc<Shared>>,
+    may_have_work: Notify,
 }
 
 #[derive(Default)]
@@ -61,10 +70,19 @@ struct Signals {
 }
 
 impl<C: BackgroundJob> Scheduler<C> {
-    pub fn start(job: C, mut changes: Receiver<WikiId>) -> Arc<Self> {
-        let all =
-            Arc::new(Self { job, wikis: Mutex::default(), turns: Semaphore::new(C::AT_ONCE) });
+    pub fn start(job: C, store: &Store, mut changes: Receiver<WikiId>) -> Arc<Self> {
+        let all = Arc::new(Self {
+            job,
+            wikis: Mutex::default(),
+            turns: Semaphore::new(C::AT_ONCE).into(),
+            shared: store.shared().cloned(),
+            may_have_work: Notify::new(),
+        });
         let scheduler = all.clone();
+        if let Some(shared) = store.shared() {
+            tokio::spawn(scheduler.claim_jobs(shared.clone()));
+            return all;
+        }
         tokio::spawn(async move {
             loop {
                 let (change, wikis) = (changes.recv().await, scheduler.wikis.lock());
@@ -84,6 +102,9 @@ impl<C: BackgroundJob> Scheduler<C> {
 
     /// Runs it for this wiki now, and from now on.
     pub fn ask(self: &Arc<Self>, wiki: WikiId) {
+        if let Some(shared) = &self.shared {
+            return self.ask_the_database(shared, Some(wiki));
+        }
         let mut wikis = self.wikis.lock();
         match wikis.get(&wiki) {
             Some(signals) => signals.asked.notify_one(),
@@ -98,7 +119,10 @@ impl<C: BackgroundJob> Scheduler<C> {
     }
 
     /// As when the config has changed.
-    pub fn ask_all(&self) {
+    pub fn ask_all(self: &Arc<Self>) {
+        if let Some(shared) = &self.shared {
+            return self.ask_the_database(shared, None);
+        }
         self.wikis.lock().values().for_each(|signals| signals.asked.notify_one());
     }
 

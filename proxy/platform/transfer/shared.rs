@@ -1,0 +1,124 @@
+//! A backup has one machine's form, whatever it is of. This turns what several gateways share into
+//! that form, and back.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::base::disk;
+use crate::base::names::WikiId;
+use crate::config::data_dir::DataDir;
+use crate::repository::replica::{self, Contents};
+use crate::repository::{Folder, Git, put_in_order};
+use crate::store::shared::{Head, Shared};
+use crate::store::{self, Db, Store, Wiki, copies};
+
+fn all_wikis(db: &Db<'_>) -> Result<Vec<Wiki>> {
+    Ok(db.wikis()?.into_iter().chain(db.deleted_wikis(None)?).collect())
+}
+
+/// Writes the database and the keys into `to`. Returns each wiki's head at that same moment.
+pub fn snapshot(store: &Store, shared: &Shared, to: &DataDir) -> Result<HashMap<WikiId, Head>> {
+    let draft = DataDir::new(to.path().join("draft"));
+    let heads = store.read_blocking(|db| {
+        draft.open_store()?.write_blocking(|copy| db.copy_to(copy))?;
+        let head = |wiki: &Wiki| Ok((wiki.id, db.head(wiki.id)?.context("a wiki has no head")?));
+        all_wikis(db)?.iter().map(head).collect::<Result<_>>()
+    })?;
+    copies::snapshot(&draft.database(), &to.database())?;
+    std::fs::remove_dir_all(draft.path())?;
+    for (name, key) in shared.all_keys()? {
+        let is_inside = Path::new(&name)
+            .components()
+            .all(|part| matches!(part, std::path::Component::Normal(_)));
+        ensure!(is_inside, "a key has the name {name:?}");
+        to.key_ring().write(&name, &key, false)?;
+    }
+    Ok(heads)
+}
+
+/// Makes a wiki's folder in `to`, as one machine would have it.
+pub fn build(shared: &Shared, to: &DataDir, wiki: &Wiki, head: &Head) -> Result<Folder> {
+    let (git, folder) = (Git::find()?, Folder::of(to, &wiki.slug, wiki.id));
+    if head.commit.is_none() {
+        return folder.create(&git).map(|()| folder);
+    }
+    replica::make(&git, &folder, |guard| replica::reach(&git, shared, guard, head))?;
+    replica::write_drafts(shared, wiki.id, &folder.path().join("wiki.db")).map(|()| folder)
+}
+
+pub fn require_empty(db: &Db<'_>) -> Result<()> {
+    ensure!(
+        !db.is_in_use()?,
+        "the database at database.url already has users or wikis; name a new one"
+    );
+    Ok(())
+}
+
+/// The packs are uploaded first, and then one transaction makes it all the platform's. Returns
+/// what did not come along, which must not cost the other wikis theirs.
+pub fn take_in(store: &Store, shared: &Shared, from: &DataDir) -> Result<Vec<String>> {
+    let (git, source) = (Git::find()?, from.open_store()?);
+    let (mut uploaded, mut missing) = (Vec::new(), Vec::new());
+    for wiki in source.read_blocking(all_wikis)? {
+        let folder = match wiki.deleted_at {
+            None => Folder::of(from, &wiki.slug, wiki.id),
+            Some(_) => Folder::of_deleted(from, &wiki.slug, wiki.id),
+        };
+        if !folder.is_ours() {
+            missing.extend(
+                (wiki.upstream.is_none() && wiki.deleted_at.is_none()).then(|| {
+                    format!("The backup has no pages of {}, so it starts empty.", wiki.slug)
+                }),
+            );
+            continue;
+        }
+        let database = folder.path().join("wiki.db");
+        if !folder.sandbox().run(|| anyhow::Ok(replica::is_readable(&database)))? {
+            std::fs::remove_file(&database)?;
+            missing.push(format!("The preferences and drafts of {} cannot be read.", wiki.slug));
+        }
+        let upload = || {
+            folder.sandbox().run(|| put_in_order(&git, &folder))?;
+            Contents::upload(&git, shared, folder.path())
+        };
+        match upload() {
+            Ok(contents) => uploaded.push((wiki.id, contents)),
+            Err(error)
+                if matches!(error.downcast_ref(), Some(store::Error::Storage(_)))
+                    || disk::is_cause_of(&error) =>
+            {
+                return Err(error);
+            }
+            Err(error) => missing.push(format!(
+                "{} is damaged in the backup, so it starts empty: {error:#}",
+                wiki.slug
+            )),
+        }
+        if folder.path().join("rescued").exists() {
+            missing
+                .push(format!("{} has files in rescued/, which only the backup keeps.", wiki.slug));
+        }
+    }
+    let (ring, mut names, mut keys) = (from.key_ring(), vec![String::new()], Vec::new());
+    while let Some(name) = names.pop() {
+        match from.keys().join(&name).symlink_metadata() {
+            Ok(found) if found.is_dir() => {
+                let inside = |own| Path::new(&name).join(own).display().to_string();
+                names.extend(ring.names_in(&name)?.into_iter().map(inside));
+            }
+            Ok(found) if found.is_file() => {
+                keys.push((shared.seal_key(&ring.require(&name)?)?, name))
+            }
+            _ => {}
+        }
+    }
+    store.write_blocking(|db| {
+        require_empty(db)?;
+        source.read_blocking(|source| db.copy_from(source))?;
+        keys.iter().try_for_each(|(key, name)| db.put_key(name, key, true).map(drop))?;
+        uploaded.iter().try_for_each(|(wiki, contents)| contents.record(db, *wiki))
+    })?;
+    Ok(missing)
+}

@@ -1,0 +1,41 @@
+//! Removes what has expired: at each start, and then every hour.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::base::clock::{HOUR, Time};
+use crate::base::erased::spawn_blocking;
+use crate::base::names::WikiId;
+use crate::platform::{drafts, wikis};
+use crate::store::Store;
+use crate::wiki::Pages;
+use crate::wiki::background::{BackgroundJob, Next};
+
+pub struct Sweep(pub Store, pub Arc<Pages>);
+
+impl BackgroundJob for Sweep {
+    const KIND: &str = "sweep";
+    const AT_ONCE: usize = 1;
+    const LONGEST_PAUSE: Duration = HOUR;
+
+    async fn run(&self, _: WikiId) -> Next {
+        let (config, store, now) = (self.1.config(), self.0.clone(), Time::now());
+        let swept = spawn_blocking(move || {
+            store.write_blocking(|db| {
+                db.sweep(now)?;
+                db.delete_events_before(now - config.audit_retention)
+            })?;
+            store
+                .shared()
+                .map(|shared| shared.ask_blocking(|db| db.sweep_notes(now)))
+                .transpose()?;
+            wikis::put_folders_back(&store, &config.data_dir)?;
+            drafts::sweep(&store, &config.data_dir)?;
+            wikis::purge(&store, &config.data_dir, now)
+        });
+        if let Ok(Err(error)) = swept.await {
+            tracing::warn!(error = format!("{error:#}"), "what has expired was not all removed");
+        }
+        Next::After(HOUR)
+    }
+}

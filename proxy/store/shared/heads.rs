@@ -1,0 +1,171 @@
+//! Each wiki's head, and the packs that hold its history.
+//!
+//! A pack has what its `tip` adds to the tip of the pack before it. Safety rests on `move_head`
+//! alone: it compares and swaps, so a gateway that wakes late changes nothing.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+
+use serde::Deserialize;
+
+use super::Shared;
+use crate::base::clock::{HOUR, Time};
+use crate::base::names::WikiId;
+use crate::base::secret::{hex, random};
+use crate::store::sql::params;
+use crate::store::{Db, Json, Result};
+
+/// A pack is recorded within this of the time in its name, or never. The sweep waits longer, by the
+/// same clock, so it cannot remove one that is about to be recorded.
+const TIME_TO_RECORD: std::time::Duration = HOUR.saturating_mul(12);
+
+#[derive(Clone)]
+pub struct Head {
+    /// Random, and new whenever the commit or the preferences change.
+    pub version: i64,
+    pub branch: String,
+    /// `None` until the wiki is first opened.
+    pub commit: Option<String>,
+    pub preferences: BTreeMap<String, String>,
+    /// Signs Otterwiki's cookie.
+    pub secret: String,
+    /// The oldest first.
+    pub packs: Vec<Pack>,
+    /// The wiki's.
+    pub name: String,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Pack {
+    pub name: String,
+    pub tip: String,
+    pub position: i64,
+    pub bytes: u64,
+}
+
+/// A pack that is in the bucket, and not yet in the database.
+#[derive(Clone)]
+pub struct Upload {
+    name: String,
+    bytes: i64,
+    deadline: Time,
+}
+
+#[derive(Clone)]
+pub struct Step {
+    pub from: Option<String>,
+    pub to: String,
+    pub branch: String,
+    pub pack: Upload,
+}
+
+impl Shared {
+    /// It blocks.
+    pub fn upload_pack(&self, pack: File) -> anyhow::Result<Upload> {
+        let (now, id, bytes) = (Time::now(), hex(&random::<16>()), pack.metadata()?.len() as i64);
+        let name = format!("packs/{}/{}-{}.pack", &id[..2], &id[2..], now.0);
+        self.bucket()?.upload(&name, pack)?;
+        Ok(Upload { name, bytes, deadline: now + TIME_TO_RECORD })
+    }
+
+    /// Removes the packs of one of 256 folders that nothing has referred to for `keep`, and says how
+    /// many. It blocks.
+    pub fn sweep_packs(&self, folder: u8) -> anyhow::Result<usize> {
+        let keep = self.settings.keep.as_secs() as i64;
+        let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
+        self.ask_blocking(|db| db.0.run(sql, [keep]))?;
+        let made_at = |name: &str| name.strip_suffix(".pack")?.rsplit_once('-')?.1.parse().ok();
+        let mut count = 0;
+        for names in self.bucket()?.list(&format!("packs/{folder:02x}"))?.chunks(1000) {
+            let times: HashMap<&String, i64> =
+                names.iter().filter_map(|name| Some((name, made_at(name)?))).collect();
+            let sql = "SELECT key FROM json_each_text(?::text::json)
+                       WHERE value::bigint < now_ms() / 1000 - ?
+                           AND NOT EXISTS (SELECT FROM packs WHERE name = key)";
+            let unused: Vec<String> = self
+                .ask_blocking(|db| db.0.all(sql, params![Json(times), keep], |row| row.get(0)))?;
+            unused.iter().try_for_each(|name| self.bucket()?.remove(name))?;
+            count += unused.len();
+        }
+        Ok(count)
+    }
+}
+
+impl Db<'_> {
+    /// One statement, so the packs are those of the commit.
+    pub fn head(&self, wiki: WikiId) -> Result<Option<Head>> {
+        let sql =
+            "SELECT heads.*, name, (SELECT coalesce(json_agg(packs ORDER BY position), '[]')::text
+                       FROM packs WHERE wiki_id = ?1 AND retired_at IS NULL) AS packs
+                   FROM heads JOIN wikis ON id = wiki_id WHERE wiki_id = ?1";
+        self.0.one(sql, [wiki], |row| {
+            Ok(Head {
+                version: row.get("version")?,
+                branch: row.get("branch")?,
+                commit: row.get("commit_id")?,
+                preferences: row.get::<_, Json<_>>("preferences")?.0,
+                secret: row.get("secret")?,
+                packs: row.get::<_, Json<_>>("packs")?.0,
+                name: row.get("name")?,
+            })
+        })
+    }
+
+    /// The room that its history takes in the bucket.
+    pub fn stored_bytes(&self, wiki: WikiId) -> Result<u64> {
+        let sql = "SELECT coalesce(sum(bytes), 0)::bigint FROM packs WHERE wiki_id = ? AND retired_at IS NULL";
+        Ok(self.0.one(sql, [wiki], |row| row.get::<_, i64>(0))?.unwrap_or(0) as u64)
+    }
+
+    pub fn commits_of(&self, wikis: &[WikiId]) -> Result<HashMap<WikiId, String>> {
+        let sql = "SELECT wiki_id, commit_id FROM heads WHERE commit_id IS NOT NULL
+                   AND wiki_id IN (SELECT value::bigint FROM json_array_elements_text(?::text::json))";
+        self.0.all(sql, [Json(wikis)], |row| row.pair())
+    }
+
+    /// Returns the new version, or `None` if the head is no longer at `version`.
+    pub fn move_head(&self, wiki: WikiId, version: i64, step: &Step) -> Result<Option<i64>> {
+        let Step { from, to, branch, pack: Upload { name, bytes, deadline } } = step;
+        let sql = "WITH moved AS (
+                       UPDATE heads SET commit_id = ?4, branch = ?5, position = position + 1, version = random_number()
+                       WHERE wiki_id = ?1 AND version = ?2 AND commit_id IS NOT DISTINCT FROM ?3
+                           AND now_ms() / 1000 < ?8
+                       RETURNING position, version),
+                   recorded AS (INSERT INTO packs SELECT ?6, ?1, position, ?4, ?7 FROM moved)
+                   SELECT version FROM moved";
+        let values = params![wiki, version, from, to, branch, name, bytes, deadline];
+        self.0.one(sql, values, |row| row.get(0))
+    }
+
+    /// Answers as `move_head` does.
+    pub fn set_preferences(
+        &self,
+        wiki: WikiId,
+        version: i64,
+        rows: &BTreeMap<String, String>,
+    ) -> Result<Option<i64>> {
+        let sql = "UPDATE heads SET preferences = ?, version = random_number()
+                   WHERE wiki_id = ? AND version = ? RETURNING version";
+        self.0.one(sql, params![Json(rows), wiki, version], |row| row.get(0))
+    }
+
+    /// Puts one pack in the place of several that follow one another. False if another has.
+    pub fn replace_packs(&self, wiki: WikiId, old: &[Pack], new: &Upload) -> Result<bool> {
+        let Some(Pack { tip, position, .. }) = old.last() else { return Ok(false) };
+        let names = Json(old.iter().map(|pack| &pack.name).collect::<Vec<_>>());
+        let these =
+            "retired_at IS NULL AND name IN (SELECT json_array_elements_text(?1::text::json))";
+        let sql = format!(
+            "SELECT FROM packs WHERE {these} AND now_ms() / 1000 < ?2 ORDER BY position FOR UPDATE"
+        );
+        if self.0.run(&sql, params![names, new.deadline])? != old.len() {
+            return Ok(false);
+        }
+        self.0.run(
+            &format!("UPDATE packs SET retired_at = now_ms() / 1000 WHERE {these}"),
+            [names],
+        )?;
+        let values = params![new.name, wiki, position, tip, new.bytes];
+        self.0.run("INSERT INTO packs VALUES (?, ?, ?, ?, ?)", values).map(|_| true)
+    }
+}

@@ -1,0 +1,133 @@
+//! The platform's keys. They are rows, encrypted with a key that is in the bucket, so a copy of
+//! either alone gives none away.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{Bucket, Shared};
+use crate::base::key_ring::KeyStore;
+use crate::base::secret::Secret;
+use crate::base::vault::{Cipher, Sealed};
+use crate::store::Db;
+use crate::store::sql::params;
+
+const MASTER_KEY: &str = "master.key";
+
+/// In memory, so that signing waits for nothing. Certificates, which are in folders, are not.
+#[derive(Default)]
+pub(super) struct Held {
+    master: Option<Vec<u8>>,
+    version: Option<i64>,
+    keys: BTreeMap<String, Vec<u8>>,
+}
+
+pub(super) fn make_master_key(bucket: &Bucket) -> Result<()> {
+    Ok(bucket.put(MASTER_KEY, Secret::generate().expose().into())?)
+}
+
+impl Shared {
+    fn cipher(&self) -> Result<Cipher> {
+        let held = self.keys.lock().master.clone();
+        let place = format!("{}/{MASTER_KEY}", self.opened()?.platform);
+        let master = match held {
+            Some(master) => master,
+            None => self.bucket()?.get(MASTER_KEY)?.with_context(|| {
+                format!("storage.url has no {place}; name the bucket that goes with this database")
+            })?,
+        };
+        let cipher = Cipher::new(&master, place)?;
+        self.keys.lock().master = Some(master);
+        Ok(cipher)
+    }
+
+    pub(super) fn has_keys_of(&self, version: i64) -> bool {
+        self.keys.lock().version == Some(version)
+    }
+
+    /// It blocks.
+    pub fn load_keys(&self) -> Result<()> {
+        // The version comes first, so that keys are never taken for newer than they are.
+        let version = self.ask_blocking(|db| {
+            db.0.one("SELECT keys_version FROM platform", [], |row| row.get(0))
+        })?;
+        let keys = self.keys_where("name NOT LIKE ?", "%/%")?;
+        let held = &mut *self.keys.lock();
+        (held.version, held.keys) = (version, keys);
+        Ok(())
+    }
+
+    /// With the certificates, for a backup.
+    pub fn all_keys(&self) -> Result<BTreeMap<String, Vec<u8>>> {
+        self.keys_where("name LIKE ?", "%")
+    }
+
+    fn keys_where(&self, test: &str, text: &str) -> Result<BTreeMap<String, Vec<u8>>> {
+        let (cipher, sql) =
+            (self.cipher()?, format!("SELECT name, content FROM keys WHERE {test}"));
+        let rows: Vec<(String, String)> =
+            self.ask_blocking(|db| db.0.all(&sql, [text], |row| row.pair()))?;
+        let open =
+            |(name, sealed)| Ok((name, STANDARD.decode(cipher.open::<String>(&Sealed(sealed))?)?));
+        rows.into_iter().map(open).collect()
+    }
+
+    pub fn seal_key(&self, content: &[u8]) -> Result<Sealed> {
+        self.cipher()?.seal(&STANDARD.encode(content))
+    }
+}
+
+impl Db<'_> {
+    /// Says whether it was stored.
+    pub fn put_key(
+        &self,
+        name: &str,
+        key: &Sealed,
+        may_replace: bool,
+    ) -> crate::store::Result<bool> {
+        let sql = "INSERT INTO keys VALUES (?, ?)
+                   ON CONFLICT (name) DO UPDATE SET content = excluded.content WHERE ?";
+        Ok(self.0.run(sql, params![name, key.0, may_replace])? > 0)
+    }
+}
+
+impl KeyStore for Shared {
+    fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let held = self.keys.lock().keys.get(name).cloned();
+        held.map_or_else(
+            || Ok(self.keys_where("name = ?", name)?.remove(name)),
+            |key| Ok(Some(key)),
+        )
+    }
+
+    fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool> {
+        let sealed = self.seal_key(content)?;
+        let is_stored = self.ask_blocking(|db| db.put_key(name, &sealed, may_replace))?;
+        self.load_keys().map(|()| is_stored)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        self.ask_blocking(|db| db.0.run("DELETE FROM keys WHERE name = ?", [name]).map(drop))
+    }
+
+    fn names_in(&self, folder: &str) -> Result<Vec<String>> {
+        if !folder.is_empty() {
+            let sql = "SELECT substr(name, length(?1) + 1) FROM keys WHERE starts_with(name, ?1)";
+            return self.ask_blocking(|db| db.0.all(sql, [format!("{folder}/")], |row| row.get(0)));
+        }
+        if self.version().is_none() {
+            self.load_keys()?;
+        }
+        Ok(self.keys.lock().keys.keys().cloned().collect())
+    }
+
+    fn version(&self) -> Option<i64> {
+        self.keys.lock().version
+    }
+
+    fn place_of(&self, name: &str) -> String {
+        format!("{name} in the table keys")
+    }
+}

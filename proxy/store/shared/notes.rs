@@ -1,0 +1,34 @@
+//! Short-lived values that one gateway leaves for whichever gets the next request.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::base::clock::Time;
+use crate::base::secret::Digest;
+use crate::store::sql::params;
+use crate::store::{Db, Json, Result};
+
+impl Db<'_> {
+    pub fn put_note(&self, key: Digest, value: &impl Serialize, lasts: Duration) -> Result<()> {
+        let sql = "INSERT INTO notes VALUES (?1, ?2, ?3)
+                   ON CONFLICT (key) DO UPDATE SET value = ?2, expires_at = ?3";
+        self.0.run(sql, params![key, Json(value), Time::now() + lasts]).map(drop)
+    }
+
+    pub fn note<T: DeserializeOwned>(&self, key: Digest) -> Result<Option<T>> {
+        let sql = "SELECT value FROM notes WHERE key = ? AND expires_at > ?";
+        let found = self.0.one(sql, params![key, Time::now()], |row| row.get(0))?;
+        Ok(found.map(|Json(value)| value))
+    }
+
+    pub fn count_sign_in(&self) -> Result<usize> {
+        let count = self.0.one("SELECT nextval('sign_ins')", [], |row| row.get::<_, i64>(0))?;
+        Ok(count.unwrap_or(0) as usize)
+    }
+
+    pub fn sweep_notes(&self, now: Time) -> Result<()> {
+        self.0.run("DELETE FROM notes WHERE expires_at <= ?", [now]).map(drop)
+    }
+}

@@ -1,0 +1,106 @@
+//! Copies the platform's tables between SQLite and PostgreSQL. SQLite's schema says which they are.
+
+use rusqlite::types::Value;
+
+use crate::store::sql::{Row, params};
+use crate::store::{Db, Result};
+
+const ROWS_AT_ONCE: usize = 200;
+
+struct Table {
+    name: String,
+    columns: Vec<String>,
+    /// Some queries go by the order in which rows came.
+    order: &'static str,
+}
+
+impl Table {
+    /// In the order in which they were made, so a row comes after those that it refers to.
+    fn all(sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<Vec<Self>> {
+        let sql = "SELECT name FROM sqlite_schema
+                   WHERE type = 'table' AND name NOT IN ('generation', 'sqlite_sequence') ORDER BY rowid";
+        let table = |name: String| {
+            let columns =
+                sqlite.0.all("SELECT name FROM pragma_table_info(?)", [&name], |row| row.get(0))?;
+            let sql =
+                "SELECT FROM pg_attribute WHERE attrelid = to_regclass(?) AND attname = 'rowid'";
+            let order = if postgres.0.run(sql, [&name])? > 0 { "ORDER BY rowid" } else { "" };
+            Ok(Self { name, columns, order })
+        };
+        sqlite.0.all::<_, Vec<_>>(sql, [], |row| row.get(0))?.into_iter().map(table).collect()
+    }
+
+    fn select(&self) -> String {
+        format!("SELECT {} FROM {} {}", self.columns.join(", "), self.name, self.order)
+    }
+
+    fn read(&self, row: &Row<'_>) -> rusqlite::Result<Vec<Value>> {
+        (0..self.columns.len()).map(|at| row.get(at)).collect()
+    }
+
+    fn insert(&self, into: &Db<'_>, row: Vec<Value>) -> Result<()> {
+        let (columns, marks) = (self.columns.join(", "), vec!["?"; row.len()].join(", "));
+        into.0
+            .run(&format!("INSERT INTO {} ({columns}) VALUES ({marks})", self.name), row)
+            .map(drop)
+    }
+}
+
+impl Db<'_> {
+    /// From PostgreSQL, into a new SQLite database.
+    pub fn copy_to(&self, sqlite: &Db<'_>) -> Result<()> {
+        for table in Table::all(sqlite, self)? {
+            let name = &table.name;
+            self.0
+                .run(&format!("DECLARE {name}_rows NO SCROLL CURSOR FOR {}", table.select()), [])?;
+            let fetch = format!("FETCH {ROWS_AT_ONCE} FROM {name}_rows");
+            while let rows = self.0.all::<_, Vec<_>>(&fetch, [], |row| table.read(row))?
+                && !rows.is_empty()
+            {
+                rows.into_iter().try_for_each(|row| table.insert(sqlite, row))?;
+            }
+        }
+        // A new user or wiki must not get the id of one that was removed.
+        let sql =
+            "SELECT name FROM sqlite_schema WHERE type = 'table' AND sql LIKE '%AUTOINCREMENT%'";
+        for name in sqlite.0.all::<String, Vec<_>>(sql, [], |row| row.get(0))? {
+            let sql = "SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence(?, 'id')::regclass), 0)";
+            let last: Option<i64> = self.0.one(sql, [&name], |row| row.get(0))?;
+            sqlite.0.run("DELETE FROM sqlite_sequence WHERE name = ?", [&name])?;
+            sqlite.0.run("INSERT INTO sqlite_sequence VALUES (?, ?)", params![name, last])?;
+        }
+        Ok(())
+    }
+
+    /// Whether anybody, or any wiki, is in it.
+    pub fn is_in_use(&self) -> Result<bool> {
+        Ok(self
+            .0
+            .one("SELECT 1 FROM users UNION ALL SELECT 1 FROM wikis LIMIT 1", [], |_| Ok(()))?
+            .is_some())
+    }
+
+    /// Into PostgreSQL, in place of whatever gateways have left there before anyone signed in.
+    pub fn copy_from(&self, sqlite: &Db<'_>) -> Result<()> {
+        for table in Table::all(sqlite, self)? {
+            let (name, mut outcome) = (&table.name, Ok(()));
+            self.0.run(&format!("DELETE FROM {name}"), [])?;
+            sqlite.0.all::<_, ()>(&table.select(), [], |row| {
+                let row = table.read(row)?;
+                if outcome.is_ok() {
+                    outcome = table.insert(self, row);
+                }
+                Ok(())
+            })?;
+            outcome?;
+        }
+        let sql = "SELECT name, seq FROM sqlite_sequence
+                   UNION ALL SELECT 'session_cookies', coalesce(max(id), 0) FROM session_cookies";
+        for (name, last) in sqlite.0.all::<(String, i64), Vec<_>>(sql, [], |row| row.pair())? {
+            let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'), greatest(?2::bigint, 1), ?2 > 0)";
+            self.0.run(sql, params![name, last])?;
+        }
+        self.0.run("DELETE FROM keys", [])?;
+        self.0.run("UPDATE generation SET value = random_number()", []).map(drop)
+    }
+}

@@ -1,0 +1,66 @@
+//! The embeddings of each wiki's passages, so that none is paid for twice.
+
+use crate::base::names::WikiId;
+use crate::base::secret::Digest;
+use crate::store::sql::params;
+use crate::store::{Db, Result, Wiki};
+
+/// The parameter is digests, end to end.
+const LISTED: &str =
+    "(SELECT substr(?3::bytea, at, 32) FROM generate_series(1, length(?3::bytea), 32) AS at)";
+
+fn joined(texts: &[Digest]) -> Vec<u8> {
+    texts.iter().flat_map(|text| text.0).collect()
+}
+
+impl Db<'_> {
+    pub fn vectors(
+        &self,
+        wiki: WikiId,
+        model: &str,
+        texts: &[Digest],
+    ) -> Result<Vec<(Digest, Vec<u8>)>> {
+        let sql = format!(
+            "SELECT digest, vector FROM vectors WHERE wiki_id = ?1 AND model = ?2 AND digest IN {LISTED}"
+        );
+        self.0.all(&sql, params![wiki, Digest::of(model), joined(texts)], |row| row.pair())
+    }
+
+    pub fn put_vectors(&self, wiki: WikiId, model: &str, all: &[(Digest, Vec<u8>)]) -> Result<()> {
+        let sql = "INSERT INTO vectors VALUES (?1, ?3, ?2, ?4)
+                   ON CONFLICT (wiki_id, digest) DO UPDATE SET model = ?2, vector = ?4";
+        for (text, vector) in all {
+            self.0.run(sql, params![wiki, Digest::of(model), text, vector])?;
+        }
+        Ok(())
+    }
+
+    /// Vectors of another size are another model's, whatever it is called. Each gateway has copies
+    /// of them, so a new round is begun, as by `wiki embed`. Returns whether they are in this one.
+    pub fn expect_vector_size(&self, wiki: &Wiki, model: &str, bytes: usize) -> Result<bool> {
+        let sql = "SELECT length(vector)::bigint FROM vectors
+                   WHERE wiki_id = ? AND model = ? AND length(vector) > 0 LIMIT 1";
+        let stored: Option<u32> =
+            self.0.one(sql, params![wiki.id, Digest::of(model)], |row| row.get(0))?;
+        let fits = stored.is_none_or(|stored| stored as usize == bytes);
+        if !fits {
+            let sql = "UPDATE wikis SET embedding_round = embedding_round + 1
+                       WHERE id = ? AND embedding_round = ?";
+            self.0.run(sql, params![wiki.id, wiki.embedding_round])?;
+        }
+        Ok(fits)
+    }
+
+    /// Removes the others, once they are a fifth of all.
+    pub fn keep_vectors(&self, wiki: WikiId, model: &str, texts: &[Digest]) -> Result<()> {
+        let sql = "SELECT count(*) FROM vectors WHERE wiki_id = ?";
+        let count: u32 = self.0.one(sql, [wiki], |row| row.get(0))?.unwrap_or(0);
+        if count as usize > texts.len() * 5 / 4 {
+            let sql = format!(
+                "DELETE FROM vectors WHERE wiki_id = ?1 AND (model != ?2 OR digest NOT IN {LISTED})"
+            );
+            self.0.run(&sql, params![wiki, Digest::of(model), joined(texts)])?;
+        }
+        Ok(())
+    }
+}
