@@ -5,7 +5,8 @@ from playwright.sync_api import expect, sync_playwright
 
 pytest.register_assert_rewrite("harness")
 
-from harness.gateway import Gateway  # noqa: E402
+from harness.browser import note_requests  # noqa: E402
+from harness.gateway import IS_SHARED, Gateway  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
 from harness.peers import oidc_provider  # noqa: E402
 from harness.upstreams import Echo, serving  # noqa: E402
@@ -16,8 +17,12 @@ PATIENCE_MS = 60_000
 expect.set_options(timeout=PATIENCE_MS)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Each file runs on one worker. The quick ones go last, so that the workers end together."""
+    if IS_SHARED:
+        left_out = [item for item in items if item.get_closest_marker("one_machine")]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
     quick = ("test_access", "test_cli", "test_forwarding", "test_routes", "test_tokens")
     items.sort(key=lambda item: item.path.stem in quick)
 
@@ -90,7 +95,7 @@ def new_page(chromium):
     def open_page(**options):
         contexts.append(chromium.new_context(**options))
         contexts[-1].set_default_timeout(PATIENCE_MS)
-        return contexts[-1].new_page()
+        return note_requests(contexts[-1].new_page())
 
     yield open_page
     for context in contexts:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from harness.machine import resolve_localhost_subdomains
 
-from . import api, browsing, excerpts, pages, proxy, recall, scale
+from . import api, browsing, excerpts, gateways, pages, proxy, recall, scale
 
 BENCHMARKS = {
     "proxy": proxy.run,
@@ -18,6 +18,9 @@ BENCHMARKS = {
     "semantic": api.semantic_search,
     "recall": recall.run,
     "excerpts": excerpts.run,
+    "gateways": gateways.run,
+    "empty": gateways.empty_gateway,
+    "empty-huge": lambda folder: gateways.empty_gateway(folder, 50_000, 0),
 }
 
 resolve_localhost_subdomains()

@@ -6,7 +6,7 @@ import time
 from urllib.parse import urlencode
 
 from harness.embeddings import embedder
-from harness.gateway import git
+from harness.repositories import git
 from harness.upstreams import plain_otterwiki
 
 from . import corpus

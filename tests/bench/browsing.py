@@ -7,8 +7,9 @@ import statistics
 from functools import partial
 from urllib.parse import urlencode
 
-from harness.gateway import EDITOR, OWNER, Wiki, git
+from harness.gateway import EDITOR, OWNER, Wiki
 from harness.machine import accepts, wait_for
+from harness.repositories import git
 
 from . import corpus, peers
 from .measure import Connection, gateway_in, interleave, milliseconds, report

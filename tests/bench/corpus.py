@@ -5,7 +5,7 @@ import random
 import shutil
 import subprocess
 
-from harness.gateway import GIT_ENV, git
+from harness.repositories import GIT_ENV, git
 
 _random = random.Random(0)
 WORDS = ["".join(_random.choices("abcdefghijklmnopqrstuvwxyz", k=7)) for _ in range(20_000)]

@@ -5,7 +5,8 @@ import json
 import shutil
 import time
 
-from harness.gateway import EDITOR, OWNER, git
+from harness.gateway import EDITOR, OWNER
+from harness.repositories import git
 
 from . import corpus
 from .load import load

@@ -36,12 +36,15 @@ def milliseconds(action, times):
 def report(what, above, below, target, unit="ms"):
     """Prints the median of the rounds' ratios, and their range. `target` is like ">= 4"."""
     ratios = [a / b for a, b in zip(above, below, strict=True)]
-    ratio, (sign, bound) = statistics.median(ratios), target.split()
-    is_met = ratio >= float(bound) if sign == ">=" else ratio <= float(bound)
+    ratio, verdict = statistics.median(ratios), "no target"
+    if target:
+        sign, bound = target.split()
+        is_met = ratio >= float(bound) if sign == ">=" else ratio <= float(bound)
+        verdict = f"target {target}: {'met' if is_met else 'MISSED'}"
     figures = " / ".join(f"{statistics.median(one):.5g}" for one in (above, below))
     print(
         f"  {what:<58} {ratio:7.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
-        f"  {figures} {unit}  target {target}: {'met' if is_met else 'MISSED'}",
+        f"  {figures} {unit}  {verdict}",
         flush=True,
     )
 
@@ -67,13 +70,15 @@ class Connection:
 
 
 @contextlib.contextmanager
-def gateway_in(folder, core=None, env=None):
+def gateway_in(folder, core=None, env=None, platform=False):
     """With no line logged for each request, as with the other servers."""
     folder.mkdir(exist_ok=True)
     # All of the load comes from one address, faster than any person's.
     rates = ("SIGN_INS", "WRITES", "SEMANTIC_SEARCHES")
     usual = {f"OTTERGATE_LIMITS_{rate}_PER_MINUTE": "100000000" for rate in rates}
-    gateway = Gateway(folder, env=usual | {"OTTERGATE_LOG_LEVEL": "warn"} | (env or {}))
+    gateway = Gateway(
+        folder, env=usual | {"OTTERGATE_LOG_LEVEL": "warn"} | (env or {}), platform=platform
+    )
     gateway.wrapper = [] if core is None else ON_CORE[core]
     try:
         yield gateway.start()

@@ -10,8 +10,8 @@ from anyio.from_thread import start_blocking_portal
 from mcp import Client
 from mcp.client.streamable_http import streamable_http_client
 
-from .gateway import git, run_git
 from .peers import PEERS
+from .repositories import git, run_git
 
 READING_TOOLS = {
     "read_note", "list_notes", "search_notes", "get_links", "get_history", "get_recent_changes",

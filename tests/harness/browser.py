@@ -2,6 +2,29 @@
 
 from playwright.sync_api import expect
 
+from .machine import wait_for
+
+
+def note_requests(page):
+    """Keeps those of its main frame that are under way in `page.under_way`, for `at_rest`."""
+    under_way = page.under_way = set()
+    page.on("request", lambda one: one.frame == page.main_frame and under_way.add(one))
+    page.on("framenavigated", lambda frame: frame == page.main_frame and under_way.clear())
+    page.on("requestfinished", lambda one: under_way.discard(one))
+    page.on("requestfailed", lambda one: under_way.discard(one))
+    return page
+
+
+def at_rest(page):
+    """Playwright's "networkidle" now and then never comes, on a page whose iframe cannot load."""
+
+    def is_quiet():
+        page.wait_for_timeout(100)
+        return not page.under_way
+
+    page.wait_for_load_state()
+    wait_for(lambda: all(is_quiet() for _ in range(5)), "the page's requests")
+
 
 def pick(page, email):
     page.locator(f'button[name=email][value="{email}"]').click()

@@ -1,6 +1,7 @@
 """One gateway, with its own data and port."""
 
 import contextlib
+import functools
 import http.client
 import itertools
 import json
@@ -11,8 +12,11 @@ import subprocess
 
 import psutil
 
+from .engines import Platform
 from .machine import BINARY, OTTERWIKI_PYTHON, free_port, is_gone, named, wait_for
 from .plugins import python_with
+from .repositories import git
+from .stored import StoredWiki
 from .visitor import NO_ROOTS, SAME_ORIGIN, Visitor
 
 OWNER, EDITOR, VIEWER, STRANGER = (
@@ -20,23 +24,37 @@ OWNER, EDITOR, VIEWER, STRANGER = (
 )
 PEOPLE = [OWNER, EDITOR, VIEWER, STRANGER, *(f"person{n}@example.org" for n in range(20))]
 PATHS = 'wiki_addresses = "paths"'
+#: The switch that runs every test on PostgreSQL and S3.
+IS_SHARED = os.environ.get("TESTED_STORAGE") == "shared"
 OPERATOR = "operator@example.com"
 DEV_AUTH = f'dev_mode = true\nallow = {json.dumps([*PEOPLE, OPERATOR])}\noperators = ["{OPERATOR}"]'
 
 
 class Gateway:
     def __init__(
-        self, folder, top="", auth=DEV_AUTH, tables="", env=None, host="localhost", modules=None
+        self,
+        folder,
+        top="",
+        auth=DEV_AUTH,
+        tables="",
+        env=None,
+        host="localhost",
+        modules=None,
+        platform=IS_SHARED,
+        public_port=None,
     ):
-        """`modules` are added to its Python: see `python_with`."""
+        """`modules` are added to its Python: see `python_with`. `platform` is what it shares with
+        other gateways, or True for a new one."""
+        self.platform = Platform() if platform is True else platform
         self.folder, self.port, self.host = folder, free_port(), host
         self.python = python_with(folder / "python", modules) if modules else OTTERWIKI_PYTHON
-        self.url = f"http://{host}:{self.port}"
+        self.url = f"http://{host}:{public_port or self.port}"
         #: The roots that its visitors trust.
         self.trust = NO_ROOTS
         self.data = folder / "data"
         self.config = folder / "ottergate.toml"
-        self.env = os.environ | (env or {})
+        self.env = {name: text for name, text in os.environ.items() if not name.startswith("AWS_")}
+        self.env |= (self.platform.env() if self.platform else {}) | (env or {})
         self.process = None
         #: A command that the program is run by.
         self.wrapper = []
@@ -114,7 +132,21 @@ class Gateway:
         wait_for(lambda: request_id in self.log(), "the log")
 
     def sql(self, statement, *values):
+        if self.platform:
+            return self.platform.sql(statement, *values)
         return sql(self.data / "ottergate.db", statement, *values)
+
+    def database_bytes(self):
+        if self.platform:
+            return self.platform.dump()
+        return b"".join(file.read_bytes() for file in self.data.glob("ottergate.db*"))
+
+    def key(self, name):
+        return self.platform.key(name) if self.platform else (self.data / "keys" / name).read_text()
+
+    @property
+    def indexes(self):
+        return self.data / ("cache/index" if self.platform else "index")
 
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
@@ -182,8 +214,27 @@ class Wiki:
         if gateway.config.exists() and PATHS in gateway.config.read_text().splitlines():
             self.url = f"{gateway.url}/{slug}"
         self.host = self.url.split("://")[1]
-        self.folder = gateway.data / "wikis" / slug
-        self.repo = self.folder / "repo"
+
+    @functools.cached_property
+    def stored(self):
+        return self.gateway.platform and StoredWiki(self.gateway, self.slug)
+
+    @property
+    def folder(self):
+        """Where its workers are."""
+        inside = f"cache/wikis/{self.stored.id}" if self.stored else f"wikis/{self.slug}"
+        return self.gateway.data / inside
+
+    @property
+    def repo(self):
+        return self.stored.up_to_date() if self.stored else self.folder / "repo"
+
+    @property
+    def working_repo(self):
+        """The one that workers write in, before anything is accepted."""
+        if self.stored:
+            self.api().get("/pages")
+        return self.folder / "repo"
 
     def anonymous(self):
         return Visitor(self.url, self.gateway.trust)
@@ -209,48 +260,50 @@ class Wiki:
         form = owner.open("/-/admin/content_and_editing")
         assert owner.submit(form, "form:has([name=wikilink_style])", **preferences).is_success
 
+    def drafts(self):
+        """Each one's address and text."""
+        if self.stored:
+            mine = "SELECT address, fields::json ->> 1 FROM drafts WHERE wiki_id = ? ORDER BY id"
+            return self.gateway.sql(mine, self.stored.id)
+        return sql(self.folder / "wiki.db", "SELECT author_email, content FROM drafts")
+
+    def preferences(self):
+        if self.stored:
+            mine = "SELECT preferences::json FROM heads WHERE wiki_id = ?"
+            return self.gateway.sql(mine, self.stored.id)[0][0]
+        return dict(sql(self.folder / "wiki.db", "SELECT * FROM preferences"))
+
+    def set_preferences(self, **values):
+        """Straight into where they are kept."""
+        if self.stored:
+            change = "UPDATE heads SET preferences = ?, version = random_number() WHERE wiki_id = ?"
+            self.gateway.sql(change, json.dumps(self.preferences() | values), self.stored.id)
+        for row in [] if self.stored else values.items():
+            sql(self.folder / "wiki.db", "REPLACE INTO preferences VALUES (?, ?)", *row)
+
     def git(self, *args):
-        return git(self.repo, *args)
+        said = git(self.repo, *args)
+        if self.stored:
+            self.stored.publish()
+        return said
 
     def commit(self, files, message="By the operator"):
         """Writes files straight into the repository."""
+        repo = self.repo
         for name, content in files.items():
-            (self.repo / name).parent.mkdir(parents=True, exist_ok=True)
-            (self.repo / name).write_bytes(
-                content.encode() if isinstance(content, str) else content
-            )
-        self.git("add", "--all")
+            (repo / name).parent.mkdir(parents=True, exist_ok=True)
+            (repo / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        git(repo, "add", "--all")
         self.git("commit", "--message", message)
 
     def assert_sound(self):
         assert self.git("status", "--porcelain", "--ignored") == ""
         self.git("fsck", "--strict")
+        if self.stored and self.folder.exists():
+            assert git(self.folder / "repo", "status", "--porcelain", "--ignored") == ""
 
     def workers(self):
         return self.gateway.workers(lambda folder: folder == str(self.folder))
-
-
-GIT_ENV = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")} | {
-    "GIT_CONFIG_GLOBAL": os.devnull,
-    "GIT_TERMINAL_PROMPT": "0",
-    "GIT_ASKPASS": "",
-    "GIT_OPTIONAL_LOCKS": "0",
-    **{f"GIT_{who}_NAME": "Operator" for who in ("AUTHOR", "COMMITTER")},
-    **{f"GIT_{who}_EMAIL": "operator@example.com" for who in ("AUTHOR", "COMMITTER")},
-}
-
-
-def run_git(folder, *args):
-    command = ["git", "-c", "core.quotePath=false", "-c", "gc.auto=0", *map(str, args)]
-    return subprocess.run(
-        command, cwd=folder, env=GIT_ENV, capture_output=True, text=True, errors="replace"
-    )
-
-
-def git(folder, *args):
-    done = run_git(folder, *args)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 def sql(database, statement, *values):

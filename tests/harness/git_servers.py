@@ -8,9 +8,9 @@ import shutil
 import ssl
 import subprocess
 
-from .gateway import GIT_ENV
 from .machine import free_port
 from .peers import running
+from .repositories import GIT_ENV
 from .tls import CA
 from .upstreams import Handler, serving
 

@@ -9,8 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
-from .gateway import git
 from .machine import OTTERWIKI_PYTHON, accepts, free_port, wait_for
+from .repositories import git
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import pytest
 
 from harness.agents import Clone, rpc
 from harness.embeddings import embedder
-from harness.gateway import OWNER, PEOPLE, sql
+from harness.gateway import OWNER, PEOPLE
 from harness.machine import wait_for
 from harness.upstreams import otterwiki_routes
 
@@ -70,8 +70,7 @@ class Plot:
             {"link": path, "title": self.word(self.words[0])},
             {"link": "Open", "title": "Kept"},
         ]
-        for row in [("SIDEBAR_CUSTOM_MENU", json.dumps(menu)), ("HOME_PAGE", path)]:
-            sql(self.wiki.folder / "wiki.db", "REPLACE INTO preferences VALUES (?, ?)", *row)
+        self.wiki.set_preferences(SIDEBAR_CUSTOM_MENU=json.dumps(menu), HOME_PAGE=path)
 
 
 def in_the_browser(plot, who):

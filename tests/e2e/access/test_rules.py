@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 from harness.agents import Clone, tool
 from harness.browser import pick, visit
-from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER, sql
+from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER
 from harness.oauth import App
 from harness.visitor import html
 
@@ -262,7 +262,7 @@ def test_drafts_are_the_wikis_and_outlast_a_change_of_rules(gateway, wiki):
     opened = editor.edit("Open", draft="edit")
     assert opened.text.strip() == "half a thought"
     assert opened.save("a whole one").status_code == 302
-    assert sql(wiki.folder / "wiki.db", "SELECT content FROM drafts") == [("soon hidden",)]
+    assert [text for _, text in wiki.drafts()] == ["soon hidden"]
 
 
 def test_quotas_count_the_whole_wiki(make_gateway):

@@ -87,7 +87,7 @@ def test_it_ends_when_revoked_or_expired_or_its_maker_leaves(gateway, wiki):
     first, second = share(wiki, "Trip"), share(wiki, "Trip", "--expires-in", "1")
     for link, end in [
         (first, lambda: gateway.cli("unshare", wiki.slug, first)),
-        (second, lambda: gateway.sql("UPDATE shares SET expires_at = 1 WHERE expires_at")),
+        (second, lambda: gateway.sql("UPDATE shares SET expires_at = 1 WHERE expires_at > 0")),
         (theirs, lambda: gateway.cli("grant", wiki.slug, PEOPLE[6], "editor")),
     ]:
         guest = wiki.anonymous()

@@ -56,9 +56,11 @@ def test_init_writes_a_config_that_works_once_there_is_a_way_in(tmp_path):
 
 
 def test_the_config_can_be_named_or_given_by_the_environment(stopped, tmp_path):
+    engines = stopped.platform.env() if stopped.platform else {}
     stopped.cli("user", "add", OWNER)
-    assert OWNER in ottergate("user", "list", env={"OTTERGATE_CONFIG": stopped.config}).stdout
-    env = {"OTTERGATE_PUBLIC_URL": "http://localhost", "OTTERGATE_DATA_DIR": stopped.data}
+    env = engines | {"OTTERGATE_CONFIG": stopped.config}
+    assert OWNER in ottergate("user", "list", env=env).stdout
+    env = engines | {"OTTERGATE_PUBLIC_URL": "http://localhost", "OTTERGATE_DATA_DIR": stopped.data}
     assert OWNER in ottergate("user", "list", env=env, cwd=tmp_path).stdout
 
 
@@ -91,13 +93,13 @@ def test_a_wiki_moves_between_an_upstream_and_a_worker(gateway, echo):
 
 def test_bad_input_is_refused_with_its_cause_and_changes_nothing(stopped):
     slug = stopped.new_wiki().slug
-    (stopped.data / "wikis/taken").mkdir()
+    (stopped.data / "wikis/taken").mkdir(parents=True)
     before = stopped.listing("wiki", "list"), stopped.listing("user", "list")
     for command, cause in [
         (f"wiki create Bad_Slug --owner {STRANGER}", "3 to 30"),
         (f"wiki create admin --owner {STRANGER}", "reserved"),
         (f"wiki create {slug} --owner {STRANGER}", "already exists"),
-        (f"wiki create taken --owner {STRANGER}", "move it away"),
+        *([] if stopped.platform else [(f"wiki create taken --owner {STRANGER}", "move it away")]),
         (f"wiki create abc --owner {STRANGER} --upstream http://x/path", "path"),
         ("wiki delete nothing", "no wiki named"),
         (f"grant {slug} {EDITOR} boss", "viewer, contributor, editor, owner"),
@@ -133,9 +135,10 @@ def test_commands_can_run_at_once_on_a_new_database(stopped):
             )
         )
     assert len(stopped.listing("wiki", "list")) == 8
-    assert stopped.sql("PRAGMA journal_mode") == [("wal",)]
+    assert stopped.platform or stopped.sql("PRAGMA journal_mode") == [("wal",)]
 
 
+@pytest.mark.one_machine
 def test_data_from_a_newer_release_is_refused_untouched(stopped):
     stopped.cli("user", "add", OWNER)
     stopped.sql("PRAGMA user_version = 999")

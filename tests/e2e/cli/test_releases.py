@@ -63,7 +63,7 @@ def make_it_today(gateway):
         gateway.sql(f"UPDATE {table} SET {column} = {column} + ?", age)
 
 
-@pytest.mark.parametrize("source", ["data", "backup"])
+@pytest.mark.parametrize("source", [pytest.param("data", marks=pytest.mark.one_machine), "backup"])
 def test_its_data_and_its_backup_open_whole(make_gateway, release, source):
     gateway, facts = make_gateway(), json.loads((release / "facts.json").read_text())
     if source == "backup":
@@ -78,7 +78,7 @@ def test_its_data_and_its_backup_open_whole(make_gateway, release, source):
     # Its session, signed with the key that this run has made.
     new = wiki.sign_in(OWNER).session_token()
     claims = jwt.decode(new, options={"verify_signature": False}) | credentials["session"]
-    key = (gateway.data / "keys/signing-0001.pem").read_text()
+    key = gateway.key("signing-0001.pem")
     editor = wiki.bearer(jwt.encode(claims, key, headers=jwt.get_unverified_header(new)))
     assert editor.me()["user"]["email"] == EDITOR
     tokens = App(wiki, client_id=credentials["client"]).refresh(credentials).json()

@@ -121,7 +121,7 @@ def test_a_management_token_creates_and_shares_wikis_as_its_user(gateway, wiki):
     assert f"{PEOPLE[4]}, by the token Deploy" in actors
     for route in (f"/api/wikis/{wiki.slug}/grants", "/api/operator/users"):
         assert script.get(route).status_code == 403
-    stored = b"".join(file.read_bytes() for file in gateway.data.glob("ottergate.db*"))
+    stored = gateway.database_bytes()
     assert script.token[-40:] not in gateway.log() + stored.decode(errors="replace")
 
 

@@ -255,7 +255,8 @@ def test_a_deleted_wiki_is_restorable_for_30_days_and_bequeaths_nothing(gateway,
     gateway.sql("UPDATE wikis SET deleted_at = deleted_at - 30 * 86400")
     refused(owner.post(restore), 404)
     gateway.restart()
-    wait_for(lambda: not list((gateway.data / "deleted").iterdir()), "the purge")
+    wait_for(lambda: not gateway.sql("SELECT 1 FROM wikis WHERE deleted_at > 0"), "the purge")
+    assert not list(gateway.data.glob("deleted/*"))
 
 
 def test_a_custom_domain_is_proved_by_dns_or_set_by_the_operator(make_gateway):
@@ -346,6 +347,7 @@ def test_an_operator_sees_the_platform_and_disables_a_wiki_or_a_user(gateway, wi
     def row():
         return ok(operator.get("/api/operator/wikis", params={"search": wiki.slug}))["wikis"][0]
 
+    assert wiki.api().get("/pages").is_success
     assert (row()["awake"], row()["owner"], row()["disk_bytes"] > 0) == (False, OWNER, True)
     token.get("/Home")
     assert row()["awake"]

@@ -2,6 +2,7 @@
 
 import itertools
 import sqlite3
+from pathlib import Path
 
 import pytest
 
@@ -172,9 +173,10 @@ def test_a_second_wiki_shares_nothing_with_the_first(gateway):
 def test_a_new_wiki_inherits_nothing_from_a_deleted_one_of_the_same_name(gateway, wiki):
     editor, token = wiki.sign_in(EDITOR), wiki.bearer()
     editor.save("Old", "old text")
+    stored = wiki.stored
     kept = gateway.cli("wiki", "delete", wiki.slug).split()[-1]
-    with open(f"{kept}/repo/old.md") as page:
-        assert page.read() == "old text\n"
+    repo = stored.up_to_date() if stored else Path(kept, "repo")
+    assert (repo / "old.md").read_text() == "old text\n"
 
     gateway.cli("wiki", "create", wiki.slug, "--owner", OWNER)
     assert token.get("/").status_code == 401
@@ -194,6 +196,7 @@ def test_my_wikis_lists_what_i_can_open_and_keeps_names_as_text(gateway):
     assert gateway.anonymous().get("/app").status_code == 401
 
 
+@pytest.mark.one_machine
 def test_changes_hold_after_an_older_database_is_put_back(gateway, wiki, tmp_path):
     client = wiki.sign_in(VIEWER)
     live, copy = sqlite3.connect(gateway.data / "ottergate.db"), sqlite3.connect(tmp_path / "copy")

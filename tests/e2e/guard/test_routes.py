@@ -5,7 +5,7 @@ import re
 import httpx
 import pytest
 
-from harness.gateway import EDITOR, OWNER, VIEWER, sql
+from harness.gateway import EDITOR, OWNER, VIEWER
 from harness.upstreams import otterwiki_routes
 from harness.visitor import Visitor
 
@@ -91,11 +91,11 @@ def test_a_safe_method_cannot_write(gateway, wiki):
 
     owner.send_form("/Home/draft", content="hours of work")
     assert gateway.raw("GET", "/Home/draft", headers).status == 404
-    assert sql(wiki.folder / "wiki.db", "SELECT content FROM drafts") == [("hours of work",)]
+    assert [text for _, text in wiki.drafts()] == ["hours of work"]
 
     assert gateway.raw("HEAD", "/-/admin/sidebar_preferences", headers).status == 200
     assert gateway.raw("head", "/-/admin/sidebar_preferences", headers).status == 405
-    assert sql(wiki.folder / "wiki.db", "SELECT name FROM preferences") == [("SITE_NAME",)]
+    assert list(wiki.preferences()) == ["SITE_NAME"]
 
 
 def test_otterwikis_own_sign_in_and_out_lead_to_ours(wiki):

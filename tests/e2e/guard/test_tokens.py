@@ -21,7 +21,7 @@ def test_a_token_is_printed_alone_and_stored_only_as_a_hash(gateway, wiki):
     token_id, secret = re.fullmatch(r"og_(\w+)_(\w+)\n", printed).groups()
     assert wiki.bearer(printed.strip()).me()["user"]["email"] == OWNER
     assert gateway.sql("SELECT bcrypt_hash FROM tokens WHERE id = ?", token_id)[0][0][:4] == "$2b$"
-    assert all(secret.encode() not in file.read_bytes() for file in gateway.data.glob("*.db*"))
+    assert secret.encode() not in gateway.database_bytes()
 
     wait_for(lambda: gateway.listing("token", "list", wiki.slug)[0]["last_used_at"], "its last use")
     (listed,) = gateway.listing("token", "list", wiki.slug)

@@ -8,8 +8,9 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.browser import pick, save, write
-from harness.gateway import EDITOR, git
+from harness.gateway import EDITOR
 from harness.machine import BINARY, ROOT
+from harness.repositories import git
 
 
 @pytest.fixture

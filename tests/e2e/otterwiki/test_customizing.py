@@ -50,6 +50,26 @@ def test_a_listed_plugin_is_installed_set_up_and_told_of_every_change(make_gatew
     assert (heard(4), heard(3)) == (["a.md"], ["b.md"])
 
 
+def test_a_plugins_installer_is_given_none_of_our_secrets(make_gateway, tmp_path):
+    (source := tmp_path / "plugin").mkdir()
+    (source / "pyproject.toml").write_text(
+        '[build-system]\nrequires = []\nbuild-backend = "telling"\nbackend-path = ["."]'
+    )
+    (source / "telling.py").write_text(
+        f"import os; print(*os.environ, file=open('{tmp_path}/env', 'w'))"
+    )
+    env = {
+        "OTTERGATE_OTTERWIKI_PLUGINS": str(source),
+        "AWS_REGION": "eu-west-1",
+        "PIP_NO_INDEX": "1",
+    }
+    gateway = make_gateway(env=env | {"XDG_CACHE_HOME": str(tmp_path / "cache")})
+    assert "pip could not install" in gateway.refused("check")
+    names = (tmp_path / "env").read_text().split()
+    assert "PIP_NO_INDEX" in names
+    assert not [name for name in names if name.startswith(("OTTERGATE_", "AWS_"))]
+
+
 def test_the_operator_sets_styles_scripts_and_the_time_zone(make_gateway, page):
     env = {"OTTERGATE_OTTERWIKI_CUSTOM_DIR": "custom", "OTTERGATE_OTTERWIKI_TIME_ZONE": "Nowhere"}
     gateway = make_gateway(env=env)

@@ -7,8 +7,9 @@ import socket
 
 import pytest
 
-from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, git, run_git
+from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER
 from harness.machine import free_port
+from harness.repositories import git, run_git
 from harness.upstreams import plain_otterwiki
 from harness.visitor import SAME_ORIGIN, Visitor, html
 

@@ -105,10 +105,10 @@ def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
         (wiki.repo / "plan/link.md").symlink_to("../new.md")
     wiki.commit({"faq.md": "# FAQ"})
     corpus.fill(wiki.repo, 110 if seed == 0 else 1)
+    wiki.assert_sound()
     person = wiki.sign_in(OWNER)
     person.get("/faq/source")
-    for setting in settings.items():
-        sql(wiki.folder / "wiki.db", "INSERT OR REPLACE INTO preferences VALUES (?, ?)", *setting)
+    wiki.set_preferences(**settings)
     shutil.copytree(wiki.repo, tmp_path / "repo", symlinks=True)
 
     routes = ["-/index", "plan", "folder", "folder/only/below", "faq", "faq?edit", "sitemap.xml"]
@@ -162,12 +162,13 @@ def test_a_worker_finds_an_index_that_was_deleted_and_built_again(make_gateway):
     gateway = make_gateway().start()
     reader = gateway.new_wiki().sign_in(EDITOR)
     reader.get("/Home")
-    shutil.rmtree(gateway.data / "index")
+    shutil.rmtree(gateway.indexes)
     assert "Home" in reader.get("/-/index").text
     gateway.flush_log()
     assert "index could not be read" not in gateway.log()
 
 
+@pytest.mark.one_machine
 def test_a_large_index_is_built_at_import_or_in_the_background(make_gateway):
     gateway = make_gateway().start()
     wiki = gateway.new_wiki()
@@ -188,13 +189,14 @@ def test_a_large_index_is_built_at_import_or_in_the_background(make_gateway):
     assert builds() == 1
 
     gateway.stop()
-    for file in gateway.data.glob("index/*/pages.db"):
+    for file in gateway.indexes.glob("*/pages.db"):
         sql(file, "PRAGMA user_version = 1")
     gateway.start()
     wait_for(lambda: builds() == 3, "the last release's indexes to be built again")
     assert wiki.api().get("/pages/P7").status_code == 200
 
 
+@pytest.mark.one_machine
 def test_while_an_index_is_built_programs_are_told_to_come_back_and_people_can_read(wiki):
     wiki.commit({f"many/p{number}.md": "text" for number in range(3100)})
     api, reader = wiki.api(), wiki.sign_in(EDITOR)

@@ -98,6 +98,7 @@ def test_a_wrong_revision_or_a_page_that_is_gone_is_no_500(wiki):
     assert client.send_form("/-/admin").status_code == 400
 
 
+@pytest.mark.one_machine
 def test_platform_settings_cannot_be_changed_from_inside_a_wiki(gateway, wiki):
     database = wiki.folder / "wiki.db"
     sql(database, "CREATE TABLE preferences (name VARCHAR(256) PRIMARY KEY, value TEXT)")

@@ -8,10 +8,11 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from harness.browser import pick, visit
-from harness.gateway import EDITOR, OWNER, Gateway, git
+from harness.browser import at_rest, pick, visit
+from harness.gateway import EDITOR, OWNER, Gateway
 from harness.machine import OTTERWIKI_PYTHON, ROOT
 from harness.plugins import WITHOUT_NH3, plugin
+from harness.repositories import git
 from harness.upstreams import Echo, serving
 from harness.visitor import html
 
@@ -91,7 +92,7 @@ def planted(gateway):
 
 
 def settle(page):
-    page.wait_for_load_state("networkidle")
+    at_rest(page)
     if page.evaluate("'mermaid' in window") and page.locator(".page .mermaid").count():
         expect(page.locator(".page .mermaid svg").first).to_be_attached()
     if page.evaluate("!!MathJax.version"):
@@ -380,7 +381,7 @@ def test_the_editor_and_the_other_forms_work(wiki, watched):
     first, last = wiki.git("log", "--format=%h").split()[1::-1]
     for path in ["/-/help", "/-/help/plugins", "/-/syntax", "/-/admin", "/-/index", "/-/log"]:
         page.goto(wiki.url + path)
-        page.wait_for_load_state("networkidle")
+        at_rest(page)
     page.goto(f"{wiki.url}/New/diff/{first}/{last}")
     page.get_by_text("Side by side").click()
     expect(page).to_have_url(re.compile("side-by-side"))
@@ -404,7 +405,7 @@ def test_the_operators_scripts_and_allowlist_work(make_gateway, watched):
         text += '<svg viewBox="0 0 9 9"><circle r="5"/></svg></div>'
         wiki.commit({"home.md": text + "\n\n" + raw('<iframe src="javascript:ran=0"></iframe>')})
         page = visit(watched, wiki, EDITOR)
-        page.wait_for_load_state("networkidle")
+        at_rest(page)
         assert sorted(page.evaluate("ran")) == ["file", "handler", "head", "renderer"]
         assert [frame.url for frame in page.frames[1:]] == [f"{elsewhere.url}/map"]
         expect(page.locator("svg:has(circle[r])")).to_have_attribute("viewBox", "0 0 9 9")

@@ -131,6 +131,7 @@ def test_a_worker_inherits_nothing_from_the_gateways_environment(make_gateway):
     assert not any("leak" in str(process.environ()) for process in [worker, *worker.children()])
 
 
+@pytest.mark.one_machine
 def test_a_wiki_that_cannot_start_backs_off_and_leaves_others_alone(gateway, wiki):
     client, healthy = wiki.bearer(), gateway.new_wiki()
     (wiki.folder / "wiki.db").write_bytes(b"not a database" * 100)

@@ -9,7 +9,8 @@ import zipfile
 import pytest
 from playwright.sync_api import expect
 
-from harness.gateway import EDITOR, OPERATOR, OWNER, Wiki, git, sql
+from harness.gateway import EDITOR, OPERATOR, OWNER, Wiki, sql
+from harness.repositories import git
 from harness.upstreams import plain_otterwiki
 from harness.visitor import NAVIGATION, SAME_ORIGIN, Visitor
 
@@ -95,7 +96,7 @@ def test_any_plain_literal_in_the_settings_is_read_and_nothing_is_run(gateway, t
     sql(tmp_path / "db.sqlite", "CREATE TABLE user (email, is_approved, email_confirmed)")
     sql(tmp_path / "db.sqlite", "INSERT INTO user VALUES (?, 1, 0)", EDITOR)
     wiki = imported(gateway, tmp_path)
-    assert dict(sql(wiki.folder / "wiki.db", "SELECT * FROM preferences")) == {
+    assert wiki.preferences() == {
         "RETAIN_PAGE_NAME_CASE": "True",
         "HIDE_LOGO": "False",
         "SITE_NAME": "Ann's café",
@@ -162,7 +163,7 @@ def test_a_download_runs_under_otterwiki_and_is_imported_again(gateway, wiki, tm
     editor, route = wiki.sign_in(EDITOR), f"/api/wikis/{wiki.slug}/archive"
     editor.save("Page", "kept text")
     editor.send_form("/Page/draft", content="my secret draft", cursor_line=0, cursor_ch=0)
-    assert "my secret draft" in str(sql(wiki.folder / "wiki.db", "SELECT * FROM drafts"))
+    assert "my secret draft" in str(wiki.drafts())
     wiki.prefer(wikilink_style="LINKTITLE")
     (wiki.repo / "alias.md").symlink_to("page.md")
     wiki.commit({})
@@ -185,9 +186,7 @@ def test_a_download_runs_under_otterwiki_and_is_imported_again(gateway, wiki, tm
     assert (made.status_code, made.json()["visibility"]) == (201, "private")
     again = Wiki(gateway, "again")
     assert again.git("rev-parse", "HEAD") == wiki.git("rev-parse", "HEAD")
-    assert ("WIKILINK_STYLE", "LINKTITLE") in sql(
-        again.folder / "wiki.db", "SELECT * FROM preferences"
-    )
+    assert again.preferences()["WIKILINK_STYLE"] == "LINKTITLE"
     assert owner.put("/api/wikis/again/archive", content=archive).status_code == 409
     again.assert_sound()
 

@@ -8,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.agents import Clone, tool
-from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER, Gateway, Wiki, run_git
+from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER, Gateway, Wiki
 from harness.machine import ROOT
+from harness.repositories import run_git
 from harness.visitor import html
 
 MIB = 1 << 20

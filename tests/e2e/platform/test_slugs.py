@@ -4,6 +4,8 @@ import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from harness.agents import rpc
 from harness.gateway import EDITOR, OWNER, PATHS, VIEWER, Wiki
 from harness.machine import wait_for
@@ -82,6 +84,7 @@ def test_no_acknowledged_write_is_lost_to_a_rename(gateway):
     wiki.assert_sound()
 
 
+@pytest.mark.one_machine
 def test_a_rename_that_was_cut_short_is_taken_back_and_paths_take_over(make_gateway):
     gateway = make_gateway(top='root_wiki = "main"')
     wiki, _ = gateway.new_wiki(), gateway.new_wiki(slug="main")

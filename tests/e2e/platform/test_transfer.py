@@ -12,8 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, Wiki, git, sql
+from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, Wiki, sql
 from harness.machine import ROOT, wait_for
+from harness.repositories import git
 from harness.upstreams import plain_otterwiki
 from harness.visitor import Visitor
 
@@ -91,7 +92,8 @@ def test_an_otterwiki_is_imported_used_exported_and_run_again(gateway, tmp_path)
         assert word in report
     wiki = Wiki(gateway, "old")
     assert wiki.git("ls-files").split() == ["loose.md", "notes.md", "notes/file.txt"]
-    stored = (wiki.folder / "wiki.db").read_bytes() + report.encode()
+    stored = b"".join(file.read_bytes() for file in wiki.folder.glob("wiki.db"))
+    stored += gateway.database_bytes() + report.encode()
     assert not any(word in stored for word in (b"mail-secret", b"scrypt:", b"pbkdf2:"))
     rights = {
         who: wiki.sign_in(who).me()["permissions"] for who in (EDITOR, VIEWER, PEOPLE[4], STRANGER)
@@ -154,6 +156,7 @@ def test_a_bare_repository_is_imported_private_and_a_wrong_path_is_named(gateway
         (tmp_path / "data/db.sqlite").touch()
 
 
+@pytest.mark.one_machine
 def test_a_damaged_wiki_costs_no_other_its_backup(make_gateway, tmp_path):
     gateway, fresh = make_gateway(), make_gateway()
     damaged, missing, hollow, sound = (gateway.new_wiki() for _ in range(4))
@@ -177,6 +180,7 @@ def test_a_damaged_wiki_costs_no_other_its_backup(make_gateway, tmp_path):
     assert {folder.stat().st_mode & 0o777 for folder in folders} == {0o700}
 
 
+@pytest.mark.one_machine
 def test_a_backup_taken_under_write_load_restores_whole(make_gateway, tmp_path):
     gateway, file = make_gateway().start(), tmp_path / "backup.tar.gz"
     wiki, deleted = gateway.new_wiki(), gateway.new_wiki()
@@ -237,9 +241,10 @@ def test_a_bad_backup_is_refused_and_leaves_nothing(gateway, wiki, make_gateway,
     (tmp_path / "bad").write_bytes(bad[fault])
     empty = make_gateway()
     assert fault in empty.refused("restore", tmp_path / "bad")
-    assert [file.name for file in empty.data.iterdir()] == ["server.lock"]
+    assert {file.name for file in empty.data.iterdir()} - {"cache.stamp"} == {"server.lock"}
 
 
+@pytest.mark.one_machine
 def test_the_index_files_of_an_earlier_release_are_removed(make_gateway):
     gateway = make_gateway()
     (gateway.data / "index/2").mkdir(parents=True)
@@ -249,6 +254,7 @@ def test_the_index_files_of_an_earlier_release_are_removed(make_gateway):
     assert [file.name for file in gateway.data.glob("index/**/*.db*")] == ["vectors.db"]
 
 
+@pytest.mark.one_machine
 def test_an_older_database_is_copied_and_then_migrated(make_gateway):
     gateway = make_gateway()
     gateway.data.mkdir()
@@ -258,6 +264,6 @@ def test_an_older_database_is_copied_and_then_migrated(make_gateway):
             f"INSERT INTO users (email, created_at) VALUES ('{OWNER}', 1); PRAGMA user_version = 1"
         )
     assert [user["email"] for user in gateway.listing("user", "list")] == [OWNER]
-    assert gateway.sql("PRAGMA user_version") == [(len(list((ROOT / "migrations").iterdir())),)]
+    assert gateway.sql("PRAGMA user_version") == [(len(list(ROOT.glob("migrations/*.sql"))),)]
     copy = gateway.data / "ottergate.schema-1.db"
     assert sql(copy, "SELECT email, user_version FROM users, pragma_user_version") == [(OWNER, 1)]

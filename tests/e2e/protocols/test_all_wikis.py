@@ -8,9 +8,10 @@ from psutil import Process
 from harness.agents import OFFICIAL_CLIENTS, TypeScriptClient, git_url, rpc, tool
 from harness.browser import look_at, pick
 from harness.embeddings import embedder
-from harness.gateway import EDITOR, OWNER, PEOPLE, run_git
+from harness.gateway import EDITOR, OWNER, PEOPLE
 from harness.machine import wait_for
 from harness.oauth import App, query_of
+from harness.repositories import run_git
 from harness.upstreams import Echo, serving
 
 ALL = "/app/mcp"

@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.agents import Clone, git_url, tool
-from harness.gateway import EDITOR, PEOPLE, STRANGER, run_git
+from harness.gateway import EDITOR, PEOPLE, STRANGER
+from harness.repositories import run_git
 
 
 def ls_remote(wiki, token=None):

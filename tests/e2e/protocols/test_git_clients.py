@@ -4,7 +4,8 @@ import pygit2
 import pytest
 
 from harness.agents import Clone, git_url
-from harness.gateway import EDITOR, git, run_git
+from harness.gateway import EDITOR
+from harness.repositories import git, run_git
 
 
 def test_libgit2_clones_and_pushes(make_gateway, tmp_path):

@@ -11,10 +11,11 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.agents import Clone
-from harness.gateway import EDITOR, OPERATOR, OWNER, Gateway, Wiki, git, run_git
+from harness.gateway import EDITOR, OPERATOR, OWNER, Gateway, Wiki
 from harness.git_servers import TOKEN, https_server, make_key, ssh_server
 from harness.machine import free_port, wait_for
 from harness.released import RELEASES
+from harness.repositories import git, run_git
 from harness.tls import CA
 
 TABLES = """[mirror]
@@ -124,10 +125,10 @@ def test_changes_are_pushed_with_retries_and_the_token_is_never_shown(gateway, w
 
 
 def holds(gateway, secret):
-    files = [gateway.data / f"ottergate.db{suffix}" for suffix in ("", "-wal")]
-    return any(secret.encode() in file.read_bytes() for file in files if file.exists())
+    return secret.encode() in gateway.database_bytes()
 
 
+@pytest.mark.one_machine
 def test_a_token_in_the_address_is_kept_as_the_secret_and_encrypted(gateway, wiki, mirror):
     with_token = mirror.url.replace("://", f"://{TOKEN}@")
     for fields in [{"url": with_token}, {"url": with_token, "token": TOKEN}, {}]:
@@ -149,6 +150,7 @@ def test_a_token_in_the_address_is_kept_as_the_secret_and_encrypted(gateway, wik
     mirror.reaches("in_step")
 
 
+@pytest.mark.one_machine
 def test_secrets_that_a_release_stored_are_encrypted_and_still_work(make_gateway, tmp_path):
     gateway = make_gateway(tables=TABLES)
     CA.cert_pem.write_to_path(gateway.folder / "root.pem")

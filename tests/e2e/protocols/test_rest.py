@@ -165,6 +165,7 @@ def test_bad_input_is_refused_with_its_cause(wiki, api):
         assert (wiki.repo / f"{encoding}.md").read_bytes() == "é\n".encode()
 
 
+@pytest.mark.one_machine
 def test_no_path_or_symlink_reaches_outside_or_into_git(wiki, api, tmp_path):
     (tmp_path / "secret.md").write_text("outside")
     (wiki.repo / "out").symlink_to(tmp_path)
@@ -192,6 +193,7 @@ def test_no_path_or_symlink_reaches_outside_or_into_git(wiki, api, tmp_path):
     assert api.get("/pages/Alias").json()["content"] == "changed"
 
 
+@pytest.mark.one_machine
 def test_uncommitted_text_is_committed_and_not_overwritten(wiki, api):
     revision = put(api, "Page", "one")["revision"]
     (wiki.repo / "page.md").write_text("left by a crash")
@@ -201,6 +203,7 @@ def test_uncommitted_text_is_committed_and_not_overwritten(wiki, api):
 
 
 @pytest.mark.parametrize("branch_moved", [True, False])
+@pytest.mark.one_machine
 def test_a_write_cut_short_by_a_crash_is_whole_or_absent(wiki, api, branch_moved):
     old = put(api, "Linker", "[[Home]]")["revision"]
     new = api.post("/pages/Home/rename", json={"new_path": "Start"}).json()["revision"]
@@ -299,6 +302,7 @@ def test_search_ranks_and_knows_accents_and_cjk(wiki, api):
     assert len(hit["snippet"]) < 220
 
 
+@pytest.mark.one_machine
 def test_the_index_follows_head_whoever_moves_it_and_can_be_thrown_away(make_gateway):
     gateway = make_gateway().start()
     wiki = gateway.new_wiki()
@@ -324,7 +328,7 @@ def test_the_index_follows_head_whoever_moves_it_and_can_be_thrown_away(make_gat
         return answers
 
     full = without_order(everything())
-    (index,) = (gateway.data / "index").glob("*/pages.db")
+    (index,) = gateway.indexes.glob("*/pages.db")
     index.unlink()
     assert without_order(everything()) == full
     gateway.stop()
@@ -335,7 +339,7 @@ def test_the_index_follows_head_whoever_moves_it_and_can_be_thrown_away(make_gat
     assert everything() == empty
 
     gateway.cli("wiki", "delete", wiki.slug, "--yes")
-    assert list((gateway.data / "index").iterdir()) == []
+    assert list(gateway.indexes.iterdir()) == []
 
 
 def test_every_route_is_refused_to_those_without_the_right(gateway, wiki):

@@ -66,7 +66,7 @@ def widget_of(wiki, token):
 
 
 def signed(wiki, claims, key=None):
-    key = key or (wiki.gateway.data / "keys/widget.secret").read_text()
+    key = key or wiki.gateway.key("widget.secret")
     return jwt.encode(claims, key, "HS256", {"typ": "widget+jwt"})
 
 

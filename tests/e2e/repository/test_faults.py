@@ -12,46 +12,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import psutil
+import pytest
 
-from harness.agents import Clone, rpc
-from harness.gateway import EDITOR, OWNER, git, run_git
+from harness.agents import Clone
+from harness.gateway import EDITOR, OWNER
 from harness.machine import is_gone, small_disk, wait_for
+from harness.repositories import git
+from harness.writers import writers
 
 KILLS = int(os.environ.get("FAULT_KILLS", "9"))
 SEED = int(os.environ.get("FAULT_SEED", "1"))
-
-
-def writers(wiki):
-    """Each stores a file by one way in, and returns its name if that was acknowledged."""
-    token = wiki.token("--user", EDITOR)
-    browser, agent, clone = wiki.sign_in(EDITOR), wiki.bearer(token), Clone(wiki, token)
-
-    def save(name, text):
-        return browser.save(name, text).status_code == 302 and f"{name}.md"
-
-    def overwrite(_, text):
-        return browser.save("again", text).status_code == 302 and "again.md"
-
-    def upload(name, text):
-        return browser.upload("Home", name, text.encode()).status_code == 302 and f"home/{name}"
-
-    def rest(name, text):
-        return (
-            agent.put(f"/api/v1/pages/{name}", json={"content": text}).is_success and f"{name}.md"
-        )
-
-    def mcp(name, text):
-        call = {"name": "write_note", "arguments": {"path": name, "content": text}}
-        reply = rpc(agent, "tools/call", call)
-        return reply.is_success and not reply.json()["result"]["isError"] and f"{name}.md"
-
-    def push(name, text):
-        run_git(clone.path, "fetch")
-        clone.git("reset", "--hard", "origin/main")
-        clone.commit({f"{name}.md": text})
-        return run_git(clone.path, "push").returncode == 0 and f"{name}.md"
-
-    return [save, overwrite, upload, rest, mcp, push]
 
 
 def running_in(folder):
@@ -126,13 +96,14 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
         for _, way, file, text in (one for one in acknowledged if one[0] is wiki):
             assert text in (history if way == "overwrite" else (wiki.repo / file).read_text())
     assert wikis[1].git("log", "--format=%s", "--", "hidden.md") == "By the operator"
-    assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
+    assert gateway.platform or gateway.sql("PRAGMA integrity_check") == [("ok",)]
     assert running_in(gateway.data) == []
     ways = [way for _, way, _, _ in acknowledged]
     assert set(ways) == {"save", "overwrite", "upload", "rest", "mcp", "push"}
     print(f"{KILLS} kills; acknowledged:", {way: ways.count(way) for way in set(ways)})
 
 
+@pytest.mark.one_machine
 def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):
     gateway = make_gateway()
     with small_disk(gateway.data) as (gateway.wrapper, data):
@@ -172,6 +143,7 @@ def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):
     assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
 
 
+@pytest.mark.one_machine
 def test_a_corrupt_wiki_leaves_the_others_running(make_gateway):
     gateway = make_gateway()
     sound, *broken = [gateway.new_wiki("--visibility", "public") for _ in range(4)]

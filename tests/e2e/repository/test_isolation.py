@@ -13,8 +13,9 @@ import psutil
 import pytest
 
 from harness.agents import git_url
-from harness.gateway import EDITOR, git, run_git, sql
+from harness.gateway import EDITOR, sql
 from harness.machine import is_gone, named, wait_for
+from harness.repositories import git, run_git
 
 SECRET = "the sibling's private words"
 
@@ -67,9 +68,12 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     gateway.start()
     assert sibling.sign_in(EDITOR).get("/").status_code == 200
     (socket,) = {one.laddr for one in sibling.workers()[0].net_connections("unix") if one.laddr}
-    own = str(wiki.repo / "home.md")
-    files = [own, sibling.repo / "home.md", sibling.folder / "wiki.db", gateway.config]
-    files += [gateway.data / "ottergate.db", gateway.data / "keys/signing-0001.pem"]
+    own = str(wiki.working_repo / "home.md")
+    files = [own, sibling.working_repo / "home.md", sibling.folder / "wiki.db", gateway.config]
+    if gateway.platform:
+        files += [gateway.data / "cache.stamp", gateway.platform.objects / "master.key"]
+    else:
+        files += [gateway.data / "ottergate.db", gateway.data / "keys/signing-0001.pem"]
     files += [f"/proc/{gateway.process.pid}/environ"]
     asked = {"files": files, "socket": socket, "port": gateway.port, "data": gateway.data}
     asked |= {"outside": gateway.data / "planted", "pid": gateway.process.pid}
@@ -80,7 +84,7 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     hook.write_text(PROBE.format(folder=wiki.folder))
     editor = wiki.sign_in(EDITOR)
     assert editor.get("/").status_code == 200
-    wiki.git("config", "core.fsmonitor", f"sh {hook}; false")
+    git(wiki.working_repo, "config", "core.fsmonitor", f"sh {hook}; false")
 
     assert editor.save("Page", "text").status_code == 302
     found = json.loads((wiki.folder / "found.json").read_text())
@@ -98,7 +102,7 @@ def test_a_worker_of_an_excerpt_cannot_open_the_whole_wiki(gateway, wiki):
     (folder,) = {Path(worker.cwd()) for worker in gateway.excerpt_workers()}
     blob = wiki.git("rev-parse", "HEAD:hidden.md")
     files = [folder / "repo/home.md", wiki.repo / "hidden.md", wiki.repo / ".git/index"]
-    files += [wiki.repo / f".git/objects/{blob[:2]}/{blob[2:]}", *gateway.data.glob("index/*/*")]
+    files += [wiki.repo / f".git/objects/{blob[:2]}/{blob[2:]}", *gateway.indexes.glob("*/*")]
     script = "".join(f'cat "{one}" > /dev/null && echo "{one}"\n' for one in files)
     (folder / "hook").write_text(script)
     git(folder / "repo", "config", "core.fsmonitor", f"sh {folder}/hook > {folder}/found; false")
@@ -107,7 +111,7 @@ def test_a_worker_of_an_excerpt_cannot_open_the_whole_wiki(gateway, wiki):
 
 
 def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):
-    ran, git_dir = wiki.folder / "ran", wiki.repo / ".git"
+    ran, git_dir = wiki.folder / "ran", wiki.working_repo / ".git"
     script = wiki.folder / "script"
     script.write_text(f"#!/bin/sh\ntouch {ran}\n")
     script.chmod(0o755)
@@ -125,13 +129,15 @@ def test_hooks_and_git_settings_make_the_gateway_run_nothing(wiki):
     assert run_git(wiki.gateway.folder, "clone", git_url(wiki, wiki.token()), "a").returncode == 0
 
     # An uncommitted file in the way has the gateway run git status, add and commit.
-    (wiki.repo / "page.md").write_text("left by a crash")
-    assert wiki.api().put("/pages/Page", json={"content": "text"}).status_code == 409
-    assert wiki.api().get("/pages/Page").json()["content"] == "left by a crash"
+    (git_dir.parent / "page.md").write_text("left by a crash")
+    status = wiki.api().put("/pages/Page", json={"content": "text"}).status_code
+    content = wiki.api().get("/pages/Page").json()["content"]
+    assert (status, content) == ((201, "text") if wiki.stored else (409, "left by a crash"))
     assert not ran.exists()
     assert (git_dir / "config.refused").read_text() == settings
 
 
+@pytest.mark.one_machine
 def test_nor_does_the_config_of_a_repository_inside_the_wiki(wiki):
     inner, ran = wiki.repo / "inner", wiki.folder / "ran"
     git(wiki.repo, "init", "inner")
@@ -146,6 +152,7 @@ def test_nor_does_the_config_of_a_repository_inside_the_wiki(wiki):
     assert not ran.exists()
 
 
+@pytest.mark.one_machine
 def test_a_small_wiki_db_cannot_stand_for_gigabytes(wiki):
     table = "CREATE TABLE preferences (name, value AS (hex(zeroblob(length(name) * 200000000))))"
     sql(wiki.folder / "wiki.db", table)
@@ -156,6 +163,7 @@ def test_a_small_wiki_db_cannot_stand_for_gigabytes(wiki):
     (wiki.folder / "wiki.db").unlink()
 
 
+@pytest.mark.one_machine
 def test_one_wiki_cannot_cost_the_others_their_backup(make_gateway):
     gateway = make_gateway(tables="[workers]\ntimeout_seconds = 1")
     deep, locked, sound = [gateway.new_wiki() for _ in range(3)]
@@ -176,7 +184,7 @@ def replace_with_link(path, target):
 
 
 def plant(way, wiki, sibling):
-    ours, theirs = wiki.repo / ".git", sibling.repo / ".git"
+    ours, theirs = wiki.working_repo / ".git", sibling.working_repo / ".git"
     (ours / "refs/heads/main").write_text(sibling.git("rev-parse", "HEAD"))
     match way:
         case "alternates":
@@ -184,7 +192,7 @@ def plant(way, wiki, sibling):
         case "commondir":
             (ours / "commondir").write_text(f"{theirs}\n")
         case "repo":
-            replace_with_link(wiki.repo, sibling.repo)
+            replace_with_link(ours.parent, theirs.parent)
         # No check looks this deep, so only the sandbox stands in its way.
         case "objects":
             for folder in theirs.glob("objects/??"):
@@ -192,7 +200,28 @@ def plant(way, wiki, sibling):
             replace_with_link(wiki.folder / "wiki.db", sibling.folder / "wiki.db")
 
 
-@pytest.mark.parametrize("way", ["alternates", "commondir", "repo", "objects"])
+WAYS = ["alternates", "commondir", "repo", "objects"]
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_nothing_planted_in_a_replica_reaches_a_sibling_or_the_bucket(make_gateway, way):
+    gateway = make_gateway(platform=True).start()
+    wiki, sibling = gateway.new_wiki(), gateway.new_wiki()
+    assert sibling.sign_in(EDITOR).save("Home", SECRET).status_code == 302
+    api, before = wiki.api(), sibling.git("rev-parse", "HEAD")
+    plant(way, wiki, sibling)
+    answers = [api.get("/pages/Home"), api.put("/pages/New", json={"content": "text"})]
+    answers += [wiki.bearer().get("/Home"), api.get("/pages/Home")]
+    assert [answer for answer in answers if SECRET in answer.text] == []
+    assert SECRET not in wiki.git("log", "--patch")
+    assert sibling.git("rev-parse", "HEAD") == before
+    sibling.assert_sound()
+    # It is made again.
+    assert "Welcome" in answers[-1].text
+
+
+@pytest.mark.one_machine
+@pytest.mark.parametrize("way", WAYS)
 def test_nothing_planted_makes_the_gateway_read_or_write_a_sibling(gateway, sibling, wiki, way):
     api, before = wiki.api(), sibling.git("rev-parse", "HEAD")
     plant(way, wiki, sibling)

@@ -6,8 +6,11 @@ import subprocess
 import pytest
 
 from harness.agents import Clone
-from harness.gateway import EDITOR, OWNER, git, run_git
+from harness.gateway import EDITOR, OWNER
 from harness.machine import wait_for
+from harness.repositories import git, run_git
+
+pytestmark = pytest.mark.one_machine
 
 
 def loose(wiki):

@@ -1,13 +1,17 @@
 """Reloading, monitoring, and the files in deploy/."""
 
+import os
 import shutil
 import subprocess
 
+import yaml
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
+from harness.engines import PASSWORD
 from harness.gateway import DEV_AUTH, EDITOR, OWNER, STRANGER, VIEWER
 from harness.machine import BINARY, ROOT, free_port, is_gone, wait_for
 from harness.oauth import App
+from harness.tls import CA
 from harness.visitor import Visitor
 
 
@@ -89,7 +93,7 @@ def test_expired_rows_are_swept_and_live_ones_stay(make_gateway):
     wiki = gateway.new_wiki()
     App(wiki).connect(EDITOR)
     gateway.manager(STRANGER).post("/api/me/requests", json={"wiki": wiki.slug})
-    gateway.sql("INSERT INTO tickets VALUES (x'00', 'attempt', '{}', 1)")
+    gateway.sql("INSERT INTO tickets VALUES (?, 'attempt', '{}', 1)", b"0")
     times = {"sessions": "last_used_at", "consents": "last_used_at", "tickets": "expires_at"}
     times |= {"access_requests": "created_at", "audit": "at"}
     gateway.stop()
@@ -124,3 +128,29 @@ def test_the_deployment_files_are_valid(tmp_path):
     (tmp_path / "client-secret").write_text("secret")
     env = {"OTTERGATE_DATA_DIR": "data"}
     assert output_of(BINARY, "wiki", "list", "--json", cwd=tmp_path, env=env).strip() == "[]"
+
+
+def test_the_files_for_several_gateways_are_valid(make_gateway):
+    folder, gateway = ROOT / "deploy/gateways", make_gateway(platform=True)
+    manifests = folder / "kubernetes.yaml"
+    assert output_of("kubernetes-validate", "--strict", manifests).count("passed for") == 5
+    (config, *_) = yaml.safe_load_all(manifests.read_text())
+    gateway.config.write_text(config["data"]["ottergate.toml"])
+    assert gateway.listing("wiki", "list") == []
+
+    env = {"PUBLIC_URL": "https://wiki.example.com", "OPERATOR": OWNER}
+    env |= {"DATABASE_PASSWORD": PASSWORD, "STORAGE_SECRET": "secret"}
+    composed = output_of("docker-compose", "config", cwd=folder, env=os.environ | env)
+    variables = yaml.safe_load(composed)["services"]["gateway"]["environment"]
+    gateway.config.write_text("")
+    gateway.env = gateway.env | variables | gateway.platform.env()
+    gateway.env["OTTERGATE_OTTERWIKI_PYTHON"] = str(gateway.python)
+    assert "names no config key" not in gateway.cli("check")
+
+    certificate = gateway.folder / "wiki.pem"
+    CA.issue_cert("wiki.example.com").private_key_and_cert_chain_pem.write_to_path(certificate)
+    text = (
+        (folder / "haproxy.cfg").read_text().replace("/usr/local/etc/haproxy", str(gateway.folder))
+    )
+    (gateway.folder / "haproxy.cfg").write_text(text)
+    output_of("haproxy", "-c", "-q", "-f", gateway.folder / "haproxy.cfg")

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.agents import Clone, TypeScriptClient, rpc, tool
-from harness.browser import look_at, pick, save, visit, write
+from harness.browser import at_rest, look_at, pick, save, visit, write
 from harness.gateway import DEV_AUTH, EDITOR, OWNER, PATHS, VIEWER, Gateway, Wiki
 from harness.machine import ROOT, free_port
 from harness.oauth import App, query_of
@@ -117,7 +117,7 @@ def test_the_walk(gateway, wiki, page, new_page):
     page.get_by_role("button", name="Compare Revisions").first.click()
     page.wait_for_url("**/diff/**")
     page.goto(f"{wiki.url}/-/housekeeping")
-    page.wait_for_load_state("networkidle")
+    at_rest(page)
     page.goto(f"{wiki.url}/-/admin")
     page.locator("[name=site_name]").fill("Renamed site")
     page.keyboard.press("Enter")

@@ -7,10 +7,10 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
-from harness.gateway import git
 from harness.machine import free_port, wait_for
 from harness.peers import running
 from harness.proxies import example, run_nginx
+from harness.repositories import git
 from harness.tls import CA, HOST, certificate_at, over_https, pebble, trusting, write_certificate
 from harness.upstreams import Handler, serving
 from harness.visitor import Visitor, html
@@ -64,7 +64,7 @@ def test_pebble_certifies_our_hosts_alone_and_chromium_walks_them(make_gateway, 
         gateway.trust = trust
         wiki = gateway.new_wiki()
         gateway.cli("wiki", "set", wiki.slug, "--domain", "docs.own.localhost")
-        gateway.sql("INSERT INTO domains VALUES (1, 'claimed.localhost', 'proof', 0)")
+        gateway.sql("INSERT INTO domains VALUES (1, 'claimed.localhost', 'proof', FALSE)")
         for name in [f"nothing.{HOST}", f"a.{wiki.slug}.{HOST}", "claimed.localhost"]:
             with pytest.raises(ssl.SSLError, match="UNRECOGNIZED_NAME"):
                 certificate_at(gateway.port, name, trust)
@@ -91,7 +91,8 @@ def test_pebble_certifies_our_hosts_alone_and_chromium_walks_them(make_gateway, 
     gateway.restart()
     assert [certificate_at(gateway.port, name, trust) for name in names] == issued
     assert "PRIVATE KEY" not in gateway.log()
-    assert {file.stat().st_mode & 0o777 for file in gateway.data.glob("keys/acme/*/*")} == {0o600}
+    modes = {file.stat().st_mode & 0o777 for file in gateway.data.glob("keys/acme/*/*")}
+    assert modes == (set() if gateway.platform else {0o600})
 
     # The authority is gone. It is asked once, and the other hosts are served.
     late = gateway.new_wiki()

@@ -126,7 +126,7 @@ def test_mail_waits_encrypted_through_a_restart_and_is_tried_again(make_gateway)
     invite(gateway, "new@example.net")
     wait_for(lambda: gateway.events("a mail will be tried again"), "a failure")
     gateway.stop()
-    stored = b"".join(file.read_bytes() for file in gateway.data.glob("ottergate.db*"))
+    stored = gateway.database_bytes()
     mailbox.refusals = ["451 Greylisted"]
     gateway.sql("UPDATE mail SET tries = 0, next_try_at = 0")
     with mailbox.serving():

@@ -38,11 +38,10 @@ def test_a_person_lands_on_the_link_they_asked_for(wiki):
 
 def test_a_session_is_an_rs256_jwt_whose_secrets_are_not_stored(gateway, wiki):
     client = wiki.sign_in(EDITOR)
-    (key_file,) = (gateway.data / "keys").iterdir()
-    assert key_file.stat().st_mode & 0o077 == 0
-    key = load_pem_private_key(key_file.read_bytes(), None)
+    assert not [one for one in gateway.data.glob("keys/*") if one.stat().st_mode & 0o077]
+    key = load_pem_private_key(gateway.key("signing-0001.pem").encode(), None)
     claims = jwt.decode(client.session_token(), key.public_key(), ["RS256"], audience=wiki.url)
-    stored = b"".join(file.read_bytes() for file in gateway.data.glob("ottergate.db*"))
+    stored = gateway.database_bytes()
     for secret in (claims["sid"], client.me()["csrf_token"]):
         assert secret.encode() not in stored
 

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.agents import Clone, git_url, rpc
-from harness.gateway import EDITOR, OWNER, STRANGER, VIEWER, Gateway, git, sql
+from harness.gateway import EDITOR, OWNER, STRANGER, VIEWER, Gateway
 from harness.machine import is_gone, wait_for
 from harness.plugins import plugin
+from harness.repositories import git
 from harness.visitor import html
 
 MIB = 1 << 20
@@ -199,7 +200,7 @@ def overreach(gateway, wiki, pool):
     uploader, mark = wiki.sign_in(STRANGER), wiki.folder / "tmp/mark"
     answer = pool.submit(uploader.send_form, f"{PLUGIN}/commit", files=files, wait=str(mark))
     wait_for(mark.exists, "the worker to commit")
-    assert wiki.git("show", "HEAD:home.md") == "forbidden"
+    assert git(wiki.folder / "repo", "show", "HEAD:home.md") == "forbidden"
     return answer, mark
 
 
@@ -231,7 +232,17 @@ def test_no_reader_sees_a_change_that_is_then_refused(gateway, wiki):
         assert [set(one.result().split()[::2]) for one in listings] == [{head}, {head}]
 
 
-@pytest.mark.parametrize("first", ["browser", "attachment", "git", "rest", "backup", "export"])
+@pytest.mark.parametrize(
+    "first",
+    [
+        "browser",
+        "attachment",
+        "git",
+        "rest",
+        "export",
+        pytest.param("backup", marks=pytest.mark.one_machine),
+    ],
+)
 def test_a_crash_does_not_let_in_what_would_have_been_refused(make_gateway, first):
     gateway = make_gateway(modules=plugin("misbehaving")).start()
     wiki = gateway.new_wiki()
@@ -256,7 +267,8 @@ def test_a_crash_does_not_let_in_what_would_have_been_refused(make_gateway, firs
     assert "forbidden" not in reader.get(path).text
     assert "Welcome" in reader.get("/Home").text
     assert state(wiki) == before
-    assert [file.read_text() for file in wiki.folder.glob("rescued/**/*.*")] == ["forbidden"] * 2
+    rescued = [file.read_text() for file in wiki.folder.glob("rescued/**/*.*")]
+    assert rescued == ([] if wiki.stored else ["forbidden"] * 2)
 
 
 def test_a_refused_save_keeps_its_draft_and_what_the_operator_had_not_committed(gateway, wiki):
@@ -266,12 +278,11 @@ def test_a_refused_save_keeps_its_draft_and_what_the_operator_had_not_committed(
     (wiki.repo / "new.md").write_text("new by hand")
     editor.send_form("/" + "a/" * 32 + "b/draft", content="An hour")
     refused = editor.save("a/" * 32 + "b", "An hour's work")
-    assert sql(wiki.folder / "wiki.db", "SELECT content FROM drafts") == [("An hour",)]
+    assert [text for _, text in wiki.drafts()] == ["An hour"]
     assert (refused.status_code, html(refused).textarea.text.strip()) == (400, "An hour's work")
-    assert [wiki.git("show", f"HEAD:{name}.md") for name in ("home", "new")] == [
-        "by hand",
-        "new by hand",
-    ]
+    if not wiki.stored:
+        texts = [wiki.git("show", f"HEAD:{name}.md") for name in ("home", "new")]
+        assert texts == ["by hand", "new by hand"]
 
 
 @pytest.mark.parametrize("name", [None, "Zoë's bot"])

@@ -14,10 +14,12 @@ def draft(person, page, size=5, **fields):
 
 
 def authors(wiki):
-    return {who for (who,) in sql(wiki.folder / "wiki.db", "SELECT author_email FROM drafts")}
+    return {who for who, _ in wiki.drafts()}
 
 
 def size(wiki):
+    if wiki.stored:
+        return sum(len(text) for _, text in wiki.drafts())
     return (wiki.folder / "wiki.db").stat().st_size
 
 
@@ -91,6 +93,7 @@ def test_a_new_account_is_not_shown_the_drafts_of_an_old_one_at_its_address(gate
     assert authors(wiki) == set()
 
 
+@pytest.mark.one_machine
 def test_the_sweep_ends_what_an_earlier_release_left_and_keeps_what_was_imported(make_gateway):
     gateway = make_gateway().start()
     wiki, database = gateway.new_wiki(), gateway.data / "wikis/wiki1/wiki.db"
@@ -110,9 +113,9 @@ def test_a_safe_method_changes_no_draft(wiki, page):
     editor = wiki.sign_in(EDITOR)
     editor.send_form(f"/{page}/draft", content="hours of work")
     editor.send_form("/Plan/draft", content="hours of work")
-    before = sql(wiki.folder / "wiki.db", "SELECT * FROM drafts")
+    before = wiki.drafts()
     link = NAVIGATION | {"Sec-Fetch-Site": "cross-site"}
     for path in ["draft", "draft/", "draft/discard", "edit?draft=discard", "save"]:
         for method in ["GET", "HEAD", "OPTIONS"]:
             assert editor.request(method, f"/{page}/{path}", headers=link).status_code < 500
-    assert sql(wiki.folder / "wiki.db", "SELECT * FROM drafts") == before != []
+    assert wiki.drafts() == before != []

@@ -8,7 +8,8 @@ from playwright.sync_api import expect
 
 from harness.agents import Clone, tool
 from harness.browser import save, visit, write
-from harness.gateway import EDITOR, OWNER, PEOPLE, run_git, sql
+from harness.gateway import EDITOR, OWNER, PEOPLE
+from harness.repositories import run_git
 from harness.visitor import form_fields, html
 
 TEXT = "# Plan\n\nfirst\n\nsecond\n\nthird\n"
@@ -124,7 +125,7 @@ def test_a_restored_draft_carries_its_own_revision(plan):
         assert ("merges the draft" in said, "overwrites" in said) == (True, False)
     assert editor.save(editor.text).status_code == 302
     assert stored(plan) == TEXT.replace("first", "FIRST") + "\nfourth\n"
-    assert sql(plan.folder / "wiki.db", "SELECT * FROM drafts") == []
+    assert plan.drafts() == []
 
 
 @pytest.mark.parametrize("way", ["browser", "rest", "git"])
@@ -147,7 +148,7 @@ def test_an_edit_follows_its_page_through_renames(plan, way):
     assert ("renamed this page" in shown.text, shown.url.path) == (True, "/Plans/Zoë 100%")
     assert stored(plan, "plans/zoë 100%.md") == TEXT.replace("first", "FIRST") + "\nfourth\n"
     assert stored(plan) == "It has moved.\n"
-    assert sql(plan.folder / "wiki.db", "SELECT * FROM drafts") == []
+    assert plan.drafts() == []
 
 
 def test_a_clash_in_a_renamed_page_is_settled_under_its_new_name(plan):

@@ -161,7 +161,7 @@ def test_another_model_or_a_damaged_file_has_everything_embedded_again(gateway, 
 
     def damage():
         (wiki_id,) = (wiki.folder / "id").read_text().split()
-        (gateway.data / "index" / wiki_id / "vectors.db").write_text("damaged " * 999)
+        (gateway.indexes / wiki_id / "vectors.db").write_text("damaged " * 999)
 
     def ask():
         gateway.cli("wiki", "embed", wiki.slug)
@@ -172,7 +172,9 @@ def test_another_model_or_a_damaged_file_has_everything_embedded_again(gateway, 
         embedded(endpoint)
         change()
         assert [one["text"] for one in settled(wiki)["results"]] == [before[0]["text"]]
-        assert set(embedded(endpoint)) == {"Home\nText"}
+        # PostgreSQL has the vectors too.
+        is_spared = gateway.platform and change is damage
+        assert set(embedded(endpoint)) == (set() if is_spared else {"Home\nText"})
 
 
 def test_an_endpoint_that_is_down_blocks_no_write_and_a_search_says_so(wiki, endpoint):
@@ -274,7 +276,7 @@ def test_it_is_off_until_the_operator_the_plan_and_an_owner_allow_it(make_gatewa
     assert owner.patch(settings, json={"semantic_search": True}).status_code == 403
     configure()
     assert_off(404, "An owner can switch it on")
-    assert list(gateway.data.glob("index/*/vectors.db")) == []
+    assert list(gateway.indexes.glob("*/vectors.db")) == []
 
     page = owner.open(f"/app/wikis/{wiki.slug}/settings")
     assert owner.submit(page, "form:has([name=semantic_search])", semantic_search="true").is_success
@@ -293,6 +295,7 @@ def test_it_is_off_until_the_operator_the_plan_and_an_owner_allow_it(make_gatewa
     assert_off(403, "does not include semantic search")
 
 
+@pytest.mark.one_machine
 def test_no_page_is_split_while_the_disk_is_nearly_full(make_gateway, endpoint):
     gateway = make_gateway(tables=MODEL, env=endpoint.env)
     with small_disk(gateway.data) as (gateway.wrapper, data):

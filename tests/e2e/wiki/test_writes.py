@@ -9,9 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.gateway import EDITOR, PEOPLE, VIEWER, run_git
+from harness.gateway import EDITOR, PEOPLE, VIEWER
 from harness.machine import accepts, free_port, wait_for
 from harness.pause import Pause
+from harness.repositories import run_git
 from harness.visitor import html
 
 
@@ -144,6 +145,7 @@ def test_a_write_that_is_not_safe_to_repeat_is_rolled_back_and_reported(wiki):
     wiki.assert_sound()
 
 
+@pytest.mark.one_machine
 def test_what_a_crash_left_behind_is_committed_on_waking(wiki):
     wiki.commit({"emptied.md": "was here"})
     (wiki.repo / "emptied.md").write_text("")
@@ -163,6 +165,7 @@ def test_what_a_crash_left_behind_is_committed_on_waking(wiki):
     assert "+staged text" in wiki.git("log", "--patch")
 
 
+@pytest.mark.one_machine
 def test_the_empty_commit_that_a_killed_worker_leaves_is_removed(wiki):
     wiki.git("hash-object", "-t", "commit", "-w", "--literally", os.devnull)
     assert run_git(wiki.repo, "fsck").returncode != 0
@@ -171,12 +174,12 @@ def test_the_empty_commit_that_a_killed_worker_leaves_is_removed(wiki):
 
 
 def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
-    client = wiki.sign_in(EDITOR)
-    (wiki.repo / ".git/index").write_bytes(b"torn")
+    client, repo = wiki.sign_in(EDITOR), wiki.working_repo
+    (repo / ".git/index").write_bytes(b"torn")
     assert client.save("One", "text").status_code == 302
     for name in ["index", "HEAD", "refs/heads/main", "logs/HEAD", "logs/refs/heads/main"]:
-        (wiki.repo / f".git/{name}.lock").touch()
-        os.utime(wiki.repo / f".git/{name}.lock", (0, 0))
+        (repo / f".git/{name}.lock").touch()
+        os.utime(repo / f".git/{name}.lock", (0, 0))
     assert client.save("Two", "text").status_code == 302
     assert wiki.git("ls-tree", "--name-only", "HEAD").split() == ["home.md", "one.md", "two.md"]
 
