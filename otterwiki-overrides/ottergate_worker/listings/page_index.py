@@ -15,7 +15,7 @@ from otterwiki.util import slugify
 from . import index, reads
 
 #: A heading that the renderer would leave as it is.
-PLAIN = re.compile(r"(#{1,6}) +((?:[^\W_]|[ ,.?!()'+%;-]|:(?!/))*[^\W_][.?!):]?) *")
+PLAIN = re.compile(r"(#{1,6}) ++((?:[^\W_]|[ ,.?!()'+%;-]|:(?!/))*[^\W_][.?!):]?) *")
 #: Without the index, Otterwiki would render every page. With more than this, headings are left out.
 MOST_RENDERED = 500
 
