@@ -61,6 +61,9 @@ CREATE TRIGGER a_write_is_outdated AFTER INSERT OR UPDATE OR DELETE ON protectio
     FOR EACH ROW EXECUTE FUNCTION outdate_writes('wiki_id');
 CREATE TRIGGER a_write_is_outdated AFTER INSERT ON shares
     FOR EACH ROW EXECUTE FUNCTION outdate_writes('wiki_id');
+-- So must the acceptance of a proposal that was rejected or withdrawn meanwhile.
+CREATE TRIGGER a_write_is_outdated AFTER UPDATE OF status ON proposals
+    FOR EACH ROW WHEN (new.status != 'accepted') EXECUTE FUNCTION outdate_writes('wiki_id');
 
 CREATE TABLE packs (
     name       TEXT COLLATE "C" PRIMARY KEY,
@@ -110,8 +113,10 @@ CREATE TABLE vectors (
 CREATE TABLE notes (
     key        BYTEA PRIMARY KEY,
     value      TEXT NOT NULL,               -- JSON
-    expires_at BIGINT NOT NULL
+    expires_at BIGINT NOT NULL,
+    holder     BYTEA NOT NULL               -- who may have only so many
 );
+CREATE INDEX notes_by_holder ON notes (holder, expires_at);
 
 -- Gives sign-ins that begin together, on whichever gateways, cookies of different names.
 CREATE SEQUENCE sign_ins;

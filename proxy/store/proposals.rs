@@ -113,16 +113,20 @@ impl Db<'_> {
         Ok(id)
     }
 
+    /// False if another gateway was first. An acceptance is a commit by now, so it outranks the rest.
     /// Of a wiki's decided ones, the latest are kept: 500, of 64 MiB.
-    pub fn decide_proposal(&self, wiki: WikiId, proposal: &Proposal, now: Time) -> Result<()> {
+    pub fn decide_proposal(&self, wiki: WikiId, proposal: &Proposal, now: Time) -> Result<bool> {
         let Proposal { id, status, reviewer, reason, .. } = proposal;
-        let sql = "UPDATE proposals SET (status, reviewer, reason, decided_at) = (?, ?, ?, ?) WHERE id = ?";
-        self.0.run(sql, params![status, reviewer, reason, now, id])?;
+        let sql = "UPDATE proposals SET (status, reviewer, reason, decided_at) = (?1, ?2, ?3, ?4)
+                   WHERE id = ?5 AND status != 'accepted' AND (status = 'open' OR ?1 = 'accepted')";
+        if self.0.run(sql, params![status, reviewer, reason, now, id])? == 0 {
+            return Ok(false);
+        }
         let sql = "DELETE FROM proposals WHERE id IN (SELECT id FROM
                        (SELECT id, count(*) OVER later AS place, sum(bytes) OVER later AS room FROM proposals
                         WHERE wiki_id = ? AND status != 'open' WINDOW later AS (ORDER BY decided_at DESC, id DESC)) AS decided
                    WHERE place > 500 OR room > 64 << 20)";
-        self.0.run(sql, [wiki]).map(drop)
+        self.0.run(sql, [wiki]).map(|_| true)
     }
 
     pub(super) fn sweep_proposals(&self, now: Time) -> Result<()> {

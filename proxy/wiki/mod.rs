@@ -24,6 +24,7 @@ mod spanning;
 mod text;
 
 pub use changes::worker_write::WorkerWrite;
+pub use drafts::Loan;
 pub use job_runner::Pages;
 pub use name::NamingStyle;
 pub use operations::{Callable, Consumer, Endpoint, JobContext, Operation};

@@ -58,6 +58,10 @@ impl Keys {
             Some(Err(error)) => tracing::error!(%error, "the newest signing key cannot be read"),
             None => {}
         }
+        self.loaded()
+    }
+
+    fn loaded(&self) -> MappedRwLockReadGuard<'_, Vec<Key>> {
         RwLockReadGuard::map(self.loaded.read(), |(_, keys)| keys)
     }
 
@@ -77,7 +81,8 @@ impl Keys {
     /// Checks the signature and the kind. The caller checks audience and expiry, on every use.
     pub fn verify<C: Claims>(&self, jwt: &str) -> Option<C> {
         let header = jsonwebtoken::decode_header(jwt).ok()?;
-        let keys = self.current();
+        // Another gateway may have signed with a new key. One machine has loaded all that it used.
+        let keys = if self.ring.version().is_some() { self.current() } else { self.loaded() };
         let key = keys.iter().find(|key| Some(&key.id) == header.kid.as_ref())?;
         let mut validation = Validation::new(Algorithm::RS256);
         validation.validate_exp = false;

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use http::HeaderMap;
 use ipnet::IpNet;
 
+#[derive(Clone)]
 pub struct Client {
     pub address: IpAddr,
     /// Whether any header says that a proxy passed the request on.

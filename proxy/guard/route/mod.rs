@@ -38,6 +38,7 @@ pub const SERVER_METADATA: &str = "/.well-known/oauth-authorization-server";
 /// On the platform host.
 pub const ALL_WIKIS: &str = "/app/mcp";
 
+#[derive(Clone)]
 pub struct Target {
     pub client: Client,
     pub site: Site,
@@ -47,6 +48,7 @@ pub struct Target {
     pub shares: ShareLinks,
 }
 
+#[derive(Clone)]
 pub enum Destination {
     Gateway(Credentials),
     Wiki(Arc<Wiki>, Action),

@@ -15,7 +15,7 @@ use crate::store::Share;
 const COOKIE: &str = "shares";
 const MOST_KEPT: usize = 8;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ShareLinks {
     /// Those that work, the latest first.
     held: Vec<(Secret, Share)>,

@@ -75,11 +75,19 @@ impl Delivery {
                     true => self.workers.pages.lend_drafts(permit).await?,
                     false => None,
                 };
-                let response = self.workers.ask(permit, target, (&head, body), extra, None).await;
-                if let Some(loan) = loan {
-                    loan.take_back().await?;
-                }
-                let response = response?;
+                let (workers, request) = (&self.workers, (&head, body));
+                let response = match loan {
+                    Some(loan) => {
+                        Box::pin(workers.ask_with_drafts(
+                            loan,
+                            (permit, target),
+                            request,
+                            extra.collect(),
+                        ))
+                        .await?
+                    }
+                    None => workers.ask(permit, target, request, extra, None).await?,
+                };
                 match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
                     Ok(reply) if is_read => reply.to(&head.headers),
                     Ok(reply) => reply.to(&http::HeaderMap::new()),

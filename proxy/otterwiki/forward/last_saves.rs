@@ -44,20 +44,24 @@ impl Weighter<Digest, LastSave> for Bytes {
     }
 }
 
-pub struct LastSaves(pub Option<Arc<Shared>>);
+pub struct LastSaves {
+    pub shared: Option<Arc<Shared>>,
+    pub author: Digest,
+}
 
 impl LastSaves {
     pub async fn get(&self, editor: Digest) -> anyhow::Result<Option<LastSave>> {
-        match &self.0 {
+        match &self.shared {
             Some(shared) => Ok(shared.ask(move |db| db.note(editor)).await?.flatten()),
             None => Ok(IN_MEMORY.get(&editor)),
         }
     }
 
     pub async fn put(&self, editor: Digest, save: LastSave) {
-        let Some(shared) = &self.0 else { return IN_MEMORY.insert(editor, save) };
+        let Some(shared) = &self.shared else { return IN_MEMORY.insert(editor, save) };
         let save = Some(save).filter(|save| save.size() <= MOST_SHARED_BYTES);
-        if let Err(error) = shared.ask(move |db| db.put_note(editor, &save, 12 * HOUR)).await {
+        let key = (self.author, editor);
+        if let Err(error) = shared.ask(move |db| db.put_note(key, &save, 12 * HOUR)).await {
             tracing::warn!(%error, "an editor's last save was not noted");
         }
     }

@@ -49,7 +49,9 @@ impl Save {
     ) -> Result<Option<Self>, Refusal> {
         let page = path.decoded()[1..].strip_suffix("/save");
         let Some(page) = page.filter(|_| permit.action() == Action::Save) else { return Ok(None) };
-        let last_saves = LastSaves(config.data_dir.shared().cloned());
+        let (wiki, author) = (permit.wiki().id, permit.author().email);
+        let last_saves =
+            LastSaves { shared: config.data_dir.shared().cloned(), author: Digest::of(&author) };
         let mut save =
             Self { page: page.into(), form: None, editor: None, began_from: None, last_saves };
         if !is_form(&job.head.headers) {
@@ -58,7 +60,6 @@ impl Save {
         let body = spool::collect(job.body.clone().into_body(), MAX_PAGE_BYTES as usize).await?;
         save.form = SaveForm::parse(&body).filter(|form| !form.revision.is_empty());
         if let Some(form) = save.form.as_mut().filter(|form| !form.editor.is_empty()) {
-            let (wiki, author) = (permit.wiki().id, permit.author().email);
             let page = if form.opened_at.is_empty() { page } else { &form.opened_at };
             let id = form.editor.trim_start_matches(SETTLING);
             let key = |stage| Digest::of(format!("{wiki} {author} {page} {stage}{id}"));

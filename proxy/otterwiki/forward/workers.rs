@@ -16,8 +16,8 @@ use crate::guard::route::{Action, Target};
 use crate::otterwiki::supervisor::{self, Job, Supervisor, Turn};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
-use crate::wiki::Pages;
 use crate::wiki::journal::{Reads, Use};
+use crate::wiki::{Loan, Pages};
 
 /// On a response that is the same for all who have the same rights.
 #[derive(Clone)]
@@ -92,6 +92,24 @@ impl Workers {
             _ => Box::pin(super::links::mend(response, target)).await?,
         };
         own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
+    }
+
+    /// It finishes once it has begun, since a tab that closes sends its last draft and hangs up.
+    pub async fn ask_with_drafts(
+        &self,
+        loan: Loan,
+        (permit, target): (&Permit, &Target),
+        (head, body): (&Parts, Spool),
+        extra: Vec<(HeaderName, HeaderValue)>,
+    ) -> Result<Response<Spool>, Refusal> {
+        let (this, permit, target, head) =
+            (self.clone(), permit.clone(), target.clone(), head.clone());
+        let ask = async move {
+            let response = this.ask(&permit, &target, (&head, body), extra, None).await;
+            loan.take_back().await?;
+            response
+        };
+        self.supervisor.detach(ask).await?
     }
 
     /// The rename stands even if this fails.

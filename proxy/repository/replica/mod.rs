@@ -178,7 +178,10 @@ fn fetch(
 }
 
 fn take_preferences(folder: &Path, head: &Head) -> Result<()> {
-    let database = folder.join("wiki.db");
+    let (database, secret) = (folder.join("wiki.db"), folder.join("secret_key"));
+    // Its workers would go on with the one that is gone.
+    let was_missing = fs::File::create_new(&database).is_ok();
+    ensure!(!was_missing || !secret.exists(), "its wiki.db was lost");
     let own = Preferences::new(database.clone()).read_up_to(usize::MAX)?;
     // A worker would keep such a value even with its row gone. It sets these two itself.
     let is_stray = |name: &String| {
@@ -189,7 +192,7 @@ fn take_preferences(folder: &Path, head: &Head) -> Result<()> {
         put_preferences(&database, &head.preferences)?;
     }
     // A message that one gateway's worker leaves in a cookie is shown by another's.
-    if let Ok(mut file) = fs::File::create_new(folder.join("secret_key")) {
+    if let Ok(mut file) = fs::File::create_new(secret) {
         std::io::Write::write_all(&mut file, head.secret.as_bytes())?;
     }
     Ok(())

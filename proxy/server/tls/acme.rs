@@ -147,7 +147,7 @@ impl Authority {
                 self.proofs.lock().insert(name.into(), proof(name, &digest)?);
                 if let Some(shared) = self.data_dir.shared() {
                     let key = proof_key(name);
-                    shared.ask(move |db| db.put_note(key, &digest, TIME_LIMIT)).await?;
+                    shared.ask(move |db| db.put_note((key, key), &digest, TIME_LIMIT)).await?;
                 }
                 challenge.set_ready().await?;
             }

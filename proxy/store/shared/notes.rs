@@ -11,10 +11,19 @@ use crate::store::sql::params;
 use crate::store::{Db, Json, Result};
 
 impl Db<'_> {
-    pub fn put_note(&self, key: Digest, value: &impl Serialize, lasts: Duration) -> Result<()> {
-        let sql = "INSERT INTO notes VALUES (?1, ?2, ?3)
+    /// A holder's latest 100 are kept.
+    pub fn put_note(
+        &self,
+        (holder, key): (Digest, Digest),
+        value: &impl Serialize,
+        lasts: Duration,
+    ) -> Result<()> {
+        let sql = "WITH oldest AS (DELETE FROM notes WHERE key IN (SELECT key FROM notes
+                       WHERE holder = ?4 AND key != ?1 ORDER BY expires_at DESC OFFSET 99
+                       FOR UPDATE SKIP LOCKED))
+                   INSERT INTO notes VALUES (?1, ?2, ?3, ?4)
                    ON CONFLICT (key) DO UPDATE SET value = ?2, expires_at = ?3";
-        self.0.run(sql, params![key, Json(value), Time::now() + lasts]).map(drop)
+        self.0.run(sql, params![key, Json(value), Time::now() + lasts, holder]).map(drop)
     }
 
     pub fn note<T: DeserializeOwned>(&self, key: Digest) -> Result<Option<T>> {

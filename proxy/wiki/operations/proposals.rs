@@ -11,6 +11,7 @@ use super::{More, Operation, Pagination};
 use crate::access::{Flags, Key, Rule, Sight};
 use crate::base::clock::Time;
 use crate::guard::permit::Permit;
+use crate::platform;
 use crate::repository::Author;
 use crate::store::{Proposal, ProposalStatus, ProposedFile};
 use crate::web::Refusal;
@@ -272,7 +273,9 @@ fn decide(
     let decided = Proposal { status, reason, reviewer: Some(permit.author().name), ..proposal };
     let stored = decided.clone();
     wiki.outside.write(permit, move |act, permit| {
-        act.db.decide_proposal(permit.wiki().id, &stored, act.now)?;
+        if !act.db.decide_proposal(permit.wiki().id, &stored, act.now)? {
+            return Err(platform::Error::Conflict("The proposal has been decided already.".into()));
+        }
         announce(act, permit.wiki(), &stored)
     })?;
     Summary::of(wiki, decided)

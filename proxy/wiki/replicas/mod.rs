@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -32,6 +32,7 @@ pub(super) struct Replicas(Mutex<HashMap<WikiId, Arc<Replica>>>);
 pub struct Replica {
     folder: Folder,
     id_file: PathBuf,
+    database: PathBuf,
     state: Mutex<State>,
     /// Held by the reader who is bringing it up to date.
     updating: tokio::sync::Mutex<()>,
@@ -50,16 +51,20 @@ struct Known {
     version: i64,
     /// It has every write that was acknowledged before this.
     as_of: Instant,
-    /// Tells a folder that was lost, or made again.
-    made: (u64, i64),
+    made: Made,
 }
 
+/// Tells a folder, or its database, that was lost or made again.
+type Made = ((u64, i64), (u64, Option<SystemTime>));
+
 impl Replica {
-    fn made(&self) -> Option<(u64, i64)> {
-        self.id_file.symlink_metadata().ok().map(|file| (file.ino(), file.ctime_nsec()))
+    fn made(&self) -> Option<Made> {
+        let (id, database) =
+            (self.id_file.symlink_metadata().ok()?, self.database.symlink_metadata().ok()?);
+        Some(((id.ino(), id.ctime_nsec()), (database.ino(), database.created().ok())))
     }
 
-    /// One system call, answered from memory, so it is made on the async thread.
+    /// Two system calls, answered from memory, so they are made on the async thread.
     fn known(&self) -> Option<Known> {
         let known = self.state.lock().known;
         known.filter(|known| self.made() == Some(known.made))
@@ -81,6 +86,7 @@ impl Replicas {
             let state = State { known: None, last_used: Instant::now(), measured: None }.into();
             Arc::new(Replica {
                 id_file: folder.path().join("id"),
+                database: folder.path().join("wiki.db"),
                 folder,
                 state,
                 updating: Default::default(),
@@ -149,7 +155,7 @@ impl Pages {
             // The write that it was behind may have been this gateway's own.
             if will_do() { Ok(()) } else { self.catch_replica_up(replica, guard).await.map(drop) }
         };
-        let was_there = replica.made().is_some();
+        let was_there = replica.id_file.exists();
         match attempt().await {
             Err(error) if disk::is_cause_of(&error) => {
                 self.make_room_for(replica.folder.id()).await?;

@@ -5,6 +5,7 @@ import random
 import re
 import shutil
 import signal
+import socket
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -170,17 +171,21 @@ def test_without_storage_no_write_is_acknowledged_and_what_is_here_is_still_read
 
 
 @contextlib.contextmanager
-def standing_still_in(gateway, write):
-    """It stops once the write has been judged. Yields the answer that is to come."""
-    gateway.storage.hold(b"PUT ")
+def standing_still_in(gateway, write, at=None):
+    """It stops once the write has been judged, or `at` a marker on a relay. Yields the answer that
+    is to come."""
+    relay, marker = at or (gateway.storage, b"PUT ")
+    relay.hold(marker)
     with ThreadPoolExecutor(1) as pool:
         late = pool.submit(write)
-        assert gateway.storage.holds.wait(60)
+        assert relay.holds.wait(60)
         gateway.process.send_signal(signal.SIGSTOP)
         try:
-            gateway.storage.release()
+            if not at:
+                relay.release()
             yield late
         finally:
+            relay.release()
             gateway.process.send_signal(signal.SIGCONT)
 
 
@@ -207,6 +212,23 @@ def test_a_write_that_wakes_late_is_judged_again(gateway, wiki, change):
         gateway.cli(change[0], wiki.slug, change[1])
     assert late.result().status_code == 503
     assert wiki.git("ls-files").split() == ["home.md", "plan.md"]
+
+
+@pytest.mark.parametrize(
+    ("late", "first", "held", "outcome"),
+    [("accept", "reject", "storage", "rejected"), ("reject", "accept", "database", "accepted")],
+)
+def test_a_proposal_is_decided_once(fleet, wiki, late, first, held, outcome):
+    here, there = fleet.gateways
+    proposed = wiki.api(wiki.token("--role", "contributor")).put("/pages/A", json={"content": "x"})
+    route = f"/api/wikis/{wiki.slug}/proposals/{proposed.json()['proposal']['id']}"
+    slow, quick = through(here, here.manager(OWNER)), through(there, there.manager(EDITOR))
+    at = (getattr(here, held), {"storage": b"PUT ", "database": b"lock_platform"}[held])
+    with standing_still_in(here, lambda: slow.post(f"{route}/{late}", json={}), at) as answer:
+        assert quick.post(f"{route}/{first}", json={}).status_code == 200
+    assert answer.result().status_code == 409
+    assert [one["status"] for one in wiki.api().get("/proposals").json()["proposals"]] == [outcome]
+    assert ("a.md" in wiki.git("ls-files")) == (outcome == "accepted")
 
 
 def test_a_change_of_access_fails_nobody_elses_first_view_or_upload(gateway, wiki):
@@ -254,6 +276,41 @@ def test_a_save_that_wakes_late_takes_no_newer_draft_away(fleet, wiki):
         there.sql("UPDATE drafts SET saved_at = saved_at + 10")
     assert late.result().status_code == 302
     assert wiki.drafts() == [(EDITOR, "first, and more")]
+
+
+def test_a_draft_is_kept_though_its_tab_is_closed(gateway, wiki):
+    editor = through(gateway, wiki.sign_in(EDITOR))
+    assert editor.get("/Plan/edit").is_success
+    (worker,) = wiki.workers()
+    worker.suspend()
+    with socket.create_connection(("127.0.0.1", gateway.port)) as tab:
+        tab.sendall(
+            f"POST /Plan/draft HTTP/1.1\r\nHost: {wiki.host}\r\nCookie: {editor.cookie()}\r\n"
+            "Sec-Fetch-Site: same-origin\r\nContent-Type: application/x-www-form-urlencoded\r\n"
+            "Content-Length: 12\r\n\r\ncontent=last".encode()
+        )
+        wait_for(lambda: sql(wiki.folder / "wiki.db", "SELECT 1 FROM loans"), "the loan")
+        tab.shutdown(socket.SHUT_WR)
+        assert tab.recv(1) == b""
+    worker.resume()
+    assert wait_for(wiki.drafts, "the draft") == [(EDITOR, "last")]
+
+
+def test_an_author_leaves_only_so_many_notes_of_saves(gateway, wiki):
+    gateway.sql("DELETE FROM notes")
+    editor = wiki.sign_in(EDITOR)
+
+    def save(who, name):
+        revision = wiki.git("rev-parse", "HEAD")
+        assert who.send_form("/A/save", content=name, revision=revision, editor=name).is_redirect
+
+    save(editor, "first")
+    gateway.sql("""INSERT INTO notes SELECT int4send(n), value, expires_at - n, holder
+        FROM notes, generate_series(1, 150) AS n""")
+    save(wiki.sign_in(OWNER), "theirs")
+    save(editor, "second")
+    counts = "SELECT count(*), count(*) FILTER (WHERE length(key) > 4) FROM notes GROUP BY holder"
+    assert sorted(gateway.sql(counts)) == [(1, 1), (100, 2)]
 
 
 def test_drafts_are_ordered_by_the_databases_clock(make_gateway):
@@ -322,6 +379,19 @@ def test_a_replica_that_is_lost_during_a_request_costs_no_draft_and_no_page(make
         assert "words to keep" in saving.result().text
     assert api.get("/pages/Kept").is_success
     assert "kept.md" in wiki.git("ls-files")
+
+
+def test_a_replica_that_loses_only_its_database_costs_no_preference(gateway, wiki):
+    owner = through(gateway, wiki.sign_in(OWNER))
+    assert owner.get("/Home").is_success
+    wiki.set_preferences(SITE_DESCRIPTION="Kept")
+    assert "Kept" in owner.get("/-/admin").text
+    (wiki.folder / "wiki.db").unlink()
+    form = owner.open("/-/admin/content_and_editing")
+    changed = owner.submit(form, "form:has([name=wikilink_style])", wikilink_style="LINKTITLE")
+    assert changed.is_success
+    wanted = {"SITE_DESCRIPTION": "Kept", "WIKILINK_STYLE": "LINKTITLE"}
+    assert wanted.items() <= wiki.preferences().items()
 
 
 def test_what_is_put_into_a_replica_by_hand_never_becomes_the_wikis(gateway, wiki):
