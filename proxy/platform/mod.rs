@@ -3,6 +3,7 @@
 //!
 //! Whether the actor may do it at all is the caller's to judge.
 
+pub mod admission;
 pub mod domains;
 pub mod drafts;
 pub mod explain;

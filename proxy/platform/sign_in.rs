@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::admission::shut_out;
 use super::{Error, Result, users};
 use crate::access::{Admission, Subject};
 use crate::base::clock::{Time, days};
@@ -174,33 +175,6 @@ pub fn link(
         forget_old_claims(db, auth, user, false, now)?;
     }
     Ok(())
-}
-
-/// Applies the config to those who are already here. Returns who lost their sessions and tokens.
-pub fn apply_admission(db: &Db<'_>, auth: &Auth) -> Result<Vec<User>> {
-    let authorities: Vec<String> =
-        auth.providers.iter().map(|provider| provider.authority()).collect();
-    db.forget_groups_except_from(&authorities)?;
-    db.keep_handle_pins(|handle| auth.admission.lists(&Subject::Handle(handle.clone())))?;
-    for name in auth.admission.allow.iter().chain(&auth.admission.operators) {
-        if let Subject::Handle(handle) = name {
-            db.pin_handle_to_its_holder(handle)?;
-        }
-    }
-    let mut removed = Vec::new();
-    for user in db.users()? {
-        if auth.admission.admits(&user.standing) {
-            db.set_admitted(user.id)?;
-        } else if shut_out(db, &user)? {
-            removed.push(user);
-        }
-    }
-    Ok(removed)
-}
-
-fn shut_out(db: &Db<'_>, user: &User) -> Result<bool> {
-    let tokens = if user.was_admitted { db.delete_tokens_of(user.id)? } else { 0 };
-    Ok(users::end_sign_ins(db, user)? + tokens > 0)
 }
 
 fn owner_of(db: &Db<'_>, vouched: &VerifiedIdentity) -> Result<Option<User>> {

@@ -30,7 +30,7 @@ use crate::base::erased::spawn_blocking;
 use crate::base::metrics::METRICS;
 use crate::config::Config;
 use crate::otterwiki::supervisor::Python;
-use crate::platform::{mail, sign_in};
+use crate::platform::{admission, mail};
 use crate::repository::{Git, sandbox};
 use crate::store::Store;
 use gate::Gate;
@@ -107,7 +107,6 @@ pub fn run(
         let (mut interrupt, mut terminate) =
             (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
         let connections = Connections::accept(&server, doors)?;
-
         tokio::spawn(server.clone().send_mail());
         tracing::info!(%address, url = %server.config().public_url, "listening");
         ready();
@@ -135,7 +134,7 @@ fn take_up(config: &Config, store: &Store) -> Result<()> {
         // Nothing would ever take anyone out of those groups.
         store.write_blocking(|db| db.delete_scim_members())?;
     }
-    for user in store.write_blocking(|db| sign_in::apply_admission(db, &config.auth))? {
+    for user in admission::apply(store, &config.auth)? {
         tracing::warn!(
             user = user.label(),
             "no longer admitted: their sessions and tokens are ended"

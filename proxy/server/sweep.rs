@@ -21,10 +21,11 @@ impl BackgroundJob for Sweep {
     async fn run(&self, _: WikiId) -> Next {
         let (config, store, now) = (self.1.config(), self.0.clone(), Time::now());
         let swept = spawn_blocking(move || {
-            store.write_blocking(|db| {
-                db.sweep(now)?;
-                db.delete_events_before(now - config.audit_retention)
-            })?;
+            store.write_blocking(|db| db.sweep(now))?;
+            while store
+                .write_blocking(|db| db.delete_events_before(now - config.audit_retention))?
+            {
+            }
             store
                 .shared()
                 .map(|shared| shared.ask_blocking(|db| db.sweep_notes(now)))

@@ -59,7 +59,10 @@ impl Db<'_> {
         self.0.all(sql, [event], |row| row.get(0))
     }
 
-    pub fn delete_events_before(&self, time: Time) -> Result<()> {
-        self.0.run("DELETE FROM audit WHERE at < ?", [time]).map(drop)
+    /// Some of them, so that other writes do not wait long. Says whether there were any.
+    pub fn delete_events_before(&self, time: Time) -> Result<bool> {
+        let sql = "DELETE FROM audit WHERE id IN
+                       (SELECT id FROM audit WHERE at < ? ORDER BY at LIMIT 10000)";
+        Ok(self.0.run(sql, [time])? > 0)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::columns::Json;
 use super::sql::params;
+use super::users::{ByUser, Span};
 use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
@@ -65,11 +66,12 @@ impl Identity {
 }
 
 impl Db<'_> {
-    pub(super) fn identities(&self, user: UserId) -> Result<Vec<Identity>> {
-        self.0.all("SELECT * FROM identities WHERE user_id = ? ORDER BY rowid", [user], |row| {
+    pub(super) fn identities_of(&self, users: Span) -> Result<ByUser<Identity>> {
+        let sql = "SELECT * FROM identities WHERE user_id BETWEEN ? AND ? ORDER BY user_id, rowid";
+        self.0.all(sql, users, |row| {
             let Json::<Vec<String>>(groups) = row.get("groups")?;
             let Json::<Vec<String>>(other_emails) = row.get("other_emails")?;
-            Ok(Identity {
+            let identity = Identity {
                 other_emails: other_emails.iter().filter_map(|one| one.parse().ok()).collect(),
                 proves_domain: row.get("proves_domain")?,
                 proved_at: row.get("proved_at")?,
@@ -78,7 +80,8 @@ impl Db<'_> {
                 email: row.get("email")?,
                 handle: row.get("handle")?,
                 groups: groups.iter().filter_map(|group| group.parse().ok()).collect(),
-            })
+            };
+            Ok((row.get("user_id")?, identity))
         })
     }
 
@@ -187,8 +190,11 @@ impl Db<'_> {
         self.0.run(sql, [handle]).map(drop)
     }
 
-    pub(super) fn handles_pinned_to(&self, did: &Did) -> Result<Vec<Handle>> {
-        self.0.all("SELECT handle FROM handle_pins WHERE did = ?", [did.as_str()], |row| row.get(0))
+    pub(super) fn handles_pinned_to(&self, users: Span) -> Result<ByUser<Handle>> {
+        let sql =
+            "SELECT user_id, handle_pins.handle FROM identities JOIN handle_pins ON did = subject
+                   WHERE user_id BETWEEN ? AND ? AND provider = ?";
+        self.0.all(sql, params![users[0], users[1], Identity::ATPROTO], |row| row.pair())
     }
 
     pub fn keep_handle_pins(&self, keep: impl Fn(&Handle) -> bool) -> Result<()> {

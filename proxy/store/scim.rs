@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::sql::{Row, params};
 use serde_json::{Map, Value};
 
 use super::columns::Json;
+use super::sql::{Row, params};
+use super::users::{ByUser, Span};
 use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
@@ -107,12 +108,13 @@ impl Db<'_> {
         self.0.run("DELETE FROM scim_members", []).map(drop)
     }
 
-    pub(super) fn scim_groups_of(&self, user: UserId) -> Result<Vec<Group>> {
-        let sql = "SELECT theirs.* FROM scim_resources AS member
+    /// The names of each.
+    pub(super) fn scim_groups_of(&self, users: Span) -> Result<ByUser<Vec<Group>>> {
+        let sql = "SELECT theirs.*, member.user_id AS holder FROM scim_resources AS member
                    JOIN scim_members ON member_id = member.id
-                   JOIN scim_resources AS theirs ON theirs.id = group_id WHERE member.user_id = ?";
-        let groups: Vec<Resource> = self.0.all(sql, [user], read_resource)?;
-        Ok(groups.iter().flat_map(Resource::group_names).collect())
+                   JOIN scim_resources AS theirs ON theirs.id = group_id
+                   WHERE member.user_id BETWEEN ? AND ?";
+        self.0.all(sql, users, |row| Ok((row.get("holder")?, read_resource(row)?.group_names())))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Teams: the groups that are kept here, and not at a provider.
 
 use super::sql::params;
+use super::users::{ByUser, Span};
 use super::{Db, Result};
 use crate::access::{Subject, Team};
 use crate::base::clock::Time;
@@ -34,10 +35,9 @@ impl Db<'_> {
         self.0.all(sql, [team], |row| row.get(0))
     }
 
-    pub(super) fn teams_of(&self, user: UserId) -> Result<Vec<Team>> {
-        self.0.all("SELECT team FROM team_members WHERE user_id = ? ORDER BY team", [user], |row| {
-            row.get(0)
-        })
+    pub(super) fn teams_of(&self, users: Span) -> Result<ByUser<Team>> {
+        let sql = "SELECT user_id, team FROM team_members WHERE user_id BETWEEN ? AND ? ORDER BY user_id, team";
+        self.0.all(sql, users, |row| row.pair())
     }
 
     pub fn insert_team_member(&self, team: &Team, user: UserId) -> Result<bool> {

@@ -30,6 +30,9 @@ impl Token {
     }
 }
 
+/// What a user makes that goes on working while they are signed out.
+pub(super) const TABLES: [&str; 4] = ["tokens", "webhooks", "shares", "management_tokens"];
+
 impl Db<'_> {
     pub fn token(&self, id: &str) -> Result<Option<Token>> {
         self.0.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
@@ -79,10 +82,8 @@ impl Db<'_> {
 
     /// Their management tokens, share links and webhooks too.
     pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
-        Ok(self.0.run("DELETE FROM tokens WHERE user_id = ?", [user])?
-            + self.0.run("DELETE FROM webhooks WHERE user_id = ?", [user])?
-            + self.0.run("DELETE FROM shares WHERE user_id = ?", [user])?
-            + self.0.run("DELETE FROM management_tokens WHERE user_id = ?", [user])?)
+        let delete = |table| self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user]);
+        TABLES.into_iter().map(delete).sum()
     }
 
     pub fn delete_token(&self, id: &str) -> Result<()> {

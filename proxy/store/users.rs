@@ -1,8 +1,10 @@
 //! Users, and the provider identities that hang off them.
 
+use std::collections::{HashMap, HashSet};
+
 use super::sql::{Row, params};
-use super::{Db, Identity, Result};
-use crate::access::{Admission, Standing, Subject};
+use super::{Db, Identity, Result, tokens};
+use crate::access::{Admission, Group, Standing, Subject, Team};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
 
@@ -74,17 +76,110 @@ impl User {
             (None, None) => Subject::User(self.id).to_string(),
         }
     }
+
+    /// `groups` are those from SCIM.
+    fn work_out_names(&mut self, mut groups: Vec<Group>, teams: Vec<Team>, pinned: Vec<Handle>) {
+        let mut emails: Vec<Email> = self.emails().cloned().collect();
+        emails.sort();
+        emails.dedup();
+        // One that no identity has was given by the operator.
+        let shows_domain = |email: &&Email| {
+            let mut holders = self
+                .identities
+                .iter()
+                .filter(|one| one.emails().any(|own| own == *email))
+                .peekable();
+            holders.peek().is_none() || holders.any(|one| one.proves_domain)
+        };
+        groups.extend(self.identities.iter().flat_map(|identity| identity.groups.clone()));
+        groups.sort();
+        groups.dedup();
+        // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
+        // The user comes first, which `Caller::without_shared_grants` counts on.
+        self.subjects = [Subject::User(self.id), Subject::Everyone]
+            .into_iter()
+            .chain(emails.iter().filter(shows_domain).map(|email| Subject::Domain(email.domain())))
+            .chain(groups.into_iter().map(Subject::Group))
+            .chain(teams.into_iter().map(Subject::Team))
+            .collect();
+        self.standing.names = (self.subjects.iter().cloned())
+            .chain(emails.into_iter().map(Subject::Email))
+            .chain(pinned.into_iter().map(Subject::Handle))
+            .chain(self.identities.iter().filter_map(Identity::did).map(Subject::Did))
+            .collect();
+    }
+}
+
+/// The first and the last id of some users.
+pub(super) type Span = [UserId; 2];
+
+pub(super) struct ByUser<T>(HashMap<UserId, Vec<T>>);
+
+impl<T> ByUser<T> {
+    fn take(&mut self, user: UserId) -> Vec<T> {
+        self.0.remove(&user).unwrap_or_default()
+    }
+}
+
+impl<T> FromIterator<(UserId, T)> for ByUser<T> {
+    fn from_iter<I: IntoIterator<Item = (UserId, T)>>(rows: I) -> Self {
+        let mut all: HashMap<_, Vec<T>> = HashMap::new();
+        rows.into_iter().for_each(|(user, row)| all.entry(user).or_default().push(row));
+        Self(all)
+    }
 }
 
 impl Db<'_> {
     pub fn user(&self, id: UserId) -> Result<Option<User>> {
-        let user = self.0.one("SELECT * FROM users WHERE id = ?", [id], read_user)?;
-        user.map(|user| self.with_identities(user)).transpose()
+        Ok(self.users_in([id, id])?.pop())
     }
 
     pub fn users(&self) -> Result<Vec<User>> {
-        let users: Vec<User> = self.0.all("SELECT * FROM users ORDER BY id", [], read_user)?;
-        users.into_iter().map(|user| self.with_identities(user)).collect()
+        self.users_in([UserId(0), UserId(i64::MAX)])
+    }
+
+    /// The next thousand.
+    pub fn users_after(&self, id: UserId) -> Result<Vec<User>> {
+        let sql = "SELECT max(id) FROM (SELECT id FROM users WHERE id > ? ORDER BY id LIMIT 1000) AS next";
+        let last = self.0.one(sql, [id], |row| row.get(0))?.flatten();
+        last.map_or(Ok(Vec::new()), |last| self.users_in([UserId(id.0 + 1), last]))
+    }
+
+    /// It takes as many queries for a thousand as for one.
+    fn users_in(&self, span: Span) -> Result<Vec<User>> {
+        let sql = "SELECT *, EXISTS (SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
+                       WHERE subject = 'user:' || users.id AND approved AND deleted_at IS NULL) AS is_invited
+                   FROM users WHERE id BETWEEN ? AND ? ORDER BY id";
+        let mut users: Vec<User> = self.0.all(sql, span, read_user)?;
+        let (mut identities, mut groups, mut teams) =
+            (self.identities_of(span)?, self.scim_groups_of(span)?, self.teams_of(span)?);
+        let has_a_did = identities.0.values().flatten().any(|one| one.did().is_some());
+        let mut pins =
+            if has_a_did { self.handles_pinned_to(span)? } else { ByUser(HashMap::new()) };
+        for user in &mut users {
+            user.identities = identities.take(user.id);
+            let groups = groups.take(user.id).concat();
+            user.work_out_names(groups, teams.take(user.id), pins.take(user.id));
+        }
+        Ok(users)
+    }
+
+    /// Those of `users`, which are in order, who have something that shutting them out would end.
+    pub fn holders_of_credentials(&self, users: &[User]) -> Result<HashSet<UserId>> {
+        let Some((first, last)) = users.first().zip(users.last()) else {
+            return Ok(HashSet::new());
+        };
+        let has = |table| format!("EXISTS (SELECT 1 FROM {table} WHERE user_id = users.id)");
+        let [sign_ins, tokens] = [&["sessions", "consents"][..], &tokens::TABLES]
+            .map(|tables| tables.iter().map(has).collect::<Vec<_>>().join(" OR "));
+        let sql = format!(
+            "SELECT id FROM users WHERE id BETWEEN ? AND ? AND ({sign_ins} OR (admitted AND ({tokens})))"
+        );
+        let mut holders: HashSet<_> = self.0.all(&sql, [first.id, last.id], |row| row.get(0))?;
+        let mailed: HashSet<Email> = self.0.all("SELECT email FROM links", [], |row| row.get(0))?;
+        let has_a_link = |user: &&User| user.emails().any(|email| mailed.contains(email));
+        holders.extend(users.iter().filter(has_a_link).map(|user| user.id));
+        Ok(holders)
     }
 
     /// The user whom `subject` names, if it names one person who has an account.
@@ -141,9 +236,9 @@ impl Db<'_> {
         let names = "lower(concat_ws(' ', email, name,
             (SELECT string_agg(handle, ',') FROM identities WHERE user_id = id)))";
         let (test, text) = (self.0.contains(names, "?"), text.to_ascii_lowercase());
-        let sql = &format!("SELECT * FROM users WHERE {test} ORDER BY id LIMIT ? OFFSET ?");
-        let users: Vec<User> = self.0.all(sql, params![text, limit, offset], read_user)?;
-        users.into_iter().map(|user| self.with_identities(user)).collect()
+        let sql = &format!("SELECT id FROM users WHERE {test} ORDER BY id LIMIT ? OFFSET ?");
+        let ids: Vec<UserId> = self.0.all(sql, params![text, limit, offset], |row| row.get(0))?;
+        ids.into_iter().filter_map(|id| self.user(id).transpose()).collect()
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
@@ -167,44 +262,6 @@ impl Db<'_> {
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
         self.0.run("UPDATE users SET admitted = TRUE WHERE id = ? AND NOT admitted", [id]).map(drop)
     }
-
-    fn with_identities(&self, mut user: User) -> Result<User> {
-        user.identities = self.identities(user.id)?;
-        let mut emails: Vec<Email> = user.emails().cloned().collect();
-        emails.sort();
-        emails.dedup();
-        // One that no identity has was given by the operator.
-        let shows_domain = |email: &&Email| {
-            let mut holders = user
-                .identities
-                .iter()
-                .filter(|one| one.emails().any(|own| own == *email))
-                .peekable();
-            holders.peek().is_none() || holders.any(|one| one.proves_domain)
-        };
-        let mut groups = self.scim_groups_of(user.id)?;
-        groups.extend(user.identities.iter().flat_map(|identity| identity.groups.clone()));
-        groups.sort();
-        groups.dedup();
-        // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
-        // The user comes first, which `Caller::without_shared_grants` counts on.
-        user.subjects = [Subject::User(user.id), Subject::Everyone]
-            .into_iter()
-            .chain(emails.iter().filter(shows_domain).map(|email| Subject::Domain(email.domain())))
-            .chain(groups.into_iter().map(Subject::Group))
-            .chain(self.teams_of(user.id)?.into_iter().map(Subject::Team))
-            .collect();
-
-        let mut names = user.subjects.clone();
-        names.extend(emails.into_iter().map(Subject::Email));
-        for did in user.identities.iter().filter_map(Identity::did) {
-            names.extend(self.handles_pinned_to(&did)?.into_iter().map(Subject::Handle));
-            names.push(Subject::Did(did));
-        }
-        user.standing.names = names;
-        user.standing.is_invited = self.has_a_grant(&Subject::User(user.id))?;
-        Ok(user)
-    }
 }
 
 fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
@@ -218,6 +275,7 @@ fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
         identities: Vec::new(),
         subjects: Vec::new(),
         standing: Standing {
+            is_invited: row.get("is_invited")?,
             is_invited_by_operator: row.get("invited_by_operator")?,
             ..Standing::default()
         },

@@ -337,6 +337,9 @@ def test_the_log_shows_owners_their_wiki_and_operators_everything(make_gateway):
         is None
     )
     gateway.sql("UPDATE audit SET at = at - 3 * 86400 WHERE action != 'wiki.set'")
+    # More than are removed at once.
+    gateway.sql("""INSERT INTO audit (at, actor, as_operator, action, detail)
+        SELECT 0, '', FALSE, '', '' FROM audit AS one, audit AS other""")
     gateway.restart()
     wait_for(lambda: log(owner, wiki) == [(OWNER, "wiki.set", False)], "old entries to go")
 
