@@ -221,6 +221,7 @@ fn serve(file: Option<&Path>) -> Result<()> {
     let config = load()?;
     let _claim = config.data_dir.claim_for_server()?;
     let listener = server::bind(config.listen)?;
+    config.data_dir.shared().map(|shared| shared.open_and_upgrade()).transpose()?;
     let store = config.data_dir.open_store()?;
     let url = config.public_url.clone();
     let ready = || output::say(format!("Ottergate is running at {url}"));

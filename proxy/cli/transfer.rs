@@ -14,21 +14,27 @@ use crate::platform::transfer::{backup, export};
 use crate::platform::{users, wikis};
 use crate::wiki::index_builds;
 
+fn name_wiki(wiki: &crate::store::Wiki, position: usize, count: usize) {
+    eprintln!("{position}/{count} {}", wiki.slug);
+}
+
 pub fn backup(config: &Config, file: &Path) -> Result<()> {
-    let progress =
-        |wiki: &crate::store::Wiki, position, count| eprintln!("{position}/{count} {}", wiki.slug);
-    let count = backup::write(&config.data_dir, file, config.workers.timeout * 10, progress)?;
+    let count = backup::write(&config.data_dir, file, config.workers.timeout * 10, &name_wiki)?;
     say(format!("Backed up {count} wikis, the database and the keys to {}", file.display()));
     Ok(())
 }
 
 pub fn restore(config: &Config, file: &Path) -> Result<()> {
     eprintln!("Unpacking {}", file.display());
-    let (count, missing) = backup::restore(&config.data_dir, file)?;
-    match config.data_dir.shared() {
-        Some(_) => say(format!("Restored {count} wikis to the database and the object storage")),
-        None => say(format!("Restored {count} wikis to {}", config.data_dir.path().display())),
+    let (count, missing) =
+        backup::restore(&config.data_dir, file, config.workers.timeout * 10, &name_wiki)?;
+    if config.data_dir.shared().is_none() {
+        // The backup has failed for these already, and nothing more is lost here.
+        missing.iter().for_each(|note| eprintln!("{note}"));
+        say(format!("Restored {count} wikis to {}", config.data_dir.path().display()));
+        return Ok(());
     }
+    say(format!("Restored {count} wikis to the database and the object storage"));
     anyhow::ensure!(missing.is_empty(), "not all of it came along:\n{}", missing.join("\n"));
     Ok(())
 }

@@ -13,6 +13,7 @@ use super::route::{Client, Target};
 use crate::base::disk;
 use crate::base::names::UserId;
 use crate::config::Config;
+use crate::repository::Folder;
 use crate::web::concurrency_limit::ConcurrencyLimit;
 use crate::web::rate_limit::RateLimiter;
 use crate::web::{Refusal, subscriber};
@@ -95,17 +96,13 @@ impl Throttle {
         let (user, most) =
             (permit.user().map(|user| user.id), self.config.limits.writes_per_minute);
         self.rates.writes.spend(&user, most, Instant::now())?;
-        match permit.wiki().upstream {
+        let wiki = permit.wiki();
+        match wiki.upstream {
             Some(_) => Ok(()),
-            None => Ok(disk::require_room(
-                crate::repository::Folder::of(
-                    &self.config.data_dir,
-                    &permit.wiki().slug,
-                    permit.wiki().id,
-                )
-                .path(),
-                bytes,
-            )?),
+            None => {
+                let folder = Folder::of(&self.config.data_dir, &wiki.slug, wiki.id);
+                Ok(disk::require_room(folder.path(), bytes)?)
+            }
         }
     }
 }

@@ -98,6 +98,8 @@ pub enum Error {
     Unreachable(String),
     #[error("{NO_STORAGE}: {0}")]
     Storage(String),
+    #[error("{NO_STORAGE}: {0}")]
+    NotStored(String),
     #[error(transparent)]
     File(#[from] std::io::Error),
     #[error("a database task was cut short")]
@@ -111,6 +113,11 @@ impl From<rusqlite::Error> for Error {
 }
 
 impl Error {
+    /// Whether `error` comes of an engine that is away, and may be back.
+    pub fn is_an_outage(error: &anyhow::Error) -> bool {
+        matches!(error.downcast_ref(), Some(Self::Storage(_) | Self::Unreachable(_)))
+    }
+
     pub fn is_damage(&self) -> bool {
         use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
         matches!(self, Self::Sqlite(error) if matches!(error.sqlite_error_code(), Some(DatabaseCorrupt | NotADatabase)))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::config::DbConfig;
 use rusqlite::limits::Limit;
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 
 use super::{BUSY_TIMEOUT, Queries, Result};
 use crate::base::secret::Digest;
@@ -50,10 +50,11 @@ impl Preferences {
     }
 }
 
-/// Sets these in an excerpt's database.
+/// Sets these in the database of an excerpt or a replica.
 pub fn put_preferences(path: &Path, rows: &BTreeMap<String, String>) -> Result<()> {
     let connection = open_or_make(path)?;
-    let transaction = connection.unchecked_transaction()?;
+    // One that began by reading would not wait for a draft that is being saved.
+    let transaction = Transaction::new_unchecked(&connection, TransactionBehavior::Immediate)?;
     let table = "CREATE TABLE IF NOT EXISTS preferences (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)";
     connection.execute(table, [])?;
     for (name, value) in rows {

@@ -88,7 +88,7 @@ impl Pages {
             this: this.clone(),
             preferences: Arc::default(),
             excerpts: Excerpts::default(),
-            replicas: Replicas::default(),
+            replicas: Replicas::new(),
             loans: Default::default(),
             directory,
             store,

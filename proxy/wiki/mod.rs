@@ -60,7 +60,7 @@ pub enum Error {
     FarBehind,
     #[error("the wiki's rules or history have changed since the request was permitted")]
     Outdated,
-    #[error("a write on another gateway came first")]
+    #[error("another gateway's write, or a change of the wiki's grants or rules, came first")]
     Overtaken,
     /// It is no failure, but what was to follow the commit must not happen.
     #[error("it waits for review as proposal {0}")]

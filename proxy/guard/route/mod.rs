@@ -114,13 +114,13 @@ impl Target {
         }
     }
 
-    /// As opposed to an upstream's.
     /// Whether it only asks if the gateway is alive, or ready.
     pub fn is_a_probe(&self) -> bool {
         matches!(self.destination, Destination::Gateway(Credentials::Ignored))
             && matches!(self.path.decoded(), "/healthz" | "/readyz")
     }
 
+    /// As opposed to an upstream's.
     pub fn is_our_mcp(&self) -> bool {
         self.is_for_all_wikis()
             || matches!(&self.destination, Destination::Wiki(wiki, Action::Mcp) if wiki.upstream.is_none())

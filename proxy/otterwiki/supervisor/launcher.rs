@@ -140,7 +140,6 @@ impl Launchers {
         let run_folder = config.data_dir.run();
         // Only one server has this data, so whatever is here was left by one that is gone.
         let _ = std::fs::remove_dir_all(&run_folder);
-
         let plugins = plugins::ensure(&python, &config.otterwiki.plugins)?;
         let mut launchers = Self {
             python,

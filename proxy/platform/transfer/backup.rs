@@ -23,20 +23,29 @@ use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
 use crate::repository::Folder;
 use crate::store::shared::{Head, Shared};
-use crate::store::{Wiki, copies};
+use crate::store::{Db, Wiki, copies};
 
 /// The first entry. Its text is the format's number.
 const MARK: &str = "ottergate-backup";
 const FORMAT: u32 = 1;
 const DATABASE: &str = "ottergate.db";
 
-/// Returns the number of wikis. `progress` is told of each, with its position and their count.
-/// `patience` is how long to wait for one wiki's lock.
+/// It is told of each wiki, with its position and their count.
+pub type Progress<'a> = &'a dyn Fn(&Wiki, usize, usize);
+
+/// Deleted ones too.
+pub(super) fn all_wikis(data_dir: &DataDir) -> Result<Vec<Wiki>> {
+    let all = |db: &Db<'_>| Ok(db.wikis()?.into_iter().chain(db.deleted_wikis(None)?).collect());
+    data_dir.open_store()?.read_blocking(all)
+}
+
+/// Returns the number of wikis. `patience` is how long to wait for one wiki's lock, or for a bucket
+/// or database that is away.
 pub fn write(
     data_dir: &DataDir,
     to: &Path,
     patience: Duration,
-    progress: impl Fn(&Wiki, usize, usize),
+    progress: Progress<'_>,
 ) -> Result<usize> {
     ensure!(data_dir.has_a_store(), "{} holds no data to back up", data_dir.path().display());
     ensure!(!to.exists(), "{} already exists; choose another name", to.display());
@@ -50,9 +59,7 @@ pub fn write(
             data_dir.keys(),
         ),
     };
-    let wikis = then.open_store()?.read_blocking(|db| {
-        anyhow::Ok(db.wikis()?.into_iter().chain(db.deleted_wikis(None)?).collect::<Vec<_>>())
-    })?;
+    let wikis = all_wikis(&then)?;
 
     // Readable by its owner alone, and under its name only when whole.
     let folder = std::path::absolute(to)?.parent().map(Path::to_owned).context("name a file")?;
@@ -74,7 +81,7 @@ pub fn write(
         progress(wiki, position, wikis.len());
         let fault = match data_dir.shared().zip(heads.get(&wiki.id)) {
             Some((shared, head)) => {
-                add_stored_wiki(&mut archive, (shared, head), wiki, for_wikis.path())
+                add_stored_wiki(&mut archive, (shared, head), wiki, for_wikis.path(), patience)
             }
             None => add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
                 .map(|fault| fault.map(String::from)),
@@ -136,16 +143,20 @@ fn add_stored_wiki(
     (shared, head): (&Shared, &Head),
     wiki: &Wiki,
     scratch: &Path,
+    patience: Duration,
 ) -> Result<Option<String>> {
     if wiki.upstream.is_some() && head.commit.is_none() {
         return Ok(None);
     }
-    let own = tempfile::tempdir_in(scratch)?;
-    let place = DataDir::new(own.path().into());
-    let folder = match shared::build(shared, &place, wiki, head) {
-        Ok(folder) => folder,
+    let build = || {
+        let own = tempfile::tempdir_in(scratch)?;
+        shared::build(shared, &DataDir::new(own.path().into()), wiki, head).map(|made| (own, made))
+    };
+    let (own, folder) = match shared::outlasting_outages(patience, build)? {
+        Ok(built) => built,
         Err(error) => return Ok(Some(format!("it was left out ({error:#})"))),
     };
+    let place = DataDir::new(own.path().into());
     let name = if wiki.deleted_at.is_some() {
         place.deleted_wiki(&wiki.slug, wiki.id)
     } else {
@@ -174,7 +185,12 @@ fn add_folder(
 }
 
 /// Only where there is no data. Returns the number of wikis, and what did not come along.
-pub fn restore(data_dir: &DataDir, from: &Path) -> Result<(usize, Vec<String>)> {
+pub fn restore(
+    data_dir: &DataDir,
+    from: &Path,
+    patience: Duration,
+    progress: Progress<'_>,
+) -> Result<(usize, Vec<String>)> {
     let file = File::open(from).with_context(|| format!("cannot read {}", from.display()))?;
     let _claim = data_dir.claim_for_server()?;
     let gateways = data_dir
@@ -195,12 +211,19 @@ pub fn restore(data_dir: &DataDir, from: &Path) -> Result<(usize, Vec<String>)> 
         make_private_dir(&scratch.path().join(name))?;
     }
     unpack(file, scratch.path()).with_context(|| format!("cannot restore {}", from.display()))?;
-    let count =
-        DataDir::new(scratch.path().into()).open_store()?.read_blocking(|db| db.wikis())?.len();
+    let unpacked = DataDir::new(scratch.path().into());
+    let wikis = unpacked.open_store()?.read_blocking(|db| db.wikis())?;
 
     if let Some((store, shared)) = gateways {
-        return Ok((count, shared::take_in(&store, shared, &DataDir::new(scratch.path().into()))?));
+        return Ok((
+            wikis.len(),
+            shared::take_in((&store, shared), &unpacked, patience, progress)?,
+        ));
     }
+    let missing = (wikis.iter())
+        .filter(|wiki| wiki.upstream.is_none() && !unpacked.wiki(&wiki.slug).exists())
+        .map(|wiki| format!("The backup has no pages of {}.", wiki.slug))
+        .collect();
     // An index that is left would be of some other wiki with the same id.
     let _ = fs::remove_dir_all(data_dir.path().join("index"));
     rustix::fs::sync();
@@ -211,7 +234,7 @@ pub fn restore(data_dir: &DataDir, from: &Path) -> Result<(usize, Vec<String>)> 
         }
     }
     File::open(data_dir.path())?.sync_all()?;
-    Ok((count, Vec::new()))
+    Ok((wikis.len(), missing))
 }
 
 fn unpack(file: File, to: &Path) -> Result<()> {

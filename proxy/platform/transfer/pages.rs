@@ -9,9 +9,12 @@ use anyhow::{Context, Result, ensure};
 use git2::{ObjectType, Oid};
 
 use crate::repository::names::{fault_of, is_fatal};
-use crate::repository::{Author, Change, Git, Objects, Worktree, check_bounds, rename_fatal_names};
+use crate::repository::{
+    Author, Change, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
+};
 
 const MOST_NOTES: usize = 200;
+const SUBMODULE: &str = "it is a submodule";
 
 /// Makes the repository `repo`. Returns a line for each thing that was not taken as it was.
 /// `most_bytes` is given for an upload, which is held to that and to the bounds of a push.
@@ -42,31 +45,18 @@ pub fn copy(git: &Git, source: &Path, repo: &Path, most_bytes: Option<u64>) -> R
             None if entry.is_link() && objects.link_target(&path, entry)?.is_none() => {
                 Some("it is a symlink that points outside")
             }
-            None if !entry.is_link() && !entry.is_file() => Some("it is a submodule"),
+            None if !entry.is_link() && !entry.is_file() => Some(SUBMODULE),
             fault => fault,
         };
         if let Some(fault) = fault {
-            notes.push(format!("Left {path:?} in the history alone: {fault}."));
+            notes.push(left_behind(&path, fault));
             unfit.insert(path);
         } else {
             kept.insert(path, entry);
         }
     }
     git.run(repo, &["read-tree", "HEAD"])?;
-    // By git's own list, since a name need not be UTF-8.
-    if !unfit.is_empty() {
-        let mut list = tempfile::tempfile_in(repo.join(".git"))?;
-        for name in git.run(repo, &["ls-files", "-z"])?.split_inclusive(|byte| *byte == 0) {
-            if unfit.contains(String::from_utf8_lossy(name).trim_end_matches('\0')) {
-                list.write_all(name)?;
-            }
-        }
-        list.rewind()?;
-        let mut remove = git.command(repo);
-        remove.args(["update-index", "--force-remove", "-z", "--stdin"]).stdin(list);
-        ensure!(remove.status()?.success(), "git could not remove a file");
-        git.commit(repo, &Author::gateway(), "Remove what a wiki cannot hold")?;
-    }
+    remove(git, repo, &unfit)?;
     git.run(repo, &["checkout-index", "--all", "--index"])?;
 
     // Otterwiki shows the working tree, so what is only there is part of the wiki too.
@@ -108,6 +98,48 @@ pub fn copy(git: &Git, source: &Path, repo: &Path, most_bytes: Option<u64>) -> R
     }
     notes.extend(rename_fatal_names(git, repo)?.map(|done| done + "."));
     Ok(notes)
+}
+
+/// An operator can commit these by hand on one machine, and no replica could be made with them.
+/// Returns a line for each.
+pub fn remove_what_git_alone_can_check_out(git: &Git, folder: &Folder) -> Result<Vec<String>> {
+    folder.sandbox().run(|| {
+        let objects = Objects::open(&folder.repo())?;
+        let (mut notes, mut unfit) = (Vec::new(), HashSet::new());
+        for Change { path, new, .. } in objects.changes(None, objects.head()?)? {
+            let fault = match new {
+                Some(entry) if !entry.is_link() && !entry.is_file() => Some(SUBMODULE),
+                _ => fault_of(&path).filter(|_| path.contains(char::REPLACEMENT_CHARACTER)),
+            };
+            if let Some(fault) = fault {
+                notes.push(left_behind(&path, fault));
+                unfit.insert(path);
+            }
+        }
+        remove(git, &folder.repo(), &unfit).map(|()| notes)
+    })
+}
+
+fn left_behind(path: &str, fault: &str) -> String {
+    format!("Left {path:?} in the history alone: {fault}.")
+}
+
+/// From the index and the branch. It goes by git's own list, since a name need not be UTF-8.
+fn remove(git: &Git, repo: &Path, unfit: &HashSet<String>) -> Result<()> {
+    if unfit.is_empty() {
+        return Ok(());
+    }
+    let mut list = tempfile::tempfile_in(repo.join(".git"))?;
+    for name in git.run(repo, &["ls-files", "-z"])?.split_inclusive(|byte| *byte == 0) {
+        if unfit.contains(String::from_utf8_lossy(name).trim_end_matches('\0')) {
+            list.write_all(name)?;
+        }
+    }
+    list.rewind()?;
+    let mut remove = git.command(repo);
+    remove.args(["update-index", "--force-remove", "-z", "--stdin"]).stdin(list);
+    ensure!(remove.status()?.success(), "git could not remove a file");
+    git.commit(repo, &Author::gateway(), "Remove what a wiki cannot hold")
 }
 
 /// A name that only Otterwiki fails on is changed, and not dropped.

@@ -3,9 +3,12 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
+use super::backup::{self, Progress};
+use super::pages;
 use crate::base::disk;
 use crate::base::names::WikiId;
 use crate::config::data_dir::DataDir;
@@ -14,17 +17,21 @@ use crate::repository::{Folder, Git, put_in_order};
 use crate::store::shared::{Head, Shared};
 use crate::store::{self, Db, Store, Wiki, copies};
 
-fn all_wikis(db: &Db<'_>) -> Result<Vec<Wiki>> {
-    Ok(db.wikis()?.into_iter().chain(db.deleted_wikis(None)?).collect())
-}
-
 /// Writes the database and the keys into `to`. Returns each wiki's head at that same moment.
 pub fn snapshot(store: &Store, shared: &Shared, to: &DataDir) -> Result<HashMap<WikiId, Head>> {
     let draft = DataDir::new(to.path().join("draft"));
-    let heads = store.read_blocking(|db| {
-        draft.open_store()?.write_blocking(|copy| db.copy_to(copy))?;
-        let head = |wiki: &Wiki| Ok((wiki.id, db.head(wiki.id)?.context("a wiki has no head")?));
-        all_wikis(db)?.iter().map(head).collect::<Result<_>>()
+    let mut heads: Vec<(WikiId, Head)> = Vec::new();
+    // SQLite's commit comes last, since PostgreSQL ends a transaction that is left idle.
+    draft.open_store()?.write_blocking(|copy| {
+        store.read_blocking(|db| -> store::Result<()> {
+            db.copy_to(copy)?;
+            while let next = db.heads_after(heads.last().map_or(WikiId(0), |(id, _)| *id))?
+                && !next.is_empty()
+            {
+                heads.extend(next);
+            }
+            Ok(())
+        })
     })?;
     copies::snapshot(&draft.database(), &to.database())?;
     std::fs::remove_dir_all(draft.path())?;
@@ -35,7 +42,30 @@ pub fn snapshot(store: &Store, shared: &Shared, to: &DataDir) -> Result<HashMap<
         ensure!(is_inside, "a key has the name {name:?}");
         to.key_ring().write(&name, &key, false)?;
     }
-    Ok(heads)
+    Ok(heads.into_iter().collect())
+}
+
+/// Hours of work must not be lost to a moment's outage. The outer error ends the command; the inner
+/// one is the wiki's own fault, and must not cost the others theirs.
+pub fn outlasting_outages<T>(
+    patience: Duration,
+    mut job: impl FnMut() -> Result<T>,
+) -> Result<Result<T>> {
+    let (mut first_failure, mut pause) = (None, Duration::from_secs(1));
+    loop {
+        match job() {
+            Err(error) if store::Error::is_an_outage(&error) => {
+                if first_failure.get_or_insert_with(Instant::now).elapsed() + pause > patience {
+                    return Err(error);
+                }
+                eprintln!("Trying again: {error:#}");
+                std::thread::sleep(pause);
+                pause = (pause * 2).min(Duration::from_secs(30));
+            }
+            Err(error) if disk::is_cause_of(&error) => return Err(error),
+            outcome => return Ok(outcome),
+        }
+    }
 }
 
 /// Makes a wiki's folder in `to`, as one machine would have it.
@@ -58,10 +88,16 @@ pub fn require_empty(db: &Db<'_>) -> Result<()> {
 
 /// The packs are uploaded first, and then one transaction makes it all the platform's. Returns
 /// what did not come along, which must not cost the other wikis theirs.
-pub fn take_in(store: &Store, shared: &Shared, from: &DataDir) -> Result<Vec<String>> {
+pub fn take_in(
+    (store, shared): (&Store, &Shared),
+    from: &DataDir,
+    patience: Duration,
+    progress: Progress<'_>,
+) -> Result<Vec<String>> {
     let (git, source) = (Git::find()?, from.open_store()?);
-    let (mut uploaded, mut missing) = (Vec::new(), Vec::new());
-    for wiki in source.read_blocking(all_wikis)? {
+    let (wikis, mut uploaded, mut missing) = (backup::all_wikis(from)?, Vec::new(), Vec::new());
+    for (position, wiki) in (1..).zip(&wikis) {
+        progress(wiki, position, wikis.len());
         let folder = match wiki.deleted_at {
             None => Folder::of(from, &wiki.slug, wiki.id),
             Some(_) => Folder::of_deleted(from, &wiki.slug, wiki.id),
@@ -79,18 +115,18 @@ pub fn take_in(store: &Store, shared: &Shared, from: &DataDir) -> Result<Vec<Str
             std::fs::remove_file(&database)?;
             missing.push(format!("The preferences and drafts of {} cannot be read.", wiki.slug));
         }
-        let upload = || {
-            folder.sandbox().run(|| put_in_order(&git, &folder))?;
-            Contents::upload(&git, shared, folder.path())
-        };
-        match upload() {
-            Ok(contents) => uploaded.push((wiki.id, contents)),
-            Err(error)
-                if matches!(error.downcast_ref(), Some(store::Error::Storage(_)))
-                    || disk::is_cause_of(&error) =>
-            {
-                return Err(error);
+        let tidied = (folder.sandbox().run(|| put_in_order(&git, &folder)))
+            .and_then(|()| pages::remove_what_git_alone_can_check_out(&git, &folder));
+        let outcome = match tidied {
+            Ok(notes) => {
+                missing.extend(notes.iter().map(|note| format!("{}: {note}", wiki.slug)));
+                outlasting_outages(patience, || Contents::upload(&git, shared, folder.path()))?
             }
+            Err(error) if disk::is_cause_of(&error) => return Err(error),
+            Err(error) => Err(error),
+        };
+        match outcome {
+            Ok(contents) => uploaded.push((wiki.id, contents)),
             Err(error) => missing.push(format!(
                 "{} is damaged in the backup, so it starts empty: {error:#}",
                 wiki.slug
@@ -114,6 +150,7 @@ pub fn take_in(store: &Store, shared: &Shared, from: &DataDir) -> Result<Vec<Str
             _ => {}
         }
     }
+    eprintln!("Filling the database");
     store.write_blocking(|db| {
         require_empty(db)?;
         source.read_blocking(|source| db.copy_from(source))?;

@@ -133,15 +133,25 @@ impl Mirrors {
         mirror: &Mirror,
     ) -> Result<Outcome> {
         const OURS: &str = "the server could not read or write the wiki";
+        let id = permit.wiki().id;
+        let branch_for =
+            |own: String| mirror.branch.as_ref().map_or(own, |name| format!("refs/heads/{name}"));
+        let link = self.link(config, permit, mirror).await?;
+        // Or each of several gateways would come to hold every wiki that has a mirror.
+        if let Some(shared) = self.store.shared()
+            && mirror.last.state == MirrorState::InStep
+            && let Some(head) = shared.ask(move |db| db.head(id)).await.context(OURS)?
+            && let Some(theirs) = link.their_commit(&branch_for(head.branch)).await?
+            && Some(theirs.to_string()) == head.commit
+        {
+            return Ok(mirror.last.clone());
+        }
         let _replica = self.pages.fetch(permit.wiki(), None).await.context(OURS)?;
         let tip = self.pages.tip(permit).await.context(OURS)?;
-        let (own_branch, ours) =
-            (tip.branch.clone(), tip.commit.context("the wiki has no commits")?);
-        let branch = mirror.branch.as_ref().map_or(own_branch, |name| format!("refs/heads/{name}"));
-        let link = self.link(config, permit, mirror).await?;
+        let (branch, ours) =
+            (branch_for(tip.branch.clone()), tip.commit.context("the wiki has no commits")?);
         let in_step = |words: &str| Ok(outcome(MirrorState::InStep, words));
-        let (id, overtaken) =
-            (permit.wiki().id, outcome(MirrorState::Waiting, "It is to run again."));
+        let overtaken = outcome(MirrorState::Waiting, "It is to run again.");
 
         let theirs = match link.their_commit(&branch).await? {
             // What the last run did is worth more to its reader than that this one did nothing.

@@ -81,7 +81,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
     let folder = guard.folder();
     let read = || shared.ask_blocking(|db| db.head(folder.id()))?.context("the wiki is gone");
     let mut head = read()?;
-    // A change of its grants or settings makes that lose its swap too.
+    // Its first commit can lose the swap to a change of its grants or settings.
     for _ in 0..5 {
         if head.commit.is_some() {
             break;
@@ -90,10 +90,8 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         head = read()?;
     }
     reach(git, shared, guard, &head).map(|()| head.version).inspect_err(|error| {
-        use store::Error::{Storage, Unreachable};
-        if !matches!(error.downcast_ref(), Some(Storage(_) | Unreachable(_)))
-            && !disk::is_cause_of(error)
-        {
+        let lacks_a_pack = matches!(error.downcast_ref(), Some(store::Error::NotStored(_)));
+        if !lacks_a_pack && !store::Error::is_an_outage(error) && !disk::is_cause_of(error) {
             tracing::warn!(
                 wiki = folder.id().0,
                 error = format!("{error:#}"),
@@ -160,11 +158,18 @@ fn fetch(
         own.zip(tip.parse().ok()).is_some_and(|(own, tip)| objects.has_ancestor(own, tip))
     };
     let lacking = head.packs.rsplit(|pack| has(&pack.tip)).next().unwrap_or_default();
+    // A merged pack can begin with what is here. Kept whole, that would count twice against a plan.
+    // Unpacking is slow, so it is not done where that could be only a small part.
+    let last_here = head.packs[..head.packs.len() - lacking.len()].last();
+    let overlaps = last_here.and_then(|pack| pack.tip.parse().ok()) != own;
+    let overlapping = (lacking.first())
+        .filter(|pack| overlaps && pack.bytes < 8 * folder.history_size())
+        .map(|pack| &pack.name);
     disk::require_room(folder.path(), lacking.iter().map(|pack| pack.bytes).sum())?;
     for packs in lacking.chunks(DOWNLOADS_AT_A_TIME) {
         let names: Vec<&str> = packs.iter().map(|pack| &*pack.name).collect();
         for (pack, file) in packs.iter().zip(shared.bucket()?.download(&names, folder.path())?) {
-            let args = if pack.bytes < UNPACKED_BELOW {
+            let args = if pack.bytes < UNPACKED_BELOW || Some(&pack.name) == overlapping {
                 ["unpack-objects", "-q"]
             } else {
                 ["index-pack", "--stdin"]

@@ -2,9 +2,8 @@
 //! the keys.
 
 use std::collections::HashMap;
-
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -23,14 +22,24 @@ pub struct Issued {
     ring: KeyRing,
     folder: String,
     store: Store,
+    started: Time,
     names: Mutex<HashMap<String, Arc<Slot>>>,
 }
 
 #[derive(Default)]
 struct Slot {
     certificate: Mutex<Option<Arc<Certificate>>>,
-    /// Held while an order is out. After a failure, when it was and how long the pause is.
-    order: tokio::sync::Mutex<Option<(Instant, Duration)>>,
+    /// Held while an order is out.
+    order: tokio::sync::Mutex<Option<Pause>>,
+}
+
+/// When an order failed, in seconds, and how long to wait from then.
+type Pause = (i64, Duration);
+
+const LONGEST_PAUSE: Duration = HOUR.saturating_mul(6);
+
+fn is_on((since, length): Pause) -> bool {
+    Time::now() < Time(since) + length
 }
 
 impl Slot {
@@ -53,7 +62,8 @@ impl Issued {
             config.data_dir.clone(),
             format!("{folder}/account.json"),
         );
-        Self { authority, ring: config.data_dir.key_ring(), folder, store, names: Mutex::default() }
+        let (ring, started) = (config.data_dir.key_ring(), Time::now());
+        Self { authority, ring, folder, store, started, names: Mutex::default() }
     }
 
     /// The caller has seen that the name is ours. This waits only if there is none that is valid.
@@ -87,15 +97,18 @@ impl Issued {
         if self.store.shared().is_some() && (!slot.is_due() || take_up().await.is_none()) {
             return;
         }
-        if !slot.is_due() || failure.is_some_and(|(when, pause)| when.elapsed() < pause) {
+        if !slot.is_due() || failure.is_some_and(is_on) {
             return;
         }
-        // Or be ordering it.
+        // Or be ordering it, or have just failed to.
+        let pause_key = Digest::of(format!("pause {}", self.file_of(&name)));
         let _turn = match self.store.shared() {
             Some(shared) => {
                 let [a, b, c, d, ..] = Digest::of(&name).0;
                 let turn = shared.turn(-1 - i64::from(u32::from_le_bytes([a, b, c, d]))).await;
-                if take_up().await.is_none() {
+                let noted = shared.ask(move |db| db.note::<Pause>(pause_key)).await.ok().flatten();
+                *failure = noted.filter(|(since, _)| Time(*since) >= self.started).max(*failure);
+                if failure.is_some_and(is_on) || take_up().await.is_none() {
                     return;
                 }
                 turn.ok()
@@ -121,8 +134,12 @@ impl Issued {
             }
             Err(Failure { error, retry_after }) => {
                 // Authorities limit failures too: Let's Encrypt to five an hour for a name.
-                let pause = failure.map_or(MINUTE, |(_, last)| (last * 3).min(6 * HOUR));
-                *failure = retry_after.is_none().then(|| (Instant::now(), pause));
+                let pause = failure.map_or(MINUTE, |(_, last)| (last * 3).min(LONGEST_PAUSE));
+                *failure = retry_after.is_none().then(|| (Time::now().0, pause));
+                if let Some((shared, pause)) = self.store.shared().zip(*failure) {
+                    let (key, lasts) = ((pause_key, pause_key), 2 * LONGEST_PAUSE);
+                    let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
+                }
                 METRICS.certificate_failures.inc();
                 let (error, retry_seconds) =
                     (format!("{error:#}"), retry_after.unwrap_or(pause).as_secs());

@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::Seek;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
@@ -18,12 +19,16 @@ use crate::store::{Error, Result};
 /// A larger file is sent in parts of this size.
 const PART_BYTES: u64 = 8 << 20;
 const DOWNLOADS_AT_ONCE: usize = 8;
+/// A failure that took this long is taken for silence.
+const SLOW: Duration = Duration::from_secs(5);
 
 /// Its methods block.
 #[derive(Clone)]
 pub struct Bucket {
     store: Arc<dyn ObjectStore>,
     prefix: Path,
+    /// While it is, calls fail at once: a write that waits has the lock that readers need.
+    is_silent: Arc<AtomicBool>,
 }
 
 impl Bucket {
@@ -57,11 +62,11 @@ impl Bucket {
             builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/'));
         }
         let store = Arc::new(builder.with_bucket_name(&settings.bucket).build()?);
-        Ok(Self { store, prefix: Path::from(&*settings.prefix) })
+        Ok(Self { store, prefix: Path::from(&*settings.prefix), is_silent: Arc::default() })
     }
 
     pub(super) fn within(&self, folder: &str) -> Self {
-        Self { store: self.store.clone(), prefix: self.path_of(folder) }
+        Self { prefix: self.path_of(folder), ..self.clone() }
     }
 
     fn path_of(&self, name: &str) -> Path {
@@ -74,7 +79,32 @@ impl Bucket {
         job: impl FnOnce(Arc<dyn ObjectStore>, Path) -> F,
     ) -> Result<T> {
         METRICS.storage_calls.inc();
-        io::wait(io::spawn(job(self.store.clone(), self.path_of(name))))
+        self.wait_for(job(self.store.clone(), self.path_of(name)))
+    }
+
+    fn wait_for<T: Send + 'static>(
+        &self,
+        job: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        if self.is_silent.load(Ordering::Relaxed) {
+            return Err(Error::Storage("it has stopped answering".into()));
+        }
+        let (began, outcome) = (Instant::now(), io::wait(io::spawn(job)));
+        if matches!(outcome, Err(Error::Storage(_)))
+            && began.elapsed() > SLOW
+            && !self.is_silent.swap(true, Ordering::Relaxed)
+        {
+            drop(io::spawn(self.clone().wait_out_silence()));
+        }
+        outcome
+    }
+
+    /// Any prompt answer ends it, a refusal too.
+    async fn wait_out_silence(self) -> Result<()> {
+        let path = self.path_of(super::keys::MASTER_KEY);
+        while tokio::time::timeout(SLOW, self.store.head(&path)).await.is_err() {}
+        self.is_silent.store(false, Ordering::Relaxed);
+        Ok(())
     }
 
     pub fn put(&self, name: &str, content: Vec<u8>) -> Result<()> {
@@ -152,7 +182,7 @@ impl Bucket {
                 Ok(file.rewind().map(|()| file)?)
             });
         }
-        io::wait(io::spawn(stream::iter(jobs).buffered(DOWNLOADS_AT_ONCE).try_collect()))
+        self.wait_for(stream::iter(jobs).buffered(DOWNLOADS_AT_ONCE).try_collect())
     }
 }
 
@@ -164,6 +194,10 @@ impl From<object_store::Error> for Error {
         let causes = std::iter::successors(std::error::Error::source(&error), |one| one.source());
         let last = causes.last().map(ToString::to_string).filter(|last| !text.contains(last));
         let start = text.split('<').next().unwrap_or_default().trim_end();
-        Self::Storage(format!("{start} {}", code.or(last.as_deref()).unwrap_or("")).trim().into())
+        let words = format!("{start} {}", code.or(last.as_deref()).unwrap_or("")).trim().into();
+        match error {
+            object_store::Error::NotFound { .. } => Self::NotStored(words),
+            _ => Self::Storage(words),
+        }
     }
 }

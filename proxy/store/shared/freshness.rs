@@ -19,7 +19,7 @@ use crate::store::{Error, Result};
 const MOST_AT_ONCE: usize = 4096;
 const QUERY: &str = "SELECT generation.value, platform.version, keys_version,
         ARRAY (SELECT (SELECT version FROM heads WHERE wiki_id = asked) FROM unnest(?::bigint[]) AS asked),
-        now_ms() / 1000
+        now_ms() / 1000, current_setting('transaction_read_only')::boolean
     FROM generation, platform";
 
 pub struct Freshness(mpsc::UnboundedSender<Question>);
@@ -43,6 +43,7 @@ impl Freshness {
                 let was_connected = connection.is_some();
                 let mut found = look(&shared, &mut connection, &wikis).await;
                 if found.is_err() && was_connected {
+                    shared.opened().map(|opened| opened.pool.start_afresh()).unwrap_or_default();
                     found = look(&shared, &mut connection, &wikis).await;
                 }
                 for Question { wiki, answer } in questions.drain(..) {
@@ -84,6 +85,10 @@ async fn look(
     };
     METRICS.database_queries.inc();
     let row = timeout(CONNECT_TIMEOUT, ask).await.map_err(|_| silence())??;
+    // Another server may have taken its place, and have revocations that this one never sees.
+    if row.try_get(5)? {
+        return Err(Error::Unreachable("it no longer takes writes".into()));
+    }
     let unfit = |error: anyhow::Error| Error::Unreachable(format!("{error:#}"));
     schema::refuse_newer(row.try_get(1)?).map_err(unfit)?;
     if !shared.has_keys_of(row.try_get(2)?) {

@@ -21,7 +21,7 @@ const TIME_TO_RECORD: std::time::Duration = HOUR.saturating_mul(12);
 
 #[derive(Clone)]
 pub struct Head {
-    /// Random, and new whenever the commit or the preferences change.
+    /// Random, and new whenever the commit, the preferences, or who may write them changes.
     pub version: i64,
     pub branch: String,
     /// `None` until the wiki is first opened.
@@ -69,11 +69,13 @@ impl Shared {
     }
 
     /// Removes the packs of one of 256 folders that nothing has referred to for `keep`, and says how
-    /// many. It blocks.
+    /// many. A sweep begins with the first. It blocks.
     pub fn sweep_packs(&self, folder: u8) -> anyhow::Result<usize> {
         let keep = self.settings.keep.as_secs() as i64;
-        let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
-        self.ask_blocking(|db| db.0.run(sql, [keep]))?;
+        if folder == 0 {
+            let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
+            self.ask_blocking(|db| db.0.run(sql, [keep]))?;
+        }
         let made_at = |name: &str| name.strip_suffix(".pack")?.rsplit_once('-')?.1.parse().ok();
         let mut count = 0;
         for names in self.bucket()?.list(&format!("packs/{folder:02x}"))?.chunks(1000) {
@@ -92,14 +94,24 @@ impl Shared {
 }
 
 impl Db<'_> {
-    /// One statement, so the packs are those of the commit.
     pub fn head(&self, wiki: WikiId) -> Result<Option<Head>> {
-        let sql =
+        Ok(self.heads_where("id = ?", wiki)?.pop().map(|(_, head)| head))
+    }
+
+    /// The next thousand, of deleted wikis too.
+    pub fn heads_after(&self, wiki: WikiId) -> Result<Vec<(WikiId, Head)>> {
+        self.heads_where("id > ?1 AND wiki_id > ?1 ORDER BY id LIMIT 1000", wiki)
+    }
+
+    /// One statement, so the packs are those of the commit.
+    fn heads_where(&self, test: &str, wiki: WikiId) -> Result<Vec<(WikiId, Head)>> {
+        let sql = format!(
             "SELECT heads.*, name, (SELECT coalesce(json_agg(packs ORDER BY position), '[]')::text
-                       FROM packs WHERE wiki_id = ?1 AND retired_at IS NULL) AS packs
-                   FROM heads JOIN wikis ON id = wiki_id WHERE wiki_id = ?1";
-        self.0.one(sql, [wiki], |row| {
-            Ok(Head {
+                 FROM packs WHERE packs.wiki_id = heads.wiki_id AND retired_at IS NULL) AS packs
+             FROM heads JOIN wikis ON id = wiki_id WHERE {test}"
+        );
+        self.0.all(&sql, [wiki], |row| {
+            let head = Head {
                 version: row.get("version")?,
                 branch: row.get("branch")?,
                 commit: row.get("commit_id")?,
@@ -107,7 +119,8 @@ impl Db<'_> {
                 secret: row.get("secret")?,
                 packs: row.get::<_, Json<_>>("packs")?.0,
                 name: row.get("name")?,
-            })
+            };
+            Ok((row.get("wiki_id")?, head))
         })
     }
 

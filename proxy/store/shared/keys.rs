@@ -14,7 +14,7 @@ use crate::base::vault::{Cipher, Sealed};
 use crate::store::Db;
 use crate::store::sql::params;
 
-const MASTER_KEY: &str = "master.key";
+pub(super) const MASTER_KEY: &str = "master.key";
 
 /// In memory, so that signing waits for nothing. Certificates, which are in folders, are not.
 #[derive(Default)]

@@ -89,8 +89,17 @@ impl Shared {
         Time(self.time.load(Ordering::Relaxed))
     }
 
-    /// Connects, and makes or migrates the tables. Returns the platform's id. It blocks.
+    /// Connects, and makes the tables if there are none. Returns the platform's id. It blocks.
     pub fn open(&self) -> anyhow::Result<&str> {
+        self.connect(false)
+    }
+
+    /// The same for a server, which also migrates an older release's tables.
+    pub fn open_and_upgrade(&self) -> anyhow::Result<&str> {
+        self.connect(true)
+    }
+
+    fn connect(&self, may_upgrade: bool) -> anyhow::Result<&str> {
         if self.opened.get().is_none() {
             let Settings { database, database_roots, outbound_roots, connections, .. } =
                 &self.settings;
@@ -101,7 +110,7 @@ impl Shared {
             };
             let pool = Arc::new(postgres::Pool::new(database.clone(), tls, *connections));
             let bucket = Bucket::open(&self.settings)?;
-            let platform = schema::migrate(&pool, &bucket)?;
+            let platform = schema::migrate(&pool, &bucket, may_upgrade)?;
             let _ = self.opened.set(Opened { pool, bucket: bucket.within(&platform), platform });
         }
         Ok(&self.opened()?.platform)

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
@@ -27,6 +28,8 @@ pub(super) struct Pool {
     config: Config,
     tls: MakeRustlsConnect,
     idle: Mutex<Vec<Connection>>,
+    /// A connection from an earlier one is not used again.
+    era: AtomicU64,
     seats: Arc<Semaphore>,
     /// Half of the seats, so that those who hold a lock can still make a query.
     seats_for_locks: Arc<Semaphore>,
@@ -34,6 +37,7 @@ pub(super) struct Pool {
 
 pub(super) struct Connection {
     pub client: Client,
+    era: u64,
     statements: HashMap<String, Statement>,
     driver: AbortOnDropHandle<()>,
 }
@@ -50,19 +54,26 @@ impl Pool {
             config,
             tls: MakeRustlsConnect::new(tls),
             idle: Mutex::default(),
+            era: AtomicU64::new(0),
             seats: Semaphore::new(size).into(),
             seats_for_locks: Semaphore::new(size / 2).into(),
         }
     }
 
+    /// After a failover, its connections can look open and lead nowhere, or to the old server.
+    pub fn start_afresh(&self) {
+        self.era.fetch_add(1, Ordering::SeqCst);
+    }
+
     /// One outside the pool, which the caller's runtime drives.
     pub async fn connect(&self) -> Result<Connection> {
+        let era = self.era.load(Ordering::SeqCst);
         let hosts = self.config.get_hosts().len().max(1) as u32;
         let connected = timeout(CONNECT_TIMEOUT * hosts, self.config.connect(self.tls.clone()));
         let (client, driver) = (connected.await.map_err(|_| silence())?)
             .map_err(|error| Error::Unreachable(words_of(&error)))?;
         let driver = AbortOnDropHandle::new(tokio::spawn(async { drop(driver.await) }));
-        Ok(Connection { client, statements: HashMap::new(), driver })
+        Ok(Connection { client, era, statements: HashMap::new(), driver })
     }
 
     async fn take(self: &Arc<Self>) -> Result<(Connection, OwnedSemaphorePermit)> {
@@ -70,8 +81,8 @@ impl Pool {
         let seat = seat.ok().and_then(Result::ok);
         let seat = seat.ok_or_else(|| Error::Unreachable("every connection is in use".into()))?;
         let idle = {
-            let mut idle = self.idle.lock();
-            idle.retain(Connection::is_open);
+            let (mut idle, era) = (self.idle.lock(), self.era.load(Ordering::SeqCst));
+            idle.retain(|one| one.era == era && !one.client.is_closed());
             idle.pop()
         };
         let pool = self.clone();
@@ -104,10 +115,6 @@ impl Pool {
 }
 
 impl Connection {
-    fn is_open(&self) -> bool {
-        !self.client.is_closed()
-    }
-
     pub async fn prepared(&mut self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
         if let Some(statement) = self.statements.get(sql) {
             return Ok(statement.clone());

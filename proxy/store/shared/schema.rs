@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::bucket::Bucket;
 use super::postgres::{Pool, Session};
@@ -20,14 +20,20 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '25s'; SELECT pg_advisory_xact_lock(0)";
 
 /// Returns the platform's id.
-pub fn migrate(pool: &Arc<Pool>, bucket: &Bucket) -> Result<String> {
+pub fn migrate(pool: &Arc<Pool>, bucket: &Bucket, may_upgrade: bool) -> Result<String> {
     let mut found = Ok(None);
     pool.transact(None, &mut |session| {
         found = state(session);
         true
     })?;
-    if let Some((id, VERSION)) = found? {
-        return Ok(id);
+    match found? {
+        Some((id, VERSION)) => return Ok(id),
+        // The gateways that are running would stop answering.
+        Some((_, version)) if !may_upgrade => bail!(
+            "the database is from an older Ottergate (schema {version}; this one has {VERSION}) and \
+             was left untouched; run this with that release, or start a gateway of this one first"
+        ),
+        _ => {}
     }
     let mut outcome = Ok(String::new());
     pool.transact(Some(BEGIN), &mut |session| {

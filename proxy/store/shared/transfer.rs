@@ -6,6 +6,7 @@ use crate::store::sql::{Row, params};
 use crate::store::{Db, Result};
 
 const ROWS_AT_ONCE: usize = 200;
+const BYTES_AT_ONCE: usize = 4 << 20;
 
 struct Table {
     name: String,
@@ -38,11 +39,24 @@ impl Table {
         (0..self.columns.len()).map(|at| row.get(at)).collect()
     }
 
-    fn insert(&self, into: &Db<'_>, row: Vec<Value>) -> Result<()> {
-        let (columns, marks) = (self.columns.join(", "), vec!["?"; row.len()].join(", "));
+    fn insert(&self, into: &Db<'_>, rows: Vec<Vec<Value>>) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let row = format!("({})", vec!["?"; self.columns.len()].join(", "));
+        let (columns, marks) = (self.columns.join(", "), vec![row; rows.len()].join(", "));
+        let values: Vec<Value> = rows.into_iter().flatten().collect();
         into.0
-            .run(&format!("INSERT INTO {} ({columns}) VALUES ({marks})", self.name), row)
+            .run(&format!("INSERT INTO {} ({columns}) VALUES {marks}", self.name), values)
             .map(drop)
+    }
+}
+
+fn size_of(value: &Value) -> usize {
+    match value {
+        Value::Text(text) => text.len(),
+        Value::Blob(bytes) => bytes.len(),
+        _ => 8,
     }
 }
 
@@ -57,7 +71,7 @@ impl Db<'_> {
             while let rows = self.0.all::<_, Vec<_>>(&fetch, [], |row| table.read(row))?
                 && !rows.is_empty()
             {
-                rows.into_iter().try_for_each(|row| table.insert(sqlite, row))?;
+                table.insert(sqlite, rows)?;
             }
         }
         // A new user or wiki must not get the id of one that was removed.
@@ -83,16 +97,20 @@ impl Db<'_> {
     /// Into PostgreSQL, in place of whatever gateways have left there before anyone signed in.
     pub fn copy_from(&self, sqlite: &Db<'_>) -> Result<()> {
         for table in Table::all(sqlite, self)? {
-            let (name, mut outcome) = (&table.name, Ok(()));
-            self.0.run(&format!("DELETE FROM {name}"), [])?;
+            self.0.run(&format!("DELETE FROM {}", table.name), [])?;
+            let (mut rows, mut bytes, mut outcome) = (Vec::new(), 0, Ok(()));
             sqlite.0.all::<_, ()>(&table.select(), [], |row| {
-                let row = table.read(row)?;
                 if outcome.is_ok() {
-                    outcome = table.insert(self, row);
+                    let row = table.read(row)?;
+                    bytes += row.iter().map(size_of).sum::<usize>();
+                    rows.push(row);
+                }
+                if rows.len() == ROWS_AT_ONCE || bytes > BYTES_AT_ONCE {
+                    (outcome, bytes) = (table.insert(self, std::mem::take(&mut rows)), 0);
                 }
                 Ok(())
             })?;
-            outcome?;
+            outcome.and_then(|()| table.insert(self, rows))?;
         }
         let sql = "SELECT name, seq FROM sqlite_sequence
                    UNION ALL SELECT 'session_cookies', coalesce(max(id), 0) FROM session_cookies";

@@ -95,7 +95,6 @@ impl WorkerWrite {
                     .ask_blocking(|db| db.discard_draft(wiki, &author, page.as_str()))?);
             }
             let drafts = Drafts::open(&writer.guard.folder().path().join("wiki.db"))?;
-
             Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
         };
         confined(self.writer.origin.as_ref().map_or(&self.writer, |origin| &origin.writer), discard)

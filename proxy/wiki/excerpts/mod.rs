@@ -4,7 +4,6 @@
 //! does not outlast the server. Its lock is always taken before the wiki's.
 
 mod catching_up;
-
 mod preferences;
 mod replay;
 

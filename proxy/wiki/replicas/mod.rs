@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 pub use upkeep::{PackMerging, PackSweep};
 pub(super) use writing::Hold;
 
@@ -25,8 +26,13 @@ use crate::repository::{Folder, WriteGuard, replica};
 use crate::store::Wiki;
 use crate::web::Refusal;
 
-#[derive(Default)]
-pub(super) struct Replicas(Mutex<HashMap<WikiId, Arc<Replica>>>);
+/// A new gateway is asked for all its wikis together, and each takes a thread and a git.
+const FETCHED_AT_ONCE: usize = 8;
+
+pub(super) struct Replicas {
+    all: Mutex<HashMap<WikiId, Arc<Replica>>>,
+    first_fetches: Semaphore,
+}
 
 /// Its folder stays while this is held.
 pub struct Replica {
@@ -80,6 +86,10 @@ impl Replica {
 }
 
 impl Replicas {
+    pub fn new() -> Self {
+        Self { all: Mutex::default(), first_fetches: Semaphore::new(FETCHED_AT_ONCE) }
+    }
+
     fn get(&self, data_dir: &DataDir, wiki: WikiId) -> Arc<Replica> {
         let make = || {
             let folder = Folder::of_replica(data_dir, wiki);
@@ -92,7 +102,7 @@ impl Replicas {
                 updating: Default::default(),
             })
         };
-        self.0.lock().entry(wiki).or_insert_with(make).clone()
+        self.all.lock().entry(wiki).or_insert_with(make).clone()
     }
 }
 
@@ -150,7 +160,12 @@ impl Pages {
                 replica::ensure(&git, &shared, &config.data_dir, &folder)?;
                 make_private_dir(&config.data_dir.index(folder.id()))
             };
+            let turn = match replica.id_file.exists() {
+                true => None,
+                false => self.replicas.first_fetches.acquire().await.ok(),
+            };
             spawn_blocking(ensure).await.map_err(anyhow::Error::from)??;
+            drop(turn);
             let guard = self.locks.write(&replica.folder).await?;
             // The write that it was behind may have been this gateway's own.
             if will_do() { Ok(()) } else { self.catch_replica_up(replica, guard).await.map(drop) }

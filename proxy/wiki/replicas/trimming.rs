@@ -21,7 +21,7 @@ impl Replicas {
     /// wiki whose packs have `coming` bytes. It blocks.
     pub fn trim(&self, data_dir: &DataDir, budget: u64, coming: u64) {
         self.find_those_on_disk(data_dir);
-        let mut all: Vec<Arc<Replica>> = self.0.lock().values().cloned().collect();
+        let mut all: Vec<Arc<Replica>> = self.all.lock().values().cloned().collect();
         all.sort_by_cached_key(|one| std::cmp::Reverse(one.state.lock().last_used));
         let sizes: Vec<u64> = all.iter().map(|one| one.size(data_dir)).collect();
         let room = disk::free_bytes(data_dir.path())
@@ -32,7 +32,7 @@ impl Replicas {
         let (budget, mut bytes) = (budget.min(room.saturating_sub(KEPT_FREE.max(wanted))), 0);
         for (one, size) in all.into_iter().zip(sizes) {
             if bytes + size > budget || one.state.lock().last_used.elapsed() > IDLE {
-                let mut all = self.0.lock();
+                let mut all = self.all.lock();
                 if Arc::strong_count(&one) == 2 {
                     all.remove(&one.folder.id());
                     let files = replica::set_aside(data_dir, &one.folder);

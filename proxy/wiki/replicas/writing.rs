@@ -77,7 +77,7 @@ impl Hold {
         };
         version.map(|version| Published(version, began)).ok_or_else(|| {
             self.replica.state.lock().known = None;
-            tracing::info!(wiki = wiki.0, "a write was overtaken by another gateway's");
+            tracing::info!(wiki = wiki.0, "a write was overtaken");
             Error::Overtaken
         })
     }

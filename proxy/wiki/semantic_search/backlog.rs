@@ -181,6 +181,8 @@ impl Backlog {
         if !has_refusals {
             retries.remove(&wiki);
         }
-        retries.get(&wiki).map_or(days(1), |(last, pause)| pause.saturating_sub(last.elapsed()))
+        // Only on one machine can a commit come untold. Elsewhere, looking would fetch the wiki.
+        let rest = days(if self.store.shared().is_some() { 365 } else { 1 });
+        retries.get(&wiki).map_or(rest, |(last, pause)| pause.saturating_sub(last.elapsed()))
     }
 }
