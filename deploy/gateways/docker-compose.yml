@@ -1,7 +1,10 @@
 # Three gateways, PostgreSQL and an S3 server behind HAProxy: see docs/gateways.md. On one machine
 # this shows how the parts fit. To outlast a machine, the two engines must be elsewhere.
 #
-# Put a certificate and its key in wiki.pem, and the four variables below in .env.
+# Put the four variables below in .env. Put a certificate for the host and *.HOST, with its key, in
+# wiki.pem, which the haproxy image's own user must be able to read. Once it is up, this prints the
+# operator's link to sign in with:
+#   docker compose exec gateway ottergate user invite ann@example.com
 services:
   gateway:
     build:

@@ -1,5 +1,7 @@
 # Three gateways on PostgreSQL and a bucket: see docs/gateways.md. Before you apply it, set the image,
 # the addresses and trusted_proxies, and make the Secrets `ottergate` and `ottergate-tls`.
+# Once it is up, this prints the operator's link to sign in with:
+#   kubectl exec deployment/ottergate -- ottergate user invite ann@example.com
 apiVersion: v1
 kind: ConfigMap
 metadata:
