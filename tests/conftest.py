@@ -5,7 +5,8 @@ from playwright.sync_api import expect, sync_playwright
 
 pytest.register_assert_rewrite("harness")
 
-from harness.browser import note_requests  # noqa: E402
+from harness.browser import chromium_program, note_requests  # noqa: E402
+from harness.fleet import Fleet  # noqa: E402
 from harness.gateway import IS_SHARED, Gateway  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
 from harness.peers import oidc_provider  # noqa: E402
@@ -42,6 +43,13 @@ def gateway(tmp_path_factory, request):
     dispose_of(gateway, request)
 
 
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    """Two gateways on PostgreSQL and S3."""
+    with Fleet(tmp_path_factory.mktemp("fleet")).start() as fleet:
+        yield fleet
+
+
 @pytest.fixture
 def wiki(gateway):
     return gateway.new_wiki()
@@ -75,8 +83,7 @@ def oidc():
 
 @pytest.fixture(scope="module")
 def chromium():
-    program = shutil.which("chromium")
-    assert program, "chromium is not on PATH; tests/run installs it"
+    program = chromium_program()
     # No name but ours resolves, so that neither Chromium nor a page reaches off this machine.
     rules = "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
     with sync_playwright() as playwright:

@@ -23,7 +23,11 @@ need() {
 venv() {
     cmp -s "$2" "$tools/$1/installed.txt" && return
     echo "Installing $2"
-    python3 -m venv --clear "$tools/$1"
+    # A distribution optimizes its Python. One that pyenv has built is about a third slower.
+    local python=/usr/bin/python3
+    $python -c 'import ensurepip, sys; sys.exit(sys.version_info[:2] != (3, 11))' 2>/dev/null ||
+        python=python3
+    $python -m venv --clear "$tools/$1"
     "$tools/$1/bin/pip" install --quiet --disable-pip-version-check --requirement "$2"
     cp "$2" "$tools/$1/installed.txt"
 }
@@ -55,7 +59,7 @@ node_peers() {
 }
 
 PATH=$PATH:/usr/sbin
-need chromium chromium
+need chromium-headless-shell chromium-headless-shell
 need dnsmasq dnsmasq-base
 need npm npm
 need caddy caddy caddy

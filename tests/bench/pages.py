@@ -12,6 +12,7 @@ from urllib.parse import urlencode
 import psutil
 from playwright.sync_api import sync_playwright
 
+from harness.browser import chromium_program
 from harness.gateway import EDITOR
 from harness.machine import accepts, wait_for
 
@@ -153,7 +154,7 @@ def page_load(ours, theirs):
 
     rules = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[rules])
+        browser = playwright.chromium.launch(executable_path=chromium_program(), args=[rules])
         (first, second), (their_first, their_second) = (
             two_loads(browser, one) for one in (ours, theirs)
         )

@@ -1,8 +1,17 @@
 """What a person does in Chromium."""
 
+import shutil
+
 from playwright.sync_api import expect
 
 from .machine import wait_for
+
+
+def chromium_program():
+    """Chromium without its toolbar, whose start in each new profile costs more than most tests."""
+    program = shutil.which("chromium-headless-shell")
+    assert program, "chromium-headless-shell is not on PATH; tests/run installs it"
+    return program
 
 
 def note_requests(page):

@@ -25,7 +25,7 @@ ACCESS_KEY, SECRET_KEY, PASSWORD = "ottergate", "a-secret-of-the-bucket", "a-sec
 
 
 class Postgres:
-    def __init__(self, *settings, certificate=None):
+    def __init__(self, *settings, certificate=None, standby_of=None):
         """`certificate` is a chain and its key, as PEM."""
         debians = Path("/usr/lib/postgresql").glob("*/bin/postgres")
         self.programs = Path(shutil.which("postgres") or max(debians)).resolve().parent
@@ -46,6 +46,9 @@ class Postgres:
         flags = "--no-sync -U ottergate -A scram-sha-256 --pwfile password -E UTF8 --locale C.UTF-8"
         flags += " --locale-provider icu --icu-locale en"
         command = [self.programs / "initdb", *flags.split(), "data"]
+        if standby_of:
+            flags = f"-D data -R --no-sync --checkpoint fast -d {standby_of.url('postgres')}"
+            command = [self.programs / "pg_basebackup", *flags.split()]
         subprocess.run(command, cwd=self.folder, user=self.user, check=True, capture_output=True)
         self.numbers, self.lock, self.connection = itertools.count(1), threading.Lock(), None
         self.start()
@@ -180,12 +183,15 @@ def usual(engine):
 
 
 class Relay:
-    """A network path to a port, which can be cut, or can hold what is sent along it."""
+    """A network path to a port, which can be cut or silent, or can hold what is sent along it."""
 
     def __init__(self, port):
         self.target, self.port, self.links = port, free_port(), set()
         self.is_cut, self.flows, self.holds = False, threading.Event(), threading.Event()
-        self.hold_at = None
+        self.hold_at, self.carries = None, threading.Event()
+        self.carries.set()
+        #: While it is silent, what has come along it.
+        self.swallowed = []
         self.listener = socket.create_server(("127.0.0.1", self.port))
         threading.Thread(target=self.serve, daemon=True).start()
 
@@ -209,6 +215,9 @@ class Relay:
                     self.hold_at = None
                     self.holds.set()
                     self.flows.wait()
+                if not self.carries.is_set():
+                    self.swallowed.append(data)
+                    self.carries.wait()
                 sink.sendall(data)
         self.end(sink)
         self.links.discard(source)
@@ -237,6 +246,15 @@ class Relay:
             yield
         finally:
             self.is_cut = False
+
+    @contextlib.contextmanager
+    def silent(self):
+        """As a network that drops packets."""
+        self.carries.clear()
+        try:
+            yield
+        finally:
+            self.carries.set()
 
     def close(self):
         self.release()

@@ -1,10 +1,15 @@
 """`backup` and `restore` take a platform from one machine to several gateways, and back."""
 
+import contextlib
+import os
 import re
 import shutil
 import sqlite3
+import subprocess
 
+from harness.engines import Relay
 from harness.gateway import EDITOR, OWNER, VIEWER, Wiki
+from harness.machine import BINARY
 from harness.oauth import App
 
 
@@ -42,6 +47,9 @@ def test_a_platform_moves_to_postgres_and_back_and_nobody_notices(make_gateway, 
     alone.sql("DELETE FROM grants WHERE wiki_id = 3")
     alone.sql("DELETE FROM wikis WHERE slug = ?", purged.slug)
     alone.sql("UPDATE audit SET detail = ? WHERE id = 1", "Zoë")
+    alone.sql("""WITH RECURSIVE n (i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 450)
+        INSERT INTO audit (at, actor, as_operator, action, detail)
+        SELECT unixepoch(), 'many', i % 2, 'test', printf('%.*c', i * 100, 'x') FROM n""")
     alone.stop()
     database = sqlite3.connect(alone.data / "ottergate.db")
     tables = dict(
@@ -96,6 +104,56 @@ def test_a_lost_pack_costs_no_other_wiki_its_backup(make_gateway, tmp_path):
     fresh = make_gateway(platform=True)
     assert f"no pages of {lost.slug}" in fresh.refused("restore", tmp_path / "file")
     assert "page.md" in Wiki(fresh, sound.slug).git("ls-files")
+    alone = make_gateway(platform=False).run("restore", tmp_path / "file")
+    assert (alone.returncode, f"no pages of {lost.slug}" in alone.stderr) == (0, True)
+
+
+def through_an_outage(gateway, marker, *args, ends=True):
+    """Runs a command, and takes the bucket away as it sends `marker`. Returns its exit code."""
+    with contextlib.closing(Relay(gateway.platform.s3.port)) as relay:
+        relay.hold(marker)
+        env = gateway.env | gateway.platform.env(storage_port=relay.port)
+        command = [BINARY, *args, "--config", gateway.config]
+        with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as process:
+            assert relay.holds.wait(60)
+            with relay.cut():
+                assert any(line.startswith("Trying again") for line in process.stderr)
+                if not ends:
+                    process.stderr.read()
+            process.stderr.read()
+    return process.returncode
+
+
+def test_an_outage_of_the_bucket_leaves_no_wiki_out(make_gateway, tmp_path):
+    gateway, fresh = make_gateway(platform=True), make_gateway(platform=True)
+    wiki, file = gateway.new_wiki(), tmp_path / "file"
+    wiki.commit({"page.md": "text"})
+    assert through_an_outage(gateway, b"/packs/", "backup", file) == 0
+    assert through_an_outage(fresh, b"/packs/", "restore", file) == 0
+    assert Wiki(fresh, wiki.slug).git("show", "HEAD:page.md") == "text"
+
+    gateway.env["OTTERGATE_WORKERS_TIMEOUT_SECONDS"] = "1"
+    assert through_an_outage(gateway, b"/packs/", "backup", tmp_path / "other", ends=False) == 1
+    assert list(tmp_path.iterdir()) == [file]
+
+
+def test_what_only_git_can_check_out_stays_in_the_history_of_a_wiki_that_moves(
+    make_gateway, tmp_path
+):
+    alone, shared = make_gateway(platform=False), make_gateway(platform=True)
+    wiki = alone.new_wiki("--visibility", "public")
+    wiki.commit({os.fsdecode(b"caf\xe9.md"): "Latin-1"})
+    (wiki.repo / "module").mkdir()
+    wiki.git("update-index", "--add", "--cacheinfo", f"160000,{'1' * 40},module")
+    wiki.git("commit", "--message", "A submodule")
+    alone.cli("backup", tmp_path / "file")
+    said = shared.refused("restore", tmp_path / "file")
+    assert all(words in said for words in ("1/1 wiki1", "it is a submodule", "is not UTF-8"))
+    moved = Wiki(shared.start(), wiki.slug)
+    assert moved.sign_in(EDITOR).save("Page", "text").status_code == 302
+    assert moved.git("ls-files").split() == ["home.md", "page.md"]
+    assert "+Latin-1" in moved.git("log", "--patch")
+    moved.assert_sound()
 
 
 def test_a_wiki_that_is_damaged_in_the_backup_keeps_no_other_from_moving(make_gateway, tmp_path):

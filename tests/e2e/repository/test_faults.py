@@ -99,7 +99,7 @@ def test_sigkill_under_mixed_writes_loses_nothing(make_gateway):
     assert gateway.platform or gateway.sql("PRAGMA integrity_check") == [("ok",)]
     assert running_in(gateway.data) == []
     ways = [way for _, way, _, _ in acknowledged]
-    assert set(ways) == {"save", "overwrite", "upload", "rest", "mcp", "push"}
+    assert set(ways) == {"save", "overwrite", "upload", "rest", "mcp", "accept", "push"}
     print(f"{KILLS} kills; acknowledged:", {way: ways.count(way) for way in set(ways)})
 
 

@@ -11,6 +11,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import httpx
 
@@ -18,9 +19,11 @@ from harness.agents import git_url
 from harness.engines import S3, Platform, Postgres
 from harness.fleet import Fleet, through
 from harness.gateway import Wiki
+from harness.git_servers import https_server
 from harness.machine import is_gone, wait_for
 from harness.repositories import git
-from harness.writers import writers
+from harness.tls import CA
+from harness.writers import mirror_writer, writers
 
 FAULTS = int(os.environ.get("FAULT_COUNT", "4"))
 SEED = int(os.environ.get("FAULT_SEED", "1"))
@@ -69,10 +72,16 @@ def test_faults_under_writes_by_every_way_in_lose_nothing(tmp_path):
     with contextlib.ExitStack() as stack:
         postgres = stack.enter_context(contextlib.closing(Postgres()))
         platform = Platform(postgres, stack.enter_context(contextlib.closing(S3())))
-        tables = "[limits]\nwrites_per_minute = 999999"
+        remote = stack.enter_context(https_server(tmp_path))
+        CA.cert_pem.write_to_path(tmp_path / "root.pem")
+        tables = (
+            "[limits]\nwrites_per_minute = 999999\n[mirror]\npull_seconds = 1\n"
+            f'[outbound]\nallow = ["127.0.0.1"]\nca_file = "{tmp_path}/root.pem"'
+        )
         fleet = stack.enter_context(Fleet(tmp_path, 3, platform, tables=tables)).start()
-        # The editor's writes to the second go through an excerpt. The third has only pushes.
-        wikis = [fleet.first.new_wiki() for _ in range(3)]
+        # The editor's writes to the second go through an excerpt. The third has only pushes, and
+        # the fourth only its mirror's pulls.
+        wikis = [fleet.first.new_wiki() for _ in range(4)]
         wikis[1].commit({"hidden.md": "untouched"})
         fleet.first.cli("protect", wikis[1].slug, "Hidden")
 
@@ -82,6 +91,8 @@ def test_faults_under_writes_by_every_way_in_lose_nothing(tmp_path):
                 name = f"{write.__name__}{number}"
                 with contextlib.suppress(httpx.TransportError):
                     if file := write(name, f"{name} " * 200 + "end\n"):
+                        # A pull is acknowledged some calls later.
+                        name = Path(file).stem if write.__name__ == "pull" else name
                         acknowledged.append((wiki, write.__name__, file, f"{name} " * 200 + "end"))
                 stop.wait(pauses.uniform(0.2, 1.5))
 
@@ -98,6 +109,7 @@ def test_faults_under_writes_by_every_way_in_lose_nothing(tmp_path):
 
         work = [(keep_writing, wiki, one) for wiki in wikis[:2] for one in writers(wiki)]
         work += [(keep_writing, wikis[2], writers(wikis[2])[-1])]
+        work += [(keep_writing, wikis[3], mirror_writer(wikis[3], remote))]
         work += [(keep_reading, wiki, wiki.api()) for wiki in wikis]
         kinds = [kill_and_wipe, pause_in_a_write, restart_postgres, cut_off_storage]
         with ThreadPoolExecutor(len(work)) as pool:
@@ -108,7 +120,7 @@ def test_faults_under_writes_by_every_way_in_lose_nothing(tmp_path):
                     time.sleep(dice.uniform(0, 0.3))
                     fault(fleet, dice.choice(fleet.gateways), dice)
                     fleet.wait_until_ready()
-                wait_for(lambda: len({one[1] for one in acknowledged}) == 6, "every way in", 120)
+                wait_for(lambda: len({one[1] for one in acknowledged}) == 8, "every way in", 120)
             finally:
                 stop.set()
             for job in jobs:
@@ -131,6 +143,6 @@ def test_faults_under_writes_by_every_way_in_lose_nothing(tmp_path):
             for _, way, file, text in (one for one in acknowledged if one[0] is wiki):
                 assert text in (history if way == "overwrite" else (clone / file).read_text())
         assert wikis[1].git("log", "--format=%s", "--", "hidden.md") == "By the operator"
-        overtaken = fleet.events("a write was overtaken by another gateway's")
+        overtaken = fleet.events("a write was overtaken")
     ways = collections.Counter(way for _, way, _, _ in acknowledged)
     print(f"{FAULTS} faults; {len(overtaken)} writes overtaken; acknowledged: {dict(ways)}")

@@ -1,5 +1,6 @@
 """Every feature through any of several gateways. HAProxy sends each request to the next one."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -256,6 +257,28 @@ def test_mail_webhooks_mirrors_and_embeddings_happen_once(fleet, wiki, mailbox, 
     assert len(passages) == len(set(passages)) == 3
 
 
+def test_a_mirror_with_nothing_to_do_fetches_no_wiki(fleet, wiki, tmp_path):
+    gateway, route = fleet.first, f"/api/wikis/{wiki.slug}/mirror"
+    owner = gateway.manager(OWNER)
+    git(tmp_path, "init", "--bare", "--initial-branch=main", "remote.git")
+    rests = "SELECT 1 FROM jobs WHERE kind = 'mirror' AND claim IS NULL AND due_at > now_ms()"
+    with https_server(tmp_path) as remote:
+        mirror = {"url": f"https://git.localhost:{remote.port}/remote.git", "token": TOKEN}
+        owner.put(route, json=mirror).raise_for_status()
+        wait_for(lambda: owner.get(route).json()["mirror"]["state"] == "in_step", "the mirror")
+        wait_for(lambda: gateway.sql(f"{rests} AND wiki_id = ?", wiki.stored.id), "it to rest")
+        replicas = [Wiki(one, wiki.slug).folder for one in fleet.gateways]
+        for folder in replicas:
+            shutil.rmtree(folder, ignore_errors=True)
+        remote.seen.clear()
+        gateway.sql("UPDATE jobs SET due_at = 0 WHERE kind = 'mirror'")
+        wait_for(lambda: gateway.sql(f"{rests} AND wiki_id = ?", wiki.stored.id), "another run")
+        assert remote.seen
+        assert owner.get(route).json()["mirror"]["state"] == "in_step"
+        assert [folder.exists() for folder in replicas] == [False, False]
+        owner.delete(route).raise_for_status()
+
+
 def test_a_data_folder_can_be_lost_at_any_time(fleet, wiki):
     gateway = fleet.gateways[1]
     wiki.commit({"vault.md": "hidden"})
@@ -275,7 +298,8 @@ def test_a_data_folder_can_be_lost_at_any_time(fleet, wiki):
 
 
 def test_one_certificate_is_ordered_whichever_gateway_the_authority_checks(tmp_path, oidc):
-    with Fleet(tmp_path, 3) as fleet, pebble(tmp_path, fleet.port) as (keys, trust):
+    with Fleet(tmp_path, 3) as fleet, contextlib.ExitStack() as authority:
+        keys, trust = authority.enter_context(pebble(tmp_path, fleet.port))
         for gateway in fleet.gateways:
             over_https(gateway, oidc, f"[tls]\n{keys}", port=fleet.port)
             (gateway.folder / "company.secret").write_bytes(
@@ -296,3 +320,11 @@ def test_one_certificate_is_ordered_whichever_gateway_the_authority_checks(tmp_p
         # With no connection kept, each step of the sign-in meets another gateway.
         person = Visitor(wiki.url, trust, headers={"Connection": "close"})
         assert oidc.walk(person, person.open("/Home"), oidc.account("editor")).status_code == 200
+
+        # One gateway's failure makes them all pause.
+        authority.close()
+        late = fleet.first.new_wiki()
+        for gateway in fleet.gateways:
+            with pytest.raises(ssl.SSLError):
+                certificate_at(gateway.port, f"{late.slug}.{HOST}", trust)
+    assert len(fleet.events("cannot get a certificate")) == 1
