@@ -81,6 +81,9 @@ impl SharedServices {
         if let Some(shared) = store.shared() {
             // The database keeps the list of jobs.
             shared.ask(|db| db.ask_for_paused_jobs()).await?;
+            if backlog.job.has_a_new_model(shared).await? {
+                backlog.ask_all();
+            }
             Scheduler::start(PackMerging(pages.clone(), shared.clone()), &store, changes());
             Scheduler::start(PackSweep(shared.clone()), &store, changes());
         } else {

@@ -191,9 +191,10 @@ impl Db<'_> {
     }
 
     pub(super) fn handles_pinned_to(&self, users: Span) -> Result<ByUser<Handle>> {
+        // With a bare `provider`, SQLite would go through all of that provider's identities.
         let sql =
             "SELECT user_id, handle_pins.handle FROM identities JOIN handle_pins ON did = subject
-                   WHERE user_id BETWEEN ? AND ? AND provider = ?";
+                   WHERE user_id BETWEEN ? AND ? AND provider || '' = ?";
         self.0.all(sql, params![users[0], users[1], Identity::ATPROTO], |row| row.pair())
     }
 

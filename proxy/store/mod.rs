@@ -98,8 +98,6 @@ pub enum Error {
     Unreachable(String),
     #[error("{NO_STORAGE}: {0}")]
     Storage(String),
-    #[error("{NO_STORAGE}: {0}")]
-    NotStored(String),
     #[error(transparent)]
     File(#[from] std::io::Error),
     #[error("a database task was cut short")]
@@ -113,8 +111,8 @@ impl From<rusqlite::Error> for Error {
 }
 
 impl Error {
-    /// Whether `error` comes of an engine that is away, and may be back.
-    pub fn is_an_outage(error: &anyhow::Error) -> bool {
+    /// Whether `error` comes of PostgreSQL or the bucket, which may do better next time.
+    pub fn is_an_engines(error: &anyhow::Error) -> bool {
         matches!(error.downcast_ref(), Some(Self::Storage(_) | Self::Unreachable(_)))
     }
 

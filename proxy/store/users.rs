@@ -284,3 +284,46 @@ fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
         was_admitted: row.get("admitted")?,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::access::{Grant, Levels, Role};
+    use crate::store::{Store, WikiSettings};
+
+    #[test]
+    fn users_who_are_read_together_each_get_their_own_names() {
+        let (_folder, store) = Store::temporary();
+        let check = |db: &Db<'_>| -> anyhow::Result<()> {
+            let (name, levels, now) = ("A".parse()?, Levels::default(), Time(0));
+            let settings = WikiSettings { name, upstream: None, levels };
+            let wiki = db.insert_wiki(&"notes".parse()?, &settings, now)?;
+            let mut expected = Vec::new();
+            for letter in ['a', 'b', 'c'] {
+                let id = db.insert_user(None, now)?;
+                let did = format!("did:plc:{}", letter.to_string().repeat(24));
+                let team: Team = format!("team-{letter}").parse()?;
+                let handle: Handle = format!("{letter}.example.com").parse()?;
+                db.insert_team(&team, now)?;
+                db.pin_handle(&handle, &did)?;
+                let mut names = vec![Subject::User(id), Subject::Everyone];
+                // The second has the same subject at another provider, and nothing else.
+                let provider = if letter == 'b' { "other" } else { Identity::ATPROTO };
+                db.put_identity(id, &Identity::new(provider.into(), &did), now)?;
+                if letter != 'b' {
+                    let grant = Grant { flags: Role::Viewer.flags(), approved: true };
+                    db.put_grant(wiki, &Subject::User(id), grant, now)?;
+                    db.insert_team_member(&team, id)?;
+                    names.extend([Subject::Team(team), Subject::Handle(handle)]);
+                    names.push(Subject::Did(did.parse()?));
+                }
+                expected.push((names, letter != 'b'));
+            }
+            let standing = |user: User| (user.standing.names, user.standing.is_invited);
+            assert_eq!(db.users()?.into_iter().map(standing).collect::<Vec<_>>(), expected);
+            assert_eq!(db.user(UserId(2))?.map(standing).as_ref(), expected.get(1));
+            Ok(())
+        };
+        store.write_blocking(check).unwrap();
+    }
+}

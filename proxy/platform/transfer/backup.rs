@@ -152,7 +152,7 @@ fn add_stored_wiki(
         let own = tempfile::tempdir_in(scratch)?;
         shared::build(shared, &DataDir::new(own.path().into()), wiki, head).map(|made| (own, made))
     };
-    let (own, folder) = match shared::outlasting_outages(patience, build)? {
+    let (own, folder) = match shared::outlasting_outages(shared, patience, build)? {
         Ok(built) => built,
         Err(error) => return Ok(Some(format!("it was left out ({error:#})"))),
     };

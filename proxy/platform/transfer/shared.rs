@@ -45,26 +45,31 @@ pub fn snapshot(store: &Store, shared: &Shared, to: &DataDir) -> Result<HashMap<
     Ok(heads.into_iter().collect())
 }
 
-/// Hours of work must not be lost to a moment's outage. The outer error ends the command; the inner
-/// one is the wiki's own fault, and must not cost the others theirs.
+/// Hours of work must not be lost to a moment's outage. The outer error ends the command. The inner
+/// one is the wiki's own, as when one of its packs keeps failing in a bucket that works.
 pub fn outlasting_outages<T>(
+    shared: &Shared,
     patience: Duration,
     mut job: impl FnMut() -> Result<T>,
 ) -> Result<Result<T>> {
-    let (mut first_failure, mut pause) = (None, Duration::from_secs(1));
+    let (mut first_failure, mut pause, mut failures_alone) = (None, Duration::from_secs(1), 0);
     loop {
-        match job() {
-            Err(error) if store::Error::is_an_outage(&error) => {
-                if first_failure.get_or_insert_with(Instant::now).elapsed() + pause > patience {
-                    return Err(error);
-                }
-                eprintln!("Trying again: {error:#}");
-                std::thread::sleep(pause);
-                pause = (pause * 2).min(Duration::from_secs(30));
-            }
+        let error = match job() {
+            Err(error) if store::Error::is_an_engines(&error) => error,
             Err(error) if disk::is_cause_of(&error) => return Err(error),
             outcome => return Ok(outcome),
+        };
+        let is_the_buckets = matches!(error.downcast_ref(), Some(store::Error::Storage(_)));
+        failures_alone += u32::from(is_the_buckets && shared.bucket()?.is_up());
+        if failures_alone == 3 {
+            return Ok(Err(error));
         }
+        if first_failure.get_or_insert_with(Instant::now).elapsed() + pause > patience {
+            return Err(error);
+        }
+        eprintln!("Trying again: {error:#}");
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_secs(30));
     }
 }
 
@@ -120,13 +125,16 @@ pub fn take_in(
         let outcome = match tidied {
             Ok(notes) => {
                 missing.extend(notes.iter().map(|note| format!("{}: {note}", wiki.slug)));
-                outlasting_outages(patience, || Contents::upload(&git, shared, folder.path()))?
+                let upload = || Contents::upload(&git, shared, folder.path());
+                outlasting_outages(shared, patience, upload)?
             }
-            Err(error) if disk::is_cause_of(&error) => return Err(error),
             Err(error) => Err(error),
         };
         match outcome {
             Ok(contents) => uploaded.push((wiki.id, contents)),
+            Err(error) if store::Error::is_an_engines(&error) || disk::is_cause_of(&error) => {
+                return Err(error);
+            }
             Err(error) => missing.push(format!(
                 "{} is damaged in the backup, so it starts empty: {error:#}",
                 wiki.slug

@@ -90,8 +90,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         head = read()?;
     }
     reach(git, shared, guard, &head).map(|()| head.version).inspect_err(|error| {
-        let lacks_a_pack = matches!(error.downcast_ref(), Some(store::Error::NotStored(_)));
-        if !lacks_a_pack && !store::Error::is_an_outage(error) && !disk::is_cause_of(error) {
+        if !store::Error::is_an_engines(error) && !disk::is_cause_of(error) {
             tracing::warn!(
                 wiki = folder.id().0,
                 error = format!("{error:#}"),

@@ -12,6 +12,7 @@ use object_store::path::Path;
 use object_store::{Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::keys::MASTER_KEY;
 use super::{Settings, io};
 use crate::base::metrics::METRICS;
 use crate::store::{Error, Result};
@@ -19,8 +20,8 @@ use crate::store::{Error, Result};
 /// A larger file is sent in parts of this size.
 const PART_BYTES: u64 = 8 << 20;
 const DOWNLOADS_AT_ONCE: usize = 8;
-/// A failure that took this long is taken for silence.
-const SLOW: Duration = Duration::from_secs(5);
+/// A failure that took this long is taken for silence. Connecting is given up a second later.
+const SLOW: Duration = Duration::from_secs(4);
 
 /// Its methods block.
 #[derive(Clone)]
@@ -99,12 +100,20 @@ impl Bucket {
         outcome
     }
 
-    /// Any prompt answer ends it, a refusal too.
+    /// Any answer ends it, and so does a prompt failure.
     async fn wait_out_silence(self) -> Result<()> {
-        let path = self.path_of(super::keys::MASTER_KEY);
-        while tokio::time::timeout(SLOW, self.store.head(&path)).await.is_err() {}
+        let path = self.path_of(MASTER_KEY);
+        while let began = Instant::now()
+            && self.store.head(&path).await.is_err()
+            && began.elapsed() > SLOW
+        {}
         self.is_silent.store(false, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Whether an object that every platform has can be read.
+    pub fn is_up(&self) -> bool {
+        matches!(self.get(MASTER_KEY), Ok(Some(_)))
     }
 
     pub fn put(&self, name: &str, content: Vec<u8>) -> Result<()> {
@@ -194,10 +203,6 @@ impl From<object_store::Error> for Error {
         let causes = std::iter::successors(std::error::Error::source(&error), |one| one.source());
         let last = causes.last().map(ToString::to_string).filter(|last| !text.contains(last));
         let start = text.split('<').next().unwrap_or_default().trim_end();
-        let words = format!("{start} {}", code.or(last.as_deref()).unwrap_or("")).trim().into();
-        match error {
-            object_store::Error::NotFound { .. } => Self::NotStored(words),
-            _ => Self::Storage(words),
-        }
+        Self::Storage(format!("{start} {}", code.or(last.as_deref()).unwrap_or("")).trim().into())
     }
 }

@@ -14,7 +14,8 @@ use crate::base::clock::{MINUTE, days};
 use crate::base::names::WikiId;
 use crate::base::secret::{Digest, random};
 use crate::guard::served::Served;
-use crate::store::{Directory, Store, Wiki};
+use crate::store::shared::Shared;
+use crate::store::{Db, Directory, Store, Wiki};
 use crate::wiki::background::{BackgroundJob, Next, Scheduler};
 use crate::wiki::job_runner::Access;
 use crate::wiki::{Consumer, JobContext, Pages};
@@ -55,6 +56,18 @@ impl Backlog {
         self.retries.lock().clear();
         self.pages.endpoint.start_afresh();
         self.reconfigured.notify_one();
+    }
+
+    /// Among several gateways: whether this one has been started with another model than the last.
+    pub async fn has_a_new_model(&self, shared: &Arc<Shared>) -> anyhow::Result<bool> {
+        let Some(settings) = &self.pages.config().embeddings else { return Ok(false) };
+        let model = format!("{}\n{}", settings.model, settings.document_prefix);
+        let key = Digest::of("embedding model");
+        let note = move |db: &Db<'_>| {
+            let last: Option<String> = db.note(key)?;
+            db.put_note((key, key), &model, days(365)).map(|()| last != Some(model))
+        };
+        shared.ask(note).await
     }
 
     /// A wiki can be switched on by another process, so the database is watched.
@@ -152,7 +165,7 @@ impl Backlog {
                 {
                     return Ok(());
                 }
-                let share = |shared: &Arc<crate::store::shared::Shared>| {
+                let share = |shared: &Arc<Shared>| {
                     shared.change_blocking(|db| db.put_vectors(id, &model, &embedded))
                 };
                 context.outside.store.shared().map(share).transpose()?;

@@ -112,11 +112,11 @@ def test_packs_are_merged_and_only_old_unused_ones_are_removed(fleet, gateway, w
 
 def test_a_merged_pack_does_not_double_what_a_replica_has(fleet, wiki):
     here, there = (through(one, wiki.sign_in(EDITOR)) for one in fleet.gateways)
-    for seed, editor in enumerate([there, here]):
-        content = random.Random(seed).randbytes(1 << 20)
-        assert editor.upload("Home", f"large{seed}.bin", content).is_redirect
+    dice = random.Random(1)
+    assert there.upload("Home", "first.bin", dice.randbytes(1 << 20)).is_redirect
     for number in range(13):
         assert here.save("Page", f"text{number}").status_code == 302
+    assert here.upload("Home", "second.bin", dice.randbytes(1 << 20)).is_redirect
     live = f"SELECT name FROM packs WHERE retired_at IS NULL AND wiki_id = {wiki.stored.id}"
     wait_for(lambda: len(fleet.first.sql(live)) == 1, "a merge")
     assert "text12" in there.get("/Page").text

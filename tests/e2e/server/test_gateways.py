@@ -257,6 +257,22 @@ def test_mail_webhooks_mirrors_and_embeddings_happen_once(fleet, wiki, mailbox, 
     assert len(passages) == len(set(passages)) == 3
 
 
+def test_a_start_with_another_model_embeds_the_wikis_that_nobody_asks_for(make_gateway):
+    with embedder() as endpoint:
+        tables = '[embeddings]\nmodel = "first"'
+        gateway = make_gateway(platform=True, tables=tables, env=endpoint.env).start()
+        gateway.cli("wiki", "set", gateway.new_wiki().slug, "--semantic-search", "on")
+        rests = "SELECT due_at FROM jobs WHERE kind = 'embed' AND claim IS NULL AND due_at > 0"
+        due = wait_for(lambda: gateway.sql(f"{rests} + now_ms() + 1e8"), "rest")
+        assert endpoint.seen
+        endpoint.seen.clear()
+        gateway.restart()
+        assert gateway.sql(rests) == due
+        gateway.configure(tables=tables.replace("first", "second"))
+        gateway.restart()
+        wait_for(lambda: endpoint.seen, "its pages")
+
+
 def test_a_mirror_with_nothing_to_do_fetches_no_wiki(fleet, wiki, tmp_path):
     gateway, route = fleet.first, f"/api/wikis/{wiki.slug}/mirror"
     owner = gateway.manager(OWNER)
