@@ -2,10 +2,14 @@
 
 import json
 import re
+import subprocess
+import tarfile
 
-from .agents import rpc
+from .agents import git_url, rpc
 from .gateway import EDITOR, OWNER, Wiki
 from .machine import ROOT, free_port
+from .repositories import git
+from .visitor import html
 
 RELEASES = sorted(path for path in (ROOT / "tests/released").glob("schema-*"))
 
@@ -90,6 +94,49 @@ def contents(gateway):
 
 
 LISTINGS = [("user", "list"), ("wiki", "list"), ("token", "list", "team")]
+
+
+def sights(gateway, credentials):
+    """All that each token, the public and each share link is shown of the wiki with rules."""
+    wiki = Wiki(gateway, "rules")
+    found = {who: sight(wiki, who, credentials["tokens"].get(who)) for who in credentials["looks"]}
+    for name, (address, *others) in credentials["links"].items():
+        guest = wiki.anonymous()
+        found[name] = {"text": html(guest.open(address)).select_one("article").text.split()}
+        found[name] |= {path: guest.get(path).status_code for path in others}
+    return found
+
+
+def sight(wiki, who, token):
+    client, pages = wiki.bearer(token) if token else wiki.anonymous(), {}
+    for listed in client.get("/api/v1/pages").json()["pages"]:
+        page = client.get(f"/api/v1/pages/{listed['path']}").json()
+        pages[page["path"]] = f"{page['content']} ({page.get('protected') or 'no rule'})"
+    proposals = client.get("/api/v1/proposals").json().get("proposals", [])
+    clone, path = wiki.gateway.folder / f"{who}.git", "signed-in.git" if token else ".git"
+    git(clone.parent, "clone", "--bare", git_url(wiki, token, path), clone)
+    changes = git(clone, "log", "--format=", "--raw", "--no-renames", "-m", "--abbrev=10")
+    versions = re.findall(r"^:\S+ \S+ \S+ (\w+) [AMT]\t(.*)", changes, re.MULTILINE)
+    return {
+        "pages": pages,
+        "proposals": [f"{one['message']} ({one['status']})" for one in proposals],
+        "commits": git(clone, "log", "--topo-order", "--format=%h %s", "--abbrev=10").splitlines(),
+        "versions": sorted({f"{file} {blob}" for blob, file in versions}),
+        # This counts those that no commit leads to as well.
+        "objects": git(clone, "cat-file", "--batch-all-objects", "--batch-check").count("\n") + 1,
+    }
+
+
+def load_platform(platform, archive):
+    """Fills a new database and its place in the bucket, with no gateway's help."""
+    with tarfile.open(archive) as recorded:
+        files = {one.name: recorded.extractfile(one).read() for one in recorded}
+    postgres = platform.postgres
+    command = [postgres.programs / "psql", "-Xq1", "-vON_ERROR_STOP=1", "-f-"]
+    command.append(postgres.url(platform.database))
+    subprocess.run(command, input=files.pop("dump.sql"), stdout=subprocess.DEVNULL, check=True)
+    for name, content in files.items():
+        platform.put(name.removeprefix("bucket/"), content)
 
 
 def within(old, new):

@@ -11,14 +11,25 @@ from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from harness.agents import Clone
-from harness.gateway import EDITOR, OPERATOR, OWNER, Wiki
+from harness.engines import PASSWORD
+from harness.gateway import EDITOR, IS_SHARED, OPERATOR, OWNER, Wiki
 from harness.oauth import App
-from harness.released import RELEASES, contents, surface, with_every_tool, within
+from harness.released import (
+    RELEASES,
+    contents,
+    load_platform,
+    sights,
+    surface,
+    with_every_tool,
+    within,
+)
+from harness.tls import CA
 from harness.visitor import SAME_ORIGIN
 
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
+@each_release
 def test_every_command_flag_route_and_tool_argument_is_still_there(make_gateway, release):
     then = set((release / "surface.txt").read_text().splitlines())
     now = surface(make_gateway(tables=with_every_tool()).start())
@@ -28,6 +39,7 @@ def test_every_command_flag_route_and_tool_argument_is_still_there(make_gateway,
     assert {line for line in now - then if line.partition(" needs ")[0] in then} == set()
 
 
+@each_release
 def test_every_other_route_is_still_there(gateway, wiki, release):
     gateway.cli("grant", wiki.slug, OPERATOR, "owner")
     people = {"platform": gateway.sign_in(OPERATOR), "wiki": wiki.sign_in(OPERATOR)}
@@ -38,11 +50,16 @@ def test_every_other_route_is_still_there(gateway, wiki, release):
     assert wiki.workers() == []
 
 
+@each_release
 def test_every_config_key_is_still_read(make_gateway, release):
     for config in release.glob("config*.toml"):
-        gateway = make_gateway()
+        gateway = make_gateway(platform=IS_SHARED or "[database]" in config.read_text())
         shutil.copy(config, gateway.config)
         (gateway.folder / "secret").write_text("long-enough-to-be-an-api-key")
+        (gateway.folder / "scim-key").write_text("long-enough-to-be-a-scim-key")
+        (gateway.folder / "custom").mkdir()
+        (gateway.folder / "database-password").write_text(PASSWORD)
+        CA.cert_pem.write_to_path(gateway.folder / "root.pem")
         key = ec.generate_private_key(ec.SECP256R1())
         form = pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption()
         (gateway.folder / "key.pem").write_bytes(key.private_bytes(*form))
@@ -50,8 +67,8 @@ def test_every_config_key_is_still_read(make_gateway, release):
         assert gateway.listing("wiki", "list") == []
 
 
-def make_it_today(gateway):
-    """Sessions, consents, deleted wikis and audit entries would have expired since."""
+def make_it_today(gateway, facts):
+    """Sessions, consents, deleted wikis, pushes and audit entries would have expired since."""
     ((age,),) = gateway.sql("SELECT ? - max(at) FROM audit", int(time.time()))
     for table, column in [
         ("sessions", "last_used_at"),
@@ -59,19 +76,33 @@ def make_it_today(gateway):
         ("wikis", "deleted_at"),
         ("access_requests", "created_at"),
         ("audit", "at"),
+        *([("pushes", "created_at")] if "rules" in facts else []),
     ]:
         gateway.sql(f"UPDATE {table} SET {column} = {column} + ?", age)
 
 
-@pytest.mark.parametrize("source", [pytest.param("data", marks=pytest.mark.one_machine), "backup"])
-def test_its_data_and_its_backup_open_whole(make_gateway, release, source):
-    gateway, facts = make_gateway(), json.loads((release / "facts.json").read_text())
-    if source == "backup":
-        gateway.cli("restore", release / "backup.tar.gz")
+RECORDINGS = [
+    pytest.param(
+        archive,
+        id=f"{release.name}-{archive.name.removesuffix('.tar.gz')}",
+        marks=[pytest.mark.one_machine] if archive.name == "data.tar.gz" else [],
+    )
+    for release in RELEASES
+    for archive in sorted(release.glob("*.tar.gz"))
+]
+
+
+@pytest.mark.parametrize("archive", RECORDINGS)
+def test_what_it_stored_opens_whole(make_gateway, archive):
+    facts = json.loads(archive.with_name("facts.json").read_text())
+    if archive.name == "postgres.tar.gz":
+        load_platform((gateway := make_gateway(platform=True)).platform, archive)
+    elif archive.name == "backup.tar.gz":
+        (gateway := make_gateway()).cli("restore", archive)
     else:
-        with tarfile.open(release / "data.tar.gz") as data:
-            data.extractall(gateway.folder)
-    make_it_today(gateway)
+        with tarfile.open(archive) as data:
+            data.extractall((gateway := make_gateway()).folder)
+    make_it_today(gateway, facts)
     wiki, credentials = Wiki(gateway.start(), "team"), facts["credentials"]
     assert within(facts["contents"], contents(gateway)) == facts["contents"]
 
@@ -88,3 +119,38 @@ def test_its_data_and_its_backup_open_whole(make_gateway, release, source):
     wiki.assert_sound()
     gateway.cli("wiki", "restore", "gone")
     assert "in a deleted wiki" in Wiki(gateway, "gone").sign_in(EDITOR).get("/Kept").text
+    if "rules" in facts:
+        assert_its_rules_hold(gateway, facts)
+
+
+def assert_its_rules_hold(gateway, facts):
+    """The names that rules are listed under may differ; what each reader gets may not."""
+    for who, seen in sights(gateway, facts["rules"]).items():
+        assert seen == facts["sights"][who], who
+    wiki = Wiki(gateway, "rules")
+    api = {who: wiki.api(token) for who, token in facts["rules"]["tokens"].items()}
+    assert "Of Agents." in api["outsider"].get("/instructions").text
+    for who, page, status in [
+        ("outsider", "Conduct", 403),
+        ("outsider", "Wages/Secret", 403),
+        ("outsider", "Payroll/Secret", 200),
+        ("insider", "Conduct", 200),
+        ("insider", "Agents", 403),
+        ("insider", "Deals/Late", 409),
+    ]:
+        answer = api[who].post(f"/pages/{page}/append", json={"content": "More."})
+        assert answer.status_code == status, (who, page)
+
+    # The pushed commits name another author, so only the note of the push makes them the insider's.
+    owner, undo = gateway.manager(OWNER), {"since": "2020-01-01", "dry_run": True}
+    undo["who"] = api["insider"].get(f"{wiki.url}/auth/me").json()["user"]["email"]
+    assert "-By git too." in owner.post("/api/wikis/rules/undo", json=undo).json()["diff"]
+    proposals = api["owner"].get("/proposals").json()["proposals"]
+    (number,) = [one["id"] for one in proposals if "notes/idea" in str(one).lower()]
+    assert owner.post(f"/api/wikis/rules/proposals/{number}/accept", json={}).is_success
+    assert api["open folder"].get("/pages/Notes/Idea").is_success
+
+    # The insider made their own token, and the operator made the outsider's.
+    gateway.cli("wiki", "set", "rules", "--collaborator-tokens", "off")
+    works = [api[who].get("/pages").is_success for who in ("owner", "outsider", "insider")]
+    assert works == [True, True, False]
