@@ -24,6 +24,7 @@ def install(app: Flask, order: Order) -> None:
         wiki_slug=order.slug,
         is_anonymous=is_anonymous,
         protection=protection,
+        publishes_to=publishes_to,
     )
     # Flask-WTF offers its own as a global and in each template's context.
     app.jinja_env.globals["csrf_token"] = no_token
@@ -42,6 +43,11 @@ def is_anonymous() -> bool:
 def protection() -> str:
     """What the gateway says of the rules at this page. Empty if the wiki has none."""
     return str(request.environ.get("HTTP_X_OTTERGATE_PROTECTION", ""))
+
+
+def publishes_to() -> str:
+    """Who reads a page that has no rule. Empty except in an owner's form that can publish."""
+    return str(request.environ.get("HTTP_X_OTTERGATE_PUBLISHES_TO", ""))
 
 
 @lru_cache(maxsize=64)

@@ -38,6 +38,8 @@ PLUGINS = re.compile(r"plugin_sidebar_")
 QUOTED = re.compile(r"'(\{\{\w+\}\})'")
 #: The toolbar's buttons share one handler, or their hashes would make a header of over 4 KB.
 COMMAND = re.compile(r"otterwiki_editor\.(\w+)\(\)")
+#: Where the editor sends a picture that is pasted into it.
+PASTE = "url_for('inline_attachment', pagepath=pagepath"
 
 
 class Separation(Extension):
@@ -51,6 +53,8 @@ class Separation(Extension):
                 'rel="manifest"', 'rel="manifest" crossorigin="use-credentials"'
             )
             source = source.replace("fetch('/-/", "fetch('{{ prefix() }}/-/")
+            # The gateway then sends a pasted picture after its page, if that has been renamed.
+            source = source.replace(PASTE, f"{PASTE}, began_at=revision or 'new'")
         source = CODE.sub(
             lambda found: found[1] + URL_FOR.sub("mounted_url_for(", found[3]), source
         )

@@ -125,6 +125,20 @@ impl std::fmt::Display for Area {
     }
 }
 
+impl serde::Serialize for Area {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.shown)
+    }
+}
+
+/// Not parsed as if typed, since a page can be renamed to any name.
+impl<'de> serde::Deserialize<'de> for Area {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let stem = String::deserialize(deserializer)?;
+        Self::at(&stem).ok_or_else(|| serde::de::Error::custom("it names no page or folder"))
+    }
+}
+
 impl PartialEq for Area {
     fn eq(&self, other: &Self) -> bool {
         self.key == other.key

@@ -101,6 +101,17 @@ word_enum!(
     Visibility, "a visibility", { Private = "private", Internal = "internal", Public = "public" }
 );
 
+impl Visibility {
+    /// Who reads such a wiki, to begin a sentence with.
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Private => "Everyone whom this wiki is shared with",
+            Self::Internal => "Everyone who can sign in",
+            Self::Public => "Anyone on the internet",
+        }
+    }
+}
+
 impl From<Visibility> for Level {
     fn from(visibility: Visibility) -> Self {
         match visibility {

@@ -2,17 +2,21 @@
 
 mod admission;
 mod area;
+mod audience;
 mod flags;
 pub mod plans;
 mod protection;
+mod rule;
 mod scope;
 mod subject;
 
 pub use admission::{Admission, Standing};
 pub use area::{Area, Key};
+pub use audience::{Audience, Seals, Shown};
 pub use flags::{Flags, Level, Role, Visibility};
 use foldhash::HashMap;
-pub use protection::{Bound, Cut, Outlook, Place, Protected, Reach, Rule, Sight};
+pub use protection::{Bound, Cut, ExactFolder, Outlook, SharedPage, Sight};
+pub use rule::{FreedName, PastRename, Protected, Rule, RuleNames};
 pub use scope::Scope;
 pub use subject::{Group, Subject, Team};
 

@@ -1,68 +1,125 @@
 //! Which parts of a wiki someone may read and change. A rule only takes away.
+//!
+//! A name that hides is matched in every spelling, and a name that grants is matched exactly.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::area::without_md;
-use super::{Area, Caller, Flags, Key, Policy, Subject, decide};
-
-#[derive(Clone, Debug)]
-pub struct Rule {
-    pub reach: Arc<Reach>,
-    /// `None` limits nobody. Owners need not be listed.
-    pub readers: Option<Vec<Subject>>,
-    pub writers: Option<Vec<Subject>>,
-}
-
-/// Where a rule holds.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Reach {
-    pub id: i64,
-    pub places: Vec<Place>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Place {
-    pub area: Area,
-    /// The commit that moved its pages away. Its history before that stays hidden.
-    pub until: Option<String>,
-}
-
-impl Reach {
-    /// Those that it has now.
-    pub fn areas(&self) -> impl Iterator<Item = &Area> {
-        self.places.iter().filter(|place| place.until.is_none()).map(|place| &place.area)
-    }
-
-    pub fn covers(&self, key: &Key) -> bool {
-        self.areas().any(|area| area.covers(key))
-    }
-}
+use super::{Area, Caller, Flags, Key, Policy, Rule, RuleNames, Subject, decide};
 
 /// What an excerpt leaves out. All who have the same one are served from the same excerpt.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Cut {
-    pub hidden: Vec<Arc<Reach>>,
+    pub hidden: Vec<Arc<RuleNames>>,
     pub bound: Option<Bound>,
     pub lacks_history: bool,
 }
 
-/// All that there is to see.
+/// All that a credential is for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Bound {
-    Folder(Area),
-    /// In exactly this spelling, with its attachments.
-    Page {
-        stem: String,
-        subpages: bool,
-    },
+    Folder(ExactFolder),
+    Page(SharedPage),
+}
+
+/// The page or folder of a token or a consent, with all that is below it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ExactFolder {
+    /// The name as it was typed, and as Otterwiki stores that.
+    spellings: Vec<String>,
+    ignores_case: bool,
+}
+
+/// What a share link is for: a page in exactly this spelling, with its attachments.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SharedPage {
+    pub stem: String,
+    pub subpages: bool,
+    /// The files elsewhere that its pages show. Only an excerpt, which reads them, fills this in.
+    pub pictures: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
 pub enum Sight {
     Nothing,
-    /// Of a folder: each thing in it must be asked about.
+    /// Each thing in the folder must be asked about.
     Part,
     All,
+}
+
+impl Sight {
+    fn part_if(is_on_the_way: bool) -> Self {
+        if is_on_the_way { Self::Part } else { Self::Nothing }
+    }
+}
+
+/// What is left of `path` below `folder`, if it is there.
+fn below<'a>(path: &'a str, folder: &str) -> Option<&'a str> {
+    path.strip_prefix(folder)?.strip_prefix('/')
+}
+
+fn is_at_or_above(folder: &str, path: &str) -> bool {
+    folder.is_empty() || folder == path || below(path, folder).is_some()
+}
+
+impl Area {
+    /// How much of a file or a folder is in this area.
+    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
+        let key = if is_folder { Key::of_folder(path) } else { Key::of(path) };
+        match self.covers(&key) {
+            true => Sight::All,
+            false => Sight::part_if(is_folder && self.key().is_within(&key)),
+        }
+    }
+}
+
+impl ExactFolder {
+    pub fn new(mut spellings: Vec<String>, ignores_case: bool) -> Self {
+        if ignores_case {
+            spellings.iter_mut().for_each(|name| *name = name.to_lowercase());
+        }
+        spellings.retain(|name| !name.is_empty());
+        spellings.dedup();
+        Self { spellings, ignores_case }
+    }
+
+    /// `path` is a folder's, a file's, or a page's address.
+    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
+        let path = path.trim_start_matches('/');
+        let path = if self.ignores_case { path.to_lowercase() } else { path.to_owned() };
+        let stem = if is_folder { &path } else { path.strip_suffix(".md").unwrap_or(&path) };
+        let of = |name: &String| match is_at_or_above(name, stem) {
+            true => Sight::All,
+            false => Sight::part_if(is_folder && is_at_or_above(stem, name)),
+        };
+        self.spellings.iter().map(of).max().unwrap_or(Sight::Nothing)
+    }
+}
+
+impl SharedPage {
+    pub fn new(stem: &str, subpages: bool) -> Self {
+        Self { stem: stem.into(), subpages, pictures: BTreeSet::new() }
+    }
+
+    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
+        let inside = below(path, &self.stem);
+        if inside.is_some() && self.subpages {
+            return Sight::All;
+        }
+        if is_folder {
+            let first_picture = self.pictures.range(format!("{path}/")..).next();
+            let has_a_picture = first_picture.is_some_and(|file| is_at_or_above(path, file));
+            return Sight::part_if(has_a_picture || is_at_or_above(path, &self.stem));
+        }
+        let is_the_page = path.strip_suffix(".md") == Some(&self.stem);
+        let is_attached =
+            inside.is_some_and(|name| !name.contains('/') && without_md(name) == name);
+        match is_the_page || is_attached || self.pictures.contains(path) {
+            true => Sight::All,
+            false => Sight::Nothing,
+        }
+    }
 }
 
 impl Cut {
@@ -70,37 +127,26 @@ impl Cut {
         self.hidden.is_empty() && self.bound.is_none() && !self.lacks_history
     }
 
-    /// Of a file or a page, as the wiki is now.
-    pub fn shows(&self, path: &str) -> bool {
-        self.sight(path, false, |_| true) == Sight::All
+    pub fn is_a_links(&self) -> bool {
+        matches!(self.bound, Some(Bound::Page(_)))
     }
 
-    /// `has_passed` says whether a commit is behind the moment that is asked about.
-    pub fn sight(&self, path: &str, is_folder: bool, has_passed: impl Fn(&str) -> bool) -> Sight {
-        let key = if is_folder { Key::of_folder(path) } else { Key::of(path) };
-        let part_if =
-            |may_have_some| if is_folder && may_have_some { Sight::Part } else { Sight::Nothing };
-        let below = |inner: &'_ str, outer: &str| {
-            inner.strip_prefix(outer).and_then(|rest| rest.strip_prefix('/')).map(str::to_owned)
-        };
+    /// Whether it shows the file or the page of this name, unless that version is sealed.
+    pub fn shows(&self, path: &str) -> bool {
+        self.sight(path, false) == Sight::All
+    }
+
+    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
         let mut sight = match &self.bound {
             None => Sight::All,
-            Some(Bound::Folder(area)) if area.covers(&key) => Sight::All,
-            Some(Bound::Folder(area)) => part_if(area.key().is_within(&key)),
-            Some(Bound::Page { stem, subpages }) => match below(path, stem) {
-                None if !is_folder && path.strip_suffix(".md") == Some(stem) => Sight::All,
-                None => part_if(path.is_empty() || path == stem || below(stem, path).is_some()),
-                Some(_) if *subpages => Sight::All,
-                Some(name) if !is_folder && !name.contains('/') && without_md(&name) == name => {
-                    Sight::All
-                }
-                Some(_) => Sight::Nothing,
-            },
+            Some(Bound::Folder(folder)) => folder.sight(path, is_folder),
+            Some(Bound::Page(page)) => page.sight(path, is_folder),
         };
-        let places = self.hidden.iter().flat_map(|reach| &reach.places);
-        for Place { area, .. } in
-            places.filter(|one| !one.until.as_deref().is_some_and(&has_passed))
-        {
+        let key =
+            std::cell::LazyCell::new(
+                || if is_folder { Key::of_folder(path) } else { Key::of(path) },
+            );
+        for area in self.hidden.iter().flat_map(|names| &names.held) {
             if area.covers(&key) {
                 return Sight::Nothing;
             }
@@ -117,14 +163,19 @@ impl Cut {
 pub struct Outlook {
     pub cut: Cut,
     /// What they may read and not change.
-    pub locked: Vec<Arc<Reach>>,
+    pub locked: Vec<Arc<RuleNames>>,
     /// Their tokens count too, here.
     pub is_owner: bool,
 }
 
 impl Outlook {
     /// `flags` are the caller's, and `folder` is all that their token is for.
-    pub fn of(policy: &Policy, caller: Caller<'_>, flags: Flags, folder: Option<&Area>) -> Self {
+    pub fn of(
+        policy: &Policy,
+        caller: Caller<'_>,
+        flags: Flags,
+        folder: Option<ExactFolder>,
+    ) -> Self {
         let subjects = match caller {
             Caller::Person(person) | Caller::Token { person, .. } => person,
             Caller::Anonymous | Caller::Platform => &[],
@@ -135,31 +186,32 @@ impl Outlook {
             !is_owner
                 && list.as_ref().is_some_and(|list| !list.iter().any(|one| subjects.contains(one)))
         };
-        let reaches = |takes: &dyn Fn(&Rule) -> bool| {
-            policy.rules.iter().filter(|rule| takes(rule)).map(|rule| rule.reach.clone()).collect()
+        let names_of = |takes: &dyn Fn(&Rule) -> bool| {
+            policy.rules.iter().filter(|rule| takes(rule)).map(|rule| rule.names.clone()).collect()
         };
         let cut = Cut {
-            hidden: reaches(&|rule| is_out(&rule.readers)),
-            bound: folder.cloned().map(Bound::Folder),
+            hidden: names_of(&|rule| is_out(&rule.readers)),
+            bound: folder.map(Bound::Folder),
             lacks_history: policy.history_for_editors
                 && !is_owner
                 && (flags == Flags::READ || flags.contains(Flags::PROPOSE)),
         };
-        Self { cut, locked: reaches(&|rule| is_out(&rule.writers)), is_owner }
+        Self { cut, locked: names_of(&|rule| is_out(&rule.writers)), is_owner }
     }
 
-    /// Of a share link, which gets past the rules that it was made under.
-    pub fn of_link(policy: &Policy, stem: &str, subpages: bool, passes: &[i64]) -> Self {
-        let hides = |rule: &&Rule| rule.readers.is_some() && !passes.contains(&rule.reach.id);
-        let hidden = policy.rules.iter().filter(hides).map(|rule| rule.reach.clone()).collect();
-        let bound = Some(Bound::Page { stem: stem.into(), subpages });
-        Self { cut: Cut { hidden, bound, lacks_history: true }, ..Self::default() }
+    /// A share link gets past the rules in `passes`, for as long as they cover its page.
+    pub fn of_link(policy: &Policy, page: SharedPage, passes: &[i64]) -> Self {
+        let is_passed = |rule: &Rule| passes.contains(&rule.id()) && rule.covers(&page.stem);
+        let hiding = policy.rules.iter().filter(|rule| rule.hides() && !is_passed(rule));
+        let hidden = hiding.map(|rule| rule.names.clone()).collect();
+        let cut = Cut { hidden, bound: Some(Bound::Page(page)), lacks_history: true };
+        Self { cut, ..Self::default() }
     }
 
     pub fn may_change(&self, path: &str) -> bool {
         let key = std::cell::LazyCell::new(|| Key::of(path));
         (self.cut.is_whole() || self.cut.shows(path))
-            && !self.locked.iter().any(|reach| reach.covers(&key))
+            && !self.locked.iter().any(|names| names.covers(&key))
     }
 
     /// What is left of their flags at a page.
@@ -172,44 +224,15 @@ impl Outlook {
     }
 }
 
-/// The most that the rules limit at a page.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, schemars::JsonSchema,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum Protected {
-    Writing,
-    Reading,
-}
-
-impl Policy {
-    pub fn rules_over(&self, path: &str) -> impl Iterator<Item = &Rule> + use<'_> {
-        let key = (!self.rules.is_empty()).then(|| Key::of(path));
-        self.rules.iter().filter(move |rule| key.as_ref().is_some_and(|key| rule.reach.covers(key)))
-    }
-
-    pub fn protection_of(&self, path: &str) -> Option<Protected> {
-        let of = |rule: &Rule| {
-            if rule.readers.is_some() { Protected::Reading } else { Protected::Writing }
-        };
-        self.rules_over(path).map(of).max()
-    }
-
-    /// Whether some who may read it are kept from a part of it.
-    pub fn holds_back(&self) -> bool {
-        !self.rules.is_empty() || self.history_for_editors
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::access::rule::tests::rule;
 
     fn hiding(path: &str) -> Cut {
-        let places = vec![Place { area: path.parse().unwrap(), until: None }];
-        Cut { hidden: vec![Reach { id: 1, places }.into()], ..Cut::default() }
+        Cut { hidden: vec![rule(1, &[path], &[]).names], ..Cut::default() }
     }
 
     #[test]
@@ -231,28 +254,46 @@ mod tests {
         }
     }
 
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn a_folder_never_says_more_or_less_than_its_files(
-            rule in "[ab](/[ab]){0,2}",
-            bound in prop::option::of(("[ab](/[ab])?", any::<u8>())),
-            parts in prop::collection::vec("[abA!_-]{1,2}(\\.md)?", 1..5),
-        ) {
-            let bound = bound.map(|(stem, kind)| match kind % 3 {
-                0 => Bound::Folder(stem.parse().unwrap()),
-                kind => Bound::Page { stem, subpages: kind == 1 },
-            });
-            let cut = Cut { bound, ..hiding(&rule) };
-            let shows = cut.shows(&parts.join("/"));
-            for depth in 0..parts.len() {
-                match cut.sight(&parts[..depth].join("/"), true, |_| true) {
-                    Sight::All => prop_assert!(shows),
-                    Sight::Nothing => prop_assert!(!shows),
-                    Sight::Part => {}
-                }
-            }
+    #[test]
+    fn a_folder_that_grants_is_matched_exactly() {
+        let of = |ignores_case| Cut {
+            bound: Some(Bound::Folder(ExactFolder::new(vec!["Team/Drafts".into()], ignores_case))),
+            ..Cut::default()
+        };
+        for path in ["Team/Drafts.md", "Team/Drafts/a/b.png"] {
+            assert!(of(false).shows(path) && of(true).shows(&path.to_lowercase()), "{path}");
         }
+        for path in
+            ["Team/_Drafts/a.md", "Team/-Drafts.md", "Team/Drafts!/a.md", "Team/Drafts 2.md"]
+        {
+            assert!(!of(true).shows(path), "{path}");
+        }
+        assert!(!of(false).shows("Team/DRAFTS/a.md"));
     }
+
+    proptest! {
+           #![proptest_config(crate::seeded())]
+
+           #[test]
+           fn a_folder_never_says_more_or_less_than_its_files(
+               rule in "[ab](/[ab]){0,2}",
+               bound in prop::option::of(("[ab](/[ab])?", any::<u8>())),
+               parts in prop::collection::vec("[abA!_-]{1,2}(\\.md)?", 1..5),
+           ) {
+               let bound = bound.map(|(stem, kind)| match kind % 3 {
+                   0 => Bound::Folder(ExactFolder::new(vec![stem], kind > 127)),
+                   kind => Bound::Page(SharedPage {
+    stem, subpages: kind == 1, pictures: ["b/a".into()].into() }),
+               });
+               let cut = Cut { bound, ..hiding(&rule) };
+               let shows = cut.shows(&parts.join("/"));
+               for depth in 0..parts.len() {
+                   match cut.sight(&parts[..depth].join("/"), true) {
+                       Sight::All => prop_assert!(shows),
+                       Sight::Nothing => prop_assert!(!shows),
+                       Sight::Part => {}
+                   }
+               }
+           }
+       }
 }

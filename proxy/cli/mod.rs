@@ -21,9 +21,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
+use crate::access::Area;
 use crate::config::Config;
+use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::{self, ActorContext, drafts};
 use crate::server;
+use crate::store::Wiki;
 use crate::store::{Db, Store};
 
 /// Runs Otterwikis behind sign-in and access control.
@@ -128,13 +131,18 @@ impl Platform {
         crate::repository::replica::bring(&self.config.data_dir, &wiki)
     }
 
-    /// For one that can do without them, and must not wait for a slow bucket or a stalled writer.
-    fn fetch_if_quick(&self, slug: &crate::base::names::Slug) -> Result<()> {
+    /// Changes a wiki's rules or links at `area`, while no write can land in it.
+    fn change_at<T>(
+        &self,
+        slug: &crate::base::names::Slug,
+        area: &Area,
+        purpose: Purpose,
+        job: impl Fn(&ActorContext<'_>, &Wiki, &Survey) -> platform::Result<T>,
+    ) -> platform::Result<T> {
         let wiki = self.store.read_blocking(|db| platform::wikis::find(db, slug))?;
-        let (data_dir, (done, end)) = (self.config.data_dir.clone(), std::sync::mpsc::channel());
-        std::thread::spawn(move || done.send(crate::repository::replica::bring(&data_dir, &wiki)));
-        let _ = end.recv_timeout(std::time::Duration::from_secs(3));
-        Ok(())
+        with_survey(&self.store, &self.config, &wiki, area, purpose, |survey| {
+            self.change(|act| job(act, &platform::wikis::find(act.db, slug)?, survey))
+        })
     }
 
     fn warn_if_not_admitted(&self, who: &crate::access::Subject) -> Result<()> {

@@ -6,7 +6,9 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Area, Subject};
+use crate::base::clock::Time;
 use crate::base::names::Slug;
+use crate::platform::protection::Purpose;
 use crate::platform::{self, grants, protection, shares, wikis};
 
 #[derive(clap::Args)]
@@ -31,6 +33,9 @@ pub struct UnprotectArgs {
     slug: Slug,
     /// The page or folder that has the rule
     path: Area,
+    /// Open its history too, where that would stay hidden
+    #[arg(long)]
+    history: bool,
 }
 
 #[derive(clap::Args)]
@@ -60,17 +65,17 @@ pub struct UnshareArgs {
 pub fn protect(args: ProtectArgs, platform: &Platform) -> Result<()> {
     let ProtectArgs { slug, path, readers, writers, listing } = args;
     let Some(area) = path else {
-        let rows = platform.store.read_blocking(|db| -> platform::Result<_> {
-            let mut rows = Vec::new();
-            for rule in wikis::find(db, &slug)?.policy.rules {
-                let (readers, writers) = (protection::labels(db, &rule.readers)?, protection::labels(db, &rule.writers)?);
-                let words = protection::in_words(db, &rule.readers, &rule.writers)?;
-                let row = |area: &Area| json!({ "path": area.as_str(), "readers": readers, "writers": writers, "rule": words });
-                rows.extend(rule.reach.areas().map(row));
-            }
-            Ok(rows)
-        })?;
-        listing.print(&rows, &["path", "rule"]);
+        let list =
+            platform.store.read_blocking(|db| protection::list(db, &wikis::find(db, &slug)?))?;
+        let rows: Vec<_> = list.protections.iter().map(|one| json!(one)).collect();
+        let has_moved = list.protections.iter().any(|one| one.moved_to.is_some());
+        listing.print(
+            &rows,
+            if has_moved { &["path", "rule", "moved_to"] } else { &["path", "rule"] },
+        );
+        for freed in list.freed.iter().filter(|_| !listing.json) {
+            eprintln!("{} is open, and its earlier history is hidden.", freed.path);
+        }
         return Ok(());
     };
     readers
@@ -78,26 +83,33 @@ pub fn protect(args: ProtectArgs, platform: &Platform) -> Result<()> {
         .chain(&writers)
         .flatten()
         .try_for_each(|subject| platform.refresh_handle(subject))?;
-    platform.fetch_if_quick(&slug)?;
-    let (notes, words) = platform.change(|act| {
-        let notes =
-            protection::protect(act, &wikis::find(act.db, &slug)?, &area, readers, writers)?;
-        let rules = wikis::find(act.db, &slug)?.policy.rules;
-        let rule = rules.iter().find(|rule| rule.reach.areas().any(|own| *own == area));
-        Ok((
-            notes,
-            rule.map(|rule| protection::in_words(act.db, &rule.readers, &rule.writers))
-                .transpose()?,
-        ))
-    })?;
+    let (notes, words) =
+        platform.change_at(&slug, &area, Purpose::Protect, |act, wiki, survey| {
+            let notes =
+                protection::protect(act, wiki, survey, &area, readers.clone(), writers.clone())?;
+            let rules = act.db.rules(wiki.id)?;
+            let rule = rules.iter().find(|rule| rule.names.held.contains(&area));
+            Ok((
+                notes,
+                rule.map(|rule| protection::in_words(act.db, &rule.readers, &rule.writers))
+                    .transpose()?,
+            ))
+        })?;
     say(format!("Protected {area} in {slug}: {}.", words.unwrap_or_default()));
     notes.iter().for_each(|note| eprintln!("{note}"));
     Ok(())
 }
 
-pub fn unprotect(UnprotectArgs { slug, path }: &UnprotectArgs, platform: &Platform) -> Result<()> {
-    platform.change(|act| protection::unprotect(act, &wikis::find(act.db, slug)?, path))?;
-    say(format!("Removed the rule for {path} in {slug}. It no longer hides that history either."));
+pub fn unprotect(args: &UnprotectArgs, platform: &Platform) -> Result<()> {
+    let UnprotectArgs { slug, path, history } = args;
+    let is_sealed = platform.change_at(slug, path, Purpose::Unprotect, |act, wiki, survey| {
+        protection::unprotect(act, wiki, survey, path, *history)
+    })?;
+    let past = match is_sealed {
+        true => "Its earlier history stays hidden; --history opens that too.",
+        false => "It no longer hides that history either.",
+    };
+    say(format!("Removed the rule for {path} in {slug}. {past}"));
     Ok(())
 }
 
@@ -105,22 +117,23 @@ pub fn share(args: &ShareArgs, platform: &Platform) -> Result<()> {
     let ShareArgs { slug, page, subpages, expires_in, listing } = args;
     let Some(page) = page else {
         let rows = platform.store.read_blocking(|db| -> platform::Result<Vec<_>> {
-            let row = |share: crate::store::Share| {
+            let wiki = wikis::find(db, slug)?;
+            let row = |share: &crate::store::Share| {
                 Ok(json!({
                     "id": share.id, "page": share.page, "subpages": share.subpages,
                     "user": share.user.map(|id| grants::label(db, &Subject::User(id))).transpose()?,
                     "created_at": share.created_at, "expires_at": share.expires_at,
+                    "works": shares::works(&platform.config, &wiki, share, Time::now()),
                 }))
             };
-            wikis::find(db, slug)?.shares.into_iter().map(row).collect()
+            wiki.shares.iter().map(row).collect()
         })?;
-        listing.print(&rows, &["id", "page", "subpages", "user", "expires_at"]);
+        listing.print(&rows, &["id", "page", "subpages", "user", "expires_at", "works"]);
         return Ok(());
     };
     ensure!(!listing.json, "--json is for the list; a new link is printed alone");
-    platform.fetch(slug)?;
-    let (_, link) = platform.change(|act| {
-        shares::create(act, &wikis::find(act.db, slug)?, page, *subpages, *expires_in)
+    let (_, link) = platform.change_at(slug, page, Purpose::Share, |act, wiki, survey| {
+        shares::create(act, wiki, survey, page, *subpages, *expires_in)
     })?;
     say(link.expose());
     Ok(())

@@ -7,11 +7,13 @@ use serde_json::{Value, json};
 
 use super::output::{Listing, say};
 use super::{Platform, transfer};
+use crate::access::Area;
 use crate::access::{Level, Levels, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{CustomAddress, DisplayName, Slug, Upstream};
 use crate::config::Config;
-use crate::platform::{self, domains, grants, protection, users, wikis};
+use crate::platform::protection::{Purpose, Survey};
+use crate::platform::{self, ActorContext, domains, grants, protection, users, wikis};
 use crate::store::{Db, Wiki, WikiSettings};
 
 #[derive(clap::Subcommand)]
@@ -141,10 +143,10 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn over(self, old: WikiSettings) -> WikiSettings {
+    fn over(&self, old: WikiSettings) -> WikiSettings {
         WikiSettings {
-            name: self.name.unwrap_or(old.name),
-            upstream: self.upstream.or(old.upstream),
+            name: self.name.clone().unwrap_or(old.name),
+            upstream: self.upstream.clone().or(old.upstream),
             levels: Levels {
                 read: self
                     .visibility
@@ -210,7 +212,9 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
             }
         }
         Command::Set { slug, settings, no_upstream, agent_instructions, domain, remove_domain } => {
-            let wiki = platform.change(|act| {
+            let page = agent_instructions.as_ref().filter(|page| !page.is_empty());
+            let page: Option<Area> = page.map(|page| page.parse()).transpose()?;
+            let change = |act: &ActorContext<'_>, survey: Option<&Survey>| {
                 let wiki = wikis::find(act.db, &slug)?;
                 remove_domain.iter().try_for_each(|name| domains::remove(act, &wiki, name))?;
                 domain.iter().try_for_each(|name| domains::verify(act, &wiki, name))?;
@@ -226,14 +230,21 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                     .history_for_editors
                     .map(|is_on| protection::set_history_for_editors(act, &wiki, is_on))
                     .transpose()?;
-                if let Some(page) = &agent_instructions {
-                    let page = (!page.is_empty()).then(|| page.parse()).transpose()?;
-                    protection::set_agent_instructions(act, &wiki, page.as_ref())?;
+                if agent_instructions.is_some() {
+                    protection::set_agent_instructions(act, &wiki, page.as_ref().zip(survey))?;
                 }
                 let mut settings = settings.over(wiki.settings());
                 settings.upstream.take_if(|_| no_upstream);
                 wikis::update(act, &wiki, &settings)
-            })?;
+            };
+            let wiki = match &page {
+                Some(page) => {
+                    platform.change_at(&slug, page, Purpose::Protect, |act, _, survey| {
+                        change(act, Some(survey))
+                    })?
+                }
+                None => platform.change(|act| change(act, None))?,
+            };
             let Levels { read, write, attachments } = wiki.policy.levels;
             say(format!(
                 "{slug} is {}: read {read}, write {write}, attachments {attachments}.{}",

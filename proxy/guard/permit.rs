@@ -5,15 +5,18 @@ use std::sync::Arc;
 
 use super::identity::{Principal, Source};
 use super::own_routes::Visit;
-use super::route::{Action, Destination, RequestPath, is_part_of_every_page};
+use super::route::{Action, Destination, RequestPath, Target, is_part_of_every_page};
 use super::served::Served;
 use crate::access::plans::{Feature, QuotaExceeded};
-use crate::access::{self, Caller, Cut, Flags, Outlook, Scope};
+use crate::access::{
+    self, Area, Bound, Caller, Cut, ExactFolder, Flags, Outlook, Scope, Shown, Sight,
+};
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
 use crate::config::Config;
+use crate::platform::holders::{self, Lapse};
 use crate::platform::{self, ActorContext, seats};
-use crate::repository::Author;
+use crate::repository::{Author, names};
 use crate::store::{Db, Share, Store, User, View, Wiki};
 use crate::web::Refusal;
 
@@ -30,6 +33,8 @@ pub struct Permit {
     outlook: Option<Arc<Outlook>>,
     /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
     unseated: Option<Arc<QuotaExceeded>>,
+    /// Whether letter case counts in the name of its folder, as the wiki's preferences say.
+    retains_case: bool,
 }
 
 pub struct Authorizer {
@@ -146,32 +151,54 @@ pub fn authorize_mirror(wiki: Wiki, user: User, config: &Config) -> Result<Permi
         return Err(Refusal::WIKI_DISABLED);
     }
     config.plan_of(&wiki).require(Feature::GitMirror)?;
-    if config.auth.has_paused(&user, Time::now()) {
-        return Err(Refusal::PAUSED);
-    }
-    let may = user.may_hold_tokens(&config.auth.admission);
-    let permit = Permit::new(wiki.into(), Action::GitPush, Principal::Agent(user.into()), None);
-    if !(may && permit.flags.contains(Flags::ADMIN)) {
-        let error = "The person who set the mirror up is no longer an owner";
-        return Err(Refusal::fixed(
+    match holders::rights_of(&config.auth, &wiki, &user, Time::now()) {
+        Ok(flags) if flags.contains(Flags::ADMIN) => {
+            Ok(Permit::new(wiki.into(), Action::GitPush, Principal::Agent(user.into()), None))
+        }
+        Err(Lapse::Paused) => Err(Refusal::PAUSED),
+        _ => Err(Refusal::fixed(
             http::StatusCode::FORBIDDEN,
-            error,
+            "The person who set the mirror up is no longer an owner",
             "Save it again to take it over.",
-        ));
+        )),
     }
-    Ok(permit)
 }
 
-/// For what the gateway tells a user of a wiki while they are away.
+/// For what the gateway does for a user of a wiki while they are away.
 pub fn authorize_user(wiki: Arc<Wiki>, user: User, config: &Config) -> Result<Permit, Refusal> {
-    if wiki.disabled
-        || !user.may_hold_tokens(&config.auth.admission)
-        || config.auth.has_paused(&user, Time::now())
-    {
+    if wiki.disabled || holders::standing_of(&config.auth, &user, Time::now()).is_err() {
         return Err(Refusal::NO_ACCESS);
     }
     let permit = Permit::new(wiki, Action::RestRead, Principal::Agent(user.into()), None);
     permit.require(Flags::READ).map(|()| permit)
+}
+
+/// For the write that a crash interrupted. A writer who is not known counts as an editor whom no rule
+/// names. It works on the whole wiki, so nothing that is read with it may be shown.
+pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>, config: &Config) -> Option<Permit> {
+    let permit = match user {
+        Some(user) => authorize_user(wiki, user, config).ok()?,
+        None => Permit {
+            flags: Flags::READ | Flags::WRITE | Flags::UPLOAD,
+            ..Permit::new(wiki, Action::RestWrite, Principal::Anonymous, None)
+        },
+    };
+    permit.may_review().then(|| permit.on_the_wiki())
+}
+
+/// One for each share link that a read comes with.
+pub fn authorize_links(target: &Target) -> Vec<Permit> {
+    match &target.destination {
+        Destination::Wiki(wiki, Action::Read) if !wiki.disabled && wiki.upstream.is_none() => {
+            target.shares.all().map(|share| Permit::of_link(wiki.clone(), share)).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// What a token for `folder` opens: that name as it was typed, and as Otterwiki stores it.
+pub fn exact_folder(folder: &Area, retains_case: bool) -> ExactFolder {
+    ExactFolder::new(vec![folder.to_string(), names::sanitize(folder.as_str())], !retains_case)
 }
 
 impl Permit {
@@ -181,7 +208,18 @@ impl Permit {
         principal: Principal,
         unseated: Option<Arc<QuotaExceeded>>,
     ) -> Self {
-        let (policy, caller, folder) = (&wiki.policy, principal.caller(), principal.folder());
+        Self::with_case(wiki, action, principal, unseated, false)
+    }
+
+    fn with_case(
+        wiki: Arc<Wiki>,
+        action: Action,
+        principal: Principal,
+        unseated: Option<Arc<QuotaExceeded>>,
+        retains_case: bool,
+    ) -> Self {
+        let (policy, caller) = (&wiki.policy, principal.caller());
+        let folder = principal.folder().map(|folder| exact_folder(folder, retains_case));
         let caller = if unseated.is_some() { caller.without_shared_grants() } else { caller };
         let flags = access::decide(policy, caller);
         let outlook = (policy.holds_back() || folder.is_some())
@@ -193,24 +231,45 @@ impl Permit {
         };
         let is_whole = outlook.as_ref().is_none_or(|outlook: &Arc<Outlook>| outlook.cut.is_whole());
         let served = if is_whole { Served::whole(wiki) } else { Served::nowhere(wiki) };
-        Self { served, action, principal, flags, outlook, unseated }
+        Self { served, action, principal, flags, outlook, unseated, retains_case }
     }
 
     fn of_link(wiki: Arc<Wiki>, share: &Share) -> Self {
-        let outlook =
-            Some(Outlook::of_link(&wiki.policy, &share.page, share.subpages, &share.passes).into());
-        let (served, principal) = (Served::nowhere(wiki), Principal::Anonymous);
         Self {
-            served,
+            outlook: Some(share.outlook(&wiki.policy).into()),
+            served: Served::nowhere(wiki),
             action: Action::Read,
-            principal,
+            principal: Principal::Anonymous,
             flags: Flags::READ,
-            outlook,
             unseated: None,
+            retains_case: false,
         }
     }
 
-    fn may_read(&self, path: &str) -> bool {
+    /// For the same caller, in the wiki as it is now, and not yet bound to an excerpt. It is not for a
+    /// link's, which has no caller.
+    pub fn renewed(&self, wiki: Arc<Wiki>) -> Self {
+        let (principal, unseated) = (self.principal.clone(), self.unseated.clone());
+        Self::with_case(wiki, self.action, principal, unseated, self.retains_case)
+    }
+
+    /// For a token's folder, in a wiki where `Drafts` and `drafts` are two.
+    pub fn retain_case(&mut self) {
+        self.retains_case = true;
+        *self = self.renewed(self.wiki().clone());
+    }
+
+    /// All that its credential is for, unless that is the whole wiki.
+    pub fn bound(&self) -> Option<&Bound> {
+        self.cut()?.bound.as_ref()
+    }
+
+    /// `path`, if they may know that name.
+    pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
+        self.cut().unwrap_or(&Cut::default()).show(path)
+    }
+
+    pub fn may_read(&self, path: &str) -> bool {
         self.flags.contains(Flags::READ)
             && (is_part_of_every_page(path) || self.cut().is_none_or(|cut| cut.shows(path)))
     }
@@ -248,9 +307,7 @@ impl Permit {
         if Arc::ptr_eq(&wiki, self.wiki()) {
             return Some(self.clone());
         }
-        let [old, new] = [self.wiki(), &wiki].map(|wiki| {
-            Self::new(wiki.clone(), self.action, self.principal.clone(), self.unseated.clone())
-        });
+        let [old, new] = [self.wiki(), &wiki].map(|wiki| self.renewed(wiki.clone()));
         (new.cut() == self.cut() && new.flags == old.flags && !wiki.disabled).then(|| Self {
             served: self.served.with_wiki(wiki),
             flags: self.flags,
@@ -273,22 +330,25 @@ impl Permit {
         if self.may_change(path) {
             return Ok(());
         }
-        let (error, hint) =
-            match self.principal.folder().filter(|folder| !folder.covers(&access::Key::of(path))) {
-                Some(folder) => (
-                    format!("This token is only for the folder {folder}"),
-                    format!("Nothing was changed. Use a path that starts with {folder}/."),
-                ),
-                None => (
-                    format!("{path:?} is protected"),
-                    "Nothing was changed. Only some may change it; ask an owner.".into(),
-                ),
-            };
+        let is_outside = |folder: &&Area| {
+            exact_folder(folder, self.retains_case).sight(path, false) != Sight::All
+        };
+        let (error, hint) = match self.principal.folder().filter(is_outside) {
+            Some(folder) => (
+                format!("This token is only for the folder {folder}"),
+                format!("Nothing was changed. Use a path that starts with {folder}/."),
+            ),
+            None => (
+                format!("{path:?} is protected"),
+                "Nothing was changed. Only some may change it; ask an owner.".into(),
+            ),
+        };
         Err(Refusal::new(http::StatusCode::FORBIDDEN, error, hint))
     }
 
-    pub fn is_an_owners(&self) -> bool {
-        self.flags.contains(Flags::ADMIN)
+    /// Whether they may confirm that more people are to read something: an owner, signed in.
+    pub fn may_publish(&self) -> bool {
+        self.flags.contains(Flags::ADMIN) && self.is_a_person()
     }
 
     /// Whether they are an editor, and not only a contributor.

@@ -11,9 +11,9 @@ use url::form_urlencoded;
 use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::guard::route::RequestPath;
+use crate::platform::proposals::address_of;
 use crate::web::spool::{self, Spool};
 use crate::web::{ErrorPage, Refusal, render_holding};
-use crate::wiki::changes::proposing::address_of;
 use crate::wiki::changes::rebase::{Meanwhile, Rebased};
 
 /// The largest form that the editor can send.

@@ -100,12 +100,13 @@ fn in_words(
     let outlook = Outlook::of(&wiki.policy, caller, flags, None);
     for rule in wiki.policy.rules.iter().filter(|_| !flags.is_empty()) {
         let verdict = match rule {
-            _ if outlook.cut.hidden.contains(&rule.reach) => "They cannot read it.",
-            _ if outlook.locked.contains(&rule.reach) => "They cannot change it.",
+            _ if outlook.cut.hidden.contains(&rule.names) => "They cannot read it.",
+            _ if outlook.locked.contains(&rule.names) => "They cannot change it.",
             _ if at.is_some() => "That takes nothing from them.",
             _ => continue,
         };
-        for area in rule.reach.areas().filter(|area| at.is_none_or(|at| area.covers(at.key()))) {
+        for area in rule.names.held.iter().filter(|area| at.is_none_or(|at| area.covers(at.key())))
+        {
             let words = protection::in_words(act.db, &rule.readers, &rule.writers)?;
             rules.push(format!("{area} is protected: {words}. {verdict}"));
         }

@@ -8,10 +8,12 @@ pub mod domains;
 pub mod drafts;
 pub mod explain;
 pub mod grants;
+pub mod holders;
 pub mod links;
 pub mod mail;
 pub mod management_tokens;
 pub mod passkeys;
+pub mod proposals;
 pub mod protection;
 pub mod provisioning;
 pub mod seats;
@@ -43,6 +45,8 @@ pub enum Error {
     Refused(String),
     #[error(transparent)]
     OverLimit(#[from] QuotaExceeded),
+    #[error("the wiki kept changing meanwhile, so nothing was done; try again")]
+    Overtaken,
     #[error("this account may not sign in here")]
     NotAdmitted,
     #[error(transparent)]

@@ -82,6 +82,7 @@ pub fn create(
         bcrypt_hash: minted.bcrypt_hash.clone(),
         screen: minted.screen,
         by_collaborator,
+        by_operator: !held.contains(Flags::ADMIN) && act.is_operator(),
         created_at: act.now,
         expires_at: new.expires_at,
         last_used_at: None,

@@ -16,7 +16,7 @@ use git2::{ObjectType, Oid};
 use super::folder::read_note;
 use super::objects::{TooBig, loose_file};
 use super::worktree::OnDisk;
-use super::{Folder, Git, Objects, Transaction, Worktree, recovery, refs};
+use super::{Folder, Git, Objects, Transaction, Unjudged, Worktree, recovery, refs};
 
 /// No more history than this is given up. Older damage is left for the operator, and a backup.
 const MOST_COMMITS: usize = 100;
@@ -74,6 +74,9 @@ pub fn repair(git: &Git, folder: &Folder) -> Result<Option<WentBack>> {
             last = head.map(|head| head.to_string()),
             "the last commits are damaged: the wiki goes back to its last whole one"
         );
+        if let Some(open) = Transaction::read(&repo) {
+            Unjudged::begin(folder, open.rights, whole)?;
+        }
         refs::force(&repo, &branch, Some(whole))?;
         // It began at a commit that is gone, so there is nothing to roll it back to.
         if Transaction::is_open(&repo) {

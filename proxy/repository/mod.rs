@@ -2,6 +2,7 @@
 //!
 //! Everything here but the waiting for a lock blocks.
 
+mod areas;
 mod branch_mark;
 mod checkout;
 mod commits;
@@ -21,6 +22,7 @@ pub mod replica;
 pub mod sandbox;
 mod tampering;
 mod transaction;
+mod unjudged;
 mod worktree;
 
 pub use branch_mark::BranchMark;
@@ -36,5 +38,6 @@ pub use objects::{Change, Entry, Objects, ignore_personal_config};
 pub use recovery::{put_in_order, recover, rename_fatal_names, was_interrupted};
 pub use refs::rename_branch;
 pub use tampering::refuse_ways_out;
-pub use transaction::Transaction;
+pub use transaction::{Transaction, WriterRights};
+pub use unjudged::Unjudged;
 pub use worktree::Worktree;

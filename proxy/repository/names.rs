@@ -62,21 +62,23 @@ pub fn stem_of(text: &str, retains_case: bool) -> String {
     if retains_case { sanitize(text) } else { sanitize(text).to_lowercase() }
 }
 
+/// Whether this address, spelled as it is, leads to something other than a page.
+pub fn is_a_route(address: &str) -> bool {
+    match address.split('/').collect::<Vec<_>>()[..] {
+        ["mcp"] | ["static", _, ..] | ["api", "v1", ..] | ["auth", "login" | "logout" | "me"] => {
+            true
+        }
+        [_, .., "a" | "t" | "attachment" | "view" | "edit" | "blame" | "source", _] => true,
+        [_, .., last] => PAGE_ROUTES.contains(&last),
+        _ => false,
+    }
+}
+
 /// Why a page's file is at no address in the browser, and what would mend that.
 pub fn why_not_shown(file: &str, retains_case: bool) -> Option<String> {
     let (own, stem) = (file.strip_suffix(".md")?, stem_of(file, retains_case));
     // Where case is not retained, an address in title case gets past these.
-    let is_a_route = retains_case
-        && match stem.split('/').collect::<Vec<_>>()[..] {
-            ["mcp"]
-            | ["static", _, ..]
-            | ["api", "v1", ..]
-            | ["auth", "login" | "logout" | "me"] => true,
-            [_, .., "a" | "t" | "attachment" | "view" | "edit" | "blame" | "source", _] => true,
-            [_, .., last] => PAGE_ROUTES.contains(&last),
-            _ => false,
-        };
-    if is_a_route || stem.is_empty() {
+    if (retains_case && is_a_route(&stem)) || stem.is_empty() {
         return Some("its address means something else, so give it another name".into());
     }
     (stem != own).then(|| format!("it looks for that page in {:?}", stem + ".md"))

@@ -3,7 +3,7 @@
 //! No text is read from the working tree, so no symlink on disk is ever followed.
 
 use std::cmp::Ordering;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, hash_map};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -14,7 +14,6 @@ use git2::{
 };
 
 use super::{Author, Transaction, Worktree};
-use crate::access::{Area, Bound, Cut, Sight};
 
 /// A few small trees that name one another can stand for billions of files.
 pub(super) const MAX_CHANGES: usize = 500_000;
@@ -54,7 +53,7 @@ impl Entry {
         self.mode == i32::from(FileMode::Tree)
     }
 
-    fn of(entry: &git2::TreeEntry<'_>) -> Self {
+    pub(super) fn of(entry: &git2::TreeEntry<'_>) -> Self {
         Self { id: entry.id(), mode: entry.filemode() }
     }
 }
@@ -140,6 +139,11 @@ impl Objects {
         self.repo.find_commit_by_prefix(prefix).ok().map(|commit| commit.id())
     }
 
+    /// The commit that git takes `name` for, such as `HEAD~2` or the start of an id.
+    pub fn commit_named(&self, name: &str) -> Option<git2::Commit<'_>> {
+        self.repo.revparse_single(name).ok()?.peel_to_commit().ok()
+    }
+
     pub fn has_ancestor(&self, commit: Oid, ancestor: Oid) -> bool {
         commit == ancestor || self.repo.graph_descendant_of(commit, ancestor).unwrap_or(false)
     }
@@ -176,12 +180,18 @@ impl Objects {
 
     /// The file at `path`, through any symlinks that stay inside the tree.
     pub fn follow(&self, commit: Oid, path: &str) -> Result<Option<Entry>> {
+        Ok(self.resolve(commit, path)?.map(|(_, entry)| entry))
+    }
+
+    /// The same, with the path at which that file really is.
+    pub fn resolve(&self, commit: Oid, path: &str) -> Result<Option<(String, Entry)>> {
         let mut path = path.to_owned();
         for _ in 0..MAX_LINK_HOPS {
             let Some((start, entry)) = self.first_leaf(commit, &path)? else { break };
             let rest = &path[start.len()..];
             if !entry.is_link() {
-                return Ok(Some(entry).filter(|entry| entry.is_file() && rest.is_empty()));
+                let is_the_file = entry.is_file() && rest.is_empty();
+                return Ok(is_the_file.then_some((path, entry)));
             }
             let Some(target) = self.link_target(start, entry)? else { break };
             path = target + rest;
@@ -227,22 +237,6 @@ impl Objects {
         Ok(tree.iter().filter_map(named).filter(|(_, entry)| entry.is_file()).collect())
     }
 
-    pub fn has_files_in(&self, commit: Oid, area: &Area) -> Result<bool> {
-        let (cut, mut found) =
-            (Cut { bound: Some(Bound::Folder(area.clone())), ..Cut::default() }, false);
-        self.commit(commit)?.tree()?.walk(git2::TreeWalkMode::PreOrder, |folder, entry| {
-            let path = format!("{folder}{}", String::from_utf8_lossy(entry.name_bytes()));
-            let sight = cut.sight(&path, Entry::of(entry).is_folder(), |_| true);
-            found |= sight == Sight::All;
-            if sight == Sight::Part && !found {
-                git2::TreeWalkResult::Ok
-            } else {
-                git2::TreeWalkResult::Skip
-            }
-        })?;
-        Ok(found)
-    }
-
     pub fn changes(&self, old: Option<Oid>, new: Option<Oid>) -> Result<Vec<Change>> {
         let tree_of = |commit: Option<Oid>| -> Result<Option<Oid>> {
             commit.map(|id| Ok(self.commit(id)?.tree_id())).transpose()
@@ -253,16 +247,54 @@ impl Objects {
         Ok(comparison.changes)
     }
 
-    /// What a commit did itself: for a merge, what differs from every parent.
+    /// What a commit did itself. For a merge, that is what differs from every parent, and each change
+    /// of one parent's that it dropped, as `merge -s ours` does.
     pub fn own_changes(&self, commit: &git2::Commit<'_>) -> Result<Vec<Change>> {
-        let mut parents = commit.parent_ids();
-        let mut changes = self.changes(parents.next(), Some(commit.id()))?;
-        for parent in parents {
-            let others = self.changes(Some(parent), Some(commit.id()))?;
-            let paths: HashSet<&str> = others.iter().map(|change| change.path.as_str()).collect();
-            changes.retain(|change| paths.contains(change.path.as_str()));
+        let parents: Vec<Oid> = commit.parent_ids().collect();
+        if parents.len() < 2 {
+            return self.changes(parents.first().copied(), Some(commit.id()));
         }
-        Ok(changes)
+        let mut differences = Vec::new();
+        for parent in &parents {
+            let changes = self.changes(Some(*parent), Some(commit.id()))?;
+            let by_path = changes.into_iter().map(|change| (change.path.clone(), change));
+            differences.push(by_path.collect::<BTreeMap<_, _>>());
+        }
+        // For two parents: the paths that the first has changed since they parted.
+        let mut changed_since: HashMap<[usize; 2], HashSet<String>> = HashMap::new();
+        let mut own = BTreeMap::new();
+        for (side, changes) in differences.iter().enumerate() {
+            for (path, change) in changes {
+                let taken_from = differences.iter().position(|other| !other.contains_key(path));
+                let is_own = match taken_from.map(|other| changed_since.entry([side, other])) {
+                    None => true,
+                    Some(hash_map::Entry::Occupied(known)) => known.get().contains(path),
+                    Some(hash_map::Entry::Vacant(place)) => {
+                        let [side, other] = place.key().map(|position| parents[position]);
+                        place.insert(self.changed_since_parting(side, other)?).contains(path)
+                    }
+                };
+                if is_own {
+                    own.entry(path).or_insert(change);
+                }
+            }
+        }
+        Ok(own.into_values().cloned().collect())
+    }
+
+    /// The paths at which `side` differs from each of its last common ancestors with `other`.
+    fn changed_since_parting(&self, side: Oid, other: Oid) -> Result<HashSet<String>> {
+        let bases: Vec<Option<Oid>> = match self.repo.merge_bases(side, other) {
+            Err(error) if error.code() == ErrorCode::NotFound => vec![None],
+            found => found?.iter().copied().map(Some).collect(),
+        };
+        let mut common: Option<HashSet<String>> = None;
+        for base in bases {
+            let paths = self.changes(base, Some(side))?.into_iter().map(|change| change.path);
+            let is_common = |path: &String| common.as_ref().is_none_or(|all| all.contains(path));
+            common = Some(paths.filter(is_common).collect());
+        }
+        Ok(common.unwrap_or_default())
     }
 
     pub fn write_blob(&self, content: &[u8]) -> Result<Entry> {

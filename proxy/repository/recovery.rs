@@ -11,7 +11,9 @@ use anyhow::Result;
 
 use super::damage::{self, WentBack};
 use super::git::output;
-use super::{Author, Folder, Git, Objects, Transaction, WriteGuard, checkout, names, tampering};
+use super::{
+    Author, Folder, Git, Objects, Transaction, Unjudged, WriteGuard, checkout, names, tampering,
+};
 use crate::base::clock::Time;
 
 /// A lock file younger than this may belong to an operator's own git command.
@@ -47,6 +49,7 @@ pub fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
     if repo.join(".git/REVERT_HEAD").exists() {
         git.run(&repo, &["revert", "--quit"])?;
     }
+    Unjudged::set_aside(git, folder)?;
     let mut changes = status(git, &repo)?;
     if checkout::is_unfinished(&repo) {
         checkout::finish(git, &repo)?;
@@ -80,7 +83,7 @@ pub(super) fn disarm(repo: &Path) -> Result<()> {
 }
 
 /// Each entry is two letters, a space, a path and a NUL. A broken or missing index is made again.
-fn status(git: &Git, repo: &Path) -> Result<Vec<u8>> {
+pub(super) fn status(git: &Git, repo: &Path) -> Result<Vec<u8>> {
     let status = || {
         let plain = ["status", "--porcelain", "-z", "--no-renames", "--ignored"];
         git.run(repo, &[&plain[..], &["--untracked-files=all", "--ignore-submodules=all"]].concat())
@@ -146,10 +149,14 @@ fn add_one_by_one(git: &Git, folder: &Folder) -> Result<()> {
 
 /// Moves a file out of the repository, to `rescued/` beside it.
 pub(super) fn rescue(folder: &Folder, path: &OsStr) -> Result<()> {
+    rescue_from(folder, &folder.repo(), path)
+}
+
+pub(super) fn rescue_from(folder: &Folder, tree: &Path, path: &OsStr) -> Result<()> {
     let rescued = folder.path().join("rescued");
     let to = rescued.join(Time::now().0.to_string()).join(path);
     fs::create_dir_all(to.parent().unwrap_or(&rescued))?;
-    fs::rename(folder.repo().join(path), &to)?;
+    fs::rename(tree.join(path), &to)?;
     tracing::warn!(file = %to.display(), "a file that the wiki cannot keep was moved");
     Ok(())
 }

@@ -12,12 +12,14 @@ use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
 use git2::Oid;
+use serde::{Deserialize, Serialize};
 
 use super::durable::{sync_folder_of, write_new};
 use super::folder::read_note;
 use super::{
     Author, Change, Folder, Git, Objects, Worktree, WriteGuard, checkout, recovery, refs, tampering,
 };
+use crate::base::names::UserId;
 
 const NOTE: &str = "transaction";
 
@@ -25,6 +27,16 @@ pub struct Transaction {
     pub(super) branch: String,
     /// `None` in a wiki with no commit.
     pub base: Option<Oid>,
+    pub(super) rights: WriterRights,
+}
+
+/// Under whose rights its files are judged, if a crash leaves no commit to roll it back to.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum WriterRights {
+    User(UserId),
+    Unknown,
+    /// None of its files may be committed.
+    Nobody,
 }
 
 /// Beside the repository: a new file in `.git` would drop the wiki's cached pages.
@@ -34,7 +46,7 @@ fn note(repo: &Path) -> PathBuf {
 
 impl Transaction {
     /// Whatever was uncommitted is committed first, so that all that follows is the worker's.
-    pub fn begin(git: &Git, guard: &WriteGuard) -> Result<Self> {
+    pub fn begin(git: &Git, guard: &WriteGuard, rights: WriterRights) -> Result<Self> {
         let repo = guard.folder().repo();
         let is_in_order = || -> Result<bool> {
             let objects = Objects::open(&repo)?;
@@ -43,16 +55,17 @@ impl Transaction {
         if recovery::was_interrupted(&repo) || !is_in_order().unwrap_or(false) {
             recovery::put_in_order(git, guard.folder())?;
         }
-        Self::note(&repo)
+        Self::note(&repo, rights)
     }
 
     /// Begins one at the branch's commit, whatever the files are.
-    pub(super) fn note(repo: &Path) -> Result<Self> {
+    pub(super) fn note(repo: &Path, rights: WriterRights) -> Result<Self> {
         let objects = Objects::open(repo)?;
         let (branch, base) = (objects.branch()?, objects.head()?);
-        write_new(&note(repo), format!("{} {branch}\n", base.unwrap_or(Oid::ZERO_SHA1)))?;
+        let (id, writer) = (base.unwrap_or(Oid::ZERO_SHA1), serde_json::to_string(&rights)?);
+        write_new(&note(repo), format!("{id} {branch}\n{writer}\n"))?;
         sync_folder_of(&note(repo))?;
-        Ok(Self { branch, base })
+        Ok(Self { branch, base, rights })
     }
 
     pub fn is_open(repo: &Path) -> bool {
@@ -62,9 +75,11 @@ impl Transaction {
     /// A note that is not whole was being written, so no worker had begun.
     pub(super) fn read(repo: &Path) -> Option<Self> {
         let text = read_note(&note(repo))?;
-        let (base, branch) = text.strip_suffix('\n')?.split_once(' ')?;
+        let mut lines = text.strip_suffix('\n')?.lines();
+        let (base, branch) = lines.next()?.split_once(' ')?;
+        let rights = lines.next().map_or(Ok(WriterRights::Unknown), serde_json::from_str).ok()?;
         let base = Some(base.parse::<Oid>().ok()?).filter(|id| !id.is_zero());
-        Some(Self { branch: branch.into(), base })
+        Some(Self { branch: branch.into(), base, rights })
     }
 
     /// The commit that the worker has moved the branch to, if it has. Files that it wrote and did

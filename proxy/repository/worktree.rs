@@ -40,7 +40,7 @@ impl Worktree {
     }
 
     pub fn look(&self, path: &str) -> Result<OnDisk> {
-        let found = self.parent(path, false).and_then(|(folder, name)| {
+        let found = parent(&self.root, path, false).and_then(|(folder, name)| {
             fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).map(|stat| (folder, name, stat))
         });
         let (folder, name, stat) = match found {
@@ -62,9 +62,7 @@ impl Worktree {
 
     /// It may be anything but a symlink.
     pub fn read(&self, path: &str) -> Option<File> {
-        let (folder, name) = self.parent(path, false).ok()?;
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        fs::openat(&folder, name, flags, Mode::empty()).ok().map(File::from)
+        read_in(&self.root, path)
     }
 
     /// The file appears whole, and is on disk on return.
@@ -92,7 +90,7 @@ impl Worktree {
     fn move_temporary_to(&self, path: &str) -> Result<Stat> {
         ensure!(!path.split('/').any(|part| matches!(part, ".." | ".git")), "{path} leads out");
         let put = || {
-            let (folder, name) = self.parent(path, true)?;
+            let (folder, name) = parent(&self.root, path, true)?;
             // An empty folder, which git does not track, may be in the way.
             let _ = fs::unlinkat(&folder, name, AtFlags::REMOVEDIR);
             fs::renameat(&self.git, TEMPORARY, &folder, name)?;
@@ -117,12 +115,12 @@ impl Worktree {
 
     /// Also removes the folders that this leaves empty.
     pub fn remove(&self, path: &str) -> Result<()> {
-        let (folder, name) = self.parent(path, false)?;
+        let (folder, name) = parent(&self.root, path, false)?;
         fs::unlinkat(&folder, name, AtFlags::empty())?;
         flush(&folder)?;
         let mut rest = path;
         while let Some((above, _)) = rest.rsplit_once('/') {
-            let (folder, name) = self.parent(above, false)?;
+            let (folder, name) = parent(&self.root, above, false)?;
             if fs::unlinkat(&folder, name, AtFlags::REMOVEDIR).is_err() {
                 break;
             }
@@ -130,16 +128,28 @@ impl Worktree {
         }
         Ok(())
     }
+}
 
-    fn parent<'a>(&self, path: &'a str, make: bool) -> Result<(OwnedFd, &'a str), Errno> {
-        let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
-        let mut folder = fs::openat(&self.root, ".", FOLDER, Mode::empty())?;
-        for part in folders.split('/').filter(|part| !part.is_empty()) {
-            if make && fs::mkdirat(&folder, part, Mode::from_raw_mode(0o777)).is_ok() {
-                flush(&folder)?;
-            }
-            folder = fs::openat(&folder, part, FOLDER, Mode::empty())?;
+/// Opens a file below a folder that is no working tree, through no symlink either.
+pub(super) fn read_below(folder: &Path, path: &str) -> Option<File> {
+    read_in(&fs::open(folder, FOLDER, Mode::empty()).ok()?, path)
+}
+
+fn read_in(root: &OwnedFd, path: &str) -> Option<File> {
+    let (folder, name) = parent(root, path, false).ok()?;
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    fs::openat(&folder, name, flags, Mode::empty()).ok().map(File::from)
+}
+
+/// The folder that holds `path`, and the name in it. `make` makes the folders that are missing.
+fn parent<'a>(root: &OwnedFd, path: &'a str, make: bool) -> Result<(OwnedFd, &'a str), Errno> {
+    let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
+    let mut folder = fs::openat(root, ".", FOLDER, Mode::empty())?;
+    for part in folders.split('/').filter(|part| !part.is_empty()) {
+        if make && fs::mkdirat(&folder, part, Mode::from_raw_mode(0o777)).is_ok() {
+            flush(&folder)?;
         }
-        Ok((folder, name))
+        folder = fs::openat(&folder, part, FOLDER, Mode::empty())?;
     }
+    Ok((folder, name))
 }

@@ -65,6 +65,7 @@ impl SharedServices {
         let pages =
             Pages::start(config.clone(), store.clone(), directory.clone(), git, locks.clone());
 
+        pages.settle_all().await?;
         if supervisor.has_listening_plugins() {
             tokio::spawn(supervisor.clone().tell_plugins(pages.own_writes.subscribe()));
         }

@@ -14,7 +14,7 @@ use super::exchange::Exchange;
 use crate::base::clock::Time;
 use crate::guard::identity::{Identifier, Principal, csrf};
 use crate::guard::own_routes::Visit;
-use crate::guard::permit::{Authorizer, Permit};
+use crate::guard::permit::{Authorizer, Permit, authorize_links};
 use crate::guard::reach::Reach;
 use crate::guard::route::{Router, Target};
 use crate::guard::throttle::Throttle;
@@ -60,7 +60,7 @@ impl Gate {
         if visit.target.action().is_none() {
             return Box::pin(self.dispatcher.own_route(visit, head, body.take_stream())).await;
         }
-        let mut permit = self.authorizer.authorize(view, &visit).await?;
+        let mut permit = self.authorize(view, &visit).await?;
 
         self.dispatcher.receive(&permit, &head, body).await?;
         if matches!(body, Payload::Whole(_)) {
@@ -78,6 +78,17 @@ impl Gate {
             }
         }
         Err(wiki::Error::Outdated.into())
+    }
+
+    /// A share link also opens the pictures that its pages show, and only those pages tell which.
+    async fn authorize(&self, view: View<'_>, visit: &Visit) -> Result<Permit, Refusal> {
+        let own = self.authorizer.authorize(view, visit).await;
+        let path = visit.target.path.decoded();
+        if visit.target.shares.is_empty() || own.as_ref().is_ok_and(|own| own.may_read(path)) {
+            return own;
+        }
+        let link = self.dispatcher.pages.link_with_picture(authorize_links(&visit.target), path);
+        Box::pin(link).await?.map_or(own, Ok)
     }
 
     /// Among several gateways, one query tells of access and of the wiki that is probably meant.
@@ -181,6 +192,6 @@ impl Gate {
         let view = self.directory.view_for(wiki).await?;
         let target = self.route(view, head, exchange).await?;
         let visit = self.identify(view, target, head, exchange).await?;
-        Ok((self.authorizer.authorize(view, &visit).await?, view))
+        Ok((self.authorize(view, &visit).await?, view))
     }
 }

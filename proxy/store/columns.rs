@@ -106,6 +106,14 @@ impl FromSql for Area {
     }
 }
 
+pub struct BlobId(pub git2::Oid);
+
+impl FromSql for BlobId {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        value.as_str()?.parse().map(Self).map_err(FromSqlError::other)
+    }
+}
+
 impl Param for Flags {
     fn value(&self) -> rusqlite::Result<Value> {
         Ok(self.bits().into())

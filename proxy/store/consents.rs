@@ -59,8 +59,7 @@ impl Db<'_> {
     pub fn insert_consent(&self, consent: &Consent, code: Digest, family: Digest) -> Result<()> {
         let Consent { id, user, wiki, provider, client_id, client_name, scope, audience, .. } =
             consent;
-        let sql =
-            "INSERT INTO consents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)";
+        let sql = "INSERT INTO consents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12, '[]')";
         let at = consent.created_at;
         let values = params![
             id,

@@ -115,6 +115,11 @@ impl Db<'_> {
         self.0.run(sql, params![run.state, run.message, now, wiki, version]).map(drop)
     }
 
+    /// Removes those that run with this user's rights.
+    pub fn delete_mirrors_of(&self, user: UserId) -> Result<usize> {
+        self.0.run("DELETE FROM mirrors WHERE user_id = ?", [user])
+    }
+
     pub fn delete_mirror(&self, wiki: WikiId) -> Result<()> {
         self.0.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki]).map(drop)
     }

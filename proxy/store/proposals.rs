@@ -1,8 +1,8 @@
 //! Contributors' changes, which wait for an editor.
 
-use super::columns::Json;
+use super::columns::{BlobId, Json};
 use super::sql::{Row, params};
-use super::{Db, Result};
+use super::{Db, FileVersion, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{UserId, WikiId, word_enum};
 
@@ -76,6 +76,15 @@ impl Db<'_> {
         Ok(Proposal { files, ..proposal })
     }
 
+    /// The versions that the wiki's proposals would write.
+    pub fn proposed_versions(&self, wiki: WikiId) -> Result<Vec<FileVersion>> {
+        let sql = "SELECT path, new FROM proposed_files JOIN proposals ON id = proposal_id
+                   WHERE wiki_id = ? AND new IS NOT NULL";
+        self.0.all(sql, [wiki], |row| {
+            Ok(FileVersion { file: row.get(0)?, blob: row.get::<_, BlobId>(1)?.0 })
+        })
+    }
+
     /// How many are open, and their bytes: the wiki's, or one user's in it.
     pub fn open_proposals(&self, wiki: WikiId, user: Option<UserId>) -> Result<(u32, i64)> {
         let sql = "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM proposals
@@ -113,12 +122,12 @@ impl Db<'_> {
         Ok(id)
     }
 
-    /// False if another gateway was first. An acceptance is a commit by now, so it outranks the rest.
+    /// Returns false if it has been decided already.
     /// Of a wiki's decided ones, the latest are kept: 500, of 64 MiB.
     pub fn decide_proposal(&self, wiki: WikiId, proposal: &Proposal, now: Time) -> Result<bool> {
         let Proposal { id, status, reviewer, reason, .. } = proposal;
         let sql = "UPDATE proposals SET (status, reviewer, reason, decided_at) = (?1, ?2, ?3, ?4)
-                   WHERE id = ?5 AND status != 'accepted' AND (status = 'open' OR ?1 = 'accepted')";
+                   WHERE id = ?5 AND status = 'open'";
         if self.0.run(sql, params![status, reviewer, reason, now, id])? == 0 {
             return Ok(false);
         }

@@ -1,34 +1,95 @@
 //! The rules that protect parts of a wiki.
 
-use super::sql::params;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Place, Reach, Rule, Subject};
+use crate::access::{Area, FreedName, PastRename, Rule, RuleNames, Subject};
 use crate::base::names::WikiId;
 
+/// How many renames a rule remembers.
+const MOST_RENAMES: u32 = 500;
+
+/// A name as schema 9 kept it once its pages had moved away.
+pub struct UnsealedName {
+    pub rule: i64,
+    pub area: Area,
+    /// The commit that moved them.
+    pub until: String,
+}
+
 impl Db<'_> {
-    /// Oldest first.
+    /// Oldest first. It takes as many queries for 200 rules as for one.
     pub fn rules(&self, wiki: WikiId) -> Result<Vec<Rule>> {
         let sql = "SELECT id, limits_readers, limits_writers FROM protections WHERE wiki_id = ? ORDER BY id";
-        let rows: Vec<(i64, bool, bool)> =
-            self.0.all(sql, [wiki], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))?;
-        let rule = |(id, limits_readers, limits_writers): (i64, bool, bool)| {
-            let sql =
-                "SELECT path, until FROM protected_paths WHERE protection_id = ? ORDER BY rowid";
-            let places =
-                self.0.all(sql, [id], |row| Ok(Place { area: row.get(0)?, until: row.get(1)? }))?;
-            let sql = "SELECT subject FROM protection_subjects WHERE protection_id = ? AND is_writer = ? ORDER BY rowid";
-            let listed =
-                |is_writer: bool| self.0.all(sql, params![id, is_writer], |row| row.get(0));
+        let mut rules: Vec<Rule> = self.0.all(sql, [wiki], |row| {
             Ok(Rule {
-                reach: Reach { id, places }.into(),
-                readers: limits_readers.then(|| listed(false)).transpose()?,
-                writers: limits_writers.then(|| listed(true)).transpose()?,
+                names: RuleNames { id: row.get(0)?, held: Vec::new(), freed: Vec::new() }.into(),
+                readers: row.get::<_, bool>(1)?.then(Vec::new),
+                writers: row.get::<_, bool>(2)?.then(Vec::new),
+                renames: Vec::new(),
+                awaits_sealing: false,
             })
-        };
-        rows.into_iter().map(rule).collect()
+        })?;
+        if rules.is_empty() {
+            return Ok(rules);
+        }
+        self.fill_in(wiki, &mut rules, "protected_paths", "rowid", |rule, row| {
+            rule.awaits_sealing |= row.get::<_, Option<String>>("until")?.is_some();
+            Arc::make_mut(&mut rule.names).held.push(row.get("path")?);
+            Ok(())
+        })?;
+        self.fill_in(wiki, &mut rules, "freed_names", "id", |rule, row| {
+            let name = FreedName {
+                id: row.get("id")?,
+                area: row.get("path")?,
+                edition: row.get("edition")?,
+            };
+            Arc::make_mut(&mut rule.names).freed.push(name);
+            Ok(())
+        })?;
+        self.fill_in(wiki, &mut rules, "protection_subjects", "rowid", |rule, row| {
+            let list = if row.get("is_writer")? { &mut rule.writers } else { &mut rule.readers };
+            if let Some(list) = list {
+                list.push(row.get("subject")?);
+            }
+            Ok(())
+        })?;
+        self.fill_in(wiki, &mut rules, "protected_renames", "rowid", |rule, row| {
+            rule.renames.push(PastRename {
+                from: row.get("old")?,
+                to: row.get("new")?,
+                last_proposal: row.get("last_proposal")?,
+                refuses_late_writes: row.get("refuses_late_writes")?,
+            });
+            Ok(())
+        })?;
+        Ok(rules)
     }
 
-    /// It holds nowhere yet, and for owners alone.
+    /// Calls `add` with each row that `table` has for one of the wiki's rules.
+    fn fill_in(
+        &self,
+        wiki: WikiId,
+        rules: &mut [Rule],
+        table: &str,
+        order: &str,
+        add: fn(&mut Rule, &Row<'_>) -> rusqlite::Result<()>,
+    ) -> Result<()> {
+        let mut by_id: HashMap<i64, &mut Rule> =
+            rules.iter_mut().map(|rule| (rule.id(), rule)).collect();
+        let sql = format!(
+            "SELECT {table}.* FROM {table} JOIN protections ON protections.id = protection_id
+             WHERE wiki_id = ? ORDER BY {table}.{order}"
+        );
+        self.0.all(&sql, [wiki], |row| match by_id.get_mut(&row.get("protection_id")?) {
+            Some(rule) => add(rule, row),
+            None => Ok(()),
+        })
+    }
+
+    /// Returns its id. The new rule has no name yet, and lets only owners read.
     pub fn insert_rule(&self, wiki: WikiId) -> Result<i64> {
         let sql = "INSERT INTO protections (wiki_id, limits_readers, limits_writers) VALUES (?, TRUE, FALSE)";
         self.0.insert(sql, [wiki])
@@ -52,16 +113,61 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// A rule that then holds nowhere is removed. One that has been removed stays so.
-    pub fn set_reach(&self, reach: &Reach) -> Result<()> {
-        if reach.areas().next().is_none() {
-            return self.0.run("DELETE FROM protections WHERE id = ?", [reach.id]).map(drop);
-        }
-        self.0.run("DELETE FROM protected_paths WHERE protection_id = ?", [reach.id])?;
-        for Place { area, until } in &reach.places {
-            let sql = "INSERT INTO protected_paths SELECT id, ?, ? FROM protections WHERE id = ?";
-            self.0.run(sql, params![area, until, reach.id])?;
-        }
-        Ok(())
+    pub fn add_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
+        self.0.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name]).map(drop)
+    }
+
+    /// `name` is spelled as the rule has it.
+    pub fn remove_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
+        let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ?";
+        self.0.run(sql, params![rule, name]).map(drop)
+    }
+
+    /// Removes the wiki's rules that hold at no name and have sealed nothing.
+    pub fn remove_empty_rules(&self, wiki: WikiId) -> Result<()> {
+        let sql = "DELETE FROM protections WHERE wiki_id = ?
+                   AND NOT EXISTS (SELECT 1 FROM protected_paths WHERE protection_id = protections.id)
+                   AND NOT EXISTS (SELECT 1 FROM freed_names WHERE protection_id = protections.id)";
+        self.0.run(sql, [wiki]).map(drop)
+    }
+
+    pub fn note_rule_rename(&self, rule: i64, from: &Area, to: &Area) -> Result<()> {
+        let sql = "INSERT INTO protected_renames
+                   VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals), TRUE)";
+        self.0.run(sql, params![rule, from, to])?;
+        let sql = "DELETE FROM protected_renames WHERE rowid IN
+                   (SELECT rowid FROM protected_renames WHERE protection_id = ?
+                    ORDER BY rowid DESC LIMIT 1000000000 OFFSET ?)";
+        self.0.run(sql, params![rule, MOST_RENAMES]).map(drop)
+    }
+
+    /// Gives a new rule what another remembers.
+    pub fn copy_rule_renames(&self, from: i64, to: i64) -> Result<()> {
+        let sql = "INSERT INTO protected_renames
+                   SELECT protections.id, old, new, last_proposal, refuses_late_writes
+                   FROM protected_renames, protections
+                   WHERE protection_id = ? AND protections.id = ? ORDER BY protected_renames.rowid";
+        self.0.run(sql, [from, to]).map(drop)
+    }
+
+    pub fn allow_late_writes(&self, rule: i64, old: &Area) -> Result<()> {
+        let sql = "UPDATE protected_renames SET refuses_late_writes = FALSE
+                   WHERE protection_id = ? AND old = ?";
+        self.0.run(sql, params![rule, old]).map(drop)
+    }
+
+    pub fn unsealed_names(&self, wiki: WikiId) -> Result<Vec<UnsealedName>> {
+        let sql = "SELECT protection_id, path, until FROM protected_paths
+                   JOIN protections ON protections.id = protection_id
+                   WHERE wiki_id = ? AND until IS NOT NULL ORDER BY protected_paths.rowid";
+        self.0.all(sql, [wiki], |row| {
+            Ok(UnsealedName { rule: row.get(0)?, area: row.get(1)?, until: row.get(2)? })
+        })
+    }
+
+    /// Returns false if another gateway has taken it already.
+    pub fn take_unsealed_name(&self, name: &UnsealedName) -> Result<bool> {
+        let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ? AND until = ?";
+        Ok(self.0.run(sql, params![name.rule, name.area, name.until])? > 0)
     }
 }

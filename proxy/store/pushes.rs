@@ -5,6 +5,7 @@ use super::{Db, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::WikiId;
 
+#[derive(Clone)]
 pub struct Push {
     /// The wiki's commit before it, and after.
     pub old: Option<String>,
@@ -26,10 +27,11 @@ impl Db<'_> {
             .map(drop)
     }
 
-    pub fn pushes(&self, wiki: WikiId) -> Result<Vec<Push>> {
+    /// The newest first.
+    pub fn pushes(&self, wiki: WikiId, most: usize) -> Result<Vec<Push>> {
         self.0.all(
-            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT 20000",
-            [wiki],
+            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT ?",
+            params![wiki, most as i64],
             |row| {
                 Ok(Push {
                     old: row.get("old")?,

@@ -18,6 +18,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/007_protection.sql"),
     include_str!("../../migrations/008_agents.sql"),
     include_str!("../../migrations/009_addresses.sql"),
+    include_str!("../../migrations/010_seals.sql"),
 ];
 
 pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {

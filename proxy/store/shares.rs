@@ -1,8 +1,12 @@
 //! Share links.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use super::columns::Json;
 use super::sql::params;
-use super::{Db, Result};
+use super::{Db, MovedLink, Result, User};
+use crate::access::{Outlook, Policy, SharedPage};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 use crate::base::secret::Digest;
@@ -20,28 +24,23 @@ pub struct Share {
     pub passes: Vec<i64>,
     pub created_at: Time,
     pub expires_at: Option<Time>,
-    /// Whether its maker is still an owner.
-    pub is_backed: bool,
+    /// The user who made it, as they are now.
+    pub maker: Option<Arc<User>>,
 }
 
 impl Share {
     pub const PREFIX: &str = "ogs_";
 
-    pub fn works_at(&self, now: Time) -> bool {
-        self.is_backed && self.expires_at.is_none_or(|end| now < end)
-    }
-
-    /// On its wiki's host.
-    pub fn address(&self, secret: &str) -> String {
-        const ESCAPED: &percent_encoding::AsciiSet =
-            &percent_encoding::NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_');
-        format!("/{}?share={secret}", percent_encoding::utf8_percent_encode(&self.page, ESCAPED))
+    /// What whoever has the link sees.
+    pub fn outlook(&self, policy: &Policy) -> Outlook {
+        Outlook::of_link(policy, SharedPage::new(&self.page, self.subpages), &self.passes)
     }
 }
 
 impl Db<'_> {
     pub(super) fn shares(&self, wiki: WikiId) -> Result<Vec<Share>> {
-        self.0.all("SELECT * FROM shares WHERE wiki_id = ? ORDER BY rowid", [wiki], |row| {
+        let sql = "SELECT * FROM shares WHERE wiki_id = ? ORDER BY rowid";
+        let mut shares: Vec<Share> = self.0.all(sql, [wiki], |row| {
             Ok(Share {
                 id: row.get("id")?,
                 secret: row.get("secret_hash")?,
@@ -51,9 +50,18 @@ impl Db<'_> {
                 passes: row.get::<_, Json<_>>("passes")?.0,
                 created_at: row.get("created_at")?,
                 expires_at: row.get("expires_at")?,
-                is_backed: true,
+                maker: None,
             })
-        })
+        })?;
+        let mut makers = HashMap::new();
+        for share in &mut shares {
+            let Some(id) = share.user else { continue };
+            if let std::collections::hash_map::Entry::Vacant(place) = makers.entry(id) {
+                place.insert(self.user(id)?.map(Arc::new));
+            }
+            share.maker = makers[&id].clone();
+        }
+        Ok(shares)
     }
 
     pub fn insert_share(&self, wiki: WikiId, share: &Share) -> Result<()> {
@@ -63,8 +71,9 @@ impl Db<'_> {
         self.0.run("INSERT INTO shares VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values).map(drop)
     }
 
-    pub fn move_share(&self, id: &str, page: &str) -> Result<()> {
-        self.0.run("UPDATE shares SET page = ? WHERE id = ?", [page, id]).map(drop)
+    pub fn move_share(&self, link: &MovedLink) -> Result<()> {
+        let sql = "UPDATE shares SET page = ?, passes = ? WHERE id = ?";
+        self.0.run(sql, params![link.page, Json(&link.passes), link.id]).map(drop)
     }
 
     pub fn delete_share(&self, id: &str) -> Result<()> {

@@ -19,6 +19,8 @@ pub struct Token {
     pub screen: u32,
     /// Made by someone who was not an owner, for themselves.
     pub by_collaborator: bool,
+    /// Made by the operator, for someone who was not an owner.
+    pub by_operator: bool,
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub last_used_at: Option<Time>,
@@ -52,14 +54,16 @@ impl Db<'_> {
             bcrypt_hash,
             screen,
             by_collaborator,
+            by_operator,
             created_at,
             expires_at,
             folder,
             ..
         } = token;
         let sql = "INSERT INTO tokens
-                   (id, wiki_id, user_id, name, role, bcrypt_hash, screen, by_collaborator, created_at, expires_at, folder)
-                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+                   (id, wiki_id, user_id, name, role, bcrypt_hash, screen, by_collaborator, by_operator,
+                    created_at, expires_at, folder)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let values = params![
             id,
             wiki,
@@ -69,6 +73,7 @@ impl Db<'_> {
             bcrypt_hash,
             screen,
             by_collaborator,
+            by_operator,
             created_at,
             expires_at,
             folder
@@ -102,6 +107,7 @@ fn read_token(row: &Row<'_>) -> rusqlite::Result<Token> {
         bcrypt_hash: row.get("bcrypt_hash")?,
         screen: row.get("screen")?,
         by_collaborator: row.get("by_collaborator")?,
+        by_operator: row.get("by_operator")?,
         created_at: row.get("created_at")?,
         expires_at: row.get("expires_at")?,
         last_used_at: row.get("last_used_at")?,

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use super::columns::Json;
 use super::sql::{Row, params};
-use super::{Db, Result, Share};
-use crate::access::{self, Area, Caller, Flags, Levels, Policy, Subject, Visibility};
+use super::{AfterCommit, Db, Result, Share};
+use crate::access::{Area, Levels, Policy, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
 
@@ -18,6 +18,8 @@ pub struct Wiki {
     pub upstream: Option<Upstream>,
     pub policy: Policy,
     pub shares: Vec<Share>,
+    /// Set while a commit is being made, and after a crash in the middle of one.
+    pub after_commit: Option<AfterCommit>,
     /// The first owner, whose plan the wiki is on.
     pub holder: Option<UserId>,
     /// The name of that plan, if they have been given one.
@@ -50,6 +52,11 @@ impl Wiki {
     /// Whether a rename or a deletion can change who may see what.
     pub fn has_rules_or_shares(&self) -> bool {
         !self.policy.rules.is_empty() || !self.shares.is_empty()
+    }
+
+    /// Whether its rules, links and proposals may not yet agree with its branch.
+    pub fn is_unsettled(&self) -> bool {
+        self.after_commit.is_some() || self.policy.rules.iter().any(|rule| rule.awaits_sealing)
     }
 
     pub fn settings(&self) -> WikiSettings {
@@ -219,19 +226,8 @@ impl Db<'_> {
         wiki.policy.grants = grants.into_iter().collect();
         let sql = "SELECT plan FROM users WHERE id = ?";
         wiki.plan = self.0.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
-        (wiki.policy.rules, wiki.shares) = (self.rules(wiki.id)?, self.shares(wiki.id)?);
-        let mut makers: HashMap<UserId, bool> =
-            wiki.shares.iter().filter_map(|one| Some((one.user?, false))).collect();
-        for (id, owns) in &mut makers {
-            *owns = self.user(*id)?.is_some_and(|user| {
-                !user.disabled
-                    && access::decide(&wiki.policy, Caller::Person(&user.subjects))
-                        .contains(Flags::ADMIN)
-            });
-        }
-        wiki.shares
-            .iter_mut()
-            .for_each(|one| one.is_backed = one.user.is_none_or(|id| makers[&id]));
+        wiki.policy.rules = self.rules(wiki.id)?;
+        wiki.shares = self.shares(wiki.id)?;
         Ok(wiki)
     }
 }
@@ -253,6 +249,7 @@ fn read_wiki(row: &Row<'_>) -> rusqlite::Result<Wiki> {
             ..Policy::default()
         },
         shares: Vec::new(),
+        after_commit: row.get::<_, Option<Json<_>>>("after_commit")?.map(|work| work.0),
         holder: None,
         plan: None,
         disabled: row.get("disabled")?,

@@ -211,6 +211,7 @@ impl From<platform::Error> for Refusal {
             platform::Error::Conflict(_) => (StatusCode::CONFLICT, "That cannot be done"),
             platform::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
             platform::Error::OverLimit(exceeded) => return exceeded.into(),
+            platform::Error::Overtaken => return Self::BUSY.retry_after(Duration::from_secs(1)),
             failure => return anyhow::Error::from(failure).into(),
         };
         Self::new(status, title, sentence(error.to_string()))

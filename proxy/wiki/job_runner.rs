@@ -173,27 +173,9 @@ impl Pages {
             Some(excerpt) => Box::pin(self.writer_in(excerpt, permit, guard)).await,
             None => {
                 let held = Box::pin(self.hold(guard)).await?;
-                Ok(self.context(self.refreshed(permit).await?, held, None))
+                Ok(self.context(self.refreshed(permit, &held.0).await?, held, None))
             }
         }
-    }
-
-    /// For one who has the wiki's lock. A writer ahead of them may have moved a rule.
-    pub(super) async fn refreshed(&self, permit: &Permit) -> Result<Permit> {
-        if self.store.shared().is_some() {
-            // Whatever changes after this, the write loses its swap.
-            let now = async { self.directory.view().await?.wiki(&permit.wiki().slug).await };
-            let wiki =
-                now.await.map_err(anyhow::Error::from)?.filter(|now| now.id == permit.wiki().id);
-            return wiki.and_then(|wiki| permit.under(wiki)).ok_or(Error::Outdated);
-        }
-        if !permit.wiki().has_rules_or_shares() {
-            return Ok(permit.clone());
-        }
-        let id = permit.wiki().id;
-        let wiki =
-            self.store.read(move |db| db.wiki_with_id(id)).await.map_err(anyhow::Error::from)?;
-        permit.under(wiki.ok_or(Refusal::UNKNOWN_HOST)?.into()).ok_or(Error::Outdated)
     }
 
     pub(super) fn context(
@@ -248,7 +230,7 @@ impl Pages {
         Ok(job.await)
     }
 
-    async fn recover(&self, folder: &Folder) -> Result<()> {
+    pub(super) async fn recover(&self, folder: &Folder) -> Result<()> {
         let (git, guard) = (self.git.clone(), self.locks.write(folder).await?);
         let recover = spawn_blocking(move || repository::recover(&git, &guard));
         Ok(recover.await.map_err(anyhow::Error::from)??)

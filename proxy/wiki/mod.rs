@@ -19,11 +19,12 @@ mod outside;
 pub mod preferences;
 pub mod replicas;
 pub mod semantic_search;
+mod settling;
 mod slots;
 mod spanning;
 mod text;
 
-pub use changes::worker_write::WorkerWrite;
+pub use changes::worker_write::{WorkerRequest, WorkerWrite};
 pub use drafts::Loan;
 pub use job_runner::Pages;
 pub use name::NamingStyle;

@@ -30,7 +30,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use table::named;
 
-use crate::access::{self, Caller, Flags, Subject, Visibility};
+use crate::access::{self, Area, Caller, Flags, Subject, Visibility};
 use crate::base::erased::{Erased, restore_in, spawn_blocking};
 use crate::base::names::Invalid;
 use crate::config::Config;
@@ -40,6 +40,7 @@ use crate::guard::permit::Authorizer;
 use crate::guard::reach::Reach;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
+use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::{self, ActorContext, drafts, seats};
 use crate::protocols::mirror::Mirrors;
 use crate::sign_in::providers;
@@ -71,6 +72,7 @@ pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
 }
 
 /// Who is calling: a person who is signed in, or a script with their management token.
+#[derive(Clone)]
 pub struct Context {
     pub services: Arc<Services>,
     credential: Credential,
@@ -188,7 +190,8 @@ impl Context {
     }
 
     async fn in_database(&self, may_write: bool, job: ErasedJob) -> Result<Erased, Refusal> {
-        let (services, job) = (self.services.clone(), self.acting(job));
+        let (services, context) = (self.services.clone(), self.clone());
+        let job = move |db: &Db<'_>| context.act(db, job);
         if !may_write {
             return Ok(services.store.read(job).await?);
         }
@@ -215,39 +218,49 @@ impl Context {
         slug: String,
         job: impl FnOnce(&ActorContext<'_>, &Wiki) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.write(move |act, user| {
-            let wiki = managed(act, user, &slug)?;
-            if !act.is_operator() {
-                seats::take(act, &wiki, user)?;
-            }
-            job(act, &wiki)
-        })
-        .await
+        self.write(move |act, user| job(act, &taken_in_hand(act, user, &slug)?)).await
+    }
+
+    /// The same for its rules or links at `area`, while no write can land in it.
+    async fn change_at<T: Send + 'static>(
+        &self,
+        slug: String,
+        area: Area,
+        purpose: Purpose,
+        job: impl Fn(&ActorContext<'_>, &Wiki, &Area, &Survey) -> platform::Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let wiki = self.look_at(slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
+        let context = self.clone();
+        let change = move || {
+            let Services { store, config, .. } = &*context.services;
+            with_survey(store, config, &wiki, &area, purpose, |survey| {
+                let job = |act: &ActorContext<'_>, user: &User| {
+                    job(act, &taken_in_hand(act, user, &slug)?, &area, survey)
+                };
+                store.write_blocking(|db| context.act(db, job))
+            })
+        };
+        Ok(spawn_blocking(change).await.map_err(anyhow::Error::from)??)
     }
 
     /// The user is read again, since a request's body can be slow to arrive.
-    fn acting(&self, job: ErasedJob) -> impl FnOnce(&Db<'_>) -> platform::Result<Erased> + use<> {
-        let (config, id, credential) =
-            (self.services.config.clone(), self.user().id, self.credential.clone());
-        move |db| {
-            let (is_live, token) = match &credential {
-                Credential::Session(session) => (db.has_session(session.id())?, None),
-                Credential::Token(live) => (
-                    db.management_token(&live.token.id)?.is_some(),
-                    Some(format!("the token {}", live.token.name)),
-                ),
-            };
-            let user = db.user(id)?.filter(|user| is_live && !user.disabled);
-            let user =
-                user.ok_or_else(|| platform::Error::Refused("you have been signed out".into()))?;
-            job(
-                &ActorContext {
-                    through: token.as_deref(),
-                    ..ActorContext::new(db, &config, Some(&user))
-                },
-                &user,
-            )
-        }
+    fn act<T>(
+        &self,
+        db: &Db<'_>,
+        job: impl FnOnce(&ActorContext<'_>, &User) -> platform::Result<T>,
+    ) -> platform::Result<T> {
+        let (is_live, token) = match &self.credential {
+            Credential::Session(session) => (db.has_session(session.id())?, None),
+            Credential::Token(live) => (
+                db.management_token(&live.token.id)?.is_some(),
+                Some(format!("the token {}", live.token.name)),
+            ),
+        };
+        let user = db.user(self.user().id)?.filter(|user| is_live && !user.disabled);
+        let user =
+            user.ok_or_else(|| platform::Error::Refused("you have been signed out".into()))?;
+        let act = ActorContext::new(db, self.config(), Some(&user));
+        job(&ActorContext { through: token.as_deref(), ..act }, &user)
     }
 }
 
@@ -269,6 +282,15 @@ fn find(act: &ActorContext<'_>, slug: &str) -> platform::Result<Wiki> {
 fn managed(act: &ActorContext<'_>, user: &User, slug: &str) -> platform::Result<Wiki> {
     let refusal = || platform::Error::Refused("only the owners of this wiki can manage it".into());
     Some(find(act, slug)?).filter(|wiki| manages(act, wiki, user)).ok_or_else(refusal)
+}
+
+/// The same, for a change, which takes a collaborator's seat.
+fn taken_in_hand(act: &ActorContext<'_>, user: &User, slug: &str) -> platform::Result<Wiki> {
+    let wiki = managed(act, user, slug)?;
+    if !act.is_operator() {
+        seats::take(act, &wiki, user)?;
+    }
+    Ok(wiki)
 }
 
 /// A wiki that they manage or collaborate in. Being able to read a public one is neither.

@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done, Operation, invitees, owns};
-use crate::access::Subject;
+use crate::access::{Area, Subject};
 use crate::base::clock::Time;
-use crate::platform::protection::{self, Allowed};
+use crate::platform::protection::{self, Allowed, Protections, Purpose, Survey};
 use crate::platform::{ActorContext, Error, grants, shares};
 use crate::store::Wiki;
 use crate::web::Refusal;
@@ -16,42 +16,11 @@ pub struct ListProtections {
     pub slug: String,
 }
 
-#[derive(Serialize, JsonSchema)]
-pub struct Protections {
-    pub protections: Vec<Protection>,
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct Protection {
-    pub path: String,
-    /// Who may read it, beside owners. Null if the rule leaves that to the grants.
-    pub readers: Option<Vec<String>>,
-    /// The same, for changing it.
-    pub writers: Option<Vec<String>>,
-    /// In words.
-    pub rule: String,
-}
-
 impl Operation for ListProtections {
     type Output = Protections;
 
     async fn run(self, context: &Context) -> Result<Protections, Refusal> {
-        let list = |act: &ActorContext<'_>, wiki: &Wiki| {
-            let mut protections = Vec::new();
-            for rule in &wiki.policy.rules {
-                for area in rule.reach.areas() {
-                    protections.push(Protection {
-                        path: area.to_string(),
-                        readers: protection::labels(act.db, &rule.readers)?,
-                        writers: protection::labels(act.db, &rule.writers)?,
-                        rule: protection::in_words(act.db, &rule.readers, &rule.writers)?,
-                    });
-                }
-            }
-            protections.sort_by_key(|one| one.path.to_lowercase());
-            Ok(Protections { protections })
-        };
-        context.look_at(self.slug, list).await
+        context.look_at(self.slug, |act, wiki| protection::list(act.db, wiki)).await
     }
 }
 
@@ -102,36 +71,50 @@ impl Operation for Protect {
 
     async fn run(self, context: &Context) -> Result<Protected, Refusal> {
         let (readers, writers) = (allowed(self.readers)?, allowed(self.writers)?);
-        let wiki = context.look_at(self.slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
-        let _replica = context.services.pages.fetch(&wiki, None).await;
+        let area = area_in(context, &self.slug, &self.path).await?;
         let named: Vec<Subject> = readers.iter().chain(&writers).flatten().cloned().collect();
         context.refresh_handles(&named).await?;
-        let protect = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            let area = self.path.parse()?;
-            Ok(Protected {
-                notes: protection::protect(act, wiki, &area, readers, writers)?,
-                path: area.to_string(),
-            })
+        let protect = move |act: &ActorContext<'_>, wiki: &Wiki, area: &Area, survey: &Survey| {
+            let notes =
+                protection::protect(act, wiki, survey, area, readers.clone(), writers.clone())?;
+            Ok(Protected { notes, path: area.to_string() })
         };
-        context.change(self.slug, protect).await
+        context.change_at(self.slug, area, Purpose::Protect, protect).await
     }
+}
+
+/// Only those who manage the wiki are told what is wrong with the path.
+async fn area_in(context: &Context, slug: &str, path: &str) -> Result<Area, Refusal> {
+    let path = path.to_owned();
+    context.look_at(slug.into(), move |_, _| Ok(path.parse()?)).await
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Unprotect {
     slug: String,
     path: String,
+    /// Open its history too, where that would stay hidden.
+    history: Option<bool>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Unprotected {
+    ok: bool,
+    /// Whether its earlier history stays hidden.
+    history_is_hidden: bool,
 }
 
 impl Operation for Unprotect {
-    type Output = Done;
+    type Output = Unprotected;
 
-    async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        context
-            .change(self.slug, move |act, wiki| {
-                protection::unprotect(act, wiki, &self.path.parse()?).map(|()| DONE)
-            })
-            .await
+    async fn run(self, context: &Context) -> Result<Unprotected, Refusal> {
+        let area = area_in(context, &self.slug, &self.path).await?;
+        let unprotect = move |act: &ActorContext<'_>, wiki: &Wiki, area: &Area, survey: &Survey| {
+            let is_sealed =
+                protection::unprotect(act, wiki, survey, area, self.history == Some(true))?;
+            Ok(Unprotected { ok: true, history_is_hidden: is_sealed })
+        };
+        context.change_at(self.slug, area, Purpose::Unprotect, unprotect).await
     }
 }
 
@@ -154,7 +137,7 @@ pub struct ShareRow {
     pub user: Option<String>,
     pub created_at: Time,
     pub expires_at: Option<Time>,
-    /// Not once it has expired, or while its maker is no owner.
+    /// Not once it has expired, while its maker is no owner, or while a later rule hides its page.
     pub works: bool,
 }
 
@@ -174,7 +157,7 @@ impl Operation for ListShares {
                         .transpose()?,
                     created_at: share.created_at,
                     expires_at: share.expires_at,
-                    works: act.config.share_links && share.works_at(act.now),
+                    works: shares::works(act.config, wiki, share, act.now),
                 })
             };
             Ok(Shares { shares: wiki.shares.iter().map(row).collect::<Result<_, _>>()? })
@@ -205,9 +188,8 @@ impl Operation for CreateShare {
     type Output = NewShare;
 
     async fn run(self, context: &Context) -> Result<NewShare, Refusal> {
-        let wiki = context.look_at(self.slug.clone(), |_, wiki| Ok(wiki.clone())).await?;
-        let _replica = context.services.pages.fetch(&wiki, None).await?;
-        let create = move |act: &ActorContext<'_>, wiki: &Wiki| {
+        let page = area_in(context, &self.slug, &self.page).await?;
+        let create = move |act: &ActorContext<'_>, wiki: &Wiki, page: &Area, survey: &Survey| {
             if !act.actor.is_some_and(|user| owns(wiki, user)) {
                 return Err(Error::Refused(
                     "only the owners of this wiki can share its pages".into(),
@@ -216,13 +198,14 @@ impl Operation for CreateShare {
             let (share, link) = shares::create(
                 act,
                 wiki,
-                &self.page.parse()?,
+                survey,
+                page,
                 self.subpages == Some(true),
                 self.expires_in_days,
             )?;
             Ok(NewShare { id: share.id, link: link.expose().into() })
         };
-        context.change(self.slug, create).await
+        context.change_at(self.slug, page, Purpose::Share, create).await
     }
 }
 

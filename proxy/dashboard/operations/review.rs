@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Context, Operation};
 use crate::web::Refusal;
-use crate::wiki::operations::{activity, proposals};
+use crate::wiki::operations::{activity, proposals, undoing};
 use crate::wiki::{self, Consumer};
 
 macro_rules! in_a_wiki {
@@ -33,7 +33,7 @@ in_a_wiki! {
     AcceptProposal: proposals::AcceptProposal;
     RejectProposal: proposals::RejectProposal;
     GetActivity: activity::GetActivity;
-    Undo: activity::Undo;
+    Undo: undoing::Undo;
 }
 
 impl Context {

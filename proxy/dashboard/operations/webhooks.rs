@@ -7,7 +7,7 @@ use super::{Context, DONE, Done, Operation, owns};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
-use crate::platform::{ActorContext, Error, grants, protection};
+use crate::platform::{ActorContext, Error, grants, holders, protection};
 use crate::store::{Webhook, Wiki};
 use crate::web::Refusal;
 use crate::wiki::notices::WebhookTarget;
@@ -69,11 +69,9 @@ impl Operation for ListWebhooks {
                 created_at: one.created_at,
             };
             let listed = |hook: Webhook| {
-                let is_backed = act.db.user(hook.user)?.is_some_and(|user| {
-                    !user.disabled
-                        && owns(wiki, &user)
-                        && !act.config.auth.has_paused(&user, act.now)
-                });
+                let is_an_owner =
+                    |user| holders::is_an_owner(&act.config.auth, wiki, &user, act.now);
+                let is_backed = act.db.user(hook.user)?.is_some_and(is_an_owner);
                 Ok::<_, Error>(Listed {
                     stopped: hook
                         .is_gone

@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::tokens::{self, NewSecret};
 use super::{Context, DONE, Done, Operation, owns, parse_given, shared_with};
 use crate::access::plans::{Content, Plan};
-use crate::access::{self, Caller, Flags, Level, Levels, Role, Visibility};
+use crate::access::{self, Area, Caller, Flags, Level, Levels, Role, Visibility};
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{DisplayName, Invalid, Slug, WikiId};
+use crate::platform::protection::{Purpose, Survey};
 use crate::platform::tokens::NewToken;
 use crate::platform::{self, ActorContext, Error, seats, wikis};
 use crate::store::{CertificateFailure, User, Wiki, WikiSettings};
@@ -320,7 +321,10 @@ impl Operation for ChangeSettings {
     type Output = Settings;
 
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
-        let change = move |act: &ActorContext<'_>, wiki: &Wiki| {
+        let page = parse_given(self.agent_instructions.as_deref()).map_err(Error::from)?;
+        let change = move |act: &ActorContext<'_>,
+                           wiki: &Wiki,
+                           chosen: Option<(&Area, &Survey)>| {
             self.semantic_search
                 .map(|is_on| wikis::set_semantic_search(act, wiki, is_on))
                 .transpose()?;
@@ -330,15 +334,11 @@ impl Operation for ChangeSettings {
             self.history_for_editors
                 .map(|is_on| platform::protection::set_history_for_editors(act, wiki, is_on))
                 .transpose()?;
-            if let Some(page) = &self.agent_instructions {
-                platform::protection::set_agent_instructions(
-                    act,
-                    wiki,
-                    parse_given(Some(page))?.as_ref(),
-                )?;
+            if self.agent_instructions.is_some() {
+                platform::protection::set_agent_instructions(act, wiki, chosen)?;
             }
             let mut settings = wiki.settings();
-            settings.name = self.name.map_or(Ok(settings.name), |name| name.parse())?;
+            settings.name = self.name.as_ref().map_or(Ok(settings.name), |name| name.parse())?;
             settings.levels = Levels {
                 read: self.visibility.map_or(settings.levels.read, Level::from),
                 write: self.write_level.unwrap_or(settings.levels.write),
@@ -346,7 +346,13 @@ impl Operation for ChangeSettings {
             };
             Ok(Settings::of(&wikis::update(act, wiki, &settings)?))
         };
-        context.change(self.slug, change).await
+        let Some(page) = page else {
+            return context.change(self.slug, move |act, wiki| change(act, wiki, None)).await;
+        };
+        let change = move |act: &ActorContext<'_>, wiki: &Wiki, page: &Area, survey: &Survey| {
+            change(act, wiki, Some((page, survey)))
+        };
+        context.change_at(self.slug, page, Purpose::Protect, change).await
     }
 }
 

@@ -9,8 +9,9 @@ use crate::dashboard::operations::wikis::Summary;
 use crate::store::ProposalStatus;
 use crate::web::Refusal;
 use crate::wiki::changes::NOT_SHOWN;
-use crate::wiki::operations::activity::{Activity, Actor, GetActivity, Undo, Undone};
+use crate::wiki::operations::activity::{Activity, Actor, GetActivity};
 use crate::wiki::operations::proposals::{self, Details, ListProposals, ReadProposal};
+use crate::wiki::operations::undoing::{Undo, Undone};
 
 /// One line of a diff. Of a line that replaces another, `text[1]` is the part that differs.
 struct Line<'a> {
@@ -115,6 +116,7 @@ pub async fn activity(view: &View) -> Result<Response, Refusal> {
             via: Some(view.query("via").into()),
             since: since.clone(),
             dry_run: Some(true),
+            preview: None,
         };
         preview = Some((since, context.in_wiki(&slug, undo).await?));
     }

@@ -108,6 +108,14 @@ impl View {
                 self.notices.extend(texts(&output["notes"]).into_iter().map(str::to_owned));
                 return true;
             }
+            "Unprotect" => {
+                let notice = match output["history_is_hidden"] == true {
+                    true => "The rule is removed. The earlier history there stays hidden.",
+                    false => "The rule is removed.",
+                };
+                self.notices.push(notice.into());
+                return true;
+            }
             "Undo" => {
                 self.notices.push(
                     if output["revision"].is_null() {
@@ -149,7 +157,6 @@ impl View {
             "RemoveGrant" | "RemoveDomain" | "RemoveMirror" | "FreeSeat" | "RemoveFromTeam" => {
                 "Removed."
             }
-            "Unprotect" => "The rule is removed.",
             "RevokeShare" => "The link is revoked.",
             "AcceptProposal" => "The proposal is published.",
             "RejectProposal" => "The proposal is closed.",

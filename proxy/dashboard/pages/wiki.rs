@@ -9,11 +9,12 @@ use crate::access::{Area, Flags, Role, Visibility};
 use crate::dashboard::operations::audit::{Log, WikiAudit};
 use crate::dashboard::operations::domains::{Domains, ListDomains};
 use crate::dashboard::operations::mirror::{GetMirror, Shown};
-use crate::dashboard::operations::protection::{ListProtections, ListShares, Protections, Shares};
+use crate::dashboard::operations::protection::{ListProtections, ListShares, Shares};
 use crate::dashboard::operations::sharing::{Explain, Explained, ListGrants, Sharing};
 use crate::dashboard::operations::tokens::{ListTokens, Tokens};
 use crate::dashboard::operations::wikis::{GetSettings, GetWiki, Settings, Summary};
 use crate::guard::permit::SIGNED_IN_GIT;
+use crate::platform::protection::Protections;
 use crate::store::{CertificateFailure, MirrorState};
 use crate::web::Refusal;
 

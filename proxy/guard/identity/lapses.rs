@@ -1,8 +1,8 @@
 //! Whether a credential that is genuine still counts. What is derived from one asks the same.
 
-use crate::access::{self, Caller, Flags};
 use crate::base::clock::Time;
 use crate::config::Auth;
+use crate::platform::holders::{self, Lapse};
 use crate::store::{LiveConsent, LiveSession, LiveToken, User, Wiki};
 use crate::web::Refusal;
 
@@ -12,27 +12,30 @@ const TOKENS_ARE_OFF: Refusal = Refusal::fixed(
     "An owner can switch collaborators' tokens on again.",
 );
 
-fn of_user(auth: &Auth, user: &User, is_admitted: bool, now: Time) -> Result<(), Refusal> {
-    match is_admitted {
+/// For what came of a sign-in with `provider`, which must still let them in.
+fn of_sign_in(auth: &Auth, user: &User, provider: &str, now: Time) -> Result<(), Refusal> {
+    match auth.still_admits(user, provider) {
+        true => of_holder(auth, user, now),
         false => Err(Refusal::INVALID_TOKEN),
-        true if auth.has_paused(user, now) => Err(Refusal::PAUSED),
-        true => Ok(()),
     }
 }
 
 pub fn of_session(auth: &Auth, live: &LiveSession, now: Time) -> Result<(), Refusal> {
-    of_user(auth, &live.user, auth.still_admits(&live.user, &live.session.provider), now)?;
+    of_sign_in(auth, &live.user, &live.session.provider, now)?;
     let is_too_old = auth.longest_session.is_some_and(|life| live.session.created_at + life <= now);
     if is_too_old || live.has_expired(now) { Err(Refusal::TOKEN_EXPIRED) } else { Ok(()) }
 }
 
 pub fn of_consent(auth: &Auth, live: &LiveConsent, now: Time) -> Result<(), Refusal> {
-    of_user(auth, &live.user, auth.still_admits(&live.user, &live.consent.provider), now)
+    of_sign_in(auth, &live.user, &live.consent.provider, now)
 }
 
 /// For what a service account may have too.
 pub fn of_holder(auth: &Auth, user: &User, now: Time) -> Result<(), Refusal> {
-    of_user(auth, user, user.may_hold_tokens(&auth.admission), now)
+    holders::standing_of(auth, user, now).map_err(|lapse| match lapse {
+        Lapse::Out => Refusal::INVALID_TOKEN,
+        Lapse::Paused => Refusal::PAUSED,
+    })
 }
 
 pub fn of_token(auth: &Auth, wiki: &Wiki, live: &LiveToken, now: Time) -> Result<(), Refusal> {
@@ -40,11 +43,8 @@ pub fn of_token(auth: &Auth, wiki: &Wiki, live: &LiveToken, now: Time) -> Result
         return Err(Refusal::TOKEN_EXPIRED);
     }
     of_holder(auth, &live.user, now)?;
-    let owns =
-        || access::decide(&wiki.policy, Caller::Person(&live.user.subjects)).contains(Flags::ADMIN);
-    if live.token.by_collaborator && !wiki.collaborator_tokens && !owns() {
-        Err(TOKENS_ARE_OFF)
-    } else {
-        Ok(())
-    }
+    let is_allowed = wiki.collaborator_tokens
+        || live.token.by_operator
+        || holders::is_an_owner(auth, wiki, &live.user, now);
+    if is_allowed { Ok(()) } else { Err(TOKENS_ARE_OFF) }
 }

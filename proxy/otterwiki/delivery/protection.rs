@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use crate::access::{Bound, Flags, Protected};
+use crate::access::{Cut, Flags, Protected};
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target, is_part_of_every_page};
 use crate::wiki::Pages;
@@ -44,7 +44,7 @@ pub async fn at_page(
     if !wiki.has_rules_or_shares() {
         return (None, Notice::None);
     }
-    if permit.cut().is_some_and(|cut| matches!(cut.bound, Some(Bound::Page { .. }))) {
+    if permit.cut().is_some_and(Cut::is_a_links) {
         return (None, Notice::Shared);
     }
     if !head.method.is_safe() || path.starts_with("/-/") || is_part_of_every_page(path) {

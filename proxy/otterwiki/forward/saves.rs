@@ -107,19 +107,12 @@ impl Save {
     pub async fn rebased(
         &self,
         pages: &Pages,
-        permit: &Permit,
         write: &WorkerWrite,
         job: &Job,
     ) -> Result<Option<Job>, Refusal> {
         let Self { page, form: Some(form), .. } = self else { return Ok(None) };
         let rebased = pages
-            .rebase(
-                permit,
-                write,
-                (page, &form.revision),
-                self.began_from.as_deref(),
-                &form.content,
-            )
+            .rebase(write, (page, &form.revision), self.began_from.as_deref(), &form.content)
             .await?;
         let Some(rebased) = rebased else { return Ok(None) };
         let address = rebased.moved_to.as_ref().unwrap_or(page);

@@ -7,8 +7,8 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use super::{policy, request_headers, response_headers};
-use crate::access::Flags;
 use crate::access::plans::Content;
+use crate::access::{Cut, Flags};
 use crate::base::erased::spawn_blocking;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -60,6 +60,10 @@ impl Workers {
             Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
             None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
         };
+        if permit.may_publish() && super::writes::can_publish(&target.path) {
+            let readers = permit.wiki().visibility().in_words();
+            headers.insert("x-ottergate-publishes-to", HeaderValue::from_static(readers));
+        }
         let may_write = match permit.action() {
             Action::Save | Action::Change | Action::ChangePreferences => permit.is_for_a_write(),
             Action::Draft => self.check_room_for_draft(permit, &job.body).await.map(|()| false)?,
@@ -193,6 +197,10 @@ fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
     match response.status() {
         StatusCode::FORBIDDEN if text("x-ottergate-error").is_none() => {
             Some(permit.refusal_of(Flags::WRITE))
+        }
+        // Otterwiki would offer a guest to create the page.
+        StatusCode::NOT_FOUND if permit.cut().is_some_and(Cut::is_a_links) => {
+            Some(Refusal::NOT_FOUND)
         }
         StatusCode::INSUFFICIENT_STORAGE => Some(Refusal::DISK_FULL),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),

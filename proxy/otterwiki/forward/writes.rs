@@ -5,13 +5,14 @@ use http::{Response, StatusCode};
 
 use super::saves::Save;
 use super::workers::{Workers, refusal_of, renamed};
+use crate::guard::own_routes::is_form;
 use crate::guard::permit::Permit;
-use crate::guard::route::{Action, Target};
+use crate::guard::route::{Action, RequestPath, Target};
 use crate::otterwiki::supervisor::{ATTEMPTS, Error, Job, Writing};
 use crate::otterwiki::unsaved::Proposed;
 use crate::web::Refusal;
-use crate::web::spool::Spool;
-use crate::wiki::{self, WorkerWrite};
+use crate::web::spool::{self, Spool};
+use crate::wiki::{self, MAX_PAGE_BYTES, WorkerRequest, WorkerWrite};
 
 enum Attempt {
     Answered(Response<Spool>),
@@ -36,9 +37,13 @@ impl Workers {
             let (writing, mut guard) =
                 workers.supervisor.lock(permit.served()).await.map_err(refusal_of)?;
             let save = Save::of(&workers.config, &permit, &path, &job).await?;
+            let publishes = permit.may_publish() && asks_to_publish(&path, &job).await?;
+            let request = WorkerRequest { address: path.decoded().into(), publishes };
             for _ in 0..ATTEMPTS {
-                let write = workers.pages.begin_worker_write(&permit, guard).await?;
-                let outcome = workers.attempt(&permit, &writing, &write, &job, save.as_ref()).await;
+                let write =
+                    workers.pages.begin_worker_write(&permit, guard, request.clone()).await?;
+                let outcome =
+                    workers.attempt(&permit, &writing, &write, &job, &path, save.as_ref()).await;
                 if permit.action() == Action::ChangePreferences {
                     write.share_preferences().await?;
                 }
@@ -54,6 +59,26 @@ impl Workers {
         self.supervisor.detach(write).await?
     }
 
+    /// What to send in place of a picture that is pasted into an editor, if its page has been renamed
+    /// since that was opened.
+    async fn following_its_page(
+        &self,
+        write: &WorkerWrite,
+        job: &Job,
+        path: &RequestPath,
+    ) -> Result<Option<Job>, Refusal> {
+        let page = path.decoded()[1..].strip_suffix("/inline_attachment");
+        let Some((page, revision)) = page.zip(path.query_value("began_at")) else {
+            return Ok(None);
+        };
+        let Some(now) = self.pages.renamed_since(write, page, &revision).await? else {
+            return Ok(None);
+        };
+        let mut head = job.head.clone();
+        head.uri = RequestPath::of_decoded(&format!("/{now}/inline_attachment")).to_uri()?;
+        Ok(Some(Job { wiki: job.wiki.clone(), head, body: job.body.clone() }))
+    }
+
     /// Ends `write`, one way or the other.
     async fn attempt(
         &self,
@@ -61,11 +86,12 @@ impl Workers {
         writing: &Writing,
         write: &WorkerWrite,
         job: &Job,
+        path: &RequestPath,
         save: Option<&Save>,
     ) -> Result<Attempt, Refusal> {
         let merged = match save {
-            Some(save) => save.rebased(&self.pages, permit, write, job).await,
-            None => Ok(None),
+            Some(save) => save.rebased(&self.pages, write, job).await,
+            None => self.following_its_page(write, job, path).await,
         };
         let merged = match merged {
             Ok(merged) => merged,
@@ -104,4 +130,18 @@ impl Workers {
             }
         }
     }
+}
+
+/// The forms for a rename and for a revert have a box with which an owner lets more people read.
+pub(super) fn can_publish(path: &RequestPath) -> bool {
+    let path = path.decoded();
+    path.trim_end_matches('/').ends_with("/rename") || path.starts_with("/-/revert/")
+}
+
+async fn asks_to_publish(path: &RequestPath, job: &Job) -> Result<bool, Refusal> {
+    if !can_publish(path) || !is_form(&job.head.headers) {
+        return Ok(false);
+    }
+    let form = spool::collect(job.body.clone().into_body(), MAX_PAGE_BYTES as usize).await?;
+    Ok(url::form_urlencoded::parse(&form).any(|(name, value)| name == "publish" && value == "1"))
 }

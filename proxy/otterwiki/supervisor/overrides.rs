@@ -54,9 +54,11 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/templates/layout.html",
     "ottergate_worker/templates/page.html",
     "ottergate_worker/templates/rename.html",
+    "ottergate_worker/templates/revert.html",
     "ottergate_worker/templates/settings.html",
     "ottergate_worker/templates/snippets/menutree.html",
     "ottergate_worker/templates/snippets/pageindex.html",
+    "ottergate_worker/templates/snippets/publish.html",
     "ottergate_worker/templates/wiki.html",
 ];
 

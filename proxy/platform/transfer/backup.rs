@@ -1,7 +1,7 @@
 //! A backup is a gzipped tar of the data folder, less what can be made again.
 //!
 //! The database is copied first, at one moment, and says which wikis belong. Each is then copied
-//! under its write lock, so it is whole, and at least as new as the database.
+//! under its write lock, together with its rules, links and proposals as they are by then.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -23,7 +23,7 @@ use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
 use crate::repository::Folder;
 use crate::store::shared::{Head, Shared};
-use crate::store::{Db, Wiki, copies};
+use crate::store::{BackupCopy, Db, Wiki, copies};
 
 /// The first entry. Its text is the format's number.
 const MARK: &str = "ottergate-backup";
@@ -67,9 +67,7 @@ pub fn write(
         .with_context(|| format!("cannot write in {}", folder.display()))?;
     let mut archive = Builder::new(GzEncoder::new(BufWriter::new(file), Compression::fast()));
     fs::write(scratch.path().join(MARK), format!("{FORMAT}\n"))?;
-    for name in [MARK, DATABASE] {
-        archive.append_path_with_name(scratch.path().join(name), name)?;
-    }
+    archive.append_path_with_name(scratch.path().join(MARK), MARK)?;
     ensure!(
         add_tree(&mut archive, &keys, Path::new("keys"), &[])?,
         "cannot read all of {}",
@@ -77,18 +75,25 @@ pub fn write(
     );
     // Not beside the copy of the database, since a wiki's sandbox takes it in.
     let (mut faults, for_wikis) = (Vec::new(), tempfile::tempdir_in(scratch.path())?);
+    let open_copy = || BackupCopy::open(&then.database(), &data_dir.database());
+    let mut copy = data_dir.shared().is_none().then(open_copy).transpose()?;
     for (position, wiki) in (1..).zip(&wikis) {
         progress(wiki, position, wikis.len());
-        let fault = match data_dir.shared().zip(heads.get(&wiki.id)) {
-            Some((shared, head)) => {
+        let fault = match (&mut copy, data_dir.shared().zip(heads.get(&wiki.id))) {
+            (Some(copy), _) => {
+                add_wiki(&mut archive, copy, data_dir, wiki, for_wikis.path(), patience)
+                    .map(|fault| fault.map(String::from))
+            }
+            (None, Some((shared, head))) => {
                 add_stored_wiki(&mut archive, (shared, head), wiki, for_wikis.path(), patience)
             }
-            None => add_wiki(&mut archive, data_dir, wiki, for_wikis.path(), patience)
-                .map(|fault| fault.map(String::from)),
+            (None, None) => Ok(None),
         };
         let fault = fault.with_context(|| format!("cannot back up {}", wiki.slug))?;
         faults.extend(fault.map(|fault| format!("{}: {fault}", wiki.slug)));
     }
+    copy.map(BackupCopy::close).transpose()?;
+    archive.append_path_with_name(then.database(), DATABASE)?;
     let file =
         archive.into_inner()?.finish()?.into_inner().map_err(io::IntoInnerError::into_error)?;
     file.as_file().sync_all()?;
@@ -106,6 +111,7 @@ pub fn write(
 /// Returns what is wrong with the wiki, which must not cost the others their backup.
 fn add_wiki(
     archive: &mut Builder<impl Write + Send>,
+    copy: &mut BackupCopy,
     data_dir: &DataDir,
     wiki: &Wiki,
     scratch: &Path,
@@ -134,6 +140,7 @@ fn add_wiki(
         return Ok((wiki.upstream.is_none() && wiki.deleted_at.is_none())
             .then_some("its folder is missing"));
     };
+    copy.catch_up(wiki.id)?;
     folder.sandbox().writing(scratch).run(|| add_folder(archive, folder, name, scratch))
 }
 

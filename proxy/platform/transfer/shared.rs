@@ -13,7 +13,7 @@ use crate::base::disk;
 use crate::base::names::WikiId;
 use crate::config::data_dir::DataDir;
 use crate::repository::replica::{self, Contents};
-use crate::repository::{Folder, Git, put_in_order};
+use crate::repository::{Folder, Git, Unjudged, put_in_order};
 use crate::store::shared::{Head, Shared};
 use crate::store::{self, Db, Store, Wiki, copies};
 
@@ -122,6 +122,9 @@ pub fn take_in(
         }
         let tidied = (folder.sandbox().run(|| put_in_order(&git, &folder)))
             .and_then(|()| pages::remove_what_git_alone_can_check_out(&git, &folder));
+        if Unjudged::is_there(&folder) {
+            missing.push(format!("A write to {} that a crash cut short is left out.", wiki.slug));
+        }
         let outcome = match tidied {
             Ok(notes) => {
                 missing.extend(notes.iter().map(|note| format!("{}: {note}", wiki.slug)));

@@ -6,7 +6,7 @@ use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 
 use crate::web::Refusal;
-use crate::wiki::operations::activity::{GetActivity, Undo};
+use crate::wiki::operations::activity::GetActivity;
 use crate::wiki::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
 use crate::wiki::operations::batch::{ChangePages, ReadPages};
 use crate::wiki::operations::editing::{AppendToPage, DeletePage, EditPage, WritePage};
@@ -19,6 +19,7 @@ use crate::wiki::operations::reading::{ListPages, ReadInstructions, ReadPage};
 use crate::wiki::operations::renaming::RenamePage;
 use crate::wiki::operations::restoring::RestorePage;
 use crate::wiki::operations::searching::Search;
+use crate::wiki::operations::undoing::Undo;
 use crate::wiki::semantic_search::SemanticSearch;
 use crate::wiki::{Endpoint, Operation};
 

@@ -10,7 +10,7 @@ use git2::{ObjectType, Odb, Oid};
 
 use super::commit_text::{self, CommitText};
 use super::pack::{PackWriter, id_of};
-use crate::access::{Cut, Sight};
+use crate::access::{Bound, Cut, Seals, Sight};
 use crate::repository::Objects;
 use crate::repository::objects::MAX_DEPTH;
 
@@ -20,8 +20,8 @@ pub struct Filter {
     commits: HashMap<Oid, Filtered>,
     /// For each of the excerpt's commits, the wiki's that it was made from.
     sources: HashMap<Oid, Oid>,
-    /// The sets of renames that a commit can come after.
-    epochs: Vec<BTreeSet<String>>,
+    /// The versions that are left out, though the cut shows their names.
+    seals: Seals,
     /// The objects that the excerpt has.
     sent: HashSet<Oid>,
     hasher: RandomState,
@@ -37,7 +37,6 @@ struct Filtered {
     tree: Oid,
     /// A hash of all that was left out.
     hidden: u64,
-    epoch: usize,
 }
 
 /// What the excerpt lacks.
@@ -57,7 +56,7 @@ impl Filter {
             commits,
             sources,
             sent,
-            epochs: vec![BTreeSet::new()],
+            seals: Seals::default(),
             hasher: RandomState::new(),
             head: None,
             tip: None,
@@ -66,6 +65,31 @@ impl Filter {
 
     pub(super) fn cut(&self) -> &Cut {
         &self.cut
+    }
+
+    pub(super) fn seals(&self) -> &Seals {
+        &self.seals
+    }
+
+    /// Before its first run.
+    pub fn leave_out(&mut self, seals: Seals) {
+        self.seals = seals;
+    }
+
+    /// For a share link's. That has no history, so what it shows may change from one run to the next.
+    pub fn show_pictures(&mut self, files: BTreeSet<String>) {
+        if let Some(Bound::Page(page)) = &mut self.cut.bound {
+            page.pictures = files;
+        }
+    }
+
+    /// `Sight::Part` for a file means that it depends on the version.
+    fn sight(&self, path: &str, is_folder: bool) -> Sight {
+        let has_seals = match is_folder {
+            true => self.seals.has_a_version_below(path),
+            false => self.seals.has_a_version_of(path),
+        };
+        self.cut.sight(path, is_folder).min(if has_seals { Sight::Part } else { Sight::All })
     }
 
     /// What became of the wiki's commit that starts so.
@@ -123,13 +147,10 @@ struct Run<'a> {
     odb: Odb<'a>,
     missing: &'a mut Missing,
     had: HashSet<Oid>,
-    /// By epoch and folder: what became of a tree, and what is seen of a name in it.
-    trees: HashMap<(usize, String, Oid), (Option<Oid>, u64)>,
-    sights: HashMap<(usize, String), HashMap<Vec<u8>, Sight>>,
+    /// By folder: what became of a tree, and what is seen of a name in it.
+    trees: HashMap<(String, Oid), (Option<Oid>, u64)>,
+    sights: HashMap<String, HashMap<Vec<u8>, Sight>>,
 }
-
-/// Comes after every rename.
-const NOW: usize = usize::MAX;
 
 impl Run<'_> {
     fn commit(&mut self, id: Oid) -> Result<()> {
@@ -138,8 +159,7 @@ impl Run<'_> {
         let parents = text.parents.iter().map(|id| self.filter.commits.get(id).copied());
         let parents: Vec<Filtered> =
             parents.collect::<Option<_>>().context("a parent was not filtered")?;
-        let epoch = self.epoch_of(id, &parents);
-        let (shown, hidden) = self.tree(epoch, "", text.tree)?;
+        let (shown, hidden) = self.tree("", text.tree)?;
         let tree = shown.map_or_else(|| self.make(ObjectType::Tree, Vec::new()), Ok)?;
 
         let mut new_parents: Vec<Oid> = parents.iter().map(|parent| parent.commit).collect();
@@ -158,35 +178,14 @@ impl Run<'_> {
             new_parents.first().copied().map_or_else(|| self.empty_root(), Ok)?
         };
         self.filter.sources.entry(commit).or_insert(id);
-        self.filter.commits.insert(id, Filtered { commit, tree, hidden, epoch });
+        self.filter.commits.insert(id, Filtered { commit, tree, hidden });
         Ok(())
-    }
-
-    fn epoch_of(&mut self, id: Oid, parents: &[Filtered]) -> usize {
-        let Filter { cut, epochs, .. } = &mut *self.filter;
-        let mut renames = cut
-            .hidden
-            .iter()
-            .flat_map(|reach| &reach.places)
-            .filter_map(|place| place.until.as_ref());
-        let own = renames.find(|until| until.parse() == Ok(id));
-        match (own, parents) {
-            (None, []) => return 0,
-            (None, [only]) => return only.epoch,
-            _ => {}
-        }
-        let passed =
-            parents.iter().flat_map(|parent| &epochs[parent.epoch]).chain(own).cloned().collect();
-        epochs.iter().position(|known| *known == passed).unwrap_or_else(|| {
-            epochs.push(passed);
-            epochs.len() - 1
-        })
     }
 
     /// One commit, by nobody, which stays for as long as nothing that it shows changes.
     fn snapshot(&mut self, objects: &Objects, head: Oid) -> Result<Oid> {
         let commit = objects.commit(head)?;
-        let tree = self.tree(NOW, "", commit.tree_id())?.0;
+        let tree = self.tree("", commit.tree_id())?.0;
         let tree = tree.map_or_else(|| self.make(ObjectType::Tree, Vec::new()), Ok)?;
         let last = self.filter.commits.drain().map(|(_, last)| last).find(|last| last.tree == tree);
         let commit = match last {
@@ -194,7 +193,7 @@ impl Run<'_> {
             None => self
                 .make(ObjectType::Commit, commit_text::by_nobody(tree, commit.time().seconds()))?,
         };
-        self.filter.commits.insert(head, Filtered { commit, tree, hidden: 0, epoch: NOW });
+        self.filter.commits.insert(head, Filtered { commit, tree, hidden: 0 });
         Ok(commit)
     }
 
@@ -204,15 +203,15 @@ impl Run<'_> {
     }
 
     /// `None` if nothing of it is shown; and a hash of what is not.
-    fn tree(&mut self, epoch: usize, folder: &str, id: Oid) -> Result<(Option<Oid>, u64)> {
-        let key = (epoch, folder.to_owned(), id);
+    fn tree(&mut self, folder: &str, id: Oid) -> Result<(Option<Oid>, u64)> {
+        let key = (folder.to_owned(), id);
         if let Some(known) = self.trees.get(&key) {
             return Ok(*known);
         }
         ensure!(folder.matches('/').count() <= MAX_DEPTH, "the folders are too deep");
         let whole = self.odb.read(id)?.data().to_vec();
         let (mut shown, mut hidden) = (Vec::with_capacity(whole.len()), 0_u64);
-        let mut sights = self.sights.remove(&(epoch, folder.to_owned())).unwrap_or_default();
+        let mut sights = self.sights.remove(folder).unwrap_or_default();
         for entry in entries(&whole) {
             let (label, id) = entry?;
             let is_folder = label.starts_with(b"40000 ") || label.starts_with(b"040000 ");
@@ -223,15 +222,19 @@ impl Run<'_> {
                     String::from_utf8_lossy(&name[..name.len().saturating_sub(1)])
                 )
             };
-            let sight = sights.get(label).copied().unwrap_or_else(|| {
-                let Filter { cut, epochs, .. } = &*self.filter;
-                let has_passed =
-                    |commit: &str| epochs.get(epoch).is_none_or(|all| all.contains(commit));
-                *sights.entry(label.into()).or_insert(cut.sight(&path(), is_folder, has_passed))
-            });
+            let known = sights.get(label).copied();
+            let look =
+                || *sights.entry(label.into()).or_insert(self.filter.sight(&path(), is_folder));
+            let sight = match known.unwrap_or_else(look) {
+                Sight::Part if !is_folder => match self.filter.seals.rules_of(&path(), id) {
+                    [] => Sight::All,
+                    _ => Sight::Nothing,
+                },
+                sight => sight,
+            };
             let (kept, left_out) = match sight {
                 Sight::All => self.copy(label, id, 0).map(|()| (Some(id), 0))?,
-                Sight::Part => self.tree(epoch, &format!("{}/", path()), id)?,
+                Sight::Part => self.tree(&format!("{}/", path()), id)?,
                 Sight::Nothing => (None, self.filter.hasher.hash_one((folder, label, id))),
             };
             hidden = hidden.wrapping_add(left_out);
@@ -240,7 +243,7 @@ impl Run<'_> {
                 shown.extend_from_slice(id.as_bytes());
             }
         }
-        self.sights.insert((epoch, folder.to_owned()), sights);
+        self.sights.insert(folder.to_owned(), sights);
         let new = (!shown.is_empty()).then(|| id_of(ObjectType::Tree, &shown)).transpose()?;
         if let Some(new) = new.filter(|new| self.is_news(*new))
             && let Some(pack) = &mut self.missing.made

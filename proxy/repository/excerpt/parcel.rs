@@ -12,6 +12,7 @@ use tempfile::SpooledTempFile;
 
 use super::Filter;
 use super::commit_text::CommitText;
+use crate::access::Sight;
 use crate::base::disk;
 use crate::repository::commits::refuse;
 use crate::repository::{Change, Objects, Rejection};
@@ -95,14 +96,17 @@ impl Parcel {
         for Commit { id, text, changes } in &self.commits {
             let text = CommitText::parse(text)?;
             let in_the_wiki = |id: &Oid| made.get(id).copied().or_else(|| filter.source_of(*id));
-            let parents: Vec<Oid> = text.parents.iter().filter_map(in_the_wiki).collect();
-            let Some(newest) =
-                newest(objects, filter, &parents).filter(|_| parents.len() == text.parents.len())
+            let Some(parents) = text.parents.iter().map(in_the_wiki).collect::<Option<Vec<Oid>>>()
             else {
                 return refuse("its merges do not fit the wiki's history; rebase it");
             };
-            let (base, changes) = (parents.get(newest).copied(), &changes[newest]);
-            let is_plain = parents.len() == 1 && !changes.is_empty();
+            let newest = newest(objects, filter.head, &parents);
+            let (base, asked) = (parents.get(newest).copied(), &changes[newest]);
+            let changes = &match base.filter(|_| base != filter.head) {
+                Some(base) => over_seals(objects, filter, base, asked)?,
+                None => asked.clone(),
+            };
+            let is_plain = parents.len() == 1 && !changes.is_empty() && changes == asked;
             let write = || {
                 let text = text.with(
                     objects.tree_with(base, changes)?,
@@ -145,19 +149,50 @@ impl Parcel {
     }
 }
 
-/// The parent whose hidden files a commit keeps. It must come after every rename that another does,
-/// or those files would be back under a name that is no longer hidden.
-fn newest(objects: &Objects, filter: &Filter, parents: &[Oid]) -> Option<usize> {
-    if parents.len() < 2 {
-        return Some(0);
+/// The position of the parent whose hidden files a commit keeps: the one with the most of the wiki's
+/// history. It asks nothing of those files, so the answer to a push tells nothing of them.
+fn newest(objects: &Objects, head: Option<Oid>, parents: &[Oid]) -> usize {
+    let fork = |position: usize| objects.repo.merge_base(parents[position], head?).ok();
+    let later = |best: usize, other: usize| match (fork(best), fork(other)) {
+        (Some(own), Some(theirs)) if own != theirs && objects.has_ancestor(theirs, own) => other,
+        _ => best,
+    };
+    (1..parents.len()).fold(0, later)
+}
+
+/// What `asked` does to the earlier commit `base`, where sealed versions may be in the way of its new
+/// files. They make room, since a refusal would tell their names.
+fn over_seals(
+    objects: &Objects,
+    filter: &Filter,
+    base: Oid,
+    asked: &[Change],
+) -> Result<Vec<Change>> {
+    let seals = filter.seals();
+    if seals.is_empty() {
+        return Ok(asked.to_vec());
     }
-    let places = filter.cut().hidden.iter().flat_map(|reach| &reach.places);
-    let marks = places.filter_map(|place| place.until.as_ref()?.parse().ok()).chain(filter.head);
-    let marks: Vec<Oid> = marks.collect();
-    let passed =
-        |parent: &Oid| marks.iter().map(|mark| objects.has_ancestor(*parent, *mark)).collect();
-    let passed: Vec<Vec<bool>> = parents.iter().map(passed).collect();
-    passed
-        .iter()
-        .position(|own| passed.iter().all(|other| own.iter().zip(other).all(|(a, b)| a >= b)))
+    let mut changes: BTreeMap<String, Change> =
+        asked.iter().map(|change| (change.path.clone(), change.clone())).collect();
+    for added in asked.iter().filter(|change| change.old.is_none()).map(|change| &change.path) {
+        let is_below = |path: &str, top: &str| {
+            path.strip_prefix(top).is_some_and(|rest| rest.starts_with('/'))
+        };
+        let may_be_in_the_way = |path: &str, is_folder| {
+            let is_near = path == added || is_below(path, added) || is_below(added, path);
+            let has_seals = if is_folder {
+                seals.has_a_version_below(path)
+            } else {
+                seals.has_a_version_of(path)
+            };
+            if is_near && has_seals { Sight::Part } else { Sight::Nothing }
+        };
+        for (path, file) in objects.files_where(base, may_be_in_the_way)? {
+            if !seals.rules_of(&path, file.id).is_empty() {
+                let removal = Change { path: path.clone(), old: None, new: None };
+                changes.entry(path).or_insert(removal).old = Some(file);
+            }
+        }
+    }
+    Ok(changes.into_values().filter(|change| change.old != change.new).collect())
 }

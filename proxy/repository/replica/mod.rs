@@ -218,7 +218,9 @@ pub(super) fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
         checkout::finish(git, &repo)?;
         match Objects::open(&repo)?.is_clean().unwrap_or(false) {
             true => Ok(()),
-            false => Transaction::note(&repo)?.undo(git, folder, false),
+            false => {
+                Transaction::note(&repo, super::WriterRights::Nobody)?.undo(git, folder, false)
+            }
         }
     };
     tidy().inspect_err(|_| spoil(folder))

@@ -14,7 +14,7 @@ use super::authorize::{Code, asks_for_offline_access};
 use super::error::Error;
 use super::redirect_uri::RedirectUri;
 use super::{OFFLINE_ACCESS, Server};
-use crate::access::{self, Caller, Scope};
+use crate::access::Scope;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, WikiId};
 use crate::base::secret::{Digest, Secret, hex, random};
@@ -22,6 +22,7 @@ use crate::config::Auth;
 use crate::guard::own_routes::Fields;
 use crate::guard::route::Site;
 use crate::platform::ActorContext;
+use crate::platform::holders::{self, Lapse};
 use crate::platform::users::{self, wikis_of};
 use crate::store::{self, Consent, Db};
 use crate::web::Refusal;
@@ -198,12 +199,12 @@ fn fault_of(
     consent: &Consent,
 ) -> store::Result<Option<Error>> {
     let user = db.user(consent.user)?.filter(|user| auth.still_admits(user, &consent.provider));
-    let is_paused = user.as_ref().is_some_and(|user| auth.has_paused(user, claim.now));
+    let standing = user.as_ref().map(|user| holders::standing_of(auth, user, claim.now));
+    let is_paused = standing == Some(Err(Lapse::Paused));
     let wikis = wikis_of(db, consent)?;
     let can_read = user.is_some_and(|user| {
-        wikis
-            .iter()
-            .any(|wiki| !access::decide(&wiki.policy, Caller::Person(&user.subjects)).is_empty())
+        let rights = |wiki| holders::rights_of(auth, wiki, &user, claim.now);
+        wikis.iter().any(|wiki| rights(wiki).is_ok_and(|flags| !flags.is_empty()))
     });
     Ok(if consent.client_id != claim.client_id {
         Some(bad_grant("It was issued to another client."))

@@ -150,6 +150,13 @@ impl Db<'_> {
         self.0.one(sql, values, |row| row.get(0))
     }
 
+    /// Makes the writes that are under way lose their swap. False if the head is not at `commit`.
+    pub fn hold_head(&self, wiki: WikiId, commit: Option<String>) -> Result<bool> {
+        let sql = "UPDATE heads SET version = random_number()
+                   WHERE wiki_id = ? AND commit_id IS NOT DISTINCT FROM ?";
+        Ok(self.0.run(sql, params![wiki, commit])? > 0)
+    }
+
     /// Answers as `move_head` does.
     pub fn set_preferences(
         &self,

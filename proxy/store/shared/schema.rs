@@ -12,6 +12,7 @@ use crate::store::sql::Sql;
 const MIGRATIONS: &[&str] = &[
     include_str!("../../../migrations/postgres/001_platform.sql"),
     include_str!("../../../migrations/postgres/002_gateways.sql"),
+    include_str!("../../../migrations/postgres/003_seals.sql"),
 ];
 pub const VERSION: usize = MIGRATIONS.len();
 

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 
 use git2::Oid;
 
-use super::following::Following;
 use super::proposing::propose;
+use super::protection::{self, BranchUpdate, Intent, late_writes};
 use super::quota;
 use crate::access::Flags;
 use crate::access::plans::{self, Content};
@@ -15,17 +15,12 @@ use crate::wiki::name::check_storable;
 use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, JobContext, MAX_PAGE_BYTES, Result};
 
-/// The stems of a page that its author asked to rename, before and after.
-pub type Rename = (String, String);
-
 /// A move of the branch that has yet to be accepted.
 pub(in crate::wiki) trait Candidate {
     /// The whole difference that it makes.
     fn changes(&self) -> &[Change];
 
-    fn renames(&self) -> &[Rename] {
-        &[]
-    }
+    fn intent(&self) -> &Intent;
 
     /// Of a file that it brings.
     fn size(&self, file: Entry) -> anyhow::Result<u64>;
@@ -113,16 +108,17 @@ pub(in crate::wiki) fn accept(
             }
         }
         None => {
-            let following =
-                Following::of(writer, objects, (before.head, tip), candidate.renames())?;
+            let update =
+                BranchUpdate { objects, head: before.head, tip, changes: candidate.changes() };
+            let consequences = protection::review(writer, update, candidate.intent())?;
             match &writer.hold {
-                None => following.around(writer, || candidate.apply(writer, before, tip))?,
+                None => consequences.around(writer, || candidate.apply(writer, before, tip))?,
                 Some(hold) => {
                     let step = (
                         (before.head, tip),
                         candidate.new_branch().map_or_else(|| before.objects.branch(), Ok)?,
                     );
-                    let published = hold.publish(writer, objects, step, following)?;
+                    let published = hold.publish(writer, objects, step, consequences)?;
                     // No failure either: the replica catches up like any other.
                     match candidate.apply(writer, before, tip) {
                         Ok(()) => hold.settle(published),
@@ -144,6 +140,7 @@ fn judge(writer: &WriteContext, before: &Before<'_>, candidate: &impl Candidate)
         check_name(effect)?;
         check_size(effect, writer.config.limits.upload_bytes)?;
     }
+    late_writes::check(&writer.permit, before, &effects, candidate.intent())?;
     if let Some(content) = before.content {
         let plan = writer.config.plan_of(writer.permit.wiki());
         quota::check(plan, content, &effects, candidate.history_bytes())?;

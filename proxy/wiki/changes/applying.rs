@@ -1,10 +1,14 @@
 //! Makes a change that was worked out against other text: a proposal, or the reverse of a commit.
 
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+
 use git2::Oid;
 
 use super::change_set::ChangeSet;
 use super::merge::{Clash, merge};
-use crate::access::{Area, Key};
+use super::protection::Rename;
+use crate::access::Key;
 use crate::repository::Entry;
 use crate::wiki::text::Text;
 use crate::wiki::{Error, JobContext, Result};
@@ -22,6 +26,42 @@ pub struct Wish<'a> {
 pub struct Obstacle {
     pub why: &'static str,
     pub clashes: Vec<Clash>,
+}
+
+impl Obstacle {
+    pub fn because(why: &'static str) -> Self {
+        Self { why, clashes: Vec::new() }
+    }
+}
+
+/// Makes one wish of each removal and addition that have the same mark.
+pub fn pair_up<'a, M: Eq + Hash>(
+    wishes: &mut Vec<Wish<'a>>,
+    of_gone: impl Fn(&Wish<'a>) -> Option<M>,
+    of_added: impl Fn(&Wish<'a>) -> Option<M>,
+) {
+    let gone = wishes.iter().filter(|wish| wish.new.is_none());
+    let mut gone: HashMap<M, _> =
+        gone.filter_map(|wish| Some((of_gone(wish)?, (wish.from, wish.old)))).collect();
+    let mut paired = HashSet::new();
+    for wish in wishes.iter_mut().filter(|wish| wish.old.is_none()) {
+        if let Some(source) = of_added(wish).and_then(|mark| gone.remove(&mark)) {
+            (wish.from, wish.old) = source;
+            paired.insert(wish.from);
+        }
+    }
+    wishes.retain(|wish| wish.new.is_some() || !paired.contains(wish.from));
+}
+
+/// The same, for the files that these renames move.
+pub fn pair_up_renamed(wishes: &mut Vec<Wish<'_>>, renames: &[Rename]) {
+    for (old, new) in renames {
+        let (old, new) = (Key::of_folder(old), Key::of_folder(new));
+        let rest = |wish: &Wish<'_>, root: &Key| {
+            Key::of(wish.to).within(root).map(|rest| (rest.to_owned(), wish.to.ends_with(".md")))
+        };
+        pair_up(wishes, |gone| rest(gone, &old), |added| rest(added, &new));
+    }
 }
 
 impl JobContext<'_> {
@@ -50,20 +90,9 @@ impl ChangeSet<'_> {
         Ok((source.clone(), if from == to { source } else { (*to).to_owned() }))
     }
 
-    /// A rule goes along only with a rename of all that it covers.
-    fn leaves_a_rule(&self, source: &str, target: &str) -> bool {
-        let (source, target) = (Key::of(source), Key::of(target));
-        let is_renamed = |area: &Area| {
-            self.renames.iter().any(|(old, _)| area.key().is_within(&Key::of_folder(old)))
-        };
-        let left = self.wiki.policy.rules.iter().filter(|rule| !rule.reach.covers(&target));
-        left.flat_map(|rule| rule.reach.areas())
-            .any(|area| area.covers(&source) && !is_renamed(area))
-    }
-
     /// Keeps whatever else has been done to the file, or else leaves it alone.
     pub(in crate::wiki) fn apply(&mut self, wish: &Wish<'_>) -> Result<Option<Obstacle>> {
-        let obstacle = |why| Ok(Some(Obstacle { why, clashes: Vec::new() }));
+        let obstacle = |why| Ok(Some(Obstacle::because(why)));
         let (Wish { old, new, .. }, (source, target)) = (wish, self.places_of(wish)?);
         let (now, target) = (self.get(&source)?, target.as_str());
         let is_done = |there: Option<Entry>| there.map(|entry| entry.id) == *new;
@@ -75,9 +104,6 @@ impl ChangeSet<'_> {
         }
         if source != target && self.get(target)?.is_some() {
             return obstacle("another page has taken the name");
-        }
-        if self.leaves_a_rule(&source, target) {
-            return obstacle("it would be moved out from under its rule");
         }
         let merged = match (old, now.map(|entry| entry.id), new) {
             (old, now, _) if *old == now => None,

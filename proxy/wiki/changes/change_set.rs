@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use git2::{ObjectType, Oid};
 
-use super::acceptance::{Before, Candidate, Rename};
-use super::applying::Wish;
-use crate::access::Key;
+use super::acceptance::{Before, Candidate};
+use super::applying::{Wish, pair_up, pair_up_renamed};
+use super::protection::Intent;
+use crate::base::secret::Digest;
+use crate::guard::permit::Permit;
 use crate::repository::{self, Author, Change, Entry, Objects};
 use crate::wiki::operations::WriteContext;
 use crate::wiki::text::{Text, diff};
@@ -25,14 +27,23 @@ pub struct ChangeSet<'a> {
     /// Stored only once nothing can refuse the commit.
     blobs: HashMap<Oid, Vec<u8>>,
     held_bytes: usize,
-    pub renames: Vec<Rename>,
-    /// For an accepted proposal.
+    pub intent: Intent,
+    /// The rights of a proposal's author, which limit it as its reviewer's do.
+    pub author: Option<Permit>,
+    /// Set if the commit is not the writer's own.
     pub credit: Option<Credit>,
 }
 
 pub struct Credit {
     pub author: Author,
-    pub trailer: String,
+    pub trailer: Option<String>,
+}
+
+/// What a change would do, for someone to confirm.
+pub struct Preview {
+    pub diff: String,
+    /// The same only for the very same changes.
+    pub digest: String,
 }
 
 impl<'a> ChangeSet<'a> {
@@ -42,7 +53,8 @@ impl<'a> ChangeSet<'a> {
             files: BTreeMap::new(),
             blobs: HashMap::new(),
             held_bytes: 0,
-            renames: Vec::new(),
+            intent: Intent { lists_its_moves: true, ..Intent::default() },
+            author: None,
             credit: None,
         }
     }
@@ -123,7 +135,7 @@ impl<'a> ChangeSet<'a> {
     pub fn note_rename(&mut self, old: &str, new: &str) {
         let mut is_known = false;
         let mut parts = Vec::new();
-        for (first, last) in &mut self.renames {
+        for (first, last) in &mut self.intent.renames {
             if let Some(rest) =
                 last.strip_prefix(old).filter(|rest| rest.is_empty() || rest.starts_with('/'))
             {
@@ -135,8 +147,16 @@ impl<'a> ChangeSet<'a> {
                 parts.push((format!("{first}{rest}"), new.to_owned()));
             }
         }
-        self.renames.splice(..0, parts);
-        self.renames.extend((!is_known).then(|| (old.into(), new.into())));
+        self.intent.renames.splice(..0, parts);
+        self.intent.renames.extend((!is_known).then(|| (old.into(), new.into())));
+    }
+
+    /// The same for single files, which are known to have moved.
+    pub fn note_move(&mut self, from: &str, to: &str) {
+        match self.intent.moved_files.iter_mut().find(|(_, last)| last == from) {
+            Some((_, last)) => *last = to.into(),
+            None => self.intent.moved_files.push((from.into(), to.into())),
+        }
     }
 
     pub fn changes(&self) -> Result<Vec<Change>> {
@@ -146,10 +166,10 @@ impl<'a> ChangeSet<'a> {
             if old.is_none() && new.is_some() {
                 self.check_room_for(path)?;
             }
+            if old.is_some() && new.is_some() {
+                self.check_not_refilled(path)?;
+            }
             if old != *new {
-                if old.is_some() && new.is_some() {
-                    self.check_not_refilled(path)?;
-                }
                 changes.push(Change { path: path.clone(), old, new: *new });
             }
         }
@@ -202,22 +222,34 @@ impl<'a> ChangeSet<'a> {
         Ok(format!("=== {to}{what}\n{lines}"))
     }
 
-    /// Judges it, makes nothing, and returns its diff.
-    pub fn rehearse(self) -> Result<String> {
-        let (wiki, changes) = (self.wiki, self.changes()?);
+    pub fn preview(&self) -> Result<Preview> {
+        let changes = self.changes()?;
         let id = |entry: Option<Entry>| entry.map(|entry| entry.id);
         let mut wishes: Vec<Wish<'_>> = changes
             .iter()
             .map(|one| Wish { from: &one.path, to: &one.path, old: id(one.old), new: id(one.new) })
             .collect();
-        crate::wiki::operations::proposals::pair_up(
-            &mut wishes,
-            |gone| gone.old,
-            |added| added.new,
-        );
-        let diff = self.diff_of_all(&wishes)?;
-        wiki.judge(&self.into_edit(changes.clone(), String::new()))?;
-        Ok(wiki.cut_short(diff))
+        pair_up_renamed(&mut wishes, &self.intent.renames);
+        pair_up(&mut wishes, |gone| gone.old, |added| added.new);
+        let diff = self.wiki.cut_short(self.diff_of_all(&wishes)?);
+        Ok(Preview { diff, digest: digest_of(&changes) })
+    }
+
+    /// Refuses it unless it is just what the preview with this digest showed.
+    pub fn require_preview(&self, digest: &str) -> Result<()> {
+        if digest.trim() == digest_of(&self.changes()?) {
+            return Ok(());
+        }
+        let message = "The wiki has changed since that preview, and so has what this would do. \
+                       Nothing was changed. Look at it again.";
+        Err(Error::Conflict { message: message.into(), current_revision: None })
+    }
+
+    /// Judges it, and makes nothing.
+    pub fn rehearse(self) -> Result<Preview> {
+        let (wiki, changes, preview) = (self.wiki, self.changes()?, self.preview()?);
+        wiki.judge(&self.into_edit(changes, String::new()))?;
+        Ok(preview)
     }
 
     /// Returns `None` if nothing would change, or if it has become a proposal.
@@ -237,34 +269,11 @@ impl<'a> ChangeSet<'a> {
     }
 
     fn into_edit(self, changes: Vec<Change>, message: String) -> Edit<'a> {
-        let Self { wiki, mut blobs, renames, credit, .. } = self;
+        let Self { wiki, mut blobs, intent, credit, .. } = self;
         let kept: std::collections::HashSet<Oid> =
             changes.iter().filter_map(|one| one.new).map(|new| new.id).collect();
         blobs.retain(|id, _| kept.contains(id));
-        Edit { objects: &wiki.objects, changes, blobs, renames, credit, message }
-    }
-
-    /// The commit would show no move, so a rule or a share link would stay behind.
-    fn check_not_refilled(&self, path: &str) -> Result<()> {
-        let key = std::cell::LazyCell::new(|| Key::of(path));
-        let is_vacated = |(old, new): &Rename| {
-            key.is_within(&Key::of_folder(old)) && !key.is_within(&Key::of_folder(new))
-        };
-        if self.renames.iter().any(is_vacated)
-            && (self.wiki.policy.rules.iter().any(|rule| rule.reach.covers(&key))
-                || self
-                    .wiki
-                    .permit()?
-                    .wiki()
-                    .shares
-                    .iter()
-                    .any(|share| Some(&*share.page) == path.strip_suffix(".md")))
-        {
-            return Err(Error::Invalid(format!(
-                "{path:?} is protected or shared. Move it in one call, and use its old name in another."
-            )));
-        }
-        Ok(())
+        Edit { objects: &wiki.objects, changes, blobs, intent, credit, message }
     }
 
     fn check_room_for(&self, path: &str) -> Result<()> {
@@ -281,12 +290,18 @@ impl<'a> ChangeSet<'a> {
     }
 }
 
+fn digest_of(changes: &[Change]) -> String {
+    let id = |entry: Option<Entry>| entry.map_or(Oid::ZERO_SHA1, |entry| entry.id);
+    let line = |one: &Change| format!("{} {} {}\0", id(one.old), id(one.new), one.path);
+    Digest::of(changes.iter().map(line).collect::<String>()).to_hex()[..32].into()
+}
+
 /// A commit that has yet to be written.
 struct Edit<'a> {
     objects: &'a Objects,
     changes: Vec<Change>,
     blobs: HashMap<Oid, Vec<u8>>,
-    renames: Vec<Rename>,
+    intent: Intent,
     credit: Option<Credit>,
     message: String,
 }
@@ -296,8 +311,8 @@ impl Candidate for Edit<'_> {
         &self.changes
     }
 
-    fn renames(&self) -> &[Rename] {
-        &self.renames
+    fn intent(&self) -> &Intent {
+        &self.intent
     }
 
     fn size(&self, file: Entry) -> anyhow::Result<u64> {
@@ -331,7 +346,7 @@ impl Candidate for Edit<'_> {
             objects.write_blob(&content)?;
         }
         let (author, trailer) = match credit.take() {
-            Some(Credit { author, trailer }) => (author, Some(trailer)),
+            Some(Credit { author, trailer }) => (author, trailer),
             None => (writer.permit.author(), writer.trailer()),
         };
         message.extend(trailer.map(|trailer| format!("\n{trailer}\n")));

@@ -3,12 +3,14 @@
 pub(super) mod acceptance;
 pub(super) mod applying;
 pub(super) mod change_set;
-pub(super) mod following;
 mod merge;
-pub mod proposing;
+pub mod proposed;
+mod proposing;
+pub(super) mod protection;
 pub mod pushed_commits;
 mod quota;
 pub mod rebase;
+mod recovered;
 pub mod worker_write;
 
 pub use change_set::NOT_SHOWN;

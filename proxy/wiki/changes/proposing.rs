@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use http::StatusCode;
-use serde_json::json;
 
 use super::acceptance::{Before, Candidate};
+use crate::platform::proposals::announce;
 use crate::platform::{self, ActorContext};
-use crate::store::{Proposal, ProposalStatus, ProposedFile, Wiki};
+use crate::store::{Proposal, ProposalStatus, ProposedFile};
 use crate::web::Refusal;
 use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, Result};
@@ -51,10 +51,20 @@ pub(super) fn propose(
         });
     }
     files.sort_by(|a, b| a.path.cmp(&b.path));
-    let (message, renames) = (candidate.message(before)?, candidate.renames().to_vec());
+    let (message, renames) = (candidate.message(before)?, candidate.intent().renames.clone());
     let store = move |act: &ActorContext<'_>, permit: &crate::guard::permit::Permit| {
         let (wiki, author) = (permit.wiki(), permit.author());
         let user = act.actor.ok_or_else(|| anyhow::anyhow!("a contributor has no user"))?.id;
+        // Among several gateways, a name may have been freed since, and this would miss its seals.
+        let rules = act.db.rules(wiki.id)?;
+        if !rules.iter().map(|rule| &rule.names).eq(wiki
+            .policy
+            .rules
+            .iter()
+            .map(|rule| &rule.names))
+        {
+            return Err(platform::Error::Overtaken);
+        }
         let is_the_same = |one: &Proposal| {
             let key = |file: &ProposedFile| (file.path.clone(), file.old.clone(), file.new.clone());
             one.files.iter().map(key).eq(files.iter().map(key))
@@ -91,29 +101,4 @@ pub(super) fn propose(
     let too_many =
         Refusal::fixed(StatusCode::TOO_MANY_REQUESTS, "Too many proposals are waiting", hint);
     Ok(writer.outside.write(permit, store)?.ok_or(too_many)?)
-}
-
-pub fn address_of(config: &crate::config::Config, wiki: &Wiki, id: i64) -> String {
-    format!("{}/app/wikis/{}/proposals?id={id}", config.public_url, wiki.slug)
-}
-
-/// Tells the audit log and the webhooks of its status.
-pub(in crate::wiki) fn announce(
-    act: &ActorContext<'_>,
-    wiki: &Wiki,
-    proposal: &Proposal,
-) -> platform::Result<()> {
-    let Proposal { id, author, via, message, status, reviewer, reason, .. } = proposal;
-    let event = if *status == ProposalStatus::Open { "created" } else { status.as_str() };
-    let kind = format!("proposal.{event}");
-    act.note(Some(wiki), false, &kind, format!("Proposal {id}, by {author}, was {event}"))?;
-    let data = json!({
-        "wiki": wiki.slug, "id": id, "author": author, "via": via, "message": message, "reviewer": reviewer,
-        "reason": reason, "url": address_of(act.config, wiki, *id),
-        "files": proposal.files.iter().take(100).map(|file| &file.path).collect::<Vec<_>>(),
-    });
-    for hook in act.db.webhooks(wiki.id)? {
-        act.db.queue_event(hook.id, &kind, &data, act.now)?;
-    }
-    Ok(())
 }

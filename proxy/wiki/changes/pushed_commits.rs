@@ -7,13 +7,13 @@ use anyhow::Context;
 use git2::Oid;
 
 use super::acceptance::{Before, Candidate};
+use super::protection::Intent;
 use crate::access::Flags;
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::Permit;
 use crate::repository::{self, Change, Entry, Folder, Incoming, Objects, Rejection, names};
-use crate::store::Push;
 use crate::wiki::operations::WriteContext;
 use crate::wiki::{Consumer, Error, JobContext, Pages, Result};
 
@@ -93,47 +93,18 @@ impl Pages {
             }
             // A small pack can hold large files.
             disk::require_room(wiki.folder.path(), pack.file_bytes / 2)?;
-            let head_before = wiki
-                .writer
-                .and_then(|writer| writer.origin.as_ref())
-                .map_or(wiki.head, |origin| origin.head());
             match wiki.accept(&mut pack) {
                 Err(why @ (Error::Refused(_) | Error::Invalid(_) | Error::TooLarge(_))) => {
                     Ok(Verdict::Refused(why.to_string()))
                 }
                 outcome => {
                     outcome?;
-                    note_sender(wiki, head_before)?;
                     Ok(Verdict::Taken { warnings: pack.warnings(wiki)? })
                 }
             }
         };
         self.run(permit, NEEDS, Consumer::Script, apply).await
     }
-}
-
-/// A mirror's commits are their authors' own.
-fn note_sender(wiki: &JobContext<'_>, old: Option<Oid>) -> Result<()> {
-    let permit = wiki.permit()?;
-    let new = wiki
-        .writer
-        .and_then(|writer| writer.origin.as_ref())
-        .map_or_else(|| wiki.objects.head(), |origin| Ok(origin.head()))?;
-    let Some(new) = new.filter(|_| permit.source().is_some()) else { return Ok(()) };
-    let noted = wiki.outside.write(permit, move |act, permit| {
-        let (author, old) = (permit.author(), old.map(|id| id.to_string()));
-        let push = Push {
-            old,
-            new: new.to_string(),
-            author: author.name,
-            email: author.email,
-            via: permit.via(),
-            at: act.now,
-        };
-        Ok(act.db.insert_push(permit.wiki().id, &push)?)
-    });
-    noted.unwrap_or_else(|error| tracing::warn!(%error, "a push's sender was not noted"));
-    Ok(())
 }
 
 /// Commits whose objects are still kept apart.
@@ -144,6 +115,7 @@ struct Pack {
     /// Set if the branch is to have another name.
     new_branch: Option<String>,
     changes: Vec<Change>,
+    intent: Intent,
     sizes: HashMap<Oid, u64>,
     file_bytes: u64,
     history_bytes: u64,
@@ -193,6 +165,7 @@ impl Pack {
             to,
             new_branch,
             changes,
+            intent: Intent { is_a_push: true, ..Intent::default() },
             sizes,
             file_bytes,
             history_bytes,
@@ -201,7 +174,7 @@ impl Pack {
 
     /// Once it has been let in.
     fn warnings(&self, wiki: &JobContext<'_>) -> Result<Vec<String>> {
-        let mut warnings = Vec::new();
+        let mut warnings = wiki.names_gained()?;
         for Change { path, new, .. } in &self.changes {
             let Some(file) = new else { continue };
             if let Some(why) = names::why_not_shown(path, wiki.style.retain_case) {
@@ -227,6 +200,10 @@ impl Pack {
 impl Candidate for &mut Pack {
     fn changes(&self) -> &[Change] {
         &self.changes
+    }
+
+    fn intent(&self) -> &Intent {
+        &self.intent
     }
 
     fn size(&self, file: Entry) -> anyhow::Result<u64> {

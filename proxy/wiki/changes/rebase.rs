@@ -3,7 +3,7 @@
 use git2::Oid;
 
 use super::merge::{Merged, merge};
-use crate::guard::permit::Permit;
+use crate::access::Policy;
 use crate::repository::{Entry, Objects};
 use crate::wiki::index::Commit;
 use crate::wiki::name::{NamingStyle, PagePath};
@@ -27,6 +27,8 @@ pub struct Rebased {
     pub meanwhile: Meanwhile,
     /// The page's path, if it has been renamed.
     pub moved_to: Option<String>,
+    /// Whether more people read it under that name.
+    pub has_more_readers: bool,
     /// The latest of the other commits, the newest first.
     pub commits: Vec<Commit>,
     /// The page's text and revision now.
@@ -37,7 +39,9 @@ pub struct Rebased {
 
 impl Rebased {
     pub fn is_clean(&self) -> bool {
-        self.meanwhile != Meanwhile::Deleted && self.merged.clashes.is_empty()
+        !self.has_more_readers
+            && self.meanwhile != Meanwhile::Deleted
+            && self.merged.clashes.is_empty()
     }
 }
 
@@ -46,38 +50,80 @@ impl Pages {
     /// `began_from` is the text that was edited, if that is not the one of `revision`.
     pub async fn rebase(
         &self,
-        permit: &Permit,
         write: &WorkerWrite,
         (path, revision): (&str, &str),
         began_from: Option<&str>,
         content: &str,
     ) -> Result<Option<Rebased>> {
-        let (path, revision) = (PagePath::parse(path)?, revision.trim().to_ascii_lowercase());
-        let is_hex = revision.bytes().all(|byte| byte.is_ascii_hexdigit());
-        if revision != NEW && !(is_hex && (SHORTEST..=40).contains(&revision.len())) {
-            return Err(Error::Invalid("A revision is 6 to 40 hex digits, or `new`.".into()));
-        }
-        let asked = (path.clone(), revision.clone());
-        if began_from.is_none()
-            && write
-                .look(move |objects, head| is_untouched(objects, head, &asked.0, &asked.1))
-                .await?
-        {
+        let (path, revision) = (PagePath::parse(path)?, parse_revision(revision)?);
+        if began_from.is_none() && write.finds_untouched(&path, &revision).await? {
             return Ok(None);
         }
         let (began_from, ours) = (began_from.map(as_saved), as_saved(content));
-        let (pages, asker) = (self.this.clone(), permit.clone());
-        let job = move |wiki: &JobContext<'_>| {
+        let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
+            rebase(wiki, policy, &path, revision, began_from.clone(), &ours)
+        };
+        self.since(write, revision, job).await
+    }
+
+    /// The path of the page that was at `path` in `revision`, if it has been renamed. What was meant
+    /// for it is refused if more people read there.
+    pub async fn renamed_since(
+        &self,
+        write: &WorkerWrite,
+        path: &str,
+        revision: &str,
+    ) -> Result<Option<String>> {
+        let (path, revision) = (PagePath::parse(path)?, parse_revision(revision)?);
+        if write.finds_untouched(&path, &revision).await? {
+            return Ok(None);
+        }
+        let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
+            let then = format!("{}.md", wiki.style.stem(&path));
+            let Some(base) = base_commit(wiki, &then, revision)? else { return Ok(None) };
+            let now = name_now(wiki, &then, base.number)?;
+            if !policy.audience_of(&now).is_within(&policy.audience_of(&then)) {
+                let message = "The page has moved to where more people read. Open it again there.";
+                return Err(Error::Conflict { message: message.into(), current_revision: None });
+            }
+            Ok((now != then).then(|| wiki.style.display(&wiki.style.stem_of(&now))))
+        };
+        self.since(write, revision, job).await
+    }
+
+    /// Runs `job` with the rules, and with what the writer's repository calls `revision`.
+    async fn since<T: Send + 'static>(
+        &self,
+        write: &WorkerWrite,
+        revision: String,
+        job: impl Fn(&JobContext<'_>, &Policy, &str) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (pages, permit) = (self.this.clone(), write.permit().clone());
+        let translated = move |wiki: &JobContext<'_>| {
             // A rule that was made or removed since has given the same history other ids.
             let is_unknown = revision != NEW && wiki.index.commits_starting(&revision)?.is_empty();
-            let known = pages
-                .upgrade()
-                .filter(|_| is_unknown)
-                .and_then(|pages| pages.translate(&asker, &revision));
-            rebase(wiki, &path, known.as_ref().unwrap_or(&revision), began_from.clone(), &ours)
+            let pages = pages.upgrade().filter(|_| is_unknown);
+            let known = pages.and_then(|pages| pages.translate(&permit, &revision));
+            job(wiki, &permit.wiki().policy, known.as_ref().unwrap_or(&revision))
         };
-        self.run_for_writer(permit, job).await
+        self.run_for_writer(write.permit(), translated).await
     }
+}
+
+impl WorkerWrite {
+    async fn finds_untouched(&self, path: &PagePath, revision: &str) -> Result<bool> {
+        let (path, revision) = (path.clone(), revision.to_owned());
+        self.look(move |objects, head| is_untouched(objects, head, &path, &revision)).await
+    }
+}
+
+fn parse_revision(text: &str) -> Result<String> {
+    let revision = text.trim().to_ascii_lowercase();
+    let is_hex = revision.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if revision != NEW && !(is_hex && (SHORTEST..=40).contains(&revision.len())) {
+        return Err(Error::Invalid("A revision is 6 to 40 hex digits, or `new`.".into()));
+    }
+    Ok(revision)
 }
 
 /// The usual case, told without the index or the preferences.
@@ -113,6 +159,7 @@ fn as_saved(content: &str) -> String {
 
 fn rebase(
     wiki: &JobContext<'_>,
+    policy: &Policy,
     path: &PagePath,
     revision: &str,
     began_from: Option<String>,
@@ -126,6 +173,8 @@ fn rebase(
     let file = since.map_or(Ok(first_name.clone()), |since| name_now(wiki, &first_name, since))?;
     let new = file_at(&wiki.objects, wiki.head, &file)?;
     let moved_to = (file != first_name).then(|| wiki.style.display(&wiki.style.stem_of(&file)));
+
+    let has_more_readers = !policy.audience_of(&file).is_within(&policy.audience_of(&first_name));
 
     let read = |entry: Entry| wiki.text_in(entry.id, wiki.objects.size(entry.id)?);
     let (base, theirs) = (old.map(read).transpose()?, new.map(read).transpose()?);
@@ -150,6 +199,7 @@ fn rebase(
     Ok(Some(Rebased {
         meanwhile,
         moved_to,
+        has_more_readers,
         commits: commits_since(wiki, file, since.unwrap_or(0))?,
         theirs: theirs.unwrap_or_default(),
         revision: current.map_or(NEW.into(), |id| id.to_string()),

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use git2::Oid;
 
-use super::acceptance::{Before, Candidate, Rename, accept};
+use super::acceptance::{Before, Candidate, accept};
+use super::protection::{self, Intent, Publishing, Rename, old_text};
 use crate::access::plans::Content;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
-use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard};
+use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard, WriterRights};
 use crate::store::DraftAuthor;
 use crate::store::Drafts;
 use crate::wiki::name::PagePath;
@@ -21,6 +22,35 @@ pub struct WorkerWrite {
     transaction: Arc<Transaction>,
     /// What the wiki held, and the size of its history, where the plan limits those.
     measured: Option<(Content, u64)>,
+    request: WorkerRequest,
+}
+
+/// What the request that a worker is to carry out says of itself.
+#[derive(Clone, Default)]
+pub struct WorkerRequest {
+    /// Its path, decoded.
+    pub address: String,
+    /// Whether an owner has ticked the box that lets more people read.
+    pub publishes: bool,
+}
+
+impl WorkerRequest {
+    /// The revision that it reverts.
+    pub fn reverts(&self) -> Option<&str> {
+        self.address.strip_prefix("/-/revert/")
+    }
+
+    /// Whose rights its files have if a crash leaves them behind. Those do not tell that they came of a
+    /// revert, and a contributor's were never to be published.
+    fn rights(&self, permit: &Permit) -> WriterRights {
+        let may_be_old_text = self.reverts().is_some() && !permit.wiki().policy.rules.is_empty();
+        match permit.user() {
+            _ if may_be_old_text || !permit.may_review() => WriterRights::Nobody,
+            Some(user) if permit.bound().is_none() => WriterRights::User(user.id),
+            Some(_) => WriterRights::Nobody,
+            None => WriterRights::Unknown,
+        }
+    }
 }
 
 impl Pages {
@@ -28,11 +58,15 @@ impl Pages {
         &self,
         permit: &Permit,
         guard: WriteGuard,
+        request: WorkerRequest,
     ) -> Result<WorkerWrite> {
         let writer = Arc::new(self.writer(permit, guard).await?);
-        let transaction =
-            confined(&writer, |writer| Ok(Transaction::begin(&writer.git, &writer.guard)?)).await?;
-        let mut write = WorkerWrite { writer, transaction: transaction.into(), measured: None };
+        let rights = request.rights(&writer.permit);
+        let begin = move |writer: &WriteContext| {
+            Ok(Transaction::begin(&writer.git, &writer.guard, rights)?)
+        };
+        let transaction = confined(&writer, begin).await?.into();
+        let mut write = WorkerWrite { writer, transaction, measured: None, request };
         // Only this needs the index, which may have yet to be built.
         if write.writer.has_a_quota() {
             let measure = |wiki: &JobContext<'_>| {
@@ -49,6 +83,11 @@ impl Pages {
 }
 
 impl WorkerWrite {
+    /// The writer's, under the rules as they are now.
+    pub fn permit(&self) -> &Permit {
+        &self.writer.permit
+    }
+
     /// Reads the wiki's objects, and its commit, as they were before.
     pub(in crate::wiki) async fn look<T: Send + 'static>(
         &self,
@@ -64,9 +103,10 @@ impl WorkerWrite {
     /// Judges what the worker did. What is refused is rolled back. Returns the wiki's commit.
     pub async fn settle(&self, renamed: Option<Rename>) -> Result<Option<Oid>> {
         let (transaction, measured) = (self.transaction.clone(), self.measured);
-        let outcome =
-            confined(&self.writer, move |writer| judge(writer, &transaction, measured, renamed))
-                .await;
+        let request = self.request.clone();
+        let judge =
+            move |writer: &WriteContext| judge(writer, &transaction, measured, &request, renamed);
+        let outcome = confined(&self.writer, judge).await;
         if outcome.is_err() {
             self.roll_back().await?;
         }
@@ -133,6 +173,7 @@ fn judge(
     writer: &WriteContext,
     transaction: &Transaction,
     measured: Option<(Content, u64)>,
+    request: &WorkerRequest,
     renamed: Option<Rename>,
 ) -> Result<Option<Oid>> {
     let (folder, head) = (writer.guard.folder(), transaction.base);
@@ -146,11 +187,25 @@ fn judge(
         return Ok(transaction.end(&folder.repo()).map(|()| head)?);
     };
     let changes = repository::examine(objects, head, tip)?;
+    let mut intent = Intent { renames: renamed.into_iter().collect(), ..Intent::default() };
+    match request.reverts() {
+        Some(_) if request.publishes => {
+            intent.publishing =
+                Publishing::Files(changes.iter().map(|one| one.path.clone()).collect());
+        }
+        Some(revision) => old_text::check_revert(writer, objects, revision, &changes)?,
+        None if request.publishes => intent.publishing = Publishing::Renamed,
+        None => {}
+    }
+    if let Some(head) = head {
+        let aim = intent.renames.first().map_or(&request.address, |(_, new)| new);
+        protection::check_aim(writer, objects, head, aim, &changes)?;
+    }
     let counts_history = writer.config.plan_of(writer.permit.wiki()).disk_bytes.is_some();
     let grown = |(_, before)| folder.history_size().saturating_sub(before);
     let history_bytes = measured.filter(|_| counts_history).map(grown);
     let before = Before { objects, head, content: measured.map(|(content, _)| content) };
-    accept(writer, &before, Commits { objects, transaction, tip, changes, renamed, history_bytes })
+    accept(writer, &before, Commits { objects, transaction, tip, changes, intent, history_bytes })
         .map(Some)
 }
 
@@ -160,7 +215,7 @@ struct Commits<'a> {
     transaction: &'a Transaction,
     tip: Oid,
     changes: Vec<Change>,
-    renamed: Option<Rename>,
+    intent: Intent,
     history_bytes: Option<u64>,
 }
 
@@ -169,8 +224,8 @@ impl Candidate for Commits<'_> {
         &self.changes
     }
 
-    fn renames(&self) -> &[Rename] {
-        self.renamed.as_slice()
+    fn intent(&self) -> &Intent {
+        &self.intent
     }
 
     fn message(&self, _: &Before<'_>) -> Result<String> {

@@ -4,15 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Excerpt;
-use crate::access::{Reach, Rule};
+use crate::access::{Bound, RuleNames};
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
+use crate::guard::permit::exact_folder;
 use crate::repository::excerpt::{self, Supply};
 use crate::repository::{self, Objects, WriteGuard};
+use crate::store::{self, Db, FolderGrant};
 use crate::web::Refusal;
 use crate::wiki::journal::Position;
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::preferences::PreferenceCache;
+use crate::wiki::{Error, NamingStyle, Pages, Result};
 
 impl Pages {
     /// `position` and `digest` are the wiki's, from before this began.
@@ -25,8 +28,14 @@ impl Pages {
         let mut _turn = None;
         let create = async || {
             _turn = self.excerpts.builds.clone().acquire_owned().await.ok();
-            let (git, excerpt) = (self.git().clone(), excerpt.clone());
+            let (git, store, excerpt) = (self.git().clone(), self.store.clone(), excerpt.clone());
             let create = move || {
+                let freed = excerpt.cut.hidden.iter().flat_map(|names| &names.freed);
+                let freed: Vec<i64> = freed.map(|name| name.id).collect();
+                if !freed.is_empty() {
+                    let seals = store.read_blocking(|db| db.seals_of(&freed));
+                    excerpt.filter.lock().leave_out(seals.map_err(anyhow::Error::from)?);
+                }
                 disk::require_room(excerpt.source.path(), excerpt.source.size())?;
                 make_private_dir(&excerpt.scratch)?;
                 Ok::<_, Error>(excerpt::create(
@@ -73,6 +82,7 @@ impl Pages {
         if excerpt.is_spoiled.load(SeqCst) {
             return Err(Error::Outdated);
         }
+        let preferences = cut.is_a_links().then(|| PreferenceCache::rows(source)).transpose()?;
         let supply = source.sandbox().writing(scratch).run(|| {
             let objects = Objects::open(&source.repo())?;
             let head = objects.head()?;
@@ -82,23 +92,30 @@ impl Pages {
                 old if !old.is_none_or(goes_on) || (old.is_none() && filter.tip.is_some()) => {
                     Err(Error::Outdated)
                 }
-                _ => Ok(Some(Supply::gather(git, &objects, head, filter, scratch)?)),
+                _ => {
+                    if let Some((head, rows)) = head.zip(preferences.as_ref()) {
+                        let site = self.config().wiki_url(&excerpt.slug).to_string();
+                        let known = excerpt.pictures.lock().clone();
+                        let now =
+                            known.updated(&objects, head, cut, NamingStyle::of(rows), &site)?;
+                        filter.show_pictures(now.files());
+                        *excerpt.pictures.lock() = now.into();
+                    }
+                    Ok(Some(Supply::gather(git, &objects, head, filter, scratch)?))
+                }
             }
         })?;
         let Some(supply) = supply else { return Ok(()) };
         if !source.is_ours() {
             return Err(Refusal::UNKNOWN_HOST.into());
         }
-        // A rule reaches a page's new name before the page does, so this is asked afterwards.
-        if !cut.hidden.is_empty() {
-            let rules = self.store.read_blocking(|db| db.rules(source.id()))?;
-            let has_spread = |known: &Arc<Reach>, Rule { reach, .. }: &Rule| {
-                reach.id == known.id
-                    && reach.places.iter().any(|place| !known.places.contains(place))
-            };
-            if cut.hidden.iter().any(|known| rules.iter().any(|rule| has_spread(known, rule))) {
-                return Err(Error::Outdated);
-            }
+        // Whatever is stricter is stored before the commit that needs it, so this is asked afterwards.
+        if !self
+            .store
+            .read_blocking(|db| excerpt.is_still_right(db))
+            .map_err(anyhow::Error::from)?
+        {
+            return Err(Error::Outdated);
         }
         if supply.changes_nothing() {
             return Ok(());
@@ -115,6 +132,33 @@ impl Pages {
             false => {
                 tracing::warn!(error = format!("{error:#}"), "making an excerpt again");
                 Error::Outdated
+            }
+        })
+    }
+}
+
+impl Excerpt {
+    /// Not once one of its rules has other names, or its link or its token has left its name.
+    fn is_still_right(&self, db: &Db<'_>) -> store::Result<bool> {
+        let id = self.source.id();
+        let rules = if self.cut.hidden.is_empty() { Vec::new() } else { db.rules(id)? };
+        let is_unchanged = |known: &Arc<RuleNames>| rules.iter().any(|rule| rule.names == *known);
+        if !self.cut.hidden.iter().all(is_unchanged) {
+            return Ok(false);
+        }
+        let Some(bound) = &self.cut.bound else { return Ok(true) };
+        let Some(wiki) = db.wiki_with_id(id)?.filter(|wiki| wiki.after_commit.is_none()) else {
+            return Ok(false);
+        };
+        Ok(match bound {
+            Bound::Page(page) => wiki.shares.iter().any(|share| share.page == page.stem),
+            Bound::Folder(own) => {
+                let is_its = |grant: &FolderGrant| {
+                    [false, true]
+                        .iter()
+                        .any(|retains_case| exact_folder(&grant.folder, *retains_case) == *own)
+                };
+                db.folder_grants(id)?.iter().any(is_its)
             }
         })
     }

@@ -4,6 +4,7 @@
 //! does not outlast the server. Its lock is always taken before the wiki's.
 
 mod catching_up;
+mod pictures;
 mod preferences;
 mod replay;
 
@@ -19,8 +20,8 @@ use tokio::sync::{OnceCell, Semaphore};
 
 use super::preferences::Read;
 use super::{Error, Pages, Result};
-use crate::access::Cut;
-use crate::base::names::WikiId;
+use crate::access::{Bound, Cut};
+use crate::base::names::{Slug, WikiId};
 use crate::config::data_dir::DataDir;
 use crate::guard::permit::Permit;
 use crate::guard::served::Served;
@@ -44,6 +45,7 @@ pub(super) struct Excerpt {
     folder: Folder,
     /// The wiki's.
     source: Folder,
+    slug: Slug,
     /// Holds its folder, its index and its scratch files.
     root: PathBuf,
     scratch: PathBuf,
@@ -54,6 +56,8 @@ pub(super) struct Excerpt {
     position: AtomicU64,
     /// `None` while they are being copied.
     preferences: Mutex<Option<Arc<Read>>>,
+    /// Empty unless it is a share link's.
+    pictures: Mutex<Arc<pictures::Pictures>>,
     /// It cannot catch up any more, and another is to take its place.
     is_spoiled: AtomicBool,
     /// Its size on disk, and the position at which that was measured.
@@ -108,12 +112,14 @@ impl Excerpts {
             cut: cut.clone(),
             folder: Folder::of(data_dir, &wiki.slug, id),
             source: Folder::of(data_dir, &wiki.slug, wiki.id),
+            slug: wiki.slug.clone(),
             root: data_dir.excerpt(id),
             scratch: data_dir.incoming(id),
             is_made: OnceCell::new(),
             filter: Filter::new(cut.clone()).into(),
             position: 0.into(),
             preferences: None.into(),
+            pictures: Mutex::default(),
             is_spoiled: false.into(),
             measured: Mutex::default(),
             last_used: Instant::now().into(),
@@ -168,7 +174,17 @@ impl Pages {
     /// Binds a permit to its replica and its excerpt, if it needs them, with every write so far.
     /// `version` is as `fetch` takes it. `Error::Outdated` asks for a new permit.
     pub async fn prepare(&self, permit: &mut Permit, version: Option<i64>) -> Result<()> {
-        if let Some(replica) = self.fetch(permit.wiki(), version).await? {
+        if permit.wiki().is_unsettled() {
+            Box::pin(self.settle_for(permit)).await?;
+        }
+        let replica = self.fetch(permit.wiki(), version).await?;
+        if matches!(permit.bound(), Some(Bound::Folder(_))) {
+            let source = self.folder(&permit.on_the_wiki());
+            if self.preferences.read(&source).await?.style.retain_case {
+                permit.retain_case();
+            }
+        }
+        if let Some(replica) = replica {
             permit.keep(replica);
         }
         let Some(cut) = permit.cut() else { return Ok(()) };

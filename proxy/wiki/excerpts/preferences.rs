@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::Excerpt;
-use crate::access::{Bound, Cut, Sight};
+use crate::access::Cut;
 use crate::repository::WriteGuard;
 use crate::store::put_preferences;
 use crate::wiki::preferences::{PreferenceCache, Read};
@@ -26,7 +26,7 @@ impl Excerpt {
         }
         if let Some(menu) = rows.get_mut(MENU) {
             let mut entries: Vec<Value> = serde_json::from_str(menu).unwrap_or_default();
-            let is_for_a_link = matches!(self.cut.bound, Some(Bound::Page { .. }));
+            let is_for_a_link = self.cut.is_a_links();
             entries.retain(|entry| {
                 let texts =
                     ["link", "title"].map(|name| entry[name].as_str().unwrap_or_default().trim());
@@ -56,5 +56,5 @@ fn may_name(cut: &Cut, text: &str) -> bool {
     let is_no_page = path.is_empty()
         || path.starts_with("static/")
         || matches!(path, "---" | "-/index" | "-/changelog");
-    is_no_page || cut.sight(path, false, |_| false) == Sight::All
+    is_no_page || cut.show(path).is_some()
 }

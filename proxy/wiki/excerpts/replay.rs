@@ -13,7 +13,8 @@ use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
 use crate::repository::excerpt::{Filter, Missing, Parcel};
 use crate::repository::{self, Change, Entry, Objects, WriteGuard};
-use crate::wiki::changes::acceptance::{Before, Candidate, Rename, accept};
+use crate::wiki::changes::acceptance::{Before, Candidate, accept};
+use crate::wiki::changes::protection::Intent;
 use crate::wiki::job_runner::Access;
 use crate::wiki::operations::WriteContext;
 use crate::wiki::{Consumer, Error, JobContext, MAX_PAGE_BYTES, Pages, Result};
@@ -40,7 +41,7 @@ impl Pages {
             let recover = move || repository::recover(&git, &own).map(|()| own);
             own = spawn_blocking(recover).await.map_err(anyhow::Error::from)??;
         }
-        let permit = self.refreshed(permit).await?;
+        let permit = self.refreshed(permit, &own).await?;
         let guard = self.catch_up(&excerpt, guard).await?;
         let writer = Arc::new(self.context(permit.on_the_wiki(), (own, hold), None));
         let content = match writer.config.plan_of(permit.wiki()).limits_content() {
@@ -70,8 +71,9 @@ impl Origin {
         let (writer, excerpt, content) = (self.writer.clone(), self.excerpt.clone(), self.content);
         let most_bytes = writer.config.limits.upload_bytes + MAX_PAGE_BYTES;
         let parcel = Parcel::of(objects, (before.head, tip), &excerpt.scratch, most_bytes)?;
-        let (from, changes, renames) =
-            (before.head, candidate.changes().to_vec(), candidate.renames().to_vec());
+        let from = before.head;
+        let changes = candidate.changes().to_vec();
+        let intent = candidate.intent().clone();
         let replay = move || {
             let (folder, filter) = (writer.guard.folder(), &mut *excerpt.filter.lock());
             let outcome = folder.sandbox().run(|| {
@@ -85,7 +87,7 @@ impl Origin {
                 let head = accept(
                     &writer,
                     &before,
-                    Replay { parcel, filter, changes, renames, sizes, history_bytes },
+                    Replay { parcel, filter, changes, intent, sizes, history_bytes },
                 )?;
                 // It differs after a push of what no wiki stores as it is, such as an empty folder.
                 let is_same = filter
@@ -104,11 +106,6 @@ impl Origin {
         self.writer.outside.run(replay)?
     }
 
-    /// The wiki's commit.
-    pub fn head(&self) -> Option<Oid> {
-        self.excerpt.filter.lock().head
-    }
-
     /// After a failure that may have left the excerpt behind what its filter has seen.
     pub fn spoil(&self) {
         self.excerpt.is_spoiled.store(true, SeqCst);
@@ -119,7 +116,7 @@ struct Replay<'a> {
     parcel: Parcel,
     filter: &'a Filter,
     changes: Vec<Change>,
-    renames: Vec<Rename>,
+    intent: Intent,
     sizes: HashMap<Oid, u64>,
     history_bytes: u64,
 }
@@ -129,8 +126,8 @@ impl Candidate for Replay<'_> {
         &self.changes
     }
 
-    fn renames(&self) -> &[Rename] {
-        &self.renames
+    fn intent(&self) -> &Intent {
+        &self.intent
     }
 
     fn size(&self, file: Entry) -> anyhow::Result<u64> {

@@ -2,6 +2,7 @@
 //!
 //! Each keeps the last commit that it was told of, so neither a crash nor a commit by hand is missed.
 
+mod watched;
 mod watches;
 mod webhooks;
 
@@ -25,10 +26,9 @@ const MOST_COMMITS: usize = 200;
 
 pub struct Notices(pub Arc<Pages>);
 
-/// A commit, with its author's address and its files.
+/// A commit, with its files.
 struct News {
     commit: index::Commit,
-    email: String,
     files: Vec<String>,
 }
 
@@ -101,12 +101,7 @@ impl Pages {
             let mut commits =
                 wiki.index.commits(0, if last.is_some() { MOST_COMMITS } else { 1 })?;
             commits.retain(|commit| last.as_ref().is_none_or(|last| commit.number > last.number));
-            let news = |commit: index::Commit| {
-                let email =
-                    String::from_utf8_lossy(wiki.objects.commit(commit.id)?.author().email_bytes())
-                        .into_owned();
-                Ok(News { files: wiki.index.files_changed_by(&commit)?, email, commit })
-            };
+            let news = |commit| Ok(News { files: wiki.index.files_changed_by(&commit)?, commit });
             let news = commits.into_iter().rev().map(news).collect::<super::Result<_>>()?;
             Ok((wiki.head.map(|id| id.to_string()), job(wiki, news)?))
         };

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use git2::Oid;
 
+use super::watched::{Item, gather};
 use super::{News, Notices};
-use crate::access::{Area, Key, Sight};
 use crate::base::clock::{Time, days};
-use crate::guard::permit::authorize_user;
+use crate::guard::permit::{Permit, authorize_user};
 use crate::outbound::smtp::Letter;
 use crate::platform::mail::{self, Envelope};
 use crate::platform::{self, ActorContext};
@@ -18,15 +18,6 @@ use crate::wiki::JobContext;
 use crate::wiki::operations::addresses::url_of;
 
 const MOST_PAGES: usize = 50;
-
-/// What one commit did to one file.
-struct Item {
-    file: String,
-    page: String,
-    exists: bool,
-    author: String,
-    email: String,
-}
 
 impl Notices {
     /// Returns when the next mail is due.
@@ -77,38 +68,8 @@ impl Notices {
         let (mut gathered, before) = (Vec::new(), watches.clone());
         for mut watch in watches {
             let area = watch.path.clone();
-            let gather = move |wiki: &JobContext<'_>, news: Vec<News>| {
-                let (mut items, mut moved_to) = (Vec::new(), None);
-                let all =
-                    || news.iter().flat_map(|one| one.files.iter().map(move |file| (one, file)));
-                for (_, file) in all().filter(|(_, file)| {
-                    file.ends_with(".md")
-                        && area.as_ref().is_some_and(|area| *area.key() == Key::of(file))
-                }) {
-                    moved_to = Some(wiki.name_now(file)?)
-                        .filter(|now| now != file)
-                        .and_then(|now| Area::at(&wiki.page_of(&now)?));
-                }
-                for (News { commit, email, .. }, file) in all() {
-                    if area.is_none()
-                        || area.iter().chain(&moved_to).any(|area| area.covers(&Key::of(file)))
-                    {
-                        let (Some(page), exists) =
-                            (wiki.page_of(file), wiki.index.file(file)?.is_some())
-                        else {
-                            continue;
-                        };
-                        items.push(Item {
-                            file: file.clone(),
-                            page,
-                            exists,
-                            author: commit.author.clone(),
-                            email: email.clone(),
-                        });
-                    }
-                }
-                Ok((items, moved_to))
-            };
+            let gather =
+                move |wiki: &JobContext<'_>, news: Vec<News>| gather(wiki, area.as_ref(), &news);
             let found;
             (watch.told_of, found) = self.0.with_news(wiki, watch.told_of, gather).await?;
             gathered.push((Watch { due_at: None, ..watch }, found));
@@ -127,27 +88,36 @@ impl Notices {
             let permit = wiki
                 .zip(user)
                 .and_then(|(wiki, user)| authorize_user(wiki.into(), user, &config).ok());
-            let shows = |file: &str| {
-                permit.as_ref().is_some_and(|permit| {
-                    permit.cut().is_none_or(|cut| cut.sight(file, false, |_| false) == Sight::All)
-                })
+            let cut = permit.as_ref().and_then(Permit::cut);
+            let files = gathered.iter().flat_map(|(_, (items, _))| items).map(|item| &item.file);
+            let may_be_sealed = |file: &&String| {
+                cut.is_some()
+                    && permit.iter().any(|permit| permit.wiki().policy.may_have_sealed(file))
             };
+            let seals =
+                db.seals_on(id, &files.filter(may_be_sealed).cloned().collect::<Vec<_>>())?;
             let has_history = permit
                 .as_ref()
                 .is_some_and(|permit| permit.cut().is_none_or(|cut| !cut.lacks_history));
             let (mut pages, mut code) = (BTreeMap::<String, (BTreeSet<String>, bool)>::new(), None);
             for (watch, (items, moved_to)) in gathered {
                 let watch = Watch {
-                    path: moved_to.filter(|area| shows(area.as_str())).or(watch.path),
+                    path: moved_to
+                        .filter(|area| {
+                            permit.is_some() && cut.is_none_or(|cut| cut.shows(area.as_str()))
+                        })
+                        .or(watch.path),
                     ..watch
                 };
                 if !db.update_watch(&watch)? {
                     continue;
                 }
                 let is_news = |item: &Item| {
-                    shows(&item.file)
+                    cut.is_none_or(|cut| cut.shows_version(&item.file, item.blob, &seals))
                         && (has_history || item.exists)
-                        && permit.as_ref().is_some_and(|permit| permit.author().email != item.email)
+                        && permit
+                            .as_ref()
+                            .is_some_and(|permit| Some(permit.author().email) != item.address)
                 };
                 for item in items.into_iter().filter(is_news) {
                     let (authors, is_gone) = pages.entry(item.page).or_default();

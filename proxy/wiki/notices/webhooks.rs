@@ -18,8 +18,8 @@ use super::{News, Notices};
 use crate::base::clock::{HOUR, Time, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::secret::{Secret, random};
-use crate::guard::permit::authorize_user;
 use crate::outbound::{Outbound, explanation};
+use crate::platform::holders;
 use crate::store::{self, Db, Delivery, Webhook, Wiki};
 use crate::wiki::operations::addresses::url_of;
 use crate::wiki::{JobContext, Result as WikiResult};
@@ -87,10 +87,8 @@ impl Notices {
         let (pages, config, id) = (&self.0, self.0.config(), hook.id);
         let user = pages.store.read(move |db| db.user(hook.user)).await?;
         // It tells of everything, so it waits while its maker could not read that.
-        if !user
-            .and_then(|user| authorize_user(wiki.clone(), user, &config).ok())
-            .is_some_and(|permit| permit.is_an_owners())
-        {
+        let is_an_owner = |user| holders::is_an_owner(&config.auth, wiki, &user, Time::now());
+        if wiki.disabled || !user.is_some_and(is_an_owner) {
             return Ok(None);
         }
         if hook.told_of != head.map(|id| id.to_string()) {

@@ -180,7 +180,7 @@ impl Operation for ChangePages {
             _ => format!("Update {} pages", paths.len()),
         };
         let (revision, diff) = match self.dry_run {
-            Some(true) => (None, Some(changes.rehearse()?)),
+            Some(true) => (None, Some(changes.rehearse()?.diff)),
             _ => (
                 changes
                     .commit(self.commit_message.as_deref(), &otherwise)?
@@ -188,6 +188,9 @@ impl Operation for ChangePages {
                 None,
             ),
         };
+        if revision.is_some() {
+            warnings.extend(wiki.names_gained()?);
+        }
         Ok(Changed {
             revision,
             pages: paths.into_iter().map(|path| Touched { path }).collect(),

@@ -10,6 +10,7 @@ use super::{Operation, attachments};
 use crate::access::Flags;
 use crate::wiki::changes::applying::combine;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::protection::late_writes;
 use crate::wiki::index::Page;
 use crate::wiki::name::PagePath;
 use crate::wiki::open_wiki::no_such_page;
@@ -40,8 +41,11 @@ impl Target {
             file = file.or(changes.get(&name)?.map(|_| name));
         }
         let stem = wiki.style.stem(&path);
-        let source =
-            changes.renames.iter().find_map(|(old, new)| moved(&format!("{stem}.md"), new, old));
+        let source = changes
+            .intent
+            .renames
+            .iter()
+            .find_map(|(old, new)| moved(&format!("{stem}.md"), new, old));
         let source = source.map(|file| wiki.index.page_in(&file)).transpose()?.flatten();
         let seen = source.map_or_else(|| wiki.find(&path), |source| Ok(Some(source)))?;
         Ok(Self { path, page, file, seen })
@@ -245,6 +249,13 @@ impl Step for AppendToPage {
         let (target, new) = (Target::find(changes, &self.path)?, text::normalize(&self.content));
         if new.trim().is_empty() {
             return Err(Error::Invalid("content is empty. Give the text to add.".into()));
+        }
+        let file = format!("{}.md", changes.wiki.style.stem(&target.path));
+        // It would make the page anew, where its sender means to add to one that has moved.
+        if target.file.is_none()
+            && let Some(rename) = changes.missed_rename(&file, None)?
+        {
+            return Err(late_writes::refusal(changes.wiki.permit()?, rename));
         }
         let text = if target.file.is_some() || given(&self.section).is_some() {
             target.text(changes)?

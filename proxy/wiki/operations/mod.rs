@@ -13,6 +13,7 @@ pub mod reading;
 pub mod renaming;
 pub mod restoring;
 pub mod searching;
+pub mod undoing;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -193,7 +194,7 @@ async fn call<O: Operation>(
             for done in ["created", "deleted"] {
                 result.get_mut(done).into_iter().for_each(|flag| *flag = false.into());
             }
-            let url = super::changes::proposing::address_of(
+            let url = crate::platform::proposals::address_of(
                 &wiki.outside.config,
                 wiki.permit()?.wiki(),
                 id,

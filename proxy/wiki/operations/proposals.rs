@@ -1,6 +1,7 @@
 //! Listing, reading and deciding proposals.
 
-use git2::Oid;
+use std::collections::BTreeSet;
+
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,38 +9,41 @@ use serde::{Deserialize, Serialize};
 use super::batch::Touched;
 use super::editing::given;
 use super::{More, Operation, Pagination};
-use crate::access::{Flags, Key, Rule, Sight};
+use crate::access::Flags;
 use crate::base::clock::Time;
 use crate::guard::permit::Permit;
-use crate::platform;
+use crate::platform::proposals::{self, address_of};
 use crate::repository::Author;
 use crate::store::{Proposal, ProposalStatus, ProposedFile};
 use crate::web::Refusal;
-use crate::wiki::changes::applying::{Obstacle, Wish};
 use crate::wiki::changes::change_set::{ChangeSet, Credit};
-use crate::wiki::changes::proposing::{address_of, announce};
+use crate::wiki::changes::proposed::{Clash, blob_of, diff_as_proposed, stage};
+use crate::wiki::changes::protection::Publishing;
 use crate::wiki::{Error, JobContext, Result};
 
 fn is_own(permit: &Permit, proposal: &Proposal) -> bool {
     permit.user().is_some_and(|user| user.id == proposal.user)
 }
 
-/// It may have been made before a protected page moved, so a rule's former names count too.
-fn may_see(permit: &Permit, proposal: &Proposal) -> bool {
-    let is_own = is_own(permit, proposal);
+/// Those that are theirs or that they could review, and whose every file and version they may read.
+fn visible(wiki: &JobContext<'_>, mut proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
+    let permit = wiki.permit()?;
+    proposals.retain(|one| is_own(permit, one) || permit.may_review());
+    let Some(cut) = permit.cut() else { return Ok(proposals) };
+    let files = proposals.iter().flat_map(|one| &one.files);
+    let seals = wiki.outside.seals_on(permit, files.map(|file| &*file.path))?;
     let shows = |file: &ProposedFile| {
-        permit.cut().is_none_or(|cut| cut.sight(&file.path, false, |_| is_own) == Sight::All)
+        let mut versions = [&file.old, &file.new].into_iter().filter_map(blob_of);
+        versions.all(|blob| cut.shows_version(&file.path, blob, &seals))
     };
-    (is_own || permit.may_review()) && proposal.files.iter().all(shows)
+    proposals.retain(|one| one.files.iter().all(shows));
+    Ok(proposals)
 }
 
 fn find(wiki: &JobContext<'_>, id: u64) -> Result<Proposal> {
-    let (permit, own) = (wiki.permit()?, wiki.permit()?.wiki().id);
-    let found = wiki
-        .outside
-        .read(move |db| db.proposal(own, id as i64))?
-        .filter(|one| may_see(permit, one));
-    found.ok_or_else(|| {
+    let own = wiki.permit()?.wiki().id;
+    let found = wiki.outside.read(move |db| db.proposal(own, id as i64))?;
+    visible(wiki, found.into_iter().collect())?.pop().ok_or_else(|| {
         Error::NotFound("There is no such proposal. List them to see their ids.".into())
     })
 }
@@ -68,7 +72,7 @@ impl Summary {
         let Proposal {
             id, status, author, via, message, created_at, reviewer, reason, files, ..
         } = proposal;
-        let paths: std::collections::BTreeSet<String> =
+        let paths: BTreeSet<String> =
             files.iter().filter_map(|file| wiki.page_of(&file.path)).collect();
         let (url, pages) = (
             address_of(&wiki.outside.config, wiki.permit()?.wiki(), id),
@@ -102,11 +106,9 @@ impl Operation for ListProposals {
     type Output = Proposals;
 
     fn run(&self, wiki: &JobContext<'_>) -> Result<Proposals> {
-        let (permit, own) = (wiki.permit()?, wiki.permit()?.wiki().id);
-        let mut all = wiki.outside.read(move |db| db.proposals(own))?;
-        all.retain(|one| {
-            self.status.is_none_or(|status| status == one.status) && may_see(permit, one)
-        });
+        let own = wiki.permit()?.wiki().id;
+        let mut all = visible(wiki, wiki.outside.read(move |db| db.proposals(own))?)?;
+        all.retain(|one| self.status.is_none_or(|status| status == one.status));
         let total = all.len();
         let (all, more) = self.window.cut(wiki.consumer, usize::MAX, all);
         Ok(Proposals {
@@ -126,89 +128,18 @@ pub struct ReadProposal {
 pub struct Details {
     #[serde(flatten)]
     pub summary: Summary,
-    /// What its author changed.
+    /// What accepting it would do. If it cannot be accepted, what its author changed.
     pub diff: String,
+    /// Stands for this very diff, when it is accepted. Null if it cannot be.
+    pub preview: Option<String>,
+    /// The files that it writes where more people read than read a file that it removes. Only an owner
+    /// can accept it then, with `publish`.
+    pub would_publish: BTreeSet<String>,
     /// What keeps it from being accepted.
     pub clashes: Vec<Clash>,
     pub can_accept: bool,
     pub can_reject: bool,
     pub is_mine: bool,
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct Clash {
-    pub file: String,
-    pub why: &'static str,
-    /// The lines as proposed, and as they are now.
-    pub lines: Vec<[String; 2]>,
-}
-
-/// Stages it on the wiki as that is now. Returns what its author changed, and what is in its way.
-fn stage(changes: &mut ChangeSet<'_>, proposal: &mut Proposal) -> Result<(String, Vec<Clash>)> {
-    for content in proposal.files.iter_mut().filter_map(|file| file.content.take()) {
-        changes.hold(content)?;
-    }
-    let id = |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<Oid>().ok());
-    let mut wishes: Vec<Wish<'_>> = proposal
-        .files
-        .iter()
-        .map(|file| Wish {
-            from: &file.path,
-            to: &file.path,
-            old: id(&file.old),
-            new: id(&file.new),
-        })
-        .collect();
-    for (old, new) in &proposal.renames {
-        let (old, new) = (Key::of_folder(old), Key::of_folder(new));
-        let rest = |wish: &Wish<'_>, root: &Key| {
-            Key::of(wish.to).within(root).map(|rest| (rest.to_owned(), wish.to.ends_with(".md")))
-        };
-        pair_up(&mut wishes, |gone| rest(gone, &old), |added| rest(added, &new));
-    }
-    let (wiki, diff, mut clashes) = (changes.wiki, changes.diff_of_all(&wishes)?, Vec::new());
-    // Such a reader lacks the text that it was made against.
-    if wiki.permit()?.cut().is_some_and(|cut| cut.lacks_history) {
-        return Ok((diff, clashes));
-    }
-    changes.renames.extend(proposal.renames.clone());
-    for wish in &wishes {
-        let (then, now) = (Key::of(wish.from), Key::of(&changes.places_of(wish)?.0));
-        let differs = |rule: &Rule| {
-            rule.reach.covers(&now) != rule.reach.places.iter().any(|one| one.area.covers(&then))
-        };
-        let obstacle = match then != now && wiki.policy.rules.iter().any(differs) {
-            true => Some(Obstacle {
-                why: "it has moved since, to where other rules hold",
-                clashes: Vec::new(),
-            }),
-            false => changes.apply(wish)?,
-        };
-        if let Some(Obstacle { why, clashes: found }) = obstacle {
-            let lines = found.into_iter().take(20).map(|one| [one.ours, one.theirs]).collect();
-            clashes.push(Clash { file: wish.to.into(), why, lines });
-        }
-    }
-    Ok((diff, clashes))
-}
-
-/// Makes one wish of each removal and addition that have the same mark.
-pub(in crate::wiki) fn pair_up<'a, M: Eq + std::hash::Hash>(
-    wishes: &mut Vec<Wish<'a>>,
-    of_gone: impl Fn(&Wish<'a>) -> Option<M>,
-    of_added: impl Fn(&Wish<'a>) -> Option<M>,
-) {
-    let gone = wishes.iter().filter(|wish| wish.new.is_none());
-    let mut gone: std::collections::HashMap<M, _> =
-        gone.filter_map(|wish| Some((of_gone(wish)?, (wish.from, wish.old)))).collect();
-    let mut paired = std::collections::HashSet::new();
-    for wish in wishes.iter_mut().filter(|wish| wish.old.is_none()) {
-        if let Some(source) = of_added(wish).and_then(|mark| gone.remove(&mark)) {
-            (wish.from, wish.old) = source;
-            paired.insert(wish.from);
-        }
-    }
-    wishes.retain(|wish| wish.new.is_some() || !paired.contains(wish.from));
 }
 
 /// What an agent proposed is the agent's, so the person whom it acts for can review it.
@@ -232,17 +163,29 @@ impl Operation for ReadProposal {
     type Output = Details;
 
     fn run(&self, wiki: &JobContext<'_>) -> Result<Details> {
-        let (permit, mut proposal) = (wiki.permit()?, find(wiki, self.id)?);
-        let (diff, mut clashes) = stage(&mut ChangeSet::new(wiki), &mut proposal)?;
-        let (is_open, is_mine) =
-            (proposal.status == ProposalStatus::Open, is_own(permit, &proposal));
+        let (permit, proposal) = (wiki.permit()?, find(wiki, self.id)?);
+        let is_open = proposal.status == ProposalStatus::Open;
+        // Such a reader lacks the text that it was made against.
+        let can_be_staged = is_open && permit.cut().is_none_or(|cut| !cut.lacks_history);
+        let mut changes = ChangeSet::new(wiki);
+        let clashes = if can_be_staged { stage(&mut changes, &proposal)? } else { Vec::new() };
+        let (diff, preview, would_publish) = if can_be_staged && clashes.is_empty() {
+            let preview = changes.preview()?;
+            (preview.diff, Some(preview.digest), changes.would_publish()?)
+        } else {
+            (diff_as_proposed(wiki, &proposal)?, None, BTreeSet::new())
+        };
         let may_decide = why_not_theirs_to_decide(permit, &proposal).is_none();
-        clashes.retain(|_| is_open);
+        let is_mine = is_own(permit, &proposal);
         Ok(Details {
-            can_accept: is_open && may_decide && clashes.is_empty(),
+            can_accept: may_decide
+                && preview.is_some()
+                && (would_publish.is_empty() || permit.may_publish()),
             can_reject: is_open && (may_decide || is_mine),
             summary: Summary::of(wiki, proposal)?,
-            diff: wiki.cut_short(diff),
+            diff,
+            preview,
+            would_publish,
             clashes,
             is_mine,
         })
@@ -272,18 +215,18 @@ fn decide(
     let permit = wiki.permit()?;
     let decided = Proposal { status, reason, reviewer: Some(permit.author().name), ..proposal };
     let stored = decided.clone();
-    wiki.outside.write(permit, move |act, permit| {
-        if !act.db.decide_proposal(permit.wiki().id, &stored, act.now)? {
-            return Err(platform::Error::Conflict("The proposal has been decided already.".into()));
-        }
-        announce(act, permit.wiki(), &stored)
-    })?;
+    wiki.outside
+        .write(permit, move |act, permit| proposals::decide(act, permit.wiki(), &stored))?;
     Summary::of(wiki, decided)
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct AcceptProposal {
     pub id: u64,
+    /// What reading it gave. It is then accepted only if it does just what that showed.
+    pub preview: Option<String>,
+    /// An owner's word that the files in `would_publish` may be read by more. It needs `preview`.
+    pub publish: Option<bool>,
 }
 
 impl Operation for AcceptProposal {
@@ -291,26 +234,59 @@ impl Operation for AcceptProposal {
     const NEEDS: Flags = Flags::WRITE;
 
     fn run(&self, wiki: &JobContext<'_>) -> Result<Summary> {
-        let (permit, mut proposal, mut changes) =
-            (wiki.permit()?, open(wiki, self.id)?, ChangeSet::new(wiki));
+        let (permit, proposal) = (wiki.permit()?, open(wiki, self.id)?);
         why_not_theirs_to_decide(permit, &proposal).map_or(Ok(()), |why| Err(refused(why)))?;
-        if let Some(Clash { file, why, .. }) = stage(&mut changes, &mut proposal)?.1.first() {
+        let mut changes = ChangeSet::new(wiki);
+        if let Some(Clash { file, why, .. }) = stage(&mut changes, &proposal)?.first() {
             let message = format!(
                 "It clashes in {file:?}: {why}. Nothing was changed. Reject it, or make the change yourself."
             );
             return Err(Error::Conflict { message, current_revision: None });
         }
-        if let ([(old, new)], None) = (&proposal.renames[..], &proposal.via) {
-            super::renaming::mend_staged_links(&mut changes, old, new)?;
-        }
-        let (Author { name, email }, via) =
-            (permit.author(), proposal.via.as_ref().map(|via| format!("\nVia: {via}")));
+        given(&self.preview).map(|digest| changes.require_preview(digest)).transpose()?;
+        changes.intent.publishing = self.confirmed(permit, changes.would_publish()?)?;
+        changes.intent.accepts = Some(proposal.id);
+
+        let Author { name, email } = permit.author();
+        let via = proposal.via.as_ref().map(|via| format!("\nVia: {via}")).unwrap_or_default();
         changes.credit = Some(Credit {
             author: Author { name: proposal.author.clone(), email: proposal.email.clone() },
-            trailer: format!("Reviewed-by: {name} <{email}>{}", via.unwrap_or_default()),
+            trailer: Some(format!("Reviewed-by: {name} <{email}>{via}")),
         });
-        changes.commit(Some(&proposal.message), "Update")?;
-        decide(wiki, proposal, ProposalStatus::Accepted, None)
+        // A commit records the decision with itself. There is none if the wiki has it all already.
+        match changes.commit(Some(&proposal.message), "Update")? {
+            None => decide(wiki, proposal, ProposalStatus::Accepted, None),
+            Some(_) => {
+                let status = ProposalStatus::Accepted;
+                Summary::of(wiki, Proposal { status, reviewer: Some(name), ..proposal })
+            }
+        }
+    }
+}
+
+impl AcceptProposal {
+    /// Refuses to publish `files` unless an owner has seen them, and said so.
+    fn confirmed(&self, permit: &Permit, files: BTreeSet<String>) -> Result<Publishing> {
+        let is_asked = self.publish == Some(true);
+        if is_asked && !permit.may_publish() {
+            return Err(refused("Only an owner can publish what a rule protects."));
+        }
+        if is_asked && given(&self.preview).is_none() {
+            return Err(Error::Invalid(
+                "publish needs the preview that reading the proposal gave.".into(),
+            ));
+        }
+        match files.first() {
+            None => Ok(Publishing::Nothing),
+            Some(_) if is_asked => Ok(Publishing::Files(files)),
+            Some(file) => Err(Error::Conflict {
+                message: format!(
+                    "It removes a file from under a rule, and writes {file:?}, where more people read. \
+                     Nothing was changed. An owner can accept it with publish."
+                ),
+                current_revision: None,
+            }),
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::editing::{check_revision, given};
 use super::{Operation, Pagination};
-use crate::access::{Flags, Key, Rule};
+use crate::access::{Flags, Key};
 use crate::guard::permit::Permit;
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::name::PagePath;
@@ -17,7 +17,7 @@ use crate::wiki::text::links::{self, Move};
 use crate::wiki::{Consumer, Error, JobContext, Pages, Result};
 
 /// Where a file goes when `old` moves to `new`, if it is that page's or is below it.
-pub(super) fn moved(file: &str, old: &str, new: &str) -> Option<String> {
+pub(in crate::wiki) fn moved(file: &str, old: &str, new: &str) -> Option<String> {
     let rest = file.strip_prefix(old)?;
     (rest == ".md" || rest.starts_with('/')).then(|| format!("{new}{rest}"))
 }
@@ -26,6 +26,9 @@ pub(super) fn moved(file: &str, old: &str, new: &str) -> Option<String> {
 pub(super) fn move_files(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> Result<Vec<String>> {
     let (mut files, own) = (changes.files_below(old)?, format!("{old}.md"));
     files.extend(changes.get(&own)?.map(|entry| (own, entry)));
+    let moves: Vec<_> =
+        files.keys().filter_map(|path| Some((&**path, moved(path, old, new)?))).collect();
+    changes.check_rules_can_follow(&moves)?;
     changes.note_rename(old, new);
     files.keys().for_each(|path| changes.set(path, None));
     for (path, entry) in &files {
@@ -122,11 +125,10 @@ impl RenamePage {
             true => Default::default(),
             false => rewrite_links(changes, sources, &step, place)?,
         };
-        if wiki
-            .policy
-            .rules_over(&new)
-            .any(|rule| rule.readers.is_some() && !rule.reach.covers(&Key::of(old)))
-        {
+        if changes.rules_left(old, &new).iter().any(|rule| rule.hides()) {
+            warnings.push(format!("{new_path} stays protected. An owner can unprotect it."));
+        }
+        if wiki.policy.rules_over(&new).any(|rule| rule.hides() && !rule.covers(old)) {
             warnings.push("The page is protected now. Its earlier history can still be read by all who could.".into());
         }
         if wiki.folder.id().is_an_excerpt() {
@@ -172,7 +174,11 @@ impl Pages {
 }
 
 /// As `mend_links`, for a rename in the browser that was proposed, and is now staged.
-pub(super) fn mend_staged_links(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> Result<()> {
+pub(in crate::wiki) fn mend_staged_links(
+    changes: &mut ChangeSet<'_>,
+    old: &str,
+    new: &str,
+) -> Result<()> {
     let (wiki, typed) = (changes.wiki, PagePath::parse(new)?);
     let (old, new) = (wiki.style.stem(&PagePath::parse(old)?), wiki.style.stem(&typed));
     // A link that has been rewritten would be again.
@@ -218,8 +224,17 @@ fn rewrite_links(
             text => text?,
         };
         let start = FrontMatter::of(&text.content).end;
-        let content = links::retarget(&text.content, start, (&before, &after), &wiki.style, step);
-        if content.as_ref() == Some(&text.content) {
+        let (readers, mut keeps_a_secret) = (changes.readers_of(&file)?, false);
+        let may_name = |stem: &str| {
+            let may_know = readers.is_within(&changes.who_may_know(stem))
+                && !changes.would_tell_a_guest(&file, stem);
+            keeps_a_secret |= !may_know;
+            may_know
+        };
+        let content =
+            links::retarget(&text.content, start, (&before, &after), &wiki.style, step, may_name);
+        let is_unchanged = content.as_ref() == Some(&text.content);
+        if is_unchanged && !keeps_a_secret {
             continue;
         }
         let too_much = "The rewritten links would make the pages too large. Choose a shorter path.";
@@ -228,20 +243,18 @@ fn rewrite_links(
             .index
             .page_in(&file)?
             .map_or_else(|| Ok(wiki.style.display(&after)), |page| wiki.path_of(&page))?;
-        // Its new name is then as secret as the page.
-        let hides_the_name = |rule: &Rule| {
-            let moves_along = rule.reach.areas().any(|area| *area.key() == Key::of(step.old));
-            rule.readers.is_some()
-                && (moves_along || rule.reach.covers(&Key::of(step.new)))
-                && !rule.reach.covers(&Key::of(&file))
-                && !(moves_along && file != source)
-        };
-        if wiki.writer.is_some_and(|writer| !writer.permit.may_change(&file)) {
+        if !changes.may_change(&file) {
             warnings.push(format!("{shown} is protected, so its links were left as they are."));
-        } else if wiki.policy.rules.iter().any(hides_the_name) {
+            continue;
+        }
+        if keeps_a_secret {
             warnings
                 .push(format!("More people can read {shown}, so it was not told the new name."));
-        } else if text.is_a_guess() {
+        }
+        if is_unchanged {
+            continue;
+        }
+        if text.is_a_guess() {
             warnings.push(format!("{shown} is not UTF-8, so its links were left as they are."));
         } else if changes.get(&file)?.is_some_and(|one| one.is_file()) {
             changes.write(&file, content.into())?;

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::editing::{Step, Target, Written, given};
 use super::{attachments, history};
-use crate::access::{Flags, Key};
+use crate::access::Flags;
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::name::PagePath;
 use crate::wiki::{Error, JobContext, Result};
@@ -36,9 +36,11 @@ impl Step for RestorePage {
             None => before_its_deletion(wiki, &file)?.to_string(),
         };
         let version = history::version_at(wiki, file, &revision)?;
-        if version.text.is_a_guess()
-            || wiki.would_expose(version.asked, &version.file, &format!("{stem}.md"))
-        {
+        let would_expose = match wiki.objects.resolve(version.asked, &version.file)? {
+            Some((real, entry)) => wiki.would_expose(&real, entry.id, &format!("{stem}.md"))?,
+            None => true,
+        };
+        if version.text.is_a_guess() || would_expose {
             return Err(Error::Invalid("That version is not UTF-8, or was protected where it was then. Read it, and write its text instead.".into()));
         }
         let mut written =
@@ -47,13 +49,17 @@ impl Step for RestorePage {
         let may_upload = wiki.permit()?.flags().contains(Flags::UPLOAD);
         for (name, entry) in wiki.objects.files_in(version.asked, folder)? {
             let file = format!("{stem}/{name}");
-            if attachments::is_of(&stem, &file) && changes.get(&file)? != Some(entry) {
-                match may_upload {
-                    true => changes.set(&file, Some(entry)),
-                    false => written
-                        .warnings
-                        .push(format!("{name} was not restored, since you may not upload.")),
-                }
+            if !attachments::is_of(&stem, &file) || changes.get(&file)? == Some(entry) {
+                continue;
+            }
+            if !may_upload {
+                written
+                    .warnings
+                    .push(format!("{name} was not restored, since you may not upload."));
+            } else if wiki.would_expose(&format!("{folder}/{name}"), entry.id, &file)? {
+                written.warnings.push(format!("{name} was not restored, since it was protected."));
+            } else {
+                changes.set(&file, Some(entry));
             }
         }
         Ok(written)
@@ -80,22 +86,4 @@ fn before_its_deletion(wiki: &JobContext<'_>, file: &str) -> Result<Oid> {
                 .into(),
         )
     })
-}
-
-impl JobContext<'_> {
-    /// Whether the file `then` was hidden at that commit by a rule that does not cover `now`.
-    pub(super) fn would_expose(&self, commit: Oid, then: &str, now: &str) -> bool {
-        let (key, now) = (Key::of(then), Key::of(now));
-        let hiding = self
-            .policy
-            .rules
-            .iter()
-            .filter(|rule| rule.readers.is_some() && !rule.reach.covers(&now));
-        hiding.flat_map(|rule| &rule.reach.places).filter(|place| place.area.covers(&key)).any(
-            |place| {
-                let until = place.until.as_ref().and_then(|until| until.parse().ok());
-                !until.is_some_and(|until| self.objects.has_ancestor(commit, until))
-            },
-        )
-    }
 }

@@ -10,7 +10,7 @@ use crate::base::clock::Time;
 use crate::repository::{Objects, WriteGuard, replica};
 use crate::store::shared::{Shared, Turn};
 use crate::store::{Db, Preferences};
-use crate::wiki::changes::following::Following;
+use crate::wiki::changes::protection::Consequences;
 use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, Pages, Result};
 
@@ -61,7 +61,7 @@ impl Hold {
         writer: &WriteContext,
         objects: &Objects,
         (commits, branch): ((Option<Oid>, Oid), String),
-        following: Following,
+        consequences: Consequences,
     ) -> Result<Published> {
         let (wiki, version) = (self.replica.folder.id(), self.version()?);
         let step = replica::upload(&writer.git, &self.shared, objects, commits, branch)?;
@@ -71,9 +71,9 @@ impl Hold {
         }
         let (move_head, began) =
             (move |db: &Db<'_>| db.move_head(wiki, version, &step), Instant::now());
-        let version = match following.is_empty() {
+        let version = match consequences.is_empty() {
             true => self.shared.ask_blocking(move_head)?,
-            false => following.along_with(writer, move_head)?,
+            false => consequences.along_with(writer, move_head)?,
         };
         version.map(|version| Published(version, began)).ok_or_else(|| {
             self.replica.state.lock().known = None;

@@ -1,7 +1,7 @@
 //! The links in a page, and where a browser follows each to once Otterwiki has rendered it: `[[wiki
 //! links]]`, Markdown links and images, and those in HTML. Code and maths hold none.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::ops::Range;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
@@ -23,6 +23,15 @@ enum Syntax {
     Html,
 }
 
+/// What a browser does with an address.
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Followed,
+    Loaded,
+    /// It is in a definition that nothing refers to.
+    Unused,
+}
+
 pub struct Link {
     /// Of the address as it is written. A wiki link's leaves out its leading slash and its fragment.
     span: Range<usize>,
@@ -38,11 +47,11 @@ pub struct Link {
 pub fn links(content: &str, start: usize, stem: &str, style: &NamingStyle) -> Vec<Link> {
     let content = &content[..start + affordable(&content[start..]).len()];
     let (mut found, page) = (Vec::new(), style.display(stem));
-    let mut add = |span: Range<usize>, syntax, address: &str, is_followed: bool| {
+    let mut add = |span: Range<usize>, syntax, address: &str, usage: Use| {
         let Some(parts) = resolve(address, syntax, &page) else { return };
         let is_part_of_page = matches!(&parts[..], [_, .., last] if PAGE_ROUTES.contains(&&**last)
             || (mime_guess::from_path(last).first().is_some() && !last.ends_with(".md")));
-        let (stem, is_page) = (stem_of(&parts, style), is_followed && !is_part_of_page);
+        let (stem, is_page) = (stem_of(&parts, style), usage == Use::Followed && !is_part_of_page);
         found.extend((!stem.is_empty()).then(|| Link {
             span,
             syntax,
@@ -53,10 +62,27 @@ pub fn links(content: &str, start: usize, stem: &str, style: &NamingStyle) -> Ve
     };
     let verbatim = in_markdown(content, start, &mut add);
     for span in wiki_links(content, start, verbatim, style) {
-        add(span.clone(), Syntax::WikiLink, &content[span], true);
+        add(span.clone(), Syntax::WikiLink, &content[span], Use::Followed);
     }
     found.sort_by_key(|link| link.span.start);
     found.dedup_by(|later, earlier| later.span.start < earlier.span.end);
+    found
+}
+
+/// The paths of what a browser loads from this wiki to show the page `stem`, still percent-encoded.
+pub fn shown_addresses(
+    content: &str,
+    start: usize,
+    stem: &str,
+    style: &NamingStyle,
+) -> Vec<String> {
+    let content = &content[..start + affordable(&content[start..]).len()];
+    let page = style.display(stem);
+    let mut found = Vec::new();
+    in_markdown(content, start, &mut |_, syntax, address, usage| {
+        let parts = resolve(address, syntax, &page).filter(|_| usage == Use::Loaded);
+        found.extend(parts.map(|parts| parts.join("/")));
+    });
     found
 }
 
@@ -64,13 +90,13 @@ pub fn links(content: &str, start: usize, stem: &str, style: &NamingStyle) -> Ve
 fn in_markdown(
     content: &str,
     start: usize,
-    add: &mut impl FnMut(Range<usize>, Syntax, &str, bool),
+    add: &mut impl FnMut(Range<usize>, Syntax, &str, Use),
 ) -> Vec<Range<usize>> {
     let mut parser =
         Parser::new_ext(&content[start..], Options::ENABLE_FOOTNOTES | Options::ENABLE_MATH)
             .into_offset_iter();
     let (mut verbatim, mut open, mut labels, mut text_end) =
-        (Vec::new(), Vec::new(), HashSet::new(), 0);
+        (Vec::new(), Vec::new(), Vec::new(), 0);
     for (event, span) in &mut parser {
         let span = span.start + start..span.end + start;
         let is_start = matches!(event, Event::Start(_));
@@ -81,35 +107,51 @@ fn in_markdown(
             | Event::Start(Tag::CodeBlock(_)) => verbatim.push(span.clone()),
             Event::InlineHtml(_) | Event::Start(Tag::HtmlBlock) => {
                 verbatim.push(span.clone());
-                for (at, is_followed) in in_html(content, span.clone()) {
-                    add(at.clone(), Syntax::Html, &content[at].replace("&amp;", "&"), is_followed);
+                for (at, usage) in in_html(content, span.clone()) {
+                    add(at.clone(), Syntax::Html, &content[at].replace("&amp;", "&"), usage);
                 }
             }
             Event::Start(
                 Tag::Link { link_type, dest_url, id, .. }
                 | Tag::Image { link_type, dest_url, id, .. },
             ) => open.push((link_type, dest_url, id)),
-            Event::End(end @ (TagEnd::Link | TagEnd::Image)) => match open.pop() {
-                Some((LinkType::Inline, address, _)) => {
-                    if let Some(at) = address_after("](", content, text_end.min(span.end)..span.end)
-                    {
-                        add(at, Syntax::Markdown, &address, end == TagEnd::Link);
+            Event::End(end @ (TagEnd::Link | TagEnd::Image)) => {
+                let usage = if end == TagEnd::Link { Use::Followed } else { Use::Loaded };
+                match open.pop() {
+                    Some((LinkType::Inline, address, _)) => {
+                        if let Some(at) =
+                            address_after("](", content, text_end.min(span.end)..span.end)
+                        {
+                            add(at, Syntax::Markdown, &address, usage);
+                        }
                     }
+                    Some((_, _, label)) => labels.push((label, usage)),
+                    None => {}
                 }
-                Some((_, _, label)) if end == TagEnd::Link => drop(labels.insert(label)),
-                _ => {}
-            },
+            }
             _ => {}
         }
         text_end = if is_start { span.start } else { span.end };
     }
     let definitions = parser.reference_definitions();
-    let used: HashSet<_> =
-        labels.iter().filter_map(|label| Some(definitions.get(label)?.span.start)).collect();
+    let mut uses = HashMap::new();
+    for (label, usage) in labels {
+        let Some(definition) = definitions.get(&label) else { continue };
+        let known = uses.entry(definition.span.start).or_insert(usage);
+        // A picture that links to itself is still loaded.
+        if usage == Use::Loaded {
+            *known = usage;
+        }
+    }
     for (_, one) in definitions.iter() {
         if let Some(at) = address_after("]:", content, one.span.start + start..one.span.end + start)
         {
-            add(at, Syntax::Markdown, &one.dest, used.contains(&one.span.start));
+            add(
+                at,
+                Syntax::Markdown,
+                &one.dest,
+                *uses.get(&one.span.start).unwrap_or(&Use::Unused),
+            );
         }
     }
     verbatim
@@ -135,8 +177,8 @@ fn address_after(mark: &str, content: &str, within: Range<usize>) -> Option<Rang
     Some(from..from + inner.find(ends).unwrap_or(inner.len()))
 }
 
-/// The values of `href` and `src` outside comments, each with whether it is an `href`.
-fn in_html(content: &str, span: Range<usize>) -> Vec<(Range<usize>, bool)> {
+/// The values of `href` and `src` outside comments.
+fn in_html(content: &str, span: Range<usize>) -> Vec<(Range<usize>, Use)> {
     let (html, mut found, mut position) =
         (content[span.clone()].to_ascii_lowercase(), Vec::new(), 0);
     while let Some(open) = html[position..].find('<').map(|at| position + at) {
@@ -145,7 +187,9 @@ fn in_html(content: &str, span: Range<usize>) -> Vec<(Range<usize>, bool)> {
             .find(if is_comment { "-->" } else { ">" })
             .map_or(html.len(), |at| open + at);
         let tag = &html[open..position];
-        for name in ["href=", "src="].into_iter().filter(|_| !is_comment) {
+        for (name, usage) in
+            [("href=", Use::Followed), ("src=", Use::Loaded)].into_iter().filter(|_| !is_comment)
+        {
             let is_whole = |(at, _): &(usize, _)| tag[..*at].ends_with(char::is_whitespace);
             let Some((at, _)) = tag.match_indices(name).find(is_whole) else { continue };
             let rest = &tag[at + name.len()..];
@@ -154,7 +198,7 @@ fn in_html(content: &str, span: Range<usize>) -> Vec<(Range<usize>, bool)> {
                 _ => (rest, rest.find(char::is_whitespace)),
             };
             let from = span.start + position - value.len();
-            found.push((from..from + length.unwrap_or(value.len()), name == "href="));
+            found.push((from..from + length.unwrap_or(value.len()), usage));
         }
     }
     found
@@ -247,13 +291,15 @@ pub struct Move<'a> {
 }
 
 /// Keeps each link leading to what it did, in a page whose own stem goes from `before` to `after`.
-/// Returns `None` if the page would grow too large.
+/// A link stays as it is unless `may_name` allows the stem that it would get. Returns `None` if the
+/// page would grow too large.
 pub fn retarget(
     content: &str,
     start: usize,
     (before, after): (&str, &str),
     style: &NamingStyle,
     step: &Move<'_>,
+    mut may_name: impl FnMut(&str) -> bool,
 ) -> Option<String> {
     let (depth, new_stem) = (step.old.split('/').count(), style.stem_of(step.new));
     let is_within = |stem: &str, top: &str| {
@@ -272,7 +318,8 @@ pub fn retarget(
             parts.splice(..depth, step.new.split('/').map(|part| part.replace('%', "%25")));
         }
         let unchanged = resolve(&address, syntax, &page_after);
-        if unchanged.is_some_and(|there| stem_of(&there, style) == stem_of(&parts, style)) {
+        let target = stem_of(&parts, style);
+        if unchanged.is_some_and(|there| stem_of(&there, style) == target) || !may_name(&target) {
             continue;
         }
         result.push_str(&content[position..span.start]);
@@ -298,8 +345,15 @@ mod tests {
     use super::*;
 
     fn moved(page: &str, stems: (&str, &str), old: &str, new: &str) -> String {
-        retarget(page, 0, stems, &NamingStyle::default(), &Move { old, new, is_partly_done: false })
-            .unwrap()
+        retarget(
+            page,
+            0,
+            stems,
+            &NamingStyle::default(),
+            &Move { old, new, is_partly_done: false },
+            |_| true,
+        )
+        .unwrap()
     }
 
     #[test]

@@ -7,6 +7,7 @@ pub mod links;
 pub mod listing;
 pub mod markdown;
 pub mod outline;
+pub mod pictures;
 pub mod query;
 pub mod words;
 

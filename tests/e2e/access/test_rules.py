@@ -159,9 +159,11 @@ def test_a_rule_follows_its_page_and_keeps_its_history_hidden(wiki, way):
             clone.git("mv", f"{old}.md", f"{new}.md")
             clone.commit({})
         clone.commit({"people.md": "all new payroll"}).push()
-    assert rules(wiki) == {"people", "policy"}
+    assert rules(wiki) - {"step"} == {"hr", "people", "policy"}
     assert ("People" in (wiki.repo / "people/pay.md").read_text()) == (way != "git")
     assert editor.get("/pages/People/Pay").status_code == 404
+    assert editor.put("/pages/HR", json={"content": "not yet"}).status_code == 403
+    wiki.gateway.cli("unprotect", wiki.slug, "HR")
     assert editor.put("/pages/HR", json={"content": "the name is free"}).status_code == 201
     everything = Clone(wiki, wiki.token("--user", EDITOR)).git("log", "--patch").lower()
     assert "is free" in everything
@@ -180,7 +182,9 @@ def test_only_an_owner_moves_something_out_and_moving_in_says_what_stays(wiki):
     assert "Only an owner" in clone.commit({}).refused()
     assert rename(insider, "HR/Pay", "HR/Wages").is_success
     assert "earlier history" in str(rename(insider, "Open", "HR/Open").json()["warnings"])
-    assert rename(owner, "HR/Wages", "Elsewhere/Wages").is_success
+    assert "stays protected" in str(rename(owner, "HR/Wages", "Elsewhere/Wages").json()["warnings"])
+    assert api(wiki, EDITOR).get("/pages/Elsewhere/Wages").status_code == 404
+    wiki.gateway.cli("unprotect", wiki.slug, "Elsewhere/Wages")
     assert api(wiki, EDITOR).get("/pages/Elsewhere/Wages").is_success
     assert rules(wiki) == {"hr", "policy"}
     warnings = rename(api(wiki, EDITOR), "Crowd/A", "Crowd/B").json()["warnings"]

@@ -84,6 +84,7 @@ def test_neither_an_undo_nor_a_restore_publishes_protected_text(gateway, wiki):
     bot.post("/pages/Drafts/rename", json={"new_path": "Vault"}).raise_for_status()
     gateway.cli("protect", wiki.slug, "Vault", "--readers", EDITOR)
     wiki.api().post("/pages/HR/a/rename", json={"new_path": "Open"}).raise_for_status()
+    gateway.cli("unprotect", wiki.slug, "Open")
     before = files(wiki)
     assert list(undo(wiki, None).json()["not_undone"]) == ["hr/a.md", "vault/c.md"]
     assert bot.post("/pages/Open/restore", json={"revision": first}).status_code == 422

@@ -1,0 +1,95 @@
+//! Freed names, and the versions that stay hidden there.
+
+use git2::Oid;
+
+use super::columns::{BlobId, Json};
+use super::sql::{Row, params};
+use super::{Db, Result};
+use crate::access::{Area, Seals};
+use crate::base::names::WikiId;
+
+const SEALS: &str = "SELECT protection_id, file, blob FROM sealed_versions
+    JOIN freed_names ON freed_names.id = freed_name_id
+    JOIN protections ON protections.id = protection_id";
+/// How many versions one statement writes.
+const AT_ONCE: usize = 2000;
+/// In a list, a version is its blob's 40 digits, a space, and its path. SQL counts from 1.
+const PATH_STARTS_AT: usize = 42;
+
+/// What a file held in some commit.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct FileVersion {
+    pub file: String,
+    pub blob: Oid,
+}
+
+fn as_list(versions: &[FileVersion]) -> Json<Vec<String>> {
+    Json(versions.iter().map(|one| format!("{} {}", one.blob, one.file)).collect())
+}
+
+impl Db<'_> {
+    /// Notes that `name` is free, and seals `past` there. Without a past there is nothing to note.
+    pub fn seal(&self, rule: i64, name: &Area, past: &[FileVersion]) -> Result<()> {
+        if past.is_empty() {
+            return Ok(());
+        }
+        let sql = "INSERT INTO freed_names (protection_id, path) VALUES (?, ?)";
+        let id = self.0.insert(sql, params![rule, name])?;
+        let sql = format!(
+            "INSERT INTO sealed_versions
+             SELECT freed_names.id, substr(value, {PATH_STARTS_AT}), substr(value, 1, 40)
+             FROM freed_names, {} WHERE freed_names.id = ?1",
+            self.0.items_of("?2")
+        );
+        past.chunks(AT_ONCE)
+            .try_for_each(|some| self.0.run(&sql, params![id, as_list(some)]).map(drop))
+    }
+
+    /// Opens these versions, whichever of the wiki's rules has sealed them.
+    pub fn unseal(&self, wiki: WikiId, versions: &[FileVersion]) -> Result<()> {
+        let sql = format!(
+            "DELETE FROM sealed_versions WHERE blob || ' ' || file IN (SELECT value FROM {})
+             AND freed_name_id IN (SELECT freed_names.id FROM freed_names
+                 JOIN protections ON protections.id = protection_id WHERE wiki_id = ?1)",
+            self.0.items_of("?2")
+        );
+        if self.0.run(&sql, params![wiki, as_list(versions)])? == 0 {
+            return Ok(());
+        }
+        let sql = "UPDATE freed_names SET edition = edition + 1
+                   WHERE protection_id IN (SELECT id FROM protections WHERE wiki_id = ?)";
+        self.0.run(sql, [wiki]).map(drop)
+    }
+
+    pub fn remove_freed_name(&self, id: i64) -> Result<()> {
+        self.0.run("DELETE FROM freed_names WHERE id = ?", [id]).map(drop)
+    }
+
+    pub fn move_freed_name(&self, id: i64, rule: i64) -> Result<()> {
+        self.0.run("UPDATE freed_names SET protection_id = ? WHERE id = ?", [rule, id]).map(drop)
+    }
+
+    /// All the seals of these freed names.
+    pub fn seals_of(&self, freed_names: &[i64]) -> Result<Seals> {
+        let mut seals = Seals::default();
+        for id in freed_names {
+            let sql = format!("{SEALS} WHERE freed_name_id = ?");
+            self.0.all::<_, ()>(&sql, [id], |row| add(&mut seals, row))?;
+        }
+        Ok(seals)
+    }
+
+    /// The wiki's seals on these files.
+    pub fn seals_on(&self, wiki: WikiId, files: &[String]) -> Result<Seals> {
+        let listed = self.0.items_of("?");
+        let sql = format!("{SEALS} WHERE wiki_id = ? AND file IN (SELECT value FROM {listed})");
+        let mut seals = Seals::default();
+        self.0.all::<_, ()>(&sql, params![wiki, Json(files)], |row| add(&mut seals, row))?;
+        Ok(seals)
+    }
+}
+
+fn add(seals: &mut Seals, row: &Row<'_>) -> rusqlite::Result<()> {
+    seals.insert(row.get(0)?, row.get(1)?, row.get::<_, BlobId>(2)?.0);
+    Ok(())
+}

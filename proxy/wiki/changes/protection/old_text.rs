@@ -1,0 +1,94 @@
+//! Text from an earlier commit is written only where no more people read it.
+
+use git2::Oid;
+
+use super::forbidden;
+use crate::access::{Policy, Seals};
+use crate::guard::permit::Permit;
+use crate::repository::{Change, Objects};
+use crate::wiki::operations::WriteContext;
+use crate::wiki::outside::Outside;
+use crate::wiki::{JobContext, Result};
+
+impl Outside {
+    /// The wiki's seals on these files. The database is asked only about those under a freed name.
+    pub(in crate::wiki) fn seals_on<'a>(
+        &self,
+        permit: &Permit,
+        files: impl IntoIterator<Item = &'a str>,
+    ) -> Result<Seals> {
+        let wiki = permit.wiki();
+        let files = files.into_iter().filter(|file| wiki.policy.may_have_sealed(file));
+        let (id, files): (_, Vec<String>) = (wiki.id, files.map(str::to_owned).collect());
+        if files.is_empty() {
+            Ok(Seals::default())
+        } else {
+            self.read(move |db| db.seals_on(id, &files))
+        }
+    }
+}
+
+impl WriteContext {
+    pub(super) fn seals_on<'a>(&self, files: impl IntoIterator<Item = &'a str>) -> Result<Seals> {
+        self.outside.seals_on(&self.permit, files)
+    }
+}
+
+/// Whether more people read at `now` than may read the version `blob` of the file `then`.
+pub(in crate::wiki) fn would_expose(
+    policy: &Policy,
+    seals: &Seals,
+    then: &str,
+    blob: Oid,
+    now: &str,
+) -> bool {
+    !policy.audience_of(now).is_within(&policy.audience_of_version(then, blob, seals))
+}
+
+impl JobContext<'_> {
+    pub(in crate::wiki) fn would_expose(&self, then: &str, blob: Oid, now: &str) -> Result<bool> {
+        let permit = self.permit()?;
+        let seals = self.outside.seals_on(permit, [then])?;
+        Ok(would_expose(&permit.wiki().policy, &seals, then, blob, now))
+    }
+}
+
+/// Judges `changes`, which git made in reverting the commit `revision`. git follows renames, so the
+/// text that it brings back may land in a file that the commit never touched.
+pub(in crate::wiki) fn check_revert(
+    writer: &WriteContext,
+    objects: &Objects,
+    revision: &str,
+    changes: &[Change],
+) -> Result<()> {
+    let policy = &writer.permit.wiki().policy;
+    if !policy.rules.iter().any(|rule| rule.hides()) {
+        return Ok(());
+    }
+    let unknown =
+        || forbidden("That commit cannot be reverted".into(), "Pick it from the changelog.");
+    let commit = objects.commit_named(revision).ok_or_else(unknown)?;
+    let reverted = objects.changes(commit.parent_ids().next(), Some(commit.id()))?;
+    let versions: Vec<(&str, Oid)> =
+        reverted.iter().filter_map(|one| Some((&*one.path, one.old?.id))).collect();
+    let seals = writer.seals_on(versions.iter().map(|(path, _)| *path))?;
+    let written: std::collections::BTreeSet<&str> =
+        changes.iter().filter(|one| one.new.is_some()).map(|one| &*one.path).collect();
+    let mut of_moved_files = policy.all_readers();
+    for (path, blob) in versions.iter().filter(|(path, _)| !written.contains(path)) {
+        of_moved_files = of_moved_files.and(policy.audience_of_version(path, *blob, &seals));
+    }
+    for path in written {
+        // git writes a moved file's old text at its new name, even if the commit had a file there too.
+        let mut audience = of_moved_files.clone();
+        if let Some((_, blob)) = versions.iter().find(|(own, _)| *own == path) {
+            audience = audience.and(policy.audience_of_version(path, *blob, &seals));
+        }
+        if !policy.audience_of(path).is_within(&audience) {
+            let what =
+                format!("That would bring protected text into {path:?}, where more people read");
+            return Err(forbidden(what, "Edit the page instead, or ask an owner."));
+        }
+    }
+    Ok(())
+}
