@@ -23,6 +23,10 @@ impl Time {
     }
 
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(simulation) = super::simulation::Simulation::current() {
+            return simulation.now();
+        }
         Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }
 }

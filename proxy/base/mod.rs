@@ -10,6 +10,8 @@ pub mod names;
 pub mod private_files;
 pub mod programs;
 pub mod secret;
+#[cfg(test)]
+pub mod simulation;
 pub mod tls;
 pub mod vault;
 pub mod wiki_token;

@@ -64,6 +64,11 @@ impl Git {
         let mut command = Command::new(&self.program);
         sandbox.confine(&mut command);
         command.env_clear().envs(self.environment()).current_dir(repo).stdin(Stdio::null());
+        #[cfg(test)]
+        if let Some(simulation) = crate::base::simulation::Simulation::current() {
+            let date = format!("{} +0000", simulation.now().0);
+            command.env("GIT_AUTHOR_DATE", &date).env("GIT_COMMITTER_DATE", &date);
+        }
         // Named outright: if this repository is damaged, git must not find one further up.
         command.env("GIT_DIR", repo.join(".git")).env("GIT_WORK_TREE", repo);
         for setting in [

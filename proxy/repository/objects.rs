@@ -84,6 +84,14 @@ pub fn ignore_personal_config() -> Result<()> {
     Ok(())
 }
 
+fn signature(name: &str, email: &str) -> Result<Signature<'static>, git2::Error> {
+    #[cfg(test)]
+    if let Some(simulation) = crate::base::simulation::Simulation::current() {
+        return Signature::new(name, email, &git2::Time::new(simulation.now().0, 0));
+    }
+    Signature::now(name, email)
+}
+
 impl Objects {
     /// In a wiki's repository, call it inside the wiki's sandbox.
     pub fn open(path: &Path) -> Result<Self> {
@@ -311,9 +319,9 @@ impl Objects {
     ) -> Result<Oid> {
         let tree = self.repo.find_tree(self.tree_with(parent, changes)?)?;
         let parent = parent.map(|id| self.commit(id)).transpose()?;
-        let sign = |who: &Author| Signature::now(&who.name, &who.email);
+        let sign = |who: &Author| signature(&who.name, &who.email);
         // git has no signature for a name that is all punctuation.
-        let author = sign(author).or_else(|_| Signature::now("Unnamed", &author.email))?;
+        let author = sign(author).or_else(|_| signature("Unnamed", &author.email))?;
         let parents: Vec<_> = parent.iter().collect();
         let committer = sign(&Author::gateway())?;
         let id = self.repo.commit(None, &author, &committer, message, &tree, &parents)?;

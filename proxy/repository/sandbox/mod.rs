@@ -77,7 +77,11 @@ impl Sandbox {
     /// It is not generic, for the reason in `base::erased`.
     fn on_a_thread(&self, job: &mut (dyn FnMut() + Send)) -> anyhow::Result<()> {
         let (rules, span) = (Rules::of(self, false)?, tracing::Span::current());
+        #[cfg(test)]
+        let simulation = crate::base::simulation::Simulation::current();
         let confined = || {
+            #[cfg(test)]
+            let _entered = simulation.as_ref().map(|simulation| simulation.enter());
             rules.enforce().context("cannot confine a thread")?;
             super::durable::IS_DISPOSABLE.set(self.is_disposable);
             span.in_scope(job);

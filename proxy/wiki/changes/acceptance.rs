@@ -10,6 +10,8 @@ use super::protection::{self, BranchUpdate, Intent, late_writes};
 use super::quota;
 use crate::access::Flags;
 use crate::access::plans::{self, Content};
+#[cfg(test)]
+use crate::base::simulation::{Moment, crash_point};
 use crate::repository::{Change, Entry, Objects};
 use crate::wiki::name::check_storable;
 use crate::wiki::operations::WriteContext;
@@ -112,13 +114,24 @@ pub(in crate::wiki) fn accept(
                 BranchUpdate { objects, head: before.head, tip, changes: candidate.changes() };
             let consequences = protection::review(writer, update, candidate.intent())?;
             match &writer.hold {
-                None => consequences.around(writer, || candidate.apply(writer, before, tip))?,
+                None => consequences.around(writer, || {
+                    #[cfg(test)]
+                    crash_point(Moment::BeforeCommit)?;
+                    candidate.apply(writer, before, tip)?;
+                    #[cfg(test)]
+                    crash_point(Moment::AfterCommit)?;
+                    Ok(())
+                })?,
                 Some(hold) => {
                     let step = (
                         (before.head, tip),
                         candidate.new_branch().map_or_else(|| before.objects.branch(), Ok)?,
                     );
+                    #[cfg(test)]
+                    crash_point(Moment::BeforeCommit)?;
                     let published = hold.publish(writer, objects, step, consequences)?;
+                    #[cfg(test)]
+                    crash_point(Moment::AfterCommit)?;
                     // No failure either: the replica catches up like any other.
                     match candidate.apply(writer, before, tip) {
                         Ok(()) => hold.settle(published),
