@@ -7,6 +7,8 @@ mod dispatch;
 mod error_response;
 mod exchange;
 mod gate;
+#[cfg(test)]
+mod harness;
 mod log;
 mod redirect;
 mod status;
@@ -93,12 +95,7 @@ pub fn run(
         );
     }
     take_up(&config, &store)?;
-    // Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
-    let files = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit { current: Some(files.unwrap_or(u64::MAX).min(65_536)), maximum: files },
-    );
+    raise_open_file_limit();
 
     runtime()?.block_on(async {
         let listen = |kind| signal(kind).context("cannot listen for signals");
@@ -125,6 +122,15 @@ pub fn run(
         tracing::info!("stopped");
         Ok(())
     })
+}
+
+/// Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_open_file_limit() {
+    let files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: Some(files.unwrap_or(u64::MAX).min(65_536)), maximum: files },
+    );
 }
 
 /// What a config that comes into force changes in the data. It blocks.

@@ -76,3 +76,10 @@ impl Slots {
         closing
     }
 }
+
+#[cfg(test)]
+impl super::Pages {
+    pub async fn close_idle_wikis(&self) {
+        futures_util::future::join_all(self.slots.close_idle_for(Duration::ZERO)).await;
+    }
+}

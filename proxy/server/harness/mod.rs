@@ -1,0 +1,204 @@
+//! Runs a whole gateway inside a test's process, on a clock that the test moves.
+//!
+//! Requests go straight to `Gate::answer`, with no socket. Browser routes are answered by real
+//! Otterwiki workers. Every call blocks, so a test is plain code with no `async`.
+//!
+//! With `TESTED_STORAGE=shared`, each gateway gets a new database and a new place in the bucket, on
+//! the servers that `OTTERGATE_DATABASE_URL` and `OTTERGATE_STORAGE_URL` name. With `TESTED_LOG=1`,
+//! the gateway's warnings and errors are printed.
+
+mod calls;
+mod disasters;
+mod files;
+mod git_client;
+mod operator;
+mod python;
+mod storage;
+mod visitor;
+
+use std::net::Ipv4Addr;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+pub use calls::{Answer, Call, PendingAnswer};
+pub use files::{Edit, File, FileReader, Files};
+pub use git_client::{GitClient, MergeStrategy};
+pub use operator::{TestToken, stored_files};
+pub use storage::is_shared;
+use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+pub use visitor::Visitor;
+
+use super::assembly::{self, SharedServices};
+use super::gate::Gate;
+use crate::base::clock::Time;
+use crate::base::simulation::Simulation;
+use crate::config::Config;
+use crate::otterwiki::supervisor::Python;
+use crate::repository::Git;
+use python::ClockedPython;
+
+pub const PLATFORM_URL: &str = "http://localhost:8080";
+
+/// The clock of every gateway starts here, so the same requests make the same commits.
+const START: Time = Time(1_900_000_000);
+
+pub fn wiki_url(slug: &str) -> String {
+    PLATFORM_URL.replace("://", &format!("://{slug}."))
+}
+
+#[derive(Default)]
+pub struct Settings {
+    /// The addresses of those who may sign in.
+    pub people: Vec<String>,
+    /// More of the config file. It follows the keys of `[auth]`, so it may begin with more of those.
+    pub more_config: String,
+}
+
+pub struct TestGateway {
+    /// It is `None` while the gateway is stopped.
+    running: Option<Running>,
+    simulation: Simulation,
+    config_text: String,
+    environment: Vec<(String, String)>,
+    python: ClockedPython,
+    /// The number of tokens that have been made, from which the next one gets its id.
+    token_count: std::cell::Cell<u64>,
+    folder: TempDir,
+}
+
+struct Running {
+    config: Arc<Config>,
+    services: SharedServices,
+    gate: Arc<Gate>,
+    runtime: Runtime,
+}
+
+impl TestGateway {
+    pub fn start(settings: &Settings) -> Self {
+        prepare_the_process();
+        let folder = storage::new_folder();
+        let python = ClockedPython::install(&folder.path().join("python"), START);
+        let config_text = format!(
+            "public_url = {PLATFORM_URL:?}\n\
+             [otterwiki]\npython = {python:?}\n\
+             [limits]\nwrites_per_minute = {UNLIMITED}\nsign_ins_per_minute = {UNLIMITED}\n\
+             failed_tokens_per_minute = {UNLIMITED}\n\
+             [auth]\ndev_mode = true\nallow = {people:?}\n{more}",
+            python = python.program(),
+            people = settings.people,
+            more = settings.more_config,
+            UNLIMITED = 1 << 30,
+        );
+        let mut gateway = Self {
+            running: None,
+            simulation: Simulation::starting_at(START),
+            config_text,
+            environment: storage::new_environment(),
+            python,
+            token_count: 0.into(),
+            folder,
+        };
+        gateway.start_again();
+        gateway
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.start_again();
+    }
+
+    /// Frees the memory of the wikis that are open, as the gateway does when they are idle. The more
+    /// memory a process has, the longer it takes to start git.
+    pub fn close_idle_wikis(&self) {
+        let running = self.running();
+        running.runtime.block_on(running.services.pages.close_idle_wikis());
+    }
+
+    pub fn now(&self) -> Time {
+        self.simulation.now()
+    }
+
+    pub fn advance_clock(&self, span: Duration) {
+        self.simulation.advance(span);
+        self.python.set_time(self.now());
+    }
+
+    /// Sends a request, and reads the whole answer.
+    pub fn send(&self, call: &Call) -> Answer {
+        let _entered = self.simulation.enter();
+        self.running().runtime.block_on(self.answer_to(call))
+    }
+
+    /// Sends a request, and lets the test go on while the gateway works on it.
+    pub fn send_in_background(&self, call: &Call) -> PendingAnswer {
+        let runtime = &self.running().runtime;
+        PendingAnswer::new(runtime.spawn(self.answer_to(call)), runtime.handle().clone())
+    }
+
+    fn answer_to(&self, call: &Call) -> impl Future<Output = Answer> + use<> {
+        let gate = self.running().gate.clone();
+        let request = call.to_request();
+        Box::pin(async move {
+            Answer::read(gate.answer(Ipv4Addr::LOCALHOST.into(), request).await).await
+        })
+    }
+
+    fn running(&self) -> &Running {
+        self.running.as_ref().expect("the gateway is stopped")
+    }
+
+    fn read_config(&self) -> Config {
+        Config::parse(&self.config_text, self.folder.path(), self.environment.clone()).unwrap()
+    }
+
+    fn start_again(&mut self) {
+        let _entered = self.simulation.enter();
+        let config = Arc::new(self.read_config());
+        let store = config.data_dir.open_store().unwrap();
+        super::take_up(&config, &store).unwrap();
+        let python = Python::ensure(config.otterwiki.python.as_deref()).unwrap();
+        let simulation = self.simulation.clone();
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            // The thread stays in the simulation until it ends.
+            .on_thread_start(move || std::mem::forget(simulation.enter()))
+            .enable_all()
+            .build()
+            .unwrap();
+        let (services, gate) = runtime.block_on(async {
+            let git = Git::find().unwrap();
+            let services = SharedServices::start(&config, store, git, python).await.unwrap();
+            let gate = assembly::gate(config.clone(), &services).unwrap();
+            (services, Arc::new(gate))
+        });
+        self.running = Some(Running { config, services, gate, runtime });
+    }
+
+    fn stop(&mut self) {
+        let Some(Running { services, gate, runtime, .. }) = self.running.take() else { return };
+        runtime.block_on(async move {
+            services.supervisor.shut_down().await;
+            drop(gate);
+        });
+    }
+}
+
+impl Drop for TestGateway {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Does what the program does before it reads its config.
+fn prepare_the_process() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        crate::repository::ignore_personal_config().unwrap();
+        super::raise_open_file_limit();
+        if std::env::var_os("TESTED_LOG").is_some() {
+            let log = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);
+            log.with_writer(std::io::stderr).init();
+        }
+    });
+}

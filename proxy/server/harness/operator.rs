@@ -1,0 +1,126 @@
+//! What an operator does on the command line, and what they can see on the server.
+
+use git2::Repository;
+
+use super::{FileReader, Files, TestGateway};
+use crate::access::{Grant, Level, Levels, Role, Subject};
+use crate::base::secret::Secret;
+use crate::base::wiki_token::{self, Minted};
+use crate::outbound::smtp::Letter;
+use crate::platform::tokens::NewToken;
+use crate::platform::{self, ActorContext, grants, tokens, users, wikis};
+use crate::repository::Folder;
+use crate::store::{User, Wiki, WikiSettings};
+
+/// The lowest that bcrypt takes. The usual cost would be most of a short test's time.
+const BCRYPT_COST: u32 = 4;
+
+pub struct TestToken {
+    pub id: String,
+    pub text: String,
+}
+
+impl TestGateway {
+    /// Runs `job` in one transaction, as the command line would.
+    pub fn operate<T>(&self, job: impl FnOnce(&ActorContext<'_>) -> platform::Result<T>) -> T {
+        let _entered = self.simulation.enter();
+        let running = self.running();
+        let store = &running.services.store;
+        store.write_blocking(|db| job(&ActorContext::new(db, &running.config, None))).unwrap()
+    }
+
+    /// Adds the user if there is none with this address.
+    pub fn user(&self, email: &str) -> User {
+        self.operate(|act| users::add(act, &email.parse()?, None, None))
+    }
+
+    pub fn wiki(&self, slug: &str) -> Wiki {
+        let store = &self.running().services.store;
+        store.read_blocking(|db| wikis::find(db, &slug.parse()?)).unwrap()
+    }
+
+    /// `read` says who may read it.
+    pub fn create_wiki(&self, slug: &str, owner: &str, read: Level) {
+        let owner = self.user(owner);
+        self.operate(|act| {
+            let levels = Levels { read, ..Levels::default() };
+            let settings = WikiSettings { name: slug.parse()?, upstream: None, levels };
+            wikis::create(act, &slug.parse()?, &owner, &settings)
+        });
+    }
+
+    pub fn grant(&self, slug: &str, email: &str, role: Role) {
+        let wiki = self.wiki(slug);
+        let subject = Subject::User(self.user(email).id);
+        let grant = Grant { flags: role.flags(), approved: true };
+        self.operate(|act| grants::put(act, &wiki, &subject, grant));
+    }
+
+    pub fn revoke_grant(&self, slug: &str, email: &str) {
+        let wiki = self.wiki(slug);
+        let subject = Subject::User(self.user(email).id);
+        self.operate(|act| grants::revoke(act, &wiki, &subject));
+    }
+
+    pub fn set_disabled(&self, email: &str, is_disabled: bool) {
+        let user = self.user(email);
+        self.operate(|act| users::set_disabled(act, &user, is_disabled));
+    }
+
+    pub fn unlink(&self, email: &str) {
+        let user = self.user(email);
+        self.operate(|act| users::unlink(act, &user));
+    }
+
+    /// Makes a token as its user would in the dashboard. Ids are counted and not random, because a
+    /// commit's message names the token.
+    pub fn token(&self, slug: &str, email: &str, role: Role, folder: Option<&str>) -> TestToken {
+        let number = self.token_count.replace(self.token_count.get() + 1);
+        let id = format!("{number:012x}");
+        let secret = format!("{number:040x}");
+        let text = format!("{}{id}_{secret}", wiki_token::PREFIX);
+        let minted = Minted {
+            id: id.clone(),
+            bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST).unwrap(),
+            screen: wiki_token::screen(&secret),
+            text: Secret::new(text.clone()),
+        };
+        let folder = folder.map(|folder| folder.parse().unwrap());
+        let new = NewToken { name: None, role, folder, expires_at: None };
+        let wiki = self.wiki(slug);
+        let user = self.user(email);
+        self.operate(|act| tokens::create(&act.acting_as(&user), &wiki, &user, new, &minted));
+        TestToken { id, text }
+    }
+
+    /// Takes the letters that are waiting in the queue. None is ever sent.
+    pub fn take_mail(&self) -> Vec<Letter> {
+        self.operate(|act| {
+            let mut letters = Vec::new();
+            while let Some(waiting) = act.db.next_mail(act.now)? {
+                letters.push(act.config.data_dir.vault().open(&waiting.mail.letter)?);
+                act.db.finish_mail(waiting.id)?;
+            }
+            Ok(letters)
+        })
+    }
+
+    /// Has the wiki's watchers and webhooks looked at now. The job's own timer runs on real time.
+    pub fn run_notices(&self, slug: &str) {
+        let running = self.running();
+        let _runtime = running.runtime.enter();
+        running.services.notices.ask(self.wiki(slug).id);
+    }
+
+    /// The folder that holds the whole wiki. Among several gateways it is this one's replica.
+    pub fn wiki_folder(&self, slug: &str) -> Folder {
+        let wiki = self.wiki(slug);
+        Folder::of(&self.running().config.data_dir, &wiki.slug, wiki.id)
+    }
+}
+
+/// Reads the files of a wiki's last commit from the disk, with no request.
+pub fn stored_files(folder: &Folder, reader: &mut FileReader) -> Files {
+    let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
+    reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())
+}
