@@ -14,6 +14,8 @@ mod redirect;
 mod status;
 mod sweep;
 pub mod tls;
+#[cfg(test)]
+mod two_worlds;
 mod unread;
 
 use std::io::ErrorKind;

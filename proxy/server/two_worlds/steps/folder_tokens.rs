@@ -1,0 +1,120 @@
+//! The outsider's tokens for one folder.
+
+use http::Method;
+
+use super::choices::names_in;
+use crate::access::Role;
+use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::cast::Actor;
+use crate::server::two_worlds::model::{Diff, is_vacant};
+use crate::server::two_worlds::names::{
+    FOLDERS, Move, folders_above, is_secret, is_within, overlaps,
+};
+use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::requests::Request;
+
+const MOST_TOKENS: usize = 3;
+
+/// A rule covers both spellings, and a token only its own. The model knows of one spelling only, so
+/// no rule is given these names.
+const FOLDER_WITH_A_LOOKALIKE: &str = "drafts";
+const LOOKALIKE: &str = "_drafts";
+
+pub fn has_a_lookalike(name: &str) -> bool {
+    name == FOLDER_WITH_A_LOOKALIKE
+}
+
+pub struct FolderToken {
+    /// The folder that it was made for.
+    pub first_folder: String,
+    /// Another folder has been renamed to its name, so it must show nothing any more.
+    is_displaced: bool,
+}
+
+impl Case<'_> {
+    pub fn make_folder_token(&mut self) -> Checked<Outcome> {
+        if self.folder_tokens.len() >= MOST_TOKENS {
+            return Ok(Outcome::Skipped);
+        }
+        let names = match self.dice.below(4) {
+            0 => [FOLDER_WITH_A_LOOKALIKE.into()].into(),
+            1 => FOLDERS.map(String::from).into(),
+            2 => [self.new_name()].into(),
+            _ => names_in(&self.model.files),
+        };
+        let folder = or_skip!(self.dice.pick(names.into_iter().filter(|name| !is_secret(name))));
+        if has_a_lookalike(&folder) {
+            let page = format!("{LOOKALIKE}/{}", self.new_name());
+            self.add_text(Actor::Owner, &page, false)?;
+        }
+        let actor = Actor::FolderToken(self.folder_tokens.len());
+        self.wikis.make_token(actor, Role::Editor, Some(&folder));
+        self.wikis.tell(format!("The outsider makes {actor:?}, for {folder}."));
+        self.folder_tokens.push(FolderToken { first_folder: folder, is_displaced: false });
+        Ok(Outcome::Done)
+    }
+
+    /// Writes with a token, in its folder or anywhere.
+    pub fn use_folder_token(&mut self) -> Checked<Outcome> {
+        let index = or_skip!(self.dice.pick(0..self.folder_tokens.len()));
+        let actor = Actor::FolderToken(index);
+        let folder = self.listed_folder(actor)?.filter(|folder| !is_secret(folder));
+        let page = match &folder {
+            Some(folder) if !self.dice.one_in(4) => format!("{folder}/{}", self.new_name()),
+            _ => or_skip!(self.pick_page(actor)),
+        };
+        let outcome = self.add_text(actor, &page, false)?;
+        let is_inside = folder.is_some_and(|folder| is_within(&page, &folder));
+        require(is_inside || outcome != Outcome::Done, Oracle::TokenShowsItsFolder, || {
+            format!("{actor:?} wrote {page}, which is not in its folder")
+        })?;
+        Ok(outcome)
+    }
+
+    pub fn note_rename_onto_tokens(&mut self, planned: &Move, diff: &Diff) {
+        let is_a_folder = diff.moved_by(planned).iter().any(|path| {
+            path.ends_with(".md") && folders_above(path).any(|folder| folder == planned.from)
+        });
+        if !is_a_folder || !is_vacant(&diff.before, &planned.to) {
+            return;
+        }
+        // If its name was in an earlier move, the token may be somewhere else by now.
+        let touches =
+            |one: &&Move| overlaps(&one.from, &planned.to) || overlaps(&one.to, &planned.to);
+        if self.model.moves.iter().filter(touches).count() == 1 {
+            for token in &mut self.folder_tokens {
+                token.is_displaced |= token.first_folder == planned.to;
+            }
+        }
+    }
+
+    /// Each token shows only the folder that the owner is told of, and its own may have moved there.
+    pub fn check_folder_tokens(&mut self) -> Checked {
+        for index in 0..self.folder_tokens.len() {
+            let actor = Actor::FolderToken(index);
+            self.look_at_history(actor)?;
+            let [listing, _] = self.wikis.ask(actor, &Request::get("/pages"))?;
+            let folder = self.listed_folder(actor)?;
+            let FolderToken { first_folder, is_displaced } = &self.folder_tokens[index];
+            let related = self.model.names_related_to(first_folder);
+            let own_folder = folder
+                .filter(|folder| !is_displaced && related.iter().any(|one| overlaps(one, folder)));
+            for page in listing.json()["pages"].as_array().into_iter().flatten() {
+                let page = page["path"].as_str().unwrap().to_lowercase();
+                let is_its_own = own_folder.as_ref().is_some_and(|folder| is_within(&page, folder));
+                require(is_its_own, Oracle::TokenShowsItsFolder, || {
+                    format!("{actor:?} was made for {first_folder}, and shows {page}")
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The token's folder, as the owner's list has it. It is `None` once the token has ended.
+    fn listed_folder(&mut self, actor: Actor) -> Checked<Option<String>> {
+        let listing = self.wikis.ask_the_first(&Request::manage(Method::GET, "/tokens"))?.json();
+        let id = &self.wikis.belongings[0].tokens[&actor].id;
+        let row = listing["tokens"].as_array().unwrap().iter().find(|row| row["id"] == *id);
+        Ok(row.and_then(|row| row["folder"].as_str()).map(str::to_lowercase))
+    }
+}

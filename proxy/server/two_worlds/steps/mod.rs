@@ -1,0 +1,31 @@
+//! What each kind of step does. `plan.rs` lists the kinds.
+
+/// Ends a step as skipped if there is nothing for it to work on.
+macro_rules! or_skip {
+    ($option:expr) => {
+        match $option {
+            Some(value) => value,
+            None => return Ok(Outcome::Skipped),
+        }
+    };
+}
+
+mod browsing;
+mod choices;
+mod disasters;
+mod editing;
+mod folder_tokens;
+mod leavers;
+mod links;
+mod pushing;
+mod renaming;
+mod reviewing;
+mod rules;
+mod watching;
+
+pub use browsing::OpenEditor;
+pub use folder_tokens::FolderToken;
+pub use leavers::Leaver;
+pub use links::Link;
+pub use pushing::StaleClone;
+pub use reviewing::Proposal;

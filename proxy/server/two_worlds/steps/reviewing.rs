@@ -1,0 +1,156 @@
+//! Proposals and undo.
+
+use http::Method;
+use serde_json::json;
+
+use super::renaming::SHAPES;
+use crate::base::clock::Time;
+use crate::server::harness::Answer;
+use crate::server::two_worlds::case::{Case, Outcome, Written};
+use crate::server::two_worlds::cast::{Actor, CONTRIBUTORS, EDITORS, MEMBERS};
+use crate::server::two_worlds::model::Diff;
+use crate::server::two_worlds::names::{is_within, stem};
+use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::requests::{OWN_VALUE, Request};
+
+/// An undo goes back at most this many steps, so that it leaves most of the wiki standing.
+const MOST_STEPS_UNDONE: usize = 25;
+
+/// A proposal that is still open.
+#[derive(Clone, Copy)]
+pub struct Proposal {
+    id: i64,
+    author: Actor,
+    step_number: usize,
+}
+
+impl Case<'_> {
+    pub fn propose(&mut self) -> Checked<Outcome> {
+        let actor = self.dice.one_of(&CONTRIBUTORS);
+        let shape = self.dice.one_of(&SHAPES);
+        match self.dice.below(8) {
+            0 => self.delete_as(actor),
+            1 => self.upload_as(actor),
+            2 => self.batch_as(actor),
+            3 | 4 => self.rename_as(actor, shape),
+            5 | 6 if !actor.is_outside() => self.write_secret_as(actor),
+            _ => self.write_as(actor),
+        }
+    }
+
+    pub fn propose_padded(&mut self) -> Checked<Outcome> {
+        self.padded_move_as(Actor::InsideContributor)
+    }
+
+    /// Finds the proposal that the author has just made.
+    pub fn note_proposal(&mut self, author: Actor) -> Checked {
+        let latest = self.wikis.ask_the_first(&Request::get("/proposals?status=open&limit=1"))?;
+        let latest = &latest.json()["proposals"][0];
+        // The gateway keeps no second copy of a proposal, so the latest may be an earlier one.
+        if let Some(id) = latest["id"].as_i64()
+            && latest["created_at"] == self.wikis.now().to_string()
+        {
+            self.proposals.push(Proposal { id, author, step_number: self.step_number });
+        }
+        Ok(())
+    }
+
+    pub fn accept(&mut self) -> Checked<Outcome> {
+        let reviewer = self.dice.one_of(&EDITORS);
+        let Proposal { id, author, .. } = or_skip!(self.pick_proposal());
+        let details = Request::get(&format!("/proposals/{id}"));
+        let previews =
+            self.wikis.ask(reviewer, &Request::get(&format!("/proposals/{id}")).signed_in())?;
+        let path = format!("/proposals/{id}/accept");
+        let [answer, _] = self.wikis.ask(reviewer, &confirmation(&path, json!({}), &previews))?;
+        let guarded_names = self.model.guarded_names.clone();
+        let diff = self.note_changes_by(&[author, reviewer])?;
+
+        let status = self.wikis.ask_the_first(&details)?.json()["status"].clone();
+        let has_landed = !diff.paths.is_empty();
+        // A proposal whose change someone else has made already is accepted with no commit.
+        let agrees = match status == "accepted" {
+            true => has_landed || answer.status.is_success(),
+            false => !has_landed && !answer.status.is_success(),
+        };
+        require(agrees, Oracle::StatusTellsWhatLanded, || {
+            format!("proposal {id} is {status}, and these files changed: {:?}", diff.paths)
+        })?;
+        self.check_against_preview(previews[0].json()["diff"].as_str().unwrap_or_default(), &diff)?;
+        guarded_names.iter().try_for_each(|name| check_no_late_write(name, &diff))?;
+        // One that cannot be accepted is tried a few more times, since the wiki may change.
+        if status != "open" || self.dice.one_in(3) {
+            self.proposals.retain(|one| one.id != id);
+        }
+        Ok(Outcome::of(&answer))
+    }
+
+    pub fn crash_in_accept(&mut self) -> Checked<Outcome> {
+        self.plan_a_crash();
+        let outcome = self.accept()?;
+        Ok(self.outcome_of_a_crash(outcome))
+    }
+
+    /// An editor rejects a proposal, or its author withdraws it.
+    pub fn reject(&mut self) -> Checked<Outcome> {
+        let Proposal { id, author, .. } = or_skip!(self.pick_proposal());
+        let actor = self.dice.one_of(&[&EDITORS[..], &[author]].concat());
+        let request = Request::manage(Method::POST, &format!("/proposals/{id}/reject"));
+        let written = self.change(actor, &request.json(json!({ "reason": "Not now" })))?;
+        if written.outcome() == Outcome::Done {
+            self.proposals.retain(|one| one.id != id);
+        }
+        Ok(written.outcome())
+    }
+
+    fn pick_proposal(&mut self) -> Option<Proposal> {
+        let number = self.dice.pick(self.proposals.iter().map(|one| one.step_number))?;
+        self.proposals.iter().find(|one| one.step_number == number).copied()
+    }
+
+    pub fn undo(&mut self) -> Checked<Outcome> {
+        let (whom, _) = self.dice.one_of(&MEMBERS);
+        let earliest = self.step_number.saturating_sub(MOST_STEPS_UNDONE);
+        let first_step = earliest + self.dice.below(MOST_STEPS_UNDONE as u64 / 2) as usize;
+        let since = *or_skip!(self.step_times.range(first_step..).next()).1;
+        let written = self.undo_since(whom, since)?;
+        Ok(Outcome::done_if(!written.diff.paths.is_empty()))
+    }
+
+    /// The owner looks at the preview of an undo, and confirms it.
+    pub fn undo_since(&mut self, whom: Actor, since: Time) -> Checked<Written> {
+        let undo = json!({ "who": whom.email(), "since": since });
+        let mut rehearsal = undo.clone();
+        rehearsal["dry_run"] = true.into();
+        let previews = self
+            .wikis
+            .ask(Actor::Owner, &Request::manage(Method::POST, "/undo").json(rehearsal))?;
+        let written = self.change(Actor::Owner, &confirmation("/undo", undo, &previews))?;
+        let shown = previews[0].json();
+        self.check_against_preview(shown["diff"].as_str().unwrap_or_default(), &written.diff)?;
+        Ok(written)
+    }
+}
+
+/// Returns the request that confirms what `previews` showed. It never has `publish`.
+fn confirmation(path: &str, mut body: serde_json::Value, previews: &[Answer; 2]) -> Request {
+    let request = Request::manage(Method::POST, path);
+    match previews.each_ref().map(|one| one.json()["preview"].as_str().map(String::from)) {
+        [Some(first), Some(second)] => {
+            body["preview"] = OWN_VALUE.into();
+            request.json(body).with_own([first, second])
+        }
+        _ => request.json(body),
+    }
+}
+
+/// Making the old name's own page again is allowed, and then all below it is.
+fn check_no_late_write(guarded_name: &str, diff: &Diff) -> Checked {
+    let mut added = diff.paths.iter().filter(|path| diff.is_added(path));
+    let is_made_again = added.clone().any(|path| stem(path) == guarded_name);
+    match added.find(|path| is_within(path, guarded_name)) {
+        Some(path) if !is_made_again => Oracle::NoLateWrite
+            .fail(format!("{path} has landed, though {guarded_name} has moved under a rule")),
+        _ => Ok(()),
+    }
+}
