@@ -111,7 +111,7 @@ impl View {
             "Unprotect" => {
                 let notice = match output["history_is_hidden"] == true {
                     true => "The rule is removed. The earlier history there stays hidden.",
-                    false => "The rule is removed.",
+                    false => "The rule is removed. The history there is open too.",
                 };
                 self.notices.push(notice.into());
                 return true;

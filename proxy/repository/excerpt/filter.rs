@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 use git2::{ObjectType, Odb, Oid};
 
 use super::commit_text::{self, CommitText};
-use super::pack::{PackWriter, id_of};
+use super::pack::{NewObjects, id_of};
 use crate::access::{Bound, Cut, Seals, Sight};
 use crate::repository::Objects;
 use crate::repository::objects::MAX_DEPTH;
@@ -43,7 +43,7 @@ struct Filtered {
 #[derive(Default)]
 pub struct Missing {
     /// Objects that the filter made. `None` if the excerpt has made them itself.
-    pub made: Option<PackWriter>,
+    pub made: Option<NewObjects>,
     /// Objects of the wiki's own.
     pub copied: Vec<Oid>,
 }
@@ -276,7 +276,7 @@ impl Run<'_> {
         if self.is_news(id)
             && let Some(pack) = &mut self.missing.made
         {
-            pack.add(kind, &content)?;
+            pack.add(kind, content)?;
         }
         Ok(id)
     }

@@ -14,8 +14,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 pub use filter::{Filter, Missing};
-use git2::Oid;
-use pack::PackWriter;
+use git2::{Oid, Repository, RepositoryInitOptions};
+use pack::{FEW, NewObjects};
 pub use parcel::Parcel;
 
 use super::git::output;
@@ -23,26 +23,19 @@ use super::sandbox::Sandbox;
 use super::{Folder, Git, Move, Objects, WriteGuard, checkout, refs};
 use crate::base::private_files::make_private_dir;
 
-/// Fewer objects than this, of fewer bytes, are not worth a pack of their own.
-const FEW: (usize, u64) = (200, 8 << 20);
-
 /// What brings an excerpt up to date.
 pub struct Supply {
     from: Option<Oid>,
     to: Oid,
     branch: String,
-    /// The objects that the filter made, and how many.
-    made: (File, u32),
+    /// The objects that the filter made.
+    made: NewObjects,
     /// A pack of the wiki's own objects, with its index beside it.
     copied: Option<PathBuf>,
     lacks_history: bool,
 }
 
-pub fn create(
-    git: &Git,
-    folder: &Folder,
-    (source, cut): (&Folder, &crate::access::Cut),
-) -> Result<()> {
+pub fn create(folder: &Folder, (source, cut): (&Folder, &crate::access::Cut)) -> Result<()> {
     make_private_dir(&folder.repo())?;
     // The same on every gateway, as a replica's is, and of no use in the wiki itself.
     if let Some(key) = super::folder::read_note(&source.path().join("secret_key"))
@@ -52,7 +45,10 @@ pub fn create(
         fs::write(folder.path().join("secret_key"), own.to_hex())?;
     }
     fs::write(folder.path().join("id"), folder.id().to_string())?;
-    git.init(&folder.repo())
+    let mut options = RepositoryInitOptions::new();
+    options.external_template(false).initial_head("main");
+    // Without an index it would look like a repository that a crash has left.
+    Ok(Repository::init_opts(folder.repo(), &options)?.index()?.write()?)
 }
 
 impl Supply {
@@ -64,7 +60,7 @@ impl Supply {
         filter: &mut Filter,
         scratch: &Path,
     ) -> Result<Self> {
-        let made = PackWriter::new(tempfile::tempfile_in(scratch)?)?;
+        let made = NewObjects::new(scratch);
         let (from, mut missing) = (filter.tip, Missing { made: Some(made), copied: Vec::new() });
         let to = filter.run(objects, head, &mut missing)?;
         let Missing { made: Some(mut made), copied } = missing else {
@@ -76,21 +72,14 @@ impl Supply {
             let odb = objects.repo.odb()?;
             for id in copied {
                 let object = odb.read(id)?;
-                made.add(object.kind(), object.data())?;
+                made.add(object.kind(), object.data().into())?;
             }
             None
         } else {
             Some(pack_of(git, objects, &copied, scratch)?)
         };
-        let (count, lacks_history) = (made.count, filter.cut().lacks_history);
-        Ok(Self {
-            from,
-            to,
-            branch: objects.branch()?,
-            made: (made.finish()?, count),
-            copied,
-            lacks_history,
-        })
+        let lacks_history = filter.cut().lacks_history;
+        Ok(Self { from, to, branch: objects.branch()?, made, copied, lacks_history })
     }
 
     pub fn changes_nothing(&self) -> bool {
@@ -106,7 +95,6 @@ impl Supply {
                 args[0],
             )
         };
-        let (made, count) = self.made;
         // Only loose objects can be removed one by one.
         match self.copied {
             Some(pack) if self.lacks_history => {
@@ -123,11 +111,19 @@ impl Supply {
             }
             None => {}
         }
-        let stays_loose = self.lacks_history || (count as usize) < FEW.0;
-        take(
-            made,
-            if stays_loose { &["unpack-objects", "-q"] } else { &["index-pack", "--stdin"] },
-        )?;
+        match self.made {
+            NewObjects::Few { objects, .. } => {
+                let own = Objects::open(&repo)?;
+                let store = own.repo.odb()?;
+                objects
+                    .iter()
+                    .try_for_each(|(kind, content)| store.write(*kind, content).map(drop))?;
+            }
+            NewObjects::Many(pack) if self.lacks_history => {
+                drop(take(pack.finish()?, &["unpack-objects", "-q"])?)
+            }
+            NewObjects::Many(pack) => drop(take(pack.finish()?, &["index-pack", "--stdin"])?),
+        }
 
         if self.from.is_none() {
             refs::force(&repo, &self.branch, None)?;

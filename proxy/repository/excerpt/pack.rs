@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Read, Seek, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY as SHA1};
@@ -11,6 +12,42 @@ use flate2::{Compress, Compression, FlushCompress};
 use git2::{ObjectType, Oid};
 
 const LONGEST_CHAIN: u32 = 40;
+/// Fewer objects than this, of fewer bytes, are not worth a pack of their own, nor starting git.
+pub const FEW: (usize, u64) = (200, 8 << 20);
+
+/// The objects that an excerpt is to get: in memory while they are few, and else in a pack.
+pub enum NewObjects {
+    Few { objects: Vec<(ObjectType, Vec<u8>)>, bytes: u64, scratch: PathBuf },
+    Many(PackWriter),
+}
+
+impl NewObjects {
+    pub fn new(scratch: &Path) -> Self {
+        Self::Few { objects: Vec::new(), bytes: 0, scratch: scratch.into() }
+    }
+
+    pub fn add(&mut self, kind: ObjectType, content: Vec<u8>) -> Result<()> {
+        let (objects, bytes, scratch) = match self {
+            Self::Many(pack) => return pack.add(kind, &content),
+            Self::Few { objects, bytes, scratch } => (objects, bytes, scratch),
+        };
+        *bytes += content.len() as u64;
+        objects.push((kind, content));
+        if objects.len() >= FEW.0 || *bytes >= FEW.1 {
+            let mut pack = PackWriter::new(tempfile::tempfile_in(scratch)?)?;
+            objects.iter().try_for_each(|(kind, content)| pack.add(*kind, content))?;
+            *self = Self::Many(pack);
+        }
+        Ok(())
+    }
+
+    pub fn add_tree(&mut self, folder: &str, id: Oid, content: Vec<u8>) -> Result<()> {
+        match self {
+            Self::Few { .. } => self.add(ObjectType::Tree, content),
+            Self::Many(pack) => pack.add_tree(folder, id, content),
+        }
+    }
+}
 
 pub fn id_of(kind: ObjectType, content: &[u8]) -> Result<Oid> {
     let mut hash = Context::new(&SHA1);
@@ -21,14 +58,14 @@ pub fn id_of(kind: ObjectType, content: &[u8]) -> Result<Oid> {
 
 pub struct PackWriter {
     file: BufWriter<File>,
-    pub count: u32,
+    count: u32,
     deflater: Compress,
     /// By folder: its last tree, and how many deltas that stands on.
     last: HashMap<String, (Oid, Vec<u8>, u32)>,
 }
 
 impl PackWriter {
-    pub fn new(file: File) -> Result<Self> {
+    fn new(file: File) -> Result<Self> {
         let mut file = BufWriter::new(file);
         file.write_all(b"PACK\0\0\0\x02\0\0\0\0")?;
         Ok(Self {
@@ -39,12 +76,12 @@ impl PackWriter {
         })
     }
 
-    pub fn add(&mut self, kind: ObjectType, content: &[u8]) -> Result<()> {
+    fn add(&mut self, kind: ObjectType, content: &[u8]) -> Result<()> {
         self.entry(kind.raw() as u8, &[], content)
     }
 
     /// A folder of 5,000 pages would otherwise take 200 kB for each commit.
-    pub fn add_tree(&mut self, folder: &str, id: Oid, content: Vec<u8>) -> Result<()> {
+    fn add_tree(&mut self, folder: &str, id: Oid, content: Vec<u8>) -> Result<()> {
         let chain = match self.last.remove(folder).filter(|last| last.2 < LONGEST_CHAIN) {
             Some((base, old, chain)) => {
                 self.entry(7, base.as_bytes(), &delta(&old, &content)).map(|()| chain + 1)

@@ -94,7 +94,7 @@ pub fn run(worlds: &mut Worlds, steps: &[Step], tally: &mut Tally) -> Result<(),
     };
     let mut taken = Vec::new();
     case.take_all(steps, &mut taken, tally).map_err(|failure| Report {
-        failure,
+        failure: case.explain(failure),
         steps: taken,
         story: case.wikis.story,
     })

@@ -74,6 +74,8 @@ pub struct Model {
     pub files: Files,
     /// Every file that the wiki has had, with the last time at which it was there.
     pub last_seen: BTreeMap<String, Time>,
+    /// When each file was last written.
+    pub written_at: BTreeMap<String, Time>,
     pub names: Vec<RuleName>,
     /// Every name that an owner has tried to protect.
     pub ever_protected: BTreeSet<String>,
@@ -147,6 +149,7 @@ impl Model {
                 self.secret_places.insert(path.clone());
             }
             self.last_seen.insert(path.clone(), Time(i64::MAX));
+            self.written_at.insert(path.clone(), now);
             paths.push(path.clone());
         }
         for name in &mut self.names {

@@ -112,15 +112,15 @@ impl Case<'_> {
     }
 
     pub fn look_at_history(&mut self, actor: Actor) -> Checked {
-        let Err(failure) = self.wikis.ask(actor, &Request::get("/changelog?limit=1")) else {
-            return Ok(());
-        };
-        if failure.oracle != Oracle::SameAnswers {
-            return Err(failure);
+        self.wikis.ask(actor, &Request::get("/changelog?limit=1")).map(drop)
+    }
+
+    /// Answers often differ only in a commit's id. A fetch can then say which commit differs, and how.
+    pub fn explain(&mut self, failure: Failure) -> Failure {
+        if failure.oracle != Oracle::SameAnswers || self.wikis.worlds.have_diverged {
+            return failure;
         }
-        // A fetch can say which commit differs, and how.
-        self.wikis.fetch(Actor::Outsider)?;
-        Oracle::SameHistory.fail(failure.detail)
+        self.wikis.fetch(Actor::Outsider).err().unwrap_or(failure)
     }
 
     /// The outsider writes at the first world's secret names, in both worlds. This comes last in a

@@ -28,7 +28,7 @@ impl Pages {
         let mut _turn = None;
         let create = async || {
             _turn = self.excerpts.builds.clone().acquire_owned().await.ok();
-            let (git, store, excerpt) = (self.git().clone(), self.store.clone(), excerpt.clone());
+            let (store, excerpt) = (self.store.clone(), excerpt.clone());
             let create = move || {
                 let freed = excerpt.cut.hidden.iter().flat_map(|names| &names.freed);
                 let freed: Vec<i64> = freed.map(|name| name.id).collect();
@@ -38,11 +38,7 @@ impl Pages {
                 }
                 disk::require_room(excerpt.source.path(), excerpt.source.size())?;
                 make_private_dir(&excerpt.scratch)?;
-                Ok::<_, Error>(excerpt::create(
-                    &git,
-                    &excerpt.folder,
-                    (&excerpt.source, &excerpt.cut),
-                )?)
+                Ok::<_, Error>(excerpt::create(&excerpt.folder, (&excerpt.source, &excerpt.cut))?)
             };
             spawn_blocking(create).await.map_err(anyhow::Error::from)?
         };

@@ -171,7 +171,7 @@ impl Operation for ReadProposal {
         let clashes = if can_be_staged { stage(&mut changes, &proposal)? } else { Vec::new() };
         let (diff, preview, would_publish) = if can_be_staged && clashes.is_empty() {
             let preview = changes.preview()?;
-            (preview.diff, Some(preview.digest), changes.would_publish()?)
+            (preview.diff, Some(preview.digest), changes.would_publish(&proposal)?)
         } else {
             (diff_as_proposed(wiki, &proposal)?, None, BTreeSet::new())
         };
@@ -244,7 +244,7 @@ impl Operation for AcceptProposal {
             return Err(Error::Conflict { message, current_revision: None });
         }
         given(&self.preview).map(|digest| changes.require_preview(digest)).transpose()?;
-        changes.intent.publishing = self.confirmed(permit, changes.would_publish()?)?;
+        changes.intent.publishing = self.confirmed(permit, changes.would_publish(&proposal)?)?;
         changes.intent.accepts = Some(proposal.id);
 
         let Author { name, email } = permit.author();

@@ -120,3 +120,13 @@ def test_it_cannot_be_accepted_while_its_author_could_not_make_it(gateway, wiki)
         finally:
             gateway.cli(*give_back)
     wiki.decide(number).raise_for_status()
+
+
+def test_a_padded_proposal_needs_an_owner_even_after_its_source_is_deleted(wiki):
+    wiki.hide()
+    removal = {"action": "delete", "path": "HR/Pay"}
+    number = wiki.propose(removal, written("Padded", PAY + lines("padding")))
+    wiki.rest().delete("/pages/HR/Pay").raise_for_status()
+    assert wiki.proposal(number)["would_publish"] == ["padded.md"]
+    wiki.assert_refused(lambda: wiki.decide(number, INSIDER), 409)
+    wiki.assert_secrets_kept()

@@ -3,6 +3,7 @@
 use http::Method;
 
 use super::choices::names_in;
+use super::renaming::rename_request;
 use crate::access::Role;
 use crate::server::two_worlds::case::{Case, Outcome};
 use crate::server::two_worlds::cast::Actor;
@@ -50,8 +51,23 @@ impl Case<'_> {
         let actor = Actor::FolderToken(self.folder_tokens.len());
         self.wikis.make_token(actor, Role::Editor, Some(&folder));
         self.wikis.tell(format!("The outsider makes {actor:?}, for {folder}."));
-        self.folder_tokens.push(FolderToken { first_folder: folder, is_displaced: false });
+        self.folder_tokens.push(FolderToken { first_folder: folder.clone(), is_displaced: false });
+        if is_vacant(&self.model.files, &folder) && !has_a_lookalike(&folder) && self.dice.one_in(3)
+        {
+            self.rename_a_folder_to(folder)?;
+        }
         Ok(Outcome::Done)
+    }
+
+    fn rename_a_folder_to(&mut self, to: String) -> Checked {
+        let folders = self.model.files.keys().filter_map(|path| folders_above(path).next());
+        let folders = folders.filter(|folder| *folder != LOOKALIKE && !overlaps(folder, &to));
+        let Some(from) = self.dice.pick(folders).map(String::from) else { return Ok(()) };
+        let planned = Move { from, to };
+        self.model.moves.push(planned.clone());
+        let written = self.change(Actor::Owner, &rename_request(&planned))?;
+        self.note_asked_rename(&planned, &written.diff);
+        Ok(())
     }
 
     /// Writes with a token, in its folder or anywhere.

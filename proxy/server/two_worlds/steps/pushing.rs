@@ -15,7 +15,7 @@ use crate::server::two_worlds::names::{
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
 
 const CLONE_HOLDERS: [Actor; 4] = [Actor::Owner, Actor::Insider, Actor::Outsider, Actor::Agent];
-/// A side branch begins at one of this many latest commits.
+/// A branch from an old commit begins at one of this many latest ones.
 const MOST_COMMITS_BACK: usize = 20;
 
 /// A clone that is kept from step to step, and falls behind the wiki.
@@ -90,17 +90,18 @@ impl Case<'_> {
         Ok(self.merge_and_push(actor, clone.head, MergeStrategy::Usual)?.outcome)
     }
 
-    /// Pushes a merge that drops all that the wiki has gained since the clone last pulled. Often the
-    /// owner then undoes it.
+    /// Pushes a merge that drops all that the wiki has gained since a clone last pulled, or since an
+    /// old commit. Often the owner then undoes it.
     pub fn merge_ours(&mut self) -> Checked<Outcome> {
-        let actor = *or_skip!(self.dice.pick(self.clones.keys()));
-        let clone = or_skip!(self.take_clone(actor)?);
+        let actor = self.dice.one_of(&CLONE_HOLDERS);
+        let tip = or_skip!(self.wikis.fetch(actor)?);
+        let old_commit = self.pick_old_commit(actor, tip);
+        let base = self.clones.remove(&actor).map_or(old_commit, |clone| clone.head);
         let own_page = format!("{AGENTS_FOLDER}/{}.md", self.new_name());
         let edits = [Edit::write(&own_page, &self.new_text(false))];
-        let head = or_skip!(self.wikis.commit(actor, clone.head, &edits));
-        let tip = or_skip!(self.wikis.fetch(actor)?);
-        // After a new rule, an excerpt has other commits, and the clone's old ones count as its own.
-        let has_one_commit = self.wikis.client(0, actor).is_ancestor(clone.head[0], tip[0]);
+        let head = or_skip!(self.wikis.commit(actor, base, &edits));
+        // After a new rule, an excerpt has other commits, and a clone's old ones count as its own.
+        let has_one_commit = self.wikis.client(0, actor).is_ancestor(base[0], tip[0]);
         let Pushed { outcome, diff } = self.merge_and_push(actor, head, MergeStrategy::Ours)?;
         if outcome == Outcome::Done && has_one_commit && self.dice.one_in(2) {
             self.check_that_undo_takes_back(actor, &diff)?;
@@ -127,8 +128,7 @@ impl Case<'_> {
     pub fn side_branch(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&EDITORS);
         let tip = or_skip!(self.wikis.fetch(actor)?);
-        let history = self.wikis.history(actor, tip);
-        let mut head = history[or_skip!(self.dice.pick(0..history.len().min(MOST_COMMITS_BACK)))];
+        let mut head = self.pick_old_commit(actor, tip);
         for _ in 0..=self.dice.below(2) {
             let files = self.wikis.files_at(actor, head);
             let edits = self.plan_edits(actor, &files);
@@ -186,6 +186,11 @@ impl Case<'_> {
         let tip = or_skip!(self.wikis.fetch(actor)?);
         let head = or_skip!(self.wikis.commit(actor, tip, &edits));
         Ok(self.push_commits(actor, tip, head)?.outcome)
+    }
+
+    fn pick_old_commit(&mut self, actor: Actor, tip: Commit) -> Commit {
+        let history = self.wikis.history(actor, tip);
+        self.dice.pick(0..history.len().min(MOST_COMMITS_BACK)).map_or(tip, |index| history[index])
     }
 
     /// Takes the actor's clone out of the case, or makes a fresh one.

@@ -3,18 +3,20 @@
 use http::Method;
 use serde_json::json;
 
+use super::choices::pages_in;
 use super::renaming::SHAPES;
 use crate::base::clock::Time;
 use crate::server::harness::Answer;
 use crate::server::two_worlds::case::{Case, Outcome, Written};
-use crate::server::two_worlds::cast::{Actor, CONTRIBUTORS, EDITORS, MEMBERS};
+use crate::server::two_worlds::cast::{Actor, CONTRIBUTORS, EDITORS};
 use crate::server::two_worlds::model::Diff;
 use crate::server::two_worlds::names::{is_within, stem};
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
 use crate::server::two_worlds::requests::{OWN_VALUE, Request};
 
-/// An undo goes back at most this many steps, so that it leaves most of the wiki standing.
-const MOST_STEPS_UNDONE: usize = 25;
+/// How many steps an undo may go back. A short one often leaves hidden files alone, and outsiders
+/// then read its message.
+const STEPS_UNDONE: [usize; 5] = [2, 3, 5, 8, 25];
 
 /// A proposal that is still open.
 #[derive(Clone, Copy)]
@@ -109,12 +111,25 @@ impl Case<'_> {
     }
 
     pub fn undo(&mut self) -> Checked<Outcome> {
-        let (whom, _) = self.dice.one_of(&MEMBERS);
-        let earliest = self.step_number.saturating_sub(MOST_STEPS_UNDONE);
-        let first_step = earliest + self.dice.below(MOST_STEPS_UNDONE as u64 / 2) as usize;
+        let contributor = self.dice.one_of(&CONTRIBUTORS);
+        let whom = self.dice.one_of(&[&EDITORS[..], &[Actor::Insider, contributor]].concat());
+        let first_step = self.step_number.saturating_sub(self.dice.one_of(&STEPS_UNDONE));
         let since = *or_skip!(self.step_times.range(first_step..).next()).1;
+        if whom == Actor::Insider && self.dice.one_in(2) {
+            self.build_on_hidden_changes(since)?;
+        }
         let written = self.undo_since(whom, since)?;
         Ok(Outcome::done_if(!written.diff.paths.is_empty()))
+    }
+
+    /// The owner adds to the hidden pages that have changed lately, so an undo must leave them alone.
+    fn build_on_hidden_changes(&mut self, since: Time) -> Checked {
+        let is_recent = |page: &String| self.model.written_at[&format!("{page}.md")] >= since;
+        let hidden = pages_in(&self.model.files).filter(|page| self.model.is_hidden(page));
+        for page in hidden.filter(is_recent).take(3).collect::<Vec<_>>() {
+            self.add_text(Actor::Owner, &page, false)?;
+        }
+        Ok(())
     }
 
     /// The owner looks at the preview of an undo, and confirms it.

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use super::Rename;
 use super::late_writes::missed_rename;
 use crate::access::{Area, Audience, Key, PastRename, Rule, SharedPage, Sight};
-use crate::store::Share;
+use crate::store::{Proposal, Share};
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::proposed::blob_of;
 use crate::wiki::operations::renaming::moved;
 use crate::wiki::{Error, Result};
 
@@ -107,14 +108,19 @@ impl<'a> ChangeSet<'a> {
         passing.any(is_told) && !self.wiki.policy.all_readers().is_within(&self.who_may_know(stem))
     }
 
-    /// The files that it writes where more people read than read a file that it removes. Nothing can
-    /// tell that the removed text is not in them.
-    pub(in crate::wiki) fn would_publish(&self) -> Result<BTreeSet<String>> {
+    /// The files that a proposal writes where more people read than read a version that it removes.
+    /// Nothing can tell that the removed text is not in them. That holds too if someone else has
+    /// removed it since.
+    pub(in crate::wiki) fn would_publish(&self, proposal: &Proposal) -> Result<BTreeSet<String>> {
         let policy = self.wiki.policy;
         let changes = self.changes()?;
+        let removed = || proposal.files.iter().filter(|file| file.new.is_none());
+        let seals =
+            self.wiki.outside.seals_on(self.wiki.permit()?, removed().map(|file| &*file.path))?;
         let mut of_removed = policy.all_readers();
-        for change in changes.iter().filter(|change| change.new.is_none()) {
-            of_removed = of_removed.and(policy.audience_of(&change.path));
+        for file in removed() {
+            let Some(blob) = blob_of(&file.old) else { continue };
+            of_removed = of_removed.and(policy.audience_of_version(&file.path, blob, &seals));
         }
         let mut published = BTreeSet::new();
         for file in changes.into_iter().filter(|one| one.new.is_some()).map(|one| one.path) {
