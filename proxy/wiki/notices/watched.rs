@@ -38,7 +38,9 @@ pub(super) fn gather(
     };
 
     let id = wiki.folder.id();
-    let pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
+    let mut pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
+    let ids: Vec<String> = news.iter().map(|one| one.commit.id.to_string()).collect();
+    pushes.retain(|push| ids.contains(&push.new));
     let senders = wiki.senders(&pushes);
     let mut items = Vec::new();
     for News { commit, files } in news {

@@ -12,6 +12,7 @@ from harness.protection import (
     SECRET,
     SECRET_NAME,
     RuledWiki,
+    lines,
     merge,
     move,
     start_again,
@@ -207,4 +208,17 @@ def test_a_new_rule_at_an_old_name_gives_its_readers_none_of_the_past(wiki):
     assert wiki.pages(INSIDER) - wiki.pages(OUTSIDER) == {"people/pay"}
     history = wiki.clone(OUTSIDER).git("log", "--patch")
     assert ("Nougat." in history, SECRET in history) == (True, False)
+    wiki.assert_secrets_kept()
+
+
+def test_a_merge_does_not_leave_a_late_edit_in_the_history_of_the_old_name(wiki):
+    wiki.hide()
+    wiki.write({"Plan": lines("plan")})
+    clone = wiki.clone(INSIDER)
+    wiki.rename("Plan", "HR/Plan")
+    merge(clone.commit({"plan.md": lines("plan") + SECRET}))
+    assert "pull --rebase" in clone.refused()
+    clone.git("pull", "--rebase")
+    clone.push()
+    assert SECRET in wiki.text("HR/Plan")
     wiki.assert_secrets_kept()

@@ -1,13 +1,14 @@
 //! Someone who has not heard of a rename would put at the old name what belongs with the pages, and
 //! those may now be hidden from the old name's readers.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use http::StatusCode;
 
-use super::Intent;
+use super::{Intent, Review, forbidden};
 use crate::access::{Area, Key, PastRename, Policy};
 use crate::guard::permit::Permit;
+use crate::repository::Change;
 use crate::web::Refusal;
 use crate::wiki::changes::acceptance::{Before, Effect};
 use crate::wiki::{Error, Result};
@@ -73,6 +74,41 @@ pub(in crate::wiki) fn check(
         }
     }
     Ok(())
+}
+
+impl Review<'_> {
+    /// A pushed commit stays in the history, even if a later one moves or removes what it wrote. So
+    /// a reader of the pages may not write at their old name, where more people would read it.
+    pub(super) fn check_not_late(&self, own: &[Change]) -> Result<()> {
+        let policy = &self.writer.permit.wiki().policy;
+        let mut vacancy = HashMap::new();
+        let mut is_vacant = |area: &Area| match vacancy.get(area) {
+            Some(known) => Ok(*known),
+            None => {
+                let mut has_files = false;
+                for commit in self.update.head.into_iter().chain([self.update.tip]) {
+                    has_files |= self.update.objects.has_files_in(commit, area)?;
+                }
+                Ok(*vacancy.entry(area.clone()).or_insert(!has_files))
+            }
+        };
+        for Change { path, .. } in own.iter().filter(|change| change.new.is_some()) {
+            let Some(rename) = missed_rename(policy, path, None, &mut is_vacant)? else { continue };
+            let is_as_hidden =
+                policy.audience_of(path).is_within(&policy.audience_of(rename.to.as_str()));
+            if let Some(new) = self.writer.permit.show(rename.to.as_str()).filter(|_| !is_as_hidden)
+            {
+                let what = format!(
+                    "A commit writes {path:?}, where more people read than at {new}, its new name"
+                );
+                return Err(forbidden(
+                    what,
+                    "Run git pull --rebase, so that no commit has the old name.",
+                ));
+            }
+        }
+        Ok(())
+    }
 }
 
 pub(in crate::wiki) fn refusal(permit: &Permit, rename: &PastRename) -> Error {
