@@ -15,6 +15,12 @@
 //!    text, so they never write one.
 //! 6. **That a symlink would cross a rule's border**, which is refused. Both ends of a symlink have
 //!    names that are no secret: see `may_be_linked_to`.
+//! 7. **That an open page was moved under a rule**, since a late write there is refused. The same
+//!    pages are moved in both worlds.
+//! 8. **What is written after `unprotect`.** Editors and clones that hold a secret for a name are
+//!    closed when it is freed, unless the gateway can tell that they are from before.
+//! 9. **That something happened**, as a gap in the numbers of proposals shows. Both worlds take the
+//!    same steps.
 //!
 //! An owner may also publish on purpose. The test's owner first takes every secret out of the page,
 //! and opens a name with its history only if `may_be_opened` says so.

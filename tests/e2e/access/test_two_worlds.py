@@ -18,7 +18,7 @@ def test_outsiders_cannot_tell_two_wikis_apart_on_postgres_and_s3():
     done = subprocess.run(
         ["cargo", "test", "--locked", "--lib", "server::two_worlds"],
         cwd=ROOT,
-        env=own | Platform().env() | {"TESTED_STORAGE": "shared"},
+        env=own | Platform().env() | {"TESTED_STORAGE": "shared", "WORLDS_SEEDS": "0"},
         capture_output=True,
         text=True,
     )
