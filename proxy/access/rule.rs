@@ -12,7 +12,8 @@ pub struct Rule {
     pub writers: Option<Vec<Subject>>,
     /// The latest renames that ended under this rule, oldest first.
     pub renames: Vec<PastRename>,
-    /// Whether some of its names are still as schema 9 stored them, with a commit in place of seals.
+    /// Whether some of its names are still as schema 9 stored them, with a commit in place of
+    /// seals.
     pub awaits_sealing: bool,
 }
 

@@ -67,8 +67,8 @@ pub fn create(
     Ok((share, Secret::new(link)))
 }
 
-/// Whether it shows its page at present. It does not while its maker is no owner, or while a rule that
-/// came later hides the page.
+/// Whether it shows its page at present. It does not while its maker is no owner, or while a rule
+/// that came later hides the page.
 pub fn works(config: &Config, wiki: &Wiki, share: &Share, now: Time) -> bool {
     is_in_force(config, wiki, share, now)
         && share.outlook(&wiki.policy).cut.shows(&format!("{}.md", share.page))
@@ -82,8 +82,8 @@ pub fn is_in_force(config: &Config, wiki: &Wiki, share: &Share, now: Time) -> bo
         && (share.user.is_none() || share.maker.as_deref().is_some_and(is_an_owners))
 }
 
-/// The path of a link's page. Routes are in lower case, so capitals keep `company/history` and `mcp`
-/// from being taken for one.
+/// The path of a link's page. Routes are in lower case, so capitals keep `company/history` and
+/// `mcp` from being taken for one.
 pub fn path_of(share: &Share) -> String {
     // Where a wiki is at the platform's own address, these words begin the platform's routes.
     const OURS: [&str; 7] = ["api", "app", "auth", "healthz", "oauth", "readyz", "scim"];

@@ -76,7 +76,8 @@ pub fn sign_out(act: &ActorContext<'_>, user: &User) -> Result<()> {
 
 /// Forgets the accounts and passkeys that they sign in with. Their next sign-in finds them by their address.
 ///
-/// That may be someone else, and a thief may have used the old ones. So all that they made ends too.
+/// That may be someone else, and a thief may have used the old ones. So all that they made ends
+/// too.
 pub fn unlink(act: &ActorContext<'_>, user: &User) -> Result<()> {
     // An account whose address was not believed has made a second user, and is stuck to it.
     let holds_nothing = act.db.wikis_granted_to(&[Subject::User(user.id)])?.is_empty();

@@ -65,8 +65,8 @@ impl Objects {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Each version in `area` that one of these commits has and its first parent lacks. Over a whole
-    /// history, that is every version that any commit has.
+    /// Each version in `area` that one of these commits has and its first parent lacks. Over a
+    /// whole history, that is every version that any commit has.
     pub fn versions_written(&self, commits: &[Oid], area: &Area) -> Result<BTreeSet<FileVersion>> {
         let mut versions = BTreeSet::new();
         for id in commits {

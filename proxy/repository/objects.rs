@@ -255,8 +255,8 @@ impl Objects {
         Ok(comparison.changes)
     }
 
-    /// What a commit did itself. For a merge, that is what differs from every parent, and each change
-    /// of one parent's that it dropped, as `merge -s ours` does.
+    /// What a commit did itself. For a merge, that is what differs from every parent, and each
+    /// change of one parent's that it dropped, as `merge -s ours` does.
     pub fn own_changes(&self, commit: &git2::Commit<'_>) -> Result<Vec<Change>> {
         let parents: Vec<Oid> = commit.parent_ids().collect();
         if parents.len() < 2 {

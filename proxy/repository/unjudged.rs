@@ -1,9 +1,10 @@
-//! The working tree of a worker's write that a crash interrupted, when the commit that it began from
-//! was damaged too.
+//! The working tree of a worker's write that a crash interrupted, when the commit that it began
+//! from was damaged too.
 //!
-//! Such a write cannot simply be rolled back, since the files are the only copy of the text that the
-//! damaged commits had. Nor may it be committed, since nobody has judged it. So what differs from the
-//! last whole commit is set aside in `unjudged/`, beside the repository, until the gateway has.
+//! Such a write cannot simply be rolled back, since the files are the only copy of the text that
+//! the damaged commits had. Nor may it be committed, since nobody has judged it. So what differs
+//! from the last whole commit is set aside in `unjudged/`, beside the repository, until the gateway
+//! has.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -85,7 +86,8 @@ impl Unjudged {
                 let Some(path) = entry.get(3..) else { continue };
                 match (str::from_utf8(path), repo.join(OsStr::from_bytes(path)).symlink_metadata())
                 {
-                    // Otterwiki never stores an empty page, so this one's text did not reach the disk.
+                    // Otterwiki never stores an empty page, so this one's text did not reach the
+                    // disk.
                     (_, Ok(file)) if file.len() == 0 && entry[1] == b'M' => {}
                     (Ok(path), Ok(file)) if !file.is_dir() => differences.written.push(path.into()),
                     (Ok(path), _) => differences.removed.push(path.into()),

@@ -53,7 +53,8 @@ impl BackupCopy {
     /// The caller holds the wiki's lock.
     pub fn catch_up(&mut self, wiki: WikiId) -> Result<()> {
         let db = self.0.transaction()?;
-        // The copy has been migrated. An older release's database is left as it is, for that release.
+        // The copy has been migrated. An older release's database is left as it is, for that
+        // release.
         let schema =
             |name| db.one(&format!("PRAGMA {name}.user_version"), [], |row| row.get::<_, i64>(0));
         if schema("live")? != schema("main")? {

@@ -25,8 +25,8 @@ impl Pages {
         Ok(now.await.map_err(anyhow::Error::from)?.filter(|now| now.id == wiki.id))
     }
 
-    /// The permit under the rules as they are once `guard`, the wiki's own lock, has been taken. Among
-    /// several gateways, whatever changes after this makes the write lose its swap.
+    /// The permit under the rules as they are once `guard`, the wiki's own lock, has been taken.
+    /// Among several gateways, whatever changes after this makes the write lose its swap.
     pub(super) async fn refreshed(&self, permit: &Permit, guard: &WriteGuard) -> Result<Permit> {
         let mut wiki = self.wiki_now(permit.wiki()).await?.ok_or(Error::Outdated)?;
         if wiki.is_unsettled() {
@@ -35,8 +35,8 @@ impl Pages {
         permit.under(wiki).ok_or(Error::Outdated)
     }
 
-    /// For a request that has found its wiki unsettled. If that lasts, it goes on under the rules as
-    /// they are, which hide no less.
+    /// For a request that has found its wiki unsettled. If that lasts, it goes on under the rules
+    /// as they are, which hide no less.
     pub(super) async fn settle_for(&self, permit: &mut Permit) -> Result<()> {
         match self.settle(permit.wiki()).await {
             // Its link or its token may have followed a rename.

@@ -155,8 +155,8 @@ pub fn authorize_user(wiki: Arc<Wiki>, user: User, config: &Config) -> Result<Pe
     permit.require(Flags::READ).map(|()| permit)
 }
 
-/// For the write that a crash interrupted. A writer who is not known counts as an editor whom no rule
-/// names. It works on the whole wiki, so nothing that is read with it may be shown.
+/// For the write that a crash interrupted. A writer who is not known counts as an editor whom no
+/// rule names. It works on the whole wiki, so nothing that is read with it may be shown.
 pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>, config: &Config) -> Option<Permit> {
     let permit = match user {
         Some(user) => authorize_user(wiki, user, config).ok()?,

@@ -30,7 +30,8 @@ pub struct Permit {
     flags: Flags,
     /// `None` if the wiki has no rules, and the credential is for all of it.
     outlook: Option<Arc<Outlook>>,
-    /// Set if a grant to many would let them in, but the wiki has all the collaborators that it may.
+    /// Set if a grant to many would let them in, but the wiki has all the collaborators that it
+    /// may.
     unseated: Option<Arc<QuotaExceeded>>,
     /// Whether letter case counts in the name of its folder, as the wiki's preferences say.
     retains_case: bool,
@@ -86,8 +87,8 @@ impl Permit {
         }
     }
 
-    /// For the same caller, in the wiki as it is now, and not yet bound to an excerpt. It is not for a
-    /// link's, which has no caller.
+    /// For the same caller, in the wiki as it is now, and not yet bound to an excerpt. It is not
+    /// for a link's, which has no caller.
     pub fn renewed(&self, wiki: Arc<Wiki>) -> Self {
         let (principal, unseated) = (self.principal.clone(), self.unseated.clone());
         Self::with_case(wiki, self.action, principal, unseated, self.retains_case)

@@ -59,8 +59,8 @@ impl Workers {
         self.supervisor.detach(write).await?
     }
 
-    /// What to send in place of a picture that is pasted into an editor, if its page has been renamed
-    /// since that was opened.
+    /// What to send in place of a picture that is pasted into an editor, if its page has been
+    /// renamed since that was opened.
     async fn following_its_page(
         &self,
         write: &WorkerWrite,

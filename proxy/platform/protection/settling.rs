@@ -1,5 +1,5 @@
-//! Brings the database into line with a wiki's branch: after a commit, after a crash in the middle of
-//! one, and after an upgrade from schema 9.
+//! Brings the database into line with a wiki's branch: after a commit, after a crash in the middle
+//! of one, and after an upgrade from schema 9.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,8 @@ use crate::store::{
     Acceptance, AfterCommit, FileVersion, Proposal, ProposalStatus, Store, UnsealedName, Wiki,
 };
 
-/// Returns the wiki as it is then. The caller holds its lock, or has fetched its replica. It blocks.
+/// Returns the wiki as it is then. The caller holds its lock, or has fetched its replica. It
+/// blocks.
 pub fn settle(store: &Store, config: &Config, folder: &Folder) -> Result<Wiki> {
     let read = || {
         let wiki = store.read_blocking(|db| db.wiki_with_id(folder.id()))?;
@@ -71,8 +72,8 @@ pub fn carry_out(act: &ActorContext<'_>, wiki: &Wiki, work: &AfterCommit) -> Res
     )
 }
 
-/// Schema 9 hid such a name in every commit that did not descend from its `until`. If open pages have
-/// been there since, this returns the versions that it hid, which are to be sealed.
+/// Schema 9 hid such a name in every commit that did not descend from its `until`. If open pages
+/// have been there since, this returns the versions that it hid, which are to be sealed.
 fn past_if_reused(
     objects: &Objects,
     head: Option<Oid>,
@@ -112,7 +113,8 @@ fn convert(
     let Some(rule) = wiki.policy.rules.iter().find(|rule| rule.id() == name.rule) else {
         return Ok(());
     };
-    // Schema 9 did not note where the pages went. It named the rule's last live name, and so does this.
+    // Schema 9 did not note where the pages went. It named the rule's last live name, and so does
+    // this.
     let is_live = |area: &&_| !others.iter().any(|one| one.rule == name.rule && one.area == **area);
     if let Some(to) = rule.names.held.iter().rev().find(is_live) {
         act.db.note_rule_rename(name.rule, &name.area, to)?;

@@ -1,7 +1,7 @@
 //! What a wiki's repository has at a name whose rule or link is about to change.
 //!
-//! The repository is read before the database's transaction begins, and under the wiki's lock, which
-//! is kept until that has ended. So no write comes in between.
+//! The repository is read before the database's transaction begins, and under the wiki's lock,
+//! which is kept until that has ended. So no write comes in between.
 
 use std::collections::BTreeSet;
 use std::sync::mpsc;

@@ -76,7 +76,8 @@ impl Filter {
         self.seals = seals;
     }
 
-    /// For a share link's. That has no history, so what it shows may change from one run to the next.
+    /// For a share link's. That has no history, so what it shows may change from one run to the
+    /// next.
     pub fn show_pictures(&mut self, files: BTreeSet<String>) {
         if let Some(Bound::Page(page)) = &mut self.cut.bound {
             page.pictures = files;

@@ -149,8 +149,8 @@ impl Parcel {
     }
 }
 
-/// The position of the parent whose hidden files a commit keeps: the one with the most of the wiki's
-/// history. It asks nothing of those files, so the answer to a push tells nothing of them.
+/// The position of the parent whose hidden files a commit keeps: the one with the most of the
+/// wiki's history. It asks nothing of those files, so the answer to a push tells nothing of them.
 fn newest(objects: &Objects, head: Option<Oid>, parents: &[Oid]) -> usize {
     let fork = |position: usize| objects.repo.merge_base(parents[position], head?).ok();
     let later = |best: usize, other: usize| match (fork(best), fork(other)) {
@@ -160,8 +160,8 @@ fn newest(objects: &Objects, head: Option<Oid>, parents: &[Oid]) -> usize {
     (1..parents.len()).fold(0, later)
 }
 
-/// What `asked` does to the earlier commit `base`, where sealed versions may be in the way of its new
-/// files. They make room, since a refusal would tell their names.
+/// What `asked` does to the earlier commit `base`, where sealed versions may be in the way of its
+/// new files. They make room, since a refusal would tell their names.
 fn over_seals(
     objects: &Objects,
     filter: &Filter,

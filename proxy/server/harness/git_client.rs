@@ -1,7 +1,7 @@
 //! A git client that speaks the smart protocol to a test's gateway, and starts no program.
 //!
-//! It has objects and no branches. The test holds the ids of the commits that it cares about, so one
-//! client can stand for a stale clone and a fresh one at once.
+//! It has objects and no branches. The test holds the ids of the commits that it cares about, so
+//! one client can stand for a stale clone and a fresh one at once.
 
 use std::io::Write;
 

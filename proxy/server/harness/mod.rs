@@ -51,7 +51,8 @@ pub fn wiki_url(slug: &str) -> String {
 pub struct Settings {
     /// The addresses of those who may sign in.
     pub people: Vec<String>,
-    /// More of the config file. It follows the keys of `[auth]`, so it may begin with more of those.
+    /// More of the config file. It follows the keys of `[auth]`, so it may begin with more of
+    /// those.
     pub more_config: String,
 }
 
@@ -108,8 +109,8 @@ impl TestGateway {
         self.start_again();
     }
 
-    /// Frees the memory of the wikis that are open, as the gateway does when they are idle. The more
-    /// memory a process has, the longer it takes to start git.
+    /// Frees the memory of the wikis that are open, as the gateway does when they are idle. The
+    /// more memory a process has, the longer it takes to start git.
     pub fn close_idle_wikis(&self) {
         let running = self.running();
         running.runtime.block_on(running.services.pages.close_idle_wikis());

@@ -4,15 +4,15 @@
 //! 1. **That a name is taken.** A write at a rule's own name is refused, whether or not a page is
 //!    there. A rule can gain any name that a page is moved to, so outsiders try to write only at
 //!    secret names that nothing was moved to: see `may_be_probed`.
-//! 2. **What readable text says.** Nobody types a secret, as text or as a name, where an outsider may
-//!    read it: see `may_type_a_secret_at`. A link names only a page whose name is no secret, and so
-//!    does a symlink.
+//! 2. **What readable text says.** Nobody types a secret, as text or as a name, where an outsider
+//!    may read it: see `may_type_a_secret_at`. A link names only a page whose name is no secret,
+//!    and so does a symlink.
 //! 3. **History from before a page was moved in, or a copy that someone made earlier.** Text and
 //!    names are secret only if they were hidden when they were first written.
 //! 4. **The wiki's size, once a plan's limit is reached.** The wikis are on no plan, and their
 //!    secrets have the same length.
-//! 5. **That a write is byte for byte a sealed version**, which is refused. Outsiders know no secret
-//!    text, so they never write one.
+//! 5. **That a write is byte for byte a sealed version**, which is refused. Outsiders know no
+//!    secret text, so they never write one.
 //! 6. **That a symlink would cross a rule's border**, which is refused. Both ends of a symlink have
 //!    names that are no secret: see `may_be_linked_to`.
 //! 7. **That an open page was moved under a rule**, since a late write there is refused. The same

@@ -1,9 +1,10 @@
 //! The two-worlds test: what an outsider can observe of a wiki does not depend on what is hidden.
 //!
-//! Two gateways each hold a wiki, and the two wikis differ only in hidden text and hidden names. The
-//! same random steps are taken in both, by owners, insiders, outsiders, contributors, folder tokens
-//! and guests with a link. `oracles.rs` says what must hold, and `allowed_differences.rs` what a
-//! rule cannot hide. A case that fails is shrunk to a few steps, and printed as its requests.
+//! Two gateways each hold a wiki, and the two wikis differ only in hidden text and hidden names.
+//! The same random steps are taken in both, by owners, insiders, outsiders, contributors, folder
+//! tokens and guests with a link. `oracles.rs` says what must hold, and `allowed_differences.rs`
+//! what a rule cannot hide. A case that fails is shrunk to a few steps, and printed as its
+//! requests.
 //!
 //! These variables are for longer runs by hand, of
 //! `cargo test --release two_worlds::random -- --nocapture`:

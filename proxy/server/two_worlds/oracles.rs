@@ -115,7 +115,8 @@ impl Case<'_> {
         self.wikis.ask(actor, &Request::get("/changelog?limit=1")).map(drop)
     }
 
-    /// Answers often differ only in a commit's id. A fetch can then say which commit differs, and how.
+    /// Answers often differ only in a commit's id. A fetch can then say which commit differs, and
+    /// how.
     pub fn explain(&mut self, failure: Failure) -> Failure {
         if failure.oracle != Oracle::SameAnswers || self.wikis.worlds.have_diverged {
             return failure;
@@ -147,8 +148,8 @@ impl Case<'_> {
         self.wikis.fetch(Actor::Outsider).map(drop)
     }
 
-    /// Adds and removes `path` on a branch from `base`, and pushes that branch's merge. The outsider
-    /// has the same commits in both worlds.
+    /// Adds and removes `path` on a branch from `base`, and pushes that branch's merge. The
+    /// outsider has the same commits in both worlds.
     fn probe_on_a_side_branch(&mut self, path: &str, base: Oid, tip: Oid) -> Checked {
         let actor = Actor::Outsider;
         let mut branch = [base; 2];

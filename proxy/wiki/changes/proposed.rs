@@ -1,5 +1,5 @@
-//! What a stored proposal would do to the wiki as that is now. Its preview and its acceptance both come
-//! from here.
+//! What a stored proposal would do to the wiki as that is now. Its preview and its acceptance both
+//! come from here.
 
 use git2::Oid;
 use schemars::JsonSchema;

@@ -66,8 +66,8 @@ impl Pages {
         self.since(write, revision, job).await
     }
 
-    /// The path of the page that was at `path` in `revision`, if it has been renamed. What was meant
-    /// for it is refused if more people read there.
+    /// The path of the page that was at `path` in `revision`, if it has been renamed. What was
+    /// meant for it is refused if more people read there.
     pub async fn renamed_since(
         &self,
         write: &WorkerWrite,

@@ -1,5 +1,5 @@
-//! Passes what recovery has set aside through `accept`, under the rights of the one who was writing.
-//! Whatever is refused goes to `rescued/`.
+//! Passes what recovery has set aside through `accept`, under the rights of the one who was
+//! writing. Whatever is refused goes to `rescued/`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -94,7 +94,8 @@ fn take_what_passes(wiki: &JobContext<'_>, unjudged: &Unjudged) -> Result<Vec<St
             Err(error) => return Err(error),
         }
     }
-    // If a protected file stays, a new file could be its copy, which only the removal would have shown.
+    // If a protected file stays, a new file could be its copy, which only the removal would have
+    // shown.
     let passed: BTreeSet<&String> = paths.iter().copied().collect();
     let stays_hidden = |path: &String| {
         !passed.contains(path) && wiki.policy.rules_over(path).any(|rule| rule.hides())

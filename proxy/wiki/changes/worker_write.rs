@@ -40,8 +40,8 @@ impl WorkerRequest {
         self.address.strip_prefix("/-/revert/")
     }
 
-    /// Whose rights its files have if a crash leaves them behind. Those do not tell that they came of a
-    /// revert, and a contributor's were never to be published.
+    /// Whose rights its files have if a crash leaves them behind. Those do not tell that they came
+    /// of a revert, and a contributor's were never to be published.
     fn rights(&self, permit: &Permit) -> WriterRights {
         let may_be_old_text = self.reverts().is_some() && !permit.wiki().policy.rules.is_empty();
         match permit.user() {

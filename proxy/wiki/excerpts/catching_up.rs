@@ -105,7 +105,8 @@ impl Pages {
         if !source.is_ours() {
             return Err(Refusal::UNKNOWN_HOST.into());
         }
-        // Whatever is stricter is stored before the commit that needs it, so this is asked afterwards.
+        // Whatever is stricter is stored before the commit that needs it, so this is asked
+        // afterwards.
         if !self
             .store
             .read_blocking(|db| excerpt.is_still_right(db))

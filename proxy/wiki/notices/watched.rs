@@ -19,7 +19,8 @@ pub(super) struct Item {
     pub address: Option<String>,
 }
 
-/// Also returns the new name of the watched page, if it has been renamed. `None` watches everything.
+/// Also returns the new name of the watched page, if it has been renamed. `None` watches
+/// everything.
 pub(super) fn gather(
     wiki: &JobContext<'_>,
     area: Option<&Area>,

@@ -25,8 +25,8 @@ pub(super) struct Act {
 }
 
 impl JobContext<'_> {
-    /// The push that brought each commit. `pushes` has the newest first, and that counts: an earlier
-    /// one of the same commits was cut short.
+    /// The push that brought each commit. `pushes` has the newest first, and that counts: an
+    /// earlier one of the same commits was cut short.
     pub(in crate::wiki) fn senders<'p>(&self, pushes: &'p [Push]) -> HashMap<Oid, &'p Push> {
         let mut senders = HashMap::new();
         for push in pushes.iter().rev() {

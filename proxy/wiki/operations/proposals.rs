@@ -132,8 +132,8 @@ pub struct Details {
     pub diff: String,
     /// Stands for this very diff, when it is accepted. Null if it cannot be.
     pub preview: Option<String>,
-    /// The files that it writes where more people read than read a file that it removes. Only an owner
-    /// can accept it then, with `publish`.
+    /// The files that it writes where more people read than read a file that it removes. Only an
+    /// owner can accept it then, with `publish`.
     pub would_publish: BTreeSet<String>,
     /// What keeps it from being accepted.
     pub clashes: Vec<Clash>,

@@ -155,8 +155,8 @@ fn what_the_rules_say(
     })
 }
 
-/// The lines of the commit's message for what was not undone. All who are shown that commit read them,
-/// so a name is there only if each of them may know it.
+/// The lines of the commit's message for what was not undone. All who are shown that commit read
+/// them, so a name is there only if each of them may know it.
 fn what_was_left(
     wiki: &JobContext<'_>,
     made: &[Change],

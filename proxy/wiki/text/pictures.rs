@@ -23,7 +23,8 @@ pub fn file_at(address: &str, style: &NamingStyle) -> Option<String> {
     is_a_picture(name).then(|| format!("{}/{name}", style.stem_of(&page.join("/"))))
 }
 
-/// The pictures of the page that `file` is. `site` is the wiki's own URL, which an address may begin with.
+/// The pictures of the page that `file` is. `site` is the wiki's own URL, which an address may
+/// begin with.
 pub fn in_file(
     objects: &Objects,
     path: &str,

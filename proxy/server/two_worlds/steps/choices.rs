@@ -46,8 +46,8 @@ impl Case<'_> {
         format!("{SECRET}{}", self.new_name())
     }
 
-    /// Each line is an item of a list, so that an append adds no empty line. No two pages then have a
-    /// line in common, unless one came from the other.
+    /// Each line is an item of a list, so that an append adds no empty line. No two pages then have
+    /// a line in common, unless one came from the other.
     pub fn new_line(&mut self, holds_a_secret: bool) -> String {
         let word = self.new_word();
         let secret = self.new_secret();

@@ -104,7 +104,8 @@ impl Case<'_> {
         }
     }
 
-    /// Each token shows only the folder that the owner is told of, and its own may have moved there.
+    /// Each token shows only the folder that the owner is told of, and its own may have moved
+    /// there.
     pub fn check_folder_tokens(&mut self) -> Checked {
         for index in 0..self.folder_tokens.len() {
             let actor = Actor::FolderToken(index);

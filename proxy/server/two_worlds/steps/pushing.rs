@@ -90,8 +90,8 @@ impl Case<'_> {
         Ok(self.merge_and_push(actor, clone.head, MergeStrategy::Usual)?.outcome)
     }
 
-    /// Pushes a merge that drops all that the wiki has gained since a clone last pulled, or since an
-    /// old commit. Often the owner then undoes it.
+    /// Pushes a merge that drops all that the wiki has gained since a clone last pulled, or since
+    /// an old commit. Often the owner then undoes it.
     pub fn merge_ours(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&CLONE_HOLDERS);
         let tip = or_skip!(self.wikis.fetch(actor)?);
@@ -260,8 +260,8 @@ impl Case<'_> {
         Some(Edit::write(&path, &text))
     }
 
-    /// A page may gain a line as it moves. Returns `None` if a symlink would move, or a file would be
-    /// replaced: that is a copy into another page, and no rename.
+    /// A page may gain a line as it moves. Returns `None` if a symlink would move, or a file would
+    /// be replaced: that is a copy into another page, and no rename.
     fn edits_of_a_move(&mut self, planned: &Move, files: &Files) -> Option<Vec<Edit>> {
         let adds_a_line = self.dice.one_in(3);
         let mut edits = Vec::new();

@@ -122,7 +122,8 @@ impl Case<'_> {
         Ok(Outcome::done_if(!written.diff.paths.is_empty()))
     }
 
-    /// The owner adds to the hidden pages that have changed lately, so an undo must leave them alone.
+    /// The owner adds to the hidden pages that have changed lately, so an undo must leave them
+    /// alone.
     fn build_on_hidden_changes(&mut self, since: Time) -> Checked {
         let is_recent = |page: &String| self.model.written_at[&format!("{page}.md")] >= since;
         let hidden = pages_in(&self.model.files).filter(|page| self.model.is_hidden(page));

@@ -41,7 +41,8 @@ impl Case<'_> {
         Ok(outcome)
     }
 
-    /// Returns each world's letter, less its random code to stop the mail. It is empty if none came.
+    /// Returns each world's letter, less its random code to stop the mail. It is empty if none
+    /// came.
     fn wait_for_mail(&self) -> [String; 2] {
         let deadline = Instant::now() + MINUTE;
         let mut letters = [String::new(), String::new()];

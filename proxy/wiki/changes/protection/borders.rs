@@ -1,5 +1,5 @@
-//! What no commit may do at a rule's border: change what is locked, cross it with a symlink, or bring
-//! back what is sealed.
+//! What no commit may do at a rule's border: change what is locked, cross it with a symlink, or
+//! bring back what is sealed.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,8 @@ use crate::wiki::Result;
 use crate::wiki::operations::WriteContext;
 
 impl Review<'_> {
-    /// Judges what each commit did itself, and then the whole update. The rules have their new names.
+    /// Judges what each commit did itself, and then the whole update. The rules have their new
+    /// names.
     pub(super) fn check_commits(&self, steps: &[Step]) -> Result<()> {
         let objects = self.update.objects;
         let mut seen = HashSet::new();
@@ -67,8 +68,8 @@ impl Review<'_> {
         Ok(())
     }
 
-    /// A commit on top of sealed versions was made while their name was protected, so its author took
-    /// what they wrote there to be protected too.
+    /// A commit on top of sealed versions was made while their name was protected, so its author
+    /// took what they wrote there to be protected too.
     fn check_base(&self, parent: Oid, own: &[Change]) -> Result<()> {
         let permit = &self.writer.permit;
         let is_theirs = |rule: &&Rule| {
@@ -101,8 +102,8 @@ impl Review<'_> {
     }
 }
 
-/// Otterwiki writes through symlinks, and one may be older than the rule that it crosses. This refuses
-/// a write to the page `aim` that has landed outside that page's rules because of one.
+/// Otterwiki writes through symlinks, and one may be older than the rule that it crosses. This
+/// refuses a write to the page `aim` that has landed outside that page's rules because of one.
 pub(in crate::wiki) fn check_aim(
     writer: &WriteContext,
     objects: &Objects,

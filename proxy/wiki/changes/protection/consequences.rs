@@ -1,7 +1,7 @@
 //! What a commit changes in the database, and the order that makes a crash safe.
 //!
-//! All that is stricter comes before the commit: rules gain names, and links and tokens end. The rest is
-//! stored with it, and carried out once the commit has landed.
+//! All that is stricter comes before the commit: rules gain names, and links and tokens end. The
+//! rest is stored with it, and carried out once the commit has landed.
 
 use git2::Oid;
 
@@ -59,8 +59,8 @@ impl Consequences {
         })
     }
 
-    /// On one machine. If anything fails or is killed in between, `platform::protection::settle` later
-    /// looks whether the commit was made.
+    /// On one machine. If anything fails or is killed in between, `platform::protection::settle`
+    /// later looks whether the commit was made.
     pub fn around(self, writer: &WriteContext, commit: impl FnOnce() -> Result<()>) -> Result<()> {
         if self.is_empty() {
             return commit();

@@ -1,4 +1,5 @@
-//! A token or a consent for one folder follows that folder, or ends. It never comes to open another.
+//! A token or a consent for one folder follows that folder, or ends. It never comes to open
+//! another.
 
 use std::collections::{HashMap, HashSet};
 
@@ -15,7 +16,8 @@ use crate::wiki::Result;
 /// How many of its folder's former names a grant remembers.
 const MOST_FORMER: usize = 20;
 
-/// Whether nothing was written at a name between two commits. Many grants may ask, and it is slow to tell.
+/// Whether nothing was written at a name between two commits. Many grants may ask, and it is slow
+/// to tell.
 type UnusedNames = HashMap<(Area, Option<Oid>, Oid), bool>;
 
 impl Review<'_> {
@@ -123,8 +125,8 @@ impl Review<'_> {
         Ok(!self.update.objects.has_files_where(from, stays)?)
     }
 
-    /// Whether the grant would show nothing more at `new`: no other page, present or past, and no name
-    /// that is hidden from its person.
+    /// Whether the grant would show nothing more at `new`: no other page, present or past, and no
+    /// name that is hidden from its person.
     fn may_follow(
         &self,
         step: &Step,

@@ -14,7 +14,8 @@ const MOST_NAMES: usize = 500;
 const ASK_AN_OWNER: &str = "Choose another name, or ask an owner.";
 
 impl JobContext<'_> {
-    /// After a write, whose moves may have been guessed: a warning for each name that it has put under a rule.
+    /// After a write, whose moves may have been guessed: a warning for each name that it has put
+    /// under a rule.
     pub(in crate::wiki) fn names_gained(&self) -> Result<Vec<String>> {
         let permit = self.permit()?;
         let (id, before) = (permit.wiki().id, &permit.wiki().policy.rules);
@@ -123,7 +124,8 @@ impl Review<'_> {
         })
     }
 
-    /// The old and the new name of the page or folder that this file moved with, if that was asked for.
+    /// The old and the new name of the page or folder that this file moved with, if that was asked
+    /// for.
     fn asked_rename(&self, from: &str, to: &str) -> Option<[Area; 2]> {
         let mut asked = self
             .intent

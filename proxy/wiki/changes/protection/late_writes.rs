@@ -15,8 +15,8 @@ use crate::wiki::{Error, Result};
 
 /// The rename that a new file at `path` comes too late for.
 ///
-/// That is so while nobody has used the old name again, which `is_vacant` tells; and at any time for a
-/// `proposal` that was made before the rename.
+/// That is so while nobody has used the old name again, which `is_vacant` tells; and at any time
+/// for a `proposal` that was made before the rename.
 pub(in crate::wiki) fn missed_rename<'a>(
     policy: &'a Policy,
     path: &str,

@@ -1,18 +1,20 @@
 //! Holds a change to the wiki's rules, and works out what it does to them. In order:
 //!
-//! 1. Only an owner's explicit act widens who reads anything. A rule is a set of names. A rename adds
-//!    one and no guess ever removes one, so a wrong guess can only hide too much: see `following`.
-//! 2. Every commit is judged against each of its parents, on its real tree, and so is the whole move
-//!    from the head to the tip: see `steps`.
-//! 3. What was shown is what lands. An acceptance and an undo apply the changes that were previewed,
-//!    under the rights of both the author and the one who confirms: see `ChangeSet::require_preview`.
-//! 4. Old text keeps its audience. A restore, a revert, an undo and an acceptance write it only where
-//!    no more people read it, unless an owner confirms: see `old_text` and `late_writes`.
+//! 1. Only an owner's explicit act widens who reads anything. A rule is a set of names. A rename
+//!    adds one and no guess ever removes one, so a wrong guess can only hide too much: see
+//!    `following`.
+//! 2. Every commit is judged against each of its parents, on its real tree, and so is the whole
+//!    move from the head to the tip: see `steps`.
+//! 3. What was shown is what lands. An acceptance and an undo apply the changes that were
+//!    previewed, under the rights of both the author and the one who confirms: see
+//!    `ChangeSet::require_preview`.
+//! 4. Old text keeps its audience. A restore, a revert, an undo and an acceptance write it only
+//!    where no more people read it, unless an owner confirms: see `old_text` and `late_writes`.
 //! 5. Whatever the gateway writes is written for its reader. A name in it is an `access::Shown`.
-//! 6. Rules, links and a proposal's decision change under the wiki's lock, together with the commit,
-//!    or a crash leaves the stricter state: see `consequences`.
-//! 7. A path is judged after its symlinks are resolved, and a symlink never crosses a rule's border:
-//!    see `borders`.
+//! 6. Rules, links and a proposal's decision change under the wiki's lock, together with the
+//!    commit, or a crash leaves the stricter state: see `consequences`.
+//! 7. A path is judged after its symlinks are resolved, and a symlink never crosses a rule's
+//!    border: see `borders`.
 
 mod borders;
 mod consequences;

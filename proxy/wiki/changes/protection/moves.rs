@@ -239,8 +239,8 @@ struct PhraseReader<'a> {
 }
 
 impl PhraseReader<'_> {
-    /// The hash and the length of each line of a file, and of each part of a line between stops. So a
-    /// paragraph that is one long line stays alike when a word of it changes.
+    /// The hash and the length of each line of a file, and of each part of a line between stops. So
+    /// a paragraph that is one long line stays alike when a word of it changes.
     fn phrases(&self, file: Option<Entry>) -> Result<HashMap<u64, usize>> {
         let Some(file) = file.filter(|file| file.is_file()) else { return Ok(HashMap::new()) };
         if self.objects.size(file.id)? > MAX_PAGE_BYTES {

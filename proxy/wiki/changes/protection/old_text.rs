@@ -79,7 +79,8 @@ pub(in crate::wiki) fn check_revert(
         of_moved_files = of_moved_files.and(policy.audience_of_version(path, *blob, &seals));
     }
     for path in written {
-        // git writes a moved file's old text at its new name, even if the commit had a file there too.
+        // git writes a moved file's old text at its new name, even if the commit had a file there
+        // too.
         let mut audience = of_moved_files.clone();
         if let Some((_, blob)) = versions.iter().find(|(own, _)| *own == path) {
             audience = audience.and(policy.audience_of_version(path, *blob, &seals));

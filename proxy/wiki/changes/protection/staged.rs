@@ -53,8 +53,8 @@ impl<'a> ChangeSet<'a> {
         self.wiki.policy.rules_over(source).filter(is_left).collect()
     }
 
-    /// Refuses to move files from under a rule if none of them is under it in the wiki yet. The commit
-    /// would show no move, so the rule would stay behind.
+    /// Refuses to move files from under a rule if none of them is under it in the wiki yet. The
+    /// commit would show no move, so the rule would stay behind.
     pub(in crate::wiki) fn check_rules_can_follow(&self, moves: &[(&str, String)]) -> Result<()> {
         for rule in self.wiki.policy.rules.iter().filter(|rule| rule.hides()) {
             let mut unfollowed = None;
@@ -139,7 +139,8 @@ impl<'a> ChangeSet<'a> {
         Ok(published)
     }
 
-    /// The rename that a new `file` comes too late for. `proposal` is the id of the one that has it.
+    /// The rename that a new `file` comes too late for. `proposal` is the id of the one that has
+    /// it.
     pub(in crate::wiki) fn missed_rename(
         &self,
         file: &str,

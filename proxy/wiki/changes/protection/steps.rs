@@ -1,4 +1,5 @@
-//! Cuts an update into steps, each the difference between two commits, with the files that it moves.
+//! Cuts an update into steps, each the difference between two commits, with the files that it
+//! moves.
 
 use std::collections::{HashMap, HashSet};
 
@@ -32,7 +33,8 @@ pub(super) struct AreaMove {
 
 impl Review<'_> {
     /// One step from each parent of each commit, parents first, and then one for the whole update.
-    /// `traces_all` follows every removed file by its text, and not only those that a rule concerns.
+    /// `traces_all` follows every removed file by its text, and not only those that a rule
+    /// concerns.
     pub(super) fn steps(&self, traces_all: bool) -> Result<Vec<Step>> {
         let (objects, head, tip) = (self.update.objects, self.update.head, self.update.tip);
         let step = |from, to, mut changes: Vec<Change>, is_on_the_line| {
