@@ -94,7 +94,7 @@ fn set_apart(
     if rule.moved_to(area).is_some() {
         remove_name(act, rule, area)?;
         if rule.hides() {
-            seal(act, wiki, rule.id(), area, survey.require(area)?.past.clone())?;
+            seal(act, wiki, rule.id(), area, survey.require(area)?.require_past()?)?;
         }
         return new_rule(act, wiki, &[area]);
     }
@@ -168,9 +168,8 @@ pub fn unprotect(
     let found = survey.require(area)?;
     for rule in rules_at(wiki, area) {
         remove_name(act, rule, area)?;
-        let is_all_of_it = rule.names.held.len() == 1 && rule.moved_to(area).is_none();
-        if rule.hides() && !is_all_of_it && !with_history {
-            seal(act, wiki, rule.id(), area, found.past.clone())?;
+        if keeps_the_past(rule, area) && !with_history {
+            seal(act, wiki, rule.id(), area, found.require_past()?)?;
         }
     }
     if with_history {
@@ -184,6 +183,11 @@ pub fn unprotect(
     let detail = format!("Removed the rule for {area}. Its history {history}");
     act.record(wiki, "protection.remove", detail)?;
     Ok(is_sealed)
+}
+
+/// Whether the history at `area` stays hidden when `rule` loses that name.
+fn keeps_the_past(rule: &Rule, area: &Area) -> bool {
+    rule.hides() && (rule.names.held.len() > 1 || rule.moved_to(area).is_some())
 }
 
 fn remove_name(act: &ActorContext<'_>, rule: &Rule, area: &Area) -> Result<()> {

@@ -51,7 +51,7 @@ pub struct Name {
     pub area: Area,
     pub present: Vec<FileVersion>,
     /// What it has held, and holds no longer. It is read only where it may have to be sealed.
-    pub past: Vec<FileVersion>,
+    past: Option<Vec<FileVersion>>,
     /// The part of that which was in files that have gone since. It is read where a rule is split.
     pub departed: Vec<FileVersion>,
 }
@@ -77,7 +77,7 @@ impl Survey {
         let is_current = act.db.hold_head(wiki.id, found.head.map(|id| id.to_string()))?;
         // A busy wiki must not keep a rule from being made. The next write then finds the rule.
         let may_be_behind = self.purpose == Purpose::Protect
-            && found.names.iter().all(|name| name.past.is_empty() && name.departed.is_empty());
+            && found.names.iter().all(|name| name.past.is_none() && name.departed.is_empty());
         if is_current || may_be_behind { Ok(()) } else { Err(Error::Overtaken) }
     }
 }
@@ -138,7 +138,7 @@ impl Found {
             let name = Name {
                 area: area.clone(),
                 present: Vec::new(),
-                past: Vec::new(),
+                past: Some(Vec::new()),
                 departed: Vec::new(),
             };
             return Ok(Self { names: vec![name], ..Self::default() });
@@ -156,7 +156,10 @@ impl Found {
         let rules = || super::rules_at(wiki, area);
         let mut own = Name::of(&objects, head, area)?;
         let has_moved = rules().any(|rule| rule.moved_to(area).is_some());
-        if has_moved || (purpose == Purpose::Unprotect && rules().any(|rule| rule.hides())) {
+        if has_moved
+            || (purpose == Purpose::Unprotect
+                && rules().any(|rule| super::keeps_the_past(rule, area)))
+        {
             own.read_past(&objects, head)?;
         }
         found.names.push(own);
@@ -197,16 +200,22 @@ impl Name {
         Ok(Self {
             area: area.clone(),
             present: present.collect(),
-            past: Vec::new(),
+            past: None,
             departed: Vec::new(),
         })
     }
 
-    pub(super) fn read_past(&mut self, objects: &Objects, head: Oid) -> anyhow::Result<()> {
+    /// It was not read if another gateway has changed the rule since, and the survey is then
+    /// repeated.
+    pub fn require_past(&self) -> Result<Vec<FileVersion>> {
+        self.past.clone().ok_or(Error::Overtaken)
+    }
+
+    fn read_past(&mut self, objects: &Objects, head: Oid) -> anyhow::Result<()> {
         let commits = objects.commits_between(None, head)?;
         let mut all: BTreeSet<FileVersion> = objects.versions_written(&commits, &self.area)?;
         self.present.iter().for_each(|version| _ = all.remove(version));
-        self.past = all.into_iter().collect();
+        self.past = Some(all.into_iter().collect());
         Ok(())
     }
 }
