@@ -222,3 +222,13 @@ def test_a_merge_does_not_leave_a_late_edit_in_the_history_of_the_old_name(wiki)
     clone.push()
     assert SECRET in wiki.text("HR/Plan")
     wiki.assert_secrets_kept()
+
+
+def test_a_late_file_does_not_pass_through_a_push_by_someone_who_lost_sight_of_its_page(wiki):
+    wiki.cli("protect", "Board")
+    wiki.write({"Plan": "Still open."})
+    wiki.rename("Plan", f"Board/{SECRET_NAME}")
+    clone = wiki.clone(INSIDER).commit({"plan/notes.md": SECRET})
+    clone.git("rm", "plan/notes.md")
+    assert SECRET_NAME not in clone.commit({}).refused()
+    wiki.assert_secrets_kept()

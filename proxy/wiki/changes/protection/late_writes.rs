@@ -78,7 +78,7 @@ pub(in crate::wiki) fn check(
 
 impl Review<'_> {
     /// A pushed commit stays in the history, even if a later one moves or removes what it wrote. So
-    /// a reader of the pages may not write at their old name, where more people would read it.
+    /// it may not write at their old name, where more people would read it.
     pub(super) fn check_not_late(&self, own: &[Change]) -> Result<()> {
         let policy = &self.writer.permit.wiki().policy;
         let mut vacancy = HashMap::new();
@@ -92,20 +92,21 @@ impl Review<'_> {
                 Ok(*vacancy.entry(area.clone()).or_insert(!has_files))
             }
         };
-        for Change { path, .. } in own.iter().filter(|change| change.new.is_some()) {
+        for Change { path, old, .. } in own.iter().filter(|change| change.new.is_some()) {
             let Some(rename) = missed_rename(policy, path, None, &mut is_vacant)? else { continue };
-            let is_as_hidden =
-                policy.audience_of(path).is_within(&policy.audience_of(rename.to.as_str()));
-            if let Some(new) = self.writer.permit.show(rename.to.as_str()).filter(|_| !is_as_hidden)
-            {
-                let what = format!(
-                    "A commit writes {path:?}, where more people read than at {new}, its new name"
-                );
-                return Err(forbidden(
-                    what,
-                    "Run git pull --rebase, so that no commit has the old name.",
-                ));
+            if policy.audience_of(path).is_within(&policy.audience_of(rename.to.as_str())) {
+                continue;
             }
+            let what = match self.writer.permit.show(rename.to.as_str()) {
+                Some(new) => format!("A commit writes {path:?}, which has moved to {new}"),
+                None if old.is_none() => format!("A commit adds {path:?}, whose page is gone"),
+                // To them the page was only deleted, and they may have edited it before that.
+                None => continue,
+            };
+            return Err(forbidden(
+                what,
+                "Run git pull --rebase, so that no commit has the old name.",
+            ));
         }
         Ok(())
     }
