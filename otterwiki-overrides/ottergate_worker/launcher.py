@@ -191,6 +191,7 @@ def main(sockets: Path) -> None:
         load_libraries()
         # The collector writes to every object that it visits, which would unshare their pages.
         gc.freeze()
+        gc.enable()
         with contextlib.suppress(BrokenPipeError):
             launcher.run()
     finally:
