@@ -11,6 +11,7 @@ use super::{Call, Edit, PendingAnswer, TestGateway};
 use crate::base::clock::MINUTE;
 use crate::base::simulation::Moment;
 use crate::platform::transfer::backup;
+use crate::repository::Folder;
 use crate::store::Wiki;
 
 impl TestGateway {
@@ -58,7 +59,7 @@ impl TestGateway {
     /// Stops, replaces all the data with the last backup, and starts. It is for one machine.
     pub fn restore_backup(&mut self) {
         self.stop();
-        let data_dir = self.read_config().data_dir;
+        let data_dir = self.config_on("first").data_dir;
         // Excerpts are still being removed in the background, so the folder is moved away first.
         let lost = tempfile::tempdir_in(self.folder.path()).unwrap();
         fs::rename(data_dir.path(), lost.path().join("data")).unwrap();
@@ -71,7 +72,8 @@ impl TestGateway {
     /// Starts again as after a power cut: a worker had made `edits` in the working tree, and the
     /// commit that it began from is damaged. It is for one machine.
     pub fn restart_on_a_damaged_base(&mut self, slug: &str, edits: &[Edit]) {
-        let folder = self.wiki_folder(slug);
+        let wiki = self.wiki(slug);
+        let folder = Folder::of(&self.running().config.data_dir, &wiki.slug, wiki.id);
         self.stop();
         let repo = Repository::open(folder.repo()).unwrap();
         let head = repo.head().unwrap();

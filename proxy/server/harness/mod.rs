@@ -4,8 +4,10 @@
 //! Otterwiki workers. Every call blocks, so a test is plain code with no `async`.
 //!
 //! With `TESTED_STORAGE=shared`, each gateway gets a new database and a new place in the bucket, on
-//! the servers that `OTTERGATE_DATABASE_URL` and `OTTERGATE_STORAGE_URL` name. With `TESTED_LOG=1`,
-//! the gateway's warnings and errors are printed.
+//! the servers that `OTTERGATE_DATABASE_URL` and `OTTERGATE_STORAGE_URL` name. It then runs as two
+//! instances with a disk each, which take its requests in turn, as behind a load balancer.
+//!
+//! With `TESTED_LOG=1`, the gateway's warnings and errors are printed.
 
 mod calls;
 mod disasters;
@@ -16,6 +18,7 @@ mod python;
 mod storage;
 mod visitor;
 
+use std::cell::{Cell, OnceCell};
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Once};
 use std::time::Duration;
@@ -23,7 +26,7 @@ use std::time::Duration;
 pub use calls::{Answer, Call, PendingAnswer};
 pub use files::{Edit, File, FileReader, Files};
 pub use git_client::{GitClient, MergeStrategy};
-pub use operator::{TestToken, stored_files};
+pub use operator::TestToken;
 pub use storage::is_shared;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
@@ -34,6 +37,7 @@ use super::gate::Gate;
 use crate::base::clock::Time;
 use crate::base::simulation::Simulation;
 use crate::config::Config;
+use crate::config::data_dir::DataDir;
 use crate::otterwiki::supervisor::Python;
 use crate::repository::Git;
 use python::ClockedPython;
@@ -57,18 +61,23 @@ pub struct Settings {
 }
 
 pub struct TestGateway {
-    /// It is `None` while the gateway is stopped.
-    running: Option<Running>,
+    /// It is empty while the gateway is stopped.
+    instances: Vec<Instance>,
+    /// The number of requests that have been answered, which decides whose turn the next one is.
+    request_count: Cell<usize>,
+    /// Among several gateways, a data folder that no instance uses. The test reads the wikis' files
+    /// there, so that its looking brings no instance's replica up to date.
+    observer: OnceCell<DataDir>,
     simulation: Simulation,
     config_text: String,
     environment: Vec<(String, String)>,
     python: ClockedPython,
     /// The number of tokens that have been made, from which the next one gets its id.
-    token_count: std::cell::Cell<u64>,
+    token_count: Cell<u64>,
     folder: TempDir,
 }
 
-struct Running {
+struct Instance {
     config: Arc<Config>,
     services: SharedServices,
     gate: Arc<Gate>,
@@ -92,7 +101,9 @@ impl TestGateway {
             UNLIMITED = 1 << 30,
         );
         let mut gateway = Self {
-            running: None,
+            instances: Vec::new(),
+            request_count: Cell::new(0),
+            observer: OnceCell::new(),
             simulation: Simulation::starting_at(START),
             config_text,
             environment: storage::new_environment(),
@@ -112,8 +123,9 @@ impl TestGateway {
     /// Frees the memory of the wikis that are open, as the gateway does when they are idle. The
     /// more memory a process has, the longer it takes to start git.
     pub fn close_idle_wikis(&self) {
-        let running = self.running();
-        running.runtime.block_on(running.services.pages.close_idle_wikis());
+        for instance in &self.instances {
+            instance.runtime.block_on(instance.services.pages.close_idle_wikis());
+        }
     }
 
     pub fn now(&self) -> Time {
@@ -128,7 +140,9 @@ impl TestGateway {
     /// Sends a request, and reads the whole answer.
     pub fn send(&self, call: &Call) -> Answer {
         let _entered = self.simulation.enter();
-        self.running().runtime.block_on(self.answer_to(call))
+        let answer = self.running().runtime.block_on(self.answer_to(call));
+        self.request_count.update(|count| count + 1);
+        answer
     }
 
     /// Sends a request, and lets the test go on while the gateway works on it.
@@ -145,17 +159,27 @@ impl TestGateway {
         })
     }
 
-    fn running(&self) -> &Running {
-        self.running.as_ref().expect("the gateway is stopped")
+    /// The instance whose turn it is.
+    fn running(&self) -> &Instance {
+        assert!(!self.instances.is_empty(), "the gateway is stopped");
+        &self.instances[self.request_count.get() % self.instances.len()]
     }
 
-    fn read_config(&self) -> Config {
-        Config::parse(&self.config_text, self.folder.path(), self.environment.clone()).unwrap()
+    /// The config of a gateway whose data is on the disk of this name.
+    fn config_on(&self, disk: &str) -> Config {
+        let folder = self.folder.path().join(disk);
+        std::fs::create_dir_all(&folder).unwrap();
+        Config::parse(&self.config_text, &folder, self.environment.clone()).unwrap()
     }
 
     fn start_again(&mut self) {
+        let disks = if is_shared() { &["first", "second"][..] } else { &["first"] };
+        self.instances = disks.iter().map(|disk| self.start_instance(disk)).collect();
+    }
+
+    fn start_instance(&self, disk: &str) -> Instance {
         let _entered = self.simulation.enter();
-        let config = Arc::new(self.read_config());
+        let config = Arc::new(self.config_on(disk));
         let store = config.data_dir.open_store().unwrap();
         super::take_up(&config, &store).unwrap();
         let python = Python::ensure(config.otterwiki.python.as_deref()).unwrap();
@@ -173,15 +197,16 @@ impl TestGateway {
             let gate = assembly::gate(config.clone(), &services).unwrap();
             (services, Arc::new(gate))
         });
-        self.running = Some(Running { config, services, gate, runtime });
+        Instance { config, services, gate, runtime }
     }
 
     fn stop(&mut self) {
-        let Some(Running { services, gate, runtime, .. }) = self.running.take() else { return };
-        runtime.block_on(async move {
-            services.supervisor.shut_down().await;
-            drop(gate);
-        });
+        for Instance { services, gate, runtime, .. } in self.instances.drain(..) {
+            runtime.block_on(async move {
+                services.supervisor.shut_down().await;
+                drop(gate);
+            });
+        }
     }
 }
 

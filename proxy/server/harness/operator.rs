@@ -2,14 +2,14 @@
 
 use git2::Repository;
 
-use super::{FileReader, Files, TestGateway};
+use super::{FileReader, Files, TestGateway, is_shared};
 use crate::access::{Grant, Level, Levels, Role, Subject};
 use crate::base::secret::Secret;
 use crate::base::wiki_token::{self, Minted};
 use crate::outbound::smtp::Letter;
 use crate::platform::tokens::NewToken;
 use crate::platform::{self, ActorContext, grants, tokens, users, wikis};
-use crate::repository::Folder;
+use crate::repository::{Folder, replica};
 use crate::store::{User, Wiki, WikiSettings};
 
 /// The lowest that bcrypt takes. The usual cost would be most of a short test's time.
@@ -112,15 +112,21 @@ impl TestGateway {
         running.services.notices.ask(self.wiki(slug).id);
     }
 
-    /// The folder that holds the whole wiki. Among several gateways it is this one's replica.
-    pub fn wiki_folder(&self, slug: &str) -> Folder {
-        let wiki = self.wiki(slug);
-        Folder::of(&self.running().config.data_dir, &wiki.slug, wiki.id)
+    /// Reads the files of a wiki's last commit from where they are stored, with no request.
+    pub fn stored_files(&self, wiki: &Wiki, reader: &mut FileReader) -> Files {
+        let _entered = self.simulation.enter();
+        let open_observer = || {
+            let data_dir = self.config_on("observer").data_dir;
+            data_dir.open_store().unwrap();
+            data_dir
+        };
+        let data_dir = match is_shared() {
+            true => self.observer.get_or_init(open_observer),
+            false => &self.running().config.data_dir,
+        };
+        replica::bring(data_dir, wiki).unwrap();
+        let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
+        let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
+        reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())
     }
-}
-
-/// Reads the files of a wiki's last commit from the disk, with no request.
-pub fn stored_files(folder: &Folder, reader: &mut FileReader) -> Files {
-    let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
-    reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())
 }

@@ -10,11 +10,10 @@ use super::requests::{Credential, Request};
 use crate::access::{Level, Role};
 use crate::base::clock::Time;
 use crate::base::simulation::Moment;
-use crate::repository::Folder;
 use crate::server::harness::{
     Answer, Call, FileReader, Files, GitClient, Settings, TestGateway, TestToken, Visitor,
-    stored_files,
 };
+use crate::store::Wiki;
 
 /// Nothing is sent to this mail server: the test takes the letters out of the queue.
 const MORE_CONFIG: &str = "pause_after_days = 1\n\
@@ -56,7 +55,7 @@ pub struct Wikis<'a> {
     pub has_crashed: bool,
     /// When a write last reached its crash.
     pub crashed_at: Option<Time>,
-    first_folder: Folder,
+    first_wiki: Wiki,
     reader: FileReader,
 }
 
@@ -69,7 +68,7 @@ impl<'a> Wikis<'a> {
             gateway.create_wiki(&slug, &Actor::Owner.email(), Level::Anonymous);
         }
         let mut wikis = Self {
-            first_folder: worlds.gateways[0].wiki_folder(&slug),
+            first_wiki: worlds.gateways[0].wiki(&slug),
             worlds,
             slug,
             belongings: Default::default(),
@@ -118,7 +117,7 @@ impl<'a> Wikis<'a> {
 
     /// The files of the first world's wiki, as they are stored.
     pub fn stored_files(&mut self) -> Files {
-        stored_files(&self.first_folder, &mut self.reader)
+        self.worlds.gateways[0].stored_files(&self.first_wiki, &mut self.reader)
     }
 
     pub fn tell(&mut self, line: impl Into<String>) {
