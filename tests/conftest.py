@@ -9,6 +9,7 @@ from harness.browser import chromium_program, note_requests  # noqa: E402
 from harness.fleet import Fleet  # noqa: E402
 from harness.gateway import IS_SHARED, Gateway  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
+from harness.mail import Mailbox  # noqa: E402
 from harness.peers import oidc_provider  # noqa: E402
 from harness.upstreams import Echo, serving  # noqa: E402
 
@@ -73,6 +74,12 @@ def make_gateway(tmp_path_factory, request):
 def echo():
     with serving(Echo) as server:
         yield server
+
+
+@pytest.fixture(scope="module")
+def mailbox():
+    with Mailbox().serving() as mailbox:
+        yield mailbox
 
 
 @pytest.fixture(scope="module")

@@ -116,6 +116,7 @@ def test_a_save_is_handed_back_if_its_page_was_published_meanwhile(wiki):
     wiki.free("Party")
     answer = wiki.assert_refused(lambda: editor.save(f"On Friday.\n\nWith {SECRET}.\n"))
     assert SECRET in answer.text
+    assert "more people can read it now" in answer.text
     assert wiki.text("Party", OUTSIDER) == "On Friday.\n"
 
 

@@ -5,7 +5,7 @@ import pytest
 from harness.gateway import DEV_AUTH, OWNER, PEOPLE, Gateway
 from harness.git_servers import TOKEN, https_server
 from harness.machine import wait_for
-from harness.mail import Mailbox
+from harness.oauth import App
 from harness.protection import INSIDER, OUTSIDER, PAY, SECRET, RuledWiki
 from harness.repositories import git
 from harness.tls import CA
@@ -14,13 +14,7 @@ from harness.visitor import Visitor
 AUTH = f"{DEV_AUTH}\npause_after_days = 30"
 SCIM_KEY = "a-scim-key-for-tests"
 #: Each test has a leaver of its own.
-PAUSED, UNGROUPED, UNLINKED, DEMOTED = PEOPLE[10:14]
-
-
-@pytest.fixture(scope="module")
-def mailbox():
-    with Mailbox().serving() as mailbox:
-        yield mailbox
+PAUSED, UNGROUPED, UNLINKED, DEMOTED, AWAY = PEOPLE[10:15]
 
 
 @pytest.fixture(scope="module")
@@ -64,14 +58,35 @@ def as_an_owner(wiki, who):
     return what_works
 
 
+def pause(gateway, who):
+    gateway.sql("UPDATE identities SET proved_at = proved_at - 31 * 86400 WHERE email = ?", who)
+
+
 def test_a_link_pauses_with_its_maker(gateway, wiki):
     what_works = as_an_owner(wiki, PAUSED)
-    gateway.sql("UPDATE identities SET proved_at = proved_at - 31 * 86400 WHERE email = ?", PAUSED)
+    pause(gateway, PAUSED)
     assert what_works() == (False, False)
     gateway.sign_in(PAUSED)
     assert what_works() == (True, True)
     gateway.cli("user", "disable", PAUSED)
     assert what_works() == (False, False)
+
+
+def test_a_consent_and_a_watch_pause_with_their_person(gateway, mailbox):
+    wiki = RuledWiki.create(gateway, "private")
+    wiki.cli("grant", AWAY, "editor", "--no-mail")
+    client = wiki.rest(App(wiki).connect(AWAY)["access_token"])
+    for who in (AWAY, OUTSIDER):
+        wiki.manager(who).post("/api/me/watches", json={"wiki": wiki.slug}).raise_for_status()
+    assert client.get("/pages").is_success
+
+    pause(gateway, AWAY)
+    assert not client.get("/pages").is_success
+    # The second letter to the other watcher shows that the first change has been dealt with.
+    for page in ("First", "Second"):
+        wiki.write({page: "News."})
+        assert f"{wiki.url}/{page}" in mailbox.take(OUTSIDER).text
+    assert AWAY not in mailbox.settled(gateway)
 
 
 def test_a_link_stops_when_its_maker_leaves_the_group_that_admitted_them(gateway, wiki):

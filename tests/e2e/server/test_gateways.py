@@ -17,18 +17,11 @@ from harness.fleet import Fleet, through
 from harness.gateway import EDITOR, OWNER, PEOPLE, VIEWER, Wiki
 from harness.git_servers import TOKEN, https_server
 from harness.machine import wait_for
-from harness.mail import Mailbox
 from harness.oauth import App
 from harness.repositories import git, run_git
 from harness.tls import CA, HOST, certificate_at, over_https, pebble
 from harness.upstreams import Handler, serving
 from harness.visitor import Visitor, html
-
-
-@pytest.fixture(scope="module")
-def mailbox():
-    with Mailbox().serving() as mailbox:
-        yield mailbox
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,6 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from harness.browser import look_at, visit
 from harness.gateway import EDITOR, OWNER, STRANGER, VIEWER, Gateway
 from harness.machine import wait_for
-from harness.mail import Mailbox
 from harness.tls import CA
 from harness.upstreams import Handler, serving
 
@@ -19,12 +18,6 @@ class Receiver(Handler):
         self.server.seen.append((self.read_body(), dict(self.headers)))
         status = self.server.statuses.pop(0) if self.server.statuses else 200
         self.reply(b"private words", status, [("Location", "/elsewhere")])
-
-
-@pytest.fixture(scope="module")
-def mailbox():
-    with Mailbox().serving() as mailbox:
-        yield mailbox
 
 
 @pytest.fixture(scope="module")
