@@ -126,6 +126,11 @@ impl Policy {
         freed.any(|name| name.area.covers(&key))
     }
 
+    /// Those of `files` of which a version could be sealed.
+    pub fn possibly_sealed<'a>(&self, files: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+        files.into_iter().filter(|file| self.may_have_sealed(file)).map(str::to_owned).collect()
+    }
+
     /// Whether some who may read it are kept from a part of it.
     pub fn holds_back(&self) -> bool {
         !self.rules.is_empty() || self.history_for_editors

@@ -64,7 +64,7 @@ pub use management_tokens::ManagementToken;
 pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
 use parking_lot::Mutex;
 pub use passkeys::Passkey;
-pub use preferences::{Preferences, put_preferences};
+pub use preferences::{Preferences, RETAINS_CASE, means_on, put_preferences, retains_case};
 pub use proposals::{Proposal, ProposalStatus, ProposedFile};
 pub use protections::UnsealedName;
 pub use pushes::Push;

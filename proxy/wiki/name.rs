@@ -8,6 +8,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::{Error, Result};
 use crate::repository::names::{fault_of, is_space, sanitize};
+use crate::store::{means_on, retains_case};
 
 /// The preferences that decide what a name or a link means.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -80,12 +81,11 @@ pub fn attachment_name(text: &str) -> Result<String> {
 impl NamingStyle {
     pub fn of(preferences: &BTreeMap<String, String>) -> Self {
         let value = |name: &str| preferences.get(name).map_or(String::new(), |v| v.to_lowercase());
-        let is_on = |name| matches!(&*value(name), "true" | "yes");
         let link_style = value("WIKILINK_STYLE").replace('_', "");
         Self {
-            retain_case: is_on("RETAIN_PAGE_NAME_CASE"),
+            retain_case: retains_case(preferences),
             link_first: matches!(link_style.trim(), "linktitle" | "pagenametitle"),
-            underscore_is_space: is_on("TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES"),
+            underscore_is_space: means_on(&value("TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES")),
         }
     }
 

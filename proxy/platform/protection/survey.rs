@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::platform::{ActorContext, Error, Result};
 use crate::repository::names::stem_of;
 use crate::repository::{Folder, Objects, replica};
-use crate::store::{FileVersion, Preferences, Store, Wiki};
+use crate::store::{FileVersion, Preferences, Store, Wiki, retains_case};
 
 /// Among several gateways no lock keeps writers out, so a change that one overtakes is tried again.
 const TRIES: usize = 5;
@@ -146,8 +146,7 @@ impl Found {
         let mut found = Self { head: Some(head), ..Self::default() };
         if purpose == Purpose::Share {
             let preferences = Preferences::new(folder.path().join("wiki.db")).read()?;
-            let is_on = |value: &String| matches!(&*value.to_lowercase(), "true" | "yes");
-            found.retains_case = preferences.get("RETAIN_PAGE_NAME_CASE").is_some_and(is_on);
+            found.retains_case = retains_case(&preferences);
             let stem = stem_of(area.as_str(), found.retains_case);
             let file = objects.entry(head, &format!("{stem}.md"))?;
             found.page = file.filter(|entry| entry.is_file()).map(|_| stem);

@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 
 use crate::repository::names::{fault_of, stem_of, why_not_shown};
 use crate::repository::{Author, Change, Git, Objects};
+use crate::store::{self, RETAINS_CASE};
 
-const RETAINS_CASE: &str = "RETAIN_PAGE_NAME_CASE";
 const MOST_NAMED: usize = 50;
 
 /// It may add to the `preferences`. Returns lines for the report.
@@ -32,9 +32,7 @@ pub fn settle(
         preferences.insert(RETAINS_CASE.into(), "True".into());
         report.push(format!("Its files have capitals in their names, so {RETAINS_CASE} is on."));
     }
-    let retains_case = preferences
-        .get(RETAINS_CASE)
-        .is_some_and(|value| matches!(&*value.to_lowercase(), "true" | "yes"));
+    let retains_case = store::retains_case(preferences);
 
     let moved = move_files(&objects, repo, &files, retains_case)?;
     if !moved.is_empty() {

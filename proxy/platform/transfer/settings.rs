@@ -11,6 +11,7 @@ use crate::access::{Flags, Grant};
 use crate::base::programs::{find_program, without_our_secrets};
 use crate::config;
 use crate::store::copies::Account;
+use crate::store::means_on;
 
 const OWNERS_MAY_SET: &str =
     include_str!("../../../otterwiki-overrides/ottergate_worker/preferences.txt");
@@ -127,8 +128,7 @@ impl Settings {
         });
         let flags: Flags = held.map(|((flag, _), _)| flag).collect();
         let confirms = self.values.get("EMAIL_NEEDS_CONFIRMATION");
-        let must_confirm =
-            confirms.is_none_or(|value| matches!(&*value.to_lowercase(), "true" | "yes"));
+        let must_confirm = confirms.is_none_or(|value| means_on(value));
         let approved = account.is_approved && (account.is_confirmed || !must_confirm);
         (!flags.is_empty()).then_some(Grant { flags, approved })
     }

@@ -55,7 +55,7 @@ impl Pages {
         began_from: Option<&str>,
         content: &str,
     ) -> Result<Option<Rebased>> {
-        let (path, revision) = (PagePath::parse(path)?, parse_revision(revision)?);
+        let (path, revision) = (PagePath::parse(path)?, parse_base(revision)?);
         if began_from.is_none() && write.finds_untouched(&path, &revision).await? {
             return Ok(None);
         }
@@ -74,7 +74,7 @@ impl Pages {
         path: &str,
         revision: &str,
     ) -> Result<Option<String>> {
-        let (path, revision) = (PagePath::parse(path)?, parse_revision(revision)?);
+        let (path, revision) = (PagePath::parse(path)?, parse_base(revision)?);
         if write.finds_untouched(&path, &revision).await? {
             return Ok(None);
         }
@@ -117,7 +117,8 @@ impl WorkerWrite {
     }
 }
 
-fn parse_revision(text: &str) -> Result<String> {
+/// Reads the revision that an editor was opened at, which is `new` for a page that was not there.
+fn parse_base(text: &str) -> Result<String> {
     let revision = text.trim().to_ascii_lowercase();
     let is_hex = revision.bytes().all(|byte| byte.is_ascii_hexdigit());
     if revision != NEW && !(is_hex && (SHORTEST..=40).contains(&revision.len())) {

@@ -8,6 +8,7 @@ use git2::Oid;
 
 use super::watched::{Item, gather};
 use super::{News, Notices};
+use crate::access::Seals;
 use crate::base::clock::{Time, days};
 use crate::guard::permit::{Permit, authorize_user};
 use crate::outbound::smtp::Letter;
@@ -89,13 +90,12 @@ impl Notices {
                 .zip(user)
                 .and_then(|(wiki, user)| authorize_user(wiki.into(), user, &config).ok());
             let cut = permit.as_ref().and_then(Permit::cut);
-            let files = gathered.iter().flat_map(|(_, (items, _))| items).map(|item| &item.file);
-            let may_be_sealed = |file: &&String| {
-                cut.is_some()
-                    && permit.iter().any(|permit| permit.wiki().policy.may_have_sealed(file))
+            let items = gathered.iter().flat_map(|(_, (items, _))| items);
+            let files = items.map(|item| item.file.as_str());
+            let seals = match permit.as_ref().filter(|_| cut.is_some()) {
+                Some(permit) => db.seals_on(id, &permit.wiki().policy.possibly_sealed(files))?,
+                None => Seals::default(),
             };
-            let seals =
-                db.seals_on(id, &files.filter(may_be_sealed).cloned().collect::<Vec<_>>())?;
             let has_history = permit
                 .as_ref()
                 .is_some_and(|permit| permit.cut().is_none_or(|cut| !cut.lacks_history));

@@ -26,7 +26,7 @@ impl Review<'_> {
             };
             own.retain(|change| self.writer_sees(&change.path));
             self.check_changes(&own)?;
-            self.check_not_late(&own)?;
+            self.check_commit_is_not_late(&own)?;
             for parent in commit.parent_ids().filter(|parent| Some(*parent) != self.update.head) {
                 self.check_base(parent, &own)?;
             }

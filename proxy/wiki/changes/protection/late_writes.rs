@@ -1,47 +1,86 @@
 //! Someone who has not heard of a rename would put at the old name what belongs with the pages, and
 //! those may now be hidden from the old name's readers.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
+use git2::Oid;
 use http::StatusCode;
 
 use super::{Intent, Review, forbidden};
 use crate::access::{Area, Key, PastRename, Policy};
 use crate::guard::permit::Permit;
-use crate::repository::Change;
+use crate::repository::{Change, Objects};
 use crate::web::Refusal;
 use crate::wiki::changes::acceptance::{Before, Effect};
+use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::{Error, Result};
 
-/// The rename that a new file at `path` comes too late for.
-///
-/// That is so while nobody has used the old name again, which `is_vacant` tells; and at any time
-/// for a `proposal` that was made before the rename.
-pub(in crate::wiki) fn missed_rename<'a>(
+/// Finds the renames that new files come too late for.
+struct LateWrites<'a, 'o> {
     policy: &'a Policy,
-    path: &str,
-    proposal: Option<i64>,
-    mut is_vacant: impl FnMut(&Area) -> Result<bool>,
-) -> Result<Option<&'a PastRename>> {
-    let key = std::cell::LazyCell::new(|| Key::of(path));
-    for rule in policy.rules.iter().filter(|rule| rule.hides()) {
-        for rename in rule.renames.iter().rev() {
-            if !rename.refuses_late_writes
-                || !rename.from.covers(&key)
-                || rule.moved_to(&rename.from) != Some(&rename.to)
-            {
-                continue;
-            }
-            if proposal.is_some_and(|id| id <= rename.last_proposal) || is_vacant(&rename.from)? {
-                return Ok(Some(rename));
-            }
-        }
-    }
-    Ok(None)
+    objects: &'o Objects,
+    /// An old name is in use again if one of these commits has a file there.
+    commits: Vec<Oid>,
+    /// An old name is also in use again if this says that the change itself takes it.
+    is_taken_by_the_change: &'o dyn Fn(&Area) -> bool,
+    /// Whether each old name that has been asked about is in use again.
+    in_use: HashMap<Area, bool>,
 }
 
-/// Refuses a new file below an old name, unless the same change takes that name into use again.
-pub(in crate::wiki) fn check(
+impl<'a, 'o> LateWrites<'a, 'o> {
+    fn new(
+        policy: &'a Policy,
+        objects: &'o Objects,
+        commits: impl IntoIterator<Item = Oid>,
+        is_taken_by_the_change: &'o dyn Fn(&Area) -> bool,
+    ) -> Self {
+        let commits = commits.into_iter().collect();
+        Self { policy, objects, commits, is_taken_by_the_change, in_use: HashMap::new() }
+    }
+
+    /// The rename that a new file at `path` comes too late for.
+    ///
+    /// A file is late while nobody has used the old name again. It is late at any time if it is in
+    /// a `proposal` that was made before the rename.
+    fn missed_rename(
+        &mut self,
+        path: &str,
+        proposal: Option<i64>,
+    ) -> Result<Option<&'a PastRename>> {
+        let key = std::cell::LazyCell::new(|| Key::of(path));
+        for rule in self.policy.rules.iter().filter(|rule| rule.hides()) {
+            for rename in rule.renames.iter().rev() {
+                if !rename.refuses_late_writes
+                    || !rename.from.covers(&key)
+                    || rule.moved_to(&rename.from) != Some(&rename.to)
+                {
+                    continue;
+                }
+                let was_proposed_before = proposal.is_some_and(|id| id <= rename.last_proposal);
+                if was_proposed_before || !self.is_in_use(&rename.from)? {
+                    return Ok(Some(rename));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_in_use(&mut self, old_name: &Area) -> Result<bool> {
+        if let Some(known) = self.in_use.get(old_name) {
+            return Ok(*known);
+        }
+        let mut is_in_use = (self.is_taken_by_the_change)(old_name);
+        for commit in &self.commits {
+            is_in_use = is_in_use || self.objects.has_files_in(*commit, old_name)?;
+        }
+        self.in_use.insert(old_name.clone(), is_in_use);
+        Ok(is_in_use)
+    }
+}
+
+/// Refuses a change that leaves a new file below an old name, unless it also takes that name into
+/// use again.
+pub(in crate::wiki) fn check_result(
     permit: &Permit,
     before: &Before<'_>,
     effects: &[Effect<'_>],
@@ -57,19 +96,9 @@ pub(in crate::wiki) fn check(
         let meets_it = |key: Key| area.covers(&key) || area.key().is_within(&key);
         added().any(takes_it) || intent.renames.iter().any(|(_, new)| meets_it(Key::of_folder(new)))
     };
-    let mut in_use = HashSet::new();
+    let mut late = LateWrites::new(&permit.wiki().policy, before.objects, [head], &is_taken_again);
     for effect in added() {
-        let is_vacant = |area: &Area| {
-            if in_use.contains(area)
-                || is_taken_again(area)
-                || before.objects.has_files_in(head, area)?
-            {
-                in_use.insert(area.clone());
-                return Ok(false);
-            }
-            Ok(true)
-        };
-        if let Some(rename) = missed_rename(&permit.wiki().policy, effect.path, None, is_vacant)? {
+        if let Some(rename) = late.missed_rename(effect.path, None)? {
             return Err(refusal(permit, rename));
         }
     }
@@ -77,30 +106,22 @@ pub(in crate::wiki) fn check(
 }
 
 impl Review<'_> {
-    /// A pushed commit stays in the history, even if a later one moves or removes what it wrote. So
-    /// it may not write at their old name, where more people would read it.
-    pub(super) fn check_not_late(&self, own: &[Change]) -> Result<()> {
+    /// Refuses a commit that writes at the old name of pages which have moved to where fewer people
+    /// read. A pushed commit stays in the history, even if a later one moves or removes what it
+    /// wrote. `own` is what the commit did itself.
+    pub(super) fn check_commit_is_not_late(&self, own: &[Change]) -> Result<()> {
         let policy = &self.writer.permit.wiki().policy;
-        let mut vacancy = HashMap::new();
-        let mut is_vacant = |area: &Area| match vacancy.get(area) {
-            Some(known) => Ok(*known),
-            None => {
-                let mut has_files = false;
-                for commit in self.update.head.into_iter().chain([self.update.tip]) {
-                    has_files |= self.update.objects.has_files_in(commit, area)?;
-                }
-                Ok(*vacancy.entry(area.clone()).or_insert(!has_files))
-            }
-        };
+        let both_ends = self.update.head.into_iter().chain([self.update.tip]);
+        let mut late = LateWrites::new(policy, self.update.objects, both_ends, &|_| false);
         for Change { path, old, .. } in own.iter().filter(|change| change.new.is_some()) {
-            let Some(rename) = missed_rename(policy, path, None, &mut is_vacant)? else { continue };
+            let Some(rename) = late.missed_rename(path, None)? else { continue };
             if policy.audience_of(path).is_within(&policy.audience_of(rename.to.as_str())) {
                 continue;
             }
             let what = match self.writer.permit.show(rename.to.as_str()) {
                 Some(new) => format!("A commit writes {path:?}, which has moved to {new}"),
                 None if old.is_none() => format!("A commit adds {path:?}, whose page is gone"),
-                // To them the page was only deleted, and they may have edited it before that.
+                // To this writer the page was only deleted, and they may have edited it before.
                 None => continue,
             };
             return Err(forbidden(
@@ -109,6 +130,20 @@ impl Review<'_> {
             ));
         }
         Ok(())
+    }
+}
+
+impl<'a> ChangeSet<'a> {
+    /// The rename that a new `file` would come too late for, if it were staged next. `proposal` is
+    /// the id of the proposal that has the file.
+    pub(in crate::wiki) fn missed_rename(
+        &self,
+        file: &str,
+        proposal: Option<i64>,
+    ) -> Result<Option<&'a PastRename>> {
+        let gets_files = |area: &Area| self.written().any(|file| area.covers(&Key::of(file)));
+        LateWrites::new(self.wiki.policy, &self.wiki.objects, self.wiki.head, &gets_files)
+            .missed_rename(file, proposal)
     }
 }
 

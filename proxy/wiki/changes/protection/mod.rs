@@ -24,7 +24,8 @@ pub(in crate::wiki) mod late_writes;
 mod links;
 mod moves;
 pub(in crate::wiki) mod old_text;
-mod staged;
+mod staged_moves;
+mod staged_readers;
 mod steps;
 
 use std::borrow::Cow;

@@ -1,9 +1,11 @@
 //! Text from an earlier commit is written only where no more people read it.
 
+use std::collections::BTreeSet;
+
 use git2::Oid;
 
 use super::forbidden;
-use crate::access::{Policy, Seals};
+use crate::access::Seals;
 use crate::guard::permit::Permit;
 use crate::repository::{Change, Objects};
 use crate::wiki::operations::WriteContext;
@@ -18,8 +20,8 @@ impl Outside {
         files: impl IntoIterator<Item = &'a str>,
     ) -> Result<Seals> {
         let wiki = permit.wiki();
-        let files = files.into_iter().filter(|file| wiki.policy.may_have_sealed(file));
-        let (id, files): (_, Vec<String>) = (wiki.id, files.map(str::to_owned).collect());
+        let id = wiki.id;
+        let files = wiki.policy.possibly_sealed(files);
         if files.is_empty() {
             Ok(Seals::default())
         } else {
@@ -34,22 +36,13 @@ impl WriteContext {
     }
 }
 
-/// Whether more people read at `now` than may read the version `blob` of the file `then`.
-pub(in crate::wiki) fn would_expose(
-    policy: &Policy,
-    seals: &Seals,
-    then: &str,
-    blob: Oid,
-    now: &str,
-) -> bool {
-    !policy.audience_of(now).is_within(&policy.audience_of_version(then, blob, seals))
-}
-
 impl JobContext<'_> {
+    /// Whether more people read at `now` than may read the version `blob` of the file `then`.
     pub(in crate::wiki) fn would_expose(&self, then: &str, blob: Oid, now: &str) -> Result<bool> {
         let permit = self.permit()?;
+        let policy = &permit.wiki().policy;
         let seals = self.outside.seals_on(permit, [then])?;
-        Ok(would_expose(&permit.wiki().policy, &seals, then, blob, now))
+        Ok(!policy.audience_of(now).is_within(&policy.audience_of_version(then, blob, &seals)))
     }
 }
 
@@ -72,7 +65,7 @@ pub(in crate::wiki) fn check_revert(
     let versions: Vec<(&str, Oid)> =
         reverted.iter().filter_map(|one| Some((&*one.path, one.old?.id))).collect();
     let seals = writer.seals_on(versions.iter().map(|(path, _)| *path))?;
-    let written: std::collections::BTreeSet<&str> =
+    let written: BTreeSet<&str> =
         changes.iter().filter(|one| one.new.is_some()).map(|one| &*one.path).collect();
     let mut of_moved_files = policy.all_readers();
     for (path, blob) in versions.iter().filter(|(path, _)| !written.contains(path)) {
