@@ -18,15 +18,25 @@ CREATE TABLE sealed_versions (
 ) STRICT;
 CREATE INDEX sealed_versions_by_file ON sealed_versions (freed_name_id, file);
 
--- The latest renames that ended under a rule.
+-- The latest renames that took all that was at one of a rule's names.
 CREATE TABLE protected_renames (
-    protection_id       INTEGER NOT NULL REFERENCES protections ON DELETE CASCADE,
-    old                 TEXT NOT NULL,
-    new                 TEXT NOT NULL,
-    last_proposal       INTEGER NOT NULL,   -- those up to this id were made before it
-    refuses_late_writes INTEGER NOT NULL
+    protection_id INTEGER NOT NULL REFERENCES protections ON DELETE CASCADE,
+    old           TEXT NOT NULL,
+    new           TEXT NOT NULL,
+    last_proposal INTEGER NOT NULL   -- those up to this id were made before it
 ) STRICT;
 CREATE INDEX protected_renames_by_protection ON protected_renames (protection_id);
+
+-- A wiki's latest moves, under a rule or not, since a rule may come later. A row with no `new` says
+-- that the moves from `old` and below it, up to that row, are forgotten.
+CREATE TABLE past_moves (
+    wiki_id       INTEGER NOT NULL REFERENCES wikis ON DELETE CASCADE,
+    old           TEXT NOT NULL,
+    new           TEXT,
+    commit_id     TEXT,
+    last_proposal INTEGER NOT NULL
+) STRICT;
+CREATE INDEX past_moves_by_wiki ON past_moves (wiki_id);
 
 -- JSON: what is to follow a commit that is being made. It is still here after a crash.
 ALTER TABLE wikis ADD COLUMN after_commit TEXT;
@@ -51,8 +61,6 @@ CREATE TRIGGER freed_names_update AFTER UPDATE ON freed_names
 CREATE TRIGGER freed_names_delete AFTER DELETE ON freed_names
     BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER protected_renames_insert AFTER INSERT ON protected_renames
-    BEGIN UPDATE generation SET value = random(); END;
-CREATE TRIGGER protected_renames_update AFTER UPDATE ON protected_renames
     BEGIN UPDATE generation SET value = random(); END;
 CREATE TRIGGER tokens_folder_update AFTER UPDATE OF folder ON tokens
     BEGIN UPDATE generation SET value = random(); END;

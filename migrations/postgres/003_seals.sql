@@ -16,14 +16,23 @@ CREATE TABLE sealed_versions (
 CREATE INDEX sealed_versions_by_file ON sealed_versions (freed_name_id, file);
 
 CREATE TABLE protected_renames (
-    protection_id       BIGINT NOT NULL REFERENCES protections ON DELETE CASCADE,
-    old                 TEXT COLLATE "C" NOT NULL,
-    new                 TEXT COLLATE "C" NOT NULL,
-    last_proposal       BIGINT NOT NULL,
-    refuses_late_writes BOOLEAN NOT NULL,
-    rowid               BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY
+    protection_id BIGINT NOT NULL REFERENCES protections ON DELETE CASCADE,
+    old           TEXT COLLATE "C" NOT NULL,
+    new           TEXT COLLATE "C" NOT NULL,
+    last_proposal BIGINT NOT NULL,
+    rowid         BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY
 );
 CREATE INDEX protected_renames_by_protection ON protected_renames (protection_id);
+
+CREATE TABLE past_moves (
+    wiki_id       BIGINT NOT NULL REFERENCES wikis ON DELETE CASCADE,
+    old           TEXT COLLATE "C" NOT NULL,
+    new           TEXT COLLATE "C",
+    commit_id     TEXT COLLATE "C",
+    last_proposal BIGINT NOT NULL,
+    rowid         BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY
+);
+CREATE INDEX past_moves_by_wiki ON past_moves (wiki_id);
 
 ALTER TABLE wikis ADD COLUMN after_commit TEXT COLLATE "C";
 ALTER TABLE tokens ADD COLUMN former_folders TEXT COLLATE "C" NOT NULL DEFAULT '[]';
@@ -39,7 +48,7 @@ WHERE NOT by_collaborator
 
 CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON freed_names
     FOR EACH ROW EXECUTE FUNCTION new_generation();
-CREATE TRIGGER changed AFTER INSERT OR UPDATE ON protected_renames
+CREATE TRIGGER changed AFTER INSERT ON protected_renames
     FOR EACH ROW EXECUTE FUNCTION new_generation();
 CREATE TRIGGER tokens_folder_update AFTER UPDATE OF folder ON tokens
     FOR EACH ROW EXECUTE FUNCTION new_generation();

@@ -57,6 +57,12 @@ impl Key {
         self.within(outer).is_some()
     }
 
+    /// The keys of the folders above it, from the top down, and then itself.
+    pub fn levels(&self) -> impl Iterator<Item = Self> {
+        let ends = self.0.match_indices('/').map(|(end, _)| end).chain([self.0.len()]);
+        ends.map(|end| Self(self.0[..end].to_owned()))
+    }
+
     pub fn depth(&self) -> usize {
         self.0.split_terminator('/').count()
     }

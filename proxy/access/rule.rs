@@ -10,7 +10,7 @@ pub struct Rule {
     /// `None` limits nobody. Owners need not be listed.
     pub readers: Option<Vec<Subject>>,
     pub writers: Option<Vec<Subject>>,
-    /// The latest renames that ended under this rule, oldest first.
+    /// The latest renames of its names, oldest first.
     pub renames: Vec<PastRename>,
     /// Whether some of its names are still as schema 9 stored them, with a commit in place of
     /// seals.
@@ -35,15 +35,13 @@ pub struct FreedName {
     pub edition: i64,
 }
 
-/// One of the rule's names was renamed whole, or pages were moved under the rule from outside.
+/// A rename that took all that was at one of a rule's names.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PastRename {
     pub from: Area,
     pub to: Area,
     /// The id of the latest proposal that had been made by then.
     pub last_proposal: i64,
-    /// Whether a late write to `from` is refused. Freeing that name ends this.
-    pub refuses_late_writes: bool,
 }
 
 /// The most that the rules limit at a page.
@@ -87,6 +85,15 @@ impl Rule {
         (last.to != *name).then_some(&last.to)
     }
 
+    /// The renames that left those of its names which cover `key`, unless the pages have come back.
+    pub fn renames_over<'a>(&'a self, key: &Key) -> impl Iterator<Item = &'a PastRename> {
+        self.renames.iter().rev().filter(move |rename| {
+            rename.from.covers(key)
+                && self.names.held.contains(&rename.from)
+                && self.moved_to(&rename.from) == Some(&rename.to)
+        })
+    }
+
     /// Whether the pages of `name` came to `end`, by one rename or several.
     pub fn leads_from(&self, name: &Area, end: &Area) -> bool {
         let chain = std::iter::successors(self.moved_to(name), |next| self.moved_to(next));
@@ -117,6 +124,11 @@ impl Policy {
     pub fn protection_of(&self, path: &str) -> Option<Protected> {
         let of = |rule: &Rule| if rule.hides() { Protected::Reading } else { Protected::Writing };
         self.rules_over(path).map(of).max()
+    }
+
+    /// Whether any of its rules limits reading.
+    pub fn hides_anything(&self) -> bool {
+        self.rules.iter().any(Rule::hides)
     }
 
     /// Whether a version of the file at `path` could be sealed.
@@ -174,7 +186,7 @@ pub(super) mod tests {
         let mut rule = rule(1, &["A", "B", "C"], &[]);
         let mut rename = |from: &Area, to: &Area| {
             let (from, to) = (from.clone(), to.clone());
-            rule.renames.push(PastRename { from, to, last_proposal: 0, refuses_late_writes: true });
+            rule.renames.push(PastRename { from, to, last_proposal: 0 });
             rule.clone()
         };
         rename(&a, &b);

@@ -61,7 +61,6 @@ impl Db<'_> {
                 from: row.get("old")?,
                 to: row.get("new")?,
                 last_proposal: row.get("last_proposal")?,
-                refuses_late_writes: row.get("refuses_late_writes")?,
             });
             Ok(())
         })?;
@@ -133,7 +132,7 @@ impl Db<'_> {
 
     pub fn note_rule_rename(&self, rule: i64, from: &Area, to: &Area) -> Result<()> {
         let sql = "INSERT INTO protected_renames
-                   VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals), TRUE)";
+                   VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
         self.0.run(sql, params![rule, from, to])?;
         let sql = "DELETE FROM protected_renames WHERE rowid IN
                    (SELECT rowid FROM protected_renames WHERE protection_id = ?
@@ -144,16 +143,10 @@ impl Db<'_> {
     /// Gives a new rule what another remembers.
     pub fn copy_rule_renames(&self, from: i64, to: i64) -> Result<()> {
         let sql = "INSERT INTO protected_renames
-                   SELECT protections.id, old, new, last_proposal, refuses_late_writes
+                   SELECT protections.id, old, new, last_proposal
                    FROM protected_renames, protections
                    WHERE protection_id = ? AND protections.id = ? ORDER BY protected_renames.rowid";
         self.0.run(sql, [from, to]).map(drop)
-    }
-
-    pub fn allow_late_writes(&self, rule: i64, old: &Area) -> Result<()> {
-        let sql = "UPDATE protected_renames SET refuses_late_writes = FALSE
-                   WHERE protection_id = ? AND old = ?";
-        self.0.run(sql, params![rule, old]).map(drop)
     }
 
     pub fn unsealed_names(&self, wiki: WikiId) -> Result<Vec<UnsealedName>> {

@@ -10,7 +10,7 @@ pub use survey::{Purpose, Survey, with_survey};
 
 use super::{ActorContext, Error, Result, grants, teams, users};
 use crate::access::{Area, Key, Rule, Subject, Visibility};
-use crate::base::names::{Invalid, WikiId};
+use crate::base::names::Invalid;
 use crate::store::{Db, FileVersion, MovedLink, Wiki};
 
 const MOST_RULES: usize = 200;
@@ -116,6 +116,10 @@ fn set_apart(
         for (names, other_rule) in [(&going, rule.id()), (&staying, id)] {
             for name in names {
                 act.db.seal(other_rule, name, &survey.require(name)?.departed)?;
+                if rule.hides() {
+                    // A late write that was refused there would tell the names of those pages.
+                    act.db.forget_moves_from(wiki.id, name)?;
+                }
             }
         }
     }
@@ -176,7 +180,6 @@ pub fn unprotect(
         freed.iter().try_for_each(|id| act.db.remove_freed_name(*id))?;
     }
     act.db.unseal(wiki.id, &found.present)?;
-    allow_late_writes(act, wiki.id, area)?;
     act.db.remove_empty_rules(wiki.id)?;
     let is_sealed = act.db.rules(wiki.id)?.iter().any(|rule| rule.names.has_freed(area.key()));
     let history = if is_sealed { "stays hidden" } else { "is open too" };
@@ -206,17 +209,8 @@ fn seal(
     let proposed = act.db.proposed_versions(wiki.id)?.into_iter();
     past.extend(proposed.filter(|version| area.covers(&Key::of(&version.file))));
     act.db.seal(rule, area, &past)?;
-    allow_late_writes(act, wiki.id, area)
-}
-
-/// A refusal under a free name would tell which hidden names it has had.
-fn allow_late_writes(act: &ActorContext<'_>, wiki: WikiId, area: &Area) -> Result<()> {
-    for rule in act.db.rules(wiki)? {
-        for rename in rule.renames.iter().filter(|one| area.covers(one.from.key())) {
-            act.db.allow_late_writes(rule.id(), &rename.from)?;
-        }
-    }
-    Ok(())
+    // A late write that was refused there would tell which hidden names it has had.
+    Ok(act.db.forget_moves_from(wiki.id, area)?)
 }
 
 pub fn set_history_for_editors(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {

@@ -122,7 +122,7 @@ fn convert(
     match past {
         None => act.db.add_rule_name(name.rule, &name.area)?,
         Some(past) if rule.hides() => super::seal(act, wiki, name.rule, &name.area, past)?,
-        Some(_) => act.db.allow_late_writes(name.rule, &name.area)?,
+        Some(_) => {}
     }
     Ok(())
 }

@@ -87,6 +87,8 @@ pub struct Model {
     pub old_names: BTreeSet<String>,
     /// The vacant names of open pages that moved under a rule. A late write there is refused.
     pub guarded_names: BTreeSet<String>,
+    /// The renames of open pages whose old names are still vacant. A rule may yet come to the new.
+    open_renames: Vec<Move>,
     /// Every path at which anyone has tried to put a secret.
     pub secret_places: BTreeSet<String>,
 }
@@ -156,6 +158,7 @@ impl Model {
             name.was_renamed_away &= is_vacant(&self.files, &name.path);
         }
         self.guarded_names.retain(|name| is_vacant(&self.files, name));
+        self.open_renames.retain(|rename| is_vacant(&self.files, &rename.from));
         Diff { before, after: self.files.clone(), paths }
     }
 
@@ -170,8 +173,24 @@ impl Model {
         self.names.retain(|name| {
             name.path != path && !(may_be_a_name_already && may_have_lost_its_lock(name))
         });
+        if may_be_a_name_already {
+            // This may split a rule, which makes the gateway forget the moves from its names.
+            let names = &self.names;
+            let has_no_rule = |old: &str| !names.iter().any(|name| is_within(old, &name.path));
+            self.guarded_names.retain(|old| has_no_rule(old) && !is_within(old, path));
+            self.open_renames.retain(|one| has_no_rule(&one.from) && !is_within(&one.from, path));
+        }
         let path = path.to_owned();
         self.names.push(RuleName { path, audience, is_inferred: false, was_renamed_away: false });
+        self.guard_old_names();
+    }
+
+    fn guard_old_names(&mut self) {
+        for Move { from, to } in &self.open_renames {
+            if !self.is_hidden(from) && self.is_hidden(to) {
+                self.guarded_names.insert(from.clone());
+            }
+        }
     }
 
     pub fn note_unprotected(&mut self, path: &str) {
@@ -179,6 +198,7 @@ impl Model {
             .retain(|name| name.path != path && !(name.is_inferred && is_within(&name.path, path)));
         self.ever_unprotected.insert(path.into());
         self.guarded_names.clear();
+        self.open_renames.clear();
     }
 
     /// Gives each rule the names that it must have gained by this rename.
@@ -189,12 +209,9 @@ impl Model {
         }
         self.old_names.insert(planned.from.clone());
         let is_a_page = moved.iter().any(|file| stem(file) == planned.from);
-        if is_a_page
-            && !self.is_hidden(&planned.from)
-            && self.is_hidden(&planned.to)
-            && is_vacant(&diff.after, &planned.from)
-        {
-            self.guarded_names.insert(planned.from.clone());
+        if is_a_page && !self.is_hidden(&planned.from) && is_vacant(&diff.after, &planned.from) {
+            self.open_renames.push(planned.clone());
+            self.guard_old_names();
         }
         for index in 0..self.names.len() {
             let RuleName { path, audience, .. } = self.names[index].clone();

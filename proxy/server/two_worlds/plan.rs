@@ -94,6 +94,7 @@ kinds! {
     SideBranch, 8, Git, side_branch;
     RenameByGit, 12, Git, rename_by_git;
     LatePush, 6, Git, late_push;
+    LateEdit, 6, Git, late_edit;
     Symlink, 8, Git, symlink;
     Watch, 1, Git, watch;
 

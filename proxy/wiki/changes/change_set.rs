@@ -7,6 +7,7 @@ use git2::{ObjectType, Oid};
 use super::acceptance::{Before, Candidate};
 use super::applying::{Wish, pair_up, pair_up_renamed};
 use super::protection::Intent;
+use super::protection::late_writes::LazyMoves;
 use crate::base::secret::Digest;
 use crate::guard::permit::Permit;
 use crate::repository::{self, Author, Change, Entry, Objects};
@@ -32,6 +33,7 @@ pub struct ChangeSet<'a> {
     pub author: Option<Permit>,
     /// Set if the commit is not the writer's own.
     pub credit: Option<Credit>,
+    pub(super) past_moves: LazyMoves,
 }
 
 pub struct Credit {
@@ -56,6 +58,7 @@ impl<'a> ChangeSet<'a> {
             intent: Intent { lists_its_moves: true, ..Intent::default() },
             author: None,
             credit: None,
+            past_moves: LazyMoves::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 use git2::Oid;
 
 use super::merge::{Merged, merge};
+use super::protection::late_writes::LazyMoves;
 use crate::access::Policy;
 use crate::repository::{Entry, Objects};
 use crate::wiki::index::Commit;
@@ -78,12 +79,20 @@ impl Pages {
         if write.finds_untouched(&path, &revision).await? {
             return Ok(None);
         }
+        let permit = write.permit().clone();
         let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
+            let past_moves = LazyMoves::default();
             let then = format!("{}.md", wiki.style.stem(&path));
             let Some(base) = base_commit(wiki, &then, revision)? else { return Ok(None) };
             let now = name_now(wiki, &then, base.number)?;
             if !policy.audience_of(&now).is_within(&policy.audience_of(&then)) {
                 let message = "The page has moved to where more people read. Open it again there.";
+                return Err(Error::Conflict { message: message.into(), current_revision: None });
+            }
+            // The index sees no rename in a commit that also puts another page at the old name.
+            let departures = past_moves.departures(wiki.outside, &permit, &then)?;
+            if now == then && !departures.is_empty() {
+                let message = "The page has been replaced since you opened it. Open it again.";
                 return Err(Error::Conflict { message: message.into(), current_revision: None });
             }
             Ok((now != then).then(|| wiki.style.display(&wiki.style.stem_of(&now))))

@@ -3,14 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::history::{page_at, parse_revision};
+use super::history::{parse_revision, version_at};
 use super::reading::section;
 use super::renaming::{move_files, moved};
 use super::{Operation, attachments};
 use crate::access::Flags;
 use crate::wiki::changes::applying::combine;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::changes::protection::late_writes;
 use crate::wiki::index::Page;
 use crate::wiki::name::PagePath;
 use crate::wiki::open_wiki::no_such_page;
@@ -80,10 +79,15 @@ impl Target {
                     message: format!("{why} Read it again, and redo your change."),
                     current_revision: current_revision.clone(),
                 };
-                let seen = page_at(wiki, page.facts.file.clone(), revision)
-                    .map_err(|_| conflict("The page has no such revision to merge from."))?
-                    .0
-                    .content;
+                let version = version_at(wiki, page.facts.file.clone(), revision)
+                    .map_err(|_| conflict("The page has no such revision to merge from."))?;
+                let removal = wiki.index.removal_after(&page.facts.file, version.commit.number)?;
+                if version.file == page.facts.file && matches!(removal, Some((_, Some(_)))) {
+                    return Err(conflict(
+                        "That revision is of a page that has been renamed since.",
+                    ));
+                }
+                let seen = version.text.content;
                 combine(&seen, &change(&|| Ok(seen.clone()))?, &now()?)?
                     .map_err(|_| conflict("The same lines have been changed since that revision."))
             }
@@ -253,9 +257,9 @@ impl Step for AppendToPage {
         let file = format!("{}.md", changes.wiki.style.stem(&target.path));
         // It would make the page anew, where its sender means to add to one that has moved.
         if target.file.is_none()
-            && let Some(rename) = changes.missed_rename(&file, None)?
+            && let Some(old_name) = changes.missed_rename(&file, None)?
         {
-            return Err(late_writes::refusal(changes.wiki.permit()?, rename));
+            return Err(old_name.refusal(changes.wiki.permit()?));
         }
         let text = if target.file.is_some() || given(&self.section).is_some() {
             target.text(changes)?

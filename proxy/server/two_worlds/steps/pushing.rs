@@ -164,6 +164,27 @@ impl Case<'_> {
         Ok(self.push_commits(actor, tip, head)?.outcome)
     }
 
+    /// The owner adds a secret to a page as it was before it went under a rule, and pushes a merge
+    /// that has this commit in its history.
+    pub fn late_edit(&mut self) -> Checked<Outcome> {
+        let actor = Actor::Owner;
+        let page = or_skip!(self.dice.pick(&self.model.guarded_names)).clone();
+        let file = format!("{page}.md");
+        let moved_at = self.model.last_seen[&file];
+        let tip = or_skip!(self.wikis.fetch(actor)?);
+        let mut history = self.wikis.history(actor, tip);
+        history.retain(|commit| self.wikis.client(0, actor).time_of(commit[0]) <= moved_at);
+        let base = *or_skip!(history.first());
+        let files = self.wikis.files_at(actor, base);
+        if !files.contains_key(&file) {
+            return Ok(Outcome::Skipped);
+        }
+        let edit = or_skip!(self.appending(&page, &files, true));
+        let side = or_skip!(self.wikis.commit(actor, base, &[edit]));
+        let merged = or_skip!(self.wikis.merge(actor, tip, side, MergeStrategy::Ours));
+        Ok(self.push_commits(actor, tip, merged)?.outcome)
+    }
+
     /// Pushes a symlink to a page or to a folder, which may be hidden.
     pub fn symlink(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&EDITORS);

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 
 use git2::Oid;
 
+use super::late_writes::LazyMoves;
 use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Key, Rule};
@@ -17,6 +18,7 @@ impl Review<'_> {
     /// names.
     pub(super) fn check_commits(&self, steps: &[Step]) -> Result<()> {
         let objects = self.update.objects;
+        let past_moves = LazyMoves::default();
         let mut seen = HashSet::new();
         for step in steps.iter().filter(|step| seen.insert(step.to)) {
             let commit = objects.commit(step.to)?;
@@ -26,7 +28,10 @@ impl Review<'_> {
             };
             own.retain(|change| self.writer_sees(&change.path));
             self.check_changes(&own)?;
-            self.check_commit_is_not_late(&own)?;
+            // A lone commit on the head has been judged by its result.
+            if steps.len() > 1 {
+                self.check_commit_is_not_late(step, &own, &past_moves)?;
+            }
             for parent in commit.parent_ids().filter(|parent| Some(*parent) != self.update.head) {
                 self.check_base(parent, &own)?;
             }

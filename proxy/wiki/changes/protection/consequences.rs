@@ -9,7 +9,7 @@ use crate::access::Area;
 use crate::guard::permit::Permit;
 use crate::platform::protection::carry_out;
 use crate::platform::{self, ActorContext, users};
-use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, Push, Share, Wiki};
+use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, NewMove, Push, Share, Wiki};
 use crate::wiki::Result;
 use crate::wiki::operations::WriteContext;
 
@@ -18,6 +18,8 @@ pub(in crate::wiki) struct Consequences {
     pub(super) new_names: Vec<RuleRename>,
     /// What the rules are to remember.
     pub(super) renames: Vec<RuleRename>,
+    /// What the wiki is to remember, for `late_writes`.
+    pub(super) moves: Vec<NewMove>,
     pub(super) ended_links: Vec<Share>,
     pub(super) ended_grants: Vec<FolderGrant>,
     pub(super) push: Option<Push>,
@@ -40,6 +42,7 @@ impl Consequences {
     pub fn is_empty(&self) -> bool {
         self.new_names.is_empty()
             && self.renames.is_empty()
+            && self.moves.is_empty()
             && self.ended_links.is_empty()
             && self.ended_grants.is_empty()
             && self.push.is_none()
@@ -94,6 +97,7 @@ impl Consequences {
         for RuleRename { rule, from, to } in &self.renames {
             act.db.note_rule_rename(*rule, from, to)?;
         }
+        act.db.note_moves(wiki.id, &self.moves)?;
         for Share { id, page, .. } in &self.ended_links {
             act.db.delete_share(id)?;
             note("share.revoke", format!("The link {id} ended with {page}"))?;

@@ -21,18 +21,9 @@ const MOST_FORMER: usize = 20;
 type UnusedNames = HashMap<(Area, Option<Oid>, Oid), bool>;
 
 impl Review<'_> {
-    /// The wiki's folder grants, unless the update is of a kind that moves nothing.
-    pub(super) fn folder_grants_at_stake(&self) -> Result<Vec<FolderGrant>> {
-        let update = &self.update;
-        let may_move = update.changes.iter().any(|change| change.new.is_none())
-            || !self.intent.renames.is_empty()
-            || !update.objects.commit(update.tip)?.parent_ids().eq(update.head);
+    pub(super) fn folder_grants(&self) -> Result<Vec<FolderGrant>> {
         let wiki = self.writer.permit.wiki().id;
-        if may_move {
-            self.writer.outside.read(move |db| db.folder_grants(wiki))
-        } else {
-            Ok(Vec::new())
-        }
+        self.writer.outside.read(move |db| db.folder_grants(wiki))
     }
 
     pub(super) fn carry_folder_grants(

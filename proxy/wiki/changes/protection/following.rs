@@ -42,12 +42,9 @@ impl Review<'_> {
             return Ok(());
         }
         for position in 0..self.policy.rules.len() {
-            let before = self.policy.rules[position].clone();
-            for area in &before.names.held {
+            let names_before = self.policy.rules[position].names.clone();
+            for area in &names_before.held {
                 self.carry(step, position, area)?;
-            }
-            if step.is_on_the_line && before.hides() {
-                self.note_arrivals(step, &before)?;
             }
         }
         Ok(())
@@ -126,7 +123,7 @@ impl Review<'_> {
 
     /// The old and the new name of the page or folder that this file moved with, if that was asked
     /// for.
-    fn asked_rename(&self, from: &str, to: &str) -> Option<[Area; 2]> {
+    pub(super) fn asked_rename(&self, from: &str, to: &str) -> Option<[Area; 2]> {
         let mut asked = self
             .intent
             .renames
@@ -148,50 +145,5 @@ impl Review<'_> {
             to: name,
         });
         Ok(())
-    }
-
-    /// Remembers where the pages that came under `rule` from outside were, for `late_writes`.
-    fn note_arrivals(&mut self, step: &Step, rule: &Rule) -> Result<()> {
-        let mut noted: Vec<Area> = Vec::new();
-        for one in step.moves.iter().filter(|one| rule.covers(&one.to) && !rule.covers(&one.from)) {
-            if noted.iter().any(|from| from.covers(&Key::of(&one.from))) {
-                continue;
-            }
-            let asked =
-                self.asked_rename(&one.from, &one.to).filter(|[_, new]| rule.covers(new.as_str()));
-            let roots = match asked {
-                None => self.widest_move(step, rule, one)?,
-                asked => asked,
-            };
-            if let Some([from, to]) = roots {
-                noted.push(from.clone());
-                self.consequences.renames.push(RuleRename { rule: rule.id(), from, to });
-            }
-        }
-        Ok(())
-    }
-
-    fn had_files(&self, step: &Step, folder: &str) -> Result<bool> {
-        match step.from.zip(Area::at(folder)) {
-            Some((commit, area)) => Ok(self.update.objects.has_files_in(commit, &area)?),
-            None => Ok(false),
-        }
-    }
-
-    /// The names, before and after, of the page that has moved, or of the folder that went with it.
-    fn widest_move(&self, step: &Step, rule: &Rule, page: &Move) -> Result<Option<[Area; 2]>> {
-        let stems = page.from.strip_suffix(".md").zip(page.to.strip_suffix(".md"));
-        let Some((mut from, mut to)) = stems else { return Ok(None) };
-        while let Some(((from_folder, old_name), (to_folder, new_name))) =
-            from.rsplit_once('/').zip(to.rsplit_once('/'))
-            && old_name == new_name
-            && rule.covers(to_folder)
-            && let Some(folder) = Area::at(from_folder)
-            && !self.update.objects.has_files_in(step.to, &folder)?
-            && !self.had_files(step, to_folder)?
-        {
-            (from, to) = (from_folder, to_folder);
-        }
-        Ok(Area::at(from).zip(Area::at(to)).map(|(from, to)| [from, to]))
     }
 }

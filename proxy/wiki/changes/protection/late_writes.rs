@@ -1,159 +1,245 @@
-//! Someone who has not heard of a rename would put at the old name what belongs with the pages, and
+//! Someone who has not heard of a move would put at the old name what belongs with the pages, and
 //! those may now be hidden from the old name's readers.
+//!
+//! A write is late if it was begun before the move, as an old proposal or a stale clone's commit
+//! shows. Any other new file there is late until the old name is taken into use again.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use git2::Oid;
 use http::StatusCode;
 
+use super::steps::Step;
 use super::{Intent, Review, forbidden};
-use crate::access::{Area, Key, PastRename, Policy};
+use crate::access::{Area, Departure, Key, PastMoves, Sight};
 use crate::guard::permit::Permit;
-use crate::repository::{Change, Objects};
+use crate::repository::{Change, Entry, Objects};
 use crate::web::Refusal;
 use crate::wiki::changes::acceptance::{Before, Effect};
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::operations::WriteContext;
+use crate::wiki::outside::Outside;
 use crate::wiki::{Error, Result};
 
-/// Finds the renames that new files come too late for.
-struct LateWrites<'a, 'o> {
-    policy: &'a Policy,
-    objects: &'o Objects,
-    /// An old name is in use again if one of these commits has a file there.
-    commits: Vec<Oid>,
-    /// An old name is also in use again if this says that the change itself takes it.
-    is_taken_by_the_change: &'o dyn Fn(&Area) -> bool,
-    /// Whether each old name that has been asked about is in use again.
-    in_use: HashMap<Area, bool>,
+/// A wiki's past moves, read from the database when they are first needed.
+#[derive(Default)]
+pub(in crate::wiki) struct LazyMoves(OnceCell<PastMoves>);
+
+impl LazyMoves {
+    /// The names at or above `path` whose pages have gone to where fewer people read.
+    pub fn departures(
+        &self,
+        outside: &Outside,
+        permit: &Permit,
+        path: &str,
+    ) -> Result<Vec<Departure<'_>>> {
+        let wiki = permit.wiki();
+        if !wiki.policy.hides_anything() {
+            return Ok(Vec::new());
+        }
+        let moves = match self.0.get() {
+            Some(moves) => moves,
+            None => {
+                let id = wiki.id;
+                let read = outside.read(move |db| db.past_moves(id))?;
+                self.0.get_or_init(|| read)
+            }
+        };
+        Ok(moves.departures(&wiki.policy, path))
+    }
+
+    /// The names at or above `path` at which a write can be late. Beside the departures, they are
+    /// the former names of rules, where the same people read and nobody looks any more.
+    fn old_names(&self, outside: &Outside, permit: &Permit, path: &str) -> Result<Vec<OldName>> {
+        let mut names = Vec::new();
+        let key = std::cell::LazyCell::new(|| Key::of(path));
+        for rule in permit.wiki().policy.rules.iter().filter(|rule| rule.hides()) {
+            names.extend(rule.renames_over(&key).map(|rename| OldName {
+                name: rename.from.clone(),
+                moved_to: rename.to.clone(),
+                last_proposal: rename.last_proposal,
+            }));
+        }
+        names.extend(self.departures(outside, permit, path)?.into_iter().map(|one| OldName {
+            name: one.old_name,
+            moved_to: one.new_name,
+            last_proposal: one.first_move.last_proposal,
+        }));
+        Ok(names)
+    }
 }
 
-impl<'a, 'o> LateWrites<'a, 'o> {
+/// A name that its pages have left.
+pub(in crate::wiki) struct OldName {
+    name: Area,
+    moved_to: Area,
+    /// The id of the latest proposal that had been made by then.
+    last_proposal: i64,
+}
+
+impl OldName {
+    /// The answer to a late write there.
+    pub fn refusal(&self, permit: &Permit) -> Error {
+        let old = &self.name;
+        let (what, advice) = match permit.show(self.moved_to.as_str()) {
+            Some(new) => (format!("{old} has moved to {new}"), " Write there instead."),
+            None => (format!("{old} is no longer there"), ""),
+        };
+        let hint = format!(
+            "Nothing was changed.{advice} To use the old name again, first create the page {old}."
+        );
+        Refusal::new(StatusCode::CONFLICT, what, hint).into()
+    }
+}
+
+/// Tells whether any of some commits has a file at a name, as far as the writer can see. Many files
+/// may ask about one name.
+struct NamesInUse<'a> {
+    permit: &'a Permit,
+    objects: &'a Objects,
+    commits: Vec<Oid>,
+    answers: HashMap<Area, bool>,
+}
+
+impl<'a> NamesInUse<'a> {
     fn new(
-        policy: &'a Policy,
-        objects: &'o Objects,
+        permit: &'a Permit,
+        objects: &'a Objects,
         commits: impl IntoIterator<Item = Oid>,
-        is_taken_by_the_change: &'o dyn Fn(&Area) -> bool,
     ) -> Self {
-        let commits = commits.into_iter().collect();
-        Self { policy, objects, commits, is_taken_by_the_change, in_use: HashMap::new() }
+        Self { permit, objects, commits: commits.into_iter().collect(), answers: HashMap::new() }
     }
 
-    /// The rename that a new file at `path` comes too late for.
-    ///
-    /// A file is late while nobody has used the old name again. It is late at any time if it is in
-    /// a `proposal` that was made before the rename.
-    fn missed_rename(
-        &mut self,
-        path: &str,
-        proposal: Option<i64>,
-    ) -> Result<Option<&'a PastRename>> {
-        let key = std::cell::LazyCell::new(|| Key::of(path));
-        for rule in self.policy.rules.iter().filter(|rule| rule.hides()) {
-            for rename in rule.renames.iter().rev() {
-                if !rename.refuses_late_writes
-                    || !rename.from.covers(&key)
-                    || rule.moved_to(&rename.from) != Some(&rename.to)
-                {
-                    continue;
-                }
-                let was_proposed_before = proposal.is_some_and(|id| id <= rename.last_proposal);
-                if was_proposed_before || !self.is_in_use(&rename.from)? {
-                    return Ok(Some(rename));
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    fn is_in_use(&mut self, old_name: &Area) -> Result<bool> {
-        if let Some(known) = self.in_use.get(old_name) {
+    /// `is_taken` says whether the change that is being judged takes the name itself.
+    fn contain(&mut self, name: &Area, is_taken: impl Fn(&Area) -> bool) -> Result<bool> {
+        if let Some(known) = self.answers.get(name) {
             return Ok(*known);
         }
-        let mut is_in_use = (self.is_taken_by_the_change)(old_name);
+        let mut is_in_use = is_taken(name);
+        let is_seen_there = |path: &str, is_folder| {
+            let sight = self.permit.cut().map_or(Sight::All, |cut| cut.sight(path, is_folder));
+            name.sight(path, is_folder).min(sight)
+        };
         for commit in &self.commits {
-            is_in_use = is_in_use || self.objects.has_files_in(*commit, old_name)?;
+            is_in_use = is_in_use || self.objects.has_files_where(*commit, is_seen_there)?;
         }
-        self.in_use.insert(old_name.clone(), is_in_use);
+        self.answers.insert(name.clone(), is_in_use);
         Ok(is_in_use)
     }
+}
+
+/// Whether a new file takes an old name into use again: it has that very name, or it was moved
+/// below it from elsewhere.
+fn takes(name: &Area, new_file: &str, is_moved: bool) -> bool {
+    let key = Key::of(new_file);
+    key == *name.key() || (is_moved && name.covers(&key))
 }
 
 /// Refuses a change that leaves a new file below an old name, unless it also takes that name into
 /// use again.
 pub(in crate::wiki) fn check_result(
-    permit: &Permit,
+    writer: &WriteContext,
     before: &Before<'_>,
     effects: &[Effect<'_>],
     intent: &Intent,
 ) -> Result<()> {
-    let Some(head) = before.head else { return Ok(()) };
     let added = || effects.iter().filter(|one| one.old_size.is_none() && one.new_size.is_some());
-    let is_taken_again = |area: &Area| {
-        let takes_it = |one: &Effect<'_>| {
-            let key = Key::of(one.path);
-            (one.is_page() && key == *area.key()) || (one.is_moved && area.covers(&key))
-        };
-        let meets_it = |key: Key| area.covers(&key) || area.key().is_within(&key);
-        added().any(takes_it) || intent.renames.iter().any(|(_, new)| meets_it(Key::of_folder(new)))
+    let is_taken = |name: &Area| {
+        let meets_it = |key: Key| name.covers(&key) || name.key().is_within(&key);
+        added().any(|one| takes(name, one.path, one.is_moved))
+            || intent.renames.iter().any(|(_, new)| meets_it(Key::of_folder(new)))
     };
-    let mut late = LateWrites::new(&permit.wiki().policy, before.objects, [head], &is_taken_again);
+    let past_moves = LazyMoves::default();
+    let mut names_in_use = NamesInUse::new(&writer.permit, before.objects, before.head);
     for effect in added() {
-        if let Some(rename) = late.missed_rename(effect.path, None)? {
-            return Err(refusal(permit, rename));
+        for old in past_moves.old_names(&writer.outside, &writer.permit, effect.path)? {
+            if !names_in_use.contain(&old.name, is_taken)? {
+                return Err(old.refusal(&writer.permit));
+            }
         }
     }
     Ok(())
 }
 
 impl Review<'_> {
-    /// Refuses a commit that writes at the old name of pages which have moved to where fewer people
-    /// read. A pushed commit stays in the history, even if a later one moves or removes what it
-    /// wrote. `own` is what the commit did itself.
-    pub(super) fn check_commit_is_not_late(&self, own: &[Change]) -> Result<()> {
-        let policy = &self.writer.permit.wiki().policy;
-        let both_ends = self.update.head.into_iter().chain([self.update.tip]);
-        let mut late = LateWrites::new(policy, self.update.objects, both_ends, &|_| false);
+    /// Refuses a commit that writes late at the old name of pages which went to fewer readers. A
+    /// pushed commit stays in the history, even if a later one moves or removes what it wrote.
+    /// `step` ends at the commit, and `own` is what the commit did itself.
+    pub(super) fn check_commit_is_not_late(
+        &self,
+        step: &Step,
+        own: &[Change],
+        past_moves: &LazyMoves,
+    ) -> Result<()> {
+        let objects = self.update.objects;
+        let permit = &self.writer.permit;
+        let is_taken = |name: &Area| {
+            own.iter().any(|one| one.new.is_some() && takes(name, &one.path, false))
+                || step.moves.iter().any(|one| takes(name, &one.to, true))
+        };
+        let commit = objects.commit(step.to)?;
+        let mut names_in_use =
+            NamesInUse::new(permit, objects, commit.parent_ids().chain([self.update.tip]));
+        let mut is_stale = HashMap::new();
         for Change { path, old, .. } in own.iter().filter(|change| change.new.is_some()) {
-            let Some(rename) = late.missed_rename(path, None)? else { continue };
-            if policy.audience_of(path).is_within(&policy.audience_of(rename.to.as_str())) {
-                continue;
-            }
-            let what = match self.writer.permit.show(rename.to.as_str()) {
-                Some(new) => format!("A commit writes {path:?}, which has moved to {new}"),
-                None if old.is_none() => format!("A commit adds {path:?}, whose page is gone"),
+            for departure in past_moves.departures(&self.writer.outside, permit, path)? {
                 // To this writer the page was only deleted, and they may have edited it before.
-                None => continue,
-            };
-            return Err(forbidden(
-                what,
-                "Run git pull --rebase, so that no commit has the old name.",
-            ));
+                if !self.writer_sees(departure.new_name.as_str()) && self.writer_had(path, *old)? {
+                    continue;
+                }
+                let moved_in = departure.first_move.commit;
+                let was_made_before = *is_stale.entry(moved_in).or_insert_with(|| {
+                    self.update.head.is_some_and(|head| objects.has_ancestor(head, moved_in))
+                        && !objects.has_ancestor(step.to, moved_in)
+                });
+                if was_made_before || !names_in_use.contain(&departure.old_name, is_taken)? {
+                    return Err(late_commit(permit, path, &departure));
+                }
+            }
         }
         Ok(())
     }
+
+    /// Whether the writer had a file at `path`, where the wiki had `old`. If that version is sealed
+    /// from them, they took their file for a new one, and no answer may tell them otherwise.
+    fn writer_had(&self, path: &str, old: Option<Entry>) -> Result<bool> {
+        let Some(old) = old else { return Ok(false) };
+        let Some(cut) = self.writer.permit.cut() else { return Ok(true) };
+        Ok(cut.shows_version(path, old.id, &self.writer.seals_on([path])?))
+    }
 }
 
-impl<'a> ChangeSet<'a> {
-    /// The rename that a new `file` would come too late for, if it were staged next. `proposal` is
-    /// the id of the proposal that has the file.
+fn late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error {
+    let old = &departure.old_name;
+    let what = match permit.show(departure.new_name.as_str()) {
+        Some(new) => format!("A commit writes {path:?}, and {old} has moved to {new}"),
+        None => format!("A commit writes {path:?}, and {old} is no longer there"),
+    };
+    forbidden(
+        what,
+        "Run git pull --rebase. If a commit still has the old name, move that file and make your \
+         commits one: git reset --soft @{u} && git commit",
+    )
+}
+
+impl ChangeSet<'_> {
+    /// The old name at which `file` would be late, if it were staged next. `proposal` is the id of
+    /// the proposal that has the file.
     pub(in crate::wiki) fn missed_rename(
         &self,
         file: &str,
         proposal: Option<i64>,
-    ) -> Result<Option<&'a PastRename>> {
-        let gets_files = |area: &Area| self.written().any(|file| area.covers(&Key::of(file)));
-        LateWrites::new(self.wiki.policy, &self.wiki.objects, self.wiki.head, &gets_files)
-            .missed_rename(file, proposal)
+    ) -> Result<Option<OldName>> {
+        let permit = self.wiki.permit()?;
+        let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
+        let mut names_in_use = NamesInUse::new(permit, &self.wiki.objects, self.wiki.head);
+        for old in self.past_moves.old_names(self.wiki.outside, permit, file)? {
+            let was_proposed_before = proposal.is_some_and(|id| id <= old.last_proposal);
+            if was_proposed_before || !names_in_use.contain(&old.name, gets_files)? {
+                return Ok(Some(old));
+            }
+        }
+        Ok(None)
     }
-}
-
-pub(in crate::wiki) fn refusal(permit: &Permit, rename: &PastRename) -> Error {
-    let old = &rename.from;
-    let what = match permit.show(rename.to.as_str()) {
-        Some(new) => format!("{old} has moved to {new}"),
-        None => format!("{old} is no longer there"),
-    };
-    let hint =
-        format!("Nothing was changed. To use the old name again, first create the page {old}.");
-    Refusal::new(StatusCode::CONFLICT, what, hint).into()
 }

@@ -24,6 +24,7 @@ pub(in crate::wiki) mod late_writes;
 mod links;
 mod moves;
 pub(in crate::wiki) mod old_text;
+mod remembering;
 mod staged_moves;
 mod staged_readers;
 mod steps;
@@ -104,14 +105,21 @@ pub(in crate::wiki) fn review(
     let mut review =
         Review { writer, update, intent, policy: Cow::Borrowed(&wiki.policy), consequences };
     review.note_who_acted();
-    let grants = review.folder_grants_at_stake()?;
+    let may_move = review.may_move_files()?;
+    let grants = if may_move { review.folder_grants()? } else { Vec::new() };
+    let traces_all = intent.is_a_push || !grants.is_empty();
     if wiki.has_rules_or_shares() || !grants.is_empty() {
-        let steps = review.steps(!grants.is_empty())?;
+        let steps = review.steps(traces_all)?;
         steps.iter().try_for_each(|step| review.carry_rules(step))?;
         review.check_commits(&steps)?;
         let line: Vec<&Step> = steps.iter().filter(|step| step.is_on_the_line).collect();
         review.carry_links(&line)?;
         review.carry_folder_grants(&line, grants)?;
+        line.iter().try_for_each(|step| review.remember_moves(step))?;
+    } else if may_move {
+        // A rule may be made later, at the name that something is moved to now.
+        let step = review.as_one_step(traces_all, !intent.lists_its_moves)?;
+        review.remember_moves(&step)?;
     }
     Ok(review.consequences)
 }
@@ -134,6 +142,14 @@ impl Review<'_> {
                 at: crate::base::clock::Time::now(),
             });
         }
+    }
+
+    /// An update that is one commit, removes nothing and renames nothing is taken to move nothing.
+    fn may_move_files(&self) -> Result<bool> {
+        let update = &self.update;
+        Ok(update.changes.iter().any(|change| change.new.is_none())
+            || !self.intent.renames.is_empty()
+            || !update.objects.commit(update.tip)?.parent_ids().eq(update.head))
     }
 
     /// Whether the change may do what only owners may. An acceptance has its author's rights too.

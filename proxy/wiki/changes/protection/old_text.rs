@@ -55,7 +55,7 @@ pub(in crate::wiki) fn check_revert(
     changes: &[Change],
 ) -> Result<()> {
     let policy = &writer.permit.wiki().policy;
-    if !policy.rules.iter().any(|rule| rule.hides()) {
+    if !policy.hides_anything() {
         return Ok(());
     }
     let unknown =

@@ -37,16 +37,8 @@ impl Review<'_> {
     /// concerns.
     pub(super) fn steps(&self, traces_all: bool) -> Result<Vec<Step>> {
         let (objects, head, tip) = (self.update.objects, self.update.head, self.update.tip);
-        let step = |from, to, mut changes: Vec<Change>, is_on_the_line| {
-            changes.retain(|change| self.writer_sees(&change.path));
-            Step { from, to, changes, moves: Vec::new(), is_on_the_line }
-        };
-        let nothing = HashSet::new();
-        let mut whole = step(head, tip, self.update.changes.to_vec(), true);
         if objects.commit(tip)?.parent_ids().eq(head) {
-            whole.moves =
-                self.moves_in(&whole, &nothing, traces_all, !self.intent.lists_its_moves)?;
-            return Ok(vec![whole]);
+            return Ok(vec![self.as_one_step(traces_all, !self.intent.lists_its_moves)?]);
         }
         let mut commits = Vec::new();
         for id in objects.commits_between(head, tip)? {
@@ -58,7 +50,8 @@ impl Review<'_> {
             for from in parents.iter().copied().map(Some).chain(parents.is_empty().then_some(None))
             {
                 let is_on_the_line = from.is_some_and(|from| line.contains(&[from, *id]));
-                let mut one = step(from, *id, objects.changes(from, Some(*id))?, is_on_the_line);
+                let changes = objects.changes(from, Some(*id))?;
+                let mut one = Step { is_on_the_line, ..self.step(from, *id, changes) };
                 // What a merge takes from another parent has been judged there, or is in the wiki.
                 let mut taken_over = HashSet::new();
                 for other in parents.iter().filter(|other| !is_on_the_line && from != Some(**other))
@@ -74,10 +67,22 @@ impl Review<'_> {
             }
         }
         // A history that replaces an untouched wiki's has no line from the head.
-        whole.is_on_the_line = line.is_empty();
-        whole.moves = self.moves_in(&whole, &nothing, traces_all, false)?;
-        steps.push(whole);
+        steps
+            .push(Step { is_on_the_line: line.is_empty(), ..self.as_one_step(traces_all, false)? });
         Ok(steps)
+    }
+
+    /// The whole update, from the head to the tip.
+    pub(super) fn as_one_step(&self, traces_all: bool, pairs_by_name: bool) -> Result<Step> {
+        let mut whole = self.step(self.update.head, self.update.tip, self.update.changes.to_vec());
+        whole.moves = self.moves_in(&whole, &HashSet::new(), traces_all, pairs_by_name)?;
+        Ok(whole)
+    }
+
+    /// A step on the line, whose moves have yet to be found.
+    fn step(&self, from: Option<Oid>, to: Oid, mut changes: Vec<Change>) -> Step {
+        changes.retain(|change| self.writer_sees(&change.path));
+        Step { from, to, changes, moves: Vec::new(), is_on_the_line: true }
     }
 
     fn moves_in(
