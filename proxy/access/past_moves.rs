@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use git2::Oid;
 
 use super::area::without_md;
-use super::{Area, Audience, Key, Policy};
+use super::{Area, Key, Policy};
 
 pub struct PastMove {
     pub from: Area,
@@ -43,13 +43,30 @@ pub struct Departure<'a> {
 }
 
 impl PastMove {
-    /// What this move made of `name`, which is at or below its old name.
+    /// What this move made of `name`, if that is at or below its old name.
     fn apply_to(&self, name: &Area) -> Option<Area> {
         match name.key().within(self.from.key())? {
             "" => Some(self.to.clone()),
             rest => Area::at(&format!("{}/{rest}", self.to)),
         }
     }
+}
+
+struct FoundMove<'a> {
+    past_move: &'a PastMove,
+    /// Its place among the records.
+    position: usize,
+    /// Whether a later record says to forget it, at the name that it was found for.
+    is_forgotten: bool,
+}
+
+/// A name that the pages of an old name came to.
+struct Stop {
+    name: Area,
+    /// The folder or page that was moved, which is `name` or is above it.
+    moved_part: Area,
+    /// The position of the move that brought them there.
+    position: usize,
 }
 
 impl PastMoves {
@@ -62,65 +79,81 @@ impl PastMoves {
         Self { records, by_old_name }
     }
 
-    /// The names at or above `path` whose pages went to where not all who read `path` do. For each
-    /// move it gives the highest such name.
+    /// The names at or above `path` whose pages went to where not all who read `path` do, and have
+    /// not come back. For each move it gives the highest such name.
     pub fn departures(&self, policy: &Policy, path: &str) -> Vec<Departure<'_>> {
         let mut untraced = self.moves_over(&Key::of(path));
+        untraced.retain(|found| !found.is_forgotten);
         if untraced.is_empty() {
             return Vec::new();
         }
         let readers = policy.audience_of(path);
+        let has_fewer_readers =
+            |name: &Area| !readers.is_within(&policy.audience_of(name.as_str()));
         let stem = without_md(path);
         let ends = stem.match_indices('/').map(|(end, _)| end).chain([stem.len()]);
         let mut departures = Vec::new();
         for old_name in ends.filter_map(|end| Area::at(&stem[..end])) {
-            untraced.retain(|&(position, first_move)| {
-                let start = first_move.apply_to(&old_name);
-                let end =
-                    start.and_then(|name| self.narrower_end(policy, &readers, position, name));
-                let Some(new_name) = end else { return true };
-                departures.push(Departure { old_name: old_name.clone(), new_name, first_move });
+            untraced.retain(|first| {
+                let way = self.way_of(&old_name, first);
+                let new_name = way.iter().find(|name| has_fewer_readers(name));
+                let Some(new_name) = new_name.filter(|_| !way.contains(&old_name)) else {
+                    return true;
+                };
+                departures.push(Departure {
+                    old_name: old_name.clone(),
+                    new_name: new_name.clone(),
+                    first_move: first.past_move,
+                });
                 false
             });
         }
         departures
     }
 
-    /// The first name that not all of `readers` read, among `name` and those that the moves after
-    /// `position` made of it.
-    fn narrower_end(
-        &self,
-        policy: &Policy,
-        readers: &Audience<'_>,
-        position: usize,
-        name: Area,
-    ) -> Option<Area> {
+    /// Every name that the move `first`, and the moves after it, made of `old_name`.
+    fn way_of(&self, old_name: &Area, first: &FoundMove<'_>) -> Vec<Area> {
+        let Some(name) = first.past_move.apply_to(old_name) else { return Vec::new() };
+        let moved_part = first.past_move.to.clone();
+        let mut waiting = vec![Stop { name, moved_part, position: first.position }];
         let mut followed = HashSet::new();
-        let mut waiting = vec![(position, name)];
-        while let Some((position, name)) = waiting.pop() {
-            if !readers.is_within(&policy.audience_of(name.as_str())) {
-                return Some(name);
-            }
-            for (later, next_move) in self.moves_over(name.key()) {
-                if later > position && followed.insert(later) {
-                    waiting.extend(next_move.apply_to(&name).map(|next| (later, next)));
+        let mut way = Vec::new();
+        while let Some(stop) = waiting.pop() {
+            for FoundMove { past_move, position, is_forgotten } in self.moves_over(stop.name.key())
+            {
+                // A writer chooses the name below the moved part. Were a forgotten move from there
+                // followed, they could try sealed names until a write was refused.
+                let whole_part = past_move.apply_to(&stop.moved_part);
+                if position > stop.position
+                    && (whole_part.is_some() || !is_forgotten)
+                    && followed.insert(position)
+                    && let Some(name) = past_move.apply_to(&stop.name)
+                {
+                    let moved_part = whole_part.unwrap_or_else(|| past_move.to.clone());
+                    waiting.push(Stop { name, moved_part, position });
                 }
             }
+            way.push(stop.name);
         }
-        None
+        way
     }
 
-    /// The moves from `key` or from above it that still count, with their positions. The newest
-    /// comes first.
-    fn moves_over(&self, key: &Key) -> Vec<(usize, &PastMove)> {
+    /// The moves from `key` or from above it. The newest comes first.
+    fn moves_over(&self, key: &Key) -> Vec<FoundMove<'_>> {
         let lists = key.levels().filter_map(|level| self.by_old_name.get(&level));
         let mut positions: Vec<usize> = lists.flatten().copied().collect();
         positions.sort_unstable();
-        let unless_forgotten = |position: usize| match &self.records[position] {
-            MoveRecord::Moved(past_move) => Some((position, past_move)),
-            MoveRecord::Forgotten(_) => None,
-        };
-        positions.into_iter().rev().map_while(unless_forgotten).collect()
+        let mut found = Vec::new();
+        let mut is_forgotten = false;
+        for position in positions.into_iter().rev() {
+            match &self.records[position] {
+                MoveRecord::Moved(past_move) => {
+                    found.push(FoundMove { past_move, position, is_forgotten });
+                }
+                MoveRecord::Forgotten(_) => is_forgotten = true,
+            }
+        }
+        found
     }
 }
 
@@ -167,10 +200,24 @@ mod tests {
     }
 
     #[test]
-    fn a_forgotten_name_starts_anew_and_is_no_longer_a_step_on_the_way() {
-        let (hidden, forgotten) = (["team/plan", "hr/plan"], ["team", ""]);
+    fn pages_that_have_come_back_have_not_departed() {
+        assert!(departures(&[["plan", "hr/plan"], ["hr/plan", "plan"]], "plan.md").is_empty());
+    }
+
+    #[test]
+    fn a_forgotten_name_starts_anew() {
+        let hidden = ["team/plan", "hr/plan"];
+        let forgotten = ["team", ""];
         assert!(departures(&[hidden, forgotten], "team/plan.md").is_empty());
         assert_eq!(departures(&[forgotten, hidden], "team/plan.md"), ["team/plan > hr/plan"]);
+    }
+
+    #[test]
+    fn a_forgotten_move_is_a_step_on_the_way_only_if_it_took_all_that_had_come() {
+        let hidden = ["team/plan", "hr/plan"];
+        let forgotten = ["team", ""];
+        let through = departures(&[["plan", "team/plan"], hidden, forgotten], "plan.md");
+        assert_eq!(through, ["plan > hr/plan"]);
         assert!(departures(&[["club", "team"], hidden, forgotten], "club/plan.md").is_empty());
     }
 }

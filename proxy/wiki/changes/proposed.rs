@@ -86,6 +86,7 @@ fn what_the_rules_say(
     let rules_over = |file| wiki.policy.rules_over(file).map(Rule::id);
     let may_change = |author: &Permit| author.may_change(&source) && author.may_change(&target);
     let was_hidden = wish.new.map(|blob| wiki.would_expose(wish.to, blob, &target)).transpose()?;
+    let is_new = wish.new.is_some() && (wish.old.is_none() || wish.from != wish.to);
     Ok(if !rules_over(wish.from).eq(rules_over(&source)) {
         Some("it has moved since, to where other rules hold")
     } else if !changes.author.as_ref().is_some_and(may_change) {
@@ -94,8 +95,10 @@ fn what_the_rules_say(
         Some("it was proposed while a rule protected it")
     } else if changes.rules_left(&source, &target).iter().any(|rule| !rule.hides()) {
         Some("it would be moved out from under its rule")
-    } else if wish.new.is_some() && changes.missed_rename(&target, Some(proposal.id))?.is_some() {
+    } else if is_new && changes.late_at(&target, Some(proposal.id))?.is_some() {
         Some("the pages that it belongs with have been renamed since")
+    } else if !is_new && changes.edits_a_replaced_page(&target, proposal.id)? {
+        Some("it has moved since, and another page has its name")
     } else {
         None
     })

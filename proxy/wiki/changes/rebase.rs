@@ -4,7 +4,8 @@ use git2::Oid;
 
 use super::merge::{Merged, merge};
 use super::protection::late_writes::LazyMoves;
-use crate::access::Policy;
+use crate::access::{Departure, Policy};
+use crate::guard::permit::Permit;
 use crate::repository::{Entry, Objects};
 use crate::wiki::index::Commit;
 use crate::wiki::name::{NamingStyle, PagePath};
@@ -81,7 +82,6 @@ impl Pages {
         }
         let permit = write.permit().clone();
         let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
-            let past_moves = LazyMoves::default();
             let then = format!("{}.md", wiki.style.stem(&path));
             let Some(base) = base_commit(wiki, &then, revision)? else { return Ok(None) };
             let now = name_now(wiki, &then, base.number)?;
@@ -89,9 +89,7 @@ impl Pages {
                 let message = "The page has moved to where more people read. Open it again there.";
                 return Err(Error::Conflict { message: message.into(), current_revision: None });
             }
-            // The index sees no rename in a commit that also puts another page at the old name.
-            let departures = past_moves.departures(wiki.outside, &permit, &then)?;
-            if now == then && !departures.is_empty() {
+            if now == then && has_left_unnoticed(wiki, &permit, &then, base.id)? {
                 let message = "The page has been replaced since you opened it. Open it again.";
                 return Err(Error::Conflict { message: message.into(), current_revision: None });
             }
@@ -124,6 +122,24 @@ impl WorkerWrite {
         let (path, revision) = (path.clone(), revision.to_owned());
         self.look(move |objects, head| is_untouched(objects, head, &path, &revision)).await
     }
+}
+
+/// Whether `file` has moved to fewer readers since `base`. The index sees no rename in a commit that
+/// also puts another page at the old name.
+fn has_left_unnoticed(
+    wiki: &JobContext<'_>,
+    permit: &Permit,
+    file: &str,
+    base: Oid,
+) -> Result<bool> {
+    let Some(head) = wiki.head else { return Ok(false) };
+    for Departure { new_name, .. } in LazyMoves::default().departures(wiki.outside, permit, file)? {
+        let has_files = |commit| wiki.objects.has_files_in(commit, &new_name);
+        if has_files(head)? && !has_files(base)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Reads the revision that an editor was opened at, which is `new` for a page that was not there.
@@ -231,7 +247,11 @@ fn base_commit(wiki: &JobContext<'_>, file: &str, revision: &str) -> Result<Opti
 }
 
 /// Follows renames, as long as they lead to a file that Otterwiki shows.
-fn name_now(wiki: &JobContext<'_>, file: &str, mut since: i64) -> Result<String> {
+pub(in crate::wiki) fn name_now(
+    wiki: &JobContext<'_>,
+    file: &str,
+    mut since: i64,
+) -> Result<String> {
     let mut file = file.to_owned();
     while let Some((number, Some(next))) = wiki.index.removal_after(&file, since)?
         && next.strip_suffix(".md") == Some(&wiki.style.stem_of(&next))

@@ -10,6 +10,7 @@ use super::{Operation, attachments};
 use crate::access::Flags;
 use crate::wiki::changes::applying::combine;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::rebase::name_now;
 use crate::wiki::index::Page;
 use crate::wiki::name::PagePath;
 use crate::wiki::open_wiki::no_such_page;
@@ -81,8 +82,8 @@ impl Target {
                 };
                 let version = version_at(wiki, page.facts.file.clone(), revision)
                     .map_err(|_| conflict("The page has no such revision to merge from."))?;
-                let removal = wiki.index.removal_after(&page.facts.file, version.commit.number)?;
-                if version.file == page.facts.file && matches!(removal, Some((_, Some(_)))) {
+                let file = &page.facts.file;
+                if version.file == *file && name_now(wiki, file, version.commit.number)? != *file {
                     return Err(conflict(
                         "That revision is of a page that has been renamed since.",
                     ));
@@ -257,7 +258,7 @@ impl Step for AppendToPage {
         let file = format!("{}.md", changes.wiki.style.stem(&target.path));
         // It would make the page anew, where its sender means to add to one that has moved.
         if target.file.is_none()
-            && let Some(old_name) = changes.missed_rename(&file, None)?
+            && let Some(old_name) = changes.late_at(&file, None)?
         {
             return Err(old_name.refusal(changes.wiki.permit()?));
         }

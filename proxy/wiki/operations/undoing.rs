@@ -148,7 +148,7 @@ fn what_the_rules_say(
         Some("its earlier text was protected, and would not be now")
     } else if !changes.rules_left(source, target).is_empty() {
         Some("it would be moved out from under its rule")
-    } else if wish.old.is_none() && changes.missed_rename(target, None)?.is_some() {
+    } else if wish.old.is_none() && changes.late_at(target, None)?.is_some() {
         Some("the pages that it was with have been renamed since")
     } else {
         None

@@ -99,6 +99,8 @@ struct NamesInUse<'a> {
     permit: &'a Permit,
     objects: &'a Objects,
     commits: Vec<Oid>,
+    /// Says whether the change that is being judged takes a name itself.
+    is_taken: &'a dyn Fn(&Area) -> bool,
     answers: HashMap<Area, bool>,
 }
 
@@ -107,16 +109,22 @@ impl<'a> NamesInUse<'a> {
         permit: &'a Permit,
         objects: &'a Objects,
         commits: impl IntoIterator<Item = Oid>,
+        is_taken: &'a dyn Fn(&Area) -> bool,
     ) -> Self {
-        Self { permit, objects, commits: commits.into_iter().collect(), answers: HashMap::new() }
+        Self {
+            permit,
+            objects,
+            commits: commits.into_iter().collect(),
+            is_taken,
+            answers: HashMap::new(),
+        }
     }
 
-    /// `is_taken` says whether the change that is being judged takes the name itself.
-    fn contain(&mut self, name: &Area, is_taken: impl Fn(&Area) -> bool) -> Result<bool> {
+    fn contain(&mut self, name: &Area) -> Result<bool> {
         if let Some(known) = self.answers.get(name) {
             return Ok(*known);
         }
-        let mut is_in_use = is_taken(name);
+        let mut is_in_use = (self.is_taken)(name);
         let is_seen_there = |path: &str, is_folder| {
             let sight = self.permit.cut().map_or(Sight::All, |cut| cut.sight(path, is_folder));
             name.sight(path, is_folder).min(sight)
@@ -151,10 +159,10 @@ pub(in crate::wiki) fn check_result(
             || intent.renames.iter().any(|(_, new)| meets_it(Key::of_folder(new)))
     };
     let past_moves = LazyMoves::default();
-    let mut names_in_use = NamesInUse::new(&writer.permit, before.objects, before.head);
+    let mut names_in_use = NamesInUse::new(&writer.permit, before.objects, before.head, &is_taken);
     for effect in added() {
         for old in past_moves.old_names(&writer.outside, &writer.permit, effect.path)? {
-            if !names_in_use.contain(&old.name, is_taken)? {
+            if !names_in_use.contain(&old.name)? {
                 return Err(old.refusal(&writer.permit));
             }
         }
@@ -179,8 +187,12 @@ impl Review<'_> {
                 || step.moves.iter().any(|one| takes(name, &one.to, true))
         };
         let commit = objects.commit(step.to)?;
-        let mut names_in_use =
-            NamesInUse::new(permit, objects, commit.parent_ids().chain([self.update.tip]));
+        let mut names_in_use = NamesInUse::new(
+            permit,
+            objects,
+            commit.parent_ids().chain([self.update.tip]),
+            &is_taken,
+        );
         let mut is_stale = HashMap::new();
         for Change { path, old, .. } in own.iter().filter(|change| change.new.is_some()) {
             for departure in past_moves.departures(&self.writer.outside, permit, path)? {
@@ -190,10 +202,10 @@ impl Review<'_> {
                 }
                 let moved_in = departure.first_move.commit;
                 let was_made_before = *is_stale.entry(moved_in).or_insert_with(|| {
-                    self.update.head.is_some_and(|head| objects.has_ancestor(head, moved_in))
-                        && !objects.has_ancestor(step.to, moved_in)
+                    !objects.has_ancestor(step.to, moved_in)
+                        && self.update.head.is_some_and(|head| objects.has_ancestor(head, moved_in))
                 });
-                if was_made_before || !names_in_use.contain(&departure.old_name, is_taken)? {
+                if was_made_before || !names_in_use.contain(&departure.old_name)? {
                     return Err(late_commit(permit, path, &departure));
                 }
             }
@@ -224,19 +236,27 @@ fn late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error 
 }
 
 impl ChangeSet<'_> {
-    /// The old name at which `file` would be late, if it were staged next. `proposal` is the id of
-    /// the proposal that has the file.
-    pub(in crate::wiki) fn missed_rename(
+    /// Whether a proposal edits a page that has left since, and whose name another page has now.
+    pub(in crate::wiki) fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
+        let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit()?, file)?;
+        let key = Key::of(file);
+        Ok(old_names.iter().any(|old| proposal <= old.last_proposal && *old.name.key() == key))
+    }
+
+    /// The old name at which a new `file` would be late, if it were staged next. `proposal` is the
+    /// id of the proposal that has the file.
+    pub(in crate::wiki) fn late_at(
         &self,
         file: &str,
         proposal: Option<i64>,
     ) -> Result<Option<OldName>> {
         let permit = self.wiki.permit()?;
         let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
-        let mut names_in_use = NamesInUse::new(permit, &self.wiki.objects, self.wiki.head);
+        let mut names_in_use =
+            NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &gets_files);
         for old in self.past_moves.old_names(self.wiki.outside, permit, file)? {
             let was_proposed_before = proposal.is_some_and(|id| id <= old.last_proposal);
-            if was_proposed_before || !names_in_use.contain(&old.name, gets_files)? {
+            if was_proposed_before || !names_in_use.contain(&old.name)? {
                 return Ok(Some(old));
             }
         }

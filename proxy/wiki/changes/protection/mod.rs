@@ -107,19 +107,21 @@ pub(in crate::wiki) fn review(
     review.note_who_acted();
     let may_move = review.may_move_files()?;
     let grants = if may_move { review.folder_grants()? } else { Vec::new() };
-    let traces_all = intent.is_a_push || !grants.is_empty();
-    if wiki.has_rules_or_shares() || !grants.is_empty() {
-        let steps = review.steps(traces_all)?;
-        steps.iter().try_for_each(|step| review.carry_rules(step))?;
-        review.check_commits(&steps)?;
+    // Moves are remembered even with no rule, since one may be made later at the new name. A
+    // history that replaces an untouched wiki's has moved nothing that anyone knew.
+    let BranchUpdate { objects, head, tip, .. } = review.update;
+    let has_moves_to_remember =
+        may_move && head.is_some_and(|head| objects.has_ancestor(tip, head));
+    if wiki.has_rules_or_shares() || !grants.is_empty() || has_moves_to_remember {
+        let steps = review.steps(intent.is_a_push || !grants.is_empty())?;
+        if wiki.has_rules_or_shares() {
+            steps.iter().try_for_each(|step| review.carry_rules(step))?;
+            review.check_commits(&steps)?;
+        }
         let line: Vec<&Step> = steps.iter().filter(|step| step.is_on_the_line).collect();
         review.carry_links(&line)?;
         review.carry_folder_grants(&line, grants)?;
         line.iter().try_for_each(|step| review.remember_moves(step))?;
-    } else if may_move {
-        // A rule may be made later, at the name that something is moved to now.
-        let step = review.as_one_step(traces_all, !intent.lists_its_moves)?;
-        review.remember_moves(&step)?;
     }
     Ok(review.consequences)
 }
@@ -144,11 +146,12 @@ impl Review<'_> {
         }
     }
 
-    /// An update that is one commit, removes nothing and renames nothing is taken to move nothing.
+    /// Only a push moves a file without saying so and without removing it, by refilling its name.
     fn may_move_files(&self) -> Result<bool> {
         let update = &self.update;
         Ok(update.changes.iter().any(|change| change.new.is_none())
             || !self.intent.renames.is_empty()
+            || (self.intent.is_a_push && update.changes.len() > 1)
             || !update.objects.commit(update.tip)?.parent_ids().eq(update.head))
     }
 

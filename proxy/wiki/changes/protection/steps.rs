@@ -73,7 +73,7 @@ impl Review<'_> {
     }
 
     /// The whole update, from the head to the tip.
-    pub(super) fn as_one_step(&self, traces_all: bool, pairs_by_name: bool) -> Result<Step> {
+    fn as_one_step(&self, traces_all: bool, pairs_by_name: bool) -> Result<Step> {
         let mut whole = self.step(self.update.head, self.update.tip, self.update.changes.to_vec());
         whole.moves = self.moves_in(&whole, &HashSet::new(), traces_all, pairs_by_name)?;
         Ok(whole)

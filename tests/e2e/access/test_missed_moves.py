@@ -8,6 +8,7 @@ from harness.protection import (
     CONTRIBUTOR,
     INSIDER,
     OUTSIDER,
+    PAY,
     SECRET,
     SECRET_NAME,
     RuledWiki,
@@ -175,6 +176,13 @@ def moved_from_under_a_lock_that_then_ends(wiki):
     wiki.cli("unprotect", "Team/Plan")
 
 
+def moved_through_a_name_that_is_then_freed(wiki):
+    hide(wiki, "HR")
+    wiki.rename("Team/Plan", "HR/Plan")
+    wiki.rename("HR", "People")
+    wiki.free("HR")
+
+
 @pytest.mark.parametrize(
     "meanwhile",
     [
@@ -183,6 +191,7 @@ def moved_from_under_a_lock_that_then_ends(wiki):
         protected_after_its_folders_rename,
         moved_and_edited_by_git,
         moved_from_under_a_lock_that_then_ends,
+        moved_through_a_name_that_is_then_freed,
     ],
 )
 @pytest.mark.parametrize("team_has_a_rule", [False, True])
@@ -275,3 +284,50 @@ def test_the_answer_to_a_late_commit_tells_no_sealed_name(wiki):
         clone.commit({f"hr/{name}.md": "A guess."})
         clone.git("rm", f"hr/{name}.md")
         assert "is no longer there" in merge(clone.commit({})).refused()
+
+
+def test_moves_in_a_push_are_remembered_before_there_is_any_rule(wiki):
+    wiki.write({"Plan": lines("plan"), "Budget": lines("budget")})
+    waiting = [wiki.propose(written(f"{page}/Idea", SECRET)) for page in ("Plan", "Budget")]
+    clone = wiki.clone(OWNER)
+    move(clone, "plan.md", "board/decision.md").commit({"plan.md": "Moved."}).push()
+    move(clone, "budget.md", "board/money.md").commit({})
+    clone.commit({"board/money.md": "All new."}).push()
+    hide(wiki, "Board")
+    for number in waiting:
+        wiki.assert_refused(lambda number=number: wiki.decide(number), 409)
+
+
+def test_a_refusal_does_not_tell_whether_a_protected_name_has_pages(wiki):
+    hide(wiki, "Full/Pay")
+    hide(wiki, "Empty/Pay")
+    wiki.write({"Full/Pay": PAY, "One/A": "One.", "Two/A": "Two."})
+    clone = wiki.clone(OUTSIDER)
+    move(move(clone, "one/a.md", "full/a.md"), "two/a.md", "empty/a.md").commit({}).push()
+    answers = [wiki.put(f"{folder}/Pay/X", "A guess.", OUTSIDER) for folder in ("One", "Two")]
+    assert [answer.status_code for answer in answers] == [201, 201]
+
+
+def test_work_on_a_page_that_never_left_or_has_come_back_is_not_late(wiki):
+    wiki.hide()
+    wiki.write({"Plan": lines("plan"), "Plan/Part": lines("part"), "Team/Lunch": lines("lunch")})
+    revision = wiki.head()
+    appends = [
+        wiki.propose({"action": "append", "path": page, "content": "More."})
+        for page in ("Plan/Part", "Team/Lunch")
+    ]
+    move(wiki.clone(OWNER), "plan.md", "hr/plan.md").commit({}).push()
+    wiki.rename("Team", "Crew")
+    wiki.rename("Crew", "Team")
+    hide(wiki, "Crew")
+    for number in appends:
+        wiki.decide(number).raise_for_status()
+    stale = {"content": "First.\n" + lines("lunch"), "revision": revision, "merge": True}
+    wiki.rest(INSIDER).put("/pages/Team/Lunch", json=stale).raise_for_status()
+    assert wiki.text("Team/Lunch").split()[::25] == ["First.", "More."]
+
+    wiki.write({"Plan": "A new plan."})
+    paste = f"/Plan/inline_attachment?began_at={wiki.head()}"
+    wiki.write({"Plan": "Edited by someone else."})
+    picture = {"file": ("chart.png", b"chart", "image/png")}
+    wiki.browser(INSIDER).send_form(paste, files=picture).raise_for_status()
