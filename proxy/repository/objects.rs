@@ -165,6 +165,13 @@ impl Objects {
         Ok(walk.collect::<Result<_, _>>()?)
     }
 
+    /// Removes a commit that has just been written, and that no branch has.
+    pub fn discard_commit(&self, id: Oid) {
+        if let Err(error) = std::fs::remove_file(self.path.join(loose_file(id))) {
+            tracing::warn!(%error, %id, "a refused commit stays on disk until the next clean-up");
+        }
+    }
+
     pub fn size(&self, blob: Oid) -> Result<u64> {
         Ok(self.repo.odb()?.read_header(blob)?.0 as u64)
     }

@@ -23,6 +23,8 @@ pub struct Parcel {
     /// In the order of `contents`, each with its size.
     blobs: BTreeMap<Oid, u64>,
     contents: SpooledTempFile,
+    /// The commits that `unpack` has added to the wiki's objects.
+    unpacked: Vec<Oid>,
 }
 
 struct Commit {
@@ -69,7 +71,7 @@ impl Parcel {
         blobs
             .keys()
             .try_for_each(|id| anyhow::Ok(contents.write_all(objects.blob(*id)?.content())?))?;
-        Ok(Self { commits, blobs, contents })
+        Ok(Self { commits, blobs, contents, unpacked: Vec::new() })
     }
 
     pub fn sizes(&self) -> HashMap<Oid, u64> {
@@ -107,13 +109,16 @@ impl Parcel {
                 None => asked.clone(),
             };
             let is_plain = parents.len() == 1 && !changes.is_empty() && changes == asked;
-            let write = || {
+            let mut write = || {
                 let text = text.with(
                     objects.tree_with(base, changes)?,
                     &parents,
                     Some(*id).filter(|_| !is_plain),
                 );
-                let commit = objects.repo.odb()?.write(ObjectType::Commit, &text)?;
+                let store = objects.repo.odb()?;
+                let is_new = !store.exists(Oid::hash_object(ObjectType::Commit, &text)?);
+                let commit = store.write(ObjectType::Commit, &text)?;
+                self.unpacked.extend(is_new.then_some(commit));
                 anyhow::Ok((commit, objects.changes(base, Some(commit))? == *changes))
             };
             // A hidden folder may have the name of a new file, or a hidden file that of a folder.
@@ -135,6 +140,11 @@ impl Parcel {
             last = Some(commit);
         }
         Ok(last.context("a parcel has no commit")?)
+    }
+
+    /// Removes the commits that `unpack` has made.
+    pub fn discard(&self, objects: &Objects) {
+        self.unpacked.iter().for_each(|commit| objects.discard_commit(*commit));
     }
 
     fn store_blobs(&mut self, objects: &Objects) -> Result<()> {

@@ -43,6 +43,10 @@ pub(in crate::wiki) trait Candidate {
     /// Makes its commits, if they have yet to be made, and returns the last.
     fn stage(&mut self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid>;
 
+    /// Removes the commits that `stage` wrote among the wiki's objects, since they were refused.
+    /// Recovery from damage could otherwise take one for the wiki's last.
+    fn discard(&self, _: &Before<'_>, _tip: Oid) {}
+
     /// Where those are, if not with the wiki's.
     fn objects(&self) -> Option<&Objects> {
         None
@@ -112,16 +116,19 @@ pub(in crate::wiki) fn accept(
         None => {
             let update =
                 BranchUpdate { objects, head: before.head, tip, changes: candidate.changes() };
-            let consequences = protection::review(writer, update, candidate.intent())?;
+            let discard = |_: &Error| candidate.discard(before, tip);
+            let consequences =
+                protection::review(writer, update, candidate.intent()).inspect_err(discard)?;
             match &writer.hold {
-                None => consequences.around(writer, || {
+                None => {
+                    let rest = consequences.store_before_commit(writer).inspect_err(discard)?;
                     #[cfg(test)]
                     crash_point(Moment::BeforeCommit)?;
                     candidate.apply(writer, before, tip)?;
                     #[cfg(test)]
                     crash_point(Moment::AfterCommit)?;
-                    Ok(())
-                })?,
+                    rest.carry_out(writer);
+                }
                 Some(hold) => {
                     let step = (
                         (before.head, tip),

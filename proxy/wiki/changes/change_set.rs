@@ -356,6 +356,10 @@ impl Candidate for Edit<'_> {
         Ok(objects.write_commit(before.head, changes, &author, message)?)
     }
 
+    fn discard(&self, before: &Before<'_>, tip: Oid) {
+        before.objects.discard_commit(tip);
+    }
+
     fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {
         writer.advance(before, tip, &self.changes)
     }

@@ -121,6 +121,21 @@ struct Replay<'a> {
     history_bytes: u64,
 }
 
+impl Replay<'_> {
+    /// Makes the excerpt's commits in the wiki, and returns the last.
+    fn unpack(&mut self, before: &Before<'_>) -> Result<Oid> {
+        let tip = self.parcel.unpack(before.objects, self.filter)?;
+        if !repository::is_clear_for(before.objects, &self.changes)? {
+            return Err(Error::DirtyWorktree);
+        }
+        // Nothing of the excerpt's is taken on trust.
+        if repository::examine(before.objects, before.head, tip)? != self.changes {
+            return Err(anyhow::anyhow!("an excerpt's commits do not do what it said").into());
+        }
+        Ok(tip)
+    }
+}
+
 impl Candidate for Replay<'_> {
     fn changes(&self) -> &[Change] {
         &self.changes
@@ -139,15 +154,11 @@ impl Candidate for Replay<'_> {
     }
 
     fn stage(&mut self, _: &WriteContext, before: &Before<'_>) -> Result<Oid> {
-        let tip = self.parcel.unpack(before.objects, self.filter)?;
-        if !repository::is_clear_for(before.objects, &self.changes)? {
-            return Err(Error::DirtyWorktree);
-        }
-        // Nothing of the excerpt's is taken on trust.
-        if repository::examine(before.objects, before.head, tip)? != self.changes {
-            return Err(anyhow::anyhow!("an excerpt's commits do not do what it said").into());
-        }
-        Ok(tip)
+        self.unpack(before).inspect_err(|_| self.parcel.discard(before.objects))
+    }
+
+    fn discard(&self, before: &Before<'_>, _: Oid) {
+        self.parcel.discard(before.objects);
     }
 
     fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {

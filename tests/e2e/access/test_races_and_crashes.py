@@ -217,3 +217,20 @@ def test_a_crashed_write_on_a_damaged_base_is_judged_with_its_writers_rights(mak
             (rescued,) = (wiki.folder / "rescued").rglob(f"{page.lower()}.md")
             assert rescued.read_text().strip() == refused
         wiki.assert_sound()
+
+
+def test_recovery_does_not_take_a_refused_commit_for_the_wikis_last(make_gateway):
+    gateway = make_gateway().start()
+    wikis = {is_in_an_excerpt: RuledWiki.create(gateway) for is_in_an_excerpt in (False, True)}
+    for is_in_an_excerpt, wiki in wikis.items():
+        wiki.hide()
+        if is_in_an_excerpt:
+            wiki.cli("protect", "Board")
+        wiki.assert_refused(lambda wiki=wiki: wiki.try_rename("HR/Pay", "Pay", INSIDER), 403)
+    gateway.stop()
+    for wiki in wikis.values():
+        (wiki.repo / ".git/refs/heads/main").write_text("")
+    gateway.start()
+    for wiki in wikis.values():
+        assert wiki.text("HR/Pay") == PAY
+        wiki.assert_secrets_kept()

@@ -62,30 +62,20 @@ impl Consequences {
         })
     }
 
-    /// On one machine. If anything fails or is killed in between, `platform::protection::settle`
-    /// later looks whether the commit was made.
-    pub fn around(self, writer: &WriteContext, commit: impl FnOnce() -> Result<()>) -> Result<()> {
-        if self.is_empty() {
-            return commit();
+    /// For one machine. If anything fails or is killed before the rest has been carried out,
+    /// `platform::protection::settle` later looks whether the commit was made.
+    pub fn store_before_commit(self, writer: &WriteContext) -> Result<RestAfterCommit> {
+        let rest = RestAfterCommit(self.after_commit.clone());
+        if !self.is_empty() {
+            writer.outside.write(&writer.permit, move |act, permit| {
+                self.tighten(act, permit.wiki())?;
+                if !self.after_commit.is_empty() {
+                    act.db.set_after_commit(permit.wiki().id, Some(&self.after_commit))?;
+                }
+                Ok(())
+            })?;
         }
-        let rest = Some(self.after_commit.clone()).filter(|rest| !rest.is_empty());
-        writer.outside.write(&writer.permit, move |act, permit| {
-            self.tighten(act, permit.wiki())?;
-            if !self.after_commit.is_empty() {
-                act.db.set_after_commit(permit.wiki().id, Some(&self.after_commit))?;
-            }
-            Ok(())
-        })?;
-        commit()?;
-        let Some(rest) = rest else { return Ok(()) };
-        let finish = move |act: &ActorContext<'_>, permit: &Permit| {
-            carry_out(act, permit.wiki(), &rest)?;
-            Ok(act.db.set_after_commit(permit.wiki().id, None)?)
-        };
-        if let Err(error) = writer.outside.write(&writer.permit, finish) {
-            tracing::warn!(%error, "what follows a commit is left for the next request");
-        }
-        Ok(())
+        Ok(rest)
     }
 
     fn tighten(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
@@ -118,5 +108,25 @@ impl Consequences {
             }
         }
         Ok(self.push.as_ref().map_or(Ok(()), |push| act.db.insert_push(wiki.id, push))?)
+    }
+}
+
+/// What has been stored to be done once a commit has landed.
+#[must_use]
+pub(in crate::wiki) struct RestAfterCommit(AfterCommit);
+
+impl RestAfterCommit {
+    /// The commit has landed, so a failure here is no failure of the write.
+    pub fn carry_out(self, writer: &WriteContext) {
+        if self.0.is_empty() {
+            return;
+        }
+        let finish = move |act: &ActorContext<'_>, permit: &Permit| {
+            carry_out(act, permit.wiki(), &self.0)?;
+            Ok(act.db.set_after_commit(permit.wiki().id, None)?)
+        };
+        if let Err(error) = writer.outside.write(&writer.permit, finish) {
+            tracing::warn!(%error, "what follows a commit is left for the next request");
+        }
     }
 }
