@@ -216,3 +216,14 @@ def test_a_rule_has_at_most_500_names(wiki):
     assert len(wiki.names()) == 500
     wiki.assert_refused(lambda: wiki.try_rename("Name499", "Another", INSIDER))
     wiki.rename("Name499", "Name0", INSIDER)
+
+
+@pytest.mark.parametrize(("old", "new"), [("Staff/Pay", "Money"), ("Staff", "Board")])
+def test_a_renamed_folder_is_protected_even_if_its_pages_were_under_an_older_name(wiki, old, new):
+    inner = f"{new}/Pay/Bonus" if old == "Staff" else f"{new}/Bonus"
+    wiki.hide(inner, {inner: PAY})
+    wiki.rename(inner, "Staff")
+    wiki.rename("Staff", "Staff/Pay/Bonus")
+    wiki.rename(old, new)
+    wiki.write({f"{new}/{SECRET_NAME}": SECRET})
+    wiki.assert_secrets_kept()

@@ -64,7 +64,9 @@ impl Review<'_> {
         let whole =
             self.area_move(area, &moves, is_emptied).filter(|one| !area.covers(one.to.key()));
         let mut leaving = moves;
-        leaving.retain(|one| !rule.covers(&one.to) && !self.is_published(&rule, area, &one.to));
+        leaving.retain(|one| {
+            self.leaves(&rule, area, one) && !self.is_published(&rule, area, &one.to)
+        });
         if let Some(whole) = whole {
             let is_followed = leaving.is_empty() || self.may_take(step, &rule, area, &whole)?;
             if is_followed && !leaving.is_empty() {
@@ -77,8 +79,8 @@ impl Review<'_> {
         }
         // A page's name covers its attachments, so pages go first.
         leaving.sort_by_key(|one| (!one.to.ends_with(".md"), one.to.len()));
-        for Move { from, to, .. } in leaving {
-            if self.policy.rules[position].covers(to) {
+        for one @ Move { from, to, .. } in leaving {
+            if !self.leaves(&self.policy.rules[position], area, one) {
                 continue;
             }
             let Some(name) = self.name_for(from, to).filter(|_| self.is_an_owners()) else {
@@ -93,6 +95,17 @@ impl Review<'_> {
             self.add_name(position, area, name)?;
         }
         Ok(())
+    }
+
+    /// Whether a move out of `area` ends outside `rule`. In a rename that was asked for, the renamed
+    /// folder must be under the rule too, since its author expects that of the pages they add.
+    fn leaves(&self, rule: &Rule, area: &Area, file: &Move) -> bool {
+        let renamed_folder = match self.asked_rename(&file.from, &file.to) {
+            Some([old, new]) if area.covers(old.key()) => Some(new),
+            Some(_) => file.new_root(area),
+            None => None,
+        };
+        !rule.covers(&file.to) || renamed_folder.is_some_and(|name| !rule.names.covers(name.key()))
     }
 
     /// Whether the rule may have all of the new name, where other pages may be already.
