@@ -124,8 +124,8 @@ impl WorkerWrite {
     }
 }
 
-/// Whether `file` has moved to fewer readers since `base`. The index sees no rename in a commit that
-/// also puts another page at the old name.
+/// Whether `file` has moved to fewer readers since `base`. The index sees no rename in a commit
+/// that also puts another page at the old name.
 fn has_left_unnoticed(
     wiki: &JobContext<'_>,
     permit: &Permit,

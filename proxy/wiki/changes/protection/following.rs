@@ -97,8 +97,8 @@ impl Review<'_> {
         Ok(())
     }
 
-    /// Whether a move out of `area` ends outside `rule`. In a rename that was asked for, the renamed
-    /// folder must be under the rule too, since its author expects that of the pages they add.
+    /// Whether a move out of `area` ends outside `rule`. In a rename that was asked for, the
+    /// renamed folder must be under the rule too, since its author expects that of new pages there.
     fn leaves(&self, rule: &Rule, area: &Area, file: &Move) -> bool {
         let renamed_folder = match self.asked_rename(&file.from, &file.to) {
             Some([old, new]) if area.covers(old.key()) => Some(new),
