@@ -49,8 +49,8 @@ pub fn is_clear_for(objects: &Objects, changes: &[Change]) -> Result<bool> {
             (OnDisk::Nothing, _) => true,
             (OnDisk::Blob(id), old) => old.is_some_and(|old| old.id == id),
             (OnDisk::Other, _) => {
-                removed.iter().any(|gone| is_within(path, gone) || is_within(gone, path))
-                    || fs::remove_dir(objects.path.join(path)).is_ok()
+                remove_empty_folders(&objects.path.join(path))
+                    || removed.iter().any(|gone| is_within(path, gone) || is_within(gone, path))
             }
         };
         let staged = index.get_path(Path::new(path), 0).map(|entry| entry.id);
@@ -59,6 +59,18 @@ pub fn is_clear_for(objects: &Objects, changes: &[Change]) -> Result<bool> {
         }
     }
     Ok(true)
+}
+
+/// Removes the folders at and below `path` that hold no file, as Otterwiki's renames leave them.
+/// Returns whether `path` itself has gone.
+fn remove_empty_folders(path: &Path) -> bool {
+    if !path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+        return false;
+    }
+    for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+        remove_empty_folders(&entry.path());
+    }
+    fs::remove_dir(path).is_ok()
 }
 
 /// Everything is on disk on return.

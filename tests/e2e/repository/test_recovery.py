@@ -200,3 +200,14 @@ def test_a_name_that_cannot_be_saved_is_refused_before_anything_is_typed(wiki):
     ]:
         assert (refused.is_client_error, "for a drive" in refused.text) == (True, True)
     assert editor.save("FAQ/Q: x", "text").status_code == 302
+
+
+@pytest.mark.parametrize("others", [[], ["team/other.md"]])
+def test_folders_that_a_rename_left_empty_are_not_in_a_pushed_files_way(wiki, others):
+    wiki.commit(dict.fromkeys(["team/old/plan.md", *others], "Some text."))
+    wiki.sign_in(EDITOR).send_form("/Team/Old/Plan/rename", new_pagename="Plan")
+    clone = Clone(wiki)
+    clone.git("rm", "-r", "--ignore-unmatch", "team")
+    clone.commit({"team": "A file."}).push()
+    assert (wiki.repo / "team").read_text() == "A file."
+    wiki.assert_sound()
