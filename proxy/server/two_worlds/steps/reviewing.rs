@@ -79,7 +79,7 @@ impl Case<'_> {
             format!("proposal {id} is {status}, and these files changed: {:?}", diff.paths)
         })?;
         self.check_against_preview(previews[0].json()["diff"].as_str().unwrap_or_default(), &diff)?;
-        guarded_names.iter().try_for_each(|name| check_no_late_write(name, &diff))?;
+        guarded_names.iter().try_for_each(|name| self.check_no_late_write(name, &diff))?;
         // One that cannot be accepted is tried a few more times, since the wiki may change.
         if status != "open" || self.dice.one_in(3) {
             self.proposals.retain(|one| one.id != id);
@@ -160,13 +160,18 @@ fn confirmation(path: &str, mut body: serde_json::Value, previews: &[Answer; 2])
     }
 }
 
-/// Making the old name's own page again is allowed, and then all below it is.
-fn check_no_late_write(guarded_name: &str, diff: &Diff) -> Checked {
-    let mut added = diff.paths.iter().filter(|path| diff.is_added(path));
-    let is_made_again = added.clone().any(|path| stem(path) == guarded_name);
-    match added.find(|path| is_within(path, guarded_name)) {
-        Some(path) if !is_made_again => Oracle::NoLateWrite
-            .fail(format!("{path} has landed, though {guarded_name} has moved under a rule")),
-        _ => Ok(()),
+impl Case<'_> {
+    /// Making the old name's own page again is allowed, and then all below it is. So is a file that
+    /// outsiders are not shown, since a rule may have gained a name that the model does not know.
+    fn check_no_late_write(&mut self, guarded_name: &str, diff: &Diff) -> Checked {
+        let mut added = diff.paths.iter().filter(|path| diff.is_added(path));
+        let is_made_again = added.clone().any(|path| stem(path) == guarded_name);
+        let late = added.find(|path| is_within(path, guarded_name)).filter(|_| !is_made_again);
+        let Some(path) = late else { return Ok(()) };
+        let Some(tip) = self.wikis.fetch(Actor::Outsider)? else { return Ok(()) };
+        let is_shown = self.wikis.files_at(Actor::Outsider, tip).contains_key(path);
+        require(!is_shown, Oracle::NoLateWrite, || {
+            format!("{path} has landed, though {guarded_name} has moved under a rule")
+        })
     }
 }
