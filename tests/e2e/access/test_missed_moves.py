@@ -331,3 +331,14 @@ def test_work_on_a_page_that_never_left_or_has_come_back_is_not_late(wiki):
     wiki.write({"Plan": "Edited by someone else."})
     picture = {"file": ("chart.png", b"chart", "image/png")}
     wiki.browser(INSIDER).send_form(paste, files=picture).raise_for_status()
+
+
+def test_splitting_a_lock_does_not_end_the_refusal_of_late_writes(wiki):
+    wiki.hide()
+    wiki.write({"Team/Plan": lines("plan"), "Team/Lunch": lines("lunch")})
+    wiki.cli("protect", "Team", "--writers", INSIDER)
+    wiki.rename("Team/Plan", "HR/Plan")
+    # The lock has followed the page, so this sets one of its two names apart.
+    wiki.cli("protect", "HR/Plan", "--writers", CONTRIBUTOR)
+    text = {"content": SECRET}
+    wiki.assert_refused(lambda: wiki.rest(INSIDER).post("/pages/Team/Plan/append", json=text), 409)
