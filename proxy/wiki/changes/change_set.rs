@@ -166,8 +166,13 @@ impl<'a> ChangeSet<'a> {
         let mut changes = Vec::new();
         for (path, new) in &self.files {
             let old = self.wiki.index.file(path)?.map(|file| file.entry);
-            if old.is_none() && new.is_some() {
-                self.check_room_for(path)?;
+            if old.is_none()
+                && new.is_some()
+                && let Some(other) = self.file_in_the_way_of(path)?
+            {
+                return Err(Error::Invalid(format!(
+                    "That name cannot be used: {other:?} is in its way. Choose another."
+                )));
             }
             if old.is_some() && new.is_some() {
                 self.check_not_refilled(path)?;
@@ -279,17 +284,16 @@ impl<'a> ChangeSet<'a> {
         Edit { objects: &wiki.objects, changes, blobs, intent, credit, message }
     }
 
-    fn check_room_for(&self, path: &str) -> Result<()> {
+    /// A file where `path` needs a folder, or in a folder of that name.
+    pub(super) fn file_in_the_way_of(&self, path: &str) -> Result<Option<String>> {
         let above = path.match_indices('/').map(|(end, _)| path[..end].to_owned());
         let below = self.wiki.index.files_below(path)?.into_iter().map(|file| file.path);
         for other in above.chain(below) {
             if self.get(&other)?.is_some() {
-                return Err(Error::Invalid(format!(
-                    "That name cannot be used: {other:?} is in its way. Choose another."
-                )));
+                return Ok(Some(other));
             }
         }
-        Ok(())
+        Ok(None)
     }
 }
 

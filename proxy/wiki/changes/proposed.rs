@@ -60,6 +60,12 @@ pub fn stage(changes: &mut ChangeSet<'_>, proposal: &Proposal) -> Result<Vec<Cla
             clashes.push(Clash { file: wish.to.into(), why, lines: lines.collect() });
         }
     }
+    for file in changes.written() {
+        if changes.file_in_the_way_of(file)?.is_some() {
+            let why = "a file has been put where it needs a folder, or a folder where it would be";
+            clashes.push(Clash { file: file.into(), why, lines: Vec::new() });
+        }
+    }
     // A program's rename has mended them already.
     if let ([(old, new)], None, []) = (&proposal.renames[..], &proposal.via, &clashes[..]) {
         mend_staged_links(changes, old, new)?;
