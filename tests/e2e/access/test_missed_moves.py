@@ -32,6 +32,15 @@ def wiki(gateway):
     return RuledWiki.create(gateway)
 
 
+def test_a_folder_of_nearly_the_same_name_does_not_reopen_the_old_one(wiki):
+    wiki.hide()
+    wiki.write({"_Drafts/Kept": "Stays open.", "Drafts/Plan": "Goes to HR."})
+    wiki.rename("Drafts", "HR/Drafts")
+    wiki.assert_refused(lambda: wiki.put("Drafts/Late", SECRET, INSIDER), 409)
+    wiki.write({"_Drafts/More": "Open too."}, INSIDER)
+    wiki.assert_secrets_kept()
+
+
 def test_nothing_is_added_below_a_page_that_has_moved_under_a_rule(wiki):
     wiki.hide()
     wiki.write({"Plan": "Still open."})

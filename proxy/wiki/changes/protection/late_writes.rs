@@ -13,7 +13,7 @@ use http::StatusCode;
 use super::steps::Step;
 use super::{Intent, Review, forbidden};
 use crate::access::{Area, Departure, Key, PastMoves, Sight};
-use crate::guard::permit::Permit;
+use crate::guard::permit::{Permit, exact_folder};
 use crate::repository::{Change, Entry, Objects};
 use crate::web::Refusal;
 use crate::wiki::changes::acceptance::{Before, Effect};
@@ -125,9 +125,11 @@ impl<'a> NamesInUse<'a> {
             return Ok(*known);
         }
         let mut is_in_use = (self.is_taken)(name);
+        // Pages in `_Drafts` do not show that anyone has taken `Drafts` into use again.
+        let folder = exact_folder(name, false);
         let is_seen_there = |path: &str, is_folder| {
             let sight = self.permit.cut().map_or(Sight::All, |cut| cut.sight(path, is_folder));
-            name.sight(path, is_folder).min(sight)
+            folder.sight(path, is_folder).min(sight)
         };
         for commit in &self.commits {
             is_in_use = is_in_use || self.objects.has_files_where(*commit, is_seen_there)?;
