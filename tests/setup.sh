@@ -51,6 +51,22 @@ newer_programs() {
     touch "$folder/installed-$node-$rclone"
 }
 
+# Only conda-forge has builds of these two. They stay off PATH, since Gitea brings a git of its own.
+servers() {
+    local gitea=1.25.5 folder=$tools/servers
+    [ -e "$folder/installed-$gitea" ] && return
+    if ! command -v micromamba >/dev/null; then
+        echo "Without micromamba, the tests against Gitea and MinIO are left out." >&2
+        export PYTEST_ADDOPTS="${PYTEST_ADDOPTS:-} -m 'not conda_forge'"
+        return
+    fi
+    echo "Installing Gitea $gitea and MinIO"
+    rm -rf "$folder"
+    micromamba create --yes --quiet --prefix "$folder" --override-channels --channel conda-forge \
+        "gitea=$gitea" minio-server
+    touch "$folder/installed-$gitea"
+}
+
 node_peers() {
     cmp -s tests/peers/package-lock.json tests/peers/node_modules/installed.json && return
     echo "Installing tests/peers/package.json"
@@ -73,6 +89,7 @@ need strace strace
 need docker-compose docker-compose
 need systemd-analyze systemd
 newer_programs
+servers
 node_peers
 venv python tests/requirements.txt
 venv otterwiki otterwiki-overrides/requirements.txt

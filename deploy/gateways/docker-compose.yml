@@ -45,14 +45,17 @@ services:
       POSTGRES_PASSWORD: ${DATABASE_PASSWORD:?}
     volumes: ["database:/var/lib/postgresql/data"]
 
-  # Each folder of /data is a bucket.
+  # MinIO flushes an object to disk before it answers. Each folder of /data is a bucket.
   s3:
-    image: rclone/rclone:1
+    image: minio/minio:RELEASE.2025-01-20T14-49-07Z
     restart: unless-stopped
-    command: serve s3 --addr :9000 /data
+    entrypoint: [sh, -c, "mkdir -p /data/wikis && exec minio server --address :9000 /data"]
     environment:
-      RCLONE_AUTH_KEY: '"ottergate,${STORAGE_SECRET:?}"'
-    volumes: ["wikis:/data/wikis"]
+      MINIO_ROOT_USER: ottergate
+      MINIO_ROOT_PASSWORD: ${STORAGE_SECRET:?}
+      MINIO_BROWSER: "off"
+      MINIO_UPDATE: "off"
+    volumes: ["objects:/data"]
 
   haproxy:
     image: haproxy:lts
@@ -70,4 +73,4 @@ networks:
 
 volumes:
   database:
-  wikis:
+  objects:

@@ -70,6 +70,8 @@ SCHEME = re.compile(r"""(?:href|src|poster)=["']?([a-zA-Z][a-zA-Z0-9+.-]{0,40}):
 DATA = re.compile(r"[\x00-\x20]*d[\t\n\r]*a[\t\n\r]*t[\t\n\r]*a[\t\n\r]*:", re.IGNORECASE)
 PICTURE = re.compile(r"data:image/(gif|jpeg|png|webp);", re.IGNORECASE)
 ADDRESSES = {"action", "data", "formaction", "href", "poster", "src", "xlink:href"}
+TAG = re.compile(r"</?\w+")
+MOST_PASSES = 8
 
 
 def warn_if_missing() -> None:
@@ -83,10 +85,15 @@ def clean(html: str, allowlist: str = "") -> Markup:
         return Markup(html)
     schemes = USUAL_SCHEMES.union(map(str.lower, SCHEME.findall(html))) - UNSAFE_SCHEMES
     cleaner = cleaner_for(schemes, allowlist)
+    # A browser reads some of the cleaner's output as another tree, in which a stray end tag could
+    # close the article. Output whose tags come through again unchanged is read as it was meant.
     cleaned = cleaner.clean(html)
-    while "<iframe" in cleaned and (without := EMPTY_FRAME.sub("", cleaned)) != cleaned:
-        cleaned = cleaner.clean(without)
-    return Markup(cleaned)
+    for _ in range(MOST_PASSES):
+        again = cleaner.clean(EMPTY_FRAME.sub("", cleaned))
+        if TAG.findall(again) == TAG.findall(cleaned):
+            return Markup(cleaned)
+        cleaned = again
+    return Markup.escape(html)
 
 
 @lru_cache(maxsize=8)

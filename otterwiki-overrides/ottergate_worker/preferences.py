@@ -36,6 +36,11 @@ class Preferences:
             self.reload()
             self.loaded = rows
 
+    def store(self, rows: dict[str, str]) -> None:
+        self.db.executemany("REPLACE INTO preferences VALUES (?, ?)", rows.items())
+        self.reload()
+        self.loaded = self.permitted_rows()
+
     def permitted_rows(self) -> dict[str, str]:
         rows = dict(self.db.execute("SELECT name, value FROM preferences"))
         for name in rows.keys() - OWNERS_MAY_SET:

@@ -25,6 +25,7 @@ from . import (
     listings,
     plugins,
     policy,
+    preference_forms,
     prefix,
     read_only,
     sandbox,
@@ -77,6 +78,7 @@ def serve(order: Order, listener: socket.socket) -> None:
     # Those that finish a response run in the reverse of this order.
     for part in (errors, policy, prefix, sharing, statics, forms, images, editor):
         part.install(server.app)
+    preference_forms.install(server.app, preferences)
     drafts.Drafts(database).install(server.app)
     interface.install(server.app, order)
     templating.install(server.app, scratch)

@@ -63,6 +63,10 @@ impl Key {
         ends.map(|end| Self(self.0[..end].to_owned()))
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub fn depth(&self) -> usize {
         self.0.split_terminator('/').count()
     }

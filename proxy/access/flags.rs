@@ -106,7 +106,7 @@ impl Visibility {
     pub fn in_words(self) -> &'static str {
         match self {
             Self::Private => "Everyone whom this wiki is shared with",
-            Self::Internal => "Everyone who can sign in",
+            Self::Internal => "Every member of this server",
             Self::Public => "Anyone on the internet",
         }
     }

@@ -4,6 +4,8 @@ mod admission;
 mod area;
 mod audience;
 mod flags;
+pub mod groups;
+pub mod invitees;
 mod past_moves;
 pub mod plans;
 mod protection;
@@ -11,16 +13,16 @@ mod rule;
 mod scope;
 mod subject;
 
-pub use admission::{Admission, Standing};
+pub use admission::{Admission, Admitter, Exclusion, Person, Standing, Status, TimeLimit};
 pub use area::{Area, Key};
 pub use audience::{Audience, Seals, Shown};
 pub use flags::{Flags, Level, Role, Visibility};
 use foldhash::HashMap;
 pub use past_moves::{Departure, MoveRecord, PastMove, PastMoves};
-pub use protection::{Bound, Cut, ExactFolder, Outlook, SharedPage, Sight};
+pub use protection::{Bound, Cut, ExactFolder, Outlook, SharedPage, Sight, hides_addresses};
 pub use rule::{FreedName, PastRename, Protected, Rule, RuleNames};
 pub use scope::Scope;
-pub use subject::{Group, Subject, Team};
+pub use subject::{Group, Subject, Team, is_a_providers_id};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Grant {
@@ -57,38 +59,58 @@ pub struct Policy {
     pub history_for_editors: bool,
 }
 
-/// A signed-in person is the list of subjects that they match.
+/// A person who is signed in, as a wiki's grants and rules see them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Someone<'a> {
+    /// The subjects whose grants they have. Their own comes first.
+    pub granted: &'a [Subject],
+    /// All their names, by which a rule can list them.
+    pub listed: &'a [Subject],
+    /// Whether they read internal wikis.
+    pub is_member: bool,
+}
+
+impl Someone<'_> {
+    /// Whether one of their subjects has a grant there, even a suspended one.
+    pub fn has_a_grant_in(self, policy: &Policy) -> bool {
+        self.granted.iter().any(|subject| policy.grants.contains_key(subject))
+    }
+
+    /// The same person, as if they matched no subject for many.
+    fn alone(self) -> Self {
+        let own = &self.granted[..self.granted.len().min(1)];
+        Self { granted: own, listed: own, ..self }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Caller<'a> {
     Anonymous,
-    Person(&'a [Subject]),
+    Person(Someone<'a>),
     /// The holder of the internal API key.
     Platform,
     /// Acts for a person, with at most the rights in `limit`.
     Token {
-        person: &'a [Subject],
+        person: Someone<'a>,
         limit: Flags,
     },
 }
 
 impl Caller<'_> {
-    /// The same caller, as if no group, domain or `everyone` had a grant.
+    /// The same caller, as if no group, team, domain or `everyone` had a grant.
     pub fn without_shared_grants(self) -> Self {
         match self {
-            Self::Person(all) => Self::Person(&all[..all.len().min(1)]),
-            Self::Token { person, limit } => {
-                Self::Token { person: &person[..person.len().min(1)], limit }
-            }
+            Self::Person(person) => Self::Person(person.alone()),
+            Self::Token { person, limit } => Self::Token { person: person.alone(), limit },
             other => other,
         }
     }
 }
 
 /// Whether a user has something from a grant to many, and has no grant of their own.
-pub fn needs_seat(policy: &Policy, subjects: &[Subject]) -> bool {
-    let person = Caller::Person(subjects);
-    subjects.first().is_some_and(|user| !policy.grants.contains_key(user))
-        && decide(policy, person) != decide(policy, person.without_shared_grants())
+pub fn needs_seat(policy: &Policy, person: Someone<'_>) -> bool {
+    !person.alone().has_a_grant_in(policy)
+        && decide(policy, Caller::Person(person)) != decide(policy, Caller::Person(person.alone()))
 }
 
 /// One rule that had a say in a decision.
@@ -108,18 +130,19 @@ pub fn decide(policy: &Policy, caller: Caller<'_>) -> Flags {
 /// Decides, and reports each rule on the way, so that an explanation cannot differ from the
 /// decision.
 pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(Step<'a>)) -> Flags {
-    let (subjects, limit) = match caller {
+    let (person, limit) = match caller {
         Caller::Platform => return Flags::OWNER,
-        Caller::Anonymous => (None, Flags::OWNER),
-        Caller::Person(subjects) => (Some(subjects), Flags::OWNER),
-        Caller::Token { person, limit } => (Some(person), limit - Flags::ADMIN),
+        Caller::Anonymous => (Someone::default(), Flags::OWNER),
+        Caller::Person(person) => (person, Flags::OWNER),
+        Caller::Token { person, limit } => (person, limit - Flags::ADMIN),
     };
 
-    let (mut flags, mut approved) = (Flags::READ, Flags::empty());
-    for subject in subjects.unwrap_or_default() {
+    let mut granted = Flags::empty();
+    let mut approved = Flags::empty();
+    for subject in person.granted {
         if let Some(&grant) = policy.grants.get(subject) {
             report(Step::Granted(subject, grant));
-            flags |= grant.flags;
+            granted |= grant.flags;
             if grant.approved {
                 approved |= grant.flags;
             }
@@ -130,7 +153,7 @@ pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(S
         return within(Flags::OWNER, limit);
     }
     // No level governs ADMIN, so a suspended owner would otherwise keep it.
-    flags -= Flags::ADMIN;
+    let mut flags = (granted | Flags::READ) - Flags::ADMIN;
     report(Step::EverybodyReads);
 
     let Levels { read, write, attachments } = policy.levels;
@@ -142,7 +165,7 @@ pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(S
     ] {
         let kept = match level {
             Level::Anonymous => true,
-            Level::Registered => subjects.is_some(),
+            Level::Registered => person.is_member || !approved.is_empty(),
             Level::Approved => approved.contains(flag),
         };
         if !kept && flags.contains(flag) {

@@ -6,7 +6,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::area::without_md;
-use super::{Area, Caller, Flags, Key, Policy, Rule, RuleNames, Subject, decide};
+use super::{
+    Area, Caller, Flags, Key, Policy, Rule, RuleNames, Someone, Subject, Visibility, decide,
+};
 
 /// What an excerpt leaves out. All who have the same one are served from the same excerpt.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -14,6 +16,8 @@ pub struct Cut {
     pub hidden: Vec<Arc<RuleNames>>,
     pub bound: Option<Bound>,
     pub lacks_history: bool,
+    /// Whether its commits have their authors' names, and no email address.
+    pub lacks_addresses: bool,
 }
 
 /// All that a credential is for.
@@ -124,7 +128,10 @@ impl SharedPage {
 
 impl Cut {
     pub fn is_whole(&self) -> bool {
-        self.hidden.is_empty() && self.bound.is_none() && !self.lacks_history
+        self.hidden.is_empty()
+            && self.bound.is_none()
+            && !self.lacks_history
+            && !self.lacks_addresses
     }
 
     pub fn is_a_links(&self) -> bool {
@@ -158,6 +165,20 @@ impl Cut {
     }
 }
 
+/// Whether a caller gets the names of a wiki's authors without their email addresses. That is so
+/// for anyone who reads a public wiki with no grant.
+pub fn hides_addresses(policy: &Policy, caller: Caller<'_>) -> bool {
+    let is_public = Visibility::from(policy.levels.read) == Visibility::Public;
+    match caller {
+        Caller::Person(person) | Caller::Token { person, .. } => {
+            let mut grants = person.granted.iter().filter_map(|subject| policy.grants.get(subject));
+            is_public && !grants.any(|grant| grant.approved)
+        }
+        Caller::Anonymous => is_public,
+        Caller::Platform => false,
+    }
+}
+
 /// How much of a wiki one caller's flags apply to.
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
@@ -176,12 +197,15 @@ impl Outlook {
         flags: Flags,
         folder: Option<ExactFolder>,
     ) -> Self {
-        let subjects = match caller {
+        let person = match caller {
             Caller::Person(person) | Caller::Token { person, .. } => person,
-            Caller::Anonymous | Caller::Platform => &[],
+            Caller::Anonymous | Caller::Platform => Someone::default(),
         };
+        // In a public wiki that they are no guest of, a guest's domain and groups open nothing.
+        let is_at_home = person.is_member || person.has_a_grant_in(policy);
+        let subjects = if is_at_home { person.listed } else { person.granted };
         let is_owner = matches!(caller, Caller::Platform)
-            || decide(policy, Caller::Person(subjects)).contains(Flags::ADMIN);
+            || decide(policy, Caller::Person(person)).contains(Flags::ADMIN);
         let is_out = |list: &Option<Vec<Subject>>| {
             !is_owner
                 && list.as_ref().is_some_and(|list| !list.iter().any(|one| subjects.contains(one)))
@@ -195,6 +219,7 @@ impl Outlook {
             lacks_history: policy.history_for_editors
                 && !is_owner
                 && (flags == Flags::READ || flags.contains(Flags::PROPOSE)),
+            lacks_addresses: false,
         };
         Self { cut, locked: names_of(&|rule| is_out(&rule.writers)), is_owner }
     }
@@ -204,7 +229,12 @@ impl Outlook {
         let is_passed = |rule: &Rule| passes.contains(&rule.id()) && rule.covers(&page.stem);
         let hiding = policy.rules.iter().filter(|rule| rule.hides() && !is_passed(rule));
         let hidden = hiding.map(|rule| rule.names.clone()).collect();
-        let cut = Cut { hidden, bound: Some(Bound::Page(page)), lacks_history: true };
+        let cut = Cut {
+            hidden,
+            bound: Some(Bound::Page(page)),
+            lacks_history: true,
+            lacks_addresses: false,
+        };
         Self { cut, ..Self::default() }
     }
 

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::base::names::{Did, Domain, Email, Handle, Invalid, UserId, text_type};
+use crate::base::names::{
+    Did, Domain, Email, Handle, Invalid, UserId, text_type, without_invisible_marks,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
@@ -14,18 +16,27 @@ pub enum Subject {
     Handle(Handle),
     /// And so is this.
     Did(Did),
-    /// A provider's.
+    /// A group by its bare name, at the one provider that can be meant.
     Group(Group),
+    /// A group at the provider with this id.
+    ProviderGroup {
+        provider: String,
+        name: Group,
+    },
     Team(Team),
     Domain(Domain),
-    /// All who may sign in.
+    /// All members.
     Everyone,
 }
 
 impl Subject {
     /// As opposed to one person.
     pub fn is_shared(&self) -> bool {
-        matches!(self, Self::Group(_) | Self::Team(_) | Self::Domain(_) | Self::Everyone)
+        self.is_a_group() || matches!(self, Self::Team(_) | Self::Domain(_) | Self::Everyone)
+    }
+
+    pub fn is_a_group(&self) -> bool {
+        matches!(self, Self::Group(_) | Self::ProviderGroup { .. })
     }
 
     pub fn is_invitation(&self) -> bool {
@@ -37,7 +48,10 @@ impl FromStr for Subject {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let text = text.trim();
+        // A group's name is its provider's, and stays as it is.
+        let visible = without_invisible_marks(text);
+        let is_a_group = text.trim().to_ascii_lowercase().starts_with("group");
+        let text = if is_a_group && text.contains(':') { text.trim() } else { visible.trim() };
         let invalid = || {
             Invalid(format!(
                 "{text:?} is not a subject: use an email, @handle, DID, user:ID, group:NAME, \
@@ -51,6 +65,13 @@ impl FromStr for Subject {
                 "group" => name.parse().map(Self::Group),
                 "team" => name.parse().map(Self::Team),
                 "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
+                other if other.starts_with("group.") => {
+                    let provider = &kind["group.".len()..];
+                    if !is_a_providers_id(provider) {
+                        return Err(invalid());
+                    }
+                    Ok(Self::ProviderGroup { provider: provider.into(), name: name.parse()? })
+                }
                 _ => Err(invalid()),
             },
             None if text.starts_with("*@") => text[2..].parse().map(Self::Domain),
@@ -59,6 +80,11 @@ impl FromStr for Subject {
             None => text.parse().map(Self::Handle).map_err(|_| invalid()),
         }
     }
+}
+
+pub fn is_a_providers_id(text: &str) -> bool {
+    let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    !text.is_empty() && text.bytes().all(is_fit)
 }
 
 /// The form that is stored, and that `FromStr` reads back.
@@ -70,6 +96,7 @@ impl fmt::Display for Subject {
             Self::Handle(handle) => write!(f, "@{handle}"),
             Self::Did(did) => did.fmt(f),
             Self::Group(group) => write!(f, "group:{group}"),
+            Self::ProviderGroup { provider, name } => write!(f, "group.{provider}:{name}"),
             Self::Team(team) => write!(f, "team:{team}"),
             Self::Domain(domain) => write!(f, "domain:{domain}"),
             Self::Everyone => f.write_str("everyone"),

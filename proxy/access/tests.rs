@@ -16,6 +16,10 @@ fn subjects() -> Vec<Subject> {
     .to_vec()
 }
 
+fn member(subjects: &[Subject]) -> Someone<'_> {
+    Someone { granted: subjects, listed: subjects, is_member: true }
+}
+
 fn policy([read, write, attachments]: [Level; 3], grants: &[(&str, &str, bool)]) -> Policy {
     let grant = |&(subject, flags, approved): &(&str, &str, bool)| {
         (subject.parse().unwrap(), Grant { flags: flags.parse().unwrap(), approved })
@@ -57,7 +61,11 @@ fn a_person_gets_what_grants_give_and_levels_leave() {
         ),
     ];
     for (name, policy, expected) in cases {
-        assert_eq!(decide(policy, Caller::Person(&subjects())).to_string(), *expected, "{name}");
+        assert_eq!(
+            decide(policy, Caller::Person(member(&subjects()))).to_string(),
+            *expected,
+            "{name}"
+        );
     }
 }
 
@@ -100,7 +108,7 @@ proptest! {
 
     #[test]
     fn every_right_but_reading_comes_from_a_grant(policy in any_policy()) {
-        let flags = decide(&policy, Caller::Person(&subjects()));
+        let flags = decide(&policy, Caller::Person(member(&subjects())));
         let owner = policy.grants.values().any(|grant| grant.makes_owner());
         let granted: Flags = policy.grants.values().map(|grant| grant.flags).collect();
         prop_assert_eq!(flags.contains(Flags::ADMIN), owner);
@@ -112,16 +120,16 @@ proptest! {
     #[test]
     fn a_token_has_no_more_than_its_user_or_its_limit(policy in any_policy(), limit in any_flags()) {
         let person = subjects();
-        let token = decide(&policy, Caller::Token { person: &person, limit });
-        prop_assert_eq!(token, (decide(&policy, Caller::Person(&person)) & limit) - Flags::ADMIN);
+        let token = decide(&policy, Caller::Token { person: member(&person), limit });
+        prop_assert_eq!(token, (decide(&policy, Caller::Person(member(&person))) & limit) - Flags::ADMIN);
     }
 
     #[test]
     fn a_contributors_token_never_writes_and_proposes_only_for_a_writer(policy in any_policy()) {
         let person = subjects();
-        let token = decide(&policy, Caller::Token { person: &person, limit: Flags::READ | Flags::PROPOSE });
+        let token = decide(&policy, Caller::Token { person: member(&person), limit: Flags::READ | Flags::PROPOSE });
         prop_assert!((Flags::READ | Flags::PROPOSE).contains(token));
-        let writes = decide(&policy, Caller::Person(&person)).contains(Flags::WRITE);
+        let writes = decide(&policy, Caller::Person(member(&person))).contains(Flags::WRITE);
         prop_assert_eq!(token.contains(Flags::PROPOSE), writes);
     }
 
@@ -129,15 +137,15 @@ proptest! {
     fn another_grant_takes_nothing_away(mut policy in any_policy(), grant in any_grant()) {
         let mut person = subjects();
         person.push("group:new".parse().unwrap());
-        let before = decide(&policy, Caller::Person(&person));
+        let before = decide(&policy, Caller::Person(member(&person)));
         policy.grants.insert("group:new".parse().unwrap(), grant);
-        prop_assert!(decide(&policy, Caller::Person(&person)).contains(before));
+        prop_assert!(decide(&policy, Caller::Person(member(&person))).contains(before));
     }
 
     #[test]
     fn stricter_levels_give_nothing(mut policy in any_policy()) {
-        let before = decide(&policy, Caller::Person(&subjects()));
+        let before = decide(&policy, Caller::Person(member(&subjects())));
         policy.levels = Levels::default();
-        prop_assert!(before.contains(decide(&policy, Caller::Person(&subjects()))));
+        prop_assert!(before.contains(decide(&policy, Caller::Person(member(&subjects())))));
     }
 }

@@ -8,7 +8,8 @@ use crate::config::Config;
 use crate::guard::identity::OutsideTokens;
 use crate::otterwiki::supervisor::{Python, Readiness, try_otterwiki};
 use crate::outbound::{Outbound, smtp};
-use crate::platform::wikis;
+use crate::platform::root_wiki;
+use crate::platform::{groups, wikis};
 use crate::repository::{Folder, Git, sandbox};
 use crate::server::tls;
 use crate::sign_in::providers::Provider;
@@ -56,6 +57,7 @@ pub fn run(config: &Config) -> Result<()> {
     // Not problems, since a service may run `check` before it starts.
     certificates(config).iter().flatten().for_each(|failure| say(format!("note  {failure}")));
     addresses(config).iter().flatten().for_each(|note| say(format!("note  {note}")));
+    unclear_groups(config).iter().flatten().for_each(|note| say(format!("note  {note}")));
     config.warnings().iter().for_each(|warning| say(format!("note  {warning}")));
     ensure!(problems.is_empty(), "{}", problems.join("\nottergate: "));
     Ok(())
@@ -68,7 +70,10 @@ fn addresses(config: &Config) -> Result<Vec<String>> {
         notes.push("wikis under paths share one origin, so browsers do not keep them apart, and more than named people can make one; if they may be strangers, narrow auth.wiki_creators, or wiki_addresses = \"subdomains\"".into());
     }
     if config.data_dir.has_a_store() {
-        config.data_dir.open_store()?.read_blocking(|db| {
+        let store = config.data_dir.open_store()?;
+        root_wiki::catch_up(&store, config, None)?;
+        store.read_blocking(|db| {
+            notes.extend(root_wiki::hidden_pages(db, config)?);
             for wiki in db.wikis()? {
                 if let Some(why) = wikis::why_unreachable(config, &wiki)
                     && !db.domains(wiki.id)?.iter().any(|domain| domain.verified)
@@ -80,6 +85,13 @@ fn addresses(config: &Config) -> Result<Vec<String>> {
         })?;
     }
     Ok(notes)
+}
+
+fn unclear_groups(config: &Config) -> Result<Vec<String>> {
+    if !config.data_dir.has_a_store() {
+        return Ok(Vec::new());
+    }
+    Ok(config.open_store()?.read_blocking(|db| groups::doubts(db, &config.auth))?)
 }
 
 /// The orders that failed, as the server has noted them. `data` reports a database that is unfit.
@@ -170,6 +182,7 @@ fn data(config: &Config) -> Result<String> {
         if let Some(slug) = &config.root_wiki {
             wikis::find(db, slug)
                 .map_err(|error| anyhow::Error::from(error).context("root_wiki"))?;
+            root_wiki::check_config(db, config)?;
         }
         let place = data_dir
             .shared()

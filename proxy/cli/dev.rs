@@ -48,14 +48,14 @@ pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
         None => own_config(&file, listener.local_addr()?.port())?,
     };
     ensure!(config.auth.dev_mode, refusal);
-    // It admits only the sample people, so it would end everyone else's sessions and tokens.
+    // It admits only the sample people, so it would shut everyone else out.
     ensure!(
         config.data_dir.shared().is_none(),
         "`dev` keeps its data in a folder, but database.url is set; unset OTTERGATE_DATABASE_URL \
          and OTTERGATE_STORAGE_URL, or use `ottergate serve`"
     );
 
-    let store = config.data_dir.open_store()?;
+    let store = config.open_store()?;
     store.write_blocking(|db| seed(&ActorContext::new(db, &config, None)))?;
     let welcome = format!(
         "\nOttergate is running at {}\n\n  The demo wiki  {}\n  \

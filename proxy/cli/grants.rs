@@ -3,10 +3,10 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Area, Flags, Grant, Subject};
+use crate::access::{Area, Flags, Grant, Standing, Subject};
 use crate::base::names::Slug;
-use crate::platform::mail::letters;
-use crate::platform::{ActorContext, explain, grants, wikis};
+use crate::platform::invitations::Invitee;
+use crate::platform::{ActorContext, claims, explain, grants, wikis};
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -50,20 +50,24 @@ pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
     let GrantArgs { slug, subject, role, unapproved, no_mail } = args;
     platform.refresh_handle(subject)?;
     let grant = Grant { flags: *role, approved: !unapproved };
-    let (stored, mailed) = platform.change(|act| {
+    let (stored, mailed, caution) = platform.change(|act| {
         let before = wikis::find(act.db, slug)?;
         let stored = grants::put(act, &before, subject, grant)?;
         // A script that sets the same grants every night must not mail every night.
         let is_news = !no_mail && before.policy.grants.get(&stored) != Some(&grant);
-        let mailed =
-            is_news.then(|| letters::invitation(act, &wikis::find(act.db, slug)?, subject, false));
-        Ok((stored, mailed.transpose()?.flatten()))
+        let after = wikis::find(act.db, slug)?;
+        let mailed = match Invitee::find(act, &after, subject)? {
+            Some(invitee) if is_news && invitee.mail(act, false)? => Some(invitee.email),
+            _ => None,
+        };
+        Ok((stored, mailed, claims::caution_about(act.db, &after, subject)?))
     })?;
     let approval = if *unapproved { " (not approved)" } else { "" };
     let when = if stored.is_invitation() { ", from their next sign-in" } else { "" };
     say(format!("Granted {}{approval} on {slug} to {subject}{when}.", role.describe()));
     mailed.inspect(|email| say(format!("The server will mail {email} about it.")));
-    platform.warn_if_not_admitted(subject)
+    caution.inspect(|caution| eprintln!("{caution}"));
+    if *unapproved { Ok(()) } else { platform.warn_of_obstacles(subject) }
 }
 
 pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) -> Result<()> {
@@ -81,7 +85,7 @@ pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) ->
 
 pub fn explain(
     ExplainArgs { slug, user, path, named_path, listing }: &ExplainArgs,
-    platform @ Platform { config, store }: &Platform,
+    Platform { config, store }: &Platform,
 ) -> Result<()> {
     let path = path.as_ref().or(named_path.as_ref());
     let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
@@ -93,12 +97,12 @@ pub fn explain(
             path,
         )
     })?;
-    who.iter().try_for_each(|who| platform.warn_if_not_admitted(who))?;
     if listing.json {
-        say(format!(
-            "{:#}",
-            json!({ "wiki": slug, "user": user, "permissions": found.flags, "rules": found.rules })
-        ));
+        let answer = json!({
+            "wiki": slug, "user": user, "permissions": found.flags,
+            "standing": found.standing.map(Standing::as_str), "rules": found.rules,
+        });
+        say(format!("{answer:#}"));
         return Ok(());
     }
     let at = path.map(|path| format!(", at {path}")).unwrap_or_default();

@@ -15,7 +15,7 @@ pub struct Args {
     /// The address that people will open, such as https://wiki.example.com
     #[arg(long, value_name = "URL")]
     public_url: PublicUrl,
-    /// Your address: it makes you the operator, and admits those whom owners invite
+    /// Your address: it makes you the operator
     #[arg(long, value_name = "EMAIL")]
     operator: Option<Email>,
 }
@@ -38,8 +38,7 @@ pub fn run(Args { public_url, operator }: &Args, file: Option<&Path>) -> Result<
     }
     if let Some(email) = operator {
         text = text
-            .replace("# operators = [\"ann@example.com\"]", &format!("operators = [\"{email}\"]"))
-            .replace("# allow_invited = false", "allow_invited = true");
+            .replace("# operators = [\"ann@example.com\"]", &format!("operators = [\"{email}\"]"));
     }
     let written = path.parent().map_or(Ok(()), std::fs::create_dir_all);
     match written.and_then(|()| File::create_new(path)?.write_all(text.as_bytes())) {

@@ -3,6 +3,7 @@
 mod check;
 mod dev;
 mod grants;
+mod held;
 mod init;
 mod management_tokens;
 mod manual;
@@ -21,9 +22,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::access::Area;
+use crate::access::{Area, Exclusion, Standing, Subject};
 use crate::config::Config;
 use crate::platform::protection::{Purpose, Survey, with_survey};
+use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, drafts};
 use crate::server;
 use crate::store::Wiki;
@@ -62,7 +64,14 @@ enum Command {
     Restore {
         /// A file that `backup` wrote
         file: PathBuf,
+        /// Leave sessions, tokens and links working. For a planned move, when nothing has been
+        /// revoked since the backup
+        #[arg(long)]
+        keep_credentials: bool,
     },
+    /// List, confirm and end the credentials that `restore` has brought back
+    #[command(subcommand)]
+    Held(held::Command),
     /// Invite, add, list, disable and sign out users
     #[command(subcommand)]
     User(users::Command),
@@ -145,23 +154,37 @@ impl Platform {
         })
     }
 
-    fn warn_if_not_admitted(&self, who: &crate::access::Subject) -> Result<()> {
-        let user = self.store.read_blocking(|db| db.user_named(who))?;
-        if !self.config.auth.admission.may_admit(who, user.as_ref().map(|user| &user.standing)) {
-            let or = if self.config.auth.passkeys {
-                format!("run `ottergate user invite {who}`, ")
-            } else {
-                String::new()
-            };
-            eprintln!(
-                "{who} cannot sign in yet: {or}add them to auth.allow, or set auth.allow_invited."
-            );
+    /// Says what still keeps `who` from using what they have just been given.
+    fn warn_of_obstacles(&self, who: &Subject) -> Result<()> {
+        let (welcome, user) = self.store.read_blocking(|db| {
+            let user = db.user_named(who)?;
+            let act = ActorContext::new(db, &self.config, None);
+            Welcome::of(&act, who, user.as_ref()).map(|welcome| (welcome, user))
+        })?;
+        let auth = &self.config.auth;
+        let invite = format!("run `ottergate user invite {who}`");
+        let is_new = !who.is_shared() && user.is_none_or(|user| !user.has_signed_in);
+        let is_turned_away = welcome.standing == Some(Standing::Out(Exclusion::NotAdmitted));
+        match welcome.obstacle {
+            Some(_) if is_turned_away && !welcome.can_sign_in => {
+                let or = if auth.passkeys { format!("{invite}, ") } else { String::new() };
+                let by_grant = match auth.admission.takes_guests() {
+                    true => "share a wiki with them",
+                    false => "set auth.allow_invited",
+                };
+                eprintln!("{who} cannot sign in yet: {or}add them to auth.allow, or {by_grant}.");
+            }
+            Some(obstacle) => eprintln!("{who}: {obstacle}"),
+            None if is_new && auth.needs_a_link_to_get_in() && auth.passkeys => {
+                eprintln!("{who} has no passkey yet: for a link to make one, {invite}.");
+            }
+            None => {}
         }
         Ok(())
     }
 
-    fn refresh_handle(&self, subject: &crate::access::Subject) -> anyhow::Result<()> {
-        if !matches!(subject, crate::access::Subject::Handle(_)) {
+    fn refresh_handle(&self, subject: &Subject) -> anyhow::Result<()> {
+        if !matches!(subject, Subject::Handle(_)) {
             return Ok(());
         }
         let Self { config, store } = self;
@@ -187,7 +210,7 @@ fn dispatch(cli: Cli) -> Result<()> {
     let file = cli.config.as_deref();
     let platform = || -> Result<Platform> {
         let config = Config::load(file)?;
-        Ok(Platform { store: config.data_dir.open_store()?, config })
+        Ok(Platform { store: config.open_store()?, config })
     };
     match cli.command {
         Command::Dev(args) => dev::run(args, file),
@@ -204,7 +227,10 @@ fn dispatch(cli: Cli) -> Result<()> {
             Ok(())
         }
         Command::Backup { file: to } => transfer::backup(&Config::load(file)?, &to),
-        Command::Restore { file: from } => transfer::restore(&Config::load(file)?, &from),
+        Command::Restore { file: from, keep_credentials } => {
+            transfer::restore(&Config::load(file)?, &from, keep_credentials)
+        }
+        Command::Held(command) => held::run(command, &platform()?),
         Command::User(command) => users::run(command, &platform()?),
         Command::Wiki(command) => wikis::run(command, &platform()?),
         Command::Grant(args) => grants::grant(&args, &platform()?),
@@ -230,7 +256,7 @@ fn serve(file: Option<&Path>) -> Result<()> {
     let _claim = config.data_dir.claim_for_server()?;
     let listener = server::bind(config.listen)?;
     config.data_dir.shared().map(|shared| shared.open_and_upgrade()).transpose()?;
-    let store = config.data_dir.open_store()?;
+    let store = config.open_store()?;
     let url = config.public_url.clone();
     let ready = || output::say(format!("Ottergate is running at {url}"));
     server::run(config, Some(Arc::new(load)), store, listener, ready)

@@ -47,7 +47,7 @@ pub fn run(command: Command, platform: &Platform) -> Result<()> {
             Ok(act.db.team_members(name)?.len())
         })?;
         say(format!("team:{name} has {count} {}.", if count == 1 { "member" } else { "members" }));
-        members.iter().try_for_each(|who| platform.warn_if_not_admitted(who))
+        members.iter().try_for_each(|who| platform.warn_of_obstacles(who))
     };
     match command {
         Command::Create { name, members } => add(&name, &members, true)?,

@@ -9,6 +9,7 @@ use super::output::say;
 use crate::access::{Subject, Visibility};
 use crate::base::names::Slug;
 use crate::config::Config;
+use crate::platform::transfer::backup::{Credentials, Restored};
 use crate::platform::transfer::import::{Import, Source};
 use crate::platform::transfer::{backup, export};
 use crate::platform::{users, wikis};
@@ -24,10 +25,29 @@ pub fn backup(config: &Config, file: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn restore(config: &Config, file: &Path) -> Result<()> {
+const WHAT_A_RESTORE_CANNOT_KNOW: &str = "\
+The backup cannot know what was taken away after it was written. Do these again where they were done:
+  disabling or unlinking a user, and removing a passkey or a linked account;
+  removing a grant or a team's member, and making a wiki private or deleting it;
+  protecting a page, and rotating the signing key.";
+
+pub fn restore(config: &Config, file: &Path, keeps_credentials: bool) -> Result<()> {
     eprintln!("Unpacking {}", file.display());
-    let (count, missing) =
-        backup::restore(&config.data_dir, file, config.workers.timeout * 10, &name_wiki)?;
+    let credentials = if keeps_credentials { Credentials::Keep } else { Credentials::Hold };
+    let Restored { wikis: count, held_credentials, missing } = backup::restore(
+        &config.data_dir,
+        file,
+        credentials,
+        config.workers.timeout * 10,
+        &name_wiki,
+    )?;
+    if credentials == Credentials::Hold {
+        say(format!(
+            "All sessions and one-time links are ended. {held_credentials} tokens, clients, share \
+             links, webhooks and mirrors are held\nuntil their owners confirm them on their account \
+             page, or you do with `ottergate held confirm`.\n{WHAT_A_RESTORE_CANNOT_KNOW}"
+        ));
+    }
     if config.data_dir.shared().is_none() {
         // The backup has failed for these already, and nothing more is lost here.
         missing.iter().for_each(|note| eprintln!("{note}"));
@@ -87,15 +107,16 @@ pub fn export(
     let (owner, to) =
         (store.read_blocking(|db| users::find(db, &holder))?, std::path::absolute(to)?);
     platform.fetch(slug)?;
-    let notes = export::write(&config.data_dir, &wiki, &owner, &to)?;
+    let export::Exported { password, notes } = export::write(&config.data_dir, &wiki, &owner, &to)?;
     platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
     say(format!(
         "Exported {slug}. Run Otterwiki with OTTERWIKI_SETTINGS={}/settings.cfg",
         to.display()
     ));
     say(format!(
-        "  Register there as {} before others can reach it: that makes you its admin.",
-        owner.address()
+        "  Its admin is {}, with a password that is shown only now: {}",
+        owner.address(),
+        password.expose()
     ));
     notes.iter().for_each(|line| say(format!("  {line}")));
     Ok(())

@@ -3,19 +3,20 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::Subject;
-use crate::base::clock::HOUR;
+use crate::access::{Subject, invitees};
+use crate::base::clock::{HOUR, Time};
 use crate::base::names::{DisplayName, Email};
 use crate::platform::mail::letters;
-use crate::platform::{self, ActorContext, links, users};
+use crate::platform::{self, ActorContext, claims, links, users};
 use crate::store::User;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Print a one-time link at which someone makes a passkey: a newcomer, or one who lost theirs
+    /// Print a one-time link for each person: a newcomer, or one who has lost their way in
     Invite {
-        /// Their address. The link is as good as their account, and admits them
-        email: Email,
+        /// Their addresses. A link is as good as its account, and admits a newcomer as a member
+        #[arg(value_name = "EMAIL", required = true)]
+        emails: Vec<String>,
         /// Let it expire after this many hours
         #[arg(long, value_name = "HOURS", default_value_t = links::USUAL_HOURS, value_parser = clap::value_parser!(u32).range(1..=720))]
         expires_in_hours: u32,
@@ -36,6 +37,12 @@ pub enum Command {
     },
     /// List the users
     List(Listing),
+    /// Make a guest a member, who reads internal wikis and can create wikis
+    Promote(Who),
+    /// Take back a membership that `promote` or `invite` gave
+    Demote(Who),
+    /// Vouch that the unconfirmed address of someone who came in by a copied invitation is theirs
+    Confirm(Who),
     /// Shut a user out: their sessions end and their tokens stop working
     Disable(Who),
     /// Let a disabled user in again
@@ -58,26 +65,32 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
          done: &str,
          change: &dyn Fn(&ActorContext<'_>, &User) -> platform::Result<()>| {
             let user = platform.change(|act| {
-                let user = users::find(act.db, &who.user)?;
-                change(act, &user).map(|()| user)
+                let user = users::find_or_claimant(act.db, &who.user)?;
+                change(act, &user)?;
+                users::find(act.db, &Subject::User(user.id))
             })?;
             say(format!("{} is {done}.", user.label()));
             Ok(())
         };
     match command {
-        Command::Invite { email, expires_in_hours, mail } => {
+        Command::Invite { emails, expires_in_hours, mail } => {
             anyhow::ensure!(!mail || config.mail.is_some(), "--mail needs [mail] in the config");
-            let link = platform.change(|act| {
-                let link = links::invite(act, &email, HOUR * expires_in_hours)?;
-                mail.then(|| letters::operators_link(act, &email, &link)).transpose()?;
-                Ok(link)
+            let emails = invitees::parse_addresses(&emails.join("\n"))?;
+            let links: Vec<_> = platform.change(|act| {
+                let invite = |email| {
+                    let link = links::invite(act, email, HOUR * expires_in_hours)?;
+                    mail.then(|| letters::operators_link(act, email, &link)).transpose()?;
+                    Ok(link)
+                };
+                emails.iter().map(invite).collect()
             })?;
-            if link.has_admitted {
-                eprintln!(
-                    "{email} is now admitted, though auth.allow does not list them, until `ottergate user disable`."
-                );
+            for (email, link) in emails.iter().zip(&links) {
+                link.notes.iter().for_each(|note| eprintln!("{note}"));
+                match links.len() {
+                    1 => say(link.url.expose()),
+                    _ => say(format!("{email}\t{}", link.url.expose())),
+                }
             }
-            say(link.url.expose());
             Ok(())
         }
         Command::Add { email, name, plan } => {
@@ -97,16 +110,29 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                 json!({
                     "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
                     "plan": user.plan, "disabled": user.disabled, "identities": identities,
-                    "operator": config.auth.admission.is_operator(&user.standing),
-                    "invited_by_operator": user.standing.is_invited_by_operator,
+                    "operator": user.status.is_operator(),
+                    "invited_by_operator": user.person.is_made_a_member,
+                    "standing": user.status.standing(Time::now()).as_str(),
+                    "unconfirmed_email": user.claimed_email,
                     "created_at": user.created_at,
                 })
             };
             let rows: Vec<_> = store.read_blocking(|db| db.users())?.iter().map(row).collect();
-            listing
-                .print(&rows, &["id", "email", "handle", "plan", "operator", "disabled", "name"]);
+            let mut columns =
+                vec!["id", "email", "handle", "plan", "operator", "disabled", "standing", "name"];
+            if rows.iter().any(|row| !row["unconfirmed_email"].is_null()) {
+                columns.push("unconfirmed_email");
+            }
+            listing.print(&rows, &columns);
             Ok(())
         }
+        Command::Promote(who) => {
+            change(who, "a member", &|act, user| users::set_member(act, user, true))
+        }
+        Command::Demote(who) => {
+            change(who, "no member", &|act, user| users::set_member(act, user, false))
+        }
+        Command::Confirm(who) => change(who, "confirmed", &claims::confirm),
         Command::Disable(who) => {
             change(who, "disabled", &|act, user| users::set_disabled(act, user, true))
         }

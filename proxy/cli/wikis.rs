@@ -13,7 +13,7 @@ use crate::base::clock::Time;
 use crate::base::names::{CustomAddress, DisplayName, Slug, Upstream};
 use crate::config::Config;
 use crate::platform::protection::{Purpose, Survey};
-use crate::platform::{self, ActorContext, domains, grants, protection, users, wikis};
+use crate::platform::{self, ActorContext, domains, grants, protection, root_wiki, users, wikis};
 use crate::store::{Db, Wiki, WikiSettings};
 
 #[derive(clap::Subcommand)]
@@ -69,7 +69,7 @@ pub enum Command {
         #[arg(long, value_name = "DOMAIN", value_parser = domains::parse)]
         remove_domain: Vec<CustomAddress>,
     },
-    /// Change a wiki's slug; the old address redirects until another wiki takes it
+    /// Change a wiki's slug; the old address redirects to it, and stays its owners'
     Rename {
         /// The wiki
         slug: Slug,
@@ -162,6 +162,13 @@ impl Settings {
 
 pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
     let now = Time::now();
+    match &command {
+        Command::Rename { slug, .. } => root_wiki::catch_up(store, config, Some(slug))?,
+        Command::Create { .. } | Command::Import { .. } | Command::Restore { .. } => {
+            root_wiki::catch_up(store, config, None)?;
+        }
+        _ => {}
+    }
     match command {
         Command::Create { slug, owner, settings } => {
             platform.refresh_handle(&owner)?;
@@ -193,11 +200,11 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
                     config.wiki_url(&slug)
                 )),
             }
-            platform.warn_if_not_admitted(&owner)?;
+            platform.warn_of_obstacles(&owner)?;
         }
         Command::Import { slug, path, owner, visibility } => {
             transfer::import(platform, &slug, &path, &owner, visibility)?;
-            platform.warn_if_not_admitted(&owner)?;
+            platform.warn_of_obstacles(&owner)?;
         }
         Command::Export { slug, path } => transfer::export(platform, &slug, &path)?,
         Command::List(listing) => {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::providers::{Protocol, Provider};
 use super::section::Section;
-use crate::access::{Admission, Subject};
-use crate::base::clock::{HOUR, Time, days};
+use crate::access::groups::{GroupProvider, GroupSources};
+use crate::access::{Admission, Subject, TimeLimit};
+use crate::base::clock::{HOUR, days};
 use crate::base::names::{Email, Invalid, PublicUrl};
 use crate::store::{Identity, User};
 
@@ -21,9 +22,7 @@ pub struct Auth {
     pub passkeys: bool,
     /// Whether people may sign in by a mailed link or code.
     pub by_mail: bool,
-    pub longest_session: Option<Duration>,
-    /// How long a person's credentials work after they last signed in through their provider.
-    pub pause_after: Option<Duration>,
+    pub longest_session: Option<TimeLimit>,
 }
 
 impl Auth {
@@ -37,6 +36,7 @@ impl Auth {
         url: Option<&PublicUrl>,
         listen: SocketAddr,
         by_mail: bool,
+        has_scim: bool,
     ) -> Self {
         let dev_mode = section.flag("dev_mode", false);
         let allow = section.list_with("allow", listed);
@@ -47,23 +47,27 @@ impl Auth {
         let is_set = section.has("wiki_creators");
         let mut creators = section.list_with("wiki_creators", str::parse);
         creators.extend((!is_set).then_some(Subject::Everyone));
+        let providers: Vec<Provider> =
+            section.tables("providers").into_iter().filter_map(Provider::read).collect();
+        let mut authorities: Vec<String> = providers.iter().map(Provider::authority).collect();
+        authorities.extend(dev_mode.then(|| Self::DEV_PROVIDER.into()));
         let auth = Self {
             dev_mode,
             dev_people: allow.iter().filter_map(email).collect(),
             admission: Admission {
                 allow: allow.into_iter().collect(),
                 operators: section.list_with("operators", listed).into_iter().collect(),
-                invited: section.flag("allow_invited", false),
-                open: section.flag("open_signup", false),
+                allows_invited: section.flag("allow_invited", false),
+                has_open_signup: section.flag("open_signup", false),
+                groups: group_sources(&providers, has_scim),
+                providers: authorities,
+                pause_after: time_limit(&mut section, "pause_after_days", days(1), 90, 3_650),
             },
             creators,
-            providers: section.tables("providers").into_iter().filter_map(Provider::read).collect(),
+            providers,
             passkeys: section.flag("passkeys", false),
             by_mail,
-            longest_session: section
-                .optional_number("max_session_hours", 1..=9_600)
-                .map(|count| HOUR * count as u32),
-            pause_after: section.optional_number("pause_after_days", 1..=3_650).map(days),
+            longest_session: time_limit(&mut section, "max_session_hours", HOUR, 720, 9_600),
         };
         if auth.passkeys && url.is_some_and(|url| !url.suits_passkeys()) {
             section.problem("passkeys", "browsers allow them only with a public_url that has https and a name, or is on localhost");
@@ -89,7 +93,7 @@ impl Auth {
     }
 
     /// A session ends with the way in that made it, so none from dev mode reaches production.
-    fn offers(&self, provider: &str) -> bool {
+    pub fn offers(&self, provider: &str) -> bool {
         (self.dev_mode && provider == Self::DEV_PROVIDER)
             || (self.passkeys && provider == Self::BY_PASSKEY)
             || (self.by_mail && provider == Self::BY_LINK)
@@ -101,30 +105,19 @@ impl Auth {
         self.passkeys || self.by_mail
     }
 
-    /// Whether they must sign in again before anything of theirs works. If they have a provider,
-    /// only that counts: a passkey would go on working for someone who has left. A service account
-    /// never signs in, and is never paused.
-    pub fn has_paused(&self, user: &User, now: Time) -> bool {
-        self.pause_after.is_some_and(|period| {
-            let at_providers = user.identities.iter().filter(|one| self.way_in_for(one).is_some());
-            let last = at_providers.map(|one| one.proved_at).max();
-            let last = last.or_else(|| user.identities.iter().map(|one| one.proved_at).max());
-            last.is_some_and(|last| last + period <= now)
-        })
-    }
-
-    /// Whether what a user was given after signing in by `provider` still holds.
-    pub fn still_admits(&self, user: &User, provider: &str) -> bool {
-        self.offers(provider) && self.admits(user)
-    }
-
-    pub fn admits(&self, user: &User) -> bool {
-        !user.disabled && self.admission.admits(&user.standing)
+    /// Whether a newcomer's only way in is a link at which they make a passkey.
+    pub fn needs_a_link_to_get_in(&self) -> bool {
+        self.providers.is_empty() && !self.dev_mode && !self.by_mail
     }
 
     pub fn may_create_wikis(&self, user: &User) -> bool {
-        self.admission.is_operator(&user.standing)
-            || user.standing.names.iter().any(|name| self.creators.contains(name))
+        let is_named = user.status.names().iter().any(|name| self.creators.contains(name));
+        user.status.is_operator() || (user.status.is_member() && is_named)
+    }
+
+    /// Every subject that a list of this table holds.
+    pub fn listed_subjects(&self) -> impl Iterator<Item = &Subject> {
+        self.admission.allow.iter().chain(&self.admission.operators).chain(&self.creators)
     }
 
     /// Whether people whom the operator has not named, one by one or by their group, may create wikis.
@@ -155,22 +148,50 @@ impl Auth {
 
     /// Settings that are valid, but unlikely to be what was meant.
     pub fn warnings(&self) -> Vec<String> {
-        let Admission { allow, operators, invited, open } = &self.admission;
+        let admission = &self.admission;
         let has_atproto = self.has_atproto();
         let unusable = |subject: &Subject| match subject {
             Subject::Handle(handle) if !has_atproto => Some(format!(
                 "auth lists {handle} as an ATProto handle, but has no such provider; for every \
                  address there, write domain:{handle}"
             )),
+            Subject::ProviderGroup { provider, .. }
+                if !admission.groups.ids().any(|id| id == provider) =>
+            {
+                Some(format!("auth lists {subject}, but no provider {provider} lists groups"))
+            }
             _ => None,
         };
-        let mut warnings: Vec<String> =
-            allow.iter().chain(operators).filter_map(unusable).collect();
-        if allow.is_empty() && operators.is_empty() && !invited && !open && !self.passkeys {
+        let mut warnings: Vec<String> = self.listed_subjects().filter_map(unusable).collect();
+        let lists_nobody = admission.allow.is_empty() && admission.operators.is_empty();
+        if lists_nobody && !admission.takes_guests() && !self.passkeys {
             warnings.push("nobody is admitted yet; fill in auth.allow".into());
         }
         warnings
     }
+}
+
+fn group_sources(providers: &[Provider], has_scim: bool) -> GroupSources {
+    let listing = providers.iter().filter(|provider| provider.lists_groups());
+    let source = |one: &Provider| GroupProvider { id: one.id.clone(), authority: one.authority() };
+    GroupSources {
+        providers: listing.map(source).collect(),
+        has_scim,
+        is_scim_apart: has_scim && providers.len() > 1,
+    }
+}
+
+/// Reads a key that counts in `unit`s. Zero turns the limit off.
+fn time_limit(
+    section: &mut Section<'_>,
+    key: &str,
+    unit: Duration,
+    default: u64,
+    most: u64,
+) -> Option<TimeLimit> {
+    let given = section.optional_number(key, 0..=most);
+    let count = given.unwrap_or(default);
+    (count > 0).then(|| TimeLimit { length: unit * count as u32, is_the_default: given.is_none() })
 }
 
 fn check_dev_mode(section: &Section<'_>, url: Option<&PublicUrl>, listen: SocketAddr) {

@@ -40,7 +40,7 @@ use crate::base::clock::days;
 use crate::base::names::{Invalid, PublicUrl, Slug, word_enum};
 use crate::base::programs::SYSTEM;
 use crate::base::secret::Secret;
-use crate::store::Wiki;
+use crate::store::{Identity, Store, Wiki};
 use data_dir::DataDir;
 
 pub const DEFAULT_FILE: &str = "ottergate.toml";
@@ -171,7 +171,10 @@ impl Config {
         let trusted_proxies = root.list_with("trusted_proxies", network);
         let mail = Mail::read(root.section("mail"));
         let by_mail = mail.as_ref().is_some_and(|mail| mail.sign_in);
-        let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen, by_mail);
+        let api = Api::read(root.section("api"));
+        let scim_key = scim_key(root.section("scim"), &api);
+        let has_scim = scim_key.is_some();
+        let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen, by_mail, has_scim);
         let [cache_bytes, excerpt_bytes, replica_bytes] = {
             let mut cache = root.section("cache");
             [("pages_mib", 128), ("excerpts_mib", 4096), ("wikis_mib", 10_240)]
@@ -181,8 +184,6 @@ impl Config {
         let plans = plans::read(&mut root);
         let audit_retention = days(root.section("audit").number("retention_days", 1..=36_500, 365));
         let oauth = OAuth::read(root.section("oauth"), &auth);
-        let api = Api::read(root.section("api"));
-        let scim_key = scim_key(root.section("scim"), &api);
         let outbound = Outbound::read(root.section("outbound"));
         let data_dir = match shared::read(
             root.section("database"),
@@ -238,9 +239,6 @@ impl Config {
         warnings.extend(
             self.why_no_subdomains().filter(|_| self.root_wiki.is_none()).map(str::to_owned),
         );
-        if self.has_wikis_at_paths && self.root_wiki.is_some() {
-            warnings.push("with wiki_addresses = \"paths\", a wiki's slug hides root_wiki's page of that name in lower case".into());
-        }
         if !self.plans.named.is_empty() && !self.plans.named.contains_key(&self.plans.default.name)
         {
             warnings
@@ -300,6 +298,23 @@ impl Config {
             ("log.format", self.log.format != new.log.format),
         ];
         changes.into_iter().filter(|(_, differs)| *differs).map(|(key, _)| key).collect()
+    }
+
+    /// Opens the database, so that each user who is read from it is judged by this config.
+    pub fn open_store(&self) -> Result<Store> {
+        let store = self.data_dir.open_store()?;
+        store.judge_people_by(self.auth.admission.clone());
+        Ok(store)
+    }
+
+    /// Whether an account at `authority` may open, by its address alone, a user who has signed in.
+    /// Our own links prove an address, and dev mode lets anyone be anyone.
+    pub fn joins_by_email(&self, authority: &str) -> bool {
+        let mut providers = self.auth.providers.iter().filter(|one| one.joins_by_email);
+        let mut issuers = self.oauth.issuers.iter().filter(|one| one.joins_by_email);
+        [Identity::OURS, Auth::DEV_PROVIDER].contains(&authority)
+            || providers.any(|one| one.authority() == authority)
+            || issuers.any(|one| one.authority == authority)
     }
 
     pub fn plan_of(&self, wiki: &Wiki) -> &Plan {

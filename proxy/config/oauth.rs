@@ -28,6 +28,8 @@ pub struct Issuer {
     /// For a token with none of our scopes.
     pub default_scope: Option<Scope>,
     pub advertise: bool,
+    /// Whether its addresses may open accounts that have so far signed in some other way.
+    pub joins_by_email: bool,
 }
 
 impl OAuth {
@@ -66,8 +68,17 @@ impl Issuer {
         });
         let jwks_url = section.parsed_with("jwks_url", server_url);
         let (audience, default_scope) = (section.text("audience"), section.parsed("default_scope"));
+        let joins_by_email = section.flag("join_by_email", false);
         let (advertise, issuer) = (section.flag("advertise", false), issuer?);
         let authority = provider.unwrap_or_else(|| issuer.trim_end_matches('/').to_owned());
-        Some(Self { issuer, jwks_url, audience, authority, default_scope, advertise })
+        Some(Self {
+            issuer,
+            jwks_url,
+            audience,
+            authority,
+            default_scope,
+            advertise,
+            joins_by_email,
+        })
     }
 }

@@ -4,6 +4,7 @@ use url::Url;
 
 use super::section::Section;
 use super::server_url;
+use crate::access::is_a_providers_id;
 use crate::base::es256::Es256Key;
 use crate::base::names::{Domain, Invalid, word_enum};
 use crate::base::secret::Secret;
@@ -19,6 +20,8 @@ pub struct Provider {
     /// What the sign-in page calls it.
     pub name: String,
     pub protocol: Protocol,
+    /// Whether its addresses may open accounts that have so far signed in some other way.
+    pub joins_by_email: bool,
 }
 
 #[derive(Clone)]
@@ -91,13 +94,11 @@ word_enum!(Kind, "a kind of provider", {
 impl Provider {
     pub(super) fn read(mut section: Section<'_>) -> Option<Self> {
         let id = section.required::<String>("id", "a short name of your choice, like company");
-        let is_word = |id: &String| {
-            id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-        };
-        if id.as_ref().is_some_and(|id| !is_word(id) || id == super::Auth::DEV_PROVIDER) {
+        if id.as_ref().is_some_and(|id| !is_a_providers_id(id) || id == super::Auth::DEV_PROVIDER) {
             section.problem("id", "use letters, digits, '-' and '_', and a name other than dev");
         }
         let name = section.text("name");
+        let joins_by_email = section.flag("join_by_email", false);
         let Some(kind) =
             section.required("kind", "oidc, google, github, microsoft, apple, workos or atproto")
         else {
@@ -122,7 +123,16 @@ impl Provider {
             name: name.unwrap_or_else(|| usual_name.to_owned()),
             id: id?,
             protocol: protocol?,
+            joins_by_email,
         })
+    }
+
+    pub fn lists_groups(&self) -> bool {
+        match &self.protocol {
+            Protocol::Oidc(oidc) => oidc.groups_claim.is_some(),
+            Protocol::Github(github) => !github.organizations.is_empty(),
+            Protocol::Atproto(_) => false,
+        }
     }
 
     /// Who vouches for its subjects. Identities are stored under this and not under the id, so

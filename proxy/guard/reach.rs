@@ -44,7 +44,9 @@ impl Reach {
             Principal::OAuth(delegate) => {
                 delegate.picked.iter().filter_map(|id| db.wiki_with_id(*id).transpose()).collect()
             }
-            Principal::Session(session) => db.wikis_granted_to(&session.user().subjects),
+            Principal::Session(session) => {
+                db.wikis_granted_to(session.user().status.someone().granted)
+            }
             _ => Ok(Vec::new()),
         };
         let (wikis, view) = (self.authorizer.store.read(list).await?, self.directory.view().await?);

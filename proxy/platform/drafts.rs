@@ -1,7 +1,8 @@
 //! Ends the drafts of those who may no longer write. They count against the wiki's plan, and nobody
 //! else can see or discard them.
 //!
-//! A suspended grant and a disabled account keep theirs, since both are meant to be undone.
+//! A suspended grant and a disabled account keep theirs, since both are meant to be undone. So
+//! does someone whom only the config keeps out.
 
 use anyhow::Result;
 
@@ -86,9 +87,9 @@ fn fates_of(store: &Store, wiki: WikiId, authors: &[DraftAuthor]) -> store::Resu
     store.read_blocking(|db| {
         let Some(wiki) = db.wiki_with_id(wiki)? else { return Ok(Vec::new()) };
         let may_write = |user: &User| {
-            let mut grants =
-                user.subjects.iter().filter_map(|subject| wiki.policy.grants.get(subject));
-            grants.any(|grant| grant.flags.contains(Flags::WRITE))
+            wiki.policy.grants.iter().any(|(subject, grant)| {
+                grant.flags.contains(Flags::WRITE) && user.person.could_match(subject)
+            })
         };
         let fate = |author: &DraftAuthor| {
             // One from before the wiki was imported waits for its author to be let in.

@@ -1,6 +1,7 @@
-use super::{ActorContext, Error, Result, seats, teams, users, wikis};
+use super::removals::{self, Concerned};
+use super::{ActorContext, Error, Result, claims, groups, seats, teams, users, wikis};
 use crate::access::{Flags, Grant, Subject};
-use crate::base::names::UserId;
+use crate::base::names::{Email, UserId};
 use crate::store::{Db, User, Wiki};
 
 /// Each change reads them all. The operator may go past this.
@@ -13,12 +14,10 @@ pub fn put(
     subject: &Subject,
     grant: Grant,
 ) -> Result<Subject> {
-    match subject {
-        Subject::User(_) => drop(users::find(act.db, subject)?),
-        Subject::Team(team) => teams::require(act.db, team)?,
-        _ => {}
-    }
-    let subject = resolve(act.db, subject)?;
+    // A group that has become ambiguous can still be given less.
+    let is_known = subject.is_a_group() && wiki.policy.grants.contains_key(subject);
+    let subject = if is_known { subject.clone() } else { take_into_use(act, subject)? };
+    removals::end_leftovers(act, &Concerned::in_wiki(act.db, wiki.id, &subject)?)?;
     change(act, wiki, || {
         if let Subject::User(user) = subject {
             act.db.delete_access_request(wiki.id, user)?;
@@ -31,15 +30,74 @@ pub fn put(
     Ok(subject)
 }
 
+/// Checks a subject that a grant or a rule is about to name. Returns it as it is to be stored.
+pub(super) fn take_into_use(act: &ActorContext<'_>, subject: &Subject) -> Result<Subject> {
+    match subject {
+        Subject::User(_) => drop(users::find(act.db, subject)?),
+        Subject::Team(team) => teams::require(act.db, team)?,
+        _ => groups::take_into_use(act, subject)?,
+    }
+    resolve(act.db, subject)
+}
+
+/// An address also stands for the accounts that only claim it, so that nobody is left in.
 pub fn revoke(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
     let db = act.db;
-    change(act, wiki, || {
-        if db.delete_grant(wiki.id, subject)? || db.delete_grant(wiki.id, &resolve(db, subject)?)? {
-            return Ok(());
+    let mut meant = vec![subject.clone(), resolve(db, subject)?];
+    meant.dedup();
+    meant.extend(claims::claimants_in(db, wiki, subject)?.iter().map(|one| Subject::User(one.id)));
+    meant.retain(|one| wiki.policy.grants.contains_key(one));
+    if meant.is_empty() {
+        return Err(Error::NotFound(format!("{subject} has no grant on {}", wiki.slug)));
+    }
+    for subject in &meant {
+        act.record(wiki, "grant.revoke", format!("Removed {}", label(db, subject)?))?;
+        change(act, wiki, || remove(act, wiki, subject))?;
+    }
+    Ok(())
+}
+
+/// Removes a grant, with the invitations to it and the credentials that came of it.
+fn remove(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> Result<()> {
+    let db = act.db;
+    let addresses: Vec<Email> = match subject {
+        Subject::Email(email) => vec![email.clone()],
+        _ => db.user_named(subject)?.iter().flat_map(User::emails).cloned().collect(),
+    };
+    for email in &addresses {
+        db.withdraw_invitations(wiki.id, email, None)?;
+    }
+    let concerned = Concerned::in_wiki(db, wiki.id, subject)?;
+    removals::taking_out(act, &concerned, || Ok(db.delete_grant(wiki.id, subject).map(drop)?))
+}
+
+/// Gives `user` the grant that was waiting for `email`, in addition to what they have. A suspension
+/// of theirs stands.
+pub(super) fn hand_over(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    email: &Email,
+    user: &User,
+) -> Result<()> {
+    let invited = resolve(act.db, &Subject::Email(email.clone()))?;
+    let missing = || Error::NotFound("that invitation has been withdrawn".into());
+    let offered = *wiki.policy.grants.get(&invited).ok_or_else(missing)?;
+    let taker = Subject::User(user.id);
+    let grant = match wiki.policy.grants.get(&taker) {
+        Some(own) if !own.approved => {
+            return Err(Error::Refused("you are suspended in that wiki; ask an owner".into()));
         }
-        Err(Error::NotFound(format!("{subject} has no grant on {}", wiki.slug)))
+        Some(own) if own.makes_owner() => *own,
+        Some(own) => Grant { flags: own.flags | offered.flags, approved: true },
+        None => offered,
+    };
+    removals::end_leftovers(act, &Concerned::in_wiki(act.db, wiki.id, &taker)?)?;
+    change(act, wiki, || {
+        act.db.put_grant(wiki.id, &taker, grant, act.now)?;
+        remove(act, wiki, &invited)
     })?;
-    Ok(act.record(wiki, "grant.revoke", format!("Removed {}", label(db, subject)?))?)
+    let detail = format!("Came in by the copied invitation for {email}");
+    Ok(act.note(Some(wiki), false, "grant.claim", detail)?)
 }
 
 /// Where there are plans, a wiki uses up its first owner's, so nobody else can put it there.
@@ -78,6 +136,11 @@ pub fn transfer(act: &ActorContext<'_>, wiki: &Wiki, to: &User, kept: Flags) -> 
 /// How a subject is shown: a user by their address or handle.
 pub fn label(db: &Db<'_>, subject: &Subject) -> Result<String> {
     Ok(db.user_named(subject)?.map_or_else(|| subject.to_string(), |user| user.label()))
+}
+
+/// How a subject is shown where it may be typed or sent back.
+pub fn typed_name(db: &Db<'_>, subject: &Subject) -> Result<String> {
+    Ok(db.user_named(subject)?.map_or_else(|| subject.to_string(), |user| user.typed_name()))
 }
 
 /// An address or handle that belongs to a user means that user.

@@ -1,6 +1,6 @@
 //! Tokens with which a script calls the management API as a user.
 
-use super::{ActorContext, Error, Result};
+use super::{ActorContext, Error, Result, holders};
 use crate::base::clock::days;
 use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::base::secret::{Secret, hex, random};
@@ -17,13 +17,12 @@ pub fn create(
     name: DisplayName,
     lifetime_days: u64,
 ) -> Result<(ManagementToken, Secret)> {
-    let admission = &act.config.auth.admission;
     if !(1..=MOST_DAYS).contains(&lifetime_days) {
         return Err(
             Invalid(format!("a management token must expire in 1 to {MOST_DAYS} days")).into()
         );
     }
-    if !user.may_hold_tokens(admission) {
+    if !holders::may_hold_tokens(user) {
         return Err(Error::Refused(format!("{} is disabled, or no longer admitted", user.label())));
     }
     if act.db.management_tokens(Some(user.id))?.len() >= MOST_PER_USER {
@@ -31,7 +30,7 @@ pub fn create(
             "a user may have {MOST_PER_USER} management tokens; revoke one"
         )));
     }
-    if admission.admits(&user.standing) {
+    if user.status.is_admitted() {
         act.db.set_admitted(user.id)?;
     }
     let token = ManagementToken {
@@ -41,6 +40,7 @@ pub fn create(
         created_at: act.now,
         expires_at: act.now + days(lifetime_days),
         last_used_at: None,
+        is_held: false,
     };
     let secret =
         Secret::new(format!("{}{}_{}", ManagementToken::PREFIX, token.id, hex(&random::<32>())));

@@ -4,11 +4,15 @@
 //! Whether the actor may do it at all is the caller's to judge.
 
 pub mod admission;
+pub mod claims;
 pub mod domains;
 pub mod drafts;
 pub mod explain;
 pub mod grants;
+pub mod groups;
+pub mod held;
 pub mod holders;
+pub mod invitations;
 pub mod links;
 pub mod mail;
 pub mod management_tokens;
@@ -16,9 +20,13 @@ pub mod passkeys;
 pub mod proposals;
 pub mod protection;
 pub mod provisioning;
+mod removals;
+pub mod root_wiki;
 pub mod seats;
 pub mod shares;
 pub mod sign_in;
+mod slugs;
+pub mod standings;
 pub mod teams;
 pub mod tokens;
 pub mod transfer;
@@ -26,7 +34,7 @@ pub mod users;
 pub mod wikis;
 
 use crate::access::plans::QuotaExceeded;
-use crate::access::{self, Caller, Flags};
+use crate::access::{self, Flags};
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
 use crate::config::Config;
@@ -82,7 +90,7 @@ impl<'a> ActorContext<'a> {
     }
 
     pub fn is_operator(&self) -> bool {
-        self.actor.is_none_or(|user| self.config.auth.admission.is_operator(&user.standing))
+        self.actor.is_none_or(|user| user.status.is_operator())
     }
 
     /// Notes a change to a wiki in the audit log. `wiki` is as it was before, so an operator who
@@ -93,9 +101,7 @@ impl<'a> ActorContext<'a> {
         action: &str,
         detail: impl Into<String>,
     ) -> store::Result<()> {
-        let owns = |user: &User| {
-            access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::ADMIN)
-        };
+        let owns = |user: &User| access::decide(&wiki.policy, user.caller()).contains(Flags::ADMIN);
         self.note(Some(wiki), self.is_operator() && !self.actor.is_some_and(owns), action, detail)
     }
 

@@ -1,9 +1,10 @@
 //! What a provider's word by SCIM does to the users here.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+use super::removals::{self, Concerned};
 use super::{ActorContext, Error, Result, users};
 use crate::access::{Group, Subject};
 use crate::base::names::{DisplayName, Email, Invalid, UserId};
@@ -23,7 +24,7 @@ fn addresses(user: &Resource) -> Vec<Email> {
         .or_else(|| all.iter().find(|one| one["type"] == "work"))
         .or(all.first());
     let texts = main.and_then(|one| one["value"].as_str()).into_iter().chain([user.name.as_str()]);
-    texts.filter_map(|text| text.parse().ok()).collect()
+    texts.flat_map(Email::vouched_for).collect()
 }
 
 fn display_name(user: &Resource) -> Option<DisplayName> {
@@ -155,25 +156,35 @@ pub fn put_group(
 ) -> Result<()> {
     let db = act.db;
     check_name(db, group)?;
-    db.put_scim_resource(group)?;
-    let (had, names) = (db.scim_members(&group.id)?, group.group_names());
+    let had = db.scim_members(&group.id)?;
+    let names = group.group_names();
     let old_names = before.map(Resource::group_names).unwrap_or_default();
-    for id in members.difference(&had) {
+    let changed: Vec<&String> = match names == old_names {
+        true => members.symmetric_difference(&had).collect(),
+        false => members.union(&had).collect(),
+    };
+    let mut people = BTreeMap::new();
+    for id in changed {
         let missing = || Invalid(format!("the member {id:?} is not a user's id"));
-        db.insert_scim_member(
-            &group.id,
-            &db.scim_resource(ResourceKind::User, id)?.ok_or_else(missing)?.id,
-        )?;
+        people.insert(id, db.scim_resource(ResourceKind::User, id)?.ok_or_else(missing)?.user);
     }
-    for id in &had {
-        let stays = members.contains(id);
-        if !stays {
-            db.delete_scim_member(&group.id, id)?;
+    let concerned = Concerned::users(people.values().flatten().copied().collect());
+    removals::taking_out(act, &concerned, || {
+        db.put_scim_resource(group)?;
+        for (id, user) in people {
+            let stays = members.contains(id);
+            if !had.contains(id) {
+                db.insert_scim_member(&group.id, id)?;
+                continue;
+            }
+            if !stays {
+                db.delete_scim_member(&group.id, id)?;
+            }
+            let is_lost = |name: &&Group| !stays || !names.contains(name);
+            forget_groups(db, user, &old_names.iter().filter(is_lost).collect::<Vec<_>>())?;
         }
-        let lost: Vec<Group> =
-            old_names.iter().filter(|name| !stays || !names.contains(name)).cloned().collect();
-        forget_groups(act, id, &lost)?;
-    }
+        Ok(())
+    })?;
     if had != *members || names != old_names {
         let (added, removed) = (members.difference(&had).count(), had.difference(members).count());
         let detail = format!("Set the group {:?}: {added} joined and {removed} left", group.name);
@@ -188,22 +199,12 @@ pub fn delete_group(act: &ActorContext<'_>, group: &Resource) -> Result<()> {
 }
 
 /// Their last sign-in may have named the group too.
-fn forget_groups(act: &ActorContext<'_>, member: &str, lost: &[Group]) -> Result<()> {
-    if lost.is_empty() {
-        return Ok(());
-    }
-    let id: Option<UserId> =
-        act.db.scim_resource(ResourceKind::User, member)?.and_then(|one| one.user);
-    for mut identity in id
-        .map(|id| act.db.user(id))
-        .transpose()?
-        .flatten()
-        .map(|user| user.identities)
-        .unwrap_or_default()
-    {
-        if identity.groups.iter().any(|group| lost.contains(group)) {
-            identity.groups.retain(|group| !lost.contains(group));
-            act.db.set_groups(&identity)?;
+fn forget_groups(db: &Db<'_>, user: Option<UserId>, lost: &[&Group]) -> Result<()> {
+    let Some(user) = user.map(|id| db.user(id)).transpose()?.flatten() else { return Ok(()) };
+    for mut identity in user.identities {
+        if identity.groups.iter().any(|group| lost.contains(&group)) {
+            identity.groups.retain(|group| !lost.contains(&group));
+            db.set_groups(&identity)?;
         }
     }
     Ok(())

@@ -19,7 +19,7 @@ pub fn recount(act: &ActorContext<'_>, wiki: &Wiki) -> Result<u64> {
             || wiki.policy.grants.contains_key(&Subject::User(id))
             // With no limit there may be thousands, and a stale one is in nobody's way.
             || (is_limited
-                && !act.db.user(id)?.is_some_and(|user| access::needs_seat(&wiki.policy, &user.subjects)));
+                && !act.db.user(id)?.is_some_and(|user| access::needs_seat(&wiki.policy, user.status.someone())));
         if is_free {
             act.db.delete_seat(wiki.id, id)?;
         }
@@ -30,7 +30,7 @@ pub fn recount(act: &ActorContext<'_>, wiki: &Wiki) -> Result<u64> {
 /// Seats a user who needs it, if there is room.
 pub fn take(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<()> {
     let (db, plan) = (act.db, act.config.plan_of(wiki));
-    if !access::needs_seat(&wiki.policy, &user.subjects) || db.has_seat(wiki.id, user.id)? {
+    if !access::needs_seat(&wiki.policy, user.status.someone()) || db.has_seat(wiki.id, user.id)? {
         return Ok(());
     }
     if plan.collaborators.is_some() {

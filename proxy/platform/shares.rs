@@ -54,6 +54,7 @@ pub fn create(
         subpages,
         created_at: act.now,
         expires_at: lasts_days.map(|count| act.now + days(count)),
+        is_held: false,
         maker: None,
     };
     act.db.insert_share(wiki.id, &share)?;
@@ -76,8 +77,9 @@ pub fn works(config: &Config, wiki: &Wiki, share: &Share, now: Time) -> bool {
 
 /// The same, but for the rules.
 pub fn is_in_force(config: &Config, wiki: &Wiki, share: &Share, now: Time) -> bool {
-    let is_an_owners = |maker: &_| holders::is_an_owner(&config.auth, wiki, maker, now);
+    let is_an_owners = |maker: &_| holders::is_an_owner(wiki, maker, now);
     config.share_links
+        && !share.is_held
         && share.expires_at.is_none_or(|end| now < end)
         && (share.user.is_none() || share.maker.as_deref().is_some_and(is_an_owners))
 }

@@ -1,6 +1,7 @@
 //! Teams: groups that the operator keeps here. Grants name one as `team:NAME`, which no provider
 //! can put anyone in.
 
+use super::removals::{self, Concerned};
 use super::{ActorContext, Error, Result, grants, users};
 use crate::access::{Subject, Team};
 use crate::store::{Db, User};
@@ -29,7 +30,9 @@ pub fn delete(act: &ActorContext<'_>, team: &Team) -> Result<()> {
     for wiki in act.db.wikis_granted_to(std::slice::from_ref(&subject))? {
         grants::revoke(act, &wiki, &subject)?;
     }
-    act.db.delete_team(team)?;
+    // The config may list the team, which then is what admits its members.
+    let members = Concerned::users(act.db.team_members(team)?);
+    removals::taking_out(act, &members, || Ok(act.db.delete_team(team)?))?;
     Ok(act.note(None, true, "team.delete", format!("Deleted the team {team}"))?)
 }
 
@@ -37,6 +40,7 @@ pub fn delete(act: &ActorContext<'_>, team: &Team) -> Result<()> {
 pub fn add(act: &ActorContext<'_>, team: &Team, who: &Subject) -> Result<()> {
     require(act.db, team)?;
     let user = users::find_or_add_named(act.db, who, act.now)?;
+    removals::end_leftovers(act, &Concerned::user(user.id))?;
     if act.db.insert_team_member(team, user.id)? {
         act.note(None, true, "team.add", format!("Added {} to the team {team}", user.label()))?;
     }
@@ -45,8 +49,9 @@ pub fn add(act: &ActorContext<'_>, team: &Team, who: &Subject) -> Result<()> {
 
 pub fn remove(act: &ActorContext<'_>, team: &Team, who: &Subject) -> Result<()> {
     require(act.db, team)?;
-    let user = users::find(act.db, who)?;
-    if !act.db.delete_team_member(team, user.id)? {
+    let user = users::find_or_claimant(act.db, who)?;
+    let take_out = || Ok(act.db.delete_team_member(team, user.id)?);
+    if !removals::taking_out(act, &Concerned::user(user.id), take_out)? {
         return Err(Error::NotFound(format!("{} is not in the team {team}", user.label())));
     }
     Ok(act.note(

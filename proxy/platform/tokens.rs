@@ -1,5 +1,5 @@
-use super::{ActorContext, Error, Result};
-use crate::access::{self, Area, Caller, Flags, Role};
+use super::{ActorContext, Error, Result, holders};
+use crate::access::{self, Area, Flags, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid};
 use crate::base::wiki_token::Minted;
@@ -24,8 +24,8 @@ pub fn create(
     new: NewToken,
     minted: &Minted,
 ) -> Result<Token> {
-    let (db, admission) = (act.db, &act.config.auth.admission);
-    let held = access::decide(&wiki.policy, Caller::Person(&user.subjects));
+    let db = act.db;
+    let held = access::decide(&wiki.policy, user.caller());
     let by_collaborator = !held.contains(Flags::ADMIN) && !act.is_operator();
     let mut others = db.tokens(wiki.id)?;
     others.retain(|token| {
@@ -62,14 +62,14 @@ pub fn create(
         )
         .into());
     }
-    if !user.may_hold_tokens(admission) || !held.contains(Flags::READ) {
+    if !holders::may_hold_tokens(user) || !held.contains(Flags::READ) {
         return Err(Error::Refused(format!(
             "{} cannot read {}, so a token of theirs could not either; give them access first",
             user.label(),
             wiki.slug
         )));
     }
-    if admission.admits(&user.standing) {
+    if user.status.is_admitted() {
         db.set_admitted(user.id)?;
     }
     let token = Token {
@@ -86,6 +86,7 @@ pub fn create(
         created_at: act.now,
         expires_at: new.expires_at,
         last_used_at: None,
+        is_held: false,
     };
     db.insert_token(&token)?;
     let only =

@@ -1,3 +1,4 @@
+use super::removals::{self, Concerned};
 use super::{ActorContext, Error, Result};
 use crate::access::Subject;
 use crate::base::clock::Time;
@@ -7,6 +8,25 @@ use crate::store::{self, Consent, Db, Identity, User};
 pub fn find(db: &Db<'_>, who: &Subject) -> Result<User> {
     let missing = || Error::NotFound(format!("there is no user {who}; check the spelling"));
     db.user_named(who)?.ok_or_else(missing)
+}
+
+/// For looking at someone, or taking something from them. An address that is nobody's own also
+/// finds the one account that claims it.
+pub fn find_or_claimant(db: &Db<'_>, who: &Subject) -> Result<User> {
+    let Subject::Email(email) = who else { return find(db, who) };
+    let mut candidates = db.claimants_of(email)?;
+    if candidates.is_empty() {
+        return find(db, who);
+    }
+    candidates.extend(db.user_named(who)?);
+    match <[User; 1]>::try_from(candidates) {
+        Ok([only]) => Ok(only),
+        Err(several) => {
+            let describe = |user: &User| format!("user:{} for {}", user.id, user.label());
+            let choices: Vec<String> = several.iter().map(describe).collect();
+            Err(Error::Conflict(format!("{email} is ambiguous; write {}", choices.join(", or "))))
+        }
+    }
 }
 
 /// The user with this address, made if there is none. The caller vouches for the address.
@@ -52,10 +72,34 @@ pub fn set_plan(act: &ActorContext<'_>, user: &User, plan: Option<&str>) -> Resu
     Ok(act.note(None, true, "user.plan", detail)?)
 }
 
-/// Ends their sessions, consents and links. Returns how many sessions and consents there were.
-pub(super) fn end_sign_ins(db: &Db<'_>, user: &User) -> Result<usize> {
+/// Makes a guest a member, or takes back a membership that the operator gave.
+pub fn set_member(act: &ActorContext<'_>, user: &User, is_member: bool) -> Result<()> {
+    let change = || Ok(act.db.set_made_a_member(user.id, is_member)?);
+    removals::taking_out(act, &Concerned::user(user.id), change)?;
+    let label = user.label();
+    if is_member {
+        return Ok(act.note(None, true, "user.promote", format!("Made {label} a member"))?);
+    }
+    if find(act.db, &Subject::User(user.id))?.status.is_member() {
+        return Err(Error::Conflict(format!(
+            "the config makes {label} a member; change [auth], or disable them"
+        )));
+    }
+    Ok(act.note(None, true, "user.demote", format!("Ended the membership of {label}"))?)
+}
+
+/// The name on their commits from now on.
+pub fn rename(act: &ActorContext<'_>, user: &User, name: &DisplayName) -> Result<()> {
+    act.db.set_user_name(user.id, name)?;
+    let detail = format!("Changed their name from {} to {name}", user.name());
+    Ok(act.note(None, false, "account.rename", detail)?)
+}
+
+/// Ends their sessions, consents and links.
+pub(super) fn end_sign_ins(db: &Db<'_>, user: &User) -> Result<()> {
     user.emails().try_for_each(|email| db.delete_links_to(email, None))?;
-    Ok(db.delete_sessions_of(user.id)? + db.delete_consents_of(user.id)?)
+    db.delete_sessions_of(user.id)?;
+    Ok(db.delete_consents_of(user.id).map(drop)?)
 }
 
 /// A disabled user's sessions and consents end for good. Their wiki tokens work again if they are enabled.
@@ -91,6 +135,7 @@ pub fn unlink(act: &ActorContext<'_>, user: &User) -> Result<()> {
     act.db.delete_tokens_of(user.id)?;
     act.db.delete_mirrors_of(user.id)?;
     user.identities.iter().try_for_each(|identity| act.db.delete_identity(identity))?;
+    act.db.set_has_signed_in(user.id, false)?;
     Ok(act.note(None, true, "user.unlink", format!("Unlinked the accounts of {}", user.label()))?)
 }
 
@@ -111,7 +156,7 @@ pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> R
     let (db, auth) = (act.db, &act.config.auth);
     db.delete_identity(identity)?;
     // Else someone about to leave could put themselves beyond their provider's word.
-    let is_bound = auth.pause_after.is_some();
+    let is_bound = auth.admission.pause_after.is_some();
     is_bound.then(|| yield_address(db, user, identity.emails())).transpose()?;
     let user = &find(db, &Subject::User(user.id))?;
     let has_passkey = auth.passkeys && !db.passkeys_of(user.own_identity())?.is_empty();
@@ -123,7 +168,7 @@ pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> R
     }
     let is_offered = |one: &Identity| auth.way_in_for(one).is_some();
     if !(others().any(is_offered) || (has_passkey && !is_bound))
-        || !auth.admission.admits(&find(db, &Subject::User(user.id))?.standing)
+        || !find(db, &Subject::User(user.id))?.status.is_admitted()
     {
         return Err(Error::Conflict(
             "you could not sign in without that account; link another first".into(),

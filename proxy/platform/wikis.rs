@@ -2,11 +2,12 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{ActorContext, Error, Result};
+use super::removals::{self, Concerned};
+use super::{ActorContext, Error, Result, root_wiki, slugs};
 use crate::access::plans::Feature;
 use crate::access::{Flags, Grant, Subject};
 use crate::base::clock::{Time, days};
-use crate::base::names::{Invalid, Slug, UserId};
+use crate::base::names::{Slug, UserId};
 use crate::config::Config;
 use crate::config::data_dir::DataDir;
 use crate::repository::{Folder, Git};
@@ -27,28 +28,10 @@ pub fn count_held_by(db: &Db<'_>, user: UserId) -> Result<u64> {
 
 /// Refuses a slug that is not free, or an owner who has no room for another wiki.
 pub fn check_room(act: &ActorContext<'_>, slug: &Slug, owner: &User) -> Result<()> {
-    check_slug(act, slug)?;
+    slugs::require_free(act, slug, &[owner.id])?;
     let plan = act.config.plans.get(owner.plan.as_deref());
     if plan.wikis.is_some() {
         plan.check_wikis(count_held_by(act.db, owner.id)?)?;
-    }
-    Ok(())
-}
-
-fn check_slug(act: &ActorContext<'_>, slug: &Slug) -> Result<()> {
-    if slug.is_reserved() || (act.config.has_wikis_at_paths && slug.is_a_platform_path()) {
-        return Err(Invalid(format!("the name {slug} is reserved; choose another")).into());
-    }
-    // A root wiki's owners can run script on the platform host.
-    if act.config.root_wiki.as_ref() == Some(slug) && !act.is_operator() {
-        return Err(Error::Refused(format!(
-            "only the operator can make {slug}; choose another name"
-        )));
-    }
-    if act.db.wiki(slug)?.is_some() {
-        return Err(Error::Conflict(format!(
-            "a wiki named {slug} already exists; choose another name"
-        )));
     }
     Ok(())
 }
@@ -76,14 +59,22 @@ pub fn register(
     let grant = Grant { flags: Flags::OWNER, approved: true };
     act.db.put_grant(id, &Subject::User(owner.id), grant, act.now)?;
     let wiki = find(act.db, slug)?;
+    root_wiki::refuse_an_upstream(act.config, &wiki)?;
     let detail = format!("Created it, {}, for {}", wiki.visibility(), owner.label());
     act.record(&wiki, "wiki.create", detail)?;
     Ok(wiki)
 }
 
 pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> Result<Wiki> {
-    act.db.update_wiki(wiki.id, settings)?;
+    let change = || Ok(act.db.update_wiki(wiki.id, settings)?);
+    if settings.levels.read == wiki.policy.levels.read {
+        change()?;
+    } else {
+        let readers = Concerned::in_wiki(act.db, wiki.id, &Subject::Everyone)?;
+        removals::taking_out(act, &readers, change)?;
+    }
     let updated = find(act.db, &wiki.slug)?;
+    root_wiki::refuse_an_upstream(act.config, &updated)?;
     if updated.upstream.is_some() && (updated.policy.holds_back() || !updated.shares.is_empty()) {
         let why = "an upstream cannot keep protected pages, share links or a hidden history; remove those first";
         return Err(Error::Conflict(why.into()));
@@ -200,7 +191,7 @@ pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
     Ok(WriteBlock((!folder.is_a_replica() && folder.is_ours()).then(|| folder.lock()).transpose()?))
 }
 
-/// Its old address redirects until another wiki takes it.
+/// Its old address redirects to it, and only its owners can give that to another wiki.
 pub fn rename(
     act: &ActorContext<'_>,
     wiki: &Wiki,
@@ -216,9 +207,13 @@ pub fn rename(
             wiki.slug
         )));
     }
-    check_slug(act, slug)?;
-    act.db.rename_wiki(wiki, slug, act.now)?;
+    slugs::require_free(act, slug, &slugs::owners_of(wiki))?;
+    slugs::require_room_for_another(act, wiki, slug)?;
+    root_wiki::require_room_for(act, wiki, slug)?;
+    act.db.rename_wiki(wiki.id, slug, act.now)?;
+    slugs::keep_old_one(act, wiki)?;
     let (renamed, data_dir) = (find(act.db, slug)?, &act.config.data_dir);
+    root_wiki::refuse_an_upstream(act.config, &renamed)?;
     act.record(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
     if quiet.0.is_some() {
         Folder::of(data_dir, slug, wiki.id).move_from(&data_dir.wiki(&wiki.slug))?;
@@ -240,7 +235,7 @@ tracing::warn!(from = %path.display(), ?outcome, "moving a wiki's folder back to
 Ok(()) })
 }
 
-/// Takes a wiki off the air and frees its slug. Returns where its folder is kept, if it has one.
+/// Takes a wiki off the air. Returns where its folder is kept, if it has one.
 pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, quiet: &WriteBlock) -> Result<Option<PathBuf>> {
     let data_dir = &act.config.data_dir;
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
@@ -263,7 +258,9 @@ pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki>
     let owner = wiki.holder.map(|id| act.db.user(id)).transpose()?.flatten();
     check_room(act, slug, &owner.ok_or_else(|| gone("its owner's account is gone"))?)?;
     act.db.restore_wiki(wiki.id, slug)?;
+    slugs::keep_old_one(act, wiki)?;
     let restored = find(act.db, slug)?;
+    root_wiki::refuse_an_upstream(act.config, &restored)?;
     act.record(&restored, "wiki.restore", "Restored it")?;
     let data_dir = &act.config.data_dir;
     let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);

@@ -114,6 +114,7 @@ impl SharedServices {
     }
 
     pub fn reconfigure(&self, config: Arc<Config>) {
+        self.store.judge_people_by(config.auth.admission.clone());
         self.pages.reconfigure(config);
         self.mirrors.ask_all();
         self.notices.ask_all();

@@ -19,6 +19,13 @@ use crate::otterwiki::unsaved::UnsavedEdit;
 use crate::web::json::Json;
 use crate::web::{NO_STORE, Refusal, redirect, render_holding};
 
+/// A browser comes here only with a form, since it is otherwise sent to sign in.
+const SIGNED_OUT: Refusal = Refusal::fixed(
+    StatusCode::UNAUTHORIZED,
+    "Your session has ended",
+    "Nothing was changed. Sign in, and try again.",
+);
+
 #[derive(Template)]
 #[template(path = "refusal.html")]
 struct RefusalPage<'a> {
@@ -65,8 +72,9 @@ pub fn of(
         page.render(status)
     } else {
         let unsaved = unsaved.map(Arc::new);
+        let for_a_person = refusal.is(&Refusal::NOT_AUTHENTICATED).then_some(SIGNED_OUT);
         let page = RefusalPage {
-            refusal: &refusal,
+            refusal: for_a_person.as_ref().unwrap_or(&refusal),
             unsaved: unsaved.as_deref(),
             here,
             principal,

@@ -30,11 +30,12 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::base::metrics::METRICS;
 use crate::config::Config;
 use crate::otterwiki::supervisor::Python;
-use crate::platform::{admission, mail};
+use crate::platform::{admission, groups, mail, root_wiki};
 use crate::repository::{Git, sandbox};
 use crate::store::Store;
 use gate::Gate;
@@ -79,6 +80,7 @@ pub fn run(
     listener: TcpListener,
     ready: impl FnOnce(),
 ) -> Result<()> {
+    store.read_blocking(|db| root_wiki::check_config(db, &config))?;
     let address = listener.local_addr()?;
     let mut doors = vec![(Listener::Main, listener)];
     for (listener_kind, address) in
@@ -92,9 +94,6 @@ pub fn run(
     sandbox::shortfall().inspect(|shortfall| tracing::warn!(shortfall, "isolation is not whole"));
     if store.write_blocking(|db| db.seal_mirrors(&config.data_dir.vault()))? > 0 {
         store.compact()?;
-        tracing::warn!(
-            "the copy ottergate.schema-4.db has the mirrors' secrets in plain text; remove it once you will not go back"
-        );
     }
     take_up(&config, &store)?;
     raise_open_file_limit();
@@ -138,17 +137,10 @@ fn raise_open_file_limit() {
 /// What a config that comes into force changes in the data. It blocks.
 fn take_up(config: &Config, store: &Store) -> Result<()> {
     config.warnings().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
-    if config.scim_key.is_none() {
-        // Nothing would ever take anyone out of those groups.
-        store.write_blocking(|db| db.delete_scim_members())?;
+    for doubt in store.read_blocking(|db| groups::doubts(db, &config.auth))? {
+        tracing::warn!(doubt, "a group matches nobody");
     }
-    for user in admission::apply(store, &config.auth)? {
-        tracing::warn!(
-            user = user.label(),
-            "no longer admitted: their sessions and tokens are ended"
-        );
-    }
-    Ok(())
+    Ok(admission::review(store, &config.auth, Time::now())?)
 }
 
 /// On one core, the scheduler for many threads would only cost.
@@ -198,6 +190,7 @@ impl Server {
     fn replace_config(&self, mut config: Config) -> Result<()> {
         let fixed = self.config().needs_restart_for(&config);
         ensure!(fixed.is_empty(), "a change to {} needs a restart", fixed.join(", "));
+        self.services.store.read_blocking(|db| root_wiki::check_config(db, &config))?;
         // It has the connections.
         config.data_dir = self.config().data_dir.clone();
         config.data_dir.shared().map(|shared| shared.load_keys()).transpose()?;
@@ -207,9 +200,9 @@ impl Server {
         log::set_level(config.log.level);
         self.services.reconfigure(config.clone());
         *self.gate.write() = Arc::new(gate);
-        // Each request is judged by the new config already. This removes what it no longer honours.
+        // Each request is judged by the new config already. This notes what it no longer honours.
         if let Err(error) = take_up(&config, &self.services.store) {
-            tracing::error!(error = format!("{error:#}"), "ended sessions were not removed");
+            tracing::error!(error = format!("{error:#}"), "the users were not reviewed");
         }
         Ok(())
     }

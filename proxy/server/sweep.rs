@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
-use crate::platform::{drafts, wikis};
-use crate::store::Store;
+use crate::platform::{admission, drafts, wikis};
+use crate::store::{self, Store};
 use crate::wiki::Pages;
 use crate::wiki::background::{BackgroundJob, Next};
 
@@ -30,6 +30,8 @@ impl BackgroundJob for Sweep {
                 .shared()
                 .map(|shared| shared.ask_blocking(|db| db.sweep_notes(now)))
                 .transpose()?;
+            admission::review(&store, &config.auth, now)?;
+            store::remove_old_copies(&config.data_dir.database()).map_err(anyhow::Error::from)?;
             wikis::put_folders_back(&store, &config.data_dir)?;
             drafts::sweep(&store, &config.data_dir)?;
             wikis::purge(&store, &config.data_dir, now)

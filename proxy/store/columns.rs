@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::sql::Param;
-use super::{LinkKind, MirrorState, ProposalStatus, ResourceKind};
+use super::{LinkEnd, LinkKind, MirrorState, ProposalStatus, ResourceKind};
 use crate::access::{Area, Flags, Level, Role, Scope, Subject, Team};
 use crate::base::clock::Time;
 use crate::base::names::{
@@ -77,21 +77,22 @@ macro_rules! as_inner {
     )*};
 }
 
-as_text!(
-    CustomAddress,
-    DisplayName,
-    Domain,
-    Email,
-    Handle,
-    Level,
-    Role,
-    Scope,
-    Slug,
-    Subject,
-    Upstream
-);
-as_text!(HostKey, LinkKind, MirrorState, ProposalStatus, Remote, ResourceKind, Team);
+as_text!(CustomAddress, DisplayName, Domain, Handle, Level, Role, Scope, Slug, Subject, Upstream);
+as_text!(HostKey, LinkEnd, LinkKind, MirrorState, ProposalStatus, Remote, ResourceKind, Team);
 as_inner!(Digest, SessionId, Time, UserId, WikiId);
+
+impl Param for Email {
+    fn value(&self) -> rusqlite::Result<Value> {
+        self.as_str().value()
+    }
+}
+
+/// An address is read back exactly, and not as leniently as one that a person pasted.
+impl FromSql for Email {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        Self::vouched_for(value.as_str()?).map_err(FromSqlError::other)
+    }
+}
 
 impl Param for Area {
     fn value(&self) -> rusqlite::Result<Value> {

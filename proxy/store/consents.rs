@@ -30,6 +30,8 @@ pub struct Consent {
     pub audience: String,
     pub created_at: Time,
     pub last_used_at: Time,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
 }
 
 impl Consent {
@@ -59,7 +61,7 @@ impl Db<'_> {
     pub fn insert_consent(&self, consent: &Consent, code: Digest, family: Digest) -> Result<()> {
         let Consent { id, user, wiki, provider, client_id, client_name, scope, audience, .. } =
             consent;
-        let sql = "INSERT INTO consents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12, '[]')";
+        let sql = "INSERT INTO consents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12, '[]', FALSE)";
         let at = consent.created_at;
         let values = params![
             id,
@@ -134,5 +136,6 @@ fn read_consent(row: &Row<'_>) -> rusqlite::Result<Consent> {
         audience: row.get("audience")?,
         created_at: row.get("created_at")?,
         last_used_at: row.get("last_used_at")?,
+        is_held: row.get("held")?,
     })
 }

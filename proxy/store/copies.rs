@@ -46,6 +46,28 @@ fn add_preferences(db: &Connection, preferences: &BTreeMap<String, String>) -> R
     Ok(())
 }
 
+/// How the password hash of an export's account starts. Otterwiki itself hashes in other ways.
+pub const EXPORTS_HASH_METHOD: &str = "pbkdf2:sha256:10000";
+
+/// Makes an admin the only account in a plain Otterwiki's database, which need not exist yet.
+pub fn write_admin(database: &Path, name: &str, email: &str, password_hash: &str) -> Result<()> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(database)?;
+    let db = open(database)?;
+    db.execute_batch(
+        "DROP TABLE IF EXISTS user;
+         CREATE TABLE user (
+             id INTEGER NOT NULL PRIMARY KEY, name VARCHAR(128), email VARCHAR(128),
+             password_hash VARCHAR(512), first_seen DATETIME, last_seen DATETIME,
+             is_approved BOOLEAN, is_admin BOOLEAN, email_confirmed BOOLEAN,
+             allow_read BOOLEAN, allow_write BOOLEAN, allow_upload BOOLEAN
+         );
+         CREATE UNIQUE INDEX ix_user_email ON user (email)",
+    )?;
+    let sql = "INSERT INTO user VALUES (1, ?, ?, ?, datetime(), datetime(), 1, 1, 1, 1, 1, 1)";
+    db.run(sql, [name, email, password_hash])?;
+    Ok(())
+}
+
 /// A copy of a plain Otterwiki's database, which may be changed.
 pub struct OtterwikiDatabase(Connection, #[expect(dead_code)] mpsc::Sender<()>);
 
@@ -84,25 +106,31 @@ impl OtterwikiDatabase {
         Ok(self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
 
+    /// The account that an export made is left out, since whoever imports it names the owner.
     pub fn accounts(&self) -> Result<Vec<Account>> {
         if !self.has("user")? {
             return Ok(Vec::new());
         }
-        Ok(self.0.all(
+        let accounts: Vec<Option<Account>> = self.0.all(
             "SELECT * FROM user WHERE length(CAST(email AS BLOB)) < 1000 LIMIT 100000",
             [],
             |row| {
                 // Older releases lack some of the columns.
                 let is = |column: &str| row.get(column).unwrap_or(false);
-                Ok(Account {
+                let hash: String = row.get("password_hash").unwrap_or_default();
+                if hash.split('$').next() == Some(EXPORTS_HASH_METHOD) {
+                    return Ok(None);
+                }
+                Ok(Some(Account {
                     email: row.get("email")?,
                     is_approved: is("is_approved"),
                     is_admin: is("is_admin"),
                     is_confirmed: is("email_confirmed"),
                     allowed: ["allow_read", "allow_write", "allow_upload"].map(is),
-                })
+                }))
             },
-        )?)
+        )?;
+        Ok(accounts.into_iter().flatten().collect())
     }
 
     /// Writes a `wiki.db` with its drafts and these preferences, and no trace of anything else.

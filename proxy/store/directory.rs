@@ -3,7 +3,8 @@
 //! Every commit, by any process, rewrites the header of SQLite's WAL index (the `-shm` file).
 //! Each request reads that header: no system call, and no query. When it has changed, the
 //! `generation` row tells whether the commit could alter who gets in. Cached entries carry the
-//! generation at which they were read, and those of another are not used.
+//! generation at which they were read, and those of another are not used. A new config counts as a
+//! new generation too.
 //!
 //! In PostgreSQL, each request has that row read for it.
 
@@ -110,13 +111,14 @@ impl Directory {
 
     /// Among several gateways, the same query tells where this wiki's head is.
     pub async fn view_for(&self, wiki: Option<WikiId>) -> Result<View<'_>> {
+        let configs = self.store.0.admission_count.load(Ordering::SeqCst);
         let (wal_header, last) = match &self.watch {
             Watch::Sqlite(wal_header, last) => (wal_header, last),
             Watch::Postgres(freshness) => {
                 let (generation, version) = freshness.ask(wiki).await?;
                 return Ok(View {
                     directory: self,
-                    generation,
+                    generation: generation.wrapping_add(configs),
                     head: wiki.zip(version),
                     is_a_guess: false,
                 });
@@ -132,6 +134,7 @@ impl Directory {
                 generation
             }
         };
+        let generation = generation.wrapping_add(configs);
         Ok(View { directory: self, generation, head: None, is_a_guess: false })
     }
 

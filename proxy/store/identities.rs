@@ -72,7 +72,7 @@ impl Db<'_> {
             let Json::<Vec<String>>(groups) = row.get("groups")?;
             let Json::<Vec<String>>(other_emails) = row.get("other_emails")?;
             let identity = Identity {
-                other_emails: other_emails.iter().filter_map(|one| one.parse().ok()).collect(),
+                other_emails: other_emails.iter().flat_map(|one| Email::vouched_for(one)).collect(),
                 proves_domain: row.get("proves_domain")?,
                 proved_at: row.get("proved_at")?,
                 provider: row.get("provider")?,
@@ -155,16 +155,6 @@ impl Db<'_> {
     pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
         let sql = "DELETE FROM identities WHERE provider = ? AND subject = ?";
         self.0.run(sql, [&identity.provider, &identity.subject]).map(drop)
-    }
-
-    /// Groups from a provider that has been removed would never be refreshed.
-    pub fn forget_groups_except_from(&self, providers: &[String]) -> Result<()> {
-        let sql = &format!(
-            "UPDATE identities SET groups = '[]'
-             WHERE groups != '[]' AND provider NOT IN (SELECT value FROM {})",
-            self.0.items_of("?")
-        );
-        self.0.run(sql, [Json(providers)]).map(drop)
     }
 
     /// Takes a handle from every identity but that of the DID which holds it now.

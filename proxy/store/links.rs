@@ -1,9 +1,9 @@
-//! One-time links that prove an address. Not tickets, which a flood of sign-ins can push out.
+//! One-time links that let someone in. Not tickets, which a flood of sign-ins can push out.
 
 use super::sql::{Row, params};
 use super::{Db, Result};
 use crate::base::clock::Time;
-use crate::base::names::{Email, word_enum};
+use crate::base::names::{Email, UserId, WikiId, word_enum};
 use crate::base::secret::Digest;
 
 const TRIES_OF_A_CODE: u32 = 5;
@@ -11,8 +11,12 @@ const TRIES_OF_A_CODE: u32 = 5;
 word_enum!(LinkKind, "a kind of link", {
     Operators = "operator",
     Invitation = "invitation",
+    CopiedInvitation = "copied-invitation",
     SignIn = "sign-in",
+    Confirmation = "confirmation",
 });
+
+word_enum!(LinkEnd, "a link's end", { Used = "used", Withdrawn = "withdrawn" });
 
 pub struct Link {
     pub secret: Digest,
@@ -20,6 +24,12 @@ pub struct Link {
     pub email: Email,
     pub return_to: String,
     pub expires_at: Time,
+    /// The wiki that an invitation is to.
+    pub wiki: Option<WikiId>,
+    /// The user who asked for it, if anyone was signed in.
+    pub maker: Option<UserId>,
+    /// A link that has ended is kept until it expires, so that its holder is told why.
+    pub ended: Option<LinkEnd>,
 }
 
 /// What can be typed in place of following a link, in the browser that asked for it.
@@ -30,12 +40,12 @@ pub struct Code {
 
 impl Db<'_> {
     pub fn insert_link(&self, link: &Link, code: Option<&Code>) -> Result<()> {
-        let Link { secret, kind, email, return_to, expires_at } = link;
+        let Link { secret, kind, email, return_to, expires_at, wiki, maker, .. } = link;
         let (attempt, hash) = (code.map(|code| code.attempt), code.map(|code| code.hash));
-        let sql = "INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, 0, ?)";
-        self.0
-            .run(sql, params![secret, kind, email, return_to, attempt, hash, expires_at])
-            .map(drop)
+        let sql = "INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, 0, ?, ?, ?, NULL)";
+        let values =
+            params![secret, kind, email, return_to, attempt, hash, expires_at, wiki, maker];
+        self.0.run(sql, values).map(drop)
     }
 
     pub fn link(&self, secret: Digest, now: Time) -> Result<Option<Link>> {
@@ -45,7 +55,8 @@ impl Db<'_> {
 
     /// Each call uses up a try. Returns the hash of the link's secret.
     pub fn try_code(&self, code: &Code) -> Result<Option<Digest>> {
-        let sql = "UPDATE links SET tries = tries + 1 WHERE attempt_hash = ? AND tries < ?
+        let sql = "UPDATE links SET tries = tries + 1 
+                   WHERE attempt_hash = ? AND tries < ? AND ended IS NULL
                    RETURNING secret_hash, code_hash";
         let found: Option<(Digest, Digest)> =
             self.0.one(sql, params![code.attempt, TRIES_OF_A_CODE], |row| {
@@ -54,10 +65,30 @@ impl Db<'_> {
         Ok(found.filter(|(_, hash)| *hash == code.hash).map(|(secret, _)| secret))
     }
 
-    /// With no `kind`, of every kind.
+    /// Deletes those that still work. With no `kind`, of every kind.
     pub fn delete_links_to(&self, email: &Email, kind: Option<LinkKind>) -> Result<()> {
-        let sql = "DELETE FROM links WHERE email = ? AND kind = coalesce(?, kind)";
+        let sql =
+            "DELETE FROM links WHERE email = ? AND kind = coalesce(?, kind) AND ended IS NULL";
         self.0.run(sql, params![email, kind]).map(drop)
+    }
+
+    /// Marks `link` as used, and with it the others of its kind to the same address and wiki.
+    pub fn use_link(&self, link: &Link) -> Result<()> {
+        let sql = "UPDATE links SET ended = ? WHERE email = ? AND kind = ? AND ended IS NULL
+                   AND wiki_id IS NOT DISTINCT FROM ?";
+        self.0.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki]).map(drop)
+    }
+
+    /// With no `kind`, invitations of both kinds.
+    pub fn withdraw_invitations(
+        &self,
+        wiki: WikiId,
+        email: &Email,
+        kind: Option<LinkKind>,
+    ) -> Result<()> {
+        let sql = "UPDATE links SET ended = ?
+                   WHERE email = ? AND wiki_id = ? AND kind = coalesce(?, kind) AND ended IS NULL";
+        self.0.run(sql, params![LinkEnd::Withdrawn, email, wiki, kind]).map(drop)
     }
 
     pub(super) fn sweep_links(&self, now: Time) -> Result<()> {
@@ -72,5 +103,8 @@ fn read_link(row: &Row<'_>) -> rusqlite::Result<Link> {
         email: row.get("email")?,
         return_to: row.get("return_to")?,
         expires_at: row.get("expires_at")?,
+        wiki: row.get("wiki_id")?,
+        maker: row.get("maker_id")?,
+        ended: row.get("ended")?,
     })
 }

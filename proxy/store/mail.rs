@@ -1,4 +1,5 @@
 //! The queue of outgoing mail. A row outlasts its letter by a day, so that limits can count it.
+//! One that was given up stays for 30 days, so that its sender is shown why.
 
 use super::sql::params;
 use super::{Db, Result};
@@ -66,12 +67,25 @@ impl Db<'_> {
         self.0.run(sql, params![tries, until, id]).map(drop)
     }
 
-    pub fn finish_mail(&self, id: i64) -> Result<()> {
-        self.0.run("UPDATE mail SET letter = NULL WHERE id = ?", [id]).map(drop)
+    pub fn finish_mail(&self, id: i64, failure: Option<&str>) -> Result<()> {
+        let sql = "UPDATE mail SET letter = NULL, failure = ? WHERE id = ?";
+        self.0.run(sql, params![failure, id]).map(drop)
+    }
+
+    /// Why the last mail to `recipient` was given up, if it was. With a `wiki`, only the mail about
+    /// that wiki counts.
+    pub fn mail_failure(&self, recipient: &Email, wiki: Option<WikiId>) -> Result<Option<String>> {
+        let sql = "SELECT failure FROM mail
+                   WHERE recipient = ?1 AND (wiki_id = ?2 OR CAST(?2 AS BIGINT) IS NULL)
+                   ORDER BY created_at DESC, id DESC LIMIT 1";
+        Ok(self.0.one(sql, params![recipient, wiki], |row| row.get(0))?.flatten())
     }
 
     pub(super) fn sweep_mail(&self, now: Time) -> Result<()> {
-        let sql = "DELETE FROM mail WHERE CASE WHEN letter IS NULL THEN created_at ELSE expires_at END < ?";
-        self.0.run(sql, [now - days(1)]).map(drop)
+        let sql = "DELETE FROM mail WHERE CASE
+                       WHEN failure IS NOT NULL THEN created_at < ?2
+                       WHEN letter IS NULL THEN created_at < ?1
+                       ELSE expires_at < ?1 END";
+        self.0.run(sql, [now - days(1), now - days(30)]).map(drop)
     }
 }

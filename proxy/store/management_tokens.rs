@@ -15,6 +15,8 @@ pub struct ManagementToken {
     pub expires_at: Time,
     /// To the minute.
     pub last_used_at: Option<Time>,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
 }
 
 impl ManagementToken {
@@ -39,7 +41,7 @@ impl Db<'_> {
 
     pub fn insert_management_token(&self, token: &ManagementToken, secret: Digest) -> Result<()> {
         let ManagementToken { id, user, name, created_at, expires_at, .. } = token;
-        let sql = "INSERT INTO management_tokens VALUES (?, ?, ?, ?, ?, ?, NULL)";
+        let sql = "INSERT INTO management_tokens VALUES (?, ?, ?, ?, ?, ?, NULL, FALSE)";
         self.0.run(sql, params![id, user, name, secret, created_at, expires_at]).map(drop)
     }
 
@@ -61,5 +63,6 @@ fn read_token(row: &Row<'_>) -> rusqlite::Result<ManagementToken> {
         created_at: row.get("created_at")?,
         expires_at: row.get("expires_at")?,
         last_used_at: row.get("last_used_at")?,
+        is_held: row.get("held")?,
     })
 }

@@ -30,6 +30,8 @@ pub struct Mirror {
     pub last: Outcome,
     pub checked_at: Option<Time>,
     pub in_step_at: Option<Time>,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
 }
 
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -70,7 +72,7 @@ impl Db<'_> {
         let Mirror { user, version, remote, branch, pull, deploy_key, host_key, last, .. } = mirror;
         let secret = &mirror.credential.0;
         self.delete_mirror(wiki)?;
-        let sql = "INSERT INTO mirrors VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, TRUE)";
+        let sql = "INSERT INTO mirrors VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, TRUE, ?)";
         let values = params![
             wiki,
             user,
@@ -84,7 +86,8 @@ impl Db<'_> {
             last.state,
             last.message,
             mirror.checked_at,
-            mirror.in_step_at
+            mirror.in_step_at,
+            mirror.is_held
         ];
         self.0.run(sql, values).map(drop)
     }
@@ -138,5 +141,6 @@ fn read_mirror(row: &Row<'_>) -> rusqlite::Result<Mirror> {
         last: Outcome { state: row.get("state")?, message: row.get("message")? },
         checked_at: row.get("checked_at")?,
         in_step_at: row.get("in_step_at")?,
+        is_held: row.get("held")?,
     })
 }

@@ -8,11 +8,13 @@ mod clients;
 mod columns;
 mod consents;
 pub mod copies;
+mod credentials;
 mod directory;
 mod domains;
 mod drafts;
 mod folder_grants;
 mod grants;
+mod groups;
 mod identities;
 mod links;
 mod mail;
@@ -30,6 +32,7 @@ mod schema;
 mod scim;
 mod seals;
 mod seats;
+mod sent_forms;
 mod sessions;
 pub mod shared;
 mod shares;
@@ -45,6 +48,7 @@ mod wikis;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 pub use after_commit::{Acceptance, AfterCommit, MovedLink};
@@ -54,16 +58,17 @@ pub use certificates::CertificateFailure;
 pub use clients::{Client, ClientKeys};
 pub use columns::Json;
 pub use consents::Consent;
+pub use credentials::{CredentialKind, HeldCredential};
 pub use directory::{Directory, LiveConsent, LiveManagementToken, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
 pub use drafts::{Draft, DraftAuthor, Drafts};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
 pub use identities::Identity;
-pub use links::{Code, Link, LinkKind};
+pub use links::{Code, Link, LinkEnd, LinkKind};
 pub use mail::{Mail, WaitingMail};
 pub use management_tokens::ManagementToken;
 pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
 pub use past_moves::NewMove;
 pub use preferences::{Preferences, RETAINS_CASE, means_on, put_preferences, retains_case};
@@ -73,6 +78,7 @@ pub use pushes::Push;
 pub use queries::Queries;
 pub use requests::AccessRequest;
 use rusqlite::{Connection, TransactionBehavior};
+pub use schema::remove_old_copies;
 pub use scim::{Resource, ResourceKind};
 pub use seals::FileVersion;
 pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
@@ -83,6 +89,7 @@ pub use tickets::Ticket;
 pub use tokens::Token;
 use tokio::sync::Semaphore;
 
+use crate::access::Admission;
 use crate::base::erased::{Erased, Job, restore_in};
 pub use users::User;
 pub use watches::Watch;
@@ -145,6 +152,10 @@ struct Connections {
     write_turn: Arc<Semaphore>,
     read_turns: Arc<Semaphore>,
     pending: Mutex<Vec<Bookkeeping>>,
+    /// What each user who is read is judged by. Until it is set, nobody is admitted.
+    admission: RwLock<Arc<Admission>>,
+    /// How often `admission` has been set. Users who were judged before then must be read again.
+    admission_count: AtomicI64,
 }
 
 enum Engine {
@@ -180,7 +191,14 @@ impl Store {
             write_turn: Arc::new(Semaphore::new(1)),
             read_turns: Arc::new(Semaphore::new(readers)),
             pending: Mutex::default(),
+            admission: RwLock::default(),
+            admission_count: AtomicI64::new(0),
         }))
+    }
+
+    pub fn judge_people_by(&self, admission: Admission) {
+        *self.0.admission.write() = Arc::new(admission);
+        self.0.admission_count.fetch_add(1, Ordering::SeqCst);
     }
 
     /// `None` on one machine.
@@ -222,16 +240,17 @@ impl Store {
 
     /// `job` says whether to commit. It is not generic, for the reason in `base::erased`.
     fn connected(&self, may_write: bool, job: &mut dyn FnMut(&Db<'_>) -> bool) -> Result<()> {
+        let admission = self.0.admission.read().clone();
         let (path, writer, idle_readers) = match &self.0.engine {
             Engine::Sqlite { path, writer, idle_readers } => (path, writer, idle_readers),
             Engine::Postgres(shared) => {
-                return shared
-                    .connected(if may_write { Isolation::Write } else { Isolation::Read }, job);
+                let isolation = if may_write { Isolation::Write } else { Isolation::Read };
+                return shared.connected(isolation, &admission, job);
             }
         };
         let mut transact = |connection: &mut Connection, behavior| {
             let transaction = connection.transaction_with_behavior(behavior)?;
-            if job(&Db(Sql::Sqlite(&transaction))) {
+            if job(&Db(Sql::Sqlite(&transaction), &admission)) {
                 transaction.commit()?;
             }
             Ok(())
@@ -315,7 +334,7 @@ fn connect(path: &Path) -> Result<Connection> {
 }
 
 /// An open transaction. Each file in this folder adds the queries for its tables.
-pub struct Db<'a>(Sql<'a>);
+pub struct Db<'a>(Sql<'a>, &'a Admission);
 
 impl Db<'_> {
     /// Removes what has expired.

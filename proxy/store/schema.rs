@@ -19,6 +19,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/008_agents.sql"),
     include_str!("../../migrations/009_addresses.sql"),
     include_str!("../../migrations/010_seals.sql"),
+    include_str!("../../migrations/011_admission.sql"),
 ];
 
 pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
@@ -45,6 +46,20 @@ pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
         transaction.pragma_update(None, "user_version", number)?;
     }
     Ok(transaction.commit()?)
+}
+
+/// Removes the copies that migrations left beside `database`, once they are 30 days old. They
+/// hold the secrets and the people of that day.
+pub fn remove_old_copies(database: &Path) -> std::io::Result<()> {
+    for version in 1..MIGRATIONS.len() {
+        let copy = database.with_extension(format!("schema-{version}.db"));
+        let Ok(written) = copy.metadata().and_then(|file| file.modified()) else { continue };
+        if written.elapsed().is_ok_and(|age| age > crate::base::clock::days(30)) {
+            std::fs::remove_file(&copy)?;
+            tracing::info!(file = %copy.display(), "removed the copy from before an upgrade");
+        }
+    }
+    Ok(())
 }
 
 fn version(connection: &Connection) -> Result<usize> {

@@ -104,10 +104,6 @@ impl Db<'_> {
         self.0.run(sql, [group, member]).map(drop)
     }
 
-    pub fn delete_scim_members(&self) -> Result<()> {
-        self.0.run("DELETE FROM scim_members", []).map(drop)
-    }
-
     /// The names of each.
     pub(super) fn scim_groups_of(&self, users: Span) -> Result<ByUser<Vec<Group>>> {
         let sql = "SELECT theirs.*, member.user_id AS holder FROM scim_resources AS member

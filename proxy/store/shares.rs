@@ -24,6 +24,8 @@ pub struct Share {
     pub passes: Vec<i64>,
     pub created_at: Time,
     pub expires_at: Option<Time>,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
     /// The user who made it, as they are now.
     pub maker: Option<Arc<User>>,
 }
@@ -50,6 +52,7 @@ impl Db<'_> {
                 passes: row.get::<_, Json<_>>("passes")?.0,
                 created_at: row.get("created_at")?,
                 expires_at: row.get("expires_at")?,
+                is_held: row.get("held")?,
                 maker: None,
             })
         })?;
@@ -68,7 +71,10 @@ impl Db<'_> {
         let Share { id, secret, user, page, subpages, passes, created_at, expires_at, .. } = share;
         let values =
             params![id, secret, wiki, user, page, subpages, Json(passes), created_at, expires_at];
-        self.0.run("INSERT INTO shares VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values).map(drop)
+        let sql = "INSERT INTO shares
+                   (id, secret_hash, wiki_id, user_id, page, subpages, passes, created_at, expires_at)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        self.0.run(sql, values).map(drop)
     }
 
     pub fn move_share(&self, link: &MovedLink) -> Result<()> {

@@ -24,6 +24,8 @@ pub struct Token {
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub last_used_at: Option<Time>,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
 }
 
 impl Token {
@@ -31,9 +33,6 @@ impl Token {
         self.expires_at.is_some_and(|end| end <= now)
     }
 }
-
-/// What a user makes that goes on working while they are signed out.
-pub(super) const TABLES: [&str; 4] = ["tokens", "webhooks", "shares", "management_tokens"];
 
 impl Db<'_> {
     pub fn token(&self, id: &str) -> Result<Option<Token>> {
@@ -85,12 +84,6 @@ impl Db<'_> {
         self.0.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
     }
 
-    /// Their management tokens, share links and webhooks too.
-    pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
-        let delete = |table| self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user]);
-        TABLES.into_iter().map(delete).sum()
-    }
-
     pub fn delete_token(&self, id: &str) -> Result<()> {
         self.0.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
     }
@@ -111,5 +104,6 @@ fn read_token(row: &Row<'_>) -> rusqlite::Result<Token> {
         created_at: row.get("created_at")?,
         expires_at: row.get("expires_at")?,
         last_used_at: row.get("last_used_at")?,
+        is_held: row.get("held")?,
     })
 }

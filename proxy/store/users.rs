@@ -1,10 +1,11 @@
 //! Users, and the provider identities that hang off them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use super::sql::{Row, params};
-use super::{Db, Identity, Result, tokens};
-use crate::access::{Admission, Group, Standing, Subject, Team};
+use super::{Db, Identity, Result};
+use crate::access::groups::{Membership, SCIM};
+use crate::access::{Caller, Group, Person, Status, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
 
@@ -12,26 +13,30 @@ use crate::base::names::{DisplayName, Email, Handle, UserId};
 pub struct User {
     pub id: UserId,
     pub email: Option<Email>,
-    /// As given by the operator or a provider. `name()` always has one.
+    /// The address on the copied invitation that they came in by. Nothing has proved it.
+    pub claimed_email: Option<Email>,
+    /// As given by them, the operator or a provider. `name()` always has one.
     pub given_name: Option<DisplayName>,
     pub plan: Option<String>,
     pub disabled: bool,
     pub disabled_by_scim: bool,
-    pub was_admitted: bool,
+    /// Once this is set, their address alone does not open the account.
+    pub has_signed_in: bool,
+    /// Since when the config has not admitted them, if they still have credentials.
+    pub unadmitted_since: Option<Time>,
     pub created_at: Time,
     pub identities: Vec<Identity>,
-    /// Every subject of a grant that this user matches.
-    pub subjects: Vec<Subject>,
-    pub standing: Standing,
+    pub person: Person,
+    /// What the config that is in force makes of `person`.
+    pub status: Status,
     /// The name and the address as Otterwiki is sent them, once they have been.
     pub as_headers: std::sync::OnceLock<[http::HeaderValue; 2]>,
 }
 
 impl User {
-    /// Someone whom the operator added, and no list ever admitted, is a service account: they
-    /// cannot sign in, but their tokens work.
-    pub fn may_hold_tokens(&self, admission: &Admission) -> bool {
-        !self.disabled && (!self.was_admitted || admission.admits(&self.standing))
+    /// The user in person, with all their rights.
+    pub fn caller(&self) -> Caller<'_> {
+        Caller::Person(self.status.someone())
     }
 
     pub fn own_identity(&self) -> Option<&Identity> {
@@ -48,7 +53,8 @@ impl User {
 
     pub fn name(&self) -> DisplayName {
         let fallback = || {
-            let local_part = self.email.as_ref().map(Email::local_part);
+            let local_part =
+                self.email.as_ref().or(self.claimed_email.as_ref()).map(Email::local_part);
             DisplayName::clean(local_part.or(self.handle().map(Handle::as_str))?)
         };
         self.given_name.clone().or_else(fallback).unwrap_or_else(DisplayName::unnamed)
@@ -68,8 +74,8 @@ impl User {
         id.parse().ok().map(UserId)
     }
 
-    /// How an operator or owner names this user.
-    pub fn label(&self) -> String {
+    /// What an operator or an owner types to name this user.
+    pub fn typed_name(&self) -> String {
         match (&self.email, self.handle()) {
             (Some(email), _) => email.to_string(),
             (None, Some(handle)) => format!("@{handle}"),
@@ -77,37 +83,47 @@ impl User {
         }
     }
 
-    /// `groups` are those from SCIM.
-    fn work_out_names(&mut self, mut groups: Vec<Group>, teams: Vec<Team>, pinned: Vec<Handle>) {
+    /// How this user is shown to people.
+    pub fn label(&self) -> String {
+        match &self.claimed_email {
+            Some(claimed) if self.handle().is_none() => format!("{claimed} (unconfirmed)"),
+            _ => self.typed_name(),
+        }
+    }
+
+    /// Fills in what their identities say of them.
+    fn take_identities(&mut self, identities: Vec<Identity>) {
+        self.identities = identities;
         let mut emails: Vec<Email> = self.emails().cloned().collect();
         emails.sort();
         emails.dedup();
-        // One that no identity has was given by the operator.
-        let shows_domain = |email: &&Email| {
-            let mut holders = self
-                .identities
-                .iter()
-                .filter(|one| one.emails().any(|own| own == *email))
-                .peekable();
-            holders.peek().is_none() || holders.any(|one| one.proves_domain)
-        };
-        groups.extend(self.identities.iter().flat_map(|identity| identity.groups.clone()));
-        groups.sort();
-        groups.dedup();
-        // Emails and handles are absent: an invitation becomes a grant to a user, or gives nothing.
-        // The user comes first, which `Caller::without_shared_grants` counts on.
-        self.subjects = [Subject::User(self.id), Subject::Everyone]
-            .into_iter()
-            .chain(emails.iter().filter(shows_domain).map(|email| Subject::Domain(email.domain())))
-            .chain(groups.into_iter().map(Subject::Group))
-            .chain(teams.into_iter().map(Subject::Team))
-            .collect();
-        self.standing.names = (self.subjects.iter().cloned())
-            .chain(emails.into_iter().map(Subject::Email))
-            .chain(pinned.into_iter().map(Subject::Handle))
-            .chain(self.identities.iter().filter_map(Identity::did).map(Subject::Did))
-            .collect();
+        for email in emails {
+            let has_it = |identity: &&Identity| identity.emails().any(|own| *own == email);
+            let mut holders = self.identities.iter().filter(has_it).peekable();
+            // An address that no identity has was given by the operator, or confirmed by mail.
+            let proves_domain = holders.peek().is_none() || holders.any(|one| one.proves_domain);
+            let domain = Subject::Domain(email.domain());
+            if proves_domain && !self.person.proven_names.contains(&domain) {
+                self.person.proven_names.push(domain);
+            }
+            self.person.proven_names.push(Subject::Email(email));
+        }
+        for identity in &self.identities {
+            self.person.proven_names.extend(identity.did().map(Subject::Did));
+            self.person.sign_ins.push((identity.provider.clone(), identity.proved_at));
+            self.person.groups.extend(memberships(&identity.provider, &identity.groups));
+        }
+        let has_a_provider = self.identities.iter().any(|one| one.provider != Identity::OURS);
+        self.person.is_unproven = self.claimed_email.is_some() && !has_a_provider;
     }
+}
+
+fn memberships(authority: &str, groups: &[Group]) -> impl Iterator<Item = Membership> {
+    groups.iter().map(|group| Membership {
+        authority: authority.to_owned(),
+        group: group.clone(),
+        pinned_to: None,
+    })
 }
 
 /// The first and the last id of some users.
@@ -147,39 +163,59 @@ impl Db<'_> {
 
     /// It takes as many queries for a thousand as for one.
     fn users_in(&self, span: Span) -> Result<Vec<User>> {
-        let sql = "SELECT *, EXISTS (SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
-                       WHERE subject = 'user:' || users.id AND approved AND deleted_at IS NULL) AS is_invited
-                   FROM users WHERE id BETWEEN ? AND ? ORDER BY id";
-        let mut users: Vec<User> = self.0.all(sql, span, read_user)?;
-        let (mut identities, mut groups, mut teams) =
-            (self.identities_of(span)?, self.scim_groups_of(span)?, self.teams_of(span)?);
+        let sql = "SELECT *,
+                EXISTS (SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
+                    WHERE subject = 'user:' || users.id AND approved
+                        AND (deleted_at IS NULL OR flags & 8 != 0))
+                OR EXISTS (SELECT 1 FROM team_members
+                    JOIN grants ON subject = 'team:' || team JOIN wikis ON wikis.id = wiki_id
+                    WHERE user_id = users.id AND approved AND deleted_at IS NULL) AS has_a_grant
+            FROM users WHERE id BETWEEN ? AND ? ORDER BY id";
+        let mut users: Vec<User> = self.0.all(sql, span, |row| self.read_user(row))?;
+        let mut identities = self.identities_of(span)?;
+        let mut scim_groups = self.scim_groups_of(span)?;
+        let mut teams = self.teams_of(span)?;
         let has_a_did = identities.0.values().flatten().any(|one| one.did().is_some());
-        let mut pins =
+        let mut handles =
             if has_a_did { self.handles_pinned_to(span)? } else { ByUser(HashMap::new()) };
         for user in &mut users {
-            user.identities = identities.take(user.id);
-            let groups = groups.take(user.id).concat();
-            user.work_out_names(groups, teams.take(user.id), pins.take(user.id));
+            user.take_identities(identities.take(user.id));
+            let person = &mut user.person;
+            person.proven_names.extend(handles.take(user.id).into_iter().map(Subject::Handle));
+            person.groups.extend(memberships(SCIM, &scim_groups.take(user.id).concat()));
+            person.teams = teams.take(user.id);
+        }
+        self.mark_pinned_groups(&mut users)?;
+        for user in &mut users {
+            user.status = self.1.judge(&user.person);
         }
         Ok(users)
     }
 
-    /// Those of `users`, which are in order, who have something that shutting them out would end.
-    pub fn holders_of_credentials(&self, users: &[User]) -> Result<HashSet<UserId>> {
-        let Some((first, last)) = users.first().zip(users.last()) else {
-            return Ok(HashSet::new());
-        };
-        let has = |table| format!("EXISTS (SELECT 1 FROM {table} WHERE user_id = users.id)");
-        let [sign_ins, tokens] = [&["sessions", "consents"][..], &tokens::TABLES]
-            .map(|tables| tables.iter().map(has).collect::<Vec<_>>().join(" OR "));
-        let sql = format!(
-            "SELECT id FROM users WHERE id BETWEEN ? AND ? AND ({sign_ins} OR (admitted AND ({tokens})))"
-        );
-        let mut holders: HashSet<_> = self.0.all(&sql, [first.id, last.id], |row| row.get(0))?;
-        let mailed: HashSet<Email> = self.0.all("SELECT email FROM links", [], |row| row.get(0))?;
-        let has_a_link = |user: &&User| user.emails().any(|email| mailed.contains(email));
-        holders.extend(users.iter().filter(has_a_link).map(|user| user.id));
-        Ok(holders)
+    fn mark_pinned_groups(&self, users: &mut [User]) -> Result<()> {
+        let memberships = users.iter().flat_map(|user| &user.person.groups);
+        let names: Vec<&Group> = memberships.map(|membership| &membership.group).collect();
+        if names.is_empty() {
+            return Ok(());
+        }
+        let pins = self.group_pins(&names)?;
+        for membership in users.iter_mut().flat_map(|user| &mut user.person.groups) {
+            membership.pinned_to = pins.get(membership.group.as_str()).cloned();
+        }
+        Ok(())
+    }
+
+    /// The status that someone with no account would have once they had proved the name `subject`.
+    pub fn status_of_newcomer(&self, subject: &Subject) -> Result<Status> {
+        let has_a_grant = self.has_a_grant(subject)?;
+        Ok(self.1.judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
+    }
+
+    /// The users who came in by a copied invitation to this address, and have not proved it.
+    pub fn claimants_of(&self, email: &Email) -> Result<Vec<User>> {
+        let sql = "SELECT id FROM users WHERE claimed_email = ? ORDER BY id";
+        let ids: Vec<UserId> = self.0.all(sql, [email], |row| row.get(0))?;
+        ids.into_iter().filter_map(|id| self.user(id).transpose()).collect()
     }
 
     /// The user whom `subject` names, if it names one person who has an account.
@@ -201,7 +237,7 @@ impl Db<'_> {
                 self.0.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?
             }
             Subject::Did(did) => return self.user_with_identity(Identity::ATPROTO, did.as_str()),
-            Subject::Group(_) | Subject::Team(_) | Subject::Domain(_) | Subject::Everyone => None,
+            _ => None,
         };
         found.map_or(Ok(None), |id| self.user(id))
     }
@@ -214,6 +250,33 @@ impl Db<'_> {
     pub fn insert_user(&self, email: Option<&Email>, now: Time) -> Result<UserId> {
         let sql = "INSERT INTO users (email, created_at) VALUES (?, ?)";
         self.0.insert(sql, params![email, now]).map(UserId)
+    }
+
+    pub fn insert_claimant(&self, claimed_email: &Email, now: Time) -> Result<UserId> {
+        let sql = "INSERT INTO users (claimed_email, created_at) VALUES (?, ?)";
+        self.0.insert(sql, params![claimed_email, now]).map(UserId)
+    }
+
+    /// Gives `user` all that was set up for an account which nobody has signed in to, and removes
+    /// that account.
+    pub fn absorb_user(&self, unused: UserId, user: UserId) -> Result<()> {
+        let ids = [unused, user];
+        // A grant keeps its position where it can, so that a first owner stays the first.
+        let sql = "UPDATE grants SET subject = ?2 WHERE subject = ?1
+                   AND wiki_id NOT IN (SELECT wiki_id FROM grants WHERE subject = ?2)";
+        self.0.run(sql, ids.map(Subject::User))?;
+        self.bind_invitations(&Subject::User(unused), user)?;
+        let sql = "INSERT INTO team_members SELECT team, ?2 FROM team_members WHERE user_id = ?1
+                   ON CONFLICT DO NOTHING";
+        self.0.run(sql, ids)?;
+        self.0.run("UPDATE scim_resources SET user_id = ?2 WHERE user_id = ?1", ids)?;
+        let sql = "UPDATE users SET (plan, invited_by_operator) =
+                       (SELECT coalesce(users.plan, unused.plan),
+                            users.invited_by_operator OR unused.invited_by_operator
+                        FROM users AS unused WHERE unused.id = ?1)
+                   WHERE id = ?2";
+        self.0.run(sql, ids)?;
+        self.delete_user(unused)
     }
 
     pub fn set_user_name(&self, id: UserId, name: &DisplayName) -> Result<()> {
@@ -233,7 +296,7 @@ impl Db<'_> {
 
     /// Those whose name, address or handle has `text` in it.
     pub fn search_users(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<User>> {
-        let names = "lower(concat_ws(' ', email, name,
+        let names = "lower(concat_ws(' ', email, claimed_email, name,
             (SELECT string_agg(handle, ',') FROM identities WHERE user_id = id)))";
         let (test, text) = (self.0.contains(names, "?"), text.to_ascii_lowercase());
         let sql = &format!("SELECT id FROM users WHERE {test} ORDER BY id LIMIT ? OFFSET ?");
@@ -250,45 +313,70 @@ impl Db<'_> {
         self.0.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id]).map(drop)
     }
 
-    pub fn set_invited_by_operator(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET invited_by_operator = TRUE WHERE id = ?", [id]).map(drop)
+    pub fn set_made_a_member(&self, id: UserId, is_member: bool) -> Result<()> {
+        let sql = "UPDATE users SET invited_by_operator = ?2 WHERE id = ?1";
+        self.0.run(sql, params![id, is_member]).map(drop)
     }
 
+    /// A proven address takes the place of one that was only claimed.
     pub fn set_user_email(&self, id: UserId, email: Option<&Email>) -> Result<()> {
-        let sql = "UPDATE users SET email = ?2 WHERE id = ?1 AND email IS DISTINCT FROM ?2";
-        self.0.run(sql, params![id, email]).map(drop)
+        let claim = if email.is_some() { ", claimed_email = NULL" } else { "" };
+        let sql = format!(
+            "UPDATE users SET email = ?2{claim} WHERE id = ?1 AND email IS DISTINCT FROM ?2"
+        );
+        self.0.run(&sql, params![id, email]).map(drop)
+    }
+
+    pub fn set_has_signed_in(&self, id: UserId, has_signed_in: bool) -> Result<()> {
+        let sql = "UPDATE users SET has_signed_in = ?2 WHERE id = ?1 AND has_signed_in != ?2";
+        self.0.run(sql, params![id, has_signed_in]).map(drop)
     }
 
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET admitted = TRUE WHERE id = ? AND NOT admitted", [id]).map(drop)
+        let sql = "UPDATE users SET admitted = TRUE, unadmitted_since = NULL
+                   WHERE id = ? AND (NOT admitted OR unadmitted_since IS NOT NULL)";
+        self.0.run(sql, [id]).map(drop)
     }
-}
 
-fn read_user(row: &Row<'_>) -> rusqlite::Result<User> {
-    Ok(User {
-        id: row.get("id")?,
-        email: row.get("email")?,
-        given_name: row.get("name")?,
-        plan: row.get("plan")?,
-        disabled: row.get("disabled")?,
-        created_at: row.get("created_at")?,
-        identities: Vec::new(),
-        subjects: Vec::new(),
-        standing: Standing {
-            is_invited: row.get("is_invited")?,
-            is_invited_by_operator: row.get("invited_by_operator")?,
-            ..Standing::default()
-        },
-        disabled_by_scim: row.get("disabled_by_scim")?,
-        as_headers: std::sync::OnceLock::new(),
-        was_admitted: row.get("admitted")?,
-    })
+    pub fn set_unadmitted_since(&self, id: UserId, since: Option<Time>) -> Result<()> {
+        let sql = "UPDATE users SET unadmitted_since = ?2 WHERE id = ?1";
+        self.0.run(sql, params![id, since]).map(drop)
+    }
+
+    /// Its status is not yet the whole truth, since the other tables have a say too.
+    fn read_user(&self, row: &Row<'_>) -> rusqlite::Result<User> {
+        let id = row.get("id")?;
+        let person = Person {
+            has_a_grant: row.get("has_a_grant")?,
+            is_made_a_member: row.get("invited_by_operator")?,
+            is_disabled: row.get("disabled")?,
+            was_admitted: row.get("admitted")?,
+            upgraded_at: row.get("upgraded_at")?,
+            ..Person::named(Subject::User(id))
+        };
+        Ok(User {
+            id,
+            email: row.get("email")?,
+            claimed_email: row.get("claimed_email")?,
+            given_name: row.get("name")?,
+            plan: row.get("plan")?,
+            disabled: person.is_disabled,
+            disabled_by_scim: row.get("disabled_by_scim")?,
+            has_signed_in: row.get("has_signed_in")?,
+            unadmitted_since: row.get("unadmitted_since")?,
+            created_at: row.get("created_at")?,
+            identities: Vec::new(),
+            status: self.1.judge(&person),
+            person,
+            as_headers: std::sync::OnceLock::new(),
+        })
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::access::{Grant, Levels, Role};
+    use crate::access::{Grant, Levels, Role, Team};
     use crate::store::{Store, WikiSettings};
 
     #[test]
@@ -314,12 +402,12 @@ mod tests {
                     let grant = Grant { flags: Role::Viewer.flags(), approved: true };
                     db.put_grant(wiki, &Subject::User(id), grant, now)?;
                     db.insert_team_member(&team, id)?;
-                    names.extend([Subject::Team(team), Subject::Handle(handle)]);
-                    names.push(Subject::Did(did.parse()?));
+                    names.insert(1, Subject::Team(team));
+                    names.extend([Subject::Did(did.parse()?), Subject::Handle(handle)]);
                 }
                 expected.push((names, letter != 'b'));
             }
-            let standing = |user: User| (user.standing.names, user.standing.is_invited);
+            let standing = |user: User| (user.status.names().to_vec(), user.person.has_a_grant);
             assert_eq!(db.users()?.into_iter().map(standing).collect::<Vec<_>>(), expected);
             assert_eq!(db.user(UserId(2))?.map(standing).as_ref(), expected.get(1));
             Ok(())

@@ -21,6 +21,8 @@ pub struct Webhook {
     pub target: Sealed,
     pub told_of: Option<String>,
     pub is_gone: bool,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
 }
 
 pub struct Delivery {
@@ -46,6 +48,7 @@ impl Db<'_> {
                 target: Sealed(row.get("target")?),
                 told_of: row.get("told_of")?,
                 is_gone: row.get("is_gone")?,
+                is_held: row.get("held")?,
             })
         })
     }

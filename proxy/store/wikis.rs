@@ -179,16 +179,27 @@ impl Db<'_> {
         self.0.run(sql, params![slug, id]).map(drop)
     }
 
-    /// Its last ten slugs go on leading to it.
-    pub fn rename_wiki(&self, wiki: &Wiki, slug: &Slug, now: Time) -> Result<()> {
-        self.0.run(
-            "UPDATE wikis SET slug = ?, renamed_at = ? WHERE id = ?",
-            params![slug, now, wiki.id],
-        )?;
-        self.0.run("INSERT INTO former_slugs VALUES (?, ?)", params![wiki.slug, wiki.id])?;
-        let sql = "DELETE FROM former_slugs WHERE rowid IN
-                   (SELECT rowid FROM former_slugs WHERE wiki_id = ? ORDER BY rowid DESC LIMIT 1000000000 OFFSET 10)";
-        self.0.run(sql, [wiki.id]).map(drop)
+    pub fn rename_wiki(&self, id: WikiId, slug: &Slug, now: Time) -> Result<()> {
+        let sql = "UPDATE wikis SET slug = ?, renamed_at = ? WHERE id = ?";
+        self.0.run(sql, params![slug, now, id]).map(drop)
+    }
+
+    /// Has `slug` lead to this wiki, unless it leads to another already.
+    pub fn add_former_slug(&self, id: WikiId, slug: &Slug) -> Result<()> {
+        let sql = "INSERT INTO former_slugs VALUES (?, ?) ON CONFLICT DO NOTHING";
+        self.0.run(sql, params![slug, id]).map(drop)
+    }
+
+    pub fn former_slugs(&self, id: WikiId) -> Result<Vec<Slug>> {
+        self.0.all("SELECT slug FROM former_slugs WHERE wiki_id = ?", [id], |row| row.get(0))
+    }
+
+    /// The deleted wikis that have this slug, or once had it.
+    pub fn deleted_wikis_named(&self, slug: &Slug) -> Result<Vec<Wiki>> {
+        let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
+                   AND (slug = ?1 OR id IN (SELECT wiki_id FROM former_slugs WHERE slug = ?1))";
+        let wikis: Vec<Wiki> = self.0.all(sql, [slug], read_wiki)?;
+        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
     pub fn wiki_once_named(&self, slug: &Slug) -> Result<Option<Wiki>> {
@@ -196,6 +207,11 @@ impl Db<'_> {
             .0
             .one("SELECT wiki_id FROM former_slugs WHERE slug = ?", [slug], |row| row.get(0))?;
         id.map_or(Ok(None), |id| self.wiki_with_id(id))
+    }
+
+    /// Whether this slug leads to a wiki, now or by a redirect.
+    pub fn is_slug_in_use(&self, slug: &Slug) -> Result<bool> {
+        Ok(self.wiki(slug)?.is_some() || self.wiki_once_named(slug)?.is_some())
     }
 
     /// Each wiki's id and slug.

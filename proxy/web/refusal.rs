@@ -52,6 +52,8 @@ refusals! {
     TOKEN_EXPIRED: UNAUTHORIZED, "Token expired", "Sign in again, or get a new token.";
     PAUSED: UNAUTHORIZED, "Paused until its user signs in again",
         "The operator asks for a sign-in from time to time. Sign in, in a browser, and this works again.";
+    HELD: UNAUTHORIZED, "Held until its user confirms it",
+        "This server was restored from a backup. Confirm it on your account page, or ask the operator.";
     NO_ACCESS: FORBIDDEN, "You do not have access to this wiki",
         "Ask one of its owners to share it with you.";
     NOT_ALLOWED: FORBIDDEN, "You are not allowed to do that",
@@ -70,6 +72,8 @@ refusals! {
     UNKNOWN_HOST: NOT_FOUND, "There is no wiki at this address", "Check the address for a typo.";
     UNKNOWN_PATH: NOT_FOUND, "There is no wiki at this path",
         "Check the address for a typo. A proxy in front must pass the whole path on, as in public_url.";
+    PUSH_WITHOUT_A_GRANT: FORBIDDEN, "Only those whom this wiki is shared with can push",
+        "Edit in the browser, or ask an owner to share the wiki with you.";
     UPSTREAM_AT_A_PATH: NOT_FOUND, "This wiki needs a host of its own",
         "It is an upstream wiki. The operator can give it a domain, or set wiki_addresses = \"subdomains\".";
     NOT_FOUND: NOT_FOUND, "Not found", "Check the address for a typo.";
@@ -144,6 +148,7 @@ impl Refusal {
         self.status == StatusCode::UNAUTHORIZED
             && !self.is(&Self::TOKEN_EXPIRED)
             && !self.is(&Self::PAUSED)
+            && !self.is(&Self::HELD)
     }
 
     pub fn is(&self, other: &Self) -> bool {

@@ -13,6 +13,8 @@ ROOT = Path(__file__).resolve().parents[2]
 TOOLS = ROOT / "target/tools"
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 BINARY = TARGET / os.environ.get("TESTED_PROFILE", "debug") / "ottergate"
+#: The servers that `tests/run` installs from conda-forge.
+SERVERS = TOOLS / "servers/bin"
 OTTERWIKI_PYTHON = TOOLS / "otterwiki/bin/python"
 
 _reserved = []

@@ -37,6 +37,8 @@ def surface(gateway):
 def commands(gateway, words):
     text, name = gateway.cli(*words, "--help"), " ".join(["ottergate", *words])
     places = re.search(r"Usage: (.*)", text)[1].split()[len(words) + 1 :]
+    # What takes many values takes one too.
+    places += [place.removesuffix("...") for place in places]
     yield from (f"{name} {place}" for place in places if place not in ("[OPTIONS]", "<COMMAND>"))
     for flags in re.findall(r"^ +(?:(-\w), )?(--[\w-]+)", text, re.MULTILINE):
         yield from (f"{name} {flag}" for flag in flags if flag not in ("", "-h", "--help"))

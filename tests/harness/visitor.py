@@ -23,7 +23,7 @@ class Visitor(httpx.Client):
         headers = NAVIGATION | SAME_ORIGIN
         return self.post(url, data=fields, files=files, headers=headers, follow_redirects=follow)
 
-    def submit(self, page, selector="form", follow=True, **fields):
+    def submit(self, page, /, selector="form", follow=True, **fields):
         form = html(page).select_one(selector)
         assert form, f"no {selector} in {page.text}"
         action = urljoin(str(page.url), form.get("action", ""))

@@ -16,7 +16,7 @@ import git
 from otterwiki.gitstorage import GitStorage
 from otterwiki.plugins import plugin_manager
 
-from . import history, page_index, reads, search, sidebar
+from . import addresses, history, page_index, reads, search, sidebar
 
 Listing = tuple[list[str], list[str]]
 
@@ -94,7 +94,15 @@ class IndexedStorage(GitStorage):  # type: ignore[misc]
         is_plain = self.note("path" if revision is None else reads.ANYTHING, filename)
         commit = history.last_commit(self, filename) if is_plain and revision is None else None
         commit = commit or self._get_commit(filename, revision)
-        return self._get_metadata_of_commit(commit) if reads.has_plugins else history.facts(commit)
+        if reads.has_plugins:
+            return self._get_metadata_of_commit(commit)
+        return addresses.as_shown(history.facts(commit))
+
+    def _get_metadata_of_commit(self, commit: git.Commit) -> dict[str, Any]:
+        return addresses.as_shown(super()._get_metadata_of_commit(commit))
+
+    def _get_metadata_of_log(self, logentry: str) -> dict[str, Any]:
+        return addresses.as_shown(super()._get_metadata_of_log(logentry))
 
     def log(self, filename: str | None = None, *more: Any, **options: Any) -> Any:
         asker = sys._getframe(1)

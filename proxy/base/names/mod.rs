@@ -1,12 +1,14 @@
 //! Names that have been parsed: a value of one of these types is valid and canonical.
 
 mod addresses;
+mod masking;
 mod people;
 mod remote;
 mod slug;
 
 pub use addresses::{CustomAddress, PublicUrl, Upstream, path_below};
-pub use people::{Did, DisplayName, Domain, Email, Handle};
+pub use masking::without_addresses;
+pub use people::{Did, DisplayName, Domain, Email, Handle, without_invisible_marks};
 pub use remote::{HostKey, Remote};
 pub use slug::Slug;
 

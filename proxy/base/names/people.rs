@@ -19,10 +19,18 @@ impl Email {
     }
 }
 
+/// Reads an address that a person typed or pasted.
 impl FromStr for Email {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        Self::vouched_for(&without_invisible_marks(text))
+    }
+}
+
+impl Email {
+    /// Reads an address that a provider sent. With a mark in it, it is some other mailbox.
+    pub fn vouched_for(text: &str) -> Result<Self, Invalid> {
         let invalid = || Invalid(format!("{text:?} is not an email address like ann@example.com"));
         let (local, domain) = text.trim().split_once('@').ok_or_else(invalid)?;
         let unfit = |c: char| c.is_whitespace() || is_hidden(c) || "<>()[],;:\"\\@".contains(c);
@@ -69,8 +77,8 @@ impl FromStr for Handle {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        // Bluesky's apps wrap a copied handle in invisible direction marks.
-        let typed = text.trim_matches(|c: char| c.is_whitespace() || is_hidden(c));
+        let visible = without_invisible_marks(text);
+        let typed = visible.trim();
         let ends_in_a_name = |domain: &Domain| {
             let last = domain.0.rsplit_once('.').map(|(_, last)| last);
             last.is_some_and(|last| last.starts_with(|c: char| c.is_ascii_alphabetic()))
@@ -155,6 +163,14 @@ fn is_hidden(c: char) -> bool {
         || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Address books, chat programs and Bluesky's apps put such marks around what is copied from them.
+pub fn without_invisible_marks(text: &str) -> String {
+    let is_a_mark = |c: char| {
+        (is_hidden(c) && !c.is_control()) || matches!(c, '\u{ad}' | '\u{61c}' | '\u{2060}')
+    };
+    text.replace(is_a_mark, "")
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -165,6 +181,14 @@ mod tests {
     fn addresses_are_compared_without_case() {
         assert_eq!(" Ann@Example.COM ".parse::<Email>(), "ann@example.com".parse());
         assert_ne!("\u{212a}im@example.com".parse::<Email>(), "kim@example.com".parse());
+    }
+
+    #[test]
+    fn invisible_marks_are_dropped_from_a_pasted_address_and_not_from_a_providers() {
+        for marked in ["\u{202a}ann@x.org\u{202c}", "\u{200e} ann@x.org", "ann\u{2060}@x.org"] {
+            assert_eq!(marked.parse::<Email>(), "ann@x.org".parse());
+            assert_ne!(Email::vouched_for(marked), "ann@x.org".parse());
+        }
     }
 
     #[test]

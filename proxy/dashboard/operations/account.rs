@@ -7,7 +7,7 @@ use super::{Context, DONE, Done, Operation};
 use crate::access::plans::Plan;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Invalid, SessionId, Slug, UserId};
-use crate::platform::{ActorContext, Error, users, wikis};
+use crate::platform::{ActorContext, Error, claims, users, wikis};
 use crate::store::{Consent, Identity, User};
 use crate::web::{Refusal, browser_name};
 
@@ -21,6 +21,10 @@ pub struct Account {
     pub email: Option<Email>,
     /// The address, or else the handle.
     pub label: String,
+    /// The address on the copied invitation that I came in by, until it is confirmed.
+    pub unconfirmed_email: Option<Email>,
+    /// `member` or `guest`.
+    pub standing: &'static str,
     pub operator: bool,
     pub plan: Plan,
     /// How many wikis are on that plan.
@@ -56,6 +60,8 @@ impl Operation for GetAccount {
                 name: user.name(),
                 email: user.email.clone(),
                 label: user.label(),
+                unconfirmed_email: user.claimed_email.clone(),
+                standing: user.status.standing(act.now).as_str(),
                 operator: act.is_operator(),
                 plan: act.config.plans.get(user.plan.as_deref()).clone(),
                 wikis: wikis::count_held_by(act.db, user.id)?,
@@ -72,8 +78,36 @@ impl Operation for GetAccount {
 }
 
 #[derive(Deserialize, JsonSchema)]
+pub struct ChangeAccount {
+    /// The name on my commits from now on.
+    name: Option<String>,
+}
+
+impl Operation for ChangeAccount {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let Some(name) = self.name else { return Ok(DONE) };
+        context
+            .write(move |act, user| users::rename(act, user, &name.parse()?).map(|()| DONE))
+            .await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ConfirmAddress {}
+
+impl Operation for ConfirmAddress {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        context.write(|act, user| claims::mail_a_confirmation(act, user).map(|()| DONE)).await
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub struct DeleteAccount {
-    /// The account's `label`.
+    /// The account's `label`, or its `unconfirmed_email`.
     confirm: String,
 }
 
@@ -82,8 +116,9 @@ impl Operation for DeleteAccount {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let delete = move |act: &ActorContext<'_>, user: &User| {
-            if !self.confirm.trim().eq_ignore_ascii_case(&user.label()) {
-                return Err(Invalid(format!("type {} to delete your account", user.label())).into());
+            let expected = user.claimed_email.as_ref().map_or(user.label(), Email::to_string);
+            if !self.confirm.trim().eq_ignore_ascii_case(&expected) {
+                return Err(Invalid(format!("type {expected} to delete your account")).into());
             }
             users::delete(act, user).map(|()| DONE)
         };
@@ -147,7 +182,10 @@ impl Operation for ListSessions {
     async fn run(self, context: &Context) -> Result<Sessions, Refusal> {
         let (current, longest) = (context.session()?.id(), context.config().auth.longest_session);
         let mut found = context.read(|act, user| Ok(act.db.browsers_of(user.id, act.now)?)).await?;
-        found.retain(|one| longest.is_none_or(|life| Time::now() < one.created_at + life));
+        let upgraded_at = context.user().person.upgraded_at;
+        found.retain(|one| {
+            longest.is_none_or(|life| Time::now() < life.end(one.created_at, upgraded_at))
+        });
         let sessions = found.into_iter().map(|one| Session {
             id: one.id,
             is_current: one.id == current,

@@ -59,6 +59,7 @@ pub async fn import(
     archive: Body,
 ) -> Result<Imported, Refusal> {
     let (wanted, config) = (Arc::new(wanted), context.services.config.clone());
+    super::wikis::catch_up_with_root(context, None).await?;
     let first = wanted.clone();
     let (slug, _) = context.read(move |act, user| first.check(act, user)).await?;
     let turn = turn(context)?;

@@ -41,6 +41,18 @@ pub struct Shown {
     pub in_step_at: Option<Time>,
 }
 
+impl Shown {
+    /// What the form's field of this name holds for it.
+    pub fn typed(&self, field: &str) -> &str {
+        match field {
+            "url" => &self.url,
+            "branch" => self.branch.as_deref().unwrap_or_default(),
+            "pull" if self.pull => "true",
+            _ => "",
+        }
+    }
+}
+
 fn show(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Found> {
     let shown = |mirror: Mirror| Shown {
         url: mirror.remote.to_string(),
@@ -195,6 +207,7 @@ impl SetMirror {
             last,
             checked_at: None,
             in_step_at: None,
+            is_held: false,
         })
     }
 }

@@ -5,7 +5,8 @@ pub mod account;
 pub mod archives;
 pub mod audit;
 pub mod domains;
-mod invitees;
+pub mod held;
+mod invitations;
 mod json_api;
 pub mod management_tokens;
 pub mod mirror;
@@ -28,9 +29,9 @@ pub use json_api::add_routes;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-pub use table::named;
+pub use table::{Entry, named};
 
-use crate::access::{self, Area, Caller, Flags, Subject, Visibility};
+use crate::access::{self, Area, Flags, Subject, Visibility};
 use crate::base::erased::{Erased, restore_in, spawn_blocking};
 use crate::base::names::Invalid;
 use crate::config::Config;
@@ -41,7 +42,7 @@ use crate::guard::reach::Reach;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
 use crate::platform::protection::{Purpose, Survey, with_survey};
-use crate::platform::{self, ActorContext, drafts, seats};
+use crate::platform::{self, ActorContext, drafts, holders, seats};
 use crate::protocols::mirror::Mirrors;
 use crate::sign_in::providers;
 use crate::store::{Db, Directory, LiveManagementToken, Store, User, Wiki};
@@ -161,7 +162,7 @@ impl Context {
     }
 
     pub fn is_operator(&self) -> bool {
-        self.config().auth.admission.is_operator(&self.user().standing)
+        self.user().status.is_operator()
     }
 
     fn require_operator(&self) -> Result<(), Refusal> {
@@ -256,7 +257,8 @@ impl Context {
                 Some(format!("the token {}", live.token.name)),
             ),
         };
-        let user = db.user(self.user().id)?.filter(|user| is_live && !user.disabled);
+        let user =
+            db.user(self.user().id)?.filter(|user| is_live && holders::may_hold_tokens(user));
         let user =
             user.ok_or_else(|| platform::Error::Refused("you have been signed out".into()))?;
         let act = ActorContext::new(db, self.config(), Some(&user));
@@ -267,7 +269,7 @@ impl Context {
 type ErasedJob = Box<dyn FnOnce(&ActorContext<'_>, &User) -> platform::Result<Erased> + Send>;
 
 fn owns(wiki: &Wiki, user: &User) -> bool {
-    access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::ADMIN)
+    access::decide(&wiki.policy, user.caller()).contains(Flags::ADMIN)
 }
 
 fn manages(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> bool {
@@ -297,8 +299,8 @@ fn taken_in_hand(act: &ActorContext<'_>, user: &User, slug: &str) -> platform::R
 fn shared_with(act: &ActorContext<'_>, user: &User, slug: &str) -> platform::Result<Wiki> {
     let wiki = find(act, slug)?;
     let is_named = wiki.visibility() == Visibility::Internal
-        || user.subjects.iter().any(|subject| wiki.policy.grants.contains_key(subject));
-    let can_read = !access::decide(&wiki.policy, Caller::Person(&user.subjects)).is_empty();
+        || user.status.someone().has_a_grant_in(&wiki.policy);
+    let can_read = !access::decide(&wiki.policy, user.caller()).is_empty();
     if manages(act, &wiki, user) || (is_named && can_read) {
         return Ok(wiki);
     }

@@ -3,14 +3,15 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::wikis::Deleted;
 use super::{Context, DONE, Done, Operation};
 use crate::access::plans::Plan;
-use crate::access::{Subject, Visibility};
+use crate::access::{Admitter, Standing, Subject, Visibility, invitees};
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
-use crate::base::names::{DisplayName, Invalid, Slug, UserId};
+use crate::base::names::{DisplayName, Email, Invalid, Slug, UserId};
 use crate::platform::mail::letters;
-use crate::platform::{ActorContext, Error, grants, links, users, wikis};
+use crate::platform::{ActorContext, Error, claims, grants, links, users, wikis};
 use crate::repository::Folder;
 use crate::store::{CertificateFailure, User, Wiki};
 use crate::web::Refusal;
@@ -57,6 +58,14 @@ pub struct UserRow {
     pub wikis: u64,
     pub operator: bool,
     pub disabled: bool,
+    /// `member`, `guest`, `disabled`, `paused` or `not admitted`.
+    pub standing: &'static str,
+    /// Whether they are a member only because an operator made them one.
+    pub can_be_demoted: bool,
+    /// Whether they came in by a copied invitation, and have not proved their address.
+    pub is_unconfirmed: bool,
+    /// Why the last mail to them could not be sent.
+    pub mail_failure: Option<String>,
     pub created_at: Time,
 }
 
@@ -69,13 +78,19 @@ impl Operation for AllUsers {
             let (found, next_offset) =
                 self.0.fetch(|text, offset, limit| act.db.search_users(text, offset, limit))?;
             let row = |user: &User| {
+                let standing = user.status.standing(act.now);
+                let failure = user.email.as_ref().map(|email| act.db.mail_failure(email, None));
                 Ok::<_, Error>(UserRow {
+                    standing: standing.as_str(),
+                    can_be_demoted: standing == Standing::Member(Admitter::Operator),
+                    is_unconfirmed: user.claimed_email.is_some(),
+                    mail_failure: failure.transpose()?.flatten(),
                     id: user.id,
                     label: user.label(),
                     name: user.name(),
                     plan: act.config.plans.get(user.plan.as_deref()).name.clone(),
                     wikis: wikis::count_held_by(act.db, user.id)?,
-                    operator: act.config.auth.admission.is_operator(&user.standing),
+                    operator: user.status.is_operator(),
                     disabled: user.disabled,
                     created_at: user.created_at,
                 })
@@ -92,6 +107,10 @@ pub struct ChangeUser {
     /// The name of a plan. The default plan's name takes them back to the default.
     plan: Option<String>,
     disabled: Option<bool>,
+    /// True makes a guest a member. False takes that back.
+    member: Option<bool>,
+    /// True vouches that an unconfirmed address is theirs.
+    confirm_address: Option<bool>,
 }
 
 impl Operation for ChangeUser {
@@ -114,6 +133,10 @@ impl Operation for ChangeUser {
             if self.disabled == Some(true) && user.id == me.id {
                 return Err(Error::Conflict("you cannot disable yourself".into()));
             }
+            self.member.map(|is_member| users::set_member(act, &user, is_member)).transpose()?;
+            if self.confirm_address == Some(true) {
+                claims::confirm(act, &user)?;
+            }
             self.disabled.map(|disabled| users::set_disabled(act, &user, disabled)).transpose()?;
             Ok(DONE)
         };
@@ -123,34 +146,51 @@ impl Operation for ChangeUser {
 
 #[derive(Deserialize, JsonSchema)]
 pub struct InviteUser {
-    /// A newcomer's, whom this admits; or that of a user who has lost their passkey.
+    /// A newcomer's, whom this admits; or that of a user who has lost their way in. It may be a
+    /// list, with commas or line breaks.
     email: String,
     /// Mail them the link too.
     mail: Option<bool>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub struct InvitationLink {
+    email: Email,
     /// It works once, and is as good as the account.
     link: String,
     expires_at: Time,
     is_mailed: bool,
+    /// What the link makes of them, where that may come as a surprise.
+    notes: Vec<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct InvitationLinks {
+    #[serde(flatten)]
+    first: Option<InvitationLink>,
+    /// One for each address.
+    links: Vec<InvitationLink>,
 }
 
 impl Operation for InviteUser {
-    type Output = InvitationLink;
+    type Output = InvitationLinks;
 
-    async fn run(self, context: &Context) -> Result<InvitationLink, Refusal> {
+    async fn run(self, context: &Context) -> Result<InvitationLinks, Refusal> {
         context.require_operator()?;
         let invite = move |act: &ActorContext<'_>, _: &User| {
-            let email = self.email.parse()?;
-            let link = links::invite(act, &email, HOUR * links::USUAL_HOURS)?;
-            let is_mailed = self.mail == Some(true) && letters::operators_link(act, &email, &link)?;
-            Ok(InvitationLink {
-                link: link.url.expose().into(),
-                expires_at: link.expires_at,
-                is_mailed,
-            })
+            let mut links = Vec::new();
+            for email in invitees::parse_addresses(&self.email)? {
+                let link = links::invite(act, &email, HOUR * links::USUAL_HOURS)?;
+                links.push(InvitationLink {
+                    is_mailed: self.mail == Some(true)
+                        && letters::operators_link(act, &email, &link)?,
+                    email,
+                    link: link.url.expose().into(),
+                    expires_at: link.expires_at,
+                    notes: link.notes,
+                });
+            }
+            Ok(InvitationLinks { first: links.first().cloned(), links })
         };
         context.write(invite).await
     }
@@ -162,6 +202,8 @@ pub struct AllWikis(pub Filter);
 #[derive(Serialize, JsonSchema)]
 pub struct Wikis {
     pub wikis: Vec<WikiRow>,
+    /// Those that can still be restored: the latest 50 that match.
+    pub deleted: Vec<Deleted>,
     pub next_offset: Option<u32>,
 }
 
@@ -209,16 +251,23 @@ impl Operation for AllWikis {
                 let folder = Folder::of(&act.config.data_dir, &wiki.slug, wiki.id);
                 Ok::<_, Error>((row, (!is_shared && wiki.upstream.is_none()).then_some(folder)))
             };
-            Ok((found.iter().map(row).collect::<Result<Vec<_>, _>>()?, next))
+            let search = self.0.search.as_deref().unwrap_or_default().trim().to_lowercase();
+            let mut deleted = act.db.deleted_wikis(None)?;
+            deleted.retain(|wiki| {
+                let names = format!("{} {}", wiki.slug, wiki.name).to_lowercase();
+                wikis::is_restorable(wiki, act.now) && names.contains(&search)
+            });
+            let deleted = deleted.into_iter().take(AT_A_TIME as usize).flat_map(Deleted::of);
+            Ok((found.iter().map(row).collect::<Result<Vec<_>, _>>()?, deleted.collect(), next))
         };
-        let (rows, next_offset) = context.read(list).await?;
+        let (rows, deleted, next_offset) = context.read(list).await?;
         // Outside the transaction, since it walks every folder.
         let measured = |(row, folder): (WikiRow, Option<Folder>)| WikiRow {
             disk_bytes: folder.map(|one| one.size()).or(row.disk_bytes),
             ..row
         };
         let wikis = spawn_blocking(move || rows.into_iter().map(measured).collect());
-        Ok(Wikis { wikis: wikis.await.map_err(anyhow::Error::from)?, next_offset })
+        Ok(Wikis { wikis: wikis.await.map_err(anyhow::Error::from)?, deleted, next_offset })
     }
 }
 

@@ -3,10 +3,10 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, invitees, owns};
-use crate::access::{Area, Subject};
+use super::{Context, DONE, Done, Operation, owns};
+use crate::access::{Area, Subject, invitees};
 use crate::base::clock::Time;
-use crate::platform::protection::{self, Allowed, Protections, Purpose, Survey};
+use crate::platform::protection::{self, Allowed, Protection, Protections, Purpose, Survey};
 use crate::platform::{ActorContext, Error, grants, shares};
 use crate::store::Wiki;
 use crate::web::Refusal;
@@ -51,8 +51,9 @@ fn allowed(texts: Option<Vec<String>>) -> Result<Allowed, Error> {
     };
     let text = texts.join("\n");
     let names = text.split([',', '\n']).map(str::trim);
-    let names: Vec<&str> =
-        names.filter(|one| !one.is_empty() && !one.eq_ignore_ascii_case("owners")).collect();
+    let names: Vec<&str> = names
+        .filter(|one| !one.is_empty() && !one.eq_ignore_ascii_case(Protection::NOBODY_ELSE))
+        .collect();
     if names.is_empty() {
         return Ok(Some(Vec::new()));
     }

@@ -3,11 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, invitees};
-use crate::access::{self, Caller, Flags, Grant, Role, Subject};
+use super::{Context, DONE, Done, Operation};
+use crate::access::{self, Flags, Grant, Role, Standing, Subject};
 use crate::base::clock::Time;
-use crate::base::names::{DisplayName, Email, Invalid, UserId};
+use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::platform::mail::letters;
+use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, Error, explain, grants, users, wikis};
 use crate::store::{AccessRequest, User, Wiki};
 use crate::web::Refusal;
@@ -40,8 +41,17 @@ pub struct Row {
     pub is_invitation: bool,
     /// Whether the wiki is theirs, and on their plan.
     pub is_first_owner: bool,
-    /// False if the operator's list would turn them away.
+    /// `member`, `guest`, `disabled`, `paused` or `not admitted`. Null for a subject of many.
+    pub standing: Option<&'static str>,
+    /// False if they would be turned away; for a subject of many, if some of them would.
     pub can_sign_in: bool,
+    /// Why the grant is of no use to them, or to some of them.
+    pub obstacle: Option<String>,
+    pub has_signed_in: bool,
+    /// Whether they came in by a copied invitation, and have not proved their address.
+    pub is_unconfirmed: bool,
+    /// Why the last mail to them about this wiki could not be sent.
+    pub mail_failure: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -49,17 +59,18 @@ pub struct Person {
     pub user: UserId,
     pub label: String,
     pub name: DisplayName,
+    /// `member`, `guest`, `disabled`, `paused` or `not admitted`.
+    pub standing: &'static str,
 }
 
 impl Person {
     fn of(act: &ActorContext<'_>, id: UserId) -> platform::Result<Self> {
-        Ok(Self::from(&users::find(act.db, &Subject::User(id))?))
+        Ok(Self::new(&users::find(act.db, &Subject::User(id))?, act.now))
     }
-}
 
-impl From<&User> for Person {
-    fn from(user: &User) -> Self {
-        Self { user: user.id, label: user.label(), name: user.name() }
+    pub fn new(user: &User, now: Time) -> Self {
+        let standing = user.status.standing(now).as_str();
+        Self { user: user.id, label: user.label(), name: user.name(), standing }
     }
 }
 
@@ -71,12 +82,17 @@ pub struct Request {
     pub created_at: Time,
 }
 
-fn sharing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
-    let (db, admission) = (act.db, &act.config.auth.admission);
+pub(super) fn sharing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
+    let db = act.db;
     let holder = db.owners(wiki.id)?.first().copied();
     let row = |(subject, grant): (Subject, Grant)| {
         let user = if let Subject::User(id) = subject { db.user(id)? } else { None };
-        let can_sign_in = admission.may_admit(&subject, user.as_ref().map(|user| &user.standing));
+        let welcome = Welcome::of(act, &subject, user.as_ref())?;
+        let email = match &subject {
+            Subject::Email(email) => Some(email),
+            _ => user.as_ref().and_then(|user| user.email.as_ref()),
+        };
+        let mail_failure = email.map(|email| db.mail_failure(email, Some(wiki.id))).transpose()?;
         Ok::<_, Error>(Row {
             label: user.as_ref().map_or(subject.to_string(), User::label),
             name: user.as_ref().map(User::name),
@@ -84,8 +100,13 @@ fn sharing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Sharing> {
             flags: grant.flags,
             approved: grant.approved,
             is_invitation: subject.is_invitation(),
+            standing: welcome.standing.map(Standing::as_str),
+            can_sign_in: welcome.can_sign_in,
+            obstacle: welcome.obstacle,
+            has_signed_in: user.as_ref().is_some_and(|user| user.has_signed_in),
+            is_unconfirmed: user.as_ref().is_some_and(|user| user.claimed_email.is_some()),
+            mail_failure: mail_failure.flatten(),
             is_first_owner: user.is_some_and(|user| Some(user.id) == holder),
-            can_sign_in,
             subject: subject.to_string(),
         })
     };
@@ -113,7 +134,11 @@ impl Operation for ListGrants {
 }
 
 /// Ids are easy to count through, so an owner can name by id only those whom they already see.
-fn check_known(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> platform::Result<()> {
+pub(super) fn check_known(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    subject: &Subject,
+) -> platform::Result<()> {
     let Subject::User(id) = subject else { return Ok(()) };
     let is_known = act.is_operator()
         || wiki.policy.grants.contains_key(subject)
@@ -124,7 +149,10 @@ fn check_known(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> platfo
         .ok_or_else(|| Error::NotFound("name that person by their address or handle".into()))
 }
 
-fn parse_flags(role: Option<Role>, flags: Option<Vec<String>>) -> Result<Option<Flags>, Invalid> {
+pub(super) fn parse_flags(
+    role: Option<Role>,
+    flags: Option<Vec<String>>,
+) -> Result<Option<Flags>, Invalid> {
     // A form sends an empty one, so that no box being ticked can be told from no boxes.
     let names =
         flags.map(|names| names.into_iter().filter(|name| !name.is_empty()).collect::<Vec<_>>());
@@ -134,71 +162,6 @@ fn parse_flags(role: Option<Role>, flags: Option<Vec<String>>) -> Result<Option<
         }
         Some(names) => names.join(",").parse().map(Some),
         None => Ok(role.map(Role::flags)),
-    }
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub struct Invite {
-    slug: String,
-    /// An email, `@handle`, DID, `group:NAME`, `team:NAME`, `domain:NAME` or `everyone`; or a list of
-    /// them with commas or line breaks. Who has a grant already keeps what it gives.
-    subject: String,
-    /// A viewer, if neither this nor `flags` is given.
-    role: Option<Role>,
-    /// Any of READ, WRITE, UPLOAD and ADMIN, in place of a role.
-    flags: Option<Vec<String>>,
-    /// False sends no mail.
-    notify: Option<bool>,
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct Invited {
-    /// Everyone whom the list was found to name.
-    added: Vec<String>,
-    /// Its rows that name nobody.
-    ignored: Vec<String>,
-    /// Those to whom a mail is on its way.
-    mailed: Vec<Email>,
-    /// If anyone gets no mail: a message to pass on to them.
-    message: Option<String>,
-    #[serde(flatten)]
-    sharing: Sharing,
-}
-
-impl Operation for Invite {
-    type Output = Invited;
-
-    async fn run(self, context: &Context) -> Result<Invited, Refusal> {
-        context.look_at(self.slug.clone(), |_, _| Ok(())).await?;
-        let invitees::Invitees { subjects, ignored } =
-            invitees::parse(&self.subject).map_err(Error::from)?;
-        context.refresh_handles(&subjects).await?;
-        let invite = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            let flags = parse_flags(self.role, self.flags)?.unwrap_or(Flags::READ);
-            let (asking, mut mailed) = (act.db.access_requests(wiki.id)?, Vec::new());
-            for subject in &subjects {
-                check_known(act, wiki, subject)?;
-                let old = wiki.policy.grants.get(&grants::resolve(act.db, subject)?);
-                let new = Grant { flags, approved: true };
-                let grant = old.map_or(new, |old| Grant { flags: old.flags | flags, ..*old });
-                grants::put(act, wiki, subject, grant)?;
-            }
-            let shared = wikis::find(act.db, &wiki.slug)?;
-            for subject in subjects.iter().filter(|_| self.notify != Some(false)) {
-                let person = grants::resolve(act.db, subject)?;
-                let had_asked = asking.iter().any(|request| Subject::User(request.user) == person);
-                mailed.extend(letters::invitation(act, &shared, subject, had_asked)?);
-            }
-            Ok(Invited {
-                message: (mailed.len() < subjects.len())
-                    .then(|| letters::invitation_to_copy(act, wiki)),
-                mailed,
-                added: subjects.iter().map(Subject::to_string).collect(),
-                ignored,
-                sharing: sharing(act, wiki)?,
-            })
-        };
-        context.change(self.slug, invite).await
     }
 }
 
@@ -309,6 +272,8 @@ pub struct Explain {
 #[derive(Serialize, JsonSchema)]
 pub struct Explained {
     pub permissions: Flags,
+    /// `member`, `guest`, `disabled`, `paused` or `not admitted`. Null for `anonymous`.
+    pub standing: Option<&'static str>,
     /// Each rule that had a say, in words.
     pub rules: Vec<String>,
 }
@@ -327,7 +292,8 @@ impl Operation for Explain {
                 who.as_ref(),
                 super::parse_given(self.path.as_deref())?.as_ref(),
             )?;
-            Ok(Explained { permissions: found.flags, rules: found.rules })
+            let standing = found.standing.map(Standing::as_str);
+            Ok(Explained { permissions: found.flags, standing, rules: found.rules })
         };
         context.look_at(self.slug, explain).await
     }
@@ -376,7 +342,7 @@ impl Operation for AskForAccess {
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let ask = move |act: &ActorContext<'_>, user: &User| {
             let wiki = wikis::find(act.db, &self.wiki.parse()?)?;
-            if access::decide(&wiki.policy, Caller::Person(&user.subjects)).contains(Flags::WRITE) {
+            if access::decide(&wiki.policy, user.caller()).contains(Flags::WRITE) {
                 return Err(Error::Conflict("you have access already".into()));
             }
             let message = self.message.unwrap_or_default().replace(char::is_control, " ");

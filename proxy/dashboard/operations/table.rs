@@ -7,6 +7,8 @@ use serde_json::Value;
 use super::account::*;
 use super::audit::*;
 use super::domains::*;
+use super::held::*;
+use super::invitations::*;
 use super::management_tokens::*;
 use super::mirror::*;
 use super::operator::*;
@@ -61,6 +63,11 @@ macro_rules! table {
 
 table! {
     GET "/api/me", GetAccount, OK, Scripts, "Get my account and its plan";
+    PATCH "/api/me", ChangeAccount, OK, People, "Change my name";
+    POST "/api/me/address/confirm", ConfirmAddress, OK, People, "Mail me a link that confirms my address";
+    GET "/api/me/held", ListHeld, OK, People, "List my credentials that a restore has brought back";
+    POST "/api/me/held/{id}/confirm", ConfirmHeld, OK, People, "Let one of them work again";
+    DELETE "/api/me/held/{id}", EndHeld, OK, People, "End one of them";
     DELETE "/api/me", DeleteAccount, OK, People, "Delete my account";
     DELETE "/api/me/identities", Unlink, OK, People, "Unlink one of the accounts that I sign in with";
     GET "/api/me/sessions", ListSessions, OK, People, "List my sessions";
@@ -78,7 +85,7 @@ table! {
     POST "/api/me/watches", StartWatching, CREATED, People, "Watch a page or a wiki";
     DELETE "/api/me/watches/{id}", StopWatching, OK, People, "Stop watching it";
     POST "/api/me/requests", AskForAccess, OK, Scripts, "Ask a wiki's owners for access";
-    POST "/api/me/deleted-wikis/{id}/restore", RestoreWiki, OK, Scripts, "Restore a wiki of mine";
+    POST "/api/me/deleted-wikis/{id}/restore", RestoreWiki, OK, Scripts, "Restore a wiki of mine; as an operator, anyone's";
 
     GET "/api/wikis", ListWikis, OK, Scripts, "List my wikis, those shared with me, and those that I can restore";
     POST "/api/wikis", CreateWiki, CREATED, Scripts, "Create a wiki, with a first token";
@@ -89,6 +96,7 @@ table! {
     PATCH "/api/wikis/{slug}/settings", ChangeSettings, OK, Scripts, "Change its settings";
     GET "/api/wikis/{slug}/grants", ListGrants, OK, Scripts, "List its grants, and who has asked for one";
     POST "/api/wikis/{slug}/grants", Invite, CREATED, Scripts, "Share it";
+    POST "/api/wikis/{slug}/invitations", InviteAgain, CREATED, People, "Mail an invitation again, or get one to copy";
     PATCH "/api/wikis/{slug}/grants/{*subject}", ChangeGrant, OK, Scripts, "Change, suspend or approve a grant";
     DELETE "/api/wikis/{slug}/grants/{*subject}", RemoveGrant, OK, Scripts, "Remove a grant";
     DELETE "/api/wikis/{slug}/requests/{user}", Decline, OK, Scripts, "Decline a request for access";
@@ -124,7 +132,7 @@ table! {
     GET "/api/wikis/{slug}/audit", WikiAudit, OK, Scripts, "Read its audit log";
 
     GET "/api/operator/users", AllUsers, OK, Scripts, "List users";
-    PATCH "/api/operator/users/{id}", ChangeUser, OK, Scripts, "Set a user's plan, or disable them";
+    PATCH "/api/operator/users/{id}", ChangeUser, OK, Scripts, "Set a user's plan, make them a member, or disable them";
     POST "/api/operator/invitations", InviteUser, CREATED, People, "Make a one-time link that signs someone in";
     GET "/api/operator/teams", AllTeams, OK, Scripts, "List the teams, with their members";
     POST "/api/operator/teams", CreateTeam, CREATED, Scripts, "Create a team";

@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::sharing::Person;
-use super::{Context, DONE, Done, Operation, invitees};
-use crate::access::Team;
+use super::{Context, DONE, Done, Operation};
+use crate::access::{Team, invitees};
 use crate::platform::{self, ActorContext, Error, teams};
 use crate::web::Refusal;
 
@@ -32,10 +32,9 @@ impl Operation for AllTeams {
         context
             .read(|act, _| {
                 let row = |name| {
-                    Ok::<_, Error>(TeamRow {
-                        members: teams::members(act.db, &name)?.iter().map(Person::from).collect(),
-                        name,
-                    })
+                    let users = teams::members(act.db, &name)?;
+                    let members = users.iter().map(|user| Person::new(user, act.now)).collect();
+                    Ok::<_, Error>(TeamRow { name, members })
                 };
                 Ok(Teams { teams: act.db.teams()?.into_iter().map(row).collect::<Result<_, _>>()? })
             })

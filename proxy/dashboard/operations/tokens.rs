@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use super::{Context, DONE, Done, Operation, manages, parse_given, shared_with};
-use crate::access::{self, Caller, Flags, Role, Subject};
+use crate::access::{self, Flags, Role, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{DisplayName, Invalid, UserId};
@@ -69,6 +69,8 @@ pub struct Row {
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub has_expired: bool,
+    /// Whether a restore brought it back, and its user has yet to confirm it.
+    pub is_held: bool,
     /// To the minute.
     pub last_used_at: Option<Time>,
 }
@@ -86,6 +88,7 @@ impl Operation for ListTokens {
                     user: grants::label(act.db, &Subject::User(token.user))?,
                     is_mine: token.user == me.id,
                     has_expired: token.has_expired(act.now),
+                    is_held: token.is_held,
                     id: token.id,
                     name: token.name,
                     role: token.role,
@@ -125,7 +128,7 @@ impl Operation for CreateToken {
         let create = move |act: &ActorContext<'_>, user: &User| {
             let wiki = &shared_with(act, user, &self.slug)?;
             seats::take(act, wiki, user)?;
-            let usual = match access::decide(&wiki.policy, Caller::Person(&user.subjects)) {
+            let usual = match access::decide(&wiki.policy, user.caller()) {
                 held if held.contains(Flags::WRITE) => Role::Editor,
                 held if held.contains(Flags::PROPOSE) => Role::Contributor,
                 _ => Role::Viewer,

@@ -69,13 +69,13 @@ impl Operation for ListWebhooks {
                 created_at: one.created_at,
             };
             let listed = |hook: Webhook| {
-                let is_an_owner =
-                    |user| holders::is_an_owner(&act.config.auth, wiki, &user, act.now);
+                let is_an_owner = |user| holders::is_an_owner(wiki, &user, act.now);
                 let is_backed = act.db.user(hook.user)?.is_some_and(is_an_owner);
                 Ok::<_, Error>(Listed {
                     stopped: hook
                         .is_gone
                         .then_some("It answered 410 Gone.")
+                        .or(hook.is_held.then_some("Its maker must confirm it after the restore."))
                         .or((!is_backed).then_some("Its maker is no owner now, or is paused.")),
                     user: grants::label(act.db, &Subject::User(hook.user))?,
                     deliveries: act.db.deliveries(hook.id, false)?.into_iter().map(sent).collect(),
@@ -150,6 +150,7 @@ impl Operation for CreateWebhook {
                 target: act.config.data_dir.vault().seal(&target)?,
                 told_of,
                 is_gone: false,
+                is_held: false,
             };
             Ok(NewWebhook {
                 id: act.db.insert_webhook(wiki.id, &hook, act.now)?,

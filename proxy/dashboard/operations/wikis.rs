@@ -35,7 +35,7 @@ pub struct Summary {
 
 impl Summary {
     pub(super) fn of(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Self> {
-        let caller = act.actor.map_or(Caller::Anonymous, |user| Caller::Person(&user.subjects));
+        let caller = act.actor.map_or(Caller::Anonymous, |user| user.caller());
         let permissions = access::decide(&wiki.policy, caller);
         let is_told = permissions.contains(Flags::ADMIN) || act.is_operator();
         Ok(Self {
@@ -97,6 +97,13 @@ pub struct Deleted {
     pub restorable_until: Time,
 }
 
+impl Deleted {
+    pub(super) fn of(wiki: Wiki) -> Option<Self> {
+        let restorable_until = wiki.deleted_at? + wikis::RESTORABLE_FOR;
+        Some(Self { id: wiki.id, slug: wiki.slug, name: wiki.name, restorable_until })
+    }
+}
+
 fn restorable(act: &ActorContext<'_>, user: &User) -> platform::Result<Vec<Wiki>> {
     let mut deleted = act.db.deleted_wikis(Some(user.id))?;
     let has_no_plans = act.config.plans.named.is_empty();
@@ -111,17 +118,11 @@ impl Operation for ListWikis {
 
     async fn run(self, context: &Context) -> Result<MyWikis, Refusal> {
         let list = |act: &ActorContext<'_>, user: &User| {
-            let granted = act.db.wikis_granted_to(&user.subjects)?;
+            let granted = act.db.wikis_granted_to(user.status.someone().granted)?;
             let mut wikis: Vec<_> =
                 granted.iter().map(|wiki| Summary::of(act, wiki)).collect::<Result<_, _>>()?;
             wikis.retain(|wiki: &Summary| !wiki.permissions.is_empty());
-            let deleted = |wiki: Wiki| Deleted {
-                restorable_until: wiki.deleted_at.unwrap_or(act.now) + wikis::RESTORABLE_FOR,
-                id: wiki.id,
-                slug: wiki.slug,
-                name: wiki.name,
-            };
-            let deleted = restorable(act, user)?.into_iter().map(deleted).collect();
+            let deleted = restorable(act, user)?.into_iter().flat_map(Deleted::of).collect();
             Ok(MyWikis { wikis, deleted, can_create: act.config.auth.may_create_wikis(user) })
         };
         context.read(list).await
@@ -186,6 +187,7 @@ impl Operation for CreateWiki {
     type Output = Created;
 
     async fn run(self, context: &Context) -> Result<Created, Refusal> {
+        catch_up_with_root(context, None).await?;
         let minted =
             if context.session().is_ok() { Some(tokens::mint(context).await?) } else { None };
         let create = move |act: &ActorContext<'_>, user: &User| {
@@ -359,7 +361,7 @@ impl Operation for ChangeSettings {
 #[derive(Deserialize, JsonSchema)]
 pub struct RenameWiki {
     slug: String,
-    /// The old address redirects here until another wiki takes it.
+    /// The old address redirects here, and only this wiki's owners can use it again.
     new_slug: String,
 }
 
@@ -368,11 +370,25 @@ impl Operation for RenameWiki {
 
     async fn run(self, context: &Context) -> Result<Summary, Refusal> {
         let new: Slug = self.new_slug.trim().to_lowercase().parse().map_err(Error::from)?;
+        // Only an operator can make a wiki the root.
+        let renamed = self.slug.parse().ok().filter(|_| context.user().status.is_operator());
+        catch_up_with_root(context, renamed).await?;
         with_no_writer(context, self.slug, move |act, wiki, quiet| {
             Summary::of(act, &wikis::rename(act, wiki, &new, quiet)?)
         })
         .await
     }
+}
+
+/// For a change that takes a slug, which must not hide a page of the root wiki.
+pub(super) async fn catch_up_with_root(
+    context: &Context,
+    renamed: Option<Slug>,
+) -> Result<(), Refusal> {
+    let services = context.services.clone();
+    let work =
+        move || platform::root_wiki::catch_up(&services.store, &services.config, renamed.as_ref());
+    Ok(spawn_blocking(work).await.map_err(anyhow::Error::from)??)
 }
 
 /// For a change that moves the wiki's folder.
@@ -426,8 +442,14 @@ impl Operation for RestoreWiki {
     type Output = Summary;
 
     async fn run(self, context: &Context) -> Result<Summary, Refusal> {
+        catch_up_with_root(context, None).await?;
         let restore = move |act: &ActorContext<'_>, user: &User| {
-            let wiki = restorable(act, user)?.into_iter().find(|wiki| wiki.id == self.id);
+            let deleted = match act.is_operator() {
+                true => act.db.deleted_wikis(None)?,
+                false => restorable(act, user)?,
+            };
+            let is_it = |wiki: &Wiki| wiki.id == self.id && wikis::is_restorable(wiki, act.now);
+            let wiki = deleted.into_iter().find(is_it);
             let wiki =
                 wiki.ok_or_else(|| Error::NotFound("you have no such wiki to restore".into()))?;
             let slug = parse_given(self.slug.as_deref().map(str::trim))?

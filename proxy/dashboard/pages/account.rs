@@ -8,8 +8,10 @@ use crate::config::{Protocol, Provider};
 use crate::dashboard::operations::account::{
     Account, Clients, GetAccount, ListClients, ListSessions, Sessions,
 };
+use crate::dashboard::operations::held::ListHeld;
 use crate::dashboard::operations::management_tokens::{ListManagementTokens, ManagementTokens};
 use crate::dashboard::operations::passkeys::{ListPasskeys, Passkeys};
+use crate::platform::held::Held;
 use crate::web::Refusal;
 
 #[derive(Template)]
@@ -22,6 +24,7 @@ struct AccountPage<'a> {
     tokens: ManagementTokens,
     sessions: Sessions,
     clients: Clients,
+    held: Vec<Held>,
 }
 
 pub async fn show(view: &View) -> Result<Response, Refusal> {
@@ -36,6 +39,7 @@ pub async fn show(view: &View) -> Result<Response, Refusal> {
         tokens: view.get(ListManagementTokens {}).await?,
         sessions: view.get(ListSessions {}).await?,
         clients: view.get(ListClients {}).await?,
+        held: view.get(ListHeld {}).await?.held,
         account,
     })
 }

@@ -7,8 +7,10 @@ use axum::body::Body;
 use axum::response::Response;
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
 
 use super::View;
+use super::forms::once;
 use crate::access::plans;
 use crate::dashboard::operations::archives::{self, Imported, MOST_GROWTH};
 use crate::dashboard::operations::{Context, Services};
@@ -17,13 +19,29 @@ use crate::platform::transfer::upload::MAX_FILES;
 use crate::web::spool::{self, next_data};
 use crate::web::{Refusal, schema};
 
-const FIELDS: [&str; 5] = ["csrf_token", "do", "slug", "name", "visibility"];
+const FIELDS: [&str; 6] = ["csrf_token", "form_id", "do", "slug", "name", "visibility"];
 
 #[derive(Template)]
 #[template(path = "import.html")]
 struct ImportPage<'a> {
     view: &'a View,
-    imported: Option<Imported>,
+    imported: Option<Arrival>,
+}
+
+/// What the page says of a wiki that has been imported.
+#[derive(Serialize, Deserialize)]
+struct Arrival {
+    slug: String,
+    name: String,
+    url: String,
+    report: Vec<String>,
+}
+
+impl Arrival {
+    fn of(Imported { wiki, report }: Imported) -> Self {
+        let slug = wiki.slug.to_string();
+        Self { slug, name: wiki.name.to_string(), url: wiki.url.to_string(), report }
+    }
 }
 
 pub async fn form(view: &View) -> Result<Response, Refusal> {
@@ -79,10 +97,20 @@ pub async fn submit(
     before_archive.store(i64::MAX, std::sync::atomic::Ordering::Relaxed);
 
     let arguments = texts.iter().map(|(name, text)| (name.clone(), text.as_str().into())).collect();
-    let mut view = View::new(context, visit.target.clone(), None, Fields::posted_as(texts));
+    let view = View::new(context, visit.target.clone(), None, Fields::posted_as(texts));
     view.context.check_csrf_token(&headers, view.fields.get("csrf_token"))?;
     let wanted = schema::read(arguments).map_err(|_| Refusal::BODY_BROKE_OFF)?;
-    let imported = match archives::import(&view.context, wanted, Body::from_stream(archive)).await {
+    // The browser may drop this request, and what came of it must still be noted.
+    let work = tokio::spawn(async move {
+        let import = async {
+            let archive = Body::from_stream(archive);
+            archives::import(&view.context, wanted, archive).await.map(Arrival::of)
+        };
+        let outcome = once::carry_out(&view, import).await;
+        (view, outcome)
+    });
+    let (mut view, outcome) = work.await.map_err(anyhow::Error::from)?;
+    let imported = match outcome {
         Err(refusal) if refusal.status.is_client_error() => view.refusal.replace(refusal).and(None),
         outcome => Some(outcome?),
     };

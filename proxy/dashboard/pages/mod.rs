@@ -1,10 +1,8 @@
 //! `/app`: pages that are rendered here, and work without script.
-//!
-//! A form posts to the page that it is on, and names a management operation in `do`. Success
-//! redirects, unless there is a secret to show once. A refusal shows the page again with its cause.
 
 mod account;
 mod following;
+mod forms;
 mod import;
 mod operator;
 mod review;
@@ -20,11 +18,11 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, StatusCode};
-use serde_json::Value;
 use view::View;
 
 use super::operations::sharing::AskForAccess;
-use super::operations::{self, Context, Operation, Services};
+use super::operations::{Context, Operation, Services};
+use crate::guard::identity::Principal;
 use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
 use crate::guard::route::Credentials;
 use crate::web::{Refusal, redirect, render};
@@ -62,11 +60,14 @@ pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::R
                                   headers: HeaderMap,
                                   in_path: RawPathParams,
                                   fields: Fields| {
+            if method == Method::POST && matches!(visit.principal, Principal::Anonymous) {
+                return Err(forms::signed_out(&fields));
+            }
             let slug = in_path.iter().next().map(|(_, slug)| slug.to_owned());
             let view =
                 View::new(Context::of(&services, &visit)?, visit.target.clone(), slug, fields);
             if method == Method::POST {
-                submit(view, &headers, page).await
+                forms::submit(view, &headers, page).await
             } else {
                 page(&view).await
             }
@@ -94,52 +95,6 @@ pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::R
     let ask =
         async move |visit, headers, fields| ask_for_access(&services, visit, headers, fields).await;
     routes.add(On::EveryHost, "/auth/request-access", post(ask))
-}
-
-async fn submit(mut view: View, headers: &HeaderMap, page: Page) -> Result<Response, Refusal> {
-    view.context.check_csrf_token(headers, view.fields.get("csrf_token"))?;
-    let entry = view.fields.get("do").and_then(operations::named);
-    let entry = entry.filter(|entry| entry.method != Method::GET).ok_or(Refusal::NOT_FOUND)?;
-    let typed = view.fields.posted().iter().map(|(name, text)| (&**name, &**text));
-    let arguments = entry.arguments(typed.chain(view.slug.as_deref().map(|slug| ("slug", slug))));
-    match (entry.call)(&view.context, arguments).await {
-        // Shown at once, since no address may choose the words of a notice, or hold a secret.
-        Ok(output) if view.take_result(entry.id, &output) => page(&view).await,
-        Ok(output) => match output.get("token").and_then(Value::as_str) {
-            Some(token) => {
-                let slug = output["slug"].as_str().or(view.slug.as_deref()).unwrap_or_default();
-                wiki::secret(&view, slug, token, entry.id == "CreateWiki").await
-            }
-            None if entry.id == "RenameWiki" => Ok(redirect(&format!(
-                "/app/wikis/{}/settings?done=RenameWiki",
-                output["slug"].as_str().unwrap_or_default()
-            ))),
-            None if output["moved"] == false => Ok(redirect(&after(&view, "Offer").await)),
-            None => Ok(redirect(&after(&view, entry.id).await)),
-        },
-        Err(refusal) if refusal.status.is_client_error() => {
-            view.refusal = Some(refusal);
-            page(&view).await
-        }
-        Err(failure) => Err(failure),
-    }
-}
-
-/// Where to go once an operation is done.
-async fn after(view: &View, id: &str) -> String {
-    // They may have deleted the wiki, or given up their own right to manage it.
-    let has_left = match &view.slug {
-        Some(slug) => match id {
-            "RevokeToken" | "AcceptProposal" | "RejectProposal" => false,
-            _ => operations::wikis::Summary::find(&view.context, slug).await.is_err(),
-        },
-        None => false,
-    };
-    match id {
-        "DeleteAccount" => "/auth/logout".into(),
-        _ if has_left => format!("/app?done={id}"),
-        _ => view.link_with("done", id),
-    }
 }
 
 #[derive(Template)]

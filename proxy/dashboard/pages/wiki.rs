@@ -5,7 +5,7 @@ use axum::response::Response;
 
 use super::View;
 use crate::access::plans::{self, Feature, Plan};
-use crate::access::{Area, Flags, Role, Visibility};
+use crate::access::{Area, Flags, Level, Role, Visibility};
 use crate::dashboard::operations::audit::{Log, WikiAudit};
 use crate::dashboard::operations::domains::{Domains, ListDomains};
 use crate::dashboard::operations::mirror::{GetMirror, Shown};
@@ -194,19 +194,17 @@ struct ProtectionPage<'a> {
 }
 
 impl ProtectionPage<'_> {
-    /// What was typed into the form, or else the rule of the page that it was opened for.
-    fn field(&self, name: &str) -> String {
+    /// The list called `name` in the rule of the page that the form was opened for.
+    fn stored(&self, name: &str) -> String {
         let area = |path: &str| path.parse::<Area>().ok();
-        let rule = self
-            .rules
-            .protections
-            .iter()
-            .find(|one| area(&one.path) == area(self.view.query("path")));
-        let list = rule.and_then(|rule| {
-            if name == "readers" { rule.readers.as_ref() } else { rule.writers.as_ref() }
-        });
-        let stored = list.map(|all| if all.is_empty() { "owners".into() } else { all.join(", ") });
-        self.view.typed("Protect", name, &stored.unwrap_or_default()).into()
+        let opened_for = area(self.opened_for());
+        let rule = self.rules.protections.iter().find(|one| area(&one.path) == opened_for);
+        rule.map(|rule| rule.typed(name)).unwrap_or_default()
+    }
+
+    fn opened_for(&self) -> &str {
+        let in_the_address = if self.view.was_posted() { "" } else { self.view.query("path") };
+        self.view.typed("Protect", "opened_for", in_the_address)
     }
 }
 
@@ -284,15 +282,8 @@ struct MirrorPage<'a> {
 }
 
 impl MirrorPage<'_> {
-    /// What was typed into the form, or else what is stored.
-    fn field(&self, name: &str) -> &str {
-        let stored = self.mirror.as_ref().and_then(|mirror| match name {
-            "url" => Some(mirror.url.as_str()),
-            "branch" => mirror.branch.as_deref(),
-            "pull" => mirror.pull.then_some("true"),
-            _ => None,
-        });
-        self.view.typed("SetMirror", name, stored.unwrap_or_default())
+    fn stored(&self, name: &str) -> &str {
+        self.mirror.as_ref().map_or("", |mirror| mirror.typed(name))
     }
 }
 

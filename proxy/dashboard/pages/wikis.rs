@@ -4,6 +4,7 @@ use askama::Template;
 use axum::response::Response;
 
 use super::View;
+use crate::dashboard::operations::held::ListHeld;
 use crate::dashboard::operations::wikis::{Deleted, ListWikis, Summary};
 use crate::web::Refusal;
 
@@ -15,6 +16,8 @@ struct ListPage<'a> {
     shared: Vec<Summary>,
     deleted: Vec<Deleted>,
     can_create: bool,
+    /// How many of their credentials wait to be confirmed after a restore.
+    held_count: usize,
 }
 
 pub async fn list(view: &View) -> Result<Response, Refusal> {
@@ -26,6 +29,7 @@ pub async fn list(view: &View) -> Result<Response, Refusal> {
         shared,
         deleted: found.deleted,
         can_create: found.can_create,
+        held_count: view.get(ListHeld {}).await?.held.len(),
     })
 }
 

@@ -113,17 +113,19 @@ impl Principal {
             Self::Anonymous => Caller::Anonymous,
             Self::ApiKey => Caller::Platform,
             Self::ManagementToken(live) => {
-                Caller::Token { person: &live.user.subjects, limit: Flags::empty() }
+                Caller::Token { person: live.user.status.someone(), limit: Flags::empty() }
             }
             Self::OAuth(OAuthCaller { user, scope, .. }) => Caller::Token {
-                person: &user.subjects,
+                person: user.status.someone(),
                 limit: scope.map_or(Flags::empty(), Scope::flags),
             },
-            Self::Widget(user, _) => Caller::Token { person: &user.subjects, limit: Flags::READ },
-            Self::Agent(user) => Caller::Person(&user.subjects),
-            Self::Session(session) => Caller::Person(&session.user().subjects),
+            Self::Widget(user, _) => {
+                Caller::Token { person: user.status.someone(), limit: Flags::READ }
+            }
+            Self::Agent(user) => user.caller(),
+            Self::Session(session) => session.user().caller(),
             Self::WikiToken(live) => {
-                Caller::Token { person: &live.user.subjects, limit: live.token.role.flags() }
+                Caller::Token { person: live.user.status.someone(), limit: live.token.role.flags() }
             }
         }
     }
@@ -224,7 +226,7 @@ impl Identifier {
     ) -> Result<Principal, Refusal> {
         let wiki = site.wiki.as_ref().ok_or(Refusal::INVALID_TOKEN)?;
         let live = self.tokens.verify(view, wiki.id, token).await?;
-        lapses::of_token(&self.config.auth, wiki, &live, now)?;
+        lapses::of_token(wiki, &live, now)?;
         view.note_token_use(&live, now);
         Ok(Principal::WikiToken(live))
     }
@@ -241,7 +243,10 @@ impl Identifier {
         }
         let live =
             view.management_token(Digest::of(text), now).await?.ok_or(Refusal::INVALID_TOKEN)?;
-        lapses::of_holder(&self.config.auth, &live.user, now)?;
+        lapses::of_holder(&live.user, now)?;
+        if live.token.is_held {
+            return Err(Refusal::HELD);
+        }
         if live.token.expires_at <= now {
             return Err(Refusal::TOKEN_EXPIRED);
         }

@@ -12,13 +12,13 @@ use url::Url;
 use super::OAuthCaller;
 use crate::access::Scope;
 use crate::base::clock::{HOUR, MINUTE, Time};
-use crate::base::names::{DisplayName, WikiId};
+use crate::base::names::{DisplayName, Email, WikiId};
 use crate::base::secret::Digest;
 use crate::config::{self, Config, server_url};
 use crate::guard::route::Site;
 use crate::outbound::issuer::{self, Fetched, KeySet, check_times, texts};
 use crate::outbound::{self, Outbound};
-use crate::platform::{self, sign_in};
+use crate::platform::{self, ActorContext, sign_in};
 use crate::store::{Identity, Store, User, View};
 use crate::web::Refusal;
 
@@ -179,7 +179,7 @@ impl OutsideTokens {
         let account =
             (settings.authority.clone(), subject.ok_or(Refusal::INVALID_TOKEN)?.to_owned());
         if let Some(user) = view.user_with_identity(&account).await? {
-            let is_admitted = self.config.auth.admits(&user);
+            let is_admitted = user.status.is_admitted();
             return is_admitted.then_some((user, false)).ok_or(Refusal::INVALID_TOKEN);
         }
         let unknown = || {
@@ -187,7 +187,8 @@ impl OutsideTokens {
             Refusal::new(StatusCode::FORBIDDEN, "This account is not known here", hint)
         };
         let email = claims["email"].as_str().filter(|_| claims["email_verified"] == true);
-        let email = Some(email.and_then(|email| email.parse().ok()).ok_or_else(unknown)?);
+        let email =
+            Some(email.and_then(|email| Email::vouched_for(email).ok()).ok_or_else(unknown)?);
         let vouched = sign_in::VerifiedIdentity {
             name: claims["name"].as_str().and_then(DisplayName::clean),
             ..sign_in::VerifiedIdentity::of(Identity {
@@ -197,7 +198,7 @@ impl OutsideTokens {
         };
         let config = self.config.clone();
         let admit = move |db: &crate::store::Db<'_>| {
-            sign_in::sign_in(db, &config.auth, &vouched, Time::now())
+            sign_in::sign_in(&ActorContext::new(db, &config, None), &vouched)
         };
         match self.store.write(admit).await {
             Ok(sign_in::Verdict::Admitted(user)) => Ok((user.into(), true)),

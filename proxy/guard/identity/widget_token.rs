@@ -104,7 +104,7 @@ impl WidgetTokens {
         Ok(match from {
             Source::Token(id) => {
                 let live = view.token(&id).await?;
-                live.filter(|live| lapses::of_token(auth, wiki, live, now).is_ok())
+                live.filter(|live| lapses::of_token(wiki, live, now).is_ok())
                     .map(|live| (live.user.clone(), live.token.folder.clone()))
             }
             Source::Consent(id) => {
@@ -122,7 +122,7 @@ impl WidgetTokens {
                 let trusted = self.config.oauth.issuers.iter().find(|one| one.issuer == issuer);
                 let Some(trusted) = trusted.filter(|_| now < Time(exp)) else { return Ok(None) };
                 let user = view.user_with_identity(&(trusted.authority.clone(), subject)).await?;
-                user.filter(|user| auth.admits(user)).map(|user| (user, None))
+                user.filter(|user| user.status.is_admitted()).map(|user| (user, None))
             }
         })
     }

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use super::Permit;
 use crate::access::plans::{Feature, QuotaExceeded};
-use crate::access::{self, Flags};
+use crate::access::{self, Exclusion, Flags};
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::guard::identity::Principal;
 use crate::guard::own_routes::Visit;
 use crate::guard::route::{Action, Destination, RequestPath, Target};
-use crate::platform::holders::{self, Lapse};
+use crate::platform::holders;
 use crate::platform::{self, ActorContext, seats};
-use crate::store::{Db, Store, User, View, Wiki};
+use crate::store::{Db, Mirror, Store, User, View, Wiki};
 use crate::web::Refusal;
 
 /// At any other address of a public wiki, git fetches what anyone may, whatever token it has.
@@ -55,6 +55,10 @@ impl Authorizer {
         if *action == Action::GitPush && permit.flags.contains(Flags::PROPOSE) {
             return Err(Refusal::CONTRIBUTORS_PUSH);
         }
+        // Their clone has other commits than the wiki, so nothing could be built on it.
+        if *action == Action::GitPush && permit.cut().is_some_and(|cut| cut.lacks_addresses) {
+            return Err(Refusal::PUSH_WITHOUT_A_GRANT);
+        }
         let feature = match (principal, action) {
             (Principal::ApiKey, _) => None,
             (Principal::Widget(..), _) if (self.is_for_the_widget)(&target.path) => None,
@@ -92,7 +96,7 @@ impl Authorizer {
     ) -> Result<Permit, Refusal> {
         let unseated = match principal.user() {
             Some(user)
-                if access::needs_seat(&wiki.policy, &user.subjects)
+                if access::needs_seat(&wiki.policy, user.status.someone())
                     && !view.has_seat(wiki.id, user.id).await? =>
             {
                 match self.config.plan_of(wiki).collaborators {
@@ -128,16 +132,24 @@ impl Authorizer {
 }
 
 /// For a wiki's mirror, which has the rights of the owner who set it up, while they are one.
-pub fn authorize_mirror(wiki: Wiki, user: User, config: &Config) -> Result<Permit, Refusal> {
+pub fn authorize_mirror(
+    wiki: Wiki,
+    user: User,
+    mirror: &Mirror,
+    config: &Config,
+) -> Result<Permit, Refusal> {
+    if mirror.is_held {
+        return Err(Refusal::HELD);
+    }
     if wiki.disabled {
         return Err(Refusal::WIKI_DISABLED);
     }
     config.plan_of(&wiki).require(Feature::GitMirror)?;
-    match holders::rights_of(&config.auth, &wiki, &user, Time::now()) {
+    match holders::rights_of(&wiki, &user, Time::now()) {
         Ok(flags) if flags.contains(Flags::ADMIN) => {
             Ok(Permit::new(wiki.into(), Action::GitPush, Principal::Agent(user.into()), None))
         }
-        Err(Lapse::Paused) => Err(Refusal::PAUSED),
+        Err(Exclusion::Paused) => Err(Refusal::PAUSED),
         _ => Err(Refusal::fixed(
             http::StatusCode::FORBIDDEN,
             "The person who set the mirror up is no longer an owner",
@@ -147,8 +159,8 @@ pub fn authorize_mirror(wiki: Wiki, user: User, config: &Config) -> Result<Permi
 }
 
 /// For what the gateway does for a user of a wiki while they are away.
-pub fn authorize_user(wiki: Arc<Wiki>, user: User, config: &Config) -> Result<Permit, Refusal> {
-    if wiki.disabled || holders::standing_of(&config.auth, &user, Time::now()).is_err() {
+pub fn authorize_user(wiki: Arc<Wiki>, user: User) -> Result<Permit, Refusal> {
+    if wiki.disabled || holders::standing_of(&user, Time::now()).is_err() {
         return Err(Refusal::NO_ACCESS);
     }
     let permit = Permit::new(wiki, Action::RestRead, Principal::Agent(user.into()), None);
@@ -157,9 +169,9 @@ pub fn authorize_user(wiki: Arc<Wiki>, user: User, config: &Config) -> Result<Pe
 
 /// For the write that a crash interrupted. A writer who is not known counts as an editor whom no
 /// rule names. It works on the whole wiki, so nothing that is read with it may be shown.
-pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>, config: &Config) -> Option<Permit> {
+pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>) -> Option<Permit> {
     let permit = match user {
-        Some(user) => authorize_user(wiki, user, config).ok()?,
+        Some(user) => authorize_user(wiki, user).ok()?,
         None => Permit {
             flags: Flags::READ | Flags::WRITE | Flags::UPLOAD,
             ..Permit::new(wiki, Action::RestWrite, Principal::Anonymous, None)

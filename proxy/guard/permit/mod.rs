@@ -35,6 +35,7 @@ pub struct Permit {
     unseated: Option<Arc<QuotaExceeded>>,
     /// Whether letter case counts in the name of its folder, as the wiki's preferences say.
     retains_case: bool,
+    hides_addresses: bool,
 }
 
 /// What a token for `folder` opens: that name as it was typed, and as Otterwiki stores it.
@@ -63,8 +64,17 @@ impl Permit {
         let folder = principal.folder().map(|folder| exact_folder(folder, retains_case));
         let caller = if unseated.is_some() { caller.without_shared_grants() } else { caller };
         let flags = access::decide(policy, caller);
-        let outlook = (policy.holds_back() || folder.is_some())
-            .then(|| Outlook::of(policy, caller, flags, folder).into());
+        let hides_addresses = access::hides_addresses(policy, caller);
+        // A clone has the commits themselves. Every other way in leaves addresses out as it shows.
+        let clones_without_addresses =
+            hides_addresses && action.is_git() && wiki.upstream.is_none();
+        let outlook =
+            (policy.holds_back() || folder.is_some() || clones_without_addresses).then(|| {
+                let mut outlook = Outlook::of(policy, caller, flags, folder);
+                outlook.cut.lacks_addresses =
+                    clones_without_addresses && !outlook.cut.lacks_history;
+                Arc::new(outlook)
+            });
         // A contributor may try all that an editor may, and what they do is then only proposed.
         let flags = match flags.contains(Flags::PROPOSE) {
             true if wiki.upstream.is_none() => flags | Flags::WRITE | Flags::UPLOAD,
@@ -72,7 +82,7 @@ impl Permit {
         };
         let is_whole = outlook.as_ref().is_none_or(|outlook: &Arc<Outlook>| outlook.cut.is_whole());
         let served = if is_whole { Served::whole(wiki) } else { Served::nowhere(wiki) };
-        Self { served, action, principal, flags, outlook, unseated, retains_case }
+        Self { served, action, principal, flags, outlook, unseated, retains_case, hides_addresses }
     }
 
     fn of_link(wiki: Arc<Wiki>, share: &Share) -> Self {
@@ -84,6 +94,7 @@ impl Permit {
             flags: Flags::READ,
             unseated: None,
             retains_case: false,
+            hides_addresses: true,
         }
     }
 
@@ -108,6 +119,11 @@ impl Permit {
     /// `path`, if they may know that name.
     pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
         self.cut().unwrap_or(&Cut::default()).show(path)
+    }
+
+    /// Whether they get authors' names without their email addresses.
+    pub fn hides_addresses(&self) -> bool {
+        self.hides_addresses
     }
 
     pub fn may_read(&self, path: &str) -> bool {
@@ -261,7 +277,8 @@ impl Permit {
     /// Whether the user has these flags, and only their token's scope is in the way.
     pub fn could_step_up_to(&self, flags: Flags) -> bool {
         let Principal::OAuth(delegate) = &self.principal else { return false };
-        let widest = Caller::Token { person: &delegate.user.subjects, limit: Scope::Write.flags() };
+        let widest =
+            Caller::Token { person: delegate.user.status.someone(), limit: Scope::Write.flags() };
         let held = access::decide(&self.wiki().policy, widest);
         !self.flags.contains(flags)
             && (held.contains(flags)

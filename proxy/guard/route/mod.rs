@@ -305,9 +305,7 @@ impl Router {
                 .ok_or(Refusal::NOT_FOUND);
         };
         // Its editors can run script, and it does not know of the path.
-        if wiki.upstream.is_some()
-            && (!site.url.path().is_empty() || (site.is_platform && self.config.has_wikis_at_paths))
-        {
+        if wiki.upstream.is_some() && (site.is_platform || !site.url.path().is_empty()) {
             return Err(Refusal::UPSTREAM_AT_A_PATH);
         }
         // An attachment installed as a service worker would see every later request, sign-in too.

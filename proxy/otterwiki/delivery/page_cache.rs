@@ -46,6 +46,7 @@ struct Key {
     flags: Flags,
     notice: Notice,
     is_anonymous: bool,
+    hides_addresses: bool,
     /// For one person's copy: their name, and whether it is compressed.
     copy: Option<(Option<DisplayName>, bool)>,
 }
@@ -156,6 +157,7 @@ impl PageCache {
             flags,
             notice,
             is_anonymous,
+            hides_addresses: permit.hides_addresses(),
             copy: Some((name.clone(), gzip)),
         };
         let current = |key| self.entries.get(key).map(|one| (one.is_current(&journal, now), one));

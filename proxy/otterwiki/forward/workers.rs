@@ -60,6 +60,9 @@ impl Workers {
             Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
             None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
         };
+        if permit.hides_addresses() {
+            headers.insert("x-ottergate-hides-addresses", HeaderValue::from_static("1"));
+        }
         if permit.may_publish() && super::writes::can_publish(&target.path) {
             let readers = permit.wiki().visibility().in_words();
             headers.insert("x-ottergate-publishes-to", HeaderValue::from_static(readers));

@@ -50,18 +50,21 @@ fn settle(
 ) -> store::Result<()> {
     let WaitingMail { id, tries, mail } = waiting;
     match outcome {
-        Ok(()) => tracing::info!(id, kind = mail.kind, "sent a mail"),
+        Ok(()) => {
+            tracing::info!(id, kind = mail.kind, "sent a mail");
+            act.db.finish_mail(*id, None)
+        }
         Err(Failure::Passing(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail will be tried again");
             let pause = (FIRST_PAUSE * (1 << (*tries).min(12))).min(HOUR);
-            return act.db.postpone_mail(*id, tries + 1, act.now + pause);
+            act.db.postpone_mail(*id, tries + 1, act.now + pause)
         }
         Err(Failure::Lasting(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail was given up");
             let wiki = mail.wiki.map(|wiki| act.db.wiki_with_id(wiki)).transpose()?.flatten();
             let detail = format!("A mail to {} could not be sent", mail.recipient);
             act.by("Mail").note(wiki.as_ref(), false, "mail.fail", detail)?;
+            act.db.finish_mail(*id, Some(&error))
         }
     }
-    act.db.finish_mail(*id)
 }

@@ -29,6 +29,20 @@ pub struct Protection {
     pub moved_to: Option<String>,
 }
 
+impl Protection {
+    /// What is typed for a list that leaves a right to owners alone.
+    pub const NOBODY_ELSE: &str = "owners";
+
+    /// Its `readers` or its `writers`, as they are typed into a form.
+    pub fn typed(&self, list: &str) -> String {
+        match if list == "readers" { &self.readers } else { &self.writers } {
+            None => String::new(),
+            Some(all) if all.is_empty() => Self::NOBODY_ELSE.into(),
+            Some(all) => all.join(", "),
+        }
+    }
+}
+
 #[derive(Serialize, JsonSchema)]
 pub struct Freed {
     pub path: String,

@@ -4,11 +4,11 @@ mod listing;
 mod settling;
 mod survey;
 
-pub use listing::{Protections, list};
+pub use listing::{Protection, Protections, list};
 pub use settling::{carry_out, settle};
 pub use survey::{Purpose, Survey, with_survey};
 
-use super::{ActorContext, Error, Result, grants, teams, users};
+use super::{ActorContext, Error, Result, claims, grants};
 use crate::access::{Area, Key, Rule, Subject, Visibility};
 use crate::base::names::Invalid;
 use crate::store::{Db, FileVersion, MovedLink, Wiki};
@@ -38,7 +38,12 @@ pub fn protect(
 ) -> Result<Vec<String>> {
     survey.hold(act, wiki)?;
     let readers = readers.or_else(|| writers.is_none().then(Vec::new));
-    let (readers, writers) = (resolve(act.db, readers)?, resolve(act.db, writers)?);
+    let mut notes = Vec::new();
+    for subject in readers.iter().chain(&writers).flatten() {
+        notes.extend(claims::caution_about(act.db, wiki, subject)?);
+    }
+    let readers = resolve(act, readers)?;
+    let writers = resolve(act, writers)?;
     let mut ids = Vec::new();
     for rule in rules_at(wiki, area) {
         ids.push(set_apart(act, wiki, survey, rule, area)?);
@@ -46,7 +51,6 @@ pub fn protect(
     if ids.is_empty() {
         ids.push(new_rule(act, wiki, &[area])?);
     }
-    let mut notes = Vec::new();
     let linked = survey.found.iter().flat_map(|found| &found.linked);
     for id in ids {
         act.db.set_rule_subjects(id, readers.as_deref(), writers.as_deref())?;
@@ -59,10 +63,11 @@ pub fn protect(
     let words = in_words(act.db, &readers, &writers)?;
     act.record(wiki, "protection.set", format!("Protected {area}: {words}"))?;
 
+    let has_links = linked.clone().next().is_some();
     notes.extend(
         linked.map(|real| format!("A symlink leads to {real}, so the rule holds there too.")),
     );
-    if notes.is_empty() && survey.at(area).is_some_and(|name| name.present.is_empty()) {
+    if !has_links && survey.at(area).is_some_and(|name| name.present.is_empty()) {
         notes.push(format!(
             "Nothing is at {area} yet. Check the spelling; the rule holds for what is put there."
         ));
@@ -249,23 +254,18 @@ fn rules_at<'a>(wiki: &'a Wiki, area: &'a Area) -> impl Iterator<Item = &'a Rule
     wiki.policy.rules.iter().filter(move |rule| rule.names.held.contains(area))
 }
 
-fn resolve(db: &Db<'_>, list: Allowed) -> Result<Allowed> {
+fn resolve(act: &ActorContext<'_>, list: Allowed) -> Result<Allowed> {
     if list.as_ref().is_some_and(|list| list.len() > MOST_SUBJECTS) {
         return Err(Invalid(format!("a rule may name {MOST_SUBJECTS}; use a group")).into());
     }
-    let one = |subject: &Subject| {
-        match subject {
-            Subject::User(_) => drop(users::find(db, subject)?),
-            Subject::Team(team) => teams::require(db, team)?,
-            _ => {}
-        }
-        grants::resolve(db, subject)
-    };
+    let one = |subject: &Subject| grants::take_into_use(act, subject);
     list.map(|list| list.iter().map(one).collect()).transpose()
 }
 
 pub fn labels(db: &Db<'_>, list: &Allowed) -> Result<Option<Vec<String>>> {
-    list.as_ref().map(|list| list.iter().map(|one| grants::label(db, one)).collect()).transpose()
+    list.as_ref()
+        .map(|list| list.iter().map(|one| grants::typed_name(db, one)).collect())
+        .transpose()
 }
 
 pub fn in_words(db: &Db<'_>, readers: &Allowed, writers: &Allowed) -> Result<String> {

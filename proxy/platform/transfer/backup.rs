@@ -191,13 +191,30 @@ fn add_folder(
     Ok((!is_sound).then_some("its wiki.db cannot be read, and was copied as it is").or(fault))
 }
 
-/// Only where there is no data. Returns the number of wikis, and what did not come along.
+/// What becomes of the sessions, tokens and links that a backup has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Credentials {
+    /// Some may have been revoked since the backup was taken.
+    Hold,
+    /// Nothing has happened since, as in a planned move.
+    Keep,
+}
+
+pub struct Restored {
+    pub wikis: usize,
+    pub held_credentials: usize,
+    /// What did not come along.
+    pub missing: Vec<String>,
+}
+
+/// Only where there is no data.
 pub fn restore(
     data_dir: &DataDir,
     from: &Path,
+    credentials: Credentials,
     patience: Duration,
     progress: Progress<'_>,
-) -> Result<(usize, Vec<String>)> {
+) -> Result<Restored> {
     let file = File::open(from).with_context(|| format!("cannot read {}", from.display()))?;
     let _claim = data_dir.claim_for_server()?;
     let gateways = data_dir
@@ -220,12 +237,16 @@ pub fn restore(
     unpack(file, scratch.path()).with_context(|| format!("cannot restore {}", from.display()))?;
     let unpacked = DataDir::new(scratch.path().into());
     let wikis = unpacked.open_store()?.read_blocking(|db| db.wikis())?;
+    let held_credentials = match credentials {
+        Credentials::Hold => {
+            unpacked.open_store()?.write_blocking(|db| db.hold_all_credentials())?
+        }
+        Credentials::Keep => 0,
+    };
 
     if let Some((store, shared)) = gateways {
-        return Ok((
-            wikis.len(),
-            shared::take_in((&store, shared), &unpacked, patience, progress)?,
-        ));
+        let missing = shared::take_in((&store, shared), &unpacked, patience, progress)?;
+        return Ok(Restored { wikis: wikis.len(), held_credentials, missing });
     }
     let missing = (wikis.iter())
         .filter(|wiki| wiki.upstream.is_none() && !unpacked.wiki(&wiki.slug).exists())
@@ -241,7 +262,7 @@ pub fn restore(
         }
     }
     File::open(data_dir.path())?.sync_all()?;
-    Ok((wikis.len(), missing))
+    Ok(Restored { wikis: wikis.len(), held_credentials, missing })
 }
 
 fn unpack(file: File, to: &Path) -> Result<()> {

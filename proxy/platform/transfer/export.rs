@@ -2,9 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::BufWriter;
+use std::num::NonZeroU32;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use aws_lc_rs::pbkdf2;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
@@ -12,7 +14,7 @@ use super::pages;
 use super::tree::add_tree;
 use crate::access::Visibility;
 use crate::base::disk;
-use crate::base::secret::Secret;
+use crate::base::secret::{Secret, hex, random};
 use crate::config::data_dir::DataDir;
 use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out};
 use crate::store::copies::OtterwikiDatabase;
@@ -27,8 +29,20 @@ SQLALCHEMY_DATABASE_URI = f'sqlite:///{here}/db.sqlite'
 
 const KEEPS_NO_RULES: &str = "Warning: plain Otterwiki will not keep this wiki's rules. Whoever reads it there reads its protected pages and its whole history, so only approved users may.";
 
+/// The file in a download that tells its owner how to sign in.
+const PASSWORD_FILE: &str = "admin-password.txt";
+
+/// As in `copies::EXPORTS_HASH_METHOD`. The password is random, so it needs no costly hash.
+const HASH_ROUNDS: NonZeroU32 = NonZeroU32::new(10_000).unwrap();
+
+pub struct Exported {
+    /// The password of the owner's account there. It is kept nowhere.
+    pub password: Secret,
+    pub notes: Vec<String>,
+}
+
 /// `to` is absolute. It appears whole or not at all.
-pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result<Vec<String>> {
+pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result<Exported> {
     let is_free = fs::read_dir(to).map_or(!to.exists(), |mut files| files.next().is_none());
     ensure!(is_free, "{} is in the way; name a new or empty folder", to.display());
     let (staging, place) =
@@ -41,18 +55,16 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
             &staging.path().join("db.sqlite"),
         )?;
     }
+    let password = add_admin(&staging.path().join("db.sqlite"), owner)?;
     notes.extend(wiki.policy.holds_back().then(|| KEEPS_NO_RULES.into()));
     let places = [
         ("REPOSITORY", format!("{place}/repository")),
         ("SQLALCHEMY_DATABASE_URI", format!("sqlite:///{place}/db.sqlite")),
     ];
-    fs::write(
-        staging.path().join("settings.cfg"),
-        places.map(setting).concat() + &settings(wiki, owner),
-    )?;
+    fs::write(staging.path().join("settings.cfg"), places.map(setting).concat() + &settings(wiki))?;
     fs::rename(staging.path(), to)?;
     let _ = staging.keep();
-    Ok(notes)
+    Ok(Exported { password, notes })
 }
 
 /// The same folder as a gzipped tar, which runs wherever it is unpacked. It has no drafts, since
@@ -67,7 +79,14 @@ pub fn archive(data_dir: &DataDir, wiki: &Wiki, owner: &User) -> Result<File> {
         fs::remove_file(&database)?;
         copies::write_preferences(&database, &preferences)?;
     }
-    fs::write(staging.path().join("settings.cfg"), PLACES.to_owned() + &settings(wiki, owner))?;
+    let password = add_admin(&database, owner)?;
+    let how_to_sign_in = format!(
+        "Sign in to Otterwiki with these, then delete this file.\n\nEmail: {}\nPassword: {}\n",
+        owner.address(),
+        password.expose()
+    );
+    fs::write(staging.path().join(PASSWORD_FILE), how_to_sign_in)?;
+    fs::write(staging.path().join("settings.cfg"), PLACES.to_owned() + &settings(wiki))?;
     let file = tempfile::tempfile_in(data_dir.run())?;
     let mut archive = tar::Builder::new(GzEncoder::new(BufWriter::new(file), Compression::fast()));
     ensure!(
@@ -93,17 +112,30 @@ fn copy(data_dir: &DataDir, wiki: &Wiki, to: &Path) -> Result<Vec<String>> {
     })
 }
 
+/// Makes the owner's account, and returns its password. Without one, plain Otterwiki would make an
+/// admin of whoever registered first.
+fn add_admin(database: &Path, owner: &User) -> Result<Secret> {
+    let password = Secret::generate();
+    let salt = hex(&random::<8>());
+    let mut hash = [0; 32];
+    let secret = password.expose().as_bytes();
+    pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, HASH_ROUNDS, salt.as_bytes(), secret, &mut hash);
+    // This is the form that Werkzeug stores.
+    let stored = format!("{}${salt}${}", copies::EXPORTS_HASH_METHOD, hex(&hash));
+    copies::write_admin(database, &owner.name().to_string(), &owner.address(), &stored)?;
+    Ok(password)
+}
+
 /// Python reads a JSON string as the same text.
 fn setting((name, text): (&str, String)) -> String {
     format!("{name} = {}\n", serde_json::Value::from(text))
 }
 
-fn settings(wiki: &Wiki, owner: &User) -> String {
+fn settings(wiki: &Wiki) -> String {
     let is_public = wiki.visibility() == Visibility::Public && !wiki.policy.holds_back();
     let texts = [
         ("SECRET_KEY", Secret::generate().expose().into()),
         ("SITE_NAME", wiki.name.to_string()),
-        ("ADMIN_USER_EMAIL", owner.address()),
         ("READ_ACCESS", if is_public { "ANONYMOUS" } else { "APPROVED" }.into()),
         ("WRITE_ACCESS", "APPROVED".into()),
         ("ATTACHMENT_ACCESS", "APPROVED".into()),

@@ -12,9 +12,9 @@ use tokio::process::ChildStdout;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{NOT_SMART, Turn, announce};
+use super::{NOT_SMART, Turn, announce, packets};
 use crate::base::erased::spawn_blocking;
-use crate::guard::permit::Permit;
+use crate::guard::permit::{Permit, SIGNED_IN_GIT};
 use crate::repository::refuse_ways_out;
 use crate::repository::sandbox::Sandbox;
 use crate::web::Refusal;
@@ -96,11 +96,28 @@ pub async fn answer(
         return pages.between_writes(permit, list).await?;
     }
     let (child, stdout) = start.await?;
-    Ok(stream(opening, stdout, (turn, child, permit.served().clone())))
+    let notice = permit.cut().filter(|cut| cut.lacks_addresses).map(|_| {
+        let url = pages.config().wiki_url(&permit.wiki().slug);
+        format!("This copy has no email addresses. To push, clone {url}{SIGNED_IN_GIT}\n")
+    });
+    Ok(stream(opening, stdout, notice, (turn, child, permit.served().clone())))
+}
+
+/// Has git show `notice`, if this is the first chunk of the answer to a clone.
+fn add_notice(chunk: &mut Vec<u8>, notice: &str) {
+    let heading = packets::line("packfile\n");
+    if chunk.starts_with(&heading) {
+        chunk.splice(heading.len()..heading.len(), packets::on_band(2, notice.as_bytes()));
+    }
 }
 
 /// `held` is dropped when git has finished, or the client has gone.
-fn stream(opening: Vec<u8>, mut stdout: ChildStdout, held: impl Send + 'static) -> Body {
+fn stream(
+    opening: Vec<u8>,
+    mut stdout: ChildStdout,
+    mut notice: Option<String>,
+    held: impl Send + 'static,
+) -> Body {
     let (sender, mut receiver) = mpsc::channel(2);
     tokio::spawn(async move {
         let (_held, mut chunk) = (held, opening);
@@ -112,6 +129,9 @@ fn stream(opening: Vec<u8>, mut stdout: ChildStdout, held: impl Send + 'static) 
             };
             if matches!(read, Ok(0)) {
                 break;
+            }
+            if let Some(notice) = notice.take() {
+                add_notice(&mut chunk, &notice);
             }
             let next = read.map(|_| std::mem::take(&mut chunk));
             let has_failed = next.is_err();

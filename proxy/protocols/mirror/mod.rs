@@ -95,8 +95,8 @@ impl Mirrors {
     /// A remote can take as long as it likes to answer, and the mirror or its right end meanwhile.
     async fn permit_again(&self, id: WikiId, mirror: &Mirror) -> Result<Option<Permit>> {
         let found = self.load(id).await?.filter(|(_, now)| now.version == mirror.version);
-        Ok(found.and_then(|((wiki, user), _)| {
-            permit::authorize_mirror(wiki, user, &self.pages.config()).ok()
+        Ok(found.and_then(|((wiki, user), mirror)| {
+            permit::authorize_mirror(wiki, user, &mirror, &self.pages.config()).ok()
         }))
     }
 
@@ -106,7 +106,7 @@ impl Mirrors {
             return Ok(Next::Stop);
         };
         let (config, slug) = (self.pages.config(), wiki.slug.clone());
-        let run = match permit::authorize_mirror(wiki, user, &config) {
+        let run = match permit::authorize_mirror(wiki, user, &mirror, &config) {
             Err(refusal) => outcome(MirrorState::Paused, refusal.to_string()),
             Ok(permit) => self.reconcile(&config, &permit, &mirror).await.unwrap_or_else(|error| {
                 tracing::warn!(wiki = %slug, error = format!("{error:#}"), "a mirror failed");

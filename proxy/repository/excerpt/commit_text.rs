@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use git2::{ObjectType, Oid};
 
 use super::pack::id_of;
+use crate::base::names;
 use crate::repository::Author;
 
 /// Names the excerpt's commit that this one was made from. Whoever is shown exactly that commit is
@@ -57,6 +58,22 @@ impl<'a> CommitText<'a> {
             [&b"author "[..], b"committer "].map(|name| first(name).unwrap_or_default());
         [&start(tree, parents), author, committer, b"\nUpdate\n"].concat()
     }
+}
+
+/// The same commit with no email address in it. Its signature and its other headers go too, since
+/// they name people and no longer fit.
+pub fn without_addresses(commit: &[u8]) -> Result<Vec<u8>> {
+    let text = CommitText::parse(commit)?;
+    let mut rest = String::new();
+    for header in ["author ", "committer "] {
+        let line = text.other_headers.iter().find(|line| line.starts_with(header.as_bytes()));
+        let line = String::from_utf8_lossy(line.copied().unwrap_or_default());
+        let name = line.split_once('<').map_or(header, |(name, _)| name);
+        let time = line.rsplit_once('>').map_or(" 0 +0000\n", |(_, time)| time);
+        rest.push_str(&format!("{name}<>{time}"));
+    }
+    rest.push_str(&String::from_utf8_lossy(text.message));
+    Ok([start(text.tree, &text.parents), names::without_addresses(&rest).into()].concat())
 }
 
 fn start(tree: Oid, parents: &[Oid]) -> Vec<u8> {

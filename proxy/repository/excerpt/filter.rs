@@ -172,15 +172,22 @@ impl Run<'_> {
         let hides_a_change =
             parents.iter().any(|one| one.hidden != hidden) || (parents.is_empty() && hidden != 0);
         let commit = if (shows_a_change && !hides_a_change) || text.is_from(&as_written)? {
-            self.make(ObjectType::Commit, as_written)?
+            self.make_commit(as_written)?
         } else if shows_a_change {
-            self.make(ObjectType::Commit, text.neutral(tree, &new_parents))?
+            self.make_commit(text.neutral(tree, &new_parents))?
         } else {
             new_parents.first().copied().map_or_else(|| self.empty_root(), Ok)?
         };
         self.filter.sources.entry(commit).or_insert(id);
         self.filter.commits.insert(id, Filtered { commit, tree, hidden });
         Ok(())
+    }
+
+    fn make_commit(&mut self, text: Vec<u8>) -> Result<Oid> {
+        match self.filter.cut.lacks_addresses {
+            true => self.make(ObjectType::Commit, commit_text::without_addresses(&text)?),
+            false => self.make(ObjectType::Commit, text),
+        }
     }
 
     /// One commit, by nobody, which stays for as long as nothing that it shows changes.

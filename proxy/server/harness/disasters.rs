@@ -57,14 +57,14 @@ impl TestGateway {
     }
 
     /// Stops, replaces all the data with the last backup, and starts. It is for one machine.
-    pub fn restore_backup(&mut self) {
+    pub fn restore_backup(&mut self, credentials: backup::Credentials) {
         self.stop();
         let data_dir = self.config_on("first").data_dir;
         // Excerpts are still being removed in the background, so the folder is moved away first.
         let lost = tempfile::tempdir_in(self.folder.path()).unwrap();
         fs::rename(data_dir.path(), lost.path().join("data")).unwrap();
         let file = self.folder.path().join("backup");
-        backup::restore(&data_dir, &file, MINUTE, &|_, _, _| {}).unwrap();
+        backup::restore(&data_dir, &file, credentials, MINUTE, &|_, _, _| {}).unwrap();
         fs::remove_file(file).unwrap();
         self.start_again();
     }

@@ -180,7 +180,7 @@ impl TestGateway {
     fn start_instance(&self, disk: &str) -> Instance {
         let _entered = self.simulation.enter();
         let config = Arc::new(self.config_on(disk));
-        let store = config.data_dir.open_store().unwrap();
+        let store = config.open_store().unwrap();
         super::take_up(&config, &store).unwrap();
         let python = Python::ensure(config.otterwiki.python.as_deref()).unwrap();
         let simulation = self.simulation.clone();

@@ -99,7 +99,7 @@ impl TestGateway {
             let mut letters = Vec::new();
             while let Some(waiting) = act.db.next_mail(act.now)? {
                 letters.push(act.config.data_dir.vault().open(&waiting.mail.letter)?);
-                act.db.finish_mail(waiting.id)?;
+                act.db.finish_mail(waiting.id, None)?;
             }
             Ok(letters)
         })

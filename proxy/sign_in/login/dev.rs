@@ -61,7 +61,9 @@ pub async fn pick(
         .ok_or(NOT_OFFERED)?;
     let identity = Identity::new(Auth::DEV_PROVIDER.into(), email.as_str());
     let vouched = VerifiedIdentity::of(Identity { email: Some(email), ..identity });
-    login.admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, &SignInOptions::of(&fields)).await
+    login
+        .admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, None, &SignInOptions::of(&fields))
+        .await
 }
 
 /// Not even a trusted proxy may bring someone to the picker.

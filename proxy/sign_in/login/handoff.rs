@@ -133,7 +133,7 @@ pub async fn finish(
         let id = db.add_cookie(session, wiki, digest)?;
         // Owners learn of those whom they gave access, and not of every reader of a public wiki.
         if let Some((user, wiki)) = id.map(|id| db.user(id)).transpose()?.flatten().zip(entered)
-            && user.subjects.iter().any(|subject| wiki.policy.grants.contains_key(subject))
+            && user.status.someone().has_a_grant_in(&wiki.policy)
         {
             ActorContext::new(db, &config, Some(&user)).note(
                 Some(&wiki),

@@ -25,7 +25,7 @@ use self::handoff::Ask;
 use super::providers::{CALLBACK_PATH, JWKS_PATH, LOGOUT_PATH, METADATA_PATH, Provider};
 use crate::base::clock::Time;
 use crate::base::names::{SessionId, UserId};
-use crate::base::secret::Secret;
+use crate::base::secret::{Digest, Secret};
 use crate::config::Config;
 use crate::guard::identity::{Sessions, csrf};
 use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
@@ -71,8 +71,9 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
     let logout = post(back_channel::answer).with_state(login.clone());
     routes.add_with(Credentials::Ignored, On::Platform, LOGOUT_PATH, logout)?;
     let auth = &login.config.auth;
+    let has_links = auth.has_own_accounts() || !auth.providers.is_empty();
     for (is_on, path, handler) in [
-        (auth.has_own_accounts(), platform::links::PATH, get(links::page).post(links::accept)),
+        (has_links, platform::links::PATH, get(links::page).post(links::accept)),
         (auth.by_mail, "/auth/mail", post(links::ask_for_mail)),
         (auth.by_mail, "/auth/mail/code", post(links::type_code)),
         (auth.passkeys, "/auth/passkey", post(passkeys::sign_in)),
@@ -83,7 +84,7 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
             .then(|| routes.add(On::Platform, path, handler.with_state(login.clone())))
             .transpose()?;
     }
-    routes.add(On::EveryHost, "/auth/me", get(session::me).with_state(login))
+    routes.add(On::EveryHost, "/auth/me", get(session::me))
 }
 
 /// Where a person is going, carried along while they sign in.
@@ -103,6 +104,10 @@ impl SignInOptions {
             browser: fields.get("browser").filter(|mark| mark.len() < 64).map(str::to_owned),
             choose_account: fields.get("choose").is_some(),
         }
+    }
+
+    fn to(return_to: String) -> Self {
+        Self { return_to, browser: None, choose_account: false }
     }
 
     /// The sign-in page, with these options.
@@ -188,13 +193,14 @@ impl Login {
         self.providers.iter().find(|provider| provider.settings.id == id).ok_or(Refusal::NOT_FOUND)
     }
 
-    /// On a provider's word.
+    /// On a provider's word. `link` is the operator's link that they came with, if any.
     async fn admit(
         &self,
         visit: &Visit,
         headers: &HeaderMap,
         vouched: VerifiedIdentity,
         provider: &str,
+        link: Option<Digest>,
         options: &SignInOptions,
     ) -> Result<Response, Refusal> {
         let entrance = Entrance {
@@ -204,7 +210,10 @@ impl Login {
         };
         let way = provider.to_owned();
         let judge = move |act: &ActorContext<'_>| {
-            let verdict = sign_in::sign_in(act.db, &act.config.auth, &vouched, act.now);
+            let verdict = match link {
+                Some(link) => platform::links::redeem_with(act, link, &vouched),
+                None => sign_in::sign_in(act, &vouched),
+            };
             if let Ok(Verdict::NotAdmitted) | Err(platform::Error::NotAdmitted) = verdict {
                 tracing::info!(provider = way, who = vouched.identity.label(), "not admitted");
             }
@@ -236,8 +245,11 @@ impl Login {
                 self.start_session(visit, headers, user.id, entrance, options).await
             }
             Ok(Verdict::NotAdmitted) | Err(platform::Error::NotAdmitted) => {
-                let hint =
-                    entrance.advice.unwrap_or_else(|| "Ask the operator to admit you.".into());
+                let usual = match self.config.auth.admission.takes_guests() {
+                    true => "No wiki is shared with you at present. Ask an owner, or the operator.",
+                    false => "Ask the operator to admit you.",
+                };
+                let hint = entrance.advice.unwrap_or_else(|| usual.into());
                 Err(Refusal::new(StatusCode::FORBIDDEN, "This account may not sign in here", hint))
             }
             Err(other) => Err(other.into()),

@@ -56,7 +56,8 @@ pub async fn answer(
     let chosen = chosen.filter(|provider| is_ours || provider.atproto().is_none());
     let (typed, mut advice) = (fields.get("handle"), None);
     if let Some(provider) = chosen {
-        let request = ProviderRequest { provider, typed, options: options.clone(), link_to: None };
+        let options = options.clone();
+        let request = ProviderRequest { provider, typed, options, link_to: None, by_link: None };
         match provider::depart(login, visit, headers, request).await? {
             Ok(response) => return Ok(response),
             Err(fault) => advice = Some(fault),

@@ -90,6 +90,12 @@ fn as_stored(passkey: &Passkey) -> StoredPasskey {
     stored
 }
 
+/// Whether the answer's signature counter is zero. It follows a hash and a byte of flags.
+fn counts_nothing(credential: &AuthenticationCredential) -> bool {
+    let data = Passki::base64_decode(&credential.response.authenticator_data).unwrap_or_default();
+    data.get(33..37) == Some(&[0; 4])
+}
+
 /// For a new passkey if the form has a link's code or the session's token, and else for a sign-in.
 pub async fn options(
     State(login): State<Arc<Login>>,
@@ -243,26 +249,31 @@ async fn prove(
         source: Some(credential.raw_id.clone()),
         advice: None,
     };
+    let invitation = fields.get("invitation").map(Digest::of);
     let judge = move |act: &ActorContext<'_>| {
         let unknown = || {
             platform::Error::Refused("that passkey is not known here, or was removed. The operator can give you a link to make a new one".into())
         };
         let passkey = act.db.passkey(&credential.raw_id)?.ok_or_else(unknown)?;
-        let proved = relying_party(act.config).finish_passkey_authentication(
-            &credential,
-            &state,
-            &as_stored(&passkey),
-        );
+        let mut stored = as_stored(&passkey);
+        // A passkey that is moved to another password manager may stop counting its uses.
+        if counts_nothing(&credential) {
+            stored.counter = 0;
+        }
+        let proved =
+            relying_party(act.config).finish_passkey_authentication(&credential, &state, &stored);
         let proved =
             proved.map_err(|error| platform::Error::Refused(unproven(error).to_string()))?;
         let user = act.db.user_with_identity(Identity::OURS, &passkey.handle)?;
         let is_theirs = proved
             .user_handle
             .is_some_and(|handle| Passki::base64_encode(&handle) == passkey.handle);
-        let own =
-            user.as_ref().and_then(User::own_identity).filter(|_| is_theirs).ok_or_else(unknown)?;
+        let user = user.filter(|_| is_theirs).ok_or_else(unknown)?;
+        let own = user.own_identity().ok_or_else(unknown)?;
         act.db.note_passkey_use(&passkey.id, proved.counter, act.now)?;
-        sign_in::sign_in(act.db, &act.config.auth, &VerifiedIdentity::of(own.clone()), act.now)
+        // The invitation comes first, since it may be all that admits them.
+        invitation.map(|link| platform::links::redeem_for(act, link, &user)).transpose()?;
+        sign_in::sign_in(act, &VerifiedIdentity::of(own.clone()))
     };
     login.admit_by(visit, headers, entrance, options, judge).await
 }

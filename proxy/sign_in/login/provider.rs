@@ -43,6 +43,8 @@ struct Attempt {
     options: SignInOptions,
     /// The session that asked to link this account to its user.
     link_to: Option<SessionId>,
+    /// The hash of the operator's link that says whose account this is to be.
+    by_link: Option<String>,
 }
 
 impl Ticket for Attempt {
@@ -56,6 +58,7 @@ pub struct ProviderRequest<'a> {
     pub typed: Option<&'a str>,
     pub options: SignInOptions,
     pub link_to: Option<SessionId>,
+    pub by_link: Option<Digest>,
 }
 
 /// `Ok(Err(_))` is a fault in what the person typed, for the form to show.
@@ -65,7 +68,7 @@ pub async fn depart(
     headers: &HeaderMap,
     request: ProviderRequest<'_>,
 ) -> Result<Result<Response, String>, Refusal> {
-    let ProviderRequest { provider, typed, options, link_to } = request;
+    let ProviderRequest { provider, typed, options, link_to, by_link } = request;
     let (state, mut challenge) = (Secret::generate(), Challenge::new());
     let start = Start { state: &state, typed, choose_account: options.choose_account };
     let url = match provider.begin(&start, &mut challenge).await {
@@ -74,8 +77,14 @@ pub async fn depart(
         Err(error) => return Err(failure(provider, &error).offering("Try again", options.url())),
     };
     let (browser, cookie) = browser::mark(&login.store, headers, &visit.site().url).await?;
-    let attempt =
-        Attempt { provider: provider.settings.id.clone(), browser, challenge, options, link_to };
+    let attempt = Attempt {
+        provider: provider.settings.id.clone(),
+        browser,
+        challenge,
+        options,
+        link_to,
+        by_link: by_link.map(Digest::to_base64),
+    };
     login.store.write(move |db| db.put_ticket(state.digest(), &attempt, Time::now())).await?;
     let mut response = redirect(url.as_str());
     response.headers_mut().append(SET_COOKIE, cookie);
@@ -96,9 +105,19 @@ pub async fn link(
         typed: fields.get("handle"),
         options: SignInOptions { choose_account: true, ..SignInOptions::of(&fields) },
         link_to: Some(session.id()),
+        by_link: None,
     };
-    let outcome = depart(&login, &visit, &headers, request).await?;
-    outcome.map_err(|advice| {
+    depart_or_refuse(&login, &visit, &headers, request).await
+}
+
+/// For a form that has no place to show a fault in what was typed.
+pub async fn depart_or_refuse(
+    login: &Login,
+    visit: &Visit,
+    headers: &HeaderMap,
+    request: ProviderRequest<'_>,
+) -> Result<Response, Refusal> {
+    depart(login, visit, headers, request).await?.map_err(|advice| {
         Refusal::new(StatusCode::BAD_REQUEST, "That account was not found", advice)
     })
 }
@@ -161,7 +180,10 @@ async fn arrive(
         );
     }
     let Some(asker) = attempt.link_to else {
-        return login.admit(visit, headers, vouched, &attempt.provider, &attempt.options).await;
+        let link = attempt.by_link.as_deref().and_then(Digest::from_base64);
+        return login
+            .admit(visit, headers, vouched, &attempt.provider, link, &attempt.options)
+            .await;
     };
     let session =
         visit.principal.session().filter(|session| session.id() == asker).ok_or(OTHER_BROWSER)?;
@@ -169,15 +191,10 @@ async fn arrive(
     login
         .store
         .write(move |db| {
-            sign_in::link(db, &config.auth, user, &vouched, Time::now())?;
+            let act = ActorContext::new(db, &config, Some(&linker));
+            sign_in::link(&act, user, &vouched)?;
             let detail = format!("Linked {}", vouched.identity.label());
-            let noted = ActorContext::new(db, &config, Some(&linker)).note(
-                None,
-                false,
-                "account.link",
-                detail,
-            );
-            noted.map_err(crate::platform::Error::from)
+            act.note(None, false, "account.link", detail).map_err(crate::platform::Error::from)
         })
         .await?;
     tracing::info!(user = user.0, provider = attempt.provider, "linked an account");

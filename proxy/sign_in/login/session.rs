@@ -17,12 +17,12 @@ use crate::guard::own_routes::{Fields, Visit};
 use crate::web::json::Json;
 use crate::web::{Refusal, redirect, render};
 
-pub async fn me(State(login): State<Arc<Login>>, visit: Visit) -> Json {
+pub async fn me(visit: Visit) -> Json {
     let mut answer = json!({ "authenticated": visit.principal.user().is_some(), "user": null });
     if let Some(user) = visit.principal.user() {
         answer["user"] = json!({
             "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
-            "operator": login.config.auth.admission.is_operator(&user.standing),
+            "operator": user.status.is_operator(),
         });
         if let Some(wiki) = &visit.site().wiki {
             answer["permissions"] = json!(access::decide(&wiki.policy, visit.principal.caller()));

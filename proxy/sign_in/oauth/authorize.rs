@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::clients::document_url;
 use super::redirect_uri::RedirectUri;
 use super::{OFFLINE_ACCESS, Server};
-use crate::access::{self, Area, Caller, Flags, Scope};
+use crate::access::{self, Area, Flags, Scope};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, PublicUrl, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -291,7 +291,7 @@ impl<'a> Request<'a> {
         }
         let user = self.session.user().clone();
         let choice = |wiki: &Wiki, url| {
-            let flags = access::decide(&wiki.policy, Caller::Person(&self.session.user().subjects));
+            let flags = access::decide(&wiki.policy, self.session.user().caller());
             let can_write = flags.intersects(Flags::WRITE | Flags::UPLOAD);
             (!flags.is_empty() && (wiki.upstream.is_none() || !self.is_for_all())).then(|| Choice {
                 id: wiki.id,
@@ -306,7 +306,7 @@ impl<'a> Request<'a> {
         let Some(resource) = fields.get("resource").filter(|_| !self.is_for_all()) else {
             let root = config.root_wiki.clone();
             let list = move |db: &crate::store::Db<'_>| {
-                let mut wikis = db.wikis_granted_to(&user.subjects)?;
+                let mut wikis = db.wikis_granted_to(user.status.someone().granted)?;
                 let root = root.filter(|root| wikis.iter().all(|wiki| wiki.slug != *root));
                 wikis.extend(root.map(|slug| db.wiki(&slug)).transpose()?.flatten());
                 Ok::<_, Refusal>(wikis)

@@ -22,7 +22,7 @@ use crate::config::Auth;
 use crate::guard::own_routes::Fields;
 use crate::guard::route::Site;
 use crate::platform::ActorContext;
-use crate::platform::holders::{self, Lapse};
+use crate::platform::holders;
 use crate::platform::users::{self, wikis_of};
 use crate::store::{self, Consent, Db};
 use crate::web::Refusal;
@@ -149,6 +149,7 @@ fn redeem(
         audience: given.audience,
         created_at: claim.now,
         last_used_at: claim.now,
+        is_held: false,
     };
     if let Some(fault) = fault_of(db, auth, claim, &consent)? {
         return Ok(Err(fault));
@@ -198,12 +199,12 @@ fn fault_of(
     claim: &Claim,
     consent: &Consent,
 ) -> store::Result<Option<Error>> {
-    let user = db.user(consent.user)?.filter(|user| auth.still_admits(user, &consent.provider));
-    let standing = user.as_ref().map(|user| holders::standing_of(auth, user, claim.now));
-    let is_paused = standing == Some(Err(Lapse::Paused));
+    let user = db.user(consent.user)?;
+    let user = user.filter(|user| auth.offers(&consent.provider) && user.status.is_admitted());
+    let is_paused = user.as_ref().is_some_and(|user| user.status.has_paused(claim.now));
     let wikis = wikis_of(db, consent)?;
     let can_read = user.is_some_and(|user| {
-        let rights = |wiki| holders::rights_of(auth, wiki, &user, claim.now);
+        let rights = |wiki| holders::rights_of(wiki, &user, claim.now);
         wikis.iter().any(|wiki| rights(wiki).is_ok_and(|flags| !flags.is_empty()))
     });
     Ok(if consent.client_id != claim.client_id {
@@ -212,6 +213,8 @@ fn fault_of(
         Some(wrong_wiki())
     } else if is_paused {
         Some(bad_grant("It is paused until the person signs in again."))
+    } else if consent.is_held {
+        Some(bad_grant("It is held after a restore, until the person confirms it."))
     } else if consent.has_expired(claim.now) {
         Some(bad_grant("It has not been used for too long."))
     } else {

@@ -27,8 +27,14 @@ impl Claims<'_> {
     pub fn need_userinfo(&self) -> bool {
         let is_generic = matches!(self.settings.preset, Preset::Generic);
         let wants_groups = is_generic && self.groups_claim().is_none();
-        let wants_verdict = is_generic && says(self.token, "email_verified").is_none();
-        !self.has_address() || wants_groups || wants_verdict
+        wants_groups || !self.token_settles_the_address()
+    }
+
+    /// Whether userinfo could add nothing but groups.
+    pub fn token_settles_the_address(&self) -> bool {
+        let is_generic = matches!(self.settings.preset, Preset::Generic);
+        let has_a_verdict = says(self.token, "email_verified").is_some();
+        self.has_address() && (has_a_verdict || !is_generic || self.settings.trust_unverified_email)
     }
 
     pub fn has_address(&self) -> bool {
@@ -67,6 +73,7 @@ impl Claims<'_> {
             Ok(groups) => vouched.identity.groups = groups,
             Err(why) => vouched.unknown_groups = Some(why),
         }
+        vouched.answered_only_for = self.groups_claim().is_none().then(Vec::new);
         vouched
     }
 
@@ -79,7 +86,7 @@ impl Claims<'_> {
         let claims = self.settings.email_claim.as_deref().into_iter().chain(["email"]);
         let mut places = claims.flat_map(|claim| self.sources().map(move |source| (claim, source)));
         places.find_map(|(claim, source)| {
-            Some((texts(at(source, claim)?).first()?.parse().ok()?, claim, source))
+            Some((Email::vouched_for(texts(at(source, claim)?).first()?).ok()?, claim, source))
         })
     }
 
@@ -88,7 +95,7 @@ impl Claims<'_> {
         let settings = self.settings;
         // A flag speaks only for the `email` beside it, or for the token's if userinfo has none.
         let speaks_for_it = |one: &&Value| match one["email"].as_str() {
-            Some(text) => text.parse().as_ref() == Ok(email),
+            Some(text) => Email::vouched_for(text).as_ref() == Ok(email),
             None => claim == "email" && std::ptr::eq(source, self.token),
         };
         let verdict = |name| self.sources().filter(speaks_for_it).find_map(|one| says(one, name));

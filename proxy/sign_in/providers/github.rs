@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{Challenge, Error, Start, below, client_is_accepted, require, tokens};
 use crate::access::Group;
-use crate::base::names::DisplayName;
+use crate::base::names::{DisplayName, Email};
 use crate::base::secret::Secret;
 use crate::config;
 use crate::guard::own_routes::Fields;
@@ -88,7 +88,7 @@ impl Client {
         let mut addresses: Vec<Address> = self.list("user/emails", &access_token).await?;
         addresses.retain(|address| address.verified);
         addresses.sort_by_key(|address| !address.primary);
-        let mut emails = addresses.iter().filter_map(|address| address.email.parse().ok());
+        let mut emails = addresses.iter().flat_map(|address| Email::vouched_for(&address.email));
         let mut vouched = VerifiedIdentity::of(Identity {
             email: emails.next(),
             other_emails: emails.collect(),
@@ -96,6 +96,7 @@ impl Client {
         });
         vouched.name =
             account.name.iter().chain([&account.login]).find_map(|name| DisplayName::clean(name));
+        vouched.answered_only_for = Some(self.settings.organizations.clone());
         match self.groups(&access_token).await {
             Ok(groups) => vouched.identity.groups = groups,
             Err(error) => {

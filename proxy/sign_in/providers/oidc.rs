@@ -115,7 +115,13 @@ impl Client {
         let subject = self.check_claims(&metadata, &claims, challenge)?;
         let mut said = Claims { settings: &self.settings, token: &claims, info: Ok(Value::Null) };
         if said.need_userinfo() {
-            said.info = self.userinfo(&metadata, &tokens, &said).await?;
+            said.info = match self.userinfo(&metadata, &tokens, &said).await {
+                Err(Error::Unavailable(error)) if said.token_settles_the_address() => {
+                    tracing::warn!(error = format!("{error:#}"), "userinfo is down");
+                    Err("its userinfo is not answering".into())
+                }
+                outcome => outcome?,
+            };
         }
         let mut vouched = said.prove(Identity::new(authority.clone(), subject));
         vouched.session = claims["sid"].as_str().map(str::to_owned);

@@ -31,6 +31,7 @@ use tokio_postgres::config::SslMode;
 
 use super::sql::Sql;
 use super::{Db, Error, Result, off_thread};
+use crate::access::Admission;
 use crate::base::clock::Time;
 use crate::base::erased::{Erased, restore_in};
 use crate::base::tls;
@@ -128,6 +129,7 @@ impl Shared {
     pub(super) fn connected(
         &self,
         isolation: Isolation,
+        admission: &Admission,
         job: &mut dyn FnMut(&Db<'_>) -> bool,
     ) -> Result<()> {
         // A gateway that stands still must not keep its locks.
@@ -144,12 +146,13 @@ impl Shared {
             )),
         };
         let pool = &self.opened()?.pool;
-        pool.transact(begin.as_deref(), &mut |session| job(&Db(Sql::Postgres(session))))
+        pool.transact(begin.as_deref(), &mut |session| job(&Db(Sql::Postgres(session), admission)))
     }
 
     fn with<T>(&self, isolation: Isolation, job: impl FnOnce(&Db<'_>) -> Result<T>) -> Result<T> {
         let (mut job, mut outcome) = (Some(job), None);
-        self.connected(isolation, &mut |db| {
+        // What gateways share has no users in it, so nobody needs to be admitted.
+        self.connected(isolation, &Admission::default(), &mut |db| {
             outcome = job.take().map(|job| job(db));
             matches!(outcome, Some(Ok(_)))
         })?;

@@ -13,6 +13,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../../migrations/postgres/001_platform.sql"),
     include_str!("../../../migrations/postgres/002_gateways.sql"),
     include_str!("../../../migrations/postgres/003_seals.sql"),
+    include_str!("../../../migrations/postgres/004_admission.sql"),
 ];
 pub const VERSION: usize = MIGRATIONS.len();
 

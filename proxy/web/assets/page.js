@@ -42,7 +42,31 @@ for (const input of document.querySelectorAll("[data-most-bytes]")) {
   });
 }
 
-// Reloading a page that shows a new token must not make another.
+// A second click would drop the first one's answer, and with it the cookie that it brings.
+const TIME_TO_ANSWER_MS = 10_000;
+for (const form of document.querySelectorAll("form[method=post]:not([data-passkey])")) {
+  form.addEventListener("submit", (event) => {
+    if (!startSending(form)) event.preventDefault();
+  });
+}
+
+// Returns false if the form is on its way already.
+function startSending(form) {
+  if (form.ariaBusy === "true") return false;
+  form.ariaBusy = "true";
+  setTimeout(() => (form.ariaBusy = null), TIME_TO_ANSWER_MS);
+  return true;
+}
+
+addEventListener("pageshow", (event) => {
+  if (!event.persisted) return;
+  // After Back, a form is meant anew, and must not be taken for a repeat of the last one.
+  const formId = crypto.getRandomValues(new Uint32Array(4)).join();
+  for (const field of document.getElementsByName("form_id")) field.value = formId;
+  for (const form of document.forms) form.ariaBusy = null;
+});
+
+// A reload opens the page afresh, and does not offer to send its form again.
 const instead = document.querySelector("[data-instead]")?.dataset.instead;
 if (instead) history.replaceState(null, "", instead);
 
@@ -91,6 +115,9 @@ for (const form of document.querySelectorAll("[data-passkey]")) {
   const credential = Object.assign(document.createElement("input"), { type: "hidden", name: "credential" });
   form.append(credential);
   form.addEventListener("submit", async (event) => {
+    // A second passkey would take the place of the first on the device, and only the first is sent.
+    if (form.ariaBusy === "true") return event.preventDefault();
+    form.ariaBusy = "true";
     credential.value = "";
     if (event.submitter?.hasAttribute("data-without-passkey")) return;
     event.preventDefault();
@@ -105,6 +132,7 @@ for (const form of document.querySelectorAll("[data-passkey]")) {
       };
       problem.textContent = known[error.name] ?? error.message;
       problem.hidden = false;
+      form.ariaBusy = null;
     }
   });
 }

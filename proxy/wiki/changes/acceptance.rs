@@ -160,6 +160,7 @@ fn judge(writer: &WriteContext, before: &Before<'_>, candidate: &impl Candidate)
         check_name(effect)?;
         check_size(effect, writer.config.limits.upload_bytes)?;
     }
+    super::root_names::check(writer, before, &effects)?;
     late_writes::check_result(writer, before, &effects, candidate.intent())?;
     if let Some(content) = before.content {
         let plan = writer.config.plan_of(writer.permit.wiki());

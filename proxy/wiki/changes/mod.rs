@@ -11,6 +11,7 @@ pub mod pushed_commits;
 mod quota;
 pub mod rebase;
 mod recovered;
+mod root_names;
 pub mod worker_write;
 
 pub use change_set::NOT_SHOWN;

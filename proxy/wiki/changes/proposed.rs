@@ -77,7 +77,7 @@ pub fn stage(changes: &mut ChangeSet<'_>, proposal: &Proposal) -> Result<Vec<Cla
 fn author_now(wiki: &JobContext<'_>, proposal: &Proposal) -> Result<Option<Permit>> {
     let (id, own) = (proposal.user, wiki.permit()?.wiki());
     let user = wiki.outside.read(move |db| db.user(id))?;
-    let permit = user.and_then(|user| authorize_user(own.clone(), user, &wiki.outside.config).ok());
+    let permit = user.and_then(|user| authorize_user(own.clone(), user).ok());
     Ok(permit.filter(|permit| permit.flags().contains(Flags::WRITE)))
 }
 

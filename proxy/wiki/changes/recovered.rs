@@ -57,7 +57,7 @@ impl Pages {
             Some(wiki) => self.wiki_now(&wiki).await?,
             None => None,
         };
-        let permit = wiki.and_then(|wiki| authorize_recovery(wiki, user, &self.config()));
+        let permit = wiki.and_then(|wiki| authorize_recovery(wiki, user));
         let taken = match permit {
             Some(permit) => {
                 let take = move |wiki: &JobContext<'_>| take_what_passes(wiki, &unjudged);

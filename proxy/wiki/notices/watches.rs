@@ -86,9 +86,8 @@ impl Notices {
                 return Ok(());
             }
             let (wiki, user) = (db.wiki_with_id(id)?, db.user(before[0].user)?);
-            let permit = wiki
-                .zip(user)
-                .and_then(|(wiki, user)| authorize_user(wiki.into(), user, &config).ok());
+            let permit =
+                wiki.zip(user).and_then(|(wiki, user)| authorize_user(wiki.into(), user).ok());
             let cut = permit.as_ref().and_then(Permit::cut);
             let items = gathered.iter().flat_map(|(_, (items, _))| items);
             let files = items.map(|item| item.file.as_str());
@@ -122,7 +121,11 @@ impl Notices {
                 for item in items.into_iter().filter(is_news) {
                     let (authors, is_gone) = pages.entry(item.page).or_default();
                     *is_gone |= item.file.ends_with(".md") && !item.exists;
-                    authors.extend(has_history.then_some(item.author));
+                    let author = match permit.as_ref().is_some_and(|one| one.hides_addresses()) {
+                        true => crate::base::names::without_addresses(&item.author),
+                        false => item.author,
+                    };
+                    authors.extend(has_history.then_some(author));
                     code = Some(watch.id.clone());
                 }
             }

@@ -87,8 +87,8 @@ impl Notices {
         let (pages, config, id) = (&self.0, self.0.config(), hook.id);
         let user = pages.store.read(move |db| db.user(hook.user)).await?;
         // It tells of everything, so it waits while its maker could not read that.
-        let is_an_owner = |user| holders::is_an_owner(&config.auth, wiki, &user, Time::now());
-        if wiki.disabled || !user.is_some_and(is_an_owner) {
+        let is_an_owner = |user| holders::is_an_owner(wiki, &user, Time::now());
+        if wiki.disabled || hook.is_held || !user.is_some_and(is_an_owner) {
             return Ok(None);
         }
         if hook.told_of != head.map(|id| id.to_string()) {

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::editing::given;
 use super::{More, Operation, Pagination};
+use crate::base::names::without_addresses;
+use crate::guard::permit::Permit;
 use crate::wiki::name::PagePath;
 use crate::wiki::open_wiki::no_such_page;
 use crate::wiki::text::{Text, diff};
@@ -20,8 +22,14 @@ pub struct Commit {
     message: String,
 }
 
-impl From<index::Commit> for Commit {
-    fn from(index::Commit { id, author, time, message, .. }: index::Commit) -> Self {
+impl Commit {
+    /// The commit as the caller of this job may see it.
+    pub(in crate::wiki) fn shown(wiki: &JobContext<'_>, commit: index::Commit) -> Self {
+        let index::Commit { id, mut author, time, mut message, .. } = commit;
+        if wiki.permit.is_some_and(Permit::hides_addresses) {
+            author = without_addresses(&author);
+            message = without_addresses(&message);
+        }
         Self { revision: id.to_string(), author, date: time.to_string(), message }
     }
 }
@@ -122,7 +130,7 @@ impl Operation for GetHistory {
             && let Some(touch) = wiki.index.touch_before(&file, before)?
         {
             (before, file) = (touch.commit.number, touch.renamed_from.unwrap_or(file));
-            all.push(touch.commit.into());
+            all.push(Commit::shown(wiki, touch.commit));
         }
         let (history, more) = self.window.cut(wiki.consumer, usize::MAX, all);
         Ok(History { path, history, deleted: !exists, more })
@@ -241,7 +249,7 @@ impl Operation for GetChangelog {
                 .filter_map(|file| wiki.page_of(file))
                 .collect();
             Ok(Entry {
-                commit: commit.into(),
+                commit: Commit::shown(wiki, commit),
                 pages_omitted: pages.len().checked_sub(most).filter(|count| *count > 0),
                 pages_affected: pages.into_iter().take(most).collect(),
             })

@@ -80,7 +80,7 @@ impl Operation for ReadPage {
             }
             (None, None) => return Err(no_such_page(&path)),
         };
-        let last_commit = Commit::from(commit.ok_or_else(|| no_such_page(&path))?);
+        let last_commit = Commit::shown(wiki, commit.ok_or_else(|| no_such_page(&path))?);
         let (whole, matter) = (&text.content, FrontMatter::of(&text.content));
 
         let targets = links::links(whole, matter.end, &stem, &wiki.style);

@@ -107,7 +107,7 @@ def test_a_backup_has_each_wikis_access_as_it_was_with_the_pages(make_gateway, t
         closed.decide(number).raise_for_status()
     backup.result()
 
-    (fresh := make_gateway()).cli("restore", tmp_path / "backup")
+    (fresh := make_gateway()).cli("restore", tmp_path / "backup", "--keep-credentials")
     ruled, closed = RuledWiki(fresh.start(), ruled.slug), RuledWiki(fresh, closed.slug)
     assert ruled.text("People/Pay", INSIDER) == ruled.text("Board/Pay", INSIDER) == PAY
     ruled.assert_secrets_kept()

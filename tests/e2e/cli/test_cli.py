@@ -176,4 +176,5 @@ def test_a_grant_to_someone_who_cannot_sign_in_says_so(make_gateway):
             ("explain", slug, who),
         ]:
             done = gateway.run(*command)
-            assert (done.returncode, "cannot sign in" in done.stderr) == (0, is_warned), command
+            said = done.stdout if command[0] == "explain" else done.stderr
+            assert (done.returncode, "cannot sign in" in said) == (0, is_warned), command

@@ -98,12 +98,15 @@ def test_what_it_stored_opens_whole(make_gateway, archive):
     if archive.name == "postgres.tar.gz":
         load_platform((gateway := make_gateway(platform=True)).platform, archive)
     elif archive.name == "backup.tar.gz":
-        (gateway := make_gateway()).cli("restore", archive)
+        (gateway := make_gateway()).cli("restore", archive, "--keep-credentials")
     else:
         with tarfile.open(archive) as data:
             data.extractall((gateway := make_gateway()).folder)
     make_it_today(gateway, facts)
     wiki, credentials = Wiki(gateway.start(), "team"), facts["credentials"]
+    # Those releases said that all at a domain could sign in, whether or not they were admitted.
+    for grant in facts["contents"]["management /grants"]["grants"]:
+        grant["can_sign_in"] &= not grant["subject"].startswith(("domain:", "team:"))
     assert within(facts["contents"], contents(gateway)) == facts["contents"]
 
     # Its session, signed with the key that this run has made.
@@ -126,7 +129,11 @@ def test_what_it_stored_opens_whole(make_gateway, archive):
 def assert_its_rules_hold(gateway, facts):
     """The names that rules are listed under may differ; what each reader gets may not."""
     for who, seen in sights(gateway, facts["rules"]).items():
-        assert seen == facts["sights"][who], who
+        recorded = facts["sights"][who]
+        if who == "public":
+            # Its commits have lost their addresses, and so have other ids.
+            assert len(seen.pop("commits")) == len(recorded.pop("commits"))
+        assert seen == recorded, who
     wiki = Wiki(gateway, "rules")
     api = {who: wiki.api(token) for who, token in facts["rules"]["tokens"].items()}
     assert "Of Agents." in api["outsider"].get("/instructions").text

@@ -66,6 +66,7 @@ def test_every_route_is_refused_to_all_but_owners_and_operators(gateway, wiki, o
                 for client in [*outsiders, *[owner] * is_operators]:
                     assert client.request(method, url, json=body).status_code == 403, (method, url)
                     form = body | {"do": operation["operationId"], "disabled": "true"}
+                    form["confirmed"] = "true"
                     form["csrf_token"] = client.headers["X-CSRF-Token"]
                     assert client.send_form("/app", **form).status_code in (403, 404), form
             if method == "get" and not is_operators and not template.endswith("/archive"):
@@ -218,7 +219,14 @@ def test_a_linked_provider_is_unlinked(make_gateway, oidc):
     gateway = make_gateway()
     gateway.configure(tables=oidc.table(gateway))
     me, other = gateway.start().manager(OWNER), gateway.anonymous()
-    oidc.walk(other, other.open("/auth/login?provider=company"), oidc.account("owner"))
+    linking = gateway.sign_in(OWNER)
+    oidc.walk(
+        linking,
+        linking.submit(linking.open("/app/account"), "[action$=link]"),
+        oidc.account("owner"),
+    )
+    oidc.walk(other, other.open("/auth/login?provider=company"), "owner")
+    assert other.me()["authenticated"]
     ok(me.delete("/api/me/identities", params=ok(me.get("/api/me"))["identities"][1]))
     assert [one["provider"] for one in ok(me.get("/api/me"))["identities"]] == ["dev"]
     assert not other.me()["authenticated"]
@@ -232,7 +240,8 @@ def test_a_deleted_wiki_is_restorable_for_30_days_and_bequeaths_nothing(gateway,
     ok(owner.delete(address, params={"confirm": wiki.slug}))
     assert editor.get("/Secret").status_code == 404
 
-    ok(gateway.manager(STRANGER).post("/api/wikis", json={"slug": wiki.slug}))
+    refused(gateway.manager(STRANGER).post("/api/wikis", json={"slug": wiki.slug}), 409)
+    gateway.cli("wiki", "create", wiki.slug, "--owner", STRANGER)
     assert editor.get("/Secret").status_code == wiki.bearer(token).get("/Secret").status_code == 401
     assert wiki.sign_in(EDITOR).get("/Home").status_code == 403
     assert wiki.sign_in(STRANGER).get("/Secret").status_code == 404

@@ -100,22 +100,22 @@ def test_a_stranger_is_told_who_they_are_and_what_to_do(wiki):
 
 
 @pytest.mark.parametrize(
-    ("change", "status"),
+    ("change", "statuses"),
     [
-        (lambda wiki, who: ["revoke", wiki.slug, who], 403),
-        (lambda wiki, who: ["grant", wiki.slug, who, "editor", "--unapproved"], 403),
-        (lambda wiki, who: ["user", "disable", who], 401),
-        (lambda wiki, who: ["wiki", "delete", wiki.slug], 404),
+        (lambda wiki, who: ["revoke", wiki.slug, who], [403, 401]),
+        (lambda wiki, who: ["grant", wiki.slug, who, "editor", "--unapproved"], [403, 403]),
+        (lambda wiki, who: ["user", "disable", who], [401, 401]),
+        (lambda wiki, who: ["wiki", "delete", wiki.slug], [404, 404]),
     ],
     ids=["revoke", "suspend", "disable", "delete"],
 )
-def test_a_change_by_the_cli_holds_on_the_very_next_request(gateway, wiki, change, status):
+def test_a_change_by_the_cli_holds_on_the_very_next_request(gateway, wiki, change, statuses):
     who = PEOPLE[-1]
     gateway.cli("grant", wiki.slug, who, "editor")
     clients = [wiki.sign_in(who), wiki.bearer(wiki.token("--user", who))]
     assert [client.get("/").status_code for client in clients] == [200, 200]
     gateway.cli(*change(wiki, who))
-    assert [client.get("/").status_code for client in clients] == [status, status]
+    assert [client.get("/").status_code for client in clients] == statuses
     gateway.cli("user", "enable", who)
 
 

@@ -60,7 +60,7 @@ class Side:
         self.wiki.commit(
             {f"{one.lower()}.md": text_for(one, random.Random(one)) for one in PAGES[:-1]}
         )
-        self.script, self.clone = self.wiki.bearer(), Clone(self.wiki)
+        self.script, self.clone = self.wiki.bearer(), Clone(self.wiki, path="signed-in.git")
 
     def step(self, chance):
         wiki, person, page = self.wiki, chance.choice(self.people), chance.choice(PAGES[:-1])

@@ -452,3 +452,46 @@ def test_one_wiki_cannot_load_anothers_private_files(make_gateway, new_page):
         assert editor.get(path).headers["cross-origin-resource-policy"] == "same-origin"
     link = editor.get("/Home", headers=foreign | {"Sec-Fetch-Mode": "navigate"})
     assert html(link).article
+
+
+SPREAD = "top:-50vh;left:-50vw;width:300vw;height:300vh;z-index:9999;background:red"
+COVERS = {
+    "fixed": raw(f'<div class="cover" style="position:fixed;{SPREAD}">Sign in</div>'),
+    "absolute": raw(f'<div class="cover" style="position:absolute;{SPREAD}">Sign in</div>'),
+    "the theme's classes": '<div class="cover position-fixed top-0 left-0 w-full h-full">x</div>',
+    "stray end tags": "<li><div><table><li>a</li></table></div></li>\n\n" * 2
+    + '<p class="cover position-fixed top-0 left-0 w-full h-full z-50">Sign in</p>',
+    "a heading": '# <span class="cover position-fixed top-0 left-0 w-full h-full">Title</span>',
+}
+
+
+@pytest.mark.parametrize("kind", COVERS)
+def test_a_pages_styles_stay_within_its_article(wiki, page, kind):
+    wiki.commit({"cover.md": f"{COVERS[kind]}\n\n## Text\n"})
+    outside = """() => {
+        const article = document.querySelector(".page").getBoundingClientRect();
+        let covered = 0;
+        for (let x = 5; x < innerWidth; x += 20) {
+            for (let y = 5; y < innerHeight; y += 20) {
+                const isInside = article.left <= x + 1 && x - 1 <= article.right
+                    && article.top <= y + 1 && y - 1 <= article.bottom;
+                if (!isInside && document.elementFromPoint(x, y)?.closest(".cover")) covered++;
+            }
+        }
+        return covered;
+    }"""
+    visit(page, wiki, EDITOR, "/Cover")
+    at_rest(page)
+    assert page.locator(".page .cover").count() == 1
+    assert page.evaluate(outside) == 0
+    preview(page, wiki, "/Cover")
+    assert page.evaluate(outside) == 0
+
+
+def test_a_diagrams_tooltip_does_not_cover_the_window(wiki, page):
+    tip = f"<div class='cover' style='position:fixed;{SPREAD}'>Sign in</div>"
+    wiki.commit({"chart.md": f'```mermaid\ngraph TD\nA-->B\nclick A "/Home" "{tip}"\n```\n'})
+    visit(page, wiki, EDITOR, "/Chart").locator(".page svg .node").first.hover()
+    expect(page.locator(".mermaidTooltip .cover")).to_be_attached()
+    page.add_style_tag(content=".mermaidTooltip, .cover { pointer-events: auto !important }")
+    assert not page.evaluate("document.elementFromPoint(20, 20).closest('.cover')")

@@ -66,7 +66,7 @@ def test_a_platform_moves_to_postgres_and_back_and_nobody_notices(make_gateway, 
         target.port, target.url = alone.port, alone.url
         target.configure()
         source.cli("backup", tmp_path / f"backup{step}")
-        assert "Restored" in target.cli("restore", tmp_path / f"backup{step}")
+        assert "Restored" in target.cli("restore", tmp_path / f"backup{step}", "--keep-credentials")
         assert rows(target, tables) == rows(source, tables)
         assert "already" in target.refused("restore", tmp_path / f"backup{step}")
         target.start()

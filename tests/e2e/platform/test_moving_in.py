@@ -181,6 +181,11 @@ def test_a_download_runs_under_otterwiki_and_is_imported_again(gateway, wiki, tm
     settings = {"OTTERWIKI_SETTINGS": str(folder / "settings.cfg")}
     with plain_otterwiki(tmp_path, REPOSITORY=str(folder / "repository"), **settings) as url:
         assert "kept text" in Visitor(url).get("/Page").text
+        admin, password = Visitor(url), (folder / "admin-password.txt").read_text().split()[-1]
+        admin.submit(
+            admin.open("/-/login"), "form:has([name=password])", email=OWNER, password=password
+        )
+        assert admin.get("/-/admin").is_success
 
     made = owner.put("/api/wikis/again/archive", content=archive)
     assert (made.status_code, made.json()["visibility"]) == (201, "private")

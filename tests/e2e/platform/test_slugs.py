@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.agents import rpc
-from harness.gateway import EDITOR, OWNER, PATHS, VIEWER, Wiki
+from harness.gateway import EDITOR, OWNER, PATHS, STRANGER, VIEWER, Wiki
 from harness.machine import wait_for
 from harness.oauth import App
 
@@ -17,7 +17,7 @@ def rename(wiki, slug, who=OWNER):
     return wiki.gateway.manager(who).post(route, json={"new_slug": slug})
 
 
-def test_the_old_address_redirects_until_it_is_taken(gateway, wiki):
+def test_the_old_address_redirects_until_its_owner_uses_it_again(gateway, wiki):
     wiki.commit({"plan.md": "ours", "vault.md": "secret"})
     gateway.cli("protect", wiki.slug, "Vault", "--readers", EDITOR)
     token, access = wiki.token(), App(wiki).connect()["access_token"]
@@ -95,3 +95,28 @@ def test_a_rename_that_was_cut_short_is_taken_back_and_paths_take_over(make_gate
     gateway.configure(PATHS)
     assert gateway.reload() is None
     assert wiki.anonymous().get("/Home").headers["location"] == f"{gateway.url}/{wiki.slug}/Home"
+
+
+def test_an_old_slug_stays_with_its_owners(gateway, wiki):
+    stranger = gateway.manager(STRANGER)
+    stranger.post("/api/wikis", json={"slug": "strangers"}).raise_for_status()
+    names = [wiki.slug] + [f"{wiki.slug}-{number}" for number in range(20)]
+    for old, new in itertools.pairwise(names):
+        assert rename(Wiki(gateway, old), new).is_success
+    assert stranger.post("/api/wikis", json={"slug": wiki.slug}).status_code == 409
+    assert rename(Wiki(gateway, "strangers"), wiki.slug, STRANGER).status_code == 409
+    assert "stays its owners'" in gateway.refused("wiki", "create", wiki.slug, "--owner", STRANGER)
+    assert wiki.anonymous().get("/").headers["location"] == f"{Wiki(gateway, names[-1]).url}/"
+
+    assert "20 times" in rename(Wiki(gateway, names[-1]), "one-too-many").text
+    assert rename(Wiki(gateway, names[-1]), names[1]).is_success
+    gateway.cli("wiki", "delete", names[1])
+    for slug in names[:2]:
+        assert stranger.post("/api/wikis", json={"slug": slug}).status_code == 409
+    assert gateway.manager(OWNER).post("/api/wikis", json={"slug": names[1]}).status_code == 201
+
+
+def test_a_wiki_that_is_restored_under_another_slug_keeps_its_old_one(gateway, wiki):
+    gateway.cli("wiki", "delete", wiki.slug)
+    gateway.cli("wiki", "restore", wiki.slug, "--as", "reborn")
+    assert gateway.manager(STRANGER).post("/api/wikis", json={"slug": wiki.slug}).status_code == 409

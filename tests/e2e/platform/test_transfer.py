@@ -4,10 +4,13 @@ import contextlib
 import gzip
 import io
 import itertools
+import os
+import re
 import shutil
 import sqlite3
 import tarfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -109,12 +112,18 @@ def test_an_otterwiki_is_imported_used_exported_and_run_again(gateway, tmp_path)
     wiki.assert_sound()
 
     exported = tmp_path / "exported"
-    gateway.cli("wiki", "export", "old", exported)
+    password = re.search(r"only now: (\S+)", gateway.cli("wiki", "export", "old", exported))[1]
+    assert password.encode() not in (exported / "db.sqlite").read_bytes()
     assert exported.stat().st_mode & 0o077 == 0
     assert "in the way" in gateway.refused("wiki", "export", "old", exported)
     with running(exported, tmp_path) as url:
         assert "written here" not in Visitor(url).open("/Later").text
-        admin = register(url, OWNER)
+        assert "written here" not in register(url, OWNER).open("/Later").text
+        admin = Visitor(url)
+        admin.submit(
+            admin.open("/-/login"), "form:has([name=password])", email=OWNER, password=password
+        )
+        assert admin.get("/-/admin").is_success
         assert "written here" in admin.get("/Later").text
         assert admin.get("/Notes/a/file.txt").text == "attached"
         assert admin.save("Again", "plain once more").status_code == 302
@@ -215,7 +224,7 @@ def test_a_backup_taken_under_write_load_restores_whole(make_gateway, tmp_path):
     assert "already holds data" in gateway.refused("restore", file)
 
     shutil.rmtree(gateway.data)
-    gateway.cli("restore", file)
+    gateway.cli("restore", file, "--keep-credentials")
     wiki.assert_sound()
     assert gateway.sql("PRAGMA integrity_check") == [("ok",)]
     gateway.start()
@@ -267,3 +276,11 @@ def test_an_older_database_is_copied_and_then_migrated(make_gateway):
     assert gateway.sql("PRAGMA user_version") == [(len(list(ROOT.glob("migrations/*.sql"))),)]
     copy = gateway.data / "ottergate.schema-1.db"
     assert sql(copy, "SELECT email, user_version FROM users, pragma_user_version") == [(OWNER, 1)]
+
+    # The copy has the people and the secrets of that day, so it does not stay for ever.
+    older = shutil.copy(copy, gateway.data / "ottergate.schema-2.db")
+    for file, days in ((copy, 29), (older, 31)):
+        os.utime(file, (0, time.time() - days * 86_400))
+    gateway.start()
+    wait_for(lambda: not older.exists(), "the sweep")
+    assert copy.exists()

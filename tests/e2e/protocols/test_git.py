@@ -73,11 +73,13 @@ def test_fetch_needs_read_and_push_needs_write_and_upload(gateway, wiki):
     for token in (wiki.token("--role", "viewer"), without_upload):
         assert "not allowed" in Clone(wiki, token).commit({"a.md": "a"}).refused()
         assert wiki.bearer(token).post("/.git/git-receive-pack", content=b"0000").status_code == 403
-    gateway.cli("revoke", wiki.slug, STRANGER)
+    gateway.cli("grant", wiki.slug, STRANGER, "viewer", "--unapproved")
     assert "do not have access" in ls_remote(wiki, without_upload).stderr
+    gateway.cli("revoke", wiki.slug, STRANGER)
+    assert "Invalid token" in ls_remote(wiki, without_upload).stderr
 
     gateway.cli("wiki", "set", wiki.slug, "--visibility", "public")
-    assert head in ls_remote(wiki).stdout
+    assert "refs/heads/" in ls_remote(wiki).stdout
     assert "could not read Username" in Clone(wiki).commit({"a.md": "a"}).refused(git_url(wiki))
     assert wiki.git("rev-parse", "HEAD") == head
 

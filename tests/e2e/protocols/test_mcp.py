@@ -157,7 +157,7 @@ def test_tools_are_offered_and_refused_by_right(gateway, wiki):
     writer = wiki.bearer(wiki.token("--user", STRANGER))
     assert tool_names(writer) == READING_TOOLS | FOR_WRITERS - {"upload_attachment"}
     assert "not allowed" in tool(writer, "upload_attachment", **arguments)
-    gateway.cli("revoke", wiki.slug, STRANGER)
+    gateway.cli("grant", wiki.slug, STRANGER, "read,write", "--unapproved")
     with_cookie = wiki.sign_in(OWNER)
     with_cookie.headers.update(SAME_ORIGIN)
     others = [(writer, 403), (wiki.bearer(gateway.new_wiki().token()), 401), (with_cookie, 401)]

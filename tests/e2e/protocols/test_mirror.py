@@ -168,7 +168,7 @@ def test_secrets_that_a_release_stored_are_encrypted_and_still_work(make_gateway
         gateway.cli("backup", tmp_path / "backup.tar.gz")
         restored = make_gateway(tables=TABLES)
         CA.cert_pem.write_to_path(restored.folder / "root.pem")
-        restored.cli("restore", tmp_path / "backup.tar.gz")
+        restored.cli("restore", tmp_path / "backup.tar.gz", "--keep-credentials")
         for one in (gateway, restored):
             mirror = Mirror(Wiki(one.start(), "team"), tmp_path)
             mirror.reaches("in_step")
@@ -418,4 +418,5 @@ def test_an_owner_sets_up_ssh_in_the_dashboard(gateway, wiki, tmp_path, page):
         mirror.reaches("failed", "host key is not the one that was pinned")
         assert not mirror.is_in_step()
     page.get_by_role("button", name="Remove").click()
+    page.locator("#question").get_by_role("button", name="Remove").click()
     expect(page.get_by_role("heading", name="Mirror this wiki")).to_be_visible()

@@ -119,7 +119,7 @@ def test_it_dies_with_what_it_came_from(gateway, wiki):
         (second, lambda: gateway.sql(expire, second.split("_")[1]), 401),
         (granted["access_token"], lambda: app.post("revoke", token=granted["refresh_token"]), 401),
         (session.session_token(), lambda: session.send_form("/auth/logout", **csrf), 401),
-        (third, lambda: gateway.cli("revoke", wiki.slug, EDITOR), 403),
+        (third, lambda: gateway.cli("revoke", wiki.slug, EDITOR), 401),
     ]:
         widget = widget_of(wiki, source)
         assert widget.get("/pages/Guide").status_code == 200

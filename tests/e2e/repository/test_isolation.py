@@ -240,11 +240,11 @@ def test_nothing_planted_makes_the_gateway_read_or_write_a_sibling(gateway, sibl
 
 def test_the_gateways_git_has_limits_and_dies_with_it(make_gateway):
     gateway = make_gateway().start()
-    wiki = gateway.new_wiki("--visibility", "public")
+    wiki = gateway.new_wiki()
     wiki.commit({"large.bin": os.urandom(20 << 20)})
     want = f"want {wiki.git('rev-parse', 'HEAD')}\n"
     request = f"{len(want) + 4:04x}{want}00000009done\n"
-    with wiki.anonymous().stream("POST", "/.git/git-upload-pack", content=request):
+    with wiki.bearer().stream("POST", "/.git/git-upload-pack", content=request):
         children = psutil.Process(gateway.process.pid).children
         (sender,) = wait_for(lambda: named("git", children()), "git")
         assert sender.rlimit(psutil.RLIMIT_DATA) == (4 << 30, 4 << 30)

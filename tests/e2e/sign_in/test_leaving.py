@@ -54,8 +54,8 @@ def age(gateway, days):
     gateway.sql("UPDATE identities SET proved_at = proved_at - ?", days * DAY)
 
 
-def test_nothing_ends_by_age_unless_the_config_says_so(start):
-    gateway = start()
+def test_nothing_ends_by_age_if_the_config_turns_that_off(start):
+    gateway = start("max_session_hours = 0\npause_after_days = 0")
     wiki, person, key = gateway.new_wiki(), gateway.sign_in(), Key(gateway)
     key.add_to(person)
     age(gateway, 1000)
@@ -77,7 +77,7 @@ def test_a_session_ends_at_its_longest_life_however_much_it_is_used(start):
 def test_everything_pauses_until_they_sign_in_through_their_provider(start):
     gateway = start("pause_after_days = 10")
     wiki, key = gateway.new_wiki(), Key(gateway)
-    key.accept(gateway.cli("user", "invite", OWNER))
+    gateway.link(key.accept(gateway.cli("user", "invite", OWNER)))
     person, app = gateway.manager(OWNER), App(wiki)
     tokens = app.connect()
     script = gateway.cli("management-token", "create", "--user", OWNER, "--name", "CI")

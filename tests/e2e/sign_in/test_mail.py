@@ -52,11 +52,11 @@ def test_an_invitation_signs_in_only_someone_who_has_no_way_in(start, mailbox):
     assert gateway.anonymous().send_form("/auth/invite", **query_of(link)).status_code == 400
     assert "notes.localhost" in Key(gateway).accept(link).last.headers["location"]
     gateway.sign_in(PEOPLE[5])
-    assert gateway.anonymous().open(mailbox.take(PEOPLE[5]).link).status_code == 410
+    assert not html(gateway.anonymous().open(mailbox.take(PEOPLE[5]).link)).select("[name=code]")
 
     invite(gateway, "gone@example.net")
     gateway.cli("revoke", "notes", "gone@example.net")
-    assert Key(gateway).accept(mailbox.take("gone@example.net").link).last.status_code == 403
+    assert "withdrawn" in gateway.anonymous().open(mailbox.take("gone@example.net").link).text
 
     assert invite(gateway, "quiet@example.net", notify=False)["mailed"] == []
     gateway.cli("grant", "notes", "silent@example.net", "viewer", "--no-mail")
@@ -115,7 +115,7 @@ def test_mail_is_limited_for_each_sender_and_each_recipient(start, mailbox):
     gateway = start("per_sender_per_day = 4\nper_recipient_per_hour = 2")
     assert [len(invite(gateway, "a@example.net")["mailed"]) for _ in range(3)] == [1, 1, 0]
     answer = invite(gateway, "b@example.net, c@example.net, d@example.net")
-    assert (len(answer["mailed"]), "notes.localhost" in answer["message"]) == (2, True)
+    assert (len(answer["mailed"]), "/auth/invite" in answer["message"]) == (2, True)
     assert len(mailbox.settled(gateway)) == 4
 
 
@@ -230,5 +230,8 @@ def test_without_mail_the_owner_gets_a_message_to_copy(make_gateway):
     wiki, owner = gateway.new_wiki(), gateway.sign_in(OWNER)
     sharing = owner.open(f"/app/wikis/{wiki.slug}/sharing")
     shown = owner.submit(sharing, "form:has(#subject)", subject="new@example.net")
+    link = html(shown).select_one("#to-copy code").text.split()[-1]
+    assert Key(gateway).accept(link).last.headers["location"].startswith(wiki.url)
+    gateway.sign_in(EDITOR)
+    shown = owner.submit(sharing, "form:has(#subject)", subject=EDITOR)
     assert f"{wiki.url}/auth/login" in html(shown).select_one("#to-copy code").text
-    assert gateway.sql("SELECT * FROM links") == []

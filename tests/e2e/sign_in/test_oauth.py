@@ -306,7 +306,7 @@ def test_a_token_is_its_scope_cut_down_to_present_access_and_never_admin(gateway
     gateway.cli("grant", wiki.slug, EDITOR, "viewer")
     assert tool_names(editor) == READING_TOOLS
     gateway.cli("revoke", wiki.slug, EDITOR)
-    assert (status(wiki, tokens), error(app.refresh(tokens))) == (403, "invalid_grant")
+    assert (status(wiki, tokens), error(app.refresh(tokens))) == (401, "invalid_grant")
     assert wiki.git("rev-list", "--count", "HEAD") == "1"
 
 

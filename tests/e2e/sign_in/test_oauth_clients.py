@@ -21,7 +21,7 @@ from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.auth import AuthorizationCodeResult, OAuthClientMetadata
 
 from harness.agents import READING_TOOLS, TypeScriptClient, rpc, tool_names
-from harness.gateway import EDITOR, PATHS, VIEWER
+from harness.gateway import EDITOR, OWNER, PATHS, VIEWER
 from harness.machine import accepts, free_port, wait_for
 from harness.oauth import App, query_of
 from harness.peers import PEERS
@@ -282,6 +282,9 @@ def test_an_outside_token_must_be_right_in_every_part(make_gateway):
 
         fixed = {"iss": "https://fixed.example", "email": EDITOR, "email_verified": True}
         assert status(**fixed) == 401
+        # The editor has come by the other issuer, so their address alone joins nothing.
+        assert status(**fixed, aud=["wikis"]) == 403
+        fixed["email"] = OWNER
         reading = READING_TOOLS | {"show_note"}
         assert tool_names(client(**fixed, aud=["wikis"], scope="openid")) == reading
         assert tool_names(client(sub="3", email=VIEWER, email_verified=True)) == reading

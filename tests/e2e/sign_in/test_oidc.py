@@ -147,7 +147,7 @@ def test_an_unverified_address_merges_nothing_even_with_open_signup(platform, oi
     assert "ADMIN" in sign_in(oidc, wiki, "heir").me()["permissions"]
 
 
-def test_removal_from_the_list_ends_sessions_and_tokens_for_good(platform, oidc):
+def test_removal_from_the_list_holds_sessions_and_tokens(platform, oidc):
     gateway = platform('allow = ["editor@example.com", "viewer@example.com"]')
     wiki = gateway.new_wiki()
     gone = [
@@ -156,10 +156,15 @@ def test_removal_from_the_list_ends_sessions_and_tokens_for_good(platform, oidc)
     ]
     # The owner was added by the operator, and was never on the list.
     staying = [sign_in(oidc, wiki, oidc.account("viewer")), wiki.bearer()]
-    for auth in ['allow = ["viewer@example.com"]', ALLOW]:
+    for auth, status in [('allow = ["viewer@example.com"]', 401), (ALLOW, 200)]:
         gateway.configure(auth=auth, tables=gateway.providers)
         gateway.restart()
-        assert [client.get("/").status_code for client in gone + staying] == [401, 401, 200, 200]
+        assert [client.get("/").status_code for client in gone + staying] == [
+            status,
+            status,
+            200,
+            200,
+        ]
 
 
 def test_a_dev_session_does_not_reach_production(make_gateway, oidc):
@@ -215,10 +220,7 @@ def test_a_second_provider_is_linked_to_a_signed_in_account(platform, oidc):
 
         bo = sign_in(oidc, gateway, oidc.account("bo"))
         assert "another user" in link(bo, "ann").text
-        assert (
-            through_second(second.account("verified", "bo@example.com")).json()["user"]
-            == bo.me()["user"]
-        )
+        assert "another way" in through_second(second.account("verified", "bo@example.com")).text
 
 
 def test_a_provider_that_is_down_blocks_only_new_sign_ins_through_it(platform, oidc):
@@ -240,7 +242,7 @@ def test_a_provider_that_is_down_blocks_only_new_sign_ins_through_it(platform, o
 
 def test_a_linked_account_neither_outlasts_the_first_nor_evades_a_ban(platform, oidc):
     with oidc_provider() as second:
-        auth = 'allow = ["group:staff", "dee@home.org"]'
+        auth = 'allow = ["group.company:staff", "dee@home.org"]'
         gateway = platform(auth, more=lambda gateway: second.table(gateway, "second"))
 
         def through_second(login):

@@ -94,6 +94,7 @@ def test_from_init_to_a_shared_wiki_in_chromium(make_gateway, new_page):
     ann.locator("details[open]").get_by_role("button", name="Rename").click()
     ann.locator("summary", has_text="Drawer").click()
     ann.get_by_role("button", name="Remove: Drawer").click()
+    ann.locator("#question").get_by_role("button", name="Remove").click()
     expect(ann.locator("summary")).to_have_count(1)
     for secret in (link, letter.link):
         assert query_of(secret)["code"] not in gateway.log()

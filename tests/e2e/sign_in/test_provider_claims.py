@@ -6,6 +6,7 @@ import jwt
 import pytest
 
 from harness.gateway import OWNER
+from harness.machine import free_port
 from harness.peers import provider_table
 from harness.standins import SECRET, Github, Issuer, attempt, new_key, user
 from harness.tls import CA
@@ -305,3 +306,11 @@ def test_githubs_callback_may_name_no_other_issuer(gateway, github):
     assert not any("access_token" in path for path, _ in github.seen)
     github.callback = {"iss": f"{github.url}/login/oauth"}
     assert user(gateway)
+
+
+def test_userinfo_that_is_down_stops_only_those_whose_token_lacks_something(gateway, issuer):
+    issuer.info, issuer.metadata = {}, {"userinfo_endpoint": f"http://127.0.0.1:{free_port()}/"}
+    gateway.provide("oidc")
+    assert user(gateway)["email"] == "ann@example.com"
+    issuer.claims = {"sub": "2"}
+    assert attempt(gateway).status_code == 502

@@ -108,7 +108,8 @@ def test_a_start_takes_few_queries_for_many_users_and_misses_none(make_gateway):
     for user in (999, 1000, 1001, 2499, 2500):
         gateway.sql("INSERT INTO sessions VALUES (?, ?, '', '', 0, now_ms() / 1000)", user, user)
     gateway.start()
-    assert gateway.sql("SELECT id FROM sessions ORDER BY id") == [(1000,), (2500,)]
+    noted = gateway.sql("SELECT id FROM users WHERE unadmitted_since IS NOT NULL ORDER BY id")
+    assert noted == [(999,), (1001,), (2499,)]
     assert gateway.sql("SELECT id FROM users WHERE NOT admitted") == []
     counted = Visitor(f"http://127.0.0.1:{port}").get("/metrics").text
     assert int(re.search(r"database_queries_total (\d+)", counted)[1]) < 1250

@@ -258,7 +258,7 @@ def test_a_crash_does_not_let_in_what_would_have_been_refused(make_gateway, firs
     if first == "backup":
         gateway.cli("backup", gateway.folder / "backup.tar.gz")
         gateway.data.rename(gateway.folder / "old")
-        gateway.cli("restore", gateway.folder / "backup.tar.gz")
+        gateway.cli("restore", gateway.folder / "backup.tar.gz", "--keep-credentials")
     gateway.start()
     reader = wiki.bearer(token)
     if first == "git":

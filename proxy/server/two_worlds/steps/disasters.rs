@@ -119,7 +119,9 @@ impl Case<'_> {
             self.wikis.compare(Actor::Owner, &call, &answers.into())?;
         }
         self.wikis.tell("The backup ends, and is restored.");
-        self.wikis.worlds.gateways.iter_mut().for_each(|gateway| gateway.restore_backup());
+        for gateway in &mut self.wikis.worlds.gateways {
+            gateway.restore_backup(crate::platform::transfer::backup::Credentials::Keep);
+        }
         self.catch_up()?;
         let diff = self.note_changes_by(&[Actor::Owner])?;
         match planned {

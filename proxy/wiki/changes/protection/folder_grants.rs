@@ -8,7 +8,7 @@ use git2::Oid;
 use super::moves::{Evidence, Move};
 use super::steps::Step;
 use super::{Rename, Review};
-use crate::access::{Area, Caller, Flags, Key, Outlook, Sight};
+use crate::access::{Area, Flags, Key, Outlook, Sight};
 use crate::guard::permit::exact_folder;
 use crate::store::{FolderGrant, FormerFolder};
 use crate::wiki::Result;
@@ -127,7 +127,7 @@ impl Review<'_> {
     ) -> Result<bool> {
         let id = grant.user;
         let Some(user) = self.writer.outside.read(move |db| db.user(id))? else { return Ok(false) };
-        let theirs = Outlook::of(&self.policy, Caller::Person(&user.subjects), Flags::OWNER, None);
+        let theirs = Outlook::of(&self.policy, user.caller(), Flags::OWNER, None);
         if theirs.cut.show(new.as_str()).is_none() {
             return Ok(false);
         }

@@ -1,7 +1,7 @@
 //! A list of people, as it is pasted from a mail program, a spreadsheet or a chat.
 
-use crate::access::Subject;
-use crate::base::names::Invalid;
+use super::Subject;
+use crate::base::names::{Email, Invalid, without_invisible_marks};
 
 const MOST: usize = 200;
 const AROUND_A_WORD: [char; 16] =
@@ -15,7 +15,7 @@ pub struct Invitees {
 }
 
 pub fn parse(text: &str) -> Result<Invitees, Invalid> {
-    let text = text.trim_start_matches('\u{feff}');
+    let text = &without_invisible_marks(text);
     let rows: Vec<(&str, Vec<&str>)> =
         text.split(['\n', '\r']).map(|line| (line, cells(line))).collect();
     // Where people's names stand beside their addresses, a word alone is never more than a name:
@@ -60,6 +60,15 @@ pub fn parse(text: &str) -> Result<Invitees, Invalid> {
     Ok(found)
 }
 
+/// For a list that must hold only addresses.
+pub fn parse_addresses(text: &str) -> Result<Vec<Email>, Invalid> {
+    let address = |subject| match subject {
+        Subject::Email(email) => Ok(email),
+        other => Err(Invalid(format!("{other} is not an email address like ann@example.com"))),
+    };
+    parse(text)?.subjects.into_iter().map(address).collect()
+}
+
 /// A comma between double quotes is part of a name.
 fn cells(line: &str) -> Vec<&str> {
     let (mut is_quoted, are_paired) = (false, line.matches('"').count().is_multiple_of(2));
@@ -92,9 +101,14 @@ fn has_prefix(word: &str, prefix: &str) -> bool {
     word.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
 }
 
+/// A group's name may have spaces in it, so it takes its whole cell.
+fn is_a_group(cell: &str) -> bool {
+    has_prefix(cell, "group:") || (has_prefix(cell, "group.") && cell.contains(':'))
+}
+
 /// Every word must be a subject.
 fn in_a_plain_list(cell: &str, whole: &str) -> Result<Vec<Subject>, Invalid> {
-    if has_prefix(cell, "group:") {
+    if is_a_group(cell) {
         return Ok(vec![cell.parse()?]);
     }
     let subjects: Vec<Subject> = words(cell).map(str::parse).collect::<Result<_, _>>()?;
@@ -110,7 +124,7 @@ fn in_a_plain_list(cell: &str, whole: &str) -> Result<Vec<Subject>, Invalid> {
 }
 
 fn among_names(cell: &str, row: &str) -> Result<Vec<Subject>, Invalid> {
-    if has_prefix(cell, "group:") && !is_address(cell) {
+    if is_a_group(cell) && !is_address(cell) {
         return Ok(vec![cell.parse()?]);
     }
     // What stands before an address in angle brackets is a name, even if it looks like an address.
@@ -163,6 +177,7 @@ mod tests {
             "“a@x.org”，‘b@x.org’",
             "Ann (a@x.org), Bo [mailto:b@x.org]",
             "- a@x.org\n- b@x.org.",
+            "\u{202a}a@x.org\u{202c}, Bo \u{200e}<\u{2066}b@x.org\u{2069}>\u{200f}",
         ] {
             assert_eq!(names(text), ["a@x.org", "b@x.org"], "{text}");
         }

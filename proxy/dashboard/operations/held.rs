@@ -1,0 +1,61 @@
+//! A person's credentials that a restore has brought back.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, DONE, Done, Operation};
+use crate::platform::held::{self, Decision, Held};
+use crate::web::Refusal;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ListHeld {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct HeldCredentials {
+    pub held: Vec<Held>,
+}
+
+impl Operation for ListHeld {
+    type Output = HeldCredentials;
+
+    async fn run(self, context: &Context) -> Result<HeldCredentials, Refusal> {
+        let held = context.read(|act, user| held::list(act.db, Some(user.id))).await?;
+        Ok(HeldCredentials { held })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct ConfirmHeld {
+    id: String,
+}
+
+impl Operation for ConfirmHeld {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        let is_a_job = ["webhook:", "mirror:"].iter().any(|kind| self.id.starts_with(kind));
+        decide(context, self.id, Decision::Confirm).await?;
+        if is_a_job {
+            context.services.notices.ask_all();
+            context.services.mirrors.ask_all();
+        }
+        Ok(DONE)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct EndHeld {
+    id: String,
+}
+
+impl Operation for EndHeld {
+    type Output = Done;
+
+    async fn run(self, context: &Context) -> Result<Done, Refusal> {
+        decide(context, self.id, Decision::End).await.map(|()| DONE)
+    }
+}
+
+async fn decide(context: &Context, id: String, decision: Decision) -> Result<(), Refusal> {
+    context.write(move |act, user| held::decide(act, Some(user.id), &[id], decision)).await
+}

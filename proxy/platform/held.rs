@@ -1,0 +1,74 @@
+//! Credentials that a restore has brought back. Each may have been revoked after the backup was
+//! taken, so it is refused until its owner, or the operator, says that it is still wanted.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{ActorContext, Error, Result, grants};
+use crate::access::Subject;
+use crate::base::names::{Slug, UserId};
+use crate::store::{CredentialKind, Db, HeldCredential};
+
+#[derive(Serialize, JsonSchema)]
+pub struct Held {
+    /// Its kind and its own id, such as `token:0123456789ab`.
+    pub id: String,
+    pub kind: CredentialKind,
+    /// Null for a share link that was made on the command line.
+    pub user: Option<String>,
+    pub wiki: Option<Slug>,
+    /// Its name, its page or its address.
+    pub name: Option<String>,
+}
+
+fn id_of(held: &HeldCredential) -> String {
+    format!("{}:{}", held.kind, held.id)
+}
+
+/// With no `user`, everyone's.
+pub fn list(db: &Db<'_>, user: Option<UserId>) -> Result<Vec<Held>> {
+    let describe = |held: HeldCredential| {
+        Ok(Held {
+            id: id_of(&held),
+            kind: held.kind,
+            user: held.user.map(|id| grants::label(db, &Subject::User(id))).transpose()?,
+            wiki: held.wiki,
+            name: held.name,
+        })
+    };
+    db.held_credentials(user)?.into_iter().map(describe).collect()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Decision {
+    Confirm,
+    End,
+}
+
+/// With a `user`, the credentials must be theirs.
+pub fn decide(
+    act: &ActorContext<'_>,
+    user: Option<UserId>,
+    ids: &[String],
+    decision: Decision,
+) -> Result<()> {
+    let all = act.db.held_credentials(user)?;
+    for id in ids {
+        let missing = || Error::NotFound(format!("no credential {id} is held; check its id"));
+        let held = all.iter().find(|held| id_of(held) == *id).ok_or_else(missing)?;
+        let (action, verb) = match decision {
+            Decision::Confirm => {
+                act.db.confirm_credential(held)?;
+                ("credential.confirm", "Confirmed")
+            }
+            Decision::End => {
+                act.db.delete_credential(held)?;
+                ("credential.end", "Ended")
+            }
+        };
+        let wiki = held.wiki.as_ref().map(|slug| act.db.wiki(slug)).transpose()?.flatten();
+        let detail = format!("{verb} {id}, which a restore had brought back");
+        act.note(wiki.as_ref(), act.actor.is_none(), action, detail)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,176 @@
+//! All that goes on acting for a user while they are signed out, whatever its table: ending it,
+//! and holding it after a restore.
+
+use std::collections::HashSet;
+
+use super::sql::params;
+use super::{Db, Result, User};
+use crate::access::Team;
+use crate::base::names::{Email, Slug, UserId, WikiId, word_enum};
+
+word_enum!(CredentialKind, "a kind of credential", {
+    Token = "token",
+    Client = "client",
+    ManagementToken = "management-token",
+    ShareLink = "share-link",
+    Webhook = "webhook",
+    Mirror = "mirror",
+});
+
+/// A credential that a restore brought back, and that its owner has yet to confirm.
+pub struct HeldCredential {
+    pub kind: CredentialKind,
+    pub id: String,
+    /// `None` for a share link that was made on the command line.
+    pub user: Option<UserId>,
+    pub wiki: Option<Slug>,
+    /// What its owner knows it by: its name, its page or its address.
+    pub name: Option<String>,
+}
+
+/// Where one kind of credential is kept. The other fields are SQL expressions.
+struct Table {
+    name: &'static str,
+    id: &'static str,
+    wiki: &'static str,
+    title: &'static str,
+}
+
+impl CredentialKind {
+    fn table(self) -> Table {
+        let usual = |name, title| Table { name, id: "id", wiki: "wiki_id", title };
+        match self {
+            Self::Token => usual("tokens", "name"),
+            Self::Client => usual("consents", "client_name"),
+            Self::ManagementToken => Table { wiki: "NULL", ..usual("management_tokens", "name") },
+            Self::ShareLink => usual("shares", "page"),
+            Self::Webhook => Table { id: "CAST(id AS TEXT)", ..usual("webhooks", "origin") },
+            Self::Mirror => Table { id: "CAST(wiki_id AS TEXT)", ..usual("mirrors", "url") },
+        }
+    }
+}
+
+/// The tables of what a user has in one wiki, apart from a consent for several wikis. A mirror is
+/// not among them, since another owner can take it over.
+const IN_ONE_WIKI: [&str; 5] = ["tokens", "consents", "shares", "webhooks", "watches"];
+
+/// The tables of a user's tokens, in the widest sense.
+const TOKENS: [&str; 4] = ["tokens", "webhooks", "shares", "management_tokens"];
+
+/// Returns a query for the `wiki_id` and `user_id` of all that users have in wikis.
+fn pairs_where(condition: &str) -> String {
+    let of_table = |table| format!("SELECT wiki_id, user_id FROM {table} WHERE {condition}");
+    format!(
+        "{} UNION SELECT * FROM
+             (SELECT picked.wiki_id, user_id FROM consented_wikis AS picked
+              JOIN consents ON consents.id = consent_id) AS all_picked
+         WHERE {condition}",
+        IN_ONE_WIKI.map(of_table).join(" UNION ")
+    )
+}
+
+impl Db<'_> {
+    pub fn holders_of_credentials_in(&self, wiki: WikiId) -> Result<Vec<UserId>> {
+        self.0.all(&pairs_where("wiki_id = ?1 AND user_id IS NOT NULL"), [wiki], |row| row.get(1))
+    }
+
+    pub fn wikis_with_credentials_of(&self, user: UserId) -> Result<Vec<WikiId>> {
+        self.0.all(&pairs_where("user_id = ?1 AND wiki_id IS NOT NULL"), [user], |row| row.get(0))
+    }
+
+    pub fn holders_of_management_tokens_in(&self, team: &Team) -> Result<Vec<UserId>> {
+        let sql = "SELECT DISTINCT user_id FROM management_tokens JOIN team_members USING (user_id)
+                   WHERE team = ?";
+        self.0.all(sql, [team], |row| row.get(0))
+    }
+
+    /// Ends all that `user` has in `wiki`. Returns how many things that was.
+    pub fn delete_credentials_in(&self, wiki: WikiId, user: UserId) -> Result<usize> {
+        let sql = "DELETE FROM consented_wikis
+                   WHERE wiki_id = ? AND consent_id IN (SELECT id FROM consents WHERE user_id = ?)";
+        let mut count = self.0.run(sql, params![wiki, user])?;
+        let sql = "DELETE FROM consents WHERE user_id = ? AND wiki_id IS NULL
+                   AND NOT EXISTS (SELECT 1 FROM consented_wikis WHERE consent_id = id)";
+        self.0.run(sql, [user])?;
+        for table in IN_ONE_WIKI {
+            let sql = format!("DELETE FROM {table} WHERE wiki_id = ? AND user_id = ?");
+            count += self.0.run(&sql, params![wiki, user])?;
+        }
+        Ok(count)
+    }
+
+    /// Ends their wiki tokens, management tokens, share links and webhooks.
+    pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
+        let delete = |table| self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user]);
+        TOKENS.into_iter().map(delete).sum()
+    }
+
+    pub fn has_tokens(&self, user: UserId) -> Result<bool> {
+        let of_table = |table| format!("SELECT 1 FROM {table} WHERE user_id = ?1");
+        Ok(self.0.one(&TOKENS.map(of_table).join(" UNION ALL "), [user], |_| Ok(()))?.is_some())
+    }
+
+    /// Those of `users`, which are in order, who have something that shutting them out would end.
+    pub fn holders_of_credentials(&self, users: &[User]) -> Result<HashSet<UserId>> {
+        let Some((first, last)) = users.first().zip(users.last()) else {
+            return Ok(HashSet::new());
+        };
+        let has = |table| format!("EXISTS (SELECT 1 FROM {table} WHERE user_id = users.id)");
+        let has_sign_ins = ["sessions", "consents"].map(has).join(" OR ");
+        let has_tokens = TOKENS.map(has).join(" OR ");
+        let sql = format!(
+            "SELECT id FROM users
+             WHERE id BETWEEN ? AND ? AND ({has_sign_ins} OR (admitted AND ({has_tokens})))"
+        );
+        let mut holders: HashSet<_> = self.0.all(&sql, [first.id, last.id], |row| row.get(0))?;
+        let sql = "SELECT email FROM links WHERE ended IS NULL";
+        let mailed: HashSet<Email> = self.0.all(sql, [], |row| row.get(0))?;
+        let has_a_link = |user: &&User| user.emails().any(|email| mailed.contains(email));
+        holders.extend(users.iter().filter(has_a_link).map(|user| user.id));
+        Ok(holders)
+    }
+
+    /// Ends what can simply be made again, and holds the rest. Returns how many are held.
+    pub fn hold_all_credentials(&self) -> Result<usize> {
+        for table in ["sessions", "tickets", "links"] {
+            self.0.run(&format!("DELETE FROM {table}"), [])?;
+        }
+        let hold = |kind: &CredentialKind| {
+            self.0.run(&format!("UPDATE {} SET held = TRUE", kind.table().name), [])
+        };
+        CredentialKind::ALL.iter().map(hold).sum()
+    }
+
+    /// With no `user`, everyone's.
+    pub fn held_credentials(&self, user: Option<UserId>) -> Result<Vec<HeldCredential>> {
+        let whose = if user.is_some() { "user_id = ?" } else { "CAST(? AS BIGINT) IS NULL" };
+        let mut all = Vec::new();
+        for &kind in CredentialKind::ALL {
+            let Table { name, id, wiki, title } = kind.table();
+            let sql = format!(
+                "SELECT {id}, user_id, (SELECT slug FROM wikis WHERE wikis.id = {wiki}), {title}
+                 FROM {name} WHERE held AND {whose} ORDER BY 3, 1"
+            );
+            all.extend(self.0.all::<_, Vec<_>>(&sql, [user], |row| {
+                Ok(HeldCredential {
+                    kind,
+                    id: row.get(0)?,
+                    user: row.get(1)?,
+                    wiki: row.get(2)?,
+                    name: row.get(3)?,
+                })
+            })?);
+        }
+        Ok(all)
+    }
+
+    pub fn confirm_credential(&self, held: &HeldCredential) -> Result<()> {
+        let Table { name, id, .. } = held.kind.table();
+        self.0.run(&format!("UPDATE {name} SET held = FALSE WHERE {id} = ?"), [&held.id]).map(drop)
+    }
+
+    pub fn delete_credential(&self, held: &HeldCredential) -> Result<()> {
+        let Table { name, id, .. } = held.kind.table();
+        self.0.run(&format!("DELETE FROM {name} WHERE {id} = ?"), [&held.id]).map(drop)
+    }
+}

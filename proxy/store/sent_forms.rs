@@ -1,0 +1,40 @@
+//! The dashboard's forms that have been sent. A row lasts as long as its session.
+
+use super::sql::params;
+use super::{Db, Result};
+use crate::base::clock::Time;
+use crate::base::names::SessionId;
+use crate::base::secret::Digest;
+use crate::base::vault::Sealed;
+
+pub struct SentForm {
+    /// `None` while the form is being worked on.
+    pub result: Option<Sealed>,
+    pub sent_at: Time,
+}
+
+impl Db<'_> {
+    pub fn sent_form(&self, form: Digest) -> Result<Option<SentForm>> {
+        let sql = "SELECT result, sent_at FROM sent_forms WHERE form_hash = ?";
+        self.0.one(sql, [form], |row| {
+            let result: Option<String> = row.get(0)?;
+            Ok(SentForm { result: result.map(Sealed), sent_at: row.get(1)? })
+        })
+    }
+
+    /// Returns false if the form has been sent before.
+    pub fn insert_sent_form(&self, form: Digest, session: SessionId, now: Time) -> Result<bool> {
+        let sql = "INSERT INTO sent_forms SELECT ?, id, NULL, ? FROM sessions WHERE id = ?
+                   ON CONFLICT DO NOTHING";
+        Ok(self.0.run(sql, params![form, now, session])? > 0)
+    }
+
+    pub fn finish_sent_form(&self, form: Digest, result: &Sealed) -> Result<()> {
+        let sql = "UPDATE sent_forms SET result = ? WHERE form_hash = ?";
+        self.0.run(sql, params![result.0, form]).map(drop)
+    }
+
+    pub fn delete_sent_form(&self, form: Digest) -> Result<()> {
+        self.0.run("DELETE FROM sent_forms WHERE form_hash = ?", [form]).map(drop)
+    }
+}
