@@ -6,16 +6,15 @@ use super::output::say;
 use crate::base::secret::{hex, random};
 use crate::config::Config;
 use crate::guard::identity::OutsideTokens;
+use crate::operations::semantic::Endpoint;
 use crate::otterwiki::supervisor::{Python, Readiness, try_otterwiki};
 use crate::outbound::{Outbound, smtp};
-use crate::platform::root_wiki;
-use crate::platform::{groups, wikis};
+use crate::platform::{groups, root_wiki, wikis};
 use crate::repository::{Folder, Git, sandbox};
 use crate::server::tls;
 use crate::sign_in::providers::Provider;
 use crate::sign_in::scim;
 use crate::store::CertificateFailure;
-use crate::wiki::semantic_search::Endpoint;
 
 pub fn run(config: &Config) -> Result<()> {
     let mut findings = vec![

@@ -28,8 +28,7 @@ use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, drafts};
 use crate::server;
-use crate::store::Wiki;
-use crate::store::{Db, Store};
+use crate::store::{Db, Store, Wiki};
 
 /// Runs Otterwikis behind sign-in and access control.
 ///

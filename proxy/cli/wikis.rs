@@ -7,8 +7,7 @@ use serde_json::{Value, json};
 
 use super::output::{Listing, say};
 use super::{Platform, transfer};
-use crate::access::Area;
-use crate::access::{Level, Levels, Subject, Visibility};
+use crate::access::{Area, Level, Levels, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{CustomAddress, DisplayName, Slug, Upstream};
 use crate::config::Config;

@@ -7,7 +7,7 @@ use crate::base::clock::{Time, days};
 use crate::base::names::Invalid;
 use crate::base::secret::{Secret, hex, random};
 use crate::config::Config;
-use crate::repository::names;
+use crate::markdown::names;
 use crate::store::{Share, Wiki};
 
 const MOST: usize = 500;

@@ -14,7 +14,6 @@ mod git;
 mod incoming;
 mod lock;
 mod maintenance;
-pub mod names;
 mod objects;
 mod recovery;
 mod refs;

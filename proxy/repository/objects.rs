@@ -237,7 +237,7 @@ impl Objects {
         }
         let blob = self.blob(link.id)?;
         let target = std::str::from_utf8(blob.content()).ok();
-        Ok(target.and_then(|target| super::names::link_target(path, target)))
+        Ok(target.and_then(|target| crate::markdown::names::link_target(path, target)))
     }
 
     /// The plain files that are directly in a folder, by name.

@@ -11,10 +11,9 @@ use anyhow::Result;
 
 use super::damage::{self, WentBack};
 use super::git::output;
-use super::{
-    Author, Folder, Git, Objects, Transaction, Unjudged, WriteGuard, checkout, names, tampering,
-};
+use super::{Author, Folder, Git, Objects, Transaction, Unjudged, WriteGuard, checkout, tampering};
 use crate::base::clock::Time;
+use crate::markdown::names;
 
 /// A lock file younger than this may belong to an operator's own git command.
 const LOCK_GRACE: Duration = Duration::from_secs(2);

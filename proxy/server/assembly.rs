@@ -18,6 +18,9 @@ use crate::guard::own_routes::{On, OwnRoutes};
 use crate::guard::permit::Authorizer;
 use crate::guard::route::{Credentials, Router};
 use crate::guard::throttle::{RateLimiters, Throttle};
+use crate::jobs::Scheduler;
+use crate::notices::Notices;
+use crate::operations::semantic::Backlog;
 use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::{Upstreams, Workers};
 use crate::otterwiki::supervisor::{Python, Supervisor};
@@ -31,10 +34,7 @@ use crate::sign_in::providers::Provider;
 use crate::sign_in::{oauth, scim};
 use crate::store::{Directory, Store};
 use crate::wiki::Pages;
-use crate::wiki::background::Scheduler;
-use crate::wiki::notices::Notices;
 use crate::wiki::replicas::{PackMerging, PackSweep};
-use crate::wiki::semantic_search::Backlog;
 
 #[derive(Clone)]
 pub struct SharedServices {

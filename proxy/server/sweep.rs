@@ -6,10 +6,10 @@ use std::time::Duration;
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
+use crate::jobs::{BackgroundJob, Next};
 use crate::platform::{admission, drafts, wikis};
 use crate::store::{self, Store};
 use crate::wiki::Pages;
-use crate::wiki::background::{BackgroundJob, Next};
 
 pub struct Sweep(pub Store, pub Arc<Pages>);
 

@@ -16,11 +16,10 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
-use super::Engine;
 use super::sessions::Session;
 use super::shared::Freshness;
 use super::wal_header::{self, WalHeader};
-use super::{Consent, Db, Error, ManagementToken, Result, Store, Token, User, Wiki};
+use super::{Consent, Db, Engine, Error, ManagementToken, Result, Store, Token, User, Wiki};
 use crate::base::clock::{MINUTE, Time};
 use crate::base::names::{Slug, UserId, WikiId};
 use crate::base::secret::Digest;

@@ -30,7 +30,7 @@ type Borrower = (WikiId, Option<UserId>);
 
 /// An excerpt holds one person's drafts at a time. A replica holds one loan of each person's.
 #[derive(Default)]
-pub(super) struct Loans(Mutex<HashMap<Borrower, Weak<Turn>>>);
+pub struct Loans(Mutex<HashMap<Borrower, Weak<Turn>>>);
 
 impl Loans {
     fn turn(&self, folder: WikiId, user: UserId) -> Arc<Turn> {

@@ -7,21 +7,22 @@ use std::time::{Duration, Instant};
 use http::StatusCode;
 use tokio::time::timeout;
 
-use super::index::Index;
 use super::job_runner::Access;
 use super::open_wiki::OpenWiki;
-use super::{Consumer, Error, Pages, Result};
+use super::{Error, Pages, Result};
 use crate::base::clock::MINUTE;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
 use crate::guard::served::Served;
+use crate::operations::Consumer;
 use crate::repository::Folder;
+use crate::search::index::Index;
 use crate::store::{Store, Wiki};
 use crate::web::Refusal;
 
-pub(super) const INDEX_FILE: &str = "pages.db";
+pub const INDEX_FILE: &str = "pages.db";
 /// Commits and files together: about half a second's work.
 const MOST_FOR_A_REQUEST: usize = 3000;
 /// How long a request waits for a build to end, or a browser's for the jobs ahead of it.
@@ -33,7 +34,7 @@ const BUILDING: Refusal = Refusal::fixed(
     "Nothing was changed. That takes under a minute for most wikis: try again shortly.",
 );
 
-pub(super) fn limit(may_take_long: bool) -> impl Fn(usize, usize) -> Result<()> {
+pub fn limit(may_take_long: bool) -> impl Fn(usize, usize) -> Result<()> {
     move |_, total| match total {
         ..=MOST_FOR_A_REQUEST => Ok(()),
         _ => may_take_long.then_some(()).ok_or(Error::FarBehind),
@@ -60,7 +61,7 @@ impl Pages {
         self.run_in(wiki.clone(), Access::Read, Consumer::Script, |_| Ok(())).await
     }
 
-    pub(super) fn start_build(&self, wiki: Served) {
+    pub fn start_build(&self, wiki: Served) {
         let slot = self.slots.of(wiki.id);
         if slot.build_failed_at.lock().is_some_and(|at| at.elapsed() < MINUTE) {
             return;
@@ -82,7 +83,7 @@ impl Pages {
         });
     }
 
-    pub(super) async fn wait_for_build(&self, wiki: WikiId) -> Result<()> {
+    pub async fn wait_for_build(&self, wiki: WikiId) -> Result<()> {
         let mut is_building = self.slots.of(wiki).is_building.subscribe();
         let ended = timeout(PATIENCE, is_building.wait_for(|yes| !yes)).await.map(drop);
         ended.map_err(|_| BUILDING.retry_after(PATIENCE).into())

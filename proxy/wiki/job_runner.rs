@@ -10,18 +10,14 @@ use tokio::sync::{Semaphore, broadcast};
 use tokio::time::timeout;
 
 use super::excerpts::{Excerpt, Excerpts, Origin};
-use super::index::Index;
 use super::index_builds::{self, INDEX_FILE};
-use super::indexer::Progress;
 use super::journal::Journal;
 use super::open_wiki::OpenWiki;
-use super::operations::{OwnWrite, WriteContext};
 use super::outside::Outside;
 use super::preferences::PreferenceCache;
 use super::replicas::{Hold, Replicas};
-use super::semantic_search::Endpoint;
 use super::slots::Slots;
-use super::{Consumer, Error, JobContext, Result};
+use super::{Error, Result};
 use crate::access::Flags;
 use crate::access::plans::Content;
 use crate::base::disk;
@@ -30,9 +26,12 @@ use crate::base::private_files::make_private_dir;
 use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::guard::served::Served;
+use crate::operations::semantic::Endpoint;
+use crate::operations::{Consumer, JobContext, OwnWrite, WriteContext};
 use crate::repository::{self, Folder, Git, Locks, Transaction, WriteGuard};
-use crate::store::Directory;
-use crate::store::{Store, Wiki};
+use crate::search::index::Index;
+use crate::search::indexer::Progress;
+use crate::store::{Directory, Store, Wiki};
 use crate::web::Refusal;
 
 const IDLE: Duration = Duration::from_secs(60);
@@ -43,20 +42,20 @@ const MAX_RUNNING: usize = 32;
 pub struct Pages {
     pub journal: Arc<Journal>,
     pub own_writes: broadcast::Sender<OwnWrite>,
-    pub(super) this: Weak<Self>,
-    pub(super) preferences: Arc<PreferenceCache>,
-    pub(super) excerpts: Excerpts,
-    pub(super) replicas: Replicas,
-    pub(super) loans: super::drafts::Loans,
-    pub(super) store: Store,
-    pub(super) directory: Arc<Directory>,
+    pub this: Weak<Self>,
+    pub preferences: Arc<PreferenceCache>,
+    pub excerpts: Excerpts,
+    pub replicas: Replicas,
+    pub loans: super::drafts::Loans,
+    pub store: Store,
+    pub directory: Arc<Directory>,
     /// Held while sketches are being made.
-    pub(super) sketching: Arc<tokio::sync::Mutex<()>>,
+    pub sketching: Arc<tokio::sync::Mutex<()>>,
     config: RwLock<Arc<Config>>,
     git: Git,
-    pub(super) locks: Arc<Locks>,
-    pub(super) endpoint: Endpoint,
-    pub(super) slots: Slots,
+    pub locks: Arc<Locks>,
+    pub endpoint: Endpoint,
+    pub slots: Slots,
     threads: Arc<Semaphore>,
 }
 
@@ -64,7 +63,7 @@ type ErasedJob = Box<dyn FnMut(&JobContext<'_>) -> Result<Erased> + Send>;
 
 /// What a job has to do with the wiki's write lock.
 #[derive(Clone, Copy)]
-pub(super) enum Access<'a> {
+pub enum Access<'a> {
     Read,
     Write(&'a Permit),
     /// It reads, for a caller who holds the lock.
@@ -159,7 +158,7 @@ impl Pages {
         self.run_in(permit.served().clone(), access, consumer, job).await
     }
 
-    pub(super) async fn run_for_writer<T: Send + 'static>(
+    pub async fn run_for_writer<T: Send + 'static>(
         &self,
         permit: &Permit,
         job: impl FnMut(&JobContext<'_>) -> Result<T> + Send + 'static,
@@ -168,7 +167,7 @@ impl Pages {
     }
 
     /// `guard` is that of what the permit is served from.
-    pub(super) async fn writer(&self, permit: &Permit, guard: WriteGuard) -> Result<WriteContext> {
+    pub async fn writer(&self, permit: &Permit, guard: WriteGuard) -> Result<WriteContext> {
         match Excerpt::of(permit.served()) {
             Some(excerpt) => Box::pin(self.writer_in(excerpt, permit, guard)).await,
             None => {
@@ -178,7 +177,7 @@ impl Pages {
         }
     }
 
-    pub(super) fn context(
+    pub fn context(
         &self,
         permit: Permit,
         (guard, hold): (WriteGuard, Option<Hold>),
@@ -230,7 +229,7 @@ impl Pages {
         Ok(job.await)
     }
 
-    pub(super) async fn recover(&self, folder: &Folder) -> Result<()> {
+    pub async fn recover(&self, folder: &Folder) -> Result<()> {
         let (git, guard) = (self.git.clone(), self.locks.write(folder).await?);
         let recover = spawn_blocking(move || repository::recover(&git, &guard));
         Ok(recover.await.map_err(anyhow::Error::from)??)
@@ -242,7 +241,7 @@ impl Pages {
             .await
     }
 
-    pub(super) async fn run_in<T: Send + 'static>(
+    pub async fn run_in<T: Send + 'static>(
         &self,
         wiki: Served,
         access: Access<'_>,
@@ -288,7 +287,7 @@ impl Pages {
         }
     }
 
-    pub(super) async fn attempt<T: Send + 'static>(
+    pub async fn attempt<T: Send + 'static>(
         &self,
         wiki: Served,
         access: Access<'_>,

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 use super::MAX_PAGE_BYTES;
-use super::text::listing::Listing;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
+use crate::markdown::listing::Listing;
 use crate::repository::{BranchMark, Change, Entry, Folder, Objects, is_unfinished};
 
 const MOST_WIKIS: usize = 4096;
@@ -190,7 +190,7 @@ impl Journal {
     }
 
     /// Spares the next reader the work. If this fails, they do it.
-    pub(super) fn note_write(&self, wiki: WikiId, objects: &Objects) {
+    pub fn note_write(&self, wiki: WikiId, objects: &Objects) {
         if let Some(journal) =
             self.0.peek(&wiki).filter(|journal| journal.catch_up(objects).is_err())
         {

@@ -2,33 +2,22 @@
 //!
 //! Answers come from HEAD, by way of an index that catches up with it before each one.
 
-pub mod background;
 pub mod changes;
-mod drafts;
-mod excerpts;
-mod index;
+pub mod drafts;
+pub mod excerpts;
 pub mod index_builds;
-mod indexer;
-mod job_runner;
+pub mod job_runner;
 pub mod journal;
-mod name;
-pub mod notices;
-mod open_wiki;
-pub mod operations;
-mod outside;
+pub mod open_wiki;
+pub mod outside;
 pub mod preferences;
 pub mod replicas;
-pub mod semantic_search;
-mod settling;
-mod slots;
-mod spanning;
-mod text;
+pub mod settling;
+pub mod slots;
 
 pub use changes::worker_write::{WorkerRequest, WorkerWrite};
 pub use drafts::Loan;
 pub use job_runner::Pages;
-pub use name::NamingStyle;
-pub use operations::{Callable, Consumer, Endpoint, JobContext, Operation};
 
 use http::StatusCode;
 

@@ -4,29 +4,29 @@ use std::path::Path;
 
 use git2::Oid;
 
-use super::index::{Index, Page};
-use super::indexer::{Indexer, Progress};
-use super::name::{NamingStyle, PagePath};
-use super::text::Text;
 use super::{Error, MAX_PAGE_BYTES, Result};
+use crate::markdown::Text;
+use crate::markdown::page_path::{NamingStyle, PagePath};
 use crate::repository::{Folder, Objects};
+use crate::search::index::{Index, Page};
+use crate::search::indexer::{Indexer, Progress};
 use crate::store::Preferences;
 
 pub struct OpenWiki {
     pub objects: Objects,
     pub head: Option<Oid>,
     /// It changes with the wiki's slug.
-    pub(super) folder_path: std::path::PathBuf,
-    pub(super) index: Index,
-    pub(super) style: NamingStyle,
+    pub folder_path: std::path::PathBuf,
+    pub index: Index,
+    pub style: NamingStyle,
     /// The stem of the front page.
-    pub(super) home: String,
-    pub(super) language: rust_stemmers::Algorithm,
+    pub home: String,
+    pub language: rust_stemmers::Algorithm,
     preferences: Preferences,
 }
 
 impl OpenWiki {
-    pub(super) fn open(folder: &Folder, index: &Path) -> Result<Self> {
+    pub fn open(folder: &Folder, index: &Path) -> Result<Self> {
         Ok(Self {
             objects: Objects::open(&folder.repo())?,
             head: None,
@@ -39,20 +39,20 @@ impl OpenWiki {
         })
     }
 
-    pub(super) fn catch_up(&mut self, progress: Progress<'_>) -> Result<()> {
+    pub fn catch_up(&mut self, progress: Progress<'_>) -> Result<()> {
         // Not a fault of the index, which would be thrown away.
         let preferences = self.preferences.read().map_err(anyhow::Error::from)?;
         self.style = NamingStyle::of(&preferences);
         let home = preferences.get("HOME_PAGE").filter(|name| !name.trim().is_empty());
         self.home = self.style.stem_of(home.map_or("Home", String::as_str));
-        self.language = super::text::query::language_of(&preferences);
+        self.language = crate::search::query::language_of(&preferences);
         self.head = self.objects.head()?;
         Indexer { objects: &self.objects, index: &self.index, style: &self.style, progress }
             .reach(self.head)
     }
 
     /// The page that Otterwiki shows at this path, or else a file that goes by the same name.
-    pub(super) fn find(&self, path: &PagePath) -> Result<Option<Page>> {
+    pub fn find(&self, path: &PagePath) -> Result<Option<Page>> {
         let stem = self.style.stem(path);
         // Cleaning a name twice can change it again, so the index may know the file by another.
         for file in path.exact_file().into_iter().chain([format!("{stem}.md").as_str()]) {
@@ -63,13 +63,13 @@ impl OpenWiki {
         Ok(self.index.page_at(&stem)?)
     }
 
-    pub(super) fn require(&self, path: &str) -> Result<Page> {
+    pub fn require(&self, path: &str) -> Result<Page> {
         let path = PagePath::parse(path)?;
         self.find(&path)?.ok_or_else(|| no_such_page(&path))
     }
 
     /// Whether another file is what Otterwiki, and a caller, gets by this page's name.
-    pub(super) fn is_shadowed(&self, page: &Page) -> Result<bool> {
+    pub fn is_shadowed(&self, page: &Page) -> Result<bool> {
         if folder_of(page) == page.facts.stem {
             return Ok(false);
         }
@@ -77,28 +77,28 @@ impl OpenWiki {
     }
 
     /// The path that leads to exactly this page.
-    pub(super) fn path_of(&self, page: &Page) -> Result<String> {
+    pub fn path_of(&self, page: &Page) -> Result<String> {
         let path = self.style.display(&page.facts.stem);
         let leads_here = self.style.stem_of(&path) == page.facts.stem && !self.is_shadowed(page)?;
         Ok(if leads_here { path } else { page.facts.file.clone() })
     }
 
     /// The path of the page that a file is, or is attached to.
-    pub(super) fn page_of(&self, file: &str) -> Option<String> {
+    pub fn page_of(&self, file: &str) -> Option<String> {
         let folder = || file.rsplit_once('/').map(|(folder, _)| folder);
         Some(self.style.display(&self.style.stem_of(file.strip_suffix(".md").or_else(folder)?)))
     }
 
-    pub(super) fn paths_of(&self, pages: &[Page]) -> Result<Vec<String>> {
+    pub fn paths_of(&self, pages: &[Page]) -> Result<Vec<String>> {
         pages.iter().map(|page| self.path_of(page)).collect()
     }
 
-    pub(super) fn revision_of(&self, page: &Page) -> Result<String> {
+    pub fn revision_of(&self, page: &Page) -> Result<String> {
         let commit = self.index.last_commit_of(&page.facts.file)?;
         Ok(commit.map(|commit| commit.id.to_string()).unwrap_or_default())
     }
 
-    pub(super) fn text_of(&self, page: &Page) -> Result<Text> {
+    pub fn text_of(&self, page: &Page) -> Result<Text> {
         let file = self.index.file(&page.facts.file)?;
         let Some((blob, size)) = file.and_then(|file| file.content.zip(Some(file.size))) else {
             return Err(anyhow::anyhow!("the index has a page with no file").into());
@@ -106,7 +106,7 @@ impl OpenWiki {
         self.text_in(blob, size)
     }
 
-    pub(super) fn text_in(&self, blob: Oid, size: u64) -> Result<Text> {
+    pub fn text_in(&self, blob: Oid, size: u64) -> Result<Text> {
         if size > MAX_PAGE_BYTES {
             return Err(Error::Invalid(TOO_LARGE.into()));
         }
@@ -114,9 +114,9 @@ impl OpenWiki {
     }
 }
 
-pub(super) const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
+pub const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
 
-pub(super) fn no_such_page(path: &PagePath) -> Error {
+pub fn no_such_page(path: &PagePath) -> Error {
     Error::NotFound(format!(
         "There is no page {:?}. Search for it, or list the pages, to find its path.",
         path.as_str()
@@ -124,6 +124,6 @@ pub(super) fn no_such_page(path: &PagePath) -> Error {
 }
 
 /// Where a page's attachments and subpages are.
-pub(super) fn folder_of(page: &Page) -> &str {
+pub fn folder_of(page: &Page) -> &str {
     page.facts.file.strip_suffix(".md").unwrap_or(&page.facts.file)
 }

@@ -14,9 +14,9 @@ use crate::web::Refusal;
 
 #[derive(Clone)]
 pub struct Outside {
-    pub(super) store: Store,
-    pub(super) config: Arc<Config>,
-    pub(super) runtime: Handle,
+    pub store: Store,
+    pub config: Arc<Config>,
+    pub runtime: Handle,
 }
 
 impl Outside {

@@ -13,10 +13,11 @@ use quick_cache::sync::Cache;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::guard::served::Served;
+use crate::markdown::page_path::NamingStyle;
 use crate::repository::Folder;
 use crate::store::Preferences;
+use crate::wiki::Pages;
 use crate::wiki::excerpts::Excerpt;
-use crate::wiki::{NamingStyle, Pages};
 
 /// File times move in ticks, so a second change within one would leave no trace.
 const TICK: Duration = Duration::from_millis(12);
@@ -66,7 +67,7 @@ impl Pages {
     }
 }
 
-pub(super) struct PreferenceCache {
+pub struct PreferenceCache {
     preferences: Cache<WikiId, (Mark, Arc<Read>)>,
     hasher: RandomState,
 }

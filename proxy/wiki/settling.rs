@@ -20,14 +20,14 @@ const AT_ONCE: usize = 4;
 
 impl Pages {
     /// The wiki with every change to its rules so far. `None` if it has been deleted or renamed.
-    pub(super) async fn wiki_now(&self, wiki: &Wiki) -> Result<Option<Arc<Wiki>>> {
+    pub async fn wiki_now(&self, wiki: &Wiki) -> Result<Option<Arc<Wiki>>> {
         let now = async { self.directory.view().await?.wiki(&wiki.slug).await };
         Ok(now.await.map_err(anyhow::Error::from)?.filter(|now| now.id == wiki.id))
     }
 
     /// The permit under the rules as they are once `guard`, the wiki's own lock, has been taken.
     /// Among several gateways, whatever changes after this makes the write lose its swap.
-    pub(super) async fn refreshed(&self, permit: &Permit, guard: &WriteGuard) -> Result<Permit> {
+    pub async fn refreshed(&self, permit: &Permit, guard: &WriteGuard) -> Result<Permit> {
         let mut wiki = self.wiki_now(permit.wiki()).await?.ok_or(Error::Outdated)?;
         if wiki.is_unsettled() {
             wiki = self.settle_locked(guard).await?;
@@ -37,7 +37,7 @@ impl Pages {
 
     /// For a request that has found its wiki unsettled. If that lasts, it goes on under the rules
     /// as they are, which hide no less.
-    pub(super) async fn settle_for(&self, permit: &mut Permit) -> Result<()> {
+    pub async fn settle_for(&self, permit: &mut Permit) -> Result<()> {
         match self.settle(permit.wiki()).await {
             // Its link or its token may have followed a rename.
             Ok(_) if permit.bound().is_some() => return Err(Error::Outdated),

@@ -17,9 +17,9 @@ const MAX_OPEN: usize = 256;
 const MAX_WAITING: usize = 384;
 
 #[derive(Default)]
-pub(super) struct Slots(Mutex<HashMap<WikiId, (Instant, Arc<Slot>)>>);
+pub struct Slots(Mutex<HashMap<WikiId, (Instant, Arc<Slot>)>>);
 
-pub(super) struct Slot {
+pub struct Slot {
     pub open_wiki: Arc<tokio::sync::Mutex<Option<OpenWiki>>>,
     pub queue: Semaphore,
     /// Held by the read that is next, so that a write has at most one ahead of it.

@@ -39,6 +39,8 @@ use crate::guard::identity::{Principal, SignedIn, csrf};
 use crate::guard::own_routes::Visit;
 use crate::guard::permit::Authorizer;
 use crate::guard::reach::Reach;
+use crate::jobs::Scheduler;
+use crate::notices::Notices;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
 use crate::platform::protection::{Purpose, Survey, with_survey};
@@ -49,8 +51,6 @@ use crate::store::{Db, Directory, LiveManagementToken, Store, User, Wiki};
 use crate::web::Refusal;
 use crate::web::concurrency_limit::ConcurrencyLimit;
 use crate::wiki::Pages;
-use crate::wiki::background::Scheduler;
-use crate::wiki::notices::Notices;
 
 pub struct Services {
     pub config: Arc<Config>,

@@ -6,9 +6,9 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Context, Operation};
+use crate::operations::{Consumer, activity, proposals, undoing};
 use crate::web::Refusal;
-use crate::wiki::operations::{activity, proposals, undoing};
-use crate::wiki::{self, Consumer};
+use crate::wiki;
 
 macro_rules! in_a_wiki {
     ($($name:ident: $inner:ty;)*) => {$(
@@ -20,7 +20,7 @@ macro_rules! in_a_wiki {
         }
 
         impl Operation for $name {
-            type Output = <$inner as wiki::Operation>::Output;
+            type Output = <$inner as crate::operations::Operation>::Output;
 
             async fn run(self, context: &Context) -> Result<Self::Output, Refusal> {
                 context.in_wiki(&self.slug, self.inner).await
@@ -37,7 +37,7 @@ in_a_wiki! {
 }
 
 impl Context {
-    pub async fn in_wiki<O: wiki::Operation<Output: Send + 'static>>(
+    pub async fn in_wiki<O: crate::operations::Operation<Output: Send + 'static>>(
         &self,
         slug: &str,
         operation: O,

@@ -7,10 +7,10 @@ use super::{Context, DONE, Done, Operation, owns};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
+use crate::notices::WebhookTarget;
 use crate::platform::{ActorContext, Error, grants, holders, protection};
 use crate::store::{Webhook, Wiki};
 use crate::web::Refusal;
-use crate::wiki::notices::WebhookTarget;
 
 const MOST: usize = 10;
 

@@ -6,12 +6,13 @@ use axum::response::Response;
 use super::View;
 use crate::base::clock::Time;
 use crate::dashboard::operations::wikis::Summary;
+use crate::operations::activity::{Activity, Actor, GetActivity};
+use crate::operations::proposals;
+use crate::operations::proposals::{Details, ListProposals, ReadProposal};
+use crate::operations::undoing::{Undo, Undone};
 use crate::store::ProposalStatus;
 use crate::web::Refusal;
 use crate::wiki::changes::NOT_SHOWN;
-use crate::wiki::operations::activity::{Activity, Actor, GetActivity};
-use crate::wiki::operations::proposals::{self, Details, ListProposals, ReadProposal};
-use crate::wiki::operations::undoing::{Undo, Undone};
 
 /// One line of a diff. Of a line that replaces another, `text[1]` is the part that differs.
 struct Line<'a> {

@@ -11,8 +11,7 @@ use crate::config::Config;
 use crate::guard::identity::Principal;
 use crate::guard::own_routes::Visit;
 use crate::guard::route::{Action, Destination, RequestPath, Target};
-use crate::platform::holders;
-use crate::platform::{self, ActorContext, seats};
+use crate::platform::{self, ActorContext, holders, seats};
 use crate::store::{Db, Mirror, Store, User, View, Wiki};
 use crate::web::Refusal;
 

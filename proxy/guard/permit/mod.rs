@@ -18,7 +18,8 @@ use crate::access::{
     self, Area, Bound, Caller, Cut, ExactFolder, Flags, Outlook, Scope, Shown, Sight,
 };
 use crate::base::names::WikiId;
-use crate::repository::{Author, names};
+use crate::markdown::names;
+use crate::repository::Author;
 use crate::store::{Share, User, Wiki};
 use crate::web::Refusal;
 

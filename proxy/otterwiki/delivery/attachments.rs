@@ -23,9 +23,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::reply::has_version;
 use crate::base::erased::spawn_blocking;
 use crate::guard::route::RequestPath;
+use crate::markdown::page_path::NamingStyle;
 use crate::otterwiki::forward::policy;
 use crate::repository::{Folder, Worktree};
-use crate::wiki::NamingStyle;
 
 const CHUNK_BYTES: u64 = 128 << 10;
 const ESCAPED: &percent_encoding::AsciiSet =

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::broadcast::{Receiver, error::RecvError};
+use tokio::sync::broadcast::Receiver;
+use tokio::sync::broadcast::error::RecvError;
 
 use super::{Job, Supervisor};
 use crate::base::names::WikiId;
 use crate::guard::served::Served;
-use crate::wiki::operations::OwnWrite;
+use crate::operations::OwnWrite;
 
 /// Writes that come within this of the first share its notice.
 const GATHERING: Duration = Duration::from_millis(200);

@@ -12,8 +12,8 @@ use git2::Oid;
 use super::settling::settle;
 use crate::access::{Area, Key};
 use crate::config::Config;
+use crate::markdown::names::stem_of;
 use crate::platform::{ActorContext, Error, Result};
-use crate::repository::names::stem_of;
 use crate::repository::{Folder, Objects, replica};
 use crate::store::{FileVersion, Preferences, Store, Wiki, retains_case};
 

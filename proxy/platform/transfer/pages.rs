@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use git2::{ObjectType, Oid};
 
-use crate::repository::names::{fault_of, is_fatal};
+use crate::markdown::names::{fault_of, is_fatal};
 use crate::repository::{
     Author, Change, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
 };

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::repository::names::{fault_of, stem_of, why_not_shown};
+use crate::markdown::names::{fault_of, stem_of, why_not_shown};
 use crate::repository::{Author, Change, Git, Objects};
 use crate::store::{self, RETAINS_CASE};
 

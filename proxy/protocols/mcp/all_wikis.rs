@@ -12,9 +12,10 @@ use crate::guard::permit::Permit;
 use crate::guard::reach::Reach;
 use crate::guard::route::Site;
 use crate::guard::throttle::Throttle;
+use crate::operations::Consumer;
+use crate::operations::addresses::as_url;
 use crate::web::schema::Object;
-use crate::wiki::operations::addresses::as_url;
-use crate::wiki::{Consumer, Error, Pages, Result};
+use crate::wiki::{Error, Pages, Result};
 
 pub const LIST: &str = "list_wikis";
 const SPANNING: [&str; 2] = ["search_notes", "search"];

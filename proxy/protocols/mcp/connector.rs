@@ -5,10 +5,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::operations::reading::ReadPage;
+use crate::operations::searching::Search;
+use crate::operations::{Callable, Consumer, Endpoint, Operation};
 use crate::web::schema::{self, Object};
-use crate::wiki::operations::reading::ReadPage;
-use crate::wiki::operations::searching::Search;
-use crate::wiki::{Callable, Consumer, Endpoint, Error, Operation};
+use crate::wiki::Error;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Find {

@@ -25,10 +25,11 @@ use crate::base::names::WikiId;
 use crate::guard::permit::Permit;
 use crate::guard::reach::Reach;
 use crate::guard::throttle::Throttle;
+use crate::operations::reading::ReadInstructions;
+use crate::operations::{Consumer, Operation};
 use crate::web::spool::Spool;
 use crate::web::{Refusal, json};
-use crate::wiki::operations::reading::ReadInstructions;
-use crate::wiki::{Consumer, Operation, Pages};
+use crate::wiki::Pages;
 
 pub enum Caller {
     One(Permit, Option<Widget>),

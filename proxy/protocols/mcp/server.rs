@@ -18,10 +18,10 @@ use super::widget::{self, Widget};
 use super::{Caller, all_wikis};
 use crate::access::Flags;
 use crate::guard::throttle::Throttle;
+use crate::operations::{Consumer, attachments, semantic};
 use crate::web::Refusal;
 use crate::web::schema::Object;
-use crate::wiki::operations::attachments;
-use crate::wiki::{Consumer, Error, Pages, semantic_search};
+use crate::wiki::{Error, Pages};
 
 #[derive(Clone)]
 pub struct Server {
@@ -48,7 +48,7 @@ impl Server {
         };
         let offers = |tool: &&Tool| match &*tool.definition.name {
             tools::SEMANTIC_SEARCH => {
-                semantic_search::settings(&self.pages.config(), permit.wiki()).is_ok()
+                semantic::settings(&self.pages.config(), permit.wiki()).is_ok()
             }
             widget::TOOL => self.widget().is_some(),
             "list_proposals" => permit.flags().contains(Flags::WRITE),

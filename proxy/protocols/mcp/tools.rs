@@ -7,19 +7,19 @@ use schemars::transform::{RecursiveTransform, Transform};
 
 use super::connector::{Fetch, Find};
 use super::widget;
+use crate::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
+use crate::operations::batch::{ChangePages, ReadPages};
+use crate::operations::editing::{AppendToPage, DeletePage, EditPage, WritePage};
+use crate::operations::graph::{FindOrphans, GetLinks};
+use crate::operations::history::{GetChangelog, GetDiff, GetHistory};
+use crate::operations::proposals::ListProposals;
+use crate::operations::reading::{ListPages, ReadPage, ShowPage};
+use crate::operations::renaming::RenamePage;
+use crate::operations::restoring::RestorePage;
+use crate::operations::searching::Search;
+use crate::operations::semantic::SemanticSearch;
+use crate::operations::{Callable, Endpoint, Operation};
 use crate::web::schema::{Object, with_single_types};
-use crate::wiki::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
-use crate::wiki::operations::batch::{ChangePages, ReadPages};
-use crate::wiki::operations::editing::{AppendToPage, DeletePage, EditPage, WritePage};
-use crate::wiki::operations::graph::{FindOrphans, GetLinks};
-use crate::wiki::operations::history::{GetChangelog, GetDiff, GetHistory};
-use crate::wiki::operations::proposals::ListProposals;
-use crate::wiki::operations::reading::{ListPages, ReadPage, ShowPage};
-use crate::wiki::operations::renaming::RenamePage;
-use crate::wiki::operations::restoring::RestorePage;
-use crate::wiki::operations::searching::Search;
-use crate::wiki::semantic_search::SemanticSearch;
-use crate::wiki::{Callable, Endpoint, Operation};
 
 pub const SEMANTIC_SEARCH: &str = "semantic_search";
 

@@ -23,11 +23,12 @@ use crate::base::erased::spawn_blocking;
 use crate::base::names::{UserId, WikiId};
 use crate::config::Config;
 use crate::guard::permit::{self, Permit};
+use crate::jobs::{BackgroundJob, Next};
+use crate::operations::{Consumer, JobContext};
 use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
 use crate::web::Refusal;
-use crate::wiki::background::{BackgroundJob, Next};
+use crate::wiki::Pages;
 use crate::wiki::changes::pushed_commits::Verdict;
-use crate::wiki::{Consumer, JobContext, Pages};
 
 const DIVERGED: &str = "The wiki and the remote each have commits that the other lacks, so neither \
     was changed. Merge them in a clone, and push that to the wiki.";

@@ -12,10 +12,12 @@ use serde_json::{Map, Value, json};
 use crate::guard::own_routes::{On, OwnRoutes, Visit};
 use crate::guard::permit::Permit;
 use crate::guard::route::{Credentials, RequestPath};
+use crate::operations::Consumer;
 use crate::web::json::{self, Json};
 use crate::web::spool::Spool;
 use crate::web::{Refusal, openapi};
-use crate::wiki::{self, Consumer, Pages};
+use crate::wiki;
+use crate::wiki::Pages;
 
 pub const PREFIX: &str = "/api/v1";
 

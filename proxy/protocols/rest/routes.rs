@@ -5,23 +5,21 @@ use std::sync::LazyLock;
 use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 
+use crate::operations::activity::GetActivity;
+use crate::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
+use crate::operations::batch::{ChangePages, ReadPages};
+use crate::operations::editing::{AppendToPage, DeletePage, EditPage, WritePage};
+use crate::operations::graph::{GetGraph, GetLinks};
+use crate::operations::history::{GetChangelog, GetDiff, GetHistory};
+use crate::operations::proposals::{AcceptProposal, ListProposals, ReadProposal, RejectProposal};
+use crate::operations::reading::{ListPages, ReadInstructions, ReadPage};
+use crate::operations::renaming::RenamePage;
+use crate::operations::restoring::RestorePage;
+use crate::operations::searching::Search;
+use crate::operations::semantic::SemanticSearch;
+use crate::operations::undoing::Undo;
+use crate::operations::{Endpoint, Operation};
 use crate::web::Refusal;
-use crate::wiki::operations::activity::GetActivity;
-use crate::wiki::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
-use crate::wiki::operations::batch::{ChangePages, ReadPages};
-use crate::wiki::operations::editing::{AppendToPage, DeletePage, EditPage, WritePage};
-use crate::wiki::operations::graph::{GetGraph, GetLinks};
-use crate::wiki::operations::history::{GetChangelog, GetDiff, GetHistory};
-use crate::wiki::operations::proposals::{
-    AcceptProposal, ListProposals, ReadProposal, RejectProposal,
-};
-use crate::wiki::operations::reading::{ListPages, ReadInstructions, ReadPage};
-use crate::wiki::operations::renaming::RenamePage;
-use crate::wiki::operations::restoring::RestorePage;
-use crate::wiki::operations::searching::Search;
-use crate::wiki::operations::undoing::Undo;
-use crate::wiki::semantic_search::SemanticSearch;
-use crate::wiki::{Endpoint, Operation};
 
 pub struct Route {
     pub method: Method,

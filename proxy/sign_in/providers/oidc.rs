@@ -1,7 +1,8 @@
 //! OpenID Connect's code flow, and the ways in which the presets depart from it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, ensure};
 use http::header::ACCEPT;

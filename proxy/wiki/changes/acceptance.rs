@@ -12,13 +12,13 @@ use crate::access::Flags;
 use crate::access::plans::{self, Content};
 #[cfg(test)]
 use crate::base::simulation::{Moment, crash_point};
+use crate::markdown::page_path::check_storable;
+use crate::operations::{JobContext, WriteContext};
 use crate::repository::{Change, Entry, Objects};
-use crate::wiki::name::check_storable;
-use crate::wiki::operations::WriteContext;
-use crate::wiki::{Error, JobContext, MAX_PAGE_BYTES, Result};
+use crate::wiki::{Error, MAX_PAGE_BYTES, Result};
 
 /// A move of the branch that has yet to be accepted.
-pub(in crate::wiki) trait Candidate {
+pub trait Candidate {
     /// The whole difference that it makes.
     fn changes(&self) -> &[Change];
 
@@ -62,7 +62,7 @@ pub(in crate::wiki) trait Candidate {
 }
 
 /// The wiki as the candidate found it.
-pub(in crate::wiki) struct Before<'a> {
+pub struct Before<'a> {
     pub objects: &'a Objects,
     pub head: Option<Oid>,
     /// Measured only where the plan limits it.
@@ -70,7 +70,7 @@ pub(in crate::wiki) struct Before<'a> {
 }
 
 /// What a candidate does to one file.
-pub(in crate::wiki) struct Effect<'a> {
+pub struct Effect<'a> {
     pub path: &'a str,
     pub old_size: Option<u64>,
     pub new_size: Option<u64>,
@@ -91,7 +91,7 @@ impl Effect<'_> {
 
 /// `writer` holds the write lock. Releasing that tells the background jobs, and the index
 /// follows the branch.
-pub(in crate::wiki) fn accept(
+pub fn accept(
     writer: &WriteContext,
     before: &Before<'_>,
     mut candidate: impl Candidate,
@@ -170,13 +170,13 @@ fn judge(writer: &WriteContext, before: &Before<'_>, candidate: &impl Candidate)
 }
 
 impl JobContext<'_> {
-    pub(in crate::wiki) fn accept(&self, candidate: impl Candidate) -> Result<Oid> {
+    pub fn accept(&self, candidate: impl Candidate) -> Result<Oid> {
         let (writer, before) = self.before()?;
         accept(writer, &before, candidate)
     }
 
     /// Refuses what `accept` would, as far as can be told without making it.
-    pub(in crate::wiki) fn judge(&self, candidate: &impl Candidate) -> Result<()> {
+    pub fn judge(&self, candidate: &impl Candidate) -> Result<()> {
         let (writer, before) = self.before()?;
         let content = before.content.or(writer.origin.as_ref().and_then(|origin| origin.content));
         judge(writer, &Before { content, ..before }, candidate)

@@ -6,12 +6,13 @@ use std::hash::Hash;
 use git2::Oid;
 
 use super::change_set::ChangeSet;
-use super::merge::{Clash, merge};
 use super::protection::Rename;
 use crate::access::Key;
+use crate::markdown::Text;
+use crate::markdown::merge::{Clash, merge};
+use crate::operations::JobContext;
 use crate::repository::Entry;
-use crate::wiki::text::Text;
-use crate::wiki::{Error, JobContext, Result};
+use crate::wiki::{Error, Result};
 
 /// One file's part of it.
 pub struct Wish<'a> {
@@ -66,7 +67,7 @@ pub fn pair_up_renamed(wishes: &mut Vec<Wish<'_>>, renames: &[Rename]) {
 
 impl JobContext<'_> {
     /// Where a file that is gone was last moved to, or else itself.
-    pub(in crate::wiki) fn name_now(&self, file: &str) -> Result<String> {
+    pub fn name_now(&self, file: &str) -> Result<String> {
         let mut file = file.to_owned();
         for _ in 0..100 {
             let last =
@@ -81,17 +82,14 @@ impl JobContext<'_> {
 
 impl ChangeSet<'_> {
     /// Where its file is now, and where that is to be.
-    pub(in crate::wiki) fn places_of(
-        &self,
-        Wish { from, to, old, .. }: &Wish<'_>,
-    ) -> Result<(String, String)> {
+    pub fn places_of(&self, Wish { from, to, old, .. }: &Wish<'_>) -> Result<(String, String)> {
         let has_moved = old.is_some() && self.get(from)?.is_none();
         let source = if has_moved { self.wiki.name_now(from)? } else { (*from).to_owned() };
         Ok((source.clone(), if from == to { source } else { (*to).to_owned() }))
     }
 
     /// Keeps whatever else has been done to the file, or else leaves it alone.
-    pub(in crate::wiki) fn apply(&mut self, wish: &Wish<'_>) -> Result<Option<Obstacle>> {
+    pub fn apply(&mut self, wish: &Wish<'_>) -> Result<Option<Obstacle>> {
         let obstacle = |why| Ok(Some(Obstacle::because(why)));
         let (Wish { old, new, .. }, (source, target)) = (wish, self.places_of(wish)?);
         let (now, target) = (self.get(&source)?, target.as_str());
@@ -142,7 +140,7 @@ impl ChangeSet<'_> {
 }
 
 /// Two additions at the end do not clash: `theirs` comes first.
-pub(in crate::wiki) fn combine(
+pub fn combine(
     base: &str,
     ours: &str,
     theirs: &str,

@@ -10,10 +10,10 @@ use super::protection::Intent;
 use super::protection::late_writes::LazyMoves;
 use crate::base::secret::Digest;
 use crate::guard::permit::Permit;
+use crate::markdown::{Text, diff};
+use crate::operations::{JobContext, WriteContext};
 use crate::repository::{self, Author, Change, Entry, Objects};
-use crate::wiki::operations::WriteContext;
-use crate::wiki::text::{Text, diff};
-use crate::wiki::{Error, JobContext, Result};
+use crate::wiki::{Error, Result};
 
 /// All that is written is in memory until it is committed.
 const MAX_HELD_BYTES: usize = 128 << 20;
@@ -285,7 +285,7 @@ impl<'a> ChangeSet<'a> {
     }
 
     /// A file where `path` needs a folder, or in a folder of that name.
-    pub(super) fn file_in_the_way_of(&self, path: &str) -> Result<Option<String>> {
+    pub fn file_in_the_way_of(&self, path: &str) -> Result<Option<String>> {
         let above = path.match_indices('/').map(|(end, _)| path[..end].to_owned());
         let below = self.wiki.index.files_below(path)?.into_iter().map(|file| file.path);
         for other in above.chain(below) {

@@ -1,12 +1,10 @@
 //! How a wiki changes. Whoever proposes a change, `acceptance` judges it.
 
-pub(super) mod acceptance;
-pub(super) mod applying;
-pub(super) mod change_set;
-mod merge;
-pub mod proposed;
+pub mod acceptance;
+pub mod applying;
+pub mod change_set;
 mod proposing;
-pub(super) mod protection;
+pub mod protection;
 pub mod pushed_commits;
 mod quota;
 pub mod rebase;

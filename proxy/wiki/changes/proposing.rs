@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use http::StatusCode;
 
 use super::acceptance::{Before, Candidate};
+use crate::operations::WriteContext;
 use crate::platform::proposals::announce;
 use crate::platform::{self, ActorContext};
 use crate::store::{Proposal, ProposalStatus, ProposedFile};
 use crate::web::Refusal;
-use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, Result};
 
 const MOST_FILES: usize = 1000;

@@ -13,9 +13,11 @@ use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::Permit;
-use crate::repository::{self, Change, Entry, Folder, Incoming, Objects, Rejection, names};
-use crate::wiki::operations::WriteContext;
-use crate::wiki::{Consumer, Error, JobContext, Pages, Result};
+use crate::markdown::names;
+use crate::operations::{Consumer, JobContext, WriteContext};
+use crate::repository;
+use crate::repository::{Change, Entry, Folder, Incoming, Objects, Rejection};
+use crate::wiki::{Error, Pages, Result};
 
 pub const NEEDS: Flags = Flags::WRITE.union(Flags::UPLOAD);
 

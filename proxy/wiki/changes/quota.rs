@@ -3,8 +3,9 @@
 
 use super::acceptance::Effect;
 use crate::access::plans::{Content, Plan};
+use crate::operations::JobContext;
 use crate::web::Refusal;
-use crate::wiki::{JobContext, Result};
+use crate::wiki::Result;
 
 /// A commit and its trees, roughly.
 const OVERHEAD: u64 = 1024;
@@ -36,7 +37,7 @@ pub fn disk_bytes(
     Ok(folder.size() + drafts.transpose()?.unwrap_or(0) as u64)
 }
 
-pub(in crate::wiki) fn check(
+pub fn check(
     plan: &Plan,
     before: Content,
     effects: &[Effect<'_>],

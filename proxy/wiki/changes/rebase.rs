@@ -2,14 +2,16 @@
 
 use git2::Oid;
 
-use super::merge::{Merged, merge};
 use super::protection::late_writes::LazyMoves;
 use crate::access::{Departure, Policy};
 use crate::guard::permit::Permit;
+use crate::markdown;
+use crate::markdown::merge::{Merged, merge};
+use crate::markdown::page_path::{NamingStyle, PagePath};
+use crate::operations::JobContext;
 use crate::repository::{Entry, Objects};
-use crate::wiki::index::Commit;
-use crate::wiki::name::{NamingStyle, PagePath};
-use crate::wiki::{Error, JobContext, Pages, Result, WorkerWrite, text};
+use crate::search::index::Commit;
+use crate::wiki::{Error, Pages, Result, WorkerWrite};
 
 /// What the editor sends for a page that did not exist when it was opened.
 pub const NEW: &str = "new";
@@ -179,7 +181,7 @@ fn file_at(objects: &Objects, commit: Option<Oid>, file: &str) -> Result<Option<
 
 /// As Otterwiki stores a text.
 fn as_saved(content: &str) -> String {
-    let content = text::normalize(content);
+    let content = markdown::normalize(content);
     if content.trim().is_empty() { String::new() } else { format!("{}\n", content.trim()) }
 }
 
@@ -204,7 +206,7 @@ fn rebase(
 
     let read = |entry: Entry| wiki.text_in(entry.id, wiki.objects.size(entry.id)?);
     let (base, theirs) = (old.map(read).transpose()?, new.map(read).transpose()?);
-    let is_a_guess = theirs.as_ref().is_some_and(text::Text::is_a_guess);
+    let is_a_guess = theirs.as_ref().is_some_and(markdown::Text::is_a_guess);
     let [base, theirs] = [base, theirs].map(|text| text.map(|text| as_saved(&text.content)));
     let base = began_from.or(base);
     if moved_to.is_none() && (base == theirs || theirs.as_deref() == Some(ours)) {
@@ -247,11 +249,7 @@ fn base_commit(wiki: &JobContext<'_>, file: &str, revision: &str) -> Result<Opti
 }
 
 /// Follows renames, as long as they lead to a file that Otterwiki shows.
-pub(in crate::wiki) fn name_now(
-    wiki: &JobContext<'_>,
-    file: &str,
-    mut since: i64,
-) -> Result<String> {
+pub fn name_now(wiki: &JobContext<'_>, file: &str, mut since: i64) -> Result<String> {
     let mut file = file.to_owned();
     while let Some((number, Some(next))) = wiki.index.removal_after(&file, since)?
         && next.strip_suffix(".md") == Some(&wiki.style.stem_of(&next))

@@ -9,17 +9,16 @@ use super::change_set::{ChangeSet, Credit};
 use crate::access::Flags;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::authorize_recovery;
+use crate::operations::{Consumer, JobContext};
 use crate::repository::{self, Author, Folder, Transaction, Unjudged, WriterRights};
 use crate::store::Wiki;
-use crate::wiki::{Consumer, Error, JobContext, MAX_ATTACHMENT_BYTES, Pages, Result};
+use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, Pages, Result};
 
 const MESSAGE: &str = "Recover the text of the damaged commits";
 
 impl Pages {
     /// Only a crash leaves such a write, so a start looks for them. A replica has none.
-    pub(in crate::wiki) async fn recover_interrupted_writes(
-        self: &Arc<Self>,
-    ) -> anyhow::Result<()> {
+    pub async fn recover_interrupted_writes(self: &Arc<Self>) -> anyhow::Result<()> {
         let data_dir = self.config().data_dir.clone();
         if data_dir.shared().is_some() {
             return Ok(());

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::acceptance::{Before, Effect};
 use crate::access::Key;
 use crate::base::names::Slug;
+use crate::operations::WriteContext;
 use crate::store::Db;
-use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, Result};
 
 pub(super) fn check(

@@ -9,12 +9,11 @@ use super::protection::{self, Intent, Publishing, Rename, old_text};
 use crate::access::plans::Content;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
+use crate::markdown::page_path::PagePath;
+use crate::operations::{JobContext, WriteContext};
 use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard, WriterRights};
-use crate::store::DraftAuthor;
-use crate::store::Drafts;
-use crate::wiki::name::PagePath;
-use crate::wiki::operations::WriteContext;
-use crate::wiki::{JobContext, Pages, Result};
+use crate::store::{DraftAuthor, Drafts};
+use crate::wiki::{Pages, Result};
 
 /// It holds the wiki's write lock. Until it is accepted, no reader sees what the worker does.
 pub struct WorkerWrite {
@@ -89,7 +88,7 @@ impl WorkerWrite {
     }
 
     /// Reads the wiki's objects, and its commit, as they were before.
-    pub(in crate::wiki) async fn look<T: Send + 'static>(
+    pub async fn look<T: Send + 'static>(
         &self,
         job: impl FnOnce(&Objects, Option<Oid>) -> Result<T> + Send + 'static,
     ) -> Result<T> {

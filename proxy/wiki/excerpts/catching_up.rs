@@ -9,13 +9,14 @@ use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::exact_folder;
+use crate::markdown::page_path::NamingStyle;
 use crate::repository::excerpt::{self, Supply};
 use crate::repository::{self, Objects, WriteGuard};
 use crate::store::{self, Db, FolderGrant};
 use crate::web::Refusal;
 use crate::wiki::journal::Position;
 use crate::wiki::preferences::PreferenceCache;
-use crate::wiki::{Error, NamingStyle, Pages, Result};
+use crate::wiki::{Error, Pages, Result};
 
 impl Pages {
     /// `position` and `digest` are the wiki's, from before this began.

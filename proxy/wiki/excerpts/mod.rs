@@ -10,12 +10,13 @@ mod replay;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-pub(super) use replay::Origin;
+pub use replay::Origin;
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::preferences::Read;
@@ -40,7 +41,7 @@ pub struct Excerpts {
     builds: Arc<Semaphore>,
 }
 
-pub(super) struct Excerpt {
+pub struct Excerpt {
     cut: Cut,
     folder: Folder,
     /// The wiki's.
@@ -73,11 +74,11 @@ impl Drop for Excerpt {
 }
 
 impl Excerpt {
-    pub(super) fn of(served: &Served) -> Option<Arc<Self>> {
+    pub fn of(served: &Served) -> Option<Arc<Self>> {
         served.lease.clone()?.downcast().ok()
     }
 
-    pub(super) fn preferences(&self) -> Option<Arc<Read>> {
+    pub fn preferences(&self) -> Option<Arc<Read>> {
         self.preferences.lock().clone()
     }
 }
@@ -130,7 +131,7 @@ impl Excerpts {
 
     /// Drops those of deleted wikis, those long unused, and the least used of what is over `budget`.
     /// It blocks.
-    pub(super) fn trim(&self, budget: u64) {
+    pub fn trim(&self, budget: u64) {
         let mut all: Vec<Arc<Excerpt>> =
             self.all.lock().values().flat_map(HashMap::values).cloned().collect();
         all.sort_by_cached_key(|one| std::cmp::Reverse(*one.last_used.lock()));
@@ -157,7 +158,7 @@ impl Excerpts {
 
 impl Pages {
     /// What the permit's repository calls a commit that was seen under other rules.
-    pub(super) fn translate(&self, permit: &Permit, revision: &str) -> Option<String> {
+    pub fn translate(&self, permit: &Permit, revision: &str) -> Option<String> {
         let all: Vec<Arc<Excerpt>> =
             self.excerpts.all.lock().get(&permit.wiki().id)?.values().cloned().collect();
         let source = all.iter().find_map(|one| one.filter.try_lock()?.source_starting(revision));

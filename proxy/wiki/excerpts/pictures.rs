@@ -7,9 +7,10 @@ use git2::Oid;
 use super::Excerpt;
 use crate::access::{Cut, Key};
 use crate::guard::permit::Permit;
+use crate::markdown::page_path::NamingStyle;
+use crate::markdown::pictures;
 use crate::repository::Objects;
-use crate::wiki::text::pictures;
-use crate::wiki::{NamingStyle, Pages, Result};
+use crate::wiki::{Pages, Result};
 
 /// What the shared pages were last found to show.
 #[derive(Default)]

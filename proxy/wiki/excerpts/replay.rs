@@ -11,16 +11,16 @@ use super::Excerpt;
 use crate::access::plans::Content;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
+use crate::operations::{Consumer, JobContext, WriteContext};
 use crate::repository::excerpt::{Filter, Missing, Parcel};
 use crate::repository::{self, Change, Entry, Objects, WriteGuard};
 use crate::wiki::changes::acceptance::{Before, Candidate, accept};
 use crate::wiki::changes::protection::Intent;
 use crate::wiki::job_runner::Access;
-use crate::wiki::operations::WriteContext;
-use crate::wiki::{Consumer, Error, JobContext, MAX_PAGE_BYTES, Pages, Result};
+use crate::wiki::{Error, MAX_PAGE_BYTES, Pages, Result};
 
 /// The wiki behind an excerpt that is being written to, with its write lock.
-pub(in crate::wiki) struct Origin {
+pub struct Origin {
     pub writer: Arc<WriteContext>,
     excerpt: Arc<Excerpt>,
     /// Measured only where the plan limits it.
@@ -29,7 +29,7 @@ pub(in crate::wiki) struct Origin {
 
 impl Pages {
     /// `guard` is the excerpt's. On return the excerpt is at the wiki's commit, and stays so.
-    pub(in crate::wiki) async fn writer_in(
+    pub async fn writer_in(
         &self,
         excerpt: Arc<Excerpt>,
         permit: &Permit,

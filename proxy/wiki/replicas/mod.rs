@@ -14,7 +14,7 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 pub use upkeep::{PackMerging, PackSweep};
-pub(super) use writing::Hold;
+pub use writing::Hold;
 
 use super::{Pages, Result};
 use crate::base::disk;
@@ -29,7 +29,7 @@ use crate::web::Refusal;
 /// A new gateway is asked for all its wikis together, and each takes a thread and a git.
 const FETCHED_AT_ONCE: usize = 8;
 
-pub(super) struct Replicas {
+pub struct Replicas {
     all: Mutex<HashMap<WikiId, Arc<Replica>>>,
     first_fetches: Semaphore,
 }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use crate::base::clock::{HOUR, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
+use crate::jobs::{BackgroundJob, Next};
 use crate::repository::replica;
 use crate::store::shared::Shared;
 use crate::wiki::Pages;
-use crate::wiki::background::{BackgroundJob, Next};
 
 /// The database asks for it after every 16th write.
 pub struct PackMerging(pub Arc<Pages>, pub Arc<Shared>);

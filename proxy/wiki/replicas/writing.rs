@@ -7,17 +7,17 @@ use git2::Oid;
 
 use super::Replica;
 use crate::base::clock::Time;
+use crate::operations::WriteContext;
 use crate::repository::{Objects, WriteGuard, replica};
 use crate::store::shared::{Shared, Turn};
 use crate::store::{Db, Preferences};
 use crate::wiki::changes::protection::Consequences;
-use crate::wiki::operations::WriteContext;
 use crate::wiki::{Error, Pages, Result};
 
 const MOST_PREFERENCE_BYTES: usize = 1 << 20;
 
 /// A replica that is being written to.
-pub(in crate::wiki) struct Hold {
+pub struct Hold {
     pub shared: Arc<Shared>,
     /// By the database's clock.
     pub began: Time,
@@ -28,14 +28,11 @@ pub(in crate::wiki) struct Hold {
 }
 
 /// A change that the wiki has, and the replica has yet to.
-pub(in crate::wiki) struct Published(i64, Instant);
+pub struct Published(i64, Instant);
 
 impl Pages {
     /// Waits for the writers on other gateways, and catches up with them. `None` on one machine.
-    pub(in crate::wiki) async fn hold(
-        &self,
-        mut guard: WriteGuard,
-    ) -> Result<(WriteGuard, Option<Hold>)> {
+    pub async fn hold(&self, mut guard: WriteGuard) -> Result<(WriteGuard, Option<Hold>)> {
         let Some(shared) = self.store.shared().cloned() else { return Ok((guard, None)) };
         let id = guard.folder().id();
         let replica = self.replicas.get(&self.config().data_dir, id);

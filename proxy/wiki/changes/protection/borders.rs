@@ -9,9 +9,9 @@ use super::late_writes::LazyMoves;
 use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Key, Rule};
+use crate::operations::WriteContext;
 use crate::repository::{Change, Objects};
 use crate::wiki::Result;
-use crate::wiki::operations::WriteContext;
 
 impl Review<'_> {
     /// Judges what each commit did itself, and then the whole update. The rules have their new
@@ -109,7 +109,7 @@ impl Review<'_> {
 
 /// Otterwiki writes through symlinks, and one may be older than the rule that it crosses. This
 /// refuses a write to the page `aim` that has landed outside that page's rules because of one.
-pub(in crate::wiki) fn check_aim(
+pub fn check_aim(
     writer: &WriteContext,
     objects: &Objects,
     head: Oid,

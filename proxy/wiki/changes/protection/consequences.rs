@@ -7,14 +7,14 @@ use git2::Oid;
 
 use crate::access::Area;
 use crate::guard::permit::Permit;
+use crate::operations::WriteContext;
 use crate::platform::protection::carry_out;
 use crate::platform::{self, ActorContext, users};
 use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, NewMove, Push, Share, Wiki};
 use crate::wiki::Result;
-use crate::wiki::operations::WriteContext;
 
 #[derive(Clone, Default)]
-pub(in crate::wiki) struct Consequences {
+pub struct Consequences {
     pub(super) new_names: Vec<RuleRename>,
     /// What the rules are to remember.
     pub(super) renames: Vec<RuleRename>,
@@ -113,7 +113,7 @@ impl Consequences {
 
 /// What has been stored to be done once a commit has landed.
 #[must_use]
-pub(in crate::wiki) struct RestAfterCommit(AfterCommit);
+pub struct RestAfterCommit(AfterCommit);
 
 impl RestAfterCommit {
     /// The commit has landed, so a failure here is no failure of the write.

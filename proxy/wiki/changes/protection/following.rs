@@ -7,7 +7,8 @@ use super::moves::{Evidence, Move};
 use super::steps::{AreaMove, Step};
 use super::{Review, forbidden};
 use crate::access::{Area, Key, Rule, Sight};
-use crate::wiki::{JobContext, Result};
+use crate::operations::JobContext;
+use crate::wiki::Result;
 
 /// Each name is tried against each path in an excerpt.
 const MOST_NAMES: usize = 500;
@@ -16,7 +17,7 @@ const ASK_AN_OWNER: &str = "Choose another name, or ask an owner.";
 impl JobContext<'_> {
     /// After a write, whose moves may have been guessed: a warning for each name that it has put
     /// under a rule.
-    pub(in crate::wiki) fn names_gained(&self) -> Result<Vec<String>> {
+    pub fn names_gained(&self) -> Result<Vec<String>> {
         let permit = self.permit()?;
         let (id, before) = (permit.wiki().id, &permit.wiki().policy.rules);
         let now = if before.is_empty() {

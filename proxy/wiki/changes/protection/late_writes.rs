@@ -14,17 +14,17 @@ use super::steps::Step;
 use super::{Intent, Review, forbidden};
 use crate::access::{Area, Departure, Key, PastMoves, Sight};
 use crate::guard::permit::{Permit, exact_folder};
+use crate::operations::WriteContext;
 use crate::repository::{Change, Entry, Objects};
 use crate::web::Refusal;
 use crate::wiki::changes::acceptance::{Before, Effect};
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::operations::WriteContext;
 use crate::wiki::outside::Outside;
 use crate::wiki::{Error, Result};
 
 /// A wiki's past moves, read from the database when they are first needed.
 #[derive(Default)]
-pub(in crate::wiki) struct LazyMoves(OnceCell<PastMoves>);
+pub struct LazyMoves(OnceCell<PastMoves>);
 
 impl LazyMoves {
     /// The names at or above `path` whose pages have gone to where fewer people read.
@@ -71,7 +71,7 @@ impl LazyMoves {
 }
 
 /// A name that its pages have left.
-pub(in crate::wiki) struct OldName {
+pub struct OldName {
     name: Area,
     moved_to: Area,
     /// The id of the latest proposal that had been made by then.
@@ -148,7 +148,7 @@ fn takes(name: &Area, new_file: &str, is_moved: bool) -> bool {
 
 /// Refuses a change that leaves a new file below an old name, unless it also takes that name into
 /// use again.
-pub(in crate::wiki) fn check_result(
+pub fn check_result(
     writer: &WriteContext,
     before: &Before<'_>,
     effects: &[Effect<'_>],
@@ -239,7 +239,7 @@ fn late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error 
 
 impl ChangeSet<'_> {
     /// Whether a proposal edits a page that has left since, and whose name another page has now.
-    pub(in crate::wiki) fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
+    pub fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
         let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit()?, file)?;
         let key = Key::of(file);
         Ok(old_names.iter().any(|old| proposal <= old.last_proposal && *old.name.key() == key))
@@ -247,11 +247,7 @@ impl ChangeSet<'_> {
 
     /// The old name at which a new `file` would be late, if it were staged next. `proposal` is the
     /// id of the proposal that has the file.
-    pub(in crate::wiki) fn late_at(
-        &self,
-        file: &str,
-        proposal: Option<i64>,
-    ) -> Result<Option<OldName>> {
+    pub fn late_at(&self, file: &str, proposal: Option<i64>) -> Result<Option<OldName>> {
         let permit = self.wiki.permit()?;
         let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
         let mut names_in_use =

@@ -6,10 +6,10 @@ use super::moves::{Evidence, Move};
 use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Area, Bound, Key, SharedPage, Sight};
+use crate::markdown::pictures;
 use crate::repository::Entry;
 use crate::store::{MovedLink, Share};
 use crate::wiki::Result;
-use crate::wiki::text::pictures;
 
 impl Review<'_> {
     pub(super) fn carry_links(&mut self, line: &[&Step]) -> Result<()> {

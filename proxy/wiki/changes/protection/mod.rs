@@ -20,10 +20,10 @@ mod borders;
 mod consequences;
 mod folder_grants;
 mod following;
-pub(in crate::wiki) mod late_writes;
+pub mod late_writes;
 mod links;
 mod moves;
-pub(in crate::wiki) mod old_text;
+pub mod old_text;
 mod remembering;
 mod staged_moves;
 mod staged_readers;
@@ -32,18 +32,19 @@ mod steps;
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-pub(in crate::wiki) use borders::check_aim;
-pub(in crate::wiki) use consequences::Consequences;
+pub use borders::check_aim;
+pub use consequences::Consequences;
 use git2::Oid;
 use http::StatusCode;
 use steps::Step;
 
 use crate::access::{Area, Key, Policy, Rule};
+use crate::markdown::page_path::NamingStyle;
+use crate::operations::WriteContext;
 use crate::repository::{Change, Objects};
 use crate::store::{Acceptance, Preferences, Push};
 use crate::web::Refusal;
-use crate::wiki::operations::WriteContext;
-use crate::wiki::{Error, NamingStyle, Result};
+use crate::wiki::{Error, Result};
 
 /// The stems of a page or a folder that its author asked to rename, before and after.
 pub type Rename = (String, String);
@@ -95,7 +96,7 @@ struct Review<'a> {
 }
 
 /// Refuses the update, or returns what must change in the database together with it.
-pub(in crate::wiki) fn review(
+pub fn review(
     writer: &WriteContext,
     update: BranchUpdate<'_>,
     intent: &Intent,

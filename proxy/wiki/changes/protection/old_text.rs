@@ -7,14 +7,14 @@ use git2::Oid;
 use super::forbidden;
 use crate::access::Seals;
 use crate::guard::permit::Permit;
+use crate::operations::{JobContext, WriteContext};
 use crate::repository::{Change, Objects};
-use crate::wiki::operations::WriteContext;
+use crate::wiki::Result;
 use crate::wiki::outside::Outside;
-use crate::wiki::{JobContext, Result};
 
 impl Outside {
     /// The wiki's seals on these files. The database is asked only about those under a freed name.
-    pub(in crate::wiki) fn seals_on<'a>(
+    pub fn seals_on<'a>(
         &self,
         permit: &Permit,
         files: impl IntoIterator<Item = &'a str>,
@@ -38,7 +38,7 @@ impl WriteContext {
 
 impl JobContext<'_> {
     /// Whether more people read at `now` than may read the version `blob` of the file `then`.
-    pub(in crate::wiki) fn would_expose(&self, then: &str, blob: Oid, now: &str) -> Result<bool> {
+    pub fn would_expose(&self, then: &str, blob: Oid, now: &str) -> Result<bool> {
         let permit = self.permit()?;
         let policy = &permit.wiki().policy;
         let seals = self.outside.seals_on(permit, [then])?;
@@ -48,7 +48,7 @@ impl JobContext<'_> {
 
 /// Judges `changes`, which git made in reverting the commit `revision`. git follows renames, so the
 /// text that it brings back may land in a file that the commit never touched.
-pub(in crate::wiki) fn check_revert(
+pub fn check_revert(
     writer: &WriteContext,
     objects: &Objects,
     revision: &str,

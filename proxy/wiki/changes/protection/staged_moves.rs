@@ -2,13 +2,13 @@
 
 use super::Rename;
 use crate::access::{Area, Key, Rule};
+use crate::operations::renaming::moved;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::operations::renaming::moved;
 use crate::wiki::{Error, Result};
 
 impl<'a> ChangeSet<'a> {
     /// Whether all on whose behalf it is made may change that file.
-    pub(in crate::wiki) fn may_change(&self, file: &str) -> bool {
+    pub fn may_change(&self, file: &str) -> bool {
         self.wiki.permit.into_iter().chain(&self.author).all(|permit| permit.may_change(file))
     }
 
@@ -25,7 +25,7 @@ impl<'a> ChangeSet<'a> {
 
     /// The rules that a move from `source` to `target` leaves behind. A rule goes along only with a
     /// rename of one of its names as a whole.
-    pub(in crate::wiki) fn rules_left(&self, source: &str, target: &str) -> Vec<&'a Rule> {
+    pub fn rules_left(&self, source: &str, target: &str) -> Vec<&'a Rule> {
         let key = Key::of(source);
         let goes_along = |area: &Area| {
             let mut renamed = self.intent.renames.iter().map(|(old, _)| Key::of_folder(old));
@@ -38,7 +38,7 @@ impl<'a> ChangeSet<'a> {
 
     /// Refuses to move files from under a rule if none of them is under it in the wiki yet. The
     /// commit would show no move, so the rule would stay behind.
-    pub(in crate::wiki) fn check_rules_can_follow(&self, moves: &[(&str, String)]) -> Result<()> {
+    pub fn check_rules_can_follow(&self, moves: &[(&str, String)]) -> Result<()> {
         for rule in self.wiki.policy.rules.iter().filter(|rule| rule.hides()) {
             let mut unfollowed = None;
             for (from, _) in moves.iter().filter(|(from, to)| rule.covers(from) && !rule.covers(to))
@@ -61,7 +61,7 @@ impl<'a> ChangeSet<'a> {
 
     /// Refuses to write a protected or shared file at a name that the same change has moved it
     /// from. The commit would show no move, so the rule or the link would stay behind.
-    pub(in crate::wiki) fn check_not_refilled(&self, file: &str) -> Result<()> {
+    pub fn check_not_refilled(&self, file: &str) -> Result<()> {
         let is_vacated = |(old, new): &Rename| {
             moved(file, old, new).is_some() && moved(file, new, old).is_none()
         };

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use crate::access::{Audience, SharedPage, Sight};
+use crate::operations::proposed::blob_of;
 use crate::store::{Proposal, Share};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::changes::proposed::blob_of;
 
 impl<'a> ChangeSet<'a> {
     /// Who will read `file`. One that is being renamed takes its rules along.
-    pub(in crate::wiki) fn readers_of(&self, file: &str) -> Result<Audience<'a>> {
+    pub fn readers_of(&self, file: &str) -> Result<Audience<'a>> {
         let policy = self.wiki.policy;
         Ok(match self.renamed_from(file)? {
             Some(before) => policy.audience_of(file).and(policy.audience_of(&before)),
@@ -19,14 +19,14 @@ impl<'a> ChangeSet<'a> {
     }
 
     /// Who may know the name `stem`, be there a page or not.
-    pub(in crate::wiki) fn who_may_know(&self, stem: &str) -> Audience<'a> {
+    pub fn who_may_know(&self, stem: &str) -> Audience<'a> {
         let policy = self.wiki.policy;
         let before = self.name_before(&format!("{stem}.md"));
         policy.audience_of(stem).and(policy.audience_of(before.as_deref().unwrap_or(stem)))
     }
 
     /// Whether a share link shows `file` to guests, and a rule keeps the name `stem` from them.
-    pub(in crate::wiki) fn would_tell_a_guest(&self, file: &str, stem: &str) -> bool {
+    pub fn would_tell_a_guest(&self, file: &str, stem: &str) -> bool {
         let Some(permit) = self.wiki.permit else { return false };
         let page = format!("{stem}.md");
         let [file, page] =
@@ -42,7 +42,7 @@ impl<'a> ChangeSet<'a> {
     /// The files that a proposal writes where more people read than read a version that it removes.
     /// Nothing can tell that the removed text is not in them. That holds too if someone else has
     /// removed it since.
-    pub(in crate::wiki) fn would_publish(&self, proposal: &Proposal) -> Result<BTreeSet<String>> {
+    pub fn would_publish(&self, proposal: &Proposal) -> Result<BTreeSet<String>> {
         let policy = self.wiki.policy;
         let changes = self.changes()?;
         let removed = || proposal.files.iter().filter(|file| file.new.is_none());

@@ -1,0 +1,100 @@
+//! Which pages link to which.
+
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::reading::Listing;
+use super::{JobContext, More, Operation, Pagination};
+use crate::markdown::page_path::PagePath;
+use crate::wiki::Result;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetLinks {
+    /// The page's path. It need not exist: other pages may link to it all the same.
+    path: String,
+    #[serde(flatten)]
+    window: Pagination,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Links {
+    path: String,
+    links_to: Vec<String>,
+    linked_from: Vec<String>,
+    #[serde(flatten)]
+    more: More,
+}
+
+impl Operation for GetLinks {
+    type Output = Links;
+
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Links> {
+        let path = PagePath::parse(&self.path)?;
+        let stem = wiki.style.stem(&path);
+        let (path, targets) = match wiki.find(&path)? {
+            Some(page) => (wiki.path_of(&page)?, wiki.index.targets_of(&page)?),
+            None => (wiki.style.display(&stem), Vec::new()),
+        };
+        let (targets, more_to) = self.window.cut(wiki.consumer, usize::MAX, targets);
+        let sources = wiki.index.pages_linking_to(&stem)?;
+        let (sources, more_from) = self.window.cut(wiki.consumer, usize::MAX, sources);
+        Ok(Links {
+            path,
+            links_to: targets.iter().map(|stem| wiki.style.display(stem)).collect(),
+            linked_from: wiki.paths_of(&sources)?,
+            more: More { next_offset: more_to.next_offset.or(more_from.next_offset) },
+        })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct GetGraph {}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Graph {
+    /// Every page, and every missing page that one links to.
+    nodes: BTreeSet<String>,
+    edges: Vec<Edge>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Edge {
+    source: String,
+    target: String,
+}
+
+impl Operation for GetGraph {
+    type Output = Graph;
+
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Graph> {
+        let (mut nodes, mut edges) = (BTreeSet::new(), Vec::new());
+        for page in wiki.index.pages()? {
+            let source = wiki.path_of(&page)?;
+            for stem in wiki.index.targets_of(&page)? {
+                let target = wiki.style.display(&stem);
+                nodes.insert(target.clone());
+                edges.push(Edge { source: source.clone(), target });
+            }
+            nodes.insert(source);
+        }
+        Ok(Graph { nodes, edges })
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct FindOrphans {
+    #[serde(flatten)]
+    window: Pagination,
+}
+
+impl Operation for FindOrphans {
+    type Output = Listing;
+
+    fn run(&self, wiki: &JobContext<'_>) -> Result<Listing> {
+        let mut pages = wiki.index.orphans()?;
+        pages.retain(|page| page.facts.stem != wiki.home);
+        Listing::of(wiki, pages, self.window)
+    }
+}
