@@ -13,7 +13,8 @@ class Order:
     #: Whether the wiki has another worker already.
     is_extra: bool
     #: Below zero for an excerpt.
-    wiki_id: int
+    folder_id: str
+    is_an_excerpt: bool
     slug: str
     folder: Path
     #: The folder of the gateway's index of the wiki, which it may read.
@@ -43,7 +44,8 @@ class Order:
             socket=Path(command["socket"]),
             secret_sha256=command["secret_sha256"],
             is_extra=command["is_extra"],
-            wiki_id=wiki["id"],
+            folder_id=wiki["id"],
+            is_an_excerpt=wiki["is_an_excerpt"],
             slug=wiki["slug"],
             folder=Path(wiki["folder"]),
             index=Path(wiki["index"]),

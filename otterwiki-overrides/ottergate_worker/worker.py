@@ -60,7 +60,7 @@ def serve(order: Order, listener: socket.socket) -> None:
         os.nice(15)
     os.chdir(order.folder)
     sandbox.enter(order)
-    if Path("id").read_text().strip() != str(order.wiki_id):
+    if Path("id").read_text().strip() != order.folder_id:
         raise RuntimeError("the wiki was deleted, and this folder is another's")
     scratch = order.folder / "tmp"
     scratch.mkdir(exist_ok=True)
@@ -87,7 +87,7 @@ def serve(order: Order, listener: socket.socket) -> None:
     listings.install(server, order.index)
     read_only.install(server, order.folder / "repo")
     # The wiki's own worker tells them of what is done in an excerpt.
-    has_listeners = order.wiki_id > 0 and plugins.are_listening()
+    has_listeners = not order.is_an_excerpt and plugins.are_listening()
     changes = plugins.Changes(server, scratch / "told") if has_listeners else None
 
     # What has been loaded lives for good, so the collector need never look at it.

@@ -13,7 +13,7 @@ use crate::platform::transfer::backup::{Credentials, Restored};
 use crate::platform::transfer::import::{Import, Source};
 use crate::platform::transfer::{backup, export};
 use crate::platform::{users, wikis};
-use crate::wiki::index_builds;
+use crate::wiki::reading::index_builds;
 
 fn name_wiki(wiki: &crate::store::Wiki, position: usize, count: usize) {
     eprintln!("{position}/{count} {}", wiki.slug);

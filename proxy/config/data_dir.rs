@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 
 use crate::base::key_ring::{KeyFolder, KeyRing};
-use crate::base::names::{Slug, WikiId};
+use crate::base::names::{ExcerptId, RepositoryId, Slug, WikiId};
 use crate::base::private_files::make_private_dir;
 use crate::base::vault::Vault;
 use crate::store::Store;
@@ -79,11 +79,10 @@ impl DataDir {
     }
 
     /// The folder of a wiki's indexes. Its workers can read it, but not write to it.
-    pub fn index(&self, id: WikiId) -> PathBuf {
-        if id.is_an_excerpt() {
-            self.excerpt(id).join("index")
-        } else {
-            self.indexes().join(id.to_string())
+    pub fn index(&self, repository: impl Into<RepositoryId>) -> PathBuf {
+        match repository.into() {
+            RepositoryId::Wiki(wiki) => self.indexes().join(wiki.to_string()),
+            RepositoryId::Excerpt(excerpt) => self.excerpt(excerpt).join("index"),
         }
     }
 
@@ -91,8 +90,8 @@ impl DataDir {
         self.contents().join("index")
     }
 
-    pub fn remove_index(&self, id: WikiId) {
-        let _ = std::fs::remove_dir_all(self.index(id));
+    pub fn remove_index(&self, repository: impl Into<RepositoryId>) {
+        let _ = std::fs::remove_dir_all(self.index(repository));
     }
 
     /// Earlier releases kept each index as a file, `index/ID.db`. One that stayed would keep the
@@ -106,16 +105,16 @@ impl DataDir {
     }
 
     /// The folder in which commits from outside wait to be let into a wiki.
-    pub fn incoming(&self, id: WikiId) -> PathBuf {
-        match id.is_an_excerpt() {
-            true => self.excerpt(id).join("incoming"),
-            false => self.run().join("incoming").join(id.to_string()),
+    pub fn incoming(&self, repository: RepositoryId) -> PathBuf {
+        match repository {
+            RepositoryId::Wiki(wiki) => self.run().join("incoming").join(wiki.to_string()),
+            RepositoryId::Excerpt(excerpt) => self.excerpt(excerpt).join("incoming"),
         }
     }
 
     /// Holds all that belongs to one excerpt.
-    pub fn excerpt(&self, id: WikiId) -> PathBuf {
-        self.run().join("excerpts").join((-id.0).to_string())
+    pub fn excerpt(&self, id: ExcerptId) -> PathBuf {
+        self.run().join("excerpts").join(id.0.to_string())
     }
 
     /// Holds only what the running server made for itself.

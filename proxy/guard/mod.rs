@@ -5,5 +5,4 @@ pub mod own_routes;
 pub mod permit;
 pub mod reach;
 pub mod route;
-pub mod served;
 pub mod throttle;

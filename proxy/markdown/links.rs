@@ -331,7 +331,7 @@ pub fn retarget(
             )),
         }
         position = span.end;
-        if (result.len() + content.len() - position) as u64 > crate::wiki::MAX_PAGE_BYTES {
+        if (result.len() + content.len() - position) as u64 > crate::markdown::MAX_PAGE_BYTES {
             return None;
         }
     }

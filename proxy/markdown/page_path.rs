@@ -7,8 +7,13 @@ use std::collections::BTreeMap;
 use unicode_normalization::UnicodeNormalization;
 
 use super::names::{fault_of, is_space, sanitize};
-use crate::store::{means_on, retains_case};
-use crate::wiki::{Error, Result};
+
+/// A name that a page or an attachment cannot have. The text says why, and what to do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidName(String);
+
+type Result<T> = std::result::Result<T, InvalidName>;
 
 /// The preferences that decide what a name or a link means.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -29,7 +34,7 @@ pub struct PagePath {
 
 impl PagePath {
     pub fn parse(text: &str) -> Result<Self> {
-        let refuse = |why: &str| Err(Error::Invalid(format!("That path cannot be a page: {why}.")));
+        let refuse = |why: &str| Err(InvalidName(format!("That path cannot be a page: {why}.")));
         if text.len() > 4096 {
             return refuse("it is too long");
         }
@@ -53,12 +58,28 @@ impl PagePath {
     }
 }
 
+/// Where a file goes when `old` moves to `new`, if it is that page's or is below it.
+pub fn moved(file: &str, old: &str, new: &str) -> Option<String> {
+    let rest = file.strip_prefix(old)?;
+    (rest == ".md" || rest.starts_with('/')).then(|| format!("{new}{rest}"))
+}
+
+/// The preference by which page names keep their capitals.
+pub const RETAINS_CASE: &str = "RETAIN_PAGE_NAME_CASE";
+
+/// Whether Otterwiki takes the value of a preference for "on".
+pub fn means_on(value: &str) -> bool {
+    matches!(&*value.to_lowercase(), "true" | "yes")
+}
+
+pub fn retains_case(preferences: &BTreeMap<String, String>) -> bool {
+    preferences.get(RETAINS_CASE).is_some_and(|value| means_on(value))
+}
+
 /// Refuses a file that the repository cannot hold.
 pub fn check_storable(file: &str) -> Result<()> {
     fault_of(file).map_or(Ok(()), |fault| {
-        Err(Error::Invalid(format!(
-            "The name {file:?} cannot be used: {fault}. Rename or remove it."
-        )))
+        Err(InvalidName(format!("The name {file:?} cannot be used: {fault}. Rename or remove it.")))
     })
 }
 
@@ -75,7 +96,7 @@ pub fn attachment_name(text: &str) -> Result<String> {
     } else {
         return Ok(name.to_owned());
     };
-    Err(Error::Invalid(format!("That filename cannot be used: {fault}.")))
+    Err(InvalidName(format!("That filename cannot be used: {fault}.")))
 }
 
 impl NamingStyle {

@@ -3,10 +3,8 @@
 use percent_encoding::percent_decode_str;
 
 use super::front_matter::FrontMatter;
+use super::links;
 use super::page_path::NamingStyle;
-use super::{Text, links};
-use crate::repository::{Entry, Objects};
-use crate::wiki::{MAX_PAGE_BYTES, Result};
 
 /// The picture's file that Otterwiki answers this decoded address with, whole or scaled.
 pub fn file_at(address: &str, style: &NamingStyle) -> Option<String> {
@@ -24,23 +22,8 @@ pub fn file_at(address: &str, style: &NamingStyle) -> Option<String> {
     is_a_picture(name).then(|| format!("{}/{name}", style.stem_of(&page.join("/"))))
 }
 
-/// The pictures of the page that `file` is. `site` is the wiki's own URL, which an address may
-/// begin with.
-pub fn in_file(
-    objects: &Objects,
-    path: &str,
-    file: Entry,
-    style: &NamingStyle,
-    site: &str,
-) -> Result<Vec<String>> {
-    if !path.ends_with(".md") || !file.is_file() || objects.size(file.id)? > MAX_PAGE_BYTES {
-        return Ok(Vec::new());
-    }
-    let content = Text::decode(objects.blob(file.id)?.content()).content;
-    Ok(in_text(&content.replace(&format!("{site}/"), "/"), &style.stem_of(path), style))
-}
-
-fn in_text(content: &str, stem: &str, style: &NamingStyle) -> Vec<String> {
+/// Returns the files of the pictures that the page `stem` shows.
+pub fn in_text(content: &str, stem: &str, style: &NamingStyle) -> Vec<String> {
     let shown = links::shown_addresses(content, FrontMatter::of(content).end, stem, style);
     let decoded =
         shown.iter().map(|path| percent_decode_str(path).decode_utf8_lossy().into_owned());

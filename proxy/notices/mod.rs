@@ -9,24 +9,23 @@ mod webhooks;
 use std::sync::Arc;
 use std::time::Duration;
 
-use git2::Oid;
 pub use webhooks::Target as WebhookTarget;
 
 use crate::base::clock::{HOUR, MINUTE, Time};
-use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
-use crate::guard::served::Served;
 use crate::jobs::{BackgroundJob, Next};
-use crate::operations::{Consumer, JobContext};
 use crate::search::index;
-use crate::store::Wiki;
-use crate::wiki::Pages;
-use crate::wiki::job_runner::Access;
+use crate::store::{Store, Wiki};
+use crate::wiki::reading::Snapshot;
+use crate::wiki::{Served, WikiServices};
 
 /// Of a longer run, only the latest are told of.
 const MOST_COMMITS: usize = 200;
 
-pub struct Notices(pub Arc<Pages>);
+pub struct Notices {
+    pub store: Store,
+    pub wikis: Arc<WikiServices>,
+}
 
 /// A commit, with its files.
 struct News {
@@ -41,7 +40,7 @@ impl BackgroundJob for Notices {
 
     async fn run(&self, id: WikiId) -> Next {
         let tell = async {
-            let store = &self.0.store;
+            let store = &self.store;
             let read = move |db: &crate::store::Db<'_>| {
                 Ok::<_, anyhow::Error>((db.wiki_with_id(id)?, db.webhooks(id)?, db.watches_in(id)?))
             };
@@ -52,7 +51,7 @@ impl BackgroundJob for Notices {
                 return Ok(Next::Stop);
             }
             let wiki = Arc::new(wiki);
-            let head = self.0.head_of(&wiki).await?;
+            let head = self.wikis.heads.commit_of(&wiki, &self.wikis.config.get().data_dir).await?;
             let mail_due = self.mail_watchers(&wiki, head, watches).await?;
             let due =
                 self.call_webhooks(&wiki, head, hooks).await?.into_iter().chain(mail_due).min();
@@ -70,31 +69,15 @@ impl BackgroundJob for Notices {
     }
 }
 
-impl Pages {
-    /// It opens no index.
-    pub async fn head_of(&self, wiki: &Wiki) -> anyhow::Result<Option<Oid>> {
-        let id = wiki.id;
-        if let Some(shared) = self.store.shared()
-            && let Some(commit) = shared.ask(move |db| db.commits_of(&[id])).await?.get(&id)
-        {
-            return Ok(Some(commit.parse()?));
-        }
-        let _replica = self.fetch(wiki, None).await?;
-        let folder = crate::repository::Folder::of(&self.config().data_dir, &wiki.slug, wiki.id);
-        let read = move || {
-            folder.sandbox().run(|| crate::repository::Objects::open(&folder.repo())?.head())
-        };
-        spawn_blocking(read).await?
-    }
-
+impl Notices {
     /// Runs `job` on the commits after `told_of`, oldest first. Returns the last commit too.
     async fn with_news<T: Send + 'static>(
         &self,
         wiki: &Arc<Wiki>,
         told_of: Option<String>,
-        job: impl Fn(&JobContext<'_>, Vec<News>) -> crate::wiki::Result<T> + Send + 'static,
+        job: impl Fn(&Snapshot<'_>, Vec<News>) -> crate::wiki::Result<T> + Send + 'static,
     ) -> anyhow::Result<(Option<String>, T)> {
-        let read = move |wiki: &JobContext<'_>| {
+        let read = move |wiki: &Snapshot<'_>| {
             let last = told_of
                 .as_ref()
                 .map(|id| wiki.index.commits_starting(id))
@@ -107,6 +90,7 @@ impl Pages {
             let news = commits.into_iter().rev().map(news).collect::<crate::wiki::Result<_>>()?;
             Ok((wiki.head.map(|id| id.to_string()), job(wiki, news)?))
         };
-        Ok(self.run_in(Served::whole(wiki.clone()), Access::Read, Consumer::Script, read).await?)
+        let served = Served::whole(wiki.clone(), &self.wikis.config.get().data_dir);
+        Ok(self.wikis.readers.inspect(&served, read).await?)
     }
 }

@@ -4,9 +4,9 @@ use git2::Oid;
 
 use super::{MOST_COMMITS, News};
 use crate::access::{Area, Key};
-use crate::operations::JobContext;
 use crate::repository::Author;
 use crate::wiki::Result;
+use crate::wiki::reading::Snapshot;
 
 /// What one commit did to one file.
 pub(super) struct Item {
@@ -23,7 +23,7 @@ pub(super) struct Item {
 /// Also returns the new name of the watched page, if it has been renamed. `None` watches
 /// everything.
 pub(super) fn gather(
-    wiki: &JobContext<'_>,
+    wiki: &Snapshot<'_>,
     area: Option<&Area>,
     news: &[News],
 ) -> Result<(Vec<Item>, Option<Area>)> {
@@ -39,7 +39,7 @@ pub(super) fn gather(
         area.is_none() || area.into_iter().chain(&moved_to).any(|area| area.covers(&Key::of(file)))
     };
 
-    let id = wiki.folder.id();
+    let id = wiki.folder.wiki_id();
     let mut pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
     let ids: Vec<String> = news.iter().map(|one| one.commit.id.to_string()).collect();
     pushes.retain(|push| ids.contains(&push.new));

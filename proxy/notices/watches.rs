@@ -11,12 +11,12 @@ use super::{News, Notices};
 use crate::access::Seals;
 use crate::base::clock::{Time, days};
 use crate::guard::permit::{Permit, authorize_user};
-use crate::operations::JobContext;
 use crate::operations::addresses::url_of;
 use crate::outbound::smtp::Letter;
 use crate::platform::mail::{self, Envelope};
 use crate::platform::{self, ActorContext};
 use crate::store::{self, Db, Watch, Wiki};
+use crate::wiki::reading::Snapshot;
 
 const MOST_PAGES: usize = 50;
 
@@ -28,7 +28,7 @@ impl Notices {
         head: Option<Oid>,
         mut watches: Vec<Watch>,
     ) -> Result<Option<Time>> {
-        let (config, now, mut next) = (self.0.config(), Time::now(), None::<Time>);
+        let (config, now, mut next) = (self.wikis.config.get(), Time::now(), None::<Time>);
         let Some(settings) = &config.mail else { return Ok(None) };
         watches.retain(|watch| watch.told_of != head.map(|id| id.to_string()));
         let mut begun = Vec::new();
@@ -40,7 +40,7 @@ impl Notices {
                 .unwrap_or(now + settings.gathering);
             if due <= now {
                 anyhow::ensure!(
-                    self.0.store.read(mail::has_room_to_spare).await?,
+                    self.store.read(mail::has_room_to_spare).await?,
                     "too much mail is waiting"
                 );
                 self.mail(wiki, own.to_vec()).await?;
@@ -54,8 +54,7 @@ impl Notices {
             }
         }
         if !begun.is_empty() {
-            self.0
-                .store
+            self.store
                 .write(move |db| -> store::Result<_> {
                     begun.iter().try_for_each(|watch| db.set_watch_due(watch))
                 })
@@ -70,12 +69,12 @@ impl Notices {
         for mut watch in watches {
             let area = watch.path.clone();
             let gather =
-                move |wiki: &JobContext<'_>, news: Vec<News>| gather(wiki, area.as_ref(), &news);
+                move |wiki: &Snapshot<'_>, news: Vec<News>| gather(wiki, area.as_ref(), &news);
             let found;
-            (watch.told_of, found) = self.0.with_news(wiki, watch.told_of, gather).await?;
+            (watch.told_of, found) = self.with_news(wiki, watch.told_of, gather).await?;
             gathered.push((Watch { due_at: None, ..watch }, found));
         }
-        let (config, id) = (self.0.config(), wiki.id);
+        let (config, id) = (self.wikis.config.get(), wiki.id);
         // The rules are read after the commits, since a rule reaches a page's new name first.
         let post = move |db: &Db<'_>| -> platform::Result<()> {
             // Another gateway has taken over, if this one stood still.
@@ -181,6 +180,6 @@ impl Notices {
             };
             mail::post(&ActorContext::new(db, &config, None), envelope, || Ok(letter)).map(drop)
         };
-        Ok(self.0.store.write(post).await?)
+        Ok(self.store.write(post).await?)
     }
 }

@@ -18,12 +18,12 @@ use super::{News, Notices};
 use crate::base::clock::{HOUR, Time, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::secret::{Secret, random};
-use crate::operations::JobContext;
 use crate::operations::addresses::url_of;
 use crate::outbound::{Outbound, explanation};
 use crate::platform::holders;
 use crate::store::{self, Db, Delivery, Webhook, Wiki};
 use crate::wiki::Result as WikiResult;
+use crate::wiki::reading::Snapshot;
 
 const PREFIX: &str = "whsec_";
 /// It is four times as long after each try, up to an hour.
@@ -85,8 +85,9 @@ impl Notices {
         head: Option<Oid>,
         mut hook: Webhook,
     ) -> Result<Option<Time>> {
-        let (pages, config, id) = (&self.0, self.0.config(), hook.id);
-        let user = pages.store.read(move |db| db.user(hook.user)).await?;
+        let config = self.wikis.config.get();
+        let id = hook.id;
+        let user = self.store.read(move |db| db.user(hook.user)).await?;
         // It tells of everything, so it waits while its maker could not read that.
         let is_an_owner = |user| holders::is_an_owner(wiki, &user, Time::now());
         if wiki.disabled || hook.is_held || !user.is_some_and(is_an_owner) {
@@ -94,9 +95,7 @@ impl Notices {
         }
         if hook.told_of != head.map(|id| id.to_string()) {
             let (site, slug) = (config.wiki_url(&wiki.slug), wiki.slug.clone());
-            let describe = move |wiki: &JobContext<'_>,
-                                 news: Vec<News>|
-                  -> WikiResult<Vec<Value>> {
+            let describe = move |wiki: &Snapshot<'_>, news: Vec<News>| -> WikiResult<Vec<Value>> {
                 let event = |News { commit, files, .. }: News| {
                     let paths: BTreeSet<String> =
                         files.iter().filter_map(|file| wiki.page_of(file)).collect();
@@ -114,7 +113,7 @@ impl Notices {
             };
             let (events, last_told);
             last_told = hook.told_of.clone();
-            (hook.told_of, events) = pages.with_news(wiki, hook.told_of, describe).await?;
+            (hook.told_of, events) = self.with_news(wiki, hook.told_of, describe).await?;
             let (told, wiki) = (hook.clone(), wiki.id);
             let queue = move |db: &Db<'_>| {
                 // Another gateway has taken over, if this one stood still.
@@ -126,11 +125,10 @@ impl Notices {
                     .try_for_each(|data| db.queue_event(id, "wiki.changed", data, Time::now()))?;
                 db.update_webhook(&told)
             };
-            pages.store.write(queue).await?;
+            self.store.write(queue).await?;
         }
 
-        let Some(mut next) = pages.store.read(move |db| db.deliveries(id, true)).await?.pop()
-        else {
+        let Some(mut next) = self.store.read(move |db| db.deliveries(id, true)).await?.pop() else {
             return Ok(None);
         };
         if next.next_try_at > Time::now() {
@@ -157,7 +155,7 @@ impl Notices {
                 .filter(|_| !hook.is_gone)
                 .map(|next| next.next_try_at))
         };
-        Ok(pages.store.write(keep).await?)
+        Ok(self.store.write(keep).await?)
     }
 }
 

@@ -6,12 +6,14 @@ use git2::Oid;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{JobContext, Operation};
+use super::WikiCall;
 use crate::access::Flags;
 use crate::base::clock::{Time, days};
 use crate::search::index;
 use crate::store::Push;
+use crate::web::operation::Operation;
 use crate::wiki::Result;
+use crate::wiki::reading::{Snapshot, WikiReader};
 
 const MOST_COMMITS: usize = 20_000;
 const DAY: i64 = 86_400;
@@ -25,7 +27,7 @@ pub(super) struct Act {
     at: Time,
 }
 
-impl JobContext<'_> {
+impl Snapshot<'_> {
     /// The push that brought each commit. `pushes` has the newest first, and that counts: an
     /// earlier one of the same commits was cut short.
     pub fn senders<'p>(&self, pushes: &'p [Push]) -> HashMap<Oid, &'p Push> {
@@ -41,8 +43,8 @@ impl JobContext<'_> {
 }
 
 /// The newest first, among the wiki's latest commits; and whether there may be more before those.
-pub(super) fn acts_since(wiki: &JobContext<'_>, since: Time) -> Result<(Vec<Act>, bool)> {
-    let id = wiki.permit()?.wiki().id;
+pub(super) fn acts_since(wiki: &WikiReader<'_>, since: Time) -> Result<(Vec<Act>, bool)> {
+    let id = wiki.permit.wiki().id;
     let pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
     let senders = wiki.senders(&pushes);
     let (commits, mut acts) = (wiki.index.commits(0, MOST_COMMITS)?, Vec::new());
@@ -112,11 +114,17 @@ pub struct Recent {
     pub pages_affected: Vec<String>,
 }
 
-impl Operation for GetActivity {
+impl Operation<WikiCall> for GetActivity {
     type Output = Activity;
     const NEEDS: Flags = Flags::ADMIN;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Activity> {
+    async fn run(self, call: &WikiCall) -> Result<Activity> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetActivity {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Activity> {
         let count = self.days.unwrap_or(30).clamp(1, 365);
         let start = Time((Time::now().0 / DAY + 1) * DAY) - days(count);
         let (mut actors, mut places) = (Vec::new(), HashMap::new());

@@ -3,12 +3,12 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
+use super::WikiCall;
 use crate::base::names::PublicUrl;
-use crate::guard::permit::Permit;
 use crate::guard::route::Site;
 use crate::markdown::names::PAGE_ROUTES;
 use crate::web::schema::Object;
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::{Error, Result};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 const TAKE_A_PATH: [&str; 5] = ["path", "new_path", "paths", "folder", "prefix"];
@@ -41,16 +41,13 @@ fn paths_in<'a>(arguments: &'a mut Object, found: &mut Vec<&'a mut String>) {
     }
 }
 
-pub(super) async fn take_urls(
-    pages: &Pages,
-    permit: &Permit,
-    arguments: &mut Object,
-) -> Result<()> {
+pub(super) async fn take_urls(call: &WikiCall, arguments: &mut Object) -> Result<()> {
+    let WikiCall { services, permit, .. } = call;
     let mut paths = Vec::new();
     paths_in(arguments, &mut paths);
     for (url, text) in paths.into_iter().filter_map(|text| Some((as_url(text)?, text))) {
-        let (config, wiki) = (pages.config(), permit.wiki());
-        let view = pages.directory.view().await.map_err(anyhow::Error::from)?;
+        let (config, wiki) = (services.config(), permit.wiki());
+        let view = services.directory.view().await.map_err(anyhow::Error::from)?;
         let found = Site::of_url(&config, view, &url).await?;
         let Some((_, path)) =
             found.filter(|(site, _)| site.wiki.as_ref().is_some_and(|one| one.id == wiki.id))
@@ -63,8 +60,9 @@ pub(super) async fn take_urls(
         let path = path.trim_matches('/');
         *text = match path.rsplit_once('/') {
             Some((page, last)) if PAGE_ROUTES.contains(&last) => page.into(),
-            _ if path.is_empty() => pages
-                .preferences_of(permit.served(), &pages.folder(permit))
+            _ if path.is_empty() => permit
+                .served()
+                .preferences(&services.wikis.preferences)
                 .await
                 .map_or("Home".into(), |read| read.home.clone()),
             _ => path.into(),

@@ -5,21 +5,24 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Consumer, JobContext, More, Operation, Pagination};
+use super::{More, Pagination, ProposalNotice, WikiCall};
 use crate::access::Flags;
-use crate::markdown::Text;
 use crate::markdown::page_path::attachment_name;
+use crate::markdown::{MAX_PAGE_BYTES, Text};
 use crate::search::index::{File, Page};
+use crate::web::operation::Operation;
+use crate::wiki::changes::WikiWriter;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::open_wiki::folder_of;
-use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, MAX_PAGE_BYTES, Result};
+use crate::wiki::reading::open_wiki::folder_of;
+use crate::wiki::reading::{Consumer, WikiReader};
+use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, Result};
 
 /// Multiples of three, so that the parts' base64 can simply be joined.
 const BYTES_FOR_A_MODEL: usize = 24_000;
 /// A client shows an image to the model as a picture, which costs far less than its base64.
 const IMAGE_BYTES_FOR_A_MODEL: usize = 750_000;
 
-pub fn of(wiki: &JobContext<'_>, page: &Page) -> Result<Vec<File>> {
+pub fn of(wiki: &WikiReader<'_>, page: &Page) -> Result<Vec<File>> {
     let folder = folder_of(page);
     let mut files = wiki.index.files_below(folder)?;
     files.retain(|file| is_of(folder, &file.path));
@@ -44,7 +47,7 @@ pub fn is_picture(mime_type: &str) -> bool {
     matches!(mime_type, "image/png" | "image/jpeg" | "image/gif" | "image/webp")
 }
 
-fn find(wiki: &JobContext<'_>, path: &str, name: &str) -> Result<File> {
+fn find(wiki: &WikiReader<'_>, path: &str, name: &str) -> Result<File> {
     let mut files = of(wiki, &wiki.require(path)?)?;
     let exact = files.iter().position(|file| name_of(file) == name);
     let alike = || {
@@ -81,10 +84,16 @@ struct Summary {
     last_modified: String,
 }
 
-impl Operation for ListAttachments {
+impl Operation<WikiCall> for ListAttachments {
     type Output = Attachments;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Attachments> {
+    async fn run(self, call: &WikiCall) -> Result<Attachments> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ListAttachments {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Attachments> {
         let page = wiki.require(&self.path)?;
         let mut files = of(wiki, &page)?;
         files.retain(|file| file.content.is_some());
@@ -124,10 +133,16 @@ pub struct Content {
     more: More,
 }
 
-impl Operation for Download {
+impl Operation<WikiCall> for Download {
     type Output = Content;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Content> {
+    async fn run(self, call: &WikiCall) -> Result<Content> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl Download {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Content> {
         let file = find(wiki, &self.path, &self.filename)?;
         let nowhere = || Error::NotFound("That is a symlink to no file in the wiki.".into());
         if file.size > MAX_ATTACHMENT_BYTES {
@@ -188,18 +203,27 @@ pub struct Uploaded {
     path: String,
     size: usize,
     mime_type: String,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
-impl Operation for Upload {
+impl Operation<WikiCall> for Upload {
     type Output = Uploaded;
     const NEEDS: Flags = Flags::UPLOAD;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Uploaded> {
+    async fn run(self, call: &WikiCall) -> Result<Uploaded> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl Upload {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Uploaded> {
         let (page, filename) = (wiki.require(&self.path)?, attachment_name(&self.filename)?);
         let bytes = decode(&self.content).ok_or_else(|| {
             Error::Invalid("content is not base64. Encode the file's bytes, and send that.".into())
         })?;
-        let (size, most) = (bytes.len(), MAX_ATTACHMENT_BYTES.min(wiki.limits.upload_bytes));
+        let (size, most) = (bytes.len(), MAX_ATTACHMENT_BYTES.min(wiki.config.limits.upload_bytes));
         if size as u64 > most {
             return Err(Error::Invalid(format!(
                 "A file sent this way may hold {} MiB.",
@@ -208,8 +232,18 @@ impl Operation for Upload {
         }
         let (path, mut changes) = (wiki.path_of(&page)?, ChangeSet::new(wiki));
         changes.write(&format!("{}/{filename}", folder_of(&page)), bytes)?;
-        changes.commit(self.commit_message.as_deref(), &format!("Attach {filename} to {path}"))?;
-        Ok(Uploaded { mime_type: mime_type(&filename), filename, path, size })
+        let outcome = wiki.commit(
+            changes,
+            self.commit_message.as_deref(),
+            &format!("Attach {filename} to {path}"),
+        )?;
+        Ok(Uploaded {
+            mime_type: mime_type(&filename),
+            filename,
+            path,
+            size,
+            proposed: ProposalNotice::of(wiki, outcome),
+        })
     }
 }
 
@@ -236,17 +270,31 @@ pub struct DeleteAttachment {
 pub struct Deleted {
     deleted: bool,
     filename: String,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
-impl Operation for DeleteAttachment {
+impl Operation<WikiCall> for DeleteAttachment {
     type Output = Deleted;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Deleted> {
+    async fn run(self, call: &WikiCall) -> Result<Deleted> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl DeleteAttachment {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Deleted> {
         let (file, mut changes) = (find(wiki, &self.path, &self.filename)?, ChangeSet::new(wiki));
         let filename = name_of(&file).to_owned();
         changes.set(&file.path, None);
-        changes.commit(self.commit_message.as_deref(), &format!("Delete {}", file.path))?;
-        Ok(Deleted { deleted: true, filename })
+        let outcome =
+            wiki.commit(changes, self.commit_message.as_deref(), &format!("Delete {}", file.path))?;
+        Ok(Deleted {
+            deleted: !outcome.is_proposed(),
+            filename,
+            proposed: ProposalNotice::of(wiki, outcome),
+        })
     }
 }

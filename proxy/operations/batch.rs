@@ -6,16 +6,19 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::editing::{AppendToPage, DeletePage, EditPage, Step, WritePage, given, replaced};
+use super::editing::{AppendToPage, DeletePage, EditPage, PageChange, WritePage, given, replaced};
 use super::reading::{BYTES_FOR_A_MODEL, chars_that_fit};
 use super::renaming::RenamePage;
 use super::restoring::RestorePage;
-use super::{Consumer, JobContext, More, Operation};
+use super::{More, ProposalNotice, WikiCall};
 use crate::access::{Area, Flags, Key};
-use crate::markdown::normalize;
+use crate::markdown::{MAX_PAGE_BYTES, normalize};
+use crate::web::operation::Operation;
 use crate::web::schema;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::{Error, MAX_PAGE_BYTES, Result};
+use crate::wiki::changes::{Outcome, WikiWriter};
+use crate::wiki::reading::{Consumer, WikiReader};
+use crate::wiki::{Error, Result};
 
 const MOST_READS: usize = 50;
 const MOST_CHANGES: usize = 200;
@@ -47,10 +50,16 @@ struct Read {
     more: More,
 }
 
-impl Operation for ReadPages {
+impl Operation<WikiCall> for ReadPages {
     type Output = Pages;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Pages> {
+    async fn run(self, call: &WikiCall) -> Result<Pages> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ReadPages {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Pages> {
         if !(1..=MOST_READS).contains(&self.paths.len()) {
             return Err(Error::Invalid(format!("paths must list 1 to {MOST_READS} pages.")));
         }
@@ -139,6 +148,9 @@ pub struct Changed {
     diff: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     warnings: Vec<String>,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -146,11 +158,17 @@ pub(super) struct Touched {
     pub path: String,
 }
 
-impl Operation for ChangePages {
+impl Operation<WikiCall> for ChangePages {
     type Output = Changed;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Changed> {
+    async fn run(self, call: &WikiCall) -> Result<Changed> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl ChangePages {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Changed> {
         if !(1..=MOST_CHANGES).contains(&self.changes.len()) {
             return Err(Error::Invalid(format!("changes must list 1 to {MOST_CHANGES}.")));
         }
@@ -179,22 +197,22 @@ impl Operation for ChangePages {
             Some(only) if paths.len() == 1 => format!("Update {only}"),
             _ => format!("Update {} pages", paths.len()),
         };
-        let (revision, diff) = match self.dry_run {
-            Some(true) => (None, Some(changes.rehearse()?.diff)),
-            _ => (
-                changes
-                    .commit(self.commit_message.as_deref(), &otherwise)?
-                    .map(|id| id.to_string()),
-                None,
-            ),
-        };
+        let mut diff = None;
+        let mut outcome = Outcome::Unchanged;
+        if self.dry_run == Some(true) {
+            diff = Some(wiki.rehearse(changes)?.diff);
+        } else {
+            outcome = wiki.commit(changes, self.commit_message.as_deref(), &otherwise)?;
+        }
+        let revision = outcome.commit().map(|id| id.to_string());
         if revision.is_some() {
-            warnings.extend(wiki.names_gained()?);
+            warnings.extend(wiki.warnings_of_names_gained()?);
         }
         Ok(Changed {
             revision,
             pages: paths.into_iter().map(|path| Touched { path }).collect(),
             diff,
+            proposed: ProposalNotice::of(wiki, outcome),
             warnings,
         })
     }
@@ -224,7 +242,7 @@ impl Change {
     }
 
     /// An argument that the action does not take is refused, as it would be alone.
-    fn taken_as<O: Operation>(&self) -> Result<O> {
+    fn taken_as<O: Operation<WikiCall>>(&self) -> Result<O> {
         let Ok(Value::Object(mut arguments)) = serde_json::to_value(self) else {
             return Err(anyhow::anyhow!("a change is no object").into());
         };
@@ -278,7 +296,7 @@ impl Change {
                 continue;
             }
             count += 1;
-            if text.is_a_guess() || !wiki.permit()?.may_change(&file) {
+            if text.is_a_guess() || !wiki.permit.may_change(&file) {
                 warnings
                     .push(format!("{file} is protected or is not UTF-8, so it was left as it is."));
             } else {

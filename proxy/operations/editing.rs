@@ -5,20 +5,24 @@ use serde::{Deserialize, Serialize};
 
 use super::history::{parse_revision, version_at};
 use super::reading::section;
-use super::renaming::{move_files, moved};
-use super::{JobContext, Operation, attachments};
+use super::renaming::move_files;
+use super::{ProposalNotice, WikiCall, attachments};
 use crate::access::Flags;
 use crate::markdown;
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::outline;
-use crate::markdown::page_path::PagePath;
+use crate::markdown::page_path::{PagePath, moved};
 use crate::search::index::Page;
 use crate::search::indexer;
+use crate::web::operation::Operation;
 use crate::wiki::changes::applying::combine;
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::changes::rebase::name_now;
-use crate::wiki::open_wiki::no_such_page;
+use crate::wiki::changes::{Outcome, WikiWriter};
+use crate::wiki::reading::WikiReader;
+use crate::wiki::reading::open_wiki::no_such_page;
 use crate::wiki::{Error, Result};
+use serde::de::DeserializeOwned;
 
 /// A page, as the changes so far leave it.
 pub(super) struct Target {
@@ -127,6 +131,7 @@ impl Target {
                 .unwrap_or_default(),
             created: self.file.is_none(),
             warnings: Vec::new(),
+            proposed: None,
         })
     }
 }
@@ -140,40 +145,45 @@ pub struct Written {
     created: bool,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) warnings: Vec<String>,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
-/// A change that leaves one page with new text.
-pub(super) trait Step {
-    const VERB: &str = "Update";
-
+/// A change that leaves one page with new text. It is an operation, and can be part of a batch too.
+pub(super) trait PageChange: DeserializeOwned + JsonSchema + Send + 'static {
     fn stage(&self, changes: &mut ChangeSet<'_>) -> Result<Written>;
 
-    fn commit_alone(&self, wiki: &JobContext<'_>, message: &Option<String>) -> Result<Written> {
-        let mut changes = ChangeSet::new(wiki);
-        let written = self.stage(&mut changes)?;
-        let verb = if written.created && Self::VERB == "Update" { "Create" } else { Self::VERB };
-        let commit = changes.commit(message.as_deref(), &format!("{verb} {}", written.path))?;
-        Ok(Written {
-            revision: commit.map_or(written.revision.clone(), |id| id.to_string()),
-            ..written
-        })
+    fn commit_message(&self) -> Option<&str>;
+
+    /// The first word of the commit's message, if the caller gives none.
+    fn verb(written: &Written) -> &'static str {
+        if written.created { "Create" } else { "Update" }
     }
 }
 
-macro_rules! operations {
-    ($($step:ty),*) => {$(
-        impl Operation for $step {
-            type Output = Written;
-            const NEEDS: Flags = Flags::WRITE;
+impl<Change: PageChange> Operation<WikiCall> for Change {
+    type Output = Written;
+    const NEEDS: Flags = Flags::WRITE;
 
-            fn run(&self, wiki: &JobContext<'_>) -> Result<Written> {
-                self.commit_alone(wiki, &self.commit_message)
-            }
-        }
-    )*};
+    async fn run(self, call: &WikiCall) -> Result<Written> {
+        call.write(Self::NEEDS, move |wiki| commit_alone(wiki, &self)).await
+    }
 }
 
-operations!(WritePage, EditPage, AppendToPage, super::restoring::RestorePage);
+fn commit_alone<Change: PageChange>(wiki: &WikiWriter<'_>, change: &Change) -> Result<Written> {
+    let mut changes = ChangeSet::new(wiki);
+    let mut written = change.stage(&mut changes)?;
+    let usual_message = format!("{} {}", Change::verb(&written), written.path);
+    let outcome = wiki.commit(changes, change.commit_message(), &usual_message)?;
+    match outcome {
+        Outcome::Unchanged => {}
+        Outcome::Committed(commit) => written.revision = commit.to_string(),
+        Outcome::Proposed(_) => written.created = false,
+    }
+    written.proposed = ProposalNotice::of(wiki, outcome);
+    Ok(written)
+}
 
 #[derive(Deserialize, JsonSchema)]
 pub struct WritePage {
@@ -190,7 +200,11 @@ pub struct WritePage {
     commit_message: Option<String>,
 }
 
-impl Step for WritePage {
+impl PageChange for WritePage {
+    fn commit_message(&self) -> Option<&str> {
+        self.commit_message.as_deref()
+    }
+
     fn stage(&self, changes: &mut ChangeSet<'_>) -> Result<Written> {
         let (target, content) =
             (Target::find(changes, &self.path)?, markdown::normalize(&self.content));
@@ -251,7 +265,11 @@ pub struct AppendToPage {
     commit_message: Option<String>,
 }
 
-impl Step for AppendToPage {
+impl PageChange for AppendToPage {
+    fn commit_message(&self) -> Option<&str> {
+        self.commit_message.as_deref()
+    }
+
     fn stage(&self, changes: &mut ChangeSet<'_>) -> Result<Written> {
         let (target, new) =
             (Target::find(changes, &self.path)?, markdown::normalize(&self.content));
@@ -263,7 +281,7 @@ impl Step for AppendToPage {
         if target.file.is_none()
             && let Some(old_name) = changes.late_at(&file, None)?
         {
-            return Err(old_name.refusal(changes.wiki.permit()?));
+            return Err(old_name.refusal(changes.wiki.permit));
         }
         let text = if target.file.is_some() || given(&self.section).is_some() {
             target.text(changes)?
@@ -325,7 +343,11 @@ impl EditPage {
     }
 }
 
-impl Step for EditPage {
+impl PageChange for EditPage {
+    fn commit_message(&self) -> Option<&str> {
+        self.commit_message.as_deref()
+    }
+
     fn stage(&self, changes: &mut ChangeSet<'_>) -> Result<Written> {
         self.stage_at(changes, Some(&self.revision))
     }
@@ -342,7 +364,7 @@ pub(super) fn replaced(text: &str, old: &str, new: &str, everywhere: bool) -> Re
             "old_string is in the page more than once. Add the text around it to make it unique, or set replace_all."
         }
         _ if text.matches(old).count().saturating_mul(new.len()) as u64
-            > crate::wiki::MAX_PAGE_BYTES =>
+            > crate::markdown::MAX_PAGE_BYTES =>
         {
             "That would make the page over 16 MiB."
         }
@@ -355,7 +377,7 @@ pub(super) fn given(text: &Option<String>) -> Option<&str> {
     text.as_deref().filter(|text| !text.trim().is_empty())
 }
 
-pub(super) fn check_revision(wiki: &JobContext<'_>, page: &Page, revision: &str) -> Result<()> {
+pub(super) fn check_revision(wiki: &WikiReader<'_>, page: &Page, revision: &str) -> Result<()> {
     let current = wiki.revision_of(page)?;
     if current.starts_with(&parse_revision(revision)?) {
         return Ok(());
@@ -379,6 +401,9 @@ pub struct DeletePage {
 pub struct Deleted {
     deleted: bool,
     path: String,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
 impl DeletePage {
@@ -403,14 +428,25 @@ impl DeletePage {
     }
 }
 
-impl Operation for DeletePage {
+impl Operation<WikiCall> for DeletePage {
     type Output = Deleted;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Deleted> {
+    async fn run(self, call: &WikiCall) -> Result<Deleted> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl DeletePage {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Deleted> {
         let mut changes = ChangeSet::new(wiki);
         let path = self.stage(&mut changes)?;
-        changes.commit(self.commit_message.as_deref(), &format!("Delete {path}"))?;
-        Ok(Deleted { deleted: true, path })
+        let outcome =
+            wiki.commit(changes, self.commit_message.as_deref(), &format!("Delete {path}"))?;
+        Ok(Deleted {
+            deleted: !outcome.is_proposed(),
+            path,
+            proposed: ProposalNotice::of(wiki, outcome),
+        })
     }
 }

@@ -6,9 +6,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::reading::Listing;
-use super::{JobContext, More, Operation, Pagination};
+use super::{More, Pagination, WikiCall};
 use crate::markdown::page_path::PagePath;
+use crate::web::operation::Operation;
 use crate::wiki::Result;
+use crate::wiki::reading::WikiReader;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetLinks {
@@ -27,10 +29,16 @@ pub struct Links {
     more: More,
 }
 
-impl Operation for GetLinks {
+impl Operation<WikiCall> for GetLinks {
     type Output = Links;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Links> {
+    async fn run(self, call: &WikiCall) -> Result<Links> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetLinks {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Links> {
         let path = PagePath::parse(&self.path)?;
         let stem = wiki.style.stem(&path);
         let (path, targets) = match wiki.find(&path)? {
@@ -65,10 +73,16 @@ struct Edge {
     target: String,
 }
 
-impl Operation for GetGraph {
+impl Operation<WikiCall> for GetGraph {
     type Output = Graph;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Graph> {
+    async fn run(self, call: &WikiCall) -> Result<Graph> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetGraph {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Graph> {
         let (mut nodes, mut edges) = (BTreeSet::new(), Vec::new());
         for page in wiki.index.pages()? {
             let source = wiki.path_of(&page)?;
@@ -89,10 +103,16 @@ pub struct FindOrphans {
     window: Pagination,
 }
 
-impl Operation for FindOrphans {
+impl Operation<WikiCall> for FindOrphans {
     type Output = Listing;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Listing> {
+    async fn run(self, call: &WikiCall) -> Result<Listing> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl FindOrphans {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Listing> {
         let mut pages = wiki.index.orphans()?;
         pages.retain(|page| page.facts.stem != wiki.home);
         Listing::of(wiki, pages, self.window)

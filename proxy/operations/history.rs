@@ -6,13 +6,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::editing::given;
-use super::{Consumer, JobContext, More, Operation, Pagination};
+use super::{More, Pagination, WikiCall};
 use crate::base::names::without_addresses;
-use crate::guard::permit::Permit;
 use crate::markdown::page_path::PagePath;
 use crate::markdown::{Text, diff};
 use crate::search::index;
-use crate::wiki::open_wiki::no_such_page;
+use crate::web::operation::Operation;
+use crate::wiki::reading::open_wiki::no_such_page;
+use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{Error, Result};
 
 #[derive(Serialize, JsonSchema)]
@@ -25,9 +26,9 @@ pub struct Commit {
 
 impl Commit {
     /// The commit as the caller of this job may see it.
-    pub fn shown(wiki: &JobContext<'_>, commit: index::Commit) -> Self {
+    pub fn shown(wiki: &WikiReader<'_>, commit: index::Commit) -> Self {
         let index::Commit { id, mut author, time, mut message, .. } = commit;
-        if wiki.permit.is_some_and(Permit::hides_addresses) {
+        if wiki.permit.hides_addresses() {
             author = without_addresses(&author);
             message = without_addresses(&message);
         }
@@ -55,7 +56,7 @@ pub(super) struct Version {
 }
 
 pub fn page_at(
-    wiki: &JobContext<'_>,
+    wiki: &WikiReader<'_>,
     file: String,
     revision: &str,
 ) -> Result<(Text, index::Commit)> {
@@ -64,7 +65,7 @@ pub fn page_at(
 
 /// Of `file` at a revision, under whatever name.
 pub(super) fn version_at(
-    wiki: &JobContext<'_>,
+    wiki: &WikiReader<'_>,
     mut file: String,
     revision: &str,
 ) -> Result<Version> {
@@ -120,10 +121,16 @@ pub struct History {
     more: More,
 }
 
-impl Operation for GetHistory {
+impl Operation<WikiCall> for GetHistory {
     type Output = History;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<History> {
+    async fn run(self, call: &WikiCall) -> Result<History> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetHistory {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<History> {
         let (file, path, exists) = now_or_once(wiki, &self.path)?;
         let (offset, limit) = self.window.bounds(wiki.consumer, usize::MAX);
         let (mut file, mut before, mut all) = (file, i64::MAX, Vec::new());
@@ -139,7 +146,7 @@ impl Operation for GetHistory {
 }
 
 /// The file and the path of a page that exists or once did, and which of those.
-fn now_or_once(wiki: &JobContext<'_>, path: &str) -> Result<(String, String, bool)> {
+fn now_or_once(wiki: &WikiReader<'_>, path: &str) -> Result<(String, String, bool)> {
     let path = PagePath::parse(path)?;
     let stem = wiki.style.stem(&path);
     match wiki.find(&path)? {
@@ -167,10 +174,16 @@ pub struct Diff {
     diff: String,
 }
 
-impl Operation for GetDiff {
+impl Operation<WikiCall> for GetDiff {
     type Output = Diff;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Diff> {
+    async fn run(self, call: &WikiCall) -> Result<Diff> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetDiff {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Diff> {
         let (file, path, _) = now_or_once(wiki, &self.path)?;
         let commit = |revision: &str| {
             let found = wiki.index.commits_starting(&parse_revision(revision)?)?.pop();
@@ -233,10 +246,16 @@ struct Entry {
     pages_omitted: Option<usize>,
 }
 
-impl Operation for GetChangelog {
+impl Operation<WikiCall> for GetChangelog {
     type Output = Changelog;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Changelog> {
+    async fn run(self, call: &WikiCall) -> Result<Changelog> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl GetChangelog {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Changelog> {
         let (offset, limit) = self.window.bounds(wiki.consumer, 50);
         let mut commits = wiki.index.commits(offset, limit.saturating_add(1))?;
         let more = More { next_offset: (commits.len() > limit).then(|| offset + limit) };

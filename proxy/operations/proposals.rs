@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::Touched;
 use super::editing::given;
-use super::proposed::{Clash, blob_of, diff_as_proposed, stage};
-use super::{JobContext, More, Operation, Pagination};
+use super::proposed::{Clash, diff_as_proposed, stage};
+use super::{More, Pagination, WikiCall};
 use crate::access::Flags;
 use crate::base::clock::Time;
 use crate::guard::permit::Permit;
@@ -17,8 +17,12 @@ use crate::platform::proposals::{self, address_of};
 use crate::repository::Author;
 use crate::store::{Proposal, ProposalStatus, ProposedFile};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
+use crate::wiki::changes::WikiWriter;
 use crate::wiki::changes::change_set::{ChangeSet, Credit};
-use crate::wiki::changes::protection::Publishing;
+use crate::wiki::changes::intent::Publishing;
+use crate::wiki::changes::proposing::blob_of;
+use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};
 
 fn is_own(permit: &Permit, proposal: &Proposal) -> bool {
@@ -26,8 +30,8 @@ fn is_own(permit: &Permit, proposal: &Proposal) -> bool {
 }
 
 /// Those that are theirs or that they could review, and whose every file and version they may read.
-fn visible(wiki: &JobContext<'_>, mut proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
-    let permit = wiki.permit()?;
+fn visible(wiki: &WikiReader<'_>, mut proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
+    let permit = wiki.permit;
     proposals.retain(|one| is_own(permit, one) || permit.may_review());
     let Some(cut) = permit.cut() else { return Ok(proposals) };
     let files = proposals.iter().flat_map(|one| &one.files);
@@ -40,8 +44,8 @@ fn visible(wiki: &JobContext<'_>, mut proposals: Vec<Proposal>) -> Result<Vec<Pr
     Ok(proposals)
 }
 
-fn find(wiki: &JobContext<'_>, id: u64) -> Result<Proposal> {
-    let own = wiki.permit()?.wiki().id;
+fn find(wiki: &WikiReader<'_>, id: u64) -> Result<Proposal> {
+    let own = wiki.permit.wiki().id;
     let found = wiki.outside.read(move |db| db.proposal(own, id as i64))?;
     visible(wiki, found.into_iter().collect())?.pop().ok_or_else(|| {
         Error::NotFound("There is no such proposal. List them to see their ids.".into())
@@ -68,14 +72,14 @@ pub struct Summary {
 }
 
 impl Summary {
-    fn of(wiki: &JobContext<'_>, proposal: Proposal) -> Result<Self> {
+    fn of(wiki: &WikiReader<'_>, proposal: Proposal) -> Result<Self> {
         let Proposal {
             id, status, author, via, message, created_at, reviewer, reason, files, ..
         } = proposal;
         let paths: BTreeSet<String> =
             files.iter().filter_map(|file| wiki.page_of(&file.path)).collect();
         let (url, pages) = (
-            address_of(&wiki.outside.config, wiki.permit()?.wiki(), id),
+            address_of(wiki.config, wiki.permit.wiki(), id),
             paths.into_iter().take(20).map(|path| Touched { path }).collect(),
         );
         Ok(Self { id, status, author, via, message, created_at, reviewer, reason, url, pages })
@@ -102,11 +106,17 @@ pub struct Proposals {
     more: More,
 }
 
-impl Operation for ListProposals {
+impl Operation<WikiCall> for ListProposals {
     type Output = Proposals;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Proposals> {
-        let own = wiki.permit()?.wiki().id;
+    async fn run(self, call: &WikiCall) -> Result<Proposals> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ListProposals {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Proposals> {
+        let own = wiki.permit.wiki().id;
         let mut all = visible(wiki, wiki.outside.read(move |db| db.proposals(own))?)?;
         all.retain(|one| self.status.is_none_or(|status| status == one.status));
         let total = all.len();
@@ -159,11 +169,17 @@ fn why_not_theirs_to_decide(permit: &Permit, proposal: &Proposal) -> Option<&'st
     }
 }
 
-impl Operation for ReadProposal {
+impl Operation<WikiCall> for ReadProposal {
     type Output = Details;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Details> {
-        let (permit, proposal) = (wiki.permit()?, find(wiki, self.id)?);
+    async fn run(self, call: &WikiCall) -> Result<Details> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ReadProposal {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Details> {
+        let (permit, proposal) = (wiki.permit, find(wiki, self.id)?);
         let is_open = proposal.status == ProposalStatus::Open;
         // Such a reader lacks the text that it was made against.
         let can_be_staged = is_open && permit.cut().is_none_or(|cut| !cut.lacks_history);
@@ -192,7 +208,7 @@ impl Operation for ReadProposal {
     }
 }
 
-fn open(wiki: &JobContext<'_>, id: u64) -> Result<Proposal> {
+fn open(wiki: &WikiReader<'_>, id: u64) -> Result<Proposal> {
     match find(wiki, id)? {
         open if open.status == ProposalStatus::Open => Ok(open),
         other => Err(Error::Conflict {
@@ -207,12 +223,12 @@ fn refused(why: &'static str) -> Error {
 }
 
 fn decide(
-    wiki: &JobContext<'_>,
+    wiki: &WikiReader<'_>,
     proposal: Proposal,
     status: ProposalStatus,
     reason: Option<String>,
 ) -> Result<Summary> {
-    let permit = wiki.permit()?;
+    let permit = wiki.permit;
     let decided = Proposal { status, reason, reviewer: Some(permit.author().name), ..proposal };
     let stored = decided.clone();
     wiki.outside
@@ -229,12 +245,18 @@ pub struct AcceptProposal {
     pub publish: Option<bool>,
 }
 
-impl Operation for AcceptProposal {
+impl Operation<WikiCall> for AcceptProposal {
     type Output = Summary;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Summary> {
-        let (permit, proposal) = (wiki.permit()?, open(wiki, self.id)?);
+    async fn run(self, call: &WikiCall) -> Result<Summary> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl AcceptProposal {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Summary> {
+        let (permit, proposal) = (wiki.permit, open(wiki, self.id)?);
         why_not_theirs_to_decide(permit, &proposal).map_or(Ok(()), |why| Err(refused(why)))?;
         let mut changes = ChangeSet::new(wiki);
         if let Some(Clash { file, why, .. }) = stage(&mut changes, &proposal)?.first() {
@@ -254,7 +276,7 @@ impl Operation for AcceptProposal {
             trailer: Some(format!("Reviewed-by: {name} <{email}>{via}")),
         });
         // A commit records the decision with itself. There is none if the wiki has it all already.
-        match changes.commit(Some(&proposal.message), "Update")? {
+        match wiki.commit(changes, Some(&proposal.message), "Update")?.commit() {
             None => decide(wiki, proposal, ProposalStatus::Accepted, None),
             Some(_) => {
                 let status = ProposalStatus::Accepted;
@@ -297,13 +319,19 @@ pub struct RejectProposal {
     pub reason: Option<String>,
 }
 
-impl Operation for RejectProposal {
+impl Operation<WikiCall> for RejectProposal {
     type Output = Summary;
     const NEEDS: Flags = Flags::WRITE;
 
+    async fn run(self, call: &WikiCall) -> Result<Summary> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl RejectProposal {
     /// Its author withdraws it so.
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Summary> {
-        let (permit, proposal) = (wiki.permit()?, open(wiki, self.id)?);
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Summary> {
+        let (permit, proposal) = (wiki.permit, open(wiki, self.id)?);
         let status = match why_not_theirs_to_decide(permit, &proposal) {
             None => ProposalStatus::Rejected,
             Some(_)

@@ -1,11 +1,9 @@
 //! What a stored proposal would do to the wiki as that is now. Its preview and its acceptance both
 //! come from here.
 
-use git2::Oid;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::JobContext;
 use super::renaming::mend_staged_links;
 use crate::access::{Flags, Rule};
 use crate::guard::permit::{Permit, authorize_user};
@@ -13,6 +11,8 @@ use crate::store::{Proposal, ProposedFile};
 use crate::wiki::Result;
 use crate::wiki::changes::applying::{Obstacle, Wish, pair_up_renamed};
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::proposing::blob_of;
+use crate::wiki::reading::WikiReader;
 
 /// How many places in one file a clash shows.
 const MOST_PLACES: usize = 20;
@@ -23,10 +23,6 @@ pub struct Clash {
     pub why: &'static str,
     /// The lines as proposed, and as they are now.
     pub lines: Vec<[String; 2]>,
-}
-
-pub fn blob_of(id: &Option<String>) -> Option<Oid> {
-    id.as_ref()?.parse().ok()
 }
 
 /// Its files as wishes. `changes` is given their content.
@@ -40,7 +36,7 @@ fn wishes_of<'p>(changes: &mut ChangeSet<'_>, proposal: &'p Proposal) -> Result<
     Ok(wishes)
 }
 
-pub fn diff_as_proposed(wiki: &JobContext<'_>, proposal: &Proposal) -> Result<String> {
+pub fn diff_as_proposed(wiki: &WikiReader<'_>, proposal: &Proposal) -> Result<String> {
     let mut changes = ChangeSet::new(wiki);
     let wishes = wishes_of(&mut changes, proposal)?;
     Ok(wiki.cut_short(changes.diff_of_all(&wishes)?))
@@ -75,8 +71,8 @@ pub fn stage(changes: &mut ChangeSet<'_>, proposal: &Proposal) -> Result<Vec<Cla
 }
 
 /// `None` if they could no longer propose anything.
-fn author_now(wiki: &JobContext<'_>, proposal: &Proposal) -> Result<Option<Permit>> {
-    let (id, own) = (proposal.user, wiki.permit()?.wiki());
+fn author_now(wiki: &WikiReader<'_>, proposal: &Proposal) -> Result<Option<Permit>> {
+    let (id, own) = (proposal.user, wiki.permit.wiki());
     let user = wiki.outside.read(move |db| db.user(id))?;
     let permit = user.and_then(|user| authorize_user(own.clone(), user).ok());
     Ok(permit.filter(|permit| permit.flags().contains(Flags::WRITE)))

@@ -6,14 +6,16 @@ use serde_json::{Map, Value};
 use unicode_normalization::UnicodeNormalization;
 
 use super::history::{self, Commit};
-use super::{Consumer, JobContext, More, Operation, Pagination};
+use super::{More, Pagination, WikiCall};
 use crate::base::clock::Time;
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::page_path::PagePath;
 use crate::markdown::{html, links, outline};
 use crate::search::index::Page;
 use crate::search::indexer;
-use crate::wiki::open_wiki::no_such_page;
+use crate::web::operation::Operation;
+use crate::wiki::reading::open_wiki::no_such_page;
+use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{Error, Result};
 
 /// With its copy as text, this stays under the 25,000 tokens at which clients cut a result off.
@@ -61,10 +63,16 @@ pub struct PageText {
     more: More,
 }
 
-impl Operation for ReadPage {
+impl Operation<WikiCall> for ReadPage {
     type Output = PageText;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<PageText> {
+    async fn run(self, call: &WikiCall) -> Result<PageText> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ReadPage {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<PageText> {
         let path = PagePath::parse(&self.path)?;
         let (page, stem) = (wiki.find(&path)?, wiki.style.stem(&path));
         let revision = self.revision.as_deref().filter(|text| !text.is_empty());
@@ -189,12 +197,18 @@ pub struct ShowPage {
     path: String,
 }
 
-impl Operation for ShowPage {
+impl Operation<WikiCall> for ShowPage {
     type Output = PageText;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<PageText> {
+    async fn run(self, call: &WikiCall) -> Result<PageText> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ShowPage {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<PageText> {
         let path = self.path.clone();
-        ReadPage { path, revision: None, section: None, offset: None, html: None }.run(wiki)
+        ReadPage { path, revision: None, section: None, offset: None, html: None }.read(wiki)
     }
 }
 
@@ -235,7 +249,7 @@ struct Summary {
 }
 
 impl Listing {
-    pub fn of(wiki: &JobContext<'_>, pages: Vec<Page>, window: Pagination) -> Result<Self> {
+    pub fn of(wiki: &WikiReader<'_>, pages: Vec<Page>, window: Pagination) -> Result<Self> {
         let total = pages.len();
         let (pages, more) = window.cut(wiki.consumer, usize::MAX, pages);
         let summary = |page: Page| {
@@ -253,10 +267,16 @@ impl Listing {
     }
 }
 
-impl Operation for ListPages {
+impl Operation<WikiCall> for ListPages {
     type Output = Listing;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Listing> {
+    async fn run(self, call: &WikiCall) -> Result<Listing> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ListPages {
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Listing> {
         let given = |text: &Option<String>| {
             text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(fold)
         };
@@ -302,12 +322,18 @@ pub struct Instructions {
     pub instructions: Option<String>,
 }
 
-impl Operation for ReadInstructions {
+impl Operation<WikiCall> for ReadInstructions {
     type Output = Instructions;
 
+    async fn run(self, call: &WikiCall) -> Result<Instructions> {
+        call.read(move |wiki| self.read(wiki)).await
+    }
+}
+
+impl ReadInstructions {
     /// A page that has lost its rule could be anyone's words.
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Instructions> {
-        let chosen = wiki.permit()?.wiki().agent_instructions.as_ref().map(|page| page.as_str());
+    fn read(&self, wiki: &WikiReader<'_>) -> Result<Instructions> {
+        let chosen = wiki.permit.wiki().agent_instructions.as_ref().map(|page| page.as_str());
         let chosen = chosen
             .filter(|page| wiki.policy.protection_of(page).is_some())
             .and_then(|page| wiki.require(page).ok());

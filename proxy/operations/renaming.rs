@@ -6,22 +6,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::editing::{check_revision, given};
-use super::{Consumer, JobContext, Operation, Pagination};
+use super::{Pagination, ProposalNotice, WikiCall};
 use crate::access::{Flags, Key};
-use crate::guard::permit::Permit;
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::links;
 use crate::markdown::links::Move;
-use crate::markdown::page_path::PagePath;
+use crate::markdown::page_path::{PagePath, moved};
+use crate::web::operation::Operation;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::open_wiki::{folder_of, no_such_page};
-use crate::wiki::{Error, Pages, Result};
-
-/// Where a file goes when `old` moves to `new`, if it is that page's or is below it.
-pub fn moved(file: &str, old: &str, new: &str) -> Option<String> {
-    let rest = file.strip_prefix(old)?;
-    (rest == ".md" || rest.starts_with('/')).then(|| format!("{new}{rest}"))
-}
+use crate::wiki::changes::{WikiWriter, Writers};
+use crate::wiki::reading::Consumer;
+use crate::wiki::reading::open_wiki::{folder_of, no_such_page};
+use crate::wiki::{Error, PreparedPermit, Result};
 
 /// As in Otterwiki, attachments and subpages go along. Returns the files, as they were.
 pub(super) fn move_files(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> Result<Vec<String>> {
@@ -66,18 +62,28 @@ pub struct Renamed {
     updated_pages: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) warnings: Vec<String>,
+    #[serde(flatten)]
+    #[schemars(skip)]
+    proposed: Option<ProposalNotice>,
 }
 
-impl Operation for RenamePage {
+impl Operation<WikiCall> for RenamePage {
     type Output = Renamed;
     const NEEDS: Flags = Flags::WRITE;
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Renamed> {
+    async fn run(self, call: &WikiCall) -> Result<Renamed> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl RenamePage {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Renamed> {
         let mut changes = ChangeSet::new(wiki);
         let renamed = self.stage(&mut changes)?;
         let otherwise = format!("Rename {} to {}", renamed.old_path, renamed.new_path);
-        let commit = changes.commit(self.commit_message.as_deref(), &otherwise)?;
-        Ok(Renamed { revision: commit.map(|id| id.to_string()).unwrap_or_default(), ..renamed })
+        let outcome = wiki.commit(changes, self.commit_message.as_deref(), &otherwise)?;
+        let revision = outcome.commit().map(|id| id.to_string()).unwrap_or_default();
+        Ok(Renamed { revision, proposed: ProposalNotice::of(wiki, outcome), ..renamed })
     }
 }
 
@@ -132,7 +138,7 @@ impl RenamePage {
         if wiki.policy.rules_over(&new).any(|rule| rule.hides() && !rule.covers(old)) {
             warnings.push("The page is protected now. Its earlier history can still be read by all who could.".into());
         }
-        if wiki.folder.id().is_an_excerpt() {
+        if wiki.folder.is_an_excerpt() {
             warnings.push("Links in pages that you cannot read were not updated.".into());
         }
         if wiki.consumer == Consumer::Model && updated_pages.len() > Pagination::MOST_FOR_A_MODEL {
@@ -140,38 +146,49 @@ impl RenamePage {
                 .push(format!("{} pages were updated; not all are listed.", updated_pages.len()));
             updated_pages.truncate(Pagination::MOST_FOR_A_MODEL);
         }
-        Ok(Renamed { old_path, new_path, revision: String::new(), updated_pages, warnings })
+        Ok(Renamed {
+            old_path,
+            new_path,
+            revision: String::new(),
+            updated_pages,
+            warnings,
+            proposed: None,
+        })
     }
 }
 
-impl Pages {
-    /// After a rename in the browser. Otterwiki rewrites only wiki links to the page itself, and
-    /// inline links that start with a slash; and in a wiki with rules it is kept from those too.
-    pub async fn mend_links(&self, permit: &Permit, old: &str, new: &str) -> Result<()> {
-        let (old, new) = (PagePath::parse(old)?, PagePath::parse(new)?);
-        let is_partly_done = !permit.wiki().has_rules_or_shares();
-        let mend = move |wiki: &JobContext<'_>| {
-            let (old, Some(page)) = (wiki.style.stem(&old), wiki.find(&new)?) else {
-                return Ok(());
-            };
-            let place = |file: &str| {
-                // The new name may have had pages below it already.
-                let before = moved(file, folder_of(&page), &old)
-                    .filter(|file| wiki.index.has_had(file).unwrap_or(true));
-                (wiki.style.stem_of(before.as_deref().unwrap_or(file)), file.to_owned())
-            };
-            let (step, mut changes) =
-                (Move { old: &old, new: new.as_str(), is_partly_done }, ChangeSet::new(wiki));
-            let sources = changes
-                .files_below(folder_of(&page))?
-                .into_keys()
-                .chain([page.facts.file.clone()])
-                .collect();
-            rewrite_links(&mut changes, sources, &step, place)?;
-            changes.commit(None, &format!("Update the other links to {}", new.as_str())).map(drop)
+/// After a rename in the browser. Otterwiki rewrites only wiki links to the page itself, and
+/// inline links that start with a slash; and in a wiki with rules it is kept from those too.
+pub async fn mend_links(
+    writers: &Writers,
+    permit: &PreparedPermit,
+    old: &str,
+    new: &str,
+) -> Result<()> {
+    let (old, new) = (PagePath::parse(old)?, PagePath::parse(new)?);
+    let is_partly_done = !permit.wiki().has_rules_or_shares();
+    let mend = move |wiki: &WikiWriter<'_>| {
+        let (old, Some(page)) = (wiki.style.stem(&old), wiki.find(&new)?) else {
+            return Ok(());
         };
-        self.run(permit, Flags::WRITE, Consumer::Script, mend).await
-    }
+        let place = |file: &str| {
+            // The new name may have had pages below it already.
+            let before = moved(file, folder_of(&page), &old)
+                .filter(|file| wiki.index.has_had(file).unwrap_or(true));
+            (wiki.style.stem_of(before.as_deref().unwrap_or(file)), file.to_owned())
+        };
+        let (step, mut changes) =
+            (Move { old: &old, new: new.as_str(), is_partly_done }, ChangeSet::new(wiki));
+        let sources = changes
+            .files_below(folder_of(&page))?
+            .into_keys()
+            .chain([page.facts.file.clone()])
+            .collect();
+        rewrite_links(&mut changes, sources, &step, place)?;
+        wiki.commit(changes, None, &format!("Update the other links to {}", new.as_str()))?;
+        Ok(())
+    };
+    writers.write(permit, Flags::WRITE, Consumer::Script, mend).await
 }
 
 /// As `mend_links`, for a rename in the browser that was proposed, and is now staged.

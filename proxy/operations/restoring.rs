@@ -4,11 +4,12 @@ use git2::Oid;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::editing::{Step, Target, Written, given};
-use super::{JobContext, attachments, history};
+use super::editing::{PageChange, Target, Written, given};
+use super::{attachments, history};
 use crate::access::Flags;
 use crate::markdown::page_path::PagePath;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};
 
 #[derive(Deserialize, JsonSchema)]
@@ -16,11 +17,17 @@ pub struct RestorePage {
     path: String,
     /// The version to bring back. For a deleted page, its last if left out.
     revision: Option<String>,
-    pub(super) commit_message: Option<String>,
+    commit_message: Option<String>,
 }
 
-impl Step for RestorePage {
-    const VERB: &str = "Restore";
+impl PageChange for RestorePage {
+    fn commit_message(&self) -> Option<&str> {
+        self.commit_message.as_deref()
+    }
+
+    fn verb(_: &Written) -> &'static str {
+        "Restore"
+    }
 
     fn stage(&self, changes: &mut ChangeSet<'_>) -> Result<Written> {
         let (wiki, path) = (changes.wiki, PagePath::parse(&self.path)?);
@@ -46,7 +53,7 @@ impl Step for RestorePage {
         let mut written =
             Target::find(changes, &self.path)?.save(changes, &version.text.content)?;
         let folder = version.file.strip_suffix(".md").unwrap_or(&version.file);
-        let may_upload = wiki.permit()?.flags().contains(Flags::UPLOAD);
+        let may_upload = wiki.permit.flags().contains(Flags::UPLOAD);
         for (name, entry) in wiki.objects.files_in(version.asked, folder)? {
             let file = format!("{stem}/{name}");
             if !attachments::is_of(&stem, &file) || changes.get(&file)? == Some(entry) {
@@ -66,7 +73,7 @@ impl Step for RestorePage {
     }
 }
 
-fn before_its_deletion(wiki: &JobContext<'_>, file: &str) -> Result<Oid> {
+fn before_its_deletion(wiki: &WikiReader<'_>, file: &str) -> Result<Oid> {
     let now = wiki.name_now(file)?;
     if let Some(page) = wiki.index.page_in(&now)? {
         return Err(Error::Invalid(format!(

@@ -5,19 +5,18 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::editing::given;
 use super::reading::{fold, parse_time};
-use super::semantic::Near;
-use super::{Callable, Consumer, JobContext, More, Pagination, semantic};
-use crate::access::{Area, Flags, Key};
-use crate::guard::permit::Permit;
+use super::semantic::{Near, PassageLimits};
+use super::{More, Pagination, WikiCall, semantic};
+use crate::access::{Area, Key};
 use crate::markdown::front_matter::FrontMatter;
 use crate::search::index::Page;
 use crate::search::query::{Query, check_query};
-use crate::web::schema::{self, Object};
-use crate::wiki::{Error, Pages, Result};
+use crate::web::operation::Operation;
+use crate::wiki::reading::WikiReader;
+use crate::wiki::{Error, Result};
 
 /// How long the words wait for the meaning.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -70,18 +69,8 @@ struct Hit {
 }
 
 impl Search {
-    /// Not an `Operation`, since it may wait for the embeddings endpoint before its turn in the wiki.
-    pub const CALLABLE: Callable = Callable {
-        needs: Flags::READ,
-        input: schema::of_input::<Self>,
-        output: schema::of_output::<Found>,
-        call: |pages, permit, consumer, arguments| {
-            Box::pin(call(pages, permit, consumer, arguments))
-        },
-    };
-
     /// The pages that pass its filters. `None` if it has none.
-    fn allowed(&self, wiki: &JobContext<'_>) -> Result<Option<HashSet<i64>>> {
+    fn allowed(&self, wiki: &WikiReader<'_>) -> Result<Option<HashSet<i64>>> {
         let folder =
             given(&self.folder).filter(|path| *path != "/").map(str::parse::<Area>).transpose();
         let (folder, tag) = (
@@ -105,7 +94,12 @@ impl Search {
         Ok(Some(wiki.index.pages()?.into_iter().filter(passes).map(|page| page.id).collect()))
     }
 
-    fn run(&self, wiki: &JobContext<'_>, nearest: &[Near], warnings: &[String]) -> Result<Found> {
+    fn search(
+        &self,
+        wiki: &WikiReader<'_>,
+        nearest: &[Near],
+        warnings: &[String],
+    ) -> Result<Found> {
         let (mut query, allowed) = (Query::parse(&self.query), self.allowed(wiki)?);
         query.add_forms(wiki.language, |start| wiki.index.words_starting(start))?;
         let is_allowed = |id: &i64| allowed.as_ref().is_none_or(|all| all.contains(id));
@@ -181,32 +175,25 @@ impl Search {
     }
 }
 
-async fn call(
-    pages: &Pages,
-    permit: &Permit,
-    consumer: Consumer,
-    arguments: Object,
-) -> Result<Value> {
-    let search: Search = schema::read(arguments).map_err(Error::Invalid)?;
-    check_query(&search.query)?;
-    let (mut nearest, mut warnings) = (Vec::new(), Vec::new());
-    // Whoever quotes a phrase wants those very words.
-    if !search.query.contains('"') && semantic::settings(&pages.config(), permit.wiki()).is_ok() {
-        match tokio::time::timeout(
-            PATIENCE,
-            Box::pin(pages.nearest(permit, &search.query, (5 * MOST_BY_MEANING, 1))),
-        )
-        .await
-        {
-            Ok(Ok(found)) => nearest = found.0,
-            _ => {
-                warnings.push("Search by meaning did not answer, so this is by words alone.".into())
+impl Operation<WikiCall> for Search {
+    type Output = Found;
+
+    async fn run(self, call: &WikiCall) -> Result<Found> {
+        check_query(&self.query)?;
+        let mut nearest = Vec::new();
+        let mut warnings = Vec::new();
+        // Whoever quotes a phrase wants those very words.
+        let has_a_phrase = self.query.contains('"');
+        let has_vectors = semantic::settings(&call.services.config(), call.permit.wiki()).is_ok();
+        if has_vectors && !has_a_phrase {
+            let limits = PassageLimits { in_all: 5 * MOST_BY_MEANING, per_page: 1 };
+            let by_meaning = Box::pin(semantic::nearest_passages(call, &self.query, limits));
+            match tokio::time::timeout(PATIENCE, by_meaning).await {
+                Ok(Ok(found)) => nearest = found.passages,
+                _ => warnings
+                    .push("Search by meaning did not answer, so this is by words alone.".into()),
             }
         }
+        call.read(move |wiki| self.search(wiki, &nearest, &warnings)).await
     }
-    let job = move |wiki: &JobContext<'_>| {
-        Ok(serde_json::to_value(search.run(wiki, &nearest, &warnings)?)
-            .map_err(anyhow::Error::from)?)
-    };
-    pages.run(permit, Flags::READ, consumer, job).await
 }

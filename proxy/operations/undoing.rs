@@ -6,17 +6,20 @@ use git2::Oid;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::WikiCall;
 use super::activity::{Act, acts_since};
 use super::batch::Touched;
 use super::editing::given;
 use super::reading::parse_time;
-use super::{JobContext, Operation};
 use crate::access::{Flags, Sight};
 use crate::guard::permit::exact_folder;
 use crate::repository::Change;
 use crate::search::index;
+use crate::web::operation::Operation;
+use crate::wiki::changes::WikiWriter;
 use crate::wiki::changes::applying::{Wish, pair_up};
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};
 
 /// How many of the files that were left a commit's message names.
@@ -52,11 +55,17 @@ pub struct Undone {
     pub preview: Option<String>,
 }
 
-impl Operation for Undo {
+impl Operation<WikiCall> for Undo {
     type Output = Undone;
     const NEEDS: Flags = Flags::ADMIN.union(Flags::WRITE);
 
-    fn run(&self, wiki: &JobContext<'_>) -> Result<Undone> {
+    async fn run(self, call: &WikiCall) -> Result<Undone> {
+        call.write(Self::NEEDS, move |wiki| self.write(wiki)).await
+    }
+}
+
+impl Undo {
+    fn write(&self, wiki: &WikiWriter<'_>) -> Result<Undone> {
         let (who, via) = (self.who.trim(), given(&self.via));
         let since = parse_time("since", &self.since)?;
         let (mut acts, is_cut) = acts_since(wiki, since)?;
@@ -84,7 +93,7 @@ impl Operation for Undo {
             preview: None,
         };
         if self.dry_run == Some(true) {
-            let preview = changes.rehearse()?;
+            let preview = wiki.rehearse(changes)?;
             return Ok(Undone {
                 diff: Some(preview.diff),
                 preview: Some(preview.digest),
@@ -99,10 +108,11 @@ impl Operation for Undo {
             "Undo what {} did since {since}\n{left}",
             &whom[..whom.floor_char_boundary(400)]
         );
-        undone.revision = changes.commit(Some(&message), "Undo")?.map(|id| id.to_string());
+        undone.revision =
+            wiki.commit(changes, Some(&message), "Undo")?.commit().map(|id| id.to_string());
         if undone.revision.is_some() {
             let detail = format!("Took back {} changes of {whom}", acts.len());
-            wiki.outside.write(wiki.permit()?, move |act, permit| {
+            wiki.outside.write(wiki.permit, move |act, permit| {
                 Ok(act.record(permit.wiki(), "wiki.undo", detail)?)
             })?;
         }
@@ -159,14 +169,14 @@ fn what_the_rules_say(
 /// The lines of the commit's message for what was not undone. All who are shown that commit read
 /// them, so a name is there only if each of them may know it.
 fn what_was_left(
-    wiki: &JobContext<'_>,
+    wiki: &WikiReader<'_>,
     made: &[Change],
     not_undone: &BTreeMap<String, &'static str>,
 ) -> Result<String> {
     if not_undone.is_empty() {
         return Ok(String::new());
     }
-    let id = wiki.permit()?.wiki().id;
+    let id = wiki.permit.wiki().id;
     let grants = wiki.outside.read(move |db| db.folder_grants(id))?;
     let folders = grants.iter().map(|grant| exact_folder(&grant.folder, wiki.style.retain_case));
     let shown_to: Vec<_> = folders
@@ -182,7 +192,7 @@ fn what_was_left(
 
 /// A page that it renamed goes back with whatever others have done to it since.
 fn reversed<'a>(
-    wiki: &JobContext<'_>,
+    wiki: &WikiReader<'_>,
     commit: &index::Commit,
     made: &'a [Change],
 ) -> Result<Vec<Wish<'a>>> {

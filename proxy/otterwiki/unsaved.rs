@@ -8,16 +8,12 @@ use http::StatusCode;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use url::form_urlencoded;
 
-use crate::config::Config;
-use crate::guard::permit::Permit;
-use crate::guard::route::RequestPath;
-use crate::platform::proposals::address_of;
 use crate::web::spool::{self, Spool};
 use crate::web::{ErrorPage, Refusal, render_holding};
 use crate::wiki::changes::rebase::{Meanwhile, Rebased};
 
 /// The largest form that the editor can send.
-const MAX_BYTES: usize = crate::wiki::MAX_PAGE_BYTES as usize;
+const MAX_BYTES: usize = crate::markdown::MAX_PAGE_BYTES as usize;
 const SMALL_BYTES: usize = 256 << 10;
 /// More would make a page that nobody could work through.
 const MOST_CLASHES_SHOWN: usize = 100;
@@ -125,30 +121,5 @@ impl ErrorPage for Conflict {
 impl std::fmt::Debug for Conflict {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Conflict").finish_non_exhaustive()
-    }
-}
-
-/// A contributor's change, which is kept for review and not made.
-#[derive(Debug, Template)]
-#[template(path = "proposed.html")]
-pub struct Proposed {
-    id: i64,
-    url: String,
-    back: String,
-}
-
-impl Proposed {
-    pub fn answer(config: &Config, permit: &Permit, id: i64, page: Option<&str>) -> Refusal {
-        let url = address_of(config, permit.wiki(), id);
-        let hint = format!("The wiki stays as it was until an editor accepts proposal {id}: {url}");
-        let back = RequestPath::of_decoded(page.unwrap_or("/")).encoded().into();
-        let answer = Refusal::new(StatusCode::ACCEPTED, "Your change is waiting for review", hint);
-        Refusal { page: Some(Arc::new(Self { id, url, back })), ..answer }
-    }
-}
-
-impl ErrorPage for Proposed {
-    fn render(self: Arc<Self>, status: StatusCode) -> Response {
-        render_holding((), status, &*self)
     }
 }

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use super::sandbox::Sandbox;
 use super::{Author, Git};
-use crate::base::names::{Slug, WikiId};
+use crate::base::names::{ExcerptId, RepositoryId, Slug, WikiId};
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::config::data_dir::DataDir;
 
@@ -26,26 +26,35 @@ const FIRST_MESSAGE: &str = "Create the wiki";
 #[derive(Clone, Debug)]
 pub struct Folder {
     path: PathBuf,
-    id: WikiId,
-    is_a_replica: bool,
+    wiki: WikiId,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    /// The folder is the wiki itself, on one machine.
+    Original,
+    /// The folder is this gateway's copy of a wiki that several gateways share.
+    Replica,
+    Excerpt(ExcerptId),
 }
 
 impl Folder {
-    pub fn of(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
-        if data_dir.shared().is_some() && !id.is_an_excerpt() {
-            return Self::of_replica(data_dir, id);
+    /// The folder of the whole wiki on this gateway.
+    pub fn of(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
+        if data_dir.shared().is_some() {
+            return Self::of_replica(data_dir, wiki);
         }
-        let path = if id.is_an_excerpt() {
-            data_dir.excerpt(id).join("wiki")
-        } else {
-            data_dir.wiki(slug)
-        };
-        Self { path, id, is_a_replica: false }
+        Self { path: data_dir.wiki(slug), wiki, kind: Kind::Original }
     }
 
-    /// By its id, since another gateway may change its slug.
-    pub fn of_replica(data_dir: &DataDir, id: WikiId) -> Self {
-        Self { path: data_dir.wikis().join(id.to_string()), id, is_a_replica: true }
+    /// A replica's folder is named by the wiki's id, since another gateway may change its slug.
+    pub fn of_replica(data_dir: &DataDir, wiki: WikiId) -> Self {
+        Self { path: data_dir.wikis().join(wiki.to_string()), wiki, kind: Kind::Replica }
+    }
+
+    pub fn of_excerpt(data_dir: &DataDir, wiki: WikiId, excerpt: ExcerptId) -> Self {
+        Self { path: data_dir.excerpt(excerpt).join("wiki"), wiki, kind: Kind::Excerpt(excerpt) }
     }
 
     /// The same wiki, while it is being put together.
@@ -54,15 +63,27 @@ impl Folder {
     }
 
     pub fn is_a_replica(&self) -> bool {
-        self.is_a_replica
+        self.kind == Kind::Replica
+    }
+
+    pub fn is_an_excerpt(&self) -> bool {
+        matches!(self.kind, Kind::Excerpt(_))
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub fn id(&self) -> WikiId {
-        self.id
+    pub fn id(&self) -> RepositoryId {
+        match self.kind {
+            Kind::Original | Kind::Replica => RepositoryId::Wiki(self.wiki),
+            Kind::Excerpt(excerpt) => RepositoryId::Excerpt(excerpt),
+        }
+    }
+
+    /// The wiki that this folder holds, or holds an excerpt of.
+    pub fn wiki_id(&self) -> WikiId {
+        self.wiki
     }
 
     pub fn repo(&self) -> PathBuf {
@@ -70,19 +91,18 @@ impl Folder {
     }
 
     pub fn sandbox(&self) -> Sandbox {
-        Sandbox::default()
-            .writing(&self.path)
-            .disposable(self.is_a_replica || self.id.is_an_excerpt())
+        Sandbox::default().writing(&self.path).disposable(self.kind != Kind::Original)
     }
 
     pub fn is_ours(&self) -> bool {
-        read_note(&self.path.join("id")).is_some_and(|id| id.trim() == self.id.to_string())
+        read_note(&self.path.join("id")).is_some_and(|id| id.trim() == self.id().to_string())
     }
 
     /// For a wiki that may have been renamed. It looks into every folder.
     pub fn search(data_dir: &DataDir, id: WikiId) -> Option<Self> {
         let all = fs::read_dir(data_dir.wikis()).ok()?.flatten();
-        all.map(|entry| Self { path: entry.path(), id, is_a_replica: false }).find(Self::is_ours)
+        all.map(|entry| Self { path: entry.path(), wiki: id, kind: Kind::Original })
+            .find(Self::is_ours)
     }
 
     /// Folders that are under a slug that no wiki has, each with the missing one that it is.
@@ -161,7 +181,7 @@ impl Folder {
             self.path.display()
         );
         let mut id = File::create(staging.path().join("id"))?;
-        writeln!(id, "{}", self.id)?;
+        writeln!(id, "{}", self.id())?;
         id.sync_all()?;
         fs::rename(staging.path(), &self.path)?;
         let _ = staging.keep();
@@ -170,7 +190,7 @@ impl Folder {
 
     /// Where its folder is kept while the wiki is deleted.
     pub fn of_deleted(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
-        Self { path: data_dir.deleted_wiki(slug, id), id, is_a_replica: false }
+        Self { path: data_dir.deleted_wiki(slug, id), wiki: id, kind: Kind::Original }
     }
 
     /// Waits until no other process is writing. The lock lasts as long as the returned file.
@@ -178,7 +198,7 @@ impl Folder {
         let folder = File::open(&self.path)
             .with_context(|| format!("cannot open {}", self.path.display()))?;
         folder.lock()?;
-        ensure!(self.is_ours(), "{}/id does not hold the id {}", self.path.display(), self.id);
+        ensure!(self.is_ours(), "{}/id does not hold the id {}", self.path.display(), self.id());
         Ok(folder)
     }
 

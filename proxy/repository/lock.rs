@@ -11,10 +11,10 @@ use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, broadcast};
 
 use super::{Folder, Maintenance};
 use crate::base::erased::spawn_blocking;
-use crate::base::names::WikiId;
+use crate::base::names::{RepositoryId, WikiId};
 
 pub struct Locks {
-    held: Mutex<HashMap<WikiId, Weak<Lock>>>,
+    held: Mutex<HashMap<RepositoryId, Weak<Lock>>>,
     /// Here, since every write passes here.
     pub maintenance: Maintenance,
     /// Told of each wiki that may have changed.
@@ -47,7 +47,9 @@ pub struct WriteGuard {
 
 impl Drop for WriteGuard {
     fn drop(&mut self) {
-        let _ = self.changes.send(self.folder.id());
+        if let RepositoryId::Wiki(wiki) = self.folder.id() {
+            let _ = self.changes.send(wiki);
+        }
     }
 }
 
@@ -98,9 +100,9 @@ impl Locks {
         spawn_blocking(take).await?
     }
 
-    pub fn of(&self, wiki: WikiId) -> Arc<Lock> {
+    pub fn of(&self, repository: RepositoryId) -> Arc<Lock> {
         let mut locks = self.held.lock();
-        if let Some(lock) = locks.get(&wiki).and_then(Weak::upgrade) {
+        if let Some(lock) = locks.get(&repository).and_then(Weak::upgrade) {
             return lock;
         }
         // Unused locks are forgotten whenever the map would otherwise grow.
@@ -108,7 +110,7 @@ impl Locks {
             locks.retain(|_, lock| lock.strong_count() > 0);
         }
         let lock = Arc::default();
-        locks.insert(wiki, Arc::downgrade(&lock));
+        locks.insert(repository, Arc::downgrade(&lock));
         lock
     }
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::{Folder, Git, Locks, Objects};
 use crate::base::erased::spawn_blocking;
-use crate::base::names::WikiId;
+use crate::base::names::RepositoryId;
 
 const AFTER_A_WRITE: Duration = Duration::from_secs(10 * 60);
 /// Late enough to keep out of the way of the first page.
@@ -28,7 +28,7 @@ const MOST_PACK_FILES: usize = 60;
 
 /// The wikis to look at, and when.
 #[derive(Default)]
-pub struct Maintenance(Mutex<HashMap<WikiId, (Instant, Folder)>>);
+pub struct Maintenance(Mutex<HashMap<RepositoryId, (Instant, Folder)>>);
 
 impl Maintenance {
     pub(super) fn after_a_write(&self, folder: &Folder) {
@@ -82,7 +82,7 @@ async fn tend(locks: &Arc<Locks>, git: &Git, folder: &Folder) -> Result<()> {
     }
     let (git, folder_now) = (git.clone(), folder.clone());
     spawn_blocking(move || folder_now.sandbox().run(|| write_graph(&git, &folder_now))).await??;
-    tracing::debug!(wiki = folder.id().0, needs_packing, "kept a repository in order");
+    tracing::debug!(wiki = folder.wiki_id().0, needs_packing, "kept a repository in order");
     Ok(())
 }
 

@@ -9,14 +9,27 @@ use super::words;
 use crate::base::clock::Time;
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::page_path::NamingStyle;
-use crate::markdown::{Text, links, outline, parsing};
+use crate::markdown::{MAX_PAGE_BYTES, Text, links, outline, parsing};
 use crate::repository::{Change, Entry, Objects};
-use crate::wiki::open_wiki::TOO_LARGE;
-use crate::wiki::{MAX_PAGE_BYTES, Result};
+use crate::store;
 
 const MAX_MESSAGE_CHARS: usize = 4096;
 /// Pages that were changed as they moved are compared only in commits that move few.
 const MAX_PAIRS: usize = 25;
+
+pub const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
+
+#[derive(Debug, thiserror::Error)]
+pub enum IndexingError {
+    #[error("the index is too far behind for a request to wait")]
+    FarBehind,
+    #[error(transparent)]
+    Index(#[from] store::Error),
+    #[error(transparent)]
+    Repository(#[from] anyhow::Error),
+}
+
+type Result<T> = std::result::Result<T, IndexingError>;
 
 pub struct Indexer<'a> {
     pub objects: &'a Objects,

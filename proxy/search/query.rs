@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use rust_stemmers::{Algorithm, Stemmer};
 
 use super::words::{fold, fold_into, spans, stands_alone};
-use crate::wiki::Error;
 
 const MAX_TERMS: usize = 32;
 const MOST_FORMS: usize = 24;
@@ -15,10 +14,14 @@ const FILLERS: &str = "a about an and any are as at be been by can could did do 
     has have how i if in is it its me my of on or our should so that the their there this to us was \
     we were what when where which who whom whose why will with would you your";
 
-/// For a search of either kind.
-pub fn check_query(query: &str) -> Result<(), Error> {
+#[derive(Debug, thiserror::Error)]
+#[error("A query needs a word, and at most 2,048 bytes.")]
+pub struct InvalidQuery;
+
+/// Refuses a query that is blank or too long, in a search by words or by meaning.
+pub fn check_query(query: &str) -> Result<(), InvalidQuery> {
     if query.trim().is_empty() || query.len() > 2048 {
-        return Err(Error::Invalid("A query needs a word, and at most 2,048 bytes.".into()));
+        return Err(InvalidQuery);
     }
     Ok(())
 }

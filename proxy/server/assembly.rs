@@ -5,8 +5,11 @@ use std::sync::Arc;
 use anyhow::Result;
 use axum::routing::get;
 
+use super::bodies::BodyReceiver;
+use super::checks::Checks;
 use super::dispatch::Dispatcher;
 use super::gate::Gate;
+use super::sweep::Sweep;
 use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::dashboard::operations::{self, Services};
@@ -20,6 +23,7 @@ use crate::guard::route::{Credentials, Router};
 use crate::guard::throttle::{RateLimiters, Throttle};
 use crate::jobs::Scheduler;
 use crate::notices::Notices;
+use crate::operations::OperationServices;
 use crate::operations::semantic::Backlog;
 use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::{Upstreams, Workers};
@@ -33,15 +37,22 @@ use crate::sign_in::login::{self, Login};
 use crate::sign_in::providers::Provider;
 use crate::sign_in::{oauth, scim};
 use crate::store::{Directory, Store};
-use crate::wiki::Pages;
-use crate::wiki::replicas::{PackMerging, PackSweep};
+use crate::wiki::WikiServices;
+use crate::wiki::heads::Heads;
+use crate::wiki::live_config::LiveConfig;
+use crate::wiki::reading::Slots;
+use crate::wiki::replicas::{PackMerging, PackSweep, Replicas};
 
 #[derive(Clone)]
 pub struct SharedServices {
     pub store: Store,
     pub directory: Arc<Directory>,
     pub supervisor: Supervisor,
-    pub pages: Arc<Pages>,
+    pub wikis: Arc<WikiServices>,
+    pub operations: Arc<OperationServices>,
+    /// A test closes the open wikis through this.
+    #[cfg(test)]
+    pub slots: Arc<Slots>,
     pub locks: Arc<Locks>,
     pub rates: Arc<RateLimiters>,
     pub mirrors: Arc<Scheduler<Mirrors>>,
@@ -62,22 +73,49 @@ impl SharedServices {
             (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
         let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;
         tokio::spawn(Maintenance::run(Arc::downgrade(&locks), git.clone()));
-        let pages =
-            Pages::start(config.clone(), store.clone(), directory.clone(), git, locks.clone());
-
-        pages.settle_all().await?;
+        let live_config = LiveConfig::new(config.clone());
+        let slots = Arc::new(Slots::default());
+        let heads = match store.shared() {
+            None => Heads::OnThisDisk,
+            Some(shared) => Heads::Shared(Arc::new(Replicas::new(
+                shared.clone(),
+                live_config.clone(),
+                directory.clone(),
+                git.clone(),
+                locks.clone(),
+                slots.clone(),
+            ))),
+        };
+        let wikis = WikiServices::start(
+            live_config.clone(),
+            store.clone(),
+            directory.clone(),
+            git.clone(),
+            locks.clone(),
+            heads,
+            slots.clone(),
+        )
+        .await?;
+        let operations = Arc::new(OperationServices::new(
+            wikis.clone(),
+            directory.clone(),
+            locks.changes.clone(),
+        ));
         if supervisor.has_listening_plugins() {
-            tokio::spawn(supervisor.clone().tell_plugins(pages.own_writes.subscribe()));
+            tokio::spawn(supervisor.clone().tell_plugins(wikis.writers.subscribe()));
         }
-        tokio::spawn(pages.clone().rebuild_outdated(store.clone()));
 
         let changes = || locks.changes.subscribe();
         let mirrors =
-            Scheduler::start(Mirrors::new(store.clone(), pages.clone()), &store, changes());
-        let notices = Scheduler::start(Notices(pages.clone()), &store, changes());
+            Scheduler::start(Mirrors::new(store.clone(), wikis.clone()), &store, changes());
+        let notices = Scheduler::start(
+            Notices { store: store.clone(), wikis: wikis.clone() },
+            &store,
+            changes(),
+        );
         let backlog =
-            Scheduler::start(Backlog::new(store.clone(), pages.clone()), &store, changes());
-        Scheduler::start(super::sweep::Sweep(store.clone(), pages.clone()), &store, changes())
+            Scheduler::start(Backlog::new(store.clone(), operations.clone()), &store, changes());
+        Scheduler::start(Sweep { store: store.clone(), config: live_config }, &store, changes())
             .ask(WikiId(0));
         if let Some(shared) = store.shared() {
             // The database keeps the list of jobs.
@@ -85,8 +123,12 @@ impl SharedServices {
             if backlog.job.has_a_new_model(shared).await? {
                 backlog.ask_all();
             }
-            Scheduler::start(PackMerging(pages.clone(), shared.clone()), &store, changes());
-            Scheduler::start(PackSweep(shared.clone()), &store, changes());
+            Scheduler::start(
+                PackMerging { git, shared: shared.clone(), scratch: config.data_dir.run() },
+                &store,
+                changes(),
+            );
+            Scheduler::start(PackSweep { shared: shared.clone() }, &store, changes());
         } else {
             store
                 .read(|db| db.mirrored_wikis())
@@ -104,7 +146,10 @@ impl SharedServices {
             store,
             directory,
             supervisor,
-            pages,
+            wikis,
+            operations,
+            #[cfg(test)]
+            slots,
             locks,
             rates: Arc::default(),
             mirrors,
@@ -115,7 +160,7 @@ impl SharedServices {
 
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.store.judge_people_by(config.auth.admission.clone());
-        self.pages.reconfigure(config);
+        self.wikis.config.replace(config);
         self.mirrors.ask_all();
         self.notices.ask_all();
         self.backlog.job.reconfigure();
@@ -125,7 +170,16 @@ impl SharedServices {
 
 pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
     let SharedServices {
-        store, directory, supervisor, pages, locks, rates, mirrors, notices, ..
+        store,
+        directory,
+        supervisor,
+        wikis,
+        operations: wiki_operations,
+        locks,
+        rates,
+        mirrors,
+        notices,
+        ..
     } = services.clone();
     let keys = Arc::new(Keys::load_or_create(config.data_dir.key_ring())?);
     let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
@@ -171,7 +225,8 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
         notices,
         config: config.clone(),
         store: store.clone(),
-        pages: pages.clone(),
+        wikis: wikis.clone(),
+        operations: wiki_operations.clone(),
         supervisor: supervisor.clone(),
         outbound,
         mirrors,
@@ -185,29 +240,32 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
     scim::add_routes(&mut own_routes, scim)?;
 
     let static_files = supervisor.static_files();
-    let workers = Workers { config: config.clone(), pages: pages.clone(), supervisor };
+    let workers = Workers { config: config.clone(), wikis: wikis.clone(), supervisor };
     let widget_tokens = WidgetTokens::load(&config)?;
-    Ok(Gate {
+    let checks = Checks {
         directory,
         router: Router { config: config.clone(), own_paths: own_routes.paths() },
-        authorizer,
-        dispatcher: Dispatcher {
-            config: config.clone(),
-            own_routes,
-            upstreams: Upstreams::start(tls, config.workers.timeout),
-            delivery: Delivery::new(config.clone(), workers, locks, static_files),
-            git: GitServer::new(config.clone(), pages.clone()),
-            pages,
-            throttle: throttle.clone(),
-            widget_tokens: widget_tokens.clone(),
-        },
-        throttle,
         identifier: Identifier::new(
             config.clone(),
             sessions,
             access_tokens,
             outside,
-            widget_tokens,
+            widget_tokens.clone(),
         ),
-    })
+        authorizer,
+        throttle: throttle.clone(),
+        bodies: BodyReceiver { config: config.clone(), rates: throttle.rates.clone() },
+        wikis: wikis.clone(),
+    };
+    let dispatcher = Dispatcher {
+        config: config.clone(),
+        own_routes,
+        upstreams: Upstreams::start(tls, config.workers.timeout),
+        delivery: Delivery::new(&config, workers, locks, static_files),
+        operations: wiki_operations,
+        git: GitServer::new(config, wikis),
+        throttle,
+        widget_tokens,
+    };
+    Ok(Gate { checks, dispatcher })
 }

@@ -2,6 +2,8 @@
 
 mod activity;
 mod assembly;
+mod bodies;
+mod checks;
 mod connections;
 mod dispatch;
 mod error_response;
@@ -170,7 +172,7 @@ impl Server {
     }
 
     fn config(&self) -> Arc<Config> {
-        self.gate.read().router.config.clone()
+        self.gate.read().config().clone()
     }
 
     async fn reload(self: &Arc<Self>, loader: Loader) {

@@ -18,8 +18,8 @@ pub async fn answer(gate: &Gate, head: &Parts) -> Response {
 
 async fn location(gate: &Gate, head: &Parts) -> Result<String, Refusal> {
     let (name, path) = (route::host_of(head, None)?, RequestPath::parse(&head.uri)?);
-    let config = &gate.router.config;
-    if !Site::is_at(config, gate.directory.view().await?, &name).await? {
+    let config = gate.config();
+    if !Site::is_at(config, gate.checks.directory.view().await?, &name).await? {
         return Err(Refusal::UNKNOWN_HOST);
     }
     Ok(format!("{}{}", config.public_url.at(name, ""), path.with_query()))

@@ -1,6 +1,5 @@
 //! Removes what has expired: at each start, and then every hour.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::base::clock::{HOUR, Time};
@@ -9,9 +8,12 @@ use crate::base::names::WikiId;
 use crate::jobs::{BackgroundJob, Next};
 use crate::platform::{admission, drafts, wikis};
 use crate::store::{self, Store};
-use crate::wiki::Pages;
+use crate::wiki::live_config::LiveConfig;
 
-pub struct Sweep(pub Store, pub Arc<Pages>);
+pub struct Sweep {
+    pub store: Store,
+    pub config: LiveConfig,
+}
 
 impl BackgroundJob for Sweep {
     const KIND: &str = "sweep";
@@ -19,7 +21,7 @@ impl BackgroundJob for Sweep {
     const LONGEST_PAUSE: Duration = HOUR;
 
     async fn run(&self, _: WikiId) -> Next {
-        let (config, store, now) = (self.1.config(), self.0.clone(), Time::now());
+        let (config, store, now) = (self.config.get(), self.store.clone(), Time::now());
         let swept = spawn_blocking(move || {
             store.write_blocking(|db| db.sweep(now))?;
             while store

@@ -51,6 +51,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
+pub use crate::markdown::page_path::{RETAINS_CASE, means_on, retains_case};
 pub use after_commit::{Acceptance, AfterCommit, MovedLink};
 pub use audit::Event;
 pub use backup_copy::BackupCopy;
@@ -71,7 +72,7 @@ pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
 use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
 pub use past_moves::NewMove;
-pub use preferences::{Preferences, RETAINS_CASE, means_on, put_preferences, retains_case};
+pub use preferences::{Preferences, put_preferences};
 pub use proposals::{Proposal, ProposalStatus, ProposedFile};
 pub use protections::UnsealedName;
 pub use pushes::Push;

@@ -50,18 +50,6 @@ impl Preferences {
     }
 }
 
-/// The preference by which page names keep their capitals.
-pub const RETAINS_CASE: &str = "RETAIN_PAGE_NAME_CASE";
-
-/// Whether Otterwiki takes the value of a preference for "on".
-pub fn means_on(value: &str) -> bool {
-    matches!(&*value.to_lowercase(), "true" | "yes")
-}
-
-pub fn retains_case(preferences: &BTreeMap<String, String>) -> bool {
-    preferences.get(RETAINS_CASE).is_some_and(|value| means_on(value))
-}
-
 /// Sets these in the database of an excerpt or a replica.
 pub fn put_preferences(path: &Path, rows: &BTreeMap<String, String>) -> Result<()> {
     let connection = open_or_make(path)?;

@@ -7,6 +7,7 @@ pub mod cors;
 pub mod json;
 pub mod mount;
 pub mod openapi;
+pub mod operation;
 mod page;
 pub mod rate_limit;
 mod refusal;

@@ -8,15 +8,14 @@ use std::sync::{Arc, Weak};
 use http::StatusCode;
 use parking_lot::Mutex;
 
-use super::{Pages, Result};
+use super::{PreparedPermit, Result};
 use crate::access::Cut;
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
-use crate::base::names::{UserId, WikiId};
-use crate::guard::permit::Permit;
+use crate::base::names::{RepositoryId, UserId};
 use crate::repository::Folder;
 use crate::store::shared::Shared;
-use crate::store::{Draft, DraftAuthor, Drafts};
+use crate::store::{Draft, DraftAuthor, Drafts, Store};
 use crate::web::Refusal;
 
 const TOO_MANY: Refusal = Refusal::fixed(
@@ -26,16 +25,16 @@ const TOO_MANY: Refusal = Refusal::fixed(
 );
 
 type Turn = tokio::sync::Mutex<()>;
-type Borrower = (WikiId, Option<UserId>);
+type Borrower = (RepositoryId, Option<UserId>);
 
 /// An excerpt holds one person's drafts at a time. A replica holds one loan of each person's.
 #[derive(Default)]
-pub struct Loans(Mutex<HashMap<Borrower, Weak<Turn>>>);
+struct Loans(Mutex<HashMap<Borrower, Weak<Turn>>>);
 
 impl Loans {
-    fn turn(&self, folder: WikiId, user: UserId) -> Arc<Turn> {
+    fn turn(&self, folder: &Folder, user: UserId) -> Arc<Turn> {
         let (key, mut all) =
-            ((folder, Some(user).filter(|_| !folder.is_an_excerpt())), self.0.lock());
+            ((folder.id(), Some(user).filter(|_| !folder.is_an_excerpt())), self.0.lock());
         all.retain(|_, turn| turn.strong_count() > 0);
         let turn = all.get(&key).and_then(Weak::upgrade).unwrap_or_default();
         all.insert(key, Arc::downgrade(&turn));
@@ -45,7 +44,7 @@ impl Loans {
 
 pub struct Loan {
     /// Keeps the borrower's folder.
-    permit: Permit,
+    permit: PreparedPermit,
     borrower: Folder,
     wiki: Folder,
     /// If so, they are kept there and not in the wiki's folder.
@@ -57,17 +56,25 @@ pub struct Loan {
     _turn: tokio::sync::OwnedMutexGuard<()>,
 }
 
-impl Pages {
+pub struct DraftLender {
+    store: Store,
+    loans: Loans,
+}
+
+impl DraftLender {
+    pub(super) fn new(store: Store) -> Self {
+        Self { store, loans: Loans::default() }
+    }
+
     /// `None` if the worker has them already, or the permit is not a user's.
-    pub async fn lend_drafts(&self, permit: &Permit) -> Result<Option<Loan>> {
-        let (borrower, shared) = (self.folder(permit), self.store.shared().cloned());
-        let Some(user) =
-            permit.user().filter(|_| shared.is_some() || borrower.id().is_an_excerpt())
+    pub async fn lend(&self, permit: &PreparedPermit) -> Result<Option<Loan>> {
+        let (borrower, shared) = (permit.folder().clone(), self.store.shared().cloned());
+        let Some(user) = permit.user().filter(|_| shared.is_some() || borrower.is_an_excerpt())
         else {
             return Ok(None);
         };
-        let _turn = self.loans.turn(borrower.id(), user.id).lock_owned().await;
-        let (wiki, author) = (self.folder(&permit.on_the_wiki()), (user.address(), user.id));
+        let _turn = self.loans.turn(&borrower, user.id).lock_owned().await;
+        let (wiki, author) = (permit.served().wiki_folder().clone(), (user.address(), user.id));
         let loan = Loan {
             permit: permit.clone(),
             borrower,
@@ -82,9 +89,8 @@ impl Pages {
         let lend = move || {
             let (address, user) = &loan.author;
             let mut lent = match &loan.shared {
-                Some(shared) => {
-                    shared.ask_blocking(|db| db.drafts_of(loan.wiki.id(), address, Some(*user)))?
-                }
+                Some(shared) => shared
+                    .ask_blocking(|db| db.drafts_of(loan.wiki.wiki_id(), address, Some(*user)))?,
                 None => loan.in_folder(&loan.wiki, |drafts| drafts.of(address))?,
             };
             lent.retain(|draft| loan.shows(draft));
@@ -108,7 +114,7 @@ impl Loan {
             let has_room = match &self.shared {
                 _ if now == self.lent => true,
                 Some(shared) => shared.change_blocking(|db| {
-                    db.exchange_drafts(self.wiki.id(), &author, (&self.lent, &now))
+                    db.exchange_drafts(self.wiki.wiki_id(), &author, (&self.lent, &now))
                 })?,
                 None => {
                     self.in_folder(&self.wiki, |drafts| drafts.exchange(address, &self.lent, &now))?

@@ -9,9 +9,9 @@ use git2::Oid;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
-use super::MAX_PAGE_BYTES;
 use crate::base::erased::spawn_blocking;
-use crate::base::names::WikiId;
+use crate::base::names::RepositoryId;
+use crate::markdown::MAX_PAGE_BYTES;
 use crate::markdown::listing::Listing;
 use crate::repository::{BranchMark, Change, Entry, Folder, Objects, is_unfinished};
 
@@ -159,7 +159,7 @@ fn shows_in(objects: &Objects, Change { path, old, new }: &Change) -> Result<Opt
     })
 }
 
-pub struct Journal(Cache<WikiId, Arc<WikiJournal>>);
+pub struct Journal(Cache<RepositoryId, Arc<WikiJournal>>);
 
 impl Default for Journal {
     fn default() -> Self {
@@ -176,7 +176,7 @@ impl Journal {
             (entries.mark.clone(), entries.now)
         };
         // Only this process writes to an excerpt, and notes each write.
-        if mark.is_some_and(|mark| folder.id().is_an_excerpt() || mark.still_holds()) {
+        if mark.is_some_and(|mark| folder.is_an_excerpt() || mark.still_holds()) {
             return Ok((journal, now));
         }
         let folder = folder.clone();
@@ -190,7 +190,7 @@ impl Journal {
     }
 
     /// Spares the next reader the work. If this fails, they do it.
-    pub fn note_write(&self, wiki: WikiId, objects: &Objects) {
+    pub fn note_write(&self, wiki: RepositoryId, objects: &Objects) {
         if let Some(journal) =
             self.0.peek(&wiki).filter(|journal| journal.catch_up(objects).is_err())
         {

@@ -11,13 +11,10 @@ use anyhow::Result;
 use quick_cache::sync::Cache;
 
 use crate::base::erased::spawn_blocking;
-use crate::base::names::WikiId;
-use crate::guard::served::Served;
+use crate::base::names::RepositoryId;
 use crate::markdown::page_path::NamingStyle;
 use crate::repository::Folder;
 use crate::store::Preferences;
-use crate::wiki::Pages;
-use crate::wiki::excerpts::Excerpt;
 
 /// File times move in ticks, so a second change within one would leave no trace.
 const TICK: Duration = Duration::from_millis(12);
@@ -49,7 +46,7 @@ fn now() -> Duration {
 /// Room for a long menu, which an excerpt gets a copy of.
 const MAX_VALUE_BYTES: usize = 256 << 10;
 
-pub struct Read {
+pub struct PreferenceSummary {
     /// Equal only if the preferences are.
     pub digest: u64,
     pub style: NamingStyle,
@@ -57,18 +54,14 @@ pub struct Read {
     pub home: String,
 }
 
-impl Pages {
-    /// `None` if they cannot be read. A worker then says what is wrong.
-    pub async fn preferences_of(&self, served: &Served, folder: &Folder) -> Option<Arc<Read>> {
-        match Excerpt::of(served) {
-            Some(excerpt) => excerpt.preferences(),
-            None => self.preferences.read(folder).await.ok(),
-        }
-    }
+/// Reads all of a wiki's preferences from its `wiki.db`. It blocks.
+pub fn read_rows(folder: &Folder) -> Result<BTreeMap<String, String>> {
+    let mut preferences = Preferences::new(folder.path().join("wiki.db"));
+    folder.sandbox().run(move || Ok(preferences.read_up_to(MAX_VALUE_BYTES)?))
 }
 
 pub struct PreferenceCache {
-    preferences: Cache<WikiId, (Mark, Arc<Read>)>,
+    preferences: Cache<RepositoryId, (Mark, Arc<PreferenceSummary>)>,
     hasher: RandomState,
 }
 
@@ -79,23 +72,17 @@ impl Default for PreferenceCache {
 }
 
 impl PreferenceCache {
-    /// It blocks.
-    pub fn rows(folder: &Folder) -> Result<BTreeMap<String, String>> {
-        let mut preferences = Preferences::new(folder.path().join("wiki.db"));
-        folder.sandbox().run(move || Ok(preferences.read_up_to(MAX_VALUE_BYTES)?))
-    }
-
-    pub fn summary(&self, rows: &BTreeMap<String, String>) -> Read {
+    pub fn summary(&self, rows: &BTreeMap<String, String>) -> PreferenceSummary {
         let home =
             rows.get("HOME_PAGE").filter(|name| !name.trim().is_empty() && name.len() <= 1024);
-        Read {
+        PreferenceSummary {
             digest: self.hasher.hash_one(rows),
             style: NamingStyle::of(rows),
             home: home.map_or("Home", String::as_str).into(),
         }
     }
 
-    pub async fn read(&self, folder: &Folder) -> Result<Arc<Read>> {
+    pub async fn read(&self, folder: &Folder) -> Result<Arc<PreferenceSummary>> {
         let database = folder.path().join("wiki.db");
         let (now, mark) = (now(), Mark::of(&database));
         if let Some((_, read)) =
@@ -104,7 +91,7 @@ impl PreferenceCache {
             return Ok(read);
         }
         let from = folder.clone();
-        let read = Arc::new(self.summary(&spawn_blocking(move || Self::rows(&from)).await??));
+        let read = Arc::new(self.summary(&spawn_blocking(move || read_rows(&from)).await??));
         if mark.settles_in(now).is_zero() {
             self.preferences.insert(folder.id(), (mark, read.clone()));
         }

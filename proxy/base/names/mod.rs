@@ -102,9 +102,29 @@ macro_rules! id_type {
 
 id_type!(UserId, WikiId, SessionId);
 
-impl WikiId {
-    /// Locks, workers and caches take an excerpt for a wiki, under an id that no row can have.
-    pub fn is_an_excerpt(self) -> bool {
-        self.0 <= 0
+/// Tells apart the excerpts of one run of the server. No row has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ExcerptId(pub u64);
+
+/// Locks, workers, indexes and caches each belong to one repository: a wiki's, or an excerpt's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum RepositoryId {
+    Wiki(WikiId),
+    Excerpt(ExcerptId),
+}
+
+impl From<WikiId> for RepositoryId {
+    fn from(wiki: WikiId) -> Self {
+        Self::Wiki(wiki)
+    }
+}
+
+/// This is the text of the `id` file in the repository's folder.
+impl std::fmt::Display for RepositoryId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Wiki(wiki) => wiki.fmt(f),
+            Self::Excerpt(excerpt) => write!(f, "excerpt {}", excerpt.0),
+        }
     }
 }

@@ -3,12 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::access::plans::Plan;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Invalid, SessionId, Slug, UserId};
 use crate::platform::{ActorContext, Error, claims, users, wikis};
 use crate::store::{Consent, Identity, User};
+use crate::web::operation::Operation;
 use crate::web::{Refusal, browser_name};
 
 #[derive(Deserialize, JsonSchema)]
@@ -40,7 +41,7 @@ pub struct Linked {
     pub label: String,
 }
 
-impl Operation for GetAccount {
+impl Operation<Context> for GetAccount {
     type Output = Account;
 
     async fn run(self, context: &Context) -> Result<Account, Refusal> {
@@ -83,7 +84,7 @@ pub struct ChangeAccount {
     name: Option<String>,
 }
 
-impl Operation for ChangeAccount {
+impl Operation<Context> for ChangeAccount {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -97,7 +98,7 @@ impl Operation for ChangeAccount {
 #[derive(Deserialize, JsonSchema)]
 pub struct ConfirmAddress {}
 
-impl Operation for ConfirmAddress {
+impl Operation<Context> for ConfirmAddress {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -111,7 +112,7 @@ pub struct DeleteAccount {
     confirm: String,
 }
 
-impl Operation for DeleteAccount {
+impl Operation<Context> for DeleteAccount {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -132,7 +133,7 @@ pub struct Unlink {
     subject: String,
 }
 
-impl Operation for Unlink {
+impl Operation<Context> for Unlink {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -176,7 +177,7 @@ pub struct Session {
     pub last_used_at: Time,
 }
 
-impl Operation for ListSessions {
+impl Operation<Context> for ListSessions {
     type Output = Sessions;
 
     async fn run(self, context: &Context) -> Result<Sessions, Refusal> {
@@ -203,7 +204,7 @@ pub struct EndSession {
     id: SessionId,
 }
 
-impl Operation for EndSession {
+impl Operation<Context> for EndSession {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -241,7 +242,7 @@ pub struct Client {
     pub last_used_at: Time,
 }
 
-impl Operation for ListClients {
+impl Operation<Context> for ListClients {
     type Output = Clients;
 
     async fn run(self, context: &Context) -> Result<Clients, Refusal> {
@@ -281,7 +282,7 @@ pub struct Disconnect {
     id: String,
 }
 
-impl Operation for Disconnect {
+impl Operation<Context> for Disconnect {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

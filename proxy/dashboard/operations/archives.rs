@@ -125,7 +125,7 @@ pub async fn download(context: &Context, slug: String) -> Result<Response, Refus
     let (wiki, owner) = context.look_at(slug.clone(), look).await?;
     let (turn, data_dir, id, name) =
         (turn(context)?, context.config().data_dir.clone(), wiki.id, wiki.slug.clone());
-    let replica = context.services.pages.fetch(&wiki, None).await?;
+    let replica = context.services.wikis.heads.fetch(&wiki, None).await?;
     let pack = move || -> anyhow::Result<(File, u64)> {
         let (_turn, file) = ((turn, replica), export::archive(&data_dir, &wiki, &owner)?);
         file.metadata().map(|facts| (file, facts.len())).map_err(Into::into)

@@ -3,11 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Operation};
+use super::Context;
 use crate::base::names::WikiId;
 use crate::platform::{self, ActorContext};
 use crate::store::Event;
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 const AT_A_TIME: u32 = 100;
 
@@ -32,7 +33,7 @@ pub struct WikiAudit {
     pub before: Option<i64>,
 }
 
-impl Operation for WikiAudit {
+impl Operation<Context> for WikiAudit {
     type Output = Log;
 
     async fn run(self, context: &Context) -> Result<Log, Refusal> {
@@ -45,7 +46,7 @@ pub struct PlatformAudit {
     pub before: Option<i64>,
 }
 
-impl Operation for PlatformAudit {
+impl Operation<Context> for PlatformAudit {
     type Output = Log;
 
     async fn run(self, context: &Context) -> Result<Log, Refusal> {

@@ -3,11 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::base::names::CustomAddress;
 use crate::platform::{self, ActorContext, Error, domains};
 use crate::store::{CustomDomain, Wiki};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListDomains {
@@ -44,7 +45,7 @@ fn list(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Domains> {
     Ok(Domains { domains, cname: act.config.own_url_of(&wiki.slug).host().into() })
 }
 
-impl Operation for ListDomains {
+impl Operation<Context> for ListDomains {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
@@ -58,7 +59,7 @@ pub struct AddDomain {
     domain: String,
 }
 
-impl Operation for AddDomain {
+impl Operation<Context> for AddDomain {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
@@ -80,7 +81,7 @@ pub struct VerifyDomain {
     without_proof: Option<bool>,
 }
 
-impl Operation for VerifyDomain {
+impl Operation<Context> for VerifyDomain {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
@@ -134,7 +135,7 @@ fn joined(domain: &str, path: Option<&str>) -> Result<CustomAddress, crate::base
     ))
 }
 
-impl Operation for RemoveDomain {
+impl Operation<Context> for RemoveDomain {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

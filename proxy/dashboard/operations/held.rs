@@ -3,9 +3,10 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::platform::held::{self, Decision, Held};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListHeld {}
@@ -15,7 +16,7 @@ pub struct HeldCredentials {
     pub held: Vec<Held>,
 }
 
-impl Operation for ListHeld {
+impl Operation<Context> for ListHeld {
     type Output = HeldCredentials;
 
     async fn run(self, context: &Context) -> Result<HeldCredentials, Refusal> {
@@ -29,7 +30,7 @@ pub struct ConfirmHeld {
     id: String,
 }
 
-impl Operation for ConfirmHeld {
+impl Operation<Context> for ConfirmHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -48,7 +49,7 @@ pub struct EndHeld {
     id: String,
 }
 
-impl Operation for EndHeld {
+impl Operation<Context> for EndHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

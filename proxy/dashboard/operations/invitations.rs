@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Context;
 use super::sharing::{Sharing, check_known, parse_flags, sharing};
-use super::{Context, Operation};
 use crate::access::{Flags, Grant, Role, Subject, invitees};
 use crate::base::names::Email;
 use crate::platform::invitations::{self, Invitee};
@@ -12,6 +12,7 @@ use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, Error, claims, grants, wikis};
 use crate::store::Wiki;
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Invite {
@@ -115,7 +116,7 @@ fn note_about(
     Ok(obstacle.map(|obstacle| format!("{label}: {obstacle}")))
 }
 
-impl Operation for Invite {
+impl Operation<Context> for Invite {
     type Output = Invited;
 
     async fn run(self, context: &Context) -> Result<Invited, Refusal> {
@@ -163,7 +164,7 @@ pub struct InviteAgain {
     notify: Option<bool>,
 }
 
-impl Operation for InviteAgain {
+impl Operation<Context> for InviteAgain {
     type Output = Told;
 
     async fn run(self, context: &Context) -> Result<Told, Refusal> {

@@ -60,7 +60,7 @@ async fn answer(
     }
     let in_path = RawPathParams::from_request_parts(&mut head, &()).await;
     arguments.extend(entry.arguments(&in_path.map_err(|_| Refusal::BAD_PATH)?));
-    Ok((entry.status, Json((entry.call)(&context, arguments).await?)).into_response())
+    Ok((entry.status, Json((entry.callable.call)(&context, arguments).await?)).into_response())
 }
 
 async fn import(
@@ -107,8 +107,8 @@ fn document(platform: &str) -> Value {
             StatusCode::CREATED => &[201, 404, 409, 422],
             _ => &[200, 404, 409, 422],
         },
-        input: (entry.input)(),
-        output: (entry.output)(),
+        input: (entry.callable.input)(),
+        output: (entry.callable.output)(),
     });
     let about = "All that the dashboard does. It takes a management token as a bearer token. What \
                  makes a credential or changes an account takes a session of the platform host: as \

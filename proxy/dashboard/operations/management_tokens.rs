@@ -3,12 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::base::clock::Time;
 use crate::platform::ActorContext;
 use crate::platform::management_tokens::{self, USUAL_DAYS};
 use crate::store::{ManagementToken, User};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListManagementTokens {}
@@ -18,7 +19,7 @@ pub struct ManagementTokens {
     pub tokens: Vec<ManagementToken>,
 }
 
-impl Operation for ListManagementTokens {
+impl Operation<Context> for ListManagementTokens {
     type Output = ManagementTokens;
 
     async fn run(self, context: &Context) -> Result<ManagementTokens, Refusal> {
@@ -46,7 +47,7 @@ pub struct NewManagementToken {
     expires_at: Time,
 }
 
-impl Operation for CreateManagementToken {
+impl Operation<Context> for CreateManagementToken {
     type Output = NewManagementToken;
 
     async fn run(self, context: &Context) -> Result<NewManagementToken, Refusal> {
@@ -72,7 +73,7 @@ pub struct RevokeManagementToken {
     id: String,
 }
 
-impl Operation for RevokeManagementToken {
+impl Operation<Context> for RevokeManagementToken {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

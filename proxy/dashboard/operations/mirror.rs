@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, owns};
+use super::{Context, DONE, Done, owns};
 use crate::access::plans::Feature;
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
@@ -13,6 +13,7 @@ use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::{address_of, ssh};
 use crate::store::{Credential, Mirror, MirrorState, Outcome, Wiki};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetMirror {
@@ -68,7 +69,7 @@ fn show(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Found> {
     Ok(Found { mirror: act.db.mirror(wiki.id)?.map(shown) })
 }
 
-impl Operation for GetMirror {
+impl Operation<Context> for GetMirror {
     type Output = Found;
 
     async fn run(self, context: &Context) -> Result<Found, Refusal> {
@@ -224,7 +225,7 @@ fn choose(named: Option<&str>, offered: Vec<HostKey>) -> platform::Result<HostKe
     })
 }
 
-impl Operation for SetMirror {
+impl Operation<Context> for SetMirror {
     type Output = Found;
 
     async fn run(self, context: &Context) -> Result<Found, Refusal> {
@@ -261,7 +262,7 @@ fn existing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Mirror> {
     act.db.mirror(wiki.id)?.ok_or_else(|| Error::NotFound("this wiki has no mirror".into()))
 }
 
-impl Operation for RunMirror {
+impl Operation<Context> for RunMirror {
     type Output = Found;
 
     async fn run(self, context: &Context) -> Result<Found, Refusal> {
@@ -281,7 +282,7 @@ pub struct RemoveMirror {
     slug: String,
 }
 
-impl Operation for RemoveMirror {
+impl Operation<Context> for RemoveMirror {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

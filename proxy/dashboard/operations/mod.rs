@@ -28,7 +28,6 @@ use std::sync::Arc;
 pub use json_api::add_routes;
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 pub use table::{Entry, named};
 
 use crate::access::{self, Area, Flags, Subject, Visibility};
@@ -41,6 +40,7 @@ use crate::guard::permit::Authorizer;
 use crate::guard::reach::Reach;
 use crate::jobs::Scheduler;
 use crate::notices::Notices;
+use crate::operations::OperationServices;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
 use crate::platform::protection::{Purpose, Survey, with_survey};
@@ -50,12 +50,14 @@ use crate::sign_in::providers;
 use crate::store::{Db, Directory, LiveManagementToken, Store, User, Wiki};
 use crate::web::Refusal;
 use crate::web::concurrency_limit::ConcurrencyLimit;
-use crate::wiki::Pages;
+use crate::web::operation::OperationContext;
+use crate::wiki::WikiServices;
 
 pub struct Services {
     pub config: Arc<Config>,
     pub store: Store,
-    pub pages: Arc<Pages>,
+    pub wikis: Arc<WikiServices>,
+    pub operations: Arc<OperationServices>,
     pub supervisor: Supervisor,
     pub outbound: Outbound,
     pub mirrors: Arc<Scheduler<Mirrors>>,
@@ -63,13 +65,6 @@ pub struct Services {
     pub authorizer: Arc<Authorizer>,
     pub directory: Arc<Directory>,
     pub archives: Arc<ConcurrencyLimit>,
-}
-
-/// The fields of an implementation are its arguments, and their comments are what callers read.
-pub trait Operation: DeserializeOwned + JsonSchema + Send + 'static {
-    type Output: Serialize + JsonSchema;
-
-    fn run(self, context: &Context) -> impl Future<Output = Result<Self::Output, Refusal>> + Send;
 }
 
 /// Who is calling: a person who is signed in, or a script with their management token.
@@ -98,6 +93,14 @@ pub struct Done {
 }
 
 const DONE: Done = Done { ok: true };
+
+impl OperationContext for Context {
+    type Error = Refusal;
+
+    fn invalid_arguments(why: String) -> Refusal {
+        Refusal::new(http::StatusCode::UNPROCESSABLE_ENTITY, "That is not valid", why)
+    }
+}
 
 impl Context {
     pub fn of(services: &Arc<Services>, visit: &Visit) -> Result<Self, Refusal> {

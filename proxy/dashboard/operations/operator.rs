@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::wikis::Deleted;
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::access::plans::Plan;
 use crate::access::{Admitter, Standing, Subject, Visibility, invitees};
 use crate::base::clock::{HOUR, Time};
@@ -15,6 +15,7 @@ use crate::platform::{ActorContext, Error, claims, grants, links, users, wikis};
 use crate::repository::Folder;
 use crate::store::{CertificateFailure, User, Wiki};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 const AT_A_TIME: u32 = 50;
 
@@ -69,7 +70,7 @@ pub struct UserRow {
     pub created_at: Time,
 }
 
-impl Operation for AllUsers {
+impl Operation<Context> for AllUsers {
     type Output = Users;
 
     async fn run(self, context: &Context) -> Result<Users, Refusal> {
@@ -113,7 +114,7 @@ pub struct ChangeUser {
     confirm_address: Option<bool>,
 }
 
-impl Operation for ChangeUser {
+impl Operation<Context> for ChangeUser {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -172,7 +173,7 @@ pub struct InvitationLinks {
     links: Vec<InvitationLink>,
 }
 
-impl Operation for InviteUser {
+impl Operation<Context> for InviteUser {
     type Output = InvitationLinks;
 
     async fn run(self, context: &Context) -> Result<InvitationLinks, Refusal> {
@@ -223,7 +224,7 @@ pub struct WikiRow {
     pub disabled: bool,
 }
 
-impl Operation for AllWikis {
+impl Operation<Context> for AllWikis {
     type Output = Wikis;
 
     async fn run(self, context: &Context) -> Result<Wikis, Refusal> {
@@ -277,7 +278,7 @@ pub struct DisableWiki {
     disabled: bool,
 }
 
-impl Operation for DisableWiki {
+impl Operation<Context> for DisableWiki {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -299,7 +300,7 @@ pub struct Plans {
     pub plans: Vec<Plan>,
 }
 
-impl Operation for AllPlans {
+impl Operation<Context> for AllPlans {
     type Output = Plans;
 
     async fn run(self, context: &Context) -> Result<Plans, Refusal> {

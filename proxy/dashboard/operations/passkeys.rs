@@ -3,11 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::base::clock::Time;
 use crate::base::names::DisplayName;
 use crate::platform::passkeys;
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListPasskeys {}
@@ -25,7 +26,7 @@ pub struct Passkey {
     pub last_used_at: Option<Time>,
 }
 
-impl Operation for ListPasskeys {
+impl Operation<Context> for ListPasskeys {
     type Output = Passkeys;
 
     async fn run(self, context: &Context) -> Result<Passkeys, Refusal> {
@@ -46,7 +47,7 @@ pub struct RenamePasskey {
     name: String,
 }
 
-impl Operation for RenamePasskey {
+impl Operation<Context> for RenamePasskey {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -63,7 +64,7 @@ pub struct RemovePasskey {
     id: String,
 }
 
-impl Operation for RemovePasskey {
+impl Operation<Context> for RemovePasskey {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

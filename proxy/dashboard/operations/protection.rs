@@ -3,20 +3,21 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, owns};
+use super::{Context, DONE, Done, owns};
 use crate::access::{Area, Subject, invitees};
 use crate::base::clock::Time;
 use crate::platform::protection::{self, Allowed, Protection, Protections, Purpose, Survey};
 use crate::platform::{ActorContext, Error, grants, shares};
 use crate::store::Wiki;
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListProtections {
     pub slug: String,
 }
 
-impl Operation for ListProtections {
+impl Operation<Context> for ListProtections {
     type Output = Protections;
 
     async fn run(self, context: &Context) -> Result<Protections, Refusal> {
@@ -67,7 +68,7 @@ fn allowed(texts: Option<Vec<String>>) -> Result<Allowed, Error> {
     }
 }
 
-impl Operation for Protect {
+impl Operation<Context> for Protect {
     type Output = Protected;
 
     async fn run(self, context: &Context) -> Result<Protected, Refusal> {
@@ -105,7 +106,7 @@ pub struct Unprotected {
     history_is_hidden: bool,
 }
 
-impl Operation for Unprotect {
+impl Operation<Context> for Unprotect {
     type Output = Unprotected;
 
     async fn run(self, context: &Context) -> Result<Unprotected, Refusal> {
@@ -142,7 +143,7 @@ pub struct ShareRow {
     pub works: bool,
 }
 
-impl Operation for ListShares {
+impl Operation<Context> for ListShares {
     type Output = Shares;
 
     async fn run(self, context: &Context) -> Result<Shares, Refusal> {
@@ -185,7 +186,7 @@ pub struct NewShare {
     link: String,
 }
 
-impl Operation for CreateShare {
+impl Operation<Context> for CreateShare {
     type Output = NewShare;
 
     async fn run(self, context: &Context) -> Result<NewShare, Refusal> {
@@ -216,7 +217,7 @@ pub struct RevokeShare {
     id: String,
 }
 
-impl Operation for RevokeShare {
+impl Operation<Context> for RevokeShare {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

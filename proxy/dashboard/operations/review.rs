@@ -5,58 +5,53 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Context, Operation};
-use crate::operations::{Consumer, activity, proposals, undoing};
+use super::Context;
+use crate::operations::spanning::search_across;
+use crate::operations::{WikiCall, activity, proposals, undoing};
 use crate::web::Refusal;
+use crate::web::operation::{Operation, OperationContext};
 use crate::wiki;
+use crate::wiki::reading::Consumer;
 
-macro_rules! in_a_wiki {
-    ($($name:ident: $inner:ty;)*) => {$(
-        #[derive(Deserialize, JsonSchema)]
-        pub struct $name {
-            slug: String,
-            #[serde(flatten)]
-            inner: $inner,
-        }
-
-        impl Operation for $name {
-            type Output = <$inner as crate::operations::Operation>::Output;
-
-            async fn run(self, context: &Context) -> Result<Self::Output, Refusal> {
-                context.in_wiki(&self.slug, self.inner).await
-            }
-        }
-    )*};
+// This is an operation of a wiki, with the slug that says which wiki. A doc comment here would become
+// the description of each such route.
+#[derive(Deserialize, JsonSchema)]
+pub struct InWiki<O> {
+    slug: String,
+    #[serde(flatten)]
+    operation: O,
 }
 
-in_a_wiki! {
-    AcceptProposal: proposals::AcceptProposal;
-    RejectProposal: proposals::RejectProposal;
-    GetActivity: activity::GetActivity;
-    Undo: undoing::Undo;
+pub type AcceptProposal = InWiki<proposals::AcceptProposal>;
+pub type RejectProposal = InWiki<proposals::RejectProposal>;
+pub type GetActivity = InWiki<activity::GetActivity>;
+pub type Undo = InWiki<undoing::Undo>;
+
+impl<O: Operation<WikiCall>> Operation<Context> for InWiki<O> {
+    type Output = O::Output;
+
+    async fn run(self, context: &Context) -> Result<O::Output, Refusal> {
+        context.in_wiki(&self.slug, self.operation).await
+    }
 }
 
 impl Context {
-    pub async fn in_wiki<O: crate::operations::Operation<Output: Send + 'static>>(
+    pub async fn in_wiki<O: Operation<WikiCall>>(
         &self,
         slug: &str,
         operation: O,
     ) -> Result<O::Output, Refusal> {
-        let (pages, mut permit) = (&self.services.pages, self.reach()?.permit(slug).await?);
-        pages.prepare(&mut permit, None).await?;
-        pages
-            .run(&permit, O::NEEDS, Consumer::Script, move |wiki| operation.run(wiki))
-            .await
-            .map_err(refusal_of)
+        let permit = self.reach()?.permit(slug).await?;
+        let permit = self.services.wikis.preparer.prepare(permit, None).await?;
+        let call = WikiCall::new(&self.services.operations, permit, Consumer::Script);
+        call.run(operation).await.map_err(refusal_of)
     }
 }
 
 /// Bad input has the status that it has elsewhere in this API.
 fn refusal_of(error: wiki::Error) -> Refusal {
     match error {
-        wiki::Error::Invalid(why) => {
-            Refusal::new(http::StatusCode::UNPROCESSABLE_ENTITY, "That is not valid", why)
-        }
+        wiki::Error::Invalid(why) => Context::invalid_arguments(why),
         other => other.into(),
     }
 }
@@ -68,7 +63,7 @@ pub struct SearchMyWikis {
     pub offset: Option<u64>,
 }
 
-impl Operation for SearchMyWikis {
+impl Operation<Context> for SearchMyWikis {
     /// As a search of one wiki answers, with each result's `wiki`.
     type Output = serde_json::Map<String, Value>;
 
@@ -76,12 +71,11 @@ impl Operation for SearchMyWikis {
         let arguments = [("query".into(), self.q.into()), ("offset".into(), self.offset.into())]
             .into_iter()
             .collect();
-        let found = context
-            .services
-            .pages
-            .search_across(context.reach()?.permits().await?, Consumer::Script, arguments)
-            .await
-            .map_err(refusal_of)?;
+        let permits = context.reach()?.permits().await?;
+        let found =
+            search_across(&context.services.operations, permits, Consumer::Script, arguments)
+                .await
+                .map_err(refusal_of)?;
         Ok(found.as_object().cloned().unwrap_or_default())
     }
 }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::access::{self, Flags, Grant, Role, Standing, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, UserId};
@@ -12,6 +12,7 @@ use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, Error, explain, grants, users, wikis};
 use crate::store::{AccessRequest, User, Wiki};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 const MAX_REQUESTS: usize = 500;
 
@@ -125,7 +126,7 @@ pub(super) fn sharing(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<S
     })
 }
 
-impl Operation for ListGrants {
+impl Operation<Context> for ListGrants {
     type Output = Sharing;
 
     async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
@@ -176,7 +177,7 @@ pub struct ChangeGrant {
     approved: Option<bool>,
 }
 
-impl Operation for ChangeGrant {
+impl Operation<Context> for ChangeGrant {
     type Output = Sharing;
 
     async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
@@ -204,7 +205,7 @@ pub struct RemoveGrant {
     subject: String,
 }
 
-impl Operation for RemoveGrant {
+impl Operation<Context> for RemoveGrant {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -221,7 +222,7 @@ pub struct Decline {
     user: UserId,
 }
 
-impl Operation for Decline {
+impl Operation<Context> for Decline {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -245,7 +246,7 @@ pub struct FreeSeat {
     user: UserId,
 }
 
-impl Operation for FreeSeat {
+impl Operation<Context> for FreeSeat {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -278,7 +279,7 @@ pub struct Explained {
     pub rules: Vec<String>,
 }
 
-impl Operation for Explain {
+impl Operation<Context> for Explain {
     type Output = Explained;
 
     async fn run(self, context: &Context) -> Result<Explained, Refusal> {
@@ -314,7 +315,7 @@ pub struct Transferred {
     moved: bool,
 }
 
-impl Operation for Transfer {
+impl Operation<Context> for Transfer {
     type Output = Transferred;
     async fn run(self, context: &Context) -> Result<Transferred, Refusal> {
         let transfer = move |act: &ActorContext<'_>, wiki: &Wiki| {
@@ -336,7 +337,7 @@ pub struct AskForAccess {
     pub message: Option<String>,
 }
 
-impl Operation for AskForAccess {
+impl Operation<Context> for AskForAccess {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

@@ -1,9 +1,8 @@
 //! Every management operation, with its route.
 
-use futures_util::future::BoxFuture;
 use http::{Method, StatusCode};
-use serde_json::Value;
 
+use super::Context;
 use super::account::*;
 use super::audit::*;
 use super::domains::*;
@@ -21,8 +20,8 @@ use super::tokens::*;
 use super::watches::*;
 use super::webhooks::*;
 use super::wikis::*;
-use super::{Context, Operation};
 use crate::web::Refusal;
+use crate::web::operation::{Callable, OperationContext};
 use crate::web::schema::{self, Object, Parameters};
 
 /// Whatever yields a credential or a page's text is for people alone.
@@ -40,9 +39,7 @@ pub struct Entry {
     pub id: &'static str,
     pub summary: &'static str,
     pub status: StatusCode,
-    pub input: fn() -> Object,
-    pub output: fn() -> Object,
-    pub call: fn(&Context, Object) -> BoxFuture<'_, Result<Value, Refusal>>,
+    pub callable: Callable<Context>,
 }
 
 macro_rules! table {
@@ -54,9 +51,7 @@ macro_rules! table {
             id: stringify!($operation),
             summary: $summary,
             status: StatusCode::$status,
-            input: schema::of_input::<$operation>,
-            output: schema::of_output::<<$operation as Operation>::Output>,
-            call: |context, arguments| Box::pin(call::<$operation>(context, arguments)),
+            callable: Callable::of::<$operation>(),
         }),*];
     };
 }
@@ -150,19 +145,13 @@ pub fn named(id: &str) -> Option<&'static Entry> {
 }
 
 pub fn read<T: serde::de::DeserializeOwned>(arguments: Object) -> Result<T, Refusal> {
-    let invalid = |why| Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, "That is not valid", why);
-    schema::read(arguments).map_err(invalid)
-}
-
-async fn call<O: Operation>(context: &Context, arguments: Object) -> Result<Value, Refusal> {
-    let output = read::<O>(arguments)?.run(context).await?;
-    Ok(serde_json::to_value(output).map_err(anyhow::Error::from)?)
+    schema::read(arguments).map_err(Context::invalid_arguments)
 }
 
 impl Entry {
     /// Arguments from a path, a query or a form, where every value is a text. A later one wins.
     pub fn arguments<'a>(&self, texts: impl IntoIterator<Item = (&'a str, &'a str)>) -> Object {
-        let (parameters, mut arguments) = (Parameters::of(&(self.input)()), Object::new());
+        let (parameters, mut arguments) = (Parameters::of(&(self.callable.input)()), Object::new());
         for (name, text) in texts {
             let value = match parameters.type_of(name) {
                 Some("integer" | "boolean") if text.is_empty() => continue,

@@ -4,10 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::sharing::Person;
-use super::{Context, DONE, Done, Operation};
+use super::{Context, DONE, Done};
 use crate::access::{Team, invitees};
 use crate::platform::{self, ActorContext, Error, teams};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct AllTeams {}
@@ -24,7 +25,7 @@ pub struct TeamRow {
     pub members: Vec<Person>,
 }
 
-impl Operation for AllTeams {
+impl Operation<Context> for AllTeams {
     type Output = Teams;
 
     async fn run(self, context: &Context) -> Result<Teams, Refusal> {
@@ -57,7 +58,7 @@ pub struct CreateTeam {
     name: String,
 }
 
-impl Operation for CreateTeam {
+impl Operation<Context> for CreateTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -70,7 +71,7 @@ pub struct DeleteTeam {
     name: String,
 }
 
-impl Operation for DeleteTeam {
+impl Operation<Context> for DeleteTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -85,7 +86,7 @@ pub struct AddToTeam {
     who: String,
 }
 
-impl Operation for AddToTeam {
+impl Operation<Context> for AddToTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -105,7 +106,7 @@ pub struct RemoveFromTeam {
     who: String,
 }
 
-impl Operation for RemoveFromTeam {
+impl Operation<Context> for RemoveFromTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

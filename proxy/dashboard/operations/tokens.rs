@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use super::{Context, DONE, Done, Operation, manages, parse_given, shared_with};
+use super::{Context, DONE, Done, manages, parse_given, shared_with};
 use crate::access::{self, Flags, Role, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::erased::spawn_blocking;
@@ -17,6 +17,7 @@ use crate::platform::tokens::{self, NewToken};
 use crate::platform::{ActorContext, Error, grants, seats};
 use crate::store::{Token, User};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 use crate::web::rate_limit::RateLimiter;
 
 /// One bcrypt at a time, and few for one user, so that making tokens holds nobody up.
@@ -75,7 +76,7 @@ pub struct Row {
     pub last_used_at: Option<Time>,
 }
 
-impl Operation for ListTokens {
+impl Operation<Context> for ListTokens {
     type Output = Tokens;
 
     async fn run(self, context: &Context) -> Result<Tokens, Refusal> {
@@ -120,7 +121,7 @@ pub struct CreateToken {
     expires_in_days: Option<u64>,
 }
 
-impl Operation for CreateToken {
+impl Operation<Context> for CreateToken {
     type Output = NewSecret;
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
@@ -154,7 +155,7 @@ pub struct RegenerateToken {
     id: String,
 }
 
-impl Operation for RegenerateToken {
+impl Operation<Context> for RegenerateToken {
     type Output = NewSecret;
 
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
@@ -182,7 +183,7 @@ pub struct RevokeToken {
     id: String,
 }
 
-impl Operation for RevokeToken {
+impl Operation<Context> for RevokeToken {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

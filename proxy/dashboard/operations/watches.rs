@@ -3,12 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, parse_given};
+use super::{Context, DONE, Done, parse_given};
 use crate::base::names::Slug;
 use crate::base::secret::{hex, random};
 use crate::platform::{ActorContext, Error};
 use crate::store::{User, Watch};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 const MOST: usize = 200;
 
@@ -28,7 +29,7 @@ pub struct Watched {
     pub path: Option<String>,
 }
 
-impl Operation for ListWatches {
+impl Operation<Context> for ListWatches {
     type Output = Watches;
 
     async fn run(self, context: &Context) -> Result<Watches, Refusal> {
@@ -54,13 +55,21 @@ pub struct StartWatching {
     path: Option<String>,
 }
 
-impl Operation for StartWatching {
+impl Operation<Context> for StartWatching {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let wiki = context.reach()?.permit(&self.wiki).await?.wiki().clone();
-        let (id, told_of) =
-            (wiki.id, context.services.pages.head_of(&wiki).await?.map(|id| id.to_string()));
+        let (id, told_of) = (
+            wiki.id,
+            context
+                .services
+                .wikis
+                .heads
+                .commit_of(&wiki, &context.config().data_dir)
+                .await?
+                .map(|id| id.to_string()),
+        );
         let start = move |act: &ActorContext<'_>, user: &User| {
             let (path, others) = (parse_given(self.path.as_deref())?, act.db.watches_of(user.id)?);
             if act.config.mail.is_none() || user.email.is_none() {
@@ -95,7 +104,7 @@ pub struct StopWatching {
     id: String,
 }
 
-impl Operation for StopWatching {
+impl Operation<Context> for StopWatching {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, DONE, Done, Operation, owns};
+use super::{Context, DONE, Done, owns};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
@@ -11,6 +11,7 @@ use crate::notices::WebhookTarget;
 use crate::platform::{ActorContext, Error, grants, holders, protection};
 use crate::store::{Webhook, Wiki};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 const MOST: usize = 10;
 
@@ -51,7 +52,7 @@ pub struct Sent {
     pub created_at: Time,
 }
 
-impl Operation for ListWebhooks {
+impl Operation<Context> for ListWebhooks {
     type Output = Webhooks;
 
     async fn run(self, context: &Context) -> Result<Webhooks, Refusal> {
@@ -110,7 +111,7 @@ pub struct NewWebhook {
     secret: String,
 }
 
-impl Operation for CreateWebhook {
+impl Operation<Context> for CreateWebhook {
     type Output = NewWebhook;
 
     async fn run(self, context: &Context) -> Result<NewWebhook, Refusal> {
@@ -134,7 +135,13 @@ impl Operation for CreateWebhook {
                 .guarded(http::Method::POST, &url)
                 .map_err(|why| unfit(why.to_string()))?,
         );
-        let told_of = context.services.pages.head_of(&wiki).await?.map(|id| id.to_string());
+        let told_of = context
+            .services
+            .wikis
+            .heads
+            .commit_of(&wiki, &context.config().data_dir)
+            .await?
+            .map(|id| id.to_string());
         let create = move |act: &ActorContext<'_>, wiki: &Wiki| {
             if act.db.webhooks(wiki.id)?.len() >= MOST {
                 return Err(Error::Conflict(format!(
@@ -172,7 +179,7 @@ pub struct TestWebhook {
     id: i64,
 }
 
-impl Operation for TestWebhook {
+impl Operation<Context> for TestWebhook {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -197,7 +204,7 @@ pub struct RemoveWebhook {
     id: i64,
 }
 
-impl Operation for RemoveWebhook {
+impl Operation<Context> for RemoveWebhook {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {

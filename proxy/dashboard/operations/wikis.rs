@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::tokens::{self, NewSecret};
-use super::{Context, DONE, Done, Operation, owns, parse_given, shared_with};
+use super::{Context, DONE, Done, owns, parse_given, shared_with};
 use crate::access::plans::{Content, Plan};
 use crate::access::{self, Area, Caller, Flags, Level, Levels, Role, Visibility};
 use crate::base::clock::Time;
@@ -17,6 +17,8 @@ use crate::platform::tokens::NewToken;
 use crate::platform::{self, ActorContext, Error, seats, wikis};
 use crate::store::{CertificateFailure, User, Wiki, WikiSettings};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
+use crate::wiki::Served;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Summary {
@@ -113,7 +115,7 @@ fn restorable(act: &ActorContext<'_>, user: &User) -> platform::Result<Vec<Wiki>
     Ok(deleted)
 }
 
-impl Operation for ListWikis {
+impl Operation<Context> for ListWikis {
     type Output = MyWikis;
 
     async fn run(self, context: &Context) -> Result<MyWikis, Refusal> {
@@ -183,7 +185,7 @@ impl CreateWiki {
     }
 }
 
-impl Operation for CreateWiki {
+impl Operation<Context> for CreateWiki {
     type Output = Created;
 
     async fn run(self, context: &Context) -> Result<Created, Refusal> {
@@ -230,7 +232,7 @@ pub struct Details {
     pub certificate_failures: Vec<CertificateFailure>,
 }
 
-impl Operation for GetWiki {
+impl Operation<Context> for GetWiki {
     type Output = Details;
 
     async fn run(self, context: &Context) -> Result<Details, Refusal> {
@@ -250,7 +252,9 @@ impl Operation for GetWiki {
         };
         let (mut details, wiki) = context.look_at(self.slug, read).await?;
         if wiki.upstream.is_none() {
-            details.usage = Some(context.services.pages.measure(Arc::new(wiki)).await?);
+            let served = Served::whole(Arc::new(wiki), &context.config().data_dir);
+            let readers = &context.services.wikis.readers;
+            details.usage = Some(readers.inspect(&served, |wiki| wiki.content()).await?);
         }
         Ok(details)
     }
@@ -291,7 +295,7 @@ impl Settings {
     }
 }
 
-impl Operation for GetSettings {
+impl Operation<Context> for GetSettings {
     type Output = Settings;
 
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
@@ -319,7 +323,7 @@ pub struct ChangeSettings {
     agent_instructions: Option<String>,
 }
 
-impl Operation for ChangeSettings {
+impl Operation<Context> for ChangeSettings {
     type Output = Settings;
 
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
@@ -365,7 +369,7 @@ pub struct RenameWiki {
     new_slug: String,
 }
 
-impl Operation for RenameWiki {
+impl Operation<Context> for RenameWiki {
     type Output = Summary;
 
     async fn run(self, context: &Context) -> Result<Summary, Refusal> {
@@ -417,7 +421,7 @@ pub struct DeleteWiki {
     confirm: String,
 }
 
-impl Operation for DeleteWiki {
+impl Operation<Context> for DeleteWiki {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
@@ -438,7 +442,7 @@ pub struct RestoreWiki {
     slug: Option<String>,
 }
 
-impl Operation for RestoreWiki {
+impl Operation<Context> for RestoreWiki {
     type Output = Summary;
 
     async fn run(self, context: &Context) -> Result<Summary, Refusal> {

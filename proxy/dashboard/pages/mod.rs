@@ -21,10 +21,11 @@ use http::{HeaderMap, Method, StatusCode};
 use view::View;
 
 use super::operations::sharing::AskForAccess;
-use super::operations::{Context, Operation, Services};
+use super::operations::{Context, Services};
 use crate::guard::identity::Principal;
 use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
 use crate::guard::route::Credentials;
+use crate::web::operation::Operation;
 use crate::web::{Refusal, redirect, render};
 
 type Page = for<'a> fn(&'a View) -> BoxFuture<'a, Result<Response, Refusal>>;

@@ -12,7 +12,7 @@ use crate::operations::proposals::{Details, ListProposals, ReadProposal};
 use crate::operations::undoing::{Undo, Undone};
 use crate::store::ProposalStatus;
 use crate::web::Refusal;
-use crate::wiki::changes::NOT_SHOWN;
+use crate::wiki::changes::previews::NOT_SHOWN;
 
 /// One line of a diff. Of a line that replaces another, `text[1]` is the part that differs.
 struct Line<'a> {

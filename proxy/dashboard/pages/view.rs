@@ -8,9 +8,10 @@ use http::StatusCode;
 
 use super::forms::{self, Report};
 use crate::base::secret::{hex, random};
-use crate::dashboard::operations::{Context, Operation};
+use crate::dashboard::operations::Context;
 use crate::guard::own_routes::Fields;
 use crate::guard::route::Target;
+use crate::web::operation::Operation;
 use crate::web::{Refusal, render};
 
 pub struct View {
@@ -37,7 +38,7 @@ impl View {
         Self { context, slug, fields, refusal: None, report: Report::default(), form_id, target }
     }
 
-    pub async fn get<O: Operation>(&self, operation: O) -> Result<O::Output, Refusal> {
+    pub async fn get<O: Operation<Context>>(&self, operation: O) -> Result<O::Output, Refusal> {
         operation.run(&self.context).await
     }
 

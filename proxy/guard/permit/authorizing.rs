@@ -167,7 +167,7 @@ pub fn authorize_user(wiki: Arc<Wiki>, user: User) -> Result<Permit, Refusal> {
 }
 
 /// For the write that a crash interrupted. A writer who is not known counts as an editor whom no
-/// rule names. It works on the whole wiki, so nothing that is read with it may be shown.
+/// rule names.
 pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>) -> Option<Permit> {
     let permit = match user {
         Some(user) => authorize_user(wiki, user).ok()?,
@@ -176,7 +176,7 @@ pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>) -> Option<Permit>
             ..Permit::new(wiki, Action::RestWrite, Principal::Anonymous, None)
         },
     };
-    permit.may_review().then(|| permit.on_the_wiki())
+    permit.may_review().then_some(permit)
 }
 
 /// One for each share link that a read comes with.

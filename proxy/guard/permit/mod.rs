@@ -2,7 +2,6 @@
 
 mod authorizing;
 
-use std::any::Any;
 use std::sync::Arc;
 
 pub use authorizing::{
@@ -12,12 +11,10 @@ pub use authorizing::{
 
 use super::identity::{Principal, Source};
 use super::route::{Action, is_part_of_every_page};
-use super::served::Served;
 use crate::access::plans::QuotaExceeded;
 use crate::access::{
     self, Area, Bound, Caller, Cut, ExactFolder, Flags, Outlook, Scope, Shown, Sight,
 };
-use crate::base::names::WikiId;
 use crate::markdown::names;
 use crate::repository::Author;
 use crate::store::{Share, User, Wiki};
@@ -25,7 +22,7 @@ use crate::web::Refusal;
 
 #[derive(Clone)]
 pub struct Permit {
-    served: Served,
+    wiki: Arc<Wiki>,
     action: Action,
     principal: Principal,
     flags: Flags,
@@ -81,15 +78,13 @@ impl Permit {
             true if wiki.upstream.is_none() => flags | Flags::WRITE | Flags::UPLOAD,
             _ => flags - Flags::PROPOSE,
         };
-        let is_whole = outlook.as_ref().is_none_or(|outlook: &Arc<Outlook>| outlook.cut.is_whole());
-        let served = if is_whole { Served::whole(wiki) } else { Served::nowhere(wiki) };
-        Self { served, action, principal, flags, outlook, unseated, retains_case, hides_addresses }
+        Self { wiki, action, principal, flags, outlook, unseated, retains_case, hides_addresses }
     }
 
     fn of_link(wiki: Arc<Wiki>, share: &Share) -> Self {
         Self {
             outlook: Some(share.outlook(&wiki.policy).into()),
-            served: Served::nowhere(wiki),
+            wiki,
             action: Action::Read,
             principal: Principal::Anonymous,
             flags: Flags::READ,
@@ -99,17 +94,16 @@ impl Permit {
         }
     }
 
-    /// For the same caller, in the wiki as it is now, and not yet bound to an excerpt. It is not
+    /// For the same caller, in the wiki as it is now. It is not
     /// for a link's, which has no caller.
     pub fn renewed(&self, wiki: Arc<Wiki>) -> Self {
         let (principal, unseated) = (self.principal.clone(), self.unseated.clone());
         Self::with_case(wiki, self.action, principal, unseated, self.retains_case)
     }
 
-    /// For a token's folder, in a wiki where `Drafts` and `drafts` are two.
-    pub fn retain_case(&mut self) {
-        self.retains_case = true;
-        *self = self.renewed(self.wiki().clone());
+    /// The permit of a folder's token, in a wiki where `Drafts` and `drafts` are two folders.
+    pub fn with_case_retained(self) -> Self {
+        Self::with_case(self.wiki, self.action, self.principal, self.unseated, true)
     }
 
     /// All that its credential is for, unless that is the whole wiki.
@@ -133,30 +127,12 @@ impl Permit {
     }
 
     pub fn wiki(&self) -> &Arc<Wiki> {
-        self.served.wiki()
-    }
-
-    pub fn served(&self) -> &Served {
-        &self.served
+        &self.wiki
     }
 
     /// What they must not be shown, if there is any such thing.
     pub fn cut(&self) -> Option<&Cut> {
         self.outlook.as_ref().map(|outlook| &outlook.cut).filter(|cut| !cut.is_whole())
-    }
-
-    /// To the excerpt of its cut.
-    pub fn bind(&mut self, id: WikiId, excerpt: Arc<dyn Any + Send + Sync>) {
-        (self.served.id, self.served.lease) = (id, Some(excerpt));
-    }
-
-    pub fn keep(&mut self, replica: Arc<dyn Any + Send + Sync>) {
-        self.served.replica = Some(replica);
-    }
-
-    /// For the gateway's own work on the whole wiki. Nothing that is read with it may be shown.
-    pub fn on_the_wiki(&self) -> Self {
-        Self { served: Served::whole(self.wiki().clone()), ..self.clone() }
     }
 
     /// Under the rules as they are now, which a rename may have moved. `None` if that takes another
@@ -166,11 +142,8 @@ impl Permit {
             return Some(self.clone());
         }
         let [old, new] = [self.wiki(), &wiki].map(|wiki| self.renewed(wiki.clone()));
-        (new.cut() == self.cut() && new.flags == old.flags && !wiki.disabled).then(|| Self {
-            served: self.served.with_wiki(wiki),
-            flags: self.flags,
-            ..new
-        })
+        (new.cut() == self.cut() && new.flags == old.flags && !wiki.disabled)
+            .then(|| Self { flags: self.flags, ..new })
     }
 
     /// For showing one page, with no button that would only be refused.

@@ -12,19 +12,18 @@ use super::{settings, signature};
 use crate::base::clock::{MINUTE, days};
 use crate::base::names::WikiId;
 use crate::base::secret::{Digest, random};
-use crate::guard::served::Served;
 use crate::jobs::{BackgroundJob, Next, Scheduler};
-use crate::operations::{Consumer, JobContext};
+use crate::operations::OperationServices;
 use crate::search::semantic::endpoint::Failure;
 use crate::search::semantic::passages;
 use crate::store::shared::Shared;
 use crate::store::{Db, Directory, Store, Wiki};
-use crate::wiki::Pages;
-use crate::wiki::job_runner::Access;
+use crate::wiki::Served;
+use crate::wiki::reading::Snapshot;
 
 pub struct Backlog {
     store: Store,
-    pages: Arc<Pages>,
+    services: Arc<OperationServices>,
     reconfigured: Notify,
     /// When each wiki's refused passages were last tried, and the pause before the next try.
     retries: Mutex<HashMap<WikiId, (Instant, Duration)>>,
@@ -43,26 +42,26 @@ impl BackgroundJob for Backlog {
             let error =
                 error.downcast_ref().map_or_else(|| format!("{error:#}"), Failure::in_detail);
             tracing::warn!(wiki = wiki.0, error, "pages were not embedded");
-            self.pages.endpoint.wait().map_or(Next::Retry, Next::After)
+            self.services.embeddings.wait().map_or(Next::Retry, Next::After)
         })
     }
 }
 
 impl Backlog {
-    pub fn new(store: Store, pages: Arc<Pages>) -> Self {
-        Self { store, pages, reconfigured: Notify::new(), retries: Mutex::default() }
+    pub fn new(store: Store, services: Arc<OperationServices>) -> Self {
+        Self { store, services, reconfigured: Notify::new(), retries: Mutex::default() }
     }
 
     /// The endpoint may be another one now, or have been mended.
     pub fn reconfigure(&self) {
         self.retries.lock().clear();
-        self.pages.endpoint.start_afresh();
+        self.services.embeddings.start_afresh();
         self.reconfigured.notify_one();
     }
 
     /// Among several gateways: whether this one has been started with another model than the last.
     pub async fn has_a_new_model(&self, shared: &Arc<Shared>) -> anyhow::Result<bool> {
-        let Some(settings) = &self.pages.config().embeddings else { return Ok(false) };
+        let Some(settings) = &self.services.config().embeddings else { return Ok(false) };
         let model = format!("{}\n{}", settings.model, settings.document_prefix);
         let key = Digest::of("embedding model");
         let note = move |db: &Db<'_>| {
@@ -74,10 +73,10 @@ impl Backlog {
 
     /// A wiki can be switched on by another process, so the database is watched.
     pub async fn watch(scheduler: Arc<Scheduler<Self>>, directory: Arc<Directory>) {
-        let (Self { store, pages, reconfigured, .. }, mut seen) = (&scheduler.job, None);
+        let (Self { store, services, reconfigured, .. }, mut seen) = (&scheduler.job, None);
         let mut rounds = HashMap::new();
         loop {
-            let config = pages.config();
+            let config = services.config();
             if config.embeddings.is_none() {
                 reconfigured.notified().await;
                 continue;
@@ -102,21 +101,23 @@ impl Backlog {
 
     async fn embed_a_batch(&self, id: WikiId) -> anyhow::Result<Next> {
         let (config, wiki) =
-            (self.pages.config(), self.store.read(move |db| db.wiki_with_id(id)).await?);
+            (self.services.config(), self.store.read(move |db| db.wiki_with_id(id)).await?);
         // Nothing watches the database for it there, so it waits for a plan or a config that allows it.
         let may_come =
             self.store.shared().is_some() && wiki.as_ref().is_some_and(|wiki| wiki.semantic_search);
         let wiki = wiki
             .filter(|wiki| !wiki.disabled && wiki.upstream.is_none())
-            .map(|wiki| Served::whole(wiki.into()));
+            .map(|wiki| Arc::new(wiki));
         let Some((wiki, Ok(settings))) = wiki.map(|wiki| (wiki.clone(), settings(&config, &wiki)))
         else {
             return Ok(if may_come { Next::Rest(crate::base::clock::HOUR) } else { Next::Stop });
         };
-        let limit = &self.pages.endpoint.batch_limit;
+        let served = Served::whole(wiki.clone(), &config.data_dir);
+        let readers = &self.services.wikis.readers;
+        let limit = &self.services.embeddings.batch_limit;
         let batch = Some(limit.load(Relaxed)).filter(|limit| *limit > 0).unwrap_or(settings.batch);
         let (model, retries) = (signature(settings, &wiki), self.take_retry(id));
-        let take = move |context: &JobContext<'_>| {
+        let take = move |context: &Snapshot<'_>| {
             crate::base::disk::require_room(context.indexes, 0)?;
             context.with_vectors(&model, |vectors| {
                 if retries {
@@ -139,13 +140,12 @@ impl Backlog {
                 Ok((texts, vectors.count_missing()?.1))
             })
         };
-        let (passages, refused) =
-            self.pages.run_in(wiki.clone(), Access::Read, Consumer::Script, take).await?;
+        let (passages, refused) = readers.inspect(&served, take).await?;
         if passages.is_empty() {
             return Ok(Next::Rest(self.next_retry(id, refused > 0)));
         }
         let texts: Vec<&str> = passages.iter().map(|(_, text)| text.as_str()).collect();
-        let outcomes = self.pages.endpoint.embed_passages(settings, &texts).await?;
+        let outcomes = self.services.embeddings.embed_passages(settings, &texts).await?;
         // Batches grow again slowly, so that few of them meet a timeout.
         if outcomes.len() == batch && batch < settings.batch && random::<1>()[0] < 32 {
             limit.store(settings.batch.min(batch * 2), Relaxed);
@@ -159,9 +159,9 @@ impl Backlog {
         let embedded: Vec<_> = passages.iter().zip(outcomes).map(kept).collect();
         let (model, count) = (signature(settings, &wiki), embedded.len());
         // After a reload, they may be of a model that is no longer the one.
-        if Arc::ptr_eq(&config, &self.pages.config()) {
+        if Arc::ptr_eq(&config, &self.services.config()) {
             let row = Wiki::clone(&wiki);
-            let keep = move |context: &JobContext<'_>| {
+            let keep = move |context: &Snapshot<'_>| {
                 if let Some((_, one)) = embedded.iter().find(|(_, vector)| !vector.is_empty())
                     && !context.expect_shared_size(&row, &model, one.len())?
                 {
@@ -173,7 +173,7 @@ impl Backlog {
                 context.outside.store.shared().map(share).transpose()?;
                 context.with_vectors(&model, |all| Ok(all.store(&embedded)?))
             };
-            self.pages.run_in(wiki, Access::Read, Consumer::Script, keep).await?;
+            readers.inspect(&served, keep).await?;
             tracing::debug!(wiki = id.0, passages = count, "embedded passages");
         }
         Ok(Next::Again)

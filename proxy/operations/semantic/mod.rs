@@ -3,21 +3,21 @@
 mod backlog;
 mod search;
 
-pub use crate::search::semantic::endpoint::Endpoint;
 pub use backlog::Backlog;
 use http::StatusCode;
-pub use search::{Near, SemanticSearch};
+pub use search::{Near, PassageLimits, SemanticSearch, nearest_passages};
 
-use super::JobContext;
 use crate::access::plans::Feature;
 use crate::base::disk;
 use crate::base::secret::Digest;
 use crate::config::{Config, Embeddings};
+use crate::markdown::MAX_PAGE_BYTES;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::passages;
 use crate::store::Wiki;
 use crate::web::Refusal;
-use crate::wiki::{Error, MAX_PAGE_BYTES, Result};
+use crate::wiki::reading::Snapshot;
+use crate::wiki::{Error, Result};
 
 /// The endpoint's settings if this wiki has semantic search, or else why it has not.
 pub fn settings<'a>(
@@ -39,7 +39,7 @@ fn signature(settings: &Embeddings, wiki: &Wiki) -> String {
     format!("{}\n{}{}", settings.model, settings.document_prefix, round.unwrap_or_default())
 }
 
-impl JobContext<'_> {
+impl Snapshot<'_> {
     /// Runs `job` with passages that are exactly those of HEAD, so no deleted page is among them.
     fn with_vectors<T>(&self, model: &str, job: impl Fn(&Vectors) -> Result<T>) -> Result<T> {
         let path = self.indexes.join("vectors.db");
@@ -67,7 +67,8 @@ impl JobContext<'_> {
             let (lacking, waiting) = (vectors.lacking(1000)?, vectors.count_missing()?.0);
             if !lacking.is_empty() {
                 vectors.store(
-                    &shared.ask_blocking(|db| db.vectors(self.folder.id(), model, &lacking))?,
+                    &shared
+                        .ask_blocking(|db| db.vectors(self.folder.wiki_id(), model, &lacking))?,
                 )?;
             }
             if vectors.count_missing()?.0 >= waiting {

@@ -7,20 +7,19 @@ use git2::Oid;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::access::{Cut, Flags};
-use crate::guard::permit::Permit;
+use crate::access::Cut;
 use crate::jobs::BackgroundJob;
-use crate::operations::{Callable, Consumer, JobContext};
+use crate::operations::WikiCall;
 use crate::search::index::Page;
 use crate::search::query::check_query;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::vector::Query;
 use crate::store::Wiki;
 use crate::web::Refusal;
-use crate::web::schema::{self, Object};
-use crate::wiki::{Error, Pages, Result};
+use crate::web::operation::Operation;
+use crate::wiki::reading::{Consumer, Snapshot};
+use crate::wiki::{Error, Result};
 
 const MOST_FOR_A_MODEL: usize = 20;
 const MOST: usize = 100;
@@ -36,7 +35,7 @@ pub struct SemanticSearch {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Found {
+pub struct Found {
     query: String,
     /// The nearest first.
     results: Vec<Hit>,
@@ -65,25 +64,26 @@ pub struct Near {
     distance: f32,
 }
 
-impl SemanticSearch {
-    /// Not an `Operation`, since it waits for the endpoint before it takes its turn in the wiki.
-    pub const CALLABLE: Callable = Callable {
-        needs: Flags::READ,
-        input: schema::of_input::<Self>,
-        output: schema::of_output::<Found>,
-        call: |pages, permit, consumer, arguments| {
-            Box::pin(call(pages, permit, consumer, arguments))
-        },
-    };
+/// The most passages that a search returns.
+#[derive(Clone, Copy)]
+pub struct PassageLimits {
+    pub in_all: usize,
+    pub per_page: usize,
 }
 
-/// `count` passages at most, and `per_page` of any one page.
+pub struct NearestPassages {
+    /// The nearest passage comes first.
+    pub passages: Vec<Near>,
+    /// Why some passages may be missing.
+    pub warnings: Vec<String>,
+}
+
 fn nearest(
-    wiki: &JobContext<'_>,
+    wiki: &Snapshot<'_>,
     vectors: &Vectors,
     query: &Query,
     cut: Option<&Cut>,
-    (count, per_page): (usize, usize),
+    limits: PassageLimits,
 ) -> Result<Vec<Near>> {
     let mut texts = vectors.scan(|stored| query.distance(stored))?;
     texts.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
@@ -92,13 +92,13 @@ fn nearest(
         for passage in vectors.passages_of(text, MOST)? {
             let of_page = taken.entry(passage.file.clone()).or_insert(0);
             *of_page += 1;
-            if *of_page <= per_page
+            if *of_page <= limits.per_page
                 && cut.is_none_or(|cut| cut.shows(&passage.file))
                 && let Some(file) = wiki.index.file(&passage.file)?
             {
                 hits.push(Near { passage, blob: file.entry.id, distance });
             }
-            if hits.len() == count {
+            if hits.len() == limits.in_all {
                 return Ok(hits);
             }
         }
@@ -107,7 +107,7 @@ fn nearest(
 }
 
 /// Of those whose page is here as it was found. An excerpt has no vectors of its own.
-fn hits(wiki: &JobContext<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
+fn hits(wiki: &Snapshot<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
     let (mut hits, mut last) = (Vec::new(), Default::default());
     for Near { passage, blob, distance } in nearest {
         if wiki.index.file(&passage.file)?.is_some_and(|file| file.entry.id == *blob)
@@ -125,27 +125,27 @@ fn hits(wiki: &JobContext<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
     Ok(hits)
 }
 
-async fn call(
-    pages: &Pages,
-    permit: &Permit,
-    consumer: Consumer,
-    arguments: Object,
-) -> Result<Value> {
-    let search: SemanticSearch = schema::read(arguments).map_err(Error::Invalid)?;
-    check_query(&search.query)?;
-    if search.n == Some(0) || search.max_chunks_per_page == Some(0) {
-        return Err(Error::Invalid("n and max_chunks_per_page must be 1 or more.".into()));
+impl Operation<WikiCall> for SemanticSearch {
+    type Output = Found;
+
+    async fn run(self, call: &WikiCall) -> Result<Found> {
+        check_query(&self.query)?;
+        if self.n == Some(0) || self.max_chunks_per_page == Some(0) {
+            return Err(Error::Invalid("n and max_chunks_per_page must be 1 or more.".into()));
+        }
+        let most = if call.consumer == Consumer::Model { MOST_FOR_A_MODEL } else { MOST };
+        let limits = PassageLimits {
+            in_all: self.n.unwrap_or(5).min(most),
+            per_page: self.max_chunks_per_page.unwrap_or(2),
+        };
+        let NearestPassages { passages, warnings } =
+            nearest_passages(call, &self.query, limits).await?;
+        let results = call.read(move |wiki| hits(wiki, &passages)).await?;
+        Ok(Found { query: self.query, total: results.len(), results, warnings })
     }
-    let most = if consumer == Consumer::Model { MOST_FOR_A_MODEL } else { MOST };
-    let bounds = (search.n.unwrap_or(5).min(most), search.max_chunks_per_page.unwrap_or(2));
-    let (nearest, warnings) = pages.nearest(permit, &search.query, bounds).await?;
-    let results =
-        pages.run(permit, Flags::READ, consumer, move |wiki| hits(wiki, &nearest)).await?;
-    let found = Found { query: search.query, total: results.len(), results, warnings };
-    Ok(serde_json::to_value(found).map_err(anyhow::Error::from)?)
 }
 
-impl JobContext<'_> {
+impl Snapshot<'_> {
     /// Each with its passage's text.
     pub fn pages_near(&self, nearest: &[Near]) -> Result<Vec<(Page, String)>> {
         let mut found = Vec::new();
@@ -156,65 +156,66 @@ impl JobContext<'_> {
     }
 }
 
-impl Pages {
-    /// The nearest first; and why some may be missing.
-    pub async fn nearest(
-        &self,
-        permit: &Permit,
-        text: &str,
-        bounds: (usize, usize),
-    ) -> Result<(Vec<Near>, Vec<String>)> {
-        let (config, id, changes) = (self.config(), permit.wiki().id, self.locks.changes.clone());
-        let settings = super::settings(&config, permit.wiki())?;
-        self.endpoint.searches.spend(
-            &id,
-            config.limits.semantic_searches_per_minute,
-            Instant::now(),
-        )?;
-        let query = self.endpoint.embed_query(settings, text).await.map_err(|failure| {
-            tracing::warn!(error = failure.in_detail(), "a query was not embedded");
-            let wait = self.endpoint.wait().unwrap_or(Duration::from_secs(30));
-            let hint = "Search by words for now, and tell the operator if it lasts.";
-            Refusal::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                format!("The embeddings endpoint {failure}"),
-                hint,
-            )
-            .retry_after(wait)
-        })?;
+/// The vectors are those of the whole wiki, since an excerpt has none. Passages that the caller may
+/// not read are left out here.
+pub async fn nearest_passages(
+    call: &WikiCall,
+    text: &str,
+    limits: PassageLimits,
+) -> Result<NearestPassages> {
+    let WikiCall { services, permit, .. } = call;
+    let config = services.config();
+    let id = permit.wiki().id;
+    let changes = services.changes.clone();
+    let settings = super::settings(&config, permit.wiki())?;
+    services.embeddings.searches.spend(
+        &id,
+        config.limits.semantic_searches_per_minute,
+        Instant::now(),
+    )?;
+    let query = services.embeddings.embed_query(settings, text).await.map_err(|failure| {
+        tracing::warn!(error = failure.in_detail(), "a query was not embedded");
+        let wait = services.embeddings.wait().unwrap_or(Duration::from_secs(30));
+        let hint = "Search by words for now, and tell the operator if it lasts.";
+        Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("The embeddings endpoint {failure}"),
+            hint,
+        )
+        .retry_after(wait)
+    })?;
 
-        let (query, model) = (Query::new(&query), super::signature(settings, permit.wiki()));
-        let (cut, whole) = (permit.cut().cloned(), Wiki::clone(permit.wiki()));
-        let job = move |wiki: &JobContext<'_>| {
-            wiki.with_vectors(&model, |vectors| {
-                if vectors.expect_size(query.stored_size())? {
-                    wiki.expect_shared_size(&whole, &model, query.stored_size())?;
-                }
-                let (nearest, mut warnings) =
-                    (nearest(wiki, vectors, &query, cut.as_ref(), bounds)?, Vec::new());
-                let (waiting, refused) = vectors.count_missing()?;
-                let count = |all| if cut.is_some() { "some".into() } else { format!("{all}") };
-                if waiting > 0 {
-                    // The change may have been made on disk, where no lock told of it.
-                    let _ = changes.send(id);
-                    let wake = |shared: &std::sync::Arc<crate::store::shared::Shared>| {
-                        shared.ask_blocking(|db| db.wake_job(super::Backlog::KIND, id))
-                    };
-                    wiki.outside.store.shared().map(wake).transpose()?;
-                    warnings.push(format!(
-                        "Passages that are not embedded yet: {}. Ask again soon.",
-                        count(waiting)
-                    ));
-                }
-                if refused > 0 {
-                    warnings.push(format!(
-                        "Passages that the endpoint would not embed: {}.",
-                        count(refused)
-                    ));
-                }
-                Ok((nearest, warnings))
-            })
-        };
-        self.run(&permit.on_the_wiki(), Flags::READ, Consumer::Script, job).await
-    }
+    let (query, model) = (Query::new(&query), super::signature(settings, permit.wiki()));
+    let (cut, whole) = (permit.cut().cloned(), Wiki::clone(permit.wiki()));
+    let job = move |wiki: &Snapshot<'_>| {
+        wiki.with_vectors(&model, |vectors| {
+            if vectors.expect_size(query.stored_size())? {
+                wiki.expect_shared_size(&whole, &model, query.stored_size())?;
+            }
+            let (nearest, mut warnings) =
+                (nearest(wiki, vectors, &query, cut.as_ref(), limits)?, Vec::new());
+            let (waiting, refused) = vectors.count_missing()?;
+            let count = |all| if cut.is_some() { "some".into() } else { format!("{all}") };
+            if waiting > 0 {
+                // The change may have been made on disk, where no lock told of it.
+                let _ = changes.send(id);
+                let wake = |shared: &std::sync::Arc<crate::store::shared::Shared>| {
+                    shared.ask_blocking(|db| db.wake_job(super::Backlog::KIND, id))
+                };
+                wiki.outside.store.shared().map(wake).transpose()?;
+                warnings.push(format!(
+                    "Passages that are not embedded yet: {}. Ask again soon.",
+                    count(waiting)
+                ));
+            }
+            if refused > 0 {
+                warnings.push(format!(
+                    "Passages that the endpoint would not embed: {}.",
+                    count(refused)
+                ));
+            }
+            Ok(NearestPassages { passages: nearest, warnings })
+        })
+    };
+    services.wikis.readers.inspect(&permit.served().whole_wiki(), job).await
 }

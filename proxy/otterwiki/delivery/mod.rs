@@ -19,17 +19,16 @@ use protection::Notice;
 use reply::Reply;
 use statics::Statics;
 
-use super::forward::Workers;
+use super::forward::{Answer, WorkerCall, Workers};
 use super::supervisor::StaticFiles;
 use crate::config::Config;
-use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target};
 use crate::repository::{Locks, Transaction};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
+use crate::wiki::PreparedPermit;
 
 pub struct Delivery {
-    config: Arc<Config>,
     workers: Workers,
     locks: Arc<Locks>,
     statics: Statics,
@@ -37,19 +36,14 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    pub fn new(
-        config: Arc<Config>,
-        workers: Workers,
-        locks: Arc<Locks>,
-        files: StaticFiles,
-    ) -> Self {
+    pub fn new(config: &Config, workers: Workers, locks: Arc<Locks>, files: StaticFiles) -> Self {
         let cache = (config.cache_bytes > 0).then(|| PageCache::new(config.cache_bytes));
-        Self { config, workers, locks, statics: Statics::new(files), cache }
+        Self { workers, locks, statics: Statics::new(files), cache }
     }
 
     pub async fn answer(
         &self,
-        permit: &Permit,
+        permit: &PreparedPermit,
         target: &Target,
         mut head: Parts,
         body: Spool,
@@ -60,7 +54,7 @@ impl Delivery {
         }
         let is_read = head.method == Method::GET && permit.action() == Action::Read;
         let (at_page, notice) =
-            protection::at_page(&self.workers.pages, permit, target, &head).await;
+            protection::at_page(&self.workers.wikis.preferences, permit, target, &head).await;
         let permit = at_page.as_ref().unwrap_or(permit);
         let kept = if is_read {
             self.without_a_worker(permit, notice, target, &head).await?
@@ -69,39 +63,42 @@ impl Delivery {
         };
         let mut response = match kept {
             Some(response) => response,
-            None => {
-                let extra = recent::header(&head, target).into_iter().chain(notice.header());
-                let loan = match protection::concerns_drafts(permit, target, &head) {
-                    true => self.workers.pages.lend_drafts(permit).await?,
-                    false => None,
-                };
-                let (workers, request) = (&self.workers, (&head, body));
-                let response = match loan {
-                    Some(loan) => {
-                        Box::pin(workers.ask_with_drafts(
-                            loan,
-                            (permit, target),
-                            request,
-                            extra.collect(),
-                        ))
-                        .await?
+            None => match self.ask_a_worker(permit, notice, target, &head, body).await? {
+                Answer::Proposed(proposed) => return Ok(proposed.answer(&head)),
+                Answer::FromWorker(response) => {
+                    match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
+                        Ok(reply) if is_read => reply.to(&head.headers),
+                        Ok(reply) => reply.to(&http::HeaderMap::new()),
+                        Err(as_it_came) => as_it_came.map(Spool::into_body),
                     }
-                    None => workers.ask(permit, target, request, extra, None).await?,
-                };
-                match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
-                    Ok(reply) if is_read => reply.to(&head.headers),
-                    Ok(reply) => reply.to(&http::HeaderMap::new()),
-                    Err(as_it_came) => as_it_came.map(Spool::into_body),
                 }
-            }
+            },
         };
         recent::note_visit(&head.headers, target, &mut response)?;
         Ok(response)
     }
 
+    async fn ask_a_worker(
+        &self,
+        permit: &PreparedPermit,
+        notice: Notice,
+        target: &Target,
+        head: &Parts,
+        body: Spool,
+    ) -> Result<Answer, Refusal> {
+        let own_headers = recent::header(head, target).into_iter().chain(notice.header()).collect();
+        let request = WorkerCall { head, body, own_headers };
+        if protection::concerns_drafts(permit, target, head)
+            && let Some(loan) = self.workers.wikis.drafts.lend(permit).await?
+        {
+            return Box::pin(self.workers.ask_with_drafts(loan, permit, target, request)).await;
+        }
+        self.workers.ask(permit, target, request).await
+    }
+
     async fn without_a_worker(
         &self,
-        permit: &Permit,
+        permit: &PreparedPermit,
         notice: Notice,
         target: &Target,
         head: &Parts,
@@ -109,10 +106,10 @@ impl Delivery {
         if let Some(name) = target.path.decoded().strip_prefix("/static/") {
             return self.statics.answer(name, &head.headers).await.map(Some);
         }
-        let folder = permit.served().folder(&self.config.data_dir);
+        let folder = permit.folder();
         if let Some(address) = attachments::Address::of(&target.path)
             && let Some(preferences) =
-                self.workers.pages.preferences_of(permit.served(), &folder).await
+                permit.served().preferences(&self.workers.wikis.preferences).await
         {
             let lock = self.locks.of(folder.id());
             let _no_writer = lock.read().await;
@@ -125,9 +122,7 @@ impl Delivery {
             }
         }
         match &self.cache {
-            Some(cache) => {
-                cache.answer(&self.workers, &folder, (permit, notice), target, head).await
-            }
+            Some(cache) => cache.answer(&self.workers, permit, notice, target, head).await,
             None => Ok(None),
         }
     }

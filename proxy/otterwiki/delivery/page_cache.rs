@@ -19,16 +19,15 @@ use super::protection::Notice;
 use super::reply::{self, Reply};
 use crate::access::Flags;
 use crate::base::metrics::METRICS;
-use crate::base::names::{DisplayName, WikiId};
+use crate::base::names::{DisplayName, RepositoryId};
 use crate::base::secret::{hex, random};
 use crate::guard::identity::cookies;
-use crate::guard::permit::Permit;
 use crate::guard::route::Target;
-use crate::otterwiki::forward::{Shareable, Workers};
+use crate::otterwiki::forward::{Shareable, WorkerCall, Workers};
 use crate::otterwiki::supervisor::Turn;
-use crate::repository::Folder;
 use crate::web::spool::Spool;
 use crate::web::{REQUEST_ID, Refusal};
+use crate::wiki::PreparedPermit;
 use crate::wiki::journal::{Position, Reads, WikiJournal};
 
 /// The worker sets this while a message waits to be shown.
@@ -38,7 +37,7 @@ const MAX_KEY_BYTES: usize = 2048;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
-    wiki: WikiId,
+    wiki: RepositoryId,
     preferences: u64,
     /// The slug, which links to the dashboard have, then the site, the path and the query.
     address: String,
@@ -115,8 +114,8 @@ impl PageCache {
     pub async fn answer(
         &self,
         workers: &Workers,
-        folder: &Folder,
-        (permit, notice): (&Permit, Notice),
+        permit: &PreparedPermit,
+        notice: Notice,
         target: &Target,
         head: &Parts,
     ) -> Result<Option<Response>, Refusal> {
@@ -143,12 +142,14 @@ impl PageCache {
         }
         // A worker says what is wrong with a wiki that cannot be read.
         let digest_now =
-            async || Some(workers.pages.preferences_of(permit.served(), folder).await?.digest);
+            async || Some(permit.served().preferences(&workers.wikis.preferences).await?.digest);
         let Some(digest) = digest_now().await else { return Ok(None) };
-        let Ok((journal, now)) = workers.pages.journal.of(folder).await else { return Ok(None) };
+        let Ok((journal, now)) = workers.wikis.journal.of(permit.folder()).await else {
+            return Ok(None);
+        };
         let (name, gzip) =
             (permit.user().map(|user| user.name()), reply::takes_gzip(&head.headers));
-        let (wiki, flags, is_anonymous) = (folder.id(), permit.flags(), name.is_none());
+        let (wiki, flags, is_anonymous) = (permit.served().id(), permit.flags(), name.is_none());
         let own = Key {
             wiki,
             preferences: digest,
@@ -203,7 +204,7 @@ impl PageCache {
     async fn render(
         &self,
         workers: &Workers,
-        permit: &Permit,
+        permit: &PreparedPermit,
         target: &Target,
         head: &Parts,
         Key { theme, notice, .. }: &Key,
@@ -218,8 +219,9 @@ impl PageCache {
             .header()
             .into_iter()
             .chain([(HeaderName::from_static("x-ottergate-name-mark"), mark)]);
-        let mut response =
-            workers.ask(permit, target, (&bare, Spool::default()), extra, turn).await?;
+        let request =
+            WorkerCall { head: &bare, body: Spool::default(), own_headers: extra.collect() };
+        let mut response = workers.read(permit, target, request, turn).await?;
         // It will be as large after the next write, and finding that out costs a second render.
         if response.body().length() > reply::MAX_BYTES {
             return Ok((None, Some(Vec::new())));

@@ -6,7 +6,8 @@ use http::{HeaderName, HeaderValue};
 use crate::access::{Cut, Flags, Protected};
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target, is_part_of_every_page};
-use crate::wiki::Pages;
+use crate::wiki::PreparedPermit;
+use crate::wiki::preferences::PreferenceCache;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Notice {
@@ -35,11 +36,11 @@ impl Notice {
 /// With the permit to show the page under, if that is another. A write keeps its flags, since what
 /// it does is judged, and not its address.
 pub async fn at_page(
-    pages: &Pages,
-    permit: &Permit,
+    preferences: &PreferenceCache,
+    permit: &PreparedPermit,
     target: &Target,
     head: &Parts,
-) -> (Option<Permit>, Notice) {
+) -> (Option<PreparedPermit>, Notice) {
     let (wiki, path) = (permit.wiki(), target.path.decoded());
     if !wiki.has_rules_or_shares() {
         return (None, Notice::None);
@@ -51,7 +52,7 @@ pub async fn at_page(
         return (None, Notice::Elsewhere);
     }
     let front = match path {
-        "/" => Box::pin(pages.preferences_of(permit.served(), &pages.folder(permit))).await,
+        "/" => Box::pin(permit.served().preferences(preferences)).await,
         _ => None,
     };
     let path = front.as_ref().map_or(path, |preferences| &preferences.home);

@@ -3,6 +3,7 @@
 mod last_saves;
 mod links;
 pub mod policy;
+mod proposed;
 mod request_headers;
 mod response_headers;
 mod saves;
@@ -11,4 +12,5 @@ mod workers;
 mod writes;
 
 pub use upstream::Upstreams;
-pub use workers::{Shareable, Visited, Workers};
+pub use workers::{Shareable, Visited, WorkerCall, Workers};
+pub use writes::Answer;

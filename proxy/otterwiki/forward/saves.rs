@@ -13,12 +13,13 @@ use crate::config::Config;
 use crate::guard::own_routes::is_form;
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, RequestPath};
+use crate::markdown::MAX_PAGE_BYTES;
 use crate::otterwiki::supervisor::Job;
 use crate::otterwiki::unsaved::{Conflict, SaveForm};
 use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
-use crate::wiki::changes::rebase::Rebased;
-use crate::wiki::{MAX_PAGE_BYTES, Pages, WorkerWrite};
+use crate::wiki::changes::rebase::{Rebased, Rebaser};
+use crate::wiki::changes::worker_write::WorkerWrite;
 
 /// Comes before an editor's id in the form that settles its clash.
 const SETTLING: &str = "settling ";
@@ -106,13 +107,13 @@ impl Save {
     /// What to send in place of `job`, if the page has changed.
     pub async fn rebased(
         &self,
-        pages: &Pages,
+        rebaser: &Rebaser,
         write: &WorkerWrite,
         job: &Job,
     ) -> Result<Option<Job>, Refusal> {
         let Self { page, form: Some(form), .. } = self else { return Ok(None) };
-        let rebased = pages
-            .rebase(write, (page, &form.revision), self.began_from.as_deref(), &form.content)
+        let rebased = rebaser
+            .rebase(write, page, &form.revision, self.began_from.as_deref(), &form.content)
             .await?;
         let Some(rebased) = rebased else { return Ok(None) };
         let address = rebased.moved_to.as_ref().unwrap_or(page);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
+use super::writes::{Answer, BrowserWrite, can_publish, rename_in};
 use super::{policy, request_headers, response_headers};
 use crate::access::plans::Content;
 use crate::access::{Cut, Flags};
@@ -13,11 +14,13 @@ use crate::base::erased::spawn_blocking;
 use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target};
-use crate::otterwiki::supervisor::{self, Job, Supervisor, Turn};
+use crate::operations::renaming::mend_links;
+use crate::otterwiki::supervisor::{Job, Supervisor, Turn};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
+use crate::wiki::drafts::Loan;
 use crate::wiki::journal::{Reads, Use};
-use crate::wiki::{Loan, Pages};
+use crate::wiki::{PreparedPermit, WikiServices};
 
 /// On a response that is the same for all who have the same rights.
 #[derive(Clone)]
@@ -33,131 +36,190 @@ const SMALL_DRAFT_BYTES: u64 = 64 << 10;
 #[derive(Clone)]
 pub struct Workers {
     pub config: Arc<Config>,
-    pub pages: Arc<Pages>,
+    pub wikis: Arc<WikiServices>,
     pub supervisor: Supervisor,
 }
 
+/// A request as it came, and what the gateway adds to it for a worker.
+pub struct WorkerCall<'a> {
+    pub head: &'a Parts,
+    pub body: Spool,
+    pub own_headers: Vec<(HeaderName, HeaderValue)>,
+}
+
 impl Workers {
-    pub async fn turn(&self, permit: &Permit, target: &Target) -> Result<Turn, Refusal> {
+    /// Waits behind the other reads of the same sender, and of the same address.
+    pub async fn turn(&self, permit: &PreparedPermit, target: &Target) -> Result<Turn, Refusal> {
         let user = permit.user().map(|user| user.id);
-        self.supervisor.turn(permit.served(), user, target.client.address).await.map_err(refusal_of)
+        Ok(self.supervisor.turn(permit.served(), user, target.client.address).await?)
     }
 
-    /// `extra` are headers of the gateway's own. A read that brings no `turn` waits for one.
+    /// Passes a request to a worker, as a write if it may change the wiki and else as a read.
     pub async fn ask(
         &self,
-        permit: &Permit,
+        permit: &PreparedPermit,
         target: &Target,
-        (head, body): (&Parts, Spool),
-        extra: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
-        turn: Option<Turn>,
-    ) -> Result<Response<Spool>, Refusal> {
-        let mut job = Job { wiki: permit.served().clone(), head: head.clone(), body };
-        request_headers::rewrite(&mut job.head, permit, target)?;
-        let headers = &mut job.head.headers;
-        headers.extend(extra);
-        match permit.user() {
-            Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
-            None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
-        };
-        if permit.hides_addresses() {
-            headers.insert("x-ottergate-hides-addresses", HeaderValue::from_static("1"));
+        request: WorkerCall<'_>,
+    ) -> Result<Answer, Refusal> {
+        let may_write =
+            matches!(permit.action(), Action::Save | Action::Change | Action::ChangePreferences)
+                && permit.is_for_a_write();
+        if may_write {
+            return Box::pin(self.write(permit, target, request)).await;
         }
-        if permit.may_publish() && super::writes::can_publish(&target.path) {
-            let readers = permit.wiki().visibility().in_words();
-            headers.insert("x-ottergate-publishes-to", HeaderValue::from_static(readers));
-        }
-        let may_write = match permit.action() {
-            Action::Save | Action::Change | Action::ChangePreferences => permit.is_for_a_write(),
-            Action::Draft => self.check_room_for_draft(permit, &job.body).await.map(|()| false)?,
-            _ => false,
-        };
-        let turn = match turn {
-            None if !may_write => Some(self.turn(permit, target).await?),
-            turn => turn,
-        };
-        // A worker that finds its index gone exits, so it is offered only for what can be sent again.
-        let can_use_index = if may_write {
-            permit.action() == Action::Save
-        } else {
-            permit.action() != Action::Draft
-        };
-        if can_use_index && self.pages.update_index(permit.served()).await {
-            headers.insert("x-ottergate-indexed", HeaderValue::from_static("1"));
-        }
-        let response = match turn.filter(|_| !may_write) {
-            Some(turn) => self.supervisor.read(turn, job).await.map_err(refusal_of)?,
-            None => {
-                headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
-                let response = Box::pin(self.write(permit, target, job)).await?;
-                Box::pin(self.mend_links(permit, response.headers())).await;
-                response
-            }
-        };
-        let response = match target.site.url.path() {
-            "" => response,
-            _ => Box::pin(super::links::mend(response, target)).await?,
-        };
-        own_words(permit, &response).map_or_else(|| Ok(tidy(response, target, &self.config)), Err)
+        Ok(Answer::FromWorker(self.read(permit, target, request, None).await?))
     }
 
-    /// It finishes once it has begun, since a tab that closes sends its last draft and hangs up.
+    /// Does what `ask` does, and then takes the lent drafts back. It finishes once it has begun, since
+    /// a tab that closes sends its last draft and hangs up.
     pub async fn ask_with_drafts(
         &self,
         loan: Loan,
-        (permit, target): (&Permit, &Target),
-        (head, body): (&Parts, Spool),
-        extra: Vec<(HeaderName, HeaderValue)>,
-    ) -> Result<Response<Spool>, Refusal> {
-        let (this, permit, target, head) =
-            (self.clone(), permit.clone(), target.clone(), head.clone());
+        permit: &PreparedPermit,
+        target: &Target,
+        request: WorkerCall<'_>,
+    ) -> Result<Answer, Refusal> {
+        let workers = self.clone();
+        let permit = permit.clone();
+        let target = target.clone();
+        let head = request.head.clone();
+        let WorkerCall { body, own_headers, .. } = request;
         let ask = async move {
-            let response = this.ask(&permit, &target, (&head, body), extra, None).await;
+            let request = WorkerCall { head: &head, body, own_headers };
+            let answer = workers.ask(&permit, &target, request).await;
             loan.take_back().await?;
-            response
+            answer
         };
         self.supervisor.detach(ask).await?
     }
 
+    /// A read that brings no `turn` waits for one.
+    pub async fn read(
+        &self,
+        permit: &PreparedPermit,
+        target: &Target,
+        request: WorkerCall<'_>,
+        turn: Option<Turn>,
+    ) -> Result<Response<Spool>, Refusal> {
+        let mut job = job_for(permit, target, request)?;
+        let saves_a_draft = permit.action() == Action::Draft;
+        if saves_a_draft {
+            self.check_room_for_draft(permit, &job.body).await?;
+        }
+        let turn = match turn {
+            Some(turn) => turn,
+            None => self.turn(permit, target).await?,
+        };
+        if !saves_a_draft {
+            self.offer_index(&mut job).await;
+        }
+        let response = self.supervisor.read(turn, job).await?;
+        self.finish_response(permit, target, response).await
+    }
+
+    /// The write has a task of its own, so it finishes even if its client hangs up.
+    async fn write(
+        &self,
+        permit: &PreparedPermit,
+        target: &Target,
+        request: WorkerCall<'_>,
+    ) -> Result<Answer, Refusal> {
+        let mut job = job_for(permit, target, request)?;
+        if permit.action() == Action::Save {
+            self.offer_index(&mut job).await;
+        }
+        job.head.headers.insert("x-ottergate-may-write", HeaderValue::from_static("1"));
+        let write = BrowserWrite {
+            config: self.config.clone(),
+            wikis: self.wikis.clone(),
+            permit: permit.clone(),
+            path: target.path.clone(),
+            job,
+        };
+        match self.supervisor.detach(write.run(self.supervisor.clone())).await?? {
+            Answer::FromWorker(response) => {
+                self.mend_links(permit, response.headers()).await;
+                Ok(Answer::FromWorker(self.finish_response(permit, target, response).await?))
+            }
+            proposed => Ok(proposed),
+        }
+    }
+
+    /// Tells the worker that it may use the index, if that is up to date. A worker that finds its
+    /// index gone exits, so this is only for a request that can be sent again.
+    async fn offer_index(&self, job: &mut Job) {
+        if self.wikis.readers.index_builds().update_for_a_worker(&job.wiki).await {
+            job.head.headers.insert("x-ottergate-indexed", HeaderValue::from_static("1"));
+        }
+    }
+
+    async fn finish_response(
+        &self,
+        permit: &Permit,
+        target: &Target,
+        mut response: Response<Spool>,
+    ) -> Result<Response<Spool>, Refusal> {
+        if !target.site.url.path().is_empty() {
+            response = Box::pin(super::links::mend(response, target)).await?;
+        }
+        match own_words(permit, &response) {
+            Some(refusal) => Err(refusal),
+            None => Ok(tidy(response, target, &self.config)),
+        }
+    }
+
     /// The rename stands even if this fails.
-    async fn mend_links(&self, permit: &Permit, answer: &http::HeaderMap) {
+    async fn mend_links(&self, permit: &PreparedPermit, answer: &http::HeaderMap) {
         let Some((old, new)) =
-            renamed(answer).filter(|_| answer.contains_key("x-ottergate-mend-links"))
+            rename_in(answer).filter(|_| answer.contains_key("x-ottergate-mend-links"))
         else {
             return;
         };
-        if let Err(error) = self.pages.mend_links(permit, &old, &new).await {
+        if let Err(error) = mend_links(&self.wikis.writers, permit, &old, &new).await {
             tracing::warn!(wiki = %permit.wiki().slug, %error, "some links to a renamed page were not updated");
         }
     }
 
-    async fn check_room_for_draft(&self, permit: &Permit, draft: &Spool) -> Result<(), Refusal> {
+    async fn check_room_for_draft(
+        &self,
+        permit: &PreparedPermit,
+        draft: &Spool,
+    ) -> Result<(), Refusal> {
         let plan = self.config.plan_of(permit.wiki());
         if plan.disk_bytes.is_none() || draft.length() <= SMALL_DRAFT_BYTES {
             return Ok(());
         }
-        let folder = self.pages.folder(&permit.on_the_wiki());
+        let folder = permit.served().wiki_folder().clone();
         let config = self.config.clone();
-        let used = spawn_blocking(move || crate::wiki::changes::disk_bytes(&config, &folder)).await;
+        let used = spawn_blocking(move || crate::wiki::reading::disk_bytes(&config, &folder)).await;
         let used = used.map_err(anyhow::Error::from)??;
         let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
         Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
     }
 }
 
-/// A page's path before and after, if the worker says that it has renamed one.
-pub(super) fn renamed(answer: &http::HeaderMap) -> Option<(String, String)> {
-    url::form_urlencoded::parse(answer.get("x-ottergate-renamed")?.as_bytes()).into_owned().next()
-}
-
-pub(super) fn refusal_of(error: supervisor::Error) -> Refusal {
-    match error {
-        supervisor::Error::Busy => Refusal::BUSY.retry_after(std::time::Duration::from_secs(2)),
-        supervisor::Error::Down { retry_in } => Refusal::WIKI_DOWN.retry_after(retry_in),
-        supervisor::Error::TimedOut => Refusal::TIMED_OUT,
-        supervisor::Error::Died => Refusal::WIKI_UNREACHABLE,
-        supervisor::Error::Failed(error) => error.into(),
+/// Puts the headers that say who is asking in place of any that the client sent.
+fn job_for(
+    permit: &PreparedPermit,
+    target: &Target,
+    request: WorkerCall<'_>,
+) -> Result<Job, Refusal> {
+    let mut head = request.head.clone();
+    request_headers::rewrite(&mut head, permit, target)?;
+    let headers = &mut head.headers;
+    headers.extend(request.own_headers);
+    match permit.user() {
+        Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
+        None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
+    };
+    if permit.hides_addresses() {
+        headers.insert("x-ottergate-hides-addresses", HeaderValue::from_static("1"));
     }
+    if permit.may_publish() && can_publish(&target.path) {
+        let readers = permit.wiki().visibility().in_words();
+        headers.insert("x-ottergate-publishes-to", HeaderValue::from_static(readers));
+    }
+    Ok(Job { wiki: permit.served().clone(), head, body: request.body })
 }
 
 /// Takes in what the worker tells the gateway, before those headers are dropped.

@@ -1,135 +1,156 @@
 //! A request that may change a wiki. Its worker runs under the write lock, and the gateway then
 //! accepts what the worker did, or rolls it back.
 
-use http::{Response, StatusCode};
+use std::sync::Arc;
 
+use http::{HeaderMap, Response, StatusCode};
+
+use super::proposed::Proposed;
 use super::saves::Save;
-use super::workers::{Workers, refusal_of, renamed};
+use crate::config::Config;
 use crate::guard::own_routes::is_form;
-use crate::guard::permit::Permit;
-use crate::guard::route::{Action, RequestPath, Target};
-use crate::otterwiki::supervisor::{ATTEMPTS, Error, Job, Writing};
-use crate::otterwiki::unsaved::Proposed;
+use crate::guard::route::{Action, RequestPath};
+use crate::markdown::MAX_PAGE_BYTES;
+use crate::otterwiki::supervisor::{ATTEMPTS, Error, Job, Supervisor, Writing};
 use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
-use crate::wiki::{self, MAX_PAGE_BYTES, WorkerRequest, WorkerWrite};
+use crate::wiki::changes::Outcome;
+use crate::wiki::changes::intent::Rename;
+use crate::wiki::changes::worker_write::{WorkerRequest, WorkerWrite};
+use crate::wiki::{self, PreparedPermit, WikiServices};
+
+/// What a browser's request came to.
+pub enum Answer {
+    FromWorker(Response<Spool>),
+    /// The worker's answer is dropped, since it tells of a change that has not been made.
+    Proposed(Proposed),
+}
 
 enum Attempt {
-    Answered(Response<Spool>),
+    Answered(Answer),
     WorkerDied,
-    /// By another gateway's write, or by a change of the wiki's grants, rules or settings.
+    /// Another gateway's write came first, or a change of the wiki's grants, rules or settings did.
     Overtaken,
 }
 
-impl Workers {
-    /// It runs in a task of its own, so it finishes even if its client hangs up.
-    pub(super) async fn write(
-        &self,
-        permit: &Permit,
-        target: &Target,
-        job: Job,
-    ) -> Result<Response<Spool>, Refusal> {
-        let (workers, permit, path) = (self.clone(), permit.clone(), target.path.clone());
-        let write = async move {
-            if workers.config.plan_of(permit.wiki()).limits_content() {
-                workers.pages.require_index(permit.on_the_wiki().served()).await?;
+/// One request that may write. It owns all that it needs, so that it can run in a task of its own.
+pub(super) struct BrowserWrite {
+    pub config: Arc<Config>,
+    pub wikis: Arc<WikiServices>,
+    pub permit: PreparedPermit,
+    pub path: RequestPath,
+    pub job: Job,
+}
+
+impl BrowserWrite {
+    pub async fn run(self, supervisor: Supervisor) -> Result<Answer, Refusal> {
+        let Self { config, wikis, permit, path, job } = &self;
+        if config.plan_of(permit.wiki()).limits_content() {
+            wikis.readers.require_index(&permit.served().whole_wiki()).await?;
+        }
+        let (writing, mut guard) = supervisor.lock(permit.served()).await?;
+        let save = Save::of(config, permit, path, job).await?;
+        let publishes = permit.may_publish() && asks_to_publish(path, job).await?;
+        let request = WorkerRequest { address: path.decoded().into(), publishes };
+        for _ in 0..ATTEMPTS {
+            let write = WorkerWrite::begin(&wikis.writers, permit, guard, request.clone()).await?;
+            let attempt = self.attempt(&writing, &write, save.as_ref()).await;
+            if permit.action() == Action::ChangePreferences {
+                write.share_preferences().await?;
             }
-            let (writing, mut guard) =
-                workers.supervisor.lock(permit.served()).await.map_err(refusal_of)?;
-            let save = Save::of(&workers.config, &permit, &path, &job).await?;
-            let publishes = permit.may_publish() && asks_to_publish(&path, &job).await?;
-            let request = WorkerRequest { address: path.decoded().into(), publishes };
-            for _ in 0..ATTEMPTS {
-                let write =
-                    workers.pages.begin_worker_write(&permit, guard, request.clone()).await?;
-                let outcome =
-                    workers.attempt(&permit, &writing, &write, &job, &path, save.as_ref()).await;
-                if permit.action() == Action::ChangePreferences {
-                    write.share_preferences().await?;
-                }
-                match outcome? {
-                    Attempt::Answered(response) => return Ok(response),
-                    // Anything but a save may have done something that cannot be rolled back.
-                    Attempt::WorkerDied if permit.action() != Action::Save => break,
-                    _ => guard = write.into_guard().ok_or(Refusal::INTERNAL)?,
+            match attempt? {
+                Attempt::Answered(answer) => return Ok(answer),
+                // Anything but a save may have done something that cannot be rolled back.
+                Attempt::WorkerDied if permit.action() != Action::Save => break,
+                Attempt::WorkerDied | Attempt::Overtaken => {
+                    guard = write.into_guard().ok_or(Refusal::INTERNAL)?;
                 }
             }
-            Err(Refusal::WRITE_INTERRUPTED)
-        };
-        self.supervisor.detach(write).await?
+        }
+        Err(Refusal::WRITE_INTERRUPTED)
     }
 
-    /// What to send in place of a picture that is pasted into an editor, if its page has been
-    /// renamed since that was opened.
-    async fn following_its_page(
-        &self,
-        write: &WorkerWrite,
-        job: &Job,
-        path: &RequestPath,
-    ) -> Result<Option<Job>, Refusal> {
-        let page = path.decoded()[1..].strip_suffix("/inline_attachment");
-        let Some((page, revision)) = page.zip(path.query_value("began_at")) else {
-            return Ok(None);
-        };
-        let Some(now) = self.pages.renamed_since(write, page, &revision).await? else {
-            return Ok(None);
-        };
-        let mut head = job.head.clone();
-        head.uri = RequestPath::of_decoded(&format!("/{now}/inline_attachment")).to_uri()?;
-        Ok(Some(Job { wiki: job.wiki.clone(), head, body: job.body.clone() }))
-    }
-
-    /// Ends `write`, one way or the other.
+    /// Sends the request to a worker once, and ends `write` one way or the other.
     async fn attempt(
         &self,
-        permit: &Permit,
         writing: &Writing,
         write: &WorkerWrite,
-        job: &Job,
-        path: &RequestPath,
         save: Option<&Save>,
     ) -> Result<Attempt, Refusal> {
-        let merged = match save {
-            Some(save) => save.rebased(&self.pages, write, job).await,
-            None => self.following_its_page(write, job, path).await,
+        let rebased = match save {
+            Some(save) => save.rebased(&self.wikis.rebaser, write, &self.job).await,
+            None => self.follow_renamed_page(write).await,
         };
-        let merged = match merged {
-            Ok(merged) => merged,
+        let rebased = match rebased {
+            Ok(rebased) => rebased,
             Err(refusal) => {
-                return write.settle(None).await.map_err(Refusal::from).and(Err(refusal));
+                write.finish(None).await?;
+                return Err(refusal);
             }
         };
-        match writing.send(merged.as_ref().unwrap_or(job)).await {
+        match writing.send(rebased.as_ref().unwrap_or(&self.job)).await {
             Ok(response) if response.status() < StatusCode::BAD_REQUEST => {
-                let commit = match write.settle(renamed(response.headers())).await {
-                    Err(wiki::Error::Proposed(id)) => {
-                        if let Some(save) = save {
-                            save.discard_draft(write).await;
-                        }
-                        return Err(Proposed::answer(
-                            &self.config,
-                            permit,
-                            id,
-                            save.map(Save::opened_at),
-                        ));
-                    }
-                    Err(wiki::Error::Overtaken) => return Ok(Attempt::Overtaken),
-                    outcome => outcome?,
-                };
-                if let Some(save) = save {
-                    save.finish(write, commit.filter(|_| merged.is_none())).await;
-                }
-                Ok(Attempt::Answered(response))
+                self.accept(write, response, save, rebased.is_some()).await
             }
             failure => {
                 write.roll_back().await?;
                 match failure {
+                    Ok(response) => Ok(Attempt::Answered(Answer::FromWorker(response))),
                     Err(Error::Died) => Ok(Attempt::WorkerDied),
-                    other => other.map(Attempt::Answered).map_err(refusal_of),
+                    Err(error) => Err(error.into()),
                 }
             }
         }
     }
+
+    /// Has the gateway judge what the worker did, once the worker has answered with success.
+    async fn accept(
+        &self,
+        write: &WorkerWrite,
+        response: Response<Spool>,
+        save: Option<&Save>,
+        was_rebased: bool,
+    ) -> Result<Attempt, Refusal> {
+        let commit = match write.finish(rename_in(response.headers())).await {
+            Ok(Outcome::Committed(commit)) => Some(commit),
+            Ok(Outcome::Unchanged) => write.base(),
+            Ok(Outcome::Proposed(id)) => {
+                if let Some(save) = save {
+                    save.discard_draft(write).await;
+                }
+                let page = save.map(Save::opened_at);
+                let proposed = Proposed::new(&self.config, self.permit.wiki(), id, page);
+                return Ok(Attempt::Answered(Answer::Proposed(proposed)));
+            }
+            Err(wiki::Error::Overtaken) => return Ok(Attempt::Overtaken),
+            Err(error) => return Err(error.into()),
+        };
+        if let Some(save) = save {
+            let commit_as_sent = if was_rebased { None } else { commit };
+            save.finish(write, commit_as_sent).await;
+        }
+        Ok(Attempt::Answered(Answer::FromWorker(response)))
+    }
+
+    /// A picture may be pasted into an editor whose page has been renamed since it was opened. This
+    /// then returns the request for the page's new name.
+    async fn follow_renamed_page(&self, write: &WorkerWrite) -> Result<Option<Job>, Refusal> {
+        let page = self.path.decoded()[1..].strip_suffix("/inline_attachment");
+        let Some((page, revision)) = page.zip(self.path.query_value("began_at")) else {
+            return Ok(None);
+        };
+        let Some(new_name) = self.wikis.rebaser.renamed_since(write, page, &revision).await? else {
+            return Ok(None);
+        };
+        let mut head = self.job.head.clone();
+        head.uri = RequestPath::of_decoded(&format!("/{new_name}/inline_attachment")).to_uri()?;
+        Ok(Some(Job { wiki: self.job.wiki.clone(), head, body: self.job.body.clone() }))
+    }
+}
+
+/// Returns a page's path before and after, if the worker's answer says that it has renamed one.
+pub(super) fn rename_in(answer: &HeaderMap) -> Option<Rename> {
+    url::form_urlencoded::parse(answer.get("x-ottergate-renamed")?.as_bytes()).into_owned().next()
 }
 
 /// The forms for a rename and for a revert have a box with which an owner lets more people read.

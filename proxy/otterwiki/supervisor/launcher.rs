@@ -23,7 +23,7 @@ use tokio::time::timeout;
 
 use super::{Python, overrides, plugins};
 use crate::base::metrics::METRICS;
-use crate::base::names::{DisplayName, Slug, WikiId};
+use crate::base::names::{DisplayName, Slug};
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::base::secret::Digest;
 use crate::config::Config;
@@ -38,7 +38,9 @@ const LONGEST_LOG_LINE: u64 = 64 * 1024;
 /// Which wiki a worker is to serve.
 #[derive(Serialize)]
 pub struct Order {
-    id: WikiId,
+    /// The text of the folder's `id` file, by which a worker knows that it is in the right one.
+    id: String,
+    is_an_excerpt: bool,
     pub slug: Slug,
     name: DisplayName,
     folder: PathBuf,
@@ -48,7 +50,8 @@ pub struct Order {
 impl Order {
     pub fn new(wiki: &Wiki, folder: &Folder, index: PathBuf) -> Self {
         Self {
-            id: folder.id(),
+            id: folder.id().to_string(),
+            is_an_excerpt: folder.is_an_excerpt(),
             index,
             slug: wiki.slug.clone(),
             name: wiki.name.clone(),

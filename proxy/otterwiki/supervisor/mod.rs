@@ -31,12 +31,13 @@ use tracing::Instrument;
 pub use trial::try_otterwiki;
 
 use crate::base::erased::spawn_blocking;
-use crate::base::names::{UserId, WikiId};
+use crate::base::names::{RepositoryId, UserId, WikiId};
 use crate::config::data_dir::DataDir;
 use crate::config::{self, Config};
-use crate::guard::served::Served;
 use crate::repository::{self, Git, Locks, Transaction, WriteGuard};
+use crate::web::Refusal;
 use crate::web::spool::Spool;
+use crate::wiki::Served;
 
 /// A read that a write overtook is done again, unless it took longer than this.
 const SLOW_READ: Duration = Duration::from_secs(1);
@@ -80,6 +81,18 @@ pub enum Error {
     Failed(#[from] anyhow::Error),
 }
 
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Busy => Self::BUSY.retry_after(Duration::from_secs(2)),
+            Error::Down { retry_in } => Self::WIKI_DOWN.retry_after(retry_in),
+            Error::TimedOut => Self::TIMED_OUT,
+            Error::Died => Self::WIKI_UNREACHABLE,
+            Error::Failed(error) => error.into(),
+        }
+    }
+}
+
 type Outcome = Result<Response<Spool>, Error>;
 
 #[derive(Clone)]
@@ -92,7 +105,7 @@ struct Inner {
     locks: Arc<Locks>,
     launchers: Launchers,
     /// A pool that is taken out of here stops its workers when its last request is done.
-    pools: Mutex<HashMap<WikiId, Arc<Pool>>>,
+    pools: Mutex<HashMap<RepositoryId, Arc<Pool>>>,
     awake_slots: Arc<Semaphore>,
     jobs: TaskTracker,
 }
@@ -180,7 +193,7 @@ impl Supervisor {
     }
 
     pub fn is_awake(&self, wiki: WikiId) -> bool {
-        self.0.pools.lock().get(&wiki).is_some_and(|pool| pool.has_workers())
+        self.0.pools.lock().get(&wiki.into()).is_some_and(|pool| pool.has_workers())
     }
 
     pub fn count_awake(&self) -> usize {
@@ -230,7 +243,7 @@ impl Inner {
     /// Otterwiki rewrites files in place, so a read that a write overtook may have seen half a page,
     /// or one that was then refused.
     async fn read(&self, turn: &Turn, job: &Job, reply: &mut oneshot::Sender<Outcome>) -> Outcome {
-        let (pool, limit, lock) = (&turn.pool, self.settings.timeout, self.locks.of(job.wiki.id));
+        let (pool, limit, lock) = (&turn.pool, self.settings.timeout, self.locks.of(job.wiki.id()));
         self.ensure_awake(pool).await?;
         let (mut ticket, mut deaths, mut overtaken) = (None, 0, 0);
         while deaths < ATTEMPTS {
@@ -249,7 +262,7 @@ impl Inner {
             };
             if Transaction::is_open(&pool.folder.repo()) {
                 // A rollback has failed. Waking the wiki again retries it.
-                self.pools.lock().remove(&job.wiki.id);
+                self.pools.lock().remove(&job.wiki.id());
                 return Err(Error::Down { retry_in: Duration::from_secs(2) });
             }
             let (writes, rollbacks, started) =
@@ -292,14 +305,14 @@ impl Inner {
 
     fn pool_of(&self, wiki: &Served) -> Arc<Pool> {
         let make = || {
-            let folder = wiki.folder(&self.data_dir);
-            let order = Order::new(wiki, &folder, self.data_dir.index(wiki.id));
+            let folder = wiki.folder().clone();
+            let order = Order::new(wiki.wiki(), &folder, self.data_dir.index(wiki.id()));
             Arc::new(Pool::new(order, folder, self.settings.per_wiki))
         };
         let mut pools = self.pools.lock();
-        let pool = pools.entry(wiki.id).or_insert_with(make);
+        let pool = pools.entry(wiki.id()).or_insert_with(make);
         // It was deleted, and restored under another name.
-        if pool.slug != wiki.slug || pool.has_lost_its_folder() {
+        if pool.slug != wiki.wiki().slug || pool.has_lost_its_folder() {
             *pool = make();
         }
         pool.note_use();

@@ -11,15 +11,15 @@ use tokio::sync::broadcast::error::RecvError;
 
 use super::{Job, Supervisor};
 use crate::base::names::WikiId;
-use crate::guard::served::Served;
-use crate::operations::OwnWrite;
+use crate::wiki::Served;
+use crate::wiki::changes::GatewayWrite;
 
 /// Writes that come within this of the first share its notice.
 const GATHERING: Duration = Duration::from_millis(200);
 
 impl Supervisor {
     /// A notice that is lost only delays the news: a worker looks for itself before each request.
-    pub async fn tell_plugins(self, mut writes: Receiver<OwnWrite>) {
+    pub async fn tell_plugins(self, mut writes: Receiver<GatewayWrite>) {
         // For each wiki that is being told: whether it has been written to since that began.
         let told: Arc<Mutex<HashMap<WikiId, bool>>> = Arc::default();
         loop {
@@ -49,13 +49,13 @@ impl Supervisor {
         }
     }
 
-    async fn notify(&self, OwnWrite { wiki, from }: &OwnWrite) -> anyhow::Result<()> {
+    async fn notify(&self, GatewayWrite { wiki, from }: &GatewayWrite) -> anyhow::Result<()> {
         let from = from.map(|commit| commit.to_string()).unwrap_or_default();
         let (head, ()) = http::Request::get("/")
             .header("x-ottergate-changed-since", from)
             .body(())?
             .into_parts();
-        let wiki = Served::whole(wiki.clone());
+        let wiki = Served::whole(wiki.clone(), &self.0.data_dir);
         let turn = self.turn(&wiki, None, Ipv4Addr::UNSPECIFIED.into()).await?;
         self.read(turn, Job { wiki, head, body: Default::default() }).await?;
         Ok(())

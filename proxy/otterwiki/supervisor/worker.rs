@@ -80,7 +80,7 @@ impl Worker {
         tracing::debug!(ok = outcome.is_ok(), "a worker answered");
         outcome.inspect_err(|error| {
             METRICS.workers_failed.inc();
-            tracing::warn!(wiki = %job.wiki.slug, %error, "a worker is being replaced");
+            tracing::warn!(wiki = %job.wiki.wiki().slug, %error, "a worker is being replaced");
         })
     }
 

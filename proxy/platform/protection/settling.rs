@@ -17,7 +17,7 @@ use crate::store::{
 /// blocks.
 pub fn settle(store: &Store, config: &Config, folder: &Folder) -> Result<Wiki> {
     let read = || {
-        let wiki = store.read_blocking(|db| db.wiki_with_id(folder.id()))?;
+        let wiki = store.read_blocking(|db| db.wiki_with_id(folder.wiki_id()))?;
         wiki.ok_or_else(|| Error::NotFound("the wiki has been deleted".into()))
     };
     let wiki = read()?;

@@ -14,11 +14,11 @@ use tokio::time::timeout;
 
 use super::{NOT_SMART, Turn, announce, packets};
 use crate::base::erased::spawn_blocking;
-use crate::guard::permit::{Permit, SIGNED_IN_GIT};
+use crate::guard::permit::SIGNED_IN_GIT;
 use crate::repository::refuse_ways_out;
 use crate::repository::sandbox::Sandbox;
 use crate::web::Refusal;
-use crate::wiki::Pages;
+use crate::wiki::{PreparedPermit, WikiServices};
 
 /// Enough to name 80,000 objects.
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -32,17 +32,17 @@ const MAX_LIST_REQUEST_BYTES: usize = 64 << 10;
 
 /// With no `request`, lists the refs or the capabilities.
 pub async fn answer(
-    pages: &Pages,
-    permit: &Permit,
+    wikis: &WikiServices,
+    permit: &PreparedPermit,
     head: &Parts,
     request: Option<Box<dyn Read + Send>>,
     turn: Turn,
 ) -> Result<Body, Refusal> {
-    let folder = pages.folder(permit);
+    let folder = permit.folder().clone();
     let asked = head.headers.get("git-protocol").and_then(|value| value.to_str().ok());
     let is_version_2 = asked.is_some_and(|asked| asked.split(':').any(|one| one == "version=2"));
     let mut command =
-        pages.git().command_in(&Sandbox::default().reading(folder.path()), &folder.repo());
+        wikis.git.command_in(&Sandbox::default().reading(folder.path()), &folder.repo());
     // A filtered clone asks for blobs by their ids later, which protocol 2 allows anyway.
     command.args(["-c", "uploadpack.allowFilter=true", "-c", "uploadpack.allowAnySHA1InWant=true"]);
     command.args(["upload-pack", "--stateless-rpc"]);
@@ -93,11 +93,11 @@ pub async fn answer(
             read.map_err(|_| Refusal::TIMED_OUT)?.context("cannot list the refs")?;
             Ok(Body::from(refs))
         };
-        return pages.between_writes(permit, list).await?;
+        return wikis.readers.between_writes(permit, list).await?;
     }
     let (child, stdout) = start.await?;
     let notice = permit.cut().filter(|cut| cut.lacks_addresses).map(|_| {
-        let url = pages.config().wiki_url(&permit.wiki().slug);
+        let url = wikis.config.get().wiki_url(&permit.wiki().slug);
         format!("This copy has no email addresses. To push, clone {url}{SIGNED_IN_GIT}\n")
     });
     Ok(stream(opening, stdout, notice, (turn, child, permit.served().clone())))

@@ -20,11 +20,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::base::names::WikiId;
 use crate::config::Config;
-use crate::guard::permit::Permit;
 use crate::guard::route::RequestPath;
 use crate::web::Refusal;
 use crate::web::spool::Spool;
-use crate::wiki::Pages;
+use crate::wiki::{PreparedPermit, WikiServices};
 
 /// git processes at one time.
 const FOR_ALL_WIKIS: usize = 64;
@@ -38,7 +37,7 @@ const NOT_SMART: Refusal = Refusal::fixed(
 
 pub struct GitServer {
     config: Arc<Config>,
-    pages: Arc<Pages>,
+    wikis: Arc<WikiServices>,
     all_turns: Arc<Semaphore>,
     wiki_turns: Mutex<HashMap<WikiId, Weak<Semaphore>>>,
 }
@@ -46,14 +45,14 @@ pub struct GitServer {
 type Turn = [OwnedSemaphorePermit; 2];
 
 impl GitServer {
-    pub fn new(config: Arc<Config>, pages: Arc<Pages>) -> Self {
+    pub fn new(config: Arc<Config>, wikis: Arc<WikiServices>) -> Self {
         let all_turns = Arc::new(Semaphore::new(FOR_ALL_WIKIS));
-        Self { config, pages, all_turns, wiki_turns: Mutex::default() }
+        Self { config, wikis, all_turns, wiki_turns: Mutex::default() }
     }
 
     pub async fn answer(
         &self,
-        permit: &Permit,
+        permit: &PreparedPermit,
         head: &Parts,
         path: &RequestPath,
         body: Spool,
@@ -70,12 +69,12 @@ impl GitServer {
         let body = match (service.as_str(), is_greeting) {
             ("git-upload-pack", _) => {
                 let request = (!is_greeting).then_some(request);
-                fetch::answer(&self.pages, permit, head, request, self.turn(permit).await?).await?
+                fetch::answer(&self.wikis, permit, head, request, self.turn(permit).await?).await?
             }
-            ("git-receive-pack", true) => push::greet(&self.pages, permit).await?,
+            ("git-receive-pack", true) => push::greet(&self.wikis, permit).await?,
             ("git-receive-pack", false) => {
                 let turn = self.turn(permit).await?;
-                push::receive(&self.pages, permit, request, turn).await?
+                push::receive(&self.wikis, permit, request, turn).await?
             }
             _ => return Err(NOT_SMART),
         };
@@ -84,7 +83,7 @@ impl GitServer {
         Ok(([(CONTENT_TYPE, content_type)], Body::new(body)).into_response())
     }
 
-    async fn turn(&self, permit: &Permit) -> Result<Turn, Refusal> {
+    async fn turn(&self, permit: &PreparedPermit) -> Result<Turn, Refusal> {
         let of_wiki = {
             let mut turns = self.wiki_turns.lock();
             turns.retain(|_, turns| turns.strong_count() > 0);

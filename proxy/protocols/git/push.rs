@@ -9,10 +9,9 @@ use git2::Oid;
 use super::packets::{self, FLUSH};
 use super::{NOT_SMART, Turn, announce};
 use crate::base::erased::spawn_blocking;
-use crate::guard::permit::Permit;
 use crate::web::Refusal;
-use crate::wiki::Pages;
-use crate::wiki::changes::pushed_commits::{NEEDS, Tip, Verdict};
+use crate::wiki::changes::pushed_commits::{NEEDS, Push, Tip, Verdict, take_commits};
+use crate::wiki::{PreparedPermit, WikiServices};
 
 /// `delete-refs` is offered so that git asks, and prints our reason for saying no. libgit2 takes the
 /// line's end for part of the object format, if that comes last.
@@ -41,9 +40,9 @@ struct Request {
     is_atomic: bool,
 }
 
-pub async fn greet(pages: &Pages, permit: &Permit) -> Result<Body, Refusal> {
+pub async fn greet(wikis: &WikiServices, permit: &PreparedPermit) -> Result<Body, Refusal> {
     permit.require(NEEDS)?;
-    let first = match pages.tip(permit).await? {
+    let first = match Tip::read(&wikis.readers, permit).await? {
         Tip { branch, commit: Some(head), is_untouched: false } => format!("{head} {branch}"),
         // git would not even send another history to a branch whose commit it has been told of.
         Tip { branch, is_untouched: true, .. } => format!("{} {branch}", Oid::ZERO_SHA1),
@@ -54,13 +53,13 @@ pub async fn greet(pages: &Pages, permit: &Permit) -> Result<Body, Refusal> {
 }
 
 pub async fn receive(
-    pages: &Pages,
-    permit: &Permit,
+    wikis: &WikiServices,
+    permit: &PreparedPermit,
     mut body: Box<dyn Read + Send>,
     turn: Turn,
 ) -> Result<Body, Refusal> {
     permit.require(NEEDS)?;
-    let tip = pages.tip(permit).await?;
+    let tip = Tip::read(&wikis.readers, permit).await?;
     let read = move || Request::read(&mut body).map(|request| (request, body));
     let read = spawn_blocking(read).await.map_err(anyhow::Error::from)?;
     let (request, pack) = read.ok_or(NOT_SMART)?;
@@ -70,7 +69,14 @@ pub async fn receive(
     }
     let outcome = match request.target(&tip) {
         Err(why) => Err(why),
-        Ok((branch, to)) => match pages.take_commits(permit, &tip, (branch, to), pack, turn).await?
+        Ok((branch, to)) => match take_commits(
+            &wikis.writers,
+            permit,
+            &tip,
+            Push { branch: branch.into(), to, pack },
+            turn,
+        )
+        .await?
         {
             Verdict::Refused(why) => Err(why),
             Verdict::Overtaken => Err(BEHIND.into()),

@@ -12,10 +12,12 @@ use crate::guard::permit::Permit;
 use crate::guard::reach::Reach;
 use crate::guard::route::Site;
 use crate::guard::throttle::Throttle;
-use crate::operations::Consumer;
 use crate::operations::addresses::as_url;
+use crate::operations::spanning::search_across;
+use crate::operations::{OperationServices, WikiCall};
 use crate::web::schema::Object;
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::reading::Consumer;
+use crate::wiki::{Error, Result};
 
 pub const LIST: &str = "list_wikis";
 const SPANNING: [&str; 2] = ["search_notes", "search"];
@@ -50,29 +52,29 @@ pub fn may_write(reach: &Reach) -> bool {
 
 pub fn offered(
     reach: &Reach,
-    pages: &Pages,
+    services: &Arc<OperationServices>,
 ) -> impl Iterator<Item = &'static rmcp::model::Tool> + use<> {
-    let (may_write, has_vectors) = (may_write(reach), pages.config().embeddings.is_some());
+    let (may_write, has_vectors) = (may_write(reach), services.config().embeddings.is_some());
     let fitting = DEFINITIONS.iter().filter(move |(needs, _)| may_write || *needs == Flags::READ);
     fitting
         .map(|(_, tool)| tool)
         .filter(move |tool| has_vectors || tool.name != tools::SEMANTIC_SEARCH)
 }
 
-pub async fn list(reach: &Reach, pages: &Pages) -> Result<Vec<Value>> {
+pub async fn list(reach: &Reach, services: &Arc<OperationServices>) -> Result<Vec<Value>> {
     let (mut wikis, mut room) = (Vec::new(), 24_000_usize);
-    for mut permit in reach.permits().await? {
+    for permit in reach.permits().await? {
         let wiki = permit.wiki().clone();
         let role = if permit.flags().contains(Flags::PROPOSE) {
             Role::Contributor.flags()
         } else {
             permit.flags()
         };
-        let mut listed = json!({ "wiki": wiki.slug, "name": wiki.name, "url": pages.config().wiki_url(&wiki.slug).to_string(), "role": role.describe() });
+        let mut listed = json!({ "wiki": wiki.slug, "name": wiki.name, "url": services.config().wiki_url(&wiki.slug).to_string(), "role": role.describe() });
         if wiki.agent_instructions.is_some()
             && room > 0
-            && pages.prepare(&mut permit, None).await.is_ok()
-            && let Some(text) = super::instructions(pages, &permit).await
+            && let Ok(permit) = services.wikis.preparer.prepare(permit, None).await
+            && let Some(text) = super::instructions(services, permit).await
         {
             room = room.saturating_sub(text.len());
             listed["instructions"] = text.into();
@@ -84,7 +86,7 @@ pub async fn list(reach: &Reach, pages: &Pages) -> Result<Vec<Value>> {
 
 pub async fn call(
     reach: &Reach,
-    pages: &Arc<Pages>,
+    services: &Arc<OperationServices>,
     throttle: &Throttle,
     tool: &Tool,
     mut arguments: Object,
@@ -93,24 +95,24 @@ pub async fn call(
     let named = named.as_ref().and_then(Value::as_str).filter(|slug| !slug.trim().is_empty());
     if named.is_none() && SPANNING.contains(&name) {
         let answer =
-            pages.search_across(reach.permits().await?, Consumer::Model, arguments).await?;
+            search_across(services, reach.permits().await?, Consumer::Model, arguments).await?;
         return Ok(if name == "search" { connector::found(&answer) } else { answer });
     }
-    let mut permit = which(reach, pages, named, &arguments).await?;
+    let permit = which(reach, services, named, &arguments).await?;
     if tool.operation.needs() != Flags::READ {
         throttle.write(
             &permit,
             arguments.get("content").and_then(Value::as_str).map_or(0, str::len) as u64,
         )?;
     }
-    pages.prepare(&mut permit, None).await?;
-    tool.operation.call(pages, &permit, Consumer::Model, arguments).await
+    let permit = services.wikis.preparer.prepare(permit, None).await?;
+    tool.operation.call(&WikiCall::new(services, permit, Consumer::Model), arguments).await
 }
 
 /// The one that is named, or that a page's address is in, or the only one.
 async fn which(
     reach: &Reach,
-    pages: &Pages,
+    services: &Arc<OperationServices>,
     named: Option<&str>,
     arguments: &Object,
 ) -> Result<Permit> {
@@ -118,7 +120,7 @@ async fn which(
     let mut slug = named.map(str::to_owned);
     if let Some(address) = address.filter(|_| slug.is_none()) {
         let view = reach.directory.view().await.map_err(anyhow::Error::from)?;
-        let site = Site::of_url(&pages.config(), view, &address).await?;
+        let site = Site::of_url(&services.config(), view, &address).await?;
         slug = Some(
             site.and_then(|(site, _)| site.wiki)
                 .map(|wiki| wiki.slug.to_string())

@@ -5,11 +5,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::access::Flags;
 use crate::operations::reading::ReadPage;
 use crate::operations::searching::Search;
-use crate::operations::{Callable, Consumer, Endpoint, Operation};
+use crate::operations::{Endpoint, WikiCall};
+use crate::web::operation::Callable;
 use crate::web::schema::{self, Object};
 use crate::wiki::Error;
+use crate::wiki::reading::Consumer;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Find {
@@ -56,22 +59,19 @@ pub fn found(answer: &Value) -> Value {
 }
 
 impl Find {
-    pub const CALLABLE: Callable = Callable {
-        needs: Search::CALLABLE.needs,
+    pub const CALLABLE: Callable<WikiCall> = Callable {
+        needs: Flags::READ,
         input: schema::of_input::<Self>,
         output: || {
             object(
                 json!({ "type": "object", "properties": { "results": { "type": "array", "items": document() } }, "required": ["results"] }),
             )
         },
-        call: |pages, permit, consumer, arguments| {
+        call: |call, arguments| {
             Box::pin(async move {
                 let Self { query } = schema::read(arguments).map_err(Error::Invalid)?;
                 let arguments = object(json!({ "query": query, "limit": 20 }));
-                Endpoint::new(Search::CALLABLE)
-                    .call(pages, permit, consumer, arguments)
-                    .await
-                    .map(|answer| found(&answer))
+                Endpoint::of::<Search>().call(call, arguments).await.map(|answer| found(&answer))
             })
         },
     };
@@ -83,16 +83,16 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub const CALLABLE: Callable = Callable {
-        needs: ReadPage::NEEDS,
+    pub const CALLABLE: Callable<WikiCall> = Callable {
+        needs: Flags::READ,
         input: schema::of_input::<Self>,
         output: || object(document()),
-        call: |pages, permit, _, arguments| {
+        call: |call, arguments| {
             Box::pin(async move {
                 let Self { id } = schema::read(arguments).map_err(Error::Invalid)?;
-                let page = Endpoint::new(ReadPage::CALLABLE)
-                    .call(pages, permit, Consumer::Script, object(json!({ "path": id })))
-                    .await?;
+                let call = WikiCall { consumer: Consumer::Script, ..call.clone() };
+                let page =
+                    Endpoint::of::<ReadPage>().call(&call, object(json!({ "path": id }))).await?;
                 // It has no way to ask for the rest, so it gets far more than another tool.
                 let whole = page["content"].as_str().unwrap_or_default();
                 let text = &whole[..whole.floor_char_boundary(200_000)];

@@ -22,22 +22,22 @@ pub use widget::Widget;
 
 use crate::access::Flags;
 use crate::base::names::WikiId;
-use crate::guard::permit::Permit;
 use crate::guard::reach::Reach;
 use crate::guard::throttle::Throttle;
 use crate::operations::reading::ReadInstructions;
-use crate::operations::{Consumer, Operation};
+use crate::operations::{OperationServices, WikiCall};
 use crate::web::spool::Spool;
 use crate::web::{Refusal, json};
-use crate::wiki::Pages;
+use crate::wiki::PreparedPermit;
+use crate::wiki::reading::Consumer;
 
 pub enum Caller {
-    One(Permit, Option<Widget>),
+    One(PreparedPermit, Option<Widget>),
     All(Reach),
 }
 
 pub async fn answer(
-    pages: &Arc<Pages>,
+    services: &Arc<OperationServices>,
     throttle: &Throttle,
     caller: Caller,
     mut head: Parts,
@@ -62,11 +62,11 @@ pub async fn answer(
     }
     let server = Server {
         instructions: if is_a_greeting {
-            Box::pin(greeting(pages, &caller)).await?
+            Box::pin(greeting(services, &caller)).await?
         } else {
             String::new()
         },
-        pages: pages.clone(),
+        services: services.clone(),
         throttle: throttle.clone(),
         caller: Arc::new(caller),
         span: tracing::Span::current(),
@@ -94,16 +94,13 @@ fn what_is_asked(body: Bytes) -> (Option<Flags>, bool) {
 }
 
 /// A client can connect without them, while the wiki is being indexed.
-async fn instructions(pages: &Pages, permit: &Permit) -> Option<String> {
+async fn instructions(services: &Arc<OperationServices>, permit: PreparedPermit) -> Option<String> {
     permit.wiki().agent_instructions.as_ref()?;
-    pages
-        .run(permit, Flags::READ, Consumer::Model, |wiki| ReadInstructions {}.run(wiki))
-        .await
-        .ok()?
-        .instructions
+    let call = WikiCall::new(services, permit, Consumer::Model);
+    call.run(ReadInstructions {}).await.ok()?.instructions
 }
 
-async fn greeting(pages: &Pages, caller: &Caller) -> Result<String, Refusal> {
+async fn greeting(services: &Arc<OperationServices>, caller: &Caller) -> Result<String, Refusal> {
     let about = "Markdown pages with paths like Projects/Roadmap, which people also edit in the browser. \
                  A page's url works as its path. Search before you create a page.";
     Ok(match caller {
@@ -114,7 +111,7 @@ async fn greeting(pages: &Pages, caller: &Caller) -> Result<String, Refusal> {
                 }
                 false => "Every write is a commit in the user's name, and is live at once.",
             };
-            let own = instructions(pages, permit)
+            let own = instructions(services, permit.clone())
                 .await
                 .map(|text| format!("\n\nIts owners' instructions:\n\n{text}"));
             format!(
@@ -127,7 +124,7 @@ async fn greeting(pages: &Pages, caller: &Caller) -> Result<String, Refusal> {
             "These are the user's wikis: {about} Give the tools a `wiki`; without one, search_notes searches \
              them all. Where your role is contributor, a write is only a proposal. A wiki's instructions \
              hold for that wiki alone.\n\n{}",
-            serde_json::Value::from(all_wikis::list(reach, pages).await?)
+            serde_json::Value::from(all_wikis::list(reach, services).await?)
         ),
     })
 }

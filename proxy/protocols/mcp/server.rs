@@ -18,14 +18,15 @@ use super::widget::{self, Widget};
 use super::{Caller, all_wikis};
 use crate::access::Flags;
 use crate::guard::throttle::Throttle;
-use crate::operations::{Consumer, attachments, semantic};
+use crate::operations::{OperationServices, WikiCall, attachments, semantic};
 use crate::web::Refusal;
 use crate::web::schema::Object;
-use crate::wiki::{Error, Pages};
+use crate::wiki::Error;
+use crate::wiki::reading::Consumer;
 
 #[derive(Clone)]
 pub struct Server {
-    pub pages: Arc<Pages>,
+    pub services: Arc<OperationServices>,
     pub throttle: Throttle,
     pub caller: Arc<Caller>,
     /// Empty unless the request asks for them.
@@ -44,11 +45,11 @@ impl Server {
     fn offered(&self) -> Vec<&'static rmcp::model::Tool> {
         let permit = match &*self.caller {
             Caller::One(permit, _) => permit,
-            Caller::All(reach) => return all_wikis::offered(reach, &self.pages).collect(),
+            Caller::All(reach) => return all_wikis::offered(reach, &self.services).collect(),
         };
         let offers = |tool: &&Tool| match &*tool.definition.name {
             tools::SEMANTIC_SEARCH => {
-                semantic::settings(&self.pages.config(), permit.wiki()).is_ok()
+                semantic::settings(&self.services.config(), permit.wiki()).is_ok()
             }
             widget::TOOL => self.widget().is_some(),
             "list_proposals" => permit.flags().contains(Flags::WRITE),
@@ -62,17 +63,17 @@ impl Server {
         let tool =
             || tools::named(name).filter(|_| name != widget::TOOL || self.widget().is_some());
         Some(match &*self.caller {
-            Caller::All(reach) if name == all_wikis::LIST => all_wikis::list(reach, &self.pages)
+            Caller::All(reach) if name == all_wikis::LIST => all_wikis::list(reach, &self.services)
                 .await
                 .map(|wikis| success(serde_json::json!({ "wikis": wikis }))),
             Caller::All(reach) => {
-                Box::pin(all_wikis::call(reach, &self.pages, &self.throttle, tool()?, arguments))
+                Box::pin(all_wikis::call(reach, &self.services, &self.throttle, tool()?, arguments))
                     .await
                     .map(success)
             }
             Caller::One(permit, widget) => tool()?
                 .operation
-                .call(&self.pages, permit, Consumer::Model, arguments)
+                .call(&WikiCall::new(&self.services, permit.clone(), Consumer::Model), arguments)
                 .await
                 .and_then(|value| {
                     let meta = widget

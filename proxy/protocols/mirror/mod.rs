@@ -15,7 +15,6 @@ pub use link::address_of;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::access::Flags;
 use crate::access::plans::Feature;
 use crate::base::clock::{HOUR, Time};
 use crate::base::disk;
@@ -24,11 +23,12 @@ use crate::base::names::{UserId, WikiId};
 use crate::config::Config;
 use crate::guard::permit::{self, Permit};
 use crate::jobs::{BackgroundJob, Next};
-use crate::operations::{Consumer, JobContext};
+use crate::repository::Folder;
 use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
 use crate::web::Refusal;
-use crate::wiki::Pages;
-use crate::wiki::changes::pushed_commits::Verdict;
+use crate::wiki::WikiServices;
+use crate::wiki::changes::pushed_commits::{Push, Tip, Verdict, take_commits};
+use crate::wiki::reading::{Consumer, WikiReader};
 
 const DIVERGED: &str = "The wiki and the remote each have commits that the other lacks, so neither \
     was changed. Merge them in a clone, and push that to the wiki.";
@@ -37,7 +37,7 @@ const AHEAD: &str = "The remote has commits that the wiki lacks, so nothing was 
 
 pub struct Mirrors {
     store: Store,
-    pages: Arc<Pages>,
+    wikis: Arc<WikiServices>,
     /// The settings and the two commits that last could not be reconciled, so that they are not
     /// fetched over and over.
     stuck: Mutex<HashMap<WikiId, (Divergence, Instant)>>,
@@ -52,7 +52,7 @@ impl BackgroundJob for Mirrors {
     const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
 
     fn quiet_period(&self) -> Duration {
-        self.pages.config().mirror.quiet_period
+        self.wikis.config.get().mirror.quiet_period
     }
 
     /// One person's slow remotes must not take every turn.
@@ -80,8 +80,8 @@ fn outcome(state: MirrorState, message: impl Into<String>) -> Outcome {
 }
 
 impl Mirrors {
-    pub fn new(store: Store, pages: Arc<Pages>) -> Self {
-        Self { store, pages, stuck: Mutex::default(), turns_by_user: Mutex::default() }
+    pub fn new(store: Store, wikis: Arc<WikiServices>) -> Self {
+        Self { store, wikis, stuck: Mutex::default(), turns_by_user: Mutex::default() }
     }
 
     async fn load(&self, id: WikiId) -> store::Result<Option<((Wiki, User), Mirror)>> {
@@ -97,7 +97,7 @@ impl Mirrors {
     async fn permit_again(&self, id: WikiId, mirror: &Mirror) -> Result<Option<Permit>> {
         let found = self.load(id).await?.filter(|(_, now)| now.version == mirror.version);
         Ok(found.and_then(|((wiki, user), mirror)| {
-            permit::authorize_mirror(wiki, user, &mirror, &self.pages.config()).ok()
+            permit::authorize_mirror(wiki, user, &mirror, &self.wikis.config.get()).ok()
         }))
     }
 
@@ -106,7 +106,7 @@ impl Mirrors {
             self.stuck.lock().remove(&id);
             return Ok(Next::Stop);
         };
-        let (config, slug) = (self.pages.config(), wiki.slug.clone());
+        let (config, slug) = (self.wikis.config.get(), wiki.slug.clone());
         let run = match permit::authorize_mirror(wiki, user, &mirror, &config) {
             Err(refusal) => outcome(MirrorState::Paused, refusal.to_string()),
             Ok(permit) => self.reconcile(&config, &permit, &mirror).await.unwrap_or_else(|error| {
@@ -147,8 +147,9 @@ impl Mirrors {
         {
             return Ok(mirror.last.clone());
         }
-        let _replica = self.pages.fetch(permit.wiki(), None).await.context(OURS)?;
-        let tip = self.pages.tip(permit).await.context(OURS)?;
+        let wikis = &self.wikis;
+        let permit = &wikis.preparer.prepare(permit.clone(), None).await.context(OURS)?;
+        let tip = Tip::read(&wikis.readers, permit).await.context(OURS)?;
         let (branch, ours) =
             (branch_for(tip.branch.clone()), tip.commit.context("the wiki has no commits")?);
         let in_step = |words: &str| Ok(outcome(MirrorState::InStep, words));
@@ -162,8 +163,8 @@ impl Mirrors {
             Some(same) if same == ours => return in_step(&format!("Both are at {ours:.7}.")),
             Some(theirs) => {
                 let follows =
-                    move |wiki: &JobContext<'_>| Ok(wiki.objects.has_ancestor(ours, theirs));
-                let follows = self.pages.run(permit, Flags::READ, Consumer::Script, follows).await;
+                    move |wiki: &WikiReader<'_>| Ok(wiki.objects.has_ancestor(ours, theirs));
+                let follows = wikis.readers.read(permit, Consumer::Script, follows).await;
                 Some(theirs).filter(|_| !matches!(follows, Ok(true)))
             }
             None => None,
@@ -196,12 +197,9 @@ impl Mirrors {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };
         let Some(permit) = self.permit_again(id, mirror).await? else { return Ok(overtaken) };
-        match self
-            .pages
-            .take_commits(&permit, &tip, (&tip.branch, theirs), pack, ())
-            .await
-            .context(OURS)?
-        {
+        let permit = wikis.preparer.prepare(permit, None).await.context(OURS)?;
+        let push = Push { branch: tip.branch.clone(), to: theirs, pack };
+        match take_commits(&wikis.writers, &permit, &tip, push, ()).await.context(OURS)? {
             Verdict::Taken { warnings } => {
                 tracing::info!(wiki = %permit.wiki().slug, commit = %theirs, "pulled from a mirror");
                 in_step(format!("Pulled {theirs:.7}. {}", warnings.join(" ")).trim_end())
@@ -215,7 +213,8 @@ impl Mirrors {
 
     async fn link(&self, config: &Arc<Config>, permit: &Permit, mirror: &Mirror) -> Result<Link> {
         let address = address_of(&mirror.remote, config).await?;
-        let (git, folder) = (self.pages.git().clone(), self.pages.folder(permit));
+        let git = self.wikis.git.clone();
+        let folder = Folder::of(&config.data_dir, &permit.wiki().slug, permit.wiki().id);
         let (config, mirror) = (config.clone(), mirror.clone());
         let open = move || {
             let credential = config.data_dir.vault().open(&mirror.credential);

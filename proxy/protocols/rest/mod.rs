@@ -2,6 +2,8 @@
 
 mod routes;
 
+use std::sync::Arc;
+
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -10,14 +12,14 @@ use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
 use crate::guard::own_routes::{On, OwnRoutes, Visit};
-use crate::guard::permit::Permit;
 use crate::guard::route::{Credentials, RequestPath};
-use crate::operations::Consumer;
+use crate::operations::{OperationServices, WikiCall};
 use crate::web::json::{self, Json};
 use crate::web::spool::Spool;
 use crate::web::{Refusal, openapi};
 use crate::wiki;
-use crate::wiki::Pages;
+use crate::wiki::PreparedPermit;
+use crate::wiki::reading::Consumer;
 
 pub const PREFIX: &str = "/api/v1";
 
@@ -53,8 +55,8 @@ fn document(site: &crate::base::names::PublicUrl) -> Value {
 }
 
 pub async fn answer(
-    pages: &Pages,
-    permit: &Permit,
+    services: &Arc<OperationServices>,
+    permit: PreparedPermit,
     method: &Method,
     path: &RequestPath,
     body: Spool,
@@ -69,23 +71,23 @@ pub async fn answer(
     arguments.extend(json::object(body).await?);
     arguments.extend(in_path);
 
-    let (status, value) =
-        match route.operation.call(pages, permit, Consumer::Script, arguments).await {
-            Ok(value) if value.get("proposal").is_some() => (StatusCode::ACCEPTED, value),
-            Ok(value) if value["created"] == true || route.statuses[0] == 201 => {
-                (StatusCode::CREATED, value)
-            }
-            Ok(value) => (StatusCode::OK, value),
-            Err(wiki::Error::NotFound(why)) => (StatusCode::NOT_FOUND, json!({ "error": why })),
-            Err(wiki::Error::Invalid(why) | wiki::Error::TooLarge(why)) => {
-                (StatusCode::UNPROCESSABLE_ENTITY, json!({ "error": why }))
-            }
-            Err(wiki::Error::Conflict { message, current_revision }) => (
-                StatusCode::CONFLICT,
-                json!({ "error": message, "current_revision": current_revision }),
-            ),
-            Err(other) => return Err(other.into()),
-        };
+    let call = WikiCall::new(services, permit, Consumer::Script);
+    let (status, value) = match route.operation.call(&call, arguments).await {
+        Ok(value) if value.get("proposal").is_some() => (StatusCode::ACCEPTED, value),
+        Ok(value) if value["created"] == true || route.statuses[0] == 201 => {
+            (StatusCode::CREATED, value)
+        }
+        Ok(value) => (StatusCode::OK, value),
+        Err(wiki::Error::NotFound(why)) => (StatusCode::NOT_FOUND, json!({ "error": why })),
+        Err(wiki::Error::Invalid(why) | wiki::Error::TooLarge(why)) => {
+            (StatusCode::UNPROCESSABLE_ENTITY, json!({ "error": why }))
+        }
+        Err(wiki::Error::Conflict { message, current_revision }) => (
+            StatusCode::CONFLICT,
+            json!({ "error": message, "current_revision": current_revision }),
+        ),
+        Err(other) => return Err(other.into()),
+    };
     // A large answer waits on disk for a slow client.
     let text = Spool::fill(Body::from(value.to_string()), u64::MAX, spool_folder).await?;
     drop(room);

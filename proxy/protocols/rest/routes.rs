@@ -18,8 +18,9 @@ use crate::operations::restoring::RestorePage;
 use crate::operations::searching::Search;
 use crate::operations::semantic::SemanticSearch;
 use crate::operations::undoing::Undo;
-use crate::operations::{Endpoint, Operation};
+use crate::operations::{Endpoint, WikiCall};
 use crate::web::Refusal;
+use crate::web::operation::Operation;
 
 pub struct Route {
     pub method: Method,
@@ -31,52 +32,160 @@ pub struct Route {
     pub operation: Endpoint,
 }
 
-macro_rules! routes {
-    ($($method:ident $path:literal, $operation:ident, $statuses:expr, $summary:literal;)*) => {
-        /// The first that fits is taken, so `/pages/{path}` comes after its longer forms.
-        pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| vec![$(Route {
-            method: Method::$method,
-            path: $path,
-            id: stringify!($operation),
-            summary: $summary,
-            statuses: &$statuses,
-            operation: Endpoint::new($operation::CALLABLE),
-        }),*]);
-    };
+/// A route's id in the OpenAPI document is the name of its operation's type.
+fn route<O: Operation<WikiCall>>(
+    method: Method,
+    path: &'static str,
+    statuses: &'static [u16],
+    summary: &'static str,
+) -> Route {
+    let id = std::any::type_name::<O>().rsplit("::").next().unwrap_or_default();
+    Route { method, path, id, summary, statuses, operation: Endpoint::of::<O>() }
 }
 
-routes! {
-    GET "/pages", ListPages, [200, 422], "List pages";
-    GET "/pages/{path}/history", GetHistory, [200, 404, 422], "List a page's revisions";
-    POST "/pages/{path}/rename", RenamePage, [200, 404, 409, 422],
-        "Move a page or a folder with its attachments and subpages, and update the links to them";
-    POST "/pages/{path}/append", AppendToPage, [200, 201, 404, 422], "Add text to a page or to a section";
-    POST "/pages/{path}/restore", RestorePage, [200, 201, 404, 422], "Bring back a version, or a deleted page";
-    GET "/pages/{path}/attachments", ListAttachments, [200, 404, 422], "List a page's attachments";
-    POST "/pages/{path}/attachments", Upload, [201, 404, 422], "Attach a file, or replace one";
-    GET "/pages/{path}/attachments/{filename}", Download, [200, 404, 422], "Fetch an attachment";
-    DELETE "/pages/{path}/attachments/{filename}", DeleteAttachment, [200, 404, 422],
-        "Delete an attachment";
-    GET "/pages/{path}", ReadPage, [200, 404, 422], "Read a page";
-    PUT "/pages/{path}", WritePage, [200, 201, 409, 422], "Create a page, or replace its text";
-    PATCH "/pages/{path}", EditPage, [200, 404, 409, 422], "Replace one passage of a page";
-    DELETE "/pages/{path}", DeletePage, [200, 404, 409, 422], "Delete a page and its attachments";
-    GET "/batch", ReadPages, [200, 422], "Read several pages";
-    POST "/batch", ChangePages, [200, 404, 409, 422], "Make several changes in one commit, or none";
-    GET "/diff/{path}", GetDiff, [200, 404, 422], "Compare two revisions of a page";
-    GET "/instructions", ReadInstructions, [200], "Read the owners' instructions for agents";
-    GET "/proposals", ListProposals, [200, 422], "List proposals";
-    GET "/proposals/{id}", ReadProposal, [200, 404, 422], "Read a proposal, with its diff and any clash";
-    POST "/proposals/{id}/accept", AcceptProposal, [200, 404, 409, 422], "Accept a proposal, as a person";
-    POST "/proposals/{id}/reject", RejectProposal, [200, 404, 409, 422], "Reject a proposal, or withdraw your own";
-    GET "/activity", GetActivity, [200, 422], "List what each person, token and client changed";
-    POST "/undo", Undo, [200, 409, 422], "Take back all that one of them did since a time";
-    GET "/search", Search, [200, 422], "Search by words";
-    GET "/semantic-search", SemanticSearch, [200, 404, 422], "Search by meaning, where that is on";
-    GET "/links", GetGraph, [200], "List every link between pages";
-    GET "/links/{path}", GetLinks, [200, 422], "List the links from and to a page";
-    GET "/changelog", GetChangelog, [200, 422], "List the wiki's latest commits";
-}
+/// The first route that fits is taken, so `/pages/{path}` comes after its longer forms.
+pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
+    vec![
+        route::<ListPages>(Method::GET, "/pages", &[200, 422], "List pages"),
+        route::<GetHistory>(
+            Method::GET,
+            "/pages/{path}/history",
+            &[200, 404, 422],
+            "List a page's revisions",
+        ),
+        route::<RenamePage>(
+            Method::POST,
+            "/pages/{path}/rename",
+            &[200, 404, 409, 422],
+            "Move a page or a folder with its attachments and subpages, and update the links to them",
+        ),
+        route::<AppendToPage>(
+            Method::POST,
+            "/pages/{path}/append",
+            &[200, 201, 404, 422],
+            "Add text to a page or to a section",
+        ),
+        route::<RestorePage>(
+            Method::POST,
+            "/pages/{path}/restore",
+            &[200, 201, 404, 422],
+            "Bring back a version, or a deleted page",
+        ),
+        route::<ListAttachments>(
+            Method::GET,
+            "/pages/{path}/attachments",
+            &[200, 404, 422],
+            "List a page's attachments",
+        ),
+        route::<Upload>(
+            Method::POST,
+            "/pages/{path}/attachments",
+            &[201, 404, 422],
+            "Attach a file, or replace one",
+        ),
+        route::<Download>(
+            Method::GET,
+            "/pages/{path}/attachments/{filename}",
+            &[200, 404, 422],
+            "Fetch an attachment",
+        ),
+        route::<DeleteAttachment>(
+            Method::DELETE,
+            "/pages/{path}/attachments/{filename}",
+            &[200, 404, 422],
+            "Delete an attachment",
+        ),
+        route::<ReadPage>(Method::GET, "/pages/{path}", &[200, 404, 422], "Read a page"),
+        route::<WritePage>(
+            Method::PUT,
+            "/pages/{path}",
+            &[200, 201, 409, 422],
+            "Create a page, or replace its text",
+        ),
+        route::<EditPage>(
+            Method::PATCH,
+            "/pages/{path}",
+            &[200, 404, 409, 422],
+            "Replace one passage of a page",
+        ),
+        route::<DeletePage>(
+            Method::DELETE,
+            "/pages/{path}",
+            &[200, 404, 409, 422],
+            "Delete a page and its attachments",
+        ),
+        route::<ReadPages>(Method::GET, "/batch", &[200, 422], "Read several pages"),
+        route::<ChangePages>(
+            Method::POST,
+            "/batch",
+            &[200, 404, 409, 422],
+            "Make several changes in one commit, or none",
+        ),
+        route::<GetDiff>(
+            Method::GET,
+            "/diff/{path}",
+            &[200, 404, 422],
+            "Compare two revisions of a page",
+        ),
+        route::<ReadInstructions>(
+            Method::GET,
+            "/instructions",
+            &[200],
+            "Read the owners' instructions for agents",
+        ),
+        route::<ListProposals>(Method::GET, "/proposals", &[200, 422], "List proposals"),
+        route::<ReadProposal>(
+            Method::GET,
+            "/proposals/{id}",
+            &[200, 404, 422],
+            "Read a proposal, with its diff and any clash",
+        ),
+        route::<AcceptProposal>(
+            Method::POST,
+            "/proposals/{id}/accept",
+            &[200, 404, 409, 422],
+            "Accept a proposal, as a person",
+        ),
+        route::<RejectProposal>(
+            Method::POST,
+            "/proposals/{id}/reject",
+            &[200, 404, 409, 422],
+            "Reject a proposal, or withdraw your own",
+        ),
+        route::<GetActivity>(
+            Method::GET,
+            "/activity",
+            &[200, 422],
+            "List what each person, token and client changed",
+        ),
+        route::<Undo>(
+            Method::POST,
+            "/undo",
+            &[200, 409, 422],
+            "Take back all that one of them did since a time",
+        ),
+        route::<Search>(Method::GET, "/search", &[200, 422], "Search by words"),
+        route::<SemanticSearch>(
+            Method::GET,
+            "/semantic-search",
+            &[200, 404, 422],
+            "Search by meaning, where that is on",
+        ),
+        route::<GetGraph>(Method::GET, "/links", &[200], "List every link between pages"),
+        route::<GetLinks>(
+            Method::GET,
+            "/links/{path}",
+            &[200, 422],
+            "List the links from and to a page",
+        ),
+        route::<GetChangelog>(
+            Method::GET,
+            "/changelog",
+            &[200, 422],
+            "List the wiki's latest commits",
+        ),
+    ]
+});
 
 /// The route, and the arguments that its path holds.
 pub fn find(method: &Method, path: &str) -> Result<(&'static Route, Map<String, Value>), Refusal> {

@@ -35,7 +35,7 @@ pub struct Supply {
     lacks_history: bool,
 }
 
-pub fn create(folder: &Folder, (source, cut): (&Folder, &crate::access::Cut)) -> Result<()> {
+pub fn create(folder: &Folder, source: &Folder, cut: &crate::access::Cut) -> Result<()> {
     make_private_dir(&folder.repo())?;
     // The same on every gateway, as a replica's is, and of no use in the wiki itself.
     if let Some(key) = super::folder::read_note(&source.path().join("secret_key"))

@@ -79,7 +79,7 @@ pub fn bring(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
 /// Returns the version that it is then at. One that cannot catch up by its own fault is spoiled.
 pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
     let folder = guard.folder();
-    let read = || shared.ask_blocking(|db| db.head(folder.id()))?.context("the wiki is gone");
+    let read = || shared.ask_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone");
     let mut head = read()?;
     // Its first commit can lose the swap to a change of its grants or settings.
     for _ in 0..5 {
@@ -92,7 +92,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
     reach(git, shared, guard, &head).map(|()| head.version).inspect_err(|error| {
         if !store::Error::is_an_engines(error) && !disk::is_cause_of(error) {
             tracing::warn!(
-                wiki = folder.id().0,
+                wiki = folder.wiki_id().0,
                 error = format!("{error:#}"),
                 "making a replica again"
             );
@@ -107,7 +107,7 @@ fn begin(git: &Git, shared: &Shared, folder: &Folder, head: &Head) -> Result<()>
     let staging = Folder::staging_beside(folder.path())?;
     Folder::write_first_commit(git, &staging.path().join("repo"))?;
     let contents = Contents::upload(git, shared, staging.path())?;
-    shared.change_blocking(|db| contents.record_at(db, folder.id(), head)).map(drop)
+    shared.change_blocking(|db| contents.record_at(db, folder.wiki_id(), head)).map(drop)
 }
 
 /// Brings the branch, the files and the preferences to `head`, wherever they were.

@@ -31,7 +31,7 @@ impl TestGateway {
         meanwhile: impl FnOnce() -> T,
     ) -> (PendingAnswer, T) {
         let running = self.running();
-        let lock = running.services.locks.of(self.wiki(slug).id);
+        let lock = running.services.locks.of(self.wiki(slug).id.into());
         let _held = running.runtime.block_on(lock.read());
         let pending = self.send_in_background(write);
         // The lock is fair, so it lets no more readers in once a writer waits.

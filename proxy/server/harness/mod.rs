@@ -25,6 +25,7 @@ use std::time::Duration;
 
 pub use calls::{Answer, Call, PendingAnswer};
 pub use files::{Edit, File, FileReader, Files};
+use futures_util::future::join_all;
 pub use git_client::{GitClient, MergeStrategy};
 pub use operator::TestToken;
 pub use storage::is_shared;
@@ -124,7 +125,9 @@ impl TestGateway {
     /// more memory a process has, the longer it takes to start git.
     pub fn close_idle_wikis(&self) {
         for instance in &self.instances {
-            instance.runtime.block_on(instance.services.pages.close_idle_wikis());
+            let close =
+                async { join_all(instance.services.slots.close_idle_for(Duration::ZERO)).await };
+            instance.runtime.block_on(close);
         }
     }
 

@@ -6,12 +6,12 @@ use std::hash::Hash;
 use git2::Oid;
 
 use super::change_set::ChangeSet;
-use super::protection::Rename;
+use super::intent::Rename;
 use crate::access::Key;
 use crate::markdown::Text;
 use crate::markdown::merge::{Clash, merge};
-use crate::operations::JobContext;
 use crate::repository::Entry;
+use crate::wiki::reading::Snapshot;
 use crate::wiki::{Error, Result};
 
 /// One file's part of it.
@@ -65,7 +65,7 @@ pub fn pair_up_renamed(wishes: &mut Vec<Wish<'_>>, renames: &[Rename]) {
     }
 }
 
-impl JobContext<'_> {
+impl Snapshot<'_> {
     /// Where a file that is gone was last moved to, or else itself.
     pub fn name_now(&self, file: &str) -> Result<String> {
         let mut file = file.to_owned();

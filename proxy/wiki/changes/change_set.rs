@@ -4,29 +4,22 @@ use std::collections::{BTreeMap, HashMap};
 
 use git2::{ObjectType, Oid};
 
-use super::acceptance::{Before, Candidate};
-use super::applying::{Wish, pair_up, pair_up_renamed};
-use super::protection::Intent;
+use super::intent::Intent;
 use super::protection::late_writes::LazyMoves;
-use crate::base::secret::Digest;
 use crate::guard::permit::Permit;
-use crate::markdown::{Text, diff};
-use crate::operations::{JobContext, WriteContext};
-use crate::repository::{self, Author, Change, Entry, Objects};
+use crate::markdown::Text;
+use crate::repository::{Author, Change, Entry};
+use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};
 
 /// All that is written is in memory until it is committed.
 const MAX_HELD_BYTES: usize = 128 << 20;
-const MAX_MESSAGE_BYTES: usize = 4096;
-const MAX_DIFF_BYTES: usize = 1 << 20;
-/// Begins a note in a diff.
-pub const NOT_SHOWN: &str = "Not shown";
 
 pub struct ChangeSet<'a> {
-    pub wiki: &'a JobContext<'a>,
+    pub wiki: &'a WikiReader<'a>,
     files: BTreeMap<String, Option<Entry>>,
     /// Stored only once nothing can refuse the commit.
-    blobs: HashMap<Oid, Vec<u8>>,
+    pub(super) blobs: HashMap<Oid, Vec<u8>>,
     held_bytes: usize,
     pub intent: Intent,
     /// The rights of a proposal's author, which limit it as its reviewer's do.
@@ -41,15 +34,8 @@ pub struct Credit {
     pub trailer: Option<String>,
 }
 
-/// What a change would do, for someone to confirm.
-pub struct Preview {
-    pub diff: String,
-    /// The same only for the very same changes.
-    pub digest: String,
-}
-
 impl<'a> ChangeSet<'a> {
-    pub fn new(wiki: &'a JobContext<'a>) -> Self {
+    pub fn new(wiki: &'a WikiReader<'a>) -> Self {
         Self {
             wiki,
             files: BTreeMap::new(),
@@ -184,106 +170,6 @@ impl<'a> ChangeSet<'a> {
         Ok(changes)
     }
 
-    /// Every file is named, and a long one is cut so as to leave room for the others.
-    pub fn diff_of_all(&self, wishes: &[Wish<'_>]) -> Result<String> {
-        let mut diffs = wishes.iter().map(|wish| self.diff_of(wish)).collect::<Result<Vec<_>>>()?;
-        let mut by_size: Vec<&mut String> = diffs.iter_mut().collect();
-        by_size.sort_by_key(|diff| diff.len());
-        // A line costs a page more than its bytes.
-        let (mut room, count) = (MAX_DIFF_BYTES, by_size.len());
-        for (position, diff) in by_size.into_iter().enumerate() {
-            let (share, mut cost, mut end) = (room / (count - position), 0, 0);
-            for line in diff.split_inclusive('\n') {
-                if end > 0 && cost + line.len() + 32 > share {
-                    break;
-                }
-                (cost, end) = (cost + line.len() + 32, end + line.len());
-            }
-            room = room.saturating_sub(cost);
-            if end < diff.len() {
-                diff.replace_range(end.., &format!("@@ {NOT_SHOWN}: the rest is too long. @@\n"));
-            }
-        }
-        Ok(diffs.concat())
-    }
-
-    /// Under a line that starts with `===`, and names the file.
-    fn diff_of(&self, Wish { from, to, old, new }: &Wish<'_>) -> Result<String> {
-        let what = match (old, new) {
-            (None, _) => " (new)".into(),
-            (_, None) => " (deleted)".into(),
-            _ if from != to => format!(" (moved from {from})"),
-            _ => String::new(),
-        };
-        let text = |blob: &Option<Oid>| {
-            let Some(blob) = blob else { return Some(String::new()) };
-            let is_text = |text: &Text| {
-                to.ends_with(".md") || !(text.is_a_guess() || text.content.contains('\0'))
-            };
-            self.text_in(*blob).ok().filter(is_text).map(|text| text.content)
-        };
-        let lines = match (old != new).then(|| text(old).zip(text(new))) {
-            None => String::new(),
-            Some(Some((old, new))) => diff::unified(&old, &new)?,
-            Some(None) => format!("@@ {NOT_SHOWN}: it cannot be read as text. @@\n"),
-        };
-        Ok(format!("=== {to}{what}\n{lines}"))
-    }
-
-    pub fn preview(&self) -> Result<Preview> {
-        let changes = self.changes()?;
-        let id = |entry: Option<Entry>| entry.map(|entry| entry.id);
-        let mut wishes: Vec<Wish<'_>> = changes
-            .iter()
-            .map(|one| Wish { from: &one.path, to: &one.path, old: id(one.old), new: id(one.new) })
-            .collect();
-        pair_up_renamed(&mut wishes, &self.intent.renames);
-        pair_up(&mut wishes, |gone| gone.old, |added| added.new);
-        let diff = self.wiki.cut_short(self.diff_of_all(&wishes)?);
-        Ok(Preview { diff, digest: digest_of(&changes) })
-    }
-
-    /// Refuses it unless it is just what the preview with this digest showed.
-    pub fn require_preview(&self, digest: &str) -> Result<()> {
-        if digest.trim() == digest_of(&self.changes()?) {
-            return Ok(());
-        }
-        let message = "The wiki has changed since that preview, and so has what this would do. \
-                       Nothing was changed. Look at it again.";
-        Err(Error::Conflict { message: message.into(), current_revision: None })
-    }
-
-    /// Judges it, and makes nothing.
-    pub fn rehearse(self) -> Result<Preview> {
-        let (wiki, changes, preview) = (self.wiki, self.changes()?, self.preview()?);
-        wiki.judge(&self.into_edit(changes, String::new()))?;
-        Ok(preview)
-    }
-
-    /// Returns `None` if nothing would change, or if it has become a proposal.
-    pub fn commit(self, message: Option<&str>, otherwise: &str) -> Result<Option<Oid>> {
-        let (wiki, message, changes) =
-            (self.wiki, clean_message(message, otherwise)?, self.changes()?);
-        if changes.is_empty() {
-            return Ok(None);
-        }
-        match wiki.accept(self.into_edit(changes, message)) {
-            Err(Error::Proposed(id)) => {
-                wiki.proposed.set(Some(id));
-                Ok(None)
-            }
-            outcome => outcome.map(Some),
-        }
-    }
-
-    fn into_edit(self, changes: Vec<Change>, message: String) -> Edit<'a> {
-        let Self { wiki, mut blobs, intent, credit, .. } = self;
-        let kept: std::collections::HashSet<Oid> =
-            changes.iter().filter_map(|one| one.new).map(|new| new.id).collect();
-        blobs.retain(|id, _| kept.contains(id));
-        Edit { objects: &wiki.objects, changes, blobs, intent, credit, message }
-    }
-
     /// A file where `path` needs a folder, or in a folder of that name.
     pub fn file_in_the_way_of(&self, path: &str) -> Result<Option<String>> {
         let above = path.match_indices('/').map(|(end, _)| path[..end].to_owned());
@@ -295,88 +181,4 @@ impl<'a> ChangeSet<'a> {
         }
         Ok(None)
     }
-}
-
-fn digest_of(changes: &[Change]) -> String {
-    let id = |entry: Option<Entry>| entry.map_or(Oid::ZERO_SHA1, |entry| entry.id);
-    let line = |one: &Change| format!("{} {} {}\0", id(one.old), id(one.new), one.path);
-    Digest::of(changes.iter().map(line).collect::<String>()).to_hex()[..32].into()
-}
-
-/// A commit that has yet to be written.
-struct Edit<'a> {
-    objects: &'a Objects,
-    changes: Vec<Change>,
-    blobs: HashMap<Oid, Vec<u8>>,
-    intent: Intent,
-    credit: Option<Credit>,
-    message: String,
-}
-
-impl Candidate for Edit<'_> {
-    fn changes(&self) -> &[Change] {
-        &self.changes
-    }
-
-    fn intent(&self) -> &Intent {
-        &self.intent
-    }
-
-    fn size(&self, file: Entry) -> anyhow::Result<u64> {
-        match self.blobs.get(&file.id) {
-            Some(content) => Ok(content.len() as u64),
-            None => self.objects.size(file.id),
-        }
-    }
-
-    fn content(&self, file: Entry, _: &Before<'_>) -> anyhow::Result<Vec<u8>> {
-        self.blobs
-            .get(&file.id)
-            .cloned()
-            .map_or_else(|| Ok(self.objects.blob(file.id)?.content().into()), Ok)
-    }
-
-    fn message(&self, _: &Before<'_>) -> Result<String> {
-        Ok(self.message.clone())
-    }
-
-    fn history_bytes(&self) -> Option<u64> {
-        None
-    }
-
-    fn stage(&mut self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid> {
-        let Self { objects, changes, blobs, message, credit, .. } = self;
-        if !repository::is_clear_for(objects, changes)? {
-            return Err(Error::DirtyWorktree);
-        }
-        for (_, content) in blobs.drain() {
-            objects.write_blob(&content)?;
-        }
-        let (author, trailer) = match credit.take() {
-            Some(Credit { author, trailer }) => (author, trailer),
-            None => (writer.permit.author(), writer.trailer()),
-        };
-        message.extend(trailer.map(|trailer| format!("\n{trailer}\n")));
-        Ok(objects.write_commit(before.head, changes, &author, message)?)
-    }
-
-    fn discard(&self, before: &Before<'_>, tip: Oid) {
-        before.objects.discard_commit(tip);
-    }
-
-    fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {
-        writer.advance(before, tip, &self.changes)
-    }
-}
-
-/// Control characters would break Otterwiki's reading of the log.
-fn clean_message(given: Option<&str>, otherwise: &str) -> Result<String> {
-    let is_text = |c: &char| {
-        matches!(c, '\n' | '\t') || !(c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
-    };
-    let given: String = given.unwrap_or_default().chars().filter(is_text).collect();
-    if given.len() > MAX_MESSAGE_BYTES {
-        return Err(Error::Invalid("commit_message may hold 4,096 bytes. Shorten it.".into()));
-    }
-    Ok(format!("{}\n", Some(given.trim()).filter(|text| !text.is_empty()).unwrap_or(otherwise)))
 }

@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
+use git2::Oid;
 use http::StatusCode;
 
-use super::acceptance::{Before, Candidate};
-use crate::operations::WriteContext;
+use super::candidate::{Before, Candidate};
+use super::write_context::WriteContext;
 use crate::platform::proposals::announce;
 use crate::platform::{self, ActorContext};
 use crate::store::{Proposal, ProposalStatus, ProposedFile};
@@ -19,6 +20,11 @@ const ROW_BYTES: u64 = 128;
 /// How many may be open, and their bytes.
 const FOR_AN_AUTHOR: (u32, i64) = (50, 32 << 20);
 const FOR_A_WIKI: (u32, i64) = (500, 128 << 20);
+
+/// Reads the id of a blob, as a proposal's file stores it.
+pub fn blob_of(id: &Option<String>) -> Option<Oid> {
+    id.as_ref()?.parse().ok()
+}
 
 /// Returns its id. One that its author has made already is not made again.
 pub(super) fn propose(
@@ -51,7 +57,7 @@ pub(super) fn propose(
         });
     }
     files.sort_by(|a, b| a.path.cmp(&b.path));
-    let (message, renames) = (candidate.message(before)?, candidate.intent().renames.clone());
+    let (message, renames) = (candidate.message()?, candidate.intent().renames.clone());
     let store = move |act: &ActorContext<'_>, permit: &crate::guard::permit::Permit| {
         let (wiki, author) = (permit.wiki(), permit.author());
         let user = act.actor.ok_or_else(|| anyhow::anyhow!("a contributor has no user"))?.id;

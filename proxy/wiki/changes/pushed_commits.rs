@@ -6,18 +6,19 @@ use std::io::Read;
 use anyhow::Context;
 use git2::Oid;
 
-use super::acceptance::{Before, Candidate};
-use super::protection::Intent;
+use super::candidate::{Before, Candidate};
+use super::intent::Intent;
+use super::write_context::WriteContext;
+use super::{WikiWriter, Writers};
 use crate::access::Flags;
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
-use crate::guard::permit::Permit;
 use crate::markdown::names;
-use crate::operations::{Consumer, JobContext, WriteContext};
 use crate::repository;
 use crate::repository::{Change, Entry, Folder, Incoming, Objects, Rejection};
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::reading::{Consumer, Readers, WikiReader};
+use crate::wiki::{Error, PreparedPermit, Result};
 
 pub const NEEDS: Flags = Flags::WRITE.union(Flags::UPLOAD);
 
@@ -33,6 +34,16 @@ pub struct Tip {
 }
 
 impl Tip {
+    pub async fn read(readers: &Readers, permit: &PreparedPermit) -> Result<Self> {
+        let read = |wiki: &WikiReader<'_>| {
+            let commit = wiki.head.map(|head| wiki.objects.commit(head)).transpose()?;
+            let is_untouched = commit.is_some_and(|commit| Folder::was_made_with(&commit))
+                && !wiki.folder.is_an_excerpt();
+            Ok(Self { branch: wiki.objects.branch()?, commit: wiki.head, is_untouched })
+        };
+        readers.read(permit, Consumer::Script, read).await
+    }
+
     pub fn one_branch(&self) -> String {
         let short = self.branch.trim_start_matches("refs/heads/");
         format!("a wiki has one branch; use `git push origin HEAD:{short}`")
@@ -48,65 +59,62 @@ pub enum Verdict {
     Refused(String),
 }
 
-impl Pages {
-    pub async fn tip(&self, permit: &Permit) -> Result<Tip> {
-        let read = |wiki: &JobContext<'_>| {
-            let first = wiki.head.map(|head| wiki.objects.commit(head)).transpose()?;
-            let is_untouched = first.is_some_and(|commit| Folder::was_made_with(&commit))
-                && !wiki.folder.id().is_an_excerpt();
-            Ok(Tip { branch: wiki.objects.branch()?, commit: wiki.head, is_untouched })
-        };
-        self.run(permit, Flags::READ, Consumer::Script, read).await
-    }
+/// Commits that have come from outside, and where their sender wants the branch to be.
+pub struct Push<Bytes> {
+    /// The full name of the branch that the sender names.
+    pub branch: String,
+    pub to: Oid,
+    pub pack: Bytes,
+}
 
-    /// Moves the branch forward from `tip`. A history that replaces an untouched wiki's brings its
-    /// own name for the branch. `held` is dropped once the pack has been examined.
-    pub async fn take_commits(
-        &self,
-        permit: &Permit,
-        tip: &Tip,
-        (branch, to): (&str, Oid),
-        pack: impl Read + Send + 'static,
-        held: impl Send + 'static,
-    ) -> Result<Verdict> {
-        permit.require(NEEDS)?;
-        let (config, git, folder) = (self.config(), self.git().clone(), self.folder(permit));
-        let (from, tip, branch) = (tip.commit, tip.clone(), branch.to_owned());
-        let lock = self.locks.of(folder.id());
-        let rollbacks = lock.rollbacks();
-        // The slow part, before the write lock is taken.
-        let examine = move || {
-            let (_held, scratch) = (held, config.data_dir.incoming(folder.id()));
-            make_private_dir(&scratch)?;
-            folder.sandbox().writing(&scratch).run(|| {
-                let incoming = Incoming::receive(&git, &folder, &scratch, pack)?;
-                Pack::examine(incoming, &tip, (branch, to), config.limits.upload_bytes)
-            })
-        };
-        let mut pack = match spawn_blocking(examine).await.map_err(anyhow::Error::from)? {
-            Err(Rejection::Failed(error)) => return Err(error.into()),
-            Err(Rejection::Refused(why)) => return Ok(Verdict::Refused(why)),
-            Ok(examined) => examined,
-        };
-        let apply = move |wiki: &JobContext<'_>| {
-            // After a rollback, objects that the pack was found to build on may have gone.
-            if wiki.head != from || lock.rollbacks() != rollbacks {
-                return Ok(Verdict::Overtaken);
-            }
-            // A small pack can hold large files.
-            disk::require_room(wiki.folder.path(), pack.file_bytes / 2)?;
-            match wiki.accept(&mut pack) {
-                Err(why @ (Error::Refused(_) | Error::Invalid(_) | Error::TooLarge(_))) => {
-                    Ok(Verdict::Refused(why.to_string()))
-                }
-                outcome => {
-                    outcome?;
-                    Ok(Verdict::Taken { warnings: pack.warnings(wiki)? })
-                }
-            }
-        };
-        self.run(permit, NEEDS, Consumer::Script, apply).await
-    }
+/// Moves the branch forward from `tip`. A history that replaces an untouched wiki's brings its own
+/// name for the branch. `held` is dropped once the pack has been examined.
+pub async fn take_commits(
+    writers: &Writers,
+    permit: &PreparedPermit,
+    tip: &Tip,
+    push: Push<impl Read + Send + 'static>,
+    held: impl Send + 'static,
+) -> Result<Verdict> {
+    permit.require(NEEDS)?;
+    let config = writers.config.get();
+    let git = writers.git.clone();
+    let folder = permit.folder().clone();
+    let expected_head = tip.commit;
+    let tip = tip.clone();
+    let lock = writers.locks.of(folder.id());
+    let rollbacks = lock.rollbacks();
+
+    // This is the slow part, so it comes before the write lock is taken.
+    let examine = move || {
+        let _held = held;
+        let scratch = config.data_dir.incoming(folder.id());
+        make_private_dir(&scratch)?;
+        folder.sandbox().writing(&scratch).run(|| {
+            let incoming = Incoming::receive(&git, &folder, &scratch, push.pack)?;
+            Pack::examine(incoming, &tip, push.branch, push.to, config.limits.upload_bytes)
+        })
+    };
+    let mut pack = match spawn_blocking(examine).await? {
+        Err(Rejection::Failed(error)) => return Err(error.into()),
+        Err(Rejection::Refused(why)) => return Ok(Verdict::Refused(why)),
+        Ok(examined) => examined,
+    };
+
+    let apply = move |wiki: &WikiWriter<'_>| {
+        // After a rollback, objects that the pack was found to build on may have gone.
+        if wiki.head != expected_head || lock.rollbacks() != rollbacks {
+            return Ok(Verdict::Overtaken);
+        }
+        // A small pack can hold large files.
+        disk::require_room(wiki.folder.path(), pack.file_bytes / 2)?;
+        match wiki.accept(&mut pack) {
+            Ok(_) => Ok(Verdict::Taken { warnings: pack.warnings(wiki)? }),
+            Err(error) if error.is_a_refusal() => Ok(Verdict::Refused(error.to_string())),
+            Err(error) => Err(error),
+        }
+    };
+    writers.write(permit, NEEDS, Consumer::Script, apply).await
 }
 
 /// Commits whose objects are still kept apart.
@@ -127,7 +135,8 @@ impl Pack {
     fn examine(
         incoming: Incoming,
         tip: &Tip,
-        (branch, to): (String, Oid),
+        branch: String,
+        to: Oid,
         most_bytes: u64,
     ) -> std::result::Result<Self, Rejection> {
         let objects = incoming.objects();
@@ -175,8 +184,8 @@ impl Pack {
     }
 
     /// Once it has been let in.
-    fn warnings(&self, wiki: &JobContext<'_>) -> Result<Vec<String>> {
-        let mut warnings = wiki.names_gained()?;
+    fn warnings(&self, wiki: &WikiWriter<'_>) -> Result<Vec<String>> {
+        let mut warnings = wiki.warnings_of_names_gained()?;
         for Change { path, new, .. } in &self.changes {
             let Some(file) = new else { continue };
             if let Some(why) = names::why_not_shown(path, wiki.style.retain_case) {
@@ -235,6 +244,6 @@ impl Candidate for &mut Pack {
         if let Some(name) = &self.new_branch {
             repository::rename_branch(before.objects, name)?;
         }
-        writer.advance(before, tip, &self.changes)
+        writer.advance(before.objects, before.head, tip, &self.changes)
     }
 }

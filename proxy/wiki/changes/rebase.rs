@@ -1,17 +1,21 @@
 //! Brings an edit that began at an earlier revision up to the page as it is now.
 
+use std::sync::Arc;
+
 use git2::Oid;
 
 use super::protection::late_writes::LazyMoves;
+use super::worker_write::WorkerWrite;
 use crate::access::{Departure, Policy};
 use crate::guard::permit::Permit;
 use crate::markdown;
 use crate::markdown::merge::{Merged, merge};
 use crate::markdown::page_path::{NamingStyle, PagePath};
-use crate::operations::JobContext;
 use crate::repository::{Entry, Objects};
 use crate::search::index::Commit;
-use crate::wiki::{Error, Pages, Result, WorkerWrite};
+use crate::wiki::excerpts::Excerpts;
+use crate::wiki::reading::{Readers, Snapshot};
+use crate::wiki::{Error, Result};
 
 /// What the editor sends for a page that did not exist when it was opened.
 pub const NEW: &str = "new";
@@ -49,13 +53,19 @@ impl Rebased {
     }
 }
 
-impl Pages {
+pub struct Rebaser {
+    pub(in crate::wiki) readers: Readers,
+    pub(in crate::wiki) excerpts: Arc<Excerpts>,
+}
+
+impl Rebaser {
     /// `None` if the page is as it was at `revision`, or the edit changes nothing of it.
     /// `began_from` is the text that was edited, if that is not the one of `revision`.
     pub async fn rebase(
         &self,
         write: &WorkerWrite,
-        (path, revision): (&str, &str),
+        path: &str,
+        revision: &str,
         began_from: Option<&str>,
         content: &str,
     ) -> Result<Option<Rebased>> {
@@ -64,7 +74,7 @@ impl Pages {
             return Ok(None);
         }
         let (began_from, ours) = (began_from.map(as_saved), as_saved(content));
-        let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
+        let job = move |wiki: &Snapshot<'_>, policy: &Policy, revision: &str| {
             rebase(wiki, policy, &path, revision, began_from.clone(), &ours)
         };
         self.since(write, revision, job).await
@@ -83,7 +93,7 @@ impl Pages {
             return Ok(None);
         }
         let permit = write.permit().clone();
-        let job = move |wiki: &JobContext<'_>, policy: &Policy, revision: &str| {
+        let job = move |wiki: &Snapshot<'_>, policy: &Policy, revision: &str| {
             let then = format!("{}.md", wiki.style.stem(&path));
             let Some(base) = base_commit(wiki, &then, revision)? else { return Ok(None) };
             let now = name_now(wiki, &then, base.number)?;
@@ -105,17 +115,23 @@ impl Pages {
         &self,
         write: &WorkerWrite,
         revision: String,
-        job: impl Fn(&JobContext<'_>, &Policy, &str) -> Result<T> + Send + 'static,
+        job: impl Fn(&Snapshot<'_>, &Policy, &str) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (pages, permit) = (self.this.clone(), write.permit().clone());
-        let translated = move |wiki: &JobContext<'_>| {
+        let excerpts = self.excerpts.clone();
+        let served = write.served().clone();
+        let permit = write.permit().clone();
+        let job = move |wiki: &Snapshot<'_>| {
+            let mut revision = revision.clone();
             // A rule that was made or removed since has given the same history other ids.
             let is_unknown = revision != NEW && wiki.index.commits_starting(&revision)?.is_empty();
-            let pages = pages.upgrade().filter(|_| is_unknown);
-            let known = pages.and_then(|pages| pages.translate(&permit, &revision));
-            job(wiki, &permit.wiki().policy, known.as_ref().unwrap_or(&revision))
+            if is_unknown
+                && let Some(id) = excerpts.translate(permit.wiki().id, &revision, served.excerpt())
+            {
+                revision = id.to_string();
+            }
+            job(wiki, &permit.wiki().policy, &revision)
         };
-        self.run_for_writer(write.permit(), translated).await
+        self.readers.inspect_under_lock(write.served(), job).await
     }
 }
 
@@ -128,12 +144,7 @@ impl WorkerWrite {
 
 /// Whether `file` has moved to fewer readers since `base`. The index sees no rename in a commit
 /// that also puts another page at the old name.
-fn has_left_unnoticed(
-    wiki: &JobContext<'_>,
-    permit: &Permit,
-    file: &str,
-    base: Oid,
-) -> Result<bool> {
+fn has_left_unnoticed(wiki: &Snapshot<'_>, permit: &Permit, file: &str, base: Oid) -> Result<bool> {
     let Some(head) = wiki.head else { return Ok(false) };
     for Departure { new_name, .. } in LazyMoves::default().departures(wiki.outside, permit, file)? {
         let has_files = |commit| wiki.objects.has_files_in(commit, &new_name);
@@ -186,7 +197,7 @@ fn as_saved(content: &str) -> String {
 }
 
 fn rebase(
-    wiki: &JobContext<'_>,
+    wiki: &Snapshot<'_>,
     policy: &Policy,
     path: &PagePath,
     revision: &str,
@@ -236,7 +247,7 @@ fn rebase(
 }
 
 /// Of two commits that start alike, the one that touched the page.
-fn base_commit(wiki: &JobContext<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
+fn base_commit(wiki: &Snapshot<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
     let mut commits = wiki.index.commits_starting(revision)?;
     if commits.len() > 1 {
         let touched = |commit: &Commit| {
@@ -249,7 +260,7 @@ fn base_commit(wiki: &JobContext<'_>, file: &str, revision: &str) -> Result<Opti
 }
 
 /// Follows renames, as long as they lead to a file that Otterwiki shows.
-pub fn name_now(wiki: &JobContext<'_>, file: &str, mut since: i64) -> Result<String> {
+pub fn name_now(wiki: &Snapshot<'_>, file: &str, mut since: i64) -> Result<String> {
     let mut file = file.to_owned();
     while let Some((number, Some(next))) = wiki.index.removal_after(&file, since)?
         && next.strip_suffix(".md") == Some(&wiki.style.stem_of(&next))
@@ -259,7 +270,7 @@ pub fn name_now(wiki: &JobContext<'_>, file: &str, mut since: i64) -> Result<Str
     Ok(file)
 }
 
-fn commits_since(wiki: &JobContext<'_>, mut file: String, since: i64) -> Result<Vec<Commit>> {
+fn commits_since(wiki: &Snapshot<'_>, mut file: String, since: i64) -> Result<Vec<Commit>> {
     let (mut before, mut commits) = (i64::MAX, Vec::new());
     while commits.len() < MOST_COMMITS
         && let Some(touch) = wiki.index.touch_before(&file, before)?

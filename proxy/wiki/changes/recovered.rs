@@ -2,70 +2,77 @@
 //! writing. Whatever is refused goes to `rescued/`.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use super::applying::Wish;
 use super::change_set::{ChangeSet, Credit};
+use super::{WikiWriter, Writers};
 use crate::access::Flags;
 use crate::base::erased::spawn_blocking;
+use crate::base::names::WikiId;
 use crate::guard::permit::authorize_recovery;
-use crate::operations::{Consumer, JobContext};
 use crate::repository::{self, Author, Folder, Transaction, Unjudged, WriterRights};
-use crate::store::Wiki;
-use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, Pages, Result};
+use crate::store::Db;
+use crate::wiki::reading::{Consumer, WikiReader};
+use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, PreparedPermit, Result, Served};
 
 const MESSAGE: &str = "Recover the text of the damaged commits";
 
-impl Pages {
-    /// Only a crash leaves such a write, so a start looks for them. A replica has none.
-    pub async fn recover_interrupted_writes(self: &Arc<Self>) -> anyhow::Result<()> {
-        let data_dir = self.config().data_dir.clone();
-        if data_dir.shared().is_some() {
-            return Ok(());
+/// Only a crash leaves such a write, so a start looks for them.
+pub async fn recover_interrupted_writes(writers: &Writers) -> anyhow::Result<()> {
+    let config = writers.config.get();
+    let slugs = writers.store.read(|db| db.slugs()).await?;
+    let find = move || -> Vec<Folder> {
+        let folders = slugs.iter().map(|(id, slug)| Folder::of(&config.data_dir, slug, *id));
+        folders
+            .filter(|folder| Unjudged::is_there(folder) || was_damaged_by_a_write(folder))
+            .collect()
+    };
+    for folder in spawn_blocking(find).await? {
+        if let Err(error) = recover_write(writers, &folder).await {
+            let folder = folder.path().display();
+            tracing::error!(%error, %folder, "an interrupted write waits in unjudged/");
         }
-        let slugs = self.store.read(|db| db.slugs()).await?;
-        let is_damaged = |folder: &Folder| {
-            let look = || anyhow::Ok(repository::seems_damaged(&folder.repo()));
-            Transaction::is_open(&folder.repo()) && folder.sandbox().run(look).unwrap_or(false)
-        };
-        let find = move || -> Vec<Folder> {
-            let folders = slugs.iter().map(|(id, slug)| Folder::of(&data_dir, slug, *id));
-            folders.filter(|folder| Unjudged::is_there(folder) || is_damaged(folder)).collect()
-        };
-        for folder in spawn_blocking(find).await? {
-            if let Err(error) = self.recover_write(&folder).await {
-                tracing::error!(%error, folder = %folder.path().display(), "an interrupted write waits in unjudged/");
-            }
-        }
-        Ok(())
     }
+    Ok(())
+}
 
-    async fn recover_write(&self, folder: &Folder) -> Result<()> {
-        self.recover(folder).await?;
-        let Some(unjudged) = in_sandbox(folder, |folder| Ok(Unjudged::read(folder))).await? else {
-            return Ok(());
-        };
-        let (id, rights) = (folder.id(), unjudged.rights);
-        let read = move |db: &crate::store::Db<'_>| -> anyhow::Result<(Option<Wiki>, _)> {
-            let user = if let WriterRights::User(id) = rights { db.user(id)? } else { None };
-            Ok((db.wiki_with_id(id)?, user))
-        };
-        let (wiki, user) = self.store.read(read).await?;
-        let is_known_or_nameless = user.is_some() || rights == WriterRights::Unknown;
-        let wiki = match wiki.filter(|_| is_known_or_nameless) {
-            Some(wiki) => self.wiki_now(&wiki).await?,
-            None => None,
-        };
-        let permit = wiki.and_then(|wiki| authorize_recovery(wiki, user));
-        let taken = match permit {
-            Some(permit) => {
-                let take = move |wiki: &JobContext<'_>| take_what_passes(wiki, &unjudged);
-                self.run(&permit, Flags::WRITE, Consumer::Script, take).await?
-            }
-            None => Vec::new(),
-        };
-        in_sandbox(folder, move |folder| Unjudged::rescue(folder, &taken)).await
+fn was_damaged_by_a_write(folder: &Folder) -> bool {
+    let inspect = || anyhow::Ok(repository::seems_damaged(&folder.repo()));
+    Transaction::is_open(&folder.repo()) && folder.sandbox().run(inspect).unwrap_or(false)
+}
+
+async fn recover_write(writers: &Writers, folder: &Folder) -> Result<()> {
+    writers.readers.runner().recover(folder).await?;
+    let Some(unjudged) = in_sandbox(folder, |folder| Ok(Unjudged::read(folder))).await? else {
+        return Ok(());
+    };
+    let mut taken = Vec::new();
+    if let Some(permit) = permit_of_writer(writers, folder.wiki_id(), unjudged.rights).await? {
+        let take = move |wiki: &WikiWriter<'_>| take_what_passes(wiki, &unjudged);
+        taken = writers.write(&permit, Flags::WRITE, Consumer::Script, take).await?;
     }
+    in_sandbox(folder, move |folder| Unjudged::rescue(folder, &taken)).await
+}
+
+/// Returns a permit with the rights of whoever was writing, if they still have any. The files are in
+/// the wiki's own folder, so the permit is paired with the whole wiki even if it may not read it all.
+/// Nothing that is read with it is shown.
+async fn permit_of_writer(
+    writers: &Writers,
+    wiki: WikiId,
+    rights: WriterRights,
+) -> Result<Option<PreparedPermit>> {
+    let read = move |db: &Db<'_>| {
+        let user = if let WriterRights::User(id) = rights { db.user(id)? } else { None };
+        anyhow::Ok((db.wiki_with_id(wiki)?, user))
+    };
+    let (Some(wiki), user) = writers.store.read(read).await? else { return Ok(None) };
+    if user.is_none() && rights != WriterRights::Unknown {
+        return Ok(None);
+    }
+    let Some(wiki) = writers.settler.wiki_now(&wiki).await? else { return Ok(None) };
+    let whole_wiki = Served::whole(wiki.clone(), &writers.config.get().data_dir);
+    Ok(authorize_recovery(wiki, user).map(|permit| PreparedPermit::new(permit, whole_wiki)))
 }
 
 async fn in_sandbox<T: Send + 'static>(
@@ -77,19 +84,15 @@ async fn in_sandbox<T: Send + 'static>(
     Ok(run.await.map_err(anyhow::Error::from)??)
 }
 
-fn is_a_refusal(error: &Error) -> bool {
-    matches!(error, Error::Refused(_) | Error::Invalid(_) | Error::TooLarge(_))
-}
-
 /// Commits the files that `accept` takes, and returns their paths.
-fn take_what_passes(wiki: &JobContext<'_>, unjudged: &Unjudged) -> Result<Vec<String>> {
+fn take_what_passes(wiki: &WikiWriter<'_>, unjudged: &Unjudged) -> Result<Vec<String>> {
     let differences = unjudged.differences();
     let mut paths = Vec::new();
     for path in differences.removed.iter().chain(&differences.written) {
-        let alone = stage(wiki, unjudged, &[path]).and_then(ChangeSet::rehearse);
+        let alone = stage(wiki, unjudged, &[path]).and_then(|changes| wiki.rehearse(changes));
         match alone {
             Ok(_) => paths.push(path),
-            Err(error) if is_a_refusal(&error) => {}
+            Err(error) if error.is_a_refusal() => {}
             Err(error) => return Err(error),
         }
     }
@@ -104,17 +107,17 @@ fn take_what_passes(wiki: &JobContext<'_>, unjudged: &Unjudged) -> Result<Vec<St
     }
     let commit = stage(wiki, unjudged, &paths).and_then(|mut changes| {
         changes.credit = Some(Credit { author: Author::gateway(), trailer: None });
-        changes.commit(None, MESSAGE)
+        wiki.commit(changes, None, MESSAGE)
     });
     match commit {
         Ok(_) => Ok(paths.into_iter().cloned().collect()),
-        Err(error) if is_a_refusal(&error) => Ok(Vec::new()),
+        Err(error) if error.is_a_refusal() => Ok(Vec::new()),
         Err(error) => Err(error),
     }
 }
 
 fn stage<'a>(
-    wiki: &'a JobContext<'a>,
+    wiki: &'a WikiReader<'a>,
     unjudged: &Unjudged,
     paths: &[&String],
 ) -> Result<ChangeSet<'a>> {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::acceptance::{Before, Effect};
+use super::candidate::{Before, Effect};
+use super::write_context::WriteContext;
 use crate::access::Key;
 use crate::base::names::Slug;
-use crate::operations::WriteContext;
 use crate::store::Db;
 use crate::wiki::{Error, Result};
 

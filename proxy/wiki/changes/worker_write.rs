@@ -4,24 +4,38 @@ use std::sync::Arc;
 
 use git2::Oid;
 
-use super::acceptance::{Before, Candidate, accept};
-use super::protection::{self, Intent, Publishing, Rename, old_text};
+use super::acceptance::LockedRepository;
+use super::candidate::{Before, Candidate};
+use super::intent::{Intent, Publishing, Rename};
+use super::protection::{self, old_text};
+use super::write_context::WriteContext;
+use super::{Outcome, Writers};
 use crate::access::plans::Content;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
 use crate::markdown::page_path::PagePath;
-use crate::operations::{JobContext, WriteContext};
 use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard, WriterRights};
 use crate::store::{DraftAuthor, Drafts};
-use crate::wiki::{Pages, Result};
+use crate::web::Refusal;
+use crate::wiki::reading::Snapshot;
+use crate::wiki::{PreparedPermit, Result, Served};
 
 /// It holds the wiki's write lock. Until it is accepted, no reader sees what the worker does.
 pub struct WorkerWrite {
-    writer: Arc<WriteContext>,
+    locked: Arc<LockedRepository>,
+    served: Served,
     transaction: Arc<Transaction>,
-    /// What the wiki held, and the size of its history, where the plan limits those.
-    measured: Option<(Content, u64)>,
+    /// This is set if the plan limits what the wiki holds.
+    usage_before: Option<Usage>,
     request: WorkerRequest,
+}
+
+/// What a wiki held before a write.
+#[derive(Clone, Copy)]
+struct Usage {
+    content: Content,
+    /// The size of the wiki's git objects. It is measured only if the plan limits the disk.
+    history_bytes: Option<u64>,
 }
 
 /// What the request that a worker is to carry out says of itself.
@@ -52,39 +66,47 @@ impl WorkerRequest {
     }
 }
 
-impl Pages {
-    pub async fn begin_worker_write(
-        &self,
-        permit: &Permit,
+impl WorkerWrite {
+    /// `guard` is the write lock of the repository that answers the permit.
+    pub async fn begin(
+        writers: &Writers,
+        permit: &PreparedPermit,
         guard: WriteGuard,
         request: WorkerRequest,
-    ) -> Result<WorkerWrite> {
-        let writer = Arc::new(self.writer(permit, guard).await?);
-        let rights = request.rights(&writer.permit);
+    ) -> Result<Self> {
+        let locked = Arc::new(writers.begin(permit, guard).await?);
+        let rights = request.rights(&locked.writer.permit);
         let begin = move |writer: &WriteContext| {
             Ok(Transaction::begin(&writer.git, &writer.guard, rights)?)
         };
-        let transaction = confined(&writer, begin).await?.into();
-        let mut write = WorkerWrite { writer, transaction, measured: None, request };
-        // Only this needs the index, which may have yet to be built.
-        if write.writer.has_a_quota() {
-            let measure = |wiki: &JobContext<'_>| {
-                let has_limit = wiki.plan.disk_bytes.is_some();
-                Ok((wiki.content(false)?, if has_limit { wiki.folder.history_size() } else { 0 }))
-            };
-            match self.run_for_writer(permit, measure).await {
-                Ok(measured) => write.measured = Some(measured),
-                Err(error) => return write.roll_back().await.and(Err(error)),
+        let transaction = Arc::new(in_sandbox(&locked.writer, begin).await?);
+        let served = permit.served().clone();
+        let mut write = Self { locked, served, transaction, usage_before: None, request };
+        // Only a quota needs the index, which may have yet to be built.
+        if write.locked.writer.has_a_quota() {
+            match writers.readers.inspect_under_lock(&write.served, measure_usage).await {
+                Ok(usage) => write.usage_before = Some(usage),
+                Err(error) => {
+                    write.roll_back().await?;
+                    return Err(error);
+                }
             }
         }
         Ok(write)
     }
-}
 
-impl WorkerWrite {
+    pub(super) fn served(&self) -> &Served {
+        &self.served
+    }
+
+    /// The repository's commit when the write began.
+    pub fn base(&self) -> Option<Oid> {
+        self.transaction.base
+    }
+
     /// The writer's, under the rules as they are now.
     pub fn permit(&self) -> &Permit {
-        &self.writer.permit
+        &self.locked.writer.permit
     }
 
     /// Reads the wiki's objects, and its commit, as they were before.
@@ -93,20 +115,23 @@ impl WorkerWrite {
         job: impl FnOnce(&Objects, Option<Oid>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let base = self.transaction.base;
-        confined(&self.writer, move |writer| {
+        in_sandbox(&self.locked.writer, move |writer| {
             job(&Objects::open(&writer.guard.folder().repo())?, base)
         })
         .await
     }
 
-    /// Judges what the worker did. What is refused is rolled back. Returns the wiki's commit.
-    pub async fn settle(&self, renamed: Option<Rename>) -> Result<Option<Oid>> {
-        let (transaction, measured) = (self.transaction.clone(), self.measured);
+    /// Judges what the worker did. Whatever is refused, or only proposed, is rolled back.
+    pub async fn finish(&self, renamed: Option<Rename>) -> Result<Outcome> {
+        let locked = self.locked.clone();
+        let transaction = self.transaction.clone();
+        let usage_before = self.usage_before;
         let request = self.request.clone();
-        let judge =
-            move |writer: &WriteContext| judge(writer, &transaction, measured, &request, renamed);
-        let outcome = confined(&self.writer, judge).await;
-        if outcome.is_err() {
+        let accept = move |_: &WriteContext| {
+            accept_commits(&locked, &transaction, usage_before, &request, renamed)
+        };
+        let outcome = in_sandbox(&self.locked.writer, accept).await;
+        if matches!(outcome, Err(_) | Ok(Outcome::Proposed(_))) {
             self.roll_back().await?;
         }
         outcome
@@ -114,8 +139,10 @@ impl WorkerWrite {
 
     pub async fn roll_back(&self) -> Result<()> {
         let transaction = self.transaction.clone();
-        confined(&self.writer, move |writer| Ok(transaction.roll_back(&writer.git, &writer.guard)?))
-            .await
+        in_sandbox(&self.locked.writer, move |writer| {
+            Ok(transaction.roll_back(&writer.git, &writer.guard)?)
+        })
+        .await
     }
 
     /// Otterwiki would discard it before the save had been accepted, so it is kept from that.
@@ -124,40 +151,40 @@ impl WorkerWrite {
         let discard = move |writer: &WriteContext| {
             let (address, user) =
                 (writer.permit.author().email, writer.permit.user().map(|user| user.id));
-            if let Some(hold) = &writer.hold {
+            if let Some(lease) = &writer.lease {
                 let (wiki, author) = (
                     writer.permit.wiki().id,
-                    DraftAuthor { address, user, last_saved: hold.began },
+                    DraftAuthor { address, user, last_saved: lease.began },
                 );
-                return Ok(hold
+                return Ok(lease
                     .shared
                     .ask_blocking(|db| db.discard_draft(wiki, &author, page.as_str()))?);
             }
             let drafts = Drafts::open(&writer.guard.folder().path().join("wiki.db"))?;
             Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
         };
-        confined(self.writer.origin.as_ref().map_or(&self.writer, |origin| &origin.writer), discard)
-            .await
+        in_sandbox(self.locked.wiki_writer(), discard).await
     }
 
     /// Gives the other gateways the preferences that the worker has left.
     pub async fn share_preferences(&self) -> Result<()> {
-        if self.writer.hold.is_none() {
+        if self.locked.writer.lease.is_none() {
             return Ok(());
         }
-        confined(&self.writer, |writer| {
-            writer.hold.as_ref().map_or(Ok(()), |hold| hold.publish_preferences())
+        in_sandbox(&self.locked.writer, |writer| {
+            writer.lease.as_ref().map_or(Ok(()), |lease| lease.publish_preferences())
         })
         .await
     }
 
     /// The lock, for another try.
     pub fn into_guard(self) -> Option<WriteGuard> {
-        Arc::into_inner(self.writer).map(|writer| writer.guard)
+        let locked = Arc::into_inner(self.locked)?;
+        Some(Arc::into_inner(locked.writer)?.guard)
     }
 }
 
-async fn confined<T: Send + 'static>(
+async fn in_sandbox<T: Send + 'static>(
     writer: &Arc<WriteContext>,
     job: impl FnOnce(&WriteContext) -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -168,22 +195,31 @@ async fn confined<T: Send + 'static>(
     spawn_blocking(run).await.map_err(anyhow::Error::from)?
 }
 
-fn judge(
-    writer: &WriteContext,
+fn measure_usage(wiki: &Snapshot<'_>) -> Result<Usage> {
+    let content = wiki.content_under_quota()?;
+    let history_bytes = wiki.plan.disk_bytes.map(|_| wiki.folder.history_size());
+    Ok(Usage { content, history_bytes })
+}
+
+fn accept_commits(
+    locked: &LockedRepository,
     transaction: &Transaction,
-    measured: Option<(Content, u64)>,
+    usage_before: Option<Usage>,
     request: &WorkerRequest,
     renamed: Option<Rename>,
-) -> Result<Option<Oid>> {
-    let (folder, head) = (writer.guard.folder(), transaction.base);
+) -> Result<Outcome> {
+    let writer = &*locked.writer;
+    let folder = writer.folder();
+    let head = transaction.base;
     let objects = &Objects::open(&folder.repo())?;
     // A cache that is being emptied must not pass for an edit.
     if folder.is_a_replica() && transaction.has_lost_files(objects)? {
         repository::replica::spoil(folder);
-        return Err(crate::web::Refusal::WRITE_INTERRUPTED.into());
+        return Err(Refusal::WRITE_INTERRUPTED.into());
     }
     let Some(tip) = transaction.outcome(&writer.git, objects, &writer.permit.author())? else {
-        return Ok(transaction.end(&folder.repo()).map(|()| head)?);
+        transaction.end(&folder.repo())?;
+        return Ok(Outcome::Unchanged);
     };
     let changes = repository::examine(objects, head, tip)?;
     let mut intent = Intent { renames: renamed.into_iter().collect(), ..Intent::default() };
@@ -200,12 +236,10 @@ fn judge(
         let aim = intent.renames.first().map_or(&request.address, |(_, new)| new);
         protection::check_aim(writer, objects, head, aim, &changes)?;
     }
-    let counts_history = writer.config.plan_of(writer.permit.wiki()).disk_bytes.is_some();
-    let grown = |(_, before)| folder.history_size().saturating_sub(before);
-    let history_bytes = measured.filter(|_| counts_history).map(grown);
-    let before = Before { objects, head, content: measured.map(|(content, _)| content) };
-    accept(writer, &before, Commits { objects, transaction, tip, changes, intent, history_bytes })
-        .map(Some)
+    let history_before = usage_before.and_then(|usage| usage.history_bytes);
+    let history_bytes = history_before.map(|before| folder.history_size().saturating_sub(before));
+    let before = Before { objects, head, content: usage_before.map(|usage| usage.content) };
+    locked.accept(&before, Commits { objects, transaction, tip, changes, intent, history_bytes })
 }
 
 /// They are on the branch already.
@@ -227,7 +261,7 @@ impl Candidate for Commits<'_> {
         &self.intent
     }
 
-    fn message(&self, _: &Before<'_>) -> Result<String> {
+    fn message(&self) -> Result<String> {
         let message =
             String::from_utf8_lossy(self.objects.commit(self.tip)?.message_bytes()).into_owned();
         Ok(message[..message.floor_char_boundary(4000)].into())

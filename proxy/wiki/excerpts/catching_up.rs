@@ -3,161 +3,235 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Excerpt;
+use git2::Oid;
+use tokio::sync::Semaphore;
+
+use super::excerpt::{Excerpt, WikiState};
+use super::preferences::remove_hidden_names;
 use crate::access::{Bound, RuleNames};
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::exact_folder;
 use crate::markdown::page_path::NamingStyle;
-use crate::repository::excerpt::{self, Supply};
-use crate::repository::{self, Objects, WriteGuard};
-use crate::store::{self, Db, FolderGrant};
+use crate::repository::excerpt::{self, Filter, Supply};
+use crate::repository::{self, Git, Locks, Objects, WriteGuard};
+use crate::store::{self, Db, FolderGrant, Store, put_preferences};
 use crate::web::Refusal;
-use crate::wiki::journal::Position;
-use crate::wiki::preferences::PreferenceCache;
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::journal::Journal;
+use crate::wiki::live_config::LiveConfig;
+use crate::wiki::preferences::{self, PreferenceCache, PreferenceSummary};
+use crate::wiki::{Error, Result};
 
-impl Pages {
-    /// `position` and `digest` are the wiki's, from before this began.
-    pub(super) async fn update(
-        &self,
-        excerpt: &Arc<Excerpt>,
-        position: Option<Position>,
-        digest: u64,
-    ) -> Result<()> {
-        let mut _turn = None;
+const MAX_FIRST_BUILDS: usize = 2;
+
+pub struct ExcerptUpdater {
+    config: LiveConfig,
+    store: Store,
+    git: Git,
+    locks: Arc<Locks>,
+    journal: Arc<Journal>,
+    preferences: Arc<PreferenceCache>,
+    first_builds: Semaphore,
+}
+
+impl ExcerptUpdater {
+    pub fn new(
+        config: LiveConfig,
+        store: Store,
+        git: Git,
+        locks: Arc<Locks>,
+        journal: Arc<Journal>,
+        preferences: Arc<PreferenceCache>,
+    ) -> Self {
+        let first_builds = Semaphore::new(MAX_FIRST_BUILDS);
+        Self { config, store, git, locks, journal, preferences, first_builds }
+    }
+
+    pub async fn state_of_wiki(&self, excerpt: &Excerpt) -> Result<WikiState> {
+        let journal = self.journal.of(&excerpt.wiki_folder).await;
+        let position = journal.ok().map(|(_, position)| position);
+        let preferences_digest = self.preferences.read(&excerpt.wiki_folder).await?.digest;
+        Ok(WikiState { position, preferences_digest })
+    }
+
+    /// Makes the excerpt if it is new, and brings it up to `wiki` at least.
+    pub async fn update(self: &Arc<Self>, excerpt: &Arc<Excerpt>, wiki: WikiState) -> Result<()> {
+        // The first catching up is the slow part of a build, so the turn is held to the end.
+        let mut _first_build = None;
         let create = async || {
-            _turn = self.excerpts.builds.clone().acquire_owned().await.ok();
-            let (store, excerpt) = (self.store.clone(), excerpt.clone());
-            let create = move || {
-                let freed = excerpt.cut.hidden.iter().flat_map(|names| &names.freed);
-                let freed: Vec<i64> = freed.map(|name| name.id).collect();
-                if !freed.is_empty() {
-                    let seals = store.read_blocking(|db| db.seals_of(&freed));
-                    excerpt.filter.lock().leave_out(seals.map_err(anyhow::Error::from)?);
-                }
-                disk::require_room(excerpt.source.path(), excerpt.source.size())?;
-                make_private_dir(&excerpt.scratch)?;
-                Ok::<_, Error>(excerpt::create(&excerpt.folder, (&excerpt.source, &excerpt.cut))?)
-            };
-            spawn_blocking(create).await.map_err(anyhow::Error::from)?
+            _first_build = self.first_builds.acquire().await.ok();
+            let store = self.store.clone();
+            let excerpt = excerpt.clone();
+            spawn_blocking(move || create_empty(&store, &excerpt)).await?
         };
-        excerpt.is_made.get_or_try_init(create).await?;
+        excerpt.created.get_or_try_init(create).await?;
+
         let mut guard = self.locks.write(&excerpt.folder).await?;
-        if position.is_none_or(|now| excerpt.position.load(SeqCst) < now) {
+        if excerpt.may_lack_commits(wiki) {
             guard = self.catch_up(excerpt, guard).await?;
-            excerpt.position.fetch_max(position.unwrap_or(0), SeqCst);
+            excerpt.position.fetch_max(wiki.position.unwrap_or(0), SeqCst);
         }
-        if excerpt.preferences().is_none_or(|own| own.digest != digest) {
-            let (cache, excerpt) = (self.preferences.clone(), excerpt.clone());
-            spawn_blocking(move || excerpt.copy_preferences(&cache, &guard))
-                .await
-                .map_err(anyhow::Error::from)??;
+        if excerpt.has_other_preferences(wiki) {
+            let updater = self.clone();
+            let excerpt = excerpt.clone();
+            spawn_blocking(move || updater.copy_preferences(&excerpt, &guard)).await??;
         }
         Ok(())
     }
 
-    /// It finishes once it has begun.
-    pub(super) async fn catch_up(
-        &self,
+    /// Gives the excerpt the wiki's new commits. The work finishes once it has begun, even if the
+    /// caller stops waiting, so it takes the excerpt's `guard` along and hands it back.
+    pub async fn catch_up(
+        self: &Arc<Self>,
         excerpt: &Arc<Excerpt>,
         guard: WriteGuard,
     ) -> Result<WriteGuard> {
-        let (pages, excerpt) = (self.this.upgrade().ok_or(Refusal::INTERNAL)?, excerpt.clone());
-        let job = move || {
-            let outcome = pages.catch_up_now(&excerpt, &guard);
-            excerpt.is_spoiled.fetch_or(outcome.is_err(), SeqCst);
-            outcome.map(|()| guard)
+        let updater = self.clone();
+        let excerpt = excerpt.clone();
+        let catch_up = move || {
+            updater.copy_commits(&excerpt, &guard).inspect_err(|_| excerpt.spoil())?;
+            Ok(guard)
         };
-        spawn_blocking(job).await.map_err(anyhow::Error::from)?
+        spawn_blocking(catch_up).await?
     }
 
-    fn catch_up_now(&self, excerpt: &Excerpt, guard: &WriteGuard) -> Result<()> {
-        let Excerpt { folder, source, scratch, cut, .. } = excerpt;
-        let (git, filter) = (self.git(), &mut *excerpt.filter.lock());
-        if excerpt.is_spoiled.load(SeqCst) {
+    /// Reads in the wiki's sandbox, and then writes in the excerpt's.
+    fn copy_commits(&self, excerpt: &Excerpt, guard: &WriteGuard) -> Result<()> {
+        let filter = &mut *excerpt.filter.lock();
+        if excerpt.is_spoiled() {
             return Err(Error::Outdated);
         }
-        let preferences = cut.is_a_links().then(|| PreferenceCache::rows(source)).transpose()?;
-        let supply = source.sandbox().writing(scratch).run(|| {
-            let objects = Objects::open(&source.repo())?;
-            let head = objects.head()?;
-            let goes_on = |old| head.is_some_and(|new| objects.has_ancestor(new, old));
-            match filter.head {
-                old if old == head && filter.tip.is_some() => Ok(None),
-                old if !old.is_none_or(goes_on) || (old.is_none() && filter.tip.is_some()) => {
-                    Err(Error::Outdated)
-                }
-                _ => {
-                    if let Some((head, rows)) = head.zip(preferences.as_ref()) {
-                        let site = self.config().wiki_url(&excerpt.slug).to_string();
-                        let known = excerpt.pictures.lock().clone();
-                        let now =
-                            known.updated(&objects, head, cut, NamingStyle::of(rows), &site)?;
-                        filter.show_pictures(now.files());
-                        *excerpt.pictures.lock() = now.into();
-                    }
-                    Ok(Some(Supply::gather(git, &objects, head, filter, scratch)?))
-                }
-            }
-        })?;
-        let Some(supply) = supply else { return Ok(()) };
-        if !source.is_ours() {
+        let Some(supply) = self.gather(excerpt, filter)? else { return Ok(()) };
+        if !excerpt.wiki_folder.is_ours() {
             return Err(Refusal::UNKNOWN_HOST.into());
         }
-        // Whatever is stricter is stored before the commit that needs it, so this is asked
-        // afterwards.
-        if !self
-            .store
-            .read_blocking(|db| excerpt.is_still_right(db))
-            .map_err(anyhow::Error::from)?
-        {
+        // Whatever is stricter is stored before the commit that needs it, so the database is asked
+        // after the commits have been read.
+        let is_still_right = self.store.read_blocking(|db| is_still_right(db, excerpt));
+        if !is_still_right.map_err(anyhow::Error::from)? {
             return Err(Error::Outdated);
         }
         if supply.changes_nothing() {
             return Ok(());
         }
-        let deliver = || {
-            if repository::was_interrupted(&folder.repo()) {
-                repository::recover(git, guard)?;
-            }
-            supply.deliver(git, guard).map(|objects| self.journal.note_write(folder.id(), &objects))
-        };
-        let is_first = excerpt.preferences().is_none();
-        folder.sandbox().writing(scratch).run(deliver).map_err(|error| match is_first {
-            true => error.into(),
-            false => {
+        let is_first_build = excerpt.preferences().is_none();
+        match self.deliver(excerpt, supply, guard) {
+            Ok(()) => Ok(()),
+            Err(error) if is_first_build => Err(error.into()),
+            Err(error) => {
                 tracing::warn!(error = format!("{error:#}"), "making an excerpt again");
-                Error::Outdated
+                Err(Error::Outdated)
             }
+        }
+    }
+
+    /// Filters the commits that the excerpt lacks. Returns `None` if it is at the wiki's head.
+    fn gather(&self, excerpt: &Excerpt, filter: &mut Filter) -> Result<Option<Supply>> {
+        let wiki_folder = &excerpt.wiki_folder;
+        let link_style = if excerpt.cut.is_a_links() {
+            Some(NamingStyle::of(&preferences::read_rows(wiki_folder)?))
+        } else {
+            None
+        };
+        wiki_folder.sandbox().writing(&excerpt.scratch).run(|| {
+            let objects = Objects::open(&wiki_folder.repo())?;
+            let head = objects.head()?;
+            if filter.head == head && filter.tip.is_some() {
+                return Ok(None);
+            }
+            let history_goes_on = match filter.head {
+                Some(old_head) => head.is_some_and(|head| objects.has_ancestor(head, old_head)),
+                None => filter.tip.is_none(),
+            };
+            if !history_goes_on {
+                return Err(Error::Outdated);
+            }
+            if let Some((head, style)) = head.zip(link_style) {
+                self.update_pictures(excerpt, &objects, head, style, filter)?;
+            }
+            Ok(Some(Supply::gather(&self.git, &objects, head, filter, &excerpt.scratch)?))
         })
+    }
+
+    fn update_pictures(
+        &self,
+        excerpt: &Excerpt,
+        objects: &Objects,
+        head: Oid,
+        style: NamingStyle,
+        filter: &mut Filter,
+    ) -> Result<()> {
+        let site = self.config.get().wiki_url(&excerpt.slug).to_string();
+        let known = excerpt.pictures.lock().clone();
+        let pictures = known.updated(objects, head, &excerpt.cut, style, &site)?;
+        filter.show_pictures(pictures.files());
+        *excerpt.pictures.lock() = Arc::new(pictures);
+        Ok(())
+    }
+
+    fn deliver(&self, excerpt: &Excerpt, supply: Supply, guard: &WriteGuard) -> anyhow::Result<()> {
+        let folder = &excerpt.folder;
+        folder.sandbox().writing(&excerpt.scratch).run(|| {
+            if repository::was_interrupted(&folder.repo()) {
+                repository::recover(&self.git, guard)?;
+            }
+            let objects = supply.deliver(&self.git, guard)?;
+            self.journal.note_write(folder.id(), &objects);
+            Ok(())
+        })
+    }
+
+    /// The guard is the excerpt's, and shows that no worker is writing there. It blocks.
+    fn copy_preferences(&self, excerpt: &Excerpt, _guard: &WriteGuard) -> anyhow::Result<()> {
+        *excerpt.preferences.lock() = None;
+        let mut rows = preferences::read_rows(&excerpt.wiki_folder)?;
+        // The digest stays the wiki's, since it tells whether they must be copied again.
+        let digest = self.preferences.summary(&rows).digest;
+        remove_hidden_names(&mut rows, &excerpt.cut);
+        let database = excerpt.folder.path().join("wiki.db");
+        excerpt.folder.sandbox().run(|| anyhow::Ok(put_preferences(&database, &rows)?))?;
+        let summary = PreferenceSummary { digest, ..self.preferences.summary(&rows) };
+        *excerpt.preferences.lock() = Some(Arc::new(summary));
+        Ok(())
     }
 }
 
-impl Excerpt {
-    /// Not once one of its rules has other names, or its link or its token has left its name.
-    fn is_still_right(&self, db: &Db<'_>) -> store::Result<bool> {
-        let id = self.source.id();
-        let rules = if self.cut.hidden.is_empty() { Vec::new() } else { db.rules(id)? };
-        let is_unchanged = |known: &Arc<RuleNames>| rules.iter().any(|rule| rule.names == *known);
-        if !self.cut.hidden.iter().all(is_unchanged) {
-            return Ok(false);
+/// Makes the excerpt's empty repository, and tells its filter of the sealed versions. It blocks.
+fn create_empty(store: &Store, excerpt: &Excerpt) -> Result<()> {
+    let freed_names = excerpt.cut.hidden.iter().flat_map(|names| &names.freed);
+    let freed_ids: Vec<i64> = freed_names.map(|name| name.id).collect();
+    if !freed_ids.is_empty() {
+        let seals = store.read_blocking(|db| db.seals_of(&freed_ids));
+        excerpt.filter.lock().leave_out(seals.map_err(anyhow::Error::from)?);
+    }
+    disk::require_room(excerpt.wiki_folder.path(), excerpt.wiki_folder.size())?;
+    make_private_dir(&excerpt.scratch)?;
+    Ok(excerpt::create(&excerpt.folder, &excerpt.wiki_folder, &excerpt.cut)?)
+}
+
+/// Whether the excerpt still leaves out what it must. It does not once one of its rules has other
+/// names, or once its share link or its token has left the name that it was made for.
+fn is_still_right(db: &Db<'_>, excerpt: &Excerpt) -> store::Result<bool> {
+    let wiki_id = excerpt.wiki_folder.wiki_id();
+    let cut = &excerpt.cut;
+    let rules = if cut.hidden.is_empty() { Vec::new() } else { db.rules(wiki_id)? };
+    let is_unchanged = |known: &Arc<RuleNames>| rules.iter().any(|rule| rule.names == *known);
+    if !cut.hidden.iter().all(is_unchanged) {
+        return Ok(false);
+    }
+    let Some(bound) = &cut.bound else { return Ok(true) };
+    let Some(wiki) = db.wiki_with_id(wiki_id)?.filter(|wiki| wiki.after_commit.is_none()) else {
+        return Ok(false);
+    };
+    match bound {
+        Bound::Page(page) => Ok(wiki.shares.iter().any(|share| share.page == page.stem)),
+        Bound::Folder(folder) => {
+            let is_for_the_folder = |grant: &FolderGrant| {
+                exact_folder(&grant.folder, false) == *folder
+                    || exact_folder(&grant.folder, true) == *folder
+            };
+            Ok(db.folder_grants(wiki_id)?.iter().any(is_for_the_folder))
         }
-        let Some(bound) = &self.cut.bound else { return Ok(true) };
-        let Some(wiki) = db.wiki_with_id(id)?.filter(|wiki| wiki.after_commit.is_none()) else {
-            return Ok(false);
-        };
-        Ok(match bound {
-            Bound::Page(page) => wiki.shares.iter().any(|share| share.page == page.stem),
-            Bound::Folder(own) => {
-                let is_its = |grant: &FolderGrant| {
-                    [false, true]
-                        .iter()
-                        .any(|retains_case| exact_folder(&grant.folder, *retains_case) == *own)
-                };
-                db.folder_grants(id)?.iter().any(is_its)
-            }
-        })
     }
 }

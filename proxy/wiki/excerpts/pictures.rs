@@ -4,24 +4,21 @@ use std::collections::{BTreeSet, HashMap};
 
 use git2::Oid;
 
-use super::Excerpt;
-use crate::access::{Cut, Key};
-use crate::guard::permit::Permit;
+use crate::access::Cut;
 use crate::markdown::page_path::NamingStyle;
-use crate::markdown::pictures;
-use crate::repository::Objects;
-use crate::wiki::{Pages, Result};
+use crate::markdown::{MAX_PAGE_BYTES, Text, pictures};
+use crate::repository::{Entry, Objects};
 
-/// What the shared pages were last found to show.
+/// The pictures that the shared pages were last found to show.
 #[derive(Default)]
 pub(super) struct Pictures {
     style: NamingStyle,
-    /// By each page's file and blob, so that only a page that has changed is read again.
-    of_pages: HashMap<(String, Oid), Vec<String>>,
+    /// The key is a page's file and blob, so that only a page that has changed is read again.
+    by_page: HashMap<(String, Oid), Vec<String>>,
 }
 
 impl Pictures {
-    /// Those of the pages that `cut` shows at `head`.
+    /// Returns the pictures of the pages that `cut` shows at `head`. `site` is the wiki's own URL.
     pub fn updated(
         &self,
         objects: &Objects,
@@ -29,49 +26,43 @@ impl Pictures {
         cut: &Cut,
         style: NamingStyle,
         site: &str,
-    ) -> Result<Self> {
-        let mut of_pages = HashMap::new();
-        for (path, file) in
-            objects.files_where(head, |path, is_folder| cut.sight(path, is_folder))?
-        {
-            let key = (path, file.id);
-            let shown = match self.of_pages.get(&key).filter(|_| self.style == style) {
-                Some(known) => known.clone(),
-                None => pictures::in_file(objects, &key.0, file, &style, site)?,
+    ) -> anyhow::Result<Self> {
+        let mut by_page = HashMap::new();
+        let shared_files =
+            objects.files_where(head, |path, is_folder| cut.sight(path, is_folder))?;
+        for (path, file) in shared_files {
+            let key = (path.clone(), file.id);
+            let shown = match self.by_page.get(&key) {
+                Some(known) if self.style == style => known.clone(),
+                _ => pictures_in_file(objects, &path, file, &style, site)?,
             };
-            of_pages.insert(key, shown);
+            by_page.insert(key, shown);
         }
-        Ok(Self { style, of_pages })
+        Ok(Self { style, by_page })
     }
 
     pub fn files(&self) -> BTreeSet<String> {
-        self.of_pages.values().flatten().cloned().collect()
+        self.by_page.values().flatten().cloned().collect()
     }
 
-    fn has(&self, address: &str) -> bool {
+    pub fn contains(&self, address: &str) -> bool {
         let file = pictures::file_at(address, &self.style);
-        file.is_some_and(|file| self.of_pages.values().any(|shown| shown.contains(&file)))
+        file.is_some_and(|file| self.by_page.values().any(|shown| shown.contains(&file)))
     }
 }
 
-impl Pages {
-    /// The first of these links' permits whose pages show the picture at `address`.
-    pub async fn link_with_picture(
-        &self,
-        links: Vec<Permit>,
-        address: &str,
-    ) -> Result<Option<Permit>> {
-        if pictures::file_at(address, &NamingStyle::default()).is_none() {
-            return Ok(None);
-        }
-        for mut permit in links {
-            self.prepare(&mut permit, None).await?;
-            let Some(excerpt) = Excerpt::of(permit.served()) else { continue };
-            let is_hidden = excerpt.cut.hidden.iter().any(|names| names.covers(&Key::of(address)));
-            if !is_hidden && excerpt.pictures.lock().has(address) {
-                return Ok(Some(permit));
-            }
-        }
-        Ok(None)
+/// Returns the pictures that a file shows, if it is a page. An address may begin with `site`.
+pub fn pictures_in_file(
+    objects: &Objects,
+    path: &str,
+    file: Entry,
+    style: &NamingStyle,
+    site: &str,
+) -> anyhow::Result<Vec<String>> {
+    if !path.ends_with(".md") || !file.is_file() || objects.size(file.id)? > MAX_PAGE_BYTES {
+        return Ok(Vec::new());
     }
+    let content = Text::decode(objects.blob(file.id)?.content()).content;
+    let content = content.replace(&format!("{site}/"), "/");
+    Ok(pictures::in_text(&content, &style.stem_of(path), style))
 }

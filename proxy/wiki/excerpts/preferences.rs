@@ -1,58 +1,51 @@
 //! An excerpt has its wiki's preferences, less those that name a page which it lacks.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
+use url::Url;
 
-use super::Excerpt;
 use crate::access::Cut;
-use crate::repository::WriteGuard;
-use crate::store::put_preferences;
-use crate::wiki::preferences::{PreferenceCache, Read};
 
-const NAME_A_PAGE: [&str; 4] = ["HOME_PAGE", "NOT_FOUND_PAGE", "SITE_LOGO", "SITE_ICON"];
-const MENU: &str = "SIDEBAR_CUSTOM_MENU";
+/// The preferences whose value is the path of a page or of an attachment.
+const PATH_PREFERENCES: [&str; 4] = ["HOME_PAGE", "NOT_FOUND_PAGE", "SITE_LOGO", "SITE_ICON"];
+const MENU_PREFERENCE: &str = "SIDEBAR_CUSTOM_MENU";
 
-impl Excerpt {
-    /// It blocks.
-    pub(super) fn copy_preferences(&self, cache: &PreferenceCache, _: &WriteGuard) -> Result<()> {
-        *self.preferences.lock() = None;
-        let mut rows = PreferenceCache::rows(&self.source)?;
-        let digest = cache.summary(&rows).digest;
-        // Otterwiki would keep the value of a row that is removed.
-        for (_, value) in rows.iter_mut().filter(|(name, _)| NAME_A_PAGE.contains(&name.as_str())) {
-            if !may_name(&self.cut, value) {
-                value.clear();
-            }
+pub(super) fn remove_hidden_names(rows: &mut BTreeMap<String, String>, cut: &Cut) {
+    for name in PATH_PREFERENCES {
+        // The value is emptied, because Otterwiki would keep the value of a row that is removed.
+        if let Some(value) = rows.get_mut(name).filter(|value| !may_name(cut, value)) {
+            value.clear();
         }
-        if let Some(menu) = rows.get_mut(MENU) {
-            let mut entries: Vec<Value> = serde_json::from_str(menu).unwrap_or_default();
-            let is_for_a_link = self.cut.is_a_links();
-            entries.retain(|entry| {
-                let texts =
-                    ["link", "title"].map(|name| entry[name].as_str().unwrap_or_default().trim());
-                let page = texts.into_iter().find(|text| !text.is_empty());
-                !is_for_a_link && page.is_none_or(|page| may_name(&self.cut, page))
-            });
-            *menu = Value::from(entries).to_string();
-        }
-        let database = self.folder.path().join("wiki.db");
-        self.folder.sandbox().run(|| anyhow::Ok(put_preferences(&database, &rows)?))?;
-        *self.preferences.lock() = Some(Read { digest, ..cache.summary(&rows) }.into());
-        Ok(())
+    }
+    if let Some(menu) = rows.get_mut(MENU_PREFERENCE) {
+        let mut entries: Vec<Value> = serde_json::from_str(menu).unwrap_or_default();
+        // A guest with a share link gets no menu at all.
+        entries.retain(|entry| !cut.is_a_links() && may_show_entry(cut, entry));
+        *menu = Value::from(entries).to_string();
     }
 }
 
-/// An address on any host counts, since a wiki can have several. So does a page's former name.
+/// An entry of the menu leads to its link or, if it has none, to the page of its title.
+fn may_show_entry(cut: &Cut, entry: &Value) -> bool {
+    let link = entry["link"].as_str().unwrap_or_default().trim();
+    let title = entry["title"].as_str().unwrap_or_default().trim();
+    may_name(cut, if link.is_empty() { title } else { link })
+}
+
+/// Whether the excerpt's readers may know the page that `text` leads to. An address on any host
+/// counts, since a wiki can have several. So does a page's former name.
 fn may_name(cut: &Cut, text: &str) -> bool {
-    let address = url::Url::parse(text).ok().filter(|url| url.has_host());
-    let path = address.as_ref().map_or(text, url::Url::path);
-    let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
-    let path = path.split('#').next().unwrap_or_default();
-    let path = path
-        .split_once('?')
-        .filter(|(_, query)| query.contains('='))
-        .map_or(path, |(path, _)| path);
-    let path = path.trim_start_matches('/');
+    let address = Url::parse(text).ok().filter(Url::has_host);
+    let encoded_path = address.as_ref().map_or(text, Url::path);
+    let decoded = percent_decode_str(encoded_path).decode_utf8_lossy();
+    let without_fragment = decoded.split('#').next().unwrap_or_default();
+    let without_query = match without_fragment.split_once('?') {
+        Some((path, query)) if query.contains('=') => path,
+        _ => without_fragment,
+    };
+    let path = without_query.trim_start_matches('/');
     let is_no_page = path.is_empty()
         || path.starts_with("static/")
         || matches!(path, "---" | "-/index" | "-/changelog");

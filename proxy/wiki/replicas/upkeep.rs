@@ -1,5 +1,6 @@
 //! Keeps the bucket in order: few packs for each wiki, and none that nothing refers to.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,12 +8,16 @@ use crate::base::clock::{HOUR, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::jobs::{BackgroundJob, Next};
-use crate::repository::replica;
+use crate::repository::{Git, replica};
 use crate::store::shared::Shared;
-use crate::wiki::Pages;
 
-/// The database asks for it after every 16th write.
-pub struct PackMerging(pub Arc<Pages>, pub Arc<Shared>);
+/// Merges a wiki's packs. The database asks for this job after every 16th write.
+#[derive(Clone)]
+pub struct PackMerging {
+    pub git: Git,
+    pub shared: Arc<Shared>,
+    pub scratch: PathBuf,
+}
 
 impl BackgroundJob for PackMerging {
     const KIND: &str = "merge";
@@ -20,25 +25,23 @@ impl BackgroundJob for PackMerging {
     const LONGEST_PAUSE: Duration = HOUR;
 
     async fn run(&self, wiki: WikiId) -> Next {
-        let (git, scratch, shared) =
-            (self.0.git().clone(), self.0.config().data_dir.run(), self.1.clone());
-        let merged =
-            spawn_blocking(move || replica::merge_packs(&git, &shared, wiki, &scratch)).await;
-        merged.map_err(anyhow::Error::from).flatten().map_or_else(
-            |error| {
-                tracing::warn!(
-                    wiki = wiki.0,
-                    error = format!("{error:#}"),
-                    "packs were not merged"
-                );
+        let Self { git, shared, scratch } = self.clone();
+        let merge = move || replica::merge_packs(&git, &shared, wiki, &scratch);
+        match spawn_blocking(merge).await.map_err(anyhow::Error::from).flatten() {
+            Ok(()) => Next::Stop,
+            Err(error) => {
+                let error = format!("{error:#}");
+                tracing::warn!(wiki = wiki.0, error, "packs were not merged");
                 Next::Retry
-            },
-            |()| Next::Stop,
-        )
+            }
+        }
     }
 }
 
-pub struct PackSweep(pub Arc<Shared>);
+/// Removes the packs that no wiki refers to, once a day.
+pub struct PackSweep {
+    pub shared: Arc<Shared>,
+}
 
 impl BackgroundJob for PackSweep {
     const KIND: &str = "packs";
@@ -48,15 +51,13 @@ impl BackgroundJob for PackSweep {
     async fn run(&self, _: WikiId) -> Next {
         let mut removed = 0;
         for folder in 0..=u8::MAX {
-            let shared = self.0.clone();
-            let swept = spawn_blocking(move || shared.sweep_packs(folder)).await;
-            match swept.map_err(anyhow::Error::from).flatten() {
+            let shared = self.shared.clone();
+            let sweep = move || shared.sweep_packs(folder);
+            match spawn_blocking(sweep).await.map_err(anyhow::Error::from).flatten() {
                 Ok(count) => removed += count,
                 Err(error) => {
-                    tracing::warn!(
-                        error = format!("{error:#}"),
-                        "unused packs were not all removed"
-                    );
+                    let error = format!("{error:#}");
+                    tracing::warn!(error, "unused packs were not all removed");
                     return Next::Retry;
                 }
             }

@@ -69,7 +69,7 @@ async fn carry_out(view: &View, entry: &Entry) -> Result<Outcome, Refusal> {
     let fields = edits::as_meant(view, entry.id).await?;
     let typed = fields.iter().map(|(name, text)| (name.as_str(), text.as_str()));
     let arguments = entry.arguments(typed.chain(view.slug.as_deref().map(|slug| ("slug", slug))));
-    let output = (entry.call)(&view.context, arguments).await?;
+    let output = (entry.callable.call)(&view.context, arguments).await?;
     Ok(Outcome::of(view, entry.id, &output).await)
 }
 

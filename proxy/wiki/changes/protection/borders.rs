@@ -9,9 +9,9 @@ use super::late_writes::LazyMoves;
 use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Key, Rule};
-use crate::operations::WriteContext;
 use crate::repository::{Change, Objects};
 use crate::wiki::Result;
+use crate::wiki::changes::write_context::WriteContext;
 
 impl Review<'_> {
     /// Judges what each commit did itself, and then the whole update. The rules have their new

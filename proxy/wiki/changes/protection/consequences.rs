@@ -7,11 +7,11 @@ use git2::Oid;
 
 use crate::access::Area;
 use crate::guard::permit::Permit;
-use crate::operations::WriteContext;
 use crate::platform::protection::carry_out;
 use crate::platform::{self, ActorContext, users};
 use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, NewMove, Push, Share, Wiki};
 use crate::wiki::Result;
+use crate::wiki::changes::write_context::WriteContext;
 
 #[derive(Clone, Default)]
 pub struct Consequences {

@@ -5,13 +5,14 @@ use std::collections::{HashMap, HashSet};
 
 use git2::Oid;
 
+use super::Review;
 use super::moves::{Evidence, Move};
 use super::steps::Step;
-use super::{Rename, Review};
 use crate::access::{Area, Flags, Key, Outlook, Sight};
 use crate::guard::permit::exact_folder;
 use crate::store::{FolderGrant, FormerFolder};
 use crate::wiki::Result;
+use crate::wiki::changes::intent::Rename;
 
 /// How many of its folder's former names a grant remembers.
 const MOST_FORMER: usize = 20;

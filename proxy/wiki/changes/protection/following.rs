@@ -7,35 +7,11 @@ use super::moves::{Evidence, Move};
 use super::steps::{AreaMove, Step};
 use super::{Review, forbidden};
 use crate::access::{Area, Key, Rule, Sight};
-use crate::operations::JobContext;
 use crate::wiki::Result;
 
 /// Each name is tried against each path in an excerpt.
 const MOST_NAMES: usize = 500;
 const ASK_AN_OWNER: &str = "Choose another name, or ask an owner.";
-
-impl JobContext<'_> {
-    /// After a write, whose moves may have been guessed: a warning for each name that it has put
-    /// under a rule.
-    pub fn names_gained(&self) -> Result<Vec<String>> {
-        let permit = self.permit()?;
-        let (id, before) = (permit.wiki().id, &permit.wiki().policy.rules);
-        let now = if before.is_empty() {
-            Vec::new()
-        } else {
-            self.outside.read(move |db| db.rules(id))?
-        };
-        let mut warnings = Vec::new();
-        for rule in now {
-            let Some(old) = before.iter().find(|old| old.id() == rule.id()) else { continue };
-            let gained = rule.names.held.iter().filter(|name| !old.names.held.contains(name));
-            warnings.extend(gained.filter_map(|name| permit.show(name.as_str())).map(|name| {
-                format!("{name} is protected now, since protected text was moved there.")
-            }));
-        }
-        Ok(warnings)
-    }
-}
 
 impl Review<'_> {
     pub(super) fn carry_rules(&mut self, step: &Step) -> Result<()> {

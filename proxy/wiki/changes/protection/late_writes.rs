@@ -11,15 +11,15 @@ use git2::Oid;
 use http::StatusCode;
 
 use super::steps::Step;
-use super::{Intent, Review, forbidden};
+use super::{Review, forbidden};
 use crate::access::{Area, Departure, Key, PastMoves, Sight};
 use crate::guard::permit::{Permit, exact_folder};
-use crate::operations::WriteContext;
 use crate::repository::{Change, Entry, Objects};
 use crate::web::Refusal;
-use crate::wiki::changes::acceptance::{Before, Effect};
-use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::outside::Outside;
+use crate::wiki::changes::candidate::{Before, Effect};
+use crate::wiki::changes::intent::Intent;
+use crate::wiki::changes::write_context::WriteContext;
+use crate::wiki::outside_sandbox::OutsideSandbox;
 use crate::wiki::{Error, Result};
 
 /// A wiki's past moves, read from the database when they are first needed.
@@ -30,7 +30,7 @@ impl LazyMoves {
     /// The names at or above `path` whose pages have gone to where fewer people read.
     pub fn departures(
         &self,
-        outside: &Outside,
+        outside: &OutsideSandbox,
         permit: &Permit,
         path: &str,
     ) -> Result<Vec<Departure<'_>>> {
@@ -51,7 +51,12 @@ impl LazyMoves {
 
     /// The names at or above `path` at which a write can be late. Beside the departures, they are
     /// the former names of rules, where the same people read and nobody looks any more.
-    fn old_names(&self, outside: &Outside, permit: &Permit, path: &str) -> Result<Vec<OldName>> {
+    pub(super) fn old_names(
+        &self,
+        outside: &OutsideSandbox,
+        permit: &Permit,
+        path: &str,
+    ) -> Result<Vec<OldName>> {
         let mut names = Vec::new();
         let key = std::cell::LazyCell::new(|| Key::of(path));
         for rule in permit.wiki().policy.rules.iter().filter(|rule| rule.hides()) {
@@ -72,10 +77,10 @@ impl LazyMoves {
 
 /// A name that its pages have left.
 pub struct OldName {
-    name: Area,
+    pub(super) name: Area,
     moved_to: Area,
     /// The id of the latest proposal that had been made by then.
-    last_proposal: i64,
+    pub(super) last_proposal: i64,
 }
 
 impl OldName {
@@ -95,7 +100,7 @@ impl OldName {
 
 /// Tells whether any of some commits has a file at a name, as far as the writer can see. Many files
 /// may ask about one name.
-struct NamesInUse<'a> {
+pub(super) struct NamesInUse<'a> {
     permit: &'a Permit,
     objects: &'a Objects,
     commits: Vec<Oid>,
@@ -105,7 +110,7 @@ struct NamesInUse<'a> {
 }
 
 impl<'a> NamesInUse<'a> {
-    fn new(
+    pub fn new(
         permit: &'a Permit,
         objects: &'a Objects,
         commits: impl IntoIterator<Item = Oid>,
@@ -120,7 +125,7 @@ impl<'a> NamesInUse<'a> {
         }
     }
 
-    fn contain(&mut self, name: &Area) -> Result<bool> {
+    pub fn contain(&mut self, name: &Area) -> Result<bool> {
         if let Some(known) = self.answers.get(name) {
             return Ok(*known);
         }
@@ -235,29 +240,4 @@ fn late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error 
         "Run git pull --rebase. If a commit still has the old name, move that file and make your \
          commits one: git reset --soft @{u} && git commit",
     )
-}
-
-impl ChangeSet<'_> {
-    /// Whether a proposal edits a page that has left since, and whose name another page has now.
-    pub fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
-        let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit()?, file)?;
-        let key = Key::of(file);
-        Ok(old_names.iter().any(|old| proposal <= old.last_proposal && *old.name.key() == key))
-    }
-
-    /// The old name at which a new `file` would be late, if it were staged next. `proposal` is the
-    /// id of the proposal that has the file.
-    pub fn late_at(&self, file: &str, proposal: Option<i64>) -> Result<Option<OldName>> {
-        let permit = self.wiki.permit()?;
-        let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
-        let mut names_in_use =
-            NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &gets_files);
-        for old in self.past_moves.old_names(self.wiki.outside, permit, file)? {
-            let was_proposed_before = proposal.is_some_and(|id| id <= old.last_proposal);
-            if was_proposed_before || !names_in_use.contain(&old.name)? {
-                return Ok(Some(old));
-            }
-        }
-        Ok(None)
-    }
 }

@@ -6,10 +6,10 @@ use super::moves::{Evidence, Move};
 use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Area, Bound, Key, SharedPage, Sight};
-use crate::markdown::pictures;
 use crate::repository::Entry;
 use crate::store::{MovedLink, Share};
 use crate::wiki::Result;
+use crate::wiki::excerpts::pictures_in_file;
 
 impl Review<'_> {
     pub(super) fn carry_links(&mut self, line: &[&Step]) -> Result<()> {
@@ -114,7 +114,7 @@ impl Review<'_> {
             let style = self.naming_style()?;
             let shown_by = |file: Option<Entry>| match file {
                 Some(file) => {
-                    pictures::in_file(self.update.objects, &change.path, file, &style, &site)
+                    pictures_in_file(self.update.objects, &change.path, file, &style, &site)
                 }
                 None => Ok(Vec::new()),
             };

@@ -25,12 +25,12 @@ mod links;
 mod moves;
 pub mod old_text;
 mod remembering;
+mod staged_late_writes;
 mod staged_moves;
 mod staged_readers;
 mod steps;
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
 
 pub use borders::check_aim;
 pub use consequences::Consequences;
@@ -38,42 +38,14 @@ use git2::Oid;
 use http::StatusCode;
 use steps::Step;
 
+use super::intent::{Intent, Publishing, Rename};
+use super::write_context::WriteContext;
 use crate::access::{Area, Key, Policy, Rule};
 use crate::markdown::page_path::NamingStyle;
-use crate::operations::WriteContext;
 use crate::repository::{Change, Objects};
 use crate::store::{Acceptance, Preferences, Push};
 use crate::web::Refusal;
 use crate::wiki::{Error, Result};
-
-/// The stems of a page or a folder that its author asked to rename, before and after.
-pub type Rename = (String, String);
-
-/// What is known of a change, beside what it does to the files.
-#[derive(Clone, Default)]
-pub struct Intent {
-    pub renames: Vec<Rename>,
-    /// Single files that are known to move, from where to where.
-    pub moved_files: Vec<(String, String)>,
-    /// Whether those are all its moves, as in a call by REST or MCP.
-    pub lists_its_moves: bool,
-    pub publishing: Publishing,
-    /// The id of the proposal that it carries out.
-    pub accepts: Option<i64>,
-    /// Whether its commits came by a push, and so name whatever author their sender likes.
-    pub is_a_push: bool,
-}
-
-/// What an owner has confirmed that more people may read.
-#[derive(Clone, Default, PartialEq)]
-pub enum Publishing {
-    #[default]
-    Nothing,
-    /// The page or folder that is being renamed. A rule for something below it still follows.
-    Renamed,
-    /// These files, by their new names.
-    Files(BTreeSet<String>),
-}
 
 /// A move of the wiki's own branch that is about to be made.
 pub struct BranchUpdate<'a> {

@@ -5,8 +5,9 @@ use std::hash::{BuildHasher, Hash, RandomState};
 
 use super::Intent;
 use crate::access::{Area, Key};
+use crate::markdown::MAX_PAGE_BYTES;
 use crate::repository::{Change, Entry, Objects};
-use crate::wiki::{MAX_PAGE_BYTES, Result};
+use crate::wiki::Result;
 
 /// A phrase that more files have than this is a template's, and tells nothing.
 const MOST_FILES_WITH_A_PHRASE: usize = 64;

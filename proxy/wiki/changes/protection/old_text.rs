@@ -5,46 +5,9 @@ use std::collections::BTreeSet;
 use git2::Oid;
 
 use super::forbidden;
-use crate::access::Seals;
-use crate::guard::permit::Permit;
-use crate::operations::{JobContext, WriteContext};
 use crate::repository::{Change, Objects};
 use crate::wiki::Result;
-use crate::wiki::outside::Outside;
-
-impl Outside {
-    /// The wiki's seals on these files. The database is asked only about those under a freed name.
-    pub fn seals_on<'a>(
-        &self,
-        permit: &Permit,
-        files: impl IntoIterator<Item = &'a str>,
-    ) -> Result<Seals> {
-        let wiki = permit.wiki();
-        let id = wiki.id;
-        let files = wiki.policy.possibly_sealed(files);
-        if files.is_empty() {
-            Ok(Seals::default())
-        } else {
-            self.read(move |db| db.seals_on(id, &files))
-        }
-    }
-}
-
-impl WriteContext {
-    pub(super) fn seals_on<'a>(&self, files: impl IntoIterator<Item = &'a str>) -> Result<Seals> {
-        self.outside.seals_on(&self.permit, files)
-    }
-}
-
-impl JobContext<'_> {
-    /// Whether more people read at `now` than may read the version `blob` of the file `then`.
-    pub fn would_expose(&self, then: &str, blob: Oid, now: &str) -> Result<bool> {
-        let permit = self.permit()?;
-        let policy = &permit.wiki().policy;
-        let seals = self.outside.seals_on(permit, [then])?;
-        Ok(!policy.audience_of(now).is_within(&policy.audience_of_version(then, blob, &seals)))
-    }
-}
+use crate::wiki::changes::write_context::WriteContext;
 
 /// Judges `changes`, which git made in reverting the commit `revision`. git follows renames, so the
 /// text that it brings back may land in a file that the commit never touched.

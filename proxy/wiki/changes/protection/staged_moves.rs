@@ -1,15 +1,16 @@
 //! Which files the rules let a change move or write, while it is staged and not yet committed.
 
-use super::Rename;
 use crate::access::{Area, Key, Rule};
-use crate::operations::renaming::moved;
+use crate::markdown::page_path::moved;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::intent::Rename;
 use crate::wiki::{Error, Result};
 
 impl<'a> ChangeSet<'a> {
     /// Whether all on whose behalf it is made may change that file.
     pub fn may_change(&self, file: &str) -> bool {
-        self.wiki.permit.into_iter().chain(&self.author).all(|permit| permit.may_change(file))
+        self.wiki.permit.may_change(file)
+            && self.author.as_ref().is_none_or(|author| author.may_change(file))
     }
 
     /// What `file` is called in the wiki, if a staged rename gives it its name.
@@ -68,7 +69,7 @@ impl<'a> ChangeSet<'a> {
         if !self.intent.renames.iter().any(is_vacated) {
             return Ok(());
         }
-        let shares = &self.wiki.permit()?.wiki().shares;
+        let shares = &self.wiki.permit.wiki().shares;
         let is_shared = shares.iter().any(|share| Some(&*share.page) == file.strip_suffix(".md"));
         if is_shared || self.wiki.policy.protection_of(file).is_some() {
             return Err(Error::Invalid(format!(

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use crate::access::{Audience, SharedPage, Sight};
-use crate::operations::proposed::blob_of;
 use crate::store::{Proposal, Share};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::proposing::blob_of;
 
 impl<'a> ChangeSet<'a> {
     /// Who will read `file`. One that is being renamed takes its rules along.
@@ -27,7 +27,7 @@ impl<'a> ChangeSet<'a> {
 
     /// Whether a share link shows `file` to guests, and a rule keeps the name `stem` from them.
     pub fn would_tell_a_guest(&self, file: &str, stem: &str) -> bool {
-        let Some(permit) = self.wiki.permit else { return false };
+        let permit = self.wiki.permit;
         let page = format!("{stem}.md");
         let [file, page] =
             [file, &page].map(|name| self.name_before(name).unwrap_or(name.to_owned()));
@@ -47,7 +47,7 @@ impl<'a> ChangeSet<'a> {
         let changes = self.changes()?;
         let removed = || proposal.files.iter().filter(|file| file.new.is_none());
         let seals =
-            self.wiki.outside.seals_on(self.wiki.permit()?, removed().map(|file| &*file.path))?;
+            self.wiki.outside.seals_on(self.wiki.permit, removed().map(|file| &*file.path))?;
         let mut of_removed = policy.all_readers();
         for file in removed() {
             let Some(blob) = blob_of(&file.old) else { continue };

@@ -4,19 +4,22 @@ use std::path::Path;
 
 use git2::Oid;
 
-use super::{Error, MAX_PAGE_BYTES, Result};
-use crate::markdown::Text;
 use crate::markdown::page_path::{NamingStyle, PagePath};
+use crate::markdown::{MAX_PAGE_BYTES, Text};
 use crate::repository::{Folder, Objects};
 use crate::search::index::{Index, Page};
-use crate::search::indexer::{Indexer, Progress};
+use crate::search::indexer::{Indexer, Progress, TOO_LARGE};
 use crate::store::Preferences;
+use crate::wiki::{Error, Result};
+
+/// The name of the index among a repository's files in `index/`.
+pub(super) const INDEX_FILE: &str = "pages.db";
 
 pub struct OpenWiki {
     pub objects: Objects,
     pub head: Option<Oid>,
     /// It changes with the wiki's slug.
-    pub folder_path: std::path::PathBuf,
+    folder_path: std::path::PathBuf,
     pub index: Index,
     pub style: NamingStyle,
     /// The stem of the front page.
@@ -26,7 +29,7 @@ pub struct OpenWiki {
 }
 
 impl OpenWiki {
-    pub fn open(folder: &Folder, index: &Path) -> Result<Self> {
+    pub(super) fn open(folder: &Folder, index: &Path) -> Result<Self> {
         Ok(Self {
             objects: Objects::open(&folder.repo())?,
             head: None,
@@ -39,7 +42,7 @@ impl OpenWiki {
         })
     }
 
-    pub fn catch_up(&mut self, progress: Progress<'_>) -> Result<()> {
+    pub(super) fn catch_up(&mut self, progress: Progress<'_>) -> Result<()> {
         // Not a fault of the index, which would be thrown away.
         let preferences = self.preferences.read().map_err(anyhow::Error::from)?;
         self.style = NamingStyle::of(&preferences);
@@ -47,8 +50,14 @@ impl OpenWiki {
         self.home = self.style.stem_of(home.map_or("Home", String::as_str));
         self.language = crate::search::query::language_of(&preferences);
         self.head = self.objects.head()?;
-        Indexer { objects: &self.objects, index: &self.index, style: &self.style, progress }
-            .reach(self.head)
+        let indexer =
+            Indexer { objects: &self.objects, index: &self.index, style: &self.style, progress };
+        Ok(indexer.reach(self.head)?)
+    }
+
+    /// Whether the files that are open are still those of `folder`, and of its index.
+    pub(super) fn is_still_at(&self, folder: &Folder) -> bool {
+        !self.index.was_removed() && self.folder_path == folder.path()
     }
 
     /// The page that Otterwiki shows at this path, or else a file that goes by the same name.
@@ -113,8 +122,6 @@ impl OpenWiki {
         Ok(Text::decode(self.objects.blob(blob)?.content()))
     }
 }
-
-pub const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
 
 pub fn no_such_page(path: &PagePath) -> Error {
     Error::NotFound(format!(

@@ -1,37 +1,31 @@
 //! What happens around every operation: its arguments are put right, and its result is kept short
 //! enough for a model.
 
-use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
-use super::{Consumer, addresses};
+use super::{WikiCall, addresses};
 use crate::access::Flags;
-use crate::guard::permit::Permit;
+use crate::web::operation::{Callable, Operation};
 use crate::web::schema::{Object as Arguments, Parameters};
-use crate::wiki::{Error, Pages, Result};
+use crate::wiki::reading::Consumer;
+use crate::wiki::{Error, Result};
 
 /// A result is sent twice, as data and as text.
 const JSON_BYTES_FOR_A_MODEL: usize = 45_000;
 
-/// An operation, whatever its types.
-#[derive(Clone, Copy)]
-pub struct Callable {
-    pub needs: Flags,
-    pub input: fn() -> Arguments,
-    pub output: fn() -> Arguments,
-    pub call:
-        for<'a> fn(&'a Pages, &'a Permit, Consumer, Arguments) -> BoxFuture<'a, Result<Value>>,
-}
-
 /// An operation as a REST route or an MCP tool offers it.
 pub struct Endpoint {
-    callable: Callable,
+    callable: Callable<WikiCall>,
     pub parameters: Parameters,
 }
 
 impl Endpoint {
-    pub fn new(callable: Callable) -> Self {
-        Self { callable, parameters: Parameters::of(&(callable.input)()) }
+    pub fn of<O: Operation<WikiCall>>() -> Self {
+        Self::new(Callable::of::<O>())
+    }
+
+    pub fn new(callable: Callable<WikiCall>) -> Self {
+        Self { parameters: Parameters::of(&(callable.input)()), callable }
     }
 
     pub fn needs(&self) -> Flags {
@@ -54,13 +48,9 @@ impl Endpoint {
         schema
     }
 
-    pub async fn call(
-        &self,
-        pages: &Pages,
-        permit: &Permit,
-        consumer: Consumer,
-        mut arguments: Arguments,
-    ) -> Result<Value> {
+    pub async fn call(&self, call: &WikiCall, mut arguments: Arguments) -> Result<Value> {
+        let permit = &call.permit;
+        let consumer = call.consumer;
         permit.require(self.needs())?;
         self.parameters.convert(&mut arguments).map_err(Error::Invalid)?;
         let unknown = self.parameters.describe_unknown(&arguments);
@@ -71,15 +61,15 @@ impl Endpoint {
             return Err(Error::Invalid(format!("{unknown} Nothing was changed.")));
         }
         let offset = arguments.get("offset").and_then(Value::as_u64).unwrap_or(0);
-        addresses::take_urls(pages, permit, &mut arguments).await?;
+        addresses::take_urls(call, &mut arguments).await?;
         let asked_of = self
             .parameters
             .type_of("path")
             .and(arguments.get("path"))
             .and_then(Value::as_str)
             .map(str::to_owned);
-        let mut result = (self.callable.call)(pages, permit, consumer, arguments).await?;
-        let site = pages.config().wiki_url(&permit.wiki().slug);
+        let mut result = (self.callable.call)(call, arguments).await?;
+        let site = call.services.config().wiki_url(&permit.wiki().slug);
         addresses::add_urls(&site, &mut result);
         if let Some(path) = asked_of.filter(|_| result.get("url").is_none()) {
             result["url"] =

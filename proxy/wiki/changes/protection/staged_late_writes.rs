@@ -1,0 +1,31 @@
+//! Tells whether a file would be a late write, while its change is staged and not yet committed.
+
+use super::late_writes::{NamesInUse, OldName};
+use crate::access::{Area, Key};
+use crate::wiki::Result;
+use crate::wiki::changes::change_set::ChangeSet;
+
+impl ChangeSet<'_> {
+    /// Whether a proposal edits a page that has left since, and whose name another page has now.
+    pub fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
+        let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit, file)?;
+        let key = Key::of(file);
+        Ok(old_names.iter().any(|old| proposal <= old.last_proposal && *old.name.key() == key))
+    }
+
+    /// The old name at which a new `file` would be late, if it were staged next. `proposal` is the
+    /// id of the proposal that has the file.
+    pub fn late_at(&self, file: &str, proposal: Option<i64>) -> Result<Option<OldName>> {
+        let permit = self.wiki.permit;
+        let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
+        let mut names_in_use =
+            NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &gets_files);
+        for old in self.past_moves.old_names(self.wiki.outside, permit, file)? {
+            let was_proposed_before = proposal.is_some_and(|id| id <= old.last_proposal);
+            if was_proposed_before || !names_in_use.contain(&old.name)? {
+                return Ok(Some(old));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,104 @@
+//! A change set, as a candidate for the wiki.
+
+use std::collections::{HashMap, HashSet};
+
+use git2::Oid;
+
+use super::candidate::{Before, Candidate};
+use super::change_set::{ChangeSet, Credit};
+use super::intent::Intent;
+use super::write_context::WriteContext;
+use crate::repository::{self, Change, Entry, Objects};
+use crate::wiki::{Error, Result};
+
+const MAX_MESSAGE_BYTES: usize = 4096;
+
+/// A commit that has yet to be written.
+pub struct StagedCommit<'a> {
+    objects: &'a Objects,
+    changes: Vec<Change>,
+    blobs: HashMap<Oid, Vec<u8>>,
+    intent: Intent,
+    credit: Option<Credit>,
+    message: String,
+}
+
+impl<'a> StagedCommit<'a> {
+    pub fn new(change_set: ChangeSet<'a>, message: String) -> Result<Self> {
+        let changes = change_set.changes()?;
+        let ChangeSet { wiki, mut blobs, intent, credit, .. } = change_set;
+        // A file may have been written and then replaced, so that no change has its blob.
+        let new_files = changes.iter().filter_map(|change| change.new);
+        let needed: HashSet<Oid> = new_files.map(|file| file.id).collect();
+        blobs.retain(|id, _| needed.contains(id));
+        Ok(Self { objects: &wiki.objects, changes, blobs, intent, credit, message })
+    }
+}
+
+impl Candidate for StagedCommit<'_> {
+    fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    fn intent(&self) -> &Intent {
+        &self.intent
+    }
+
+    fn size(&self, file: Entry) -> anyhow::Result<u64> {
+        match self.blobs.get(&file.id) {
+            Some(content) => Ok(content.len() as u64),
+            None => self.objects.size(file.id),
+        }
+    }
+
+    fn content(&self, file: Entry, _: &Before<'_>) -> anyhow::Result<Vec<u8>> {
+        self.blobs
+            .get(&file.id)
+            .cloned()
+            .map_or_else(|| Ok(self.objects.blob(file.id)?.content().into()), Ok)
+    }
+
+    fn message(&self) -> Result<String> {
+        Ok(self.message.clone())
+    }
+
+    fn history_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    fn stage(&mut self, writer: &WriteContext, before: &Before<'_>) -> Result<Oid> {
+        let Self { objects, changes, blobs, message, credit, .. } = self;
+        if !repository::is_clear_for(objects, changes)? {
+            return Err(Error::DirtyWorktree);
+        }
+        for (_, content) in blobs.drain() {
+            objects.write_blob(&content)?;
+        }
+        let (author, trailer) = match credit.take() {
+            Some(Credit { author, trailer }) => (author, trailer),
+            None => (writer.permit.author(), writer.trailer()),
+        };
+        message.extend(trailer.map(|trailer| format!("\n{trailer}\n")));
+        Ok(objects.write_commit(before.head, changes, &author, message)?)
+    }
+
+    fn discard(&self, before: &Before<'_>, tip: Oid) {
+        before.objects.discard_commit(tip);
+    }
+
+    fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {
+        writer.advance(before.objects, before.head, tip, &self.changes)
+    }
+}
+
+/// Control characters would break Otterwiki's reading of the log.
+pub fn clean_message(given: Option<&str>, otherwise: &str) -> Result<String> {
+    let is_text = |c: &char| {
+        matches!(c, '\n' | '\t') || !(c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
+    };
+    let given: String = given.unwrap_or_default().chars().filter(is_text).collect();
+    if given.len() > MAX_MESSAGE_BYTES {
+        return Err(Error::Invalid("commit_message may hold 4,096 bytes. Shorten it.".into()));
+    }
+    Ok(format!("{}\n", Some(given.trim()).filter(|text| !text.is_empty()).unwrap_or(otherwise)))
+}
