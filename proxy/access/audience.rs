@@ -1,56 +1,26 @@
-//! Who may read a file or one of its versions, and which names may be told to them.
+//! Compares who may read one file with who may read another, so that no text and no name is put
+//! where more people can read it.
 
-use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 use git2::Oid;
 
-use super::{Cut, Key, Policy, Rule};
+use super::{Cut, Key, Policy, Rule, Seals};
 
-/// Versions that stay hidden in whatever commit they appear, though their name is free.
-#[derive(Default)]
-pub struct Seals {
-    /// For each path: its sealed blobs, and the rules that hide each.
-    versions: HashMap<String, HashMap<Oid, Vec<i64>>>,
-    /// Every folder above one of those paths.
-    folders: HashSet<String>,
-}
-
-impl Seals {
-    pub fn insert(&mut self, rule: i64, path: String, blob: Oid) {
-        if !self.versions.contains_key(&path) {
-            self.folders.extend(path.match_indices('/').map(|(end, _)| path[..end].to_owned()));
-        }
-        self.versions.entry(path).or_default().entry(blob).or_default().push(rule);
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.versions.is_empty()
-    }
-
-    /// The ids of the rules that hide this version.
-    pub fn rules_of(&self, path: &str, blob: Oid) -> &[i64] {
-        self.versions.get(path).and_then(|blobs| blobs.get(&blob)).map_or(&[], Vec::as_slice)
-    }
-
-    pub fn has_a_version_of(&self, path: &str) -> bool {
-        self.versions.contains_key(path)
-    }
-
-    pub fn has_a_version_below(&self, folder: &str) -> bool {
-        self.folders.contains(folder)
-    }
-}
-
-/// The wiki's readers who get past each of some rules.
+/// The people who may read something, such as a page or one version of it.
+///
+/// It is not a list of people, but the rules that they must get past: it stands for every reader
+/// of the wiki whom all of `rules` let read. So more rules make a smaller audience.
 #[derive(Clone)]
 pub struct Audience<'a> {
     policy: &'a Policy,
     rules: Vec<&'a Rule>,
 }
 
-/// A name that its reader may know. What the gateway writes for someone takes a name in this form,
-/// unless they gave it themselves.
+/// A path that has been checked as safe to tell to its reader: no rule hides that name from them.
+///
+/// Only `Audience::show` and `Cut::show` make one. Text that the gateway writes for someone takes
+/// each name in this form, unless they gave that name themselves.
 #[derive(Clone, Copy)]
 pub struct Shown<'a>(&'a str);
 
@@ -61,51 +31,51 @@ impl fmt::Display for Shown<'_> {
 }
 
 impl Policy {
-    /// All who can read the wiki.
+    /// Returns everyone who can read the wiki.
     pub fn all_readers(&self) -> Audience<'_> {
         Audience { policy: self, rules: Vec::new() }
     }
 
-    /// Those who read what is written at `path` now.
+    /// Returns those who may read what is written at `path` now.
     pub fn audience_of(&self, path: &str) -> Audience<'_> {
-        Audience {
-            policy: self,
-            rules: self.rules_over(path).filter(|rule| rule.hides()).collect(),
-        }
+        let rules = self.rules_over(path).filter(|rule| rule.hides()).collect();
+        Audience { policy: self, rules }
     }
 
-    /// Those who may read the version of `path` that is `blob`. `seals` has those of `path`.
+    /// Returns those who may read the version of `path` whose content is `blob`. `seals` must hold
+    /// the seals of `path`.
     pub fn audience_of_version(&self, path: &str, blob: Oid, seals: &Seals) -> Audience<'_> {
         let sealed_by = seals.rules_of(path, blob);
         let mut audience = self.audience_of(path);
-        let sealing =
+        let sealing_rules =
             self.rules.iter().filter(|rule| rule.hides() && sealed_by.contains(&rule.id()));
-        audience.rules.extend(sealing);
+        audience.rules.extend(sealing_rules);
         audience
     }
 }
 
 impl Audience<'_> {
-    /// Those who are in both.
+    /// Returns those who are in both audiences.
     pub fn and(mut self, other: Self) -> Self {
         for rule in other.rules {
-            if !self.rules.iter().any(|own| own.id() == rule.id()) {
+            if !self.rules.iter().any(|known| known.id() == rule.id()) {
                 self.rules.push(rule);
             }
         }
         self
     }
 
-    /// Whether each of these is in `other` too, so that text for `other` may be shown to them.
+    /// Whether everyone in this audience is in `other` too, so that text for `other` may be shown
+    /// to them.
     pub fn is_within(&self, other: &Self) -> bool {
-        let implies = |own: &Rule, theirs: &Rule| {
-            let is_listed = |reader| theirs.readers.iter().flatten().any(|one| one == reader);
-            own.readers.iter().flatten().all(is_listed)
-        };
-        other.rules.iter().all(|theirs| self.rules.iter().any(|own| implies(own, theirs)))
+        other
+            .rules
+            .iter()
+            .all(|other_rule| self.rules.iter().any(|rule| lists_only_readers_of(rule, other_rule)))
     }
 
-    /// `path`, if all of these may know that name. A freed name may be one of the hidden past.
+    /// Returns `path` if everyone in this audience may know that name. A name that was freed from
+    /// a rule is never shown, since it may be the name of a file in the hidden past.
     pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
         let may_know =
             self.is_within(&self.policy.audience_of(path)) && !self.policy.may_have_sealed(path);
@@ -113,14 +83,23 @@ impl Audience<'_> {
     }
 }
 
+/// Whether each subject that `rule` lists as a reader is listed as a reader by `other` too.
+fn lists_only_readers_of(rule: &Rule, other: &Rule) -> bool {
+    let readers = rule.readers.as_deref().unwrap_or_default();
+    let other_readers = other.readers.as_deref().unwrap_or_default();
+    readers.iter().all(|reader| other_readers.contains(reader))
+}
+
 impl Cut {
-    /// `path`, if the reader of this cut may know that name.
+    /// Returns `path` if the reader may know that name.
     pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
         let may_be_sealed = self.hidden.iter().any(|names| names.has_freed(&Key::of(path)));
-        (self.shows(path) && !may_be_sealed).then_some(Shown(path))
+        let may_know = self.shows(path) && !may_be_sealed;
+        may_know.then_some(Shown(path))
     }
 
-    /// Whether its reader sees the version of `path` that is `blob`. `seals` has those of `path`.
+    /// Whether the reader may see the version of `path` whose content is `blob`. `seals` must hold
+    /// the seals of `path`.
     pub fn shows_version(&self, path: &str, blob: Oid, seals: &Seals) -> bool {
         let sealed_by = seals.rules_of(path, blob);
         self.shows(path) && !self.hidden.iter().any(|names| sealed_by.contains(&names.id))
@@ -145,7 +124,8 @@ mod tests {
         assert!(may_go("legal.md", "board/a.md"));
         assert!(!may_go("hr/a.md", "open.md") && !may_go("legal.md", "hr/a.md"));
 
-        let [sealed, other] = [1, 2].map(|byte| Oid::from_bytes(&[byte; 20]).unwrap());
+        let sealed = Oid::from_bytes(&[1; 20]).unwrap();
+        let other = Oid::from_bytes(&[2; 20]).unwrap();
         let mut seals = Seals::default();
         seals.insert(1, "old/a.md".into(), sealed);
         let is_open = |blob| {

@@ -1,19 +1,22 @@
 //! The vocabulary of access: flags, the roles that are presets of them, and levels.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
 use crate::base::names::{Invalid, word_enum};
 
 bitflags::bitflags! {
-    /// The bits are stored in the database.
+    /// A set of permissions in one wiki. The bits are stored in the database, so they must not
+    /// change.
     #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
     pub struct Flags: u8 {
         const READ = 1;
         const WRITE = 2;
         const UPLOAD = 4;
         const ADMIN = 8;
-        /// Their changes wait for an editor. `WRITE` makes it needless.
+        /// The right to make changes that wait for an editor's review. Whoever has `WRITE` has no
+        /// need of it.
         const PROPOSE = 16;
     }
 }
@@ -25,13 +28,16 @@ impl Flags {
         self.iter_names().map(|(name, _)| name)
     }
 
-    /// The role that has exactly these flags, or else the flags themselves.
+    /// Returns the name of the role that has exactly these flags, or else the flags' own names.
     pub fn describe(self) -> String {
-        Role::of(self).map_or_else(|| self.to_string().to_lowercase(), |role| role.to_string())
+        match Role::of(self) {
+            Some(role) => role.to_string(),
+            None => self.to_string().to_lowercase(),
+        }
     }
 }
 
-/// As Otterwiki reads them: `READ,WRITE`.
+/// Writes the flags as Otterwiki reads them: `READ,WRITE`.
 impl fmt::Display for Flags {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.names().collect::<Vec<_>>().join(","))
@@ -45,7 +51,7 @@ impl serde::Serialize for Flags {
 }
 
 impl schemars::JsonSchema for Flags {
-    fn schema_name() -> std::borrow::Cow<'static, str> {
+    fn schema_name() -> Cow<'static, str> {
         "Flags".into()
     }
 
@@ -55,7 +61,7 @@ impl schemars::JsonSchema for Flags {
     }
 }
 
-/// A role, or a list of flags. `admin` brings every other flag with it.
+/// Parses a role, or a list of flags. `admin` brings every other flag with it.
 impl FromStr for Flags {
     type Err = Invalid;
 
@@ -68,13 +74,19 @@ impl FromStr for Flags {
             Some(flags) if flags.contains(Self::ADMIN) => Ok(Self::OWNER),
             Some(flags) => Ok(flags),
             None => Err(Invalid(format!(
-                "{text:?} is not a role: use viewer, contributor, editor, owner, or flags such as read,write"
+                "{text:?} is not a role: use viewer, contributor, editor, owner, or flags such \
+                 as read,write"
             ))),
         }
     }
 }
 
-word_enum!(Role, "a role", { Viewer = "viewer", Contributor = "contributor", Editor = "editor", Owner = "owner" });
+word_enum!(Role, "a role", {
+    Viewer = "viewer",
+    Contributor = "contributor",
+    Editor = "editor",
+    Owner = "owner",
+});
 
 impl Role {
     pub fn flags(self) -> Flags {
@@ -86,6 +98,7 @@ impl Role {
         }
     }
 
+    /// Returns the role that has exactly these flags, if there is one.
     pub fn of(flags: Flags) -> Option<Self> {
         Self::ALL.iter().copied().find(|role| role.flags() == flags)
     }
@@ -102,7 +115,7 @@ word_enum!(
 );
 
 impl Visibility {
-    /// Who reads such a wiki, to begin a sentence with.
+    /// Says who reads a wiki of this visibility, in words that can begin a sentence.
     pub fn in_words(self) -> &'static str {
         match self {
             Self::Private => "Everyone whom this wiki is shared with",

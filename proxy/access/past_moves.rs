@@ -7,43 +7,49 @@ use std::collections::{HashMap, HashSet};
 
 use git2::Oid;
 
-use super::area::without_md;
+use super::area::{path_prefixes, without_md};
 use super::{Area, Key, Policy};
 
+/// The move of a page or a folder, with everything below it.
 pub struct PastMove {
     pub from: Area,
     pub to: Area,
-    /// The commit that made it, as the whole wiki has it. After a crash it may never have landed.
+    /// The commit that made the move, by its id in the whole wiki and not in an excerpt. After a
+    /// crash, that commit may never have landed.
     pub commit: Oid,
-    /// The id of the latest proposal that had been made by then.
+    /// The id of the latest proposal that had been made before the move.
     pub last_proposal: i64,
 }
 
+/// One entry in a wiki's log of moves.
 pub enum MoveRecord {
     Moved(PastMove),
-    /// The earlier moves from this name, and from below it, count no longer.
+    /// The earlier moves from this name, and from below it, no longer count.
     Forgotten(Area),
 }
 
+/// A wiki's log of moves, indexed by the names that pages left.
 #[derive(Default)]
 pub struct PastMoves {
-    /// The oldest comes first.
+    /// The records, oldest first.
     records: Vec<MoveRecord>,
-    /// The positions in `records` of those for each old name.
+    /// Maps each old name to the positions of its records in `records`.
     by_old_name: HashMap<Key, Vec<usize>>,
 }
 
-/// A name whose pages went, by one move or several, to where fewer people read.
+/// The finding that the pages at some name were moved, in one move or several, to where fewer
+/// people may read them. Someone who has not heard of the move could write at the old name what
+/// belongs with those pages, so such a write is stopped.
 pub struct Departure<'a> {
     pub old_name: Area,
-    /// The first name on their way that has fewer readers.
+    /// The first name on the pages' way that has fewer readers.
     pub new_name: Area,
-    /// The move that took them from the old name.
+    /// The move that took the pages from the old name.
     pub first_move: &'a PastMove,
 }
 
 impl PastMove {
-    /// What this move made of `name`, if that is at or below its old name.
+    /// Returns the new name that this move gave to `name`, or `None` if the move left it alone.
     fn apply_to(&self, name: &Area) -> Option<Area> {
         match name.key().within(self.from.key())? {
             "" => Some(self.to.clone()),
@@ -52,20 +58,30 @@ impl PastMove {
     }
 }
 
+impl MoveRecord {
+    fn old_name(&self) -> &Area {
+        match self {
+            Self::Moved(past_move) => &past_move.from,
+            Self::Forgotten(name) => name,
+        }
+    }
+}
+
+/// A move that was found in the log for some name.
 struct FoundMove<'a> {
     past_move: &'a PastMove,
-    /// Its place among the records.
+    /// The move's position among the records.
     position: usize,
-    /// Whether a later record says to forget it, at the name that it was found for.
+    /// Whether a later record says to forget the move, at the name that it was found for.
     is_forgotten: bool,
 }
 
 /// A name that the pages of an old name came to.
-struct Stop {
+struct Destination {
     name: Area,
     /// The folder or page that was moved, which is `name` or is above it.
     moved_part: Area,
-    /// The position of the move that brought them there.
+    /// The position of the move that brought the pages here.
     position: usize,
 }
 
@@ -73,72 +89,75 @@ impl PastMoves {
     pub fn new(records: Vec<MoveRecord>) -> Self {
         let mut by_old_name: HashMap<Key, Vec<usize>> = HashMap::new();
         for (position, record) in records.iter().enumerate() {
-            let (MoveRecord::Moved(PastMove { from, .. }) | MoveRecord::Forgotten(from)) = record;
-            by_old_name.entry(from.key().clone()).or_default().push(position);
+            by_old_name.entry(record.old_name().key().clone()).or_default().push(position);
         }
         Self { records, by_old_name }
     }
 
-    /// The names at or above `path` whose pages went to where not all who read `path` do, and have
-    /// not come back. For each move it gives the highest such name.
+    /// Finds the names at or above `path` whose pages went to where some readers of `path` may not
+    /// read, and have not come back. For each move it gives only the highest such name.
     pub fn departures(&self, policy: &Policy, path: &str) -> Vec<Departure<'_>> {
-        let mut untraced = self.moves_over(&Key::of(path));
-        untraced.retain(|found| !found.is_forgotten);
-        if untraced.is_empty() {
+        let mut unreported = self.moves_over(&Key::of(path));
+        unreported.retain(|found| !found.is_forgotten);
+        if unreported.is_empty() {
             return Vec::new();
         }
         let readers = policy.audience_of(path);
         let has_fewer_readers =
             |name: &Area| !readers.is_within(&policy.audience_of(name.as_str()));
-        let stem = without_md(path);
-        let ends = stem.match_indices('/').map(|(end, _)| end).chain([stem.len()]);
+
         let mut departures = Vec::new();
-        for old_name in ends.filter_map(|end| Area::at(&stem[..end])) {
-            untraced.retain(|first| {
-                let way = self.way_of(&old_name, first);
-                let new_name = way.iter().find(|name| has_fewer_readers(name));
-                let Some(new_name) = new_name.filter(|_| !way.contains(&old_name)) else {
-                    return true;
-                };
-                departures.push(Departure {
-                    old_name: old_name.clone(),
-                    new_name: new_name.clone(),
-                    first_move: first.past_move,
-                });
-                false
-            });
+        for old_name in path_prefixes(without_md(path)).filter_map(Area::at) {
+            let mut still_unreported = Vec::new();
+            for first in unreported {
+                let later_names = self.later_names_of(&old_name, &first);
+                let has_come_back = later_names.contains(&old_name);
+                if !has_come_back
+                    && let Some(new_name) = later_names.into_iter().find(has_fewer_readers)
+                {
+                    let old_name = old_name.clone();
+                    departures.push(Departure { old_name, new_name, first_move: first.past_move });
+                } else {
+                    still_unreported.push(first);
+                }
+            }
+            unreported = still_unreported;
         }
         departures
     }
 
-    /// Every name that the move `first`, and the moves after it, made of `old_name`.
-    fn way_of(&self, old_name: &Area, first: &FoundMove<'_>) -> Vec<Area> {
+    /// Returns every name that the move `first`, and the moves after it, gave to `old_name`.
+    fn later_names_of(&self, old_name: &Area, first: &FoundMove<'_>) -> Vec<Area> {
         let Some(name) = first.past_move.apply_to(old_name) else { return Vec::new() };
         let moved_part = first.past_move.to.clone();
-        let mut waiting = vec![Stop { name, moved_part, position: first.position }];
+        let mut to_visit = vec![Destination { name, moved_part, position: first.position }];
         let mut followed = HashSet::new();
-        let mut way = Vec::new();
-        while let Some(stop) = waiting.pop() {
-            for FoundMove { past_move, position, is_forgotten } in self.moves_over(stop.name.key())
-            {
-                // A writer chooses the name below the moved part. Were a forgotten move from there
-                // followed, they could try sealed names until a write was refused.
-                let whole_part = past_move.apply_to(&stop.moved_part);
-                if position > stop.position
-                    && (whole_part.is_some() || !is_forgotten)
-                    && followed.insert(position)
-                    && let Some(name) = past_move.apply_to(&stop.name)
-                {
+        let mut names = Vec::new();
+        while let Some(current) = to_visit.pop() {
+            for found in self.moves_over(current.name.key()) {
+                let FoundMove { past_move, position, is_forgotten } = found;
+                if position <= current.position {
+                    continue;
+                }
+                // A forgotten move is followed only if it took the whole part that had come. A
+                // writer chooses the name below that part, and could otherwise try sealed names
+                // until a write was refused.
+                let whole_part = past_move.apply_to(&current.moved_part);
+                if is_forgotten && whole_part.is_none() {
+                    continue;
+                }
+                let is_new = followed.insert(position);
+                if is_new && let Some(name) = past_move.apply_to(&current.name) {
                     let moved_part = whole_part.unwrap_or_else(|| past_move.to.clone());
-                    waiting.push(Stop { name, moved_part, position });
+                    to_visit.push(Destination { name, moved_part, position });
                 }
             }
-            way.push(stop.name);
+            names.push(current.name);
         }
-        way
+        names
     }
 
-    /// The moves from `key` or from above it. The newest comes first.
+    /// Returns the moves from `key` or from a folder above it, newest first.
     fn moves_over(&self, key: &Key) -> Vec<FoundMove<'_>> {
         let lists = key.levels().filter_map(|level| self.by_old_name.get(&level));
         let mut positions: Vec<usize> = lists.flatten().copied().collect();
@@ -180,12 +199,16 @@ mod tests {
         let policy = Policy { rules: vec![rule(1, &["HR", "Crew/Pay"], &[])], ..Policy::default() };
         let moves = PastMoves::new(records.iter().map(record).collect());
         let found = moves.departures(&policy, path);
-        found.iter().map(|one| format!("{} > {}", one.old_name, one.new_name)).collect()
+        found
+            .iter()
+            .map(|departure| format!("{} > {}", departure.old_name, departure.new_name))
+            .collect()
     }
 
     #[test]
     fn a_path_is_followed_through_later_moves_and_not_through_earlier_ones() {
-        let [first, second] = [["plan", "draft"], ["draft", "hr/draft"]];
+        let first = ["plan", "draft"];
+        let second = ["draft", "hr/draft"];
         assert_eq!(departures(&[first, second], "plan/a.png"), ["plan > hr/draft"]);
         assert!(departures(&[second, first], "plan/a.png").is_empty());
         assert!(departures(&[first, second], "planet.md").is_empty());

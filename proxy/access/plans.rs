@@ -1,4 +1,4 @@
-//! What a plan allows, and the words for going past it. Pure: no I/O and no clock.
+//! Plans, which set quotas and switch features off, and the refusals for going past them.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -17,6 +17,7 @@ word_enum!(Feature, "a feature", {
 });
 
 impl Feature {
+    /// Returns the feature's name as a label.
     pub fn title(self) -> &'static str {
         match self {
             Self::RestApi => "REST API",
@@ -27,6 +28,7 @@ impl Feature {
         }
     }
 
+    /// Returns the feature's name as it stands in the middle of a sentence.
     pub fn in_words(self) -> &'static str {
         match self {
             Self::RestApi => "the REST API",
@@ -56,13 +58,15 @@ pub struct Plan {
     pub upgrade_url: Option<String>,
 }
 
+/// The plans of the config.
 pub struct Plans {
     pub named: BTreeMap<String, Plan>,
     pub default: Plan,
 }
 
 impl Plans {
-    /// A plan that has been taken out of the config counts as none.
+    /// Returns the plan called `name`. Returns the default plan if there is no name, or if that
+    /// plan has been taken out of the config.
     pub fn get(&self, name: Option<&str>) -> &Plan {
         name.and_then(|name| self.named.get(name)).unwrap_or(&self.default)
     }
@@ -76,9 +80,12 @@ pub struct Content {
     pub disk_bytes: u64,
 }
 
+/// A plan does not allow what was asked for.
 #[derive(Clone, Debug, thiserror::Error)]
 pub struct QuotaExceeded {
+    /// A sentence that names the limit, without its full stop.
     pub limit: String,
+    /// A sentence that says what to do next.
     pub way_out: String,
     pub upgrade_url: Option<String>,
 }
@@ -89,10 +96,9 @@ impl fmt::Display for QuotaExceeded {
     }
 }
 
-type Verdict = Result<(), QuotaExceeded>;
-
-/// What is already over a limit may stay, and may shrink. So a downgrade removes nothing.
-fn exceeded(limit: Option<u64>, before: u64, after: u64) -> Option<u64> {
+/// Returns `limit` if going from `before` to `after` is growth past it. What is already over a
+/// limit may stay, and may shrink, so a downgrade removes nothing.
+fn exceeded_limit(limit: Option<u64>, before: u64, after: u64) -> Option<u64> {
     limit.filter(|limit| after > *limit && after > before)
 }
 
@@ -115,62 +121,77 @@ impl Plan {
         self.features.contains(&feature)
     }
 
+    /// Whether the plan has a quota on what a wiki holds, so that writes must be measured.
     pub fn limits_content(&self) -> bool {
-        self.pages
-            .or(self.attachments_bytes)
-            .or(self.attachment_bytes)
-            .or(self.disk_bytes)
-            .is_some()
+        self.pages.is_some()
+            || self.attachments_bytes.is_some()
+            || self.attachment_bytes.is_some()
+            || self.disk_bytes.is_some()
     }
 
-    pub fn require(&self, feature: Feature) -> Verdict {
+    pub fn require(&self, feature: Feature) -> Result<(), QuotaExceeded> {
         if self.has(feature) {
             return Ok(());
         }
-        Err(self
-            .refusal(format!("does not include {}", feature.in_words()), "The wiki's owner can"))
+        let limit = format!("does not include {}", feature.in_words());
+        Err(self.refusal(&limit, "The wiki's owner can"))
     }
 
-    /// For one who is to have one more.
-    pub fn check_wikis(&self, held: u64) -> Verdict {
-        let limit = exceeded(self.wikis, held, held + 1);
-        self.judge(limit.map(|most| format!("{} for each user", count(most, "wiki"))), "Delete one")
+    /// Checks that a user who holds `held` wikis may have one more.
+    pub fn check_wikis(&self, held: u64) -> Result<(), QuotaExceeded> {
+        if let Some(max) = exceeded_limit(self.wikis, held, held + 1) {
+            let quota = format!("{} for each user", count(max, "wiki"));
+            return Err(self.over_quota(&quota, "Delete one"));
+        }
+        Ok(())
     }
 
-    pub fn check_collaborators(&self, before: u64, after: u64) -> Verdict {
-        let limit = exceeded(self.collaborators, before, after);
-        let allowed = limit.map(|most| format!("{} in a wiki", count(most, "collaborator")));
-        self.judge(allowed, "An owner can remove someone")
+    pub fn check_collaborators(&self, before: u64, after: u64) -> Result<(), QuotaExceeded> {
+        if let Some(max) = exceeded_limit(self.collaborators, before, after) {
+            let quota = format!("{} in a wiki", count(max, "collaborator"));
+            return Err(self.over_quota(&quota, "An owner can remove someone"));
+        }
+        Ok(())
     }
 
-    /// `largest` is the size of the largest attachment that is new.
-    pub fn check_content(&self, before: Content, after: Content, largest: u64) -> Verdict {
-        let limit = exceeded(self.pages, before.pages, after.pages);
-        let allowed = limit.map(|most| format!("{} in a wiki", count(most, "page")));
-        self.judge(allowed, "Add to a page that exists, delete one")?;
-        let limit = exceeded(self.attachment_bytes, 0, largest);
-        self.judge(
-            limit.map(|most| format!("{} for one attachment", size(most))),
-            "Make it smaller",
-        )?;
-        let limit =
-            exceeded(self.attachments_bytes, before.attachments_bytes, after.attachments_bytes);
-        let allowed = limit.map(|most| format!("{} of attachments in a wiki", size(most)));
-        self.judge(allowed, "Delete some")?;
-        let limit = exceeded(self.disk_bytes, before.disk_bytes, after.disk_bytes);
-        let allowed =
-            limit.map(|most| format!("{} of disk for a wiki, history included", size(most)));
-        self.judge(allowed, "Delete some attachments")
+    /// Checks a change that takes a wiki's content from `before` to `after`.
+    pub fn check_content(
+        &self,
+        before: Content,
+        after: Content,
+        largest_new_attachment: u64,
+    ) -> Result<(), QuotaExceeded> {
+        if let Some(max) = exceeded_limit(self.pages, before.pages, after.pages) {
+            let quota = format!("{} in a wiki", count(max, "page"));
+            return Err(self.over_quota(&quota, "Add to a page that exists, delete one"));
+        }
+        if let Some(max) = exceeded_limit(self.attachment_bytes, 0, largest_new_attachment) {
+            let quota = format!("{} for one attachment", size(max));
+            return Err(self.over_quota(&quota, "Make it smaller"));
+        }
+        if let Some(max) = exceeded_limit(
+            self.attachments_bytes,
+            before.attachments_bytes,
+            after.attachments_bytes,
+        ) {
+            let quota = format!("{} of attachments in a wiki", size(max));
+            return Err(self.over_quota(&quota, "Delete some"));
+        }
+        if let Some(max) = exceeded_limit(self.disk_bytes, before.disk_bytes, after.disk_bytes) {
+            let quota = format!("{} of disk for a wiki, history included", size(max));
+            return Err(self.over_quota(&quota, "Delete some attachments"));
+        }
+        Ok(())
     }
 
-    fn judge(&self, allowed: Option<String>, remedy: &str) -> Verdict {
-        allowed.map_or(Ok(()), |allowed| {
-            Err(self.refusal(format!("allows {allowed}"), &format!("{remedy}, or")))
-        })
+    /// Makes the refusal "The … plan allows `quota`. `remedy`, or get a larger plan…".
+    fn over_quota(&self, quota: &str, remedy: &str) -> QuotaExceeded {
+        self.refusal(&format!("allows {quota}"), &format!("{remedy}, or"))
     }
 
-    /// The link is in the words too, which are all that git and an agent get.
-    fn refusal(&self, limit: String, opening: &str) -> QuotaExceeded {
+    /// Makes the refusal "The … plan `limit`. `opening` get a larger plan…". The upgrade link is
+    /// in the text too, since git and agents get nothing but the text.
+    fn refusal(&self, limit: &str, opening: &str) -> QuotaExceeded {
         QuotaExceeded {
             limit: format!("The {} plan {limit}", self.name),
             way_out: match &self.upgrade_url {
@@ -182,16 +203,19 @@ impl Plan {
     }
 }
 
-fn count(number: u64, thing: &str) -> String {
-    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+/// Writes a number with its noun, like `1 page` or `2 pages`.
+fn count(number: u64, noun: &str) -> String {
+    let plural_ending = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{plural_ending}")
 }
 
+/// Writes a size for people to read, with at most one decimal, like `1.5 MiB`.
 pub fn size(bytes: u64) -> String {
-    let units = [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
-    match units.into_iter().find(|(_, unit)| bytes >= *unit) {
-        Some((name, unit)) => {
-            format!("{} {name}", (bytes as f64 / unit as f64 * 10.0).round() / 10.0)
+    for (unit, unit_bytes) in [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)] {
+        if bytes >= unit_bytes {
+            let tenths = (bytes as f64 / unit_bytes as f64 * 10.0).round();
+            return format!("{} {unit}", tenths / 10.0);
         }
-        None => count(bytes, "byte"),
     }
+    count(bytes, "byte")
 }

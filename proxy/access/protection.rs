@@ -1,132 +1,35 @@
-//! Which parts of a wiki someone may read and change. A rule only takes away.
+//! Works out which parts of a wiki a caller may read and change. A rule only takes away.
 //!
-//! A name that hides is matched in every spelling, and a name that grants is matched exactly.
+//! A name that hides is matched in every spelling (`Area`), and a name that grants is matched
+//! exactly (`Bound`).
 
-use std::collections::BTreeSet;
+use std::cell::LazyCell;
 use std::sync::Arc;
 
-use super::area::without_md;
 use super::{
-    Area, Caller, Flags, Key, Policy, Rule, RuleNames, Someone, Subject, Visibility, decide,
+    Bound, Caller, ExactFolder, Flags, Key, Policy, Rule, RuleNames, SharedPage, Sight, Subject,
+    Visibility, decide,
 };
 
-/// What an excerpt leaves out. All who have the same one are served from the same excerpt.
+/// What one reader may not see of a wiki: protected pages, everything outside their credential's
+/// folder, the history, or authors' email addresses. The default value hides nothing.
+///
+/// A reader from whom anything is hidden is served from an excerpt, which is a copy of the
+/// repository without those things. Readers for whom this value is equal share one excerpt.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Cut {
+    /// The names of each rule that does not let this reader read.
     pub hidden: Vec<Arc<RuleNames>>,
+    /// The only folder or page that the reader's credential opens, if it is confined to one.
     pub bound: Option<Bound>,
+    /// Whether the reader gets one commit with the present pages, in place of the history.
     pub lacks_history: bool,
-    /// Whether its commits have their authors' names, and no email address.
+    /// Whether the reader's commits have their authors' names, and no email addresses.
     pub lacks_addresses: bool,
 }
 
-/// All that a credential is for.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Bound {
-    Folder(ExactFolder),
-    Page(SharedPage),
-}
-
-/// The page or folder of a token or a consent, with all that is below it.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct ExactFolder {
-    /// The name as it was typed, and as Otterwiki stores that.
-    spellings: Vec<String>,
-    ignores_case: bool,
-}
-
-/// What a share link is for: a page in exactly this spelling, with its attachments.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct SharedPage {
-    pub stem: String,
-    pub subpages: bool,
-    /// The files elsewhere that its pages show. Only an excerpt, which reads them, fills this in.
-    pub pictures: BTreeSet<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
-pub enum Sight {
-    Nothing,
-    /// Each thing in the folder must be asked about.
-    Part,
-    All,
-}
-
-impl Sight {
-    fn part_if(is_on_the_way: bool) -> Self {
-        if is_on_the_way { Self::Part } else { Self::Nothing }
-    }
-}
-
-/// What is left of `path` below `folder`, if it is there.
-fn below<'a>(path: &'a str, folder: &str) -> Option<&'a str> {
-    path.strip_prefix(folder)?.strip_prefix('/')
-}
-
-fn is_at_or_above(folder: &str, path: &str) -> bool {
-    folder.is_empty() || folder == path || below(path, folder).is_some()
-}
-
-impl Area {
-    /// How much of a file or a folder is in this area.
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
-        let key = if is_folder { Key::of_folder(path) } else { Key::of(path) };
-        match self.covers(&key) {
-            true => Sight::All,
-            false => Sight::part_if(is_folder && self.key().is_within(&key)),
-        }
-    }
-}
-
-impl ExactFolder {
-    pub fn new(mut spellings: Vec<String>, ignores_case: bool) -> Self {
-        if ignores_case {
-            spellings.iter_mut().for_each(|name| *name = name.to_lowercase());
-        }
-        spellings.retain(|name| !name.is_empty());
-        spellings.dedup();
-        Self { spellings, ignores_case }
-    }
-
-    /// `path` is a folder's, a file's, or a page's address.
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
-        let path = path.trim_start_matches('/');
-        let path = if self.ignores_case { path.to_lowercase() } else { path.to_owned() };
-        let stem = if is_folder { &path } else { path.strip_suffix(".md").unwrap_or(&path) };
-        let of = |name: &String| match is_at_or_above(name, stem) {
-            true => Sight::All,
-            false => Sight::part_if(is_folder && is_at_or_above(stem, name)),
-        };
-        self.spellings.iter().map(of).max().unwrap_or(Sight::Nothing)
-    }
-}
-
-impl SharedPage {
-    pub fn new(stem: &str, subpages: bool) -> Self {
-        Self { stem: stem.into(), subpages, pictures: BTreeSet::new() }
-    }
-
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
-        let inside = below(path, &self.stem);
-        if inside.is_some() && self.subpages {
-            return Sight::All;
-        }
-        if is_folder {
-            let first_picture = self.pictures.range(format!("{path}/")..).next();
-            let has_a_picture = first_picture.is_some_and(|file| is_at_or_above(path, file));
-            return Sight::part_if(has_a_picture || is_at_or_above(path, &self.stem));
-        }
-        let is_the_page = path.strip_suffix(".md") == Some(&self.stem);
-        let is_attached =
-            inside.is_some_and(|name| !name.contains('/') && without_md(name) == name);
-        match is_the_page || is_attached || self.pictures.contains(path) {
-            true => Sight::All,
-            false => Sight::Nothing,
-        }
-    }
-}
-
 impl Cut {
+    /// Whether nothing is hidden, so that the reader is served from the wiki itself.
     pub fn is_whole(&self) -> bool {
         self.hidden.is_empty()
             && self.bound.is_none()
@@ -134,30 +37,30 @@ impl Cut {
             && !self.lacks_addresses
     }
 
+    /// Whether the reader came by a share link.
     pub fn is_a_links(&self) -> bool {
         matches!(self.bound, Some(Bound::Page(_)))
     }
 
-    /// Whether it shows the file or the page of this name, unless that version is sealed.
+    /// Whether the reader may see the file or page at `path`. This goes by the name alone:
+    /// `shows_version` also knows of sealed versions.
     pub fn shows(&self, path: &str) -> bool {
         self.sight(path, false) == Sight::All
     }
 
+    /// Returns how much of the file or folder at `path` the reader may see.
     pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
         let mut sight = match &self.bound {
             None => Sight::All,
             Some(Bound::Folder(folder)) => folder.sight(path, is_folder),
             Some(Bound::Page(page)) => page.sight(path, is_folder),
         };
-        let key =
-            std::cell::LazyCell::new(
-                || if is_folder { Key::of_folder(path) } else { Key::of(path) },
-            );
-        for area in self.hidden.iter().flat_map(|names| &names.held) {
-            if area.covers(&key) {
+        let key = LazyCell::new(|| Key::of_entry(path, is_folder));
+        for hidden_area in self.hidden.iter().flat_map(|names| &names.held) {
+            if hidden_area.covers(&key) {
                 return Sight::Nothing;
             }
-            if is_folder && area.key().is_within(&key) {
+            if is_folder && hidden_area.key().is_within(&key) {
                 sight = sight.min(Sight::Part);
             }
         }
@@ -166,7 +69,7 @@ impl Cut {
 }
 
 /// Whether a caller gets the names of a wiki's authors without their email addresses. That is so
-/// for anyone who reads a public wiki with no grant.
+/// for anyone who reads a public wiki with no approved grant.
 pub fn hides_addresses(policy: &Policy, caller: Caller<'_>) -> bool {
     let is_public = Visibility::from(policy.levels.read) == Visibility::Public;
     match caller {
@@ -179,56 +82,64 @@ pub fn hides_addresses(policy: &Policy, caller: Caller<'_>) -> bool {
     }
 }
 
-/// How much of a wiki one caller's flags apply to.
+/// What one caller may not see, and what they may not change, in one wiki. Their flags hold for
+/// the wiki as a whole, and this says at which pages those flags count.
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
+    /// What the caller may not see.
     pub cut: Cut,
-    /// What they may read and not change.
+    /// The names of each rule that does not let the caller write.
     pub locked: Vec<Arc<RuleNames>>,
-    /// Their tokens count too, here.
+    /// Whether the caller is an owner or the internal API key, whom no rule restricts. An owner's
+    /// token counts as an owner here, though it never has the `ADMIN` flag.
     pub is_owner: bool,
 }
 
 impl Outlook {
-    /// `flags` are the caller's, and `folder` is all that their token is for.
+    /// Applies a wiki's rules to a caller. `flags` are the caller's flags in the wiki, and `folder`
+    /// is the folder that their token is confined to, if any.
     pub fn of(
         policy: &Policy,
         caller: Caller<'_>,
         flags: Flags,
         folder: Option<ExactFolder>,
     ) -> Self {
-        let person = match caller {
-            Caller::Person(person) | Caller::Token { person, .. } => person,
-            Caller::Anonymous | Caller::Platform => Someone::default(),
-        };
-        // In a public wiki that they are no guest of, a guest's domain and groups open nothing.
-        let is_at_home = person.is_member || person.has_a_grant_in(policy);
-        let subjects = if is_at_home { person.listed } else { person.granted };
+        let person = caller.person();
+        // A guest can read a public wiki that they were not invited to. There, a rule that lists
+        // their domain or their groups must not let them in.
+        let is_member_or_invited = person.is_member || person.has_a_grant_in(policy);
+        let subjects = if is_member_or_invited { person.listed } else { person.granted };
         let is_owner = matches!(caller, Caller::Platform)
             || decide(policy, Caller::Person(person)).contains(Flags::ADMIN);
-        let is_out = |list: &Option<Vec<Subject>>| {
-            !is_owner
-                && list.as_ref().is_some_and(|list| !list.iter().any(|one| subjects.contains(one)))
-        };
-        let names_of = |takes: &dyn Fn(&Rule) -> bool| {
-            policy.rules.iter().filter(|rule| takes(rule)).map(|rule| rule.names.clone()).collect()
-        };
+
+        let mut hidden = Vec::new();
+        let mut locked = Vec::new();
+        if !is_owner {
+            for rule in &policy.rules {
+                if shuts_out(rule.readers.as_deref(), subjects) {
+                    hidden.push(rule.names.clone());
+                }
+                if shuts_out(rule.writers.as_deref(), subjects) {
+                    locked.push(rule.names.clone());
+                }
+            }
+        }
+        let only_reads_or_proposes = flags == Flags::READ || flags.contains(Flags::PROPOSE);
         let cut = Cut {
-            hidden: names_of(&|rule| is_out(&rule.readers)),
+            hidden,
             bound: folder.map(Bound::Folder),
-            lacks_history: policy.history_for_editors
-                && !is_owner
-                && (flags == Flags::READ || flags.contains(Flags::PROPOSE)),
+            lacks_history: policy.history_for_editors && !is_owner && only_reads_or_proposes,
             lacks_addresses: false,
         };
-        Self { cut, locked: names_of(&|rule| is_out(&rule.writers)), is_owner }
+        Self { cut, locked, is_owner }
     }
 
-    /// A share link gets past the rules in `passes`, for as long as they cover its page.
+    /// Applies a wiki's rules to a share link. The link gets past the rules whose ids are in
+    /// `passes`, for as long as they cover its page.
     pub fn of_link(policy: &Policy, page: SharedPage, passes: &[i64]) -> Self {
         let is_passed = |rule: &Rule| passes.contains(&rule.id()) && rule.covers(&page.stem);
-        let hiding = policy.rules.iter().filter(|rule| rule.hides() && !is_passed(rule));
-        let hidden = hiding.map(|rule| rule.names.clone()).collect();
+        let hiding_rules = policy.rules.iter().filter(|rule| rule.hides() && !is_passed(rule));
+        let hidden = hiding_rules.map(|rule| rule.names.clone()).collect();
         let cut = Cut {
             hidden,
             bound: Some(Bound::Page(page)),
@@ -238,20 +149,31 @@ impl Outlook {
         Self { cut, ..Self::default() }
     }
 
+    /// Whether `path` is neither hidden from the caller nor locked against them. They also need
+    /// the flag for the change, which is not checked here.
     pub fn may_change(&self, path: &str) -> bool {
-        let key = std::cell::LazyCell::new(|| Key::of(path));
-        (self.cut.is_whole() || self.cut.shows(path))
-            && !self.locked.iter().any(|names| names.covers(&key))
+        let key = LazyCell::new(|| Key::of(path));
+        let is_visible = self.cut.is_whole() || self.cut.shows(path);
+        is_visible && !self.locked.iter().any(|names| names.covers(&key))
     }
 
-    /// What is left of their flags at a page.
+    /// Returns what is left of the caller's `flags` at the page `path`.
     pub fn flags_at(&self, path: &str, flags: Flags) -> Flags {
-        match self.cut.shows(path) {
-            false => Flags::empty(),
-            true if self.may_change(path) => flags,
-            true => flags & Flags::READ,
+        if !self.cut.shows(path) {
+            Flags::empty()
+        } else if self.may_change(path) {
+            flags
+        } else {
+            flags & Flags::READ
         }
     }
+}
+
+/// Whether a rule's list of readers or writers has none of a person's `subjects`. A rule that has
+/// no such list shuts nobody out.
+fn shuts_out(list: Option<&[Subject]>, subjects: &[Subject]) -> bool {
+    let Some(list) = list else { return false };
+    !list.iter().any(|listed| subjects.contains(listed))
 }
 
 #[cfg(test)]
@@ -259,6 +181,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::access::Area;
     use crate::access::rule::tests::rule;
 
     fn hiding(path: &str) -> Cut {
@@ -286,44 +209,50 @@ mod tests {
 
     #[test]
     fn a_folder_that_grants_is_matched_exactly() {
-        let of = |ignores_case| Cut {
+        let drafts = |ignores_case| Cut {
             bound: Some(Bound::Folder(ExactFolder::new(vec!["Team/Drafts".into()], ignores_case))),
             ..Cut::default()
         };
         for path in ["Team/Drafts.md", "Team/Drafts/a/b.png"] {
-            assert!(of(false).shows(path) && of(true).shows(&path.to_lowercase()), "{path}");
+            assert!(drafts(false).shows(path), "{path}");
+            assert!(drafts(true).shows(&path.to_lowercase()), "{path}");
         }
         for path in
             ["Team/_Drafts/a.md", "Team/-Drafts.md", "Team/Drafts!/a.md", "Team/Drafts 2.md"]
         {
-            assert!(!of(true).shows(path), "{path}");
+            assert!(!drafts(true).shows(path), "{path}");
         }
-        assert!(!of(false).shows("Team/DRAFTS/a.md"));
+        assert!(!drafts(false).shows("Team/DRAFTS/a.md"));
+    }
+
+    /// Makes a token's folder or a link's page at `stem`. The random `kind` chooses which.
+    fn bound_at(stem: String, kind: u8) -> Bound {
+        if kind.is_multiple_of(3) {
+            let ignores_case = kind > 127;
+            return Bound::Folder(ExactFolder::new(vec![stem], ignores_case));
+        }
+        Bound::Page(SharedPage { stem, subpages: kind % 3 == 1, pictures: ["b/a".into()].into() })
     }
 
     proptest! {
-           #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::seeded())]
 
-           #[test]
-           fn a_folder_never_says_more_or_less_than_its_files(
-               rule in "[ab](/[ab]){0,2}",
-               bound in prop::option::of(("[ab](/[ab])?", any::<u8>())),
-               parts in prop::collection::vec("[abA!_-]{1,2}(\\.md)?", 1..5),
-           ) {
-               let bound = bound.map(|(stem, kind)| match kind % 3 {
-                   0 => Bound::Folder(ExactFolder::new(vec![stem], kind > 127)),
-                   kind => Bound::Page(SharedPage {
-    stem, subpages: kind == 1, pictures: ["b/a".into()].into() }),
-               });
-               let cut = Cut { bound, ..hiding(&rule) };
-               let shows = cut.shows(&parts.join("/"));
-               for depth in 0..parts.len() {
-                   match cut.sight(&parts[..depth].join("/"), true) {
-                       Sight::All => prop_assert!(shows),
-                       Sight::Nothing => prop_assert!(!shows),
-                       Sight::Part => {}
-                   }
-               }
-           }
-       }
+        #[test]
+        fn a_folder_never_says_more_or_less_than_its_files(
+            rule in "[ab](/[ab]){0,2}",
+            bound in prop::option::of(("[ab](/[ab])?", any::<u8>())),
+            parts in prop::collection::vec("[abA!_-]{1,2}(\\.md)?", 1..5),
+        ) {
+            let bound = bound.map(|(stem, kind)| bound_at(stem, kind));
+            let cut = Cut { bound, ..hiding(&rule) };
+            let shows = cut.shows(&parts.join("/"));
+            for depth in 0..parts.len() {
+                match cut.sight(&parts[..depth].join("/"), true) {
+                    Sight::All => prop_assert!(shows),
+                    Sight::Nothing => prop_assert!(!shows),
+                    Sight::Part => {}
+                }
+            }
+        }
+    }
 }

@@ -1,46 +1,57 @@
-//! A rule: the names at which it holds, and whom it leaves a right to there.
+//! Protection rules, each of which keeps a part of a wiki to some readers or writers.
+//!
+//! `docs/protection.md` describes them as owners see them.
 
+use std::iter::successors;
 use std::sync::Arc;
 
-use super::{Area, Key, Policy, Subject};
+use super::{Area, Key, Subject};
 
+/// A protection rule: the names that it covers, and who may still read and change what is there.
+/// It never restricts an owner, so owners need not be listed.
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub names: Arc<RuleNames>,
-    /// `None` limits nobody. Owners need not be listed.
+    /// Who may read. `None` limits nobody, and an empty list leaves only the owners.
     pub readers: Option<Vec<Subject>>,
+    /// Who may write. `None` limits nobody, and an empty list leaves only the owners.
     pub writers: Option<Vec<Subject>>,
-    /// The latest renames of its names, oldest first.
+    /// The latest renames of the rule's names, oldest first.
     pub renames: Vec<PastRename>,
-    /// Whether some of its names are still as schema 9 stored them, with a commit in place of
-    /// seals.
+    /// Whether some of the rule's names are still as schema 9 stored them, with a commit in place
+    /// of seals.
     pub awaits_sealing: bool,
 }
 
-/// Where a rule holds. A rename adds a name, and only an owner takes one away.
+/// The names of one rule, without its lists of people. A rename adds a name, and only an owner
+/// takes one away.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RuleNames {
     /// The rule's id.
     pub id: i64,
+    /// The names that the rule covers now.
     pub held: Vec<Area>,
+    /// The names that the rule no longer covers, but whose earlier versions it still hides.
     pub freed: Vec<FreedName>,
 }
 
-/// A name that an owner took from a rule. The versions that it held until then are sealed.
+/// A name that an owner took from a rule. The versions that were at that name until then are
+/// sealed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct FreedName {
     pub id: i64,
     pub area: Area,
-    /// Rises when some of its seals are lifted, so that excerpts are made again.
+    /// A counter that rises when some of the name's seals are lifted, so that excerpts are made
+    /// again.
     pub edition: i64,
 }
 
-/// A rename that took all that was at one of a rule's names.
+/// A rename that moved everything that was at one of a rule's names.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PastRename {
     pub from: Area,
     pub to: Area,
-    /// The id of the latest proposal that had been made by then.
+    /// The id of the latest proposal that had been made before the rename.
     pub last_proposal: i64,
 }
 
@@ -59,7 +70,7 @@ impl RuleNames {
         self.held.iter().any(|area| area.covers(key))
     }
 
-    /// Whether a version of the file at `key` could be sealed.
+    /// Whether `key` is at or below a freed name, so that a version of that file could be sealed.
     pub fn has_freed(&self, key: &Key) -> bool {
         self.freed.iter().any(|name| name.area.covers(key))
     }
@@ -70,22 +81,32 @@ impl Rule {
         self.names.id
     }
 
-    /// Whether it limits reading, and is not only a lock.
+    /// Whether the rule limits reading, and not only writing.
     pub fn hides(&self) -> bool {
         self.readers.is_some()
+    }
+
+    pub(super) fn protection(&self) -> Protected {
+        if self.hides() { Protected::Reading } else { Protected::Writing }
     }
 
     pub fn covers(&self, path: &str) -> bool {
         self.names.covers(&Key::of(path))
     }
 
-    /// Where the pages of `name` were last renamed to, unless they have come back since.
+    /// Returns the name that the pages of `name` were last renamed to. Returns `None` if they were
+    /// never renamed, or if pages have come to `name` since.
     pub fn moved_to(&self, name: &Area) -> Option<&Area> {
-        let last = self.renames.iter().rev().find(|one| one.from == *name || one.to == *name)?;
-        (last.to != *name).then_some(&last.to)
+        let latest =
+            self.renames.iter().rfind(|rename| rename.from == *name || rename.to == *name)?;
+        if latest.to == *name {
+            return None;
+        }
+        Some(&latest.to)
     }
 
-    /// The renames that left those of its names which cover `key`, unless the pages have come back.
+    /// Returns the renames that took pages away from one of the rule's names at or above `key`,
+    /// newest first. A rename is left out if the pages have come back.
     pub fn renames_over<'a>(&'a self, key: &Key) -> impl Iterator<Item = &'a PastRename> {
         self.renames.iter().rev().filter(move |rename| {
             rename.from.covers(key)
@@ -96,56 +117,27 @@ impl Rule {
 
     /// Whether the pages of `name` came to `end`, by one rename or several.
     pub fn leads_from(&self, name: &Area, end: &Area) -> bool {
-        let chain = std::iter::successors(self.moved_to(name), |next| self.moved_to(next));
-        chain.take(self.renames.len()).any(|next| next == end)
+        let later_names = successors(self.moved_to(name), |next| self.moved_to(next));
+        later_names.take(self.renames.len()).any(|later_name| later_name == end)
     }
 
     /// Whether a symlink at `link` to `target` would join something under this rule to something
-    /// that is not. Either may be a folder, with one of the rule's names below it.
+    /// that is not. Either path may be a folder that has one of the rule's names below it.
     pub fn is_crossed_by(&self, link: &str, target: &str) -> bool {
-        let has_a_name_below = |path: &str| {
-            let folder = Key::of_folder(path);
-            self.names.held.iter().any(|area| area.key().is_within(&folder))
-        };
-        match (self.covers(link), self.covers(target)) {
-            (true, true) => false,
-            (false, false) => has_a_name_below(link) || has_a_name_below(target),
-            _ => true,
+        let covers_link = self.covers(link);
+        let covers_target = self.covers(target);
+        if covers_link && covers_target {
+            return false;
         }
-    }
-}
-
-impl Policy {
-    pub fn rules_over(&self, path: &str) -> impl Iterator<Item = &Rule> + use<'_> {
-        let key = (!self.rules.is_empty()).then(|| Key::of(path));
-        self.rules.iter().filter(move |rule| key.as_ref().is_some_and(|key| rule.names.covers(key)))
+        if covers_link || covers_target {
+            return true;
+        }
+        self.has_a_name_below(link) || self.has_a_name_below(target)
     }
 
-    pub fn protection_of(&self, path: &str) -> Option<Protected> {
-        let of = |rule: &Rule| if rule.hides() { Protected::Reading } else { Protected::Writing };
-        self.rules_over(path).map(of).max()
-    }
-
-    /// Whether any of its rules limits reading.
-    pub fn hides_anything(&self) -> bool {
-        self.rules.iter().any(Rule::hides)
-    }
-
-    /// Whether a version of the file at `path` could be sealed.
-    pub fn may_have_sealed(&self, path: &str) -> bool {
-        let key = std::cell::LazyCell::new(|| Key::of(path));
-        let mut freed = self.rules.iter().flat_map(|rule| &rule.names.freed);
-        freed.any(|name| name.area.covers(&key))
-    }
-
-    /// Those of `files` of which a version could be sealed.
-    pub fn possibly_sealed<'a>(&self, files: impl IntoIterator<Item = &'a str>) -> Vec<String> {
-        files.into_iter().filter(|file| self.may_have_sealed(file)).map(str::to_owned).collect()
-    }
-
-    /// Whether some who may read it are kept from a part of it.
-    pub fn holds_back(&self) -> bool {
-        !self.rules.is_empty() || self.history_for_editors
+    fn has_a_name_below(&self, folder: &str) -> bool {
+        let folder = Key::of_folder(folder);
+        self.names.held.iter().any(|area| area.key().is_within(&folder))
     }
 }
 
@@ -157,7 +149,7 @@ pub(super) mod tests {
         let held = names.iter().map(|name| name.parse().unwrap()).collect();
         Rule {
             names: RuleNames { id, held, freed: Vec::new() }.into(),
-            readers: Some(readers.iter().map(|one| one.parse().unwrap()).collect()),
+            readers: Some(readers.iter().map(|reader| reader.parse().unwrap()).collect()),
             writers: None,
             renames: Vec::new(),
             awaits_sealing: false,
@@ -182,11 +174,12 @@ pub(super) mod tests {
 
     #[test]
     fn a_name_leads_to_where_its_pages_are_and_not_once_they_are_back() {
-        let [a, b, c] = ["A", "B", "C"].map(|name| name.parse::<Area>().unwrap());
+        let a: Area = "A".parse().unwrap();
+        let b: Area = "B".parse().unwrap();
+        let c: Area = "C".parse().unwrap();
         let mut rule = rule(1, &["A", "B", "C"], &[]);
         let mut rename = |from: &Area, to: &Area| {
-            let (from, to) = (from.clone(), to.clone());
-            rule.renames.push(PastRename { from, to, last_proposal: 0 });
+            rule.renames.push(PastRename { from: from.clone(), to: to.clone(), last_proposal: 0 });
             rule.clone()
         };
         rename(&a, &b);

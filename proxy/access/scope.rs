@@ -1,4 +1,4 @@
-//! The most that an OAuth token may do.
+//! OAuth scopes, which set the most that an OAuth token may do.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,29 +6,31 @@ use std::str::FromStr;
 use super::{Flags, Role};
 use crate::base::names::Invalid;
 
-/// Writing takes reading with it. No scope gives ADMIN.
+/// The scope of an OAuth token. Each scope includes those before it, and none gives `ADMIN`.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 pub enum Scope {
     Read,
-    /// A person may choose it in place of writing, so no client need know of it.
+    /// A person may choose this scope in place of `Write`, so no client needs to know of it.
     Propose,
     Write,
 }
 
 impl Scope {
+    /// The scopes that are advertised to clients.
     pub const NAMES: [&str; 2] = ["wiki:read", "wiki:write"];
 
-    /// Names that are not ours are dropped.
+    /// Returns the widest of our scopes in `names`, and ignores any others. Each item may hold
+    /// several names, separated by spaces.
     pub fn among<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<Self> {
-        let known = |name| match name {
+        let scope_named = |name| match name {
             "wiki:read" => Some(Self::Read),
             "wiki:propose" => Some(Self::Propose),
             "wiki:write" => Some(Self::Write),
             _ => None,
         };
-        names.into_iter().flat_map(str::split_whitespace).filter_map(known).max()
+        names.into_iter().flat_map(str::split_whitespace).filter_map(scope_named).max()
     }
 
     pub fn flags(self) -> Flags {

@@ -1,4 +1,4 @@
-//! Whom a grant is for.
+//! Subjects: the people and sets of people that a grant, a rule or a list in the config can name.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,14 +7,18 @@ use crate::base::names::{
     Did, Domain, Email, Handle, Invalid, UserId, text_type, without_invisible_marks,
 };
 
+const MAX_GROUP_BYTES: usize = 256;
+const MAX_TEAM_BYTES: usize = 64;
+
+/// One person, or a set of people, that a grant, a rule or a list in the config can name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
     User(UserId),
-    /// An invitation: it becomes a grant to the user who first proves this address.
+    /// An invitation, which becomes a grant to the user who first proves this address.
     Email(Email),
-    /// An invitation too.
+    /// An invitation to whoever first proves this ATProto handle.
     Handle(Handle),
-    /// And so is this.
+    /// An invitation to whoever first proves this ATProto DID.
     Did(Did),
     /// A group by its bare name, at the one provider that can be meant.
     Group(Group),
@@ -25,12 +29,12 @@ pub enum Subject {
     },
     Team(Team),
     Domain(Domain),
-    /// All members.
+    /// All members of the platform.
     Everyone,
 }
 
 impl Subject {
-    /// As opposed to one person.
+    /// Whether this subject stands for a set of people, and not for one person.
     pub fn is_shared(&self) -> bool {
         self.is_a_group() || matches!(self, Self::Team(_) | Self::Domain(_) | Self::Everyone)
     }
@@ -42,52 +46,76 @@ impl Subject {
     pub fn is_invitation(&self) -> bool {
         matches!(self, Self::Email(_) | Self::Handle(_) | Self::Did(_))
     }
+
+    /// Parses a `text` that has the form `kind:name`.
+    fn parse_with_kind(text: &str, kind: &str, name: &str) -> Result<Self, Invalid> {
+        match kind.to_ascii_lowercase().as_str() {
+            "user" => {
+                let id = name.parse().map_err(|_| not_a_subject(text))?;
+                Ok(Self::User(UserId(id)))
+            }
+            "did" => text.parse().map(Self::Did),
+            "group" => name.parse().map(Self::Group),
+            "team" => name.parse().map(Self::Team),
+            "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
+            other if other.starts_with("group.") => {
+                let provider = &kind["group.".len()..];
+                if !is_a_providers_id(provider) {
+                    return Err(not_a_subject(text));
+                }
+                Ok(Self::ProviderGroup { provider: provider.into(), name: name.parse()? })
+            }
+            _ => Err(not_a_subject(text)),
+        }
+    }
+
+    /// Parses a `text` that has no colon.
+    fn parse_without_kind(text: &str) -> Result<Self, Invalid> {
+        if let Some(domain) = text.strip_prefix("*@") {
+            domain.parse().map(Self::Domain)
+        } else if text.eq_ignore_ascii_case("everyone") {
+            Ok(Self::Everyone)
+        } else if text.trim_start_matches('@').contains('@') {
+            text.parse().map(Self::Email)
+        } else {
+            text.parse().map(Self::Handle).map_err(|_| not_a_subject(text))
+        }
+    }
 }
 
 impl FromStr for Subject {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        // A group's name is its provider's, and stays as it is.
+        // A group's name must stay as its provider spells it, even with invisible marks.
+        let is_a_group =
+            text.trim().to_ascii_lowercase().starts_with("group") && text.contains(':');
         let visible = without_invisible_marks(text);
-        let is_a_group = text.trim().to_ascii_lowercase().starts_with("group");
-        let text = if is_a_group && text.contains(':') { text.trim() } else { visible.trim() };
-        let invalid = || {
-            Invalid(format!(
-                "{text:?} is not a subject: use an email, @handle, DID, user:ID, group:NAME, \
-                 team:NAME, domain:NAME or everyone"
-            ))
-        };
+        let text = if is_a_group { text.trim() } else { visible.trim() };
         match text.split_once(':') {
-            Some((kind, name)) => match kind.to_ascii_lowercase().as_str() {
-                "user" => name.parse().map(|id| Self::User(UserId(id))).map_err(|_| invalid()),
-                "did" => text.parse().map(Self::Did),
-                "group" => name.parse().map(Self::Group),
-                "team" => name.parse().map(Self::Team),
-                "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
-                other if other.starts_with("group.") => {
-                    let provider = &kind["group.".len()..];
-                    if !is_a_providers_id(provider) {
-                        return Err(invalid());
-                    }
-                    Ok(Self::ProviderGroup { provider: provider.into(), name: name.parse()? })
-                }
-                _ => Err(invalid()),
-            },
-            None if text.starts_with("*@") => text[2..].parse().map(Self::Domain),
-            None if text.eq_ignore_ascii_case("everyone") => Ok(Self::Everyone),
-            None if text.trim_start_matches('@').contains('@') => text.parse().map(Self::Email),
-            None => text.parse().map(Self::Handle).map_err(|_| invalid()),
+            Some((kind, name)) => Self::parse_with_kind(text, kind, name),
+            None => Self::parse_without_kind(text),
         }
     }
 }
 
-pub fn is_a_providers_id(text: &str) -> bool {
-    let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-    !text.is_empty() && text.bytes().all(is_fit)
+fn not_a_subject(text: &str) -> Invalid {
+    Invalid(format!(
+        "{text:?} is not a subject: use an email, @handle, DID, user:ID, group:NAME, team:NAME, \
+         domain:NAME or everyone"
+    ))
 }
 
-/// The form that is stored, and that `FromStr` reads back.
+/// Whether `text` has the form of a sign-in provider's id, as in `group.ID:NAME`.
+pub fn is_a_providers_id(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(is_name_byte)
+}
+
+fn is_name_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"-_".contains(&byte)
+}
+
+/// Writes the form that is stored, and that `FromStr` reads back.
 impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -114,7 +142,7 @@ impl FromStr for Group {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let name = text.trim();
-        if name.is_empty() || name.len() > 256 || name.contains(char::is_control) {
+        if name.is_empty() || name.len() > MAX_GROUP_BYTES || name.contains(char::is_control) {
             return Err(Invalid(format!(
                 "{text:?} is not a group: use 1 to 256 bytes on one line"
             )));
@@ -134,8 +162,7 @@ impl FromStr for Team {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let name = text.trim().to_ascii_lowercase();
         let name = name.strip_prefix("team:").unwrap_or(&name);
-        let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-        if !(1..=64).contains(&name.len()) || !name.bytes().all(is_fit) {
+        if !(1..=MAX_TEAM_BYTES).contains(&name.len()) || !name.bytes().all(is_name_byte) {
             return Err(Invalid(format!(
                 "{text:?} is not a team's name: use 1 to 64 of a-z, 0-9, '-' and '_'"
             )));

@@ -1,3 +1,5 @@
+//! Tests of how grants, levels and a token's limit make a caller's flags.
+
 use proptest::prelude::*;
 
 use super::Level::{Anonymous, Approved, Registered};
@@ -20,25 +22,27 @@ fn member(subjects: &[Subject]) -> Someone<'_> {
     Someone { granted: subjects, listed: subjects, is_member: true }
 }
 
-fn policy([read, write, attachments]: [Level; 3], grants: &[(&str, &str, bool)]) -> Policy {
+fn all_at(level: Level) -> Levels {
+    Levels { read: level, write: level, attachments: level }
+}
+
+/// Each of `grants` is a subject, its flags, and whether it is approved.
+fn policy(levels: Levels, grants: &[(&str, &str, bool)]) -> Policy {
     let grant = |&(subject, flags, approved): &(&str, &str, bool)| {
         (subject.parse().unwrap(), Grant { flags: flags.parse().unwrap(), approved })
     };
-    Policy {
-        levels: Levels { read, write, attachments },
-        grants: grants.iter().map(grant).collect(),
-        ..Policy::default()
-    }
+    Policy { levels, grants: grants.iter().map(grant).collect(), ..Policy::default() }
 }
 
 #[test]
 fn a_person_gets_what_grants_give_and_levels_leave() {
-    let (closed, open) = ([Approved; 3], [Registered; 3]);
-    let public = [Anonymous, Approved, Approved];
+    let closed = all_at(Approved);
+    let open = all_at(Registered);
+    let public = Levels { read: Anonymous, ..closed };
     let cases: &[(&str, Policy, &str)] = &[
         ("stranger, private", policy(closed, &[]), ""),
         ("stranger, internal", policy(open, &[]), "READ"),
-        ("levels give nothing", policy([Anonymous; 3], &[]), "READ"),
+        ("levels give nothing", policy(all_at(Anonymous), &[]), "READ"),
         ("someone else's grant", policy(closed, &[("user:2", "owner", true)]), ""),
         ("group case counts", policy(closed, &[("group:staff", "viewer", true)]), ""),
         ("viewer", policy(closed, &[("user:1", "viewer", true)]), "READ"),
@@ -112,22 +116,28 @@ proptest! {
         let owner = policy.grants.values().any(|grant| grant.makes_owner());
         let granted: Flags = policy.grants.values().map(|grant| grant.flags).collect();
         prop_assert_eq!(flags.contains(Flags::ADMIN), owner);
-        let bounded = if owner { flags == Flags::OWNER } else { (granted | Flags::READ).contains(flags) };
+        let bounded =
+            if owner { flags == Flags::OWNER } else { (granted | Flags::READ).contains(flags) };
         prop_assert!(bounded);
         prop_assert!(flags.is_empty() || flags.contains(Flags::READ));
     }
 
     #[test]
-    fn a_token_has_no_more_than_its_user_or_its_limit(policy in any_policy(), limit in any_flags()) {
+    fn a_token_has_no_more_than_its_user_or_its_limit(
+        policy in any_policy(),
+        limit in any_flags(),
+    ) {
         let person = subjects();
         let token = decide(&policy, Caller::Token { person: member(&person), limit });
-        prop_assert_eq!(token, (decide(&policy, Caller::Person(member(&person))) & limit) - Flags::ADMIN);
+        let user = decide(&policy, Caller::Person(member(&person)));
+        prop_assert_eq!(token, (user & limit) - Flags::ADMIN);
     }
 
     #[test]
     fn a_contributors_token_never_writes_and_proposes_only_for_a_writer(policy in any_policy()) {
         let person = subjects();
-        let token = decide(&policy, Caller::Token { person: member(&person), limit: Flags::READ | Flags::PROPOSE });
+        let limit = Flags::READ | Flags::PROPOSE;
+        let token = decide(&policy, Caller::Token { person: member(&person), limit });
         prop_assert!((Flags::READ | Flags::PROPOSE).contains(token));
         let writes = decide(&policy, Caller::Person(member(&person))).contains(Flags::WRITE);
         prop_assert_eq!(token.contains(Flags::PROPOSE), writes);

@@ -1,4 +1,4 @@
-//! Who may be on the platform at all, and as what.
+//! Decides who may be on the platform at all, and whether as a member or as a guest.
 //!
 //! `Admission::judge` is the one answer. The gate, sign-in, links, `explain` and every list of
 //! people read the `Status` that it gives, so no screen can say what the gate does not do.
@@ -14,10 +14,13 @@ use crate::base::clock::Time;
 /// The part of the config that says who gets in.
 #[derive(Clone, Default)]
 pub struct Admission {
+    /// The subjects of `auth.allow`. Whoever matches one is a member.
     pub allow: HashSet<Subject>,
+    /// The subjects of `auth.operators`. Whoever matches one is a member, and runs the platform.
     pub operators: HashSet<Subject>,
     /// Whether a grant in some wiki makes its person a guest.
     pub allows_invited: bool,
+    /// Whether anyone who proves who they are is a member.
     pub has_open_signup: bool,
     pub groups: GroupSources,
     /// The authorities of the providers that people can sign in through.
@@ -30,12 +33,14 @@ pub struct Admission {
 #[derive(Clone, Copy, Debug)]
 pub struct TimeLimit {
     pub length: Duration,
-    /// Whether the config leaves the limit out. Earlier releases then had none.
+    /// Whether the config leaves the limit out. Earlier releases had no default limit, so an
+    /// upgrade must not end old sign-ins at once.
     pub is_the_default: bool,
 }
 
 impl TimeLimit {
-    /// When the limit runs out. A default one starts no earlier than the upgrade that brought it.
+    /// Returns when the limit runs out. A default limit starts no earlier than the upgrade that
+    /// brought it.
     pub fn end(self, start: Time, upgraded_at: Option<Time>) -> Time {
         match upgraded_at {
             Some(upgrade) if self.is_the_default => start.max(upgrade) + self.length,
@@ -43,13 +48,15 @@ impl TimeLimit {
         }
     }
 
-    /// The limit's length, unless it is too soon after the upgrade for it to have run out.
+    /// Returns the limit's length, or `None` if `now` is too soon after the upgrade for the limit
+    /// to have run out for anyone.
     pub fn length_at(self, now: Time, upgraded_at: Option<Time>) -> Option<Duration> {
-        (self.end(now - self.length, upgraded_at) <= now).then_some(self.length)
+        let can_have_run_out = self.end(now - self.length, upgraded_at) <= now;
+        can_have_run_out.then_some(self.length)
     }
 }
 
-/// What is known of a person, whatever the config says.
+/// The stored facts about a person, which do not depend on the config.
 #[derive(Clone, Debug)]
 pub struct Person {
     /// The subject of their own grants: their user, or the name on an invitation.
@@ -58,23 +65,24 @@ pub struct Person {
     pub proven_names: Vec<Subject>,
     pub teams: Vec<Team>,
     pub groups: Vec<Membership>,
-    /// The last sign-in through each of their accounts, with that account's authority.
+    /// The authority of each of their accounts, and the time of the last sign-in through it.
     pub sign_ins: Vec<(String, Time)>,
     /// Whether a wiki has an approved grant to them or to one of their teams. Owning a wiki that
     /// can still be restored counts too.
     pub has_a_grant: bool,
     /// Whether a copied invitation is all that has ever let them in.
     pub is_unproven: bool,
+    /// Whether the operator invited or promoted them.
     pub is_made_a_member: bool,
     pub is_disabled: bool,
     /// Whether any config has admitted them.
     pub was_admitted: bool,
-    /// Set for an account that is older than the default time limits.
+    /// The time of the upgrade that brought the default time limits, if their account is older.
     pub upgraded_at: Option<Time>,
 }
 
 impl Person {
-    /// Someone of whom only a name is known.
+    /// Returns a person of whom only one name is known, such as the address on an invitation.
     pub fn named(subject: Subject) -> Self {
         let mut proven_names = Vec::new();
         if subject.is_invitation() {
@@ -98,8 +106,8 @@ impl Person {
         }
     }
 
-    /// Whether a grant to `subject` would be theirs under some config. What is lost for good goes
-    /// by this, since the config that is in force may be a mistake.
+    /// Whether a grant to `subject` would be this person's under some config. Removals that cannot
+    /// be undone go by this, since the config that is in force may be a mistake.
     pub fn could_match(&self, subject: &Subject) -> bool {
         match subject {
             Subject::Everyone => true,
@@ -113,11 +121,12 @@ impl Person {
     }
 }
 
+/// Whether a person is a member of the platform, a guest, or out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Standing {
-    /// They have their grants, those to `everyone`, the internal wikis, and may create wikis.
+    /// A member has every grant that they match, reads the internal wikis, and may create wikis.
     Member(Admitter),
-    /// They have the grants to them and to their teams, and nothing else.
+    /// A guest has the grants to them and to their teams, and nothing else.
     Guest,
     Out(Exclusion),
 }
@@ -127,21 +136,25 @@ pub enum Standing {
 pub enum Admitter {
     /// `auth.allow` or `auth.operators` has one of their names.
     List,
+    /// `auth.open_signup` is on.
     OpenSignup,
     /// The operator invited or promoted them.
     Operator,
 }
 
+/// Why someone is out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exclusion {
+    /// Their account has been disabled.
     Disabled,
+    /// Nothing makes them a member or a guest.
     NotAdmitted,
     /// They have not signed in for too long.
     Paused,
 }
 
 impl Standing {
-    /// The word for it in listings.
+    /// Returns the word for this standing in lists of people.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Member(_) => "member",
@@ -153,36 +166,50 @@ impl Standing {
     }
 }
 
-/// What one config makes of one person.
+/// The result of judging one person by one config: their standing, and the subjects they match.
 #[derive(Clone, Debug)]
 pub struct Status {
-    /// Their standing just after a sign-in.
+    /// Their standing just after a sign-in, when they cannot be paused.
     standing: Standing,
     pauses_at: Option<Time>,
     is_operator: bool,
     was_admitted: bool,
-    /// Their own subject and their teams, then the subjects for many that they match, then their
-    /// addresses and handles.
+    /// Every subject that they match, in three runs: their own subject and their teams; then
+    /// `everyone`, their domains and their groups; then their addresses, handles and DIDs.
     names: Vec<Subject>,
-    /// How many of `names` are their own subject and their teams.
-    own_name_count: usize,
-    /// How many of `names` a wiki can know them by. In a wiki, an address or a handle is an
-    /// invitation that waits for a sign-in, and a handle may have changed hands by then.
-    subject_count: usize,
+    /// Where the first run of `names` ends. A guest has only the grants to those subjects.
+    guest_name_count: usize,
+    /// Where the second run of `names` ends. A wiki knows the person by these subjects only: there,
+    /// an address or a handle is an invitation that waits for a sign-in, and a handle may have
+    /// changed hands by then.
+    wiki_name_count: usize,
 }
 
 impl Admission {
     pub fn judge(&self, person: &Person) -> Status {
         let mut names = vec![person.subject.clone()];
         names.extend(person.teams.iter().cloned().map(Subject::Team));
-        let own_name_count = names.len();
+        let guest_name_count = names.len();
         names.push(Subject::Everyone);
         names.extend(person.proven_names.iter().filter(|name| name.is_shared()).cloned());
         names.extend(self.groups.subjects_of(&person.groups));
-        let subject_count = names.len();
+        let wiki_name_count = names.len();
         names.extend(person.proven_names.iter().filter(|name| !name.is_shared()).cloned());
 
-        let standing = if person.is_disabled {
+        Status {
+            standing: self.standing_of(person, &names),
+            pauses_at: self.pause_time_of(person),
+            is_operator: names.iter().any(|name| self.operators.contains(name)),
+            was_admitted: person.was_admitted,
+            names,
+            guest_name_count,
+            wiki_name_count,
+        }
+    }
+
+    /// Returns the standing of a person who matches `names`, leaving any pause aside.
+    fn standing_of(&self, person: &Person, names: &[Subject]) -> Standing {
+        if person.is_disabled {
             Standing::Out(Exclusion::Disabled)
         } else if names.iter().any(|name| self.lists(name)) {
             Standing::Member(Admitter::List)
@@ -194,32 +221,29 @@ impl Admission {
             Standing::Guest
         } else {
             Standing::Out(Exclusion::NotAdmitted)
-        };
-        Status {
-            standing,
-            pauses_at: self.pause_of(person),
-            is_operator: names.iter().any(|name| self.operators.contains(name)),
-            was_admitted: person.was_admitted,
-            names,
-            own_name_count,
-            subject_count,
         }
     }
 
-    /// If they have a provider, only a sign-in through one counts: a passkey would go on working
-    /// for someone who has left. A service account never signs in, and is never paused.
-    fn pause_of(&self, person: &Person) -> Option<Time> {
+    /// Returns when a person is paused unless they sign in again, or `None` if they never are. A
+    /// service account never signs in, and so is never paused.
+    fn pause_time_of(&self, person: &Person) -> Option<Time> {
+        let limit = self.pause_after?;
+        // If the person has a provider, only a sign-in through one counts: a passkey would go on
+        // working for someone who has left.
         let at_providers =
             person.sign_ins.iter().filter(|(authority, _)| self.providers.contains(authority));
-        let last_at_a_provider = at_providers.map(|(_, at)| *at).max();
-        let last = last_at_a_provider.or_else(|| person.sign_ins.iter().map(|(_, at)| *at).max());
-        Some(self.pause_after?.end(last?, person.upgraded_at))
+        let last_at_a_provider = at_providers.map(|(_, time)| *time).max();
+        let last_anywhere = person.sign_ins.iter().map(|(_, time)| *time).max();
+        let last_sign_in = last_at_a_provider.or(last_anywhere)?;
+        Some(limit.end(last_sign_in, person.upgraded_at))
     }
 
+    /// Whether a grant in some wiki is enough to get in, as a guest.
     pub fn takes_guests(&self) -> bool {
         self.allows_invited || self.has_open_signup
     }
 
+    /// Whether `auth.allow` or `auth.operators` has `name`.
     pub fn lists(&self, name: &Subject) -> bool {
         self.allow.contains(name) || self.operators.contains(name)
     }
@@ -229,8 +253,8 @@ impl Admission {
         self.allow.iter().chain(&self.operators).any(Subject::is_a_group)
     }
 
-    /// Whether all who match a subject for many have the use of a grant to it. If not, only the
-    /// members among them do.
+    /// Whether everyone who matches a shared subject, such as a group, can use a grant to it. If
+    /// not, only the members among them can.
     pub fn admits_all_of(&self, subject: &Subject) -> bool {
         match subject {
             Subject::Everyone => true,
@@ -242,10 +266,10 @@ impl Admission {
 
 impl Status {
     pub fn standing(&self, now: Time) -> Standing {
-        match self.is_admitted() && self.has_paused(now) {
-            true => Standing::Out(Exclusion::Paused),
-            false => self.standing,
+        if self.is_admitted() && self.has_paused(now) {
+            return Standing::Out(Exclusion::Paused);
         }
+        self.standing
     }
 
     pub fn has_paused(&self, now: Time) -> bool {
@@ -271,17 +295,18 @@ impl Status {
         self.standing == Standing::Out(Exclusion::NotAdmitted) && !self.was_admitted
     }
 
-    /// Every name of theirs that a list in the config could hold.
+    /// Returns every name of theirs that a list in the config could hold.
     pub fn names(&self) -> &[Subject] {
         &self.names
     }
 
-    /// The person, as a wiki's grants and rules see them while they are not out.
+    /// Returns the person as a wiki's grants and rules see them while they are not out.
     pub fn someone(&self) -> Someone<'_> {
-        let granted_count = if self.is_member() { self.subject_count } else { self.own_name_count };
+        let granted_count =
+            if self.is_member() { self.wiki_name_count } else { self.guest_name_count };
         Someone {
             granted: &self.names[..granted_count],
-            listed: &self.names[..self.subject_count],
+            listed: &self.names[..self.wiki_name_count],
             is_member: self.is_member(),
         }
     }

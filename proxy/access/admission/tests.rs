@@ -1,3 +1,5 @@
+//! Tests of who is a member, a guest or out.
+
 use super::*;
 use crate::access::groups::GroupProvider;
 use crate::base::clock::days;
