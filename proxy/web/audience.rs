@@ -1,11 +1,14 @@
-//! Whether a person or a program will read the answer.
+//! Tells whether a person or a program will read the answer to a request.
 
 use http::Method;
 use http::header::{ACCEPT, AUTHORIZATION};
 use http::request::Parts;
 
+/// The kind of client that made a request, which decides whether a refusal is a page, a redirect to
+/// the sign-in page, or JSON.
 #[derive(Clone, Copy)]
 pub struct Audience {
+    /// Whether a browser will show the answer as a page.
     is_navigation: bool,
     /// Whether signing in and then asking again would be the same request.
     can_sign_in_and_return: bool,

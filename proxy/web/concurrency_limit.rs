@@ -1,4 +1,4 @@
-//! Counts what is held at one time, such as connections: in all, and by each client.
+//! Limits how many things, such as connections, are held at one time: in all, and by each client.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -9,33 +9,47 @@ use parking_lot::Mutex;
 use super::subscriber;
 
 #[derive(Default)]
-pub struct ConcurrencyLimit(Mutex<(usize, HashMap<IpAddr, usize>)>);
+pub struct ConcurrencyLimit {
+    counts: Mutex<Counts>,
+}
 
-/// It is given back when dropped.
-pub struct Slot(Arc<ConcurrencyLimit>, IpAddr);
+#[derive(Default)]
+struct Counts {
+    total: usize,
+    /// A client who holds no slot has no entry.
+    by_client: HashMap<IpAddr, usize>,
+}
+
+/// One place under a limit. It is given back when it is dropped.
+pub struct Slot {
+    limit: Arc<ConcurrencyLimit>,
+    client: IpAddr,
+}
 
 impl ConcurrencyLimit {
-    pub fn acquire(
-        self: &Arc<Self>,
-        address: IpAddr,
-        (in_all, each): (usize, usize),
-    ) -> Option<Slot> {
-        let (client, (total, by_client)) = (subscriber(address), &mut *self.0.lock());
-        let held = by_client.get(&client).copied().unwrap_or(0);
-        (*total < in_all && held < each).then(|| {
-            *total += 1;
-            by_client.insert(client, held + 1);
-            Slot(self.clone(), client)
-        })
+    /// Takes a slot for the client at `address`, or returns `None` if there is no room. `limits`
+    /// are the most slots in all, and the most for one client.
+    pub fn acquire(self: &Arc<Self>, address: IpAddr, limits: (usize, usize)) -> Option<Slot> {
+        let (max_total, max_per_client) = limits;
+        let client = subscriber(address);
+        let mut counts = self.counts.lock();
+        let held = counts.by_client.get(&client).copied().unwrap_or(0);
+        if counts.total >= max_total || held >= max_per_client {
+            return None;
+        }
+        counts.total += 1;
+        counts.by_client.insert(client, held + 1);
+        Some(Slot { limit: self.clone(), client })
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let (total, by_client) = &mut *self.0.0.lock();
-        *total -= 1;
-        if let Some(held @ 2..) = by_client.remove(&self.1) {
-            by_client.insert(self.1, held - 1);
+        let mut counts = self.limit.counts.lock();
+        counts.total -= 1;
+        let held = counts.by_client.remove(&self.client).unwrap_or(0);
+        if held > 1 {
+            counts.by_client.insert(self.client, held - 1);
         }
     }
 }

@@ -11,7 +11,7 @@ pub fn preflight(request: &HeaderMap) -> Response {
     let fixed =
         [(ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, DELETE"), (ACCESS_CONTROL_MAX_AGE, "7200")];
     let mut response = (StatusCode::NO_CONTENT, fixed).into_response();
-    // A wildcard would not cover `Authorization`.
+    // The requested headers are echoed, since a wildcard would not cover `Authorization`.
     if let Some(asked) = request.get(ACCESS_CONTROL_REQUEST_HEADERS) {
         response.headers_mut().insert(ACCESS_CONTROL_ALLOW_HEADERS, asked.clone());
     }

@@ -1,7 +1,10 @@
-//! JSON from a client, within limits, and to one.
+//! Reads JSON from a client within limits of size, depth and memory, and sends JSON to one.
+
+use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde_json::{Map, Value};
@@ -13,18 +16,24 @@ use crate::base::clock::MINUTE;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 
-/// A value takes many times its text's room once it is parsed.
+/// The number of values is limited because a parsed value takes many times the memory of its text.
 const MAX_VALUES: usize = 10_000;
 const MAX_DEPTH: usize = 64;
-const SMALL: u64 = 256 << 10;
+/// The largest text that is worked on without leaving the async thread.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+/// How much of the parser's message a refusal quotes.
+const MAX_QUOTED_CHARS: usize = 200;
 
 /// A large document is in memory several times over, so few are handled at once.
-static LARGE: Semaphore = Semaphore::const_new(3);
-/// A wiki has one at a time, so that a busy one cannot hold them all while it waits for its lock.
-static BY_WIKI: [Semaphore; 64] = [const { Semaphore::const_new(1) }; 64];
+static LARGE_DOCUMENTS: Semaphore = Semaphore::const_new(3);
+/// Each wiki handles one large document at a time, so that a busy wiki cannot hold every permit of
+/// `LARGE_DOCUMENTS` while it waits for its lock. Wikis share these semaphores by their ids.
+static LARGE_DOCUMENTS_BY_WIKI: [Semaphore; 64] = [const { Semaphore::const_new(1) }; 64];
 
-/// axum's own switches on serde_json's `raw_value`. With that, a string under a certain key is
-/// parsed as JSON again, past every limit of size and depth.
+/// A JSON response.
+///
+/// axum's `Json` is not used, because it switches on serde_json's `raw_value` feature. With that, a
+/// string under a certain key is parsed as JSON again, past every limit of size and depth.
 pub struct Json(pub Value);
 
 impl IntoResponse for Json {
@@ -33,40 +42,57 @@ impl IntoResponse for Json {
     }
 }
 
-pub type Room = [SemaphorePermit<'static>; 2];
-
-/// Hold this while a large document is in memory.
-pub async fn room(wiki: WikiId) -> Result<Room, Refusal> {
-    let own = &BY_WIKI[wiki.0 as usize % BY_WIKI.len()];
-    let both = async { Some([own.acquire().await.ok()?, LARGE.acquire().await.ok()?]) };
-    let room = tokio::time::timeout(MINUTE, both).await.ok().flatten();
-    room.ok_or_else(|| Refusal::BUSY.retry_after(MINUTE / 12))
+/// Permission to have one large document in memory. Hold it for as long as the document is there.
+pub struct Room {
+    _in_wiki: SemaphorePermit<'static>,
+    _in_server: SemaphorePermit<'static>,
 }
 
-/// The text of a body that is safe to parse, and its room in memory.
+/// Waits until `wiki` may have a large document in memory. After a minute, it refuses as busy.
+pub async fn room(wiki: WikiId) -> Result<Room, Refusal> {
+    let of_wiki = &LARGE_DOCUMENTS_BY_WIKI[wiki.0 as usize % LARGE_DOCUMENTS_BY_WIKI.len()];
+    let acquire = async {
+        let in_wiki = of_wiki.acquire().await.ok()?;
+        let in_server = LARGE_DOCUMENTS.acquire().await.ok()?;
+        Some(Room { _in_wiki: in_wiki, _in_server: in_server })
+    };
+    match tokio::time::timeout(MINUTE, acquire).await {
+        Ok(Some(room)) => Ok(room),
+        Ok(None) | Err(_) => Err(Refusal::BUSY.retry_after(Duration::from_secs(5))),
+    }
+}
+
+/// Brings a body into memory, and checks that it is safe to parse. A body that was large enough to
+/// be spooled to a file comes with its `Room`.
 pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<Room>), Refusal> {
     if let Spool::Memory(text) = body {
         return Ok((screen(text)?, None));
     }
-    let room = Some(room(wiki).await?);
+    let room = room(wiki).await?;
     let text = spool::collect(body.into_body(), usize::MAX).await?;
-    Ok((off_thread(text, screen).await??, room))
+    let text = off_thread(text, screen).await??;
+    Ok((text, Some(room)))
 }
 
-/// An empty text is an empty object.
+/// Parses a screened text as a JSON object. An empty text is an empty object.
 pub async fn object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
-    let parse = |text: Bytes| match text.trim_ascii() {
-        b"" => Ok(Map::new()),
-        text => serde_json::from_slice(text).map_err(|error| {
-            let cause: String = error.to_string().chars().take(200).collect();
-            invalid(format!("The body is not a JSON object in UTF-8: {cause}"))
-        }),
-    };
-    off_thread(text, parse).await?
+    off_thread(text, parse_object).await?
 }
 
+fn parse_object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
+    let text = text.trim_ascii();
+    if text.is_empty() {
+        return Ok(Map::new());
+    }
+    serde_json::from_slice(text).map_err(|error| {
+        let cause: String = error.to_string().chars().take(MAX_QUOTED_CHARS).collect();
+        invalid(format!("The body is not a JSON object in UTF-8: {cause}"))
+    })
+}
+
+/// Runs `job` on a blocking thread if `text` is large, and otherwise at once.
 pub async fn off_thread<T: Send + 'static>(text: Bytes, job: fn(Bytes) -> T) -> anyhow::Result<T> {
-    if text.len() as u64 <= SMALL {
+    if text.len() <= MAX_INLINE_BYTES {
         return Ok(job(text));
     }
     Ok(spawn_blocking(move || job(text)).await?)
@@ -76,38 +102,61 @@ fn invalid(why: String) -> Refusal {
     Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why, "Nothing was changed.")
 }
 
+/// Checks that `text` is safe to parse, and returns it without any byte order mark.
 pub fn screen(text: Bytes) -> Result<Bytes, Refusal> {
     screen_for(MAX_VALUES, text)
 }
 
-/// Takes off a byte order mark, as PowerShell writes one, and counts without building anything.
-pub fn screen_for(most_values: usize, text: Bytes) -> Result<Bytes, Refusal> {
-    let text = match encoding_rs::Encoding::for_bom(&text) {
-        None => text,
-        Some((encoding, skip)) if encoding == encoding_rs::UTF_8 => text.slice(skip..),
-        Some((encoding, skip)) => encoding
-            .decode_without_bom_handling_and_without_replacement(&text[skip..])
-            .map(|text| text.into_owned().into())
-            .ok_or_else(|| invalid("The body is broken UTF-16".into()))?,
-    };
-    let (mut in_text, mut escaped, mut values, mut depth) = (false, false, 0, 0_usize);
-    for byte in text.iter() {
+/// Does what `screen` does, with another limit on the number of values.
+pub fn screen_for(max_values: usize, text: Bytes) -> Result<Bytes, Refusal> {
+    let text = without_byte_order_mark(text)?;
+    if exceeds_limits(&text, max_values) {
+        return Err(invalid(format!(
+            "The JSON has over {max_values} values, or is nested over {MAX_DEPTH} deep"
+        )));
+    }
+    Ok(text)
+}
+
+/// Takes off a byte order mark, which PowerShell writes. If that says UTF-16, it also converts the
+/// text to UTF-8.
+fn without_byte_order_mark(text: Bytes) -> Result<Bytes, Refusal> {
+    let Some((encoding, mark_length)) = Encoding::for_bom(&text) else { return Ok(text) };
+    if encoding == UTF_8 {
+        return Ok(text.slice(mark_length..));
+    }
+    match encoding.decode_without_bom_handling_and_without_replacement(&text[mark_length..]) {
+        Some(decoded) => Ok(decoded.into_owned().into()),
+        None => Err(invalid("The body is broken UTF-16".into())),
+    }
+}
+
+/// Whether `text` has too many values or is nested too deep. It only counts commas and brackets
+/// outside strings, and so builds nothing in memory.
+fn exceeds_limits(text: &[u8], max_values: usize) -> bool {
+    let mut is_in_string = false;
+    let mut is_escaped = false;
+    let mut values = 0;
+    let mut depth: usize = 0;
+    for byte in text {
         match byte {
-            _ if escaped => escaped = false,
-            b'\\' => escaped = in_text,
-            b'"' => in_text = !in_text,
-            _ if in_text => continue,
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = is_in_string,
+            b'"' => is_in_string = !is_in_string,
+            _ if is_in_string => continue,
             b',' => values += 1,
-            b'[' | b'{' => (values, depth) = (values + 1, depth + 1),
+            b'[' | b'{' => {
+                values += 1;
+                depth += 1;
+            }
             b']' | b'}' => depth = depth.saturating_sub(1),
             _ => {}
         }
-        if values > most_values || depth > MAX_DEPTH {
-            let limits = format!("{most_values} values, or is nested over {MAX_DEPTH} deep");
-            return Err(invalid(format!("The JSON has over {limits}")));
+        if values > max_values || depth > MAX_DEPTH {
+            return true;
         }
     }
-    Ok(text)
+    false
 }
 
 #[cfg(test)]

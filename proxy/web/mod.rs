@@ -1,4 +1,4 @@
-//! HTTP parts that know nothing of wikis or users: refusals, pages, JSON, bodies and limits.
+//! The HTTP parts that all routes share: refusals, pages, JSON, bodies and limits.
 
 mod audience;
 mod browser_name;
@@ -19,6 +19,7 @@ pub use audience::Audience;
 use axum::response::{IntoResponse, Response};
 pub use browser_name::browser_name;
 use http::header::{CACHE_CONTROL, LOCATION};
+use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
 pub use page::{SCRIPT, STYLE, render, render_holding};
 pub use refusal::{ErrorPage, Refusal};
@@ -26,26 +27,27 @@ pub use refusal::{ErrorPage, Refusal};
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
-/// One subscriber has a whole IPv6 /64.
+/// Returns the address under which a client counts against limits. For IPv6 that is its /64
+/// network, since one subscriber has all of those addresses.
 pub fn subscriber(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
-        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        IpAddr::V6(address) => {
+            let network_mask = u128::MAX << 64;
+            IpAddr::V6((address.to_bits() & network_mask).into())
+        }
         address => address,
     }
 }
 
-/// A 303, so that the browser follows it with a GET whatever it sent.
+/// Redirects with a 303, which a browser follows with a GET whatever method it first used.
 pub fn redirect(location: &str) -> Response {
-    match HeaderValue::from_bytes(location.as_bytes()) {
-        Ok(location) => (StatusCode::SEE_OTHER, [(LOCATION, location), (CACHE_CONTROL, NO_STORE)])
-            .into_response(),
-        Err(_) => redirect("/"),
-    }
+    let Ok(location) = HeaderValue::from_bytes(location.as_bytes()) else { return redirect("/") };
+    (StatusCode::SEE_OTHER, [(LOCATION, location), (CACHE_CONTROL, NO_STORE)]).into_response()
 }
 
-/// Puts the request's id into what is logged on its way. A request to an upstream goes without:
-/// a span would be a twentieth of its cost.
-pub fn span_of(head: &http::request::Parts) -> tracing::Span {
+/// Returns a span that puts the request's id into everything logged while it is handled. A request
+/// to an upstream wiki gets no span, since that would be a twentieth of its cost.
+pub fn span_of(head: &Parts) -> tracing::Span {
     tracing::error_span!(
         "request",
         id = head.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok())

@@ -6,9 +6,11 @@
 use std::sync::LazyLock;
 
 use askama::Template;
+use axum::Extension;
 use axum::response::{Html, IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
 use http::StatusCode;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
@@ -20,7 +22,8 @@ use crate::base::secret::Digest;
 pub const STYLE: &str = include_str!("assets/style.css");
 pub const SCRIPT: &str = include_str!("assets/page.js");
 
-/// No `form-action`: browsers apply it to the redirects after a form, and ours change host.
+/// The pages' content security policy. It has no `form-action`, because browsers apply that to the
+/// redirects after a form, and ours change host.
 static POLICY: LazyLock<String> = LazyLock::new(|| {
     let hash = |text: &str| STANDARD.encode(Digest::of(text).0);
     format!(
@@ -31,25 +34,33 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-/// On a response that `render` made.
+/// A response extension that marks a page as the gateway's own, and not a wiki's.
 #[derive(Clone)]
 pub(super) struct OwnPage;
 
-pub(super) fn holding(held: impl Send + 'static, page: Vec<u8>) -> bytes::Bytes {
-    struct Page<T>(Vec<u8>, T);
-    impl<T> AsRef<[u8]> for Page<T> {
-        fn as_ref(&self) -> &[u8] {
-            &self.0
-        }
+/// A page's bytes, with a value that is dropped together with them.
+struct HoldingPage<T> {
+    html: Vec<u8>,
+    _held: T,
+}
+
+impl<T> AsRef<[u8]> for HoldingPage<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.html
     }
-    bytes::Bytes::from_owner(Page(page, held))
+}
+
+/// Turns `html` into `Bytes` that keep `held` alive for as long as they are in memory.
+pub(super) fn bytes_holding(held: impl Send + 'static, html: Vec<u8>) -> Bytes {
+    Bytes::from_owner(HoldingPage { html, _held: held })
 }
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response {
     render_holding((), status, page)
 }
 
-/// `held` is dropped when the page has left memory.
+/// Renders a page, and keeps `held` alive until the page has left memory. A slot of a concurrency
+/// limit that is held in this way bounds the memory that such pages take.
 pub fn render_holding(
     held: impl Send + 'static,
     status: StatusCode,
@@ -64,8 +75,10 @@ pub fn render_holding(
         (X_FRAME_OPTIONS, "DENY"),
     ];
     match page.render() {
-        Ok(html) => (status, headers, axum::Extension(OwnPage), Html(holding(held, html.into())))
-            .into_response(),
+        Ok(html) => {
+            let body = Html(bytes_holding(held, html.into()));
+            (status, headers, Extension(OwnPage), body).into_response()
+        }
         Err(error) => {
             tracing::error!(%error, "a page could not be rendered");
             StatusCode::INTERNAL_SERVER_ERROR.into_response()

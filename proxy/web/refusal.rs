@@ -1,9 +1,11 @@
-//! Every way of saying no: what happened, and what to do next.
+//! Refusals: every error that a client is sent says what happened, and what to do next.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
@@ -12,29 +14,52 @@ use crate::access::plans::QuotaExceeded;
 use crate::base::disk::{self, DiskFull};
 use crate::{platform, store};
 
-const UPGRADE: &str = "Get a larger plan";
-
+/// An error for a client. `server/error_response.rs` presents it as a page, JSON or plain text.
 #[derive(Clone, Debug)]
 pub struct Refusal {
+    /// Which of the standard refusals this is, if it is one of them.
+    pub kind: Option<RefusalKind>,
     pub status: StatusCode,
+    /// What happened, as a title with no full stop.
     pub error: Cow<'static, str>,
+    /// What to do next, in whole sentences.
     pub hint: Cow<'static, str>,
-    /// In seconds.
+    /// How many seconds the client should wait before it tries again.
     pub retry_after: Option<u32>,
-    /// What a browser is shown, in place of the usual error page.
+    /// The page that a browser is shown in place of the usual error page.
     pub page: Option<Arc<dyn ErrorPage>>,
-    /// A link's text and address.
+    /// The text and the address of a link that the error page offers.
     pub way_out: Option<Arc<(&'static str, String)>>,
+    /// Whether `way_out` leads to a larger plan.
+    pub offers_upgrade: bool,
 }
 
-pub trait ErrorPage: std::fmt::Debug + Send + Sync {
+/// A page that stands in for the usual error page, such as the one for an edit conflict.
+pub trait ErrorPage: fmt::Debug + Send + Sync {
     fn render(self: Arc<Self>, status: StatusCode) -> Response;
 }
 
+/// Declares the standard refusals, each as `NAME: STATUS, "error", "hint";`. A row becomes the
+/// constant `Refusal::NAME`, whose kind is `RefusalKind::NAME`.
 macro_rules! refusals {
     ($($name:ident: $status:ident, $error:literal, $hint:literal;)*) => {
+        /// Tells the standard refusals apart, whatever their wording.
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        #[allow(
+            non_camel_case_types,
+            clippy::upper_case_acronyms,
+            reason = "each kind has the name of its constant"
+        )]
+        pub enum RefusalKind {
+            $($name,)*
+        }
+
         impl Refusal {
-            $(pub const $name: Self = Self::fixed(StatusCode::$status, $error, $hint);)*
+            $(pub const $name: Self = {
+                let mut refusal = Self::fixed(StatusCode::$status, $error, $hint);
+                refusal.kind = Some(RefusalKind::$name);
+                refusal
+            };)*
         }
     };
 }
@@ -51,9 +76,11 @@ refusals! {
         "Send the gateway's current or previous internal API key, or a wiki token.";
     TOKEN_EXPIRED: UNAUTHORIZED, "Token expired", "Sign in again, or get a new token.";
     PAUSED: UNAUTHORIZED, "Paused until its user signs in again",
-        "The operator asks for a sign-in from time to time. Sign in, in a browser, and this works again.";
+        "The operator asks for a sign-in from time to time. Sign in, in a browser, and this \
+         works again.";
     HELD: UNAUTHORIZED, "Held until its user confirms it",
-        "This server was restored from a backup. Confirm it on your account page, or ask the operator.";
+        "This server was restored from a backup. Confirm it on your account page, or ask the \
+         operator.";
     NO_ACCESS: FORBIDDEN, "You do not have access to this wiki",
         "Ask one of its owners to share it with you.";
     NOT_ALLOWED: FORBIDDEN, "You are not allowed to do that",
@@ -71,11 +98,13 @@ refusals! {
         "It lets anyone sign in as anyone. Open the gateway directly, on localhost.";
     UNKNOWN_HOST: NOT_FOUND, "There is no wiki at this address", "Check the address for a typo.";
     UNKNOWN_PATH: NOT_FOUND, "There is no wiki at this path",
-        "Check the address for a typo. A proxy in front must pass the whole path on, as in public_url.";
+        "Check the address for a typo. A proxy in front must pass the whole path on, as in \
+         public_url.";
     PUSH_WITHOUT_A_GRANT: FORBIDDEN, "Only those whom this wiki is shared with can push",
         "Edit in the browser, or ask an owner to share the wiki with you.";
     UPSTREAM_AT_A_PATH: NOT_FOUND, "This wiki needs a host of its own",
-        "It is an upstream wiki. The operator can give it a domain, or set wiki_addresses = \"subdomains\".";
+        "It is an upstream wiki. The operator can give it a domain, or set \
+         wiki_addresses = \"subdomains\".";
     NOT_FOUND: NOT_FOUND, "Not found", "Check the address for a typo.";
     LINK_ENDED: NOT_FOUND, "This link does not work",
         "It has expired or been revoked, or a part of it is missing. Ask its sender for a new one.";
@@ -111,15 +140,9 @@ refusals! {
 }
 
 impl Refusal {
+    /// Makes a refusal from literal texts. Unlike `new`, it can define a constant.
     pub const fn fixed(status: StatusCode, error: &'static str, hint: &'static str) -> Self {
-        Self {
-            status,
-            error: Cow::Borrowed(error),
-            hint: Cow::Borrowed(hint),
-            retry_after: None,
-            page: None,
-            way_out: None,
-        }
+        Self::from_texts(status, Cow::Borrowed(error), Cow::Borrowed(hint))
     }
 
     pub fn new(
@@ -127,23 +150,35 @@ impl Refusal {
         error: impl Into<Cow<'static, str>>,
         hint: impl Into<Cow<'static, str>>,
     ) -> Self {
+        Self::from_texts(status, error.into(), hint.into())
+    }
+
+    const fn from_texts(
+        status: StatusCode,
+        error: Cow<'static, str>,
+        hint: Cow<'static, str>,
+    ) -> Self {
         Self {
+            kind: None,
             status,
-            error: error.into(),
-            hint: hint.into(),
+            error,
+            hint,
             retry_after: None,
             page: None,
             way_out: None,
+            offers_upgrade: false,
         }
     }
 
-    /// For a notice on a page. A title that only says no is left out.
+    /// Returns the refusal as one text, for a notice on a page. A title that only says no, such as
+    /// "Not found" or "That is not valid", is left out.
     pub fn cause(&self) -> String {
-        let is_bare = self.error.starts_with("That ") || self.error.starts_with("Not ");
-        if is_bare { self.hint.to_string() } else { self.to_string() }
+        let title_only_says_no = self.error.starts_with("That ") || self.error.starts_with("Not ");
+        if title_only_says_no { self.hint.to_string() } else { self.to_string() }
     }
 
-    /// An expired token was right once, and its client must be told to renew it.
+    /// Whether this refusal counts against the limit on wrong tokens. A token that is expired,
+    /// paused or held does not: it was right once, and its client must be told what to do.
     pub fn is_wrong_credential(&self) -> bool {
         self.status == StatusCode::UNAUTHORIZED
             && !self.is(&Self::TOKEN_EXPIRED)
@@ -151,47 +186,77 @@ impl Refusal {
             && !self.is(&Self::HELD)
     }
 
-    pub fn is(&self, other: &Self) -> bool {
-        self.error == other.error
+    /// Whether this refusal was made from `standard`, which is one of the constants of this type.
+    pub fn is(&self, standard: &Self) -> bool {
+        self.kind.is_some() && self.kind == standard.kind
     }
 
+    /// Tells the client to try again after `wait`, rounded up to whole seconds and at least one.
     pub fn retry_after(self, wait: Duration) -> Self {
         Self { retry_after: Some(wait.as_secs_f32().ceil().max(1.0) as u32), ..self }
     }
 
+    /// Returns where to get a larger plan, if this refusal offers that.
     pub fn upgrade_url(&self) -> Option<&str> {
-        self.way_out.as_ref().filter(|link| link.0 == UPGRADE).map(|link| link.1.as_str())
+        let (_text, address) = self.way_out.as_deref()?;
+        self.offers_upgrade.then_some(address)
     }
 
+    /// Gives the error page a link, in place of any that it had.
     pub fn offering(self, text: &'static str, address: String) -> Self {
-        Self { way_out: Some(Arc::new((text, address))), ..self }
+        Self { way_out: Some(Arc::new((text, address))), offers_upgrade: false, ..self }
     }
 }
 
-impl std::fmt::Display for Refusal {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}. {}", self.error, self.hint)
     }
 }
 
-/// Carries the refusal out of an axum handler, to be presented like any other.
+/// The response only carries the refusal out of an axum handler, to be presented like any other.
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.status, axum::Extension(self)).into_response()
+        (self.status, Extension(self)).into_response()
     }
 }
 
-/// The cause goes to the log, and not to the client.
+/// A cause of internal failures that a client is told of, since waiting or the operator can help.
+enum Outage {
+    Database,
+    Storage,
+    DiskFull,
+}
+
+impl Outage {
+    /// Finds the outage behind a failure, from the messages of its whole chain of causes.
+    ///
+    /// A downcast would miss some: git and libgit2 report a full disk only in words, and the wings
+    /// above wrap a `store::Error` transparently or pass on only its text.
+    fn behind(messages: &str) -> Option<Self> {
+        if messages.contains(store::UNREACHABLE) {
+            Some(Self::Database)
+        } else if messages.contains(store::NO_STORAGE) {
+            Some(Self::Storage)
+        } else if disk::is_cause_of(&messages) {
+            Some(Self::DiskFull)
+        } else {
+            None
+        }
+    }
+}
+
+/// The cause of an internal failure goes to the log, and not to the client.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         let error = format!("{error:#}");
         tracing::error!(error, "the request failed");
         let soon = Duration::from_secs(2);
-        match () {
-            _ if error.contains(store::UNREACHABLE) => Self::DATABASE_DOWN.retry_after(soon),
-            _ if error.contains(store::NO_STORAGE) => Self::STORAGE_DOWN.retry_after(soon),
-            _ if disk::is_cause_of(&error) => Self::DISK_FULL,
-            _ => Self::INTERNAL,
+        match Outage::behind(&error) {
+            Some(Outage::Database) => Self::DATABASE_DOWN.retry_after(soon),
+            Some(Outage::Storage) => Self::STORAGE_DOWN.retry_after(soon),
+            Some(Outage::DiskFull) => Self::DISK_FULL,
+            None => Self::INTERNAL,
         }
     }
 }
@@ -219,49 +284,49 @@ impl From<platform::Error> for Refusal {
             platform::Error::Overtaken => return Self::BUSY.retry_after(Duration::from_secs(1)),
             failure => return anyhow::Error::from(failure).into(),
         };
-        Self::new(status, title, sentence(error.to_string()))
+        Self::new(status, title, as_sentence(error.to_string()))
     }
 }
 
-/// The command line's messages are clauses. One that starts with a name keeps its case.
-fn sentence(mut text: String) -> String {
-    let first = text.split(' ').next().unwrap_or_default();
-    if matches!(
-        first,
-        "a" | "an"
-            | "no"
-            | "semantic"
-            | "cannot"
-            | "name"
-            | "only"
-            | "share"
-            | "that"
-            | "the"
-            | "there"
-            | "this"
-            | "type"
-            | "you"
-    ) {
-        text[..1].make_ascii_uppercase();
+/// The ordinary words that the platform's messages start with. Any other first word may be a name,
+/// such as a slug or an address, which must keep its case.
+const WORDS_TO_CAPITALIZE: &[&str] = &[
+    "a", "an", "cannot", "name", "no", "only", "semantic", "share", "that", "the", "there", "this",
+    "type", "you",
+];
+
+/// Turns one of the platform's messages, which are clauses for the command line, into a sentence.
+fn as_sentence(mut message: String) -> String {
+    let first_word = message.split(' ').next().unwrap_or_default();
+    if WORDS_TO_CAPITALIZE.contains(&first_word) {
+        message[..1].make_ascii_uppercase();
     }
-    if text.ends_with('.') { text } else { text + "." }
+    if !message.ends_with('.') {
+        message.push('.');
+    }
+    message
 }
 
 impl From<QuotaExceeded> for Refusal {
-    fn from(QuotaExceeded { limit, way_out, upgrade_url }: QuotaExceeded) -> Self {
-        let link = upgrade_url.map(|url| Arc::new((UPGRADE, url)));
-        Self { way_out: link, ..Self::new(StatusCode::FORBIDDEN, limit, way_out) }
+    fn from(exceeded: QuotaExceeded) -> Self {
+        let refusal = Self::new(StatusCode::FORBIDDEN, exceeded.limit, exceeded.way_out);
+        match exceeded.upgrade_url {
+            Some(url) => {
+                Self { offers_upgrade: true, ..refusal.offering("Get a larger plan", url) }
+            }
+            None => refusal,
+        }
     }
 }
 
 impl From<spool::Error> for Refusal {
     fn from(error: spool::Error) -> Self {
         match error {
-            spool::Error::TooLarge(limit) => {
-                let size = if limit >= 1 << 20 {
-                    format!("{} MiB", limit >> 20)
+            spool::Error::TooLarge(max_bytes) => {
+                let size = if max_bytes >= 1 << 20 {
+                    format!("{} MiB", max_bytes >> 20)
                 } else {
-                    format!("{} KiB", limit >> 10)
+                    format!("{} KiB", max_bytes >> 10)
                 };
                 let hint = format!("This request may hold {size} at most. Send something smaller.");
                 Self::new(StatusCode::PAYLOAD_TOO_LARGE, "Too large", hint)

@@ -1,4 +1,4 @@
-//! A whole body, held in bounded memory: small ones in a buffer, the rest in an unnamed file.
+//! Holds a whole body in bounded memory: a small one in a buffer, a large one in an unnamed file.
 //!
 //! Spooling lets a worker read and write at full speed, however slow its client is.
 
@@ -10,14 +10,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures_util::stream::try_unfold;
+use http::header::CONTENT_LENGTH;
 use http_body_util::BodyExt;
+use hyper::body::Body as _;
+use rustix::io::Errno;
 
+use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 
-const IN_MEMORY: usize = 256 * 1024;
-/// For one body, since other streams may keep its connection alive.
-const STALL_LIMIT: Duration = Duration::from_secs(150);
+/// A body of this size or more goes to a file, which is written and read in pieces of this size.
+const BUFFER_BYTES: usize = 256 * 1024;
+/// How long a body may go without sending anything. Each body has its own timer, since other
+/// streams may keep its connection alive.
+const MAX_STALL: Duration = Duration::from_secs(150);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,21 +37,25 @@ pub enum Error {
     Disk(#[from] io::Error),
 }
 
+/// A body that has arrived in full. Cloning it copies no data.
 #[derive(Clone)]
 pub enum Spool {
     Memory(Bytes),
     File { file: Arc<File>, length: u64 },
 }
 
-/// A request's body.
+/// A request's body, which may or may not have been read yet.
 pub enum Payload {
     None,
+    /// The body has arrived in full.
     Whole(Spool),
+    /// The body has yet to be read.
     Stream(Body),
 }
 
 impl Payload {
-    /// Empty unless it has yet to be read.
+    /// Takes the body if it has yet to be read, and otherwise returns an empty one. Either way, the
+    /// payload is left as `None`.
     pub fn take_stream(&mut self) -> Body {
         match std::mem::replace(self, Self::None) {
             Self::Stream(body) => body,
@@ -59,9 +71,9 @@ impl Payload {
     }
 }
 
-impl axum::response::IntoResponse for Spool {
-    fn into_response(self) -> axum::response::Response {
-        ([(http::header::CONTENT_LENGTH, self.length())], self.into_body()).into_response()
+impl IntoResponse for Spool {
+    fn into_response(self) -> Response {
+        ([(CONTENT_LENGTH, self.length())], self.into_body()).into_response()
     }
 }
 
@@ -72,27 +84,29 @@ impl Default for Spool {
 }
 
 impl Spool {
-    pub async fn fill(mut body: Body, limit: u64, folder: &Path) -> Result<Self, Error> {
-        if hyper::body::Body::size_hint(&body).lower() > limit {
-            return Err(Error::TooLarge(limit));
+    /// Reads all of `body`. If it needs a file, that is made in `folder`.
+    pub async fn fill(mut body: Body, max_bytes: u64, folder: &Path) -> Result<Self, Error> {
+        if body.size_hint().lower() > max_bytes {
+            return Err(Error::TooLarge(max_bytes));
         }
-        let (mut buffer, mut file, mut length) = (Vec::new(), None, 0);
+        let mut buffer = Vec::new();
+        let mut file = None;
+        let mut length = 0;
         while let Some(data) = next_data(&mut body).await? {
             length += data.len() as u64;
-            if length > limit {
-                return Err(Error::TooLarge(limit));
+            if length > max_bytes {
+                return Err(Error::TooLarge(max_bytes));
             }
             buffer.extend_from_slice(&data);
-            if buffer.len() >= IN_MEMORY {
+            if buffer.len() >= BUFFER_BYTES {
                 file = Some(append(file, std::mem::take(&mut buffer), folder.into()).await?);
             }
         }
-        Ok(match file {
-            None => Self::Memory(buffer.into()),
-            Some(_) => {
-                Self::File { file: Arc::new(append(file, buffer, folder.into()).await?), length }
-            }
-        })
+        if file.is_none() {
+            return Ok(Self::Memory(buffer.into()));
+        }
+        let file = append(file, buffer, folder.into()).await?;
+        Ok(Self::File { file: Arc::new(file), length })
     }
 
     pub fn length(&self) -> u64 {
@@ -102,53 +116,67 @@ impl Spool {
         }
     }
 
-    /// Reading it blocks.
+    /// Returns a reader that may block, and so must not be used on an async thread.
     pub fn into_reader(self) -> Box<dyn io::Read + Send> {
-        struct FileReader(Arc<File>, u64);
-
-        impl io::Read for FileReader {
-            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-                self.0.read_at(buffer, self.1).inspect(|count| self.1 += *count as u64)
-            }
-        }
-
         match self {
             Self::Memory(bytes) => Box::new(io::Cursor::new(bytes)),
-            Self::File { file, .. } => Box::new(FileReader(file, 0)),
+            Self::File { file, .. } => Box::new(FileReader { file, offset: 0 }),
         }
     }
 
     pub fn into_body(self) -> Body {
-        let (file, length) = match self {
-            Self::Memory(bytes) => return bytes.into(),
-            Self::File { file, length } => (file, length),
-        };
-        Body::from_stream(futures_util::stream::try_unfold(0, move |offset: u64| {
-            let file = file.clone();
-            async move {
-                let size = (length - offset).min(IN_MEMORY as u64);
-                if size == 0 {
-                    return Ok(None);
-                }
-                let read = move || {
-                    let mut chunk = vec![0; size as usize];
-                    file.read_exact_at(&mut chunk, offset).map(|()| chunk)
-                };
-                io::Result::Ok(Some((spawn_blocking(read).await??, offset + size)))
-            }
-        }))
+        match self {
+            Self::Memory(bytes) => bytes.into(),
+            Self::File { file, length } => stream_file(file, length),
+        }
     }
 }
 
-/// A body that is known to be small, in memory.
-pub async fn collect(mut body: Body, limit: usize) -> Result<Bytes, Error> {
-    let too_large = Error::TooLarge(limit as u64);
-    if hyper::body::Body::size_hint(&body).lower() > limit as u64 {
+/// Reads a spool's file at an offset of its own, since clones of the spool share that file.
+struct FileReader {
+    file: Arc<File>,
+    offset: u64,
+}
+
+impl io::Read for FileReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        Ok(count)
+    }
+}
+
+fn stream_file(file: Arc<File>, length: u64) -> Body {
+    let chunks = try_unfold(0, move |offset: u64| {
+        let file = file.clone();
+        async move {
+            let size = (length - offset).min(BUFFER_BYTES as u64);
+            if size == 0 {
+                return io::Result::Ok(None);
+            }
+            let chunk = spawn_blocking(move || read_chunk(&file, offset, size)).await??;
+            let next_offset = offset + size;
+            Ok(Some((chunk, next_offset)))
+        }
+    });
+    Body::from_stream(chunks)
+}
+
+fn read_chunk(file: &File, offset: u64, size: u64) -> io::Result<Vec<u8>> {
+    let mut chunk = vec![0; size as usize];
+    file.read_exact_at(&mut chunk, offset)?;
+    Ok(chunk)
+}
+
+/// Reads all of `body` into memory. It is for bodies that are known to be small.
+pub async fn collect(mut body: Body, max_bytes: usize) -> Result<Bytes, Error> {
+    let too_large = Error::TooLarge(max_bytes as u64);
+    if body.size_hint().lower() > max_bytes as u64 {
         return Err(too_large);
     }
     let mut buffer = Vec::new();
     while let Some(data) = next_data(&mut body).await? {
-        if buffer.len() + data.len() > limit {
+        if buffer.len() + data.len() > max_bytes {
             return Err(too_large);
         }
         buffer.extend_from_slice(&data);
@@ -156,8 +184,9 @@ pub async fn collect(mut body: Body, limit: usize) -> Result<Bytes, Error> {
     Ok(buffer.into())
 }
 
+/// Returns the next piece of `body`, or `None` at its end. A body that stalls has broken off.
 pub async fn next_data(body: &mut Body) -> Result<Option<Bytes>, Error> {
-    match tokio::time::timeout(STALL_LIMIT, body.frame()).await {
+    match tokio::time::timeout(MAX_STALL, body.frame()).await {
         Ok(None) => Ok(None),
         // Trailers are dropped.
         Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
@@ -165,13 +194,18 @@ pub async fn next_data(body: &mut Body) -> Result<Option<Bytes>, Error> {
     }
 }
 
+/// Appends `data` to `file`, or to a new unnamed file in `folder` if there is none yet.
 async fn append(file: Option<File>, data: Vec<u8>, folder: PathBuf) -> io::Result<File> {
     let write = move || {
-        if crate::base::disk::is_nearly_full(&folder) {
-            return Err(rustix::io::Errno::NOSPC.into());
+        if disk::is_nearly_full(&folder) {
+            return Err(Errno::NOSPC.into());
         }
-        let mut file = file.map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
-        file.write_all(&data).map(|()| file)
+        let mut file = match file {
+            Some(file) => file,
+            None => tempfile::tempfile_in(folder)?,
+        };
+        file.write_all(&data)?;
+        Ok(file)
     };
     spawn_blocking(write).await?
 }
@@ -189,10 +223,10 @@ mod tests {
     #[tokio::test]
     async fn a_body_comes_back_whole_and_a_large_one_is_not_in_memory() {
         let folder = tempfile::tempdir().unwrap();
-        for length in [0, 1, IN_MEMORY - 1, IN_MEMORY, 3 * IN_MEMORY + 5] {
+        for length in [0, 1, BUFFER_BYTES - 1, BUFFER_BYTES, 3 * BUFFER_BYTES + 5] {
             let data: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
             let spool = Spool::fill(chunked(&data), length as u64, folder.path()).await.unwrap();
-            assert_eq!(matches!(spool, Spool::File { .. }), length >= IN_MEMORY);
+            assert_eq!(matches!(spool, Spool::File { .. }), length >= BUFFER_BYTES);
             assert!(collect(spool.into_body(), length).await.unwrap() == data);
         }
     }
