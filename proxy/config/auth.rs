@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::providers::{Protocol, Provider};
+use super::providers::{self, Protocol, Provider};
 use super::section::Section;
 use crate::access::groups::{GroupProvider, GroupSources};
 use crate::access::{Admission, Subject, TimeLimit};
@@ -13,91 +13,99 @@ use crate::store::{Identity, User};
 
 pub struct Auth {
     pub dev_mode: bool,
-    /// The people whom the dev picker offers.
+    /// The people whom dev mode's sign-in page offers.
     pub dev_people: Vec<Email>,
     pub admission: Admission,
     /// Who may create wikis in the dashboard, beside the operators.
-    creators: Vec<Subject>,
+    wiki_creators: Vec<Subject>,
     pub providers: Vec<Provider>,
     pub passkeys: bool,
     /// Whether people may sign in by a mailed link or code.
     pub by_mail: bool,
+    /// How long a session may last, however much it is used.
     pub longest_session: Option<TimeLimit>,
 }
 
 impl Auth {
-    pub const DEV_PROVIDER: &str = "dev";
-    /// These stand where a provider's id would, which has no space.
+    pub const DEV_PROVIDER: &str = providers::DEV_PROVIDER;
+    /// This stands in place of a provider's id for a sign-in by passkey. No id has a space, so it
+    /// cannot be taken for one.
     pub const BY_PASSKEY: &str = "a passkey";
+    /// This stands in place of a provider's id for a sign-in by a mailed link.
     pub const BY_LINK: &str = "a link";
 
     pub(super) fn read(
         mut section: Section<'_>,
-        url: Option<&PublicUrl>,
+        public_url: Option<&PublicUrl>,
         listen: SocketAddr,
         by_mail: bool,
         has_scim: bool,
     ) -> Self {
         let dev_mode = section.flag("dev_mode", false);
-        let allow = section.list_with("allow", listed);
-        let email = |subject: &Subject| match subject {
-            Subject::Email(email) if dev_mode => Some(email.clone()),
-            _ => None,
-        };
-        let is_set = section.has("wiki_creators");
-        let mut creators = section.list_with("wiki_creators", str::parse);
-        creators.extend((!is_set).then_some(Subject::Everyone));
+        let allow = section.list_with("allow", admitted_subject);
+        let dev_people = if dev_mode { emails_among(&allow) } else { Vec::new() };
+        let wiki_creators = read_wiki_creators(&mut section);
         let providers: Vec<Provider> =
             section.tables("providers").into_iter().filter_map(Provider::read).collect();
         let mut authorities: Vec<String> = providers.iter().map(Provider::authority).collect();
-        authorities.extend(dev_mode.then(|| Self::DEV_PROVIDER.into()));
-        let auth = Self {
-            dev_mode,
-            dev_people: allow.iter().filter_map(email).collect(),
-            admission: Admission {
-                allow: allow.into_iter().collect(),
-                operators: section.list_with("operators", listed).into_iter().collect(),
-                allows_invited: section.flag("allow_invited", false),
-                has_open_signup: section.flag("open_signup", false),
-                groups: group_sources(&providers, has_scim),
-                providers: authorities,
-                pause_after: time_limit(&mut section, "pause_after_days", days(1), 90, 3_650),
-            },
-            creators,
-            providers,
-            passkeys: section.flag("passkeys", false),
-            by_mail,
-            longest_session: time_limit(&mut section, "max_session_hours", HOUR, 720, 9_600),
+        if dev_mode {
+            authorities.push(Self::DEV_PROVIDER.into());
+        }
+        let admission = Admission {
+            allow: allow.into_iter().collect(),
+            operators: section.list_with("operators", admitted_subject).into_iter().collect(),
+            allows_invited: section.flag("allow_invited", false),
+            has_open_signup: section.flag("open_signup", false),
+            groups: group_sources(&providers, has_scim),
+            providers: authorities,
+            pause_after: read_time_limit(&mut section, "pause_after_days", days(1), 90, 3_650),
         };
-        if auth.passkeys && url.is_some_and(|url| !url.suits_passkeys()) {
-            section.problem("passkeys", "browsers allow them only with a public_url that has https and a name, or is on localhost");
+        let passkeys = section.flag("passkeys", false);
+        let longest_session = read_time_limit(&mut section, "max_session_hours", HOUR, 720, 9_600);
+
+        if passkeys && public_url.is_some_and(|url| !url.suits_passkeys()) {
+            section.problem(
+                "passkeys",
+                "browsers allow them only with a public_url that has https and a name, or is on \
+                 localhost",
+            );
         }
         if dev_mode {
-            check_dev_mode(&section, url, listen);
+            check_dev_mode(&section, public_url, listen);
         }
-        auth.check_providers(&section, url);
+        let auth = Self {
+            dev_mode,
+            dev_people,
+            admission,
+            wiki_creators,
+            providers,
+            passkeys,
+            by_mail,
+            longest_session,
+        };
+        auth.check_providers(&section, public_url);
         auth
     }
 
-    fn check_providers(&self, section: &Section<'_>, url: Option<&PublicUrl>) {
+    fn check_providers(&self, section: &Section<'_>, public_url: Option<&PublicUrl>) {
         for (index, provider) in self.providers.iter().enumerate() {
             if self.providers[..index].iter().any(|earlier| earlier.id == provider.id) {
                 section
                     .problem("providers", format!("two have the id {}; rename one", provider.id));
             }
         }
-        let has_atproto = self.has_atproto();
-        if has_atproto && url.is_some_and(|url| !url.is_https() && !url.is_local()) {
+        if self.has_atproto() && public_url.is_some_and(|url| !url.is_https() && !url.is_local()) {
             section.problem("providers", "atproto needs a public_url with https, or on localhost");
         }
     }
 
-    /// A session ends with the way in that made it, so none from dev mode reaches production.
-    pub fn offers(&self, provider: &str) -> bool {
-        (self.dev_mode && provider == Self::DEV_PROVIDER)
-            || (self.passkeys && provider == Self::BY_PASSKEY)
-            || (self.by_mail && provider == Self::BY_LINK)
-            || self.providers.iter().any(|one| one.id == provider)
+    /// Whether people can sign in the way that `provider_id` names. A session ends once its way in
+    /// is not offered, so no session from dev mode reaches production.
+    pub fn offers(&self, provider_id: &str) -> bool {
+        (self.dev_mode && provider_id == Self::DEV_PROVIDER)
+            || (self.passkeys && provider_id == Self::BY_PASSKEY)
+            || (self.by_mail && provider_id == Self::BY_LINK)
+            || self.providers.iter().any(|provider| provider.id == provider_id)
     }
 
     /// Whether people can get in with no provider.
@@ -111,105 +119,140 @@ impl Auth {
     }
 
     pub fn may_create_wikis(&self, user: &User) -> bool {
-        let is_named = user.status.names().iter().any(|name| self.creators.contains(name));
-        user.status.is_operator() || (user.status.is_member() && is_named)
+        let is_listed = user.status.names().iter().any(|name| self.wiki_creators.contains(name));
+        user.status.is_operator() || (user.status.is_member() && is_listed)
     }
 
-    /// Every subject that a list of this table holds.
+    /// Returns every subject in `allow`, `operators` and `wiki_creators`.
     pub fn listed_subjects(&self) -> impl Iterator<Item = &Subject> {
-        self.admission.allow.iter().chain(&self.admission.operators).chain(&self.creators)
+        self.admission.allow.iter().chain(&self.admission.operators).chain(&self.wiki_creators)
     }
 
-    /// Whether people whom the operator has not named, one by one or by their group, may create wikis.
+    /// Whether wikis can be created by people whom the operator has not named, either one by one or
+    /// by their group.
     pub fn lets_many_create(&self) -> bool {
-        self.creators.iter().any(|one| matches!(one, Subject::Everyone | Subject::Domain(_)))
+        self.wiki_creators.iter().any(|name| matches!(name, Subject::Everyone | Subject::Domain(_)))
     }
 
-    /// The id and name of the way in that an account belongs to, if it is still offered.
+    /// Returns the id and the name of the provider that an account belongs to, or `None` if that
+    /// provider is no longer offered.
     pub fn way_in_for(&self, identity: &Identity) -> Option<(&str, String)> {
-        let provider = self.providers.iter().find(|one| one.authority() == identity.provider);
-        let is_dev = self.dev_mode && identity.provider == Self::DEV_PROVIDER;
-        let dev = is_dev.then(|| (Self::DEV_PROVIDER, "Dev mode".into()));
-        provider.map(|one| (one.id.as_str(), one.name.to_string())).or(dev)
+        for provider in &self.providers {
+            if provider.authority() == identity.provider {
+                return Some((&provider.id, provider.name.clone()));
+            }
+        }
+        if self.dev_mode && identity.provider == Self::DEV_PROVIDER {
+            return Some((Self::DEV_PROVIDER, "Dev mode".into()));
+        }
+        None
     }
 
     pub fn has_atproto(&self) -> bool {
-        self.providers.iter().any(|one| matches!(one.protocol, Protocol::Atproto(_)))
+        self.providers.iter().any(|provider| matches!(provider.protocol, Protocol::Atproto(_)))
     }
 
     pub fn ensure_a_way_in(&self) -> anyhow::Result<()> {
         anyhow::ensure!(
             self.dev_mode || self.has_own_accounts() || !self.providers.is_empty(),
-            "auth: nobody could sign in; set auth.passkeys = true, add an [[auth.providers]] table, \
-             or set auth.dev_mode = true to try Ottergate on localhost"
+            "auth: nobody could sign in; set auth.passkeys = true, add an [[auth.providers]] \
+             table, or set auth.dev_mode = true to try Ottergate on localhost"
         );
         Ok(())
     }
 
-    /// Settings that are valid, but unlikely to be what was meant.
+    /// Returns warnings about settings that are valid, but are unlikely to be what was meant.
     pub fn warnings(&self) -> Vec<String> {
+        let mut warnings: Vec<String> =
+            self.listed_subjects().filter_map(|subject| self.why_nobody_matches(subject)).collect();
         let admission = &self.admission;
-        let has_atproto = self.has_atproto();
-        let unusable = |subject: &Subject| match subject {
-            Subject::Handle(handle) if !has_atproto => Some(format!(
-                "auth lists {handle} as an ATProto handle, but has no such provider; for every \
-                 address there, write domain:{handle}"
-            )),
-            Subject::ProviderGroup { provider, .. }
-                if !admission.groups.ids().any(|id| id == provider) =>
-            {
-                Some(format!("auth lists {subject}, but no provider {provider} lists groups"))
-            }
-            _ => None,
-        };
-        let mut warnings: Vec<String> = self.listed_subjects().filter_map(unusable).collect();
         let lists_nobody = admission.allow.is_empty() && admission.operators.is_empty();
         if lists_nobody && !admission.takes_guests() && !self.passkeys {
             warnings.push("nobody is admitted yet; fill in auth.allow".into());
         }
         warnings
     }
+
+    /// Returns a warning if `subject` needs a provider that the config does not have.
+    fn why_nobody_matches(&self, subject: &Subject) -> Option<String> {
+        match subject {
+            Subject::Handle(handle) if !self.has_atproto() => Some(format!(
+                "auth lists {handle} as an ATProto handle, but has no such provider; for every \
+                 address there, write domain:{handle}"
+            )),
+            Subject::ProviderGroup { provider, .. }
+                if !self.admission.groups.ids().any(|id| id == provider) =>
+            {
+                Some(format!("auth lists {subject}, but no provider {provider} lists groups"))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Parses an entry of `allow` or `operators`.
+fn admitted_subject(text: &str) -> Result<Subject, Invalid> {
+    if text == "*" || text.eq_ignore_ascii_case("everyone") {
+        return Err(Invalid("to admit everyone, set auth.open_signup = true instead".into()));
+    }
+    text.parse()
+}
+
+fn emails_among(subjects: &[Subject]) -> Vec<Email> {
+    let email = |subject: &Subject| match subject {
+        Subject::Email(email) => Some(email.clone()),
+        _ => None,
+    };
+    subjects.iter().filter_map(email).collect()
+}
+
+/// Reads `wiki_creators`. Leaving it out means every member, and an empty list means none.
+fn read_wiki_creators(section: &mut Section<'_>) -> Vec<Subject> {
+    let is_set = section.has("wiki_creators");
+    // The key is read even if it is not set, so that it can be suggested for a misspelled one.
+    let listed = section.list_with("wiki_creators", str::parse);
+    if is_set { listed } else { vec![Subject::Everyone] }
 }
 
 fn group_sources(providers: &[Provider], has_scim: bool) -> GroupSources {
-    let listing = providers.iter().filter(|provider| provider.lists_groups());
-    let source = |one: &Provider| GroupProvider { id: one.id.clone(), authority: one.authority() };
+    let with_groups = providers
+        .iter()
+        .filter(|provider| provider.lists_groups())
+        .map(|provider| GroupProvider { id: provider.id.clone(), authority: provider.authority() });
     GroupSources {
-        providers: listing.map(source).collect(),
+        providers: with_groups.collect(),
         has_scim,
         is_scim_apart: has_scim && providers.len() > 1,
     }
 }
 
 /// Reads a key that counts in `unit`s. Zero turns the limit off.
-fn time_limit(
+fn read_time_limit(
     section: &mut Section<'_>,
     key: &str,
     unit: Duration,
     default: u64,
-    most: u64,
+    max: u64,
 ) -> Option<TimeLimit> {
-    let given = section.optional_number(key, 0..=most);
+    let given = section.optional_number(key, 0..=max);
     let count = given.unwrap_or(default);
-    (count > 0).then(|| TimeLimit { length: unit * count as u32, is_the_default: given.is_none() })
+    if count == 0 {
+        return None;
+    }
+    Some(TimeLimit { length: unit * count as u32, is_the_default: given.is_none() })
 }
 
-fn check_dev_mode(section: &Section<'_>, url: Option<&PublicUrl>, listen: SocketAddr) {
-    let refuse = |unless: &str| {
-        let why = "lets anyone sign in as anyone";
-        section.problem("dev_mode", format!("{why}, so it needs {unless}; or turn it off"));
+fn check_dev_mode(section: &Section<'_>, public_url: Option<&PublicUrl>, listen: SocketAddr) {
+    let report_need_for = |requirement: &str| {
+        section.problem(
+            "dev_mode",
+            format!("lets anyone sign in as anyone, so it needs {requirement}; or turn it off"),
+        );
     };
-    if url.is_some_and(|url| url.is_https() || !url.is_local()) {
-        refuse("a public_url like http://localhost:8080");
+    if public_url.is_some_and(|url| url.is_https() || !url.is_local()) {
+        report_need_for("a public_url like http://localhost:8080");
     }
     if !listen.ip().is_loopback() {
-        refuse("a loopback listen address like 127.0.0.1:8080");
+        report_need_for("a loopback listen address like 127.0.0.1:8080");
     }
-}
-
-fn listed(text: &str) -> Result<Subject, Invalid> {
-    if text == "*" || text.eq_ignore_ascii_case("everyone") {
-        return Err(Invalid("to admit everyone, set auth.open_signup = true instead".into()));
-    }
-    text.parse()
 }

@@ -1,4 +1,4 @@
-//! The `[workers]` and `[limits]` tables.
+//! The `[workers]` and `[limits]` tables. `docs/limits.md` says what happens past each limit.
 
 use std::time::Duration;
 
@@ -6,10 +6,15 @@ use super::section::Section;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Workers {
+    /// An unused worker stops after this long.
     pub idle: Duration,
+    /// How many wikis may have running workers.
     pub max_awake: usize,
+    /// How many workers may read for one wiki. It may have one more that writes.
     pub per_wiki: usize,
+    /// How long a read may wait for a worker, and how long the worker may then take.
     pub timeout: Duration,
+    /// The memory that each worker may use.
     pub memory_bytes: u64,
 }
 
@@ -18,6 +23,7 @@ pub struct Limits {
     pub upload_bytes: u64,
     pub connections: usize,
     pub connections_per_client: usize,
+    /// How long the server waits for a client that moves next to nothing.
     pub slow_client: Duration,
     pub registrations_per_minute: u64,
     pub sign_ins_per_minute: u64,
@@ -29,11 +35,11 @@ pub struct Limits {
 impl Workers {
     pub(super) fn read(mut section: Section<'_>) -> Self {
         Self {
-            idle: Duration::from_secs(section.number("idle_seconds", 1..=31_536_000, 600)),
+            idle: section.seconds("idle_seconds", 1..=31_536_000, 600),
             max_awake: section.number("max_awake", 1..=100_000, 100) as usize,
             per_wiki: section.number("per_wiki", 1..=64, 4) as usize,
-            timeout: Duration::from_secs(section.number("timeout_seconds", 1..=86_400, 60)),
-            memory_bytes: section.number("memory_mib", 256..=1 << 24, 4096) << 20,
+            timeout: section.seconds("timeout_seconds", 1..=86_400, 60),
+            memory_bytes: section.mib_as_bytes("memory_mib", 256..=1 << 24, 4096),
         }
     }
 }
@@ -49,9 +55,9 @@ impl Limits {
             failed_tokens_per_minute: count("failed_tokens_per_minute", 600),
             writes_per_minute: count("writes_per_minute", 3000),
             semantic_searches_per_minute: count("semantic_searches_per_minute", 600),
-            upload_bytes: section.number("upload_mib", 1..=1 << 20, 1024) << 20,
-            // Longer than the minute for which balancers keep an idle connection.
-            slow_client: Duration::from_secs(section.number("slow_client_seconds", 1..=86_400, 75)),
+            upload_bytes: section.mib_as_bytes("upload_mib", 1..=1 << 20, 1024),
+            // The default is over the minute for which load balancers keep an idle connection.
+            slow_client: section.seconds("slow_client_seconds", 1..=86_400, 75),
         }
     }
 }

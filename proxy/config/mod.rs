@@ -1,12 +1,19 @@
 //! The operator's configuration: a TOML file, overlaid by the environment.
+//!
+//! Most tables are read in a file named after them. `docs/configuration.md` lists every key.
 
+mod addresses;
+mod api;
 mod auth;
 pub mod data_dir;
 mod embeddings;
 mod limits;
+mod log;
 mod mail;
+mod mirror;
 mod oauth;
 mod otterwiki;
+mod outbound;
 mod plans;
 mod providers;
 mod roots;
@@ -14,19 +21,26 @@ mod section;
 mod shared;
 mod text;
 mod tls;
+mod warnings;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
+pub use addresses::server_url;
+use addresses::{network, socket_address};
 use anyhow::{Context, Result, bail};
+pub use api::Api;
 pub use auth::Auth;
 pub use embeddings::Embeddings;
 use ipnet::IpNet;
 pub use limits::{Limits, Workers};
+pub use log::{Log, LogFormat, LogLevel};
 pub use mail::{Mail, MailSecurity};
+pub use mirror::Mirror;
 pub use oauth::{Issuer, OAuth};
 pub use otterwiki::Otterwiki;
+pub use outbound::Outbound;
 pub use providers::{
     APPLE, Atproto, GITHUB, GOOGLE, Github, MICROSOFT, Oidc, Preset, Protocol, Provider,
 };
@@ -37,40 +51,41 @@ pub use tls::{Acme, CertificateFiles, Tls};
 
 use crate::access::plans::{Plan, Plans};
 use crate::base::clock::days;
-use crate::base::names::{Invalid, PublicUrl, Slug, word_enum};
-use crate::base::programs::SYSTEM;
+use crate::base::names::{PublicUrl, Slug, word_enum};
 use crate::base::secret::Secret;
 use crate::store::{Identity, Store, Wiki};
 use data_dir::DataDir;
 
 pub const DEFAULT_FILE: &str = "ottergate.toml";
 
-const SYSTEMS_FILE: &str = "/etc/ottergate/ottergate.toml";
+const SYSTEM_FILE: &str = "/etc/ottergate/ottergate.toml";
 
 pub struct Config {
     pub public_url: PublicUrl,
-    /// As opposed to subdomains.
+    /// Whether wikis are at paths below `public_url`, and not at its subdomains.
     pub has_wikis_at_paths: bool,
     pub listen: SocketAddr,
     pub tls: Tls,
     pub metrics_listen: Option<SocketAddr>,
     pub data_dir: DataDir,
+    /// A wiki that is also served at `public_url` itself.
     pub root_wiki: Option<Slug>,
     pub trusted_proxies: Vec<IpNet>,
     pub auth: Auth,
-    /// Zero turns the page cache off.
+    /// The memory that the page cache may take. Zero turns it off.
     pub cache_bytes: u64,
     /// The disk that excerpts may take, beyond those in use.
     pub excerpt_bytes: u64,
-    /// The same for the copies of wikis that are in object storage.
+    /// The disk that local copies of wikis in object storage may take, beyond those in use.
     pub replica_bytes: u64,
+    /// Whether share links can be made and used.
     pub share_links: bool,
     pub plans: Plans,
     pub audit_retention: Duration,
     pub oauth: OAuth,
     pub api: Api,
     pub mail: Option<Mail>,
-    /// Without it, there is no SCIM.
+    /// The key of SCIM clients. Without one, SCIM is off.
     pub scim_key: Option<Secret>,
     pub embeddings: Option<Embeddings>,
     /// Whether MCP clients are offered the page widget.
@@ -81,73 +96,51 @@ pub struct Config {
     pub limits: Limits,
     pub outbound: Outbound,
     pub log: Log,
-    /// `OTTERGATE_*` variables that name no key. Container platforms set some of their own, so
+    /// The `OTTERGATE_*` variables that name no key. Container platforms set some of their own, so
     /// these are reported and not refused.
     unknown_variables: Vec<String>,
 }
 
-pub struct Api {
-    /// The internal API key, and the one before it.
-    pub keys: Vec<Secret>,
-}
-
-pub struct Mirror {
-    /// How often a remote that is pulled from is looked at.
-    pub pull_interval: Duration,
-    /// Trusted for remotes, beside the system's roots.
-    pub root: Option<PathBuf>,
-    /// A push waits until the wiki has had no write for this long.
-    pub quiet_period: Duration,
-}
-
-#[derive(Default)]
-pub struct Outbound {
-    /// Trusted beside the system's.
-    pub roots: Roots,
-    pub allow: Vec<IpNet>,
-    pub dns_server: Option<SocketAddr>,
-}
-
-pub struct Log {
-    pub level: LogLevel,
-    pub format: LogFormat,
-}
-
 word_enum!(WikiAddresses, "a kind of address", { Subdomains = "subdomains", Paths = "paths" });
-word_enum!(LogLevel, "a log level", { Error = "error", Warn = "warn", Info = "info", Debug = "debug" });
-word_enum!(LogFormat, "a log format", { Text = "text", Json = "json" });
 
 impl Config {
-    /// With no `file` named, reads `ottergate.toml`, or else the environment alone, or else the system's.
+    /// Reads `file` and the environment. If no file is named, it takes the first of these:
+    /// `ottergate.toml` in the current folder; the environment alone, if that sets `public_url`;
+    /// the system's file in `/etc`.
     pub fn load(file: Option<&Path>) -> Result<Self> {
         let environment: Vec<(String, String)> = std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
             .collect();
-        let has_own =
-            Path::new(DEFAULT_FILE).exists() || std::env::var_os("OTTERGATE_PUBLIC_URL").is_some();
-        let file = file.or(Some(Path::new(SYSTEMS_FILE)).filter(|file| !has_own && file.exists()));
-        let path = std::path::absolute(file.unwrap_or(Path::new(DEFAULT_FILE)))?;
-        let text = if file.is_some() || path.exists() {
-            text::read(&path)?
-        } else if std::env::var_os("OTTERGATE_PUBLIC_URL").is_some() {
-            String::new()
-        } else {
-            bail!(
+        let environment_suffices = std::env::var_os("OTTERGATE_PUBLIC_URL").is_some();
+        let local_file = Path::new(DEFAULT_FILE);
+        let system_file = Path::new(SYSTEM_FILE);
+        let chosen_file = match file {
+            Some(file) => Some(file),
+            None if local_file.exists() => Some(local_file),
+            None if environment_suffices => None,
+            None if system_file.exists() => Some(system_file),
+            None => bail!(
                 "there is no {DEFAULT_FILE} here; name one with --config (`ottergate dev` keeps \
                  its own in dev-data/), or write one with `ottergate init --public-url URL`"
-            );
+            ),
         };
+        let path = std::path::absolute(chosen_file.unwrap_or(local_file))?;
+        let text = if chosen_file.is_some() { text::read(&path)? } else { String::new() };
         Self::parse(&text, path.parent().unwrap_or(&path), environment)
             .with_context(|| path.display().to_string())
     }
 
+    /// Parses the text of a config file. Relative paths in it start at `folder`.
     pub fn parse(text: &str, folder: &Path, environment: Vec<(String, String)>) -> Result<Self> {
         let reader = Reader::new(folder, environment);
         let config = Self::read(reader.root(text::parse_toml(text)?));
         let unknown_variables = reader.finish()?;
-        Ok(Self { unknown_variables, ..config.context("public_url is missing")? })
+        let config = config.context("public_url is missing")?;
+        Ok(Self { unknown_variables, ..config })
     }
 
+    /// Reads every key, even after a problem, so that all problems are reported at once. Returns
+    /// `None` if there is no usable `public_url`.
     fn read(mut root: Section<'_>) -> Option<Self> {
         let public_url: Option<PublicUrl> = root
             .required("public_url", "the address that people open, like https://wiki.example.com");
@@ -159,39 +152,38 @@ impl Config {
             );
         }
         let tls = Tls::read(root.section("tls"), public_url.as_ref());
-        let usual = match public_url.as_ref().map(PublicUrl::port) {
-            Some(port) if tls.is_on() => (Ipv6Addr::UNSPECIFIED, port).into(),
-            Some(port @ 1024..) => (Ipv4Addr::LOCALHOST, port).into(),
-            _ => (Ipv4Addr::LOCALHOST, 8080).into(),
-        };
-        let listen = root.parsed_with("listen", listen_address).unwrap_or(usual);
-        let metrics_listen = root.section("metrics").parsed_with("listen", listen_address);
-        let folder = root.path("data_dir").unwrap_or_else(|| root.resolve("data"));
+        let listen = root
+            .parsed_with("listen", socket_address)
+            .unwrap_or_else(|| default_listen_address(public_url.as_ref(), &tls));
+        let metrics_listen = root.section("metrics").parsed_with("listen", socket_address);
+        let data_folder = root.path("data_dir").unwrap_or_else(|| root.resolve("data"));
         let root_wiki = root.parsed("root_wiki");
         let trusted_proxies = root.list_with("trusted_proxies", network);
+
         let mail = Mail::read(root.section("mail"));
         let by_mail = mail.as_ref().is_some_and(|mail| mail.sign_in);
         let api = Api::read(root.section("api"));
-        let scim_key = scim_key(root.section("scim"), &api);
+        let scim_key = api::read_scim_key(root.section("scim"), &api);
         let has_scim = scim_key.is_some();
         let auth = Auth::read(root.section("auth"), public_url.as_ref(), listen, by_mail, has_scim);
-        let [cache_bytes, excerpt_bytes, replica_bytes] = {
-            let mut cache = root.section("cache");
-            [("pages_mib", 128), ("excerpts_mib", 4096), ("wikis_mib", 10_240)]
-                .map(|(key, usual)| cache.number(key, 0..=1 << 24, usual) << 20)
-        };
+
+        let mut cache = root.section("cache");
+        let cache_bytes = cache.mib_as_bytes("pages_mib", 0..=1 << 24, 128);
+        let excerpt_bytes = cache.mib_as_bytes("excerpts_mib", 0..=1 << 24, 4096);
+        let replica_bytes = cache.mib_as_bytes("wikis_mib", 0..=1 << 24, 10_240);
+        // Dropping the section reports its unknown keys, beside its other problems.
+        drop(cache);
+
         let share_links = root.section("sharing").flag("links", true);
         let plans = plans::read(&mut root);
         let audit_retention = days(root.section("audit").number("retention_days", 1..=36_500, 365));
         let oauth = OAuth::read(root.section("oauth"), &auth);
         let outbound = Outbound::read(root.section("outbound"));
-        let data_dir = match shared::read(
-            root.section("database"),
-            root.section("storage"),
-            &outbound.roots,
-        ) {
-            Some(settings) => DataDir::as_a_cache(folder, settings),
-            None => DataDir::new(folder),
+        let shared_settings =
+            shared::read(root.section("database"), root.section("storage"), &outbound.roots);
+        let data_dir = match shared_settings {
+            Some(settings) => DataDir::as_a_cache(data_folder, settings),
+            None => DataDir::new(data_folder),
         };
         let embeddings = Embeddings::read(root.section("embeddings"), &outbound.roots);
         let widget = root.section("mcp").flag("widget", false);
@@ -232,58 +224,19 @@ impl Config {
         })
     }
 
-    /// What is allowed, but is worth a word.
-    pub fn warnings(&self) -> Vec<String> {
-        let unknown = |name| format!("the variable {name} names no config key");
-        let mut warnings: Vec<String> = self.unknown_variables.iter().map(unknown).collect();
-        warnings.extend(
-            self.why_no_subdomains().filter(|_| self.root_wiki.is_none()).map(str::to_owned),
-        );
-        if !self.plans.named.is_empty() && !self.plans.named.contains_key(&self.plans.default.name)
-        {
-            warnings
-                .push("there are plans but no default_plan, so new users have no limits".into());
-        }
-        if self.public_url.is_https() && !self.tls.is_on() && self.trusted_proxies.is_empty() {
-            warnings.push(
-                "public_url is https, so set [tls], or name the proxy in front in trusted_proxies; \
-                 until then all clients share one address's limits"
-                    .into(),
-            );
-        }
-        let data = self.data_dir.path().canonicalize().unwrap_or(self.data_dir.path().into());
-        if let Some(open) = SYSTEM.iter().find(|open| data.starts_with(open)) {
-            warnings.push(format!("every worker can read {}; move data_dir out", open.display()));
-        }
-        if std::env::var_os("RENDERER_HTML_ALLOWLIST").is_some() {
-            warnings.push(
-                "RENDERER_HTML_ALLOWLIST does not reach Otterwiki; set otterwiki.html_allowlist"
-                    .into(),
-            );
-        }
-        if let Some(shared) = self.data_dir.shared() {
-            if self.data_dir.database().exists() {
-                warnings.push("data_dir has one machine's data, which is not used; `backup` without database.url, then `restore` with it, moves that over".into());
-            }
-            if shared
-                .settings
-                .endpoint
-                .as_ref()
-                .is_some_and(|url| server_url(url.as_str()).is_err())
-            {
-                warnings.push("storage.endpoint is not https, so pages and keys cross the network in the clear".into());
-            }
-        }
-        warnings.extend(self.auth.warnings());
-        warnings
-    }
-
-    /// If so, no wiki but `root_wiki` can be reached.
+    /// Says why wikis cannot be at subdomains, if the config puts them there and they cannot. No
+    /// wiki but `root_wiki` can then be reached.
     pub fn why_no_subdomains(&self) -> Option<&'static str> {
-        (self.public_url.is_ip_address() && !self.has_wikis_at_paths).then_some("an IP address has no subdomains for wikis; set wiki_addresses = \"paths\", or for one wiki root_wiki")
+        if self.has_wikis_at_paths || !self.public_url.is_ip_address() {
+            return None;
+        }
+        Some(
+            "an IP address has no subdomains for wikis; set wiki_addresses = \"paths\", or for one \
+             wiki root_wiki",
+        )
     }
 
-    /// The keys that differ in `new`, of those that only a start reads.
+    /// Returns the keys that differ in `new` and that a reload cannot change.
     pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
         let changes = [
             ("public_url", self.public_url != new.public_url),
@@ -307,21 +260,24 @@ impl Config {
         Ok(store)
     }
 
-    /// Whether an account at `authority` may open, by its address alone, a user who has signed in.
-    /// Our own links prove an address, and dev mode lets anyone be anyone.
+    /// Whether an account at `authority` may join, by its email address alone, a user who has
+    /// signed in some other way.
     pub fn joins_by_email(&self, authority: &str) -> bool {
-        let mut providers = self.auth.providers.iter().filter(|one| one.joins_by_email);
-        let mut issuers = self.oauth.issuers.iter().filter(|one| one.joins_by_email);
-        [Identity::OURS, Auth::DEV_PROVIDER].contains(&authority)
-            || providers.any(|one| one.authority() == authority)
-            || issuers.any(|one| one.authority == authority)
+        // Our own links prove an address, and dev mode lets anyone be anyone.
+        if authority == Identity::OURS || authority == Auth::DEV_PROVIDER {
+            return true;
+        }
+        let mut providers = self.auth.providers.iter();
+        let mut issuers = self.oauth.issuers.iter();
+        providers.any(|provider| provider.joins_by_email && provider.authority() == authority)
+            || issuers.any(|issuer| issuer.joins_by_email && issuer.authority == authority)
     }
 
     pub fn plan_of(&self, wiki: &Wiki) -> &Plan {
         self.plans.get(wiki.plan.as_deref())
     }
 
-    /// Where people open a wiki.
+    /// Returns where people open a wiki. For the root wiki, that is `public_url`.
     pub fn wiki_url(&self, slug: &Slug) -> PublicUrl {
         if self.root_wiki.as_ref() == Some(slug) {
             return self.public_url.clone();
@@ -329,100 +285,25 @@ impl Config {
         self.own_url_of(slug)
     }
 
-    /// A root wiki is here too.
+    /// Returns a wiki's own subdomain or path. The root wiki has one too.
     pub fn own_url_of(&self, slug: &Slug) -> PublicUrl {
         let platform = &self.public_url;
-        match self.has_wikis_at_paths {
-            true => platform.at(platform.host(), [platform.path(), "/", slug.as_str()].concat()),
-            false => platform.at(format!("{slug}.{}", platform.host()), ""),
+        if self.has_wikis_at_paths {
+            platform.at(platform.host(), [platform.path(), "/", slug.as_str()].concat())
+        } else {
+            platform.at(format!("{slug}.{}", platform.host()), "")
         }
     }
 }
 
-impl Api {
-    fn read(mut section: Section<'_>) -> Self {
-        Self {
-            keys: ["key", "previous_key"]
-                .into_iter()
-                .filter_map(|name| key(&mut section, name))
-                .collect(),
-        }
+/// Returns where to listen if `listen` is not set. With TLS the gateway serves the public itself,
+/// and without TLS it listens only on this machine.
+fn default_listen_address(public_url: Option<&PublicUrl>, tls: &Tls) -> SocketAddr {
+    match public_url.map(PublicUrl::port) {
+        Some(port) if tls.is_on() => (Ipv6Addr::UNSPECIFIED, port).into(),
+        Some(port @ 1024..) => (Ipv4Addr::LOCALHOST, port).into(),
+        _ => (Ipv4Addr::LOCALHOST, 8080).into(),
     }
-}
-
-fn key(section: &mut Section<'_>, name: &str) -> Option<Secret> {
-    let key = section.secret(name)?;
-    if key.expose().len() < 16 || !key.expose().bytes().all(|byte| byte.is_ascii_graphic()) {
-        section
-            .problem(name, "must be 16 or more ASCII characters; `openssl rand -hex 32` makes one");
-    }
-    Some(key)
-}
-
-fn scim_key(mut section: Section<'_>, api: &Api) -> Option<Secret> {
-    let key = key(&mut section, "key")?;
-    if api.keys.iter().any(|other| other.matches(key.expose())) {
-        section.problem("key", "is the internal API key, which opens every wiki; make another");
-    }
-    Some(key)
-}
-
-impl Mirror {
-    fn read(mut section: Section<'_>) -> Self {
-        let root = section.path("ca_file");
-        if root.as_ref().is_some_and(|file| !file.is_file()) {
-            section.problem("ca_file", "names no file");
-        }
-        let seconds = section.number("pull_seconds", 1..=86_400, 300);
-        let quiet_period = Duration::from_secs(section.number("quiet_seconds", 0..=600, 5));
-        Self { pull_interval: Duration::from_secs(seconds), root, quiet_period }
-    }
-}
-
-impl Outbound {
-    fn read(mut section: Section<'_>) -> Self {
-        Self {
-            roots: section.roots("ca_file"),
-            allow: section.list_with("allow", network),
-            dns_server: section.parsed_with("dns_server", listen_address),
-        }
-    }
-}
-
-impl Log {
-    fn read(mut section: Section<'_>) -> Self {
-        Self {
-            level: section.parsed("level").unwrap_or(LogLevel::Info),
-            format: section.parsed("format").unwrap_or(LogFormat::Text),
-        }
-    }
-}
-
-fn listen_address(text: &str) -> Result<SocketAddr, Invalid> {
-    let numeric = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
-    numeric.parse().map_err(|_| {
-        Invalid(format!("{text:?} is not an address and port; write it like 127.0.0.1:8080"))
-    })
-}
-
-/// A server that is trusted with secrets or with saying who someone is.
-pub fn server_url(text: &str) -> Result<url::Url, Invalid> {
-    let is_safe = |url: &url::Url| {
-        let origin = url.origin().ascii_serialization().parse::<PublicUrl>();
-        url.password().is_none()
-            && origin.is_ok_and(|origin| origin.is_https() || origin.is_local())
-    };
-    let url = text.parse().ok().filter(is_safe);
-    url.ok_or_else(|| Invalid("must be an https:// URL, or http:// on localhost".into()))
-}
-
-fn network(text: &str) -> Result<IpNet, Invalid> {
-    let one_address = text.parse::<std::net::IpAddr>().map(IpNet::from);
-    one_address.or_else(|_| text.parse()).map_err(|_| {
-        Invalid(format!(
-            "{text:?} is not an address or network; write it like 127.0.0.1 or ::1/128"
-        ))
-    })
 }
 
 #[cfg(test)]

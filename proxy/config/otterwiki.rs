@@ -1,7 +1,11 @@
-//! The `[otterwiki]` table: which Python runs it, and what the operator adds to it.
+//! The `[otterwiki]` table: which Python runs Otterwiki, and what the operator adds to it.
 
 use std::path::{Path, PathBuf};
 
+use url::Url;
+
+use super::DEFAULT_FILE;
+use super::addresses::is_web_url;
 use super::section::Section;
 
 #[derive(Clone, PartialEq)]
@@ -9,76 +13,25 @@ pub struct Otterwiki {
     pub python: Option<PathBuf>,
     pub site_logo: Option<String>,
     pub site_icon: Option<String>,
-    /// More tags for pages, as Otterwiki's `RENDERER_HTML_ALLOWLIST` has them: `iframe[src width]`.
+    /// More tags that pages may have, in the form of Otterwiki's `RENDERER_HTML_ALLOWLIST`, such as
+    /// `iframe[src width]`.
     pub html_allowlist: Vec<String>,
-    /// Where the operator's scripts may load others from.
+    /// The URLs from which the operator's scripts may load other scripts.
     pub script_sources: Vec<String>,
-    /// What pip is to install: requirements, and absolute paths.
+    /// The plugins for pip to install, each as a requirement or an absolute path.
     pub plugins: Vec<String>,
-    /// Holds `custom.css` and the like.
+    /// The folder that holds `custom.css` and the like.
     pub custom_dir: Option<PathBuf>,
     pub time_zone: Option<String>,
 }
 
-fn allowed_tag(text: &str) -> Result<String, &'static str> {
-    let (tag, rest) = text.trim().split_once('[').unwrap_or((text.trim(), "]"));
-    let is_name = |name: &str| {
-        !name.is_empty()
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-:".contains(&byte))
-    };
-    let attributes = rest.strip_suffix(']').map(str::split_whitespace);
-    match is_name(tag) && attributes.is_some_and(|mut all| all.all(is_name)) {
-        true => Ok(text.trim().into()),
-        false => Err("write a tag, with any attributes in brackets, like iframe[src width]"),
-    }
-}
-
-fn script_source(text: &str) -> Result<String, &'static str> {
-    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let plain = url.filter(|url| url.query().is_none() && url.username().is_empty());
-    let source = plain.map(String::from).filter(|source| !source.contains([';', ',', '#', '\'']));
-    source.ok_or("write an origin or a path on it, like https://stats.example.com/")
-}
-
 impl Otterwiki {
     pub(super) fn read(mut section: Section<'_>) -> Self {
-        // A bare name is looked up on PATH, as a shell would.
-        let locate = |section: &Section<'_>, name: String| {
-            if name.contains('/') { section.resolve(&name) } else { name.into() }
-        };
-        let plugins =
-            section.list_with("plugins", |text| match text.starts_with('-') || text.is_empty() {
-                true => Err(
-                    "write a package like otterwiki-example==1.0, or a path like ./plugins/example",
-                ),
-                false => Ok(text.to_owned()),
-            });
-        let plugin = |text: String| match section.resolve(&text) {
-            path if text.starts_with(['.', '/', '~']) || (text.contains('/') && path.exists()) => {
-                if !path.exists() {
-                    section.problem("plugins", format!("there is no {}", path.display()));
-                }
-                path.display().to_string()
-            }
-            _ => text,
-        };
-        let plugins = plugins.into_iter().map(plugin).collect();
-        let custom_dir = section.path("custom_dir");
-        if custom_dir
-            .as_ref()
-            .is_some_and(|folder| !folder.is_dir() || folder.join(super::DEFAULT_FILE).exists())
-        {
-            section.problem(
-                "custom_dir",
-                "must be a folder of its own: readers can fetch all that is in it",
-            );
-        }
-        let own_zone = || time_zone(std::env::var("TZ").ok()?.trim_start_matches(':')).ok();
         Self {
-            plugins,
-            custom_dir,
-            time_zone: section.parsed_with("time_zone", time_zone).or_else(own_zone),
-            python: section.text("python").map(|name| locate(&section, name)),
+            plugins: read_plugins(&mut section),
+            custom_dir: read_custom_dir(&mut section),
+            time_zone: section.parsed_with("time_zone", time_zone).or_else(time_zone_of_process),
+            python: read_python(&mut section),
             site_logo: section.text("site_logo"),
             site_icon: section.text("site_icon"),
             html_allowlist: section.list_with("html_allowlist", allowed_tag),
@@ -87,12 +40,104 @@ impl Otterwiki {
     }
 }
 
-/// The C library takes a name that it does not know for UTC, without a word.
+fn read_plugins(section: &mut Section<'_>) -> Vec<String> {
+    let mut plugins = Vec::new();
+    for entry in section.list_with("plugins", plugin) {
+        let path = section.resolve(&entry);
+        // A requirement can have a slash too, in a URL.
+        let is_a_path =
+            entry.starts_with(['.', '/', '~']) || (entry.contains('/') && path.exists());
+        if !is_a_path {
+            plugins.push(entry);
+            continue;
+        }
+        if !path.exists() {
+            section.problem("plugins", format!("there is no {}", path.display()));
+        }
+        plugins.push(path.display().to_string());
+    }
+    plugins
+}
+
+fn plugin(text: &str) -> Result<String, &'static str> {
+    // pip would take an entry that starts with a dash for an option.
+    if text.starts_with('-') || text.is_empty() {
+        return Err(
+            "write a package like otterwiki-example==1.0, or a path like ./plugins/example",
+        );
+    }
+    Ok(text.to_owned())
+}
+
+fn read_custom_dir(section: &mut Section<'_>) -> Option<PathBuf> {
+    let folder = section.path("custom_dir")?;
+    if !folder.is_dir() || folder.join(DEFAULT_FILE).exists() {
+        section.problem(
+            "custom_dir",
+            "must be a folder of its own: readers can fetch all that is in it",
+        );
+    }
+    Some(folder)
+}
+
+fn read_python(section: &mut Section<'_>) -> Option<PathBuf> {
+    let name = section.text("python")?;
+    // A bare name is left to be looked up on PATH, as a shell would.
+    Some(if name.contains('/') { section.resolve(&name) } else { name.into() })
+}
+
+/// Parses an entry of `html_allowlist`, such as `kbd` or `iframe[src width]`.
+fn allowed_tag(text: &str) -> Result<String, &'static str> {
+    let text = text.trim();
+    let is_valid = match text.split_once('[') {
+        None => is_html_name(text),
+        Some((tag, rest)) => {
+            let attributes = rest.strip_suffix(']');
+            is_html_name(tag)
+                && attributes.is_some_and(|names| names.split_whitespace().all(is_html_name))
+        }
+    };
+    if !is_valid {
+        return Err("write a tag, with any attributes in brackets, like iframe[src width]");
+    }
+    Ok(text.into())
+}
+
+fn is_html_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-:".contains(&byte))
+}
+
+/// Parses an entry of `script_sources`. It goes into a content security policy, so it must have
+/// none of the characters that mean something there.
+fn script_source(text: &str) -> Result<String, &'static str> {
+    if let Ok(url) = Url::parse(text)
+        && is_web_url(&url)
+        && url.query().is_none()
+        && url.username().is_empty()
+        && !url.as_str().contains([';', ',', '#', '\''])
+    {
+        return Ok(url.into());
+    }
+    Err("write an origin or a path on it, like https://stats.example.com/")
+}
+
+/// Checks that the system knows a time zone. The C library would silently take UTC for a name that
+/// it does not know.
 fn time_zone(name: &str) -> Result<String, &'static str> {
-    let is_name = name.split('/').all(|part| !matches!(part, "" | "." | ".."));
+    let is_plain_path = name.split('/').all(|part| !matches!(part, "" | "." | ".."));
     let is_known =
-        name == "UTC" || (is_name && Path::new("/usr/share/zoneinfo").join(name).is_file());
-    is_known
-        .then(|| name.into())
-        .ok_or("is not in /usr/share/zoneinfo; write it like Europe/Berlin, and install tzdata")
+        name == "UTC" || (is_plain_path && Path::new("/usr/share/zoneinfo").join(name).is_file());
+    if !is_known {
+        return Err(
+            "is not in /usr/share/zoneinfo; write it like Europe/Berlin, and install tzdata",
+        );
+    }
+    Ok(name.into())
+}
+
+/// Returns the time zone that `TZ` names, if the system knows it.
+fn time_zone_of_process() -> Option<String> {
+    let variable = std::env::var("TZ").ok()?;
+    time_zone(variable.trim_start_matches(':')).ok()
 }

@@ -1,3 +1,5 @@
+//! Tests of reading the config, and of the problems that are reported.
+
 use super::*;
 
 const MINIMAL: &str = "public_url = \"http://localhost:8080\"\n";
@@ -36,7 +38,7 @@ fn the_environment_overrides_the_file() {
     let environment = [
         ("OTTERGATE_LISTEN", "localhost:9"),
         ("OTTERGATE_AUTH_DEV_MODE", "true"),
-        ("OTTERGATE_AUTH__ALLOW", "a@x.org, b@x.org"),
+        ("OTTERGATE_AUTH_ALLOW", "a@x.org, b@x.org"),
         ("OTTERGATE_TRUSTED_PROXIES", "['127.0.0.1', '::1/128']"),
         ("OTTERGATE_WORKERS_PER_WIKI", "2"),
         ("OTTERGATE_SERVICE_PORT", "80"),
@@ -44,7 +46,8 @@ fn the_environment_overrides_the_file() {
     let config = parse(&format!("{MINIMAL}listen = '127.0.0.1:1'"), &environment).unwrap();
     assert_eq!(config.listen.to_string(), "127.0.0.1:9");
     assert_eq!(config.auth.dev_people.len(), 2);
-    assert_eq!((config.trusted_proxies.len(), config.workers.per_wiki), (2, 2));
+    assert_eq!(config.trusted_proxies.len(), 2);
+    assert_eq!(config.workers.per_wiki, 2);
     assert_eq!(config.unknown_variables, ["OTTERGATE_SERVICE_PORT"]);
     assert_eq!(config.data_dir.database(), Path::new("/srv/data/ottergate.db"));
 }
@@ -84,7 +87,8 @@ fn a_syntax_error_names_its_line_and_does_not_quote_it() {
 fn a_providers_problems_are_named_by_its_id() {
     let report = problems(&format!(
         "{MINIMAL}[auth]\nallow = ['*']\nproviders = [\
-         {{ id = 'a', kind = 'oidc', issuer = 'http://id.example.com', client_secret = 'hunter2' }},\
+         {{ id = 'a', kind = 'oidc', issuer = 'http://id.example.com', \
+            client_secret = 'hunter2' }},\
          {{ id = 'b', kind = 'microsoft', client_id = 'x', groups_claim = 'roles' }},\
          {{ id = 'c', kind = 'github', client_id = 'x', client_secret_file = 'gone' }},\
          {{ kind = 'okta', issuer = 'x' }}]"

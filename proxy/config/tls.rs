@@ -1,4 +1,4 @@
-//! The `[tls]` table.
+//! The `[tls]` table: where the gateway's certificates come from, if it serves HTTPS itself.
 
 use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use http::HeaderValue;
 use url::Url;
 
+use super::addresses::{server_url, socket_address};
 use super::section::Section;
-use super::{listen_address, server_url};
 use crate::base::clock::days;
 use crate::base::names::{Email, PublicUrl};
 
@@ -15,11 +15,12 @@ const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
 pub struct Tls {
     pub files: Option<CertificateFiles>,
-    /// For the names that the files do not cover.
+    /// The ACME authority that issues certificates for the names that `files` do not cover.
     pub acme: Option<Acme>,
-    /// Where plain HTTP is redirected from.
+    /// The address at which plain HTTP is accepted, and redirected to HTTPS.
     pub http_listen: Option<SocketAddr>,
-    /// Set whenever `public_url` is HTTPS, so also behind a proxy.
+    /// The `Strict-Transport-Security` header. It is set whenever `public_url` is HTTPS, and so
+    /// also behind a proxy.
     pub hsts: Option<HeaderValue>,
 }
 
@@ -31,9 +32,10 @@ pub struct CertificateFiles {
 
 #[derive(Clone, PartialEq)]
 pub struct Acme {
+    /// The URL of the authority's ACME directory.
     pub directory: String,
     pub email: Option<Email>,
-    /// Trusted for the directory, in place of the system's roots.
+    /// A file of certificates that are trusted for the directory, in place of the system's roots.
     pub root: Option<PathBuf>,
 }
 
@@ -42,42 +44,73 @@ impl Tls {
         self.files.is_some() || self.acme.is_some()
     }
 
-    pub(super) fn read(mut section: Section<'_>, url: Option<&PublicUrl>) -> Self {
-        let files = match (section.path("cert_file"), section.path("key_file")) {
-            (Some(chain), Some(key)) => Some(CertificateFiles { chain, key }),
-            (None, None) => None,
-            (chain, _) => {
-                let missing = if chain.is_none() { "cert_file" } else { "key_file" };
-                section.problem(missing, "is missing; a certificate and its key go together");
-                None
-            }
-        };
+    pub(super) fn read(mut section: Section<'_>, public_url: Option<&PublicUrl>) -> Self {
+        let files = CertificateFiles::read(&mut section);
+        let acme = Acme::read(&mut section);
+        let hsts = read_hsts(&mut section, public_url);
+        let mut tls = Self { files, acme, http_listen: None, hsts };
+
+        // An `http_listen` that is set and empty turns the default off.
+        let listens_by_default = tls.is_on()
+            && public_url.is_some_and(|url| url.port() == 443)
+            && !section.has("http_listen");
+        tls.http_listen = section.parsed_with("http_listen", socket_address);
+        if listens_by_default {
+            tls.http_listen = Some((Ipv6Addr::UNSPECIFIED, 80).into());
+        }
+        if tls.http_listen.is_some() && !tls.is_on() {
+            section.problem("http_listen", "has nothing to redirect to; set tls.acme or the files");
+        }
+        if tls.is_on()
+            && let Some(public_url) = public_url
+        {
+            tls.check_public_url(&section, public_url);
+        }
+        tls
+    }
+
+    /// Checks that the gateway can serve `public_url` with TLS.
+    fn check_public_url(&self, section: &Section<'_>, public_url: &PublicUrl) {
+        let key = if self.acme.is_some() { "acme" } else { "cert_file" };
+        if !public_url.is_https() {
+            section.problem(key, "needs a public_url that starts with https://");
+        }
+        if self.files.is_none() && public_url.is_ip_address() {
+            section.problem(key, "needs a public_url with a name, not an IP address");
+        }
+    }
+}
+
+impl CertificateFiles {
+    fn read(section: &mut Section<'_>) -> Option<Self> {
+        let chain = section.path("cert_file");
+        let key = section.path("key_file");
+        if chain.is_some() != key.is_some() {
+            let missing = if chain.is_none() { "cert_file" } else { "key_file" };
+            section.problem(missing, "is missing; a certificate and its key go together");
+        }
+        Some(Self { chain: chain?, key: key? })
+    }
+}
+
+impl Acme {
+    /// Returns `None` unless `acme` is on. The other keys are read and checked either way.
+    fn read(section: &mut Section<'_>) -> Option<Self> {
         let directory = section.parsed_with("acme_directory", server_url);
-        let acme = Acme {
+        let acme = Self {
             directory: directory.as_ref().map_or(LETS_ENCRYPT, Url::as_str).into(),
             email: section.parsed("acme_email"),
             root: section.path("acme_ca_file"),
         };
-        let acme = section.flag("acme", false).then_some(acme);
-        let is_https = url.is_some_and(PublicUrl::is_https);
-        let seconds = days(section.number("hsts_days", 0..=3650, 365)).as_secs();
-        let hsts = HeaderValue::try_from(format!("max-age={seconds}")).ok().filter(|_| is_https);
-        let mut tls = Self { files, acme, http_listen: None, hsts };
-
-        let has_usual_port = url.is_some_and(|url| url.port() == 443);
-        let usual = (tls.is_on() && has_usual_port && !section.has("http_listen"))
-            .then_some((Ipv6Addr::UNSPECIFIED, 80).into());
-        tls.http_listen = section.parsed_with("http_listen", listen_address).or(usual);
-        if tls.http_listen.is_some() && !tls.is_on() {
-            section.problem("http_listen", "has nothing to redirect to; set tls.acme or the files");
-        }
-        let key = if tls.acme.is_some() { "acme" } else { "cert_file" };
-        if tls.is_on() && url.is_some() && !is_https {
-            section.problem(key, "needs a public_url that starts with https://");
-        }
-        if tls.files.is_none() && tls.is_on() && url.is_some_and(PublicUrl::is_ip_address) {
-            section.problem(key, "needs a public_url with a name, not an IP address");
-        }
-        tls
+        let is_on = section.flag("acme", false);
+        is_on.then_some(acme)
     }
+}
+
+fn read_hsts(section: &mut Section<'_>, public_url: Option<&PublicUrl>) -> Option<HeaderValue> {
+    let seconds = days(section.number("hsts_days", 0..=3650, 365)).as_secs();
+    if !public_url.is_some_and(PublicUrl::is_https) {
+        return None;
+    }
+    HeaderValue::try_from(format!("max-age={seconds}")).ok()
 }

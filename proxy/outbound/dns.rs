@@ -1,6 +1,6 @@
 //! Name look-ups, by the system's DNS servers or by `outbound.dns_server`.
 //!
-//! Not by `getaddrinfo`: each slow name would hold one of the threads that the database needs.
+//! `getaddrinfo` is not used: each slow name would hold one of the threads that the database needs.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -15,8 +15,9 @@ use tokio::sync::OnceCell;
 
 #[derive(Clone)]
 pub struct Dns {
+    /// The server to ask, if not the system's.
     server: Option<SocketAddr>,
-    /// Made on first use, so that a machine with no resolver still starts.
+    /// The resolver is made on first use, so that a machine with no DNS settings still starts.
     resolver: Arc<OnceCell<TokioResolver>>,
 }
 
@@ -30,9 +31,11 @@ impl Dns {
         if name == "localhost" || name.ends_with(".localhost") {
             return Ok(vec![Ipv4Addr::LOCALHOST.into()]);
         }
-        Ok(self.resolver().await?.lookup_ip(name).await?.iter().collect())
+        let found = self.resolver().await?.lookup_ip(name).await?;
+        Ok(found.iter().collect())
     }
 
+    /// Returns the TXT records of `name`. A name that has none is not an error.
     pub async fn texts(&self, name: &str) -> Result<Vec<String>> {
         let found = match self.resolver().await?.txt_lookup(format!("{name}.")).await {
             Err(error) if error.is_no_records_found() => return Ok(Vec::new()),
@@ -46,24 +49,26 @@ impl Dns {
     }
 
     async fn resolver(&self) -> Result<&TokioResolver> {
-        let make = async || {
-            let mut builder = match self.server {
-                None => Resolver::builder_tokio()?,
-                Some(server) => {
-                    let mut only = NameServerConfig::udp_and_tcp(server.ip());
-                    only.connections
-                        .iter_mut()
-                        .for_each(|connection| connection.port = server.port());
-                    let config = ResolverConfig::from_name_servers(vec![only]);
-                    Resolver::builder_with_config(config, TokioRuntimeProvider::default())
-                }
-            };
-            let options = builder.options_mut();
-            (options.timeout, options.attempts) = (Duration::from_secs(3), 1);
-            // These records prove who holds a name now.
-            options.cache_size = 0;
-            Ok(builder.build()?)
-        };
-        self.resolver.get_or_try_init(make).await
+        self.resolver.get_or_try_init(async || make_resolver(self.server)).await
     }
+}
+
+fn make_resolver(server: Option<SocketAddr>) -> Result<TokioResolver> {
+    let mut builder = match server {
+        None => Resolver::builder_tokio()?,
+        Some(server) => {
+            let mut name_server = NameServerConfig::udp_and_tcp(server.ip());
+            for connection in &mut name_server.connections {
+                connection.port = server.port();
+            }
+            let config = ResolverConfig::from_name_servers(vec![name_server]);
+            Resolver::builder_with_config(config, TokioRuntimeProvider::default())
+        }
+    };
+    let options = builder.options_mut();
+    options.timeout = Duration::from_secs(3);
+    options.attempts = 1;
+    // Nothing is cached, because these records must prove who holds a name at this moment.
+    options.cache_size = 0;
+    Ok(builder.build()?)
 }

@@ -1,5 +1,5 @@
-//! What another server says of its own error, fit for the log: on one line, and without the secrets
-//! that it was sent.
+//! Reads what another server says of its own error, and makes that fit for the log: on one line,
+//! and without the secrets that the server was sent.
 
 use std::time::Duration;
 
@@ -7,76 +7,135 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use jiff::fmt::rfc2822::DateTimeParser;
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use crate::base::clock::{Time, days};
 
 const MAX_CHARS: usize = 2000;
+/// A shorter text is no secret, and would match ordinary words.
+const MIN_SECRET_BYTES: usize = 4;
+/// The fields of a form or a query that hold a secret. So does any whose name ends in `key`.
 const SECRET_FIELDS: [&str; 5] =
     ["client_secret", "client_assertion", "code", "code_verifier", "token"];
-/// Where APIs put their words. The rest of an answer may quote the request, or hold a token.
-const WORDS: [&str; 7] =
+/// The JSON fields in which APIs explain an error. The rest of an answer is not logged, since it
+/// may quote the request or hold a token.
+const MESSAGE_FIELDS: [&str; 7] =
     ["error", "error_description", "errorSummary", "message", "detail", "msg", "errors"];
+/// Every JWT starts like this, which is `{"` in base64.
+const JWT_START: &str = "eyJ";
 
-/// The secrets in a request, in each form that an answer might quote.
+/// Returns the secrets in a request, in each form that an answer might quote.
 pub fn secrets_of(request: &reqwest::Request) -> Vec<String> {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let credential = header.and_then(|header| header.split(' ').next_back());
-    let pair = credential.and_then(|text| String::from_utf8(STANDARD.decode(text).ok()?).ok());
-    let password = pair.as_deref().and_then(|pair| Some(pair.split_once(':')?.1));
-    let body = request.body().and_then(reqwest::Body::as_bytes).unwrap_or_default();
-    let fields = std::str::from_utf8(body).unwrap_or_default().split('&');
-    let fields = fields.chain(request.url().query().unwrap_or_default().split('&'));
-    let in_fields = fields.filter_map(|field| field.split_once('=')).filter_map(|(name, value)| {
-        (SECRET_FIELDS.contains(&name) || name.ends_with("key")).then_some(value)
-    });
-    let decoded =
-        |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into();
-    let sent = credential.into_iter().chain(password).chain(in_fields);
-    sent.flat_map(|text| [text.to_owned(), decoded(text)]).collect()
-}
-
-/// Empty if it says nothing.
-pub fn of(headers: &HeaderMap, body: &[u8], secrets: &[String]) -> String {
-    let (text, mut words) = (String::from_utf8_lossy(body), Vec::new());
-    let json = serde_json::from_str::<Value>(&text);
-    match &json {
-        Ok(json) => collect(json, &mut words),
-        Err(_) if text.trim_start().starts_with('<') => {
-            words.extend(text.split_once("<title>").and_then(|(_, rest)| rest.split('<').next()));
+    let mut secrets = Vec::new();
+    let mut add = |secret: &str| {
+        secrets.push(secret.to_owned());
+        secrets.push(percent_decode_str(secret).decode_utf8_lossy().into_owned());
+    };
+    if let Some(credential) = credential_in(request.headers()) {
+        add(credential);
+        if let Some(password) = basic_password(credential) {
+            add(&password);
         }
-        Err(_) if !text.contains("_token") => words.push(&text),
-        Err(_) => {}
     }
-    let challenge = headers.get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
-    words.extend(challenge.filter(|challenge| challenge.contains("error")));
-    for_the_log(&words.join(": "), secrets)
+    let body = request.body().and_then(reqwest::Body::as_bytes).unwrap_or_default();
+    let form = std::str::from_utf8(body).unwrap_or_default();
+    let query = request.url().query().unwrap_or_default();
+    for field in form.split('&').chain(query.split('&')) {
+        if let Some((name, value)) = field.split_once('=')
+            && (SECRET_FIELDS.contains(&name) || name.ends_with("key"))
+        {
+            add(value);
+        }
+    }
+    secrets
 }
 
-fn collect<'a>(value: &'a Value, words: &mut Vec<&'a str>) {
+/// Returns the value of the `Authorization` header, without its scheme.
+fn credential_in(headers: &HeaderMap) -> Option<&str> {
+    headers.get(AUTHORIZATION)?.to_str().ok()?.split(' ').next_back()
+}
+
+/// Returns the password in `credential`, if that is a user and a password in base64.
+fn basic_password(credential: &str) -> Option<String> {
+    let decoded = String::from_utf8(STANDARD.decode(credential).ok()?).ok()?;
+    let (_user, password) = decoded.split_once(':')?;
+    Some(password.to_owned())
+}
+
+/// Returns what an answer says of its error, fit for the log. It is empty if that says nothing.
+pub fn of(headers: &HeaderMap, body: &[u8], secrets: &[String]) -> String {
+    let text = String::from_utf8_lossy(body);
+    let json = serde_json::from_str::<Value>(&text);
+    let mut messages = Vec::new();
+    if let Ok(json) = &json {
+        collect_messages(json, &mut messages);
+    } else if let Some(message) = message_outside_json(&text) {
+        messages.push(message);
+    }
+    if let Some(challenge) = headers.get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok())
+        && challenge.contains("error")
+    {
+        messages.push(challenge);
+    }
+    for_the_log(&messages.join(": "), secrets)
+}
+
+fn collect_messages<'a>(value: &'a Value, messages: &mut Vec<&'a str>) {
     match value {
-        Value::String(text) => words.push(text),
-        Value::Array(items) => items.iter().for_each(|item| collect(item, words)),
-        _ => WORDS.iter().filter_map(|name| value.get(name)).for_each(|one| collect(one, words)),
+        Value::String(text) => messages.push(text),
+        Value::Array(items) => {
+            for item in items {
+                collect_messages(item, messages);
+            }
+        }
+        _ => {
+            for field in MESSAGE_FIELDS.iter().filter_map(|name| value.get(name)) {
+                collect_messages(field, messages);
+            }
+        }
     }
 }
 
-pub fn for_the_log(text: &str, secrets: &[String]) -> String {
-    // A shorter one is no secret, and would match ordinary words.
-    let secrets = secrets.iter().filter(|secret| secret.len() >= 4);
-    let text = secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "…"));
-    let words = text.split(|c: char| c.is_whitespace() || c.is_control());
-    let words = words.filter(|word| !word.is_empty());
-    let without_jwts = words.map(|word| if word.contains("eyJ") { "…" } else { word });
-    without_jwts.collect::<Vec<_>>().join(" ").chars().take(MAX_CHARS).collect()
+/// Returns the title of an HTML page, or all of a plain text.
+fn message_outside_json(text: &str) -> Option<&str> {
+    if text.trim_start().starts_with('<') {
+        let (_, after_tag) = text.split_once("<title>")?;
+        return after_tag.split('<').next();
+    }
+    // The text may be a form that holds a token, such as `access_token=…`.
+    if text.contains("_token") {
+        return None;
+    }
+    Some(text)
 }
 
-/// In seconds or as a date. A week at most, which is the longest window of Let's Encrypt's limits.
+/// Puts `text` on one line of bounded length, with `…` in place of `secrets` and of any JWT.
+pub fn for_the_log(text: &str, secrets: &[String]) -> String {
+    let mut text = text.to_owned();
+    for secret in secrets.iter().filter(|secret| secret.len() >= MIN_SECRET_BYTES) {
+        text = text.replace(secret, "…");
+    }
+    let words: Vec<&str> = text
+        .split(|c: char| c.is_whitespace() || c.is_control())
+        .filter(|word| !word.is_empty())
+        .map(|word| if word.contains(JWT_START) { "…" } else { word })
+        .collect();
+    words.join(" ").chars().take(MAX_CHARS).collect()
+}
+
+/// Reads a `Retry-After` header, which is in seconds or is a date. The wait is a week at most,
+/// which is the longest window of Let's Encrypt's limits.
 pub fn retry_after(headers: &HeaderMap, now: Time) -> Option<Duration> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
-    let seconds =
-        text.parse::<f64>().ok().or_else(|| Some((until()?.as_second() - now.0) as f64))?;
+    let seconds = match text.parse::<f64>() {
+        Ok(seconds) => seconds,
+        Err(_) => {
+            let date = DateTimeParser::new().parse_timestamp(text).ok()?;
+            (date.as_second() - now.0) as f64
+        }
+    };
     Some(Duration::from_secs(seconds.ceil() as u64).min(days(7)))
 }
 

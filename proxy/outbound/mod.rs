@@ -1,156 +1,177 @@
 //! Requests that the gateway makes. All are bounded in size and time.
 //!
-//! A URL that a user chose goes through `guarded`. The address is judged where the name is
-//! resolved, so the address that was judged is the one connected to.
+//! A URL that a user chose goes through `Outbound::guarded`, which keeps it off private networks.
+//! The address is judged where the name is resolved, so the address that was judged is the one
+//! connected to.
 
 mod address;
 mod dns;
 pub mod explanation;
+mod fetched;
 pub mod issuer;
 pub mod smtp;
 
+use std::error::Error;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use address::AddressRule;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use dns::Dns;
 use http::header::{ACCEPT, LOCATION};
 use http::{HeaderMap, Method, StatusCode};
-use reqwest::dns::{Name, Resolve, Resolving};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::redirect::Policy;
 use reqwest::{Client, RequestBuilder};
+use rustls::CertificateError;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use url::{Host, Url};
 
+use crate::base::tls::client_config;
 use crate::config;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
+/// The largest answer from a server that the operator chose.
 const MAX_BYTES: usize = 1 << 20;
-/// Anyone can have the gateway ask a server of theirs, many times at once.
+/// The largest answer from a server that a user chose. It is small because anyone can have the
+/// gateway ask a server of theirs, many times at once.
 const MAX_GUARDED_BYTES: usize = 64 << 10;
 const MAX_REDIRECTS: usize = 3;
+const MAX_OAUTH_ERROR_CHARS: usize = 64;
 const NOT_PERMITTED: &str = "is not a public HTTPS address";
 
+/// The gateway's HTTP clients, and the DNS and TLS settings behind them.
 #[derive(Clone)]
 pub struct Outbound {
     pub dns: Dns,
     pub tls: rustls::ClientConfig,
     rule: AddressRule,
+    /// The client for servers that the operator chose. It may reach any address.
     configured: Client,
+    /// The client for `https:` URLs that a user chose.
     guarded_https: Client,
+    /// The client for `http:` URLs that a user chose. It reaches only the operator's own networks.
     guarded_http: Client,
 }
 
+/// Another server's answer, read in full.
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
     host: String,
-    /// Those that the request had.
+    /// The secrets that the request had, which are taken out when the answer is quoted.
     secrets: Vec<String>,
-    /// A server that a user chose may be one whose answers they must not read.
+    /// Whether an error may quote the answer. A server that a user chose may be one whose answers
+    /// that user must not read.
     is_quotable: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot reach {0}: it took too long")]
-pub struct TimedOut(String);
+#[error("cannot reach {host}: it took too long")]
+pub struct TimedOut {
+    host: String,
+}
 
 impl Outbound {
     pub fn new(settings: &config::Outbound) -> Result<Self> {
-        let tls = crate::base::tls::client_config(&settings.roots.0)?;
-        let (dns, rule) =
-            (Dns::new(settings.dns_server), AddressRule { widened: settings.allow.clone() });
-        let client = || {
+        let tls = client_config(&settings.roots.0)?;
+        let dns = Dns::new(settings.dns_server);
+        let rule = AddressRule { widened: settings.allow.clone() };
+        let builder = || {
             Client::builder()
                 .tls_backend_preconfigured(tls.clone())
                 .user_agent(concat!("Ottergate/", env!("CARGO_PKG_VERSION")))
-                .redirect(reqwest::redirect::Policy::none())
+                .redirect(Policy::none())
                 // These requests are rare, and one on a connection that has gone stale would fail.
                 .pool_max_idle_per_host(0)
                 .timeout(TIME_LIMIT)
         };
-        // A proxy would resolve the name itself, out of the rule's sight.
-        let guarded = |encrypted| {
-            let resolver = CheckedResolver { dns: dns.clone(), rule: rule.clone(), encrypted };
-            client().no_proxy().dns_resolver(Arc::new(resolver)).build()
+        let guarded_client = |is_encrypted| {
+            let resolver = CheckedResolver { dns: dns.clone(), rule: rule.clone(), is_encrypted };
+            // A proxy would resolve the name itself, where the rule cannot check the address.
+            builder().no_proxy().dns_resolver(Arc::new(resolver)).build()
         };
         Ok(Self {
-            configured: client().build()?,
-            guarded_https: guarded(true)?,
-            guarded_http: guarded(false)?,
+            configured: builder().build()?,
+            guarded_https: guarded_client(true)?,
+            guarded_http: guarded_client(false)?,
             dns,
             rule,
             tls,
         })
     }
 
-    /// A request to a server that the operator configured, or that such a server named.
+    /// Starts a request to a server that the operator configured, or that such a server named.
     pub fn configured(&self, method: Method, url: &Url) -> RequestBuilder {
         self.configured.request(method, url.clone()).header(ACCEPT, "application/json")
     }
 
-    /// A request to a URL that a user chose. It follows no redirect.
+    /// Starts a request to a URL that a user chose. The request follows no redirect.
     pub fn guarded(&self, method: Method, url: &Url) -> Result<RequestBuilder> {
-        let (client, encrypted) = match url.scheme() {
-            "https" => (&self.guarded_https, true),
-            "http" => (&self.guarded_http, false),
+        let is_encrypted = match url.scheme() {
+            "https" => true,
+            "http" => false,
             other => bail!("a {other}: URL {NOT_PERMITTED}"),
         };
-        // An address in the URL itself never reaches the resolver.
-        let permitted = match url.host() {
-            Some(Host::Domain(_)) => encrypted || !self.rule.widened.is_empty(),
-            Some(Host::Ipv4(address)) => self.rule.permits(address.into(), encrypted),
-            Some(Host::Ipv6(address)) => self.rule.permits(address.into(), encrypted),
+        // A name is judged by the resolver, but an address in the URL itself never gets there.
+        let is_permitted = match url.host() {
+            Some(Host::Domain(_)) => is_encrypted || !self.rule.widened.is_empty(),
+            Some(Host::Ipv4(address)) => self.rule.permits(address.into(), is_encrypted),
+            Some(Host::Ipv6(address)) => self.rule.permits(address.into(), is_encrypted),
             None => false,
         };
         let has_user = !url.username().is_empty() || url.password().is_some();
-        ensure!(permitted && !has_user, "{} {NOT_PERMITTED}", url.origin().ascii_serialization());
+        ensure!(
+            is_permitted && !has_user,
+            "{} {NOT_PERMITTED}",
+            url.origin().ascii_serialization()
+        );
+        let client = if is_encrypted { &self.guarded_https } else { &self.guarded_http };
         Ok(client.request(method, url.clone()).header(ACCEPT, "application/json, */*;q=0.1"))
     }
 
-    /// A guarded GET that follows a few redirects, and judges each.
+    /// Gets a URL that a user chose. It follows a few redirects, and guards each as it does `url`.
     pub async fn follow(&self, url: &Url) -> Result<Reply> {
-        let walk = async {
+        let follow_redirects = async {
             let mut url = url.clone();
             for _ in 0..=MAX_REDIRECTS {
                 let reply = send_guarded(self.guarded(Method::GET, &url)?).await?;
-                match reply.headers.get(LOCATION).filter(|_| reply.status.is_redirection()) {
-                    Some(location) => url = url.join(location.to_str()?)?,
-                    None => return Ok(reply),
+                match reply.headers.get(LOCATION) {
+                    Some(location) if reply.status.is_redirection() => {
+                        url = url.join(location.to_str()?)?;
+                    }
+                    _ => return Ok(reply),
                 }
             }
             bail!("it redirects more than {MAX_REDIRECTS} times")
         };
-        tokio::time::timeout(TIME_LIMIT, walk).await.context("it took too long")?
+        tokio::time::timeout(TIME_LIMIT, follow_redirects).await.context("it took too long")?
     }
 }
 
-/// For a server that the operator chose.
+/// Sends a request to a server that the operator chose.
 pub async fn send(request: RequestBuilder) -> Result<Reply> {
-    Ok(Reply { is_quotable: true, ..send_for_up_to(MAX_BYTES, request).await? })
+    let reply = send_for_up_to(MAX_BYTES, request).await?;
+    Ok(Reply { is_quotable: true, ..reply })
 }
 
-/// For a server that a user chose.
+/// Sends a request to a server that a user chose.
 pub async fn send_guarded(request: RequestBuilder) -> Result<Reply> {
     send_for_up_to(MAX_GUARDED_BYTES, request).await
 }
 
-/// Errors name the host and no more of the URL, which may hold a secret.
+/// Sends a request, and fails if the answer is over `max_bytes`. An error names the host and no
+/// more of the URL, which may hold a secret.
 pub async fn send_for_up_to(max_bytes: usize, request: RequestBuilder) -> Result<Reply> {
     let (client, request) = request.build_split();
     let request = request.map_err(reqwest::Error::without_url)?;
+    // Whatever stands before an `@` is a user and a password.
     let host = request.url().authority().rsplit('@').next().unwrap_or_default().to_owned();
-    let failed = |error: reqwest::Error| {
-        if error.is_timeout() {
-            return TimedOut(host.clone()).into();
-        }
-        let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
-        let is_unknown = cause.contains("UnknownIssuer");
-        let advice = if is_unknown { "; name a private CA in outbound.ca_file" } else { "" };
-        anyhow::anyhow!("cannot reach {host}: {cause}{advice}")
-    };
+    let failed = |error| cannot_reach(&host, error);
     let secrets = explanation::secrets_of(&request);
     let mut response = client.execute(request).await.map_err(failed)?;
     let mut body = Vec::new();
@@ -168,48 +189,78 @@ pub async fn send_for_up_to(max_bytes: usize, request: RequestBuilder) -> Result
     })
 }
 
+fn cannot_reach(host: &str, error: reqwest::Error) -> anyhow::Error {
+    if error.is_timeout() {
+        return TimedOut { host: host.to_owned() }.into();
+    }
+    let error = anyhow::Error::from(error.without_url());
+    let cause = error.root_cause();
+    let advice =
+        if is_unknown_issuer(cause) { "; name a private CA in outbound.ca_file" } else { "" };
+    anyhow!("cannot reach {host}: {cause}{advice}")
+}
+
+/// Whether `error` says that no trusted root has signed the server's certificate.
+fn is_unknown_issuer(error: &(dyn Error + 'static)) -> bool {
+    // The TLS error comes wrapped in `io::Error`s, whose `source` skips the error that they wrap.
+    if let Some(wrapper) = error.downcast_ref::<io::Error>() {
+        return wrapper.get_ref().is_some_and(|wrapped| is_unknown_issuer(wrapped));
+    }
+    matches!(
+        error.downcast_ref(),
+        Some(rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer))
+    )
+}
+
 impl Reply {
-    /// The body of a successful reply.
+    /// Parses the body as JSON. It fails unless the status is one of success.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         if !self.status.is_success() {
             let said = if self.is_quotable { self.said() } else { String::new() };
             bail!("{} answered {}{said}", self.host, self.status);
         }
-        let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body);
+        let byte_order_mark = "\u{feff}".as_bytes();
+        let body = self.body.strip_prefix(byte_order_mark).unwrap_or(&self.body);
         serde_json::from_slice(body)
-            .ok()
-            .with_context(|| format!("{} did not send the JSON expected", self.host))
+            .map_err(|_| anyhow!("{} did not send the JSON expected", self.host))
     }
 
-    /// Its own explanation, to follow our words in the log: `, and said: …`, or nothing.
+    /// Returns the server's own explanation of an error as `, and said: …`, to follow our words in
+    /// the log. The text is empty if the server gave none.
     pub fn said(&self) -> String {
         let words = explanation::of(&self.headers, &self.body, &self.secrets);
         if words.is_empty() { words } else { format!(", and said: {words}") }
     }
 
-    /// The `error` code of an OAuth reply, whatever its status.
+    /// Returns the `error` code of an OAuth reply, whatever its status.
     pub fn oauth_error(&self) -> Option<String> {
-        let body: serde_json::Value = serde_json::from_slice(&self.body).ok()?;
-        Some(body["error"].as_str()?.chars().filter(char::is_ascii_graphic).take(64).collect())
+        let body: Value = serde_json::from_slice(&self.body).ok()?;
+        let code = body["error"].as_str()?;
+        Some(code.chars().filter(char::is_ascii_graphic).take(MAX_OAUTH_ERROR_CHARS).collect())
     }
 }
 
+/// Resolves a name to those of its addresses that the rule permits.
+#[derive(Clone)]
 struct CheckedResolver {
     dns: Dns,
     rule: AddressRule,
-    encrypted: bool,
+    is_encrypted: bool,
 }
 
 impl Resolve for CheckedResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let (dns, rule, encrypted) = (self.dns.clone(), self.rule.clone(), self.encrypted);
+        let Self { dns, rule, is_encrypted } = self.clone();
         Box::pin(async move {
             let mut addresses = dns.addresses(name.as_str()).await?;
-            addresses.retain(|address| rule.permits(*address, encrypted));
+            addresses.retain(|address| rule.permits(*address, is_encrypted));
             if addresses.is_empty() {
                 return Err(format!("it {NOT_PERMITTED}").into());
             }
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as _)
+            // reqwest replaces port 0 with the URL's port.
+            let sockets: Addrs =
+                Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0)));
+            Ok(sockets)
         })
     }
 }
@@ -222,7 +273,8 @@ mod tests {
 
     use super::*;
 
-    /// A loopback server that gives every request the same answer, and counts them.
+    /// Starts a loopback server that gives every request the same answer. Returns its URL, and the
+    /// count of its requests.
     fn server(address: &str, answer: String) -> (Url, Arc<AtomicUsize>) {
         let listener = TcpListener::bind((address, 0)).unwrap();
         let url = format!("http://{}/", listener.local_addr().unwrap()).parse().unwrap();
@@ -231,6 +283,7 @@ mod tests {
         std::thread::spawn(move || {
             for mut stream in listener.incoming().flatten() {
                 seen.fetch_add(1, Ordering::SeqCst);
+                // An empty line ends the request.
                 BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
                 let _ = stream.write_all(answer.as_bytes());
             }
@@ -273,6 +326,17 @@ mod tests {
         let (circle, count) = server("127.0.0.1", redirect_to("/again"));
         assert!(failure(&["127.0.0.1/32"], &circle).await.contains("redirects more than"));
         assert_eq!(count.load(Ordering::SeqCst), MAX_REDIRECTS + 1);
+    }
+
+    #[test]
+    fn an_unknown_issuer_is_found_inside_the_connectors_io_errors() {
+        let wrapped = |problem| {
+            let tls_error = rustls::Error::InvalidCertificate(problem);
+            io::Error::other(io::Error::new(io::ErrorKind::InvalidData, tls_error))
+        };
+        let is_found = |error| is_unknown_issuer(anyhow::Error::from(error).root_cause());
+        assert!(is_found(wrapped(CertificateError::UnknownIssuer)));
+        assert!(!is_found(wrapped(CertificateError::Expired)));
     }
 
     #[tokio::test]
