@@ -6,7 +6,6 @@ use super::output::{Listing, say};
 use crate::access::{Subject, invitees};
 use crate::base::clock::{HOUR, Time};
 use crate::base::names::{DisplayName, Email};
-use crate::platform::mail::letters;
 use crate::platform::{self, ActorContext, claims, links, users};
 use crate::store::User;
 
@@ -79,7 +78,7 @@ pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -
             let links: Vec<_> = platform.change(|act| {
                 let invite = |email| {
                     let link = links::invite(act, email, HOUR * expires_in_hours)?;
-                    mail.then(|| letters::operators_link(act, email, &link)).transpose()?;
+                    mail.then(|| links::mail_an_operators_link(act, email, &link)).transpose()?;
                     Ok(link)
                 };
                 emails.iter().map(invite).collect()

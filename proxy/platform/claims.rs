@@ -1,22 +1,16 @@
-//! Addresses that are only claimed.
+//! Addresses that a user claims, and that nothing has proved yet.
 //!
 //! An owner's copied invitation proves no address, since the owner may have kept it. The account
 //! that it makes matches no other invitation, no domain and no list, until the address is proved
 //! from inside that account, or the operator vouches for it.
 
-use std::time::Duration;
-
-use super::links::{self, NewLink};
-use super::mail::{self, Envelope, letters};
-use super::{ActorContext, Error, Result, removals};
+use super::removals::{self, AffectedUsers};
+use super::{ActorContext, Error, Result};
 use crate::access::Subject;
-use crate::base::clock::HOUR;
 use crate::base::names::Email;
-use crate::store::{Db, LinkKind, User, Wiki};
+use crate::store::{Db, User, Wiki};
 
-const CONFIRMATION_LIFETIME: Duration = HOUR;
-
-/// Those who claim the address `who`, and have a grant of their own in `wiki`.
+/// Returns the users who claim the address `who`, and have a grant of their own in `wiki`.
 pub fn claimants_in(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Vec<User>> {
     let Subject::Email(email) = who else { return Ok(Vec::new()) };
     let mut claimants = db.claimants_of(email)?;
@@ -24,10 +18,11 @@ pub fn claimants_in(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Vec<User>
     Ok(claimants)
 }
 
-/// For whoever names an address in `wiki`, and may think that it means an account that claims it.
+/// Returns a warning for whoever names the address `who` in `wiki`, if they may think that it means
+/// an account that only claims it.
 pub fn caution_about(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Option<String>> {
-    let claimant = claimants_in(db, wiki, who)?.into_iter().next();
-    Ok(claimant.map(|user| {
+    let first_claimant = claimants_in(db, wiki, who)?.into_iter().next();
+    Ok(first_claimant.map(|user| {
         format!(
             "{who} does not mean the account that came in by a copied invitation, since its \
              address is unconfirmed. To name that account, write {}.",
@@ -42,7 +37,7 @@ pub(super) fn is_claimed_by_someone_disabled(db: &Db<'_>, email: &Email) -> Resu
     Ok(db.claimants_of(email)?.iter().any(|claimant| claimant.disabled))
 }
 
-fn claimed_by(user: &User) -> Result<&Email> {
+pub(super) fn require_claimed_address(user: &User) -> Result<&Email> {
     let missing = || Error::Conflict(format!("{} has no address to confirm", user.label()));
     user.claimed_email.as_ref().ok_or_else(missing)
 }
@@ -51,7 +46,7 @@ fn claimed_by(user: &User) -> Result<&Email> {
 /// before anything is changed.
 pub fn confirm(act: &ActorContext<'_>, user: &User) -> Result<()> {
     let db = act.db;
-    let email = claimed_by(user)?;
+    let email = require_claimed_address(user)?;
     let address = Subject::Email(email.clone());
     let holder = db.user_named(&address)?;
     if let Some(holder) = &holder
@@ -61,36 +56,13 @@ pub fn confirm(act: &ActorContext<'_>, user: &User) -> Result<()> {
             "{email} is another account's address; use that account, or ask the operator"
         )));
     }
-    removals::end_leftovers(act, &removals::Concerned::user(user.id))?;
-    if let Some(unused) = holder {
-        db.absorb_user(unused.id, user.id)?;
+    removals::end_leftovers(act, &AffectedUsers::user(user.id))?;
+    if let Some(unused_account) = holder {
+        db.absorb_user(unused_account.id, user.id)?;
     }
     db.set_user_email(user.id, Some(email))?;
     db.bind_invitations(&address, user.id)?;
     let detail = format!("Confirmed that {email} is the address of user:{}", user.id);
     let by_operator = act.actor.is_none_or(|actor| actor.id != user.id);
     Ok(act.note(None, by_operator, "user.confirm", detail)?)
-}
-
-/// Mails a link that confirms the address, in a browser that is signed in as `user`.
-pub fn mail_a_confirmation(act: &ActorContext<'_>, user: &User) -> Result<()> {
-    let email = claimed_by(user)?;
-    if act.config.mail.is_none() {
-        return Err(Error::Conflict("this server sends no mail; ask the operator".into()));
-    }
-    let envelope = Envelope {
-        lifetime: CONFIRMATION_LIFETIME,
-        ..Envelope::from_the_actor(act, "confirmation", email, None)
-    };
-    let write = || {
-        let new = NewLink {
-            maker: Some(user.id),
-            ..NewLink::to(LinkKind::Confirmation, email, "/app/account", CONFIRMATION_LIFETIME)
-        };
-        Ok(letters::confirmation(act, links::issue(act, new)?.expose()))
-    };
-    if !mail::post(act, envelope, write)? {
-        return Err(Error::Conflict("no more mail may go to that address now; try later".into()));
-    }
-    Ok(())
 }

@@ -8,9 +8,11 @@ use crate::access::{Group, Subject};
 use crate::config::Auth;
 use crate::store::{self, Db, ResourceKind};
 
+/// Ties the bare group names that grants, rules and the config use to the provider that they mean.
 pub(super) fn pin_names_in_use(db: &Db<'_>, auth: &Auth) -> store::Result<()> {
     let mut in_use = db.bare_groups_in_use()?;
     in_use.extend(auth.listed_subjects().cloned());
+    // A pin that the migration made is kept only if its name is in use, and SCIM does not have it.
     for (name, authority) in db.take_provisional_group_pins()? {
         let Ok(name) = name.parse::<Group>() else { continue };
         if in_use.contains(&Subject::Group(name.clone())) && !is_provisioned(db, auth, &name)? {
@@ -18,9 +20,12 @@ pub(super) fn pin_names_in_use(db: &Db<'_>, auth: &Auth) -> store::Result<()> {
         }
     }
     let Some(provider) = auth.admission.groups.only_provider() else { return Ok(()) };
-    // The operator is moving people to this provider, and their groups go with them.
-    if auth.providers.iter().any(|one| one.joins_by_email && one.authority() == provider.authority)
-    {
+    let joins_by_email = auth
+        .providers
+        .iter()
+        .any(|listed| listed.joins_by_email && listed.authority() == provider.authority);
+    if joins_by_email {
+        // The operator is moving people to this provider, and their groups go with them.
         db.delete_group_pins_except_to(&provider.authority)?;
     }
     for subject in &in_use {
@@ -31,25 +36,28 @@ pub(super) fn pin_names_in_use(db: &Db<'_>, auth: &Auth) -> store::Result<()> {
     Ok(())
 }
 
-/// For a subject that a grant or a rule is about to name.
-pub(super) fn take_into_use(act: &ActorContext<'_>, subject: &Subject) -> Result<()> {
+/// Refuses a group that belongs to no provider, and ties a bare name to the only one. Call this for
+/// a subject that a grant or a rule is about to name.
+pub(super) fn check_and_pin(act: &ActorContext<'_>, subject: &Subject) -> Result<()> {
     let auth = &act.config.auth;
     if let Some(doubt) = doubt_about(act.db, auth, subject)? {
         return Err(Error::Conflict(doubt));
     }
-    if let (Subject::Group(name), Some(provider)) = (subject, auth.admission.groups.only_provider())
+    if let Subject::Group(name) = subject
+        && let Some(provider) = auth.admission.groups.only_provider()
     {
         act.db.pin_group(name, &provider.authority)?;
     }
     Ok(())
 }
 
-/// Why `subject` matches nobody, if it is a group that belongs to no provider.
+/// Says why `subject` matches nobody, if it is a group that belongs to no provider.
 pub fn doubt_about(db: &Db<'_>, auth: &Auth, subject: &Subject) -> store::Result<Option<String>> {
     let sources = &auth.admission.groups;
     let (name, fault) = match subject {
         Subject::Group(name) if !is_provisioned(db, auth, name)? => {
-            match db.group_pins(&[name])?.into_values().next() {
+            let pinned_to = db.group_pins(&[name])?.into_values().next();
+            match pinned_to {
                 Some(authority) if sources.id_of(&authority).is_none() => {
                     (name, "is the group of a provider that the config no longer has")
                 }
@@ -65,12 +73,13 @@ pub fn doubt_about(db: &Db<'_>, auth: &Auth, subject: &Subject) -> store::Result
         _ => return Ok(None),
     };
     let choices: Vec<String> = sources.ids().map(|id| format!("group.{id}:{name}")).collect();
-    Ok(Some(match choices.is_empty() {
-        true => format!("{subject} {fault}"),
-        false => format!("{subject} {fault}; write {}", choices.join(" or ")),
-    }))
+    if choices.is_empty() {
+        return Ok(Some(format!("{subject} {fault}")));
+    }
+    Ok(Some(format!("{subject} {fault}; write {}", choices.join(" or "))))
 }
 
+/// Whether SCIM has made a group of this name.
 fn is_provisioned(db: &Db<'_>, auth: &Auth, name: &Group) -> store::Result<bool> {
     if !auth.admission.groups.has_scim {
         return Ok(false);
@@ -79,13 +88,15 @@ fn is_provisioned(db: &Db<'_>, auth: &Auth, name: &Group) -> store::Result<bool>
     Ok(provisioned.iter().any(|group| group.group_names().contains(name)))
 }
 
-/// What is wrong with the groups that the config and the wikis name.
+/// Says what is wrong with the groups that the config and the wikis name.
 pub fn doubts(db: &Db<'_>, auth: &Auth) -> store::Result<Vec<String>> {
     let mut doubts = Vec::new();
     let in_use = db.bare_groups_in_use()?;
-    let listed = auth.listed_subjects().filter(|one| matches!(one, Subject::Group(_)));
+    let listed = auth.listed_subjects().filter(|subject| matches!(subject, Subject::Group(_)));
     for subject in in_use.iter().chain(listed) {
-        doubts.extend(doubt_about(db, auth, subject)?);
+        if let Some(doubt) = doubt_about(db, auth, subject)? {
+            doubts.push(doubt);
+        }
     }
     doubts.sort();
     doubts.dedup();

@@ -4,7 +4,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{ActorContext, Error, Result, grants};
+use super::{ActorContext, Error, Result, subjects};
 use crate::access::Subject;
 use crate::base::names::{Slug, UserId};
 use crate::store::{CredentialKind, Db, HeldCredential};
@@ -25,18 +25,17 @@ fn id_of(held: &HeldCredential) -> String {
     format!("{}:{}", held.kind, held.id)
 }
 
-/// With no `user`, everyone's.
+/// Lists the held credentials of `user`, or everyone's if there is no `user`.
 pub fn list(db: &Db<'_>, user: Option<UserId>) -> Result<Vec<Held>> {
-    let describe = |held: HeldCredential| {
-        Ok(Held {
-            id: id_of(&held),
-            kind: held.kind,
-            user: held.user.map(|id| grants::label(db, &Subject::User(id))).transpose()?,
-            wiki: held.wiki,
-            name: held.name,
-        })
+    db.held_credentials(user)?.into_iter().map(|held| describe(db, held)).collect()
+}
+
+fn describe(db: &Db<'_>, held: HeldCredential) -> Result<Held> {
+    let user = match held.user {
+        Some(id) => Some(subjects::label(db, &Subject::User(id))?),
+        None => None,
     };
-    db.held_credentials(user)?.into_iter().map(describe).collect()
+    Ok(Held { id: id_of(&held), kind: held.kind, user, wiki: held.wiki, name: held.name })
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,17 +44,17 @@ pub enum Decision {
     End,
 }
 
-/// With a `user`, the credentials must be theirs.
+/// Confirms or ends the held credentials with these `ids`. With a `user`, they must be that user's.
 pub fn decide(
     act: &ActorContext<'_>,
     user: Option<UserId>,
     ids: &[String],
     decision: Decision,
 ) -> Result<()> {
-    let all = act.db.held_credentials(user)?;
+    let credentials = act.db.held_credentials(user)?;
     for id in ids {
         let missing = || Error::NotFound(format!("no credential {id} is held; check its id"));
-        let held = all.iter().find(|held| id_of(held) == *id).ok_or_else(missing)?;
+        let held = credentials.iter().find(|held| id_of(held) == *id).ok_or_else(missing)?;
         let (action, verb) = match decision {
             Decision::Confirm => {
                 act.db.confirm_credential(held)?;
@@ -66,7 +65,10 @@ pub fn decide(
                 ("credential.end", "Ended")
             }
         };
-        let wiki = held.wiki.as_ref().map(|slug| act.db.wiki(slug)).transpose()?.flatten();
+        let wiki = match &held.wiki {
+            Some(slug) => act.db.wiki(slug)?,
+            None => None,
+        };
         let detail = format!("{verb} {id}, which a restore had brought back");
         act.note(wiki.as_ref(), act.actor.is_none(), action, detail)?;
     }

@@ -1,11 +1,12 @@
-//! What someone holds now. All that outlives a request asks here before it acts for its person: a
-//! token, a consent, a share link, a webhook, a watch, a mirror and a proposal.
+//! The rights that a user has at present. Everything that outlives a request asks here before it
+//! acts for its user: a token, a consent, a share link, a webhook, a watch, a mirror and a
+//! proposal.
 
 use crate::access::{self, Exclusion, Flags, Standing};
 use crate::base::clock::Time;
 use crate::store::{User, Wiki};
 
-/// Whether anything may act for them at all.
+/// Fails, with the reason, if nothing at all may act for `user`.
 pub fn standing_of(user: &User, now: Time) -> Result<(), Exclusion> {
     match user.status.standing(now) {
         Standing::Out(why) if !user.status.is_a_service_account() => Err(why),
@@ -13,12 +14,12 @@ pub fn standing_of(user: &User, now: Time) -> Result<(), Exclusion> {
     }
 }
 
-/// Whether a token may be made for them. One that is made during a pause works once that ends.
+/// Whether a token may be made for `user`. One that is made during a pause works once that ends.
 pub fn may_hold_tokens(user: &User) -> bool {
     user.status.is_admitted() || user.status.is_a_service_account()
 }
 
-/// The most that anything of theirs may do in `wiki`.
+/// Returns the most that any credential of `user` may do in `wiki`.
 pub fn rights_of(wiki: &Wiki, user: &User, now: Time) -> Result<Flags, Exclusion> {
     standing_of(user, now)?;
     Ok(access::decide(&wiki.policy, user.caller()))

@@ -7,27 +7,27 @@ use crate::base::secret::{Secret, hex, random};
 use crate::store::{ManagementToken, User};
 
 pub const USUAL_DAYS: u64 = 90;
-const MOST_DAYS: u64 = 366;
-const MOST_PER_USER: usize = 50;
+const MAX_DAYS: u64 = 366;
+const MAX_TOKENS_PER_USER: usize = 50;
 
-/// The secret is `ogm_ID_SECRET`, and is shown once.
+/// Makes a token, and returns it with its secret. The secret is `ogm_ID_SECRET`, and is shown once.
 pub fn create(
     act: &ActorContext<'_>,
     user: &User,
     name: DisplayName,
     lifetime_days: u64,
 ) -> Result<(ManagementToken, Secret)> {
-    if !(1..=MOST_DAYS).contains(&lifetime_days) {
+    if !(1..=MAX_DAYS).contains(&lifetime_days) {
         return Err(
-            Invalid(format!("a management token must expire in 1 to {MOST_DAYS} days")).into()
+            Invalid(format!("a management token must expire in 1 to {MAX_DAYS} days")).into()
         );
     }
     if !holders::may_hold_tokens(user) {
         return Err(Error::Refused(format!("{} is disabled, or no longer admitted", user.label())));
     }
-    if act.db.management_tokens(Some(user.id))?.len() >= MOST_PER_USER {
+    if act.db.management_tokens(Some(user.id))?.len() >= MAX_TOKENS_PER_USER {
         return Err(Error::Conflict(format!(
-            "a user may have {MOST_PER_USER} management tokens; revoke one"
+            "a user may have {MAX_TOKENS_PER_USER} management tokens; revoke one"
         )));
     }
     if user.status.is_admitted() {
@@ -51,12 +51,13 @@ pub fn create(
     Ok((token, secret))
 }
 
-/// With a `user`, the token must be theirs.
+/// Deletes a token. With a `user`, the token must be theirs.
 pub fn revoke(act: &ActorContext<'_>, user: Option<UserId>, id: &str) -> Result<()> {
-    let token =
-        act.db.management_token(id)?.filter(|token| user.is_none_or(|user| user == token.user));
-    let token =
-        token.ok_or_else(|| Error::NotFound("there is no such token; check its id".into()))?;
+    let missing = || Error::NotFound("there is no such token; check its id".into());
+    let token = act.db.management_token(id)?.ok_or_else(missing)?;
+    if user.is_some_and(|user| user != token.user) {
+        return Err(missing());
+    }
     act.db.delete_management_token(id)?;
     let detail = format!("Revoked the management token {} ({id})", token.name);
     Ok(act.note(None, act.actor.is_none(), "management-token.revoke", detail)?)

@@ -1,7 +1,7 @@
 //! The operations on users, wikis, grants and tokens. The command line, the dashboard and the
 //! management API all call these, so each rule and each limit exists once.
 //!
-//! Whether the actor may do it at all is the caller's to judge.
+//! The caller judges whether the actor may use an operation at all.
 
 pub mod admission;
 pub mod claims;
@@ -27,6 +27,7 @@ pub mod shares;
 pub mod sign_in;
 mod slugs;
 pub mod standings;
+mod subjects;
 pub mod teams;
 pub mod tokens;
 pub mod transfer;
@@ -46,13 +47,14 @@ pub enum Error {
     NotFound(String),
     #[error(transparent)]
     Invalid(#[from] Invalid),
-    /// It cannot be done as things stand.
+    /// The change cannot be made as things stand.
     #[error("{0}")]
     Conflict(String),
     #[error("{0}")]
     Refused(String),
     #[error(transparent)]
     OverLimit(#[from] QuotaExceeded),
+    /// A write through another gateway has changed the wiki since it was read for this change.
     #[error("the wiki kept changing meanwhile, so nothing was done; try again")]
     Overtaken,
     #[error("this account may not sign in here")]
@@ -65,13 +67,13 @@ pub enum Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// One transaction, and who it is for.
+/// One database transaction, and the actor on whose behalf it runs.
 pub struct ActorContext<'a> {
     pub db: &'a Db<'a>,
     pub config: &'a Config,
-    /// `None` for the command line, and for the server's own housekeeping.
+    /// The user who acts. It is `None` for the command line and the server's own housekeeping.
     pub actor: Option<&'a User>,
-    /// The token that the actor uses; or, with no actor, what is acting.
+    /// The token that the actor uses. With no actor, it names the part of the server that acts.
     pub through: Option<&'a str>,
     pub now: Time,
 }
@@ -81,6 +83,7 @@ impl<'a> ActorContext<'a> {
         Self { db, config, actor, through: None, now: Time::now() }
     }
 
+    /// Returns a context whose audit entries say that they came through `name`.
     pub fn by(&self, name: &'a str) -> Self {
         Self { through: Some(name), ..*self }
     }
@@ -89,6 +92,7 @@ impl<'a> ActorContext<'a> {
         Self { actor: Some(user), ..*self }
     }
 
+    /// Whether the actor is an operator. A context with no actor counts as one.
     pub fn is_operator(&self) -> bool {
         self.actor.is_none_or(|user| user.status.is_operator())
     }
@@ -102,9 +106,11 @@ impl<'a> ActorContext<'a> {
         detail: impl Into<String>,
     ) -> store::Result<()> {
         let owns = |user: &User| access::decide(&wiki.policy, user.caller()).contains(Flags::ADMIN);
-        self.note(Some(wiki), self.is_operator() && !self.actor.is_some_and(owns), action, detail)
+        let as_operator = self.is_operator() && !self.actor.is_some_and(owns);
+        self.note(Some(wiki), as_operator, action, detail)
     }
 
+    /// Adds an entry to the audit log. `as_operator` marks it as a use of the operator's powers.
     pub fn note(
         &self,
         wiki: Option<&Wiki>,
@@ -115,16 +121,20 @@ impl<'a> ActorContext<'a> {
         let event = Event {
             id: 0,
             at: self.now,
-            actor: match (self.actor, self.through) {
-                (Some(user), Some(token)) => format!("{}, by {token}", user.label()),
-                (Some(user), None) => user.label(),
-                (None, name) => name.unwrap_or("Command line").into(),
-            },
+            actor: self.actor_label(),
             as_operator,
             wiki: wiki.map(|wiki| wiki.slug.clone()),
             action: action.into(),
             detail: detail.into(),
         };
         self.db.insert_event(wiki.map(|wiki| wiki.id), &event)
+    }
+
+    fn actor_label(&self) -> String {
+        match (self.actor, self.through) {
+            (Some(user), Some(token)) => format!("{}, by {token}", user.label()),
+            (Some(user), None) => user.label(),
+            (None, name) => name.unwrap_or("Command line").into(),
+        }
     }
 }

@@ -1,55 +1,56 @@
-//! A user's passkeys, once WebAuthn has been checked.
+//! Adds, renames and removes a user's passkeys. The caller has made WebAuthn's checks.
 
 use super::{ActorContext, Error, Result};
 use crate::base::names::{DisplayName, SessionId};
 use crate::config::Auth;
 use crate::store::{Identity, Passkey, User};
 
-const MOST_PER_USER: usize = 20;
+const MAX_PASSKEYS_PER_USER: usize = 20;
 
 pub fn add(act: &ActorContext<'_>, user: &User, passkey: &Passkey) -> Result<()> {
     let db = act.db;
     match user.own_identity() {
-        // It proves no address, so it cannot outlast what their provider says of them.
-        None => db.put_identity(
-            user.id,
-            &Identity::new(Identity::OURS.into(), &passkey.handle),
-            act.now,
-        )?,
-        Some(own) if own.subject == passkey.handle => {}
+        None => {
+            // This identity has no address, so it cannot outlast what their provider says of them.
+            let identity = Identity::new(Identity::OURS.into(), &passkey.handle);
+            db.put_identity(user.id, &identity, act.now)?;
+        }
+        Some(identity) if identity.subject == passkey.handle => {}
         Some(_) => return Err(Error::Conflict("the account changed meanwhile; try again".into())),
     }
-    if db.passkeys_of(user.own_identity())?.len() >= MOST_PER_USER {
-        return Err(Error::Conflict(format!("you may have {MOST_PER_USER} passkeys; remove one")));
+    if db.passkeys_of(user.own_identity())?.len() >= MAX_PASSKEYS_PER_USER {
+        return Err(Error::Conflict(format!(
+            "you may have {MAX_PASSKEYS_PER_USER} passkeys; remove one"
+        )));
     }
     if db.passkey(&passkey.id)?.is_some() {
         return Err(Error::Conflict("that passkey is here already".into()));
     }
     db.insert_passkey(passkey)?;
-    Ok(act.acting_as(user).note(
-        None,
-        false,
-        "passkey.add",
-        format!("Added the passkey {}", passkey.name),
-    )?)
+    let detail = format!("Added the passkey {}", passkey.name);
+    Ok(act.acting_as(user).note(None, false, "passkey.add", detail)?)
 }
 
 fn find(act: &ActorContext<'_>, user: &User, id: &str) -> Result<Passkey> {
-    let found = act.db.passkeys_of(user.own_identity())?.into_iter().find(|one| one.id == id);
+    let passkeys = act.db.passkeys_of(user.own_identity())?;
+    let found = passkeys.into_iter().find(|passkey| passkey.id == id);
     found.ok_or_else(|| Error::NotFound("you have no such passkey".into()))
 }
 
 pub fn rename(act: &ActorContext<'_>, user: &User, id: &str, name: &DisplayName) -> Result<()> {
-    Ok(act.db.rename_passkey(&find(act, user, id)?.id, name)?)
+    let passkey = find(act, user, id)?;
+    Ok(act.db.rename_passkey(&passkey.id, name)?)
 }
 
-/// Whoever else signed in with it is out too.
+/// Removes a passkey, and ends every session that began with it except the `current` one.
 pub fn remove(act: &ActorContext<'_>, user: &User, id: &str, current: SessionId) -> Result<()> {
-    let (db, auth, passkey) = (act.db, &act.config.auth, find(act, user, id)?);
+    let db = act.db;
+    let auth = &act.config.auth;
+    let passkey = find(act, user, id)?;
     db.delete_passkey(id)?;
     let has_a_way_in = !db.passkeys_of(user.own_identity())?.is_empty()
         || (auth.by_mail && user.email.is_some())
-        || user.identities.iter().any(|one| auth.way_in_for(one).is_some());
+        || user.identities.iter().any(|identity| auth.way_in_for(identity).is_some());
     if !has_a_way_in {
         return Err(Error::Conflict(
             "you could not sign in without that passkey; add another first".into(),

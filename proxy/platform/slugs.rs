@@ -1,13 +1,12 @@
-//! Who may take a slug. Tokens, clones and links go on being sent to an address long after its
-//! wiki has left it, so a slug stays with the owners of the wiki that had it.
+//! Decides who may take a slug. Tokens, clones and links go on being sent to an address long after
+//! its wiki has left it, so a slug stays with the owners of the wiki that had it.
 
 use super::{ActorContext, Error, Result, root_wiki};
-use crate::access::Subject;
 use crate::base::names::{Invalid, Slug, UserId};
-use crate::store::Wiki;
+use crate::store::{Db, Wiki};
 
 /// How many slugs one wiki may keep from others, unless the operator renames it.
-const MOST_FORMER_SLUGS: usize = 20;
+const MAX_FORMER_SLUGS: usize = 20;
 
 /// Refuses a slug that is not free for a wiki with these `owners`.
 pub(super) fn require_free(act: &ActorContext<'_>, slug: &Slug, owners: &[UserId]) -> Result<()> {
@@ -23,16 +22,22 @@ pub(super) fn require_free(act: &ActorContext<'_>, slug: &Slug, owners: &[UserId
         let why = format!("a wiki named {slug} already exists; choose another name");
         return Err(Error::Conflict(why));
     }
-    let is_anothers = |wiki: &Wiki| !owners_of(wiki).iter().any(|owner| owners.contains(owner));
-    if act.db.wiki_once_named(slug)?.is_some_and(|wiki| is_anothers(&wiki)) {
+    if let Some(renamed) = act.db.wiki_once_named(slug)?
+        && !is_owned_by_any(act.db, &renamed, owners)?
+    {
         return Err(Error::Conflict(format!(
             "{slug} is the old address of another wiki, and stays its owners'; choose another name"
         )));
     }
-    if !act.is_operator() && act.db.deleted_wikis_named(slug)?.iter().any(is_anothers) {
-        return Err(Error::Conflict(format!(
-            "{slug} belongs to a deleted wiki that can still be restored; choose another name"
-        )));
+    if !act.is_operator() {
+        for deleted in act.db.deleted_wikis_named(slug)? {
+            if !is_owned_by_any(act.db, &deleted, owners)? {
+                return Err(Error::Conflict(format!(
+                    "{slug} belongs to a deleted wiki that can still be restored; choose another \
+                     name"
+                )));
+            }
+        }
     }
     if root_wiki::has_a_page_at(act, slug)? {
         return Err(Error::Conflict(format!(
@@ -43,6 +48,10 @@ pub(super) fn require_free(act: &ActorContext<'_>, slug: &Slug, owners: &[UserId
     Ok(())
 }
 
+fn is_owned_by_any(db: &Db<'_>, wiki: &Wiki, users: &[UserId]) -> Result<bool> {
+    Ok(db.owners(wiki.id)?.iter().any(|owner| users.contains(owner)))
+}
+
 /// Refuses to let a wiki collect slugs without end. Going back to an old one frees a place.
 pub(super) fn require_room_for_another(
     act: &ActorContext<'_>,
@@ -50,24 +59,19 @@ pub(super) fn require_room_for_another(
     slug: &Slug,
 ) -> Result<()> {
     let former = act.db.former_slugs(wiki.id)?;
-    if former.len() >= MOST_FORMER_SLUGS && !former.contains(slug) && !act.is_operator() {
+    if former.len() >= MAX_FORMER_SLUGS && !former.contains(slug) && !act.is_operator() {
         return Err(Error::Refused(format!(
-            "this wiki has changed its address {MOST_FORMER_SLUGS} times; go back to an old one, or ask the operator"
+            "this wiki has changed its address {MAX_FORMER_SLUGS} times; go back to an old one, or \
+             ask the operator"
         )));
     }
     Ok(())
 }
 
-/// Has the slug that `wiki` has just left go on leading to it, unless something else is there.
-pub(super) fn keep_old_one(act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
+/// Makes the slug that `wiki` has just left redirect to it, unless something else is there.
+pub(super) fn redirect_old_slug(act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
     if act.db.wiki(&wiki.slug)?.is_none() && !root_wiki::has_a_page_at(act, &wiki.slug)? {
         act.db.add_former_slug(wiki.id, &wiki.slug)?;
     }
     Ok(())
-}
-
-pub(super) fn owners_of(wiki: &Wiki) -> Vec<UserId> {
-    let owning = wiki.policy.grants.iter().filter(|(_, grant)| grant.makes_owner());
-    let user = |subject: &Subject| if let Subject::User(id) = subject { Some(*id) } else { None };
-    owning.filter_map(|(subject, _)| user(subject)).collect()
 }

@@ -1,4 +1,5 @@
-//! A standing in words, for every screen that lists people or explains their access.
+//! Puts a person's standing into words, for every screen that lists people or explains their
+//! access.
 
 use super::{ActorContext, Result, groups};
 use crate::access::{Admitter, Exclusion, Standing, Subject};
@@ -20,11 +21,11 @@ pub fn in_words(standing: Standing) -> &'static str {
 
 /// How far a grant to some subject lets anyone in.
 pub struct Welcome {
-    /// `None` for a subject that stands for many.
+    /// The standing of the person whom the subject names. It is `None` if the subject names many.
     pub standing: Option<Standing>,
-    /// False if some whom the subject names would be turned away.
+    /// Whether all whom the subject names could sign in. It is false if some would be turned away.
     pub can_sign_in: bool,
-    /// What is in their way, in a sentence.
+    /// A sentence that says what keeps them out, if anything does.
     pub obstacle: Option<String>,
 }
 
@@ -43,12 +44,12 @@ impl Welcome {
         let may_be_in_a_group = standing == Standing::Out(Exclusion::NotAdmitted)
             && user.is_none_or(|user| !user.has_signed_in)
             && act.config.auth.admission.lists_a_group();
-        let obstacle = match standing {
-            _ if may_be_in_a_group => {
-                Some("They get in only if their provider has them in an admitted group.".into())
-            }
-            Standing::Out(_) => Some(in_words(standing).into()),
-            _ => None,
+        let obstacle = if may_be_in_a_group {
+            Some("They get in only if their provider has them in an admitted group.".into())
+        } else if matches!(standing, Standing::Out(_)) {
+            Some(in_words(standing).into())
+        } else {
+            None
         };
         let can_sign_in = status.is_admitted() || may_be_in_a_group;
         Ok(Self { standing: Some(standing), can_sign_in, obstacle })
@@ -60,6 +61,9 @@ fn obstacle_for_many(act: &ActorContext<'_>, subject: &Subject) -> Result<Option
     if let Some(doubt) = groups::doubt_about(act.db, auth, subject)? {
         return Ok(Some(format!("It matches nobody, since {doubt}.")));
     }
+    if auth.admission.admits_all_of(subject) {
+        return Ok(None);
+    }
     let only_members = "It admits nobody: it counts only for those whom the operator has admitted.";
-    Ok((!auth.admission.admits_all_of(subject)).then(|| only_members.into()))
+    Ok(Some(only_members.into()))
 }

@@ -1,4 +1,6 @@
-use super::{ActorContext, Error, Result, holders};
+//! Makes and revokes wiki tokens, with which a program acts for a user in one wiki.
+
+use super::{ActorContext, Error, Result, holders, protection};
 use crate::access::{self, Area, Flags, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid};
@@ -6,8 +8,8 @@ use crate::base::wiki_token::Minted;
 use crate::store::{Token, User, Wiki};
 
 /// Collaborators' tokens are counted apart, so that they cannot use up the owners'.
-const PER_WIKI: usize = 1000;
-const PER_COLLABORATOR: usize = 20;
+const MAX_TOKENS_PER_WIKI: usize = 1000;
+const MAX_TOKENS_PER_COLLABORATOR: usize = 20;
 
 pub struct NewToken {
     pub name: Option<DisplayName>,
@@ -16,7 +18,8 @@ pub struct NewToken {
     pub expires_at: Option<Time>,
 }
 
-/// `minted` is made beforehand, so that bcrypt does not run inside the transaction.
+/// Stores a new token for `user`. `minted` is made beforehand, so that bcrypt does not run inside
+/// the transaction.
 pub fn create(
     act: &ActorContext<'_>,
     wiki: &Wiki,
@@ -25,44 +28,24 @@ pub fn create(
     minted: &Minted,
 ) -> Result<Token> {
     let db = act.db;
-    let held = access::decide(&wiki.policy, user.caller());
-    let by_collaborator = !held.contains(Flags::ADMIN) && !act.is_operator();
-    let mut others = db.tokens(wiki.id)?;
-    others.retain(|token| {
-        token.by_collaborator == by_collaborator && (!by_collaborator || token.user == user.id)
-    });
-    match others.len() {
-        _ if by_collaborator && !wiki.collaborator_tokens => {
-            return Err(Error::Refused(
-                "only the owners of this wiki can make tokens for it".into(),
-            ));
-        }
-        _ if by_collaborator
-            && new.role != Role::Viewer
-            && !held.intersects(Flags::WRITE | Flags::PROPOSE) =>
-        {
-            return Err(Error::Refused("you can only read this wiki; make a viewer token".into()));
-        }
-        PER_COLLABORATOR.. if by_collaborator => {
-            return Err(Error::Conflict(format!(
-                "you may have {PER_COLLABORATOR} tokens in a wiki; revoke one"
-            )));
-        }
-        PER_WIKI.. => {
-            return Err(Error::Conflict(format!("a wiki may have {PER_WIKI} tokens; revoke one")));
-        }
-        _ => {}
+    let rights = access::decide(&wiki.policy, user.caller());
+    let is_owner = rights.contains(Flags::ADMIN);
+    let by_collaborator = !is_owner && !act.is_operator();
+    let existing = db.tokens(wiki.id)?;
+    if by_collaborator {
+        check_collaborator_may_make(wiki, rights, new.role)?;
+        check_room_for_collaborator(&existing, user)?;
+    } else {
+        check_room_for_owner(&existing)?;
     }
     if new.folder.is_some() {
-        super::protection::require_own_pages(wiki)?;
+        protection::require_own_pages(wiki)?;
     }
     if new.role == Role::Owner {
-        return Err(Invalid(
-            "a token cannot be an owner; use viewer, contributor or editor".into(),
-        )
-        .into());
+        let why = "a token cannot be an owner; use viewer, contributor or editor";
+        return Err(Invalid(why.into()).into());
     }
-    if !holders::may_hold_tokens(user) || !held.contains(Flags::READ) {
+    if !holders::may_hold_tokens(user) || !rights.contains(Flags::READ) {
         return Err(Error::Refused(format!(
             "{} cannot read {}, so a token of theirs could not either; give them access first",
             user.label(),
@@ -82,26 +65,59 @@ pub fn create(
         bcrypt_hash: minted.bcrypt_hash.clone(),
         screen: minted.screen,
         by_collaborator,
-        by_operator: !held.contains(Flags::ADMIN) && act.is_operator(),
+        by_operator: !is_owner && act.is_operator(),
         created_at: act.now,
         expires_at: new.expires_at,
         last_used_at: None,
         is_held: false,
     };
     db.insert_token(&token)?;
-    let only =
-        token.folder.as_ref().map(|folder| format!(", only in {folder}")).unwrap_or_default();
+    let scope = match &token.folder {
+        Some(folder) => format!(", only in {folder}"),
+        None => String::new(),
+    };
     let detail =
-        format!("Made the {} token {} for {}{only}", token.role, label(&token), user.label());
+        format!("Made the {} token {} for {}{scope}", token.role, label(&token), user.label());
     act.record(wiki, "token.create", detail)?;
     Ok(token)
 }
 
-/// With a `wiki`, the token must be one of that wiki's.
+fn check_collaborator_may_make(wiki: &Wiki, rights: Flags, role: Role) -> Result<()> {
+    if !wiki.collaborator_tokens {
+        return Err(Error::Refused("only the owners of this wiki can make tokens for it".into()));
+    }
+    if role != Role::Viewer && !rights.intersects(Flags::WRITE | Flags::PROPOSE) {
+        return Err(Error::Refused("you can only read this wiki; make a viewer token".into()));
+    }
+    Ok(())
+}
+
+fn check_room_for_collaborator(existing: &[Token], user: &User) -> Result<()> {
+    let theirs = existing.iter().filter(|token| token.by_collaborator && token.user == user.id);
+    if theirs.count() >= MAX_TOKENS_PER_COLLABORATOR {
+        return Err(Error::Conflict(format!(
+            "you may have {MAX_TOKENS_PER_COLLABORATOR} tokens in a wiki; revoke one"
+        )));
+    }
+    Ok(())
+}
+
+fn check_room_for_owner(existing: &[Token]) -> Result<()> {
+    if existing.iter().filter(|token| !token.by_collaborator).count() >= MAX_TOKENS_PER_WIKI {
+        return Err(Error::Conflict(format!(
+            "a wiki may have {MAX_TOKENS_PER_WIKI} tokens; revoke one"
+        )));
+    }
+    Ok(())
+}
+
+/// Deletes a token, and returns it. With a `wiki`, the token must be one of that wiki's.
 pub fn revoke(act: &ActorContext<'_>, wiki: Option<&Wiki>, id: &str) -> Result<Token> {
-    let token = act.db.token(id)?.filter(|token| wiki.is_none_or(|wiki| wiki.id == token.wiki));
-    let token =
-        token.ok_or_else(|| Error::NotFound("there is no such token; check its id".into()))?;
+    let missing = || Error::NotFound("there is no such token; check its id".into());
+    let token = act.db.token(id)?.ok_or_else(missing)?;
+    if wiki.is_some_and(|wiki| wiki.id != token.wiki) {
+        return Err(missing());
+    }
     act.db.delete_token(id)?;
     if let Some(wiki) = act.db.wiki_with_id(token.wiki)? {
         act.record(&wiki, "token.revoke", format!("Revoked the token {}", label(&token)))?;
@@ -110,5 +126,8 @@ pub fn revoke(act: &ActorContext<'_>, wiki: Option<&Wiki>, id: &str) -> Result<T
 }
 
 fn label(token: &Token) -> String {
-    token.name.as_ref().map_or(token.id.clone(), |name| format!("{name} ({})", token.id))
+    match &token.name {
+        Some(name) => format!("{name} ({})", token.id),
+        None => token.id.clone(),
+    }
 }

@@ -1,16 +1,18 @@
-use super::removals::{self, Concerned};
+//! Finds, adds, changes and deletes users, and disconnects their OAuth clients.
+
+use super::removals::{self, AffectedUsers};
 use super::{ActorContext, Error, Result};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email};
-use crate::store::{self, Consent, Db, Identity, User};
+use crate::store::{self, Consent, Db, Identity, User, Wiki};
 
 pub fn find(db: &Db<'_>, who: &Subject) -> Result<User> {
     let missing = || Error::NotFound(format!("there is no user {who}; check the spelling"));
     db.user_named(who)?.ok_or_else(missing)
 }
 
-/// For looking at someone, or taking something from them. An address that is nobody's own also
+/// Finds a user who is to be looked at, or to lose something. An address that is nobody's own also
 /// finds the one account that claims it.
 pub fn find_or_claimant(db: &Db<'_>, who: &Subject) -> Result<User> {
     let Subject::Email(email) = who else { return find(db, who) };
@@ -18,18 +20,19 @@ pub fn find_or_claimant(db: &Db<'_>, who: &Subject) -> Result<User> {
     if candidates.is_empty() {
         return find(db, who);
     }
-    candidates.extend(db.user_named(who)?);
-    match <[User; 1]>::try_from(candidates) {
-        Ok([only]) => Ok(only),
-        Err(several) => {
-            let describe = |user: &User| format!("user:{} for {}", user.id, user.label());
-            let choices: Vec<String> = several.iter().map(describe).collect();
-            Err(Error::Conflict(format!("{email} is ambiguous; write {}", choices.join(", or "))))
-        }
+    if let Some(holder) = db.user_named(who)? {
+        candidates.push(holder);
     }
+    if candidates.len() == 1 {
+        return Ok(candidates.remove(0));
+    }
+    let describe = |user: &User| format!("user:{} for {}", user.id, user.label());
+    let choices: Vec<String> = candidates.iter().map(describe).collect();
+    Err(Error::Conflict(format!("{email} is ambiguous; write {}", choices.join(", or "))))
 }
 
-/// The user with this address, made if there is none. The caller vouches for the address.
+/// Returns the user with this address, and makes one if there is none. The caller vouches for the
+/// address.
 pub fn find_or_add(db: &Db<'_>, email: &Email, now: Time) -> Result<User> {
     let address = Subject::Email(email.clone());
     if let Some(user) = db.user_named(&address)? {
@@ -40,7 +43,8 @@ pub fn find_or_add(db: &Db<'_>, email: &Email, now: Time) -> Result<User> {
     find(db, &Subject::User(id))
 }
 
-/// For the operator, who may name by address someone who has yet to sign in.
+/// Finds the user whom the operator names. An address may be of someone who has yet to sign in, and
+/// their account is then made.
 pub fn find_or_add_named(db: &Db<'_>, who: &Subject, now: Time) -> Result<User> {
     match who {
         Subject::Email(email) => find_or_add(db, email, now),
@@ -48,7 +52,7 @@ pub fn find_or_add_named(db: &Db<'_>, who: &Subject, now: Time) -> Result<User> 
     }
 }
 
-/// Adds a user, or gives an existing one the name and plan that are named.
+/// Adds a user, or gives an existing one the `name` and the `plan`, where those are set.
 pub fn add(
     act: &ActorContext<'_>,
     email: &Email,
@@ -65,7 +69,7 @@ pub fn add(
     find(act.db, &Subject::User(user.id))
 }
 
-/// With no plan, they are on the default one.
+/// Puts a user on a plan. `None` is the default plan.
 pub fn set_plan(act: &ActorContext<'_>, user: &User, plan: Option<&str>) -> Result<()> {
     act.db.set_user_plan(user.id, plan)?;
     let detail = format!("Put {} on the {} plan", user.label(), plan.unwrap_or("default"));
@@ -75,7 +79,7 @@ pub fn set_plan(act: &ActorContext<'_>, user: &User, plan: Option<&str>) -> Resu
 /// Makes a guest a member, or takes back a membership that the operator gave.
 pub fn set_member(act: &ActorContext<'_>, user: &User, is_member: bool) -> Result<()> {
     let change = || Ok(act.db.set_made_a_member(user.id, is_member)?);
-    removals::taking_out(act, &Concerned::user(user.id), change)?;
+    removals::apply_change(act, &AffectedUsers::user(user.id), change)?;
     let label = user.label();
     if is_member {
         return Ok(act.note(None, true, "user.promote", format!("Made {label} a member"))?);
@@ -88,24 +92,18 @@ pub fn set_member(act: &ActorContext<'_>, user: &User, is_member: bool) -> Resul
     Ok(act.note(None, true, "user.demote", format!("Ended the membership of {label}"))?)
 }
 
-/// The name on their commits from now on.
+/// Changes a user's name, which their later commits will carry.
 pub fn rename(act: &ActorContext<'_>, user: &User, name: &DisplayName) -> Result<()> {
     act.db.set_user_name(user.id, name)?;
     let detail = format!("Changed their name from {} to {name}", user.name());
     Ok(act.note(None, false, "account.rename", detail)?)
 }
 
-/// Ends their sessions, consents and links.
-pub(super) fn end_sign_ins(db: &Db<'_>, user: &User) -> Result<()> {
-    user.emails().try_for_each(|email| db.delete_links_to(email, None))?;
-    db.delete_sessions_of(user.id)?;
-    Ok(db.delete_consents_of(user.id).map(drop)?)
-}
-
-/// A disabled user's sessions and consents end for good. Their wiki tokens work again if they are enabled.
+/// Disables or enables a user. A disabled user's sessions and consents end for good. Their wiki
+/// tokens work again if they are enabled.
 pub fn set_disabled(act: &ActorContext<'_>, user: &User, disabled: bool) -> Result<()> {
     if disabled {
-        end_sign_ins(act.db, user)?;
+        removals::end_sign_ins(act.db, user)?;
     }
     act.db.set_user_disabled(user.id, disabled)?;
     let (action, verb) =
@@ -114,16 +112,18 @@ pub fn set_disabled(act: &ActorContext<'_>, user: &User, disabled: bool) -> Resu
 }
 
 pub fn sign_out(act: &ActorContext<'_>, user: &User) -> Result<()> {
-    end_sign_ins(act.db, user)?;
+    removals::end_sign_ins(act.db, user)?;
     Ok(act.note(None, true, "user.sign-out", format!("Signed {} out", user.label()))?)
 }
 
-/// Forgets the accounts and passkeys that they sign in with. Their next sign-in finds them by their address.
+/// Forgets the accounts and passkeys that a user signs in with. The next sign-in finds the user by
+/// their address.
 ///
-/// That may be someone else, and a thief may have used the old ones. So all that they made ends
-/// too.
+/// Whoever signs in next may be someone else, and a thief may have used the old accounts. So all
+/// the credentials that the user made end too.
 pub fn unlink(act: &ActorContext<'_>, user: &User) -> Result<()> {
-    // An account whose address was not believed has made a second user, and is stuck to it.
+    // A user with no address, no handle and no grant may be unlinked. Such a second user comes of
+    // an account whose address was not believed, and that account is stuck to it.
     let holds_nothing = act.db.wikis_granted_to(&[Subject::User(user.id)])?.is_empty();
     if user.email.is_none() && (user.handle().is_some() || !holds_nothing) {
         return Err(Error::Refused(format!(
@@ -131,45 +131,53 @@ pub fn unlink(act: &ActorContext<'_>, user: &User) -> Result<()> {
             user.label()
         )));
     }
-    end_sign_ins(act.db, user)?;
+    removals::end_sign_ins(act.db, user)?;
     act.db.delete_tokens_of(user.id)?;
     act.db.delete_mirrors_of(user.id)?;
-    user.identities.iter().try_for_each(|identity| act.db.delete_identity(identity))?;
+    for identity in &user.identities {
+        act.db.delete_identity(identity)?;
+    }
     act.db.set_has_signed_in(user.id, false)?;
     Ok(act.note(None, true, "user.unlink", format!("Unlinked the accounts of {}", user.label()))?)
 }
 
-/// When a provider's word for an address ends, an old link to that address no longer proves it.
-pub(super) fn yield_address<'a>(
+/// Takes the address from the identity behind a user's passkeys and mailed links, if it is among
+/// the `ended` ones. When a provider's word for an address ends, an old link to that address no
+/// longer proves it.
+pub(super) fn forget_address_proved_by_link<'a>(
     db: &Db<'_>,
     user: &User,
     mut ended: impl Iterator<Item = &'a Email>,
 ) -> Result<()> {
-    let own = user.own_identity().filter(|own| ended.any(|one| own.email.as_ref() == Some(one)));
-    Ok(own.map_or(Ok(()), |own| {
-        db.put_identity(user.id, &Identity { email: None, ..own.clone() }, own.proved_at)
-    })?)
+    let Some(identity) = user.own_identity() else { return Ok(()) };
+    if ended.any(|email| identity.email.as_ref() == Some(email)) {
+        let without_address = Identity { email: None, ..identity.clone() };
+        db.put_identity(user.id, &without_address, identity.proved_at)?;
+    }
+    Ok(())
 }
 
 /// Forgets one account, if the user can still get in without it.
 pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> Result<()> {
-    let (db, auth) = (act.db, &act.config.auth);
+    let db = act.db;
+    let auth = &act.config.auth;
     db.delete_identity(identity)?;
-    // Else someone about to leave could put themselves beyond their provider's word.
-    let is_bound = auth.admission.pause_after.is_some();
-    is_bound.then(|| yield_address(db, user, identity.emails())).transpose()?;
+    // Where people are paused, neither a link's proof nor a passkey may stand in for a provider.
+    // Otherwise someone about to leave could put themselves beyond their provider's word.
+    let needs_a_provider = auth.admission.pause_after.is_some();
+    if needs_a_provider {
+        forget_address_proved_by_link(db, user, identity.emails())?;
+    }
     let user = &find(db, &Subject::User(user.id))?;
     let has_passkey = auth.passkeys && !db.passkeys_of(user.own_identity())?.is_empty();
-    let others = || user.identities.iter().filter(|other| !other.is(identity));
+    let others: Vec<&Identity> =
+        user.identities.iter().filter(|other| !other.is(identity)).collect();
     if identity.email.is_some() && identity.email == user.email {
-        let emails = || others().filter_map(|other| other.email.as_ref());
-        let same = emails().find(|email| Some(*email) == user.email.as_ref());
-        db.set_user_email(user.id, same.or(emails().next()))?;
+        db.set_user_email(user.id, best_remaining_address(user, &others))?;
     }
-    let is_offered = |one: &Identity| auth.way_in_for(one).is_some();
-    if !(others().any(is_offered) || (has_passkey && !is_bound))
-        || !find(db, &Subject::User(user.id))?.status.is_admitted()
-    {
+    let has_a_provider = others.iter().any(|other| auth.way_in_for(other).is_some());
+    let has_a_way_in = has_a_provider || (has_passkey && !needs_a_provider);
+    if !has_a_way_in || !find(db, &Subject::User(user.id))?.status.is_admitted() {
         return Err(Error::Conflict(
             "you could not sign in without that account; link another first".into(),
         ));
@@ -177,11 +185,21 @@ pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> R
     Ok(act.note(None, false, "account.unlink", format!("Unlinked {}", identity.label()))?)
 }
 
-/// Their commits stay in the wikis' histories.
+/// Returns the user's present address if one of `identities` has it, and otherwise the first
+/// address that they have.
+fn best_remaining_address<'a>(user: &User, identities: &[&'a Identity]) -> Option<&'a Email> {
+    let emails = || identities.iter().filter_map(|identity| identity.email.as_ref());
+    let present = emails().find(|email| Some(*email) == user.email.as_ref());
+    present.or(emails().next())
+}
+
+/// Deletes a user's account. Their commits stay in the wikis' histories.
 pub fn delete(act: &ActorContext<'_>, user: &User) -> Result<()> {
     let mut wikis = act.db.wikis_granted_to(&[Subject::User(user.id)])?;
     for id in act.db.wikis_with_seat_for(user.id)? {
-        wikis.extend(act.db.wiki_with_id(id)?);
+        if let Some(wiki) = act.db.wiki_with_id(id)? {
+            wikis.push(wiki);
+        }
     }
     for wiki in wikis {
         if wiki.holder == Some(user.id) {
@@ -192,7 +210,7 @@ pub fn delete(act: &ActorContext<'_>, user: &User) -> Result<()> {
         }
         act.note(Some(&wiki), false, "grant.revoke", "Deleted their account")?;
     }
-    end_sign_ins(act.db, user)?;
+    removals::end_sign_ins(act.db, user)?;
     act.db.delete_user(user.id)?;
     Ok(act.note(None, false, "account.delete", "Deleted their account")?)
 }
@@ -200,19 +218,22 @@ pub fn delete(act: &ActorContext<'_>, user: &User) -> Result<()> {
 /// Ends what an OAuth client was given.
 pub fn disconnect(act: &ActorContext<'_>, consent: &Consent, why: &str) -> store::Result<()> {
     act.db.delete_consent(&consent.id)?;
-    let (user, detail) =
-        (act.db.user(consent.user)?, format!("Disconnected {}: {why}", consent.client_name));
+    let user = act.db.user(consent.user)?;
+    let detail = format!("Disconnected {}: {why}", consent.client_name);
     let act = ActorContext { actor: user.as_ref(), ..*act };
-    wikis_of(act.db, consent)?
-        .iter()
-        .try_for_each(|wiki| act.note(Some(wiki), false, "consent.revoke", &detail))
+    for wiki in wikis_of(act.db, consent)? {
+        act.note(Some(&wiki), false, "consent.revoke", &detail)?;
+    }
+    Ok(())
 }
 
-pub fn wikis_of(db: &Db<'_>, consent: &Consent) -> store::Result<Vec<store::Wiki>> {
-    consent
-        .wiki
-        .iter()
-        .chain(&consent.picked)
-        .filter_map(|id| db.wiki_with_id(*id).transpose())
-        .collect()
+/// Returns the wikis that a consent names, without those that are gone.
+pub fn wikis_of(db: &Db<'_>, consent: &Consent) -> store::Result<Vec<Wiki>> {
+    let mut wikis = Vec::new();
+    for id in consent.wiki.iter().chain(&consent.picked) {
+        if let Some(wiki) = db.wiki_with_id(*id)? {
+            wikis.push(wiki);
+        }
+    }
+    Ok(wikis)
 }

@@ -1,8 +1,10 @@
-use std::fs::File;
+//! Creates, changes, renames, deletes and restores wikis, and keeps their folders in step.
+
+use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::removals::{self, Concerned};
+use super::removals::{self, AffectedUsers};
 use super::{ActorContext, Error, Result, root_wiki, slugs};
 use crate::access::plans::Feature;
 use crate::access::{Flags, Grant, Subject};
@@ -20,7 +22,7 @@ pub fn find(db: &Db<'_>, slug: &Slug) -> Result<Wiki> {
     db.wiki(slug)?.ok_or_else(missing)
 }
 
-/// How many wikis a user is the first owner of.
+/// Counts the wikis that a user is the first owner of.
 pub fn count_held_by(db: &Db<'_>, user: UserId) -> Result<u64> {
     let granted = db.wikis_granted_to(&[Subject::User(user)])?;
     Ok(granted.iter().filter(|wiki| wiki.holder == Some(user)).count() as u64)
@@ -70,33 +72,39 @@ pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> R
     if settings.levels.read == wiki.policy.levels.read {
         change()?;
     } else {
-        let readers = Concerned::in_wiki(act.db, wiki.id, &Subject::Everyone)?;
-        removals::taking_out(act, &readers, change)?;
+        let readers = AffectedUsers::in_wiki(act.db, wiki.id, &Subject::Everyone)?;
+        removals::apply_change(act, &readers, change)?;
     }
     let updated = find(act.db, &wiki.slug)?;
     root_wiki::refuse_an_upstream(act.config, &updated)?;
     if updated.upstream.is_some() && (updated.policy.holds_back() || !updated.shares.is_empty()) {
-        let why = "an upstream cannot keep protected pages, share links or a hidden history; remove those first";
+        let why = "an upstream cannot keep protected pages, share links or a hidden history; \
+                   remove those first";
         return Err(Error::Conflict(why.into()));
     }
-    let described = |wiki: &Wiki| {
-        [
-            ("name", wiki.name.to_string()),
-            ("visibility", wiki.visibility().to_string()),
-            ("write level", wiki.policy.levels.write.to_string()),
-            ("attachment level", wiki.policy.levels.attachments.to_string()),
-            ("upstream", wiki.upstream.as_ref().map_or("none".into(), ToString::to_string)),
-        ]
-    };
-    for ((what, old), (_, new)) in described(wiki).into_iter().zip(described(&updated)) {
-        if old != new {
-            act.record(wiki, "wiki.set", format!("Changed the {what} from {old} to {new}"))?;
-        }
-    }
+    record_changed_settings(act, wiki, &updated)?;
+    // A wiki that has just lost its upstream needs a folder for its pages.
     if wiki.upstream.is_some() {
         ensure_folder(&act.config.data_dir, &updated)?;
     }
     Ok(updated)
+}
+
+fn record_changed_settings(act: &ActorContext<'_>, before: &Wiki, after: &Wiki) -> Result<()> {
+    let record = |setting: &str, value_in: fn(&Wiki) -> String| {
+        let old = value_in(before);
+        let new = value_in(after);
+        if old == new {
+            return Ok(());
+        }
+        act.record(before, "wiki.set", format!("Changed the {setting} from {old} to {new}"))
+    };
+    record("name", |wiki| wiki.name.to_string())?;
+    record("visibility", |wiki| wiki.visibility().to_string())?;
+    record("write level", |wiki| wiki.policy.levels.write.to_string())?;
+    record("attachment level", |wiki| wiki.policy.levels.attachments.to_string())?;
+    record("upstream", |wiki| wiki.upstream.as_ref().map_or("none".into(), ToString::to_string))?;
+    Ok(())
 }
 
 pub fn set_semantic_search(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool) -> Result<()> {
@@ -116,7 +124,7 @@ pub fn set_semantic_search(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool) -> 
     Ok(act.record(wiki, "wiki.set", detail)?)
 }
 
-/// While they are off, those that were made stop working.
+/// Switches collaborators' tokens on or off. While they are off, the existing ones do not work.
 pub fn set_collaborator_tokens(act: &ActorContext<'_>, wiki: &Wiki, are_on: bool) -> Result<()> {
     if are_on == wiki.collaborator_tokens {
         return Ok(());
@@ -126,6 +134,7 @@ pub fn set_collaborator_tokens(act: &ActorContext<'_>, wiki: &Wiki, are_on: bool
     Ok(act.record(wiki, "wiki.set", detail)?)
 }
 
+/// Has every page embedded again for semantic search.
 pub fn embed_again(act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
     if !wiki.semantic_search {
         let slug = &wiki.slug;
@@ -144,23 +153,25 @@ pub fn set_disabled(act: &ActorContext<'_>, wiki: &Wiki, disabled: bool) -> Resu
     Ok(act.note(Some(wiki), true, action, detail)?)
 }
 
-/// Why the config gives it no address that works, short of a custom domain.
+/// Says why the config gives a wiki no address that works, short of a custom domain.
 pub fn why_unreachable(config: &Config, wiki: &Wiki) -> Option<String> {
-    let (slug, is_root) = (&wiki.slug, config.root_wiki.as_ref() == Some(&wiki.slug));
-    let why = match config.has_wikis_at_paths {
-        true if wiki.upstream.is_some() => format!(
-            "an upstream wiki needs a host of its own; run `ottergate wiki set {slug} --domain DOMAIN`, or set wiki_addresses = \"subdomains\""
-        ),
-        _ if is_root => return None,
-        true if slug.is_a_platform_path() => {
-            format!("that path is the platform's; run `ottergate wiki rename {slug} NEW`")
-        }
-        _ => config.why_no_subdomains()?.into(),
+    let slug = &wiki.slug;
+    let why = if config.has_wikis_at_paths && wiki.upstream.is_some() {
+        format!(
+            "an upstream wiki needs a host of its own; run `ottergate wiki set {slug} --domain \
+             DOMAIN`, or set wiki_addresses = \"subdomains\""
+        )
+    } else if config.root_wiki.as_ref() == Some(slug) {
+        return None;
+    } else if config.has_wikis_at_paths && slug.is_a_platform_path() {
+        format!("that path is the platform's; run `ottergate wiki rename {slug} NEW`")
+    } else {
+        config.why_no_subdomains()?.into()
     };
     Some(format!("{slug} cannot be opened: {why}"))
 }
 
-/// Its hosts for which the last order from the ACME authority failed.
+/// Lists the wiki's hosts for which the last order from the ACME authority failed.
 pub fn certificate_failures(
     db: &Db<'_>,
     config: &Config,
@@ -172,7 +183,8 @@ pub fn certificate_failures(
     Ok(db.certificate_failures_of(wiki, config.own_url_of(&wiki.slug).host())?)
 }
 
-/// Among several gateways, the first to open it does this.
+/// Makes a wiki's folder, if it needs one and has none. Among several gateways, that is left to the
+/// first one that opens the wiki.
 pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     if wiki.upstream.is_none() && !folder.is_a_replica() && !folder.is_ours() {
@@ -182,21 +194,28 @@ pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
 }
 
 /// Keeps writers out of a wiki that is to be deleted or renamed.
-pub struct WriteBlock(Option<File>);
-
-/// Waits for a write that has begun. Call it outside a transaction, which would be held up.
-pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
-    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    // A replica goes by its id, so stays where it is.
-    Ok(WriteBlock((!folder.is_a_replica() && folder.is_ours()).then(|| folder.lock()).transpose()?))
+pub struct WriteBlock {
+    /// The wiki's write lock. It is `None` if the wiki has no folder that would have to move.
+    lock: Option<File>,
 }
 
-/// Its old address redirects to it, and only its owners can give that to another wiki.
+/// Waits for a write that has begun, and keeps further ones out. Call it outside a transaction,
+/// which would be held up.
+pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
+    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
+    // A replica's folder is named by the wiki's id, so it stays where it is.
+    let has_a_folder_to_move = !folder.is_a_replica() && folder.is_ours();
+    let lock = if has_a_folder_to_move { Some(folder.lock()?) } else { None };
+    Ok(WriteBlock { lock })
+}
+
+/// Changes a wiki's slug. Its old address redirects to it, and only its owners can give that
+/// address to another wiki.
 pub fn rename(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     slug: &Slug,
-    quiet: &WriteBlock,
+    block: &WriteBlock,
 ) -> Result<Wiki> {
     if *slug == wiki.slug {
         return Ok(wiki.clone());
@@ -207,58 +226,69 @@ pub fn rename(
             wiki.slug
         )));
     }
-    slugs::require_free(act, slug, &slugs::owners_of(wiki))?;
+    slugs::require_free(act, slug, &act.db.owners(wiki.id)?)?;
     slugs::require_room_for_another(act, wiki, slug)?;
     root_wiki::require_room_for(act, wiki, slug)?;
     act.db.rename_wiki(wiki.id, slug, act.now)?;
-    slugs::keep_old_one(act, wiki)?;
-    let (renamed, data_dir) = (find(act.db, slug)?, &act.config.data_dir);
+    slugs::redirect_old_slug(act, wiki)?;
+    let renamed = find(act.db, slug)?;
+    let data_dir = &act.config.data_dir;
     root_wiki::refuse_an_upstream(act.config, &renamed)?;
     act.record(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
-    if quiet.0.is_some() {
+    if block.lock.is_some() {
         Folder::of(data_dir, slug, wiki.id).move_from(&data_dir.wiki(&wiki.slug))?;
     }
     Ok(renamed)
 }
 
-/// A rename that was cut short has moved the folder, and not changed the database. It blocks.
+/// Undoes each rename that was cut short, and so has moved the folder without changing the
+/// database. It blocks.
 pub fn put_folders_back(store: &Store, data_dir: &DataDir) -> Result<()> {
     let strays = |db: &Db<'_>| Ok::<_, Error>(Folder::strays(data_dir, &db.slugs()?));
     if store.shared().is_some() || store.read_blocking(strays)?.is_empty() {
         return Ok(());
     }
-    // Again, now that no rename is under way.
+    // The strays are listed again inside a write transaction, where no rename can be under way.
     store.write_blocking(|db| {
-for (path, folder) in strays(db)? {
-let outcome = folder.move_from(&path);
-tracing::warn!(from = %path.display(), ?outcome, "moving a wiki's folder back to its slug"); }
-Ok(()) })
+        for (path, folder) in strays(db)? {
+            let outcome = folder.move_from(&path);
+            let from = path.display();
+            tracing::warn!(%from, ?outcome, "moving a wiki's folder back to its slug");
+        }
+        Ok(())
+    })
 }
 
 /// Takes a wiki off the air. Returns where its folder is kept, if it has one.
-pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, quiet: &WriteBlock) -> Result<Option<PathBuf>> {
+pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, block: &WriteBlock) -> Result<Option<PathBuf>> {
     let data_dir = &act.config.data_dir;
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
     act.record(wiki, "wiki.delete", "Deleted it")?;
-    let kept = quiet.0.as_ref().map(|_| data_dir.deleted_wiki(&wiki.slug, wiki.id));
-    if let Some(kept) = &kept {
-        Folder::of(data_dir, &wiki.slug, wiki.id).move_to(kept)?;
-        data_dir.remove_index(wiki.id);
+    if block.lock.is_none() {
+        return Ok(None);
     }
-    Ok(kept)
+    let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
+    Folder::of(data_dir, &wiki.slug, wiki.id).move_to(&kept)?;
+    data_dir.remove_index(wiki.id);
+    Ok(Some(kept))
 }
 
 pub fn is_restorable(wiki: &Wiki, now: Time) -> bool {
     wiki.deleted_at.is_some_and(|at| now < at + RESTORABLE_FOR)
 }
 
-/// With its pages and grants. Its tokens, clients, domains and mirror ended when it was deleted.
+/// Brings a deleted wiki back under `slug`, with its pages and grants. Its tokens, clients, domains
+/// and mirror ended when it was deleted.
 pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki> {
     let gone = |what| Error::NotFound(format!("{} cannot be restored: {what}", wiki.slug));
-    let owner = wiki.holder.map(|id| act.db.user(id)).transpose()?.flatten();
-    check_room(act, slug, &owner.ok_or_else(|| gone("its owner's account is gone"))?)?;
+    let owner = match wiki.holder {
+        Some(id) => act.db.user(id)?,
+        None => None,
+    };
+    let owner = owner.ok_or_else(|| gone("its owner's account is gone"))?;
+    check_room(act, slug, &owner)?;
     act.db.restore_wiki(wiki.id, slug)?;
-    slugs::keep_old_one(act, wiki)?;
+    slugs::redirect_old_slug(act, wiki)?;
     let restored = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &restored)?;
     act.record(&restored, "wiki.restore", "Restored it")?;
@@ -283,7 +313,7 @@ pub fn purge(store: &Store, data_dir: &DataDir, now: Time) -> Result<()> {
         }
         let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
         if kept.exists() && store.shared().is_none() {
-            std::fs::remove_dir_all(kept).map_err(anyhow::Error::from)?;
+            fs::remove_dir_all(kept).map_err(anyhow::Error::from)?;
         }
         store.write_blocking(|db| db.purge_wiki(wiki.id))?;
         tracing::info!(wiki = %wiki.slug, "removed a deleted wiki for good");

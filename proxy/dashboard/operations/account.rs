@@ -7,7 +7,7 @@ use super::{Context, DONE, Done, Operation};
 use crate::access::plans::Plan;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Invalid, SessionId, Slug, UserId};
-use crate::platform::{ActorContext, Error, claims, users, wikis};
+use crate::platform::{ActorContext, Error, links, users, wikis};
 use crate::store::{Consent, Identity, User};
 use crate::web::{Refusal, browser_name};
 
@@ -101,7 +101,7 @@ impl Operation for ConfirmAddress {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        context.write(|act, user| claims::mail_a_confirmation(act, user).map(|()| DONE)).await
+        context.write(|act, user| links::mail_a_confirmation(act, user).map(|()| DONE)).await
     }
 }
 

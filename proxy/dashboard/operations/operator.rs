@@ -10,7 +10,6 @@ use crate::access::{Admitter, Standing, Subject, Visibility, invitees};
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{DisplayName, Email, Invalid, Slug, UserId};
-use crate::platform::mail::letters;
 use crate::platform::{ActorContext, Error, claims, grants, links, users, wikis};
 use crate::repository::Folder;
 use crate::store::{CertificateFailure, User, Wiki};
@@ -183,7 +182,7 @@ impl Operation for InviteUser {
                 let link = links::invite(act, &email, HOUR * links::USUAL_HOURS)?;
                 links.push(InvitationLink {
                     is_mailed: self.mail == Some(true)
-                        && letters::operators_link(act, &email, &link)?,
+                        && links::mail_an_operators_link(act, &email, &link)?,
                     email,
                     link: link.url.expose().into(),
                     expires_at: link.expires_at,

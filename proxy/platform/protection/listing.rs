@@ -3,8 +3,9 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{in_words, labels};
-use crate::platform::Result;
+use super::Allowed;
+use super::names::has_a_rule_at;
+use crate::platform::{Result, subjects};
 use crate::store::{Db, Wiki};
 
 #[derive(Serialize, JsonSchema)]
@@ -33,12 +34,13 @@ impl Protection {
     /// What is typed for a list that leaves a right to owners alone.
     pub const NOBODY_ELSE: &str = "owners";
 
-    /// Its `readers` or its `writers`, as they are typed into a form.
+    /// Returns the `list` called `readers` or `writers`, as it is typed into a form.
     pub fn typed(&self, list: &str) -> String {
-        match if list == "readers" { &self.readers } else { &self.writers } {
+        let allowed = if list == "readers" { &self.readers } else { &self.writers };
+        match allowed {
             None => String::new(),
-            Some(all) if all.is_empty() => Self::NOBODY_ELSE.into(),
-            Some(all) => all.join(", "),
+            Some(names) if names.is_empty() => Self::NOBODY_ELSE.into(),
+            Some(names) => names.join(", "),
         }
     }
 }
@@ -52,7 +54,8 @@ pub fn list(db: &Db<'_>, wiki: &Wiki) -> Result<Protections> {
     let mut protections = Vec::new();
     let mut freed = Vec::new();
     for rule in &wiki.policy.rules {
-        let (readers, writers) = (labels(db, &rule.readers)?, labels(db, &rule.writers)?);
+        let readers = typed_names(db, &rule.readers)?;
+        let writers = typed_names(db, &rule.writers)?;
         let words = in_words(db, &rule.readers, &rule.writers)?;
         protections.extend(rule.names.held.iter().map(|area| Protection {
             path: area.to_string(),
@@ -61,12 +64,40 @@ pub fn list(db: &Db<'_>, wiki: &Wiki) -> Result<Protections> {
             rule: words.clone(),
             moved_to: rule.moved_to(area).map(ToString::to_string),
         }));
-        freed.extend(rule.names.freed.iter().filter(|_| rule.hides()).map(|name| &name.area));
+        if rule.hides() {
+            freed.extend(rule.names.freed.iter().map(|name| &name.area));
+        }
     }
-    protections.sort_by_key(|one| one.path.to_lowercase());
-    freed.retain(|area| super::rules_at(wiki, area).next().is_none());
+    protections.sort_by_key(|protection| protection.path.to_lowercase());
+    freed.retain(|area| !has_a_rule_at(wiki, area));
     freed.sort_by_key(|area| area.as_str().to_lowercase());
     freed.dedup();
     let freed = freed.into_iter().map(|area| Freed { path: area.to_string() }).collect();
     Ok(Protections { protections, freed })
+}
+
+/// Says who may read and who may change what a rule with these lists covers.
+pub fn in_words(db: &Db<'_>, readers: &Allowed, writers: &Allowed) -> Result<String> {
+    let mut parts = Vec::new();
+    if let Some(names) = typed_names(db, readers)? {
+        parts.push(only_these_may("read", &names));
+    }
+    if let Some(names) = typed_names(db, writers)? {
+        parts.push(only_these_may("change", &names));
+    }
+    Ok(parts.join("; "))
+}
+
+fn only_these_may(verb: &str, names: &[String]) -> String {
+    if names.is_empty() {
+        format!("only owners may {verb} it")
+    } else {
+        format!("only owners and {} may {verb} it", names.join(", "))
+    }
+}
+
+fn typed_names(db: &Db<'_>, list: &Allowed) -> Result<Option<Vec<String>>> {
+    let Some(list) = list else { return Ok(None) };
+    let names: Result<_> = list.iter().map(|subject| subjects::typed_name(db, subject)).collect();
+    Ok(Some(names?))
 }

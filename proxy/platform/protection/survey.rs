@@ -1,4 +1,4 @@
-//! What a wiki's repository has at a name whose rule or link is about to change.
+//! Reads what a wiki's repository has at a name whose rule or link is about to change.
 //!
 //! The repository is read before the database's transaction begins, and under the wiki's lock,
 //! which is kept until that has ended. So no write comes in between.
@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use git2::Oid;
 
+use super::names::{keeps_the_past_hidden, rules_at};
+use super::require_own_pages;
 use super::settling::settle;
+use super::versions::AreaVersions;
 use crate::access::{Area, Key};
 use crate::config::Config;
 use crate::markdown::names::stem_of;
@@ -18,10 +21,11 @@ use crate::repository::{Folder, Objects, replica};
 use crate::store::{FileVersion, Preferences, Store, Wiki, retains_case};
 
 /// Among several gateways no lock keeps writers out, so a change that one overtakes is tried again.
-const TRIES: usize = 5;
+const MAX_TRIES: usize = 5;
 /// How long a new rule waits for the pages to be fetched, among several gateways.
-const PATIENCE: Duration = Duration::from_secs(3);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The change that a survey is made for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Protect,
@@ -30,56 +34,23 @@ pub enum Purpose {
 }
 
 pub struct Survey {
-    /// `None` if the pages could not be read, which does not keep a rule from being made.
-    pub found: Option<Found>,
+    /// What was read. It is `None` if the pages could not be read, which does not keep a rule from
+    /// being made.
+    pub findings: Option<Findings>,
     purpose: Purpose,
 }
 
 #[derive(Default)]
-pub struct Found {
+pub struct Findings {
     head: Option<Oid>,
-    /// Of the name itself, and for `protect` of its rule's other names.
-    names: Vec<Name>,
+    /// The versions at the name itself, and for `Purpose::Protect` at its rules' other names.
+    areas: Vec<AreaVersions>,
     /// Where the symlinks at, above and inside the name lead.
-    pub linked: Vec<Area>,
+    symlink_targets: Vec<Area>,
     /// The stem of the page that Otterwiki shows at the name, if that is a plain file.
-    pub page: Option<String>,
+    pub page_stem: Option<String>,
+    /// Whether the wiki keeps capitals in the names of its files.
     pub retains_case: bool,
-}
-
-pub struct Name {
-    pub area: Area,
-    pub present: Vec<FileVersion>,
-    /// What it has held, and holds no longer. It is read only where it may have to be sealed.
-    past: Option<Vec<FileVersion>>,
-    /// The part of that which was in files that have gone since. It is read where a rule is split.
-    pub departed: Vec<FileVersion>,
-}
-
-impl Survey {
-    pub fn at(&self, area: &Area) -> Option<&Name> {
-        self.found.as_ref()?.names.iter().find(|name| name.area == *area)
-    }
-
-    /// The same, for a change that cannot do without it.
-    pub fn require(&self, area: &Area) -> Result<&Name> {
-        let unread =
-            || Error::Conflict("the wiki's pages cannot be read just now; try again".into());
-        self.at(area).ok_or_else(unread)
-    }
-
-    /// Among several gateways: fails if a write has landed since, and outdates those under way.
-    pub fn hold(&self, act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
-        let Some(found) = self.found.as_ref().filter(|_| act.config.data_dir.shared().is_some())
-        else {
-            return Ok(());
-        };
-        let is_current = act.db.hold_head(wiki.id, found.head.map(|id| id.to_string()))?;
-        // A busy wiki must not keep a rule from being made. The next write then finds the rule.
-        let may_be_behind = self.purpose == Purpose::Protect
-            && found.names.iter().all(|name| name.past.is_none() && name.departed.is_empty());
-        if is_current || may_be_behind { Ok(()) } else { Err(Error::Overtaken) }
-    }
 }
 
 /// Runs `change`, which is one transaction, while no write can land in the wiki. It blocks.
@@ -91,32 +62,25 @@ pub fn with_survey<T>(
     purpose: Purpose,
     mut change: impl FnMut(&Survey) -> Result<T>,
 ) -> Result<T> {
-    super::require_own_pages(wiki)?;
+    require_own_pages(wiki)?;
     let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
-    let lock = config.data_dir.shared().is_none().then(|| folder.lock()).transpose();
-    let look = || -> Result<Found> {
-        lock.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))?;
+    let lock = config.data_dir.shared().is_none().then(|| folder.lock());
+    let read = || -> Result<Findings> {
+        // A lock that cannot be had counts as a failure to read, which `Purpose::Protect` survives.
+        if let Some(Err(error)) = &lock {
+            return Err(anyhow::anyhow!("{error:#}").into());
+        }
         fetch(config, wiki, purpose)?;
         let wiki = settle(store, config, &folder)?;
-        Ok(folder.sandbox().run(|| Found::of(&folder, &wiki, area, purpose))?)
+        Ok(folder.sandbox().run(|| Findings::read(&folder, &wiki, area, purpose))?)
     };
-    for _ in 1..TRIES {
-        match change(&Survey::of(look(), purpose)?) {
+    for _ in 1..MAX_TRIES {
+        match change(&Survey::new(read(), purpose)?) {
             Err(Error::Overtaken) => {}
             outcome => return outcome,
         }
     }
-    change(&Survey::of(look(), purpose)?)
-}
-
-impl Survey {
-    fn of(found: Result<Found>, purpose: Purpose) -> Result<Self> {
-        let found = match found {
-            Err(_) if purpose == Purpose::Protect => None,
-            found => Some(found?),
-        };
-        Ok(Self { found, purpose })
-    }
+    change(&Survey::new(read(), purpose)?)
 }
 
 /// Brings the wiki's replica up to date, if it has one.
@@ -126,95 +90,166 @@ fn fetch(config: &Config, wiki: &Wiki, purpose: Purpose) -> anyhow::Result<()> {
     }
     let data_dir = config.data_dir.clone();
     let wiki = wiki.clone();
-    let (done, outcome) = mpsc::channel();
-    std::thread::spawn(move || done.send(replica::bring(&data_dir, &wiki)));
-    outcome.recv_timeout(PATIENCE)?
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || sender.send(replica::bring(&data_dir, &wiki)));
+    receiver.recv_timeout(FETCH_TIMEOUT)?
 }
 
-impl Found {
-    fn of(folder: &Folder, wiki: &Wiki, area: &Area, purpose: Purpose) -> anyhow::Result<Self> {
+impl Survey {
+    fn new(findings: Result<Findings>, purpose: Purpose) -> Result<Self> {
+        let findings = match findings {
+            Ok(findings) => Some(findings),
+            Err(_) if purpose == Purpose::Protect => None,
+            Err(error) => return Err(error),
+        };
+        Ok(Self { findings, purpose })
+    }
+
+    fn versions_at(&self, area: &Area) -> Option<&AreaVersions> {
+        self.findings.as_ref()?.areas.iter().find(|versions| versions.area == *area)
+    }
+
+    /// Returns the versions at `area`, for a change that cannot do without them.
+    pub(super) fn require(&self, area: &Area) -> Result<&AreaVersions> {
+        let unread =
+            || Error::Conflict("the wiki's pages cannot be read just now; try again".into());
+        self.versions_at(area).ok_or_else(unread)
+    }
+
+    /// Whether `area` was read, and holds no file.
+    pub(super) fn is_vacant(&self, area: &Area) -> bool {
+        self.versions_at(area).is_some_and(|versions| versions.present.is_empty())
+    }
+
+    pub(super) fn symlink_targets(&self) -> &[Area] {
+        match &self.findings {
+            Some(findings) => &findings.symlink_targets,
+            None => &[],
+        }
+    }
+
+    /// Fails if a write has landed since the survey, and outdates the writes that are under way.
+    /// Only several gateways need this, since on one machine the lock keeps writers out.
+    pub fn require_current(&self, act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
+        let Some(findings) = &self.findings else { return Ok(()) };
+        let has_other_gateways = act.config.data_dir.shared().is_some();
+        if !has_other_gateways {
+            return Ok(());
+        }
+        let is_current = act.db.hold_head(wiki.id, findings.head.map(|id| id.to_string()))?;
+        let seals_nothing = findings
+            .areas
+            .iter()
+            .all(|versions| versions.past.is_none() && versions.departed.is_empty());
+        // A busy wiki must not keep a rule from being made. The next write then finds the rule.
+        let may_be_behind = self.purpose == Purpose::Protect && seals_nothing;
+        if is_current || may_be_behind { Ok(()) } else { Err(Error::Overtaken) }
+    }
+}
+
+impl Findings {
+    fn read(folder: &Folder, wiki: &Wiki, area: &Area, purpose: Purpose) -> anyhow::Result<Self> {
         let objects = Objects::open(&folder.repo())?;
         let Some(head) = objects.head()? else {
-            let name = Name {
-                area: area.clone(),
-                present: Vec::new(),
-                past: Some(Vec::new()),
-                departed: Vec::new(),
-            };
-            return Ok(Self { names: vec![name], ..Self::default() });
+            return Ok(Self { areas: vec![AreaVersions::empty(area)], ..Self::default() });
         };
-        let mut found = Self { head: Some(head), ..Self::default() };
-        if purpose == Purpose::Share {
-            let preferences = Preferences::new(folder.path().join("wiki.db")).read()?;
-            found.retains_case = retains_case(&preferences);
-            let stem = stem_of(area.as_str(), found.retains_case);
-            let file = objects.entry(head, &format!("{stem}.md"))?;
-            found.page = file.filter(|entry| entry.is_file()).map(|_| stem);
-            return Ok(found);
+        match purpose {
+            Purpose::Share => Self::for_sharing(folder, &objects, head, area),
+            Purpose::Unprotect => Self::for_unprotecting(&objects, head, wiki, area),
+            Purpose::Protect => Self::for_protecting(&objects, head, wiki, area),
         }
-        let rules = || super::rules_at(wiki, area);
-        let mut own = Name::of(&objects, head, area)?;
-        let has_moved = rules().any(|rule| rule.moved_to(area).is_some());
-        if has_moved
-            || (purpose == Purpose::Unprotect
-                && rules().any(|rule| super::keeps_the_past(rule, area)))
+    }
+
+    fn for_sharing(
+        folder: &Folder,
+        objects: &Objects,
+        head: Oid,
+        page: &Area,
+    ) -> anyhow::Result<Self> {
+        let preferences = Preferences::new(folder.path().join("wiki.db")).read()?;
+        let retains_case = retains_case(&preferences);
+        let stem = stem_of(page.as_str(), retains_case);
+        let entry = objects.entry(head, &format!("{stem}.md"))?;
+        let is_a_plain_file = entry.is_some_and(|entry| entry.is_file());
+        let page_stem = is_a_plain_file.then_some(stem);
+        Ok(Self { head: Some(head), page_stem, retains_case, ..Self::default() })
+    }
+
+    fn for_unprotecting(
+        objects: &Objects,
+        head: Oid,
+        wiki: &Wiki,
+        area: &Area,
+    ) -> anyhow::Result<Self> {
+        let mut versions = AreaVersions::read_present(objects, head, area)?;
+        if have_pages_moved_from(wiki, area)
+            || rules_at(wiki, area).any(|rule| keeps_the_past_hidden(rule, area))
         {
-            own.read_past(&objects, head)?;
+            versions.read_past(objects, head)?;
         }
-        found.names.push(own);
-        if purpose == Purpose::Unprotect {
-            return Ok(found);
-        }
-        let mut is_split = false;
-        for rule in rules().filter(|_| !has_moved) {
-            for other in rule.names.held.iter().filter(|name| *name != area) {
-                let name = Name::of(&objects, head, other)?;
-                is_split |= !name.present.is_empty() || !rule.leads_from(other, area);
-                found.names.push(name);
-            }
-        }
-        if is_split {
-            let is_wanted = |file: &str| rules().any(|rule| rule.covers(file));
-            let departed =
-                objects.versions_departed(&objects.commits_between(None, head)?, is_wanted)?;
-            let departed: Vec<_> =
-                departed.into_iter().map(|one| (Key::of(&one.file), one)).collect();
-            for name in &mut found.names {
-                let present: BTreeSet<&FileVersion> = name.present.iter().collect();
-                let own = departed
-                    .iter()
-                    .filter(|(key, one)| name.area.covers(key) && !present.contains(one));
-                name.departed = own.map(|(_, one)| one.clone()).collect();
-            }
-        }
-        found.linked = objects.where_symlinks_lead(head, area)?;
-        Ok(found)
+        Ok(Self { head: Some(head), areas: vec![versions], ..Self::default() })
+    }
+
+    fn for_protecting(
+        objects: &Objects,
+        head: Oid,
+        wiki: &Wiki,
+        area: &Area,
+    ) -> anyhow::Result<Self> {
+        let mut versions = AreaVersions::read_present(objects, head, area)?;
+        let areas = if have_pages_moved_from(wiki, area) {
+            versions.read_past(objects, head)?;
+            vec![versions]
+        } else {
+            with_other_names(objects, head, wiki, area, versions)?
+        };
+        let symlink_targets = objects.where_symlinks_lead(head, area)?;
+        Ok(Self { head: Some(head), areas, symlink_targets, ..Self::default() })
     }
 }
 
-impl Name {
-    pub(super) fn of(objects: &Objects, head: Oid, area: &Area) -> anyhow::Result<Self> {
-        let files = objects.files_where(head, |path, is_folder| area.sight(path, is_folder))?;
-        let present = files.into_iter().map(|(file, entry)| FileVersion { file, blob: entry.id });
-        Ok(Self {
-            area: area.clone(),
-            present: present.collect(),
-            past: None,
-            departed: Vec::new(),
-        })
-    }
+fn have_pages_moved_from(wiki: &Wiki, area: &Area) -> bool {
+    rules_at(wiki, area).any(|rule| rule.moved_to(area).is_some())
+}
 
-    /// It was not read if another gateway has changed the rule since, and the survey is then
-    /// repeated.
-    pub fn require_past(&self) -> Result<Vec<FileVersion>> {
-        self.past.clone().ok_or(Error::Overtaken)
+/// Returns the `versions` at `area`, followed by those at the other names of its rules. If a change
+/// at `area` would split a rule, each also has its departed versions.
+fn with_other_names(
+    objects: &Objects,
+    head: Oid,
+    wiki: &Wiki,
+    area: &Area,
+    versions: AreaVersions,
+) -> anyhow::Result<Vec<AreaVersions>> {
+    let mut areas = vec![versions];
+    let mut splits_a_rule = false;
+    for rule in rules_at(wiki, area) {
+        for other in rule.names.held.iter().filter(|name| *name != area) {
+            let versions = AreaVersions::read_present(objects, head, other)?;
+            let goes_along = versions.present.is_empty() && rule.leads_from(other, area);
+            splits_a_rule |= !goes_along;
+            areas.push(versions);
+        }
     }
-
-    fn read_past(&mut self, objects: &Objects, head: Oid) -> anyhow::Result<()> {
+    if splits_a_rule {
+        let is_under_the_rules = |file: &str| rules_at(wiki, area).any(|rule| rule.covers(file));
         let commits = objects.commits_between(None, head)?;
-        let mut all: BTreeSet<FileVersion> = objects.versions_written(&commits, &self.area)?;
-        self.present.iter().for_each(|version| _ = all.remove(version));
-        self.past = Some(all.into_iter().collect());
-        Ok(())
+        let departed = objects.versions_departed(&commits, is_under_the_rules)?;
+        assign_departed(&mut areas, departed);
+    }
+    Ok(areas)
+}
+
+/// Gives each of `areas` the `departed` versions that it covers, and does not hold again.
+fn assign_departed(areas: &mut [AreaVersions], departed: impl IntoIterator<Item = FileVersion>) {
+    let departed: Vec<(Key, FileVersion)> =
+        departed.into_iter().map(|version| (Key::of(&version.file), version)).collect();
+    for versions in areas {
+        let present: BTreeSet<&FileVersion> = versions.present.iter().collect();
+        for (key, version) in &departed {
+            if versions.area.covers(key) && !present.contains(version) {
+                versions.departed.push(version.clone());
+            }
+        }
     }
 }

@@ -16,68 +16,76 @@ use crate::access::Visibility;
 use crate::base::disk;
 use crate::base::secret::{Secret, hex, random};
 use crate::config::data_dir::DataDir;
-use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out};
+use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out, replica};
 use crate::store::copies::OtterwikiDatabase;
 use crate::store::{User, Wiki, copies};
 
-const PLACES: &str = "import os
+/// The start of the `settings.cfg` in a download, which finds the data wherever it is unpacked.
+const RELATIVE_PATHS: &str = "import os
 
 here = os.path.dirname(os.path.abspath(__file__))
 REPOSITORY = f'{here}/repository'
 SQLALCHEMY_DATABASE_URI = f'sqlite:///{here}/db.sqlite'
 ";
 
-const KEEPS_NO_RULES: &str = "Warning: plain Otterwiki will not keep this wiki's rules. Whoever reads it there reads its protected pages and its whole history, so only approved users may.";
+const RULES_WARNING: &str = "Warning: plain Otterwiki will not keep this wiki's rules. Whoever \
+    reads it there reads its protected pages and its whole history, so only approved users may.";
 
 /// The file in a download that tells its owner how to sign in.
 const PASSWORD_FILE: &str = "admin-password.txt";
 
-/// As in `copies::EXPORTS_HASH_METHOD`. The password is random, so it needs no costly hash.
+/// This must be the number in `copies::EXPORTS_HASH_METHOD`. The password is random, so it needs no
+/// costly hash.
 const HASH_ROUNDS: NonZeroU32 = NonZeroU32::new(10_000).unwrap();
 
 pub struct Exported {
-    /// The password of the owner's account there. It is kept nowhere.
+    /// The password of the owner's account in the export. It is kept nowhere.
     pub password: Secret,
     pub notes: Vec<String>,
 }
 
-/// `to` is absolute. It appears whole or not at all.
+/// Writes the data folder at `to`, which is an absolute path. The folder appears whole or not at
+/// all.
 pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result<Exported> {
-    let is_free = fs::read_dir(to).map_or(!to.exists(), |mut files| files.next().is_none());
-    ensure!(is_free, "{} is in the way; name a new or empty folder", to.display());
-    let (staging, place) =
-        (Folder::staging_beside(to)?, to.to_str().context("the path is not UTF-8")?);
-    let mut notes = copy(data_dir, wiki, staging.path())?;
+    ensure!(is_absent_or_empty(to), "{} is in the way; name a new or empty folder", to.display());
+    let staging = Folder::staging_beside(to)?;
+    let place = to.to_str().context("the path is not UTF-8")?;
+    let mut notes = copy_wiki(data_dir, wiki, staging.path())?;
+    let database = staging.path().join("db.sqlite");
     if let Some(shared) = data_dir.shared() {
-        crate::repository::replica::write_drafts(
-            shared,
-            wiki.id,
-            &staging.path().join("db.sqlite"),
-        )?;
+        replica::write_drafts(shared, wiki.id, &database)?;
     }
-    let password = add_admin(&staging.path().join("db.sqlite"), owner)?;
-    notes.extend(wiki.policy.holds_back().then(|| KEEPS_NO_RULES.into()));
-    let places = [
-        ("REPOSITORY", format!("{place}/repository")),
-        ("SQLALCHEMY_DATABASE_URI", format!("sqlite:///{place}/db.sqlite")),
+    let password = add_admin(&database, owner)?;
+    if wiki.policy.holds_back() {
+        notes.push(RULES_WARNING.into());
+    }
+    let lines = [
+        setting("REPOSITORY", &format!("{place}/repository")),
+        setting("SQLALCHEMY_DATABASE_URI", &format!("sqlite:///{place}/db.sqlite")),
+        settings(wiki),
     ];
-    fs::write(staging.path().join("settings.cfg"), places.map(setting).concat() + &settings(wiki))?;
+    fs::write(staging.path().join("settings.cfg"), lines.concat())?;
     fs::rename(staging.path(), to)?;
     let _ = staging.keep();
     Ok(Exported { password, notes })
 }
 
-/// The same folder as a gzipped tar, which runs wherever it is unpacked. It has no drafts, since
-/// those are their authors' own.
+fn is_absent_or_empty(folder: &Path) -> bool {
+    match fs::read_dir(folder) {
+        Ok(mut entries) => entries.next().is_none(),
+        Err(_) => !folder.exists(),
+    }
+}
+
+/// Returns the data folder as a gzipped tar, which runs wherever it is unpacked. It has no drafts,
+/// since those are their authors' own.
 pub fn archive(data_dir: &DataDir, wiki: &Wiki, owner: &User) -> Result<File> {
     disk::require_room(&data_dir.run(), Folder::of(data_dir, &wiki.slug, wiki.id).size())?;
     let staging = Folder::staging_beside(&data_dir.run().join("download"))?;
-    copy(data_dir, wiki, staging.path())?;
+    copy_wiki(data_dir, wiki, staging.path())?;
     let database = staging.path().join("db.sqlite");
     if database.exists() {
-        let preferences = OtterwikiDatabase::open(&database)?.preferences()?;
-        fs::remove_file(&database)?;
-        copies::write_preferences(&database, &preferences)?;
+        keep_only_preferences(&database)?;
     }
     let password = add_admin(&database, owner)?;
     let how_to_sign_in = format!(
@@ -86,17 +94,24 @@ pub fn archive(data_dir: &DataDir, wiki: &Wiki, owner: &User) -> Result<File> {
         password.expose()
     );
     fs::write(staging.path().join(PASSWORD_FILE), how_to_sign_in)?;
-    fs::write(staging.path().join("settings.cfg"), PLACES.to_owned() + &settings(wiki))?;
+    fs::write(staging.path().join("settings.cfg"), RELATIVE_PATHS.to_owned() + &settings(wiki))?;
     let file = tempfile::tempfile_in(data_dir.run())?;
     let mut archive = tar::Builder::new(GzEncoder::new(BufWriter::new(file), Compression::fast()));
-    ensure!(
-        add_tree(&mut archive, staging.path(), Path::new(wiki.slug.as_str()), &[])?,
-        "a file could not be read"
-    );
+    let is_whole = add_tree(&mut archive, staging.path(), Path::new(wiki.slug.as_str()), &[])?;
+    ensure!(is_whole, "a file could not be read");
     Ok(archive.into_inner()?.finish()?.into_inner()?)
 }
 
-fn copy(data_dir: &DataDir, wiki: &Wiki, to: &Path) -> Result<Vec<String>> {
+fn keep_only_preferences(database: &Path) -> Result<()> {
+    let preferences = OtterwikiDatabase::open(database)?.preferences()?;
+    fs::remove_file(database)?;
+    copies::write_preferences(database, &preferences)?;
+    Ok(())
+}
+
+/// Copies a wiki's repository and database, under its write lock. Returns a line for each thing
+/// that was not taken as it was.
+fn copy_wiki(data_dir: &DataDir, wiki: &Wiki, to: &Path) -> Result<Vec<String>> {
     ensure!(wiki.upstream.is_none(), "the pages of {} are with its upstream, not here", wiki.slug);
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let _lock = folder.lock()?;
@@ -126,19 +141,20 @@ fn add_admin(database: &Path, owner: &User) -> Result<Secret> {
     Ok(password)
 }
 
-/// Python reads a JSON string as the same text.
-fn setting((name, text): (&str, String)) -> String {
+/// Returns one line of `settings.cfg`. Python reads a JSON string as the same text.
+fn setting(name: &str, text: &str) -> String {
     format!("{name} = {}\n", serde_json::Value::from(text))
 }
 
+/// Returns the lines of `settings.cfg` that do not depend on where the folder is.
 fn settings(wiki: &Wiki) -> String {
     let is_public = wiki.visibility() == Visibility::Public && !wiki.policy.holds_back();
-    let texts = [
-        ("SECRET_KEY", Secret::generate().expose().into()),
-        ("SITE_NAME", wiki.name.to_string()),
-        ("READ_ACCESS", if is_public { "ANONYMOUS" } else { "APPROVED" }.into()),
-        ("WRITE_ACCESS", "APPROVED".into()),
-        ("ATTACHMENT_ACCESS", "APPROVED".into()),
+    let lines = [
+        setting("SECRET_KEY", Secret::generate().expose()),
+        setting("SITE_NAME", wiki.name.as_str()),
+        setting("READ_ACCESS", if is_public { "ANONYMOUS" } else { "APPROVED" }),
+        setting("WRITE_ACCESS", "APPROVED"),
+        setting("ATTACHMENT_ACCESS", "APPROVED"),
     ];
-    texts.map(setting).concat() + "AUTO_APPROVAL = False\nEMAIL_NEEDS_CONFIRMATION = False\n"
+    lines.concat() + "AUTO_APPROVAL = False\nEMAIL_NEEDS_CONFIRMATION = False\n"
 }

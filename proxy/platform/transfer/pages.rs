@@ -5,54 +5,45 @@ use std::fs::{self, File};
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use git2::{ObjectType, Oid};
 
 use crate::markdown::names::{fault_of, is_fatal};
 use crate::repository::{
-    Author, Change, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
+    Author, Change, Entry, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
 };
 
-const MOST_NOTES: usize = 200;
+const MAX_NOTES: usize = 200;
 const SUBMODULE: &str = "it is a submodule";
 
-/// Makes the repository `repo`. Returns a line for each thing that was not taken as it was.
-/// `most_bytes` is given for an upload, which is held to that and to the bounds of a push.
-pub fn copy(git: &Git, source: &Path, repo: &Path, most_bytes: Option<u64>) -> Result<Vec<String>> {
-    let packs = [".git/objects/pack", "objects/pack"]
-        .into_iter()
-        .flat_map(|folder| fs::read_dir(source.join(folder)))
-        .flatten();
-    let is_partial =
-        packs.flatten().any(|file| file.path().extension().is_some_and(|end| end == "promisor"));
-    let hint =
-        "it is a partial clone, which lacks files of its history; clone it again without --filter";
-    git.copy_history(source, repo, most_bytes.is_some())
-        .map_err(|error| if is_partial { anyhow::anyhow!(hint) } else { error })?;
-    ensure!(
-        !repo.join(".git/shallow").exists(),
-        "it is a shallow clone, and Otterwiki needs the whole history; run `git fetch --unshallow` there first"
-    );
+/// Makes the repository `repo` from `source`. Returns a line for each thing that was not taken as
+/// it was. `max_upload_bytes` is given for an upload, which is held to that size and to the bounds
+/// of a push.
+pub fn copy(
+    git: &Git,
+    source: &Path,
+    repo: &Path,
+    max_upload_bytes: Option<u64>,
+) -> Result<Vec<String>> {
+    let is_an_upload = max_upload_bytes.is_some();
+    copy_whole_history(git, source, repo, is_an_upload)?;
     let objects = Objects::open(repo)?;
     let head = objects.head()?.with_context(|| format!("{} has no commits", source.display()))?;
     objects.branch().with_context(|| format!("{} is not on a branch", source.display()))?;
-    most_bytes.map(|most| check_bounds(&objects, head, most)).transpose()?;
+    if let Some(max_bytes) = max_upload_bytes {
+        check_bounds(&objects, head, max_bytes)?;
+    }
 
-    let (mut notes, mut unfit, mut kept) = (Vec::new(), HashSet::new(), HashMap::new());
+    let mut notes = Vec::new();
+    let mut unfit = HashSet::new();
+    let mut committed = HashMap::new();
     for Change { path, new, .. } in objects.changes(None, Some(head))? {
         let Some(entry) = new else { continue };
-        let fault = match lasting_fault_of(&path) {
-            None if entry.is_link() && objects.link_target(&path, entry)?.is_none() => {
-                Some("it is a symlink that points outside")
-            }
-            None if !entry.is_link() && !entry.is_file() => Some(SUBMODULE),
-            fault => fault,
-        };
-        if let Some(fault) = fault {
+        if let Some(fault) = fault_of_entry(&objects, &path, entry)? {
             notes.push(left_behind(&path, fault));
             unfit.insert(path);
         } else {
-            kept.insert(path, entry);
+            committed.insert(path, entry);
         }
     }
     git.run(repo, &["read-tree", "HEAD"])?;
@@ -61,62 +52,132 @@ pub fn copy(git: &Git, source: &Path, repo: &Path, most_bytes: Option<u64>) -> R
 
     // Otterwiki shows the working tree, so what is only there is part of the wiki too.
     if source.join(".git").exists() {
-        let worktree = Worktree::open(repo)?;
-        let mut changed = Vec::new();
-        // An upload's symlinks are not unpacked.
-        let expected = kept.iter().filter(|(_, entry)| most_bytes.is_none() || !entry.is_link());
-        for (path, _) in expected.filter(|(path, _)| source.join(path).symlink_metadata().is_err())
-        {
-            worktree.remove(path)?;
-            changed.push(path.clone());
-        }
-        for (path, file) in files_in(source, "")? {
-            match kept.get(&path) {
-                Some(entry) if entry.id == Oid::hash_file(ObjectType::Blob, &file)? => {}
-                None if !is_content(source, &path) => {
-                    notes.push(format!(
-                        "Dropped {path:?}: it is not committed, nor a page or attachment."
-                    ));
-                }
-                _ => {
-                    worktree.write(&path, false, |to| {
-                        Ok(io::copy(&mut File::open(&file)?, to).map(drop)?)
-                    })?;
-                    changed.push(path);
-                }
-            }
-        }
-        if !changed.is_empty() {
-            git.run(repo, &["add", "--all", "--force"])?;
-            git.commit(repo, &Author::gateway(), "Add changes that were not committed")?;
-            notes.push(format!("Committed the changes to {changed:?}."));
-        }
+        notes.extend(commit_working_tree(git, source, repo, &committed, is_an_upload)?);
     }
-    if notes.len() > MOST_NOTES {
-        let rest = notes.split_off(MOST_NOTES).len();
+    if notes.len() > MAX_NOTES {
+        let rest = notes.len() - MAX_NOTES;
+        notes.truncate(MAX_NOTES);
         notes.push(format!("There are {rest} more like these."));
     }
-    notes.extend(rename_fatal_names(git, repo)?.map(|done| done + "."));
+    if let Some(message) = rename_fatal_names(git, repo)? {
+        notes.push(message + ".");
+    }
     Ok(notes)
 }
 
-/// An operator can commit these by hand on one machine, and no replica could be made with them.
+/// Copies the history of `source`, and refuses a clone that lacks some of it.
+fn copy_whole_history(git: &Git, source: &Path, repo: &Path, checks_objects: bool) -> Result<()> {
+    let is_partial = is_a_partial_clone(source);
+    if let Err(error) = git.copy_history(source, repo, checks_objects) {
+        if is_partial {
+            bail!(
+                "it is a partial clone, which lacks files of its history; clone it again without \
+                 --filter"
+            );
+        }
+        return Err(error);
+    }
+    ensure!(
+        !repo.join(".git/shallow").exists(),
+        "it is a shallow clone, and Otterwiki needs the whole history; run `git fetch --unshallow` \
+         there first"
+    );
+    Ok(())
+}
+
+fn is_a_partial_clone(source: &Path) -> bool {
+    let has_a_promisor_pack = |folder: &str| {
+        let Ok(files) = fs::read_dir(source.join(folder)) else { return false };
+        files.flatten().any(|file| file.path().extension().is_some_and(|end| end == "promisor"))
+    };
+    has_a_promisor_pack(".git/objects/pack") || has_a_promisor_pack("objects/pack")
+}
+
+/// Says why a wiki cannot hold the committed `entry` at `path`.
+fn fault_of_entry(objects: &Objects, path: &str, entry: Entry) -> Result<Option<&'static str>> {
+    if let Some(fault) = incurable_fault_of(path) {
+        return Ok(Some(fault));
+    }
+    if entry.is_link() && objects.link_target(path, entry)?.is_none() {
+        return Ok(Some("it is a symlink that points outside"));
+    }
+    Ok(is_a_submodule(entry).then_some(SUBMODULE))
+}
+
+fn is_a_submodule(entry: Entry) -> bool {
+    !entry.is_link() && !entry.is_file()
+}
+
+/// Commits to `repo` the ways in which the working tree of `source` differs from the `committed`
+/// files. Returns lines for the report.
+fn commit_working_tree(
+    git: &Git,
+    source: &Path,
+    repo: &Path,
+    committed: &HashMap<String, Entry>,
+    is_an_upload: bool,
+) -> Result<Vec<String>> {
+    let worktree = Worktree::open(repo)?;
+    let mut notes = Vec::new();
+    let mut changed = Vec::new();
+    for (path, entry) in committed {
+        // An upload's symlinks are not unpacked, so one that is missing has not been deleted.
+        if is_an_upload && entry.is_link() {
+            continue;
+        }
+        if source.join(path).symlink_metadata().is_err() {
+            worktree.remove(path)?;
+            changed.push(path.clone());
+        }
+    }
+    for PlainFile { path, on_disk } in plain_files_in(source)? {
+        match committed.get(&path) {
+            Some(entry) if entry.id == Oid::hash_file(ObjectType::Blob, &on_disk)? => {}
+            None if !is_page_or_attachment(source, &path) => {
+                notes.push(format!(
+                    "Dropped {path:?}: it is not committed, nor a page or attachment."
+                ));
+            }
+            _ => {
+                worktree.write(&path, false, |to| {
+                    io::copy(&mut File::open(&on_disk)?, to)?;
+                    Ok(())
+                })?;
+                changed.push(path);
+            }
+        }
+    }
+    if !changed.is_empty() {
+        git.run(repo, &["add", "--all", "--force"])?;
+        git.commit(repo, &Author::gateway(), "Add changes that were not committed")?;
+        notes.push(format!("Committed the changes to {changed:?}."));
+    }
+    Ok(notes)
+}
+
+/// Removes submodules, and files whose names are not UTF-8. An operator can commit these by hand on
+/// one machine, but only git itself can check them out, so no replica could be made with them.
 /// Returns a line for each.
-pub fn remove_what_git_alone_can_check_out(git: &Git, folder: &Folder) -> Result<Vec<String>> {
+pub fn remove_what_no_replica_can_hold(git: &Git, folder: &Folder) -> Result<Vec<String>> {
     folder.sandbox().run(|| {
         let objects = Objects::open(&folder.repo())?;
-        let (mut notes, mut unfit) = (Vec::new(), HashSet::new());
+        let mut notes = Vec::new();
+        let mut unfit = HashSet::new();
         for Change { path, new, .. } in objects.changes(None, objects.head()?)? {
-            let fault = match new {
-                Some(entry) if !entry.is_link() && !entry.is_file() => Some(SUBMODULE),
-                _ => fault_of(&path).filter(|_| path.contains(char::REPLACEMENT_CHARACTER)),
+            let fault = if new.is_some_and(is_a_submodule) {
+                Some(SUBMODULE)
+            } else if path.contains(char::REPLACEMENT_CHARACTER) {
+                fault_of(&path)
+            } else {
+                None
             };
             if let Some(fault) = fault {
                 notes.push(left_behind(&path, fault));
                 unfit.insert(path);
             }
         }
-        remove(git, &folder.repo(), &unfit).map(|()| notes)
+        remove(git, &folder.repo(), &unfit)?;
+        Ok(notes)
     })
 }
 
@@ -124,7 +185,8 @@ fn left_behind(path: &str, fault: &str) -> String {
     format!("Left {path:?} in the history alone: {fault}.")
 }
 
-/// From the index and the branch. It goes by git's own list, since a name need not be UTF-8.
+/// Removes the `unfit` paths from the index, and commits that. It goes by git's own list of files,
+/// since a name need not be UTF-8.
 fn remove(git: &Git, repo: &Path, unfit: &HashSet<String>) -> Result<()> {
     if unfit.is_empty() {
         return Ok(());
@@ -142,29 +204,53 @@ fn remove(git: &Git, repo: &Path, unfit: &HashSet<String>) -> Result<()> {
     git.commit(repo, &Author::gateway(), "Remove what a wiki cannot hold")
 }
 
-/// A name that only Otterwiki fails on is changed, and not dropped.
-fn lasting_fault_of(path: &str) -> Option<&'static str> {
-    let is_changed = path.split('/').next().is_some_and(is_fatal);
-    if is_changed { fault_of(&format!("renamed{path}")) } else { fault_of(path) }
+/// Says why no file can be stored at `path`, even once `rename_fatal_names` has run. A name that
+/// only Otterwiki fails on is changed by that, and so is no reason to drop the file.
+fn incurable_fault_of(path: &str) -> Option<&'static str> {
+    let will_be_renamed = path.split('/').next().is_some_and(is_fatal);
+    if will_be_renamed { fault_of(&format!("renamed{path}")) } else { fault_of(path) }
 }
 
-/// A checkout may also hold what was never meant for the wiki, such as `.env` or a database.
-fn is_content(source: &Path, path: &str) -> bool {
-    let has_page = |(folder, _)| source.join(format!("{folder}.md")).exists();
-    !path.split('/').any(|part| part.starts_with('.'))
-        && (path.ends_with(".md") || path.rsplit_once('/').is_some_and(has_page))
+/// Whether a file that is not committed belongs to the wiki. A checkout may also hold what was
+/// never meant for it, such as `.env` or a database.
+fn is_page_or_attachment(source: &Path, path: &str) -> bool {
+    let is_attached_to_a_page = || {
+        let Some((folder, _)) = path.rsplit_once('/') else { return false };
+        source.join(format!("{folder}.md")).exists()
+    };
+    !is_hidden(path) && (path.ends_with(".md") || is_attached_to_a_page())
 }
 
-/// The plain files below a folder, by their paths in the wiki.
-pub(super) fn files_in(source: &Path, folder: &str) -> Result<Vec<(String, PathBuf)>> {
+/// Whether the name of a file, or of a folder above it, starts with a dot.
+pub(super) fn is_hidden(path: &str) -> bool {
+    path.split('/').any(|part| part.starts_with('.'))
+}
+
+pub(super) struct PlainFile {
+    /// The file's path in the wiki.
+    pub path: String,
+    on_disk: PathBuf,
+}
+
+/// Lists the plain files below `source` whose names a wiki can hold.
+pub(super) fn plain_files_in(source: &Path) -> Result<Vec<PlainFile>> {
+    plain_files_below(source, "")
+}
+
+/// Lists the plain files in one `folder` of `source`, whose path is empty or ends in a slash.
+fn plain_files_below(source: &Path, folder: &str) -> Result<Vec<PlainFile>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(source.join(folder))? {
         let entry = entry?;
-        let (kind, path) = (entry.file_type()?, format!("{folder}{}", entry.file_name().display()));
-        if lasting_fault_of(&path).is_none() && kind.is_dir() {
-            files.extend(files_in(source, &format!("{path}/"))?);
-        } else if lasting_fault_of(&path).is_none() && kind.is_file() {
-            files.push((path, entry.path()));
+        let kind = entry.file_type()?;
+        let path = format!("{folder}{}", entry.file_name().display());
+        if incurable_fault_of(&path).is_some() {
+            continue;
+        }
+        if kind.is_dir() {
+            files.extend(plain_files_below(source, &format!("{path}/"))?);
+        } else if kind.is_file() {
+            files.push(PlainFile { path, on_disk: entry.path() });
         }
     }
     Ok(files)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{Seek, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 use crate::access::{Flags, Grant};
@@ -13,12 +13,15 @@ use crate::config;
 use crate::store::copies::Account;
 use crate::store::means_on;
 
+/// The settings that a wiki's owners may set here, one a line.
 const OWNERS_MAY_SET: &str =
     include_str!("../../../otterwiki-overrides/ottergate_worker/preferences.txt");
 const LEVELS: [&str; 3] = ["READ_ACCESS", "WRITE_ACCESS", "ATTACHMENT_ACCESS"];
 
+/// A Python script that prints the literal values in a `settings.cfg`, as JSON.
 const READER: &str = include_str!("../../../otterwiki-overrides/read_settings.py");
-/// Otterwiki reads these as flags: in the file by Python's rule, and in the database by their words.
+/// Otterwiki reads these as flags: in the file by Python's rule, and in the database by their
+/// words.
 const FLAGS: [&str; 6] = [
     "EMAIL_NEEDS_CONFIRMATION",
     "HIDE_LOGO",
@@ -27,13 +30,13 @@ const FLAGS: [&str; 6] = [
     "SIDEBAR_MENUTREE_IGNORE_CASE",
     "TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES",
 ];
-const MAX_BYTES: u64 = 256 << 10;
+const MAX_FILE_BYTES: u64 = 256 << 10;
 
 #[derive(Default)]
 pub struct Settings {
-    /// As the database would hold them.
+    /// The values, in the form that Otterwiki's database would hold them in.
     pub values: BTreeMap<String, String>,
-    /// Those whose values only running the file would tell.
+    /// The names of the settings whose values only running the file would tell.
     pub unread: Vec<String>,
 }
 
@@ -44,68 +47,54 @@ struct Literal {
 }
 
 impl Settings {
-    /// `settings.cfg` is Python, and is never run. Python's own parser finds its literals.
+    /// Reads `settings.cfg`, which is Python and is never run. Python's own parser finds its
+    /// literals.
     pub fn read(file: &Path, python: Option<&Path>) -> Result<Self> {
-        ensure!(file.metadata()?.len() <= MAX_BYTES, "it is over 256 KiB");
-        let python =
-            python.into_iter().chain(["python3", "python"].map(Path::new)).find_map(find_program);
-        let mut input = tempfile::tempfile()?;
-        input.write_all(config::read_text(file)?.as_bytes()).and_then(|()| input.rewind())?;
-        let mut command = without_our_secrets(python.context("python3 was not found on PATH")?);
-        let done = command
-            .args(["-I", "-X", "utf8", "-W", "ignore", "-c", READER])
-            .stdin(input)
-            .output()?;
-        ensure!(
-            done.status.success(),
-            "{}",
-            String::from_utf8_lossy(&done.stderr)
-                .lines()
-                .next_back()
-                .unwrap_or("Python failed on it")
-        );
+        ensure!(file.metadata()?.len() <= MAX_FILE_BYTES, "it is over 256 KiB");
         let mut settings = Self::default();
-        for (name, literal) in
-            serde_json::from_slice::<BTreeMap<String, Option<Literal>>>(&done.stdout)?
-        {
-            match literal {
-                None => settings.unread.push(name),
-                Some(flag) if FLAGS.contains(&&*name) => drop(
-                    settings
-                        .values
-                        .insert(name, if flag.is_true { "True" } else { "False" }.into()),
-                ),
-                Some(other) => settings.values.extend(other.text.map(|text| (name, text))),
+        for (name, literal) in read_literals(file, python)? {
+            let Some(literal) = literal else {
+                settings.unread.push(name);
+                continue;
+            };
+            if FLAGS.contains(&name.as_str()) {
+                let value = if literal.is_true { "True" } else { "False" };
+                settings.values.insert(name, value.into());
+            } else if let Some(text) = literal.text {
+                settings.values.insert(name, text);
             }
         }
         Ok(settings)
     }
 
-    /// Whether it is absent, or known to pass the test.
-    pub fn is_plainly(&self, name: &str, usual: impl FnOnce(&str) -> bool) -> bool {
-        self.values
-            .get(name)
-            .map_or(!self.unread.iter().any(|one| one == name), |value| usual(value))
+    /// Whether a setting is absent, or has a value that is known to pass `test`.
+    pub fn is_absent_or(&self, name: &str, test: impl FnOnce(&str) -> bool) -> bool {
+        match self.values.get(name) {
+            Some(value) => test(value),
+            None => !self.unread.iter().any(|unread| unread == name),
+        }
     }
 
-    /// Those that owners may set here, and the names of the others.
-    pub fn for_owners(&self) -> (BTreeMap<String, String>, Vec<&str>) {
-        let is_kept = |name: &&str| OWNERS_MAY_SET.lines().any(|one| one == *name);
-        let kept = self.values.iter().filter(|(name, _)| is_kept(&name.as_str()));
-        let others = self
-            .values
-            .keys()
-            .map(String::as_str)
-            .filter(|name| !is_kept(name) && !LEVELS.contains(name));
-        (kept.map(|(name, value)| (name.clone(), value.clone())).collect(), others.collect())
+    /// Returns the settings that owners may set here.
+    pub fn preferences(&self) -> BTreeMap<String, String> {
+        let mut preferences = self.values.clone();
+        preferences.retain(|name, _| may_owners_set(name));
+        preferences
     }
 
+    /// Returns the names of the settings that are neither preferences nor access levels.
+    pub fn dropped_names(&self) -> Vec<&str> {
+        let names = self.values.keys().map(String::as_str);
+        names.filter(|name| !may_owners_set(name) && !LEVELS.contains(name)).collect()
+    }
+
+    /// Returns the names of the access levels that have no value.
     pub fn unknown_levels(&self) -> Vec<&'static str> {
         LEVELS.into_iter().filter(|name| !self.values.contains_key(*name)).collect()
     }
 
-    /// Otterwiki's default is ANONYMOUS, but its environment, which we cannot see, may have said
-    /// otherwise.
+    /// Returns an access level, or APPROVED if it has no value. Otterwiki's default is ANONYMOUS,
+    /// but its environment, which we cannot see, may have said otherwise.
     pub fn level(&self, name: &str) -> String {
         match self.values.get(name) {
             None => "APPROVED".into(),
@@ -115,21 +104,55 @@ impl Settings {
         }
     }
 
-    /// What they could do there. It is suspended if they were not approved, or could not sign in.
+    /// Returns a grant of what `account` could do in Otterwiki, if it could do anything. The grant
+    /// is suspended if the account was not approved, or could not sign in.
     pub fn grant_of(&self, account: &Account) -> Option<Grant> {
         if account.is_admin {
             return Some(Grant { flags: Flags::OWNER, approved: true });
         }
-        let rights =
-            [Flags::READ, Flags::WRITE, Flags::UPLOAD].into_iter().zip(LEVELS).zip(account.allowed);
-        // Each right needs the one before it.
-        let held = rights.take_while(|((_, level), is_allowed)| {
-            *is_allowed || matches!(&*self.level(level), "ANONYMOUS" | "REGISTERED" | "APPROVED")
-        });
-        let flags: Flags = held.map(|((flag, _), _)| flag).collect();
-        let confirms = self.values.get("EMAIL_NEEDS_CONFIRMATION");
-        let must_confirm = confirms.is_none_or(|value| means_on(value));
+        let flags = self.rights_of(account);
+        if flags.is_empty() {
+            return None;
+        }
+        let must_confirm =
+            self.values.get("EMAIL_NEEDS_CONFIRMATION").is_none_or(|value| means_on(value));
         let approved = account.is_approved && (account.is_confirmed || !must_confirm);
-        (!flags.is_empty()).then_some(Grant { flags, approved })
+        Some(Grant { flags, approved })
     }
+
+    fn rights_of(&self, account: &Account) -> Flags {
+        let mut flags = Flags::empty();
+        // `LEVELS` and `account.allowed` are in this order too.
+        for (index, right) in [Flags::READ, Flags::WRITE, Flags::UPLOAD].into_iter().enumerate() {
+            let level = self.level(LEVELS[index]);
+            let is_for_all_users = matches!(&*level, "ANONYMOUS" | "REGISTERED" | "APPROVED");
+            if !account.allowed[index] && !is_for_all_users {
+                // Each right needs the one before it.
+                break;
+            }
+            flags |= right;
+        }
+        flags
+    }
+}
+
+fn may_owners_set(name: &str) -> bool {
+    OWNERS_MAY_SET.lines().any(|line| line == name)
+}
+
+/// Returns each name that `file` sets, with its value if that is a literal.
+fn read_literals(file: &Path, python: Option<&Path>) -> Result<BTreeMap<String, Option<Literal>>> {
+    let mut candidates = python.into_iter().chain([Path::new("python3"), Path::new("python")]);
+    let python = candidates.find_map(find_program);
+    let mut input = tempfile::tempfile()?;
+    input.write_all(config::read_text(file)?.as_bytes())?;
+    input.rewind()?;
+    let mut command = without_our_secrets(python.context("python3 was not found on PATH")?);
+    command.args(["-I", "-X", "utf8", "-W", "ignore", "-c", READER]).stdin(input);
+    let output = command.output()?;
+    if !output.status.success() {
+        let errors = String::from_utf8_lossy(&output.stderr);
+        bail!("{}", errors.lines().next_back().unwrap_or("Python failed on it"));
+    }
+    Ok(serde_json::from_slice(&output.stdout)?)
 }
