@@ -20,6 +20,8 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/009_addresses.sql"),
     include_str!("../../migrations/010_seals.sql"),
     include_str!("../../migrations/011_admission.sql"),
+    include_str!("../../migrations/012_jobs.sql"),
+    include_str!("../../migrations/013_drafts.sql"),
 ];
 
 pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
