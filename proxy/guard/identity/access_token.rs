@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{OAuthCaller, Source, lapses};
+use super::{OAuthCaller, Source, validity};
 use crate::access::Scope;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::store::{Consent, View};
 use crate::web::Refusal;
 
-/// As RFC 9068 has them.
+/// The claims that RFC 9068 asks for, and the id of the consent.
 #[derive(Serialize, Deserialize)]
 struct AccessClaims {
     iss: String,
@@ -58,13 +58,15 @@ impl AccessTokens {
         })
     }
 
-    /// Of a token that we signed, even if it has expired.
+    /// Returns the id of the consent that a token of ours names, even if the token has expired.
     pub fn consent_of(&self, jwt: &str) -> Option<String> {
-        self.claims(jwt).map(|claims| claims.consent.clone())
+        self.check_signature(jwt).map(|claims| claims.consent.clone())
     }
 
-    /// `None` if it is not one of ours. The wiki is judged by its id, since it has several names.
-    /// With none, it must be a token for all wikis.
+    /// Returns `None` if `jwt` is not one of our access tokens.
+    ///
+    /// The token must be for `wiki`, or for all wikis if that is `None`. A wiki has several
+    /// addresses, so the consent's wiki is compared by its id.
     pub(super) async fn verify(
         &self,
         view: View<'_>,
@@ -72,17 +74,20 @@ impl AccessTokens {
         jwt: &str,
         now: Time,
     ) -> Result<Option<OAuthCaller>, Refusal> {
-        let Some(claims) = self.claims(jwt) else { return Ok(None) };
-        let live = view.consent(&claims.consent).await?.filter(|live| live.consent.wiki == wiki);
-        let live = live.ok_or(Refusal::INVALID_TOKEN)?;
-        lapses::of_consent(&self.config.auth, &live, now)?;
+        let Some(claims) = self.check_signature(jwt) else { return Ok(None) };
+        let live = view.consent(&claims.consent).await?.ok_or(Refusal::INVALID_TOKEN)?;
+        if live.consent.wiki != wiki {
+            return Err(Refusal::INVALID_TOKEN);
+        }
+        validity::check_consent(&self.config.auth, &live, now)?;
         if Time(claims.exp) <= now {
             return Err(Refusal::TOKEN_EXPIRED);
         }
         view.note_consent_use(&live, now);
+        let scope_of_token = Scope::among([claims.scope.as_str()]);
         Ok(Some(OAuthCaller {
             user: live.user.clone(),
-            scope: Scope::among([claims.scope.as_str()]).min(Some(live.consent.scope)),
+            scope: scope_of_token.map(|scope| scope.min(live.consent.scope)),
             folder: live.consent.folder.clone(),
             picked: live.consent.picked.clone(),
             client: live.consent.client_name.clone(),
@@ -91,8 +96,8 @@ impl AccessTokens {
         }))
     }
 
-    fn claims(&self, jwt: &str) -> Option<Arc<AccessClaims>> {
-        let check = || self.keys.verify(jwt).map(Arc::new).ok_or(());
-        self.verified.get_or_insert_with(&Digest::of(jwt), check).ok()
+    fn check_signature(&self, jwt: &str) -> Option<Arc<AccessClaims>> {
+        let verify = || self.keys.verify(jwt).map(Arc::new).ok_or(());
+        self.verified.get_or_insert_with(&Digest::of(jwt), verify).ok()
     }
 }

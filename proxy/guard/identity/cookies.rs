@@ -1,4 +1,6 @@
-//! The gateway's cookies: host-only, HttpOnly, SameSite=Lax, and for one site's path.
+//! Sets and reads the gateway's cookies, and keeps them apart from those of a wiki.
+//!
+//! The gateway's cookies are host-only, `HttpOnly`, `SameSite=Lax`, and for one site's path.
 
 use std::time::Duration;
 
@@ -8,109 +10,133 @@ use http::{HeaderMap, HeaderValue};
 use crate::base::names::PublicUrl;
 use crate::web::Refusal;
 
-const OURS: &str = "ottergate_";
 pub const SESSION: &str = "session";
 
-/// Otterwiki's scripts set these, for the whole host.
-const THEME: &[u8] = b"halfmoon_";
+/// The name of each of the gateway's cookies has this prefix.
+const OUR_PREFIX: &str = "ottergate_";
 
-/// A browser takes `__Host-` only with the path `/`.
-fn prefix_of(site: &PublicUrl) -> &'static str {
-    match (site.is_https(), site.path()) {
-        (false, _) => "",
-        (true, "") => "__Host-",
-        (true, _) => "__Secure-",
-    }
-}
+/// Otterwiki's scripts set the theme's cookies, with this prefix, for the whole host.
+const THEME_PREFIX: &[u8] = b"halfmoon_";
 
-fn path_of(site: &PublicUrl) -> &str {
-    if site.path().is_empty() { "/" } else { site.path() }
-}
-
-/// A site is also sent the cookies of those above it. A session names its own site.
-fn suffix_of(site: &PublicUrl, name: &str) -> String {
-    if name == SESSION { String::new() } else { site.path().replace('/', "!") }
-}
-
-/// Under a path, this is before the name of each cookie that the wiki sets.
-fn mark_of(site: &PublicUrl) -> String {
-    [OURS, "wiki", &suffix_of(site, ""), "!!"].concat()
-}
-
-/// The `name=value` pairs that a wiki may be sent: none of ours, or of whatever shares its host.
-pub fn of_the_wiki<'a>(
-    headers: &'a HeaderMap,
-    site: &'a PublicUrl,
-) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    pairs(headers).filter_map(move |pair| match site.path().is_empty() || pair.starts_with(THEME) {
-        true => Some(pair).filter(|pair| !is_ours(pair)),
-        // Most are ours, and for those the mark need not be made.
-        false => pair
-            .strip_prefix(OURS.as_bytes())?
-            .starts_with(b"wiki")
-            .then(|| pair.strip_prefix(mark_of(site).as_bytes()))?,
-    })
-}
-
-/// A wiki's own `Set-Cookie`, kept to its path.
-pub fn confined(cookie: &HeaderValue, site: &PublicUrl) -> Option<HeaderValue> {
-    if site.path().is_empty() {
-        return Some(cookie.clone());
-    }
-    let is_path =
-        |part: &str| part.split('=').next().unwrap_or_default().trim().eq_ignore_ascii_case("path");
-    let parts = cookie.to_str().ok()?.split(';').enumerate();
-    let kept: Vec<&str> =
-        parts.filter(|(at, part)| *at == 0 || !is_path(part)).map(|(_, part)| part).collect();
-    format!("{}{}; Path={}", mark_of(site), kept.join(";"), site.path()).try_into().ok()
-}
-
-/// A lifetime of zero removes the cookie.
+/// Returns the `Set-Cookie` value for a cookie of ours. A lifetime of zero removes the cookie.
 pub fn set(
     site: &PublicUrl,
     name: &str,
     value: &str,
     lifetime: Duration,
 ) -> Result<HeaderValue, Refusal> {
-    let (secure, path) = (if site.is_https() { "; Secure" } else { "" }, path_of(site));
-    let (prefix, suffix) = (prefix_of(site), suffix_of(site, name));
+    let prefix = security_prefix(site);
+    let suffix = name_suffix(site, name);
+    let path = if site.path().is_empty() { "/" } else { site.path() };
     let seconds = lifetime.as_secs();
+    let secure = if site.is_https() { "; Secure" } else { "" };
     let cookie = format!(
-        "{prefix}{OURS}{name}{suffix}={value}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"
+        "{prefix}{OUR_PREFIX}{name}{suffix}={value}; Path={path}; Max-Age={seconds}; HttpOnly; \
+         SameSite=Lax{secure}"
     );
     Ok(HeaderValue::try_from(cookie).map_err(anyhow::Error::from)?)
 }
 
+/// Returns every value that a request has for our cookie `name`.
 pub fn values<'a>(
     headers: &'a HeaderMap,
     site: &PublicUrl,
     name: &'a str,
 ) -> impl Iterator<Item = &'a str> + use<'a> {
-    let (prefix, suffix) = (prefix_of(site), suffix_of(site, name));
+    let prefix = security_prefix(site);
+    let suffix = name_suffix(site, name);
     pairs(headers).filter_map(move |pair| {
-        let unprefixed =
-            std::str::from_utf8(pair).ok()?.strip_prefix(prefix)?.strip_prefix(OURS)?;
+        let pair = str::from_utf8(pair).ok()?;
+        let unprefixed = pair.strip_prefix(prefix)?.strip_prefix(OUR_PREFIX)?;
         unprefixed.strip_prefix(name)?.strip_prefix(&suffix)?.strip_prefix('=')
     })
 }
 
-/// Every `name=value` of a request. They are bytes, since other cookies need not be text.
-fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    // memchr, since a session cookie is long and is looked through more than once.
-    let all = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).flat_map(|list| {
-        let mut start = 0;
-        let ends = memchr::memchr_iter(b';', list).chain([list.len()]);
-        ends.map(move |end| &list[std::mem::replace(&mut start, end + 1)..end])
-    });
-    all.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
-}
-
-/// Whether a `name=value` is, or could be taken for, one of ours.
+/// Whether a `name=value` is, or could be taken for, one of our cookies.
 pub fn is_ours(pair: &[u8]) -> bool {
     // A browser sends a cookie with an empty name back as its bare value.
     let start = pair.iter().position(|byte| !b"= \t".contains(byte)).unwrap_or(pair.len());
     let name = pair[start..].split(|byte| *byte == b'=').next().unwrap_or_default();
-    name.windows(OURS.len()).any(|window| window.eq_ignore_ascii_case(OURS.as_bytes()))
+    name.windows(OUR_PREFIX.len()).any(|window| window.eq_ignore_ascii_case(OUR_PREFIX.as_bytes()))
+}
+
+/// Returns the `name=value` pairs that a wiki may be sent. It gets none of our cookies, and none
+/// of whatever else shares its host.
+pub fn of_the_wiki<'a>(
+    headers: &'a HeaderMap,
+    site: &'a PublicUrl,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    pairs(headers).filter_map(move |pair| as_the_wiki_sees_it(pair, site))
+}
+
+/// Returns a `name=value` under the name that the wiki gave it, or `None` if it is not the wiki's.
+fn as_the_wiki_sees_it<'a>(pair: &'a [u8], site: &PublicUrl) -> Option<&'a [u8]> {
+    if site.path().is_empty() || pair.starts_with(THEME_PREFIX) {
+        return if is_ours(pair) { None } else { Some(pair) };
+    }
+    // Most cookies here are ours, and this rules them out without building the wiki's prefix.
+    if !pair.strip_prefix(OUR_PREFIX.as_bytes())?.starts_with(b"wiki") {
+        return None;
+    }
+    pair.strip_prefix(wiki_prefix(site).as_bytes())
+}
+
+/// Rewrites a `Set-Cookie` of a wiki that is under a path, so that only that wiki gets it back.
+pub fn confined(cookie: &HeaderValue, site: &PublicUrl) -> Option<HeaderValue> {
+    if site.path().is_empty() {
+        return Some(cookie.clone());
+    }
+    let mut parts = cookie.to_str().ok()?.split(';');
+    let name_and_value = parts.next()?;
+    let mut kept = vec![name_and_value];
+    kept.extend(parts.filter(|attribute| !is_path_attribute(attribute)));
+    format!("{}{}; Path={}", wiki_prefix(site), kept.join(";"), site.path()).try_into().ok()
+}
+
+fn is_path_attribute(attribute: &str) -> bool {
+    let name = attribute.split('=').next().unwrap_or_default();
+    name.trim().eq_ignore_ascii_case("path")
+}
+
+fn security_prefix(site: &PublicUrl) -> &'static str {
+    if !site.is_https() {
+        return "";
+    }
+    // A browser takes `__Host-` only with the path `/`.
+    if site.path().is_empty() { "__Host-" } else { "__Secure-" }
+}
+
+/// A site is also sent the cookies of the sites above its path, so a cookie's name ends in the
+/// path of its own site. The session cookie needs no suffix, since its token names the site.
+fn name_suffix(site: &PublicUrl, name: &str) -> String {
+    if name == SESSION { String::new() } else { path_in_a_name(site) }
+}
+
+/// Returns what `confined` puts before the name of each cookie that a wiki under a path sets.
+fn wiki_prefix(site: &PublicUrl) -> String {
+    [OUR_PREFIX, "wiki", &path_in_a_name(site), "!!"].concat()
+}
+
+/// Returns the site's path without slashes, which a cookie's name may not have.
+fn path_in_a_name(site: &PublicUrl) -> String {
+    site.path().replace('/', "!")
+}
+
+/// Returns every `name=value` of a request, as bytes, since others' cookies need not be text.
+fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lists = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes);
+    lists.flat_map(split_at_semicolons).map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+/// This uses memchr, since a session cookie is long and is searched more than once per request.
+fn split_at_semicolons(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let ends = memchr::memchr_iter(b';', list).chain([list.len()]);
+    let mut start = 0;
+    ends.map(move |end| {
+        let part = &list[start..end];
+        start = end + 1;
+        part
+    })
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Session tokens: RS256 JWTs that name a row and are good for one host.
+//! Session tokens: RS256 JWTs that name a session in the database, and are good for one site.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,18 +8,20 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{cookies, lapses};
+use super::{Source, cookies, validity};
 use crate::base::clock::{Time, days};
-use crate::base::names::{SessionId, UserId};
+use crate::base::names::{PublicUrl, SessionId, UserId};
 use crate::base::secret::{Digest, Secret};
 use crate::config::Config;
 use crate::guard::route::Site;
 use crate::store::{LiveSession, User, View};
 use crate::web::Refusal;
 
-/// The longest that browsers keep a cookie. The row's sliding expiry comes first.
+/// A token lasts as long as browsers will keep a cookie. The stored session's sliding expiry
+/// usually ends it sooner.
 const LIFETIME: Duration = days(400);
 
+/// The `typ` header of a session token.
 pub(super) const TYPE: &str = "session+jwt";
 
 #[derive(Serialize, Deserialize)]
@@ -37,17 +39,26 @@ impl Claims for SessionClaims {
 }
 
 /// A session token whose signature has been checked.
-struct Verified {
-    audience: crate::base::names::PublicUrl,
+struct VerifiedToken {
+    audience: PublicUrl,
     expires_at: Time,
-    secret: Digest,
+    secret_hash: Digest,
     csrf_token: Secret,
 }
 
+/// The header that a session token came in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum SentIn {
+    Cookie,
+    Authorization,
+}
+
+/// The valid session that a request came with.
 #[derive(Clone)]
 pub struct SignedIn {
     live: Arc<LiveSession>,
-    token: Arc<Verified>,
+    token: Arc<VerifiedToken>,
+    /// Whether the token came in a cookie, which a browser also sends with a forged request.
     pub by_cookie: bool,
 }
 
@@ -60,16 +71,17 @@ impl SignedIn {
         &self.live.user
     }
 
-    pub fn source(&self) -> super::Source {
-        super::Source::Session(self.token.secret.to_base64())
+    pub fn source(&self) -> Source {
+        Source::Session(self.token.secret_hash.to_base64())
     }
 
-    /// The id of the way in that made it.
+    /// Returns the id of the provider, or other way of signing in, that began this session.
     pub fn provider(&self) -> &str {
         &self.live.session.provider
     }
 
-    /// Derived from this host's cookie, so it is stored nowhere and is of no use on another host.
+    /// The CSRF token is derived from this site's cookie, so it is stored nowhere and is of no use
+    /// on another site.
     pub fn csrf_token(&self) -> &Secret {
         &self.token.csrf_token
     }
@@ -78,7 +90,7 @@ impl SignedIn {
 pub struct Sessions {
     config: Arc<Config>,
     keys: Arc<Keys>,
-    verified: Cache<Digest, Arc<Verified>>,
+    verified: Cache<Digest, Arc<VerifiedToken>>,
 }
 
 impl Sessions {
@@ -86,7 +98,7 @@ impl Sessions {
         Self { config, keys, verified: Cache::new(20_000) }
     }
 
-    /// The `Set-Cookie` value for a secret that the store has just been given.
+    /// Returns the `Set-Cookie` value for a secret whose hash has just been added to a session.
     pub fn cookie(
         &self,
         site: &Site,
@@ -110,33 +122,35 @@ impl Sessions {
         view: View<'_>,
         site: &Site,
         jwt: &str,
-        by_cookie: bool,
+        sent_in: SentIn,
         now: Time,
     ) -> Result<SignedIn, Refusal> {
-        let token = self.check_signature(jwt).filter(|token| token.audience == site.url);
-        let token = token.ok_or(Refusal::INVALID_TOKEN)?;
-        let live = view.session(token.secret, now).await?.ok_or(Refusal::INVALID_TOKEN)?;
+        let token = self.check_signature(jwt).ok_or(Refusal::INVALID_TOKEN)?;
+        if token.audience != site.url {
+            return Err(Refusal::INVALID_TOKEN);
+        }
+        let live = view.session(token.secret_hash, now).await?.ok_or(Refusal::INVALID_TOKEN)?;
         if live.session.wiki != site.cookie_wiki() {
             return Err(Refusal::INVALID_TOKEN);
         }
-        lapses::of_session(&self.config.auth, &live, now)?;
+        validity::check_session(&self.config.auth, &live, now)?;
         if token.expires_at <= now {
             return Err(Refusal::TOKEN_EXPIRED);
         }
         view.note_session_use(&live, now);
-        Ok(SignedIn { live, token, by_cookie })
+        Ok(SignedIn { live, token, by_cookie: sent_in == SentIn::Cookie })
     }
 
-    fn check_signature(&self, jwt: &str) -> Option<Arc<Verified>> {
+    fn check_signature(&self, jwt: &str) -> Option<Arc<VerifiedToken>> {
         let key = Digest::of(jwt);
         if let Some(known) = self.verified.get(&key) {
             return Some(known);
         }
         let claims: SessionClaims = self.keys.verify(jwt)?;
-        let token = Arc::new(Verified {
+        let token = Arc::new(VerifiedToken {
             audience: claims.aud.parse().ok()?,
             expires_at: Time(claims.exp),
-            secret: claims.sid.digest(),
+            secret_hash: claims.sid.digest(),
             csrf_token: claims.sid.derive("csrf"),
         });
         self.verified.insert(key, token.clone());

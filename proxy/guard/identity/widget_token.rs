@@ -1,14 +1,15 @@
 //! Tokens for the page widget: HS256 JWTs that read one wiki by REST, for four hours.
 //!
-//! Each names the credential that it came from, which is judged again at every use.
+//! Each token names the credential that it came from, which is checked again at every use.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::lapses;
+use super::{Source, validity};
 use crate::access::Area;
 use crate::base::clock::{HOUR, Time};
 use crate::base::names::WikiId;
@@ -17,26 +18,22 @@ use crate::config::{Config, decode_text};
 use crate::store::{User, View, Wiki};
 use crate::web::Refusal;
 
+/// The `typ` header of a widget token.
 pub(super) const TYPE: &str = "widget+jwt";
+const LIFETIME: Duration = HOUR.saturating_mul(4);
+const KEY_NAME: &str = "widget.secret";
+const MIN_KEY_BYTES: usize = 32;
 
-/// Names a credential, and is no use in its place.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Source {
-    Token(String),
-    Consent(String),
-    /// The hash of its secret.
-    Session(String),
-    /// We are not told when an outside token is revoked, so it counts until it expires.
-    Outside {
-        issuer: String,
-        subject: String,
-        exp: i64,
-    },
+/// The page widget, which reads for a user.
+#[derive(Clone)]
+pub struct WidgetCaller {
+    pub user: Arc<User>,
+    /// The folder that the token's source is limited to, if any.
+    pub folder: Option<Area>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Claims {
+struct WidgetClaims {
     wiki: WikiId,
     from: Source,
     exp: i64,
@@ -48,18 +45,18 @@ pub struct WidgetTokens {
 }
 
 impl WidgetTokens {
-    /// `None` while the widget is off. It blocks.
+    /// Reads the signing key, or makes one, and so blocks. Returns `None` if the widget is off.
     pub fn load(config: &Arc<Config>) -> Result<Option<Arc<Self>>> {
         if !config.widget {
             return Ok(None);
         }
-        let (ring, name) = (config.data_dir.key_ring(), "widget.secret");
-        let key = ring.read_or_make(name, || Ok(Secret::generate().expose().into()))?;
+        let ring = config.data_dir.key_ring();
+        let key = ring.read_or_make(KEY_NAME, || Ok(Secret::generate().expose().into()))?;
         let key = Secret::new(decode_text(&key)?);
-        anyhow::ensure!(
-            key.expose().len() >= 32,
+        ensure!(
+            key.expose().len() >= MIN_KEY_BYTES,
             "{} is too short; remove it",
-            ring.place_of(name)
+            ring.place_of(KEY_NAME)
         );
         Ok(Some(Arc::new(Self { config: config.clone(), key })))
     }
@@ -68,7 +65,8 @@ impl WidgetTokens {
         let mut header = Header::new(Algorithm::HS256);
         header.typ = Some(TYPE.into());
         let key = EncodingKey::from_secret(self.key.expose().as_bytes())?;
-        Ok(jsonwebtoken::encode(&header, &Claims { wiki, from, exp: (now + 4 * HOUR).0 }, &key)?)
+        let claims = WidgetClaims { wiki, from, exp: (now + LIFETIME).0 };
+        Ok(jsonwebtoken::encode(&header, &claims, &key)?)
     }
 
     pub(super) async fn verify(
@@ -77,53 +75,75 @@ impl WidgetTokens {
         wiki: &Wiki,
         jwt: &str,
         now: Time,
-    ) -> Result<(Arc<User>, Option<Area>), Refusal> {
+    ) -> Result<WidgetCaller, Refusal> {
+        let claims = self.check_signature(jwt)?;
+        if claims.wiki != wiki.id {
+            return Err(Refusal::INVALID_TOKEN);
+        }
+        if Time(claims.exp) <= now {
+            return Err(Refusal::TOKEN_EXPIRED);
+        }
+        self.caller_of(view, wiki, claims.from, now).await?.ok_or(Refusal::INVALID_TOKEN)
+    }
+
+    fn check_signature(&self, jwt: &str) -> Result<WidgetClaims, Refusal> {
         let mut validation = Validation::new(Algorithm::HS256);
         validation.validate_exp = false;
         let key =
             DecodingKey::from_secret(self.key.expose().as_bytes()).map_err(anyhow::Error::from)?;
-        let claims =
-            jsonwebtoken::decode::<Claims>(jwt, &key, &validation).ok().map(|jwt| jwt.claims);
-        let claims =
-            claims.filter(|claims| claims.wiki == wiki.id).ok_or(Refusal::INVALID_TOKEN)?;
-        if Time(claims.exp) <= now {
-            return Err(Refusal::TOKEN_EXPIRED);
+        match jsonwebtoken::decode(jwt, &key, &validation) {
+            Ok(token) => Ok(token.claims),
+            Err(_) => Err(Refusal::INVALID_TOKEN),
         }
-        self.user_of(view, wiki, claims.from, now).await?.ok_or(Refusal::INVALID_TOKEN)
     }
 
-    /// `None` if that credential would no longer let them in.
-    async fn user_of(
+    /// Returns `None` if the credential that `source` names would no longer let its user in.
+    async fn caller_of(
         &self,
         view: View<'_>,
         wiki: &Wiki,
-        from: Source,
+        source: Source,
         now: Time,
-    ) -> Result<Option<(Arc<User>, Option<Area>)>, Refusal> {
+    ) -> Result<Option<WidgetCaller>, Refusal> {
         let auth = &self.config.auth;
-        Ok(match from {
+        match source {
             Source::Token(id) => {
-                let live = view.token(&id).await?;
-                live.filter(|live| lapses::of_token(wiki, live, now).is_ok())
-                    .map(|live| (live.user.clone(), live.token.folder.clone()))
+                if let Some(live) = view.token(&id).await?
+                    && validity::check_wiki_token(wiki, &live, now).is_ok()
+                {
+                    let folder = live.token.folder.clone();
+                    return Ok(Some(WidgetCaller { user: live.user.clone(), folder }));
+                }
             }
             Source::Consent(id) => {
-                let live = view.consent(&id).await?;
-                live.filter(|live| lapses::of_consent(auth, live, now).is_ok())
-                    .map(|live| (live.user.clone(), live.consent.folder.clone()))
+                if let Some(live) = view.consent(&id).await?
+                    && validity::check_consent(auth, &live, now).is_ok()
+                {
+                    let folder = live.consent.folder.clone();
+                    return Ok(Some(WidgetCaller { user: live.user.clone(), folder }));
+                }
             }
-            Source::Session(secret) => {
-                let secret = Digest::from_base64(&secret).ok_or(Refusal::INVALID_TOKEN)?;
-                let live = view.session(secret, now).await?;
-                live.filter(|live| lapses::of_session(auth, live, now).is_ok())
-                    .map(|live| (live.user.clone(), None))
+            Source::Session(secret_hash) => {
+                let secret_hash =
+                    Digest::from_base64(&secret_hash).ok_or(Refusal::INVALID_TOKEN)?;
+                if let Some(live) = view.session(secret_hash, now).await?
+                    && validity::check_session(auth, &live, now).is_ok()
+                {
+                    return Ok(Some(WidgetCaller { user: live.user.clone(), folder: None }));
+                }
             }
             Source::Outside { issuer, subject, exp } => {
-                let trusted = self.config.oauth.issuers.iter().find(|one| one.issuer == issuer);
-                let Some(trusted) = trusted.filter(|_| now < Time(exp)) else { return Ok(None) };
-                let user = view.user_with_identity(&(trusted.authority.clone(), subject)).await?;
-                user.filter(|user| user.status.is_admitted()).map(|user| (user, None))
+                let issuers = &self.config.oauth.issuers;
+                if let Some(trusted) = issuers.iter().find(|trusted| trusted.issuer == issuer)
+                    && now < Time(exp)
+                    && let Some(user) =
+                        view.user_with_identity(&(trusted.authority.clone(), subject)).await?
+                    && user.status.is_admitted()
+                {
+                    return Ok(Some(WidgetCaller { user, folder: None }));
+                }
             }
-        })
+        }
+        Ok(None)
     }
 }

@@ -1,9 +1,9 @@
 //! Verifies wiki tokens.
 //!
-//! bcrypt runs once for each right token and never for a wrong one: the row also keeps 32 bits of
-//! the secret's SHA-256, and a guess that misses them is turned away. So a flood of guesses, even
-//! at a known id, takes no time from anyone. The secret has 160 random bits, so the 32 give away
-//! nothing of use.
+//! bcrypt runs once for each right token and never for a wrong one: a token's row also keeps 32
+//! bits of the secret's SHA-256 (its `screen`), and a guess that misses them is turned away. So a
+//! flood of guesses, even at a known id, takes no time from anyone. The secret has 160 random
+//! bits, so the 32 give away nothing of use.
 
 use std::sync::Arc;
 
@@ -17,18 +17,20 @@ use crate::base::wiki_token::{screen, split};
 use crate::store::{LiveToken, View};
 use crate::web::Refusal;
 
-pub(super) struct Verifier {
-    /// Keyed by the stored hash and the secret together, so a verdict cannot outlive either.
+pub(super) struct WikiTokens {
+    /// The results of bcrypt. The key covers both the stored hash and the secret, so a result
+    /// cannot outlive either.
     verdicts: Cache<Digest, bool>,
-    bcrypt_turns: Arc<Semaphore>,
+    /// These permits keep bcrypt to half of the cores.
+    bcrypt_permits: Arc<Semaphore>,
 }
 
-impl Verifier {
+impl WikiTokens {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             verdicts: Cache::new(20_000),
-            bcrypt_turns: Arc::new(Semaphore::new(cores.div_ceil(2))),
+            bcrypt_permits: Arc::new(Semaphore::new(cores.div_ceil(2))),
         }
     }
 
@@ -42,29 +44,31 @@ impl Verifier {
         let live = view.token(id).await?.ok_or(Refusal::INVALID_TOKEN)?;
         if live.token.wiki != wiki
             || live.token.screen != screen(secret)
-            || !self.matches(secret, &live.token.bcrypt_hash).await?
+            || !self.matches_hash(secret, &live.token.bcrypt_hash).await?
         {
             return Err(Refusal::INVALID_TOKEN);
         }
         Ok(live)
     }
 
-    /// Requests that arrive together share one run.
-    async fn matches(&self, secret: &str, hash: &str) -> anyhow::Result<bool> {
+    /// Requests that arrive together with the same token share one run of bcrypt.
+    async fn matches_hash(&self, secret: &str, hash: &str) -> anyhow::Result<bool> {
         let key = Digest::of([hash, secret].concat());
         if let Some(verdict) = self.verdicts.get(&key) {
             return Ok(verdict);
         }
-        let run = async {
-            let turn = self.bcrypt_turns.clone().acquire_owned().await?;
+        let run_bcrypt = async {
+            let permit = self.bcrypt_permits.clone().acquire_owned().await?;
             tracing::debug!("running bcrypt");
-            let (secret, hash) = (secret.to_owned(), hash.to_owned());
+            let secret = secret.to_owned();
+            let hash = hash.to_owned();
             let verify = move || {
-                let _turn = turn;
+                // The permit is held until bcrypt ends, even if the request is dropped first.
+                let _permit = permit;
                 bcrypt::verify(secret, &hash).unwrap_or(false)
             };
             Ok(spawn_blocking(verify).await?)
         };
-        Box::pin(self.verdicts.get_or_insert_async(&key, run)).await
+        Box::pin(self.verdicts.get_or_insert_async(&key, run_bcrypt)).await
     }
 }

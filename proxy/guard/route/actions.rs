@@ -1,4 +1,4 @@
-//! What a path on a wiki's host asks for. Under `/-/`, whatever is not listed here is closed.
+//! Tells what a request asks of a wiki. Under `/-/`, whatever is not listed here is closed.
 
 use http::Method;
 
@@ -7,13 +7,14 @@ use crate::access::Flags;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
-    /// Changes no page and no preference.
+    /// The request changes no page and no preference.
     Read,
-    /// Stores a page's text. Sending it twice does no harm.
+    /// The request stores a page's text. Sending it twice does no harm.
     Save,
-    /// Keeps the text of an editor that is open.
+    /// The request stores the text of an open editor as a draft.
     Draft,
-    /// May change the wiki. Readers POST too, so Otterwiki judges the right.
+    /// The request may change the wiki. Readers also POST to these routes, so the gateway asks only
+    /// for the right to read, and Otterwiki judges the rest.
     Change,
     ViewPreferences,
     ChangePreferences,
@@ -26,6 +27,7 @@ pub enum Action {
 }
 
 impl Action {
+    /// Returns the rights that the gateway requires for this action.
     pub fn needs(self) -> Flags {
         match self {
             Self::Read | Self::Change | Self::RestRead | Self::Mcp | Self::GitFetch => Flags::READ,
@@ -48,34 +50,40 @@ impl Action {
         matches!(self, Self::GitFetch | Self::GitPush)
     }
 
-    /// Whether it is one of Otterwiki's pages, as opposed to an interface for programs.
+    /// Whether the request is for one of Otterwiki's pages, and not an interface for programs.
     pub fn is_browsing(self) -> bool {
         !(self.is_git() || self.is_rest() || self == Self::Mcp)
     }
 }
 
+/// How the gateway treats a route of a wiki.
 #[derive(Debug, PartialEq)]
 pub enum Class {
+    /// The route is served to those who have the rights for this action.
     Open(Action),
+    /// The route is Otterwiki's sign-in, which leads to the gateway's instead.
     Login,
+    /// The route is Otterwiki's sign-out, which leads to the gateway's instead.
     Logout,
+    /// The route is served to nobody.
     Closed,
 }
 
-/// People give git the address of a wiki, or of a page, without `/.git`. No browser sends these.
+/// Recognizes git's requests below any path, since people give git the address of a wiki, or of a
+/// page, without `/.git`. No browser sends such requests.
 pub fn git_at_any_address(method: &Method, path: &RequestPath) -> Option<Action> {
-    let service = match (method, path.decoded().rsplit_once('/')?) {
-        (&Method::GET, (before, "refs")) if before.ends_with("/info") => {
-            path.query_value("service")?
-        }
-        (&Method::POST, (_, last))
-            if last.starts_with("git-") && path.query_pairs().next().is_none() =>
-        {
-            last.into()
-        }
-        _ => return None,
-    };
-    match &*service {
+    let (parent, last_segment) = path.decoded().rsplit_once('/')?;
+    if method == Method::GET && last_segment == "refs" && parent.ends_with("/info") {
+        return action_of_git_service(&path.query_value("service")?);
+    }
+    if method == Method::POST && path.query_pairs().next().is_none() {
+        return action_of_git_service(last_segment);
+    }
+    None
+}
+
+fn action_of_git_service(service: &str) -> Option<Action> {
+    match service {
         "git-upload-pack" => Some(Action::GitFetch),
         "git-receive-pack" => Some(Action::GitPush),
         _ => None,
@@ -85,28 +93,9 @@ pub fn git_at_any_address(method: &Method, path: &RequestPath) -> Option<Action>
 pub fn classify(method: &Method, path: &RequestPath) -> Class {
     let segments: Vec<&str> = path.decoded().split('/').skip(1).collect();
     let is_safe = method.is_safe();
-    let read_or = |action| Class::Open(if is_safe { Action::Read } else { action });
+    let read_or = |action| open_to_read_or(action, method);
     match segments.as_slice() {
-        ["-", special @ ..] => match special {
-            ["login"] => Class::Login,
-            ["logout"] => Class::Logout,
-            ["admin"] | ["admin", "sidebar_preferences" | "content_and_editing"] => {
-                Class::Open(if is_safe {
-                    Action::ViewPreferences
-                } else {
-                    Action::ChangePreferences
-                })
-            }
-            // Its forms change the name and the password.
-            ["settings"] if is_safe => Class::Open(Action::Read),
-            ["search" | "create"] => Class::Open(Action::Read),
-            ["about" | "syntax" | "help" | "index" | "log" | "changelog" | "healthz"]
-            | ["housekeeping" | "plugin-static.css"]
-            | ["housekeeping", "security-check"]
-            | ["help" | "log" | "changelog" | "commit" | "revert" | "search", _]
-            | ["plugin", _, _] => read_or(Action::Change),
-            _ => Class::Closed,
-        },
+        ["-", special @ ..] => classify_special(method, special),
         [".well-known", "change-password"] => Class::Closed,
 
         ["api", "v1", ..] if is_safe => Class::Open(Action::RestRead),
@@ -135,6 +124,35 @@ pub fn classify(method: &Method, path: &RequestPath) -> Class {
         [_, .., "preview" | "history"] | [_, .., "draft", "discard"] => Class::Open(Action::Read),
         _ => read_or(Action::Change),
     }
+}
+
+/// Classifies one of Otterwiki's special pages, by the segments that follow `/-/`.
+fn classify_special(method: &Method, segments: &[&str]) -> Class {
+    match segments {
+        ["login"] => Class::Login,
+        ["logout"] => Class::Logout,
+        ["admin"] | ["admin", "sidebar_preferences" | "content_and_editing"] => {
+            if method.is_safe() {
+                Class::Open(Action::ViewPreferences)
+            } else {
+                Class::Open(Action::ChangePreferences)
+            }
+        }
+        // The settings page may only be read, since its forms change the name and the password.
+        ["settings"] if method.is_safe() => Class::Open(Action::Read),
+        ["search" | "create"] => Class::Open(Action::Read),
+        ["about" | "syntax" | "help" | "index" | "log" | "changelog" | "healthz"]
+        | ["housekeeping" | "plugin-static.css"]
+        | ["housekeeping", "security-check"]
+        | ["help" | "log" | "changelog" | "commit" | "revert" | "search", _]
+        | ["plugin", _, _] => open_to_read_or(Action::Change, method),
+        _ => Class::Closed,
+    }
+}
+
+/// Classifies an open route on which a safe method only reads, and any other does `action`.
+fn open_to_read_or(action: Action, method: &Method) -> Class {
+    if method.is_safe() { Class::Open(Action::Read) } else { Class::Open(action) }
 }
 
 #[cfg(test)]
@@ -169,17 +187,26 @@ mod tests {
         }
     }
 
-    /// Each character plain or escaped, and each slash in one of its disguises.
+    /// Spells `path` with each character plain or escaped, and each slash in one of its disguises.
     fn spelling(path: &'static str) -> impl Strategy<Value = String> {
         prop::collection::vec(0..6usize, path.len()).prop_map(move |choices| {
-            let spell = |(byte, choice): (u8, usize)| match (byte, choice) {
-                (b'/', _) => ["/", "//", "%2F", "/./", "/x/../", "/x%2f%2e%2E/"][choice].to_owned(),
-                (_, 0) => format!("%{byte:02x}"),
-                (_, 1) => format!("%{byte:02X}"),
-                _ => char::from(byte).to_string(),
-            };
-            format!("/{}", path.bytes().zip(choices).map(spell).collect::<String>())
+            let mut spelled = String::from("/");
+            for (byte, choice) in path.bytes().zip(choices) {
+                spelled.push_str(&spell(byte, choice));
+            }
+            spelled
         })
+    }
+
+    fn spell(byte: u8, choice: usize) -> String {
+        if byte == b'/' {
+            return ["/", "//", "%2F", "/./", "/x/../", "/x%2f%2e%2E/"][choice].to_owned();
+        }
+        match choice {
+            0 => format!("%{byte:02x}"),
+            1 => format!("%{byte:02X}"),
+            _ => char::from(byte).to_string(),
+        }
     }
 
     proptest! {
@@ -195,7 +222,12 @@ mod tests {
                 "/-/api/v1/pull/abc",
                 "/-/register",
             ]).prop_flat_map(spelling),
-            method in prop::sample::select(&[Method::GET, Method::HEAD, Method::POST, Method::OPTIONS]),
+            method in prop::sample::select(&[
+                Method::GET,
+                Method::HEAD,
+                Method::POST,
+                Method::OPTIONS,
+            ]),
         ) {
             prop_assert_eq!(class(method, &target), Class::Closed);
         }

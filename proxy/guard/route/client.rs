@@ -1,4 +1,4 @@
-//! Who is at the other end. Forwarding headers are believed only from `trusted_proxies`.
+//! Finds the client behind a connection. Forwarding headers count only from `trusted_proxies`.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,7 +10,9 @@ pub struct Client {
     pub address: IpAddr,
     /// Whether any header says that a proxy passed the request on.
     pub through_proxy: bool,
+    /// Whether the connection comes from one of `trusted_proxies`.
     pub proxy_is_trusted: bool,
+    /// The host that the client asked for, if a trusted proxy says so.
     pub forwarded_host: Option<String>,
 }
 
@@ -33,17 +35,11 @@ impl Client {
         if !(client.through_proxy && client.proxy_is_trusted) {
             return client;
         }
-        // A proxy that writes one family of headers passes the other on as the client wrote it,
-        // so the two are never mixed.
-        let (hops, hosts) =
-            if headers.contains_key("x-forwarded-for") || !headers.contains_key("forwarded") {
-                (items(headers, "x-forwarded-for"), items(headers, "x-forwarded-host"))
-            } else {
-                (parameters(headers, "for"), parameters(headers, "host"))
-            };
+        let Forwarding { hops, hosts } = Forwarding::of(headers);
         client.forwarded_host =
             hosts.last().filter(|host| !host.is_empty()).map(|host| host.to_string());
-        // Each trusted hop vouches for the one before it. Further left is the client's own word.
+        // Each trusted hop vouches for the one before it. The client may have made up whatever is
+        // further left.
         for address in hops.into_iter().rev().map_while(hop_address) {
             client.address = address;
             if !is_trusted(address) {
@@ -54,25 +50,54 @@ impl Client {
     }
 }
 
-fn items<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
-    let values =
-        headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-    values.map(|item| std::str::from_utf8(item).unwrap_or_default().trim()).collect()
+/// What the forwarding headers say, from the client's end to the last proxy.
+struct Forwarding<'a> {
+    hops: Vec<&'a str>,
+    hosts: Vec<&'a str>,
 }
 
-/// One parameter of each element of `Forwarded`, empty where an element lacks it.
-fn parameters<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
+impl<'a> Forwarding<'a> {
+    /// Reads either `X-Forwarded-*` or `Forwarded`. A proxy that writes one family of headers
+    /// passes the other on as the client wrote it, so the two are never mixed.
+    fn of(headers: &'a HeaderMap) -> Self {
+        if headers.contains_key("x-forwarded-for") || !headers.contains_key("forwarded") {
+            Self {
+                hops: list_items(headers, "x-forwarded-for"),
+                hosts: list_items(headers, "x-forwarded-host"),
+            }
+        } else {
+            Self {
+                hops: forwarded_parameters(headers, "for"),
+                hosts: forwarded_parameters(headers, "host"),
+            }
+        }
+    }
+}
+
+/// Returns the comma-separated items of every header called `name`.
+fn list_items<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
+    let values =
+        headers.get_all(name).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+    values.map(|item| str::from_utf8(item).unwrap_or_default().trim()).collect()
+}
+
+/// Returns the parameter `name` of each element of `Forwarded`, empty where an element lacks it.
+fn forwarded_parameters<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a str> {
     let of_element = |element: &'a str| {
         let mut pairs = element.split(';').filter_map(|pair| pair.split_once('='));
         let found = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name));
         found.map_or("", |(_, value)| value.trim().trim_matches('"'))
     };
-    items(headers, "forwarded").into_iter().map(of_element).collect()
+    list_items(headers, "forwarded").into_iter().map(of_element).collect()
 }
 
+/// Parses an IP address that may be in brackets, or have a port.
 fn hop_address(text: &str) -> Option<IpAddr> {
-    let with_port = || text.parse::<SocketAddr>().map(|address| address.ip());
-    text.trim_matches(['[', ']']).parse().or_else(|_| with_port()).ok().map(|ip| ip.to_canonical())
+    let address = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(address) => address,
+        Err(_) => text.parse::<SocketAddr>().ok()?.ip(),
+    };
+    Some(address.to_canonical())
 }
 
 #[cfg(test)]

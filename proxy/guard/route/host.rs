@@ -1,4 +1,6 @@
-//! The host that a request names.
+//! Reads the host that a request names, and tells whether that is one of our own names.
+
+use std::net::IpAddr;
 
 use http::header::HOST;
 use http::request::Parts;
@@ -6,54 +8,78 @@ use http::request::Parts;
 use crate::base::names::Slug;
 use crate::web::Refusal;
 
+const MAX_NAME_BYTES: usize = 253;
+
 #[derive(Debug, PartialEq)]
 pub enum Host {
     Platform,
+    /// A subdomain of the platform's host that could name a wiki.
     Wiki(Slug),
+    /// Any other host, which may be a wiki's custom domain.
     Other,
 }
 
 impl Host {
-    /// Both names are canonical.
+    /// Both `name` and `platform` must be canonical.
     pub fn classify(name: &str, platform: &str) -> Self {
         if name == platform {
             return Self::Platform;
         }
         let label = name.strip_suffix(platform).and_then(|rest| rest.strip_suffix('.'));
-        label.and_then(|label| label.parse().ok()).map_or(Self::Other, Self::Wiki)
+        match label.and_then(|label| label.parse().ok()) {
+            Some(slug) => Self::Wiki(slug),
+            None => Self::Other,
+        }
     }
 }
 
-/// The canonical host name. A request that names two hosts is refused.
+/// Returns a request's canonical host name. The host that a trusted proxy has `forwarded` wins, but
+/// the request must still name exactly one valid host itself.
 pub fn of_request(head: &Parts, forwarded: Option<&str>) -> Result<String, Refusal> {
-    let mut headers =
-        head.headers.get_all(HOST).iter().map(|value| value.to_str().ok().and_then(canonical));
-    let in_target = head.uri.authority().map(|authority| canonical(authority.as_str()));
-    let name = match (in_target, headers.next(), headers.next()) {
-        (Some(target), Some(header), None) if target == header => target,
-        (Some(only), None, _) | (None, Some(only), None) => only,
-        _ => None,
-    };
-    name.and_then(|name| forwarded.map_or(Some(name), canonical)).ok_or(Refusal::BAD_HOST)
+    let name = named_in(head).ok_or(Refusal::BAD_HOST)?;
+    match forwarded {
+        Some(forwarded) => canonical(forwarded).ok_or(Refusal::BAD_HOST),
+        None => Ok(name),
+    }
 }
 
-/// Lower case, with no trailing dot and no port. The port is not judged, since proxies change it
-/// and no address that we hand out is built from it.
+/// Returns the host in the `Host` header or in the request's URI. If both name one, they must
+/// agree.
+fn named_in(head: &Parts) -> Option<String> {
+    let mut host_headers = head.headers.get_all(HOST).iter();
+    let in_header = match host_headers.next() {
+        Some(value) => Some(canonical(value.to_str().ok()?)?),
+        None => None,
+    };
+    if host_headers.next().is_some() {
+        return None;
+    }
+    let Some(authority) = head.uri.authority() else { return in_header };
+    let in_uri = canonical(authority.as_str())?;
+    if in_header.is_some_and(|in_header| in_header != in_uri) {
+        return None;
+    }
+    Some(in_uri)
+}
+
+/// Returns the host name in lower case, with no trailing dot and no port. Any port is accepted,
+/// since proxies change it and no address that we hand out is built from it.
 pub fn canonical(authority: &str) -> Option<String> {
     let (name, port) = match authority.rsplit_once(':') {
+        // A colon before a bracket is part of an IPv6 address.
         Some((name, port)) if !port.contains(']') => (name, port),
         _ => (authority, ""),
     };
     let name = name.strip_suffix('.').unwrap_or(name);
     let is_dns = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-    let valid = (1..=253).contains(&name.len())
+    let is_valid = (1..=MAX_NAME_BYTES).contains(&name.len())
         && (is_dns || (name.starts_with('[') && is_ip_address(name)))
         && port.bytes().all(|byte| byte.is_ascii_digit());
-    valid.then(|| name.to_ascii_lowercase())
+    is_valid.then(|| name.to_ascii_lowercase())
 }
 
 pub fn is_ip_address(name: &str) -> bool {
-    name.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_ok()
+    name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
 }
 
 #[cfg(test)]
@@ -98,7 +124,8 @@ mod tests {
         ) {
             if let Some(Host::Wiki(slug)) = classify(&authority) {
                 let name = authority.split(':').next().unwrap().to_lowercase();
-                prop_assert_eq!(name.strip_suffix('.').unwrap_or(&name), format!("{slug}.wiki.test"));
+                let name = name.strip_suffix('.').unwrap_or(&name);
+                prop_assert_eq!(name, format!("{slug}.wiki.test"));
                 prop_assert!(!authority.contains(['@', '/']));
             }
         }

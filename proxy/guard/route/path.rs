@@ -1,5 +1,7 @@
 //! A request's path in its one canonical form: the form that is judged is the form forwarded.
 
+use std::ops::Range;
+
 use http::Uri;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
@@ -11,11 +13,12 @@ const ESCAPED: &AsciiSet =
 #[derive(Clone, Debug)]
 pub struct RequestPath {
     decoded: String,
-    /// The encoded path, then the query as it came.
+    /// The encoded path, followed by the query as it came.
     target: String,
+    /// The length of the encoded path within `target`.
     path_length: usize,
-    /// Whether it came with `..` in it.
-    pub(super) has_climbed: bool,
+    /// Whether the path came with a `..` segment, which has since been resolved.
+    pub(super) had_parent_segment: bool,
 }
 
 impl RequestPath {
@@ -25,9 +28,10 @@ impl RequestPath {
         if !raw.starts_with('/') || raw.contains(char::is_control) {
             return Err(Refusal::BAD_PATH);
         }
-        // A security policy allows scripts by the path as it was written.
         let mut path = Self::of_decoded(&raw);
-        if path.has_climbed && raw.contains("/static/") {
+        // A content security policy allows scripts by their path as it was written, so a path must
+        // not climb out of `/static/`.
+        if path.had_parent_segment && raw.contains("/static/") {
             return Err(Refusal::NOT_FOUND);
         }
         if let Some(query) = uri.query() {
@@ -37,13 +41,15 @@ impl RequestPath {
         Ok(path)
     }
 
+    /// Resolves the empty and dot segments of a path that is already decoded, and has no query.
     pub fn of_decoded(raw: &str) -> Self {
         let mut decoded = String::with_capacity(raw.len());
-        let (mut ends_in_slash, mut has_climbed) = (false, false);
+        let mut ends_in_slash = false;
+        let mut had_parent_segment = false;
         for segment in raw.split('/') {
             ends_in_slash = matches!(segment, "" | "." | "..");
             if segment == ".." {
-                has_climbed = true;
+                had_parent_segment = true;
                 decoded.truncate(decoded.rfind('/').unwrap_or(0));
             } else if !ends_in_slash {
                 decoded.push('/');
@@ -54,15 +60,20 @@ impl RequestPath {
             decoded.push('/');
         }
         let target: String = utf8_percent_encode(&decoded, ESCAPED).collect();
-        Self { path_length: target.len(), decoded, target, has_climbed }
+        Self { path_length: target.len(), decoded, target, had_parent_segment }
     }
 
-    /// Takes out a site's path, which is the same encoded as decoded, as is all before it.
-    pub(super) fn remove(&mut self, bytes: std::ops::Range<usize>) {
-        let left = if bytes.len() == self.decoded.len() { "/" } else { "" };
-        self.path_length = self.path_length + left.len() - bytes.len();
-        self.decoded.replace_range(bytes.clone(), left);
-        self.target.replace_range(bytes, left);
+    /// Takes out the site's own path, leaving at least `/`. One range serves for both forms, since
+    /// neither a site's path nor anything before it has a character that is escaped.
+    pub(super) fn remove_site_path(&mut self, bytes: Range<usize>) {
+        let replacement = if bytes.len() == self.decoded.len() { "/" } else { "" };
+        self.path_length = self.path_length + replacement.len() - bytes.len();
+        self.decoded.replace_range(bytes.clone(), replacement);
+        self.target.replace_range(bytes, replacement);
+    }
+
+    pub(super) fn is_health_check(&self) -> bool {
+        matches!(self.decoded(), "/healthz" | "/readyz")
     }
 
     pub fn decoded(&self) -> &str {
@@ -82,29 +93,37 @@ impl RequestPath {
     }
 
     pub fn query_pairs(&self) -> impl Iterator<Item = (String, String)> {
-        let query = self.target.get(self.path_length + 1..).unwrap_or_default();
+        let query = self.query().unwrap_or_default();
         url::form_urlencoded::parse(query.as_bytes()).into_owned()
-    }
-
-    /// Removes a parameter whose value starts so.
-    pub fn take_query_value(&mut self, name: &str, start: &str) -> Option<String> {
-        let query = self.target.get(self.path_length + 1..)?;
-        let value_of = |pair: &'_ str| {
-            pair.strip_prefix(name)?
-                .strip_prefix('=')
-                .filter(|value| value.starts_with(start))
-                .map(str::to_owned)
-        };
-        let value = query.split('&').find_map(value_of)?;
-        let rest =
-            query.split('&').filter(|pair| value_of(pair).is_none()).collect::<Vec<_>>().join("&");
-        self.target.truncate(self.path_length);
-        self.target.extend((!rest.is_empty()).then(|| format!("?{rest}")));
-        Some(value)
     }
 
     pub fn query_value(&self, name: &str) -> Option<String> {
         self.query_pairs().find(|(key, _)| key == name).map(|(_, value)| value)
+    }
+
+    /// Removes each parameter called `name` whose value starts with `prefix`, and returns the first
+    /// such value. Nothing is decoded.
+    pub(super) fn take_query_value(&mut self, name: &str, prefix: &str) -> Option<String> {
+        let mut taken = Vec::new();
+        let mut kept = Vec::new();
+        for pair in self.query()?.split('&') {
+            match pair.strip_prefix(name).and_then(|rest| rest.strip_prefix('=')) {
+                Some(value) if value.starts_with(prefix) => taken.push(value),
+                _ => kept.push(pair),
+            }
+        }
+        let value = (*taken.first()?).to_owned();
+        let query = kept.join("&");
+        self.target.truncate(self.path_length);
+        if !query.is_empty() {
+            self.target.push('?');
+            self.target.push_str(&query);
+        }
+        Some(value)
+    }
+
+    fn query(&self) -> Option<&str> {
+        self.target.get(self.path_length + "?".len()..)
     }
 }
 

@@ -1,6 +1,9 @@
-//! Where to send someone after they sign in: one of our sites, or else the front page of the one that they are in.
+//! Decides where to send someone after they sign in.
+//!
+//! They go to the address that they asked for if it is in one of our sites, and otherwise to the
+//! front page of the site that they are in.
 
-use url::{Position, Url};
+use url::{Position, Url, form_urlencoded};
 
 use super::{Site, host};
 use crate::base::names::PublicUrl;
@@ -12,35 +15,36 @@ const MAX_LENGTH: usize = 4096;
 
 pub struct ReturnTo {
     pub site: Site,
-    /// Path within the site, query and fragment. It starts with exactly one slash.
+    /// The path within the site, the query and the fragment. It starts with exactly one slash.
     pub rest: String,
 }
 
 impl ReturnTo {
+    /// Resolves the address `text`, which may be relative, for a browser that is on `here`.
     pub async fn resolve(
         config: &Config,
         view: View<'_>,
         here: &Site,
         text: &str,
     ) -> Result<Self, Refusal> {
-        if let Some((name, rest)) = split(&here.url, text).filter(|_| text != "/")
-            && let Some(found) =
-                Site::find(config, view, &name, rest.split(['?', '#']).next().unwrap_or("/"))
-                    .await?
-        {
-            return Ok(Self {
-                site: found.site,
-                rest: format!("/{}", rest[found.taken..].trim_start_matches('/')),
-            });
+        let front_page = || Self { site: here.clone(), rest: "/".into() };
+        // A bare slash means the front page of `here`, even if that site is under a path.
+        if text == "/" {
+            return Ok(front_page());
         }
-        Ok(Self { site: here.clone(), rest: "/".into() })
+        let Some(address) = Address::parse(&here.url, text) else { return Ok(front_page()) };
+        let Some(found) = Site::find(config, view, &address.host, address.path()).await? else {
+            return Ok(front_page());
+        };
+        let rest = with_one_leading_slash(&address.rest[found.prefix_length..]);
+        Ok(Self { site: found.site, rest })
     }
 
     pub fn absolute(&self) -> String {
         format!("{}{}", self.site.url, self.rest)
     }
 
-    /// As short as it can be for a browser that is on `here`.
+    /// Returns the address in its shortest form for a browser that is on `here`.
     pub fn seen_from(&self, here: &Site) -> String {
         if self.site.url == here.url && here.url.path().is_empty() {
             self.rest.clone()
@@ -50,23 +54,48 @@ impl ReturnTo {
     }
 }
 
-/// The sign-in page of whichever site the browser is in. `return_to` has the site's path in it.
+/// Returns the address of the sign-in page of whichever site the browser is in. `return_to` must
+/// include the site's own path.
 pub fn login_url(return_to: &str) -> String {
-    let encoded: String = url::form_urlencoded::byte_serialize(return_to.as_bytes()).collect();
+    let encoded: String = form_urlencoded::byte_serialize(return_to.as_bytes()).collect();
     format!("/auth/login?return_to={encoded}")
 }
 
-/// Reads `text` as a browser on `here` would, and returns its host name and the rest.
-fn split(here: &PublicUrl, text: &str) -> Option<(String, String)> {
-    let base = Url::parse(&format!("{here}/")).ok()?;
-    let url = base.join(text).ok()?;
-    let acceptable = url.as_str().len().max(text.len()) <= MAX_LENGTH
-        && !text.contains(char::is_control)
-        && (url.scheme(), url.port()) == (base.scheme(), base.port())
-        && url.username().is_empty()
-        && url.password().is_none();
-    let rest = format!("/{}", url[Position::BeforePath..].trim_start_matches('/'));
-    Some((host::canonical(url.host_str()?)?, rest)).filter(|_| acceptable)
+/// An address with our scheme and port, whose host may or may not be ours.
+struct Address {
+    /// The canonical host name.
+    host: String,
+    /// The path, the query and the fragment. It starts with exactly one slash.
+    rest: String,
+}
+
+impl Address {
+    /// Reads `text` as a browser on `here` would.
+    fn parse(here: &PublicUrl, text: &str) -> Option<Self> {
+        let base = Url::parse(&format!("{here}/")).ok()?;
+        let url = base.join(text).ok()?;
+        let is_acceptable = text.len() <= MAX_LENGTH
+            && url.as_str().len() <= MAX_LENGTH
+            && !text.contains(char::is_control)
+            && url.scheme() == base.scheme()
+            && url.port() == base.port()
+            && url.username().is_empty()
+            && url.password().is_none();
+        if !is_acceptable {
+            return None;
+        }
+        let host = host::canonical(url.host_str()?)?;
+        Some(Self { host, rest: with_one_leading_slash(&url[Position::BeforePath..]) })
+    }
+
+    fn path(&self) -> &str {
+        self.rest.split(['?', '#']).next().unwrap_or("/")
+    }
+}
+
+/// A browser would take what follows two slashes for another host.
+fn with_one_leading_slash(path: &str) -> String {
+    format!("/{}", path.trim_start_matches('/'))
 }
 
 #[cfg(test)]
@@ -75,8 +104,8 @@ mod tests {
 
     use super::*;
 
-    fn split_here(text: &str) -> Option<(String, String)> {
-        split(&"https://wiki.test".parse().unwrap(), text)
+    fn parse_here(text: &str) -> Option<Address> {
+        Address::parse(&"https://wiki.test".parse().unwrap(), text)
     }
 
     #[test]
@@ -93,8 +122,12 @@ mod tests {
             ("http://wiki.test/", None),
             ("javascript:alert(1)", None),
         ] {
-            let found = split_here(text);
-            assert_eq!(found.as_ref().map(|(host, rest)| (&**host, &**rest)), expected, "{text}");
+            let found = parse_here(text);
+            assert_eq!(
+                found.as_ref().map(|found| (&*found.host, &*found.rest)),
+                expected,
+                "{text}"
+            );
         }
     }
 
@@ -103,9 +136,10 @@ mod tests {
 
         #[test]
         fn the_rest_never_leaves_its_host(
-            text in "(https:|/|//|\\\\|\\.|\\.\\.|@|:|%2f|%5c|\\?|#| |é|wiki\\.test|evil\\.test){0,8}"
+            text in "(https:|/|//|\\\\|\\.|\\.\\.|@|:|%2f|%5c|\\?|#| |é|\
+                     wiki\\.test|evil\\.test){0,8}"
         ) {
-            if let Some((_, rest)) = split_here(&text) {
+            if let Some(Address { rest, .. }) = parse_here(&text) {
                 let landed = Url::parse("https://ours.test/").unwrap().join(&rest).unwrap();
                 prop_assert_eq!(landed.host_str(), Some("ours.test"));
                 prop_assert!(http::HeaderValue::from_str(&rest).is_ok());

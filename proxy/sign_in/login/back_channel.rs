@@ -1,4 +1,4 @@
-//! OpenID Connect back-channel logout: a provider ends the sessions that came of its own.
+//! OpenID Connect back-channel logout, by which a provider signs one of its people out here.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,104 +10,103 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Login;
+use super::provider::report_failure;
 use crate::base::secret::Digest;
 use crate::guard::own_routes::Fields;
 use crate::platform::ActorContext;
-use crate::sign_in::providers::{self, Logout};
+use crate::sign_in::providers::{self, Logout, Provider};
 use crate::store::{self, Db, Ticket};
 use crate::web::Refusal;
 use crate::web::json::Json;
 
-/// Sent again, a token that names no session would end those that came after it.
+/// A record that a logout token has been used. If a token that names no session could be sent
+/// again, it would end the sessions that began after it.
 #[derive(Serialize, Deserialize)]
-struct Seen;
+struct UsedLogoutToken;
 
-impl Ticket for Seen {
+impl Ticket for UsedLogoutToken {
     const KIND: &str = "logout";
     const LIFETIME: Duration = Logout::MAX_AGE.saturating_mul(2);
 }
 
+/// All providers share this endpoint, so the token is offered to each until one accepts it.
 pub async fn answer(State(login): State<Arc<Login>>, fields: Fields) -> Result<Response, Refusal> {
     let token = fields.get("logout_token").unwrap_or_default();
     let mut why = "the token is from no provider of ours, or for another client".to_owned();
     for provider in &login.providers {
-        let logout = match provider.logout(token).await {
-            Ok(Some(logout)) => logout,
-            Ok(None) => continue,
+        match provider.verify_logout_token(token).await {
+            Ok(Some(logout)) => {
+                if apply_once(&login, provider, logout).await? {
+                    return Ok(StatusCode::OK.into_response());
+                }
+                why = "the token has been used".into();
+            }
+            Ok(None) => {}
             Err(error @ providers::Error::Unavailable(_)) => {
-                return Err(super::provider::failure(provider, &error));
+                return Err(report_failure(provider, &error));
             }
-            Err(error) => {
-                why = error.to_string();
-                continue;
-            }
-        };
-        let (config, id, authority) =
-            (login.config.clone(), provider.settings.id.clone(), provider.settings.authority());
-        let end = move |db: &Db<'_>| {
-            end_sessions(&ActorContext::new(db, &config, None).by(&id), &id, &authority, &logout)
-        };
-        if login.store.write(end).await? {
-            return Ok(StatusCode::OK.into_response());
+            Err(error) => why = error.to_string(),
         }
-        why = "the token has been used".into();
     }
     tracing::warn!(why, "a logout token was refused");
-    Ok((
-        StatusCode::BAD_REQUEST,
-        Json(json!({ "error": "invalid_request", "error_description": why })),
-    )
-        .into_response())
+    let body = Json(json!({ "error": "invalid_request", "error_description": why }));
+    Ok((StatusCode::BAD_REQUEST, body).into_response())
 }
 
-/// False for a token that has been seen.
+/// Ends the sessions that `logout` names. Returns false, and ends none, if its token was used
+/// before.
+async fn apply_once(login: &Login, provider: &Provider, logout: Logout) -> store::Result<bool> {
+    let config = login.config.clone();
+    let provider_id = provider.settings.id.clone();
+    let authority = provider.settings.authority();
+    let apply = move |db: &Db<'_>| {
+        let act = ActorContext::new(db, &config, None).by(&provider_id);
+        let token = Digest::of(format!("logout {provider_id} {}", logout.token_id));
+        let is_new = db.put_ticket_once(token, &UsedLogoutToken, act.now)?;
+        if is_new {
+            end_sessions(&act, &provider_id, &authority, &logout)?;
+        }
+        Ok(is_new)
+    };
+    login.store.write(apply).await
+}
+
 fn end_sessions(
     act: &ActorContext<'_>,
     provider: &str,
     authority: &str,
     logout: &Logout,
-) -> store::Result<bool> {
+) -> store::Result<()> {
     let db = act.db;
-    if !db.put_ticket_once(
-        Digest::of(format!("logout {provider} {}", logout.id)),
-        &Seen,
-        act.now,
-    )? {
-        return Ok(false);
+    let named_user = match &logout.subject {
+        Some(subject) => db.user_with_identity(authority, subject)?,
+        None => None,
+    };
+    let named_id = named_user.as_ref().map(|user| user.id);
+    let mut sessions_ended = 0;
+    if let Some(user) = named_id {
+        sessions_ended += match logout.session {
+            None => db.delete_sessions_of(user)?,
+            // Where the provider gave a sign-in no id, its session may be the one that is meant.
+            Some(_) => db.delete_sessions_with_no_source(user, provider)?,
+        };
     }
-    let named = logout
-        .subject
-        .as_ref()
-        .map(|subject| db.user_with_identity(authority, subject))
-        .transpose()?;
-    let (mut user, mut ended) = (named.clone().flatten(), 0);
-    match (&logout.session, &user) {
-        (None, Some(user)) => ended += db.delete_sessions_of(user.id)?,
-        // Those from a sign-in that named none cannot be told apart.
-        (Some(_), Some(user)) => ended += db.delete_sessions_with_no_source(user.id, provider)?,
-        (_, None) => {}
-    }
-    for (session, holder) in logout
-        .session
-        .iter()
-        .map(|id| db.sessions_from(provider, id))
-        .next()
-        .transpose()?
-        .unwrap_or_default()
-    {
-        if named.as_ref().is_none_or(|named| named.as_ref().is_some_and(|named| named.id == holder))
-        {
-            db.delete_session(session)?;
-            (user, ended) = (db.user(holder)?, ended + 1);
+    let mut signed_out = named_user;
+    if let Some(source) = &logout.session {
+        for (session, holder) in db.sessions_from(provider, source)? {
+            // A token that also names a person ends nobody else's session.
+            if logout.subject.is_none() || named_id == Some(holder) {
+                db.delete_session(session)?;
+                signed_out = db.user(holder)?;
+                sessions_ended += 1;
+            }
         }
     }
-    if let Some(user) = user.filter(|_| ended > 0) {
-        act.note(
-            None,
-            false,
-            "user.sign-out",
-            format!("Signed {} out, as their provider asked", user.label()),
-        )?;
+    if sessions_ended > 0
+        && let Some(user) = signed_out
+    {
+        let detail = format!("Signed {} out, as their provider asked", user.label());
+        act.note(None, false, "user.sign-out", detail)?;
     }
-    Ok(true)
+    Ok(())
 }

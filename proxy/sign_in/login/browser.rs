@@ -1,4 +1,5 @@
-//! Ties a sign-in to the browser that began it, by a random cookie whose hash travels with it.
+//! Ties a sign-in to the browser that began it, by a random cookie whose hash travels with the
+//! sign-in. That hash is the browser's mark.
 //!
 //! A browser reuses the cookie that it has, so any number of tabs share one. Tabs that start in
 //! the same instant, before there is one, would overwrite each other's: they are given different
@@ -15,22 +16,36 @@ use crate::guard::identity::cookies;
 use crate::store::Store;
 use crate::web::Refusal;
 
-const NAMES: [&str; 4] = ["login_a", "login_b", "login_c", "login_d"];
+const COOKIE_NAMES: [&str; 4] = ["login_a", "login_b", "login_c", "login_d"];
 
-/// Returns the browser's mark, and the `Set-Cookie` value that keeps it.
-pub async fn mark(
-    store: &Store,
-    headers: &HeaderMap,
-    site: &PublicUrl,
-) -> Result<(String, HeaderValue), Refusal> {
-    let own = held(headers, site).next();
-    let (name, secret) = match own {
-        Some((name, secret)) => (name, Secret::new(secret)),
-        None => (NAMES[next_turn(store).await? % NAMES.len()], Secret::generate()),
-    };
-    Ok((secret.digest().to_base64(), cookies::set(site, name, secret.expose(), HOUR)?))
+pub struct Mark {
+    /// The hash of the cookie's secret, in base64.
+    pub hash: String,
+    /// The `Set-Cookie` value that gives the browser the cookie, or renews it.
+    pub set_cookie: HeaderValue,
 }
 
+struct Cookie {
+    name: &'static str,
+    secret: Secret,
+}
+
+/// Returns the mark that the browser has, or else a new one.
+pub async fn mark(store: &Store, headers: &HeaderMap, site: &PublicUrl) -> Result<Mark, Refusal> {
+    let cookie = match cookies_in(headers, site).into_iter().next() {
+        Some(cookie) => cookie,
+        None => {
+            let name = COOKIE_NAMES[next_turn(store).await? % COOKIE_NAMES.len()];
+            Cookie { name, secret: Secret::generate() }
+        }
+    };
+    Ok(Mark {
+        hash: cookie.secret.digest().to_base64(),
+        set_cookie: cookies::set(site, cookie.name, cookie.secret.expose(), HOUR)?,
+    })
+}
+
+/// Counts new cookies, across all gateways, so that they take the names in turn.
 async fn next_turn(store: &Store) -> anyhow::Result<usize> {
     static TURN: AtomicUsize = AtomicUsize::new(0);
     match store.shared() {
@@ -39,15 +54,21 @@ async fn next_turn(store: &Store) -> anyhow::Result<usize> {
     }
 }
 
-pub fn bears(mark: &str, headers: &HeaderMap, site: &PublicUrl) -> bool {
-    let mark = Digest::from_base64(mark);
-    held(headers, site).any(|(_, secret)| Some(Digest::of(secret)) == mark)
+/// Whether the request comes from the browser that was given `mark`.
+pub fn has_mark(mark: &str, headers: &HeaderMap, site: &PublicUrl) -> bool {
+    let Some(mark) = Digest::from_base64(mark) else { return false };
+    cookies_in(headers, site).iter().any(|cookie| cookie.secret.digest() == mark)
 }
 
-fn held<'a>(
-    headers: &'a HeaderMap,
-    site: &'a PublicUrl,
-) -> impl Iterator<Item = (&'static str, &'a str)> {
-    let named = |name| cookies::values(headers, site, name).map(move |secret| (name, secret));
-    NAMES.into_iter().flat_map(named).filter(|(_, secret)| Digest::from_base64(secret).is_some())
+fn cookies_in(headers: &HeaderMap, site: &PublicUrl) -> Vec<Cookie> {
+    let mut found = Vec::new();
+    for name in COOKIE_NAMES {
+        for value in cookies::values(headers, site, name) {
+            // A secret that we made is 32 bytes in base64, as a digest is.
+            if Digest::from_base64(value).is_some() {
+                found.push(Cookie { name, secret: Secret::new(value) });
+            }
+        }
+    }
+    found
 }

@@ -1,4 +1,5 @@
-//! Dev mode: a button for each address in `auth.allow`, and no proof asked.
+//! Signing in under dev mode, which shows a button for each address in `auth.allow` and asks for
+//! no proof.
 
 use std::sync::Arc;
 
@@ -6,13 +7,13 @@ use axum::extract::State;
 use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
-use super::{Login, SignInOptions};
+use super::{Login, SignInOptions, require_same_origin};
 use crate::access::Subject;
 use crate::base::names::{DisplayName, Email};
 use crate::config::Auth;
 use crate::guard::own_routes::{Fields, Visit};
 use crate::platform::sign_in::VerifiedIdentity;
-use crate::store::{self, Identity};
+use crate::store::{Db, Identity};
 use crate::web::Refusal;
 
 const NOT_OFFERED: Refusal = Refusal::fixed(
@@ -26,23 +27,26 @@ pub struct Person {
     pub name: Option<DisplayName>,
 }
 
+/// Returns the people whom the sign-in page offers, or `None` if dev mode is off.
 pub async fn people(login: &Login, visit: &Visit) -> Result<Option<Vec<Person>>, Refusal> {
     if !login.config.auth.dev_mode {
         return Ok(None);
     }
-    ensure_direct(visit)?;
+    require_no_proxy(visit)?;
     let emails = login.config.auth.dev_people.clone();
-    let read = |db: &store::Db<'_>| {
-        let person = |email: Email| {
+    let read_names = move |db: &Db<'_>| -> Result<_, Refusal> {
+        let mut people = Vec::new();
+        for email in emails {
             let user = db.user_named(&Subject::Email(email.clone()))?;
-            Ok(Person { email, name: user.and_then(|user| user.given_name) })
-        };
-        emails.into_iter().map(person).collect()
+            people.push(Person { email, name: user.and_then(|user| user.given_name) });
+        }
+        Ok(people)
     };
-    login.store.read(read).await.map(Some)
+    Ok(Some(login.store.read(read_names).await?))
 }
 
-pub async fn pick(
+/// Signs the browser in as the person whose button was pressed.
+pub async fn sign_in(
     State(login): State<Arc<Login>>,
     visit: Visit,
     headers: HeaderMap,
@@ -51,22 +55,22 @@ pub async fn pick(
     if !(login.config.auth.dev_mode && visit.site().is_platform) {
         return Err(Refusal::METHOD_NOT_ALLOWED);
     }
-    ensure_direct(&visit)?;
-    super::require_same_origin(&visit, &headers)?;
-    let offered = |email: &Email| login.config.auth.dev_people.contains(email);
-    let email = fields
-        .get("email")
-        .and_then(|text| text.parse().ok())
-        .filter(offered)
-        .ok_or(NOT_OFFERED)?;
+    require_no_proxy(&visit)?;
+    require_same_origin(&visit, &headers)?;
+    let email: Email = fields.get("email").and_then(|text| text.parse().ok()).ok_or(NOT_OFFERED)?;
+    if !login.config.auth.dev_people.contains(&email) {
+        return Err(NOT_OFFERED);
+    }
     let identity = Identity::new(Auth::DEV_PROVIDER.into(), email.as_str());
     let vouched = VerifiedIdentity::of(Identity { email: Some(email), ..identity });
-    login
-        .admit(&visit, &headers, vouched, Auth::DEV_PROVIDER, None, &SignInOptions::of(&fields))
-        .await
+    let options = SignInOptions::of(&fields);
+    login.admit_vouched(&visit, &headers, vouched, Auth::DEV_PROVIDER, None, &options).await
 }
 
-/// Not even a trusted proxy may bring someone to the picker.
-fn ensure_direct(visit: &Visit) -> Result<(), Refusal> {
-    if visit.target.client.through_proxy { Err(Refusal::DEV_MODE_BEHIND_PROXY) } else { Ok(()) }
+/// Not even a trusted proxy may bring someone to these buttons.
+fn require_no_proxy(visit: &Visit) -> Result<(), Refusal> {
+    if visit.target.client.through_proxy {
+        return Err(Refusal::DEV_MODE_BEHIND_PROXY);
+    }
+    Ok(())
 }

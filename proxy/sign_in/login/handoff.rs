@@ -1,8 +1,8 @@
 //! Carries a session from the platform host to one wiki's host.
 //!
-//! 1. `ask`: the wiki's host marks the browser, and sends it to the platform host.
-//! 2. `offer`: the platform host issues a code for that wiki and that mark.
-//! 3. `finish`: the wiki's host swaps the code for a cookie, if the browser bears the mark.
+//! 1. `start`: the wiki's host marks the browser, and sends it to the platform host.
+//! 2. `issue_code`: the platform host issues a code for that wiki and that mark.
+//! 3. `redeem_code`: the wiki's host swaps the code for a cookie, if the browser has the mark.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Login, SignInOptions, browser};
 use crate::base::clock::{MINUTE, Time};
-use crate::base::names::{SessionId, WikiId};
+use crate::base::names::{SessionId, UserId, WikiId};
 use crate::base::secret::{Digest, Secret};
 use crate::guard::own_routes::Visit;
 use crate::guard::route::{ReturnTo, Site, login_url};
@@ -21,7 +21,8 @@ use crate::platform::ActorContext;
 use crate::store::{Db, Ticket};
 use crate::web::{Refusal, redirect};
 
-/// Ends the mark of a second try, so that a browser without cookies does not go round for ever.
+/// The mark of a second try ends in this, so that a browser without cookies is refused then, and
+/// does not go round for ever.
 const SECOND_TRY: char = '~';
 
 const USED_UP: Refusal = Refusal::fixed(
@@ -35,12 +36,16 @@ const NO_COOKIES: Refusal = Refusal::fixed(
     "Allow cookies for this site, then open the wiki again.",
 );
 
+/// What a hand-off's code stands for.
 #[derive(Serialize, Deserialize)]
 struct Handoff {
     session: SessionId,
     wiki: Option<WikiId>,
+    /// The URL of the only site at which the code may be redeemed.
     origin: String,
+    /// The mark of the only browser that may redeem the code.
     browser: String,
+    /// The address within the site that the person is going to.
     rest: String,
 }
 
@@ -49,31 +54,39 @@ impl Ticket for Handoff {
     const LIFETIME: Duration = MINUTE;
 }
 
-pub struct Ask {
+/// The options with which a hand-off starts.
+pub struct Start {
     pub choose_account: bool,
-    pub second_try: bool,
+    pub is_second_try: bool,
 }
 
-pub async fn ask(
+pub async fn start(
     login: &Login,
     here: &Site,
     headers: &HeaderMap,
     return_to: &ReturnTo,
-    how: Ask,
+    start: Start,
 ) -> Result<Response, Refusal> {
-    let (mut mark, cookie) = browser::mark(&login.store, headers, &here.url).await?;
-    mark.extend(how.second_try.then_some(SECOND_TRY));
+    let browser::Mark { hash: mut mark, set_cookie } =
+        browser::mark(&login.store, headers, &here.url).await?;
+    if start.is_second_try {
+        mark.push(SECOND_TRY);
+    }
+    // Only this site can see the mark's cookie, so the mark is of no use for going to another.
+    let returns_here = return_to.site.url == here.url;
     let options = SignInOptions {
         return_to: return_to.absolute(),
-        browser: (return_to.site.url == here.url).then_some(mark),
-        choose_account: how.choose_account,
+        browser: returns_here.then_some(mark),
+        choose_account: start.choose_account,
     };
     let mut response = redirect(&format!("{}{}", login.config.public_url, options.url()));
-    response.headers_mut().append(SET_COOKIE, cookie);
+    response.headers_mut().append(SET_COOKIE, set_cookie);
     Ok(response)
 }
 
-pub async fn offer(
+/// Sends the browser to the wiki with a code. A browser that has no `mark` yet is sent to the
+/// wiki's sign-in address instead, to start a hand-off there.
+pub async fn issue_code(
     login: &Login,
     session: SessionId,
     return_to: ReturnTo,
@@ -81,10 +94,8 @@ pub async fn offer(
 ) -> Result<Response, Refusal> {
     let origin = return_to.site.url.to_string();
     let Some(mark) = mark else {
-        return Ok(redirect(&format!(
-            "{origin}{}",
-            login_url(&format!("{}{}", return_to.site.url.path(), return_to.rest))
-        )));
+        let destination = format!("{}{}", return_to.site.url.path(), return_to.rest);
+        return Ok(redirect(&format!("{origin}{}", login_url(&destination))));
     };
     let handoff = Handoff {
         session,
@@ -97,55 +108,61 @@ pub async fn offer(
     Ok(redirect(&format!("{origin}/auth/login?code={}", code.expose())))
 }
 
-pub async fn finish(
+pub async fn redeem_code(
     login: &Login,
     visit: &Visit,
     headers: &HeaderMap,
     code: &str,
 ) -> Result<Response, Refusal> {
-    let (here, code, now) = (visit.site(), Digest::of(code), Time::now());
+    let here = visit.site();
+    let code = Digest::of(code);
+    let now = Time::now();
     let handoff = login.store.write(move |db| db.redeem_ticket::<Handoff>(code, now)).await?;
-    let is_for_here = |handoff: &Handoff| {
-        handoff.wiki == here.cookie_wiki() && handoff.origin == here.url.to_string()
-    };
-    let Handoff { session, wiki, browser: mark, rest, .. } =
-        handoff.filter(is_for_here).ok_or(USED_UP)?;
-
-    if !browser::bears(mark.trim_end_matches(SECOND_TRY), headers, &here.url) {
-        if mark.ends_with(SECOND_TRY) {
+    let handoff = handoff.ok_or(USED_UP)?;
+    if handoff.wiki != here.cookie_wiki() || handoff.origin != here.url.to_string() {
+        return Err(USED_UP);
+    }
+    if !browser::has_mark(handoff.browser.trim_end_matches(SECOND_TRY), headers, &here.url) {
+        if handoff.browser.ends_with(SECOND_TRY) {
             return Err(NO_COOKIES);
         }
         // The mark may have expired while they sat at the sign-in page. A new hand-off is silent,
         // and can only bring this browser's own session.
-        return ask(
-            login,
-            here,
-            headers,
-            &ReturnTo { site: here.clone(), rest },
-            Ask { choose_account: false, second_try: true },
-        )
-        .await;
+        let return_to = ReturnTo { site: here.clone(), rest: handoff.rest };
+        let second_try = Start { choose_account: false, is_second_try: true };
+        return start(login, here, headers, &return_to, second_try).await;
     }
     let secret = Secret::generate();
-    let digest = secret.digest();
-    let (config, entered) = (login.config.clone(), here.wiki.clone());
-    let enter = move |db: &Db<'_>| {
-        let id = db.add_cookie(session, wiki, digest)?;
-        // Owners learn of those whom they gave access, and not of every reader of a public wiki.
-        if let Some((user, wiki)) = id.map(|id| db.user(id)).transpose()?.flatten().zip(entered)
-            && user.status.someone().has_a_grant_in(&wiki.policy)
-        {
-            ActorContext::new(db, &config, Some(&user)).note(
-                Some(&wiki),
-                false,
-                "wiki.sign-in",
-                "Signed in",
-            )?;
-        }
-        Ok::<_, Refusal>(id)
-    };
-    let user = login.store.write(enter).await?.ok_or(USED_UP)?;
-    let mut response = redirect(&rest);
+    let user = add_cookie(login, here, handoff.session, secret.digest()).await?.ok_or(USED_UP)?;
+    let mut response = redirect(&handoff.rest);
     response.headers_mut().append(SET_COOKIE, login.sessions.cookie(here, user, secret, now)?);
     Ok(response)
+}
+
+/// Adds a cookie for the site `here` to `session`, and notes the sign-in in the wiki's audit log.
+/// Returns the session's user, or `None` if the session has ended.
+async fn add_cookie(
+    login: &Login,
+    here: &Site,
+    session: SessionId,
+    secret_hash: Digest,
+) -> Result<Option<UserId>, Refusal> {
+    let config = login.config.clone();
+    let cookie_wiki = here.cookie_wiki();
+    let wiki = here.wiki.clone();
+    let add = move |db: &Db<'_>| {
+        let Some(user_id) = db.add_cookie(session, cookie_wiki, secret_hash)? else {
+            return Ok(None);
+        };
+        // Owners learn of those whom they gave access, and not of every reader of a public wiki.
+        if let Some(user) = db.user(user_id)?
+            && let Some(wiki) = wiki
+            && user.status.someone().has_a_grant_in(&wiki.policy)
+        {
+            let act = ActorContext::new(db, &config, Some(&user));
+            act.note(Some(&wiki), false, "wiki.sign-in", "Signed in")?;
+        }
+        Ok(Some(user_id))
+    };
+    login.store.write(add).await
 }

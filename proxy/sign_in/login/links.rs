@@ -1,5 +1,6 @@
-//! Getting in by a one-time link, and asking for one by mail. A GET uses nothing up, since mail
-//! scanners open every link.
+//! Signing in by a one-time link, such as an invitation.
+//!
+//! Mail scanners open every link, so a GET only shows a page. Posting its form uses the link up.
 
 use std::sync::Arc;
 
@@ -8,9 +9,10 @@ use axum::extract::State;
 use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
-use super::passkeys::{self, Leave};
+use super::admission::SignInMethod;
+use super::passkeys::{self, AuthorizedBy};
 use super::provider::{self, ProviderRequest};
-use super::{Entrance, Login, SignInOptions, require_same_origin};
+use super::{Login, SignInOptions, link_lookup, require_same_origin};
 use crate::access::Subject;
 use crate::base::names::{DisplayName, Email};
 use crate::base::secret::{Digest, Secret};
@@ -22,50 +24,18 @@ use crate::platform::sign_in::Verdict;
 use crate::platform::{self, ActorContext, links, users};
 use crate::sign_in::providers::Provider;
 use crate::store::{Db, Link, LinkKind, Passkey};
-use crate::web::{Refusal, redirect, render, subscriber};
+use crate::web::{Refusal, redirect, render};
 
-const USED_UP: Refusal = Refusal::fixed(
-    StatusCode::GONE,
-    "This link is used up or has expired",
-    "A link works once. If you have used it, sign in. If not, ask whoever sent it for a new one.",
-);
-const WITHDRAWN: Refusal = Refusal::fixed(
-    StatusCode::GONE,
-    "This invitation has been withdrawn",
-    "It lets nobody in. If you did not expect that, ask whoever sent it for a new one.",
-);
 const FOR_ANOTHER_BROWSER: Refusal = Refusal::fixed(
     StatusCode::FORBIDDEN,
     "This link confirms an address for the account that asked",
     "Open it in the browser where you are signed in. If you did not ask for it, ignore it.",
 );
-
-async fn look_up(login: &Login, secret: Digest) -> Result<LinkState, Refusal> {
-    let config = login.config.clone();
-    let look_up = move |db: &Db<'_>| links::look_up(&ActorContext::new(db, &config, None), secret);
-    Ok(login.store.read(look_up).await?)
-}
-
-fn require_open(state: LinkState) -> Result<Link, Refusal> {
-    match state {
-        LinkState::Open(link) => Ok(link),
-        LinkState::Withdrawn => Err(WITHDRAWN),
-        LinkState::Used(link) | LinkState::Needless(link) => {
-            Err(USED_UP.offering("Sign in", SignInOptions::to(link.return_to).url()))
-        }
-        LinkState::Unknown => Err(USED_UP.offering("Sign in", "/auth/login".into())),
-    }
-}
-
-pub async fn open(login: &Login, secret: Digest) -> Result<Link, Refusal> {
-    require_open(look_up(login, secret).await?)
-}
-
-/// Where the link leads. Its wiki may have gone since it was made.
-async fn destination(login: &Login, visit: &Visit, link: &Link) -> SignInOptions {
-    let is_there = login.resolve(visit.site(), &link.return_to).await.is_ok();
-    SignInOptions::to(if is_there { link.return_to.clone() } else { "/".into() })
-}
+const NO_PASSKEY: Refusal = Refusal::fixed(
+    StatusCode::BAD_REQUEST,
+    "No passkey was made",
+    "Go back and make one. That needs JavaScript. The link is still good.",
+);
 
 #[derive(Template)]
 #[template(path = "invite.html")]
@@ -73,51 +43,69 @@ struct InvitePage<'a> {
     code: &'a str,
     email: &'a Email,
     host: &'a str,
-    /// For a copied invitation: the name of its wiki, and the way there.
-    copied: Option<(DisplayName, SignInOptions)>,
+    copied: Option<CopiedInvitation>,
     /// The browser's session, if the link can be used for that account.
     session: Option<&'a SignedIn>,
     is_a_confirmation: bool,
     asks_name: bool,
+    /// Whether the page offers to make a passkey.
     with_passkey: bool,
+    /// Whether the page offers to sign in without making a passkey.
     without_passkey: bool,
+    /// The providers that the page offers to sign in with.
     providers: &'a [Provider],
 }
 
+/// What the page shows of an invitation that an owner copied and sent by themselves.
+struct CopiedInvitation {
+    wiki_name: DisplayName,
+    /// The options of a sign-in that leads to the wiki.
+    options: SignInOptions,
+}
+
+/// Shows the page that a link opens.
 pub async fn page(
     State(login): State<Arc<Login>>,
     visit: Visit,
     fields: Fields,
 ) -> Result<Response, Refusal> {
     let code = fields.get("code").unwrap_or_default();
-    let auth = &login.config.auth;
     let session = visit.principal.session();
-    let link = match look_up(&login, Digest::of(code)).await? {
+    let link = match link_lookup::state_of(&login, code).await? {
         // People keep an invitation as their way to the wiki.
-        LinkState::Needless(link) => return go_on(&login, &visit, &link).await,
-        LinkState::Used(link) if session.is_some() => return go_on(&login, &visit, &link).await,
-        state => require_open(state)?,
+        LinkState::Needless(link) => return Ok(send_onward(&login, &visit, &link).await),
+        LinkState::Used(link) if session.is_some() => {
+            return Ok(send_onward(&login, &visit, &link).await);
+        }
+        state => link_lookup::require_open(state)?,
     };
     let session = session.filter(|session| links::suits(&link, session.user()));
-    if link.kind == LinkKind::Confirmation && session.is_none() {
+    let is_a_confirmation = link.kind == LinkKind::Confirmation;
+    if is_a_confirmation && session.is_none() {
         return Err(FOR_ANOTHER_BROWSER);
     }
+
     let is_copied = link.kind == LinkKind::CopiedInvitation;
     let address = Subject::Email(link.email.clone());
-    let wiki = link.wiki.filter(|_| is_copied);
-    let read = move |db: &Db<'_>| {
-        let wiki = wiki.map(|id| db.wiki_with_id(id)).transpose()?.flatten();
-        Ok::<_, Refusal>((db.user_named(&address)?, wiki))
+    let wiki_id = link.wiki;
+    let read_user_and_wiki = move |db: &Db<'_>| -> Result<_, Refusal> {
+        let wiki = match wiki_id {
+            Some(id) if is_copied => db.wiki_with_id(id)?,
+            _ => None,
+        };
+        Ok((db.user_named(&address)?, wiki))
     };
-    let (user, wiki) = login.store.read(read).await?;
-    let onwards = destination(&login, &visit, &link).await;
+    let (user, wiki) = login.store.read(read_user_and_wiki).await?;
+    let options = options_for(&login, &visit, &link).await;
+
+    let auth = &login.config.auth;
     let page = InvitePage {
         code,
         email: &link.email,
         host: login.config.public_url.host(),
-        copied: wiki.map(|wiki| (wiki.name, onwards)),
+        copied: wiki.map(|wiki| CopiedInvitation { wiki_name: wiki.name, options }),
         session,
-        is_a_confirmation: link.kind == LinkKind::Confirmation,
+        is_a_confirmation,
         asks_name: is_copied || user.is_none_or(|user| user.given_name.is_none()),
         with_passkey: auth.passkeys && link.kind != LinkKind::SignIn,
         without_passkey: auth.by_mail && !is_copied,
@@ -126,11 +114,19 @@ pub async fn page(
     Ok(render(StatusCode::OK, &page))
 }
 
-/// Sends the browser to where the link leads, by way of a sign-in if it needs one.
-async fn go_on(login: &Login, visit: &Visit, link: &Link) -> Result<Response, Refusal> {
-    Ok(redirect(&destination(login, visit, link).await.url()))
+/// Returns the options of a sign-in that goes where the link leads, or to the front page if that
+/// address is refused. The link's wiki may have gone since the link was made.
+async fn options_for(login: &Login, visit: &Visit, link: &Link) -> SignInOptions {
+    let is_reachable = login.resolve(visit.site(), &link.return_to).await.is_ok();
+    SignInOptions::returning_to(if is_reachable { link.return_to.clone() } else { "/".into() })
 }
 
+/// Sends the browser to where the link leads, by way of a sign-in if it needs one.
+async fn send_onward(login: &Login, visit: &Visit, link: &Link) -> Response {
+    redirect(&options_for(login, visit, link).await.url())
+}
+
+/// Answers whichever of the page's forms was posted.
 pub async fn accept(
     State(login): State<Arc<Login>>,
     visit: Visit,
@@ -138,39 +134,39 @@ pub async fn accept(
     fields: Fields,
 ) -> Result<Response, Refusal> {
     require_same_origin(&visit, &headers)?;
-    let auth = &login.config.auth;
-    let link = open(&login, Digest::of(fields.get("code").unwrap_or_default())).await?;
-    let options = destination(&login, &visit, &link).await;
+    let link = link_lookup::find_open(&login, fields.get("code").unwrap_or_default()).await?;
+    let options = options_for(&login, &visit, &link).await;
     if fields.get("as_me").is_some() {
-        accept_from_inside(&login, &visit, &headers, &fields, link.secret).await?;
+        redeem_for_current_user(&login, &visit, &headers, &fields, link.secret).await?;
         return Ok(redirect(&options.url()));
     }
     if let Some(id) = fields.get("provider") {
         let request = ProviderRequest {
             provider: login.provider(id)?,
-            typed: fields.get("handle"),
+            typed_handle: fields.get("handle"),
             options: SignInOptions { choose_account: true, ..options },
             link_to: None,
             by_link: Some(link.secret),
         };
-        return provider::depart_or_refuse(&login, &visit, &headers, request).await;
+        return provider::start_or_refuse(&login, &visit, &headers, request).await;
     }
+    let auth = &login.config.auth;
     let passkey = match fields.get("credential") {
-        Some(_) if auth.passkeys => Some(
-            passkeys::made(&login, &headers, &fields, Leave::Link(link.secret.to_base64())).await?,
-        ),
-        // With an address that is only claimed, no mail could ever let them in again.
-        None if auth.by_mail && link.kind != LinkKind::CopiedInvitation => None,
-        _ => {
-            let hint = "Go back and make one. That needs JavaScript. The link is still good.";
-            return Err(Refusal::fixed(StatusCode::BAD_REQUEST, "No passkey was made", hint));
+        Some(_) if auth.passkeys => {
+            let authorized_by = AuthorizedBy::Link(link.secret.to_base64());
+            Some(passkeys::finish_registration(&login, &headers, &fields, authorized_by).await?)
         }
+        // A copied invitation does not prove its address, so no mail could ever let its holder in
+        // again. They must make a passkey.
+        None if auth.by_mail && link.kind != LinkKind::CopiedInvitation => None,
+        _ => return Err(NO_PASSKEY),
     };
     let name = fields.get("name").and_then(DisplayName::clean);
-    enter(&login, &visit, &headers, Arrival { link: link.secret, name, passkey }, &options).await
+    let redemption = Redemption { link: link.secret, name, passkey };
+    sign_in(&login, &visit, &headers, redemption, &options).await
 }
 
-async fn accept_from_inside(
+async fn redeem_for_current_user(
     login: &Login,
     visit: &Visit,
     headers: &HeaderMap,
@@ -187,103 +183,42 @@ async fn accept_from_inside(
     Ok(login.store.write(redeem).await?)
 }
 
-/// What someone brings who comes in by a link.
-struct Arrival {
-    link: Digest,
-    name: Option<DisplayName>,
-    passkey: Option<Passkey>,
+/// A link that is being used to sign in, with what its holder has entered.
+pub struct Redemption {
+    /// The hash of the link's secret.
+    pub link: Digest,
+    pub name: Option<DisplayName>,
+    /// The passkey that the holder has just made, which is not yet stored.
+    pub passkey: Option<Passkey>,
 }
 
-async fn enter(
+/// Uses up a link, and signs its holder in.
+pub async fn sign_in(
     login: &Login,
     visit: &Visit,
     headers: &HeaderMap,
-    Arrival { link, name, passkey }: Arrival,
+    redemption: Redemption,
     options: &SignInOptions,
 ) -> Result<Response, Refusal> {
-    let way = if passkey.is_some() { Auth::BY_PASSKEY } else { Auth::BY_LINK };
-    let entrance = Entrance {
-        way: way.into(),
-        source: passkey.as_ref().map(|one| one.id.clone()),
-        advice: None,
+    let Redemption { link, name, passkey } = redemption;
+    let provider = if passkey.is_some() { Auth::BY_PASSKEY } else { Auth::BY_LINK };
+    let method = SignInMethod {
+        provider: provider.into(),
+        source: passkey.as_ref().map(|passkey| passkey.id.clone()),
+        advice_if_refused: None,
     };
     let judge = move |act: &ActorContext<'_>| {
-        let handle = passkey
-            .as_ref()
-            .map_or_else(|| Secret::generate().expose().to_owned(), |one| one.handle.clone());
-        let verdict = links::redeem(act, link, &handle, name)?;
-        if let (Verdict::Admitted(user), Some(passkey)) = (&verdict, &passkey) {
+        let user_handle = match &passkey {
+            Some(passkey) => passkey.handle.clone(),
+            None => Secret::generate().expose().to_owned(),
+        };
+        let verdict = links::redeem(act, link, &user_handle, name)?;
+        if let Verdict::Admitted(user) = &verdict
+            && let Some(passkey) = &passkey
+        {
             platform::passkeys::add(act, user, passkey)?;
         }
         Ok(verdict)
     };
-    login.admit_by(visit, headers, entrance, options, judge).await
-}
-
-#[derive(Template)]
-#[template(path = "code.html")]
-struct CodePage<'a> {
-    options: SignInOptions,
-    email: &'a str,
-    attempt: &'a str,
-    is_wrong: bool,
-}
-
-/// The answer is the same for every address.
-pub async fn ask_for_mail(
-    State(login): State<Arc<Login>>,
-    visit: Visit,
-    headers: HeaderMap,
-    fields: Fields,
-) -> Result<Response, Refusal> {
-    require_same_origin(&visit, &headers)?;
-    let options = SignInOptions::of(&fields);
-    let email: Email = fields.get("email").unwrap_or_default().parse().map_err(|why| {
-        Refusal::from(platform::Error::Invalid(why)).offering("Try again", options.url())
-    })?;
-    let return_to = login.resolve(visit.site(), &options.return_to).await?.seen_from(visit.site());
-    let (config, client, attempt) =
-        (login.config.clone(), subscriber(visit.target.client.address), Secret::generate());
-    let page = render(
-        StatusCode::OK,
-        &CodePage { options, email: email.as_str(), attempt: attempt.expose(), is_wrong: false },
-    );
-    // Not waited for, so that the time does not tell either.
-    tokio::spawn(async move {
-        let mail = move |db: &Db<'_>| {
-            links::mail_a_sign_in(
-                &ActorContext::new(db, &config, None),
-                &email,
-                &attempt,
-                &return_to,
-                client,
-            )
-        };
-        if let Err(error) = login.store.write(mail).await {
-            tracing::error!(%error, "a sign-in mail could not be queued");
-        }
-    });
-    Ok(page)
-}
-
-pub async fn type_code(
-    State(login): State<Arc<Login>>,
-    visit: Visit,
-    headers: HeaderMap,
-    fields: Fields,
-) -> Result<Response, Refusal> {
-    require_same_origin(&visit, &headers)?;
-    let [attempt, typed, email] =
-        ["attempt", "typed", "email"].map(|name| fields.get(name).unwrap_or_default());
-    let (code, options) =
-        (links::code_of(&Secret::new(attempt), typed), SignInOptions::of(&fields));
-    match login.store.write(move |db| db.try_code(&code)).await? {
-        Some(link) => {
-            let arrival = Arrival { link, name: None, passkey: None };
-            enter(&login, &visit, &headers, arrival, &options).await
-        }
-        None => {
-            Ok(render(StatusCode::FORBIDDEN, &CodePage { options, email, attempt, is_wrong: true }))
-        }
-    }
+    login.admit(visit, headers, method, options, judge).await
 }

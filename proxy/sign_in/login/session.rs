@@ -1,4 +1,4 @@
-//! The session that a browser has: looking at it, and ending it.
+//! The routes that show a browser its session, and end it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use axum::response::Response;
 use http::header::{REFERER, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 use serde_json::json;
+use url::form_urlencoded;
 
 use super::Login;
 use crate::access::{self, Visibility};
@@ -17,11 +18,15 @@ use crate::guard::own_routes::{Fields, Visit};
 use crate::web::json::Json;
 use crate::web::{Refusal, redirect, render};
 
+/// Answers `/auth/me`, which tells a script who it is signed in as, and gives it the CSRF token.
 pub async fn me(visit: Visit) -> Json {
     let mut answer = json!({ "authenticated": visit.principal.user().is_some(), "user": null });
     if let Some(user) = visit.principal.user() {
         answer["user"] = json!({
-            "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
+            "id": user.id,
+            "email": user.email,
+            "handle": user.handle(),
+            "name": user.name(),
             "operator": user.status.is_operator(),
         });
         if let Some(wiki) = &visit.site().wiki {
@@ -38,13 +43,14 @@ pub async fn me(visit: Visit) -> Json {
 #[template(path = "logout.html")]
 struct LogoutPage<'a> {
     session: Option<&'a SignedIn>,
-    /// The page that they came from.
+    /// The address of the page that the person came from.
     back: String,
-    /// Whether they can read that without signing in.
+    /// Whether that page can be read without signing in.
     is_public: bool,
 }
 
-/// Asks first, since any site can link here. Once signed out, it says so and stays put.
+/// Asks whether to sign out, since any site can link here. To someone who is signed out, the page
+/// says so, and does not redirect.
 pub async fn sign_out_page(
     State(login): State<Arc<Login>>,
     visit: Visit,
@@ -52,12 +58,13 @@ pub async fn sign_out_page(
     fields: Fields,
 ) -> Result<Response, Refusal> {
     let referer = headers.get(REFERER).and_then(|value| value.to_str().ok());
-    let mut back =
-        login.resolve(visit.site(), fields.get("return_to").or(referer).unwrap_or("/")).await?;
+    let came_from = fields.get("return_to").or(referer).unwrap_or("/");
+    let mut back = login.resolve(visit.site(), came_from).await?;
     if back.rest.starts_with("/auth/") {
         back.rest = "/".into();
     }
-    let is_dashboard = back.site.is_platform && back.rest.split(['/', '?']).nth(1) == Some("app");
+    let first_segment = back.rest.split(['/', '?']).nth(1);
+    let is_dashboard = back.site.is_platform && first_segment == Some("app");
     let is_public = !is_dashboard
         && back.site.wiki.as_ref().is_some_and(|wiki| wiki.visibility() == Visibility::Public);
     let page = LogoutPage {
@@ -75,9 +82,11 @@ pub async fn sign_out(
     fields: Fields,
 ) -> Result<Response, Refusal> {
     let mut next = "/auth/logout".to_owned();
-    if let Some(page) = fields.get("return_to").filter(|page| *page != "/") {
+    if let Some(page) = fields.get("return_to")
+        && page != "/"
+    {
         next.push_str("?return_to=");
-        next.extend(url::form_urlencoded::byte_serialize(page.as_bytes()));
+        next.extend(form_urlencoded::byte_serialize(page.as_bytes()));
     }
     let mut response = redirect(&next);
     if let Some(session) = visit.principal.session() {

@@ -1,11 +1,11 @@
-//! Discovery: RFC 9728 for each wiki, and RFC 8414 for the server.
+//! The documents by which clients discover us: RFC 9728 for each wiki, and RFC 8414 for the server.
 
 use std::sync::Arc;
 
 use axum::extract::State;
 use serde_json::json;
 
-use super::clients::AUTH_METHODS;
+use super::client_metadata::AUTH_METHODS;
 use super::{AUTHORIZE, JWKS, OFFLINE_ACCESS, REGISTER, REVOKE, Server, TOKEN};
 use crate::access::Scope;
 use crate::guard::own_routes::Visit;
@@ -13,20 +13,23 @@ use crate::guard::route::RESOURCE_METADATA;
 use crate::web::Refusal;
 use crate::web::json::Json;
 
+/// The algorithms with which a client may sign an assertion.
 const ALGORITHMS: [&str; 9] =
     ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"];
 
-/// It does not give the wiki's name, which may be private.
+/// Describes a wiki as an OAuth resource. The document omits the wiki's name, which may be private.
 pub async fn of_resource(State(server): State<Arc<Server>>, visit: Visit) -> Result<Json, Refusal> {
-    visit.site().wiki.as_ref().ok_or(Refusal::NOT_FOUND)?;
+    if visit.site().wiki.is_none() {
+        return Err(Refusal::NOT_FOUND);
+    }
     let oauth = &server.config.oauth;
-    let mut issuers: Vec<String> = oauth.advertised().map(|one| one.issuer.clone()).collect();
+    let mut issuers: Vec<String> =
+        oauth.advertised().map(|outside| outside.issuer.clone()).collect();
     if issuers.is_empty() {
         issuers.push(server.config.public_url.to_string());
     }
-    let path = &visit.target.path.decoded()[RESOURCE_METADATA.len()..];
     let mut document = json!({
-        "resource": format!("{}{path}", visit.site().url),
+        "resource": resource_url(&visit),
         "authorization_servers": issuers,
         "bearer_methods_supported": ["header"],
     });
@@ -36,22 +39,32 @@ pub async fn of_resource(State(server): State<Arc<Server>>, visit: Visit) -> Res
     Ok(Json(document))
 }
 
-/// An outside server could not ask which wikis, so this one is always ours.
+/// Describes the MCP endpoint that serves several wikis. Its authorization server is always ours,
+/// since an outside one could not ask the person which wikis to connect.
 pub async fn of_all_wikis(visit: Visit) -> Json {
-    let (site, path) = (&visit.site().url, &visit.target.path.decoded()[RESOURCE_METADATA.len()..]);
     Json(json!({
-        "resource": format!("{site}{path}"),
-        "authorization_servers": [site.to_string()],
+        "resource": resource_url(&visit),
+        "authorization_servers": [visit.site().url.to_string()],
         "bearer_methods_supported": ["header"],
         "scopes_supported": Scope::NAMES,
     }))
 }
 
+/// Returns the URL of the resource whose metadata is asked for. Its path follows the well-known
+/// one.
+fn resource_url(visit: &Visit) -> String {
+    let path = &visit.target.path.decoded()[RESOURCE_METADATA.len()..];
+    format!("{}{path}", visit.site().url)
+}
+
+/// Describes our authorization server. A wiki's host does not, while it advertises an outside one.
 pub async fn of_server(State(server): State<Arc<Server>>, visit: Visit) -> Result<Json, Refusal> {
     if !visit.site().is_platform && server.config.oauth.advertised().next().is_some() {
         return Err(Refusal::NOT_FOUND);
     }
     let at = |path| format!("{}{path}", server.config.public_url);
+    let mut scopes = Scope::NAMES.to_vec();
+    scopes.push(OFFLINE_ACCESS);
     Ok(Json(json!({
         "issuer": at(""),
         "authorization_endpoint": at(AUTHORIZE),
@@ -59,7 +72,7 @@ pub async fn of_server(State(server): State<Arc<Server>>, visit: Visit) -> Resul
         "registration_endpoint": at(REGISTER),
         "revocation_endpoint": at(REVOKE),
         "jwks_uri": at(JWKS),
-        "scopes_supported": ([&Scope::NAMES[..], &[OFFLINE_ACCESS]].concat()),
+        "scopes_supported": scopes,
         "response_types_supported": ["code"],
         "response_modes_supported": ["query"],
         "grant_types_supported": ["authorization_code", "refresh_token"],

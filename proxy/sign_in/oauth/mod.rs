@@ -1,25 +1,33 @@
 //! The OAuth 2.1 authorization server that MCP clients sign in through.
+//!
+//! A client finds the server by its `metadata`, and becomes known by `registration` or by one of
+//! the `client_documents`. A person consents in `authorize`, which gives the client a `code`, and
+//! the client swaps that for tokens in `token`.
 
 mod authentication;
+mod authorization_request;
 mod authorize;
-mod clients;
+mod client_documents;
+mod client_metadata;
+mod code;
 mod error;
 mod metadata;
 mod redirect_uri;
+mod registration;
 mod token;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::routing::{get, post};
-use clients::Documents;
+use axum::routing::{MethodRouter, get, post};
+use client_documents::ClientDocuments;
 use quick_cache::sync::Cache;
 use url::Url;
 
 use crate::config::Config;
 use crate::guard::identity::{AccessTokens, Keys};
-use crate::guard::own_routes::{On, OwnRoutes};
-use crate::guard::route::{ALL_WIKIS, Credentials, RESOURCE_METADATA};
+use crate::guard::own_routes::{Fields, On, OwnRoutes};
+use crate::guard::route::{ALL_WIKIS, Credentials, RESOURCE_METADATA, SERVER_METADATA};
 use crate::outbound::Outbound;
 use crate::outbound::issuer::KeySet;
 use crate::store::{Directory, Store};
@@ -29,10 +37,12 @@ const AUTHORIZE: &str = "/oauth/authorize";
 pub const TOKEN: &str = "/oauth/token";
 const REGISTER: &str = "/oauth/register";
 const REVOKE: &str = "/oauth/revoke";
-/// Every client gets a refresh token, but some look for this scope before they will use one.
-const OFFLINE_ACCESS: &str = "offline_access";
 const JWKS: &str = "/.well-known/jwks.json";
 
+/// Every client gets a refresh token, but some look for this scope before they will use one.
+const OFFLINE_ACCESS: &str = "offline_access";
+
+/// What the authorization server needs from the rest of the gateway.
 pub struct Parts {
     pub config: Arc<Config>,
     pub store: Store,
@@ -48,48 +58,49 @@ struct Server {
     directory: Arc<Directory>,
     keys: Arc<Keys>,
     access_tokens: Arc<AccessTokens>,
-    documents: Documents,
+    client_documents: ClientDocuments,
     outbound: Outbound,
-    /// By their URLs.
+    /// The keys that clients sign their assertions with, by their `jwks_uri`.
     client_keys: Cache<Url, Arc<KeySet>>,
     registrations: RateLimiter<IpAddr>,
 }
 
 pub fn add_routes(routes: &mut OwnRoutes, parts: Parts) -> anyhow::Result<()> {
     let Parts { config, store, directory, keys, access_tokens, outbound } = parts;
-    let (documents, registrations) = (Documents::new(outbound.clone()), RateLimiter::default());
     let server = Arc::new(Server {
         config,
         store,
         directory,
         keys,
         access_tokens,
-        documents,
+        client_documents: ClientDocuments::new(outbound.clone()),
         outbound,
         client_keys: Cache::new(256),
-        registrations,
+        registrations: RateLimiter::default(),
     });
-    let consent = get(authorize::ask).post(authorize::decide).with_state(server.clone());
+    let consent = get(authorize::consent_page).post(authorize::decide).with_state(server.clone());
     routes.add(On::Platform, AUTHORIZE, consent)?;
 
-    let mut open = |on, path: &str, handler: axum::routing::MethodRouter<Arc<Server>>| {
+    let mut add_for_any_origin = |on, path: &str, handler: MethodRouter<Arc<Server>>| {
         routes.add_with(Credentials::AnyOrigin, on, path, handler.with_state(server.clone()))
     };
     for suffix in ["", "/mcp", "/mcp/"] {
-        open(On::EveryHost, &format!("{RESOURCE_METADATA}{suffix}"), get(metadata::of_resource))?;
-        // Clients of revision 2025-03-26 look for this on the wiki's own host.
-        let path = format!("{}{suffix}", crate::guard::route::SERVER_METADATA);
-        open(On::EveryHost, &path, get(metadata::of_server))?;
+        let path = format!("{RESOURCE_METADATA}{suffix}");
+        add_for_any_origin(On::EveryHost, &path, get(metadata::of_resource))?;
+        // Clients of MCP's revision 2025-03-26 look for the server's metadata on the wiki's host.
+        let path = format!("{SERVER_METADATA}{suffix}");
+        add_for_any_origin(On::EveryHost, &path, get(metadata::of_server))?;
     }
     for suffix in ["", "/"] {
-        open(
-            On::Platform,
-            &format!("{RESOURCE_METADATA}{ALL_WIKIS}{suffix}"),
-            get(metadata::of_all_wikis),
-        )?;
+        let path = format!("{RESOURCE_METADATA}{ALL_WIKIS}{suffix}");
+        add_for_any_origin(On::Platform, &path, get(metadata::of_all_wikis))?;
     }
-    open(On::Platform, JWKS, get(metadata::jwks))?;
-    open(On::Platform, REGISTER, post(clients::register))?;
-    open(On::Platform, TOKEN, post(token::issue))?;
-    open(On::Platform, REVOKE, post(token::revoke))
+    add_for_any_origin(On::Platform, JWKS, get(metadata::jwks))?;
+    add_for_any_origin(On::Platform, REGISTER, post(registration::register))?;
+    add_for_any_origin(On::Platform, TOKEN, post(token::issue))?;
+    add_for_any_origin(On::Platform, REVOKE, post(token::revoke))
+}
+
+fn asks_for_offline_access(fields: &Fields) -> bool {
+    fields.get("scope").is_some_and(|names| names.split(' ').any(|name| name == OFFLINE_ACCESS))
 }

@@ -1,11 +1,11 @@
-//! Where a client may have a person sent back to.
+//! The addresses to which a client may have a person sent back.
 
 use url::{Host, Url};
 
 const MAX_BYTES: usize = 2000;
 
-/// A browser handles these itself, instead of handing them to an app.
-const NOT_AN_APP: &[&str] = &[
+/// A browser handles these schemes itself, instead of handing them to an app.
+const BROWSER_SCHEMES: &[&str] = &[
     "about",
     "blob",
     "data",
@@ -25,63 +25,78 @@ const NOT_AN_APP: &[&str] = &[
 pub struct RedirectUri(Url);
 
 impl RedirectUri {
-    /// HTTPS, HTTP on loopback, or an app's own scheme.
+    /// Accepts HTTPS, HTTP on loopback, or an app's own scheme.
     pub fn parse(text: &str) -> Option<Self> {
-        let uri = Self(text.parse().ok()?);
-        let is_fit = text.len() <= MAX_BYTES
+        let url: Url = text.parse().ok()?;
+        let is_acceptable = text.len() <= MAX_BYTES
             && !text.contains(|c: char| c.is_control() || c.is_whitespace() || c == '\\')
-            && uri.0.fragment().is_none()
-            && uri.0.username().is_empty()
-            && uri.0.password().is_none()
-            && !NOT_AN_APP.contains(&uri.0.scheme())
-            && (uri.0.scheme() != "http" || uri.is_loopback());
-        is_fit.then_some(uri)
+            && url.fragment().is_none()
+            && url.username().is_empty()
+            && url.password().is_none()
+            && !BROWSER_SCHEMES.contains(&url.scheme())
+            && (url.scheme() != "http" || is_http_on_loopback(&url));
+        is_acceptable.then_some(Self(url))
     }
 
-    fn is_loopback(&self) -> bool {
-        self.0.scheme() == "http"
-            && match self.0.host() {
-                Some(Host::Domain(name)) => name == "localhost",
-                Some(Host::Ipv4(address)) => address.is_loopback(),
-                Some(Host::Ipv6(address)) => address.is_loopback(),
-                None => false,
-            }
-    }
-
-    /// A program on the person's own computer listens on whichever port is free, and has several
-    /// names for that computer.
+    /// Whether this is the `registered` address. On loopback the port may differ, and so may the
+    /// host among its usual names: a program on the person's own computer listens on whichever port
+    /// is free, and has several names for that computer.
     pub fn matches(&self, registered: &str) -> bool {
-        Self::parse(registered).is_some_and(|Self(mut registered)| {
-            let is_usual =
-                |url: &Url| matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
-            if self.is_loopback() && is_usual(&self.0) && is_usual(&registered) {
-                let _ = registered.set_host(self.0.host_str());
+        let Self(requested) = self;
+        let Some(Self(mut registered)) = Self::parse(registered) else { return false };
+        if is_http_on_loopback(requested) {
+            if has_usual_loopback_name(requested) && has_usual_loopback_name(&registered) {
+                let _ = registered.set_host(requested.host_str());
             }
-            if self.is_loopback() {
-                let _ = registered.set_port(self.0.port());
-            }
-            registered == self.0
-        })
+            let _ = registered.set_port(requested.port());
+        }
+        registered == *requested
     }
 
     pub fn as_str(&self) -> &str {
         self.0.as_str()
     }
 
-    /// The part that says who gets the code, and what that is.
-    pub fn in_words(&self) -> (String, &'static str) {
+    /// Returns the part of the address that says who gets the code, for the consent page.
+    pub fn recipient(&self) -> String {
         match self.0.scheme() {
-            "https" => (self.0.authority().to_owned(), "a website"),
-            "http" => (self.0.authority().to_owned(), "a program on this computer"),
-            scheme => (format!("{scheme}:"), "an app on this device"),
+            "https" | "http" => self.0.authority().to_owned(),
+            scheme => format!("{scheme}:"),
         }
     }
 
-    pub fn with<'a>(&self, pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    /// Says in words what kind of thing gets the code, for the consent page.
+    pub fn kind_of_recipient(&self) -> &'static str {
+        match self.0.scheme() {
+            "https" => "a website",
+            "http" => "a program on this computer",
+            _ => "an app on this device",
+        }
+    }
+
+    /// Returns the address with these names and values added to its query.
+    pub fn with_parameters<'a>(
+        &self,
+        parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> String {
         let mut url = self.0.clone();
-        url.query_pairs_mut().extend_pairs(pairs);
+        url.query_pairs_mut().extend_pairs(parameters);
         url.into()
     }
+}
+
+fn is_http_on_loopback(url: &Url) -> bool {
+    let is_loopback = match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    };
+    url.scheme() == "http" && is_loopback
+}
+
+fn has_usual_loopback_name(url: &Url) -> bool {
+    matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"))
 }
 
 #[cfg(test)]
@@ -95,16 +110,23 @@ mod tests {
 
         #[test]
         fn a_match_differs_from_what_was_registered_in_a_loopback_port_at_most(
-            text in r"https?://(localhost|app\.example|evil\.example|[:@.\\/#?]|80|99|/cb|/\.\.){1,6}",
+            text in concat!(
+                r"https?://(localhost|app\.example|evil\.example|",
+                r"[:@.\\/#?]|80|99|/cb|/\.\.){1,6}",
+            ),
         ) {
             let registered = ["http://localhost:1/cb", "https://app.example/cb"];
-            if let Some(uri) = RedirectUri::parse(&text).filter(|uri| registered.iter().any(|one| uri.matches(one))) {
-                let url: Url = uri.with([("code", "c")]).parse().unwrap();
-                let place = (url.scheme(), url.host_str().unwrap(), url.path(), url.query());
-                prop_assert!(
-                    place == ("http", "localhost", "/cb", Some("code=c"))
-                        || (place == ("https", "app.example", "/cb", Some("code=c")) && url.port().is_none())
-                );
+            if let Some(uri) = RedirectUri::parse(&text)
+                && registered.iter().any(|registered| uri.matches(registered))
+            {
+                let url: Url = uri.with_parameters([("code", "c")]).parse().unwrap();
+                let is_the_program = url.scheme() == "http" && url.host_str() == Some("localhost");
+                let is_the_website = url.scheme() == "https"
+                    && url.host_str() == Some("app.example")
+                    && url.port().is_none();
+                prop_assert!(is_the_program || is_the_website);
+                prop_assert_eq!(url.path(), "/cb");
+                prop_assert_eq!(url.query(), Some("code=c"));
             }
         }
     }

@@ -1,41 +1,42 @@
-//! The outside services that say who a person is. Nothing here runs at start-up, so one that is
-//! down blocks only new sign-ins through it.
+//! Clients for the outside services that say who a person is.
+//!
+//! No provider is contacted at start-up, so one that is down blocks only new sign-ins through it.
 
 mod atproto;
 mod claims;
 mod github;
+mod microsoft;
 mod oidc;
+mod token_reply;
 mod workos;
 
-use anyhow::{Context, anyhow};
-pub use atproto::{JWKS_PATH, METADATA_PATH};
-use serde::de::DeserializeOwned;
+use std::time::Duration;
+
+pub use atproto::{JWKS_PATH, METADATA_PATH, refresh_handle};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::access::Subject;
-use crate::base::names::Did;
+use crate::base::clock::HOUR;
 use crate::base::secret::Secret;
 use crate::config::{self, Config, Protocol};
 use crate::guard::own_routes::Fields;
-use crate::outbound::{Outbound, Reply, issuer};
+use crate::outbound::{Outbound, issuer};
 use crate::platform::sign_in::VerifiedIdentity;
-use crate::store::Store;
 
 pub const CALLBACK_PATH: &str = "/auth/callback";
 pub const LOGOUT_PATH: &str = "/auth/backchannel-logout";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// It is down, slow, or not set up as the config says.
+    /// The provider is down, slow, or not set up as the config says.
     #[error("{0:#}")]
     Unavailable(#[from] anyhow::Error),
-    /// It answered, and the answer proves nothing.
+    /// The provider answered, but its answer proves nothing.
     #[error("{0}")]
     Unproven(String),
-    /// What the person typed leads nowhere.
+    /// The handle that the person typed leads to no account. The text is advice for them.
     #[error("{0}")]
-    Unknown(String),
+    UnknownAccount(String),
 }
 
 impl From<issuer::Error> for Error {
@@ -47,6 +48,7 @@ impl From<issuer::Error> for Error {
     }
 }
 
+/// Fails with `Error::Unproven(otherwise)` unless `condition` holds.
 fn require(condition: bool, otherwise: &str) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(Error::Unproven(otherwise.to_owned())) }
 }
@@ -54,6 +56,7 @@ fn require(condition: bool, otherwise: &str) -> Result<(), Error> {
 /// The secrets of one sign-in, kept from its start to its callback.
 #[derive(Serialize, Deserialize)]
 pub struct Challenge {
+    /// The PKCE `code_verifier`.
     verifier: Secret,
     nonce: Secret,
     atproto: Option<atproto::Pending>,
@@ -64,7 +67,7 @@ impl Challenge {
         Self { verifier: Secret::generate(), nonce: Secret::generate(), atproto: None }
     }
 
-    /// What every authorization request carries.
+    /// Returns the names and values that every authorization request carries.
     fn parameters(&self, start: &Start<'_>) -> [(&'static str, String); 4] {
         [
             ("response_type", "code".into()),
@@ -75,23 +78,25 @@ impl Challenge {
     }
 }
 
+/// What a provider's client needs to begin a sign-in.
 pub struct Start<'a> {
     pub state: &'a Secret,
-    /// A handle or DID.
-    pub typed: Option<&'a str>,
+    /// The handle or DID that the person typed, which only ATProto uses.
+    pub typed_handle: Option<&'a str>,
     /// Whether to have the provider ask which account, even if it knows one.
     pub choose_account: bool,
 }
 
 /// What a logout token says. It has a subject, a session, or both.
 pub struct Logout {
-    pub id: String,
+    pub token_id: String,
     pub subject: Option<String>,
+    /// The provider's own id for the sign-in to end.
     pub session: Option<String>,
 }
 
 impl Logout {
-    pub const MAX_AGE: std::time::Duration = crate::base::clock::HOUR;
+    pub const MAX_AGE: Duration = HOUR;
 }
 
 pub struct Provider {
@@ -128,7 +133,8 @@ impl Provider {
         Self { settings: settings.clone(), redirect_uri, client }
     }
 
-    /// Present for the one kind that needs something typed before it can begin.
+    /// Returns the ATProto client, if this is that kind of provider. It is the only kind that needs
+    /// something typed before a sign-in can begin.
     pub fn atproto(&self) -> Option<&atproto::Client> {
         match &self.client {
             Client::Atproto(client) => Some(client),
@@ -136,7 +142,7 @@ impl Provider {
         }
     }
 
-    /// Where to send the browser.
+    /// Begins a sign-in, and returns the URL to send the browser to.
     pub async fn begin(&self, start: &Start<'_>, challenge: &mut Challenge) -> Result<Url, Error> {
         match &self.client {
             Client::Oidc(client) => client.begin(start, challenge).await,
@@ -145,7 +151,7 @@ impl Provider {
         }
     }
 
-    /// `callback` holds what the browser brought back.
+    /// Finishes a sign-in. `callback` holds the fields that the browser brought back.
     pub async fn finish(
         &self,
         challenge: &Challenge,
@@ -160,15 +166,15 @@ impl Provider {
         }
     }
 
-    /// `None` if the token does not say that it is for this provider's client.
-    pub async fn logout(&self, token: &str) -> Result<Option<Logout>, Error> {
+    /// Returns `None` if the token does not say that it is for our client at this provider.
+    pub async fn verify_logout_token(&self, token: &str) -> Result<Option<Logout>, Error> {
         match &self.client {
-            Client::Oidc(client) => client.logout(token).await,
+            Client::Oidc(client) => client.verify_logout_token(token).await,
             _ => Ok(None),
         }
     }
 
-    /// Whether it answers as it should, as far as can be told without a person.
+    /// Checks that the provider answers as it should, as far as can be told without a person.
     pub async fn check(&self) -> Result<(), Error> {
         match &self.client {
             Client::Oidc(client) => client.check().await,
@@ -178,66 +184,9 @@ impl Provider {
     }
 }
 
-/// Call this before giving anything to a handle: the user who last signed in with it may have
-/// given it up.
-pub async fn refresh_handle(
-    config: &Config,
-    outbound: &Outbound,
-    store: &Store,
-    subject: &Subject,
-) -> anyhow::Result<()> {
-    let settings = config.auth.providers.iter().find_map(|provider| match &provider.protocol {
-        Protocol::Atproto(settings) => Some(settings.clone()),
-        _ => None,
-    });
-    let (Subject::Handle(handle), Some(settings)) = (subject, settings) else { return Ok(()) };
-    let (subject, handle) = (subject.clone(), handle.clone());
-    if store.read(move |db| db.user_named(&subject)).await?.is_none() {
-        return Ok(());
-    }
-    let resolver = atproto::Resolver { settings, outbound: outbound.clone() };
-    let holder = resolver.did_of(&handle).await.with_context(|| {
-        format!("cannot find who holds @{handle} now; try again, or name them by their DID")
-    })?;
-    Ok(store.write(move |db| db.release_handle(&handle, holder.as_ref().map(Did::as_str))).await?)
-}
-
-/// `path` below `base`, whether or not that ends in a slash.
-fn below(base: &Url, path: &str) -> Url {
+/// Returns the URL of `path` below `base`, whether or not `base` ends in a slash.
+fn url_below(base: &Url, path: &str) -> Url {
     let mut url = base.clone();
     url.set_path(&format!("{}/{path}", base.path().trim_end_matches('/')));
     url
-}
-
-/// The answer of a token endpoint. GitHub's errors come with status 200.
-fn tokens<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
-    match reply.oauth_error().as_deref() {
-        None => Ok(reply.json()?),
-        Some(code @ ("invalid_grant" | "bad_verification_code")) => {
-            tracing::warn!(
-                error = format!("it refused{}", reply.said()),
-                "a code was not redeemed"
-            );
-            Err(Error::Unproven(format!("it did not accept its own code ({code})")))
-        }
-        Some(_) if refuses_the_client(reply) => {
-            Err(anyhow!("it refused this client{}", reply.said()).into())
-        }
-        Some(_) => Err(anyhow!("it answered {}{}", reply.status, reply.said()).into()),
-    }
-}
-
-fn refuses_the_client(reply: &Reply) -> bool {
-    match reply.oauth_error().as_deref() {
-        Some("invalid_client" | "unauthorized_client" | "incorrect_client_credentials") => true,
-        code => code.is_none() && reply.status == http::StatusCode::UNAUTHORIZED,
-    }
-}
-
-/// Redeems a made-up code: only a refusal of the client itself is a fault.
-fn client_is_accepted(reply: &Reply) -> Result<(), Error> {
-    if reply.oauth_error().is_some() && !refuses_the_client(reply) {
-        return Ok(());
-    }
-    tokens::<serde_json::Value>(reply).map(drop)
 }

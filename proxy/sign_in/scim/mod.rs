@@ -1,34 +1,47 @@
 //! SCIM 2.0 (RFC 7643 and 7644), by which a provider says who has joined and who has left.
 
+mod discovery;
+mod error;
 mod filter;
 mod patch;
 mod resources;
 mod schema;
 
+use std::slice;
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::{Map, Value, json};
 
+use self::error::{Error, ErrorKind};
 use self::resources::Resources;
 use crate::config::Config;
 use crate::guard::own_routes::{On, OwnRoutes, Visit};
 use crate::guard::route::Credentials;
 use crate::guard::throttle::Throttle;
-use crate::platform::{self, ActorContext};
-use crate::store::{self, Db, ResourceKind, Store};
-use crate::web::{Refusal, json as body, spool};
+use crate::platform::ActorContext;
+use crate::store::{Db, ResourceKind, Store};
+use crate::web::{Refusal, json, spool};
 
 pub const PATH: &str = "/scim/v2";
-/// Okta sends a whole group at once.
-/// Okta sends a whole group at once, with three for each member.
-const MOST_VALUES: usize = 200_000;
+/// Okta sends a whole group at once, with three JSON values for each member.
+const MAX_JSON_VALUES: usize = 200_000;
 const MAX_BODY_BYTES: usize = 4 << 20;
+/// The most resources that one page of a list may have.
+const MAX_RESULTS: usize = 200;
+/// The schema of each kind of SCIM message has a name that starts with this.
 const MESSAGES: &str = "urn:ietf:params:scim:api:messages:2.0";
+
+const WRONG_KEY: Refusal = Refusal::fixed(
+    StatusCode::UNAUTHORIZED,
+    "Not authenticated",
+    "Send the SCIM key as a bearer token.",
+);
 
 type Object = Map<String, Value>;
 
@@ -38,151 +51,186 @@ pub struct Scim {
     pub throttle: Throttle,
 }
 
-/// A refusal, with SCIM's word for its kind.
-struct Error(Refusal, Option<&'static str>);
-
-impl Error {
-    fn bad(kind: &'static str, detail: impl Into<String>) -> Self {
-        Self(Refusal::new(StatusCode::BAD_REQUEST, "That is not valid", detail.into()), Some(kind))
-    }
+struct Answer {
+    status: StatusCode,
+    document: Value,
 }
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        Self(refusal, None)
-    }
-}
-
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Self {
-        Refusal::from(error).into()
-    }
-}
-
-impl From<platform::Error> for Error {
-    fn from(error: platform::Error) -> Self {
-        match error {
-            platform::Error::Invalid(why) => Self::bad("invalidValue", why.0),
-            platform::Error::Conflict(_) => Self(error.into(), Some("uniqueness")),
-            other => Refusal::from(other).into(),
-        }
-    }
+/// A request to read or change users or groups.
+struct ResourceRequest {
+    method: Method,
+    /// The kinds of resource that the path names. Only `/.search` names more than one.
+    kinds: &'static [ResourceKind],
+    /// What follows the collection in the path.
+    id: Option<String>,
+    /// Whether the request is a POST to `.search`.
+    is_search: bool,
+    body: Object,
 }
 
 pub fn add_routes(routes: &mut OwnRoutes, scim: Scim) -> anyhow::Result<()> {
     if scim.config.scim_key.is_none() {
         return Ok(());
     }
-    let handler = any(answer).with_state(Arc::new(scim));
-    routes.add_for_every_method(
-        Credentials::Ignored,
-        On::Platform,
-        &format!("{PATH}/{{*rest}}"),
-        handler,
-    )
+    let path = format!("{PATH}/{{*rest}}");
+    let handler = any(handle).with_state(Arc::new(scim));
+    routes.add_for_every_method(Credentials::Ignored, On::Platform, &path, handler)
 }
 
-async fn answer(State(scim): State<Arc<Scim>>, visit: Visit, request: Request) -> Response {
-    let mut headers = http::HeaderMap::from_iter([(
-        CONTENT_TYPE,
-        HeaderValue::from_static("application/scim+json"),
-    )]);
-    let (status, document) = scim.serve(&visit, request).await.unwrap_or_else(|Error(refusal, kind)| {
-        headers.extend(refusal.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
-        let mut error = json!({ "schemas": [format!("{MESSAGES}:Error")], "status": refusal.status.as_str(), "detail": refusal.cause() });
-        kind.inspect(|kind| error["scimType"] = (*kind).into());
-        (refusal.status, error)
-    });
-    match status {
-        StatusCode::NO_CONTENT => return status.into_response(),
-        StatusCode::UNAUTHORIZED => {
-            headers.extend([(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))])
+async fn handle(State(scim): State<Arc<Scim>>, visit: Visit, request: Request) -> Response {
+    let mut headers = HeaderMap::new();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/scim+json"));
+    let Answer { status, document } = match scim.serve(&visit, request).await {
+        Ok(answer) => answer,
+        Err(error) => {
+            if let Some(seconds) = error.refusal.retry_after {
+                headers.insert(RETRY_AFTER, seconds.into());
+            }
+            Answer { status: error.refusal.status, document: error.to_document() }
         }
-        StatusCode::CREATED => headers.extend(
-            document["meta"]["location"]
-                .as_str()
-                .and_then(|url| Some((LOCATION, url.try_into().ok()?))),
-        ),
-        _ => {}
+    };
+    if status == StatusCode::NO_CONTENT {
+        return status.into_response();
+    }
+    if status == StatusCode::UNAUTHORIZED {
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    if status == StatusCode::CREATED
+        && let Some(url) = document["meta"]["location"].as_str()
+        && let Ok(location) = HeaderValue::try_from(url)
+    {
+        headers.insert(LOCATION, location);
     }
     (status, headers, document.to_string()).into_response()
 }
 
 impl Scim {
-    fn check_key(&self, visit: &Visit, request: &Request) -> Result<(), Refusal> {
-        let given = request
-            .headers()
-            .get(AUTHORIZATION)
-            .and_then(|value| value.to_str().ok()?.split_once(' '));
-        let given = given
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-            .map(|(_, key)| key.trim());
-        if given.zip(self.config.scim_key.as_ref()).is_some_and(|(given, key)| key.matches(given)) {
-            return self.throttle.chosen_key(&visit.target.client);
+    async fn serve(&self, visit: &Visit, request: Request) -> Result<Answer, Error> {
+        self.check_key(visit, request.headers())?;
+        let method = request.method().clone();
+        let path = &visit.target.path;
+        let subpath = path.decoded().strip_prefix(PATH).unwrap_or_default().trim_matches('/');
+        let (collection, id) = match subpath.split_once('/') {
+            Some((collection, id)) => (collection, Some(id)),
+            None => (subpath, None),
+        };
+        let base_url = format!("{}{PATH}", self.config.public_url);
+
+        if let Some(endpoint) = discovery::Endpoint::named(collection) {
+            if method != Method::GET {
+                return Err(Refusal::METHOD_NOT_ALLOWED.into());
+            }
+            let document = endpoint.document(&base_url, id).ok_or(Refusal::NOT_FOUND)?;
+            return Ok(Answer::ok(document));
         }
-        self.throttle.failed_token(&visit.target.client)?;
-        Err(Refusal::fixed(
-            StatusCode::UNAUTHORIZED,
-            "Not authenticated",
-            "Send the SCIM key as a bearer token.",
-        ))
+
+        let kinds = kinds_in(collection, id).ok_or(Refusal::NOT_FOUND)?;
+        let is_search = method == Method::POST && subpath.ends_with(".search");
+        let is_a_read = is_search || method == Method::GET;
+        let body = read_body(request.into_body()).await?;
+        let query: Object = if is_search {
+            body.clone()
+        } else {
+            path.query_pairs().map(|(name, text)| (name, text.into())).collect()
+        };
+        let request = ResourceRequest { method, kinds, id: id.map(str::to_owned), is_search, body };
+        let config = self.config.clone();
+        let run = move |db: &Db<'_>| {
+            let act = ActorContext::new(db, &config, None).by("SCIM");
+            request.run(&Resources { act: &act, base_url: &base_url, query: &query })
+        };
+        if is_a_read { self.store.read(run).await } else { self.store.write(run).await }
     }
 
-    async fn serve(&self, visit: &Visit, request: Request) -> Result<(StatusCode, Value), Error> {
-        self.check_key(visit, &request)?;
-        let (method, path) = (request.method().clone(), &visit.target.path);
-        let rest = path.decoded().strip_prefix(PATH).unwrap_or_default().trim_matches('/');
-        let (collection, id) =
-            rest.split_once('/').map_or((rest, None), |(first, id)| (first, Some(id.to_owned())));
-        let base = format!("{}{PATH}", self.config.public_url);
-        if let Some(found) = schema::discovery(&base, collection, id.as_deref()) {
-            return match method {
-                Method::GET => Ok((StatusCode::OK, found.ok_or(Refusal::NOT_FOUND)?)),
-                _ => Err(Refusal::METHOD_NOT_ALLOWED.into()),
-            };
+    /// Wrong keys are counted, and a client that has sent too many is refused even with the right
+    /// one.
+    fn check_key(&self, visit: &Visit, headers: &HeaderMap) -> Result<(), Refusal> {
+        let client = &visit.target.client;
+        if let Some(key) = &self.config.scim_key
+            && bearer_token(headers).is_some_and(|token| key.matches(token))
+        {
+            return self.throttle.chosen_key(client);
         }
-        let kinds: &[ResourceKind] = match (collection, &id) {
-            (".search", None) => ResourceKind::ALL,
-            _ if collection.eq_ignore_ascii_case("Users") => &[ResourceKind::User],
-            _ if collection.eq_ignore_ascii_case("Groups") => &[ResourceKind::Group],
-            _ => return Err(Refusal::NOT_FOUND.into()),
-        };
-        let is_search = method == Method::POST && rest.ends_with(".search");
-        let sent =
-            spool::collect(request.into_body(), MAX_BODY_BYTES).await.map_err(Refusal::from)?;
-        let sent = async { body::object(body::screen_for(MOST_VALUES, sent)?).await }.await;
-        let sent = sent.map_err(|refusal| Error::bad("invalidSyntax", refusal.cause()))?;
-        let query: Object = match is_search {
-            true => sent.clone(),
-            false => path.query_pairs().map(|(name, text)| (name, text.into())).collect(),
-        };
-        let (config, is_a_read) = (self.config.clone(), is_search || method == Method::GET);
-        let job = move |db: &Db<'_>| {
-            let act = ActorContext::new(db, &config, None).by("SCIM");
-            let (all, kind) = (Resources { act: &act, base: &base, query: &query }, kinds[0]);
-            Ok(match (method, id) {
-                _ if is_search => (StatusCode::OK, all.list(kinds)?),
-                (Method::GET, None) if kinds.len() == 1 => (StatusCode::OK, all.list(kinds)?),
-                (Method::GET, Some(id)) => (StatusCode::OK, all.get(kind, &id)?),
-                (Method::POST, None) => (StatusCode::CREATED, all.create(kind, sent)?),
-                (Method::PUT, Some(id)) => (StatusCode::OK, all.replace(kind, &id, sent)?),
-                (Method::PATCH, Some(id)) => (StatusCode::OK, all.patch(kind, &id, &sent)?),
-                (Method::DELETE, Some(id)) => (StatusCode::NO_CONTENT, all.delete(kind, &id)?),
-                _ => return Err(Refusal::METHOD_NOT_ALLOWED.into()),
-            })
-        };
-        if is_a_read { self.store.read(job).await } else { self.store.write(job).await }
+        self.throttle.failed_token(client)?;
+        Err(WRONG_KEY)
     }
 }
 
-/// SCIM's names have no letter case.
+impl ResourceRequest {
+    fn run(self, resources: &Resources<'_>) -> Result<Answer, Error> {
+        let Self { method, kinds, id, is_search, body } = self;
+        if is_search {
+            return Ok(Answer::ok(resources.list(kinds)?));
+        }
+        let kind = kinds[0];
+        Ok(match (method, id) {
+            (Method::GET, None) if kinds.len() == 1 => Answer::ok(resources.list(kinds)?),
+            (Method::GET, Some(id)) => Answer::ok(resources.get(kind, &id)?),
+            (Method::POST, None) => {
+                Answer { status: StatusCode::CREATED, document: resources.create(kind, &body)? }
+            }
+            (Method::PUT, Some(id)) => Answer::ok(resources.replace(kind, &id, &body)?),
+            (Method::PATCH, Some(id)) => Answer::ok(resources.patch(kind, &id, &body)?),
+            (Method::DELETE, Some(id)) => {
+                resources.delete(kind, &id)?;
+                Answer { status: StatusCode::NO_CONTENT, document: Value::Null }
+            }
+            _ => return Err(Refusal::METHOD_NOT_ALLOWED.into()),
+        })
+    }
+}
+
+impl Answer {
+    fn ok(document: Value) -> Self {
+        Self { status: StatusCode::OK, document }
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+/// Returns the kinds of resource that a path is about, or `None` if there is no such path.
+fn kinds_in(collection: &str, id: Option<&str>) -> Option<&'static [ResourceKind]> {
+    if collection == ".search" && id.is_none() {
+        Some(ResourceKind::ALL)
+    } else if collection.eq_ignore_ascii_case("Users") {
+        Some(&[ResourceKind::User])
+    } else if collection.eq_ignore_ascii_case("Groups") {
+        Some(&[ResourceKind::Group])
+    } else {
+        None
+    }
+}
+
+async fn read_body(body: Body) -> Result<Object, Error> {
+    let text = spool::collect(body, MAX_BODY_BYTES).await.map_err(Refusal::from)?;
+    let invalid_syntax = |refusal: Refusal| Error::invalid_syntax(refusal.cause());
+    let text = json::screen_for(MAX_JSON_VALUES, text).map_err(invalid_syntax)?;
+    json::object(text).await.map_err(invalid_syntax)
+}
+
+/// Looks a field up by its name in any letter case, as SCIM requires.
 fn field<'a>(object: &'a Object, name: &str) -> Option<&'a Value> {
     object.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
-fn list_response(resources: Vec<Value>, total: usize, start: usize) -> Value {
+/// Returns the items of a list, taking any other value for a list of one.
+fn items_of(value: &Value) -> &[Value] {
+    match value {
+        Value::Array(items) => items,
+        other => slice::from_ref(other),
+    }
+}
+
+/// Returns one page of a list of `total` resources. `start_index` counts from 1.
+fn list_response(page: Vec<Value>, total: usize, start_index: usize) -> Value {
     json!({
-        "schemas": [format!("{MESSAGES}:ListResponse")], "totalResults": total, "startIndex": start,
-        "itemsPerPage": resources.len(), "Resources": resources,
+        "schemas": [format!("{MESSAGES}:ListResponse")],
+        "totalResults": total,
+        "startIndex": start_index,
+        "itemsPerPage": page.len(),
+        "Resources": page,
     })
 }

@@ -1,21 +1,24 @@
-//! From a handle to a DID, to its document, to the authorization server that speaks for it.
+//! Resolves a handle to a DID, a DID to its document, and a document to the authorization server
+//! that speaks for the account.
 
 use anyhow::{Context, Result, ensure};
-use http::Method;
-use serde::Deserialize;
+use http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
 use url::Url;
 
 use crate::base::names::{Did, Handle};
 use crate::config;
 use crate::outbound::{self, Outbound};
-use crate::sign_in::providers::below;
+use crate::sign_in::providers::url_below;
 
 pub struct Resolver {
     pub settings: config::Atproto,
     pub outbound: Outbound,
 }
 
+/// The fields of a DID document that we use.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Document {
@@ -35,11 +38,12 @@ struct Service {
     endpoint: Option<String>,
 }
 
-/// Services of other kinds may have a list or a map here.
-fn text_only<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
-    Ok(serde_json::Value::deserialize(from)?.as_str().map(str::to_owned))
+/// Reads a text, and anything else as `None`. Services of other kinds may have a list or a map.
+fn text_only<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(Value::deserialize(from)?.as_str().map(str::to_owned))
 }
 
+/// The fields of an authorization server's metadata that we use.
 #[derive(Deserialize)]
 pub struct Server {
     pub issuer: String,
@@ -50,52 +54,66 @@ pub struct Server {
 }
 
 impl Document {
-    /// A claim only, until the handle is seen to point back.
+    /// Returns the handle that the document names. That is only a claim, until the handle is seen
+    /// to point back to the DID.
     pub fn claimed_handle(&self) -> Option<Handle> {
         self.also_known_as.iter().find_map(|name| name.strip_prefix("at://"))?.parse().ok()
     }
 
     fn data_server(&self) -> Option<Url> {
-        let is_pds = |Service { id, kind, .. }: &&Service| {
-            id.strip_prefix(&self.id).unwrap_or(id) == "#atproto_pds"
-                && kind.as_deref() == Some("AtprotoPersonalDataServer")
+        let is_pds = |service: &&Service| {
+            let fragment = service.id.strip_prefix(&self.id).unwrap_or(&service.id);
+            fragment == "#atproto_pds"
+                && service.kind.as_deref() == Some("AtprotoPersonalDataServer")
         };
         self.service.iter().find(is_pds)?.endpoint.as_ref()?.parse().ok()
     }
 }
 
 impl Resolver {
+    /// Returns the DID that `handle` points to. If the config names no resolver service, the
+    /// handle's DNS records are asked, and then its host.
     pub async fn did_of(&self, handle: &Handle) -> Result<Option<Did>> {
         if let Some(service) = &self.settings.handle_resolver {
-            let mut url = below(service, "xrpc/com.atproto.identity.resolveHandle");
-            url.query_pairs_mut().append_pair("handle", handle.as_str());
-            let reply = outbound::send(self.outbound.configured(Method::GET, &url)).await?;
-            if reply.status == 400 {
-                return Ok(None);
-            }
-            return Ok(reply.json::<serde_json::Value>()?["did"]
-                .as_str()
-                .and_then(|did| did.parse().ok()));
+            return self.did_from_service(service, handle).await;
         }
         let records =
             self.outbound.dns.texts(&format!("_atproto.{handle}")).await.unwrap_or_default();
-        match records.iter().filter_map(|record| record.strip_prefix("did=")).collect::<Vec<_>>()[..]
-        {
-            [] => {}
-            [only] => return Ok(only.parse().ok()),
-            _ => return Ok(None),
+        let dids: Vec<&str> =
+            records.iter().filter_map(|record| record.strip_prefix("did=")).collect();
+        match dids[..] {
+            [] => self.did_from_host(handle).await,
+            [only] => Ok(only.parse().ok()),
+            _ => Ok(None),
         }
-        let reply = self
-            .outbound
-            .follow(&format!("https://{handle}/.well-known/atproto-did").parse()?)
-            .await?;
-        Ok(String::from_utf8_lossy(&reply.body).parse().ok().filter(|_| reply.status.is_success()))
     }
 
+    async fn did_from_service(&self, service: &Url, handle: &Handle) -> Result<Option<Did>> {
+        let mut url = url_below(service, "xrpc/com.atproto.identity.resolveHandle");
+        url.query_pairs_mut().append_pair("handle", handle.as_str());
+        let reply = outbound::send(self.outbound.configured(Method::GET, &url)).await?;
+        if reply.status == StatusCode::BAD_REQUEST {
+            return Ok(None);
+        }
+        let answer: Value = reply.json()?;
+        Ok(answer["did"].as_str().and_then(|did| did.parse().ok()))
+    }
+
+    async fn did_from_host(&self, handle: &Handle) -> Result<Option<Did>> {
+        let url = format!("https://{handle}/.well-known/atproto-did").parse()?;
+        let reply = self.outbound.follow(&url).await?;
+        if !reply.status.is_success() {
+            return Ok(None);
+        }
+        Ok(String::from_utf8_lossy(&reply.body).parse().ok())
+    }
+
+    /// Returns `None` if the DID has no document, or no longer has one.
     pub async fn document(&self, did: &Did) -> Result<Option<Document>> {
         let request = match did.web_authority() {
             None => {
-                self.outbound.configured(Method::GET, &below(&self.settings.plc_url, did.as_str()))
+                let url = url_below(&self.settings.plc_url, did.as_str());
+                self.outbound.configured(Method::GET, &url)
             }
             Some(authority) => {
                 let scheme = if authority.starts_with("localhost:") { "http" } else { "https" };
@@ -104,7 +122,7 @@ impl Resolver {
             }
         };
         let reply = outbound::send_guarded(request).await?;
-        if matches!(reply.status.as_u16(), 404 | 410) {
+        if matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::GONE) {
             return Ok(None);
         }
         let document: Document = reply.json()?;
@@ -131,7 +149,8 @@ impl Resolver {
         Ok(server)
     }
 
-    /// No redirect is followed: the answer must be that origin's own.
+    /// Fetches a document under `/.well-known/`. No redirect is followed, since the answer must be
+    /// that origin's own.
     async fn well_known<T: DeserializeOwned>(&self, origin: &Url, name: &str) -> Result<T> {
         let url = origin.join(&format!("/.well-known/{name}"))?;
         outbound::send_guarded(self.outbound.guarded(Method::GET, &url)?).await?.json()
