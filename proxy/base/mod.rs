@@ -12,6 +12,7 @@ pub mod programs;
 pub mod secret;
 #[cfg(test)]
 pub mod simulation;
+pub mod text;
 pub mod tls;
 pub mod vault;
 pub mod wiki_token;

@@ -69,9 +69,11 @@ fn dev_mode_is_for_loopback_only() {
 fn a_file_is_read_as_editors_save_it() {
     let windows = format!("\u{feff}{}", MINIMAL.replace('\n', "\r\n"));
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
-    for bytes in [windows.clone().into_bytes(), utf16(&windows), utf16(MINIMAL)] {
+    for bytes in [windows.clone().into_bytes(), utf16(&windows)] {
         assert_eq!(text::decode(&bytes).unwrap(), MINIMAL);
     }
+    let unmarked = text::decode(&utf16(MINIMAL)).unwrap_err();
+    assert_eq!(unmarked.to_string(), "line 1 is not UTF-8 text; save the file as UTF-8");
     let latin1 = text::decode(b"a = 1\n# Zo\xeb\n").unwrap_err();
     assert_eq!(latin1.to_string(), "line 2 is not UTF-8 text; save the file as UTF-8");
 }

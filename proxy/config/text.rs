@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::base::text::{self, Decoded, with_unix_line_ends};
 
 pub fn read(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -11,17 +12,12 @@ pub fn read(path: &Path) -> Result<String> {
 }
 
 pub fn decode(bytes: &[u8]) -> Result<String> {
-    let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[bom..]);
-    if malformed || text.contains('\0') {
+    let Decoded { text, is_malformed, .. } = text::decode(bytes);
+    if is_malformed || text.contains('\0') {
         let line = line_at(&text, text.find(['\u{fffd}', '\0']).unwrap_or(0));
         bail!("line {line} is not UTF-8 text; save the file as UTF-8");
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_unix_line_ends(&text))
 }
 
 /// The error names the line but does not quote it, since it may hold a secret.

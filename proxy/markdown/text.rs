@@ -1,35 +1,45 @@
 //! A page's bytes as text, however its author's editor saved it.
 
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs::WINDOWS_1252;
+
+use crate::base::text::{self, with_unix_line_ends};
 
 pub struct Text {
-    /// With no byte order mark, and with `\n` ending each line.
+    /// The text has no byte order mark, and each of its lines ends with `\n`.
     pub content: String,
-    /// Set if the bytes were not UTF-8.
-    pub encoding: Option<&'static Encoding>,
+    encoding: Encoding,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Encoding {
+    Utf8,
+    Utf16,
+    /// The manual promises that such a page is read as Windows-1252. That keeps every byte, so a
+    /// caller can check the text and write it back as UTF-8.
+    Unknown,
 }
 
 impl Text {
     pub fn decode(bytes: &[u8]) -> Self {
-        let (marked, skip) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
-        let bytes = &bytes[skip..];
-        let (content, encoding) =
-            match marked.decode_without_bom_handling_and_without_replacement(bytes) {
-                Some(content) => (content, marked),
-                None => (WINDOWS_1252.decode_without_bom_handling(bytes).0, WINDOWS_1252),
-            };
-        Self { content: normalize(&content), encoding: Some(encoding).filter(|one| *one != UTF_8) }
+        let decoded = text::decode(bytes);
+        if decoded.is_malformed {
+            let (content, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
+            return Self { content: normalize(&content), encoding: Encoding::Unknown };
+        }
+        let encoding = if decoded.is_utf_16 { Encoding::Utf16 } else { Encoding::Utf8 };
+        Self { content: normalize(&decoded.text), encoding }
     }
 
-    /// Whether some of its letters may be wrong, so that saving it could garble the page.
+    /// Whether some of the letters may be wrong, so that saving the text could garble the page.
     pub fn is_a_guess(&self) -> bool {
-        self.encoding == Some(WINDOWS_1252)
+        self.encoding == Encoding::Unknown
     }
 
     pub fn warning(&self) -> Option<String> {
-        let how = match self.encoding? {
-            _ if self.is_a_guess() => "It was read as Latin-1 (Windows-1252), which may be wrong.",
-            _ => "It is UTF-16.",
+        let how = match self.encoding {
+            Encoding::Utf8 => return None,
+            Encoding::Utf16 => "It is UTF-16.",
+            Encoding::Unknown => "It was read as Latin-1 (Windows-1252), which may be wrong.",
         };
         Some(format!(
             "The file is not UTF-8, so Otterwiki cannot show it. {how} Check the text, then write \
@@ -38,7 +48,7 @@ impl Text {
     }
 }
 
+/// Returns a caller's text as a page stores it: with no byte order mark, and with `\n` ending lines.
 pub fn normalize(text: &str) -> String {
-    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
+    with_unix_line_ends(text.strip_prefix('\u{feff}').unwrap_or(text))
 }

@@ -1,10 +1,10 @@
 //! Reads JSON from a client within limits of size, depth and memory, and sends JSON to one.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use encoding_rs::{Encoding, UTF_8};
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde_json::{Map, Value};
@@ -15,6 +15,7 @@ use super::spool::{self, Spool};
 use crate::base::clock::MINUTE;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
+use crate::base::text::{self, Decoded};
 
 /// The number of values is limited because a parsed value takes many times the memory of its text.
 const MAX_VALUES: usize = 10_000;
@@ -120,14 +121,15 @@ pub fn screen_for(max_values: usize, text: Bytes) -> Result<Bytes, Refusal> {
 
 /// Takes off a byte order mark, which PowerShell writes. If that says UTF-16, it also converts the
 /// text to UTF-8.
-fn without_byte_order_mark(text: Bytes) -> Result<Bytes, Refusal> {
-    let Some((encoding, mark_length)) = Encoding::for_bom(&text) else { return Ok(text) };
-    if encoding == UTF_8 {
-        return Ok(text.slice(mark_length..));
-    }
-    match encoding.decode_without_bom_handling_and_without_replacement(&text[mark_length..]) {
-        Some(decoded) => Ok(decoded.into_owned().into()),
-        None => Err(invalid("The body is broken UTF-16".into())),
+fn without_byte_order_mark(body: Bytes) -> Result<Bytes, Refusal> {
+    match text::decode(&body) {
+        Decoded { is_malformed: true, is_utf_16: true, .. } => {
+            Err(invalid("The body is broken UTF-16".into()))
+        }
+        // The parser's error says where the broken UTF-8 is.
+        Decoded { is_malformed: true, .. } => Ok(body),
+        Decoded { text: Cow::Borrowed(text), .. } => Ok(body.slice_ref(text.as_bytes())),
+        Decoded { text: Cow::Owned(text), .. } => Ok(text.into()),
     }
 }
 
