@@ -1,4 +1,4 @@
-"""What the gateway runs. Python's isolated mode leaves this folder off the import path."""
+"""The script that the gateway runs, with either `--trial` or the folder for workers' sockets."""
 
 import gc
 import os
@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 if __name__ == "__main__":
+    # Python's isolated mode leaves this folder off the import path.
     sys.path.insert(0, str(Path(__file__).parent))
-    # Last, so that a package that a plugin brings replaces none of Otterwiki's.
+    # The plugins go last, so that a package that one brings replaces none of Otterwiki's.
     if plugins := os.environ.pop("OTTERGATE_PLUGINS", None):
         sys.path.append(plugins)
 

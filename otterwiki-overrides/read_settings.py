@@ -12,38 +12,50 @@ Setting = dict[str, str | bool | None] | None
 
 
 def read(source: str) -> dict[str, Setting]:
-    found: dict[str, Setting] = {}
+    settings: dict[str, Setting] = {}
     for statement in ast.parse(source).body:
-        for node in ast.walk(statement):
-            if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
-                found[node.id] = None
-            elif isinstance(node, ast.alias) and node.name == "*":
-                found = dict.fromkeys(found)
-            elif isinstance(node, ast.alias):
-                found[node.asname or node.name] = None
+        forget_what_may_change(settings, statement)
         if isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value:
-            targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
-            for target in targets:
-                if isinstance(target, ast.Name):
-                    found[target.id] = literal(statement.value)
-    return {name: setting for name, setting in found.items() if name.isupper()}
+            for name in names_assigned(statement):
+                settings[name] = literal(statement.value)
+    return {name: setting for name, setting in settings.items() if name.isupper()}
+
+
+def forget_what_may_change(settings: dict[str, Setting], statement: ast.stmt) -> None:
+    """Marks as unknown each name that the statement assigns, deletes or imports, at any depth."""
+    for node in ast.walk(statement):
+        if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
+            settings[node.id] = None
+        elif isinstance(node, ast.alias) and node.name == "*":
+            settings.update(dict.fromkeys(settings))
+        elif isinstance(node, ast.alias):
+            settings[node.asname or node.name] = None
+
+
+def names_assigned(statement: ast.Assign | ast.AnnAssign) -> list[str]:
+    targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
+    return [target.id for target in targets if isinstance(target, ast.Name)]
 
 
 def literal(node: ast.expr) -> Setting:
     try:
         value = ast.literal_eval(node)
-        if isinstance(value, list | tuple | dict):
-            text: str | None = json.dumps(value)
-        else:
-            text = value.decode() if isinstance(value, bytes) else str(value)
-        return {"text": None if value is None else text, "is_true": bool(value)}
+        return {"text": as_text(value), "is_true": bool(value)}
     except (ValueError, TypeError):
         return None
+
+
+def as_text(value: object) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, list | tuple | dict):
+        return json.dumps(value)
+    return value.decode() if isinstance(value, bytes) else str(value)
 
 
 if __name__ == "__main__":
     try:
         print(json.dumps(read(sys.stdin.read())))
     except SyntaxError as error:
-        # Not its text, which may hold a secret.
+        # The line's text is left out, since it may hold a secret.
         sys.exit(f"line {error.lineno} is not valid Python")

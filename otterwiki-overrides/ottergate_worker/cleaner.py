@@ -7,6 +7,7 @@ only what is listed here.
 
 import logging
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 
 from markupsafe import Markup
@@ -17,7 +18,7 @@ try:
 
     HAS_NH3 = True
 except ImportError:
-    # An operator's own Python may be from before Ottergate used it. The policy then holds alone.
+    # An operator's own Python may lack nh3. The policy then holds alone.
     HAS_NH3 = False
 
 TAGS = """
@@ -27,7 +28,8 @@ TAGS = """
     section small source span strike strong sub summary sup table tbody td tfoot th thead time tr
     tt u ul var video wbr
 """
-#: No `data-*`: Otterwiki's scripts obey those, and put some into the page as HTML.
+#: Otterwiki's scripts obey `data-*` attributes, and put some into the page as HTML, so the only one
+#: that is allowed is that of `tables.py`.
 ATTRIBUTES = {
     "*": "class dir id lang role style title",
     "a": "href name rel target",
@@ -59,19 +61,21 @@ HANDLERS = {
     "otterwiki.toggleClass(event.target.checked,'pagetoc')": "onchange",
 }
 #: The only frames are those of the Video embedding.
-VIDEOS = "https://www.youtube.com/embed/"
-VIDEO = re.compile(re.escape(VIDEOS) + r"[\w-]+(\?[\w=&%-]*)?", re.ASCII)
+VIDEO_PREFIX = "https://www.youtube.com/embed/"
+VIDEO_URL = re.compile(re.escape(VIDEO_PREFIX) + r"[\w-]+(\?[\w=&%-]*)?", re.ASCII)
+#: A frame that has lost its address to the cleaner.
 EMPTY_FRAME = re.compile(r'<iframe(?: (?!src=)[^\s=]+="[^"]*")*>.*?</iframe>', re.DOTALL)
 
 #: As in Otterwiki, a link may have any scheme but these: people link to their own programs.
 UNSAFE_SCHEMES = {"about", "blob", "file", "filesystem", "javascript", "vbscript", "view-source"}
 USUAL_SCHEMES = frozenset({"data", "http", "https", "mailto"})
-SCHEME = re.compile(r"""(?:href|src|poster)=["']?([a-zA-Z][a-zA-Z0-9+.-]{0,40}):""")
-DATA = re.compile(r"[\x00-\x20]*d[\t\n\r]*a[\t\n\r]*t[\t\n\r]*a[\t\n\r]*:", re.IGNORECASE)
-PICTURE = re.compile(r"data:image/(gif|jpeg|png|webp);", re.IGNORECASE)
-ADDRESSES = {"action", "data", "formaction", "href", "poster", "src", "xlink:href"}
-TAG = re.compile(r"</?\w+")
-MOST_PASSES = 8
+LINK_SCHEME = re.compile(r"""(?:href|src|poster)=["']?([a-zA-Z][a-zA-Z0-9+.-]{0,40}):""")
+#: A browser ignores leading control characters in an address, and tabs and line breaks anywhere.
+DATA_URL = re.compile(r"[\x00-\x20]*d[\t\n\r]*a[\t\n\r]*t[\t\n\r]*a[\t\n\r]*:", re.IGNORECASE)
+PICTURE_DATA_URL = re.compile(r"data:image/(gif|jpeg|png|webp);", re.IGNORECASE)
+URL_ATTRIBUTES = {"action", "data", "formaction", "href", "poster", "src", "xlink:href"}
+TAG_START = re.compile(r"</?\w+")
+MAX_PASSES = 8
 
 
 def warn_if_missing() -> None:
@@ -83,14 +87,15 @@ def clean(html: str, allowlist: str = "") -> Markup:
     """`allowlist` is the operator's, in the form of `RENDERER_HTML_ALLOWLIST`."""
     if not HAS_NH3 or "<" not in html:
         return Markup(html)
-    schemes = USUAL_SCHEMES.union(map(str.lower, SCHEME.findall(html))) - UNSAFE_SCHEMES
-    cleaner = cleaner_for(schemes, allowlist)
+    # nh3 takes a list of the schemes to allow, so it is given those that this page uses.
+    used_schemes = {scheme.lower() for scheme in LINK_SCHEME.findall(html)}
+    cleaner = cleaner_for((USUAL_SCHEMES | used_schemes) - UNSAFE_SCHEMES, allowlist)
     # A browser reads some of the cleaner's output as another tree, in which a stray end tag could
     # close the article. Output whose tags come through again unchanged is read as it was meant.
     cleaned = cleaner.clean(html)
-    for _ in range(MOST_PASSES):
+    for _ in range(MAX_PASSES):
         again = cleaner.clean(EMPTY_FRAME.sub("", cleaned))
-        if TAG.findall(again) == TAG.findall(cleaned):
+        if TAG_START.findall(again) == TAG_START.findall(cleaned):
             return Markup(cleaned)
         cleaned = again
     return Markup.escape(html)
@@ -98,29 +103,36 @@ def clean(html: str, allowlist: str = "") -> Markup:
 
 @lru_cache(maxsize=8)
 def cleaner_for(schemes: frozenset[str], allowlist: str) -> "Cleaner":
-    more_tags, more_attributes = parse_custom_allowlist(allowlist)
-    # Otterwiki lowers every name, but SVG has some like `viewBox`.
-    spelled = {word.lower(): word for word in re.findall(r"[\w:-]+", allowlist)}
-    tags = {*TAGS.split(), *more_tags, *(spelled.get(tag, tag) for tag in more_tags)} - {"*"}
-    attributes = {tag: set(names.split()) for tag, names in ATTRIBUTES.items()}
-    for tag, names in more_attributes.items():
-        for one in {tag, spelled.get(tag, tag)}:
-            attributes.setdefault(one, set()).update(names, [spelled.get(n, n) for n in names])
+    operator_tags, operator_attributes = parse_custom_allowlist(allowlist)
+    # Otterwiki lowers every name, but SVG has some like `viewBox`, so both spellings are allowed.
+    as_written = {word.lower(): word for word in re.findall(r"[\w:-]+", allowlist)}
 
-    def keep(tag: str, name: str, value: str) -> str | None:
-        if name.startswith("on") and name not in more_attributes.get(tag, ()):
-            return value if HANDLERS.get(value) == name else None
-        if name not in ADDRESSES:
-            return value
-        if tag == "iframe" and tag not in more_tags:
-            return value if VIDEO.fullmatch(value) else None
-        return None if DATA.match(value) and not PICTURE.match(value) else value
+    def spellings(names: Iterable[str]) -> set[str]:
+        return {spelling for name in names for spelling in (name, as_written.get(name, name))}
+
+    tags = (set(TAGS.split()) | spellings(operator_tags)) - {"*"}
+    attributes = {tag: set(names.split()) for tag, names in ATTRIBUTES.items()}
+    for tag, names in operator_attributes.items():
+        for spelling in spellings([tag]):
+            attributes.setdefault(spelling, set()).update(spellings(names))
+
+    def is_allowed(tag: str, name: str, value: str) -> bool:
+        if name.startswith("on") and name not in operator_attributes.get(tag, ()):
+            return HANDLERS.get(value) == name
+        if name not in URL_ATTRIBUTES:
+            return True
+        if tag == "iframe" and tag not in operator_tags:
+            return bool(VIDEO_URL.fullmatch(value))
+        return not DATA_URL.match(value) or bool(PICTURE_DATA_URL.match(value))
+
+    def filter_attribute(tag: str, name: str, value: str) -> str | None:
+        return value if is_allowed(tag, name, value) else None
 
     return Cleaner(
         tags=tags,
         clean_content_tags={"script", "style"} - tags,
         attributes=attributes,
-        attribute_filter=keep,
+        attribute_filter=filter_attribute,
         generic_attribute_prefixes={"aria-"},
         link_rel=None,
         url_schemes=set(schemes),

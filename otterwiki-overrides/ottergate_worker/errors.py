@@ -17,7 +17,12 @@ from werkzeug.exceptions import HTTPException, InternalServerError
 
 from .read_only import NotAWrite
 
-BAD_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
+#: The system gives these for a name that is too long, or that clashes with a file or a folder.
+BAD_NAME_ERRNOS = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
+#: The query parameters that ask Otterwiki to scale an image.
+SCALING_PARAMETERS = ("thumbnail", "size", "width", "height")
+#: Python reads each byte that is not UTF-8 as one of these, which cannot be encoded again.
+SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def refusal(status: int, error: str, hint: str) -> Response:
@@ -32,7 +37,7 @@ class LenientResponse(Response):
         try:
             super().set_data(value)
         except UnicodeEncodeError:
-            super().set_data(re.sub("[\ud800-\udfff]", "\ufffd", str(value)))
+            super().set_data(SURROGATE.sub("\ufffd", str(value)))
 
 
 def install(app: Flask) -> None:
@@ -41,15 +46,16 @@ def install(app: Flask) -> None:
 
 
 def explain(error: Exception) -> Response | HTTPException:
-    if known := known_cause(error):
-        return known
+    if response := refusal_for(error):
+        return response
     if isinstance(error, HTTPException):
         return error
     logging.error("%s failed", request.endpoint, exc_info=error)
     return InternalServerError()
 
 
-def known_cause(error: Exception) -> Response | None:
+def refusal_for(error: Exception) -> Response | None:
+    """Returns `None` for an error whose cause is not known. The first case that fits wins."""
     match error:
         case _ if is_disk_full(error):
             logging.error("the disk is full")
@@ -63,7 +69,7 @@ def known_cause(error: Exception) -> Response | None:
             return refusal(413, "That needs too much memory", "Send or ask for something smaller.")
         case UnidentifiedImageError() | Image.DecompressionBombError():
             return not_an_image()
-        case OSError(errno=code) if code in BAD_NAME:
+        case OSError(errno=code) if code in BAD_NAME_ERRNOS:
             hint = "It is too long, or a page or attachment already has it. Choose another."
             return refusal(400, "That name cannot be used", hint)
         case OverflowError() if is_scaling_an_image():
@@ -74,7 +80,7 @@ def known_cause(error: Exception) -> Response | None:
             return refusal(404, "There is no such revision", "Pick one from the page's history.")
         case GitCommandError() if "did not match any" in str(error) or "No pathspec" in str(error):
             return refusal(404, "That page is not there any more", "Reload to see what is left.")
-        case _ if isinstance(error.__context__, TimeoutError) and request.endpoint == "search":
+        case _ if request.endpoint == "search" and is_timeout(error):
             return refusal(422, "That search took too long", "Try a simpler expression.")
         case StorageError() if "outside the repository" in str(error):
             return refusal(404, "Not found", "That path leads out of the wiki.")
@@ -93,17 +99,22 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__context__
 
 
+def is_timeout(error: BaseException) -> bool:
+    """Otterwiki's own search fails with another error as it handles a timeout."""
+    return any(isinstance(cause, TimeoutError) for cause in causes(error))
+
+
 def is_name_that_git_refuses(error: BaseException) -> bool:
     words = ("Invalid repository path", "Repository path aliases")
     return isinstance(error, ValueError) and str(error).startswith(words)
 
 
 def is_disk_full(error: BaseException | None) -> bool:
-    """By its words, since Otterwiki, git and SQLite each wrap the cause in their own way."""
+    """Goes by the error's words, since Otterwiki, git and SQLite each wrap the cause their way."""
     if error is None or isinstance(error, HTTPException):
         return False
-    words = ("No space left on device", "quota exceeded", "disk is full")
-    return any(some in str(error) for some in words) or is_disk_full(error.__context__)
+    phrases = ("No space left on device", "quota exceeded", "disk is full")
+    return any(phrase in str(error) for phrase in phrases) or is_disk_full(error.__context__)
 
 
 def not_an_image() -> Response:
@@ -111,10 +122,10 @@ def not_an_image() -> Response:
 
 
 def is_scaling_an_image() -> bool:
-    asked = request.args.keys() & {"thumbnail", "size", "width", "height"}
-    return bool(asked) or request.endpoint == "get_attachment_thumbnail"
+    asks_for_a_size = any(name in request.args for name in SCALING_PARAMETERS)
+    return asks_for_a_size or request.endpoint == "get_attachment_thumbnail"
 
 
 def names_a_revision() -> bool:
-    named = (request.view_args or {}).keys() & {"revision", "rev_a"}
-    return bool(named) and request.endpoint != "revert"
+    in_path = request.view_args or {}
+    return ("revision" in in_path or "rev_a" in in_path) and request.endpoint != "revert"

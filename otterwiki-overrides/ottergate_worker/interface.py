@@ -12,11 +12,13 @@ from .order import Order
 
 
 def install(app: Flask, order: Order) -> None:
-    theirs = app.jinja_env.loader
-    if theirs is None:
+    otterwikis = app.jinja_env.loader
+    if otterwikis is None:
         raise RuntimeError("Otterwiki has no template loader")
     ours = FileSystemLoader(Path(__file__).parent / "templates")
-    app.jinja_env.loader = ChoiceLoader([ours, PrefixLoader({"otterwiki": theirs}), theirs])
+    # A template of ours takes the name of one of Otterwiki's, and extends it as `otterwiki/NAME`.
+    originals = PrefixLoader({"otterwiki": otterwikis})
+    app.jinja_env.loader = ChoiceLoader([ours, originals, otterwikis])
     app.jinja_env.filters["without"] = without
     app.jinja_env.globals.update(
         platform_url=order.platform_url,
@@ -26,12 +28,13 @@ def install(app: Flask, order: Order) -> None:
         protection=protection,
         publishes_to=publishes_to,
     )
-    # Flask-WTF offers its own as a global and in each template's context.
+    # Flask-WTF offers its `csrf_token` as a global and in each template's context.
     app.jinja_env.globals["csrf_token"] = no_token
     app.context_processor(lambda: {"csrf_token": no_token})
 
 
 def no_token() -> str:
+    """A real token would make every page unique. The gateway checks a form's origin instead."""
     return "unused"
 
 
@@ -41,18 +44,18 @@ def is_anonymous() -> bool:
 
 
 def protection() -> str:
-    """What the gateway says of the rules at this page. Empty if the wiki has none."""
+    """Returns what the gateway says of the rules at this page, or nothing if the wiki has none."""
     return str(request.environ.get("HTTP_X_OTTERGATE_PROTECTION", ""))
 
 
 def publishes_to() -> str:
-    """Who reads a page that has no rule. Empty except in an owner's form that can publish."""
+    """Returns who reads a page that has no rule, but only in an owner's form that can publish."""
     return str(request.environ.get("HTTP_X_OTTERGATE_PUBLISHES_TO", ""))
 
 
 @lru_cache(maxsize=64)
 def without(html: str, selector: str) -> Markup:
-    """A block of Otterwiki's, less the elements that a CSS selector matches."""
+    """Returns a block of Otterwiki's, less the elements that a CSS selector matches."""
     fragment = BeautifulSoup(html, "html.parser")
     for element in fragment.select(selector):
         element.decompose()

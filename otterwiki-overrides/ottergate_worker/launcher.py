@@ -1,7 +1,14 @@
 """Imports Otterwiki's libraries once, then forks a worker for each order from the gateway.
 
 Only importing `otterwiki.server` ties a process to a wiki, so the workers share all the rest.
-Commands arrive on standard input and events leave on standard output, a line of JSON each.
+Commands arrive on standard input and events leave on standard output, a line of JSON each. The
+first line out is a greeting, which says where the static files are.
+
+| Command | Event |
+|---|---|
+| `fork`, with an `Order` | `forked`, and `exited` when that worker has ended |
+| `stop` | `exited` |
+| `confirm` | `confirmed`, which shows that the launcher is alive |
 """
 
 import contextlib
@@ -23,6 +30,7 @@ from typing import NoReturn
 from . import cleaner, logs, plugins, statics, warm_up, worker
 from .order import Order
 
+#: These are imported before any fork, so that the workers share their memory.
 SHARED_MODULES = (
     "PIL.Image",
     "bs4",
@@ -51,19 +59,22 @@ class Child:
 class Launcher:
     def __init__(self) -> None:
         self.children: dict[int, Child] = {}
-        # Private copies, so that nothing a library prints or reads can disturb the conversation.
-        self.commands, self.events = os.dup(0), os.dup(1)
+        # The launcher talks to the gateway on private copies of standard input and output, so that
+        # nothing that a library prints or reads can disturb the conversation.
+        self.commands = os.dup(0)
+        self.events = os.dup(1)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
 
     def run(self) -> None:
         """Returns when the gateway has gone."""
-        child_exited, wake = os.pipe()
-        os.set_blocking(wake, False)
-        signal.set_wakeup_fd(wake)
-        signal.signal(signal.SIGCHLD, lambda *_: None)
-        files = {"folder": str(statics.FOLDER), "custom": str(statics.CUSTOM)}
-        self.report(version=statics.version(), has_listeners=plugins.are_listening(), **files)
+        child_exited = watch_for_exits()
+        self.report(
+            version=statics.version(),
+            has_listeners=plugins.listen_for_changes(),
+            folder=str(statics.FOLDER),
+            custom=str(statics.CUSTOM),
+        )
 
         unread = b""
         while True:
@@ -72,7 +83,8 @@ class Launcher:
                 os.read(child_exited, 4096)
                 self.reap()
             if self.commands in ready:
-                if not (data := os.read(self.commands, 65536)):
+                data = os.read(self.commands, 65536)
+                if not data:
                     return
                 *lines, unread = (unread + data).split(b"\n")
                 for line in lines:
@@ -96,15 +108,16 @@ class Launcher:
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(str(order.socket))
             listener.listen()
-            watched, lifeline = os.pipe()
+            workers_end, lifeline = os.pipe()
             try:
-                if (pid := os.fork()) == 0:
-                    become_worker(order, listener, watched)
+                pid = os.fork()
+                if pid == 0:
+                    become_worker(order, listener, workers_end)
             except OSError:
                 os.close(lifeline)
                 raise
             finally:
-                os.close(watched)
+                os.close(workers_end)
         self.children[order.id] = Child(pid, order, lifeline)
         self.report(event="forked", id=order.id, wiki=order.slug, pid=pid)
 
@@ -112,7 +125,7 @@ class Launcher:
         for child in list(self.children.values()):
             pid, status = os.waitpid(child.pid, os.WNOHANG)
             if pid:
-                # A git that it started must not go on writing.
+                # A git that the worker started must not go on writing.
                 kill_group(child.pid)
                 os.close(child.lifeline)
                 child.order.socket.unlink(missing_ok=True)
@@ -130,8 +143,18 @@ class Launcher:
         os.write(self.events, json.dumps(event).encode() + b"\n")
 
 
+def watch_for_exits() -> int:
+    """Returns a pipe that becomes readable when a child exits."""
+    readable, writable = os.pipe()
+    os.set_blocking(writable, False)
+    signal.set_wakeup_fd(writable)
+    # Python writes to the pipe only for a signal that has a handler.
+    signal.signal(signal.SIGCHLD, lambda *_: None)
+    return readable
+
+
 def kill(child: Child) -> None:
-    # By its own id too: just after the fork it has no group of its own yet.
+    # The child is killed by its own id too, since just after the fork it has no group of its own.
     os.kill(child.pid, signal.SIGKILL)
     kill_group(child.pid)
 
@@ -146,10 +169,7 @@ def become_worker(order: Order, listener: socket.socket, lifeline: int) -> NoRet
         os.setpgid(0, 0)
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        low, high = sorted([listener.fileno(), lifeline])
-        os.closerange(3, low)
-        os.closerange(low + 1, high)
-        os.closerange(high + 1, os.sysconf("SC_OPEN_MAX"))
+        close_files_except([listener.fileno(), lifeline])
         die_when_closed(lifeline)
         logs.start(order.slug)
         worker.serve(order, listener)
@@ -157,6 +177,15 @@ def become_worker(order: Order, listener: socket.socket, lifeline: int) -> NoRet
         logging.exception("the worker failed")
     finally:
         os._exit(1)
+
+
+def close_files_except(kept: list[int]) -> None:
+    """Standard input, output and error stay open too."""
+    first_to_close = 3
+    for descriptor in sorted(kept):
+        os.closerange(first_to_close, descriptor)
+        first_to_close = descriptor + 1
+    os.closerange(first_to_close, os.sysconf("SC_OPEN_MAX"))
 
 
 def die_when_closed(pipe: int) -> None:
@@ -171,7 +200,7 @@ def die_when_closed(pipe: int) -> None:
     fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
     with contextlib.suppress(BlockingIOError):
         os.read(pipe, 1)
-        # It had closed already.
+        # The read did not have to wait, so the other end had closed already.
         kill_group(0)
 
 

@@ -15,6 +15,7 @@ class JsonLines(logging.Formatter):
 
 
 def start(wiki: str | None) -> None:
+    """`wiki` is the slug of a worker's wiki, or `None` in the launcher."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonLines(wiki))
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)

@@ -7,16 +7,18 @@ from typing import Any, Self
 
 @dataclass(frozen=True)
 class Order:
+    #: The gateway's number for the worker, which the launcher's events repeat.
     id: int
     socket: Path
+    #: The hash of the secret that the gateway sends with each request.
     secret_sha256: str
     #: Whether the wiki has another worker already.
     is_extra: bool
-    #: Below zero for an excerpt.
+    #: The wiki's id, which is below zero for an excerpt.
     wiki_id: int
     slug: str
     folder: Path
-    #: The folder of the gateway's index of the wiki, which it may read.
+    #: The folder of the gateway's index of the wiki, which the worker may read.
     index: Path
     platform_url: str
     has_mail: bool
@@ -24,7 +26,7 @@ class Order:
     defaults: dict[str, str]
     #: More tags that pages may have, in the form of `RENDERER_HTML_ALLOWLIST`.
     html_allowlist: str
-    #: The programs and libraries that it may read.
+    #: The programs and libraries that the worker may read.
     system: list[Path]
     #: The instructions of a seccomp filter.
     call_filter: list[list[int]]

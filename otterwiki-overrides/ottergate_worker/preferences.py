@@ -26,13 +26,17 @@ class Preferences:
         self.loaded = self.permitted_rows()
 
     def attach(self, server: ModuleType) -> None:
+        """Runs once Otterwiki has been imported."""
         self.reload = server.update_app_config
         with server.app.app_context():
             event.listen(server.db.engine, "connect", let_cache_rows_race)
+            # The connections that are open already would lack the trigger.
             server.db.engine.dispose()
 
     def refresh(self) -> None:
-        if (rows := self.permitted_rows()) != self.loaded:
+        """Has Otterwiki reload the table, if it has changed since it was last loaded."""
+        rows = self.permitted_rows()
+        if rows != self.loaded:
             self.reload()
             self.loaded = rows
 
@@ -42,6 +46,7 @@ class Preferences:
         self.loaded = self.permitted_rows()
 
     def permitted_rows(self) -> dict[str, str]:
+        """Returns the rows that an owner may set, and deletes any others."""
         rows = dict(self.db.execute("SELECT name, value FROM preferences"))
         for name in rows.keys() - OWNERS_MAY_SET:
             self.db.execute("DELETE FROM preferences WHERE name = ?", [name])
@@ -50,7 +55,7 @@ class Preferences:
 
 
 def let_cache_rows_race(connection: sqlite3.Connection, _record: object) -> None:
-    """Two workers that first show a page together both insert its cache row; one would fail."""
+    """Two workers that render a page's headings together both insert its row; one would fail."""
     connection.execute(
         "CREATE TEMP TRIGGER replace_cache_row BEFORE INSERT ON main.cache"
         " BEGIN DELETE FROM cache WHERE key = new.key; END"

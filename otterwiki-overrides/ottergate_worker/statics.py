@@ -16,9 +16,11 @@ CUSTOM = Path(__file__).parent / "custom"
 
 @cache
 def version() -> str:
-    """An operator's own Otterwiki may have files in `custom/`."""
-    custom = sorted(filter(Path.is_file, [*(FOLDER / "custom").rglob("*"), *CUSTOM.rglob("*")]))
-    digest = hashlib.sha256(b"\0".join(path.read_bytes() for path in custom)).hexdigest()
+    """Returns Otterwiki's version, with a digest of the operator's files."""
+    # An operator's own Otterwiki may have files in its `custom/` too.
+    paths = [*(FOLDER / "custom").rglob("*"), *CUSTOM.rglob("*")]
+    files = sorted(path for path in paths if path.is_file())
+    digest = hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
     return f"{otterwiki.__version__}-{digest[:6]}"
 
 
@@ -29,7 +31,7 @@ def use_custom_files() -> None:
 
 def install(app: Flask) -> None:
     app.url_defaults(add_version)
-    app.after_request(keep_plugin_styles)
+    app.after_request(cache_plugin_styles)
 
 
 def add_version(endpoint: str, values: dict[str, Any]) -> None:
@@ -39,7 +41,7 @@ def add_version(endpoint: str, values: dict[str, Any]) -> None:
         values["v"] = version()
 
 
-def keep_plugin_styles(response: Response) -> Response:
+def cache_plugin_styles(response: Response) -> Response:
     if request.endpoint == "plugin_static_css" and request.args.get("v") == version():
         response.headers["Cache-Control"] = "max-age=31536000, immutable"
     return response

@@ -21,13 +21,15 @@ class TableOptions:
         try:
             rendered: str | None = self.original.embedding_render(embedding=embedding, args=args)
         finally:
-            # With none left, it writes no script.
-            tables, self.original.datatables = self.original.datatables, {}
+            # Otterwiki's embedding writes a script only for the tables that are left with it.
+            tables = self.original.datatables
+            self.original.datatables = {}
+        if not rendered:
+            return rendered
         for name, options in tables.items():
+            table_id = f'id="s-dt-{name}"'
             data = f'data-table-options="{html.escape(json.dumps(options))}"'
-            rendered = rendered and rendered.replace(
-                f'id="s-dt-{name}"', f'id="s-dt-{name}" {data}'
-            )
+            rendered = rendered.replace(table_id, f"{table_id} {data}")
         return rendered
 
 

@@ -1,6 +1,8 @@
 """Uses the libraries once before any fork, so that workers share what they build on first use."""
 
+import compileall
 import mimetypes
+from pathlib import Path
 
 from flask import Flask, render_template_string
 from flask_sqlalchemy import SQLAlchemy
@@ -11,8 +13,10 @@ from . import plugins
 
 
 def run() -> None:
-    # It reads files in /etc, which a worker cannot.
+    # `mimetypes` reads files in /etc, which a worker cannot.
     mimetypes.init()
+    # Only a worker can import this package, and its sandbox would not let it keep the bytecode.
+    compileall.compile_dir(Path(__file__).parent / "listings", quiet=2)
     app = Flask(__name__)
     app.config["SQLALCHEMY_DATABASE_URI"] = "sqlite://"
     db = SQLAlchemy(app)

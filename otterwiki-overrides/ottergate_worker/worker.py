@@ -17,28 +17,29 @@ import waitress
 
 from . import (
     drafts,
-    editor,
     errors,
     forms,
     images,
     interface,
-    listings,
     plugins,
     policy,
     preference_forms,
     prefix,
     read_only,
+    renames,
     sandbox,
+    saves,
     sharing,
     statics,
     tables,
     templating,
 )
 from .order import Order
+from .plugins import ChangeNotifier
 from .preferences import Preferences
 from .wrapper import Wrapper
 
-#: The same for every wiki. The gateway decides access, and says so in the headers.
+#: These are the same for every wiki. The gateway decides access, and says so in the headers.
 PLATFORM_SETTINGS = {
     "AUTH_METHOD": "PROXY_HEADER",
     "READ_ACCESS": "APPROVED",
@@ -49,15 +50,44 @@ PLATFORM_SETTINGS = {
     # The gateway's same-origin check takes the place of the form token, which would make every
     # page unique and expire under a long edit.
     "WTF_CSRF_ENABLED": "False",
-    # The gateway's limit on a save. Otterwiki's own, 1 MB, would refuse a long page.
+    # This is the gateway's limit on a save. Otterwiki's own, 1 MB, would refuse a long page.
     "MAX_FORM_MEMORY_SIZE": str(16 << 20),
     "LOG_LEVEL": "ERROR",
 }
+#: How much lower the priority of a wiki's extra workers is than that of its first.
+EXTRA_WORKER_NICENESS = 15
+SECRET_KEY_LENGTH = 64
 
 
 def serve(order: Order, listener: socket.socket) -> None:
     if order.is_extra:
-        os.nice(15)
+        os.nice(EXTRA_WORKER_NICENESS)
+    scratch = enter_wiki(order)
+
+    # The database is opened on the main thread, and then used by the one that serves.
+    database = sqlite3.connect(
+        order.folder / "wiki.db", timeout=30, isolation_level=None, check_same_thread=False
+    )
+    drafts.prepare(database)
+    preferences = Preferences(database, order.defaults)
+    server = load_otterwiki(order)
+    preferences.attach(server)
+    extend_otterwiki(server, order, database, preferences, scratch)
+
+    # The wiki's own worker tells the plugins of what is done in an excerpt.
+    is_excerpt = order.wiki_id < 0
+    notifier = None
+    if not is_excerpt and plugins.listen_for_changes():
+        notifier = ChangeNotifier(server, scratch / "told")
+
+    # What has been loaded lives for good, so the collector need never look at it.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    run_server(Wrapper(server.app, order, preferences, notifier), listener)
+
+
+def enter_wiki(order: Order) -> Path:
+    """Confines this process to the wiki's folder, and returns a scratch folder inside that."""
     os.chdir(order.folder)
     sandbox.enter(order)
     if Path("id").read_text().strip() != str(order.wiki_id):
@@ -66,37 +96,37 @@ def serve(order: Order, listener: socket.socket) -> None:
     scratch.mkdir(exist_ok=True)
     # GitPython wants a user name, and /etc/passwd is out of reach.
     os.environ.update(HOME=str(scratch), TMPDIR=str(scratch), LOGNAME="otterwiki")
+    return scratch
 
-    # Opened on the main thread, then used by the one that serves.
-    database = sqlite3.connect(
-        order.folder / "wiki.db", timeout=30, isolation_level=None, check_same_thread=False
-    )
-    drafts.prepare(database)
-    preferences = Preferences(database, order.defaults)
-    server = load_otterwiki(order)
-    preferences.attach(server)
-    # Those that finish a response run in the reverse of this order.
-    for part in (errors, policy, prefix, sharing, statics, forms, images, editor):
+
+def extend_otterwiki(
+    server: ModuleType,
+    order: Order,
+    database: sqlite3.Connection,
+    preferences: Preferences,
+    scratch: Path,
+) -> None:
+    # This package can be imported only once Otterwiki has been loaded.
+    from . import listings
+
+    # Flask calls what screens a request in this order, and what finishes a response in reverse.
+    for part in (errors, policy, prefix, sharing, statics, forms, images, saves):
         part.install(server.app)
     preference_forms.install(server.app, preferences)
     drafts.Drafts(database).install(server.app)
     interface.install(server.app, order)
     templating.install(server.app, scratch)
     tables.install()
-    plugins.install()
-    listings.install(server, order.index)
+    renames.install()
+    listings.install(order.index)
     read_only.install(server, order.folder / "repo")
-    # The wiki's own worker tells them of what is done in an excerpt.
-    has_listeners = order.wiki_id > 0 and plugins.are_listening()
-    changes = plugins.Changes(server, scratch / "told") if has_listeners else None
 
-    # What has been loaded lives for good, so the collector need never look at it.
-    gc.freeze()
-    gc.set_threshold(20_000)
+
+def run_server(application: Wrapper, listener: socket.socket) -> None:
     waitress.create_server(
-        Wrapper(server.app, order, preferences, changes),
+        application,
         sockets=[listener],
-        # Otterwiki hangs, and leaves pages uncommitted, with more.
+        # With more threads, Otterwiki hangs and leaves pages uncommitted.
         threads=1,
         # The gateway has applied its own limits, and keeps its connection open.
         max_request_body_size=sys.maxsize,
@@ -118,7 +148,7 @@ def load_otterwiki(order: Order) -> ModuleType:
     if order.html_allowlist:
         settings["RENDERER_HTML_ALLOWLIST"] = order.html_allowlist
     os.environ.update(settings)
-    # It prints a banner, and on a fatal error the reason.
+    # Otterwiki prints a banner, and on a fatal error the reason.
     printed = io.StringIO()
     try:
         with contextlib.redirect_stderr(printed):
@@ -131,7 +161,7 @@ def load_otterwiki(order: Order) -> ModuleType:
 
 
 def secret_key(path: Path) -> str:
-    """Signs Otterwiki's cookie of flash messages and recent pages. Each wiki has its own."""
-    if not path.exists() or path.stat().st_size < 64:
-        path.write_text(secrets.token_hex(32))
+    """Returns the wiki's own key, which signs Otterwiki's session cookie."""
+    if not path.exists() or path.stat().st_size < SECRET_KEY_LENGTH:
+        path.write_text(secrets.token_hex(SECRET_KEY_LENGTH // 2))
     return path.read_text()

@@ -1,22 +1,24 @@
-"""Gives Otterwiki its lists of pages, headings and commits from the gateway's index.
+"""Gives Otterwiki's pages their lists of pages, headings and commits from the gateway's index.
 
-By itself it reads, and may render, every page for one list. All of this hangs on its `storage`
-object: see `storage.py`. These modules are imported before a fork, so they import those of
-Otterwiki's that tie a process to a wiki only where they use them.
+By itself, Otterwiki reads, and may render, every page for one list. It builds its lists where it
+has no hook, so views of ours fill the same templates (`views.py`). `test_listings.py` checks that
+they show what Otterwiki's would.
+
+These modules import those of Otterwiki's that tie a process to a wiki. So only a worker may import
+this package, and only once it has loaded Otterwiki.
 """
 
 from pathlib import Path
-from types import ModuleType
 
-from otterwiki.plugins import plugin_manager
+from otterwiki.server import app
 
-from . import index, reads, sidebar
-from .storage import IndexedStorage
+from . import embedding, heading_cache, index, sidebar, storage, views
 
 
-def install(server: ModuleType, folder: Path) -> None:
-    reads.has_plugins = any(map(reads.is_the_operators, plugin_manager.get_plugins()))
-    index.install(server.app, folder / "pages.db")
-    server.app.jinja_env.globals["remembered_sidebar"] = sidebar.remembered_html
-    # Otterwiki's modules hold the object itself, so it cannot be replaced.
-    server.storage.__class__ = IndexedStorage
+def install(index_folder: Path) -> None:
+    index.install(app, index_folder / "pages.db")
+    storage.install()
+    heading_cache.install()
+    embedding.install()
+    sidebar.install(app)
+    views.install(app)

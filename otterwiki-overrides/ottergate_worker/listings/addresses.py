@@ -1,4 +1,4 @@
-"""Leaves email addresses out of commits, for a reader whom the gateway says may not have them."""
+"""Leaves email addresses out of commits, for a reader who the gateway says may not have them."""
 
 import re
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 from flask import has_request_context, request
 
 WORD = re.compile(r'<?[^\s<>()\[\],;"]+')
-#: What follows the `@` in `react@18.2` or `logo@2x.png`.
+#: What follows the `@` in `react@18.2` or `logo@2x.png`, which are not addresses.
 VERSION = re.compile(r"[0-9.]+(x\.[a-z]+\.?)?")
 
 
-def as_shown(commit: dict[str, Any]) -> dict[str, Any]:
-    """Takes what Otterwiki knows of a commit, and returns what this request may show of it."""
+def redact(commit: dict[str, Any]) -> dict[str, Any]:
+    """Takes Otterwiki's metadata of a commit, and returns what this request may show of it."""
     if not has_request_context() or "HTTP_X_OTTERGATE_HIDES_ADDRESSES" not in request.environ:
         return commit
     return commit | {

@@ -1,91 +1,180 @@
-"""The sidebar's tree of pages. Otterwiki builds it from the index, when it has changed."""
+"""The sidebar's tree of pages, which is built from the index and kept until its pages change.
 
-import copy
+Otterwiki's views build the tree themselves, from every page's file, unless a setting turns the
+sidebar off. So `from_index` turns it off while a view runs, and our tree goes into the template's
+context just before the view renders it.
+"""
+
+import contextlib
 from collections import OrderedDict
-from collections.abc import Callable
-from types import FrameType
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from flask import current_app
-from otterwiki.util import get_header
+from flask import Flask, before_render_template, current_app, g, render_template
+from jinja2 import Template
+from otterwiki.gitstorage import StorageError
+from otterwiki.helper import get_pagename_for_title
+from otterwiki.server import storage
+from otterwiki.sidebar import SidebarMenu, SidebarPageIndex
+from otterwiki.util import get_header, split_path
 
-from . import index, reads
+from .. import plugins, reads
+from . import index
+from .paths import folders_above
 
-#: Small trees are many, and large ones few.
-MOST_PAGES_KEPT = 5000
-SETTINGS = (
+#: The setting that says how the tree is sorted. With an empty value, there is no tree.
+MODE = "SIDEBAR_MENUTREE_MODE"
+#: The other settings that change a tree, apart from its depth.
+TREE_SETTINGS = (
     "RETAIN_PAGE_NAME_CASE",
     "SIDEBAR_MENUTREE_FOCUS",
     "SIDEBAR_MENUTREE_IGNORE_CASE",
     "TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES",
 )
+#: The cache is bounded by the pages in its trees, since small trees are many and large ones few.
+MAX_CACHED_PAGES = 5000
 
 
-class Tree(OrderedDict[str, Any]):
-    #: What it was built from.
-    rows: list[tuple[str, str]]
-    #: The page that it was last shown beside, and how it looked there.
-    shown: tuple[str, str] | None = None
+class CachedTree(OrderedDict[str, Any]):
+    #: The `index.page_tops` that the tree was built from.
+    tops: dict[str, str]
+    #: The page that the tree was last shown beside, and its HTML there.
+    last_page: str | None = None
+    last_html = ""
 
 
-#: The least recently used comes first.
-trees: dict[tuple[Any, ...], Tree] = {}
+#: The least recently used tree comes first.
+cached_trees: dict[tuple[Any, ...], CachedTree] = {}
 
 
-def fill(asker: FrameType, folder: str) -> tuple[list[str], list[str]] | None:
-    sidebar = asker.f_locals["self"]
-    if hasattr(sidebar, "given"):
-        return sidebar.given  # type: ignore[no-any-return]
-    bounds = index.below(folder)
-    rows = index.rows(f"SELECT file, top FROM listings WHERE {index.BELOW} ORDER BY file", *bounds)
-    sql = f"SELECT file FROM files INDEXED BY symlinks WHERE mode = 40960 AND {index.BELOW}"
-    links = index.rows(sql, *bounds)
-    if rows is None or links is None:
-        return None
-    reads.note(reads.ANYTHING if links else "titles", folder)
-    # The sidebar's preferences ask for "*", and look at more than the tree.
-    if links or reads.has_plugins or sidebar.mode == "*":
-        return give(sidebar, folder, rows, [link for (link,) in links])
-
-    settings = [current_app.config[name] for name in SETTINGS]
-    key = (
-        folder,
-        sidebar.mode,
-        sidebar.max_depth and sidebar.max_depth + sidebar.path_depth,
-        *settings,
-    )
-    tree = trees.pop(key, None)
-    if tree is None or tree.rows != rows:
-        tree = build(sidebar, folder, rows)
-    while len(trees) > 1 and sum(len(one.rows) + 1 for one in trees.values()) > MOST_PAGES_KEPT:
-        del trees[next(iter(trees))]
-    trees[key] = tree
-    sidebar.query = lambda: tree
-    return [], []
+def install(app: Flask) -> None:
+    before_render_template.connect(add_tree, app)
+    app.jinja_env.globals["cached_sidebar"] = cached_html
 
 
-def give(
-    sidebar: Any, folder: str, rows: list[Any], links: list[str]
-) -> tuple[list[str], list[str]]:
-    """Otterwiki wants folders only to find the symlinks among them."""
-    tops, start = dict(rows), len(folder) + bool(folder)
-    sidebar.read_header = lambda file: get_header(tops[file])
-    return [file[start:] for file in tops], [link[start:] for link in links]
+@contextlib.contextmanager
+def from_index() -> Iterator[None]:
+    """Gives our tree to the page that is rendered inside this block, in place of Otterwiki's."""
+    g.sidebar_mode = current_app.config[MODE]
+    current_app.config[MODE] = ""
+    try:
+        yield
+    finally:
+        restore_mode()
 
 
-def build(sidebar: Any, folder: str, rows: list[Any]) -> Tree:
-    builder = copy.copy(sidebar)
-    builder.tree, builder.filenames_and_header = OrderedDict(), []
-    builder.given = give(builder, folder, rows, [])
-    builder.load(folder)
-    tree = Tree(builder.filter_order_tree(builder.tree))
-    tree.rows = rows
-    return tree
+def restore_mode() -> None:
+    if "sidebar_mode" in g:
+        current_app.config[MODE] = g.pop("sidebar_mode")
 
 
-def remembered_html(tree: object, page: object, caller: Callable[[], str]) -> str:
-    if not isinstance(tree, Tree):
+def add_tree(_app: Flask, template: Template, context: dict[str, Any]) -> None:
+    if "sidebar_mode" in g and "menutree" in context:
+        restore_mode()
+        context["menutree"] = IndexedSidebar(context.get("pagepath")).query()
+
+
+def cached_html(tree: object, page: object, caller: Callable[[], str]) -> str:
+    """`snippets/menutree.html` calls this, and `caller` renders Otterwiki's template."""
+    if not isinstance(tree, CachedTree):
         return caller()
-    if tree.shown is None or tree.shown[0] != str(page):
-        tree.shown = (str(page), caller())
-    return tree.shown[1]
+    if tree.last_page != str(page):
+        tree.last_html = caller()
+        tree.last_page = str(page)
+    return tree.last_html
+
+
+def preferences_form() -> str:
+    """Renders Otterwiki's Sidebar Preferences, which offer every page for the custom menu."""
+    # Any mode will do that is not empty, so that the pages are offered while the sidebar is off.
+    sidebar = IndexedSidebar(None, mode="*")
+    sidebar.add_entries(index.page_tops(""), index.symlinks(""))
+    names = {
+        get_pagename_for_title(path, full=True, header=header)
+        for path, header in sidebar.filenames_and_header
+    }
+    return render_template(
+        "admin/sidebar_preferences.html",
+        title="Sidebar Preferences",
+        pages=sorted(names),
+        custom_menu=SidebarMenu().config,
+    )
+
+
+class IndexedSidebar(SidebarPageIndex):  # type: ignore[misc]
+    def __init__(self, pagepath: str | None, mode: str = "") -> None:
+        super().__init__(pagepath, mode, filter_order=False)
+
+    def load(self, path: str) -> None:
+        """Otterwiki's constructor names the folder here. `query` builds its tree, if it must."""
+        self.folder = path
+
+    def query(self) -> Any:
+        if not self.mode:
+            return self.tree
+        tops = None
+        symlinks = None
+        # The index does not follow a symlink to a folder.
+        if storage.record_read(self.folder):
+            tops = index.page_tops(self.folder)
+            symlinks = index.symlinks(self.folder)
+
+        if tops is None or symlinks is None or symlinks:
+            reads.record(reads.ANYTHING)
+            return self.build(tops, symlinks)
+        reads.record(reads.TITLES, self.folder)
+        # A plugin may filter or sort the tree differently each time.
+        if plugins.are_installed():
+            return self.build(tops, symlinks)
+        return self.cached_tree(tops)
+
+    def cached_tree(self, tops: dict[str, str]) -> CachedTree:
+        deepest = self.path_depth + self.max_depth if self.max_depth else None
+        settings = [current_app.config[name] for name in TREE_SETTINGS]
+        key = (self.folder, self.mode, deepest, *settings)
+
+        tree = cached_trees.pop(key, None)
+        if tree is None or tree.tops != tops:
+            tree = CachedTree(self.build(tops, symlinks=[]))
+            tree.tops = tops
+        drop_oldest_trees()
+        cached_trees[key] = tree
+        return tree
+
+    def build(self, tops: dict[str, str] | None, symlinks: list[str] | None) -> Any:
+        self.add_entries(tops, symlinks)
+        return self.filter_order_tree(self.tree)
+
+    def add_entries(self, tops: dict[str, str] | None, symlinks: list[str] | None) -> None:
+        """Does the work of Otterwiki's `load`, or leaves it to that if the index has no answer."""
+        if tops is None or symlinks is None:
+            super().load(self.folder)
+            return
+        folders = {folder for file in tops for folder in folders_above(file)}
+        shortcuts = set(filter(is_shortcut_to_folder, symlinks))
+        for entry in sorted({*tops, *folders, *shortcuts}):
+            path = entry.removesuffix(".md")
+            header = get_header(tops[entry]) if entry in tops else None
+            self.filenames_and_header.append((path, header))
+            self.add_node(
+                self.tree, [], split_path(path), header, is_directory_symlink=path in shortcuts
+            )
+
+
+def drop_oldest_trees() -> None:
+    def cached_pages() -> int:
+        # A tree with no pages takes up room too.
+        return sum(len(tree.tops) + 1 for tree in cached_trees.values())
+
+    while len(cached_trees) > 1 and cached_pages() > MAX_CACHED_PAGES:
+        oldest = next(iter(cached_trees))
+        del cached_trees[oldest]
+
+
+def is_shortcut_to_folder(symlink: str) -> bool:
+    """The sidebar shows a symlink to a folder of the wiki, unless a page has the symlink's name."""
+    try:
+        target = storage.canonical_filename(symlink)
+    except StorageError:
+        return False
+    return target != symlink and storage.isdir(target) and not storage.exists(f"{symlink}.md")

@@ -17,7 +17,7 @@ use rusqlite::{Connection, OpenFlags, params};
 use crate::store::{Error, Queries, Result};
 
 /// Raise it when the schema changes, or what is put into it.
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 
 pub struct Index {
     path: PathBuf,

@@ -54,7 +54,7 @@ CREATE TABLE links (
 ) WITHOUT ROWID;
 CREATE INDEX links_by_target ON links (target);
 
--- Workers read these two, and `state`, `commits`, `changes` and `files`. They have every `.md` file.
+-- This table and the next have a row for every `.md` file.
 CREATE TABLE listings (
     file     TEXT PRIMARY KEY,
     is_link  INTEGER NOT NULL,
@@ -72,3 +72,26 @@ CREATE TABLE texts (
 CREATE VIRTUAL TABLE words USING fts5 (
     title, body, content = '', contentless_delete = 1, tokenize = 'ascii'
 );
+
+-- A worker reads these views and nothing else, so the tables above can change without it. They are
+-- part of the contract in `otterwiki-overrides/ottergate_worker/__init__.py`.
+
+CREATE VIEW worker_head AS
+    SELECT head AS commit_id FROM state;
+
+CREATE VIEW worker_files AS
+    SELECT file, id AS commit_id FROM files JOIN commits USING (number);
+
+-- Asked for a folder's symlinks, SQLite would otherwise go through all of the folder's files.
+CREATE VIEW worker_symlinks AS
+    SELECT file FROM files INDEXED BY symlinks WHERE mode = 40960;
+
+CREATE VIEW worker_pages AS
+    SELECT file, is_link, top, headings FROM listings;
+
+CREATE VIEW worker_texts AS
+    SELECT file, folded FROM texts;
+
+CREATE VIEW worker_changes AS
+    SELECT file, number, id AS commit_id, blob IS NULL AS is_removal
+    FROM changes JOIN commits USING (number);

@@ -1,10 +1,12 @@
 """Listings come from the gateway's index, and are those that plain Otterwiki shows."""
 
+import contextlib
 import difflib
 import os
 import random
 import re
 import shutil
+import sqlite3
 
 import httpx
 import pytest
@@ -12,10 +14,11 @@ from bs4 import BeautifulSoup
 
 from bench import corpus
 from harness.gateway import EDITOR, OWNER, sql
-from harness.machine import wait_for
+from harness.machine import ROOT, wait_for
 from harness.upstreams import plain_otterwiki
 from harness.visitor import html
 
+WORKER = ROOT / "otterwiki-overrides/ottergate_worker"
 NAMES = ["faq", "a_b", "Mixed", "zoë's", "straße", "ısı", "日本語", "v 2", "plan", "οδος", "x&y"]
 BLOCKS = [
     "# {name}", "# {NAME}", "## {NAME} ##", "{NAME}\n===", "Under\n---", "## Same",
@@ -50,6 +53,20 @@ QUERIES = [
     "&",
     "S.m",
 ]
+COUNTING_PLUGIN = """
+from otterwiki.plugins import hookimpl, plugin_manager
+
+class Counting:
+    @hookimpl
+    def setup(self, app, storage, db):
+        self.storage = storage
+
+    @hookimpl
+    def template_html_body_inject(self, page):
+        return f"<i>{len(self.storage.list()[0])} files</i>"
+
+plugin_manager.register(Counting())
+"""
 
 
 def pages(chance, count):
@@ -93,6 +110,20 @@ def assert_same(ours, theirs):
     assert not difference, f"{ours.url} {ours.request.content}\n{difference[:1500]}"
 
 
+@contextlib.contextmanager
+def plain_copy(wiki, folder, **settings):
+    """Yields the owner's client of plain Otterwiki, on a copy of the wiki's repository."""
+    shutil.copytree(wiki.repo, folder / "repo", symlinks=True)
+    own = {"AUTH_METHOD": "PROXY_HEADER", "WTF_CSRF_ENABLED": "False", "LC_ALL": "C.UTF-8"}
+    identity = {"name": "owner", "email": OWNER, "permissions": "READ,WRITE,UPLOAD,ADMIN"}
+    headers = {f"x-otterwiki-{name}": value for name, value in identity.items()}
+    with (
+        plain_otterwiki(folder, **settings, **own) as url,
+        httpx.Client(base_url=url, headers=headers, timeout=120) as plain,
+    ):
+        yield plain
+
+
 @pytest.mark.parametrize("seed", range(len(SETTINGS)))
 def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
     chance, settings = random.Random(seed), SETTINGS[seed] | {"SITE_NAME": "Site"}
@@ -109,23 +140,19 @@ def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
     person = wiki.sign_in(OWNER)
     person.get("/faq/source")
     wiki.set_preferences(**settings)
-    shutil.copytree(wiki.repo, tmp_path / "repo", symlinks=True)
 
     routes = ["-/index", "plan", "folder", "folder/only/below", "faq", "faq?edit", "sitemap.xml"]
     routes += ["-/changelog", "-/changelog/feed.rss", "-/changelog/feed.atom", "faq/history"]
     routes += ["new/history", f"-/changelog/{wiki.git('rev-parse', 'HEAD~3')[:6]}"]
+    routes += ["-/create", "folder/only", "faq/blame", "faq/source", "faq/attachments", "faq/view"]
+    routes += ["folder/only/below/delete", "faq/rename", "folder/only/below/history"]
+    routes += [f"-/commit/{wiki.git('rev-parse', 'HEAD')[:6]}", "-/changelog/ffffff"]
     searches = [
         {"query": query, option: "y"}
         for query in QUERIES
         for option in ("none", "is_regexp", "is_casesensitive")
     ]
-    own = {"AUTH_METHOD": "PROXY_HEADER", "WTF_CSRF_ENABLED": "False", "LC_ALL": "C.UTF-8"}
-    identity = {"name": "owner", "email": OWNER, "permissions": "READ,WRITE,UPLOAD,ADMIN"}
-    headers = {f"x-otterwiki-{name}": value for name, value in identity.items()}
-    with (
-        plain_otterwiki(tmp_path, **settings, **own) as url,
-        httpx.Client(base_url=url, headers=headers, timeout=120) as plain,
-    ):
+    with plain_copy(wiki, tmp_path, **settings) as plain:
         # Until it has cached them, it mixes up the headings of a page that embeds an index.
         plain.get("/plan"), plain.get("/plan")
         for route in routes:
@@ -133,11 +160,166 @@ def test_each_listing_is_that_of_plain_otterwiki(gateway, wiki, tmp_path, seed):
         for form in searches if seed == 0 else searches[::10]:
             ours, theirs = person.send_form("/-/search", **form), plain.post("/-/search", data=form)
             assert_same(ours, theirs)
+        assert offered_for_the_menu(person) == offered_for_the_menu(plain)
     # Otterwiki keeps a row for each page that it has had to render.
     (rendered,) = sql(wiki.folder / "wiki.db", "SELECT count(*) FROM cache")[0]
     assert rendered < 60
     gateway.flush_log()
     assert "index could not be read" not in gateway.log()
+
+
+def offered_for_the_menu(client):
+    form = html(client.get("/-/admin/sidebar_preferences"))
+    return [option.text for option in form.select("#find-page-select option, option[selected]")]
+
+
+def test_each_address_leads_where_it_does_in_plain_otterwiki(wiki, tmp_path):
+    embeddings = [
+        "{{PageIndex|src=B*}}",
+        "{{Page Index|toc=true|toggle=false}}",
+        "{{PageIndex|style=LIST|toc=true}}",
+        "{{PageIndex|style=list|src=nothing}}",
+        "{{include|src=/Other}}",
+    ]
+    wiki.commit({
+        "docs/a.md": "# A\n\n## Part & more",
+        "docs/bc/page.md": "text",
+        "docs/b.c": "an attachment beside a folder",
+        "docs/odd.md/inside.md": "in a folder with a page's name",
+        "embeds.md": "\n\n".join(embeddings),
+        "embeds/apple.md": "# APPLE\n\n## Core & <b>pips</b>",
+        "embeds/berry/blue.md": "## One\n\n## One",
+        "other.md": "{{PageIndex}}",
+        "other/page.md": "text",
+        "long.md": "\n".join(f"line {n} {'needle' * (n % 3)}" for n in range(60)),
+    })  # fmt: skip
+    (wiki.repo / "alias").symlink_to("docs")
+    (wiki.repo / "link.md").symlink_to("other.md")
+    wiki.commit({"needle.md": "needle <i>"})
+    person = wiki.sign_in(OWNER)
+    person.get("/other/source")
+    settings = {"SITE_NAME": "Site", "HOME_PAGE": "Docs"}
+    wiki.set_preferences(**settings)
+
+    with plain_copy(wiki, tmp_path, **settings) as plain:
+        # Until it has cached them, it mixes up the headings of a page that embeds an index.
+        plain.get("/embeds")
+        for route in ["", "?edit", "Docs/", "docs.md", "docs/bc", "embeds", "-/search/needle"]:
+            assert_same(person.get(f"/{route}"), plain.get(f"/{route}"))
+        for route in ["-/search", "-/search/%5B..%5D"]:
+            assert_same(person.get(f"/{route}"), plain.get(f"/{route}"))
+        assert_same(person.send_form("/alias"), plain.post("/alias"))
+        for route in ["alias", "alias/bc?x=1", "alias?edit", "link", "link?edit", "link/edit"]:
+            ours, theirs = person.get(f"/{route}"), plain.get(f"/{route}")
+            assert ours.headers["location"] == theirs.headers["location"], route
+        assert person.get("/docs/b.c").text == plain.get("/docs/b.c").text
+        assert plugins_in_the_help(person) == plugins_in_the_help(plain)
+
+
+def plugins_in_the_help(client):
+    return [heading.text for heading in html(client.get("/-/help/plugins")).select(".content h3")]
+
+
+def editor_contents(response):
+    """Returns what the editor opened with, or the overview of a draft."""
+    page = html(response)
+    text = page.select_one("#content_editor")
+    if text is None:
+        return page.title.text, [row.text.split() for row in page.select(".content tr")]
+    cursor = re.findall(r"cursor(?:Line|Ch): \d+", response.text)
+    assert cursor
+    message = [field.get("value", field.text) for field in page.select("[name=commit]")]
+    return page.title.text, text.text, cursor, message, shown(response)
+
+
+def test_the_editor_opens_as_that_of_plain_otterwiki(wiki, tmp_path):
+    wiki.commit({"page.md": "# PAGE\n\nold", "page/a.txt": "file", "page/sub.md": "text"})
+    old = wiki.git("rev-parse", "HEAD")[:6]
+    wiki.commit({"page.md": "# PAGE\n\nnew"})
+    person = wiki.sign_in(OWNER)
+    person.get("/page/source")
+    settings = {"COMMIT_MESSAGE": "OPTIONAL", "DEFAULT_COMMIT_MESSAGE": "Changed %P in %Y"}
+    settings["SITE_NAME"] = "Site"
+    wiki.set_preferences(**settings)
+
+    with plain_copy(wiki, tmp_path, **settings) as plain:
+        routes = ["page?edit", "page/edit", f"page/edit/{old}", f"page?edit&revision={old}"]
+        for route in [*routes, "new/page?edit"]:
+            ours, theirs = person.get(f"/{route}"), plain.get(f"/{route}")
+            assert editor_contents(ours) == editor_contents(theirs), route
+
+        draft = {"content": "drafted", "revision": old, "cursor_line": "1", "cursor_ch": "3"}
+        person.send_form("/page/draft", **draft)
+        plain.post("/page/draft", data=draft)
+        for choice in [{}, {"draft": "edit"}, {"draft": "other"}, {"draft": "discard"}, {}]:
+            ours = person.send_form("/page?edit", **choice)
+            theirs = plain.post("/page?edit", data=choice)
+            assert editor_contents(ours) == editor_contents(theirs), choice
+
+
+def test_a_view_leaves_the_database_and_the_sidebars_setting_as_they_were(wiki):
+    wiki.commit({"a/b.md": "# B\n\n{{include|src=/Home}}"})
+    owner = wiki.sign_in(OWNER)
+    assert html(owner.get("/A/B")).select(".parent-sidebar-menu")
+    assert sql(wiki.folder / "wiki.db", "SELECT * FROM cache") == []
+    # This view ends before it gets to its sidebar.
+    assert owner.get("/Missing/history").status_code == 404
+    form = html(owner.get("/-/admin/sidebar_preferences"))
+    assert form.select_one("#sidebar_menutree_mode [selected]")["value"] == "SORTED"
+
+
+def test_an_old_revision_is_shown_after_a_file_has_taken_its_folders_name(wiki):
+    wiki.commit({"a/b.md": "the old text"})
+    revision = wiki.git("rev-parse", "HEAD")[:6]
+    shutil.rmtree(wiki.repo / "a")
+    wiki.commit({"a": "a file"})
+    assert "the old text" in wiki.sign_in(EDITOR).get(f"/A/B/view/{revision}").text
+
+
+def test_a_search_that_takes_too_long_says_so(wiki):
+    wiki.commit({"slow.md": "a" * 80 + "b"})
+    answer = wiki.sign_in(EDITOR).send_form("/-/search", query="(a|aa)+$", is_regexp="y")
+    assert answer.status_code == 422
+    assert "That search took too long" in answer.text
+
+
+def test_a_plugin_gets_the_whole_list_of_files_during_any_request(make_gateway):
+    gateway = make_gateway(modules={"plugin_counting": COUNTING_PLUGIN}).start()
+    wiki = gateway.new_wiki()
+    wiki.commit({"a/one.md": "needle", "a/two.md": "{{PageIndex}}", "a/two/file.txt": "text"})
+    editor = wiki.sign_in(EDITOR)
+    editor.get("/A/One")
+    files = len(wiki.git("ls-files").split())
+    for route in ["A", "A/Two", "A/One?edit", "-/index", "-/search/needle", "-/changelog"]:
+        assert f"<i>{files} files</i>" in editor.get(f"/{route}").text, route
+
+
+def test_no_module_of_the_worker_looks_at_the_call_stack():
+    looks = re.compile(r"_getframe|currentframe|f_back|inspect\.stack|(import|from) inspect\b")
+    modules = list(WORKER.rglob("*.py"))
+    assert modules
+    assert [module.name for module in modules if looks.search(module.read_text())] == []
+
+
+def test_a_worker_reads_only_its_views_of_the_index_and_they_use_their_indexes():
+    database = sqlite3.connect(":memory:")
+    schema = (ROOT / "proxy/search/index/schema.sql").read_text()
+    # No view has the table of words, which needs a later SQLite than Python may have.
+    database.executescript(re.sub(r"CREATE VIRTUAL TABLE[^;]*;", "", schema))
+    source = (WORKER / "listings/index.py").read_text()
+    in_folder = re.search(r'IN_FOLDER = "(.*)"', source)[1]
+    queries = re.findall(r'"(SELECT [^"]*)"', source.replace("{IN_FOLDER}", in_folder))
+
+    views = set(re.findall(r"CREATE VIEW (worker_\w+)", schema))
+    assert set(re.findall(r"(?:FROM|JOIN) (\w+)", " ".join(queries))) == views
+    assert set(re.findall(r"`(worker_\w+) ", (WORKER / "__init__.py").read_text())) == views
+    for query in queries:
+        plan = database.execute(f"EXPLAIN QUERY PLAN {query}", [""] * query.count("?"))
+        steps = [step for *_, step in plan]
+        if "WHERE file" in query:
+            assert all(step.startswith("SEARCH") for step in steps), (query, steps)
+        if "worker_symlinks" in query:
+            assert "INDEX symlinks" in steps[0]
 
 
 def test_a_page_index_leaves_the_page_that_embeds_it_its_headings_and_maths(wiki):
