@@ -1,110 +1,154 @@
-//! A page as HTML that is safe to show: CommonMark, with tables, task lists and wiki links.
+//! Renders a page as HTML that is safe to show: CommonMark, with tables, task lists and wiki links.
 //!
 //! None of a page's own HTML is passed on, and none is parsed into a tree: a sanitizer that builds
-//! one can be made to use gigabytes for a small page. Known tags are written anew, bare.
+//! one can be made to use gigabytes for a small page. Known tags are written anew, without their
+//! attributes.
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use pulldown_cmark::{Event, LinkType, Options, Parser, Tag, TagEnd, html};
+use pulldown_cmark::{Event, LinkType, OffsetIter, Options, Parser, Tag, TagEnd, html};
 use url::Url;
 
 use super::page_path::NamingStyle;
-use super::parsing::has_affordable_tables;
+use super::parsing::may_parse_tables;
 
 pub const MAX_BYTES: usize = 512 << 10;
-const IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'\\');
+const ESCAPED_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'\\');
 const KNOWN_TAGS: &str = "b blockquote br code dd del details div dl dt em h1 h2 h3 h4 h5 h6 hr i \
     img kbd li mark ol p pre s small strong sub summary sup table tbody td th thead tr u ul";
-const OWN_HOST: &str = "wiki.invalid";
+/// This stands in for the wiki's host, so that a relative address can be resolved.
+const PLACEHOLDER_HOST: &str = "wiki.invalid";
 
-/// `markdown` has no front matter, and at most `MAX_BYTES`.
+/// Renders `markdown`, which must have no front matter and be at most `MAX_BYTES` long.
 pub fn of(markdown: &str, style: &NamingStyle) -> String {
     let mut options = Options::ENABLE_STRIKETHROUGH
         | Options::ENABLE_TASKLISTS
         | Options::ENABLE_GFM
         | Options::ENABLE_WIKILINKS;
-    options.set(Options::ENABLE_TABLES, has_affordable_tables(markdown));
-    let (mut parser, mut events) =
-        (Parser::new_ext(markdown, options).into_offset_iter(), Vec::new());
-    while let Some((mut event, span)) = parser.next() {
-        match &mut event {
+    options.set(Options::ENABLE_TABLES, may_parse_tables(markdown));
+    let mut parser = Parser::new_ext(markdown, options).into_offset_iter();
+    let mut events = Vec::new();
+    while let Some((event, span)) = parser.next() {
+        match event {
             Event::Start(Tag::Link { link_type: LinkType::WikiLink { .. }, .. }) => {
-                parser.find(|(event, _)| *event == Event::End(TagEnd::Link));
+                // The parser does not know the wiki's link style, so the link is read again from
+                // its source.
+                skip_link(&mut parser);
                 events.extend(wiki_link(&markdown[span], style));
-                continue;
-            }
-            Event::Start(Tag::Link { dest_url, .. }) if !may_be_linked(dest_url) => {
-                *dest_url = "".into()
-            }
-            Event::Start(Tag::Image { dest_url, .. }) if !is_ours(dest_url) => {
-                *dest_url = "".into()
             }
             Event::Start(Tag::HtmlBlock) => {
-                let lines = parser.by_ref().map_while(|(event, _)| match event {
-                    Event::Html(line) | Event::Text(line) => Some(line.into_string()),
-                    _ => None,
-                });
-                event = Event::Html(rewrite(&lines.collect::<String>()).into());
+                let source = take_html_block(&mut parser);
+                events.push(Event::Html(rewrite_html(&source).into()));
             }
-            Event::Html(text) | Event::InlineHtml(text) => *text = rewrite(text).into(),
-            Event::TaskListMarker(done) => {
-                event = Event::Text(if *done { "☑ " } else { "☐ " }.into())
-            }
-            _ => {}
+            event => events.push(make_safe(event)),
         }
-        events.push(event);
     }
     let mut page = String::new();
     html::push_html(&mut page, events.into_iter());
     page
 }
 
+/// Consumes the parser's events up to and including the end of the current link.
+fn skip_link(parser: &mut OffsetIter<'_>) {
+    for (event, _) in parser {
+        if event == Event::End(TagEnd::Link) {
+            break;
+        }
+    }
+}
+
+/// Consumes the parser's events up to and including the end of the current HTML block, and returns
+/// the block's source. A tag may span several of its lines.
+fn take_html_block(parser: &mut OffsetIter<'_>) -> String {
+    let mut source = String::new();
+    while let Some((Event::Html(line) | Event::Text(line), _)) = parser.next() {
+        source.push_str(&line);
+    }
+    source
+}
+
+/// Empties an address that is not safe, rewrites the page's own HTML, and turns a task's checkbox
+/// into text.
+fn make_safe(mut event: Event<'_>) -> Event<'_> {
+    match &mut event {
+        Event::Start(Tag::Link { dest_url, .. }) if !may_be_linked(dest_url) => {
+            *dest_url = "".into();
+        }
+        // A picture from elsewhere would tell its server who reads the page, and when.
+        Event::Start(Tag::Image { dest_url, .. }) if !is_on_this_site(dest_url) => {
+            *dest_url = "".into();
+        }
+        Event::Html(text) | Event::InlineHtml(text) => *text = rewrite_html(text).into(),
+        Event::TaskListMarker(is_done) => {
+            let checkbox = if *is_done { "☑ " } else { "☐ " };
+            return Event::Text(checkbox.into());
+        }
+        _ => {}
+    }
+    event
+}
+
 fn resolve(address: &str) -> Option<Url> {
-    Url::parse(&format!("https://{OWN_HOST}/")).ok()?.join(address).ok()
+    let base = Url::parse(&format!("https://{PLACEHOLDER_HOST}/")).ok()?;
+    base.join(address).ok()
 }
 
 fn may_be_linked(address: &str) -> bool {
     resolve(address).is_some_and(|url| matches!(url.scheme(), "https" | "http" | "mailto"))
 }
 
-/// A picture from elsewhere would tell its server who reads the page, and when.
-fn is_ours(address: &str) -> bool {
-    !address.contains(':') && resolve(address).is_some_and(|url| url.host_str() == Some(OWN_HOST))
+fn is_on_this_site(address: &str) -> bool {
+    !address.contains(':')
+        && resolve(address).is_some_and(|url| url.host_str() == Some(PLACEHOLDER_HOST))
 }
 
-/// The only `<` in the result are those written here, before a name from `KNOWN_TAGS`.
-fn rewrite(source: &str) -> String {
+/// Keeps the text and the known tags of a page's own HTML, and drops scripts and styles with their
+/// content. Every `<` in the result is written here, before a name from `KNOWN_TAGS`.
+fn rewrite_html(source: &str) -> String {
     let mut pieces = source.split('<');
     let mut result = pieces.next().unwrap_or_default().to_owned();
-    let mut is_hidden = false;
+    let mut is_in_script_or_style = false;
     for piece in pieces {
-        let (slash, rest) = piece.strip_prefix('/').map_or(("", piece), |rest| ("/", rest));
-        let name = rest.split(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default();
-        if ["script", "style"].iter().any(|code| name.eq_ignore_ascii_case(code)) {
-            is_hidden = slash.is_empty();
+        let is_closing = piece.starts_with('/');
+        let name = tag_name(piece);
+        if name.eq_ignore_ascii_case("script") || name.eq_ignore_ascii_case("style") {
+            is_in_script_or_style = !is_closing;
         }
-        if is_hidden {
+        if is_in_script_or_style {
             continue;
         }
         if let Some(known) = KNOWN_TAGS.split(' ').find(|known| name.eq_ignore_ascii_case(known)) {
-            result.extend(["<", slash, known, ">"]);
+            result.push_str(if is_closing { "</" } else { "<" });
+            result.push_str(known);
+            result.push('>');
         }
         match piece.split_once('>') {
-            Some((_, text)) => result.push_str(text),
-            None => result.extend(["&lt;", piece]),
+            Some((_tag, text)) => result.push_str(text),
+            None => {
+                result.push_str("&lt;");
+                result.push_str(piece);
+            }
         }
     }
     result
 }
 
+/// Returns the name of an opening or closing tag, given the text after its `<`.
+fn tag_name(text: &str) -> &str {
+    let text = text.strip_prefix('/').unwrap_or(text);
+    text.split(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default()
+}
+
+/// Returns the events of an ordinary link that leads where the `[[wiki link]]` in `source` does.
 fn wiki_link(source: &str, style: &NamingStyle) -> [Event<'static>; 3] {
     let inner = source.trim_start_matches('[').trim_end_matches(']');
     let (title, target) = match inner.split_once('|') {
         Some((target, title)) if style.link_first => (title, target),
-        halves => halves.unwrap_or((inner, inner)),
+        Some((title, target)) => (title, target),
+        None => (inner, inner),
     };
     let target = target.trim().trim_start_matches('/');
     let root = if target.starts_with('#') { "" } else { "/" };
-    let dest_url = format!("{root}{}", utf8_percent_encode(target, IN_PATH)).into();
+    let dest_url = format!("{root}{}", utf8_percent_encode(target, ESCAPED_IN_PATH)).into();
     let link = Tag::Link { link_type: LinkType::Inline, dest_url, title: "".into(), id: "".into() };
     [Event::Start(link), Event::Text(title.trim().to_owned().into()), Event::End(TagEnd::Link)]
 }
@@ -135,7 +179,8 @@ mod tests {
             "<script>evil</script><style>evil</style>",
             "<img src=x onerror=evil><svg onload=evil>",
             "[a](javascript:evil) <a href=' JaVaScript:evil'>a</a> [b](data:text/html,evil)",
-            "![a](https://evil.test/a.png) ![a](//evil.test/a) ![[https://evil.test|a]] <img src='/\\evil.test'>",
+            "![a](https://evil.test/a.png) ![a](//evil.test/a) ![[https://evil.test|a]] \
+             <img src='/\\evil.test'>",
             "<iframe src=evil></iframe><form action=evil><base href=evil><p style=evil id=evil>",
         ] {
             assert!(!of(page, &NamingStyle::default()).contains("evil"), "{page}");
@@ -154,16 +199,21 @@ mod tests {
 
         #[test]
         fn no_page_makes_a_tag_or_an_attribute_of_its_own(
-            page in r#"(<|</|>|<!--|b|svg|script| on=x|"|'|\n|\n\n|!?\[\[?|\]\]?|\(|\)|\||`|javascript:x|&lt;){0,24}"#
+            page in concat!(
+                r#"(<|</|>|<!--|b|svg|script| on=x|"|'|\n|\n\n|"#,
+                r"!?\[\[?|\]\]?|\(|\)|\||`|javascript:x|&lt;){0,24}",
+            )
         ) {
             for tag in of(&page, &NamingStyle::default()).split('<').skip(1) {
                 let tag = tag.split('>').next().unwrap();
                 let outside_quotes: String = tag.split('"').step_by(2).collect();
                 for word in outside_quotes.split([' ', '/']).filter(|word| !word.is_empty()) {
-                    let is_ours = ["a", "href=", "src=", "alt=", "title=", "class="].contains(&word);
-                    prop_assert!(is_ours || KNOWN_TAGS.split(' ').any(|known| known == word), "{tag}");
+                    let from_markdown = ["a", "href=", "src=", "alt=", "title=", "class="];
+                    let is_known = KNOWN_TAGS.split(' ').any(|known| known == word);
+                    prop_assert!(from_markdown.contains(&word) || is_known, "{tag}");
                 }
-                prop_assert!(!tag.contains("href=\"javascript") && !tag.contains("src=\"javascript"));
+                prop_assert!(!tag.contains("href=\"javascript"));
+                prop_assert!(!tag.contains("src=\"javascript"));
             }
         }
     }

@@ -1,155 +1,294 @@
-//! What Otterwiki's listings take from a page. These only pick out the text that matters, and leave
-//! its meaning to Otterwiki's own code in the worker.
+//! Picks out the parts of a page that Otterwiki's listings need: its start for the sidebar, and its
+//! headings for the page index. What that text means is left to Otterwiki's own code in the worker.
 
-/// Otterwiki's sidebar looks for a heading in this many characters, and decodes this many bytes.
+/// Otterwiki's sidebar looks for a heading in this many characters at the top of a page.
 const TOP_CHARS: usize = 512;
+/// Otterwiki's sidebar decodes this many bytes to read the top of a page.
 const TOP_BYTES: usize = 8192;
 const MAX_HEADING_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Listing {
-    /// As much of the page's start as decides how the sidebar spells its name.
+    /// As much of the page's start as decides how the sidebar spells the page's name.
     pub top: String,
-    /// The source of its headings, with a blank line after each. `None` if only a render can tell.
+    /// The source of the page's headings, with a blank line after each. It is `None` if only
+    /// rendering the page can tell what they are.
     pub headings: Option<String>,
 }
 
 impl Listing {
     pub fn of(file: &str, bytes: &[u8]) -> Self {
-        let (text, is_whole) = match str::from_utf8(bytes) {
-            Ok(text) => (text, true),
-            Err(error) if error.valid_up_to() < TOP_BYTES => ("", false),
-            Err(_) => (bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()), false),
+        let decoded = str::from_utf8(bytes);
+        let text = match decoded {
+            Ok(text) => text,
+            Err(error) if error.valid_up_to() < TOP_BYTES => "",
+            // The sidebar does not read as far as the first invalid byte.
+            Err(_) => bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()),
         };
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let headings = if is_whole { headings(&text) } else { Some(String::new()) };
+        let headings = if decoded.is_ok() { headings(&text) } else { Some(String::new()) };
         Self { top: top(file, &text).into(), headings }
     }
 }
 
-/// A heading counts only if it is the page's name in another case.
+/// Returns the start of `text` that the sidebar needs. The sidebar uses a heading only if it is the
+/// page's name in another case, so the result is empty if the name is not there.
 fn top<'a>(file: &str, text: &'a str) -> &'a str {
-    let top = text.char_indices().nth(TOP_CHARS).map_or(text, |(end, _)| &text[..end]);
-    let is_a_title = |line: &&str| {
-        line.starts_with("# ") && line.strip_suffix('\n').is_some_and(|line| line.trim() == line)
+    let mut top = match text.char_indices().nth(TOP_CHARS) {
+        Some((end, _)) => &text[..end],
+        None => text,
     };
-    let top = top.split_inclusive('\n').next().filter(is_a_title).unwrap_or(top);
+    if let Some(first_line) = top.split_inclusive('\n').next()
+        && is_title_line(first_line)
+    {
+        top = first_line;
+    }
     let name = file.rsplit('/').next().unwrap_or(file).trim_end_matches(".md");
-    if fold(top).contains(&fold(name)) { top } else { "" }
+    if fold_case(top).contains(&fold_case(name)) { top } else { "" }
 }
 
-/// Texts that differ only in case are equal after this. `search.py` folds a query in the same way.
-pub fn fold(text: &str) -> String {
+/// Returns whether `line` is a `# ` heading that ends in a line break, with no space before that.
+fn is_title_line(line: &str) -> bool {
+    line.starts_with("# ") && line.strip_suffix('\n').is_some_and(|line| line.trim() == line)
+}
+
+/// Makes texts that differ only in case equal. The worker's `search.py` folds a query in the same
+/// way.
+pub fn fold_case(text: &str) -> String {
+    /// Lowering `İ` leaves this after the `i`.
+    const COMBINING_DOT_ABOVE: char = '\u{307}';
+
     if text.is_ascii() {
         return text.to_ascii_lowercase();
     }
     let upper = text.chars().flat_map(char::to_lowercase).flat_map(char::to_uppercase);
-    upper.flat_map(char::to_lowercase).filter(|letter| *letter != '\u{307}').collect()
+    upper.flat_map(char::to_lowercase).filter(|letter| *letter != COMBINING_DOT_ABOVE).collect()
 }
 
-/// Gives up on a line that may be a heading or not, as Otterwiki's parser takes what is around it.
+/// Returns the source of the headings in `text`, with a blank line after each. Returns `None` if
+/// any line may or may not be a heading, depending on how Otterwiki's parser takes the lines around
+/// it, or if the headings are too long in all.
 fn headings(text: &str) -> Option<String> {
-    let after_matter = text.strip_prefix("---\n").and_then(|rest| rest.split_once("\n---"));
-    let text = after_matter.map_or(text, |(_, body)| body);
-    let (mut found, mut blocks, mut earlier) = (String::new(), Blocks::default(), ["", ""]);
-    let has_definitions = text.contains("]:");
+    let text = without_front_matter(text);
+    let has_link_definitions = text.contains("]:");
+    let mut found = String::new();
+    let mut blocks = OpenBlocks::default();
+    let mut previous = PreviousLines::default();
     for line in text.split('\n') {
-        if blocks.is_code(line)? {
-            earlier = ["", ""];
+        if blocks.track_code_fence(line)? {
+            previous = PreviousLines::default();
             continue;
         }
-        let [before_last, last] = earlier;
-        let inner =
-            line.trim_start_matches(|c: char| c.is_ascii_digit() || " \t>|!-*+.):".contains(c));
-        let rule = line.trim_matches([' ', '\t', '>', '|', '!']);
-        let is_rule =
-            !rule.is_empty() && ["=", "-"].iter().any(|one| rule.replace(one, "").is_empty());
-        let heading = if is_hash_heading(inner) {
-            (inner.len() == line.len() && !last.starts_with('[')).then(|| line.to_owned())
-        } else if is_rule && !last.is_empty() {
-            let is_alone = before_last.is_empty() && last.starts_with(char::is_alphabetic);
-            (is_alone && rule == line && rule.len() > 1).then(|| format!("{last}\n{line}"))
-        } else {
-            blocks.note(line);
-            earlier = [last, if line.trim().is_empty() { "" } else { line }];
-            continue;
-        }?;
-        let needs_context = ["{{", "$$", "|"].iter().any(|mark| heading.contains(mark))
-            || (has_definitions && heading.contains('['));
-        if blocks.is_open() || needs_context || found.len() > MAX_HEADING_BYTES {
-            return None;
+        match classify(line, &previous) {
+            LineKind::Text => {
+                blocks.track_other_block(line);
+                previous.push(line);
+            }
+            LineKind::Uncertain => return None,
+            LineKind::Heading(heading) => {
+                if blocks.is_in_other_block()
+                    || needs_context(&heading, has_link_definitions)
+                    || found.len() > MAX_HEADING_BYTES
+                {
+                    return None;
+                }
+                found.push_str(&heading);
+                found.push_str("\n\n");
+                previous = PreviousLines::default();
+            }
         }
-        found.extend([heading.as_str(), "\n\n"]);
-        earlier = ["", ""];
     }
     Some(found)
 }
 
-fn is_hash_heading(line: &str) -> bool {
-    let text = line.trim_start_matches('#');
-    (1..=6).contains(&(line.len() - text.len()))
-        && text.chars().next().is_none_or(char::is_whitespace)
+fn without_front_matter(text: &str) -> &str {
+    match text.strip_prefix("---\n").and_then(|rest| rest.split_once("\n---")) {
+        Some((_front_matter, body)) => body,
+        None => text,
+    }
 }
 
-/// The blocks that a line may be inside.
+/// Returns whether a heading might render differently apart from its page: it may hold an
+/// embedding, a formula, a table's cell or a reference link.
+fn needs_context(heading: &str, has_link_definitions: bool) -> bool {
+    ["{{", "$$", "|"].iter().any(|mark| heading.contains(mark))
+        || (has_link_definitions && heading.contains('['))
+}
+
+/// The two lines before the current one. A line that is blank, code or part of a heading counts as
+/// empty.
 #[derive(Default)]
-struct Blocks {
-    /// Its indent, and its number of backticks.
-    fence: Option<(usize, usize)>,
-    /// What ends the open embedding, formula, box or HTML. Empty for a blank line.
-    end: Option<&'static str>,
+struct PreviousLines<'a> {
+    last: &'a str,
+    before_last: &'a str,
 }
 
-impl Blocks {
-    fn is_open(&self) -> bool {
-        self.end.is_some()
+impl<'a> PreviousLines<'a> {
+    fn push(&mut self, line: &'a str) {
+        self.before_last = self.last;
+        self.last = if line.trim().is_empty() { "" } else { line };
+    }
+}
+
+enum LineKind {
+    /// The line is a heading, or underlines one. This holds the heading's whole source.
+    Heading(String),
+    /// Only Otterwiki's parser can tell whether the line makes a heading.
+    Uncertain,
+    Text,
+}
+
+fn classify(line: &str, previous: &PreviousLines<'_>) -> LineKind {
+    // These characters could put a heading inside a list, a quote or another container.
+    let is_container_mark = |c: char| c.is_ascii_digit() || " \t>|!-*+.):".contains(c);
+    let unmarked = line.trim_start_matches(is_container_mark);
+    if is_hash_heading(unmarked) {
+        let is_at_margin = unmarked.len() == line.len();
+        if is_at_margin && !previous.last.starts_with('[') {
+            return LineKind::Heading(line.to_owned());
+        }
+        return LineKind::Uncertain;
     }
 
-    /// `None` if that is in doubt.
-    fn is_code(&mut self, line: &str) -> Option<bool> {
+    let underline = line.trim_matches([' ', '\t', '>', '|', '!']);
+    if is_underline(underline) && !previous.last.is_empty() {
+        let follows_one_plain_line =
+            previous.before_last.is_empty() && previous.last.starts_with(char::is_alphabetic);
+        if follows_one_plain_line && underline == line && underline.len() > 1 {
+            return LineKind::Heading(format!("{}\n{line}", previous.last));
+        }
+        return LineKind::Uncertain;
+    }
+    LineKind::Text
+}
+
+fn is_hash_heading(line: &str) -> bool {
+    let text = line.trim_start_matches('#');
+    let level = line.len() - text.len();
+    (1..=6).contains(&level) && text.chars().next().is_none_or(char::is_whitespace)
+}
+
+fn is_underline(text: &str) -> bool {
+    let is_made_of = |mark: char| text.chars().all(|c| c == mark);
+    !text.is_empty() && (is_made_of('=') || is_made_of('-'))
+}
+
+/// The blocks that the current line may be inside.
+#[derive(Default)]
+struct OpenBlocks {
+    code_fence: Option<CodeFence>,
+    /// What will end the open embedding, formula, box or HTML block.
+    other_block_end: Option<BlockEnd>,
+}
+
+/// The line of backticks that opened a code block.
+#[derive(Clone, Copy)]
+struct CodeFence {
+    indent: usize,
+    backticks: usize,
+}
+
+impl OpenBlocks {
+    fn is_in_other_block(&self) -> bool {
+        self.other_block_end.is_some()
+    }
+
+    /// Notes whether `line` opens or closes a fenced code block, and returns whether it is part of
+    /// one. Returns `None` if only Otterwiki's parser can tell.
+    fn track_code_fence(&mut self, line: &str) -> Option<bool> {
         let text = line.trim_start_matches(' ');
-        let (indent, rest) = (line.len() - text.len(), text.trim_start_matches('`'));
-        let ticks = text.len() - rest.len();
-        match self.fence {
-            Some((opened, _)) if indent < opened && !text.is_empty() => return None,
-            Some((opened, length)) if ticks >= length && rest.trim().is_empty() => {
-                (indent == opened).then(|| self.fence = None)?;
+        let indent = line.len() - text.len();
+        let after_backticks = text.trim_start_matches('`');
+        let backticks = text.len() - after_backticks.len();
+
+        let Some(fence) = self.code_fence else {
+            if backticks < 3 || after_backticks.contains('`') {
+                return Some(false);
             }
-            Some(_) => {}
-            None if ticks < 3 || rest.contains('`') => return Some(false),
-            None if self.is_open() => return None,
-            None => self.fence = Some((indent, ticks)),
+            if self.is_in_other_block() {
+                return None;
+            }
+            self.code_fence = Some(CodeFence { indent, backticks });
+            return Some(true);
+        };
+        if indent < fence.indent && !text.is_empty() {
+            return None;
+        }
+        if backticks >= fence.backticks && after_backticks.trim().is_empty() {
+            if indent != fence.indent {
+                return None;
+            }
+            self.code_fence = None;
         }
         Some(true)
     }
 
-    fn note(&mut self, line: &str) {
-        const RAW: [(&str, &str); 8] = [
-            ("<!--", "-->"),
-            ("<![", "]]>"),
-            ("<!", ">"),
-            ("<?", "?>"),
-            ("<pre", "</pre>"),
-            ("<script", "</script>"),
-            ("<style", "</style>"),
-            ("<textarea", "</textarea>"),
-        ];
+    /// Notes whether `line` opens or closes a block other than a fenced code block.
+    fn track_other_block(&mut self, line: &str) {
         let line = line.trim();
-        let has = |end: &str| line.to_ascii_lowercase().contains(end);
-        self.end = match self.end {
-            Some("") => Some("").filter(|_| !line.is_empty()),
-            Some(end @ ("}}" | "$$")) => Some(end).filter(|_| !line.ends_with(end)),
-            Some(end @ (":::" | "~~~")) => Some(end).filter(|_| line != end),
-            Some(end) => Some(end).filter(|_| !has(end)),
-            None if line.contains("{{") => Some("}}").filter(|_| !line.ends_with("}}")),
-            None if line.starts_with("$$") => Some("$$").filter(|_| !line[2..].ends_with("$$")),
-            None if line.starts_with('<') => {
-                let start = line.to_ascii_lowercase();
-                let raw = RAW.iter().find(|(open, _)| start.starts_with(open));
-                Some(raw.map(|(_, end)| *end).filter(|end| !has(end)).unwrap_or(""))
-            }
-            None => [":::", "~~~"].into_iter().find(|mark| line.starts_with(mark)),
-        };
+        match self.other_block_end {
+            Some(end) if end.matches(line) => self.other_block_end = None,
+            Some(_) => {}
+            None => self.other_block_end = BlockEnd::of_block_opened_by(line),
+        }
+    }
+}
+
+/// The kind of line that ends a block.
+#[derive(Clone, Copy)]
+enum BlockEnd {
+    BlankLine,
+    LineEndingIn(&'static str),
+    LineEqualTo(&'static str),
+    /// The line has this text in it, in any case.
+    LineContaining(&'static str),
+}
+
+/// A kind of HTML block that a blank line does not end.
+struct RawHtml {
+    start: &'static str,
+    end: &'static str,
+}
+
+/// The first that matches counts, so `<!` comes after the longer starts that begin with it.
+const RAW_HTML: [RawHtml; 8] = [
+    RawHtml { start: "<!--", end: "-->" },
+    RawHtml { start: "<![", end: "]]>" },
+    RawHtml { start: "<!", end: ">" },
+    RawHtml { start: "<?", end: "?>" },
+    RawHtml { start: "<pre", end: "</pre>" },
+    RawHtml { start: "<script", end: "</script>" },
+    RawHtml { start: "<style", end: "</style>" },
+    RawHtml { start: "<textarea", end: "</textarea>" },
+];
+
+impl BlockEnd {
+    /// Returns `None` if `line` leaves no block open.
+    fn of_block_opened_by(line: &str) -> Option<Self> {
+        if line.contains("{{") {
+            return if line.ends_with("}}") { None } else { Some(Self::LineEndingIn("}}")) };
+        }
+        if let Some(formula) = line.strip_prefix("$$") {
+            return if formula.ends_with("$$") { None } else { Some(Self::LineEndingIn("$$")) };
+        }
+        if line.starts_with('<') {
+            let line = line.to_ascii_lowercase();
+            return match RAW_HTML.iter().find(|raw| line.starts_with(raw.start)) {
+                Some(raw) if !line.contains(raw.end) => Some(Self::LineContaining(raw.end)),
+                _ => Some(Self::BlankLine),
+            };
+        }
+        let fence = [":::", "~~~"].into_iter().find(|fence| line.starts_with(fence))?;
+        Some(Self::LineEqualTo(fence))
+    }
+
+    fn matches(self, line: &str) -> bool {
+        match self {
+            Self::BlankLine => line.is_empty(),
+            Self::LineEndingIn(end) => line.ends_with(end),
+            Self::LineEqualTo(end) => line == end,
+            Self::LineContaining(end) => line.to_ascii_lowercase().contains(end),
+        }
     }
 }
 

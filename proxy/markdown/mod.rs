@@ -1,4 +1,5 @@
-//! Pages as text: their names, links, sections and front matter, and merging. Nothing here does I/O.
+//! Handles pages as text: their names, links, sections and front matter, and merging. Nothing here
+//! does I/O.
 
 pub mod diff;
 pub mod front_matter;
@@ -15,5 +16,5 @@ mod text;
 
 pub use text::{Text, normalize};
 
-/// The largest page, which is the most that Otterwiki's editor can save.
+/// A page may be as large as the most that Otterwiki's editor can save.
 pub const MAX_PAGE_BYTES: u64 = 16 << 20;

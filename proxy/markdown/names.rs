@@ -1,8 +1,9 @@
-//! Which paths and symlinks a wiki's repository may hold, and which of them Otterwiki shows.
+//! Decides which paths and symlinks a wiki's repository may hold, and which of its files Otterwiki
+//! shows as pages.
 
 use unicode_normalization::UnicodeNormalization;
 
-/// After a page's address, these ask for something about the page.
+/// After a page's address, each of these asks for something about the page, as in `/Page/history`.
 pub const PAGE_ROUTES: [&str; 10] = [
     "attachments",
     "blame",
@@ -17,9 +18,9 @@ pub const PAGE_ROUTES: [&str; 10] = [
 ];
 const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 1024;
-const MAX_FOLDERS: usize = 32;
+const MAX_PATH_PARTS: usize = 32;
 
-/// Why no file can be stored at `path`.
+/// Returns the reason why no file can be stored at `path`, or `None` if one can.
 pub fn fault_of(path: &str) -> Option<&'static str> {
     let parts = || path.split('/');
     if path.contains(char::REPLACEMENT_CHARACTER) {
@@ -30,41 +31,111 @@ pub fn fault_of(path: &str) -> Option<&'static str> {
         Some("a part of its path is empty, `.` or `..`")
     } else if path.len() > MAX_PATH_BYTES || parts().any(|part| part.len() > MAX_NAME_BYTES) {
         Some("its name is too long: 255 bytes for a part, and 1,024 in all")
-    } else if parts().count() > MAX_FOLDERS {
+    } else if parts().count() > MAX_PATH_PARTS {
         Some("it is over 32 folders deep")
     } else if path.split(['/', '\\']).any(is_git_file) {
         Some("git obeys files of that name, and could leave edits uncommitted")
     } else if parts().next_back() == Some(".md") {
         Some("a page must have a name before `.md`")
-    } else if is_drive(path) {
+    } else if looks_like_windows_path(path) {
         Some("Otterwiki takes a name whose second character is `:` for a drive")
     } else {
         None
     }
 }
 
-/// What Otterwiki keeps of a page's name or address.
+/// Returns whether a file or folder of this name, at the top of the repository, makes Otterwiki
+/// fail for the whole wiki.
+pub fn is_fatal(name: &str) -> bool {
+    looks_like_windows_path(name) || name == ".md"
+}
+
+/// Returns whether GitPython takes `path` to start with a Windows drive or network share. It fails
+/// every commit while its index holds such a path.
+fn looks_like_windows_path(path: &str) -> bool {
+    path.chars().nth(1) == Some(':') || path.starts_with("\\\\") || path.starts_with("\\/")
+}
+
+/// Returns whether `name` is `.git`, `.gitignore` or the like, in any spelling that some file
+/// system takes for one of them.
+fn is_git_file(name: &str) -> bool {
+    let name: String = name.chars().filter(|c| !is_ignored_by_hfs(*c)).collect();
+    // Windows takes what follows a `:` for a stream of the file, and drops final dots and spaces.
+    let name = name.split(':').next().unwrap_or_default().trim_end_matches(['.', ' ']);
+    let name = name.to_ascii_lowercase();
+    is_short_name_of_git_file(&name)
+        || matches!(&*name, ".git" | ".gitignore" | ".gitattributes" | ".gitmodules")
+}
+
+/// Returns whether the HFS+ file system of macOS skips `c` when it compares names.
+fn is_ignored_by_hfs(c: char) -> bool {
+    matches!(
+        c,
+        '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{206a}'..='\u{206f}' | '\u{feff}'
+    )
+}
+
+/// Returns whether a lower-case `name` could be the short name that Windows gives one of git's
+/// files, such as `git~1`.
+fn is_short_name_of_git_file(name: &str) -> bool {
+    let Some((prefix, number)) = name.split_once('~') else { return false };
+    prefix.starts_with("gi")
+        && (3..=6).contains(&prefix.len())
+        && prefix.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        && number.parse::<u32>().is_ok()
+}
+
+/// Returns the path that a symlink at `link` leads to, if that is sure to be inside the tree and
+/// not in `.git`.
+///
+/// In `target`, `..` may only come first. After a name it would climb from wherever that name
+/// leads, and the name could be another symlink.
+pub fn link_target(link: &str, target: &str) -> Option<String> {
+    let can_be_created = (1..MAX_PATH_BYTES).contains(&target.len());
+    if !can_be_created || target.starts_with('/') {
+        return None;
+    }
+    // The target is relative to the folder that holds the link.
+    let mut path: Vec<&str> = link.split('/').collect();
+    path.pop();
+    let mut parts = target.split('/').filter(|part| !matches!(*part, "" | ".")).peekable();
+    while parts.next_if_eq(&"..").is_some() {
+        // A link may not climb above the top of the tree.
+        path.pop()?;
+    }
+    path.extend(parts);
+    let path = path.join("/");
+    // This also refuses any later `..`.
+    if fault_of(&path).is_some() {
+        return None;
+    }
+    Some(path)
+}
+
+/// Returns what Otterwiki keeps of a page's name or address.
 pub fn sanitize(text: &str) -> String {
     let text: String = text.nfkc().collect();
     let text = text.strip_suffix(".md").unwrap_or(&text);
     let text = text.replace(['?', '|', '$', '.', '!', '#', '\\'], "");
-    let text = text.trim_start_matches(['-', '/']).trim_matches(is_space);
+    let text = text.trim_start_matches(['-', '/']).trim_matches(is_python_space);
     text.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
 }
 
-/// Python counts four more characters as space than Rust does.
-pub fn is_space(c: char) -> bool {
+/// Python counts four more characters as white space than Rust does.
+pub(super) fn is_python_space(c: char) -> bool {
     c.is_whitespace() || ('\u{1c}'..='\u{1f}').contains(&c)
 }
 
-/// The name of the file that Otterwiki shows at this page's address, less `.md`.
-pub fn stem_of(text: &str, retains_case: bool) -> String {
-    if retains_case { sanitize(text) } else { sanitize(text).to_lowercase() }
+/// Returns the path, without `.md`, of the file that Otterwiki shows at a page's address.
+pub fn stem_of(address: &str, retains_case: bool) -> String {
+    let sanitized = sanitize(address);
+    if retains_case { sanitized } else { sanitized.to_lowercase() }
 }
 
-/// Whether this address, spelled as it is, leads to something other than a page.
+/// Returns whether `address`, spelled as it is, leads to something other than a page.
 pub fn is_a_route(address: &str) -> bool {
-    match address.split('/').collect::<Vec<_>>()[..] {
+    let parts: Vec<&str> = address.split('/').collect();
+    match parts[..] {
         ["mcp"] | ["static", _, ..] | ["api", "v1", ..] | ["auth", "login" | "logout" | "me"] => {
             true
         }
@@ -74,57 +145,21 @@ pub fn is_a_route(address: &str) -> bool {
     }
 }
 
-/// Why a page's file is at no address in the browser, and what would mend that.
+/// Returns why no address in the browser shows the page in `file`, and what would mend that.
+/// Returns `None` if the page is shown, or if the file is not a page.
 pub fn why_not_shown(file: &str, retains_case: bool) -> Option<String> {
-    let (own, stem) = (file.strip_suffix(".md")?, stem_of(file, retains_case));
-    // Where case is not retained, an address in title case gets past these.
-    if (retains_case && is_a_route(&stem)) || stem.is_empty() {
+    let actual_stem = file.strip_suffix(".md")?;
+    let expected_stem = stem_of(file, retains_case);
+    // Routes are in lower case. Where case is not retained, an address in title case gets past them
+    // and still finds the page.
+    if (retains_case && is_a_route(&expected_stem)) || expected_stem.is_empty() {
         return Some("its address means something else, so give it another name".into());
     }
-    (stem != own).then(|| format!("it looks for that page in {:?}", stem + ".md"))
-}
-
-/// Whether a file or folder of this name, at the top, makes Otterwiki fail for the whole wiki.
-pub fn is_fatal(name: &str) -> bool {
-    is_drive(name) || name == ".md"
-}
-
-/// GitPython takes these for the start of a Windows path, and fails every commit while its index
-/// holds one.
-fn is_drive(path: &str) -> bool {
-    path.chars().nth(1) == Some(':') || path.starts_with("\\\\") || path.starts_with("\\/")
-}
-
-/// `.git`, `.gitignore` and the like, in any spelling that some file system takes for them.
-fn is_git_file(name: &str) -> bool {
-    let is_ignored = |c: &char| matches!(c, '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{206a}'..='\u{206f}' | '\u{feff}');
-    let name: String = name.chars().filter(|c| !is_ignored(c)).collect();
-    let name = name.split(':').next().unwrap_or_default().trim_end_matches(['.', ' ']);
-    let name = name.to_ascii_lowercase();
-    let is_short_form = name.split_once('~').is_some_and(|(stem, number)| {
-        stem.starts_with("gi")
-            && (3..=6).contains(&stem.len())
-            && stem.bytes().all(|byte| byte.is_ascii_alphanumeric())
-            && number.parse::<u32>().is_ok()
-    });
-    is_short_form || matches!(&*name, ".git" | ".gitignore" | ".gitattributes" | ".gitmodules")
-}
-
-/// The path that a symlink at `link` names, if it is sure to be inside the tree and not in `.git`.
-///
-/// `..` may only come first. After a name it would climb from wherever that name leads, and the
-/// name could be another link.
-pub fn link_target(link: &str, target: &str) -> Option<String> {
-    let mut path: Vec<&str> = link.split('/').collect();
-    path.pop();
-    let mut parts = target.split('/').filter(|part| !matches!(*part, "" | ".")).peekable();
-    while parts.next_if_eq(&"..").is_some() {
-        path.pop()?;
+    if expected_stem == actual_stem {
+        return None;
     }
-    path.extend(parts);
-    let path = path.join("/");
-    let can_be_made = (1..MAX_PATH_BYTES).contains(&target.len());
-    (can_be_made && !target.starts_with('/') && fault_of(&path).is_none()).then_some(path)
+    let expected_file = expected_stem + ".md";
+    Some(format!("it looks for that page in {expected_file:?}"))
 }
 
 #[cfg(test)]

@@ -1,46 +1,57 @@
-//! A page's sections, by its headings.
+//! Divides a page into sections, by its headings.
 
 use std::ops::Range;
 
 use pulldown_cmark::{Event, Parser, Tag, TagEnd};
 
-use super::parsing::affordable;
+use super::parsing::parsable_prefix;
 
-/// Whatever follows is part of the last one.
+/// Any text after this many headings is part of the last section.
 const MAX_SECTIONS: usize = 5000;
+const MAX_HEADING_CHARS: usize = 200;
 
 pub struct Section {
-    /// Its heading, after those of the sections that it is in.
+    /// The headings of the sections that contain this one, from the outermost, and then its own.
     pub path: Vec<String>,
-    /// From its heading to the next that is as high or higher.
+    /// The bytes from the section's heading to the next heading of the same or a higher rank.
     pub span: Range<usize>,
-    /// Where the text after its heading begins.
+    /// The offset at which the text after the heading begins.
     pub body: usize,
+    /// The heading's level, from 1 for `#` to 6.
     pub level: usize,
 }
 
-/// `start` is where the front matter ends.
+/// Returns a page's sections in the order of the text. `start` is where the front matter ends.
 pub fn sections(content: &str, start: usize) -> Vec<Section> {
-    let (mut sections, mut open): (Vec<Section>, Vec<usize>) = (Vec::new(), Vec::new());
-    let mut heading = None;
-    for (event, span) in Parser::new(affordable(&content[start..])).into_offset_iter() {
+    let mut sections: Vec<Section> = Vec::new();
+    // These are the indexes of the sections that have not ended yet, from the outermost.
+    let mut open: Vec<usize> = Vec::new();
+    let mut heading: Option<String> = None;
+    for (event, span) in Parser::new(parsable_prefix(&content[start..])).into_offset_iter() {
         match event {
             Event::Start(Tag::Heading { .. }) if sections.len() == MAX_SECTIONS => break,
             Event::Start(Tag::Heading { .. }) => heading = Some(String::new()),
             Event::Text(text) | Event::Code(text) => {
-                heading.iter_mut().for_each(|heading| heading.push_str(&text));
+                if let Some(heading) = &mut heading {
+                    heading.push_str(&text);
+                }
             }
             Event::End(TagEnd::Heading(level)) => {
-                let (level, begins) = (level as usize, start + span.start);
+                let level = level as usize;
+                let heading_start = start + span.start;
                 while let Some(ended) = open.pop_if(|last| sections[*last].level >= level) {
-                    sections[ended].span.end = begins;
+                    sections[ended].span.end = heading_start;
                 }
-                let mut path = open.last().map_or(Vec::new(), |last| sections[*last].path.clone());
-                path.push(heading.take().unwrap_or_default().trim().chars().take(200).collect());
+                let mut path = match open.last() {
+                    Some(parent) => sections[*parent].path.clone(),
+                    None => Vec::new(),
+                };
+                let text = heading.take().unwrap_or_default();
+                path.push(text.trim().chars().take(MAX_HEADING_CHARS).collect());
                 open.push(sections.len());
                 sections.push(Section {
                     path,
-                    span: begins..content.len(),
+                    span: heading_start..content.len(),
                     body: start + span.end,
                     level,
                 });
@@ -56,10 +67,11 @@ impl Section {
         self.path.join(" > ")
     }
 
-    /// By its heading alone, or with those above it, as in `Setup > Linux`.
-    pub fn is_called(&self, asked: &str) -> bool {
-        let asked = asked.trim().trim_start_matches('#').trim().to_lowercase();
-        (0..self.path.len()).any(|from| self.path[from..].join(" > ").to_lowercase() == asked)
+    /// Returns whether `name` is the section's heading, alone or after those above it, as in
+    /// `Setup > Linux`. Case and any leading `#` are ignored.
+    pub fn is_called(&self, name: &str) -> bool {
+        let name = name.trim().trim_start_matches('#').trim().to_lowercase();
+        (0..self.path.len()).any(|from| self.path[from..].join(" > ").to_lowercase() == name)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Page and attachment names, by Otterwiki's rules.
+//! Parses and displays the names of pages and attachments, by Otterwiki's rules.
 //!
 //! A page's *stem* is its file's path without `.md`. It is also the folder of its attachments.
 
@@ -6,7 +6,10 @@ use std::collections::BTreeMap;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::names::{fault_of, is_space, sanitize};
+use super::names::{self, fault_of, is_python_space, sanitize};
+
+/// This limits a path as a caller gives it, before it is sanitized.
+const MAX_INPUT_BYTES: usize = 4096;
 
 /// A name that a page or an attachment cannot have. The text says why, and what to do.
 #[derive(Debug, thiserror::Error)]
@@ -15,59 +18,77 @@ pub struct InvalidName(String);
 
 type Result<T> = std::result::Result<T, InvalidName>;
 
-/// The preferences that decide what a name or a link means.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct NamingStyle {
-    pub retain_case: bool,
-    /// `[[Page|Title]]` instead of `[[Title|Page]]`.
-    pub link_first: bool,
-    pub underscore_is_space: bool,
-}
-
-/// A page's path as a caller gave it, less what Otterwiki removes from one.
+/// A page's path as a caller gave it, without the characters that Otterwiki removes from a path.
 #[derive(Clone, Debug)]
 pub struct PagePath {
-    clean: String,
-    /// Set if it ended in `.md`, and so may mean exactly that file.
-    file: Option<String>,
+    sanitized: String,
+    exact_file: Option<String>,
 }
 
 impl PagePath {
     pub fn parse(text: &str) -> Result<Self> {
         let refuse = |why: &str| Err(InvalidName(format!("That path cannot be a page: {why}.")));
-        if text.len() > 4096 {
+        if text.len() > MAX_INPUT_BYTES {
             return refuse("it is too long");
         }
         // Otterwiki would drop the dots, and the caller would get a page that they did not mean.
         if text.split(['/', '\\']).any(|part| part == ".." || part.eq_ignore_ascii_case(".git")) {
             return refuse("it has `..` or `.git` in it. Give the path from the top of the wiki");
         }
-        let clean = sanitize(text);
-        if clean.is_empty() {
+        let sanitized = sanitize(text);
+        if sanitized.is_empty() {
             return refuse("it has no letter or digit");
         }
-        Ok(Self { clean, file: text.ends_with(".md").then(|| text.trim_start_matches('/').into()) })
+        let exact_file = text.ends_with(".md").then(|| text.trim_start_matches('/').into());
+        Ok(Self { sanitized, exact_file })
     }
 
     pub fn as_str(&self) -> &str {
-        &self.clean
+        &self.sanitized
     }
 
+    /// Returns the unsanitized path if it ended in `.md`, since the caller may then mean exactly
+    /// that file.
     pub fn exact_file(&self) -> Option<&str> {
-        self.file.as_deref()
+        self.exact_file.as_deref()
     }
 }
 
-/// Where a file goes when `old` moves to `new`, if it is that page's or is below it.
+/// Returns where `file` goes when the stem `old` moves to `new`. Returns `None` if it is neither
+/// that page's file nor below that page.
 pub fn moved(file: &str, old: &str, new: &str) -> Option<String> {
     let rest = file.strip_prefix(old)?;
     (rest == ".md" || rest.starts_with('/')).then(|| format!("{new}{rest}"))
 }
 
-/// The preference by which page names keep their capitals.
+/// Refuses a file that the repository cannot hold.
+pub fn check_storable(file: &str) -> Result<()> {
+    let Some(fault) = fault_of(file) else { return Ok(()) };
+    Err(InvalidName(format!("The name {file:?} cannot be used: {fault}. Rename or remove it.")))
+}
+
+/// Returns the name that Otterwiki would store an upload under.
+pub fn attachment_name(text: &str) -> Result<String> {
+    let refuse = |why: &str| Err(InvalidName(format!("That filename cannot be used: {why}.")));
+    let name: String = text.nfkc().filter(|c| !c.is_ascii_control()).collect();
+    let name =
+        name.trim_matches(is_python_space).trim_end_matches('.').trim_matches(is_python_space);
+    if name.contains(['/', '\\']) {
+        return refuse("it has a slash in it");
+    }
+    if name.is_empty() {
+        return refuse("it is empty");
+    }
+    if name.ends_with(".md") {
+        return refuse("a .md file is a page, so write it as one");
+    }
+    Ok(name.to_owned())
+}
+
+/// The name of the preference by which page names keep their capitals.
 pub const RETAINS_CASE: &str = "RETAIN_PAGE_NAME_CASE";
 
-/// Whether Otterwiki takes the value of a preference for "on".
+/// Returns whether Otterwiki takes the value of a preference for "on".
 pub fn means_on(value: &str) -> bool {
     matches!(&*value.to_lowercase(), "true" | "yes")
 }
@@ -76,82 +97,77 @@ pub fn retains_case(preferences: &BTreeMap<String, String>) -> bool {
     preferences.get(RETAINS_CASE).is_some_and(|value| means_on(value))
 }
 
-/// Refuses a file that the repository cannot hold.
-pub fn check_storable(file: &str) -> Result<()> {
-    fault_of(file).map_or(Ok(()), |fault| {
-        Err(InvalidName(format!("The name {file:?} cannot be used: {fault}. Rename or remove it.")))
-    })
-}
-
-/// The name that Otterwiki would store an upload under.
-pub fn attachment_name(text: &str) -> Result<String> {
-    let name: String = text.nfkc().filter(|c| !c.is_ascii_control()).collect();
-    let name = name.trim_matches(is_space).trim_end_matches('.').trim_matches(is_space);
-    let fault = if name.contains(['/', '\\']) {
-        "it has a slash in it"
-    } else if name.is_empty() {
-        "it is empty"
-    } else if name.ends_with(".md") {
-        "a .md file is a page, so write it as one"
-    } else {
-        return Ok(name.to_owned());
-    };
-    Err(InvalidName(format!("That filename cannot be used: {fault}.")))
+/// The preferences that decide what a name or a link means.
+///
+/// Each wiki's index stores the `Debug` form of this type, so renaming the type or a field makes
+/// every index read its files again.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct NamingStyle {
+    pub retain_case: bool,
+    /// Whether a wiki link is written `[[Page|Title]]` instead of `[[Title|Page]]`.
+    pub link_first: bool,
+    pub underscore_is_space: bool,
 }
 
 impl NamingStyle {
     pub fn of(preferences: &BTreeMap<String, String>) -> Self {
-        let value = |name: &str| preferences.get(name).map_or(String::new(), |v| v.to_lowercase());
-        let link_style = value("WIKILINK_STYLE").replace('_', "");
+        let value_of = |name: &str| preferences.get(name).map_or("", String::as_str);
+        let link_style = value_of("WIKILINK_STYLE").to_lowercase().replace('_', "");
         Self {
             retain_case: retains_case(preferences),
             link_first: matches!(link_style.trim(), "linktitle" | "pagenametitle"),
-            underscore_is_space: means_on(&value("TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES")),
+            underscore_is_space: means_on(value_of("TREAT_UNDERSCORE_AS_SPACE_FOR_TITLES")),
         }
     }
 
     pub fn stem(&self, path: &PagePath) -> String {
-        self.fold(&path.clean)
+        if self.retain_case { path.sanitized.clone() } else { path.sanitized.to_lowercase() }
     }
 
-    /// The stem that Otterwiki would look for at this address.
-    pub fn stem_of(&self, text: &str) -> String {
-        self.fold(&sanitize(text))
+    /// Returns the stem that Otterwiki would look for at `address`.
+    pub fn stem_of(&self, address: &str) -> String {
+        names::stem_of(address, self.retain_case)
     }
 
-    fn fold(&self, clean: &str) -> String {
-        if self.retain_case { clean.to_owned() } else { clean.to_lowercase() }
-    }
-
-    /// A stem as Otterwiki writes it in addresses. It always leads back to the same stem.
+    /// Spells a stem as Otterwiki writes it in addresses. The result always leads back to the same
+    /// stem.
     pub fn display(&self, stem: &str) -> String {
         let titled = title_case(stem);
         if !self.retain_case && self.stem_of(&titled) == stem { titled } else { stem.to_owned() }
     }
 
-    /// The name at the top of the page. A heading that spells the name sets its case.
+    /// Returns the name that Otterwiki shows at the top of the page. Where case is not retained, a
+    /// `heading` that spells the name with capitals sets its case.
     pub fn title(&self, stem: &str, heading: Option<&str>) -> String {
-        let last = stem.rsplit('/').next().unwrap_or(stem);
-        let name = match heading {
-            _ if self.retain_case => last.to_owned(),
-            Some(heading) if heading != last && heading.to_lowercase() == last => heading.into(),
-            _ => title_case(last),
+        let name = stem.rsplit('/').next().unwrap_or(stem);
+        let title = if self.retain_case {
+            name.to_owned()
+        } else if let Some(heading) = heading
+            && heading != name
+            && heading.to_lowercase() == name
+        {
+            heading.to_owned()
+        } else {
+            title_case(name)
         };
-        if self.underscore_is_space { name.replace('_', " ") } else { name }
+        if self.underscore_is_space { title.replace('_', " ") } else { title }
     }
 }
 
-/// Python's `str.title`, but as in Otterwiki an apostrophe starts no word and `ß` stays.
+/// Capitalizes each word, like Python's `str.title`. As in Otterwiki, an apostrophe starts no word
+/// and `ß` stays as it is.
 fn title_case(text: &str) -> String {
-    let (mut titled, mut in_word) = (String::with_capacity(text.len()), false);
+    let mut titled = String::with_capacity(text.len());
+    let mut is_in_word = false;
     for c in text.chars() {
+        // Georgian letters have an upper case, but title case does not use it.
         let is_georgian = ('\u{10d0}'..='\u{10ff}').contains(&c);
-        if in_word || c == 'ß' || is_georgian {
+        if is_in_word || c == 'ß' || is_georgian {
             titled.push(c);
         } else {
             titled.extend(c.to_uppercase());
         }
-        in_word = c == '\'' || c.is_lowercase() || c.is_uppercase();
+        is_in_word = c == '\'' || c.is_lowercase() || c.is_uppercase();
     }
     titled
 }

@@ -1,11 +1,11 @@
-//! Brings an index up to a commit, by reading only what has changed since its last.
+//! Brings an index up to a commit, by reading only what has changed since the commit that it has.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use git2::Oid;
+use git2::{Blob, Oid};
 
 use super::index::{Index, PageFacts};
-use super::words;
+use super::{renames, words};
 use crate::base::clock::Time;
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::page_path::NamingStyle;
@@ -13,10 +13,13 @@ use crate::markdown::{MAX_PAGE_BYTES, Text, links, outline, parsing};
 use crate::repository::{Change, Entry, Objects};
 use crate::store;
 
+const MAX_AUTHOR_CHARS: usize = 200;
 const MAX_MESSAGE_CHARS: usize = 4096;
-/// Pages that were changed as they moved are compared only in commits that move few.
-const MAX_PAIRS: usize = 25;
+/// A heading can set the case of a page's name only if it is within this many characters of the
+/// page's start.
+const TITLE_HEADING_CHARS: usize = 512;
 
+/// The warning for a page that is over `MAX_PAGE_BYTES`.
 pub const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
 
 #[derive(Debug, thiserror::Error)]
@@ -38,152 +41,176 @@ pub struct Indexer<'a> {
     pub progress: Progress<'a>,
 }
 
-/// It is told how many commits and files have been read, of how many, and can stop the work.
+/// A callback that is told how many commits and files have been read, and how many there are to
+/// read in all. It can stop the work by returning an error.
 pub type Progress<'a> = &'a (dyn Fn(usize, usize) -> Result<()> + Sync);
 
 impl Indexer<'_> {
+    /// Brings the index up to `head`, in one transaction. `head` is `None` for a repository that
+    /// has no commit.
     pub fn reach(&self, head: Option<Oid>) -> Result<()> {
-        let (indexed, indexed_style) = self.index.state()?;
+        let indexed = self.index.state()?;
         let style = format!("{:?}", self.style);
-        if (indexed, &indexed_style) == (head, &style) {
+        let has_same_style = indexed.style == style;
+        if indexed.head == head && has_same_style {
             return Ok(());
         }
-        // After a reset, what was indexed is no longer history.
-        let base =
-            indexed.filter(|old| head.is_some_and(|new| self.objects.has_ancestor(new, *old)));
+        // After a reset, the commit that was indexed is not in the history, so nothing can be built
+        // on it.
+        let base = match (indexed.head, head) {
+            (Some(old), Some(new)) if self.objects.has_ancestor(new, old) => Some(old),
+            _ => None,
+        };
         self.index.update(head, &style, || {
             if base.is_none() {
                 self.index.forget_history()?;
             }
-            if indexed_style != style || head.is_none() {
+            if !has_same_style || head.is_none() {
                 self.index.forget_files()?;
             }
             let Some(head) = head else { return Ok(()) };
             let commits = self.objects.commits_between(base, head)?;
-            let files = match base.filter(|_| indexed_style == style) {
-                Some(base) => self.objects.changes(Some(base), Some(head))?,
-                None => self.changes_to(head)?,
+            let changes = if base.is_some() && has_same_style {
+                self.objects.changes(base, Some(head))?
+            } else {
+                self.changes_from_indexed_files(head)?
             };
-            let (mut done, total) = (0.., commits.len() + files.len());
-            for (commit, done) in commits.into_iter().zip(&mut done) {
-                (self.progress)(done, total)?;
-                self.add_commit(commit)?;
-            }
-            for (Change { path, new, .. }, done) in files.into_iter().zip(done) {
-                (self.progress)(done, total)?;
-                self.index.remove_file(&path)?;
-                new.map(|entry| self.add_file(head, &path, entry)).transpose()?;
-            }
-            // A symlink's page changes with its target.
-            for link in self.index.symlinks()? {
-                if self.objects.follow(head, &link.path)?.map(|target| target.id) != link.content {
-                    self.index.remove_file(&link.path)?;
-                    self.add_file(head, &link.path, link.entry)?;
-                }
-            }
-            Ok(())
+            self.apply(head, commits, changes)?;
+            self.refresh_symlinks(head)
         })
     }
 
-    /// From the files that the index has, whose commit may be gone.
-    fn changes_to(&self, head: Oid) -> Result<Vec<Change>> {
-        let mut known: HashMap<_, _> =
+    /// Compares the files that the index has with those of `head`. This works even if the commit
+    /// that they were indexed from is gone.
+    fn changes_from_indexed_files(&self, head: Oid) -> Result<Vec<Change>> {
+        let mut indexed: HashMap<String, Entry> =
             self.index.files()?.into_iter().map(|file| (file.path, file.entry)).collect();
-        let mut changes = self.objects.changes(None, Some(head))?;
-        changes.retain(|change| known.remove(&change.path) != change.new);
-        changes.extend(known.into_iter().map(|(path, old)| Change {
-            path,
-            old: Some(old),
-            new: None,
-        }));
+        let mut changes = Vec::new();
+        for change in self.objects.changes(None, Some(head))? {
+            let indexed_entry = indexed.remove(&change.path);
+            if indexed_entry != change.new {
+                changes.push(change);
+            }
+        }
+        // The files that are left are not in `head`.
+        for (path, entry) in indexed {
+            changes.push(Change { path, old: Some(entry), new: None });
+        }
         Ok(changes)
     }
 
-    fn add_commit(&self, id: Oid) -> Result<()> {
-        let commit = self.objects.commit(id)?;
-        let text = |bytes, limit| Text::decode(bytes).content.trim().chars().take(limit).collect();
-        let author = commit.author();
-        let (name, message): (String, String) =
-            (text(author.name_bytes(), 200), text(commit.message_bytes(), MAX_MESSAGE_CHARS));
-        let number = self.index.add_commit(id, &name, Time(author.when().seconds()), &message)?;
-        let changes = self.objects.own_changes(&commit)?;
-        let renames = self.renames(&changes)?;
-        for Change { path, new, .. } in &changes {
-            let from = renames.get(path.as_str()).copied();
-            self.index.add_change(number, path, new.map(|entry| entry.id), from)?;
+    /// Indexes the commits and then the changed files, and reports the progress before each.
+    fn apply(&self, head: Oid, commits: Vec<Oid>, changes: Vec<Change>) -> Result<()> {
+        let commit_count = commits.len();
+        let total = commit_count + changes.len();
+        for (commits_done, commit) in commits.into_iter().enumerate() {
+            (self.progress)(commits_done, total)?;
+            self.add_commit(commit)?;
+        }
+        for (files_done, change) in changes.into_iter().enumerate() {
+            (self.progress)(commit_count + files_done, total)?;
+            self.index.remove_file(&change.path)?;
+            if let Some(entry) = change.new {
+                self.add_file(head, &change.path, entry)?;
+            }
         }
         Ok(())
     }
 
-    /// From each new page to the removed one that had its text, or most of its lines.
-    fn renames<'c>(&self, changes: &'c [Change]) -> Result<HashMap<&'c str, &'c str>> {
-        let pages = || changes.iter().filter(|change| change.path.ends_with(".md"));
-        let only = |side: Option<Entry>, other: Option<Entry>| {
-            side.filter(|entry| entry.is_file() && other.is_none()).map(|entry| entry.id)
-        };
-        let mut removed: HashMap<Oid, &str> =
-            pages().filter_map(|one| Some((only(one.old, one.new)?, &*one.path))).collect();
-        let (mut renames, mut added) = (HashMap::new(), Vec::new());
-        for (id, path) in pages().filter_map(|one| Some((only(one.new, one.old)?, &*one.path))) {
-            match removed.remove(&id) {
-                Some(from) => drop(renames.insert(path, from)),
-                None => added.push((id, path)),
+    /// Indexes again each symlink whose target has changed, since its page changes with the target.
+    fn refresh_symlinks(&self, head: Oid) -> Result<()> {
+        for link in self.index.symlinks()? {
+            let target = self.objects.follow(head, &link.path)?;
+            if target.map(|target| target.id) != link.content {
+                self.index.remove_file(&link.path)?;
+                self.add_file(head, &link.path, link.entry)?;
             }
         }
-        if added.len() * removed.len() <= MAX_PAIRS {
-            let mut removed: Vec<_> = removed.into_iter().collect();
-            removed.sort();
-            for (new, path) in added {
-                for (old, from) in &removed {
-                    if share_most_lines(self.objects, *old, new)? {
-                        renames.insert(path, *from);
-                    }
-                }
-            }
+        Ok(())
+    }
+
+    fn add_commit(&self, id: Oid) -> Result<()> {
+        let commit = self.objects.commit(id)?;
+        let author = commit.author();
+        let name = decode_truncated(author.name_bytes(), MAX_AUTHOR_CHARS);
+        let message = decode_truncated(commit.message_bytes(), MAX_MESSAGE_CHARS);
+        let number = self.index.add_commit(id, &name, Time(author.when().seconds()), &message)?;
+        let changes = self.objects.own_changes(&commit)?;
+        let renames = renames::find(self.objects, &changes)?;
+        for Change { path, new, .. } in &changes {
+            let renamed_from = renames.get(path.as_str()).copied();
+            self.index.add_change(number, path, new.map(|entry| entry.id), renamed_from)?;
         }
-        Ok(renames)
+        Ok(())
     }
 
     fn add_file(&self, head: Oid, file: &str, entry: Entry) -> Result<()> {
-        let target = match entry {
-            _ if entry.is_link() => self.objects.follow(head, file)?,
-            _ => Some(entry).filter(|entry| entry.is_file()),
+        let content = self.content_of(head, file, entry)?;
+        let size = match content {
+            Some(id) => self.objects.size(id)?,
+            None => 0,
         };
-        let size = target.map_or(Ok(0), |target| self.objects.size(target.id))?;
-        self.index.put_file(file, entry, target.map(|target| target.id), size)?;
+        self.index.put_file(file, entry, content, size)?;
         if !file.ends_with(".md") {
             return Ok(());
         }
-        let readable = target.filter(|_| size <= MAX_PAGE_BYTES);
-        let blob = readable.map(|target| self.objects.blob(target.id)).transpose()?;
-        self.index.put_listing(file, entry.is_link(), blob.as_ref().map(git2::Blob::content))?;
-        match blob {
-            _ if target.is_none() => Ok(()),
-            // Its text is found through the page that it leads to.
-            _ if entry.is_link() => self.add_page(file, "", None),
-            None => self.add_page(file, "", Some(TOO_LARGE.into())),
-            Some(blob) => {
-                let text = Text::decode(blob.content());
-                self.add_page(file, &text.content, text.warning())
-            }
+
+        let blob = match content {
+            Some(id) if size <= MAX_PAGE_BYTES => Some(self.objects.blob(id)?),
+            _ => None,
+        };
+        self.index.put_listing(file, entry.is_link(), blob.as_ref().map(Blob::content))?;
+        if content.is_none() {
+            return Ok(());
         }
+        if entry.is_link() {
+            // A symlink's text is found through the page that it leads to.
+            return self.add_page(file, "", None);
+        }
+        let Some(blob) = blob else {
+            return self.add_page(file, "", Some(TOO_LARGE.into()));
+        };
+        let text = Text::decode(blob.content());
+        self.add_page(file, &text.content, text.warning())
     }
 
-    fn add_page(&self, file: &str, content: &str, warning: Option<String>) -> Result<()> {
+    /// Returns the blob that holds a file's bytes. Returns `None` for a submodule, and for a
+    /// symlink that leads to no file.
+    fn content_of(&self, head: Oid, file: &str, entry: Entry) -> Result<Option<Oid>> {
+        if entry.is_link() {
+            let target = self.objects.follow(head, file)?;
+            return Ok(target.map(|target| target.id));
+        }
+        Ok(entry.is_file().then_some(entry.id))
+    }
+
+    /// Indexes a page's facts, links and words. `read_warning` says what went wrong in reading
+    /// `content`, if anything did.
+    fn add_page(&self, file: &str, content: &str, read_warning: Option<String>) -> Result<()> {
         let stem = self.style.stem_of(file);
         if stem.is_empty() {
             return Ok(());
         }
         let matter = FrontMatter::of(content);
-        let misplaced = (file.strip_suffix(".md") != Some(&stem)).then(|| {
-            format!(
+        let body = &content[matter.end..];
+
+        let mut warnings = Vec::new();
+        if let Some(warning) = read_warning {
+            warnings.push(warning);
+        }
+        if let Some(fault) = &matter.fault {
+            warnings.push(fault.clone());
+        }
+        if file.strip_suffix(".md") != Some(&stem) {
+            warnings.push(format!(
                 "Otterwiki does not show the file {file:?}: by that name it looks for \
                  \"{stem}.md\". Writing or renaming the page moves it."
-            )
-        });
-        let body = &content[matter.end..];
-        let dense =
-            (parsing::affordable(body).len() < body.len()).then(|| parsing::TOO_DENSE.into());
+            ));
+        }
+        if parsing::parsable_prefix(body).len() < body.len() {
+            warnings.push(parsing::TOO_DENSE.into());
+        }
+
         let links = links::links(content, matter.end, &stem, self.style);
         let facts = PageFacts {
             file: file.into(),
@@ -191,34 +218,29 @@ impl Indexer<'_> {
             category: matter.text("category"),
             tags: matter.tags(),
             words: body.split_whitespace().count() as u32,
-            warnings: [warning, matter.fault.clone(), misplaced, dense]
-                .into_iter()
-                .flatten()
-                .collect(),
+            warnings,
             stem,
         };
-        let links: Vec<_> = links.into_iter().map(|link| (link.stem, link.is_page)).collect();
         let title = words::fold(&format!("{} {}", file.trim_end_matches(".md"), facts.name));
         Ok(self.index.put_page(&facts, &links, &title, &words::fold(content))?)
     }
 }
 
-pub fn share_most_lines(objects: &Objects, one: Oid, other: Oid) -> Result<bool> {
-    if objects.size(one)?.max(objects.size(other)?) > 1 << 20 {
-        return Ok(false);
-    }
-    let blobs = [objects.blob(one)?, objects.blob(other)?];
-    let [one, other]: [HashSet<&[u8]>; 2] = blobs.each_ref().map(|blob| {
-        blob.content().split(|byte| *byte == b'\n').filter(|line| !line.is_empty()).collect()
-    });
-    Ok(one.intersection(&other).count() * 2 >= one.len().max(other.len()).max(1))
+fn decode_truncated(bytes: &[u8], max_chars: usize) -> String {
+    Text::decode(bytes).content.trim().chars().take(max_chars).collect()
 }
 
-/// The front matter's title, or else what Otterwiki puts at the top of the page.
+/// Returns a page's name: the front matter's title, or else what Otterwiki puts at the top of the
+/// page.
 pub fn name_of(style: &NamingStyle, stem: &str, content: &str, matter: &FrontMatter) -> String {
-    matter.text("title").unwrap_or_else(|| {
-        let top = content.char_indices().nth(512).map_or(content, |(end, _)| &content[..end]);
-        let sections = outline::sections(top, matter.end.min(top.len()));
-        style.title(stem, sections.first().and_then(|first| first.path.last()).map(String::as_str))
-    })
+    if let Some(title) = matter.text("title") {
+        return title;
+    }
+    let top = match content.char_indices().nth(TITLE_HEADING_CHARS) {
+        Some((end, _)) => &content[..end],
+        None => content,
+    };
+    let sections = outline::sections(top, matter.end.min(top.len()));
+    let first_heading = sections.first().and_then(|section| section.path.last());
+    style.title(stem, first_heading.map(String::as_str))
 }

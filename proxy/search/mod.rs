@@ -1,7 +1,9 @@
-//! Finding pages: the index of a repository, queries against it, and vectors of its passages.
+//! Finds pages. This holds the index of a repository, the queries against that index, and the
+//! vectors of the pages' passages.
 
 pub mod index;
 pub mod indexer;
 pub mod query;
+mod renames;
 pub mod semantic;
 pub mod words;

@@ -1,12 +1,13 @@
 //! Splits text into the words that search compares: without case or accents, and with each
 //! character of a script that has no spaces as a word of its own.
 
+use std::iter;
 use std::ops::Range;
 
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-pub fn stands_alone(c: char) -> bool {
+pub fn is_word_by_itself(c: char) -> bool {
     matches!(
         c as u32,
         0x0e00..=0x0eff | 0x1000..=0x109f | 0x1780..=0x17ff // Thai, Lao, Myanmar, Khmer
@@ -15,31 +16,38 @@ pub fn stands_alone(c: char) -> bool {
     )
 }
 
-/// Whether it belongs to the character before it.
-fn clings(c: char) -> bool {
+/// Returns whether `c` belongs to the character before it: it is a combining mark, a Hangul jamo
+/// that continues a syllable, or a half-width katakana sound mark.
+fn attaches_to_previous(c: char) -> bool {
     is_combining_mark(c) || matches!(c as u32, 0x1160..=0x11ff | 0xff9e | 0xff9f)
 }
 
-/// The position of each word in `text`.
+/// Returns the range of bytes of each word in `text`.
 pub fn spans(text: &str) -> impl Iterator<Item = Range<usize>> {
     let mut chars = text.char_indices().peekable();
-    std::iter::from_fn(move || {
+    iter::from_fn(move || {
         let (start, first) = chars.find(|(_, c)| c.is_alphanumeric())?;
-        let joins = |c: char| match c {
-            _ if c.is_ascii() => c.is_ascii_alphanumeric() && !stands_alone(first),
-            _ => clings(c) || (c.is_alphanumeric() && !stands_alone(c) && !stands_alone(first)),
-        };
-        while chars.next_if(|(_, c)| joins(*c)).is_some() {}
-        Some(start..chars.peek().map_or(text.len(), |(at, _)| *at))
+        while chars.next_if(|(_, c)| continues_word(first, *c)).is_some() {}
+        let end = chars.peek().map_or(text.len(), |(offset, _)| *offset);
+        Some(start..end)
     })
 }
 
+/// Returns whether `c` is part of the word that began with `first`.
+fn continues_word(first: char, c: char) -> bool {
+    if c.is_ascii() {
+        return c.is_ascii_alphanumeric() && !is_word_by_itself(first);
+    }
+    attaches_to_previous(c)
+        || (c.is_alphanumeric() && !is_word_by_itself(c) && !is_word_by_itself(first))
+}
+
+/// Appends `word` to `folded`, in lower case and without accents.
 pub fn fold_into(folded: &mut String, word: &str) {
     if word.is_ascii() {
-        return folded.extend(word.chars().map(|c| c.to_ascii_lowercase()));
+        folded.extend(word.chars().map(|c| c.to_ascii_lowercase()));
+        return;
     }
-    // Latin, Greek and Cyrillic accents, and the vowel points of Hebrew and Arabic.
-    let is_accent = |c: char| matches!(c as u32, 0x300..=0x36f | 0x591..=0x5c7 | 0x64b..=0x65f);
     for c in word.nfkd().flat_map(char::to_lowercase).filter(|c| !is_accent(*c)) {
         match c {
             'ß' => folded.push_str("ss"),
@@ -50,13 +58,19 @@ pub fn fold_into(folded: &mut String, word: &str) {
             'đ' => folded.push('d'),
             'ı' => folded.push('i'),
             'ς' => folded.push('σ'),
+            // Decomposing can give punctuation, as `⑴` gives `(1)`, which FTS5 would split at.
             _ if c.is_ascii() && !c.is_ascii_alphanumeric() => {}
             _ => folded.push(c),
         }
     }
 }
 
-/// The words of `text`, each followed by a space.
+/// Returns whether `c` is a Latin, Greek or Cyrillic accent, or a vowel point of Hebrew or Arabic.
+fn is_accent(c: char) -> bool {
+    matches!(c as u32, 0x300..=0x36f | 0x591..=0x5c7 | 0x64b..=0x65f)
+}
+
+/// Returns the folded words of `text`, each followed by a space.
 pub fn fold(text: &str) -> String {
     let mut folded = String::with_capacity(text.len());
     for span in spans(text) {

@@ -1,10 +1,12 @@
-//! One wiki's index of pages, links and history: a SQLite file of its own, which can be thrown
-//! away at any time. The wiki's workers can read it, and take their listings from it.
+//! Stores one wiki's index of pages, links and history. The index is a SQLite file of its own,
+//! which can be thrown away at any time. The wiki's workers can read it, and take their listings
+//! from it.
 
 mod files;
 mod history;
 mod pages;
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 pub use files::File;
@@ -12,7 +14,7 @@ use git2::Oid;
 pub use history::Commit;
 pub use pages::{Page, PageFacts};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
-use rusqlite::{Connection, OpenFlags, params};
+use rusqlite::{Connection, OpenFlags, Row, params};
 
 use crate::store::{Error, Queries, Result};
 
@@ -24,31 +26,44 @@ pub struct Index {
     connection: Connection,
 }
 
+/// What an index was last built from.
+#[derive(Default)]
+pub struct IndexState {
+    pub head: Option<Oid>,
+    /// The `Debug` form of the `NamingStyle` that the pages were read with.
+    pub style: String,
+}
+
 impl Index {
-    /// One that cannot be read, or is of another format, is replaced by an empty one.
+    /// Opens the index at `path`. An index that cannot be read, or is of another format, is
+    /// replaced by an empty one.
     pub fn open(path: &Path) -> Result<Self> {
-        let connection = connect(path).or_else(|_| {
-            Self::remove(path);
-            connect(path)
-        })?;
+        let connection = match connect(path) {
+            Ok(connection) => connection,
+            Err(_) => {
+                Self::remove(path);
+                connect(path)?
+            }
+        };
         connection.execute_batch(
             "CREATE VIRTUAL TABLE temp.vocabulary USING fts5vocab (main, words, row)",
         )?;
         Ok(Self { path: path.into(), connection })
     }
 
+    /// Deletes the index at `path`, with the files that SQLite keeps beside it.
     pub fn remove(path: &Path) {
         for suffix in ["", "-wal", "-shm"] {
             let mut name = path.as_os_str().to_owned();
             name.push(suffix);
-            let _ = std::fs::remove_file(name);
+            let _ = fs::remove_file(name);
         }
     }
 
-    /// Whether there is one that an earlier or a later release made.
+    /// Returns whether `path` holds an index that an earlier or a later release made.
     pub fn is_of_another_format(path: &Path) -> bool {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE);
-        let format = connection.and_then(|one| format_of(&one));
+        let format = connection.and_then(|connection| format_of(&connection));
         format.is_ok_and(|format| format != FORMAT)
     }
 
@@ -56,15 +71,14 @@ impl Index {
         !self.path.exists()
     }
 
-    /// The commit that is indexed, and the preferences that it was read with.
-    pub fn state(&self) -> Result<(Option<Oid>, String)> {
-        let read = |row: &rusqlite::Row<'_>| Ok((row.get::<_, Option<Id>>(0)?, row.get(1)?));
-        let (head, style) =
-            self.connection.one("SELECT * FROM state", [], read)?.unwrap_or_default();
-        Ok((head.map(|id| id.0), style))
+    pub fn state(&self) -> Result<IndexState> {
+        let state = self.connection.one("SELECT * FROM state", [], |row| {
+            Ok(IndexState { head: read_optional_oid(row, "head")?, style: row.get("style")? })
+        })?;
+        Ok(state.unwrap_or_default())
     }
 
-    /// Runs `job` in a transaction that ends with this state.
+    /// Runs `job` in a transaction that also records `head` and `style` as the index's state.
     pub fn update<E: From<Error>>(
         &self,
         head: Option<Oid>,
@@ -73,7 +87,7 @@ impl Index {
     ) -> Result<(), E> {
         let transaction = self.connection.unchecked_transaction().map_err(Error::from)?;
         job()?;
-        self.date_files()?;
+        self.assign_last_commits()?;
         let values = params![head.map(|id| id.to_string()), style];
         self.connection.run("UPDATE state SET head = ?, style = ?", values)?;
         Ok(transaction.commit().map_err(Error::from)?)
@@ -94,6 +108,7 @@ impl Index {
     }
 }
 
+/// Opens the database, and creates its tables if it is new.
 fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     connection.set_prepared_statement_cache_capacity(48);
@@ -116,15 +131,27 @@ fn format_of(connection: &Connection) -> rusqlite::Result<u32> {
     connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }
 
-struct Id(Oid);
+/// Reads a git object's id from a column that holds it in hex.
+struct OidColumn(Oid);
 
-impl FromSql for Id {
+impl FromSql for OidColumn {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         value.as_str()?.parse().map(Self).map_err(FromSqlError::other)
     }
 }
 
-/// Every path below `folder` sorts between these two.
-fn bounds(folder: &str) -> [String; 2] {
+fn read_oid(row: &Row<'_>, column: &str) -> rusqlite::Result<Oid> {
+    let OidColumn(id) = row.get(column)?;
+    Ok(id)
+}
+
+fn read_optional_oid(row: &Row<'_>, column: &str) -> rusqlite::Result<Option<Oid>> {
+    let value: Option<OidColumn> = row.get(column)?;
+    Ok(value.map(|OidColumn(id)| id))
+}
+
+/// Returns the two texts between which every path below `folder` sorts. `0` is the character after
+/// `/`.
+fn bounds_below(folder: &str) -> [String; 2] {
     [format!("{folder}/"), format!("{folder}0")]
 }

@@ -6,71 +6,75 @@ use super::endpoint::{Endpoint, Failure};
 use super::vector;
 use crate::config::Embeddings;
 
-/// Every model takes a text this short, so one that is refused is not refused for its length.
-const SHORTEST_SPLIT: usize = 64;
+/// Every model takes a text this short. If such a text is refused, its length is not the reason, so
+/// it is not split further.
+const MAX_UNSPLIT_BYTES: usize = 64;
+
+/// A passage's vector in its stored form, or the reason why the endpoint will not take the passage.
+type PassageOutcome = Result<Vec<u8>, Failure>;
 
 impl Endpoint {
-    /// A stored vector for each of the first texts, or why the endpoint will not take that one.
+    /// Embeds the first of `texts`, as many as the endpoint takes at once, and returns an outcome
+    /// for each of those. The whole call fails only if the texts are not to blame.
     pub async fn embed_passages(
         &self,
         settings: &Embeddings,
         mut texts: &[&str],
-    ) -> Result<Vec<Result<Vec<u8>, Failure>>, Failure> {
+    ) -> Result<Vec<PassageOutcome>, Failure> {
         loop {
-            match self.embed(settings, texts).await {
-                Ok(vectors) => {
-                    return Ok(vectors.iter().map(|one| Ok(vector::encode(one))).collect());
+            let failure = match self.embed(settings, texts).await {
+                Ok(embeddings) => {
+                    let encoded = embeddings.iter().map(|embedding| vector::encode(embedding));
+                    return Ok(encoded.map(Ok).collect());
                 }
-                Err(failure) if !failure.may_be_the_input() => return Err(failure),
-                Err(failure) => {
-                    // If it takes the plainest text, the fault is in these.
-                    self.embed(settings, &["text"]).await?;
-                    if let [text] = texts {
-                        return Ok(vec![self.embed_in_parts(settings, text, failure).await?]);
-                    }
-                    texts = &texts[..texts.len() / 2];
-                    self.batch_limit.store(texts.len(), Relaxed);
-                    let (error, passages) = (failure.in_detail(), texts.len());
-                    tracing::warn!(
-                        error,
-                        passages,
-                        "a batch was not embedded, so a smaller one is tried"
-                    );
-                }
+                Err(failure) => failure,
+            };
+            if !failure.may_be_due_to_input() {
+                return Err(failure);
             }
+            // The texts are to blame only if the endpoint takes the plainest text of all.
+            self.embed(settings, &["text"]).await?;
+            if let [text] = texts {
+                let outcome = self.embed_in_parts(settings, text, failure).await?;
+                return Ok(vec![outcome]);
+            }
+            texts = &texts[..texts.len() / 2];
+            self.batch_limit.store(texts.len(), Relaxed);
+            tracing::warn!(
+                error = failure.in_detail(),
+                passages = texts.len(),
+                "a batch was not embedded, so a smaller one is tried"
+            );
         }
     }
 
-    /// The mean of its parts' vectors, by their lengths, so that all of the text counts.
+    /// Halves a text that was refused until the endpoint takes each part. The text's vector is the
+    /// mean of its parts' vectors, weighted by their lengths, so that all of the text counts.
     async fn embed_in_parts(
         &self,
         settings: &Embeddings,
         text: &str,
-        failure: Failure,
-    ) -> Result<Result<Vec<u8>, Failure>, Failure> {
-        let Some(mut parts) = halves(text).map(Vec::from) else { return Ok(Err(failure)) };
+        whole_failure: Failure,
+    ) -> Result<PassageOutcome, Failure> {
+        let Some(first_halves) = halves(text) else { return Ok(Err(whole_failure)) };
+        let mut parts = Vec::from(first_halves);
         let mut sum = Vec::new();
         while let Some(part) = parts.pop() {
             match self.embed(settings, &[part]).await {
-                Ok(vectors) => {
-                    for one in vectors {
-                        let length =
-                            one.iter().map(|x| x * x).sum::<f32>().sqrt().max(f32::EPSILON);
-                        sum.resize(one.len(), 0.0);
-                        sum.iter_mut()
-                            .zip(one)
-                            .for_each(|(total, x)| *total += x / length * part.len() as f32);
+                Ok(embeddings) => {
+                    for embedding in embeddings {
+                        add_weighted(&mut sum, &embedding, part.len() as f32);
                     }
                 }
-                Err(failure) if !failure.may_be_the_input() => return Err(failure),
+                Err(failure) if !failure.may_be_due_to_input() => return Err(failure),
                 Err(failure) => match halves(part) {
-                    Some(both) => parts.extend(both),
+                    Some(smaller_parts) => parts.extend(smaller_parts),
                     None => return Ok(Err(failure)),
                 },
             }
         }
         tracing::info!(
-            error = failure.in_detail(),
+            error = whole_failure.in_detail(),
             bytes = text.len(),
             "a passage was embedded in parts"
         );
@@ -78,9 +82,25 @@ impl Endpoint {
     }
 }
 
-/// Between words, if it has any near its middle.
+/// Scales `embedding` to the length `weight`, and adds it to `sum`.
+fn add_weighted(sum: &mut Vec<f32>, embedding: &[f32], weight: f32) {
+    let length = embedding.iter().map(|x| x * x).sum::<f32>().sqrt().max(f32::EPSILON);
+    sum.resize(embedding.len(), 0.0);
+    for (total, component) in sum.iter_mut().zip(embedding) {
+        *total += component / length * weight;
+    }
+}
+
+/// Splits `text` in two, between words if it has a space near its middle. Returns `None` if it is
+/// too short to be split.
 fn halves(text: &str) -> Option<[&str; 2]> {
+    if text.len() <= MAX_UNSPLIT_BYTES {
+        return None;
+    }
     let middle = text.floor_char_boundary(text.len() / 2);
-    let space = text[..middle].rfind(char::is_whitespace).filter(|at| *at > middle / 2);
-    (text.len() > SHORTEST_SPLIT).then(|| text.split_at(space.unwrap_or(middle)).into())
+    let split = match text[..middle].rfind(char::is_whitespace) {
+        Some(space) if space > middle / 2 => space,
+        _ => middle,
+    };
+    Some([&text[..split], &text[split..]])
 }

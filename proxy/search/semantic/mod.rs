@@ -1,4 +1,5 @@
-//! Search by meaning: passages, their vectors, and the endpoint that makes those.
+//! Holds the parts of search by meaning: a page's passages, their vectors, and the endpoint that
+//! makes the vectors.
 
 mod batches;
 pub mod database;

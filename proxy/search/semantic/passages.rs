@@ -1,62 +1,105 @@
-//! Splits a page into the passages that are embedded: by section, and a long one by paragraph.
+//! Splits a page into the passages that are embedded: by section, and a long section by paragraph.
 
 use std::ops::Range;
 
 use crate::markdown::front_matter::FrontMatter;
 use crate::markdown::outline;
 
-/// Within the 512 tokens that small models take, in most scripts.
+/// In most scripts, a passage of this size is within the 512 tokens that small models take.
 const MAX_BYTES: usize = 1200;
 /// The rest of a longer page is found only by its words.
 const MAX_PASSAGES: usize = 1000;
-/// About what a passage's rows and vector take on disk, without the names in them.
-const STORED_BYTES: usize = 1000;
-/// No quota counts them, so a page's sections may take only this much, and some times its size.
-const FREE_BYTES: usize = 32 << 10;
-const MOST_GROWTH: usize = 16;
+/// A long text is cut after the first of these that it has in a suitable place.
+const SEPARATORS: [&str; 6] = ["\n\n", "\r\n\r\n", "\n", ". ", "。", " "];
 
-/// Each with the headings that it is under.
-pub fn of(file: &str, content: &str) -> Vec<(Vec<String>, Range<usize>)> {
+/// A passage's rows and vector take about this much on disk, without the names in them.
+const STORED_BYTES_PER_PASSAGE: usize = 1000;
+/// No quota counts what passages take on disk. A page is therefore split by section only if that
+/// takes at most this much, plus `MAX_STORED_BYTES_PER_PAGE_BYTE` times the page's size.
+const STORED_BYTES_ALLOWANCE: usize = 32 << 10;
+const MAX_STORED_BYTES_PER_PAGE_BYTE: usize = 16;
+
+/// The headings that a passage is under, and the range of the page's bytes that it covers.
+type HeadingsAndSpan = (Vec<String>, Range<usize>);
+
+/// Returns the passages of the page in `file`, in the order of the text.
+pub fn of(file: &str, content: &str) -> Vec<HeadingsAndSpan> {
     let start = FrontMatter::of(content).end;
-    let sections = outline::sections(content, start).into_iter();
-    let starts = [(Vec::new(), start, start)].into_iter();
-    let starts: Vec<_> =
-        starts.chain(sections.map(|one| (one.path, one.span.start, one.body))).collect();
-    let ends = starts.iter().skip(1).map(|(_, start, _)| *start).chain([content.len()]);
-    let all = starts.iter().zip(ends).flat_map(|((path, _, body), end)| {
-        pieces(content, *body..end.max(*body)).map(|span| (path.clone(), span))
-    });
-    let passages: Vec<_> = all.take(MAX_PASSAGES).collect();
-    let names = passages.iter().flat_map(|(path, _)| path).map(String::len).sum::<usize>();
-    let stored = names + passages.len() * (STORED_BYTES + 2 * file.len());
-    if !passages.is_empty() && stored <= FREE_BYTES + MOST_GROWTH * content.len() {
-        return passages;
+    let by_section = split_by_section(content, start);
+    let max_stored_bytes = STORED_BYTES_ALLOWANCE + MAX_STORED_BYTES_PER_PAGE_BYTE * content.len();
+    if !by_section.is_empty() && stored_bytes(file, &by_section) <= max_stored_bytes {
+        return by_section;
     }
-    // It has headings alone, or hardly anything under each.
-    pieces(content, start..content.len())
-        .take(MAX_PASSAGES)
-        .map(|span| (Vec::new(), span))
-        .collect()
+    // The page has only headings, or hardly anything under each, so it is split as plain text.
+    let mut passages = Vec::new();
+    push_passages(&mut passages, &[], content, start..content.len());
+    passages
 }
 
-/// With no name of the page in it, so that a rename costs no embedding.
+/// Returns the text that is sent to the endpoint for a passage. The page's name is not in it, so
+/// that a rename costs no embedding.
 pub fn to_embed(section: &[String], text: &str) -> String {
     format!("{}\n{text}", section.join(" > ")).trim_start().to_owned()
 }
 
-fn pieces(content: &str, mut rest: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-    std::iter::from_fn(move || {
-        let text = content[rest.clone()].trim_start();
-        let most = &text[..text.floor_char_boundary(MAX_BYTES)];
-        let cut = |mark: &str| {
-            most.rfind(mark).filter(|at| *at > MAX_BYTES / 4).map(|at| at + mark.len())
-        };
-        let marks = ["\n\n", "\r\n\r\n", "\n", ". ", "。", " "];
-        let length = marks.into_iter().find_map(cut).filter(|_| most.len() < text.len());
-        let (start, piece) = (rest.end - text.len(), &text[..length.unwrap_or(most.len())]);
-        rest.start = start + piece.len();
-        (!piece.is_empty()).then(|| start..start + piece.trim_end().len())
-    })
+/// Splits the text before the first heading, and the text between each heading and the next.
+/// `start` is where the front matter ends.
+fn split_by_section(content: &str, start: usize) -> Vec<HeadingsAndSpan> {
+    let sections = outline::sections(content, start);
+    let start_of_section =
+        |index: usize| sections.get(index).map_or(content.len(), |section| section.span.start);
+    let mut passages = Vec::new();
+    push_passages(&mut passages, &[], content, start..start_of_section(0));
+    for (index, section) in sections.iter().enumerate() {
+        let end = start_of_section(index + 1).max(section.body);
+        push_passages(&mut passages, &section.path, content, section.body..end);
+    }
+    passages
+}
+
+/// Estimates what a page's passages take on disk.
+fn stored_bytes(file: &str, passages: &[HeadingsAndSpan]) -> usize {
+    let headings = passages.iter().flat_map(|(headings, _)| headings);
+    let heading_bytes: usize = headings.map(String::len).sum();
+    heading_bytes + passages.len() * (STORED_BYTES_PER_PASSAGE + 2 * file.len())
+}
+
+/// Cuts a span of `content` into passages, without the white space around each, and appends them
+/// until there are `MAX_PASSAGES`.
+fn push_passages(
+    passages: &mut Vec<HeadingsAndSpan>,
+    headings: &[String],
+    content: &str,
+    span: Range<usize>,
+) {
+    let mut position = span.start;
+    while passages.len() < MAX_PASSAGES {
+        let rest = content[position..span.end].trim_start();
+        if rest.is_empty() {
+            break;
+        }
+        let start = span.end - rest.len();
+        let passage = first_passage(rest);
+        passages.push((headings.to_vec(), start..start + passage.trim_end().len()));
+        position = start + passage.len();
+    }
+}
+
+/// Returns the start of `text` that makes one passage. A text that is too long is cut after a
+/// separator, if there is one that leaves the passage over a quarter of `MAX_BYTES`.
+fn first_passage(text: &str) -> &str {
+    if text.len() <= MAX_BYTES {
+        return text;
+    }
+    let longest = &text[..text.floor_char_boundary(MAX_BYTES)];
+    for separator in SEPARATORS {
+        if let Some(offset) = longest.rfind(separator)
+            && offset > MAX_BYTES / 4
+        {
+            return &longest[..offset + separator.len()];
+        }
+    }
+    longest
 }
 
 #[cfg(test)]
@@ -79,7 +122,9 @@ mod tests {
         let sections = |text: &str| format!("# Top\n{}", format!("## a\n{text}\n").repeat(900));
         let tiny = sections("x");
         let passages = of("a.md", &tiny);
-        assert_eq!((passages.len(), passages[5].1.end), (6, tiny.len() - 1));
+        assert_eq!(passages.len(), 6);
+        let (_, last_span) = &passages[5];
+        assert_eq!(last_span.end, tiny.len() - 1);
         assert!(passages.iter().all(|(headings, _)| headings.is_empty()));
         assert_eq!(of("a.md", &sections(&"word ".repeat(14))).len(), 900);
     }
@@ -88,12 +133,16 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn passages_are_short_and_leave_out_no_text(parts in prop::collection::vec((0..5usize, 1..900usize), 0..8)) {
-            let part = |(kind, count): &(usize, usize)| ["東", "ab ", "\n\n", "é. ", "x"][*kind].repeat(*count);
-            let page: String = parts.iter().map(part).collect();
+        fn passages_are_short_and_leave_out_no_text(
+            runs in prop::collection::vec((0..5usize, 1..900usize), 0..8),
+        ) {
+            let units = ["東", "ab ", "\n\n", "é. ", "x"];
+            let page: String =
+                runs.iter().map(|&(unit, count)| units[unit].repeat(count)).collect();
             let spans: Vec<_> = of("a.md", &page).into_iter().map(|(_, span)| span).collect();
             prop_assert!(spans.iter().all(|span| (1..=MAX_BYTES).contains(&span.len())));
-            let kept: String = spans.into_iter().flat_map(|span| page[span].split_whitespace()).collect();
+            let kept: String =
+                spans.into_iter().flat_map(|span| page[span].split_whitespace()).collect();
             prop_assert_eq!(kept, page.split_whitespace().collect::<String>());
         }
     }
