@@ -1,4 +1,5 @@
-//! The routes that the gateway answers itself, on axum.
+//! The routes that the gateway answers itself, such as `/auth/*` and `/app`, and what their axum
+//! handlers can extract from a request. They belong to no wiki, so they need no `Permit`.
 
 use std::sync::Arc;
 
@@ -6,9 +7,11 @@ use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::response::Response;
 use axum::routing::MethodRouter;
+use http::HeaderMap;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
 use tower::ServiceExt;
+use url::form_urlencoded;
 
 use super::identity::Principal;
 use super::route::{Credentials, OwnPaths, Site, Target};
@@ -16,6 +19,7 @@ use crate::web::{NO_STORE, Refusal, spool};
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
 
+/// The hosts on which a route is answered.
 #[derive(Clone, Copy, PartialEq)]
 pub enum On {
     Platform,
@@ -29,10 +33,12 @@ pub struct OwnRoutes {
 }
 
 impl OwnRoutes {
+    /// Adds a route whose handler is told who is asking.
     pub fn add(&mut self, on: On, path: &str, handler: MethodRouter) -> anyhow::Result<()> {
         self.add_with(Credentials::Read, on, path, handler)
     }
 
+    /// Adds a route. A method that `handler` does not have is refused with a 405.
     pub fn add_with(
         &mut self,
         credentials: Credentials,
@@ -40,14 +46,11 @@ impl OwnRoutes {
         path: &str,
         handler: MethodRouter,
     ) -> anyhow::Result<()> {
-        self.add_for_every_method(
-            credentials,
-            on,
-            path,
-            handler.fallback(async || Refusal::METHOD_NOT_ALLOWED),
-        )
+        let handler = handler.fallback(async || Refusal::METHOD_NOT_ALLOWED);
+        self.add_for_every_method(credentials, on, path, handler)
     }
 
+    /// Adds a route whose `handler` answers every method itself.
     pub fn add_for_every_method(
         &mut self,
         credentials: Credentials,
@@ -63,6 +66,7 @@ impl OwnRoutes {
         Ok(())
     }
 
+    /// Returns the paths that have been added, which the router needs to recognize them.
     pub fn paths(&self) -> OwnPaths {
         self.paths.clone()
     }
@@ -75,9 +79,14 @@ impl OwnRoutes {
     ) -> Result<Response, Refusal> {
         head.uri = visit.target.path.to_uri()?;
         head.extensions.insert(visit);
-        let Ok(mut response) = self.handlers.clone().oneshot(Request::from_parts(head, body)).await;
+        let request = Request::from_parts(head, body);
+        let Ok(mut response) = self.handlers.clone().oneshot(request).await;
         response.headers_mut().entry(CACHE_CONTROL).or_insert(NO_STORE);
-        response.extensions_mut().remove::<Refusal>().map_or(Ok(response), Err)
+        // axum turns every error into a response, so a refusal travels in its extensions.
+        match response.extensions_mut().remove::<Refusal>() {
+            Some(refusal) => Err(refusal),
+            None => Ok(response),
+        }
     }
 }
 
@@ -102,32 +111,36 @@ impl<S: Sync> FromRequestParts<S> for Visit {
     }
 }
 
-pub fn is_form(headers: &http::HeaderMap) -> bool {
+/// Whether a request says that its body is a URL-encoded form.
+pub fn is_form(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|value| {
         value.as_bytes().to_ascii_lowercase().starts_with(b"application/x-www-form-urlencoded")
     })
 }
 
-/// The fields of a posted form, then those of the query.
+/// The fields of a request, from its posted form and from its query.
 pub struct Fields {
-    all: Vec<(String, String)>,
-    posted: usize,
+    posted: Vec<(String, String)>,
+    query: Vec<(String, String)>,
 }
 
 impl Fields {
-    pub fn posted_as(all: Vec<(String, String)>) -> Self {
-        Self { posted: all.len(), all }
+    /// Returns the fields of a request that posted these names and values, and had no query.
+    pub fn posted_as(posted: Vec<(String, String)>) -> Self {
+        Self { posted, query: Vec::new() }
     }
 
-    /// Those of the form alone.
+    /// Returns the names and values of the form, without those of the query.
     pub fn posted(&self) -> &[(String, String)] {
-        &self.all[..self.posted]
+        &self.posted
     }
 
-    /// An empty field counts as absent.
+    /// Returns the first value of a field, looking in the form before the query. An empty field
+    /// counts as absent.
     pub fn get(&self, name: &str) -> Option<&str> {
-        let mut present = self.all.iter().filter(|(_, value)| !value.is_empty());
-        present.find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        let mut fields = self.posted.iter().chain(&self.query);
+        let (_, value) = fields.find(|(key, value)| key == name && !value.is_empty())?;
+        Some(value)
     }
 }
 
@@ -136,12 +149,13 @@ impl<S: Sync> FromRequest<S> for Fields {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Refusal> {
         let (head, body) = request.into_parts();
-        let form =
-            if is_form(&head.headers) && !head.method.is_safe() { body } else { Body::empty() };
+        let posts_a_form = is_form(&head.headers) && !head.method.is_safe();
+        let form = if posts_a_form { body } else { Body::empty() };
         let form = spool::collect(form, MAX_FORM_BYTES).await?;
-        let mut all: Vec<_> = url::form_urlencoded::parse(&form).into_owned().collect();
-        let (posted, query) = (all.len(), head.uri.query().unwrap_or_default());
-        all.extend(url::form_urlencoded::parse(query.as_bytes()).into_owned());
-        Ok(Self { all, posted })
+        let query = head.uri.query().unwrap_or_default();
+        Ok(Self {
+            posted: form_urlencoded::parse(&form).into_owned().collect(),
+            query: form_urlencoded::parse(query.as_bytes()).into_owned().collect(),
+        })
     }
 }

@@ -1,13 +1,20 @@
-//! The wikis that a request to the platform's host may act in. Each still takes its own `Permit`.
+//! The wikis that a request to the platform's host may act in. It still needs a `Permit` for each.
 
 use std::sync::Arc;
 
+use http::StatusCode;
+
 use super::identity::Principal;
-use super::permit::{Authorizer, Permit};
+use super::permit::{Authorizer, Permit, Seat};
 use crate::base::names::Slug;
-use crate::store::{Db, Directory, Wiki};
+use crate::store::{self, Db, Directory, Wiki};
 use crate::web::Refusal;
 
+const NO_SUCH_WIKI: Refusal =
+    Refusal::fixed(StatusCode::NOT_FOUND, "Not found", "There is no such wiki among yours.");
+
+/// Gets permits for one caller whose request is not to a wiki's own address: an OAuth client at
+/// `/app/mcp`, or a person on the dashboard.
 #[derive(Clone)]
 pub struct Reach {
     pub authorizer: Arc<Authorizer>,
@@ -16,46 +23,62 @@ pub struct Reach {
 }
 
 impl Reach {
-    /// A wiki that was not picked is answered for as one that does not exist.
+    /// Returns the permit to act in one wiki. An OAuth client gets the same refusal for a wiki
+    /// that its user did not pick as for one that does not exist.
     pub async fn permit(&self, slug: &str) -> Result<Permit, Refusal> {
-        let missing = || {
-            Refusal::fixed(
-                http::StatusCode::NOT_FOUND,
-                "Not found",
-                "There is no such wiki among yours.",
-            )
+        let view = self.directory.view().await?;
+        let Ok(slug) = slug.trim().to_lowercase().parse::<Slug>() else {
+            return Err(NO_SUCH_WIKI);
         };
-        let (view, slug) = (
-            self.directory.view().await?,
-            slug.trim().to_lowercase().parse::<Slug>().map_err(|_| missing())?,
-        );
-        let is_within = |wiki: &Arc<Wiki>| match &self.principal {
-            Principal::OAuth(delegate) => delegate.picked.contains(&wiki.id),
-            other => other.session().is_some(),
+        let Some(wiki) = view.wiki(&slug).await? else {
+            return Err(NO_SUCH_WIKI);
         };
-        let wiki = view.wiki(&slug).await?.filter(is_within).ok_or_else(missing)?;
-        self.authorizer.authorize_in(view, &wiki, &self.principal, false).await
+        if !self.credential_covers(&wiki) {
+            return Err(NO_SUCH_WIKI);
+        }
+        self.authorizer.authorize_in(view, &wiki, &self.principal, Seat::Take).await
     }
 
-    /// For reading each that a client was given, or that is shared with a person.
+    /// Returns a permit to read each wiki that was picked for an OAuth client, or that is shared
+    /// with a person. A wiki that refuses the caller is left out.
     pub async fn permits(&self) -> Result<Vec<Permit>, Refusal> {
         let principal = self.principal.clone();
-        let list = move |db: &Db<'_>| match &principal {
-            Principal::OAuth(delegate) => {
-                delegate.picked.iter().filter_map(|id| db.wiki_with_id(*id).transpose()).collect()
-            }
-            Principal::Session(session) => {
-                db.wikis_granted_to(session.user().status.someone().granted)
-            }
-            _ => Ok(Vec::new()),
-        };
-        let (wikis, view) = (self.authorizer.store.read(list).await?, self.directory.view().await?);
+        let wikis = self.authorizer.store.read(move |db| wikis_of(db, &principal)).await?;
+        let view = self.directory.view().await?;
         let mut permits = Vec::new();
         for wiki in wikis {
-            permits.extend(
-                self.authorizer.authorize_in(view, &wiki.into(), &self.principal, true).await.ok(),
-            );
+            let wiki = Arc::new(wiki);
+            let authorized =
+                self.authorizer.authorize_in(view, &wiki, &self.principal, Seat::Leave).await;
+            if let Ok(permit) = authorized {
+                permits.push(permit);
+            }
         }
         Ok(permits)
+    }
+
+    /// Whether the credential can be used in `wiki` at all. The caller's rights are judged later.
+    fn credential_covers(&self, wiki: &Wiki) -> bool {
+        match &self.principal {
+            Principal::OAuth(client) => client.picked.contains(&wiki.id),
+            Principal::Session(_) => true,
+            _ => false,
+        }
+    }
+}
+
+fn wikis_of(db: &Db<'_>, principal: &Principal) -> store::Result<Vec<Wiki>> {
+    match principal {
+        Principal::OAuth(client) => {
+            let mut wikis = Vec::new();
+            for id in &client.picked {
+                if let Some(wiki) = db.wiki_with_id(*id)? {
+                    wikis.push(wiki);
+                }
+            }
+            Ok(wikis)
+        }
+        Principal::Session(session) => db.wikis_granted_to(session.user().status.someone().granted),
+        _ => Ok(Vec::new()),
     }
 }

@@ -18,7 +18,7 @@ use crate::web::concurrency_limit::ConcurrencyLimit;
 use crate::web::rate_limit::RateLimiter;
 use crate::web::{Refusal, subscriber};
 
-/// With what is below each.
+/// A request whose path starts with one of these counts as an attempt to sign in.
 const SIGN_IN_PATHS: [&str; 7] = [
     "/auth/login",
     "/auth/callback",
@@ -29,17 +29,20 @@ const SIGN_IN_PATHS: [&str; 7] = [
     "/oauth/authorize",
 ];
 
-/// Those that outlast a reload of the config.
+/// The counters behind the limits. They outlast a reload of the config.
 #[derive(Default)]
 pub struct RateLimiters {
     pub sign_ins: RateLimiter<IpAddr>,
     pub failed_tokens: RateLimiter<IpAddr>,
-    /// `None` is the internal API key.
+    /// Counts writes by user. The key `None` stands for the internal API key.
     pub writes: RateLimiter<Option<UserId>>,
+    /// Limits how many refused saves are being read, to hand their text back to the editor.
     pub refused_saves: Arc<ConcurrencyLimit>,
+    /// Limits how many wikis are being packed into archives, or unpacked from them.
     pub archives: Arc<ConcurrencyLimit>,
 }
 
+/// Counts requests against the limits of the present config, and refuses those that are over.
 #[derive(Clone)]
 pub struct Throttle {
     pub config: Arc<Config>,
@@ -47,62 +50,72 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// Tokens cannot be guessed, so a right one passes from any address: one broken script must not
-    /// lock its office out. The operator chose the API key, so it is not judged for one who guesses.
+    /// Passes on the outcome of identifying a request, unless its address has sent too many wrong
+    /// credentials.
+    ///
+    /// Tokens cannot be guessed, so a right one passes from any address: one broken script must
+    /// not lock its office out. The API key is the exception, as `chosen_key` explains.
     pub fn credential(
         &self,
-        Target { client, .. }: &Target,
-        found: Result<Principal, Refusal>,
+        target: &Target,
+        identified: Result<Principal, Refusal>,
     ) -> Result<Principal, Refusal> {
-        match &found {
-            Err(refusal) if refusal.is_wrong_credential() => self.failed_token(client)?,
-            Ok(Principal::ApiKey) => self.chosen_key(client)?,
+        match &identified {
+            Err(refusal) if refusal.is_wrong_credential() => self.failed_token(&target.client)?,
+            Ok(Principal::ApiKey) => self.chosen_key(&target.client)?,
             _ => {}
         }
-        found
+        identified
     }
 
-    /// Before a key that the operator chose is accepted.
+    /// Call this before accepting a key that the operator chose. Such a key might be guessed, so a
+    /// client with too many failures gets the same refusal for the right key as for a wrong one.
     pub fn chosen_key(&self, client: &Client) -> Result<(), Refusal> {
-        let most = self.config.limits.failed_tokens_per_minute;
-        let is_spent =
-            self.rates.failed_tokens.is_spent(&subscriber(client.address), most, Instant::now());
-        if is_spent { self.failed_token(client) } else { Ok(()) }
+        let network = subscriber(client.address);
+        let per_minute = self.config.limits.failed_tokens_per_minute;
+        if self.rates.failed_tokens.is_spent(&network, per_minute, Instant::now()) {
+            return self.failed_token(client);
+        }
+        Ok(())
     }
 
+    /// Counts a wrong credential against the client's network.
     pub fn failed_token(&self, client: &Client) -> Result<(), Refusal> {
-        let most = self.config.limits.failed_tokens_per_minute;
-        self.rates.failed_tokens.spend(&subscriber(client.address), most, Instant::now())
+        let network = subscriber(client.address);
+        let per_minute = self.config.limits.failed_tokens_per_minute;
+        self.rates.failed_tokens.spend(&network, per_minute, Instant::now())
     }
 
+    /// Counts a request to one of the gateway's own routes as a sign-in, as a write or as neither.
     /// Signing out is never refused.
     pub fn own_route(&self, visit: &Visit, method: &Method) -> Result<(), Refusal> {
-        match (visit.target.path.decoded(), visit.principal.user()) {
-            (path, _) if SIGN_IN_PATHS.iter().any(|one| path.starts_with(one)) => {
-                let (client, limits) =
-                    (subscriber(visit.target.client.address), &self.config.limits);
-                self.rates.sign_ins.spend(&client, limits.sign_ins_per_minute, Instant::now())
-            }
-            (path, Some(user)) if !method.is_safe() && path != "/auth/logout" => {
-                let most = self.config.limits.writes_per_minute;
-                self.rates.writes.spend(&Some(user.id), most, Instant::now())
-            }
-            _ => Ok(()),
+        let path = visit.target.path.decoded();
+        if SIGN_IN_PATHS.iter().any(|prefix| path.starts_with(prefix)) {
+            let network = subscriber(visit.target.client.address);
+            let per_minute = self.config.limits.sign_ins_per_minute;
+            return self.rates.sign_ins.spend(&network, per_minute, Instant::now());
         }
+        if let Some(user) = visit.principal.user()
+            && !method.is_safe()
+            && path != "/auth/logout"
+        {
+            return self.count_write(Some(user.id));
+        }
+        Ok(())
     }
 
-    /// Before a write of about this many bytes to a wiki.
+    /// Counts a write to a wiki, and checks that the disk has room for about `bytes` more.
     pub fn write(&self, permit: &Permit, bytes: u64) -> Result<(), Refusal> {
-        let (user, most) =
-            (permit.user().map(|user| user.id), self.config.limits.writes_per_minute);
-        self.rates.writes.spend(&user, most, Instant::now())?;
+        self.count_write(permit.user().map(|user| user.id))?;
         let wiki = permit.wiki();
-        match wiki.upstream {
-            Some(_) => Ok(()),
-            None => {
-                let folder = Folder::of(&self.config.data_dir, &wiki.slug, wiki.id);
-                Ok(disk::require_room(folder.path(), bytes)?)
-            }
+        if wiki.upstream.is_none() {
+            let folder = Folder::of(&self.config.data_dir, &wiki.slug, wiki.id);
+            disk::require_room(folder.path(), bytes)?;
         }
+        Ok(())
+    }
+
+    fn count_write(&self, user: Option<UserId>) -> Result<(), Refusal> {
+        self.rates.writes.spend(&user, self.config.limits.writes_per_minute, Instant::now())
     }
 }
