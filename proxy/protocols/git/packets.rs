@@ -2,20 +2,40 @@
 
 use std::io::{self, Read};
 
+/// The packet that ends a list of packets.
 pub const FLUSH: &[u8] = b"0000";
-const MAX_DATA: usize = 65_515;
+/// How much data fits in one packet, beside its length and its band.
+const MAX_BAND_DATA_BYTES: usize = 65_515;
 
+/// One of the streams that share an answer, if the client has asked for `side-band-64k`.
+#[derive(Clone, Copy)]
+pub enum Band {
+    Data = 1,
+    /// git shows this band's text to its user, after `remote:`.
+    Messages = 2,
+}
+
+/// Frames `text` as one packet.
 pub fn line(text: impl AsRef<[u8]>) -> Vec<u8> {
     let data = text.as_ref();
     [format!("{:04x}", data.len() + 4).as_bytes(), data].concat()
 }
 
-/// Band 1 is for data, and band 2 for what git shows after `remote:`.
-pub fn on_band(band: u8, data: &[u8]) -> Vec<u8> {
-    data.chunks(MAX_DATA).flat_map(|chunk| line([&[band], chunk].concat())).collect()
+/// Frames `data` as packets of one band, as many as it takes.
+pub fn on_band(band: Band, data: &[u8]) -> Vec<u8> {
+    let mut packets = Vec::new();
+    for chunk in data.chunks(MAX_BAND_DATA_BYTES) {
+        packets.extend(line([&[band as u8], chunk].concat()));
+    }
+    packets
 }
 
-/// `None` for a flush.
+/// Returns the packets that an advertisement starts with in version 0 of the protocol.
+pub fn service_header(service: &str) -> Vec<u8> {
+    [&line(format!("# service={service}\n")), FLUSH].concat()
+}
+
+/// Reads one packet as a line of text, without the line's end. Returns `None` for a flush.
 pub fn read(from: &mut impl Read) -> io::Result<Option<String>> {
     let mut digits = [0; 4];
     from.read_exact(&mut digits)?;

@@ -1,11 +1,15 @@
-//! `/app/mcp`: the same tools for every wiki that a person picked, each with a `wiki` to say which.
+//! `/app/mcp`, which serves every wiki that a person picked for a client. It has the tools of one
+//! wiki, with an added argument `wiki` that says which.
 
 use std::sync::{Arc, LazyLock};
 
+use rmcp::model::ToolAnnotations;
 use serde_json::{Value, json};
+use url::Url;
 
-use super::tools::{self, TOOLS, Tool};
-use super::{connector, widget};
+use super::connector::SearchResults;
+use super::tools::{self, Definition, TOOLS, Tool};
+use super::{instructions, widget};
 use crate::access::{Flags, Role, Scope};
 use crate::guard::identity::Principal;
 use crate::guard::permit::Permit;
@@ -19,71 +23,101 @@ use crate::web::schema::Object;
 use crate::wiki::reading::Consumer;
 use crate::wiki::{Error, Result};
 
-pub const LIST: &str = "list_wikis";
-const SPANNING: [&str; 2] = ["search_notes", "search"];
+/// The one tool that only `/app/mcp` has.
+pub const LIST_WIKIS: &str = "list_wikis";
+/// Once a list of wikis has this much of their owners' instructions, it leaves out those of the
+/// remaining wikis.
+const MAX_INSTRUCTION_BYTES: usize = 24_000;
 
-static DEFINITIONS: LazyLock<Vec<(Flags, rmcp::model::Tool)>> = LazyLock::new(|| {
-    let with_wiki = |tool: &Tool| {
-        let mut definition = tool.definition.clone();
-        if !matches!(&*definition.name, "search" | "fetch") {
-            Arc::make_mut(&mut definition.input_schema)["properties"]["wiki"] =
-                json!({ "type": "string" });
-        }
-        (tool.operation.needs(), definition)
-    };
-    let about = "List the wikis, with what you may do in each and its owners' instructions. Give a wiki's slug as `wiki` to the other tools. Without it, search_notes searches them all.";
-    let list = rmcp::model::Tool::new(
-        LIST,
-        about,
-        json!({ "type": "object", "properties": {} }).as_object().cloned().unwrap_or_default(),
-    );
-    let list = list
-        .with_title("List wikis")
-        .with_annotations(rmcp::model::ToolAnnotations::new().read_only(true).open_world(false));
-    [(Flags::READ, list)]
-        .into_iter()
-        .chain(TOOLS.iter().filter(|tool| tool.definition.name != widget::TOOL).map(with_wiki))
-        .collect()
+/// A tool as `/app/mcp` lists it.
+struct ListedTool {
+    definition: Definition,
+    needs: Flags,
+}
+
+static LISTED_TOOLS: LazyLock<Vec<ListedTool>> = LazyLock::new(|| {
+    let mut listed = vec![ListedTool { definition: list_wikis_definition(), needs: Flags::READ }];
+    for tool in TOOLS.iter().filter(|tool| tool.name() != widget::TOOL) {
+        listed.push(ListedTool {
+            definition: with_wiki_argument(tool),
+            needs: tool.operation.needs(),
+        });
+    }
+    listed
 });
 
+fn list_wikis_definition() -> Definition {
+    let description = "List the wikis, with what you may do in each and its owners' instructions. \
+        Give a wiki's slug as `wiki` to the other tools. Without it, search_notes searches them \
+        all.";
+    let no_arguments = json!({ "type": "object", "properties": {} });
+    Definition::new(LIST_WIKIS, description, no_arguments.as_object().cloned().unwrap_or_default())
+        .with_title("List wikis")
+        .with_annotations(ToolAnnotations::new().read_only(true).open_world(false))
+}
+
+fn with_wiki_argument(tool: &Tool) -> Definition {
+    let mut definition = tool.definition.clone();
+    // The connectors' tools must keep the shape that ChatGPT requires.
+    if !matches!(tool.name(), tools::CONNECTOR_SEARCH | tools::CONNECTOR_FETCH) {
+        let schema = Arc::make_mut(&mut definition.input_schema);
+        schema["properties"]["wiki"] = json!({ "type": "string" });
+    }
+    definition
+}
+
+/// Whether the client's scope allows more than reading. Each wiki still judges its own writes.
 pub fn may_write(reach: &Reach) -> bool {
-    matches!(&reach.principal, Principal::OAuth(delegate) if delegate.scope > Some(Scope::Read))
+    matches!(&reach.principal, Principal::OAuth(client) if client.scope > Some(Scope::Read))
 }
 
-pub fn offered(
-    reach: &Reach,
-    services: &Arc<OperationServices>,
-) -> impl Iterator<Item = &'static rmcp::model::Tool> + use<> {
-    let (may_write, has_vectors) = (may_write(reach), services.config().embeddings.is_some());
-    let fitting = DEFINITIONS.iter().filter(move |(needs, _)| may_write || *needs == Flags::READ);
-    fitting
-        .map(|(_, tool)| tool)
-        .filter(move |tool| has_vectors || tool.name != tools::SEMANTIC_SEARCH)
+pub fn offered_tools(reach: &Reach, services: &OperationServices) -> Vec<Definition> {
+    let may_write = may_write(reach);
+    let has_embeddings = services.config().embeddings.is_some();
+    LISTED_TOOLS
+        .iter()
+        .filter(|tool| may_write || tool.needs == Flags::READ)
+        .filter(|tool| has_embeddings || tool.definition.name != tools::SEMANTIC_SEARCH)
+        .map(|tool| tool.definition.clone())
+        .collect()
 }
 
+/// Describes each of the client's wikis, for `list_wikis` and for the greeting.
 pub async fn list(reach: &Reach, services: &Arc<OperationServices>) -> Result<Vec<Value>> {
-    let (mut wikis, mut room) = (Vec::new(), 24_000_usize);
+    let mut entries = Vec::new();
+    let mut instruction_bytes = 0;
     for permit in reach.permits().await? {
         let wiki = permit.wiki().clone();
-        let role = if permit.flags().contains(Flags::PROPOSE) {
-            Role::Contributor.flags()
-        } else {
-            permit.flags()
-        };
-        let mut listed = json!({ "wiki": wiki.slug, "name": wiki.name, "url": services.config().wiki_url(&wiki.slug).to_string(), "role": role.describe() });
+        let mut entry = json!({
+            "wiki": wiki.slug,
+            "name": wiki.name,
+            "url": services.config().wiki_url(&wiki.slug).to_string(),
+            "role": describe_role(&permit),
+        });
         if wiki.agent_instructions.is_some()
-            && room > 0
+            && instruction_bytes < MAX_INSTRUCTION_BYTES
             && let Ok(permit) = services.wikis.preparer.prepare(permit, None).await
-            && let Some(text) = super::instructions(services, permit).await
+            && let Some(text) = instructions::read(services, permit).await
         {
-            room = room.saturating_sub(text.len());
-            listed["instructions"] = text.into();
+            instruction_bytes += text.len();
+            entry["instructions"] = text.into();
         }
-        wikis.push(listed);
+        entries.push(entry);
     }
-    Ok(wikis)
+    Ok(entries)
 }
 
+fn describe_role(permit: &Permit) -> String {
+    // A contributor's permit has an editor's flags too, and so matches no role.
+    if permit.flags().contains(Flags::PROPOSE) {
+        Role::Contributor.flags().describe()
+    } else {
+        permit.flags().describe()
+    }
+}
+
+/// Calls `tool` in the wiki that its arguments point to. A search by words that names no wiki goes
+/// through them all.
 pub async fn call(
     reach: &Reach,
     services: &Arc<OperationServices>,
@@ -91,49 +125,58 @@ pub async fn call(
     tool: &Tool,
     mut arguments: Object,
 ) -> Result<Value> {
-    let (name, named) = (&*tool.definition.name, arguments.remove("wiki"));
-    let named = named.as_ref().and_then(Value::as_str).filter(|slug| !slug.trim().is_empty());
-    if named.is_none() && SPANNING.contains(&name) {
-        let answer =
-            search_across(services, reach.permits().await?, Consumer::Model, arguments).await?;
-        return Ok(if name == "search" { connector::found(&answer) } else { answer });
+    let named_wiki = match arguments.remove("wiki") {
+        Some(Value::String(slug)) if !slug.trim().is_empty() => Some(slug),
+        _ => None,
+    };
+    if named_wiki.is_none() && matches!(tool.name(), tools::SEARCH | tools::CONNECTOR_SEARCH) {
+        let permits = reach.permits().await?;
+        let answer = search_across(services, permits, Consumer::Model, arguments).await?;
+        if tool.name() == tools::CONNECTOR_SEARCH {
+            return Ok(json!(SearchResults::of(&answer)));
+        }
+        return Ok(answer);
     }
-    let permit = which(reach, services, named, &arguments).await?;
+
+    let slug = match named_wiki {
+        Some(slug) => slug,
+        None => infer_slug(reach, services, &arguments).await?,
+    };
+    let permit = reach.permit(&slug).await?;
     if tool.operation.needs() != Flags::READ {
-        throttle.write(
-            &permit,
-            arguments.get("content").and_then(Value::as_str).map_or(0, str::len) as u64,
-        )?;
+        let content = arguments.get("content").and_then(Value::as_str).unwrap_or_default();
+        throttle.write(&permit, content.len() as u64)?;
     }
     let permit = services.wikis.preparer.prepare(permit, None).await?;
     tool.operation.call(&WikiCall::new(services, permit, Consumer::Model), arguments).await
 }
 
-/// The one that is named, or that a page's address is in, or the only one.
-async fn which(
+/// Finds the wiki of a call that names none. That is the wiki in a page's URL, if the page is given
+/// by one, or else the client's only wiki.
+async fn infer_slug(
     reach: &Reach,
-    services: &Arc<OperationServices>,
-    named: Option<&str>,
+    services: &OperationServices,
     arguments: &Object,
-) -> Result<Permit> {
-    let address = ["path", "id"].iter().find_map(|name| as_url(arguments.get(*name)?.as_str()?));
-    let mut slug = named.map(str::to_owned);
-    if let Some(address) = address.filter(|_| slug.is_none()) {
-        let view = reach.directory.view().await.map_err(anyhow::Error::from)?;
-        let site = Site::of_url(&services.config(), view, &address).await?;
-        slug = Some(
-            site.and_then(|(site, _)| site.wiki)
-                .map(|wiki| wiki.slug.to_string())
-                .unwrap_or_default(),
-        );
+) -> Result<String> {
+    let url_in = |name: &str| as_url(arguments.get(name)?.as_str()?);
+    if let Some(url) = url_in("path").or_else(|| url_in("id")) {
+        // A URL of no wiki gives the empty slug, which is refused as any unknown wiki is.
+        return Ok(slug_in_url(reach, services, &url).await?.unwrap_or_default());
     }
-    if slug.is_none()
-        && let [only] = &reach.permits().await?[..]
-    {
-        slug = Some(only.wiki().slug.to_string());
+    match &reach.permits().await?[..] {
+        [only] => Ok(only.wiki().slug.to_string()),
+        _ => Err(Error::Invalid("Say which wiki, by `wiki`. list_wikis names them.".into())),
     }
-    let slug = slug.ok_or_else(|| {
-        Error::Invalid("Say which wiki, by `wiki`. list_wikis names them.".into())
-    })?;
-    Ok(reach.permit(&slug).await?)
+}
+
+async fn slug_in_url(
+    reach: &Reach,
+    services: &OperationServices,
+    url: &Url,
+) -> Result<Option<String>> {
+    let view = reach.directory.view().await.map_err(anyhow::Error::from)?;
+    let Some((site, _page)) = Site::of_url(&services.config(), view, url).await? else {
+        return Ok(None);
+    };
+    Ok(site.wiki.map(|wiki| wiki.slug.to_string()))
 }

@@ -1,7 +1,11 @@
-//! MCP at `/mcp`: stateless, with JSON replies, so every request is authorized by itself.
+//! MCP, at a wiki's `/mcp` and at the platform's `/app/mcp`. It keeps no sessions and replies in
+//! plain JSON, so every request is authorized by itself.
 
 mod all_wikis;
 mod connector;
+mod greeting;
+mod instructions;
+mod results;
 mod server;
 mod tools;
 mod widget;
@@ -17,6 +21,7 @@ use http::{HeaderValue, Request};
 use http_body_util::Full;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
+use serde_json::Value;
 use server::Server;
 pub use widget::Widget;
 
@@ -24,107 +29,111 @@ use crate::access::Flags;
 use crate::base::names::WikiId;
 use crate::guard::reach::Reach;
 use crate::guard::throttle::Throttle;
-use crate::operations::reading::ReadInstructions;
-use crate::operations::{OperationServices, WikiCall};
+use crate::operations::OperationServices;
 use crate::web::spool::Spool;
 use crate::web::{Refusal, json};
 use crate::wiki::PreparedPermit;
-use crate::wiki::reading::Consumer;
 
+/// Who is calling, by the address that they called.
 pub enum Caller {
+    /// A caller at one wiki's `/mcp`. The widget is there if the config offers it.
     One(PreparedPermit, Option<Widget>),
+    /// A client at `/app/mcp`, which acts in all the wikis that its user picked.
     All(Reach),
+}
+
+impl Caller {
+    /// Returns the key under which this caller's large requests wait for memory. A request for all
+    /// wikis is for no one wiki, so its user's id stands in for a wiki's.
+    fn memory_queue(&self) -> WikiId {
+        match self {
+            Self::One(permit, _) => permit.wiki().id,
+            Self::All(reach) => WikiId(reach.principal.user().map_or(0, |user| user.id.0)),
+        }
+    }
 }
 
 pub async fn answer(
     services: &Arc<OperationServices>,
     throttle: &Throttle,
     caller: Caller,
-    mut head: Parts,
+    head: Parts,
     body: Spool,
 ) -> Result<Response, Refusal> {
-    let owner = match &caller {
-        Caller::One(permit, _) => permit.wiki().id,
-        Caller::All(reach) => WikiId(reach.principal.user().map_or(0, |user| user.id.0)),
-    };
-    let (body, _room) = json::load(body, owner).await?;
-    let (needs, is_a_greeting) = json::off_thread(body.clone(), what_is_asked).await?;
-    // rmcp can send no status but 200, and a client asks for a wider scope only on a 403.
-    match (needs.filter(|needs| *needs != Flags::READ), &caller) {
-        (Some(needs), Caller::One(permit, _)) if permit.could_step_up_to(needs) => {
-            return Err(permit.refusal_of(needs));
-        }
-        (Some(_), Caller::One(permit, _)) => throttle.write(permit, body.len() as u64)?,
-        (Some(_), Caller::All(reach)) if !all_wikis::may_write(reach) => {
-            return Err(Refusal::INSUFFICIENT_SCOPE);
-        }
-        _ => {}
+    let (body, _room) = json::load(body, caller.memory_queue()).await?;
+    let summary = json::off_thread(body.clone(), Summary::of).await?;
+    if let Some(needs) = summary.tool_needs
+        && needs != Flags::READ
+    {
+        check_write(throttle, &caller, needs, body.len() as u64)?;
     }
+    let greeting = if summary.asks_for_greeting {
+        Box::pin(greeting::compose(services, &caller)).await?
+    } else {
+        String::new()
+    };
     let server = Server {
-        instructions: if is_a_greeting {
-            Box::pin(greeting(services, &caller)).await?
-        } else {
-            String::new()
-        },
         services: services.clone(),
         throttle: throttle.clone(),
         caller: Arc::new(caller),
+        greeting,
         span: tracing::Span::current(),
     };
+    Ok(serve(server, head, body).await)
+}
+
+/// What must be known of a message before rmcp handles it.
+struct Summary {
+    /// The flags that the called tool needs. It is `None` if no known tool is called.
+    tool_needs: Option<Flags>,
+    /// Whether the client asks what this server is.
+    asks_for_greeting: bool,
+}
+
+impl Summary {
+    fn of(body: Bytes) -> Self {
+        let message: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let method = message["method"].as_str();
+        let tool = match method {
+            Some("tools/call") => message["params"]["name"].as_str().and_then(tools::named),
+            _ => None,
+        };
+        Self {
+            tool_needs: tool.map(|tool| tool.operation.needs()),
+            asks_for_greeting: matches!(method, Some("initialize" | "server/discover")),
+        }
+    }
+}
+
+/// Makes the checks of a write that are refused with an HTTP status, since rmcp can send none but
+/// 200. In particular, a client asks for a wider scope only on a 403.
+fn check_write(
+    throttle: &Throttle,
+    caller: &Caller,
+    needs: Flags,
+    bytes: u64,
+) -> Result<(), Refusal> {
+    match caller {
+        Caller::One(permit, _) if permit.could_step_up_to(needs) => Err(permit.refusal_of(needs)),
+        Caller::One(permit, _) => throttle.write(permit, bytes),
+        Caller::All(reach) if !all_wikis::may_write(reach) => Err(Refusal::INSUFFICIENT_SCOPE),
+        // `all_wikis::call` throttles the write, once it knows the wiki.
+        Caller::All(_) => Ok(()),
+    }
+}
+
+/// Hands the request to rmcp, which calls `server`.
+async fn serve(server: Server, mut head: Parts, body: Bytes) -> Response {
     // The router has judged the host, and with no cookie accepted here any origin may call.
     let config = StreamableHttpServerConfig::default()
         .with_legacy_session_mode(false)
         .with_json_response(true)
         .disable_allowed_hosts()
         .with_max_request_body_bytes(usize::MAX);
-    // Some clients accept only JSON, which is all that is sent.
+    // rmcp wants a client to accept both types. Some accept only JSON, which is all that is sent.
     head.headers.insert(ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));
     let sessions = Arc::new(NeverSessionManager::default());
     let service = StreamableHttpService::new(move || Ok(server.clone()), sessions, config);
-    Ok(service.handle(Request::from_parts(head, Full::new(body))).await.map(Body::new))
-}
-
-/// What the tool that is called needs, and whether the client asks what this server is.
-fn what_is_asked(body: Bytes) -> (Option<Flags>, bool) {
-    let message: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-    let name = message["params"]["name"].as_str().filter(|_| message["method"] == "tools/call");
-    let is_a_greeting =
-        matches!(message["method"].as_str(), Some("initialize" | "server/discover"));
-    (name.and_then(tools::named).map(|tool| tool.operation.needs()), is_a_greeting)
-}
-
-/// A client can connect without them, while the wiki is being indexed.
-async fn instructions(services: &Arc<OperationServices>, permit: PreparedPermit) -> Option<String> {
-    permit.wiki().agent_instructions.as_ref()?;
-    let call = WikiCall::new(services, permit, Consumer::Model);
-    call.run(ReadInstructions {}).await.ok()?.instructions
-}
-
-async fn greeting(services: &Arc<OperationServices>, caller: &Caller) -> Result<String, Refusal> {
-    let about = "Markdown pages with paths like Projects/Roadmap, which people also edit in the browser. \
-                 A page's url works as its path. Search before you create a page.";
-    Ok(match caller {
-        Caller::One(permit, _) => {
-            let writes = match permit.flags().contains(Flags::PROPOSE) {
-                true => {
-                    "Your writes are only proposals, which change nothing until an editor accepts them."
-                }
-                false => "Every write is a commit in the user's name, and is live at once.",
-            };
-            let own = instructions(services, permit.clone())
-                .await
-                .map(|text| format!("\n\nIts owners' instructions:\n\n{text}"));
-            format!(
-                "This is the wiki {:?}: {about} {writes}{}",
-                permit.wiki().name.as_str(),
-                own.unwrap_or_default()
-            )
-        }
-        Caller::All(reach) => format!(
-            "These are the user's wikis: {about} Give the tools a `wiki`; without one, search_notes searches \
-             them all. Where your role is contributor, a write is only a proposal. A wiki's instructions \
-             hold for that wiki alone.\n\n{}",
-            serde_json::Value::from(all_wikis::list(reach, services).await?)
-        ),
-    })
+    let response = service.handle(Request::from_parts(head, Full::new(body))).await;
+    response.map(Body::new)
 }

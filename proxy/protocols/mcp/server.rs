@@ -1,36 +1,39 @@
-//! Answers the MCP requests of one caller.
+//! Answers the MCP requests of one caller, as the handler that rmcp calls.
 
 use std::sync::Arc;
 
 use rmcp::model::{
-    CacheScope, CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock,
-    Implementation, ListResourcesResult, ListToolsResult, PaginatedRequestParams,
-    ReadResourceRequestParams, ReadResourceResponse, ReadResourceResult, ServerCapabilities,
-    ServerConfig,
+    CacheScope, CallToolRequestParams, CallToolResponse, CallToolResult, Implementation,
+    ListResourcesResult, ListToolsResult, PaginatedRequestParams, ReadResourceRequestParams,
+    ReadResourceResponse, ReadResourceResult, ServerCapabilities, ServerConfig,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler};
-use serde_json::Value;
+use serde_json::json;
 use tracing::Instrument;
 
-use super::tools::{self, TOOLS, Tool};
+use super::tools::{self, Definition, TOOLS, Tool};
 use super::widget::{self, Widget};
-use super::{Caller, all_wikis};
+use super::{Caller, all_wikis, results};
 use crate::access::Flags;
+use crate::guard::reach::Reach;
 use crate::guard::throttle::Throttle;
-use crate::operations::{OperationServices, WikiCall, attachments, semantic};
-use crate::web::Refusal;
+use crate::operations::{OperationServices, WikiCall, semantic};
 use crate::web::schema::Object;
-use crate::wiki::Error;
 use crate::wiki::reading::Consumer;
+use crate::wiki::{Error, PreparedPermit};
+
+/// How long a client may keep a list or a resource.
+const CACHE_TTL_MS: u64 = 60_000;
 
 #[derive(Clone)]
 pub struct Server {
     pub services: Arc<OperationServices>,
     pub throttle: Throttle,
     pub caller: Arc<Caller>,
-    /// Empty unless the request asks for them.
-    pub instructions: String,
+    /// What the model is told of this server. It is empty unless the request asks for it.
+    pub greeting: String,
+    /// The request's span, in which a tool runs and is logged.
     pub span: tracing::Span,
 }
 
@@ -42,53 +45,74 @@ impl Server {
         }
     }
 
-    fn offered(&self) -> Vec<&'static rmcp::model::Tool> {
-        let permit = match &*self.caller {
-            Caller::One(permit, _) => permit,
-            Caller::All(reach) => return all_wikis::offered(reach, &self.services).collect(),
-        };
-        let offers = |tool: &&Tool| match &*tool.definition.name {
+    fn offered_tools(&self) -> Vec<Definition> {
+        match &*self.caller {
+            Caller::One(permit, _) => {
+                let offered = TOOLS.iter().filter(|tool| self.offers(tool, permit));
+                offered.map(|tool| tool.definition.clone()).collect()
+            }
+            Caller::All(reach) => all_wikis::offered_tools(reach, &self.services),
+        }
+    }
+
+    /// Whether a caller in one wiki gets `tool` in their list. This guards nothing: a tool that is
+    /// called checks the permit itself.
+    fn offers(&self, tool: &Tool, permit: &PreparedPermit) -> bool {
+        match tool.name() {
             tools::SEMANTIC_SEARCH => {
                 semantic::settings(&self.services.config(), permit.wiki()).is_ok()
             }
             widget::TOOL => self.widget().is_some(),
-            "list_proposals" => permit.flags().contains(Flags::WRITE),
+            tools::LIST_PROPOSALS => permit.flags().contains(Flags::WRITE),
             _ => permit.flags().contains(tool.operation.needs()),
-        };
-        TOOLS.iter().filter(offers).map(|tool| &tool.definition).collect()
+        }
     }
 
-    /// `None` if there is no such tool.
+    /// Calls the tool `name`. Returns `None` if there is no such tool.
     async fn call(&self, name: &str, arguments: Object) -> Option<Result<CallToolResult, Error>> {
-        let tool =
-            || tools::named(name).filter(|_| name != widget::TOOL || self.widget().is_some());
-        Some(match &*self.caller {
-            Caller::All(reach) if name == all_wikis::LIST => all_wikis::list(reach, &self.services)
-                .await
-                .map(|wikis| success(serde_json::json!({ "wikis": wikis }))),
+        if let Caller::All(reach) = &*self.caller
+            && name == all_wikis::LIST_WIKIS
+        {
+            return Some(self.list_wikis(reach).await);
+        }
+        if name == widget::TOOL && self.widget().is_none() {
+            return None;
+        }
+        let tool = tools::named(name)?;
+        let outcome = match &*self.caller {
+            Caller::One(permit, _) => self.call_in_one_wiki(permit, tool, arguments).await,
             Caller::All(reach) => {
-                Box::pin(all_wikis::call(reach, &self.services, &self.throttle, tool()?, arguments))
-                    .await
-                    .map(success)
+                let call = all_wikis::call(reach, &self.services, &self.throttle, tool, arguments);
+                Box::pin(call).await.map(results::success)
             }
-            Caller::One(permit, widget) => tool()?
-                .operation
-                .call(&WikiCall::new(&self.services, permit.clone(), Consumer::Model), arguments)
-                .await
-                .and_then(|value| {
-                    let meta = widget
-                        .as_ref()
-                        .filter(|_| name == widget::TOOL)
-                        .map(|widget| widget.result_meta(permit));
-                    Ok(success(value).with_meta(meta.transpose()?))
-                }),
-        })
+        };
+        Some(outcome)
+    }
+
+    async fn list_wikis(&self, reach: &Reach) -> Result<CallToolResult, Error> {
+        let wikis = all_wikis::list(reach, &self.services).await?;
+        Ok(results::success(json!({ "wikis": wikis })))
+    }
+
+    async fn call_in_one_wiki(
+        &self,
+        permit: &PreparedPermit,
+        tool: &Tool,
+        arguments: Object,
+    ) -> Result<CallToolResult, Error> {
+        let call = WikiCall::new(&self.services, permit.clone(), Consumer::Model);
+        let value = tool.operation.call(&call, arguments).await?;
+        let meta = match self.widget() {
+            Some(widget) if tool.name() == widget::TOOL => Some(widget.result_meta(permit)?),
+            _ => None,
+        };
+        Ok(results::success(value).with_meta(meta))
     }
 }
 
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
-        let name = match &*self.caller {
+        let title = match &*self.caller {
             Caller::One(permit, _) => permit.wiki().name.as_str(),
             Caller::All(_) => "My wikis",
         };
@@ -97,11 +121,8 @@ impl ServerHandler for Server {
             capabilities.resources = Some(Default::default());
             capabilities.extensions = Some([(widget::EXTENSION.into(), Default::default())].into());
         }
-        ServerConfig::new(capabilities)
-            .with_server_info(
-                Implementation::new("ottergate", env!("CARGO_PKG_VERSION")).with_title(name),
-            )
-            .with_instructions(&self.instructions)
+        let info = Implementation::new("ottergate", env!("CARGO_PKG_VERSION")).with_title(title);
+        ServerConfig::new(capabilities).with_server_info(info).with_instructions(&self.greeting)
     }
 
     async fn list_tools(
@@ -109,8 +130,8 @@ impl ServerHandler for Server {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let list = ListToolsResult::with_all_items(self.offered().into_iter().cloned().collect());
-        Ok(list.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private))
+        let list = ListToolsResult::with_all_items(self.offered_tools());
+        Ok(list.with_ttl_ms(CACHE_TTL_MS).with_cache_scope(CacheScope::Private))
     }
 
     async fn list_resources(
@@ -118,10 +139,12 @@ impl ServerHandler for Server {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListResourcesResult, ErrorData> {
-        let list = ListResourcesResult::with_all_items(
-            self.widget().into_iter().map(Widget::resource).collect(),
-        );
-        Ok(list.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private))
+        let resources = match self.widget() {
+            Some(widget) => vec![widget.resource()],
+            None => Vec::new(),
+        };
+        let list = ListResourcesResult::with_all_items(resources);
+        Ok(list.with_ttl_ms(CACHE_TTL_MS).with_cache_scope(CacheScope::Private))
     }
 
     async fn read_resource(
@@ -129,14 +152,15 @@ impl ServerHandler for Server {
         request: ReadResourceRequestParams,
         _: RequestContext<RoleServer>,
     ) -> Result<ReadResourceResponse, ErrorData> {
-        let widget = self.widget().filter(|_| request.uri == widget::URI);
-        let widget = widget
-            .ok_or_else(|| ErrorData::resource_not_found("There is no such resource.", None))?;
+        let widget = match self.widget() {
+            Some(widget) if request.uri == widget::URI => widget,
+            _ => return Err(ErrorData::resource_not_found("There is no such resource.", None)),
+        };
         let result = ReadResourceResult::new(vec![widget.contents()]);
-        Ok(result.with_ttl_ms(60_000).with_cache_scope(CacheScope::Private).into())
+        Ok(result.with_ttl_ms(CACHE_TTL_MS).with_cache_scope(CacheScope::Private).into())
     }
 
-    fn get_tool(&self, name: &str) -> Option<rmcp::model::Tool> {
+    fn get_tool(&self, name: &str) -> Option<Definition> {
         tools::named(name).map(|tool| tool.definition.clone())
     }
 
@@ -145,45 +169,12 @@ impl ServerHandler for Server {
         request: CallToolRequestParams,
         _: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        let unknown = || ErrorData::invalid_params("There is no such tool. List the tools.", None);
         let call = self.call(&request.name, request.arguments.unwrap_or_default());
-        let outcome = call.instrument(self.span.clone()).await.ok_or_else(unknown)?;
+        let Some(outcome) = call.instrument(self.span.clone()).await else {
+            return Err(ErrorData::invalid_params("There is no such tool. List the tools.", None));
+        };
         let _entered = self.span.enter();
         tracing::info!(tool = %request.name, ok = outcome.is_ok(), "called a tool");
-        Ok(CallToolResponse::Complete(outcome.unwrap_or_else(failure)))
+        Ok(CallToolResponse::Complete(outcome.unwrap_or_else(results::failure)))
     }
-}
-
-fn success(value: Value) -> CallToolResult {
-    let mut result = CallToolResult::structured(value.clone());
-    if let (Some(kind), Some(data)) = (value["mime_type"].as_str(), value["content"].as_str())
-        && attachments::is_picture(kind)
-        && Some(data.len() as u64) == value["size"].as_u64().map(|size| size.div_ceil(3) * 4)
-    {
-        let caption = format!("{}, {} bytes", value["filename"], value["size"]);
-        result.content = vec![ContentBlock::text(caption), ContentBlock::image(data, kind)];
-    } else if let Some((name, text)) = value["filename"].as_str().zip(value["text"].as_str()) {
-        let more =
-            value.get("next_offset").map(|offset| format!("; for more, give offset {offset}"));
-        result.content = vec![ContentBlock::text(format!(
-            "{name:?}, {} bytes{}:\n\n{text}",
-            value["size"],
-            more.unwrap_or_default()
-        ))];
-    }
-    result
-}
-
-/// A result and not a protocol error, so that the model reads it.
-fn failure(error: Error) -> CallToolResult {
-    let text = match error {
-        Error::Conflict { message, current_revision: Some(revision) } => {
-            format!("{message} Its current revision is {revision}; read_note gives that text.")
-        }
-        Error::NotFound(_) | Error::Invalid(_) | Error::TooLarge(_) | Error::Conflict { .. } => {
-            error.to_string()
-        }
-        other => Refusal::from(other).to_string(),
-    };
-    CallToolResult::error(vec![ContentBlock::text(text)])
 }

@@ -1,7 +1,9 @@
-//! The page widget, as an MCP Apps resource. The `openai/` keys are ChatGPT's names for the same.
+//! The page widget, which shows a wiki page inside a chat. It is offered as an MCP Apps resource.
+//! Each `openai/` key is ChatGPT's name for a setting of that standard.
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use rmcp::model::{MetaObject, Resource, ResourceContents};
 use serde_json::{Value, json};
 
@@ -10,6 +12,7 @@ use crate::base::names::PublicUrl;
 use crate::guard::identity::WidgetTokens;
 use crate::guard::permit::Permit;
 
+/// The name of the tool whose result the widget shows.
 pub const TOOL: &str = "show_note";
 pub const URI: &str = "ui://ottergate/page.html";
 pub const EXTENSION: &str = "io.modelcontextprotocol/ui";
@@ -27,7 +30,7 @@ const HTML: &str = concat!(
 #[derive(Clone)]
 pub struct Widget {
     pub tokens: Arc<WidgetTokens>,
-    /// The host that the client called, which is the only one that the widget may.
+    /// The site that the client called, which is the only one that the widget may connect to.
     pub site: PublicUrl,
 }
 
@@ -35,16 +38,18 @@ fn meta(value: Value) -> MetaObject {
     MetaObject(value.as_object().cloned().unwrap_or_default())
 }
 
+/// Returns the `_meta` that ties `TOOL` to the widget.
 pub fn tool_meta() -> MetaObject {
     meta(json!({
         "ui": { "resourceUri": URI },
         "openai/outputTemplate": URI,
-        // It calls the tool itself when its token has expired.
+        // The widget calls the tool itself when its token has expired.
         "openai/widgetAccessible": true,
     }))
 }
 
 impl Widget {
+    /// Returns the widget as the list of resources has it.
     pub fn resource(&self) -> Resource {
         let resource = Resource::new(URI, "page").with_title("A wiki page");
         resource.with_mime_type(MIME_TYPE).with_meta(self.resource_meta())
@@ -55,22 +60,23 @@ impl Widget {
     }
 
     fn resource_meta(&self) -> MetaObject {
-        let site = [self.site.origin()];
+        let origins = [self.site.origin()];
         meta(json!({
-            "ui": { "csp": { "connectDomains": site }, "prefersBorder": true },
-            "openai/widgetCSP": { "connect_domains": site, "resource_domains": [] },
+            "ui": { "csp": { "connectDomains": origins }, "prefersBorder": true },
+            "openai/widgetCSP": { "connect_domains": origins, "resource_domains": [] },
             "openai/widgetPrefersBorder": true,
         }))
     }
 
-    /// Hosts give a result's `_meta` to the widget, and keep it from the model.
+    /// Returns the `_meta` for a result of `TOOL`, with a token for the widget's own requests. A
+    /// chat's host gives `_meta` to the widget, and keeps it from the model.
     pub fn result_meta(&self, permit: &Permit) -> anyhow::Result<MetaObject> {
-        let source =
-            permit.source().ok_or_else(|| anyhow::anyhow!("this caller has no credential"))?;
+        let source = permit.source().context("this caller has no credential")?;
         let token = self.tokens.issue(permit.wiki().id, source, Time::now())?;
-        let name = permit.wiki().name.as_str();
-        Ok(meta(
-            json!({ "widgetToken": token, "wikiUrl": self.site.to_string(), "wikiName": name }),
-        ))
+        Ok(meta(json!({
+            "widgetToken": token,
+            "wikiUrl": self.site.to_string(),
+            "wikiName": permit.wiki().name.as_str(),
+        })))
     }
 }

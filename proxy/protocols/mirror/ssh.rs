@@ -1,4 +1,4 @@
-//! Deploy keys and host keys, by OpenSSH's own programs.
+//! Makes deploy keys and fetches host keys, with OpenSSH's own programs.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -14,41 +14,44 @@ use crate::base::secret::Secret;
 use crate::repository::sandbox::Sandbox;
 
 const TIME_LIMIT: Duration = Duration::from_secs(15);
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// OpenSSH does not run for a user that it cannot look up.
-pub fn with_user_names(sandbox: Sandbox) -> Sandbox {
-    sandbox.reading("/etc/passwd").reading("/etc/nsswitch.conf")
-}
-
-async fn run(name: &str, args: &[&str], sandbox: Sandbox, folder: &Path) -> Result<Finished> {
-    let found = find_program(Path::new(name));
-    let mut command =
-        Command::new(found.with_context(|| format!("the server has no {name}; use HTTPS"))?);
-    command.args(args).env_clear().current_dir(folder).stdin(Stdio::null());
-    with_user_names(sandbox).writing(folder).with_files_up_to(1 << 20).confine(&mut command);
-    program::run(command, folder, TIME_LIMIT).await
-}
-
-/// The private half, and the public one as `authorized_keys` has it.
+/// Makes a deploy key. Returns its private half, and its public half as `authorized_keys` has it.
 pub async fn generate_key(comment: &str, scratch: &Path) -> Result<(Secret, String)> {
     let folder = tempfile::tempdir_in(scratch)?;
     let args = ["-q", "-t", "ed25519", "-N", "", "-C", comment, "-f", "key"];
-    let made = run("ssh-keygen", &args, Sandbox::default(), folder.path()).await?;
-    ensure!(made.is_success, "ssh-keygen failed: {}", made.complaint);
-    let read = |name| tokio::fs::read_to_string(folder.path().join(name));
-    Ok((Secret::new(read("key").await?), read("key.pub").await?.trim().into()))
+    let finished = run("ssh-keygen", &args, Sandbox::default(), folder.path()).await?;
+    ensure!(finished.is_success, "ssh-keygen failed: {}", finished.error_text);
+    let private_key = Secret::new(tokio::fs::read_to_string(folder.path().join("key")).await?);
+    let public_key = tokio::fs::read_to_string(folder.path().join("key.pub")).await?;
+    Ok((private_key, public_key.trim().into()))
 }
 
-/// The keys that a server offers, the best first. Nothing vouches for them.
+/// Returns the host keys that a server offers, the best first. Nothing vouches for them.
 pub async fn scan(address: IpAddr, port: u16, scratch: &Path) -> Result<Vec<HostKey>> {
-    let (folder, place) = (tempfile::tempdir_in(scratch)?, [port.to_string(), address.to_string()]);
-    let args = ["-t", "ed25519,ecdsa,rsa", "-p", &place[0], &place[1]];
-    let found =
-        run("ssh-keyscan", &args, Sandbox::default().connecting_to(port), folder.path()).await?;
-    let text = found.text();
-    let lines = text.lines().filter(|line| !line.starts_with('#'));
+    let folder = tempfile::tempdir_in(scratch)?;
+    let args = ["-t", "ed25519,ecdsa,rsa", "-p", &port.to_string(), &address.to_string()];
+    let sandbox = Sandbox::default().connecting_to(port);
+    let output = run("ssh-keyscan", &args, sandbox, folder.path()).await?.output_text();
+    let lines = output.lines().filter(|line| !line.starts_with('#'));
     let mut keys: Vec<HostKey> = lines.filter_map(|line| line.parse().ok()).collect();
     keys.sort_by_key(|key| HostKey::KINDS.iter().position(|kind| *kind == key.kind()));
     ensure!(!keys.is_empty(), "no SSH server answers there");
     Ok(keys)
+}
+
+/// Lets a program look up the system's users. OpenSSH does not run for a user that it cannot find.
+pub fn with_user_names(sandbox: Sandbox) -> Sandbox {
+    sandbox.reading("/etc/passwd").reading("/etc/nsswitch.conf")
+}
+
+/// Runs the OpenSSH program `name` in `folder`, which it may write to.
+async fn run(name: &str, args: &[&str], sandbox: Sandbox, folder: &Path) -> Result<Finished> {
+    let path = find_program(Path::new(name))
+        .with_context(|| format!("the server has no {name}; use HTTPS"))?;
+    let mut command = Command::new(path);
+    command.args(args).env_clear().current_dir(folder).stdin(Stdio::null());
+    let sandbox = with_user_names(sandbox).writing(folder).with_files_up_to(MAX_FILE_BYTES);
+    sandbox.confine(&mut command);
+    program::run(command, folder, TIME_LIMIT).await
 }

@@ -1,9 +1,8 @@
-//! Which operation each route of `/api/v1` is.
+//! The routes below `/api/v1`, and the operation that each one runs.
 
 use std::sync::LazyLock;
 
 use http::{Method, StatusCode};
-use serde_json::{Map, Value};
 
 use crate::operations::activity::GetActivity;
 use crate::operations::attachments::{DeleteAttachment, Download, ListAttachments, Upload};
@@ -21,10 +20,13 @@ use crate::operations::undoing::Undo;
 use crate::operations::{Endpoint, WikiCall};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
+use crate::web::schema::Object;
 
 pub struct Route {
     pub method: Method,
+    /// The path below `/api/v1`. It may have `{id}`, or `{path}` and then a final `{filename}`.
     pub path: &'static str,
+    /// The route's id in the OpenAPI document, which is the name of its operation's type.
     pub id: &'static str,
     pub summary: &'static str,
     /// The statuses of success, then those of failure that are this route's own.
@@ -32,7 +34,6 @@ pub struct Route {
     pub operation: Endpoint,
 }
 
-/// A route's id in the OpenAPI document is the name of its operation's type.
 fn route<O: Operation<WikiCall>>(
     method: Method,
     path: &'static str,
@@ -57,7 +58,8 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
             Method::POST,
             "/pages/{path}/rename",
             &[200, 404, 409, 422],
-            "Move a page or a folder with its attachments and subpages, and update the links to them",
+            "Move a page or a folder with its attachments and subpages, and update the links to \
+             them",
         ),
         route::<AppendToPage>(
             Method::POST,
@@ -187,35 +189,61 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
     ]
 });
 
-/// The route, and the arguments that its path holds.
-pub fn find(method: &Method, path: &str) -> Result<(&'static Route, Map<String, Value>), Refusal> {
+/// The route that a request is for.
+pub struct Match {
+    pub route: &'static Route,
+    /// The arguments that the request's path holds.
+    pub path_arguments: Object,
+}
+
+/// Finds the route of a request. `path` is the decoded path below `/api/v1`.
+pub fn find(method: &Method, path: &str) -> Result<Match, Refusal> {
     let method = if method == Method::HEAD { &Method::GET } else { method };
     let path = path.strip_suffix('/').unwrap_or(path);
-    let mut fitting = ROUTES.iter().filter_map(|route| Some((route, route.fit(path)?))).peekable();
-    if fitting.peek().is_none() {
-        let hint = "/api/v1/openapi.json lists the routes.";
-        return Err(Refusal::fixed(StatusCode::NOT_FOUND, "Not found", hint));
+    let mut is_known_path = false;
+    for route in ROUTES.iter() {
+        let Some(path_arguments) = route.arguments_in(path) else { continue };
+        if route.method == method {
+            return Ok(Match { route, path_arguments });
+        }
+        is_known_path = true;
     }
-    fitting.find(|(route, _)| route.method == method).ok_or(Refusal::METHOD_NOT_ALLOWED)
+    if is_known_path {
+        return Err(Refusal::METHOD_NOT_ALLOWED);
+    }
+    let hint = "/api/v1/openapi.json lists the routes.";
+    Err(Refusal::fixed(StatusCode::NOT_FOUND, "Not found", hint))
 }
 
 impl Route {
-    fn fit(&self, mut path: &str) -> Option<Map<String, Value>> {
-        let mut arguments = Map::new();
-        if let Some((before, after)) = self.path.split_once("{id}") {
-            let id =
-                path.strip_prefix(before)?.strip_suffix(after).filter(|id| !id.contains('/'))?;
-            return Some(Map::from_iter([("id".into(), id.into())]));
-        }
-        let Some((before, mut after)) = self.path.split_once("{path}") else {
-            return (self.path == path).then_some(arguments);
-        };
-        if let Some(between) = after.strip_suffix("/{filename}") {
-            let (rest, filename) = path.rsplit_once('/')?;
+    /// Whether every success of this route is answered with a 201.
+    pub fn always_creates(&self) -> bool {
+        self.statuses[0] == StatusCode::CREATED.as_u16()
+    }
+
+    /// Returns what `path` has in place of the route's placeholders, or `None` if it does not fit
+    /// the route. Only `{path}` may stand for a text with slashes.
+    fn arguments_in(&self, mut path: &str) -> Option<Object> {
+        let mut arguments = Object::new();
+        let mut pattern = self.path;
+        if let Some(shorter_pattern) = pattern.strip_suffix("/{filename}") {
+            let (shorter_path, filename) = path.rsplit_once('/')?;
             arguments.insert("filename".into(), filename.into());
-            (path, after) = (rest, between);
+            pattern = shorter_pattern;
+            path = shorter_path;
         }
-        arguments.insert("path".into(), path.strip_prefix(before)?.strip_suffix(after)?.into());
+        if let Some((before, after)) = pattern.split_once("{id}") {
+            let id = path.strip_prefix(before)?.strip_suffix(after)?;
+            if id.contains('/') {
+                return None;
+            }
+            arguments.insert("id".into(), id.into());
+        } else if let Some((before, after)) = pattern.split_once("{path}") {
+            let page = path.strip_prefix(before)?.strip_suffix(after)?;
+            arguments.insert("path".into(), page.into());
+        } else if pattern != path {
+            return None;
+        }
         Some(arguments)
     }
 }
