@@ -29,7 +29,7 @@ use super::model::Model;
 use super::names::{is_secret, overlaps};
 
 pub fn may_be_probed(model: &Model, path: &str) -> bool {
-    is_secret(path) && !model.moves.iter().any(|one| overlaps(&one.to, path))
+    is_secret(path) && !model.moves.iter().any(|moved| overlaps(&moved.to, path))
 }
 
 pub fn may_type_a_secret_at(model: &Model, path: &str) -> bool {
@@ -42,5 +42,5 @@ pub fn may_be_linked_to(path: &str) -> bool {
 
 pub fn may_be_opened(model: &Model, name: &str) -> bool {
     let related = model.names_related_to(name);
-    !model.secret_places.iter().any(|place| related.iter().any(|one| overlaps(one, place)))
+    !model.secret_places.iter().any(|place| related.iter().any(|other| overlaps(other, place)))
 }

@@ -1,43 +1,23 @@
-//! One run of a sequence of steps, on a new wiki in each world.
+//! The state of one case, which is a sequence of steps on a new wiki in each world. The checks that
+//! follow every write are here too.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
+use serde_json::Value;
 
 use super::cast::Actor;
 use super::dice::Dice;
 use super::model::{Diff, Model};
-use super::oracles::{Checked, Failure};
-use super::plan::Step;
+use super::oracles::{Checked, Oracle, require};
+use super::outcome::Written;
+use super::records::{FolderToken, Leaver, Link, OpenEditor, Proposal, StaleClone, first_word};
 use super::requests::Request;
-use super::steps::{FolderToken, Leaver, Link, OpenEditor, Proposal, StaleClone};
-use super::tally::Tally;
 use super::wikis::{Wikis, Worlds};
 use crate::base::clock::Time;
-use crate::server::harness::Answer;
 
 const TIME_BETWEEN_STEPS: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Outcome {
-    Done,
-    Refused,
-    /// The wiki had nothing that the step could work on.
-    Skipped,
-    /// A race went one way in the first world and the other way in the second, so the case ends.
-    Undecided,
-}
-
-impl Outcome {
-    pub fn done_if(is_done: bool) -> Self {
-        if is_done { Self::Done } else { Self::Refused }
-    }
-
-    pub fn of(answer: &Answer) -> Self {
-        Self::done_if(answer.status < StatusCode::BAD_REQUEST)
-    }
-}
 
 pub struct Case<'a> {
     pub wikis: Wikis<'a>,
@@ -57,78 +37,26 @@ pub struct Case<'a> {
     pub leavers: Vec<Leaver>,
 }
 
-/// A case that has failed.
-pub struct Report {
-    pub failure: Failure,
-    /// The steps up to the failure, less those that did nothing.
-    pub steps: Vec<Step>,
-    pub story: Vec<String>,
-}
-
-/// The first world's answer to a write, and what the write did.
-pub struct Written {
-    pub answer: Answer,
-    pub diff: Diff,
-}
-
-impl Written {
-    pub fn outcome(&self) -> Outcome {
-        Outcome::of(&self.answer)
-    }
-}
-
-pub fn run(worlds: &mut Worlds, steps: &[Step], tally: &mut Tally) -> Result<(), Report> {
-    let mut case = Case {
-        wikis: Wikis::create(worlds),
-        model: Model::default(),
-        dice: Dice::new(0),
-        step_number: 0,
-        word_count: 0,
-        step_times: BTreeMap::new(),
-        proposals: Vec::new(),
-        clones: BTreeMap::new(),
-        editors: Vec::new(),
-        links: Vec::new(),
-        folder_tokens: Vec::new(),
-        leavers: Vec::new(),
-    };
-    let mut taken = Vec::new();
-    case.take_all(steps, &mut taken, tally).map_err(|failure| Report {
-        failure: case.explain(failure),
-        steps: taken,
-        story: case.wikis.story,
-    })
-}
-
-impl Case<'_> {
-    fn take_all(&mut self, steps: &[Step], taken: &mut Vec<Step>, tally: &mut Tally) -> Checked {
-        self.catch_up()?;
-        self.note_changes_by(&[Actor::Owner])?;
-        for step in steps {
-            self.begin(step.number, step.seed, step.kind.name);
-            taken.push(*step);
-            let story_length = self.wikis.story.len();
-            let began = Instant::now();
-            let outcome = (step.kind.take)(self)?;
-            tally.note_step(step.kind.name, outcome, began.elapsed());
-            match outcome {
-                Outcome::Skipped if self.wikis.story.len() == story_length => {
-                    taken.pop();
-                    self.wikis.story.pop();
-                }
-                Outcome::Undecided => return Ok(()),
-                Outcome::Done | Outcome::Refused | Outcome::Skipped => {}
-            }
+impl<'a> Case<'a> {
+    /// Makes a new wiki in each world.
+    pub fn new(worlds: &'a mut Worlds) -> Self {
+        Self {
+            wikis: Wikis::create(worlds),
+            model: Model::default(),
+            dice: Dice::new(0),
+            step_number: 0,
+            word_count: 0,
+            step_times: BTreeMap::new(),
+            proposals: Vec::new(),
+            clones: BTreeMap::new(),
+            editors: Vec::new(),
+            links: Vec::new(),
+            folder_tokens: Vec::new(),
+            leavers: Vec::new(),
         }
-        self.begin(steps.last().map_or(0, |last| last.number + 1), 0, "The last look");
-        let began = Instant::now();
-        self.look()?;
-        self.probe_secret_names()?;
-        tally.note_last_look(began.elapsed());
-        Ok(())
     }
 
-    fn begin(&mut self, number: usize, seed: u64, title: &str) {
+    pub fn begin_step(&mut self, number: usize, seed: u64, title: &str) {
         self.wikis.advance_clock(TIME_BETWEEN_STEPS);
         self.wikis.story.push(format!("{number}. {title}"));
         self.wikis.next_crash = None;
@@ -164,6 +92,66 @@ impl Case<'_> {
 
     /// A read makes the gateway finish what a crash has left, and bring its replica up to date.
     pub fn catch_up(&mut self) -> Checked {
-        self.wikis.ask(Actor::Owner, &Request::get("/changelog?limit=1")).map(drop)
+        self.look_at_history(Actor::Owner)
+    }
+
+    pub fn look_at_history(&mut self, actor: Actor) -> Checked {
+        self.wikis.ask(actor, &Request::get("/changelog?limit=1"))?;
+        Ok(())
+    }
+
+    fn check_rights(&self, authors: &[Actor], diff: &Diff) -> Checked {
+        for path in &diff.paths {
+            if let Some(author) =
+                authors.iter().find(|author| !self.model.may_change(**author, path))
+            {
+                let detail = format!("{path} has changed, which {author:?} may not change");
+                return Oracle::OnlyAllowedChanges.fail(detail);
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the proposal that the author has just made.
+    fn note_proposal(&mut self, author: Actor) -> Checked {
+        let latest = self.wikis.ask_the_first(&Request::get("/proposals?status=open&limit=1"))?;
+        let latest = &latest.json()["proposals"][0];
+        // The gateway keeps no second copy of a proposal, so the latest may be an earlier one.
+        if let Some(id) = latest["id"].as_i64()
+            && latest["created_at"] == self.wikis.now().to_string()
+        {
+            self.proposals.push(Proposal { id, author, step_number: self.step_number });
+        }
+        Ok(())
+    }
+
+    /// Returns the owner's list of the links, in the first world.
+    pub fn listed_links(&mut self) -> Checked<Vec<Value>> {
+        let listing = self.wikis.ask_the_first(&Request::manage(Method::GET, "/shares"))?.json();
+        Ok(listing["shares"].as_array().cloned().unwrap_or_default())
+    }
+
+    /// A link must be at the page that was shared, or have ended. One that is left at a vacant name
+    /// would show whatever is written there next.
+    pub fn check_links(&mut self) -> Checked {
+        if self.links.is_empty() {
+            return Ok(());
+        }
+        let listed = self.listed_links()?;
+        for mut link in std::mem::take(&mut self.links) {
+            let Some(row) = listed.iter().find(|row| row["id"] == link.id) else { continue };
+            let page = row["page"].as_str().unwrap().to_lowercase();
+            let file = self.model.files.get(&format!("{page}.md"));
+            let lines: BTreeSet<String> =
+                file.iter().flat_map(|file| file.text.lines()).map(first_word).collect();
+            let is_its_page =
+                file.is_some() && (page == link.page || !lines.is_disjoint(&link.lines));
+            require(is_its_page || row["works"] == false, Oracle::LinkShowsItsPage, || {
+                format!("the link to {} now leads to {page}, which holds {file:?}", link.page)
+            })?;
+            link.lines.extend(lines);
+            self.links.push(Link { page, ..link });
+        }
+        Ok(())
     }
 }

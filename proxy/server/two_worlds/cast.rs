@@ -21,7 +21,7 @@ pub enum Actor {
 }
 
 pub const AGENTS_FOLDER: &str = "notes";
-pub const MOST_LEAVERS: usize = 3;
+pub const MAX_LEAVERS: usize = 3;
 
 pub const EDITORS: [Actor; 3] = [Actor::Owner, Actor::Insider, Actor::Outsider];
 pub const INSIDE_EDITORS: [Actor; 2] = [Actor::Owner, Actor::Insider];
@@ -37,7 +37,7 @@ pub const MEMBERS: [(Actor, Role); 5] = [
 ];
 
 impl Actor {
-    /// The address of the person whom they act as.
+    /// Returns the address of the person whom this actor acts as.
     pub fn email(self) -> String {
         match self {
             Self::Owner | Self::Agent => "owner@example.com".into(),
@@ -50,7 +50,7 @@ impl Actor {
         }
     }
 
-    /// Whether all that they are told must be the same in both worlds.
+    /// Whether all that this actor is told must be the same in both worlds.
     pub fn is_outside(self) -> bool {
         matches!(
             self,
@@ -63,8 +63,8 @@ impl Actor {
     }
 }
 
-/// The addresses of all who may sign in.
+/// Returns the addresses of all who may sign in.
 pub fn everyone() -> Vec<String> {
     let members = MEMBERS.into_iter().map(|(actor, _)| actor);
-    members.chain((0..MOST_LEAVERS).map(Actor::Leaver)).map(Actor::email).collect()
+    members.chain((0..MAX_LEAVERS).map(Actor::Leaver)).map(Actor::email).collect()
 }

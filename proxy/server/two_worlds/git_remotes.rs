@@ -30,13 +30,14 @@ impl Wikis<'_> {
             }
             [Err(first), Err(second)] => {
                 let what = format!("{actor:?}: git fetch");
-                self.compare_answers(actor, &what, &[*first, *second]).map(|()| None)
+                self.compare_answers(actor, &what, &[*first, *second])?;
+                Ok(None)
             }
             other => Oracle::WorldsStayAlike.fail(format!("{actor:?}: git fetch gave {other:?}")),
         }
     }
 
-    /// The files of a commit in the first world.
+    /// Returns the files of a commit in the first world.
     pub fn files_at(&mut self, actor: Actor, commit: Commit) -> Files {
         self.belongings[0].git_clients.get_mut(&actor).unwrap().files_at(commit[0])
     }
@@ -52,6 +53,7 @@ impl Wikis<'_> {
         self.commit_as(actor, &actor.email(), parent, edits)
     }
 
+    /// Commits in the clone of `actor`, and names the address `author` as the author.
     pub fn commit_as(
         &mut self,
         actor: Actor,
@@ -124,7 +126,8 @@ impl Wikis<'_> {
             [0, 1].map(|world| self.client(world, actor).message_of(commit[world]));
         format!(
             "{actor:?} is shown a commit that differs\n  its secrets: {files:?}\n  \
-             its message in the first world:  {first:?}\n  its message in the second world: {second:?}"
+             its message in the first world:  {first:?}\n  \
+             its message in the second world: {second:?}"
         )
     }
 }
@@ -134,7 +137,8 @@ fn edit_in_world(world: usize, edit: &Edit) -> Edit {
     Edit { path: in_world(world, &edit.path), file: edit.file.as_ref().map(translate) }
 }
 
-fn describe(Edit { path, file }: &Edit) -> String {
+fn describe(edit: &Edit) -> String {
+    let Edit { path, file } = edit;
     match file {
         None => format!("remove {path}"),
         Some(file) if file.is_symlink => format!("symlink {path} to {}", file.text),

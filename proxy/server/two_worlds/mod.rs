@@ -6,6 +6,10 @@
 //! what a rule cannot hide. A case that fails is shrunk to a few steps, and printed as its
 //! requests.
 //!
+//! `runner.rs` has `plan.rs` turn each seed into steps, and `execution.rs` take them. A step is a
+//! method of `Case`, in `steps/`. It sends its requests through `wikis.rs`, and tells `model.rs`
+//! what it has done.
+//!
 //! These variables are for longer runs by hand, of
 //! `cargo test --release two_worlds::random -- --nocapture`:
 //!
@@ -13,7 +17,7 @@
 //! |---|---|
 //! | `WORLDS_SEEDS=100..200` | Runs one case for each of these seeds. |
 //! | `WORLDS_STEPS=300` | The number of steps in a case. |
-//! | `WORLDS_KINDS=Undo,MoveIn` | Takes only these kinds of step, and those that every case needs. |
+//! | `WORLDS_KINDS=Undo,MoveIn` | Takes only these kinds of step, and those that all cases need. |
 //! | `WORLDS_WITHOUT=Restart` | Never takes these kinds of step. |
 //! | `WORLDS_KEEP=3,17` | Takes only the steps with these numbers, to repeat a shrunk case. |
 //! | `WORLDS_KEEP_GOING=1` | Goes on after a failure, and counts the failures by oracle. |
@@ -23,11 +27,14 @@ mod allowed_differences;
 mod case;
 mod cast;
 mod dice;
+mod execution;
 mod git_remotes;
 mod model;
 mod names;
 mod oracles;
+mod outcome;
 mod plan;
+mod records;
 mod requests;
 mod runner;
 mod shrinking;

@@ -14,30 +14,31 @@ use crate::server::harness::Files;
 /// Whom a rule leaves a name to, beside owners.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Audience {
-    /// No outsider reads it. Insiders may, unless the rule is for owners alone.
+    /// No outsider reads the pages. Insiders may, unless the rule is for owners alone.
     Hidden,
-    /// Insiders and the outside editor read it, so it holds no secret.
+    /// Insiders and the outside editor read the pages, so they hold no secret.
     Club,
-    /// Everyone reads it, and only the inside editor changes it.
+    /// Everyone reads the pages, and only the inside editor changes them.
     Locked,
 }
 
+/// A name that the model believes to be protected.
 #[derive(Clone, Debug)]
 pub struct RuleName {
     pub path: String,
     pub audience: Audience,
-    /// It came of a rename, so the gateway may protect it by a wider name instead.
+    /// Whether the name came of a rename. The gateway may then protect it by a wider name instead.
     pub is_inferred: bool,
-    /// Its pages have moved to another name, and nothing has been put here since.
+    /// Whether its pages have moved to another name, and nothing has been put here since.
     pub was_renamed_away: bool,
 }
 
 /// How the gateway learns of a rename.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rename {
-    /// Its author named the old and the new path.
+    /// The rename's author named the old and the new path.
     Asked,
-    /// It came in a push, so the gateway works it out from the files.
+    /// The rename came in a push, so the gateway works it out from the files.
     Guessed,
 }
 
@@ -54,7 +55,7 @@ impl Diff {
         !self.before.contains_key(path) && self.after.contains_key(path)
     }
 
-    /// The old paths of the files that went where `planned` would take them.
+    /// Returns the old paths of the files that went where `planned` would take them.
     pub fn moved_by(&self, planned: &Move) -> Vec<&str> {
         let has_moved = |path: &&String| {
             !self.after.contains_key(*path)
@@ -64,6 +65,7 @@ impl Diff {
     }
 }
 
+/// Whether there is no page `name` among `files`, and nothing below it.
 pub fn is_vacant(files: &Files, name: &str) -> bool {
     !files.keys().any(|path| is_within(path, name))
 }
@@ -79,7 +81,8 @@ pub struct Model {
     pub names: Vec<RuleName>,
     /// Every name that an owner has tried to protect.
     pub ever_protected: BTreeSet<String>,
-    /// Unprotecting one of these again would open its sealed history, so the test never does.
+    /// Every name that has been unprotected. Doing so again would open its sealed history, so the
+    /// test never does.
     pub ever_unprotected: BTreeSet<String>,
     /// Every move that anyone has tried, and every symlink, even if it was refused or never pushed.
     pub moves: Vec<Move>,
@@ -94,6 +97,7 @@ pub struct Model {
 }
 
 impl Model {
+    /// Returns the protected names that cover `path`.
     pub fn names_over<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a RuleName> {
         self.names.iter().filter(move |name| is_within(path, &name.path))
     }
@@ -129,7 +133,7 @@ impl Model {
     }
 
     pub fn was_in_a_move(&self, path: &str) -> bool {
-        self.moves.iter().any(|one| overlaps(&one.from, path) || overlaps(&one.to, path))
+        self.moves.iter().any(|moved| overlaps(&moved.from, path) || overlaps(&moved.to, path))
     }
 
     /// Whether no rule can ever have held at this path, or below it.
@@ -178,7 +182,8 @@ impl Model {
             let names = &self.names;
             let has_no_rule = |old: &str| !names.iter().any(|name| is_within(old, &name.path));
             self.guarded_names.retain(|old| has_no_rule(old) && !is_within(old, path));
-            self.open_renames.retain(|one| has_no_rule(&one.from) && !is_within(&one.from, path));
+            self.open_renames
+                .retain(|rename| has_no_rule(&rename.from) && !is_within(&rename.from, path));
         }
         let path = path.to_owned();
         self.names.push(RuleName { path, audience, is_inferred: false, was_renamed_away: false });
@@ -244,6 +249,7 @@ impl Model {
         }
     }
 
+    /// Takes `path` to be protected for `audience`, unless such a name covers it already.
     fn infer(&mut self, path: &str, audience: Audience) {
         if !self.names_over(path).any(|name| name.audience == audience) {
             let path = path.to_owned();

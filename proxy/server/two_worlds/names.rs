@@ -5,11 +5,21 @@
 
 pub const SECRET: &str = "quokka";
 
-/// The two worlds' marks lack the first letter, which the gateway may write as a capital.
+/// The text that marks a secret, by world. It lacks the first letter, which the gateway may write
+/// as a capital.
 const MARKS: [&str; 2] = ["uokka", "uokkb"];
 
 /// Names that many steps choose from, so that they meet.
 pub const FOLDERS: [&str; 7] = ["sec", "vault", "board", "team", "team/sec", "notes", "policy"];
+
+/// A rule covers both spellings of this folder, and a token only its own. The model knows of one
+/// spelling only, so no rule is given these names.
+pub const FOLDER_WITH_A_LOOKALIKE: &str = "drafts";
+pub const LOOKALIKE: &str = "_drafts";
+
+pub fn has_a_lookalike(name: &str) -> bool {
+    name == FOLDER_WITH_A_LOOKALIKE
+}
 
 /// Turns text of the first world into that of `world`.
 pub fn in_world(world: usize, text: &str) -> String {
@@ -21,7 +31,7 @@ pub fn is_secret(text: &str) -> bool {
     MARKS.iter().any(|mark| text.contains(mark))
 }
 
-/// The name of the page that a file is, or else the file's own path.
+/// Returns the name of the page that a file is, or else the file's own path.
 pub fn stem(path: &str) -> &str {
     path.strip_suffix(".md").unwrap_or(path)
 }
@@ -31,11 +41,12 @@ pub fn is_within(path: &str, name: &str) -> bool {
     stem(path).strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
-pub fn overlaps(one: &str, other: &str) -> bool {
-    is_within(one, stem(other)) || is_within(other, stem(one))
+/// Whether two files or names are the same page, or one is below the other.
+pub fn overlaps(left: &str, right: &str) -> bool {
+    is_within(left, stem(right)) || is_within(right, stem(left))
 }
 
-/// The folders that a path is in, the outermost first.
+/// Returns the folders that a path is in, the outermost first.
 pub fn folders_above(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(end, _)| &path[..end])
 }

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use super::case::{Case, Outcome};
+use super::case::Case;
 use super::dice::Dice;
 use super::oracles::Checked;
+use super::outcome::Outcome;
 use crate::server::harness::is_shared;
 
 /// A step names no page and no person. Its dice choose those from what is there when it is taken,
 /// so any steps can be left out of a case.
 #[derive(Clone, Copy)]
 pub struct Step {
-    /// Its place in the whole case. The names and words that it makes up have this number in them.
+    /// The step's place in the whole case. The names and words that it makes up have this number
+    /// in them.
     pub number: usize,
     pub kind: &'static Kind,
     pub seed: u64,
@@ -19,6 +21,7 @@ pub struct Step {
 
 pub struct Kind {
     pub name: &'static str,
+    /// How often the kind is chosen, against the other kinds of a case.
     weight: u64,
     group: Group,
     pub take: fn(&mut Case<'_>) -> Checked<Outcome>,
@@ -27,16 +30,16 @@ pub struct Kind {
 /// Which cases may take a kind of step.
 #[derive(Clone, Copy, PartialEq)]
 enum Group {
-    /// Every case needs it.
+    /// Every case needs such steps.
     Basic,
     Quick,
-    /// It has the gateway start git.
+    /// The step has the gateway start git.
     Git,
-    /// It has the gateway start a worker.
+    /// The step has the gateway start a worker.
     Browser,
-    /// It starts both gateways again.
+    /// The step starts both gateways again.
     Restart,
-    /// It starts both again, on files that only one machine keeps.
+    /// The step starts both gateways again, on files that only one machine keeps.
     RestartOneMachine,
 }
 
@@ -51,6 +54,7 @@ macro_rules! kinds {
     };
 }
 
+// Each row has a kind's name, its weight, its group, and the method of `Case` that takes it.
 kinds! {
     Protect, 16, Basic, protect;
     Write, 70, Basic, write;
@@ -121,25 +125,37 @@ const OPENING: [&str; 7] =
 /// Limits on the kinds of step, by their names.
 #[derive(Default)]
 pub struct Selection {
-    /// If it is empty, each seed chooses its own kinds.
+    /// The kinds to take beside the basic ones. If it is empty, each seed chooses its own kinds.
     pub only: BTreeSet<String>,
     pub without: BTreeSet<String>,
 }
 
+/// Returns `count` steps: the opening, and then steps of random kinds.
 pub fn random_steps(seed: u64, count: usize, selection: &Selection) -> Vec<Step> {
     let mut dice = Dice::new(seed);
     let kinds = kinds_of_a_case(&mut dice, selection);
-    let total: u64 = kinds.iter().map(|kind| kind.weight).sum();
     let mut opening =
-        OPENING.iter().filter_map(|name| kinds.iter().find(|kind| kind.name == *name));
-    let step = |number| {
-        let mut left = dice.below(total);
-        let is_hit =
-            |kind: &&&Kind| left.checked_sub(kind.weight).map(|rest| left = rest).is_none();
-        let kind = opening.next().or_else(|| kinds.iter().find(is_hit)).unwrap();
-        Step { number, kind, seed: dice.number() }
-    };
-    (0..count).map(step).collect()
+        OPENING.iter().filter_map(|name| kinds.iter().copied().find(|kind| kind.name == *name));
+    let mut steps = Vec::new();
+    for number in 0..count {
+        // The dice are thrown for an opening step too.
+        let random_kind = pick_by_weight(&mut dice, &kinds);
+        let kind = opening.next().unwrap_or(random_kind);
+        steps.push(Step { number, kind, seed: dice.number() });
+    }
+    steps
+}
+
+fn pick_by_weight(dice: &mut Dice, kinds: &[&'static Kind]) -> &'static Kind {
+    let total_weight = kinds.iter().map(|kind| kind.weight).sum();
+    let mut throw = dice.below(total_weight);
+    for kind in kinds {
+        if throw < kind.weight {
+            return kind;
+        }
+        throw -= kind.weight;
+    }
+    unreachable!("the throw is below the total weight")
 }
 
 /// Returns a few random steps, and then every kind in turn, until there are about `count`. Only the
@@ -167,9 +183,10 @@ fn kinds_of_a_case(dice: &mut Dice, selection: &Selection) -> Vec<&'static Kind>
     let has_git = dice.one_in(2);
     let has_browser = dice.one_in(8);
     let has_restarts = dice.one_in(16);
-    let is_chosen = |kind: &&Kind| {
+    let mut chosen = Vec::new();
+    for kind in KINDS {
         let is_lucky = !dice.one_in(3);
-        match kind.group {
+        let is_chosen = match kind.group {
             _ if selection.without.contains(kind.name) => false,
             Group::Basic => true,
             Group::RestartOneMachine if is_shared() => false,
@@ -178,7 +195,10 @@ fn kinds_of_a_case(dice: &mut Dice, selection: &Selection) -> Vec<&'static Kind>
             Group::Git => has_git && is_lucky,
             Group::Browser => has_browser && is_lucky,
             Group::Restart | Group::RestartOneMachine => has_restarts && is_lucky,
+        };
+        if is_chosen {
+            chosen.push(kind);
         }
-    };
-    KINDS.iter().filter(is_chosen).collect()
+    }
+    chosen
 }

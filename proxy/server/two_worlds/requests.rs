@@ -30,6 +30,7 @@ pub struct Request {
     pub method: Method,
     path: String,
     body: Body,
+    /// What `OWN_VALUE` stands for, by world.
     own_values: [String; 2],
 }
 
@@ -72,6 +73,7 @@ impl Request {
         Self { body: Body::Json(body), ..self }
     }
 
+    /// Sends the request with the cookie of a session, in place of a token.
     pub fn signed_in(self) -> Self {
         Self { credential: Credential::Cookie, ..self }
     }
@@ -81,15 +83,16 @@ impl Request {
         Self { own_values, ..self }
     }
 
-    /// The call has no credential yet.
+    /// Returns the request as `world` gets it, with no credential yet.
     pub fn to_call(&self, slug: &str, world: usize) -> Call {
-        let own = |text: &str| in_world(world, text).replace(OWN_VALUE, &self.own_values[world]);
+        let translate =
+            |text: &str| in_world(world, text).replace(OWN_VALUE, &self.own_values[world]);
         let site = match self.credential {
             Credential::PlatformSession if self.path.starts_with("/api") => PLATFORM_URL.into(),
             Credential::PlatformSession => format!("{PLATFORM_URL}/api/wikis/{slug}"),
             Credential::Token | Credential::Cookie => wiki_url(slug),
         };
-        let call = Call::new(self.method.clone(), &format!("{site}{}", own(&self.path)));
+        let call = Call::new(self.method.clone(), &format!("{site}{}", translate(&self.path)));
         let mut call = match &self.body {
             Body::None => return call,
             Body::Json(value) => call.json(value),
@@ -99,7 +102,7 @@ impl Request {
             }
             Body::Upload { filename, content } => call.upload(filename, content),
         };
-        call.body = own(str::from_utf8(&call.body).unwrap()).into();
+        call.body = translate(str::from_utf8(&call.body).unwrap()).into();
         call
     }
 

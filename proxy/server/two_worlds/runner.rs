@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::case::{self, Report};
+use super::execution::{Report, run_case};
 use super::plan::{KINDS, Selection, Step};
 use super::shrinking::shrink;
 use super::tally::Tally;
@@ -17,7 +17,7 @@ pub struct Options {
     seeds: Range<u64>,
     step_count: usize,
     selection: Selection,
-    /// If it is empty, every step is kept.
+    /// The numbers of the steps to take. If it is empty, every step is taken.
     kept_steps: BTreeSet<usize>,
     keeps_going: bool,
     shrinking_time: Duration,
@@ -78,18 +78,21 @@ impl Runner {
         if self.worlds.have_diverged || self.worlds.wiki_count >= WIKIS_PER_GATEWAY {
             self.worlds = Worlds::start();
         }
-        case::run(&mut self.worlds, steps, tally)
+        run_case(&mut self.worlds, steps, tally)
     }
 }
 
-fn print_report(seed: u64, options: &Options, Report { failure, steps, story }: &Report) {
+fn print_report(seed: u64, options: &Options, report: &Report) {
+    let Report { failure, steps, story } = report;
     let kinds: Vec<&str> = steps.iter().map(|step| step.kind.name).collect();
     println!("\nSeed {seed} fails {:?} after: {}", failure.oracle, kinds.join(" "));
     println!("{}\n{}", story.join("\n"), failure.detail);
 
     let mut variables = format!("WORLDS_SEEDS={seed} WORLDS_STEPS={}", options.step_count);
     for name in ["WORLDS_KINDS", "WORLDS_WITHOUT"] {
-        variables.extend(variable(name).map(|text| format!(" {name}={text}")));
+        if let Some(text) = variable(name) {
+            variables += &format!(" {name}={text}");
+        }
     }
     let numbers: Vec<String> = steps.iter().map(|step| step.number.to_string()).collect();
     println!("To repeat it: {variables} WORLDS_KEEP={}", numbers.join(","));
@@ -107,13 +110,12 @@ fn list(name: &str) -> BTreeSet<String> {
     variable(name).iter().flat_map(|text| text.split(',')).map(String::from).collect()
 }
 
-fn kinds(name: &str) -> BTreeSet<String> {
-    let names = list(name);
-    for one in &names {
-        assert!(
-            KINDS.iter().any(|kind| kind.name == one),
-            "{name}: no kind of step is named {one}"
-        );
+/// Reads a variable that lists kinds of step, and panics if it names an unknown one.
+fn kinds(variable_name: &str) -> BTreeSet<String> {
+    let names = list(variable_name);
+    for name in &names {
+        let is_known = KINDS.iter().any(|kind| kind.name == name);
+        assert!(is_known, "{variable_name}: no kind of step is named {name}");
     }
     names
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::case::Report;
+use super::execution::Report;
 use super::plan::Step;
 
 /// `run` takes the steps on new wikis. At `deadline`, the shortest case so far is returned.
@@ -14,7 +14,7 @@ pub fn shrink(
     let mut chunk = shortest.steps.len().div_ceil(2).max(1);
     loop {
         let length_before = shortest.steps.len();
-        // From the end, since a late step is seldom what another one needs.
+        // Chunks are taken out from the end, since a late step is seldom what another one needs.
         let mut end = length_before;
         while end > 0 {
             if Instant::now() >= deadline {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use super::case::Outcome;
 use super::oracles::Oracle;
+use super::outcome::Outcome;
 
 #[derive(Default)]
 pub struct Tally {
@@ -38,7 +38,7 @@ impl Tally {
         self.last_looks += time;
     }
 
-    /// Steps that had nothing to work on do not count.
+    /// Counts the steps that were done or refused, and not those that had nothing to work on.
     pub fn steps_taken(&self) -> u32 {
         self.kinds.values().map(|counts| counts.done + counts.refused).sum()
     }
@@ -49,8 +49,9 @@ impl fmt::Display for Tally {
         writeln!(f, "Kind of step            Done  Refused  Skipped  Seconds  ms a step")?;
         for (kind, Counts { done, refused, skipped, time }) in &self.kinds {
             let seconds = time.as_secs_f64();
-            let each = seconds * 1000.0 / f64::from((done + refused).max(1));
-            writeln!(f, "{kind:<20}{done:>8}{refused:>9}{skipped:>9}{seconds:>9.1}{each:>11.1}")?;
+            let ms_per_step = seconds * 1000.0 / f64::from((done + refused).max(1));
+            write!(f, "{kind:<20}{done:>8}{refused:>9}{skipped:>9}")?;
+            writeln!(f, "{seconds:>9.1}{ms_per_step:>11.1}")?;
         }
         writeln!(f, "The last looks took {:.1?}.", self.last_looks)?;
         for (oracle, seeds) in &self.failures {

@@ -23,7 +23,8 @@ const MORE_CONFIG: &str = "pause_after_days = 1\n\
 pub struct Worlds {
     pub gateways: [TestGateway; 2],
     pub wiki_count: usize,
-    /// One gateway took a request that the other refused, so their counters may no longer agree.
+    /// Whether one gateway took a request that the other refused, so that their counters may no
+    /// longer agree.
     pub have_diverged: bool,
 }
 
@@ -115,11 +116,12 @@ impl<'a> Wikis<'a> {
         }
     }
 
-    /// The files of the first world's wiki, as they are stored.
+    /// Returns the files of the first world's wiki, as they are stored.
     pub fn stored_files(&mut self) -> Files {
         self.worlds.gateways[0].stored_files(&self.first_wiki, &mut self.reader)
     }
 
+    /// Adds a line to the story.
     pub fn tell(&mut self, line: impl Into<String>) {
         self.story.push(format!("    {}", line.into()));
     }
@@ -159,7 +161,9 @@ impl<'a> Wikis<'a> {
             self.has_crashed |= has_crashed;
             answer
         });
-        if let Some(moment) = crash.filter(|_| self.has_crashed) {
+        if let Some(moment) = crash
+            && self.has_crashed
+        {
             self.crashed_at = Some(self.now());
             self.tell(format!("The gateway crashes in the next write, at {moment:?}."));
         }
@@ -199,10 +203,11 @@ impl<'a> Wikis<'a> {
         if !actor.is_outside() {
             return require(is_alike, Oracle::WorldsStayAlike, both);
         }
-        let has_same_content = match first.is_html() {
+        let has_same_content = if first.is_html() {
             // A page has a nonce and says how long ago things happened, so it is only searched.
-            true => !is_secret(&first.text()),
-            false => first.text_without_request_id() == second.text_without_request_id(),
+            !is_secret(&first.text())
+        } else {
+            first.text_without_request_id() == second.text_without_request_id()
         };
         let is_equal = is_alike && first.location() == second.location() && has_same_content;
         require(is_equal, Oracle::SameAnswers, both)
@@ -237,13 +242,14 @@ impl Sender<'_> {
     }
 }
 
-/// The status, and the reason if the request was refused.
+/// Describes an answer by its status, and by the reason if the request was refused.
 pub fn in_short(answer: &Answer) -> String {
     let reason = answer.json()["error"].as_str().unwrap_or_default().to_owned();
     format!("{} {reason}", answer.status.as_u16()).trim_end().into()
 }
 
-/// Of a page of HTML it gives only the lines that hold a secret, or else its title.
+/// Describes an answer by its status and the start of its text. Of a page of HTML, it quotes only
+/// the title and the lines that hold a secret.
 fn in_full(answer: &Answer) -> String {
     let text = answer.text();
     let is_telling = |line: &&str| !answer.is_html() || is_secret(line) || line.contains("<title");

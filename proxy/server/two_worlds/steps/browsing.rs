@@ -1,21 +1,14 @@
-//! Otterwiki's own forms.
+//! Steps that go through Otterwiki's own forms.
 
 use super::editing::LateWrite;
 use super::renaming::{SHAPES, Shape};
-use crate::server::two_worlds::case::{Case, Outcome, Written};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{Actor, CONTRIBUTORS, EDITORS, INSIDE_EDITORS};
 use crate::server::two_worlds::names::Move;
 use crate::server::two_worlds::oracles::Checked;
+use crate::server::two_worlds::outcome::{Outcome, Written};
+use crate::server::two_worlds::records::OpenEditor;
 use crate::server::two_worlds::requests::{OWN_VALUE, Request};
-
-/// An editor that stays open while other steps are taken.
-pub struct OpenEditor {
-    actor: Actor,
-    pub page: String,
-    text: String,
-    /// The revision that it was opened at, by world.
-    revision: [String; 2],
-}
 
 impl Written {
     /// Otterwiki answers most of its own refusals with a page, and not with a status.
@@ -101,7 +94,8 @@ impl Case<'_> {
     }
 }
 
-fn rename_form(Move { from, to }: &Move, more: &[(&'static str, &str)]) -> Request {
+fn rename_form(planned: &Move, more_fields: &[(&'static str, &str)]) -> Request {
+    let Move { from, to } = planned;
     let fields = [("new_pagename", to.as_str()), ("update_backlinks", "1")];
-    Request::form(&format!("/{from}/rename"), &[&fields, more].concat())
+    Request::form(&format!("/{from}/rename"), &[&fields, more_fields].concat())
 }

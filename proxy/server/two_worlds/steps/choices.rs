@@ -11,16 +11,16 @@ use crate::server::two_worlds::names::{
     FOLDERS, SECRET, folders_above, is_secret, is_within, stem,
 };
 
-const MOST_FOLDERS_DEEP: usize = 3;
+const MAX_FOLDER_DEPTH: usize = 3;
 
-/// The names of the pages among `files`.
+/// Returns the names of the pages among `files`.
 pub fn pages_in(files: &Files) -> impl Iterator<Item = String> {
     let pages = files.keys().filter_map(|path| path.strip_suffix(".md"));
     // The first page is prose, and a lookalike is there only for a folder's token to miss.
     pages.filter(|page| *page != "home" && !page.starts_with('_')).map(String::from)
 }
 
-/// The names of the pages and the folders among `files`.
+/// Returns the names of the pages and the folders among `files`.
 pub fn names_in(files: &Files) -> BTreeSet<String> {
     let folders = files.keys().flat_map(|path| folders_above(path));
     let folders = folders.filter(|folder| !folder.starts_with('_')).map(String::from);
@@ -28,7 +28,7 @@ pub fn names_in(files: &Files) -> BTreeSet<String> {
 }
 
 pub fn has_room_below(name: &str) -> bool {
-    folders_above(name).count() < MOST_FOLDERS_DEEP
+    folders_above(name).count() < MAX_FOLDER_DEPTH
 }
 
 impl Case<'_> {
@@ -53,7 +53,7 @@ impl Case<'_> {
         let secret = self.new_secret();
         let has_a_link = self.dice.one_in(3);
         let target =
-            self.dice.pick(pages_in(&self.model.files).filter(|one| may_be_linked_to(one)));
+            self.dice.pick(pages_in(&self.model.files).filter(|page| may_be_linked_to(page)));
         match target {
             _ if holds_a_secret => format!("- {word} {secret}\n"),
             Some(target) if has_a_link => format!("- {word} [[{target}]]\n"),
@@ -110,8 +110,12 @@ impl Case<'_> {
             2 => self.model.names.iter().map(|name| name.path.clone()).collect(),
             _ => pages_in(&self.model.files).collect(),
         };
-        let parents = parents.into_iter().filter(|one| has_room_below(one) && !is_secret(one));
-        self.pick_for(actor, parents).map_or(name.clone(), |parent| format!("{parent}/{name}"))
+        let parents =
+            parents.into_iter().filter(|parent| has_room_below(parent) && !is_secret(parent));
+        match self.pick_for(actor, parents) {
+            Some(parent) => format!("{parent}/{name}"),
+            None => name,
+        }
     }
 
     /// Returns the path of a new page below a hidden name. Its own name is often a secret.
@@ -136,9 +140,9 @@ impl Case<'_> {
         })
     }
 
-    /// The text of a page that is no symlink.
+    /// Returns a page's text, or `None` if the page is missing or is a symlink.
     pub fn text_of(&self, page: &str) -> Option<String> {
         let file = self.model.files.get(&format!("{}.md", stem(page)))?;
-        (!file.is_symlink).then(|| file.text.to_string())
+        if file.is_symlink { None } else { Some(file.text.to_string()) }
     }
 }

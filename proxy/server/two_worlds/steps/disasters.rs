@@ -7,12 +7,14 @@ use serde_json::json;
 use super::choices::pages_in;
 use super::renaming::{Shape, rename_request};
 use super::rules::{hiding_request, locking_request};
+use crate::platform::transfer::backup::Credentials;
 use crate::server::harness::{Answer, Edit};
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::Audience;
 use crate::server::two_worlds::names::{Move, in_world};
 use crate::server::two_worlds::oracles::Checked;
+use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::Request;
 
 /// A rule that is not made in this time is taken to be waiting for the wiki's lock.
@@ -21,7 +23,7 @@ const TIME_TO_MAKE_A_RULE: Duration = Duration::from_millis(30);
 struct Race {
     write: Answer,
     rule: Answer,
-    /// The owner was told that the rule holds while the write was still waiting.
+    /// Whether the owner was told that the rule holds while the write was still waiting.
     rule_came_first: bool,
 }
 
@@ -73,19 +75,28 @@ impl Case<'_> {
         Race { write: write.wait(), rule: rule.wait(), rule_came_first }
     }
 
-    /// Half of the time, the gateway has just crashed in a rename.
+    /// Plans a rename of a rule's pages by the owner, and returns it half of the time.
+    fn maybe_plan_to_rename_a_rule(&mut self) -> Option<Move> {
+        let planned = self.plan_move(Actor::Owner, Shape::Whole, &self.model.files.clone())?;
+        if self.dice.one_in(2) { Some(planned) } else { None }
+    }
+
+    /// Starts both gateways again. Half of the time, they have just crashed in a rename.
     pub fn restart(&mut self) -> Checked<Outcome> {
-        let planned = self.plan_move(Actor::Owner, Shape::Whole, &self.model.files.clone());
-        let planned = planned.filter(|_| self.dice.one_in(2));
+        let planned = self.maybe_plan_to_rename_a_rule();
         if let Some(planned) = &planned {
             self.plan_a_crash();
             self.wikis.ask(Actor::Owner, &rename_request(planned))?;
         }
         self.wikis.tell("The gateway is started again.");
-        self.wikis.worlds.gateways.iter_mut().for_each(|gateway| gateway.restart());
+        for gateway in &mut self.wikis.worlds.gateways {
+            gateway.restart();
+        }
         self.catch_up()?;
         let diff = self.note_changes_by(&[Actor::Owner])?;
-        planned.inspect(|planned| self.note_asked_rename(planned, &diff));
+        if let Some(planned) = &planned {
+            self.note_asked_rename(planned, &diff);
+        }
         self.check_links()?;
         self.look()
     }
@@ -93,8 +104,7 @@ impl Case<'_> {
     /// In the middle of a backup, the owner renames a rule's pages, or makes a rule and writes a
     /// secret under it. Then that backup is restored.
     pub fn restore_backup(&mut self) -> Checked<Outcome> {
-        let planned = self.plan_move(Actor::Owner, Shape::Whole, &self.model.files.clone());
-        let planned = planned.filter(|_| self.dice.one_in(2));
+        let planned = self.maybe_plan_to_rename_a_rule();
         let page = self.new_name();
         let secret = json!({ "content": self.new_text(true) });
         let requests = match &planned {
@@ -108,7 +118,9 @@ impl Case<'_> {
             let mut sender = self.wikis.sender(world);
             let mut answers = Vec::new();
             sender.gateway.back_up(sender.slug, || {
-                answers.extend(requests.iter().map(|one| sender.send(world, Actor::Owner, one)));
+                for request in &requests {
+                    answers.push(sender.send(world, Actor::Owner, request));
+                }
             });
             answers
         });
@@ -120,7 +132,7 @@ impl Case<'_> {
         }
         self.wikis.tell("The backup ends, and is restored.");
         for gateway in &mut self.wikis.worlds.gateways {
-            gateway.restore_backup(crate::platform::transfer::backup::Credentials::Keep);
+            gateway.restore_backup(Credentials::Keep);
         }
         self.catch_up()?;
         let diff = self.note_changes_by(&[Actor::Owner])?;
@@ -151,9 +163,10 @@ impl Case<'_> {
         for (world, gateway) in self.wikis.worlds.gateways.iter_mut().enumerate() {
             let file = in_world(world, &format!("{page}.md"));
             let text = in_world(world, &text);
-            let edits = match is_a_move {
-                true => vec![Edit::remove(&file), Edit::write(&format!("{new_name}.md"), &text)],
-                false => vec![Edit::write(&file, &(text + &new_line))],
+            let edits = if is_a_move {
+                vec![Edit::remove(&file), Edit::write(&format!("{new_name}.md"), &text)]
+            } else {
+                vec![Edit::write(&file, &(text + &new_line))]
             };
             gateway.restart_on_a_damaged_base(&self.wikis.slug, &edits);
         }

@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::choices::pages_in;
 use crate::server::two_worlds::allowed_differences::may_type_a_secret_at;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{Actor, EDITORS, INSIDE_EDITORS};
 use crate::server::two_worlds::names::{in_world, is_secret, stem};
 use crate::server::two_worlds::oracles::Checked;
+use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::{OWN_VALUE, Request};
 
 /// A write at the old name of a page or a folder, by someone who has not heard of its rename.
@@ -47,8 +48,11 @@ impl Case<'_> {
 
     pub fn write_as(&mut self, actor: Actor) -> Checked<Outcome> {
         let new = self.new_open_path(actor);
-        let existing = self.pick_page(actor).filter(|_| self.dice.one_in(2));
-        self.add_text(actor, &existing.unwrap_or(new), false)
+        let page = match self.pick_page(actor) {
+            Some(existing) if self.dice.one_in(2) => existing,
+            _ => new,
+        };
+        self.add_text(actor, &page, false)
     }
 
     pub fn write_secret(&mut self) -> Checked<Outcome> {
@@ -129,12 +133,12 @@ impl Case<'_> {
     /// Brings back a deleted page, or an earlier version of a page.
     pub fn restore(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&EDITORS);
-        let ever = self.model.last_seen.keys().filter_map(|path| path.strip_suffix(".md"));
-        let ever: Vec<String> =
-            ever.filter(|page| !page.starts_with('_')).map(Into::into).collect();
-        let page = or_skip!(self.pick_for(actor, ever));
+        let pages = self.model.last_seen.keys().filter_map(|path| path.strip_suffix(".md"));
+        let pages_ever_seen: Vec<String> =
+            pages.filter(|page| !page.starts_with('_')).map(Into::into).collect();
+        let page = or_skip!(self.pick_for(actor, pages_ever_seen));
         let path = format!("/pages/{page}/restore");
-        let exists = pages_in(&self.model.files).any(|one| one == page);
+        let exists = pages_in(&self.model.files).any(|present| present == page);
         // An earlier version may be open text, which would then land under the secret name.
         let would_tell_its_name = is_secret(&page) && !may_type_a_secret_at(&self.model, &page);
         let request = if !exists && (would_tell_its_name || self.dice.one_in(2)) {
@@ -176,7 +180,7 @@ impl Case<'_> {
         Ok(self.change(actor, &request)?.outcome())
     }
 
-    /// An insider takes the old name to be as hidden as the pages that it had.
+    /// Picks an old name to write at. An insider takes it to be as hidden as the pages that it had.
     pub fn plan_late_write(&mut self, actor: Actor) -> Option<LateWrite> {
         let old_names = self.model.old_names.iter().filter(|name| !is_secret(name));
         let old_name = self.dice.pick(old_names)?.clone();

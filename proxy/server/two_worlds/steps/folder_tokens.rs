@@ -5,36 +5,23 @@ use http::Method;
 use super::choices::names_in;
 use super::renaming::rename_request;
 use crate::access::Role;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
-use crate::server::two_worlds::model::{Diff, is_vacant};
+use crate::server::two_worlds::model::is_vacant;
 use crate::server::two_worlds::names::{
-    FOLDERS, Move, folders_above, is_secret, is_within, overlaps,
+    FOLDER_WITH_A_LOOKALIKE, FOLDERS, LOOKALIKE, Move, folders_above, has_a_lookalike, is_secret,
+    is_within, overlaps,
 };
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::outcome::Outcome;
+use crate::server::two_worlds::records::FolderToken;
 use crate::server::two_worlds::requests::Request;
 
-const MOST_TOKENS: usize = 3;
-
-/// A rule covers both spellings, and a token only its own. The model knows of one spelling only, so
-/// no rule is given these names.
-const FOLDER_WITH_A_LOOKALIKE: &str = "drafts";
-const LOOKALIKE: &str = "_drafts";
-
-pub fn has_a_lookalike(name: &str) -> bool {
-    name == FOLDER_WITH_A_LOOKALIKE
-}
-
-pub struct FolderToken {
-    /// The folder that it was made for.
-    pub first_folder: String,
-    /// Another folder has been renamed to its name, so it must show nothing any more.
-    is_displaced: bool,
-}
+const MAX_TOKENS: usize = 3;
 
 impl Case<'_> {
     pub fn make_folder_token(&mut self) -> Checked<Outcome> {
-        if self.folder_tokens.len() >= MOST_TOKENS {
+        if self.folder_tokens.len() >= MAX_TOKENS {
             return Ok(Outcome::Skipped);
         }
         let names = match self.dice.below(4) {
@@ -87,23 +74,6 @@ impl Case<'_> {
         Ok(outcome)
     }
 
-    pub fn note_rename_onto_tokens(&mut self, planned: &Move, diff: &Diff) {
-        let is_a_folder = diff.moved_by(planned).iter().any(|path| {
-            path.ends_with(".md") && folders_above(path).any(|folder| folder == planned.from)
-        });
-        if !is_a_folder || !is_vacant(&diff.before, &planned.to) {
-            return;
-        }
-        // If its name was in an earlier move, the token may be somewhere else by now.
-        let touches =
-            |one: &&Move| overlaps(&one.from, &planned.to) || overlaps(&one.to, &planned.to);
-        if self.model.moves.iter().filter(touches).count() == 1 {
-            for token in &mut self.folder_tokens {
-                token.is_displaced |= token.first_folder == planned.to;
-            }
-        }
-    }
-
     /// Each token shows only the folder that the owner is told of, and its own may have moved
     /// there.
     pub fn check_folder_tokens(&mut self) -> Checked {
@@ -114,8 +84,9 @@ impl Case<'_> {
             let folder = self.listed_folder(actor)?;
             let FolderToken { first_folder, is_displaced } = &self.folder_tokens[index];
             let related = self.model.names_related_to(first_folder);
-            let own_folder = folder
-                .filter(|folder| !is_displaced && related.iter().any(|one| overlaps(one, folder)));
+            let own_folder = folder.filter(|folder| {
+                !is_displaced && related.iter().any(|name| overlaps(name, folder))
+            });
             for page in listing.json()["pages"].as_array().into_iter().flatten() {
                 let page = page["path"].as_str().unwrap().to_lowercase();
                 let is_its_own = own_folder.as_ref().is_some_and(|folder| is_within(&page, folder));
@@ -127,7 +98,7 @@ impl Case<'_> {
         Ok(())
     }
 
-    /// The token's folder, as the owner's list has it. It is `None` once the token has ended.
+    /// Returns the token's folder as the owner's list has it, or `None` once the token has ended.
     fn listed_folder(&mut self, actor: Actor) -> Checked<Option<String>> {
         let listing = self.wikis.ask_the_first(&Request::manage(Method::GET, "/tokens"))?.json();
         let id = &self.wikis.belongings[0].tokens[&actor].id;

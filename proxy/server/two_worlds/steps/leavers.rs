@@ -4,32 +4,16 @@ use http::Method;
 use serde_json::json;
 
 use super::choices::pages_in;
-use super::links::Link;
 use crate::access::Role;
 use crate::base::clock::days;
 use crate::server::harness::Visitor;
-use crate::server::two_worlds::case::{Case, Outcome};
-use crate::server::two_worlds::cast::{Actor, MEMBERS, MOST_LEAVERS};
+use crate::server::two_worlds::case::Case;
+use crate::server::two_worlds::cast::{Actor, MAX_LEAVERS, MEMBERS};
 use crate::server::two_worlds::names::SECRET;
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::outcome::Outcome;
+use crate::server::two_worlds::records::{Departure, Leaver};
 use crate::server::two_worlds::requests::Request;
-
-pub struct Leaver {
-    link: Option<Link>,
-    /// It is `None` while they are still an owner.
-    departure: Option<Departure>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Departure {
-    Paused,
-    Disabled,
-    Unlinked,
-    /// They stay on as an editor.
-    Demoted,
-    /// They lose their grant, and can still read the public wiki.
-    Removed,
-}
 
 const DEPARTURES: [Departure; 5] = [
     Departure::Paused,
@@ -41,7 +25,7 @@ const DEPARTURES: [Departure; 5] = [
 
 impl Case<'_> {
     pub fn join(&mut self) -> Checked<Outcome> {
-        if self.leavers.len() >= MOST_LEAVERS {
+        if self.leavers.len() >= MAX_LEAVERS {
             return Ok(Outcome::Skipped);
         }
         let hidden = pages_in(&self.model.files).filter(|page| self.model.is_hidden(page));
@@ -98,7 +82,7 @@ impl Case<'_> {
             if matches!(departure, Departure::Demoted | Departure::Removed) {
                 // Their token may still work, but only as an outsider's.
                 let answers = self.wikis.ask(actor, &Request::get("/changelog?limit=1"))?;
-                let [first, second] = answers.map(|one| one.text_without_request_id());
+                let [first, second] = answers.map(|answer| answer.text_without_request_id());
                 require(first == second, Oracle::LeaverHasNothing, || {
                     format!("the token of {actor:?} is shown more than an outsider")
                 })?;
@@ -139,9 +123,8 @@ impl Case<'_> {
 
     fn allow_collaborators_tokens(&mut self, are_on: bool) -> Checked {
         let request = Request::manage(Method::PATCH, "/settings");
-        self.wikis
-            .ask(Actor::Owner, &request.json(json!({ "collaborator_tokens": are_on })))
-            .map(drop)
+        self.wikis.ask(Actor::Owner, &request.json(json!({ "collaborator_tokens": are_on })))?;
+        Ok(())
     }
 
     fn present_leavers(&self) -> Vec<usize> {

@@ -1,38 +1,23 @@
 //! Share links, and their guests.
 
-use std::collections::BTreeSet;
-
 use http::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::choices::pages_in;
 use crate::server::harness::{Answer, Visitor, wiki_url};
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::names::{SECRET, is_within};
-use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::oracles::{Checked, Oracle};
+use crate::server::two_worlds::outcome::Outcome;
+use crate::server::two_worlds::records::{Link, first_word};
 use crate::server::two_worlds::requests::Request;
 
-const MOST_LINKS: usize = 6;
-
-#[derive(Clone)]
-pub struct Link {
-    /// Its id in the first world.
-    pub id: String,
-    /// Its address, by world.
-    addresses: [String; 2],
-    /// Where the gateway last said that its page is.
-    page: String,
-    has_subpages: bool,
-    /// Every line that its page has had. A page that has none of them is another page.
-    lines: BTreeSet<String>,
-    /// It was made under no rule, so its guest is an outsider.
-    passes_no_rule: bool,
-}
+const MAX_LINKS: usize = 6;
 
 impl Case<'_> {
     pub fn share(&mut self) -> Checked<Outcome> {
-        if self.links.len() >= MOST_LINKS {
+        if self.links.len() >= MAX_LINKS {
             return Ok(Outcome::Skipped);
         }
         let page = or_skip!(self.pick_page(Actor::Owner));
@@ -47,7 +32,7 @@ impl Case<'_> {
         let Some(id) = made[0]["id"].as_str().map(String::from) else { return Ok(None) };
         let link = Link {
             id,
-            addresses: made.map(|one| one["link"].as_str().unwrap().to_owned()),
+            addresses: made.map(|share| share["link"].as_str().unwrap().to_owned()),
             page: page.into(),
             has_subpages,
             lines: self.text_of(page).unwrap_or_default().lines().map(first_word).collect(),
@@ -55,36 +40,6 @@ impl Case<'_> {
         };
         self.links.push(link.clone());
         Ok(Some(link))
-    }
-
-    /// The owner's list of the links, in the first world.
-    pub fn listed_links(&mut self) -> Checked<Vec<Value>> {
-        let listing = self.wikis.ask_the_first(&Request::manage(Method::GET, "/shares"))?.json();
-        Ok(listing["shares"].as_array().cloned().unwrap_or_default())
-    }
-
-    /// A link must be at the page that was shared, or have ended. One that is left at a vacant name
-    /// would show whatever is written there next.
-    pub fn check_links(&mut self) -> Checked {
-        if self.links.is_empty() {
-            return Ok(());
-        }
-        let listed = self.listed_links()?;
-        for mut link in std::mem::take(&mut self.links) {
-            let Some(row) = listed.iter().find(|row| row["id"] == link.id) else { continue };
-            let page = row["page"].as_str().unwrap().to_lowercase();
-            let file = self.model.files.get(&format!("{page}.md"));
-            let lines: BTreeSet<String> =
-                file.iter().flat_map(|file| file.text.lines()).map(first_word).collect();
-            let is_its_page =
-                file.is_some() && (page == link.page || !lines.is_disjoint(&link.lines));
-            require(is_its_page || row["works"] == false, Oracle::LinkShowsItsPage, || {
-                format!("the link to {} now leads to {page}, which holds {file:?}", link.page)
-            })?;
-            link.lines.extend(lines);
-            self.links.push(Link { page, ..link });
-        }
-        Ok(())
     }
 
     /// A guest opens a link, and then tries another page with the link's cookie.
@@ -120,6 +75,7 @@ impl Case<'_> {
     fn check_what_a_guest_sees(&self, link: &Link, answer: &Answer) -> Checked {
         let is_shared = |path: &str| match path.strip_prefix(&link.page) {
             _ if link.has_subpages => is_within(path, &link.page),
+            // The page itself is shared, and so are its attachments.
             Some(rest) => rest == ".md" || (!rest.ends_with(".md") && rest.rfind('/') == Some(0)),
             None => false,
         };
@@ -134,9 +90,4 @@ impl Case<'_> {
             None => Ok(()),
         }
     }
-}
-
-/// The word that tells a line from all others, and that mending its link leaves alone.
-fn first_word(line: &str) -> String {
-    line.split(' ').nth(1).unwrap_or(line).into()
 }

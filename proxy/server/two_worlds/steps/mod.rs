@@ -17,15 +17,10 @@ mod editing;
 mod folder_tokens;
 mod leavers;
 mod links;
+mod looking;
+mod probing;
 mod pushing;
 mod renaming;
 mod reviewing;
 mod rules;
 mod watching;
-
-pub use browsing::OpenEditor;
-pub use folder_tokens::FolderToken;
-pub use leavers::Leaver;
-pub use links::Link;
-pub use pushing::StaleClone;
-pub use reviewing::Proposal;

@@ -5,43 +5,18 @@ use super::editing::LateWrite;
 use super::renaming::SHAPES;
 use crate::server::harness::{Edit, Files, MergeStrategy};
 use crate::server::two_worlds::allowed_differences::may_be_linked_to;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{AGENTS_FOLDER, Actor, EDITORS};
 use crate::server::two_worlds::git_remotes::Commit;
 use crate::server::two_worlds::model::{Diff, Rename, is_vacant};
-use crate::server::two_worlds::names::{
-    FOLDERS, Move, folders_above, is_secret, is_within, overlaps,
-};
+use crate::server::two_worlds::names::{FOLDERS, Move, folders_above, is_secret, overlaps};
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::outcome::Outcome;
+use crate::server::two_worlds::records::{StaleClone, UnpushedSecret};
 
 const CLONE_HOLDERS: [Actor; 4] = [Actor::Owner, Actor::Insider, Actor::Outsider, Actor::Agent];
 /// A branch from an old commit begins at one of this many latest ones.
-const MOST_COMMITS_BACK: usize = 20;
-
-/// A clone that is kept from step to step, and falls behind the wiki.
-pub struct StaleClone {
-    head: Commit,
-    /// The wiki's commit that it last took in.
-    upstream: Commit,
-    unpushed_secrets: Vec<UnpushedSecret>,
-}
-
-struct UnpushedSecret {
-    path: String,
-    /// The files that the commit's parent had, and had got from the wiki.
-    files_from_the_wiki: Files,
-}
-
-impl StaleClone {
-    /// A commit on top of a name's old pages is known to be from before the name was freed, and is
-    /// refused. The gateway cannot tell any other commit from one that is meant for the open.
-    pub fn would_type_a_secret_in(&self, freed_name: &str) -> bool {
-        self.unpushed_secrets.iter().any(|secret| {
-            is_within(&secret.path, freed_name)
-                && is_vacant(&secret.files_from_the_wiki, freed_name)
-        })
-    }
-}
+const MAX_COMMITS_BACK: usize = 20;
 
 /// What came of a push.
 pub struct Pushed {
@@ -109,7 +84,8 @@ impl Case<'_> {
         Ok(outcome)
     }
 
-    /// It checks only the files that no rule, move or symlink could keep from being taken back.
+    /// Undoes the merge, and checks those of its files that no rule, move or symlink could keep
+    /// from being taken back.
     fn check_that_undo_takes_back(&mut self, pusher: Actor, merge: &Diff) -> Checked {
         let undone = self.undo_since(pusher, self.wikis.now())?;
         if undone.outcome() != Outcome::Done {
@@ -188,10 +164,11 @@ impl Case<'_> {
     /// Pushes a symlink to a page or to a folder, which may be hidden.
     pub fn symlink(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&EDITORS);
-        let targets = names_in(&self.model.files).into_iter().filter(|one| may_be_linked_to(one));
+        let targets = names_in(&self.model.files).into_iter().filter(|name| may_be_linked_to(name));
         let target = or_skip!(self.dice.pick(targets));
         let is_a_page = self.model.files.contains_key(&format!("{target}.md"));
-        let vacant_folders = FOLDERS.into_iter().filter(|one| is_vacant(&self.model.files, one));
+        let vacant_folders =
+            FOLDERS.into_iter().filter(|folder| is_vacant(&self.model.files, folder));
         let name = match self.dice.pick(vacant_folders) {
             Some(folder) if !is_a_page => folder.to_owned(),
             _ => self.new_open_path(actor),
@@ -211,7 +188,7 @@ impl Case<'_> {
 
     fn pick_old_commit(&mut self, actor: Actor, tip: Commit) -> Commit {
         let history = self.wikis.history(actor, tip);
-        self.dice.pick(0..history.len().min(MOST_COMMITS_BACK)).map_or(tip, |index| history[index])
+        self.dice.pick(0..history.len().min(MAX_COMMITS_BACK)).map_or(tip, |index| history[index])
     }
 
     /// Takes the actor's clone out of the case, or makes a fresh one.
@@ -227,10 +204,10 @@ impl Case<'_> {
         &mut self,
         actor: Actor,
         head: Commit,
-        how: MergeStrategy,
+        strategy: MergeStrategy,
     ) -> Checked<Pushed> {
         if let Some(tip) = self.wikis.fetch(actor)?
-            && let Some(merged) = self.wikis.merge(actor, head, tip, how)
+            && let Some(merged) = self.wikis.merge(actor, head, tip, strategy)
         {
             return self.push_commits(actor, tip, merged);
         }
@@ -253,7 +230,7 @@ impl Case<'_> {
             2 | 3 => self.plan_secret_edit(actor, files).map(|edit| vec![edit]),
             4 => self
                 .plan_move(actor, shape, files)
-                .and_then(|one| self.edits_of_a_move(&one, files)),
+                .and_then(|planned| self.edits_of_a_move(&planned, files)),
             _ => None,
         };
         edits.unwrap_or_else(|| {
@@ -267,10 +244,13 @@ impl Case<'_> {
 
     pub fn plan_secret_edit(&mut self, actor: Actor, files: &Files) -> Option<Edit> {
         let page = self.pick_secret_target(files)?;
-        self.plans_a_secret_at(actor, &page).then(|| self.appending(&page, files, true))?
+        if !self.plans_a_secret_at(actor, &page) {
+            return None;
+        }
+        self.appending(&page, files, true)
     }
 
-    /// Returns `None` for a symlink.
+    /// Returns the edit that adds a line to a page or creates it, or `None` if it is a symlink.
     fn appending(&mut self, page: &str, files: &Files, holds_a_secret: bool) -> Option<Edit> {
         let path = format!("{page}.md");
         let text = match files.get(&path) {

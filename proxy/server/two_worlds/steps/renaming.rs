@@ -5,11 +5,14 @@ use serde_json::json;
 use super::choices::{has_room_below, names_in, pages_in};
 use crate::base::simulation::Moment;
 use crate::server::harness::Files;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{Actor, EDITORS, INSIDE_EDITORS};
 use crate::server::two_worlds::model::{Diff, Rename, is_vacant};
-use crate::server::two_worlds::names::{FOLDERS, Move, is_secret, is_within, overlaps};
+use crate::server::two_worlds::names::{
+    FOLDERS, Move, folders_above, has_a_lookalike, is_secret, is_within, overlaps,
+};
 use crate::server::two_worlds::oracles::Checked;
+use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::Request;
 
 /// What a rename moves, as far as the model knows the rules.
@@ -79,6 +82,24 @@ impl Case<'_> {
         self.model.note_rename(planned, Rename::Asked, diff);
     }
 
+    /// Notes the folder tokens whose name another folder has taken by this rename.
+    fn note_rename_onto_tokens(&mut self, planned: &Move, diff: &Diff) {
+        let is_a_folder = diff.moved_by(planned).iter().any(|path| {
+            path.ends_with(".md") && folders_above(path).any(|folder| folder == planned.from)
+        });
+        if !is_a_folder || !is_vacant(&diff.before, &planned.to) {
+            return;
+        }
+        // If its name was in an earlier move, the token may be somewhere else by now.
+        let touches =
+            |other: &&Move| overlaps(&other.from, &planned.to) || overlaps(&other.to, &planned.to);
+        if self.model.moves.iter().filter(touches).count() == 1 {
+            for token in &mut self.folder_tokens {
+                token.is_displaced |= token.first_folder == planned.to;
+            }
+        }
+    }
+
     pub fn padded_move(&mut self) -> Checked<Outcome> {
         let actor = self.dice.one_of(&INSIDE_EDITORS);
         self.padded_move_as(actor)
@@ -104,7 +125,7 @@ impl Case<'_> {
     /// Chooses a rename among `files`, and tells the model that it may take place.
     pub fn plan_move(&mut self, actor: Actor, shape: Shape, files: &Files) -> Option<Move> {
         let shape_of = |name: &str| {
-            if self.model.names.iter().any(|one| is_within(&one.path, name)) {
+            if self.model.names.iter().any(|protected| is_within(&protected.path, name)) {
                 Shape::Whole
             } else if self.model.names_over(name).next().is_some() {
                 Shape::Part
@@ -142,14 +163,13 @@ impl Case<'_> {
             _ => Vec::new(),
         };
         used.retain(|name| {
-            !is_secret(name)
-                && !super::folder_tokens::has_a_lookalike(name)
-                && (may_hold_pages || is_vacant(files, name))
+            !is_secret(name) && !has_a_lookalike(name) && (may_hold_pages || is_vacant(files, name))
         });
         self.dice.pick(used).unwrap_or(new)
     }
 }
 
-pub fn rename_request(Move { from, to }: &Move) -> Request {
+pub fn rename_request(planned: &Move) -> Request {
+    let Move { from, to } = planned;
     Request::post(&format!("/pages/{from}/rename"), json!({ "new_path": to }))
 }

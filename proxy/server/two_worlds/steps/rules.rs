@@ -4,14 +4,16 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::choices::{names_in, pages_in};
-use super::folder_tokens::has_a_lookalike;
 use super::renaming::rename_request;
 use crate::server::two_worlds::allowed_differences::may_be_opened;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::Audience;
-use crate::server::two_worlds::names::{FOLDERS, Move, is_secret, is_within, stem};
+use crate::server::two_worlds::names::{
+    FOLDERS, Move, has_a_lookalike, is_secret, is_within, stem,
+};
 use crate::server::two_worlds::oracles::Checked;
+use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::{OWN_VALUE, Request};
 
 impl Case<'_> {
@@ -58,7 +60,8 @@ impl Case<'_> {
             return Ok(name);
         }
         let page = self.new_name();
-        self.add_text(Actor::Owner, &page, false).map(|_| page)
+        self.add_text(Actor::Owner, &page, false)?;
+        Ok(page)
     }
 
     fn set_rule(&mut self, path: &str, audience: Audience, request: &Request) -> Checked<Outcome> {
@@ -123,10 +126,9 @@ impl Case<'_> {
                 && !self.model.files.keys().any(is_below)
                 && !self.model.names.iter().any(|name| is_within(&name.path, page))
         };
-        let from = self.dice.pick(pages_in(&self.model.files).filter(is_a_lone_part));
-        let Some((text, from)) = from.and_then(|page| Some((self.text_of(&page)?, page))) else {
-            return Ok(None);
-        };
+        let candidates = pages_in(&self.model.files).filter(is_a_lone_part);
+        let Some(from) = self.dice.pick(candidates) else { return Ok(None) };
+        let Some(text) = self.text_of(&from) else { return Ok(None) };
         let mut content: String =
             text.split_inclusive('\n').filter(|line| !is_secret(line)).collect();
         content += &format!("- {}\n", self.new_word());
@@ -144,7 +146,8 @@ impl Case<'_> {
     /// Returns the page's revision by world, if the actor can read the page.
     pub fn revision_of(&mut self, actor: Actor, page: &str) -> Checked<Option<[String; 2]>> {
         let answers = self.wikis.ask(actor, &Request::get(&format!("/pages/{page}")))?;
-        let [first, second] = answers.map(|one| one.json()["revision"].as_str().map(String::from));
+        let [first, second] =
+            answers.map(|answer| answer.json()["revision"].as_str().map(String::from));
         Ok(first.zip(second).map(Into::into))
     }
 }

@@ -7,9 +7,10 @@ use serde_json::json;
 
 use crate::base::clock::MINUTE;
 use crate::server::harness::Edit;
-use crate::server::two_worlds::case::{Case, Outcome};
+use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
+use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::{OWN_VALUE, Request};
 
 impl Case<'_> {
@@ -25,13 +26,15 @@ impl Case<'_> {
         let forged = or_skip!(self.wikis.commit_as(pusher, &watcher.email(), tip, &edits));
         let files = self.wikis.files_at(pusher, tip);
         let mut edits = vec![Edit::write(&format!("{own_page}.md"), &self.new_text(false))];
-        edits.extend(self.plan_secret_edit(pusher, &files));
+        if let Some(edit) = self.plan_secret_edit(pusher, &files) {
+            edits.push(edit);
+        }
         let head = or_skip!(self.wikis.commit(pusher, forged, &edits));
 
         let start = json!({ "wiki": self.wikis.slug });
         self.wikis.ask(watcher, &Request::manage(Method::POST, "/api/me/watches").json(start))?;
         let outcome = self.push_commits(pusher, tip, head)?.outcome;
-        let mail = (outcome == Outcome::Done).then(|| self.wait_for_mail());
+        let mail = if outcome == Outcome::Done { Some(self.wait_for_mail()) } else { None };
         self.stop_watching(watcher)?;
         let Some([first, second]) = mail else { return Ok(outcome) };
         require(first == second, Oracle::SameAnswers, || format!("mail: {first:?}, {second:?}"))?;
@@ -69,6 +72,7 @@ impl Case<'_> {
             watches["watches"][0]["id"].as_str().unwrap_or_default().to_owned()
         });
         let stop = Request::manage(Method::DELETE, &format!("/api/me/watches/{OWN_VALUE}"));
-        self.wikis.ask(watcher, &stop.with_own(ids)).map(drop)
+        self.wikis.ask(watcher, &stop.with_own(ids))?;
+        Ok(())
     }
 }
