@@ -4,44 +4,78 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folder::read_note;
-use super::{Objects, Transaction, is_unfinished};
+use super::transaction_note::TransactionNote;
+use super::worktree::read_short_file;
+use super::{Objects, checkout};
 
-/// git replaces these files, and never writes in them. So their inodes and times tell, apart from
-/// the branch's own, which can be replaced twice within one tick of the clock.
+/// The state, at one moment, of the files that say where the branch is.
+///
+/// git replaces these files and never writes in them, so a file's inode and time tell whether it
+/// has changed. The branch's own file is the exception: it can be replaced twice within one tick of
+/// the clock, so its content is compared.
 #[derive(Clone)]
-pub struct BranchMark(Arc<Files>);
+pub struct BranchMark(Arc<RefFiles>);
 
-struct Files {
-    head: (PathBuf, Stamp),
-    branch: (PathBuf, Option<String>),
-    /// Where the branch is, if it has no file.
-    packed: (PathBuf, Stamp),
-}
-
-type Stamp = Option<(u64, i64, i64)>;
-
-fn stamp(path: &Path) -> Stamp {
-    path.symlink_metadata().ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
+struct RefFiles {
+    head: StampedFile,
+    branch_file: PathBuf,
+    /// The content of `branch_file`, or `None` if the branch has no file of its own.
+    branch_content: Option<String>,
+    /// The file that says where the branch is, if the branch has no file of its own.
+    packed_refs: StampedFile,
 }
 
 impl BranchMark {
-    /// Take it before reading the branch. `None` during a write, whose end may change the wiki's
-    /// commit or its pages, and none of these files.
+    /// Takes a mark, which must be done before the branch is read. Returns `None` during a write,
+    /// whose end may change the wiki's commit or its pages without changing any of these files.
     pub fn of(objects: &Objects) -> Option<Self> {
-        let git = objects.path.join(".git");
-        let stamped = |name| (git.join(name), stamp(&git.join(name)));
-        let (head, packed) = (stamped("HEAD"), stamped("packed-refs"));
-        let branch = git.join(objects.checked_out_branch().ok()?);
-        let files = Files { head, packed, branch: (branch.clone(), read_note(&branch)) };
-        (!Transaction::is_open(&objects.path) && !is_unfinished(&objects.path))
-            .then(|| Self(files.into()))
+        let git_dir = objects.path.join(".git");
+        let head = StampedFile::at(git_dir.join("HEAD"));
+        let packed_refs = StampedFile::at(git_dir.join("packed-refs"));
+        let branch_file = git_dir.join(objects.checked_out_branch().ok()?);
+        let branch_content = read_short_file(&branch_file);
+        if TransactionNote::exists(&objects.path) || checkout::is_unfinished(&objects.path) {
+            return None;
+        }
+        Some(Self(Arc::new(RefFiles { head, branch_file, branch_content, packed_refs })))
     }
 
-    /// A few system calls, answered from memory, so they may be made on the async thread.
+    /// Whether the branch is still where it was. This takes a few system calls that are answered
+    /// from memory, so it may be called on an async thread.
     pub fn still_holds(&self) -> bool {
-        let Files { head, branch, packed } = &*self.0;
-        let is_same = |(path, then): &(PathBuf, Stamp)| stamp(path) == *then;
-        is_same(head) && read_note(&branch.0) == branch.1 && (branch.1.is_some() || is_same(packed))
+        let RefFiles { head, branch_file, branch_content, packed_refs } = &*self.0;
+        head.is_unchanged()
+            && read_short_file(branch_file) == *branch_content
+            && (branch_content.is_some() || packed_refs.is_unchanged())
+    }
+}
+
+struct StampedFile {
+    path: PathBuf,
+    /// The file's stamp when the mark was taken, or `None` if there was no such file.
+    stamp: Option<Stamp>,
+}
+
+impl StampedFile {
+    fn at(path: PathBuf) -> Self {
+        Self { stamp: Stamp::of(&path), path }
+    }
+
+    fn is_unchanged(&self) -> bool {
+        Stamp::of(&self.path) == self.stamp
+    }
+}
+
+#[derive(PartialEq)]
+struct Stamp {
+    inode: u64,
+    ctime: i64,
+    ctime_nsec: i64,
+}
+
+impl Stamp {
+    fn of(path: &Path) -> Option<Self> {
+        let file = path.symlink_metadata().ok()?;
+        Some(Self { inode: file.ino(), ctime: file.ctime(), ctime_nsec: file.ctime_nsec() })
     }
 }

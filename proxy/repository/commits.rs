@@ -1,18 +1,26 @@
 //! Works out what commits that the gateway did not make would change, and refuses a history that
 //! no wiki may have.
 
-use git2::Oid;
+use git2::{Commit, Oid};
 
 use super::objects::{MAX_CHANGES, TooBig};
 use super::{Change, Entry, Objects};
 
-const MAX_LINKS: usize = 1000;
-/// A change of so few files is not worth reading the whole tree for.
-const FEW: usize = 16;
+/// The search index follows each of a wiki's symlinks at each change.
+const MAX_SYMLINKS: usize = 1000;
+/// A change of no more files than this, none of them a symlink, is not worth reading the whole tree
+/// for.
+const MAX_FILES_IN_SMALL_CHANGE: usize = 16;
+/// A change counts against `MAX_CHANGES` once more for each time that its path has this many bytes.
+const PATH_BYTES_PER_CHANGE: usize = 128;
+/// A commit must be dated before this, in seconds since 1970. Python's dates end with the year
+/// 9999, a little later.
+const MAX_COMMIT_TIME: i64 = 250_000_000_000;
 
+/// Why commits were not taken.
 #[derive(Debug, thiserror::Error)]
 pub enum Rejection {
-    /// For the sender to read, on one line.
+    /// The commits break a rule. The reason is for the sender to read, and is on one line.
     #[error("{0}")]
     Refused(String),
     #[error("{0:#}")]
@@ -29,7 +37,8 @@ pub(super) fn refuse<T>(why: impl Into<String>) -> Result<T, Rejection> {
     Err(Rejection::Refused(why.into()))
 }
 
-/// Returns the whole difference between the two commits.
+/// Checks the commits that would take the branch from `from` to `to`, and returns the whole
+/// difference between the two.
 pub fn examine(objects: &Objects, from: Option<Oid>, to: Oid) -> Result<Vec<Change>, Rejection> {
     if objects.commit(to).is_err() {
         return refuse("what was sent is not a commit");
@@ -38,93 +47,118 @@ pub fn examine(objects: &Objects, from: Option<Oid>, to: Oid) -> Result<Vec<Chan
         return refuse("a force push would discard edits; pull first, then push");
     }
     // An older commit counts too, since Otterwiki can revert to it.
-    each_commit(objects, from, to, |commit, changes| {
-        let verdict = vet_dates(commit)
-            .and_then(|()| changes.iter().try_for_each(|one| vet_kind(objects, one)));
-        verdict.or_else(|error| match error {
-            Rejection::Refused(why) => refuse(format!("{why} (commit {:.7})", commit.id())),
-            failure => Err(failure),
-        })
+    check_each_commit(objects, from, to, |commit, changes| {
+        match check_commit(objects, commit, changes) {
+            Err(Rejection::Refused(why)) => refuse(format!("{why} (commit {:.7})", commit.id())),
+            outcome => outcome,
+        }
     })?;
     let changes = objects.changes(from, Some(to))?;
-    changes.iter().try_for_each(|change| vet_kind(objects, change))?;
-    // The index must be able to read the whole tree, and follows each symlink at each change.
-    let links =
-        |files: &[Change]| files.iter().filter(|one| one.new.is_some_and(Entry::is_link)).count();
-    if (changes.len() > FEW || links(&changes) > 0)
-        && links(&objects.changes(None, Some(to))?) > MAX_LINKS
-    {
-        return refuse(format!("a wiki may have {MAX_LINKS} symlinks"));
+    check_file_types(objects, &changes)?;
+    if changes.len() > MAX_FILES_IN_SMALL_CHANGE || count_symlinks(&changes) > 0 {
+        // Listing every file also shows that the search index will be able to read the whole tree.
+        let all_files = objects.changes(None, Some(to))?;
+        check_symlink_count(&all_files)?;
     }
     Ok(changes)
 }
 
-/// For a whole history that is imported: it must be affordable to index and to check out.
-pub fn check_bounds(objects: &Objects, head: Oid, most_bytes: u64) -> Result<(), Rejection> {
-    each_commit(objects, None, head, |commit, _| vet_dates(commit))?;
-    let files: Vec<Entry> =
-        objects.changes(None, Some(head))?.iter().filter_map(|file| file.new).collect();
-    if files.iter().map(|file| objects.size(file.id).unwrap_or(0)).sum::<u64>() > most_bytes {
-        return refuse(format!("its files hold over {} MiB", most_bytes >> 20));
+/// Checks that a whole history, which is being imported, is affordable to index and to check out.
+pub fn check_bounds(objects: &Objects, head: Oid, max_bytes: u64) -> Result<(), Rejection> {
+    check_each_commit(objects, None, head, |commit, _| check_dates(commit))?;
+    let all_files = objects.changes(None, Some(head))?;
+    let entries = all_files.iter().filter_map(|file| file.new);
+    let bytes: u64 = entries.map(|entry| objects.size(entry.id).unwrap_or(0)).sum();
+    if bytes > max_bytes {
+        return refuse(format!("its files hold over {} MiB", max_bytes >> 20));
     }
-    if files.iter().filter(|file| file.is_link()).count() > MAX_LINKS {
-        return refuse(format!("a wiki may have {MAX_LINKS} symlinks"));
-    }
-    Ok(())
+    check_symlink_count(&all_files)
 }
 
-fn each_commit(
+/// Calls `check` with each commit after `from` and its difference from its first parent. It refuses
+/// commits that together change too much.
+fn check_each_commit(
     objects: &Objects,
     from: Option<Oid>,
     to: Oid,
-    vet: impl Fn(&git2::Commit<'_>, &[Change]) -> Result<(), Rejection>,
+    check: impl Fn(&Commit<'_>, &[Change]) -> Result<(), Rejection>,
 ) -> Result<(), Rejection> {
-    let mut touched = 0;
+    let mut change_count = 0;
     for id in objects.commits_between(from, to)? {
         let commit = objects.commit(id)?;
-        // Each parent's difference is worked out, however little of it is the commit's own.
+        // A merge's difference from each parent counts, since each must be worked out, however
+        // little of it is the merge's own.
         for parent in commit.parent_ids().skip(1) {
-            touched += objects.changes(Some(parent), Some(id))?.len() + 1;
-            within_budget(touched)?;
+            change_count += objects.changes(Some(parent), Some(id))?.len() + 1;
+            check_change_count(change_count)?;
         }
         let changes = objects.changes(commit.parent_ids().next(), Some(id))?;
-        touched += changes.iter().map(|change| 1 + change.path.len() / 128).sum::<usize>();
-        within_budget(touched)?;
-        vet(&commit, &changes)?;
+        for change in &changes {
+            change_count += 1 + change.path.len() / PATH_BYTES_PER_CHANGE;
+        }
+        check_change_count(change_count)?;
+        check(&commit, &changes)?;
     }
     Ok(())
 }
 
-fn within_budget(touched: usize) -> Result<(), Rejection> {
-    if touched > MAX_CHANGES { refuse(TooBig.to_string()) } else { Ok(()) }
+fn check_change_count(count: usize) -> Result<(), Rejection> {
+    if count > MAX_CHANGES { refuse(TooBig.to_string()) } else { Ok(()) }
 }
 
-/// Otterwiki could not show its changelog again after a date that Python cannot hold.
-fn vet_dates(commit: &git2::Commit<'_>) -> Result<(), Rejection> {
-    let is_sane = |when: git2::Time| (0..250_000_000_000).contains(&when.seconds());
-    // libgit2 reads a zone that is out of range as UTC, so the text is judged.
-    let has_sane_zone = |field| {
-        let line = commit.header_field_bytes(field).map(|line| line.to_vec()).unwrap_or_default();
-        let zone =
-            line.last_chunk::<4>().and_then(|zone| str::from_utf8(zone).ok()?.parse::<u32>().ok());
-        zone.is_some_and(|zone| zone < 2400 && zone % 100 < 60)
-    };
-    let are_sane = is_sane(commit.author().when())
-        && is_sane(commit.committer().when())
-        && has_sane_zone("author")
-        && has_sane_zone("committer");
-    if are_sane { Ok(()) } else { refuse("a commit's date or time zone is out of range") }
+fn check_commit(
+    objects: &Objects,
+    commit: &Commit<'_>,
+    changes: &[Change],
+) -> Result<(), Rejection> {
+    check_dates(commit)?;
+    check_file_types(objects, changes)
 }
 
-fn vet_kind(objects: &Objects, Change { path, new, .. }: &Change) -> Result<(), Rejection> {
-    match *new {
-        Some(link) if link.is_link() => match objects.link_target(path, link)? {
-            Some(_) => Ok(()),
-            None => refuse(format!("{path:?} is a symlink that points outside the wiki")),
-        },
-        Some(other) if !other.is_file() => {
-            refuse(format!("{path:?} is a submodule, which a wiki cannot hold"))
+/// Otterwiki could never show its changelog again after a date that Python cannot hold.
+fn check_dates(commit: &Commit<'_>) -> Result<(), Rejection> {
+    let is_in_range = |time: git2::Time| (0..MAX_COMMIT_TIME).contains(&time.seconds());
+    let are_valid = is_in_range(commit.author().when())
+        && is_in_range(commit.committer().when())
+        && has_valid_time_zone(commit, "author")
+        && has_valid_time_zone(commit, "committer");
+    if are_valid { Ok(()) } else { refuse("a commit's date or time zone is out of range") }
+}
+
+/// libgit2 reads a zone that is out of range as UTC, so the header's own text is judged. It ends
+/// with two digits each for the zone's hours and minutes.
+fn has_valid_time_zone(commit: &Commit<'_>, header: &str) -> bool {
+    let Ok(line) = commit.header_field_bytes(header) else { return false };
+    let Some(digits) = line.last_chunk::<4>() else { return false };
+    let Ok(digits) = str::from_utf8(digits) else { return false };
+    let Ok(zone) = digits.parse::<u32>() else { return false };
+    let hours = zone / 100;
+    let minutes = zone % 100;
+    hours < 24 && minutes < 60
+}
+
+/// Refuses anything new that is neither a plain file nor a symlink that stays inside the wiki.
+fn check_file_types(objects: &Objects, changes: &[Change]) -> Result<(), Rejection> {
+    for Change { path, new, .. } in changes {
+        let Some(entry) = *new else { continue };
+        if entry.is_link() {
+            if objects.link_target(path, entry)?.is_none() {
+                return refuse(format!("{path:?} is a symlink that points outside the wiki"));
+            }
+        } else if !entry.is_file() {
+            return refuse(format!("{path:?} is a submodule, which a wiki cannot hold"));
         }
-        _ => Ok(()),
     }
+    Ok(())
+}
+
+fn check_symlink_count(all_files: &[Change]) -> Result<(), Rejection> {
+    if count_symlinks(all_files) > MAX_SYMLINKS {
+        return refuse(format!("a wiki may have {MAX_SYMLINKS} symlinks"));
+    }
+    Ok(())
+}
+
+fn count_symlinks(changes: &[Change]) -> usize {
+    changes.iter().filter(|change| change.new.is_some_and(Entry::is_link)).count()
 }

@@ -5,23 +5,27 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{Mode, OFlags};
+use git2::{ObjectType, Oid};
 use tempfile::TempDir;
 
 use super::sandbox::Sandbox;
+use super::transaction_note::TransactionNote;
+use super::worktree::read_short_file;
 use super::{Author, Git};
 use crate::base::names::{ExcerptId, RepositoryId, Slug, WikiId};
 use crate::base::private_files::{make_private_dir, private_scratch};
+use crate::base::secret::Digest;
 use crate::config::data_dir::DataDir;
 
-/// Otterwiki's own first page sends people to registration and mail settings, which are closed.
+/// The first page of a new wiki. Otterwiki's own sends people to registration and mail settings,
+/// which are closed.
 const HOME_PAGE: &str = include_str!("home.md");
 
-const FIRST_MESSAGE: &str = "Create the wiki";
+const FIRST_COMMIT_MESSAGE: &str = "Create the wiki";
 
 #[derive(Clone, Debug)]
 pub struct Folder {
@@ -36,11 +40,12 @@ enum Kind {
     Original,
     /// The folder is this gateway's copy of a wiki that several gateways share.
     Replica,
+    /// The folder holds the part of a wiki that some reader may see.
     Excerpt(ExcerptId),
 }
 
 impl Folder {
-    /// The folder of the whole wiki on this gateway.
+    /// Returns the folder of the whole wiki on this gateway.
     pub fn of(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
         if data_dir.shared().is_some() {
             return Self::of_replica(data_dir, wiki);
@@ -57,9 +62,43 @@ impl Folder {
         Self { path: data_dir.excerpt(excerpt).join("wiki"), wiki, kind: Kind::Excerpt(excerpt) }
     }
 
-    /// The same wiki, while it is being put together.
-    pub(super) fn at(&self, path: &Path) -> Self {
+    /// Returns the place where a wiki's folder is kept while the wiki is deleted.
+    pub fn of_deleted(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
+        Self { path: data_dir.deleted_wiki(slug, id), wiki: id, kind: Kind::Original }
+    }
+
+    /// Returns this wiki's folder as it is while it is being put together at `path`.
+    pub(super) fn staged_at(&self, path: &Path) -> Self {
         Self { path: path.into(), ..*self }
+    }
+
+    /// Finds the folder of a wiki that may have been renamed, by looking into every folder.
+    pub fn search(data_dir: &DataDir, id: WikiId) -> Option<Self> {
+        let entries = fs::read_dir(data_dir.wikis()).ok()?.flatten();
+        entries
+            .map(|entry| Self { path: entry.path(), wiki: id, kind: Kind::Original })
+            .find(Self::is_ours)
+    }
+
+    /// Finds the folders that are under a slug that no wiki has, while their wiki's own folder is
+    /// missing. Returns the path of each, with the folder that it should be.
+    pub fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<(PathBuf, Self)> {
+        let slugs_in_use: HashSet<&str> = slugs.values().map(Slug::as_str).collect();
+        let is_unused_slug =
+            |name: &str| !slugs_in_use.contains(name) && name.parse::<Slug>().is_ok();
+        let mut strays = Vec::new();
+        for entry in entries_of(&data_dir.wikis()) {
+            if entry.file_name().to_str().is_some_and(is_unused_slug)
+                && let Some(wiki) = wiki_id_in(&entry.path())
+                && let Some(slug) = slugs.get(&wiki)
+            {
+                let proper_folder = Self::of(data_dir, slug, wiki);
+                if !proper_folder.path.exists() {
+                    strays.push((entry.path(), proper_folder));
+                }
+            }
+        }
+        strays
     }
 
     pub fn is_a_replica(&self) -> bool {
@@ -81,7 +120,7 @@ impl Folder {
         }
     }
 
-    /// The wiki that this folder holds, or holds an excerpt of.
+    /// Returns the wiki that this folder holds, or holds an excerpt of.
     pub fn wiki_id(&self) -> WikiId {
         self.wiki
     }
@@ -94,54 +133,61 @@ impl Folder {
         Sandbox::default().writing(&self.path).disposable(self.kind != Kind::Original)
     }
 
+    /// Returns the file with the key that signs Otterwiki's cookie.
+    pub(super) fn secret_key_file(&self) -> PathBuf {
+        self.path.join("secret_key")
+    }
+
+    /// Returns the key that signs Otterwiki's cookie, if every gateway has the same one for this
+    /// folder. Only a replica's key is shared so.
+    pub(super) fn shared_secret_key(&self) -> Option<String> {
+        match self.kind {
+            Kind::Replica => read_short_file(&self.secret_key_file()),
+            Kind::Original | Kind::Excerpt(_) => None,
+        }
+    }
+
+    /// Whether the folder exists, and its `id` file names this wiki or excerpt.
     pub fn is_ours(&self) -> bool {
-        read_note(&self.path.join("id")).is_some_and(|id| id.trim() == self.id().to_string())
+        read_short_file(&id_file(&self.path)).is_some_and(|id| id.trim() == self.id().to_string())
     }
 
-    /// For a wiki that may have been renamed. It looks into every folder.
-    pub fn search(data_dir: &DataDir, id: WikiId) -> Option<Self> {
-        let all = fs::read_dir(data_dir.wikis()).ok()?.flatten();
-        all.map(|entry| Self { path: entry.path(), wiki: id, kind: Kind::Original })
-            .find(Self::is_ours)
+    /// Writes the `id` file without waiting for the disk.
+    pub(super) fn write_id(&self) -> Result<()> {
+        Ok(fs::write(id_file(&self.path), self.id().to_string())?)
     }
 
-    /// Folders that are under a slug that no wiki has, each with the missing one that it is.
-    pub fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<(PathBuf, Self)> {
-        let known: HashSet<&str> = slugs.values().map(Slug::as_str).collect();
-        let stray = |entry: fs::DirEntry| {
-            entry
-                .file_name()
-                .to_str()
-                .filter(|name| !known.contains(name))?
-                .parse::<Slug>()
-                .ok()?;
-            let id = WikiId(read_note(&entry.path().join("id"))?.trim().parse().ok()?);
-            Some((entry.path(), Self::of(data_dir, slugs.get(&id)?, id)))
-                .filter(|(_, own)| !own.path.exists())
-        };
-        fs::read_dir(data_dir.wikis()).into_iter().flatten().flatten().filter_map(stray).collect()
+    /// Removes a replica's `id` file, so that the replica is made again when it is next needed.
+    pub(super) fn spoil(&self) {
+        let _ = fs::remove_file(id_file(&self.path));
     }
 
-    /// Changes whenever the branch moves. `None` during a write. It opens no repository.
+    /// Returns a text that changes whenever the branch moves, or `None` during a transaction. No
+    /// repository is opened for it.
     pub fn branch_stamp(&self) -> Option<String> {
-        let git = self.repo().join(".git");
-        let head =
-            read_note(&git.join("HEAD")).filter(|_| !super::Transaction::is_open(&self.repo()))?;
-        let branch = head
-            .trim_end()
-            .strip_prefix("ref: ")
-            .filter(|name| !name.contains("..") && name.starts_with("refs/"))?;
-        let packed = || {
-            Some(format!("{:?}", git.join("packed-refs").symlink_metadata().ok()?.modified().ok()?))
-        };
-        read_note(&git.join(branch)).or_else(packed).map(|text| Self::stamp_of(text.trim_end()))
+        let git_dir = self.repo().join(".git");
+        let head = read_short_file(&git_dir.join("HEAD"))?;
+        if TransactionNote::exists(&self.repo()) {
+            return None;
+        }
+        let branch = head.trim_end().strip_prefix("ref: ")?;
+        if branch.contains("..") || !branch.starts_with("refs/") {
+            return None;
+        }
+        if let Some(commit) = read_short_file(&git_dir.join(branch)) {
+            return Some(Self::stamp_of(commit.trim_end()));
+        }
+        // A branch with no file of its own is in `packed-refs`.
+        let packed_at = git_dir.join("packed-refs").symlink_metadata().ok()?.modified().ok()?;
+        Some(Self::stamp_of(&format!("{packed_at:?}")))
     }
 
+    /// Returns the `branch_stamp` of a branch whose file names `commit`.
     pub fn stamp_of(commit: &str) -> String {
-        crate::base::secret::Digest::of(format!("{commit}\n")).to_hex()
+        Digest::of(format!("{commit}\n")).to_hex()
     }
 
-    /// Makes the folder with a first page. It appears whole or not at all.
+    /// Makes the folder with a first page. The folder appears whole or not at all.
     pub fn create(&self, git: &Git) -> Result<()> {
         let staging = Self::staging_beside(&self.path)?;
         Self::write_first_commit(git, &staging.path().join("repo"))?;
@@ -153,20 +199,22 @@ impl Folder {
         git.init(repo)?;
         fs::write(repo.join("home.md"), HOME_PAGE)?;
         git.run(repo, &["add", "home.md"])?;
-        git.commit(repo, &Author::gateway(), FIRST_MESSAGE)
+        git.commit(repo, &Author::gateway(), FIRST_COMMIT_MESSAGE)
     }
 
-    /// Whether it is the commit that `create` makes.
+    /// Whether `commit` is the first commit that `create` makes.
     pub fn was_made_with(commit: &git2::Commit<'_>) -> bool {
-        let home = git2::Oid::hash_object(git2::ObjectType::Blob, HOME_PAGE.as_bytes()).ok();
+        let home_page = Oid::hash_object(ObjectType::Blob, HOME_PAGE.as_bytes()).ok();
+        let has_only_the_home_page =
+            |tree: git2::Tree<'_>| tree.iter().map(|file| file.id()).eq(home_page);
+        // An amended commit keeps its author and message, so the tree is compared too.
         commit.parent_count() == 0
-            // An amended commit keeps its author and message.
-            && commit.tree().is_ok_and(|tree| tree.iter().map(|file| file.id()).eq(home))
-            && commit.message_bytes().trim_ascii() == FIRST_MESSAGE.as_bytes()
+            && commit.tree().is_ok_and(has_only_the_home_page)
+            && commit.message_bytes().trim_ascii() == FIRST_COMMIT_MESSAGE.as_bytes()
             && commit.author().email_bytes() == Author::gateway().email.as_bytes()
     }
 
-    /// An empty folder in which to put together what is to be at `path`.
+    /// Makes an empty folder in which to put together what is to be at `path`.
     pub fn staging_beside(path: &Path) -> Result<TempDir> {
         let parent = path.parent().unwrap_or(path);
         make_private_dir(parent)?;
@@ -180,17 +228,12 @@ impl Folder {
             "{} already exists but is not this wiki's; move it away first",
             self.path.display()
         );
-        let mut id = File::create(staging.path().join("id"))?;
+        let mut id = File::create(id_file(staging.path()))?;
         writeln!(id, "{}", self.id())?;
         id.sync_all()?;
         fs::rename(staging.path(), &self.path)?;
         let _ = staging.keep();
         Ok(())
-    }
-
-    /// Where its folder is kept while the wiki is deleted.
-    pub fn of_deleted(data_dir: &DataDir, slug: &Slug, id: WikiId) -> Self {
-        Self { path: data_dir.deleted_wiki(slug, id), wiki: id, kind: Kind::Original }
     }
 
     /// Waits until no other process is writing. The lock lasts as long as the returned file.
@@ -202,21 +245,24 @@ impl Folder {
         Ok(folder)
     }
 
-    /// The bytes in its files, less its workers' scratch files and what was rescued.
+    /// Returns the bytes in the folder's files, less its workers' scratch files and what was
+    /// rescued.
     pub fn size(&self) -> u64 {
-        let not_its_own = ["tmp", "rescued"].map(|name| size_of(&self.path.join(name)));
-        size_of(&self.path).saturating_sub(not_its_own.iter().sum())
+        let uncounted = size_of(&self.path.join("tmp")) + size_of(&self.path.join("rescued"));
+        size_of(&self.path).saturating_sub(uncounted)
     }
 
     pub fn history_size(&self) -> u64 {
         size_of(&self.repo().join(".git/objects"))
     }
 
+    /// Renames `source` to this folder. The new name is on disk on return.
     pub fn move_from(&self, source: &Path) -> Result<()> {
         ensure!(!self.path.exists(), "{} is in the way; move it first", self.path.display());
         fs::rename(source, &self.path)
             .with_context(|| format!("cannot move {}", source.display()))?;
-        Ok(File::open(self.path.parent().unwrap_or(&self.path))?.sync_all()?)
+        let parent = File::open(self.path.parent().unwrap_or(&self.path))?;
+        Ok(parent.sync_all()?)
     }
 
     pub fn move_to(&self, destination: &Path) -> Result<()> {
@@ -226,23 +272,34 @@ impl Folder {
     }
 }
 
-/// A short file, which a worker can replace with a symlink or a very long one.
-pub(super) fn read_note(path: &Path) -> Option<String> {
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let file = rustix::fs::open(path, flags, Mode::empty()).ok()?;
-    std::io::read_to_string(File::from(file).take(1024)).ok()
+fn id_file(folder: &Path) -> PathBuf {
+    folder.join("id")
 }
 
-/// It follows no symlink, and skips what vanishes while it counts.
+fn wiki_id_in(folder: &Path) -> Option<WikiId> {
+    let text = read_short_file(&id_file(folder))?;
+    Some(WikiId(text.trim().parse().ok()?))
+}
+
+/// Returns the bytes in the files below `folder`. No symlink is followed, and a file that vanishes
+/// during the count is skipped.
 pub fn size_of(folder: &Path) -> u64 {
-    let (mut folders, mut bytes) = (vec![folder.to_owned()], 0);
-    while let Some(folder) = folders.pop() {
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-            match entry.metadata() {
-                Ok(found) if found.is_dir() => folders.push(entry.path()),
-                found => bytes += found.map_or(0, |file| file.len()),
+    let mut unvisited = vec![folder.to_owned()];
+    let mut bytes = 0;
+    while let Some(folder) = unvisited.pop() {
+        for entry in entries_of(&folder) {
+            let Ok(metadata) = entry.metadata() else { continue };
+            if metadata.is_dir() {
+                unvisited.push(entry.path());
+            } else {
+                bytes += metadata.len();
             }
         }
     }
     bytes
+}
+
+/// Lists a folder, leaving out whatever cannot be read. A missing folder has no entries.
+pub(super) fn entries_of(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten()
 }

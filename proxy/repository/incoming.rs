@@ -1,8 +1,10 @@
 //! Commits from outside. Their objects are kept apart until every rule has been checked, so a
 //! refusal leaves nothing behind.
 
-use std::fs;
-use std::io::Read;
+use std::fs::{self, DirEntry, File};
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::Context;
@@ -10,12 +12,18 @@ use tempfile::TempDir;
 
 use super::commits::{Rejection, refuse};
 use super::durable::sync_folder_of;
+use super::folder::size_of;
+use super::git::FailureCause;
 use super::sandbox::Sandbox;
 use super::{Folder, Git, Objects};
 
+/// The sender is told no more than this of what git says about a bad pack.
+const MAX_STDERR_BYTES: usize = 400;
+
 pub struct Incoming {
-    /// Sees both the wiki's objects and the new ones.
+    /// The wiki's objects together with the new ones.
     objects: Objects,
+    /// The folder that holds the new objects until they are admitted.
     quarantine: TempDir,
 }
 
@@ -24,47 +32,24 @@ impl Incoming {
     pub fn receive(
         git: &Git,
         folder: &Folder,
-        scratch: &std::path::Path,
-        mut pack: impl Read,
+        scratch: &Path,
+        pack: impl Read,
     ) -> Result<Self, Rejection> {
-        let repo = folder.repo();
-        let mut index = || -> anyhow::Result<_> {
-            let quarantine = tempfile::Builder::new().prefix("incoming-").tempdir_in(scratch)?;
-            fs::create_dir(quarantine.path().join("pack"))?;
-            let complaints = tempfile::tempfile_in(scratch)?;
-            let sandbox = Sandbox::default().reading(folder.path()).writing(quarantine.path());
-            let mut child = git
-                .command_in(&sandbox, &repo)
-                .args(["index-pack", "--stdin", "--fix-thin", "--strict"])
-                .env("GIT_OBJECT_DIRECTORY", quarantine.path())
-                .env("GIT_ALTERNATE_OBJECT_DIRECTORIES", ".git/objects")
-                .stdin(Stdio::piped())
-                .stdout(Stdio::null())
-                .stderr(complaints.try_clone()?)
-                .spawn()?;
-            // If git stops reading, its exit status says why.
-            let _ = std::io::copy(&mut pack, &mut child.stdin.take().context("no pipe to git")?);
-            let mut start = vec![0; 400];
-            let is_sound = child.wait()?.success();
-            let length = std::os::unix::fs::FileExt::read_at(&complaints, &mut start, 0)?;
-            let complaint = String::from_utf8_lossy(&start[..length]).replace('\n', " ");
-            Ok((quarantine, (!is_sound).then_some(complaint)))
-        };
-        let (quarantine, complaint) = index()?;
-        if let Some(complaint) = complaint {
-            if crate::base::disk::is_cause_of(&complaint) {
-                return Err(anyhow::anyhow!(complaint).into());
+        let quarantine = make_quarantine(scratch)?;
+        match index_pack(git, folder, quarantine.path(), scratch, pack)? {
+            PackVerdict::Sound => {}
+            PackVerdict::Bad { why } => {
+                return refuse(format!("git did not accept these objects: {}", why.trim()));
             }
-            return refuse(format!("git did not accept these objects: {}", complaint.trim()));
         }
-        let mut objects = Objects::open(&repo)?;
-        objects.borrow_from(quarantine.path())?;
+        let mut objects = Objects::open(&folder.repo())?;
+        objects.add_alternate(quarantine.path())?;
         Ok(Self { objects, quarantine })
     }
 
-    /// The room that its objects take on disk.
+    /// Returns the bytes that the new objects take on disk.
     pub fn size(&self) -> u64 {
-        super::folder::size_of(self.quarantine.path())
+        size_of(self.quarantine.path())
     }
 
     pub fn objects(&self) -> &Objects {
@@ -75,21 +60,75 @@ impl Incoming {
     pub fn admit(self) -> anyhow::Result<()> {
         let packs = self.objects.path.join(".git/objects/pack");
         fs::create_dir_all(&packs)?;
-        let mut files: Vec<_> =
+        let mut files: Vec<DirEntry> =
             fs::read_dir(self.quarantine.path().join("pack"))?.collect::<Result<_, _>>()?;
-        // A reader that finds the index expects the pack.
-        files.sort_by_key(|file| file.path().extension().is_some_and(|end| end == "idx"));
+        // The pack's index goes last, since a reader that finds it expects the pack.
+        let is_index = |file: &DirEntry| file.path().extension().is_some_and(|end| end == "idx");
+        files.sort_by_key(is_index);
         for file in files {
             let destination = packs.join(file.file_name());
             if fs::rename(file.path(), &destination).is_err() {
                 // The wiki is on another file system.
                 let temporary = packs.join("tmp_incoming");
                 fs::copy(file.path(), &temporary)?;
-                fs::File::open(&temporary)?.sync_all()?;
+                File::open(&temporary)?.sync_all()?;
                 fs::rename(temporary, &destination)?;
             }
             sync_folder_of(&destination)?;
         }
         Ok(())
+    }
+}
+
+fn make_quarantine(scratch: &Path) -> anyhow::Result<TempDir> {
+    let quarantine = tempfile::Builder::new().prefix("incoming-").tempdir_in(scratch)?;
+    fs::create_dir(quarantine.path().join("pack"))?;
+    Ok(quarantine)
+}
+
+enum PackVerdict {
+    Sound,
+    /// git refused the pack. `why` is the start of what it said, on one line.
+    Bad {
+        why: String,
+    },
+}
+
+/// Has git check `pack` and store it in `quarantine`. A full disk is an error, and no verdict on
+/// the pack.
+fn index_pack(
+    git: &Git,
+    folder: &Folder,
+    quarantine: &Path,
+    scratch: &Path,
+    mut pack: impl Read,
+) -> anyhow::Result<PackVerdict> {
+    let stderr_file = tempfile::tempfile_in(scratch)?;
+    let sandbox = Sandbox::default().reading(folder.path()).writing(quarantine);
+    let mut child = git
+        .command_in(&sandbox, &folder.repo())
+        .args(["index-pack", "--stdin", "--fix-thin", "--strict"])
+        .env("GIT_OBJECT_DIRECTORY", quarantine)
+        .env("GIT_ALTERNATE_OBJECT_DIRECTORIES", ".git/objects")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(stderr_file.try_clone()?)
+        .spawn()?;
+    let mut stdin = child.stdin.take().context("no pipe to git")?;
+    // If git stops reading, its exit status says why.
+    let _ = io::copy(&mut pack, &mut stdin);
+    drop(stdin);
+    let status = child.wait()?;
+
+    let mut buffer = [0; MAX_STDERR_BYTES];
+    let length = stderr_file.read_at(&mut buffer, 0)?;
+    if status.success() {
+        return Ok(PackVerdict::Sound);
+    }
+    let stderr = String::from_utf8_lossy(&buffer[..length]);
+    let why = stderr.replace('\n', " ");
+    match FailureCause::of(&stderr) {
+        FailureCause::DiskFull => Err(FailureCause::DiskFull.into_error(why)),
+        FailureCause::Other => Ok(PackVerdict::Bad { why }),
     }
 }

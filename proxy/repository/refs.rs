@@ -1,91 +1,134 @@
-//! The wiki's branch and its log. They are written here by git's own locking rule, since libgit2
-//! would not wait for the disk.
+//! Moves the wiki's branch, and reads and shortens its log.
+//!
+//! Refs are written here by git's own locking rule, since libgit2 would not wait for the disk.
 
 use std::fs;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use git2::Oid;
 
 use super::durable::{sync_folder_of, write_new};
-use super::folder::read_note;
+use super::loose_objects::ID_DIGITS;
+use super::worktree::read_short_file;
 use super::{Objects, Worktree};
 
 const MAX_LOG_BYTES: u64 = 256 << 20;
 
-/// Moves the branch, unless it is no longer at `from`.
+/// Moves the branch to `to`. It fails if the branch is no longer at `from`.
 pub fn advance(objects: &Objects, from: Option<Oid>, to: Oid) -> Result<()> {
-    let is_unmoved = || objects.tip().ok() == Some(from);
-    replace(&objects.path, &objects.branch()?, format!("{to}\n"), is_unmoved)
+    let update = RefUpdate::lock(&objects.path, &objects.branch()?, &format!("{to}\n"))?;
+    if objects.tip().ok() != Some(from) {
+        update.abandon()?;
+        bail!("the branch was moved by a program that did not take the wiki's lock");
+    }
+    update.commit()
 }
 
-/// At every moment HEAD names a branch that is at the wiki's commit.
-pub fn rename_branch(objects: &Objects, new: &str) -> Result<()> {
-    let (old, tip) = (objects.branch()?, objects.tip()?.context("the wiki has no commits")?);
-    replace(&objects.path, new, format!("{tip}\n"), || true)?;
-    replace(&objects.path, "HEAD", format!("ref: {new}\n"), || true)?;
-    Ok(objects.repo.find_reference(&old)?.delete()?)
+/// Renames the branch so that, at every moment, HEAD names a branch that is at the wiki's commit.
+pub fn rename_branch(objects: &Objects, new_name: &str) -> Result<()> {
+    let old_name = objects.branch()?;
+    let tip = objects.tip()?.context("the wiki has no commits")?;
+    write_ref(&objects.path, new_name, &format!("{tip}\n"))?;
+    write_ref(&objects.path, "HEAD", &format!("ref: {new_name}\n"))?;
+    Ok(objects.repo.find_reference(&old_name)?.delete()?)
 }
 
-/// Makes `branch` the one that is checked out, and puts it at `to`, whatever they were.
+/// Makes HEAD name `branch`, and puts the branch at `to`, whatever they were before. With no commit
+/// to go to, the branch is deleted.
 pub fn force(repo: &Path, branch: &str, to: Option<Oid>) -> Result<()> {
     let head = format!("ref: {branch}\n");
-    if read_note(&repo.join(".git/HEAD")).as_ref() != Some(&head) {
-        replace(repo, "HEAD", head, || true)?;
+    if read_short_file(&repo.join(".git/HEAD")).as_ref() != Some(&head) {
+        write_ref(repo, "HEAD", &head)?;
     }
-    match to {
-        Some(to) => replace(repo, branch, format!("{to}\n"), || true),
-        None => {
-            let objects = Objects::open(repo)?;
-            Ok(objects.repo.find_reference(branch).map_or(Ok(()), |mut found| found.delete())?)
-        }
+    if let Some(to) = to {
+        return write_ref(repo, branch, &format!("{to}\n"));
+    }
+    let objects = Objects::open(repo)?;
+    if let Ok(mut reference) = objects.repo.find_reference(branch) {
+        reference.delete()?;
+    }
+    Ok(())
+}
+
+fn write_ref(repo: &Path, name: &str, content: &str) -> Result<()> {
+    RefUpdate::lock(repo, name, content)?.commit()
+}
+
+/// A ref's new content, waiting in the ref's lock file. No git can move the ref meanwhile.
+struct RefUpdate {
+    ref_file: PathBuf,
+    lock_file: PathBuf,
+}
+
+impl RefUpdate {
+    fn lock(repo: &Path, name: &str, content: &str) -> Result<Self> {
+        ensure!(git2::Reference::is_valid_name(name), "HEAD names no valid branch");
+        let git_dir = repo.join(".git");
+        let ref_file = git_dir.join(name);
+        let lock_file = git_dir.join(format!("{name}.lock"));
+        fs::create_dir_all(ref_file.parent().unwrap_or(&git_dir))?;
+        write_new(&lock_file, content)?;
+        Ok(Self { ref_file, lock_file })
+    }
+
+    fn commit(self) -> Result<()> {
+        fs::rename(&self.lock_file, &self.ref_file)?;
+        sync_folder_of(&self.ref_file)
+    }
+
+    fn abandon(self) -> Result<()> {
+        Ok(fs::remove_file(&self.lock_file)?)
     }
 }
 
-fn replace(repo: &Path, name: &str, text: String, may: impl FnOnce() -> bool) -> Result<()> {
-    ensure!(git2::Reference::is_valid_name(name), "HEAD names no valid branch");
-    let git_dir = repo.join(".git");
-    let (file, lock) = (git_dir.join(name), git_dir.join(format!("{name}.lock")));
-    fs::create_dir_all(file.parent().unwrap_or(&git_dir))?;
-    write_new(&lock, text)?;
-    if !may() {
-        fs::remove_file(&lock)?;
-        anyhow::bail!("the branch was moved by a program that did not take the wiki's lock");
-    }
-    fs::rename(&lock, &file)?;
-    sync_folder_of(&file)
-}
-
-/// The commit that the branch was at before it came to `commit`. The gateway's own moves are not
-/// in the log.
-pub fn before(repo: &Path, branch: &str, commit: Oid) -> Option<Oid> {
+/// Returns the commit that the branch was at before it came to `commit`, according to its log. The
+/// gateway's own moves are not in the log.
+pub fn logged_before(repo: &Path, branch: &str, commit: Oid) -> Option<Oid> {
     let log = read_log(repo, branch)?;
-    let mut moves = log.split(|byte| *byte == b'\n').rev().filter_map(ends_of);
-    let (from, _) = moves.find(|(from, to)| *to == commit && from != to)?;
-    Some(from).filter(|id| !id.is_zero())
+    let mut newest_first = log.split(|byte| *byte == b'\n').rev().filter_map(LogEntry::parse);
+    let entry = newest_first.find(|entry| entry.to == commit && entry.from != entry.to)?;
+    if entry.from.is_zero() { None } else { Some(entry.from) }
 }
 
-/// Drops the last entries of the branch's log: those of commits that `kept` does not have.
-pub fn forget_after(repo: &Path, branch: &str, kept: Option<Oid>) -> Result<()> {
+/// Drops the last entries from the logs of HEAD and of the branch: those that name a commit which
+/// is not in the history of `kept`.
+pub fn truncate_logs_after(repo: &Path, branch: &str, kept: Option<Oid>) -> Result<()> {
     let objects = Objects::open(repo)?;
     let is_kept = |id: Oid| id.is_zero() || kept.is_some_and(|kept| objects.has_ancestor(kept, id));
+    let stays = |line: &[u8]| {
+        LogEntry::parse(line).is_some_and(|entry| is_kept(entry.from) && is_kept(entry.to))
+    };
     for name in ["HEAD", branch] {
         let Some(log) = read_log(repo, name) else { continue };
         let mut lines: Vec<&[u8]> = log.split_inclusive(|byte| *byte == b'\n').collect();
-        let stays = |line: &&[u8]| ends_of(line).is_some_and(|(a, b)| is_kept(a) && is_kept(b));
-        lines.truncate(lines.iter().rposition(stays).map_or(0, |last| last + 1));
+        while lines.last().is_some_and(|line| !stays(line)) {
+            lines.pop();
+        }
         fs::write(repo.join(".git/logs").join(name), lines.concat())?;
     }
     Ok(())
 }
 
 fn read_log(repo: &Path, name: &str) -> Option<Vec<u8>> {
-    let (file, mut log) = (Worktree::open(repo).ok()?.read(&format!(".git/logs/{name}"))?, vec![]);
-    file.take(MAX_LOG_BYTES).read_to_end(&mut log).ok().map(|_| log)
+    let file = Worktree::open(repo).ok()?.read(&format!(".git/logs/{name}"))?;
+    let mut log = Vec::new();
+    file.take(MAX_LOG_BYTES).read_to_end(&mut log).ok()?;
+    Some(log)
 }
 
-fn ends_of(line: &[u8]) -> Option<(Oid, Oid)> {
-    let (from, to) = str::from_utf8(line.get(..81)?).ok()?.split_once(' ')?;
-    Some((from.parse().ok()?, to.parse().ok()?))
+/// One move of a ref. `from` is the zero id if the move made the ref.
+struct LogEntry {
+    from: Oid,
+    to: Oid,
+}
+
+impl LogEntry {
+    /// A line of the log starts with the two ids, and a space between them.
+    fn parse(line: &[u8]) -> Option<Self> {
+        let ids = str::from_utf8(line.get(..2 * ID_DIGITS + 1)?).ok()?;
+        let (from, to) = ids.split_once(' ')?;
+        Some(Self { from: from.parse().ok()?, to: to.parse().ok()? })
+    }
 }

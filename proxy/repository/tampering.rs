@@ -1,55 +1,74 @@
-//! What a worker could plant in `.git`, to make the gateway run a program or read another wiki.
+//! Finds what a worker could plant in `.git`, to make the gateway run a program or read another
+//! wiki.
 //!
-//! The sandbox is what holds against a worker that is quick. This keeps programs from being run at
-//! all, holds where there is no Landlock, and names the cause.
+//! Only the sandbox holds against a worker that plants something right after a check. These checks
+//! still keep programs from being run at all, work where there is no Landlock, and name the cause.
 
-use std::fs;
-use std::io::Read;
-use std::path::Path;
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
 use super::Worktree;
 
-/// None of these names a program that `Git::command` lets run.
-const HARMLESS: [&str; 10] =
+/// No setting in these sections of a git config names a program that `Git::command` lets run.
+const HARMLESS_SECTIONS: [&str; 10] =
     ["core", "user", "remote", "branch", "receive", "pull", "push", "gc", "pack", "safe"];
 const PLAIN_CONFIG: &str = "[core]\n\trepositoryformatversion = 0\n";
 const MAX_CONFIG_BYTES: u64 = 64 << 10;
 
+/// The parts of `.git` that must not be symlinks.
+const MAIN_PARTS: [&str; 7] =
+    ["objects", "objects/pack", "refs", "refs/heads", "HEAD", "index", "config"];
+/// The files in `.git` that make git read another repository.
+const REDIRECTING_FILES: [&str; 2] = ["commondir", "objects/info/alternates"];
+
+/// Fails if the repository has a symlink or a file that would lead git out of it.
 pub fn refuse_ways_out(repo: &Path) -> Result<()> {
-    let git = repo.join(".git");
-    let inner = ["", "objects", "objects/pack", "refs", "refs/heads", "HEAD", "index", "config"];
-    let paths = inner.into_iter().map(|name| git.join(name).components().collect());
-    for path in paths.chain([repo.to_owned()]) {
-        ensure!(!path.is_symlink(), "{} is a symlink, which a wiki may not have", path.display());
+    // Collecting the components tidies the path for the messages below.
+    let git_dir: PathBuf = repo.join(".git").components().collect();
+    refuse_symlink(&git_dir)?;
+    for part in MAIN_PARTS {
+        refuse_symlink(&git_dir.join(part))?;
     }
-    for path in ["commondir", "objects/info/alternates"].map(|name| git.join(name)) {
+    refuse_symlink(repo)?;
+    for name in REDIRECTING_FILES {
+        let path = repo.join(".git").join(name);
         let is_absent = path.symlink_metadata().is_err();
         ensure!(is_absent, "{} leads to another repository; remove it", path.display());
     }
     Ok(())
 }
 
-/// A config that could name a program or another file is set aside as `config.refused`.
-pub fn disarm_config(repo: &Path) -> Result<()> {
-    let (worktree, mut text) = (Worktree::open(repo)?, Vec::new());
-    let Some(file) = worktree.read(".git/config") else { return Ok(()) };
-    file.take(MAX_CONFIG_BYTES).read_to_end(&mut text)?;
-    if text.len() < MAX_CONFIG_BYTES as usize && is_harmless(&String::from_utf8_lossy(&text)) {
-        return Ok(());
-    }
-    let (config, refused) = (repo.join(".git/config"), repo.join(".git/config.refused"));
-    tracing::warn!(file = %refused.display(), "a git config that could run programs was set aside");
-    fs::rename(&config, refused)?;
-    Ok(std::io::Write::write_all(&mut fs::File::create_new(config)?, PLAIN_CONFIG.as_bytes())?)
+fn refuse_symlink(path: &Path) -> Result<()> {
+    ensure!(!path.is_symlink(), "{} is a symlink, which a wiki may not have", path.display());
+    Ok(())
 }
 
-/// A section can begin in the middle of a line, so every bracket counts as one.
+/// Replaces a config that could name a program or another file, and keeps it as `config.refused`.
+pub fn disarm_config(repo: &Path) -> Result<()> {
+    let Some(file) = Worktree::open(repo)?.read(".git/config") else { return Ok(()) };
+    let mut text = Vec::new();
+    file.take(MAX_CONFIG_BYTES).read_to_end(&mut text)?;
+    let was_read_whole = text.len() < MAX_CONFIG_BYTES as usize;
+    if was_read_whole && is_harmless(&String::from_utf8_lossy(&text)) {
+        return Ok(());
+    }
+    let config = repo.join(".git/config");
+    let refused = repo.join(".git/config.refused");
+    tracing::warn!(file = %refused.display(), "a git config that could run programs was set aside");
+    fs::rename(&config, refused)?;
+    File::create_new(config)?.write_all(PLAIN_CONFIG.as_bytes())?;
+    Ok(())
+}
+
+/// A section can begin in the middle of a line, so every opening bracket counts as the start of
+/// one.
 fn is_harmless(config: &str) -> bool {
-    config.split('[').skip(1).all(|rest| {
-        let name = rest.split([']', ' ', '\t', '.']).next().unwrap_or_default();
-        HARMLESS.iter().any(|known| name.eq_ignore_ascii_case(known))
+    config.split('[').skip(1).all(|section| {
+        let name = section.split([']', ' ', '\t', '.']).next().unwrap_or_default();
+        HARMLESS_SECTIONS.iter().any(|harmless| name.eq_ignore_ascii_case(harmless))
     })
 }
 

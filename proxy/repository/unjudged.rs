@@ -3,13 +3,13 @@
 //!
 //! Such a write cannot simply be rolled back, since the files are the only copy of the text that
 //! the damaged commits had. Nor may it be committed, since nobody has judged it. So what differs
-//! from the last whole commit is set aside in `unjudged/`, beside the repository, until the gateway
-//! has.
+//! from the last intact commit is set aside in `unjudged/`, beside the repository, until the
+//! gateway has judged it.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::fs;
-use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
+use std::fs::{self, Metadata};
+use std::io::{BufReader, Read};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -17,20 +17,21 @@ use git2::Oid;
 use serde::{Deserialize, Serialize};
 
 use super::durable::{sync_folder_of, write_new};
-use super::transaction::WriterRights;
-use super::worktree::read_below;
-use super::{Folder, Git, Transaction, recovery};
+use super::worktree::open_below;
+use super::{Folder, Git, WriterRights, git_index, rescue, rollback};
 
-const NOTE: &str = "note.json";
+const NOTE_NAME: &str = "note.json";
+const MAX_NOTE_BYTES: u64 = 64 << 20;
 
+/// The note in `unjudged/`, which says whose write it was and how far setting it aside has got.
 #[derive(Serialize, Deserialize)]
 pub struct Unjudged {
     pub rights: WriterRights,
-    /// The last whole commit, which the files differ from.
+    /// The id of the last intact commit, which the files differ from.
     base: String,
-    /// `None` until the working tree has been looked at.
+    /// How the working tree differed from `base`, or `None` until it has been looked at.
     differences: Option<Differences>,
-    /// Whether the working tree is back at the last whole commit.
+    /// Whether the working tree is back at the last intact commit.
     is_set_aside: bool,
 }
 
@@ -40,74 +41,58 @@ pub struct Differences {
     pub removed: Vec<String>,
 }
 
-fn place(folder: &Folder) -> PathBuf {
+fn unjudged_dir(folder: &Folder) -> PathBuf {
     folder.path().join("unjudged")
 }
 
 impl Unjudged {
     pub fn is_there(folder: &Folder) -> bool {
-        place(folder).symlink_metadata().is_ok()
+        unjudged_dir(folder).symlink_metadata().is_ok()
     }
 
     /// Notes that the working tree is not to be committed as it is.
     pub(super) fn begin(folder: &Folder, rights: WriterRights, base: Oid) -> Result<()> {
-        // One from an earlier crash would be mistaken for this one.
+        // The files of an earlier crash would be mistaken for those of this one.
         Self::rescue(folder, &[])?;
-        fs::create_dir_all(place(folder))?;
-        sync_folder_of(&place(folder))?;
-        Self { rights, base: base.to_string(), differences: None, is_set_aside: false }
-            .write(folder)
+        fs::create_dir_all(unjudged_dir(folder))?;
+        sync_folder_of(&unjudged_dir(folder))?;
+        let note = Self { rights, base: base.to_string(), differences: None, is_set_aside: false };
+        note.write(folder)
     }
 
-    /// `None` if there is nothing to judge.
+    /// Returns `None` if there is nothing to judge.
     pub fn read(folder: &Folder) -> Option<Self> {
-        let file = read_below(&place(folder), NOTE)?;
-        serde_json::from_reader(std::io::BufReader::new(file.take(64 << 20))).ok()
+        let file = open_below(&unjudged_dir(folder), NOTE_NAME)?;
+        serde_json::from_reader(BufReader::new(file.take(MAX_NOTE_BYTES))).ok()
     }
 
+    /// Replaces the note in one step.
     fn write(&self, folder: &Folder) -> Result<()> {
-        let (draft, note) = (place(folder).join("draft"), place(folder).join(NOTE));
+        let draft = unjudged_dir(folder).join("draft");
+        let note_file = unjudged_dir(folder).join(NOTE_NAME);
         let _ = fs::remove_file(&draft);
-        write_new(&draft, serde_json::to_string(self)?)?;
-        fs::rename(draft, &note)?;
-        sync_folder_of(&note)
+        write_new(&draft, &serde_json::to_string(self)?)?;
+        fs::rename(draft, &note_file)?;
+        sync_folder_of(&note_file)
     }
 
-    /// Moves the files out of the working tree, if `begin` has asked for that. It can be cut short
-    /// and run again.
+    /// Moves the files out of the working tree, if `begin` has asked for that. This can be cut
+    /// short and run again.
     pub(super) fn set_aside(git: &Git, folder: &Folder) -> Result<()> {
-        let Some(mut own) = Self::read(folder).filter(|own| !own.is_set_aside) else {
+        let Some(mut note) = Self::read(folder) else { return Ok(()) };
+        if note.is_set_aside {
             return Ok(());
-        };
-        let repo = folder.repo();
-        if own.differences.is_none() {
-            let mut differences = Differences::default();
-            for entry in recovery::status(git, &repo)?.split(|byte| *byte == 0) {
-                let Some(path) = entry.get(3..) else { continue };
-                match (str::from_utf8(path), repo.join(OsStr::from_bytes(path)).symlink_metadata())
-                {
-                    // Otterwiki never stores an empty page, so this one's text did not reach the
-                    // disk.
-                    (_, Ok(file)) if file.len() == 0 && entry[1] == b'M' => {}
-                    (Ok(path), Ok(file)) if !file.is_dir() => differences.written.push(path.into()),
-                    (Ok(path), _) => differences.removed.push(path.into()),
-                    (Err(_), Ok(_)) => recovery::rescue(folder, OsStr::from_bytes(path))?,
-                    (Err(_), Err(_)) => {}
-                }
-            }
-            own.differences = Some(differences);
-            own.write(folder)?;
         }
-        for path in own.differences().written {
-            let aside = place(folder).join("files").join(&path);
-            if aside.symlink_metadata().is_err() && repo.join(&path).symlink_metadata().is_ok() {
-                fs::create_dir_all(aside.parent().unwrap_or(&repo))?;
-                fs::rename(repo.join(&path), &aside)?;
-                sync_folder_of(&aside)?;
-            }
+        if note.differences.is_none() {
+            note.differences = Some(find_differences(git, folder)?);
+            note.write(folder)?;
         }
-        Transaction::note(&repo, WriterRights::Nobody)?.undo(git, folder, false)?;
-        Self { is_set_aside: true, ..own }.write(folder)
+        for path in note.differences().written {
+            move_aside(folder, &path)?;
+        }
+        rollback::discard_uncommitted(git, folder)?;
+        note.is_set_aside = true;
+        note.write(folder)
     }
 
     pub fn base(&self) -> Result<Oid> {
@@ -119,31 +104,75 @@ impl Unjudged {
     }
 
     pub fn has_written(&self, path: &str) -> bool {
-        self.differences.iter().any(|all| all.written.iter().any(|written| written == path))
+        let Some(differences) = &self.differences else { return false };
+        differences.written.iter().any(|written| written == path)
     }
 
-    /// The content of a file that was written, if it is a plain one of at most `most_bytes`.
-    pub fn content(folder: &Folder, path: &str, most_bytes: u64) -> Option<Vec<u8>> {
-        let mut file = read_below(&place(folder), &format!("files/{path}"))?;
-        file.metadata().ok().filter(|found| found.is_file() && found.len() <= most_bytes)?;
+    /// Returns the content of a file that was written, if it is a plain one of at most `max_bytes`.
+    pub fn content(folder: &Folder, path: &str, max_bytes: u64) -> Option<Vec<u8>> {
+        let mut file = open_below(&unjudged_dir(folder), &format!("files/{path}"))?;
+        let metadata = file.metadata().ok()?;
+        if !metadata.is_file() || metadata.len() > max_bytes {
+            return None;
+        }
         let mut content = Vec::new();
-        file.read_to_end(&mut content).ok().map(|_| content)
+        file.read_to_end(&mut content).ok()?;
+        Some(content)
     }
 
-    /// Ends it. The files that the wiki has not `taken` go to `rescued/`.
+    /// Removes `unjudged/`. The files that the wiki has not `taken` go to `rescued/` first.
     pub fn rescue(folder: &Folder, taken: &[String]) -> Result<()> {
         if !Self::is_there(folder) {
             return Ok(());
         }
-        let files = place(folder).join("files");
-        let written = Self::read(folder).map(|own| own.differences().written).unwrap_or_default();
-        let taken: std::collections::HashSet<&String> = taken.iter().collect();
-        for path in written.iter().filter(|path| !taken.contains(path)) {
-            if files.join(path).symlink_metadata().is_ok() {
-                recovery::rescue_from(folder, &files, OsStr::new(path))?;
+        let files = unjudged_dir(folder).join("files");
+        let written = Self::read(folder).map(|note| note.differences().written).unwrap_or_default();
+        let taken: HashSet<&String> = taken.iter().collect();
+        for path in &written {
+            if !taken.contains(path) && files.join(path).symlink_metadata().is_ok() {
+                rescue::from_below(folder, &files, OsStr::new(path))?;
             }
         }
-        fs::remove_dir_all(place(folder))?;
-        sync_folder_of(&place(folder))
+        fs::remove_dir_all(unjudged_dir(folder))?;
+        sync_folder_of(&unjudged_dir(folder))
     }
+}
+
+/// Lists what is not committed. A file whose name is not UTF-8 cannot go into the note, so it is
+/// rescued at once.
+fn find_differences(git: &Git, folder: &Folder) -> Result<Differences> {
+    let repo = folder.repo();
+    let mut differences = Differences::default();
+    for file in git_index::status(git, &repo)? {
+        let on_disk = repo.join(&file.path).symlink_metadata().ok();
+        // Otterwiki never stores an empty page, so the text of this one did not reach the disk.
+        if file.is_modified && on_disk.as_ref().map(Metadata::len) == Some(0) {
+            continue;
+        }
+        let Some(path) = file.path.to_str() else {
+            if on_disk.is_some() {
+                rescue::from_repository(folder, &file.path)?;
+            }
+            continue;
+        };
+        if on_disk.is_some_and(|metadata| !metadata.is_dir()) {
+            differences.written.push(path.into());
+        } else {
+            differences.removed.push(path.into());
+        }
+    }
+    Ok(differences)
+}
+
+/// Moves a file from the working tree to `unjudged/files/`, unless an earlier run has done so.
+fn move_aside(folder: &Folder, path: &str) -> Result<()> {
+    let repo = folder.repo();
+    let source = repo.join(path);
+    let destination = unjudged_dir(folder).join("files").join(path);
+    if destination.symlink_metadata().is_err() && source.symlink_metadata().is_ok() {
+        fs::create_dir_all(destination.parent().unwrap_or(&repo))?;
+        fs::rename(source, &destination)?;
+        sync_folder_of(&destination)?;
+    }
+    Ok(())
 }

@@ -1,9 +1,11 @@
-//! The files that Otterwiki reads. Each folder is opened from the one above it, and never through
-//! a symlink, so no path reaches outside the repository whatever is on disk.
+//! Reads and writes the files that Otterwiki reads.
+//!
+//! Each folder is opened from the one above it, and never through a symlink, so no path reaches
+//! outside the repository whatever is on disk.
 
 use std::collections::BTreeSet;
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -14,20 +16,28 @@ use rustix::io::Errno;
 
 use super::durable::flush;
 
-const FOLDER: OFlags =
+const OPEN_FOLDER: OFlags =
     OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-/// In `.git`, so that a crash leaves no stray page.
-const TEMPORARY: &str = "ottergate-draft";
+/// A worker can put a symlink or a named pipe in any file's place. These flags neither follow the
+/// one nor wait for the other.
+const OPEN_TO_READ: OFlags =
+    OFlags::RDONLY.union(OFlags::NOFOLLOW).union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
+/// The name of a file while it is being written. It is in `.git`, so that a crash leaves no stray
+/// page.
+const TEMPORARY_NAME: &str = "ottergate-draft";
+const MAX_SHORT_FILE_BYTES: u64 = 1024;
 
 pub struct Worktree {
     path: PathBuf,
     root: OwnedFd,
-    git: OwnedFd,
+    git_dir: OwnedFd,
 }
 
+/// What the working tree has at a path.
 #[derive(PartialEq)]
-pub enum OnDisk {
+pub(super) enum OnDisk {
     Nothing,
+    /// A file or a symlink, with the id that git would give its content.
     Blob(Oid),
     /// A folder, or something in the way of the path.
     Other,
@@ -35,121 +45,173 @@ pub enum OnDisk {
 
 impl Worktree {
     pub fn open(path: &Path) -> Result<Self> {
-        let root = fs::open(path, FOLDER, Mode::empty())?;
-        Ok(Self { git: fs::openat(&root, ".git", FOLDER, Mode::empty())?, root, path: path.into() })
+        let root = fs::open(path, OPEN_FOLDER, Mode::empty())?;
+        let git_dir = fs::openat(&root, ".git", OPEN_FOLDER, Mode::empty())?;
+        Ok(Self { path: path.into(), root, git_dir })
     }
 
-    pub fn look(&self, path: &str) -> Result<OnDisk> {
-        let found = parent(&self.root, path, false).and_then(|(folder, name)| {
-            fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).map(|stat| (folder, name, stat))
-        });
-        let (folder, name, stat) = match found {
+    pub(super) fn inspect(&self, path: &str) -> Result<OnDisk> {
+        let found = locate(&self.root, path, MissingFolders::Fail)
+            .and_then(|location| Ok((location.stat()?, location)));
+        let (stat, location) = match found {
+            Ok(found) => found,
             Err(Errno::NOENT) => return Ok(OnDisk::Nothing),
             Err(Errno::NOTDIR | Errno::LOOP) => return Ok(OnDisk::Other),
-            found => found?,
+            Err(errno) => return Err(errno.into()),
         };
         Ok(match FileType::from_raw_mode(stat.st_mode) {
             FileType::RegularFile => {
                 OnDisk::Blob(Oid::hash_file(ObjectType::Blob, self.path.join(path))?)
             }
             FileType::Symlink => {
-                let target = fs::readlinkat(&folder, name, Vec::new())?;
+                let target = fs::readlinkat(&location.folder, location.name, Vec::new())?;
                 OnDisk::Blob(Oid::hash_object(ObjectType::Blob, target.as_bytes())?)
             }
             _ => OnDisk::Other,
         })
     }
 
-    /// It may be anything but a symlink.
+    /// Opens what is at `path`, which may be a folder or anything else but a symlink.
     pub fn read(&self, path: &str) -> Option<File> {
-        read_in(&self.root, path)
+        open_in(&self.root, path)
     }
 
-    /// The file appears whole, and is on disk on return.
+    /// Makes a file with what `fill` writes. The file appears whole, and is on disk on return.
     pub fn write(
         &self,
         path: &str,
         executable: bool,
         fill: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<Stat> {
-        let _ = fs::unlinkat(&self.git, TEMPORARY, AtFlags::empty());
+        self.remove_temporary();
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
-        let mut file = File::from(fs::openat(&self.git, TEMPORARY, flags, mode)?);
+        let mut file = File::from(fs::openat(&self.git_dir, TEMPORARY_NAME, flags, mode)?);
         fill(&mut file)?;
         flush(&file)?;
         self.move_temporary_to(path)
     }
 
+    /// Makes a symlink at `path`, in place of any file that is there.
     pub fn link(&self, path: &str, target: &[u8]) -> Result<Stat> {
-        let _ = fs::unlinkat(&self.git, TEMPORARY, AtFlags::empty());
-        fs::symlinkat(target, &self.git, TEMPORARY)?;
+        self.remove_temporary();
+        fs::symlinkat(target, &self.git_dir, TEMPORARY_NAME)?;
         self.move_temporary_to(path)
+    }
+
+    fn remove_temporary(&self) {
+        let _ = fs::unlinkat(&self.git_dir, TEMPORARY_NAME, AtFlags::empty());
     }
 
     fn move_temporary_to(&self, path: &str) -> Result<Stat> {
         ensure!(!path.split('/').any(|part| matches!(part, ".." | ".git")), "{path} leads out");
-        let put = || {
-            let (folder, name) = parent(&self.root, path, true)?;
+        let rename = || {
+            let location = locate(&self.root, path, MissingFolders::Make)?;
             // An empty folder, which git does not track, may be in the way.
-            let _ = fs::unlinkat(&folder, name, AtFlags::REMOVEDIR);
-            fs::renameat(&self.git, TEMPORARY, &folder, name)?;
-            flush(&folder)?;
-            fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW)
+            let _ = location.remove_empty_folder();
+            fs::renameat(&self.git_dir, TEMPORARY_NAME, &location.folder, location.name)?;
+            flush(&location.folder)?;
+            location.stat()
         };
-        put().map_err(io::Error::from).with_context(|| format!("cannot write {path}"))
+        rename().map_err(io::Error::from).with_context(|| format!("cannot write {path}"))
     }
 
-    /// Puts these files on disk, and then the folders that lead to them. One that is not there has
-    /// been removed, or packed.
+    /// Puts these files on disk, and then the folders that lead to them. A file that is not there
+    /// is skipped, since it has been removed or packed.
     pub fn sync<'a>(&self, paths: impl Iterator<Item = &'a str>) -> Result<()> {
         let mut folders = BTreeSet::new();
         for path in paths {
-            self.read(path).map(flush).transpose()?;
-            folders.extend(path.match_indices('/').map(|(end, _)| &path[..end]));
-            folders.extend((!path.starts_with(".git/")).then_some("."));
+            if let Some(file) = self.read(path) {
+                flush(file)?;
+            }
+            for (slash, _) in path.match_indices('/') {
+                folders.insert(&path[..slash]);
+            }
+            if !path.starts_with(".git/") {
+                folders.insert(".");
+            }
         }
-        let mut found = folders.into_iter().filter_map(|folder| self.read(folder));
-        Ok(found.try_for_each(flush)?)
+        for path in folders {
+            if let Some(folder) = self.read(path) {
+                flush(folder)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Also removes the folders that this leaves empty.
+    /// Removes a file, and the folders that this leaves empty.
     pub fn remove(&self, path: &str) -> Result<()> {
-        let (folder, name) = parent(&self.root, path, false)?;
-        fs::unlinkat(&folder, name, AtFlags::empty())?;
-        flush(&folder)?;
-        let mut rest = path;
-        while let Some((above, _)) = rest.rsplit_once('/') {
-            let (folder, name) = parent(&self.root, above, false)?;
-            if fs::unlinkat(&folder, name, AtFlags::REMOVEDIR).is_err() {
+        let location = locate(&self.root, path, MissingFolders::Fail)?;
+        fs::unlinkat(&location.folder, location.name, AtFlags::empty())?;
+        flush(&location.folder)?;
+
+        let mut removed = path;
+        while let Some((parent, _)) = removed.rsplit_once('/') {
+            if locate(&self.root, parent, MissingFolders::Fail)?.remove_empty_folder().is_err() {
                 break;
             }
-            rest = above;
+            removed = parent;
         }
         Ok(())
     }
 }
 
-/// Opens a file below a folder that is no working tree, through no symlink either.
-pub(super) fn read_below(folder: &Path, path: &str) -> Option<File> {
-    read_in(&fs::open(folder, FOLDER, Mode::empty()).ok()?, path)
+/// Opens a file below a folder that is not a working tree. No symlink is followed there either.
+pub(super) fn open_below(folder: &Path, path: &str) -> Option<File> {
+    let root = fs::open(folder, OPEN_FOLDER, Mode::empty()).ok()?;
+    open_in(&root, path)
 }
 
-fn read_in(root: &OwnedFd, path: &str) -> Option<File> {
-    let (folder, name) = parent(root, path, false).ok()?;
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    fs::openat(&folder, name, flags, Mode::empty()).ok().map(File::from)
+/// Reads a file that should be short, such as a ref. A worker can replace it with a symlink, which
+/// is not followed, or with a very long file, of which only the start is read.
+pub(super) fn read_short_file(path: &Path) -> Option<String> {
+    let file = File::from(fs::open(path, OPEN_TO_READ, Mode::empty()).ok()?);
+    io::read_to_string(file.take(MAX_SHORT_FILE_BYTES)).ok()
 }
 
-/// The folder that holds `path`, and the name in it. `make` makes the folders that are missing.
-fn parent<'a>(root: &OwnedFd, path: &'a str, make: bool) -> Result<(OwnedFd, &'a str), Errno> {
+fn open_in(root: &OwnedFd, path: &str) -> Option<File> {
+    let location = locate(root, path, MissingFolders::Fail).ok()?;
+    let file = fs::openat(&location.folder, location.name, OPEN_TO_READ, Mode::empty()).ok()?;
+    Some(File::from(file))
+}
+
+/// The open folder that holds a path, and the path's name in that folder.
+struct Location<'a> {
+    folder: OwnedFd,
+    name: &'a str,
+}
+
+impl Location<'_> {
+    fn stat(&self) -> Result<Stat, Errno> {
+        fs::statat(&self.folder, self.name, AtFlags::SYMLINK_NOFOLLOW)
+    }
+
+    fn remove_empty_folder(&self) -> Result<(), Errno> {
+        fs::unlinkat(&self.folder, self.name, AtFlags::REMOVEDIR)
+    }
+}
+
+/// What to do if a folder on the way to a path does not exist.
+#[derive(Clone, Copy, PartialEq)]
+enum MissingFolders {
+    Make,
+    Fail,
+}
+
+fn locate<'a>(
+    root: &OwnedFd,
+    path: &'a str,
+    missing: MissingFolders,
+) -> Result<Location<'a>, Errno> {
     let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
-    let mut folder = fs::openat(root, ".", FOLDER, Mode::empty())?;
+    let mut folder = fs::openat(root, ".", OPEN_FOLDER, Mode::empty())?;
     for part in folders.split('/').filter(|part| !part.is_empty()) {
-        if make && fs::mkdirat(&folder, part, Mode::from_raw_mode(0o777)).is_ok() {
+        if missing == MissingFolders::Make
+            && fs::mkdirat(&folder, part, Mode::from_raw_mode(0o777)).is_ok()
+        {
             flush(&folder)?;
         }
-        folder = fs::openat(&folder, part, FOLDER, Mode::empty())?;
+        folder = fs::openat(&folder, part, OPEN_FOLDER, Mode::empty())?;
     }
-    Ok((folder, name))
+    Ok(Location { folder, name })
 }

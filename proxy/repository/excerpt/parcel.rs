@@ -3,11 +3,11 @@
 //! Every file's content comes along, so naming a hidden file's id gets nobody that file.
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::{Read, Seek, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use git2::{ObjectType, Oid};
+use git2::{ErrorClass, ObjectType, Oid};
 use tempfile::SpooledTempFile;
 
 use super::Filter;
@@ -15,192 +15,272 @@ use super::commit_text::CommitText;
 use crate::access::Sight;
 use crate::base::disk;
 use crate::repository::commits::refuse;
+use crate::repository::objects::are_nested;
 use crate::repository::{Change, Objects, Rejection};
 
+/// A parcel whose files have more bytes than this keeps them on disk.
+const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
+/// A rough figure for what a commit adds to the history besides its own text and its files.
+const OVERHEAD_BYTES_PER_COMMIT: u64 = 768;
+
 pub struct Parcel {
-    /// Parents first.
-    commits: Vec<Commit>,
-    /// In the order of `contents`, each with its size.
-    blobs: BTreeMap<Oid, u64>,
-    contents: SpooledTempFile,
+    /// The excerpt's commits, parents first.
+    commits: Vec<ExcerptCommit>,
+    /// The size of each blob that the commits bring.
+    blob_sizes: BTreeMap<Oid, u64>,
+    /// The contents of those blobs, one after the other, in the order of `blob_sizes`.
+    blob_contents: SpooledTempFile,
     /// The commits that `unpack` has added to the wiki's objects.
-    unpacked: Vec<Oid>,
+    added_commits: Vec<Oid>,
 }
 
-struct Commit {
+struct ExcerptCommit {
     id: Oid,
     text: Vec<u8>,
-    /// From each parent, or from nothing if it has none.
-    changes: Vec<Vec<Change>>,
+    /// How the commit differs from each of its parents. A commit with no parent has one list, of
+    /// all its files.
+    changes_by_parent: Vec<Vec<Change>>,
 }
 
 impl Parcel {
-    /// In the excerpt's sandbox.
+    /// Packs the excerpt's commits after `from`, up to `to`. This must run in the excerpt's
+    /// sandbox.
     pub fn of(
         objects: &Objects,
         (from, to): (Option<Oid>, Oid),
         scratch: &Path,
-        most_bytes: u64,
+        max_bytes: u64,
     ) -> Result<Self, Rejection> {
-        let list = || {
-            let (mut commits, mut blobs) = (Vec::new(), BTreeMap::new());
-            for id in objects.commits_between(from, to)? {
-                let text = objects.repo.odb()?.read(id)?.data().to_vec();
-                let parents = CommitText::parse(&text)?.parents;
-                let bases =
-                    parents.iter().copied().map(Some).chain(parents.is_empty().then_some(None));
-                let changes: Vec<_> =
-                    bases.map(|base| objects.changes(base, Some(id))).collect::<Result<_>>()?;
-                for file in changes.iter().flatten().filter_map(|one| one.new) {
-                    blobs.insert(file.id, objects.size(file.id)?);
-                }
-                commits.push(Commit { id, text, changes });
+        let mut commits = Vec::new();
+        let mut blob_sizes = BTreeMap::new();
+        for id in objects.commits_between(from, to)? {
+            let commit = ExcerptCommit::read(objects, id)?;
+            for file in commit.all_changes().filter_map(|change| change.new) {
+                blob_sizes.insert(file.id, objects.size(file.id)?);
             }
-            anyhow::Ok((commits, blobs))
-        };
-        let (commits, blobs) = list()?;
-        let bytes = blobs.values().sum();
-        if bytes > most_bytes {
-            return refuse(format!(
-                "the files of its commits hold over {} MiB; send fewer",
-                most_bytes >> 20
-            ));
+            commits.push(commit);
+        }
+        let bytes = blob_sizes.values().sum();
+        if bytes > max_bytes {
+            let max_mib = max_bytes >> 20;
+            return refuse(format!("the files of its commits hold over {max_mib} MiB; send fewer"));
         }
         disk::require_room(scratch, bytes).map_err(anyhow::Error::from)?;
-        let mut contents = SpooledTempFile::new_in(1 << 20, scratch);
-        blobs
-            .keys()
-            .try_for_each(|id| anyhow::Ok(contents.write_all(objects.blob(*id)?.content())?))?;
-        Ok(Self { commits, blobs, contents, unpacked: Vec::new() })
+        let mut blob_contents = SpooledTempFile::new_in(MAX_BYTES_IN_MEMORY, scratch);
+        for id in blob_sizes.keys() {
+            blob_contents.write_all(objects.blob(*id)?.content()).map_err(anyhow::Error::from)?;
+        }
+        Ok(Self { commits, blob_sizes, blob_contents, added_commits: Vec::new() })
     }
 
+    /// Returns the size of each blob that the commits bring.
     pub fn sizes(&self) -> HashMap<Oid, u64> {
-        self.blobs.clone().into_iter().collect()
+        self.blob_sizes.clone().into_iter().collect()
     }
 
-    /// Roughly the room that it would take in the wiki.
+    /// Returns roughly how many bytes the parcel would add to the wiki's `objects`.
     pub fn history_bytes(&self, objects: &Objects) -> u64 {
-        let new =
-            self.blobs.iter().filter(|(id, _)| objects.size(**id).is_err()).map(|(_, size)| size);
-        new.sum::<u64>() + self.commits.iter().map(|one| one.text.len() as u64 + 768).sum::<u64>()
+        let mut bytes = 0;
+        for (id, size) in &self.blob_sizes {
+            let is_new = objects.size(*id).is_err();
+            if is_new {
+                bytes += size;
+            }
+        }
+        for commit in &self.commits {
+            bytes += commit.text.len() as u64 + OVERHEAD_BYTES_PER_COMMIT;
+        }
+        bytes
     }
 
-    /// In the wiki's sandbox. Makes the same commits there, on no branch, and returns the last. They
-    /// are on disk on return.
+    /// Makes the same commits in the wiki, on no branch, and returns the last. They are on disk on
+    /// return. This must run in the wiki's sandbox.
     pub fn unpack(&mut self, objects: &Objects, filter: &Filter) -> Result<Oid, Rejection> {
-        let mut paths =
-            self.commits.iter().flat_map(|one| &one.changes).flatten().map(|one| &one.path);
-        if let Some(path) = paths.find(|path| !filter.cut().shows(path)) {
-            return refuse(format!("a commit changes {path:?}, which is not yours to change"));
+        for Change { path, .. } in self.commits.iter().flat_map(ExcerptCommit::all_changes) {
+            if !filter.cut().shows(path) {
+                return refuse(format!("a commit changes {path:?}, which is not yours to change"));
+            }
         }
         self.store_blobs(objects)?;
-        let (mut made, mut last) = (HashMap::new(), None);
-        for Commit { id, text, changes } in &self.commits {
-            let text = CommitText::parse(text)?;
-            let in_the_wiki = |id: &Oid| made.get(id).copied().or_else(|| filter.source_of(*id));
-            let Some(parents) = text.parents.iter().map(in_the_wiki).collect::<Option<Vec<Oid>>>()
-            else {
-                return refuse("its merges do not fit the wiki's history; rebase it");
-            };
-            let newest = newest(objects, filter.head, &parents);
-            let (base, asked) = (parents.get(newest).copied(), &changes[newest]);
-            let changes = &match base.filter(|_| base != filter.head) {
-                Some(base) => over_seals(objects, filter, base, asked)?,
-                None => asked.clone(),
-            };
-            let is_plain = parents.len() == 1 && !changes.is_empty() && changes == asked;
-            let mut write = || {
-                let text = text.with(
-                    objects.tree_with(base, changes)?,
-                    &parents,
-                    Some(*id).filter(|_| !is_plain),
-                );
-                let store = objects.repo.odb()?;
-                let is_new = !store.exists(Oid::hash_object(ObjectType::Commit, &text)?);
-                let commit = store.write(ObjectType::Commit, &text)?;
-                self.unpacked.extend(is_new.then_some(commit));
-                anyhow::Ok((commit, objects.changes(base, Some(commit))? == *changes))
-            };
-            // A hidden folder may have the name of a new file, or a hidden file that of a folder.
-            let clash = || refuse("a name in it is taken by something that you cannot see");
-            let commit = match write() {
-                Ok((commit, true)) => commit,
-                Ok(_) => return clash(),
-                Err(error)
-                    if error
-                        .downcast_ref::<git2::Error>()
-                        .is_some_and(|one| one.class() == git2::ErrorClass::Tree) =>
-                {
-                    return clash();
-                }
-                Err(error) => return Err(error.into()),
-            };
-            objects.sync_commit(commit, changes)?;
-            made.insert(*id, commit);
-            last = Some(commit);
+        let mut counterparts = HashMap::new();
+        let mut last = None;
+        for commit in &self.commits {
+            let draft = WikiCommit::plan(objects, filter, commit, &counterparts)?;
+            let id = draft.write(objects, &mut self.added_commits)?;
+            counterparts.insert(commit.id, id);
+            last = Some(id);
         }
         Ok(last.context("a parcel has no commit")?)
     }
 
     /// Removes the commits that `unpack` has made.
     pub fn discard(&self, objects: &Objects) {
-        self.unpacked.iter().for_each(|commit| objects.discard_commit(*commit));
+        for commit in &self.added_commits {
+            objects.discard_commit(*commit);
+        }
     }
 
     fn store_blobs(&mut self, objects: &Objects) -> Result<()> {
         let odb = objects.repo.odb()?;
-        self.contents.rewind()?;
-        for (id, size) in &self.blobs {
+        self.blob_contents.rewind()?;
+        for (id, size) in &self.blob_sizes {
             let mut writer = odb.writer(*size as usize, ObjectType::Blob)?;
-            std::io::copy(&mut (&mut self.contents).take(*size), &mut writer)?;
+            let mut content = (&mut self.blob_contents).take(*size);
+            io::copy(&mut content, &mut writer)?;
             ensure!(writer.finalize()? == *id, "a file of the excerpt is not what its id says");
         }
         Ok(())
     }
 }
 
-/// The position of the parent whose hidden files a commit keeps: the one with the most of the
-/// wiki's history. It asks nothing of those files, so the answer to a push tells nothing of them.
-fn newest(objects: &Objects, head: Option<Oid>, parents: &[Oid]) -> usize {
-    let fork = |position: usize| objects.repo.merge_base(parents[position], head?).ok();
-    let later = |best: usize, other: usize| match (fork(best), fork(other)) {
-        (Some(own), Some(theirs)) if own != theirs && objects.has_ancestor(theirs, own) => other,
-        _ => best,
-    };
-    (1..parents.len()).fold(0, later)
+impl ExcerptCommit {
+    fn read(objects: &Objects, id: Oid) -> Result<Self> {
+        let text = objects.repo.odb()?.read(id)?.data().to_vec();
+        let parents = CommitText::parse(&text)?.parents;
+        let mut changes_by_parent = Vec::new();
+        if parents.is_empty() {
+            changes_by_parent.push(objects.changes(None, Some(id))?);
+        }
+        for parent in parents {
+            changes_by_parent.push(objects.changes(Some(parent), Some(id))?);
+        }
+        Ok(Self { id, text, changes_by_parent })
+    }
+
+    fn all_changes(&self) -> impl Iterator<Item = &Change> {
+        self.changes_by_parent.iter().flatten()
+    }
 }
 
-/// What `asked` does to the earlier commit `base`, where sealed versions may be in the way of its
-/// new files. They make room, since a refusal would tell their names.
-fn over_seals(
+/// The commit that is to be made in the wiki for one of the excerpt's.
+struct WikiCommit<'a> {
+    /// The excerpt's commit, whose headers and message are kept.
+    text: CommitText<'a>,
+    parents: Vec<Oid>,
+    /// The parent whose tree, hidden files and all, `changes` are made in.
+    base: Option<Oid>,
+    changes: Vec<Change>,
+    /// The excerpt's commit, if the filter would not otherwise give it back as it was written.
+    origin: Option<Oid>,
+}
+
+impl<'a> WikiCommit<'a> {
+    /// `counterparts` has the wiki's commit for each earlier commit of the parcel.
+    fn plan(
+        objects: &Objects,
+        filter: &Filter,
+        commit: &'a ExcerptCommit,
+        counterparts: &HashMap<Oid, Oid>,
+    ) -> Result<Self, Rejection> {
+        let text = CommitText::parse(&commit.text)?;
+        let mut parents = Vec::new();
+        for parent in &text.parents {
+            let in_wiki = counterparts.get(parent).copied().or_else(|| filter.source_of(*parent));
+            let Some(in_wiki) = in_wiki else {
+                return refuse("its merges do not fit the wiki's history; rebase it");
+            };
+            parents.push(in_wiki);
+        }
+        let base_position = position_of_newest(objects, filter.head, &parents);
+        let base = parents.get(base_position).copied();
+        let requested = &commit.changes_by_parent[base_position];
+        let changes = match base {
+            Some(base) if Some(base) != filter.head => {
+                displace_sealed_files(objects, filter, base, requested)?
+            }
+            _ => requested.clone(),
+        };
+        let is_plain = parents.len() == 1 && !changes.is_empty() && changes == *requested;
+        let origin = if is_plain { None } else { Some(commit.id) };
+        Ok(Self { text, parents, base, changes, origin })
+    }
+
+    /// Writes the commit and puts it on disk. If the wiki did not have it, it is noted in
+    /// `added_commits`, even if it is then refused.
+    fn write(&self, objects: &Objects, added_commits: &mut Vec<Oid>) -> Result<Oid, Rejection> {
+        // A hidden folder may have the name of a new file, or a hidden file that of a new folder.
+        // libgit2 then either fails to make the tree, or makes one that changes too much.
+        let name_clash = || refuse("a name in it is taken by something that you cannot see");
+        let id = match self.write_if_exact(objects, added_commits) {
+            Ok(Some(id)) => id,
+            Ok(None) => return name_clash(),
+            Err(error) if is_tree_error(&error) => return name_clash(),
+            Err(error) => return Err(error.into()),
+        };
+        objects.sync_commit(id, &self.changes)?;
+        Ok(id)
+    }
+
+    /// Writes the commit, and returns its id if it differs from its base by exactly `changes`.
+    fn write_if_exact(
+        &self,
+        objects: &Objects,
+        added_commits: &mut Vec<Oid>,
+    ) -> Result<Option<Oid>> {
+        let tree = objects.write_tree(self.base, &self.changes)?;
+        let text = self.text.rebuild(tree, &self.parents, self.origin);
+        let odb = objects.repo.odb()?;
+        let is_new = !odb.exists(Oid::hash_object(ObjectType::Commit, &text)?);
+        let id = odb.write(ObjectType::Commit, &text)?;
+        if is_new {
+            added_commits.push(id);
+        }
+        let is_exact = objects.changes(self.base, Some(id))? == self.changes;
+        Ok(is_exact.then_some(id))
+    }
+}
+
+fn is_tree_error(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<git2::Error>().is_some_and(|error| error.class() == ErrorClass::Tree)
+}
+
+/// Returns the position of the parent whose hidden files a commit keeps: the one with the most of
+/// the wiki's history. The choice does not depend on those files, so the answer to a push tells
+/// nothing of them.
+fn position_of_newest(objects: &Objects, head: Option<Oid>, parents: &[Oid]) -> usize {
+    let Some(head) = head else { return 0 };
+    let fork_from_head = |parent: Oid| objects.repo.merge_base(parent, head).ok();
+    let mut newest = 0;
+    for (position, parent) in parents.iter().enumerate().skip(1) {
+        if let Some(newest_fork) = fork_from_head(parents[newest])
+            && let Some(fork) = fork_from_head(*parent)
+            && fork != newest_fork
+            && objects.has_ancestor(fork, newest_fork)
+        {
+            newest = position;
+        }
+    }
+    newest
+}
+
+/// Returns what `requested` does to the earlier commit `base`, where sealed versions may be in the
+/// way of its new files. Those versions are replaced or removed, since a refusal would tell their
+/// names.
+fn displace_sealed_files(
     objects: &Objects,
     filter: &Filter,
     base: Oid,
-    asked: &[Change],
+    requested: &[Change],
 ) -> Result<Vec<Change>> {
-    let seals = filter.seals();
-    if seals.is_empty() {
-        return Ok(asked.to_vec());
+    if filter.seals().is_empty() {
+        return Ok(requested.to_vec());
     }
     let mut changes: BTreeMap<String, Change> =
-        asked.iter().map(|change| (change.path.clone(), change.clone())).collect();
-    for added in asked.iter().filter(|change| change.old.is_none()).map(|change| &change.path) {
-        let is_below = |path: &str, top: &str| {
-            path.strip_prefix(top).is_some_and(|rest| rest.starts_with('/'))
-        };
+        requested.iter().map(|change| (change.path.clone(), change.clone())).collect();
+    for addition in requested.iter().filter(|change| change.old.is_none()) {
         let may_be_in_the_way = |path: &str, is_folder| {
-            let is_near = path == added || is_below(path, added) || is_below(added, path);
-            let has_seals = if is_folder {
-                seals.has_a_version_below(path)
+            let clashes = path == addition.path || are_nested(path, &addition.path);
+            if clashes && filter.has_seals_at(path, is_folder) {
+                Sight::Part
             } else {
-                seals.has_a_version_of(path)
-            };
-            if is_near && has_seals { Sight::Part } else { Sight::Nothing }
+                Sight::Nothing
+            }
         };
         for (path, file) in objects.files_where(base, may_be_in_the_way)? {
-            if !seals.rules_of(&path, file.id).is_empty() {
+            if filter.is_sealed(&path, file.id) {
                 let removal = Change { path: path.clone(), old: None, new: None };
-                changes.entry(path).or_insert(removal).old = Some(file);
+                let change = changes.entry(path).or_insert(removal);
+                change.old = Some(file);
             }
         }
     }

@@ -1,227 +1,246 @@
 //! A replica: this gateway's copy of a wiki that is kept in object storage.
 //!
-//! It has only what the database says has been accepted, and may be thrown away at any time.
+//! A replica has only what the database says has been accepted, and may be thrown away at any time.
 
 mod contents;
 mod packs;
 
-use std::fs;
-use std::path::Path;
+use std::fs::{self, File};
+use std::io::Write;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 pub use contents::{Contents, is_readable, write_drafts};
 use git2::Oid;
 pub use packs::{merge_packs, upload};
+use tempfile::TempDir;
 
 use super::checkout::{self, Move};
-use super::git::output;
-use super::{Folder, Git, Objects, Transaction, WriteGuard, damage, recovery, refs};
+use super::worktree::read_short_file;
+use super::{Folder, Git, Objects, WriteGuard, recovery, refs, tampering};
 use crate::base::disk;
 use crate::base::private_files::private_scratch;
 use crate::config::data_dir::DataDir;
 use crate::store::shared::{Head, Shared};
 use crate::store::{self, Preferences, Wiki, put_preferences};
 
-/// A smaller pack is not worth a file of its own.
-const UNPACKED_BELOW: u64 = 32 << 10;
-const DOWNLOADS_AT_A_TIME: usize = 32;
+/// Recording a wiki's first commit fails if the wiki's grants or settings change at the same time.
+const MAX_FIRST_COMMIT_ATTEMPTS: usize = 5;
+/// The preferences that a worker sets by itself, and that the database therefore need not have.
+const WORKERS_OWN_PREFERENCES: [&str; 2] = ["SITE_LOGO", "SITE_ICON"];
 
-/// Fetches it, unless it is there. It appears whole, so nobody takes it for an empty wiki.
+/// Fetches the replica, unless it is there. It appears whole, so nobody takes it for an empty wiki.
 pub fn ensure(git: &Git, shared: &Shared, data_dir: &DataDir, folder: &Folder) -> Result<()> {
     if folder.is_ours() {
         return Ok(());
     }
     drop(set_aside(data_dir, folder));
-    let made = make(git, folder, |guard| catch_up(git, shared, guard).map(drop));
-    // A command may have been first.
-    made.or_else(|error| if folder.is_ours() { Ok(()) } else { Err(error) })
+    let outcome = make(git, folder, |guard| {
+        catch_up(git, shared, guard)?;
+        Ok(())
+    });
+    match outcome {
+        // A command, in another process, may have made the replica first.
+        Err(_) if folder.is_ours() => Ok(()),
+        outcome => outcome,
+    }
 }
 
-/// `fill` is given an empty repository, which then becomes the folder's.
+/// Makes an empty repository, has `fill` fill it, and only then makes it the folder's.
 pub fn make(
     git: &Git,
     folder: &Folder,
     fill: impl FnOnce(&WriteGuard) -> Result<()>,
 ) -> Result<()> {
     let staging = Folder::staging_beside(folder.path())?;
-    let draft = folder.at(staging.path());
-    fs::create_dir(draft.repo())?;
-    fs::write(staging.path().join("id"), folder.id().to_string())?;
-    git.init(&draft.repo())?;
-    fill(&WriteGuard::alone(draft)?)?;
+    let staged = folder.staged_at(staging.path());
+    fs::create_dir(staged.repo())?;
+    staged.write_id()?;
+    git.init(&staged.repo())?;
+    fill(&WriteGuard::alone(staged)?)?;
     folder.adopt(staging)
 }
 
-/// Takes it away in one step, with its index. The files are removed when the result is dropped.
-pub fn set_aside(data_dir: &DataDir, folder: &Folder) -> Option<tempfile::TempDir> {
-    let bin = private_scratch(&data_dir.wikis(), ".old-").ok()?;
-    let _ = fs::rename(folder.path(), bin.path().join("wiki"));
-    let _ = fs::rename(data_dir.index(folder.id()), bin.path().join("index"));
-    Some(bin)
+/// Takes the replica away in one step, with its search index. The files are removed when the result
+/// is dropped.
+pub fn set_aside(data_dir: &DataDir, folder: &Folder) -> Option<TempDir> {
+    let trash = private_scratch(&data_dir.wikis(), ".old-").ok()?;
+    let _ = fs::rename(folder.path(), trash.path().join("wiki"));
+    let _ = fs::rename(data_dir.index(folder.id()), trash.path().join("index"));
+    Some(trash)
 }
 
-/// Has it made again when it is next needed.
+/// Has the replica made again when it is next needed.
 pub fn spoil(folder: &Folder) {
-    let _ = fs::remove_file(folder.path().join("id"));
+    folder.spoil();
 }
 
-/// For a command, which has no server to ask. On one machine it does nothing.
+/// Brings a wiki's replica up to date for a command, which has no server to ask. On one machine,
+/// and for a wiki with an upstream, this does nothing.
 pub fn bring(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
-    let Some(shared) = data_dir.shared().filter(|_| wiki.upstream.is_none()) else { return Ok(()) };
-    let (git, folder) = (Git::find()?, Folder::of(data_dir, &wiki.slug, wiki.id));
+    let Some(shared) = data_dir.shared() else { return Ok(()) };
+    if wiki.upstream.is_some() {
+        return Ok(());
+    }
+    let git = Git::find()?;
+    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let attempt = || {
         ensure(&git, shared, data_dir, &folder)?;
-        catch_up(&git, shared, &WriteGuard::alone(folder.clone())?).map(drop)
+        catch_up(&git, shared, &WriteGuard::alone(folder.clone())?)?;
+        Ok(())
     };
-    attempt().or_else(|error| if folder.is_ours() { Err(error) } else { attempt() })
+    match attempt() {
+        // The first attempt may have spoiled the replica, which the second then makes again.
+        Err(_) if !folder.is_ours() => attempt(),
+        outcome => outcome,
+    }
 }
 
-/// Returns the version that it is then at. One that cannot catch up by its own fault is spoiled.
+/// Brings the replica to the wiki's head, and returns the head's version. A replica that cannot
+/// catch up by its own fault is spoiled.
 pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
     let folder = guard.folder();
-    let read = || shared.ask_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone");
-    let mut head = read()?;
-    // Its first commit can lose the swap to a change of its grants or settings.
-    for _ in 0..5 {
+    let mut head = read_head(shared, folder)?;
+    for _ in 0..MAX_FIRST_COMMIT_ATTEMPTS {
         if head.commit.is_some() {
             break;
         }
-        begin(git, shared, folder, &head)?;
-        head = read()?;
+        record_first_commit(git, shared, folder, &head)?;
+        head = read_head(shared, folder)?;
     }
-    reach(git, shared, guard, &head).map(|()| head.version).inspect_err(|error| {
-        if !store::Error::is_an_engines(error) && !disk::is_cause_of(error) {
+    if let Err(error) = reach(git, shared, guard, &head) {
+        if !store::Error::is_an_engines(&error) && !comes_of_full_disk(&error) {
             tracing::warn!(
                 wiki = folder.wiki_id().0,
                 error = format!("{error:#}"),
                 "making a replica again"
             );
-            spoil(folder);
+            folder.spoil();
         }
-    })
+        return Err(error);
+    }
+    Ok(head.version)
+}
+
+fn read_head(shared: &Shared, folder: &Folder) -> Result<Head> {
+    shared.ask_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone")
+}
+
+/// A `store::Error` does not give its cause as its source, so the cause is taken out here.
+fn comes_of_full_disk(error: &anyhow::Error) -> bool {
+    match error.downcast_ref() {
+        Some(store::Error::File(cause)) => disk::is_in_chain_of(cause),
+        Some(store::Error::Sqlite(cause)) => disk::is_in_chain_of(cause),
+        _ => disk::is_in_chain_of(error.as_ref()),
+    }
 }
 
 /// A wiki gets its first page when it is first opened, so that making one needs only the database.
-/// Of gateways that do this together, one wins.
-fn begin(git: &Git, shared: &Shared, folder: &Folder, head: &Head) -> Result<()> {
+/// Of gateways that do this together, one wins, and the others change nothing.
+fn record_first_commit(git: &Git, shared: &Shared, folder: &Folder, head: &Head) -> Result<()> {
     let staging = Folder::staging_beside(folder.path())?;
     Folder::write_first_commit(git, &staging.path().join("repo"))?;
     let contents = Contents::upload(git, shared, staging.path())?;
-    shared.change_blocking(|db| contents.record_at(db, folder.wiki_id(), head)).map(drop)
+    shared.change_blocking(|db| contents.record_at(db, folder.wiki_id(), head))?;
+    Ok(())
 }
 
 /// Brings the branch, the files and the preferences to `head`, wherever they were.
 pub fn reach(git: &Git, shared: &Shared, guard: &WriteGuard, head: &Head) -> Result<()> {
-    let (folder, repo) = (guard.folder(), guard.folder().repo());
+    let folder = guard.folder();
     let to: Oid = head.commit.as_deref().context("the wiki has no commit")?.parse()?;
     folder.sandbox().run(|| {
-        // After the database has been put back, another wiki can have this one's id.
-        let secret = super::folder::read_note(&folder.path().join("secret_key"));
-        ensure!(secret.as_ref().is_none_or(|own| *own == head.secret), "it is another wiki's");
-        let is_new = secret.is_none() && Objects::open(&repo)?.tip()?.is_none();
-        if !is_new && recovery::was_interrupted(&repo) {
-            recovery::recover(git, guard)?;
-        }
-        let objects = Objects::open(&repo)?;
-        let from = objects.head()?;
-        if from != Some(to) {
-            super::tampering::disarm_config(&repo)?;
-            fetch(git, shared, folder, &objects, head)?;
-        }
-        match from {
-            _ if objects.branch()? == head.branch => {}
-            None => refs::force(&repo, &head.branch, None)?,
-            Some(_) => refs::rename_branch(&objects, &head.branch)?,
-        }
-        if from != Some(to) {
-            let changes = objects.changes(from, Some(to))?;
-            if !is_new && !checkout::is_clear_for(&objects, &changes)? {
-                recovery::recover(git, guard)?;
-            }
-            checkout::advance(git, &objects, guard, &Move { from, to, changes: &changes })?;
-        }
-        take_preferences(folder.path(), head)
+        update_repository(git, shared, guard, head, to)?;
+        update_preferences(folder, head)?;
+        write_secret_key(folder, head)
     })
 }
 
-/// The packs after the last one whose tip is in its history.
-fn fetch(
+fn update_repository(
     git: &Git,
     shared: &Shared,
-    folder: &Folder,
-    objects: &Objects,
+    guard: &WriteGuard,
     head: &Head,
+    to: Oid,
 ) -> Result<()> {
-    let own = objects.head()?;
-    let has = |tip: &str| {
-        own.zip(tip.parse().ok()).is_some_and(|(own, tip)| objects.has_ancestor(own, tip))
-    };
-    let lacking = head.packs.rsplit(|pack| has(&pack.tip)).next().unwrap_or_default();
-    // A merged pack can begin with what is here. Kept whole, that would count twice against a plan.
-    // Unpacking is slow, so it is not done where that could be only a small part.
-    let last_here = head.packs[..head.packs.len() - lacking.len()].last();
-    let overlaps = last_here.and_then(|pack| pack.tip.parse().ok()) != own;
-    let overlapping = (lacking.first())
-        .filter(|pack| overlaps && pack.bytes < 8 * folder.history_size())
-        .map(|pack| &pack.name);
-    disk::require_room(folder.path(), lacking.iter().map(|pack| pack.bytes).sum())?;
-    for packs in lacking.chunks(DOWNLOADS_AT_A_TIME) {
-        let names: Vec<&str> = packs.iter().map(|pack| &*pack.name).collect();
-        for (pack, file) in packs.iter().zip(shared.bucket()?.download(&names, folder.path())?) {
-            let args = if pack.bytes < UNPACKED_BELOW || Some(&pack.name) == overlapping {
-                ["unpack-objects", "-q"]
-            } else {
-                ["index-pack", "--stdin"]
-            };
-            let mut command = git.command(&folder.repo());
-            output(command.args(["-c", "core.fsync=none"]).args(args).stdin(file), args[0])
-                .with_context(|| format!("cannot read {}", pack.name))?;
+    let folder = guard.folder();
+    let repo = folder.repo();
+    // After the database has been restored from a backup, another wiki can have this one's id.
+    let secret_key = read_short_file(&folder.secret_key_file());
+    ensure!(secret_key.as_ref().is_none_or(|key| *key == head.secret), "it is another wiki's");
+
+    let is_new = secret_key.is_none() && Objects::open(&repo)?.tip()?.is_none();
+    if !is_new && recovery::was_interrupted(&repo) {
+        recovery::recover(git, guard)?;
+    }
+    let objects = Objects::open(&repo)?;
+    let from = objects.head()?;
+    let must_move = from != Some(to);
+    if must_move {
+        tampering::disarm_config(&repo)?;
+        packs::download_missing(git, shared, folder, &objects, &head.packs)?;
+    }
+    if objects.branch()? != head.branch {
+        match from {
+            Some(_) => refs::rename_branch(&objects, &head.branch)?,
+            None => refs::force(&repo, &head.branch, None)?,
         }
+    }
+    if must_move {
+        let changes = objects.changes(from, Some(to))?;
+        if !is_new && !checkout::is_clear_for(&objects, &changes)? {
+            recovery::recover(git, guard)?;
+        }
+        checkout::advance(git, &objects, guard, &Move { from, to, changes: &changes })?;
     }
     Ok(())
 }
 
-fn take_preferences(folder: &Path, head: &Head) -> Result<()> {
-    let (database, secret) = (folder.join("wiki.db"), folder.join("secret_key"));
-    // Its workers would go on with the one that is gone.
-    let was_missing = fs::File::create_new(&database).is_ok();
-    ensure!(!was_missing || !secret.exists(), "its wiki.db was lost");
-    let own = Preferences::new(database.clone()).read_up_to(usize::MAX)?;
-    // A worker would keep such a value even with its row gone. It sets these two itself.
-    let is_stray = |name: &String| {
-        !head.preferences.contains_key(name) && !matches!(&**name, "SITE_LOGO" | "SITE_ICON")
+/// Puts the accepted preferences into the replica's `wiki.db`. It fails if the replica's workers
+/// would not follow them.
+fn update_preferences(folder: &Folder, head: &Head) -> Result<()> {
+    let database = folder.path().join("wiki.db");
+    // A replica with a secret key has had a database, and its workers would go on with that one.
+    let was_missing = File::create_new(&database).is_ok();
+    let was_lost = was_missing && folder.secret_key_file().exists();
+    ensure!(!was_lost, "its wiki.db was lost");
+
+    let local = Preferences::new(database.clone()).read_up_to(usize::MAX)?;
+    // A worker would keep the value of such a preference even with its row gone.
+    let was_never_accepted = |name: &String| {
+        !head.preferences.contains_key(name) && !WORKERS_OWN_PREFERENCES.contains(&name.as_str())
     };
-    ensure!(!own.keys().any(is_stray), "it has preferences that were never accepted");
-    if head.preferences.iter().any(|(name, value)| own.get(name) != Some(value)) {
+    ensure!(!local.keys().any(was_never_accepted), "it has preferences that were never accepted");
+    if head.preferences.iter().any(|(name, value)| local.get(name) != Some(value)) {
         put_preferences(&database, &head.preferences)?;
     }
-    // A message that one gateway's worker leaves in a cookie is shown by another's.
-    if let Ok(mut file) = fs::File::create_new(secret) {
-        std::io::Write::write_all(&mut file, head.secret.as_bytes())?;
+    Ok(())
+}
+
+/// Gives a new replica the key that all gateways share, so that a message which one gateway's
+/// worker leaves in a cookie is shown by another's.
+fn write_secret_key(folder: &Folder, head: &Head) -> Result<()> {
+    if let Ok(mut file) = File::create_new(folder.secret_key_file()) {
+        file.write_all(head.secret.as_bytes())?;
     }
     Ok(())
 }
 
-/// Where recovery would keep a text, it drops it: what was not accepted is no part of the wiki.
-pub(super) fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
-    let repo = folder.repo();
-    let tidy = || {
-        recovery::disarm(&repo)?;
-        if damage::is_suspected(&repo) {
-            bail!("the replica is damaged");
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use rusqlite::ffi;
+
+    use super::*;
+
+    #[test]
+    fn a_full_disk_is_found_inside_an_error_of_the_store() {
+        let full_database = rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_FULL), None);
+        let full_file = io::Error::from(io::ErrorKind::StorageFull);
+        for cause in [store::Error::from(full_database), store::Error::from(full_file)] {
+            assert!(comes_of_full_disk(&anyhow::Error::from(cause).context("cannot catch up")));
         }
-        let interrupted = Transaction::read(&repo);
-        if interrupted.is_none() && Transaction::is_open(&repo) {
-            Transaction::forget(&repo)?;
-        }
-        interrupted.map_or(Ok(()), |open| open.undo(git, folder, false))?;
-        checkout::finish(git, &repo)?;
-        match Objects::open(&repo)?.is_clean().unwrap_or(false) {
-            true => Ok(()),
-            false => {
-                Transaction::note(&repo, super::WriterRights::Nobody)?.undo(git, folder, false)
-            }
-        }
-    };
-    tidy().inspect_err(|_| spoil(folder))
+        let other = store::Error::from(io::Error::other("No space left on device"));
+        assert!(!comes_of_full_disk(&other.into()));
+    }
 }
