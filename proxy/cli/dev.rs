@@ -1,24 +1,31 @@
 //! `ottergate dev`: a running platform with nothing to set up.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
 use super::output::say;
-use crate::access::{Grant, Levels, Role, Subject};
+use crate::access::{Grant, Role, Subject};
 use crate::config::data_dir::DataDir;
 use crate::config::{self, Config, DEFAULT_FILE};
+use crate::platform::wiki_changes::WikiChanges;
 use crate::platform::{ActorContext, grants, users, wikis};
 use crate::server;
-use crate::store::WikiSettings;
 
-/// Each with their role in the demo wiki. The first is its owner.
-const PEOPLE: [(&str, &str, Option<Role>); 4] = [
-    ("ann@example.com", "Ann Owner", Some(Role::Owner)),
-    ("bo@example.com", "Bo Editor", Some(Role::Editor)),
-    ("cy@example.com", "Cy Viewer", Some(Role::Viewer)),
-    ("dee@example.com", "Dee Stranger", None),
+struct SamplePerson {
+    email: &'static str,
+    name: &'static str,
+    /// Their role in the demo wiki.
+    role: Option<Role>,
+}
+
+/// The first of these creates the demo wiki, and is the operator.
+const PEOPLE: [SamplePerson; 4] = [
+    SamplePerson { email: "ann@example.com", name: "Ann Owner", role: Some(Role::Owner) },
+    SamplePerson { email: "bo@example.com", name: "Bo Editor", role: Some(Role::Editor) },
+    SamplePerson { email: "cy@example.com", name: "Cy Viewer", role: Some(Role::Viewer) },
+    SamplePerson { email: "dee@example.com", name: "Dee Stranger", role: None },
 ];
 
 #[derive(clap::Args)]
@@ -31,24 +38,30 @@ pub struct Args {
     data_dir: PathBuf,
 }
 
-pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
-    let given = file.map(|file| Config::load(Some(file))).transpose()?;
-    let refusal = "`dev` runs only a config with auth.dev_mode = true; use `ottergate serve`";
-    ensure!(given.as_ref().is_none_or(|config| config.auth.dev_mode), refusal);
-
-    let data_dir =
-        given.as_ref().map_or(DataDir::new(args.data_dir), |config| config.data_dir.clone());
+pub fn run(args: Args, config_file: Option<&Path>) -> Result<()> {
+    let mut named_config = None;
+    let mut data_dir = DataDir::new(args.data_dir);
+    let mut address = SocketAddr::from((Ipv4Addr::LOCALHOST, args.port));
+    if config_file.is_some() {
+        let config = Config::load(config_file)?;
+        require_dev_mode(&config)?;
+        data_dir = config.data_dir.clone();
+        address = config.listen;
+        named_config = Some(config);
+    }
     let _claim = data_dir.claim_for_server()?;
-    let address =
-        given.as_ref().map_or((Ipv4Addr::LOCALHOST, args.port).into(), |config| config.listen);
     let listener = server::bind(address)?;
-    let file = file.map_or_else(|| data_dir.path().join(DEFAULT_FILE), Path::to_owned);
-    let config = match given {
-        Some(config) => config,
-        None => own_config(&file, listener.local_addr()?.port())?,
+    let config_file = match config_file {
+        Some(file) => file.to_owned(),
+        None => data_dir.path().join(DEFAULT_FILE),
     };
-    ensure!(config.auth.dev_mode, refusal);
-    // It admits only the sample people, so it would shut everyone else out.
+    let config = match named_config {
+        Some(config) => config,
+        None => write_sample_config(&config_file, listener.local_addr()?.port())?,
+    };
+    require_dev_mode(&config)?;
+    // The config admits only the sample people, so on a shared database it would shut everyone else
+    // out.
     ensure!(
         config.data_dir.shared().is_none(),
         "`dev` keeps its data in a folder, but database.url is set; unset OTTERGATE_DATABASE_URL \
@@ -62,16 +75,23 @@ pub fn run(args: Args, file: Option<&Path>) -> Result<()> {
          Manage it      ottergate --config {} wiki list\n  Stop it        Ctrl-C\n",
         config.public_url,
         config.wiki_url(&"demo".parse()?),
-        file.display()
+        config_file.display()
     );
     server::run(config, None, store, listener, || say(welcome))
 }
 
-/// The config is a file, so that the other commands can work on the same data. Only the port is
-/// rewritten in one that exists.
-fn own_config(file: &Path, port: u16) -> Result<Config> {
-    let people = PEOPLE.map(|(email, ..)| email);
-    let old = if file.exists() {
+fn require_dev_mode(config: &Config) -> Result<()> {
+    ensure!(
+        config.auth.dev_mode,
+        "`dev` runs only a config with auth.dev_mode = true; use `ottergate serve`"
+    );
+    Ok(())
+}
+
+/// Writes the config to `file` and loads it. It is a file so that the other commands can work on
+/// the same data. In a file that exists, only the address is rewritten.
+fn write_sample_config(file: &Path, port: u16) -> Result<Config> {
+    let settings = if file.exists() {
         ensure!(
             Config::load(Some(file))?.auth.dev_mode,
             "{} is not in dev mode; choose another --data-dir",
@@ -79,41 +99,45 @@ fn own_config(file: &Path, port: u16) -> Result<Config> {
         );
         config::read_text(file)?
     } else {
-        let auth = format!("dev_mode = true\nallow = {people:?}\noperators = {:?}", &people[..1]);
-        format!("data_dir = \".\"\n\n[auth]\n{auth}\n\n[mcp]\nwidget = true\n")
+        sample_settings()
     };
-    let sets_address = |line: &&str| {
-        matches!(line.split('=').next().map(str::trim), Some("public_url" | "listen"))
-    };
-    let rest: Vec<&str> = old.lines().filter(|line| !sets_address(line)).collect();
+    let other_lines: Vec<&str> = settings.lines().filter(|line| !sets_address(line)).collect();
     let text = format!(
         "public_url = \"http://localhost:{port}\"\nlisten = \"127.0.0.1:{port}\"\n{}\n",
-        rest.join("\n")
+        other_lines.join("\n")
     );
     std::fs::write(file, text).with_context(|| format!("cannot write {}", file.display()))?;
     Config::load(Some(file))
 }
 
-/// Only into a database that has nobody in it, so that what was changed stays changed.
-fn seed(act @ ActorContext { db, .. }: &ActorContext<'_>) -> Result<()> {
-    if !db.users()?.is_empty() {
+fn sample_settings() -> String {
+    let people = PEOPLE.map(|person| person.email);
+    let auth = format!("dev_mode = true\nallow = {people:?}\noperators = {:?}", &people[..1]);
+    format!("data_dir = \".\"\n\n[auth]\n{auth}\n\n[mcp]\nwidget = true\n")
+}
+
+fn sets_address(line: &str) -> bool {
+    let key = line.split('=').next().unwrap_or_default();
+    matches!(key.trim(), "public_url" | "listen")
+}
+
+/// Adds the sample people and the demo wiki. A database that has anyone in it is left alone, so
+/// that what was changed stays changed.
+fn seed(act: &ActorContext<'_>) -> Result<()> {
+    if !act.db.users()?.is_empty() {
         return Ok(());
     }
     let slug = "demo".parse()?;
-    for (email, name, role) in PEOPLE {
+    for SamplePerson { email, name, role } in PEOPLE {
         let user = users::add(act, &email.parse()?, Some(&name.parse()?), None)?;
         match role {
             Some(Role::Owner) => {
-                let settings = WikiSettings {
-                    name: "Demo".parse()?,
-                    upstream: None,
-                    levels: Levels::default(),
-                };
-                wikis::create(act, &slug, &user, &settings)?;
+                let demo = WikiChanges { name: Some("Demo".into()), ..WikiChanges::default() };
+                wikis::create(act, &slug, &user, &demo.settings_for_new_wiki(&slug)?)?;
             }
             Some(role) => {
                 let grant = Grant { flags: role.flags(), approved: true };
-                grants::put(act, &wikis::find(db, &slug)?, &Subject::User(user.id), grant)?;
+                grants::put(act, &wikis::find(act.db, &slug)?, &Subject::User(user.id), grant)?;
             }
             None => {}
         }

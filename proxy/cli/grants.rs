@@ -1,12 +1,15 @@
+//! `grant`, `revoke` and `explain`.
+
 use anyhow::Result;
 use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Area, Flags, Grant, Standing, Subject};
-use crate::base::names::Slug;
+use crate::base::names::{Email, Slug};
 use crate::platform::invitations::Invitee;
-use crate::platform::{ActorContext, claims, explain, grants, wikis};
+use crate::platform::{self, ActorContext, claims, explain, grants, wikis};
+use crate::store::Wiki;
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -40,77 +43,98 @@ pub struct ExplainArgs {
     user: String,
     /// A page or a folder, for what they may do there
     path: Option<Area>,
-    #[arg(long = "path", hide = true, conflicts_with = "path")]
-    named_path: Option<Area>,
     #[command(flatten)]
     listing: Listing,
 }
 
 pub fn grant(args: &GrantArgs, platform: &Platform) -> Result<()> {
-    let GrantArgs { slug, subject, role, unapproved, no_mail } = args;
+    let GrantArgs { slug, subject, role, unapproved, .. } = args;
     platform.refresh_handle(subject)?;
-    let grant = Grant { flags: *role, approved: !unapproved };
-    let (stored, mailed, caution) = platform.change(|act| {
-        let before = wikis::find(act.db, slug)?;
-        let stored = grants::put(act, &before, subject, grant)?;
-        // A script that sets the same grants every night must not mail every night.
-        let is_news = !no_mail && before.policy.grants.get(&stored) != Some(&grant);
-        let after = wikis::find(act.db, slug)?;
-        let mailed = match Invitee::find(act, &after, subject)? {
-            Some(invitee) if is_news && invitee.mail(act, false)? => Some(invitee.email),
-            _ => None,
-        };
-        Ok((stored, mailed, claims::caution_about(act.db, &after, subject)?))
-    })?;
+    let granted = platform.change_wiki(slug, |act, wiki| put_and_mail(act, wiki, args))?;
     let approval = if *unapproved { " (not approved)" } else { "" };
-    let when = if stored.is_invitation() { ", from their next sign-in" } else { "" };
+    let when = if granted.is_invitation { ", from their next sign-in" } else { "" };
     say(format!("Granted {}{approval} on {slug} to {subject}{when}.", role.describe()));
-    mailed.inspect(|email| say(format!("The server will mail {email} about it.")));
-    caution.inspect(|caution| eprintln!("{caution}"));
-    if *unapproved { Ok(()) } else { platform.warn_of_obstacles(subject) }
-}
-
-pub fn revoke(RevokeArgs { slug, subject }: &RevokeArgs, platform: &Platform) -> Result<()> {
-    let left = platform.change(|act @ ActorContext { db, .. }| {
-        grants::revoke(act, &wikis::find(db, slug)?, subject)?;
-        let Some(user) = db.user_named(subject)? else { return Ok(Flags::empty()) };
-        Ok(explain::for_user(act, &wikis::find(db, slug)?, &user, None)?.flags)
-    })?;
-    say(format!("Revoked the grant of {subject} on {slug}."));
-    if !left.is_empty() {
-        say(format!("They still have {left}; `ottergate explain {slug} {subject}` says why."));
+    if let Some(email) = granted.mailed_to {
+        say(format!("The server will mail {email} about it."));
+    }
+    if let Some(caution) = granted.caution {
+        eprintln!("{caution}");
+    }
+    if !unapproved {
+        platform.warn_of_obstacles(subject)?;
     }
     Ok(())
 }
 
-pub fn explain(
-    ExplainArgs { slug, user, path, named_path, listing }: &ExplainArgs,
-    Platform { config, store }: &Platform,
-) -> Result<()> {
-    let path = path.as_ref().or(named_path.as_ref());
-    let who = (!user.eq_ignore_ascii_case("anonymous")).then(|| user.parse()).transpose()?;
-    let found = store.read_blocking(|db| {
-        explain::for_subject(
-            &ActorContext::new(db, config, None),
-            &wikis::find(db, slug)?,
-            who.as_ref(),
-            path,
-        )
+struct Granted {
+    /// Whether the grant waits for someone who has no account yet.
+    is_invitation: bool,
+    mailed_to: Option<Email>,
+    caution: Option<String>,
+}
+
+fn put_and_mail(
+    act: &ActorContext<'_>,
+    before: &Wiki,
+    args: &GrantArgs,
+) -> platform::Result<Granted> {
+    let grant = Grant { flags: args.role, approved: !args.unapproved };
+    let grantee = grants::put(act, before, &args.subject, grant)?;
+    // A script that sets the same grants every night must not mail every night.
+    let has_changed = before.policy.grants.get(&grantee) != Some(&grant);
+    let after = wikis::find(act.db, &args.slug)?;
+    let mut mailed_to = None;
+    if let Some(invitee) = Invitee::find(act, &after, &args.subject)?
+        && has_changed
+        && !args.no_mail
+        && invitee.mail(act, false)?
+    {
+        mailed_to = Some(invitee.email);
+    }
+    let caution = claims::caution_about(act.db, &after, &args.subject)?;
+    Ok(Granted { is_invitation: grantee.is_invitation(), mailed_to, caution })
+}
+
+pub fn revoke(args: &RevokeArgs, platform: &Platform) -> Result<()> {
+    let RevokeArgs { slug, subject } = args;
+    let remaining = platform.change_wiki(slug, |act, wiki| {
+        grants::revoke(act, wiki, subject)?;
+        let Some(user) = act.db.user_named(subject)? else { return Ok(Flags::empty()) };
+        let after = wikis::find(act.db, slug)?;
+        Ok(explain::for_user(act, &after, &user, None)?.flags)
+    })?;
+    say(format!("Revoked the grant of {subject} on {slug}."));
+    if !remaining.is_empty() {
+        say(format!("They still have {remaining}; `ottergate explain {slug} {subject}` says why."));
+    }
+    Ok(())
+}
+
+pub fn explain(args: &ExplainArgs, platform: &Platform) -> Result<()> {
+    let ExplainArgs { slug, user, path, listing } = args;
+    let who = explain::parse_who(user)?;
+    let explanation = platform.read(|act| {
+        explain::for_subject(act, &wikis::find(act.db, slug)?, who.as_ref(), path.as_ref())
     })?;
     if listing.json {
         let answer = json!({
-            "wiki": slug, "user": user, "permissions": found.flags,
-            "standing": found.standing.map(Standing::as_str), "rules": found.rules,
+            "wiki": slug,
+            "user": user,
+            "permissions": explanation.flags,
+            "standing": explanation.standing.map(Standing::as_str),
+            "rules": explanation.rules,
         });
         say(format!("{answer:#}"));
         return Ok(());
     }
-    let at = path.map(|path| format!(", at {path}")).unwrap_or_default();
-    if found.flags.is_empty() {
+    let at = path.as_ref().map(|path| format!(", at {path}")).unwrap_or_default();
+    if explanation.flags.is_empty() {
         say(format!("{user} on {slug}{at}: no access"));
     } else {
-        say(format!("{user} on {slug}{at}: {}", found.flags));
+        say(format!("{user} on {slug}{at}: {}", explanation.flags));
     }
-    found.rules.iter().for_each(|rule| say(format!("  {rule}")));
+    for rule in &explanation.rules {
+        say(format!("  {rule}"));
+    }
     Ok(())
 }

@@ -7,7 +7,8 @@ use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
 use crate::platform::held::{self, Decision};
-use crate::platform::{ActorContext, users};
+use crate::platform::{self, users};
+use crate::store::Db;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -32,25 +33,45 @@ pub struct Which {
     all: bool,
 }
 
+impl Which {
+    fn into_ids(self, db: &Db<'_>) -> platform::Result<Vec<String>> {
+        if !self.ids.is_empty() {
+            return Ok(self.ids);
+        }
+        // With neither ids nor a user, clap has required `--all`.
+        let user = match &self.user {
+            Some(who) => Some(users::find_or_claimant(db, who)?.id),
+            None => None,
+        };
+        Ok(held::list(db, user)?.into_iter().map(|held| held.id).collect())
+    }
+}
+
 pub fn run(command: Command, platform: &Platform) -> Result<()> {
-    let (which, decision, verb) = match command {
-        Command::Confirm(which) => (which, Decision::Confirm, "Confirmed"),
-        Command::End(which) => (which, Decision::End, "Ended"),
-        Command::List(listing) => {
-            let all = platform.store.read_blocking(|db| held::list(db, None))?;
-            let rows: Vec<_> = all.iter().map(|held| json!(held)).collect();
-            listing.print(&rows, &["id", "user", "wiki", "name"]);
-            return Ok(());
-        }
-    };
-    let count = platform.change(|act @ ActorContext { db, .. }| {
-        let mut ids = which.ids;
-        if ids.is_empty() {
-            let user = which.user.map(|who| users::find_or_claimant(db, &who)).transpose()?;
-            ids.extend(held::list(db, user.map(|user| user.id))?.into_iter().map(|held| held.id));
-        }
-        held::decide(act, None, &ids, decision).map(|()| ids.len())
+    match command {
+        Command::List(listing) => list(platform, &listing),
+        Command::Confirm(which) => decide(platform, which, Decision::Confirm),
+        Command::End(which) => decide(platform, which, Decision::End),
+    }
+}
+
+fn list(platform: &Platform, listing: &Listing) -> Result<()> {
+    let credentials = platform.read(|act| held::list(act.db, None))?;
+    let rows: Vec<_> = credentials.iter().map(|held| json!(held)).collect();
+    listing.print(&rows, &["id", "user", "wiki", "name"]);
+    Ok(())
+}
+
+fn decide(platform: &Platform, which: Which, decision: Decision) -> Result<()> {
+    let count = platform.change(|act| {
+        let ids = which.into_ids(act.db)?;
+        held::decide(act, None, &ids, decision)?;
+        Ok(ids.len())
     })?;
+    let verb = match decision {
+        Decision::Confirm => "Confirmed",
+        Decision::End => "Ended",
+    };
     say(format!("{verb} {count} {}.", if count == 1 { "credential" } else { "credentials" }));
     Ok(())
 }

@@ -1,13 +1,15 @@
+//! `ottergate management-token`: the tokens with which scripts call the management API.
+
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
 use crate::base::names::DisplayName;
 use crate::platform::management_tokens::{self, USUAL_DAYS};
-use crate::platform::{self, grants, users};
-use crate::store::{Db, ManagementToken};
+use crate::platform::{grants, users};
+use crate::store::ManagementToken;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,39 +36,40 @@ pub enum Command {
 
 pub fn run(command: Command, platform: &Platform) -> Result<()> {
     match command {
-        Command::Create { user, name, expires_in } => {
-            let (_, secret) = platform.change(|act| {
-                management_tokens::create(
-                    act,
-                    &users::find_or_add_named(act.db, &user, act.now)?,
-                    name,
-                    expires_in,
-                )
-            })?;
-            say(secret.expose());
-        }
-        Command::List(listing) => {
-            let rows =
-                platform.store.read_blocking(|db: &Db<'_>| -> platform::Result<Vec<Value>> {
-                    let row = |token: ManagementToken| {
-                        let mut row = json!(token);
-                        row["user"] = grants::label(db, &Subject::User(token.user))?.into();
-                        Ok(row)
-                    };
-                    db.management_tokens(None)?.into_iter().map(row).collect()
-                })?;
-            listing.print(&rows, &["id", "user", "expires_at", "last_used_at", "name"]);
-        }
-        Command::Revoke { id } => {
-            let id = id
-                .trim()
-                .trim_start_matches(ManagementToken::PREFIX)
-                .split('_')
-                .next()
-                .unwrap_or_default();
-            platform.change(|act| management_tokens::revoke(act, None, id))?;
-            say(format!("Revoked management token {id}."));
-        }
+        Command::Create { user, name, expires_in } => create(platform, &user, name, expires_in),
+        Command::List(listing) => list(platform, &listing),
+        Command::Revoke { id } => revoke(platform, &id),
     }
+}
+
+fn create(platform: &Platform, who: &Subject, name: DisplayName, lifetime_days: u64) -> Result<()> {
+    let (_, secret) = platform.change(|act| {
+        let user = users::find_or_add_named(act.db, who, act.now)?;
+        management_tokens::create(act, &user, name, lifetime_days)
+    })?;
+    say(secret.expose());
+    Ok(())
+}
+
+fn list(platform: &Platform, listing: &Listing) -> Result<()> {
+    let rows = platform.read(|act| {
+        let mut rows = Vec::new();
+        for token in act.db.management_tokens(None)? {
+            let mut row = json!(token);
+            row["user"] = grants::label(act.db, &Subject::User(token.user))?.into();
+            rows.push(row);
+        }
+        Ok(rows)
+    })?;
+    listing.print(&rows, &["id", "user", "expires_at", "last_used_at", "name"]);
+    Ok(())
+}
+
+fn revoke(platform: &Platform, id_or_token: &str) -> Result<()> {
+    // A whole token is `ogm_ID_SECRET`.
+    let unprefixed = id_or_token.trim().trim_start_matches(ManagementToken::PREFIX);
+    let id = unprefixed.split_once('_').map_or(unprefixed, |(id, _)| id);
+    platform.change(|act| management_tokens::revoke(act, None, id))?;
+    say(format!("Revoked management token {id}."));
     Ok(())
 }

@@ -1,6 +1,10 @@
 //! The command line. Every command works whether or not the server is running.
+//!
+//! A doc comment on a type that derives one of clap's traits, or on its variants and fields, is
+//! help text.
 
 mod check;
+mod context;
 mod dev;
 mod grants;
 mod held;
@@ -9,26 +13,24 @@ mod management_tokens;
 mod manual;
 mod output;
 mod protection;
+mod serve;
 mod teams;
 mod tokens;
 mod transfer;
 mod users;
 mod wikis;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use context::Platform;
+use output::say;
 
-use crate::access::{Area, Exclusion, Standing, Subject};
 use crate::config::Config;
-use crate::platform::protection::{Purpose, Survey, with_survey};
-use crate::platform::standings::Welcome;
-use crate::platform::{self, ActorContext, drafts};
-use crate::server;
-use crate::store::{Db, Store, Wiki};
+use crate::guard::identity::Keys;
+use crate::repository;
 
 /// Runs Otterwikis behind sign-in and access control.
 ///
@@ -75,7 +77,7 @@ enum Command {
     #[command(subcommand)]
     User(users::Command),
     /// Keep groups of people here, for grants to name as team:NAME
-    #[command(subcommand, alias = "group")]
+    #[command(subcommand)]
     Team(teams::Command),
     /// Create, list, change, delete, import and export wikis
     #[command(subcommand)]
@@ -116,83 +118,6 @@ enum KeysCommand {
     Rotate,
 }
 
-/// What the commands that manage data work on.
-struct Platform {
-    config: Config,
-    store: Store,
-}
-
-impl Platform {
-    fn change<T>(
-        &self,
-        job: impl FnOnce(&ActorContext<'_>) -> platform::Result<T>,
-    ) -> platform::Result<T> {
-        let job = |db: &Db<'_>| job(&ActorContext::new(db, &self.config, None));
-        let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
-        drafts::end_in(&self.store, &self.config.data_dir, &wikis);
-        Ok(outcome)
-    }
-
-    /// For a command that reads a wiki's pages.
-    fn fetch(&self, slug: &crate::base::names::Slug) -> Result<()> {
-        let wiki = self.store.read_blocking(|db| platform::wikis::find(db, slug))?;
-        crate::repository::replica::bring(&self.config.data_dir, &wiki)
-    }
-
-    /// Changes a wiki's rules or links at `area`, while no write can land in it.
-    fn change_at<T>(
-        &self,
-        slug: &crate::base::names::Slug,
-        area: &Area,
-        purpose: Purpose,
-        job: impl Fn(&ActorContext<'_>, &Wiki, &Survey) -> platform::Result<T>,
-    ) -> platform::Result<T> {
-        let wiki = self.store.read_blocking(|db| platform::wikis::find(db, slug))?;
-        with_survey(&self.store, &self.config, &wiki, area, purpose, |survey| {
-            self.change(|act| job(act, &platform::wikis::find(act.db, slug)?, survey))
-        })
-    }
-
-    /// Says what still keeps `who` from using what they have just been given.
-    fn warn_of_obstacles(&self, who: &Subject) -> Result<()> {
-        let (welcome, user) = self.store.read_blocking(|db| {
-            let user = db.user_named(who)?;
-            let act = ActorContext::new(db, &self.config, None);
-            Welcome::of(&act, who, user.as_ref()).map(|welcome| (welcome, user))
-        })?;
-        let auth = &self.config.auth;
-        let invite = format!("run `ottergate user invite {who}`");
-        let is_new = !who.is_shared() && user.is_none_or(|user| !user.has_signed_in);
-        let is_turned_away = welcome.standing == Some(Standing::Out(Exclusion::NotAdmitted));
-        match welcome.obstacle {
-            Some(_) if is_turned_away && !welcome.can_sign_in => {
-                let or = if auth.passkeys { format!("{invite}, ") } else { String::new() };
-                let by_grant = match auth.admission.takes_guests() {
-                    true => "share a wiki with them",
-                    false => "set auth.allow_invited",
-                };
-                eprintln!("{who} cannot sign in yet: {or}add them to auth.allow, or {by_grant}.");
-            }
-            Some(obstacle) => eprintln!("{who}: {obstacle}"),
-            None if is_new && auth.needs_a_link_to_get_in() && auth.passkeys => {
-                eprintln!("{who} has no passkey yet: for a link to make one, {invite}.");
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn refresh_handle(&self, subject: &Subject) -> anyhow::Result<()> {
-        if !matches!(subject, Subject::Handle(_)) {
-            return Ok(());
-        }
-        let Self { config, store } = self;
-        let outbound = crate::outbound::Outbound::new(&config.outbound)?;
-        let refresh = crate::sign_in::providers::refresh_handle(config, &outbound, store, subject);
-        tokio::runtime::Runtime::new()?.block_on(refresh)
-    }
-}
-
 /// Runs the `ottergate` program with this process's arguments.
 pub fn run() -> ExitCode {
     match dispatch(Cli::parse()) {
@@ -205,36 +130,28 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(cli: Cli) -> Result<()> {
-    crate::repository::ignore_personal_config()?;
-    let file = cli.config.as_deref();
-    let platform = || -> Result<Platform> {
-        let config = Config::load(file)?;
-        Ok(Platform { store: config.open_store()?, config })
-    };
+    repository::ignore_personal_config()?;
+    let config_file = cli.config.as_deref();
+    let config = || Config::load(config_file);
+    let platform = || Platform::open(config()?);
     match cli.command {
-        Command::Dev(args) => dev::run(args, file),
-        Command::Init(args) => init::run(&args, file),
+        Command::Dev(args) => dev::run(args, config_file),
+        Command::Init(args) => init::run(&args, config_file),
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Manual { folder } => manual::write_pages(&folder),
-        Command::Serve => serve(file),
-        Command::Check => check::run(&Config::load(file)?),
-        Command::Keys(KeysCommand::Rotate) => {
-            let data_dir = Config::load(file)?.data_dir;
-            data_dir.shared().map(|shared| shared.open()).transpose()?;
-            let key = crate::guard::identity::Keys::rotate(&data_dir.key_ring())?;
-            output::say(format!("New sessions and access tokens are signed with {key}"));
-            Ok(())
-        }
-        Command::Backup { file: to } => transfer::backup(&Config::load(file)?, &to),
-        Command::Restore { file: from, keep_credentials } => {
-            transfer::restore(&Config::load(file)?, &from, keep_credentials)
+        Command::Serve => serve::run(config_file),
+        Command::Check => check::run(&config()?),
+        Command::Keys(KeysCommand::Rotate) => rotate_keys(&config()?),
+        Command::Backup { file } => transfer::backup(&config()?, &file),
+        Command::Restore { file, keep_credentials } => {
+            transfer::restore(&config()?, &file, keep_credentials)
         }
         Command::Held(command) => held::run(command, &platform()?),
         Command::User(command) => users::run(command, &platform()?),
         Command::Wiki(command) => wikis::run(command, &platform()?),
         Command::Grant(args) => grants::grant(&args, &platform()?),
         Command::Revoke(args) => grants::revoke(&args, &platform()?),
-        Command::Protect(args) => protection::protect(args, &platform()?),
+        Command::Protect(args) => protection::protect(&args, &platform()?),
         Command::Unprotect(args) => protection::unprotect(&args, &platform()?),
         Command::Share(args) => protection::share(&args, &platform()?),
         Command::Unshare(args) => protection::unshare(&args, &platform()?),
@@ -245,18 +162,11 @@ fn dispatch(cli: Cli) -> Result<()> {
     }
 }
 
-fn serve(file: Option<&Path>) -> Result<()> {
-    let file = file.map(Path::to_owned);
-    let load = move || {
-        let config = Config::load(file.as_deref())?;
-        config.auth.ensure_a_way_in().map(|()| config)
-    };
-    let config = load()?;
-    let _claim = config.data_dir.claim_for_server()?;
-    let listener = server::bind(config.listen)?;
-    config.data_dir.shared().map(|shared| shared.open_and_upgrade()).transpose()?;
-    let store = config.open_store()?;
-    let url = config.public_url.clone();
-    let ready = || output::say(format!("Ottergate is running at {url}"));
-    server::run(config, Some(Arc::new(load)), store, listener, ready)
+fn rotate_keys(config: &Config) -> Result<()> {
+    if let Some(shared) = config.data_dir.shared() {
+        shared.open()?;
+    }
+    let key = Keys::rotate(&config.data_dir.key_ring())?;
+    say(format!("New sessions and access tokens are signed with {key}"));
+    Ok(())
 }

@@ -6,10 +6,10 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Area, Subject};
-use crate::base::clock::Time;
 use crate::base::names::Slug;
 use crate::platform::protection::Purpose;
-use crate::platform::{self, grants, protection, shares, wikis};
+use crate::platform::{self, protection, shares, wikis};
+use crate::store::{Db, Wiki};
 
 #[derive(clap::Args)]
 pub struct ProtectArgs {
@@ -62,85 +62,84 @@ pub struct UnshareArgs {
     id: String,
 }
 
-pub fn protect(args: ProtectArgs, platform: &Platform) -> Result<()> {
+pub fn protect(args: &ProtectArgs, platform: &Platform) -> Result<()> {
     let ProtectArgs { slug, path, readers, writers, listing } = args;
-    let Some(area) = path else {
-        let list =
-            platform.store.read_blocking(|db| protection::list(db, &wikis::find(db, &slug)?))?;
-        let rows: Vec<_> = list.protections.iter().map(|one| json!(one)).collect();
-        let has_moved = list.protections.iter().any(|one| one.moved_to.is_some());
-        listing.print(
-            &rows,
-            if has_moved { &["path", "rule", "moved_to"] } else { &["path", "rule"] },
-        );
-        for freed in list.freed.iter().filter(|_| !listing.json) {
+    let Some(area) = path else { return list_rules(platform, slug, listing) };
+    for subject in readers.iter().chain(writers).flatten() {
+        platform.refresh_handle(subject)?;
+    }
+    let (notes, words) =
+        platform.change_wiki_at(slug, area, Purpose::Protect, |act, wiki, survey| {
+            let notes =
+                protection::protect(act, wiki, survey, area, readers.clone(), writers.clone())?;
+            Ok((notes, stored_rule_in_words(act.db, wiki, area)?))
+        })?;
+    say(format!("Protected {area} in {slug}: {words}."));
+    for note in notes {
+        eprintln!("{note}");
+    }
+    Ok(())
+}
+
+fn stored_rule_in_words(db: &Db<'_>, wiki: &Wiki, area: &Area) -> platform::Result<String> {
+    match db.rules(wiki.id)?.iter().find(|rule| rule.names.held.contains(area)) {
+        Some(rule) => protection::in_words(db, &rule.readers, &rule.writers),
+        None => Ok(String::new()),
+    }
+}
+
+fn list_rules(platform: &Platform, slug: &Slug, listing: &Listing) -> Result<()> {
+    let list = platform.read(|act| protection::list(act.db, &wikis::find(act.db, slug)?))?;
+    let rows: Vec<_> = list.protections.iter().map(|rule| json!(rule)).collect();
+    let mut columns = vec!["path", "rule"];
+    if list.protections.iter().any(|rule| rule.moved_to.is_some()) {
+        columns.push("moved_to");
+    }
+    listing.print(&rows, &columns);
+    if !listing.json {
+        for freed in &list.freed {
             eprintln!("{} is open, and its earlier history is hidden.", freed.path);
         }
-        return Ok(());
-    };
-    readers
-        .iter()
-        .chain(&writers)
-        .flatten()
-        .try_for_each(|subject| platform.refresh_handle(subject))?;
-    let (notes, words) =
-        platform.change_at(&slug, &area, Purpose::Protect, |act, wiki, survey| {
-            let notes =
-                protection::protect(act, wiki, survey, &area, readers.clone(), writers.clone())?;
-            let rules = act.db.rules(wiki.id)?;
-            let rule = rules.iter().find(|rule| rule.names.held.contains(&area));
-            Ok((
-                notes,
-                rule.map(|rule| protection::in_words(act.db, &rule.readers, &rule.writers))
-                    .transpose()?,
-            ))
-        })?;
-    say(format!("Protected {area} in {slug}: {}.", words.unwrap_or_default()));
-    notes.iter().for_each(|note| eprintln!("{note}"));
+    }
     Ok(())
 }
 
 pub fn unprotect(args: &UnprotectArgs, platform: &Platform) -> Result<()> {
     let UnprotectArgs { slug, path, history } = args;
-    let is_sealed = platform.change_at(slug, path, Purpose::Unprotect, |act, wiki, survey| {
-        protection::unprotect(act, wiki, survey, path, *history)
-    })?;
-    let past = match is_sealed {
-        true => "Its earlier history stays hidden; --history opens that too.",
-        false => "It no longer hides that history either.",
+    let is_history_hidden =
+        platform.change_wiki_at(slug, path, Purpose::Unprotect, |act, wiki, survey| {
+            protection::unprotect(act, wiki, survey, path, *history)
+        })?;
+    let about_history = if is_history_hidden {
+        "Its earlier history stays hidden; --history opens that too."
+    } else {
+        "It no longer hides that history either."
     };
-    say(format!("Removed the rule for {path} in {slug}. {past}"));
+    say(format!("Removed the rule for {path} in {slug}. {about_history}"));
     Ok(())
 }
 
 pub fn share(args: &ShareArgs, platform: &Platform) -> Result<()> {
     let ShareArgs { slug, page, subpages, expires_in, listing } = args;
-    let Some(page) = page else {
-        let rows = platform.store.read_blocking(|db| -> platform::Result<Vec<_>> {
-            let wiki = wikis::find(db, slug)?;
-            let row = |share: &crate::store::Share| {
-                Ok(json!({
-                    "id": share.id, "page": share.page, "subpages": share.subpages,
-                    "user": share.user.map(|id| grants::label(db, &Subject::User(id))).transpose()?,
-                    "created_at": share.created_at, "expires_at": share.expires_at,
-                    "works": shares::works(&platform.config, &wiki, share, Time::now()),
-                }))
-            };
-            wiki.shares.iter().map(row).collect()
-        })?;
-        listing.print(&rows, &["id", "page", "subpages", "user", "expires_at", "works"]);
-        return Ok(());
-    };
+    let Some(page) = page else { return list_shares(platform, slug, listing) };
     ensure!(!listing.json, "--json is for the list; a new link is printed alone");
-    let (_, link) = platform.change_at(slug, page, Purpose::Share, |act, wiki, survey| {
+    let (_, link) = platform.change_wiki_at(slug, page, Purpose::Share, |act, wiki, survey| {
         shares::create(act, wiki, survey, page, *subpages, *expires_in)
     })?;
     say(link.expose());
     Ok(())
 }
 
-pub fn unshare(UnshareArgs { slug, id }: &UnshareArgs, platform: &Platform) -> Result<()> {
-    let share = platform.change(|act| shares::revoke(act, &wikis::find(act.db, slug)?, id))?;
+fn list_shares(platform: &Platform, slug: &Slug, listing: &Listing) -> Result<()> {
+    let shares = platform.read(|act| shares::list(act, &wikis::find(act.db, slug)?))?;
+    let rows: Vec<_> = shares.iter().map(|share| json!(share)).collect();
+    listing.print(&rows, &["id", "page", "subpages", "user", "expires_at", "works"]);
+    Ok(())
+}
+
+pub fn unshare(args: &UnshareArgs, platform: &Platform) -> Result<()> {
+    let share =
+        platform.change_wiki(&args.slug, |act, wiki| shares::revoke(act, wiki, &args.id))?;
     say(format!("Revoked the link {} to {}.", share.id, share.page));
     Ok(())
 }

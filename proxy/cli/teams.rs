@@ -1,11 +1,13 @@
+//! `ottergate team`: the groups of people that the operator keeps.
+
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Subject, Team};
-use crate::platform::{self, teams};
-use crate::store::{Db, User};
+use crate::platform::teams;
+use crate::store::User;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -39,35 +41,62 @@ pub struct Members {
 }
 
 pub fn run(command: Command, platform: &Platform) -> Result<()> {
-    let add = |name: &Team, members: &[Subject], is_new: bool| {
-        members.iter().try_for_each(|who| platform.refresh_handle(who))?;
-        let count = platform.change(|act| {
-            is_new.then(|| teams::create(act, name)).transpose()?;
-            members.iter().try_for_each(|who| teams::add(act, name, who))?;
-            Ok(act.db.team_members(name)?.len())
-        })?;
-        say(format!("team:{name} has {count} {}.", if count == 1 { "member" } else { "members" }));
-        members.iter().try_for_each(|who| platform.warn_of_obstacles(who))
-    };
     match command {
-        Command::Create { name, members } => add(&name, &members, true)?,
-        Command::Add(Members { name, members }) => add(&name, &members, false)?,
-        Command::Remove(Members { name, members }) => {
-            platform
-                .change(|act| members.iter().try_for_each(|who| teams::remove(act, &name, who)))?;
-            say(format!("Took {} out of team:{name}.", members.len()));
-        }
-        Command::Delete { name } => {
-            platform.change(|act| teams::delete(act, &name))?;
-            say(format!("Deleted team:{name}, and its grants."));
-        }
-        Command::List(listing) => {
-            let rows = platform.store.read_blocking(|db: &Db<'_>| -> platform::Result<Vec<Value>> {
-                let row = |name| Ok(json!({ "members": Vec::from_iter(teams::members(db, &name)?.iter().map(User::label)), "name": name }));
-                db.teams()?.into_iter().map(row).collect()
-            })?;
-            listing.print(&rows, &["name", "members"]);
-        }
+        Command::Create { name, members } => add(platform, &name, &members, true),
+        Command::Add(Members { name, members }) => add(platform, &name, &members, false),
+        Command::Remove(Members { name, members }) => remove(platform, &name, &members),
+        Command::Delete { name } => delete(platform, &name),
+        Command::List(listing) => list(platform, &listing),
     }
+}
+
+/// Adds `members` to a team. A new team is created first, in the same transaction.
+fn add(platform: &Platform, name: &Team, members: &[Subject], is_new_team: bool) -> Result<()> {
+    for who in members {
+        platform.refresh_handle(who)?;
+    }
+    let count = platform.change(|act| {
+        if is_new_team {
+            teams::create(act, name)?;
+        }
+        for who in members {
+            teams::add(act, name, who)?;
+        }
+        Ok(act.db.team_members(name)?.len())
+    })?;
+    say(format!("team:{name} has {count} {}.", if count == 1 { "member" } else { "members" }));
+    for who in members {
+        platform.warn_of_obstacles(who)?;
+    }
+    Ok(())
+}
+
+fn remove(platform: &Platform, name: &Team, members: &[Subject]) -> Result<()> {
+    platform.change(|act| {
+        for who in members {
+            teams::remove(act, name, who)?;
+        }
+        Ok(())
+    })?;
+    say(format!("Took {} out of team:{name}.", members.len()));
+    Ok(())
+}
+
+fn delete(platform: &Platform, name: &Team) -> Result<()> {
+    platform.change(|act| teams::delete(act, name))?;
+    say(format!("Deleted team:{name}, and its grants."));
+    Ok(())
+}
+
+fn list(platform: &Platform, listing: &Listing) -> Result<()> {
+    let rows = platform.read(|act| {
+        let mut rows = Vec::new();
+        for name in act.db.teams()? {
+            let members: Vec<_> = teams::members(act.db, &name)?.iter().map(User::label).collect();
+            rows.push(json!({ "members": members, "name": name }));
+        }
+        Ok(rows)
+    })?;
+    listing.print(&rows, &["name", "members"]);
     Ok(())
 }

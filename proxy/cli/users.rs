@@ -1,13 +1,15 @@
-use anyhow::Result;
-use serde_json::json;
+//! `ottergate user`: invites, adds, lists and changes users.
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
 
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::{Subject, invitees};
-use crate::base::clock::{HOUR, Time};
+use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email};
 use crate::platform::{self, ActorContext, claims, links, users};
-use crate::store::User;
+use crate::store::{Identity, User};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -17,7 +19,12 @@ pub enum Command {
         #[arg(value_name = "EMAIL", required = true)]
         emails: Vec<String>,
         /// Let it expire after this many hours
-        #[arg(long, value_name = "HOURS", default_value_t = links::USUAL_HOURS, value_parser = clap::value_parser!(u32).range(1..=720))]
+        #[arg(
+            long,
+            value_name = "HOURS",
+            default_value_t = links::USUAL_HOURS,
+            value_parser = clap::value_parser!(u32).range(1..=720)
+        )]
         expires_in_hours: u32,
         /// Have the server mail it to them too
         #[arg(long)]
@@ -58,87 +65,115 @@ pub struct Who {
     user: Subject,
 }
 
-pub fn run(command: Command, platform @ Platform { config, store }: &Platform) -> Result<()> {
-    let change =
-        |who: Who,
-         done: &str,
-         change: &dyn Fn(&ActorContext<'_>, &User) -> platform::Result<()>| {
-            let user = platform.change(|act| {
-                let user = users::find_or_claimant(act.db, &who.user)?;
-                change(act, &user)?;
-                users::find(act.db, &Subject::User(user.id))
-            })?;
-            say(format!("{} is {done}.", user.label()));
-            Ok(())
-        };
+pub fn run(command: Command, platform: &Platform) -> Result<()> {
     match command {
         Command::Invite { emails, expires_in_hours, mail } => {
-            anyhow::ensure!(!mail || config.mail.is_some(), "--mail needs [mail] in the config");
-            let emails = invitees::parse_addresses(&emails.join("\n"))?;
-            let links: Vec<_> = platform.change(|act| {
-                let invite = |email| {
-                    let link = links::invite(act, email, HOUR * expires_in_hours)?;
-                    mail.then(|| links::mail_an_operators_link(act, email, &link)).transpose()?;
-                    Ok(link)
-                };
-                emails.iter().map(invite).collect()
-            })?;
-            for (email, link) in emails.iter().zip(&links) {
-                link.notes.iter().for_each(|note| eprintln!("{note}"));
-                match links.len() {
-                    1 => say(link.url.expose()),
-                    _ => say(format!("{email}\t{}", link.url.expose())),
-                }
-            }
-            Ok(())
+            invite(platform, &emails, expires_in_hours, mail)
         }
-        Command::Add { email, name, plan } => {
-            let user =
-                platform.change(|act| users::add(act, &email, name.as_ref(), plan.as_deref()))?;
-            if let Some(plan) = plan.filter(|plan| !config.plans.named.contains_key(plan)) {
-                eprintln!(
-                    "ottergate: the config has no [plans.{plan}], so the default plan applies"
-                );
-            }
-            say(format!("{email} is user {}, named {}.", user.id, user.name()));
-            Ok(())
-        }
-        Command::List(listing) => {
-            let row = |user: &User| {
-                let identities: Vec<_> = user.identities.iter().map(|one| json!({ "provider": one.provider, "subject": one.subject, "groups": one.groups })).collect();
-                json!({
-                    "id": user.id, "email": user.email, "handle": user.handle(), "name": user.name(),
-                    "plan": user.plan, "disabled": user.disabled, "identities": identities,
-                    "operator": user.status.is_operator(),
-                    "invited_by_operator": user.person.is_made_a_member,
-                    "standing": user.status.standing(Time::now()).as_str(),
-                    "unconfirmed_email": user.claimed_email,
-                    "created_at": user.created_at,
-                })
-            };
-            let rows: Vec<_> = store.read_blocking(|db| db.users())?.iter().map(row).collect();
-            let mut columns =
-                vec!["id", "email", "handle", "plan", "operator", "disabled", "standing", "name"];
-            if rows.iter().any(|row| !row["unconfirmed_email"].is_null()) {
-                columns.push("unconfirmed_email");
-            }
-            listing.print(&rows, &columns);
-            Ok(())
-        }
+        Command::Add { email, name, plan } => add(platform, &email, name.as_ref(), plan.as_deref()),
+        Command::List(listing) => list(platform, &listing),
         Command::Promote(who) => {
-            change(who, "a member", &|act, user| users::set_member(act, user, true))
+            change(platform, &who, "a member", |act, user| users::set_member(act, user, true))
         }
         Command::Demote(who) => {
-            change(who, "no member", &|act, user| users::set_member(act, user, false))
+            change(platform, &who, "no member", |act, user| users::set_member(act, user, false))
         }
-        Command::Confirm(who) => change(who, "confirmed", &claims::confirm),
+        Command::Confirm(who) => change(platform, &who, "confirmed", claims::confirm),
         Command::Disable(who) => {
-            change(who, "disabled", &|act, user| users::set_disabled(act, user, true))
+            change(platform, &who, "disabled", |act, user| users::set_disabled(act, user, true))
         }
         Command::Enable(who) => {
-            change(who, "enabled", &|act, user| users::set_disabled(act, user, false))
+            change(platform, &who, "enabled", |act, user| users::set_disabled(act, user, false))
         }
-        Command::Unlink(who) => change(who, "unlinked and signed out", &users::unlink),
-        Command::SignOut(who) => change(who, "signed out everywhere", &users::sign_out),
+        Command::Unlink(who) => change(platform, &who, "unlinked and signed out", users::unlink),
+        Command::SignOut(who) => change(platform, &who, "signed out everywhere", users::sign_out),
     }
+}
+
+/// Runs `job` on a user, and then says that the user is in the `new_state`.
+fn change(
+    platform: &Platform,
+    who: &Who,
+    new_state: &str,
+    job: fn(&ActorContext<'_>, &User) -> platform::Result<()>,
+) -> Result<()> {
+    let changed = platform.change(|act| {
+        let user = users::find_or_claimant(act.db, &who.user)?;
+        job(act, &user)?;
+        users::find(act.db, &Subject::User(user.id))
+    })?;
+    say(format!("{} is {new_state}.", changed.label()));
+    Ok(())
+}
+
+fn invite(
+    platform: &Platform,
+    emails: &[String],
+    lifetime_hours: u32,
+    by_mail: bool,
+) -> Result<()> {
+    ensure!(!by_mail || platform.config.mail.is_some(), "--mail needs [mail] in the config");
+    let emails = invitees::parse_addresses(&emails.join("\n"))?;
+    let links = platform.change(|act| links::invite(act, &emails, lifetime_hours, by_mail))?;
+    for link in &links {
+        for note in &link.notes {
+            eprintln!("{note}");
+        }
+        if links.len() == 1 {
+            say(link.url.expose());
+        } else {
+            say(format!("{}\t{}", link.email, link.url.expose()));
+        }
+    }
+    Ok(())
+}
+
+fn add(
+    platform: &Platform,
+    email: &Email,
+    name: Option<&DisplayName>,
+    plan: Option<&str>,
+) -> Result<()> {
+    let user = platform.change(|act| users::add(act, email, name, plan))?;
+    if let Some(plan) = plan
+        && !platform.config.plans.named.contains_key(plan)
+    {
+        eprintln!("ottergate: the config has no [plans.{plan}], so the default plan applies");
+    }
+    say(format!("{email} is user {}, named {}.", user.id, user.name()));
+    Ok(())
+}
+
+fn list(platform: &Platform, listing: &Listing) -> Result<()> {
+    let users = platform.store.read_blocking(|db| db.users())?;
+    let rows: Vec<Value> = users.iter().map(user_row).collect();
+    let mut columns =
+        vec!["id", "email", "handle", "plan", "operator", "disabled", "standing", "name"];
+    if users.iter().any(|user| user.claimed_email.is_some()) {
+        columns.push("unconfirmed_email");
+    }
+    listing.print(&rows, &columns);
+    Ok(())
+}
+
+fn user_row(user: &User) -> Value {
+    let identities: Vec<Value> = user.identities.iter().map(identity_row).collect();
+    json!({
+        "id": user.id,
+        "email": user.email,
+        "handle": user.handle(),
+        "name": user.name(),
+        "plan": user.plan,
+        "disabled": user.disabled,
+        "identities": identities,
+        "operator": user.status.is_operator(),
+        "invited_by_operator": user.person.is_made_a_member,
+        "standing": user.status.standing(Time::now()).as_str(),
+        "unconfirmed_email": user.claimed_email,
+        "created_at": user.created_at,
+    })
+}
+
+fn identity_row(identity: &Identity) -> Value {
+    json!({ "provider": identity.provider, "subject": identity.subject, "groups": identity.groups })
 }

@@ -3,6 +3,7 @@
 use super::standings::{self, Welcome};
 use super::{ActorContext, Result, claims, protection, seats, users};
 use crate::access::{self, Area, Caller, Flags, Level, Outlook, Standing, Status, Step, Subject};
+use crate::base::names::Invalid;
 use crate::store::{Db, User, Wiki};
 
 pub struct Explanation {
@@ -18,6 +19,14 @@ pub struct Explanation {
 struct Place<'a> {
     wiki: &'a Wiki,
     page: Option<&'a Area>,
+}
+
+/// Parses whom an explanation is asked for. Returns `None` for the word `anonymous`.
+pub fn parse_who(text: &str) -> std::result::Result<Option<Subject>, Invalid> {
+    if text.eq_ignore_ascii_case("anonymous") {
+        return Ok(None);
+    }
+    Ok(Some(text.parse()?))
 }
 
 /// Explains the access of `who`, or that of a visitor who is not signed in if `who` is `None`.

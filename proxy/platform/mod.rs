@@ -32,6 +32,8 @@ pub mod teams;
 pub mod tokens;
 pub mod transfer;
 pub mod users;
+pub mod wiki_changes;
+pub mod wiki_lock;
 pub mod wikis;
 
 use crate::access::plans::QuotaExceeded;

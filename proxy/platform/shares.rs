@@ -1,10 +1,12 @@
 //! Links that show one page to someone with no account.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::protection::Survey;
-use super::{ActorContext, Error, Result, holders};
-use crate::access::{Area, Rule};
+use super::{ActorContext, Error, Result, holders, subjects};
+use crate::access::{Area, Rule, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::names::Invalid;
 use crate::base::secret::{Secret, hex, random};
@@ -21,6 +23,40 @@ const PLATFORM_ROUTES: [&str; 7] = ["api", "app", "auth", "healthz", "oauth", "r
 const PAGE_ACTIONS: [&str; 6] = ["save", "diff", "discard", "inline_attachment", "a", "t"];
 
 const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_');
+
+#[derive(Serialize, JsonSchema)]
+pub struct ShareRow {
+    pub id: String,
+    pub page: String,
+    pub subpages: bool,
+    /// Who made it. Null for the command line.
+    pub user: Option<String>,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    /// Not once it has expired, while its maker is no owner, or while a later rule hides its page.
+    pub works: bool,
+}
+
+/// Lists a wiki's share links, without their secrets.
+pub fn list(act: &ActorContext<'_>, wiki: &Wiki) -> Result<Vec<ShareRow>> {
+    let mut rows = Vec::new();
+    for share in &wiki.shares {
+        let user = match share.user {
+            Some(id) => Some(subjects::label(act.db, &Subject::User(id))?),
+            None => None,
+        };
+        rows.push(ShareRow {
+            id: share.id.clone(),
+            page: share.page.clone(),
+            subpages: share.subpages,
+            user,
+            created_at: share.created_at,
+            expires_at: share.expires_at,
+            works: works(act.config, wiki, share, act.now),
+        });
+    }
+    Ok(rows)
+}
 
 /// Makes a share link. Returns it together with its address, which is not stored.
 pub fn create(

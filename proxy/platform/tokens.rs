@@ -1,8 +1,10 @@
 //! Makes and revokes wiki tokens, with which a program acts for a user in one wiki.
 
+use std::ops::RangeInclusive;
+
 use super::{ActorContext, Error, Result, holders, protection};
 use crate::access::{self, Area, Flags, Role};
-use crate::base::clock::Time;
+use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Invalid};
 use crate::base::wiki_token::Minted;
 use crate::store::{Token, User, Wiki};
@@ -11,11 +13,23 @@ use crate::store::{Token, User, Wiki};
 const MAX_TOKENS_PER_WIKI: usize = 1000;
 const MAX_TOKENS_PER_COLLABORATOR: usize = 20;
 
+/// The lifetimes that a token can be given, in days.
+pub const LIFETIME_DAYS: RangeInclusive<u64> = 1..=36_500;
+
 pub struct NewToken {
     pub name: Option<DisplayName>,
     pub role: Role,
     pub folder: Option<Area>,
     pub expires_at: Option<Time>,
+}
+
+/// Returns when a token that is made at `now` expires. With no lifetime, it never does.
+pub fn expiry(now: Time, lifetime_days: Option<u64>) -> Result<Option<Time>> {
+    let Some(count) = lifetime_days else { return Ok(None) };
+    if !LIFETIME_DAYS.contains(&count) {
+        return Err(Invalid("a token can expire in 1 to 36,500 days".into()).into());
+    }
+    Ok(Some(now + days(count)))
 }
 
 /// Stores a new token for `user`. `minted` is made beforehand, so that bcrypt does not run inside

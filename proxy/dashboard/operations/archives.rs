@@ -1,6 +1,8 @@
-//! A whole wiki as one file, in and out. These carry no JSON, so they are not in the table.
+//! Imports and downloads a whole wiki as one file. These two operations carry a file in place of
+//! JSON, so they are not in the table.
 
 use std::fs::File;
+use std::path::Path;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -10,26 +12,37 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::wikis::{CreateWiki, Summary};
-use super::{Context, owns};
-use crate::access::Subject;
+use super::wikis::{CreateWiki, Summary, catch_up_with_root};
+use super::{Context, rights};
+use crate::access::Levels;
+use crate::base::clock::MINUTE;
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
-use crate::base::names::Invalid;
+use crate::base::names::{Invalid, Slug};
 use crate::base::private_files::private_scratch;
+use crate::config::Config;
 use crate::platform::transfer::import::{Import, Source};
 use crate::platform::transfer::{export, upload};
-use crate::platform::{ActorContext, Error, users};
+use crate::platform::{self, ActorContext, Error};
 use crate::repository::sandbox::Sandbox;
-use crate::store::{User, Wiki};
+use crate::store::{self, User, Wiki, WikiSettings};
 use crate::web::Refusal;
 use crate::web::concurrency_limit::Slot;
 use crate::web::spool::Spool;
 
-/// In all, and for one address.
-const AT_ONCE: (usize, usize) = (4, 2);
+pub(super) const PATH: &str = "/api/wikis/{slug}/archive";
+
+/// How many archives may be packed or unpacked at once.
+const MAX_AT_ONCE: usize = 4;
+const MAX_AT_ONCE_PER_CLIENT: usize = 2;
 /// How many times `limits.upload_mib` an archive may hold once it is unpacked.
-pub const MOST_GROWTH: u64 = 4;
+pub const MAX_GROWTH: u64 = 4;
+
+const BUSY: Refusal = Refusal::fixed(
+    StatusCode::TOO_MANY_REQUESTS,
+    "Other wikis are being packed or unpacked",
+    "Try again in a minute.",
+);
 
 #[derive(Serialize, JsonSchema)]
 pub struct Imported {
@@ -39,106 +52,144 @@ pub struct Imported {
     pub report: Vec<String>,
 }
 
-fn turn(context: &Context) -> Result<Slot, Refusal> {
-    let busy = Refusal::fixed(
-        StatusCode::TOO_MANY_REQUESTS,
-        "Other wikis are being packed or unpacked",
-        "Try again in a minute.",
-    );
-    context
-        .services
-        .archives
-        .acquire(context.address, AT_ONCE)
-        .ok_or(busy.retry_after(crate::base::clock::MINUTE))
+fn take_slot(context: &Context) -> Result<Slot, Refusal> {
+    let limits = (MAX_AT_ONCE, MAX_AT_ONCE_PER_CLIENT);
+    let slot = context.services.archives.acquire(context.client_address, limits);
+    slot.ok_or_else(|| BUSY.retry_after(MINUTE))
 }
 
-/// What can be refused without the archive is, before that is read.
+/// Creates a wiki from an archive. All that can be checked without the archive is checked before
+/// the archive is read, and again in the transaction that adds the wiki.
 pub async fn import(
     context: &Context,
     wanted: CreateWiki,
     archive: Body,
 ) -> Result<Imported, Refusal> {
-    let (wanted, config) = (Arc::new(wanted), context.services.config.clone());
-    super::wikis::catch_up_with_root(context, None).await?;
-    let first = wanted.clone();
-    let (slug, _) = context.read(move |act, user| first.check(act, user)).await?;
-    let turn = turn(context)?;
-    let archive = Spool::fill(archive, config.limits.upload_bytes, &config.data_dir.run()).await?;
-    let prepare = move || {
-        let (_turn, most_bytes) = (turn, config.limits.upload_bytes * MOST_GROWTH);
-        let scratch = private_scratch(&config.data_dir.run(), "upload-")?;
-        let mut file = tempfile::tempfile_in(scratch.path())?;
-        std::io::copy(&mut archive.into_reader(), &mut file)?;
-        let unpack = || upload::unpack(file, &scratch.path().join("archive"), most_bytes);
-        let source = Sandbox::default().writing(scratch.path()).run(unpack);
-        let import =
-            source.and_then(|unpacked| Import::prepare(&config, &slug, Source::Upload(&unpacked)));
-        // It is the archive's fault, and the user knows its files by their own paths.
-        anyhow::Ok(import.map_err(|error| {
-            format!("{error:#}")
-                .replace(&scratch.path().display().to_string(), "")
-                .replace(&config.data_dir.path().display().to_string(), "")
-        }))
-    };
-    let mut import =
-        spawn_blocking(prepare).await.map_err(anyhow::Error::from)??.map_err(|why| {
-            match disk::is_cause_of(&why) || why.contains(crate::store::NO_STORAGE) {
-                true => Refusal::from(anyhow::anyhow!(why)),
-                false => Error::from(Invalid(why)).into(),
-            }
-        })?;
-    let finish = move |act: &ActorContext<'_>, user: &User| {
-        let ((slug, mut settings), report) =
-            (wanted.check(act, user)?, std::mem::take(&mut import.report));
-        if !wanted.has_a_name() {
-            settings.name = import.settings(&slug)?.name;
+    let wanted = Arc::new(wanted);
+    catch_up_with_root(context, None).await?;
+    let check = {
+        let wanted = wanted.clone();
+        move |act: &ActorContext<'_>, user: &User| {
+            let slug = wanted.check(act, user)?;
+            // This refuses a bad name.
+            wanted.changes().settings_for_new_wiki(&slug)?;
+            Ok(slug)
         }
-        import.check_plan(act.config.plans.get(user.plan.as_deref()))?;
-        Ok(Imported {
-            wiki: Summary::of(act, &import.finish(act, &slug, user, &settings)?)?,
-            report,
-        })
     };
-    context.write(finish).await
+    let slug = context.read(check).await?;
+
+    let slot = take_slot(context)?;
+    let config = context.services.config.clone();
+    let archive = Spool::fill(archive, config.limits.upload_bytes, &config.data_dir.run()).await?;
+    let prepared = spawn_blocking(move || {
+        let _slot = slot;
+        prepare_import(&config, &slug, archive)
+    });
+    let import = prepared.await.map_err(anyhow::Error::from)??;
+    context.write(move |act, user| finish_import(act, user, &wanted, import)).await
 }
 
+/// Unpacks and converts an archive. It blocks.
+fn prepare_import(config: &Config, slug: &Slug, archive: Spool) -> platform::Result<Import> {
+    let scratch = private_scratch(&config.data_dir.run(), "upload-")?;
+    let file = copy_to_file(archive, scratch.path())?;
+    let max_bytes = config.limits.upload_bytes * MAX_GROWTH;
+    let unpack = || upload::unpack(file, &scratch.path().join("archive"), max_bytes);
+    Sandbox::default()
+        .writing(scratch.path())
+        .run(unpack)
+        .and_then(|unpacked| Import::prepare(config, slug, Source::Upload(&unpacked)))
+        .map_err(|error| import_error(&error, config, scratch.path()))
+}
+
+fn copy_to_file(archive: Spool, folder: &Path) -> anyhow::Result<File> {
+    let mut file = tempfile::tempfile_in(folder)?;
+    std::io::copy(&mut archive.into_reader(), &mut file)?;
+    Ok(file)
+}
+
+/// Blames a failure on the archive, unless the disk is full or the object storage has failed.
+fn import_error(error: &anyhow::Error, config: &Config, scratch: &Path) -> Error {
+    // The user knows the archive's files by their own paths, and not by the server's.
+    let why = format!("{error:#}")
+        .replace(&scratch.display().to_string(), "")
+        .replace(&config.data_dir.path().display().to_string(), "");
+    let has_storage_failed = matches!(error.downcast_ref(), Some(store::Error::Storage(_)));
+    if has_storage_failed || disk::is_cause_of(&why) {
+        return Error::Failed(anyhow::anyhow!(why));
+    }
+    Invalid(why).into()
+}
+
+fn finish_import(
+    act: &ActorContext<'_>,
+    user: &User,
+    wanted: &CreateWiki,
+    mut import: Import,
+) -> platform::Result<Imported> {
+    let slug = wanted.check(act, user)?;
+    // The archive may suggest a name, but it does not choose who reads the wiki.
+    let suggested = WikiSettings { levels: Levels::default(), ..import.settings(&slug)? };
+    let settings = wanted.changes().merged_into(suggested)?;
+    import.check_plan(act.config.plans.get(user.plan.as_deref()))?;
+    let report = std::mem::take(&mut import.report);
+    let wiki = import.finish(act, &slug, user, &settings)?;
+    Ok(Imported { wiki: Summary::of(act, &wiki)?, report })
+}
+
+/// Packs a wiki for one of its owners. Their right is checked again once the archive is ready.
 pub async fn download(context: &Context, slug: String) -> Result<Response, Refusal> {
     context.session()?;
-    // An operator needs a grant to read a wiki.
-    let check = |act: &ActorContext<'_>, wiki: &Wiki| match act
-        .actor
-        .is_some_and(|user| owns(wiki, user))
-    {
-        true if wiki.disabled => Err(Error::Refused("this wiki has been disabled".into())),
-        true if wiki.upstream.is_some() => {
-            Err(Error::Conflict("the pages of this wiki are with its upstream".into()))
+    let find = {
+        let slug = slug.clone();
+        move |act: &ActorContext<'_>, user: &User| {
+            let wiki = rights::find_managed(act, user, &slug)?;
+            check_download(act, &wiki)?;
+            Ok((wiki, user.clone()))
         }
-        true => Ok(wiki.clone()),
-        false => Err(Error::Refused("only an owner of this wiki can download it".into())),
     };
-    let look = move |act: &ActorContext<'_>, wiki: &Wiki| {
-        Ok((
-            check(act, wiki)?,
-            users::find(act.db, &Subject::User(act.actor.ok_or(Error::NotAdmitted)?.id))?,
-        ))
+    let (wiki, owner) = context.read(find).await?;
+    let packed_id = wiki.id;
+    let disposition = format!("attachment; filename=\"{}.tar.gz\"", wiki.slug);
+    let archive = pack(context, wiki, owner).await?;
+
+    let record = move |act: &ActorContext<'_>, wiki: &Wiki| {
+        check_download(act, wiki)?;
+        if wiki.id != packed_id {
+            return Err(Error::Conflict("that wiki has just been deleted".into()));
+        }
+        Ok(act.record(wiki, "wiki.export", "Downloaded it")?)
     };
-    let (wiki, owner) = context.look_at(slug.clone(), look).await?;
-    let (turn, data_dir, id, name) =
-        (turn(context)?, context.config().data_dir.clone(), wiki.id, wiki.slug.clone());
+    context.change_wiki(slug, record).await?;
+    let headers = [(CONTENT_TYPE, "application/gzip".into()), (CONTENT_DISPOSITION, disposition)];
+    Ok((headers, archive).into_response())
+}
+
+fn check_download(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
+    // An operator needs a grant to read a wiki.
+    if !rights::actor_owns(act, wiki) {
+        return Err(Error::Refused("only an owner of this wiki can download it".into()));
+    }
+    if wiki.disabled {
+        return Err(Error::Refused("this wiki has been disabled".into()));
+    }
+    if wiki.upstream.is_some() {
+        return Err(Error::Conflict("the pages of this wiki are with its upstream".into()));
+    }
+    Ok(())
+}
+
+async fn pack(context: &Context, wiki: Wiki, owner: User) -> Result<Spool, Refusal> {
+    let slot = take_slot(context)?;
     let replica = context.services.wikis.heads.fetch(&wiki, None).await?;
-    let pack = move || -> anyhow::Result<(File, u64)> {
-        let (_turn, file) = ((turn, replica), export::archive(&data_dir, &wiki, &owner)?);
-        file.metadata().map(|facts| (file, facts.len())).map_err(Into::into)
+    let data_dir = context.config().data_dir.clone();
+    let pack = move || -> anyhow::Result<Spool> {
+        // The job keeps these two, since it runs to its end even if the request is dropped.
+        let _slot = slot;
+        let _replica = replica;
+        let file = export::archive(&data_dir, &wiki, &owner)?;
+        let length = file.metadata()?.len();
+        Ok(Spool::File { file: file.into(), length })
     };
-    let (file, length) = spawn_blocking(pack).await.map_err(anyhow::Error::from)??;
-    let record = move |act: &ActorContext<'_>, wiki: &Wiki| match check(act, wiki)?.id == id {
-        true => Ok(act.record(wiki, "wiki.export", "Downloaded it")?),
-        false => Err(Error::Conflict("that wiki has just been deleted".into())),
-    };
-    context.change(slug, record).await?;
-    let headers = [
-        (CONTENT_TYPE, "application/gzip".into()),
-        (CONTENT_DISPOSITION, format!("attachment; filename=\"{name}.tar.gz\"")),
-    ];
-    Ok((headers, Spool::File { file: file.into(), length }).into_response())
+    Ok(spawn_blocking(pack).await.map_err(anyhow::Error::from)??)
 }

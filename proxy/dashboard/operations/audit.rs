@@ -1,4 +1,4 @@
-//! Reading the audit log.
+//! Reads the audit log, a page at a time.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,7 @@ use crate::store::Event;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
-const AT_A_TIME: u32 = 100;
+const PAGE_SIZE: u32 = 100;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Log {
@@ -20,11 +20,17 @@ pub struct Log {
     pub next_before: Option<i64>,
 }
 
-fn log(act: &ActorContext<'_>, wiki: Option<WikiId>, before: Option<i64>) -> platform::Result<Log> {
-    let mut events = act.db.events(wiki, before.unwrap_or(i64::MAX), AT_A_TIME + 1)?;
-    let has_more = events.len() > AT_A_TIME as usize;
-    events.truncate(AT_A_TIME as usize);
-    Ok(Log { next_before: events.last().filter(|_| has_more).map(|event| event.id), events })
+/// Reads the events of one `wiki`, or those of the whole platform.
+fn read_log(
+    act: &ActorContext<'_>,
+    wiki: Option<WikiId>,
+    before: Option<i64>,
+) -> platform::Result<Log> {
+    let mut events = act.db.events(wiki, before.unwrap_or(i64::MAX), PAGE_SIZE + 1)?;
+    let has_more = events.len() > PAGE_SIZE as usize;
+    events.truncate(PAGE_SIZE as usize);
+    let next_before = if has_more { events.last().map(|event| event.id) } else { None };
+    Ok(Log { events, next_before })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -37,7 +43,8 @@ impl Operation<Context> for WikiAudit {
     type Output = Log;
 
     async fn run(self, context: &Context) -> Result<Log, Refusal> {
-        context.look_at(self.slug, move |act, wiki| log(act, Some(wiki.id), self.before)).await
+        let Self { slug, before } = self;
+        context.read_wiki(slug, move |act, wiki| read_log(act, Some(wiki.id), before)).await
     }
 }
 
@@ -51,6 +58,6 @@ impl Operation<Context> for PlatformAudit {
 
     async fn run(self, context: &Context) -> Result<Log, Refusal> {
         context.require_operator()?;
-        context.read(move |act, _| log(act, None, self.before)).await
+        context.read(move |act, _| read_log(act, None, self.before)).await
     }
 }

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done};
-use crate::base::names::CustomAddress;
+use crate::base::names::{CustomAddress, Invalid};
 use crate::platform::{self, ActorContext, Error, domains};
 use crate::store::{CustomDomain, Wiki};
 use crate::web::Refusal;
@@ -17,13 +17,13 @@ pub struct ListDomains {
 
 #[derive(Serialize, JsonSchema)]
 pub struct Domains {
-    pub domains: Vec<Row>,
+    pub domains: Vec<DomainRow>,
     /// What each domain's CNAME record should point at.
     pub cname: String,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Row {
+pub struct DomainRow {
     pub domain: CustomAddress,
     pub url: String,
     pub verified: bool,
@@ -33,23 +33,24 @@ pub struct Row {
 }
 
 fn list(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Domains> {
-    let platform = &act.config.public_url;
-    let row = |CustomDomain { name, proof, verified }| Row {
-        url: platform.at(name.host(), name.path()).to_string(),
-        txt_name: domains::proof_record(&name),
-        txt_value: proof,
-        domain: name,
-        verified,
-    };
-    let domains = act.db.domains(wiki.id)?.into_iter().map(row).collect();
-    Ok(Domains { domains, cname: act.config.own_url_of(&wiki.slug).host().into() })
+    let mut rows = Vec::new();
+    for CustomDomain { name, proof, verified } in act.db.domains(wiki.id)? {
+        rows.push(DomainRow {
+            url: act.config.public_url.at(name.host(), name.path()).to_string(),
+            txt_name: domains::proof_record(&name),
+            txt_value: proof,
+            domain: name,
+            verified,
+        });
+    }
+    Ok(Domains { domains: rows, cname: act.config.own_url_of(&wiki.slug).host().into() })
 }
 
 impl Operation<Context> for ListDomains {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
-        context.look_at(self.slug, list).await
+        context.read_wiki(self.slug, list).await
     }
 }
 
@@ -67,7 +68,7 @@ impl Operation<Context> for AddDomain {
             domains::claim(act, wiki, &domains::parse(&self.domain)?)?;
             list(act, wiki)
         };
-        context.change(self.slug, add).await
+        context.change_wiki(self.slug, add).await
     }
 }
 
@@ -85,37 +86,38 @@ impl Operation<Context> for VerifyDomain {
     type Output = Domains;
 
     async fn run(self, context: &Context) -> Result<Domains, Refusal> {
-        let claimed = context.look_at(self.slug.clone(), list).await?.domains;
-        let name = joined(&self.domain, self.path.as_deref()).map_err(Error::from)?;
-        let Some(Row { txt_name, txt_value, .. }) =
-            claimed.into_iter().find(|row| row.domain == name)
-        else {
-            return Err(Error::NotFound(format!(
-                "{name} is not a domain of this wiki; add it first"
-            ))
-            .into());
+        let claims = context.read_wiki(self.slug.clone(), list).await?.domains;
+        let name = parse_address(&self.domain, self.path.as_deref()).map_err(Error::from)?;
+        let Some(claim) = claims.into_iter().find(|claim| claim.domain == name) else {
+            let why = format!("{name} is not a domain of this wiki; add it first");
+            return Err(Error::NotFound(why).into());
         };
         if self.without_proof == Some(true) {
             context.require_operator()?;
         } else {
-            let found = context.services.outbound.dns.texts(&txt_name).await;
-            if !found.is_ok_and(|texts| texts.iter().any(|text| text.trim() == txt_value)) {
-                return Err(Error::Conflict(format!(
-                    "the TXT record {txt_name} was not found with that value. DNS can take some \
-                     minutes, so try again soon"
-                ))
-                .into());
-            }
+            require_txt_record(context, &claim).await?;
         }
         let verify = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            if !act.db.domains(wiki.id)?.iter().any(|claim| claim.proof == txt_value) {
+            if !act.db.domains(wiki.id)?.iter().any(|stored| stored.proof == claim.txt_value) {
                 return Err(Error::Conflict("that domain has just been removed".into()));
             }
             domains::verify(act, wiki, &name)?;
             list(act, wiki)
         };
-        context.change(self.slug, verify).await
+        context.change_wiki(self.slug, verify).await
     }
+}
+
+async fn require_txt_record(context: &Context, claim: &DomainRow) -> platform::Result<()> {
+    let DomainRow { txt_name, txt_value, .. } = claim;
+    let texts = context.services.outbound.dns.texts(txt_name).await.unwrap_or_default();
+    if !texts.iter().any(|text| text.trim() == txt_value) {
+        return Err(Error::Conflict(format!(
+            "the TXT record {txt_name} was not found with that value. DNS can take some minutes, \
+             so try again soon"
+        )));
+    }
+    Ok(())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -126,22 +128,22 @@ pub struct RemoveDomain {
     path: Option<String>,
 }
 
-/// A route's `{domain}` cannot hold a slash.
-fn joined(domain: &str, path: Option<&str>) -> Result<CustomAddress, crate::base::names::Invalid> {
-    domains::parse(&format!(
-        "{}/{}",
-        domain.trim().trim_end_matches('/'),
-        path.unwrap_or_default().trim_matches('/')
-    ))
-}
-
 impl Operation<Context> for RemoveDomain {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            domains::remove(act, wiki, &joined(&self.domain, self.path.as_deref())?)
+            domains::remove(act, wiki, &parse_address(&self.domain, self.path.as_deref())?)?;
+            Ok(DONE)
         };
-        context.change(self.slug, remove).await.map(|()| DONE)
+        context.change_wiki(self.slug, remove).await
     }
+}
+
+/// Joins a domain and its path. They are two arguments because a route's `{domain}` cannot hold a
+/// slash.
+fn parse_address(domain: &str, path: Option<&str>) -> Result<CustomAddress, Invalid> {
+    let domain = domain.trim().trim_end_matches('/');
+    let path = path.unwrap_or_default().trim_matches('/');
+    domains::parse(&format!("{domain}/{path}"))
 }

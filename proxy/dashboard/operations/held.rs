@@ -34,9 +34,9 @@ impl Operation<Context> for ConfirmHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let is_a_job = ["webhook:", "mirror:"].iter().any(|kind| self.id.starts_with(kind));
+        let runs_in_background = self.id.starts_with("webhook:") || self.id.starts_with("mirror:");
         decide(context, self.id, Decision::Confirm).await?;
-        if is_a_job {
+        if runs_in_background {
             context.services.notices.ask_all();
             context.services.mirrors.ask_all();
         }
@@ -53,7 +53,8 @@ impl Operation<Context> for EndHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        decide(context, self.id, Decision::End).await.map(|()| DONE)
+        decide(context, self.id, Decision::End).await?;
+        Ok(DONE)
     }
 }
 

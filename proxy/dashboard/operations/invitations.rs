@@ -1,11 +1,12 @@
-//! Sharing a wiki with people, and telling them.
+//! Shares a wiki with people, and tells them of it.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
-use super::sharing::{Sharing, check_known, parse_flags, sharing};
-use crate::access::{Flags, Grant, Role, Subject, invitees};
+use super::sharing::{Sharing, check_known, parse_flags};
+use crate::access::invitees::{self, Invitees};
+use crate::access::{Flags, Grant, Role, Subject};
 use crate::base::names::Email;
 use crate::platform::invitations::{self, Invitee};
 use crate::platform::standings::Welcome;
@@ -35,13 +36,13 @@ pub struct Invited {
     /// Its rows that name nobody.
     ignored: Vec<String>,
     #[serde(flatten)]
-    told: Told,
+    notifications: Notifications,
     #[serde(flatten)]
     sharing: Sharing,
 }
 
 #[derive(Default, Serialize, JsonSchema)]
-pub struct Told {
+pub struct Notifications {
     /// Those to whom a mail is on its way.
     mailed: Vec<Email>,
     /// For each newcomer who gets no mail, a message with a link of their own. A management token
@@ -59,100 +60,58 @@ struct PersonalMessage {
     message: String,
 }
 
-/// How people are to be told of their grants.
-struct Telling {
-    by_mail: bool,
-    may_copy_links: bool,
-    /// Those who had asked for access.
-    askers: Vec<Subject>,
-}
-
-impl Telling {
-    fn tell(
-        &self,
-        act: &ActorContext<'_>,
-        wiki: &Wiki,
-        subjects: &[Subject],
-    ) -> platform::Result<Told> {
-        let mut told = Told::default();
-        for subject in subjects {
-            let stored = grants::resolve(act.db, subject)?;
-            told.notes.extend(note_about(act, wiki, &stored)?);
-            told.notes.extend(claims::caution_about(act.db, wiki, subject)?);
-            let invitee = Invitee::find(act, wiki, subject)?;
-            if let Some(invitee) = invitee {
-                if self.by_mail && invitee.mail(act, self.askers.contains(&stored))? {
-                    told.mailed.push(invitee.email);
-                    continue;
-                }
-                if self.may_copy_links
-                    && let Some(message) = invitee.message_with_a_link(act)?
-                {
-                    told.links.push(PersonalMessage { email: invitee.email, message });
-                    continue;
-                }
-            }
-            told.message.get_or_insert_with(|| invitations::plain_message(act, wiki));
-        }
-        if let (None, [only]) = (&told.message, &told.links[..]) {
-            told.message = Some(only.message.clone());
-        }
-        Ok(told)
-    }
-}
-
-fn note_about(
-    act: &ActorContext<'_>,
-    wiki: &Wiki,
-    subject: &Subject,
-) -> platform::Result<Option<String>> {
-    let obstacle = match wiki.policy.grants.get(subject) {
-        Some(grant) if !grant.approved => {
-            Some("They stay suspended until you approve them.".into())
-        }
-        _ => Welcome::of(act, subject, act.db.user_named(subject)?.as_ref())?.obstacle,
-    };
-    let label = grants::label(act.db, subject)?;
-    Ok(obstacle.map(|obstacle| format!("{label}: {obstacle}")))
-}
-
 impl Operation<Context> for Invite {
     type Output = Invited;
 
     async fn run(self, context: &Context) -> Result<Invited, Refusal> {
-        context.look_at(self.slug.clone(), |_, _| Ok(())).await?;
-        let invitees::Invitees { subjects, ignored } =
-            invitees::parse(&self.subject).map_err(Error::from)?;
+        // Only those who manage the wiki may have handles looked up.
+        context.managed_wiki(&self.slug).await?;
+        let Invitees { subjects, ignored } = invitees::parse(&self.subject).map_err(Error::from)?;
         context.refresh_handles(&subjects).await?;
-        let is_a_person = context.session().is_ok();
+        let is_a_person = context.is_a_person();
         let invite = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let flags = parse_flags(self.role, self.flags)?.unwrap_or(Flags::READ);
             let requests = act.db.access_requests(wiki.id)?;
-            let askers: Vec<_> = requests.iter().map(|one| Subject::User(one.user)).collect();
+            let requesters: Vec<Subject> =
+                requests.iter().map(|request| Subject::User(request.user)).collect();
             let mut added = Vec::new();
             for subject in &subjects {
-                check_known(act, wiki, subject)?;
-                let stored = grants::resolve(act.db, subject)?;
-                let grant = match wiki.policy.grants.get(&stored) {
-                    // An answer to their request lifts a suspension, with the role that is chosen.
-                    Some(old) if old.approved || !askers.contains(&stored) => {
-                        Grant { flags: old.flags | flags, ..*old }
-                    }
-                    _ => Grant { flags, approved: true },
-                };
-                grants::put(act, wiki, subject, grant)?;
+                add_to_grant(act, wiki, subject, flags, &requesters)?;
                 added.push(match subject {
                     Subject::User(_) => grants::label(act.db, subject)?,
                     _ => subject.to_string(),
                 });
             }
             let by_mail = self.notify != Some(false);
-            let telling = Telling { by_mail, may_copy_links: is_a_person, askers };
-            let told = telling.tell(act, &wikis::find(act.db, &wiki.slug)?, &subjects)?;
-            Ok(Invited { added, ignored, told, sharing: sharing(act, wiki)? })
+            let notifier = Notifier { by_mail, may_copy_links: is_a_person, requesters };
+            let with_new_grants = wikis::find(act.db, &wiki.slug)?;
+            let notifications = notifier.notify(act, &with_new_grants, &subjects)?;
+            Ok(Invited { added, ignored, notifications, sharing: Sharing::of(act, wiki)? })
         };
-        context.change(self.slug, invite).await
+        context.change_wiki(self.slug, invite).await
     }
+}
+
+/// Gives `subject` these `flags`, in addition to what their grant gives already.
+fn add_to_grant(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    subject: &Subject,
+    flags: Flags,
+    requesters: &[Subject],
+) -> platform::Result<()> {
+    check_known(act, wiki, subject)?;
+    let grantee = grants::resolve(act.db, subject)?;
+    let grant = match wiki.policy.grants.get(&grantee) {
+        // An answer to their request lifts a suspension, and leaves them only the chosen role.
+        Some(old) if !old.approved && requesters.contains(&grantee) => {
+            Grant { flags, approved: true }
+        }
+        Some(old) => Grant { flags: old.flags | flags, ..*old },
+        None => Grant { flags, approved: true },
+    };
+    grants::put(act, wiki, subject, grant)?;
+    Ok(())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -165,10 +124,10 @@ pub struct InviteAgain {
 }
 
 impl Operation<Context> for InviteAgain {
-    type Output = Told;
+    type Output = Notifications;
 
-    async fn run(self, context: &Context) -> Result<Told, Refusal> {
-        let tell = move |act: &ActorContext<'_>, wiki: &Wiki| {
+    async fn run(self, context: &Context) -> Result<Notifications, Refusal> {
+        let invite = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let subject = grants::resolve(act.db, &self.subject.parse()?)?;
             if !wiki.policy.grants.contains_key(&subject) {
                 return Err(Error::NotFound("that invitation has been withdrawn".into()));
@@ -176,12 +135,76 @@ impl Operation<Context> for InviteAgain {
             let detail = format!("Invited {} again", grants::label(act.db, &subject)?);
             act.record(wiki, "invitation.repeat", detail)?;
             let by_mail = self.notify != Some(false);
-            Telling { by_mail, may_copy_links: true, askers: Vec::new() }.tell(
-                act,
-                wiki,
-                &[subject],
-            )
+            let notifier = Notifier { by_mail, may_copy_links: true, requesters: Vec::new() };
+            notifier.notify(act, wiki, &[subject])
         };
-        context.change(self.slug, tell).await
+        context.change_wiki(self.slug, invite).await
     }
+}
+
+/// Tells people of their grants: by mail if it can, or else by a message for the owner to pass on.
+struct Notifier {
+    by_mail: bool,
+    /// Whether the caller may be given links that let a newcomer in.
+    may_copy_links: bool,
+    /// The users who had asked for access.
+    requesters: Vec<Subject>,
+}
+
+impl Notifier {
+    fn notify(
+        &self,
+        act: &ActorContext<'_>,
+        wiki: &Wiki,
+        subjects: &[Subject],
+    ) -> platform::Result<Notifications> {
+        let mut sent = Notifications::default();
+        for subject in subjects {
+            let grantee = grants::resolve(act.db, subject)?;
+            if let Some(note) = obstacle_note(act, wiki, &grantee)? {
+                sent.notes.push(note);
+            }
+            if let Some(caution) = claims::caution_about(act.db, wiki, subject)? {
+                sent.notes.push(caution);
+            }
+            if let Some(invitee) = Invitee::find(act, wiki, subject)? {
+                let had_asked = self.requesters.contains(&grantee);
+                if self.by_mail && invitee.mail(act, had_asked)? {
+                    sent.mailed.push(invitee.email);
+                    continue;
+                }
+                if self.may_copy_links
+                    && let Some(message) = invitee.message_with_a_link(act)?
+                {
+                    sent.links.push(PersonalMessage { email: invitee.email, message });
+                    continue;
+                }
+            }
+            if sent.message.is_none() {
+                sent.message = Some(invitations::plain_message(act, wiki));
+            }
+        }
+        if sent.message.is_none()
+            && let [only] = &sent.links[..]
+        {
+            sent.message = Some(only.message.clone());
+        }
+        Ok(sent)
+    }
+}
+
+/// Says what keeps `grantee` from using their grant, if anything does.
+fn obstacle_note(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    grantee: &Subject,
+) -> platform::Result<Option<String>> {
+    let obstacle = match wiki.policy.grants.get(grantee) {
+        Some(grant) if !grant.approved => {
+            Some("They stay suspended until you approve them.".into())
+        }
+        _ => Welcome::of(act, grantee, act.db.user_named(grantee)?.as_ref())?.obstacle,
+    };
+    let label = grants::label(act.db, grantee)?;
+    Ok(obstacle.map(|obstacle| format!("{label}: {obstacle}")))
 }

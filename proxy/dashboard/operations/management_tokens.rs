@@ -23,11 +23,8 @@ impl Operation<Context> for ListManagementTokens {
     type Output = ManagementTokens;
 
     async fn run(self, context: &Context) -> Result<ManagementTokens, Refusal> {
-        context
-            .read(|act, user| {
-                Ok(ManagementTokens { tokens: act.db.management_tokens(Some(user.id))? })
-            })
-            .await
+        let tokens = context.read(|act, user| Ok(act.db.management_tokens(Some(user.id))?)).await?;
+        Ok(ManagementTokens { tokens })
     }
 }
 
@@ -52,12 +49,9 @@ impl Operation<Context> for CreateManagementToken {
 
     async fn run(self, context: &Context) -> Result<NewManagementToken, Refusal> {
         let create = move |act: &ActorContext<'_>, user: &User| {
-            let (token, secret) = management_tokens::create(
-                act,
-                user,
-                self.name.parse()?,
-                self.expires_in_days.unwrap_or(USUAL_DAYS),
-            )?;
+            let name = self.name.parse()?;
+            let lifetime_days = self.expires_in_days.unwrap_or(USUAL_DAYS);
+            let (token, secret) = management_tokens::create(act, user, name, lifetime_days)?;
             Ok(NewManagementToken {
                 token_id: token.id,
                 token: secret.expose().into(),
@@ -77,10 +71,8 @@ impl Operation<Context> for RevokeManagementToken {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        context
-            .write(move |act, user| {
-                management_tokens::revoke(act, Some(user.id), &self.id).map(|()| DONE)
-            })
-            .await
+        let Self { id } = self;
+        context.write(move |act, user| management_tokens::revoke(act, Some(user.id), &id)).await?;
+        Ok(DONE)
     }
 }

@@ -30,12 +30,12 @@ impl Operation<Context> for ListPasskeys {
     type Output = Passkeys;
 
     async fn run(self, context: &Context) -> Result<Passkeys, Refusal> {
-        let found = context.read(|act, user| Ok(act.db.passkeys_of(user.own_identity())?)).await?;
-        let passkeys = found.into_iter().map(|one| Passkey {
-            id: one.id,
-            name: one.name,
-            created_at: one.created_at,
-            last_used_at: one.last_used_at,
+        let stored = context.read(|act, user| Ok(act.db.passkeys_of(user.own_identity())?)).await?;
+        let passkeys = stored.into_iter().map(|passkey| Passkey {
+            id: passkey.id,
+            name: passkey.name,
+            created_at: passkey.created_at,
+            last_used_at: passkey.last_used_at,
         });
         Ok(Passkeys { passkeys: passkeys.collect() })
     }
@@ -51,11 +51,9 @@ impl Operation<Context> for RenamePasskey {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        context
-            .write(move |act, user| {
-                passkeys::rename(act, user, &self.id, &self.name.parse()?).map(|()| DONE)
-            })
-            .await
+        let Self { id, name } = self;
+        context.write(move |act, user| passkeys::rename(act, user, &id, &name.parse()?)).await?;
+        Ok(DONE)
     }
 }
 
@@ -68,9 +66,8 @@ impl Operation<Context> for RemovePasskey {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let current = context.session()?.id();
-        context
-            .write(move |act, user| passkeys::remove(act, user, &self.id, current).map(|()| DONE))
-            .await
+        let session = context.session()?.id();
+        context.write(move |act, user| passkeys::remove(act, user, &self.id, session)).await?;
+        Ok(DONE)
     }
 }

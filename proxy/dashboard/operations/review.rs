@@ -6,26 +6,22 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Context;
+use crate::operations::WikiCall;
 use crate::operations::spanning::search_across;
-use crate::operations::{WikiCall, activity, proposals, undoing};
 use crate::web::Refusal;
 use crate::web::operation::{Operation, OperationContext};
+use crate::web::schema::Object;
 use crate::wiki;
 use crate::wiki::reading::Consumer;
 
-// This is an operation of a wiki, with the slug that says which wiki. A doc comment here would become
-// the description of each such route.
+// `InWiki` is an operation of a wiki, with the slug that says which wiki. A doc comment here would
+// become the description of each such route.
 #[derive(Deserialize, JsonSchema)]
 pub struct InWiki<O> {
     slug: String,
     #[serde(flatten)]
     operation: O,
 }
-
-pub type AcceptProposal = InWiki<proposals::AcceptProposal>;
-pub type RejectProposal = InWiki<proposals::RejectProposal>;
-pub type GetActivity = InWiki<activity::GetActivity>;
-pub type Undo = InWiki<undoing::Undo>;
 
 impl<O: Operation<WikiCall>> Operation<Context> for InWiki<O> {
     type Output = O::Output;
@@ -48,7 +44,7 @@ impl Context {
     }
 }
 
-/// Bad input has the status that it has elsewhere in this API.
+/// Gives bad input the status that it has elsewhere in the management API.
 fn refusal_of(error: wiki::Error) -> Refusal {
     match error {
         wiki::Error::Invalid(why) => Context::invalid_arguments(why),
@@ -64,18 +60,19 @@ pub struct SearchMyWikis {
 }
 
 impl Operation<Context> for SearchMyWikis {
-    /// As a search of one wiki answers, with each result's `wiki`.
-    type Output = serde_json::Map<String, Value>;
+    /// The answer is that of a search of one wiki, with a `wiki` in each result.
+    type Output = Object;
 
-    async fn run(self, context: &Context) -> Result<Self::Output, Refusal> {
-        let arguments = [("query".into(), self.q.into()), ("offset".into(), self.offset.into())]
-            .into_iter()
-            .collect();
+    async fn run(self, context: &Context) -> Result<Object, Refusal> {
+        let mut arguments = Object::new();
+        arguments.insert("query".into(), self.q.into());
+        arguments.insert("offset".into(), self.offset.into());
         let permits = context.reach()?.permits().await?;
-        let found =
-            search_across(&context.services.operations, permits, Consumer::Script, arguments)
-                .await
-                .map_err(refusal_of)?;
-        Ok(found.as_object().cloned().unwrap_or_default())
+        let services = &context.services.operations;
+        let found = search_across(services, permits, Consumer::Script, arguments).await;
+        match found.map_err(refusal_of)? {
+            Value::Object(found) => Ok(found),
+            _ => Ok(Object::new()),
+        }
     }
 }

@@ -1,169 +1,463 @@
 //! Every management operation, with its route.
 
+use std::sync::LazyLock;
+
 use http::{Method, StatusCode};
 
-use super::Context;
-use super::account::*;
-use super::audit::*;
-use super::domains::*;
-use super::held::*;
-use super::invitations::*;
-use super::management_tokens::*;
-use super::mirror::*;
-use super::operator::*;
-use super::passkeys::*;
-use super::protection::*;
-use super::review::*;
-use super::sharing::*;
-use super::teams::*;
-use super::tokens::*;
-use super::watches::*;
-use super::webhooks::*;
-use super::wikis::*;
-use crate::web::Refusal;
-use crate::web::operation::{Callable, OperationContext};
-use crate::web::schema::{self, Object, Parameters};
+use super::access_requests::{AskForAccess, Decline};
+use super::account::{ChangeAccount, ConfirmAddress, DeleteAccount, GetAccount, Unlink};
+use super::audit::{PlatformAudit, WikiAudit};
+use super::clients::{Disconnect, ListClients};
+use super::domains::{AddDomain, ListDomains, RemoveDomain, VerifyDomain};
+use super::entry::Callers::{People, Scripts};
+use super::entry::{Entry, entry};
+use super::explain::Explain;
+use super::held::{ConfirmHeld, EndHeld, ListHeld};
+use super::invitations::{Invite, InviteAgain};
+use super::management_tokens::{
+    CreateManagementToken, ListManagementTokens, RevokeManagementToken,
+};
+use super::mirror::{GetMirror, RemoveMirror, RunMirror, SetMirror};
+use super::operator::{AllPlans, AllUsers, AllWikis, ChangeUser, DisableWiki, InviteUser};
+use super::passkeys::{ListPasskeys, RemovePasskey, RenamePasskey};
+use super::protection::{ListProtections, Protect, Unprotect};
+use super::review::{InWiki, SearchMyWikis};
+use super::sessions::{EndSession, ListSessions};
+use super::shares::{CreateShare, ListShares, RevokeShare};
+use super::sharing::{ChangeGrant, FreeSeat, ListGrants, RemoveGrant, Transfer};
+use super::teams::{AddToTeam, AllTeams, CreateTeam, DeleteTeam, RemoveFromTeam};
+use super::tokens::{CreateToken, ListTokens, RegenerateToken, RevokeToken};
+use super::watches::{ListWatches, StartWatching, StopWatching};
+use super::webhooks::{CreateWebhook, ListWebhooks, RemoveWebhook, TestWebhook};
+use super::wikis::{
+    ChangeSettings, CreateWiki, DeleteWiki, GetSettings, GetWiki, ListWikis, RenameWiki,
+    RestoreWiki,
+};
+use crate::operations::activity::GetActivity;
+use crate::operations::proposals::{AcceptProposal, RejectProposal};
+use crate::operations::undoing::Undo;
 
-/// Whatever yields a credential or a page's text is for people alone.
-#[derive(PartialEq)]
-pub enum Callers {
-    People,
-    /// Those with a management token too.
-    Scripts,
-}
+pub static TABLE: LazyLock<Vec<Entry>> = LazyLock::new(|| {
+    let mut table = account_entries();
+    table.extend(wiki_entries());
+    table.extend(operator_entries());
+    table
+});
 
-pub struct Entry {
-    pub callers: Callers,
-    pub method: Method,
-    pub path: &'static str,
-    pub id: &'static str,
-    pub summary: &'static str,
-    pub status: StatusCode,
-    pub callable: Callable<Context>,
-}
-
-macro_rules! table {
-    ($($method:ident $path:literal, $operation:ident, $status:ident, $callers:ident, $summary:literal;)*) => {
-        pub static TABLE: &[Entry] = &[$(Entry {
-            callers: Callers::$callers,
-            method: Method::$method,
-            path: $path,
-            id: stringify!($operation),
-            summary: $summary,
-            status: StatusCode::$status,
-            callable: Callable::of::<$operation>(),
-        }),*];
-    };
-}
-
-table! {
-    GET "/api/me", GetAccount, OK, Scripts, "Get my account and its plan";
-    PATCH "/api/me", ChangeAccount, OK, People, "Change my name";
-    POST "/api/me/address/confirm", ConfirmAddress, OK, People, "Mail me a link that confirms my address";
-    GET "/api/me/held", ListHeld, OK, People, "List my credentials that a restore has brought back";
-    POST "/api/me/held/{id}/confirm", ConfirmHeld, OK, People, "Let one of them work again";
-    DELETE "/api/me/held/{id}", EndHeld, OK, People, "End one of them";
-    DELETE "/api/me", DeleteAccount, OK, People, "Delete my account";
-    DELETE "/api/me/identities", Unlink, OK, People, "Unlink one of the accounts that I sign in with";
-    GET "/api/me/sessions", ListSessions, OK, People, "List my sessions";
-    DELETE "/api/me/sessions/{id}", EndSession, OK, People, "End one of my sessions";
-    GET "/api/me/clients", ListClients, OK, People, "List the OAuth clients that act for me";
-    DELETE "/api/me/clients/{id}", Disconnect, OK, People, "Disconnect one of them";
-    GET "/api/me/passkeys", ListPasskeys, OK, People, "List my passkeys";
-    PATCH "/api/me/passkeys/{id}", RenamePasskey, OK, People, "Name one of them";
-    DELETE "/api/me/passkeys/{id}", RemovePasskey, OK, People, "Remove one of them";
-    GET "/api/me/management-tokens", ListManagementTokens, OK, People, "List my management tokens";
-    POST "/api/me/management-tokens", CreateManagementToken, CREATED, People, "Make one";
-    DELETE "/api/me/management-tokens/{id}", RevokeManagementToken, OK, People, "Revoke one";
-    GET "/api/me/search", SearchMyWikis, OK, People, "Search all my wikis";
-    GET "/api/me/watches", ListWatches, OK, People, "List what I am mailed about";
-    POST "/api/me/watches", StartWatching, CREATED, People, "Watch a page or a wiki";
-    DELETE "/api/me/watches/{id}", StopWatching, OK, People, "Stop watching it";
-    POST "/api/me/requests", AskForAccess, OK, Scripts, "Ask a wiki's owners for access";
-    POST "/api/me/deleted-wikis/{id}/restore", RestoreWiki, OK, Scripts, "Restore a wiki of mine; as an operator, anyone's";
-
-    GET "/api/wikis", ListWikis, OK, Scripts, "List my wikis, those shared with me, and those that I can restore";
-    POST "/api/wikis", CreateWiki, CREATED, Scripts, "Create a wiki, with a first token";
-    GET "/api/wikis/{slug}", GetWiki, OK, Scripts, "Get a wiki, with its use against its plan";
-    POST "/api/wikis/{slug}/rename", RenameWiki, OK, Scripts, "Change its slug";
-    DELETE "/api/wikis/{slug}", DeleteWiki, OK, Scripts, "Delete a wiki";
-    GET "/api/wikis/{slug}/settings", GetSettings, OK, Scripts, "Get its settings";
-    PATCH "/api/wikis/{slug}/settings", ChangeSettings, OK, Scripts, "Change its settings";
-    GET "/api/wikis/{slug}/grants", ListGrants, OK, Scripts, "List its grants, and who has asked for one";
-    POST "/api/wikis/{slug}/grants", Invite, CREATED, Scripts, "Share it";
-    POST "/api/wikis/{slug}/invitations", InviteAgain, CREATED, People, "Mail an invitation again, or get one to copy";
-    PATCH "/api/wikis/{slug}/grants/{*subject}", ChangeGrant, OK, Scripts, "Change, suspend or approve a grant";
-    DELETE "/api/wikis/{slug}/grants/{*subject}", RemoveGrant, OK, Scripts, "Remove a grant";
-    DELETE "/api/wikis/{slug}/requests/{user}", Decline, OK, Scripts, "Decline a request for access";
-    DELETE "/api/wikis/{slug}/seats/{user}", FreeSeat, OK, Scripts, "Free the place of one who came in by a group";
-    GET "/api/wikis/{slug}/access", Explain, OK, Scripts, "Say what someone can do, and why";
-    POST "/api/wikis/{slug}/transfer", Transfer, OK, Scripts, "Give it to another user";
-    GET "/api/wikis/{slug}/protections", ListProtections, OK, Scripts, "List its protected pages and folders";
-    POST "/api/wikis/{slug}/protections", Protect, CREATED, Scripts, "Protect a page or a folder, in place of the rule that it had";
-    DELETE "/api/wikis/{slug}/protections/{*path}", Unprotect, OK, Scripts, "Remove a rule";
-    GET "/api/wikis/{slug}/shares", ListShares, OK, Scripts, "List its share links";
-    POST "/api/wikis/{slug}/shares", CreateShare, CREATED, People, "Make a link that shows one page";
-    DELETE "/api/wikis/{slug}/shares/{id}", RevokeShare, OK, Scripts, "Revoke a share link";
-    GET "/api/wikis/{slug}/tokens", ListTokens, OK, Scripts, "List its tokens; or my own, if I am not an owner";
-    POST "/api/wikis/{slug}/tokens", CreateToken, CREATED, People, "Make a token that acts as me";
-    POST "/api/wikis/{slug}/tokens/{id}/regenerate", RegenerateToken, CREATED, People, "Replace a token of mine";
-    DELETE "/api/wikis/{slug}/tokens/{id}", RevokeToken, OK, Scripts, "Revoke a token";
-    GET "/api/wikis/{slug}/domains", ListDomains, OK, Scripts, "List its custom domains";
-    POST "/api/wikis/{slug}/domains", AddDomain, CREATED, Scripts, "Claim a domain";
-    POST "/api/wikis/{slug}/domains/{domain}/verify", VerifyDomain, OK, Scripts, "Look for a domain's TXT record";
-    DELETE "/api/wikis/{slug}/domains/{domain}", RemoveDomain, OK, Scripts, "Remove a domain";
-    GET "/api/wikis/{slug}/mirror", GetMirror, OK, Scripts, "Get its git mirror, with the last result";
-    PUT "/api/wikis/{slug}/mirror", SetMirror, OK, People, "Set up its mirror, or change it";
-    POST "/api/wikis/{slug}/mirror/run", RunMirror, OK, Scripts, "Have its mirror run now";
-    DELETE "/api/wikis/{slug}/mirror", RemoveMirror, OK, Scripts, "Remove its mirror, and forget the secret";
-    POST "/api/wikis/{slug}/proposals/{id}/accept", AcceptProposal, OK, People, "Accept a proposal, as an editor";
-    POST "/api/wikis/{slug}/proposals/{id}/reject", RejectProposal, OK, People, "Reject a proposal, or withdraw my own";
-    GET "/api/wikis/{slug}/activity", GetActivity, OK, People, "List what each person, token and client changed";
-    POST "/api/wikis/{slug}/undo", Undo, OK, People, "Take back all that one of them did since a time";
-    GET "/api/wikis/{slug}/webhooks", ListWebhooks, OK, Scripts, "List its webhooks, with their latest deliveries";
-    POST "/api/wikis/{slug}/webhooks", CreateWebhook, CREATED, People, "Add a webhook";
-    POST "/api/wikis/{slug}/webhooks/{id}/test", TestWebhook, OK, Scripts, "Send it a ping, and what is waiting";
-    DELETE "/api/wikis/{slug}/webhooks/{id}", RemoveWebhook, OK, Scripts, "Remove a webhook";
-    GET "/api/wikis/{slug}/audit", WikiAudit, OK, Scripts, "Read its audit log";
-
-    GET "/api/operator/users", AllUsers, OK, Scripts, "List users";
-    PATCH "/api/operator/users/{id}", ChangeUser, OK, Scripts, "Set a user's plan, make them a member, or disable them";
-    POST "/api/operator/invitations", InviteUser, CREATED, People, "Make a one-time link that signs someone in";
-    GET "/api/operator/teams", AllTeams, OK, Scripts, "List the teams, with their members";
-    POST "/api/operator/teams", CreateTeam, CREATED, Scripts, "Create a team";
-    DELETE "/api/operator/teams/{name}", DeleteTeam, OK, Scripts, "Delete a team, and its grants";
-    POST "/api/operator/teams/{name}/members", AddToTeam, OK, Scripts, "Add people to a team";
-    DELETE "/api/operator/teams/{name}/members/{who}", RemoveFromTeam, OK, Scripts, "Take someone out of a team";
-    GET "/api/operator/wikis", AllWikis, OK, Scripts, "List wikis, with their disk use and which are awake";
-    PATCH "/api/operator/wikis/{slug}", DisableWiki, OK, Scripts, "Disable or enable a wiki";
-    GET "/api/operator/plans", AllPlans, OK, Scripts, "List the plans";
-    GET "/api/operator/audit", PlatformAudit, OK, Scripts, "Read the whole audit log";
-}
-
+/// Finds the entry with this id.
 pub fn named(id: &str) -> Option<&'static Entry> {
     TABLE.iter().find(|entry| entry.id == id)
 }
 
-pub fn read<T: serde::de::DeserializeOwned>(arguments: Object) -> Result<T, Refusal> {
-    schema::read(arguments).map_err(Context::invalid_arguments)
+fn account_entries() -> Vec<Entry> {
+    vec![
+        entry::<GetAccount>(Method::GET, "/api/me", Scripts, "Get my account and its plan"),
+        entry::<ChangeAccount>(Method::PATCH, "/api/me", People, "Change my name"),
+        entry::<ConfirmAddress>(
+            Method::POST,
+            "/api/me/address/confirm",
+            People,
+            "Mail me a link that confirms my address",
+        ),
+        entry::<ListHeld>(
+            Method::GET,
+            "/api/me/held",
+            People,
+            "List my credentials that a restore has brought back",
+        ),
+        entry::<ConfirmHeld>(
+            Method::POST,
+            "/api/me/held/{id}/confirm",
+            People,
+            "Let one of them work again",
+        ),
+        entry::<EndHeld>(Method::DELETE, "/api/me/held/{id}", People, "End one of them"),
+        entry::<DeleteAccount>(Method::DELETE, "/api/me", People, "Delete my account"),
+        entry::<Unlink>(
+            Method::DELETE,
+            "/api/me/identities",
+            People,
+            "Unlink one of the accounts that I sign in with",
+        ),
+        entry::<ListSessions>(Method::GET, "/api/me/sessions", People, "List my sessions"),
+        entry::<EndSession>(
+            Method::DELETE,
+            "/api/me/sessions/{id}",
+            People,
+            "End one of my sessions",
+        ),
+        entry::<ListClients>(
+            Method::GET,
+            "/api/me/clients",
+            People,
+            "List the OAuth clients that act for me",
+        ),
+        entry::<Disconnect>(
+            Method::DELETE,
+            "/api/me/clients/{id}",
+            People,
+            "Disconnect one of them",
+        ),
+        entry::<ListPasskeys>(Method::GET, "/api/me/passkeys", People, "List my passkeys"),
+        entry::<RenamePasskey>(Method::PATCH, "/api/me/passkeys/{id}", People, "Name one of them"),
+        entry::<RemovePasskey>(
+            Method::DELETE,
+            "/api/me/passkeys/{id}",
+            People,
+            "Remove one of them",
+        ),
+        entry::<ListManagementTokens>(
+            Method::GET,
+            "/api/me/management-tokens",
+            People,
+            "List my management tokens",
+        ),
+        entry::<CreateManagementToken>(
+            Method::POST,
+            "/api/me/management-tokens",
+            People,
+            "Make one",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<RevokeManagementToken>(
+            Method::DELETE,
+            "/api/me/management-tokens/{id}",
+            People,
+            "Revoke one",
+        ),
+        entry::<SearchMyWikis>(Method::GET, "/api/me/search", People, "Search all my wikis"),
+        entry::<ListWatches>(Method::GET, "/api/me/watches", People, "List what I am mailed about"),
+        entry::<StartWatching>(Method::POST, "/api/me/watches", People, "Watch a page or a wiki")
+            .with_status(StatusCode::CREATED),
+        entry::<StopWatching>(Method::DELETE, "/api/me/watches/{id}", People, "Stop watching it"),
+        entry::<AskForAccess>(
+            Method::POST,
+            "/api/me/requests",
+            Scripts,
+            "Ask a wiki's owners for access",
+        ),
+        entry::<RestoreWiki>(
+            Method::POST,
+            "/api/me/deleted-wikis/{id}/restore",
+            Scripts,
+            "Restore a wiki of mine; as an operator, anyone's",
+        ),
+    ]
 }
 
-impl Entry {
-    /// Arguments from a path, a query or a form, where every value is a text. A later one wins.
-    pub fn arguments<'a>(&self, texts: impl IntoIterator<Item = (&'a str, &'a str)>) -> Object {
-        let (parameters, mut arguments) = (Parameters::of(&(self.callable.input)()), Object::new());
-        for (name, text) in texts {
-            let value = match parameters.type_of(name) {
-                Some("integer" | "boolean") if text.is_empty() => continue,
-                Some("integer" | "boolean") => text.parse().unwrap_or_else(|_| text.into()),
-                Some("array") => {
-                    let earlier = arguments.remove(name).and_then(|list| list.as_array().cloned());
-                    earlier.into_iter().flatten().chain([text.into()]).collect()
-                }
-                _ => text.into(),
-            };
-            arguments.insert(name.into(), value);
-        }
-        arguments
+fn wiki_entries() -> Vec<Entry> {
+    vec![
+        entry::<ListWikis>(
+            Method::GET,
+            "/api/wikis",
+            Scripts,
+            "List my wikis, those shared with me, and those that I can restore",
+        ),
+        entry::<CreateWiki>(
+            Method::POST,
+            "/api/wikis",
+            Scripts,
+            "Create a wiki, with a first token",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<GetWiki>(
+            Method::GET,
+            "/api/wikis/{slug}",
+            Scripts,
+            "Get a wiki, with its use against its plan",
+        ),
+        entry::<RenameWiki>(Method::POST, "/api/wikis/{slug}/rename", Scripts, "Change its slug"),
+        entry::<DeleteWiki>(Method::DELETE, "/api/wikis/{slug}", Scripts, "Delete a wiki"),
+        entry::<GetSettings>(
+            Method::GET,
+            "/api/wikis/{slug}/settings",
+            Scripts,
+            "Get its settings",
+        ),
+        entry::<ChangeSettings>(
+            Method::PATCH,
+            "/api/wikis/{slug}/settings",
+            Scripts,
+            "Change its settings",
+        ),
+        entry::<ListGrants>(
+            Method::GET,
+            "/api/wikis/{slug}/grants",
+            Scripts,
+            "List its grants, and who has asked for one",
+        ),
+        entry::<Invite>(Method::POST, "/api/wikis/{slug}/grants", Scripts, "Share it")
+            .with_status(StatusCode::CREATED),
+        entry::<InviteAgain>(
+            Method::POST,
+            "/api/wikis/{slug}/invitations",
+            People,
+            "Mail an invitation again, or get one to copy",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<ChangeGrant>(
+            Method::PATCH,
+            "/api/wikis/{slug}/grants/{*subject}",
+            Scripts,
+            "Change, suspend or approve a grant",
+        ),
+        entry::<RemoveGrant>(
+            Method::DELETE,
+            "/api/wikis/{slug}/grants/{*subject}",
+            Scripts,
+            "Remove a grant",
+        ),
+        entry::<Decline>(
+            Method::DELETE,
+            "/api/wikis/{slug}/requests/{user}",
+            Scripts,
+            "Decline a request for access",
+        ),
+        entry::<FreeSeat>(
+            Method::DELETE,
+            "/api/wikis/{slug}/seats/{user}",
+            Scripts,
+            "Free the place of one who came in by a group",
+        ),
+        entry::<Explain>(
+            Method::GET,
+            "/api/wikis/{slug}/access",
+            Scripts,
+            "Say what someone can do, and why",
+        ),
+        entry::<Transfer>(
+            Method::POST,
+            "/api/wikis/{slug}/transfer",
+            Scripts,
+            "Give it to another user",
+        ),
+        entry::<ListProtections>(
+            Method::GET,
+            "/api/wikis/{slug}/protections",
+            Scripts,
+            "List its protected pages and folders",
+        ),
+        entry::<Protect>(
+            Method::POST,
+            "/api/wikis/{slug}/protections",
+            Scripts,
+            "Protect a page or a folder, in place of the rule that it had",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<Unprotect>(
+            Method::DELETE,
+            "/api/wikis/{slug}/protections/{*path}",
+            Scripts,
+            "Remove a rule",
+        ),
+        entry::<ListShares>(
+            Method::GET,
+            "/api/wikis/{slug}/shares",
+            Scripts,
+            "List its share links",
+        ),
+        entry::<CreateShare>(
+            Method::POST,
+            "/api/wikis/{slug}/shares",
+            People,
+            "Make a link that shows one page",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<RevokeShare>(
+            Method::DELETE,
+            "/api/wikis/{slug}/shares/{id}",
+            Scripts,
+            "Revoke a share link",
+        ),
+        entry::<ListTokens>(
+            Method::GET,
+            "/api/wikis/{slug}/tokens",
+            Scripts,
+            "List its tokens; or my own, if I am not an owner",
+        ),
+        entry::<CreateToken>(
+            Method::POST,
+            "/api/wikis/{slug}/tokens",
+            People,
+            "Make a token that acts as me",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<RegenerateToken>(
+            Method::POST,
+            "/api/wikis/{slug}/tokens/{id}/regenerate",
+            People,
+            "Replace a token of mine",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<RevokeToken>(
+            Method::DELETE,
+            "/api/wikis/{slug}/tokens/{id}",
+            Scripts,
+            "Revoke a token",
+        ),
+        entry::<ListDomains>(
+            Method::GET,
+            "/api/wikis/{slug}/domains",
+            Scripts,
+            "List its custom domains",
+        ),
+        entry::<AddDomain>(Method::POST, "/api/wikis/{slug}/domains", Scripts, "Claim a domain")
+            .with_status(StatusCode::CREATED),
+        entry::<VerifyDomain>(
+            Method::POST,
+            "/api/wikis/{slug}/domains/{domain}/verify",
+            Scripts,
+            "Look for a domain's TXT record",
+        ),
+        entry::<RemoveDomain>(
+            Method::DELETE,
+            "/api/wikis/{slug}/domains/{domain}",
+            Scripts,
+            "Remove a domain",
+        ),
+        entry::<GetMirror>(
+            Method::GET,
+            "/api/wikis/{slug}/mirror",
+            Scripts,
+            "Get its git mirror, with the last result",
+        ),
+        entry::<SetMirror>(
+            Method::PUT,
+            "/api/wikis/{slug}/mirror",
+            People,
+            "Set up its mirror, or change it",
+        ),
+        entry::<RunMirror>(
+            Method::POST,
+            "/api/wikis/{slug}/mirror/run",
+            Scripts,
+            "Have its mirror run now",
+        ),
+        entry::<RemoveMirror>(
+            Method::DELETE,
+            "/api/wikis/{slug}/mirror",
+            Scripts,
+            "Remove its mirror, and forget the secret",
+        ),
+        entry::<InWiki<AcceptProposal>>(
+            Method::POST,
+            "/api/wikis/{slug}/proposals/{id}/accept",
+            People,
+            "Accept a proposal, as an editor",
+        ),
+        entry::<InWiki<RejectProposal>>(
+            Method::POST,
+            "/api/wikis/{slug}/proposals/{id}/reject",
+            People,
+            "Reject a proposal, or withdraw my own",
+        ),
+        entry::<InWiki<GetActivity>>(
+            Method::GET,
+            "/api/wikis/{slug}/activity",
+            People,
+            "List what each person, token and client changed",
+        ),
+        entry::<InWiki<Undo>>(
+            Method::POST,
+            "/api/wikis/{slug}/undo",
+            People,
+            "Take back all that one of them did since a time",
+        ),
+        entry::<ListWebhooks>(
+            Method::GET,
+            "/api/wikis/{slug}/webhooks",
+            Scripts,
+            "List its webhooks, with their latest deliveries",
+        ),
+        entry::<CreateWebhook>(Method::POST, "/api/wikis/{slug}/webhooks", People, "Add a webhook")
+            .with_status(StatusCode::CREATED),
+        entry::<TestWebhook>(
+            Method::POST,
+            "/api/wikis/{slug}/webhooks/{id}/test",
+            Scripts,
+            "Send it a ping, and what is waiting",
+        ),
+        entry::<RemoveWebhook>(
+            Method::DELETE,
+            "/api/wikis/{slug}/webhooks/{id}",
+            Scripts,
+            "Remove a webhook",
+        ),
+        entry::<WikiAudit>(Method::GET, "/api/wikis/{slug}/audit", Scripts, "Read its audit log"),
+    ]
+}
+
+fn operator_entries() -> Vec<Entry> {
+    vec![
+        entry::<AllUsers>(Method::GET, "/api/operator/users", Scripts, "List users"),
+        entry::<ChangeUser>(
+            Method::PATCH,
+            "/api/operator/users/{id}",
+            Scripts,
+            "Set a user's plan, make them a member, or disable them",
+        ),
+        entry::<InviteUser>(
+            Method::POST,
+            "/api/operator/invitations",
+            People,
+            "Make a one-time link that signs someone in",
+        )
+        .with_status(StatusCode::CREATED),
+        entry::<AllTeams>(
+            Method::GET,
+            "/api/operator/teams",
+            Scripts,
+            "List the teams, with their members",
+        ),
+        entry::<CreateTeam>(Method::POST, "/api/operator/teams", Scripts, "Create a team")
+            .with_status(StatusCode::CREATED),
+        entry::<DeleteTeam>(
+            Method::DELETE,
+            "/api/operator/teams/{name}",
+            Scripts,
+            "Delete a team, and its grants",
+        ),
+        entry::<AddToTeam>(
+            Method::POST,
+            "/api/operator/teams/{name}/members",
+            Scripts,
+            "Add people to a team",
+        ),
+        entry::<RemoveFromTeam>(
+            Method::DELETE,
+            "/api/operator/teams/{name}/members/{who}",
+            Scripts,
+            "Take someone out of a team",
+        ),
+        entry::<AllWikis>(
+            Method::GET,
+            "/api/operator/wikis",
+            Scripts,
+            "List wikis, with their disk use and which are awake",
+        ),
+        entry::<DisableWiki>(
+            Method::PATCH,
+            "/api/operator/wikis/{slug}",
+            Scripts,
+            "Disable or enable a wiki",
+        ),
+        entry::<AllPlans>(Method::GET, "/api/operator/plans", Scripts, "List the plans"),
+        entry::<PlatformAudit>(
+            Method::GET,
+            "/api/operator/audit",
+            Scripts,
+            "Read the whole audit log",
+        ),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_operation_inside_a_wiki_keeps_its_own_name_as_its_id() {
+        assert_eq!(named("GetAccount").unwrap().path, "/api/me");
+        assert_eq!(named("Undo").unwrap().path, "/api/wikis/{slug}/undo");
     }
 }

@@ -7,6 +7,7 @@ use super::sharing::Person;
 use super::{Context, DONE, Done};
 use crate::access::{Team, invitees};
 use crate::platform::{self, ActorContext, Error, teams};
+use crate::store::User;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
@@ -30,26 +31,28 @@ impl Operation<Context> for AllTeams {
 
     async fn run(self, context: &Context) -> Result<Teams, Refusal> {
         context.require_operator()?;
-        context
-            .read(|act, _| {
-                let row = |name| {
-                    let users = teams::members(act.db, &name)?;
-                    let members = users.iter().map(|user| Person::new(user, act.now)).collect();
-                    Ok::<_, Error>(TeamRow { name, members })
-                };
-                Ok(Teams { teams: act.db.teams()?.into_iter().map(row).collect::<Result<_, _>>()? })
-            })
-            .await
+        let list = |act: &ActorContext<'_>, _: &User| {
+            let mut rows = Vec::new();
+            for name in act.db.teams()? {
+                let users = teams::members(act.db, &name)?;
+                let members = users.iter().map(|user| Person::of(user, act.now)).collect();
+                rows.push(TeamRow { name, members });
+            }
+            Ok(Teams { teams: rows })
+        };
+        context.read(list).await
     }
 }
 
-async fn change(
+/// Runs `job` on the team called `name`, and refuses anyone but an operator.
+async fn change_team(
     context: &Context,
     name: String,
     job: impl FnOnce(&ActorContext<'_>, &Team) -> platform::Result<()> + Send + 'static,
 ) -> Result<Done, Refusal> {
     context.require_operator()?;
-    context.write(move |act, _| job(act, &name.parse()?).map(|()| DONE)).await
+    context.write(move |act, _| job(act, &name.parse()?)).await?;
+    Ok(DONE)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -62,7 +65,7 @@ impl Operation<Context> for CreateTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        change(context, self.name, teams::create).await
+        change_team(context, self.name, teams::create).await
     }
 }
 
@@ -75,7 +78,7 @@ impl Operation<Context> for DeleteTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        change(context, self.name, teams::delete).await
+        change_team(context, self.name, teams::delete).await
     }
 }
 
@@ -93,10 +96,13 @@ impl Operation<Context> for AddToTeam {
         context.require_operator()?;
         let subjects = invitees::parse(&self.who).map_err(Error::from)?.subjects;
         context.refresh_handles(&subjects).await?;
-        change(context, self.name, move |act, team| {
-            subjects.iter().try_for_each(|who| teams::add(act, team, who))
-        })
-        .await
+        let add = move |act: &ActorContext<'_>, team: &Team| {
+            for who in &subjects {
+                teams::add(act, team, who)?;
+            }
+            Ok(())
+        };
+        change_team(context, self.name, add).await
     }
 }
 
@@ -110,7 +116,7 @@ impl Operation<Context> for RemoveFromTeam {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        change(context, self.name, move |act, team| teams::remove(act, team, &self.who.parse()?))
-            .await
+        let Self { name, who } = self;
+        change_team(context, name, move |act, team| teams::remove(act, team, &who.parse()?)).await
     }
 }

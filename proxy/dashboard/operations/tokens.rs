@@ -7,30 +7,34 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use super::{Context, DONE, Done, manages, parse_given, shared_with};
+use super::{Context, DONE, Done, parse_given, rights};
 use crate::access::{self, Flags, Role, Subject};
-use crate::base::clock::{Time, days};
+use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
-use crate::base::names::{DisplayName, Invalid, UserId};
+use crate::base::names::{DisplayName, UserId};
 use crate::base::wiki_token::{self, Minted};
 use crate::platform::tokens::{self, NewToken};
-use crate::platform::{ActorContext, Error, grants, seats};
-use crate::store::{Token, User};
+use crate::platform::{self, ActorContext, Error, grants, seats};
+use crate::store::{Token, User, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 use crate::web::rate_limit::RateLimiter;
 
-/// One bcrypt at a time, and few for one user, so that making tokens holds nobody up.
+const MAX_MINTS_PER_MINUTE: u64 = 60;
+
+/// Makes a token's secret and its hash. Only one bcrypt runs at a time, and each user gets few, so
+/// that making tokens holds nobody up.
 pub(super) async fn mint(context: &Context) -> Result<Minted, Refusal> {
-    static TURN: Semaphore = Semaphore::const_new(1);
-    static RATE: LazyLock<RateLimiter<UserId>> = LazyLock::new(RateLimiter::default);
-    RATE.spend(&context.user().id, MINTS_PER_MINUTE, Instant::now())?;
-    let turn = TURN.acquire().await.map_err(anyhow::Error::from)?;
-    let minted = spawn_blocking(move || wiki_token::mint().inspect(|_| drop(turn)));
+    static ONE_AT_A_TIME: Semaphore = Semaphore::const_new(1);
+    static RATE_LIMIT: LazyLock<RateLimiter<UserId>> = LazyLock::new(RateLimiter::default);
+    RATE_LIMIT.spend(&context.user().id, MAX_MINTS_PER_MINUTE, Instant::now())?;
+    let permit = ONE_AT_A_TIME.acquire().await.map_err(anyhow::Error::from)?;
+    let minted = spawn_blocking(move || {
+        let _permit = permit;
+        wiki_token::mint()
+    });
     Ok(minted.await.map_err(anyhow::Error::from)??)
 }
-
-const MINTS_PER_MINUTE: u64 = 60;
 
 #[derive(Serialize, JsonSchema)]
 pub struct NewSecret {
@@ -52,13 +56,13 @@ pub struct ListTokens {
 
 #[derive(Serialize, JsonSchema)]
 pub struct Tokens {
-    pub tokens: Vec<Row>,
+    pub tokens: Vec<TokenRow>,
     /// Whether those who are not owners may make and use their own.
     pub collaborator_tokens: bool,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Row {
+pub struct TokenRow {
     pub id: String,
     pub name: Option<DisplayName>,
     pub role: Role,
@@ -76,33 +80,38 @@ pub struct Row {
     pub last_used_at: Option<Time>,
 }
 
+impl TokenRow {
+    fn of(act: &ActorContext<'_>, caller: &User, token: Token) -> platform::Result<Self> {
+        Ok(Self {
+            user: grants::label(act.db, &Subject::User(token.user))?,
+            is_mine: token.user == caller.id,
+            has_expired: token.has_expired(act.now),
+            is_held: token.is_held,
+            id: token.id,
+            name: token.name,
+            role: token.role,
+            folder: token.folder.map(|folder| folder.to_string()),
+            created_at: token.created_at,
+            expires_at: token.expires_at,
+            last_used_at: token.last_used_at,
+        })
+    }
+}
+
 impl Operation<Context> for ListTokens {
     type Output = Tokens;
 
     async fn run(self, context: &Context) -> Result<Tokens, Refusal> {
-        let list = move |act: &ActorContext<'_>, me: &User| {
-            let wiki = shared_with(act, me, &self.slug)?;
-            let (mut tokens, sees_all) = (act.db.tokens(wiki.id)?, manages(act, &wiki, me));
-            tokens.retain(|token| sees_all || token.user == me.id);
-            let row = |token: Token| {
-                Ok::<_, Error>(Row {
-                    user: grants::label(act.db, &Subject::User(token.user))?,
-                    is_mine: token.user == me.id,
-                    has_expired: token.has_expired(act.now),
-                    is_held: token.is_held,
-                    id: token.id,
-                    name: token.name,
-                    role: token.role,
-                    folder: token.folder.map(|folder| folder.to_string()),
-                    created_at: token.created_at,
-                    expires_at: token.expires_at,
-                    last_used_at: token.last_used_at,
-                })
-            };
-            Ok(Tokens {
-                tokens: tokens.into_iter().map(row).collect::<Result<_, _>>()?,
-                collaborator_tokens: wiki.collaborator_tokens,
-            })
+        let list = move |act: &ActorContext<'_>, user: &User| {
+            let wiki = rights::find_shared(act, user, &self.slug)?;
+            let sees_all = rights::manages(act, &wiki, user);
+            let mut tokens = Vec::new();
+            for token in act.db.tokens(wiki.id)? {
+                if sees_all || token.user == user.id {
+                    tokens.push(TokenRow::of(act, user, token)?);
+                }
+            }
+            Ok(Tokens { tokens, collaborator_tokens: wiki.collaborator_tokens })
         };
         context.read(list).await
     }
@@ -127,25 +136,30 @@ impl Operation<Context> for CreateToken {
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
         let minted = mint(context).await?;
         let create = move |act: &ActorContext<'_>, user: &User| {
-            let wiki = &shared_with(act, user, &self.slug)?;
-            seats::take(act, wiki, user)?;
-            let usual = match access::decide(&wiki.policy, user.caller()) {
-                held if held.contains(Flags::WRITE) => Role::Editor,
-                held if held.contains(Flags::PROPOSE) => Role::Contributor,
-                _ => Role::Viewer,
-            };
-            if self.expires_in_days.is_some_and(|count| !(1..=36_500).contains(&count)) {
-                return Err(Invalid("a token can expire in 1 to 36,500 days".into()).into());
-            }
+            let wiki = rights::find_shared(act, user, &self.slug)?;
+            seats::take(act, &wiki, user)?;
+            let expires_at = tokens::expiry(act.now, self.expires_in_days)?;
             let new = NewToken {
                 name: parse_given(self.name.as_deref())?,
-                role: self.role.unwrap_or(usual),
+                role: self.role.unwrap_or_else(|| highest_token_role(&wiki, user)),
                 folder: parse_given(self.folder.as_deref())?,
-                expires_at: self.expires_in_days.map(|count| act.now + days(count)),
+                expires_at,
             };
-            tokens::create(act, wiki, user, new, &minted).map(|_| NewSecret::of(&minted))
+            tokens::create(act, &wiki, user, new, &minted)?;
+            Ok(NewSecret::of(&minted))
         };
         context.write(create).await
+    }
+}
+
+fn highest_token_role(wiki: &Wiki, user: &User) -> Role {
+    let flags = access::decide(&wiki.policy, user.caller());
+    if flags.contains(Flags::WRITE) {
+        Role::Editor
+    } else if flags.contains(Flags::PROPOSE) {
+        Role::Contributor
+    } else {
+        Role::Viewer
     }
 }
 
@@ -161,17 +175,20 @@ impl Operation<Context> for RegenerateToken {
     async fn run(self, context: &Context) -> Result<NewSecret, Refusal> {
         let minted = mint(context).await?;
         let replace = move |act: &ActorContext<'_>, user: &User| {
-            let wiki = &shared_with(act, user, &self.slug)?;
-            let old = revoke(act, user, &self.slug, &self.id)?;
-            // Its new secret would let an owner write in someone else's name.
+            let wiki = rights::find_shared(act, user, &self.slug)?;
+            let old = revoke(act, user, &wiki, &self.id)?;
+            // A new secret for someone else's token would let an owner write in their name.
             if old.user != user.id {
-                return Err(Error::Refused(
-                    "that token is someone else's; you can only revoke it".into(),
-                ));
+                let why = "that token is someone else's; you can only revoke it";
+                return Err(Error::Refused(why.into()));
             }
-            let expires_at = old.expires_at.map(|end| Time(act.now.0 + end.0 - old.created_at.0));
+            let expires_at = old.expires_at.map(|old_end| {
+                let lifetime_seconds = old_end.0 - old.created_at.0;
+                Time(act.now.0 + lifetime_seconds)
+            });
             let new = NewToken { name: old.name, role: old.role, folder: old.folder, expires_at };
-            tokens::create(act, wiki, user, new, &minted).map(|_| NewSecret::of(&minted))
+            tokens::create(act, &wiki, user, new, &minted)?;
+            Ok(NewSecret::of(&minted))
         };
         context.write(replace).await
     }
@@ -187,18 +204,22 @@ impl Operation<Context> for RevokeToken {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        context.write(move |act, user| revoke(act, user, &self.slug, &self.id).map(|_| DONE)).await
+        let job = move |act: &ActorContext<'_>, user: &User| {
+            let wiki = rights::find_shared(act, user, &self.slug)?;
+            revoke(act, user, &wiki, &self.id)?;
+            Ok(DONE)
+        };
+        context.write(job).await
     }
 }
 
-/// An owner can revoke any, and others their own.
-fn revoke(act: &ActorContext<'_>, user: &User, slug: &str, id: &str) -> Result<Token, Error> {
-    let wiki = shared_with(act, user, slug)?;
-    let token = tokens::revoke(act, Some(&wiki), id)?;
-    if token.user != user.id && !manages(act, &wiki, user) {
-        return Err(Error::Refused(
-            "only the owners of this wiki can revoke others' tokens".into(),
-        ));
+/// Revokes a token, and returns it. Those who manage the wiki can revoke any, and others only their
+/// own. The refusal rolls the transaction back.
+fn revoke(act: &ActorContext<'_>, user: &User, wiki: &Wiki, id: &str) -> platform::Result<Token> {
+    let token = tokens::revoke(act, Some(wiki), id)?;
+    if token.user != user.id && !rights::manages(act, wiki, user) {
+        let why = "only the owners of this wiki can revoke others' tokens";
+        return Err(Error::Refused(why.into()));
     }
     Ok(token)
 }

@@ -11,18 +11,18 @@ use crate::store::{User, Watch};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
-const MOST: usize = 200;
+const MAX_WATCHES_PER_USER: usize = 200;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListWatches {}
 
 #[derive(Serialize, JsonSchema)]
 pub struct Watches {
-    pub watches: Vec<Watched>,
+    pub watches: Vec<WatchRow>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Watched {
+pub struct WatchRow {
     pub id: String,
     pub wiki: Slug,
     /// Null for the whole wiki.
@@ -35,12 +35,10 @@ impl Operation<Context> for ListWatches {
     async fn run(self, context: &Context) -> Result<Watches, Refusal> {
         let list = |act: &ActorContext<'_>, user: &User| {
             let mut watches = Vec::new();
-            for Watch { id, wiki, path, .. } in act.db.watches_of(user.id)? {
-                watches.extend(act.db.wiki_with_id(wiki)?.map(|wiki| Watched {
-                    id,
-                    wiki: wiki.slug,
-                    path: path.map(|path| path.to_string()),
-                }));
+            for watch in act.db.watches_of(user.id)? {
+                let Some(wiki) = act.db.wiki_with_id(watch.wiki)? else { continue };
+                let path = watch.path.map(|path| path.to_string());
+                watches.push(WatchRow { id: watch.id, wiki: wiki.slug, path });
             }
             Ok(Watches { watches })
         };
@@ -60,42 +58,36 @@ impl Operation<Context> for StartWatching {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let wiki = context.reach()?.permit(&self.wiki).await?.wiki().clone();
-        let (id, told_of) = (
-            wiki.id,
-            context
-                .services
-                .wikis
-                .heads
-                .commit_of(&wiki, &context.config().data_dir)
-                .await?
-                .map(|id| id.to_string()),
-        );
+        let wiki_id = wiki.id;
+        let latest_commit = context.latest_commit(&wiki).await?;
         let start = move |act: &ActorContext<'_>, user: &User| {
-            let (path, others) = (parse_given(self.path.as_deref())?, act.db.watches_of(user.id)?);
+            let path = parse_given(self.path.as_deref())?;
+            let existing = act.db.watches_of(user.id)?;
             if act.config.mail.is_none() || user.email.is_none() {
-                return Err(Error::Conflict(
-                    "this server sends no mail, or has no address of yours".into(),
-                ));
+                let why = "this server sends no mail, or has no address of yours";
+                return Err(Error::Conflict(why.into()));
             }
-            if others.iter().any(|one| one.wiki == id && one.path == path) {
-                return Ok(DONE);
+            if existing.iter().any(|watch| watch.wiki == wiki_id && watch.path == path) {
+                return Ok(());
             }
-            if others.len() >= MOST {
+            if existing.len() >= MAX_WATCHES_PER_USER {
                 return Err(Error::Conflict(format!(
-                    "you may watch {MOST} pages; watch a folder or a wiki instead"
+                    "you may watch {MAX_WATCHES_PER_USER} pages; watch a folder or a wiki instead"
                 )));
             }
             let watch = Watch {
                 id: hex(&random::<16>()),
-                wiki: id,
+                wiki: wiki_id,
                 user: user.id,
                 path,
-                told_of,
+                told_of: latest_commit,
                 due_at: None,
             };
-            Ok(act.db.insert_watch(&watch).map(|()| DONE)?)
+            Ok(act.db.insert_watch(&watch)?)
         };
-        context.write(start).await.inspect(|_| context.services.notices.ask(id))
+        context.write(start).await?;
+        context.services.notices.ask(wiki_id);
+        Ok(DONE)
     }
 }
 
@@ -108,14 +100,12 @@ impl Operation<Context> for StopWatching {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let stop = move |act: &ActorContext<'_>, user: &User| match act
-            .db
-            .watches_of(user.id)?
-            .iter()
-            .any(|one| one.id == self.id)
-        {
-            true => Ok(act.db.delete_watch(&self.id).map(|()| DONE)?),
-            false => Err(Error::NotFound("you have no such watch".into())),
+        let stop = move |act: &ActorContext<'_>, user: &User| {
+            if !act.db.watches_of(user.id)?.iter().any(|watch| watch.id == self.id) {
+                return Err(Error::NotFound("you have no such watch".into()));
+            }
+            act.db.delete_watch(&self.id)?;
+            Ok(DONE)
         };
         context.write(stop).await
     }

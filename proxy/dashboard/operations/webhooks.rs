@@ -1,19 +1,24 @@
 //! A wiki's webhooks.
 
+use http::Method;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
+use url::Url;
 
-use super::{Context, DONE, Done, owns};
+use super::{Context, DONE, Done, rights};
 use crate::access::Subject;
 use crate::base::clock::Time;
-use crate::base::names::Invalid;
+use crate::base::names::{Invalid, UserId};
 use crate::notices::WebhookTarget;
-use crate::platform::{ActorContext, Error, grants, holders, protection};
-use crate::store::{Webhook, Wiki};
+use crate::outbound::Outbound;
+use crate::platform::{self, ActorContext, Error, grants, holders, protection};
+use crate::store::{Delivery, Webhook, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
-const MOST: usize = 10;
+const MAX_WEBHOOKS_PER_WIKI: usize = 10;
+const MAX_URL_BYTES: usize = 2048;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListWebhooks {
@@ -22,11 +27,11 @@ pub struct ListWebhooks {
 
 #[derive(Serialize, JsonSchema)]
 pub struct Webhooks {
-    pub webhooks: Vec<Listed>,
+    pub webhooks: Vec<WebhookRow>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Listed {
+pub struct WebhookRow {
     pub id: i64,
     /// The rest of its address may be a secret.
     pub origin: String,
@@ -35,11 +40,11 @@ pub struct Listed {
     /// Why nothing is sent to it, if that is so.
     pub stopped: Option<&'static str>,
     /// The latest 20, the newest first.
-    pub deliveries: Vec<Sent>,
+    pub deliveries: Vec<DeliveryRow>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Sent {
+pub struct DeliveryRow {
     /// Its `webhook-id`.
     pub id: String,
     #[serde(rename = "type")]
@@ -57,43 +62,53 @@ impl Operation<Context> for ListWebhooks {
 
     async fn run(self, context: &Context) -> Result<Webhooks, Refusal> {
         let list = |act: &ActorContext<'_>, wiki: &Wiki| {
-            let sent = |one: crate::store::Delivery| Sent {
-                status: if one.succeeded {
-                    "delivered"
-                } else {
-                    one.body.map_or("failed", |_| "waiting")
-                },
-                id: one.message_id,
-                kind: one.kind,
-                tries: one.tries,
-                result: one.result,
-                created_at: one.created_at,
-            };
-            let listed = |hook: Webhook| {
-                let is_an_owner = |user| holders::is_an_owner(wiki, &user, act.now);
-                let is_backed = act.db.user(hook.user)?.is_some_and(is_an_owner);
-                Ok::<_, Error>(Listed {
-                    stopped: hook
-                        .is_gone
-                        .then_some("It answered 410 Gone.")
-                        .or(hook.is_held.then_some("Its maker must confirm it after the restore."))
-                        .or((!is_backed).then_some("Its maker is no owner now, or is paused.")),
-                    user: grants::label(act.db, &Subject::User(hook.user))?,
-                    deliveries: act.db.deliveries(hook.id, false)?.into_iter().map(sent).collect(),
-                    id: hook.id,
-                    origin: hook.origin,
-                })
-            };
-            Ok(Webhooks {
-                webhooks: act
-                    .db
-                    .webhooks(wiki.id)?
-                    .into_iter()
-                    .map(listed)
-                    .collect::<Result<_, _>>()?,
-            })
+            let mut webhooks = Vec::new();
+            for hook in act.db.webhooks(wiki.id)? {
+                webhooks.push(WebhookRow::of(act, wiki, hook)?);
+            }
+            Ok(Webhooks { webhooks })
         };
-        context.look_at(self.slug, list).await
+        context.read_wiki(self.slug, list).await
+    }
+}
+
+impl WebhookRow {
+    fn of(act: &ActorContext<'_>, wiki: &Wiki, hook: Webhook) -> platform::Result<Self> {
+        let maker = act.db.user(hook.user)?;
+        let stopped = if hook.is_gone {
+            Some("It answered 410 Gone.")
+        } else if hook.is_held {
+            Some("Its maker must confirm it after the restore.")
+        } else if !maker.is_some_and(|maker| holders::is_an_owner(wiki, &maker, act.now)) {
+            Some("Its maker is no owner now, or is paused.")
+        } else {
+            None
+        };
+        let user = grants::label(act.db, &Subject::User(hook.user))?;
+        let deliveries =
+            act.db.deliveries(hook.id, false)?.into_iter().map(DeliveryRow::of).collect();
+        Ok(Self { id: hook.id, origin: hook.origin, user, stopped, deliveries })
+    }
+}
+
+impl DeliveryRow {
+    fn of(delivery: Delivery) -> Self {
+        // A delivery keeps its body until it succeeds or is given up.
+        let status = if delivery.succeeded {
+            "delivered"
+        } else if delivery.body.is_some() {
+            "waiting"
+        } else {
+            "failed"
+        };
+        Self {
+            id: delivery.message_id,
+            kind: delivery.kind,
+            status,
+            tries: delivery.tries,
+            result: delivery.result,
+            created_at: delivery.created_at,
+        }
     }
 }
 
@@ -115,62 +130,68 @@ impl Operation<Context> for CreateWebhook {
     type Output = NewWebhook;
 
     async fn run(self, context: &Context) -> Result<NewWebhook, Refusal> {
-        let own = |act: &ActorContext<'_>, wiki: &Wiki| {
-            protection::require_own_pages(wiki)?;
-            let user =
-                act.actor.filter(|user| owns(wiki, user)).map(|user| (user.id, wiki.clone()));
-            user.ok_or_else(|| {
-                Error::Refused("only the owners of this wiki can add a webhook".into())
-            })
+        let check = |act: &ActorContext<'_>, wiki: &Wiki| {
+            check_maker(act, wiki)?;
+            Ok(wiki.clone())
         };
-        let (_, wiki) = context.look_at(self.slug.clone(), own).await?;
-        let unfit = |why: String| Error::from(Invalid(why));
-        let url = self.url.trim().parse::<url::Url>().ok().filter(|_| self.url.len() <= 2048);
-        let url = url
-            .ok_or_else(|| unfit("that is not an address like https://example.com/hook".into()))?;
-        drop(
-            context
-                .services
-                .outbound
-                .guarded(http::Method::POST, &url)
-                .map_err(|why| unfit(why.to_string()))?,
-        );
-        let told_of = context
-            .services
-            .wikis
-            .heads
-            .commit_of(&wiki, &context.config().data_dir)
-            .await?
-            .map(|id| id.to_string());
-        let create = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            if act.db.webhooks(wiki.id)?.len() >= MOST {
-                return Err(Error::Conflict(format!(
-                    "a wiki may have {MOST} webhooks; remove one"
-                )));
-            }
-            let (target, origin) = (WebhookTarget::new(&url), url.origin().ascii_serialization());
-            act.record(wiki, "webhook.create", format!("Added a webhook at {origin}"))?;
-            let hook = Webhook {
-                id: 0,
-                user: own(act, wiki)?.0,
-                origin,
-                target: act.config.data_dir.vault().seal(&target)?,
-                told_of,
-                is_gone: false,
-                is_held: false,
-            };
-            Ok(NewWebhook {
-                id: act.db.insert_webhook(wiki.id, &hook, act.now)?,
-                secret: target.secret.expose().into(),
-            })
-        };
-        context.change(self.slug, create).await.inspect(|_| context.services.notices.ask(wiki.id))
+        let wiki = context.read_wiki(self.slug.clone(), check).await?;
+        let url = parse_url(&self.url, &context.services.outbound).map_err(Error::from)?;
+        let latest_commit = context.latest_commit(&wiki).await?;
+        let created = context
+            .change_wiki(self.slug, move |act, wiki| create(act, wiki, &url, latest_commit))
+            .await?;
+        context.services.notices.ask(wiki.id);
+        Ok(created)
     }
 }
 
-fn find(act: &ActorContext<'_>, wiki: &Wiki, id: i64) -> Result<Webhook, Error> {
-    let hook = act.db.webhooks(wiki.id)?.into_iter().find(|hook| hook.id == id);
-    hook.ok_or_else(|| Error::NotFound("there is no such webhook; check its id".into()))
+/// Returns the actor's id, if they may add a webhook to this wiki.
+fn check_maker(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<UserId> {
+    protection::require_own_pages(wiki)?;
+    match act.actor {
+        Some(user) if rights::owns(wiki, user) => Ok(user.id),
+        _ => Err(Error::Refused("only the owners of this wiki can add a webhook".into())),
+    }
+}
+
+/// Parses a webhook's address, and refuses one that the gateway may not send to.
+fn parse_url(text: &str, outbound: &Outbound) -> Result<Url, Invalid> {
+    let url = match Url::parse(text.trim()) {
+        Ok(url) if text.len() <= MAX_URL_BYTES => url,
+        _ => return Err(Invalid("that is not an address like https://example.com/hook".into())),
+    };
+    // Building a request checks its address. The request is not sent.
+    if let Err(why) = outbound.guarded(Method::POST, &url) {
+        return Err(Invalid(why.to_string()));
+    }
+    Ok(url)
+}
+
+fn create(
+    act: &ActorContext<'_>,
+    wiki: &Wiki,
+    url: &Url,
+    latest_commit: Option<String>,
+) -> platform::Result<NewWebhook> {
+    if act.db.webhooks(wiki.id)?.len() >= MAX_WEBHOOKS_PER_WIKI {
+        let why = format!("a wiki may have {MAX_WEBHOOKS_PER_WIKI} webhooks; remove one");
+        return Err(Error::Conflict(why));
+    }
+    let target = WebhookTarget::new(url);
+    let origin = url.origin().ascii_serialization();
+    act.record(wiki, "webhook.create", format!("Added a webhook at {origin}"))?;
+    let maker = check_maker(act, wiki)?;
+    let hook = Webhook {
+        id: 0,
+        user: maker,
+        origin,
+        target: act.config.data_dir.vault().seal(&target)?,
+        told_of: latest_commit,
+        is_gone: false,
+        is_held: false,
+    };
+    let id = act.db.insert_webhook(wiki.id, &hook, act.now)?;
+    Ok(NewWebhook { id, secret: target.secret.expose().into() })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -183,17 +204,15 @@ impl Operation<Context> for TestWebhook {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let test = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            act.db.update_webhook(&Webhook { is_gone: false, ..find(act, wiki, self.id)? })?;
-            act.db.queue_event(
-                self.id,
-                "ping",
-                &serde_json::json!({ "wiki": wiki.slug }),
-                act.now,
-            )?;
-            Ok(act.db.hasten_deliveries(self.id, act.now).map(|()| wiki.id)?)
+        let queue_ping = move |act: &ActorContext<'_>, wiki: &Wiki| {
+            let hook = find(act, wiki, self.id)?;
+            act.db.update_webhook(&Webhook { is_gone: false, ..hook })?;
+            act.db.queue_event(self.id, "ping", &json!({ "wiki": wiki.slug }), act.now)?;
+            act.db.hasten_deliveries(self.id, act.now)?;
+            Ok(wiki.id)
         };
-        context.services.notices.ask(context.change(self.slug, test).await?);
+        let wiki_id = context.change_wiki(self.slug, queue_ping).await?;
+        context.services.notices.ask(wiki_id);
         Ok(DONE)
     }
 }
@@ -209,13 +228,16 @@ impl Operation<Context> for RemoveWebhook {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            act.record(
-                wiki,
-                "webhook.remove",
-                format!("Removed the webhook at {}", find(act, wiki, self.id)?.origin),
-            )?;
-            Ok(act.db.delete_webhook(self.id).map(|()| DONE)?)
+            let hook = find(act, wiki, self.id)?;
+            act.record(wiki, "webhook.remove", format!("Removed the webhook at {}", hook.origin))?;
+            act.db.delete_webhook(self.id)?;
+            Ok(DONE)
         };
-        context.change(self.slug, remove).await
+        context.change_wiki(self.slug, remove).await
     }
+}
+
+fn find(act: &ActorContext<'_>, wiki: &Wiki, id: i64) -> platform::Result<Webhook> {
+    let hook = act.db.webhooks(wiki.id)?.into_iter().find(|hook| hook.id == id);
+    hook.ok_or_else(|| Error::NotFound("there is no such webhook; check its id".into()))
 }

@@ -1,16 +1,16 @@
-//! A person's own page.
+//! The page for a person's own account.
 
 use askama::Template;
 use axum::response::Response;
 
 use super::View;
 use crate::config::{Protocol, Provider};
-use crate::dashboard::operations::account::{
-    Account, Clients, GetAccount, ListClients, ListSessions, Sessions,
-};
+use crate::dashboard::operations::account::{Account, GetAccount};
+use crate::dashboard::operations::clients::{Clients, ListClients};
 use crate::dashboard::operations::held::ListHeld;
 use crate::dashboard::operations::management_tokens::{ListManagementTokens, ManagementTokens};
 use crate::dashboard::operations::passkeys::{ListPasskeys, Passkeys};
+use crate::dashboard::operations::sessions::{ListSessions, Sessions};
 use crate::platform::held::Held;
 use crate::web::Refusal;
 
@@ -29,12 +29,12 @@ struct AccountPage<'a> {
 
 pub async fn show(view: &View) -> Result<Response, Refusal> {
     let account = view.get(GetAccount {}).await?;
-    let is_new = |provider: &&Provider| {
-        account.identities.iter().all(|one| one.provider != provider.authority())
+    let is_unlinked = |provider: &&Provider| {
+        account.identities.iter().all(|linked| linked.provider != provider.authority())
     };
     view.show(&AccountPage {
         view,
-        unlinked: view.context.config().auth.providers.iter().filter(is_new).collect(),
+        unlinked: view.context.config().auth.providers.iter().filter(is_unlinked).collect(),
         passkeys: view.get(ListPasskeys {}).await?,
         tokens: view.get(ListManagementTokens {}).await?,
         sessions: view.get(ListSessions {}).await?,

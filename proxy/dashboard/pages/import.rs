@@ -1,54 +1,67 @@
 //! The form that makes a wiki from an uploaded archive.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use askama::Template;
-use axum::body::Body;
+use axum::body::{Body, Bytes, HttpBody};
 use axum::response::Response;
+use futures_util::{Stream, stream};
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
+use multer::{Constraints, Multipart, SizeLimit};
 use serde::{Deserialize, Serialize};
 
 use super::View;
 use super::forms::once;
 use crate::access::plans;
-use crate::dashboard::operations::archives::{self, Imported, MOST_GROWTH};
+use crate::dashboard::operations::archives::{self, Imported, MAX_GROWTH};
 use crate::dashboard::operations::{Context, Services};
 use crate::guard::own_routes::{Fields, Visit};
 use crate::platform::transfer::upload::MAX_FILES;
 use crate::web::spool::{self, next_data};
 use crate::web::{Refusal, schema};
 
-const FIELDS: [&str; 6] = ["csrf_token", "form_id", "do", "slug", "name", "visibility"];
+const TEXT_FIELDS: [&str; 6] = ["csrf_token", "form_id", "do", "slug", "name", "visibility"];
+const MAX_TEXT_FIELD_BYTES: u64 = 1024;
+/// By how much the length that a request announces may exceed the limit for its archive.
+const MAX_OVERHEAD_BYTES: u64 = 64 << 10;
+/// How much of the body may be read before the archive is found. multer keeps that in memory.
+const MAX_BYTES_BEFORE_ARCHIVE: i64 = 4 << 20;
 
 #[derive(Template)]
 #[template(path = "import.html")]
 struct ImportPage<'a> {
     view: &'a View,
-    imported: Option<Arrival>,
+    imported: Option<ImportedWiki>,
 }
 
 /// What the page says of a wiki that has been imported.
 #[derive(Serialize, Deserialize)]
-struct Arrival {
+struct ImportedWiki {
     slug: String,
     name: String,
     url: String,
     report: Vec<String>,
 }
 
-impl Arrival {
-    fn of(Imported { wiki, report }: Imported) -> Self {
-        let slug = wiki.slug.to_string();
-        Self { slug, name: wiki.name.to_string(), url: wiki.url.to_string(), report }
+impl ImportedWiki {
+    fn of(imported: Imported) -> Self {
+        Self {
+            slug: imported.wiki.slug.to_string(),
+            name: imported.wiki.name.to_string(),
+            url: imported.wiki.url,
+            report: imported.report,
+        }
     }
 }
 
-pub async fn form(view: &View) -> Result<Response, Refusal> {
+pub fn form(view: &View) -> Result<Response, Refusal> {
     view.show(&ImportPage { view, imported: None })
 }
 
-/// The archive is the form's last field, so the others are judged before it is read.
+/// Carries out the form. The archive is its last field, so the others are judged before the archive
+/// is read.
 pub async fn submit(
     services: &Arc<Services>,
     visit: Visit,
@@ -56,63 +69,85 @@ pub async fn submit(
     body: Body,
 ) -> Result<Response, Refusal> {
     let context = Context::of(services, &visit)?;
-    let most = context.config().limits.upload_bytes;
-    if hyper::body::Body::size_hint(&body).lower() > most + (64 << 10) {
-        return Err(
-            Refusal::from(spool::Error::TooLarge(most)).offering("Back", "/app/import".into())
-        );
+    let max_bytes = context.config().limits.upload_bytes;
+    if body.size_hint().lower() > max_bytes + MAX_OVERHEAD_BYTES {
+        let refusal = Refusal::from(spool::Error::TooLarge(max_bytes));
+        return Err(refusal.offering("Back", "/app/import".into()));
     }
-    let boundary = headers
-        .get(CONTENT_TYPE)
-        .and_then(|value| multer::parse_boundary(value.to_str().ok()?).ok());
-    // A chunk at a time, and little before the archive, since multer keeps whatever is ready.
-    let before_archive = Arc::new(std::sync::atomic::AtomicI64::new(4 << 20));
-    let chunks = futures_util::stream::try_unfold(
-        (body, before_archive.clone()),
-        async |(mut body, room)| {
-            tokio::task::yield_now().await;
-            let Some(data) = next_data(&mut body).await? else { return Ok(None) };
-            let left = room.fetch_sub(data.len() as i64, std::sync::atomic::Ordering::Relaxed);
-            if left > 0 { Ok(Some((data, (body, room)))) } else { Err(spool::Error::BrokeOff) }
-        },
-    );
-    let limits =
-        FIELDS.iter().fold(multer::SizeLimit::new(), |limits, name| limits.for_field(*name, 1024));
-    let rules = multer::Constraints::new()
-        .allowed_fields([&FIELDS[..], &["archive"]].concat())
-        .size_limit(limits);
-    let mut form = multer::Multipart::with_constraints(
-        chunks,
-        boundary.ok_or(Refusal::BAD_CSRF_TOKEN)?,
-        rules,
-    );
-    let mut texts = Vec::new();
-    let archive = loop {
-        let field = form.next_field().await.ok().flatten().ok_or(Refusal::BODY_BROKE_OFF)?;
-        match field.name().unwrap_or_default().to_owned() {
-            name if name == "archive" => break field,
-            name => texts.push((name, field.text().await.map_err(|_| Refusal::BODY_BROKE_OFF)?)),
-        }
-    };
-    before_archive.store(i64::MAX, std::sync::atomic::Ordering::Relaxed);
-
+    let UploadForm { texts, archive } = UploadForm::read(&headers, body).await?;
     let arguments = texts.iter().map(|(name, text)| (name.clone(), text.as_str().into())).collect();
     let view = View::new(context, visit.target.clone(), None, Fields::posted_as(texts));
     view.context.check_csrf_token(&headers, view.fields.get("csrf_token"))?;
     let wanted = schema::read(arguments).map_err(|_| Refusal::BODY_BROKE_OFF)?;
-    // The browser may drop this request, and what came of it must still be noted.
-    let work = tokio::spawn(async move {
-        let import = async {
-            let archive = Body::from_stream(archive);
-            archives::import(&view.context, wanted, archive).await.map(Arrival::of)
-        };
-        let outcome = once::carry_out(&view, import).await;
-        (view, outcome)
-    });
-    let (mut view, outcome) = work.await.map_err(anyhow::Error::from)?;
-    let imported = match outcome {
-        Err(refusal) if refusal.status.is_client_error() => view.refusal.replace(refusal).and(None),
-        outcome => Some(outcome?),
-    };
+
+    let (view, imported) = once::carry_out(view, move |view| {
+        Box::pin(async move {
+            archives::import(&view.context, wanted, archive).await.map(ImportedWiki::of)
+        })
+    })
+    .await?;
     view.show(&ImportPage { view: &view, imported })
+}
+
+/// The form, read as far as the start of its archive.
+struct UploadForm {
+    /// The name and the value of each of the other fields.
+    texts: Vec<(String, String)>,
+    archive: Body,
+}
+
+impl UploadForm {
+    async fn read(headers: &HeaderMap, body: Body) -> Result<Self, Refusal> {
+        let boundary = boundary_of(headers).ok_or(Refusal::BAD_CSRF_TOKEN)?;
+        let bytes_left = Arc::new(AtomicI64::new(MAX_BYTES_BEFORE_ARCHIVE));
+        let chunks = limited_chunks(body, bytes_left.clone());
+        let mut form = Multipart::with_constraints(chunks, boundary, constraints());
+        let mut texts = Vec::new();
+        while let Ok(Some(field)) = form.next_field().await {
+            let name = field.name().unwrap_or_default().to_owned();
+            if name == "archive" {
+                // The import has its own limit for the archive.
+                bytes_left.store(i64::MAX, Ordering::Relaxed);
+                return Ok(Self { texts, archive: Body::from_stream(field) });
+            }
+            let text = field.text().await.map_err(|_| Refusal::BODY_BROKE_OFF)?;
+            texts.push((name, text));
+        }
+        Err(Refusal::BODY_BROKE_OFF)
+    }
+}
+
+fn boundary_of(headers: &HeaderMap) -> Option<String> {
+    let content_type = headers.get(CONTENT_TYPE)?.to_str().ok()?;
+    multer::parse_boundary(content_type).ok()
+}
+
+fn constraints() -> Constraints {
+    let mut limits = SizeLimit::new();
+    for name in TEXT_FIELDS {
+        limits = limits.for_field(name, MAX_TEXT_FIELD_BYTES);
+    }
+    let mut allowed = TEXT_FIELDS.to_vec();
+    allowed.push("archive");
+    Constraints::new().allowed_fields(allowed).size_limit(limits)
+}
+
+/// Returns the chunks of `body`, and breaks off once `bytes_left` are used up.
+fn limited_chunks(
+    body: Body,
+    bytes_left: Arc<AtomicI64>,
+) -> impl Stream<Item = Result<Bytes, spool::Error>> + Send + 'static {
+    stream::try_unfold(body, move |mut body| {
+        let bytes_left = bytes_left.clone();
+        async move {
+            // multer takes and keeps every chunk that is ready, so only one is ready at a time.
+            tokio::task::yield_now().await;
+            let Some(data) = next_data(&mut body).await? else { return Ok(None) };
+            let left_before = bytes_left.fetch_sub(data.len() as i64, Ordering::Relaxed);
+            if left_before <= 0 {
+                return Err(spool::Error::BrokeOff);
+            }
+            Ok(Some((data, body)))
+        }
+    })
 }

@@ -1,125 +1,122 @@
 //! `/app`: pages that are rendered here, and work without script.
 
+mod access_request;
 mod account;
+mod confirmations;
+mod connecting;
+mod diff;
 mod following;
 mod forms;
 mod import;
+mod json_fields;
 mod operator;
+mod report;
 mod review;
 mod view;
 mod wiki;
 mod wikis;
 
+use std::fmt::Display;
 use std::sync::Arc;
 
-use askama::Template;
 use axum::extract::RawPathParams;
-use axum::response::Response;
-use axum::routing::{get, post};
-use futures_util::future::BoxFuture;
-use http::{HeaderMap, Method, StatusCode};
-use view::View;
+use axum::routing::{MethodRouter, get, post};
+use http::{HeaderMap, Method};
+use view::{Page, View};
 
-use super::operations::sharing::AskForAccess;
 use super::operations::{Context, Services};
 use crate::guard::identity::Principal;
 use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
 use crate::guard::route::Credentials;
-use crate::web::operation::Operation;
-use crate::web::{Refusal, redirect, render};
-
-type Page = for<'a> fn(&'a View) -> BoxFuture<'a, Result<Response, Refusal>>;
+use crate::web::redirect;
 
 pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
-    let pages: [(&str, Page); 21] = [
-        ("/app", |view| Box::pin(wikis::list(view))),
-        ("/app/new", |view| Box::pin(wikis::new(view))),
-        ("/app/import", |view| Box::pin(import::form(view))),
-        ("/app/account", |view| Box::pin(account::show(view))),
-        ("/app/wikis/{slug}", |view| Box::pin(wiki::overview(view))),
-        ("/app/wikis/{slug}/sharing", |view| Box::pin(wiki::sharing(view))),
-        ("/app/wikis/{slug}/protection", |view| Box::pin(wiki::protection(view))),
-        ("/app/search", |view| Box::pin(following::search(view))),
-        ("/app/watching", |view| Box::pin(following::watching(view))),
-        ("/app/wikis/{slug}/proposals", |view| Box::pin(review::proposals(view))),
-        ("/app/wikis/{slug}/activity", |view| Box::pin(review::activity(view))),
-        ("/app/wikis/{slug}/webhooks", |view| Box::pin(following::webhooks(view))),
-        ("/app/wikis/{slug}/tokens", |view| Box::pin(wiki::tokens(view))),
-        ("/app/wikis/{slug}/mirror", |view| Box::pin(wiki::mirror(view))),
-        ("/app/wikis/{slug}/settings", |view| Box::pin(wiki::settings(view))),
-        ("/app/wikis/{slug}/audit", |view| Box::pin(wiki::audit(view))),
-        ("/app/operator", |view| Box::pin(operator::wikis(view))),
-        ("/app/operator/users", |view| Box::pin(operator::users(view))),
-        ("/app/operator/teams", |view| Box::pin(operator::teams(view))),
-        ("/app/operator/plans", |view| Box::pin(operator::plans(view))),
-        ("/app/operator/audit", |view| Box::pin(operator::audit(view))),
-    ];
-    for (path, page) in pages {
-        let (services, for_upload) = (services.clone(), services.clone());
-        let handler = async move |visit: Visit,
-                                  method: Method,
-                                  headers: HeaderMap,
-                                  in_path: RawPathParams,
-                                  fields: Fields| {
-            if method == Method::POST && matches!(visit.principal, Principal::Anonymous) {
-                return Err(forms::signed_out(&fields));
-            }
-            let slug = in_path.iter().next().map(|(_, slug)| slug.to_owned());
-            let view =
-                View::new(Context::of(&services, &visit)?, visit.target.clone(), slug, fields);
-            if method == Method::POST {
-                forms::submit(view, &headers, page).await
-            } else {
-                page(&view).await
-            }
-        };
-        let upload = async move |visit, headers, body| {
-            import::submit(&for_upload, visit, headers, body).await
-        };
-        let shown = get(handler.clone());
-        routes.add(
-            On::Platform,
-            path,
-            if path == "/app/import" { shown.post(upload) } else { shown.post(handler) },
-        )?;
-    }
+    let mut add = |path: &str, page: Page| routes.add(On::Platform, path, handler(services, page));
+    add("/app", |view| Box::pin(wikis::list(view)))?;
+    add("/app/new", |view| Box::pin(wikis::new(view)))?;
+    add("/app/account", |view| Box::pin(account::show(view)))?;
+    add("/app/search", |view| Box::pin(following::search(view)))?;
+    add("/app/watching", |view| Box::pin(following::watching(view)))?;
+    add("/app/wikis/{slug}", |view| Box::pin(wiki::overview::show(view)))?;
+    add("/app/wikis/{slug}/sharing", |view| Box::pin(wiki::sharing::show(view)))?;
+    add("/app/wikis/{slug}/protection", |view| Box::pin(wiki::protection::show(view)))?;
+    add("/app/wikis/{slug}/proposals", |view| Box::pin(review::proposals(view)))?;
+    add("/app/wikis/{slug}/activity", |view| Box::pin(review::activity(view)))?;
+    add("/app/wikis/{slug}/webhooks", |view| Box::pin(wiki::webhooks::show(view)))?;
+    add("/app/wikis/{slug}/tokens", |view| Box::pin(wiki::tokens::show(view)))?;
+    add("/app/wikis/{slug}/mirror", |view| Box::pin(wiki::mirror::show(view)))?;
+    add("/app/wikis/{slug}/settings", |view| Box::pin(wiki::settings::show(view)))?;
+    add("/app/wikis/{slug}/audit", |view| Box::pin(wiki::audit::show(view)))?;
+    add("/app/operator", |view| Box::pin(operator::wikis(view)))?;
+    add("/app/operator/users", |view| Box::pin(operator::users(view)))?;
+    add("/app/operator/teams", |view| Box::pin(operator::teams(view)))?;
+    add("/app/operator/plans", |view| Box::pin(operator::plans(view)))?;
+    add("/app/operator/audit", |view| Box::pin(operator::audit(view)))?;
+
     routes.add(On::Platform, "/app/", get(async || redirect("/app")))?;
-    let own = services.clone();
-    let unwatch = async move |method, fields| following::unwatch(&own, method, fields).await;
+    routes.add(On::Platform, "/app/import", import_handler(services))?;
     routes.add_with(
         Credentials::Ignored,
         On::Platform,
         "/app/unwatch",
-        get(unwatch.clone()).post(unwatch),
+        unwatch_handler(services),
     )?;
+    routes.add(On::EveryHost, "/auth/request-access", access_request_handler(services))
+}
+
+/// Shows `page` for a GET, and carries out the form on it for a POST.
+fn handler(services: &Arc<Services>, page: Page) -> MethodRouter {
     let services = services.clone();
-    let ask =
-        async move |visit, headers, fields| ask_for_access(&services, visit, headers, fields).await;
-    routes.add(On::EveryHost, "/auth/request-access", post(ask))
+    let answer = async move |visit: Visit,
+                             method: Method,
+                             headers: HeaderMap,
+                             in_path: RawPathParams,
+                             fields: Fields| {
+        if method == Method::POST && matches!(visit.principal, Principal::Anonymous) {
+            return Err(forms::signed_out(&fields));
+        }
+        let slug = in_path.iter().next().map(|(_, slug)| slug.to_owned());
+        let view = View::new(Context::of(&services, &visit)?, visit.target.clone(), slug, fields);
+        if method == Method::POST {
+            forms::submit(view, &headers, page).await
+        } else {
+            page(&view).await
+        }
+    };
+    get(answer.clone()).post(answer)
 }
 
-#[derive(Template)]
-#[template(path = "asked.html")]
-struct AskedPage<'a> {
-    platform: &'a crate::base::names::PublicUrl,
+/// The import's form carries a file, so `forms::submit` cannot read it.
+fn import_handler(services: &Arc<Services>) -> MethodRouter {
+    let show = {
+        let services = services.clone();
+        async move |visit: Visit, fields: Fields| {
+            let context = Context::of(&services, &visit)?;
+            import::form(&View::new(context, visit.target.clone(), None, fields))
+        }
+    };
+    let services = services.clone();
+    let submit =
+        async move |visit, headers, body| import::submit(&services, visit, headers, body).await;
+    get(show).post(submit)
 }
 
-/// The form on a wiki's 403 page.
-async fn ask_for_access(
-    services: &Arc<Services>,
-    visit: Visit,
-    headers: HeaderMap,
-    fields: Fields,
-) -> Result<Response, Refusal> {
-    let context = Context::of(services, &visit)?;
-    context.check_csrf_token(&headers, fields.get("csrf_token"))?;
-    let wiki = visit.site().wiki.as_ref().ok_or(Refusal::NOT_FOUND)?.slug.to_string();
-    AskForAccess { wiki, message: fields.get("message").map(str::to_owned) }.run(&context).await?;
-    Ok(render(StatusCode::OK, &AskedPage { platform: &services.config.public_url }))
+fn unwatch_handler(services: &Arc<Services>) -> MethodRouter {
+    let services = services.clone();
+    let unwatch = async move |method, fields| following::unwatch(&services, method, fields).await;
+    get(unwatch.clone()).post(unwatch)
 }
 
-/// For the templates, whose macros compare values of several types.
-fn same(one: impl std::fmt::Display, other: impl std::fmt::Display) -> bool {
-    let [one, other] = [one.to_string(), other.to_string()];
-    one == other
+fn access_request_handler(services: &Arc<Services>) -> MethodRouter {
+    let services = services.clone();
+    post(async move |visit, headers, fields| {
+        access_request::submit(&services, visit, headers, fields).await
+    })
+}
+
+/// Whether two values are displayed alike. The templates' macros compare values of several types.
+fn same(left: impl Display, right: impl Display) -> bool {
+    let left = left.to_string();
+    let right = right.to_string();
+    left == right
 }

@@ -11,7 +11,7 @@ use crate::dashboard::operations::teams::{AllTeams, Teams};
 use crate::web::Refusal;
 
 fn filter(view: &View) -> Filter {
-    Filter { search: Some(view.query("search").into()), offset: view.query("offset").parse().ok() }
+    Filter { search: Some(view.field("search").into()), offset: view.field("offset").parse().ok() }
 }
 
 #[derive(Template)]
@@ -34,8 +34,8 @@ struct UsersPage<'a> {
 }
 
 pub async fn users(view: &View) -> Result<Response, Refusal> {
-    let (list, plans) =
-        (view.get(AllUsers(filter(view))).await?, view.get(AllPlans {}).await?.plans);
+    let list = view.get(AllUsers(filter(view))).await?;
+    let plans = view.get(AllPlans {}).await?.plans;
     view.show(&UsersPage { view, list, plans })
 }
 
@@ -55,29 +55,45 @@ pub async fn teams(view: &View) -> Result<Response, Refusal> {
 struct PlansPage<'a> {
     view: &'a View,
     plans: &'a [Plan],
-    /// A heading, and a cell for each plan.
-    rows: Vec<(String, Vec<String>)>,
+    rows: Vec<PlansRow>,
+}
+
+/// One limit or feature, with a cell for each plan.
+struct PlansRow {
+    heading: &'static str,
+    cells: Vec<String>,
+}
+
+impl PlansRow {
+    fn of_limit(
+        heading: &'static str,
+        plans: &[Plan],
+        limit_of: fn(&Plan) -> Option<u64>,
+        in_words: fn(u64) -> String,
+    ) -> Self {
+        let cell = |plan| limit_of(plan).map_or("No limit".into(), in_words);
+        Self { heading, cells: plans.iter().map(cell).collect() }
+    }
+
+    fn of_feature(feature: Feature, plans: &[Plan]) -> Self {
+        let cell = |plan: &Plan| String::from(if plan.has(feature) { "Yes" } else { "No" });
+        Self { heading: feature.title(), cells: plans.iter().map(cell).collect() }
+    }
 }
 
 pub async fn plans(view: &View) -> Result<Response, Refusal> {
     let plans = view.get(AllPlans {}).await?.plans;
-    let row = |heading: &str, cell: &dyn Fn(&Plan) -> Option<String>| {
-        let cells = plans.iter().map(|plan| cell(plan).unwrap_or_else(|| "No limit".into()));
-        (heading.to_owned(), cells.collect())
-    };
     let number = |count: u64| count.to_string();
     let mut rows = vec![
-        row("Wikis for each user", &|plan| plan.wikis.map(number)),
-        row("Pages", &|plan| plan.pages.map(number)),
-        row("Collaborators", &|plan| plan.collaborators.map(number)),
-        row("Attachments", &|plan| plan.attachments_bytes.map(plans::size)),
-        row("One attachment", &|plan| plan.attachment_bytes.map(plans::size)),
-        row("Disk, with history", &|plan| plan.disk_bytes.map(plans::size)),
+        PlansRow::of_limit("Wikis for each user", &plans, |plan| plan.wikis, number),
+        PlansRow::of_limit("Pages", &plans, |plan| plan.pages, number),
+        PlansRow::of_limit("Collaborators", &plans, |plan| plan.collaborators, number),
+        PlansRow::of_limit("Attachments", &plans, |plan| plan.attachments_bytes, plans::size),
+        PlansRow::of_limit("One attachment", &plans, |plan| plan.attachment_bytes, plans::size),
+        PlansRow::of_limit("Disk, with history", &plans, |plan| plan.disk_bytes, plans::size),
     ];
     for feature in Feature::ALL {
-        rows.push(row(feature.title(), &|plan| {
-            Some(if plan.has(*feature) { "Yes" } else { "No" }.into())
-        }));
+        rows.push(PlansRow::of_feature(*feature, &plans));
     }
     view.show(&PlansPage { view, plans: &plans, rows })
 }
@@ -90,8 +106,6 @@ struct AuditPage<'a> {
 }
 
 pub async fn audit(view: &View) -> Result<Response, Refusal> {
-    view.show(&AuditPage {
-        view,
-        log: view.get(PlatformAudit { before: view.query("before").parse().ok() }).await?,
-    })
+    let log = view.get(PlatformAudit { before: view.field("before").parse().ok() }).await?;
+    view.show(&AuditPage { view, log })
 }

@@ -3,62 +3,15 @@
 use askama::Template;
 use axum::response::Response;
 
-use super::View;
-use crate::base::clock::Time;
+use super::{View, diff};
+use crate::access::Flags;
+use crate::base::clock::{HOUR, Time};
 use crate::dashboard::operations::wikis::Summary;
 use crate::operations::activity::{Activity, Actor, GetActivity};
-use crate::operations::proposals;
-use crate::operations::proposals::{Details, ListProposals, ReadProposal};
+use crate::operations::proposals::{self, Details, ListProposals, ReadProposal};
 use crate::operations::undoing::{Undo, Undone};
 use crate::store::ProposalStatus;
 use crate::web::Refusal;
-use crate::wiki::changes::previews::NOT_SHOWN;
-
-/// One line of a diff. Of a line that replaces another, `text[1]` is the part that differs.
-struct Line<'a> {
-    class: &'static str,
-    text: [&'a str; 3],
-}
-
-fn hides_some(diff: &str) -> bool {
-    diff.contains(&format!("\n@@ {NOT_SHOWN}"))
-}
-
-fn lines(diff: &str) -> Vec<Line<'_>> {
-    let line = |line| {
-        let kinds =
-            [("=== ", "file"), ("@@ -", "gap"), ("+", "added"), ("-", "removed"), (" ", "same")];
-        let found = kinds
-            .into_iter()
-            .find_map(|(mark, class)| Some((class, str::strip_prefix(line, mark)?)));
-        let (class, text) = found.unwrap_or(("note", line.trim_matches(['@', ' '])));
-        Line { class, text: [if class == "gap" { "" } else { text }, "", ""] }
-    };
-    let mut lines: Vec<Line<'_>> = diff.lines().map(line).collect();
-    for at in 1..lines.len() {
-        if let [old, new] = &mut lines[at - 1..=at]
-            && (old.class, new.class) == ("removed", "added")
-        {
-            let (a, b) = (old.text[0], new.text[0]);
-            let shared = |pairs: &mut dyn Iterator<Item = (&str, &str)>| {
-                pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len()).sum::<usize>()
-            };
-            let start = shared(&mut a.split_inclusive(' ').zip(b.split_inclusive(' ')));
-            let end = shared(
-                &mut a[start..]
-                    .split_inclusive(' ')
-                    .rev()
-                    .zip(b[start..].split_inclusive(' ').rev()),
-            );
-            if start + end > 0 {
-                [old.text, new.text] = [a, b].map(|text| {
-                    [&text[..start], &text[start..text.len() - end], &text[text.len() - end..]]
-                });
-            }
-        }
-    }
-    lines
-}
 
 #[derive(Template)]
 #[template(path = "proposals.html")]
@@ -71,11 +24,13 @@ struct ProposalsPage<'a> {
 }
 
 pub async fn proposals(view: &View) -> Result<Response, Refusal> {
-    let (context, slug) = (&view.context, view.slug());
-    let (wiki, _) = Summary::with_plan(context, &slug).await?;
-    let all = context.in_wiki(&slug, ListProposals::default()).await?.proposals;
-    let (open, decided) = all.into_iter().partition(|one| one.status == ProposalStatus::Open);
-    let chosen = match view.query("id").parse() {
+    let context = &view.context;
+    let slug = view.slug();
+    let (wiki, _plan) = Summary::find_with_plan(context, &slug).await?;
+    let listed = context.in_wiki(&slug, ListProposals::default()).await?.proposals;
+    let (open, decided) =
+        listed.into_iter().partition(|proposal| proposal.status == ProposalStatus::Open);
+    let chosen = match view.field("id").parse() {
         Ok(id) => Some(context.in_wiki(&slug, ReadProposal { id }).await?),
         Err(_) => None,
     };
@@ -88,43 +43,61 @@ struct ActivityPage<'a> {
     view: &'a View,
     wiki: Summary,
     activity: Activity,
-    /// With the time that it goes back to.
-    preview: Option<(String, Undone)>,
+    preview: Option<UndoPreview>,
 }
 
-/// The height of each day's bar, from 1 to 24.
-fn bars(actor: &Actor) -> Vec<(u32, u32)> {
-    let most = actor.by_day.iter().copied().max().unwrap_or(0).max(1);
-    actor
-        .by_day
-        .iter()
-        .map(|count| (*count, if *count == 0 { 1 } else { 3 + count * 21 / most }))
-        .collect()
+/// What an undo would do.
+struct UndoPreview {
+    /// The time that the undo goes back to.
+    since: String,
+    undone: Undone,
+}
+
+/// One day in the chart of an actor's changes.
+struct Bar {
+    count: u32,
+    /// The bar's height, from 1 for a day with no change to 24 for the busiest day.
+    height: u32,
+}
+
+fn bars(actor: &Actor) -> Vec<Bar> {
+    let busiest = actor.by_day.iter().copied().max().unwrap_or(0);
+    let bar = |&count: &u32| {
+        let height = if count == 0 { 1 } else { 3 + count * 21 / busiest };
+        Bar { count, height }
+    };
+    actor.by_day.iter().map(bar).collect()
 }
 
 pub async fn activity(view: &View) -> Result<Response, Refusal> {
-    let (context, slug) = (&view.context, view.slug());
-    let wiki = Summary::find(context, &slug).await?;
-    let mut preview = None;
-    if let Some(who) = view.fields.get("who").filter(|_| view.fields.get("do").is_none()) {
-        let hours_ago = || {
-            Time(Time::now().0 - 3600 * view.query("hours").parse().unwrap_or(1_u16) as i64)
-                .to_string()
-        };
-        let since = view.fields.get("since").map_or_else(hours_ago, str::to_owned);
-        let undo = Undo {
-            who: who.into(),
-            via: Some(view.query("via").into()),
-            since: since.clone(),
-            dry_run: Some(true),
-            preview: None,
-        };
-        preview = Some((since, context.in_wiki(&slug, undo).await?));
+    let slug = view.slug();
+    let wiki = Summary::find_managed(&view.context, &slug).await?;
+    let preview = preview_undo(view).await?;
+    let activity = view.context.in_wiki(&slug, GetActivity { days: None }).await?;
+    view.show(&ActivityPage { view, wiki, activity, preview })
+}
+
+/// Returns `None` unless the page was asked for a preview. The form that carries out the undo has
+/// the same fields, and is told apart by its `do`.
+async fn preview_undo(view: &View) -> Result<Option<UndoPreview>, Refusal> {
+    let Some(who) = view.fields.get("who") else { return Ok(None) };
+    if view.fields.get("do").is_some() {
+        return Ok(None);
     }
-    view.show(&ActivityPage {
-        view,
-        wiki,
-        activity: context.in_wiki(&slug, GetActivity { days: None }).await?,
-        preview,
-    })
+    let since = match view.fields.get("since") {
+        Some(since) => since.to_owned(),
+        None => {
+            let hours: u16 = view.field("hours").parse().unwrap_or(1);
+            (Time::now() - HOUR * u32::from(hours)).to_string()
+        }
+    };
+    let undo = Undo {
+        who: who.into(),
+        via: Some(view.field("via").into()),
+        since: since.clone(),
+        dry_run: Some(true),
+        preview: None,
+    };
+    let undone = view.context.in_wiki(&view.slug(), undo).await?;
+    Ok(Some(UndoPreview { since, undone }))
 }

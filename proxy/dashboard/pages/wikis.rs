@@ -5,7 +5,7 @@ use axum::response::Response;
 
 use super::View;
 use crate::dashboard::operations::held::ListHeld;
-use crate::dashboard::operations::wikis::{Deleted, ListWikis, Summary};
+use crate::dashboard::operations::wikis::{DeletedWiki, ListWikis, Summary};
 use crate::web::Refusal;
 
 #[derive(Template)]
@@ -14,21 +14,21 @@ struct ListPage<'a> {
     view: &'a View,
     mine: Vec<Summary>,
     shared: Vec<Summary>,
-    deleted: Vec<Deleted>,
+    deleted: Vec<DeletedWiki>,
     can_create: bool,
     /// How many of their credentials wait to be confirmed after a restore.
     held_count: usize,
 }
 
 pub async fn list(view: &View) -> Result<Response, Refusal> {
-    let found = view.get(ListWikis {}).await?;
-    let (mine, shared) = found.wikis.into_iter().partition(Summary::is_mine);
+    let listed = view.get(ListWikis {}).await?;
+    let (mine, shared) = listed.wikis.into_iter().partition(Summary::is_mine);
     view.show(&ListPage {
         view,
         mine,
         shared,
-        deleted: found.deleted,
-        can_create: found.can_create,
+        deleted: listed.deleted,
+        can_create: listed.can_create,
         held_count: view.get(ListHeld {}).await?.held.len(),
     })
 }

@@ -27,6 +27,7 @@ pub use principal::{OAuthCaller, Principal};
 use session::SentIn;
 pub use session::{Sessions, SignedIn};
 pub use source::Source;
+pub use validity::is_session_too_old;
 pub use widget_token::WidgetTokens;
 use wiki_token::WikiTokens;
 

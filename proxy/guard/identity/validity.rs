@@ -19,13 +19,16 @@ const TOKENS_ARE_OFF: Refusal = Refusal::fixed(
 
 pub fn check_session(auth: &Auth, live: &LiveSession, now: Time) -> Result<(), Refusal> {
     check_sign_in(auth, &live.user, &live.session.provider, now)?;
-    let is_too_old = auth.longest_session.is_some_and(|limit| {
-        limit.end(live.session.created_at, live.user.person.upgraded_at) <= now
-    });
+    let is_too_old = is_session_too_old(auth, &live.user, live.session.created_at, now);
     if is_too_old || live.has_expired(now) {
         return Err(Refusal::TOKEN_EXPIRED);
     }
     Ok(())
+}
+
+/// Whether a session of `user` has outlived the longest life that the config allows.
+pub fn is_session_too_old(auth: &Auth, user: &User, created_at: Time, now: Time) -> bool {
+    auth.longest_session.is_some_and(|limit| limit.end(created_at, user.person.upgraded_at) <= now)
 }
 
 pub fn check_consent(auth: &Auth, live: &LiveConsent, now: Time) -> Result<(), Refusal> {

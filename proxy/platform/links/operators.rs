@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::issuing::{NewLink, issue};
-use crate::base::clock::Time;
+use crate::base::clock::{HOUR, Time};
 use crate::base::names::Email;
 use crate::base::secret::Secret;
 use crate::platform::mail::{self, Envelope, letters};
@@ -14,14 +14,35 @@ use crate::store::{LinkKind, User};
 pub const USUAL_HOURS: u32 = 72;
 
 pub struct OperatorsLink {
+    pub email: Email,
     pub url: Secret,
     pub expires_at: Time,
+    /// Whether a mail with the link is on its way.
+    pub is_mailed: bool,
     /// What the link does to its recipient that the operator may not expect.
     pub notes: Vec<String>,
 }
 
+/// Makes a link for each of `emails`. With `by_mail`, it also mails each link to its address.
+pub fn invite(
+    act: &ActorContext<'_>,
+    emails: &[Email],
+    lifetime_hours: u32,
+    by_mail: bool,
+) -> Result<Vec<OperatorsLink>> {
+    let mut links = Vec::new();
+    for email in emails {
+        let mut link = make_link(act, email, HOUR * lifetime_hours)?;
+        if by_mail {
+            link.is_mailed = mail_link(act, &link)?;
+        }
+        links.push(link);
+    }
+    Ok(links)
+}
+
 /// Makes a link that signs `email` in, and ends the operator's earlier link to that address.
-pub fn invite(act: &ActorContext<'_>, email: &Email, lifetime: Duration) -> Result<OperatorsLink> {
+fn make_link(act: &ActorContext<'_>, email: &Email, lifetime: Duration) -> Result<OperatorsLink> {
     let auth = &act.config.auth;
     if !auth.has_own_accounts() && auth.providers.is_empty() {
         return Err(Error::Conflict(
@@ -39,7 +60,13 @@ pub fn invite(act: &ActorContext<'_>, email: &Email, lifetime: Duration) -> Resu
         maker: act.actor.map(|operator| operator.id),
         ..NewLink::new(LinkKind::Operators, email, "/app", lifetime)
     };
-    Ok(OperatorsLink { url: issue(act, new)?, expires_at: act.now + lifetime, notes })
+    Ok(OperatorsLink {
+        email: email.clone(),
+        url: issue(act, new)?,
+        expires_at: act.now + lifetime,
+        is_mailed: false,
+        notes,
+    })
 }
 
 /// Makes `user` a member if they are not admitted. Returns the notes for the operator.
@@ -77,11 +104,7 @@ fn admit(act: &ActorContext<'_>, user: &User, email: &Email) -> Result<Vec<Strin
 }
 
 /// Queues a mail with `link` in it, and says whether it will go out.
-pub fn mail_an_operators_link(
-    act: &ActorContext<'_>,
-    email: &Email,
-    link: &OperatorsLink,
-) -> Result<bool> {
+fn mail_link(act: &ActorContext<'_>, link: &OperatorsLink) -> Result<bool> {
     let letter = letters::operators_link(act, link.url.expose(), link.expires_at);
-    mail::post(act, Envelope::from_the_actor(act, "link", email, None), || Ok(letter))
+    mail::post(act, Envelope::from_the_actor(act, "link", &link.email, None), || Ok(letter))
 }

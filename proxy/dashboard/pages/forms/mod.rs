@@ -8,7 +8,7 @@
 //! - Success redirects, unless there is something to show once: `outcome.rs`.
 //! - A refusal shows the page again, with its cause and with all that was typed.
 
-mod edits;
+pub mod edits;
 pub mod once;
 mod outcome;
 mod questions;
@@ -18,10 +18,9 @@ use std::sync::Arc;
 use askama::Template;
 use axum::response::Response;
 use http::{HeaderMap, Method, StatusCode};
-pub use outcome::{Report, words_for};
 
 use self::outcome::Outcome;
-use super::{Page, View, wiki};
+use super::{Page, View, connecting};
 use crate::dashboard::operations::{self, Entry};
 use crate::guard::own_routes::Fields;
 use crate::web::{ErrorPage, Refusal, redirect, render};
@@ -32,43 +31,42 @@ const OUT_OF_DATE: Refusal = Refusal::fixed(
     "Nothing was changed yet. Check it, and send it again.",
 );
 
+/// Carries out a form that was posted to `page`.
 pub async fn submit(mut view: View, headers: &HeaderMap, page: Page) -> Result<Response, Refusal> {
     if view.context.check_csrf_token(headers, view.fields.get("csrf_token")).is_err() {
         view.refusal = Some(OUT_OF_DATE);
         return page(&view).await;
     }
-    let entry = view.fields.get("do").and_then(operations::named);
-    let entry = entry.filter(|entry| entry.method != Method::GET).ok_or(Refusal::NOT_FOUND)?;
-    if let Some(asking) = questions::ask_first(&view, entry.id) {
-        return asking;
+    let entry = match operations::named(view.field("do")) {
+        Some(entry) if entry.method != Method::GET => entry,
+        _ => return Err(Refusal::NOT_FOUND),
+    };
+    if let Some(question) = questions::page_for(&view, entry.id) {
+        return view.show(&question);
     }
-    // A second click makes the browser drop the first request, which must still run to its end.
-    let work = tokio::spawn(async move {
-        let outcome = once::carry_out(&view, carry_out(&view, entry)).await;
-        (view, outcome)
-    });
-    let (mut view, outcome) = work.await.map_err(anyhow::Error::from)?;
+    let (mut view, outcome) =
+        once::carry_out(view, move |view| Box::pin(run_operation(view, entry))).await?;
     match outcome {
-        Ok(Outcome::Redirect(address)) => Ok(redirect(&address)),
-        Ok(Outcome::Token { slug, token, is_new_wiki }) => {
-            wiki::secret(&view, &slug, &token, is_new_wiki).await
+        Some(Outcome::Redirect(address)) => Ok(redirect(&address)),
+        Some(Outcome::Token { slug, token, is_new_wiki }) => {
+            connecting::show_new_token(&view, &slug, &token, is_new_wiki).await
         }
-        Ok(Outcome::Report(report)) => {
+        Some(Outcome::Report(report)) => {
             view.report = report;
             page(&view).await
         }
-        Err(refusal) if refusal.status.is_client_error() => {
-            view.refusal = Some(refusal);
-            page(&view).await
-        }
-        Err(failure) => Err(failure),
+        None => page(&view).await,
     }
 }
 
-async fn carry_out(view: &View, entry: &Entry) -> Result<Outcome, Refusal> {
-    let fields = edits::as_meant(view, entry.id).await?;
-    let typed = fields.iter().map(|(name, text)| (name.as_str(), text.as_str()));
-    let arguments = entry.arguments(typed.chain(view.slug.as_deref().map(|slug| ("slug", slug))));
+async fn run_operation(view: &View, entry: &Entry) -> Result<Outcome, Refusal> {
+    let mut fields = edits::as_meant(view, entry.id).await?;
+    // The slug in the page's address comes last, so that it overrides any in the form.
+    if let Some(slug) = &view.slug {
+        fields.push(("slug".into(), slug.clone()));
+    }
+    let texts = fields.iter().map(|(name, text)| (name.as_str(), text.as_str()));
+    let arguments = entry.arguments(texts);
     let output = (entry.callable.call)(&view.context, arguments).await?;
     Ok(Outcome::of(view, entry.id, &output).await)
 }
@@ -85,7 +83,7 @@ impl ErrorPage for SignedOutPage {
     }
 }
 
-/// The answer to a form that was sent after its session had ended. It keeps what was typed.
+/// Refuses a form that was sent after its session had ended, with a page that keeps what was typed.
 pub fn signed_out(fields: &Fields) -> Refusal {
     // A mirror's token is never shown again.
     let kept = fields.posted().iter().filter(|(name, _)| name != "token");
