@@ -40,5 +40,14 @@ unless it is given in full, and a flag counts by being present.
 | `worker_texts (file, folded)` | Each `.md` file, with its name and text folded for search. |
 | `worker_changes (file, number, commit_id, is_removal)` | Each change of a file by a commit. |
 
+The gateway builds each worker's sandbox, and `sandbox.py` only enters it. The launcher's greeting
+lists Python's `libraries`, which the gateway lets workers read and run.
+
+| Part of an order | What the worker does with it, before it opens any file of the wiki |
+|---|---|
+| `resource_limits` | Sets each limit, unless the system refuses it. |
+| `call_filter` | Installs this seccomp filter, which is sent in hexadecimal, if the kernel can. |
+| A descriptor, if `has_ruleset` | Enters this Landlock ruleset and closes it, or does not start. |
+
 The gateway and the launcher have a conversation of their own, which `launcher.py` describes.
 """

@@ -2,7 +2,10 @@
 
 Only importing `otterwiki.server` ties a process to a wiki, so the workers share all the rest.
 Commands arrive on standard input and events leave on standard output, a line of JSON each. The
-first line out is a greeting, which says where the static files are.
+first line out is a greeting, which says where the static files and Python's libraries are.
+
+Standard input is a Unix socket. A `fork` command that says `has_ruleset` brings a descriptor along
+with its first byte: the Landlock ruleset of that one worker.
 
 | Command | Event |
 |---|---|
@@ -23,11 +26,12 @@ import shutil
 import signal
 import socket
 import sys
+from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from . import cleaner, logs, plugins, statics, warm_up, worker
+from . import cleaner, logs, plugins, sandbox, statics, warm_up, worker
 from .order import Order
 
 #: These are imported before any fork, so that the workers share their memory.
@@ -59,9 +63,12 @@ class Child:
 class Launcher:
     def __init__(self) -> None:
         self.children: dict[int, Child] = {}
+        # These rulesets wait, in the order of their arrival, for their commands to be obeyed.
+        # `None` stands for one that was lost, so that no command gets the ruleset of the next.
+        self.rulesets: deque[int | None] = deque()
         # The launcher talks to the gateway on private copies of standard input and output, so that
         # nothing that a library prints or reads can disturb the conversation.
-        self.commands = os.dup(0)
+        self.commands = socket.socket(fileno=os.dup(0))
         self.events = os.dup(1)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
@@ -74,35 +81,55 @@ class Launcher:
             has_listeners=plugins.listen_for_changes(),
             folder=str(statics.FOLDER),
             custom=str(statics.CUSTOM),
+            libraries=sandbox.library_paths(),
         )
 
         unread = b""
         while True:
-            ready, _, _ = select.select([self.commands, child_exited], [], [])
+            ready, _, _ = select.select([self.commands.fileno(), child_exited], [], [])
             if child_exited in ready:
                 os.read(child_exited, 4096)
                 self.reap()
-            if self.commands in ready:
-                data = os.read(self.commands, 65536)
+            if self.commands.fileno() in ready:
+                data = self.receive()
                 if not data:
                     return
                 *lines, unread = (unread + data).split(b"\n")
                 for line in lines:
                     self.obey(line)
 
+    def receive(self) -> bytes:
+        """Returns the next bytes from the gateway, and keeps a ruleset that came with them."""
+        # The kernel ends a read at the bytes that bring a descriptor, so there is at most one.
+        data, descriptors, flags, _ = socket.recv_fds(self.commands, 65536, maxfds=1)
+        self.rulesets.extend(descriptors)
+        # The kernel drops a descriptor if this process has too many files open.
+        if flags & socket.MSG_CTRUNC:
+            self.rulesets.append(None)
+        return data
+
     def obey(self, line: bytes) -> None:
         command = json.loads(line)
         if "fork" in command:
-            order = Order.read(command)
-            try:
-                self.fork(order)
-            except OSError:
-                logging.exception("cannot fork a worker for %s", order.slug)
-                self.report(event="exited", id=order.id, wiki=order.slug, status=1)
+            self.start_worker(command)
         elif "confirm" in command:
             self.report(event="confirmed", id=command["confirm"])
         elif child := self.children.get(command["stop"]):
             kill(child)
+
+    def start_worker(self, command: dict[str, Any]) -> None:
+        ruleset = self.rulesets.popleft() if command["has_ruleset"] else None
+        order = Order.read(command, ruleset)
+        try:
+            if command["has_ruleset"] and ruleset is None:
+                raise OSError("its Landlock ruleset did not arrive")
+            self.fork(order)
+        except OSError:
+            logging.exception("cannot fork a worker for %s", order.slug)
+            self.report(event="exited", id=order.id, wiki=order.slug, status=1)
+        finally:
+            if ruleset is not None:
+                os.close(ruleset)
 
     def fork(self, order: Order) -> None:
         with socket.socket(socket.AF_UNIX) as listener:
@@ -139,7 +166,7 @@ class Launcher:
         for child in self.children.values():
             os.waitpid(child.pid, 0)
 
-    def report(self, **event: str | int) -> None:
+    def report(self, **event: str | int | list[str]) -> None:
         os.write(self.events, json.dumps(event).encode() + b"\n")
 
 
@@ -169,7 +196,11 @@ def become_worker(order: Order, listener: socket.socket, lifeline: int) -> NoRet
         os.setpgid(0, 0)
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        close_files_except([listener.fileno(), lifeline])
+        # The rulesets of other workers, which may be waiting in the launcher, are closed here too.
+        kept = [listener.fileno(), lifeline]
+        if order.ruleset is not None:
+            kept.append(order.ruleset)
+        close_files_except(kept)
         die_when_closed(lifeline)
         logs.start(order.slug)
         worker.serve(order, listener)

@@ -27,15 +27,17 @@ class Order:
     defaults: dict[str, str]
     #: More tags that pages may have, in the form of `RENDERER_HTML_ALLOWLIST`.
     html_allowlist: str
-    #: The programs and libraries that the worker may read.
-    system: list[Path]
-    #: The instructions of a seccomp filter.
-    call_filter: list[list[int]]
-    memory_bytes: int
+    #: The limits to set, by their names in the `resource` module.
+    resource_limits: dict[str, int]
+    #: A seccomp filter, as the kernel reads it.
+    call_filter: bytes
+    #: The descriptor of a Landlock ruleset, or `None` on a system that has no Landlock.
+    ruleset: int | None
 
     @classmethod
-    def read(cls, command: dict[str, Any]) -> Self:
-        wiki, platform = command["wiki"], command["platform"]
+    def read(cls, command: dict[str, Any], ruleset: int | None) -> Self:
+        wiki = command["wiki"]
+        platform = command["platform"]
         defaults = {
             "SITE_NAME": wiki["name"],
             "SITE_LOGO": platform["site_logo"],
@@ -55,7 +57,7 @@ class Order:
             has_mail=platform["has_mail"],
             defaults={name: value for name, value in defaults.items() if value},
             html_allowlist=platform["html_allowlist"],
-            system=[Path(path) for path in platform["system"]],
-            call_filter=platform["call_filter"],
-            memory_bytes=platform["memory_bytes"],
+            resource_limits=platform["resource_limits"],
+            call_filter=bytes.fromhex(platform["call_filter"]),
+            ruleset=ruleset,
         )

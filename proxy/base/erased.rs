@@ -6,6 +6,7 @@
 use futures_util::FutureExt;
 use tokio::task::JoinError;
 
+/// A value whose type only the code that made it knows.
 pub struct Erased(Box<dyn std::any::Any + Send>);
 
 impl Erased {
@@ -13,16 +14,19 @@ impl Erased {
         Self(Box::new(value))
     }
 
+    /// `T` must be the type of the value that was given to `new`.
     pub fn restore<T: 'static>(self) -> T {
-        self.0
-            .downcast()
-            .map_or_else(|_| unreachable!("it was made of another type"), |value| *value)
+        match self.0.downcast() {
+            Ok(value) => *value,
+            Err(_) => unreachable!("it was made of another type"),
+        }
     }
 }
 
 pub type Job = Box<dyn FnOnce() -> Erased + Send>;
 
-/// As Tokio's: the job starts at once, and ends even if nobody waits for it.
+/// Works like Tokio's `spawn_blocking`: the job starts at once, and runs to its end even if nobody
+/// waits for it.
 pub fn spawn_blocking<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
     job: F,
 ) -> impl Future<Output = Result<T, JoinError>> + Send + Unpin + use<T, F> {
@@ -30,6 +34,7 @@ pub fn spawn_blocking<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
     tokio::task::spawn_blocking(job).map(restore_in::<T, JoinError>)
 }
 
+/// Restores the value inside a `Result`.
 pub fn restore_in<T: 'static, E>(outcome: Result<Erased, E>) -> Result<T, E> {
     outcome.map(Erased::restore)
 }

@@ -32,22 +32,25 @@ impl Es256Key {
         })
     }
 
+    /// Returns a short hash of the public key.
     pub fn id(&self) -> String {
-        Digest::of(serde_json::json!(self.public.algorithm).to_string()).to_hex()[..16].to_owned()
+        // A JWK's `algorithm` field holds the curve and the coordinates of the key.
+        let parameters = serde_json::json!(self.public.algorithm).to_string();
+        Digest::of(parameters).to_hex()[..16].to_owned()
     }
 
     pub fn public_jwk(&self) -> Jwk {
         self.public.clone()
     }
 
-    /// `fill` adds to the header.
+    /// Returns a signed JWT. `fill_header` may add to its header.
     pub fn sign(
         &self,
         claims: &serde_json::Value,
-        fill: impl FnOnce(&mut Header),
+        fill_header: impl FnOnce(&mut Header),
     ) -> Result<String> {
         let mut header = Header::new(Algorithm::ES256);
-        fill(&mut header);
+        fill_header(&mut header);
         Ok(jsonwebtoken::encode(&header, claims, &self.private)?)
     }
 }

@@ -1,5 +1,6 @@
 //! Where the platform's keys and certificates are kept, each under a name like a file's.
 
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,28 +11,30 @@ use super::private_files::{write_new_private, write_private};
 
 pub type KeyRing = Arc<dyn KeyStore>;
 
-/// Its methods block.
+/// A store of keys, such as a folder or the shared database. All of its methods block.
 pub trait KeyStore: Send + Sync {
     fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
-    /// Says whether it was stored.
+    /// Returns whether the key was stored. It is not if one of that name exists, and `may_replace`
+    /// is false.
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool>;
 
     fn remove(&self, name: &str) -> Result<()>;
 
     fn names_in(&self, folder: &str) -> Result<Vec<String>>;
 
-    /// Where it has one, it changes with any key's content.
+    /// Returns a number that changes whenever any key does, if the store keeps such a number.
     fn version(&self) -> Option<i64> {
         None
     }
 
-    /// For a message.
+    /// Returns where a key is kept, in words for an error message.
     fn place_of(&self, name: &str) -> String;
 }
 
 impl dyn KeyStore {
-    /// Of those who make it at the same time, all get the first one's.
+    /// Reads a key, and makes it first if there is none. If several callers make it at the same
+    /// time, all get the one that was stored first.
     pub fn read_or_make(
         &self,
         name: &str,
@@ -44,52 +47,49 @@ impl dyn KeyStore {
         self.require(name)
     }
 
+    /// Reads a key that must exist.
     pub fn require(&self, name: &str) -> Result<Vec<u8>> {
         self.read(name)?.with_context(|| format!("cannot read {}", self.place_of(name)))
     }
 }
 
+/// Keeps each key in a file below one folder.
 pub struct KeyFolder(pub PathBuf);
 
 impl KeyStore for KeyFolder {
     fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        match std::fs::read(self.0.join(name)) {
+        match fs::read(self.0.join(name)) {
+            Ok(key) => Ok(Some(key)),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            found => {
-                found.map(Some).with_context(|| format!("cannot read {}", self.place_of(name)))
+            Err(error) => {
+                Err(error).with_context(|| format!("cannot read {}", self.place_of(name)))
             }
         }
     }
 
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool> {
-        let file = self.0.join(name);
-        match if may_replace {
-            write_private(&file, content)
-        } else {
-            write_new_private(&file, content)
-        } {
-            Err(_) if !may_replace && file.exists() => Ok(false),
-            written => {
-                written?;
-                Ok(std::fs::File::open(file.parent().unwrap_or(&self.0))?
-                    .sync_all()
-                    .map(|()| true)?)
-            }
+        let path = self.0.join(name);
+        if may_replace {
+            write_private(&path, content)?;
+        } else if let Err(error) = write_new_private(&path, content) {
+            return if path.exists() { Ok(false) } else { Err(error) };
         }
+        // The file's name is on the disk only once its folder has been flushed.
+        File::open(path.parent().unwrap_or(&self.0))?.sync_all()?;
+        Ok(true)
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        Ok(std::fs::remove_file(self.0.join(name))?)
+        Ok(fs::remove_file(self.0.join(name))?)
     }
 
     fn names_in(&self, folder: &str) -> Result<Vec<String>> {
-        match std::fs::read_dir(self.0.join(folder)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-            files => Ok(files?
-                .flatten()
-                .filter_map(|file| file.file_name().into_string().ok())
-                .collect()),
-        }
+        let entries = match fs::read_dir(self.0.join(folder)) {
+            Ok(entries) => entries,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) => return Err(error.into()),
+        };
+        Ok(entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect())
     }
 
     fn place_of(&self, name: &str) -> String {

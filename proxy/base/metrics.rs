@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -16,28 +17,35 @@ pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; cha
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
-struct Answer {
+struct RequestLabels {
     kind: &'static str,
     status: u16,
 }
 
+/// The buckets end at 1 ms, 4 ms, 16 ms and so on, up to about a minute.
+fn request_histogram() -> Histogram {
+    Histogram::new(exponential_buckets(0.001, 4.0, 9))
+}
+
+/// Declares `Metrics`, with a field for each metric, and registers each under its field's name.
 macro_rules! metrics {
     ($($name:ident: $kind:ident, $help:literal;)*) => {
         pub struct Metrics {
             registry: Registry,
-            requests: Family<Answer, Histogram, fn() -> Histogram>,
+            requests: Family<RequestLabels, Histogram, fn() -> Histogram>,
             $(pub $name: $kind,)*
         }
 
         impl Metrics {
             fn new() -> Self {
                 let mut registry = Registry::with_prefix("ottergate");
-                let requests = Family::new_with_constructor(
-                    (|| Histogram::new(exponential_buckets(0.001, 4.0, 9))) as fn() -> _,
-                );
-                registry.register("request_seconds", "Time until an answer began", requests.clone());
-                $(let $name = $kind::default();
-                registry.register(stringify!($name), $help, $name.clone());)*
+                let requests = Family::new_with_constructor(request_histogram as fn() -> _);
+                let help = "Time until an answer began";
+                registry.register("request_seconds", help, requests.clone());
+                $(
+                    let $name = $kind::default();
+                    registry.register(stringify!($name), $help, $name.clone());
+                )*
                 Self { registry, requests, $($name),* }
             }
         }
@@ -63,13 +71,14 @@ metrics! {
 }
 
 impl Metrics {
-    pub fn note_answer(&self, kind: &'static str, status: StatusCode, taken: Duration) {
-        let labels = Answer { kind, status: status.as_u16() };
-        self.requests.get_or_create(&labels).observe(taken.as_secs_f64());
+    pub fn note_answer(&self, kind: &'static str, status: StatusCode, elapsed: Duration) {
+        let labels = RequestLabels { kind, status: status.as_u16() };
+        self.requests.get_or_create(&labels).observe(elapsed.as_secs_f64());
     }
 
     pub fn to_text(&self) -> Result<String, std::fmt::Error> {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+        encode(&mut text, &self.registry)?;
+        Ok(text)
     }
 }

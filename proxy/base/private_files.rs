@@ -1,8 +1,8 @@
 //! Files and folders that only the gateway's user can read.
 
-use std::fs::DirBuilder;
+use std::fs::{DirBuilder, Permissions};
 use std::io::Write;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -13,26 +13,28 @@ pub fn make_private_dir(path: &Path) -> Result<()> {
     made.with_context(|| format!("cannot make the folder {}", path.display()))
 }
 
-/// Only its owner can enter it, whatever the umask.
+/// Makes a temporary folder that only its owner can enter, whatever the umask.
 pub fn private_scratch(parent: &Path, prefix: &str) -> Result<TempDir> {
-    let owner_only = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+    let owner_only = Permissions::from_mode(0o700);
     let made = tempfile::Builder::new().prefix(prefix).permissions(owner_only).tempdir_in(parent);
     made.with_context(|| format!("cannot make a folder in {}", parent.display()))
 }
 
 /// Replaces a file in one step, with one that only its owner can read.
 pub fn write_private(path: &Path, content: &[u8]) -> Result<()> {
-    let written = beside(path, content)?.persist(path);
-    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
+    let file = write_temporary_beside(path, content)?;
+    file.persist(path).with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(())
 }
 
-/// The same, but it fails if there is a file already.
+/// Makes a file in one step, which only its owner can read. Fails if there is a file already.
 pub fn write_new_private(path: &Path, content: &[u8]) -> Result<()> {
-    let written = beside(path, content)?.persist_noclobber(path);
-    written.with_context(|| format!("cannot write {}", path.display())).map(drop)
+    let file = write_temporary_beside(path, content)?;
+    file.persist_noclobber(path).with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(())
 }
 
-fn beside(path: &Path, content: &[u8]) -> Result<NamedTempFile> {
+fn write_temporary_beside(path: &Path, content: &[u8]) -> Result<NamedTempFile> {
     let folder = path.parent().unwrap_or(path);
     make_private_dir(folder)?;
     let mut file = NamedTempFile::new_in(folder)?;

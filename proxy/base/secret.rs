@@ -11,7 +11,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 pub struct Secret(String);
 
 impl Secret {
-    /// 256 random bits, in characters that are safe in URLs, cookies and headers.
+    /// Makes a secret of 256 random bits, in characters that are safe in URLs, cookies and headers.
     pub fn generate() -> Self {
         Self(URL_SAFE_NO_PAD.encode(random::<32>()))
     }
@@ -32,11 +32,12 @@ impl Secret {
         Digest::of(&self.0)
     }
 
-    /// A second secret, from which this one cannot be recovered.
+    /// Derives a second secret, from which this one cannot be recovered.
     pub fn derive(&self, purpose: &str) -> Self {
         Self(Digest::of(format!("{purpose}:{}", self.0)).to_base64())
     }
 
+    /// The comparison takes the same time wherever the two differ.
     pub fn matches(&self, offered: &str) -> bool {
         self.digest() == Digest::of(offered)
     }
@@ -60,7 +61,8 @@ impl Digest {
     }
 
     pub fn from_base64(text: &str) -> Option<Self> {
-        URL_SAFE_NO_PAD.decode(text).ok()?.try_into().ok().map(Self)
+        let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
+        Some(Self(bytes.try_into().ok()?))
     }
 
     pub fn to_base64(self) -> String {
@@ -115,7 +117,8 @@ mod tests {
 
     #[test]
     fn derived_secrets_differ_by_purpose_and_source() {
-        let (a, b) = (Secret::generate(), Secret::generate());
+        let a = Secret::generate();
+        let b = Secret::generate();
         assert!(a.derive("x").matches(a.derive("x").expose()));
         assert!(!a.derive("x").matches(a.derive("y").expose()));
         assert!(!a.derive("x").matches(b.derive("x").expose()));

@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::clock::Time;
+use super::clock::test_clock::{self, TestClock};
 
 thread_local! {
     static CURRENT: RefCell<Option<Simulation>> = const { RefCell::new(None) };
@@ -23,61 +24,67 @@ pub enum Moment {
 }
 
 #[derive(Clone)]
-pub struct Simulation(Arc<Mutex<State>>);
-
-struct State {
-    now: Time,
-    crash_at: Option<Moment>,
+pub struct Simulation {
+    clock: TestClock,
+    crash_at: Arc<Mutex<Option<Moment>>>,
 }
 
 /// Gives the thread its earlier simulation back when it is dropped.
-pub struct Entered(Option<Simulation>);
+pub struct Entered {
+    earlier: Option<Simulation>,
+}
 
 impl Simulation {
-    /// Its clock stands still until `advance` moves it.
+    /// The simulation's clock stands still until `advance` moves it.
     pub fn starting_at(now: Time) -> Self {
-        Self(Arc::new(Mutex::new(State { now, crash_at: None })))
+        Self { clock: Arc::new(Mutex::new(now)), crash_at: Arc::default() }
     }
 
-    /// The simulation that this thread has entered.
+    /// Returns the simulation that this thread has entered.
     pub fn current() -> Option<Self> {
         CURRENT.try_with(|current| current.borrow().clone()).ok().flatten()
     }
 
     pub fn enter(&self) -> Entered {
-        Entered(CURRENT.replace(Some(self.clone())))
+        Entered { earlier: replace_current(Some(self.clone())) }
     }
 
     pub fn now(&self) -> Time {
-        self.0.lock().now
+        *self.clock.lock()
     }
 
     pub fn advance(&self, span: Duration) {
-        let mut state = self.0.lock();
-        state.now = state.now + span;
+        let mut now = self.clock.lock();
+        *now = *now + span;
     }
 
     /// Makes the next write that reaches `moment` fail there.
     pub fn arm_crash(&self, moment: Moment) {
-        self.0.lock().crash_at = Some(moment);
+        *self.crash_at.lock() = Some(moment);
     }
 
     /// Returns whether a crash was still armed, because no write had reached its moment.
     pub fn disarm_crash(&self) -> bool {
-        self.0.lock().crash_at.take().is_some()
+        self.crash_at.lock().take().is_some()
     }
 }
 
 impl Drop for Entered {
     fn drop(&mut self) {
-        CURRENT.set(self.0.take());
+        replace_current(self.earlier.take());
     }
+}
+
+/// Gives this thread a simulation and its clock, and returns the simulation that it had.
+fn replace_current(simulation: Option<Simulation>) -> Option<Simulation> {
+    test_clock::set(simulation.as_ref().map(|simulation| simulation.clock.clone()));
+    CURRENT.replace(simulation)
 }
 
 /// Fails once if a crash is armed for `moment`, so that nothing after the call runs.
 pub fn crash_point(moment: Moment) -> anyhow::Result<()> {
     let Some(simulation) = Simulation::current() else { return Ok(()) };
-    let crash = simulation.0.lock().crash_at.take_if(|armed| *armed == moment);
+    let crash = simulation.crash_at.lock().take_if(|armed| *armed == moment);
     anyhow::ensure!(crash.is_none(), "a test made the gateway crash at {moment:?}");
     Ok(())
 }

@@ -11,23 +11,31 @@ fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, rustls::Error
     ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()
 }
 
-/// A system with no trusted roots can still start, and reach whatever speaks plain HTTP.
-pub fn client_config(more: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
+/// Returns a config that trusts the system's roots and `extra_roots`. On a system with no roots the
+/// gateway can still start, and reach whatever speaks plain HTTP.
+pub fn client_config(
+    extra_roots: &[CertificateDer<'static>],
+) -> Result<ClientConfig, rustls::Error> {
     let builder = builder()?;
-    match Verifier::new_with_extra_roots(more.to_vec(), builder.crypto_provider().clone()) {
+    match Verifier::new_with_extra_roots(extra_roots.to_vec(), builder.crypto_provider().clone()) {
         Ok(verifier) => Ok(builder
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth()),
         Err(error) => {
-            tracing::warn!(%error, "outgoing HTTPS will fail; install the system's CA certificates");
-            trusting_only(more)
+            tracing::warn!(
+                %error,
+                "outgoing HTTPS will fail; install the system's CA certificates"
+            );
+            trusting_only(extra_roots)
         }
     }
 }
 
 pub fn trusting_only(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
     let mut store = RootCertStore::empty();
-    roots.iter().try_for_each(|root| store.add(root.clone()))?;
+    for root in roots {
+        store.add(root.clone())?;
+    }
     Ok(builder()?.with_root_certificates(store).with_no_client_auth())
 }

@@ -4,18 +4,24 @@ use super::secret::{Digest, Secret, hex, random};
 
 pub const PREFIX: &str = "og_";
 const BCRYPT_COST: u32 = 10;
+// The id and the secret are written in hexadecimal, with two characters for each byte.
+const ID_BYTES: usize = 6;
+const SECRET_BYTES: usize = 20;
 
+/// A new token, with what is to be stored of it.
 pub struct Minted {
     pub id: String,
     pub bcrypt_hash: String,
+    /// The result of `screen` for the secret.
     pub screen: u32,
-    /// Shown once.
+    /// The whole token, which is shown once and never stored.
     pub text: Secret,
 }
 
-/// Blocks for one bcrypt.
+/// Makes a new token. This blocks for one bcrypt.
 pub fn mint() -> anyhow::Result<Minted> {
-    let (id, secret) = (hex(&random::<6>()), hex(&random::<20>()));
+    let id = hex(&random::<ID_BYTES>());
+    let secret = hex(&random::<SECRET_BYTES>());
     Ok(Minted {
         bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST)?,
         screen: screen(&secret),
@@ -24,13 +30,16 @@ pub fn mint() -> anyhow::Result<Minted> {
     })
 }
 
-/// The id and the secret.
+/// Returns the id and the secret, or `None` if the text does not have the form of a token.
 pub fn split(token: &str) -> Option<(&str, &str)> {
     let (id, secret) = token.strip_prefix(PREFIX)?.split_once('_')?;
-    (id.len() == 12 && secret.len() == 40).then_some((id, secret))
+    if id.len() != 2 * ID_BYTES || secret.len() != 2 * SECRET_BYTES {
+        return None;
+    }
+    Some((id, secret))
 }
 
-/// 32 bits of the secret's hash, which spare a wrong guess its bcrypt.
+/// Returns 32 bits of the secret's hash, by which a wrong guess is refused without a bcrypt.
 pub fn screen(secret: &str) -> u32 {
     let [a, b, c, d, ..] = Digest::of(secret).0;
     u32::from_be_bytes([a, b, c, d])

@@ -2,5 +2,6 @@
 
 pub mod delivery;
 pub mod forward;
+mod header_lists;
 pub mod supervisor;
 pub mod unsaved;

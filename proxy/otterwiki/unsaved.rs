@@ -1,4 +1,5 @@
-//! A save that did not go into the wiki: its text to hand back, its clash, or its proposal.
+//! A save that did not go into the wiki: its text to hand back, or its clash for the author to
+//! settle.
 
 use std::sync::Arc;
 
@@ -8,55 +9,69 @@ use http::StatusCode;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use url::form_urlencoded;
 
+use crate::markdown::MAX_PAGE_BYTES;
 use crate::web::spool::{self, Spool};
 use crate::web::{ErrorPage, Refusal, render_holding};
 use crate::wiki::changes::rebase::{Meanwhile, Rebased};
 
 /// The largest form that the editor can send.
-const MAX_BYTES: usize = crate::markdown::MAX_PAGE_BYTES as usize;
-const SMALL_BYTES: usize = 256 << 10;
-/// More would make a page that nobody could work through.
+const MAX_FORM_BYTES: usize = MAX_PAGE_BYTES as usize;
+/// Anything smaller than this needs no share of a memory budget.
+const LARGE_BYTES: usize = 256 << 10;
+/// More clashes would make a page that nobody could work through.
 const MOST_CLASHES_SHOWN: usize = 100;
 
 /// Anyone can send a save to be refused, and then not read the page. So the large forms that are
 /// in memory at one time share this many bytes, and large conflicts a few times as many.
-static LARGE_FORMS: Semaphore = Semaphore::const_new(MAX_BYTES);
-static LARGE_CONFLICTS: Semaphore = Semaphore::const_new(4 * MAX_BYTES);
+static LARGE_FORMS: Semaphore = Semaphore::const_new(MAX_FORM_BYTES);
+static LARGE_CONFLICTS: Semaphore = Semaphore::const_new(4 * MAX_FORM_BYTES);
 
-type Share = Option<SemaphorePermit<'static>>;
+/// A share of a memory budget, which is given back when it is dropped.
+#[derive(Debug)]
+struct Reservation {
+    _permit: Option<SemaphorePermit<'static>>,
+}
 
-fn share_of(room: &'static Semaphore, bytes: usize) -> Option<Share> {
-    match bytes {
-        ..SMALL_BYTES => Some(None),
-        _ => room.try_acquire_many(bytes.try_into().ok()?).ok().map(Some),
+/// Returns `None` if the budget has no room for `bytes`.
+fn reserve(budget: &'static Semaphore, bytes: usize) -> Option<Reservation> {
+    if bytes < LARGE_BYTES {
+        return Some(Reservation { _permit: None });
     }
+    let permit = budget.try_acquire_many(bytes.try_into().ok()?).ok()?;
+    Some(Reservation { _permit: Some(permit) })
 }
 
 /// What the editor sends. A field that it left out is empty.
 #[derive(Debug)]
 pub struct SaveForm {
     pub content: String,
+    /// The commit message.
     pub commit: String,
     /// The revision that the edit began from.
     pub revision: String,
     /// The page's path when the editor was opened, which its draft is kept under.
     pub opened_at: String,
-    /// Tells one opening of the editor from another.
+    /// An id that tells one opening of the editor from another.
     pub editor: String,
 }
 
 impl SaveForm {
+    /// Returns `None` if the form has no `content`.
     pub fn parse(form: &[u8]) -> Option<Self> {
         let field = |name| {
             let mut fields = form_urlencoded::parse(form);
             fields.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
         };
-        let [commit, revision, opened_at, editor] = ["commit", "revision", "opened_at", "editor"]
-            .map(|name| field(name).unwrap_or_default());
-        Some(Self { content: field("content")?, commit, revision, opened_at, editor })
+        Some(Self {
+            content: field("content")?,
+            commit: field("commit").unwrap_or_default(),
+            revision: field("revision").unwrap_or_default(),
+            opened_at: field("opened_at").unwrap_or_default(),
+            editor: field("editor").unwrap_or_default(),
+        })
     }
 
-    /// All but the text.
+    /// Returns the name and the value of each field but `content`.
     pub fn hidden_fields(&self) -> [(&'static str, &str); 4] {
         [
             ("commit", &self.commit),
@@ -72,17 +87,19 @@ impl SaveForm {
     }
 }
 
+/// The form of a save that was refused or has failed, kept for the error page to hand back.
 #[derive(Debug)]
 pub struct UnsavedEdit {
     pub form: SaveForm,
-    _share: Share,
+    _memory: Reservation,
 }
 
 impl UnsavedEdit {
+    /// Returns `None` if the form cannot be read, or if there is no memory to spare for it.
     pub async fn read(form: Spool) -> Option<Self> {
-        let _share = share_of(&LARGE_FORMS, form.length().try_into().ok()?)?;
-        let form = spool::collect(form.into_body(), MAX_BYTES).await.ok()?;
-        Some(Self { form: SaveForm::parse(&form)?, _share })
+        let _memory = reserve(&LARGE_FORMS, form.length().try_into().ok()?)?;
+        let form = spool::collect(form.into_body(), MAX_FORM_BYTES).await.ok()?;
+        Some(Self { form: SaveForm::parse(&form)?, _memory })
     }
 }
 
@@ -94,7 +111,7 @@ pub struct Conflict {
     action: String,
     form: SaveForm,
     rebased: Rebased,
-    _share: Share,
+    _memory: Reservation,
 }
 
 impl Conflict {
@@ -105,10 +122,12 @@ impl Conflict {
          and redo your change.",
     );
 
+    /// The refusal has the page for settling the clash only if there is memory to spare for that.
     pub fn refusal(action: String, form: SaveForm, rebased: Rebased) -> Refusal {
-        let share = share_of(&LARGE_CONFLICTS, 2 * (form.content.len() + rebased.theirs.len()));
-        let page = share.map(|_share| Arc::new(Self { action, form, rebased, _share }) as _);
-        Refusal { page, ..Self::REFUSAL }
+        let bytes = 2 * (form.content.len() + rebased.theirs.len());
+        let Some(_memory) = reserve(&LARGE_CONFLICTS, bytes) else { return Self::REFUSAL };
+        let page = Arc::new(Self { action, form, rebased, _memory });
+        Refusal { page: Some(page), ..Self::REFUSAL }
     }
 }
 

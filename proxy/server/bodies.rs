@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use http::request::Parts;
 
 use super::exchange::Exchange;
@@ -19,13 +20,14 @@ use crate::web::Refusal;
 use crate::web::spool::{self, Payload, Spool};
 use crate::wiki::MAX_ATTACHMENT_BYTES;
 
-/// Enough for a search form. Someone who cannot write has no reason to fill the disk.
-const READER_BODY_BYTES: u64 = 64 * 1024;
-/// Anyone can send one, so few are taken in at a time: in all, and from one address.
-const REFUSED_SAVES: (usize, usize) = (32, 2);
-/// In JSON, with room for escapes and for base64.
-const PAGE_JSON_BYTES: u64 = MAX_PAGE_BYTES * 3;
-const ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
+/// This is enough for a search form. Someone who cannot write has no reason to fill the disk.
+const MAX_READER_BODY_BYTES: u64 = 64 * 1024;
+// Anyone can send a save that is refused, so few of those are taken in at a time.
+const MAX_REFUSED_SAVES: usize = 32;
+const MAX_REFUSED_SAVES_PER_CLIENT: usize = 2;
+// These two limits leave room for JSON's escapes, and for base64.
+const MAX_PAGE_JSON_BYTES: u64 = MAX_PAGE_BYTES * 3;
+const MAX_ATTACHMENT_JSON_BYTES: u64 = MAX_ATTACHMENT_BYTES * 7 / 5;
 
 pub struct BodyReceiver {
     pub config: Arc<Config>,
@@ -45,57 +47,74 @@ impl BodyReceiver {
             *body = Payload::None;
             return Ok(());
         }
-        let can_upload = permit.flags().contains(Flags::UPLOAD);
-        let limit = match permit.action() {
-            Action::Save => MAX_PAGE_BYTES,
-            _ if permit.wiki().upstream.is_some() => return Ok(()),
-            Action::GitFetch => git::MAX_FETCH_BYTES,
-            _ if permit.flags() == Flags::READ => READER_BODY_BYTES,
-            Action::Change | Action::GitPush if can_upload => self.config.limits.upload_bytes,
-            Action::RestUpload | Action::Mcp if can_upload => ATTACHMENT_JSON_BYTES,
-            Action::RestWrite | Action::Mcp => PAGE_JSON_BYTES,
-            _ => MAX_PAGE_BYTES,
-        };
-        *body = match Box::pin(Spool::fill(body.take_stream(), limit, &self.config.data_dir.run()))
-            .await
-        {
-            // Only a write is that long, and its size is not what is wrong with it.
-            Err(spool::Error::TooLarge(READER_BODY_BYTES)) if permit.action() == Action::Mcp => {
+        let Some(limit) = self.limit_for(permit) else { return Ok(()) };
+        let whole = match Box::pin(self.spool(body.take_stream(), limit)).await {
+            // A reader's call is that long only if it is a write, and then its size is not what is
+            // wrong with it.
+            Err(spool::Error::TooLarge(MAX_READER_BODY_BYTES))
+                if permit.action() == Action::Mcp =>
+            {
                 return Err(permit.refusal_of(Flags::WRITE));
             }
-            whole => Payload::Whole(whole?),
+            outcome => outcome?,
         };
+        *body = Payload::Whole(whole);
         Ok(())
     }
 
+    /// Takes in the body of a call of `/app/mcp`, for which there is no permit yet.
     pub async fn receive_for_all_wikis(
         &self,
         visit: &Visit,
         body: &mut Payload,
     ) -> Result<Spool, Refusal> {
-        let Principal::OAuth(delegate) = &visit.principal else {
+        let Principal::OAuth(caller) = &visit.principal else {
             return Err(Refusal::NOT_AUTHENTICATED);
         };
-        let limit = if delegate.scope > Some(Scope::Read) {
-            ATTACHMENT_JSON_BYTES
-        } else {
-            READER_BODY_BYTES
-        };
-        Ok(Spool::fill(body.take_stream(), limit, &self.config.data_dir.run()).await?)
+        let may_write = caller.scope > Some(Scope::Read);
+        let limit = if may_write { MAX_ATTACHMENT_JSON_BYTES } else { MAX_READER_BODY_BYTES };
+        Ok(self.spool(body.take_stream(), limit).await?)
     }
 
-    /// The text of a save that has been refused or has failed, to hand it back.
+    /// Returns the text of a save that has been refused or has failed, to hand it back.
     pub async fn unsaved_edit(&self, exchange: &Exchange, body: Payload) -> Option<UnsavedEdit> {
-        let target = exchange.target.as_ref().filter(|_| exchange.is_from_the_editor)?;
+        if !exchange.is_from_the_editor {
+            return None;
+        }
+        let client = exchange.target.as_ref()?.client.address;
         match body {
             Payload::None => None,
             Payload::Whole(form) => UnsavedEdit::read(form).await,
             Payload::Stream(body) => {
-                let _slot =
-                    self.rates.refused_saves.acquire(target.client.address, REFUSED_SAVES)?;
-                let form = Spool::fill(body, MAX_PAGE_BYTES, &self.config.data_dir.run()).await;
-                UnsavedEdit::read(form.ok()?).await
+                let limits = (MAX_REFUSED_SAVES, MAX_REFUSED_SAVES_PER_CLIENT);
+                let _slot = self.rates.refused_saves.acquire(client, limits)?;
+                let form = self.spool(body, MAX_PAGE_BYTES).await.ok()?;
+                UnsavedEdit::read(form).await
             }
         }
+    }
+
+    /// Returns how many bytes the body may have, or `None` if it is to be streamed to an upstream.
+    fn limit_for(&self, permit: &Permit) -> Option<u64> {
+        let action = permit.action();
+        // A save is taken in even for an upstream, so that its text can be handed back.
+        if permit.wiki().upstream.is_some() && action != Action::Save {
+            return None;
+        }
+        let is_reader = permit.flags() == Flags::READ;
+        let can_upload = permit.flags().contains(Flags::UPLOAD);
+        Some(match action {
+            Action::Save => MAX_PAGE_BYTES,
+            Action::GitFetch => git::MAX_FETCH_BYTES,
+            _ if is_reader => MAX_READER_BODY_BYTES,
+            Action::Change | Action::GitPush if can_upload => self.config.limits.upload_bytes,
+            Action::RestUpload | Action::Mcp if can_upload => MAX_ATTACHMENT_JSON_BYTES,
+            Action::RestWrite | Action::Mcp => MAX_PAGE_JSON_BYTES,
+            _ => MAX_PAGE_BYTES,
+        })
+    }
+
+    async fn spool(&self, body: Body, limit: u64) -> Result<Spool, spool::Error> {
+        Spool::fill(body, limit, &self.config.data_dir.run()).await
     }
 }

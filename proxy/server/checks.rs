@@ -51,7 +51,8 @@ pub struct Identified<'a> {
 
 /// A request that may be answered, by what answers it.
 pub enum Authorized {
-    /// A route of the gateway's own, such as `/app`. It is in no wiki, and judges its caller itself.
+    /// A route of the gateway's own, such as `/app`. It is in no wiki, and judges its caller
+    /// itself.
     OwnRoute(Visit),
     /// A call of `/app/mcp`, which gets a permit for each wiki that it acts in.
     AllWikis {
@@ -84,8 +85,9 @@ impl Checks {
         exchange: &mut Exchange,
     ) -> Result<Identified<'a>, Refusal> {
         let identified = self.read_credential(routed, head, exchange).await?;
-        // Their invitations have just become grants, which the wiki that was routed to lacks.
-        if matches!(&exchange.principal, Principal::OAuth(delegate) if delegate.has_just_joined) {
+        // A new user's invitations have just become grants, which the wiki that was routed to
+        // lacks.
+        if matches!(&exchange.principal, Principal::OAuth(caller) if caller.has_just_joined) {
             return Box::pin(self.check_again(head, exchange)).await;
         }
         Ok(identified)
@@ -165,7 +167,8 @@ impl Checks {
         if visit.target.shares.is_empty() || may_read() {
             return own_permit;
         }
-        // A share link also opens the pictures that its pages show, and only those pages tell which.
+        // A share link also opens the pictures that its pages show, and only those pages tell
+        // which.
         let links = authorize_links(&visit.target);
         match Box::pin(self.wikis.preparer.link_with_picture(links, path)).await? {
             Some(link_permit) => Ok(link_permit),
@@ -211,8 +214,9 @@ impl Checks {
         Ok(Identified { view, visit: Visit { target, principal: exchange.principal.clone() } })
     }
 
-    /// Among several gateways, one query can tell both whether access has changed and where a wiki's
-    /// head is. `guess` is whatever is cached, and serves only to choose the wiki to ask about.
+    /// Among several gateways, one query can tell both whether access has changed and where a
+    /// wiki's head is. `guess` is whatever is cached, and serves only to choose the wiki to ask
+    /// about.
     async fn view_of_likely_wiki<'a>(
         &'a self,
         guess: View<'a>,

@@ -21,22 +21,24 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::activity::{Activity, Counted};
-use super::unread::read_away_if_dropped;
+use super::activity::{Activity, CountedSocket, Watched};
+use super::tls::Certificates;
+use super::unread::drain_if_dropped;
 use super::{Server, redirect, status};
 use crate::base::metrics::METRICS;
 use crate::config::Config;
-use crate::web::concurrency_limit::ConcurrencyLimit;
+use crate::web::concurrency_limit::{ConcurrencyLimit, Slot};
 
-const HEADER_BYTES: usize = 64 * 1024;
+const MAX_HEADER_BYTES: usize = 64 * 1024;
+/// The kernel takes no more of a response while it has this many bytes that it has yet to send.
 #[cfg(target_os = "linux")]
-const UNSENT_BYTES: u32 = 32 * 1024;
-const STREAMS: u32 = 100;
+const MAX_UNSENT_BYTES: u32 = 32 * 1024;
+const MAX_STREAMS_PER_CONNECTION: u32 = 100;
 /// How long a stop waits for clients. Writes that have begun are waited for separately.
-const GRACE: Duration = Duration::from_secs(20);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a connection that has been asked to close may do nothing.
-const LAST_CHANCE: Duration = Duration::from_secs(1);
-const CROWDED: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\n\
+const CLOSING_STALL_TIMEOUT: Duration = Duration::from_secs(1);
+const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\n\
     connection: close\r\ncontent-length: 21\r\n\r\nToo many connections\n";
 
 /// Which listener a connection came to.
@@ -50,165 +52,211 @@ pub enum Listener {
 #[derive(Clone)]
 pub struct Connections {
     server: Arc<Server>,
-    open: Arc<ConcurrencyLimit>,
-    /// HTTP/2 requests, each of which can hold as much as a connection does.
-    streams: Arc<ConcurrencyLimit>,
+    connection_limit: Arc<ConcurrencyLimit>,
+    /// HTTP/2 requests are limited too, since each can hold as much as a connection does.
+    stream_limit: Arc<ConcurrencyLimit>,
     stop: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Connections {
+    /// Starts to accept connections on each of the sockets.
     pub fn accept(
         server: &Arc<Server>,
-        doors: Vec<(Listener, std::net::TcpListener)>,
+        sockets: Vec<(Listener, std::net::TcpListener)>,
     ) -> std::io::Result<Self> {
-        let (stop, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let all = Self {
+        let connections = Self {
             server: server.clone(),
-            open: Arc::default(),
-            streams: Arc::default(),
-            stop,
-            tasks,
+            connection_limit: Arc::default(),
+            stream_limit: Arc::default(),
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
         };
-        for (listener_kind, listener) in doors {
-            listener.set_nonblocking(true)?;
-            // Monitoring must get through when nobody else does.
-            let open =
-                if listener_kind == Listener::Status { Arc::default() } else { all.open.clone() };
-            let on_listener = Self { open, ..all.clone() };
-            all.tasks.spawn(on_listener.listen(listener_kind, TcpListener::from_std(listener)?));
+        for (listener, socket) in sockets {
+            socket.set_nonblocking(true)?;
+            let mut of_listener = connections.clone();
+            if listener == Listener::Status {
+                // Monitoring is counted by itself, since it must get through when nobody else does.
+                of_listener.connection_limit = Arc::default();
+            }
+            connections.tasks.spawn(of_listener.listen(listener, TcpListener::from_std(socket)?));
         }
-        Ok(all)
+        Ok(connections)
     }
 
     pub async fn close(self) {
         self.stop.cancel();
         self.tasks.close();
-        let _ = timeout(GRACE, self.tasks.wait()).await;
+        let _ = timeout(SHUTDOWN_TIMEOUT, self.tasks.wait()).await;
     }
 
-    async fn listen(self, listener_kind: Listener, listener: TcpListener) {
-        let is_encrypted = listener_kind == Listener::Main && self.server.certificates.is_some();
-        while let Some(accepted) = self.stop.run_until_cancelled(listener.accept()).await {
-            let (stream, peer) = match accepted {
-                Ok((stream, peer)) => (stream, peer.ip()),
+    async fn listen(self, listener: Listener, socket: TcpListener) {
+        while let Some(accepted) = self.stop.run_until_cancelled(socket.accept()).await {
+            match accepted {
+                Ok((stream, peer)) => self.admit(listener, stream, peer.ip()),
                 Err(error) => {
-                    // Out of descriptors, most likely. Some will be freed.
+                    // The likely cause is a lack of descriptors, and some will be freed.
                     tracing::warn!(%error, "a connection could not be accepted");
                     sleep(Duration::from_millis(100)).await;
-                    continue;
                 }
-            };
-            let Some(slot) = self.open.acquire(peer, room_for(peer, &self.server.config())) else {
-                METRICS.connections_refused.inc();
-                let _ = stream
-                    .into_std()
-                    .map(|mut stream| is_encrypted || stream.write(CROWDED).is_ok());
-                continue;
-            };
-            // A token of its own, so that connections do not share a lock each time they are polled.
-            let one = Self { stop: self.stop.child_token(), ..self.clone() };
-            self.tasks.spawn(async move {
-                METRICS.connections.inc();
-                one.serve(listener_kind, stream, peer).await;
-                METRICS.connections.dec();
-                drop(slot);
-            });
+            }
         }
     }
 
-    async fn serve(&self, listener_kind: Listener, stream: TcpStream, peer: IpAddr) {
-        let _ = stream.set_nodelay(true);
+    /// Serves a new connection in a task of its own, or closes it if there is no room.
+    fn admit(&self, listener: Listener, stream: TcpStream, peer: IpAddr) {
+        let Some(slot) = acquire_slot(&self.connection_limit, peer, &self.server.config()) else {
+            METRICS.connections_refused.inc();
+            let is_plain_http = self.certificates_for(listener).is_none();
+            if is_plain_http && let Ok(mut stream) = stream.into_std() {
+                let _ = stream.write(TOO_MANY_CONNECTIONS);
+            }
+            return;
+        };
+        // Each connection has its own token, so that they do not share a lock whenever they are
+        // polled.
+        let connection = Self { stop: self.stop.child_token(), ..self.clone() };
+        self.tasks.spawn(async move {
+            METRICS.connections.inc();
+            connection.serve(listener, stream, peer).await;
+            METRICS.connections.dec();
+            drop(slot);
+        });
+    }
+
+    /// Returns `None` for a listener that speaks plain HTTP.
+    fn certificates_for(&self, listener: Listener) -> Option<&Certificates> {
+        match listener {
+            Listener::Main => self.server.certificates.as_deref(),
+            Listener::Redirect | Listener::Status => None,
+        }
+    }
+
+    async fn serve(&self, listener: Listener, socket: TcpStream, peer: IpAddr) {
+        let _ = socket.set_nodelay(true);
         // Otherwise the kernel takes megabytes at once, and a steady reader seems to stand still.
         #[cfg(target_os = "linux")]
-        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES);
+        let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
         let activity = Arc::<Activity>::default();
-        let stream = Counted(stream, activity.clone());
-        let Some(certificates) =
-            self.server.certificates.as_ref().filter(|_| listener_kind == Listener::Main)
-        else {
-            return self.speak(listener_kind, stream, peer, activity).await;
+        let stream = CountedSocket { socket, activity: activity.clone() };
+        let Some(certificates) = self.certificates_for(listener) else {
+            return self.serve_http(listener, stream, peer, activity).await;
         };
         let handshake = certificates.accept(stream, self.server.config().limits.slow_client);
-        match Box::pin(self.stop.run_until_cancelled(handshake)).await {
-            Some(Ok(Some(stream))) => {
-                Box::pin(self.speak(listener_kind, stream, peer, activity)).await
-            }
-            Some(Err(error)) => tracing::debug!(%error, client = %peer, "a TLS handshake failed"),
-            _ => {}
+        let Some(outcome) = Box::pin(self.stop.run_until_cancelled(handshake)).await else {
+            return;
+        };
+        match outcome {
+            Ok(Some(stream)) => Box::pin(self.serve_http(listener, stream, peer, activity)).await,
+            // The client was the ACME authority, which sends no requests.
+            Ok(None) => {}
+            Err(error) => tracing::debug!(%error, client = %peer, "a TLS handshake failed"),
         }
     }
 
-    async fn speak(
+    /// Answers requests until the client closes or stalls, or the gateway stops.
+    async fn serve_http(
         &self,
-        listener_kind: Listener,
+        listener: Listener,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: IpAddr,
         activity: Arc<Activity>,
     ) {
-        let patience = self.server.config().limits.slow_client;
-        let mut http = Builder::new(TokioExecutor::new());
-        http.http1().timer(TokioTimer::new()).header_read_timeout(None).max_buf_size(HEADER_BYTES);
-        http.http2().max_header_list_size(HEADER_BYTES as u32).max_concurrent_streams(STREAMS);
-        let (server, streams, watched) =
-            (self.server.clone(), self.streams.clone(), activity.clone());
-        let service = service_fn(move |request: Request<Incoming>| {
-            let (server, activity) = (server.clone(), watched.clone());
-            let is_stream = request.version() == Version::HTTP_2;
-            let slot = is_stream.then(|| streams.acquire(peer, room_for(peer, &server.config())));
-            async move {
-                let _debt = activity.pending_work();
-                let request = read_away_if_dropped(request.map(|body| activity.request_body(body)));
-                let response = match slot {
-                    Some(None) => (
-                        StatusCode::SERVICE_UNAVAILABLE,
-                        [(RETRY_AFTER, "5")],
-                        "Too many requests\n",
-                    )
-                        .into_response(),
-                    _ => answer(&server, listener_kind, peer, request).await,
-                };
-                Ok::<_, Infallible>(
-                    response.map(|body| activity.response_body(body, slot.flatten())),
-                )
-            }
-        });
+        let stall_timeout = self.server.config().limits.slow_client;
+        let http = http_builder();
+        let service = service_fn(|request| self.respond(listener, peer, activity.clone(), request));
         let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
-        let stalls = async |period| {
-            sleep(period).await;
-            while !activity.has_stalled() {
-                sleep(period).await;
-            }
-        };
         tokio::select! {
             biased;
             _ = &mut connection => return,
             () = self.stop.cancelled() => {}
-            () = stalls(patience) => { METRICS.connections_stalled.inc(); }
+            () = wait_for_stall(&activity, stall_timeout) => {
+                METRICS.connections_stalled.inc();
+            }
         }
         connection.as_mut().graceful_shutdown();
-        tokio::select! { _ = connection => {}, () = stalls(LAST_CHANCE) => {} }
+        tokio::select! {
+            _ = connection => {}
+            () = wait_for_stall(&activity, CLOSING_STALL_TIMEOUT) => {}
+        }
+    }
+
+    /// Begins to answer one request. The future owns all that it needs, as HTTP/2 runs it in a
+    /// task.
+    fn respond(
+        &self,
+        listener: Listener,
+        peer: IpAddr,
+        activity: Arc<Activity>,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Watched<Body>>, Infallible>> + use<> {
+        let server = self.server.clone();
+        let needs_slot = request.version() == Version::HTTP_2;
+        let slot = if needs_slot {
+            acquire_slot(&self.stream_limit, peer, &server.config())
+        } else {
+            None
+        };
+        async move {
+            let _wait = activity.wait_for_gateway();
+            let request = drain_if_dropped(request.map(|body| activity.request_body(body)));
+            let response = if needs_slot && slot.is_none() {
+                too_many_requests()
+            } else {
+                answer(&server, listener, peer, request).await
+            };
+            Ok(response.map(|body| activity.response_body(body, slot)))
+        }
     }
 }
 
-/// In all, and for this peer. A trusted proxy speaks for many clients.
-fn room_for(peer: IpAddr, config: &Config) -> (usize, usize) {
-    let is_proxy = config.trusted_proxies.iter().any(|one| one.contains(&peer.to_canonical()));
-    let limits = &config.limits;
-    (limits.connections, if is_proxy { limits.connections } else { limits.connections_per_client })
+fn http_builder() -> Builder<TokioExecutor> {
+    let mut http = Builder::new(TokioExecutor::new());
+    // The check for a stall covers a client that is slow to send its headers.
+    http.http1().timer(TokioTimer::new()).header_read_timeout(None).max_buf_size(MAX_HEADER_BYTES);
+    http.http2()
+        .max_header_list_size(MAX_HEADER_BYTES as u32)
+        .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
+    http
+}
+
+async fn wait_for_stall(activity: &Activity, period: Duration) {
+    loop {
+        sleep(period).await;
+        if activity.has_stalled() {
+            return;
+        }
+    }
+}
+
+/// A trusted proxy speaks for many clients, so it may take every slot.
+fn acquire_slot(limit: &Arc<ConcurrencyLimit>, peer: IpAddr, config: &Config) -> Option<Slot> {
+    let address = peer.to_canonical();
+    let is_proxy = config.trusted_proxies.iter().any(|network| network.contains(&address));
+    let max_total = config.limits.connections;
+    let max_for_peer = if is_proxy { max_total } else { config.limits.connections_per_client };
+    limit.acquire(peer, (max_total, max_for_peer))
+}
+
+fn too_many_requests() -> Response {
+    (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "5")], "Too many requests\n").into_response()
 }
 
 async fn answer(
     server: &Server,
-    listener_kind: Listener,
+    listener: Listener,
     peer: IpAddr,
     request: Request<Body>,
 ) -> Response {
-    match listener_kind {
+    match listener {
         Listener::Main => server.gate().answer(peer, request).await,
         Listener::Redirect => {
-            Box::pin(redirect::answer(&server.gate(), &request.into_parts().0)).await
+            let (head, _body) = request.into_parts();
+            Box::pin(redirect::answer(&server.gate(), &head)).await
         }
-        Listener::Status => Box::pin(status::answer(server, &request.into_parts().0.uri)).await,
+        Listener::Status => {
+            let (head, _body) = request.into_parts();
+            Box::pin(status::answer(server, &head.uri)).await
+        }
     }
 }

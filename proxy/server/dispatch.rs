@@ -120,8 +120,10 @@ impl Dispatcher {
         let path = &target.path;
         match permit.action() {
             Action::Mcp => {
-                let widget = |tokens| mcp::Widget { tokens, site: target.site.url.clone() };
-                let caller = mcp::Caller::One(permit, self.widget_tokens.clone().map(widget));
+                let tokens = self.widget_tokens.clone();
+                let widget =
+                    tokens.map(|tokens| mcp::Widget { tokens, site: target.site.url.clone() });
+                let caller = mcp::Caller::One(permit, widget);
                 mcp::answer(&self.operations, &self.throttle, caller, head, body).await
             }
             action if action.is_git() => self.git.answer(&permit, &head, path, body).await,

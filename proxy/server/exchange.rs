@@ -17,17 +17,19 @@ use crate::guard::identity::{Principal, csrf};
 use crate::guard::route::{Action, Target};
 use crate::web::{Audience, REQUEST_ID, cors};
 
-/// Keeps other sites from what the browser has cached, and holds where it does not say who asks.
+/// This header keeps other sites from loading what the browser has cached. It holds even where the
+/// browser does not say which site is asking.
 const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resource-policy");
 
 pub struct Exchange {
     pub peer: IpAddr,
     pub request_id: String,
     pub audience: Audience,
-    /// `None` until it has been routed.
+    /// This is `None` until the request has been routed.
     pub target: Option<Arc<Target>>,
     pub principal: Principal,
-    /// Only a save from our own editor is shown back, with a button that sends it again.
+    /// Whether the request is a save from our own editor. Only such a save is handed back when it
+    /// is refused, with a button that sends it again.
     pub is_from_the_editor: bool,
     id_header: HeaderValue,
     method: Method,
@@ -57,19 +59,23 @@ impl Exchange {
     }
 
     pub fn note_target(&mut self, head: &Parts, target: Arc<Target>) {
-        self.is_from_the_editor = target.action().is_some_and(Action::is_save)
-            && self.audience.is_navigation()
-            && csrf::is_same_origin(&head.headers, &target.site) == Some(true);
+        let is_save = target.action().is_some_and(Action::is_save);
+        self.is_from_the_editor = is_save && self.is_from_own_page(head, &target);
         self.target = Some(target);
     }
 
-    /// So that a save is handed back even when no wiki can be looked up.
+    /// Notes the target of a request whose wiki could not be looked up, so that a save is handed
+    /// back even then.
     pub fn note_unplaced(&mut self, head: &Parts, target: Target) {
-        self.is_from_the_editor = head.method == Method::POST
-            && target.path.decoded().ends_with("/save")
-            && self.audience.is_navigation()
-            && csrf::is_same_origin(&head.headers, &target.site) == Some(true);
+        let is_save = head.method == Method::POST && target.path.decoded().ends_with("/save");
+        self.is_from_the_editor = is_save && self.is_from_own_page(head, &target);
         self.target = Some(target.into());
+    }
+
+    /// Returns whether a browser navigated here from a page of the same site.
+    fn is_from_own_page(&self, head: &Parts, target: &Target) -> bool {
+        self.audience.is_navigation()
+            && csrf::is_same_origin(&head.headers, &target.site) == Some(true)
     }
 
     pub fn add_headers(&self, headers: &mut HeaderMap, config: &Config) {
@@ -83,22 +89,26 @@ impl Exchange {
         if target.destination.is_for_any_origin() || is_for_the_widget {
             cors::allow_any_origin(headers);
         }
-        if !target.shares.is_empty() {
+        let has_share_link = !target.shares.is_empty();
+        if has_share_link {
             target.shares.add_headers(&target.site, headers);
         }
-        let may_be_protected =
-            target.site.wiki.as_ref().is_some_and(|wiki| wiki.policy.holds_back())
-                && self.principal.user().is_some();
-        if !target.is_public() || may_be_protected || !target.shares.is_empty() {
+        // Even on a public wiki, a user may be shown what a rule hides from others.
+        let has_restrictions =
+            target.site.wiki.as_ref().is_some_and(|wiki| wiki.policy.holds_back());
+        let may_be_protected = has_restrictions && self.principal.user().is_some();
+        if !target.is_public() || may_be_protected || has_share_link {
             headers.insert(RESOURCE_POLICY, HeaderValue::from_static("same-origin"));
         }
     }
 
-    /// Counts it, and logs it.
+    /// Counts the answer in the metrics, and logs it.
     pub fn finish(self, status: StatusCode) {
-        let (target, taken) = (self.target.as_deref(), self.started.elapsed());
-        METRICS.note_answer(target.map_or("unknown", Target::kind), status, taken);
-        // No query, and no path that was refused unread: either may hold a secret.
+        let target = self.target.as_deref();
+        let elapsed = self.started.elapsed();
+        METRICS.note_answer(target.map_or("unknown", Target::kind), status, elapsed);
+        // The query is left out, and so is a path that was refused before it was routed, since
+        // either may hold a secret.
         tracing::info!(
             id = self.request_id,
             method = %self.method,
@@ -107,13 +117,13 @@ impl Exchange {
             status = status.as_u16(),
             user = self.principal.user().map(|user| user.id.0),
             client = %target.map_or(self.peer, |target| target.client.address),
-            ms = taken.as_millis() as u64,
+            ms = elapsed.as_millis() as u64,
             "answered"
         );
     }
 }
 
-/// Unique, and says nothing of how many requests came before.
+/// Returns an id that is unique, and says nothing of how many requests came before.
 fn new_id() -> String {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);

@@ -1,7 +1,8 @@
-//! The way of a request: route, identify, authorize, dispatch. Each step yields a type that the next
-//! one needs, and any error on the way refuses the request.
+//! The way of a request: route, identify, authorize, dispatch. Each step yields a type that the
+//! next one needs, and any error on the way refuses the request.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::Response;
@@ -58,7 +59,7 @@ impl Gate {
         response
     }
 
-    pub fn config(&self) -> &std::sync::Arc<Config> {
+    pub fn config(&self) -> &Arc<Config> {
         &self.checks.router.config
     }
 

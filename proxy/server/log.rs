@@ -1,4 +1,4 @@
-//! The log: one line an event, on standard error.
+//! Writes the log to standard error, one line for each event.
 
 use parking_lot::RwLock;
 use tracing::Level;
@@ -10,24 +10,27 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{Log, LogFormat, LogLevel};
 
+const MAX_BUFFERED_LINES: usize = 16_384;
+
 static LEVEL: RwLock<Level> = RwLock::new(Level::INFO);
 
 /// Lines are flushed when the guard is dropped.
 pub fn start(settings: &Log) -> WorkerGuard {
     // A reader that falls behind costs log lines, never requests.
-    let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(16_384).finish(std::io::stderr());
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(MAX_BUFFERED_LINES)
+        .finish(std::io::stderr());
     let lines = fmt::layer().with_writer(writer).with_target(false);
     let lines = match settings.format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
     set_level(settings.level);
-    // Only our own events: those of libraries can hold headers and bodies.
-    let ours = filter_fn(|event| {
+    // Only our own events are logged, since those of libraries can hold headers and bodies.
+    let our_events = filter_fn(|event| {
         event.target().starts_with(env!("CARGO_CRATE_NAME")) && *event.level() <= *LEVEL.read()
     });
-    tracing_subscriber::registry().with(lines).with(ours).init();
+    tracing_subscriber::registry().with(lines).with(our_events).init();
     guard
 }
 

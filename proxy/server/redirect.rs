@@ -1,4 +1,4 @@
-//! The plain HTTP port of a gateway that speaks TLS. It sends every request there.
+//! Answers the plain HTTP port of a gateway that speaks TLS, by redirecting each request to HTTPS.
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
@@ -17,10 +17,11 @@ pub async fn answer(gate: &Gate, head: &Parts) -> Response {
 }
 
 async fn location(gate: &Gate, head: &Parts) -> Result<String, Refusal> {
-    let (name, path) = (route::host_of(head, None)?, RequestPath::parse(&head.uri)?);
+    let host = route::host_of(head, None)?;
+    let path = RequestPath::parse(&head.uri)?;
     let config = gate.config();
-    if !Site::is_at(config, gate.checks.directory.view().await?, &name).await? {
+    if !Site::is_at(config, gate.checks.directory.view().await?, &host).await? {
         return Err(Refusal::UNKNOWN_HOST);
     }
-    Ok(format!("{}{}", config.public_url.at(name, ""), path.with_query()))
+    Ok(format!("{}{}", config.public_url.at(host, ""), path.with_query()))
 }

@@ -1,21 +1,22 @@
 //! Where the platform is reached, and where an outside Otterwiki is.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use http::uri::{Authority, Scheme};
 use url::Url;
 
-use super::{Invalid, text_type};
+use super::{Domain, Invalid, text_type};
 
-/// Where a site is: an origin, and perhaps a path. Every address that the gateway hands out is built
-/// from the platform's, never from a request.
+/// Where a site is: an origin, and perhaps a path. Every address that the gateway hands out is
+/// built from the platform's, never from a request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublicUrl {
     https: bool,
     host: String,
     port: Option<u16>,
-    /// Empty, or like `/wiki`. It needs no escaping.
+    /// The path is empty, or like `/wiki`. It needs no escaping.
     path: String,
 }
 
@@ -44,7 +45,7 @@ impl PublicUrl {
         format!("{}://{}", self.scheme(), self.authority())
     }
 
-    /// Another of our sites: it shares the platform's scheme and port.
+    /// Returns the URL of another of our sites, which shares the platform's scheme and port.
     pub fn at(&self, host: impl Into<String>, path: impl Into<String>) -> Self {
         Self { https: self.https, host: host.into(), port: self.port, path: path.into() }
     }
@@ -66,12 +67,12 @@ impl PublicUrl {
             || self.ip_address().is_some_and(|address| address.is_loopback())
     }
 
-    /// WebAuthn needs a secure context, and a name.
+    /// WebAuthn needs a secure context, and a host that is a name.
     pub fn suits_passkeys(&self) -> bool {
         (self.https || self.is_local()) && !self.is_ip_address()
     }
 
-    fn ip_address(&self) -> Option<std::net::IpAddr> {
+    fn ip_address(&self) -> Option<IpAddr> {
         self.host.trim_matches(['[', ']']).parse().ok()
     }
 }
@@ -83,7 +84,7 @@ impl FromStr for PublicUrl {
         let url = web_url(text, "https://wiki.example.com")?;
         let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
         if url.domain().is_some() {
-            host.parse::<super::Domain>()?;
+            host.parse::<Domain>()?;
         }
         Ok(Self {
             https: url.scheme() == "https",
@@ -100,7 +101,7 @@ impl fmt::Display for PublicUrl {
     }
 }
 
-/// With no slash at its end.
+/// Checks the path that a site is under, and returns it with no slash at its end.
 fn site_path(path: &str) -> Result<String, Invalid> {
     let path = path.trim_end_matches('/');
     let is_plain = |part: &str| {
@@ -113,7 +114,7 @@ fn site_path(path: &str) -> Result<String, Invalid> {
     Err(Invalid("write its path like /team/wiki, in up to 100 letters, digits, and - . _ ~".into()))
 }
 
-/// What is left of `path`, if it is `prefix` or is below it.
+/// Returns what is left of `path` after `prefix`, if it is `prefix` or is below it.
 pub fn path_below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
@@ -138,11 +139,11 @@ impl FromStr for CustomAddress {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (host, path) = text.split_at(text.find('/').unwrap_or(text.len()));
-        let (host, path) = (host.parse::<super::Domain>()?, site_path(&path.to_ascii_lowercase())?);
-        // A wiki above it on the same domain has these routes.
-        if let Some(part) =
-            path.split('/').find(|part| matches!(*part, "api" | "auth" | "mcp" | "static"))
-        {
+        let host: Domain = host.parse()?;
+        let path = site_path(&path.to_ascii_lowercase())?;
+        // A wiki at a shorter path on the same domain would have these routes.
+        let is_route = |part: &&str| matches!(*part, "api" | "auth" | "mcp" | "static");
+        if let Some(part) = path.split('/').find(is_route) {
             return Err(Invalid(format!("a wiki cannot be under /{part}; choose another path")));
         }
         Ok(Self(format!("{host}{path}")))
@@ -179,13 +180,13 @@ impl fmt::Display for Upstream {
     }
 }
 
-/// The messages leave the URL out, since it may hold a password.
+/// Parses an HTTP or HTTPS URL. The messages leave the URL out, since it may hold a password.
 fn web_url(text: &str, example: &str) -> Result<Url, Invalid> {
     let invalid = |why| Invalid(format!("{why}; write it like {example}"));
-    let url = Url::parse(text.trim())
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https"))
-        .ok_or_else(|| invalid("this is not an http:// or https:// URL"))?;
+    let url = match Url::parse(text.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+        _ => return Err(invalid("this is not an http:// or https:// URL")),
+    };
     if !url.username().is_empty() || url.password().is_some() {
         return Err(invalid("the URL may not hold a user or password"));
     }

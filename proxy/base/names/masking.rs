@@ -1,7 +1,7 @@
 //! Takes email addresses out of text that someone with no grant is about to read.
 
-/// An address in angle brackets goes whole. Any other keeps the part before its `@`, which may be
-/// all the name that its owner has.
+/// An address in angle brackets is removed whole. Of any other address, the part before the `@`
+/// stays, since that may be the only name that its owner has.
 pub fn without_addresses(text: &str) -> String {
     let ends_a_word = |c: char| c.is_whitespace() || "<>()[],;\"".contains(c);
     let mut kept = String::with_capacity(text.len());
@@ -9,10 +9,12 @@ pub fn without_addresses(text: &str) -> String {
         let word = piece.trim_end_matches(ends_a_word);
         match word.rsplit_once('@') {
             Some((name, domain)) if !name.is_empty() && !is_a_version(domain) => {
-                if !kept.ends_with('<') {
+                let is_in_angle_brackets = kept.ends_with('<');
+                if !is_in_angle_brackets {
                     kept.push_str(&name.replace('@', ""));
                 }
-                kept.push_str(&piece[word.len()..]);
+                let separator = &piece[word.len()..];
+                kept.push_str(separator);
             }
             _ => kept.push_str(piece),
         }
@@ -20,12 +22,15 @@ pub fn without_addresses(text: &str) -> String {
     kept
 }
 
-/// Whether this is no domain, but what follows the `@` in `react@18.2` or `logo@2x.png`.
+/// Returns whether `text` is no domain, but what follows the `@` in `react@18.2` or `logo@2x.png`.
 fn is_a_version(text: &str) -> bool {
-    let rest = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
-    let extension = rest.strip_prefix("x.").filter(|_| rest != text);
-    let is_a_word = |word: &str| word.bytes().all(|byte| byte.is_ascii_lowercase());
-    rest.is_empty() || extension.is_some_and(|word| is_a_word(word.trim_end_matches('.')))
+    let after_number = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+    if after_number.is_empty() {
+        return true;
+    }
+    let has_number = after_number != text;
+    let Some(extension) = after_number.strip_prefix("x.") else { return false };
+    has_number && extension.trim_end_matches('.').bytes().all(|byte| byte.is_ascii_lowercase())
 }
 
 #[cfg(test)]

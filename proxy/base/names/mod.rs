@@ -21,7 +21,8 @@ pub struct Invalid(pub String);
 macro_rules! text_type {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, schemars::JsonSchema)]
+        #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[derive(serde::Serialize, schemars::JsonSchema)]
         pub struct $name(String);
 
         impl $name {
@@ -39,9 +40,12 @@ macro_rules! text_type {
 }
 pub(crate) use text_type;
 
-/// Declares an enum whose values are written as words, read in any letter case.
+/// Declares an enum whose values are written as words, and read in any letter case. `$what` names
+/// the kind of value in the message for an unknown word.
 macro_rules! word_enum {
-    ($(#[$doc:meta])* $name:ident, $what:literal, { $($variant:ident = $word:literal),* $(,)? }) => {
+    (
+        $(#[$doc:meta])* $name:ident, $what:literal, { $($variant:ident = $word:literal),* $(,)? }
+    ) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, schemars::JsonSchema)]
         pub enum $name {
@@ -74,11 +78,14 @@ macro_rules! word_enum {
             type Err = $crate::base::names::Invalid;
 
             fn from_str(text: &str) -> Result<Self, Self::Err> {
-                let found = Self::ALL.iter().find(|one| one.as_str().eq_ignore_ascii_case(text.trim()));
-                found.copied().ok_or_else(|| {
-                    let words = [$($word),*].join(", ");
-                    $crate::base::names::Invalid(format!("{text:?} is not {}: use one of {words}", $what))
-                })
+                for &value in Self::ALL {
+                    if value.as_str().eq_ignore_ascii_case(text.trim()) {
+                        return Ok(value);
+                    }
+                }
+                let words = [$($word),*].join(", ");
+                let message = format!("{text:?} is not {}: use one of {words}", $what);
+                Err($crate::base::names::Invalid(message))
             }
         }
     };
@@ -102,7 +109,7 @@ macro_rules! id_type {
 
 id_type!(UserId, WikiId, SessionId);
 
-/// Tells apart the excerpts of one run of the server. No row has it.
+/// Tells apart the excerpts of one run of the server. It is not stored in the database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ExcerptId(pub u64);
 

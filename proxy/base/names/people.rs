@@ -29,12 +29,14 @@ impl FromStr for Email {
 }
 
 impl Email {
-    /// Reads an address that a provider sent. With a mark in it, it is some other mailbox.
+    /// Reads an address that a provider sent. Invisible marks are not dropped from it, since an
+    /// address that has one is some other mailbox.
     pub fn vouched_for(text: &str) -> Result<Self, Invalid> {
         let invalid = || Invalid(format!("{text:?} is not an email address like ann@example.com"));
         let (local, domain) = text.trim().split_once('@').ok_or_else(invalid)?;
-        let unfit = |c: char| c.is_whitespace() || is_hidden(c) || "<>()[],;:\"\\@".contains(c);
-        if local.is_empty() || local.len() > 64 || local.contains(unfit) {
+        let is_forbidden =
+            |c: char| c.is_whitespace() || is_hidden(c) || "<>()[],;:\"\\@".contains(c);
+        if local.is_empty() || local.len() > 64 || local.contains(is_forbidden) {
             return Err(invalid());
         }
         let domain: Domain = domain.parse().map_err(|_| invalid())?;
@@ -79,14 +81,14 @@ impl FromStr for Handle {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let visible = without_invisible_marks(text);
         let typed = visible.trim();
-        let ends_in_a_name = |domain: &Domain| {
-            let last = domain.0.rsplit_once('.').map(|(_, last)| last);
-            last.is_some_and(|last| last.starts_with(|c: char| c.is_ascii_alphabetic()))
-        };
-        match typed.strip_prefix('@').unwrap_or(typed).parse() {
-            Ok(domain) if ends_in_a_name(&domain) => Ok(Self(domain.0)),
-            _ => Err(Invalid(format!("{text:?} is not a handle like ann.bsky.social"))),
+        // A handle has at least two labels, and is no IP address.
+        if let Ok(Domain(name)) = typed.strip_prefix('@').unwrap_or(typed).parse()
+            && let Some((_, last_label)) = name.rsplit_once('.')
+            && last_label.starts_with(|c: char| c.is_ascii_alphabetic())
+        {
+            return Ok(Self(name));
         }
+        Err(Invalid(format!("{text:?} is not a handle like ann.bsky.social")))
     }
 }
 
@@ -96,7 +98,7 @@ text_type! {
 }
 
 impl Did {
-    /// For `did:web`, the host that serves its document.
+    /// Returns the host that serves the document of a `did:web`, with its port if it has one.
     pub fn web_authority(&self) -> Option<String> {
         Some(self.0.strip_prefix("did:web:")?.replace("%3A", ":"))
     }
@@ -107,7 +109,7 @@ impl FromStr for Did {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let did = text.trim().to_ascii_lowercase().replace("%3a", "%3A");
-        let valid = match did.split(':').collect::<Vec<_>>()[..] {
+        let is_valid = match did.split(':').collect::<Vec<_>>()[..] {
             ["did", "plc", id] => {
                 id.len() == 24 && id.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'2'..=b'7'))
             }
@@ -118,9 +120,10 @@ impl FromStr for Did {
             },
             _ => false,
         };
-        valid
-            .then_some(Self(did))
-            .ok_or_else(|| Invalid(format!("{text:?} is not a did:plc or did:web")))
+        if !is_valid {
+            return Err(Invalid(format!("{text:?} is not a did:plc or did:web")));
+        }
+        Ok(Self(did))
     }
 }
 
@@ -139,8 +142,10 @@ impl DisplayName {
         let line = kept.split_whitespace().collect::<Vec<_>>().join(" ");
         let name: String = line.chars().take(Self::MAX_CHARS).collect();
         // git also refuses a name that is nothing but this punctuation.
-        let says_something = name.contains(|c| !" .,:;\"'\\".contains(c));
-        says_something.then(|| Self(name.trim_end().to_owned()))
+        if name.chars().all(|c| " .,:;\"'\\".contains(c)) {
+            return None;
+        }
+        Some(Self(name.trim_end().to_owned()))
     }
 
     pub fn unnamed() -> Self {
@@ -156,14 +161,15 @@ impl FromStr for DisplayName {
     }
 }
 
-/// Control characters, and the marks that reorder or hide the text around them.
+/// Returns whether `c` is a control character, or a mark that reorders or hides the text around it.
 fn is_hidden(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
         || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Address books, chat programs and Bluesky's apps put such marks around what is copied from them.
+/// Removes the invisible marks that address books, chat programs and Bluesky's apps put around what
+/// is copied from them.
 pub fn without_invisible_marks(text: &str) -> String {
     let is_a_mark = |c: char| {
         (is_hidden(c) && !c.is_control()) || matches!(c, '\u{ad}' | '\u{61c}' | '\u{2060}')

@@ -16,7 +16,7 @@ pub struct Remote {
     pub user: Option<String>,
     pub host: Host,
     pub port: u16,
-    /// With no leading slash only in SSH's short form, where it is under the user's home.
+    /// The path lacks a leading slash only in SSH's short form, where it is under the user's home.
     pub path: String,
 }
 
@@ -24,56 +24,103 @@ impl FromStr for Remote {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        // It is never quoted, since it may hold a password.
-        let refuse = || {
-            let forms =
-                "https://host/owner/name.git, git@host:owner/name.git or ssh://git@host/path";
-            Invalid(format!("a remote must be like {forms}"))
-        };
         let text = text.trim();
-        let short =
-            text.split_once(':').filter(|(place, _)| place.contains('@') && !text.contains("://"));
-        let url = short.map_or(text.into(), |(place, _)| format!("ssh://{place}"));
-        let url: Url = url.parse().map_err(|_| refuse())?;
+        let short_form = ShortForm::parse(text);
+        let url = match &short_form {
+            Some(short_form) => Url::parse(&format!("ssh://{}", short_form.user_and_host)),
+            None => Url::parse(text),
+        };
+        let Ok(url) = url else { return Err(not_a_remote()) };
         if url.password().is_some() {
             return Err(Invalid(
                 "the address may hold no password; give the token by itself".into(),
             ));
         }
+        if !matches!(url.scheme(), "ssh" | "https")
+            || url.query().is_some()
+            || url.fragment().is_some()
+        {
+            return Err(not_a_remote());
+        }
+        let Some(Ok(host)) = url.host_str().map(Host::parse) else { return Err(not_a_remote()) };
         let is_ssh = url.scheme() == "ssh";
-        let host = url.host_str().and_then(|host| Host::parse(host).ok()).ok_or_else(refuse)?;
-        let user = Some(url.username().to_owned()).filter(|user| !user.is_empty());
-        let path = short.map_or(url.path(), |(_, path)| path).to_owned();
-        let is_plain = |text: &str, others: &str| {
-            !text.starts_with('-')
-                && text.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
+        let remote = Self {
+            is_ssh,
+            user: if url.username().is_empty() { None } else { Some(url.username().to_owned()) },
+            host,
+            port: url.port().unwrap_or(default_port(is_ssh)),
+            path: short_form.map_or(url.path(), |short_form| short_form.path).to_owned(),
         };
-        let is_sound = (is_ssh || url.scheme() == "https")
-            && (url.query(), url.fragment()) == (None, None)
-            && url.port() != Some(0)
-            && (matches!(host, Host::Ipv6(_)) || is_plain(&host.to_string(), "-._"))
-            && user
-                .as_ref()
-                .map_or(!is_ssh, |user| is_plain(user, if is_ssh { "-._" } else { "-._~+%" }))
-            && (2..=500).contains(&path.len())
-            && is_plain(&path, "-._/~+%@");
-        let port = url.port().unwrap_or(if is_ssh { 22 } else { 443 });
-        is_sound.then_some(Self { is_ssh, user, host, port, path }).ok_or_else(refuse)
+        if !remote.has_valid_parts() {
+            return Err(not_a_remote());
+        }
+        Ok(remote)
     }
+}
+
+impl Remote {
+    fn has_valid_parts(&self) -> bool {
+        let is_host_valid =
+            matches!(self.host, Host::Ipv6(_)) || is_plain(&self.host.to_string(), "-._");
+        let is_user_valid = match &self.user {
+            Some(user) if self.is_ssh => is_plain(user, "-._"),
+            Some(user) => is_plain(user, "-._~+%"),
+            // SSH needs a user.
+            None => !self.is_ssh,
+        };
+        let is_path_valid =
+            (2..=500).contains(&self.path.len()) && is_plain(&self.path, "-._/~+%@");
+        is_host_valid && is_user_valid && is_path_valid && self.port != 0
+    }
+}
+
+/// SSH's short form of a remote: `git@host:owner/name.git`.
+struct ShortForm<'a> {
+    user_and_host: &'a str,
+    path: &'a str,
+}
+
+impl<'a> ShortForm<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let (user_and_host, path) = text.split_once(':')?;
+        if !user_and_host.contains('@') || text.contains("://") {
+            return None;
+        }
+        Some(Self { user_and_host, path })
+    }
+}
+
+/// Returns whether `text` has only ASCII letters, digits and `punctuation`, and cannot be taken for
+/// a command's option.
+fn is_plain(text: &str, punctuation: &str) -> bool {
+    !text.starts_with('-')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
+}
+
+/// The message does not quote the text, since that may hold a password.
+fn not_a_remote() -> Invalid {
+    let forms = "https://host/owner/name.git, git@host:owner/name.git or ssh://git@host/path";
+    Invalid(format!("a remote must be like {forms}"))
 }
 
 impl fmt::Display for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { is_ssh, user, host, port, path } = self;
         let user = user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
-        match (is_ssh, port) {
-            (true, _) if !path.starts_with('/') => write!(f, "{user}{host}:{path}"),
-            (true, 22) => write!(f, "ssh://{user}{host}{path}"),
-            (true, _) => write!(f, "ssh://{user}{host}:{port}{path}"),
-            (false, 443) => write!(f, "https://{user}{host}{path}"),
-            (false, _) => write!(f, "https://{user}{host}:{port}{path}"),
+        if *is_ssh && !path.starts_with('/') {
+            return write!(f, "{user}{host}:{path}");
+        }
+        let scheme = if *is_ssh { "ssh" } else { "https" };
+        if *port == default_port(*is_ssh) {
+            write!(f, "{scheme}://{user}{host}{path}")
+        } else {
+            write!(f, "{scheme}://{user}{host}:{port}{path}")
         }
     }
+}
+
+fn default_port(is_ssh: bool) -> u16 {
+    if is_ssh { 22 } else { 443 }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -83,7 +130,7 @@ pub struct HostKey {
 }
 
 impl HostKey {
-    /// The best first.
+    /// The kinds of key that are accepted, the best first.
     pub const KINDS: [&str; 5] = [
         "ssh-ed25519",
         "ecdsa-sha2-nistp256",
@@ -92,7 +139,7 @@ impl HostKey {
         "ssh-rsa",
     ];
 
-    /// As ssh prints it, and as git hosts publish it.
+    /// Returns the fingerprint as ssh prints it, and as git hosts publish it.
     pub fn fingerprint(&self) -> String {
         format!("SHA256:{}", STANDARD_NO_PAD.encode(Digest::of(&self.bytes).0))
     }
@@ -102,21 +149,22 @@ impl HostKey {
     }
 }
 
-/// From a line of `known_hosts` or of a `.pub` file.
+/// Reads a line of `known_hosts` or of a `.pub` file.
 impl FromStr for HostKey {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        let invalid = || Invalid("a host key must be like SHA256:… or ssh-ed25519 AAAA…".into());
         let mut words = text.split_whitespace();
         let kind = words.find_map(|word| Self::KINDS.into_iter().find(|kind| *kind == word));
-        let bytes = words.next().and_then(|word| STANDARD.decode(word).ok());
-        let fits = |key: &Self| {
-            key.bytes.get(4..).is_some_and(|rest| rest.starts_with(key.kind.as_bytes()))
-        };
-        kind.zip(bytes)
-            .map(|(kind, bytes)| Self { kind, bytes })
-            .filter(fits)
-            .ok_or_else(|| Invalid("a host key must be like SHA256:… or ssh-ed25519 AAAA…".into()))
+        let kind = kind.ok_or_else(invalid)?;
+        let encoded = words.next().ok_or_else(invalid)?;
+        let bytes = STANDARD.decode(encoded).map_err(|_| invalid())?;
+        // A key's own bytes name its kind too, after four bytes of length.
+        if !bytes.get(4..).is_some_and(|rest| rest.starts_with(kind.as_bytes())) {
+            return Err(invalid());
+        }
+        Ok(Self { kind, bytes })
     }
 }
 
@@ -143,8 +191,9 @@ mod tests {
             assert_eq!(text.parse::<Remote>().unwrap().to_string(), text);
         }
         let refused = "http://a.test/n git://a.test/n file:///n /srv/n ext::sh%20-c%20x fd::3 \
-            https://me:pw@a.test/n ssh://-oProxyCommand=x/n ssh://-o@a.test/n git@-o:n git@a.test:-n \
-            git@a.test:n;x git@a.test:$(x) a.test:n https://a.test/n?x https://a.test ssh://a.test/n";
+            https://me:pw@a.test/n ssh://-oProxyCommand=x/n ssh://-o@a.test/n git@-o:n \
+            git@a.test:-n git@a.test:n;x git@a.test:$(x) a.test:n https://a.test/n?x \
+            https://a.test ssh://a.test/n";
         for text in refused.split(' ') {
             assert!(text.parse::<Remote>().is_err(), "{text}");
         }
@@ -159,7 +208,8 @@ mod tests {
         ) {
             if let Ok(remote) = text.parse::<Remote>() {
                 let written = remote.to_string();
-                prop_assert!(!written.contains(['\'', ' ', '$', '\n', '\\']) && !written.starts_with('-'));
+                prop_assert!(!written.contains(['\'', ' ', '$', '\n', '\\']));
+                prop_assert!(!written.starts_with('-'));
                 prop_assert_eq!(written.parse::<Remote>().unwrap().to_string(), written);
             }
         }

@@ -1,3 +1,5 @@
+//! A wiki's short name, and the names that no wiki may have.
+
 use std::str::FromStr;
 
 use super::{Invalid, text_type};
@@ -17,17 +19,19 @@ text_type! {
 }
 
 impl Slug {
-    /// Whether the platform may have a route that starts so.
+    /// Returns whether the platform may have a route whose path starts with this name.
     pub fn is_a_platform_path(&self) -> bool {
         self.is_reserved() || matches!(self.as_str(), "readyz" | "scim")
     }
 
-    /// The first part of a path on the platform's host, if that could name a wiki.
+    /// Returns the first part of a path on the platform's host, if that could name a wiki.
     pub fn leading(path: &str) -> Option<Self> {
-        let first = path.split('/').nth(1).filter(|part| {
-            part.starts_with(|c: char| c.is_ascii_lowercase() || c.is_ascii_digit())
-        })?;
-        first.parse().ok().filter(|slug: &Self| !slug.is_a_platform_path())
+        let first = path.split('/').nth(1)?;
+        if !first.starts_with(|c: char| c.is_ascii_lowercase() || c.is_ascii_digit()) {
+            return None;
+        }
+        let slug: Self = first.parse().ok()?;
+        if slug.is_a_platform_path() { None } else { Some(slug) }
     }
 
     pub fn is_reserved(&self) -> bool {

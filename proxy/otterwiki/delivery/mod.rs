@@ -1,4 +1,4 @@
-//! Answers a browser's requests to a supervised wiki, with as little of a worker as will do.
+//! Answers a browser's requests to a supervised wiki, without a worker where that is possible.
 //!
 //! Everything here comes after authorization.
 
@@ -11,11 +11,12 @@ mod statics;
 
 use std::sync::Arc;
 
+use attachments::Attachment;
 use axum::response::Response;
-use http::Method;
 use http::request::Parts;
-use page_cache::PageCache;
-use protection::Notice;
+use http::{HeaderMap, Method};
+use page_cache::{PageCache, PageRequest};
+use protection::{Notice, PageProtection};
 use reply::Reply;
 use statics::Statics;
 
@@ -48,30 +49,26 @@ impl Delivery {
         mut head: Parts,
         body: Spool,
     ) -> Result<Response, Refusal> {
-        // Otterwiki's `/-/` pages take any method but GET for a submitted form. hyper drops the body.
+        // Otterwiki's `/-/` pages take any method but GET for a submitted form. So a HEAD goes on
+        // as a GET, and hyper drops the body of the answer.
         if head.method == Method::HEAD {
             head.method = Method::GET;
         }
         let is_read = head.method == Method::GET && permit.action() == Action::Read;
-        let (at_page, notice) =
-            protection::at_page(&self.workers.wikis.preferences, permit, target, &head).await;
-        let permit = at_page.as_ref().unwrap_or(permit);
-        let kept = if is_read {
-            self.without_a_worker(permit, notice, target, &head).await?
+        let preferences = &self.workers.wikis.preferences;
+        let PageProtection { notice, page_permit } =
+            protection::at_page(preferences, permit, target, &head).await;
+        let permit = page_permit.as_ref().unwrap_or(permit);
+        let ready = if is_read {
+            self.answer_from_disk_or_cache(permit, notice, target, &head).await?
         } else {
             None
         };
-        let mut response = match kept {
+        let mut response = match ready {
             Some(response) => response,
             None => match self.ask_a_worker(permit, notice, target, &head, body).await? {
                 Answer::Proposed(proposed) => return Ok(proposed.answer(&head)),
-                Answer::FromWorker(response) => {
-                    match Reply::of_worker(response, reply::takes_gzip(&head.headers)).await? {
-                        Ok(reply) if is_read => reply.to(&head.headers),
-                        Ok(reply) => reply.to(&http::HeaderMap::new()),
-                        Err(as_it_came) => as_it_came.map(Spool::into_body),
-                    }
-                }
+                Answer::FromWorker(response) => pass_on(response, &head.headers, is_read).await?,
             },
         };
         recent::note_visit(&head.headers, target, &mut response)?;
@@ -86,7 +83,13 @@ impl Delivery {
         head: &Parts,
         body: Spool,
     ) -> Result<Answer, Refusal> {
-        let own_headers = recent::header(head, target).into_iter().chain(notice.header()).collect();
+        let mut own_headers = Vec::new();
+        if let Some(pages) = recent::header_value(head, target) {
+            own_headers.push((recent::HEADER, pages));
+        }
+        if let Some(word) = notice.header_value() {
+            own_headers.push((Notice::HEADER, word));
+        }
         let request = WorkerCall { head, body, own_headers };
         if protection::concerns_drafts(permit, target, head)
             && let Some(loan) = self.workers.wikis.drafts.lend(permit).await?
@@ -96,7 +99,8 @@ impl Delivery {
         self.workers.ask(permit, target, request).await
     }
 
-    async fn without_a_worker(
+    /// Returns `None` if the request must go to a worker as it is.
+    async fn answer_from_disk_or_cache(
         &self,
         permit: &PreparedPermit,
         notice: Notice,
@@ -104,26 +108,46 @@ impl Delivery {
         head: &Parts,
     ) -> Result<Option<Response>, Refusal> {
         if let Some(name) = target.path.decoded().strip_prefix("/static/") {
-            return self.statics.answer(name, &head.headers).await.map(Some);
+            return Ok(Some(self.statics.answer(name, &head.headers).await?));
         }
-        let folder = permit.folder();
-        if let Some(address) = attachments::Address::of(&target.path)
-            && let Some(preferences) =
-                permit.served().preferences(&self.workers.wikis.preferences).await
+        if let Some(attachment) = Attachment::at(&target.path)
+            && let Some(response) = self.answer_attachment(permit, attachment, head).await?
         {
-            let lock = self.locks.of(folder.id());
-            let _no_writer = lock.read().await;
-            // After a crash, the files may be of a write that was never accepted.
-            if !Transaction::is_open(&folder.repo())
-                && let Some(response) =
-                    address.answer(folder.clone(), &preferences.style, &head.headers).await?
-            {
-                return Ok(Some(response));
-            }
+            return Ok(Some(response));
         }
-        match &self.cache {
-            Some(cache) => cache.answer(&self.workers, permit, notice, target, head).await,
-            None => Ok(None),
-        }
+        let Some(cache) = &self.cache else { return Ok(None) };
+        cache.answer(&PageRequest { workers: &self.workers, permit, notice, target, head }).await
     }
+
+    async fn answer_attachment(
+        &self,
+        permit: &PreparedPermit,
+        attachment: Attachment<'_>,
+        head: &Parts,
+    ) -> Result<Option<Response>, Refusal> {
+        let preferences = permit.served().preferences(&self.workers.wikis.preferences).await;
+        let Some(preferences) = preferences else { return Ok(None) };
+        let folder = permit.folder();
+        let lock = self.locks.of(folder.id());
+        let _no_writers = lock.read().await;
+        // After a crash, the files may be of a write that was never accepted.
+        if Transaction::is_open(&folder.repo()) {
+            return Ok(None);
+        }
+        Ok(attachment.answer(folder.clone(), &preferences.style, &head.headers).await?)
+    }
+}
+
+/// Compresses a page from a worker, and gives it an ETag. Any other answer goes on as it came.
+async fn pass_on(
+    response: http::Response<Spool>,
+    request: &HeaderMap,
+    is_read: bool,
+) -> Result<Response, Refusal> {
+    if !reply::is_page(&response) {
+        return Ok(response.map(Spool::into_body));
+    }
+    let reply = Reply::load(response).await?.finish(reply::accepts_gzip(request)).await?;
+    // Only a read may be answered with 304.
+    Ok(if is_read { reply.respond_to(request) } else { reply.respond_to(&HeaderMap::new()) })
 }

@@ -1,4 +1,4 @@
-//! What a worker is told of the rules at the page that it shows.
+//! Works out what a worker is told of the protection rules at the page that it shows.
 
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
@@ -9,19 +9,22 @@ use crate::guard::route::{Action, Target, is_part_of_every_page};
 use crate::wiki::PreparedPermit;
 use crate::wiki::preferences::PreferenceCache;
 
+/// What a page is to say about its own protection.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Notice {
     /// The wiki has no rule and no share link.
     None,
-    /// Nothing is to be said of this page.
+    /// The wiki has rules or share links, but nothing is to be said of this page.
     Elsewhere,
     Protected(Protected),
-    /// It is seen by a share link.
+    /// The page is being read through a share link.
     Shared,
 }
 
 impl Notice {
-    pub fn header(self) -> Option<(HeaderName, HeaderValue)> {
+    pub const HEADER: HeaderName = HeaderName::from_static("x-ottergate-protection");
+
+    pub fn header_value(self) -> Option<HeaderValue> {
         let word = match self {
             Self::None => return None,
             Self::Elsewhere => "elsewhere",
@@ -29,52 +32,68 @@ impl Notice {
             Self::Protected(Protected::Writing) => "writing",
             Self::Shared => "shared",
         };
-        Some((HeaderName::from_static("x-ottergate-protection"), HeaderValue::from_static(word)))
+        Some(HeaderValue::from_static(word))
     }
 }
 
-/// With the permit to show the page under, if that is another. A write keeps its flags, since what
-/// it does is judged, and not its address.
+pub struct PageProtection {
+    pub notice: Notice,
+    /// The permit under which to show a protected page, in place of the request's own.
+    pub page_permit: Option<PreparedPermit>,
+}
+
+impl From<Notice> for PageProtection {
+    fn from(notice: Notice) -> Self {
+        Self { notice, page_permit: None }
+    }
+}
+
+/// Finds how the page that a request shows is protected. A write keeps its permit, since it is
+/// judged by what it does, and not by its address.
 pub async fn at_page(
     preferences: &PreferenceCache,
     permit: &PreparedPermit,
     target: &Target,
     head: &Parts,
-) -> (Option<PreparedPermit>, Notice) {
-    let (wiki, path) = (permit.wiki(), target.path.decoded());
+) -> PageProtection {
+    let wiki = permit.wiki();
+    let path = target.path.decoded();
     if !wiki.has_rules_or_shares() {
-        return (None, Notice::None);
+        return Notice::None.into();
     }
     if permit.cut().is_some_and(Cut::is_a_links) {
-        return (None, Notice::Shared);
+        return Notice::Shared.into();
     }
     if !head.method.is_safe() || path.starts_with("/-/") || is_part_of_every_page(path) {
-        return (None, Notice::Elsewhere);
+        return Notice::Elsewhere.into();
     }
-    let front = match path {
-        "/" => Box::pin(permit.served().preferences(preferences)).await,
-        _ => None,
+    // The wiki's preferences say which page is shown at `/`.
+    let preferences =
+        if path == "/" { Box::pin(permit.served().preferences(preferences)).await } else { None };
+    let page = preferences.as_ref().map_or(path, |preferences| &preferences.home);
+    let Some(protected) = wiki.policy.protection_of(page) else {
+        return Notice::Elsewhere.into();
     };
-    let path = front.as_ref().map_or(path, |preferences| &preferences.home);
-    match wiki.policy.protection_of(path) {
-        None => (None, Notice::Elsewhere),
-        Some(_) if permit.cut().is_some_and(|cut| !cut.shows(path)) => {
-            (Some(permit.at_page(path)), Notice::Elsewhere)
-        }
-        Some(kind) => (Some(permit.at_page(path)), Notice::Protected(kind)),
-    }
+    let is_hidden = permit.cut().is_some_and(|cut| !cut.shows(page));
+    let notice = if is_hidden { Notice::Elsewhere } else { Notice::Protected(protected) };
+    PageProtection { notice, page_permit: Some(permit.at_page(page)) }
 }
 
-/// Whether Otterwiki may read or change the sender's drafts. A save's draft is the gateway's to end.
+/// Returns whether Otterwiki may read or change the sender's drafts while it answers this request.
 pub fn concerns_drafts(permit: &Permit, target: &Target, head: &Parts) -> bool {
+    if !permit.flags().contains(Flags::WRITE) {
+        return false;
+    }
     let path = target.path.decoded();
-    let names_them = path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping"));
-    permit.flags().contains(Flags::WRITE)
-        && match permit.action() {
-            Action::Save => false,
-            Action::Change if !head.method.is_safe() => {
-                !path.ends_with("attachments") && !path.ends_with("attachment")
-            }
-            _ => names_them || target.path.query_value("edit").is_some(),
+    match permit.action() {
+        // The gateway itself discards the draft of a page that has been saved.
+        Action::Save => false,
+        Action::Change if !head.method.is_safe() => {
+            !path.ends_with("attachments") && !path.ends_with("attachment")
         }
+        _ => {
+            path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping"))
+                || target.path.query_value("edit").is_some()
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! A whole answer in memory, compressed and with an ETag.
+//! Holds a whole answer in memory, to compress it and give it an ETag.
 
 use std::io::Write;
 
@@ -13,19 +13,21 @@ use http::header::{
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::recent::Visited;
 use crate::base::erased::spawn_blocking;
 use crate::base::secret::Digest;
+use crate::otterwiki::forward::Visited;
+use crate::otterwiki::header_lists::list_items;
 use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
 
-/// Anything larger is streamed as it came.
+/// A larger answer is streamed as it came.
 pub const MAX_BYTES: u64 = 8 << 20;
-const WORTH_COMPRESSING: usize = 512;
-/// A fraction of a millisecond's work, which is less than handing it to another thread costs.
-const ON_THE_ASYNC_THREAD: usize = 64 << 10;
+const MIN_COMPRESSED_BYTES: usize = 512;
+/// A body of up to this size is compressed on the async thread. That is a fraction of a
+/// millisecond's work, which is less than handing it to another thread costs.
+const MAX_INLINE_BYTES: usize = 64 << 10;
 /// A page is compressed while someone waits, and higher levels gain little on HTML.
-const FOR_PAGES: Compression = Compression::new(3);
+const PAGE_COMPRESSION: Compression = Compression::new(3);
 
 #[derive(Clone)]
 pub struct Reply {
@@ -35,26 +37,33 @@ pub struct Reply {
     body: Bytes,
 }
 
-pub fn takes_gzip(request: &HeaderMap) -> bool {
-    let lists = request.get_all(ACCEPT_ENCODING).iter().filter_map(|value| value.to_str().ok());
-    lists.flat_map(|list| list.split(',')).any(|item| {
+pub fn accepts_gzip(request: &HeaderMap) -> bool {
+    list_items(request, ACCEPT_ENCODING).any(|item| {
         let (name, weight) = item.split_once(';').unwrap_or((item, ""));
         let is_refused = weight.trim().strip_prefix("q=").is_some_and(|q| q.parse() == Ok(0.0));
         name.trim().eq_ignore_ascii_case("gzip") && !is_refused
     })
 }
 
-/// Whether the client says that it has this version already.
+/// Returns whether the client says that it has this version already.
 pub fn has_version(request: &HeaderMap, etag: &HeaderValue) -> bool {
-    let lists = request.get_all(IF_NONE_MATCH).iter().filter_map(|value| value.to_str().ok());
     // A proxy that compresses makes the tag weak.
-    lists.flat_map(|list| list.split(',')).any(|one| one.trim().trim_start_matches("W/") == etag)
+    list_items(request, IF_NONE_MATCH).any(|tag| tag.trim_start_matches("W/") == etag)
+}
+
+/// Returns whether a worker's answer is one to make a `Reply` of. A file with an ETag of its own, a
+/// part of a file and a large answer are not.
+pub fn is_page(response: &http::Response<Spool>) -> bool {
+    matches!(response.status(), StatusCode::OK | StatusCode::NOT_FOUND)
+        && !response.headers().contains_key(ETAG)
+        && response.body().length() <= MAX_BYTES
 }
 
 fn is_text(headers: &HeaderMap) -> bool {
-    let kind = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    kind.starts_with("text/")
-        || ["json", "javascript", "xml"].iter().any(|word| kind.contains(word))
+    let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let content_type = content_type.unwrap_or_default();
+    content_type.starts_with("text/")
+        || ["json", "javascript", "xml"].iter().any(|word| content_type.contains(word))
 }
 
 impl Reply {
@@ -63,20 +72,6 @@ impl Reply {
             head.headers.remove(name);
         }
         Self { status: head.status, headers: head.headers, visited: head.extensions.remove(), body }
-    }
-
-    /// Gives back what is not a page: a file with its own ETag, a part of one, or a large answer.
-    pub async fn of_worker(
-        response: http::Response<Spool>,
-        gzip: bool,
-    ) -> Result<Result<Self, http::Response<Spool>>, Refusal> {
-        let is_page = matches!(response.status().as_u16(), 200 | 404)
-            && !response.headers().contains_key(ETAG)
-            && response.body().length() <= MAX_BYTES;
-        if !is_page {
-            return Ok(Err(response));
-        }
-        Ok(Ok(Self::load(response).await?.finish(gzip).await?))
     }
 
     pub async fn load(response: http::Response<Spool>) -> Result<Self, Refusal> {
@@ -92,28 +87,34 @@ impl Reply {
         self.body.len()
     }
 
+    /// Returns a copy with `new` in place of each `old` in the body, if the body is UTF-8.
     pub fn replacing(&self, old: &str, new: &str) -> Self {
-        let body = str::from_utf8(&self.body).ok().filter(|text| text.contains(old));
-        let body = body.map_or(self.body.clone(), |text| text.replace(old, new).into());
-        Self { body, ..self.clone() }
+        let mut copy = self.clone();
+        if let Ok(text) = str::from_utf8(&self.body)
+            && text.contains(old)
+        {
+            copy.body = text.replace(old, new).into();
+        }
+        copy
     }
 
+    /// Does what `encode` does, on another thread if the body is large.
     pub async fn finish(self, gzip: bool) -> anyhow::Result<Self> {
-        let level = gzip.then_some(FOR_PAGES);
-        if self.size() <= ON_THE_ASYNC_THREAD {
+        let level = gzip.then_some(PAGE_COMPRESSION);
+        if self.size() <= MAX_INLINE_BYTES {
             return self.encode(level);
         }
         spawn_blocking(move || self.encode(level)).await?
     }
 
-    /// It blocks.
+    /// Compresses the body if it is text and a `level` is given, and sets the ETag. This blocks.
     pub fn encode(mut self, level: Option<Compression>) -> anyhow::Result<Self> {
-        if is_text(&self.headers) && self.size() >= WORTH_COMPRESSING {
+        if is_text(&self.headers) && self.size() >= MIN_COMPRESSED_BYTES {
             self.headers.append(VARY, HeaderValue::from_static("Accept-Encoding"));
             if let Some(level) = level {
                 let mut encoder = GzEncoder::new(Vec::new(), level);
                 encoder.write_all(&self.body)?;
-                // With no spare capacity, which the cache would not count.
+                // A boxed slice has no spare capacity, which the cache would not count.
                 self.body = encoder.finish()?.into_boxed_slice().into();
                 self.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
             }
@@ -125,10 +126,11 @@ impl Reply {
         Ok(self)
     }
 
-    pub fn to(&self, request: &HeaderMap) -> Response {
+    /// The response is a 304 if the request names this reply's ETag.
+    pub fn respond_to(&self, request: &HeaderMap) -> Response {
         let is_known = self.headers.get(ETAG).is_some_and(|etag| has_version(request, etag));
-        let mut response =
-            Response::new(if is_known { Bytes::new() } else { self.body.clone() }.into());
+        let body = if is_known { Bytes::new() } else { self.body.clone() };
+        let mut response = Response::new(body.into());
         *response.status_mut() = if is_known { StatusCode::NOT_MODIFIED } else { self.status };
         *response.headers_mut() = self.headers.clone();
         if let Some(visited) = &self.visited {

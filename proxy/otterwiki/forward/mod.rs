@@ -1,5 +1,6 @@
 //! Passes a permitted request to its Otterwiki: a worker of ours, or the operator's upstream.
 
+mod header_filter;
 mod last_saves;
 mod links;
 pub mod policy;

@@ -35,9 +35,10 @@ impl Proposed {
             return render(StatusCode::ACCEPTED, self);
         }
         let Self { id, url, .. } = self;
+        let hint = format!("The wiki stays as it was until an editor accepts proposal {id}: {url}");
         let body = json!({
             "error": "Your change is waiting for review",
-            "hint": format!("The wiki stays as it was until an editor accepts proposal {id}: {url}"),
+            "hint": hint,
             "request_id": request.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok()),
         });
         (StatusCode::ACCEPTED, [(CACHE_CONTROL, NO_STORE)], Json(body)).into_response()

@@ -8,6 +8,7 @@ use http::HeaderValue;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::last_saves::{LastSave, LastSaves};
+use crate::base::names::WikiId;
 use crate::base::secret::Digest;
 use crate::config::Config;
 use crate::guard::own_routes::is_form;
@@ -21,78 +22,102 @@ use crate::web::spool::{self, Spool};
 use crate::wiki::changes::rebase::{Rebased, Rebaser};
 use crate::wiki::changes::worker_write::WorkerWrite;
 
-/// Comes before an editor's id in the form that settles its clash.
+/// This comes before an editor's id in the form that settles its clash.
 const SETTLING: &str = "settling ";
+/// The notice of a merge cuts each author's name to this length.
+const MAX_NAME_CHARS: usize = 40;
 
-/// An open editor's keys in `LastSaves`. A save that clashed counts once it has been settled.
+/// An open editor's keys in `LastSaves`.
 #[derive(Clone, Copy)]
-struct Editor {
-    saved: Digest,
-    clashed: Digest,
+struct EditorKeys {
+    last_save: Digest,
+    /// A save that clashed waits under this key, and becomes the last save once it is settled.
+    last_clash: Digest,
 }
 
 pub struct Save {
     page: String,
-    /// `None` unless it names a revision.
+    /// This is `None` unless the request is a form that names a revision.
     form: Option<SaveForm>,
-    editor: Option<Editor>,
-    began_from: Option<Arc<str>>,
+    /// This is `None` unless that form also has an editor's id.
+    editor_keys: Option<EditorKeys>,
+    /// The text that the edit began from, if no commit has it because it was merged when saved.
+    base_text: Option<Arc<str>>,
     last_saves: LastSaves,
 }
 
 impl Save {
-    /// `None` for any other request.
+    /// Returns `None` if the request is not a save.
     pub async fn of(
         config: &Config,
         permit: &Permit,
         path: &RequestPath,
         job: &Job,
     ) -> Result<Option<Self>, Refusal> {
-        let page = path.decoded()[1..].strip_suffix("/save");
-        let Some(page) = page.filter(|_| permit.action() == Action::Save) else { return Ok(None) };
-        let (wiki, author) = (permit.wiki().id, permit.author().email);
+        let Some(page) = path.decoded()[1..].strip_suffix("/save") else { return Ok(None) };
+        if permit.action() != Action::Save {
+            return Ok(None);
+        }
+        let author = permit.author().email;
         let last_saves =
             LastSaves { shared: config.data_dir.shared().cloned(), author: Digest::of(&author) };
+        let form = form_with_revision(job).await?;
         let mut save =
-            Self { page: page.into(), form: None, editor: None, began_from: None, last_saves };
-        if !is_form(&job.head.headers) {
-            return Ok(Some(save));
-        }
-        let body = spool::collect(job.body.clone().into_body(), MAX_PAGE_BYTES as usize).await?;
-        save.form = SaveForm::parse(&body).filter(|form| !form.revision.is_empty());
-        if let Some(form) = save.form.as_mut().filter(|form| !form.editor.is_empty()) {
-            let page = if form.opened_at.is_empty() { page } else { &form.opened_at };
-            let id = form.editor.trim_start_matches(SETTLING);
-            let key = |stage| Digest::of(format!("{wiki} {author} {page} {stage}{id}"));
-            let editor = Editor { saved: key(""), clashed: key(SETTLING) };
-            if !form.editor.starts_with(SETTLING)
-                && let Some(last) = save.last_saves.get(editor.saved).await?
-            {
-                (form.revision, save.began_from) = (last.revision, last.text.map(Arc::from));
-            }
-            save.editor = Some(editor);
-        }
+            Self { page: page.into(), form, editor_keys: None, base_text: None, last_saves };
+        save.editor_keys = save.keys_of_editor(permit.wiki().id, &author);
+        save.continue_from_last_save().await?;
         Ok(Some(save))
     }
 
-    /// The page's path when the editor was opened.
-    pub fn opened_at(&self) -> &str {
-        let named = self.form.as_ref().map(|form| &form.opened_at);
-        named.filter(|path| !path.is_empty()).unwrap_or(&self.page)
+    fn keys_of_editor(&self, wiki: WikiId, author: &str) -> Option<EditorKeys> {
+        let form = self.form.as_ref()?;
+        if form.editor.is_empty() {
+            return None;
+        }
+        let page = self.opened_at();
+        let id = editor_id(form);
+        Some(EditorKeys {
+            last_save: Digest::of(format!("{wiki} {author} {page} {id}")),
+            last_clash: Digest::of(format!("{wiki} {author} {page} {SETTLING}{id}")),
+        })
     }
 
-    /// Once it has been accepted. `as_sent` is the commit, if that has the editor's text unmerged.
-    pub async fn finish(&self, write: &WorkerWrite, as_sent: Option<Oid>) {
-        if let Some((editor, form)) = self.editor.zip(self.form.as_ref()) {
-            let last = match as_sent {
-                _ if form.editor.starts_with(SETTLING) => {
-                    self.last_saves.get(editor.clashed).await.ok().flatten()
-                }
-                Some(commit) => Some(LastSave { revision: commit.to_string(), text: None }),
-                None => Some(LastSave::in_no_commit(form)),
+    /// An editor that has saved before builds on that save, and not on what it was opened with.
+    async fn continue_from_last_save(&mut self) -> anyhow::Result<()> {
+        if let Some(keys) = self.editor_keys
+            && let Some(form) = &mut self.form
+            && !settles_a_clash(form)
+            && let Some(last) = self.last_saves.get(keys.last_save).await?
+        {
+            form.revision = last.revision;
+            self.base_text = last.text.map(Arc::from);
+        }
+        Ok(())
+    }
+
+    /// Returns the page's path when the editor was opened.
+    pub fn opened_at(&self) -> &str {
+        match &self.form {
+            Some(form) if !form.opened_at.is_empty() => &form.opened_at,
+            _ => &self.page,
+        }
+    }
+
+    /// Remembers a save that has been accepted, and discards its draft. `commit_as_sent` is the
+    /// commit, if that has the editor's text unmerged.
+    pub async fn finish(&self, write: &WorkerWrite, commit_as_sent: Option<Oid>) {
+        if let Some(keys) = self.editor_keys
+            && let Some(form) = &self.form
+        {
+            let last = if settles_a_clash(form) {
+                self.last_saves.get(keys.last_clash).await.ok().flatten()
+            } else if let Some(commit) = commit_as_sent {
+                Some(LastSave { revision: commit.to_string(), text: None })
+            } else {
+                Some(LastSave::in_no_commit(form))
             };
             if let Some(last) = last {
-                self.last_saves.put(editor.saved, last).await;
+                self.last_saves.put(keys.last_save, last).await;
             }
         }
         self.discard_draft(write).await;
@@ -104,7 +129,8 @@ impl Save {
         }
     }
 
-    /// What to send in place of `job`, if the page has changed.
+    /// If the page has changed, this returns the merged save to send in place of `job`. If the
+    /// edits clash, it refuses with the page on which the author settles that.
     pub async fn rebased(
         &self,
         rebaser: &Rebaser,
@@ -112,41 +138,65 @@ impl Save {
         job: &Job,
     ) -> Result<Option<Job>, Refusal> {
         let Self { page, form: Some(form), .. } = self else { return Ok(None) };
-        let rebased = rebaser
-            .rebase(write, page, &form.revision, self.began_from.as_deref(), &form.content)
-            .await?;
+        let base_text = self.base_text.as_deref();
+        let rebased = rebaser.rebase(write, page, &form.revision, base_text, &form.content).await?;
         let Some(rebased) = rebased else { return Ok(None) };
-        let address = rebased.moved_to.as_ref().unwrap_or(page);
-        let address = RequestPath::of_decoded(&format!("/{address}/save"));
-        if let Some(editor) = self.editor.filter(|_| !rebased.is_clean())
-            && !form.editor.starts_with(SETTLING)
-        {
-            self.last_saves.put(editor.clashed, LastSave::in_no_commit(form)).await;
-        }
-        let settling = format!("{SETTLING}{}", form.editor.trim_start_matches(SETTLING));
-        let form = SaveForm {
-            content: rebased.merged.text.clone(),
-            commit: form.commit.clone(),
-            revision: rebased.revision.clone(),
-            opened_at: self.opened_at().into(),
-            editor: self.editor.map(|_| settling).unwrap_or_default(),
-        };
+        let current_page = rebased.moved_to.as_ref().unwrap_or(page);
+        let address = RequestPath::of_decoded(&format!("/{current_page}/save"));
+        let merged_form = self.merged_form(form, &rebased);
         if !rebased.is_clean() {
-            return Err(Conflict::refusal(address.encoded().into(), form, rebased));
+            if let Some(keys) = self.editor_keys
+                && !settles_a_clash(form)
+            {
+                self.last_saves.put(keys.last_clash, LastSave::in_no_commit(form)).await;
+            }
+            return Err(Conflict::refusal(address.encoded().into(), merged_form, rebased));
         }
         let mut head = job.head.clone();
         head.uri = address.to_uri()?;
-        let notice = utf8_percent_encode(&notice(&rebased), NON_ALPHANUMERIC).to_string();
+        let notice = utf8_percent_encode(&merge_notice(&rebased), NON_ALPHANUMERIC).to_string();
         let notice = HeaderValue::try_from(notice).map_err(anyhow::Error::from)?;
         head.headers.insert("x-ottergate-notice", notice);
-        Ok(Some(Job { wiki: job.wiki.clone(), head, body: Spool::Memory(form.encode().into()) }))
+        let body = Spool::Memory(merged_form.encode().into());
+        Ok(Some(Job { wiki: job.wiki.clone(), head, body }))
+    }
+
+    fn merged_form(&self, sent: &SaveForm, rebased: &Rebased) -> SaveForm {
+        let editor = match self.editor_keys {
+            Some(_) => format!("{SETTLING}{}", editor_id(sent)),
+            None => String::new(),
+        };
+        SaveForm {
+            content: rebased.merged.text.clone(),
+            commit: sent.commit.clone(),
+            revision: rebased.revision.clone(),
+            opened_at: self.opened_at().into(),
+            editor,
+        }
     }
 }
 
-/// Short, since Otterwiki keeps it in a cookie.
-fn notice(rebased: &Rebased) -> String {
+async fn form_with_revision(job: &Job) -> Result<Option<SaveForm>, Refusal> {
+    if !is_form(&job.head.headers) {
+        return Ok(None);
+    }
+    let body = spool::collect(job.body.clone().into_body(), MAX_PAGE_BYTES as usize).await?;
+    Ok(SaveForm::parse(&body).filter(|form| !form.revision.is_empty()))
+}
+
+fn settles_a_clash(form: &SaveForm) -> bool {
+    form.editor.starts_with(SETTLING)
+}
+
+fn editor_id(form: &SaveForm) -> &str {
+    form.editor.trim_start_matches(SETTLING)
+}
+
+/// The notice is short, since Otterwiki keeps it in a cookie.
+fn merge_notice(rebased: &Rebased) -> String {
     let mut names: Vec<String> = Vec::new();
-    for name in rebased.commits.iter().map(|commit| commit.author.chars().take(40).collect()) {
+    for commit in &rebased.commits {
+        let name = commit.author.chars().take(MAX_NAME_CHARS).collect();
         if !names.contains(&name) {
             names.push(name);
         }

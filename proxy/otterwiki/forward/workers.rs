@@ -1,13 +1,14 @@
 //! Passes a request to one of our own workers.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use percent_encoding::percent_decode;
+use url::form_urlencoded;
 
 use super::writes::{Answer, BrowserWrite, can_publish, rename_in};
-use super::{policy, request_headers, response_headers};
+use super::{links, policy, request_headers, response_headers};
 use crate::access::plans::Content;
 use crate::access::{Cut, Flags};
 use crate::base::erased::spawn_blocking;
@@ -15,18 +16,20 @@ use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target};
 use crate::operations::renaming::mend_links;
-use crate::otterwiki::supervisor::{Job, Supervisor, Turn};
+use crate::otterwiki::supervisor::{Job, ReadSlot, Supervisor};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::drafts::Loan;
 use crate::wiki::journal::{Reads, Use};
+use crate::wiki::reading::disk_bytes;
 use crate::wiki::{PreparedPermit, WikiServices};
 
-/// On a response that is the same for all who have the same rights.
+/// Marks a response that is the same for all who have the same rights, and says what its render
+/// read.
 #[derive(Clone)]
 pub struct Shareable(pub Reads);
 
-/// On a response that shows a page: its path, percent-encoded.
+/// Marks a response that shows a page, and has that page's path, percent-encoded.
 #[derive(Clone)]
 pub struct Visited(pub Arc<str>);
 
@@ -44,14 +47,19 @@ pub struct Workers {
 pub struct WorkerCall<'a> {
     pub head: &'a Parts,
     pub body: Spool,
+    /// The gateway's own headers, which are added after the client's have been filtered.
     pub own_headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Workers {
     /// Waits behind the other reads of the same sender, and of the same address.
-    pub async fn turn(&self, permit: &PreparedPermit, target: &Target) -> Result<Turn, Refusal> {
+    pub async fn wait_for_read_slot(
+        &self,
+        permit: &PreparedPermit,
+        target: &Target,
+    ) -> Result<ReadSlot, Refusal> {
         let user = permit.user().map(|user| user.id);
-        Ok(self.supervisor.turn(permit.served(), user, target.client.address).await?)
+        Ok(self.supervisor.wait_for_read_slot(permit.served(), user, target.client.address).await?)
     }
 
     /// Passes a request to a worker, as a write if it may change the wiki and else as a read.
@@ -93,27 +101,27 @@ impl Workers {
         self.supervisor.detach(ask).await?
     }
 
-    /// A read that brings no `turn` waits for one.
+    /// A read that brings no `slot` waits for one.
     pub async fn read(
         &self,
         permit: &PreparedPermit,
         target: &Target,
         request: WorkerCall<'_>,
-        turn: Option<Turn>,
+        slot: Option<ReadSlot>,
     ) -> Result<Response<Spool>, Refusal> {
         let mut job = job_for(permit, target, request)?;
         let saves_a_draft = permit.action() == Action::Draft;
         if saves_a_draft {
             self.check_room_for_draft(permit, &job.body).await?;
         }
-        let turn = match turn {
-            Some(turn) => turn,
-            None => self.turn(permit, target).await?,
+        let slot = match slot {
+            Some(slot) => slot,
+            None => self.wait_for_read_slot(permit, target).await?,
         };
         if !saves_a_draft {
             self.offer_index(&mut job).await;
         }
-        let response = self.supervisor.read(turn, job).await?;
+        let response = self.supervisor.read(slot, job).await?;
         self.finish_response(permit, target, response).await
     }
 
@@ -160,23 +168,24 @@ impl Workers {
         mut response: Response<Spool>,
     ) -> Result<Response<Spool>, Refusal> {
         if !target.site.url.path().is_empty() {
-            response = Box::pin(super::links::mend(response, target)).await?;
+            response = Box::pin(links::add_prefix(response, target)).await?;
         }
-        match own_words(permit, &response) {
+        match refusal_in(permit, &response) {
             Some(refusal) => Err(refusal),
-            None => Ok(tidy(response, target, &self.config)),
+            None => Ok(rewrite_head(response, target, &self.config)),
         }
     }
 
-    /// The rename stands even if this fails.
-    async fn mend_links(&self, permit: &PreparedPermit, answer: &http::HeaderMap) {
-        let Some((old, new)) =
-            rename_in(answer).filter(|_| answer.contains_key("x-ottergate-mend-links"))
-        else {
+    /// Updates the links to a page that has been renamed, if the worker's answer asks for that. The
+    /// rename stands even if this fails.
+    async fn mend_links(&self, permit: &PreparedPermit, answer: &HeaderMap) {
+        if !answer.contains_key("x-ottergate-mend-links") {
             return;
-        };
+        }
+        let Some((old, new)) = rename_in(answer) else { return };
         if let Err(error) = mend_links(&self.wikis.writers, permit, &old, &new).await {
-            tracing::warn!(wiki = %permit.wiki().slug, %error, "some links to a renamed page were not updated");
+            let slug = &permit.wiki().slug;
+            tracing::warn!(wiki = %slug, %error, "some links to a renamed page were not updated");
         }
     }
 
@@ -191,10 +200,11 @@ impl Workers {
         }
         let folder = permit.served().wiki_folder().clone();
         let config = self.config.clone();
-        let used = spawn_blocking(move || crate::wiki::reading::disk_bytes(&config, &folder)).await;
+        let used = spawn_blocking(move || disk_bytes(&config, &folder)).await;
         let used = used.map_err(anyhow::Error::from)??;
-        let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
-        Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
+        let before = Content { disk_bytes: used, ..Content::default() };
+        let after = Content { disk_bytes: used + draft.length(), ..Content::default() };
+        Ok(plan.check_content(before, after, 0)?)
     }
 }
 
@@ -222,19 +232,16 @@ fn job_for(
     Ok(Job { wiki: permit.served().clone(), head, body: request.body })
 }
 
-/// Takes in what the worker tells the gateway, before those headers are dropped.
-fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response<Spool> {
+/// Sets the headers that the client gets. What the worker has told the gateway in headers of its
+/// own is kept as extensions.
+fn rewrite_head(response: Response<Spool>, target: &Target, config: &Config) -> Response<Spool> {
     let (mut head, body) = response.into_parts();
-    let shareable = head.headers.get("x-ottergate-shareable").map(|list| Shareable(reads(list)));
-    let visited = head.headers.get("x-ottergate-visited").and_then(|value| value.to_str().ok());
-    let is_encoded = |page: &&str| {
-        page.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%/-._~".contains(&byte))
-    };
-    let visited = visited.filter(is_encoded).map(|page| Visited(page.into()));
+    let reads = head.headers.get("x-ottergate-shareable").map(parse_reads);
+    let visited = visited_page(&head.headers);
     policy::apply(&mut head, target, config);
     response_headers::rewrite(&mut head, &target.site.url);
-    if let Some(shareable) = shareable {
-        head.extensions.insert(shareable);
+    if let Some(reads) = reads {
+        head.extensions.insert(Shareable(reads));
     }
     if let Some(visited) = visited {
         head.extensions.insert(visited);
@@ -242,33 +249,52 @@ fn tidy(response: Response<Spool>, target: &Target, config: &Config) -> Response
     Response::from_parts(head, body)
 }
 
-/// A query string of kinds and paths. Anything else means that the worker does not know.
-fn reads(list: &HeaderValue) -> Reads {
-    let read = |(kind, path): (Cow<'_, str>, Cow<'_, str>)| match &*kind {
-        "path" => Some((Use::Path, path.into_owned())),
-        "titles" => Some((Use::Titles, path.into_owned())),
-        "headings" => Some((Use::Headings, path.into_owned())),
-        _ => None,
-    };
-    url::form_urlencoded::parse(list.as_bytes()).map(read).collect()
+/// The path goes into a cookie, so it counts only if it is percent-encoded.
+fn visited_page(headers: &HeaderMap) -> Option<Visited> {
+    let page = headers.get("x-ottergate-visited")?.to_str().ok()?;
+    if !page.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%/-._~".contains(&byte)) {
+        return None;
+    }
+    Some(Visited(page.into()))
 }
 
-/// Otterwiki's bare error pages offer no way forward, so they are told again as ours.
-fn own_words(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
-    let text = |name| {
+/// Parses a query string of kinds and paths. Any other kind means that the worker does not know
+/// what its render read.
+fn parse_reads(list: &HeaderValue) -> Reads {
+    let mut reads = Vec::new();
+    for (kind, path) in form_urlencoded::parse(list.as_bytes()) {
+        let kind = match &*kind {
+            "path" => Use::Path,
+            "titles" => Use::Titles,
+            "headings" => Use::Headings,
+            _ => return None,
+        };
+        reads.push((kind, path.into_owned()));
+    }
+    Some(reads)
+}
+
+/// Returns the refusal to show in place of a worker's error page, if the answer is one. Otterwiki's
+/// bare error pages offer no way forward.
+fn refusal_in(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
+    let decoded_header = |name| {
         let encoded = response.headers().get(name)?.as_bytes();
-        Some(percent_encoding::percent_decode(encoded).decode_utf8_lossy().into_owned())
+        Some(percent_decode(encoded).decode_utf8_lossy().into_owned())
     };
     match response.status() {
-        StatusCode::FORBIDDEN if text("x-ottergate-error").is_none() => {
+        StatusCode::FORBIDDEN if !response.headers().contains_key("x-ottergate-error") => {
             Some(permit.refusal_of(Flags::WRITE))
         }
-        // Otterwiki would offer a guest to create the page.
+        // Otterwiki would offer someone who came by a share link to create the page.
         StatusCode::NOT_FOUND if permit.cut().is_some_and(Cut::is_a_links) => {
             Some(Refusal::NOT_FOUND)
         }
         StatusCode::INSUFFICIENT_STORAGE => Some(Refusal::DISK_FULL),
         StatusCode::INTERNAL_SERVER_ERROR => Some(Refusal::INTERNAL),
-        status => Some(Refusal::new(status, text("x-ottergate-error")?, text("x-ottergate-hint")?)),
+        status => {
+            let error = decoded_header("x-ottergate-error")?;
+            let hint = decoded_header("x-ottergate-hint")?;
+            Some(Refusal::new(status, error, hint))
+        }
     }
 }

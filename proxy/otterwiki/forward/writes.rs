@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::guard::own_routes::is_form;
 use crate::guard::route::{Action, RequestPath};
 use crate::markdown::MAX_PAGE_BYTES;
-use crate::otterwiki::supervisor::{ATTEMPTS, Error, Job, Supervisor, Writing};
+use crate::otterwiki::supervisor::{Error, Job, MAX_ATTEMPTS, Supervisor, WriteSlot};
 use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
 use crate::wiki::changes::Outcome;
@@ -19,7 +19,7 @@ use crate::wiki::changes::intent::Rename;
 use crate::wiki::changes::worker_write::{WorkerRequest, WorkerWrite};
 use crate::wiki::{self, PreparedPermit, WikiServices};
 
-/// What a browser's request came to.
+/// The outcome of a browser's request.
 pub enum Answer {
     FromWorker(Response<Spool>),
     /// The worker's answer is dropped, since it tells of a change that has not been made.
@@ -29,7 +29,7 @@ pub enum Answer {
 enum Attempt {
     Answered(Answer),
     WorkerDied,
-    /// Another gateway's write came first, or a change of the wiki's grants, rules or settings did.
+    /// Another gateway's write, or a change of the wiki's grants, rules or settings, came first.
     Overtaken,
 }
 
@@ -48,13 +48,13 @@ impl BrowserWrite {
         if config.plan_of(permit.wiki()).limits_content() {
             wikis.readers.require_index(&permit.served().whole_wiki()).await?;
         }
-        let (writing, mut guard) = supervisor.lock(permit.served()).await?;
+        let (slot, mut guard) = supervisor.lock(permit.served()).await?;
         let save = Save::of(config, permit, path, job).await?;
         let publishes = permit.may_publish() && asks_to_publish(path, job).await?;
         let request = WorkerRequest { address: path.decoded().into(), publishes };
-        for _ in 0..ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let write = WorkerWrite::begin(&wikis.writers, permit, guard, request.clone()).await?;
-            let attempt = self.attempt(&writing, &write, save.as_ref()).await;
+            let attempt = self.attempt(&slot, &write, save.as_ref()).await;
             if permit.action() == Action::ChangePreferences {
                 write.share_preferences().await?;
             }
@@ -73,7 +73,7 @@ impl BrowserWrite {
     /// Sends the request to a worker once, and ends `write` one way or the other.
     async fn attempt(
         &self,
-        writing: &Writing,
+        slot: &WriteSlot,
         write: &WorkerWrite,
         save: Option<&Save>,
     ) -> Result<Attempt, Refusal> {
@@ -88,7 +88,7 @@ impl BrowserWrite {
                 return Err(refusal);
             }
         };
-        match writing.send(rebased.as_ref().unwrap_or(&self.job)).await {
+        match slot.send(rebased.as_ref().unwrap_or(&self.job)).await {
             Ok(response) if response.status() < StatusCode::BAD_REQUEST => {
                 self.accept(write, response, save, rebased.is_some()).await
             }
@@ -136,9 +136,8 @@ impl BrowserWrite {
     /// then returns the request for the page's new name.
     async fn follow_renamed_page(&self, write: &WorkerWrite) -> Result<Option<Job>, Refusal> {
         let page = self.path.decoded()[1..].strip_suffix("/inline_attachment");
-        let Some((page, revision)) = page.zip(self.path.query_value("began_at")) else {
-            return Ok(None);
-        };
+        let Some(page) = page else { return Ok(None) };
+        let Some(revision) = self.path.query_value("began_at") else { return Ok(None) };
         let Some(new_name) = self.wikis.rebaser.renamed_since(write, page, &revision).await? else {
             return Ok(None);
         };

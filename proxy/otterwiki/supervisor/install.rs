@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{ChildStdout, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -12,15 +12,25 @@ use crate::base::programs::{find_program, without_our_secrets};
 use crate::base::secret::Digest;
 
 /// Routes are classified for this release alone, so no other is run.
-const OTTERWIKI: &str = "2.26.1";
+const OTTERWIKI_VERSION: &str = "2.26.1";
 /// The newest Python for which every pinned package has a wheel. A newer one needs a compiler.
-const NEWEST_WITH_WHEELS: (u32, u32) = (3, 13);
+const NEWEST_WITH_WHEELS: PythonVersion = PythonVersion { major: 3, minor: 13 };
+const OLDEST_SUPPORTED: PythonVersion = PythonVersion { major: 3, minor: 11 };
+/// A file of this name is written into a folder when the installation there has finished.
+pub(super) const COMPLETE_MARK: &str = "complete";
 
+#[derive(PartialEq, PartialOrd)]
+struct PythonVersion {
+    major: u32,
+    minor: u32,
+}
+
+/// The path of an interpreter that has the pinned Otterwiki.
 pub struct Python(PathBuf);
 
 pub enum Readiness {
     Ready(Python),
-    /// Otterwiki has yet to be installed into `venv`, with `base`.
+    /// Otterwiki has yet to be installed into `venv`, which the Python at `base` is to make.
     NotInstalled {
         base: PathBuf,
         venv: PathBuf,
@@ -32,31 +42,28 @@ impl Python {
         &self.0
     }
 
-    /// An operator's own Python may be from before Ottergate used nh3.
+    /// Returns whether this Python has nh3, the HTML cleaner, which an operator's own may lack.
     pub fn has_cleaner(&self) -> bool {
-        ask(&self.0, "from nh3 import Cleaner").is_some()
+        run_script(&self.0, "from nh3 import Cleaner").is_some()
     }
 
-    /// Changes nothing.
+    /// Looks for a Python that has Otterwiki, and installs nothing.
     pub fn look(configured: Option<&Path>) -> Result<Readiness> {
         if let Some(name) = configured {
             return Self::of_operator(name).map(Readiness::Ready).context("otterwiki.python");
         }
-        // A package brings its own, beside the program's `bin`.
-        let bundled = std::env::current_exe()
-            .ok()
-            .and_then(|own| Some(own.parent()?.parent()?.join("lib/ottergate/otterwiki")));
-        if let Some(python) = bundled.and_then(|venv| Self::installed_in(&venv)) {
+        if let Some(python) = Self::bundled() {
             return Ok(Readiness::Ready(python));
         }
-        let pins = &Digest::of(REQUIREMENTS).to_hex()[..12];
-        let venv = cache_folder()?.join(format!("otterwiki-{OTTERWIKI}-{pins}"));
+        let pins_hash = &Digest::of(REQUIREMENTS).to_hex()[..12];
+        let venv = cache_folder()?.join(format!("otterwiki-{OTTERWIKI_VERSION}-{pins_hash}"));
         match Self::installed_in(&venv) {
             Some(python) => Ok(Readiness::Ready(python)),
             None => Ok(Readiness::NotInstalled { base: find_base()?, venv }),
         }
     }
 
+    /// Returns a Python that has Otterwiki, installing one first if there is none.
     pub fn ensure(configured: Option<&Path>) -> Result<Self> {
         let (base, venv) = match Self::look(configured)? {
             Readiness::Ready(python) => return Ok(python),
@@ -69,10 +76,17 @@ impl Python {
         Self::installed_in(&venv).context("Otterwiki was installed, but its Python is not there")
     }
 
-    /// The interpreter is a link, which dangles once the system's Python has been replaced.
+    /// A package of Ottergate brings a virtual environment, beside the program's `bin` folder.
+    fn bundled() -> Option<Self> {
+        let program = std::env::current_exe().ok()?;
+        Self::installed_in(&program.parent()?.parent()?.join("lib/ottergate/otterwiki"))
+    }
+
     fn installed_in(venv: &Path) -> Option<Self> {
         let python = venv.join("bin/python");
-        (venv.join("complete").exists() && python.exists()).then_some(Self(python))
+        // The interpreter is a link, which dangles once the system's Python has been replaced.
+        let is_usable = venv.join(COMPLETE_MARK).exists() && python.exists();
+        is_usable.then_some(Self(python))
     }
 
     fn of_operator(name: &Path) -> Result<Self> {
@@ -81,21 +95,23 @@ impl Python {
         })?;
         let script =
             "from importlib.metadata import version as v; v('waitress'); print(v('otterwiki'))";
-        let wanted =
-            format!("install otterwiki=={OTTERWIKI}, waitress and nh3 there, or remove the key");
-        match ask(&python, script) {
-            Some(found) if found == OTTERWIKI => Ok(Self(python)),
-            Some(found) => bail!("{} has Otterwiki {found}; {wanted}", python.display()),
-            None => bail!("{} lacks Otterwiki or waitress; {wanted}", python.display()),
+        let advice = format!(
+            "install otterwiki=={OTTERWIKI_VERSION}, waitress and nh3 there, or remove the key"
+        );
+        match run_script(&python, script) {
+            Some(found) if found == OTTERWIKI_VERSION => Ok(Self(python)),
+            Some(found) => bail!("{} has Otterwiki {found}; {advice}", python.display()),
+            None => bail!("{} lacks Otterwiki or waitress; {advice}", python.display()),
         }
     }
 }
 
+/// Returns a locked file, which keeps other Ottergates from installing until it is dropped.
 pub(super) fn wait_for_other_installs() -> Result<File> {
     let cache = cache_folder()?;
-    let lock = fs::create_dir_all(&cache).and_then(|()| File::create(cache.join("install.lock")));
-    let lock =
-        lock.with_context(|| format!("cannot write to {}; set XDG_CACHE_HOME", cache.display()))?;
+    let failure = || format!("cannot write to {}; set XDG_CACHE_HOME", cache.display());
+    fs::create_dir_all(&cache).with_context(failure)?;
+    let lock = File::create(cache.join("install.lock")).with_context(failure)?;
     if lock.try_lock().is_err() {
         eprintln!("Waiting for another Ottergate to install Otterwiki");
         lock.lock()?;
@@ -104,28 +120,27 @@ pub(super) fn wait_for_other_installs() -> Result<File> {
 }
 
 pub(super) fn cache_folder() -> Result<PathBuf> {
-    let named =
-        std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let usual = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
-    let folder = named.or_else(|| Some(std::env::home_dir()?.join(usual)));
-    Ok(folder
-        .context("there is no home folder to install Otterwiki in; set XDG_CACHE_HOME")?
-        .join("ottergate"))
+    if let Some(caches) = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from)
+        && caches.is_absolute()
+    {
+        return Ok(caches.join("ottergate"));
+    }
+    let home = std::env::home_dir()
+        .context("there is no home folder to install Otterwiki in; set XDG_CACHE_HOME")?;
+    let caches = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
+    Ok(home.join(caches).join("ottergate"))
 }
 
+/// Finds a Python on `PATH` to make the virtual environment with. One that is too new for the
+/// wheels is the last choice.
 fn find_base() -> Result<PathBuf> {
-    let with_version = |name: &str| {
-        let python = find_program(Path::new(name))?;
-        let version = ask(&python, "import sys; print('%d.%d' % sys.version_info[:2])")?;
-        let (major, minor) = version.split_once('.')?;
-        Some((python, (major.parse::<u32>().ok()?, minor.parse::<u32>().ok()?)))
-    };
-    let names = ["python3", "python3.13", "python3.12", "python3.11", "python"];
     let mut too_new = None;
-    for (python, version) in names.into_iter().filter_map(with_version) {
+    for name in ["python3", "python3.13", "python3.12", "python3.11", "python"] {
+        let Some(python) = find_program(Path::new(name)) else { continue };
+        let Some(version) = version_of(&python) else { continue };
         if version > NEWEST_WITH_WHEELS {
             too_new.get_or_insert(python);
-        } else if version >= (3, 11) {
+        } else if version >= OLDEST_SUPPORTED {
             return Ok(python);
         }
     }
@@ -133,21 +148,42 @@ fn find_base() -> Result<PathBuf> {
         .context("Python 3.11 or newer was not found on PATH; install it, or set otterwiki.python")
 }
 
-fn ask(python: &Path, script: &str) -> Option<String> {
+fn version_of(python: &Path) -> Option<PythonVersion> {
+    let version = run_script(python, "import sys; print('%d.%d' % sys.version_info[:2])")?;
+    let (major, minor) = version.split_once('.')?;
+    Some(PythonVersion { major: major.parse().ok()?, minor: minor.parse().ok()? })
+}
+
+/// Returns what the script prints, or `None` if it fails.
+fn run_script(python: &Path, script: &str) -> Option<String> {
     let output = without_our_secrets(python).args(["-I", "-c", script]).output().ok()?;
-    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+    if !output.status.success() {
+        return None;
+    }
+    Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
 fn install(base: &Path, venv: &Path) -> Result<()> {
-    eprintln!("Installing Otterwiki {OTTERWIKI} into {} (first run only)", venv.display());
-    let made =
+    eprintln!("Installing Otterwiki {OTTERWIKI_VERSION} into {} (first run only)", venv.display());
+    make_venv(base, venv)?;
+    install_requirements(venv)?;
+    Ok(fs::write(venv.join(COMPLETE_MARK), "")?)
+}
+
+fn make_venv(base: &Path, venv: &Path) -> Result<()> {
+    let output =
         without_our_secrets(base).args(["-I", "-m", "venv", "--clear"]).arg(venv).output()?;
     ensure!(
-        made.status.success(),
+        output.status.success(),
         "{} cannot make a virtual environment; on Debian or Ubuntu, install python3-venv",
         base.display()
     );
-    let (requirements, log) = (venv.join("requirements.txt"), venv.join("pip.log"));
+    Ok(())
+}
+
+fn install_requirements(venv: &Path) -> Result<()> {
+    let requirements = venv.join("requirements.txt");
+    let log = venv.join("pip.log");
     fs::write(&requirements, REQUIREMENTS)?;
     let mut pip = without_our_secrets(venv.join("bin/python"))
         .args(["-I", "-u", "-m", "pip", "install", "--require-hashes", "--no-deps", "--no-input"])
@@ -157,36 +193,41 @@ fn install(base: &Path, venv: &Path) -> Result<()> {
         .stdout(Stdio::piped())
         .stderr(File::create(&log)?)
         .spawn()?;
-    let total = REQUIREMENTS.lines().filter(|line| line.contains("==")).count();
-    let mut done = 0;
-    for line in BufReader::new(pip.stdout.take().context("no pipe")?).lines().map_while(Result::ok)
-    {
-        match line.split(' ').collect::<Vec<_>>()[..] {
-            // Its pin is for another Python.
-            ["Ignoring", ..] => done += 1,
-            ["Collecting" | "Processing", package, ..] => {
-                done = total.min(done + 1);
-                eprintln!(
-                    "  [{done:>2}/{total}] {}",
-                    package.rsplit('/').next().unwrap_or(package)
-                );
-            }
-            ["Installing", "collected", ..] => eprintln!("  unpacking"),
-            _ => {}
-        }
-    }
+    show_progress(pip.stdout.take().context("no pipe")?);
     ensure!(
         pip.wait()?.success(),
         "pip could not install Otterwiki; check the network, and see {}",
         log.display()
     );
-    Ok(fs::write(venv.join("complete"), "")?)
+    Ok(())
+}
+
+/// Prints a line for each package that pip fetches, until pip's output ends.
+fn show_progress(pip_output: ChildStdout) {
+    let total = REQUIREMENTS.lines().filter(|line| line.contains("==")).count();
+    let mut done = 0;
+    for line in BufReader::new(pip_output).lines().map_while(Result::ok) {
+        let words: Vec<&str> = line.split(' ').collect();
+        match words[..] {
+            // pip ignores a package that is pinned for another version of Python.
+            ["Ignoring", ..] => done += 1,
+            ["Collecting" | "Processing", package, ..] => {
+                done = total.min(done + 1);
+                let name = package.rsplit('/').next().unwrap_or(package);
+                eprintln!("  [{done:>2}/{total}] {name}");
+            }
+            ["Installing", "collected", ..] => eprintln!("  unpacking"),
+            _ => {}
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn the_release_that_is_checked_for_is_the_one_pinned() {
-        assert!(super::REQUIREMENTS.contains(&format!("\notterwiki=={} ", super::OTTERWIKI)));
+        assert!(REQUIREMENTS.contains(&format!("\notterwiki=={OTTERWIKI_VERSION} ")));
     }
 }

@@ -1,71 +1,45 @@
-//! The gateway's side of the launcher: the Python process that forks workers.
-//!
-//! They speak in lines of JSON. When the launcher's input closes, for whatever reason, it kills
-//! its workers and exits.
+//! Starts the launcher, the Python process that forks workers, and replaces it if it dies.
 
-use std::collections::HashMap;
 use std::ffi::OsString;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream as BlockingUnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result};
+use serde::Deserialize;
 use serde_json::json;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Lines};
-use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
-use tokio::sync::{mpsc, watch};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::{Python, overrides, plugins};
-use crate::base::metrics::METRICS;
-use crate::base::names::{DisplayName, Slug};
+use super::conversation::{ANSWER_TIMEOUT, Conversation, EventLines, Fork, Process};
+use super::install::Python;
+use super::order::{Order, platform_settings};
+use super::{overrides, plugins};
+use crate::base::erased::spawn_blocking;
 use crate::base::private_files::{make_private_dir, private_scratch};
 use crate::base::secret::Digest;
 use crate::config::Config;
-use crate::repository::{Folder, Git};
-use crate::store::Wiki;
+use crate::repository::Git;
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 /// A socket's whole path has to fit in about 100 bytes.
-const LONGEST_SOCKET_FOLDER: usize = 70;
-const LONGEST_LOG_LINE: u64 = 64 * 1024;
+const MAX_SOCKET_FOLDER_BYTES: usize = 70;
+const MAX_LOG_LINE_BYTES: u64 = 64 * 1024;
 
-/// Which wiki a worker is to serve.
-#[derive(Serialize)]
-pub struct Order {
-    /// The text of the folder's `id` file, by which a worker knows that it is in the right one.
-    id: String,
-    is_an_excerpt: bool,
-    pub slug: Slug,
-    name: DisplayName,
-    folder: PathBuf,
-    index: PathBuf,
-}
-
-impl Order {
-    pub fn new(wiki: &Wiki, folder: &Folder, index: PathBuf) -> Self {
-        Self {
-            id: folder.id().to_string(),
-            is_an_excerpt: folder.is_an_excerpt(),
-            index,
-            slug: wiki.slug.clone(),
-            name: wiki.name.clone(),
-            folder: folder.path().into(),
-        }
-    }
-}
-
-/// Otterwiki's `static` folder, and a name that changes when its content does.
+/// Where Otterwiki's styles, scripts and fonts are.
 #[derive(Clone, Default, Deserialize)]
 pub struct StaticFiles {
+    /// Otterwiki's `static` folder.
     pub folder: PathBuf,
-    /// The operator's, which stand in for those in its `custom`.
+    /// The folder of the operator's files, which stand in for those in Otterwiki's `static/custom`.
     pub custom: PathBuf,
+    /// A name that changes when the files do.
     pub version: String,
 }
 
@@ -74,20 +48,28 @@ pub struct StaticFiles {
 pub struct Greeting {
     #[serde(flatten)]
     pub static_files: StaticFiles,
+    /// Whether a plugin has the hook `repository_changed`.
     pub has_listeners: bool,
+    /// The paths at which Python finds code, which a worker's sandbox must allow.
+    libraries: Vec<PathBuf>,
 }
 
 type Environment = Vec<(&'static str, OsString)>;
 
-/// All of it: Otterwiki takes any variable that is named like a setting for one.
-pub fn environment(config: &Config, git: &Git, plugins: Option<PathBuf>) -> Environment {
-    let mut all = git.environment();
-    all.extend(config.otterwiki.time_zone.as_ref().map(|zone| ("TZ", zone.into())));
-    all.extend(plugins.map(|folder| ("OTTERGATE_PLUGINS", folder.into())));
-    all
+/// Returns the launcher's whole environment. Nothing is inherited, since Otterwiki takes any
+/// variable that is named like one of its settings for that setting.
+pub fn environment(config: &Config, git: &Git, plugin_folder: Option<PathBuf>) -> Environment {
+    let mut variables = git.environment();
+    if let Some(zone) = &config.otterwiki.time_zone {
+        variables.push(("TZ", zone.into()));
+    }
+    if let Some(folder) = plugin_folder {
+        variables.push(("OTTERGATE_PLUGINS", folder.into()));
+    }
+    variables
 }
 
-/// `folder` has the unpacked overrides.
+/// Returns the command that runs the overrides, which have been unpacked into `folder`.
 pub fn command(python: &Python, folder: &Path, environment: &Environment) -> std::process::Command {
     let mut command = std::process::Command::new(python.path());
     command.args(["-I", "-X", "utf8"]).arg(overrides::entry_point(folder));
@@ -101,41 +83,25 @@ pub struct Launchers {
     environment: Environment,
     run_folder: PathBuf,
     custom_dir: Option<PathBuf>,
-    platform: serde_json::Value,
-    current: tokio::sync::Mutex<Option<Launcher>>,
-    next_id: AtomicU64,
+    platform_settings: serde_json::Value,
+    current: tokio::sync::Mutex<Option<RunningLauncher>>,
+    next_worker_id: AtomicU64,
+    /// The greeting of the first launcher.
     pub greeting: Greeting,
 }
 
-struct Launcher {
-    link: Link,
-    sockets: PathBuf,
-    greeting: Greeting,
+struct RunningLauncher {
+    launcher: Launcher,
+    /// This task ends when the launcher has exited.
     task: JoinHandle<()>,
 }
 
 #[derive(Clone)]
-struct Link {
-    /// `None` closes the launcher's input.
-    commands: mpsc::UnboundedSender<Option<serde_json::Value>>,
-    /// True once a worker's socket listens. The sender is dropped when the worker has exited.
-    workers: Arc<Mutex<HashMap<u64, watch::Sender<bool>>>>,
-}
-
-/// A forked worker. Dropping it stops the worker.
-pub struct Process {
-    pub socket: PathBuf,
-    id: u64,
-    link: Link,
-    state: watch::Receiver<bool>,
-}
-
-#[derive(Deserialize)]
-#[serde(tag = "event", rename_all = "lowercase")]
-enum Event {
-    Forked { id: u64, pid: u32, wiki: String },
-    Confirmed { id: u64 },
-    Exited { id: u64, wiki: String, status: i32 },
+struct Launcher {
+    conversation: Conversation,
+    /// The folder in which this launcher's workers listen.
+    socket_folder: PathBuf,
+    greeting: Arc<Greeting>,
 }
 
 impl Launchers {
@@ -143,28 +109,19 @@ impl Launchers {
         let run_folder = config.data_dir.run();
         // Only one server has this data, so whatever is here was left by one that is gone.
         let _ = std::fs::remove_dir_all(&run_folder);
-        let plugins = plugins::ensure(&python, &config.otterwiki.plugins)?;
+        let plugin_folder = plugins::ensure(&python, &config.otterwiki.plugins)?;
         let mut launchers = Self {
             python,
-            environment: environment(config, git, plugins),
+            environment: environment(config, git, plugin_folder),
             run_folder,
             custom_dir: config.otterwiki.custom_dir.clone(),
-            platform: json!({
-                "platform_url": config.public_url.to_string(),
-                "has_mail": config.mail.is_some(),
-                "site_logo": config.otterwiki.site_logo,
-                "site_icon": config.otterwiki.site_icon,
-                "html_allowlist": config.otterwiki.html_allowlist.join(","),
-                "system": *crate::base::programs::SYSTEM,
-                "call_filter": crate::repository::sandbox::call_filter(),
-                "memory_bytes": config.workers.memory_bytes,
-            }),
+            platform_settings: platform_settings(config),
             current: tokio::sync::Mutex::default(),
-            next_id: AtomicU64::new(1),
+            next_worker_id: AtomicU64::new(1),
             greeting: Greeting::default(),
         };
         let first = launchers.launch().await?;
-        launchers.greeting = first.greeting.clone();
+        launchers.greeting = Greeting::clone(&first.launcher.greeting);
         *launchers.current.get_mut() = Some(first);
         Ok(launchers)
     }
@@ -173,173 +130,132 @@ impl Launchers {
         &self.run_folder
     }
 
-    /// The worker is told only the hash of its secret: later workers inherit the launcher's memory.
+    /// Has the launcher fork a worker, into a sandbox that is built here. The worker is told only
+    /// the hash of its secret, since later workers inherit the launcher's memory.
     pub async fn fork(&self, order: &Order, is_extra: bool, secret: Digest) -> Result<Process> {
-        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let (link, sockets) = self.running().await?;
-        let socket = sockets.join(id.to_string());
-        let (report, state) = watch::channel(false);
-        link.workers.lock().insert(id, report);
-        let mut process = Process { socket, id, link, state };
-        let command = json!({
-            "fork": id, "socket": process.socket, "secret_sha256": secret.to_hex(),
-            "wiki": order, "is_extra": is_extra, "platform": self.platform,
+        let id = self.next_worker_id.fetch_add(1, Ordering::Relaxed);
+        let launcher = self.running().await?;
+        let sandbox = order.sandbox(&launcher.greeting.libraries);
+        let ruleset = spawn_blocking(move || sandbox.ruleset()).await?;
+        let ruleset = ruleset.context("cannot build its sandbox")?;
+        let socket = launcher.socket_folder.join(id.to_string());
+        let json = json!({
+            "fork": id,
+            "socket": socket,
+            "secret_sha256": secret.to_hex(),
+            "wiki": order,
+            "is_extra": is_extra,
+            "platform": self.platform_settings,
+            "has_ruleset": ruleset.is_some(),
         });
-        process.link.commands.send(Some(command)).context("the launcher is gone")?;
-        let forked = timeout(ANSWER_TIMEOUT, process.state.wait_for(|listening| *listening)).await;
-        ensure!(matches!(forked, Ok(Ok(_))), "the launcher did not fork it");
-        drop(forked);
-        Ok(process)
+        launcher.conversation.fork(Fork { id, socket, json, ruleset }).await
     }
 
-    /// Makes sure that there is one.
-    pub async fn revive(&self) -> Result<()> {
-        self.running().await.map(drop)
-    }
-
-    async fn running(&self) -> Result<(Link, PathBuf)> {
-        let mut current = self.current.lock().await;
-        // A data folder that is only a cache may have been emptied.
-        if let Some(lost) = current.take_if(|_| !overrides::entry_point(&self.run_folder).exists())
-        {
-            let _ = lost.link.commands.send(None);
-        }
-        let launcher = match current.take().filter(|one| !one.link.commands.is_closed()) {
-            Some(running) => current.insert(running),
-            None => current.insert(self.launch().await?),
-        };
-        Ok((launcher.link.clone(), launcher.sockets.clone()))
+    /// Starts a launcher if none is running.
+    pub async fn ensure_running(&self) -> Result<()> {
+        self.running().await?;
+        Ok(())
     }
 
     pub async fn stop(&self) {
-        if let Some(launcher) = self.current.lock().await.take() {
-            let _ = launcher.link.commands.send(None);
-            let _ = launcher.task.await;
+        if let Some(running) = self.current.lock().await.take() {
+            running.launcher.conversation.close();
+            let _ = running.task.await;
         }
     }
 
-    async fn launch(&self) -> Result<Launcher> {
-        if !overrides::entry_point(&self.run_folder).exists() {
+    async fn running(&self) -> Result<Launcher> {
+        let mut current = self.current.lock().await;
+        if let Some(RunningLauncher { launcher, .. }) = &*current {
+            if !self.has_overrides() {
+                // A data folder that is only a cache may have been emptied.
+                launcher.conversation.close();
+            } else if !launcher.conversation.has_ended() {
+                return Ok(launcher.clone());
+            }
+        }
+        // The old launcher is forgotten even if no new one starts.
+        *current = None;
+        Ok(current.insert(self.launch().await?).launcher.clone())
+    }
+
+    fn has_overrides(&self) -> bool {
+        overrides::entry_point(&self.run_folder).exists()
+    }
+
+    async fn launch(&self) -> Result<RunningLauncher> {
+        if !self.has_overrides() {
             make_private_dir(&self.run_folder)?;
             overrides::unpack(&self.run_folder, self.custom_dir.as_deref())?;
         }
-        let fits = self.run_folder.as_os_str().len() <= LONGEST_SOCKET_FOLDER;
-        let parent = if fits { &self.run_folder } else { Path::new("/tmp") };
-        let sockets = private_scratch(parent, "ottergate-")?;
+        let sockets = self.make_socket_folder()?;
+        let (input, launchers_end) = BlockingUnixStream::pair()?;
+        input.set_nonblocking(true)?;
+        let input = UnixStream::from_std(input)?;
+        let mut child = self.spawn(sockets.path(), launchers_end.into())?;
+        let output = child.stdout.take().context("no pipes")?;
+        tokio::spawn(relay_log(child.stderr.take().context("no pipes")?));
 
-        let mut child = Command::from(command(&self.python, &self.run_folder, &self.environment))
-            .arg(sockets.path())
-            .stdin(Stdio::piped())
+        let mut events = BufReader::new(output).lines();
+        let greeting = read_greeting(&mut events).await.with_context(|| {
+            format!(
+                "Otterwiki did not load in {}; the log lines above say why",
+                self.python.path().display()
+            )
+        })?;
+        let (conversation, driver) = Conversation::begin();
+        let socket_folder = sockets.path().to_owned();
+        let task = tokio::spawn(async move {
+            driver.run(child, input, events).await;
+            drop(sockets);
+        });
+        let launcher = Launcher { conversation, socket_folder, greeting: Arc::new(greeting) };
+        Ok(RunningLauncher { launcher, task })
+    }
+
+    fn make_socket_folder(&self) -> Result<TempDir> {
+        let fits = self.run_folder.as_os_str().len() <= MAX_SOCKET_FOLDER_BYTES;
+        let parent = if fits { &self.run_folder } else { Path::new("/tmp") };
+        private_scratch(parent, "ottergate-")
+    }
+
+    fn spawn(&self, socket_folder: &Path, input: OwnedFd) -> Result<Child> {
+        Command::from(command(&self.python, &self.run_folder, &self.environment))
+            .arg(socket_folder)
+            .stdin(input)
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             // Ctrl-C reaches the gateway alone, which lets writes finish.
             .process_group(0)
             .kill_on_drop(true)
             .spawn()
-            .with_context(|| format!("cannot run {}", self.python.path().display()))?;
-        let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
-        tokio::spawn(relay_log(child.stderr.take().context("no pipes")?));
-
-        let mut events = BufReader::new(output).lines();
-        let greeting = timeout(ANSWER_TIMEOUT, events.next_line()).await;
-        let greeting = greeting.ok().and_then(|line| serde_json::from_str(&line.ok()??).ok());
-        let greeting = greeting.with_context(|| {
-            format!(
-                "Otterwiki did not load in {}; the log lines above say why",
-                self.python.path().display()
-            )
-        })?;
-        let (commands, queue) = mpsc::unbounded_channel();
-        let link = Link { commands, workers: Arc::default() };
-        let (workers, path) = (link.workers.clone(), sockets.path().to_owned());
-        let task = tokio::spawn(async move {
-            converse(child, input, events, queue, &workers).await;
-            workers.lock().clear();
-            drop(sockets);
-        });
-        Ok(Launcher { link, sockets: path, greeting, task })
+            .with_context(|| format!("cannot run {}", self.python.path().display()))
     }
 }
 
-/// Returns when the launcher has exited.
-async fn converse(
-    mut child: Child,
-    mut input: ChildStdin,
-    mut events: Lines<BufReader<ChildStdout>>,
-    mut queue: mpsc::UnboundedReceiver<Option<serde_json::Value>>,
-    workers: &Mutex<HashMap<u64, watch::Sender<bool>>>,
-) {
-    let speak = async {
-        while let Some(Some(command)) = queue.recv().await {
-            let _ = input.write_all(format!("{command}\n").as_bytes()).await;
-        }
+async fn read_greeting(events: &mut EventLines) -> Option<Greeting> {
+    let Ok(Ok(Some(line))) = timeout(ANSWER_TIMEOUT, events.next_line()).await else {
+        return None;
     };
-    let listen = async {
-        while let Ok(Some(line)) = events.next_line().await {
-            match serde_json::from_str(&line) {
-                Ok(Event::Forked { id, pid, wiki }) => {
-                    tracing::info!(wiki, pid, "worker started");
-                    METRICS.workers_started.inc();
-                    workers.lock().get(&id).map(|state| state.send(true));
-                }
-                Ok(Event::Confirmed { id }) => {
-                    workers.lock().get(&id).map(|state| state.send(true));
-                }
-                Ok(Event::Exited { id, wiki, status }) => {
-                    tracing::info!(wiki, status, "worker stopped");
-                    workers.lock().remove(&id);
-                }
-                Err(error) => tracing::warn!(%error, "the launcher said something unknown"),
-            }
-        }
-        tracing::warn!("the launcher died, and its workers with it");
-    };
-    tokio::select! { () = speak => {}, () = listen => {} }
-    drop((queue, input, events));
-    let _ = timeout(Duration::from_secs(10), child.wait()).await;
+    serde_json::from_str(&line).ok()
 }
 
 /// Puts what Python writes to standard error into the gateway's log.
-async fn relay_log(errors: ChildStderr) {
+async fn relay_log(stderr: ChildStderr) {
     #[derive(Deserialize)]
     struct Record {
         wiki: Option<String>,
         message: String,
     }
 
-    let (mut errors, mut line) = (BufReader::new(errors), Vec::new());
-    while let Ok(1..) = (&mut errors).take(LONGEST_LOG_LINE).read_until(b'\n', &mut line).await {
-        let plain = |_| Record {
+    let mut stderr = BufReader::new(stderr);
+    let mut line = Vec::new();
+    while let Ok(1..) = (&mut stderr).take(MAX_LOG_LINE_BYTES).read_until(b'\n', &mut line).await {
+        let Record { wiki, message } = serde_json::from_slice(&line).unwrap_or_else(|_| Record {
             wiki: None,
             message: String::from_utf8_lossy(line.trim_ascii_end()).into(),
-        };
-        let Record { wiki, message } = serde_json::from_slice(&line).unwrap_or_else(plain);
+        });
         tracing::warn!(wiki, said = message, "from Otterwiki");
         line.clear();
-    }
-}
-
-impl Process {
-    pub fn is_running(&self) -> bool {
-        self.state.has_changed().is_ok()
-    }
-
-    /// Whether its launcher is alive. A worker outlasts a killed one by some milliseconds.
-    pub async fn has_its_launcher(&mut self) -> bool {
-        self.state.mark_unchanged();
-        self.link.commands.send(Some(json!({ "confirm": self.id }))).is_ok()
-            && matches!(timeout(ANSWER_TIMEOUT, self.state.changed()).await, Ok(Ok(())))
-    }
-
-    pub async fn kill(self) {
-        let mut state = self.state.clone();
-        drop(self);
-        let _ = timeout(ANSWER_TIMEOUT, state.wait_for(|_| false)).await;
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.link.commands.send(Some(json!({ "stop": self.id })));
     }
 }

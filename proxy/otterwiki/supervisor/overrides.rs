@@ -1,18 +1,29 @@
-//! `otterwiki-overrides/`, carried inside the binary.
+//! Carries `otterwiki-overrides/` inside the binary, and unpacks it for the launcher to run.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, Result, ensure};
+
+use crate::config::read_text;
+
+struct EmbeddedFile {
+    path: &'static str,
+    text: &'static str,
+}
 
 macro_rules! embedded {
     ($($path:literal),* $(,)?) => {
-        &[$(($path, include_str!(concat!("../../../otterwiki-overrides/", $path)))),*]
+        &[$(EmbeddedFile {
+            path: $path,
+            text: include_str!(concat!("../../../otterwiki-overrides/", $path)),
+        }),*]
     };
 }
 
 pub const REQUIREMENTS: &str = include_str!("../../../otterwiki-overrides/requirements.txt");
 
-const FILES: &[(&str, &str)] = embedded![
+const FILES: &[EmbeddedFile] = embedded![
     "launch.py",
     "ottergate_worker/__init__.py",
     "ottergate_worker/cleaner.py",
@@ -75,35 +86,46 @@ const FILES: &[(&str, &str)] = embedded![
     "ottergate_worker/templates/wiki.html",
 ];
 
-/// What Otterwiki's layout takes from `custom/`.
+/// The files that Otterwiki's layout takes from `custom/`.
 const CUSTOM_FILES: [&str; 4] = ["custom.css", "custom.js", "customHead.html", "customBody.html"];
+const MAX_CUSTOM_DEPTH: usize = 8;
 
-/// The operator's `custom` files go inside the package, which every worker can read.
-pub fn unpack(folder: &Path, custom: Option<&Path>) -> anyhow::Result<()> {
-    let to = folder.join("ottergate_worker/custom");
-    custom.map(|from| copy_custom(from, &to, 0)).transpose().context("otterwiki.custom_dir")?;
-    for (name, text) in FILES {
-        let path = folder.join(name);
-        std::fs::create_dir_all(path.parent().unwrap_or(folder))
-            .and_then(|()| std::fs::write(&path, text))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+/// Writes the overrides into `folder`. The files of the operator's `custom_dir` go inside the
+/// Python package, which every worker can read.
+pub fn unpack(folder: &Path, custom_dir: Option<&Path>) -> Result<()> {
+    if let Some(custom_dir) = custom_dir {
+        copy_custom(custom_dir, &folder.join("ottergate_worker/custom"), 0)
+            .context("otterwiki.custom_dir")?;
+    }
+    for file in FILES {
+        let path = folder.join(file.path);
+        let failure = || format!("cannot write {}", path.display());
+        fs::create_dir_all(path.parent().unwrap_or(folder)).with_context(failure)?;
+        fs::write(&path, file.text).with_context(failure)?;
     }
     Ok(())
 }
 
-fn copy_custom(from: &Path, to: &Path, depth: usize) -> anyhow::Result<()> {
-    anyhow::ensure!(depth < 8, "{} is too deep", from.display());
-    std::fs::create_dir_all(to)?;
-    for entry in
-        std::fs::read_dir(from).with_context(|| format!("cannot read {}", from.display()))?
-    {
+/// Copies all but hidden files. Each of `CUSTOM_FILES` gets the spelling of its name that Otterwiki
+/// expects, and is written as UTF-8.
+fn copy_custom(from: &Path, to: &Path, depth: usize) -> Result<()> {
+    ensure!(depth < MAX_CUSTOM_DEPTH, "{} is too deep", from.display());
+    fs::create_dir_all(to)?;
+    for entry in fs::read_dir(from).with_context(|| format!("cannot read {}", from.display()))? {
         let entry = entry?;
-        let (path, name) = (entry.path(), entry.file_name());
-        match CUSTOM_FILES.iter().find(|known| depth == 0 && name.eq_ignore_ascii_case(known)) {
-            Some(known) => std::fs::write(to.join(known), crate::config::read_text(&path)?)?,
-            None if name.as_encoded_bytes().starts_with(b".") => {}
-            None if path.is_dir() => copy_custom(&path, &to.join(name), depth + 1)?,
-            None => drop(std::fs::copy(&path, to.join(name))?),
+        let path = entry.path();
+        let name = entry.file_name();
+        if name.as_encoded_bytes().starts_with(b".") {
+            continue;
+        }
+        if depth == 0
+            && let Some(known) = CUSTOM_FILES.iter().find(|known| name.eq_ignore_ascii_case(known))
+        {
+            fs::write(to.join(known), read_text(&path)?)?;
+        } else if path.is_dir() {
+            copy_custom(&path, &to.join(name), depth + 1)?;
+        } else {
+            fs::copy(&path, to.join(name))?;
         }
     }
     Ok(())

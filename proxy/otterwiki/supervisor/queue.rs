@@ -1,6 +1,8 @@
-//! The order in which reads get a wiki's workers. Each waits first behind those of its own sender,
-//! then behind those from its address, so that neither can take every worker or fill the wiki's
-//! own queue.
+//! The order in which reads get a wiki's workers.
+//!
+//! A read waits first behind those of its own sender, then behind those from its address, and last
+//! in the wiki's own queue. So no sender and no address can take every worker, or fill the wiki's
+//! queue.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,98 +16,118 @@ use super::Error;
 use crate::base::names::UserId;
 use crate::web::subscriber;
 
-const MOST_WAITING: usize = 384;
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
+const MAX_QUEUE_LENGTH: usize = 384;
+const MAX_EXPECTED_WAIT: Duration = Duration::from_secs(10);
 
+/// Names one of a wiki's queues.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Line {
+pub enum QueueKey {
     User(UserId),
     Anonymous(IpAddr),
     Address(IpAddr),
     Wiki,
 }
 
-impl Line {
-    /// The two that come before the wiki's.
-    pub fn of(user: Option<UserId>, address: IpAddr) -> [Self; 2] {
-        let address = subscriber(address);
-        [user.map_or(Self::Anonymous(address), Self::User), Self::Address(address)]
-    }
-}
-
-pub struct Queue {
-    for_an_address: usize,
-    for_a_sender: usize,
-    lines: Mutex<HashMap<Line, State>>,
-}
-
-struct State {
-    workers: Arc<Semaphore>,
-    /// Those that wait, and those that are being served.
-    members: usize,
-    /// A moving mean of how long each is served for.
-    usual_time: Duration,
-}
-
-/// A request's membership of one line. It is given up when dropped.
-pub struct Ticket {
-    queue: Arc<Queue>,
-    line: Line,
-    served: Option<(OwnedSemaphorePermit, Instant)>,
-}
-
-impl Queue {
-    /// Anyone may use two workers, where a wiki may have two, so that one slow page does not hold
-    /// up their next.
-    pub fn new(per_wiki: usize) -> Self {
-        let less_one = |count: usize| (count - 1).max(per_wiki.min(2));
-        let for_an_address = less_one(per_wiki);
-        Self { for_an_address, for_a_sender: less_one(for_an_address), lines: Mutex::default() }
-    }
-
-    /// How many of the line are served at a time.
-    pub fn width(&self, line: Line) -> usize {
-        match line {
-            Line::User(_) | Line::Anonymous(_) => self.for_a_sender,
-            Line::Address(_) => self.for_an_address,
-            Line::Wiki => self.for_an_address + 1,
+impl QueueKey {
+    pub fn of_sender(user: Option<UserId>, address: IpAddr) -> Self {
+        match user {
+            Some(user) => Self::User(user),
+            None => Self::Anonymous(subscriber(address)),
         }
     }
 
-    /// A request that would wait too long is turned away at once.
-    pub async fn join(self: &Arc<Self>, line: Line) -> Result<Ticket, Error> {
-        let width = self.width(line);
-        let workers = {
-            let mut lines = self.lines.lock();
-            let state = lines.entry(line).or_insert_with(|| State {
-                workers: Arc::new(Semaphore::new(width)),
-                members: 0,
-                usual_time: Duration::ZERO,
-            });
-            let rounds = state.members.saturating_sub(width) / width;
-            if state.members >= MOST_WAITING || state.usual_time * rounds as u32 > LONGEST_WAIT {
-                return Err(Error::Busy);
-            }
-            state.members += 1;
-            state.workers.clone()
-        };
-        let mut ticket = Ticket { queue: self.clone(), line, served: None };
-        let turn = workers.acquire_owned().await.map_err(anyhow::Error::from)?;
-        ticket.served = Some((turn, Instant::now()));
+    pub fn of_address(address: IpAddr) -> Self {
+        Self::Address(subscriber(address))
+    }
+}
+
+/// The queues of one wiki. A queue exists only while a read is in it.
+pub struct ReadQueues {
+    workers_per_address: usize,
+    workers_per_sender: usize,
+    by_key: Mutex<HashMap<QueueKey, Queue>>,
+}
+
+struct Queue {
+    workers: Arc<Semaphore>,
+    /// The number of reads that are waiting or are being served.
+    length: usize,
+    /// A moving mean of how long each read is served for.
+    mean_service_time: Duration,
+}
+
+/// A read's place in one queue. It is given up when dropped.
+pub struct Ticket {
+    queues: Arc<ReadQueues>,
+    key: QueueKey,
+    /// This is `None` while the read waits.
+    service: Option<Service>,
+}
+
+struct Service {
+    _permit: OwnedSemaphorePermit,
+    started: Instant,
+}
+
+impl ReadQueues {
+    /// An address may use one worker fewer than the wiki has, and a sender one fewer than that. But
+    /// where a wiki may have two workers, anyone may use two, so that one slow page does not hold
+    /// up their next.
+    pub fn new(workers_per_wiki: usize) -> Self {
+        let minimum = workers_per_wiki.min(2);
+        let workers_per_address = (workers_per_wiki - 1).max(minimum);
+        let workers_per_sender = (workers_per_address - 1).max(minimum);
+        Self { workers_per_address, workers_per_sender, by_key: Mutex::default() }
+    }
+
+    /// Returns how many reads of a queue are served at a time.
+    pub fn concurrency(&self, key: QueueKey) -> usize {
+        match key {
+            QueueKey::User(_) | QueueKey::Anonymous(_) => self.workers_per_sender,
+            QueueKey::Address(_) => self.workers_per_address,
+            QueueKey::Wiki => self.workers_per_address + 1,
+        }
+    }
+
+    /// Waits in a queue. A read that would wait too long is turned away at once.
+    pub async fn join(self: &Arc<Self>, key: QueueKey) -> Result<Ticket, Error> {
+        let workers = self.enqueue(key)?;
+        // The ticket exists before the wait, so that a read that gives up leaves the queue.
+        let mut ticket = Ticket { queues: self.clone(), key, service: None };
+        let permit = workers.acquire_owned().await.map_err(anyhow::Error::from)?;
+        ticket.service = Some(Service { _permit: permit, started: Instant::now() });
         Ok(ticket)
+    }
+
+    /// Counts a read into a queue, and returns the semaphore on which it is to wait.
+    fn enqueue(&self, key: QueueKey) -> Result<Arc<Semaphore>, Error> {
+        let concurrency = self.concurrency(key);
+        let mut queues = self.by_key.lock();
+        let queue = queues.entry(key).or_insert_with(|| Queue {
+            workers: Arc::new(Semaphore::new(concurrency)),
+            length: 0,
+            mean_service_time: Duration::ZERO,
+        });
+        let rounds_ahead = queue.length.saturating_sub(concurrency) / concurrency;
+        let expected_wait = queue.mean_service_time * rounds_ahead as u32;
+        if queue.length >= MAX_QUEUE_LENGTH || expected_wait > MAX_EXPECTED_WAIT {
+            return Err(Error::Busy);
+        }
+        queue.length += 1;
+        Ok(queue.workers.clone())
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let mut lines = self.queue.lines.lock();
-        let Some(state) = lines.get_mut(&self.line) else { return };
-        if let Some((_, since)) = self.served {
-            state.usual_time = (state.usual_time * 7 + since.elapsed()) / 8;
+        let mut queues = self.queues.by_key.lock();
+        let Some(queue) = queues.get_mut(&self.key) else { return };
+        if let Some(service) = &self.service {
+            queue.mean_service_time = (queue.mean_service_time * 7 + service.started.elapsed()) / 8;
         }
-        state.members -= 1;
-        if state.members == 0 {
-            lines.remove(&self.line);
+        queue.length -= 1;
+        if queue.length == 0 {
+            queues.remove(&self.key);
         }
     }
 }

@@ -1,26 +1,29 @@
-//! For `ottergate check`: whether Otterwiki loads with the operator's plugins, and shows a page.
+//! Tries whether Otterwiki loads with the operator's plugins and shows a page, for
+//! `ottergate check`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 
 use super::{Python, launcher, overrides, plugins};
 use crate::config::Config;
 use crate::repository::Git;
 
-/// Returns the names of the plugins. It blocks.
+/// An error quotes this many of the last lines that Python wrote to standard error.
+const QUOTED_LINES: usize = 6;
+
+/// Returns the names of the plugins. This blocks.
 pub fn try_otterwiki(config: &Config, python: &Python) -> Result<String> {
-    let (folder, git) = (tempfile::tempdir()?, Git::find()?);
-    let installed = plugins::ensure(python, &config.otterwiki.plugins)?;
+    let folder = tempfile::tempdir()?;
+    let git = Git::find()?;
+    let plugin_folder = plugins::ensure(python, &config.otterwiki.plugins)?;
     overrides::unpack(folder.path(), config.otterwiki.custom_dir.as_deref())?;
-    let environment = launcher::environment(config, &git, installed);
-    let done = launcher::command(python, folder.path(), &environment).arg("--trial").output()?;
-    let said = String::from_utf8_lossy(&done.stderr);
-    let last: Vec<&str> = said.lines().rev().take(6).collect();
-    let last: Vec<&str> = last.into_iter().rev().collect();
-    ensure!(
-        done.status.success(),
-        "Otterwiki does not run in {}:\n{}",
-        python.path().display(),
-        last.join("\n")
-    );
-    Ok(String::from_utf8_lossy(&done.stdout).lines().next_back().unwrap_or_default().into())
+    let environment = launcher::environment(config, &git, plugin_folder);
+    let output = launcher::command(python, folder.path(), &environment).arg("--trial").output()?;
+    if !output.status.success() {
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        let lines: Vec<&str> = stderr.lines().collect();
+        let last_lines = &lines[lines.len().saturating_sub(QUOTED_LINES)..];
+        bail!("Otterwiki does not run in {}:\n{}", python.path().display(), last_lines.join("\n"));
+    }
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    Ok(stdout.lines().next_back().unwrap_or_default().into())
 }

@@ -13,7 +13,9 @@ use tokio::net::UnixStream;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::launcher::{Launchers, Order, Process};
+use super::conversation::Process;
+use super::launcher::Launchers;
+use super::order::Order;
 use super::{Error, Job};
 use crate::base::metrics::METRICS;
 use crate::base::secret::Secret;
@@ -23,10 +25,12 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
+    /// The first worker serves both reads and writes.
     First,
-    /// Only reads, at a low priority, so that a busy wiki takes the processor from no other.
+    /// An extra worker serves only reads, at a low priority, so that a busy wiki takes the
+    /// processor from no other.
     Extra,
-    /// Only writes, when the first is busy.
+    /// The writer serves only writes, when the first worker is busy.
     Writer,
 }
 
@@ -36,7 +40,8 @@ pub struct Worker {
     connection: SendRequest<Body>,
     secret: HeaderValue,
     spool_folder: PathBuf,
-    _seat: OwnedSemaphorePermit,
+    /// This permit counts the worker against its pool's limit for the role.
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Worker {
@@ -44,7 +49,7 @@ impl Worker {
         launchers: &Launchers,
         order: &Order,
         role: Role,
-        seat: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) -> anyhow::Result<Self> {
         let secret = Secret::generate();
         let process = launchers.fork(order, role == Role::Extra, secret.digest()).await?;
@@ -52,9 +57,9 @@ impl Worker {
         let mut secret = HeaderValue::from_str(secret.expose())?;
         secret.set_sensitive(true);
         let spool_folder = launchers.run_folder().into();
-        let mut worker = Self { role, process, connection, secret, spool_folder, _seat: seat };
+        let mut worker = Self { role, process, connection, secret, spool_folder, _permit: permit };
         ensure!(
-            worker.answers(START_TIMEOUT).await,
+            worker.answers_ping(START_TIMEOUT).await,
             "it did not answer; its own log lines say why"
         );
         Ok(worker)
@@ -64,27 +69,28 @@ impl Worker {
         self.process.is_running()
     }
 
-    pub async fn answers(&mut self, limit: Duration) -> bool {
+    pub async fn answers_ping(&mut self, limit: Duration) -> bool {
         let mut ping = Request::new(Body::empty());
         ping.headers_mut().insert("x-ottergate-ping", HeaderValue::from_static("1"));
         let answer = timeout(limit, self.send(ping)).await;
         matches!(answer, Ok(Ok(response)) if response.status() == StatusCode::OK)
-            && self.process.has_its_launcher().await
+            && self.process.is_launcher_alive().await
     }
 
-    /// Sends the job and takes in the whole answer. After an error the worker is of no more use.
+    /// Sends the job and reads the whole answer. After an error the worker is of no more use.
     pub async fn exchange(&mut self, job: &Job, limit: Duration) -> Result<Response<Spool>, Error> {
         let mut request = Request::from_parts(job.head.clone(), job.body.clone().into_body());
         request.headers_mut().insert(CONTENT_LENGTH, job.body.length().into());
         let outcome = timeout(limit, self.send(request)).await.unwrap_or(Err(Error::TimedOut));
         tracing::debug!(ok = outcome.is_ok(), "a worker answered");
-        outcome.inspect_err(|error| {
+        if let Err(error) = &outcome {
             METRICS.workers_failed.inc();
             tracing::warn!(wiki = %job.wiki.wiki().slug, %error, "a worker is being replaced");
-        })
+        }
+        outcome
     }
 
-    /// Returns once neither it nor a child of it can touch the repository.
+    /// Returns once neither the worker nor any child of it can touch the repository.
     pub async fn kill(self) {
         self.process.kill().await;
     }

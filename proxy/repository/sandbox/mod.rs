@@ -10,6 +10,7 @@ mod rules;
 mod seccomp;
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -19,29 +20,39 @@ use rules::Rules;
 pub use rules::{call_filter, shortfall};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For each program. Packing a large repository stays far below them.
-const LIMITS: [(Resource, u64); 4] = [
-    (Resource::Data, 4 << 30),
-    (Resource::Cpu, 60 * 60),
-    (Resource::Nofile, 1024),
-    (Resource::Core, 0),
-];
+use super::durable::IS_DISPOSABLE;
+#[cfg(test)]
+use crate::base::simulation::Simulation;
 
-/// It starts with no TCP, and nothing but `SYSTEM` to read. A path that is not there is left out.
+// These limits are for each program. Packing a large repository stays far below them.
+const MAX_MEMORY_BYTES: u64 = 4 << 30;
+const MAX_CPU_SECONDS: u64 = 60 * 60;
+pub const MAX_OPEN_FILES: u64 = 1024;
+pub const MAX_CORE_DUMP_BYTES: u64 = 0;
+
+/// What a thread or a program may reach. A new sandbox allows no TCP, and nothing to be read but
+/// `programs::SYSTEM`. A path that does not exist is left out.
 ///
 /// Name only paths that no worker can replace: the wiki's folder, and not the repository in it.
 #[derive(Clone, Default)]
 pub struct Sandbox {
     readable: Vec<PathBuf>,
+    runnable: Vec<PathBuf>,
     writable: Vec<PathBuf>,
     port: Option<u16>,
-    file_bytes: Option<u64>,
+    max_file_bytes: Option<u64>,
     is_disposable: bool,
 }
 
 impl Sandbox {
     pub fn reading(mut self, path: impl Into<PathBuf>) -> Self {
         self.readable.push(path.into());
+        self
+    }
+
+    /// Allows the files below `path` to be read, and to be run as programs.
+    pub fn running(mut self, path: impl Into<PathBuf>) -> Self {
+        self.runnable.push(path.into());
         self
     }
 
@@ -56,61 +67,78 @@ impl Sandbox {
 
     /// A program that makes a larger file is ended.
     pub fn with_files_up_to(self, bytes: u64) -> Self {
-        Self { file_bytes: Some(bytes), ..self }
+        Self { max_file_bytes: Some(bytes), ..self }
     }
 
-    /// Its jobs do not wait for the disk, if what they write does not outlast the server.
+    /// Marks what is written in the sandbox as not outlasting the server, so that jobs do not wait
+    /// for the disk.
     pub fn disposable(self, is_disposable: bool) -> Self {
         Self { is_disposable, ..self }
     }
 
-    /// Blocks. The job gets a thread of its own, since a thread is confined for good.
+    /// Runs `job` in the sandbox, and blocks until it ends. The job gets a thread of its own, since
+    /// a thread is confined for good.
     pub fn run<T: Send, E: Send + From<anyhow::Error>>(
         &self,
         job: impl FnOnce() -> Result<T, E> + Send,
     ) -> Result<T, E> {
-        let (mut job, mut outcome) = (Some(job), None);
-        self.on_a_thread(&mut || outcome = job.take().map(|job| job()))?;
+        let mut job = Some(job);
+        let mut outcome = None;
+        self.run_on_confined_thread(&mut || {
+            if let Some(job) = job.take() {
+                outcome = Some(job());
+            }
+        })?;
         outcome.context("a job did not run")?
     }
 
-    /// It is not generic, for the reason in `base::erased`.
-    fn on_a_thread(&self, job: &mut (dyn FnMut() + Send)) -> anyhow::Result<()> {
-        let (rules, span) = (Rules::of(self, false)?, tracing::Span::current());
+    /// This function is not generic, for the reason that `base::erased` gives.
+    fn run_on_confined_thread(&self, job: &mut (dyn FnMut() + Send)) -> Result<()> {
+        let rules = Rules::for_thread(self)?;
+        let span = tracing::Span::current();
         #[cfg(test)]
-        let simulation = crate::base::simulation::Simulation::current();
-        let confined = || {
+        let simulation = Simulation::current();
+        let confined_job = || {
             #[cfg(test)]
-            let _entered = simulation.as_ref().map(|simulation| simulation.enter());
+            let _entered = simulation.as_ref().map(Simulation::enter);
             rules.enforce().context("cannot confine a thread")?;
-            super::durable::IS_DISPOSABLE.set(self.is_disposable);
+            IS_DISPOSABLE.set(self.is_disposable);
             span.in_scope(job);
             Ok(())
         };
         std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().spawn_scoped(scope, confined);
-            thread
-                .context("cannot start a thread")?
-                .join()
-                .map_err(|_| anyhow!("a job panicked"))?
+            let spawned = std::thread::Builder::new().spawn_scoped(scope, confined_job);
+            let thread = spawned.context("cannot start a thread")?;
+            thread.join().map_err(|_| anyhow!("a job panicked"))?
         })
     }
 
-    /// The command can be run once. It is killed when the thread that started it ends.
+    /// Makes `command` start in the sandbox. The command can then be run only once, and its process
+    /// is killed when the thread that started it ends.
     pub fn confine(&self, command: &mut Command) {
-        let mut rules = Rules::of(self, true)
-            .inspect_err(|error| tracing::error!(%error, "a program cannot be confined"))
-            .ok();
-        let file_size = self.file_bytes.map(|bytes| (Resource::Fsize, bytes));
+        let mut rules = match Rules::for_program(self) {
+            Ok(rules) => Some(rules),
+            Err(error) => {
+                tracing::error!(%error, "a program cannot be confined");
+                None
+            }
+        };
+        let max_file_bytes = self.max_file_bytes;
         let enter = move || {
-            for (resource, most) in LIMITS.into_iter().chain(file_size) {
-                let most = Some(getrlimit(resource).maximum.map_or(most, |hard| hard.min(most)));
-                // macOS refuses some.
-                let _ = setrlimit(resource, Rlimit { current: most, maximum: most });
+            set_limit(Resource::Data, MAX_MEMORY_BYTES);
+            set_limit(Resource::Cpu, MAX_CPU_SECONDS);
+            set_limit(Resource::Nofile, MAX_OPEN_FILES);
+            set_limit(Resource::Core, MAX_CORE_DUMP_BYTES);
+            if let Some(bytes) = max_file_bytes {
+                set_limit(Resource::Fsize, bytes);
             }
             #[cfg(target_os = "linux")]
             rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
-            rules.take().ok_or(io::ErrorKind::PermissionDenied)?.enforce()
+            match rules.take() {
+                Some(rules) => rules.enforce(),
+                // A program that cannot be confined does not start.
+                None => Err(io::ErrorKind::PermissionDenied.into()),
+            }
         };
         // SAFETY: between fork and exec, `enter` only makes system calls. It takes no lock, and
         // allocates nothing.
@@ -119,6 +147,22 @@ impl Sandbox {
             command.pre_exec(enter);
         }
     }
+
+    /// Returns the Landlock ruleset that `confine` would apply, for a process that the gateway does
+    /// not start itself. Returns `None` where there is a `shortfall`. This blocks.
+    ///
+    /// That process must also install `call_filter`, and set its own resource limits.
+    pub fn ruleset(&self) -> Result<Option<OwnedFd>> {
+        Rules::for_program(self)?.into_ruleset()
+    }
+}
+
+/// Lowers a limit of this process for good. A hard limit that is lower already stays.
+fn set_limit(resource: Resource, wanted: u64) {
+    let hard_limit = getrlimit(resource).maximum.unwrap_or(u64::MAX);
+    let limit = Some(wanted.min(hard_limit));
+    // macOS refuses some limits.
+    let _ = setrlimit(resource, Rlimit { current: limit, maximum: limit });
 }
 
 #[cfg(all(test, target_os = "linux"))]
@@ -127,11 +171,13 @@ mod tests {
 
     #[test]
     fn a_thread_and_a_program_reach_their_folder_and_nothing_that_it_links_to() {
-        let [own, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-        let (file, link) = (own.path().join("file"), own.path().join("link"));
+        let folder = tempfile::tempdir().unwrap();
+        let other = tempfile::tempdir().unwrap();
+        let file = folder.path().join("file");
+        let link = folder.path().join("link");
         std::fs::write(other.path().join("file"), "private").unwrap();
         std::os::unix::fs::symlink(other.path().join("file"), &link).unwrap();
-        let sandbox = Sandbox::default().writing(own.path());
+        let sandbox = Sandbox::default().writing(folder.path());
 
         sandbox.run(|| anyhow::Ok(std::fs::write(&file, "text")?)).unwrap();
         assert!(sandbox.run(|| anyhow::Ok(std::fs::read(&link)?)).is_err());

@@ -5,18 +5,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use instant_acme::{
-    Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient,
-    Identifier, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
+    Account, AccountCredentials, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType,
+    HttpClient, Identifier, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
 };
 use parking_lot::Mutex;
 use rcgen::{CertificateParams, CustomExtension, KeyPair};
 use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::sign::CertifiedKey;
 use tokio::sync::{OnceCell, Semaphore};
@@ -33,17 +35,18 @@ use crate::outbound::explanation;
 
 pub const CHALLENGE_PROTOCOL: &[u8] = b"acme-tls/1";
 const TIME_LIMIT: Duration = Duration::from_secs(120);
+const MAX_CONCURRENT_ORDERS: usize = 4;
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::from_secs(60));
 
 tokio::task_local! {
     /// The `Retry-After` of the last refusal that this order met.
-    static ASKED_TO_WAIT: Cell<Option<Duration>>;
+    static RETRY_AFTER: Cell<Option<Duration>>;
 }
 
-/// instant-acme's errors do not have the headers, so they are read on the way.
-struct Listening(Box<dyn HttpClient>);
+/// An HTTP client that sets `RETRY_AFTER`, since instant-acme's errors do not have the headers.
+struct RetryAfterRecorder(Box<dyn HttpClient>);
 
-impl HttpClient for Listening {
+impl HttpClient for RetryAfterRecorder {
     fn request(
         &self,
         request: http::Request<BodyWrapper<Bytes>>,
@@ -53,7 +56,7 @@ impl HttpClient for Listening {
             let response = response.await?;
             if response.parts.status.as_u16() >= 400 {
                 let wait = explanation::retry_after(&response.parts.headers, Time::now());
-                let _ = ASKED_TO_WAIT.try_with(|asked| asked.set(wait));
+                let _ = RETRY_AFTER.try_with(|retry_after| retry_after.set(wait));
             }
             Ok(response)
         })
@@ -62,45 +65,46 @@ impl HttpClient for Listening {
 
 pub struct Failure {
     pub error: anyhow::Error,
+    /// How long the authority has asked us to wait.
     pub retry_after: Option<Duration>,
 }
 
 pub struct Authority {
     settings: config::Acme,
-    /// Trusted beside the system's, if the settings name none.
-    roots: Roots,
-    /// A refusal of the account is one for every name.
-    closed_until: Mutex<Option<Instant>>,
+    /// These roots are trusted beside the system's, unless the settings name roots of their own.
+    extra_roots: Roots,
+    /// No order is placed before this time. A refusal of the account is one for every name.
+    paused_until: Mutex<Option<Instant>>,
     data_dir: DataDir,
-    /// On the key ring.
+    /// The name on the key ring under which the account's credentials are kept.
     account_name: String,
     account: OnceCell<Account>,
     /// What to show the authority when it asks for a name.
     proofs: Mutex<HashMap<String, Arc<ServerConfig>>>,
-    turns: Semaphore,
+    order_permits: Semaphore,
 }
 
 impl Authority {
     pub fn new(
         settings: config::Acme,
-        roots: Roots,
+        extra_roots: Roots,
         data_dir: DataDir,
         account_name: String,
     ) -> Self {
-        let (account, proofs, turns) = (OnceCell::new(), Mutex::default(), Semaphore::new(4));
         Self {
             settings,
-            roots,
-            closed_until: Mutex::default(),
+            extra_roots,
+            paused_until: Mutex::default(),
             data_dir,
             account_name,
-            account,
-            proofs,
-            turns,
+            account: OnceCell::new(),
+            proofs: Mutex::default(),
+            order_permits: Semaphore::new(MAX_CONCURRENT_ORDERS),
         }
     }
 
-    /// The authority's check may reach another gateway than the one that placed the order.
+    /// Returns what to show the authority when it checks `name`. Its check may reach another
+    /// gateway than the one that placed the order.
     pub async fn proof_of(&self, name: &str) -> Option<Arc<ServerConfig>> {
         let own = self.proofs.lock().get(name).cloned();
         let Some(shared) = self.data_dir.shared().filter(|_| own.is_none()) else { return own };
@@ -108,29 +112,29 @@ impl Authority {
         proof(name, &shared.ask(move |db| db.note::<Vec<u8>>(key)).await.ok()??).ok()
     }
 
-    /// The new key and its chain, as PEM.
+    /// Returns the new key and its chain, as PEM.
     pub async fn order(&self, name: &str) -> Result<Secret, Failure> {
-        let _turn = self.turns.acquire().await;
-        let closed =
-            self.closed_until.lock().and_then(|end| end.checked_duration_since(Instant::now()));
-        if closed.is_some() {
-            return Err(Failure {
-                error: anyhow::anyhow!("the authority has asked for a pause"),
-                retry_after: closed,
-            });
+        let _permit = self.order_permits.acquire().await;
+        if let Some(pause) = self.remaining_pause() {
+            let error = anyhow!("the authority has asked for a pause");
+            return Err(Failure { error, retry_after: Some(pause) });
         }
-        let place = async {
-            (timeout(TIME_LIMIT, self.place_order(name)).await, ASKED_TO_WAIT.with(Cell::get))
+        let attempt = async {
+            let outcome = timeout(TIME_LIMIT, self.place_order(name)).await;
+            let retry_after = RETRY_AFTER.with(Cell::get);
+            self.proofs.lock().remove(name);
+            if !self.account.initialized() {
+                *self.paused_until.lock() = retry_after.map(|wait| Instant::now() + wait);
+            }
+            let outcome = outcome.context("the authority took too long").flatten();
+            outcome.map_err(|error| Failure { error, retry_after })
         };
-        let (outcome, retry_after) = ASKED_TO_WAIT.scope(Cell::new(None), place).await;
-        self.proofs.lock().remove(name);
-        if !self.account.initialized() {
-            *self.closed_until.lock() = retry_after.map(|wait| Instant::now() + wait);
-        }
-        outcome
-            .context("the authority took too long")
-            .flatten()
-            .map_err(|error| Failure { error, retry_after })
+        RETRY_AFTER.scope(Cell::new(None), attempt).await
+    }
+
+    fn remaining_pause(&self) -> Option<Duration> {
+        let end = (*self.paused_until.lock())?;
+        end.checked_duration_since(Instant::now())
     }
 
     async fn place_order(&self, name: &str) -> Result<Secret> {
@@ -152,30 +156,20 @@ impl Authority {
             }
         }
         if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
-            let why = complaint(&mut order).await.unwrap_or("it gave no reason".into());
+            let why = challenge_error(&mut order).await.unwrap_or("it gave no reason".into());
             bail!("the authority could not check the name on port 443: {why}");
         }
         let key = order.finalize().await?;
         Ok(Secret::new(format!("{key}\n{}", order.poll_certificate(&POLLING).await?)))
     }
 
+    /// Opens the account that is on the key ring, or registers a new one.
     async fn open_account(&self) -> Result<Account> {
-        let config::Acme { directory, email, root } = &self.settings;
-        let tls = match root {
-            Some(file) => tls::trusting_only(&Roots::read(file)?.0)?,
-            None => tls::client_config(&self.roots.0)?,
-        };
-        let connector =
-            hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls).https_only();
-        let client = Client::builder(TokioExecutor::new()).build(connector.enable_http1().build());
-        let builder = Account::builder_with_http(Box::new(Listening(Box::new(client))));
-        let (ring, name) = (self.data_dir.key_ring(), self.account_name.clone());
-        let (place, stored) = (ring.place_of(&name), spawn_blocking(move || ring.read(&name)));
-        if let Some(text) = stored.await?? {
-            let damaged = || format!("{place} is damaged; remove it");
-            let credentials = serde_json::from_slice(&text).ok().with_context(damaged)?;
+        let builder = Account::builder_with_http(self.http_client()?);
+        if let Some(credentials) = self.stored_credentials().await? {
             return Ok(builder.from_credentials(credentials).await?);
         }
+        let config::Acme { directory, email, .. } = &self.settings;
         let contact = email.as_ref().map(|email| format!("mailto:{email}"));
         let new = NewAccount {
             contact: &Vec::from_iter(contact.as_deref()),
@@ -183,14 +177,37 @@ impl Authority {
             only_return_existing: false,
         };
         let (account, credentials) = builder.create(&new, directory.clone(), None).await?;
-        let (ring, name) = (self.data_dir.key_ring(), self.account_name.clone());
+        let ring = self.data_dir.key_ring();
+        let name = self.account_name.clone();
         let text = serde_json::to_vec(&credentials)?;
         spawn_blocking(move || ring.write(&name, &text, false)).await??;
         Ok(account)
     }
+
+    async fn stored_credentials(&self) -> Result<Option<AccountCredentials>> {
+        let ring = self.data_dir.key_ring();
+        let name = self.account_name.clone();
+        let place = ring.place_of(&name);
+        let Some(text) = spawn_blocking(move || ring.read(&name)).await?? else { return Ok(None) };
+        let Ok(credentials) = serde_json::from_slice(&text) else {
+            bail!("{place} is damaged; remove it");
+        };
+        Ok(Some(credentials))
+    }
+
+    fn http_client(&self) -> Result<Box<dyn HttpClient>> {
+        let tls = match &self.settings.root {
+            Some(file) => tls::trusting_only(&Roots::read(file)?.0)?,
+            None => tls::client_config(&self.extra_roots.0)?,
+        };
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_only();
+        let client = Client::builder(TokioExecutor::new()).build(connector.enable_http1().build());
+        Ok(Box::new(RetryAfterRecorder(Box::new(client))))
+    }
 }
 
-async fn complaint(order: &mut Order) -> Option<String> {
+/// Returns the authority's reason for failing an order's challenge, if it gives one.
+async fn challenge_error(order: &mut Order) -> Option<String> {
     let mut authorizations = order.authorizations();
     let mut authorization = authorizations.next().await?.ok()?;
     let challenges = &authorization.refresh().await.ok()?.challenges;
@@ -201,12 +218,13 @@ fn proof_key(name: &str) -> Digest {
     Digest::of(format!("acme {name}"))
 }
 
-/// As RFC 8737 has it.
+/// Makes the self-signed certificate that answers a challenge, as RFC 8737 has it.
 fn proof(name: &str, digest: &[u8]) -> Result<Arc<ServerConfig>> {
-    let (mut params, key) = (CertificateParams::new([name.to_owned()])?, KeyPair::generate()?);
+    let mut params = CertificateParams::new([name.to_owned()])?;
+    let key = KeyPair::generate()?;
     params.custom_extensions.push(CustomExtension::new_acme_identifier(digest));
     let chain = vec![params.self_signed(&key)?.der().clone()];
     let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
-    let key = rustls::crypto::aws_lc_rs::sign::any_supported_type(&key)?;
+    let key = any_supported_type(&key)?;
     server_config(CertifiedKey::new(chain, key), &[CHALLENGE_PROTOCOL])
 }

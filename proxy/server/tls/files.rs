@@ -10,42 +10,60 @@ use crate::base::secret::Digest;
 use crate::config::{CertificateFiles, read_text};
 
 #[derive(Clone)]
-pub struct Loaded {
+pub struct LoadedFiles {
     pub certificate: Arc<Certificate>,
     pub files: CertificateFiles,
-    /// Of what was last read, good or not, so that each fault is told once.
-    seen: Option<Digest>,
+    /// The hash of what was last read, good or not, so that each fault is logged once. It is `None`
+    /// if the files could not be read.
+    last_read: Option<Digest>,
 }
 
-impl Loaded {
+struct Contents {
+    chain: String,
+    key: String,
+}
+
+impl LoadedFiles {
     pub fn read(files: &CertificateFiles) -> Result<Self> {
-        let texts = texts(files)?;
-        let certificate = Certificate::parse(&texts[0], &texts[1]).with_context(|| {
-            format!("tls: {} with {}", files.chain.display(), files.key.display())
-        })?;
-        let seen = Some(Digest::of(texts.concat()));
-        Ok(Self { certificate: Arc::new(certificate), files: files.clone(), seen })
+        let contents = Contents::read(files)?;
+        let certificate =
+            Certificate::parse(&contents.chain, &contents.key).with_context(|| {
+                format!("tls: {} with {}", files.chain.display(), files.key.display())
+            })?;
+        let last_read = Some(contents.digest());
+        Ok(Self { certificate: Arc::new(certificate), files: files.clone(), last_read })
     }
 
-    /// `None` if the files are as they were. Two that do not fit, as between the two writes of a
-    /// renewal, leave the certificate that there is.
+    /// Reads the files again, and returns `None` if they are as they were. If the two do not fit,
+    /// as between the two writes of a renewal, the result keeps the old certificate.
     pub fn refreshed(&self) -> Option<Self> {
-        let seen = texts(&self.files).ok().map(|texts| Digest::of(texts.concat()));
-        (seen != self.seen).then(|| match Self::read(&self.files) {
+        let last_read = Contents::read(&self.files).ok().map(|contents| contents.digest());
+        if last_read == self.last_read {
+            return None;
+        }
+        match Self::read(&self.files) {
             Ok(new) => {
                 tracing::info!(expires = %new.certificate.expires, "took up a new certificate");
-                new
+                Some(new)
             }
             Err(error) => {
                 METRICS.certificate_failures.inc();
                 tracing::warn!(error = format!("{error:#}"), "the old certificate stays in use");
-                Self { seen, ..self.clone() }
+                Some(Self { last_read, ..self.clone() })
             }
-        })
+        }
     }
 }
 
-fn texts(files: &CertificateFiles) -> Result<[String; 2]> {
-    let chain = read_text(&files.chain).context("tls.cert_file must be PEM text")?;
-    Ok([chain, read_text(&files.key).context("tls.key_file must be PEM text")?])
+impl Contents {
+    fn read(files: &CertificateFiles) -> Result<Self> {
+        Ok(Self {
+            chain: read_text(&files.chain).context("tls.cert_file must be PEM text")?,
+            key: read_text(&files.key).context("tls.key_file must be PEM text")?,
+        })
+    }
+
+    fn digest(&self) -> Digest {
+        Digest::of(format!("{}{}", self.chain, self.key))
+    }
 }

@@ -15,30 +15,35 @@ use crate::base::key_ring::KeyRing;
 use crate::base::metrics::METRICS;
 use crate::base::secret::Digest;
 use crate::config::{Acme, Config};
+use crate::outbound::explanation;
 use crate::store::{CertificateFailure, Store};
 
-pub struct Issued {
+pub struct IssuedCertificates {
     pub authority: Authority,
     ring: KeyRing,
+    /// The folder on the key ring that holds this authority's account and certificates.
     folder: String,
     store: Store,
     started: Time,
     names: Mutex<HashMap<String, Arc<Slot>>>,
 }
 
+/// What is known of one name.
 #[derive(Default)]
 struct Slot {
     certificate: Mutex<Option<Arc<Certificate>>>,
-    /// Held while an order is out.
+    /// This lock is held while an order is out. It has the pause after the last failed order.
     order: tokio::sync::Mutex<Option<Pause>>,
 }
 
-/// When an order failed, in seconds, and how long to wait from then.
+/// When an order failed, in seconds since the epoch, and how long to wait from then. Gateways share
+/// a pause through the database, as a JSON array.
 type Pause = (i64, Duration);
 
 const LONGEST_PAUSE: Duration = HOUR.saturating_mul(6);
 
-fn is_on((since, length): Pause) -> bool {
+fn is_on(pause: Pause) -> bool {
+    let (since, length) = pause;
     Time::now() < Time(since) + length
 }
 
@@ -48,13 +53,14 @@ impl Slot {
     }
 
     fn is_due(&self) -> bool {
-        self.get().is_none_or(|certificate| certificate.due <= Time::now())
+        self.get().is_none_or(|certificate| certificate.renew_at <= Time::now())
     }
 }
 
-impl Issued {
+impl IssuedCertificates {
     pub fn new(settings: &Acme, config: &Config, store: Store) -> Self {
-        // By authority, so that none from a staging one is served after a switch.
+        // Each authority has its own folder, so that no certificate from a staging authority is
+        // served after a switch.
         let folder = format!("acme/{}", &Digest::of(&settings.directory).to_hex()[..12]);
         let authority = Authority::new(
             settings.clone(),
@@ -62,16 +68,18 @@ impl Issued {
             config.data_dir.clone(),
             format!("{folder}/account.json"),
         );
-        let (ring, started) = (config.data_dir.key_ring(), Time::now());
-        Self { authority, ring, folder, store, started, names: Mutex::default() }
+        let ring = config.data_dir.key_ring();
+        Self { authority, ring, folder, store, started: Time::now(), names: Mutex::default() }
     }
 
-    /// The caller has seen that the name is ours. This waits only if there is none that is valid.
+    /// Returns a valid certificate, and begins a renewal if one is due. It waits for that only if
+    /// there is no valid certificate. The caller must have checked that the name is ours.
     pub async fn certificate_of(self: &Arc<Self>, name: &str) -> Option<Arc<Certificate>> {
         let slot = self.slot_of(name).await;
         let valid = || slot.get().filter(|certificate| certificate.expires > Time::now());
-        if slot.is_due() && (valid().is_none() || slot.order.try_lock().is_ok()) {
-            // In a task of its own, so that the order goes on if the client does not wait.
+        let is_being_ordered = || slot.order.try_lock().is_err();
+        if slot.is_due() && (valid().is_none() || !is_being_ordered()) {
+            // The order has a task of its own, so that it goes on if the client does not wait.
             let renewal = tokio::spawn(self.clone().renew(name.to_owned()));
             if valid().is_none() {
                 let _ = renewal.await;
@@ -84,15 +92,17 @@ impl Issued {
         self.names.lock().get(name)?.get()
     }
 
-    /// Does nothing if its certificate is not due, or an order has just failed.
+    /// Orders a new certificate, unless the present one is not due or an order has just failed.
     pub async fn renew(self: Arc<Self>, name: String) {
         let slot = self.slot_of(&name).await;
         let mut failure = slot.order.lock().await;
-        // Another gateway may have got it.
+        // Another gateway may have got the certificate. This takes up the stored one, and returns
+        // `Some` if a new one is still needed.
         let take_up = async || {
-            let stored = self.stored(&name).await.ok()?;
-            stored.into_iter().for_each(|stored| *slot.certificate.lock() = Some(stored));
-            Some(()).filter(|()| slot.is_due())
+            if let Some(stored) = self.stored(&name).await.ok()? {
+                *slot.certificate.lock() = Some(stored);
+            }
+            if slot.is_due() { Some(()) } else { None }
         };
         if self.store.shared().is_some() && (!slot.is_due() || take_up().await.is_none()) {
             return;
@@ -100,7 +110,7 @@ impl Issued {
         if !slot.is_due() || failure.is_some_and(is_on) {
             return;
         }
-        // Or be ordering it, or have just failed to.
+        // Another gateway may also be ordering the certificate, or have just failed to get it.
         let pause_key = Digest::of(format!("pause {}", self.file_of(&name)));
         let _turn = match self.store.shared() {
             Some(shared) => {
@@ -115,55 +125,63 @@ impl Issued {
             }
             None => None,
         };
-        // What the authority asked for outlasts a restart. Our own pause does not.
-        let host = name.clone();
-        let last = self.store.read(move |db| db.certificate_failure(&host)).await;
-        if last
-            .ok()
-            .flatten()
-            .and_then(|last| last.not_before)
-            .is_some_and(|time| Time::now() <= time)
-        {
+        if self.has_been_asked_to_wait(&name).await {
             return;
         }
-        let noted = match self.order(&name).await {
+        let saved = match self.order(&name).await {
             Ok(certificate) => {
                 tracing::info!(name, expires = %certificate.expires, "got a certificate");
-                (*slot.certificate.lock(), *failure) = (Some(Arc::new(certificate)), None);
+                *slot.certificate.lock() = Some(Arc::new(certificate));
+                *failure = None;
                 self.store.write(move |db| db.delete_certificate_failure(&name)).await
             }
             Err(Failure { error, retry_after }) => {
                 // Authorities limit failures too: Let's Encrypt to five an hour for a name.
-                let pause = failure.map_or(MINUTE, |(_, last)| (last * 3).min(LONGEST_PAUSE));
-                *failure = retry_after.is_none().then(|| (Time::now().0, pause));
+                let pause = match *failure {
+                    Some((_, last_pause)) => (last_pause * 3).min(LONGEST_PAUSE),
+                    None => MINUTE,
+                };
+                // A wait that the authority asks for takes the place of our own pause.
+                *failure = if retry_after.is_some() { None } else { Some((Time::now().0, pause)) };
                 if let Some((shared, pause)) = self.store.shared().zip(*failure) {
                     let (key, lasts) = ((pause_key, pause_key), 2 * LONGEST_PAUSE);
                     let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
                 }
                 METRICS.certificate_failures.inc();
-                let (error, retry_seconds) =
-                    (format!("{error:#}"), retry_after.unwrap_or(pause).as_secs());
+                let error = format!("{error:#}");
+                let retry_seconds = retry_after.unwrap_or(pause).as_secs();
                 tracing::error!(name, error, retry_seconds, "cannot get a certificate");
-                let (at, cause) =
-                    (Time::now(), crate::outbound::explanation::for_the_log(&error, &[]));
+                let at = Time::now();
+                let cause = explanation::for_the_log(&error, &[]);
                 let not_before = retry_after.map(|wait| at + wait);
                 let failure = CertificateFailure { host: name, cause, at, not_before };
                 self.store.write(move |db| db.put_certificate_failure(&failure)).await
             }
         };
-        if let Err(error) = noted {
+        if let Err(error) = saved {
             tracing::warn!(%error, "the outcome of an order was not saved");
         }
     }
 
+    /// A wait that the authority asked for is kept in the database, and outlasts a restart. Our own
+    /// pause does not.
+    async fn has_been_asked_to_wait(&self, name: &str) -> bool {
+        let name = name.to_owned();
+        let last_failure = self.store.read(move |db| db.certificate_failure(&name)).await;
+        let Ok(Some(last_failure)) = last_failure else { return false };
+        last_failure.not_before.is_some_and(|time| Time::now() <= time)
+    }
+
+    /// Orders a certificate and stores it. One that cannot be stored is used all the same.
     async fn order(&self, name: &str) -> Result<Certificate, Failure> {
-        let (pem, ring, file) =
-            (self.authority.order(name).await?, self.ring.clone(), self.file_of(name));
+        let pem = self.authority.order(name).await?;
         let certificate = Certificate::parse(pem.expose(), pem.expose());
         let certificate = certificate.map_err(|error| Failure { error, retry_after: None })?;
-        if let Ok(Err(error)) =
-            spawn_blocking(move || ring.write(&file, pem.expose().as_bytes(), true)).await
-        {
+        let ring = self.ring.clone();
+        let file = self.file_of(name);
+        let written =
+            spawn_blocking(move || ring.write(&file, pem.expose().as_bytes(), true)).await;
+        if let Ok(Err(error)) = written {
             tracing::error!(name, error = format!("{error:#}"), "a certificate was not saved");
         }
         Ok(certificate)
@@ -179,7 +197,8 @@ impl Issued {
     }
 
     async fn stored(&self, name: &str) -> anyhow::Result<Option<Arc<Certificate>>> {
-        let (ring, file) = (self.ring.clone(), self.file_of(name));
+        let ring = self.ring.clone();
+        let file = self.file_of(name);
         let pem = spawn_blocking(move || ring.read(&file)).await??.unwrap_or_default();
         let pem = String::from_utf8_lossy(&pem);
         Ok(Certificate::parse(&pem, &pem).ok().map(Arc::new))
@@ -189,20 +208,23 @@ impl Issued {
         format!("{}/{name}.pem", self.folder)
     }
 
-    /// It blocks.
+    /// Returns the names that have a certificate on the key ring. This blocks.
     pub fn stored_names(&self) -> Vec<String> {
         let files = self.ring.names_in(&self.folder).unwrap_or_default();
         files.iter().filter_map(|file| Some(file.strip_suffix(".pem")?.into())).collect()
     }
 
-    /// For a name that is no longer ours. Its file stays while it is valid, should the name return.
+    /// Forgets a name that is no longer ours. Its file stays for as long as the certificate is
+    /// valid, in case the name returns.
     pub async fn forget(&self, name: &str) {
-        if self
-            .stored(name)
-            .await
-            .is_ok_and(|last| last.is_none_or(|last| last.expires <= Time::now()))
-        {
-            let (ring, file) = (self.ring.clone(), self.file_of(name));
+        let should_remove_file = match self.stored(name).await {
+            Ok(Some(certificate)) => certificate.expires <= Time::now(),
+            Ok(None) => true,
+            Err(_) => false,
+        };
+        if should_remove_file {
+            let ring = self.ring.clone();
+            let file = self.file_of(name);
             let _ = spawn_blocking(move || ring.remove(&file)).await;
         }
         self.names.lock().remove(name);
