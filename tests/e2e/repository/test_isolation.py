@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -31,6 +32,7 @@ tries = {path: lambda path=path: open(path, "rb").read(1) and "read" for path in
     "list": lambda: os.listdir(asked["data"]),
     "link": lambda: os.link(asked["files"][1], "linked"),
     "fifo": lambda: os.mkfifo("fifo"),
+    "socket file": lambda: os.mknod("socket", 0o140600),
     "connect": lambda: socket.create_connection(("127.0.0.1", asked["port"])),
     "listen": lambda: socket.socket().bind(("127.0.0.1", 0)),
     "memory": lambda: bytearray(600 << 20),
@@ -90,7 +92,27 @@ def test_from_inside_a_worker_only_its_own_wiki_is_in_reach(gateway, sibling, wi
     found = json.loads((wiki.folder / "found.json").read_text())
     assert found.pop(own) == "read"
     assert found == dict.fromkeys(found, "refused")
-    assert len(found) == 23
+    assert len(found) == 24
+
+
+def test_workers_that_start_together_each_enter_their_own_ruleset_and_keep_none(make_gateway):
+    gateway = make_gateway().start()
+    editors = [gateway.new_wiki().sign_in(EDITOR) for _ in range(4)]
+    launcher = gateway.launcher()
+    # The orders and their rulesets pile up in the socket while the launcher is suspended.
+    launcher.suspend()
+    with ThreadPoolExecutor(len(editors)) as threads:
+        saves = [threads.submit(editor.save, "Page", "text") for editor in editors]
+        info = Path(f"/proc/{launcher.pid}/fdinfo")
+        try:
+            wait_for(lambda: any("scm_fds: 4" in fd.read_text() for fd in info.iterdir()), "orders")
+        finally:
+            launcher.resume()
+    assert [save.result().status_code for save in saves] == [302] * len(editors)
+    assert gateway.events("a worker did not start") == []
+    for process in [launcher, *launcher.children()]:
+        held = [os.readlink(fd) for fd in Path(f"/proc/{process.pid}/fd").iterdir()]
+        assert [name for name in held if "landlock" in name] == []
 
 
 def test_a_worker_of_an_excerpt_cannot_open_the_whole_wiki(gateway, wiki):
