@@ -1,3 +1,4 @@
+import asyncio
 import shutil
 
 import pytest
@@ -88,8 +89,9 @@ def oidc():
         yield provider
 
 
-@pytest.fixture(scope="module")
-def chromium():
+@pytest.fixture(scope="session")
+def running_chromium():
+    """Yields the browser of this test process, and the event loop that Playwright drives it by."""
     program = chromium_program()
     # No name but ours resolves, so that neither Chromium nor a page reaches off this machine.
     rules = "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
@@ -97,8 +99,20 @@ def chromium():
         browser = playwright.chromium.launch(
             executable_path=program, args=[f"--host-resolver-rules={rules}", "--disable-quic"]
         )
-        yield browser
+        loop = asyncio.get_running_loop()
+        yield browser, loop
+        asyncio._set_running_loop(loop)
         browser.close()
+
+
+@pytest.fixture
+def chromium(running_chromium):
+    """Playwright leaves its event loop marked as running, which would make `asyncio.run` fail in
+    every later test. So the mark is there only during a test that uses the browser."""
+    browser, loop = running_chromium
+    asyncio._set_running_loop(loop)
+    yield browser
+    asyncio._set_running_loop(None)
 
 
 @pytest.fixture
