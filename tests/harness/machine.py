@@ -30,10 +30,12 @@ def free_port():
 
 
 def wait_for(condition, what, seconds=60):
-    deadline = time.monotonic() + seconds
+    """Asks less often as the wait grows, since asking takes CPU from what is awaited."""
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"gave up waiting for {what}"
+        time.sleep(min(0.01 + waited / 10, 0.1))
     return value
 
 
