@@ -1,4 +1,5 @@
 import asyncio
+import functools
 import shutil
 
 import pytest
@@ -8,7 +9,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness.browser import chromium_program, note_requests  # noqa: E402
 from harness.fleet import Fleet  # noqa: E402
-from harness.gateway import IS_SHARED, Gateway  # noqa: E402
+from harness.gateway import IS_SHARED, Gateway, reused_signing_key  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
 from harness.mail import Mailbox  # noqa: E402
 from harness.peers import oidc_provider  # noqa: E402
@@ -59,11 +60,12 @@ def wiki(gateway):
 
 @pytest.fixture
 def make_gateway(tmp_path_factory, request):
-    """Makes gateways that are a test's own, and not yet started."""
+    """Makes gateways that are a test's own, and not yet started. No two of them share a key."""
     made = []
 
     def make(**options):
-        made.append(Gateway(tmp_path_factory.mktemp("gateway"), **options))
+        key = functools.partial(reused_signing_key, len(made))
+        made.append(Gateway(tmp_path_factory.mktemp("gateway"), signing_key=key, **options))
         return made[-1]
 
     yield make

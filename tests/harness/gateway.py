@@ -11,6 +11,8 @@ import sqlite3
 import subprocess
 
 import psutil
+from cryptography.hazmat.primitives import serialization as pem
+from cryptography.hazmat.primitives.asymmetric import rsa
 
 from .engines import Platform
 from .machine import BINARY, OTTERWIKI_PYTHON, free_port, is_gone, named, wait_for
@@ -42,9 +44,10 @@ class Gateway:
         modules=None,
         platform=IS_SHARED,
         public_port=None,
+        signing_key=None,
     ):
         """`modules` are added to its Python: see `python_with`. `platform` is what it shares with
-        other gateways, or True for a new one."""
+        other gateways, or True for a new one. `signing_key` returns a key to start with."""
         self.platform = Platform() if platform is True else platform
         self.folder, self.port, self.host = folder, free_port(), host
         self.python = python_with(folder / "python", modules) if modules else OTTERWIKI_PYTHON
@@ -56,6 +59,7 @@ class Gateway:
         self.env = {name: text for name, text in os.environ.items() if not name.startswith("AWS_")}
         self.env |= (self.platform.env() if self.platform else {}) | (env or {})
         self.process = None
+        self.signing_key = signing_key
         #: A command that the program is run by.
         self.wrapper = []
         self.numbers = itertools.count(1)
@@ -88,6 +92,9 @@ class Gateway:
         return json.loads(self.cli(*args, "--json"))
 
     def start(self):
+        # A data folder that is there already is left alone, so a key that it has lost is missed.
+        if self.signing_key and not self.platform and not self.data.exists():
+            self.write_signing_key()
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen(
                 [*self.wrapper, BINARY, "serve", "--config", self.config],
@@ -98,6 +105,13 @@ class Gateway:
         with self.process.stdout as output:
             assert "running at" in output.readline().decode(), self.log()
         return self
+
+    def write_signing_key(self):
+        file = self.data / "keys/signing-0001.pem"
+        self.data.mkdir(0o700)
+        file.parent.mkdir(0o700)
+        file.touch(0o600)
+        file.write_bytes(self.signing_key())
 
     def stop(self, how=signal.SIGTERM):
         if self.process and self.process.poll() is None:
@@ -304,6 +318,13 @@ class Wiki:
 
     def workers(self):
         return self.gateway.workers(lambda folder: folder == str(self.folder))
+
+
+@functools.cache
+def reused_signing_key(number):
+    """The same key for the same number. Making a key is a fifth of a gateway's first start."""
+    key = rsa.generate_private_key(65537, 2048)
+    return key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
 
 
 def sql(database, statement, *values):
