@@ -150,7 +150,8 @@ def test_the_policy_alone_holds(uncleaned, page):
         assert not [frame for frame in page.frames[1:] if frame.url.startswith(wiki.url)], path
     assert preview(page, wiki, "/All").evaluate("window.ran") is None
 
-    assert not any("let options_" in wiki.bearer().get(path).text for path in paths)
+    agent = wiki.bearer()
+    assert not any("let options_" in agent.get(path).text for path in paths)
 
     page.goto(f"{wiki.url}/All")
     refused = """() => new Promise((resolve) => {
@@ -345,8 +346,9 @@ def test_mathjax_may_load_its_fonts_and_nothing_else_from_their_host(wiki, page)
         load = "src => document.body.append(Object.assign(document.createElement('script'), {src}))"
         page.evaluate(load, f"{fonts}..%2Fother/a.js")
     assert failed.value.failure == "csp"
+    agent = wiki.bearer()
     for way_out in ["..%2Fother/a.js", "a%252F..%252F..%252Fother.js", "a%5C..%5Cother.js"]:
-        assert wiki.bearer().get(f"/static/1/mathjax/cdn/{way_out}").status_code == 404
+        assert agent.get(f"/static/1/mathjax/cdn/{way_out}").status_code == 404
 
 
 def test_the_editor_and_the_other_forms_work(wiki, watched):

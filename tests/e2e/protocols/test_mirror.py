@@ -298,6 +298,8 @@ def test_one_persons_slow_remotes_hold_up_nobody_else(gateway, mirror, tmp_path)
     def hold(request):
         held.append(request.path)
         released.wait(120)
+        # Left open, the connection would keep the owner's next mirror waiting for git's timeout.
+        request.close_connection = True
 
     with https_server(tmp_path) as slow, contextlib.ExitStack() as afterwards:
         afterwards.callback(released.set)
