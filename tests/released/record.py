@@ -1,4 +1,4 @@
-"""Records a release for `test_releases.py`, from the binary that the tests would run.
+"""Records a release for `test_releases.py` and `test_docs.py`, from this binary and these docs.
 
 source tests/setup.sh && PYTHONPATH=tests python tests/released/record.py schema-N
 """
@@ -15,6 +15,7 @@ from pathlib import Path
 import jwt
 
 from harness.agents import Clone
+from harness.docs import documented_names
 from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, Gateway
 from harness.machine import ROOT, free_port, resolve_localhost_subdomains
 from harness.oauth import App
@@ -151,6 +152,7 @@ def tidy(entry):
 
 
 def record(to, scratch):
+    (to / "documented.txt").write_text("\n".join(documented_names(ROOT)) + "\n")
     (scratch / "a").mkdir(), (scratch / "b").mkdir()
     gateway = Gateway(scratch / "a", tables=with_every_tool()).start()
     try:
