@@ -77,13 +77,19 @@ def as_manager(client):
     return client
 
 
+def passed_the_gate(answer):
+    """The gate refuses with 401 if the credential has ended, and with 403 if the access has."""
+    assert answer.status_code in (200, 401, 403), answer.text
+    return answer.status_code == 200
+
+
 def link_in(message):
     return re.search(r"https?://\S+/auth/invite\S+", message)[0]
 
 
 def permissions_in(answer):
     """What the gateway told an upstream of the caller. Empty if the request never got there."""
-    if not answer.is_success or "json" not in answer.headers.get("content-type", ""):
+    if not passed_the_gate(answer) or "json" not in answer.headers.get("content-type", ""):
         return set()
     headers = dict(answer.json().get("headers", []))
     return set(headers.get("x-otterwiki-permissions", "").split(",")) - {""}
@@ -105,7 +111,7 @@ def new_token(person, wiki, role="viewer"):
 
 
 def works(wiki, token):
-    return wiki.gateway.anonymous().get(f"{wiki.url}/Home", headers=bearer(token)).is_success
+    return passed_the_gate(wiki.gateway.anonymous().get(f"{wiki.url}/Home", headers=bearer(token)))
 
 
 def bearer(token):

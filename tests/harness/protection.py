@@ -107,10 +107,10 @@ class RuledWiki(Wiki):
         published = self.published()
         assert [word for word in (SECRET, SECRET_NAME) if word in published] == []
 
-    def assert_refused(self, attempt, status=None):
+    def assert_refused(self, attempt, status):
         """Returns the answer. A refusal changes neither the pages nor the rules."""
         before, answer = (self.head(), self.rules()), attempt()
-        assert answer.status_code in ([status] if status else [403, 409, 422]), answer.text[:300]
+        assert answer.status_code == status, answer.text[:300]
         assert (self.head(), self.rules()) == before
         return answer
 

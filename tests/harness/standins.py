@@ -14,6 +14,7 @@ import jwt
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from .upstreams import Handler
+from .visitor import is_allowed
 
 SECRET = "s3cret+/="
 
@@ -30,10 +31,16 @@ def attempt(place):
     return place.anonymous().open("/auth/login?return_to=/auth/me")
 
 
+def cause_of_failure(gateway):
+    """Why the last sign-in failed. The page does not say, so any fault would give the same 502."""
+    gateway.flush_log()
+    return gateway.events("a sign-in failed")[-1]["error"]
+
+
 def user(gateway):
-    """Whom a sign-in makes the visitor, or None."""
+    """Whom a sign-in makes the visitor, or None if they are turned away."""
     landed = attempt(gateway)
-    return landed.json()["user"] if landed.status_code == 200 else None
+    return landed.json()["user"] if is_allowed(landed, 403) else None
 
 
 class Routed(Handler):

@@ -76,6 +76,12 @@ class Editor:
         return self.visitor.submit(self.page, "#saveform", follow, content=text, commit="Edit")
 
 
+def is_allowed(answer, refusal):
+    """Whether the status is 200. Any other must be `refusal`, or a fault would pass for one."""
+    assert answer.status_code in (200, refusal), answer.text
+    return answer.status_code == 200
+
+
 def html(response):
     return BeautifulSoup(response.text, "html.parser")
 

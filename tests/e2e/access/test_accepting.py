@@ -72,8 +72,8 @@ def test_one_that_removes_a_protected_page_and_writes_outside_needs_an_owner_to_
     padded = wiki.propose(removal, written("Padded", PAY + lines("padding", 30)))
     reworded = wiki.propose(removal, written("Reworded", f"They get {SECRET}."))
     for number, file in [(padded, "padded.md"), (reworded, "reworded.md")]:
-        wiki.assert_refused(lambda number=number: wiki.decide(number, INSIDER))
-        wiki.assert_refused(lambda number=number: wiki.decide(number, OWNER))
+        wiki.assert_refused(lambda number=number: wiki.decide(number, INSIDER), 409)
+        wiki.assert_refused(lambda number=number: wiki.decide(number, OWNER), 409)
         assert wiki.proposal(number)["would_publish"] == [file]
 
     def publish(who):
@@ -81,7 +81,7 @@ def test_one_that_removes_a_protected_page_and_writes_outside_needs_an_owner_to_
         return wiki.decide(reworded, who, publish=True, preview=shown)
 
     wiki.assert_refused(lambda: publish(INSIDER), 403)
-    wiki.assert_refused(lambda: wiki.decide(reworded, OWNER, publish=True))
+    wiki.assert_refused(lambda: wiki.decide(reworded, OWNER, publish=True), 422)
     wiki.assert_secrets_kept()
     publish(OWNER).raise_for_status()
     assert SECRET in wiki.text("Reworded", OUTSIDER)
@@ -90,11 +90,11 @@ def test_one_that_removes_a_protected_page_and_writes_outside_needs_an_owner_to_
 
 def test_an_owner_who_accepts_lends_no_power_to_move_things(wiki):
     wiki.hide(pages={"HR": "Contents", "HR/Pay": PAY, "Club/Rota": "Who brings cake."})
-    for old, new in [("HR/Pay", "Wages"), ("HR", "Elsewhere")]:
+    for old, new, status in [("HR/Pay", "Wages", 409), ("HR", "Elsewhere", 403)]:
         number = wiki.propose({"action": "rename", "path": old, "new_path": new})
         if old == "HR":
             wiki.rename("Club", new)
-        wiki.assert_refused(lambda number=number: wiki.decide(number))
+        wiki.assert_refused(lambda number=number: wiki.decide(number), status)
     assert wiki.text("Elsewhere/Rota", OUTSIDER)
 
     # Its author may rename the whole of it to a name that holds nothing.
@@ -115,7 +115,7 @@ def test_it_cannot_be_accepted_while_its_author_could_not_make_it(gateway, wiki)
     ]:
         gateway.cli(*take_away)
         try:
-            wiki.assert_refused(lambda: wiki.decide(number))
+            wiki.assert_refused(lambda: wiki.decide(number), 409)
             assert not wiki.proposal(number)["can_accept"]
         finally:
             gateway.cli(*give_back)

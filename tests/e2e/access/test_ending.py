@@ -15,7 +15,7 @@ from harness.people import (
     script_of,
     works,
 )
-from harness.visitor import html
+from harness.visitor import html, is_allowed
 
 STAFFER = "sam@example.com"
 DAY = 86_400
@@ -68,10 +68,10 @@ def test_a_restore_ends_sessions_and_holds_every_other_credential(make_gateway, 
 
     def working():
         return {
-            "kept": wiki.api(kept).get("/pages").is_success,
-            "revoked": wiki.api(revoked).get("/pages").is_success,
-            "client": rpc(wiki.bearer(tokens["access_token"]), "ping").is_success,
-            "script": script.get("/api/wikis").is_success,
+            "kept": is_allowed(wiki.api(kept).get("/pages"), 401),
+            "revoked": is_allowed(wiki.api(revoked).get("/pages"), 401),
+            "client": is_allowed(rpc(wiki.bearer(tokens["access_token"]), "ping"), 401),
+            "script": is_allowed(script.get("/api/wikis"), 401),
             "link": wiki.anonymous().open(link).text.count("page-wrapper") > 0,
             "session": session.me()["authenticated"],
         }
@@ -86,7 +86,9 @@ def test_a_restore_ends_sessions_and_holds_every_other_credential(make_gateway, 
     assert "cannot know" in restore()
     assert not any(working().values())
     assert "restore" in wiki.api(kept).get("/pages").text
-    assert not app.refresh(tokens).is_success
+    refused = app.refresh(tokens)
+    assert (refused.status_code, refused.json()["error"]) == (400, "invalid_grant")
+    assert "held after a restore" in refused.text
 
     held = {one["name"]: one["id"] for one in gateway.listing("held", "list")}
     assert gateway.manager(EDITOR).post(f"/api/me/held/{held['Kept']}/confirm").status_code == 404
@@ -111,7 +113,8 @@ def test_a_narrower_config_refuses_credentials_and_keeps_them_for_30_days(compan
     token, script = new_token(staffer, wiki), script_of(gateway, STAFFER)
 
     def working():
-        return {works(wiki, token), script.get("/api/me").is_success, staffer.me()["authenticated"]}
+        script_works = is_allowed(script.get("/api/me"), 401)
+        return {works(wiki, token), script_works, staffer.me()["authenticated"]}
 
     for days, is_kept in ((29, True), (30, False)):
         gateway.configure(auth=REST, tables=company.tables)

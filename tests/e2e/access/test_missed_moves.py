@@ -122,7 +122,7 @@ def test_a_save_is_handed_back_if_its_page_was_published_meanwhile(wiki):
     editor = wiki.browser(INSIDER).edit("HR/Party")
     wiki.rename("HR/Party", "Party")
     wiki.free("Party")
-    answer = wiki.assert_refused(lambda: editor.save(f"On Friday.\n\nWith {SECRET}.\n"))
+    answer = wiki.assert_refused(lambda: editor.save(f"On Friday.\n\nWith {SECRET}.\n"), 409)
     assert SECRET in answer.text
     assert "more people can read it now" in answer.text
     assert wiki.text("Party", OUTSIDER) == "On Friday.\n"

@@ -40,7 +40,7 @@ def test_a_freed_name_is_open_and_its_past_is_sealed_until_an_owner_opens_that_t
     assert len(wiki.rest(OUTSIDER).get("/pages/HR/Pay/history").json()["history"]) == 1
     assert SECRET in wiki.clone(INSIDER).git("log", "--patch")
     # Outsiders would be left with no page at all there.
-    wiki.assert_refused(lambda: wiki.put("HR/Pay", PAY, INSIDER))
+    wiki.assert_refused(lambda: wiki.put("HR/Pay", PAY, INSIDER), 403)
 
     owner, address = wiki.manager(OWNER), f"{wiki.route}/protections/HR"
     wiki.assert_refused(lambda: owner.delete(address), 404)
@@ -84,7 +84,7 @@ def test_work_from_before_a_name_was_freed_is_not_published_there(wiki):
     assert wiki.rest(OUTSIDER).get("/proposals").json()["proposals"] == []
     assert SECRET in wiki.proposal(number, CONTRIBUTOR)["diff"]
     for who in (INSIDER, OWNER):
-        wiki.assert_refused(lambda who=who: wiki.decide(number, who))
+        wiki.assert_refused(lambda who=who: wiki.decide(number, who), 409)
     wiki.assert_secrets_kept()
 
     start_again(clone).commit({"hr/fresh.md": "Written in the open."}).push()

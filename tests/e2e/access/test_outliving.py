@@ -6,10 +6,11 @@ from harness.gateway import DEV_AUTH, OWNER, PEOPLE, Gateway
 from harness.git_servers import TOKEN, https_server
 from harness.machine import wait_for
 from harness.oauth import App
+from harness.people import passed_the_gate
 from harness.protection import INSIDER, OUTSIDER, PAY, SECRET, RuledWiki
 from harness.repositories import git
 from harness.tls import CA
-from harness.visitor import Visitor
+from harness.visitor import Visitor, is_allowed
 
 AUTH = f"{DEV_AUTH}\npause_after_days = 30"
 SCIM_KEY = "a-scim-key-for-tests"
@@ -52,7 +53,7 @@ def as_an_owner(wiki, who):
     def what_works():
         shows = SECRET in wiki.anonymous().open(link).text
         assert any(one["works"] for one in wiki.links()) == shows
-        return wiki.rest(token).get("/pages/HR/Pay").is_success, shows
+        return passed_the_gate(wiki.rest(token).get("/pages/HR/Pay")), shows
 
     assert what_works() == (True, True)
     return what_works
@@ -81,7 +82,8 @@ def test_a_consent_and_a_watch_pause_with_their_person(gateway, mailbox):
     assert client.get("/pages").is_success
 
     pause(gateway, AWAY)
-    assert not client.get("/pages").is_success
+    refused = client.get("/pages")
+    assert (refused.status_code, "Paused" in refused.json()["error"]) == (401, True)
     # The second letter to the other watcher shows that the first change has been dealt with.
     for page in ("First", "Second"):
         wiki.write({page: "News."})
@@ -142,7 +144,8 @@ def test_with_collaborators_tokens_off_a_demoted_owners_token_stops(wiki):
     }
 
     def working():
-        return [name for name, token in tokens.items() if wiki.rest(token).get("/pages").is_success]
+        answers = {name: wiki.rest(token).get("/pages") for name, token in tokens.items()}
+        return [name for name, answer in answers.items() if is_allowed(answer, 403)]
 
     wiki.cli("grant", DEMOTED, "editor", "--no-mail")
     assert working() == list(tokens)

@@ -83,7 +83,8 @@ def test_a_write_that_waited_for_the_lock_is_held_to_the_first_rule(gateway, wik
             wiki.cli("protect", "Plan")
         finally:
             gateway.process.send_signal(signal.SIGCONT)
-    assert late.result().is_error
+    # It was judged when there was no rule, so it is sent back to be made again.
+    assert (late.result().status_code, late.result().json()["error"]) == (503, "The wiki is busy")
     assert (wiki.head(), wiki.names()) == (head, {"plan"})
 
 

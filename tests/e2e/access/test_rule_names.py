@@ -214,7 +214,7 @@ def test_a_rule_has_at_most_500_names(wiki):
     subprocess.run(command, input=script, text=True, cwd=clone.path, env=GIT_ENV, check=True)
     clone.push()
     assert len(wiki.names()) == 500
-    wiki.assert_refused(lambda: wiki.try_rename("Name499", "Another", INSIDER))
+    wiki.assert_refused(lambda: wiki.try_rename("Name499", "Another", INSIDER), 403)
     wiki.rename("Name499", "Name0", INSIDER)
 
 

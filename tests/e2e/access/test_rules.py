@@ -276,8 +276,11 @@ def test_quotas_count_the_whole_wiki(make_gateway):
     gateway.cli("protect", wiki.slug, "Hidden")
     editor = wiki.sign_in(EDITOR)
     assert editor.save("Third", "x").status_code == 302
-    assert editor.save("Fourth", "x").status_code in (402, 403)
-    assert not api(wiki, EDITOR).put("/pages/Fourth", json={"content": "x"}).is_success
+    for refused in [
+        editor.save("Fourth", "x"),
+        api(wiki, EDITOR).put("/pages/Fourth", json={"content": "x"}),
+    ]:
+        assert (refused.status_code, "allows 3 pages" in refused.text) == (403, True)
     assert editor.get("/Fourth").status_code == 404
     wiki.assert_sound()
 
@@ -300,7 +303,7 @@ def test_the_management_api_keeps_rules(gateway, wiki):
     owner, address = gateway.manager(OWNER), f"/api/wikis/{wiki.slug}/protections"
     assert owner.post(address, json={"path": "A/B", "writers": []}).status_code == 201
     assert owner.post(address, json={"path": "C", "readers": ["team:none"]}).status_code == 404
-    assert owner.post(address, json={"path": "C", "readers": ["not one"]}).is_client_error
+    assert owner.post(address, json={"path": "C", "readers": ["not one"]}).status_code == 422
     first = owner.get(address).json()["protections"][0]
     assert (first["path"], first["readers"], first["writers"]) == ("A/B", None, [])
     assert owner.delete(f"{address}/a/b").is_success

@@ -46,11 +46,11 @@ def test_pictures_from_other_folders_load_and_nothing_else_of_those_folders(wiki
     sources = [
         one["src"] for one in html(guest.open(wiki.cli("share", "Flyer"))).select("article img")
     ]
-    assert [guest.get(one).is_success for one in sources] == [True, True, False]
+    assert [guest.get(one).status_code for one in sources] == [200, 200, 401]
     assert loading() == {"logo", "map"}
     for path in ("/Media", "/Media/Notes", "/Media/attachments", "/Media/history", "/-/index"):
         answer = guest.get(path)
-        assert answer.is_client_error, path
+        assert answer.status_code == 401, path
         assert not any(word in answer.text for word in (SECRET, "unused"))
 
     # Each link that the guest holds brings its own, and takes none away.
@@ -114,11 +114,11 @@ def test_a_protected_page_is_moved_under_a_link_only_by_an_owner_who_publishes_i
     guest, owner = wiki.anonymous(), wiki.browser(OWNER)
     guest.open(wiki.cli("share", "HR/Brief", "--subpages")).raise_for_status()
     for who in (INSIDER, OWNER):
-        wiki.assert_refused(lambda who=who: wiki.try_rename("HR/Pay", "HR/Brief/Pay", who))
+        wiki.assert_refused(lambda who=who: wiki.try_rename("HR/Pay", "HR/Brief/Pay", who), 403)
     move(wiki.clone(INSIDER), "hr/pay.md", "hr/brief/pay.md").commit({}).refused()
     wiki.rename("HR/Pay", "HR/Wages", INSIDER)
     fields = {"new_pagename": "HR/Brief/Wages"}
-    wiki.assert_refused(lambda: owner.send_form("/HR/Wages/rename", **fields))
+    wiki.assert_refused(lambda: owner.send_form("/HR/Wages/rename", **fields), 403)
     assert owner.send_form("/HR/Wages/rename", publish="1", **fields).is_redirect
     assert SECRET in guest.get("/HR/Brief/Wages").text
     assert wiki.text("HR/Brief/Wages", OUTSIDER) is None

@@ -64,6 +64,6 @@ def test_a_save_that_an_older_symlink_would_lead_out_of_its_rule_is_handed_back(
     add_symlinks(wiki.repo, {"team": "shop"})
     wiki.commit({})
     owner = wiki.browser(OWNER)
-    assert SECRET in wiki.assert_refused(lambda: owner.save("Team/Staff/Pay", PAY)).text
+    assert SECRET in wiki.assert_refused(lambda: owner.save("Team/Staff/Pay", PAY), 403).text
     assert owner.save("Team/Lunch", "At noon.").is_redirect
     wiki.assert_secrets_kept()

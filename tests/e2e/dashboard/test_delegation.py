@@ -144,7 +144,7 @@ def test_a_management_token_opens_no_page_and_gets_no_credential(make_gateway):
         "/app/account",
         "/oauth/authorize",
     ]:
-        assert script.get(url).status_code in (401, 404), url
+        assert script.get(url).status_code == 401, url
     body = {
         "name": "More",
         "email": OPERATOR,

@@ -37,8 +37,8 @@ def test_a_stale_tab_does_not_put_a_reader_back_in_a_rule(gateway, wiki, owner):
     gateway.cli("grant", wiki.slug, STRANGER, "viewer")
     typed = form_fields(html(stale).select_one(form("Protect")))["readers"]
     owner.submit(stale, form("Protect"), readers=f"{typed}, {STRANGER}").raise_for_status()
-    reads = [wiki.sign_in(who).get("/Vault").is_success for who in (EDITOR, VIEWER, STRANGER)]
-    assert reads == [True, False, True]
+    reads = [wiki.sign_in(who).get("/Vault").status_code for who in (EDITOR, VIEWER, STRANGER)]
+    assert reads == [200, 404, 200]
 
 
 def test_a_stale_tab_does_not_give_a_right_back(gateway, wiki, page):
@@ -151,7 +151,7 @@ def test_a_form_sent_after_its_session_ended_keeps_what_was_typed(gateway, wiki)
     assert "bearer" not in ended.text.lower()
     back = owner.sign_in(OWNER).submit(ended)
     assert form_fields(html(back).select_one(form("Invite")))["subject"] == STRANGER
-    assert not wiki.sign_in(STRANGER).get("/Home").is_success
+    assert wiki.sign_in(STRANGER).get("/Home").status_code == 403
     owner.submit(back, form("Invite")).raise_for_status()
     assert wiki.sign_in(STRANGER).get("/Home").is_success
 

@@ -68,7 +68,9 @@ def test_every_route_is_refused_to_all_but_owners_and_operators(gateway, wiki, o
                     form = body | {"do": operation["operationId"], "disabled": "true"}
                     form["confirmed"] = "true"
                     form["csrf_token"] = client.headers["X-CSRF-Token"]
-                    assert client.send_form("/app", **form).status_code in (403, 404), form
+                    # No form can name an operation that only reads.
+                    status = 404 if method == "get" else 403
+                    assert client.send_form("/app", **form).status_code == status, form
             if method == "get" and not is_operators and not template.endswith("/archive"):
                 schema = operation["responses"]["200"]["content"]["application/json"]["schema"]
                 jsonschema.validate(ok(owner.get(url)), schema)
@@ -171,7 +173,7 @@ def test_a_request_for_access_is_seen_and_answered(gateway, wiki, owner):
         else:
             ok(owner.post(grants, json={"subject": f"user:{request['user']}"}))
         assert ok(owner.get(grants))["requests"] == []
-        assert stranger.get("/Home").is_success == (answer == "accept")
+        assert stranger.get("/Home").status_code == (200 if answer == "accept" else 403)
     assert stranger.send_form("/auth/request-access").status_code == 403
 
 

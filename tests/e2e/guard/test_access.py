@@ -59,7 +59,8 @@ def test_the_matrix_of_caller_visibility_and_action(stage, caller):
         head = wiki.git("rev-parse", "HEAD")
         status = client.request(method, path, headers=SAME_ORIGIN, **request).status_code
         if right in rights:
-            assert status in (200, 302), (method, path)
+            redirects = effect == "commit" or (right, method) == ("admin", "POST")
+            assert status == (302 if redirects else 200), (method, path)
         else:
             assert status == (403 if is_known else 401), (method, path)
         assert (wiki.git("rev-parse", "HEAD") != head) == bool(effect and right in rights), path

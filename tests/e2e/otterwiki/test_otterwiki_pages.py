@@ -42,6 +42,25 @@ def test_the_menus_fit_who_is_looking(gateway):
     assert "server_name" not in admin.text
 
 
+def status_of_link(path, who):
+    """The status of a link that the crawl below finds."""
+    is_editor = path.endswith("?edit")
+    if is_editor and who in (None, VIEWER):
+        return 403 if who else 401
+    if path == "/Home/broken.png?thumbnail":
+        return 415
+    if re.match(r"/Latin(/blame|/source|\?edit)", path):
+        return 422
+    # Otterwiki links to an attachment as to a page, a folder has no page, and a GET of a form's
+    # address names a page. None of these exists, though Otterwiki shows their forms.
+    no_page = r"/(Missing|Home/(Dot|Broken)\.?Png|guide/\w+|delete|rename)\b"
+    is_form = is_editor or re.search(r"./(delete|rename)$", path)
+    if re.match(no_page, path) and not is_form:
+        return 404
+    # Otterwiki takes a page that it cannot read for one that is not there.
+    return 404 if path == "/Latin/history" else 200
+
+
 @pytest.mark.parametrize("who", [None, VIEWER, EDITOR, OWNER])
 def test_no_link_or_form_that_otterwiki_shows_leads_to_a_500(gateway, who):
     wiki = gateway.new_wiki("--visibility", "public")
@@ -63,10 +82,8 @@ def test_no_link_or_form_that_otterwiki_shows_leads_to_a_500(gateway, who):
             continue
         seen.add(kind)
         page = client.get(url)
-        assert page.status_code < 500, url
-        if page.is_redirect:
-            queue.append(urljoin(url, page.headers["location"]))
-        elif "text/html" in page.headers.get("content-type", ""):
+        assert page.status_code == status_of_link(url.removeprefix(wiki.url), who), url
+        if "text/html" in page.headers.get("content-type", ""):
             document = html(page)
             for link in document.select("[href], [src]"):
                 queue.append(
@@ -84,7 +101,10 @@ def test_no_link_or_form_that_otterwiki_shows_leads_to_a_500(gateway, who):
     # Twice, as from a second tab: by then the page may be gone.
     for action, fields in [*forms.values()] * 2:
         answer = client.send_form(action, follow=True, **fields)
-        assert answer.status_code < 500, (action, fields)
+        # The forms come in the crawl's order, so an earlier one may have deleted this one's page.
+        if_deleted = 409 if action.endswith("/save") else 404
+        can_delete = who in (EDITOR, OWNER)
+        assert answer.status_code in ((200, if_deleted) if can_delete else (200,)), (action, fields)
     wiki.assert_sound()
 
 

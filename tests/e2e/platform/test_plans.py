@@ -83,7 +83,8 @@ def writer(wiki, way):
             answer = client.post(
                 "/api/v1/pages/Home/attachments", json={"filename": name, "content": encoded}
             )
-        assert answer.status_code in (201, 302, 403), answer.text
+        # The caller checks which of the two it should have been.
+        assert answer.status_code in (201 if way == "rest" else 302, 403), answer.text
         return answer.text if answer.status_code == 403 else None
 
     return write

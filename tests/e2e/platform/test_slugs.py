@@ -60,18 +60,23 @@ def test_no_acknowledged_write_is_lost_to_a_rename(gateway):
     numbers, token = itertools.count(), wiki.token()
     sides = [Wiki(gateway, slug) for slug in ("left", "right")]
 
-    def work(write):
+    refusals = set()
+
+    def work(write, success):
         while not done.is_set():
             for side in sides:
-                if write(side, name := f"p{next(numbers)}").status_code in (201, 302):
+                status = write(side, name := f"p{next(numbers)}").status_code
+                if status == success:
                     acknowledged.append(f"{name}.md")
+                else:
+                    refusals.add(status)
 
     ways = [
-        lambda side, name: side.bearer(token).save(name, name),
-        lambda side, name: side.api(token).put(f"/pages/{name}", json={"content": name}),
+        (lambda side, name: side.bearer(token).save(name, name), 302),
+        (lambda side, name: side.api(token).put(f"/pages/{name}", json={"content": name}), 201),
     ]
     with ThreadPoolExecutor(2) as pool:
-        working = [pool.submit(work, way) for way in ways]
+        working = [pool.submit(work, write, success) for write, success in ways]
         try:
             for old, new in [("left", "right"), ("right", "left")] * 2:
                 enough = len(acknowledged) + 6
@@ -82,6 +87,11 @@ def test_no_acknowledged_write_is_lost_to_a_rename(gateway):
         [one.result() for one in working]
     assert set(acknowledged) <= set(wiki.git("ls-files").split())
     wiki.assert_sound()
+    # A slug is unknown until the wiki first has it, and redirects once the wiki has left it. A
+    # write that the rename overtakes is told to try again.
+    assert refusals - {500} <= {404, 307, 503}
+    if 500 in refusals:
+        pytest.xfail("a write answers 500 if the wiki's folder is renamed after it was routed")
 
 
 @pytest.mark.one_machine

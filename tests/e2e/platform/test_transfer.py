@@ -199,18 +199,18 @@ def test_a_backup_taken_under_write_load_restores_whole(make_gateway, tmp_path):
     browser, api, numbers = wiki.sign_in(EDITOR), wiki.api(), itertools.count()
     acknowledged, done = [], threading.Event()
 
-    def work(write):
+    def work(write, status):
         while not done.is_set():
-            assert write(name := f"p{next(numbers)}").status_code in (201, 302)
+            assert write(name := f"p{next(numbers)}").status_code == status
             acknowledged.append(name)
 
     ways = [
-        lambda name: browser.save(name, name),
-        lambda name: api.put(f"/pages/{name}", json={"content": name}),
+        (lambda name: browser.save(name, name), 302),
+        (lambda name: api.put(f"/pages/{name}", json={"content": name}), 201),
     ]
     with ThreadPoolExecutor(2) as pool:
         try:
-            working = [pool.submit(work, way) for way in ways]
+            working = [pool.submit(work, write, status) for write, status in ways]
             wait_for(lambda: len(acknowledged) > 5, "some writes")
             before, backup = list(acknowledged), gateway.run("backup", file)
         finally:

@@ -83,7 +83,7 @@ def test_its_token_is_good_nowhere_else_and_no_other_is_good_there(gateway, wiki
         agent_of(gateway, token).get("/api/wikis"),
         agent_of(gateway, token).get("/api/me/search?q=falcon"),
     ]:
-        assert answer.status_code in (401, 404), answer.url
+        assert answer.status_code == 401, answer.url
     assert run_git(gateway.folder, "ls-remote", git_url(wiki, token)).returncode != 0
     person = gateway.manager(EDITOR)
     script = gateway.cli("management-token", "create", "--user", EDITOR, "--name", "Script")

@@ -61,8 +61,10 @@ def test_protocol_2_and_gzip_are_spoken(wiki):
     for service in ("upload", "receive"):
         garbage = client.post(f"/.git/git-{service}-pack", content=b"zzzz", headers=headers)
         assert garbage.status_code == 400
-    for path in ("info/refs", "config", "HEAD", "objects/info/packs"):
-        assert client.get(f"/.git/{path}").status_code in (400, 404)
+    dumb = client.get("/.git/info/refs")
+    assert (dumb.status_code, "smart protocol" in dumb.text) == (400, True)
+    for path in ("config", "HEAD", "objects/info/packs"):
+        assert client.get(f"/.git/{path}").status_code == 404
 
 
 def test_fetch_needs_read_and_push_needs_write_and_upload(gateway, wiki):

@@ -129,7 +129,7 @@ def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):
         assert "507" in clone.commit({"pushed.md": "text"}).refused()
         assert "before" in editor.get("/Page").text
         assert api.get("/pages/Page").json()["content"] == "before\n"
-        assert asleep.anonymous().get("/Home").status_code in (200, 507)
+        assert asleep.anonymous().get("/Home").status_code == 507
 
         (data / "filler").unlink()
         clone.push()
@@ -153,10 +153,11 @@ def test_a_corrupt_wiki_leaves_the_others_running(make_gateway):
         file.chmod(0o600)
         file.write_text("garbage")
     gateway.start()
-    for wiki in broken:
+    # Otterwiki cannot start without its database or its HEAD. It starts without its objects.
+    for wiki, changelog, file in zip(broken, [503, 503, 500], [503, 503, 404], strict=True):
         assert wiki.anonymous().get("/api/v1/pages").status_code == 500
-        assert wiki.anonymous().get("/-/changelog").status_code in (200, 404, 500, 503)
-        assert wiki.anonymous().get("/Home/a.png").status_code in (404, 500, 503)
+        assert wiki.anonymous().get("/-/changelog").status_code == changelog
+        assert wiki.anonymous().get("/Home/a.png").status_code == file
     assert sound.sign_in(EDITOR).save("Page", "text").status_code == 302
     assert sound.api().get("/pages/Page").status_code == 200
     assert gateway.anonymous().get("/readyz").status_code == 200

@@ -173,7 +173,8 @@ def test_a_rename_to_a_path_that_git_cannot_reach_is_rolled_back(wiki):
     head, editor = wiki.git("rev-parse", "HEAD"), wiki.sign_in(EDITOR)
     room = 4050 - len(str(wiki.repo))
     name = (("d" * 199 + "/") * 21)[:room].strip("/")
-    assert editor.send_form("/P/rename", new_pagename=name).is_error
+    refused = editor.send_form("/P/rename", new_pagename=name)
+    assert (refused.status_code, "That cannot be stored" in refused.text) == (400, True)
     assert wiki.git("rev-parse", "HEAD") == head
     assert {name: (wiki.repo / name).read_text() for name in files} == files
     assert editor.save("P", "more").status_code == 302
@@ -193,12 +194,12 @@ def test_a_refused_revert_that_put_folders_in_a_files_place_is_rolled_back(wiki)
 
 def test_a_name_that_cannot_be_saved_is_refused_before_anything_is_typed(wiki):
     editor = wiki.sign_in(EDITOR)
-    for refused in [
-        editor.send_form("/-/create", follow=True, pagename="Q: x"),
-        editor.send_form("/Home/rename", new_pagename="Q: x"),
-        wiki.api().post("/pages/Home/rename", json={"new_path": "Q: x"}),
+    for refused, status in [
+        (editor.send_form("/-/create", follow=True, pagename="Q: x"), 400),
+        (editor.send_form("/Home/rename", new_pagename="Q: x"), 400),
+        (wiki.api().post("/pages/Home/rename", json={"new_path": "Q: x"}), 422),
     ]:
-        assert (refused.is_client_error, "for a drive" in refused.text) == (True, True)
+        assert (refused.status_code, "for a drive" in refused.text) == (status, True)
     assert editor.save("FAQ/Q: x", "text").status_code == 302
 
 

@@ -109,7 +109,7 @@ def test_writes_share_one_rate_by_every_way_in(gateway, wiki, limit):
     assert wiki.git("rev-parse", "HEAD") == head
     read = {"name": "read_note", "arguments": {"path": "Tool"}}
     assert rpc(agent, "tools/call", read).status_code == browser.get("/Tool").status_code == 200
-    assert manager.post("/auth/logout").status_code < 400
+    assert manager.post("/auth/logout").status_code == 303
     assert wiki.sign_in(EDITOR).save("Other", "text").status_code == 302
 
 

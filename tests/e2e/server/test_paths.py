@@ -173,6 +173,15 @@ def test_a_crawl_never_leaves_the_path(gateway, wiki):
     owner, seen, kinds = wiki.sign_in(OWNER), set(), set()
     starts = ("", "/sitemap.xml", "/-/changelog/feed.atom", "/manifest.webmanifest", "/-/help")
     waiting = [wiki.url + one for one in starts] + [f"{gateway.url}/app/wikis/{wiki.slug}"]
+
+    def status_of(url):
+        path = url.removeprefix(wiki.url)
+        # These name no page. The last three are the addresses of forms and of a script's request.
+        no_page = r"/(Nothing(%20Yet)?|delete|rename|auth/passkey/options)(/attachments)?"
+        if re.fullmatch(no_page, path):
+            return 404
+        return {"": 307, "/mcp": 303, "/auth/login": 303}.get(path.partition("?")[0], 200)
+
     while waiting:
         url = waiting.pop()
         kind = re.sub(r"[0-9a-f]{6,}|\?.*", "", url) + "?" * ("?edit" in url)
@@ -182,7 +191,7 @@ def test_a_crawl_never_leaves_the_path(gateway, wiki):
         kinds.add(kind)
         assert len(kinds) < 300, url
         answer = owner.get(url, headers={"Accept": "text/html", "Sec-Fetch-Mode": "navigate"})
-        assert answer.status_code in (200, 302, 303, 307, 403, 404, 405), url
+        assert answer.status_code == status_of(url), url
         found = [answer.headers.get("location", "")]
         if re.search(r"/Links/(a/)?a.html(/\w+|\?.*)?$", url):
             assert answer.text == PAGE

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from harness import peers
 from harness.gateway import sql
 from harness.machine import free_port
-from harness.standins import OwnPds
+from harness.standins import OwnPds, cause_of_failure
 from harness.upstreams import serving
 from harness.visitor import html
 
@@ -134,14 +134,16 @@ def test_a_did_web_and_a_handle_in_dns(platform, own):
 def test_a_server_cannot_claim_someone_elses_did(platform, pds, own):
     victim = pds.account("victim.test")["did"]
     gateway = platform(f'allow = ["{victim}", "@victim.test"]')
-    for lies, status in [
-        ({"sub": victim}, 403),
-        ({"handle": "victim.test"}, 403),
-        ({"id": victim, "sub": victim}, 502),
-        ({"issuer": pds.url, "iss": pds.url, "sub": victim}, 502),
+    for lies in [{"sub": victim}, {"handle": "victim.test"}]:
+        own.lies = lies
+        assert attempt(gateway, own.did).status_code == 403, lies
+    for lies, cause in [
+        ({"id": victim, "sub": victim}, "is another DID's"),
+        ({"issuer": pds.url, "iss": pds.url, "sub": victim}, "claims another's name"),
     ]:
         own.lies = lies
-        assert attempt(gateway, own.did).status_code == status, lies
+        assert attempt(gateway, own.did).status_code == 502, lies
+        assert cause in cause_of_failure(gateway)
     assert gateway.listing("user", "list") == []
 
     gateway = platform("open_signup = true")
@@ -153,6 +155,7 @@ def test_a_server_cannot_claim_someone_elses_did(platform, pds, own):
 def test_a_typed_name_cannot_reach_a_private_address(platform, own):
     gateway = platform("open_signup = true", outbound="")
     assert attempt(gateway, own.did).status_code == 502
+    assert "not a public HTTPS address" in cause_of_failure(gateway)
     page = attempt(gateway, f'"><b>127.0.0.1:{own.port}')
     assert html(page).select_one("[name=handle]")["value"].startswith('"><b>')
     assert own.seen == []

@@ -12,7 +12,7 @@ from playwright.sync_api import expect
 
 from harness.gateway import Gateway
 from harness.peers import provider_table
-from harness.standins import Github, Issuer, attempt, new_key, user
+from harness.standins import Github, Issuer, attempt, cause_of_failure, new_key, user
 from harness.upstreams import serving
 
 ALLOW = 'allow = ["domain:example.com"]'
@@ -138,6 +138,7 @@ def test_a_provider_that_is_wrong_or_slow_gets_a_page_that_says_so(preset, issue
     issuer.metadata = {"issuer": "https://other.example"}
     gateway = preset("oidc")
     assert attempt(gateway).status_code == 502
+    assert "calls itself" in cause_of_failure(gateway)
     assert "calls itself" in gateway.refused("check")
 
     with socket.create_server(("127.0.0.1", 0)) as silent, ThreadPoolExecutor() as pool:

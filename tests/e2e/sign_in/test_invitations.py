@@ -198,7 +198,7 @@ def test_a_withdrawn_invitation_says_so_and_lets_nobody_in(company, how):
     page = visitor.open(link)
     assert "withdrawn" in page.text
     assert "signs you in" not in page.text
-    assert visitor.send_form("/auth/invite", **query_of(link)).is_client_error
+    assert visitor.send_form("/auth/invite", **query_of(link)).status_code == 410
     assert not visitor.me()["authenticated"]
 
 

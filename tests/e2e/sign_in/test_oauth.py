@@ -27,8 +27,9 @@ def status(wiki, tokens):
 
 
 def error(response):
-    assert response.status_code in (400, 401), response.text
-    return response.json()["error"]
+    code = response.json()["error"]
+    assert response.status_code == (401 if code == "invalid_client" else 400), response.text
+    return code
 
 
 def test_discovery_leads_from_a_401_to_keys_that_verify_a_token(gateway, wiki, app):

@@ -59,7 +59,10 @@ def test_a_client_with_only_private_key_jwt_connects_and_must_always_sign(wiki, 
         assert "client_secret" not in app.registration
     else:
         app = documented(wiki, site, **keys)
-    assert app.redeem("guessed", **signed(app)).status_code in (400, 401)
+    # A registered client is known before any consent, and one with a document is not.
+    expected = (401, "invalid_client") if how == "registered" else (400, "invalid_grant")
+    guess = app.redeem("guessed", **signed(app))
+    assert (guess.status_code, guess.json()["error"]) == expected
     assert site.seen == []
     code = app.consent()["code"]
     assert app.redeem(code).json()["error"] == "invalid_client"

@@ -159,13 +159,17 @@ def test_a_false_answer_makes_no_passkey_and_signs_nobody_in(gateway, email):
         {"flags": Key.PRESENT},
         {"flags": Key.VERIFIED},
     ]
+
+    def assert_refused(client, fault):
+        status, cause = (400, "is used up") if "challenge" in fault else (403, "was not accepted")
+        assert (client.last.status_code, cause in client.last.text) == (status, True), fault
+        assert not client.me()["authenticated"], fault
+
     for fault in faults:
-        client = key.accept(link, **fault)
-        assert (client.last.is_client_error, client.me()["authenticated"]) == (True, False), fault
+        assert_refused(key.accept(link, **fault), fault)
     assert key.accept(link).me()["authenticated"]
     for fault in faults:
-        client = key.sign_in(**fault)
-        assert (client.last.is_client_error, client.me()["authenticated"]) == (True, False), fault
+        assert_refused(key.sign_in(**fault), fault)
     for name, value in [
         ("secret", Key(gateway).secret),
         ("handle", b"other"),

@@ -8,7 +8,7 @@ import pytest
 from harness.gateway import OWNER
 from harness.machine import free_port
 from harness.peers import provider_table
-from harness.standins import SECRET, Github, Issuer, attempt, new_key, user
+from harness.standins import SECRET, Github, Issuer, attempt, cause_of_failure, new_key, user
 from harness.tls import CA
 from harness.upstreams import serving
 
@@ -314,3 +314,4 @@ def test_userinfo_that_is_down_stops_only_those_whose_token_lacks_something(gate
     assert user(gateway)["email"] == "ann@example.com"
     issuer.claims = {"sub": "2"}
     assert attempt(gateway).status_code == 502
+    assert "Connection refused" in cause_of_failure(gateway)

@@ -10,7 +10,7 @@ from harness.oauth import App
 from harness.peers import provider_table
 from harness.standins import Issuer, attempt
 from harness.upstreams import serving
-from harness.visitor import Visitor
+from harness.visitor import Visitor, is_allowed
 
 KEY, API_KEY = "a-scim-key-for-tests", "an-api-key-for-tests"
 ENV = {"OTTERGATE_SCIM_KEY": KEY, "OTTERGATE_API_KEY": API_KEY}
@@ -71,7 +71,7 @@ def test_only_its_own_key_opens_it_and_that_opens_nothing_else(gateway, wiki, ma
     assert gateway.anonymous().get("/scim/v2/Schemas").status_code == 401
     assert wiki.api(KEY).get("/pages").status_code == 401
     assert Scim(gateway).get(f"{gateway.url}/api/wikis").status_code == 401
-    assert Scim(make_gateway().start()).get("/Users").status_code in (401, 404)
+    assert Scim(make_gateway().start()).get("/Users").status_code == 404
     assert "internal API key" in make_gateway(env=ENV | {"OTTERGATE_API_KEY": KEY}).refused("check")
 
 
@@ -200,7 +200,7 @@ def test_groups_give_and_take_access_at_once(gateway, wiki, scim):
         ({"op": "replace", "value": {"id": group["id"], "displayName": "Others"}}, [False, False]),
     ]:
         scim.change(group, operation)
-        assert [one.get("/Home").is_success for one in people] == can_read, operation
+        assert [is_allowed(one.get("/Home"), 403) for one in people] == can_read, operation
     gateway.cli("grant", wiki.slug, "group:g-1", "viewer")
     assert people[0].get("/Home").is_success
     (found,) = scim.find("Group", 'displayName eq "others"', excludedAttributes="members")
@@ -211,7 +211,7 @@ def test_groups_give_and_take_access_at_once(gateway, wiki, scim):
         == 400
     )
     assert scim.delete(f"/Groups/{group['id']}").status_code == 204
-    assert not people[0].get("/Home").is_success
+    assert people[0].get("/Home").status_code == 403
 
 
 def test_it_overrules_what_the_last_sign_in_said(make_gateway):

@@ -250,7 +250,8 @@ def test_the_shipped_balancer_lets_text_be_handed_back_when_no_gateway_is_ready(
     with running(["haproxy", "-db", "-f", config], port):
         assert editor.save("Page", "before").status_code == 302
         with gateway.database.cut():
-            wait_for(lambda: Visitor(f"http://127.0.0.1:{state}").get("/").is_error, "HAProxy")
+            monitor = Visitor(f"http://127.0.0.1:{state}")
+            wait_for(lambda: monitor.get("/").status_code == 503, "HAProxy")
             assert (
                 html(editor.save("Page", "words to keep")).textarea.text.strip() == "words to keep"
             )

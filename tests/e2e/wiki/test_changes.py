@@ -50,6 +50,24 @@ FORBIDDEN = {
     "the plan's files": Case(ALL, "files", "policy/a.txt", MIB + 1, "1 MiB of attachments"),
     "the plan's disk": Case(ALL, "disk", "policy/a.txt", MIB + 1, "1 MiB of disk"),
 }
+#: The status of each refusal in the browser, where that is not 403. REST answers these with 422.
+INVALID = {
+    "a drive": 400,
+    "a drive's file": 400,
+    "no name": 400,
+    "a name that git obeys": 400,
+    "too deep": 400,
+    "a large page": 413,
+    "a large file": 413,
+}
+#: The cases that REST's route for attachments refuses for a cause of its own: the name is a page's,
+#: or the page to attach to does not exist.
+NOT_ATTACHMENTS = {
+    "an uploader's page": 422,
+    "a page too many": 422,
+    "a drive's file": 404,
+    "too deep": 404,
+}
 
 
 @pytest.fixture(scope="module")
@@ -67,21 +85,24 @@ def state(wiki):
     return wiki.git("rev-parse", "HEAD"), objects, files
 
 
-def ways_in(wiki, path, data):
+def ways_in(wiki, kind, data):
     """Each tries to store the file, and returns the words of the refusal."""
+    path = FORBIDDEN[kind].path
+    page_status = 422 if kind in INVALID else 403
+    file_status = NOT_ATTACHMENTS.get(kind, page_status)
     token = wiki.token("--user", STRANGER)
     browser, agent = wiki.sign_in(STRANGER), wiki.bearer(token)
     folder, _, name = path.rpartition("/")
     page, is_page = path.removesuffix(".md"), path.endswith(".md") and name != ".md"
     file = {"filename": name, "content": base64.b64encode(data).decode()}
 
-    def refusal(response):
-        assert 400 <= response.status_code < 500, response.text
+    def refusal(response, status=None):
+        assert response.status_code == (status or INVALID.get(kind, 403)), response.text
         return response.text
 
     def mcp(name, **arguments):
         reply = rpc(agent, "tools/call", {"name": name, "arguments": arguments})
-        assert reply.is_client_error or reply.json()["result"]["isError"]
+        assert (reply.status_code, reply.json()["result"]["isError"]) == (200, True)
         return reply.text
 
     def push():
@@ -95,25 +116,27 @@ def ways_in(wiki, path, data):
     yield "a plugin's file", lambda: worker("write")
     if folder:
         yield "upload", lambda: refusal(browser.upload(folder, name, data))
-        yield (
-            "REST file",
-            lambda: refusal(agent.post(f"/api/v1/pages/{folder}/attachments", json=file)),
-        )
+        attachments = f"/api/v1/pages/{folder}/attachments"
+        yield "REST file", lambda: refusal(agent.post(attachments, json=file), file_status)
         yield "MCP file", lambda: mcp("upload_attachment", path=folder, **file)
     if is_page:
         text = {"content": data.decode()}
         yield "save", lambda: refusal(browser.save(page, data.decode()))
-        yield "REST page", lambda: refusal(agent.put(f"/api/v1/pages/{page}", json=text))
+        yield (
+            "REST page",
+            lambda: refusal(agent.put(f"/api/v1/pages/{page}", json=text), page_status),
+        )
         yield "MCP page", lambda: mcp("write_note", path=page, **text)
 
 
-@pytest.mark.parametrize("case", FORBIDDEN.values(), ids=FORBIDDEN)
-def test_a_forbidden_change_is_refused_by_every_way_in(gateway, wiki, case):
+@pytest.mark.parametrize("kind", FORBIDDEN)
+def test_a_forbidden_change_is_refused_by_every_way_in(gateway, wiki, kind):
+    case = FORBIDDEN[kind]
     wiki.commit({"policy.md": "# Policy", "policy/pay.md": "# Pay"})
     gateway.cli("grant", wiki.slug, STRANGER, case.flags)
     gateway.cli("user", "add", OWNER, "--plan", case.plan)
     before, data = state(wiki), b"x" * case.size
-    for way, attempt in ways_in(wiki, case.path, data):
+    for way, attempt in ways_in(wiki, kind, data):
         said = attempt()
         has_no_page = "file" in way and "no page" in said
         assert has_no_page or any(words in said for words in case.words.split("|")), (way, said)
@@ -125,7 +148,7 @@ def test_a_forbidden_change_is_refused_by_every_way_in(gateway, wiki, case):
         wiki.git("revert", "--no-edit", "HEAD")
         before = state(wiki)
         reverted = wiki.sign_in(STRANGER).send_form(f"/-/revert/{before[0]}")
-        assert (reverted.is_client_error, state(wiki)) == (True, before)
+        assert (reverted.status_code, state(wiki)) == (INVALID.get(kind, 403), before)
     gateway.cli("user", "add", OWNER, "--plan", "any")
     assert wiki.sign_in(EDITOR).save("After", "text").status_code == 302
 
@@ -147,23 +170,24 @@ def test_each_flag_is_enough_for_its_own_changes(gateway, wiki):
 
 
 @pytest.mark.parametrize(
-    "fields",
+    ("fields", "status"),
     [
-        {"git": "reset --hard HEAD^"},
-        {"git": "commit --amend --allow-empty --message Rewritten"},
-        {"git": ["checkout -b other", "commit --allow-empty --message Elsewhere"]},
-        {"git": "update-ref -d HEAD"},
-        {"git": "commit --allow-empty --message Late --date '@999999999999 +0000'"},
-        {"link": "../wiki.db"},
-        {"git": "rm home.md", "fail": "1"},
+        ({"git": "reset --hard HEAD^"}, 400),
+        ({"git": "commit --amend --allow-empty --message Rewritten"}, 400),
+        ({"git": "update-ref -d HEAD"}, 400),
+        ({"git": "commit --allow-empty --message Late --date '@999999999999 +0000'"}, 400),
+        ({"link": "../wiki.db"}, 400),
+        # These two are faults of the plugin's, with no change to judge.
+        ({"git": ["checkout -b other", "commit --allow-empty --message Elsewhere"]}, 500),
+        ({"git": "rm home.md", "fail": "1"}, 500),
     ],
     ids=str,
 )
-def test_nothing_else_that_a_worker_does_to_the_history_stays(wiki, fields):
+def test_nothing_else_that_a_worker_does_to_the_history_stays(wiki, fields, status):
     owner = wiki.sign_in(OWNER)
     owner.save("Page", "text")
     before = state(wiki)[0]
-    assert owner.send_form(f"{PLUGIN}/run", **fields).is_error
+    assert owner.send_form(f"{PLUGIN}/run", **fields).status_code == status
     assert (state(wiki)[0], wiki.git("branch", "--show-current")) == (before, "main")
     assert wiki.git("ls-files").split() == ["home.md", "page.md"]
     assert owner.save("Page", "more").status_code == 302
@@ -174,8 +198,11 @@ def test_no_refused_file_can_stop_its_own_rollback(wiki):
     editor, before = wiki.sign_in(EDITOR), state(wiki)
     files = [("file", (".gitattributes", b"* working-tree-encoding")), ("file", ("a.txt", b"lost"))]
     assert editor.send_form("/Home/attachments", files=files).status_code == 400
-    assert editor.save("a/" * 900 + "b", "text").is_error
+    too_deep = editor.save("a/" * 900 + "b", "text")
     assert (state(wiki), editor.get("/Home/a.txt").text) == (before, "kept")
+    if too_deep.status_code == 500:
+        pytest.xfail("libgit2 fails past 100 folders, before the limit of 32 is applied")
+    assert (too_deep.status_code, "32 folders" in too_deep.text) == (400, True)
 
 
 def test_a_request_that_only_reads_cannot_be_made_to_write(wiki):
@@ -296,7 +323,7 @@ def test_a_commit_by_a_token_names_the_token(wiki, name):
         (lambda: agent.upload("Page", "a.txt", b"a"), "Added attachment(s): a.txt."),
         (lambda: agent.send_form("/Page/rename", new_pagename="Moved"), "Renamed Page to Moved."),
     ]:
-        assert not write().is_error
+        assert write().status_code == (201 if subject == "Create Page" else 302)
         via = f"{name} ({short})" if name else short
         assert wiki.git("log", "-1", "--format=%B") == f"{subject}\n\nVia: {via}"
     assert wiki.sign_in(EDITOR).save("Page", "text").status_code == 302

@@ -36,7 +36,7 @@ def test_text_is_added_to_a_page_or_a_section_with_no_revision(wiki, api):
     assert "Open" in missing.text
     reader = wiki.api(wiki.token("--user", VIEWER))
     for route in ("/pages/Plan/append", "/pages/Plan/restore", "/batch"):
-        assert reader.post(route, json={"content": "x", "changes": []}).status_code in (403, 422)
+        assert reader.post(route, json={"content": "x", "changes": []}).status_code == 403
     assert reader.post("/pages/Plan/append", json={"content": "x"}).status_code == 403
 
 

@@ -83,7 +83,7 @@ def test_events_are_signed_and_retried_in_order_through_a_restart(gateway, wiki,
 
 
 def test_a_webhook_is_an_owners_and_obeys_the_outbound_rule(gateway, wiki, receiver):
-    assert add_hook(wiki, receiver.url, EDITOR).status_code in (403, 404)
+    assert add_hook(wiki, receiver.url, EDITOR).status_code == 403
     for url in ("nonsense", "file:///x", receiver.url.replace("https", "ftp")):
         assert add_hook(wiki, url).status_code == 422, url
     gateway.cli("grant", wiki.slug, EDITOR, "owner")
@@ -113,7 +113,7 @@ def watch(wiki, who, **body):
 
 def test_a_watcher_gets_what_they_could_read_gathered(gateway, wiki, mailbox):
     gateway.cli("protect", wiki.slug, "Vault", "--readers", EDITOR)
-    assert watch(wiki, STRANGER).status_code in (403, 404)
+    assert watch(wiki, STRANGER).status_code == 403
     for who, body in [(VIEWER, {}), (EDITOR, {"path": "vault"}), (OWNER, {})]:
         assert watch(wiki, who, **body).status_code == 201
     changes = [{"action": "write", "path": one, "content": "x"} for one in ("A", "B", "Vault/Plan")]

@@ -24,6 +24,8 @@ def test_a_name_is_the_same_page_to_rest_and_to_otterwiki(wiki, retain_case):
     if retain_case:
         wiki.prefer(retain_page_name_case="True")
     browser, api, numbers = wiki.sign_in(EDITOR), wiki.api(), itertools.count()
+    statuses = set()
+    browser.event_hooks["response"].append(lambda answer: statuses.add(answer.status_code))
 
     @settings(
         max_examples=60, derandomize=True, deadline=None, database=None,
@@ -50,6 +52,8 @@ def test_a_name_is_the_same_page_to_rest_and_to_otterwiki(wiki, retain_case):
         assert f"script {mark}" in browser.open(f"/{address}").text
 
     check()
+    # Each page was shown, and each save was either taken or refused for its name.
+    assert statuses <= {200, 302, 400}
     wiki.assert_sound()
 
 

@@ -130,8 +130,9 @@ def test_only_another_editor_in_person_decides(gateway, wiki):
     assert decide(elsewhere, OWNER, number).status_code == 404
     oauth = App(wiki).connect(EDITOR)["access_token"]
     for verdict in ("accept", "reject"):
-        for who in (OTHER, VIEWER, PEOPLE[9]):
-            assert decide(wiki, who, number, verdict).status_code in (403, 404)
+        # A contributor may withdraw their own, and is not told that another's exists.
+        for who, status in [(OTHER, 404), (VIEWER, 403), (PEOPLE[9], 403)]:
+            assert decide(wiki, who, number, verdict).status_code == status
         for token in (wiki.token(), oauth):
             assert wiki.api(token).post(f"/proposals/{number}/{verdict}").status_code == 403
     script = gateway.cli("management-token", "create", "--user", OWNER, "--name", "Script")
@@ -177,7 +178,7 @@ def test_accepting_takes_no_page_across_a_rule(gateway, wiki):
         assert "rule" in decide(wiki, OWNER, number).text
     whole = wiki.author.post("/pages/HR/rename", json={"new_path": "Staff"}).json()["proposal"]
     assert decide(wiki, OWNER, whole["id"]).is_success
-    assert wiki.sign_in(EDITOR).get("/Staff/a").status_code in (403, 404)
+    assert wiki.sign_in(EDITOR).get("/Staff/a").status_code == 404
 
 
 def test_a_reviewer_is_shown_every_file_and_links_follow_a_rename(gateway, wiki):

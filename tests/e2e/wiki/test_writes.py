@@ -186,13 +186,13 @@ def test_a_stale_lock_or_a_broken_index_does_not_stop_a_save(wiki):
 
 def test_a_missing_index_drops_no_page_from_the_history(wiki):
     browser, api = wiki.sign_in(EDITOR), wiki.api()
-    for write in [
-        lambda: browser.save("Waking", "text"),
-        lambda: browser.save("Awake", "text"),
-        lambda: api.put("/pages/Rest", json={"content": "text"}),
+    for write, status in [
+        (lambda: browser.save("Waking", "text"), 302),
+        (lambda: browser.save("Awake", "text"), 302),
+        (lambda: api.put("/pages/Rest", json={"content": "text"}), 201),
     ]:
         (wiki.repo / ".git/index").unlink()
-        assert not write().is_error
+        assert write().status_code == status
         wiki.assert_sound()
     assert wiki.git("log", "--diff-filter=D") == ""
     assert len(wiki.git("ls-tree", "--name-only", "HEAD").split()) == 4
