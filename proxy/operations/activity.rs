@@ -1,84 +1,25 @@
 //! What each person, token and client has changed.
 
-use std::collections::{BTreeSet, HashMap};
-
-use git2::Oid;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::WikiCall;
+use super::attribution::{AttributedCommit, commits_since};
 use crate::access::Flags;
 use crate::base::clock::{Time, days};
-use crate::search::index;
-use crate::store::Push;
 use crate::web::operation::Operation;
 use crate::wiki::Result;
-use crate::wiki::reading::{Snapshot, WikiReader};
+use crate::wiki::reading::WikiReader;
 
-const MOST_COMMITS: usize = 20_000;
-const DAY: i64 = 86_400;
-
-/// A commit, and who really sent it.
-pub(super) struct Act {
-    pub commit: index::Commit,
-    name: String,
-    pub email: String,
-    pub via: Option<String>,
-    at: Time,
-}
-
-impl Snapshot<'_> {
-    /// The push that brought each commit. `pushes` has the newest first, and that counts: an
-    /// earlier one of the same commits was cut short.
-    pub fn senders<'p>(&self, pushes: &'p [Push]) -> HashMap<Oid, &'p Push> {
-        let mut senders = HashMap::new();
-        for push in pushes.iter().rev() {
-            let Ok(new) = push.new.parse() else { continue };
-            let old = push.old.as_ref().and_then(|old| old.parse().ok());
-            let commits = self.objects.commits_between(old, new).unwrap_or_default();
-            senders.extend(commits.into_iter().map(|id| (id, push)));
-        }
-        senders
-    }
-}
-
-/// The newest first, among the wiki's latest commits; and whether there may be more before those.
-pub(super) fn acts_since(wiki: &WikiReader<'_>, since: Time) -> Result<(Vec<Act>, bool)> {
-    let id = wiki.permit.wiki().id;
-    let pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
-    let senders = wiki.senders(&pushes);
-    let (commits, mut acts) = (wiki.index.commits(0, MOST_COMMITS)?, Vec::new());
-    let is_cut = commits.get(MOST_COMMITS - 1).is_some_and(|oldest| oldest.time >= since);
-    for commit in commits {
-        match senders.get(&commit.id) {
-            Some(push) if push.at >= since => {
-                acts.push(Act {
-                    name: push.author.clone(),
-                    email: push.email.clone(),
-                    via: push.via.clone(),
-                    at: push.at,
-                    commit,
-                });
-            }
-            None if commit.time >= since => {
-                let whole = wiki.objects.commit(commit.id)?;
-                let message = String::from_utf8_lossy(whole.message_bytes());
-                let via = message
-                    .trim_end()
-                    .rsplit_once("\nVia: ")
-                    .map(|(_, via)| via.to_owned())
-                    .filter(|via| !via.contains('\n') && via.len() < 500);
-                let email = String::from_utf8_lossy(whole.author().email_bytes())
-                    .chars()
-                    .take(320)
-                    .collect();
-                acts.push(Act { name: commit.author.clone(), email, via, at: commit.time, commit });
-            }
-            _ => {}
-        }
-    }
-    Ok((acts, is_cut))
-}
+const SECONDS_IN_A_DAY: i64 = 86_400;
+const DEFAULT_DAYS: u64 = 30;
+const MAX_DAYS: u64 = 365;
+const MAX_ACTORS: usize = 200;
+/// How many of an actor's commits are listed.
+const MAX_COMMITS_LISTED: usize = 20;
+/// How many of a commit's pages are listed.
+const MAX_PAGES_LISTED: usize = 10;
+const MAX_MESSAGE_CHARS: usize = 200;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetActivity {
@@ -125,41 +66,70 @@ impl Operation<WikiCall> for GetActivity {
 
 impl GetActivity {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Activity> {
-        let count = self.days.unwrap_or(30).clamp(1, 365);
-        let start = Time((Time::now().0 / DAY + 1) * DAY) - days(count);
-        let (mut actors, mut places) = (Vec::new(), HashMap::new());
-        for Act { commit, name, email, via, at } in acts_since(wiki, start)?.0 {
-            let place = *places.entry((email.clone(), via.clone())).or_insert(actors.len());
-            if place == actors.len() && place < 200 {
-                actors.push(Actor {
-                    name,
-                    who: email,
-                    via,
-                    changes: 0,
-                    by_day: vec![0; count as usize],
-                    latest: Vec::new(),
-                });
-            }
-            let Some(actor) = actors.get_mut(place) else { continue };
-            actor.changes += 1;
-            actor.by_day[(((at.0 - start.0) / DAY) as usize).min(count as usize - 1)] += 1;
-            if actor.latest.len() < 20 {
-                let pages: BTreeSet<String> = wiki
-                    .index
-                    .files_changed_by(&commit)?
-                    .iter()
-                    .filter_map(|file| wiki.page_of(file))
-                    .collect();
-                let message =
-                    commit.message.lines().next().unwrap_or_default().chars().take(200).collect();
-                actor.latest.push(Recent {
-                    revision: commit.id.to_string(),
-                    date: at,
-                    message,
-                    pages_affected: pages.into_iter().take(10).collect(),
-                });
+        let day_count = self.days.unwrap_or(DEFAULT_DAYS).clamp(1, MAX_DAYS);
+        let end_of_today = Time((Time::now().0 / SECONDS_IN_A_DAY + 1) * SECONDS_IN_A_DAY);
+        let start = end_of_today - days(day_count);
+
+        let mut actors: Vec<Actor> = Vec::new();
+        for commit in commits_since(wiki, start)?.commits {
+            if let Some(actor) = actors.iter_mut().find(|actor| actor.made(&commit)) {
+                actor.count(wiki, &commit, start)?;
+            } else if actors.len() < MAX_ACTORS {
+                let mut actor = Actor::of(&commit, day_count as usize);
+                actor.count(wiki, &commit, start)?;
+                actors.push(actor);
             }
         }
         Ok(Activity { actors })
+    }
+}
+
+impl Actor {
+    /// Returns the one who made `commit`, with no change counted yet.
+    fn of(commit: &AttributedCommit, day_count: usize) -> Self {
+        Self {
+            name: commit.name.clone(),
+            who: commit.email.clone(),
+            via: commit.via.clone(),
+            changes: 0,
+            by_day: vec![0; day_count],
+            latest: Vec::new(),
+        }
+    }
+
+    fn made(&self, commit: &AttributedCommit) -> bool {
+        self.who == commit.email && self.via == commit.via
+    }
+
+    /// Counts a commit of theirs. `start` is when the first day of `by_day` begins.
+    fn count(
+        &mut self,
+        wiki: &WikiReader<'_>,
+        commit: &AttributedCommit,
+        start: Time,
+    ) -> Result<()> {
+        self.changes += 1;
+        // A commit that is dated in the future counts for today.
+        let today = self.by_day.len() - 1;
+        let day = ((commit.at.0 - start.0) / SECONDS_IN_A_DAY) as usize;
+        self.by_day[day.min(today)] += 1;
+        if self.latest.len() < MAX_COMMITS_LISTED {
+            self.latest.push(Recent::of(wiki, commit)?);
+        }
+        Ok(())
+    }
+}
+
+impl Recent {
+    fn of(wiki: &WikiReader<'_>, attributed: &AttributedCommit) -> Result<Self> {
+        let commit = &attributed.commit;
+        let pages = wiki.pages_of(&wiki.index.files_changed_by(commit)?);
+        let first_line = commit.message.lines().next().unwrap_or_default();
+        Ok(Self {
+            revision: commit.id.to_string(),
+            date: attributed.at,
+            message: first_line.chars().take(MAX_MESSAGE_CHARS).collect(),
+            pages_affected: pages.into_iter().take(MAX_PAGES_LISTED).collect(),
+        })
     }
 }

@@ -40,6 +40,7 @@ impl OperationServices {
     }
 }
 
+/// What an operation runs in: the caller's permit for one wiki, and who will read the answer.
 #[derive(Clone)]
 pub struct WikiCall {
     pub services: Arc<OperationServices>,

@@ -5,13 +5,14 @@ use serde_json::{Value, json};
 
 use super::{WikiCall, addresses};
 use crate::access::Flags;
+use crate::markdown::names::sanitize;
 use crate::web::operation::{Callable, Operation};
 use crate::web::schema::{Object as Arguments, Parameters};
 use crate::wiki::reading::Consumer;
 use crate::wiki::{Error, Result};
 
-/// A result is sent twice, as data and as text.
-const JSON_BYTES_FOR_A_MODEL: usize = 45_000;
+/// This is the limit for one copy of a result, which a model is sent twice: as data and as text.
+const MAX_JSON_BYTES_FOR_A_MODEL: usize = 45_000;
 
 /// An operation as a REST route or an MCP tool offers it.
 pub struct Endpoint {
@@ -32,11 +33,13 @@ impl Endpoint {
         self.callable.needs
     }
 
+    /// Returns the JSON Schema of the operation's arguments.
     pub fn input(&self) -> Arguments {
         (self.callable.input)()
     }
 
-    /// Any result may have `warnings`.
+    /// Returns the JSON Schema of the operation's result, with the `url` and `warnings` that `call`
+    /// may add.
     pub fn output(&self) -> Arguments {
         let mut schema = (self.callable.output)();
         addresses::describe_urls(&mut schema);
@@ -49,57 +52,74 @@ impl Endpoint {
     }
 
     pub async fn call(&self, call: &WikiCall, mut arguments: Arguments) -> Result<Value> {
-        let permit = &call.permit;
-        let consumer = call.consumer;
-        permit.require(self.needs())?;
+        let is_for_a_model = call.consumer == Consumer::Model;
+        call.permit.require(self.needs())?;
         self.parameters.convert(&mut arguments).map_err(Error::Invalid)?;
-        let unknown = self.parameters.describe_unknown(&arguments);
-        // A model that guesses `append` would wipe the page.
-        if let Some(unknown) =
-            unknown.as_ref().filter(|_| consumer == Consumer::Model && self.needs() != Flags::READ)
+        let unknown_arguments = self.parameters.describe_unknown(&arguments);
+        // A write must not ignore a model's argument: one that guesses `append` would wipe the
+        // page.
+        if let Some(unknown) = &unknown_arguments
+            && is_for_a_model
+            && self.needs() != Flags::READ
         {
             return Err(Error::Invalid(format!("{unknown} Nothing was changed.")));
         }
         let offset = arguments.get("offset").and_then(Value::as_u64).unwrap_or(0);
-        addresses::take_urls(call, &mut arguments).await?;
-        let asked_of = self
-            .parameters
-            .type_of("path")
-            .and(arguments.get("path"))
-            .and_then(Value::as_str)
-            .map(str::to_owned);
+        addresses::replace_urls_with_paths(call, &mut arguments).await?;
+        let asked_path = self.path_argument(&arguments);
+
         let mut result = (self.callable.call)(call, arguments).await?;
-        let site = call.services.config().wiki_url(&permit.wiki().slug);
+
+        let site = call.services.config().wiki_url(&call.permit.wiki().slug);
         addresses::add_urls(&site, &mut result);
-        if let Some(path) = asked_of.filter(|_| result.get("url").is_none()) {
-            result["url"] =
-                addresses::url_of(&site, &crate::markdown::names::sanitize(&path)).into();
-        }
-        if consumer == Consumer::Model
-            && let Some(kept) = shorten_lists(&mut result)
+        // A result that names no page gets the address of the page that was asked about.
+        if let Some(path) = asked_path
+            && result.get("url").is_none()
         {
-            match self.parameters.type_of("limit") {
-                Some(_) => result["next_offset"] = (offset + kept as u64).into(),
-                None => {
-                    warn(&mut result, format!("Each list was cut to {kept} items, for its size."))
-                }
-            }
+            result["url"] = addresses::url_of(&site, &sanitize(&path)).into();
         }
-        if let Some(unknown) = unknown {
-            warn(&mut result, format!("An argument was ignored. {unknown}"));
+        if is_for_a_model {
+            self.shorten_for_a_model(&mut result, offset);
+        }
+        if let Some(unknown) = unknown_arguments {
+            add_warning(&mut result, format!("An argument was ignored. {unknown}"));
         }
         Ok(result)
     }
-}
 
-fn warn(result: &mut Value, warning: String) {
-    match &mut result["warnings"] {
-        Value::Array(warnings) => warnings.push(warning.into()),
-        none => *none = json!([warning]),
+    /// Returns the `path` among `arguments`, if the operation takes one.
+    fn path_argument(&self, arguments: &Arguments) -> Option<String> {
+        if !self.takes("path") {
+            return None;
+        }
+        Some(arguments.get("path")?.as_str()?.to_owned())
+    }
+
+    fn takes(&self, argument: &str) -> bool {
+        self.parameters.type_of(argument).is_some()
+    }
+
+    /// Cuts the lists of a result that is too large, and tells the model so. `offset` is where
+    /// those lists begin.
+    fn shorten_for_a_model(&self, result: &mut Value, offset: u64) {
+        let Some(kept) = shorten_lists(result) else { return };
+        if self.takes("limit") {
+            result["next_offset"] = (offset + kept as u64).into();
+        } else {
+            add_warning(result, format!("Each list was cut to {kept} items, for its size."));
+        }
     }
 }
 
-/// Returns how many items each list keeps, if that is not all.
+fn add_warning(result: &mut Value, warning: String) {
+    match &mut result["warnings"] {
+        Value::Array(warnings) => warnings.push(warning.into()),
+        absent => *absent = json!([warning]),
+    }
+}
+
+/// Drops items from the ends of a result's longest lists until it fits, though each list keeps its
+/// first. Returns how many items the longest lists keep, or `None` if nothing was dropped.
 fn shorten_lists(result: &mut Value) -> Option<usize> {
     let mut size = result.to_string().len();
     let fields = result.as_object_mut()?.iter_mut().filter(|(name, _)| *name != "warnings");
@@ -107,11 +127,15 @@ fn shorten_lists(result: &mut Value) -> Option<usize> {
         fields.filter_map(|(_, value)| value.as_array_mut()).collect();
     let longest = lists.iter().map(|list| list.len()).max()?;
     let mut kept = longest;
-    while size > JSON_BYTES_FOR_A_MODEL && kept > 1 {
+    while size > MAX_JSON_BYTES_FOR_A_MODEL && kept > 1 {
         kept -= 1;
-        let dropped =
-            lists.iter_mut().filter(|list| list.len() > kept).filter_map(|list| list.pop());
-        size -= dropped.map(|item| item.to_string().len() + 1).sum::<usize>();
+        for list in &mut lists {
+            if list.len() > kept
+                && let Some(item) = list.pop()
+            {
+                size -= item.to_string().len() + ",".len();
+            }
+        }
     }
     (kept < longest).then_some(kept)
 }

@@ -17,7 +17,7 @@ pub struct GetLinks {
     /// The page's path. It need not exist: other pages may link to it all the same.
     path: String,
     #[serde(flatten)]
-    window: Pagination,
+    pagination: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -41,18 +41,21 @@ impl GetLinks {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Links> {
         let path = PagePath::parse(&self.path)?;
         let stem = wiki.style.stem(&path);
-        let (path, targets) = match wiki.find(&path)? {
-            Some(page) => (wiki.path_of(&page)?, wiki.index.targets_of(&page)?),
-            None => (wiki.style.display(&stem), Vec::new()),
+        let page = wiki.find(&path)?;
+        let path = wiki.path_of_page_or_stem(page.as_ref(), &stem)?;
+        let targets = match &page {
+            Some(page) => wiki.index.targets_of(page)?,
+            None => Vec::new(),
         };
-        let (targets, more_to) = self.window.cut(wiki.consumer, usize::MAX, targets);
-        let sources = wiki.index.pages_linking_to(&stem)?;
-        let (sources, more_from) = self.window.cut(wiki.consumer, usize::MAX, sources);
+        // One window applies to both lists.
+        let window = self.pagination.window(wiki.consumer);
+        let (targets, more_targets) = window.cut(targets);
+        let (sources, more_sources) = window.cut(wiki.index.pages_linking_to(&stem)?);
         Ok(Links {
             path,
             links_to: targets.iter().map(|stem| wiki.style.display(stem)).collect(),
             linked_from: wiki.paths_of(&sources)?,
-            more: More { next_offset: more_to.next_offset.or(more_from.next_offset) },
+            more: More { next_offset: more_targets.next_offset.or(more_sources.next_offset) },
         })
     }
 }
@@ -83,7 +86,8 @@ impl Operation<WikiCall> for GetGraph {
 
 impl GetGraph {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Graph> {
-        let (mut nodes, mut edges) = (BTreeSet::new(), Vec::new());
+        let mut nodes = BTreeSet::new();
+        let mut edges = Vec::new();
         for page in wiki.index.pages()? {
             let source = wiki.path_of(&page)?;
             for stem in wiki.index.targets_of(&page)? {
@@ -100,7 +104,7 @@ impl GetGraph {
 #[derive(Deserialize, JsonSchema)]
 pub struct FindOrphans {
     #[serde(flatten)]
-    window: Pagination,
+    pagination: Pagination,
 }
 
 impl Operation<WikiCall> for FindOrphans {
@@ -114,7 +118,8 @@ impl Operation<WikiCall> for FindOrphans {
 impl FindOrphans {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Listing> {
         let mut pages = wiki.index.orphans()?;
+        // The front page needs no link to be found.
         pages.retain(|page| page.facts.stem != wiki.home);
-        Listing::of(wiki, pages, self.window)
+        Listing::of(wiki, pages, self.pagination)
     }
 }

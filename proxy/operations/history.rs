@@ -1,20 +1,24 @@
-//! Revisions: of one page, through its renames, and of the whole wiki.
+//! The history of one page, through its renames, and of the whole wiki.
 
-use std::collections::BTreeSet;
-
+use git2::Oid;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::editing::given;
+use super::arguments::given;
+use super::revisions::{Version, parse_revision, version_at};
 use super::{More, Pagination, WikiCall};
 use crate::base::names::without_addresses;
+use crate::markdown::diff;
 use crate::markdown::page_path::PagePath;
-use crate::markdown::{Text, diff};
 use crate::search::index;
 use crate::web::operation::Operation;
 use crate::wiki::reading::open_wiki::no_such_page;
 use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{Error, Result};
+
+const DEFAULT_CHANGELOG_ENTRIES: usize = 50;
+/// How many of a commit's pages the changelog names to a model.
+const MAX_PAGES_FOR_A_MODEL: usize = 20;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Commit {
@@ -25,7 +29,7 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// The commit as the caller of this job may see it.
+    /// Returns the commit as the caller of this job may see it.
     pub fn shown(wiki: &WikiReader<'_>, commit: index::Commit) -> Self {
         let index::Commit { id, mut author, time, mut message, .. } = commit;
         if wiki.permit.hides_addresses() {
@@ -36,77 +40,34 @@ impl Commit {
     }
 }
 
-/// In lower case.
-pub fn parse_revision(text: &str) -> Result<String> {
-    let text = text.trim();
-    if (7..=40).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Ok(text.to_ascii_lowercase());
-    }
-    Err(Error::Invalid("A revision is 7 to 40 hex digits, as reading the page gives it.".into()))
-}
-
-/// A page as it was.
-pub(super) struct Version {
-    pub text: Text,
-    /// Its file then.
-    pub file: String,
-    /// The commit that was asked for, and the one that made the page so.
-    pub asked: git2::Oid,
-    pub commit: index::Commit,
-}
-
-pub fn page_at(
-    wiki: &WikiReader<'_>,
+/// A page that exists, or that once did.
+struct PageWithHistory {
     file: String,
-    revision: &str,
-) -> Result<(Text, index::Commit)> {
-    version_at(wiki, file, revision).map(|version| (version.text, version.commit))
+    path: String,
+    is_deleted: bool,
 }
 
-/// Of `file` at a revision, under whatever name.
-pub(super) fn version_at(
-    wiki: &WikiReader<'_>,
-    mut file: String,
-    revision: &str,
-) -> Result<Version> {
-    let revision = parse_revision(revision)?;
-    let missing = || {
-        Error::NotFound(format!("The page has no text at {revision}. Its history lists revisions."))
-    };
-    let mut commits = wiki.index.commits_starting(&revision)?;
-    if commits.len() > 1 {
-        return Err(Error::Invalid(format!("Two commits start with {revision}. Give more of it.")));
-    }
-    let asked = commits.pop().ok_or_else(missing)?;
-    let (mut before, mut then) = (i64::MAX, wiki.objects.follow(asked.id, &file)?);
-    while let Some(touch) = wiki.index.touch_before(&file, before)? {
-        before = touch.commit.number;
-        if before > asked.number {
-            if let Some(earlier) = touch.renamed_from {
-                then = wiki.objects.follow(asked.id, &earlier)?;
-                file = earlier;
-            }
-            continue;
+impl PageWithHistory {
+    fn find(wiki: &WikiReader<'_>, path: &str) -> Result<Self> {
+        let path = PagePath::parse(path)?;
+        if let Some(page) = wiki.find(&path)? {
+            let path = wiki.path_of(&page)?;
+            return Ok(Self { file: page.facts.file, path, is_deleted: false });
         }
-        let blob = then.ok_or_else(missing)?.id;
-        // A commit from a branch that was merged later may be numbered in between.
-        let id = asked.id;
-        let commit = if touch.blob == Some(blob) { touch.commit } else { asked };
-        return Ok(Version {
-            text: wiki.text_in(blob, wiki.objects.size(blob)?)?,
-            file,
-            asked: id,
-            commit,
-        });
+        let stem = wiki.style.stem(&path);
+        let file = format!("{stem}.md");
+        if !wiki.index.has_had(&file)? {
+            return Err(no_such_page(&path));
+        }
+        Ok(Self { file, path: wiki.style.display(&stem), is_deleted: true })
     }
-    Err(missing())
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetHistory {
     path: String,
     #[serde(flatten)]
-    window: Pagination,
+    pagination: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -131,30 +92,23 @@ impl Operation<WikiCall> for GetHistory {
 
 impl GetHistory {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<History> {
-        let (file, path, exists) = now_or_once(wiki, &self.path)?;
-        let (offset, limit) = self.window.bounds(wiki.consumer, usize::MAX);
-        let (mut file, mut before, mut all) = (file, i64::MAX, Vec::new());
-        while all.len() <= offset.saturating_add(limit)
+        let PageWithHistory { mut file, path, is_deleted } =
+            PageWithHistory::find(wiki, &self.path)?;
+        let window = self.pagination.window(wiki.consumer);
+        let mut commits = Vec::new();
+        let mut before = i64::MAX;
+        // One commit beyond the window shows that there are more.
+        while commits.len() <= window.end()
             && let Some(touch) = wiki.index.touch_before(&file, before)?
         {
-            (before, file) = (touch.commit.number, touch.renamed_from.unwrap_or(file));
-            all.push(Commit::shown(wiki, touch.commit));
+            before = touch.commit.number;
+            if let Some(earlier_name) = touch.renamed_from {
+                file = earlier_name;
+            }
+            commits.push(Commit::shown(wiki, touch.commit));
         }
-        let (history, more) = self.window.cut(wiki.consumer, usize::MAX, all);
-        Ok(History { path, history, deleted: !exists, more })
-    }
-}
-
-/// The file and the path of a page that exists or once did, and which of those.
-fn now_or_once(wiki: &WikiReader<'_>, path: &str) -> Result<(String, String, bool)> {
-    let path = PagePath::parse(path)?;
-    let stem = wiki.style.stem(&path);
-    match wiki.find(&path)? {
-        Some(page) => Ok((page.facts.file.clone(), wiki.path_of(&page)?, true)),
-        None if wiki.index.has_had(&format!("{stem}.md"))? => {
-            Ok((format!("{stem}.md"), wiki.style.display(&stem), false))
-        }
-        None => Err(no_such_page(&path)),
+        let (history, more) = window.cut(commits);
+        Ok(History { path, history, deleted: is_deleted, more })
     }
 }
 
@@ -184,45 +138,56 @@ impl Operation<WikiCall> for GetDiff {
 
 impl GetDiff {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Diff> {
-        let (file, path, _) = now_or_once(wiki, &self.path)?;
-        let commit = |revision: &str| {
-            let found = wiki.index.commits_starting(&parse_revision(revision)?)?.pop();
-            found.map(|commit| commit.id).ok_or_else(|| {
-                Error::NotFound(format!(
-                    "There is no revision {revision}. The page's history lists them."
-                ))
-            })
+        let PageWithHistory { file, path, .. } = PageWithHistory::find(wiki, &self.path)?;
+        let to = match given(&self.to) {
+            Some(revision) => Some(commit_named(wiki, revision)?),
+            None => wiki.index.touch_before(&file, i64::MAX)?.map(|touch| touch.commit.id),
         };
-        let last = wiki.index.touch_before(&file, i64::MAX)?.map(|touch| touch.commit.id);
-        let at = |id: Option<git2::Oid>| match id
-            .map(|id| version_at(wiki, file.clone(), &id.to_string()))
-            .transpose()
-        {
-            Err(Error::NotFound(_)) => Ok(None),
-            found => found,
+        let new = version_if_any(wiki, &file, to)?;
+
+        // Unless the caller names an earlier revision, the diff is that of the commit which wrote
+        // the new version, or which deleted the page.
+        let last_change = new.as_ref().map(|version| version.written_by.id).or(to);
+        let from = match (given(&self.from), last_change) {
+            (Some(revision), _) => Some(commit_named(wiki, revision)?),
+            (None, Some(commit)) => wiki.objects.commit(commit)?.parent_ids().next(),
+            (None, None) => None,
         };
-        let to = given(&self.to).map(commit).transpose()?.or(last);
-        let new = at(to)?;
-        let made = new
-            .as_ref()
-            .map(|version| version.commit.id)
-            .or(to)
-            .map(|id| wiki.objects.commit(id))
-            .transpose()?;
-        let old = at(given(&self.from)
-            .map(commit)
-            .transpose()?
-            .or(made.and_then(|made| made.parent_ids().next())))?;
-        let [old, new] = [old, new]
-            .map(|version| version.map(|version| version.text.content).unwrap_or_default());
-        Ok(Diff { path, diff: wiki.cut_short(diff::unified(&old, &new)?) })
+        let old = version_if_any(wiki, &file, from)?;
+
+        let old_text = old.map(|version| version.text.content).unwrap_or_default();
+        let new_text = new.map(|version| version.text.content).unwrap_or_default();
+        Ok(Diff { path, diff: wiki.cut_short(diff::unified(&old_text, &new_text)?) })
+    }
+}
+
+fn commit_named(wiki: &WikiReader<'_>, revision: &str) -> Result<Oid> {
+    match wiki.index.commits_starting(&parse_revision(revision)?)?.pop() {
+        Some(commit) => Ok(commit.id),
+        None => Err(Error::NotFound(format!(
+            "There is no revision {revision}. The page's history lists them."
+        ))),
+    }
+}
+
+/// Returns `None` if there is no commit, or if the page has no text in it.
+fn version_if_any(
+    wiki: &WikiReader<'_>,
+    file: &str,
+    commit: Option<Oid>,
+) -> Result<Option<Version>> {
+    let Some(commit) = commit else { return Ok(None) };
+    match version_at(wiki, file.to_owned(), &commit.to_string()) {
+        Ok(version) => Ok(Some(version)),
+        Err(Error::NotFound(_)) => Ok(None),
+        Err(error) => Err(error),
     }
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct GetChangelog {
     #[serde(flatten)]
-    window: Pagination,
+    pagination: Pagination,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -256,25 +221,31 @@ impl Operation<WikiCall> for GetChangelog {
 
 impl GetChangelog {
     fn read(&self, wiki: &WikiReader<'_>) -> Result<Changelog> {
-        let (offset, limit) = self.window.bounds(wiki.consumer, 50);
-        let mut commits = wiki.index.commits(offset, limit.saturating_add(1))?;
-        let more = More { next_offset: (commits.len() > limit).then(|| offset + limit) };
-        commits.truncate(limit);
-        let most = if wiki.consumer == Consumer::Model { 20 } else { usize::MAX };
-        let entry = |commit: index::Commit| {
-            let pages: BTreeSet<String> = wiki
-                .index
-                .files_changed_by(&commit)?
-                .iter()
-                .filter_map(|file| wiki.page_of(file))
-                .collect();
-            Ok(Entry {
-                commit: Commit::shown(wiki, commit),
-                pages_omitted: pages.len().checked_sub(most).filter(|count| *count > 0),
-                pages_affected: pages.into_iter().take(most).collect(),
-            })
-        };
-        let entries: Vec<Entry> = commits.into_iter().map(entry).collect::<Result<_>>()?;
+        let window = self.pagination.window_with_default(wiki.consumer, DEFAULT_CHANGELOG_ENTRIES);
+        // One commit beyond the window shows that there are more.
+        let mut commits = wiki.index.commits(window.offset, window.limit.saturating_add(1))?;
+        let more = More { next_offset: (commits.len() > window.limit).then_some(window.end()) };
+        commits.truncate(window.limit);
+        let mut entries = Vec::new();
+        for commit in commits {
+            entries.push(Entry::of(wiki, commit)?);
+        }
         Ok(Changelog { total: entries.len(), entries, more })
+    }
+}
+
+impl Entry {
+    fn of(wiki: &WikiReader<'_>, commit: index::Commit) -> Result<Self> {
+        let pages = wiki.pages_of(&wiki.index.files_changed_by(&commit)?);
+        let max_pages = match wiki.consumer {
+            Consumer::Model => MAX_PAGES_FOR_A_MODEL,
+            Consumer::Script => usize::MAX,
+        };
+        let omitted = pages.len().saturating_sub(max_pages);
+        Ok(Self {
+            commit: Commit::shown(wiki, commit),
+            pages_affected: pages.into_iter().take(max_pages).collect(),
+            pages_omitted: (omitted > 0).then_some(omitted),
+        })
     }
 }

@@ -1,9 +1,14 @@
-//! What REST, MCP and the dashboard can ask of a wiki. Each such thing is one `Operation`, which runs
-//! in a `WikiCall`.
+//! What REST, MCP and the dashboard can ask of a wiki. Each such thing is one `Operation`, which
+//! runs in a `WikiCall`.
+//!
+//! The doc comments on an operation's arguments and on its result become their JSON Schema, so
+//! callers read them.
 
 pub mod activity;
 pub mod addresses;
+mod arguments;
 pub mod attachments;
+mod attribution;
 pub mod batch;
 mod call;
 pub mod editing;
@@ -13,13 +18,16 @@ pub mod history;
 mod pagination;
 mod proposal_notice;
 pub mod proposals;
-pub mod proposed;
 pub mod reading;
 pub mod renaming;
 pub mod restoring;
+mod revisions;
 pub mod searching;
+mod sections;
 pub mod semantic;
+mod sketches;
 pub mod spanning;
+mod touched;
 pub mod undoing;
 
 pub use call::{OperationServices, WikiCall};

@@ -22,6 +22,7 @@ struct NewProposal {
 }
 
 impl ProposalNotice {
+    /// Returns `None` unless the outcome is a proposal.
     pub fn of(wiki: &WikiReader<'_>, outcome: Outcome) -> Option<Self> {
         let Outcome::Proposed(id) = outcome else { return None };
         let url = address_of(wiki.config, wiki.permit.wiki(), id);

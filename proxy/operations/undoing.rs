@@ -1,29 +1,36 @@
 //! Taking back all that one person, token or client has done since a time.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
-use git2::Oid;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::WikiCall;
-use super::activity::{Act, acts_since};
-use super::batch::Touched;
-use super::editing::given;
-use super::reading::parse_time;
-use crate::access::{Flags, Sight};
+use super::arguments::{given, parse_time};
+use super::attribution::{AttributedCommit, commits_since};
+use super::touched::Touched;
+use crate::access::{ExactFolder, Flags, Sight};
+use crate::base::clock::Time;
 use crate::guard::permit::exact_folder;
 use crate::repository::Change;
 use crate::search::index;
 use crate::web::operation::Operation;
 use crate::wiki::changes::WikiWriter;
-use crate::wiki::changes::applying::{Wish, pair_up};
+use crate::wiki::changes::applying::CurrentPaths;
 use crate::wiki::changes::change_set::ChangeSet;
+use crate::wiki::changes::file_edit::{FileEdit, join_identical_files, join_moves};
 use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};
 
-/// How many of the files that were left a commit's message names.
-const MOST_NAMED: usize = 20;
+/// How many of the files that were not undone the commit's message names.
+const MAX_FILES_NAMED: usize = 20;
+/// How much of a file's name the commit's message has.
+const MAX_FILE_NAME_BYTES: usize = 100;
+/// How much of the actor's address and program the commit's message has.
+const MAX_ACTOR_BYTES: usize = 400;
+
+/// Maps each file that is left as it is to the reason for that.
+type NotUndone = BTreeMap<String, &'static str>;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Undo {
@@ -66,155 +73,185 @@ impl Operation<WikiCall> for Undo {
 
 impl Undo {
     fn write(&self, wiki: &WikiWriter<'_>) -> Result<Undone> {
-        let (who, via) = (self.who.trim(), given(&self.via));
         let since = parse_time("since", &self.since)?;
-        let (mut acts, is_cut) = acts_since(wiki, since)?;
-        if is_cut {
-            return Err(Error::Invalid(
-                "That is over 20,000 commits ago. Give a later time.".into(),
-            ));
-        }
-        acts.retain(|act| {
-            act.email.eq_ignore_ascii_case(who)
-                && via.is_none_or(|via| act.via.as_deref() == Some(via))
-        });
+        let commits = self.commits_to_undo(wiki, since)?;
         let mut changes = ChangeSet::new(wiki);
-        let not_undone = stage(&mut changes, &acts)?;
-        let made = changes.changes()?;
-        let paths: BTreeSet<String> =
-            made.iter().filter_map(|one| wiki.page_of(&one.path)).collect();
-        let pages = paths.into_iter().map(|path| Touched { path }).collect();
+        let not_undone = stage_reversals(&mut changes, &commits)?;
+        let changed_files = changes.changes()?;
         let mut undone = Undone {
-            changes: acts.len(),
+            changes: commits.len(),
             revision: None,
-            pages,
+            pages: Touched::all(wiki.pages_of(changed_files.iter().map(|file| &file.path))),
             not_undone,
             diff: None,
             preview: None,
         };
         if self.dry_run == Some(true) {
             let preview = wiki.rehearse(changes)?;
-            return Ok(Undone {
-                diff: Some(preview.diff),
-                preview: Some(preview.digest),
-                ..undone
-            });
+            undone.diff = Some(preview.diff);
+            undone.preview = Some(preview.digest);
+            return Ok(undone);
         }
 
-        given(&self.preview).map(|digest| changes.require_preview(digest)).transpose()?;
-        let whom = via.map_or(who.to_owned(), |via| format!("{who} by {via}"));
-        let left = what_was_left(wiki, &made, &undone.not_undone)?;
-        let message = format!(
-            "Undo what {} did since {since}\n{left}",
-            &whom[..whom.floor_char_boundary(400)]
-        );
-        undone.revision =
-            wiki.commit(changes, Some(&message), "Undo")?.commit().map(|id| id.to_string());
-        if undone.revision.is_some() {
-            let detail = format!("Took back {} changes of {whom}", acts.len());
+        if let Some(digest) = given(&self.preview) {
+            changes.require_preview(digest)?;
+        }
+        let actor = self.actor_in_words();
+        let short_actor = &actor[..actor.floor_char_boundary(MAX_ACTOR_BYTES)];
+        let files_left = describe_files_left(wiki, &changed_files, &undone.not_undone)?;
+        let message = format!("Undo what {short_actor} did since {since}\n{files_left}");
+        if let Some(commit) = wiki.commit(changes, Some(&message), "Undo")?.commit() {
+            undone.revision = Some(commit.to_string());
+            let detail = format!("Took back {} changes of {actor}", commits.len());
             wiki.outside.write(wiki.permit, move |act, permit| {
                 Ok(act.record(permit.wiki(), "wiki.undo", detail)?)
             })?;
         }
         Ok(undone)
     }
+
+    /// Returns the actor's commits since that time, newest first.
+    fn commits_to_undo(&self, wiki: &WikiReader<'_>, since: Time) -> Result<Vec<AttributedCommit>> {
+        let recent = commits_since(wiki, since)?;
+        if recent.is_incomplete {
+            let why = "That is over 20,000 commits ago. Give a later time.";
+            return Err(Error::Invalid(why.into()));
+        }
+        let mut commits = recent.commits;
+        commits.retain(|commit| commit.email.eq_ignore_ascii_case(self.who.trim()));
+        if let Some(via) = given(&self.via) {
+            commits.retain(|commit| commit.via.as_deref() == Some(via));
+        }
+        Ok(commits)
+    }
+
+    fn actor_in_words(&self) -> String {
+        let who = self.who.trim();
+        match given(&self.via) {
+            Some(via) => format!("{who} by {via}"),
+            None => who.to_owned(),
+        }
+    }
 }
 
-/// Returns why each file that stays as it is does.
-fn stage(changes: &mut ChangeSet<'_>, acts: &[Act]) -> Result<BTreeMap<String, &'static str>> {
+/// Stages the reverse of each commit in turn, as far as that can be done.
+fn stage_reversals(changes: &mut ChangeSet<'_>, commits: &[AttributedCommit]) -> Result<NotUndone> {
     let wiki = changes.wiki;
-    let mut not_undone = BTreeMap::new();
-    for Act { commit, .. } in acts {
-        let whole = wiki.objects.commit(commit.id)?;
+    let mut not_undone = NotUndone::new();
+    for AttributedCommit { commit, .. } in commits {
+        let git_commit = wiki.objects.commit(commit.id)?;
         // The wiki's first commit has nothing to go back to.
-        if whole.parent_count() == 0 {
+        if git_commit.parent_count() == 0 {
             continue;
         }
-        let made = wiki.objects.own_changes(&whole)?;
-        for wish in reversed(wiki, commit, &made)? {
-            let (source, target) = changes.places_of(&wish)?;
-            let why = match what_the_rules_say(changes, &wish, &source, &target)? {
-                None => changes.apply(&wish)?.map(|obstacle| obstacle.why),
-                why => why,
-            };
-            match why {
-                Some(why) => _ = not_undone.entry(wish.from.to_owned()).or_insert(why),
-                None if source != target => changes.note_move(&source, &target),
-                None => {}
+        let own_changes = wiki.objects.own_changes(&git_commit)?;
+        for edit in reversed_edits(wiki, commit, &own_changes)? {
+            if let Some(why) = stage_edit(changes, &edit)? {
+                not_undone.entry(edit.from.to_owned()).or_insert(why);
             }
         }
     }
     Ok(not_undone)
 }
 
-/// Why the rules keep a wish from being met, if they do. Its file is at `source` now.
-fn what_the_rules_say(
-    changes: &ChangeSet<'_>,
-    wish: &Wish<'_>,
-    source: &str,
-    target: &str,
-) -> Result<Option<&'static str>> {
-    let Some(blob) = wish.new else { return Ok(None) };
-    Ok(if changes.wiki.would_expose(wish.to, blob, target)? {
-        Some("its earlier text was protected, and would not be now")
-    } else if !changes.rules_left(source, target).is_empty() {
-        Some("it would be moved out from under its rule")
-    } else if wish.old.is_none() && changes.late_at(target, None)?.is_some() {
-        Some("the pages that it was with have been renamed since")
-    } else {
-        None
-    })
+/// Returns the edits that take back `own_changes`, which `commit` made. A file that it renamed is
+/// moved back, and so keeps whatever others have done to it since.
+fn reversed_edits<'a>(
+    wiki: &WikiReader<'_>,
+    commit: &index::Commit,
+    own_changes: &'a [Change],
+) -> Result<Vec<FileEdit<'a>>> {
+    let mut edits = Vec::new();
+    let mut earlier_names = HashMap::new();
+    for change in own_changes {
+        // Only a plain file is brought back, and never a symlink or a submodule.
+        if change.old.is_none_or(|old| old.is_file()) {
+            edits.push(FileEdit::of(change).reversed());
+        }
+        if change.old.is_none()
+            && let Some(touch) = wiki.index.touch_before(&change.path, commit.number + 1)?
+            && let Some(earlier_name) = touch.renamed_from
+        {
+            earlier_names.insert(change.path.as_str(), earlier_name);
+        }
+    }
+    join_moves(
+        &mut edits,
+        |removal| earlier_names.get(removal.from).cloned(),
+        |addition| Some(addition.to.to_owned()),
+    );
+    join_identical_files(&mut edits);
+    Ok(edits)
 }
 
-/// The lines of the commit's message for what was not undone. All who are shown that commit read
-/// them, so a name is there only if each of them may know it.
-fn what_was_left(
+/// Stages one edit, or returns why its file is left as it is.
+fn stage_edit(changes: &mut ChangeSet<'_>, edit: &FileEdit<'_>) -> Result<Option<&'static str>> {
+    let paths = changes.current_paths(edit)?;
+    if let Some(why) = why_the_rules_forbid(changes, edit, &paths)? {
+        return Ok(Some(why));
+    }
+    if let Some(obstacle) = changes.apply(edit)? {
+        return Ok(Some(obstacle.why));
+    }
+    if paths.source != paths.target {
+        changes.note_move(&paths.source, &paths.target);
+    }
+    Ok(None)
+}
+
+/// Returns why the wiki's rules keep an edit from being made, if they do.
+fn why_the_rules_forbid(
+    changes: &ChangeSet<'_>,
+    edit: &FileEdit<'_>,
+    paths: &CurrentPaths,
+) -> Result<Option<&'static str>> {
+    let CurrentPaths { source, target } = paths;
+    let Some(blob) = edit.new else { return Ok(None) };
+    if changes.wiki.would_expose(edit.to, blob, target)? {
+        return Ok(Some("its earlier text was protected, and would not be now"));
+    }
+    if !changes.rules_left(source, target).is_empty() {
+        return Ok(Some("it would be moved out from under its rule"));
+    }
+    if edit.old.is_none() && changes.late_at(target, None)?.is_some() {
+        return Ok(Some("the pages that it was with have been renamed since"));
+    }
+    Ok(None)
+}
+
+/// Returns the lines of the commit's message that name what was not undone. All who are shown the
+/// commit read them, so a name is there only if each of those people may know it.
+fn describe_files_left(
     wiki: &WikiReader<'_>,
-    made: &[Change],
-    not_undone: &BTreeMap<String, &'static str>,
+    changed_files: &[Change],
+    not_undone: &NotUndone,
 ) -> Result<String> {
     if not_undone.is_empty() {
         return Ok(String::new());
     }
-    let id = wiki.permit.wiki().id;
-    let grants = wiki.outside.read(move |db| db.folder_grants(id))?;
-    let folders = grants.iter().map(|grant| exact_folder(&grant.folder, wiki.style.retain_case));
-    let shown_to: Vec<_> = folders
-        .filter(|folder| made.iter().any(|one| folder.sight(&one.path, false) == Sight::All))
-        .collect();
-    let is_in_each = |file: &str| shown_to.iter().all(|one| one.sight(file, false) == Sight::All);
-    let line = |(file, why): (&String, &&str)| {
-        let name = wiki.policy.all_readers().show(file).filter(|_| is_in_each(file))?.to_string();
-        Some(format!("\nNot undone: {}: {why}", &name[..name.floor_char_boundary(100)]))
-    };
-    Ok(not_undone.iter().filter_map(line).take(MOST_NAMED).collect())
-}
-
-/// A page that it renamed goes back with whatever others have done to it since.
-fn reversed<'a>(
-    wiki: &WikiReader<'_>,
-    commit: &index::Commit,
-    made: &'a [Change],
-) -> Result<Vec<Wish<'a>>> {
-    let id = |entry: Option<crate::repository::Entry>| entry.map(|entry| entry.id);
-    let plain = made.iter().filter(|one| one.old.is_none_or(|old| old.is_file()));
-    let mut wishes: Vec<Wish<'a>> = plain
-        .map(|one| Wish { from: &one.path, to: &one.path, old: id(one.new), new: id(one.old) })
-        .collect();
-    let mut earlier = HashMap::new();
-    for one in made.iter().filter(|one| one.old.is_none()) {
-        earlier.insert(
-            &*one.path,
-            wiki.index
-                .touch_before(&one.path, commit.number + 1)?
-                .and_then(|touch| touch.renamed_from),
-        );
+    // A token or a consent for one folder is shown the commit if that changes a file in its folder.
+    let contains = |folder: &ExactFolder, file: &str| folder.sight(file, false) == Sight::All;
+    let wiki_id = wiki.permit.wiki().id;
+    let mut folders_shown_the_commit = Vec::new();
+    for grant in wiki.outside.read(move |db| db.folder_grants(wiki_id))? {
+        let folder = exact_folder(&grant.folder, wiki.style.retain_case);
+        if changed_files.iter().any(|file| contains(&folder, &file.path)) {
+            folders_shown_the_commit.push(folder);
+        }
     }
-    pair_up(
-        &mut wishes,
-        |gone| earlier.get(gone.from).cloned().flatten(),
-        |added| Some(added.to.to_owned()),
-    );
-    pair_up(&mut wishes, |gone| gone.old, |added| -> Option<Oid> { added.new });
-    Ok(wishes)
+
+    let mut lines = Vec::new();
+    for (file, why) in not_undone {
+        let Some(name) = wiki.policy.all_readers().show(file) else { continue };
+        if !folders_shown_the_commit.iter().all(|folder| contains(folder, file)) {
+            continue;
+        }
+        let name = name.to_string();
+        let short_name = &name[..name.floor_char_boundary(MAX_FILE_NAME_BYTES)];
+        lines.push(format!("\nNot undone: {short_name}: {why}"));
+        if lines.len() == MAX_FILES_NAMED {
+            break;
+        }
+    }
+    Ok(lines.concat())
 }

@@ -49,7 +49,13 @@ impl Error {
         matches!(self, Self::Refused(_) | Self::Invalid(_) | Self::TooLarge(_))
     }
 
-    /// The error for a request that has waited too long, and may be sent again after `pause`.
+    /// Returns a conflict that has no current revision to tell of.
+    pub fn conflict(message: impl Into<String>) -> Self {
+        Self::Conflict { message: message.into(), current_revision: None }
+    }
+
+    /// Returns the error for a request that has waited too long, and may be sent again after
+    /// `pause`.
     pub(super) fn busy(pause: Duration) -> Self {
         Refusal::BUSY.retry_after(pause).into()
     }

@@ -24,8 +24,8 @@ pub enum Heads {
 
 impl Heads {
     /// Makes sure that this gateway has the wiki, with every write so far. `version` is the version
-    /// of its head, if the request has been told it. A replica is returned, and stays on disk for as
-    /// long as it is held.
+    /// of its head, if the request has been told it. A replica is returned, and stays on disk for
+    /// as long as it is held.
     pub async fn fetch(&self, wiki: &Wiki, version: Option<i64>) -> Result<Option<Arc<Replica>>> {
         match self {
             Self::Shared(replicas) if wiki.upstream.is_none() => {
@@ -50,7 +50,8 @@ impl Heads {
         }
     }
 
-    /// Returns the wiki's latest commit. It opens no index, and fetches no replica if it can help it.
+    /// Returns the wiki's latest commit. It opens no index, and fetches no replica if it can help
+    /// it.
     pub async fn commit_of(&self, wiki: &Wiki, data_dir: &DataDir) -> anyhow::Result<Option<Oid>> {
         if let Some(commits) = self.recorded_commits(vec![wiki.id]).await?
             && let Some(commit) = commits.get(&wiki.id)
@@ -63,8 +64,8 @@ impl Heads {
         spawn_blocking(read).await?
     }
 
-    /// Returns the latest commits of these wikis as the shared database has them, or `None` if it is
-    /// their folders that tell.
+    /// Returns the latest commits of these wikis as the shared database has them, or `None` if it
+    /// is their folders that tell.
     pub async fn recorded_commits(
         &self,
         wikis: Vec<WikiId>,
@@ -77,8 +78,8 @@ impl Heads {
         }
     }
 
-    /// Whether the wikis' folders and indexes are the gateway's data, which a start must look after.
-    /// Replicas are only a cache, and are made again when they are in doubt.
+    /// Whether the wikis' folders and indexes are the gateway's data, which a start must look
+    /// after. Replicas are only a cache, and are made again when they are in doubt.
     pub(super) fn are_on_this_disk(&self) -> bool {
         matches!(self, Self::OnThisDisk)
     }

@@ -1,4 +1,5 @@
-//! What each wiki's latest commits touched, so that a cached page can outlast those that left it alone.
+//! Records which files each wiki's latest commits touched, so that a cached page can outlast the
+//! commits that left it alone.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,9 +16,10 @@ use crate::markdown::MAX_PAGE_BYTES;
 use crate::markdown::listing::Listing;
 use crate::repository::{BranchMark, Change, Entry, Folder, Objects, is_unfinished};
 
-const MOST_WIKIS: usize = 4096;
-/// For each wiki. A page that was cached before all of these is rendered again.
-const MOST_TOUCHES: usize = 512;
+const MAX_WIKIS: usize = 4096;
+/// How many touches a wiki's journal keeps. A page that was cached before all of them is rendered
+/// again.
+const MAX_TOUCHES: usize = 512;
 
 /// A moment in a wiki's journal. No two wikis share one, so a journal that was forgotten and begun
 /// again vouches for nothing older.
@@ -31,170 +33,223 @@ fn next_position() -> Position {
 /// What a render took from a file or a folder. Each kind includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Use {
-    /// The file's text and last commit, or the names below the folder.
+    /// The render read the file's text and last commit, or the names below the folder.
     Path,
-    /// How the sidebar spells the pages below it.
+    /// The render also read how the sidebar spells the pages below the folder.
     Titles,
+    /// The render also read the headings of the pages below the folder.
     Headings,
 }
 
-/// All that a render read. `None` stands for anything.
+/// The paths that a render read, each with what it took from there. `None` means that it may have
+/// read anything.
 pub type Reads = Option<Vec<(Use, String)>>;
 
-struct Touch {
-    position: Position,
-    path: String,
-    /// The least use of a folder above it that would show the change.
-    shows_in: Option<Use>,
-}
-
-impl Touch {
-    fn changes(&self, (kind, path): &(Use, String)) -> bool {
-        match self.path.strip_prefix(path.as_str()) {
-            Some("") => true,
-            Some(rest) if path.is_empty() || rest.starts_with('/') => {
-                self.shows_in.is_some_and(|least| least <= *kind)
-            }
-            _ => false,
-        }
-    }
-}
-
-#[derive(Default)]
-struct Entries {
-    head: Option<Oid>,
-    /// The branch on disk, when it was at `head`.
-    mark: Option<BranchMark>,
-    /// Nothing is known from before this.
-    start: Position,
-    now: Position,
-    touches: VecDeque<Touch>,
-}
-
-/// One wiki's. The second lock is held while commits are read, and the first never for long.
-#[derive(Default)]
-pub struct WikiJournal(Mutex<Entries>, Mutex<()>);
-
-impl WikiJournal {
-    /// Whether a render that began at `since` would come out the same now.
-    pub fn has_left_alone(&self, reads: &Reads, since: Position) -> bool {
-        let entries = self.0.lock();
-        let mut later = entries.touches.iter().rev().take_while(|touch| touch.position > since);
-        let is_read = |touch: &Touch| {
-            reads.as_ref().is_none_or(|reads| reads.iter().any(|read| touch.changes(read)))
-        };
-        since >= entries.start && !later.any(is_read)
-    }
-
-    fn catch_up(&self, objects: &Objects) -> Result<Position> {
-        let _turn = self.1.lock();
-        let (mark, head) = (BranchMark::of(objects), objects.head()?);
-        let (old, is_new) = {
-            let entries = self.0.lock();
-            (entries.head, entries.now == 0)
-        };
-        let position = next_position();
-        let touches =
-            (old != head || is_new).then(|| touches(objects, old?, head?, position).ok().flatten());
-        let mut entries = self.0.lock();
-        (entries.head, entries.mark) = (head, mark);
-        match touches {
-            None => return Ok(entries.now),
-            Some(Some(touches)) => entries.touches.extend(touches),
-            Some(None) => (entries.start, entries.touches) = (position, VecDeque::new()),
-        }
-        while entries.touches.len() > MOST_TOUCHES {
-            entries.start = entries.touches.pop_front().map_or(position, |touch| touch.position);
-        }
-        entries.now = position;
-        Ok(position)
-    }
-}
-
-/// `None` if it could be anything: after a merge, a reset, a large change, or one to a symlink.
-fn touches(
-    objects: &Objects,
-    old: Oid,
-    new: Oid,
-    position: Position,
-) -> Result<Option<Vec<Touch>>> {
-    let (mut touches, mut id) = (Vec::new(), new);
-    for _ in 0..MOST_TOUCHES {
-        if id == old {
-            return Ok(Some(touches));
-        }
-        let [parent] = objects.commit(id)?.parent_ids().collect::<Vec<_>>()[..] else { break };
-        let changes = objects.changes(Some(parent), Some(id))?;
-        let has_a_link =
-            |one: &Change| [one.old, one.new].into_iter().flatten().any(Entry::is_link);
-        if touches.len() + changes.len() > MOST_TOUCHES || changes.iter().any(has_a_link) {
-            break;
-        }
-        for change in changes {
-            touches.push(Touch {
-                position,
-                shows_in: shows_in(objects, &change)?,
-                path: change.path,
-            });
-        }
-        id = parent;
-    }
-    Ok(None)
-}
-
-fn shows_in(objects: &Objects, Change { path, old, new }: &Change) -> Result<Option<Use>> {
-    let Some((old, new)) = old.zip(*new) else { return Ok(Some(Use::Path)) };
-    if !path.ends_with(".md") {
-        return Ok(None);
-    }
-    if objects.size(old.id)?.max(objects.size(new.id)?) > MAX_PAGE_BYTES {
-        return Ok(Some(Use::Titles));
-    }
-    let listing = |file: Entry| anyhow::Ok(Listing::of(path, objects.blob(file.id)?.content()));
-    let (old, new) = (listing(old)?, listing(new)?);
-    Ok(if old.top != new.top {
-        Some(Use::Titles)
-    } else {
-        (old.headings != new.headings || new.headings.is_none()).then_some(Use::Headings)
-    })
-}
-
+/// The journals of all wikis and excerpts.
 pub struct Journal(Cache<RepositoryId, Arc<WikiJournal>>);
 
 impl Default for Journal {
     fn default() -> Self {
-        Self(Cache::new(MOST_WIKIS))
+        Self(Cache::new(MAX_WIKIS))
     }
 }
 
 impl Journal {
-    /// With every commit so far, whichever program made it.
+    /// Returns a repository's journal and its current position. The journal has every commit so
+    /// far, whichever program made it.
     pub async fn of(&self, folder: &Folder) -> Result<(Arc<WikiJournal>, Position)> {
         let journal = self.0.get_or_insert_with(&folder.id(), || anyhow::Ok(Arc::default()))?;
-        let (mark, now) = {
-            let entries = journal.0.lock();
-            (entries.mark.clone(), entries.now)
-        };
-        // Only this process writes to an excerpt, and notes each write.
-        if mark.is_some_and(|mark| folder.is_an_excerpt() || mark.still_holds()) {
+        if let Some(now) = journal.position_if_current(folder) {
             return Ok((journal, now));
         }
         let folder = folder.clone();
-        let read = move || {
+        let catch_up = move || {
             let now = folder.sandbox().run(|| journal.catch_up(&Objects::open(&folder.repo())?))?;
             // A page that was rendered now could be older than the branch.
             ensure!(!is_unfinished(&folder.repo()), "a write has yet to reach the working tree");
             Ok((journal, now))
         };
-        spawn_blocking(read).await?
+        spawn_blocking(catch_up).await?
     }
 
-    /// Spares the next reader the work. If this fails, they do it.
-    pub fn note_write(&self, wiki: RepositoryId, objects: &Objects) {
-        if let Some(journal) =
-            self.0.peek(&wiki).filter(|journal| journal.catch_up(objects).is_err())
-        {
-            journal.0.lock().mark = None;
+    /// Brings a repository's journal up to date after a write, to spare the next reader that work.
+    /// If this fails, that reader does it.
+    pub fn note_write(&self, repository: RepositoryId, objects: &Objects) {
+        let Some(journal) = self.0.peek(&repository) else { return };
+        if journal.catch_up(objects).is_err() {
+            journal.entries.lock().branch_mark = None;
         }
     }
+}
+
+/// The journal of one wiki or excerpt.
+#[derive(Default)]
+pub struct WikiJournal {
+    /// This lock is never held for long.
+    entries: Mutex<Entries>,
+    /// This lock is held while commits are read.
+    catching_up: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Entries {
+    /// The commit that the journal has caught up with.
+    head: Option<Oid>,
+    /// The state of the branch's files when the branch was at `head`.
+    branch_mark: Option<BranchMark>,
+    /// Nothing is known from before this position.
+    start: Position,
+    /// The position of `head`. It is zero until the journal has first caught up.
+    now: Position,
+    /// The latest touches, with the highest positions last.
+    touches: VecDeque<Touch>,
+}
+
+impl WikiJournal {
+    /// Whether a render that began at `since` would come out the same now.
+    pub fn has_left_alone(&self, reads: &Reads, since: Position) -> bool {
+        let entries = self.entries.lock();
+        if since < entries.start {
+            return false;
+        }
+        let mut later = entries.touches.iter().rev().take_while(|touch| touch.position > since);
+        !later.any(|touch| touch.affects_any(reads))
+    }
+
+    /// Returns the journal's position, or `None` if the branch may have moved since.
+    fn position_if_current(&self, folder: &Folder) -> Option<Position> {
+        let entries = self.entries.lock();
+        let branch_mark = entries.branch_mark.clone()?;
+        let now = entries.now;
+        drop(entries);
+        // Only this process writes to an excerpt, and it notes each write.
+        if folder.is_an_excerpt() || branch_mark.still_holds() { Some(now) } else { None }
+    }
+
+    /// Records the commits that the journal lacks, and returns its new position.
+    fn catch_up(&self, objects: &Objects) -> Result<Position> {
+        let _catching_up = self.catching_up.lock();
+        let branch_mark = BranchMark::of(objects);
+        let head = objects.head()?;
+
+        let mut entries = self.entries.lock();
+        let old_head = entries.head;
+        if old_head == head && entries.now != 0 {
+            entries.branch_mark = branch_mark;
+            return Ok(entries.now);
+        }
+        drop(entries);
+
+        let position = next_position();
+        let touches = match (old_head, head) {
+            (Some(old), Some(new)) => touches_between(objects, old, new, position).unwrap_or(None),
+            _ => None,
+        };
+        let mut entries = self.entries.lock();
+        entries.head = head;
+        entries.branch_mark = branch_mark;
+        entries.record(touches, position);
+        Ok(position)
+    }
+}
+
+impl Entries {
+    /// Moves the journal on to `position`. If `touches` is `None`, anything may have changed, so
+    /// the journal begins again.
+    fn record(&mut self, touches: Option<Vec<Touch>>, position: Position) {
+        match touches {
+            Some(touches) => self.touches.extend(touches),
+            None => {
+                self.start = position;
+                self.touches = VecDeque::new();
+            }
+        }
+        while self.touches.len() > MAX_TOUCHES
+            && let Some(oldest) = self.touches.pop_front()
+        {
+            self.start = oldest.position;
+        }
+        self.now = position;
+    }
+}
+
+/// The change of one file by one commit.
+struct Touch {
+    position: Position,
+    path: String,
+    /// The least use of a folder above the file that would show the change. `None` means that no
+    /// use would.
+    shows_in: Option<Use>,
+}
+
+impl Touch {
+    fn affects_any(&self, reads: &Reads) -> bool {
+        let Some(reads) = reads else { return true };
+        reads.iter().any(|(kind, path)| self.affects(*kind, path))
+    }
+
+    /// Whether this touch changes what a render took from `read_path`, which may be a folder.
+    fn affects(&self, kind: Use, read_path: &str) -> bool {
+        let Some(rest) = self.path.strip_prefix(read_path) else { return false };
+        if rest.is_empty() {
+            return true;
+        }
+        let is_below_it = read_path.is_empty() || rest.starts_with('/');
+        is_below_it && self.shows_in.is_some_and(|least| least <= kind)
+    }
+}
+
+/// Returns the touches of the commits after `old`, up to `new`. Returns `None` if anything may have
+/// changed: after a merge, a reset, a large change, or a change to a symlink.
+fn touches_between(
+    objects: &Objects,
+    old: Oid,
+    new: Oid,
+    position: Position,
+) -> Result<Option<Vec<Touch>>> {
+    let mut touches = Vec::new();
+    let mut commit = new;
+    for _ in 0..MAX_TOUCHES {
+        if commit == old {
+            return Ok(Some(touches));
+        }
+        let parents: Vec<Oid> = objects.commit(commit)?.parent_ids().collect();
+        let [parent] = parents[..] else { return Ok(None) };
+        let changes = objects.changes(Some(parent), Some(commit))?;
+        if touches.len() + changes.len() > MAX_TOUCHES || changes.iter().any(involves_a_symlink) {
+            return Ok(None);
+        }
+        for change in changes {
+            let shows_in = least_use_that_shows(objects, &change)?;
+            touches.push(Touch { position, path: change.path, shows_in });
+        }
+        commit = parent;
+    }
+    Ok(None)
+}
+
+fn involves_a_symlink(change: &Change) -> bool {
+    change.old.is_some_and(Entry::is_link) || change.new.is_some_and(Entry::is_link)
+}
+
+/// Returns the least use of a folder above the changed file that would show the change, or `None`
+/// if no use would.
+fn least_use_that_shows(objects: &Objects, change: &Change) -> Result<Option<Use>> {
+    let (Some(old), Some(new)) = (change.old, change.new) else { return Ok(Some(Use::Path)) };
+    if !change.path.ends_with(".md") {
+        return Ok(None);
+    }
+    if objects.size(old.id)?.max(objects.size(new.id)?) > MAX_PAGE_BYTES {
+        return Ok(Some(Use::Titles));
+    }
+    let old = Listing::of(&change.path, objects.blob(old.id)?.content());
+    let new = Listing::of(&change.path, objects.blob(new.id)?.content());
+    if old.top != new.top {
+        return Ok(Some(Use::Titles));
+    }
+    // Headings that only a render can tell may have changed too.
+    if old.headings != new.headings || new.headings.is_none() {
+        return Ok(Some(Use::Headings));
+    }
+    Ok(None)
 }

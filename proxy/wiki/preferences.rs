@@ -16,38 +16,18 @@ use crate::markdown::page_path::NamingStyle;
 use crate::repository::Folder;
 use crate::store::Preferences;
 
-/// File times move in ticks, so a second change within one would leave no trace.
+/// File times move in ticks, so a second change within one tick would leave no trace.
 const TICK: Duration = Duration::from_millis(12);
+/// The tick of a file system whose times are whole seconds.
 const COARSE_TICK: Duration = Duration::from_secs(2);
-
-/// A file's inode and the time of its last change. All zero if it is not there.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct Mark(u64, Duration);
-
-impl Mark {
-    /// One system call, answered from memory, so it is made on the async thread.
-    fn of(path: &Path) -> Self {
-        path.symlink_metadata().map_or(Self::default(), |file| {
-            Self(file.ino(), Duration::new(file.ctime() as u64, file.ctime_nsec() as u32))
-        })
-    }
-
-    /// How long until another change would be sure to show.
-    fn settles_in(self, now: Duration) -> Duration {
-        let tick = if self.1.subsec_nanos() == 0 { COARSE_TICK } else { TICK };
-        (self.1 + tick).saturating_sub(now)
-    }
-}
-
-fn now() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
-/// Room for a long menu, which an excerpt gets a copy of.
+/// This leaves room for a long menu, which an excerpt gets a copy of.
 const MAX_VALUE_BYTES: usize = 256 << 10;
+const MAX_HOME_PAGE_BYTES: usize = 1024;
+const MAX_CACHED_WIKIS: usize = 20_000;
 
+/// What the gateway itself needs to know of a wiki's preferences.
 pub struct PreferenceSummary {
-    /// Equal only if the preferences are.
+    /// A hash of all the preferences, which tells whether any of them has changed.
     pub digest: u64,
     pub style: NamingStyle,
     /// The front page's path.
@@ -61,40 +41,73 @@ pub fn read_rows(folder: &Folder) -> Result<BTreeMap<String, String>> {
 }
 
 pub struct PreferenceCache {
-    preferences: Cache<RepositoryId, (Mark, Arc<PreferenceSummary>)>,
+    summaries: Cache<RepositoryId, CachedSummary>,
     hasher: RandomState,
+}
+
+#[derive(Clone)]
+struct CachedSummary {
+    /// The stamp that `wiki.db` had when it was read.
+    stamp: FileStamp,
+    summary: Arc<PreferenceSummary>,
 }
 
 impl Default for PreferenceCache {
     fn default() -> Self {
-        Self { preferences: Cache::new(20_000), hasher: RandomState::new() }
+        Self { summaries: Cache::new(MAX_CACHED_WIKIS), hasher: RandomState::new() }
     }
 }
 
 impl PreferenceCache {
     pub fn summary(&self, rows: &BTreeMap<String, String>) -> PreferenceSummary {
-        let home =
-            rows.get("HOME_PAGE").filter(|name| !name.trim().is_empty() && name.len() <= 1024);
+        let home = match rows.get("HOME_PAGE") {
+            Some(name) if !name.trim().is_empty() && name.len() <= MAX_HOME_PAGE_BYTES => name,
+            _ => "Home",
+        };
         PreferenceSummary {
             digest: self.hasher.hash_one(rows),
             style: NamingStyle::of(rows),
-            home: home.map_or("Home", String::as_str).into(),
+            home: home.into(),
         }
     }
 
     pub async fn read(&self, folder: &Folder) -> Result<Arc<PreferenceSummary>> {
-        let database = folder.path().join("wiki.db");
-        let (now, mark) = (now(), Mark::of(&database));
-        if let Some((_, read)) =
-            self.preferences.get(&folder.id()).filter(|(then, _)| *then == mark)
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let stamp = FileStamp::of(&folder.path().join("wiki.db"));
+        if let Some(cached) = self.summaries.get(&folder.id())
+            && cached.stamp == stamp
         {
-            return Ok(read);
+            return Ok(cached.summary);
         }
-        let from = folder.clone();
-        let read = Arc::new(self.summary(&spawn_blocking(move || read_rows(&from)).await??));
-        if mark.settles_in(now).is_zero() {
-            self.preferences.insert(folder.id(), (mark, read.clone()));
+        let folder_to_read = folder.clone();
+        let rows = spawn_blocking(move || read_rows(&folder_to_read)).await??;
+        let summary = Arc::new(self.summary(&rows));
+        if stamp.would_show_a_change_at(now) {
+            self.summaries.insert(folder.id(), CachedSummary { stamp, summary: summary.clone() });
         }
-        Ok(read)
+        Ok(summary)
+    }
+}
+
+/// Tells one version of a file from the next. It is all zero for a file that is not there.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct FileStamp {
+    inode: u64,
+    /// The time of the file's last change, since the Unix epoch.
+    changed_at: Duration,
+}
+
+impl FileStamp {
+    /// This takes one system call that is answered from memory, so an async thread may call it.
+    fn of(path: &Path) -> Self {
+        let Ok(file) = path.symlink_metadata() else { return Self::default() };
+        let changed_at = Duration::new(file.ctime() as u64, file.ctime_nsec() as u32);
+        Self { inode: file.ino(), changed_at }
+    }
+
+    /// Whether a change at `now` or later is sure to give the file another stamp.
+    fn would_show_a_change_at(self, now: Duration) -> bool {
+        let tick = if self.changed_at.subsec_nanos() == 0 { COARSE_TICK } else { TICK };
+        self.changed_at + tick <= now
     }
 }

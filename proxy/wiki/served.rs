@@ -28,8 +28,8 @@ enum Repository {
 }
 
 impl Served {
-    /// The whole wiki, for the gateway's own work. Nothing that is read from it may be shown
-    /// unfiltered, since no rule applies to it.
+    /// Returns the whole wiki, for the gateway's own work. Nothing that is read from it may be
+    /// shown unfiltered, since no rule applies to it.
     pub fn whole(wiki: Arc<Wiki>, data_dir: &DataDir) -> Self {
         let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
         Self { wiki, repository: Repository::Wiki(folder), replica: None }
@@ -43,7 +43,8 @@ impl Served {
         Self { replica, ..self }
     }
 
-    /// The whole wiki that this repository is of, with the same warning as for `whole`.
+    /// Returns the whole wiki, even if an excerpt is served. Nothing that is read from it may be
+    /// shown unfiltered.
     pub fn whole_wiki(&self) -> Self {
         let repository = Repository::Wiki(self.wiki_folder().clone());
         Self { wiki: self.wiki.clone(), repository, replica: None }
@@ -64,7 +65,7 @@ impl Served {
         }
     }
 
-    /// The folder of the wiki itself, even if an excerpt is served.
+    /// Returns the folder of the wiki itself, even if an excerpt is served.
     pub fn wiki_folder(&self) -> &Folder {
         match &self.repository {
             Repository::Wiki(folder) => folder,
@@ -93,8 +94,8 @@ impl Served {
     }
 }
 
-/// A permit, with the repository that holds just what the permit may read. Only this wing makes one,
-/// so no other code can pair a permit with a repository that shows more.
+/// A permit, with the repository that holds just what the permit may read. Only this wing makes
+/// one, so no other code can pair a permit with a repository that shows more.
 #[derive(Clone)]
 pub struct PreparedPermit {
     permit: Permit,
@@ -114,7 +115,7 @@ impl PreparedPermit {
         self.served.folder()
     }
 
-    /// The permit for showing one page, from the same repository. See `Permit::at_page`.
+    /// Returns the permit for showing one page, from the same repository. See `Permit::at_page`.
     pub fn at_page(&self, path: &str) -> Self {
         Self { permit: self.permit.at_page(path), served: self.served.clone() }
     }

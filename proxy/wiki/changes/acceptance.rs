@@ -36,8 +36,8 @@ impl Outcome {
     }
 }
 
-/// A repository whose write lock is held. Releasing the lock tells the background jobs, and the index
-/// follows the branch by itself.
+/// A repository whose write lock is held. Releasing the lock tells the background jobs, and the
+/// index follows the branch by itself.
 pub struct LockedRepository {
     pub writer: Arc<WriteContext>,
     /// This is set if the repository is an excerpt. The wiki's own lock is then held too.
@@ -53,19 +53,17 @@ enum Destination<'a> {
 impl LockedRepository {
     pub fn accept(&self, before: &Before<'_>, candidate: impl Candidate) -> Result<Outcome> {
         let writer = &*self.writer;
-        let destination = self.destination();
-        match destination {
-            Destination::Proposal => self.judge_without_committing(before, &candidate)?,
-            _ => judge(writer, before, &candidate)?,
-        }
-        match destination {
+        match self.destination() {
             Destination::Branch => {
+                judge(writer, before, &candidate)?;
                 branch::commit(writer, before, candidate).map(Outcome::Committed)
             }
             Destination::WikiBehindExcerpt(wiki) => {
+                judge(writer, before, &candidate)?;
                 wiki.commit(writer, before, candidate).map(Outcome::Committed)
             }
             Destination::Proposal => {
+                self.judge_without_committing(before, &candidate)?;
                 proposing::propose(writer, before, &candidate).map(Outcome::Proposed)
             }
         }

@@ -1,31 +1,17 @@
 //! Makes a change that was worked out against other text: a proposal, or the reverse of a commit.
 
-use std::collections::{HashMap, HashSet};
-use std::hash::Hash;
-
 use git2::Oid;
 
 use super::change_set::ChangeSet;
-use super::intent::Rename;
-use crate::access::Key;
-use crate::markdown::Text;
-use crate::markdown::merge::{Clash, merge};
+use super::file_edit::FileEdit;
+use crate::markdown::merge::{Clash, Merged, merge};
 use crate::repository::Entry;
-use crate::wiki::reading::Snapshot;
 use crate::wiki::{Error, Result};
 
-/// One file's part of it.
-pub struct Wish<'a> {
-    /// Where the file was, and where it is to be.
-    pub from: &'a str,
-    pub to: &'a str,
-    pub old: Option<Oid>,
-    pub new: Option<Oid>,
-}
-
-/// Why a wish was not met.
+/// Why an edit could not be made.
 pub struct Obstacle {
     pub why: &'static str,
+    /// The lines that could not be merged, if that is the reason.
     pub clashes: Vec<Clash>,
 }
 
@@ -35,127 +21,106 @@ impl Obstacle {
     }
 }
 
-/// Makes one wish of each removal and addition that have the same mark.
-pub fn pair_up<'a, M: Eq + Hash>(
-    wishes: &mut Vec<Wish<'a>>,
-    of_gone: impl Fn(&Wish<'a>) -> Option<M>,
-    of_added: impl Fn(&Wish<'a>) -> Option<M>,
-) {
-    let gone = wishes.iter().filter(|wish| wish.new.is_none());
-    let mut gone: HashMap<M, _> =
-        gone.filter_map(|wish| Some((of_gone(wish)?, (wish.from, wish.old)))).collect();
-    let mut paired = HashSet::new();
-    for wish in wishes.iter_mut().filter(|wish| wish.old.is_none()) {
-        if let Some(source) = of_added(wish).and_then(|mark| gone.remove(&mark)) {
-            (wish.from, wish.old) = source;
-            paired.insert(wish.from);
-        }
-    }
-    wishes.retain(|wish| wish.new.is_some() || !paired.contains(wish.from));
-}
-
-/// The same, for the files that these renames move.
-pub fn pair_up_renamed(wishes: &mut Vec<Wish<'_>>, renames: &[Rename]) {
-    for (old, new) in renames {
-        let (old, new) = (Key::of_folder(old), Key::of_folder(new));
-        let rest = |wish: &Wish<'_>, root: &Key| {
-            Key::of(wish.to).within(root).map(|rest| (rest.to_owned(), wish.to.ends_with(".md")))
-        };
-        pair_up(wishes, |gone| rest(gone, &old), |added| rest(added, &new));
-    }
-}
-
-impl Snapshot<'_> {
-    /// Where a file that is gone was last moved to, or else itself.
-    pub fn name_now(&self, file: &str) -> Result<String> {
-        let mut file = file.to_owned();
-        for _ in 0..100 {
-            let last =
-                self.index.touch_before(&file, i64::MAX)?.filter(|touch| touch.blob.is_none());
-            let removal = last.map(|last| self.index.removal_after(&file, last.commit.number - 1));
-            let Some((_, Some(next))) = removal.transpose()?.flatten() else { break };
-            file = next;
-        }
-        Ok(file)
-    }
+/// The paths of an edit, once the renames since it was worked out have been followed.
+pub struct CurrentPaths {
+    /// Where the edit's file is now.
+    pub source: String,
+    /// Where the file is to be after the edit.
+    pub target: String,
 }
 
 impl ChangeSet<'_> {
-    /// Where its file is now, and where that is to be.
-    pub fn places_of(&self, Wish { from, to, old, .. }: &Wish<'_>) -> Result<(String, String)> {
-        let has_moved = old.is_some() && self.get(from)?.is_none();
-        let source = if has_moved { self.wiki.name_now(from)? } else { (*from).to_owned() };
-        Ok((source.clone(), if from == to { source } else { (*to).to_owned() }))
+    pub fn current_paths(&self, edit: &FileEdit<'_>) -> Result<CurrentPaths> {
+        let may_have_moved = edit.old.is_some() && self.get(edit.from)?.is_none();
+        let source =
+            if may_have_moved { self.wiki.name_now(edit.from)? } else { edit.from.to_owned() };
+        let target = if edit.from == edit.to { source.clone() } else { edit.to.to_owned() };
+        Ok(CurrentPaths { source, target })
     }
 
-    /// Keeps whatever else has been done to the file, or else leaves it alone.
-    pub fn apply(&mut self, wish: &Wish<'_>) -> Result<Option<Obstacle>> {
+    /// Stages an edit, and keeps whatever else has been done to its file since. If that cannot be
+    /// done, the file is left alone and the obstacle is returned.
+    pub fn apply(&mut self, edit: &FileEdit<'_>) -> Result<Option<Obstacle>> {
         let obstacle = |why| Ok(Some(Obstacle::because(why)));
-        let (Wish { old, new, .. }, (source, target)) = (wish, self.places_of(wish)?);
-        let (now, target) = (self.get(&source)?, target.as_str());
-        let is_done = |there: Option<Entry>| there.map(|entry| entry.id) == *new;
-        if is_done(self.get(target)?) && (source == target || now.is_none()) {
+        let CurrentPaths { source, target } = self.current_paths(edit)?;
+        let at_source = self.get(&source)?;
+        let at_target = self.get(&target)?;
+        let is_a_move = source != target;
+
+        let has_its_result = at_target.map(|entry| entry.id) == edit.new;
+        if has_its_result && (!is_a_move || at_source.is_none()) {
             return Ok(None);
         }
-        if now.is_some_and(|entry| !entry.is_file()) {
+        if at_source.is_some_and(|entry| !entry.is_file()) {
             return obstacle("it is a symlink");
         }
-        if source != target && self.get(target)?.is_some() {
+        if is_a_move && at_target.is_some() {
             return obstacle("another page has taken the name");
         }
-        let merged = match (old, now.map(|entry| entry.id), new) {
-            (old, now, _) if *old == now => None,
-            (None, ..) => return obstacle("it has been created by another change"),
-            (_, None, _) => return obstacle("it has been deleted since"),
-            (Some(old), Some(now), Some(new)) if old == new => {
-                return self.put(&source, target, Some(now));
-            }
-            (Some(old), Some(now), Some(new)) if target.ends_with(".md") => {
-                let texts = [self.text_in(*old)?, self.text_in(*new)?, self.text_in(now)?];
-                if texts.iter().any(Text::is_a_guess) {
+
+        let current = at_source.map(|entry| entry.id);
+        if current == edit.old {
+            self.stage_result(&source, &target, edit.new)?;
+            return Ok(None);
+        }
+        let Some(old) = edit.old else { return obstacle("it has been created by another change") };
+        let Some(current) = current else { return obstacle("it has been deleted since") };
+        let blob = match edit.new {
+            // The edit only moves the file, so the file goes along as it is now.
+            Some(new) if new == old => current,
+            Some(new) if target.ends_with(".md") => {
+                let Some(merged) = self.merge_versions(old, new, current)? else {
                     return obstacle("it is not UTF-8, and has been changed since");
+                };
+                if !merged.clashes.is_empty() {
+                    let why = "the same lines have been changed since";
+                    return Ok(Some(Obstacle { why, clashes: merged.clashes }));
                 }
-                match combine(&texts[0].content, &texts[1].content, &texts[2].content)? {
-                    Ok(text) => Some(text),
-                    Err(clashes) => {
-                        return Ok(Some(Obstacle {
-                            why: "the same lines have been changed since",
-                            clashes,
-                        }));
-                    }
-                }
+                self.hold(merged.text.into())?
             }
             _ => return obstacle("it has been changed since"),
         };
-        let new = merged.map(|text| self.hold(text.into())).transpose()?.or(*new);
-        self.put(&source, target, new)
+        self.stage_result(&source, &target, Some(blob))?;
+        Ok(None)
     }
 
-    fn put(&mut self, source: &str, target: &str, blob: Option<Oid>) -> Result<Option<Obstacle>> {
+    /// Returns `None` if the encoding of any of the versions had to be guessed.
+    fn merge_versions(&self, base: Oid, ours: Oid, theirs: Oid) -> Result<Option<Merged>> {
+        let base = self.text_in(base)?;
+        let ours = self.text_in(ours)?;
+        let theirs = self.text_in(theirs)?;
+        if base.is_a_guess() || ours.is_a_guess() || theirs.is_a_guess() {
+            return Ok(None);
+        }
+        Ok(Some(merge_with_appends(&base.content, &ours.content, &theirs.content)?))
+    }
+
+    /// Removes the file at `source`, and puts `blob` at `target` with the mode that the file had.
+    fn stage_result(&mut self, source: &str, target: &str, blob: Option<Oid>) -> Result<()> {
         let old = self.get(source)?;
         self.set(source, None);
         self.set(target, blob.map(|id| old.map_or(Entry::file(id), |old| Entry { id, ..old })));
-        Ok(None)
+        Ok(())
     }
 }
 
-/// Two additions at the end do not clash: `theirs` comes first.
-pub fn combine(
-    base: &str,
-    ours: &str,
-    theirs: &str,
-) -> Result<std::result::Result<String, Vec<Clash>>> {
-    let [base, ours, theirs] = [base, ours, theirs].map(|text| match text {
-        _ if text.is_empty() || text.ends_with('\n') => text.to_owned(),
-        _ => format!("{text}\n"),
-    });
-    if let Some((added, theirs_added)) = ours.strip_prefix(&base).zip(theirs.strip_prefix(&base)) {
-        return Ok(Ok(if theirs_added.starts_with(added) || theirs_added.ends_with(added) {
-            theirs
-        } else {
-            format!("{theirs}{added}")
-        }));
+/// Merges two edits of `base`. If both only add text at the end, they do not clash, and the text of
+/// `theirs` comes first.
+pub fn merge_with_appends(base: &str, ours: &str, theirs: &str) -> Result<Merged> {
+    let base = with_final_newline(base);
+    let ours = with_final_newline(ours);
+    let theirs = with_final_newline(theirs);
+    if let Some(our_addition) = ours.strip_prefix(&base)
+        && let Some(their_addition) = theirs.strip_prefix(&base)
+    {
+        let theirs_has_ours =
+            their_addition.starts_with(our_addition) || their_addition.ends_with(our_addition);
+        let text = if theirs_has_ours { theirs } else { format!("{theirs}{our_addition}") };
+        return Ok(Merged { text, clashes: Vec::new() });
     }
-    let merged = merge(&base, &ours, &theirs).map_err(Error::Failed)?;
-    Ok(if merged.clashes.is_empty() { Ok(merged.text) } else { Err(merged.clashes) })
+    merge(&base, &ours, &theirs).map_err(Error::Failed)
+}
+
+fn with_final_newline(text: &str) -> String {
+    if text.is_empty() || text.ends_with('\n') { text.to_owned() } else { format!("{text}\n") }
 }

@@ -42,14 +42,14 @@ fn commit_on_this_disk(
     tip: Oid,
     consequences: Consequences,
 ) -> Result<()> {
-    let rest =
+    let pending =
         consequences.store_before_commit(writer).inspect_err(|_| candidate.discard(before, tip))?;
     #[cfg(test)]
     crash_point(Moment::BeforeCommit)?;
     candidate.apply(writer, before, tip)?;
     #[cfg(test)]
     crash_point(Moment::AfterCommit)?;
-    rest.carry_out(writer);
+    pending.carry_out(writer);
     Ok(())
 }
 
@@ -75,7 +75,7 @@ fn commit_among_gateways(
         if consequences.is_empty() {
             Ok(lease.shared.ask_blocking(move_head)?)
         } else {
-            consequences.along_with(writer, move_head)
+            consequences.store_with_commit(writer, move_head)
         }
     })?;
     #[cfg(test)]

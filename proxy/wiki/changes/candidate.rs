@@ -13,7 +13,7 @@ use crate::wiki::Result;
 
 /// A move of the branch that has yet to be accepted.
 pub trait Candidate {
-    /// The whole difference between the branch and the candidate.
+    /// Returns the whole difference between the branch and the candidate.
     fn changes(&self) -> &[Change];
 
     fn intent(&self) -> &Intent;

@@ -3,16 +3,22 @@
 //! | File | Job |
 //! |---|---|
 //! | `writers` | Takes the locks, and runs a job that writes. |
-//! | `change_set`, `worker_write`, `pushed_commits` | The three kinds of `Candidate`: from REST and MCP, from Otterwiki, and from git. |
+//! | `change_set`, `staged_commit` | The `Candidate` that REST and MCP put together. |
+//! | `worker_write`, `worker_commits` | The `Candidate` that Otterwiki makes. |
+//! | `pushed_commits/` | The `Candidate` that comes by git. |
 //! | `judging` | Checks rights, names, sizes and quotas. |
-//! | `branch`, `replay`, `proposing` | The three destinations: the branch, the wiki behind an excerpt, and a proposal. |
+//! | `branch` | The usual destination of a change. |
+//! | `replay` | The destination of a change in an excerpt: the wiki behind it. |
+//! | `proposing` | The destination of a contributor's change: a proposal. |
 //! | `protection/` | Holds a move of the branch to the wiki's rules. |
+//! | `rebase/`, `applying` | Bring a change that was made against older text up to date. |
 
 mod acceptance;
 pub mod applying;
 mod branch;
 mod candidate;
 pub mod change_set;
+pub mod file_edit;
 pub mod intent;
 mod judging;
 pub mod previews;
@@ -26,6 +32,8 @@ mod replay;
 mod root_names;
 mod staged_commit;
 mod wiki_writer;
+mod worker_commits;
+mod worker_request;
 pub mod worker_write;
 mod write_context;
 mod writers;

@@ -3,8 +3,8 @@
 
 use std::collections::BTreeSet;
 
-use super::applying::Wish;
 use super::change_set::{ChangeSet, Credit};
+use super::file_edit::FileEdit;
 use super::{WikiWriter, Writers};
 use crate::access::Flags;
 use crate::base::erased::spawn_blocking;
@@ -17,7 +17,8 @@ use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, PreparedPermit, Result, Served};
 
 const MESSAGE: &str = "Recover the text of the damaged commits";
 
-/// Only a crash leaves such a write, so a start looks for them.
+/// Finishes the writes that were cut short. Only a crash leaves one, so this runs when the server
+/// starts.
 pub async fn recover_interrupted_writes(writers: &Writers) -> anyhow::Result<()> {
     let config = writers.config.get();
     let slugs = writers.store.read(|db| db.slugs()).await?;
@@ -54,9 +55,9 @@ async fn recover_write(writers: &Writers, folder: &Folder) -> Result<()> {
     in_sandbox(folder, move |folder| Unjudged::rescue(folder, &taken)).await
 }
 
-/// Returns a permit with the rights of whoever was writing, if they still have any. The files are in
-/// the wiki's own folder, so the permit is paired with the whole wiki even if it may not read it all.
-/// Nothing that is read with it is shown.
+/// Returns a permit with the rights of whoever was writing, if they still have any. The files are
+/// in the wiki's own folder, so the permit is paired with the whole wiki even if it may not read it
+/// all. Nothing that is read with it is shown.
 async fn permit_of_writer(
     writers: &Writers,
     wiki: WikiId,
@@ -80,8 +81,7 @@ async fn in_sandbox<T: Send + 'static>(
     job: impl FnOnce(&Folder) -> anyhow::Result<T> + Send + 'static,
 ) -> Result<T> {
     let folder = folder.clone();
-    let run = spawn_blocking(move || folder.sandbox().run(|| job(&folder)));
-    Ok(run.await.map_err(anyhow::Error::from)??)
+    Ok(spawn_blocking(move || folder.sandbox().run(|| job(&folder))).await??)
 }
 
 /// Commits the files that `accept` takes, and returns their paths.
@@ -116,6 +116,7 @@ fn take_what_passes(wiki: &WikiWriter<'_>, unjudged: &Unjudged) -> Result<Vec<St
     }
 }
 
+/// Stages what the interrupted write did to `paths`.
 fn stage<'a>(
     wiki: &'a WikiReader<'a>,
     unjudged: &Unjudged,
@@ -125,17 +126,15 @@ fn stage<'a>(
     changes.intent.lists_its_moves = false;
     for path in paths {
         let old = wiki.objects.entry(unjudged.base()?, path)?.filter(|entry| !entry.is_folder());
-        let new = match unjudged.has_written(path) {
-            true => {
-                let content = Unjudged::content(wiki.folder, path, MAX_ATTACHMENT_BYTES);
-                let content =
-                    content.ok_or_else(|| Error::Invalid("It is no plain file.".into()))?;
-                Some(changes.hold(content)?)
-            }
-            false => None,
-        };
-        let wish = Wish { from: path, to: path, old: old.map(|entry| entry.id), new };
-        if let Some(obstacle) = changes.apply(&wish)? {
+        let mut new = None;
+        if unjudged.has_written(path) {
+            let Some(content) = Unjudged::content(wiki.folder, path, MAX_ATTACHMENT_BYTES) else {
+                return Err(Error::Invalid("It is no plain file.".into()));
+            };
+            new = Some(changes.hold(content)?);
+        }
+        let edit = FileEdit { from: path, to: path, old: old.map(|entry| entry.id), new };
+        if let Some(obstacle) = changes.apply(&edit)? {
             return Err(Error::Invalid(obstacle.why.into()));
         }
     }

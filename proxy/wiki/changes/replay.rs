@@ -1,5 +1,5 @@
-//! The destination of a change that is made in an excerpt. It is made again in the wiki, where it is
-//! judged a second time, and the excerpt takes it only once the wiki has.
+//! The destination of a change that is made in an excerpt. It is made again in the wiki, where it
+//! is judged a second time, and the excerpt takes it only once the wiki has.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -24,9 +24,12 @@ pub(super) fn check(
     let mut slugs = Vec::new();
     for name in top_names {
         // What is there already can still be edited, and moved out of the way.
-        let entry = before.head.map(|head| before.objects.entry(head, name)).transpose()?;
-        if entry.flatten().is_none() {
-            slugs.extend(Key::of(name).as_str().parse::<Slug>().ok());
+        let is_there_already = match before.head {
+            Some(head) => before.objects.entry(head, name)?.is_some(),
+            None => false,
+        };
+        if !is_there_already && let Ok(slug) = Key::of(name).as_str().parse::<Slug>() {
+            slugs.push(slug);
         }
     }
     if slugs.is_empty() {

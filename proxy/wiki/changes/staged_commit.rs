@@ -52,10 +52,10 @@ impl Candidate for StagedCommit<'_> {
     }
 
     fn content(&self, file: Entry, _: &Before<'_>) -> anyhow::Result<Vec<u8>> {
-        self.blobs
-            .get(&file.id)
-            .cloned()
-            .map_or_else(|| Ok(self.objects.blob(file.id)?.content().into()), Ok)
+        match self.blobs.get(&file.id) {
+            Some(content) => Ok(content.clone()),
+            None => Ok(self.objects.blob(file.id)?.content().into()),
+        }
     }
 
     fn message(&self) -> Result<String> {
@@ -74,11 +74,13 @@ impl Candidate for StagedCommit<'_> {
         for (_, content) in blobs.drain() {
             objects.write_blob(&content)?;
         }
-        let (author, trailer) = match credit.take() {
-            Some(Credit { author, trailer }) => (author, trailer),
-            None => (writer.permit.author(), writer.trailer()),
+        let Credit { author, trailer } = match credit.take() {
+            Some(credit) => credit,
+            None => Credit { author: writer.permit.author(), trailer: writer.trailer() },
         };
-        message.extend(trailer.map(|trailer| format!("\n{trailer}\n")));
+        if let Some(trailer) = trailer {
+            message.push_str(&format!("\n{trailer}\n"));
+        }
         Ok(objects.write_commit(before.head, changes, &author, message)?)
     }
 
@@ -91,8 +93,9 @@ impl Candidate for StagedCommit<'_> {
     }
 }
 
-/// Control characters would break Otterwiki's reading of the log.
-pub fn clean_message(given: Option<&str>, otherwise: &str) -> Result<String> {
+/// Returns the message for a commit: the `given` one, or `usual_message` if that is blank. Control
+/// characters are dropped, since they would break Otterwiki's reading of the log.
+pub fn clean_message(given: Option<&str>, usual_message: &str) -> Result<String> {
     let is_text = |c: &char| {
         matches!(c, '\n' | '\t') || !(c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
     };
@@ -100,5 +103,6 @@ pub fn clean_message(given: Option<&str>, otherwise: &str) -> Result<String> {
     if given.len() > MAX_MESSAGE_BYTES {
         return Err(Error::Invalid("commit_message may hold 4,096 bytes. Shorten it.".into()));
     }
-    Ok(format!("{}\n", Some(given.trim()).filter(|text| !text.is_empty()).unwrap_or(otherwise)))
+    let message = if given.trim().is_empty() { usual_message } else { given.trim() };
+    Ok(format!("{message}\n"))
 }

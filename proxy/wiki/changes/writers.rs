@@ -41,9 +41,9 @@ pub struct Writers {
 }
 
 impl Writers {
-    /// Runs `job` under the write lock, if the permit has the flags that it `needs`. The job finishes
-    /// once it has begun. It is run again if a try changed nothing and may do better, as when the
-    /// index had to be mended.
+    /// Runs `job` under the write lock, if the permit has the flags that it `needs`. The job
+    /// finishes once it has begun. It is run again if a try changed nothing and may do better, as
+    /// when the index had to be mended.
     pub async fn write<T: Send + 'static>(
         &self,
         permit: &PreparedPermit,
@@ -99,8 +99,8 @@ impl Writers {
         runner.run(place, patience, Some(repairer), Arc::new(Mutex::new(write))).await
     }
 
-    /// Begins a write under `guard`, which is the lock of the repository that answers the permit. The
-    /// rules are read again now that no other write can change them.
+    /// Begins a write under `guard`, which is the lock of the repository that answers the permit.
+    /// The rules are read again now that no other write can change them.
     pub(super) async fn begin(
         &self,
         permit: &PreparedPermit,

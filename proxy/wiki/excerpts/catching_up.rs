@@ -57,7 +57,8 @@ impl ExcerptUpdater {
 
     /// Makes the excerpt if it is new, and brings it up to `wiki` at least.
     pub async fn update(self: &Arc<Self>, excerpt: &Arc<Excerpt>, wiki: WikiState) -> Result<()> {
-        // The first catching up is the slow part of a build, so the turn is held to the end.
+        // The first catching up is the slow part of a build, so its place among the first builds is
+        // held to the end.
         let mut _first_build = None;
         let create = async || {
             _first_build = self.first_builds.acquire().await.ok();
@@ -90,7 +91,10 @@ impl ExcerptUpdater {
         let updater = self.clone();
         let excerpt = excerpt.clone();
         let catch_up = move || {
-            updater.copy_commits(&excerpt, &guard).inspect_err(|_| excerpt.spoil())?;
+            if let Err(error) = updater.copy_commits(&excerpt, &guard) {
+                excerpt.spoil();
+                return Err(error);
+            }
             Ok(guard)
         };
         spawn_blocking(catch_up).await?
@@ -147,7 +151,9 @@ impl ExcerptUpdater {
             if !history_goes_on {
                 return Err(Error::Outdated);
             }
-            if let Some((head, style)) = head.zip(link_style) {
+            if let Some(head) = head
+                && let Some(style) = link_style
+            {
                 self.update_pictures(excerpt, &objects, head, style, filter)?;
             }
             Ok(Some(Supply::gather(&self.git, &objects, head, filter, &excerpt.scratch)?))

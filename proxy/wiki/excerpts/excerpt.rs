@@ -30,7 +30,8 @@ pub struct Excerpt {
     pub scratch: PathBuf,
     /// This is set once the excerpt's empty repository has been made.
     pub(super) created: OnceCell<()>,
-    /// It makes the excerpt's commits from the wiki's, and runs under the excerpt's write lock.
+    /// The filter makes the excerpt's commits from the wiki's. It runs under the excerpt's write
+    /// lock.
     pub filter: Mutex<Filter>,
     /// The moment in the wiki's journal that the excerpt has caught up with.
     pub(super) position: AtomicU64,

@@ -60,8 +60,8 @@ impl Excerpts {
         target.filter.try_lock()?.made_from(&source)
     }
 
-    /// Drops the excerpts of deleted wikis, those that have long been unused, and the least recently
-    /// used of those that are over `budget`. It blocks.
+    /// Drops the excerpts of deleted wikis, those that have long been unused, and the least
+    /// recently used of those that are over `budget`. It blocks.
     pub(in crate::wiki) fn trim(&self, budget: u64) {
         let mut excerpts: Vec<Arc<Excerpt>> =
             self.by_wiki.lock().values().flat_map(HashMap::values).cloned().collect();

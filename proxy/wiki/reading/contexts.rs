@@ -17,8 +17,8 @@ use crate::wiki::outside_sandbox::OutsideSandbox;
 const MAX_DIFF_BYTES_FOR_A_MODEL: usize = 30_000;
 const MAX_DIFF_BYTES_FOR_A_SCRIPT: usize = 2 << 20;
 
-/// A repository as one job sees it, with its index at its last commit. The gateway's own work, which
-/// is for no caller, gets only this.
+/// A repository as one job sees it, with its index at its last commit. The gateway's own work,
+/// which is for no caller, gets only this.
 #[derive(Clone, Copy)]
 pub struct Snapshot<'a> {
     pub(super) open_wiki: &'a OpenWiki,

@@ -146,8 +146,8 @@ impl JobRunner {
         Ok(place)
     }
 
-    /// Waits for the job's turn, and runs it. Once it has begun it finishes, even if the caller stops
-    /// waiting. It is run a second time if the index or the working tree had to be mended.
+    /// Waits for the job's turn, and runs it. Once it has begun it finishes, even if the caller
+    /// stops waiting. It is run a second time if the index or the working tree had to be mended.
     pub async fn run(
         &self,
         place: Place,
@@ -171,6 +171,7 @@ impl JobRunner {
         let outside = OutsideSandbox::new(self.store.clone(), config.clone());
         let attempt =
             Attempt { served: place.served.clone(), config, outside, patience, repairer, job };
+        // The caller may stop waiting, so the job's own thread holds these until the job is done.
         let held_until_done = (thread, slot.clone(), place.replica.clone());
         let span = tracing::Span::current();
         let work = move || {

@@ -9,6 +9,7 @@ pub mod index_builds;
 mod job_runner;
 pub mod open_wiki;
 mod readers;
+mod renames;
 mod slots;
 
 pub use contexts::{Consumer, Snapshot, WikiReader, disk_bytes};

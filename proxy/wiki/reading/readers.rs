@@ -71,8 +71,9 @@ impl Readers {
         self.inspect(served, |_| Ok(())).await
     }
 
-    /// Waits for the writers ahead, and keeps later ones out until `job` is done. The branch is then
-    /// at the last commit that was accepted, which matters to a program that reads it for itself.
+    /// Waits for the writers ahead, and keeps later ones out until `job` is done. The branch is
+    /// then at the last commit that was accepted, which matters to a program that reads it for
+    /// itself.
     pub async fn between_writes<T>(
         &self,
         permit: &PreparedPermit,

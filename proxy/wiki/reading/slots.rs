@@ -71,8 +71,8 @@ impl Slots {
         slot
     }
 
-    /// Closes the repositories that no job has used for `time`. The closings are returned, and go on
-    /// whether or not they are waited for.
+    /// Closes the repositories that no job has used for `time`. The closings are returned, and go
+    /// on whether or not they are waited for.
     pub fn close_idle_for(&self, time: Duration) -> Vec<JoinHandle<()>> {
         let mut closings = Vec::new();
         self.0.lock().retain(|_, ListedSlot { slot, last_used }| {

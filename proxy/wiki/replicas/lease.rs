@@ -1,4 +1,5 @@
-//! Among several gateways, a write is made in the shared storage first, and only then in the replica.
+//! Among several gateways, a write is made in the shared storage first, and only then in the
+//! replica.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,8 +23,8 @@ pub struct WriteLease {
     pub shared: Arc<Shared>,
     /// When the lease began, by the database's clock.
     pub began: Time,
-    /// When it began by this machine's clock, which unlike an `Instant` runs on while the machine is
-    /// suspended.
+    /// When it began by this machine's clock, which unlike an `Instant` runs on while the machine
+    /// is suspended.
     began_here: Time,
     replica: Arc<Replica>,
     _turn: Turn,
@@ -54,8 +55,8 @@ impl WriteLease {
         Self { began: shared.time(), began_here: Time::now(), shared, replica, _turn: turn }
     }
 
-    /// Puts the commits from `head` to `tip` in the bucket, and returns the swap that makes them the
-    /// wiki's.
+    /// Puts the commits from `head` to `tip` in the bucket, and returns the swap that makes them
+    /// the wiki's.
     pub fn upload(
         &self,
         git: &Git,
@@ -76,7 +77,8 @@ impl WriteLease {
         max_age: Duration,
         run_swap: impl FnOnce() -> Result<Option<i64>>,
     ) -> Result<Published> {
-        // One machine would have given the write up by now, and its writer may have been signed out.
+        // One machine would have given the write up by now, and its writer may have been signed
+        // out.
         if self.began_here + max_age < Time::now() {
             return Err(Refusal::TIMED_OUT.into());
         }

@@ -40,7 +40,8 @@ pub(super) struct Contents {
     files: FileIdentity,
 }
 
-/// It differs once the folder, or the database in it, has been lost and made again.
+/// Tells a replica's files from others at the same paths. It differs once the folder, or the
+/// database in it, has been lost and made again.
 #[derive(Clone, Copy, PartialEq)]
 struct FileIdentity {
     id_file_inode: u64,
@@ -72,10 +73,14 @@ impl Replica {
         self.id_file.exists()
     }
 
-    /// This takes two system calls that are answered from memory, so an async thread may call it.
+    /// Returns what the folder is known to hold. This takes two system calls that are answered from
+    /// memory, so an async thread may call it.
     pub(super) fn contents(&self) -> Option<Contents> {
         let contents = self.state.lock().contents?;
-        (self.file_identity() == Some(contents.files)).then_some(contents)
+        if self.file_identity() != Some(contents.files) {
+            return None;
+        }
+        Some(contents)
     }
 
     pub(super) fn is_at(&self, version: i64) -> bool {
@@ -99,8 +104,8 @@ impl Replica {
         self.state.lock().last_used
     }
 
-    /// Returns the bytes that the replica and its index take. The index is measured each time, since
-    /// it may go on growing for a while after the last use.
+    /// Returns the bytes that the replica and its index take. The index is measured each time,
+    /// since it may go on growing for a while after the last use.
     pub(super) fn size(&self, data_dir: &DataDir) -> u64 {
         let state = self.state.lock();
         let version = state.contents.map(|contents| contents.version);

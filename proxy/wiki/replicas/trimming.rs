@@ -30,8 +30,9 @@ impl ReplicaList {
         self.0.lock().entry(wiki).or_insert_with(new_replica).clone()
     }
 
-    /// Drops the replicas that have long been unused. It also drops the least recently used of those
-    /// that are over `budget`, or in the way of a wiki whose packs have `coming_bytes`. It blocks.
+    /// Drops the replicas that have long been unused. It also drops the least recently used of
+    /// those that are over `budget`, or in the way of a wiki whose packs have `coming_bytes`. It
+    /// blocks.
     pub fn trim(&self, data_dir: &DataDir, budget: u64, coming_bytes: u64) {
         self.add_those_on_disk(data_dir);
         let mut replicas: Vec<Arc<Replica>> = self.0.lock().values().cloned().collect();

@@ -5,49 +5,119 @@ use std::collections::HashSet;
 
 use git2::Oid;
 
-use super::late_writes::LazyMoves;
-use super::steps::Step;
+use super::diffs::CommitDiff;
+use super::old_names::LazyPastMoves;
 use super::{Review, forbidden};
-use crate::access::{Key, Rule};
-use crate::repository::{Change, Objects};
+use crate::access::{Area, Key, Rule};
+use crate::repository::{Change, Entry, Objects};
 use crate::wiki::Result;
 use crate::wiki::changes::write_context::WriteContext;
 
 impl Review<'_> {
-    /// Judges what each commit did itself, and then the whole update. The rules have their new
-    /// names.
-    pub(super) fn check_commits(&self, steps: &[Step]) -> Result<()> {
+    /// Judges what each commit did itself, and then the whole update. The rules must have gained
+    /// their new names already.
+    pub(super) fn check_commits(&self, diffs: &[CommitDiff]) -> Result<()> {
+        // A lone commit on the head is the whole update, and `late_writes::check_result` has judged
+        // it by its result.
+        let is_one_commit = diffs.len() <= 1;
         let objects = self.update.objects;
-        let past_moves = LazyMoves::default();
-        let mut seen = HashSet::new();
-        for step in steps.iter().filter(|step| seen.insert(step.to)) {
-            let commit = objects.commit(step.to)?;
-            let mut own = match commit.parent_count() {
-                0 | 1 => step.changes.clone(),
-                _ => objects.own_changes(&commit)?,
-            };
-            own.retain(|change| self.writer_sees(&change.path));
-            self.check_changes(&own)?;
-            // A lone commit on the head has been judged by its result.
-            if steps.len() > 1 {
-                self.check_commit_is_not_late(step, &own, &past_moves)?;
+        let past_moves = LazyPastMoves::default();
+        let mut checked = HashSet::new();
+        for diff in diffs {
+            let is_new = checked.insert(diff.to);
+            if !is_new {
+                continue;
             }
-            for parent in commit.parent_ids().filter(|parent| Some(*parent) != self.update.head) {
-                self.check_base(parent, &own)?;
+            let commit = objects.commit(diff.to)?;
+            let is_a_merge = commit.parent_count() > 1;
+            let mut own_changes =
+                if is_a_merge { objects.own_changes(&commit)? } else { diff.changes.clone() };
+            own_changes.retain(|change| self.writer_sees(&change.path));
+
+            self.check_changes(&own_changes)?;
+            if !is_one_commit {
+                self.check_commit_is_not_late(diff, &own_changes, &past_moves)?;
+            }
+            for parent in commit.parent_ids() {
+                if Some(parent) != self.update.head {
+                    self.check_not_based_on_sealed(parent, &own_changes)?;
+                }
             }
         }
-        if steps.len() > 1 {
+        if !is_one_commit {
             self.check_changes(self.update.changes)?;
         }
-        self.check_seals()
+        self.check_nothing_sealed_returns()
     }
 
-    /// A sealed version at the tip would be a page that outsiders are told is not there.
-    fn check_seals(&self) -> Result<()> {
+    /// Refuses a change to a file that the writer may not change, and a symlink across a border.
+    fn check_changes(&self, changes: &[Change]) -> Result<()> {
+        for change in changes {
+            self.writer.permit.require_to_change(&change.path)?;
+            if let Some(new) = change.new
+                && new.is_link()
+            {
+                self.check_symlink(&change.path, new)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_symlink(&self, path: &str, symlink: Entry) -> Result<()> {
+        let Some(target) = self.update.objects.link_target(path, symlink)? else { return Ok(()) };
+        if self.policy.rules.iter().any(|rule| rule.is_crossed_by(path, &target)) {
+            let what = format!("The symlink {path:?} would cross the border of a rule");
+            return Err(forbidden(what, "Link to the page in Markdown instead."));
+        }
+        Ok(())
+    }
+
+    /// Refuses a commit that changes files at a freed name, if its `parent` still has sealed
+    /// versions there. Such a commit was made while the name was protected, so its author took what
+    /// they wrote to be protected too.
+    fn check_not_based_on_sealed(&self, parent: Oid, own_changes: &[Change]) -> Result<()> {
+        for rule in &self.policy.rules {
+            if !rule.hides() || self.keeps_writer_out(rule) {
+                continue;
+            }
+            for freed in &rule.names.freed {
+                let is_open = |path: &str| freed.area.covers(&Key::of(path)) && !rule.covers(path);
+                if let Some(change) = own_changes.iter().find(|change| is_open(&change.path))
+                    && self.has_sealed_versions(parent, &freed.area, rule)?
+                {
+                    let path = &change.path;
+                    let what =
+                        format!("A commit changes {path:?} as it was while it was protected");
+                    let hint =
+                        "It is not protected now. Run git pull --rebase, and look at the result.";
+                    return Err(forbidden(what, hint));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn keeps_writer_out(&self, rule: &Rule) -> bool {
+        let cut = self.writer.permit.cut();
+        cut.is_some_and(|cut| cut.hidden.iter().any(|names| names.id == rule.id()))
+    }
+
+    /// Whether `commit` has a version in `area` that `rule` has sealed.
+    fn has_sealed_versions(&self, commit: Oid, area: &Area, rule: &Rule) -> Result<bool> {
+        let objects = self.update.objects;
+        let files = objects.files_where(commit, |path, is_folder| area.sight(path, is_folder))?;
+        let seals = self.writer.seals_on(files.iter().map(|(path, _)| path.as_str()))?;
+        Ok(files.iter().any(|(path, file)| seals.rules_of(path, file.id).contains(&rule.id())))
+    }
+
+    /// Refuses to put a sealed version at the tip, where it would be a page that outsiders are told
+    /// is not there.
+    fn check_nothing_sealed_returns(&self) -> Result<()> {
         let changes = self.update.changes;
-        let seals = self.writer.seals_on(changes.iter().map(|change| &*change.path))?;
+        let seals = self.writer.seals_on(changes.iter().map(|change| change.path.as_str()))?;
         for Change { path, new, .. } in changes {
-            let sealed_by = new.map_or(&[][..], |new| seals.rules_of(path, new.id));
+            let Some(new) = new else { continue };
+            let sealed_by = seals.rules_of(path, new.id);
             let hides_it =
                 |rule: &Rule| rule.hides() && sealed_by.contains(&rule.id()) && !rule.covers(path);
             if self.policy.rules.iter().any(hides_it) {
@@ -57,78 +127,36 @@ impl Review<'_> {
         }
         Ok(())
     }
-
-    fn check_changes(&self, changes: &[Change]) -> Result<()> {
-        for Change { path, new, .. } in changes {
-            self.writer.permit.require_to_change(path)?;
-            let Some(new) = *new else { continue };
-            let target = new.is_link().then(|| self.update.objects.link_target(path, new));
-            if let Some(target) = target.transpose()?.flatten()
-                && self.policy.rules.iter().any(|rule| rule.is_crossed_by(path, &target))
-            {
-                let what = format!("The symlink {path:?} would cross the border of a rule");
-                return Err(forbidden(what, "Link to the page in Markdown instead."));
-            }
-        }
-        Ok(())
-    }
-
-    /// A commit on top of sealed versions was made while their name was protected, so its author
-    /// took what they wrote there to be protected too.
-    fn check_base(&self, parent: Oid, own: &[Change]) -> Result<()> {
-        let permit = &self.writer.permit;
-        let is_theirs = |rule: &&Rule| {
-            rule.hides()
-                && permit.cut().is_none_or(|cut| cut.hidden.iter().all(|one| one.id != rule.id()))
-        };
-        for rule in self.policy.rules.iter().filter(is_theirs) {
-            for area in rule.names.freed.iter().map(|name| &name.area) {
-                let is_open =
-                    |one: &&Change| area.covers(&Key::of(&one.path)) && !rule.covers(&one.path);
-                let Some(Change { path, .. }) = own.iter().find(is_open) else { continue };
-                let objects = self.update.objects;
-                let files =
-                    objects.files_where(parent, |path, is_folder| area.sight(path, is_folder))?;
-                let seals = self.writer.seals_on(files.iter().map(|(path, _)| path.as_str()))?;
-                if files
-                    .iter()
-                    .any(|(path, file)| seals.rules_of(path, file.id).contains(&rule.id()))
-                {
-                    let what =
-                        format!("A commit changes {path:?} as it was while it was protected");
-                    return Err(forbidden(
-                        what,
-                        "It is not protected now. Run git pull --rebase, and look at the result.",
-                    ));
-                }
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Otterwiki writes through symlinks, and one may be older than the rule that it crosses. This
-/// refuses a write to the page `aim` that has landed outside that page's rules because of one.
-pub fn check_aim(
+/// refuses a write that was meant for `intended_page`, and has landed outside that page's rules
+/// because of such a symlink.
+pub fn check_write_through_symlinks(
     writer: &WriteContext,
     objects: &Objects,
     head: Oid,
-    aim: &str,
+    intended_page: &str,
     changes: &[Change],
 ) -> Result<()> {
-    let key = Key::of(aim);
-    for rule in writer.permit.wiki().policy.rules_over(aim).filter(|rule| rule.hides()) {
-        let outside = changes.iter().filter(|one| one.new.is_some() && !rule.covers(&one.path));
-        let outside: Vec<Key> = outside.map(|one| Key::of(&one.path)).collect();
-        for area in rule.names.held.iter().filter(|area| !outside.is_empty() && area.covers(&key)) {
-            let linked = objects.where_symlinks_lead(head, area)?;
-            if linked.iter().any(|real| outside.iter().any(|file| real.covers(file))) {
+    let policy = &writer.permit.wiki().policy;
+    let page_key = Key::of(intended_page);
+    for rule in policy.rules_over(intended_page).filter(|rule| rule.hides()) {
+        let written_outside: Vec<Key> = changes
+            .iter()
+            .filter(|change| change.new.is_some() && !rule.covers(&change.path))
+            .map(|change| Key::of(&change.path))
+            .collect();
+        if written_outside.is_empty() {
+            continue;
+        }
+        let was_written_to = |target: &Area| written_outside.iter().any(|file| target.covers(file));
+        for area in rule.names.held.iter().filter(|area| area.covers(&page_key)) {
+            if objects.where_symlinks_lead(head, area)?.iter().any(was_written_to) {
                 let what =
                     format!("A symlink leads from the protected {area} to where more people read");
-                return Err(forbidden(
-                    what,
-                    "An owner can remove the symlink, or protect the page again.",
-                ));
+                let hint = "An owner can remove the symlink, or protect the page again.";
+                return Err(forbidden(what, hint));
             }
         }
     }

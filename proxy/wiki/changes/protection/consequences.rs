@@ -1,7 +1,7 @@
 //! What a commit changes in the database, and the order that makes a crash safe.
 //!
-//! All that is stricter comes before the commit: rules gain names, and links and tokens end. The
-//! rest is stored with it, and carried out once the commit has landed.
+//! All that is stricter comes before the commit: rules gain names, and links and tokens end. A note
+//! of the rest is stored at the same time, and is carried out once the commit has landed.
 
 use git2::Oid;
 
@@ -13,21 +13,26 @@ use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, NewMove, Pus
 use crate::wiki::Result;
 use crate::wiki::changes::write_context::WriteContext;
 
+/// All that changes in the database together with one move of the branch.
 #[derive(Clone, Default)]
 pub struct Consequences {
+    /// The names that rules gain, each with the name that the rule's files come from.
     pub(super) new_names: Vec<RuleRename>,
-    /// What the rules are to remember.
+    /// The renames that moved all of one of a rule's names, which the rule remembers.
     pub(super) renames: Vec<RuleRename>,
-    /// What the wiki is to remember, for `late_writes`.
+    /// The new entries in the wiki's log of moves, by which `late_writes` judges.
     pub(super) moves: Vec<NewMove>,
     pub(super) ended_links: Vec<Share>,
     pub(super) ended_grants: Vec<FolderGrant>,
+    /// The record of who sent the commits, if they were pushed.
     pub(super) push: Option<Push>,
+    /// The part that must wait until the commit has landed.
     pub(super) after_commit: AfterCommit,
 }
 
 #[derive(Clone)]
 pub(super) struct RuleRename {
+    /// The rule's id.
     pub rule: i64,
     pub from: Area,
     pub to: Area,
@@ -49,40 +54,46 @@ impl Consequences {
             && self.after_commit.is_empty()
     }
 
-    /// Among several gateways the commit is itself a statement, so one transaction has it all.
-    pub fn along_with(
+    /// Stores the consequences among several gateways. There a commit lands by the statement
+    /// `move_head`, so one transaction has it all. Returns the head's new version, or `None` if the
+    /// head did not move, and then nothing is stored.
+    pub fn store_with_commit(
         self,
         writer: &WriteContext,
-        commit: impl FnOnce(&Db<'_>) -> store::Result<Option<i64>> + Send + 'static,
+        move_head: impl FnOnce(&Db<'_>) -> store::Result<Option<i64>> + Send + 'static,
     ) -> Result<Option<i64>> {
         writer.outside.write(&writer.permit, move |act, permit| {
-            let Some(version) = commit(act.db)? else { return Ok(None) };
-            self.tighten(act, permit.wiki())?;
-            carry_out(act, permit.wiki(), &self.after_commit).map(|()| Some(version))
+            let Some(version) = move_head(act.db)? else { return Ok(None) };
+            self.store_stricter_part(act, permit.wiki())?;
+            carry_out(act, permit.wiki(), &self.after_commit)?;
+            Ok(Some(version))
         })
     }
 
-    /// For one machine. If anything fails or is killed before the rest has been carried out,
-    /// `platform::protection::settle` later looks whether the commit was made.
-    pub fn store_before_commit(self, writer: &WriteContext) -> Result<RestAfterCommit> {
-        let rest = RestAfterCommit(self.after_commit.clone());
-        if !self.is_empty() {
-            writer.outside.write(&writer.permit, move |act, permit| {
-                self.tighten(act, permit.wiki())?;
-                if !self.after_commit.is_empty() {
-                    act.db.set_after_commit(permit.wiki().id, Some(&self.after_commit))?;
-                }
-                Ok(())
-            })?;
+    /// Stores the consequences on one machine, and returns what must wait for the commit. If
+    /// anything fails or is killed before that has been carried out, `platform::protection::settle`
+    /// later looks whether the commit was made.
+    pub fn store_before_commit(self, writer: &WriteContext) -> Result<PendingConsequences> {
+        let pending = PendingConsequences { after_commit: self.after_commit.clone() };
+        if self.is_empty() {
+            return Ok(pending);
         }
-        Ok(rest)
+        writer.outside.write(&writer.permit, move |act, permit| {
+            self.store_stricter_part(act, permit.wiki())?;
+            if !self.after_commit.is_empty() {
+                act.db.set_after_commit(permit.wiki().id, Some(&self.after_commit))?;
+            }
+            Ok(())
+        })?;
+        Ok(pending)
     }
 
-    fn tighten(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
-        let note = |action, detail: String| act.note(Some(wiki), false, action, detail);
+    /// Stores all that does no harm if the commit then fails to land.
+    fn store_stricter_part(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
+        let audit = |action, detail: String| act.note(Some(wiki), false, action, detail);
         for RuleRename { rule, from, to } in &self.new_names {
             act.db.add_rule_name(*rule, to)?;
-            note("protection.follow", format!("The rule for {from} followed its pages to {to}"))?;
+            audit("protection.follow", format!("The rule for {from} followed its pages to {to}"))?;
         }
         for RuleRename { rule, from, to } in &self.renames {
             act.db.note_rule_rename(*rule, from, to)?;
@@ -90,39 +101,44 @@ impl Consequences {
         act.db.note_moves(wiki.id, &self.moves)?;
         for Share { id, page, .. } in &self.ended_links {
             act.db.delete_share(id)?;
-            note("share.revoke", format!("The link {id} ended with {page}"))?;
+            audit("share.revoke", format!("The link {id} ended with {page}"))?;
         }
         for FolderGrant { holder, folder, .. } in &self.ended_grants {
             let why = format!("a rename would have let it read more than its folder {folder}");
             match holder {
                 GrantHolder::Token(id) => {
                     act.db.delete_token(id)?;
-                    note("token.revoke", format!("The token {id} ended: {why}"))?;
+                    audit("token.revoke", format!("The token {id} ended: {why}"))?;
                 }
                 GrantHolder::Consent(id) => {
-                    act.db
-                        .consent(id)?
-                        .map(|one| users::disconnect(act, &one, &why))
-                        .transpose()?;
+                    if let Some(consent) = act.db.consent(id)? {
+                        users::disconnect(act, &consent, &why)?;
+                    }
                 }
             }
         }
-        Ok(self.push.as_ref().map_or(Ok(()), |push| act.db.insert_push(wiki.id, push))?)
+        if let Some(push) = &self.push {
+            act.db.insert_push(wiki.id, push)?;
+        }
+        Ok(())
     }
 }
 
-/// What has been stored to be done once a commit has landed.
+/// The consequences that have been noted in the database, to be carried out once the commit has
+/// landed.
 #[must_use]
-pub struct RestAfterCommit(AfterCommit);
+pub struct PendingConsequences {
+    after_commit: AfterCommit,
+}
 
-impl RestAfterCommit {
+impl PendingConsequences {
     /// The commit has landed, so a failure here is no failure of the write.
     pub fn carry_out(self, writer: &WriteContext) {
-        if self.0.is_empty() {
+        if self.after_commit.is_empty() {
             return;
         }
         let finish = move |act: &ActorContext<'_>, permit: &Permit| {
-            carry_out(act, permit.wiki(), &self.0)?;
+            carry_out(act, permit.wiki(), &self.after_commit)?;
             Ok(act.db.set_after_commit(permit.wiki().id, None)?)
         };
         if let Err(error) = writer.outside.write(&writer.permit, finish) {

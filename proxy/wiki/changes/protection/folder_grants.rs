@@ -1,25 +1,29 @@
 //! A token or a consent for one folder follows that folder, or ends. It never comes to open
-//! another.
+//! another. Both are called a *folder grant* here.
 
 use std::collections::{HashMap, HashSet};
 
 use git2::Oid;
 
 use super::Review;
-use super::moves::{Evidence, Move};
-use super::steps::Step;
-use crate::access::{Area, Flags, Key, Outlook, Sight};
+use super::area_moves::AreaMove;
+use super::diffs::CommitDiff;
+use super::moves::Move;
+use crate::access::{Area, ExactFolder, Flags, Outlook, Sight};
 use crate::guard::permit::exact_folder;
+use crate::repository::Objects;
 use crate::store::{FolderGrant, FormerFolder};
 use crate::wiki::Result;
-use crate::wiki::changes::intent::Rename;
 
 /// How many of its folder's former names a grant remembers.
-const MOST_FORMER: usize = 20;
+const MAX_FORMER_NAMES: usize = 20;
 
-/// Whether nothing was written at a name between two commits. Many grants may ask, and it is slow
-/// to tell.
-type UnusedNames = HashMap<(Area, Option<Oid>, Oid), bool>;
+/// Where the whole folder of a grant has gone.
+struct FolderMove {
+    to: Area,
+    /// Whether at least one of the folder's files is known to have moved, and not only guessed to.
+    is_known: bool,
+}
 
 impl Review<'_> {
     pub(super) fn folder_grants(&self) -> Result<Vec<FolderGrant>> {
@@ -27,22 +31,24 @@ impl Review<'_> {
         self.writer.outside.read(move |db| db.folder_grants(wiki))
     }
 
-    pub(super) fn carry_folder_grants(
+    /// Notes which of `grants` follow their folder to a new name, and which end.
+    pub(super) fn update_folder_grants(
         &mut self,
-        line: &[&Step],
+        main_line: &[&CommitDiff],
         grants: Vec<FolderGrant>,
     ) -> Result<()> {
-        let moving: Vec<&&Step> = line.iter().filter(|step| !step.moves.is_empty()).collect();
-        if grants.is_empty() || moving.is_empty() {
+        let mut diffs = main_line.to_vec();
+        diffs.retain(|diff| !diff.moves.is_empty());
+        if grants.is_empty() || diffs.is_empty() {
             return Ok(());
         }
         let retains_case = self.naming_style()?.retain_case;
-        let mut unused = HashMap::new();
+        let mut unused_names = UnusedNames::default();
         for before in grants {
             let mut after = Some(before.clone());
-            for step in &moving {
+            for diff in &diffs {
                 let Some(grant) = after else { break };
-                after = self.grant_after(step, grant, retains_case, &mut unused)?;
+                after = self.grant_after(diff, grant, retains_case, &mut unused_names)?;
             }
             match after {
                 None => self.consequences.ended_grants.push(before),
@@ -55,94 +61,163 @@ impl Review<'_> {
         Ok(())
     }
 
-    /// `None` if the grant ends in this step.
+    /// Returns the grant as `diff` leaves it, or `None` if `diff` ends it.
     fn grant_after(
         &self,
-        step: &Step,
+        diff: &CommitDiff,
         mut grant: FolderGrant,
         retains_case: bool,
-        unused: &mut UnusedNames,
+        unused_names: &mut UnusedNames,
     ) -> Result<Option<FolderGrant>> {
-        let (objects, area) = (self.update.objects, &grant.folder);
-        let folder = exact_folder(area, retains_case);
-        let is_inside = |path: &str| folder.sight(path, false) == Sight::All;
-        let has_files = |commit| {
-            objects.has_files_where(commit, |path, is_folder| folder.sight(path, is_folder))
-        };
-
-        let leaving: Vec<&Move> =
-            step.moves.iter().filter(|one| is_inside(&one.from) && !is_inside(&one.to)).collect();
-        if !leaving.is_empty()
-            && let Some(whole) = self.area_move(area, &leaving, !has_files(step.to)?)
-            // One file that is moved out looks just like the rename of a folder that had no other.
-            && whole.is_complete
-            && (whole.is_told || leaving.len() > 1)
-        {
-            let is_known = leaving.iter().any(|one| one.evidence == Evidence::Known);
-            if !is_known || !self.may_follow(step, &grant, &whole.to, unused)? {
+        let folder = exact_folder(&grant.folder, retains_case);
+        if let Some(moved) = self.move_of_folder(diff, &grant.folder, &folder)? {
+            if !moved.is_known || !self.may_follow(diff, &grant, &moved.to, unused_names)? {
                 return Ok(None);
             }
-            let name = std::mem::replace(&mut grant.folder, whole.to);
-            grant.former.push(FormerFolder { name, left_at: step.to.to_string() });
-            grant.former.drain(..grant.former.len().saturating_sub(MOST_FORMER));
+            let name = std::mem::replace(&mut grant.folder, moved.to);
+            grant.former.push(FormerFolder { name, left_at: diff.to.to_string() });
+            let excess = grant.former.len().saturating_sub(MAX_FORMER_NAMES);
+            grant.former.drain(..excess);
             return Ok(Some(grant));
         }
-
-        let arriving = step.moves.iter().filter(|one| is_inside(&one.to) && !is_inside(&one.from));
-        let sources: HashSet<Area> = arriving.filter_map(|one| one.old_root(area)).collect();
-        let takes_the_name = |(_, new): &Rename| area.key().is_within(&Key::of_folder(new));
-        if sources.is_empty() || !self.intent.renames.is_empty() {
-            let is_taken = !sources.is_empty() && self.intent.renames.iter().any(takes_the_name);
-            return Ok((!is_taken).then_some(grant));
-        }
-        if self.loses_every_file(step, |path, is_folder| folder.sight(path, is_folder))? {
-            for old in sources {
-                if self.loses_every_file(step, |path, is_folder| old.sight(path, is_folder))? {
-                    return Ok(None);
-                }
-            }
+        if self.another_folder_takes_the_name(diff, &grant.folder, &folder)? {
+            return Ok(None);
         }
         Ok(Some(grant))
     }
 
-    /// Whether the step removes or moves each file that was in a place, if there was any.
-    fn loses_every_file(&self, step: &Step, place: impl Fn(&str, bool) -> Sight) -> Result<bool> {
-        let Some(from) = step.from else { return Ok(true) };
-        let removed = step.changes.iter().filter(|one| one.new.is_none()).map(|one| &*one.path);
-        let lost: HashSet<&str> = removed.chain(step.moves.iter().map(|one| &*one.from)).collect();
-        let stays = |path: &str, is_folder: bool| match lost.contains(path) && !is_folder {
-            true => Sight::Nothing,
-            false => place(path, is_folder),
+    /// Returns where `diff` moves the whole of a grant's folder, if it does. `name` is the folder's
+    /// name, and `folder` is just what the grant opens.
+    fn move_of_folder(
+        &self,
+        diff: &CommitDiff,
+        name: &Area,
+        folder: &ExactFolder,
+    ) -> Result<Option<FolderMove>> {
+        let leaves = |file: &&Move| contains(folder, &file.from) && !contains(folder, &file.to);
+        let leaving: Vec<&Move> = diff.moves.iter().filter(leaves).collect();
+        if leaving.is_empty() {
+            return Ok(None);
+        }
+        let in_the_folder = |path: &str, is_folder: bool| folder.sight(path, is_folder);
+        let is_emptied = !self.update.objects.has_files_where(diff.to, in_the_folder)?;
+        let Some(area_move) = AreaMove::find(name, &leaving, is_emptied, self.intent) else {
+            return Ok(None);
         };
-        Ok(!self.update.objects.has_files_where(from, stays)?)
+        // One file that is moved out looks just like the rename of a folder that had no other.
+        let is_ambiguous = !area_move.is_explicit && leaving.len() == 1;
+        if !area_move.is_complete || is_ambiguous {
+            return Ok(None);
+        }
+        let is_known = leaving.iter().any(|file| file.is_known());
+        Ok(Some(FolderMove { to: area_move.to, is_known }))
     }
 
-    /// Whether the grant would show nothing more at `new`: no other page, present or past, and no
-    /// name that is hidden from its person.
-    fn may_follow(
+    /// Whether `diff` renames another folder to the name of a grant's folder.
+    fn another_folder_takes_the_name(
         &self,
-        step: &Step,
-        grant: &FolderGrant,
-        new: &Area,
-        unused: &mut UnusedNames,
+        diff: &CommitDiff,
+        name: &Area,
+        folder: &ExactFolder,
     ) -> Result<bool> {
-        let id = grant.user;
-        let Some(user) = self.writer.outside.read(move |db| db.user(id))? else { return Ok(false) };
-        let theirs = Outlook::of(&self.policy, user.caller(), Flags::OWNER, None);
-        if theirs.cut.show(new.as_str()).is_none() {
+        let arrives = |file: &&Move| contains(folder, &file.to) && !contains(folder, &file.from);
+        let sources: HashSet<Area> =
+            diff.moves.iter().filter(arrives).filter_map(|file| file.old_name_of(name)).collect();
+        if sources.is_empty() {
             return Ok(false);
         }
-        let Some(from) = step.from else { return Ok(true) };
-        let objects = self.update.objects;
-        let left = grant.former.iter().rev().find(|former| former.name == *new);
-        let left = left.and_then(|former| former.left_at.parse().ok());
-        let since = left.filter(|commit| objects.has_ancestor(from, *commit));
-        let question = (new.clone(), since, from);
-        if let Some(known) = unused.get(&question) {
-            return Ok(*known);
+        let renames = &self.intent.renames;
+        if !renames.is_empty() {
+            return Ok(renames.iter().any(|rename| name.key().is_within(&rename.new_key())));
         }
-        let is_unused = !objects.has_files_in(from, new)?
-            && objects.versions_written(&objects.commits_between(since, from)?, new)?.is_empty();
-        Ok(*unused.entry(question).or_insert(is_unused))
+        // No rename was asked for. It counts as one if the grant's folder keeps none of its files,
+        // and the folder that the new files come from keeps none either.
+        if !self.loses_every_file(diff, |path, is_folder| folder.sight(path, is_folder))? {
+            return Ok(false);
+        }
+        for source in sources {
+            if self.loses_every_file(diff, |path, is_folder| source.sight(path, is_folder))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether `diff` removes or moves every file that `place` had. That is true of an empty place.
+    fn loses_every_file(
+        &self,
+        diff: &CommitDiff,
+        place: impl Fn(&str, bool) -> Sight,
+    ) -> Result<bool> {
+        let Some(before) = diff.from else { return Ok(true) };
+        let removals = diff.changes.iter().filter(|change| change.new.is_none());
+        let mut lost: HashSet<&str> = removals.map(|change| change.path.as_str()).collect();
+        lost.extend(diff.moves.iter().map(|file| file.from.as_str()));
+        let staying = |path: &str, is_folder: bool| {
+            if lost.contains(path) && !is_folder { Sight::Nothing } else { place(path, is_folder) }
+        };
+        Ok(!self.update.objects.has_files_where(before, staying)?)
+    }
+
+    /// Whether the grant would show nothing more at `new_name`: no other page, present or past, and
+    /// no name that is hidden from its user.
+    fn may_follow(
+        &self,
+        diff: &CommitDiff,
+        grant: &FolderGrant,
+        new_name: &Area,
+        unused_names: &mut UnusedNames,
+    ) -> Result<bool> {
+        let user_id = grant.user;
+        let Some(user) = self.writer.outside.read(move |db| db.user(user_id))? else {
+            return Ok(false);
+        };
+        let users_outlook = Outlook::of(&self.policy, user.caller(), Flags::OWNER, None);
+        if users_outlook.cut.show(new_name.as_str()).is_none() {
+            return Ok(false);
+        }
+        let Some(before) = diff.from else { return Ok(true) };
+        let objects = self.update.objects;
+        // If the folder returns to a former name, the grant has already shown what was there until
+        // the folder left.
+        let former = grant.former.iter().rev().find(|former| former.name == *new_name);
+        let left_at = former.and_then(|former| former.left_at.parse::<Oid>().ok());
+        let since = left_at.filter(|commit| objects.has_ancestor(before, *commit));
+        unused_names
+            .is_unused(objects, NameInHistory { name: new_name.clone(), since, until: before })
+    }
+}
+
+fn contains(folder: &ExactFolder, file: &str) -> bool {
+    folder.sight(file, false) == Sight::All
+}
+
+/// A name during a stretch of the history.
+#[derive(PartialEq, Eq, Hash)]
+struct NameInHistory {
+    name: Area,
+    /// The commit after which the stretch begins, or `None` if it begins with the wiki.
+    since: Option<Oid>,
+    until: Oid,
+}
+
+/// Remembers which names were unused, since that is slow to tell and many grants may ask.
+#[derive(Default)]
+struct UnusedNames(HashMap<NameInHistory, bool>);
+
+impl UnusedNames {
+    /// Whether nothing was written at the name during the stretch, and no file is there at its end.
+    fn is_unused(&mut self, objects: &Objects, stretch: NameInHistory) -> Result<bool> {
+        if let Some(is_unused) = self.0.get(&stretch) {
+            return Ok(*is_unused);
+        }
+        let is_unused = if objects.has_files_in(stretch.until, &stretch.name)? {
+            false
+        } else {
+            let commits = objects.commits_between(stretch.since, stretch.until)?;
+            objects.versions_written(&commits, &stretch.name)?.is_empty()
+        };
+        self.0.insert(stretch, is_unused);
+        Ok(is_unused)
     }
 }

@@ -2,138 +2,171 @@
 
 use std::sync::Arc;
 
+use super::area_moves::AreaMove;
 use super::consequences::RuleRename;
-use super::moves::{Evidence, Move};
-use super::steps::{AreaMove, Step};
+use super::diffs::CommitDiff;
+use super::moves::Move;
 use super::{Review, forbidden};
 use crate::access::{Area, Key, Rule, Sight};
-use crate::wiki::Result;
+use crate::wiki::{Error, Result};
 
-/// Each name is tried against each path in an excerpt.
-const MOST_NAMES: usize = 500;
+/// A rule's names are limited, because each is tried against each path in an excerpt.
+const MAX_NAMES: usize = 500;
 const ASK_AN_OWNER: &str = "Choose another name, or ask an owner.";
 
 impl Review<'_> {
-    pub(super) fn carry_rules(&mut self, step: &Step) -> Result<()> {
-        if step.moves.is_empty() {
+    /// Gives each rule the names to which `diff` moves its files, or refuses the move.
+    pub(super) fn extend_rules(&mut self, diff: &CommitDiff) -> Result<()> {
+        if diff.moves.is_empty() {
             return Ok(());
         }
         for position in 0..self.policy.rules.len() {
             let names_before = self.policy.rules[position].names.clone();
             for area in &names_before.held {
-                self.carry(step, position, area)?;
+                self.follow_moves_from(area, position, diff)?;
             }
         }
         Ok(())
     }
 
-    /// Gives the rule at `position` a name for each file that `step` takes out of `area`.
-    fn carry(&mut self, step: &Step, position: usize, area: &Area) -> Result<()> {
+    /// Makes the rule at `position` cover each file that `diff` takes out of `area`, which is one
+    /// of the rule's names.
+    fn follow_moves_from(&mut self, area: &Area, position: usize, diff: &CommitDiff) -> Result<()> {
         let rule = self.policy.rules[position].clone();
         let mut moves: Vec<&Move> =
-            step.moves.iter().filter(|one| area.covers(&Key::of(&one.from))).collect();
-        // A copy of a locked page need not be locked.
-        moves.retain(|one| rule.hides() || one.is_removed || one.evidence == Evidence::Known);
+            diff.moves.iter().filter(|file| area.covers(&Key::of(&file.from))).collect();
+        if !rule.hides() {
+            // A copy of a locked page need not be locked.
+            moves.retain(|file| file.is_removed || file.is_known());
+        }
         if moves.is_empty() {
             return Ok(());
         }
-        let is_emptied = !self.update.objects.has_files_in(step.to, area)?;
-        let whole =
-            self.area_move(area, &moves, is_emptied).filter(|one| !area.covers(one.to.key()));
+        let is_emptied = !self.update.objects.has_files_in(diff.to, area)?;
+        let area_move = AreaMove::find(area, &moves, is_emptied, self.intent);
         let mut leaving = moves;
-        leaving.retain(|one| {
-            self.leaves(&rule, area, one) && !self.is_published(&rule, area, &one.to)
+        leaving.retain(|file| {
+            self.leaves_rule(file, &rule, area) && !self.is_published(&rule, area, &file.to)
         });
-        if let Some(whole) = whole {
-            let is_followed = leaving.is_empty() || self.may_take(step, &rule, area, &whole)?;
-            if is_followed && !leaving.is_empty() {
-                self.add_name(position, area, whole.to.clone())?;
+
+        if let Some(area_move) = area_move
+            && !area.covers(area_move.to.key())
+        {
+            let needs_the_name = !leaving.is_empty();
+            let follows_the_area =
+                !needs_the_name || self.may_cover_new_name(&rule, area, &area_move, diff)?;
+            if follows_the_area && needs_the_name {
+                self.add_name(position, area, area_move.to.clone())?;
             }
-            if is_followed && whole.is_complete && step.is_on_the_line {
-                let rename = RuleRename { rule: rule.id(), from: area.clone(), to: whole.to };
+            if follows_the_area && area_move.is_complete && diff.is_on_main_line {
+                let rename = RuleRename { rule: rule.id(), from: area.clone(), to: area_move.to };
                 self.consequences.renames.push(rename);
             }
         }
+        self.follow_single_files(area, position, leaving)
+    }
+
+    /// Gives the rule at `position` a name for each of the files `leaving` that it does not cover
+    /// yet. Only an owner may move single files out of a protected area.
+    fn follow_single_files(
+        &mut self,
+        area: &Area,
+        position: usize,
+        mut leaving: Vec<&Move>,
+    ) -> Result<()> {
         // A page's name covers its attachments, so pages go first.
-        leaving.sort_by_key(|one| (!one.to.ends_with(".md"), one.to.len()));
-        for one @ Move { from, to, .. } in leaving {
-            if !self.leaves(&self.policy.rules[position], area, one) {
+        leaving.sort_by_key(|file| (!file.to.ends_with(".md"), file.to.len()));
+        for file in leaving {
+            if !self.leaves_rule(file, &self.policy.rules[position], area) {
                 continue;
             }
-            let Some(name) = self.name_for(from, to).filter(|_| self.is_an_owners()) else {
-                if self.intent.accepts.is_some() {
-                    let what =
-                        format!("It would move text of {from:?} from under its rule to {to:?}");
-                    return Err(forbidden(what, "Reject it, or make the change yourself."));
-                }
-                let what = format!("Only an owner may move {from:?} out of the protected {area}");
-                return Err(forbidden(what, ASK_AN_OWNER));
-            };
-            self.add_name(position, area, name)?;
+            match self.name_that_covers(file) {
+                Some(name) if self.has_owner_rights() => self.add_name(position, area, name)?,
+                _ => return Err(self.refusal_to_move(file, area)),
+            }
         }
         Ok(())
+    }
+
+    fn refusal_to_move(&self, file: &Move, area: &Area) -> Error {
+        let Move { from, to, .. } = file;
+        if self.intent.accepts.is_some() {
+            let what = format!("It would move text of {from:?} from under its rule to {to:?}");
+            return forbidden(what, "Reject it, or make the change yourself.");
+        }
+        let what = format!("Only an owner may move {from:?} out of the protected {area}");
+        forbidden(what, ASK_AN_OWNER)
     }
 
     /// Whether a move out of `area` ends outside `rule`. In a rename that was asked for, the
     /// renamed folder must be under the rule too, since its author expects that of new pages there.
-    fn leaves(&self, rule: &Rule, area: &Area, file: &Move) -> bool {
-        let renamed_folder = match self.asked_rename(&file.from, &file.to) {
-            Some([old, new]) if area.covers(old.key()) => Some(new),
-            Some(_) => file.new_root(area),
-            None => None,
-        };
-        !rule.covers(&file.to) || renamed_folder.is_some_and(|name| !rule.names.covers(name.key()))
+    fn leaves_rule(&self, file: &Move, rule: &Rule, area: &Area) -> bool {
+        if !rule.covers(&file.to) {
+            return true;
+        }
+        let Some(rename) = file.asked_rename(self.intent) else { return false };
+        let renamed_folder =
+            if area.covers(rename.old.key()) { Some(rename.new) } else { file.new_name_of(area) };
+        renamed_folder.is_some_and(|folder| !rule.names.covers(folder.key()))
     }
 
-    /// Whether the rule may have all of the new name, where other pages may be already.
-    fn may_take(&self, step: &Step, rule: &Rule, area: &Area, whole: &AreaMove) -> Result<bool> {
-        let is_anothers = |path: &str, is_folder: bool| match rule.covers(path) && !is_folder {
-            true => Sight::Nothing,
-            false => whole.to.sight(path, is_folder),
+    /// Whether `rule` may cover all of the name that `area` has moved to. If other pages are there
+    /// already, a move that was only guessed does not put them under the rule, and an explicit move
+    /// is refused unless it is an owner's.
+    fn may_cover_new_name(
+        &self,
+        rule: &Rule,
+        area: &Area,
+        area_move: &AreaMove,
+        diff: &CommitDiff,
+    ) -> Result<bool> {
+        let new_name = &area_move.to;
+        let other_pages = |path: &str, is_folder: bool| {
+            if rule.covers(path) && !is_folder {
+                Sight::Nothing
+            } else {
+                new_name.sight(path, is_folder)
+            }
         };
-        let mut is_taken = false;
-        for commit in [step.from, self.update.head].into_iter().flatten() {
-            is_taken |= self.update.objects.has_files_where(commit, is_anothers)?;
+        let mut has_other_pages = false;
+        for commit in [diff.from, self.update.head].into_iter().flatten() {
+            has_other_pages |= self.update.objects.has_files_where(commit, other_pages)?;
         }
-        if is_taken && whole.is_told && !self.is_an_owners() {
+        if !has_other_pages {
+            return Ok(true);
+        }
+        if !area_move.is_explicit {
+            return Ok(false);
+        }
+        if !self.has_owner_rights() {
             let what =
-                format!("Only an owner may put what is in {} under the rule of {area}", whole.to);
+                format!("Only an owner may put what is in {new_name} under the rule of {area}");
             return Err(forbidden(what, ASK_AN_OWNER));
         }
-        Ok(!is_taken || whole.is_told)
+        Ok(true)
     }
 
-    /// The name that was asked for a file that has moved, or else the file's own.
-    fn name_for(&self, from: &str, to: &str) -> Option<Area> {
-        let asked = self.asked_rename(from, to).map(|[_, new]| new);
-        asked.or_else(|| {
-            Area::at(to.strip_suffix(".md").unwrap_or(to)).filter(|own| own.covers(&Key::of(to)))
-        })
+    /// Returns a name under which a rule would cover a file that has moved: the new name of the
+    /// rename that was asked for, or else the file's own.
+    fn name_that_covers(&self, file: &Move) -> Option<Area> {
+        if let Some(rename) = file.asked_rename(self.intent) {
+            return Some(rename.new);
+        }
+        let stem = file.to.strip_suffix(".md").unwrap_or(&file.to);
+        Area::at(stem).filter(|name| name.covers(&Key::of(&file.to)))
     }
 
-    /// The old and the new name of the page or folder that this file moved with, if that was asked
-    /// for.
-    pub(super) fn asked_rename(&self, from: &str, to: &str) -> Option<[Area; 2]> {
-        let mut asked = self
-            .intent
-            .renames
-            .iter()
-            .filter_map(|(old, new)| Some([Area::at(old)?, Area::at(new)?]));
-        asked.find(|[old, new]| old.covers(&Key::of(from)) && new.covers(&Key::of(to)))
-    }
-
-    fn add_name(&mut self, position: usize, beside: &Area, name: Area) -> Result<()> {
+    /// Adds `new_name` to the rule at `position`, whose files come there from `old_name`.
+    fn add_name(&mut self, position: usize, old_name: &Area, new_name: Area) -> Result<()> {
         let names = Arc::make_mut(&mut self.policy.to_mut().rules[position].names);
-        if names.held.len() >= MOST_NAMES {
-            let what = format!("The rule of {beside} has {MOST_NAMES} names, and can gain no more");
+        if names.held.len() >= MAX_NAMES {
+            let what =
+                format!("The rule of {old_name} has {MAX_NAMES} names, and can gain no more");
             return Err(forbidden(what, "An owner can unprotect those that its pages have left."));
         }
-        names.held.push(name.clone());
-        self.consequences.new_names.push(RuleRename {
-            rule: names.id,
-            from: beside.clone(),
-            to: name,
-        });
+        names.held.push(new_name.clone());
+        let gained = RuleRename { rule: names.id, from: old_name.clone(), to: new_name };
+        self.consequences.new_names.push(gained);
         Ok(())
     }
 }

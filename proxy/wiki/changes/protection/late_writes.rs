@@ -1,155 +1,24 @@
-//! Someone who has not heard of a move would put at the old name what belongs with the pages, and
-//! those may now be hidden from the old name's readers.
+//! Refuses writes that come too late for a move. Someone who has not heard of a move would put at
+//! the old name what belongs with the pages, and those may now be hidden from the old name's
+//! readers.
 //!
 //! A write is late if it was begun before the move, as an old proposal or a stale clone's commit
 //! shows. Any other new file there is late until the old name is taken into use again.
 
-use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use git2::Oid;
-use http::StatusCode;
 
-use super::steps::Step;
+use super::diffs::CommitDiff;
+use super::old_names::{LazyPastMoves, NamesInUse};
 use super::{Review, forbidden};
-use crate::access::{Area, Departure, Key, PastMoves, Sight};
-use crate::guard::permit::{Permit, exact_folder};
-use crate::repository::{Change, Entry, Objects};
-use crate::web::Refusal;
+use crate::access::{Area, Departure, Key};
+use crate::guard::permit::Permit;
+use crate::repository::{Change, Entry};
 use crate::wiki::changes::candidate::{Before, Effect};
-use crate::wiki::changes::intent::Intent;
+use crate::wiki::changes::intent::{AskedRename, Intent};
 use crate::wiki::changes::write_context::WriteContext;
-use crate::wiki::outside_sandbox::OutsideSandbox;
 use crate::wiki::{Error, Result};
-
-/// A wiki's past moves, read from the database when they are first needed.
-#[derive(Default)]
-pub struct LazyMoves(OnceCell<PastMoves>);
-
-impl LazyMoves {
-    /// The names at or above `path` whose pages have gone to where fewer people read.
-    pub fn departures(
-        &self,
-        outside: &OutsideSandbox,
-        permit: &Permit,
-        path: &str,
-    ) -> Result<Vec<Departure<'_>>> {
-        let wiki = permit.wiki();
-        if !wiki.policy.hides_anything() {
-            return Ok(Vec::new());
-        }
-        let moves = match self.0.get() {
-            Some(moves) => moves,
-            None => {
-                let id = wiki.id;
-                let read = outside.read(move |db| db.past_moves(id))?;
-                self.0.get_or_init(|| read)
-            }
-        };
-        Ok(moves.departures(&wiki.policy, path))
-    }
-
-    /// The names at or above `path` at which a write can be late. Beside the departures, they are
-    /// the former names of rules, where the same people read and nobody looks any more.
-    pub(super) fn old_names(
-        &self,
-        outside: &OutsideSandbox,
-        permit: &Permit,
-        path: &str,
-    ) -> Result<Vec<OldName>> {
-        let mut names = Vec::new();
-        let key = std::cell::LazyCell::new(|| Key::of(path));
-        for rule in permit.wiki().policy.rules.iter().filter(|rule| rule.hides()) {
-            names.extend(rule.renames_over(&key).map(|rename| OldName {
-                name: rename.from.clone(),
-                moved_to: rename.to.clone(),
-                last_proposal: rename.last_proposal,
-            }));
-        }
-        names.extend(self.departures(outside, permit, path)?.into_iter().map(|one| OldName {
-            name: one.old_name,
-            moved_to: one.new_name,
-            last_proposal: one.first_move.last_proposal,
-        }));
-        Ok(names)
-    }
-}
-
-/// A name that its pages have left.
-pub struct OldName {
-    pub(super) name: Area,
-    moved_to: Area,
-    /// The id of the latest proposal that had been made by then.
-    pub(super) last_proposal: i64,
-}
-
-impl OldName {
-    /// The answer to a late write there.
-    pub fn refusal(&self, permit: &Permit) -> Error {
-        let old = &self.name;
-        let (what, advice) = match permit.show(self.moved_to.as_str()) {
-            Some(new) => (format!("{old} has moved to {new}"), " Write there instead."),
-            None => (format!("{old} is no longer there"), ""),
-        };
-        let hint = format!(
-            "Nothing was changed.{advice} To use the old name again, first create the page {old}."
-        );
-        Refusal::new(StatusCode::CONFLICT, what, hint).into()
-    }
-}
-
-/// Tells whether any of some commits has a file at a name, as far as the writer can see. Many files
-/// may ask about one name.
-pub(super) struct NamesInUse<'a> {
-    permit: &'a Permit,
-    objects: &'a Objects,
-    commits: Vec<Oid>,
-    /// Says whether the change that is being judged takes a name itself.
-    is_taken: &'a dyn Fn(&Area) -> bool,
-    answers: HashMap<Area, bool>,
-}
-
-impl<'a> NamesInUse<'a> {
-    pub fn new(
-        permit: &'a Permit,
-        objects: &'a Objects,
-        commits: impl IntoIterator<Item = Oid>,
-        is_taken: &'a dyn Fn(&Area) -> bool,
-    ) -> Self {
-        Self {
-            permit,
-            objects,
-            commits: commits.into_iter().collect(),
-            is_taken,
-            answers: HashMap::new(),
-        }
-    }
-
-    pub fn contain(&mut self, name: &Area) -> Result<bool> {
-        if let Some(known) = self.answers.get(name) {
-            return Ok(*known);
-        }
-        let mut is_in_use = (self.is_taken)(name);
-        // Pages in `_Drafts` do not show that anyone has taken `Drafts` into use again.
-        let folder = exact_folder(name, false);
-        let is_seen_there = |path: &str, is_folder| {
-            let sight = self.permit.cut().map_or(Sight::All, |cut| cut.sight(path, is_folder));
-            folder.sight(path, is_folder).min(sight)
-        };
-        for commit in &self.commits {
-            is_in_use = is_in_use || self.objects.has_files_where(*commit, is_seen_there)?;
-        }
-        self.answers.insert(name.clone(), is_in_use);
-        Ok(is_in_use)
-    }
-}
-
-/// Whether a new file takes an old name into use again: it has that very name, or it was moved
-/// below it from elsewhere.
-fn takes(name: &Area, new_file: &str, is_moved: bool) -> bool {
-    let key = Key::of(new_file);
-    key == *name.key() || (is_moved && name.covers(&key))
-}
 
 /// Refuses a change that leaves a new file below an old name, unless it also takes that name into
 /// use again.
@@ -159,65 +28,83 @@ pub fn check_result(
     effects: &[Effect<'_>],
     intent: &Intent,
 ) -> Result<()> {
-    let added = || effects.iter().filter(|one| one.old_size.is_none() && one.new_size.is_some());
+    let is_added = |effect: &&Effect<'_>| effect.old_size.is_none() && effect.new_size.is_some();
+    let added: Vec<&Effect<'_>> = effects.iter().filter(is_added).collect();
     let is_taken = |name: &Area| {
-        let meets_it = |key: Key| name.covers(&key) || name.key().is_within(&key);
-        added().any(|one| takes(name, one.path, one.is_moved))
-            || intent.renames.iter().any(|(_, new)| meets_it(Key::of_folder(new)))
+        added.iter().any(|file| file_takes_name(file.path, file.is_moved, name))
+            || intent.renames.iter().any(|rename| rename_takes_name(rename, name))
     };
-    let past_moves = LazyMoves::default();
+    let past_moves = LazyPastMoves::default();
     let mut names_in_use = NamesInUse::new(&writer.permit, before.objects, before.head, &is_taken);
-    for effect in added() {
-        for old in past_moves.old_names(&writer.outside, &writer.permit, effect.path)? {
-            if !names_in_use.contain(&old.name)? {
-                return Err(old.refusal(&writer.permit));
+    for file in &added {
+        for old_name in past_moves.old_names(&writer.outside, &writer.permit, file.path)? {
+            if !names_in_use.contains(&old_name.name)? {
+                return Err(old_name.refusal(&writer.permit));
             }
         }
     }
     Ok(())
 }
 
+/// Whether a new file takes an old name into use again: it has that very name, or it was moved
+/// below it from elsewhere.
+fn file_takes_name(new_file: &str, is_moved: bool, name: &Area) -> bool {
+    let key = Key::of(new_file);
+    key == *name.key() || (is_moved && name.covers(&key))
+}
+
+/// Whether a rename takes an old name into use again: it leads to that name, below it or above it.
+fn rename_takes_name(rename: &AskedRename, name: &Area) -> bool {
+    let new_key = rename.new_key();
+    name.covers(&new_key) || name.key().is_within(&new_key)
+}
+
 impl Review<'_> {
     /// Refuses a commit that writes late at the old name of pages which went to fewer readers. A
     /// pushed commit stays in the history, even if a later one moves or removes what it wrote.
-    /// `step` ends at the commit, and `own` is what the commit did itself.
+    /// `diff` ends at the commit, and `own_changes` are what the commit did itself.
     pub(super) fn check_commit_is_not_late(
         &self,
-        step: &Step,
-        own: &[Change],
-        past_moves: &LazyMoves,
+        diff: &CommitDiff,
+        own_changes: &[Change],
+        past_moves: &LazyPastMoves,
     ) -> Result<()> {
         let objects = self.update.objects;
         let permit = &self.writer.permit;
+        let written: Vec<&Change> =
+            own_changes.iter().filter(|change| change.new.is_some()).collect();
         let is_taken = |name: &Area| {
-            own.iter().any(|one| one.new.is_some() && takes(name, &one.path, false))
-                || step.moves.iter().any(|one| takes(name, &one.to, true))
+            written.iter().any(|change| file_takes_name(&change.path, false, name))
+                || diff.moves.iter().any(|file| file_takes_name(&file.to, true, name))
         };
-        let commit = objects.commit(step.to)?;
-        let mut names_in_use = NamesInUse::new(
-            permit,
-            objects,
-            commit.parent_ids().chain([self.update.tip]),
-            &is_taken,
-        );
-        let mut is_stale = HashMap::new();
-        for Change { path, old, .. } in own.iter().filter(|change| change.new.is_some()) {
+        let commit = objects.commit(diff.to)?;
+        let parents_and_tip = commit.parent_ids().chain([self.update.tip]);
+        let mut names_in_use = NamesInUse::new(permit, objects, parents_and_tip, &is_taken);
+        // Many files may have left with one move, and ancestry is slow to tell.
+        let mut missed_moves = HashMap::new();
+        for Change { path, old, .. } in &written {
             for departure in past_moves.departures(&self.writer.outside, permit, path)? {
                 // To this writer the page was only deleted, and they may have edited it before.
                 if !self.writer_sees(departure.new_name.as_str()) && self.writer_had(path, *old)? {
                     continue;
                 }
-                let moved_in = departure.first_move.commit;
-                let was_made_before = *is_stale.entry(moved_in).or_insert_with(|| {
-                    !objects.has_ancestor(step.to, moved_in)
-                        && self.update.head.is_some_and(|head| objects.has_ancestor(head, moved_in))
-                });
-                if was_made_before || !names_in_use.contain(&departure.old_name)? {
-                    return Err(late_commit(permit, path, &departure));
+                let moving_commit = departure.first_move.commit;
+                let has_missed_the_move = *missed_moves
+                    .entry(moving_commit)
+                    .or_insert_with(|| self.was_made_without(diff.to, moving_commit));
+                if has_missed_the_move || !names_in_use.contains(&departure.old_name)? {
+                    return Err(refusal_of_late_commit(permit, path, &departure));
                 }
             }
         }
         Ok(())
+    }
+
+    /// Whether `commit` lacks `moving_commit` in its history, while the wiki has it.
+    fn was_made_without(&self, commit: Oid, moving_commit: Oid) -> bool {
+        let objects = self.update.objects;
+        !objects.has_ancestor(commit, moving_commit)
+            && self.update.head.is_some_and(|head| objects.has_ancestor(head, moving_commit))
     }
 
     /// Whether the writer had a file at `path`, where the wiki had `old`. If that version is sealed
@@ -229,7 +116,7 @@ impl Review<'_> {
     }
 }
 
-fn late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error {
+fn refusal_of_late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error {
     let old = &departure.old_name;
     let what = match permit.show(departure.new_name.as_str()) {
         Some(new) => format!("A commit writes {path:?}, and {old} has moved to {new}"),

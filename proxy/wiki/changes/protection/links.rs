@@ -1,9 +1,11 @@
 //! A share link follows its page, or ends. It never comes to show what its maker did not choose.
+//!
+//! The setting that names the page of instructions for agents follows its page here too.
 
 use std::collections::{HashMap, HashSet};
 
+use super::diffs::CommitDiff;
 use super::moves::{Evidence, Move};
-use super::steps::Step;
 use super::{Review, forbidden};
 use crate::access::{Area, Bound, Key, SharedPage, Sight};
 use crate::repository::Entry;
@@ -12,33 +14,38 @@ use crate::wiki::Result;
 use crate::wiki::excerpts::pictures_in_file;
 
 impl Review<'_> {
-    pub(super) fn carry_links(&mut self, line: &[&Step]) -> Result<()> {
+    /// Notes which share links follow their page and which end, or refuses the update if a link
+    /// would show more.
+    pub(super) fn update_links(&mut self, main_line: &[&CommitDiff]) -> Result<()> {
         let wiki = self.writer.permit.wiki();
+        // Each link keeps its position, and becomes `None` when it ends.
         let mut links: Vec<Option<Share>> = wiki.shares.iter().cloned().map(Some).collect();
         let mut instructions = wiki.agent_instructions.clone();
-        for step in line {
-            let pages = PageMoves::of(step);
+        for diff in main_line {
+            let pages = PageMoves::of(diff);
             for link in &mut links {
                 let Some(before) = link.take() else { continue };
-                *link = self.link_after(step, &pages, &before)?;
-                link.as_ref().map(|after| self.check_arrivals(step, &before, after)).transpose()?;
+                *link = self.link_after(diff, &pages, &before)?;
+                if let Some(after) = link {
+                    self.check_arrivals(diff, &before, after)?;
+                }
             }
-            let is_theirs = |(from, _): &(&&str, _)| {
-                instructions.as_ref().is_some_and(|page| *page.key() == Key::of_folder(from))
-            };
-            if let Some((_, Some(to))) = pages.gone.iter().find(is_theirs) {
-                instructions = Area::at(to);
+            if let Some(page) = &instructions
+                && let Some(new_stem) = pages.new_stem_of(page.key())
+            {
+                instructions = Area::at(new_stem);
             }
         }
         self.check_pictures(links.iter().flatten())?;
-        let consequences = &mut self.consequences;
-        consequences.after_commit.instructions =
-            instructions.filter(|page| Some(page) != wiki.agent_instructions.as_ref());
+
+        if instructions != wiki.agent_instructions {
+            self.consequences.after_commit.instructions = instructions;
+        }
         for (before, after) in wiki.shares.iter().zip(links) {
             match after {
-                None => consequences.ended_links.push(before.clone()),
+                None => self.consequences.ended_links.push(before.clone()),
                 Some(Share { id, page, passes, .. }) if page != before.page => {
-                    consequences.after_commit.moved_links.push(MovedLink { id, page, passes });
+                    self.consequences.after_commit.moved_links.push(MovedLink { id, page, passes });
                 }
                 Some(_) => {}
             }
@@ -46,89 +53,90 @@ impl Review<'_> {
         Ok(())
     }
 
-    /// `None` if the link ends in this step.
+    /// Returns the link as `diff` leaves it, or `None` if `diff` ends it.
     fn link_after(
         &self,
-        step: &Step,
+        diff: &CommitDiff,
         pages: &PageMoves<'_>,
         link: &Share,
     ) -> Result<Option<Share>> {
-        let new = match pages.gone.get(link.page.as_str()) {
+        let new_stem = match pages.gone.get(link.page.as_str()) {
+            Some(Fate::MovedTo(new_stem)) => *new_stem,
+            Some(Fate::Removed) => return Ok(None),
             None if pages.replaced.contains(link.page.as_str()) => return Ok(None),
             None => return Ok(Some(link.clone())),
-            Some(None) => return Ok(None),
-            Some(Some(new)) => new,
         };
-        let [before, after] = [&link.page, *new].map(|stem| SharedPage::new(stem, link.subpages));
-        let is_anothers = |path: &str, is_folder| match before.sight(path, is_folder) {
+        let shown_before = SharedPage::new(&link.page, link.subpages);
+        let shown_after = SharedPage::new(new_stem, link.subpages);
+        let newly_shown = |path: &str, is_folder| match shown_before.sight(path, is_folder) {
             Sight::All => Sight::Nothing,
-            _ => after.sight(path, is_folder),
+            _ => shown_after.sight(path, is_folder),
         };
-        if let Some(from) = step.from
-            && self.update.objects.has_files_where(from, is_anothers)?
+        if let Some(before) = diff.from
+            && self.update.objects.has_files_where(before, newly_shown)?
         {
+            // The link ends, since the new name has other files, which it would show.
             return Ok(None);
         }
+        // The link keeps its pass only for the rules that cover the name which its page leaves.
         let rules = self.policy.rules_over(&link.page).map(|rule| rule.id());
         let passes = rules.filter(|id| link.passes.contains(id)).collect();
-        Ok(Some(Share { page: (*new).to_owned(), passes, ..link.clone() }))
+        Ok(Some(Share { page: new_stem.to_owned(), passes, ..link.clone() }))
     }
 
-    /// A link that gets past a rule would show its guests whatever is moved below its page.
-    fn check_arrivals(&self, step: &Step, before: &Share, after: &Share) -> Result<()> {
-        if after.passes.is_empty() || step.moves.is_empty() {
+    /// Refuses to move a hidden file to where a link would show it, unless an owner publishes it. A
+    /// link that gets past a rule would show its guests whatever is moved below its page. `before`
+    /// and `after` are the link before and after `diff`.
+    fn check_arrivals(&self, diff: &CommitDiff, before: &Share, after: &Share) -> Result<()> {
+        if after.passes.is_empty() || diff.moves.is_empty() {
             return Ok(());
         }
-        let [showed, shows] = [before, after].map(|link| link.outlook(&self.policy).cut);
-        for Move { from, to, .. } in &step.moves {
-            if !shows.shows(to) || showed.shows(from) {
+        let cut_before = before.outlook(&self.policy).cut;
+        let cut_after = after.outlook(&self.policy).cut;
+        for Move { from, to, .. } in &diff.moves {
+            let is_newly_shown = cut_after.shows(to) && !cut_before.shows(from);
+            if !is_newly_shown {
                 continue;
             }
+            let old_key = Key::of(from);
             for rule in self.policy.rules_over(from).filter(|rule| rule.hides()) {
-                let mut areas = rule.names.held.iter().filter(|area| area.covers(&Key::of(from)));
+                let mut areas = rule.names.held.iter().filter(|area| area.covers(&old_key));
                 if !areas.any(|area| self.is_published(rule, area, to)) {
                     let what = format!("A share link would show the protected {from:?} at {to:?}");
-                    return Err(forbidden(
-                        what,
-                        "Choose another name, or ask an owner to revoke the link.",
-                    ));
+                    let hint = "Choose another name, or ask an owner to revoke the link.";
+                    return Err(forbidden(what, hint));
                 }
             }
         }
         Ok(())
     }
 
-    /// A link shows the pictures that its page does, so a token for one folder must not choose them
-    /// from other folders.
+    /// A link shows the pictures that its page does, so a token for one folder must not add
+    /// pictures from other folders to a shared page.
     fn check_pictures<'s>(&self, links: impl Iterator<Item = &'s Share>) -> Result<()> {
-        let Some(Bound::Folder(folder)) =
-            self.writer.permit.cut().and_then(|cut| cut.bound.as_ref())
-        else {
+        let permit = &self.writer.permit;
+        let Some(Bound::Folder(folder)) = permit.cut().and_then(|cut| cut.bound.as_ref()) else {
             return Ok(());
         };
         let shared: Vec<_> = links.map(|link| SharedPage::new(&link.page, link.subpages)).collect();
-        let is_shared =
-            |path: &str| shared.iter().any(|page| page.sight(path, false) == Sight::All);
-        let site = self.writer.config.wiki_url(&self.writer.permit.wiki().slug).to_string();
-        for change in self.update.changes.iter().filter(|change| is_shared(&change.path)) {
+        let site = self.writer.config.wiki_url(&permit.wiki().slug).to_string();
+        for change in self.update.changes {
+            let path = &change.path;
+            if !shared.iter().any(|page| page.sight(path, false) == Sight::All) {
+                continue;
+            }
             let style = self.naming_style()?;
-            let shown_by = |file: Option<Entry>| match file {
-                Some(file) => {
-                    pictures_in_file(self.update.objects, &change.path, file, &style, &site)
-                }
+            let pictures_in = |version: Option<Entry>| match version {
+                Some(file) => pictures_in_file(self.update.objects, path, file, &style, &site),
                 None => Ok(Vec::new()),
             };
-            let had = shown_by(change.old)?;
-            for picture in shown_by(change.new)? {
-                if !had.contains(&picture) && folder.sight(&picture, false) != Sight::All {
-                    let what = format!(
-                        "{:?} is shared by a link, which would show {picture:?}",
-                        change.path
-                    );
-                    return Err(forbidden(
-                        what,
-                        "This token is only for one folder. Use a picture from there.",
-                    ));
+            let old_pictures = pictures_in(change.old)?;
+            for picture in pictures_in(change.new)? {
+                if !old_pictures.contains(&picture) && folder.sight(&picture, false) != Sight::All {
+                    let what =
+                        format!("{path:?} is shared by a link, which would show {picture:?}");
+                    let hint = "This token is only for one folder. Use a picture from there.";
+                    return Err(forbidden(what, hint));
                 }
             }
         }
@@ -136,24 +144,53 @@ impl Review<'_> {
     }
 }
 
-/// What became of the pages that one step takes from their names.
+/// What one diff does to the names of pages. Each page is given by its stem.
 struct PageMoves<'a> {
-    /// Each one's stem, with its new stem if it has surely moved.
-    gone: HashMap<&'a str, Option<&'a str>>,
-    /// The stems that get another page's text.
+    /// The pages that have left their name.
+    gone: HashMap<&'a str, Fate<'a>>,
+    /// The pages whose name gets another page's text.
     replaced: HashSet<&'a str>,
 }
 
+enum Fate<'a> {
+    /// The page is known to have moved to this stem.
+    MovedTo(&'a str),
+    /// The page is deleted, is no longer a page, or is only guessed to have moved.
+    Removed,
+}
+
 impl<'a> PageMoves<'a> {
-    fn of(step: &'a Step) -> Self {
-        let removed = step.changes.iter().filter(|one| one.new.is_none_or(|new| !new.is_file()));
-        let mut gone: HashMap<_, _> =
-            removed.filter_map(|one| Some((one.path.strip_suffix(".md")?, None))).collect();
-        for Move { from, to, .. } in step.moves.iter().filter(|one| one.evidence == Evidence::Known)
-        {
-            gone.extend(from.strip_suffix(".md").map(|stem| (stem, to.strip_suffix(".md"))));
+    fn of(diff: &'a CommitDiff) -> Self {
+        let mut gone = HashMap::new();
+        for change in &diff.changes {
+            let is_still_a_file = change.new.is_some_and(Entry::is_file);
+            if !is_still_a_file && let Some(stem) = change.path.strip_suffix(".md") {
+                gone.insert(stem, Fate::Removed);
+            }
         }
-        let arrivals = step.moves.iter().filter(|one| one.evidence != Evidence::Alike);
-        Self { gone, replaced: arrivals.filter_map(|one| one.to.strip_suffix(".md")).collect() }
+        let mut replaced = HashSet::new();
+        for file in &diff.moves {
+            let new_stem = file.to.strip_suffix(".md");
+            if file.is_known()
+                && let Some(old_stem) = file.from.strip_suffix(".md")
+            {
+                gone.insert(old_stem, new_stem.map_or(Fate::Removed, Fate::MovedTo));
+            }
+            if file.evidence != Evidence::Similar
+                && let Some(new_stem) = new_stem
+            {
+                replaced.insert(new_stem);
+            }
+        }
+        Self { gone, replaced }
+    }
+
+    /// Returns the new stem of the page with this key, if it is known to have moved.
+    fn new_stem_of(&self, page: &Key) -> Option<&'a str> {
+        let (_, fate) = self.gone.iter().find(|(stem, _)| Key::of_folder(stem) == *page)?;
+        match fate {
+            Fate::MovedTo(new_stem) => Some(new_stem),
+            Fate::Removed => None,
+        }
     }
 }

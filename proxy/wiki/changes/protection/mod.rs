@@ -1,10 +1,11 @@
-//! Holds a change to the wiki's rules, and works out what it does to them. In order:
+//! Checks a change against the wiki's protection rules, and works out what it does to those rules,
+//! to share links and to tokens for one folder. The invariants are, in order:
 //!
 //! 1. Only an owner's explicit act widens who reads anything. A rule is a set of names. A rename
 //!    adds one and no guess ever removes one, so a wrong guess can only hide too much: see
 //!    `following`.
 //! 2. Every commit is judged against each of its parents, on its real tree, and so is the whole
-//!    move from the head to the tip: see `steps`.
+//!    move from the head to the tip: see `diffs`.
 //! 3. What was shown is what lands. An acceptance and an undo apply the changes that were
 //!    previewed, under the rights of both the author and the one who confirms: see
 //!    `ChangeSet::require_preview`.
@@ -15,32 +16,41 @@
 //!    commit, or a crash leaves the stricter state: see `consequences`.
 //! 7. A path is judged after its symlinks are resolved, and a symlink never crosses a rule's
 //!    border: see `borders`.
+//!
+//! `review` is the way in for commits. git does not record moves, so `pairing` and `similarity`
+//! guess them. The `staged_` modules answer the same questions for a `ChangeSet`, before it has
+//! become a commit.
 
+mod area_moves;
 mod borders;
 mod consequences;
+mod diffs;
 mod folder_grants;
 mod following;
 pub mod late_writes;
 mod links;
 mod moves;
+pub mod old_names;
 pub mod old_text;
+mod pairing;
 mod remembering;
+mod similarity;
 mod staged_late_writes;
 mod staged_moves;
 mod staged_readers;
-mod steps;
 
 use std::borrow::Cow;
 
-pub use borders::check_aim;
+pub use borders::check_write_through_symlinks;
 pub use consequences::Consequences;
+use diffs::CommitDiff;
 use git2::Oid;
 use http::StatusCode;
-use steps::Step;
 
-use super::intent::{Intent, Publishing, Rename};
+use super::intent::{Intent, Publishing};
 use super::write_context::WriteContext;
-use crate::access::{Area, Key, Policy, Rule};
+use crate::access::{Area, Policy, Rule};
+use crate::base::clock::Time;
 use crate::markdown::page_path::NamingStyle;
 use crate::repository::{Change, Objects};
 use crate::store::{Acceptance, Preferences, Push};
@@ -49,12 +59,27 @@ use crate::wiki::{Error, Result};
 
 /// A move of the wiki's own branch that is about to be made.
 pub struct BranchUpdate<'a> {
-    /// Has the commits up to `tip`.
+    /// The object store that holds the commits up to `tip`.
     pub objects: &'a Objects,
+    /// The commit that the branch is at, which is `None` in a wiki with no commit.
     pub head: Option<Oid>,
+    /// The commit that the branch is to move to.
     pub tip: Oid,
-    /// The whole difference between the two.
+    /// The whole difference between `head` and `tip`.
     pub changes: &'a [Change],
+}
+
+impl BranchUpdate<'_> {
+    /// Whether the update is a single commit on top of the head.
+    fn is_one_commit(&self) -> Result<bool> {
+        Ok(self.objects.commit(self.tip)?.parent_ids().eq(self.head))
+    }
+
+    /// Whether the tip has the head in its history. A history that replaces an untouched wiki's
+    /// does not.
+    fn continues_the_history(&self) -> bool {
+        self.head.is_some_and(|head| self.objects.has_ancestor(self.tip, head))
+    }
 }
 
 /// One update while it is being judged.
@@ -62,7 +87,7 @@ struct Review<'a> {
     writer: &'a WriteContext,
     update: BranchUpdate<'a>,
     intent: &'a Intent,
-    /// The wiki's, with the names that its rules have gained so far.
+    /// The wiki's policy, with the names that its rules have gained so far in this review.
     policy: Cow<'a, Policy>,
     consequences: Consequences,
 }
@@ -78,33 +103,43 @@ pub fn review(
     let mut review =
         Review { writer, update, intent, policy: Cow::Borrowed(&wiki.policy), consequences };
     review.note_who_acted();
-    let may_move = review.may_move_files()?;
-    let grants = if may_move { review.folder_grants()? } else { Vec::new() };
+
+    let may_move_files = review.may_move_files()?;
+    let grants = if may_move_files { review.folder_grants()? } else { Vec::new() };
     // Moves are remembered even with no rule, since one may be made later at the new name. A
     // history that replaces an untouched wiki's has moved nothing that anyone knew.
-    let BranchUpdate { objects, head, tip, .. } = review.update;
-    let has_moves_to_remember =
-        may_move && head.is_some_and(|head| objects.has_ancestor(tip, head));
-    if wiki.has_rules_or_shares() || !grants.is_empty() || has_moves_to_remember {
-        let steps = review.steps(intent.is_a_push || !grants.is_empty())?;
-        if wiki.has_rules_or_shares() {
-            steps.iter().try_for_each(|step| review.carry_rules(step))?;
-            review.check_commits(&steps)?;
+    let has_moves_to_remember = may_move_files && review.update.continues_the_history();
+    if !wiki.has_rules_or_shares() && grants.is_empty() && !has_moves_to_remember {
+        return Ok(review.consequences);
+    }
+
+    let traces_all_removals = intent.is_a_push || !grants.is_empty();
+    let diffs = review.diffs(traces_all_removals)?;
+    if wiki.has_rules_or_shares() {
+        for diff in &diffs {
+            review.extend_rules(diff)?;
         }
-        let line: Vec<&Step> = steps.iter().filter(|step| step.is_on_the_line).collect();
-        review.carry_links(&line)?;
-        review.carry_folder_grants(&line, grants)?;
-        line.iter().try_for_each(|step| review.remember_moves(step))?;
+        review.check_commits(&diffs)?;
+    }
+    let main_line: Vec<&CommitDiff> = diffs.iter().filter(|diff| diff.is_on_main_line).collect();
+    review.update_links(&main_line)?;
+    review.update_folder_grants(&main_line, grants)?;
+    for diff in main_line {
+        review.remember_moves(diff)?;
     }
     Ok(review.consequences)
 }
 
 impl Review<'_> {
+    /// Notes who accepted the proposal or sent the push, to be stored together with the commit.
     fn note_who_acted(&mut self) {
         let permit = &self.writer.permit;
-        let accepted = self.intent.accepts.zip(permit.user());
-        self.consequences.after_commit.accepted =
-            accepted.map(|(proposal, user)| Acceptance { proposal, reviewer: user.id });
+        if let Some(proposal) = self.intent.accepts
+            && let Some(reviewer) = permit.user()
+        {
+            let acceptance = Acceptance { proposal, reviewer: reviewer.id };
+            self.consequences.after_commit.accepted = Some(acceptance);
+        }
         // A mirror has no credential, and its commits are their authors' own.
         if self.intent.is_a_push && permit.source().is_some() {
             let author = permit.author();
@@ -114,45 +149,55 @@ impl Review<'_> {
                 author: author.name,
                 email: author.email,
                 via: permit.via(),
-                at: crate::base::clock::Time::now(),
+                at: Time::now(),
             });
         }
     }
 
-    /// Only a push moves a file without saying so and without removing it, by refilling its name.
+    /// Whether the update could move a file, as far as can be told without looking for moves.
     fn may_move_files(&self) -> Result<bool> {
-        let update = &self.update;
-        Ok(update.changes.iter().any(|change| change.new.is_none())
-            || !self.intent.renames.is_empty()
-            || (self.intent.is_a_push && update.changes.len() > 1)
-            || !update.objects.commit(update.tip)?.parent_ids().eq(update.head))
+        let changes = self.update.changes;
+        let removes_a_file = changes.iter().any(|change| change.new.is_none());
+        let asks_for_a_rename = !self.intent.renames.is_empty();
+        // Only a push can move a file without saying so and without removing it, which it does by
+        // putting another file at the old name.
+        let may_refill_a_name = self.intent.is_a_push && changes.len() > 1;
+        if removes_a_file || asks_for_a_rename || may_refill_a_name {
+            return Ok(true);
+        }
+        Ok(!self.update.is_one_commit()?)
     }
 
-    /// Whether the change may do what only owners may. An acceptance has its author's rights too.
-    fn is_an_owners(&self) -> bool {
+    /// Whether the change may do what only owners may. An accepted proposal may not, since it is
+    /// limited by its author's rights too.
+    fn has_owner_rights(&self) -> bool {
         self.writer.permit.is_owner() && self.intent.accepts.is_none()
     }
 
     /// Whether an owner has confirmed that a file which `rule` hid at `area` may be open at `to`.
     fn is_published(&self, rule: &Rule, area: &Area, to: &str) -> bool {
-        let is_at_the_page = |(old, _): &Rename| area.covers(&Key::of_folder(old));
-        rule.hides()
-            && match &self.intent.publishing {
-                Publishing::Nothing => false,
-                Publishing::Renamed => self.intent.renames.iter().any(is_at_the_page),
-                Publishing::Files(files) => files.contains(to),
+        if !rule.hides() {
+            return false;
+        }
+        match &self.intent.publishing {
+            Publishing::Nothing => false,
+            Publishing::Renamed => {
+                self.intent.renames.iter().any(|rename| area.covers(&rename.old_key()))
             }
+            Publishing::Files(files) => files.contains(to),
+        }
     }
 
-    /// Whether the writer may read `path`. What they may not, they have not changed themselves, and
-    /// no answer to them may depend on it.
+    /// Whether the writer may read `path`. They cannot have changed a file that they may not read,
+    /// and no answer to them may depend on it.
     fn writer_sees(&self, path: &str) -> bool {
         self.writer.permit.cut().is_none_or(|cut| cut.shows(path))
     }
 
     fn naming_style(&self) -> Result<NamingStyle> {
-        let database = self.writer.guard.folder().path().join("wiki.db");
-        Ok(NamingStyle::of(&Preferences::new(database).read().map_err(anyhow::Error::from)?))
+        let database = self.writer.folder().path().join("wiki.db");
+        let preferences = Preferences::new(database).read().map_err(anyhow::Error::from)?;
+        Ok(NamingStyle::of(&preferences))
     }
 }
 

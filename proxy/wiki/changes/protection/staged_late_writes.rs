@@ -1,6 +1,6 @@
 //! Tells whether a file would be a late write, while its change is staged and not yet committed.
 
-use super::late_writes::{NamesInUse, OldName};
+use super::old_names::{NamesInUse, OldName};
 use crate::access::{Area, Key};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
@@ -10,20 +10,21 @@ impl ChangeSet<'_> {
     pub fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
         let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit, file)?;
         let key = Key::of(file);
-        Ok(old_names.iter().any(|old| proposal <= old.last_proposal && *old.name.key() == key))
+        Ok(old_names.iter().any(|old| old.was_left_after(proposal) && *old.name.key() == key))
     }
 
-    /// The old name at which a new `file` would be late, if it were staged next. `proposal` is the
-    /// id of the proposal that has the file.
+    /// Returns the old name at which a new `file` would be a late write if it were staged next, or
+    /// `None` if it would not be late. `proposal` is the id of the proposal that has the file.
     pub fn late_at(&self, file: &str, proposal: Option<i64>) -> Result<Option<OldName>> {
         let permit = self.wiki.permit;
-        let gets_files = |name: &Area| self.written().any(|file| name.covers(&Key::of(file)));
+        let has_staged_files =
+            |name: &Area| self.written().any(|staged| name.covers(&Key::of(staged)));
         let mut names_in_use =
-            NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &gets_files);
-        for old in self.past_moves.old_names(self.wiki.outside, permit, file)? {
-            let was_proposed_before = proposal.is_some_and(|id| id <= old.last_proposal);
-            if was_proposed_before || !names_in_use.contain(&old.name)? {
-                return Ok(Some(old));
+            NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &has_staged_files);
+        for old_name in self.past_moves.old_names(self.wiki.outside, permit, file)? {
+            let was_proposed_before = proposal.is_some_and(|id| old_name.was_left_after(id));
+            if was_proposed_before || !names_in_use.contains(&old_name.name)? {
+                return Ok(Some(old_name));
             }
         }
         Ok(None)

@@ -1,57 +1,58 @@
 //! Which files the rules let a change move or write, while it is staged and not yet committed.
 
 use crate::access::{Area, Key, Rule};
-use crate::markdown::page_path::moved;
 use crate::wiki::changes::change_set::ChangeSet;
-use crate::wiki::changes::intent::Rename;
+use crate::wiki::changes::intent::{AskedRename, MovedFile};
 use crate::wiki::{Error, Result};
 
 impl<'a> ChangeSet<'a> {
-    /// Whether all on whose behalf it is made may change that file.
+    /// Whether the writer may change `file`, and for a proposal its author may too.
     pub fn may_change(&self, file: &str) -> bool {
         self.wiki.permit.may_change(file)
             && self.author.as_ref().is_none_or(|author| author.may_change(file))
     }
 
-    /// What `file` is called in the wiki, if a staged rename gives it its name.
-    pub(super) fn name_before(&self, file: &str) -> Option<String> {
-        self.intent.renames.iter().find_map(|(old, new)| moved(file, new, old))
+    /// Returns the path that `file` has before the staged renames, or `None` if no rename leads to
+    /// it. The wiki need not have a file at that path.
+    pub fn path_before(&self, file: &str) -> Option<String> {
+        self.intent.renames.iter().find_map(|rename| rename.path_before(file))
     }
 
-    /// What the wiki calls a file that it has, if a staged rename gives that file the name `file`.
+    /// Returns the path of the wiki's file that a staged rename moves to `file`, if there is one.
     pub(super) fn renamed_from(&self, file: &str) -> Result<Option<String>> {
-        let Some(before) = self.name_before(file) else { return Ok(None) };
-        Ok(self.wiki.index.file(&before)?.map(|_| before))
+        let Some(old_path) = self.path_before(file) else { return Ok(None) };
+        if self.wiki.index.file(&old_path)?.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(old_path))
     }
 
-    /// The rules that a move from `source` to `target` leaves behind. A rule goes along only with a
-    /// rename of one of its names as a whole.
+    /// Returns the rules that a move from `source` to `target` leaves behind. A rule goes along
+    /// only with a rename of one of its names as a whole.
     pub fn rules_left(&self, source: &str, target: &str) -> Vec<&'a Rule> {
-        let key = Key::of(source);
-        let goes_along = |area: &Area| {
-            let mut renamed = self.intent.renames.iter().map(|(old, _)| Key::of_folder(old));
-            area.covers(&key) && renamed.any(|old| area.key().is_within(&old))
+        let source_key = Key::of(source);
+        let is_renamed_whole = |area: &Area| {
+            self.intent.renames.iter().any(|rename| area.key().is_within(&rename.old_key()))
         };
-        let is_left =
-            |rule: &&Rule| !rule.covers(target) && !rule.names.held.iter().any(goes_along);
-        self.wiki.policy.rules_over(source).filter(is_left).collect()
+        let goes_along = |rule: &Rule| {
+            rule.names.held.iter().any(|area| area.covers(&source_key) && is_renamed_whole(area))
+        };
+        let rules = self.wiki.policy.rules_over(source);
+        rules.filter(|rule| !rule.covers(target) && !goes_along(rule)).collect()
     }
 
     /// Refuses to move files from under a rule if none of them is under it in the wiki yet. The
     /// commit would show no move, so the rule would stay behind.
-    pub fn check_rules_can_follow(&self, moves: &[(&str, String)]) -> Result<()> {
+    pub fn check_rules_can_follow(&self, moves: &[MovedFile]) -> Result<()> {
         for rule in self.wiki.policy.rules.iter().filter(|rule| rule.hides()) {
-            let mut unfollowed = None;
-            for (from, _) in moves.iter().filter(|(from, to)| rule.covers(from) && !rule.covers(to))
+            let leaving: Vec<&str> = moves
+                .iter()
+                .filter(|file| rule.covers(&file.from) && !rule.covers(&file.to))
+                .map(|file| file.from.as_str())
+                .collect();
+            if let Some(file) = leaving.last()
+                && !self.any_is_committed_under(rule, &leaving)?
             {
-                let first = self.name_before(from).unwrap_or((*from).to_owned());
-                if rule.covers(&first) && self.wiki.index.file(&first)?.is_some() {
-                    unfollowed = None;
-                    break;
-                }
-                unfollowed = Some(from);
-            }
-            if let Some(file) = unfollowed {
                 return Err(Error::Invalid(format!(
                     "{file:?} is protected. Put it there in one call, and move it in another."
                 )));
@@ -60,20 +61,33 @@ impl<'a> ChangeSet<'a> {
         Ok(())
     }
 
+    /// Whether any of the staged `files` is in the wiki already, at a path that `rule` covers.
+    fn any_is_committed_under(&self, rule: &Rule, files: &[&str]) -> Result<bool> {
+        for &file in files {
+            let path_in_wiki = self.path_before(file).unwrap_or_else(|| file.to_owned());
+            if rule.covers(&path_in_wiki) && self.wiki.index.file(&path_in_wiki)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Refuses to write a protected or shared file at a name that the same change has moved it
     /// from. The commit would show no move, so the rule or the link would stay behind.
     pub fn check_not_refilled(&self, file: &str) -> Result<()> {
-        let is_vacated = |(old, new): &Rename| {
-            moved(file, old, new).is_some() && moved(file, new, old).is_none()
+        let moves_it_away = |rename: &AskedRename| {
+            rename.path_after(file).is_some() && rename.path_before(file).is_none()
         };
-        if !self.intent.renames.iter().any(is_vacated) {
+        if !self.intent.renames.iter().any(moves_it_away) {
             return Ok(());
         }
         let shares = &self.wiki.permit.wiki().shares;
-        let is_shared = shares.iter().any(|share| Some(&*share.page) == file.strip_suffix(".md"));
+        let stem = file.strip_suffix(".md");
+        let is_shared = shares.iter().any(|share| stem == Some(share.page.as_str()));
         if is_shared || self.wiki.policy.protection_of(file).is_some() {
             return Err(Error::Invalid(format!(
-                "{file:?} is protected or shared. Move it in one call, and use its old name in another."
+                "{file:?} is protected or shared. Move it in one call, and use its old name in \
+                 another."
             )));
         }
         Ok(())
