@@ -68,7 +68,6 @@ def serve(order: Order, listener: socket.socket) -> None:
     database = sqlite3.connect(
         order.folder / "wiki.db", timeout=30, isolation_level=None, check_same_thread=False
     )
-    drafts.prepare(database)
     preferences = Preferences(database, order.defaults)
     server = load_otterwiki(order)
     preferences.attach(server)
@@ -112,7 +111,7 @@ def extend_otterwiki(
     for part in (errors, policy, prefix, sharing, statics, forms, images, saves):
         part.install(server.app)
     preference_forms.install(server.app, preferences)
-    drafts.Drafts(database).install(server.app)
+    drafts.install(server.app, database)
     interface.install(server.app, order)
     templating.install(server.app, scratch)
     tables.install()

@@ -129,7 +129,7 @@ impl Platform {
     ) -> platform::Result<T> {
         let job = |db: &Db<'_>| job(&ActorContext::new(db, &self.config, None));
         let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
-        drafts::end_in(&self.store, &self.config.data_dir, &wikis);
+        drafts::end_in(&self.store, &wikis);
         Ok(outcome)
     }
 

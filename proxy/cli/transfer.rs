@@ -107,7 +107,8 @@ pub fn export(
     let (owner, to) =
         (store.read_blocking(|db| users::find(db, &holder))?, std::path::absolute(to)?);
     platform.fetch(slug)?;
-    let export::Exported { password, notes } = export::write(&config.data_dir, &wiki, &owner, &to)?;
+    let export::Exported { password, notes } =
+        export::write(store, &config.data_dir, &wiki, &owner, &to)?;
     platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
     say(format!(
         "Exported {slug}. Run Otterwiki with OTTERWIKI_SETTINGS={}/settings.cfg",

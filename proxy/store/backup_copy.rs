@@ -16,7 +16,7 @@ const OF_ITS_RULES: &str = "protection_id IN (SELECT id FROM main.protections WH
 
 /// The tables that are replaced for a wiki, and which of their rows. What hangs on a row is removed
 /// with it, so it comes later in this list.
-const REPLACED: [(&str, &str); 12] = [
+const REPLACED: [(&str, &str); 13] = [
     ("grants", OF_THE_WIKI),
     ("protections", OF_THE_WIKI),
     ("protected_paths", OF_ITS_RULES),
@@ -33,6 +33,7 @@ const REPLACED: [(&str, &str); 12] = [
     ("proposed_files", "proposal_id IN (SELECT id FROM main.proposals WHERE wiki_id = ?1)"),
     ("pushes", OF_THE_WIKI),
     ("past_moves", OF_THE_WIKI),
+    ("drafts", OF_A_KNOWN_USER),
 ];
 
 const SETTINGS: &str = "read_level, write_level, attachment_level, history_for_editors,

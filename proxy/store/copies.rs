@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use rusqlite::{Connection, OpenFlags};
 
 use super::preferences::{has_table, open_untrusted};
-use super::{BUSY_TIMEOUT, Queries};
+use super::{BUSY_TIMEOUT, Queries, StoredDraft, otterwiki_drafts};
 use crate::base::clock::MINUTE;
 
 /// One moment of a database that may be in use, in a new file that only its owner can read.
@@ -68,7 +68,7 @@ pub fn write_admin(database: &Path, name: &str, email: &str, password_hash: &str
     Ok(())
 }
 
-/// A copy of a plain Otterwiki's database, which may be changed.
+/// A copy of a plain Otterwiki's database.
 pub struct OtterwikiDatabase(Connection, #[expect(dead_code)] mpsc::Sender<()>);
 
 pub struct Account {
@@ -133,22 +133,18 @@ impl OtterwikiDatabase {
         Ok(accounts.into_iter().flatten().collect())
     }
 
-    /// Writes a `wiki.db` with its drafts and these preferences, and no trace of anything else.
-    /// Returns the number of drafts.
-    pub fn reduce_to(self, to: &Path, preferences: &BTreeMap<String, String>) -> Result<usize> {
-        let db = &self.0;
-        let sql = "SELECT type, name FROM sqlite_schema WHERE type != 'index'
-                   AND name NOT LIKE 'sqlite%' AND NOT (type = 'table' AND name = 'drafts')";
-        let others: Vec<(String, String)> =
-            db.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        for (kind, name) in others {
-            self.0
-                .execute(&format!("DROP {kind} IF EXISTS \"{}\"", name.replace('"', "\"\"")), [])?;
+    /// Returns the drafts, the oldest first. Their authors are known only by their addresses.
+    pub fn drafts(&self) -> Result<Vec<StoredDraft>> {
+        if !self.has("drafts")? {
+            return Ok(Vec::new());
         }
-        add_preferences(db, preferences)?;
-        // A draft is found by its author's address, and ours are in lower case.
-        let sql = "UPDATE drafts SET author_email = lower(author_email)";
-        let drafts = if self.has("drafts")? { db.run(sql, [])? } else { 0 };
-        copy_of(&self.0, to).map(|()| drafts)
+        let mut drafts = otterwiki_drafts::read_all(&self.0)?;
+        for stored in &mut drafts {
+            // An earlier release's export names accounts by ids that mean nothing elsewhere.
+            stored.author.user = None;
+            // A draft is found by its author's address, and ours are in lower case.
+            stored.author.address.make_ascii_lowercase();
+        }
+        Ok(drafts)
     }
 }

@@ -1,247 +1,286 @@
-//! The editor's drafts, in Otterwiki's own database.
+//! The editor's drafts. This table is the only place that stores them, on either engine.
+//!
+//! A row whose id is its wiki's id negated is no draft. It is a placeholder, which says that the
+//! wiki's drafts are still in `wiki.db`, where releases before schema 13 kept them. Such a wiki has
+//! no other row.
 
-use std::path::Path;
+use std::time::Duration;
 
-use rusqlite::types::Value;
-use rusqlite::{Connection, Transaction, TransactionBehavior, params};
+use serde::{Deserialize, Serialize};
 
-use super::preferences::{has_table, open_or_make, open_untrusted};
-use super::{Queries, Result};
+use super::sql::{Row, Sql, params};
+use super::{Db, Engine, Json, Result, Store, User};
 use crate::base::clock::Time;
-use crate::base::names::UserId;
-use crate::base::secret::{Digest, random};
+use crate::base::names::{UserId, WikiId};
 
-/// The same as a worker makes.
-const AUTHORS: &str =
-    "CREATE TABLE IF NOT EXISTS draft_authors (email TEXT PRIMARY KEY, user INTEGER)";
+/// Selects one author's drafts, given the wiki, the address and the user. An imported draft has
+/// only an address, until it is claimed.
+const OF_THE_AUTHOR: &str = "wiki_id = ?1 AND (user_id = ?3 OR (user_id IS NULL AND address = ?2))";
+/// Selects a wiki's drafts, without its placeholder. This tests the address, which an index has.
+const OF_THE_WIKI: &str = "wiki_id = ?1 AND address != ''";
+const COLUMNS: &str = "address, user_id, saved_at, page, fields";
 
-/// The same as Otterwiki makes.
-const DRAFTS: &str = "CREATE TABLE IF NOT EXISTS drafts (id INTEGER NOT NULL PRIMARY KEY,
-    pagepath VARCHAR(2048), revision VARCHAR(64), author_email VARCHAR(256), content TEXT,
-    cursor_line INTEGER, cursor_ch INTEGER, datetime DATETIME)";
-const LOANS: &str = "CREATE TABLE IF NOT EXISTS loans (email TEXT PRIMARY KEY, mark INTEGER)";
-const FIELDS: &str = "revision, content, cursor_line, cursor_ch, datetime";
-/// A worker's limits, which it cannot hold others' drafts to from inside an excerpt.
-const MOST_EACH: usize = 200;
-const BYTES_EACH: usize = 21 << 20;
-pub(super) const BYTES_IN_ALL: i64 = 64 << 20;
-const BYTES_RESERVED: usize = 1 << 20;
+/// How long after a request began a draft may have been saved, and still be replaced by that
+/// request. Of two requests, the later can be the first to be lent the drafts.
+const LEEWAY: Duration = Duration::from_secs(5);
 
-pub struct Drafts(Connection);
-
+/// A draft as Otterwiki has it, less its author.
 #[derive(PartialEq)]
 pub struct Draft {
     pub page: String,
-    fields: [Value; 5],
+    pub revision: DraftField,
+    pub content: DraftField,
+    pub cursor_line: DraftField,
+    pub cursor_ch: DraftField,
+    pub datetime: DraftField,
 }
 
-/// Each person has some room, however much the others take.
-pub(super) fn grows_past_its_reserve(old: &[Draft], new: &[Draft]) -> bool {
-    let size = |drafts: &[Draft]| drafts.iter().map(Draft::size).sum::<usize>();
-    size(new) > size(old).max(BYTES_RESERVED)
+/// Otterwiki's table checks no types, so each field can hold any of these.
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum DraftField {
+    Text(String),
+    Integer(i64),
+    Null,
+}
+
+#[derive(Clone)]
+pub struct DraftAuthor {
+    pub address: String,
+    /// This is `None` if only the address is known, as for an imported draft.
+    pub user: Option<UserId>,
+}
+
+pub struct StoredDraft {
+    pub author: DraftAuthor,
+    pub saved_at: Time,
+    pub draft: Draft,
+}
+
+/// Says that someone has a draft of a page, without its text.
+pub struct ListedDraft {
+    pub page: String,
+    pub address: String,
+    pub saved_at: Time,
+}
+
+/// How much a wiki's drafts hold together.
+#[derive(Default)]
+pub struct DraftUsage {
+    pub count: usize,
+    pub bytes: usize,
 }
 
 impl Draft {
-    pub(super) fn to_json(&self) -> [serde_json::Value; 5] {
-        self.fields.each_ref().map(|field| match field {
-            Value::Text(text) => text.as_str().into(),
-            Value::Integer(number) => (*number).into(),
-            _ => serde_json::Value::Null,
+    /// Returns the fields in the order in which the table's JSON has them.
+    pub(super) fn fields(&self) -> [&DraftField; 5] {
+        [&self.revision, &self.content, &self.cursor_line, &self.cursor_ch, &self.datetime]
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.page.len() + self.fields().into_iter().map(DraftField::bytes).sum::<usize>()
+    }
+}
+
+impl DraftField {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            Self::Integer(_) | Self::Null => 8,
+        }
+    }
+}
+
+impl DraftAuthor {
+    pub fn of(user: &User) -> Self {
+        Self { address: user.address(), user: Some(user.id) }
+    }
+}
+
+impl Store {
+    /// Runs one query about drafts. PostgreSQL is spared the round trips of a transaction. It
+    /// blocks.
+    pub fn read_drafts<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
+        match &self.0.engine {
+            Engine::Sqlite { .. } => Ok(self.read_blocking(job)?),
+            Engine::Postgres(shared) => shared.ask_blocking(job),
+        }
+    }
+
+    /// Runs a transaction that changes only drafts. In PostgreSQL it does not take the lock that
+    /// the platform's other writes wait for. It blocks.
+    pub fn write_drafts<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
+        match &self.0.engine {
+            Engine::Sqlite { .. } => Ok(self.write_blocking(job)?),
+            Engine::Postgres(shared) => shared.change_blocking(job),
+        }
+    }
+
+    /// Returns the time by the clock that dates drafts. Several gateways use the database's, since
+    /// their own may differ.
+    pub fn time_for_drafts(&self) -> Time {
+        match &self.0.engine {
+            Engine::Sqlite { .. } => Time::now(),
+            Engine::Postgres(shared) => shared.time(),
+        }
+    }
+}
+
+impl Db<'_> {
+    /// Returns an author's drafts, the oldest first.
+    pub fn drafts_of(&self, wiki: WikiId, author: &DraftAuthor) -> Result<Vec<StoredDraft>> {
+        let sql =
+            format!("SELECT {COLUMNS} FROM drafts WHERE {OF_THE_AUTHOR} ORDER BY saved_at, id");
+        self.0.all(&sql, params![wiki, author.address, author.user], read_draft)
+    }
+
+    /// Returns everyone's drafts, the oldest first.
+    pub fn drafts_in(&self, wiki: WikiId) -> Result<Vec<StoredDraft>> {
+        let sql = format!("SELECT {COLUMNS} FROM drafts WHERE {OF_THE_WIKI} ORDER BY saved_at, id");
+        self.0.all(&sql, [wiki], read_draft)
+    }
+
+    /// Lists everyone's drafts. Those of `reader` come under the address that they have now.
+    pub fn list_drafts(&self, wiki: WikiId, reader: &DraftAuthor) -> Result<Vec<ListedDraft>> {
+        let sql = format!(
+            "SELECT page, CASE WHEN user_id = ?3 THEN ?2 ELSE address END, saved_at FROM drafts
+             WHERE {OF_THE_WIKI} ORDER BY id"
+        );
+        self.0.all(&sql, params![wiki, reader.address, reader.user], |row| {
+            Ok(ListedDraft { page: row.get(0)?, address: row.get(1)?, saved_at: row.get(2)? })
         })
     }
 
-    pub(super) fn from_json(page: String, fields: [serde_json::Value; 5]) -> Self {
-        let field = |field| match field {
-            serde_json::Value::String(text) => Value::Text(text),
-            other => other.as_i64().into(),
-        };
-        Self { page, fields: fields.map(field) }
+    pub fn has_draft(&self, wiki: WikiId, author: &DraftAuthor, page: &str) -> Result<bool> {
+        let sql = format!("SELECT 1 FROM drafts WHERE {OF_THE_AUTHOR} AND page = ?4");
+        let values = params![wiki, author.address, author.user, page];
+        Ok(self.0.one(&sql, values, |_| Ok(()))?.is_some())
     }
 
-    pub(super) fn size(&self) -> usize {
-        let size = |value: &Value| match value {
-            Value::Text(text) => text.len(),
-            Value::Blob(bytes) => bytes.len(),
-            _ => 8,
-        };
-        self.page.len() + self.fields.iter().map(size).sum::<usize>()
-    }
-}
-
-pub struct DraftAuthor {
-    pub address: String,
-    /// `None` for drafts that were imported, or are an earlier release's.
-    pub user: Option<UserId>,
-    pub last_saved: Time,
-}
-
-impl Drafts {
-    /// `None` if the wiki has never had a worker.
-    pub fn open(path: &Path) -> Result<Option<Self>> {
-        let Some(connection) = open_untrusted(path)? else { return Ok(None) };
-        Ok(has_table(&connection, "drafts")?.then_some(Self(connection)))
-    }
-
-    /// For one user's drafts. As a worker does, it drops what an earlier account left at their
-    /// address, and follows a change of address.
-    pub fn open_for(path: &Path, address: &str, user: UserId) -> Result<Self> {
-        let connection = open_or_make(path)?;
-        let known = "SELECT 1 FROM draft_authors WHERE email = ? AND user = ?";
-        if !connection.one(known, params![address, user], |_| Ok(())).is_ok_and(|row| row.is_some())
-        {
-            let transaction =
-                Transaction::new_unchecked(&connection, TransactionBehavior::Immediate)?;
-            connection.execute_batch(&format!("{DRAFTS}; {AUTHORS}"))?;
-            for sql in [
-                "DELETE FROM drafts WHERE author_email IN (SELECT email FROM draft_authors WHERE email = ?1 AND user != ?2)",
-                "UPDATE drafts SET author_email = ?1 WHERE author_email IN (SELECT email FROM draft_authors WHERE user = ?2)",
-                "DELETE FROM draft_authors WHERE email = ?1 OR user = ?2",
-                "INSERT INTO draft_authors VALUES (?1, ?2)",
-            ] {
-                connection.run(sql, params![address, user])?;
-            }
-            transaction.commit()?;
-        }
-        Ok(Self(connection))
-    }
-
-    /// With none, for a database that is being put together.
-    pub fn make(path: &Path) -> Result<Self> {
-        let connection = open_or_make(path)?;
-        connection.execute_batch(&format!(
-            "{DRAFTS}; {AUTHORS}; DELETE FROM drafts; DELETE FROM draft_authors;
-             DROP TABLE IF EXISTS loans"
-        ))?;
-        Ok(Self(connection))
-    }
-
-    pub fn of(&self, address: &str) -> Result<Vec<Draft>> {
+    pub fn draft_usage(&self, wiki: WikiId) -> Result<DraftUsage> {
         let sql = format!(
-            "SELECT CAST(pagepath AS TEXT), {FIELDS} FROM drafts WHERE author_email = ? AND pagepath NOTNULL LIMIT {MOST_EACH}"
+            "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM drafts
+             WHERE {OF_THE_WIKI}"
         );
-        let mut bytes = 0;
-        let drafts: Vec<Option<Draft>> = self.0.all(&sql, [address], |row| {
-            let fields = [row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?];
-            let draft = Draft { page: row.get(0)?, fields };
-            bytes += draft.size();
-            Ok(Some(draft).filter(|_| bytes <= BYTES_EACH))
-        })?;
-        Ok(drafts.into_iter().flatten().collect())
+        let (count, bytes): (i64, i64) =
+            self.0.one(&sql, [wiki], |row| row.pair())?.unwrap_or_default();
+        Ok(DraftUsage { count: count as usize, bytes: bytes as usize })
     }
 
-    /// Says whether the wiki had room for them. If not, nothing is changed.
-    pub fn exchange(&self, address: &str, old: &[Draft], new: &[Draft]) -> Result<bool> {
-        let transaction = Transaction::new_unchecked(&self.0, TransactionBehavior::Immediate)?;
-        for gone in old.iter().filter(|one| !new.contains(one)) {
-            self.discard(address, &gone.page)?;
-        }
-        new.iter().filter(|one| !old.contains(one)).try_for_each(|one| self.put(address, one))?;
-        let sql = "SELECT coalesce(sum(octet_length(content)), 0) FROM drafts";
-        if grows_past_its_reserve(old, new)
-            && self.0.one(sql, [], |row| row.get(0))? > Some(BYTES_IN_ALL)
-        {
-            return Ok(false);
-        }
-        Ok(transaction.commit().map(|()| true)?)
+    /// Lists the wikis that have a draft or a placeholder.
+    pub fn wikis_with_drafts(&self) -> Result<Vec<WikiId>> {
+        self.0.all("SELECT DISTINCT wiki_id FROM drafts", [], |row| row.get(0))
     }
 
-    pub fn put(
+    /// Returns each author of a wiki's drafts, with the time at which they last saved one.
+    pub fn draft_authors(&self, wiki: WikiId) -> Result<Vec<(DraftAuthor, Time)>> {
+        let sql = format!(
+            "SELECT max(address), user_id, max(saved_at) FROM drafts WHERE {OF_THE_WIKI}
+             GROUP BY user_id, CASE WHEN user_id IS NULL THEN address END"
+        );
+        self.0.all(&sql, [wiki], |row| Ok((read_author(row)?, row.get(2)?)))
+    }
+
+    /// Makes other transactions that change this author's drafts wait for this one, since two
+    /// gateways may each be saving one. SQLite has only one writer anyway.
+    pub fn lock_drafts_of(&self, wiki: WikiId, author: &DraftAuthor) -> Result<()> {
+        if let Sql::Postgres(_) = self.0 {
+            let sql = "SELECT FROM pg_advisory_xact_lock(hashtext(?), 0)";
+            self.0.run(sql, [format!("{wiki} {}", author.address)])?;
+        }
+        Ok(())
+    }
+
+    /// Stores a draft in place of its author's draft of that page, unless `discard_draft` would
+    /// spare that one.
+    pub fn put_draft(
         &self,
-        address: &str,
-        Draft { page, fields: [a, b, c, d, e] }: &Draft,
+        wiki: WikiId,
+        author: &DraftAuthor,
+        draft: &Draft,
+        saved_at: Time,
     ) -> Result<()> {
-        self.discard(address, page)?;
-        // Housekeeping's form names a draft by its id, so that must be the same at each loan.
-        // If it is taken, SQLite picks another.
-        let [h, i, j, k, l, m, ..] = Digest::of(format!("{address}\0{page}")).0;
-        let id = i64::from_be_bytes([0, 0, h, i, j, k, l, m]);
-        let sql = format!(
-            "INSERT INTO drafts (id, author_email, pagepath, {FIELDS})
-             VALUES (nullif(?1, (SELECT id FROM drafts WHERE id = ?1)), ?, ?, ?, ?, ?, ?, ?)"
-        );
-        self.0.run(&sql, params![id, address, page, a, b, c, d, e]).map(drop)
-    }
-
-    /// In place of any that they have here. Returns the loan's mark.
-    pub fn lend(&self, address: &str, drafts: &[Draft]) -> Result<i64> {
-        let transaction = Transaction::new_unchecked(&self.0, TransactionBehavior::Immediate)?;
-        self.remove(address)?;
-        drafts.iter().try_for_each(|one| self.put(address, one))?;
-        let mark = i64::from_le_bytes(random());
-        self.0.execute(LOANS, [])?;
-        self.0.run("INSERT OR REPLACE INTO loans VALUES (?, ?)", params![address, mark])?;
-        Ok(transaction.commit().map(|()| mark)?)
-    }
-
-    /// `None` if this is not the database that they were lent to, where none would seem to be left.
-    pub fn take_back(&self, address: &str, mark: i64) -> Result<Option<Vec<Draft>>> {
-        let transaction = Transaction::new_unchecked(&self.0, TransactionBehavior::Immediate)?;
-        self.0.execute(LOANS, [])?;
-        if self.0.run("DELETE FROM loans WHERE email = ? AND mark = ?", params![address, mark])?
-            == 0
-        {
-            return Ok(None);
-        }
-        let drafts = self.of(address)?;
-        self.remove(address)?;
-        Ok(transaction.commit().map(|()| Some(drafts))?)
-    }
-
-    pub fn authors(&self) -> Result<Vec<DraftAuthor>> {
-        let user = match has_table(&self.0, "draft_authors")? {
-            true => "(SELECT CAST(user AS INTEGER) FROM draft_authors WHERE email = author_email)",
-            false => "NULL",
+        self.discard_draft(wiki, author, &draft.page, saved_at)?;
+        let time = match self.0 {
+            Sql::Sqlite(_) => "?7",
+            // `discard_draft` would go on sparing a draft that is dated in the future.
+            Sql::Postgres(_) => "least(?7, now_ms() / 1000)",
         };
         let sql = format!(
-            "SELECT author_email, {user}, coalesce(unixepoch(max(datetime)), 0) FROM drafts
-             WHERE typeof(author_email) = 'text' AND length(author_email) < 400
-             GROUP BY author_email LIMIT 100000"
+            "INSERT INTO drafts (wiki_id, address, user_id, page, fields, bytes, saved_at)
+             SELECT ?1, ?2, ?3, ?4, ?5, ?6, {time}
+             WHERE NOT EXISTS (SELECT 1 FROM drafts WHERE {OF_THE_AUTHOR} AND page = ?4)"
         );
-        self.0.all(&sql, [], |row| {
-            Ok(DraftAuthor { address: row.get(0)?, user: row.get(1)?, last_saved: row.get(2)? })
-        })
+        let fields = Json(draft.fields());
+        let bytes = draft.bytes() as i64;
+        let values =
+            params![wiki, author.address, author.user, draft.page, fields, bytes, saved_at];
+        self.0.run(&sql, values)?;
+        Ok(())
     }
 
-    pub fn claim(&self, address: &str, user: UserId) -> Result<()> {
-        self.0.execute(AUTHORS, [])?;
-        let sql = "INSERT OR IGNORE INTO draft_authors VALUES (?, ?)";
-        self.0.run(sql, params![address, user]).map(drop)
+    /// Discards an author's draft of a page, for a request that began at `asked_at`.
+    ///
+    /// Among several gateways, a draft that was saved well after that is spared: this gateway may
+    /// have stood still while another stored it. One machine spares none, so that it loses no draft
+    /// when its clock is set back.
+    pub fn discard_draft(
+        &self,
+        wiki: WikiId,
+        author: &DraftAuthor,
+        page: &str,
+        asked_at: Time,
+    ) -> Result<()> {
+        let spared_after = match self.0 {
+            Sql::Sqlite(_) => Time(i64::MAX),
+            Sql::Postgres(_) => asked_at + LEEWAY,
+        };
+        let sql =
+            format!("DELETE FROM drafts WHERE {OF_THE_AUTHOR} AND page = ?4 AND saved_at <= ?5");
+        self.0.run(&sql, params![wiki, author.address, author.user, page, spared_after])?;
+        Ok(())
     }
 
-    pub fn remove(&self, address: &str) -> Result<()> {
-        self.0.run("DELETE FROM drafts WHERE author_email = ?", [address]).map(drop)
+    /// Gives the drafts that have only the author's address to the author's account.
+    pub fn claim_drafts(&self, wiki: WikiId, author: &DraftAuthor) -> Result<()> {
+        let sql = "UPDATE drafts SET user_id = ?3
+                   WHERE wiki_id = ?1 AND user_id IS NULL AND address = ?2";
+        self.0.run(sql, params![wiki, author.address, author.user])?;
+        Ok(())
     }
 
-    pub fn discard(&self, address: &str, page: &str) -> Result<()> {
-        let sql = "DELETE FROM drafts WHERE author_email = ? AND pagepath = ?";
-        self.0.run(sql, [address, page]).map(drop)
+    /// Removes the drafts of one of `draft_authors`. Removing an account's drafts leaves the
+    /// unclaimed ones at its address.
+    pub fn remove_drafts(&self, wiki: WikiId, author: &DraftAuthor) -> Result<()> {
+        let sql = format!(
+            "DELETE FROM drafts WHERE {OF_THE_AUTHOR} AND (user_id IS NULL) = (?3 IS NULL)"
+        );
+        self.0.run(&sql, params![wiki, author.address, author.user])?;
+        Ok(())
     }
 
-    /// A database that a worker has opened shrinks by itself.
-    pub fn give_space_back(&self) -> Result<()> {
-        let free: i64 = self.0.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
-        if free > 0 {
-            self.0.execute_batch("PRAGMA auto_vacuum = FULL; VACUUM")?;
-        }
+    pub fn has_draft_placeholder(&self, wiki: WikiId) -> Result<bool> {
+        Ok(self.0.one("SELECT 1 FROM drafts WHERE id = ?", [-wiki.0], |_| Ok(()))?.is_some())
+    }
+
+    /// Returns `false` if the wiki had no placeholder.
+    pub fn remove_draft_placeholder(&self, wiki: WikiId) -> Result<bool> {
+        Ok(self.0.run("DELETE FROM drafts WHERE id = ?", [-wiki.0])? > 0)
+    }
+
+    pub fn remove_all_draft_placeholders(&self) -> Result<()> {
+        self.0.run("DELETE FROM drafts WHERE id < 0", [])?;
         Ok(())
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+fn read_author(row: &Row<'_>) -> rusqlite::Result<DraftAuthor> {
+    Ok(DraftAuthor { address: row.get(0)?, user: row.get(1)? })
+}
 
-    #[test]
-    fn a_draft_whose_id_is_taken_gets_another() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("wiki.db");
-        let draft = Draft::from_json("Plan".into(), Default::default());
-        for (address, user) in [("a@example.com", 1), ("b@example.com", 1), ("a@example.com", 2)] {
-            let drafts = Drafts::open_for(&path, address, UserId(user)).unwrap();
-            if drafts.of(address).unwrap().is_empty() {
-                drafts.put(address, &draft).unwrap();
-            }
-        }
-        assert_eq!(Drafts::open(&path).unwrap().unwrap().authors().unwrap().len(), 2);
-    }
+fn read_draft(row: &Row<'_>) -> rusqlite::Result<StoredDraft> {
+    let fields: Json<[DraftField; 5]> = row.get(4)?;
+    let [revision, content, cursor_line, cursor_ch, datetime] = fields.0;
+    let draft = Draft { page: row.get(3)?, revision, content, cursor_line, cursor_ch, datetime };
+    Ok(StoredDraft { author: read_author(row)?, saved_at: row.get(2)?, draft })
 }

@@ -82,10 +82,6 @@ impl Db<'_> {
         wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
     }
 
-    pub fn wiki_ids(&self) -> Result<Vec<WikiId>> {
-        self.0.all("SELECT id FROM wikis WHERE deleted_at IS NULL", [], |row| row.get(0))
-    }
-
     /// The wikis that have a grant to any of `subjects`.
     pub fn wikis_granted_to(&self, subjects: &[Subject]) -> Result<Vec<Wiki>> {
         let sql = &format!(

@@ -262,10 +262,10 @@ class Wiki:
 
     def drafts(self):
         """Each one's address and text."""
-        if self.stored:
-            mine = "SELECT address, fields::json ->> 1 FROM drafts WHERE wiki_id = ? ORDER BY id"
-            return self.gateway.sql(mine, self.stored.id)
-        return sql(self.folder / "wiki.db", "SELECT author_email, content FROM drafts")
+        query = """SELECT address, fields FROM drafts
+            WHERE id > 0 AND wiki_id = (SELECT max(id) FROM wikis WHERE slug = ?) ORDER BY id"""
+        rows = self.gateway.sql(query, self.slug)
+        return [(address, json.loads(fields)[1]) for address, fields in rows]
 
     def preferences(self):
         if self.stored:

@@ -201,7 +201,7 @@ impl Context {
         }
         let (outcome, wikis) = services.store.write(move |db| drafts::watching(db, job)).await?;
         if !wikis.is_empty() {
-            let end = move || drafts::end_in(&services.store, &services.config.data_dir, &wikis);
+            let end = move || drafts::end_in(&services.store, &wikis);
             spawn_blocking(end).await.map_err(anyhow::Error::from)?;
         }
         Ok(outcome)

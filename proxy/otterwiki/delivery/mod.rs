@@ -89,9 +89,9 @@ impl Delivery {
         let own_headers = recent::header(head, target).into_iter().chain(notice.header()).collect();
         let request = WorkerCall { head, body, own_headers };
         if protection::concerns_drafts(permit, target, head)
-            && let Some(loan) = self.workers.wikis.drafts.lend(permit).await?
+            && let Some(turn) = self.workers.wikis.drafts.wait_for_turn(permit).await
         {
-            return Box::pin(self.workers.ask_with_drafts(loan, permit, target, request)).await;
+            return Box::pin(self.workers.ask_with_drafts(turn, permit, target, request)).await;
         }
         self.workers.ask(permit, target, request).await
     }

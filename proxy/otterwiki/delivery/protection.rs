@@ -68,7 +68,8 @@ pub async fn at_page(
 /// Whether Otterwiki may read or change the sender's drafts. A save's draft is the gateway's to end.
 pub fn concerns_drafts(permit: &Permit, target: &Target, head: &Parts) -> bool {
     let path = target.path.decoded();
-    let names_them = path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping"));
+    let names_them =
+        path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping" | "rename"));
     permit.flags().contains(Flags::WRITE)
         && match permit.action() {
             Action::Save => false,

@@ -18,7 +18,7 @@ use crate::operations::renaming::mend_links;
 use crate::otterwiki::supervisor::{Job, Supervisor, Turn};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
-use crate::wiki::drafts::Loan;
+use crate::wiki::drafts::DraftTurn;
 use crate::wiki::journal::{Reads, Use};
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -70,11 +70,11 @@ impl Workers {
         Ok(Answer::FromWorker(self.read(permit, target, request, None).await?))
     }
 
-    /// Does what `ask` does, and then takes the lent drafts back. It finishes once it has begun, since
+    /// Does what `ask` does, with the sender's drafts on loan. It finishes once it has begun, since
     /// a tab that closes sends its last draft and hangs up.
     pub async fn ask_with_drafts(
         &self,
-        loan: Loan,
+        turn: DraftTurn,
         permit: &PreparedPermit,
         target: &Target,
         request: WorkerCall<'_>,
@@ -86,9 +86,8 @@ impl Workers {
         let WorkerCall { body, own_headers, .. } = request;
         let ask = async move {
             let request = WorkerCall { head: &head, body, own_headers };
-            let answer = workers.ask(&permit, &target, request).await;
-            loan.take_back().await?;
-            answer
+            let ask = Box::pin(workers.ask(&permit, &target, request));
+            turn.lend_during(&head.method, &target.path, ask).await
         };
         self.supervisor.detach(ask).await?
     }
@@ -190,8 +189,8 @@ impl Workers {
             return Ok(());
         }
         let folder = permit.served().wiki_folder().clone();
-        let config = self.config.clone();
-        let used = spawn_blocking(move || crate::wiki::reading::disk_bytes(&config, &folder)).await;
+        let store = self.wikis.drafts.store.clone();
+        let used = spawn_blocking(move || crate::wiki::reading::disk_bytes(&store, &folder)).await;
         let used = used.map_err(anyhow::Error::from)??;
         let holding = |disk_bytes| Content { disk_bytes, ..Content::default() };
         Ok(plan.check_content(holding(used), holding(used + draft.length()), 0)?)
@@ -208,10 +207,9 @@ fn job_for(
     request_headers::rewrite(&mut head, permit, target)?;
     let headers = &mut head.headers;
     headers.extend(request.own_headers);
-    match permit.user() {
-        Some(user) => headers.insert("x-ottergate-user", user.id.0.into()),
-        None => headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1")),
-    };
+    if permit.user().is_none() {
+        headers.insert("x-ottergate-anonymous", HeaderValue::from_static("1"));
+    }
     if permit.hides_addresses() {
         headers.insert("x-ottergate-hides-addresses", HeaderValue::from_static("1"));
     }

@@ -16,9 +16,9 @@ use crate::access::Visibility;
 use crate::base::disk;
 use crate::base::secret::{Secret, hex, random};
 use crate::config::data_dir::DataDir;
-use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out, replica};
+use crate::repository::{Folder, Git, Transaction, put_in_order, refuse_ways_out};
 use crate::store::copies::OtterwikiDatabase;
-use crate::store::{User, Wiki, copies};
+use crate::store::{self, Db, OtterwikiDrafts, Store, StoredDraft, User, Wiki, copies};
 
 /// The start of the `settings.cfg` in a download, which finds the data wherever it is unpacked.
 const RELATIVE_PATHS: &str = "import os
@@ -46,16 +46,23 @@ pub struct Exported {
 
 /// Writes the data folder at `to`, which is an absolute path. The folder appears whole or not at
 /// all.
-pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result<Exported> {
+pub fn write(
+    store: &Store,
+    data_dir: &DataDir,
+    wiki: &Wiki,
+    owner: &User,
+    to: &Path,
+) -> Result<Exported> {
     ensure!(is_absent_or_empty(to), "{} is in the way; name a new or empty folder", to.display());
     let staging = Folder::staging_beside(to)?;
     let place = to.to_str().context("the path is not UTF-8")?;
     let mut notes = copy_wiki(data_dir, wiki, staging.path())?;
     let database = staging.path().join("db.sqlite");
-    if let Some(shared) = data_dir.shared() {
-        replica::write_drafts(shared, wiki.id, &database)?;
-    }
     let password = add_admin(&database, owner)?;
+    // The drafts are read after `wiki.db` was copied, so a move between the two loses none.
+    if let Some(drafts) = store.read_blocking(|db| drafts_to_export(db, wiki))? {
+        OtterwikiDrafts::open_or_make(&database)?.replace_all(&drafts)?;
+    }
     if wiki.policy.holds_back() {
         notes.push(RULES_WARNING.into());
     }
@@ -68,6 +75,23 @@ pub fn write(data_dir: &DataDir, wiki: &Wiki, owner: &User, to: &Path) -> Result
     fs::rename(staging.path(), to)?;
     let _ = staging.keep();
     Ok(Exported { password, notes })
+}
+
+/// Returns a wiki's drafts, each under the address that its author has now. Returns `None` if they
+/// have yet to be moved out of `wiki.db`, whose copy then has them.
+fn drafts_to_export(db: &Db<'_>, wiki: &Wiki) -> store::Result<Option<Vec<StoredDraft>>> {
+    if db.has_draft_placeholder(wiki.id)? {
+        return Ok(None);
+    }
+    let mut drafts = Vec::new();
+    for mut stored in db.drafts_in(wiki.id)? {
+        if let Some(id) = stored.author.user {
+            let Some(user) = db.user(id)? else { continue };
+            stored.author.address = user.address();
+        }
+        drafts.push(stored);
+    }
+    Ok(Some(drafts))
 }
 
 fn is_absent_or_empty(folder: &Path) -> bool {

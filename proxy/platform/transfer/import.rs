@@ -20,7 +20,7 @@ use crate::repository::replica::Contents;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, size_of};
 use crate::store::copies::{self, Account, OtterwikiDatabase};
-use crate::store::{User, Wiki, WikiSettings};
+use crate::store::{StoredDraft, User, Wiki, WikiSettings};
 
 /// An upload's users are limited because their grants are made in one transaction, which holds up
 /// every other.
@@ -34,6 +34,7 @@ pub struct Import {
     name: Option<DisplayName>,
     levels: Levels,
     invitations: Vec<Invitation>,
+    drafts: Vec<StoredDraft>,
     size: Size,
     /// Sentences that say what was taken, and what was dropped.
     pub report: Vec<String>,
@@ -79,14 +80,10 @@ impl Import {
         let mut preferences = settings.preferences();
         let preferences_taken = preferences.len();
         report.extend(placement::arrange(&git, &repo, &mut preferences)?);
-        let wiki_database = staging.path().join("wiki.db");
-        let drafts_taken = if original.is_an_upload() {
-            // A draft is its author's, and an upload could put one in anyone's name.
-            copies::write_preferences(&wiki_database, &preferences)?;
-            0
-        } else {
-            database.reduce_to(&wiki_database, &preferences)?
-        };
+        copies::write_preferences(&staging.path().join("wiki.db"), &preferences)?;
+        // A draft is its author's, and an upload could put one in anyone's name.
+        let drafts = if original.is_an_upload() { Vec::new() } else { database.drafts()? };
+        let drafts_taken = drafts.len();
 
         let is_an_otterwiki = original.settings_file().exists() || original.database().exists();
         if is_an_otterwiki {
@@ -108,7 +105,7 @@ impl Import {
             None => None,
         };
         let levels = Levels { read, ..Levels::default() };
-        Ok(Self { staging, uploaded, name, levels, invitations, size, report })
+        Ok(Self { staging, uploaded, name, levels, invitations, drafts, size, report })
     }
 
     /// Returns the settings that the source suggests. A source with no name is called by `slug`.
@@ -125,7 +122,7 @@ impl Import {
         Ok(plan.check_content(Content::default(), content, largest_attachment)?)
     }
 
-    /// Adds the wiki, with its grants, in the transaction of `act`.
+    /// Adds the wiki, with its grants and drafts, in the transaction of `act`.
     pub fn finish(
         self,
         act: &ActorContext<'_>,
@@ -138,6 +135,10 @@ impl Import {
             if subjects::resolve(act.db, subject)? != Subject::User(owner.id) {
                 grants::put(act, &wiki, subject, *grant)?;
             }
+        }
+        for StoredDraft { author, saved_at, draft } in &self.drafts {
+            // A draft counts as imported only if it is no younger than its wiki.
+            act.db.put_draft(wiki.id, author, draft, wiki.created_at.min(*saved_at))?;
         }
         act.record(&wiki, "wiki.import", format!("Imported {} pages", self.size.content.pages))?;
         let wiki = wikis::find(act.db, slug)?;

@@ -9,7 +9,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-pub use contents::{Contents, is_readable, write_drafts};
+pub use contents::Contents;
 use git2::Oid;
 pub use packs::{merge_packs, upload};
 

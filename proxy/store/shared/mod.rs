@@ -1,7 +1,6 @@
 //! What several gateways share: PostgreSQL, which orders every change, and a bucket for the bytes.
 
 mod bucket;
-mod drafts;
 mod freshness;
 mod heads;
 mod io;

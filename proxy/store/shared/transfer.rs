@@ -2,10 +2,12 @@
 
 use rusqlite::types::Value;
 
-use crate::store::sql::{Row, params};
+use crate::store::sql::{Row, Sql, params};
 use crate::store::{Db, Result};
 
 const ROWS_AT_ONCE: usize = 200;
+/// A draft can be as large as a page, so fewer are fetched together.
+const DRAFTS_AT_ONCE: usize = 10;
 const BYTES_AT_ONCE: usize = 4 << 20;
 
 struct Table {
@@ -46,9 +48,11 @@ impl Table {
         let row = format!("({})", vec!["?"; self.columns.len()].join(", "));
         let (columns, marks) = (self.columns.join(", "), vec![row; rows.len()].join(", "));
         let values: Vec<Value> = rows.into_iter().flatten().collect();
-        into.0
-            .run(&format!("INSERT INTO {} ({columns}) VALUES {marks}", self.name), values)
-            .map(drop)
+        // PostgreSQL would otherwise insist on choosing a draft's id.
+        let keep_ids =
+            if matches!(into.0, Sql::Postgres(_)) { "OVERRIDING SYSTEM VALUE" } else { "" };
+        let sql = format!("INSERT INTO {} ({columns}) {keep_ids} VALUES {marks}", self.name);
+        into.0.run(&sql, values).map(drop)
     }
 }
 
@@ -67,7 +71,8 @@ impl Db<'_> {
             let name = &table.name;
             self.0
                 .run(&format!("DECLARE {name}_rows NO SCROLL CURSOR FOR {}", table.select()), [])?;
-            let fetch = format!("FETCH {ROWS_AT_ONCE} FROM {name}_rows");
+            let count = if name == "drafts" { DRAFTS_AT_ONCE } else { ROWS_AT_ONCE };
+            let fetch = format!("FETCH {count} FROM {name}_rows");
             while let rows = self.0.all::<_, Vec<_>>(&fetch, [], |row| table.read(row))?
                 && !rows.is_empty()
             {
@@ -118,6 +123,9 @@ impl Db<'_> {
             let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'), greatest(?2::bigint, 1), ?2 > 0)";
             self.0.run(sql, params![name, last])?;
         }
+        // A draft that is dated in the future could not be replaced or discarded until then.
+        let sql = "UPDATE drafts SET saved_at = now_ms() / 1000 WHERE saved_at > now_ms() / 1000";
+        self.0.run(sql, [])?;
         self.0.run("DELETE FROM keys", [])?;
         self.0.run("UPDATE generation SET value = random_number()", []).map(drop)
     }

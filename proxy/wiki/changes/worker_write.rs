@@ -11,11 +11,13 @@ use super::protection::{self, old_text};
 use super::write_context::WriteContext;
 use super::{Outcome, Writers};
 use crate::access::plans::Content;
+use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::guard::permit::Permit;
 use crate::markdown::page_path::PagePath;
+use crate::platform::drafts::move_out_of_folder;
 use crate::repository::{self, Change, Entry, Objects, Transaction, WriteGuard, WriterRights};
-use crate::store::{DraftAuthor, Drafts};
+use crate::store::DraftAuthor;
 use crate::web::Refusal;
 use crate::wiki::reading::Snapshot;
 use crate::wiki::{PreparedPermit, Result, Served};
@@ -145,25 +147,25 @@ impl WorkerWrite {
         .await
     }
 
-    /// Otterwiki would discard it before the save had been accepted, so it is kept from that.
+    /// Discards the writer's draft of a page, once their save has been accepted. Otterwiki would do
+    /// that before it is, so the worker is kept from it.
     pub async fn discard_draft(&self, page: &str) -> Result<()> {
         let page = PagePath::parse(page)?;
-        let discard = move |writer: &WriteContext| {
-            let (address, user) =
-                (writer.permit.author().email, writer.permit.user().map(|user| user.id));
-            if let Some(lease) = &writer.lease {
-                let (wiki, author) = (
-                    writer.permit.wiki().id,
-                    DraftAuthor { address, user, last_saved: lease.began },
-                );
-                return Ok(lease
-                    .shared
-                    .ask_blocking(|db| db.discard_draft(wiki, &author, page.as_str()))?);
+        let writer = self.locked.wiki_writer().clone();
+        let Some(user) = writer.permit.user() else { return Ok(()) };
+        let author = DraftAuthor::of(user);
+        let discard = move || {
+            let store = &writer.outside.store;
+            let wiki = writer.permit.wiki();
+            move_out_of_folder(store, wiki, writer.folder())?;
+            // A save that has no draft does not wait for the database's writer.
+            if !store.read_drafts(|db| db.has_draft(wiki.id, &author, page.as_str()))? {
+                return Ok(());
             }
-            let drafts = Drafts::open(&writer.guard.folder().path().join("wiki.db"))?;
-            Ok(drafts.map_or(Ok(()), |drafts| drafts.discard(&address, page.as_str()))?)
+            let began = writer.lease.as_ref().map_or_else(Time::now, |lease| lease.began);
+            store.write_drafts(|db| db.discard_draft(wiki.id, &author, page.as_str(), began))
         };
-        in_sandbox(self.locked.wiki_writer(), discard).await
+        Ok(spawn_blocking(discard).await??)
     }
 
     /// Gives the other gateways the preferences that the worker has left.

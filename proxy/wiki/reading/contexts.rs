@@ -11,6 +11,7 @@ use crate::access::plans::{Content, Plan};
 use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::repository::Folder;
+use crate::store::{OtterwikiDrafts, Store};
 use crate::wiki::Result;
 use crate::wiki::outside_sandbox::OutsideSandbox;
 
@@ -61,17 +62,24 @@ impl Snapshot<'_> {
     /// Measures all that the wiki holds.
     pub fn content(&self) -> Result<Content> {
         let (pages, attachments_bytes) = self.index.totals()?;
-        Ok(Content { pages, attachments_bytes, disk_bytes: disk_bytes(self.config, self.folder)? })
+        let store = self.outside.store.clone();
+        let folder = self.folder.clone();
+        let disk_bytes = self.outside.run(move || disk_bytes(&store, &folder))??;
+        Ok(Content { pages, attachments_bytes, disk_bytes })
     }
 }
 
-/// Returns the bytes that a wiki takes, with its drafts, wherever those are kept. It blocks.
-pub fn disk_bytes(config: &Config, folder: &Folder) -> anyhow::Result<u64> {
-    let draft_bytes = match config.data_dir.shared() {
-        Some(shared) => shared.ask_blocking(|db| db.draft_bytes(folder.wiki_id()))?,
-        None => 0,
+/// Returns the bytes that a wiki takes: its folder, and its drafts. It blocks, and cannot be called
+/// in a sandbox.
+pub fn disk_bytes(store: &Store, folder: &Folder) -> anyhow::Result<u64> {
+    let draft_bytes = store.read_drafts(|db| db.draft_usage(folder.wiki_id()))?.bytes as u64;
+    // Drafts that are on loan are in the folder too, and must not count twice.
+    let measure_loans = || match OtterwikiDrafts::open(&folder.path().join("wiki.db"))? {
+        Some(database) => database.lent_bytes(),
+        None => Ok(0),
     };
-    Ok(folder.size() + draft_bytes as u64)
+    let lent_bytes = folder.sandbox().run(measure_loans).unwrap_or(0);
+    Ok(folder.size().saturating_sub(lent_bytes) + draft_bytes)
 }
 
 impl WikiReader<'_> {

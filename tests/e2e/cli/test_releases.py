@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from harness.agents import Clone
 from harness.engines import PASSWORD
-from harness.gateway import EDITOR, IS_SHARED, OPERATOR, OWNER, Wiki
+from harness.gateway import EDITOR, IS_SHARED, OPERATOR, OWNER, Wiki, sql
 from harness.oauth import App
 from harness.released import (
     RELEASES,
@@ -124,6 +124,50 @@ def test_what_it_stored_opens_whole(make_gateway, archive):
     assert "in a deleted wiki" in Wiki(gateway, "gone").sign_in(EDITOR).get("/Kept").text
     if "rules" in facts:
         assert_its_rules_hold(gateway, facts)
+
+
+@pytest.mark.one_machine
+@each_release
+def test_its_drafts_reach_their_authors_once_and_nobody_else(make_gateway, release, tmp_path):
+    with tarfile.open(release / "data.tar.gz") as data:
+        data.extractall((gateway := make_gateway()).folder)
+    make_it_today(gateway, {})
+    heir = "person9@example.org"
+    add = """INSERT INTO drafts (pagepath, author_email, content, datetime)
+        VALUES (?, ?, ?, datetime(?, 'unixepoch'))"""
+    deleted = gateway.data / "deleted/gone.2/wiki.db"
+    ((saved_at,),) = gateway.sql("SELECT max(created_at) + 1 FROM users")
+    sql(deleted, add, "Kept", heir, "of an account that is gone", saved_at)
+    # The first release had no limit on a person's drafts.
+    for number in range(201):
+        sql(deleted, add, f"P{number}", EDITOR, f"thought {number}", saved_at)
+
+    # A command migrates the database, and leaves the drafts to the server.
+    gateway.cli("wiki", "export", "team", tmp_path / "export")
+    drafts = "SELECT author_email, content FROM drafts"
+    for database in (tmp_path / "export/db.sqlite", gateway.data / "wikis/team/wiki.db"):
+        assert sql(database, drafts) == [(EDITOR, "half a thought")]
+
+    team = Wiki(gateway.start(), "team")
+    editor = team.sign_in(EDITOR)
+    assert "half a thought" in editor.get("/Home?edit").text
+    assert team.drafts() == [(EDITOR, "half a thought")]
+    assert editor.send_form("/Home/draft/discard").is_success
+    gateway.restart()
+    assert "half a thought" not in editor.get("/Home?edit").text
+
+    gateway.cli("wiki", "restore", "gone")
+    gateway.cli("grant", "gone", heir, "editor")
+    gateway.cli("user", "add", heir)
+    # The recording's clock may have been ahead of this machine's.
+    gateway.sql("UPDATE users SET created_at = ? WHERE email = ?", saved_at + 1, heir)
+    gone = Wiki(gateway, "gone")
+    # This save is the first request that needs the restored wiki's drafts.
+    author = gone.sign_in(EDITOR)
+    assert author.save("P0", "saved").status_code == 302
+    assert "an account that is gone" not in gone.sign_in(heir).get("/Kept?edit").text
+    assert "thought 200" in author.edit("P200", draft="edit").text
+    assert gone.drafts() == [(EDITOR, f"thought {number}") for number in range(1, 201)]
 
 
 def assert_its_rules_hold(gateway, facts):

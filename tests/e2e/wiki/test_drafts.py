@@ -1,10 +1,15 @@
 """Drafts are bounded, give their space back, and end with their author's access."""
 
+import contextlib
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
 import pytest
 
-from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, sql
+from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, Wiki, sql
 from harness.machine import wait_for
-from harness.visitor import NAVIGATION
+from harness.visitor import NAVIGATION, html
 
 MIB = 1 << 20
 
@@ -18,9 +23,23 @@ def authors(wiki):
 
 
 def size(wiki):
-    if wiki.stored:
-        return sum(len(text) for _, text in wiki.drafts())
-    return (wiki.folder / "wiki.db").stat().st_size
+    """What the drafts take, with any room that their copies have left in the worker's database."""
+    stored = sum(len(text) for _, text in wiki.drafts())
+    return stored + (wiki.folder / "wiki.db").stat().st_size
+
+
+def copies(wiki):
+    return [text for (text,) in sql(wiki.folder / "wiki.db", "SELECT content FROM drafts")]
+
+
+def as_an_earlier_release_left_it(wiki, drafts):
+    """Each draft is an address, a text, and how long from now it was saved."""
+    add = """INSERT INTO drafts (pagepath, author_email, content, datetime)
+        VALUES ('Page', ?, ?, datetime('now', ?))"""
+    for one in drafts:
+        sql(wiki.folder / "wiki.db", add, *one)
+    wiki.gateway.sql("DELETE FROM drafts")
+    wiki.gateway.sql("INSERT INTO drafts SELECT id, '', NULL, '', '', 0, 0, -id FROM wikis")
 
 
 def test_a_draft_is_bounded_whichever_field_holds_its_bytes(wiki):
@@ -96,16 +115,106 @@ def test_a_new_account_is_not_shown_the_drafts_of_an_old_one_at_its_address(gate
 @pytest.mark.one_machine
 def test_the_sweep_ends_what_an_earlier_release_left_and_keeps_what_was_imported(make_gateway):
     gateway = make_gateway().start()
-    wiki, database = gateway.new_wiki(), gateway.data / "wikis/wiki1/wiki.db"
+    wiki = gateway.new_wiki()
     assert draft(wiki.sign_in(EDITOR), "Page") == 200
     gateway.stop()
-    sql(database, "DROP TABLE draft_authors")
-    add = "INSERT INTO drafts (author_email, content, datetime) VALUES (?, ?, datetime('now', ?))"
-    for who, when in [(VIEWER, "+1 day"), ("gone@example.com", "+1 day"), (STRANGER, "-1 day")]:
-        sql(database, add, who, "x" * (MIB if when[0] == "+" else 1), when)
+    as_an_earlier_release_left_it(
+        wiki,
+        [
+            (EDITOR, "x", "+1 day"),
+            (VIEWER, "x" * MIB, "+1 day"),
+            ("gone@example.com", "x" * MIB, "+1 day"),
+            (STRANGER, "x", "-1 day"),
+        ],
+    )
     gateway.start()
     wait_for(lambda: authors(wiki) == {EDITOR, STRANGER}, "the sweep")
-    assert size(wiki) < MIB
+    wait_for(lambda: size(wiki) < MIB, "the folder to shrink")
+
+
+@pytest.mark.one_machine
+def test_drafts_that_a_move_left_in_the_folder_are_not_moved_again(make_gateway):
+    gateway = make_gateway().start()
+    wiki = gateway.new_wiki()
+    editor, database = wiki.sign_in(EDITOR), wiki.folder / "wiki.db"
+    assert editor.get("/Home").is_success
+    gateway.stop()
+    as_an_earlier_release_left_it(wiki, [(EDITOR, "old words", "+1 day")])
+    before_the_move = database.read_bytes()
+    gateway.start()
+    wait_for(lambda: copies(wiki) == [], "the move")
+    assert wiki.drafts() == [(EDITOR, "old words")]
+    assert editor.save("Page", "saved").status_code == 302
+    gateway.stop()
+
+    # A kill just after the move's commit leaves the file as it was.
+    database.write_bytes(before_the_move)
+    gateway.start()
+    assert "old words" not in editor.get("/Page?edit").text
+    assert (wiki.drafts(), copies(wiki)) == ([], [])
+
+
+def test_copies_that_a_crash_leaves_bring_no_draft_back(make_gateway, tmp_path):
+    gateway = make_gateway().start()
+    wiki = gateway.new_wiki()
+    editor, owner = wiki.sign_in(EDITOR), wiki.sign_in(OWNER)
+    editor.send_form("/Saved/draft", content="soon discarded")
+    editor.send_form("/Kept/draft", content="hours of work")
+    (worker,) = wiki.workers()
+    worker.suspend()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(editor.get, "/Kept?edit")
+        wait_for(lambda: copies(wiki), "the loan")
+        gateway.stop(signal.SIGKILL)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        worker.kill()
+    gateway.start()
+    assert editor.save("Saved", "text").status_code == 302
+    assert "soon discarded" in copies(wiki)
+
+    gateway.cli("wiki", "export", wiki.slug, tmp_path / "export")
+    exported = tmp_path / "export/db.sqlite"
+    assert sql(exported, "SELECT author_email, content FROM drafts") == [(EDITOR, "hours of work")]
+    assert b"soon discarded" not in exported.read_bytes()
+    gateway.cli("backup", tmp_path / "backup")
+    restored = make_gateway()
+    restored.cli("restore", tmp_path / "backup")
+    restored_wiki = Wiki(restored.start(), wiki.slug)
+    assert "soon discarded" not in restored_wiki.sign_in(EDITOR).get("/Saved?edit").text
+    assert restored_wiki.drafts() == [(EDITOR, "hours of work")]
+
+    assert owner.get("/Saved?edit").is_success
+    assert copies(wiki) == []
+    assert "soon discarded" not in editor.get("/Saved?edit").text
+    assert wiki.drafts() == [(EDITOR, "hours of work")]
+
+
+def test_the_rename_form_warns_of_everyones_drafts_and_an_excerpts_only_of_ones_own(gateway, wiki):
+    wiki.commit({"plan.md": "text", "vault.md": "text"})
+    editor, owner = wiki.sign_in(EDITOR), wiki.sign_in(OWNER)
+
+    def warnings():
+        items = html(editor.get("/Plan/rename")).select(".invalid-feedback li")
+        return [item.text.split()[0] for item in items]
+
+    assert warnings() == []
+    assert draft(owner, "Plan") == draft(editor, "Plan") == draft(owner, "Other") == 200
+    assert warnings() == [f"{OWNER}'s", "Your"]
+    gateway.cli("protect", wiki.slug, "Vault")
+    assert warnings() == ["Your"]
+
+
+def test_a_draft_counts_once_against_the_plan_and_leaves_the_directorys_cache(make_gateway):
+    gateway = make_gateway(tables="[plans.small]\ndisk_mib = 3").start()
+    wiki = gateway.new_wiki()
+    gateway.cli("user", "add", OWNER, "--plan", "small")
+    editor = wiki.sign_in(EDITOR)
+    assert editor.get("/Home").is_success
+    generation = gateway.sql("SELECT value FROM generation")
+    assert [draft(editor, page, MIB) for page in "ABC"] == [200, 200, 403]
+    assert editor.send_form("/A/draft/discard").is_success
+    assert draft(editor, "C", MIB) == 200
+    assert gateway.sql("SELECT value FROM generation") == generation
 
 
 @pytest.mark.parametrize("page", ["Plan/a", "Plan/t", "Plan/source", "Plan/attachment", "a"])

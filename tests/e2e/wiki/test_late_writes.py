@@ -129,6 +129,8 @@ def test_a_save_that_wakes_late_takes_no_newer_draft_away(fleet, wiki):
 def test_a_draft_is_kept_though_its_tab_is_closed(gateway, wiki):
     editor = through(gateway, wiki.sign_in(EDITOR))
     assert editor.get("/Plan/edit").is_success
+    # The first loan makes the table that is watched below.
+    assert editor.send_form("/Plan/draft/discard").is_success
     (worker,) = wiki.workers()
     worker.suspend()
     with socket.create_connection(("127.0.0.1", gateway.port)) as tab:

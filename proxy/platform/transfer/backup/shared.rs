@@ -13,11 +13,12 @@ use crate::base::disk;
 use crate::base::names::WikiId;
 use crate::base::vault::Sealed;
 use crate::config::data_dir::DataDir;
+use crate::platform::drafts;
 use crate::platform::transfer::pages;
 use crate::repository::replica::{self, Contents};
 use crate::repository::{Folder, Git, Unjudged, put_in_order};
 use crate::store::shared::{Head, Shared};
-use crate::store::{self, Db, Store, Wiki, copies};
+use crate::store::{self, Db, OtterwikiDrafts, Preferences, Store, Wiki, copies};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
@@ -101,7 +102,6 @@ pub fn build_folder(shared: &Shared, to: &DataDir, wiki: &Wiki, head: &Head) -> 
         return Ok(folder);
     }
     replica::make(&git, &folder, |guard| replica::reach(&git, shared, guard, head))?;
-    replica::write_drafts(shared, wiki.id, &folder.path().join("wiki.db"))?;
     Ok(folder)
 }
 
@@ -132,10 +132,13 @@ pub fn restore(
     let mut missing = Vec::new();
     for (position, wiki) in (1..).zip(&wikis) {
         progress(wiki, position, wikis.len());
-        if let Some(contents) = upload_wiki(&git, shared, from, wiki, patience, &mut missing)? {
+        let contents = upload_wiki(&git, shared, from, &source, wiki, patience, &mut missing)?;
+        if let Some(contents) = contents {
             uploaded.push((wiki.id, contents));
         }
     }
+    // The wikis that still have a placeholder have no folder in the backup.
+    source.write_blocking(|db| db.remove_all_draft_placeholders())?;
     let keys = seal_keys(shared, from)?;
     eprintln!("Filling the database");
     store.write_blocking(|db| -> Result<()> {
@@ -153,11 +156,13 @@ pub fn restore(
 }
 
 /// Uploads one wiki of the backup, and adds to `missing` what does not come along. Returns `None`
-/// if the wiki is to start empty.
+/// if the wiki is to start empty. Drafts that an earlier release kept in its folder go to `source`,
+/// which is the backup's database.
 fn upload_wiki(
     git: &Git,
     shared: &Shared,
     from: &DataDir,
+    source: &Store,
     wiki: &Wiki,
     patience: Duration,
     missing: &mut Vec<String>,
@@ -174,10 +179,11 @@ fn upload_wiki(
         return Ok(None);
     }
     let database = folder.path().join("wiki.db");
-    if !folder.sandbox().run(|| anyhow::Ok(replica::is_readable(&database)))? {
+    if !folder.sandbox().run(|| anyhow::Ok(check_readable(&database).is_ok()))? {
         fs::remove_file(&database)?;
         missing.push(format!("The preferences and drafts of {slug} cannot be read."));
     }
+    drafts::move_out_of_folder(source, wiki, &folder)?;
     let tidied = tidy(git, &folder);
     if Unjudged::is_there(&folder) {
         missing.push(format!("A write to {slug} that a crash cut short is left out."));
@@ -204,6 +210,15 @@ fn upload_wiki(
         missing.push(format!("{slug} has files in rescued/, which only the backup keeps."));
     }
     Ok(contents)
+}
+
+/// Fails unless the preferences and the drafts in a `wiki.db` can be read.
+fn check_readable(database: &Path) -> Result<()> {
+    Preferences::new(database.into()).read()?;
+    if let Some(drafts) = OtterwikiDrafts::open(database)? {
+        drafts.read_all()?;
+    }
+    Ok(())
 }
 
 /// Makes a wiki's repository fit to be a replica's source. Returns a line for each file removed.

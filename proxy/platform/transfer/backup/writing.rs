@@ -149,8 +149,11 @@ fn add_local_wiki(
     let Some(LockedFolder { folder, _lock }) = &found else {
         return Ok(should_have_a_folder(wiki).then(|| "its folder is missing".into()));
     };
+    let add = || add_folder(archive, folder, name, scratch);
+    let fault = folder.sandbox().writing(scratch).run(add)?;
+    // The rows come second, since the server may move drafts from the folder to them meanwhile.
     copy.catch_up(wiki.id)?;
-    folder.sandbox().writing(scratch).run(|| add_folder(archive, folder, name, scratch))
+    Ok(fault)
 }
 
 struct LockedFolder {
@@ -220,7 +223,7 @@ fn add_folder(
     Ok(None)
 }
 
-/// Adds a wiki's database, if it has one. It takes a snapshot, since drafts are written without the
+/// Adds a wiki's database, if it has one. It takes a snapshot, since drafts are lent without the
 /// wiki's lock.
 fn add_wiki_database(
     archive: &mut Builder<impl Write>,
