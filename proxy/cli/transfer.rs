@@ -123,7 +123,8 @@ pub fn export(platform: &Platform, slug: &Slug, folder: &Path) -> Result<()> {
     let owner = platform.read(|act| users::find(act.db, &first_owner))?;
     let folder = std::path::absolute(folder)?;
     replica::bring(data_dir, &wiki)?;
-    let Exported { password, notes } = export::write(data_dir, &wiki, &owner, &folder)?;
+    let Exported { password, notes } =
+        export::write(&platform.store, data_dir, &wiki, &owner, &folder)?;
     platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
     say(format!(
         "Exported {slug}. Run Otterwiki with OTTERWIKI_SETTINGS={}/settings.cfg",

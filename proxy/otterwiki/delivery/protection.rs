@@ -92,7 +92,7 @@ pub fn concerns_drafts(permit: &Permit, target: &Target, head: &Parts) -> bool {
             !path.ends_with("attachments") && !path.ends_with("attachment")
         }
         _ => {
-            path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping"))
+            path.split('/').any(|word| matches!(word, "edit" | "draft" | "housekeeping" | "rename"))
                 || target.path.query_value("edit").is_some()
         }
     }

@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-pub use contents::{Contents, is_readable, write_drafts};
+pub use contents::Contents;
 use git2::Oid;
 pub use packs::{merge_packs, upload};
 use tempfile::TempDir;
