@@ -1,5 +1,7 @@
 //! The hosts whose last order from the ACME authority failed.
 
+use std::fmt;
+
 use super::sql::params;
 use super::{Db, Result, Wiki};
 use crate::base::clock::{Time, days};
@@ -13,8 +15,8 @@ pub struct CertificateFailure {
     pub not_before: Option<Time>,
 }
 
-impl std::fmt::Display for CertificateFailure {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for CertificateFailure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, cause, at, not_before } = self;
         write!(
             f,
@@ -22,9 +24,10 @@ impl std::fmt::Display for CertificateFailure {
             at.in_words(),
             cause.trim_end_matches('.')
         )?;
-        not_before.map_or(Ok(()), |time| {
-            write!(f, " The authority takes no order before {}.", time.in_words())
-        })
+        if let Some(time) = not_before {
+            write!(f, " The authority takes no order before {}.", time.in_words())?;
+        }
+        Ok(())
     }
 }
 
@@ -40,32 +43,38 @@ impl Db<'_> {
         })
     }
 
-    /// Those of its own host, and of its domains.
+    /// Returns the failures of a wiki's verified domains, and of `host`, which is its own.
     pub fn certificate_failures_of(
         &self,
         wiki: &Wiki,
         host: &str,
     ) -> Result<Vec<CertificateFailure>> {
         let domains = self.domains(wiki.id)?;
-        let domains = domains.iter().filter(|one| one.verified).map(|one| one.name.host());
-        domains
-            .chain([host])
-            .filter_map(|host| self.certificate_failure(host).transpose())
-            .collect()
+        let verified = domains.iter().filter(|domain| domain.verified);
+        let mut failures = Vec::new();
+        for host in verified.map(|domain| domain.name.host()).chain([host]) {
+            if let Some(failure) = self.certificate_failure(host)? {
+                failures.push(failure);
+            }
+        }
+        Ok(failures)
     }
 
     pub fn put_certificate_failure(&self, failure: &CertificateFailure) -> Result<()> {
         let CertificateFailure { host, cause, at, not_before } = failure;
         let sql = "INSERT INTO certificate_failures VALUES (?1, ?2, ?3, ?4)
                    ON CONFLICT (host) DO UPDATE SET cause = ?2, at = ?3, not_before = ?4";
-        self.0.run(sql, params![host, cause, at, not_before]).map(drop)
+        self.0.run(sql, params![host, cause, at, not_before])?;
+        Ok(())
     }
 
     pub fn delete_certificate_failure(&self, host: &str) -> Result<()> {
-        self.0.run("DELETE FROM certificate_failures WHERE host = ?", [host]).map(drop)
+        self.0.run("DELETE FROM certificate_failures WHERE host = ?", [host])?;
+        Ok(())
     }
 
     pub(super) fn sweep_certificate_failures(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM certificate_failures WHERE at < ?", [now - days(30)]).map(drop)
+        self.0.run("DELETE FROM certificate_failures WHERE at < ?", [now - days(30)])?;
+        Ok(())
     }
 }

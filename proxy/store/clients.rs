@@ -15,6 +15,7 @@ pub struct Client {
     pub id: String,
     pub name: DisplayName,
     pub redirect_uris: Vec<String>,
+    /// The hash of the client's secret. A public client has none.
     pub secret: Option<Digest>,
     pub keys: Option<ClientKeys>,
     /// Whether a person has consented to it.
@@ -26,7 +27,7 @@ pub struct Client {
 pub struct ClientKeys {
     pub jwks: Option<serde_json::Value>,
     pub jwks_uri: Option<url::Url>,
-    /// False for a client that may also be a public one.
+    /// Whether the client must sign. It need not if it may also be a public client.
     pub are_required: bool,
 }
 
@@ -44,6 +45,7 @@ impl Db<'_> {
         })
     }
 
+    /// Adds a client, in place of any that has its id.
     pub fn insert_client(&self, client: &Client, now: Time) -> Result<()> {
         let sql = "DELETE FROM oauth_clients WHERE rowid IN
                        (SELECT rowid FROM oauth_clients WHERE NOT used
@@ -52,33 +54,25 @@ impl Db<'_> {
         let Client { id, name, redirect_uris, secret, keys, is_used } = client;
         self.delete_client(id)?;
         let sql = "INSERT INTO oauth_clients VALUES (?, ?, ?, ?, ?, ?, ?)";
-        self.0
-            .run(
-                sql,
-                params![
-                    id,
-                    name,
-                    Json(redirect_uris),
-                    secret,
-                    is_used,
-                    now,
-                    keys.as_ref().map(Json)
-                ],
-            )
-            .map(drop)
+        let keys = keys.as_ref().map(Json);
+        self.0.run(sql, params![id, name, Json(redirect_uris), secret, is_used, now, keys])?;
+        Ok(())
     }
 
     pub fn delete_client(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM oauth_clients WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM oauth_clients WHERE id = ?", [id])?;
+        Ok(())
     }
 
-    /// From then on it is kept for good.
+    /// Notes that a person has consented to the client, which is then kept for good.
     pub fn mark_client_used(&self, id: &str) -> Result<()> {
-        self.0.run("UPDATE oauth_clients SET used = TRUE WHERE id = ? AND NOT used", [id]).map(drop)
+        self.0.run("UPDATE oauth_clients SET used = TRUE WHERE id = ? AND NOT used", [id])?;
+        Ok(())
     }
 
     pub fn sweep_clients(&self, now: Time) -> Result<()> {
         let sql = "DELETE FROM oauth_clients WHERE NOT used AND created_at < ?";
-        self.0.run(sql, [now - days(30)]).map(drop)
+        self.0.run(sql, [now - days(30)])?;
+        Ok(())
     }
 }

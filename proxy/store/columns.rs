@@ -5,7 +5,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::sql::Param;
-use super::{LinkEnd, LinkKind, MirrorState, ProposalStatus, ResourceKind};
 use crate::access::{Area, Flags, Level, Role, Scope, Subject, Team};
 use crate::base::clock::Time;
 use crate::base::names::{
@@ -14,7 +13,8 @@ use crate::base::names::{
 };
 use crate::base::secret::Digest;
 
-macro_rules! as_it_is {
+/// Stores each plain type as the one after its arrow, which SQLite has a value for.
+macro_rules! stored_as_is {
     ($($name:ty => $owned:ty),*) => {$(
         impl Param for $name {
             fn value(&self) -> rusqlite::Result<Value> {
@@ -24,8 +24,8 @@ macro_rules! as_it_is {
     )*};
 }
 
-as_it_is!(bool => bool, i32 => i64, u32 => i64, i64 => i64, str => String, String => String);
-as_it_is!(Vec<u8> => Vec<u8>, [u8; 32] => Vec<u8>);
+stored_as_is!(bool => bool, i32 => i64, u32 => i64, i64 => i64, str => String, String => String);
+stored_as_is!(Vec<u8> => Vec<u8>, [u8; 32] => Vec<u8>);
 
 impl<T: Param + ?Sized> Param for &T {
     fn value(&self) -> rusqlite::Result<Value> {
@@ -39,23 +39,28 @@ impl<T: Param> Param for Option<T> {
     }
 }
 
-macro_rules! as_text {
+/// Stores each type as the text that it displays as, and parses that when it is read.
+macro_rules! stored_as_text {
     ($($name:ty),*) => {$(
-        impl Param for $name {
-            fn value(&self) -> rusqlite::Result<Value> {
+        impl $crate::store::sql::Param for $name {
+            fn value(&self) -> rusqlite::Result<rusqlite::types::Value> {
                 Ok(self.to_string().into())
             }
         }
 
-        impl FromSql for $name {
-            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-                value.as_str()?.parse().map_err(FromSqlError::other)
+        impl rusqlite::types::FromSql for $name {
+            fn column_result(
+                value: rusqlite::types::ValueRef<'_>,
+            ) -> rusqlite::types::FromSqlResult<Self> {
+                value.as_str()?.parse().map_err(rusqlite::types::FromSqlError::other)
             }
         }
     )*};
 }
+pub(super) use stored_as_text;
 
-macro_rules! as_inner {
+/// Stores each newtype as the value that it wraps.
+macro_rules! stored_as_inner {
     ($($name:ident),*) => {$(
         impl Param for $name {
             fn value(&self) -> rusqlite::Result<Value> {
@@ -77,9 +82,9 @@ macro_rules! as_inner {
     )*};
 }
 
-as_text!(CustomAddress, DisplayName, Domain, Handle, Level, Role, Scope, Slug, Subject, Upstream);
-as_text!(HostKey, LinkEnd, LinkKind, MirrorState, ProposalStatus, Remote, ResourceKind, Team);
-as_inner!(Digest, SessionId, Time, UserId, WikiId);
+stored_as_text!(CustomAddress, DisplayName, Domain, Handle, HostKey, Remote, Slug, Upstream);
+stored_as_text!(Level, Role, Scope, Subject, Team);
+stored_as_inner!(Digest, SessionId, Time, UserId, WikiId);
 
 impl Param for Email {
     fn value(&self) -> rusqlite::Result<Value> {
@@ -100,13 +105,14 @@ impl Param for Area {
     }
 }
 
-/// Not parsed as if typed, since a rule can follow its page to any name.
+/// A name is not parsed as if a person had typed it, since a rule can follow its page to any name.
 impl FromSql for Area {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         Self::at(value.as_str()?).ok_or(FromSqlError::InvalidType)
     }
 }
 
+/// Reads a git blob's id from its hexadecimal text.
 pub struct BlobId(pub git2::Oid);
 
 impl FromSql for BlobId {
@@ -127,6 +133,7 @@ impl FromSql for Flags {
     }
 }
 
+/// Stores a value as JSON text.
 pub struct Json<T>(pub T);
 
 impl<T: Serialize> Param for Json<T> {

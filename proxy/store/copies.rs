@@ -7,13 +7,13 @@ use std::path::Path;
 use std::sync::mpsc;
 
 use anyhow::{Context, Result};
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, Row};
 
 use super::preferences::{has_table, open_untrusted};
 use super::{BUSY_TIMEOUT, Queries};
 use crate::base::clock::MINUTE;
 
-/// One moment of a database that may be in use, in a new file that only its owner can read.
+/// Copies one moment of a database that may be in use, to a new file that only its owner can read.
 pub fn snapshot(database: &Path, to: &Path) -> Result<()> {
     let copy = || copy_of(&open(database)?, to);
     copy().with_context(|| format!("cannot copy {}", database.display()))
@@ -32,10 +32,11 @@ fn open(path: &Path) -> Result<Connection> {
     Ok(connection)
 }
 
-/// A new database that holds nothing else.
+/// Writes a new database that holds these preferences and nothing else.
 pub fn write_preferences(to: &Path, preferences: &BTreeMap<String, String>) -> Result<()> {
     let connection = Connection::open_in_memory()?;
-    add_preferences(&connection, preferences).and_then(|()| copy_of(&connection, to))
+    add_preferences(&connection, preferences)?;
+    copy_of(&connection, to)
 }
 
 fn add_preferences(db: &Connection, preferences: &BTreeMap<String, String>) -> Result<()> {
@@ -76,21 +77,40 @@ pub struct Account {
     pub is_approved: bool,
     pub is_admin: bool,
     pub is_confirmed: bool,
-    /// Reading, writing and uploading, whatever the wiki's levels.
+    /// Whether the account may read, write and upload, in that order, whatever the wiki's levels.
     pub allowed: [bool; 3],
+}
+
+/// Returns `None` for the account that an export made.
+fn read_account(row: &Row<'_>) -> rusqlite::Result<Option<Account>> {
+    // Older releases lack some of the columns.
+    let flag = |column: &str| row.get(column).unwrap_or(false);
+    let hash: String = row.get("password_hash").unwrap_or_default();
+    if hash.split('$').next() == Some(EXPORTS_HASH_METHOD) {
+        return Ok(None);
+    }
+    Ok(Some(Account {
+        email: row.get("email")?,
+        is_approved: flag("is_approved"),
+        is_admin: flag("is_admin"),
+        is_confirmed: flag("email_confirmed"),
+        allowed: [flag("allow_read"), flag("allow_write"), flag("allow_upload")],
+    }))
 }
 
 impl OtterwikiDatabase {
     pub fn open(path: &Path) -> Result<Self> {
         let connection = open_untrusted(path)?.context("it is not a file")?;
-        // A generated column can make any query as slow as it likes.
-        let (interrupt, (is_open, closed)) = (connection.get_interrupt_handle(), mpsc::channel());
+        // A generated column can make any query as slow as it likes, so a thread interrupts
+        // whatever is running once a minute. It ends when `watchdog` is dropped.
+        let interrupt = connection.get_interrupt_handle();
+        let (watchdog, closed) = mpsc::channel();
         std::thread::spawn(move || {
             while closed.recv_timeout(MINUTE) == Err(mpsc::RecvTimeoutError::Timeout) {
                 interrupt.interrupt();
             }
         });
-        Ok(Self(connection, is_open))
+        Ok(Self(connection, watchdog))
     }
 
     fn has(&self, table: &str) -> Result<bool> {
@@ -106,30 +126,14 @@ impl OtterwikiDatabase {
         Ok(self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
 
-    /// The account that an export made is left out, since whoever imports it names the owner.
+    /// Returns the accounts, except the one that an export made: whoever imports it names the
+    /// owner.
     pub fn accounts(&self) -> Result<Vec<Account>> {
         if !self.has("user")? {
             return Ok(Vec::new());
         }
-        let accounts: Vec<Option<Account>> = self.0.all(
-            "SELECT * FROM user WHERE length(CAST(email AS BLOB)) < 1000 LIMIT 100000",
-            [],
-            |row| {
-                // Older releases lack some of the columns.
-                let is = |column: &str| row.get(column).unwrap_or(false);
-                let hash: String = row.get("password_hash").unwrap_or_default();
-                if hash.split('$').next() == Some(EXPORTS_HASH_METHOD) {
-                    return Ok(None);
-                }
-                Ok(Some(Account {
-                    email: row.get("email")?,
-                    is_approved: is("is_approved"),
-                    is_admin: is("is_admin"),
-                    is_confirmed: is("email_confirmed"),
-                    allowed: ["allow_read", "allow_write", "allow_upload"].map(is),
-                }))
-            },
-        )?;
+        let sql = "SELECT * FROM user WHERE length(CAST(email AS BLOB)) < 1000 LIMIT 100000";
+        let accounts: Vec<Option<Account>> = self.0.all(sql, [], read_account)?;
         Ok(accounts.into_iter().flatten().collect())
     }
 

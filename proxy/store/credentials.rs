@@ -1,5 +1,5 @@
-//! All that goes on acting for a user while they are signed out, whatever its table: ending it,
-//! and holding it after a restore.
+//! Credentials: all that goes on acting for a user while they are signed out, whatever its table.
+//! They are found and ended here, and held after a restore.
 
 use std::collections::HashSet;
 
@@ -21,7 +21,7 @@ word_enum!(CredentialKind, "a kind of credential", {
 pub struct HeldCredential {
     pub kind: CredentialKind,
     pub id: String,
-    /// `None` for a share link that was made on the command line.
+    /// Its owner. A share link that was made on the command line has none.
     pub user: Option<UserId>,
     pub wiki: Option<Slug>,
     /// What its owner knows it by: its name, its page or its address.
@@ -52,30 +52,33 @@ impl CredentialKind {
 
 /// The tables of what a user has in one wiki, apart from a consent for several wikis. A mirror is
 /// not among them, since another owner can take it over.
-const IN_ONE_WIKI: [&str; 5] = ["tokens", "consents", "shares", "webhooks", "watches"];
+const PER_WIKI_TABLES: [&str; 5] = ["tokens", "consents", "shares", "webhooks", "watches"];
 
 /// The tables of a user's tokens, in the widest sense.
-const TOKENS: [&str; 4] = ["tokens", "webhooks", "shares", "management_tokens"];
+const TOKEN_TABLES: [&str; 4] = ["tokens", "webhooks", "shares", "management_tokens"];
 
-/// Returns a query for the `wiki_id` and `user_id` of all that users have in wikis.
-fn pairs_where(condition: &str) -> String {
+/// Returns a query for the `wiki_id` and `user_id` of all that users have in wikis, as far as it
+/// meets `condition`.
+fn wikis_and_users_where(condition: &str) -> String {
     let of_table = |table| format!("SELECT wiki_id, user_id FROM {table} WHERE {condition}");
     format!(
         "{} UNION SELECT * FROM
              (SELECT picked.wiki_id, user_id FROM consented_wikis AS picked
               JOIN consents ON consents.id = consent_id) AS all_picked
          WHERE {condition}",
-        IN_ONE_WIKI.map(of_table).join(" UNION ")
+        PER_WIKI_TABLES.map(of_table).join(" UNION ")
     )
 }
 
 impl Db<'_> {
     pub fn holders_of_credentials_in(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        self.0.all(&pairs_where("wiki_id = ?1 AND user_id IS NOT NULL"), [wiki], |row| row.get(1))
+        let sql = wikis_and_users_where("wiki_id = ?1 AND user_id IS NOT NULL");
+        self.0.all(&sql, [wiki], |row| row.get(1))
     }
 
     pub fn wikis_with_credentials_of(&self, user: UserId) -> Result<Vec<WikiId>> {
-        self.0.all(&pairs_where("user_id = ?1 AND wiki_id IS NOT NULL"), [user], |row| row.get(0))
+        let sql = wikis_and_users_where("user_id = ?1 AND wiki_id IS NOT NULL");
+        self.0.all(&sql, [user], |row| row.get(0))
     }
 
     pub fn holders_of_management_tokens_in(&self, team: &Team) -> Result<Vec<UserId>> {
@@ -89,35 +92,42 @@ impl Db<'_> {
         let sql = "DELETE FROM consented_wikis
                    WHERE wiki_id = ? AND consent_id IN (SELECT id FROM consents WHERE user_id = ?)";
         let mut count = self.0.run(sql, params![wiki, user])?;
+        // A consent for several wikis ends once it has none left.
         let sql = "DELETE FROM consents WHERE user_id = ? AND wiki_id IS NULL
                    AND NOT EXISTS (SELECT 1 FROM consented_wikis WHERE consent_id = id)";
         self.0.run(sql, [user])?;
-        for table in IN_ONE_WIKI {
+        for table in PER_WIKI_TABLES {
             let sql = format!("DELETE FROM {table} WHERE wiki_id = ? AND user_id = ?");
             count += self.0.run(&sql, params![wiki, user])?;
         }
         Ok(count)
     }
 
-    /// Ends their wiki tokens, management tokens, share links and webhooks.
+    /// Ends a user's wiki tokens, management tokens, share links and webhooks. Returns their
+    /// number.
     pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
-        let delete = |table| self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user]);
-        TOKENS.into_iter().map(delete).sum()
+        let mut count = 0;
+        for table in TOKEN_TABLES {
+            count += self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user])?;
+        }
+        Ok(count)
     }
 
     pub fn has_tokens(&self, user: UserId) -> Result<bool> {
         let of_table = |table| format!("SELECT 1 FROM {table} WHERE user_id = ?1");
-        Ok(self.0.one(&TOKENS.map(of_table).join(" UNION ALL "), [user], |_| Ok(()))?.is_some())
+        self.0.exists(&TOKEN_TABLES.map(of_table).join(" UNION ALL "), [user])
     }
 
-    /// Those of `users`, which are in order, who have something that shutting them out would end.
+    /// Returns those of `users` who have something that shutting them out would end. `users` must
+    /// be in the order of their ids.
     pub fn holders_of_credentials(&self, users: &[User]) -> Result<HashSet<UserId>> {
         let Some((first, last)) = users.first().zip(users.last()) else {
             return Ok(HashSet::new());
         };
-        let has = |table| format!("EXISTS (SELECT 1 FROM {table} WHERE user_id = users.id)");
-        let has_sign_ins = ["sessions", "consents"].map(has).join(" OR ");
-        let has_tokens = TOKENS.map(has).join(" OR ");
+        let has_a_row_in =
+            |table| format!("EXISTS (SELECT 1 FROM {table} WHERE user_id = users.id)");
+        let has_sign_ins = ["sessions", "consents"].map(has_a_row_in).join(" OR ");
+        let has_tokens = TOKEN_TABLES.map(has_a_row_in).join(" OR ");
         let sql = format!(
             "SELECT id FROM users
              WHERE id BETWEEN ? AND ? AND ({has_sign_ins} OR (admitted AND ({has_tokens})))"
@@ -135,42 +145,46 @@ impl Db<'_> {
         for table in ["sessions", "tickets", "links"] {
             self.0.run(&format!("DELETE FROM {table}"), [])?;
         }
-        let hold = |kind: &CredentialKind| {
-            self.0.run(&format!("UPDATE {} SET held = TRUE", kind.table().name), [])
-        };
-        CredentialKind::ALL.iter().map(hold).sum()
+        let mut count = 0;
+        for kind in CredentialKind::ALL {
+            count += self.0.run(&format!("UPDATE {} SET held = TRUE", kind.table().name), [])?;
+        }
+        Ok(count)
     }
 
-    /// With no `user`, everyone's.
+    /// Returns the held credentials of `user`, or everyone's if that is `None`.
     pub fn held_credentials(&self, user: Option<UserId>) -> Result<Vec<HeldCredential>> {
         let whose = if user.is_some() { "user_id = ?" } else { "CAST(? AS BIGINT) IS NULL" };
-        let mut all = Vec::new();
+        let mut held = Vec::new();
         for &kind in CredentialKind::ALL {
             let Table { name, id, wiki, title } = kind.table();
             let sql = format!(
                 "SELECT {id}, user_id, (SELECT slug FROM wikis WHERE wikis.id = {wiki}), {title}
                  FROM {name} WHERE held AND {whose} ORDER BY 3, 1"
             );
-            all.extend(self.0.all::<_, Vec<_>>(&sql, [user], |row| {
-                Ok(HeldCredential {
+            self.0.for_each(&sql, [user], |row| {
+                held.push(HeldCredential {
                     kind,
                     id: row.get(0)?,
                     user: row.get(1)?,
                     wiki: row.get(2)?,
                     name: row.get(3)?,
-                })
-            })?);
+                });
+                Ok(())
+            })?;
         }
-        Ok(all)
+        Ok(held)
     }
 
     pub fn confirm_credential(&self, held: &HeldCredential) -> Result<()> {
         let Table { name, id, .. } = held.kind.table();
-        self.0.run(&format!("UPDATE {name} SET held = FALSE WHERE {id} = ?"), [&held.id]).map(drop)
+        self.0.run(&format!("UPDATE {name} SET held = FALSE WHERE {id} = ?"), [&held.id])?;
+        Ok(())
     }
 
     pub fn delete_credential(&self, held: &HeldCredential) -> Result<()> {
         let Table { name, id, .. } = held.kind.table();
-        self.0.run(&format!("DELETE FROM {name} WHERE {id} = ?"), [&held.id]).map(drop)
+        self.0.run(&format!("DELETE FROM {name} WHERE {id} = ?"), [&held.id])?;
+        Ok(())
     }
 }

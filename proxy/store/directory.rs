@@ -6,17 +6,18 @@
 //! generation at which they were read, and those of another are not used. A new config counts as a
 //! new generation too.
 //!
-//! In PostgreSQL, each request has that row read for it.
+//! With PostgreSQL there is no such header, so `shared::Freshness` reads the row for each request.
 
 use std::borrow::Borrow;
 use std::hash::Hash;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 
-use super::sessions::Session;
+use super::sessions::{SESSION_IDLE_LIMIT, Session};
 use super::shared::Freshness;
 use super::wal_header::{self, WalHeader};
 use super::{Consent, Db, Engine, Error, ManagementToken, Result, Store, Token, User, Wiki};
@@ -24,11 +25,14 @@ use crate::base::clock::{MINUTE, Time};
 use crate::base::names::{Slug, UserId, WikiId};
 use crate::base::secret::Digest;
 
-const ENTRIES: usize = 20_000;
+/// How many entries each cache holds.
+const MAX_ENTRIES: usize = 20_000;
+/// How many entries a cache holds of things that few requests need.
+const MAX_RARE_ENTRIES: usize = MAX_ENTRIES / 20;
 
 pub struct Directory {
     store: Store,
-    watch: Watch,
+    source: GenerationSource,
     wikis: GenerationCache<Slug, Wiki>,
     sessions: GenerationCache<Digest, LiveSession>,
     tokens: GenerationCache<String, LiveToken>,
@@ -37,19 +41,68 @@ pub struct Directory {
     former_slugs: GenerationCache<Slug, Wiki>,
     domains: GenerationCache<String, WikisAtAHost>,
     seats: GenerationCache<(WikiId, UserId), ()>,
+    /// Users by the provider and the subject of an identity.
     accounts: GenerationCache<(String, String), User>,
 }
 
-enum Watch {
-    Sqlite(WalHeader, RwLock<Option<(wal_header::Contents, i64)>>),
+/// Where a request learns the generation.
+enum GenerationSource {
+    Sqlite(WalWatch),
     Postgres(Freshness),
 }
 
-type GenerationCache<K, V> = Cache<K, (i64, Arc<V>)>;
+/// Knows SQLite's generation without a query, for as long as nothing is committed.
+struct WalWatch {
+    header: WalHeader,
+    last_seen: RwLock<Option<Sighting>>,
+}
 
-/// Each with its path.
+/// A generation, and what the header was just before that was read.
+#[derive(Clone, Copy)]
+struct Sighting {
+    header: wal_header::Contents,
+    generation: i64,
+}
+
+impl WalWatch {
+    fn new(store: &Store, database: &Path) -> Result<Self> {
+        // The first read makes the file that is mapped.
+        store.read_blocking(|db| db.generation())?;
+        let header = WalHeader::map(database).map_err(|error| Error::Open {
+            path: database.into(),
+            cause: format!("its WAL index: {error}"),
+        })?;
+        Ok(Self { header, last_seen: RwLock::default() })
+    }
+
+    async fn generation(&self, store: &Store) -> Result<i64> {
+        let header = self.header.read();
+        let last_seen = *self.last_seen.read();
+        if let Some(seen) = last_seen
+            && seen.header == header
+        {
+            return Ok(seen.generation);
+        }
+        let generation = store.read(|db| db.generation()).await?;
+        *self.last_seen.write() = Some(Sighting { header, generation });
+        Ok(generation)
+    }
+}
+
+type GenerationCache<K, V> = Cache<K, Entry<Arc<V>>>;
+
+#[derive(Clone)]
+struct Entry<V> {
+    /// The generation of the view through which the value was read.
+    generation: i64,
+    value: V,
+}
+
+/// The wikis on one custom domain, each with the path that it is served at.
 type WikisAtAHost = Vec<(String, Arc<Wiki>)>;
 
+/// A session as requests use it: with its user, and the time of its last use kept up to date. The
+/// other `Live` types are the same for other credentials.
 pub struct LiveSession {
     pub session: Session,
     pub user: Arc<User>,
@@ -76,99 +129,92 @@ pub struct LiveConsent {
 
 impl Directory {
     pub fn new(store: Store) -> Result<Self> {
-        let watch = match &store.0.engine {
-            Engine::Postgres(shared) => Watch::Postgres(Freshness::start(shared.clone())),
-            Engine::Sqlite { path, .. } => {
-                // The first read makes the file.
-                store.read_blocking(|db| db.generation())?;
-                let unreadable = |error| Error::Open {
-                    path: path.clone(),
-                    cause: format!("its WAL index: {error}"),
-                };
-                Watch::Sqlite(WalHeader::map(path).map_err(unreadable)?, RwLock::default())
+        let source = match &store.0.engine {
+            Engine::Sqlite(sqlite) => {
+                GenerationSource::Sqlite(WalWatch::new(&store, &sqlite.path)?)
+            }
+            Engine::Postgres(shared) => {
+                GenerationSource::Postgres(Freshness::start(shared.clone()))
             }
         };
         Ok(Self {
             store,
-            watch,
-            wikis: Cache::new(ENTRIES),
-            sessions: Cache::new(ENTRIES),
-            tokens: Cache::new(ENTRIES),
-            management_tokens: Cache::new(ENTRIES / 20),
-            consents: Cache::new(ENTRIES),
-            accounts: Cache::new(ENTRIES),
-            former_slugs: Cache::new(ENTRIES / 20),
-            domains: Cache::new(ENTRIES),
-            seats: Cache::new(ENTRIES),
+            source,
+            wikis: Cache::new(MAX_ENTRIES),
+            sessions: Cache::new(MAX_ENTRIES),
+            tokens: Cache::new(MAX_ENTRIES),
+            management_tokens: Cache::new(MAX_RARE_ENTRIES),
+            consents: Cache::new(MAX_ENTRIES),
+            accounts: Cache::new(MAX_ENTRIES),
+            former_slugs: Cache::new(MAX_RARE_ENTRIES),
+            domains: Cache::new(MAX_ENTRIES),
+            seats: Cache::new(MAX_ENTRIES),
         })
     }
 
-    /// A view that includes every change committed before this call.
+    /// Returns a view that includes every change committed before this call.
     pub async fn view(&self) -> Result<View<'_>> {
         self.view_for(None).await
     }
 
-    /// Among several gateways, the same query tells where this wiki's head is.
+    /// Returns a view as `view` does. Among several gateways, the same query also tells the version
+    /// of the head of `wiki`.
     pub async fn view_for(&self, wiki: Option<WikiId>) -> Result<View<'_>> {
-        let configs = self.store.0.admission_count.load(Ordering::SeqCst);
-        let (wal_header, last) = match &self.watch {
-            Watch::Sqlite(wal_header, last) => (wal_header, last),
-            Watch::Postgres(freshness) => {
-                let (generation, version) = freshness.ask(wiki).await?;
-                return Ok(View {
-                    directory: self,
-                    generation: generation.wrapping_add(configs),
-                    head: wiki.zip(version),
-                    is_a_guess: false,
-                });
+        let config_count = self.store.0.admission_count.load(Ordering::SeqCst);
+        let mut head = None;
+        let stored_generation = match &self.source {
+            GenerationSource::Sqlite(watch) => watch.generation(&self.store).await?,
+            GenerationSource::Postgres(freshness) => {
+                let versions = freshness.ask(wiki).await?;
+                head = wiki.zip(versions.head).map(|(wiki, version)| HeadVersion { wiki, version });
+                versions.generation
             }
         };
-        let header = wal_header.read();
-        let seen = *last.read();
-        let generation = match seen {
-            Some((seen, generation)) if seen == header => generation,
-            _ => {
-                let generation = self.store.read(|db| db.generation()).await?;
-                *last.write() = Some((header, generation));
-                generation
-            }
-        };
-        let generation = generation.wrapping_add(configs);
-        Ok(View { directory: self, generation, head: None, is_a_guess: false })
+        let generation = stored_generation.wrapping_add(config_count);
+        Ok(View { directory: self, generation, head, is_a_guess: false })
     }
 
-    /// Whatever is cached, however old, to tell which wiki to ask about. It must let nobody in.
-    /// `None` on one machine, which has no use for it.
+    /// Returns a view of whatever is cached, however old, by which to tell which wiki to ask about.
+    /// It must let nobody in. One machine has no use for it, and gets `None`.
     pub fn guess(&self) -> Option<View<'_>> {
-        matches!(self.watch, Watch::Postgres(_)).then_some(View {
-            directory: self,
-            generation: 0,
-            head: None,
-            is_a_guess: true,
-        })
+        match self.source {
+            GenerationSource::Sqlite(_) => None,
+            GenerationSource::Postgres(_) => {
+                Some(View { directory: self, generation: 0, head: None, is_a_guess: true })
+            }
+        }
     }
 }
 
 impl Db<'_> {
+    /// Returns a random number that triggers replace at each change that can alter who gets in.
     pub fn generation(&self) -> Result<i64> {
         let found = self.0.one("SELECT value FROM generation", [], |row| row.get(0))?;
         Ok(found.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
     }
 }
 
+/// The directory as of one generation. A request looks everything up through one view.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     directory: &'a Directory,
-    /// It changes with anything that could alter who gets in.
+    /// A number that changes with anything that could alter who gets in.
     pub generation: i64,
-    head: Option<(WikiId, i64)>,
+    head: Option<HeadVersion>,
+    /// Whether this view takes entries of any generation, and never asks the database.
     is_a_guess: bool,
 }
 
+#[derive(Clone, Copy)]
+struct HeadVersion {
+    wiki: WikiId,
+    version: i64,
+}
+
 impl View<'_> {
-    /// The version of its head, if that was asked for.
+    /// Returns the version of a wiki's head, if this view was made for that wiki.
     pub fn version_of(self, wiki: WikiId) -> Option<i64> {
-        self.head.filter(|(asked, _)| *asked == wiki).map(|(_, version)| version)
+        self.head.filter(|head| head.wiki == wiki).map(|head| head.version)
     }
 
     pub async fn wiki(self, slug: &Slug) -> Result<Option<Arc<Wiki>>> {
@@ -179,15 +225,15 @@ impl View<'_> {
         self.look_up(&self.directory.former_slugs, slug, |db, slug| db.wiki_once_named(slug)).await
     }
 
-    /// `None` if the host is no verified domain.
+    /// Returns the wikis on `host`, or `None` if it is no verified domain.
     pub async fn wikis_at(self, host: &str) -> Result<Option<Arc<WikisAtAHost>>> {
         let load = |db: &Db<'_>, host: &String| {
-            let all: WikisAtAHost = db
+            let wikis: WikisAtAHost = db
                 .wikis_at(host)?
                 .into_iter()
                 .map(|(name, wiki)| (name.path().into(), wiki.into()))
                 .collect();
-            Ok(Some(all).filter(|all| !all.is_empty()))
+            Ok(if wikis.is_empty() { None } else { Some(wikis) })
         };
         self.look_up(&self.directory.domains, host, load).await
     }
@@ -197,7 +243,7 @@ impl View<'_> {
         Ok(self.look_up(&self.directory.seats, &(wiki, user), load).await?.is_some())
     }
 
-    /// The session that a cookie's secret belongs to, unless its user is disabled.
+    /// Returns the session that a cookie's secret belongs to, unless its user is disabled.
     pub async fn session(self, secret: Digest, now: Time) -> Result<Option<Arc<LiveSession>>> {
         let load = |db: &Db<'_>, secret: &Digest| {
             let Some(session) = db.session_of_cookie(*secret)? else { return Ok(None) };
@@ -207,7 +253,7 @@ impl View<'_> {
         };
         let cache = &self.directory.sessions;
         match self.look_up(cache, &secret, load).await? {
-            // It may have been kept alive through its cookie on another host.
+            // The session may have been kept alive through its cookie on another host.
             Some(live) if live.has_expired(now) => {
                 cache.remove(&secret);
                 self.look_up(cache, &secret, load).await
@@ -216,7 +262,7 @@ impl View<'_> {
         }
     }
 
-    /// The token with this id, unless its user is disabled.
+    /// Returns the token with this id, unless its user is disabled.
     pub async fn token(self, id: &str) -> Result<Option<Arc<LiveToken>>> {
         let load = |db: &Db<'_>, id: &String| {
             let Some(token) = db.token(id)? else { return Ok(None) };
@@ -227,14 +273,14 @@ impl View<'_> {
         self.look_up(&self.directory.tokens, id, load).await
     }
 
-    /// Notes its use, if it has not expired.
+    /// Returns the management token with this secret, and notes its use unless it has expired.
     pub async fn management_token(
         self,
         secret: Digest,
         now: Time,
     ) -> Result<Option<Arc<LiveManagementToken>>> {
         let load = |db: &Db<'_>, secret: &Digest| {
-            let Some(token) = db.management_token_with(*secret)? else { return Ok(None) };
+            let Some(token) = db.management_token_with_secret(*secret)? else { return Ok(None) };
             let last_use = LastUse::at(token.last_used_at.unwrap_or(Time(0)));
             Ok(db.user(token.user)?.map(|user| LiveManagementToken {
                 token,
@@ -243,8 +289,9 @@ impl View<'_> {
             }))
         };
         let found = self.look_up(&self.directory.management_tokens, &secret, load).await?;
-        if let Some(live) =
-            found.as_ref().filter(|live| now < live.token.expires_at && live.last_use.advance(now))
+        if let Some(live) = &found
+            && now < live.token.expires_at
+            && live.last_use.advance(now)
         {
             let id = live.token.id.clone();
             self.directory.store.write_later(move |db| db.touch_management_token(&id, now));
@@ -252,7 +299,7 @@ impl View<'_> {
         Ok(found)
     }
 
-    /// The consent with this id, unless its user is disabled.
+    /// Returns the consent with this id, unless its user is disabled.
     pub async fn consent(self, id: &str) -> Result<Option<Arc<LiveConsent>>> {
         let load = |db: &Db<'_>, id: &String| {
             let Some(consent) = db.consent(id)? else { return Ok(None) };
@@ -263,9 +310,10 @@ impl View<'_> {
         self.look_up(&self.directory.consents, id, load).await
     }
 
-    /// The user who has this provider and subject, even if they are disabled.
+    /// Returns the user who has this provider and subject, even if they are disabled.
     pub async fn user_with_identity(self, account: &(String, String)) -> Result<Option<Arc<User>>> {
-        let load = |db: &Db<'_>, (provider, subject): &(String, String)| {
+        let load = |db: &Db<'_>, account: &(String, String)| {
+            let (provider, subject) = account;
             db.user_with_identity(provider, subject)
         };
         self.look_up(&self.directory.accounts, account, load).await
@@ -292,7 +340,8 @@ impl View<'_> {
         }
     }
 
-    /// What is absent is not cached, so that guesses cannot push real entries out.
+    /// Returns the entry of this generation from `cache`, or else loads and caches it. What is
+    /// absent is not cached, so that guesses cannot push real entries out.
     async fn look_up<Q, K, V>(
         self,
         cache: &GenerationCache<K, V>,
@@ -304,30 +353,30 @@ impl View<'_> {
         K: Borrow<Q> + Hash + Eq + Send + 'static,
         V: Send + 'static,
     {
+        let cached = cache.get(key);
         if self.is_a_guess {
-            return Ok(cache.get(key).map(|(_, value)| value));
+            return Ok(cached.map(|entry| entry.value));
         }
-        if let Some((_, value)) = cache.get(key).filter(|(read_at, _)| *read_at == self.generation)
+        if let Some(entry) = cached
+            && entry.generation == self.generation
         {
-            return Ok(Some(value));
+            return Ok(Some(entry.value));
         }
-        let owned = key.to_owned();
-        let value =
-            Box::pin(self.directory.store.read(move |db| load(db, &owned))).await?.map(Arc::new);
-        if let Some(value) = &value {
-            cache.insert(key.to_owned(), (self.generation, value.clone()));
-        }
-        Ok(value)
+        let owned_key = key.to_owned();
+        let loaded = Box::pin(self.directory.store.read(move |db| load(db, &owned_key))).await?;
+        let Some(value) = loaded.map(Arc::new) else { return Ok(None) };
+        cache.insert(key.to_owned(), Entry { generation: self.generation, value: value.clone() });
+        Ok(Some(value))
     }
 }
 
 impl LiveSession {
     pub fn has_expired(&self, now: Time) -> bool {
-        Time(self.last_use.0.load(Ordering::Relaxed)) + super::SESSION_IDLE_LIMIT <= now
+        self.last_use.time() + SESSION_IDLE_LIMIT <= now
     }
 }
 
-/// Lets a use be written down once a minute at most.
+/// The time of a credential's last use, which lets a use be written down once a minute at most.
 struct LastUse(AtomicI64);
 
 impl LastUse {
@@ -335,6 +384,12 @@ impl LastUse {
         Self(AtomicI64::new(time.0))
     }
 
+    fn time(&self) -> Time {
+        Time(self.0.load(Ordering::Relaxed))
+    }
+
+    /// Moves the time to `now` if a minute has passed. Returns whether it did, in which case the
+    /// caller is to write the use down.
     fn advance(&self, now: Time) -> bool {
         let due = |last| (Time(last) + MINUTE <= now).then_some(now.0);
         self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, due).is_ok()

@@ -15,18 +15,20 @@ pub enum GrantHolder {
     Consent(String),
 }
 
+/// A token or a consent, with the folder that it is limited to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FolderGrant {
     pub holder: GrantHolder,
     pub user: UserId,
     pub folder: Area,
+    /// The names that the folder had before it was renamed.
     pub former: Vec<FormerFolder>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FormerFolder {
     pub name: Area,
-    /// The commit that gave it another name.
+    /// The commit that gave the folder another name.
     pub left_at: String,
 }
 
@@ -52,6 +54,7 @@ impl Db<'_> {
             GrantHolder::Consent(id) => ("consents", id),
         };
         let sql = format!("UPDATE {table} SET folder = ?, former_folders = ? WHERE id = ?");
-        self.0.run(&sql, params![grant.folder, Json(&grant.former), id]).map(drop)
+        self.0.run(&sql, params![grant.folder, Json(&grant.former), id])?;
+        Ok(())
     }
 }

@@ -6,15 +6,16 @@ use crate::access::{Grant, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 
-pub(super) fn owner_in((subject, grant): &(Subject, Grant)) -> Option<UserId> {
-    match subject {
+/// Returns the users who own a wiki by a grant of their own, in the order of `grants`.
+pub(super) fn owners_in(grants: &[(Subject, Grant)]) -> impl Iterator<Item = UserId> {
+    grants.iter().filter_map(|(subject, grant)| match subject {
         Subject::User(id) if grant.makes_owner() => Some(*id),
         _ => None,
-    }
+    })
 }
 
 impl Db<'_> {
-    /// Oldest first.
+    /// Returns a wiki's grants in their order. One that is new, or has changed, comes last.
     pub fn grants(&self, wiki: WikiId) -> Result<Vec<(Subject, Grant)>> {
         let sql = "SELECT subject, flags, approved FROM grants WHERE wiki_id = ? ORDER BY position";
         self.0.all(sql, [wiki], |row| {
@@ -22,16 +23,18 @@ impl Db<'_> {
         })
     }
 
-    /// The users who own the wiki by a grant of their own, first owner first.
+    /// Returns the users who own the wiki by a grant of their own, first owner first.
     pub fn owners(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        Ok(self.grants(wiki)?.iter().filter_map(owner_in).collect())
+        Ok(owners_in(&self.grants(wiki)?).collect())
     }
 
+    /// Moves a grant ahead of the wiki's others, which makes an owner the first owner.
     pub fn put_grant_first(&self, wiki: WikiId, subject: &Subject) -> Result<()> {
-        let sql =
-            "UPDATE grants SET position = (SELECT min(position) - 1 FROM grants WHERE wiki_id = ?1)
+        let sql = "UPDATE grants
+                   SET position = (SELECT min(position) - 1 FROM grants WHERE wiki_id = ?1)
                    WHERE wiki_id = ?1 AND subject = ?2";
-        self.0.run(sql, params![wiki, subject]).map(drop)
+        self.0.run(sql, params![wiki, subject])?;
+        Ok(())
     }
 
     pub fn put_grant(
@@ -48,38 +51,48 @@ impl Db<'_> {
                    ON CONFLICT (wiki_id, subject) DO UPDATE SET flags = ?3, approved = ?4,
                        position = CASE WHEN (grants.flags, grants.approved) = (?3, ?4)
                            THEN grants.position ELSE excluded.position END";
-        self.0.run(sql, params![wiki, subject, grant.flags, grant.approved, now]).map(drop)
+        self.0.run(sql, params![wiki, subject, grant.flags, grant.approved, now])?;
+        Ok(())
     }
 
     /// Whether a wiki has an approved grant to exactly this subject.
     pub fn has_a_grant(&self, subject: &Subject) -> Result<bool> {
         let sql = "SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
                    WHERE subject = ? AND approved AND deleted_at IS NULL";
-        Ok(self.0.one(sql, [subject], |_| Ok(()))?.is_some())
+        self.0.exists(sql, [subject])
     }
 
+    /// Returns whether there was such a grant.
     pub fn delete_grant(&self, wiki: WikiId, subject: &Subject) -> Result<bool> {
         let sql = "DELETE FROM grants WHERE wiki_id = ? AND subject = ?";
         Ok(self.0.run(sql, params![wiki, subject])? > 0)
     }
 
-    /// Turns the invitations of an email or handle into grants to `user`, and names them in rules. Where they already have
-    /// a grant, two approved ones add up; otherwise theirs stands, so a suspension is not undone.
+    /// Turns the invitations to `invited`, such as an address or a handle, into grants to `user`,
+    /// and puts the user in its place in rules.
+    ///
+    /// Where the user has a grant already, two approved ones add up. Otherwise the user's stands,
+    /// so that a suspension is not undone.
     pub fn bind_invitations(&self, invited: &Subject, user: UserId) -> Result<()> {
         let sql = "INSERT INTO grants (wiki_id, subject, flags, approved, created_at, position)
                    SELECT wiki_id, ?2, flags, approved, created_at,
                           (SELECT max(position) + 1 FROM grants WHERE wiki_id = invited.wiki_id)
                    FROM grants AS invited WHERE subject = ?1
-                   ON CONFLICT (wiki_id, subject) DO UPDATE SET flags = grants.flags | excluded.flags,
+                   ON CONFLICT (wiki_id, subject) DO UPDATE
+                   SET flags = grants.flags | excluded.flags,
                        position = CASE WHEN grants.flags = grants.flags | excluded.flags
                            THEN grants.position ELSE excluded.position END
                    WHERE grants.approved AND excluded.approved";
         self.0.run(sql, params![invited, Subject::User(user)])?;
-        let sql = "DELETE FROM protection_subjects WHERE subject = ?2 AND (protection_id, is_writer) IN
-                       (SELECT protection_id, is_writer FROM protection_subjects WHERE subject = ?1)";
+        // A list that names both would name the user twice.
+        let sql = "DELETE FROM protection_subjects
+                   WHERE subject = ?2 AND (protection_id, is_writer) IN
+                       (SELECT protection_id, is_writer FROM protection_subjects
+                        WHERE subject = ?1)";
         self.0.run(sql, params![invited, Subject::User(user)])?;
         let sql = "UPDATE protection_subjects SET subject = ?2 WHERE subject = ?1";
         self.0.run(sql, params![invited, Subject::User(user)])?;
-        self.0.run("DELETE FROM grants WHERE subject = ?", [invited]).map(drop)
+        self.0.run("DELETE FROM grants WHERE subject = ?", [invited])?;
+        Ok(())
     }
 }

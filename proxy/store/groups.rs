@@ -10,7 +10,7 @@ use crate::access::{Group, Subject};
 use crate::base::clock::Time;
 
 impl Db<'_> {
-    /// The authority that each of these bare names is tied to, for those that are.
+    /// Returns the authority that each of these bare names is pinned to, for those that are pinned.
     pub fn group_pins(&self, names: &[&Group]) -> Result<HashMap<String, String>> {
         let sql = format!(
             "SELECT name, authority FROM group_pins WHERE name IN (SELECT value FROM {})",
@@ -19,10 +19,11 @@ impl Db<'_> {
         self.0.all(&sql, [Json(names)], |row| row.pair())
     }
 
-    /// An earlier pin stands.
+    /// Makes the bare `name` mean the group at `authority`, unless it is pinned already.
     pub fn pin_group(&self, name: &Group, authority: &str) -> Result<()> {
         let sql = "INSERT INTO group_pins VALUES (?, ?, FALSE) ON CONFLICT DO NOTHING";
-        self.0.run(sql, [name.as_str(), authority]).map(drop)
+        self.0.run(sql, [name.as_str(), authority])?;
+        Ok(())
     }
 
     /// Removes the pins that the migration made, and returns each one's name and authority.
@@ -34,10 +35,11 @@ impl Db<'_> {
     }
 
     pub fn delete_group_pins_except_to(&self, authority: &str) -> Result<()> {
-        self.0.run("DELETE FROM group_pins WHERE authority != ?", [authority]).map(drop)
+        self.0.run("DELETE FROM group_pins WHERE authority != ?", [authority])?;
+        Ok(())
     }
 
-    /// The groups that a grant or a rule names with no provider.
+    /// Returns the groups that a grant or a rule names with no provider.
     pub fn bare_groups_in_use(&self) -> Result<Vec<Subject>> {
         // `;` comes right after `:`, so the index can find these.
         let sql = "SELECT subject FROM grants WHERE subject > 'group:' AND subject < 'group;'
@@ -46,7 +48,7 @@ impl Db<'_> {
         self.0.all(sql, [], |row| row.get(0))
     }
 
-    /// The authority of each source of which groups or pins are stored.
+    /// Returns the authority of each source of which groups or pins are stored.
     pub fn stored_group_sources(&self) -> Result<Vec<String>> {
         let sql = "SELECT provider FROM identities WHERE groups != '[]'
                    UNION SELECT authority FROM group_pins
@@ -54,11 +56,12 @@ impl Db<'_> {
         self.0.all(sql, [SCIM], |row| row.get(0))
     }
 
-    /// Since when the config has lacked each source.
+    /// Returns the authority of each source that the config lacks, and since when it has.
     pub fn absent_group_sources(&self) -> Result<HashMap<String, Time>> {
         self.0.all("SELECT authority, since FROM absent_group_sources", [], |row| row.pair())
     }
 
+    /// Notes since when the config has lacked a source. `None` means that it has the source.
     pub fn set_group_source_absent(&self, authority: &str, since: Option<Time>) -> Result<()> {
         self.0.run("DELETE FROM absent_group_sources WHERE authority = ?", [authority])?;
         if let Some(since) = since {

@@ -2,7 +2,7 @@
 
 use super::columns::Json;
 use super::sql::params;
-use super::users::{ByUser, Span};
+use super::user_range::{ByUser, UserRange};
 use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
@@ -10,24 +10,26 @@ use crate::base::names::{Did, Email, Handle, UserId};
 
 #[derive(Clone, Debug)]
 pub struct Identity {
-    /// The issuer.
+    /// The provider's issuer, and not its id in the config.
     pub provider: String,
+    /// The provider's id for the account.
     pub subject: String,
-    /// Only if the provider verified it.
+    /// The account's main address, if the provider verified it.
     pub email: Option<Email>,
-    /// Verified too, by a provider that knows several.
+    /// The other addresses that the provider verified, if it knows several.
     pub other_emails: Vec<Email>,
     /// Whether its addresses show that their holder belongs to their domains.
     pub proves_domain: bool,
     pub handle: Option<Handle>,
     pub groups: Vec<Group>,
-    /// The last sign-in through it.
+    /// The time of the last sign-in through this account.
     pub proved_at: Time,
 }
 
 impl Identity {
     pub const ATPROTO: &str = "atproto";
-    /// Of a user's passkeys and mailed links. Its subject is random.
+    /// The provider of the identity that a user's passkeys and mailed links belong to. The subject
+    /// of that identity is random.
     pub const OURS: &str = "ottergate";
 
     pub fn new(provider: String, subject: &str) -> Self {
@@ -47,15 +49,16 @@ impl Identity {
         self.email.iter().chain(&self.other_emails)
     }
 
+    /// Whether both are the same account at the same provider.
     pub fn is(&self, other: &Self) -> bool {
         self.provider == other.provider && self.subject == other.subject
     }
 
     pub fn did(&self) -> Option<Did> {
-        self.subject.parse().ok().filter(|_| self.provider == Self::ATPROTO)
+        if self.provider == Self::ATPROTO { self.subject.parse().ok() } else { None }
     }
 
-    /// How its holder would know it.
+    /// Returns the name by which the holder would know this account.
     pub fn label(&self) -> String {
         match (&self.email, &self.handle) {
             (Some(email), _) => email.to_string(),
@@ -66,13 +69,16 @@ impl Identity {
 }
 
 impl Db<'_> {
-    pub(super) fn identities_of(&self, users: Span) -> Result<ByUser<Identity>> {
+    pub(super) fn identities_of(&self, users: UserRange) -> Result<ByUser<Identity>> {
         let sql = "SELECT * FROM identities WHERE user_id BETWEEN ? AND ? ORDER BY user_id, rowid";
         self.0.all(sql, users, |row| {
             let Json::<Vec<String>>(groups) = row.get("groups")?;
             let Json::<Vec<String>>(other_emails) = row.get("other_emails")?;
             let identity = Identity {
-                other_emails: other_emails.iter().flat_map(|one| Email::vouched_for(one)).collect(),
+                other_emails: other_emails
+                    .iter()
+                    .filter_map(|email| Email::vouched_for(email).ok())
+                    .collect(),
                 proves_domain: row.get("proves_domain")?,
                 proved_at: row.get("proved_at")?,
                 provider: row.get("provider")?,
@@ -94,55 +100,60 @@ impl Db<'_> {
                        other_emails, proves_domain, created_at, proved_at)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?9)
                    ON CONFLICT (provider, subject) DO UPDATE
-                       SET (email, handle, groups, other_emails, proves_domain) = (?4, ?5, ?6, ?7, ?8)
+                       SET (email, handle, groups, other_emails, proves_domain)
+                           = (?4, ?5, ?6, ?7, ?8)
                    WHERE (identities.email, identities.handle, identities.groups,
                            identities.other_emails, identities.proves_domain)
                        IS DISTINCT FROM (?4, ?5, ?6, ?7, ?8)";
-        let (groups, others) = (Json(groups), Json(other_emails));
+        let groups = Json(groups);
+        let others = Json(other_emails);
         self.0.run(
             sql,
             params![provider, subject, user, email, handle, groups, others, proves_domain, now],
         )?;
+        // This is a statement of its own, because any update of the columns above starts a new
+        // generation.
         let sql = "UPDATE identities SET proved_at = ? WHERE provider = ? AND subject = ?";
-        self.0.run(sql, params![now, provider, subject]).map(drop)
+        self.0.run(sql, params![now, provider, subject])?;
+        Ok(())
     }
 
     pub fn set_groups(&self, identity: &Identity) -> Result<()> {
         let sql = "UPDATE identities SET groups = ? WHERE provider = ? AND subject = ?";
-        self.0
-            .run(sql, params![Json(&identity.groups), identity.provider, identity.subject])
-            .map(drop)
+        self.0.run(sql, params![Json(&identity.groups), identity.provider, identity.subject])?;
+        Ok(())
     }
 
+    /// Notes a sign-in at which the provider listed the account's groups.
     pub fn note_groups_listed(&self, identity: &Identity, now: Time) -> Result<()> {
         let sql = "UPDATE identities SET groups_at = ? WHERE provider = ? AND subject = ?";
-        self.0.run(sql, params![now, identity.provider, identity.subject]).map(drop)
+        self.0.run(sql, params![now, identity.provider, identity.subject])?;
+        Ok(())
     }
 
     pub fn has_groups_listed_since(&self, identity: &Identity, time: Time) -> Result<bool> {
         let sql = "SELECT 1 FROM identities WHERE provider = ? AND subject = ? AND groups_at >= ?";
-        Ok(self
-            .0
-            .one(sql, params![identity.provider, identity.subject, time], |_| Ok(()))?
-            .is_some())
+        self.0.exists(sql, params![identity.provider, identity.subject, time])
     }
 
     /// Forgets the address and groups of a user's identities that were last proved before `time`,
-    /// except at the `spared` providers. Says whether there were any.
+    /// except at the `spared` providers. Returns whether there were any.
     pub fn forget_claims_older_than(
         &self,
         user: UserId,
         time: Time,
         spared: &[&str],
     ) -> Result<bool> {
-        let spared_ones = self.0.items_of("?3");
+        let spared_table = self.0.items_of("?3");
         let stale =
-            format!("(proved_at < ?2 AND provider NOT IN (SELECT value FROM {spared_ones}))");
+            format!("(proved_at < ?2 AND provider NOT IN (SELECT value FROM {spared_table}))");
+        // If the user's own address came from a stale identity, a fresh one's takes its place.
         let sql = format!(
             "UPDATE users SET email =
                  (SELECT email FROM identities WHERE user_id = ?1 AND NOT {stale}
                   ORDER BY email IS NULL, rowid LIMIT 1)
-             WHERE id = ?1 AND email IN (SELECT email FROM identities WHERE user_id = ?1 AND {stale})"
+             WHERE id = ?1
+                 AND email IN (SELECT email FROM identities WHERE user_id = ?1 AND {stale})"
         );
         self.0.run(&sql, params![user, time, Json(spared)])?;
         let sql = format!(
@@ -154,40 +165,41 @@ impl Db<'_> {
 
     pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
         let sql = "DELETE FROM identities WHERE provider = ? AND subject = ?";
-        self.0.run(sql, [&identity.provider, &identity.subject]).map(drop)
+        self.0.run(sql, [&identity.provider, &identity.subject])?;
+        Ok(())
     }
 
     /// Takes a handle from every identity but that of the DID which holds it now.
     pub fn release_handle(&self, handle: &Handle, holder: Option<&str>) -> Result<()> {
         let sql =
             "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS DISTINCT FROM ?";
-        self.0.run(sql, params![handle, holder]).map(drop)
+        self.0.run(sql, params![handle, holder])?;
+        Ok(())
     }
 
-    /// An earlier pin stands.
+    /// Makes `handle` in the config mean `did`, whoever holds it later. An earlier pin stands.
     pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
-        self.0
-            .run(
-                "INSERT INTO handle_pins VALUES (?, ?) ON CONFLICT DO NOTHING",
-                params![handle, did],
-            )
-            .map(drop)
+        let sql = "INSERT INTO handle_pins VALUES (?, ?) ON CONFLICT DO NOTHING";
+        self.0.run(sql, params![handle, did])?;
+        Ok(())
     }
 
     pub fn pin_handle_to_its_holder(&self, handle: &Handle) -> Result<()> {
         let sql = "INSERT INTO handle_pins
                    SELECT handle, subject FROM identities WHERE handle = ? ON CONFLICT DO NOTHING";
-        self.0.run(sql, [handle]).map(drop)
+        self.0.run(sql, [handle])?;
+        Ok(())
     }
 
-    pub(super) fn handles_pinned_to(&self, users: Span) -> Result<ByUser<Handle>> {
+    pub(super) fn handles_pinned_to(&self, users: UserRange) -> Result<ByUser<Handle>> {
         // With a bare `provider`, SQLite would go through all of that provider's identities.
-        let sql =
-            "SELECT user_id, handle_pins.handle FROM identities JOIN handle_pins ON did = subject
+        let sql = "SELECT user_id, handle_pins.handle FROM identities
+                   JOIN handle_pins ON did = subject
                    WHERE user_id BETWEEN ? AND ? AND provider || '' = ?";
-        self.0.all(sql, params![users[0], users[1], Identity::ATPROTO], |row| row.pair())
+        self.0.all(sql, params![users.first, users.last, Identity::ATPROTO], |row| row.pair())
     }
 
+    /// Removes the pin of each handle for which `keep` is false.
     pub fn keep_handle_pins(&self, keep: impl Fn(&Handle) -> bool) -> Result<()> {
         let pinned: Vec<Handle> =
             self.0.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;

@@ -1,12 +1,14 @@
-//! One-time links that let someone in. Not tickets, which a flood of sign-ins can push out.
+//! One-time links that let someone in. They are not tickets, which a flood of sign-ins can push
+//! out.
 
+use super::columns::stored_as_text;
 use super::sql::{Row, params};
 use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{Email, UserId, WikiId, word_enum};
 use crate::base::secret::Digest;
 
-const TRIES_OF_A_CODE: u32 = 5;
+const MAX_CODE_TRIES: u32 = 5;
 
 word_enum!(LinkKind, "a kind of link", {
     Operators = "operator",
@@ -17,6 +19,8 @@ word_enum!(LinkKind, "a kind of link", {
 });
 
 word_enum!(LinkEnd, "a link's end", { Used = "used", Withdrawn = "withdrawn" });
+
+stored_as_text!(LinkKind, LinkEnd);
 
 pub struct Link {
     pub secret: Digest,
@@ -34,18 +38,22 @@ pub struct Link {
 
 /// What can be typed in place of following a link, in the browser that asked for it.
 pub struct Code {
+    /// The hash of a secret that the browser holds.
     pub attempt: Digest,
+    /// The hash of that secret and the code together.
     pub hash: Digest,
 }
 
 impl Db<'_> {
     pub fn insert_link(&self, link: &Link, code: Option<&Code>) -> Result<()> {
         let Link { secret, kind, email, return_to, expires_at, wiki, maker, .. } = link;
-        let (attempt, hash) = (code.map(|code| code.attempt), code.map(|code| code.hash));
+        let attempt = code.map(|code| code.attempt);
+        let hash = code.map(|code| code.hash);
         let sql = "INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, 0, ?, ?, ?, NULL)";
         let values =
             params![secret, kind, email, return_to, attempt, hash, expires_at, wiki, maker];
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
     pub fn link(&self, secret: Digest, now: Time) -> Result<Option<Link>> {
@@ -53,33 +61,36 @@ impl Db<'_> {
         self.0.one(sql, params![secret, now], read_link)
     }
 
-    /// Each call uses up a try. Returns the hash of the link's secret.
+    /// Uses up one of the link's tries. Returns the hash of its secret if the code is right.
     pub fn try_code(&self, code: &Code) -> Result<Option<Digest>> {
-        let sql = "UPDATE links SET tries = tries + 1 
+        let sql = "UPDATE links SET tries = tries + 1
                    WHERE attempt_hash = ? AND tries < ? AND ended IS NULL
                    RETURNING secret_hash, code_hash";
         let found: Option<(Digest, Digest)> =
-            self.0.one(sql, params![code.attempt, TRIES_OF_A_CODE], |row| {
-                Ok((row.get(0)?, row.get(1)?))
-            })?;
-        Ok(found.filter(|(_, hash)| *hash == code.hash).map(|(secret, _)| secret))
+            self.0.one(sql, params![code.attempt, MAX_CODE_TRIES], |row| row.pair())?;
+        match found {
+            Some((secret, expected_hash)) if expected_hash == code.hash => Ok(Some(secret)),
+            _ => Ok(None),
+        }
     }
 
-    /// Deletes those that still work. With no `kind`, of every kind.
+    /// Deletes the links to `email` that have not ended. With no `kind`, links of every kind go.
     pub fn delete_links_to(&self, email: &Email, kind: Option<LinkKind>) -> Result<()> {
         let sql =
             "DELETE FROM links WHERE email = ? AND kind = coalesce(?, kind) AND ended IS NULL";
-        self.0.run(sql, params![email, kind]).map(drop)
+        self.0.run(sql, params![email, kind])?;
+        Ok(())
     }
 
     /// Marks `link` as used, and with it the others of its kind to the same address and wiki.
     pub fn use_link(&self, link: &Link) -> Result<()> {
         let sql = "UPDATE links SET ended = ? WHERE email = ? AND kind = ? AND ended IS NULL
                    AND wiki_id IS NOT DISTINCT FROM ?";
-        self.0.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki]).map(drop)
+        self.0.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki])?;
+        Ok(())
     }
 
-    /// With no `kind`, invitations of both kinds.
+    /// Marks the invitations of `email` to `wiki` as withdrawn. With no `kind`, both kinds are.
     pub fn withdraw_invitations(
         &self,
         wiki: WikiId,
@@ -88,11 +99,13 @@ impl Db<'_> {
     ) -> Result<()> {
         let sql = "UPDATE links SET ended = ?
                    WHERE email = ? AND wiki_id = ? AND kind = coalesce(?, kind) AND ended IS NULL";
-        self.0.run(sql, params![LinkEnd::Withdrawn, email, wiki, kind]).map(drop)
+        self.0.run(sql, params![LinkEnd::Withdrawn, email, wiki, kind])?;
+        Ok(())
     }
 
     pub(super) fn sweep_links(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM links WHERE expires_at <= ?", [now]).map(drop)
+        self.0.run("DELETE FROM links WHERE expires_at <= ?", [now])?;
+        Ok(())
     }
 }
 

@@ -1,11 +1,15 @@
 //! Each wiki's git mirror, and what became of its last run.
 
+use super::columns::stored_as_text;
 use super::sql::{Row, params};
 use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{HostKey, Remote, UserId, WikiId, word_enum};
 use crate::base::secret::Secret;
 use crate::base::vault::{Sealed, Vault};
+
+/// No token is shorter than this, and most user names are.
+const MIN_TOKEN_BYTES: usize = 16;
 
 word_enum!(MirrorState, "a mirror's state", {
     Waiting = "waiting",
@@ -16,17 +20,24 @@ word_enum!(MirrorState, "a mirror's state", {
     Paused = "paused",
 });
 
+stored_as_text!(MirrorState);
+
 #[derive(Clone)]
 pub struct Mirror {
+    /// The owner who set the mirror up. It runs with their rights.
     pub user: UserId,
+    /// A value that is new at each change, so that a run does not report on settings that it did
+    /// not have.
     pub version: String,
     pub remote: Remote,
+    /// The remote's branch, if its name is not that of the wiki's own.
     pub branch: Option<String>,
     pub pull: bool,
-    /// A `Credential`.
+    /// A `Credential`, encrypted.
     pub credential: Sealed,
     pub deploy_key: Option<String>,
     pub host_key: Option<HostKey>,
+    /// The outcome of the last run.
     pub last: Outcome,
     pub checked_at: Option<Time>,
     pub in_step_at: Option<Time>,
@@ -36,23 +47,27 @@ pub struct Mirror {
 
 #[derive(serde::Serialize, serde::Deserialize)]
 pub struct Credential {
-    /// For HTTPS. It is kept here since it may be a token too.
+    /// The user name for HTTPS. It is kept with the secret, since it may be a token too.
     pub user: Option<String>,
     /// The token, or the private deploy key.
     pub secret: Secret,
 }
 
 impl Credential {
-    /// Takes from `remote` a user's name that must not be shown. No token is as short as most names.
+    /// Makes the credential for `remote`, and takes the user name out of `remote` if it could be a
+    /// token, which must not be shown.
     pub fn for_remote(remote: &mut Remote, secret: Secret) -> Self {
-        let user = remote.user.clone().filter(|_| !remote.is_ssh);
-        if user.as_ref().is_some_and(|name| name.len() >= 16 || secret.matches(name)) {
+        let user = if remote.is_ssh { None } else { remote.user.clone() };
+        if let Some(name) = &user
+            && (name.len() >= MIN_TOKEN_BYTES || secret.matches(name))
+        {
             remote.user = None;
         }
         Self { user, secret }
     }
 }
 
+/// How a mirror's run ended.
 #[derive(Clone)]
 pub struct Outcome {
     pub state: MirrorState,
@@ -89,10 +104,12 @@ impl Db<'_> {
             mirror.in_step_at,
             mirror.is_held
         ];
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
-    /// Encrypts those that an earlier release stored as they were. Returns how many there were.
+    /// Encrypts the credentials that an earlier release stored in the clear. Returns how many there
+    /// were.
     pub fn seal_mirrors(&self, vault: &Vault) -> anyhow::Result<usize> {
         let read = |row: &Row<'_>| Ok((row.get("wiki_id")?, read_mirror(row)?));
         let plain: Vec<(WikiId, Mirror)> =
@@ -105,6 +122,7 @@ impl Db<'_> {
         Ok(plain.len())
     }
 
+    /// Stores the outcome of a run, unless the mirror has changed since it had `version`.
     pub fn note_mirror_run(
         &self,
         version: &str,
@@ -115,16 +133,18 @@ impl Db<'_> {
         let sql = "UPDATE mirrors SET state = ?1, message = ?2, checked_at = ?3,
                        in_step_at = CASE ?1 WHEN 'in_step' THEN ?3 ELSE in_step_at END
                    WHERE wiki_id = ?4 AND version = ?5";
-        self.0.run(sql, params![run.state, run.message, now, wiki, version]).map(drop)
+        self.0.run(sql, params![run.state, run.message, now, wiki, version])?;
+        Ok(())
     }
 
-    /// Removes those that run with this user's rights.
+    /// Removes the mirrors that run with this user's rights.
     pub fn delete_mirrors_of(&self, user: UserId) -> Result<usize> {
         self.0.run("DELETE FROM mirrors WHERE user_id = ?", [user])
     }
 
     pub fn delete_mirror(&self, wiki: WikiId) -> Result<()> {
-        self.0.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki]).map(drop)
+        self.0.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki])?;
+        Ok(())
     }
 }
 

@@ -12,6 +12,7 @@ mod credentials;
 mod directory;
 mod domains;
 mod drafts;
+mod error;
 mod folder_grants;
 mod grants;
 mod groups;
@@ -37,16 +38,20 @@ mod sessions;
 pub mod shared;
 mod shares;
 mod sql;
+mod sqlite;
 mod teams;
+#[cfg(test)]
+pub mod tests;
 mod tickets;
 mod tokens;
+mod user_range;
 mod users;
 mod wal_header;
 mod watches;
 mod webhooks;
 mod wikis;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
@@ -63,6 +68,9 @@ pub use credentials::{CredentialKind, HeldCredential};
 pub use directory::{Directory, LiveConsent, LiveManagementToken, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
 pub use drafts::{Draft, DraftAuthor, Drafts};
+pub use error::{Error, NO_STORAGE, Result, UNREACHABLE};
+#[cfg_attr(not(test), allow(unused_imports, reason = "refusals still go by an error's words"))]
+pub use error::{Outage, outage_behind};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
 pub use identities::Identity;
 pub use links::{Code, Link, LinkEnd, LinkKind};
@@ -78,135 +86,101 @@ pub use protections::UnsealedName;
 pub use pushes::Push;
 pub use queries::Queries;
 pub use requests::AccessRequest;
-use rusqlite::{Connection, TransactionBehavior};
 pub use schema::remove_old_copies;
 pub use scim::{Resource, ResourceKind};
 pub use seals::FileVersion;
-pub use sessions::{NewSession, SESSION_IDLE_LIMIT};
+pub use sessions::NewSession;
 use shared::{Isolation, Shared};
 pub use shares::Share;
 use sql::Sql;
+use sqlite::Sqlite;
 pub use tickets::Ticket;
 pub use tokens::Token;
 use tokio::sync::Semaphore;
 
 use crate::access::Admission;
+use crate::base::clock::Time;
 use crate::base::erased::{Erased, Job, restore_in};
 pub use users::User;
 pub use watches::Watch;
 pub use webhooks::{Delivery, Webhook};
 pub use wikis::{Wiki, WikiSettings};
 
-/// These words tell the cause through any wrapping, as `disk::is_cause_of` does for a full disk.
-pub const UNREACHABLE: &str = "the database cannot be reached";
-pub const NO_STORAGE: &str = "the object storage failed";
-
-const READERS: usize = 4;
+/// How many async callers may read from SQLite at once.
+const MAX_SQLITE_READERS: usize = 4;
+/// How long bookkeeping waits for more, so that it can share a commit.
 const BOOKKEEPING_DELAY: Duration = Duration::from_millis(250);
+/// How long SQLite waits for another connection's lock.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(15);
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("the database failed: {0}")]
-    Sqlite(rusqlite::Error),
-    #[error("cannot open {}: {cause}", path.display())]
-    Open { path: PathBuf, cause: String },
-    #[error("the database failed: {0}")]
-    Postgres(String),
-    #[error("{UNREACHABLE}: {0}")]
-    Unreachable(String),
-    #[error("{NO_STORAGE}: {0}")]
-    Storage(String),
-    #[error(transparent)]
-    File(#[from] std::io::Error),
-    #[error("a database task was cut short")]
-    Interrupted,
-}
-
-impl From<rusqlite::Error> for Error {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::Sqlite(error)
-    }
-}
-
-impl Error {
-    /// Whether `error` comes of PostgreSQL or the bucket, which may do better next time.
-    pub fn is_an_engines(error: &anyhow::Error) -> bool {
-        matches!(error.downcast_ref(), Some(Self::Storage(_) | Self::Unreachable(_)))
-    }
-
-    pub fn is_damage(&self) -> bool {
-        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
-        matches!(self, Self::Sqlite(error) if matches!(error.sqlite_error_code(), Some(DatabaseCorrupt | NotADatabase)))
-    }
-}
-
-pub type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// Cheap to clone. The `_blocking` methods are for the command line and for blocking threads.
+/// A handle to the platform's database, which is cheap to clone. The `_blocking` methods are for
+/// the command line and for blocking threads.
 #[derive(Clone)]
-pub struct Store(Arc<Connections>);
+pub struct Store(Arc<State>);
 
-struct Connections {
+struct State {
     engine: Engine,
-    // Callers queue here, so that many of them do not become as many threads.
-    write_turn: Arc<Semaphore>,
-    read_turns: Arc<Semaphore>,
-    pending: Mutex<Vec<Bookkeeping>>,
-    /// What each user who is read is judged by. Until it is set, nobody is admitted.
+    // Async callers wait in these queues, so that many of them do not become as many threads.
+    write_queue: Arc<Semaphore>,
+    read_queue: Arc<Semaphore>,
+    pending_bookkeeping: Mutex<Vec<Bookkeeping>>,
+    /// The config by which each user who is read is judged. Until it is set, nobody is admitted.
     admission: RwLock<Arc<Admission>>,
     /// How often `admission` has been set. Users who were judged before then must be read again.
     admission_count: AtomicI64,
 }
 
 enum Engine {
-    Sqlite { path: PathBuf, writer: Mutex<Connection>, idle_readers: Mutex<Vec<Connection>> },
+    Sqlite(Sqlite),
     Postgres(Arc<Shared>),
 }
+
+#[derive(Clone, Copy)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// The work of one transaction, which returns whether to commit. It is not generic, for the reason
+/// that `base::erased` gives.
+type TransactionBody<'a> = &'a mut dyn FnMut(&Db<'_>) -> bool;
 
 type Bookkeeping = Box<dyn FnOnce(&Db<'_>) -> Result<()> + Send>;
 
 impl Store {
-    /// Opens the database, making or migrating it if need be.
+    /// Opens a SQLite database, making or migrating it if need be.
     pub fn open(path: &Path) -> Result<Self> {
-        let open = || -> anyhow::Result<Connection> {
-            let mut connection = connect(path)?;
-            schema::migrate(&mut connection, path)?;
-            Ok(connection)
-        };
-        let writer =
-            open().map_err(|cause| Error::Open { path: path.into(), cause: cause.to_string() })?;
-        let (writer, idle_readers) = (Mutex::new(writer), Mutex::default());
-        Ok(Self::on(Engine::Sqlite { path: path.into(), writer, idle_readers }, READERS))
+        Ok(Self::new(Engine::Sqlite(Sqlite::open(path)?), MAX_SQLITE_READERS))
     }
 
-    /// It has been opened.
+    /// Returns the store that several gateways share. `shared` must have been opened.
     pub fn of_gateways(shared: Arc<Shared>) -> Self {
-        let readers = shared.settings.connections / 2;
-        Self::on(Engine::Postgres(shared), readers)
+        let max_readers = shared.settings.connections / 2;
+        Self::new(Engine::Postgres(shared), max_readers)
     }
 
-    fn on(engine: Engine, readers: usize) -> Self {
-        Self(Arc::new(Connections {
+    fn new(engine: Engine, max_readers: usize) -> Self {
+        Self(Arc::new(State {
             engine,
-            write_turn: Arc::new(Semaphore::new(1)),
-            read_turns: Arc::new(Semaphore::new(readers)),
-            pending: Mutex::default(),
+            write_queue: Arc::new(Semaphore::new(1)),
+            read_queue: Arc::new(Semaphore::new(max_readers)),
+            pending_bookkeeping: Mutex::default(),
             admission: RwLock::default(),
             admission_count: AtomicI64::new(0),
         }))
     }
 
+    /// Sets the config that decides the status of every user who is read from here on.
     pub fn judge_people_by(&self, admission: Admission) {
         *self.0.admission.write() = Arc::new(admission);
         self.0.admission_count.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// `None` on one machine.
+    /// Returns what this gateway shares with others, or `None` on one machine.
     pub fn shared(&self) -> Option<&Arc<Shared>> {
         match &self.0.engine {
             Engine::Postgres(shared) => Some(shared),
-            Engine::Sqlite { .. } => None,
+            Engine::Sqlite(_) => None,
         }
     }
 
@@ -215,7 +189,7 @@ impl Store {
         &self,
         job: impl FnOnce(&Db<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.in_transaction(false, job)
+        commit_if_ok(job, |body| self.transact(Access::Read, body))
     }
 
     /// Runs `job` in a transaction, which an error rolls back.
@@ -223,47 +197,21 @@ impl Store {
         &self,
         job: impl FnOnce(&Db<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.in_transaction(true, job)
+        commit_if_ok(job, |body| self.transact(Access::Write, body))
     }
 
-    fn in_transaction<T, E: From<Error>>(
-        &self,
-        may_write: bool,
-        job: impl FnOnce(&Db<'_>) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let (mut job, mut outcome) = (Some(job), None);
-        self.connected(may_write, &mut |db| {
-            outcome = job.take().map(|job| job(db));
-            matches!(outcome, Some(Ok(_)))
-        })?;
-        outcome.ok_or(Error::Interrupted)?
-    }
-
-    /// `job` says whether to commit. It is not generic, for the reason in `base::erased`.
-    fn connected(&self, may_write: bool, job: &mut dyn FnMut(&Db<'_>) -> bool) -> Result<()> {
+    fn transact(&self, access: Access, body: TransactionBody<'_>) -> Result<()> {
         let admission = self.0.admission.read().clone();
-        let (path, writer, idle_readers) = match &self.0.engine {
-            Engine::Sqlite { path, writer, idle_readers } => (path, writer, idle_readers),
+        match &self.0.engine {
+            Engine::Sqlite(sqlite) => sqlite.transact(access, &admission, body),
             Engine::Postgres(shared) => {
-                let isolation = if may_write { Isolation::Write } else { Isolation::Read };
-                return shared.connected(isolation, &admission, job);
+                let isolation = match access {
+                    Access::Read => Isolation::Snapshot,
+                    Access::Write => Isolation::Exclusive,
+                };
+                shared.transact(isolation, &admission, body)
             }
-        };
-        let mut transact = |connection: &mut Connection, behavior| {
-            let transaction = connection.transaction_with_behavior(behavior)?;
-            if job(&Db(Sql::Sqlite(&transaction), &admission)) {
-                transaction.commit()?;
-            }
-            Ok(())
-        };
-        if may_write {
-            return transact(&mut writer.lock(), TransactionBehavior::Immediate);
         }
-        let idle = idle_readers.lock().pop();
-        let mut connection = idle.map_or_else(|| connect(path), Ok)?;
-        let result = transact(&mut connection, TransactionBehavior::Deferred);
-        idle_readers.lock().push(connection);
-        result
     }
 
     pub async fn read<T: Send + 'static, E: From<Error> + Send + 'static>(
@@ -271,10 +219,8 @@ impl Store {
         job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
         let store = self.clone();
-        restore_in(
-            off_thread(&self.0.read_turns, Box::new(move || Erased::new(store.read_blocking(job))))
-                .await,
-        )?
+        let job = Box::new(move || Erased::new(store.read_blocking(job)));
+        restore_in(off_thread(&self.0.read_queue, job).await)?
     }
 
     pub async fn write<T: Send + 'static, E: From<Error> + Send + 'static>(
@@ -282,64 +228,76 @@ impl Store {
         job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
         let store = self.clone();
-        restore_in(
-            off_thread(
-                &self.0.write_turn,
-                Box::new(move || Erased::new(store.write_blocking(job))),
-            )
-            .await,
-        )?
+        let job = Box::new(move || Erased::new(store.write_blocking(job)));
+        restore_in(off_thread(&self.0.write_queue, job).await)?
     }
 
-    /// Rewrites the file and empties its log, so that what was deleted is in neither. It blocks.
+    /// Rewrites SQLite's file and empties its log, so that what was deleted is in neither. This
+    /// blocks.
     pub fn compact(&self) -> Result<()> {
-        let Engine::Sqlite { writer, .. } = &self.0.engine else { return Ok(()) };
-        Ok(writer.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?)
+        match &self.0.engine {
+            Engine::Sqlite(sqlite) => sqlite.compact(),
+            Engine::Postgres(_) => Ok(()),
+        }
     }
 
-    /// For bookkeeping that no request waits for. What comes close together shares a commit.
+    /// Queues bookkeeping that no request waits for. Jobs that come close together share a commit.
     pub fn write_later(&self, job: impl FnOnce(&Db<'_>) -> Result<()> + Send + 'static) {
-        let mut pending = self.0.pending.lock();
+        let mut pending = self.0.pending_bookkeeping.lock();
         pending.push(Box::new(job));
-        if pending.len() > 1 {
-            return;
+        // The first job of a batch starts the task that saves them all.
+        if pending.len() == 1 {
+            tokio::spawn(self.clone().save_bookkeeping_soon());
         }
-        let store = self.clone();
-        tokio::spawn(async move {
-            tokio::time::sleep(BOOKKEEPING_DELAY).await;
-            let jobs = std::mem::take(&mut *store.0.pending.lock());
-            if let Err(error) = store.write(|db| jobs.into_iter().try_for_each(|job| job(db))).await
-            {
-                tracing::warn!(%error, "bookkeeping was not saved");
-            }
-        });
+    }
+
+    async fn save_bookkeeping_soon(self) {
+        tokio::time::sleep(BOOKKEEPING_DELAY).await;
+        let jobs = std::mem::take(&mut *self.0.pending_bookkeeping.lock());
+        let saved = self.write(|db| jobs.into_iter().try_for_each(|job| job(db))).await;
+        if let Err(error) = saved {
+            tracing::warn!(%error, "bookkeeping was not saved");
+        }
     }
 }
 
-async fn off_thread(turns: &Arc<Semaphore>, job: Job) -> Result<Erased> {
-    let turn = turns.clone().acquire_owned().await;
+/// Hands `job` to `transact` as a body that asks for a commit if the job succeeds. Returns the
+/// job's result, unless the transaction itself fails.
+fn commit_if_ok<T, E: From<Error>>(
+    job: impl FnOnce(&Db<'_>) -> Result<T, E>,
+    transact: impl FnOnce(TransactionBody<'_>) -> Result<()>,
+) -> Result<T, E> {
+    let mut job = Some(job);
+    let mut outcome = None;
+    transact(&mut |db| {
+        outcome = job.take().map(|job| job(db));
+        matches!(outcome, Some(Ok(_)))
+    })?;
+    outcome.ok_or(Error::Interrupted)?
+}
+
+/// Waits in `queue`, and then runs `job` on a thread that may block.
+async fn off_thread(queue: &Arc<Semaphore>, job: Job) -> Result<Erased> {
+    let permit = queue.clone().acquire_owned().await;
     let run = move || {
-        let _turn = turn;
+        // The thread keeps the permit, since it goes on even if the caller stops waiting.
+        let _permit = permit;
         job()
     };
     tokio::task::spawn_blocking(run).await.map_err(|_| Error::Interrupted)
 }
 
-fn connect(path: &Path) -> Result<Connection> {
-    let connection = Connection::open(path)?;
-    connection.busy_timeout(BUSY_TIMEOUT)?;
-    connection.set_prepared_statement_cache_capacity(64);
-    // FULL: a revocation that was acknowledged must survive a power cut.
-    connection.execute_batch("PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL")?;
-    Ok(connection)
-}
-
-/// An open transaction. Each file in this folder adds the queries for its tables.
+/// An open transaction, and the config by which the users who are read in it are judged. Each file
+/// in this folder adds the queries for its tables.
 pub struct Db<'a>(Sql<'a>, &'a Admission);
 
 impl Db<'_> {
+    fn admission(&self) -> &Admission {
+        self.1
+    }
+
     /// Removes what has expired.
-    pub fn sweep(&self, now: crate::base::clock::Time) -> Result<()> {
+    pub fn sweep(&self, now: Time) -> Result<()> {
         self.sweep_sessions(now)?;
         self.sweep_tickets(now)?;
         self.sweep_links(now)?;
@@ -355,6 +313,7 @@ impl Db<'_> {
 
 #[cfg(test)]
 impl Store {
+    /// Returns a new SQLite database, and the folder that must be kept while it is in use.
     pub fn temporary() -> (tempfile::TempDir, Self) {
         let dir = tempfile::tempdir().unwrap();
         let store = Self::open(&dir.path().join("ottergate.db")).unwrap();

@@ -7,7 +7,7 @@ use crate::base::names::DisplayName;
 
 pub struct Passkey {
     pub id: String,
-    /// The subject of the identity.
+    /// WebAuthn's user handle, which is the subject of the identity that the passkey is under.
     pub handle: String,
     pub name: DisplayName,
     pub public_key: Vec<u8>,
@@ -34,20 +34,24 @@ impl Db<'_> {
         let sql = "INSERT INTO passkeys VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)";
         let values =
             params![id, Identity::OURS, handle, name, public_key, algorithm, counter, created_at];
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
     pub fn note_passkey_use(&self, id: &str, counter: u32, now: Time) -> Result<()> {
         let sql = "UPDATE passkeys SET counter = ?, last_used_at = ? WHERE id = ?";
-        self.0.run(sql, params![counter, now, id]).map(drop)
+        self.0.run(sql, params![counter, now, id])?;
+        Ok(())
     }
 
     pub fn rename_passkey(&self, id: &str, name: &DisplayName) -> Result<()> {
-        self.0.run("UPDATE passkeys SET name = ? WHERE id = ?", params![name, id]).map(drop)
+        self.0.run("UPDATE passkeys SET name = ? WHERE id = ?", params![name, id])?;
+        Ok(())
     }
 
     pub fn delete_passkey(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM passkeys WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM passkeys WHERE id = ?", [id])?;
+        Ok(())
     }
 }
 

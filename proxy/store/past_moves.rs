@@ -2,13 +2,13 @@
 
 use git2::Oid;
 
-use super::sql::params;
+use super::sql::{Row, params};
 use super::{Db, Result};
 use crate::access::{Area, MoveRecord, PastMove, PastMoves};
 use crate::base::names::WikiId;
 
 /// How many moves a wiki remembers.
-const MOST_MOVES: usize = 2000;
+const MAX_MOVES: usize = 2000;
 
 /// The move of a page, a folder or an attachment that a commit is about to make.
 #[derive(Clone)]
@@ -21,18 +21,7 @@ pub struct NewMove {
 impl Db<'_> {
     pub fn past_moves(&self, wiki: WikiId) -> Result<PastMoves> {
         let sql = "SELECT * FROM past_moves WHERE wiki_id = ? ORDER BY rowid";
-        let records: Vec<MoveRecord> = self.0.all(sql, [wiki], |row| {
-            let from = row.get("old")?;
-            let commit: Option<String> = row.get("commit_id")?;
-            let commit = commit.and_then(|id| id.parse().ok());
-            Ok(match row.get::<_, Option<Area>>("new")?.zip(commit) {
-                Some((to, commit)) => {
-                    let last_proposal = row.get("last_proposal")?;
-                    MoveRecord::Moved(PastMove { from, to, commit, last_proposal })
-                }
-                None => MoveRecord::Forgotten(from),
-            })
-        })?;
+        let records = self.0.all(sql, [wiki], read_record)?;
         Ok(PastMoves::new(records))
     }
 
@@ -40,7 +29,8 @@ impl Db<'_> {
         if moves.is_empty() {
             return Ok(());
         }
-        for NewMove { from, to, commit } in &moves[moves.len().saturating_sub(MOST_MOVES)..] {
+        let latest = &moves[moves.len().saturating_sub(MAX_MOVES)..];
+        for NewMove { from, to, commit } in latest {
             let sql = "INSERT INTO past_moves
                        VALUES (?, ?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
             self.0.run(sql, params![wiki, from, to, commit.to_string()])?;
@@ -58,6 +48,16 @@ impl Db<'_> {
         let sql = "DELETE FROM past_moves WHERE rowid IN
                    (SELECT rowid FROM past_moves WHERE wiki_id = ?
                     ORDER BY rowid DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![wiki, MOST_MOVES as i64]).map(drop)
+        self.0.run(sql, params![wiki, MAX_MOVES as i64])?;
+        Ok(())
     }
+}
+
+fn read_record(row: &Row<'_>) -> rusqlite::Result<MoveRecord> {
+    let from = row.get("old")?;
+    let commit: Option<String> = row.get("commit_id")?;
+    let commit = commit.and_then(|id| id.parse().ok());
+    let to: Option<Area> = row.get("new")?;
+    let (Some(to), Some(commit)) = (to, commit) else { return Ok(MoveRecord::Forgotten(from)) };
+    Ok(MoveRecord::Moved(PastMove { from, to, commit, last_proposal: row.get("last_proposal")? }))
 }

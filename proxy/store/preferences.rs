@@ -1,4 +1,4 @@
-//! Reads a wiki's preferences from Otterwiki's own database.
+//! Reads and sets a wiki's preferences in Otterwiki's own database, which is not trusted.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -10,9 +10,11 @@ use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 use super::{BUSY_TIMEOUT, Queries, Result};
 use crate::base::secret::Digest;
 
-/// More than a form can send. A generated column lets a tiny file stand for gigabytes.
+/// The limit on a row, which is more than a form can send. Without it, a generated column would let
+/// a tiny file stand for gigabytes.
 const MAX_ROW_BYTES: i32 = 17 << 20;
-/// Of a longer value, such as a menu, the gateway needs to know only when it changes.
+/// The longest value that `read` returns whole. Of a longer one, such as a menu, the gateway needs
+/// to know only when it changes.
 const MAX_VALUE_BYTES: usize = 4096;
 
 pub struct Preferences {
@@ -25,13 +27,15 @@ impl Preferences {
         Self { path, connection: None }
     }
 
-    /// Empty until the wiki's first worker has made the table.
+    /// Returns the preferences by name. There are none until the wiki's first worker has made the
+    /// table.
     pub fn read(&mut self) -> Result<BTreeMap<String, String>> {
         self.read_up_to(MAX_VALUE_BYTES)
     }
 
-    /// A longer value is read as its hash.
-    pub fn read_up_to(&mut self, bytes: usize) -> Result<BTreeMap<String, String>> {
+    /// Returns the preferences, with its hash in place of each value that is longer than
+    /// `max_bytes`.
+    pub fn read_up_to(&mut self, max_bytes: usize) -> Result<BTreeMap<String, String>> {
         if self.connection.is_none() {
             self.connection = open_untrusted(&self.path)?;
         }
@@ -44,18 +48,19 @@ impl Preferences {
                        (SELECT * FROM preferences LIMIT 200) WHERE value IS NOT NULL";
         connection.all(sql, [], |row| {
             let value: String = row.get(1)?;
-            let is_short = value.len() <= bytes;
+            let is_short = value.len() <= max_bytes;
             Ok((row.get(0)?, if is_short { value } else { Digest::of(value).to_hex() }))
         })
     }
 }
 
-/// Sets these in the database of an excerpt or a replica.
+/// Sets these preferences in the database of an excerpt or a replica.
 pub fn put_preferences(path: &Path, rows: &BTreeMap<String, String>) -> Result<()> {
     let connection = open_or_make(path)?;
-    // One that began by reading would not wait for a draft that is being saved.
+    // A transaction that began by reading would not wait for a draft that is being saved.
     let transaction = Transaction::new_unchecked(&connection, TransactionBehavior::Immediate)?;
-    let table = "CREATE TABLE IF NOT EXISTS preferences (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)";
+    let table = "CREATE TABLE IF NOT EXISTS preferences
+                 (name VARCHAR(256) NOT NULL PRIMARY KEY, value TEXT)";
     connection.execute(table, [])?;
     for (name, value) in rows {
         connection.run("INSERT OR REPLACE INTO preferences VALUES (?, ?)", [name, value])?;
@@ -65,15 +70,17 @@ pub fn put_preferences(path: &Path, rows: &BTreeMap<String, String>) -> Result<(
 
 pub(super) fn open_or_make(path: &Path) -> Result<Connection> {
     let _ = std::fs::File::create_new(path);
-    open_untrusted(path)?.map_or_else(|| Err(rusqlite::Error::InvalidPath(path.into()).into()), Ok)
+    let connection = open_untrusted(path)?;
+    Ok(connection.ok_or_else(|| rusqlite::Error::InvalidPath(path.into()))?)
 }
 
-/// A worker can make its database hold anything. `None` if there is no such file.
+/// Opens a database that a worker can have made hold anything. Returns `None` if `path` is not a
+/// regular file.
 pub(super) fn open_untrusted(path: &Path) -> Result<Option<Connection>> {
-    if !path.symlink_metadata().is_ok_and(|one| one.is_file()) {
+    if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_file()) {
         return Ok(None);
     }
-    // Not read-only, or the journal of a worker that was killed could not be rolled back.
+    // A read-only connection could not roll back the journal of a worker that was killed.
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_ROW_BYTES)?;
@@ -82,7 +89,7 @@ pub(super) fn open_untrusted(path: &Path) -> Result<Option<Connection>> {
     Ok(Some(connection))
 }
 
-/// A view could run for ever, so it does not count.
+/// Whether there is a table of this name. A view does not count, since it could run for ever.
 pub(super) fn has_table(connection: &Connection, name: &str) -> Result<bool> {
     let sql = "SELECT 1 FROM sqlite_schema WHERE type = 'table' AND name = ?";
     Ok(connection.one(sql, [name], |_| Ok(()))?.is_some())

@@ -1,6 +1,6 @@
 //! Contributors' changes, which wait for an editor.
 
-use super::columns::{BlobId, Json};
+use super::columns::{BlobId, Json, stored_as_text};
 use super::sql::{Row, params};
 use super::{Db, FileVersion, Result};
 use crate::base::clock::{Time, days};
@@ -10,61 +10,65 @@ word_enum!(ProposalStatus, "a status", {
     Open = "open", Accepted = "accepted", Rejected = "rejected", Withdrawn = "withdrawn"
 });
 
+stored_as_text!(ProposalStatus);
+
 #[derive(Clone)]
 pub struct Proposal {
     pub id: i64,
     pub user: UserId,
     pub author: String,
     pub email: String,
+    /// The token or the client that made the proposal.
     pub via: Option<String>,
     pub message: String,
+    /// The old and the new name of each thing that the proposal renames.
     pub renames: Vec<(String, String)>,
     pub status: ProposalStatus,
     pub reviewer: Option<String>,
     pub reason: Option<String>,
     pub created_at: Time,
-    /// Without their content, unless that is asked for.
+    /// The files that would change, by path. Only `Db::proposal` reads their content.
     pub files: Vec<ProposedFile>,
 }
 
 #[derive(Clone, PartialEq)]
 pub struct ProposedFile {
     pub path: String,
-    /// Blob ids: what its author saw, and what they want.
+    /// The id of the blob that the author saw, if the file existed.
     pub old: Option<String>,
+    /// The id of the blob that the author wants, unless the file is to be removed.
     pub new: Option<String>,
+    /// The new content. There is none for a removal, or for a file that only moves.
     pub content: Option<Vec<u8>>,
 }
 
 impl Db<'_> {
-    /// The newest first.
+    /// Returns a wiki's proposals, newest first.
     pub fn proposals(&self, wiki: WikiId) -> Result<Vec<Proposal>> {
-        let all: Vec<Proposal> = self.0.all(
-            "SELECT * FROM proposals WHERE wiki_id = ? ORDER BY id DESC",
-            [wiki],
-            read,
-        )?;
-        all.into_iter().map(|one| self.with_files(one, false)).collect()
+        let sql = "SELECT * FROM proposals WHERE wiki_id = ? ORDER BY id DESC";
+        let proposals: Vec<Proposal> = self.0.all(sql, [wiki], read_proposal)?;
+        proposals.into_iter().map(|proposal| self.with_files(proposal, false)).collect()
     }
 
-    /// That user's open ones of that size.
+    /// Returns a user's open proposals of exactly this size, which a new one could be a repeat of.
     pub fn proposals_like(&self, wiki: WikiId, user: UserId, bytes: i64) -> Result<Vec<Proposal>> {
-        let sql = "SELECT * FROM proposals WHERE wiki_id = ? AND user_id = ? AND bytes = ? AND status = 'open'";
-        let all: Vec<Proposal> = self.0.all(sql, params![wiki, user, bytes], read)?;
-        all.into_iter().map(|one| self.with_files(one, false)).collect()
+        let sql = "SELECT * FROM proposals
+                   WHERE wiki_id = ? AND user_id = ? AND bytes = ? AND status = 'open'";
+        let proposals: Vec<Proposal> =
+            self.0.all(sql, params![wiki, user, bytes], read_proposal)?;
+        proposals.into_iter().map(|proposal| self.with_files(proposal, false)).collect()
     }
 
+    /// Returns one proposal, with the content of its files.
     pub fn proposal(&self, wiki: WikiId, id: i64) -> Result<Option<Proposal>> {
-        let found = self.0.one(
-            "SELECT * FROM proposals WHERE wiki_id = ? AND id = ?",
-            params![wiki, id],
-            read,
-        )?;
-        found.map(|one| self.with_files(one, true)).transpose()
+        let sql = "SELECT * FROM proposals WHERE wiki_id = ? AND id = ?";
+        let found = self.0.one(sql, params![wiki, id], read_proposal)?;
+        found.map(|proposal| self.with_files(proposal, true)).transpose()
     }
 
     fn with_files(&self, proposal: Proposal, with_content: bool) -> Result<Proposal> {
-        let sql = "SELECT path, old, new, CASE WHEN ?2 THEN content END FROM proposed_files WHERE proposal_id = ?1 ORDER BY path";
+        let sql = "SELECT path, old, new, CASE WHEN ?2 THEN content END FROM proposed_files
+                   WHERE proposal_id = ?1 ORDER BY path";
         let files = self.0.all(sql, params![proposal.id, with_content], |row| {
             Ok(ProposedFile {
                 path: row.get(0)?,
@@ -76,7 +80,7 @@ impl Db<'_> {
         Ok(Proposal { files, ..proposal })
     }
 
-    /// The versions that the wiki's proposals would write.
+    /// Returns the versions that the wiki's proposals would write.
     pub fn proposed_versions(&self, wiki: WikiId) -> Result<Vec<FileVersion>> {
         let sql = "SELECT path, new FROM proposed_files JOIN proposals ON id = proposal_id
                    WHERE wiki_id = ? AND new IS NOT NULL";
@@ -85,45 +89,35 @@ impl Db<'_> {
         })
     }
 
-    /// How many are open, and their bytes: the wiki's, or one user's in it.
+    /// Returns the number of open proposals and their size in bytes. With a `user`, only theirs
+    /// count.
     pub fn open_proposals(&self, wiki: WikiId, user: Option<UserId>) -> Result<(u32, i64)> {
         let sql = "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM proposals
                    WHERE wiki_id = ?1 AND status = 'open' AND coalesce(user_id = ?2, TRUE)";
         Ok(self.0.one(sql, params![wiki, user], |row| row.pair())?.unwrap_or_default())
     }
 
+    /// Returns the new proposal's id. `proposal.id` is ignored.
     pub fn insert_proposal(&self, wiki: WikiId, proposal: &Proposal, bytes: i64) -> Result<i64> {
         let Proposal { user, author, email, via, message, renames, status, created_at, .. } =
             proposal;
-        let sql =
-            "INSERT INTO proposals (wiki_id, user_id, author, email, via, message, renames, bytes, status, created_at)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        let id = self.0.insert(
-            sql,
-            params![
-                wiki,
-                user,
-                author,
-                email,
-                via,
-                message,
-                Json(renames),
-                bytes,
-                status,
-                created_at
-            ],
-        )?;
+        let sql = "INSERT INTO proposals (wiki_id, user_id, author, email, via, message, renames,
+                       bytes, status, created_at)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let renames = Json(renames);
+        let values =
+            params![wiki, user, author, email, via, message, renames, bytes, status, created_at];
+        let id = self.0.insert(sql, values)?;
         for ProposedFile { path, old, new, content } in &proposal.files {
-            self.0.run(
-                "INSERT INTO proposed_files VALUES (?, ?, ?, ?, ?)",
-                params![id, path, old, new, content],
-            )?;
+            let sql = "INSERT INTO proposed_files VALUES (?, ?, ?, ?, ?)";
+            self.0.run(sql, params![id, path, old, new, content])?;
         }
         Ok(id)
     }
 
-    /// Returns false if it has been decided already.
-    /// Of a wiki's decided ones, the latest are kept: 500, of 64 MiB.
+    /// Stores the decision on a proposal. Returns false if it has been decided already.
+    ///
+    /// Of a wiki's decided proposals only the latest are kept, up to 500 and 64 MiB.
     pub fn decide_proposal(&self, wiki: WikiId, proposal: &Proposal, now: Time) -> Result<bool> {
         let Proposal { id, status, reviewer, reason, .. } = proposal;
         let sql = "UPDATE proposals SET (status, reviewer, reason, decided_at) = (?1, ?2, ?3, ?4)
@@ -132,18 +126,21 @@ impl Db<'_> {
             return Ok(false);
         }
         let sql = "DELETE FROM proposals WHERE id IN (SELECT id FROM
-                       (SELECT id, count(*) OVER later AS place, sum(bytes) OVER later AS room FROM proposals
-                        WHERE wiki_id = ? AND status != 'open' WINDOW later AS (ORDER BY decided_at DESC, id DESC)) AS decided
+                       (SELECT id, count(*) OVER later AS place, sum(bytes) OVER later AS room
+                        FROM proposals WHERE wiki_id = ? AND status != 'open'
+                        WINDOW later AS (ORDER BY decided_at DESC, id DESC)) AS decided
                    WHERE place > 500 OR room > 64 << 20)";
-        self.0.run(sql, [wiki]).map(|_| true)
+        self.0.run(sql, [wiki])?;
+        Ok(true)
     }
 
     pub(super) fn sweep_proposals(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM proposals WHERE decided_at < ?", [now - days(30)]).map(drop)
+        self.0.run("DELETE FROM proposals WHERE decided_at < ?", [now - days(30)])?;
+        Ok(())
     }
 }
 
-fn read(row: &Row<'_>) -> rusqlite::Result<Proposal> {
+fn read_proposal(row: &Row<'_>) -> rusqlite::Result<Proposal> {
     Ok(Proposal {
         id: row.get("id")?,
         user: row.get("user_id")?,

@@ -9,20 +9,22 @@ use crate::access::{Area, FreedName, PastRename, Rule, RuleNames, Subject};
 use crate::base::names::WikiId;
 
 /// How many renames a rule remembers.
-const MOST_RENAMES: u32 = 500;
+const MAX_RENAMES: u32 = 500;
 
-/// A name as schema 9 kept it once its pages had moved away.
+/// A rule's name whose pages had moved away, as schema 9 kept it. It has yet to be turned into a
+/// freed name or a plain one.
 pub struct UnsealedName {
     pub rule: i64,
     pub area: Area,
-    /// The commit that moved them.
+    /// The commit that moved the pages.
     pub until: String,
 }
 
 impl Db<'_> {
-    /// Oldest first. It takes as many queries for 200 rules as for one.
+    /// Returns a wiki's rules, oldest first. It takes as many queries for 200 rules as for one.
     pub fn rules(&self, wiki: WikiId) -> Result<Vec<Rule>> {
-        let sql = "SELECT id, limits_readers, limits_writers FROM protections WHERE wiki_id = ? ORDER BY id";
+        let sql = "SELECT id, limits_readers, limits_writers FROM protections
+                   WHERE wiki_id = ? ORDER BY id";
         let mut rules: Vec<Rule> = self.0.all(sql, [wiki], |row| {
             Ok(Rule {
                 names: RuleNames { id: row.get(0)?, held: Vec::new(), freed: Vec::new() }.into(),
@@ -67,7 +69,8 @@ impl Db<'_> {
         Ok(rules)
     }
 
-    /// Calls `add` with each row that `table` has for one of the wiki's rules.
+    /// Calls `add` with each row that `table` has for one of the wiki's rules, in the order of the
+    /// column `order`.
     fn fill_in(
         &self,
         wiki: WikiId,
@@ -82,18 +85,22 @@ impl Db<'_> {
             "SELECT {table}.* FROM {table} JOIN protections ON protections.id = protection_id
              WHERE wiki_id = ? ORDER BY {table}.{order}"
         );
-        self.0.all(&sql, [wiki], |row| match by_id.get_mut(&row.get("protection_id")?) {
-            Some(rule) => add(rule, row),
-            None => Ok(()),
+        self.0.for_each(&sql, [wiki], |row| {
+            if let Some(rule) = by_id.get_mut(&row.get("protection_id")?) {
+                add(rule, row)?;
+            }
+            Ok(())
         })
     }
 
-    /// Returns its id. The new rule has no name yet, and lets only owners read.
+    /// Adds a rule, and returns its id. The rule has no name yet, and lets only owners read.
     pub fn insert_rule(&self, wiki: WikiId) -> Result<i64> {
-        let sql = "INSERT INTO protections (wiki_id, limits_readers, limits_writers) VALUES (?, TRUE, FALSE)";
+        let sql = "INSERT INTO protections (wiki_id, limits_readers, limits_writers)
+                   VALUES (?, TRUE, FALSE)";
         self.0.insert(sql, [wiki])
     }
 
+    /// Replaces a rule's lists. `None` limits nobody, and an empty list leaves only the owners.
     pub fn set_rule_subjects(
         &self,
         id: i64,
@@ -113,23 +120,29 @@ impl Db<'_> {
     }
 
     pub fn add_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
-        self.0.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name]).map(drop)
+        self.0.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name])?;
+        Ok(())
     }
 
-    /// `name` is spelled as the rule has it.
+    /// Takes a name from a rule. `name` must be spelled as the rule has it.
     pub fn remove_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ?";
-        self.0.run(sql, params![rule, name]).map(drop)
+        self.0.run(sql, params![rule, name])?;
+        Ok(())
     }
 
-    /// Removes the wiki's rules that hold at no name and have sealed nothing.
+    /// Removes the wiki's rules that cover no name and have sealed nothing.
     pub fn remove_empty_rules(&self, wiki: WikiId) -> Result<()> {
         let sql = "DELETE FROM protections WHERE wiki_id = ?
-                   AND NOT EXISTS (SELECT 1 FROM protected_paths WHERE protection_id = protections.id)
-                   AND NOT EXISTS (SELECT 1 FROM freed_names WHERE protection_id = protections.id)";
-        self.0.run(sql, [wiki]).map(drop)
+                   AND NOT EXISTS
+                       (SELECT 1 FROM protected_paths WHERE protection_id = protections.id)
+                   AND NOT EXISTS
+                       (SELECT 1 FROM freed_names WHERE protection_id = protections.id)";
+        self.0.run(sql, [wiki])?;
+        Ok(())
     }
 
+    /// Notes a rename of one of a rule's names, with the id of the latest proposal before it.
     pub fn note_rule_rename(&self, rule: i64, from: &Area, to: &Area) -> Result<()> {
         let sql = "INSERT INTO protected_renames
                    VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
@@ -137,16 +150,18 @@ impl Db<'_> {
         let sql = "DELETE FROM protected_renames WHERE rowid IN
                    (SELECT rowid FROM protected_renames WHERE protection_id = ?
                     ORDER BY rowid DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![rule, MOST_RENAMES]).map(drop)
+        self.0.run(sql, params![rule, MAX_RENAMES])?;
+        Ok(())
     }
 
-    /// Gives a new rule what another remembers.
+    /// Gives the new rule `to` the renames that the rule `from` remembers.
     pub fn copy_rule_renames(&self, from: i64, to: i64) -> Result<()> {
         let sql = "INSERT INTO protected_renames
                    SELECT protections.id, old, new, last_proposal
                    FROM protected_renames, protections
                    WHERE protection_id = ? AND protections.id = ? ORDER BY protected_renames.rowid";
-        self.0.run(sql, [from, to]).map(drop)
+        self.0.run(sql, [from, to])?;
+        Ok(())
     }
 
     pub fn unsealed_names(&self, wiki: WikiId) -> Result<Vec<UnsealedName>> {
@@ -158,7 +173,7 @@ impl Db<'_> {
         })
     }
 
-    /// Returns false if another gateway has taken it already.
+    /// Removes an unsealed name. Returns false if another gateway has taken it already.
     pub fn take_unsealed_name(&self, name: &UnsealedName) -> Result<bool> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ? AND until = ?";
         Ok(self.0.run(sql, params![name.rule, name.area, name.until])? > 0)

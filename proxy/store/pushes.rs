@@ -1,4 +1,4 @@
-//! Who sent which commits by git.
+//! Who sent which commits by git. A pushed commit names whatever author and time its sender likes.
 
 use super::sql::params;
 use super::{Db, Result};
@@ -7,8 +7,9 @@ use crate::base::names::WikiId;
 
 #[derive(Clone)]
 pub struct Push {
-    /// The wiki's commit before it, and after.
+    /// The wiki's commit before the push, if it had one.
     pub old: Option<String>,
+    /// The wiki's commit after the push.
     pub new: String,
     pub author: String,
     pub email: String,
@@ -19,33 +20,29 @@ pub struct Push {
 impl Db<'_> {
     pub fn insert_push(&self, wiki: WikiId, push: &Push) -> Result<()> {
         let Push { old, new, author, email, via, at } = push;
-        self.0
-            .run(
-                "INSERT INTO pushes VALUES (?, ?, ?, ?, ?, ?, ?)",
-                params![wiki, old, new, author, email, via, at],
-            )
-            .map(drop)
+        let sql = "INSERT INTO pushes VALUES (?, ?, ?, ?, ?, ?, ?)";
+        self.0.run(sql, params![wiki, old, new, author, email, via, at])?;
+        Ok(())
     }
 
-    /// The newest first.
-    pub fn pushes(&self, wiki: WikiId, most: usize) -> Result<Vec<Push>> {
-        self.0.all(
-            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT ?",
-            params![wiki, most as i64],
-            |row| {
-                Ok(Push {
-                    old: row.get("old")?,
-                    new: row.get("new")?,
-                    author: row.get("author")?,
-                    email: row.get("email")?,
-                    via: row.get("via")?,
-                    at: row.get("created_at")?,
-                })
-            },
-        )
+    /// Returns a wiki's latest pushes, newest first.
+    pub fn pushes(&self, wiki: WikiId, limit: usize) -> Result<Vec<Push>> {
+        let sql =
+            "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT ?";
+        self.0.all(sql, params![wiki, limit as i64], |row| {
+            Ok(Push {
+                old: row.get("old")?,
+                new: row.get("new")?,
+                author: row.get("author")?,
+                email: row.get("email")?,
+                via: row.get("via")?,
+                at: row.get("created_at")?,
+            })
+        })
     }
 
     pub(super) fn sweep_pushes(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM pushes WHERE created_at < ?", [now - days(366)]).map(drop)
+        self.0.run("DELETE FROM pushes WHERE created_at < ?", [now - days(366)])?;
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ pub struct AccessRequest {
 }
 
 impl Db<'_> {
+    /// Returns a wiki's requests, oldest first.
     pub fn access_requests(&self, wiki: WikiId) -> Result<Vec<AccessRequest>> {
         let sql = "SELECT user_id, message, created_at FROM access_requests WHERE wiki_id = ?
                    ORDER BY created_at, rowid";
@@ -20,18 +21,22 @@ impl Db<'_> {
         })
     }
 
+    /// Adds a request, in place of any earlier one by the same user.
     pub fn put_access_request(&self, wiki: WikiId, request: &AccessRequest) -> Result<()> {
         self.delete_access_request(wiki, request.user)?;
         let sql = "INSERT INTO access_requests VALUES (?, ?, ?, ?)";
-        self.0.run(sql, params![wiki, request.user, request.message, request.created_at]).map(drop)
+        self.0.run(sql, params![wiki, request.user, request.message, request.created_at])?;
+        Ok(())
     }
 
+    /// Returns whether there was such a request.
     pub fn delete_access_request(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM access_requests WHERE wiki_id = ? AND user_id = ?";
         Ok(self.0.run(sql, params![wiki, user])? > 0)
     }
 
     pub(super) fn sweep_access_requests(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)]).map(drop)
+        self.0.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)])?;
+        Ok(())
     }
 }

@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value};
 
-use super::columns::Json;
+use super::columns::{Json, stored_as_text};
 use super::sql::{Row, params};
-use super::users::{ByUser, Span};
+use super::user_range::{ByUser, UserRange};
 use super::{Db, Result};
 use crate::access::Group;
 use crate::base::clock::Time;
 use crate::base::names::{UserId, word_enum};
 
 word_enum!(ResourceKind, "a kind of resource", { User = "User", Group = "Group" });
+
+stored_as_text!(ResourceKind);
 
 #[derive(Clone)]
 pub struct Resource {
@@ -22,26 +24,31 @@ pub struct Resource {
     pub name: String,
     pub external_id: Option<String>,
     pub user: Option<UserId>,
-    /// Without a group's members.
+    /// The resource's attributes, except for a group's members.
     pub attributes: Map<String, Value>,
     pub created_at: Time,
     pub changed_at: Time,
 }
 
 impl Resource {
-    /// What grants call it, if it is a group. Entra's tokens name a group by its `externalId`.
+    /// Returns the names by which grants know this resource, if it is a group. Entra's tokens name
+    /// a group by its `externalId`.
     pub fn group_names(&self) -> Vec<Group> {
+        let mut names = Vec::new();
         // A group's owner can rename it, and must not so pose as another group's id.
-        let is_an_id = |name: &&String| {
-            name.trim().split('-').map(str::len).eq([8, 4, 4, 4, 12])
-                && name.trim().bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
-        };
-        std::iter::once(&self.name)
-            .filter(|name| !is_an_id(name))
-            .chain(&self.external_id)
-            .filter_map(|name| name.parse().ok())
-            .collect()
+        if !is_a_uuid(self.name.trim()) {
+            names.push(&self.name);
+        }
+        if let Some(external_id) = &self.external_id {
+            names.push(external_id);
+        }
+        names.into_iter().filter_map(|name| name.parse().ok()).collect()
     }
+}
+
+fn is_a_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
 }
 
 impl Db<'_> {
@@ -50,14 +57,17 @@ impl Db<'_> {
         self.0.one(sql, params![kind, id], read_resource)
     }
 
-    /// Those whose id, name or external id is `text`.
+    /// Returns the resources whose id, name or external id is `text`. A name matches in any case.
     pub fn scim_resources_called(&self, kind: ResourceKind, text: &str) -> Result<Vec<Resource>> {
+        // `kind || ''` keeps SQLite from going through the whole kind by its index.
         let sql = "SELECT * FROM scim_resources
-                   WHERE (kind = ?1 AND folded_name = ?3) OR (kind || '' = ?1 AND (id = ?2 OR external_id = ?2))";
+                   WHERE (kind = ?1 AND folded_name = ?3)
+                       OR (kind || '' = ?1 AND (id = ?2 OR external_id = ?2))";
         self.0.all(sql, params![kind, text, text.to_lowercase()], read_resource)
     }
 
-    /// In the order in which they came, so that a new one does not shift a client's pages.
+    /// Returns resources in the order in which they came, so that a new one does not shift a
+    /// client's pages.
     pub fn scim_resources(
         &self,
         kind: ResourceKind,
@@ -78,34 +88,40 @@ impl Db<'_> {
         let Resource { id, kind, name, external_id, user, attributes, created_at, changed_at } =
             resource;
         let sql = "INSERT INTO scim_resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
-                   ON CONFLICT (id) DO UPDATE SET (name, folded_name, external_id, user_id, attributes, changed_at)
+                   ON CONFLICT (id) DO UPDATE
+                   SET (name, folded_name, external_id, user_id, attributes, changed_at)
                        = (?3, ?4, ?5, ?6, ?7, ?9)";
-        let (folded, attributes) = (name.to_lowercase(), Json(attributes));
+        let folded = name.to_lowercase();
+        let attributes = Json(attributes);
         let values =
             params![id, kind, name, folded, external_id, user, attributes, created_at, changed_at];
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
     pub fn delete_scim_resource(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM scim_resources WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM scim_resources WHERE id = ?", [id])?;
+        Ok(())
     }
 
     pub fn scim_members(&self, group: &str) -> Result<BTreeSet<String>> {
-        self.0
-            .all("SELECT member_id FROM scim_members WHERE group_id = ?", [group], |row| row.get(0))
+        let sql = "SELECT member_id FROM scim_members WHERE group_id = ?";
+        self.0.all(sql, [group], |row| row.get(0))
     }
 
     pub fn insert_scim_member(&self, group: &str, member: &str) -> Result<()> {
-        self.0.run("INSERT INTO scim_members VALUES (?, ?)", [group, member]).map(drop)
+        self.0.run("INSERT INTO scim_members VALUES (?, ?)", [group, member])?;
+        Ok(())
     }
 
     pub fn delete_scim_member(&self, group: &str, member: &str) -> Result<()> {
         let sql = "DELETE FROM scim_members WHERE group_id = ? AND member_id = ?";
-        self.0.run(sql, [group, member]).map(drop)
+        self.0.run(sql, [group, member])?;
+        Ok(())
     }
 
-    /// The names of each.
-    pub(super) fn scim_groups_of(&self, users: Span) -> Result<ByUser<Vec<Group>>> {
+    /// Returns each user's groups. A group is given as the list of its names.
+    pub(super) fn scim_groups_of(&self, users: UserRange) -> Result<ByUser<Vec<Group>>> {
         let sql = "SELECT theirs.*, member.user_id AS holder FROM scim_resources AS member
                    JOIN scim_members ON member_id = member.id
                    JOIN scim_resources AS theirs ON theirs.id = group_id

@@ -8,12 +8,11 @@ use super::{Db, Result};
 use crate::access::{Area, Seals};
 use crate::base::names::WikiId;
 
-const SEALS: &str = "SELECT protection_id, file, blob FROM sealed_versions
+const SELECT_SEALS: &str = "SELECT protection_id, file, blob FROM sealed_versions
     JOIN freed_names ON freed_names.id = freed_name_id
     JOIN protections ON protections.id = protection_id";
-/// How many versions one statement writes.
-const AT_ONCE: usize = 2000;
-/// In a list, a version is its blob's 40 digits, a space, and its path. SQL counts from 1.
+const MAX_VERSIONS_PER_INSERT: usize = 2000;
+/// Where the path starts in an item of `as_list`. SQL counts from 1.
 const PATH_STARTS_AT: usize = 42;
 
 /// What a file held in some commit.
@@ -23,8 +22,9 @@ pub struct FileVersion {
     pub blob: Oid,
 }
 
+/// Spells each version as its blob's 40 digits, a space, and its path, in one parameter.
 fn as_list(versions: &[FileVersion]) -> Json<Vec<String>> {
-    Json(versions.iter().map(|one| format!("{} {}", one.blob, one.file)).collect())
+    Json(versions.iter().map(|version| format!("{} {}", version.blob, version.file)).collect())
 }
 
 impl Db<'_> {
@@ -41,11 +41,13 @@ impl Db<'_> {
              FROM freed_names, {} WHERE freed_names.id = ?1",
             self.0.items_of("?2")
         );
-        past.chunks(AT_ONCE)
-            .try_for_each(|some| self.0.run(&sql, params![id, as_list(some)]).map(drop))
+        for batch in past.chunks(MAX_VERSIONS_PER_INSERT) {
+            self.0.run(&sql, params![id, as_list(batch)])?;
+        }
+        Ok(())
     }
 
-    /// Opens these versions, whichever of the wiki's rules has sealed them.
+    /// Lifts the seals on these versions, whichever of the wiki's rules has sealed them.
     pub fn unseal(&self, wiki: WikiId, versions: &[FileVersion]) -> Result<()> {
         let sql = format!(
             "DELETE FROM sealed_versions WHERE blob || ' ' || file IN (SELECT value FROM {})
@@ -56,40 +58,47 @@ impl Db<'_> {
         if self.0.run(&sql, params![wiki, as_list(versions)])? == 0 {
             return Ok(());
         }
+        // A new edition has excerpts made again.
         let sql = "UPDATE freed_names SET edition = edition + 1
                    WHERE protection_id IN (SELECT id FROM protections WHERE wiki_id = ?)";
-        self.0.run(sql, [wiki]).map(drop)
+        self.0.run(sql, [wiki])?;
+        Ok(())
     }
 
     pub fn remove_freed_name(&self, id: i64) -> Result<()> {
-        self.0.run("DELETE FROM freed_names WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM freed_names WHERE id = ?", [id])?;
+        Ok(())
     }
 
     pub fn move_freed_name(&self, id: i64, rule: i64) -> Result<()> {
-        self.0.run("UPDATE freed_names SET protection_id = ? WHERE id = ?", [rule, id]).map(drop)
+        self.0.run("UPDATE freed_names SET protection_id = ? WHERE id = ?", [rule, id])?;
+        Ok(())
     }
 
-    /// All the seals of these freed names.
+    /// Returns all the seals of these freed names.
     pub fn seals_of(&self, freed_names: &[i64]) -> Result<Seals> {
         let mut seals = Seals::default();
         for id in freed_names {
-            let sql = format!("{SEALS} WHERE freed_name_id = ?");
-            self.0.all::<_, ()>(&sql, [id], |row| add(&mut seals, row))?;
+            let sql = format!("{SELECT_SEALS} WHERE freed_name_id = ?");
+            self.0.for_each(&sql, [id], |row| add_seal(&mut seals, row))?;
         }
         Ok(seals)
     }
 
-    /// The wiki's seals on these files.
+    /// Returns the wiki's seals on these files.
     pub fn seals_on(&self, wiki: WikiId, files: &[String]) -> Result<Seals> {
         let listed = self.0.items_of("?");
-        let sql = format!("{SEALS} WHERE wiki_id = ? AND file IN (SELECT value FROM {listed})");
+        let sql =
+            format!("{SELECT_SEALS} WHERE wiki_id = ? AND file IN (SELECT value FROM {listed})");
         let mut seals = Seals::default();
-        self.0.all::<_, ()>(&sql, params![wiki, Json(files)], |row| add(&mut seals, row))?;
+        self.0.for_each(&sql, params![wiki, Json(files)], |row| add_seal(&mut seals, row))?;
         Ok(seals)
     }
 }
 
-fn add(seals: &mut Seals, row: &Row<'_>) -> rusqlite::Result<()> {
-    seals.insert(row.get(0)?, row.get(1)?, row.get::<_, BlobId>(2)?.0);
+fn add_seal(seals: &mut Seals, row: &Row<'_>) -> Result<()> {
+    let (rule, file) = row.pair()?;
+    let BlobId(blob) = row.get(2)?;
+    seals.insert(rule, file, blob);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Who has come into a wiki by a grant to many.
+//! Seats: the users who have come into a wiki by a grant to a group, a domain or `everyone`.
 
 use super::sql::params;
 use super::{Db, Result};
@@ -6,9 +6,8 @@ use crate::base::names::{UserId, WikiId};
 
 impl Db<'_> {
     pub fn seats(&self, wiki: WikiId) -> Result<Vec<UserId>> {
-        self.0.all("SELECT user_id FROM seats WHERE wiki_id = ? ORDER BY user_id", [wiki], |row| {
-            row.get(0)
-        })
+        let sql = "SELECT user_id FROM seats WHERE wiki_id = ? ORDER BY user_id";
+        self.0.all(sql, [wiki], |row| row.get(0))
     }
 
     pub fn wikis_with_seat_for(&self, user: UserId) -> Result<Vec<WikiId>> {
@@ -17,15 +16,16 @@ impl Db<'_> {
 
     pub fn has_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "SELECT 1 FROM seats WHERE wiki_id = ? AND user_id = ?";
-        Ok(self.0.one(sql, params![wiki, user], |_| Ok(()))?.is_some())
+        self.0.exists(sql, params![wiki, user])
     }
 
     pub fn insert_seat(&self, wiki: WikiId, user: UserId) -> Result<()> {
-        self.0
-            .run("INSERT INTO seats VALUES (?, ?) ON CONFLICT DO NOTHING", params![wiki, user])
-            .map(drop)
+        let sql = "INSERT INTO seats VALUES (?, ?) ON CONFLICT DO NOTHING";
+        self.0.run(sql, params![wiki, user])?;
+        Ok(())
     }
 
+    /// Returns whether the user had a seat.
     pub fn delete_seat(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM seats WHERE wiki_id = ? AND user_id = ?";
         Ok(self.0.run(sql, params![wiki, user])? > 0)

@@ -1,4 +1,5 @@
-//! The dashboard's forms that have been sent. A row lasts as long as its session.
+//! The dashboard's forms that have been sent, so that sending one again does nothing more. A row
+//! lasts as long as its session.
 
 use super::sql::params;
 use super::{Db, Result};
@@ -8,7 +9,7 @@ use crate::base::secret::Digest;
 use crate::base::vault::Sealed;
 
 pub struct SentForm {
-    /// `None` while the form is being worked on.
+    /// The form's outcome, encrypted. It is `None` while the form is being worked on.
     pub result: Option<Sealed>,
     pub sent_at: Time,
 }
@@ -22,7 +23,7 @@ impl Db<'_> {
         })
     }
 
-    /// Returns false if the form has been sent before.
+    /// Returns false if the form has been sent before, or the session has ended.
     pub fn insert_sent_form(&self, form: Digest, session: SessionId, now: Time) -> Result<bool> {
         let sql = "INSERT INTO sent_forms SELECT ?, id, NULL, ? FROM sessions WHERE id = ?
                    ON CONFLICT DO NOTHING";
@@ -31,10 +32,12 @@ impl Db<'_> {
 
     pub fn finish_sent_form(&self, form: Digest, result: &Sealed) -> Result<()> {
         let sql = "UPDATE sent_forms SET result = ? WHERE form_hash = ?";
-        self.0.run(sql, params![result.0, form]).map(drop)
+        self.0.run(sql, params![result.0, form])?;
+        Ok(())
     }
 
     pub fn delete_sent_form(&self, form: Digest) -> Result<()> {
-        self.0.run("DELETE FROM sent_forms WHERE form_hash = ?", [form]).map(drop)
+        self.0.run("DELETE FROM sent_forms WHERE form_hash = ?", [form])?;
+        Ok(())
     }
 }

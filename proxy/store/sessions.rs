@@ -8,10 +8,12 @@ use crate::base::clock::{Time, days};
 use crate::base::names::{SessionId, UserId, WikiId};
 use crate::base::secret::Digest;
 
+/// How long a session lasts without being used.
 pub const SESSION_IDLE_LIMIT: Duration = days(30);
 
-/// Tabs that sign in together each get a cookie, and the browser keeps any one of them.
-const COOKIES_PER_WIKI: u32 = 64;
+/// How many cookies a session keeps for one wiki. Tabs that sign in together each get a cookie, and
+/// the browser keeps any one of them.
+const MAX_COOKIES_PER_WIKI: u32 = 64;
 
 pub struct NewSession<'a> {
     pub user: UserId,
@@ -19,6 +21,7 @@ pub struct NewSession<'a> {
     pub user_agent: &'a str,
 }
 
+/// A session, as one of its cookies leads to it.
 #[derive(Clone, Debug)]
 pub struct Session {
     pub id: SessionId,
@@ -30,6 +33,7 @@ pub struct Session {
     pub wiki: Option<WikiId>,
 }
 
+/// A session, as it is listed for its user.
 pub struct Browser {
     pub id: SessionId,
     pub provider: String,
@@ -39,7 +43,7 @@ pub struct Browser {
 }
 
 impl Db<'_> {
-    /// A user's sessions that have not expired, the latest used first.
+    /// Returns a user's sessions that have not expired, the latest used first.
     pub fn browsers_of(&self, user: UserId, now: Time) -> Result<Vec<Browser>> {
         let sql = "SELECT id, provider, user_agent, created_at, last_used_at FROM sessions
                    WHERE user_id = ? AND last_used_at > ? ORDER BY last_used_at DESC, id DESC";
@@ -57,12 +61,12 @@ impl Db<'_> {
     pub fn insert_session(&self, session: &NewSession<'_>, now: Time) -> Result<SessionId> {
         let sql = "INSERT INTO sessions (user_id, provider, user_agent, created_at, last_used_at)
                    VALUES (?1, ?2, substr(?3, 1, 300), ?4, ?4)";
-        self.0
-            .insert(sql, params![session.user, session.provider, session.user_agent, now])
-            .map(SessionId)
+        let NewSession { user, provider, user_agent } = session;
+        self.0.insert(sql, params![user, provider, user_agent, now]).map(SessionId)
     }
 
-    /// Returns the session's user, or `None` if the session has ended.
+    /// Adds a cookie for a wiki's host, or with no `wiki` for the platform's. Returns the session's
+    /// user, or `None` if the session has ended.
     pub fn add_cookie(
         &self,
         session: SessionId,
@@ -78,7 +82,7 @@ impl Db<'_> {
             let sql = "DELETE FROM session_cookies WHERE id IN
                            (SELECT id FROM session_cookies WHERE session_id = ? AND wiki_id = ?
                             ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
-            self.0.run(sql, params![session, wiki, COOKIES_PER_WIKI])?;
+            self.0.run(sql, params![session, wiki, MAX_COOKIES_PER_WIKI])?;
         }
         Ok(user)
     }
@@ -99,15 +103,18 @@ impl Db<'_> {
         })
     }
 
-    /// `source` is the provider's own id for the sign-in, or the passkey's.
+    /// Notes what a session came from. `source` is the provider's own id for the sign-in, or the
+    /// passkey's.
     pub fn set_session_source(&self, id: SessionId, source: Option<&str>) -> Result<()> {
         let sql = "UPDATE sessions SET source = ? WHERE id = ?";
-        self.0.run(sql, params![source, id]).map(drop)
+        self.0.run(sql, params![source, id])?;
+        Ok(())
     }
 
+    /// Returns the sessions that came from `source` at `provider`, each with its user.
     pub fn sessions_from(&self, provider: &str, source: &str) -> Result<Vec<(SessionId, UserId)>> {
         let sql = "SELECT id, user_id FROM sessions WHERE source = ? AND provider = ?";
-        self.0.all(sql, [source, provider], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.0.all(sql, [source, provider], |row| row.pair())
     }
 
     pub fn delete_sessions_with_no_source(&self, user: UserId, provider: &str) -> Result<usize> {
@@ -116,25 +123,30 @@ impl Db<'_> {
     }
 
     pub fn has_session(&self, id: SessionId) -> Result<bool> {
-        Ok(self.0.one("SELECT 1 FROM sessions WHERE id = ?", [id], |_| Ok(()))?.is_some())
+        self.0.exists("SELECT 1 FROM sessions WHERE id = ?", [id])
     }
 
+    /// Notes a use of the session. Its time of last use never goes back.
     pub fn touch_session(&self, id: SessionId, now: Time) -> Result<()> {
         let sql = "UPDATE sessions SET last_used_at = ?2 WHERE id = ?1 AND last_used_at < ?2";
-        self.0.run(sql, params![id, now]).map(drop)
+        self.0.run(sql, params![id, now])?;
+        Ok(())
     }
 
     pub fn delete_session(&self, id: SessionId) -> Result<()> {
-        self.0.run("DELETE FROM sessions WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM sessions WHERE id = ?", [id])?;
+        Ok(())
     }
 
     pub fn delete_sessions_of(&self, user: UserId) -> Result<usize> {
         self.0.run("DELETE FROM sessions WHERE user_id = ?", [user])
     }
 
-    /// An expired session stays a week longer, so that its holder is told that it expired.
+    /// Removes old sessions. An expired one stays a week longer, so that its holder is told that it
+    /// expired.
     pub fn sweep_sessions(&self, now: Time) -> Result<()> {
         let oldest = now - SESSION_IDLE_LIMIT - days(7);
-        self.0.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest]).map(drop)
+        self.0.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest])?;
+        Ok(())
     }
 }

@@ -1,6 +1,7 @@
-//! Share links.
+//! Share links, which show a page to whoever has them.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use super::columns::Json;
@@ -15,25 +16,25 @@ use crate::base::secret::Digest;
 pub struct Share {
     pub id: String,
     pub secret: Digest,
-    /// Who made it. `None` is the command line.
+    /// The user who made the link, or `None` if it was made on the command line.
     pub user: Option<UserId>,
-    /// Its file, without `.md`.
+    /// The shared page's file, without `.md`.
     pub page: String,
     pub subpages: bool,
-    /// The rules that covered the page when it was made.
+    /// The ids of the rules that covered the page when the link was made.
     pub passes: Vec<i64>,
     pub created_at: Time,
     pub expires_at: Option<Time>,
     /// Whether a restore brought it back, and its user has yet to confirm it.
     pub is_held: bool,
-    /// The user who made it, as they are now.
+    /// The user who made the link, as they are now.
     pub maker: Option<Arc<User>>,
 }
 
 impl Share {
     pub const PREFIX: &str = "ogs_";
 
-    /// What whoever has the link sees.
+    /// Returns what whoever has the link sees.
     pub fn outlook(&self, policy: &Policy) -> Outlook {
         Outlook::of_link(policy, SharedPage::new(&self.page, self.subpages), &self.passes)
     }
@@ -59,7 +60,7 @@ impl Db<'_> {
         let mut makers = HashMap::new();
         for share in &mut shares {
             let Some(id) = share.user else { continue };
-            if let std::collections::hash_map::Entry::Vacant(place) = makers.entry(id) {
+            if let Entry::Vacant(place) = makers.entry(id) {
                 place.insert(self.user(id)?.map(Arc::new));
             }
             share.maker = makers[&id].clone();
@@ -72,17 +73,21 @@ impl Db<'_> {
         let values =
             params![id, secret, wiki, user, page, subpages, Json(passes), created_at, expires_at];
         let sql = "INSERT INTO shares
-                   (id, secret_hash, wiki_id, user_id, page, subpages, passes, created_at, expires_at)
+                   (id, secret_hash, wiki_id, user_id, page, subpages, passes, created_at,
+                    expires_at)
                    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
     pub fn move_share(&self, link: &MovedLink) -> Result<()> {
         let sql = "UPDATE shares SET page = ?, passes = ? WHERE id = ?";
-        self.0.run(sql, params![link.page, Json(&link.passes), link.id]).map(drop)
+        self.0.run(sql, params![link.page, Json(&link.passes), link.id])?;
+        Ok(())
     }
 
     pub fn delete_share(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM shares WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM shares WHERE id = ?", [id])?;
+        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Teams: the groups that are kept here, and not at a provider.
 
 use super::sql::params;
-use super::users::{ByUser, Span};
+use super::user_range::{ByUser, UserRange};
 use super::{Db, Result};
 use crate::access::{Subject, Team};
 use crate::base::clock::Time;
@@ -13,21 +13,22 @@ impl Db<'_> {
     }
 
     pub fn has_team(&self, team: &Team) -> Result<bool> {
-        Ok(self.0.one("SELECT 1 FROM teams WHERE name = ?", [team], |_| Ok(()))?.is_some())
+        self.0.exists("SELECT 1 FROM teams WHERE name = ?", [team])
     }
 
     pub fn insert_team(&self, team: &Team, now: Time) -> Result<()> {
-        self.0.run("INSERT INTO teams VALUES (?, ?)", params![team, now]).map(drop)
+        self.0.run("INSERT INTO teams VALUES (?, ?)", params![team, now])?;
+        Ok(())
     }
 
-    /// Its grants go too, in deleted wikis as well, so that a new team of that name has none.
+    /// Deletes a team with its grants and its places in rules, in deleted wikis too, so that a new
+    /// team of that name inherits nothing.
     pub fn delete_team(&self, team: &Team) -> Result<()> {
-        self.0.run("DELETE FROM grants WHERE subject = ?", [Subject::Team(team.clone())])?;
-        self.0.run(
-            "DELETE FROM protection_subjects WHERE subject = ?",
-            [Subject::Team(team.clone())],
-        )?;
-        self.0.run("DELETE FROM teams WHERE name = ?", [team]).map(drop)
+        let subject = Subject::Team(team.clone());
+        self.0.run("DELETE FROM grants WHERE subject = ?", [&subject])?;
+        self.0.run("DELETE FROM protection_subjects WHERE subject = ?", [&subject])?;
+        self.0.run("DELETE FROM teams WHERE name = ?", [team])?;
+        Ok(())
     }
 
     pub fn team_members(&self, team: &Team) -> Result<Vec<UserId>> {
@@ -35,16 +36,19 @@ impl Db<'_> {
         self.0.all(sql, [team], |row| row.get(0))
     }
 
-    pub(super) fn teams_of(&self, users: Span) -> Result<ByUser<Team>> {
-        let sql = "SELECT user_id, team FROM team_members WHERE user_id BETWEEN ? AND ? ORDER BY user_id, team";
+    pub(super) fn teams_of(&self, users: UserRange) -> Result<ByUser<Team>> {
+        let sql = "SELECT user_id, team FROM team_members WHERE user_id BETWEEN ? AND ?
+                   ORDER BY user_id, team";
         self.0.all(sql, users, |row| row.pair())
     }
 
+    /// Returns false if the user was a member already.
     pub fn insert_team_member(&self, team: &Team, user: UserId) -> Result<bool> {
         let sql = "INSERT INTO team_members VALUES (?, ?) ON CONFLICT DO NOTHING";
         Ok(self.0.run(sql, params![team, user])? > 0)
     }
 
+    /// Returns whether the user was a member.
     pub fn delete_team_member(&self, team: &Team, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM team_members WHERE team = ? AND user_id = ?";
         Ok(self.0.run(sql, params![team, user])? > 0)

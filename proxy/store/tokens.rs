@@ -1,4 +1,4 @@
-//! Wiki tokens.
+//! Wiki tokens, each of which acts for one user in one wiki.
 
 use super::sql::{Row, params};
 use super::{Db, Result};
@@ -13,13 +13,14 @@ pub struct Token {
     pub user: UserId,
     pub name: Option<DisplayName>,
     pub role: Role,
-    /// All that it is for.
+    /// The folder that the token is limited to, if it is.
     pub folder: Option<Area>,
     pub bcrypt_hash: String,
+    /// 32 bits of the secret's SHA-256, which are checked before the slow bcrypt hash.
     pub screen: u32,
-    /// Made by someone who was not an owner, for themselves.
+    /// Whether someone who was not an owner made the token for themselves.
     pub by_collaborator: bool,
-    /// Made by the operator, for someone who was not an owner.
+    /// Whether the operator made the token for someone who was not an owner.
     pub by_operator: bool,
     pub created_at: Time,
     pub expires_at: Option<Time>,
@@ -39,6 +40,7 @@ impl Db<'_> {
         self.0.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
     }
 
+    /// Returns a wiki's tokens, oldest first.
     pub fn tokens(&self, wiki: WikiId) -> Result<Vec<Token>> {
         self.0.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
     }
@@ -60,8 +62,8 @@ impl Db<'_> {
             ..
         } = token;
         let sql = "INSERT INTO tokens
-                   (id, wiki_id, user_id, name, role, bcrypt_hash, screen, by_collaborator, by_operator,
-                    created_at, expires_at, folder)
+                   (id, wiki_id, user_id, name, role, bcrypt_hash, screen, by_collaborator,
+                    by_operator, created_at, expires_at, folder)
                    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let values = params![
             id,
@@ -77,15 +79,18 @@ impl Db<'_> {
             expires_at,
             folder
         ];
-        self.0.run(sql, values).map(drop)
+        self.0.run(sql, values)?;
+        Ok(())
     }
 
     pub fn touch_token(&self, id: &str, now: Time) -> Result<()> {
-        self.0.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id]).map(drop)
+        self.0.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id])?;
+        Ok(())
     }
 
     pub fn delete_token(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM tokens WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM tokens WHERE id = ?", [id])?;
+        Ok(())
     }
 }
 

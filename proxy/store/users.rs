@@ -1,8 +1,11 @@
 //! Users, and the provider identities that hang off them.
 
-use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use http::HeaderValue;
 
 use super::sql::{Row, params};
+use super::user_range::{ByUser, UserRange};
 use super::{Db, Identity, Result};
 use crate::access::groups::{Membership, SCIM};
 use crate::access::{Caller, Group, Person, Status, Subject};
@@ -15,30 +18,33 @@ pub struct User {
     pub email: Option<Email>,
     /// The address on the copied invitation that they came in by. Nothing has proved it.
     pub claimed_email: Option<Email>,
-    /// As given by them, the operator or a provider. `name()` always has one.
+    /// The name that they, the operator or a provider gave. `name()` has one even if nobody did.
     pub given_name: Option<DisplayName>,
     pub plan: Option<String>,
     pub disabled: bool,
+    /// Whether it was SCIM that disabled them. It enables again only those whom it disabled.
     pub disabled_by_scim: bool,
-    /// Once this is set, their address alone does not open the account.
+    /// Whether the account has been signed in to. From then on, its address alone does not open it.
     pub has_signed_in: bool,
     /// Since when the config has not admitted them, if they still have credentials.
     pub unadmitted_since: Option<Time>,
     pub created_at: Time,
     pub identities: Vec<Identity>,
+    /// The facts about them that admission goes by.
     pub person: Person,
     /// What the config that is in force makes of `person`.
     pub status: Status,
-    /// The name and the address as Otterwiki is sent them, once they have been.
-    pub as_headers: std::sync::OnceLock<[http::HeaderValue; 2]>,
+    /// The name and the address as Otterwiki is sent them. They are made at the first request.
+    pub as_headers: OnceLock<[HeaderValue; 2]>,
 }
 
 impl User {
-    /// The user in person, with all their rights.
+    /// Returns the user as a caller in person, with all their rights.
     pub fn caller(&self) -> Caller<'_> {
         Caller::Person(self.status.someone())
     }
 
+    /// Returns the identity that their passkeys and mailed links belong to.
     pub fn own_identity(&self) -> Option<&Identity> {
         self.identities.iter().find(|identity| identity.provider == Identity::OURS)
     }
@@ -52,15 +58,15 @@ impl User {
     }
 
     pub fn name(&self) -> DisplayName {
-        let fallback = || {
-            let local_part =
-                self.email.as_ref().or(self.claimed_email.as_ref()).map(Email::local_part);
-            DisplayName::clean(local_part.or(self.handle().map(Handle::as_str))?)
-        };
-        self.given_name.clone().or_else(fallback).unwrap_or_else(DisplayName::unnamed)
+        if let Some(name) = &self.given_name {
+            return name.clone();
+        }
+        let address = self.email.as_ref().or(self.claimed_email.as_ref());
+        let fallback = address.map(Email::local_part).or(self.handle().map(Handle::as_str));
+        fallback.and_then(DisplayName::clean).unwrap_or_else(DisplayName::unnamed)
     }
 
-    /// The address on commits. Otterwiki keys drafts by it, so no two users share one.
+    /// Returns the address for commits. Otterwiki keys drafts by it, so no two users share one.
     pub fn address(&self) -> String {
         match &self.email {
             Some(email) => email.to_string(),
@@ -68,13 +74,13 @@ impl User {
         }
     }
 
-    /// The user behind an `address` that is not an email of theirs.
+    /// Returns the id in an address that `address` made up for a user who has no email.
     pub fn id_in(address: &str) -> Option<UserId> {
         let id = address.strip_prefix("user-")?.strip_suffix("@users.ottergate.invalid")?;
         id.parse().ok().map(UserId)
     }
 
-    /// What an operator or an owner types to name this user.
+    /// Returns what an operator or an owner types to name this user.
     pub fn typed_name(&self) -> String {
         match (&self.email, self.handle()) {
             (Some(email), _) => email.to_string(),
@@ -83,7 +89,7 @@ impl User {
         }
     }
 
-    /// How this user is shown to people.
+    /// Returns how this user is shown to people.
     pub fn label(&self) -> String {
         match &self.claimed_email {
             Some(claimed) if self.handle().is_none() => format!("{claimed} (unconfirmed)"),
@@ -91,19 +97,15 @@ impl User {
         }
     }
 
-    /// Fills in what their identities say of them.
-    fn take_identities(&mut self, identities: Vec<Identity>) {
+    /// Gives the user their identities, and fills in what those say of the person.
+    fn set_identities(&mut self, identities: Vec<Identity>) {
         self.identities = identities;
         let mut emails: Vec<Email> = self.emails().cloned().collect();
         emails.sort();
         emails.dedup();
         for email in emails {
-            let has_it = |identity: &&Identity| identity.emails().any(|own| *own == email);
-            let mut holders = self.identities.iter().filter(has_it).peekable();
-            // An address that no identity has was given by the operator, or confirmed by mail.
-            let proves_domain = holders.peek().is_none() || holders.any(|one| one.proves_domain);
             let domain = Subject::Domain(email.domain());
-            if proves_domain && !self.person.proven_names.contains(&domain) {
+            if self.proves_domain_of(&email) && !self.person.proven_names.contains(&domain) {
                 self.person.proven_names.push(domain);
             }
             self.person.proven_names.push(Subject::Email(email));
@@ -113,8 +115,17 @@ impl User {
             self.person.sign_ins.push((identity.provider.clone(), identity.proved_at));
             self.person.groups.extend(memberships(&identity.provider, &identity.groups));
         }
-        let has_a_provider = self.identities.iter().any(|one| one.provider != Identity::OURS);
+        let has_a_provider =
+            self.identities.iter().any(|identity| identity.provider != Identity::OURS);
         self.person.is_unproven = self.claimed_email.is_some() && !has_a_provider;
+    }
+
+    /// Whether `email`, which is one of their addresses, shows that they belong to its domain.
+    fn proves_domain_of(&self, email: &Email) -> bool {
+        let has_the_address = |identity: &&Identity| identity.emails().any(|other| other == email);
+        let mut holders = self.identities.iter().filter(has_the_address).peekable();
+        // An address that no identity has was given by the operator, or confirmed by mail.
+        holders.peek().is_none() || holders.any(|identity| identity.proves_domain)
     }
 }
 
@@ -126,43 +137,27 @@ fn memberships(authority: &str, groups: &[Group]) -> impl Iterator<Item = Member
     })
 }
 
-/// The first and the last id of some users.
-pub(super) type Span = [UserId; 2];
-
-pub(super) struct ByUser<T>(HashMap<UserId, Vec<T>>);
-
-impl<T> ByUser<T> {
-    fn take(&mut self, user: UserId) -> Vec<T> {
-        self.0.remove(&user).unwrap_or_default()
-    }
-}
-
-impl<T> FromIterator<(UserId, T)> for ByUser<T> {
-    fn from_iter<I: IntoIterator<Item = (UserId, T)>>(rows: I) -> Self {
-        let mut all: HashMap<_, Vec<T>> = HashMap::new();
-        rows.into_iter().for_each(|(user, row)| all.entry(user).or_default().push(row));
-        Self(all)
-    }
-}
-
 impl Db<'_> {
     pub fn user(&self, id: UserId) -> Result<Option<User>> {
-        Ok(self.users_in([id, id])?.pop())
+        Ok(self.users_in(UserRange { first: id, last: id })?.pop())
     }
 
     pub fn users(&self) -> Result<Vec<User>> {
-        self.users_in([UserId(0), UserId(i64::MAX)])
+        self.users_in(UserRange { first: UserId(0), last: UserId(i64::MAX) })
     }
 
-    /// The next thousand.
+    /// Returns the next thousand users by id.
     pub fn users_after(&self, id: UserId) -> Result<Vec<User>> {
-        let sql = "SELECT max(id) FROM (SELECT id FROM users WHERE id > ? ORDER BY id LIMIT 1000) AS next";
+        let sql = "SELECT max(id)
+                   FROM (SELECT id FROM users WHERE id > ? ORDER BY id LIMIT 1000) AS next";
         let last = self.0.one(sql, [id], |row| row.get(0))?.flatten();
-        last.map_or(Ok(Vec::new()), |last| self.users_in([UserId(id.0 + 1), last]))
+        let Some(last) = last else { return Ok(Vec::new()) };
+        self.users_in(UserRange { first: UserId(id.0 + 1), last })
     }
 
-    /// It takes as many queries for a thousand as for one.
-    fn users_in(&self, span: Span) -> Result<Vec<User>> {
+    /// Reads and judges users. It takes as many queries for a thousand as for one.
+    fn users_in(&self, range: UserRange) -> Result<Vec<User>> {
+        // Flag 8 makes an owner, whose grant still counts while a deleted wiki can be restored.
         let sql = "SELECT *,
                 EXISTS (SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
                     WHERE subject = 'user:' || users.id AND approved
@@ -171,15 +166,14 @@ impl Db<'_> {
                     JOIN grants ON subject = 'team:' || team JOIN wikis ON wikis.id = wiki_id
                     WHERE user_id = users.id AND approved AND deleted_at IS NULL) AS has_a_grant
             FROM users WHERE id BETWEEN ? AND ? ORDER BY id";
-        let mut users: Vec<User> = self.0.all(sql, span, |row| self.read_user(row))?;
-        let mut identities = self.identities_of(span)?;
-        let mut scim_groups = self.scim_groups_of(span)?;
-        let mut teams = self.teams_of(span)?;
-        let has_a_did = identities.0.values().flatten().any(|one| one.did().is_some());
-        let mut handles =
-            if has_a_did { self.handles_pinned_to(span)? } else { ByUser(HashMap::new()) };
+        let mut users: Vec<User> = self.0.all(sql, range, |row| self.read_user(row))?;
+        let mut identities = self.identities_of(range)?;
+        let mut scim_groups = self.scim_groups_of(range)?;
+        let mut teams = self.teams_of(range)?;
+        let has_a_did = identities.rows().any(|identity| identity.did().is_some());
+        let mut handles = if has_a_did { self.handles_pinned_to(range)? } else { ByUser::empty() };
         for user in &mut users {
-            user.take_identities(identities.take(user.id));
+            user.set_identities(identities.take(user.id));
             let person = &mut user.person;
             person.proven_names.extend(handles.take(user.id).into_iter().map(Subject::Handle));
             person.groups.extend(memberships(SCIM, &scim_groups.take(user.id).concat()));
@@ -187,7 +181,7 @@ impl Db<'_> {
         }
         self.mark_pinned_groups(&mut users)?;
         for user in &mut users {
-            user.status = self.1.judge(&user.person);
+            user.status = self.admission().judge(&user.person);
         }
         Ok(users)
     }
@@ -205,46 +199,61 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// The status that someone with no account would have once they had proved the name `subject`.
+    /// Returns the status that someone with no account would have once they had proved the name
+    /// `subject`.
     pub fn status_of_newcomer(&self, subject: &Subject) -> Result<Status> {
         let has_a_grant = self.has_a_grant(subject)?;
-        Ok(self.1.judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
+        Ok(self.admission().judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
     }
 
-    /// The users who came in by a copied invitation to this address, and have not proved it.
+    /// Returns the users who came in by a copied invitation to this address, and have not proved
+    /// it.
     pub fn claimants_of(&self, email: &Email) -> Result<Vec<User>> {
         let sql = "SELECT id FROM users WHERE claimed_email = ? ORDER BY id";
         let ids: Vec<UserId> = self.0.all(sql, [email], |row| row.get(0))?;
-        ids.into_iter().filter_map(|id| self.user(id).transpose()).collect()
+        self.users_with_ids(ids)
     }
 
-    /// The user whom `subject` names, if it names one person who has an account.
+    fn users_with_ids(&self, ids: Vec<UserId>) -> Result<Vec<User>> {
+        let mut users = Vec::new();
+        for id in ids {
+            if let Some(user) = self.user(id)? {
+                users.push(user);
+            }
+        }
+        Ok(users)
+    }
+
+    /// Returns the user whom `subject` names, if it names one person who has an account.
     pub fn user_named(&self, subject: &Subject) -> Result<Option<User>> {
-        let id = |row: &Row<'_>| row.get(0);
+        let read_id = |row: &Row<'_>| row.get(0);
         let found = match subject {
             Subject::User(id) => Some(*id),
             Subject::Email(email) => {
                 let sql = &format!(
                     "SELECT id FROM users WHERE email = ?1
-                           UNION ALL SELECT user_id FROM identities WHERE email = ?1
-                           UNION ALL SELECT user_id FROM identities, {}
-                           WHERE other_emails != '[]' AND value = ?1",
+                     UNION ALL SELECT user_id FROM identities WHERE email = ?1
+                     UNION ALL SELECT user_id FROM identities, {}
+                         WHERE other_emails != '[]' AND value = ?1",
                     self.0.items_of("other_emails")
                 );
-                self.0.one(sql, [email], id)?
+                self.0.one(sql, [email], read_id)?
             }
             Subject::Handle(handle) => {
-                self.0.one("SELECT user_id FROM identities WHERE handle = ?", [handle], id)?
+                self.0.one("SELECT user_id FROM identities WHERE handle = ?", [handle], read_id)?
             }
             Subject::Did(did) => return self.user_with_identity(Identity::ATPROTO, did.as_str()),
             _ => None,
         };
-        found.map_or(Ok(None), |id| self.user(id))
+        let Some(id) = found else { return Ok(None) };
+        self.user(id)
     }
 
     pub fn user_with_identity(&self, provider: &str, subject: &str) -> Result<Option<User>> {
         let sql = "SELECT user_id FROM identities WHERE provider = ? AND subject = ?";
-        self.0.one(sql, [provider, subject], |row| row.get(0))?.map_or(Ok(None), |id| self.user(id))
+        let found = self.0.one(sql, [provider, subject], |row| row.get(0))?;
+        let Some(id) = found else { return Ok(None) };
+        self.user(id)
     }
 
     pub fn insert_user(&self, email: Option<&Email>, now: Time) -> Result<UserId> {
@@ -252,6 +261,7 @@ impl Db<'_> {
         self.0.insert(sql, params![email, now]).map(UserId)
     }
 
+    /// Adds a user who came in by a copied invitation, and has not proved its address.
     pub fn insert_claimant(&self, claimed_email: &Email, now: Time) -> Result<UserId> {
         let sql = "INSERT INTO users (claimed_email, created_at) VALUES (?, ?)";
         self.0.insert(sql, params![claimed_email, now]).map(UserId)
@@ -281,69 +291,85 @@ impl Db<'_> {
 
     pub fn set_user_name(&self, id: UserId, name: &DisplayName) -> Result<()> {
         let sql = "UPDATE users SET name = ?2 WHERE id = ?1 AND name IS DISTINCT FROM ?2";
-        self.0.run(sql, params![id, name]).map(drop)
+        self.0.run(sql, params![id, name])?;
+        Ok(())
     }
 
     pub fn set_user_plan(&self, id: UserId, plan: Option<&str>) -> Result<()> {
-        self.0.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan]).map(drop)
+        self.0.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan])?;
+        Ok(())
     }
 
-    /// Their identities, sessions, tokens, consents and grants go with them.
+    /// Deletes a user, with their identities, sessions, tokens, consents and grants.
     pub fn delete_user(&self, id: UserId) -> Result<()> {
         self.0.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
-        self.0.run("DELETE FROM users WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM users WHERE id = ?", [id])?;
+        Ok(())
     }
 
-    /// Those whose name, address or handle has `text` in it.
+    /// Returns the users whose name, address or handle has `text` in it, ignoring the case of ASCII
+    /// letters.
     pub fn search_users(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<User>> {
         let names = "lower(concat_ws(' ', email, claimed_email, name,
             (SELECT string_agg(handle, ',') FROM identities WHERE user_id = id)))";
-        let (test, text) = (self.0.contains(names, "?"), text.to_ascii_lowercase());
-        let sql = &format!("SELECT id FROM users WHERE {test} ORDER BY id LIMIT ? OFFSET ?");
+        let has_the_text = self.0.contains(names, "?");
+        let text = text.to_ascii_lowercase();
+        let sql =
+            &format!("SELECT id FROM users WHERE {has_the_text} ORDER BY id LIMIT ? OFFSET ?");
         let ids: Vec<UserId> = self.0.all(sql, params![text, limit, offset], |row| row.get(0))?;
-        ids.into_iter().filter_map(|id| self.user(id).transpose()).collect()
+        self.users_with_ids(ids)
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
         let sql = "UPDATE users SET disabled = ?2, disabled_by_scim = FALSE WHERE id = ?1";
-        self.0.run(sql, params![id, disabled]).map(drop)
+        self.0.run(sql, params![id, disabled])?;
+        Ok(())
     }
 
     pub fn set_disabled_by_scim(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id]).map(drop)
+        self.0.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id])?;
+        Ok(())
     }
 
+    /// Notes whether the operator has made the user a member, whatever the config says.
     pub fn set_made_a_member(&self, id: UserId, is_member: bool) -> Result<()> {
         let sql = "UPDATE users SET invited_by_operator = ?2 WHERE id = ?1";
-        self.0.run(sql, params![id, is_member]).map(drop)
+        self.0.run(sql, params![id, is_member])?;
+        Ok(())
     }
 
-    /// A proven address takes the place of one that was only claimed.
+    /// Sets or clears a user's proven address. A proven address takes the place of a claimed one.
     pub fn set_user_email(&self, id: UserId, email: Option<&Email>) -> Result<()> {
-        let claim = if email.is_some() { ", claimed_email = NULL" } else { "" };
+        let clear_claim = if email.is_some() { ", claimed_email = NULL" } else { "" };
         let sql = format!(
-            "UPDATE users SET email = ?2{claim} WHERE id = ?1 AND email IS DISTINCT FROM ?2"
+            "UPDATE users SET email = ?2{clear_claim} WHERE id = ?1 AND email IS DISTINCT FROM ?2"
         );
-        self.0.run(&sql, params![id, email]).map(drop)
+        self.0.run(&sql, params![id, email])?;
+        Ok(())
     }
 
     pub fn set_has_signed_in(&self, id: UserId, has_signed_in: bool) -> Result<()> {
         let sql = "UPDATE users SET has_signed_in = ?2 WHERE id = ?1 AND has_signed_in != ?2";
-        self.0.run(sql, params![id, has_signed_in]).map(drop)
+        self.0.run(sql, params![id, has_signed_in])?;
+        Ok(())
     }
 
+    /// Notes that the config admits the user.
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
         let sql = "UPDATE users SET admitted = TRUE, unadmitted_since = NULL
                    WHERE id = ? AND (NOT admitted OR unadmitted_since IS NOT NULL)";
-        self.0.run(sql, [id]).map(drop)
+        self.0.run(sql, [id])?;
+        Ok(())
     }
 
     pub fn set_unadmitted_since(&self, id: UserId, since: Option<Time>) -> Result<()> {
         let sql = "UPDATE users SET unadmitted_since = ?2 WHERE id = ?1";
-        self.0.run(sql, params![id, since]).map(drop)
+        self.0.run(sql, params![id, since])?;
+        Ok(())
     }
 
-    /// Its status is not yet the whole truth, since the other tables have a say too.
+    /// Reads a user's own row. The status is provisional, until `users_in` has added what the other
+    /// tables say.
     fn read_user(&self, row: &Row<'_>) -> rusqlite::Result<User> {
         let id = row.get("id")?;
         let person = Person {
@@ -366,52 +392,9 @@ impl Db<'_> {
             unadmitted_since: row.get("unadmitted_since")?,
             created_at: row.get("created_at")?,
             identities: Vec::new(),
-            status: self.1.judge(&person),
+            status: self.admission().judge(&person),
             person,
-            as_headers: std::sync::OnceLock::new(),
+            as_headers: OnceLock::new(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::access::{Grant, Levels, Role, Team};
-    use crate::store::{Store, WikiSettings};
-
-    #[test]
-    fn users_who_are_read_together_each_get_their_own_names() {
-        let (_folder, store) = Store::temporary();
-        let check = |db: &Db<'_>| -> anyhow::Result<()> {
-            let (name, levels, now) = ("A".parse()?, Levels::default(), Time(0));
-            let settings = WikiSettings { name, upstream: None, levels };
-            let wiki = db.insert_wiki(&"notes".parse()?, &settings, now)?;
-            let mut expected = Vec::new();
-            for letter in ['a', 'b', 'c'] {
-                let id = db.insert_user(None, now)?;
-                let did = format!("did:plc:{}", letter.to_string().repeat(24));
-                let team: Team = format!("team-{letter}").parse()?;
-                let handle: Handle = format!("{letter}.example.com").parse()?;
-                db.insert_team(&team, now)?;
-                db.pin_handle(&handle, &did)?;
-                let mut names = vec![Subject::User(id), Subject::Everyone];
-                // The second has the same subject at another provider, and nothing else.
-                let provider = if letter == 'b' { "other" } else { Identity::ATPROTO };
-                db.put_identity(id, &Identity::new(provider.into(), &did), now)?;
-                if letter != 'b' {
-                    let grant = Grant { flags: Role::Viewer.flags(), approved: true };
-                    db.put_grant(wiki, &Subject::User(id), grant, now)?;
-                    db.insert_team_member(&team, id)?;
-                    names.insert(1, Subject::Team(team));
-                    names.extend([Subject::Did(did.parse()?), Subject::Handle(handle)]);
-                }
-                expected.push((names, letter != 'b'));
-            }
-            let standing = |user: User| (user.status.names().to_vec(), user.person.has_a_grant);
-            assert_eq!(db.users()?.into_iter().map(standing).collect::<Vec<_>>(), expected);
-            assert_eq!(db.user(UserId(2))?.map(standing).as_ref(), expected.get(1));
-            Ok(())
-        };
-        store.write_blocking(check).unwrap();
     }
 }

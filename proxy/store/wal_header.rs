@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering, fence};
 
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 
@@ -15,12 +15,12 @@ pub type Contents = [u32; WORDS];
 pub struct WalHeader(&'static [AtomicU32; WORDS]);
 
 impl WalHeader {
-    /// This process must keep a connection to the database open from now on.
+    /// Maps the header of `database`. This process must keep a connection to it open from then on.
     pub fn map(database: &Path) -> io::Result<Self> {
         let mut path = database.canonicalize()?.into_os_string();
         path.push("-shm");
-        // Never closed: closing any descriptor of a file drops the whole process's POSIX locks on
-        // it, SQLite's among them.
+        // The file is never closed: closing any descriptor of a file drops the whole process's
+        // POSIX locks on it, SQLite's among them.
         let file = Box::leak(Box::new(File::open(path)?));
         let length = size_of::<Contents>();
         if file.metadata()?.len() < length as u64 {
@@ -37,10 +37,11 @@ impl WalHeader {
         }
     }
 
-    /// One that is half written equals none before it, which only costs a query.
+    /// Returns a copy of the header. If the header is half written, the copy equals no earlier one,
+    /// which only costs a query.
     pub fn read(&self) -> Contents {
         let contents = self.0.each_ref().map(|word| word.load(Ordering::Relaxed));
-        std::sync::atomic::fence(Ordering::Acquire);
+        fence(Ordering::Acquire);
         contents
     }
 }

@@ -1,4 +1,4 @@
-//! Who is mailed about changes to what.
+//! Watches: who is mailed about changes to which pages.
 
 use super::sql::{Row, params};
 use super::{Db, Result};
@@ -8,64 +8,68 @@ use crate::base::names::{UserId, WikiId};
 
 #[derive(Clone)]
 pub struct Watch {
+    /// A random id. Whoever has it can end the watch.
     pub id: String,
     pub wiki: WikiId,
     pub user: UserId,
-    /// `None` is the whole wiki.
+    /// What is watched. `None` is the whole wiki.
     pub path: Option<Area>,
+    /// The last commit that has been gone through for this watch.
     pub told_of: Option<String>,
+    /// When the next mail is due. It is set while changes are being gathered.
     pub due_at: Option<Time>,
 }
 
 impl Db<'_> {
     pub fn watches_in(&self, wiki: WikiId) -> Result<Vec<Watch>> {
-        self.0.all("SELECT * FROM watches WHERE wiki_id = ? ORDER BY user_id, rowid", [wiki], read)
+        let sql = "SELECT * FROM watches WHERE wiki_id = ? ORDER BY user_id, rowid";
+        self.0.all(sql, [wiki], read_watch)
     }
 
     pub fn watches_of(&self, user: UserId) -> Result<Vec<Watch>> {
-        self.0.all(
-            "SELECT * FROM watches WHERE user_id = ? ORDER BY wiki_id, path NULLS FIRST",
-            [user],
-            read,
-        )
+        let sql = "SELECT * FROM watches WHERE user_id = ? ORDER BY wiki_id, path NULLS FIRST";
+        self.0.all(sql, [user], read_watch)
     }
 
-    pub fn insert_watch(
-        &self,
-        Watch { id, wiki, user, path, told_of, due_at }: &Watch,
-    ) -> Result<()> {
-        self.0
-            .run(
-                "INSERT INTO watches VALUES (?, ?, ?, ?, ?, ?)",
-                params![id, wiki, user, path, told_of, due_at],
-            )
-            .map(drop)
+    pub fn insert_watch(&self, watch: &Watch) -> Result<()> {
+        let Watch { id, wiki, user, path, told_of, due_at } = watch;
+        let sql = "INSERT INTO watches VALUES (?, ?, ?, ?, ?, ?)";
+        self.0.run(sql, params![id, wiki, user, path, told_of, due_at])?;
+        Ok(())
     }
 
-    /// Says whether it is still there.
-    pub fn update_watch(&self, Watch { id, path, told_of, due_at, .. }: &Watch) -> Result<bool> {
+    /// Returns whether the watch still exists.
+    pub fn update_watch(&self, watch: &Watch) -> Result<bool> {
+        let Watch { id, path, told_of, due_at, .. } = watch;
         let sql = "UPDATE watches SET (path, told_of, due_at) = (?, ?, ?) WHERE id = ?";
         Ok(self.0.run(sql, params![path, told_of, due_at, id])? > 0)
     }
 
-    /// Unless it has been told since it was read.
-    pub fn set_watch_due(&self, Watch { id, told_of, due_at, .. }: &Watch) -> Result<()> {
-        let sql = "UPDATE watches SET due_at = ? WHERE id = ? AND due_at IS NULL AND told_of IS NOT DISTINCT FROM ?";
-        self.0.run(sql, params![due_at, id, told_of]).map(drop)
+    /// Stores `watch.due_at`, unless the watch is due already or its `told_of` has changed since it
+    /// was read.
+    pub fn set_watch_due(&self, watch: &Watch) -> Result<()> {
+        let Watch { id, told_of, due_at, .. } = watch;
+        let sql = "UPDATE watches SET due_at = ?
+                   WHERE id = ? AND due_at IS NULL AND told_of IS NOT DISTINCT FROM ?";
+        self.0.run(sql, params![due_at, id, told_of])?;
+        Ok(())
     }
 
     pub fn delete_watch(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM watches WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM watches WHERE id = ?", [id])?;
+        Ok(())
     }
 
-    /// With the others of its person in its wiki, since one mail tells of them all.
+    /// Deletes a watch and its user's others in the same wiki, since one mail tells of them all.
     pub fn delete_watches_beside(&self, id: &str) -> Result<()> {
-        let sql = "DELETE FROM watches WHERE (wiki_id, user_id) IN (SELECT wiki_id, user_id FROM watches WHERE id = ?)";
-        self.0.run(sql, [id]).map(drop)
+        let sql = "DELETE FROM watches WHERE (wiki_id, user_id) IN
+                       (SELECT wiki_id, user_id FROM watches WHERE id = ?)";
+        self.0.run(sql, [id])?;
+        Ok(())
     }
 }
 
-fn read(row: &Row<'_>) -> rusqlite::Result<Watch> {
+fn read_watch(row: &Row<'_>) -> rusqlite::Result<Watch> {
     Ok(Watch {
         id: row.get("id")?,
         wiki: row.get("wiki_id")?,

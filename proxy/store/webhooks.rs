@@ -1,25 +1,30 @@
 //! Webhooks, and the queue of what each is to be sent.
 
-use super::sql::params;
 use serde_json::{Value, json};
 
+use super::sql::{Row, params};
 use super::{Db, Result};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 use crate::base::secret::{hex, random};
 use crate::base::vault::Sealed;
 
-/// For each webhook. Past these, the oldest go.
-const MOST_WAITING: u32 = 1000;
-const MOST_FINISHED: u32 = 20;
+/// How many deliveries may wait for one webhook. Past that, the oldest go.
+const MAX_WAITING: u32 = 1000;
+/// How many finished deliveries a webhook keeps. Past that, the oldest go.
+const MAX_FINISHED: u32 = 20;
 
 #[derive(Clone)]
 pub struct Webhook {
     pub id: i64,
     pub user: UserId,
+    /// The origin of the address, which is all of it that is shown.
     pub origin: String,
+    /// The whole address and the secret, encrypted.
     pub target: Sealed,
+    /// The last commit for which deliveries have been queued.
     pub told_of: Option<String>,
+    /// Whether the receiver has answered 410. Nothing is queued for it then.
     pub is_gone: bool,
     /// Whether a restore brought it back, and its user has yet to confirm it.
     pub is_held: bool,
@@ -29,9 +34,10 @@ pub struct Delivery {
     pub id: i64,
     pub message_id: String,
     pub kind: String,
-    /// `None` once it is delivered or given up.
+    /// What is to be sent. It is `None` once the delivery has succeeded or been given up.
     pub body: Option<String>,
     pub tries: u32,
+    /// What came of the last try.
     pub result: Option<String>,
     pub succeeded: bool,
     pub next_try_at: Time,
@@ -53,6 +59,7 @@ impl Db<'_> {
         })
     }
 
+    /// Returns the new webhook's id. `hook.id` is ignored.
     pub fn insert_webhook(&self, wiki: WikiId, hook: &Webhook, now: Time) -> Result<i64> {
         let values = params![wiki, hook.user, hook.origin, hook.target.0, hook.told_of, now];
         let sql = "INSERT INTO webhooks (wiki_id, user_id, origin, target, told_of, created_at)
@@ -61,75 +68,79 @@ impl Db<'_> {
     }
 
     pub fn update_webhook(&self, hook: &Webhook) -> Result<()> {
-        self.0
-            .run(
-                "UPDATE webhooks SET told_of = ?, is_gone = ? WHERE id = ?",
-                params![hook.told_of, hook.is_gone, hook.id],
-            )
-            .map(drop)
+        let sql = "UPDATE webhooks SET told_of = ?, is_gone = ? WHERE id = ?";
+        self.0.run(sql, params![hook.told_of, hook.is_gone, hook.id])?;
+        Ok(())
     }
 
     pub fn delete_webhook(&self, id: i64) -> Result<()> {
-        self.0.run("DELETE FROM webhooks WHERE id = ?", [id]).map(drop)
+        self.0.run("DELETE FROM webhooks WHERE id = ?", [id])?;
+        Ok(())
     }
 
-    /// Those with a webhook or a watch.
+    /// Returns the wikis that have a webhook or a watch.
     pub fn followed_wikis(&self) -> Result<Vec<WikiId>> {
-        self.0.all("SELECT wiki_id FROM webhooks UNION SELECT wiki_id FROM watches", [], |row| {
-            row.get(0)
-        })
+        let sql = "SELECT wiki_id FROM webhooks UNION SELECT wiki_id FROM watches";
+        self.0.all(sql, [], |row| row.get(0))
     }
 
+    /// Queues a delivery, unless the webhook is gone or has been deleted.
     pub fn queue_event(&self, hook: i64, kind: &str, data: &Value, now: Time) -> Result<()> {
-        let (id, body) = (
-            format!("msg_{}", hex(&random::<12>())),
-            json!({ "type": kind, "timestamp": now, "data": data }),
-        );
-        let sql =
-            "INSERT INTO deliveries (webhook_id, message_id, kind, body, next_try_at, created_at)
+        let message_id = format!("msg_{}", hex(&random::<12>()));
+        let body = json!({ "type": kind, "timestamp": now, "data": data });
+        let sql = "INSERT INTO deliveries
+                       (webhook_id, message_id, kind, body, next_try_at, created_at)
                    SELECT id, ?2, ?3, ?4, ?5, ?5 FROM webhooks WHERE id = ?1 AND NOT is_gone";
-        self.0.run(sql, params![hook, id, kind, body.to_string(), now])?;
-        let sql = "DELETE FROM deliveries WHERE id IN (SELECT id FROM deliveries
-                   WHERE webhook_id = ? AND (body IS NULL) = ? ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![hook, false, MOST_WAITING])?;
-        self.0.run(sql, params![hook, true, MOST_FINISHED]).map(drop)
+        self.0.run(sql, params![hook, message_id, kind, body.to_string(), now])?;
+        // The second parameter chooses between the waiting deliveries and the finished ones.
+        let drop_oldest = "DELETE FROM deliveries WHERE id IN
+                               (SELECT id FROM deliveries
+                                WHERE webhook_id = ? AND (body IS NULL) = ?
+                                ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
+        self.0.run(drop_oldest, params![hook, false, MAX_WAITING])?;
+        self.0.run(drop_oldest, params![hook, true, MAX_FINISHED])?;
+        Ok(())
     }
 
-    /// The latest; or with `is_next`, the one that has waited longest.
-    pub fn deliveries(&self, hook: i64, is_next: bool) -> Result<Vec<Delivery>> {
-        let which = if is_next {
+    /// Returns a webhook's latest deliveries, newest first. With `only_next`, it returns just the
+    /// one that has waited longest.
+    pub fn deliveries(&self, hook: i64, only_next: bool) -> Result<Vec<Delivery>> {
+        let which = if only_next {
             "AND body IS NOT NULL ORDER BY id LIMIT 1"
         } else {
             "ORDER BY id DESC LIMIT 20"
         };
-        self.0.all(
-            &format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}"),
-            [hook],
-            |row| {
-                Ok(Delivery {
-                    id: row.get("id")?,
-                    message_id: row.get("message_id")?,
-                    kind: row.get("kind")?,
-                    body: row.get("body")?,
-                    tries: row.get("tries")?,
-                    result: row.get("result")?,
-                    succeeded: row.get("succeeded")?,
-                    next_try_at: row.get("next_try_at")?,
-                    created_at: row.get("created_at")?,
-                })
-            },
-        )
+        let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
+        self.0.all(&sql, [hook], read_delivery)
     }
 
     pub fn update_delivery(&self, delivery: &Delivery) -> Result<()> {
         let Delivery { id, body, tries, result, succeeded, next_try_at, .. } = delivery;
-        let sql = "UPDATE deliveries SET (body, tries, result, succeeded, next_try_at) = (?, ?, ?, ?, ?) WHERE id = ?";
-        self.0.run(sql, params![body, tries, result, succeeded, next_try_at, id]).map(drop)
+        let sql = "UPDATE deliveries SET (body, tries, result, succeeded, next_try_at)
+                       = (?, ?, ?, ?, ?)
+                   WHERE id = ?";
+        self.0.run(sql, params![body, tries, result, succeeded, next_try_at, id])?;
+        Ok(())
     }
 
+    /// Makes all of a webhook's deliveries due at `now`.
     pub fn hasten_deliveries(&self, hook: i64, now: Time) -> Result<()> {
-        self.0
-            .run("UPDATE deliveries SET next_try_at = ? WHERE webhook_id = ?", params![now, hook])
-            .map(drop)
+        let sql = "UPDATE deliveries SET next_try_at = ? WHERE webhook_id = ?";
+        self.0.run(sql, params![now, hook])?;
+        Ok(())
     }
+}
+
+fn read_delivery(row: &Row<'_>) -> rusqlite::Result<Delivery> {
+    Ok(Delivery {
+        id: row.get("id")?,
+        message_id: row.get("message_id")?,
+        kind: row.get("kind")?,
+        body: row.get("body")?,
+        tries: row.get("tries")?,
+        result: row.get("result")?,
+        succeeded: row.get("succeeded")?,
+        next_try_at: row.get("next_try_at")?,
+        created_at: row.get("created_at")?,
+    })
 }

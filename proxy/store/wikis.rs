@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::columns::Json;
-use super::sql::{Row, params};
+use super::grants::owners_in;
+use super::sql::{Params, Row, params};
 use super::{AfterCommit, Db, Result, Share};
 use crate::access::{Area, Levels, Policy, Subject, Visibility};
 use crate::base::clock::Time;
@@ -14,26 +15,27 @@ pub struct Wiki {
     pub id: WikiId,
     pub slug: Slug,
     pub name: DisplayName,
-    /// `None` for a wiki that the gateway runs itself.
+    /// The Otterwiki that serves this wiki, or `None` if the gateway runs it itself.
     pub upstream: Option<Upstream>,
     pub policy: Policy,
     pub shares: Vec<Share>,
-    /// Set while a commit is being made, and after a crash in the middle of one.
+    /// The work that is to follow a commit. It is set while the commit is being made, and after a
+    /// crash in the middle of one.
     pub after_commit: Option<AfterCommit>,
     /// The first owner, whose plan the wiki is on.
     pub holder: Option<UserId>,
-    /// The name of that plan, if they have been given one.
+    /// The name of the holder's plan, if they have been given one.
     pub plan: Option<String>,
     pub disabled: bool,
     pub semantic_search: bool,
-    /// The page that its owners chose.
+    /// The page of instructions for agents, if the owners have chosen one.
     pub agent_instructions: Option<Area>,
     /// Whether those who are not owners may make tokens.
     pub collaborator_tokens: bool,
-    /// Raised to have every page embedded again.
+    /// A counter that is raised to have every page embedded again.
     pub embedding_round: u32,
     pub created_at: Time,
-    /// When it got its slug, if that was later.
+    /// When the wiki got its slug, if that was after it was made.
     pub renamed_at: Option<Time>,
     pub deleted_at: Option<Time>,
 }
@@ -68,25 +70,24 @@ impl Wiki {
 impl Db<'_> {
     pub fn wiki(&self, slug: &Slug) -> Result<Option<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE slug = ? AND deleted_at IS NULL";
-        self.0.one(sql, [slug], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+        self.find_wiki(sql, [slug])
     }
 
     pub fn wiki_with_id(&self, id: WikiId) -> Result<Option<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE id = ? AND deleted_at IS NULL";
-        self.0.one(sql, [id], read_wiki)?.map(|wiki| self.with_grants(wiki)).transpose()
+        self.find_wiki(sql, [id])
     }
 
     pub fn wikis(&self) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NULL ORDER BY slug";
-        let wikis: Vec<Wiki> = self.0.all(sql, [], read_wiki)?;
-        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+        self.find_wikis(sql, [])
     }
 
     pub fn wiki_ids(&self) -> Result<Vec<WikiId>> {
         self.0.all("SELECT id FROM wikis WHERE deleted_at IS NULL", [], |row| row.get(0))
     }
 
-    /// The wikis that have a grant to any of `subjects`.
+    /// Returns the wikis that have a grant to any of `subjects`.
     pub fn wikis_granted_to(&self, subjects: &[Subject]) -> Result<Vec<Wiki>> {
         let sql = &format!(
             "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN
@@ -95,8 +96,7 @@ impl Db<'_> {
             self.0.items_of("?")
         );
         let subjects: Vec<String> = subjects.iter().map(Subject::to_string).collect();
-        let wikis: Vec<Wiki> = self.0.all(sql, [Json(subjects)], read_wiki)?;
-        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+        self.find_wikis(sql, [Json(subjects)])
     }
 
     pub fn insert_wiki(&self, slug: &Slug, settings: &WikiSettings, now: Time) -> Result<WikiId> {
@@ -112,101 +112,110 @@ impl Db<'_> {
         let sql = "UPDATE wikis
                    SET name = ?, upstream = ?, read_level = ?, write_level = ?, attachment_level = ?
                    WHERE id = ?";
-        self.0.run(sql, params![name, upstream, read, write, attachments, id]).map(drop)
+        self.0.run(sql, params![name, upstream, read, write, attachments, id])?;
+        Ok(())
     }
 
-    /// Those whose slug or name has `text` in it.
+    /// Returns the wikis whose slug or name has `text` in it, ignoring the case of ASCII letters.
     pub fn search_wikis(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<Wiki>> {
-        let (test, text) =
-            (self.0.contains("slug || ' ' || lower(name)", "?"), text.to_ascii_lowercase());
+        let has_the_text = self.0.contains("slug || ' ' || lower(name)", "?");
+        let text = text.to_ascii_lowercase();
         let sql = &format!(
-            "SELECT * FROM wikis WHERE deleted_at IS NULL AND {test} ORDER BY slug LIMIT ? OFFSET ?"
+            "SELECT * FROM wikis WHERE deleted_at IS NULL AND {has_the_text}
+             ORDER BY slug LIMIT ? OFFSET ?"
         );
-        let wikis: Vec<Wiki> = self.0.all(sql, params![text, limit, offset], read_wiki)?;
-        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+        self.find_wikis(sql, params![text, limit, offset])
     }
 
-    /// The latest first. With an `owner`, only those that have a grant to that user.
+    /// Returns the deleted wikis, the latest deleted first. With an `owner`, it returns only those
+    /// that have a grant to that user.
     pub fn deleted_wikis(&self, owner: Option<UserId>) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
-                   AND (CAST(?1 AS TEXT) IS NULL OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
+                   AND (CAST(?1 AS TEXT) IS NULL
+                       OR id IN (SELECT wiki_id FROM grants WHERE subject = ?1))
                    ORDER BY deleted_at DESC, id DESC";
-        let wikis: Vec<Wiki> = self.0.all(sql, [owner.map(Subject::User)], read_wiki)?;
-        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+        self.find_wikis(sql, [owner.map(Subject::User)])
     }
 
     pub fn set_wiki_disabled(&self, id: WikiId, disabled: bool) -> Result<()> {
-        self.0.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id]).map(drop)
+        self.0.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id])?;
+        Ok(())
     }
 
     pub fn set_semantic_search(&self, id: WikiId, is_on: bool) -> Result<()> {
-        self.0
-            .run("UPDATE wikis SET semantic_search = ? WHERE id = ?", params![is_on, id])
-            .map(drop)
+        let sql = "UPDATE wikis SET semantic_search = ? WHERE id = ?";
+        self.0.run(sql, params![is_on, id])?;
+        Ok(())
     }
 
     pub fn set_collaborator_tokens(&self, id: WikiId, are_on: bool) -> Result<()> {
         let sql = "UPDATE wikis SET collaborator_tokens = ? WHERE id = ?";
-        self.0.run(sql, params![are_on, id]).map(drop)
+        self.0.run(sql, params![are_on, id])?;
+        Ok(())
     }
 
     pub fn set_history_for_editors(&self, id: WikiId, is_on: bool) -> Result<()> {
         let sql = "UPDATE wikis SET history_for_editors = ? WHERE id = ?";
-        self.0.run(sql, params![is_on, id]).map(drop)
+        self.0.run(sql, params![is_on, id])?;
+        Ok(())
     }
 
     pub fn set_agent_instructions(&self, id: WikiId, page: Option<&Area>) -> Result<()> {
-        self.0
-            .run("UPDATE wikis SET agent_instructions = ? WHERE id = ?", params![page, id])
-            .map(drop)
+        let sql = "UPDATE wikis SET agent_instructions = ? WHERE id = ?";
+        self.0.run(sql, params![page, id])?;
+        Ok(())
     }
 
     pub fn raise_embedding_round(&self, id: WikiId) -> Result<()> {
-        self.0
-            .run("UPDATE wikis SET embedding_round = embedding_round + 1 WHERE id = ?", [id])
-            .map(drop)
+        let sql = "UPDATE wikis SET embedding_round = embedding_round + 1 WHERE id = ?";
+        self.0.run(sql, [id])?;
+        Ok(())
     }
 
-    /// Each with its embedding round.
+    /// Returns the embedding round of each wiki that has semantic search.
     pub fn wikis_with_semantic_search(&self) -> Result<HashMap<WikiId, u32>> {
         let sql =
             "SELECT id, embedding_round FROM wikis WHERE semantic_search AND deleted_at IS NULL";
-        self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.0.all(sql, [], |row| row.pair())
     }
 
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
-        self.0.run(sql, params![slug, id]).map(drop)
+        self.0.run(sql, params![slug, id])?;
+        Ok(())
     }
 
     pub fn rename_wiki(&self, id: WikiId, slug: &Slug, now: Time) -> Result<()> {
         let sql = "UPDATE wikis SET slug = ?, renamed_at = ? WHERE id = ?";
-        self.0.run(sql, params![slug, now, id]).map(drop)
+        self.0.run(sql, params![slug, now, id])?;
+        Ok(())
     }
 
     /// Has `slug` lead to this wiki, unless it leads to another already.
     pub fn add_former_slug(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "INSERT INTO former_slugs VALUES (?, ?) ON CONFLICT DO NOTHING";
-        self.0.run(sql, params![slug, id]).map(drop)
+        self.0.run(sql, params![slug, id])?;
+        Ok(())
     }
 
     pub fn former_slugs(&self, id: WikiId) -> Result<Vec<Slug>> {
         self.0.all("SELECT slug FROM former_slugs WHERE wiki_id = ?", [id], |row| row.get(0))
     }
 
-    /// The deleted wikis that have this slug, or once had it.
+    /// Returns the deleted wikis that have this slug, or once had it.
     pub fn deleted_wikis_named(&self, slug: &Slug) -> Result<Vec<Wiki>> {
         let sql = "SELECT * FROM wikis WHERE deleted_at IS NOT NULL
                    AND (slug = ?1 OR id IN (SELECT wiki_id FROM former_slugs WHERE slug = ?1))";
-        let wikis: Vec<Wiki> = self.0.all(sql, [slug], read_wiki)?;
-        wikis.into_iter().map(|wiki| self.with_grants(wiki)).collect()
+        self.find_wikis(sql, [slug])
     }
 
+    /// Returns the wiki that a former slug leads to.
     pub fn wiki_once_named(&self, slug: &Slug) -> Result<Option<Wiki>> {
-        let id = self
-            .0
-            .one("SELECT wiki_id FROM former_slugs WHERE slug = ?", [slug], |row| row.get(0))?;
-        id.map_or(Ok(None), |id| self.wiki_with_id(id))
+        let sql = "SELECT wiki_id FROM former_slugs WHERE slug = ?";
+        match self.0.one(sql, [slug], |row| row.get(0))? {
+            Some(id) => self.wiki_with_id(id),
+            None => Ok(None),
+        }
     }
 
     /// Whether this slug leads to a wiki, now or by a redirect.
@@ -214,16 +223,19 @@ impl Db<'_> {
         Ok(self.wiki(slug)?.is_some() || self.wiki_once_named(slug)?.is_some())
     }
 
-    /// Each wiki's id and slug.
+    /// Returns each wiki's slug by its id.
     pub fn slugs(&self) -> Result<HashMap<WikiId, Slug>> {
         self.0.all("SELECT id, slug FROM wikis WHERE deleted_at IS NULL", [], |row| row.pair())
     }
 
+    /// Removes a deleted wiki for good.
     pub fn purge_wiki(&self, id: WikiId) -> Result<()> {
-        self.0.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id]).map(drop)
+        self.0.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id])?;
+        Ok(())
     }
 
-    /// Its tokens, consents, share links, webhooks, watches, domains, mirror and cookies end here, for good.
+    /// Marks a wiki as deleted. Its tokens, consents, share links, webhooks, watches, domains,
+    /// mirror and cookies end here, and do not come back if it is restored.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
         self.0.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
         for table in ["shares", "webhooks", "watches", "consented_wikis"] {
@@ -233,12 +245,24 @@ impl Db<'_> {
         self.0.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
         self.0.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
         self.0.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
-        self.0.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id]).map(drop)
+        self.0.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id])?;
+        Ok(())
     }
 
-    fn with_grants(&self, mut wiki: Wiki) -> Result<Wiki> {
+    fn find_wiki(&self, sql: &str, params: impl Params) -> Result<Option<Wiki>> {
+        let found = self.0.one(sql, params, read_wiki)?;
+        found.map(|wiki| self.complete_wiki(wiki)).transpose()
+    }
+
+    fn find_wikis(&self, sql: &str, params: impl Params) -> Result<Vec<Wiki>> {
+        let wikis: Vec<Wiki> = self.0.all(sql, params, read_wiki)?;
+        wikis.into_iter().map(|wiki| self.complete_wiki(wiki)).collect()
+    }
+
+    /// Adds what other tables have of a wiki: its grants, holder, plan, rules and share links.
+    fn complete_wiki(&self, mut wiki: Wiki) -> Result<Wiki> {
         let grants = self.grants(wiki.id)?;
-        wiki.holder = grants.iter().find_map(super::grants::owner_in);
+        wiki.holder = owners_in(&grants).next();
         wiki.policy.grants = grants.into_iter().collect();
         let sql = "SELECT plan FROM users WHERE id = ?";
         wiki.plan = self.0.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
@@ -248,6 +272,7 @@ impl Db<'_> {
     }
 }
 
+/// Reads a wiki's own row. `Db::complete_wiki` adds the rest.
 fn read_wiki(row: &Row<'_>) -> rusqlite::Result<Wiki> {
     let levels = Levels {
         read: row.get("read_level")?,

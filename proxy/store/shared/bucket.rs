@@ -1,7 +1,8 @@
 //! Object storage. Nothing in it is ever changed, so it needs no conditional writes.
 
+use std::error::Error as _;
 use std::fs::File;
-use std::io::Seek;
+use std::io::{Read, Seek};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -9,52 +10,48 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
-use object_store::{Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{
+    Certificate, ClientOptions, MultipartUpload, ObjectStore, ObjectStoreExt, RetryConfig,
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::keys::MASTER_KEY;
 use super::{Settings, io};
 use crate::base::metrics::METRICS;
 use crate::store::{Error, Result};
 
-/// A larger file is sent in parts of this size.
+/// The object that holds the key to the platform's keys. Every platform has it.
+pub(super) const MASTER_KEY: &str = "master.key";
+/// A file that is larger than this is sent in parts of this size.
 const PART_BYTES: u64 = 8 << 20;
-const DOWNLOADS_AT_ONCE: usize = 8;
+const MAX_DOWNLOADS_AT_ONCE: usize = 8;
 /// A failure that took this long is taken for silence. Connecting is given up a second later.
-const SLOW: Duration = Duration::from_secs(4);
+const SILENCE_THRESHOLD: Duration = Duration::from_secs(4);
 
-/// Its methods block.
+/// One platform's folder in the bucket. The methods block.
 #[derive(Clone)]
 pub struct Bucket {
     store: Arc<dyn ObjectStore>,
     prefix: Path,
-    /// While it is, calls fail at once: a write that waits has the lock that readers need.
+    /// Whether the server has stopped answering. Calls then fail at once, because a write that
+    /// waits has the lock that readers need.
     is_silent: Arc<AtomicBool>,
 }
 
 impl Bucket {
     pub(super) fn open(settings: &Settings) -> Result<Self> {
-        let mut options = ClientOptions::new()
-            .with_allow_http(true)
-            .with_no_system_certificates(
-                settings.endpoint.as_ref().is_some_and(|url| url.scheme() == "http"),
-            )
-            .with_timeout_disabled()
-            .with_read_timeout(Duration::from_secs(20));
-        for root in &settings.outbound_roots {
-            options = options.with_root_certificate(Certificate::from_der(root)?);
-        }
         let retry = RetryConfig {
             max_retries: 3,
             retry_timeout: Duration::from_secs(5),
             ..RetryConfig::default()
         };
-        let mut builder = AmazonS3Builder::new().with_client_options(options).with_retry(retry);
+        let mut builder =
+            AmazonS3Builder::new().with_client_options(client_options(settings)?).with_retry(retry);
         for (name, value) in std::env::vars_os() {
             let name = name.to_string_lossy().to_ascii_lowercase();
             let is_overruled = name.starts_with("aws_endpoint") && settings.endpoint.is_some();
-            if let Some(key) =
-                name.parse().ok().filter(|_| name.starts_with("aws_") && !is_overruled)
+            if name.starts_with("aws_")
+                && !is_overruled
+                && let Ok(key) = name.parse()
             {
                 builder = builder.with_config(key, value.to_string_lossy());
             }
@@ -66,6 +63,7 @@ impl Bucket {
         Ok(Self { store, prefix: Path::from(&*settings.prefix), is_silent: Arc::default() })
     }
 
+    /// Returns the same bucket, with names taken to be below `folder`.
     pub(super) fn within(&self, folder: &str) -> Self {
         Self { prefix: self.path_of(folder), ..self.clone() }
     }
@@ -74,6 +72,7 @@ impl Bucket {
         self.prefix.parts().chain(Path::from(name).parts()).collect()
     }
 
+    /// Runs `job` on the object `name`, and counts the call.
     fn call<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         name: &str,
@@ -83,6 +82,7 @@ impl Bucket {
         self.wait_for(job(self.store.clone(), self.path_of(name)))
     }
 
+    /// Runs `job` on the I/O thread, and notes if the server has gone silent.
     fn wait_for<T: Send + 'static>(
         &self,
         job: impl Future<Output = Result<T>> + Send + 'static,
@@ -90,23 +90,27 @@ impl Bucket {
         if self.is_silent.load(Ordering::Relaxed) {
             return Err(Error::Storage("it has stopped answering".into()));
         }
-        let (began, outcome) = (Instant::now(), io::wait(io::spawn(job)));
-        if matches!(outcome, Err(Error::Storage(_)))
-            && began.elapsed() > SLOW
-            && !self.is_silent.swap(true, Ordering::Relaxed)
-        {
-            drop(io::spawn(self.clone().wait_out_silence()));
+        let began = Instant::now();
+        let outcome = io::wait(io::spawn(job));
+        if matches!(outcome, Err(Error::Storage(_))) && began.elapsed() > SILENCE_THRESHOLD {
+            let was_silent = self.is_silent.swap(true, Ordering::Relaxed);
+            if !was_silent {
+                io::detach(self.clone().wait_out_silence());
+            }
         }
         outcome
     }
 
-    /// Any answer ends it, and so does a prompt failure.
+    /// Keeps asking the server until it answers or fails promptly, and then lets calls through.
     async fn wait_out_silence(self) -> Result<()> {
         let path = self.path_of(MASTER_KEY);
-        while let began = Instant::now()
-            && self.store.head(&path).await.is_err()
-            && began.elapsed() > SLOW
-        {}
+        loop {
+            let began = Instant::now();
+            let has_answered = self.store.head(&path).await.is_ok();
+            if has_answered || began.elapsed() <= SILENCE_THRESHOLD {
+                break;
+            }
+        }
         self.is_silent.store(false, Ordering::Relaxed);
         Ok(())
     }
@@ -117,10 +121,13 @@ impl Bucket {
     }
 
     pub fn put(&self, name: &str, content: Vec<u8>) -> Result<()> {
-        self.call(name, async |store, path| Ok(store.put(&path, content.into()).await.map(drop)?))
+        self.call(name, async |store, path| {
+            store.put(&path, content.into()).await?;
+            Ok(())
+        })
     }
 
-    /// `None` if there is no such object.
+    /// Returns `None` if there is no such object.
     pub fn get(&self, name: &str) -> Result<Option<Vec<u8>>> {
         self.call(name, async |store, path| match store.get(&path).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
@@ -135,14 +142,15 @@ impl Bucket {
         })
     }
 
-    /// The names of the objects below `folder`.
+    /// Returns the names of the objects below `folder`.
     pub fn list(&self, folder: &str) -> Result<Vec<String>> {
         let prefix = self.prefix.clone();
         self.call(folder, async move |store, path| {
-            let all: Vec<_> =
-                store.list(Some(&path)).map_ok(|one| one.location).try_collect().await?;
-            let name = |one: &Path| Some(one.prefix_match(&prefix)?.collect::<Path>().to_string());
-            Ok(all.iter().filter_map(name).collect())
+            let paths: Vec<Path> =
+                store.list(Some(&path)).map_ok(|object| object.location).try_collect().await?;
+            let without_prefix =
+                |path: &Path| Some(path.prefix_match(&prefix)?.collect::<Path>().to_string());
+            Ok(paths.iter().filter_map(without_prefix).collect())
         })
     }
 
@@ -151,22 +159,12 @@ impl Bucket {
         let length = file.metadata()?.len();
         if length <= PART_BYTES {
             let mut content = Vec::with_capacity(length as usize);
-            std::io::Read::read_to_end(&mut file, &mut content)?;
+            file.read_to_end(&mut content)?;
             return self.put(name, content);
         }
         self.call(name, async move |store, path| {
-            let (mut file, mut upload) =
-                (tokio::fs::File::from(file), store.put_multipart(&path).await?);
-            let send = async {
-                for _ in 0..length.div_ceil(PART_BYTES) {
-                    let mut part = Vec::with_capacity(PART_BYTES as usize);
-                    (&mut file).take(PART_BYTES).read_to_end(&mut part).await?;
-                    METRICS.storage_calls.inc();
-                    upload.put_part(part.into()).await?;
-                }
-                Ok(upload.complete().await.map(drop)?)
-            };
-            let outcome = send.await;
+            let mut upload = store.put_multipart(&path).await?;
+            let outcome = send_parts(file.into(), length, upload.as_mut()).await;
             if outcome.is_err() {
                 let _ = upload.abort().await;
             }
@@ -174,11 +172,12 @@ impl Bucket {
         })
     }
 
-    /// Into files with no name, in `scratch`.
+    /// Downloads objects into files that have no name, in the folder `scratch`.
     pub fn download(&self, names: &[&str], scratch: &std::path::Path) -> Result<Vec<File>> {
         let mut jobs = Vec::new();
         for name in names {
-            let (store, path) = (self.store.clone(), self.path_of(name));
+            let store = self.store.clone();
+            let path = self.path_of(name);
             let mut file = tokio::fs::File::from(tempfile::tempfile_in(scratch)?);
             jobs.push(async move {
                 METRICS.storage_calls.inc();
@@ -188,21 +187,53 @@ impl Bucket {
                 }
                 file.flush().await?;
                 let mut file = file.into_std().await;
-                Ok(file.rewind().map(|()| file)?)
+                file.rewind()?;
+                Ok(file)
             });
         }
-        self.wait_for(stream::iter(jobs).buffered(DOWNLOADS_AT_ONCE).try_collect())
+        self.wait_for(stream::iter(jobs).buffered(MAX_DOWNLOADS_AT_ONCE).try_collect())
     }
 }
 
+fn client_options(settings: &Settings) -> Result<ClientOptions> {
+    let is_plain_http = settings.endpoint.as_ref().is_some_and(|url| url.scheme() == "http");
+    let mut options = ClientOptions::new()
+        .with_allow_http(true)
+        .with_no_system_certificates(is_plain_http)
+        .with_timeout_disabled()
+        .with_read_timeout(Duration::from_secs(20));
+    for root in &settings.outbound_roots {
+        options = options.with_root_certificate(Certificate::from_der(root)?);
+    }
+    Ok(options)
+}
+
+async fn send_parts(
+    mut file: tokio::fs::File,
+    length: u64,
+    upload: &mut dyn MultipartUpload,
+) -> Result<()> {
+    for _ in 0..length.div_ceil(PART_BYTES) {
+        let mut part = Vec::with_capacity(PART_BYTES as usize);
+        (&mut file).take(PART_BYTES).read_to_end(&mut part).await?;
+        METRICS.storage_calls.inc();
+        upload.put_part(part.into()).await?;
+    }
+    upload.complete().await?;
+    Ok(())
+}
+
+/// Of the XML in which the server refuses a call, only the code is kept. The rest can echo the
+/// request that was signed, with its session token.
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
-        // A refusal's body can echo the request that was signed, with its session token.
         let text = error.to_string();
+        let before_xml = text.split('<').next().unwrap_or_default().trim_end();
         let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split('<').next());
-        let causes = std::iter::successors(std::error::Error::source(&error), |one| one.source());
-        let last = causes.last().map(ToString::to_string).filter(|last| !text.contains(last));
-        let start = text.split('<').next().unwrap_or_default().trim_end();
-        Self::Storage(format!("{start} {}", code.or(last.as_deref()).unwrap_or("")).trim().into())
+        let causes = std::iter::successors(error.source(), |&cause| cause.source());
+        let root_cause = causes.last().map(ToString::to_string);
+        let unmentioned_cause = root_cause.filter(|cause| !text.contains(cause));
+        let detail = code.or(unmentioned_cause.as_deref()).unwrap_or("");
+        Self::Storage(format!("{before_xml} {detail}").trim().into())
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -15,30 +16,32 @@ use crate::base::secret::{hex, random};
 use crate::store::sql::params;
 use crate::store::{Db, Json, Result};
 
-/// A pack is recorded within this of the time in its name, or never. The sweep waits longer, by the
-/// same clock, so it cannot remove one that is about to be recorded.
-const TIME_TO_RECORD: std::time::Duration = HOUR.saturating_mul(12);
+/// A pack is recorded in the database within this long of the time in its name, or never. The sweep
+/// waits longer, by the same clock, so it cannot remove a pack that is about to be recorded.
+const TIME_TO_RECORD: Duration = HOUR.saturating_mul(12);
 
 #[derive(Clone)]
 pub struct Head {
-    /// Random, and new whenever the commit, the preferences, or who may write them changes.
+    /// A random number that changes with the commit, the preferences, or who may write them.
     pub version: i64,
     pub branch: String,
-    /// `None` until the wiki is first opened.
+    /// The id of the latest commit. It is `None` until the wiki is first opened.
     pub commit: Option<String>,
     pub preferences: BTreeMap<String, String>,
-    /// Signs Otterwiki's cookie.
+    /// The secret that signs Otterwiki's cookie.
     pub secret: String,
-    /// The oldest first.
+    /// The packs that hold the history up to `commit`, oldest first.
     pub packs: Vec<Pack>,
-    /// The wiki's.
+    /// The wiki's display name.
     pub name: String,
 }
 
 #[derive(Clone, Deserialize)]
 pub struct Pack {
     pub name: String,
+    /// The last commit that the pack holds.
     pub tip: String,
+    /// The pack's place in the order of its wiki's packs.
     pub position: i64,
     pub bytes: u64,
 }
@@ -48,9 +51,11 @@ pub struct Pack {
 pub struct Upload {
     name: String,
     bytes: i64,
+    /// The time from which the pack may no longer be recorded.
     deadline: Time,
 }
 
+/// A move of a head from one commit to another, with the pack of what that adds.
 #[derive(Clone)]
 pub struct Step {
     pub from: Option<String>,
@@ -60,37 +65,46 @@ pub struct Step {
 }
 
 impl Shared {
-    /// It blocks.
+    /// Puts a pack in the bucket, under a new name. This blocks.
     pub fn upload_pack(&self, pack: File) -> anyhow::Result<Upload> {
-        let (now, id, bytes) = (Time::now(), hex(&random::<16>()), pack.metadata()?.len() as i64);
+        let now = Time::now();
+        let id = hex(&random::<16>());
+        let bytes = pack.metadata()?.len() as i64;
         let name = format!("packs/{}/{}-{}.pack", &id[..2], &id[2..], now.0);
         self.bucket()?.upload(&name, pack)?;
         Ok(Upload { name, bytes, deadline: now + TIME_TO_RECORD })
     }
 
-    /// Removes the packs of one of 256 folders that nothing has referred to for `keep`, and says how
-    /// many. A sweep begins with the first. It blocks.
+    /// Removes from one of the 256 folders the packs that nothing has referred to for `keep`, and
+    /// returns their number. A sweep begins with folder 0. This blocks.
     pub fn sweep_packs(&self, folder: u8) -> anyhow::Result<usize> {
         let keep = self.settings.keep.as_secs() as i64;
         if folder == 0 {
             let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
             self.ask_blocking(|db| db.0.run(sql, [keep]))?;
         }
-        let made_at = |name: &str| name.strip_suffix(".pack")?.rsplit_once('-')?.1.parse().ok();
         let mut count = 0;
         for names in self.bucket()?.list(&format!("packs/{folder:02x}"))?.chunks(1000) {
             let times: HashMap<&String, i64> =
-                names.iter().filter_map(|name| Some((name, made_at(name)?))).collect();
+                names.iter().filter_map(|name| Some((name, upload_time_in(name)?))).collect();
             let sql = "SELECT key FROM json_each_text(?::text::json)
                        WHERE value::bigint < now_ms() / 1000 - ?
                            AND NOT EXISTS (SELECT FROM packs WHERE name = key)";
             let unused: Vec<String> = self
                 .ask_blocking(|db| db.0.all(sql, params![Json(times), keep], |row| row.get(0)))?;
-            unused.iter().try_for_each(|name| self.bucket()?.remove(name))?;
+            for name in &unused {
+                self.bucket()?.remove(name)?;
+            }
             count += unused.len();
         }
         Ok(count)
     }
+}
+
+/// Returns the time, in seconds, that `upload_pack` put in a pack's name.
+fn upload_time_in(pack_name: &str) -> Option<i64> {
+    let (_id, time) = pack_name.strip_suffix(".pack")?.rsplit_once('-')?;
+    time.parse().ok()
 }
 
 impl Db<'_> {
@@ -98,17 +112,18 @@ impl Db<'_> {
         Ok(self.heads_where("id = ?", wiki)?.pop().map(|(_, head)| head))
     }
 
-    /// The next thousand, of deleted wikis too.
+    /// Returns the heads of the next thousand wikis by id, deleted ones included.
     pub fn heads_after(&self, wiki: WikiId) -> Result<Vec<(WikiId, Head)>> {
         self.heads_where("id > ?1 AND wiki_id > ?1 ORDER BY id LIMIT 1000", wiki)
     }
 
-    /// One statement, so the packs are those of the commit.
-    fn heads_where(&self, test: &str, wiki: WikiId) -> Result<Vec<(WikiId, Head)>> {
+    /// Reads heads with their packs in one statement, so that the packs are those of the commit.
+    fn heads_where(&self, condition: &str, wiki: WikiId) -> Result<Vec<(WikiId, Head)>> {
         let sql = format!(
-            "SELECT heads.*, name, (SELECT coalesce(json_agg(packs ORDER BY position), '[]')::text
-                 FROM packs WHERE packs.wiki_id = heads.wiki_id AND retired_at IS NULL) AS packs
-             FROM heads JOIN wikis ON id = wiki_id WHERE {test}"
+            "SELECT heads.*, name,
+                 (SELECT coalesce(json_agg(packs ORDER BY position), '[]')::text FROM packs
+                  WHERE packs.wiki_id = heads.wiki_id AND retired_at IS NULL) AS packs
+             FROM heads JOIN wikis ON id = wiki_id WHERE {condition}"
         );
         self.0.all(&sql, [wiki], |row| {
             let head = Head {
@@ -124,23 +139,27 @@ impl Db<'_> {
         })
     }
 
-    /// The room that its history takes in the bucket.
+    /// Returns the room that a wiki's history takes in the bucket.
     pub fn stored_bytes(&self, wiki: WikiId) -> Result<u64> {
-        let sql = "SELECT coalesce(sum(bytes), 0)::bigint FROM packs WHERE wiki_id = ? AND retired_at IS NULL";
+        let sql = "SELECT coalesce(sum(bytes), 0)::bigint FROM packs
+                   WHERE wiki_id = ? AND retired_at IS NULL";
         Ok(self.0.one(sql, [wiki], |row| row.get::<_, i64>(0))?.unwrap_or(0) as u64)
     }
 
     pub fn commits_of(&self, wikis: &[WikiId]) -> Result<HashMap<WikiId, String>> {
         let sql = "SELECT wiki_id, commit_id FROM heads WHERE commit_id IS NOT NULL
-                   AND wiki_id IN (SELECT value::bigint FROM json_array_elements_text(?::text::json))";
+                   AND wiki_id IN
+                       (SELECT value::bigint FROM json_array_elements_text(?::text::json))";
         self.0.all(sql, [Json(wikis)], |row| row.pair())
     }
 
-    /// Returns the new version, or `None` if the head is no longer at `version`.
+    /// Moves the head and records the pack. Returns the new version, or `None` if the head is no
+    /// longer at `version` or the pack is past its deadline.
     pub fn move_head(&self, wiki: WikiId, version: i64, step: &Step) -> Result<Option<i64>> {
         let Step { from, to, branch, pack: Upload { name, bytes, deadline } } = step;
         let sql = "WITH moved AS (
-                       UPDATE heads SET commit_id = ?4, branch = ?5, position = position + 1, version = random_number()
+                       UPDATE heads SET commit_id = ?4, branch = ?5,
+                           position = position + 1, version = random_number()
                        WHERE wiki_id = ?1 AND version = ?2 AND commit_id IS NOT DISTINCT FROM ?3
                            AND now_ms() / 1000 < ?8
                        RETURNING position, version),
@@ -150,14 +169,15 @@ impl Db<'_> {
         self.0.one(sql, values, |row| row.get(0))
     }
 
-    /// Makes the writes that are under way lose their swap. False if the head is not at `commit`.
+    /// Gives the head a new version, so that the writes that are under way lose their swap. Returns
+    /// false if the head is not at `commit`.
     pub fn hold_head(&self, wiki: WikiId, commit: Option<String>) -> Result<bool> {
         let sql = "UPDATE heads SET version = random_number()
                    WHERE wiki_id = ? AND commit_id IS NOT DISTINCT FROM ?";
         Ok(self.0.run(sql, params![wiki, commit])? > 0)
     }
 
-    /// Answers as `move_head` does.
+    /// Returns the new version, or `None` if the head is no longer at `version`.
     pub fn set_preferences(
         &self,
         wiki: WikiId,
@@ -169,23 +189,24 @@ impl Db<'_> {
         self.0.one(sql, params![Json(rows), wiki, version], |row| row.get(0))
     }
 
-    /// Puts one pack in the place of several that follow one another. False if another has.
+    /// Puts one pack in the place of several that follow one another. Returns false if any of those
+    /// has been retired meanwhile, or the new pack is past its deadline.
     pub fn replace_packs(&self, wiki: WikiId, old: &[Pack], new: &Upload) -> Result<bool> {
         let Some(Pack { tip, position, .. }) = old.last() else { return Ok(false) };
         let names = Json(old.iter().map(|pack| &pack.name).collect::<Vec<_>>());
-        let these =
+        let is_old_pack =
             "retired_at IS NULL AND name IN (SELECT json_array_elements_text(?1::text::json))";
         let sql = format!(
-            "SELECT FROM packs WHERE {these} AND now_ms() / 1000 < ?2 ORDER BY position FOR UPDATE"
+            "SELECT FROM packs WHERE {is_old_pack} AND now_ms() / 1000 < ?2
+             ORDER BY position FOR UPDATE"
         );
         if self.0.run(&sql, params![names, new.deadline])? != old.len() {
             return Ok(false);
         }
-        self.0.run(
-            &format!("UPDATE packs SET retired_at = now_ms() / 1000 WHERE {these}"),
-            [names],
-        )?;
+        let sql = format!("UPDATE packs SET retired_at = now_ms() / 1000 WHERE {is_old_pack}");
+        self.0.run(&sql, [names])?;
         let values = params![new.name, wiki, position, tip, new.bytes];
-        self.0.run("INSERT INTO packs VALUES (?, ?, ?, ?, ?)", values).map(|_| true)
+        self.0.run("INSERT INTO packs VALUES (?, ?, ?, ?, ?)", values)?;
+        Ok(true)
     }
 }

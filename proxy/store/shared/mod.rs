@@ -8,9 +8,11 @@ mod io;
 mod jobs;
 mod keys;
 mod notes;
+mod pool;
 mod postgres;
 mod schema;
 mod transfer;
+mod turns;
 mod values;
 mod vectors;
 
@@ -23,14 +25,16 @@ pub(super) use freshness::Freshness;
 pub use heads::{Head, Pack, Step};
 pub use jobs::{Claim, Release};
 use parking_lot::Mutex;
-pub(super) use postgres::Session;
-pub use postgres::Turn;
+use pool::Pool;
+pub(super) use pool::Session;
+use postgres::Connector;
 use rustls::pki_types::CertificateDer;
 use tokio::sync::Semaphore;
 use tokio_postgres::config::SslMode;
+pub use turns::Turn;
 
 use super::sql::Sql;
-use super::{Db, Error, Result, off_thread};
+use super::{Db, Error, Result, TransactionBody, commit_if_ok, off_thread};
 use crate::access::Admission;
 use crate::base::clock::Time;
 use crate::base::erased::{Erased, restore_in};
@@ -39,12 +43,15 @@ use crate::base::tls;
 #[derive(Clone, PartialEq)]
 pub struct Settings {
     pub database: tokio_postgres::Config,
+    /// Root certificates that are trusted for the database, beside the system's.
     pub database_roots: Vec<CertificateDer<'static>>,
+    /// The size of the pool of connections.
     pub connections: usize,
     pub bucket: String,
     pub prefix: String,
+    /// The S3 server, if it is not Amazon's.
     pub endpoint: Option<url::Url>,
-    /// For the database and the bucket alike.
+    /// Root certificates that are trusted for the database and the bucket alike.
     pub outbound_roots: Vec<CertificateDer<'static>>,
     /// How long a pack stays in the bucket once nothing refers to it.
     pub keep: Duration,
@@ -53,68 +60,102 @@ pub struct Settings {
 pub struct Shared {
     pub settings: Settings,
     opened: OnceLock<Opened>,
-    keys: Mutex<keys::Held>,
-    /// Callers queue here, so that many of them do not become as many threads.
-    turns: Arc<Semaphore>,
+    keys: Mutex<keys::KeyCache>,
+    /// Callers of `ask` wait here, so that many of them do not become as many threads.
+    ask_queue: Arc<Semaphore>,
+    /// Limits turns to half of the pool, so that those who have a turn can still make a query.
+    room_for_turns: Arc<Semaphore>,
+    /// The database's clock as of the last request, in seconds.
     time: AtomicI64,
 }
 
 struct Opened {
-    pool: Arc<postgres::Pool>,
-    /// Random. Its objects are in a folder of this name, so a new database removes none of an old one's.
+    pool: Pool,
+    /// The platform's random id. Its objects are in a folder of this name, so that a new database
+    /// removes none of an old one's.
     platform: String,
     bucket: Bucket,
 }
 
+/// How a job's statements are kept apart from those of other jobs.
 #[derive(Clone, Copy)]
 pub(super) enum Isolation {
-    /// Each statement stands alone.
+    /// There is no transaction, so each statement stands alone.
     None,
-    /// One snapshot.
-    Read,
-    /// One at a time on the whole platform, as in SQLite, which the rules and quotas count on.
-    Write,
-    /// For the tables in this folder, whose rows are each one wiki's.
+    /// The job only reads, and sees one moment of the database.
+    Snapshot,
+    /// Such jobs run one at a time on the whole platform, as writes do in SQLite. The rules and
+    /// quotas count on that.
+    Exclusive,
+    /// The job waits only for the rows that it changes. This is for the tables in this folder,
+    /// whose rows each belong to one wiki.
     Rows,
 }
 
+impl Isolation {
+    /// Returns the statements that begin a transaction, or `None` if there is to be none.
+    fn begin_sql(self) -> Option<String> {
+        let begin = match self {
+            Self::None => return None,
+            Self::Snapshot => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+            Self::Rows => "BEGIN ISOLATION LEVEL READ COMMITTED",
+            Self::Exclusive => &format!(
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT lock_platform({})",
+                schema::VERSION
+            ),
+        };
+        // A gateway that stands still must not keep its locks.
+        Some(format!("{begin}; SET LOCAL idle_in_transaction_session_timeout = '15s'"))
+    }
+}
+
 impl Shared {
-    /// It connects to nothing yet.
+    /// Takes the settings, and connects to nothing until `open` is called.
     pub fn new(settings: Settings) -> Self {
-        let turns = Semaphore::new(settings.connections).into();
-        Self { settings, opened: OnceLock::new(), keys: Mutex::default(), turns, time: 0.into() }
+        Self {
+            opened: OnceLock::new(),
+            keys: Mutex::default(),
+            ask_queue: Arc::new(Semaphore::new(settings.connections)),
+            room_for_turns: Arc::new(Semaphore::new(settings.connections / 2)),
+            time: AtomicI64::new(0),
+            settings,
+        }
     }
 
-    /// By the database's clock, as of the last request. The gateways' own may differ.
+    /// Returns the time by the database's clock, as of the last request. The gateways' own clocks
+    /// may differ.
     pub fn time(&self) -> Time {
         Time(self.time.load(Ordering::Relaxed))
     }
 
-    /// Connects, and makes the tables if there are none. Returns the platform's id. It blocks.
+    /// Connects, and makes the tables if there are none. Returns the platform's id. This blocks.
     pub fn open(&self) -> anyhow::Result<&str> {
-        self.connect(false)
+        self.open_once(false)
     }
 
-    /// The same for a server, which also migrates an older release's tables.
+    /// Does as `open` does, and also migrates an older release's tables. Only a server may do that.
     pub fn open_and_upgrade(&self) -> anyhow::Result<&str> {
-        self.connect(true)
+        self.open_once(true)
     }
 
-    fn connect(&self, may_upgrade: bool) -> anyhow::Result<&str> {
+    fn open_once(&self, may_upgrade: bool) -> anyhow::Result<&str> {
         if self.opened.get().is_none() {
-            let Settings { database, database_roots, outbound_roots, connections, .. } =
-                &self.settings;
-            // Reading the system's roots would be much of a command's time.
-            let tls = match database.get_ssl_mode() {
-                SslMode::Disable => tls::trusting_only(&[])?,
-                _ => tls::client_config(&[&database_roots[..], outbound_roots].concat())?,
-            };
-            let pool = Arc::new(postgres::Pool::new(database.clone(), tls, *connections));
+            let pool = self.new_pool()?;
             let bucket = Bucket::open(&self.settings)?;
             let platform = schema::migrate(&pool, &bucket, may_upgrade)?;
             let _ = self.opened.set(Opened { pool, bucket: bucket.within(&platform), platform });
         }
         Ok(&self.opened()?.platform)
+    }
+
+    fn new_pool(&self) -> anyhow::Result<Pool> {
+        let Settings { database, database_roots, outbound_roots, connections, .. } = &self.settings;
+        let tls = match database.get_ssl_mode() {
+            // Reading the system's roots would be much of a command's time.
+            SslMode::Disable => tls::trusting_only(&[])?,
+            _ => tls::client_config(&[&database_roots[..], outbound_roots].concat())?,
+        };
+        Ok(Pool::new(Connector::new(database.clone(), tls), *connections)?)
     }
 
     fn opened(&self) -> Result<&Opened> {
@@ -125,61 +166,45 @@ impl Shared {
         Ok(&self.opened()?.bucket)
     }
 
-    /// `job` says whether to commit.
-    pub(super) fn connected(
+    pub(super) fn transact(
         &self,
         isolation: Isolation,
         admission: &Admission,
-        job: &mut dyn FnMut(&Db<'_>) -> bool,
+        body: TransactionBody<'_>,
     ) -> Result<()> {
-        // A gateway that stands still must not keep its locks.
-        let begin = |rest: &str| {
-            Some(format!("{rest}; SET LOCAL idle_in_transaction_session_timeout = '15s'"))
-        };
-        let begin = match isolation {
-            Isolation::None => None,
-            Isolation::Read => begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"),
-            Isolation::Rows => begin("BEGIN ISOLATION LEVEL READ COMMITTED"),
-            Isolation::Write => begin(&format!(
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT lock_platform({})",
-                schema::VERSION
-            )),
-        };
+        let begin = isolation.begin_sql();
         let pool = &self.opened()?.pool;
-        pool.transact(begin.as_deref(), &mut |session| job(&Db(Sql::Postgres(session), admission)))
+        pool.transact(begin.as_deref(), &mut |session| body(&Db(Sql::Postgres(session), admission)))
     }
 
-    fn with<T>(&self, isolation: Isolation, job: impl FnOnce(&Db<'_>) -> Result<T>) -> Result<T> {
-        let (mut job, mut outcome) = (Some(job), None);
+    fn run<T>(&self, isolation: Isolation, job: impl FnOnce(&Db<'_>) -> Result<T>) -> Result<T> {
         // What gateways share has no users in it, so nobody needs to be admitted.
-        self.connected(isolation, &Admission::default(), &mut |db| {
-            outcome = job.take().map(|job| job(db));
-            matches!(outcome, Some(Ok(_)))
-        })?;
-        outcome.ok_or(Error::Interrupted)?
+        commit_if_ok(job, |body| self.transact(isolation, &Admission::default(), body))
     }
 
-    /// With no transaction around its statements. It blocks, and works in a sandbox too.
+    /// Runs `job` with no transaction around its statements. This blocks, and works in a sandbox
+    /// too.
     pub fn ask_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
-        Ok(self.with(Isolation::None, job)?)
+        Ok(self.run(Isolation::None, job)?)
     }
 
-    /// In a transaction that does not wait for the platform's other writes. It blocks.
+    /// Runs `job` in a transaction that does not wait for the platform's other writes. This blocks.
     pub fn change_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
-        Ok(self.with(Isolation::Rows, job)?)
+        Ok(self.run(Isolation::Rows, job)?)
     }
 
+    /// Runs `job` on a thread that may block, with no transaction around its statements.
     pub async fn ask<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Db<'_>) -> Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let shared = self.clone();
         let job = Box::new(move || Erased::new(shared.ask_blocking(job)));
-        restore_in(off_thread(&self.turns, job).await)?
+        restore_in(off_thread(&self.ask_queue, job).await)?
     }
 }
 
-/// The database's address can hold its password.
+/// The settings are not shown, since the database's address can hold its password.
 impl std::fmt::Debug for Shared {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Shared").finish_non_exhaustive()

@@ -1,120 +1,107 @@
-//! Connections to PostgreSQL: a pool, and sessions for code that blocks.
+//! One connection to PostgreSQL: how it is opened, how long it waits, and what its errors mean.
 
-use std::cell::RefCell;
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::error::Error as _;
+use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use parking_lot::Mutex;
 use rusqlite::types::Value;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::error::Elapsed;
 use tokio::time::timeout;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::values::{Cell, number_placeholders};
-use super::{Shared, io};
 use crate::base::metrics::METRICS;
 use crate::store::{Error, Result};
 
+/// How long connecting may take, for each host that `database.url` lists.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Longer than any wait for a lock.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a statement may take. It is longer than any wait for a lock.
+pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Pool {
+/// The SQLSTATE codes, and classes of codes, of the failures that may pass.
+const TRANSIENT_STATES: [&str; 7] = [
+    "08",    // The connection failed.
+    "25P03", // The transaction was idle for too long.
+    "25006", // The server has become a standby.
+    "40",    // The transaction was rolled back, as after a deadlock.
+    "53",    // The server is short of resources.
+    "55P03", // A lock was not got in time.
+    "57",    // The server is shutting down, or the statement was cancelled.
+];
+
+/// Opens connections, and knows which of them are still fit for use.
+pub(super) struct Connector {
     config: Config,
     tls: MakeRustlsConnect,
-    idle: Mutex<Vec<Connection>>,
-    /// A connection from an earlier one is not used again.
-    era: AtomicU64,
-    seats: Arc<Semaphore>,
-    /// Half of the seats, so that those who hold a lock can still make a query.
-    seats_for_locks: Arc<Semaphore>,
+    /// How often all connections have been retired. One from an earlier epoch is not used again.
+    epoch: AtomicU64,
 }
 
+impl Connector {
+    pub fn new(config: Config, tls: rustls::ClientConfig) -> Self {
+        Self { config, tls: MakeRustlsConnect::new(tls), epoch: AtomicU64::new(0) }
+    }
+
+    /// Opens a connection, whose socket belongs to the caller's runtime.
+    pub async fn connect(&self) -> Result<Connection> {
+        let epoch = self.epoch.load(Ordering::SeqCst);
+        let host_count = self.config.get_hosts().len().max(1) as u32;
+        let connecting = self.config.connect(self.tls.clone());
+        let connected =
+            timeout(CONNECT_TIMEOUT * host_count, connecting).await.map_err(timed_out)?;
+        let (client, socket) = connected.map_err(|error| Error::Unreachable(describe(&error)))?;
+        let driver = AbortOnDropHandle::new(tokio::spawn(async {
+            // If the socket fails, the client's next statement reports that.
+            let _ = socket.await;
+        }));
+        Ok(Connection { client, epoch, is_lost: false, statements: HashMap::new(), driver })
+    }
+
+    /// Keeps every connection that is open now from being reused. After a failover they can look
+    /// open and lead nowhere, or lead to the old server.
+    pub fn retire_all(&self) {
+        self.epoch.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Whether `connection` may be used again. The server is not asked, which would cost each
+    /// request a round trip.
+    pub fn is_reusable(&self, connection: &Connection) -> bool {
+        connection.epoch == self.epoch.load(Ordering::SeqCst)
+            && !connection.is_lost
+            && !connection.client.is_closed()
+    }
+}
+
+/// An open connection. Dropping it closes it, which ends its transaction and frees its locks.
 pub(super) struct Connection {
     pub client: Client,
-    era: u64,
+    /// The connector's epoch when this connection was opened.
+    epoch: u64,
+    /// Whether a statement has found the server unreachable.
+    is_lost: bool,
+    /// The statements that have been prepared here, by their text in SQLite's form.
     statements: HashMap<String, Statement>,
+    /// The task that reads and writes the socket.
     driver: AbortOnDropHandle<()>,
 }
 
+/// All that the server answered to one statement.
 pub struct Answer {
+    /// The prepared statement, which knows the names of the columns.
     pub statement: Statement,
     pub rows: Vec<Vec<Value>>,
-    pub changed: usize,
-}
-
-impl Pool {
-    pub fn new(config: Config, tls: rustls::ClientConfig, size: usize) -> Self {
-        Self {
-            config,
-            tls: MakeRustlsConnect::new(tls),
-            idle: Mutex::default(),
-            era: AtomicU64::new(0),
-            seats: Semaphore::new(size).into(),
-            seats_for_locks: Semaphore::new(size / 2).into(),
-        }
-    }
-
-    /// After a failover, its connections can look open and lead nowhere, or to the old server.
-    pub fn start_afresh(&self) {
-        self.era.fetch_add(1, Ordering::SeqCst);
-    }
-
-    /// One outside the pool, which the caller's runtime drives.
-    pub async fn connect(&self) -> Result<Connection> {
-        let era = self.era.load(Ordering::SeqCst);
-        let hosts = self.config.get_hosts().len().max(1) as u32;
-        let connected = timeout(CONNECT_TIMEOUT * hosts, self.config.connect(self.tls.clone()));
-        let (client, driver) = (connected.await.map_err(|_| silence())?)
-            .map_err(|error| Error::Unreachable(words_of(&error)))?;
-        let driver = AbortOnDropHandle::new(tokio::spawn(async { drop(driver.await) }));
-        Ok(Connection { client, era, statements: HashMap::new(), driver })
-    }
-
-    async fn take(self: &Arc<Self>) -> Result<(Connection, OwnedSemaphorePermit)> {
-        let seat = timeout(QUERY_TIMEOUT, self.seats.clone().acquire_owned()).await;
-        let seat = seat.ok().and_then(Result::ok);
-        let seat = seat.ok_or_else(|| Error::Unreachable("every connection is in use".into()))?;
-        let idle = {
-            let (mut idle, era) = (self.idle.lock(), self.era.load(Ordering::SeqCst));
-            idle.retain(|one| one.era == era && !one.client.is_closed());
-            idle.pop()
-        };
-        let pool = self.clone();
-        match idle {
-            Some(connection) => Ok((connection, seat)),
-            None => Ok((io::spawn(async move { pool.connect().await }).await?, seat)),
-        }
-    }
-
-    /// `job` says whether to commit. With no `begin`, each statement stands alone. It blocks.
-    pub fn transact(
-        self: &Arc<Self>,
-        begin: Option<&str>,
-        job: &mut dyn FnMut(&Session) -> bool,
-    ) -> Result<()> {
-        let (connection, _seat) = io::wait(self.take())?;
-        let session = Session(RefCell::new(connection));
-        begin.map(|begin| session.batch(begin)).transpose()?;
-        let commits = job(&session);
-        if begin.is_some() {
-            // PostgreSQL would answer COMMIT after an error by rolling back, and say nothing of it.
-            let ended = session.batch(if commits { "SELECT; COMMIT" } else { "ROLLBACK" });
-            if ended.is_err() {
-                return if commits { ended } else { Ok(()) };
-            }
-        }
-        self.idle.lock().push(session.0.into_inner());
-        Ok(())
-    }
+    /// How many rows the statement changed, or selected.
+    pub row_count: usize,
 }
 
 impl Connection {
+    /// Returns the statement for `sql`, which is prepared only the first time.
     pub async fn prepared(&mut self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
         if let Some(statement) = self.statements.get(sql) {
             return Ok(statement.clone());
@@ -124,104 +111,88 @@ impl Connection {
         Ok(statement)
     }
 
-    async fn query(&mut self, sql: &str, values: Vec<Value>) -> Result<Answer> {
-        let ask = async {
-            let statement = self.prepared(sql).await?;
-            let stream = self.client.query_raw(&statement, values.into_iter().map(Cell)).await?;
-            let (mut stream, mut rows) = (std::pin::pin!(stream), Vec::new());
-            while let Some(row) = stream.try_next().await? {
-                let cells = (0..row.len()).map(|at| row.try_get(at).map(|Cell(value)| value));
-                rows.push(cells.collect::<Result<_, _>>()?);
+    pub async fn query(&mut self, sql: &str, values: Vec<Value>) -> Result<Answer> {
+        let outcome = timeout(QUERY_TIMEOUT, self.fetch(sql, values)).await;
+        self.finish_round_trip(outcome)
+    }
+
+    /// Runs statements that have no parameters, all in one round trip.
+    pub async fn batch(&mut self, sql: &str) -> Result<()> {
+        let outcome = timeout(QUERY_TIMEOUT, self.client.batch_execute(sql)).await;
+        self.finish_round_trip(outcome)
+    }
+
+    async fn fetch(
+        &mut self,
+        sql: &str,
+        values: Vec<Value>,
+    ) -> Result<Answer, tokio_postgres::Error> {
+        let statement = self.prepared(sql).await?;
+        let stream = self.client.query_raw(&statement, values.into_iter().map(Cell)).await?;
+        let mut stream = pin!(stream);
+        let mut rows = Vec::new();
+        while let Some(row) = stream.try_next().await? {
+            let mut values = Vec::with_capacity(row.len());
+            for position in 0..row.len() {
+                let Cell(value) = row.try_get(position)?;
+                values.push(value);
             }
-            Ok(Answer { statement, rows, changed: stream.rows_affected().unwrap_or(0) as usize })
-        };
-        let outcome = timeout(QUERY_TIMEOUT, ask).await;
-        self.settle(outcome.ok())
+            rows.push(values);
+        }
+        Ok(Answer { statement, rows, row_count: stream.rows_affected().unwrap_or(0) as usize })
     }
 
-    async fn batch(&self, sql: &str) -> Result<()> {
-        self.settle(timeout(QUERY_TIMEOUT, self.client.batch_execute(sql)).await.ok())
-    }
-
-    /// `None` is no answer in time. Such a connection is not used again.
-    fn settle<T>(&self, outcome: Option<Result<T, tokio_postgres::Error>>) -> Result<T> {
+    /// Counts a round trip, and closes the connection if the server was silent or unreachable.
+    fn finish_round_trip<T>(
+        &mut self,
+        outcome: Result<Result<T, tokio_postgres::Error>, Elapsed>,
+    ) -> Result<T> {
         METRICS.database_queries.inc();
-        let outcome = outcome.ok_or_else(silence).and_then(|answer| Ok(answer?));
+        let outcome = match outcome {
+            Ok(answer) => answer.map_err(Error::from),
+            Err(elapsed) => Err(timed_out(elapsed)),
+        };
         if matches!(outcome, Err(Error::Unreachable(_))) {
+            self.is_lost = true;
             self.driver.abort();
         }
         outcome
     }
 }
 
-/// Its methods block.
-pub struct Session(RefCell<Connection>);
-
-impl Session {
-    pub fn query(&self, sql: &str, values: Vec<Value>) -> Result<Answer> {
-        io::wait(self.0.borrow_mut().query(sql, values))
-    }
-
-    pub(super) fn batch(&self, sql: &str) -> Result<()> {
-        io::wait(self.0.borrow().batch(sql))
-    }
-}
-
-/// An advisory lock, which only spares work. It is lost if this process stands still for 5 seconds.
-pub struct Turn(#[expect(dead_code)] oneshot::Sender<()>);
-
-impl Shared {
-    /// Waits for those ahead, on any gateway. After 20 seconds, it goes on without the lock.
-    pub async fn turn(&self, key: i64) -> Result<Turn> {
-        let pool = self.opened()?.pool.clone();
-        let ((turn, mut ended), (report, taken)) = (oneshot::channel(), oneshot::channel());
-        drop(io::spawn(async move {
-            let seat = pool.seats_for_locks.clone().acquire_owned();
-            let Ok(_seat) = timeout(Duration::from_secs(2), seat).await else { return Ok(()) };
-            let (connection, _seat) = pool.take().await?;
-            let lock = format!(
-                "BEGIN; SET LOCAL lock_timeout = '20s';
-                 SET LOCAL idle_in_transaction_session_timeout = '5s';
-                 SELECT pg_advisory_xact_lock({key})"
-            );
-            connection.batch(&lock).await?;
-            drop::<oneshot::Sender<()>>(report);
-            while timeout(Duration::from_secs(1), &mut ended).await.is_err() {
-                connection.batch("SELECT").await?;
-            }
-            connection.batch("ROLLBACK").await.map(|()| pool.idle.lock().push(connection))
-        }));
-        let _ = taken.await;
-        Ok(Turn(turn))
-    }
-}
-
-pub(super) fn silence() -> Error {
+pub(super) fn timed_out(_: Elapsed) -> Error {
     Error::Unreachable("it did not answer in time".into())
 }
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        let is_lost = |cause: &(dyn std::error::Error + 'static)| cause.is::<std::io::Error>();
-        // The connection, a server that has become a standby, a deadlock, its resources, a lock
-        // that was not got in time, and a shutdown. Each may pass.
-        let is_away = error.code().map_or_else(
-            || error.is_closed() || std::error::Error::source(&error).is_some_and(is_lost),
-            |code| {
-                ["08", "25P03", "25006", "40", "53", "55P03", "57"]
-                    .iter()
-                    .any(|a| code.code().starts_with(a))
-            },
-        );
-        if is_away { Self::Unreachable(words_of(&error)) } else { Self::Postgres(words_of(&error)) }
+        let cause = describe(&error);
+        if is_transient(&error) {
+            Self::Unreachable(cause)
+        } else if error.code() == Some(&SqlState::UNIQUE_VIOLATION) {
+            Self::Duplicate(cause)
+        } else {
+            Self::Postgres(cause)
+        }
     }
 }
 
-/// Without the server's detail, which can hold a row's values.
-fn words_of(error: &tokio_postgres::Error) -> String {
-    match (error.as_db_error(), std::error::Error::source(error)) {
-        (Some(refusal), _) => refusal.message().into(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
-        (None, None) => error.to_string(),
+fn is_transient(error: &tokio_postgres::Error) -> bool {
+    match error.code() {
+        Some(state) => TRANSIENT_STATES.iter().any(|start| state.code().starts_with(start)),
+        None => {
+            error.is_closed() || error.source().is_some_and(|cause| cause.is::<std::io::Error>())
+        }
+    }
+}
+
+/// Returns an error's message without the server's detail, which can hold a row's values.
+fn describe(error: &tokio_postgres::Error) -> String {
+    if let Some(refusal) = error.as_db_error() {
+        return refusal.message().into();
+    }
+    match error.source() {
+        Some(cause) => format!("{error}: {cause}"),
+        None => error.to_string(),
     }
 }

@@ -5,30 +5,36 @@ use rusqlite::types::Value;
 use crate::store::sql::{Row, params};
 use crate::store::{Db, Result};
 
-const ROWS_AT_ONCE: usize = 200;
-const BYTES_AT_ONCE: usize = 4 << 20;
+const MAX_BATCH_ROWS: usize = 200;
+/// A batch of rows is sent to PostgreSQL once it is larger than this.
+const MAX_BATCH_BYTES: usize = 4 << 20;
 
 struct Table {
     name: String,
     columns: Vec<String>,
-    /// Some queries go by the order in which rows came.
+    /// An `ORDER BY` clause for a table whose queries go by the order in which its rows came. For
+    /// any other table it is empty.
     order: &'static str,
 }
 
 impl Table {
-    /// In the order in which they were made, so a row comes after those that it refers to.
+    /// Returns the tables in the order in which they were made, so that a row is copied after those
+    /// that it refers to.
     fn all(sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT name FROM sqlite_schema
-                   WHERE type = 'table' AND name NOT IN ('generation', 'sqlite_sequence') ORDER BY rowid";
-        let table = |name: String| {
+                   WHERE type = 'table' AND name NOT IN ('generation', 'sqlite_sequence')
+                   ORDER BY rowid";
+        let names: Vec<String> = sqlite.0.all(sql, [], |row| row.get(0))?;
+        let mut tables = Vec::new();
+        for name in names {
             let columns =
                 sqlite.0.all("SELECT name FROM pragma_table_info(?)", [&name], |row| row.get(0))?;
             let sql =
                 "SELECT FROM pg_attribute WHERE attrelid = to_regclass(?) AND attname = 'rowid'";
             let order = if postgres.0.run(sql, [&name])? > 0 { "ORDER BY rowid" } else { "" };
-            Ok(Self { name, columns, order })
-        };
-        sqlite.0.all::<_, Vec<_>>(sql, [], |row| row.get(0))?.into_iter().map(table).collect()
+            tables.push(Self { name, columns, order });
+        }
+        Ok(tables)
     }
 
     fn select(&self) -> String {
@@ -36,23 +42,55 @@ impl Table {
     }
 
     fn read(&self, row: &Row<'_>) -> rusqlite::Result<Vec<Value>> {
-        (0..self.columns.len()).map(|at| row.get(at)).collect()
+        (0..self.columns.len()).map(|position| row.get(position)).collect()
     }
 
     fn insert(&self, into: &Db<'_>, rows: Vec<Vec<Value>>) -> Result<()> {
         if rows.is_empty() {
             return Ok(());
         }
-        let row = format!("({})", vec!["?"; self.columns.len()].join(", "));
-        let (columns, marks) = (self.columns.join(", "), vec![row; rows.len()].join(", "));
+        let columns = self.columns.join(", ");
+        let row_placeholders = format!("({})", vec!["?"; self.columns.len()].join(", "));
+        let placeholders = vec![row_placeholders; rows.len()].join(", ");
+        let sql = format!("INSERT INTO {} ({columns}) VALUES {placeholders}", self.name);
         let values: Vec<Value> = rows.into_iter().flatten().collect();
-        into.0
-            .run(&format!("INSERT INTO {} ({columns}) VALUES {marks}", self.name), values)
-            .map(drop)
+        into.0.run(&sql, values)?;
+        Ok(())
+    }
+
+    /// Copies the rows through a cursor, since PostgreSQL's answer to a query is read whole.
+    fn copy_to_sqlite(&self, postgres: &Db<'_>, sqlite: &Db<'_>) -> Result<()> {
+        let name = &self.name;
+        let declare = format!("DECLARE {name}_rows NO SCROLL CURSOR FOR {}", self.select());
+        postgres.0.run(&declare, [])?;
+        let fetch = format!("FETCH {MAX_BATCH_ROWS} FROM {name}_rows");
+        loop {
+            let batch: Vec<_> = postgres.0.all(&fetch, [], |row| self.read(row))?;
+            if batch.is_empty() {
+                return Ok(());
+            }
+            self.insert(sqlite, batch)?;
+        }
+    }
+
+    fn copy_to_postgres(&self, sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<()> {
+        let mut batch = Vec::new();
+        let mut batch_bytes = 0;
+        sqlite.0.for_each(&self.select(), [], |row| {
+            let values = self.read(row)?;
+            batch_bytes += values.iter().map(approximate_bytes).sum::<usize>();
+            batch.push(values);
+            if batch.len() == MAX_BATCH_ROWS || batch_bytes > MAX_BATCH_BYTES {
+                self.insert(postgres, std::mem::take(&mut batch))?;
+                batch_bytes = 0;
+            }
+            Ok(())
+        })?;
+        self.insert(postgres, batch)
     }
 }
 
-fn size_of(value: &Value) -> usize {
+fn approximate_bytes(value: &Value) -> usize {
     match value {
         Value::Text(text) => text.len(),
         Value::Blob(bytes) => bytes.len(),
@@ -61,24 +99,17 @@ fn size_of(value: &Value) -> usize {
 }
 
 impl Db<'_> {
-    /// From PostgreSQL, into a new SQLite database.
+    /// Copies this PostgreSQL database into a new SQLite one.
     pub fn copy_to(&self, sqlite: &Db<'_>) -> Result<()> {
         for table in Table::all(sqlite, self)? {
-            let name = &table.name;
-            self.0
-                .run(&format!("DECLARE {name}_rows NO SCROLL CURSOR FOR {}", table.select()), [])?;
-            let fetch = format!("FETCH {ROWS_AT_ONCE} FROM {name}_rows");
-            while let rows = self.0.all::<_, Vec<_>>(&fetch, [], |row| table.read(row))?
-                && !rows.is_empty()
-            {
-                table.insert(sqlite, rows)?;
-            }
+            table.copy_to_sqlite(self, sqlite)?;
         }
         // A new user or wiki must not get the id of one that was removed.
         let sql =
             "SELECT name FROM sqlite_schema WHERE type = 'table' AND sql LIKE '%AUTOINCREMENT%'";
         for name in sqlite.0.all::<String, Vec<_>>(sql, [], |row| row.get(0))? {
-            let sql = "SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence(?, 'id')::regclass), 0)";
+            let sql = "SELECT coalesce(
+                           pg_sequence_last_value(pg_get_serial_sequence(?, 'id')::regclass), 0)";
             let last: Option<i64> = self.0.one(sql, [&name], |row| row.get(0))?;
             sqlite.0.run("DELETE FROM sqlite_sequence WHERE name = ?", [&name])?;
             sqlite.0.run("INSERT INTO sqlite_sequence VALUES (?, ?)", params![name, last])?;
@@ -86,39 +117,28 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// Whether anybody, or any wiki, is in it.
+    /// Whether the database has any user or any wiki.
     pub fn is_in_use(&self) -> Result<bool> {
-        Ok(self
-            .0
-            .one("SELECT 1 FROM users UNION ALL SELECT 1 FROM wikis LIMIT 1", [], |_| Ok(()))?
-            .is_some())
+        self.0.exists("SELECT 1 FROM users UNION ALL SELECT 1 FROM wikis LIMIT 1", [])
     }
 
-    /// Into PostgreSQL, in place of whatever gateways have left there before anyone signed in.
+    /// Copies a SQLite database into this PostgreSQL one, in place of whatever gateways have left
+    /// here before anyone signed in.
     pub fn copy_from(&self, sqlite: &Db<'_>) -> Result<()> {
         for table in Table::all(sqlite, self)? {
             self.0.run(&format!("DELETE FROM {}", table.name), [])?;
-            let (mut rows, mut bytes, mut outcome) = (Vec::new(), 0, Ok(()));
-            sqlite.0.all::<_, ()>(&table.select(), [], |row| {
-                if outcome.is_ok() {
-                    let row = table.read(row)?;
-                    bytes += row.iter().map(size_of).sum::<usize>();
-                    rows.push(row);
-                }
-                if rows.len() == ROWS_AT_ONCE || bytes > BYTES_AT_ONCE {
-                    (outcome, bytes) = (table.insert(self, std::mem::take(&mut rows)), 0);
-                }
-                Ok(())
-            })?;
-            outcome.and_then(|()| table.insert(self, rows))?;
+            table.copy_to_postgres(sqlite, self)?;
         }
+        // Each table's ids go on from where SQLite's had got to.
         let sql = "SELECT name, seq FROM sqlite_sequence
                    UNION ALL SELECT 'session_cookies', coalesce(max(id), 0) FROM session_cookies";
         for (name, last) in sqlite.0.all::<(String, i64), Vec<_>>(sql, [], |row| row.pair())? {
-            let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'), greatest(?2::bigint, 1), ?2 > 0)";
+            let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'),
+                           greatest(?2::bigint, 1), ?2 > 0)";
             self.0.run(sql, params![name, last])?;
         }
         self.0.run("DELETE FROM keys", [])?;
-        self.0.run("UPDATE generation SET value = random_number()", []).map(drop)
+        self.0.run("UPDATE generation SET value = random_number()", [])?;
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! SQLite's values and placeholders, as PostgreSQL has them.
+//! Translates SQLite's values and placeholders, in which all queries are written, for PostgreSQL.
 
 use bytes::BytesMut;
 use rusqlite::types::Value;
@@ -6,6 +6,7 @@ use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 
 type Failure = Box<dyn std::error::Error + Sync + Send>;
 
+/// A value of one of SQLite's types, on its way to or from PostgreSQL.
 #[derive(Debug)]
 pub struct Cell(pub Value);
 
@@ -50,7 +51,8 @@ impl FromSql<'_> for Cell {
     }
 }
 
-/// PostgreSQL's text cannot hold a NUL.
+/// Spells a NUL, which PostgreSQL's text cannot hold, as U+0001 and `0`. U+0001 itself becomes
+/// U+0001 and `1`.
 fn escape(text: &str) -> String {
     text.replace('\u{1}', "\u{1}1").replace('\0', "\u{1}0")
 }
@@ -59,15 +61,18 @@ fn unescape(text: &str) -> String {
     text.replace("\u{1}0", "\0").replace("\u{1}1", "\u{1}")
 }
 
-/// No query of ours has a question mark in quotes.
+/// Turns `?1` into `$1`, and a bare `?` into `$` and its position. No query of ours has a question
+/// mark in quotes.
 pub fn number_placeholders(sql: &str) -> String {
     let mut parts = sql.split('?');
     let mut numbered = parts.next().unwrap_or_default().to_owned();
     for (number, part) in (1..).zip(parts) {
-        numbered += &match part.starts_with(|c: char| c.is_ascii_digit()) {
-            true => format!("${part}"),
-            false => format!("${number}{part}"),
-        };
+        numbered.push('$');
+        let has_a_number = part.starts_with(|c: char| c.is_ascii_digit());
+        if !has_a_number {
+            numbered += &number.to_string();
+        }
+        numbered += part;
     }
     numbered
 }

@@ -5,38 +5,47 @@ use crate::base::secret::Digest;
 use crate::store::sql::params;
 use crate::store::{Db, Result, Wiki};
 
-/// The parameter is digests, end to end.
-const LISTED: &str =
+/// A subquery that lists the digests in parameter 3, which `concatenate` makes.
+const LISTED_DIGESTS: &str =
     "(SELECT substr(?3::bytea, at, 32) FROM generate_series(1, length(?3::bytea), 32) AS at)";
 
-fn joined(texts: &[Digest]) -> Vec<u8> {
-    texts.iter().flat_map(|text| text.0).collect()
+fn concatenate(digests: &[Digest]) -> Vec<u8> {
+    digests.iter().flat_map(|digest| digest.0).collect()
 }
 
 impl Db<'_> {
+    /// Returns the stored vector of each of the passages with these digests that has one.
     pub fn vectors(
         &self,
         wiki: WikiId,
         model: &str,
-        texts: &[Digest],
+        passages: &[Digest],
     ) -> Result<Vec<(Digest, Vec<u8>)>> {
         let sql = format!(
-            "SELECT digest, vector FROM vectors WHERE wiki_id = ?1 AND model = ?2 AND digest IN {LISTED}"
+            "SELECT digest, vector FROM vectors
+             WHERE wiki_id = ?1 AND model = ?2 AND digest IN {LISTED_DIGESTS}"
         );
-        self.0.all(&sql, params![wiki, Digest::of(model), joined(texts)], |row| row.pair())
+        self.0.all(&sql, params![wiki, Digest::of(model), concatenate(passages)], |row| row.pair())
     }
 
-    pub fn put_vectors(&self, wiki: WikiId, model: &str, all: &[(Digest, Vec<u8>)]) -> Result<()> {
+    pub fn put_vectors(
+        &self,
+        wiki: WikiId,
+        model: &str,
+        vectors: &[(Digest, Vec<u8>)],
+    ) -> Result<()> {
         let sql = "INSERT INTO vectors VALUES (?1, ?3, ?2, ?4)
                    ON CONFLICT (wiki_id, digest) DO UPDATE SET model = ?2, vector = ?4";
-        for (text, vector) in all {
-            self.0.run(sql, params![wiki, Digest::of(model), text, vector])?;
+        for (passage, vector) in vectors {
+            self.0.run(sql, params![wiki, Digest::of(model), passage, vector])?;
         }
         Ok(())
     }
 
+    /// Returns whether the stored vectors, if there are any, have `bytes` bytes each.
+    ///
     /// Vectors of another size are another model's, whatever it is called. Each gateway has copies
-    /// of them, so a new round is begun, as by `wiki embed`. Returns whether they are in this one.
+    /// of them, so a new embedding round is then begun, as by `wiki embed`.
     pub fn expect_vector_size(&self, wiki: &Wiki, model: &str, bytes: usize) -> Result<bool> {
         let sql = "SELECT length(vector)::bigint FROM vectors
                    WHERE wiki_id = ? AND model = ? AND length(vector) > 0 LIMIT 1";
@@ -51,15 +60,16 @@ impl Db<'_> {
         Ok(fits)
     }
 
-    /// Removes the others, once they are a fifth of all.
-    pub fn keep_vectors(&self, wiki: WikiId, model: &str, texts: &[Digest]) -> Result<()> {
+    /// Removes the vectors of other passages and other models, once they are a fifth of all.
+    pub fn keep_vectors(&self, wiki: WikiId, model: &str, passages: &[Digest]) -> Result<()> {
         let sql = "SELECT count(*) FROM vectors WHERE wiki_id = ?";
         let count: u32 = self.0.one(sql, [wiki], |row| row.get(0))?.unwrap_or(0);
-        if count as usize > texts.len() * 5 / 4 {
+        if count as usize > passages.len() * 5 / 4 {
             let sql = format!(
-                "DELETE FROM vectors WHERE wiki_id = ?1 AND (model != ?2 OR digest NOT IN {LISTED})"
+                "DELETE FROM vectors
+                 WHERE wiki_id = ?1 AND (model != ?2 OR digest NOT IN {LISTED_DIGESTS})"
             );
-            self.0.run(&sql, params![wiki, Digest::of(model), joined(texts)])?;
+            self.0.run(&sql, params![wiki, Digest::of(model), concatenate(passages)])?;
         }
         Ok(())
     }

@@ -1,0 +1,51 @@
+//! The compare-and-swap by which one of several gateways moves a wiki's head.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use super::engines::on_postgres;
+use super::samples::{add_wiki, object_id};
+use crate::store::shared::{Shared, Step};
+
+/// Uploads a pack, and returns the step that makes `commit` a wiki's first.
+fn first_step(shared: &Shared, commit: char) -> Result<Step> {
+    let mut pack = tempfile::tempfile()?;
+    pack.write_all(b"pack")?;
+    Ok(Step {
+        from: None,
+        to: object_id(commit).to_string(),
+        branch: "refs/heads/main".into(),
+        pack: shared.upload_pack(pack)?,
+    })
+}
+
+#[test]
+fn of_two_writes_from_the_same_head_only_the_first_lands() {
+    on_postgres(|store, shared| {
+        let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
+        let version = shared.ask_blocking(|db| db.head(wiki))?.unwrap().version;
+        let winner = first_step(shared, 'a')?;
+        let loser = first_step(shared, 'b')?;
+        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &winner))?.is_some());
+        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &loser))?.is_none());
+
+        let head = shared.ask_blocking(|db| db.head(wiki))?.unwrap();
+        assert_eq!(head.commit, Some(winner.to));
+        assert_eq!(head.packs.len(), 1);
+        assert_eq!(shared.bucket()?.get(&head.packs[0].name)?.unwrap(), b"pack");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_write_that_was_judged_before_a_new_rule_does_not_land() {
+    on_postgres(|store, shared| {
+        let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
+        let version = shared.ask_blocking(|db| db.head(wiki))?.unwrap().version;
+        let step = first_step(shared, 'a')?;
+        store.write_blocking(|db| db.insert_rule(wiki))?;
+        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &step))?.is_none());
+        Ok(())
+    });
+}

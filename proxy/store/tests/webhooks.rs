@@ -1,0 +1,86 @@
+//! The queue of each webhook's deliveries.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::engines::in_each_database;
+use super::samples::{NOW, add_user, add_wiki};
+use crate::base::vault::Sealed;
+use crate::store::{Db, Delivery, Webhook};
+
+fn add_webhook(db: &Db<'_>) -> Result<Webhook> {
+    let mut hook = Webhook {
+        id: 0,
+        user: add_user(db, "ann")?,
+        origin: "https://example.com".into(),
+        target: Sealed("sealed".into()),
+        told_of: None,
+        is_gone: false,
+        is_held: false,
+    };
+    hook.id = db.insert_webhook(add_wiki(db, "notes")?, &hook, NOW)?;
+    Ok(hook)
+}
+
+fn next_delivery(db: &Db<'_>, hook: &Webhook) -> Result<Option<Delivery>> {
+    Ok(db.deliveries(hook.id, true)?.pop())
+}
+
+#[test]
+fn deliveries_go_out_in_order_and_one_that_failed_stays_first() {
+    in_each_database(|db| {
+        let hook = add_webhook(db)?;
+        for kind in ["first", "second"] {
+            db.queue_event(hook.id, kind, &json!({}), NOW)?;
+        }
+
+        let first = next_delivery(db, &hook)?.unwrap();
+        db.update_delivery(&Delivery { tries: 1, result: Some("500".into()), ..first })?;
+        let retry = next_delivery(db, &hook)?.unwrap();
+        assert_eq!(retry.kind, "first");
+        assert_eq!(retry.tries, 1);
+
+        db.update_delivery(&Delivery { body: None, succeeded: true, ..retry })?;
+        assert_eq!(next_delivery(db, &hook)?.unwrap().kind, "second");
+        let latest = db.deliveries(hook.id, false)?;
+        assert_eq!(
+            latest.iter().map(|delivery| delivery.succeeded).collect::<Vec<_>>(),
+            [false, true]
+        );
+        Ok(())
+    });
+}
+
+#[test]
+fn a_webhook_keeps_20_finished_deliveries_beside_those_that_wait() {
+    in_each_database(|db| {
+        let hook = add_webhook(db)?;
+        for _ in 0..25 {
+            db.queue_event(hook.id, "finished", &json!({}), NOW)?;
+            db.update_delivery(&Delivery { body: None, ..next_delivery(db, &hook)?.unwrap() })?;
+        }
+        for _ in 0..25 {
+            db.queue_event(hook.id, "waiting", &json!({}), NOW)?;
+        }
+
+        let sql = "SELECT count(*) FROM deliveries WHERE kind = ?";
+        assert_eq!(db.0.one(sql, ["finished"], |row| row.get(0))?, Some(20));
+        assert_eq!(db.0.one(sql, ["waiting"], |row| row.get(0))?, Some(25));
+        Ok(())
+    });
+}
+
+#[test]
+fn nothing_is_queued_for_a_webhook_that_is_gone_or_deleted() {
+    in_each_database(|db| {
+        let hook = Webhook { is_gone: true, ..add_webhook(db)? };
+        db.update_webhook(&hook)?;
+        db.queue_event(hook.id, "ping", &json!({}), NOW)?;
+        assert!(next_delivery(db, &hook)?.is_none());
+
+        db.delete_webhook(hook.id)?;
+        db.queue_event(hook.id, "ping", &json!({}), NOW)?;
+        assert!(next_delivery(db, &hook)?.is_none());
+        Ok(())
+    });
+}
