@@ -40,7 +40,8 @@ impl Reach {
     }
 
     /// Returns a permit to read each wiki that was picked for an OAuth client, or that is shared
-    /// with a person. A wiki that refuses the caller is left out.
+    /// with a person. A wiki that refuses the caller is left out, but a failure of the server is
+    /// passed on.
     pub async fn permits(&self) -> Result<Vec<Permit>, Refusal> {
         let principal = self.principal.clone();
         let wikis = self.authorizer.store.read(move |db| wikis_of(db, &principal)).await?;
@@ -50,11 +51,22 @@ impl Reach {
             let wiki = Arc::new(wiki);
             let authorized =
                 self.authorizer.authorize_in(view, &wiki, &self.principal, Seat::Leave).await;
-            if let Ok(permit) = authorized {
-                permits.push(permit);
+            match authorized {
+                Ok(permit) => permits.push(permit),
+                Err(failure) if failure.status.is_server_error() => return Err(failure),
+                Err(_) => {}
             }
         }
         Ok(permits)
+    }
+
+    /// Returns the slug of an OAuth client's wiki, if exactly one is picked for it. A picked wiki
+    /// counts even while it refuses the caller, since a call may be meant for it.
+    pub async fn only_picked_wiki(&self) -> Result<Option<Slug>, Refusal> {
+        let Principal::OAuth(client) = &self.principal else { return Ok(None) };
+        let [id] = client.picked[..] else { return Ok(None) };
+        let wiki = self.authorizer.store.read(move |db| db.wiki_with_id(id)).await?;
+        Ok(wiki.map(|wiki| wiki.slug))
     }
 
     /// Whether the credential can be used in `wiki` at all. The caller's rights are judged later.

@@ -163,9 +163,9 @@ async fn infer_slug(
         // A URL of no wiki gives the empty slug, which is refused as any unknown wiki is.
         return Ok(slug_in_url(reach, services, &url).await?.unwrap_or_default());
     }
-    match &reach.permits().await?[..] {
-        [only] => Ok(only.wiki().slug.to_string()),
-        _ => Err(Error::Invalid("Say which wiki, by `wiki`. list_wikis names them.".into())),
+    match reach.only_picked_wiki().await? {
+        Some(slug) => Ok(slug.to_string()),
+        None => Err(Error::Invalid("Say which wiki, by `wiki`. list_wikis names them.".into())),
     }
 }
 

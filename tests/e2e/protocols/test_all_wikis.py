@@ -70,6 +70,16 @@ def test_it_serves_the_picked_wikis_each_by_its_own_rules(gateway, wikis, client
     assert ["added" in (one.repo / "plan.md").read_text() for one in wikis] == [True, False, False]
 
 
+def test_a_write_that_names_no_wiki_does_not_go_to_the_one_that_is_left(gateway):
+    first, second = gateway.new_wiki(), gateway.new_wiki()
+    for_both = agent_of(gateway, connect([first, second]))
+    for_one = agent_of(gateway, connect([second]))
+    gateway.cli("wiki", "disable", first.slug)
+    assert "Say which wiki" in tool(for_both, "write_note", at=ALL, path="Stray", content="x")
+    tool(for_one, "write_note", at=ALL, path="Meant", content="x")
+    assert second.git("ls-files").split() == ["home.md", "meant.md"]
+
+
 def test_its_token_is_good_nowhere_else_and_no_other_is_good_there(gateway, wikis):
     wiki, token = wikis[0], connect(wikis[:1], access="read")
     assert tool(agent_of(gateway, token), "read_note", at=ALL, path="Plan")["path"] == "Plan"
