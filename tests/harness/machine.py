@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import socket
 import subprocess
 import time
@@ -70,6 +71,11 @@ def small_disk(folder):
         assert holder.stdout.readline() == b"mounted\n"
         enter = ["nsenter", "--user", "--mount", "--preserve-credentials", f"-t{holder.pid}"]
         yield enter, Path(f"/proc/{holder.pid}/root{folder}")
+
+
+def fill_disk(folder, free_mib):
+    """Writes `filler` in a folder of a `small_disk`, and leaves that much room."""
+    (folder / "filler").write_bytes(bytes(shutil.disk_usage(folder).free - (free_mib << 20)))
 
 
 def resolve_localhost_subdomains():

@@ -117,13 +117,14 @@ fn describe_role(permit: &Permit) -> String {
 }
 
 /// Calls `tool` in the wiki that its arguments point to. A search by words that names no wiki goes
-/// through them all.
+/// through them all. A write needs room on the disk for `request_bytes`.
 pub async fn call(
     reach: &Reach,
     services: &Arc<OperationServices>,
     throttle: &Throttle,
     tool: &Tool,
     mut arguments: Object,
+    request_bytes: u64,
 ) -> Result<Value> {
     let named_wiki = match arguments.remove("wiki") {
         Some(Value::String(slug)) if !slug.trim().is_empty() => Some(slug),
@@ -144,8 +145,7 @@ pub async fn call(
     };
     let permit = reach.permit(&slug).await?;
     if tool.operation.needs() != Flags::READ {
-        let content = arguments.get("content").and_then(Value::as_str).unwrap_or_default();
-        throttle.write(&permit, content.len() as u64)?;
+        throttle.write(&permit, request_bytes)?;
     }
     let permit = services.wikis.preparer.prepare(permit, None).await?;
     tool.operation.call(&WikiCall::new(services, permit, Consumer::Model), arguments).await

@@ -61,11 +61,12 @@ pub async fn answer(
     body: Spool,
 ) -> Result<Response, Refusal> {
     let (body, _room) = json::load(body, caller.memory_queue()).await?;
+    let request_bytes = body.len() as u64;
     let summary = json::off_thread(body.clone(), Summary::of).await?;
     if let Some(needs) = summary.tool_needs
         && needs != Flags::READ
     {
-        check_write(throttle, &caller, needs, body.len() as u64)?;
+        check_write(throttle, &caller, needs, request_bytes)?;
     }
     let greeting = if summary.asks_for_greeting {
         Box::pin(greeting::compose(services, &caller)).await?
@@ -77,6 +78,7 @@ pub async fn answer(
         throttle: throttle.clone(),
         caller: Arc::new(caller),
         greeting,
+        request_bytes,
         span: tracing::Span::current(),
     };
     Ok(serve(server, head, body).await)

@@ -33,6 +33,8 @@ pub struct Server {
     pub caller: Arc<Caller>,
     /// What the model is told of this server. It is empty unless the request asks for it.
     pub greeting: String,
+    /// The length of the request's body.
+    pub request_bytes: u64,
     /// The request's span, in which a tool runs and is logged.
     pub span: tracing::Span,
 }
@@ -82,7 +84,9 @@ impl Server {
         let outcome = match &*self.caller {
             Caller::One(permit, _) => self.call_in_one_wiki(permit, tool, arguments).await,
             Caller::All(reach) => {
-                let call = all_wikis::call(reach, &self.services, &self.throttle, tool, arguments);
+                let Self { services, throttle, request_bytes, .. } = self;
+                let call =
+                    all_wikis::call(reach, services, throttle, tool, arguments, *request_bytes);
                 Box::pin(call).await.map(results::success)
             }
         };

@@ -9,7 +9,7 @@ from harness.agents import OFFICIAL_CLIENTS, TypeScriptClient, git_url, rpc, too
 from harness.browser import look_at, pick
 from harness.embeddings import embedder
 from harness.gateway import EDITOR, OWNER, PEOPLE
-from harness.machine import wait_for
+from harness.machine import fill_disk, small_disk, wait_for
 from harness.oauth import App, query_of
 from harness.repositories import run_git
 from harness.upstreams import Echo, serving
@@ -78,6 +78,22 @@ def test_a_write_that_names_no_wiki_does_not_go_to_the_one_that_is_left(gateway)
     assert "Say which wiki" in tool(for_both, "write_note", at=ALL, path="Stray", content="x")
     tool(for_one, "write_note", at=ALL, path="Meant", content="x")
     assert second.git("ls-files").split() == ["home.md", "meant.md"]
+
+
+@pytest.mark.one_machine
+def test_a_write_needs_room_on_the_disk_whichever_argument_has_its_text(make_gateway):
+    gateway = make_gateway()
+    with small_disk(gateway.data) as (gateway.wrapper, data):
+        wiki = gateway.start().new_wiki()
+        # The database cannot be opened from outside the small disk, but a first wiki's id is 1.
+        choices = {"wiki": ["1"], "access": "write"}
+        tokens = App(wiki).connect(EDITOR, choices, resource=gateway.url + ALL)
+        agent = agent_of(gateway, tokens["access_token"])
+        fill_disk(data, free_mib=36)
+        change = {"action": "write", "path": "Large", "content": "x" * (2 << 20)}
+        assert "disk is full" in tool(agent, "change_notes", at=ALL, changes=[change])
+        assert tool(agent, "write_note", at=ALL, path="Small", content="x")["path"] == "Small"
+        gateway.stop()
 
 
 def test_its_token_is_good_nowhere_else_and_no_other_is_good_there(gateway, wikis):
