@@ -27,6 +27,12 @@ const HOME_PAGE: &str = include_str!("home.md");
 
 const FIRST_COMMIT_MESSAGE: &str = "Create the wiki";
 
+/// The error for a wiki's folder that is not at its path. A rename or a deletion has usually moved
+/// it since the request was routed, so another try finds the wiki, or finds that it has gone.
+#[derive(Debug, thiserror::Error)]
+#[error("{} has been moved, or its id file does not hold the id {}", .0.path.display(), .0.id())]
+pub struct FolderMoved(Folder);
+
 #[derive(Clone, Debug)]
 pub struct Folder {
     path: PathBuf,
@@ -152,6 +158,15 @@ impl Folder {
         read_short_file(&id_file(&self.path)).is_some_and(|id| id.trim() == self.id().to_string())
     }
 
+    /// Fails with `FolderMoved` if the wiki has left this path. A replica or an excerpt never
+    /// moves.
+    pub fn require_in_place(&self) -> Result<()> {
+        if self.kind == Kind::Original && !self.is_ours() {
+            return Err(FolderMoved(self.clone()).into());
+        }
+        Ok(())
+    }
+
     /// Writes the `id` file without waiting for the disk.
     pub(super) fn write_id(&self) -> Result<()> {
         Ok(fs::write(id_file(&self.path), self.id().to_string())?)
@@ -238,6 +253,14 @@ impl Folder {
 
     /// Waits until no other process is writing. The lock lasts as long as the returned file.
     pub fn lock(&self) -> Result<File> {
+        let locked = self.open_and_lock();
+        if locked.is_err() {
+            self.require_in_place()?;
+        }
+        locked
+    }
+
+    fn open_and_lock(&self) -> Result<File> {
         let folder = File::open(&self.path)
             .with_context(|| format!("cannot open {}", self.path.display()))?;
         folder.lock()?;

@@ -40,7 +40,7 @@ pub use checkout::{Move, advance, is_clear_for, is_unfinished};
 pub use commits::{Rejection, check_bounds, examine};
 pub use damage::seems_damaged;
 pub use fatal_names::rename_fatal_names;
-pub use folder::{Folder, size_of};
+pub use folder::{Folder, FolderMoved, size_of};
 pub use git::{Author, Git};
 pub use incoming::Incoming;
 pub use lock::{Locks, WriteGuard};

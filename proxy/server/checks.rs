@@ -16,7 +16,7 @@ use crate::guard::identity::{Identifier, Principal, csrf};
 use crate::guard::own_routes::Visit;
 use crate::guard::permit::{Authorizer, Permit, authorize_links};
 use crate::guard::reach::Reach;
-use crate::guard::route::{Router, Target};
+use crate::guard::route::{Destination, Router, Target};
 use crate::guard::throttle::Throttle;
 use crate::store::{Directory, View};
 use crate::web::Refusal;
@@ -47,6 +47,13 @@ pub struct Routed<'a> {
 pub struct Identified<'a> {
     view: View<'a>,
     visit: Visit,
+}
+
+impl Identified<'_> {
+    /// Whether the request is to an address that its wiki has left, and so gets a redirect.
+    fn is_to_an_old_address(&self) -> bool {
+        matches!(self.visit.target.destination, Destination::Moved(_))
+    }
 }
 
 /// A request that may be answered, by what answers it.
@@ -113,6 +120,9 @@ impl Checks {
         self.bodies.receive(&permit, head, body).await?;
         if matches!(body, Payload::Whole(_)) {
             identified = Box::pin(self.check_again(head, exchange)).await?;
+            if identified.is_to_an_old_address() {
+                return Ok(Authorized::OwnRoute(identified.visit));
+            }
             permit = self.permit_for(&identified).await?;
         }
         self.prepare(permit, identified, head, exchange).await
@@ -137,6 +147,9 @@ impl Checks {
                 Err(error) => return Err(error.into()),
             }
             identified = Box::pin(self.check_again(head, exchange)).await?;
+            if identified.is_to_an_old_address() {
+                return Ok(Authorized::OwnRoute(identified.visit));
+            }
             permit = self.permit_for(&identified).await?;
         }
         Err(wiki::Error::Outdated.into())

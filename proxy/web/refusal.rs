@@ -12,6 +12,7 @@ use http::StatusCode;
 use super::spool;
 use crate::access::plans::QuotaExceeded;
 use crate::base::disk::{self, DiskFull};
+use crate::repository::FolderMoved;
 use crate::{platform, store};
 
 /// An error for a client. `server/error_response.rs` presents it as a page, JSON or plain text.
@@ -249,6 +250,10 @@ impl Outage {
 /// The cause of an internal failure goes to the log, and not to the client.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
+        if error.is::<FolderMoved>() {
+            tracing::warn!(%error, "the request is to be sent again");
+            return Self::BUSY.retry_after(Duration::from_secs(1));
+        }
         let error = format!("{error:#}");
         tracing::error!(error, "the request failed");
         let soon = Duration::from_secs(2);
@@ -282,6 +287,7 @@ impl From<platform::Error> for Refusal {
             platform::Error::Refused(_) => (StatusCode::FORBIDDEN, "Not allowed"),
             platform::Error::OverLimit(exceeded) => return exceeded.into(),
             platform::Error::Overtaken => return Self::BUSY.retry_after(Duration::from_secs(1)),
+            platform::Error::Failed(cause) => return cause.into(),
             failure => return anyhow::Error::from(failure).into(),
         };
         Self::new(status, title, as_sentence(error.to_string()))

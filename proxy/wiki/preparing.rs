@@ -15,6 +15,7 @@ use crate::access::{Bound, Cut};
 use crate::guard::permit::Permit;
 use crate::markdown::page_path::NamingStyle;
 use crate::markdown::pictures;
+use crate::repository::Folder;
 
 pub struct Preparer {
     pub(super) config: LiveConfig,
@@ -30,6 +31,16 @@ impl Preparer {
     /// Either has every write so far. `version` is the version of the wiki's head, if the request
     /// has been told it. `Error::Outdated` means that the caller must get a new permit.
     pub async fn prepare(&self, permit: Permit, version: Option<i64>) -> Result<PreparedPermit> {
+        let wiki = permit.wiki().clone();
+        let prepared = self.pair(permit, version).await;
+        // No lock is held, so a rename may have moved the folder from under any of the steps.
+        if prepared.is_err() && wiki.upstream.is_none() {
+            Folder::of(&self.config.get().data_dir, &wiki.slug, wiki.id).require_in_place()?;
+        }
+        prepared
+    }
+
+    async fn pair(&self, permit: Permit, version: Option<i64>) -> Result<PreparedPermit> {
         let permit = if permit.wiki().is_unsettled() {
             Box::pin(self.settler.settle_for(permit)).await?
         } else {

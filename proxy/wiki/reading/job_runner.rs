@@ -231,6 +231,8 @@ impl Attempt {
             let wiki = self.served.wiki();
             if folder.is_an_excerpt() || data_dir.deleted_wiki(&wiki.slug, wiki.id).exists() {
                 data_dir.remove_index(folder.id());
+            } else {
+                folder.require_in_place()?;
             }
             return Err(Refusal::UNKNOWN_HOST.into());
         }

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.agents import rpc
+from harness.agents import Clone, rpc, tool
 from harness.gateway import EDITOR, OWNER, PATHS, STRANGER, VIEWER, Wiki
 from harness.machine import wait_for
 from harness.oauth import App
@@ -89,9 +89,41 @@ def test_no_acknowledged_write_is_lost_to_a_rename(gateway):
     wiki.assert_sound()
     # A slug is unknown until the wiki first has it, and redirects once the wiki has left it. A
     # write that the rename overtakes is told to try again.
-    assert refusals - {500} <= {404, 307, 503}
-    if 500 in refusals:
-        pytest.xfail("a write answers 500 if the wiki's folder is renamed after it was routed")
+    assert refusals <= {404, 307, 503}
+
+
+@pytest.mark.one_machine
+def test_a_write_that_finds_the_folder_moved_is_told_to_try_again(gateway, wiki):
+    gateway.cli("protect", wiki.slug, "Vault", "--readers", OWNER)
+    agent, browser = wiki.bearer(), wiki.sign_in(OWNER)
+    in_an_excerpt = wiki.api(wiki.token("--user", EDITOR))
+    clone = Clone(wiki).commit({"pushed.md": "text"})
+    assert browser.save("Awake", "text").status_code == 302
+    # A rename moves the folder first, and changes the database a moment later.
+    moved = wiki.folder.rename(wiki.folder.with_name("in-between"))
+    answers = [
+        agent.put("/api/v1/pages/New", json={"content": "text"}),
+        in_an_excerpt.put("/pages/New", json={"content": "text"}),
+        browser.save("New", "text"),
+    ]
+    assert [answer.status_code for answer in answers] == [503] * 3
+    assert all("retry-after" in answer.headers for answer in answers)
+    assert "busy" in tool(agent, "write_note", path="New", content="text")
+    assert "503" in clone.refused()
+    moved.rename(wiki.folder)
+    assert in_an_excerpt.put("/pages/New", json={"content": "text"}).status_code == 201
+
+
+def test_a_write_follows_a_rename_that_came_while_its_body_was_arriving(gateway, wiki):
+    def body():
+        # This is more than the sockets hold, so the gateway has begun to read it.
+        yield b" " * (12 << 20)
+        gateway.cli("wiki", "rename", wiki.slug, "overtaken")
+        yield b'{"content": "text"}'
+
+    answer = wiki.api().put("/pages/New", content=body())
+    new_address = f"{Wiki(gateway, 'overtaken').url}/api/v1/pages/New"
+    assert (answer.status_code, answer.headers.get("location")) == (307, new_address)
 
 
 @pytest.mark.one_machine

@@ -92,10 +92,13 @@ pub async fn take_commits(
         let _held = held;
         let scratch = config.data_dir.incoming(folder.id());
         make_private_dir(&scratch)?;
-        folder.sandbox().writing(&scratch).run(|| {
+        let examined = folder.sandbox().writing(&scratch).run(|| {
             let incoming = Incoming::receive(&git, &folder, &scratch, push.pack)?;
             Pack::examine(incoming, &tip, push.branch, push.to, config.limits.upload_bytes)
-        })
+        });
+        // A sound pack seems bad to git if a rename moves the folder meanwhile.
+        folder.require_in_place()?;
+        examined
     };
     let mut pack = match spawn_blocking(examine).await? {
         Err(Rejection::Failed(error)) => return Err(error.into()),
