@@ -18,7 +18,7 @@ pub const PAGE_ROUTES: [&str; 10] = [
 ];
 const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 1024;
-const MAX_PATH_PARTS: usize = 32;
+pub const MAX_PATH_PARTS: usize = 32;
 
 /// Returns the reason why no file can be stored at `path`, or `None` if one can.
 pub fn fault_of(path: &str) -> Option<&'static str> {

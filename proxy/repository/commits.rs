@@ -103,7 +103,7 @@ fn check_each_commit(
 }
 
 fn check_change_count(count: usize) -> Result<(), Rejection> {
-    if count > MAX_CHANGES { refuse(TooBig.to_string()) } else { Ok(()) }
+    if count > MAX_CHANGES { refuse(TooBig::Changes.to_string()) } else { Ok(()) }
 }
 
 fn check_commit(

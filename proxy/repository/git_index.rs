@@ -9,6 +9,7 @@ use anyhow::Result;
 use git2::{DiffFile, DiffOptions, Oid};
 
 use super::git::nul_separated;
+use super::objects::TooBig;
 use super::{Change, Entry, Git, Objects};
 
 /// A path at which the branch, git's index and the working tree do not all agree.
@@ -86,7 +87,8 @@ pub fn reset(repo: &Path, commit: Option<Oid>) -> Result<Objects> {
 pub fn changes_to_restore(objects: &Objects) -> Result<Vec<Change>> {
     let mut options = DiffOptions::new();
     options.include_typechange(true).ignore_submodules(true);
-    let difference = objects.repo.diff_index_to_workdir(None, Some(&mut options))?;
+    let difference = objects.repo.diff_index_to_workdir(None, Some(&mut options));
+    let difference = difference.map_err(TooBig::if_too_deep)?;
     let mut changes = Vec::new();
     for delta in difference.deltas() {
         let in_index = delta.old_file();

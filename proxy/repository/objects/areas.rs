@@ -53,7 +53,7 @@ impl Objects {
         wanted: &dyn PathFilter,
         visit: &mut dyn FnMut(String, Entry) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
-        ensure!(folder.matches('/').count() <= MAX_DEPTH, TooBig);
+        ensure!(folder.matches('/').count() <= MAX_DEPTH, TooBig::Depth);
         for child in &self.repo.find_tree(tree)? {
             let path = format!("{folder}{}", String::from_utf8_lossy(child.name_bytes()));
             let entry = Entry::of(&child);

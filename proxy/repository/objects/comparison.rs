@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use git2::{ErrorCode, Oid, Repository, Tree, TreeEntry};
 
 use super::{Change, Entry, Objects};
+use crate::markdown::names::MAX_PATH_PARTS;
 
 /// A few small trees that name one another can stand for billions of files.
 pub const MAX_CHANGES: usize = 500_000;
@@ -16,8 +17,24 @@ const MAX_TOTAL_PATH_BYTES: usize = 64 << 20;
 pub const MAX_DEPTH: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
-#[error("it has over {MAX_CHANGES} files or changes, 64 MiB of names, or folders {MAX_DEPTH} deep")]
-pub struct TooBig;
+pub enum TooBig {
+    #[error("it has over {MAX_CHANGES} files or changes, or over 64 MiB of names")]
+    Changes,
+    /// The message gives the limit that a writer must keep to, which is below `MAX_DEPTH`.
+    #[error("a path in it is over {MAX_PATH_PARTS} folders deep")]
+    Depth,
+}
+
+impl TooBig {
+    /// Converts an error of libgit2's walk through the working tree. That gives up at 100 folders,
+    /// and says so only in words.
+    pub(in crate::repository) fn if_too_deep(error: git2::Error) -> anyhow::Error {
+        if error.message().starts_with("directory nesting too deep") {
+            return Self::Depth.into();
+        }
+        error.into()
+    }
+}
 
 impl Objects {
     /// Returns the files that differ between two commits. `None` stands for a commit with no files.
@@ -138,7 +155,7 @@ impl Comparison<'_> {
         if old == new {
             return Ok(());
         }
-        ensure!(folder.matches('/').count() <= MAX_DEPTH, TooBig);
+        ensure!(folder.matches('/').count() <= MAX_DEPTH, TooBig::Depth);
         let repo = self.repo;
         let old_tree = old.map(|id| repo.find_tree(id)).transpose()?;
         let new_tree = new.map(|id| repo.find_tree(id)).transpose()?;
@@ -173,7 +190,8 @@ impl Comparison<'_> {
         }
         self.path_count += 1;
         self.path_bytes += folder.len() + name.len();
-        ensure!(self.path_count <= MAX_CHANGES && self.path_bytes <= MAX_TOTAL_PATH_BYTES, TooBig);
+        ensure!(self.path_count <= MAX_CHANGES, TooBig::Changes);
+        ensure!(self.path_bytes <= MAX_TOTAL_PATH_BYTES, TooBig::Changes);
         let path = format!("{folder}{}", String::from_utf8_lossy(name));
         // git sorts a folder as if its name ended in a slash, so a file never pairs with one.
         if old.or(new).is_some_and(Entry::is_folder) {

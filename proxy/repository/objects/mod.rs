@@ -116,11 +116,11 @@ impl Objects {
         options.include_ignored(true).recurse_ignored_dirs(true);
         // GitPython leaves a file's times out of the index, so the file would be read again each
         // time. They are therefore written to the index here, unless that fails.
-        let statuses = match self.repo.statuses(Some(options.update_index(true))) {
-            Ok(statuses) => statuses,
-            Err(_) => self.repo.statuses(Some(options.update_index(false)))?,
-        };
-        Ok(statuses.is_empty())
+        let mut statuses = self.repo.statuses(Some(options.update_index(true)));
+        if statuses.is_err() {
+            statuses = self.repo.statuses(Some(options.update_index(false)));
+        }
+        Ok(statuses.map_err(TooBig::if_too_deep)?.is_empty())
     }
 
     pub fn commit(&self, id: Oid) -> Result<git2::Commit<'_>> {

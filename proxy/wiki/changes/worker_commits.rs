@@ -9,7 +9,7 @@ use super::protection::{self, old_text};
 use super::worker_request::WorkerRequest;
 use super::write_context::WriteContext;
 use crate::access::plans::Content;
-use crate::repository::{self, Change, Entry, Objects, Transaction};
+use crate::repository::{self, Change, Entry, Objects, Rejection, Transaction};
 use crate::web::Refusal;
 use crate::wiki::Result;
 use crate::wiki::reading::Snapshot;
@@ -47,11 +47,12 @@ pub fn accept_commits(
     let head = transaction.base;
     let objects = &Objects::open(&folder.repo())?;
     // A cache that is being emptied must not pass for an edit.
-    if folder.is_a_replica() && transaction.has_lost_files(objects)? {
+    if folder.is_a_replica() && transaction.has_lost_files(objects).map_err(Rejection::from)? {
         repository::replica::spoil(folder);
         return Err(Refusal::WRITE_INTERRUPTED.into());
     }
-    let Some(tip) = transaction.outcome(&writer.git, objects, &writer.permit.author())? else {
+    let outcome = transaction.outcome(&writer.git, objects, &writer.permit.author());
+    let Some(tip) = outcome.map_err(Rejection::from)? else {
         transaction.end(&folder.repo())?;
         return Ok(Outcome::Unchanged);
     };

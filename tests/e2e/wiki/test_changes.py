@@ -200,9 +200,15 @@ def test_no_refused_file_can_stop_its_own_rollback(wiki):
     assert editor.send_form("/Home/attachments", files=files).status_code == 400
     too_deep = editor.save("a/" * 900 + "b", "text")
     assert (state(wiki), editor.get("/Home/a.txt").text) == (before, "kept")
-    if too_deep.status_code == 500:
-        pytest.xfail("libgit2 fails past 100 folders, before the limit of 32 is applied")
     assert (too_deep.status_code, "32 folders" in too_deep.text) == (400, True)
+
+
+def test_a_path_far_too_deep_is_refused_by_the_same_limit(wiki):
+    before = state(wiki)
+    saved = wiki.sign_in(EDITOR).save("a/" * 80 + "b", "text")
+    assert (saved.status_code, "32 folders" in saved.text) == (400, True)
+    assert "32 folders" in Clone(wiki).commit({"a/" * 200 + "b.md": "text"}).refused()
+    assert state(wiki) == before
 
 
 def test_a_request_that_only_reads_cannot_be_made_to_write(wiki):
