@@ -113,12 +113,25 @@ fn holds_an_address(attribute: &str) -> bool {
     ) || attribute.starts_with("data-url-")
 }
 
+/// Splits `srcset` as a browser does. An address ends only at white space, so it may have commas in
+/// it, as a `data:` address does.
 fn srcset_with_prefix(prefix: &str, page_path: &str, srcset: &str) -> String {
-    let images: Vec<String> = srcset
-        .split(',')
-        .map(|image| with_prefix(prefix, page_path, image).unwrap_or_else(|| image.into()))
-        .collect();
-    images.join(",")
+    let mut prefixed = String::new();
+    let mut rest = srcset;
+    while let Some(start) = rest.find(|c: char| c != ',' && !c.is_ascii_whitespace()) {
+        let (separator, image) = rest.split_at(start);
+        let first_word = image.split_ascii_whitespace().next().unwrap_or_default();
+        let (address, after_address) = image.split_at(first_word.trim_end_matches(',').len());
+        // A descriptor, such as ` 2x`, goes on to the next comma.
+        let descriptor_end = after_address.find(',').unwrap_or(after_address.len());
+        let (descriptor, later_images) = after_address.split_at(descriptor_end);
+
+        prefixed.push_str(separator);
+        prefixed.push_str(with_prefix(prefix, page_path, address).as_deref().unwrap_or(address));
+        prefixed.push_str(descriptor);
+        rest = later_images;
+    }
+    prefixed + rest
 }
 
 /// Returns the address under `prefix` that matches where `address` would lead from `page_path` if

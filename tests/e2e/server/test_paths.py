@@ -169,6 +169,17 @@ def test_an_editor_that_is_open_saves_after_a_rename(gateway, wiki, page):
     expect(page).to_have_url(f"{gateway.url}/renamed/Home")
 
 
+def test_only_the_start_of_each_address_in_a_srcset_gets_the_path(make_gateway):
+    gateway = make_gateway(top=PATHS)
+    allowing = '[otterwiki]\nhtml_allowlist = ["img[alt srcset]"]'
+    gateway.config.write_text(gateway.config.read_text().replace("[otterwiki]", allowing))
+    wiki = gateway.start().new_wiki()
+    srcset = "{0}/a,/b.png 1x,data:image/jpeg;base64,/9j/4A 2x,{0}/c.png, {0}/d.png 3x"
+    wiki.commit({"sizes.md": f'<img alt="sizes" srcset="{srcset.format("")}">'})
+    image = html(wiki.sign_in(OWNER).get("/Sizes")).select_one("[alt=sizes]")
+    assert image["srcset"] == srcset.format(urlsplit(wiki.url).path)
+
+
 def test_a_crawl_never_leaves_the_path(gateway, wiki):
     owner, seen, kinds = wiki.sign_in(OWNER), set(), set()
     starts = ("", "/sitemap.xml", "/-/changelog/feed.atom", "/manifest.webmanifest", "/-/help")
