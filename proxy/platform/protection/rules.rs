@@ -50,12 +50,24 @@ pub fn protect(
         }
     }
     act.db.remove_empty_rules(wiki.id)?;
+    check_rule_count(act, wiki)?;
     let words = in_words(act.db, &readers, &writers)?;
     act.record(wiki, "protection.set", format!("Protected {area}: {words}"))?;
 
     notes.extend(notes_on_area(survey, area));
     notes.extend(notes_on_lists(act, wiki, area, &readers, &writers));
     Ok(notes)
+}
+
+/// Refuses a change that has added rules, and left more than the limit. The rules are counted
+/// afterwards, since one change can split several. `before` is the wiki without the change.
+fn check_rule_count(act: &ActorContext<'_>, before: &Wiki) -> Result<()> {
+    let count = act.db.rules(before.id)?.len();
+    if count > MAX_RULES_PER_WIKI && count > before.policy.rules.len() {
+        let why = format!("a wiki may have {MAX_RULES_PER_WIKI} rules; protect a folder instead");
+        return Err(Error::Conflict(why));
+    }
+    Ok(())
 }
 
 fn prepare_to_store(act: &ActorContext<'_>, list: Allowed) -> Result<Allowed> {
@@ -197,10 +209,6 @@ fn let_share_links_pass(
 }
 
 fn new_rule(act: &ActorContext<'_>, wiki: &Wiki, names: &[&Area]) -> Result<i64> {
-    if wiki.policy.rules.len() >= MAX_RULES_PER_WIKI {
-        let why = format!("a wiki may have {MAX_RULES_PER_WIKI} rules; protect a folder instead");
-        return Err(Error::Conflict(why));
-    }
     let id = act.db.insert_rule(wiki.id)?;
     for name in names {
         act.db.add_rule_name(id, name)?;

@@ -227,3 +227,17 @@ def test_a_renamed_folder_is_protected_even_if_its_pages_were_under_an_older_nam
     wiki.rename(old, new)
     wiki.write({f"{new}/{SECRET_NAME}": SECRET})
     wiki.assert_secrets_kept()
+
+
+def test_splitting_several_rules_at_once_cannot_pass_the_limit(gateway, wiki):
+    ((wiki_id,),) = gateway.sql("SELECT id FROM wikis WHERE slug = ?", wiki.slug)
+    rows = ", ".join([f"({wiki_id}, TRUE, FALSE)"] * 199)
+    gateway.sql(f"INSERT INTO protections (wiki_id, limits_readers, limits_writers) VALUES {rows}")
+    rules = f"FROM protections WHERE wiki_id = {wiki_id}"
+    gateway.sql(f"INSERT INTO protected_paths SELECT id, 'Area' || id, NULL {rules}")
+    gateway.sql(f"INSERT INTO protected_paths SELECT id, 'Both', NULL {rules} ORDER BY id LIMIT 2")
+    assert "200 rules" in gateway.refused("protect", wiki.slug, "Both", "--readers", INSIDER)
+    wiki.cli("protect", "Last")
+    assert "200 rules" in gateway.refused("protect", wiki.slug, "One more")
+    wiki.cli("protect", "Last", "--readers", INSIDER)
+    assert gateway.sql(f"SELECT count(*) {rules}") == [(200,)]
