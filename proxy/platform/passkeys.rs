@@ -1,6 +1,6 @@
 //! Adds, renames and removes a user's passkeys. The caller has made WebAuthn's checks.
 
-use super::{ActorContext, Error, Result};
+use super::{ActorContext, Error, Result, users};
 use crate::base::names::{DisplayName, SessionId};
 use crate::config::Auth;
 use crate::store::{Identity, Passkey, User};
@@ -45,13 +45,9 @@ pub fn rename(act: &ActorContext<'_>, user: &User, id: &str, name: &DisplayName)
 /// Removes a passkey, and ends every session that began with it except the `current` one.
 pub fn remove(act: &ActorContext<'_>, user: &User, id: &str, current: SessionId) -> Result<()> {
     let db = act.db;
-    let auth = &act.config.auth;
     let passkey = find(act, user, id)?;
     db.delete_passkey(id)?;
-    let has_a_way_in = !db.passkeys_of(user.own_identity())?.is_empty()
-        || (auth.by_mail && user.email.is_some())
-        || user.identities.iter().any(|identity| auth.way_in_for(identity).is_some());
-    if !has_a_way_in {
+    if !users::has_a_way_in(act, user)? {
         return Err(Error::Conflict(
             "you could not sign in without that passkey; add another first".into(),
         ));

@@ -169,20 +169,32 @@ pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> R
         forget_address_proved_by_link(db, user, identity.emails())?;
     }
     let user = &find(db, &Subject::User(user.id))?;
-    let has_passkey = auth.passkeys && !db.passkeys_of(user.own_identity())?.is_empty();
     let others: Vec<&Identity> =
         user.identities.iter().filter(|other| !other.is(identity)).collect();
     if identity.email.is_some() && identity.email == user.email {
         db.set_user_email(user.id, best_remaining_address(user, &others))?;
     }
-    let has_a_provider = others.iter().any(|other| auth.way_in_for(other).is_some());
-    let has_a_way_in = has_a_provider || (has_passkey && !needs_a_provider);
-    if !has_a_way_in || !find(db, &Subject::User(user.id))?.status.is_admitted() {
+    let user = &find(db, &Subject::User(user.id))?;
+    let can_sign_in =
+        if needs_a_provider { has_a_provider(act, user) } else { has_a_way_in(act, user)? };
+    if !can_sign_in || !user.status.is_admitted() {
         return Err(Error::Conflict(
             "you could not sign in without that account; link another first".into(),
         ));
     }
     Ok(act.note(None, false, "account.unlink", format!("Unlinked {}", identity.label()))?)
+}
+
+/// Whether `user` can sign in by a provider, a passkey or a mailed link.
+pub(super) fn has_a_way_in(act: &ActorContext<'_>, user: &User) -> Result<bool> {
+    let auth = &act.config.auth;
+    let by_passkey = auth.passkeys && !act.db.passkeys_of(user.own_identity())?.is_empty();
+    let by_mail = auth.by_mail && user.email.is_some();
+    Ok(has_a_provider(act, user) || by_passkey || by_mail)
+}
+
+fn has_a_provider(act: &ActorContext<'_>, user: &User) -> bool {
+    user.identities.iter().any(|identity| act.config.auth.way_in_for(identity).is_some())
 }
 
 /// Returns the user's present address if one of `identities` has it, and otherwise the first

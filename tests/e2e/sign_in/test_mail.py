@@ -13,6 +13,7 @@ from harness.mail import Mailbox
 from harness.oauth import query_of
 from harness.passkeys import Key
 from harness.peers import provider_table
+from harness.people import as_manager
 from harness.tls import CA
 from harness.visitor import html
 
@@ -183,6 +184,22 @@ def test_a_mailed_link_or_code_signs_in_once_and_no_answer_tells_who_has_an_acco
     assert gateway.reload() is None
     assert not elsewhere.me()["authenticated"]
     assert gateway.anonymous().send_form("/auth/mail", email=OWNER).status_code == 404
+
+
+@pytest.mark.parametrize(("days", "status"), [(0, 200), (90, 409)])
+def test_mail_stands_in_for_the_last_provider_unless_people_pause(start, mailbox, days, status):
+    gateway = start("sign_in = true", auth=f"{AUTH}\npause_after_days = {days}")
+
+    def sign_in_by_mail():
+        client, page = ask(gateway, OWNER)
+        assert client.submit(page, typed=code_in(mailbox.take(OWNER))).json()["authenticated"]
+        return as_manager(client)
+
+    gateway.sign_in(OWNER)
+    me = sign_in_by_mail()
+    before = me.get("/api/me").json()
+    assert me.delete("/api/me/identities", params=before["identities"][0]).status_code == status
+    assert sign_in_by_mail().get("/api/me").json()["id"] == before["id"]
 
 
 def test_signing_in_to_a_wiki_by_a_code_in_chromium(start, mailbox, page):
