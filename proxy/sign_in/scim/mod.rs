@@ -125,7 +125,7 @@ impl Scim {
         }
 
         let kinds = kinds_in(collection, id).ok_or(Refusal::NOT_FOUND)?;
-        let is_search = method == Method::POST && subpath.ends_with(".search");
+        let is_search = method == Method::POST && id.unwrap_or(collection) == ".search";
         let is_a_read = is_search || method == Method::GET;
         let body = read_body(request.into_body()).await?;
         let query: Object = if is_search {

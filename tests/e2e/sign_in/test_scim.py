@@ -252,3 +252,10 @@ def test_a_group_cannot_pose_as_another_and_none_outlasts_scim(make_gateway):
     gateway.env.pop("OTTERGATE_SCIM_KEY")
     gateway.start()
     assert person.get("/Home").status_code == 403
+
+
+def test_only_a_whole_dot_search_is_a_search(scim):
+    for path in ("/.search", "/Users/.search", "/Groups/.search"):
+        assert "Resources" in scim.post(path, json={}).json()
+    for path in ("/Users/x.search", "/Users/x/.search"):
+        assert scim.post(path, json={}).status_code == 405
