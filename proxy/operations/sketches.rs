@@ -46,7 +46,8 @@ pub async fn select_wikis(
 ) -> Result<Selection> {
     let ids = permits.iter().map(|permit| permit.wiki().id).collect();
     let ranker = Ranker {
-        parts: QueryPart::all_in(query),
+        query: Query::parse(query),
+        languages: languages_of(services, &permits).await,
         data_dir: services.config().data_dir.clone(),
         recorded_commits: services.wikis.heads.recorded_commits(ids).await?,
     };
@@ -63,15 +64,33 @@ pub async fn select_wikis(
     Ok(Selection { permits: ranked.into_iter().map(|wiki| wiki.permit).collect(), left_out })
 }
 
+/// Returns the language of each wiki whose preferences can be read.
+async fn languages_of(
+    services: &OperationServices,
+    permits: &[Permit],
+) -> HashMap<WikiId, Algorithm> {
+    let config = services.config();
+    let mut languages = HashMap::new();
+    for permit in permits {
+        let wiki = permit.wiki();
+        let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
+        if let Ok(preferences) = services.wikis.preferences.read(&folder).await {
+            languages.insert(wiki.id, preferences.language);
+        }
+    }
+    languages
+}
+
 /// One part of a query, which a page has if it has any of the part's terms.
 struct QueryPart {
-    /// The bit of each term's first word. `None` stands for a word that is too short to have one.
+    /// The bits of each term's first word, and of what that word's other forms start with. `None`
+    /// stands for a text that is too short to have a bit.
     bits: Vec<Option<usize>>,
 }
 
 impl QueryPart {
-    fn all_in(query: &str) -> Vec<Self> {
-        let stemmer = Stemmer::create(Algorithm::English);
+    fn all_in(query: &Query, language: Algorithm) -> Vec<Self> {
+        let stemmer = Stemmer::create(language);
         // A search finds a word's other forms too, so only what they all begin with counts. That
         // leaves out the stem's last letter, which may differ among them.
         let bit_of_any_form = |word: &str| {
@@ -79,10 +98,14 @@ impl QueryPart {
             start.pop();
             bit_of(&start)
         };
-        let query = Query::parse(query);
         let mut parts = Vec::new();
         for words in query.first_words() {
-            parts.push(Self { bits: words.into_iter().map(bit_of_any_form).collect() });
+            let mut bits = Vec::new();
+            for word in words {
+                bits.push(bit_of(word));
+                bits.push(bit_of_any_form(word));
+            }
+            parts.push(Self { bits });
         }
         parts
     }
@@ -102,7 +125,8 @@ struct RankedWiki {
 }
 
 struct Ranker {
-    parts: Vec<QueryPart>,
+    query: Query,
+    languages: HashMap<WikiId, Algorithm>,
     data_dir: DataDir,
     /// Among several gateways, each wiki's latest commit. A replica may be behind, and its sketch
     /// with it.
@@ -112,7 +136,7 @@ struct Ranker {
 impl Ranker {
     /// Returns the rank of a wiki that may have every part of the query.
     fn top_rank(&self) -> usize {
-        self.parts.len() * 2
+        self.query.first_words().count() * 2
     }
 
     /// Returns the wikis that may have some part of the query, the highest rank first. It blocks.
@@ -129,11 +153,13 @@ impl Ranker {
         if permit.cut().is_some() {
             return RankedWiki { permit, rank: self.top_rank(), needs_a_sketch: false };
         }
-        let Some(sketch) = self.current_sketch(permit.wiki()) else {
+        let language = self.languages.get(&permit.wiki().id);
+        let (Some(language), Some(sketch)) = (language, self.current_sketch(permit.wiki())) else {
             let rank = self.top_rank().saturating_sub(1);
             return RankedWiki { permit, rank, needs_a_sketch: true };
         };
-        let possible_parts = self.parts.iter().filter(|part| part.may_be_in(&sketch)).count();
+        let parts = QueryPart::all_in(&self.query, *language);
+        let possible_parts = parts.iter().filter(|part| part.may_be_in(&sketch)).count();
         RankedWiki { permit, rank: possible_parts * 2, needs_a_sketch: false }
     }
 

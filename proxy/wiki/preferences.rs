@@ -9,11 +9,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use quick_cache::sync::Cache;
+use rust_stemmers::Algorithm;
 
 use crate::base::erased::spawn_blocking;
 use crate::base::names::RepositoryId;
 use crate::markdown::page_path::NamingStyle;
 use crate::repository::Folder;
+use crate::search::query::language_of;
 use crate::store::Preferences;
 
 /// File times move in ticks, so a second change within one tick would leave no trace.
@@ -32,6 +34,8 @@ pub struct PreferenceSummary {
     pub style: NamingStyle,
     /// The front page's path.
     pub home: String,
+    /// The language whose word forms a search finds.
+    pub language: Algorithm,
 }
 
 /// Reads all of a wiki's preferences from its `wiki.db`. It blocks.
@@ -68,6 +72,7 @@ impl PreferenceCache {
             digest: self.hasher.hash_one(rows),
             style: NamingStyle::of(rows),
             home: home.into(),
+            language: language_of(rows),
         }
     }
 

@@ -77,6 +77,10 @@ impl Term {
         }
         let word = &self.words[0];
         let stem = stemmer.stem(word);
+        // A word that is nothing but an ending, as the Turkish `leri` is, has no other forms.
+        if stem.is_empty() {
+            return Ok(());
+        }
         // A stem's last letter may not be in all of its words: the stem of `policy` is `polici`.
         let shared_chars = (stem.chars().count() - 1).max(MIN_PREFIX_CHARS);
         let shared_start: String = stem.chars().take(shared_chars).collect();

@@ -152,6 +152,7 @@ def test_a_search_of_many_wikis_opens_few(make_gateway):
     owner = gateway.manager(OWNER)
     wikis = [gateway.new_wiki() for _ in range(40)]
     wikis[37].commit({"birds.md": "An albatross"})
+    wikis[38].commit({"kalender.md": "Ein Tag"})
 
     def search(query):
         return owner.get("/api/me/search", params={"q": query}).json()
@@ -164,6 +165,13 @@ def test_a_search_of_many_wikis_opens_few(make_gateway):
     wikis[2].commit({"birds.md": "Another albatross"})
     assert search("albatross")["total"] == 2
     assert "8 more wikis" in search("home")["warnings"][0]
+
+    # The page is read so that a worker makes the table of preferences, and then fetches them.
+    german = wikis[38].bearer()
+    german.get("/Kalender")
+    wikis[38].set_preferences(SITE_LANG="de")
+    german.get("/Kalender")
+    assert [hit["wiki"] for hit in search("Tagen")["results"]] == [wikis[38].slug]
 
 
 def test_a_tool_list_with_everything_on_is_under_28_kb(make_gateway):

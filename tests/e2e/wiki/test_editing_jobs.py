@@ -153,6 +153,13 @@ def test_a_url_is_a_path_and_a_text_attachment_is_text(gateway, wiki, api):
     assert "text" not in tool(agent, "download_attachment", path="Plan", filename="dot.bin")
 
 
+def test_a_word_that_is_only_an_ending_is_found(wiki, api):
+    wiki.commit({"ekler.md": "leri"})
+    wiki.bearer().get("/Ekler")
+    wiki.set_preferences(SITE_LANG="tr")
+    assert api.get("/search", params={"q": "leri"}).raise_for_status().json()["total"] == 1
+
+
 def test_search_forgives_and_filters(wiki, api):
     decided = "We decided the Falcon budget at the launch"
     wiki.commit({f"minutes/m{n}.md": decided for n in range(20)})
