@@ -181,13 +181,18 @@ pub(super) fn nul_separated(output: &[u8]) -> impl Iterator<Item = &[u8]> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum FailureCause {
     DiskFull,
+    /// git will not have a file's name in its index, as with `git~1`.
+    InvalidPath,
     Other,
 }
 
 impl FailureCause {
     /// Reads the cause from git's standard error, which is in English because of `LC_ALL`. Only the
-    /// end of a line counts, since the rest may quote a file's name.
+    /// start and the end of a line count, since the rest may quote a file's name.
     pub(super) fn of(stderr: &str) -> Self {
+        if stderr.lines().any(|line| line.starts_with("error: invalid path '")) {
+            return Self::InvalidPath;
+        }
         let reports_full_disk = |line: &str| {
             let line = line.trim_end().trim_end_matches('.');
             disk::ends_with_system_message(line) || line.ends_with("write error. Out of diskspace")
@@ -200,7 +205,7 @@ impl FailureCause {
     pub(super) fn into_error(self, message: String) -> anyhow::Error {
         match self {
             Self::DiskFull => io::Error::new(io::ErrorKind::StorageFull, message).into(),
-            Self::Other => anyhow::Error::msg(message),
+            Self::InvalidPath | Self::Other => anyhow::Error::msg(message),
         }
     }
 }

@@ -129,6 +129,6 @@ fn index_pack(
     let why = stderr.replace('\n', " ");
     match FailureCause::of(&stderr) {
         FailureCause::DiskFull => Err(FailureCause::DiskFull.into_error(why)),
-        FailureCause::Other => Ok(PackVerdict::Bad { why }),
+        FailureCause::InvalidPath | FailureCause::Other => Ok(PackVerdict::Bad { why }),
     }
 }

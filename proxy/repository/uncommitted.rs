@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::git::{nul_separated, output};
+use super::git::{FailureCause, nul_separated, output};
 use super::git_index::UncommittedFile;
 use super::{Author, Folder, Git, rescue};
 
@@ -71,16 +71,36 @@ fn forget_submodules(git: &Git, repo: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Adds each new file by itself, and rescues those that git refuses.
+/// Adds each new file by itself, and rescues those that git refuses. Any other failure, such as a
+/// full disk, is an error and leaves the file where it is.
 fn add_one_by_one(git: &Git, folder: &Folder) -> Result<()> {
     let repo = folder.repo();
     git.run(&repo, &["add", "--update"])?;
     let untracked = git.run(&repo, &["ls-files", "--others", "-z"])?;
     for path in nul_separated(&untracked).map(OsStr::from_bytes) {
         let added = git.command(&repo).args(["add", "--force", "--"]).arg(path).output()?;
-        if !added.status.success() {
-            rescue::from_repository(folder, path)?;
+        if added.status.success() {
+            continue;
         }
+        let stderr = String::from_utf8_lossy(&added.stderr);
+        let cause = FailureCause::of(&stderr);
+        let is_the_files_fault = match cause {
+            FailureCause::InvalidPath => true,
+            FailureCause::DiskFull => false,
+            FailureCause::Other => !can_git_read(git, &repo, path)?,
+        };
+        if !is_the_files_fault {
+            return Err(cause.into_error(format!("git add failed: {}", stderr.trim())));
+        }
+        rescue::from_repository(folder, path)?;
     }
     Ok(())
+}
+
+/// A dry run stores nothing, so it fails only for what is at `path`, such as a nested repository
+/// with no commit.
+fn can_git_read(git: &Git, repo: &Path, path: &OsStr) -> Result<bool> {
+    let mut dry_run = git.command(repo);
+    dry_run.args(["add", "--dry-run", "--force", "--"]).arg(path);
+    Ok(dry_run.output()?.status.success())
 }

@@ -144,6 +144,26 @@ def test_a_full_disk_gives_a_clear_error_and_damages_nothing(make_gateway):
 
 
 @pytest.mark.one_machine
+def test_recovery_rescues_no_file_that_git_only_failed_to_store(make_gateway):
+    gateway = make_gateway()
+    wiki, large = gateway.new_wiki(), os.urandom(6 << 20)
+    (wiki.repo / "large.bin").write_bytes(large)
+    git(wiki.repo, "init", "nested")
+    # As on a disk with little room, git can write its index, and not the large file.
+    gateway.wrapper = ["env", "--ignore-signal=XFSZ", "prlimit", f"--fsize={5 << 20}"]
+    gateway.start()
+    editor = wiki.sign_in(EDITOR)
+    assert editor.get("/Home").status_code == 200
+    assert (wiki.repo / "large.bin").exists()
+
+    gateway.wrapper = []
+    gateway.restart()
+    assert editor.save("Page", "text").status_code == 302
+    assert "large.bin" in wiki.git("ls-files")
+    assert [one.name for one in wiki.folder.glob("rescued/*/*")] == ["nested"]
+
+
+@pytest.mark.one_machine
 def test_a_corrupt_wiki_leaves_the_others_running(make_gateway):
     gateway = make_gateway()
     sound, *broken = [gateway.new_wiki("--visibility", "public") for _ in range(4)]
