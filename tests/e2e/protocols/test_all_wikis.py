@@ -9,7 +9,7 @@ from harness.agents import OFFICIAL_CLIENTS, TypeScriptClient, git_url, rpc, too
 from harness.browser import look_at, pick
 from harness.embeddings import embedder
 from harness.gateway import EDITOR, OWNER, PEOPLE
-from harness.machine import wait_for
+from harness.machine import fill_disk, small_disk, wait_for
 from harness.oauth import App, query_of
 from harness.repositories import run_git
 from harness.upstreams import Echo, serving
@@ -70,6 +70,32 @@ def test_it_serves_the_picked_wikis_each_by_its_own_rules(gateway, wikis, client
     assert ["added" in (one.repo / "plan.md").read_text() for one in wikis] == [True, False, False]
 
 
+def test_a_write_that_names_no_wiki_does_not_go_to_the_one_that_is_left(gateway):
+    first, second = gateway.new_wiki(), gateway.new_wiki()
+    for_both = agent_of(gateway, connect([first, second]))
+    for_one = agent_of(gateway, connect([second]))
+    gateway.cli("wiki", "disable", first.slug)
+    assert "Say which wiki" in tool(for_both, "write_note", at=ALL, path="Stray", content="x")
+    tool(for_one, "write_note", at=ALL, path="Meant", content="x")
+    assert second.git("ls-files").split() == ["home.md", "meant.md"]
+
+
+@pytest.mark.one_machine
+def test_a_write_needs_room_on_the_disk_whichever_argument_has_its_text(make_gateway):
+    gateway = make_gateway()
+    with small_disk(gateway.data) as (gateway.wrapper, data):
+        wiki = gateway.start().new_wiki()
+        # The database cannot be opened from outside the small disk, but a first wiki's id is 1.
+        choices = {"wiki": ["1"], "access": "write"}
+        tokens = App(wiki).connect(EDITOR, choices, resource=gateway.url + ALL)
+        agent = agent_of(gateway, tokens["access_token"])
+        fill_disk(data, free_mib=36)
+        change = {"action": "write", "path": "Large", "content": "x" * (2 << 20)}
+        assert "disk is full" in tool(agent, "change_notes", at=ALL, changes=[change])
+        assert tool(agent, "write_note", at=ALL, path="Small", content="x")["path"] == "Small"
+        gateway.stop()
+
+
 def test_its_token_is_good_nowhere_else_and_no_other_is_good_there(gateway, wikis):
     wiki, token = wikis[0], connect(wikis[:1], access="read")
     assert tool(agent_of(gateway, token), "read_note", at=ALL, path="Plan")["path"] == "Plan"
@@ -126,6 +152,7 @@ def test_a_search_of_many_wikis_opens_few(make_gateway):
     owner = gateway.manager(OWNER)
     wikis = [gateway.new_wiki() for _ in range(40)]
     wikis[37].commit({"birds.md": "An albatross"})
+    wikis[38].commit({"kalender.md": "Ein Tag"})
 
     def search(query):
         return owner.get("/api/me/search", params={"q": query}).json()
@@ -138,6 +165,13 @@ def test_a_search_of_many_wikis_opens_few(make_gateway):
     wikis[2].commit({"birds.md": "Another albatross"})
     assert search("albatross")["total"] == 2
     assert "8 more wikis" in search("home")["warnings"][0]
+
+    # The page is read so that a worker makes the table of preferences, and then fetches them.
+    german = wikis[38].bearer()
+    german.get("/Kalender")
+    wikis[38].set_preferences(SITE_LANG="de")
+    german.get("/Kalender")
+    assert [hit["wiki"] for hit in search("Tagen")["results"]] == [wikis[38].slug]
 
 
 def test_a_tool_list_with_everything_on_is_under_28_kb(make_gateway):
