@@ -1,7 +1,10 @@
-//! Tells those who have asked of a wiki's changes: programs by webhook, and people by mail.
+//! Reports a wiki's changes to those who have asked: to programs by webhook, and to people by mail.
 //!
-//! Each keeps the last commit that it was told of, so neither a crash nor a commit by hand is missed.
+//! Each webhook and each watch keeps the last commit that it was told of, so neither a crash nor a
+//! commit by hand is missed.
 
+mod digest;
+mod news;
 mod watched;
 mod watches;
 mod webhooks;
@@ -9,60 +12,39 @@ mod webhooks;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
 pub use webhooks::Target as WebhookTarget;
 
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::names::WikiId;
-use crate::jobs::{BackgroundJob, Next};
-use crate::search::index;
-use crate::store::{Store, Wiki};
-use crate::wiki::reading::Snapshot;
-use crate::wiki::{Served, WikiServices};
+use crate::jobs::{BackgroundJob, Backoff, JobKind, Next};
+use crate::store::{self, Db, Store, Watch, Webhook, Wiki};
+use crate::wiki::WikiServices;
 
-/// Of a longer run, only the latest are told of.
-const MOST_COMMITS: usize = 200;
+/// How often a wiki is looked at while nothing tells of a change, as with a commit by hand.
+const MAX_REST: Duration = MINUTE.saturating_mul(10);
 
 pub struct Notices {
     pub store: Store,
     pub wikis: Arc<WikiServices>,
 }
 
-/// A commit, with its files.
-struct News {
-    commit: index::Commit,
-    files: Vec<String>,
+/// A wiki, with those who have asked to be told of its changes.
+struct FollowedWiki {
+    wiki: Arc<Wiki>,
+    webhooks: Vec<Webhook>,
+    watches: Vec<Watch>,
 }
 
 impl BackgroundJob for Notices {
-    const KIND: &str = "notices";
+    type Subject = WikiId;
+
+    const KIND: JobKind = JobKind::Notices;
     const AT_ONCE: usize = 16;
-    const LONGEST_PAUSE: Duration = HOUR;
+    const BACKOFF: Backoff = Backoff::doubling_to(HOUR);
 
     async fn run(&self, id: WikiId) -> Next {
-        let tell = async {
-            let store = &self.store;
-            let read = move |db: &crate::store::Db<'_>| {
-                Ok::<_, anyhow::Error>((db.wiki_with_id(id)?, db.webhooks(id)?, db.watches_in(id)?))
-            };
-            let (Some(wiki), hooks, watches) = store.read(read).await? else {
-                return Ok(Next::Stop);
-            };
-            if (hooks.is_empty() && watches.is_empty()) || wiki.upstream.is_some() {
-                return Ok(Next::Stop);
-            }
-            let wiki = Arc::new(wiki);
-            let head = self.wikis.heads.commit_of(&wiki, &self.wikis.config.get().data_dir).await?;
-            let mail_due = self.mail_watchers(&wiki, head, watches).await?;
-            let due =
-                self.call_webhooks(&wiki, head, hooks).await?.into_iter().chain(mail_due).min();
-            anyhow::Ok(match due.map(|due| due.0 - Time::now().0) {
-                Some(..=0) => Next::Again,
-                wait => Next::Rest(
-                    wait.map_or(10 * MINUTE, |seconds| Duration::from_secs(seconds as u64)),
-                ),
-            })
-        };
-        tell.await.unwrap_or_else(|error| {
+        self.report_changes(id).await.unwrap_or_else(|error| {
             tracing::warn!(wiki = id.0, error = format!("{error:#}"), "changes were not told of");
             Next::Retry
         })
@@ -70,27 +52,34 @@ impl BackgroundJob for Notices {
 }
 
 impl Notices {
-    /// Runs `job` on the commits after `told_of`, oldest first. Returns the last commit too.
-    async fn with_news<T: Send + 'static>(
-        &self,
-        wiki: &Arc<Wiki>,
-        told_of: Option<String>,
-        job: impl Fn(&Snapshot<'_>, Vec<News>) -> crate::wiki::Result<T> + Send + 'static,
-    ) -> anyhow::Result<(Option<String>, T)> {
-        let read = move |wiki: &Snapshot<'_>| {
-            let last = told_of
-                .as_ref()
-                .map(|id| wiki.index.commits_starting(id))
-                .transpose()?
-                .and_then(|mut all| all.pop());
-            let mut commits =
-                wiki.index.commits(0, if last.is_some() { MOST_COMMITS } else { 1 })?;
-            commits.retain(|commit| last.as_ref().is_none_or(|last| commit.number > last.number));
-            let news = |commit| Ok(News { files: wiki.index.files_changed_by(&commit)?, commit });
-            let news = commits.into_iter().rev().map(news).collect::<crate::wiki::Result<_>>()?;
-            Ok((wiki.head.map(|id| id.to_string()), job(wiki, news)?))
+    async fn report_changes(&self, id: WikiId) -> Result<Next> {
+        let followed = self.store.read(move |db| FollowedWiki::load(db, id)).await?;
+        let Some(FollowedWiki { wiki, webhooks, watches }) = followed else {
+            return Ok(Next::Stop);
         };
-        let served = Served::whole(wiki.clone(), &self.wikis.config.get().data_dir);
-        Ok(self.wikis.readers.inspect(&served, read).await?)
+        let head = self.wikis.heads.commit_of(&wiki, &self.wikis.config.get().data_dir).await?;
+        let next_mail = self.mail_watchers(&wiki, head, watches).await?;
+        let next_event = self.call_webhooks(&wiki, head, webhooks).await?;
+        let Some(due) = [next_mail, next_event].into_iter().flatten().min() else {
+            return Ok(Next::Rest(MAX_REST));
+        };
+        let seconds_left = due.0 - Time::now().0;
+        if seconds_left <= 0 {
+            return Ok(Next::Again);
+        }
+        Ok(Next::Rest(Duration::from_secs(seconds_left as u64)))
+    }
+}
+
+impl FollowedWiki {
+    /// Returns `None` if the wiki is gone, is an upstream, or is followed by nobody.
+    fn load(db: &Db<'_>, id: WikiId) -> store::Result<Option<Self>> {
+        let Some(wiki) = db.wiki_with_id(id)? else { return Ok(None) };
+        let webhooks = db.webhooks(id)?;
+        let watches = db.watches_in(id)?;
+        if (webhooks.is_empty() && watches.is_empty()) || wiki.upstream.is_some() {
+            return Ok(None);
+        }
+        Ok(Some(Self { wiki: Arc::new(wiki), webhooks, watches }))
     }
 }

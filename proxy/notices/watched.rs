@@ -1,75 +1,128 @@
 //! Picks out of some commits what they did at one watch's page or folder, and who did it.
 
+use std::iter;
+
 use git2::Oid;
 
-use super::{MOST_COMMITS, News};
+use super::news::{MAX_COMMITS, NewCommit};
 use crate::access::{Area, Key};
 use crate::repository::Author;
+use crate::store::Push;
 use crate::wiki::Result;
 use crate::wiki::reading::Snapshot;
 
-/// What one commit did to one file.
-pub(super) struct Item {
-    pub file: String,
-    /// The version that it wrote, or else the one that it removed.
-    pub blob: Oid,
-    pub page: String,
-    pub exists: bool,
-    pub author: String,
-    /// Of the one who is known to have done it. A commit from elsewhere can name anyone.
-    pub address: Option<String>,
+pub(super) struct WatchedChanges {
+    pub changes: Vec<FileChange>,
+    /// The new name of the watched page, if it has been renamed.
+    pub moved_to: Option<Area>,
 }
 
-/// Also returns the new name of the watched page, if it has been renamed. `None` watches
-/// everything.
-pub(super) fn gather(
+/// What one commit did to one file.
+pub(super) struct FileChange {
+    pub file: String,
+    /// The version that the commit wrote, or else the one that it removed.
+    pub blob: Oid,
+    pub page: String,
+    /// Whether the wiki has this file now.
+    pub exists: bool,
+    pub author: ChangeAuthor,
+}
+
+#[derive(Clone)]
+pub(super) struct ChangeAuthor {
+    pub name: String,
+    /// The author's address, if the gateway knows it to be true. A commit from elsewhere can name
+    /// anyone.
+    pub known_address: Option<String>,
+}
+
+/// With no `area`, the whole wiki is watched.
+pub(super) fn changes_at(
     wiki: &Snapshot<'_>,
     area: Option<&Area>,
-    news: &[News],
-) -> Result<(Vec<Item>, Option<Area>)> {
-    let is_the_page = |file: &&String| {
-        file.ends_with(".md") && area.is_some_and(|area| *area.key() == Key::of(file))
+    commits: &[NewCommit],
+) -> Result<WatchedChanges> {
+    let moved_to = match area {
+        Some(area) => new_name_of(wiki, area, commits)?,
+        None => None,
     };
-    let mut moved_to = None;
-    if let Some(file) = news.iter().flat_map(|one| &one.files).rfind(is_the_page) {
-        let now = Some(wiki.name_now(file)?).filter(|now| now != file);
-        moved_to = now.and_then(|now| Area::at(&wiki.page_of(&now)?));
-    }
-    let is_watched = |file: &&String| {
-        area.is_none() || area.into_iter().chain(&moved_to).any(|area| area.covers(&Key::of(file)))
+    let is_watched = |file: &str| {
+        let Some(area) = area else { return true };
+        let key = Key::of(file);
+        area.covers(&key) || moved_to.as_ref().is_some_and(|new_area| new_area.covers(&key))
     };
 
-    let id = wiki.folder.wiki_id();
-    let mut pushes = wiki.outside.read(move |db| db.pushes(id, MOST_COMMITS))?;
-    let ids: Vec<String> = news.iter().map(|one| one.commit.id.to_string()).collect();
-    pushes.retain(|push| ids.contains(&push.new));
+    let pushes = pushes_of(wiki, commits)?;
     let senders = wiki.senders(&pushes);
-    let mut items = Vec::new();
-    for News { commit, files } in news {
-        let whole = wiki.objects.commit(commit.id)?;
-        let (author, address) = match senders.get(&commit.id) {
-            Some(push) => (push.author.clone(), Some(push.email.clone())),
-            None => {
-                let is_ours = whole.committer().email_bytes() == Author::gateway().email.as_bytes();
-                let address = String::from_utf8_lossy(whole.author().email_bytes()).into_owned();
-                (commit.author.clone(), is_ours.then_some(address))
+    let mut changes = Vec::new();
+    for NewCommit { commit, files } in commits {
+        let git_commit = wiki.objects.commit(commit.id)?;
+        let author = match senders.get(&commit.id) {
+            Some(push) => {
+                ChangeAuthor { name: push.author.clone(), known_address: Some(push.email.clone()) }
             }
+            None => ChangeAuthor {
+                name: commit.author.clone(),
+                known_address: address_written_by_the_gateway(&git_commit),
+            },
         };
-        for file in files.iter().filter(is_watched) {
-            let mut version = None;
-            for id in std::iter::once(commit.id).chain(whole.parent_ids()) {
-                version = version.or(wiki.objects.entry(id, file)?.filter(|one| !one.is_folder()));
-            }
-            let Some((version, page)) = version.zip(wiki.page_of(file)) else { continue };
-            items.push(Item {
+        for file in files.iter().filter(|file| is_watched(file)) {
+            let Some(blob) = written_or_removed_blob(wiki, &git_commit, file)? else { continue };
+            let Some(page) = wiki.page_of(file) else { continue };
+            let exists = wiki.index.file(file)?.is_some();
+            changes.push(FileChange {
                 file: file.clone(),
-                blob: version.id,
+                blob,
                 page,
-                exists: wiki.index.file(file)?.is_some(),
+                exists,
                 author: author.clone(),
-                address: address.clone(),
             });
         }
     }
-    Ok((items, moved_to))
+    Ok(WatchedChanges { changes, moved_to })
+}
+
+/// Returns `None` unless these commits touched the page at `area`, and it now has another name.
+fn new_name_of(wiki: &Snapshot<'_>, area: &Area, commits: &[NewCommit]) -> Result<Option<Area>> {
+    let is_the_page = |file: &&String| file.ends_with(".md") && *area.key() == Key::of(file);
+    let Some(file) = commits.iter().flat_map(|commit| &commit.files).rfind(is_the_page) else {
+        return Ok(None);
+    };
+    let new_file = wiki.name_now(file)?;
+    if new_file == *file {
+        return Ok(None);
+    }
+    Ok(wiki.page_of(&new_file).and_then(|page| Area::at(&page)))
+}
+
+/// The pushes that ended at one of these commits.
+fn pushes_of(wiki: &Snapshot<'_>, commits: &[NewCommit]) -> Result<Vec<Push>> {
+    let wiki_id = wiki.folder.wiki_id();
+    let mut pushes = wiki.outside.read(move |db| db.pushes(wiki_id, MAX_COMMITS))?;
+    let commit_ids: Vec<String> = commits.iter().map(|new| new.commit.id.to_string()).collect();
+    pushes.retain(|push| commit_ids.contains(&push.new));
+    Ok(pushes)
+}
+
+/// Returns the author's address if the gateway is the committer.
+fn address_written_by_the_gateway(commit: &git2::Commit<'_>) -> Option<String> {
+    if commit.committer().email_bytes() != Author::gateway().email.as_bytes() {
+        return None;
+    }
+    Some(String::from_utf8_lossy(commit.author().email_bytes()).into_owned())
+}
+
+fn written_or_removed_blob(
+    wiki: &Snapshot<'_>,
+    commit: &git2::Commit<'_>,
+    file: &str,
+) -> Result<Option<Oid>> {
+    for id in iter::once(commit.id()).chain(commit.parent_ids()) {
+        if let Some(entry) = wiki.objects.entry(id, file)?
+            && !entry.is_folder()
+        {
+            return Ok(Some(entry.id));
+        }
+    }
+    Ok(None)
 }

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use tokio::sync::broadcast;
-
 use crate::access::Flags;
-use crate::base::names::WikiId;
 use crate::config::Config;
+use crate::jobs::JobQueue;
 use crate::search::semantic::endpoint::Endpoint as EmbeddingsEndpoint;
 use crate::store::Directory;
 use crate::web::operation::{Operation, OperationContext};
@@ -19,20 +17,15 @@ pub struct OperationServices {
     pub wikis: Arc<WikiServices>,
     pub(super) directory: Arc<Directory>,
     pub(super) embeddings: EmbeddingsEndpoint,
-    /// Tells the background jobs that a wiki may have changed.
-    pub(super) changes: broadcast::Sender<WikiId>,
+    pub(super) jobs: Arc<JobQueue>,
     /// The task that makes sketches for the search across wikis holds this.
     pub(super) sketching: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl OperationServices {
-    pub fn new(
-        wikis: Arc<WikiServices>,
-        directory: Arc<Directory>,
-        changes: broadcast::Sender<WikiId>,
-    ) -> Self {
+    pub fn new(wikis: Arc<WikiServices>, directory: Arc<Directory>, jobs: Arc<JobQueue>) -> Self {
         let embeddings = EmbeddingsEndpoint::default();
-        Self { wikis, directory, embeddings, changes, sketching: Arc::default() }
+        Self { wikis, directory, embeddings, jobs, sketching: Arc::default() }
     }
 
     pub fn config(&self) -> Arc<Config> {

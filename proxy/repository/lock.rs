@@ -1,4 +1,4 @@
-//! One writer per wiki at a time.
+//! Lets one writer into a repository at a time, whether it is in this process or in another.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -9,25 +9,30 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard, broadcast};
 
-use super::{Folder, Maintenance};
+use super::folder::Folder;
+use super::maintenance_schedule::MaintenanceSchedule;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{RepositoryId, WikiId};
 
+/// How many changes a listener may be behind before it misses some.
+const MAX_UNHEARD_CHANGES: usize = 1024;
+
 pub struct Locks {
-    held: Mutex<HashMap<RepositoryId, Weak<Lock>>>,
-    /// Here, since every write passes here.
-    pub maintenance: Maintenance,
-    /// Told of each wiki that may have changed.
+    in_use: Mutex<HashMap<RepositoryId, Weak<Lock>>>,
+    /// The schedule is kept with the locks, since every write takes one.
+    pub maintenance: MaintenanceSchedule,
+    /// Names a wiki whenever its write lock is released, since it may have changed.
     pub changes: broadcast::Sender<WikiId>,
 }
 
 impl Default for Locks {
     fn default() -> Self {
-        let changes = broadcast::Sender::new(1024);
-        Self { held: Mutex::default(), maintenance: Maintenance::default(), changes }
+        let changes = broadcast::Sender::new(MAX_UNHEARD_CHANGES);
+        Self { in_use: Mutex::default(), maintenance: MaintenanceSchedule::default(), changes }
     }
 }
 
+/// The lock on one repository within this process.
 #[derive(Default)]
 pub struct Lock {
     turn: Arc<RwLock<()>>,
@@ -37,7 +42,7 @@ pub struct Lock {
 
 /// Proof that nobody else, in this process or another, is writing to the wiki.
 pub struct WriteGuard {
-    // Declared first, so that it is released before the next writer in this process is let in.
+    // This field comes first, so that it is released before this process lets its next writer in.
     _other_processes: File,
     _this_process: OwnedRwLockWriteGuard<()>,
     lock: Arc<Lock>,
@@ -54,11 +59,13 @@ impl Drop for WriteGuard {
 }
 
 impl WriteGuard {
-    /// For a process that has no other writer. It blocks.
+    /// Locks a folder that nothing else in this process writes to. It blocks.
     pub fn alone(folder: Folder) -> Result<Self> {
-        let (lock, changes) = (Arc::<Lock>::default(), broadcast::Sender::new(1));
-        let _this_process = lock.turn.clone().try_write_owned()?;
-        Ok(Self { _other_processes: folder.lock()?, _this_process, lock, folder, changes })
+        let lock = Arc::<Lock>::default();
+        let turn = lock.turn.clone().try_write_owned()?;
+        let file_lock = folder.lock()?;
+        let changes = broadcast::Sender::new(1);
+        Ok(Self { _other_processes: file_lock, _this_process: turn, lock, folder, changes })
     }
 
     pub fn folder(&self) -> &Folder {
@@ -80,7 +87,8 @@ impl Lock {
         self.writes_begun.load(Ordering::SeqCst)
     }
 
-    /// What was read without the lock, while this changed, may be of a write that was refused.
+    /// Counts the writes that were taken back. If it changes during a read that holds no lock, the
+    /// read may have seen such a write.
     pub fn rollbacks(&self) -> u64 {
         self.rollbacks.load(Ordering::SeqCst)
     }
@@ -89,19 +97,26 @@ impl Lock {
 impl Locks {
     pub async fn write(&self, folder: &Folder) -> Result<WriteGuard> {
         self.maintenance.after_a_write(folder);
-        let (lock, folder) = (self.of(folder.id()), folder.clone());
+        let lock = self.of(folder.id());
+        let folder = folder.clone();
         let turn = lock.turn.clone().write_owned().await;
         lock.writes_begun.fetch_add(1, Ordering::SeqCst);
         let changes = self.changes.clone();
         let take = move || {
-            let (_other_processes, _this_process) = (folder.lock()?, turn);
-            Ok(WriteGuard { _other_processes, _this_process, lock, folder, changes })
+            let file_lock = folder.lock()?;
+            Ok(WriteGuard {
+                _other_processes: file_lock,
+                _this_process: turn,
+                lock,
+                folder,
+                changes,
+            })
         };
         spawn_blocking(take).await?
     }
 
     pub fn of(&self, repository: RepositoryId) -> Arc<Lock> {
-        let mut locks = self.held.lock();
+        let mut locks = self.in_use.lock();
         if let Some(lock) = locks.get(&repository).and_then(Weak::upgrade) {
             return lock;
         }

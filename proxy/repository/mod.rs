@@ -14,6 +14,7 @@ mod git;
 mod incoming;
 mod lock;
 mod maintenance;
+mod maintenance_schedule;
 mod objects;
 mod recovery;
 mod refs;

@@ -9,8 +9,8 @@ use super::bodies::BodyReceiver;
 use super::checks::Checks;
 use super::dispatch::Dispatcher;
 use super::gate::Gate;
+use super::readiness;
 use super::sweep::Sweep;
-use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::dashboard::operations::{self, Services};
 use crate::dashboard::pages;
@@ -21,7 +21,7 @@ use crate::guard::own_routes::{On, OwnRoutes};
 use crate::guard::permit::Authorizer;
 use crate::guard::route::{Credentials, Router};
 use crate::guard::throttle::{RateLimiters, Throttle};
-use crate::jobs::Scheduler;
+use crate::jobs::{JobKind, JobQueue, Runner};
 use crate::notices::Notices;
 use crate::operations::OperationServices;
 use crate::operations::semantic::Backlog;
@@ -29,6 +29,7 @@ use crate::otterwiki::delivery::Delivery;
 use crate::otterwiki::forward::{Upstreams, Workers};
 use crate::otterwiki::supervisor::{Python, Supervisor};
 use crate::outbound::Outbound;
+use crate::platform::wikis::put_folders_back;
 use crate::protocols::git::GitServer;
 use crate::protocols::mirror::Mirrors;
 use crate::protocols::rest;
@@ -43,6 +44,7 @@ use crate::wiki::live_config::LiveConfig;
 use crate::wiki::reading::Slots;
 use crate::wiki::replicas::{PackMerging, PackSweep, Replicas};
 
+/// The parts that last for as long as the server does.
 #[derive(Clone)]
 pub struct SharedServices {
     pub store: Store,
@@ -55,9 +57,8 @@ pub struct SharedServices {
     pub slots: Arc<Slots>,
     pub locks: Arc<Locks>,
     pub rates: Arc<RateLimiters>,
-    pub mirrors: Arc<Scheduler<Mirrors>>,
-    pub backlog: Arc<Scheduler<Backlog>>,
-    pub notices: Arc<Scheduler<Notices>>,
+    pub jobs: Arc<JobQueue>,
+    backlog: Arc<Backlog>,
 }
 
 impl SharedServices {
@@ -68,11 +69,12 @@ impl SharedServices {
         python: Python,
     ) -> Result<Self> {
         config.data_dir.remove_loose_indexes();
-        crate::platform::wikis::put_folders_back(&store, &config.data_dir)?;
-        let (locks, directory) =
-            (Arc::new(Locks::default()), Arc::new(Directory::new(store.clone())?));
+        put_folders_back(&store, &config.data_dir)?;
+        let locks = Arc::new(Locks::default());
+        let directory = Arc::new(Directory::new(store.clone())?);
+        let jobs = JobQueue::start(&store)?;
         let supervisor = Supervisor::start(config, python, git.clone(), locks.clone()).await?;
-        tokio::spawn(Maintenance::run(Arc::downgrade(&locks), git.clone()));
+        tokio::spawn(Maintenance { locks: locks.clone(), git: git.clone() }.run());
         let live_config = LiveConfig::new(config.clone());
         let slots = Arc::new(Slots::default());
         let heads = match store.shared() {
@@ -87,62 +89,22 @@ impl SharedServices {
             ))),
         };
         let wikis = WikiServices::start(
-            live_config.clone(),
+            live_config,
             store.clone(),
             directory.clone(),
-            git.clone(),
+            git,
             locks.clone(),
             heads,
             slots.clone(),
         )
         .await?;
-        let operations = Arc::new(OperationServices::new(
-            wikis.clone(),
-            directory.clone(),
-            locks.changes.clone(),
-        ));
+        let operations =
+            Arc::new(OperationServices::new(wikis.clone(), directory.clone(), jobs.clone()));
         if supervisor.has_listening_plugins() {
             tokio::spawn(supervisor.clone().tell_plugins(wikis.writers.subscribe()));
         }
-
-        let changes = || locks.changes.subscribe();
-        let mirrors =
-            Scheduler::start(Mirrors::new(store.clone(), wikis.clone()), &store, changes());
-        let notices = Scheduler::start(
-            Notices { store: store.clone(), wikis: wikis.clone() },
-            &store,
-            changes(),
-        );
-        let backlog =
-            Scheduler::start(Backlog::new(store.clone(), operations.clone()), &store, changes());
-        Scheduler::start(Sweep { store: store.clone(), config: live_config }, &store, changes())
-            .ask(WikiId(0));
-        if let Some(shared) = store.shared() {
-            // The database keeps the list of jobs.
-            shared.ask(|db| db.ask_for_paused_jobs()).await?;
-            if backlog.job.has_a_new_model(shared).await? {
-                backlog.ask_all();
-            }
-            Scheduler::start(
-                PackMerging { git, shared: shared.clone(), scratch: config.data_dir.run() },
-                &store,
-                changes(),
-            );
-            Scheduler::start(PackSweep { shared: shared.clone() }, &store, changes());
-        } else {
-            store
-                .read(|db| db.mirrored_wikis())
-                .await?
-                .into_iter()
-                .for_each(|wiki| mirrors.ask(wiki));
-            store
-                .read(|db| db.followed_wikis())
-                .await?
-                .into_iter()
-                .for_each(|wiki| notices.ask(wiki));
-            tokio::spawn(Backlog::watch(backlog.clone(), directory.clone()));
-        }
-        Ok(Self {
+        let backlog = Arc::new(Backlog::new(store.clone(), operations.clone()));
+        let services = Self {
             store,
             directory,
             supervisor,
@@ -152,93 +114,69 @@ impl SharedServices {
             slots,
             locks,
             rates: Arc::default(),
-            mirrors,
+            jobs,
             backlog,
-            notices,
-        })
+        };
+        services.start_jobs().await?;
+        Ok(services)
     }
 
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.store.judge_people_by(config.auth.admission.clone());
         self.wikis.config.replace(config);
-        self.mirrors.ask_all();
-        self.notices.ask_all();
-        self.backlog.job.reconfigure();
-        self.backlog.ask_all();
+        self.backlog.reconfigure();
+        for kind in [JobKind::Mirror, JobKind::Notices, JobKind::Embedding, JobKind::Mail] {
+            self.jobs.ask_for_all(kind);
+        }
+    }
+
+    async fn start_jobs(&self) -> Result<()> {
+        let Self { store, wikis, jobs, backlog, .. } = self;
+        match &wikis.heads {
+            Heads::OnThisDisk => {
+                tokio::spawn(jobs.clone().follow_writes(self.locks.changes.subscribe()));
+            }
+            // The statement that moves a shared head tells the queue of the write itself.
+            Heads::Shared(replicas) => {
+                let shared = replicas.shared();
+                let git = wikis.git.clone();
+                let scratch = wikis.config.get().data_dir.run();
+                Runner::start(jobs, Arc::new(PackMerging { git, shared: shared.clone(), scratch }));
+                Runner::start(jobs, Arc::new(PackSweep { shared: shared.clone() }));
+                // A start among several gateways leaves the jobs that rest alone.
+                if backlog.has_a_new_model(shared).await? {
+                    jobs.ask_for_all(JobKind::Embedding);
+                }
+            }
+        }
+        Runner::start(jobs, Arc::new(Mirrors::new(store.clone(), wikis.clone())));
+        Runner::start(jobs, Arc::new(Notices { store: store.clone(), wikis: wikis.clone() }));
+        Runner::start(jobs, backlog.clone());
+        Runner::start(jobs, Arc::new(Sweep { store: store.clone(), config: wikis.config.clone() }));
+        Ok(())
     }
 }
 
+/// The parts that are built from one config, and that both the routes and the checks use.
+struct GateParts {
+    config: Arc<Config>,
+    keys: Arc<Keys>,
+    sessions: Arc<Sessions>,
+    access_tokens: Arc<AccessTokens>,
+    outbound: Outbound,
+    authorizer: Arc<Authorizer>,
+    throttle: Throttle,
+}
+
 pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
-    let SharedServices {
-        store,
-        directory,
-        supervisor,
-        wikis,
-        operations: wiki_operations,
-        locks,
-        rates,
-        mirrors,
-        notices,
-        ..
-    } = services.clone();
-    let keys = Arc::new(Keys::load_or_create(config.data_dir.key_ring())?);
-    let sessions = Arc::new(Sessions::new(config.clone(), keys.clone()));
-    let access_tokens = Arc::new(AccessTokens::new(config.clone(), keys.clone()));
+    let parts = GateParts::new(config, services)?;
+    let own_routes = own_routes(&parts, services)?;
+    let GateParts { config, sessions, access_tokens, outbound, authorizer, throttle, .. } = parts;
+    let SharedServices { store, directory, supervisor, wikis, operations, locks, rates, .. } =
+        services.clone();
 
-    let outbound = Outbound::new(&config.outbound)?;
     let tls = outbound.tls.clone();
-    let providers =
-        config.auth.providers.iter().map(|one| Provider::new(one, &config, &outbound)).collect();
-
-    let mut own_routes = OwnRoutes::default();
-    own_routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
-    let checked = services.clone();
-    let ready = get(async move || super::status::readiness(&checked).await);
-    own_routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
-    rest::add_routes(&mut own_routes)?;
-    let login = Login {
-        config: config.clone(),
-        store: store.clone(),
-        directory: directory.clone(),
-        sessions: sessions.clone(),
-        providers,
-    };
-    login::add_routes(&mut own_routes, login)?;
-    let parts = oauth::Parts {
-        config: config.clone(),
-        store: store.clone(),
-        directory: directory.clone(),
-        keys,
-        access_tokens: access_tokens.clone(),
-        outbound: outbound.clone(),
-    };
-    oauth::add_routes(&mut own_routes, parts)?;
-    let outside = OutsideTokens::new(config.clone(), store.clone(), outbound.clone());
-    let authorizer = Arc::new(Authorizer {
-        config: config.clone(),
-        store: store.clone(),
-        is_for_the_widget: rest::is_for_the_widget,
-    });
-    let services = Arc::new(Services {
-        authorizer: authorizer.clone(),
-        directory: directory.clone(),
-        notices,
-        config: config.clone(),
-        store: store.clone(),
-        wikis: wikis.clone(),
-        operations: wiki_operations.clone(),
-        supervisor: supervisor.clone(),
-        outbound,
-        mirrors,
-        archives: rates.archives.clone(),
-    });
-    operations::add_routes(&mut own_routes, &services)?;
-    pages::add_routes(&mut own_routes, &services)?;
-    let throttle = Throttle { config: config.clone(), rates };
-    let scim =
-        scim::Scim { config: config.clone(), store: store.clone(), throttle: throttle.clone() };
-    scim::add_routes(&mut own_routes, scim)?;
-
+    let outside_tokens = OutsideTokens::new(config.clone(), store, outbound);
     let static_files = supervisor.static_files();
     let workers = Workers { config: config.clone(), wikis: wikis.clone(), supervisor };
     let widget_tokens = WidgetTokens::load(&config)?;
@@ -249,12 +187,12 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
             config.clone(),
             sessions,
             access_tokens,
-            outside,
+            outside_tokens,
             widget_tokens.clone(),
         ),
         authorizer,
         throttle: throttle.clone(),
-        bodies: BodyReceiver { config: config.clone(), rates: throttle.rates.clone() },
+        bodies: BodyReceiver { config: config.clone(), rates },
         wikis: wikis.clone(),
     };
     let dispatcher = Dispatcher {
@@ -262,10 +200,149 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
         own_routes,
         upstreams: Upstreams::start(tls, config.workers.timeout),
         delivery: Delivery::new(&config, workers, locks, static_files),
-        operations: wiki_operations,
+        operations,
         git: GitServer::new(config, wikis),
         throttle,
         widget_tokens,
     };
     Ok(Gate { checks, dispatcher })
+}
+
+impl GateParts {
+    fn new(config: Arc<Config>, services: &SharedServices) -> Result<Self> {
+        let keys = Arc::new(Keys::load_or_create(config.data_dir.key_ring())?);
+        Ok(Self {
+            sessions: Arc::new(Sessions::new(config.clone(), keys.clone())),
+            access_tokens: Arc::new(AccessTokens::new(config.clone(), keys.clone())),
+            outbound: Outbound::new(&config.outbound)?,
+            authorizer: Arc::new(Authorizer {
+                config: config.clone(),
+                store: services.store.clone(),
+                is_for_the_widget: rest::is_for_the_widget,
+            }),
+            throttle: Throttle { config: config.clone(), rates: services.rates.clone() },
+            keys,
+            config,
+        })
+    }
+}
+
+/// Collects the routes that the gateway answers itself, from each wing that has some.
+fn own_routes(parts: &GateParts, services: &SharedServices) -> Result<OwnRoutes> {
+    let mut routes = OwnRoutes::default();
+    add_health_routes(&mut routes, services.clone())?;
+    rest::add_routes(&mut routes)?;
+    add_sign_in_routes(&mut routes, parts, services)?;
+    add_dashboard_routes(&mut routes, parts, services)?;
+    let scim = scim::Scim {
+        config: parts.config.clone(),
+        store: services.store.clone(),
+        throttle: parts.throttle.clone(),
+    };
+    scim::add_routes(&mut routes, scim)?;
+    Ok(routes)
+}
+
+fn add_health_routes(routes: &mut OwnRoutes, services: SharedServices) -> Result<()> {
+    routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
+    let SharedServices { directory, store, supervisor, .. } = services;
+    let ready = get(async move || readiness::answer(&directory, &store, &supervisor).await);
+    routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
+    Ok(())
+}
+
+fn add_sign_in_routes(
+    routes: &mut OwnRoutes,
+    parts: &GateParts,
+    services: &SharedServices,
+) -> Result<()> {
+    let GateParts { config, outbound, .. } = parts;
+    let providers = config.auth.providers.iter();
+    let login = Login {
+        config: config.clone(),
+        store: services.store.clone(),
+        directory: services.directory.clone(),
+        sessions: parts.sessions.clone(),
+        providers: providers.map(|settings| Provider::new(settings, config, outbound)).collect(),
+    };
+    login::add_routes(routes, login)?;
+    let oauth = oauth::Parts {
+        config: config.clone(),
+        store: services.store.clone(),
+        directory: services.directory.clone(),
+        keys: parts.keys.clone(),
+        access_tokens: parts.access_tokens.clone(),
+        outbound: outbound.clone(),
+    };
+    oauth::add_routes(routes, oauth)?;
+    Ok(())
+}
+
+fn add_dashboard_routes(
+    routes: &mut OwnRoutes,
+    parts: &GateParts,
+    services: &SharedServices,
+) -> Result<()> {
+    let dashboard = Arc::new(Services {
+        authorizer: parts.authorizer.clone(),
+        directory: services.directory.clone(),
+        config: parts.config.clone(),
+        store: services.store.clone(),
+        wikis: services.wikis.clone(),
+        operations: services.operations.clone(),
+        supervisor: services.supervisor.clone(),
+        outbound: parts.outbound.clone(),
+        jobs: services.jobs.clone(),
+        archives: services.rates.archives.clone(),
+    });
+    operations::add_routes(routes, &dashboard)?;
+    pages::add_routes(routes, &dashboard)?;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use http::Method;
+    use serde_json::json;
+
+    use crate::access::{Level, Role};
+    use crate::base::clock::MINUTE;
+    use crate::server::harness::{Call, PLATFORM_URL, Settings, TestGateway, Visitor, wiki_url};
+
+    const OWNER: &str = "owner@example.com";
+    const WATCHER: &str = "watcher@example.com";
+
+    #[test]
+    fn the_jobs_follow_a_wiki_after_a_restart_with_nobody_asking() {
+        let mail = "[mail]\nhost = \"127.0.0.1\"\nfrom = \"wiki@example.com\"\ngather_seconds = 1";
+        let people = vec![OWNER.into(), WATCHER.into()];
+        let mut gateway = TestGateway::start(&Settings { people, more_config: mail.into() });
+        gateway.create_wiki("notes", OWNER, Level::Registered);
+        gateway.grant("notes", WATCHER, Role::Viewer);
+        let watcher = Visitor::signed_in(&gateway, WATCHER);
+        let watch = Call::post(&format!("{PLATFORM_URL}/api/me/watches"))
+            .bearer(watcher.session().unwrap())
+            .json(&json!({ "wiki": "notes" }));
+        assert!(gateway.send(&watch).status.is_success());
+        gateway.run_notices("notes");
+        gateway.restart();
+
+        let token = gateway.token("notes", OWNER, Role::Editor, None);
+        let write = Call::new(Method::PUT, &format!("{}/api/v1/pages/Plan", wiki_url("notes")))
+            .bearer(&token.text)
+            .json(&json!({ "content": "text" }));
+        assert!(gateway.send(&write).status.is_success());
+        let deadline = Instant::now() + MINUTE;
+        let letter = loop {
+            if let Some(letter) = gateway.take_mail().pop() {
+                break letter;
+            }
+            assert!(Instant::now() < deadline, "no mail came");
+            gateway.advance_clock(Duration::from_secs(1));
+            std::thread::sleep(Duration::from_millis(20));
+        };
+        assert!(letter.subject.starts_with("Plan changed"), "{}", letter.subject);
+    }
 }

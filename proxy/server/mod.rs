@@ -12,6 +12,8 @@ mod gate;
 #[cfg(test)]
 mod harness;
 mod log;
+mod mail;
+mod readiness;
 mod redirect;
 mod status;
 mod sweep;
@@ -20,15 +22,18 @@ pub mod tls;
 mod two_worlds;
 mod unread;
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use assembly::SharedServices;
 use connections::{Connections, Listener};
+use gate::Gate;
+use mail::MailDelivery;
 use parking_lot::RwLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tls::Certificates;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -36,30 +41,26 @@ use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::base::metrics::METRICS;
 use crate::config::Config;
+use crate::jobs::Runner;
 use crate::otterwiki::supervisor::Python;
-use crate::platform::{admission, groups, mail, root_wiki};
+use crate::platform::{admission, groups, root_wiki};
 use crate::repository::{Git, sandbox};
 use crate::store::Store;
-use gate::Gate;
-use tls::Certificates;
+
+const MAX_OPEN_FILES: u64 = 65_536;
 
 /// Reads the config again.
 pub type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
 
 struct Server {
-    /// A request keeps the gate that it came in by.
+    /// A reload replaces the gate. A request keeps the one that it came in by.
     gate: RwLock<Arc<Gate>>,
     services: SharedServices,
     certificates: Option<Arc<Certificates>>,
 }
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let without_ipv6 = |error: std::io::Error| match error.kind() {
-        ErrorKind::AddrInUse | ErrorKind::PermissionDenied => Err(error),
-        _ if address.ip() != Ipv6Addr::UNSPECIFIED => Err(error),
-        _ => TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())),
-    };
-    TcpListener::bind(address).or_else(without_ipv6).map_err(|error| match error.kind() {
+    bind_or_use_ipv4(address).map_err(|error| match error.kind() {
         ErrorKind::AddrInUse => {
             anyhow!(
                 "{address} is already in use; stop the program that has it, or choose another port"
@@ -73,6 +74,19 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener> {
     })
 }
 
+/// On a machine without IPv6, `[::]` stands for every IPv4 address.
+fn bind_or_use_ipv4(address: SocketAddr) -> io::Result<TcpListener> {
+    let error = match TcpListener::bind(address) {
+        Ok(listener) => return Ok(listener),
+        Err(error) => error,
+    };
+    let may_lack_ipv6 = !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied);
+    if may_lack_ipv6 && address.ip() == Ipv6Addr::UNSPECIFIED {
+        return TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()));
+    }
+    Err(error)
+}
+
 /// The caller holds the claim on the data. `ready` is called once requests are being answered.
 /// With no `loader`, SIGHUP stops the server, as when its terminal closes.
 pub fn run(
@@ -84,30 +98,29 @@ pub fn run(
 ) -> Result<()> {
     store.read_blocking(|db| root_wiki::check_config(db, &config))?;
     let address = listener.local_addr()?;
-    let mut doors = vec![(Listener::Main, listener)];
-    for (listener_kind, address) in
-        [(Listener::Redirect, config.tls.http_listen), (Listener::Status, config.metrics_listen)]
-    {
-        doors.extend(address.map(bind).transpose()?.map(|listener| (listener_kind, listener)));
-    }
+    let listeners = bind_the_others(&config, listener)?;
     let git = Git::find()?;
     let python = Python::ensure(config.otterwiki.python.as_deref())?;
     let _log = log::start(&config.log);
-    sandbox::shortfall().inspect(|shortfall| tracing::warn!(shortfall, "isolation is not whole"));
-    if store.write_blocking(|db| db.seal_mirrors(&config.data_dir.vault()))? > 0 {
+    if let Some(shortfall) = sandbox::shortfall() {
+        tracing::warn!(shortfall, "isolation is not whole");
+    }
+    let newly_sealed = store.write_blocking(|db| db.seal_mirrors(&config.data_dir.vault()))?;
+    if newly_sealed > 0 {
+        // The database's file still holds their secrets in the clear.
         store.compact()?;
     }
-    take_up(&config, &store)?;
+    apply_config_to_data(&config, &store)?;
     raise_open_file_limit();
 
     runtime()?.block_on(async {
         let listen = |kind| signal(kind).context("cannot listen for signals");
         let mut hangup = listen(SignalKind::hangup())?;
         let server = Server::start(Arc::new(config), store, git, python).await?;
-        let (mut interrupt, mut terminate) =
-            (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-        let connections = Connections::accept(&server, doors)?;
-        tokio::spawn(server.clone().send_mail());
+        let mut interrupt = listen(SignalKind::interrupt())?;
+        let mut terminate = listen(SignalKind::terminate())?;
+        let connections = Connections::accept(&server, listeners)?;
+        server.start_sending_mail();
         tracing::info!(%address, url = %server.config().public_url, "listening");
         ready();
         loop {
@@ -127,26 +140,38 @@ pub fn run(
     })
 }
 
-/// Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
-fn raise_open_file_limit() {
-    let files = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit { current: Some(files.unwrap_or(u64::MAX).min(65_536)), maximum: files },
-    );
+/// Returns `main`, with the other listeners that the config asks for.
+fn bind_the_others(config: &Config, main: TcpListener) -> Result<Vec<(Listener, TcpListener)>> {
+    let mut listeners = vec![(Listener::Main, main)];
+    if let Some(address) = config.tls.http_listen {
+        listeners.push((Listener::Redirect, bind(address)?));
+    }
+    if let Some(address) = config.metrics_listen {
+        listeners.push((Listener::Status, bind(address)?));
+    }
+    Ok(listeners)
 }
 
-/// What a config that comes into force changes in the data. It blocks.
-fn take_up(config: &Config, store: &Store) -> Result<()> {
-    config.warnings().iter().for_each(|doubt| tracing::warn!(doubt, "check the config"));
+/// Each client and each worker takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_open_file_limit() {
+    let hard_limit = getrlimit(Resource::Nofile).maximum;
+    let soft_limit = hard_limit.unwrap_or(u64::MAX).min(MAX_OPEN_FILES);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(soft_limit), maximum: hard_limit });
+}
+
+/// Logs what is doubtful in a config that comes into force, and notes whom it admits. It blocks.
+fn apply_config_to_data(config: &Config, store: &Store) -> Result<()> {
+    for doubt in &config.warnings() {
+        tracing::warn!(doubt, "check the config");
+    }
     for doubt in store.read_blocking(|db| groups::doubts(db, &config.auth))? {
         tracing::warn!(doubt, "a group matches nobody");
     }
     Ok(admission::review(store, &config.auth, Time::now())?)
 }
 
-/// On one core, the scheduler for many threads would only cost.
-fn runtime() -> std::io::Result<Runtime> {
+/// On one core, Tokio's scheduler for many threads would only slow things down.
+fn runtime() -> io::Result<Runtime> {
     let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder =
         if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
@@ -188,39 +213,36 @@ impl Server {
         }
     }
 
-    /// All of it or none: half of one config beside half of another has been checked by nobody.
+    /// Replaces the whole config or none of it, since nobody has checked a mix of two configs.
     fn replace_config(&self, mut config: Config) -> Result<()> {
-        let fixed = self.config().needs_restart_for(&config);
-        ensure!(fixed.is_empty(), "a change to {} needs a restart", fixed.join(", "));
+        let fixed_keys = self.config().needs_restart_for(&config);
+        ensure!(fixed_keys.is_empty(), "a change to {} needs a restart", fixed_keys.join(", "));
         self.services.store.read_blocking(|db| root_wiki::check_config(db, &config))?;
-        // It has the connections.
+        // The old `data_dir` has the open connections to the database and the bucket.
         config.data_dir = self.config().data_dir.clone();
-        config.data_dir.shared().map(|shared| shared.load_keys()).transpose()?;
+        if let Some(shared) = config.data_dir.shared() {
+            shared.load_keys()?;
+        }
         let config = Arc::new(config);
         let gate = assembly::gate(config.clone(), &self.services)?;
-        self.certificates.as_ref().map(|all| all.reconfigure(config.clone())).transpose()?;
+        if let Some(certificates) = &self.certificates {
+            certificates.reconfigure(config.clone())?;
+        }
         log::set_level(config.log.level);
         self.services.reconfigure(config.clone());
         *self.gate.write() = Arc::new(gate);
-        // Each request is judged by the new config already. This notes what it no longer honours.
-        if let Err(error) = take_up(&config, &self.services.store) {
+        // Each request is judged by the new config already, so a failure here lets nobody in.
+        if let Err(error) = apply_config_to_data(&config, &self.services.store) {
             tracing::error!(error = format!("{error:#}"), "the users were not reviewed");
         }
         Ok(())
     }
 
-    /// A command may have queued it, so the database is asked.
-    async fn send_mail(self: Arc<Self>) {
-        loop {
-            if let Err(error) =
-                mail::delivery::send_what_is_due(&self.config(), &self.services.store).await
-            {
-                tracing::warn!(
-                    error = format!("{error:#}"),
-                    "the mail queue could not be read or saved"
-                );
-            }
-            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-        }
+    /// `SharedServices` starts the other jobs, and not this one, so that a test's gateway sends no
+    /// mail.
+    fn start_sending_mail(&self) {
+        let SharedServices { store, wikis, jobs, .. } = &self.services;
+        let delivery = MailDelivery { store: store.clone(), config: wikis.config.clone() };
+        Runner::start(jobs, Arc::new(delivery));
     }
 }

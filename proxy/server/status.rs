@@ -1,11 +1,10 @@
-//! What monitoring asks: the metrics listener, and readiness.
+//! Answers the metrics listener, which monitoring and a proxy in front of the gateway ask.
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 use http::{StatusCode, Uri};
 
-use super::Server;
-use super::assembly::SharedServices;
+use super::{Server, readiness};
 use crate::base::disk;
 use crate::base::metrics::{self, METRICS};
 use crate::guard::route::{RequestPath, Site, canonical_host};
@@ -15,7 +14,10 @@ pub async fn answer(server: &Server, uri: &Uri) -> Response {
     match uri.path() {
         "/metrics" => measure(server),
         "/healthz" => "ok\n".into_response(),
-        "/readyz" => readiness(&server.services).await,
+        "/readyz" => {
+            let services = &server.services;
+            readiness::answer(&services.directory, &services.store, &services.supervisor).await
+        }
         "/hosts" => match is_our_host(server, uri).await {
             Ok(true) => "ours\n".into_response(),
             Ok(false) => StatusCode::NOT_FOUND.into_response(),
@@ -34,29 +36,12 @@ async fn is_our_host(server: &Server, uri: &Uri) -> Result<bool, Refusal> {
 
 fn measure(server: &Server) -> Response {
     METRICS.wikis_awake.set(server.services.supervisor.count_awake() as i64);
-    let free = disk::free_bytes(server.config().data_dir.path()).unwrap_or(0);
-    METRICS.disk_free_bytes.set(free as i64);
-    let expiry = server.certificates.as_ref().and_then(|all| all.first_expiry());
+    let free_bytes = disk::free_bytes(server.config().data_dir.path()).unwrap_or(0);
+    METRICS.disk_free_bytes.set(free_bytes as i64);
+    let expiry = server.certificates.as_ref().and_then(|certificates| certificates.first_expiry());
     METRICS.certificate_expiry_timestamp_seconds.set(expiry.map_or(0, |time| time.0));
     match METRICS.to_text() {
         Ok(text) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
-}
-
-/// A full disk does not count: pages can still be read.
-pub async fn readiness(services: &SharedServices) -> Response {
-    let read = async {
-        services.directory.view().await?;
-        services.store.read(|db| db.generation()).await
-    };
-    let (part, error) = match read.await {
-        Err(error) => ("the database cannot be read", error.into()),
-        Ok(_) => match services.supervisor.check().await {
-            Err(error) => ("Otterwiki does not start", error),
-            Ok(()) => return "ready\n".into_response(),
-        },
-    };
-    tracing::error!(error = format!("{error:#}"), "not ready");
-    (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {part}\n")).into_response()
 }

@@ -1,12 +1,10 @@
 //! Removes what has expired: at each start, and then every hour.
 
-use std::time::Duration;
-
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
-use crate::base::names::WikiId;
-use crate::jobs::{BackgroundJob, Next};
-use crate::platform::{admission, drafts, wikis};
+use crate::config::Config;
+use crate::jobs::{BackgroundJob, Backoff, JobKind, Next, Platform};
+use crate::platform::{self, admission, drafts, wikis};
 use crate::store::{self, Store};
 use crate::wiki::live_config::LiveConfig;
 
@@ -16,31 +14,33 @@ pub struct Sweep {
 }
 
 impl BackgroundJob for Sweep {
-    const KIND: &str = "sweep";
-    const AT_ONCE: usize = 1;
-    const LONGEST_PAUSE: Duration = HOUR;
+    type Subject = Platform;
 
-    async fn run(&self, _: WikiId) -> Next {
-        let (config, store, now) = (self.config.get(), self.store.clone(), Time::now());
-        let swept = spawn_blocking(move || {
-            store.write_blocking(|db| db.sweep(now))?;
-            while store
-                .write_blocking(|db| db.delete_events_before(now - config.audit_retention))?
-            {
-            }
-            store
-                .shared()
-                .map(|shared| shared.ask_blocking(|db| db.sweep_notes(now)))
-                .transpose()?;
-            admission::review(&store, &config.auth, now)?;
-            store::remove_old_copies(&config.data_dir.database()).map_err(anyhow::Error::from)?;
-            wikis::put_folders_back(&store, &config.data_dir)?;
-            drafts::sweep(&store, &config.data_dir)?;
-            wikis::purge(&store, &config.data_dir, now)
-        });
-        if let Ok(Err(error)) = swept.await {
+    const KIND: JobKind = JobKind::Sweep;
+    const AT_ONCE: usize = 1;
+    const BACKOFF: Backoff = Backoff::doubling_to(HOUR);
+
+    async fn run(&self, _: Platform) -> Next {
+        let config = self.config.get();
+        let store = self.store.clone();
+        let now = Time::now();
+        if let Ok(Err(error)) = spawn_blocking(move || sweep(&store, &config, now)).await {
             tracing::warn!(error = format!("{error:#}"), "what has expired was not all removed");
         }
         Next::After(HOUR)
     }
+}
+
+fn sweep(store: &Store, config: &Config, now: Time) -> platform::Result<()> {
+    store.write_blocking(|db| db.sweep(now))?;
+    // Old audit events go a batch at a time, so that other writes get their turn in between.
+    while store.write_blocking(|db| db.delete_events_before(now - config.audit_retention))? {}
+    if let Some(shared) = store.shared() {
+        shared.ask_blocking(|db| db.sweep_notes(now))?;
+    }
+    admission::review(store, &config.auth, now)?;
+    store::remove_old_copies(&config.data_dir.database()).map_err(anyhow::Error::from)?;
+    wikis::put_folders_back(store, &config.data_dir)?;
+    drafts::sweep(store, &config.data_dir)?;
+    wikis::purge(store, &config.data_dir, now)
 }

@@ -1,8 +1,8 @@
-//! The queue of outgoing mail. A row outlasts its letter by a day, so that limits can count it.
-//! One that was given up stays for 30 days, so that its sender is shown why.
+//! Outgoing mail. A row outlasts its letter by a day, so that limits can count it. The row of a
+//! mail that was given up stays for 30 days, so that its sender is shown why.
 
 use super::sql::params;
-use super::{Db, Result};
+use super::{Db, JobKind, Platform, Result};
 use crate::base::clock::{Time, days};
 use crate::base::names::{Email, WikiId};
 use crate::base::vault::Sealed;
@@ -23,11 +23,14 @@ pub struct WaitingMail {
 }
 
 impl Db<'_> {
+    /// Queues a mail, and asks for the job that sends it.
     pub fn insert_mail(&self, mail: &Mail, now: Time) -> Result<()> {
         let Mail { kind, sender, recipient, wiki, letter, expires_at } = mail;
-        let sql = "INSERT INTO mail (kind, sender, recipient, wiki_id, letter, expires_at, created_at, next_try_at)
+        let sql = "INSERT INTO mail (kind, sender, recipient, wiki_id, letter, expires_at,
+                       created_at, next_try_at)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7)";
-        self.0.run(sql, params![kind, sender, recipient, wiki, letter.0, expires_at, now]).map(drop)
+        self.0.run(sql, params![kind, sender, recipient, wiki, letter.0, expires_at, now])?;
+        self.ask_for_job(JobKind::Mail, Platform)
     }
 
     pub fn count_mail_from(&self, sender: &str, since: Time) -> Result<u32> {
@@ -45,7 +48,8 @@ impl Db<'_> {
         Ok(self.0.one(sql, [], |row| row.get(0))?.unwrap_or(0))
     }
 
-    /// What expires first goes first, so a code does not wait behind a list of invitations.
+    /// Returns the mail that is due and expires first, so that a sign-in code does not wait behind
+    /// a list of invitations.
     pub fn next_mail(&self, now: Time) -> Result<Option<WaitingMail>> {
         let sql = "SELECT * FROM mail WHERE letter IS NOT NULL AND next_try_at <= ?
                    ORDER BY expires_at, id LIMIT 1";
@@ -62,14 +66,23 @@ impl Db<'_> {
         })
     }
 
-    pub fn postpone_mail(&self, id: i64, tries: u32, until: Time) -> Result<()> {
-        let sql = "UPDATE mail SET tries = ?, next_try_at = ? WHERE id = ?";
-        self.0.run(sql, params![tries, until, id]).map(drop)
+    /// When the first of the waiting mails is due, or `None` if none is waiting.
+    pub fn next_mail_time(&self) -> Result<Option<Time>> {
+        let sql = "SELECT min(next_try_at) FROM mail WHERE letter IS NOT NULL";
+        Ok(self.0.one(sql, [], |row| row.get(0))?.flatten())
     }
 
+    pub fn postpone_mail(&self, id: i64, tries: u32, until: Time) -> Result<()> {
+        let sql = "UPDATE mail SET tries = ?, next_try_at = ? WHERE id = ?";
+        self.0.run(sql, params![tries, until, id])?;
+        Ok(())
+    }
+
+    /// Drops the letter. `failure` says why it was given up, if it was not sent.
     pub fn finish_mail(&self, id: i64, failure: Option<&str>) -> Result<()> {
         let sql = "UPDATE mail SET letter = NULL, failure = ? WHERE id = ?";
-        self.0.run(sql, params![failure, id]).map(drop)
+        self.0.run(sql, params![failure, id])?;
+        Ok(())
     }
 
     /// Why the last mail to `recipient` was given up, if it was. With a `wiki`, only the mail about
@@ -86,6 +99,7 @@ impl Db<'_> {
                        WHEN failure IS NOT NULL THEN created_at < ?2
                        WHEN letter IS NULL THEN created_at < ?1
                        ELSE expires_at < ?1 END";
-        self.0.run(sql, [now - days(1), now - days(30)]).map(drop)
+        self.0.run(sql, [now - days(1), now - days(30)])?;
+        Ok(())
     }
 }

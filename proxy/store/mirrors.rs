@@ -64,10 +64,6 @@ impl Db<'_> {
         self.0.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
     }
 
-    pub fn mirrored_wikis(&self) -> Result<Vec<WikiId>> {
-        self.0.all("SELECT wiki_id FROM mirrors", [], |row| row.get(0))
-    }
-
     pub fn put_mirror(&self, wiki: WikiId, mirror: &Mirror) -> Result<()> {
         let Mirror { user, version, remote, branch, pull, deploy_key, host_key, last, .. } = mirror;
         let secret = &mirror.credential.0;

@@ -73,13 +73,6 @@ impl Db<'_> {
         self.0.run("DELETE FROM webhooks WHERE id = ?", [id]).map(drop)
     }
 
-    /// Those with a webhook or a watch.
-    pub fn followed_wikis(&self) -> Result<Vec<WikiId>> {
-        self.0.all("SELECT wiki_id FROM webhooks UNION SELECT wiki_id FROM watches", [], |row| {
-            row.get(0)
-        })
-    }
-
     pub fn queue_event(&self, hook: i64, kind: &str, data: &Value, now: Time) -> Result<()> {
         let (id, body) = (
             format!("msg_{}", hex(&random::<12>())),

@@ -167,13 +167,6 @@ impl Db<'_> {
             .map(drop)
     }
 
-    /// Each with its embedding round.
-    pub fn wikis_with_semantic_search(&self) -> Result<HashMap<WikiId, u32>> {
-        let sql =
-            "SELECT id, embedding_round FROM wikis WHERE semantic_search AND deleted_at IS NULL";
-        self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
-    }
-
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
         self.0.run(sql, params![slug, id]).map(drop)

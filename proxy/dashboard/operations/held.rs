@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done};
+use crate::jobs::JobKind;
 use crate::platform::held::{self, Decision, Held};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -37,8 +38,8 @@ impl Operation<Context> for ConfirmHeld {
         let is_a_job = ["webhook:", "mirror:"].iter().any(|kind| self.id.starts_with(kind));
         decide(context, self.id, Decision::Confirm).await?;
         if is_a_job {
-            context.services.notices.ask_all();
-            context.services.mirrors.ask_all();
+            context.services.jobs.ask_for_all(JobKind::Notices);
+            context.services.jobs.ask_for_all(JobKind::Mirror);
         }
         Ok(DONE)
     }

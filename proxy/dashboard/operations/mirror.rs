@@ -9,6 +9,7 @@ use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{HostKey, Invalid, Remote};
 use crate::base::secret::{Secret, hex, random};
+use crate::jobs::JobKind;
 use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::{address_of, ssh};
 use crate::store::{Credential, Mirror, MirrorState, Outcome, Wiki};
@@ -248,7 +249,7 @@ impl Operation<Context> for SetMirror {
             show(act, wiki)
         };
         let found = context.change(asked.slug.clone(), save).await?;
-        context.services.mirrors.ask(id);
+        context.services.jobs.wake(JobKind::Mirror);
         Ok(found)
     }
 }
@@ -269,10 +270,10 @@ impl Operation<Context> for RunMirror {
         let reset = |act: &ActorContext<'_>, wiki: &Wiki| {
             let (version, last) = afresh();
             act.db.put_mirror(wiki.id, &Mirror { version, last, ..existing(act, wiki)? })?;
-            Ok((wiki.id, show(act, wiki)?))
+            show(act, wiki)
         };
-        let (id, found) = context.change(self.slug, reset).await?;
-        context.services.mirrors.ask(id);
+        let found = context.change(self.slug, reset).await?;
+        context.services.jobs.wake(JobKind::Mirror);
         Ok(found)
     }
 }

@@ -38,14 +38,12 @@ use crate::guard::identity::{Principal, SignedIn, csrf};
 use crate::guard::own_routes::Visit;
 use crate::guard::permit::Authorizer;
 use crate::guard::reach::Reach;
-use crate::jobs::Scheduler;
-use crate::notices::Notices;
+use crate::jobs::JobQueue;
 use crate::operations::OperationServices;
 use crate::otterwiki::supervisor::Supervisor;
 use crate::outbound::Outbound;
 use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::{self, ActorContext, drafts, holders, seats};
-use crate::protocols::mirror::Mirrors;
 use crate::sign_in::providers;
 use crate::store::{Db, Directory, LiveManagementToken, Store, User, Wiki};
 use crate::web::Refusal;
@@ -60,8 +58,7 @@ pub struct Services {
     pub operations: Arc<OperationServices>,
     pub supervisor: Supervisor,
     pub outbound: Outbound,
-    pub mirrors: Arc<Scheduler<Mirrors>>,
-    pub notices: Arc<Scheduler<Notices>>,
+    pub jobs: Arc<JobQueue>,
     pub authorizer: Arc<Authorizer>,
     pub directory: Arc<Directory>,
     pub archives: Arc<ConcurrencyLimit>,

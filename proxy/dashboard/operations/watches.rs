@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Context, DONE, Done, parse_given};
 use crate::base::names::Slug;
 use crate::base::secret::{hex, random};
+use crate::jobs::JobKind;
 use crate::platform::{ActorContext, Error};
 use crate::store::{User, Watch};
 use crate::web::Refusal;
@@ -95,7 +96,7 @@ impl Operation<Context> for StartWatching {
             };
             Ok(act.db.insert_watch(&watch).map(|()| DONE)?)
         };
-        context.write(start).await.inspect(|_| context.services.notices.ask(id))
+        context.write(start).await.inspect(|_| context.services.jobs.wake(JobKind::Notices))
     }
 }
 

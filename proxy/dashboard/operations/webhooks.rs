@@ -7,6 +7,7 @@ use super::{Context, DONE, Done, owns};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::Invalid;
+use crate::jobs::JobKind;
 use crate::notices::WebhookTarget;
 use crate::platform::{ActorContext, Error, grants, holders, protection};
 use crate::store::{Webhook, Wiki};
@@ -164,7 +165,10 @@ impl Operation<Context> for CreateWebhook {
                 secret: target.secret.expose().into(),
             })
         };
-        context.change(self.slug, create).await.inspect(|_| context.services.notices.ask(wiki.id))
+        context
+            .change(self.slug, create)
+            .await
+            .inspect(|_| context.services.jobs.wake(JobKind::Notices))
     }
 }
 
@@ -191,9 +195,10 @@ impl Operation<Context> for TestWebhook {
                 &serde_json::json!({ "wiki": wiki.slug }),
                 act.now,
             )?;
-            Ok(act.db.hasten_deliveries(self.id, act.now).map(|()| wiki.id)?)
+            Ok(act.db.hasten_deliveries(self.id, act.now)?)
         };
-        context.services.notices.ask(context.change(self.slug, test).await?);
+        context.change(self.slug, test).await?;
+        context.services.jobs.wake(JobKind::Notices);
         Ok(DONE)
     }
 }

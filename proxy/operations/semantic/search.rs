@@ -8,21 +8,28 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::shared_vectors::SharedVectors;
+use super::vectors::PassageReader;
+use super::{model_signature, settings};
 use crate::access::Cut;
-use crate::jobs::BackgroundJob;
-use crate::operations::WikiCall;
+use crate::config::Embeddings;
+use crate::jobs::JobKind;
+use crate::operations::{OperationServices, WikiCall};
 use crate::search::index::Page;
 use crate::search::query::check_query;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::vector::Query;
-use crate::store::Wiki;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 use crate::wiki::reading::{Consumer, Snapshot};
 use crate::wiki::{Error, Result};
 
-const MOST_FOR_A_MODEL: usize = 20;
-const MOST: usize = 100;
+const DEFAULT_PASSAGES: usize = 5;
+const DEFAULT_PASSAGES_PER_PAGE: usize = 2;
+const MAX_PASSAGES: usize = 100;
+const MAX_PASSAGES_FOR_A_MODEL: usize = 20;
+/// How long a client is told to wait after a failure, unless the endpoint has asked for a pause.
+const RETRY_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Deserialize, JsonSchema)]
 pub struct SemanticSearch {
@@ -57,9 +64,10 @@ struct Hit {
     section_path: Vec<String>,
 }
 
-/// A passage, and the text that it is of.
+/// A passage that is near the query.
 pub struct Near {
     passage: Passage,
+    /// The version of the page in which the passage was found.
     blob: Oid,
     distance: f32,
 }
@@ -78,51 +86,13 @@ pub struct NearestPassages {
     pub warnings: Vec<String>,
 }
 
-fn nearest(
-    wiki: &Snapshot<'_>,
-    vectors: &Vectors,
-    query: &Query,
-    cut: Option<&Cut>,
-    limits: PassageLimits,
-) -> Result<Vec<Near>> {
-    let mut texts = vectors.scan(|stored| query.distance(stored))?;
-    texts.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut hits, mut taken) = (Vec::new(), HashMap::new());
-    for (distance, text) in texts {
-        for passage in vectors.passages_of(text, MOST)? {
-            let of_page = taken.entry(passage.file.clone()).or_insert(0);
-            *of_page += 1;
-            if *of_page <= limits.per_page
-                && cut.is_none_or(|cut| cut.shows(&passage.file))
-                && let Some(file) = wiki.index.file(&passage.file)?
-            {
-                hits.push(Near { passage, blob: file.entry.id, distance });
-            }
-            if hits.len() == limits.in_all {
-                return Ok(hits);
-            }
-        }
-    }
-    Ok(hits)
-}
-
-/// Of those whose page is here as it was found. An excerpt has no vectors of its own.
-fn hits(wiki: &Snapshot<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
-    let (mut hits, mut last) = (Vec::new(), Default::default());
-    for Near { passage, blob, distance } in nearest {
-        if wiki.index.file(&passage.file)?.is_some_and(|file| file.entry.id == *blob)
-            && let Some(page) = wiki.index.page_in(&passage.file)?
-        {
-            hits.push(Hit {
-                path: wiki.path_of(&page)?,
-                name: page.facts.name,
-                text: wiki.text_of_passage(passage, &mut last)?,
-                distance: (f64::from(*distance) * 1e4).round() / 1e4,
-                section_path: passage.section.clone(),
-            });
-        }
-    }
-    Ok(hits)
+/// What a search found in a wiki's vectors.
+struct Scan {
+    nearest: Vec<Near>,
+    /// How many passages have yet to be embedded.
+    waiting: u32,
+    /// How many passages the endpoint would not embed.
+    refused: u32,
 }
 
 impl Operation<WikiCall> for SemanticSearch {
@@ -133,10 +103,11 @@ impl Operation<WikiCall> for SemanticSearch {
         if self.n == Some(0) || self.max_chunks_per_page == Some(0) {
             return Err(Error::Invalid("n and max_chunks_per_page must be 1 or more.".into()));
         }
-        let most = if call.consumer == Consumer::Model { MOST_FOR_A_MODEL } else { MOST };
+        let is_a_model = call.consumer == Consumer::Model;
+        let max_passages = if is_a_model { MAX_PASSAGES_FOR_A_MODEL } else { MAX_PASSAGES };
         let limits = PassageLimits {
-            in_all: self.n.unwrap_or(5).min(most),
-            per_page: self.max_chunks_per_page.unwrap_or(2),
+            in_all: self.n.unwrap_or(DEFAULT_PASSAGES).min(max_passages),
+            per_page: self.max_chunks_per_page.unwrap_or(DEFAULT_PASSAGES_PER_PAGE),
         };
         let NearestPassages { passages, warnings } =
             nearest_passages(call, &self.query, limits).await?;
@@ -146,11 +117,13 @@ impl Operation<WikiCall> for SemanticSearch {
 }
 
 impl Snapshot<'_> {
-    /// Each with its passage's text.
+    /// Returns the page of each passage, with the passage's text.
     pub fn pages_near(&self, nearest: &[Near]) -> Result<Vec<(Page, String)>> {
         let mut found = Vec::new();
         for hit in hits(self, nearest)? {
-            found.extend(self.require(&hit.path).ok().map(|page| (page, hit.text)));
+            if let Ok(page) = self.require(&hit.path) {
+                found.push((page, hit.text));
+            }
         }
         Ok(found)
     }
@@ -166,56 +139,115 @@ pub async fn nearest_passages(
     let WikiCall { services, permit, .. } = call;
     let config = services.config();
     let id = permit.wiki().id;
-    let changes = services.changes.clone();
-    let settings = super::settings(&config, permit.wiki())?;
-    services.embeddings.searches.spend(
-        &id,
-        config.limits.semantic_searches_per_minute,
-        Instant::now(),
-    )?;
-    let query = services.embeddings.embed_query(settings, text).await.map_err(|failure| {
-        tracing::warn!(error = failure.in_detail(), "a query was not embedded");
-        let wait = services.embeddings.wait().unwrap_or(Duration::from_secs(30));
-        let hint = "Search by words for now, and tell the operator if it lasts.";
-        Refusal::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            format!("The embeddings endpoint {failure}"),
-            hint,
-        )
-        .retry_after(wait)
-    })?;
+    let settings = settings(&config, permit.wiki())?;
+    let searches_per_minute = config.limits.semantic_searches_per_minute;
+    services.embeddings.searches.spend(&id, searches_per_minute, Instant::now())?;
+    let query = embed_query(services, settings, text).await?;
 
-    let (query, model) = (Query::new(&query), super::signature(settings, permit.wiki()));
-    let (cut, whole) = (permit.cut().cloned(), Wiki::clone(permit.wiki()));
-    let job = move |wiki: &Snapshot<'_>| {
-        wiki.with_vectors(&model, |vectors| {
-            if vectors.expect_size(query.stored_size())? {
-                wiki.expect_shared_size(&whole, &model, query.stored_size())?;
+    let model = model_signature(settings, permit.wiki());
+    let cut = permit.cut().cloned();
+    let wiki = permit.wiki().clone();
+    let search = move |snapshot: &Snapshot<'_>| {
+        snapshot.with_vectors(&model, |vectors| {
+            let has_another_size = vectors.expect_size(query.stored_size())?;
+            if has_another_size && let Some(shared) = SharedVectors::of(snapshot, &model) {
+                shared.expect_size(&wiki, query.stored_size())?;
             }
-            let (nearest, mut warnings) =
-                (nearest(wiki, vectors, &query, cut.as_ref(), limits)?, Vec::new());
+            let nearest = nearest(snapshot, vectors, &query, cut.as_ref(), limits)?;
             let (waiting, refused) = vectors.count_missing()?;
-            let count = |all| if cut.is_some() { "some".into() } else { format!("{all}") };
-            if waiting > 0 {
-                // The change may have been made on disk, where no lock told of it.
-                let _ = changes.send(id);
-                let wake = |shared: &std::sync::Arc<crate::store::shared::Shared>| {
-                    shared.ask_blocking(|db| db.wake_job(super::Backlog::KIND, id))
-                };
-                wiki.outside.store.shared().map(wake).transpose()?;
-                warnings.push(format!(
-                    "Passages that are not embedded yet: {}. Ask again soon.",
-                    count(waiting)
-                ));
-            }
-            if refused > 0 {
-                warnings.push(format!(
-                    "Passages that the endpoint would not embed: {}.",
-                    count(refused)
-                ));
-            }
-            Ok(NearestPassages { passages: nearest, warnings })
+            Ok(Scan { nearest, waiting, refused })
         })
     };
-    services.wikis.readers.inspect(&permit.served().whole_wiki(), job).await
+    let scan = services.wikis.readers.inspect(&permit.served().whole_wiki(), search).await?;
+    if scan.waiting > 0 {
+        // The change may have been made on disk, where nothing told the queue of it.
+        services.jobs.hasten(JobKind::Embedding, id);
+    }
+    let warnings = scan.warnings(permit.cut());
+    Ok(NearestPassages { passages: scan.nearest, warnings })
+}
+
+async fn embed_query(
+    services: &OperationServices,
+    settings: &Embeddings,
+    text: &str,
+) -> Result<Query> {
+    match services.embeddings.embed_query(settings, text).await {
+        Ok(vector) => Ok(Query::new(&vector)),
+        Err(failure) => {
+            tracing::warn!(error = failure.in_detail(), "a query was not embedded");
+            let wait = services.embeddings.wait().unwrap_or(RETRY_AFTER);
+            let message = format!("The embeddings endpoint {failure}");
+            let hint = "Search by words for now, and tell the operator if it lasts.";
+            let refusal = Refusal::new(StatusCode::SERVICE_UNAVAILABLE, message, hint);
+            Err(refusal.retry_after(wait).into())
+        }
+    }
+}
+
+impl Scan {
+    fn warnings(&self, cut: Option<&Cut>) -> Vec<String> {
+        // The counts are of the whole wiki, so they would tell of pages that a cut hides.
+        let shown = |count: u32| if cut.is_some() { "some".into() } else { count.to_string() };
+        let mut warnings = Vec::new();
+        if self.waiting > 0 {
+            let count = shown(self.waiting);
+            warnings.push(format!("Passages that are not embedded yet: {count}. Ask again soon."));
+        }
+        if self.refused > 0 {
+            let count = shown(self.refused);
+            warnings.push(format!("Passages that the endpoint would not embed: {count}."));
+        }
+        warnings
+    }
+}
+
+fn nearest(
+    wiki: &Snapshot<'_>,
+    vectors: &Vectors,
+    query: &Query,
+    cut: Option<&Cut>,
+    limits: PassageLimits,
+) -> Result<Vec<Near>> {
+    let mut texts = vectors.scan(|stored| query.distance(stored))?;
+    texts.sort_unstable_by(|(distance, _), (other_distance, _)| distance.total_cmp(other_distance));
+    let mut nearest = Vec::new();
+    let mut counts_by_page = HashMap::new();
+    for (distance, text_id) in texts {
+        for passage in vectors.passages_of(text_id, MAX_PASSAGES)? {
+            let count_in_page = counts_by_page.entry(passage.file.clone()).or_insert(0);
+            *count_in_page += 1;
+            if *count_in_page <= limits.per_page
+                && cut.is_none_or(|cut| cut.shows(&passage.file))
+                && let Some(file) = wiki.index.file(&passage.file)?
+            {
+                nearest.push(Near { passage, blob: file.entry.id, distance });
+            }
+            if nearest.len() == limits.in_all {
+                return Ok(nearest);
+            }
+        }
+    }
+    Ok(nearest)
+}
+
+/// Reads the passages from `wiki`, which may be an excerpt. A passage is left out unless `wiki` has
+/// the very version of the page in which it was found.
+fn hits(wiki: &Snapshot<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
+    let mut reader = PassageReader::new(wiki);
+    let mut hits = Vec::new();
+    for Near { passage, blob, distance } in nearest {
+        if wiki.index.file(&passage.file)?.is_some_and(|file| file.entry.id == *blob)
+            && let Some(page) = wiki.index.page_in(&passage.file)?
+        {
+            hits.push(Hit {
+                path: wiki.path_of(&page)?,
+                name: page.facts.name,
+                text: reader.text_of(passage)?,
+                distance: (f64::from(*distance) * 1e4).round() / 1e4,
+                section_path: passage.section.clone(),
+            });
+        }
+    }
+    Ok(hits)
 }

@@ -10,13 +10,14 @@ use super::launcher::{Launchers, Order};
 use super::queue::{Line, Queue};
 use super::worker::{Role, Worker};
 use super::{ATTEMPTS, Error};
+use crate::jobs::Backoff;
 use crate::repository::Folder;
 
 const MOST_WRITES_WAITING: usize = 512;
 /// A read that has waited this long gets the wiki another worker.
 const PATIENCE: Duration = Duration::from_millis(150);
-const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+const START_BACKOFF: Backoff =
+    Backoff { first: Duration::from_millis(100), factor: 2, max: Duration::from_secs(30) };
 
 pub struct Pool {
     pub slug: crate::base::names::Slug,
@@ -182,8 +183,7 @@ impl Pool {
         }
         let mut state = self.state.lock();
         if let Err(error) = &started {
-            let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));
-            state.next_start = Instant::now() + back_off.min(LONGEST_BACK_OFF);
+            state.next_start = Instant::now() + START_BACKOFF.pause(state.failed_starts);
             state.failed_starts += 1;
             crate::base::metrics::METRICS.workers_failed.inc();
             tracing::error!(wiki = %self.order.slug, error = format!("{error:#}"), "a worker did not start");

@@ -1,49 +1,63 @@
-//! Sends what is queued, and tries again what did not go.
+//! Sends the mail that is queued, and tries again what did not go.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
+
 use crate::base::clock::{HOUR, Time};
 use crate::base::erased::spawn_blocking;
-use crate::config::Config;
+use crate::config::{self, Config};
+use crate::jobs::{Backoff, Next};
 use crate::outbound::smtp::{self, Failure};
 use crate::platform::ActorContext;
-use crate::store::{self, Db, Store, WaitingMail};
+use crate::store::{self, Mail, Store, WaitingMail};
 
-/// It doubles with each try, up to an hour.
-const FIRST_PAUSE: Duration = Duration::from_secs(2);
+/// The pauses between the tries of one letter.
+const BACKOFF: Backoff = Backoff { first: Duration::from_secs(2), factor: 2, max: HOUR };
+/// After a failure that may pass, the mail server is left alone for this long.
+const PAUSE_FOR_THE_SERVER: Duration = Duration::from_secs(1);
 
-/// Returns when nothing is due, or the server is failing.
-pub async fn send_what_is_due(config: &Arc<Config>, store: &Store) -> anyhow::Result<()> {
-    let Some(settings) = &config.mail else { return Ok(()) };
-    while store.read(|db| db.next_mail(Time::now())).await?.is_some() {
-        // If this process dies in the middle, the letter is due again later.
-        let claim = |db: &Db<'_>| -> store::Result<_> {
-            let Some(next) = db.next_mail(Time::now())? else { return Ok(None) };
-            db.postpone_mail(next.id, next.tries, Time::now() + smtp::TIMEOUT * 2)?;
-            Ok(Some(next))
+/// Sends one letter, if one is due, and says when to look for the next. Only whoever has claimed
+/// the mail job may call it, or a letter could go out twice.
+pub async fn send_next(config: Arc<Config>, store: &Store) -> Result<Next> {
+    // A reload may have just turned mail off. The job then stays due until mail is on again.
+    let Some(settings) = &config.mail else { return Ok(Next::Again) };
+    let now = Time::now();
+    let Some(waiting) = store.read(move |db| db.next_mail(now)).await? else {
+        return match store.read(|db| db.next_mail_time()).await? {
+            Some(due) => Ok(Next::After(Duration::from_secs((due.0 - now.0).max(0) as u64))),
+            None => Ok(Next::Stop),
         };
-        let Some(waiting) = store.write(claim).await? else { break };
-        let (vault, sealed) = (config.data_dir.vault(), waiting.mail.letter.clone());
-        let outcome = match spawn_blocking(move || vault.open(&sealed)).await? {
-            _ if waiting.mail.expires_at <= Time::now() => {
-                Err(Failure::Lasting("it could not be sent in time".into()))
-            }
-            Ok(letter) => smtp::send(config, settings, &waiting.mail.recipient, letter).await,
-            Err(error) => Err(Failure::Lasting(format!("{error:#}"))),
-        };
-        let (config, is_failing) = (config.clone(), matches!(outcome, Err(Failure::Passing(_))));
-        store
-            .write(move |db| settle(&ActorContext::new(db, &config, None), &waiting, outcome))
-            .await?;
-        if is_failing {
-            break;
-        }
-    }
-    Ok(())
+    };
+    let outcome = send(&config, settings, &waiting.mail).await?;
+    let next = match outcome {
+        Err(Failure::Passing(_)) => Next::After(PAUSE_FOR_THE_SERVER),
+        _ => Next::Again,
+    };
+    store.write(move |db| record(&ActorContext::new(db, &config, None), &waiting, outcome)).await?;
+    Ok(next)
 }
 
-fn settle(
+/// The inner error is the letter's, and the outer one is the gateway's.
+async fn send(
+    config: &Config,
+    settings: &config::Mail,
+    mail: &Mail,
+) -> Result<Result<(), Failure>> {
+    let vault = config.data_dir.vault();
+    let sealed = mail.letter.clone();
+    let opened = spawn_blocking(move || vault.open(&sealed)).await?;
+    if mail.expires_at <= Time::now() {
+        return Ok(Err(Failure::Lasting("it could not be sent in time".into())));
+    }
+    match opened {
+        Ok(letter) => Ok(smtp::send(config, settings, &mail.recipient, letter).await),
+        Err(error) => Ok(Err(Failure::Lasting(format!("{error:#}")))),
+    }
+}
+
+fn record(
     act: &ActorContext<'_>,
     waiting: &WaitingMail,
     outcome: Result<(), Failure>,
@@ -56,12 +70,14 @@ fn settle(
         }
         Err(Failure::Passing(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail will be tried again");
-            let pause = (FIRST_PAUSE * (1 << (*tries).min(12))).min(HOUR);
-            act.db.postpone_mail(*id, tries + 1, act.now + pause)
+            act.db.postpone_mail(*id, tries + 1, act.now + BACKOFF.pause(*tries))
         }
         Err(Failure::Lasting(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail was given up");
-            let wiki = mail.wiki.map(|wiki| act.db.wiki_with_id(wiki)).transpose()?.flatten();
+            let wiki = match mail.wiki {
+                Some(wiki) => act.db.wiki_with_id(wiki)?,
+                None => None,
+            };
             let detail = format!("A mail to {} could not be sent", mail.recipient);
             act.by("Mail").note(wiki.as_ref(), false, "mail.fail", detail)?;
             act.db.finish_mail(*id, Some(&error))

@@ -59,7 +59,8 @@ impl Call {
     /// Makes the body a form with one file, as Otterwiki's upload forms send it.
     pub fn upload(self, filename: &str, content: &str) -> Self {
         let form = format!(
-            "--boundary\r\nContent-Disposition: form-data; name=\"file\"; filename=\"{filename}\"\r\n\
+            "--boundary\r\n\
+             Content-Disposition: form-data; name=\"file\"; filename=\"{filename}\"\r\n\
              \r\n{content}\r\n--boundary--\r\n"
         );
         self.body("multipart/form-data; boundary=boundary", form)
@@ -101,7 +102,7 @@ impl Answer {
         String::from_utf8_lossy(&self.body)
     }
 
-    /// A refusal names its request, whose id is random.
+    /// Returns the body without the request's id, which is random and which a refusal names.
     pub fn text_without_request_id(&self) -> String {
         self.text().replace(self.headers[REQUEST_ID].to_str().unwrap(), "")
     }

@@ -1,5 +1,6 @@
 //! Crashes, races, damage and restoring a backup, each at a moment that the test chooses.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
@@ -44,7 +45,7 @@ impl TestGateway {
     /// Writes a backup. `meanwhile` runs once the database has been copied, and before the wiki is.
     pub fn back_up(&self, slug: &str, meanwhile: impl FnOnce()) {
         let _entered = self.simulation.enter();
-        let meanwhile = std::cell::Cell::new(Some(meanwhile));
+        let meanwhile = Cell::new(Some(meanwhile));
         let progress = |wiki: &Wiki, _, _| {
             if wiki.slug.as_str() == slug
                 && let Some(meanwhile) = meanwhile.take()
@@ -56,7 +57,8 @@ impl TestGateway {
         backup::write(&self.running().config.data_dir, &file, MINUTE, &progress).unwrap();
     }
 
-    /// Stops, replaces all the data with the last backup, and starts. It is for one machine.
+    /// Stops, replaces all the data with the last backup, and starts. It works only on one
+    /// machine.
     pub fn restore_backup(&mut self, credentials: backup::Credentials) {
         self.stop();
         let data_dir = self.config_on("first").data_dir;
@@ -70,7 +72,7 @@ impl TestGateway {
     }
 
     /// Starts again as after a power cut: a worker had made `edits` in the working tree, and the
-    /// commit that it began from is damaged. It is for one machine.
+    /// commit that it began from is damaged. It works only on one machine.
     pub fn restart_on_a_damaged_base(&mut self, slug: &str, edits: &[Edit]) {
         let wiki = self.wiki(slug);
         let folder = Folder::of(&self.running().config.data_dir, &wiki.slug, wiki.id);

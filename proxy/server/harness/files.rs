@@ -97,7 +97,9 @@ fn write_tree(repo: &Repository, entries: Vec<(&str, TreeEntry)>) -> Option<Oid>
     for (path, entry) in entries {
         match path.split_once('/') {
             Some((folder, rest)) => folders.entry(folder).or_default().push((rest, entry)),
-            None => drop(tree.insert(path, entry.id, entry.mode).unwrap()),
+            None => {
+                tree.insert(path, entry.id, entry.mode).unwrap();
+            }
         }
     }
     for (name, inside) in folders {

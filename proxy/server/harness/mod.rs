@@ -28,6 +28,7 @@ pub use files::{Edit, File, FileReader, Files};
 use futures_util::future::join_all;
 pub use git_client::{GitClient, MergeStrategy};
 pub use operator::TestToken;
+use python::ClockedPython;
 pub use storage::is_shared;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
@@ -40,13 +41,14 @@ use crate::base::simulation::Simulation;
 use crate::config::Config;
 use crate::config::data_dir::DataDir;
 use crate::otterwiki::supervisor::Python;
-use crate::repository::Git;
-use python::ClockedPython;
+use crate::repository::{Git, ignore_personal_config};
 
 pub const PLATFORM_URL: &str = "http://localhost:8080";
 
 /// The clock of every gateway starts here, so the same requests make the same commits.
 const START: Time = Time(1_900_000_000);
+/// A rate limit that no test reaches.
+const UNLIMITED: u32 = 1 << 30;
 
 pub fn wiki_url(slug: &str) -> String {
     PLATFORM_URL.replace("://", &format!("://{slug}."))
@@ -62,7 +64,7 @@ pub struct Settings {
 }
 
 pub struct TestGateway {
-    /// It is empty while the gateway is stopped.
+    /// The running instances. There are none while the gateway is stopped.
     instances: Vec<Instance>,
     /// The number of requests that have been answered, which decides whose turn the next one is.
     request_count: Cell<usize>,
@@ -99,7 +101,6 @@ impl TestGateway {
             python = python.program(),
             people = settings.people,
             more = settings.more_config,
-            UNLIMITED = 1 << 30,
         );
         let mut gateway = Self {
             instances: Vec::new(),
@@ -109,7 +110,7 @@ impl TestGateway {
             config_text,
             environment: storage::new_environment(),
             python,
-            token_count: 0.into(),
+            token_count: Cell::new(0),
             folder,
         };
         gateway.start_again();
@@ -184,7 +185,7 @@ impl TestGateway {
         let _entered = self.simulation.enter();
         let config = Arc::new(self.config_on(disk));
         let store = config.open_store().unwrap();
-        super::take_up(&config, &store).unwrap();
+        super::apply_config_to_data(&config, &store).unwrap();
         let python = Python::ensure(config.otterwiki.python.as_deref()).unwrap();
         let simulation = self.simulation.clone();
         let runtime = Builder::new_multi_thread()
@@ -223,7 +224,7 @@ impl Drop for TestGateway {
 fn prepare_the_process() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
-        crate::repository::ignore_personal_config().unwrap();
+        ignore_personal_config().unwrap();
         super::raise_open_file_limit();
         if std::env::var_os("TESTED_LOG").is_some() {
             let log = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);

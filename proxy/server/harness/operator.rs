@@ -6,13 +6,14 @@ use super::{FileReader, Files, TestGateway, is_shared};
 use crate::access::{Grant, Level, Levels, Role, Subject};
 use crate::base::secret::Secret;
 use crate::base::wiki_token::{self, Minted};
+use crate::jobs::JobKind;
 use crate::outbound::smtp::Letter;
 use crate::platform::tokens::NewToken;
 use crate::platform::{self, ActorContext, grants, tokens, users, wikis};
 use crate::repository::{Folder, replica};
 use crate::store::{User, Wiki, WikiSettings};
 
-/// The lowest that bcrypt takes. The usual cost would be most of a short test's time.
+/// The lowest cost that bcrypt takes. The usual one would be most of a short test's time.
 const BCRYPT_COST: u32 = 4;
 
 pub struct TestToken {
@@ -39,7 +40,7 @@ impl TestGateway {
         store.read_blocking(|db| wikis::find(db, &slug.parse()?)).unwrap()
     }
 
-    /// `read` says who may read it.
+    /// `read` says who may read the wiki.
     pub fn create_wiki(&self, slug: &str, owner: &str, read: Level) {
         let owner = self.user(owner);
         self.operate(|act| {
@@ -75,7 +76,8 @@ impl TestGateway {
     /// Makes a token as its user would in the dashboard. Ids are counted and not random, because a
     /// commit's message names the token.
     pub fn token(&self, slug: &str, email: &str, role: Role, folder: Option<&str>) -> TestToken {
-        let number = self.token_count.replace(self.token_count.get() + 1);
+        let number = self.token_count.get();
+        self.token_count.set(number + 1);
         let id = format!("{number:012x}");
         let secret = format!("{number:040x}");
         let text = format!("{}{id}_{secret}", wiki_token::PREFIX);
@@ -107,9 +109,9 @@ impl TestGateway {
 
     /// Has the wiki's watchers and webhooks looked at now. The job's own timer runs on real time.
     pub fn run_notices(&self, slug: &str) {
-        let running = self.running();
-        let _runtime = running.runtime.enter();
-        running.services.notices.ask(self.wiki(slug).id);
+        let wiki = self.wiki(slug).id;
+        self.operate(|act| Ok(act.db.ask_for_job(JobKind::Notices, wiki)?));
+        self.running().services.jobs.wake(JobKind::Notices);
     }
 
     /// Reads the files of a wiki's last commit from where they are stored, with no request.
@@ -120,9 +122,10 @@ impl TestGateway {
             data_dir.open_store().unwrap();
             data_dir
         };
-        let data_dir = match is_shared() {
-            true => self.observer.get_or_init(open_observer),
-            false => &self.running().config.data_dir,
+        let data_dir = if is_shared() {
+            self.observer.get_or_init(open_observer)
+        } else {
+            &self.running().config.data_dir
         };
         replica::bring(data_dir, wiki).unwrap();
         let folder = Folder::of(data_dir, &wiki.slug, wiki.id);

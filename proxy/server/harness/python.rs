@@ -43,8 +43,8 @@ impl ClockedPython {
         &self.program
     }
 
-    /// The number never gets shorter, so it is written in place, and no worker finds the file
-    /// empty.
+    /// The time is written in place, so that no worker finds the file empty. That works because
+    /// its number never gets shorter.
     pub fn set_time(&self, now: Time) {
         self.time_file.write_all_at(now.0.to_string().as_bytes(), 0).unwrap();
     }

@@ -17,8 +17,10 @@ pub(super) fn new_folder() -> TempDir {
     // A container's /dev/shm often holds only 64 MiB.
     let is_roomy = rustix::fs::statvfs("/dev/shm")
         .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) > 1 << 30);
-    let in_memory = is_roomy.then(|| TempDir::with_prefix_in(PREFIX, "/dev/shm").ok()).flatten();
-    in_memory.unwrap_or_else(|| TempDir::with_prefix(PREFIX).unwrap())
+    if is_roomy && let Ok(in_memory) = TempDir::with_prefix_in(PREFIX, "/dev/shm") {
+        return in_memory;
+    }
+    TempDir::with_prefix(PREFIX).unwrap()
 }
 
 /// Returns the variables that give a gateway a new database, and a new place in the bucket. On one

@@ -7,7 +7,7 @@ use http::header::{ACCEPT, COOKIE, SET_COOKIE};
 
 use super::{Answer, Call, PLATFORM_URL, TestGateway, wiki_url};
 
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 
 #[derive(Default)]
 pub struct Visitor {
@@ -65,7 +65,7 @@ impl Visitor {
     /// Opens an address, and follows its redirects.
     pub fn open(&mut self, gateway: &TestGateway, url: &str) -> Answer {
         let mut call = Call::get(url);
-        for _ in 0..MOST_REDIRECTS {
+        for _ in 0..MAX_REDIRECTS {
             let answer = self.send(gateway, call.clone());
             let Some(location) = answer.location() else { return answer };
             call.url = call.url.join(location).unwrap();

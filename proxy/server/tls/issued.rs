@@ -15,6 +15,7 @@ use crate::base::key_ring::KeyRing;
 use crate::base::metrics::METRICS;
 use crate::base::secret::Digest;
 use crate::config::{Acme, Config};
+use crate::jobs::Backoff;
 use crate::store::{CertificateFailure, Store};
 
 pub struct Issued {
@@ -36,7 +37,7 @@ struct Slot {
 /// When an order failed, in seconds, and how long to wait from then.
 type Pause = (i64, Duration);
 
-const LONGEST_PAUSE: Duration = HOUR.saturating_mul(6);
+const BACKOFF: Backoff = Backoff { first: MINUTE, factor: 3, max: HOUR.saturating_mul(6) };
 
 fn is_on((since, length): Pause) -> bool {
     Time::now() < Time(since) + length
@@ -134,10 +135,10 @@ impl Issued {
             }
             Err(Failure { error, retry_after }) => {
                 // Authorities limit failures too: Let's Encrypt to five an hour for a name.
-                let pause = failure.map_or(MINUTE, |(_, last)| (last * 3).min(LONGEST_PAUSE));
+                let pause = failure.map_or(BACKOFF.first, |(_, last)| BACKOFF.pause_after(last));
                 *failure = retry_after.is_none().then(|| (Time::now().0, pause));
                 if let Some((shared, pause)) = self.store.shared().zip(*failure) {
-                    let (key, lasts) = ((pause_key, pause_key), 2 * LONGEST_PAUSE);
+                    let (key, lasts) = ((pause_key, pause_key), 2 * BACKOFF.max);
                     let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
                 }
                 METRICS.certificate_failures.inc();

@@ -16,10 +16,12 @@ struct Table {
 }
 
 impl Table {
-    /// In the order in which they were made, so a row comes after those that it refers to.
+    /// In the order in which they were made, so a row comes after those that it refers to. The jobs
+    /// are left out, since each database's triggers ask for those that the copied rows need.
     fn all(sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT name FROM sqlite_schema
-                   WHERE type = 'table' AND name NOT IN ('generation', 'sqlite_sequence') ORDER BY rowid";
+                   WHERE type = 'table' AND name NOT IN ('generation', 'jobs', 'sqlite_sequence')
+                   ORDER BY rowid";
         let table = |name: String| {
             let columns =
                 sqlite.0.all("SELECT name FROM pragma_table_info(?)", [&name], |row| row.get(0))?;
@@ -118,6 +120,7 @@ impl Db<'_> {
             let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'), greatest(?2::bigint, 1), ?2 > 0)";
             self.0.run(sql, params![name, last])?;
         }
+        self.ask_for_waiting_mail()?;
         self.0.run("DELETE FROM keys", [])?;
         self.0.run("UPDATE generation SET value = random_number()", []).map(drop)
     }

@@ -2,12 +2,11 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::base::clock::{HOUR, days};
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
-use crate::jobs::{BackgroundJob, Next};
+use crate::jobs::{BackgroundJob, Backoff, JobKind, Next, Platform};
 use crate::repository::{Git, replica};
 use crate::store::shared::Shared;
 
@@ -20,9 +19,11 @@ pub struct PackMerging {
 }
 
 impl BackgroundJob for PackMerging {
-    const KIND: &str = "merge";
+    type Subject = WikiId;
+
+    const KIND: JobKind = JobKind::PackMerging;
     const AT_ONCE: usize = 1;
-    const LONGEST_PAUSE: Duration = HOUR;
+    const BACKOFF: Backoff = Backoff::doubling_to(HOUR);
 
     async fn run(&self, wiki: WikiId) -> Next {
         let Self { git, shared, scratch } = self.clone();
@@ -44,12 +45,15 @@ pub struct PackSweep {
 }
 
 impl BackgroundJob for PackSweep {
-    const KIND: &str = "packs";
-    const AT_ONCE: usize = 1;
-    const LONGEST_PAUSE: Duration = HOUR;
+    type Subject = Platform;
 
-    async fn run(&self, _: WikiId) -> Next {
+    const KIND: JobKind = JobKind::PackSweep;
+    const AT_ONCE: usize = 1;
+    const BACKOFF: Backoff = Backoff::doubling_to(HOUR);
+
+    async fn run(&self, _: Platform) -> Next {
         let mut removed = 0;
+        // The bucket has 256 folders of packs.
         for folder in 0..=u8::MAX {
             let shared = self.shared.clone();
             let sweep = move || shared.sweep_packs(folder);

@@ -52,10 +52,12 @@ def test_a_platform_moves_to_postgres_and_back_and_nobody_notices(make_gateway, 
         SELECT unixepoch(), 'many', i % 2, 'test', printf('%.*c', i * 100, 'x') FROM n""")
     alone.stop()
     database = sqlite3.connect(alone.data / "ottergate.db")
+    # The jobs are not copied: each database asks for those that its rows need.
     tables = dict(
         database.execute(
             """SELECT t.name, group_concat(c.name) FROM sqlite_schema t, pragma_table_info(t.name) c
-            WHERE t.type = 'table' AND t.name NOT IN ('generation', 'sqlite_sequence') GROUP BY 1"""
+            WHERE t.type = 'table' AND t.name NOT IN ('generation', 'jobs', 'sqlite_sequence')
+            GROUP BY 1"""
         )
     )
     database.close()

@@ -13,14 +13,14 @@ use crate::base::disk;
 use crate::base::names::WikiId;
 use crate::base::vault::Sealed;
 use crate::config::data_dir::DataDir;
+use crate::jobs::Backoff;
 use crate::platform::transfer::pages;
 use crate::repository::replica::{self, Contents};
 use crate::repository::{Folder, Git, Unjudged, put_in_order};
 use crate::store::shared::{Head, Shared};
 use crate::store::{self, Db, Store, Wiki, copies};
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::doubling_to(Duration::from_secs(30));
 /// After this many failures in a bucket that works, the fault is taken to be the wiki's own.
 const MAX_FAILURES_WITH_BUCKET_UP: u32 = 3;
 
@@ -67,7 +67,7 @@ pub fn retry_through_outages<T>(
     mut job: impl FnMut() -> Result<T>,
 ) -> Result<Result<T>> {
     let mut first_failure = None;
-    let mut pause = FIRST_PAUSE;
+    let mut pause = BACKOFF.first;
     let mut failures_with_bucket_up = 0;
     loop {
         let error = match job() {
@@ -88,7 +88,7 @@ pub fn retry_through_outages<T>(
         }
         eprintln!("Trying again: {error:#}");
         std::thread::sleep(pause);
-        pause = (pause * 2).min(MAX_PAUSE);
+        pause = BACKOFF.pause_after(pause);
     }
 }
 
