@@ -1,3 +1,5 @@
+import asyncio
+import functools
 import shutil
 
 import pytest
@@ -7,7 +9,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness.browser import chromium_program, note_requests  # noqa: E402
 from harness.fleet import Fleet  # noqa: E402
-from harness.gateway import IS_SHARED, Gateway  # noqa: E402
+from harness.gateway import IS_SHARED, Gateway, reused_signing_key  # noqa: E402
 from harness.machine import resolve_localhost_subdomains  # noqa: E402
 from harness.mail import Mailbox  # noqa: E402
 from harness.peers import oidc_provider  # noqa: E402
@@ -58,11 +60,12 @@ def wiki(gateway):
 
 @pytest.fixture
 def make_gateway(tmp_path_factory, request):
-    """Makes gateways that are a test's own, and not yet started."""
+    """Makes gateways that are a test's own, and not yet started. No two of them share a key."""
     made = []
 
     def make(**options):
-        made.append(Gateway(tmp_path_factory.mktemp("gateway"), **options))
+        key = functools.partial(reused_signing_key, len(made))
+        made.append(Gateway(tmp_path_factory.mktemp("gateway"), signing_key=key, **options))
         return made[-1]
 
     yield make
@@ -88,8 +91,9 @@ def oidc():
         yield provider
 
 
-@pytest.fixture(scope="module")
-def chromium():
+@pytest.fixture(scope="session")
+def running_chromium():
+    """Yields the browser of this test process, and the event loop that Playwright drives it by."""
     program = chromium_program()
     # No name but ours resolves, so that neither Chromium nor a page reaches off this machine.
     rules = "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
@@ -97,8 +101,20 @@ def chromium():
         browser = playwright.chromium.launch(
             executable_path=program, args=[f"--host-resolver-rules={rules}", "--disable-quic"]
         )
-        yield browser
+        loop = asyncio.get_running_loop()
+        yield browser, loop
+        asyncio._set_running_loop(loop)
         browser.close()
+
+
+@pytest.fixture
+def chromium(running_chromium):
+    """Playwright leaves its event loop marked as running, which would make `asyncio.run` fail in
+    every later test. So the mark is there only during a test that uses the browser."""
+    browser, loop = running_chromium
+    asyncio._set_running_loop(loop)
+    yield browser
+    asyncio._set_running_loop(None)
 
 
 @pytest.fixture

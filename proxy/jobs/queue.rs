@@ -149,9 +149,9 @@ impl WrittenWikis {
         }
     }
 
-    fn those_with_jobs(mut self, db: &Db<'_>) -> store::Result<Vec<WikiId>> {
+    fn those_with_jobs(self, db: &Db<'_>) -> store::Result<Vec<WikiId>> {
         if self.has_missed_some {
-            self.known.extend(db.wiki_ids()?);
+            return db.wikis_with_jobs();
         }
         let mut with_jobs = Vec::new();
         for wiki in self.known {

@@ -35,9 +35,9 @@ impl Operation<Context> for ConfirmHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let is_a_job = ["webhook:", "mirror:"].iter().any(|kind| self.id.starts_with(kind));
+        let runs_in_background = self.id.starts_with("webhook:") || self.id.starts_with("mirror:");
         decide(context, self.id, Decision::Confirm).await?;
-        if is_a_job {
+        if runs_in_background {
             context.services.jobs.ask_for_all(JobKind::Notices);
             context.services.jobs.ask_for_all(JobKind::Mirror);
         }
@@ -54,7 +54,8 @@ impl Operation<Context> for EndHeld {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        decide(context, self.id, Decision::End).await.map(|()| DONE)
+        decide(context, self.id, Decision::End).await?;
+        Ok(DONE)
     }
 }
 

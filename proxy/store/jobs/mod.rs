@@ -208,6 +208,11 @@ impl Db<'_> {
         Ok(())
     }
 
+    pub fn wikis_with_jobs(&self) -> Result<Vec<WikiId>> {
+        let sql = "SELECT DISTINCT wiki_id FROM jobs WHERE wiki_id != ?";
+        self.0.all(sql, [NO_WIKI], |row| row.get(0))
+    }
+
     pub fn has_jobs(&self, wiki: WikiId) -> Result<bool> {
         let found = self.0.one("SELECT 1 FROM jobs WHERE wiki_id = ?", [wiki], |_| Ok(()))?;
         Ok(found.is_some())
