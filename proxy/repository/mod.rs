@@ -21,6 +21,7 @@ mod leftovers;
 mod lock;
 mod loose_objects;
 mod maintenance;
+mod maintenance_schedule;
 mod objects;
 mod recovery;
 mod refs;

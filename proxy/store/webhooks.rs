@@ -78,12 +78,6 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// Returns the wikis that have a webhook or a watch.
-    pub fn followed_wikis(&self) -> Result<Vec<WikiId>> {
-        let sql = "SELECT wiki_id FROM webhooks UNION SELECT wiki_id FROM watches";
-        self.0.all(sql, [], |row| row.get(0))
-    }
-
     /// Queues a delivery, unless the webhook is gone or has been deleted.
     pub fn queue_event(&self, hook: i64, kind: &str, data: &Value, now: Time) -> Result<()> {
         let message_id = format!("msg_{}", hex(&random::<12>()));

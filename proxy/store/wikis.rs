@@ -168,13 +168,6 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// Returns the embedding round of each wiki that has semantic search.
-    pub fn wikis_with_semantic_search(&self) -> Result<HashMap<WikiId, u32>> {
-        let sql =
-            "SELECT id, embedding_round FROM wikis WHERE semantic_search AND deleted_at IS NULL";
-        self.0.all(sql, [], |row| row.pair())
-    }
-
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
         self.0.run(sql, params![slug, id])?;

@@ -10,6 +10,7 @@ use super::{Context, DONE, Done, rights};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::{Invalid, UserId};
+use crate::jobs::JobKind;
 use crate::notices::WebhookTarget;
 use crate::outbound::Outbound;
 use crate::platform::{self, ActorContext, Error, grants, holders, protection};
@@ -140,7 +141,7 @@ impl Operation<Context> for CreateWebhook {
         let created = context
             .change_wiki(self.slug, move |act, wiki| create(act, wiki, &url, latest_commit))
             .await?;
-        context.services.notices.ask(wiki.id);
+        context.services.jobs.wake(JobKind::Notices);
         Ok(created)
     }
 }
@@ -208,11 +209,10 @@ impl Operation<Context> for TestWebhook {
             let hook = find(act, wiki, self.id)?;
             act.db.update_webhook(&Webhook { is_gone: false, ..hook })?;
             act.db.queue_event(self.id, "ping", &json!({ "wiki": wiki.slug }), act.now)?;
-            act.db.hasten_deliveries(self.id, act.now)?;
-            Ok(wiki.id)
+            Ok(act.db.hasten_deliveries(self.id, act.now)?)
         };
-        let wiki_id = context.change_wiki(self.slug, queue_ping).await?;
-        context.services.notices.ask(wiki_id);
+        context.change_wiki(self.slug, queue_ping).await?;
+        context.services.jobs.wake(JobKind::Notices);
         Ok(DONE)
     }
 }

@@ -15,13 +15,14 @@ use super::worker::{Role, Worker};
 use super::{Error, MAX_ATTEMPTS};
 use crate::base::metrics::METRICS;
 use crate::base::names::Slug;
+use crate::jobs::Backoff;
 use crate::repository::Folder;
 
 const MAX_WAITING_WRITES: usize = 512;
 /// A read that has waited this long gets the wiki another worker.
 const EXTRA_WORKER_DELAY: Duration = Duration::from_millis(150);
-const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
-const MAX_BACK_OFF: Duration = Duration::from_secs(30);
+const START_BACKOFF: Backoff =
+    Backoff { first: Duration::from_millis(100), factor: 2, max: Duration::from_secs(30) };
 /// A request that needs a new worker waits out a back-off of up to this long, and else fails.
 const MAX_AWAITED_BACK_OFF: Duration = Duration::from_millis(300);
 
@@ -209,8 +210,7 @@ impl Pool {
                 Some(worker)
             }
             Err(error) => {
-                let back_off = FIRST_BACK_OFF * 2u32.pow(state.failed_starts.min(10));
-                state.back_off_until = Instant::now() + back_off.min(MAX_BACK_OFF);
+                state.back_off_until = Instant::now() + START_BACKOFF.pause(state.failed_starts);
                 state.failed_starts += 1;
                 METRICS.workers_failed.inc();
                 let error = format!("{error:#}");

@@ -15,6 +15,7 @@ use crate::base::key_ring::KeyRing;
 use crate::base::metrics::METRICS;
 use crate::base::secret::Digest;
 use crate::config::{Acme, Config};
+use crate::jobs::Backoff;
 use crate::outbound::explanation;
 use crate::store::{CertificateFailure, Store};
 
@@ -40,7 +41,7 @@ struct Slot {
 /// a pause through the database, as a JSON array.
 type Pause = (i64, Duration);
 
-const LONGEST_PAUSE: Duration = HOUR.saturating_mul(6);
+const BACKOFF: Backoff = Backoff { first: MINUTE, factor: 3, max: HOUR.saturating_mul(6) };
 
 fn is_on(pause: Pause) -> bool {
     let (since, length) = pause;
@@ -138,13 +139,13 @@ impl IssuedCertificates {
             Err(Failure { error, retry_after }) => {
                 // Authorities limit failures too: Let's Encrypt to five an hour for a name.
                 let pause = match *failure {
-                    Some((_, last_pause)) => (last_pause * 3).min(LONGEST_PAUSE),
-                    None => MINUTE,
+                    Some((_, last_pause)) => BACKOFF.pause_after(last_pause),
+                    None => BACKOFF.first,
                 };
                 // A wait that the authority asks for takes the place of our own pause.
                 *failure = if retry_after.is_some() { None } else { Some((Time::now().0, pause)) };
                 if let Some((shared, pause)) = self.store.shared().zip(*failure) {
-                    let (key, lasts) = ((pause_key, pause_key), 2 * LONGEST_PAUSE);
+                    let (key, lasts) = ((pause_key, pause_key), 2 * BACKOFF.max);
                     let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
                 }
                 METRICS.certificate_failures.inc();

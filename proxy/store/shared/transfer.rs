@@ -21,10 +21,11 @@ struct Table {
 
 impl Table {
     /// Returns the tables in the order in which they were made, so that a row is copied after those
-    /// that it refers to.
+    /// that it refers to. The jobs are left out, since each database's triggers ask for those that
+    /// the copied rows need.
     fn all(sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT name FROM sqlite_schema
-                   WHERE type = 'table' AND name NOT IN ('generation', 'sqlite_sequence')
+                   WHERE type = 'table' AND name NOT IN ('generation', 'jobs', 'sqlite_sequence')
                    ORDER BY rowid";
         let names: Vec<String> = sqlite.0.all(sql, [], |row| row.get(0))?;
         let mut tables = Vec::new();
@@ -143,6 +144,7 @@ impl Db<'_> {
                            greatest(?2::bigint, 1), ?2 > 0)";
             self.0.run(sql, params![name, last])?;
         }
+        self.ask_for_waiting_mail()?;
         // A draft that is dated in the future could not be replaced or discarded until then.
         let sql = "UPDATE drafts SET saved_at = now_ms() / 1000 WHERE saved_at > now_ms() / 1000";
         self.0.run(sql, [])?;

@@ -12,6 +12,7 @@ use crate::base::erased::spawn_blocking;
 use crate::base::names::{Remote, WikiId};
 use crate::base::secret::{hex, random};
 use crate::dashboard::operations::{Context, DONE, Done, rights};
+use crate::jobs::JobKind;
 use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::address_of;
 use crate::store::{Mirror, MirrorState, Outcome, Wiki};
@@ -58,7 +59,7 @@ impl Operation<Context> for SetMirror {
             save_mirror(act, wiki, wiki_id, &mirror)
         };
         let saved = context.change_wiki(slug, save).await?;
-        context.services.mirrors.ask(wiki_id);
+        context.services.jobs.wake(JobKind::Mirror);
         Ok(saved)
     }
 }
@@ -175,10 +176,10 @@ impl Operation<Context> for RunMirror {
             let old = find_mirror(act, wiki)?;
             let mirror = Mirror { version: new_version(), last: about_to_run(), ..old };
             act.db.put_mirror(wiki.id, &mirror)?;
-            Ok((wiki.id, WikiMirror::of(act, wiki)?))
+            WikiMirror::of(act, wiki)
         };
-        let (wiki_id, mirror) = context.change_wiki(self.slug, reset).await?;
-        context.services.mirrors.ask(wiki_id);
+        let mirror = context.change_wiki(self.slug, reset).await?;
+        context.services.jobs.wake(JobKind::Mirror);
         Ok(mirror)
     }
 }
