@@ -6,7 +6,7 @@ from flask import g, has_request_context
 
 from . import plugins
 
-# These three kinds of read are those of `Use` in `proxy/wiki/journal.rs`.
+# These three kinds of read are those of `ReadKind` in `proxy/wiki/journal.rs`.
 #: A file's text and last commit, or the names below a folder.
 PATH = "path"
 #: How the sidebar spells the pages below a folder.

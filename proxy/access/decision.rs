@@ -1,11 +1,11 @@
 //! Works out a caller's flags in a wiki. Grants give flags, and the wiki's levels and a token's
 //! limit take them away.
 
-use super::{Caller, Flags, Grant, Level, Levels, Policy, Someone, Subject};
+use super::{Caller, Flags, Grant, Level, Levels, Policy, Grantee, Subject};
 
 /// One thing that had a say in a decision. `ottergate explain` prints these.
 #[derive(Debug, PartialEq)]
-pub enum Step<'a> {
+pub enum DecisionStep<'a> {
     /// The wiki has this grant to one of the caller's subjects.
     Granted(&'a Subject, Grant),
     /// The caller is an owner, whom no level restricts.
@@ -25,9 +25,9 @@ pub fn decide(policy: &Policy, caller: Caller<'_>) -> Flags {
 
 /// Decides a caller's flags, and reports each step on the way. One function does both, so that an
 /// explanation cannot differ from the decision.
-pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(Step<'a>)) -> Flags {
+pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(DecisionStep<'a>)) -> Flags {
     let limit = match caller {
-        Caller::Platform => return Flags::OWNER,
+        Caller::InternalApiKey => return Flags::OWNER,
         Caller::Anonymous | Caller::Person(_) => Flags::OWNER,
         Caller::Token { limit, .. } => limit - Flags::ADMIN,
     };
@@ -35,9 +35,9 @@ pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(S
 
     let mut granted = Flags::empty();
     let mut approved = Flags::empty();
-    for subject in person.granted {
+    for subject in person.grant_subjects {
         if let Some(&grant) = policy.grants.get(subject) {
-            report(Step::Granted(subject, grant));
+            report(DecisionStep::Granted(subject, grant));
             granted |= grant.flags;
             if grant.approved {
                 approved |= grant.flags;
@@ -45,12 +45,12 @@ pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(S
         }
     }
     if approved.contains(Flags::ADMIN) {
-        report(Step::Owner);
+        report(DecisionStep::Owner);
         return apply_limit(Flags::OWNER, limit);
     }
     // No level governs ADMIN, so a suspended owner would otherwise keep it.
     let mut flags = (granted | Flags::READ) - Flags::ADMIN;
-    report(Step::EverybodyReads);
+    report(DecisionStep::EverybodyReads);
 
     let Levels { read, write, attachments } = policy.levels;
     for (flag, level) in [
@@ -65,12 +65,12 @@ pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(S
             Level::Approved => approved.contains(flag),
         };
         if !meets_level && flags.contains(flag) {
-            report(Step::LevelTook { flag, level });
+            report(DecisionStep::LevelTook { flag, level });
             flags -= flag;
         }
     }
     if !flags.contains(Flags::READ) && !flags.is_empty() {
-        report(Step::LostWithRead(flags));
+        report(DecisionStep::LostWithRead(flags));
         return Flags::empty();
     }
     apply_limit(flags, limit)
@@ -91,7 +91,7 @@ fn with_implied_propose(flags: Flags) -> Flags {
 /// Whether a person must take a seat, which counts towards the plan's limit on collaborators. They
 /// must if they have no grant of their own, and gain something from a grant to a group, a team, a
 /// domain or `everyone`.
-pub fn needs_seat(policy: &Policy, person: Someone<'_>) -> bool {
+pub fn needs_seat(policy: &Policy, person: Grantee<'_>) -> bool {
     let alone = person.without_shared_subjects();
     !alone.has_a_grant_in(policy)
         && decide(policy, Caller::Person(person)) != decide(policy, Caller::Person(alone))

@@ -4,13 +4,13 @@
 //!
 //! 1. [`Admission::judge`] says whether a person is a member, a guest or out.
 //! 2. [`decide`] applies a wiki's [`Policy`] to a [`Caller`], and gives their [`Flags`].
-//! 3. [`Outlook::of`] applies the wiki's protection [`Rule`]s, and gives the parts of the wiki at
+//! 3. [`AccessLimits::of`] applies the wiki's protection [`Rule`]s, and gives the parts of the wiki at
 //!    which those flags count.
 
 mod admission;
-mod area;
-mod audience;
-mod bound;
+mod subtree;
+mod readership;
+mod confinement;
 mod caller;
 mod decision;
 mod flags;
@@ -23,24 +23,24 @@ mod protection;
 mod rule;
 mod scope;
 mod seals;
-mod sight;
+mod coverage;
 mod subject;
 
-pub use admission::{Admission, Admitter, Exclusion, Person, Standing, Status, TimeLimit};
-pub use area::{Area, Key};
-pub use audience::{Audience, Shown};
-pub use bound::{Bound, ExactFolder, SharedPage};
-pub use caller::{Caller, Someone};
-pub use decision::{Step, decide, explain, needs_seat};
+pub use admission::{Admission, MembershipReason, Exclusion, Person, Standing, AdmissionStatus, TimeLimit};
+pub use subtree::{Subtree, PathKey};
+pub use readership::{Readership, VisibleName};
+pub use confinement::{Confinement, ExactFolder, SharedPage};
+pub use caller::{Caller, Grantee};
+pub use decision::{DecisionStep, decide, explain, needs_seat};
 pub use flags::{Flags, Level, Role, Visibility};
-pub use past_moves::{Departure, MoveRecord, PastMove, PastMoves};
+pub use past_moves::{HidingMove, MoveRecord, PastMove, PastMoves};
 pub use policy::{Grant, Levels, Policy};
-pub use protection::{Cut, Outlook, hides_addresses};
+pub use protection::{ReadLimits, AccessLimits, hides_author_emails};
 pub use rule::{FreedName, PastRename, Protected, Rule, RuleNames};
 pub use scope::Scope;
 pub use seals::Seals;
-pub use sight::Sight;
-pub use subject::{Group, Subject, Team, is_a_providers_id};
+pub use coverage::Coverage;
+pub use subject::{Group, Subject, Team, is_valid_provider_id};
 
 #[cfg(test)]
 mod tests;

@@ -7,13 +7,13 @@ use std::collections::{HashMap, HashSet};
 
 use git2::Oid;
 
-use super::area::{path_prefixes, without_md};
-use super::{Area, Key, Policy};
+use super::subtree::{path_prefixes, without_md};
+use super::{Subtree, PathKey, Policy};
 
 /// The move of a page or a folder, with everything below it.
 pub struct PastMove {
-    pub from: Area,
-    pub to: Area,
+    pub from: Subtree,
+    pub to: Subtree,
     /// The commit that made the move, by its id in the whole wiki and not in an excerpt. After a
     /// crash, that commit may never have landed.
     pub commit: Oid,
@@ -25,7 +25,7 @@ pub struct PastMove {
 pub enum MoveRecord {
     Moved(PastMove),
     /// The earlier moves from this name, and from below it, no longer count.
-    Forgotten(Area),
+    Forgotten(Subtree),
 }
 
 /// A wiki's log of moves, indexed by the names that pages left.
@@ -34,32 +34,32 @@ pub struct PastMoves {
     /// The records, oldest first.
     records: Vec<MoveRecord>,
     /// Maps each old name to the positions of its records in `records`.
-    by_old_name: HashMap<Key, Vec<usize>>,
+    by_old_name: HashMap<PathKey, Vec<usize>>,
 }
 
 /// The finding that the pages at some name were moved, in one move or several, to where fewer
 /// people may read them. Someone who has not heard of the move could write at the old name what
 /// belongs with those pages, so such a write is stopped.
-pub struct Departure<'a> {
-    pub old_name: Area,
+pub struct HidingMove<'a> {
+    pub old_name: Subtree,
     /// The first name on the pages' way that has fewer readers.
-    pub new_name: Area,
+    pub new_name: Subtree,
     /// The move that took the pages from the old name.
     pub first_move: &'a PastMove,
 }
 
 impl PastMove {
     /// Returns the new name that this move gave to `name`, or `None` if the move left it alone.
-    fn apply_to(&self, name: &Area) -> Option<Area> {
-        match name.key().within(self.from.key())? {
+    fn apply_to(&self, name: &Subtree) -> Option<Subtree> {
+        match name.key().relative_to(self.from.key())? {
             "" => Some(self.to.clone()),
-            rest => Area::at(&format!("{}/{rest}", self.to)),
+            rest => Subtree::at(&format!("{}/{rest}", self.to)),
         }
     }
 }
 
 impl MoveRecord {
-    fn old_name(&self) -> &Area {
+    fn old_name(&self) -> &Subtree {
         match self {
             Self::Moved(past_move) => &past_move.from,
             Self::Forgotten(name) => name,
@@ -78,16 +78,16 @@ struct FoundMove<'a> {
 
 /// A name that the pages of an old name came to.
 struct Destination {
-    name: Area,
+    name: Subtree,
     /// The folder or page that was moved, which is `name` or is above it.
-    moved_part: Area,
+    moved_part: Subtree,
     /// The position of the move that brought the pages here.
     position: usize,
 }
 
 impl PastMoves {
     pub fn new(records: Vec<MoveRecord>) -> Self {
-        let mut by_old_name: HashMap<Key, Vec<usize>> = HashMap::new();
+        let mut by_old_name: HashMap<PathKey, Vec<usize>> = HashMap::new();
         for (position, record) in records.iter().enumerate() {
             by_old_name.entry(record.old_name().key().clone()).or_default().push(position);
         }
@@ -96,18 +96,18 @@ impl PastMoves {
 
     /// Finds the names at or above `path` whose pages went to where some readers of `path` may not
     /// read, and have not come back. For each move it gives only the highest such name.
-    pub fn departures(&self, policy: &Policy, path: &str) -> Vec<Departure<'_>> {
-        let mut unreported = self.moves_over(&Key::of(path));
+    pub fn hiding_moves(&self, policy: &Policy, path: &str) -> Vec<HidingMove<'_>> {
+        let mut unreported = self.moves_over(&PathKey::of(path));
         unreported.retain(|found| !found.is_forgotten);
         if unreported.is_empty() {
             return Vec::new();
         }
-        let readers = policy.audience_of(path);
+        let readers = policy.readers_of(path);
         let has_fewer_readers =
-            |name: &Area| !readers.is_within(&policy.audience_of(name.as_str()));
+            |name: &Subtree| !readers.is_subset_of(&policy.readers_of(name.as_str()));
 
-        let mut departures = Vec::new();
-        for old_name in path_prefixes(without_md(path)).filter_map(Area::at) {
+        let mut hiding_moves = Vec::new();
+        for old_name in path_prefixes(without_md(path)).filter_map(Subtree::at) {
             let mut still_unreported = Vec::new();
             for first in unreported {
                 let later_names = self.later_names_of(&old_name, &first);
@@ -116,18 +116,18 @@ impl PastMoves {
                     && let Some(new_name) = later_names.into_iter().find(has_fewer_readers)
                 {
                     let old_name = old_name.clone();
-                    departures.push(Departure { old_name, new_name, first_move: first.past_move });
+                    hiding_moves.push(HidingMove { old_name, new_name, first_move: first.past_move });
                 } else {
                     still_unreported.push(first);
                 }
             }
             unreported = still_unreported;
         }
-        departures
+        hiding_moves
     }
 
     /// Returns every name that the move `first`, and the moves after it, gave to `old_name`.
-    fn later_names_of(&self, old_name: &Area, first: &FoundMove<'_>) -> Vec<Area> {
+    fn later_names_of(&self, old_name: &Subtree, first: &FoundMove<'_>) -> Vec<Subtree> {
         let Some(name) = first.past_move.apply_to(old_name) else { return Vec::new() };
         let moved_part = first.past_move.to.clone();
         let mut to_visit = vec![Destination { name, moved_part, position: first.position }];
@@ -158,8 +158,8 @@ impl PastMoves {
     }
 
     /// Returns the moves from `key` or from a folder above it, newest first.
-    fn moves_over(&self, key: &Key) -> Vec<FoundMove<'_>> {
-        let lists = key.levels().filter_map(|level| self.by_old_name.get(&level));
+    fn moves_over(&self, key: &PathKey) -> Vec<FoundMove<'_>> {
+        let lists = key.prefixes().filter_map(|level| self.by_old_name.get(&level));
         let mut positions: Vec<usize> = lists.flatten().copied().collect();
         positions.sort_unstable();
         let mut found = Vec::new();
@@ -183,10 +183,10 @@ mod tests {
 
     /// Each record is a move, or a name to forget if its new name is empty. Only `HR` and
     /// `Crew/Pay` are hidden. Returns the old and the new name of each departure.
-    fn departures(records: &[[&str; 2]], path: &str) -> Vec<String> {
+    fn hiding_moves(records: &[[&str; 2]], path: &str) -> Vec<String> {
         let record = |[from, to]: &[&str; 2]| {
-            let from = Area::at(from).unwrap();
-            match Area::at(to) {
+            let from = Subtree::at(from).unwrap();
+            match Subtree::at(to) {
                 Some(to) => MoveRecord::Moved(PastMove {
                     from,
                     to,
@@ -198,10 +198,10 @@ mod tests {
         };
         let policy = Policy { rules: vec![rule(1, &["HR", "Crew/Pay"], &[])], ..Policy::default() };
         let moves = PastMoves::new(records.iter().map(record).collect());
-        let found = moves.departures(&policy, path);
+        let found = moves.hiding_moves(&policy, path);
         found
             .iter()
-            .map(|departure| format!("{} > {}", departure.old_name, departure.new_name))
+            .map(|hiding_move| format!("{} > {}", hiding_move.old_name, hiding_move.new_name))
             .collect()
     }
 
@@ -209,38 +209,38 @@ mod tests {
     fn a_path_is_followed_through_later_moves_and_not_through_earlier_ones() {
         let first = ["plan", "draft"];
         let second = ["draft", "hr/draft"];
-        assert_eq!(departures(&[first, second], "plan/a.png"), ["plan > hr/draft"]);
-        assert!(departures(&[second, first], "plan/a.png").is_empty());
-        assert!(departures(&[first, second], "planet.md").is_empty());
+        assert_eq!(hiding_moves(&[first, second], "plan/a.png"), ["plan > hr/draft"]);
+        assert!(hiding_moves(&[second, first], "plan/a.png").is_empty());
+        assert!(hiding_moves(&[first, second], "planet.md").is_empty());
     }
 
     #[test]
     fn only_the_part_of_a_folder_that_has_fewer_readers_has_departed() {
         let moves = [["team", "crew"]];
-        assert_eq!(departures(&moves, "team/pay/a.png"), ["team/pay > crew/pay"]);
-        assert!(departures(&moves, "team/lunch.md").is_empty());
-        assert!(departures(&[["hr/old", "hr/new"]], "hr/old.md").is_empty());
+        assert_eq!(hiding_moves(&moves, "team/pay/a.png"), ["team/pay > crew/pay"]);
+        assert!(hiding_moves(&moves, "team/lunch.md").is_empty());
+        assert!(hiding_moves(&[["hr/old", "hr/new"]], "hr/old.md").is_empty());
     }
 
     #[test]
     fn pages_that_have_come_back_have_not_departed() {
-        assert!(departures(&[["plan", "hr/plan"], ["hr/plan", "plan"]], "plan.md").is_empty());
+        assert!(hiding_moves(&[["plan", "hr/plan"], ["hr/plan", "plan"]], "plan.md").is_empty());
     }
 
     #[test]
     fn a_forgotten_name_starts_anew() {
         let hidden = ["team/plan", "hr/plan"];
         let forgotten = ["team", ""];
-        assert!(departures(&[hidden, forgotten], "team/plan.md").is_empty());
-        assert_eq!(departures(&[forgotten, hidden], "team/plan.md"), ["team/plan > hr/plan"]);
+        assert!(hiding_moves(&[hidden, forgotten], "team/plan.md").is_empty());
+        assert_eq!(hiding_moves(&[forgotten, hidden], "team/plan.md"), ["team/plan > hr/plan"]);
     }
 
     #[test]
     fn a_forgotten_move_is_a_step_on_the_way_only_if_it_took_all_that_had_come() {
         let hidden = ["team/plan", "hr/plan"];
         let forgotten = ["team", ""];
-        let through = departures(&[["plan", "team/plan"], hidden, forgotten], "plan.md");
+        let through = hiding_moves(&[["plan", "team/plan"], hidden, forgotten], "plan.md");
         assert_eq!(through, ["plan > hr/plan"]);
-        assert!(departures(&[["club", "team"], hidden, forgotten], "club/plan.md").is_empty());
+        assert!(hiding_moves(&[["club", "team"], hidden, forgotten], "club/plan.md").is_empty());
     }
 }

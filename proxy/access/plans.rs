@@ -86,13 +86,13 @@ pub struct QuotaExceeded {
     /// A sentence that names the limit, without its full stop.
     pub limit: String,
     /// A sentence that says what to do next.
-    pub way_out: String,
+    pub hint: String,
     pub upgrade_url: Option<String>,
 }
 
 impl fmt::Display for QuotaExceeded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}. {}", self.limit, self.way_out)
+        write!(f, "{}. {}", self.limit, self.hint)
     }
 }
 
@@ -166,7 +166,7 @@ impl Plan {
             return Err(self.over_quota(&quota, "Add to a page that exists, delete one"));
         }
         if let Some(max) = exceeded_limit(self.attachment_bytes, 0, largest_new_attachment) {
-            let quota = format!("{} for one attachment", size(max));
+            let quota = format!("{} for one attachment", format_size(max));
             return Err(self.over_quota(&quota, "Make it smaller"));
         }
         if let Some(max) = exceeded_limit(
@@ -174,11 +174,11 @@ impl Plan {
             before.attachments_bytes,
             after.attachments_bytes,
         ) {
-            let quota = format!("{} of attachments in a wiki", size(max));
+            let quota = format!("{} of attachments in a wiki", format_size(max));
             return Err(self.over_quota(&quota, "Delete some"));
         }
         if let Some(max) = exceeded_limit(self.disk_bytes, before.disk_bytes, after.disk_bytes) {
-            let quota = format!("{} of disk for a wiki, history included", size(max));
+            let quota = format!("{} of disk for a wiki, history included", format_size(max));
             return Err(self.over_quota(&quota, "Delete some attachments"));
         }
         Ok(())
@@ -194,7 +194,7 @@ impl Plan {
     fn refusal(&self, limit: &str, opening: &str) -> QuotaExceeded {
         QuotaExceeded {
             limit: format!("The {} plan {limit}", self.name),
-            way_out: match &self.upgrade_url {
+            hint: match &self.upgrade_url {
                 Some(url) => format!("{opening} get a larger plan at {url}"),
                 None => format!("{opening} ask the operator for a larger plan."),
             },
@@ -210,7 +210,7 @@ fn count(number: u64, noun: &str) -> String {
 }
 
 /// Writes a size for people to read, with at most one decimal, like `1.5 MiB`.
-pub fn size(bytes: u64) -> String {
+pub fn format_size(bytes: u64) -> String {
     for (unit, unit_bytes) in [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)] {
         if bytes >= unit_bytes {
             let tenths = (bytes as f64 / unit_bytes as f64 * 10.0).round();

@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 
 use foldhash::HashMap;
 
-use super::{Flags, Key, Level, Protected, Rule, Subject};
+use super::{Flags, PathKey, Level, Protected, Rule, Subject};
 
 /// Everything about one wiki that decides access to it.
 #[derive(Clone, Debug, Default)]
@@ -47,28 +47,28 @@ impl Default for Levels {
 
 impl Policy {
     /// Returns the rules that cover the file or page at `path`.
-    pub fn rules_over(&self, path: &str) -> impl Iterator<Item = &Rule> + use<'_> {
+    pub fn rules_covering(&self, path: &str) -> impl Iterator<Item = &Rule> + use<'_> {
         // Making a key costs an allocation, which a wiki with no rules is spared.
-        let key = if self.rules.is_empty() { None } else { Some(Key::of(path)) };
+        let key = if self.rules.is_empty() { None } else { Some(PathKey::of(path)) };
         self.rules.iter().filter(move |rule| key.as_ref().is_some_and(|key| rule.names.covers(key)))
     }
 
     /// Returns the strictest protection at `path`, or `None` if no rule covers it.
     pub fn protection_of(&self, path: &str) -> Option<Protected> {
-        self.rules_over(path).map(Rule::protection).max()
+        self.rules_covering(path).map(Rule::protection).max()
     }
 
     /// Whether any of the wiki's rules limits reading.
     pub fn hides_anything(&self) -> bool {
-        self.rules.iter().any(Rule::hides)
+        self.rules.iter().any(Rule::limits_reading)
     }
 
     /// Whether a version of the file at `path` could be sealed, because an owner has freed that
     /// name from a rule.
     pub fn may_have_sealed(&self, path: &str) -> bool {
-        let key = LazyCell::new(|| Key::of(path));
+        let key = LazyCell::new(|| PathKey::of(path));
         let mut freed_names = self.rules.iter().flat_map(|rule| &rule.names.freed);
-        freed_names.any(|name| name.area.covers(&key))
+        freed_names.any(|name| name.subtree.covers(&key))
     }
 
     /// Returns those of `files` that could have a sealed version.
@@ -78,7 +78,7 @@ impl Policy {
 
     /// Whether the wiki restricts any part of itself beyond what its grants and levels do: it has
     /// a protection rule, or it shows its history only to editors.
-    pub fn holds_back(&self) -> bool {
+    pub fn has_restrictions(&self) -> bool {
         !self.rules.is_empty() || self.history_for_editors
     }
 }

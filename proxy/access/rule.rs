@@ -5,7 +5,7 @@
 use std::iter::successors;
 use std::sync::Arc;
 
-use super::{Area, Key, Subject};
+use super::{Subtree, PathKey, Subject};
 
 /// A protection rule: the names that it covers, and who may still read and change what is there.
 /// It never restricts an owner, so owners need not be listed.
@@ -30,7 +30,7 @@ pub struct RuleNames {
     /// The rule's id.
     pub id: i64,
     /// The names that the rule covers now.
-    pub held: Vec<Area>,
+    pub covered: Vec<Subtree>,
     /// The names that the rule no longer covers, but whose earlier versions it still hides.
     pub freed: Vec<FreedName>,
 }
@@ -40,17 +40,17 @@ pub struct RuleNames {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct FreedName {
     pub id: i64,
-    pub area: Area,
+    pub subtree: Subtree,
     /// A counter that rises when some of the name's seals are lifted, so that excerpts are made
     /// again.
-    pub edition: i64,
+    pub seals_version: i64,
 }
 
 /// A rename that moved everything that was at one of a rule's names.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PastRename {
-    pub from: Area,
-    pub to: Area,
+    pub from: Subtree,
+    pub to: Subtree,
     /// The id of the latest proposal that had been made before the rename.
     pub last_proposal: i64,
 }
@@ -66,13 +66,13 @@ pub enum Protected {
 }
 
 impl RuleNames {
-    pub fn covers(&self, key: &Key) -> bool {
-        self.held.iter().any(|area| area.covers(key))
+    pub fn covers(&self, key: &PathKey) -> bool {
+        self.covered.iter().any(|subtree| subtree.covers(key))
     }
 
     /// Whether `key` is at or below a freed name, so that a version of that file could be sealed.
-    pub fn has_freed(&self, key: &Key) -> bool {
-        self.freed.iter().any(|name| name.area.covers(key))
+    pub fn has_freed_name_over(&self, key: &PathKey) -> bool {
+        self.freed.iter().any(|name| name.subtree.covers(key))
     }
 }
 
@@ -82,21 +82,21 @@ impl Rule {
     }
 
     /// Whether the rule limits reading, and not only writing.
-    pub fn hides(&self) -> bool {
+    pub fn limits_reading(&self) -> bool {
         self.readers.is_some()
     }
 
     pub(super) fn protection(&self) -> Protected {
-        if self.hides() { Protected::Reading } else { Protected::Writing }
+        if self.limits_reading() { Protected::Reading } else { Protected::Writing }
     }
 
     pub fn covers(&self, path: &str) -> bool {
-        self.names.covers(&Key::of(path))
+        self.names.covers(&PathKey::of(path))
     }
 
     /// Returns the name that the pages of `name` were last renamed to. Returns `None` if they were
     /// never renamed, or if pages have come to `name` since.
-    pub fn moved_to(&self, name: &Area) -> Option<&Area> {
+    pub fn moved_to(&self, name: &Subtree) -> Option<&Subtree> {
         let latest =
             self.renames.iter().rfind(|rename| rename.from == *name || rename.to == *name)?;
         if latest.to == *name {
@@ -107,16 +107,16 @@ impl Rule {
 
     /// Returns the renames that took pages away from one of the rule's names at or above `key`,
     /// newest first. A rename is left out if the pages have come back.
-    pub fn renames_over<'a>(&'a self, key: &Key) -> impl Iterator<Item = &'a PastRename> {
+    pub fn renames_away_from<'a>(&'a self, key: &PathKey) -> impl Iterator<Item = &'a PastRename> {
         self.renames.iter().rev().filter(move |rename| {
             rename.from.covers(key)
-                && self.names.held.contains(&rename.from)
+                && self.names.covered.contains(&rename.from)
                 && self.moved_to(&rename.from) == Some(&rename.to)
         })
     }
 
     /// Whether the pages of `name` came to `end`, by one rename or several.
-    pub fn leads_from(&self, name: &Area, end: &Area) -> bool {
+    pub fn was_renamed_to(&self, name: &Subtree, end: &Subtree) -> bool {
         let later_names = successors(self.moved_to(name), |next| self.moved_to(next));
         later_names.take(self.renames.len()).any(|later_name| later_name == end)
     }
@@ -136,8 +136,8 @@ impl Rule {
     }
 
     fn has_a_name_below(&self, folder: &str) -> bool {
-        let folder = Key::of_folder(folder);
-        self.names.held.iter().any(|area| area.key().is_within(&folder))
+        let folder = PathKey::of_folder(folder);
+        self.names.covered.iter().any(|subtree| subtree.key().is_within(&folder))
     }
 }
 
@@ -146,9 +146,9 @@ pub(super) mod tests {
     use super::*;
 
     pub fn rule(id: i64, names: &[&str], readers: &[&str]) -> Rule {
-        let held = names.iter().map(|name| name.parse().unwrap()).collect();
+        let covered = names.iter().map(|name| name.parse().unwrap()).collect();
         Rule {
-            names: RuleNames { id, held, freed: Vec::new() }.into(),
+            names: RuleNames { id, covered, freed: Vec::new() }.into(),
             readers: Some(readers.iter().map(|reader| reader.parse().unwrap()).collect()),
             writers: None,
             renames: Vec::new(),
@@ -174,19 +174,19 @@ pub(super) mod tests {
 
     #[test]
     fn a_name_leads_to_where_its_pages_are_and_not_once_they_are_back() {
-        let a: Area = "A".parse().unwrap();
-        let b: Area = "B".parse().unwrap();
-        let c: Area = "C".parse().unwrap();
+        let a: Subtree = "A".parse().unwrap();
+        let b: Subtree = "B".parse().unwrap();
+        let c: Subtree = "C".parse().unwrap();
         let mut rule = rule(1, &["A", "B", "C"], &[]);
-        let mut rename = |from: &Area, to: &Area| {
+        let mut rename = |from: &Subtree, to: &Subtree| {
             rule.renames.push(PastRename { from: from.clone(), to: to.clone(), last_proposal: 0 });
             rule.clone()
         };
         rename(&a, &b);
         let twice = rename(&b, &c);
-        assert!(twice.leads_from(&a, &c) && !twice.leads_from(&c, &a));
+        assert!(twice.was_renamed_to(&a, &c) && !twice.was_renamed_to(&c, &a));
         let back = rename(&c, &a);
         assert_eq!(back.moved_to(&a), None);
-        assert!(back.leads_from(&b, &a) && !back.leads_from(&a, &c));
+        assert!(back.was_renamed_to(&b, &a) && !back.was_renamed_to(&a, &c));
     }
 }

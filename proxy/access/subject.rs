@@ -60,7 +60,7 @@ impl Subject {
             "domain" => name.trim().trim_start_matches('@').parse().map(Self::Domain),
             other if other.starts_with("group.") => {
                 let provider = &kind["group.".len()..];
-                if !is_a_providers_id(provider) {
+                if !is_valid_provider_id(provider) {
                     return Err(not_a_subject(text));
                 }
                 Ok(Self::ProviderGroup { provider: provider.into(), name: name.parse()? })
@@ -107,7 +107,7 @@ fn not_a_subject(text: &str) -> Invalid {
 }
 
 /// Whether `text` has the form of a sign-in provider's id, as in `group.ID:NAME`.
-pub fn is_a_providers_id(text: &str) -> bool {
+pub fn is_valid_provider_id(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(is_name_byte)
 }
 

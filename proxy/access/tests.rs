@@ -18,8 +18,8 @@ fn subjects() -> Vec<Subject> {
     .to_vec()
 }
 
-fn member(subjects: &[Subject]) -> Someone<'_> {
-    Someone { granted: subjects, listed: subjects, is_member: true }
+fn member(subjects: &[Subject]) -> Grantee<'_> {
+    Grantee { grant_subjects: subjects, rule_subjects: subjects, is_member: true }
 }
 
 fn all_at(level: Level) -> Levels {

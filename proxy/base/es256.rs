@@ -28,7 +28,7 @@ impl Es256Key {
     pub fn load_or_create(ring: &KeyRing, name: &str) -> Result<Self> {
         let pem = ring.read_or_make(name, || Ok(Self::generate_pem()?.expose().into()))?;
         Self::from_pem(&String::from_utf8_lossy(&pem)).with_context(|| {
-            format!("{} is not a P-256 key; remove it to get a new one", ring.place_of(name))
+            format!("{} is not a P-256 key; remove it to get a new one", ring.location_of(name))
         })
     }
 

@@ -29,7 +29,7 @@ pub trait KeyStore: Send + Sync {
     }
 
     /// Returns where a key is kept, in words for an error message.
-    fn place_of(&self, name: &str) -> String;
+    fn location_of(&self, name: &str) -> String;
 }
 
 impl dyn KeyStore {
@@ -49,7 +49,7 @@ impl dyn KeyStore {
 
     /// Reads a key that must exist.
     pub fn require(&self, name: &str) -> Result<Vec<u8>> {
-        self.read(name)?.with_context(|| format!("cannot read {}", self.place_of(name)))
+        self.read(name)?.with_context(|| format!("cannot read {}", self.location_of(name)))
     }
 }
 
@@ -62,7 +62,7 @@ impl KeyStore for KeyFolder {
             Ok(key) => Ok(Some(key)),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => {
-                Err(error).with_context(|| format!("cannot read {}", self.place_of(name)))
+                Err(error).with_context(|| format!("cannot read {}", self.location_of(name)))
             }
         }
     }
@@ -92,7 +92,7 @@ impl KeyStore for KeyFolder {
         Ok(entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect())
     }
 
-    fn place_of(&self, name: &str) -> String {
+    fn location_of(&self, name: &str) -> String {
         self.0.join(name).display().to_string()
     }
 }

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 /// The system's programs and libraries, which any sandbox may read and run. Neither all of `/etc`
 /// nor `/usr/local/var` is among them.
-pub static SYSTEM: LazyLock<Vec<PathBuf>> = LazyLock::new(system_paths);
+pub static SYSTEM_PATHS: LazyLock<Vec<PathBuf>> = LazyLock::new(system_paths);
 
 const USUAL_PREFIXES: [&str; 3] = ["/", "/usr", "/usr/local"];
 /// These folders of each prefix count. `share` does not as a whole, since git's prefix may be

@@ -24,13 +24,13 @@ impl Vault {
     pub fn seal(&self, value: &impl Serialize) -> Result<Sealed> {
         let Self(ring) = self;
         let key = ring.read_or_make(KEY_NAME, || Ok(Secret::generate().expose().into()))?;
-        Cipher::new(&key, ring.place_of(KEY_NAME))?.seal(value)
+        Cipher::new(&key, ring.location_of(KEY_NAME))?.seal(value)
     }
 
     pub fn open<T: DeserializeOwned>(&self, sealed: &Sealed) -> Result<T> {
         let Self(ring) = self;
         let key = ring.require(KEY_NAME)?;
-        Cipher::new(&key, ring.place_of(KEY_NAME))?.open(sealed)
+        Cipher::new(&key, ring.location_of(KEY_NAME))?.open(sealed)
     }
 }
 

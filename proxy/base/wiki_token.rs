@@ -9,22 +9,22 @@ const ID_BYTES: usize = 6;
 const SECRET_BYTES: usize = 20;
 
 /// A new token, with what is to be stored of it.
-pub struct Minted {
+pub struct MintedToken {
     pub id: String,
     pub bcrypt_hash: String,
-    /// The result of `screen` for the secret.
-    pub screen: u32,
+    /// The result of `hash_prefix` for the secret.
+    pub hash_prefix: u32,
     /// The whole token, which is shown once and never stored.
     pub text: Secret,
 }
 
 /// Makes a new token. This blocks for one bcrypt.
-pub fn mint() -> anyhow::Result<Minted> {
+pub fn mint() -> anyhow::Result<MintedToken> {
     let id = hex(&random::<ID_BYTES>());
     let secret = hex(&random::<SECRET_BYTES>());
-    Ok(Minted {
+    Ok(MintedToken {
         bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST)?,
-        screen: screen(&secret),
+        hash_prefix: hash_prefix(&secret),
         text: Secret::new(format!("{PREFIX}{id}_{secret}")),
         id,
     })
@@ -40,7 +40,7 @@ pub fn split(token: &str) -> Option<(&str, &str)> {
 }
 
 /// Returns 32 bits of the secret's hash, by which a wrong guess is refused without a bcrypt.
-pub fn screen(secret: &str) -> u32 {
+pub fn hash_prefix(secret: &str) -> u32 {
     let [a, b, c, d, ..] = Digest::of(secret).0;
     u32::from_be_bytes([a, b, c, d])
 }

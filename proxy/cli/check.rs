@@ -81,7 +81,7 @@ fn findings(config: &Config) -> Result<Vec<Finding>> {
 }
 
 fn check_otterwiki(config: &Config) -> Result<String> {
-    match Python::look(config.otterwiki.python.as_deref())? {
+    match Python::find(config.otterwiki.python.as_deref())? {
         Readiness::Ready(python) => {
             let plugins = try_otterwiki(config, &python)?;
             let caveat = if python.has_cleaner() {
@@ -107,7 +107,7 @@ fn check_data(config: &Config) -> Result<String> {
         let wikis = db.wikis()?;
         for wiki in wikis.iter().filter(|wiki| is_on_this_disk && wiki.upstream.is_none()) {
             let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-            let is_whole = folder.is_ours() && folder.repo().join(".git").is_dir();
+            let is_whole = folder.has_own_id() && folder.repo().join(".git").is_dir();
             ensure!(is_whole, "{} is missing or incomplete; restore it", folder.path().display());
         }
         if let Some(slug) = &config.root_wiki {
@@ -240,5 +240,5 @@ fn unclear_groups(config: &Config) -> Result<Vec<String>> {
     if !config.data_dir.has_a_store() {
         return Ok(Vec::new());
     }
-    Ok(config.open_store()?.read_blocking(|db| groups::doubts(db, &config.auth))?)
+    Ok(config.open_store()?.read_blocking(|db| groups::problems(db, &config.auth))?)
 }

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use tokio::runtime::Runtime;
 
-use crate::access::{Area, Exclusion, Standing, Subject};
+use crate::access::{Subtree, Exclusion, Standing, Subject};
 use crate::base::names::Slug;
 use crate::config::Config;
 use crate::outbound::Outbound;
 use crate::platform::protection::{Purpose, Survey, with_survey};
-use crate::platform::standings::Welcome;
+use crate::platform::standings::SignInProspects;
 use crate::platform::{self, ActorContext, drafts, root_wiki, wikis};
 use crate::sign_in::providers;
 use crate::store::{Db, Store, Wiki};
@@ -54,16 +54,16 @@ impl Platform {
         self.change(|act| job(act, &wikis::find(act.db, slug)?))
     }
 
-    /// Changes a wiki's rules or share links at `area`, while no write can land in the wiki.
+    /// Changes a wiki's rules or share links at `subtree`, while no write can land in the wiki.
     pub fn change_wiki_at<T>(
         &self,
         slug: &Slug,
-        area: &Area,
+        subtree: &Subtree,
         purpose: Purpose,
         job: impl Fn(&ActorContext<'_>, &Wiki, &Survey) -> platform::Result<T>,
     ) -> platform::Result<T> {
         let wiki = self.find_wiki(slug)?;
-        with_survey(&self.store, &self.config, &wiki, area, purpose, |survey| {
+        with_survey(&self.store, &self.config, &wiki, subtree, purpose, |survey| {
             self.change_wiki(slug, |act, wiki| job(act, wiki, survey))
         })
     }
@@ -86,16 +86,16 @@ impl Platform {
 
     /// Says what still keeps `who` from using what they have just been given.
     pub fn warn_of_obstacles(&self, who: &Subject) -> Result<()> {
-        let (welcome, user) = self.read(|act| {
+        let (prospects, user) = self.read(|act| {
             let user = act.db.user_named(who)?;
-            Ok((Welcome::of(act, who, user.as_ref())?, user))
+            Ok((SignInProspects::of(act, who, user.as_ref())?, user))
         })?;
         let auth = &self.config.auth;
         let invite = format!("run `ottergate user invite {who}`");
         let is_new = !who.is_shared() && user.is_none_or(|user| !user.has_signed_in);
         let is_turned_away =
-            welcome.standing == Some(Standing::Out(Exclusion::NotAdmitted)) && !welcome.can_sign_in;
-        match welcome.obstacle {
+            prospects.standing == Some(Standing::Out(Exclusion::NotAdmitted)) && !prospects.can_sign_in;
+        match prospects.obstacle {
             Some(_) if is_turned_away => {
                 let by_link = if auth.passkeys { format!("{invite}, ") } else { String::new() };
                 let by_grant = if auth.admission.takes_guests() {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Area, Flags, Grant, Standing, Subject};
+use crate::access::{Subtree, Flags, Grant, Standing, Subject};
 use crate::base::names::{Email, Slug};
 use crate::platform::invitations::Invitee;
 use crate::platform::{self, ActorContext, claims, explain, grants, wikis};
@@ -42,7 +42,7 @@ pub struct ExplainArgs {
     /// An email, @handle or user:ID; or anonymous
     user: String,
     /// A page or a folder, for what they may do there
-    path: Option<Area>,
+    path: Option<Subtree>,
     #[command(flatten)]
     listing: Listing,
 }
@@ -91,7 +91,7 @@ fn put_and_mail(
     {
         mailed_to = Some(invitee.email);
     }
-    let caution = claims::caution_about(act.db, &after, &args.subject)?;
+    let caution = claims::warning_about(act.db, &after, &args.subject)?;
     Ok(Granted { is_invitation: grantee.is_invitation(), mailed_to, caution })
 }
 
@@ -122,7 +122,7 @@ pub fn explain(args: &ExplainArgs, platform: &Platform) -> Result<()> {
             "user": user,
             "permissions": explanation.flags,
             "standing": explanation.standing.map(Standing::as_str),
-            "rules": explanation.rules,
+            "rules": explanation.reasons,
         });
         say(format!("{answer:#}"));
         return Ok(());
@@ -133,7 +133,7 @@ pub fn explain(args: &ExplainArgs, platform: &Platform) -> Result<()> {
     } else {
         say(format!("{user} on {slug}{at}: {}", explanation.flags));
     }
-    for rule in &explanation.rules {
+    for rule in &explanation.reasons {
         say(format!("  {rule}"));
     }
     Ok(())

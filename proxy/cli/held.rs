@@ -6,7 +6,7 @@ use serde_json::json;
 use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
-use crate::platform::held::{self, Decision};
+use crate::platform::held_credentials::{self, Decision};
 use crate::platform::{self, users};
 use crate::store::Db;
 

@@ -7,7 +7,7 @@ use super::Platform;
 use super::output::{Listing, say};
 use crate::access::Subject;
 use crate::base::names::DisplayName;
-use crate::platform::management_tokens::{self, USUAL_DAYS};
+use crate::platform::management_tokens::{self, DEFAULT_DAYS};
 use crate::platform::{grants, users};
 use crate::store::ManagementToken;
 
@@ -22,7 +22,7 @@ pub enum Command {
         #[arg(long)]
         name: DisplayName,
         /// Let it expire after this many days, 366 at most
-        #[arg(long, value_name = "DAYS", default_value_t = USUAL_DAYS)]
+        #[arg(long, value_name = "DAYS", default_value_t = DEFAULT_DAYS)]
         expires_in: u64,
     },
     /// List everyone's, without their secrets

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Area, Subject};
+use crate::access::{Subtree, Subject};
 use crate::base::names::Slug;
 use crate::platform::protection::Purpose;
 use crate::platform::{self, protection, shares, wikis};
@@ -16,7 +16,7 @@ pub struct ProtectArgs {
     /// The wiki
     slug: Slug,
     /// A page or a folder. Leave it out to list the rules
-    path: Option<Area>,
+    path: Option<Subtree>,
     /// Who may read it, beside owners. With neither this nor --writers, nobody else may
     #[arg(long, value_name = "SUBJECT", num_args = 0.., value_delimiter = ',', requires = "path")]
     readers: Option<Vec<Subject>>,
@@ -32,7 +32,7 @@ pub struct UnprotectArgs {
     /// The wiki
     slug: Slug,
     /// The page or folder that has the rule
-    path: Area,
+    path: Subtree,
     /// Open its history too, where that would stay hidden
     #[arg(long)]
     history: bool,
@@ -43,7 +43,7 @@ pub struct ShareArgs {
     /// The wiki
     slug: Slug,
     /// The page. Leave it out to list the links, without their secrets
-    page: Option<Area>,
+    page: Option<Subtree>,
     /// Show the pages below it too
     #[arg(long, requires = "page")]
     subpages: bool,
@@ -64,25 +64,25 @@ pub struct UnshareArgs {
 
 pub fn protect(args: &ProtectArgs, platform: &Platform) -> Result<()> {
     let ProtectArgs { slug, path, readers, writers, listing } = args;
-    let Some(area) = path else { return list_rules(platform, slug, listing) };
+    let Some(subtree) = path else { return list_rules(platform, slug, listing) };
     for subject in readers.iter().chain(writers).flatten() {
         platform.refresh_handle(subject)?;
     }
     let (notes, words) =
-        platform.change_wiki_at(slug, area, Purpose::Protect, |act, wiki, survey| {
+        platform.change_wiki_at(slug, subtree, Purpose::Protect, |act, wiki, survey| {
             let notes =
-                protection::protect(act, wiki, survey, area, readers.clone(), writers.clone())?;
-            Ok((notes, stored_rule_in_words(act.db, wiki, area)?))
+                protection::protect(act, wiki, survey, subtree, readers.clone(), writers.clone())?;
+            Ok((notes, stored_rule_in_words(act.db, wiki, subtree)?))
         })?;
-    say(format!("Protected {area} in {slug}: {words}."));
+    say(format!("Protected {subtree} in {slug}: {words}."));
     for note in notes {
         eprintln!("{note}");
     }
     Ok(())
 }
 
-fn stored_rule_in_words(db: &Db<'_>, wiki: &Wiki, area: &Area) -> platform::Result<String> {
-    match db.rules(wiki.id)?.iter().find(|rule| rule.names.held.contains(area)) {
+fn stored_rule_in_words(db: &Db<'_>, wiki: &Wiki, subtree: &Subtree) -> platform::Result<String> {
+    match db.rules(wiki.id)?.iter().find(|rule| rule.names.covered.contains(subtree)) {
         Some(rule) => protection::in_words(db, &rule.readers, &rule.writers),
         None => Ok(String::new()),
     }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Area, Role, Subject};
+use crate::access::{Subtree, Role, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug};
 use crate::base::wiki_token;
@@ -27,7 +27,7 @@ pub enum Command {
         role: Role,
         /// Let it see and change only this folder or page
         #[arg(long, value_name = "PATH")]
-        folder: Option<Area>,
+        folder: Option<Subtree>,
         /// What it is for
         #[arg(long)]
         name: Option<DisplayName>,
@@ -117,7 +117,7 @@ fn row(db: &Db<'_>, wiki: &Wiki, token: &Token) -> platform::Result<Value> {
         "created_at": token.created_at,
         "expires_at": token.expires_at,
         "last_used_at": token.last_used_at,
-        "folder": token.folder.as_ref().map(Area::as_str),
+        "folder": token.folder.as_ref().map(Subtree::as_str),
     }))
 }
 

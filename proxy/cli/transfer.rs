@@ -122,10 +122,10 @@ pub fn export(platform: &Platform, slug: &Slug, folder: &Path) -> Result<()> {
     let first_owner = Subject::User(wiki.holder.context("the wiki has no owner")?);
     let owner = platform.read(|act| users::find(act.db, &first_owner))?;
     let folder = std::path::absolute(folder)?;
-    replica::bring(data_dir, &wiki)?;
+    replica::update_for_command(data_dir, &wiki)?;
     let Exported { password, notes } =
         export::write(&platform.store, data_dir, &wiki, &owner, &folder)?;
-    platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;
+    platform.change(|act| Ok(act.audit_wiki_change(&wiki, "wiki.export", "Exported it")?))?;
     say(format!(
         "Exported {slug}. Run Otterwiki with OTTERWIKI_SETTINGS={}/settings.cfg",
         folder.display()

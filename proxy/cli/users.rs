@@ -22,7 +22,7 @@ pub enum Command {
         #[arg(
             long,
             value_name = "HOURS",
-            default_value_t = links::USUAL_HOURS,
+            default_value_t = links::DEFAULT_HOURS,
             value_parser = clap::value_parser!(u32).range(1..=720)
         )]
         expires_in_hours: u32,
@@ -85,7 +85,7 @@ pub fn run(command: Command, platform: &Platform) -> Result<()> {
         Command::Enable(who) => {
             change(platform, &who, "enabled", |act, user| users::set_disabled(act, user, false))
         }
-        Command::Unlink(who) => change(platform, &who, "unlinked and signed out", users::unlink),
+        Command::Unlink(who) => change(platform, &who, "unlinked and signed out", users::unlink_all),
         Command::SignOut(who) => change(platform, &who, "signed out everywhere", users::sign_out),
     }
 }

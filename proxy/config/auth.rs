@@ -23,7 +23,7 @@ pub struct Auth {
     /// Whether people may sign in by a mailed link or code.
     pub by_mail: bool,
     /// How long a session may last, however much it is used.
-    pub longest_session: Option<TimeLimit>,
+    pub max_session: Option<TimeLimit>,
 }
 
 impl Auth {
@@ -61,7 +61,7 @@ impl Auth {
             pause_after: read_time_limit(&mut section, "pause_after_days", days(1), 90, 3_650),
         };
         let passkeys = section.flag("passkeys", false);
-        let longest_session = read_time_limit(&mut section, "max_session_hours", HOUR, 720, 9_600);
+        let max_session = read_time_limit(&mut section, "max_session_hours", HOUR, 720, 9_600);
 
         if passkeys && public_url.is_some_and(|url| !url.suits_passkeys()) {
             section.problem(
@@ -81,7 +81,7 @@ impl Auth {
             providers,
             passkeys,
             by_mail,
-            longest_session,
+            max_session,
         };
         auth.check_providers(&section, public_url);
         auth
@@ -136,7 +136,7 @@ impl Auth {
 
     /// Returns the id and the name of the provider that an account belongs to, or `None` if that
     /// provider is no longer offered.
-    pub fn way_in_for(&self, identity: &Identity) -> Option<(&str, String)> {
+    pub fn provider_of(&self, identity: &Identity) -> Option<(&str, String)> {
         for provider in &self.providers {
             if provider.authority() == identity.provider {
                 return Some((&provider.id, provider.name.clone()));

@@ -126,7 +126,7 @@ impl DataDir {
         make_private_dir(&self.0)?;
         if let Some(shared) = &self.1 {
             self.empty_if_foreign(shared.open()?)?;
-            return Ok(Store::of_gateways(shared.clone()));
+            return Ok(Store::on_postgres(shared.clone()));
         }
         let store = Store::open(&self.database())?;
         // The operator may have made the folder, readable by all. SQLite's side files take the

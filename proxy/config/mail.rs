@@ -23,7 +23,7 @@ pub struct Mail {
     /// Whether people may sign in by a link or code that is mailed to them.
     pub sign_in: bool,
     /// How long changes gather before a watcher is mailed.
-    pub gathering: Duration,
+    pub gather_period: Duration,
     pub per_sender_per_day: u64,
     pub per_recipient_per_hour: u64,
 }
@@ -63,7 +63,7 @@ impl Mail {
         });
         let sign_in = section.flag("sign_in", false);
         let per_sender_per_day = section.number("per_sender_per_day", 1..=1_000_000, 200);
-        let gathering = section.seconds("gather_seconds", 1..=604_800, 900);
+        let gather_period = section.seconds("gather_seconds", 1..=604_800, 900);
         let per_recipient_per_hour = section.number("per_recipient_per_hour", 1..=10_000, 5);
         if host.is_some() && !has_from {
             section.problem("from", format!("is missing; set it to {FROM_EXAMPLE}"));
@@ -79,7 +79,7 @@ impl Mail {
             login: user.zip(password).map(|(user, password)| MailLogin { user, password }),
             from: from?,
             sign_in,
-            gathering,
+            gather_period,
             per_sender_per_day,
             per_recipient_per_hour,
         })

@@ -89,7 +89,7 @@ pub struct Config {
     pub scim_key: Option<Secret>,
     pub embeddings: Option<Embeddings>,
     /// Whether MCP clients are offered the page widget.
-    pub widget: bool,
+    pub offers_mcp_widget: bool,
     pub mirror: Mirror,
     pub otterwiki: Otterwiki,
     pub workers: Workers,
@@ -186,7 +186,7 @@ impl Config {
             None => DataDir::new(data_folder),
         };
         let embeddings = Embeddings::read(root.section("embeddings"), &outbound.roots);
-        let widget = root.section("mcp").flag("widget", false);
+        let offers_mcp_widget = root.section("mcp").flag("widget", false);
         let mirror = Mirror::read(root.section("mirror"));
         let otterwiki = Otterwiki::read(root.section("otterwiki"));
         let workers = Workers::read(root.section("workers"));
@@ -213,7 +213,7 @@ impl Config {
             mail,
             scim_key,
             embeddings,
-            widget,
+            offers_mcp_widget,
             mirror,
             otterwiki,
             workers,
@@ -256,7 +256,7 @@ impl Config {
     /// Opens the database, so that each user who is read from it is judged by this config.
     pub fn open_store(&self) -> Result<Store> {
         let store = self.data_dir.open_store()?;
-        store.judge_people_by(self.auth.admission.clone());
+        store.set_admission(self.auth.admission.clone());
         Ok(store)
     }
 

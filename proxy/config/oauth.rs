@@ -56,7 +56,7 @@ impl OAuth {
 
     /// Whether clients are told to ask for our scopes. They are not if an advertised issuer has a
     /// `default_scope`, since an issuer that does not know our scopes would refuse the request.
-    pub fn names_scopes(&self) -> bool {
+    pub fn advertises_scopes(&self) -> bool {
         self.advertised().all(|issuer| issuer.default_scope.is_none())
     }
 }

@@ -4,7 +4,7 @@ use url::Url;
 
 use super::section::Section;
 use super::server_url;
-use crate::access::is_a_providers_id;
+use crate::access::is_valid_provider_id;
 use crate::base::es256::Es256Key;
 use crate::base::names::{Domain, Invalid, word_enum};
 use crate::base::secret::Secret;
@@ -103,7 +103,7 @@ word_enum!(Kind, "a kind of provider", {
 impl Provider {
     pub(super) fn read(mut section: Section<'_>) -> Option<Self> {
         let id = section.required::<String>("id", "a short name of your choice, like company");
-        if id.as_ref().is_some_and(|id| !is_a_providers_id(id) || id == DEV_PROVIDER) {
+        if id.as_ref().is_some_and(|id| !is_valid_provider_id(id) || id == DEV_PROVIDER) {
             section.problem("id", "use letters, digits, '-' and '_', and a name other than dev");
         }
         let name = section.text("name");

@@ -42,7 +42,7 @@ pub(super) fn read(
     let database_roots = database.roots("ca_file");
     let connections = database.number("connections", 4..=500, 16) as usize;
     let endpoint = storage.parsed_with("endpoint", storage_endpoint);
-    let keep = days(storage.number("keep_days", 1..=3650, 7));
+    let pack_retention = days(storage.number("keep_days", 1..=3650, 7));
 
     let mut postgres = postgres?;
     let PlaceInBucket { bucket, prefix } = place?;
@@ -57,7 +57,7 @@ pub(super) fn read(
         prefix,
         endpoint,
         outbound_roots: outbound_roots.0.clone(),
-        keep,
+        pack_retention,
     })
 }
 

@@ -36,7 +36,7 @@ pub struct Acme {
     pub directory: String,
     pub email: Option<Email>,
     /// A file of certificates that are trusted for the directory, in place of the system's roots.
-    pub root: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
 }
 
 impl Tls {
@@ -100,7 +100,7 @@ impl Acme {
         let acme = Self {
             directory: directory.as_ref().map_or(LETS_ENCRYPT, Url::as_str).into(),
             email: section.parsed("acme_email"),
-            root: section.path("acme_ca_file"),
+            ca_file: section.path("acme_ca_file"),
         };
         let is_on = section.flag("acme", false);
         is_on.then_some(acme)

@@ -1,7 +1,7 @@
 //! Warnings about settings that are valid, but are unlikely to be what the operator meant.
 
 use super::{Config, server_url};
-use crate::base::programs::SYSTEM;
+use crate::base::programs::SYSTEM_PATHS;
 
 impl Config {
     pub fn warnings(&self) -> Vec<String> {
@@ -27,7 +27,7 @@ impl Config {
             );
         }
         let data = self.data_dir.path().canonicalize().unwrap_or(self.data_dir.path().into());
-        if let Some(folder) = SYSTEM.iter().find(|folder| data.starts_with(folder)) {
+        if let Some(folder) = SYSTEM_PATHS.iter().find(|folder| data.starts_with(folder)) {
             warnings.push(format!("every worker can read {}; move data_dir out", folder.display()));
         }
         if std::env::var_os("RENDERER_HTML_ALLOWLIST").is_some() {

@@ -3,6 +3,6 @@
 pub mod identity;
 pub mod own_routes;
 pub mod permit;
-pub mod reach;
+pub mod cross_wiki;
 pub mod route;
 pub mod throttle;

@@ -14,16 +14,16 @@ use tower::ServiceExt;
 use url::form_urlencoded;
 
 use super::identity::Principal;
-use super::route::{Credentials, OwnPaths, Site, Target};
+use super::route::{CredentialUse, OwnPaths, Site, Target};
 use crate::web::{NO_STORE, Refusal, spool};
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
 
 /// The hosts on which a route is answered.
 #[derive(Clone, Copy, PartialEq)]
-pub enum On {
-    Platform,
-    EveryHost,
+pub enum Hosts {
+    PlatformOnly,
+    All,
 }
 
 #[derive(Default)]
@@ -34,15 +34,15 @@ pub struct OwnRoutes {
 
 impl OwnRoutes {
     /// Adds a route whose handler is told who is asking.
-    pub fn add(&mut self, on: On, path: &str, handler: MethodRouter) -> anyhow::Result<()> {
-        self.add_with(Credentials::Read, on, path, handler)
+    pub fn add(&mut self, on: Hosts, path: &str, handler: MethodRouter) -> anyhow::Result<()> {
+        self.add_with(CredentialUse::Read, on, path, handler)
     }
 
     /// Adds a route. A method that `handler` does not have is refused with a 405.
     pub fn add_with(
         &mut self,
-        credentials: Credentials,
-        on: On,
+        credentials: CredentialUse,
+        on: Hosts,
         path: &str,
         handler: MethodRouter,
     ) -> anyhow::Result<()> {
@@ -53,13 +53,13 @@ impl OwnRoutes {
     /// Adds a route whose `handler` answers every method itself.
     pub fn add_for_every_method(
         &mut self,
-        credentials: Credentials,
-        on: On,
+        credentials: CredentialUse,
+        on: Hosts,
         path: &str,
         handler: MethodRouter,
     ) -> anyhow::Result<()> {
         self.paths.on_platform.insert(path, credentials)?;
-        if on == On::EveryHost {
+        if on == On::All {
             self.paths.on_wikis.insert(path, credentials)?;
         }
         self.handlers = std::mem::take(&mut self.handlers).route(path, handler);
@@ -126,7 +126,7 @@ pub struct Fields {
 
 impl Fields {
     /// Returns the fields of a request that posted these names and values, and had no query.
-    pub fn posted_as(posted: Vec<(String, String)>) -> Self {
+    pub fn from_posted(posted: Vec<(String, String)>) -> Self {
         Self { posted, query: Vec::new() }
     }
 

@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::repository::Folder;
 use crate::web::concurrency_limit::ConcurrencyLimit;
 use crate::web::rate_limit::RateLimiter;
-use crate::web::{Refusal, subscriber};
+use crate::web::{Refusal, client_network};
 
 /// A request whose path starts with one of these counts as an attempt to sign in.
 const SIGN_IN_PATHS: [&str; 7] = [
@@ -46,7 +46,7 @@ pub struct RateLimiters {
 #[derive(Clone)]
 pub struct Throttle {
     pub config: Arc<Config>,
-    pub rates: Arc<RateLimiters>,
+    pub limiters: Arc<RateLimiters>,
 }
 
 impl Throttle {
@@ -55,14 +55,14 @@ impl Throttle {
     ///
     /// Tokens cannot be guessed, so a right one passes from any address: one broken script must
     /// not lock its office out. The API key is the exception, as `chosen_key` explains.
-    pub fn credential(
+    pub fn check_credential(
         &self,
         target: &Target,
         identified: Result<Principal, Refusal>,
     ) -> Result<Principal, Refusal> {
         match &identified {
-            Err(refusal) if refusal.is_wrong_credential() => self.failed_token(&target.client)?,
-            Ok(Principal::ApiKey) => self.chosen_key(&target.client)?,
+            Err(refusal) if refusal.is_wrong_credential() => self.count_failed_token(&target.client)?,
+            Ok(Principal::ApiKey) => self.check_operator_key(&target.client)?,
             _ => {}
         }
         identified
@@ -70,30 +70,30 @@ impl Throttle {
 
     /// Call this before accepting a key that the operator chose. Such a key might be guessed, so a
     /// client with too many failures gets the same refusal for the right key as for a wrong one.
-    pub fn chosen_key(&self, client: &Client) -> Result<(), Refusal> {
-        let network = subscriber(client.address);
+    pub fn check_operator_key(&self, client: &Client) -> Result<(), Refusal> {
+        let network = client_network(client.address);
         let per_minute = self.config.limits.failed_tokens_per_minute;
-        if self.rates.failed_tokens.is_spent(&network, per_minute, Instant::now()) {
-            return self.failed_token(client);
+        if self.limiters.failed_tokens.is_spent(&network, per_minute, Instant::now()) {
+            return self.count_failed_token(client);
         }
         Ok(())
     }
 
     /// Counts a wrong credential against the client's network.
-    pub fn failed_token(&self, client: &Client) -> Result<(), Refusal> {
-        let network = subscriber(client.address);
+    pub fn count_failed_token(&self, client: &Client) -> Result<(), Refusal> {
+        let network = client_network(client.address);
         let per_minute = self.config.limits.failed_tokens_per_minute;
-        self.rates.failed_tokens.spend(&network, per_minute, Instant::now())
+        self.limiters.failed_tokens.spend(&network, per_minute, Instant::now())
     }
 
     /// Counts a request to one of the gateway's own routes as a sign-in, as a write or as neither.
     /// Signing out is never refused.
-    pub fn own_route(&self, visit: &Visit, method: &Method) -> Result<(), Refusal> {
+    pub fn count_own_route(&self, visit: &Visit, method: &Method) -> Result<(), Refusal> {
         let path = visit.target.path.decoded();
         if SIGN_IN_PATHS.iter().any(|prefix| path.starts_with(prefix)) {
-            let network = subscriber(visit.target.client.address);
+            let network = client_network(visit.target.client.address);
             let per_minute = self.config.limits.sign_ins_per_minute;
-            return self.rates.sign_ins.spend(&network, per_minute, Instant::now());
+            return self.limiters.sign_ins.spend(&network, per_minute, Instant::now());
         }
         if let Some(user) = visit.principal.user()
             && !method.is_safe()
@@ -105,7 +105,7 @@ impl Throttle {
     }
 
     /// Counts a write to a wiki, and checks that the disk has room for about `bytes` more.
-    pub fn write(&self, permit: &Permit, bytes: u64) -> Result<(), Refusal> {
+    pub fn check_write(&self, permit: &Permit, bytes: u64) -> Result<(), Refusal> {
         self.count_write(permit.user().map(|user| user.id))?;
         let wiki = permit.wiki();
         if wiki.upstream.is_none() {
@@ -116,6 +116,6 @@ impl Throttle {
     }
 
     fn count_write(&self, user: Option<UserId>) -> Result<(), Refusal> {
-        self.rates.writes.spend(&user, self.config.limits.writes_per_minute, Instant::now())
+        self.limiters.writes.spend(&user, self.config.limits.writes_per_minute, Instant::now())
     }
 }

@@ -20,7 +20,7 @@ const MAX_SCALAR_CHARS: usize = 300;
 pub struct FrontMatter {
     pub fields: Option<Map<String, Value>>,
     /// The reason why the page's front matter was not read, as a warning for the user.
-    pub fault: Option<String>,
+    pub warning: Option<String>,
     /// The offset at which the rest of the page begins. It is zero if there is no front matter.
     pub end: usize,
 }
@@ -31,11 +31,11 @@ impl FrontMatter {
             return Self::default();
         };
         match parse(yaml) {
-            Ok(Some(fields)) => Self { fields: Some(fields), fault: None, end },
+            Ok(Some(fields)) => Self { fields: Some(fields), warning: None, end },
             Ok(None) => Self::default(),
             Err(reason) => {
-                let fault = Some(format!("The front matter was not read: {reason}."));
-                Self { fields: None, fault, end }
+                let warning = Some(format!("The front matter was not read: {reason}."));
+                Self { fields: None, warning, end }
             }
         }
     }
@@ -219,7 +219,7 @@ mod tests {
     fn text_between_two_rules_is_part_of_the_page() {
         let found = FrontMatter::of("---\nJust a sentence\n---\nMore");
         assert_eq!(found.end, 0);
-        assert_eq!(found.fault, None);
+        assert_eq!(found.warning, None);
     }
 
     #[test]
@@ -234,7 +234,7 @@ mod tests {
             (chain(|n| format!("[*k{n}, *k{n}, *k{n}]")), "aliases"),
             (chain(|n| format!("[[*k{n}]]")), "nested"),
         ] {
-            let fault = FrontMatter::of(&format!("---\n{yaml}---\n")).fault.unwrap();
+            let fault = FrontMatter::of(&format!("---\n{yaml}---\n")).warning.unwrap();
             assert!(fault.contains(cause), "{fault}");
         }
     }

@@ -19,7 +19,7 @@ const KNOWN_TAGS: &str = "b blockquote br code dd del details div dl dt em h1 h2
 const PLACEHOLDER_HOST: &str = "wiki.invalid";
 
 /// Renders `markdown`, which must have no front matter and be at most `MAX_BYTES` long.
-pub fn of(markdown: &str, style: &NamingStyle) -> String {
+pub fn render(markdown: &str, style: &NamingStyle) -> String {
     let mut options = Options::ENABLE_STRIKETHROUGH
         | Options::ENABLE_TASKLISTS
         | Options::ENABLE_GFM
@@ -165,7 +165,7 @@ mod tests {
         for (page, style) in
             [("[[a <b>|My Page#x]]", NamingStyle::default()), ("[[My Page#x|a <b>]]", link_first)]
         {
-            let html = of(page, &style);
+            let html = render(page, &style);
             assert!(
                 html.contains("href=\"/My%20Page#x\"") && html.contains("a &lt;b&gt;"),
                 "{html}"
@@ -183,7 +183,7 @@ mod tests {
              <img src='/\\evil.test'>",
             "<iframe src=evil></iframe><form action=evil><base href=evil><p style=evil id=evil>",
         ] {
-            assert!(!of(page, &NamingStyle::default()).contains("evil"), "{page}");
+            assert!(!render(page, &NamingStyle::default()).contains("evil"), "{page}");
         }
     }
 
@@ -191,7 +191,7 @@ mod tests {
     fn known_tags_stay_without_their_attributes() {
         let page = "<DETAILS open\nclass=a><summary>1 < 2</summary><!-- note -->\n\nH<sub>2</sub>O";
         let expected = "<details><summary>1 &lt; 2</summary>\n<p>H<sub>2</sub>O</p>\n";
-        assert_eq!(of(page, &NamingStyle::default()), expected);
+        assert_eq!(render(page, &NamingStyle::default()), expected);
     }
 
     proptest! {
@@ -204,7 +204,7 @@ mod tests {
                 r"!?\[\[?|\]\]?|\(|\)|\||`|javascript:x|&lt;){0,24}",
             )
         ) {
-            for tag in of(&page, &NamingStyle::default()).split('<').skip(1) {
+            for tag in render(&page, &NamingStyle::default()).split('<').skip(1) {
                 let tag = tag.split('>').next().unwrap();
                 let outside_quotes: String = tag.split('"').step_by(2).collect();
                 for word in outside_quotes.split([' ', '/']).filter(|word| !word.is_empty()) {

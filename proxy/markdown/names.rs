@@ -21,7 +21,7 @@ const MAX_PATH_BYTES: usize = 1024;
 pub const MAX_PATH_PARTS: usize = 32;
 
 /// Returns the reason why no file can be stored at `path`, or `None` if one can.
-pub fn fault_of(path: &str) -> Option<&'static str> {
+pub fn why_not_storable(path: &str) -> Option<&'static str> {
     let parts = || path.split('/');
     if path.contains(char::REPLACEMENT_CHARACTER) {
         Some("its name is not UTF-8")
@@ -46,7 +46,7 @@ pub fn fault_of(path: &str) -> Option<&'static str> {
 
 /// Returns whether a file or folder of this name, at the top of the repository, makes Otterwiki
 /// fail for the whole wiki.
-pub fn is_fatal(name: &str) -> bool {
+pub fn breaks_otterwiki(name: &str) -> bool {
     looks_like_windows_path(name) || name == ".md"
 }
 
@@ -106,7 +106,7 @@ pub fn link_target(link: &str, target: &str) -> Option<String> {
     path.extend(parts);
     let path = path.join("/");
     // This also refuses any later `..`.
-    if fault_of(&path).is_some() {
+    if why_not_storable(&path).is_some() {
         return None;
     }
     Some(path)
@@ -180,10 +180,10 @@ mod tests {
             ".git::$INDEX_ALLOCATION/x",
             "a\\.git",
         ] {
-            assert!(fault_of(path).is_some(), "{path}");
+            assert!(why_not_storable(path).is_some(), "{path}");
         }
         for path in ["q: x.md", "é:/a.md", ".md", "a/.md", "\\\\host\\a.md", "a\u{ffff}.md"] {
-            assert!(fault_of(path).is_some(), "{path}");
+            assert!(why_not_storable(path).is_some(), "{path}");
         }
         for path in [
             ":x.md",
@@ -195,7 +195,7 @@ mod tests {
             "a/.hidden",
             "gift~wrap",
         ] {
-            assert_eq!(fault_of(path), None, "{path}");
+            assert_eq!(why_not_storable(path), None, "{path}");
         }
     }
 

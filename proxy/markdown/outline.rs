@@ -12,11 +12,11 @@ const MAX_HEADING_CHARS: usize = 200;
 
 pub struct Section {
     /// The headings of the sections that contain this one, from the outermost, and then its own.
-    pub path: Vec<String>,
+    pub headings: Vec<String>,
     /// The bytes from the section's heading to the next heading of the same or a higher rank.
     pub span: Range<usize>,
     /// The offset at which the text after the heading begins.
-    pub body: usize,
+    pub body_start: usize,
     /// The heading's level, from 1 for `#` to 6.
     pub level: usize,
 }
@@ -42,17 +42,17 @@ pub fn sections(content: &str, start: usize) -> Vec<Section> {
                 while let Some(ended) = open.pop_if(|last| sections[*last].level >= level) {
                     sections[ended].span.end = heading_start;
                 }
-                let mut path = match open.last() {
-                    Some(parent) => sections[*parent].path.clone(),
+                let mut headings = match open.last() {
+                    Some(parent) => sections[*parent].headings.clone(),
                     None => Vec::new(),
                 };
                 let text = heading.take().unwrap_or_default();
-                path.push(text.trim().chars().take(MAX_HEADING_CHARS).collect());
+                headings.push(text.trim().chars().take(MAX_HEADING_CHARS).collect());
                 open.push(sections.len());
                 sections.push(Section {
-                    path,
+                    headings,
                     span: heading_start..content.len(),
-                    body: start + span.end,
+                    body_start: start + span.end,
                     level,
                 });
             }
@@ -64,14 +64,14 @@ pub fn sections(content: &str, start: usize) -> Vec<Section> {
 
 impl Section {
     pub fn label(&self) -> String {
-        self.path.join(" > ")
+        self.headings.join(" > ")
     }
 
     /// Returns whether `name` is the section's heading, alone or after those above it, as in
     /// `Setup > Linux`. Case and any leading `#` are ignored.
     pub fn is_called(&self, name: &str) -> bool {
         let name = name.trim().trim_start_matches('#').trim().to_lowercase();
-        (0..self.path.len()).any(|from| self.path[from..].join(" > ").to_lowercase() == name)
+        (0..self.headings.len()).any(|from| self.headings[from..].join(" > ").to_lowercase() == name)
     }
 }
 

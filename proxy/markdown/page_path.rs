@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::names::{self, fault_of, is_python_space, sanitize};
+use super::names::{self, why_not_storable, is_python_space, sanitize};
 
 /// This limits a path as a caller gives it, before it is sanitized.
 const MAX_INPUT_BYTES: usize = 4096;
@@ -56,14 +56,14 @@ impl PagePath {
 
 /// Returns where `file` goes when the stem `old` moves to `new`. Returns `None` if it is neither
 /// that page's file nor below that page.
-pub fn moved(file: &str, old: &str, new: &str) -> Option<String> {
+pub fn path_after_move(file: &str, old: &str, new: &str) -> Option<String> {
     let rest = file.strip_prefix(old)?;
     (rest == ".md" || rest.starts_with('/')).then(|| format!("{new}{rest}"))
 }
 
 /// Refuses a file that the repository cannot hold.
 pub fn check_storable(file: &str) -> Result<()> {
-    let Some(fault) = fault_of(file) else { return Ok(()) };
+    let Some(fault) = why_not_storable(file) else { return Ok(()) };
     Err(InvalidName(format!("The name {file:?} cannot be used: {fault}. Rename or remove it.")))
 }
 

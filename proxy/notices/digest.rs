@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::watched::FileChange;
-use crate::access::{Area, Seals};
+use crate::access::{Subtree, Seals};
 use crate::base::names::without_addresses;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -37,15 +37,15 @@ impl Digest {
         files: impl Iterator<Item = &'a str>,
     ) -> store::Result<Self> {
         let wiki = permit.wiki();
-        let seals = match permit.cut() {
+        let seals = match permit.read_limits() {
             Some(_) => db.seals_on(wiki.id, &wiki.policy.possibly_sealed(files))?,
             None => Seals::default(),
         };
         Ok(Self { permit, seals, pages: BTreeMap::new(), stop_code: None })
     }
 
-    pub fn may_name(&self, area: &Area) -> bool {
-        self.permit.cut().is_none_or(|cut| cut.shows(area.as_str()))
+    pub fn may_name(&self, subtree: &Subtree) -> bool {
+        self.permit.read_limits().is_none_or(|read_limits| read_limits.shows(subtree.as_str()))
     }
 
     /// Leaves out a change that the watcher may not read, or made themselves.
@@ -95,8 +95,8 @@ impl Digest {
     }
 
     fn may_show(&self, change: &FileChange) -> bool {
-        let cut = self.permit.cut();
-        cut.is_none_or(|cut| cut.shows_version(&change.file, change.blob, &self.seals))
+        let read_limits = self.permit.read_limits();
+        read_limits.is_none_or(|read_limits| read_limits.shows_version(&change.file, change.blob, &self.seals))
             && (self.shows_history() || change.exists)
     }
 
@@ -106,7 +106,7 @@ impl Digest {
 
     /// Who changed a page, and that a page was removed, are both part of the history.
     fn shows_history(&self) -> bool {
-        self.permit.cut().is_none_or(|cut| !cut.lacks_history)
+        self.permit.read_limits().is_none_or(|read_limits| !read_limits.hides_history)
     }
 }
 

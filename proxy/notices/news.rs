@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::search::index::Commit;
 use crate::store::Wiki;
 use crate::wiki::reading::Snapshot;
-use crate::wiki::{Result, Served, WikiServices};
+use crate::wiki::{Result, ServedRepository, WikiServices};
 
 /// If there are more new commits than this, only the latest are reported.
 pub(super) const MAX_COMMITS: usize = 200;
@@ -22,25 +22,25 @@ pub(super) struct News<T> {
     pub summary: T,
 }
 
-/// Runs `summarize` on the commits after `told_of`, oldest first.
+/// Runs `summarize` on the commits after `last_reported_commit`, oldest first.
 pub(super) async fn read_news<T: Send + 'static>(
     wikis: &WikiServices,
     wiki: &Arc<Wiki>,
-    told_of: Option<String>,
+    last_reported_commit: Option<String>,
     summarize: impl Fn(&Snapshot<'_>, Vec<NewCommit>) -> Result<T> + Send + 'static,
 ) -> Result<News<T>> {
     let read = move |snapshot: &Snapshot<'_>| {
-        let commits = commits_after(snapshot, told_of.as_deref())?;
+        let commits = commits_after(snapshot, last_reported_commit.as_deref())?;
         let head = snapshot.head.map(|id| id.to_string());
         Ok(News { head, summary: summarize(snapshot, commits)? })
     };
-    let served = Served::whole(wiki.clone(), &wikis.config.get().data_dir);
+    let served = ServedRepository::whole(wiki.clone(), &wikis.config.get().data_dir);
     wikis.readers.inspect(&served, read).await
 }
 
-/// If `told_of` is not in the wiki's history, only the last commit is new.
-fn commits_after(wiki: &Snapshot<'_>, told_of: Option<&str>) -> Result<Vec<NewCommit>> {
-    let last_told = match told_of {
+/// If `last_reported_commit` is not in the wiki's history, only the last commit is new.
+fn commits_after(wiki: &Snapshot<'_>, last_reported_commit: Option<&str>) -> Result<Vec<NewCommit>> {
+    let last_told = match last_reported_commit {
         Some(id) => wiki.index.commits_starting(id)?.pop(),
         None => None,
     };

@@ -5,7 +5,7 @@ use std::iter;
 use git2::Oid;
 
 use super::news::{MAX_COMMITS, NewCommit};
-use crate::access::{Area, Key};
+use crate::access::{Subtree, PathKey};
 use crate::repository::Author;
 use crate::store::Push;
 use crate::wiki::Result;
@@ -14,7 +14,7 @@ use crate::wiki::reading::Snapshot;
 pub(super) struct WatchedChanges {
     pub changes: Vec<FileChange>,
     /// The new name of the watched page, if it has been renamed.
-    pub moved_to: Option<Area>,
+    pub moved_to: Option<Subtree>,
 }
 
 /// What one commit did to one file.
@@ -36,24 +36,24 @@ pub(super) struct ChangeAuthor {
     pub known_address: Option<String>,
 }
 
-/// With no `area`, the whole wiki is watched.
+/// With no `subtree`, the whole wiki is watched.
 pub(super) fn changes_at(
     wiki: &Snapshot<'_>,
-    area: Option<&Area>,
+    subtree: Option<&Subtree>,
     commits: &[NewCommit],
 ) -> Result<WatchedChanges> {
-    let moved_to = match area {
-        Some(area) => new_name_of(wiki, area, commits)?,
+    let moved_to = match subtree {
+        Some(subtree) => new_name_of(wiki, subtree, commits)?,
         None => None,
     };
     let is_watched = |file: &str| {
-        let Some(area) = area else { return true };
-        let key = Key::of(file);
-        area.covers(&key) || moved_to.as_ref().is_some_and(|new_area| new_area.covers(&key))
+        let Some(subtree) = subtree else { return true };
+        let key = PathKey::of(file);
+        subtree.covers(&key) || moved_to.as_ref().is_some_and(|new_subtree| new_subtree.covers(&key))
     };
 
     let pushes = pushes_of(wiki, commits)?;
-    let senders = wiki.senders(&pushes);
+    let senders = wiki.pushes_by_commit(&pushes);
     let mut changes = Vec::new();
     for NewCommit { commit, files } in commits {
         let git_commit = wiki.objects.commit(commit.id)?;
@@ -82,17 +82,17 @@ pub(super) fn changes_at(
     Ok(WatchedChanges { changes, moved_to })
 }
 
-/// Returns `None` unless these commits touched the page at `area`, and it now has another name.
-fn new_name_of(wiki: &Snapshot<'_>, area: &Area, commits: &[NewCommit]) -> Result<Option<Area>> {
-    let is_the_page = |file: &&String| file.ends_with(".md") && *area.key() == Key::of(file);
+/// Returns `None` unless these commits touched the page at `subtree`, and it now has another name.
+fn new_name_of(wiki: &Snapshot<'_>, subtree: &Subtree, commits: &[NewCommit]) -> Result<Option<Subtree>> {
+    let is_the_page = |file: &&String| file.ends_with(".md") && *subtree.key() == PathKey::of(file);
     let Some(file) = commits.iter().flat_map(|commit| &commit.files).rfind(is_the_page) else {
         return Ok(None);
     };
-    let new_file = wiki.name_now(file)?;
+    let new_file = wiki.last_known_path(file)?;
     if new_file == *file {
         return Ok(None);
     }
-    Ok(wiki.page_of(&new_file).and_then(|page| Area::at(&page)))
+    Ok(wiki.page_of(&new_file).and_then(|page| Subtree::at(&page)))
 }
 
 /// The pushes that ended at one of these commits.

@@ -11,7 +11,7 @@ use super::news::{NewCommit, read_news};
 use super::watched::{WatchedChanges, changes_at};
 use crate::base::clock::{Time, days};
 use crate::base::names::{UserId, WikiId};
-use crate::guard::permit::authorize_user;
+use crate::guard::permit::authorize_absent_user;
 use crate::platform::mail::{self, Envelope};
 use crate::platform::{self, ActorContext};
 use crate::store::{self, Db, Watch, Wiki};
@@ -38,13 +38,13 @@ impl Notices {
         let now = Time::now();
         let Some(settings) = &config.mail else { return Ok(None) };
         let head = head.map(|id| id.to_string());
-        watches.retain(|watch| watch.told_of != head);
+        watches.retain(|watch| watch.last_reported_commit != head);
 
         let mut later_mails = Vec::new();
         let mut newly_gathering = Vec::new();
         for of_one_user in watches.chunk_by(|a, b| a.user == b.user) {
             let first_due = of_one_user.iter().filter_map(|watch| watch.due_at).min();
-            let due = first_due.unwrap_or(now + settings.gathering);
+            let due = first_due.unwrap_or(now + settings.gather_period);
             if due <= now {
                 let has_room = self.store.read(mail::has_room_to_spare).await?;
                 ensure!(has_room, "too much mail is waiting");
@@ -68,11 +68,11 @@ impl Notices {
     async fn mail_watcher(&self, wiki: &Arc<Wiki>, user: UserId, watches: &[Watch]) -> Result<()> {
         let mut gathered = Vec::new();
         for watch in watches {
-            let area = watch.path.clone();
+            let subtree = watch.path.clone();
             let pick = move |wiki: &Snapshot<'_>, commits: Vec<NewCommit>| {
-                changes_at(wiki, area.as_ref(), &commits)
+                changes_at(wiki, subtree.as_ref(), &commits)
             };
-            let news = read_news(&self.wikis, wiki, watch.told_of.clone(), pick).await?;
+            let news = read_news(&self.wikis, wiki, watch.last_reported_commit.clone(), pick).await?;
             gathered.push(Gathered { watch: watch.clone(), head: news.head, found: news.summary });
         }
         let config = self.wikis.config.get();
@@ -97,12 +97,12 @@ fn post_digest(
     }
     let mut digest = empty_digest(act.db, wiki, user, &gathered)?;
     for Gathered { mut watch, head, found } in gathered {
-        watch.told_of = head;
+        watch.last_reported_commit = head;
         watch.due_at = None;
-        if let Some(new_area) = found.moved_to
-            && digest.as_ref().is_some_and(|digest| digest.may_name(&new_area))
+        if let Some(new_subtree) = found.moved_to
+            && digest.as_ref().is_some_and(|digest| digest.may_name(&new_subtree))
         {
-            watch.path = Some(new_area);
+            watch.path = Some(new_subtree);
         }
         let still_exists = act.db.update_watch(&watch)?;
         if still_exists && let Some(digest) = &mut digest {
@@ -127,7 +127,7 @@ fn post_digest(
 fn was_told_meanwhile(db: &Db<'_>, user: UserId, gathered: &[Gathered]) -> store::Result<bool> {
     let has_moved_on = |stored: &Watch| {
         let mut watches = gathered.iter().map(|gathered| &gathered.watch);
-        watches.any(|watch| watch.id == stored.id && watch.told_of != stored.told_of)
+        watches.any(|watch| watch.id == stored.id && watch.last_reported_commit != stored.last_reported_commit)
     };
     Ok(db.watches_of(user)?.iter().any(has_moved_on))
 }
@@ -141,7 +141,7 @@ fn empty_digest(
 ) -> store::Result<Option<Digest>> {
     let Some(wiki) = db.wiki_with_id(wiki)? else { return Ok(None) };
     let Some(user) = db.user(user)? else { return Ok(None) };
-    let Ok(permit) = authorize_user(wiki.into(), user) else { return Ok(None) };
+    let Ok(permit) = authorize_absent_user(wiki.into(), user) else { return Ok(None) };
     let changes = gathered.iter().flat_map(|gathered| &gathered.found.changes);
     Ok(Some(Digest::new(db, permit, changes.map(|change| change.file.as_str()))?))
 }

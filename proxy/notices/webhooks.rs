@@ -97,8 +97,8 @@ impl Notices {
         if wiki.disabled || hook.is_held || !is_an_owners {
             return Ok(None);
         }
-        if hook.told_of != head.map(|id| id.to_string()) {
-            hook.told_of = self.queue_new_commits(&config, wiki, &hook).await?;
+        if hook.last_reported_commit != head.map(|id| id.to_string()) {
+            hook.last_reported_commit = self.queue_new_commits(&config, wiki, &hook).await?;
         }
         self.send_next_event(config, hook).await
     }
@@ -116,15 +116,15 @@ impl Notices {
             let event_for = |new| event_data(snapshot, &slug, &site, new);
             Ok(commits.into_iter().map(event_for).collect::<Vec<Value>>())
         };
-        let news = read_news(&self.wikis, wiki, hook.told_of.clone(), describe).await?;
+        let news = read_news(&self.wikis, wiki, hook.last_reported_commit.clone(), describe).await?;
 
         let wiki_id = wiki.id;
-        let last_told = hook.told_of.clone();
-        let updated = Webhook { told_of: news.head.clone(), ..hook.clone() };
+        let last_told = hook.last_reported_commit.clone();
+        let updated = Webhook { last_reported_commit: news.head.clone(), ..hook.clone() };
         let queue = move |db: &Db<'_>| {
             // If this gateway stood still, another may have queued these events meanwhile.
             let is_unchanged =
-                |stored: &Webhook| stored.id == updated.id && stored.told_of == last_told;
+                |stored: &Webhook| stored.id == updated.id && stored.last_reported_commit == last_told;
             if !db.webhooks(wiki_id)?.iter().any(is_unchanged) {
                 return Ok(());
             }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::tz::Offset;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::base::clock::Time;
 use crate::wiki::{Error, Result};
 
@@ -18,8 +18,8 @@ pub fn fold_case(text: &str) -> String {
     text.nfkc().collect::<String>().to_lowercase()
 }
 
-pub fn parse_folder(path: &str) -> Result<Area> {
-    path.parse::<Area>().map_err(|why| Error::Invalid(format!("{why}.")))
+pub fn parse_folder(path: &str) -> Result<Subtree> {
+    path.parse::<Subtree>().map_err(|why| Error::Invalid(format!("{why}.")))
 }
 
 /// Reads a date or a time, which is in UTC unless it names an offset. `name` is the argument's

@@ -38,7 +38,7 @@ pub struct RecentCommits {
 impl Snapshot<'_> {
     /// Returns the push that brought each commit. `pushes` has the newest first. If several have a
     /// commit, the newest counts, since the earlier ones were cut short.
-    pub fn senders<'p>(&self, pushes: &'p [Push]) -> HashMap<Oid, &'p Push> {
+    pub fn pushes_by_commit<'p>(&self, pushes: &'p [Push]) -> HashMap<Oid, &'p Push> {
         let mut senders = HashMap::new();
         for push in pushes.iter().rev() {
             let Ok(new) = push.new.parse() else { continue };
@@ -55,7 +55,7 @@ impl Snapshot<'_> {
 pub fn commits_since(wiki: &WikiReader<'_>, since: Time) -> Result<RecentCommits> {
     let wiki_id = wiki.permit.wiki().id;
     let pushes = wiki.outside.read(move |db| db.pushes(wiki_id, MAX_COMMITS))?;
-    let senders = wiki.senders(&pushes);
+    let senders = wiki.pushes_by_commit(&pushes);
     let latest = wiki.index.commits(0, MAX_COMMITS)?;
     let is_incomplete = latest.get(MAX_COMMITS - 1).is_some_and(|oldest| oldest.time >= since);
     let mut commits = Vec::new();

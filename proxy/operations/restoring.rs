@@ -98,11 +98,11 @@ fn restore_attachments(
 /// Returns the parent of the commit that deleted `file`. It is an error if the page was only
 /// renamed, or never existed.
 fn commit_before_deletion(wiki: &WikiReader<'_>, file: &str) -> Result<Oid> {
-    if let Some(page) = wiki.index.page_in(&wiki.name_now(file)?)? {
+    if let Some(page) = wiki.index.page_by_file(&wiki.last_known_path(file)?)? {
         let path = wiki.path_of(&page)?;
         return Err(Error::Invalid(format!("The page was not deleted. It is now {path:?}.")));
     }
-    if let Some(deletion) = wiki.index.touch_before(file, i64::MAX)?
+    if let Some(deletion) = wiki.index.last_change_before(file, i64::MAX)?
         && let Some(parent) = wiki.objects.commit(deletion.commit.id)?.parent_ids().next()
     {
         return Ok(parent);

@@ -57,13 +57,13 @@ pub fn version_at(wiki: &WikiReader<'_>, mut file: String, revision: &str) -> Re
     // This goes back through the page's changes, and so through its renames, to the last change
     // that is not later than the revision.
     let mut entry = wiki.objects.follow(at_commit, &file)?;
-    let mut touch = wiki.index.touch_before(&file, i64::MAX)?.ok_or_else(no_text)?;
+    let mut touch = wiki.index.last_change_before(&file, i64::MAX)?.ok_or_else(no_text)?;
     while touch.commit.number > asked.number {
         if let Some(earlier_name) = touch.renamed_from {
             entry = wiki.objects.follow(at_commit, &earlier_name)?;
             file = earlier_name;
         }
-        touch = wiki.index.touch_before(&file, touch.commit.number)?.ok_or_else(no_text)?;
+        touch = wiki.index.last_change_before(&file, touch.commit.number)?.ok_or_else(no_text)?;
     }
 
     let blob = entry.ok_or_else(no_text)?.id;

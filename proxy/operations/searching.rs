@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::arguments::{fold_case, given, parse_folder, parse_time};
-use super::semantic::{Near, PassageLimits};
+use super::semantic::{NearPassage, PassageLimits};
 use super::{More, Pagination, WikiCall, semantic};
-use crate::access::Key;
+use crate::access::PathKey;
 use crate::markdown::front_matter::FrontMatter;
 use crate::search::index::Page;
 use crate::search::query::{Query, check_query};
@@ -102,7 +102,7 @@ impl Search {
     fn search(
         &self,
         wiki: &WikiReader<'_>,
-        nearest: &[Near],
+        nearest: &[NearPassage],
         warnings: &[String],
     ) -> Result<Found> {
         let searcher = Searcher { wiki, allowed_pages: self.pages_that_pass_the_filters(wiki)? };
@@ -179,7 +179,7 @@ impl Search {
             pages.retain(|page| page.facts.tags.iter().any(|name| fold_case(name) == tag));
         }
         if let Some(folder) = folder {
-            pages.retain(|page| folder.covers(&Key::of(&page.facts.file)));
+            pages.retain(|page| folder.covers(&PathKey::of(&page.facts.file)));
         }
         Ok(Some(pages.iter().map(|page| page.id).collect()))
     }
@@ -235,7 +235,7 @@ impl Searcher<'_> {
 
     /// Merges the pages of the `nearest` passages into `matches` by reciprocal rank fusion: a page
     /// scores by its rank in each list, and its two scores add up.
-    fn blend_in(&self, matches: &mut Vec<Match>, nearest: &[Near]) -> Result<()> {
+    fn blend_in(&self, matches: &mut Vec<Match>, nearest: &[NearPassage]) -> Result<()> {
         let score_at = |rank: usize| 1.0 / (RANK_DAMPING + rank as f64);
         for (rank, by_words) in matches.iter_mut().enumerate() {
             by_words.score = score_at(rank);

@@ -17,7 +17,7 @@ pub fn find_section(text: &str, heading: &str) -> Result<Section> {
         let labels = section_labels(text);
         return Err(Error::NotFound(format!("The page has no such section. It has {labels:?}.")));
     };
-    if found.iter().any(|other| other.path != first.path) {
+    if found.iter().any(|other| other.headings != first.headings) {
         let labels: Vec<_> = found.iter().take(MAX_CANDIDATES_LISTED).map(Section::label).collect();
         return Err(Error::Invalid(format!("Name one of these sections in full: {labels:?}.")));
     }

@@ -20,7 +20,7 @@ use crate::repository::Folder;
 use crate::search::query::Query;
 use crate::store::Wiki;
 use crate::wiki::reading::Snapshot;
-use crate::wiki::{Result, Served, WikiServices};
+use crate::wiki::{Result, ServedRepository, WikiServices};
 
 /// How many wikis one search opens.
 pub const MAX_WIKIS_OPENED: usize = 32;
@@ -150,7 +150,7 @@ impl Ranker {
 
     fn rank(&self, permit: Permit) -> RankedWiki {
         // A sketch has the hidden words too, so it must not speak for an excerpt.
-        if permit.cut().is_some() {
+        if permit.read_limits().is_some() {
             return RankedWiki { permit, rank: self.top_rank(), needs_a_sketch: false };
         }
         let language = self.languages.get(&permit.wiki().id);
@@ -194,7 +194,7 @@ fn sketch_in_background(services: &OperationServices, unsketched: Vec<Arc<Wiki>>
 /// Writes the sketch of a whole wiki. Nothing of it is shown to anyone.
 async fn write_sketch(wikis: &WikiServices, wiki: Arc<Wiki>) -> Result<()> {
     let _replica = wikis.heads.fetch(&wiki, None).await?;
-    let served = Served::whole(wiki, &wikis.config.get().data_dir);
+    let served = ServedRepository::whole(wiki, &wikis.config.get().data_dir);
     // The stamp is taken first, so that a sketch is never said to be newer than it is.
     let stamp = served.folder().branch_stamp().unwrap_or_default();
     let write = move |wiki: &Snapshot<'_>| {

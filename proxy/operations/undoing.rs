@@ -9,7 +9,7 @@ use super::WikiCall;
 use super::arguments::{given, parse_time};
 use super::attribution::{AttributedCommit, commits_since};
 use super::touched::Touched;
-use crate::access::{ExactFolder, Flags, Sight};
+use crate::access::{ExactFolder, Flags, Coverage};
 use crate::base::clock::Time;
 use crate::guard::permit::exact_folder;
 use crate::repository::Change;
@@ -104,7 +104,7 @@ impl Undo {
             undone.revision = Some(commit.to_string());
             let detail = format!("Took back {} changes of {actor}", commits.len());
             wiki.outside.write(wiki.permit, move |act, permit| {
-                Ok(act.record(permit.wiki(), "wiki.undo", detail)?)
+                Ok(act.audit_wiki_change(permit.wiki(), "wiki.undo", detail)?)
             })?;
         }
         Ok(undone)
@@ -169,7 +169,7 @@ fn reversed_edits<'a>(
             edits.push(FileEdit::of(change).reversed());
         }
         if change.old.is_none()
-            && let Some(touch) = wiki.index.touch_before(&change.path, commit.number + 1)?
+            && let Some(touch) = wiki.index.last_change_before(&change.path, commit.number + 1)?
             && let Some(earlier_name) = touch.renamed_from
         {
             earlier_names.insert(change.path.as_str(), earlier_name);
@@ -230,7 +230,7 @@ fn describe_files_left(
         return Ok(String::new());
     }
     // A token or a consent for one folder is shown the commit if that changes a file in its folder.
-    let contains = |folder: &ExactFolder, file: &str| folder.sight(file, false) == Sight::All;
+    let contains = |folder: &ExactFolder, file: &str| folder.coverage(file, false) == Coverage::All;
     let wiki_id = wiki.permit.wiki().id;
     let mut folders_shown_the_commit = Vec::new();
     for grant in wiki.outside.read(move |db| db.folder_grants(wiki_id))? {
@@ -242,7 +242,7 @@ fn describe_files_left(
 
     let mut lines = Vec::new();
     for (file, why) in not_undone {
-        let Some(name) = wiki.policy.all_readers().show(file) else { continue };
+        let Some(name) = wiki.policy.all_readers().visible_name(file) else { continue };
         if !folders_shown_the_commit.iter().all(|folder| contains(folder, file)) {
             continue;
         }

@@ -12,14 +12,14 @@ use url::form_urlencoded;
 use crate::markdown::MAX_PAGE_BYTES;
 use crate::web::spool::{self, Spool};
 use crate::web::{ErrorPage, Refusal, render_holding};
-use crate::wiki::changes::rebase::{Meanwhile, Rebased};
+use crate::wiki::changes::rebase::{ConcurrentChange, Rebased};
 
 /// The largest form that the editor can send.
 const MAX_FORM_BYTES: usize = MAX_PAGE_BYTES as usize;
 /// Anything smaller than this needs no share of a memory budget.
 const LARGE_BYTES: usize = 256 << 10;
 /// More clashes would make a page that nobody could work through.
-const MOST_CLASHES_SHOWN: usize = 100;
+const MAX_CLASHES_SHOWN: usize = 100;
 
 /// Anyone can send a save to be refused, and then not read the page. So the large forms that are
 /// in memory at one time share this many bytes, and large conflicts a few times as many.

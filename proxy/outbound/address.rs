@@ -29,7 +29,7 @@ const NOT_PUBLIC_V4: [Ipv4Net; 15] = [
 #[derive(Clone, Default)]
 pub struct AddressRule {
     /// The operator's own networks, from `outbound.allow`.
-    pub widened: Vec<IpNet>,
+    pub allowed_networks: Vec<IpNet>,
 }
 
 impl AddressRule {
@@ -37,7 +37,7 @@ impl AddressRule {
     /// operator's own networks.
     pub fn permits(&self, address: IpAddr, is_encrypted: bool) -> bool {
         let address = address.to_canonical();
-        self.widened.iter().any(|network| network.contains(&address))
+        self.allowed_networks.iter().any(|network| network.contains(&address))
             || (is_encrypted && is_public(address))
     }
 }
@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn the_operator_can_widen_the_rule_and_only_there_is_plain_http_permitted() {
-        let rule = AddressRule { widened: vec!["10.1.0.0/16".parse().unwrap()] };
+        let rule = AddressRule { allowed_networks: vec!["10.1.0.0/16".parse().unwrap()] };
         assert!(permits(&rule, "10.1.2.3") && !permits(&rule, "10.2.0.1"));
         assert!(rule.permits("10.1.2.3".parse().unwrap(), false));
         assert!(!rule.permits("11.0.0.0".parse().unwrap(), false));

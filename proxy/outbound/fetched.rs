@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 const FAILURE_PAUSE: Duration = Duration::from_secs(2);
 
 /// A cached document that is fetched by one caller at a time, and not again soon after a failure.
-pub struct Fetched<T> {
+pub struct CachedDocument<T> {
     cached: Mutex<Option<Cached<T>>>,
     /// This lock is held during a fetch, so that other callers wait for its result.
     last_failure: tokio::sync::Mutex<Option<Failure>>,
@@ -26,13 +26,13 @@ struct Failure {
     failed_at: Instant,
 }
 
-impl<T> Default for Fetched<T> {
+impl<T> Default for CachedDocument<T> {
     fn default() -> Self {
         Self { cached: Mutex::default(), last_failure: tokio::sync::Mutex::default() }
     }
 }
 
-impl<T> Fetched<T> {
+impl<T> CachedDocument<T> {
     /// Returns the cached document if it is at most `max_age` old, and otherwise runs `fetch`.
     pub async fn no_older_than(
         &self,

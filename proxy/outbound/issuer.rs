@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use url::Url;
 
-pub use super::fetched::Fetched;
+pub use super::fetched::CachedDocument;
 use super::{Outbound, send, send_guarded};
 use crate::base::clock::{HOUR, Time};
 
@@ -35,7 +35,7 @@ const WRONG_SIGNATURE: Error = Error::Invalid("the token's signature is not the 
 /// The cached public keys (JWKS) of one issuer.
 #[derive(Default)]
 pub struct KeySet {
-    keys: Fetched<Vec<Jwk>>,
+    keys: CachedDocument<Vec<Jwk>>,
     /// When a token that no cached key had signed last caused a refetch.
     last_refetch: Mutex<Option<Instant>>,
     /// Whether the keys' URL is one that a user chose.

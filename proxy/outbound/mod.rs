@@ -80,7 +80,7 @@ impl Outbound {
     pub fn new(settings: &config::Outbound) -> Result<Self> {
         let tls = client_config(&settings.roots.0)?;
         let dns = Dns::new(settings.dns_server);
-        let rule = AddressRule { widened: settings.allow.clone() };
+        let rule = AddressRule { allowed_networks: settings.allow.clone() };
         let builder = || {
             Client::builder()
                 .tls_backend_preconfigured(tls.clone())
@@ -119,7 +119,7 @@ impl Outbound {
         };
         // A name is judged by the resolver, but an address in the URL itself never gets there.
         let is_permitted = match url.host() {
-            Some(Host::Domain(_)) => is_encrypted || !self.rule.widened.is_empty(),
+            Some(Host::Domain(_)) => is_encrypted || !self.rule.allowed_networks.is_empty(),
             Some(Host::Ipv4(address)) => self.rule.permits(address.into(), is_encrypted),
             Some(Host::Ipv6(address)) => self.rule.permits(address.into(), is_encrypted),
             None => false,
@@ -155,18 +155,18 @@ impl Outbound {
 
 /// Sends a request to a server that the operator chose.
 pub async fn send(request: RequestBuilder) -> Result<Reply> {
-    let reply = send_for_up_to(MAX_BYTES, request).await?;
+    let reply = send_with_limit(MAX_BYTES, request).await?;
     Ok(Reply { is_quotable: true, ..reply })
 }
 
 /// Sends a request to a server that a user chose.
 pub async fn send_guarded(request: RequestBuilder) -> Result<Reply> {
-    send_for_up_to(MAX_GUARDED_BYTES, request).await
+    send_with_limit(MAX_GUARDED_BYTES, request).await
 }
 
 /// Sends a request, and fails if the answer is over `max_bytes`. An error names the host and no
 /// more of the URL, which may hold a secret.
-pub async fn send_for_up_to(max_bytes: usize, request: RequestBuilder) -> Result<Reply> {
+pub async fn send_with_limit(max_bytes: usize, request: RequestBuilder) -> Result<Reply> {
     let (client, request) = request.build_split();
     let request = request.map_err(reqwest::Error::without_url)?;
     // Whatever stands before an `@` is a user and a password.
@@ -216,7 +216,7 @@ impl Reply {
     /// Parses the body as JSON. It fails unless the status is one of success.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         if !self.status.is_success() {
-            let said = if self.is_quotable { self.said() } else { String::new() };
+            let said = if self.is_quotable { self.explanation_suffix() } else { String::new() };
             bail!("{} answered {}{said}", self.host, self.status);
         }
         let byte_order_mark = "\u{feff}".as_bytes();
@@ -227,7 +227,7 @@ impl Reply {
 
     /// Returns the server's own explanation of an error as `, and said: …`, to follow our words in
     /// the log. The text is empty if the server gave none.
-    pub fn said(&self) -> String {
+    pub fn explanation_suffix(&self) -> String {
         let words = explanation::of(&self.headers, &self.body, &self.secrets);
         if words.is_empty() { words } else { format!(", and said: {words}") }
     }

@@ -32,23 +32,23 @@ pub struct Letter {
 /// Why a mail was not sent, and whether to try again.
 pub enum Failure {
     /// The server will never take mail for that address.
-    Lasting(String),
+    Permanent(String),
     /// Sending may work later, or once the operator has mended the config.
-    Passing(String),
+    Transient(String),
 }
 
 pub async fn send(config: &Config, mail: &Mail, to: &Email, letter: Letter) -> Result<(), Failure> {
     let message =
-        compose(config, mail, to, letter).map_err(|error| Failure::Lasting(error.to_string()))?;
+        compose(config, mail, to, letter).map_err(|error| Failure::Permanent(error.to_string()))?;
     let transport =
-        transport(config, mail).map_err(|error| Failure::Passing(format!("{error:#}")))?;
+        transport(config, mail).map_err(|error| Failure::Transient(format!("{error:#}")))?;
     match tokio::time::timeout(TIMEOUT, transport.send(message)).await {
         Ok(Ok(_)) => Ok(()),
         Ok(Err(error)) if refuses_the_address(&error) => {
-            Err(Failure::Lasting(describe(mail, &error)))
+            Err(Failure::Permanent(describe(mail, &error)))
         }
-        Ok(Err(error)) => Err(Failure::Passing(describe(mail, &error))),
-        Err(_) => Err(Failure::Passing("the server did not answer".into())),
+        Ok(Err(error)) => Err(Failure::Transient(describe(mail, &error))),
+        Err(_) => Err(Failure::Transient("the server did not answer".into())),
     }
 }
 

@@ -20,7 +20,7 @@ pub fn claimants_in(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Vec<User>
 
 /// Returns a warning for whoever names the address `who` in `wiki`, if they may think that it means
 /// an account that only claims it.
-pub fn caution_about(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Option<String>> {
+pub fn warning_about(db: &Db<'_>, wiki: &Wiki, who: &Subject) -> Result<Option<String>> {
     let first_claimant = claimants_in(db, wiki, who)?.into_iter().next();
     Ok(first_claimant.map(|user| {
         format!(
@@ -64,5 +64,5 @@ pub fn confirm(act: &ActorContext<'_>, user: &User) -> Result<()> {
     db.bind_invitations(&address, user.id)?;
     let detail = format!("Confirmed that {email} is the address of user:{}", user.id);
     let by_operator = act.actor.is_none_or(|actor| actor.id != user.id);
-    Ok(act.note(None, by_operator, "user.confirm", detail)?)
+    Ok(act.audit(None, by_operator, "user.confirm", detail)?)
 }

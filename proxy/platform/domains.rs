@@ -61,7 +61,7 @@ pub fn claim(act: &ActorContext<'_>, wiki: &Wiki, name: &CustomAddress) -> Resul
     }
     let proof = format!("ottergate-{}", hex(&random::<16>()));
     act.db.claim_domain(wiki.id, name, &proof)?;
-    Ok(act.record(wiki, "domain.add", format!("Added {name}"))?)
+    Ok(act.audit_wiki_change(wiki, "domain.add", format!("Added {name}"))?)
 }
 
 /// Marks a domain as verified. The caller has seen the proof, or is the operator. A domain that has
@@ -79,12 +79,12 @@ pub fn verify(act: &ActorContext<'_>, wiki: &Wiki, name: &CustomAddress) -> Resu
         }
     }
     act.db.verify_domain(wiki.id, name)?;
-    Ok(act.record(wiki, "domain.verify", format!("Verified {name}"))?)
+    Ok(act.audit_wiki_change(wiki, "domain.verify", format!("Verified {name}"))?)
 }
 
 pub fn remove(act: &ActorContext<'_>, wiki: &Wiki, name: &CustomAddress) -> Result<()> {
     if !act.db.delete_domain(wiki.id, name)? {
         return Err(Error::NotFound(format!("{name} is not a domain of {}", wiki.slug)));
     }
-    Ok(act.record(wiki, "domain.remove", format!("Removed {name}"))?)
+    Ok(act.audit_wiki_change(wiki, "domain.remove", format!("Removed {name}"))?)
 }

@@ -1,8 +1,8 @@
 //! Says in words what someone may do in a wiki, and why.
 
-use super::standings::{self, Welcome};
+use super::standings::{self, SignInProspects};
 use super::{ActorContext, Result, claims, protection, seats, users};
-use crate::access::{self, Area, Caller, Flags, Level, Outlook, Standing, Status, Step, Subject};
+use crate::access::{self, Subtree, Caller, Flags, Level, AccessLimits, Standing, AdmissionStatus, DecisionStep, Subject};
 use crate::base::names::Invalid;
 use crate::store::{Db, User, Wiki};
 
@@ -11,14 +11,14 @@ pub struct Explanation {
     /// The person's standing. It is `None` for a visitor who is not signed in.
     pub standing: Option<Standing>,
     /// The sentences that say how `flags` came about.
-    pub rules: Vec<String>,
+    pub reasons: Vec<String>,
 }
 
 /// Where the question is asked: in a wiki, and perhaps at one of its pages.
 #[derive(Clone, Copy)]
 struct Place<'a> {
     wiki: &'a Wiki,
-    page: Option<&'a Area>,
+    page: Option<&'a Subtree>,
 }
 
 /// Parses whom an explanation is asked for. Returns `None` for the word `anonymous`.
@@ -34,7 +34,7 @@ pub fn for_subject(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     who: Option<&Subject>,
-    page: Option<&Area>,
+    page: Option<&Subtree>,
 ) -> Result<Explanation> {
     let db = act.db;
     let place = Place { wiki, page };
@@ -53,16 +53,16 @@ pub fn for_subject(
         None if who.is_invitation() => for_newcomer(act, place, who)?,
         None => for_user(act, wiki, &users::find(db, who)?, page)?,
     };
-    if let Some(caution) = claims::caution_about(db, wiki, who)? {
-        explanation.rules.push(caution);
+    if let Some(caution) = claims::warning_about(db, wiki, who)? {
+        explanation.reasons.push(caution);
     }
     Ok(explanation)
 }
 
 fn for_newcomer(act: &ActorContext<'_>, place: Place<'_>, who: &Subject) -> Result<Explanation> {
     let status = act.db.status_of_newcomer(who)?;
-    let welcome = Welcome::of(act, who, None)?;
-    let mut explanation = explain_standing_and_rights(act, place, &status, welcome, "")?;
+    let prospects = SignInProspects::of(act, who, None)?;
+    let mut explanation = explain_standing_and_rights(act, place, &status, prospects, "")?;
     let opening = if !status.is_admitted() {
         "They have no account."
     } else if act.config.auth.needs_a_link_to_get_in() {
@@ -70,7 +70,7 @@ fn for_newcomer(act: &ActorContext<'_>, place: Place<'_>, who: &Subject) -> Resu
     } else {
         "They have no account yet: this is what they get once they sign in."
     };
-    explanation.rules.insert(0, opening.into());
+    explanation.reasons.insert(0, opening.into());
     Ok(explanation)
 }
 
@@ -78,7 +78,7 @@ pub fn for_user(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     user: &User,
-    page: Option<&Area>,
+    page: Option<&Subtree>,
 ) -> Result<Explanation> {
     let place = Place { wiki, page };
     let standing = user.status.standing(act.now);
@@ -87,25 +87,25 @@ pub fn for_user(
     {
         let mut explanation =
             explain_rights(act, place, user.caller().without_shared_grants(), "")?;
-        explanation.rules.insert(0, why);
+        explanation.reasons.insert(0, why);
         return Ok(Explanation { standing: Some(standing), ..explanation });
     }
-    let welcome = Welcome::of(act, &Subject::User(user.id), Some(user))?;
+    let prospects = SignInProspects::of(act, &Subject::User(user.id), Some(user))?;
     let mut explanation =
-        explain_standing_and_rights(act, place, &user.status, welcome, &user.label())?;
+        explain_standing_and_rights(act, place, &user.status, prospects, &user.label())?;
     if user.status.is_a_service_account() && act.db.has_tokens(user.id)? {
         // Its tokens are the only way in which a service account acts.
         let rights = explain_rights(act, place, user.caller(), &user.label())?;
         explanation.flags = rights.flags;
-        explanation.rules = vec!["This is a service account: only its tokens work.".into()];
-        explanation.rules.extend(rights.rules);
+        explanation.reasons = vec!["This is a service account: only its tokens work.".into()];
+        explanation.reasons.extend(rights.reasons);
     }
     Ok(explanation)
 }
 
 /// Returns a sentence that says so, if `user` needs a seat and the wiki's plan has none left.
 fn why_no_seat(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<Option<String>> {
-    if !access::needs_seat(&wiki.policy, user.status.someone())
+    if !access::needs_seat(&wiki.policy, user.status.as_grantee())
         || act.db.has_seat(wiki.id, user.id)?
     {
         return Ok(None);
@@ -122,8 +122,8 @@ fn why_no_seat(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<Optio
 fn explain_standing_and_rights(
     act: &ActorContext<'_>,
     place: Place<'_>,
-    status: &Status,
-    welcome: Welcome,
+    status: &AdmissionStatus,
+    prospects: SignInProspects,
     user_label: &str,
 ) -> Result<Explanation> {
     let standing = status.standing(act.now);
@@ -131,14 +131,14 @@ fn explain_standing_and_rights(
         Standing::Out(_) => {
             let mut anonymous = explain_rights(act, place, Caller::Anonymous, "")?;
             if anonymous.flags.is_empty() {
-                anonymous.rules.clear();
+                anonymous.reasons.clear();
             }
             anonymous
         }
-        _ => explain_rights(act, place, Caller::Person(status.someone()), user_label)?,
+        _ => explain_rights(act, place, Caller::Person(status.as_grantee()), user_label)?,
     };
-    let opening = welcome.obstacle.unwrap_or_else(|| standings::in_words(standing).into());
-    explanation.rules.insert(0, opening);
+    let opening = prospects.obstacle.unwrap_or_else(|| standings::in_words(standing).into());
+    explanation.reasons.insert(0, opening);
     Ok(Explanation { standing: Some(standing), ..explanation })
 }
 
@@ -155,27 +155,27 @@ fn explain_rights(
         return Ok(Explanation {
             flags: Flags::empty(),
             standing: None,
-            rules: vec!["The wiki is disabled.".into()],
+            reasons: vec!["The wiki is disabled.".into()],
         });
     }
-    let mut rules = Vec::new();
+    let mut reasons = Vec::new();
     let flags = access::explain(&wiki.policy, caller, |step| {
         if let Some(sentence) = describe_step(wiki, caller, user_label, step) {
-            rules.push(sentence);
+            reasons.push(sentence);
         }
     });
-    let outlook = Outlook::of(&wiki.policy, caller, flags, None);
+    let access_limits = AccessLimits::of(&wiki.policy, caller, flags, None);
     if !flags.is_empty() {
-        rules.extend(describe_protections(act.db, place, &outlook)?);
-        if outlook.cut.lacks_history {
-            rules.push("The history is for editors only.".into());
+        reasons.extend(describe_protections(act.db, place, &access_limits)?);
+        if access_limits.read_limits.hides_history {
+            reasons.push("The history is for editors only.".into());
         }
     }
     let flags = match place.page {
-        Some(page) => outlook.flags_at(page.as_str(), flags),
+        Some(page) => access_limits.flags_at(page.as_str(), flags),
         None => flags,
     };
-    Ok(Explanation { flags, standing: None, rules })
+    Ok(Explanation { flags, standing: None, reasons })
 }
 
 /// Puts one step of the access decision into a sentence. Returns `None` if it needs no mention.
@@ -183,10 +183,10 @@ fn describe_step(
     wiki: &Wiki,
     caller: Caller<'_>,
     user_label: &str,
-    step: Step<'_>,
+    step: DecisionStep<'_>,
 ) -> Option<String> {
     let sentence = match step {
-        Step::Granted(subject, grant) => {
+        DecisionStep::Granted(subject, grant) => {
             let grantee = match subject {
                 Subject::User(_) => user_label.to_owned(),
                 _ => subject.to_string(),
@@ -194,13 +194,13 @@ fn describe_step(
             let approval = if grant.approved { "" } else { ", but is not approved" };
             format!("The grant to {grantee} gives {}{approval}.", grant.flags.describe())
         }
-        Step::Owner => "An owner loses nothing to the levels.".into(),
-        Step::EverybodyReads => match wiki.policy.levels.read {
+        DecisionStep::Owner => "An owner loses nothing to the levels.".into(),
+        DecisionStep::EverybodyReads => match wiki.policy.levels.read {
             Level::Approved => return None,
             Level::Registered => "The wiki is internal: members read it with no grant.".into(),
             Level::Anonymous => "The wiki is public: reading it takes no grant.".into(),
         },
-        Step::LevelTook { flag, level } => {
+        DecisionStep::LevelTook { flag, level } => {
             let activity = match flag {
                 Flags::READ => format!("The wiki is {}: reading", wiki.visibility()),
                 Flags::WRITE => "Writing".into(),
@@ -216,29 +216,29 @@ fn describe_step(
             };
             format!("{activity} needs {needs} (level {level}).")
         }
-        Step::LostWithRead(_) => "Who cannot read cannot write or upload either.".into(),
+        DecisionStep::LostWithRead(_) => "Who cannot read cannot write or upload either.".into(),
     };
     Some(sentence)
 }
 
 /// Describes each rule that covers the page. With no page, it describes each rule that takes
 /// something from the caller.
-fn describe_protections(db: &Db<'_>, place: Place<'_>, outlook: &Outlook) -> Result<Vec<String>> {
+fn describe_protections(db: &Db<'_>, place: Place<'_>, access_limits: &AccessLimits) -> Result<Vec<String>> {
     let mut sentences = Vec::new();
     for rule in &place.wiki.policy.rules {
-        let verdict = if outlook.cut.hidden.contains(&rule.names) {
+        let verdict = if access_limits.read_limits.hiding_rules.contains(&rule.names) {
             "They cannot read it."
-        } else if outlook.locked.contains(&rule.names) {
+        } else if access_limits.locking_rules.contains(&rule.names) {
             "They cannot change it."
         } else if place.page.is_some() {
             "That takes nothing from them."
         } else {
             continue;
         };
-        for area in &rule.names.held {
-            if place.page.is_none_or(|page| area.covers(page.key())) {
+        for subtree in &rule.names.covered {
+            if place.page.is_none_or(|page| subtree.covers(page.key())) {
                 let words = protection::in_words(db, &rule.readers, &rule.writers)?;
-                sentences.push(format!("{area} is protected: {words}. {verdict}"));
+                sentences.push(format!("{subtree} is protected: {words}. {verdict}"));
             }
         }
     }

@@ -37,7 +37,7 @@ pub fn put(
     })?;
     let state = if grant.approved { "" } else { " (suspended)" };
     let detail = format!("Set {} to {}{state}", label(act.db, &subject)?, grant.flags.describe());
-    act.record(wiki, "grant.set", detail)?;
+    act.audit_wiki_change(wiki, "grant.set", detail)?;
     Ok(subject)
 }
 
@@ -55,7 +55,7 @@ pub fn revoke(act: &ActorContext<'_>, wiki: &Wiki, subject: &Subject) -> Result<
         return Err(Error::NotFound(format!("{subject} has no grant on {}", wiki.slug)));
     }
     for grantee in &grantees {
-        act.record(wiki, "grant.revoke", format!("Removed {}", label(db, grantee)?))?;
+        act.audit_wiki_change(wiki, "grant.revoke", format!("Removed {}", label(db, grantee)?))?;
         checked_change(act, wiki, || remove(act, wiki, grantee))?;
     }
     Ok(())
@@ -103,7 +103,7 @@ pub(super) fn hand_over(
         remove(act, wiki, &invited)
     })?;
     let detail = format!("Came in by the copied invitation for {email}");
-    Ok(act.note(Some(wiki), false, "grant.claim", detail)?)
+    Ok(act.audit(Some(wiki), false, "grant.claim", detail)?)
 }
 
 /// Whether the actor may make `user` the first owner of a wiki. Where there are plans, a wiki
@@ -138,7 +138,7 @@ pub fn transfer(act: &ActorContext<'_>, wiki: &Wiki, to: &User, kept: Flags) -> 
         }
         Ok(())
     })?;
-    act.record(wiki, "wiki.transfer", format!("Gave the wiki to {}", to.label()))?;
+    act.audit_wiki_change(wiki, "wiki.transfer", format!("Gave the wiki to {}", to.label()))?;
     Ok(true)
 }
 
@@ -173,7 +173,7 @@ fn checked_change(
                 "the wiki would move to another owner's plan; have them take it in Settings first";
             return Err(Error::Conflict(why.into()));
         }
-        let their_other_wikis = wikis::count_held_by(act.db, first_owner)? - 1;
+        let their_other_wikis = wikis::count_first_owned_by(act.db, first_owner)? - 1;
         plan.check_wikis(their_other_wikis)?;
     }
     let collaborators_after = seats::recount(act, &after)?;

@@ -40,7 +40,7 @@ pub(super) fn pin_names_in_use(db: &Db<'_>, auth: &Auth) -> store::Result<()> {
 /// a subject that a grant or a rule is about to name.
 pub(super) fn check_and_pin(act: &ActorContext<'_>, subject: &Subject) -> Result<()> {
     let auth = &act.config.auth;
-    if let Some(doubt) = doubt_about(act.db, auth, subject)? {
+    if let Some(doubt) = problem_with(act.db, auth, subject)? {
         return Err(Error::Conflict(doubt));
     }
     if let Subject::Group(name) = subject
@@ -52,7 +52,7 @@ pub(super) fn check_and_pin(act: &ActorContext<'_>, subject: &Subject) -> Result
 }
 
 /// Says why `subject` matches nobody, if it is a group that belongs to no provider.
-pub fn doubt_about(db: &Db<'_>, auth: &Auth, subject: &Subject) -> store::Result<Option<String>> {
+pub fn problem_with(db: &Db<'_>, auth: &Auth, subject: &Subject) -> store::Result<Option<String>> {
     let sources = &auth.admission.groups;
     let (name, fault) = match subject {
         Subject::Group(name) if !is_provisioned(db, auth, name)? => {
@@ -89,12 +89,12 @@ fn is_provisioned(db: &Db<'_>, auth: &Auth, name: &Group) -> store::Result<bool>
 }
 
 /// Says what is wrong with the groups that the config and the wikis name.
-pub fn doubts(db: &Db<'_>, auth: &Auth) -> store::Result<Vec<String>> {
+pub fn problems(db: &Db<'_>, auth: &Auth) -> store::Result<Vec<String>> {
     let mut doubts = Vec::new();
     let in_use = db.bare_groups_in_use()?;
     let listed = auth.listed_subjects().filter(|subject| matches!(subject, Subject::Group(_)));
     for subject in in_use.iter().chain(listed) {
-        if let Some(doubt) = doubt_about(db, auth, subject)? {
+        if let Some(doubt) = problem_with(db, auth, subject)? {
             doubts.push(doubt);
         }
     }

@@ -7,7 +7,7 @@ use crate::base::clock::Time;
 use crate::store::{User, Wiki};
 
 /// Fails, with the reason, if nothing at all may act for `user`.
-pub fn standing_of(user: &User, now: Time) -> Result<(), Exclusion> {
+pub fn require_not_excluded(user: &User, now: Time) -> Result<(), Exclusion> {
     match user.status.standing(now) {
         Standing::Out(why) if !user.status.is_a_service_account() => Err(why),
         _ => Ok(()),
@@ -21,7 +21,7 @@ pub fn may_hold_tokens(user: &User) -> bool {
 
 /// Returns the most that any credential of `user` may do in `wiki`.
 pub fn rights_of(wiki: &Wiki, user: &User, now: Time) -> Result<Flags, Exclusion> {
-    standing_of(user, now)?;
+    require_not_excluded(user, now)?;
     Ok(access::decide(&wiki.policy, user.caller()))
 }
 

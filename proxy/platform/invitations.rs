@@ -3,7 +3,7 @@
 
 use super::links::{self, NewLink};
 use super::mail::{self, Envelope, letters};
-use super::standings::Welcome;
+use super::standings::SignInProspects;
 use super::{ActorContext, Result, claims};
 use crate::access::{Flags, Subject};
 use crate::base::clock::days;
@@ -36,7 +36,7 @@ impl<'a> Invitee<'a> {
         let Some(grant) = wiki.policy.grants.get(&grantee).filter(|grant| grant.approved) else {
             return Ok(None);
         };
-        if !Welcome::of(act, subject, user.as_ref())?.can_sign_in {
+        if !SignInProspects::of(act, subject, user.as_ref())?.can_sign_in {
             return Ok(None);
         }
         let needs_a_link = needs_a_link(act, subject, user.as_ref(), &email)?;

@@ -6,7 +6,7 @@ use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::base::secret::{Secret, hex, random};
 use crate::store::{ManagementToken, User};
 
-pub const USUAL_DAYS: u64 = 90;
+pub const DEFAULT_DAYS: u64 = 90;
 const MAX_DAYS: u64 = 366;
 const MAX_TOKENS_PER_USER: usize = 50;
 
@@ -47,7 +47,7 @@ pub fn create(
     act.db.insert_management_token(&token, secret.digest())?;
     let detail =
         format!("Made the management token {} ({}) for {}", token.name, token.id, user.label());
-    act.note(None, act.actor.is_none(), "management-token.create", detail)?;
+    act.audit(None, act.actor.is_none(), "management-token.create", detail)?;
     Ok((token, secret))
 }
 
@@ -60,5 +60,5 @@ pub fn revoke(act: &ActorContext<'_>, user: Option<UserId>, id: &str) -> Result<
     }
     act.db.delete_management_token(id)?;
     let detail = format!("Revoked the management token {} ({id})", token.name);
-    Ok(act.note(None, act.actor.is_none(), "management-token.revoke", detail)?)
+    Ok(act.audit(None, act.actor.is_none(), "management-token.revoke", detail)?)
 }

@@ -10,7 +10,7 @@ pub mod drafts;
 pub mod explain;
 pub mod grants;
 pub mod groups;
-pub mod held;
+pub mod held_credentials;
 pub mod holders;
 pub mod invitations;
 pub mod links;
@@ -86,7 +86,7 @@ impl<'a> ActorContext<'a> {
     }
 
     /// Returns a context whose audit entries say that they came through `name`.
-    pub fn by(&self, name: &'a str) -> Self {
+    pub fn through(&self, name: &'a str) -> Self {
         Self { through: Some(name), ..*self }
     }
 
@@ -101,7 +101,7 @@ impl<'a> ActorContext<'a> {
 
     /// Notes a change to a wiki in the audit log. `wiki` is as it was before, so an operator who
     /// makes themselves an owner is still marked as an operator.
-    pub fn record(
+    pub fn audit_wiki_change(
         &self,
         wiki: &Wiki,
         action: &str,
@@ -109,11 +109,11 @@ impl<'a> ActorContext<'a> {
     ) -> store::Result<()> {
         let owns = |user: &User| access::decide(&wiki.policy, user.caller()).contains(Flags::ADMIN);
         let as_operator = self.is_operator() && !self.actor.is_some_and(owns);
-        self.note(Some(wiki), as_operator, action, detail)
+        self.audit(Some(wiki), as_operator, action, detail)
     }
 
     /// Adds an entry to the audit log. `as_operator` marks it as a use of the operator's powers.
-    pub fn note(
+    pub fn audit(
         &self,
         wiki: Option<&Wiki>,
         as_operator: bool,

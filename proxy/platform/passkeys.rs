@@ -28,7 +28,7 @@ pub fn add(act: &ActorContext<'_>, user: &User, passkey: &Passkey) -> Result<()>
     }
     db.insert_passkey(passkey)?;
     let detail = format!("Added the passkey {}", passkey.name);
-    Ok(act.acting_as(user).note(None, false, "passkey.add", detail)?)
+    Ok(act.acting_as(user).audit(None, false, "passkey.add", detail)?)
 }
 
 fn find(act: &ActorContext<'_>, user: &User, id: &str) -> Result<Passkey> {
@@ -57,5 +57,5 @@ pub fn remove(act: &ActorContext<'_>, user: &User, id: &str, current: SessionId)
             db.delete_session(session)?;
         }
     }
-    Ok(act.note(None, false, "passkey.remove", format!("Removed the passkey {}", passkey.name))?)
+    Ok(act.audit(None, false, "passkey.remove", format!("Removed the passkey {}", passkey.name))?)
 }

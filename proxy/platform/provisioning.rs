@@ -31,7 +31,7 @@ pub fn put_user(
     record.user = Some(user.id);
     db.put_scim_resource(&record)?;
     if before.is_none() {
-        act.note(None, true, "user.provision", format!("Provisioned {}", user.label()))?;
+        act.audit(None, true, "user.provision", format!("Provisioned {}", user.label()))?;
     }
     keep_leavers_disabled(act, before, &record, &matching)?;
     if let Some(email) = email {
@@ -84,7 +84,7 @@ fn keep_leavers_disabled(
                  `ottergate user enable`",
                 user.label()
             );
-            act.note(None, true, "user.provision", detail)?;
+            act.audit(None, true, "user.provision", detail)?;
         }
     }
     Ok(())
@@ -168,7 +168,7 @@ pub fn put_group(
         let added = members.difference(&old_members).count();
         let removed = old_members.difference(members).count();
         let detail = format!("Set the group {:?}: {added} joined and {removed} left", group.name);
-        act.note(None, true, "group.provision", detail)?;
+        act.audit(None, true, "group.provision", detail)?;
     }
     Ok(())
 }
@@ -271,7 +271,7 @@ fn is_active(record: &Resource) -> bool {
 /// not count, since people may choose those themselves.
 fn addresses(record: &Resource) -> Vec<Email> {
     let texts = main_address(record).into_iter().chain([record.name.as_str()]);
-    texts.flat_map(Email::vouched_for).collect()
+    texts.flat_map(Email::from_provider).collect()
 }
 
 fn main_address(record: &Resource) -> Option<&str> {

@@ -46,11 +46,11 @@ struct WikiAccess {
 impl WikiAccess {
     fn of(wiki: &Wiki, user: &User) -> Self {
         let grants = &wiki.policy.grants;
-        let someone = user.status.someone();
+        let grantee = user.status.as_grantee();
         let could_have_a_grant = grants.keys().any(|subject| user.person.could_match(subject));
-        let mut their_grants = someone.granted.iter().filter_map(|subject| grants.get(subject));
+        let mut their_grants = grantee.grant_subjects.iter().filter_map(|subject| grants.get(subject));
         Self {
-            present: Basis::of(wiki, someone.has_a_grant_in(&wiki.policy), someone.is_member),
+            present: Basis::of(wiki, grantee.has_a_grant_in(&wiki.policy), grantee.is_member),
             possible: Basis::of(wiki, could_have_a_grant, true),
             is_suspended: their_grants.any(|grant| !grant.approved),
         }
@@ -204,7 +204,7 @@ fn end_credentials_in(act: &ActorContext<'_>, wiki: WikiId, user: &User) -> Resu
         && let Some(wiki) = act.db.wiki_with_id(wiki)?
     {
         let detail = format!("Ended the tokens, clients and links of {}", user.label());
-        act.record(&wiki, "credentials.end", detail)?;
+        act.audit_wiki_change(&wiki, "credentials.end", detail)?;
     }
     Ok(())
 }

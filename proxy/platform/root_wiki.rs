@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::{ActorContext, Error, Result};
-use crate::access::Key;
+use crate::access::PathKey;
 use crate::base::names::Slug;
 use crate::config::Config;
 use crate::repository::{Folder, Objects, replica};
@@ -38,7 +38,7 @@ pub fn catch_up(store: &Store, config: &Config, renamed: Option<&Slug>) -> Resul
         return Ok(());
     }
     if let Some(root) = store.read_blocking(|db| present_or_future_root(db, config, renamed))? {
-        replica::bring(&config.data_dir, &root)?;
+        replica::update_for_command(&config.data_dir, &root)?;
     }
     Ok(())
 }
@@ -104,7 +104,7 @@ fn find(db: &Db<'_>, config: &Config) -> Result<Option<Wiki>> {
 }
 
 fn has_its_folder(config: &Config, wiki: &Wiki) -> bool {
-    Folder::of(&config.data_dir, &wiki.slug, wiki.id).is_ours()
+    Folder::of(&config.data_dir, &wiki.slug, wiki.id).has_own_id()
 }
 
 /// Returns the pages and folders at the top of `root` whose names a wiki under a path could have.
@@ -117,7 +117,7 @@ fn names_like_slugs(config: &Config, root: &Wiki) -> Result<BTreeSet<Slug>> {
         let objects = Objects::open(&folder.repo())?;
         let Some(head) = objects.head()? else { return Ok(BTreeSet::new()) };
         let tree = objects.commit(head)?.tree()?;
-        let names = tree.iter().map(|entry| Key::of(&String::from_utf8_lossy(entry.name_bytes())));
+        let names = tree.iter().map(|entry| PathKey::of(&String::from_utf8_lossy(entry.name_bytes())));
         Ok(names.filter_map(|name| name.as_str().parse().ok()).collect())
     };
     Ok(folder.sandbox().run(read)?)

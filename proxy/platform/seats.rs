@@ -29,14 +29,14 @@ pub fn recount(act: &ActorContext<'_>, wiki: &Wiki) -> Result<u64> {
 
 fn needs_a_seat(db: &Db<'_>, wiki: &Wiki, id: UserId) -> Result<bool> {
     let Some(user) = db.user(id)? else { return Ok(false) };
-    Ok(access::needs_seat(&wiki.policy, user.status.someone()))
+    Ok(access::needs_seat(&wiki.policy, user.status.as_grantee()))
 }
 
 /// Seats a user who needs it, if there is room.
 pub fn take(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<()> {
     let db = act.db;
     let plan = act.config.plan_of(wiki);
-    if !access::needs_seat(&wiki.policy, user.status.someone()) || db.has_seat(wiki.id, user.id)? {
+    if !access::needs_seat(&wiki.policy, user.status.as_grantee()) || db.has_seat(wiki.id, user.id)? {
         return Ok(());
     }
     if plan.collaborators.is_some() {

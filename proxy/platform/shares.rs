@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::protection::Survey;
 use super::{ActorContext, Error, Result, holders, subjects};
-use crate::access::{Area, Rule, Subject};
+use crate::access::{Subtree, Rule, Subject};
 use crate::base::clock::{Time, days};
 use crate::base::names::Invalid;
 use crate::base::secret::{Secret, hex, random};
@@ -63,7 +63,7 @@ pub fn create(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     survey: &Survey,
-    page: &Area,
+    page: &Subtree,
     subpages: bool,
     lifetime_days: Option<u64>,
 ) -> Result<(Share, Secret)> {
@@ -81,7 +81,7 @@ pub fn create(
         id: hex(&random::<4>()),
         secret: secret.digest(),
         user: act.actor.map(|user| user.id),
-        passes: wiki.policy.rules_over(&stem).filter(|rule| rule.hides()).map(Rule::id).collect(),
+        passes: wiki.policy.rules_covering(&stem).filter(|rule| rule.limits_reading()).map(Rule::id).collect(),
         page: stem,
         subpages,
         created_at: act.now,
@@ -92,7 +92,7 @@ pub fn create(
     act.db.insert_share(wiki.id, &share)?;
     let scope = if subpages { " and its subpages" } else { "" };
     let detail = format!("Made the link {} to {}{scope}", share.id, share.page);
-    act.record(wiki, "share.create", detail)?;
+    act.audit_wiki_change(wiki, "share.create", detail)?;
     let link = format!("{}{}", act.config.wiki_url(&wiki.slug), address_of(&share, &secret));
     Ok((share, Secret::new(link)))
 }
@@ -115,7 +115,7 @@ fn make_room(act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
 }
 
 /// Returns the stem of the file that holds `page`. Fails if a link could not show that page.
-fn require_stem(survey: &Survey, page: &Area) -> Result<String> {
+fn require_stem(survey: &Survey, page: &Subtree) -> Result<String> {
     let missing = || Error::NotFound(format!("there is no page {page}; check the spelling"));
     let findings = survey.findings.as_ref().ok_or_else(missing)?;
     let stem = findings.page_stem.clone().ok_or_else(missing)?;
@@ -131,7 +131,7 @@ fn require_stem(survey: &Survey, page: &Area) -> Result<String> {
 /// rule that came later hides the page.
 pub fn works(config: &Config, wiki: &Wiki, share: &Share, now: Time) -> bool {
     is_in_force(config, wiki, share, now)
-        && share.outlook(&wiki.policy).cut.shows(&format!("{}.md", share.page))
+        && share.access_limits(&wiki.policy).read_limits.shows(&format!("{}.md", share.page))
 }
 
 /// Whether a link is valid at present, whatever the wiki's rules say of its page.
@@ -175,6 +175,6 @@ pub fn revoke(act: &ActorContext<'_>, wiki: &Wiki, id_or_link: &str) -> Result<S
         return Err(Error::NotFound("there is no such link; check its id".into()));
     };
     act.db.delete_share(&share.id)?;
-    act.record(wiki, "share.revoke", format!("Revoked the link {} to {}", share.id, share.page))?;
+    act.audit_wiki_change(wiki, "share.revoke", format!("Revoked the link {} to {}", share.id, share.page))?;
     Ok(share.clone())
 }

@@ -2,14 +2,14 @@
 //! access.
 
 use super::{ActorContext, Result, groups};
-use crate::access::{Admitter, Exclusion, Standing, Subject};
+use crate::access::{MembershipReason, Exclusion, Standing, Subject};
 use crate::store::User;
 
 pub fn in_words(standing: Standing) -> &'static str {
     match standing {
-        Standing::Member(Admitter::List) => "They are a member: the operator's list has them.",
-        Standing::Member(Admitter::OpenSignup) => "They are a member: anyone may sign up here.",
-        Standing::Member(Admitter::Operator) => "They are a member: the operator made them one.",
+        Standing::Member(MembershipReason::List) => "They are a member: the operator's list has them.",
+        Standing::Member(MembershipReason::OpenSignup) => "They are a member: anyone may sign up here.",
+        Standing::Member(MembershipReason::Operator) => "They are a member: the operator made them one.",
         Standing::Guest => "They are a guest: only a grant to them or to their team counts.",
         Standing::Out(Exclusion::Disabled) => "Their account is disabled.",
         Standing::Out(Exclusion::NotAdmitted) => "They are not admitted, so they cannot sign in.",
@@ -20,7 +20,7 @@ pub fn in_words(standing: Standing) -> &'static str {
 }
 
 /// How far a grant to some subject lets anyone in.
-pub struct Welcome {
+pub struct SignInProspects {
     /// The standing of the person whom the subject names. It is `None` if the subject names many.
     pub standing: Option<Standing>,
     /// Whether all whom the subject names could sign in. It is false if some would be turned away.
@@ -29,7 +29,7 @@ pub struct Welcome {
     pub obstacle: Option<String>,
 }
 
-impl Welcome {
+impl SignInProspects {
     /// `user` is the account that `subject` names, if there is one.
     pub fn of(act: &ActorContext<'_>, subject: &Subject, user: Option<&User>) -> Result<Self> {
         if subject.is_shared() {
@@ -58,7 +58,7 @@ impl Welcome {
 
 fn obstacle_for_many(act: &ActorContext<'_>, subject: &Subject) -> Result<Option<String>> {
     let auth = &act.config.auth;
-    if let Some(doubt) = groups::doubt_about(act.db, auth, subject)? {
+    if let Some(doubt) = groups::problem_with(act.db, auth, subject)? {
         return Ok(Some(format!("It matches nobody, since {doubt}.")));
     }
     if auth.admission.admits_all_of(subject) {

@@ -3,10 +3,10 @@
 use std::ops::RangeInclusive;
 
 use super::{ActorContext, Error, Result, holders, protection};
-use crate::access::{self, Area, Flags, Role};
+use crate::access::{self, Subtree, Flags, Role};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Invalid};
-use crate::base::wiki_token::Minted;
+use crate::base::wiki_token::MintedToken;
 use crate::store::{Token, User, Wiki};
 
 /// Collaborators' tokens are counted apart, so that they cannot use up the owners'.
@@ -19,7 +19,7 @@ pub const LIFETIME_DAYS: RangeInclusive<u64> = 1..=36_500;
 pub struct NewToken {
     pub name: Option<DisplayName>,
     pub role: Role,
-    pub folder: Option<Area>,
+    pub folder: Option<Subtree>,
     pub expires_at: Option<Time>,
 }
 
@@ -39,7 +39,7 @@ pub fn create(
     wiki: &Wiki,
     user: &User,
     new: NewToken,
-    minted: &Minted,
+    minted: &MintedToken,
 ) -> Result<Token> {
     let db = act.db;
     let rights = access::decide(&wiki.policy, user.caller());
@@ -77,7 +77,7 @@ pub fn create(
         role: new.role,
         folder: new.folder,
         bcrypt_hash: minted.bcrypt_hash.clone(),
-        screen: minted.screen,
+        hash_prefix: minted.hash_prefix,
         by_collaborator,
         by_operator: !is_owner && act.is_operator(),
         created_at: act.now,
@@ -92,7 +92,7 @@ pub fn create(
     };
     let detail =
         format!("Made the {} token {} for {}{scope}", token.role, label(&token), user.label());
-    act.record(wiki, "token.create", detail)?;
+    act.audit_wiki_change(wiki, "token.create", detail)?;
     Ok(token)
 }
 
@@ -134,7 +134,7 @@ pub fn revoke(act: &ActorContext<'_>, wiki: Option<&Wiki>, id: &str) -> Result<T
     }
     act.db.delete_token(id)?;
     if let Some(wiki) = act.db.wiki_with_id(token.wiki)? {
-        act.record(&wiki, "token.revoke", format!("Revoked the token {}", label(&token)))?;
+        act.audit_wiki_change(&wiki, "token.revoke", format!("Revoked the token {}", label(&token)))?;
     }
     Ok(token)
 }

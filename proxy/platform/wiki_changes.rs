@@ -5,7 +5,7 @@ use anyhow::Context;
 
 use super::protection::{self, Survey};
 use super::{ActorContext, Result, wikis};
-use crate::access::{Area, Level, Levels};
+use crate::access::{Subtree, Level, Levels};
 use crate::base::names::{Slug, Upstream};
 use crate::store::{User, Wiki, WikiSettings};
 
@@ -22,7 +22,7 @@ pub struct WikiChanges {
     pub collaborator_tokens: Option<bool>,
     pub history_for_editors: Option<bool>,
     /// The page that MCP clients get as instructions. A wiki must exist before it can have one.
-    pub agent_instructions: Change<Area>,
+    pub agent_instructions: Change<Subtree>,
 }
 
 /// A change to a setting that may have no value.
@@ -51,7 +51,7 @@ impl WikiChanges {
     }
 
     /// Returns the page that `apply` may lock, and therefore needs a survey of.
-    pub fn page_to_survey(&self) -> Option<&Area> {
+    pub fn page_to_survey(&self) -> Option<&Subtree> {
         match &self.agent_instructions {
             Change::Set(page) => Some(page),
             Change::Keep | Change::Remove => None,

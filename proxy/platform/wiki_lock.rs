@@ -17,7 +17,7 @@ pub struct WikiLock {
 impl WikiLock {
     /// Waits for a write that has begun, and keeps further ones out. It blocks.
     pub fn take(data_dir: &DataDir, wiki: &Wiki) -> Result<Self> {
-        Ok(Self { wiki: wiki.id, block: wikis::quiet(data_dir, wiki)? })
+        Ok(Self { wiki: wiki.id, block: wikis::block_writes(data_dir, wiki)? })
     }
 
     /// Fails unless `wiki`, which the transaction has found by its slug, is the one that is locked.

@@ -23,7 +23,7 @@ pub fn find(db: &Db<'_>, slug: &Slug) -> Result<Wiki> {
 }
 
 /// Counts the wikis that a user is the first owner of.
-pub fn count_held_by(db: &Db<'_>, user: UserId) -> Result<u64> {
+pub fn count_first_owned_by(db: &Db<'_>, user: UserId) -> Result<u64> {
     let granted = db.wikis_granted_to(&[Subject::User(user)])?;
     Ok(granted.iter().filter(|wiki| wiki.holder == Some(user)).count() as u64)
 }
@@ -33,7 +33,7 @@ pub fn check_room(act: &ActorContext<'_>, slug: &Slug, owner: &User) -> Result<(
     slugs::require_free(act, slug, &[owner.id])?;
     let plan = act.config.plans.get(owner.plan.as_deref());
     if plan.wikis.is_some() {
-        plan.check_wikis(count_held_by(act.db, owner.id)?)?;
+        plan.check_wikis(count_first_owned_by(act.db, owner.id)?)?;
     }
     Ok(())
 }
@@ -63,7 +63,7 @@ pub fn register(
     let wiki = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &wiki)?;
     let detail = format!("Created it, {}, for {}", wiki.visibility(), owner.label());
-    act.record(&wiki, "wiki.create", detail)?;
+    act.audit_wiki_change(&wiki, "wiki.create", detail)?;
     Ok(wiki)
 }
 
@@ -77,7 +77,7 @@ pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> R
     }
     let updated = find(act.db, &wiki.slug)?;
     root_wiki::refuse_an_upstream(act.config, &updated)?;
-    if updated.upstream.is_some() && (updated.policy.holds_back() || !updated.shares.is_empty()) {
+    if updated.upstream.is_some() && (updated.policy.has_restrictions() || !updated.shares.is_empty()) {
         let why = "an upstream cannot keep protected pages, share links or a hidden history; \
                    remove those first";
         return Err(Error::Conflict(why.into()));
@@ -97,7 +97,7 @@ fn record_changed_settings(act: &ActorContext<'_>, before: &Wiki, after: &Wiki) 
         if old == new {
             return Ok(());
         }
-        act.record(before, "wiki.set", format!("Changed the {setting} from {old} to {new}"))
+        act.audit_wiki_change(before, "wiki.set", format!("Changed the {setting} from {old} to {new}"))
     };
     record("name", |wiki| wiki.name.to_string())?;
     record("visibility", |wiki| wiki.visibility().to_string())?;
@@ -121,7 +121,7 @@ pub fn set_semantic_search(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool) -> 
     }
     act.db.set_semantic_search(wiki.id, is_on)?;
     let detail = format!("Switched semantic search {}", if is_on { "on" } else { "off" });
-    Ok(act.record(wiki, "wiki.set", detail)?)
+    Ok(act.audit_wiki_change(wiki, "wiki.set", detail)?)
 }
 
 /// Switches collaborators' tokens on or off. While they are off, the existing ones do not work.
@@ -131,7 +131,7 @@ pub fn set_collaborator_tokens(act: &ActorContext<'_>, wiki: &Wiki, are_on: bool
     }
     act.db.set_collaborator_tokens(wiki.id, are_on)?;
     let detail = format!("Switched collaborators' tokens {}", if are_on { "on" } else { "off" });
-    Ok(act.record(wiki, "wiki.set", detail)?)
+    Ok(act.audit_wiki_change(wiki, "wiki.set", detail)?)
 }
 
 /// Has every page embedded again for semantic search.
@@ -143,14 +143,14 @@ pub fn embed_again(act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
         )));
     }
     act.db.raise_embedding_round(wiki.id)?;
-    Ok(act.record(wiki, "wiki.embed", "Had every page embedded again")?)
+    Ok(act.audit_wiki_change(wiki, "wiki.embed", "Had every page embedded again")?)
 }
 
 pub fn set_disabled(act: &ActorContext<'_>, wiki: &Wiki, disabled: bool) -> Result<()> {
     act.db.set_wiki_disabled(wiki.id, disabled)?;
     let (action, detail) =
         if disabled { ("wiki.disable", "Disabled it") } else { ("wiki.enable", "Enabled it") };
-    Ok(act.note(Some(wiki), true, action, detail)?)
+    Ok(act.audit(Some(wiki), true, action, detail)?)
 }
 
 /// Says why the config gives a wiki no address that works, short of a custom domain.
@@ -187,7 +187,7 @@ pub fn certificate_failures(
 /// first one that opens the wiki.
 pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    if wiki.upstream.is_none() && !folder.is_a_replica() && !folder.is_ours() {
+    if wiki.upstream.is_none() && !folder.is_a_replica() && !folder.has_own_id() {
         folder.create(&Git::find()?)?;
     }
     Ok(())
@@ -201,10 +201,10 @@ pub struct WriteBlock {
 
 /// Waits for a write that has begun, and keeps further ones out. Call it outside a transaction,
 /// which would be held up.
-pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
+pub fn block_writes(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     // A replica's folder is named by the wiki's id, so it stays where it is.
-    let has_a_folder_to_move = !folder.is_a_replica() && folder.is_ours();
+    let has_a_folder_to_move = !folder.is_a_replica() && folder.has_own_id();
     let lock = if has_a_folder_to_move { Some(folder.lock()?) } else { None };
     Ok(WriteBlock { lock })
 }
@@ -234,7 +234,7 @@ pub fn rename(
     let renamed = find(act.db, slug)?;
     let data_dir = &act.config.data_dir;
     root_wiki::refuse_an_upstream(act.config, &renamed)?;
-    act.record(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
+    act.audit_wiki_change(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
     if block.lock.is_some() {
         Folder::of(data_dir, slug, wiki.id).move_from(&data_dir.wiki(&wiki.slug))?;
     }
@@ -263,7 +263,7 @@ pub fn put_folders_back(store: &Store, data_dir: &DataDir) -> Result<()> {
 pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, block: &WriteBlock) -> Result<Option<PathBuf>> {
     let data_dir = &act.config.data_dir;
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
-    act.record(wiki, "wiki.delete", "Deleted it")?;
+    act.audit_wiki_change(wiki, "wiki.delete", "Deleted it")?;
     if block.lock.is_none() {
         return Ok(None);
     }
@@ -291,7 +291,7 @@ pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki>
     slugs::redirect_old_slug(act, wiki)?;
     let restored = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &restored)?;
-    act.record(&restored, "wiki.restore", "Restored it")?;
+    act.audit_wiki_change(&restored, "wiki.restore", "Restored it")?;
     let data_dir = &act.config.data_dir;
     let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
     if data_dir.shared().is_some() {

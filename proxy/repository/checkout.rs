@@ -22,7 +22,7 @@ use super::{Change, Entry, Git, Objects, WriteGuard, refs};
 const MAX_BYTES_IN_MEMORY: u64 = 8 << 20;
 
 /// A move of the branch from one commit to another.
-pub struct Move<'a> {
+pub struct BranchMove<'a> {
     pub from: Option<Oid>,
     pub to: Oid,
     /// The whole difference between the two commits.
@@ -87,7 +87,7 @@ fn remove_empty_folders(path: &Path) -> bool {
 }
 
 /// Moves the branch and checks the changes out. Everything is on disk on return.
-pub fn advance(git: &Git, objects: &Objects, _guard: &WriteGuard, update: &Move<'_>) -> Result<()> {
+pub fn advance(git: &Git, objects: &Objects, _guard: &WriteGuard, update: &BranchMove<'_>) -> Result<()> {
     let note = note_file(&objects.path);
     let from = update.from.unwrap_or(Oid::ZERO_SHA1);
     write_new(&note, &format!("{from} {}\n", update.to))?;

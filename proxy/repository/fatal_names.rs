@@ -19,7 +19,7 @@ pub(super) fn find(objects: &Objects) -> Result<Vec<String>> {
     let mut fatal_names = Vec::new();
     for entry in &objects.commit(head)?.tree()? {
         if let Ok(name) = str::from_utf8(entry.name_bytes())
-            && names::is_fatal(name)
+            && names::breaks_otterwiki(name)
         {
             fatal_names.push(name.to_owned());
         }

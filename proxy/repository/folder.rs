@@ -83,7 +83,7 @@ impl Folder {
         let entries = fs::read_dir(data_dir.wikis()).ok()?.flatten();
         entries
             .map(|entry| Self { path: entry.path(), wiki: id, kind: Kind::Original })
-            .find(Self::is_ours)
+            .find(Self::has_own_id)
     }
 
     /// Finds the folders that are under a slug that no wiki has, while their wiki's own folder is
@@ -154,14 +154,14 @@ impl Folder {
     }
 
     /// Whether the folder exists, and its `id` file names this wiki or excerpt.
-    pub fn is_ours(&self) -> bool {
+    pub fn has_own_id(&self) -> bool {
         read_short_file(&id_file(&self.path)).is_some_and(|id| id.trim() == self.id().to_string())
     }
 
     /// Fails with `FolderMoved` if the wiki has left this path. A replica or an excerpt never
     /// moves.
     pub fn require_in_place(&self) -> Result<()> {
-        if self.kind == Kind::Original && !self.is_ours() {
+        if self.kind == Kind::Original && !self.has_own_id() {
             return Err(FolderMoved(self.clone()).into());
         }
         Ok(())
@@ -218,7 +218,7 @@ impl Folder {
     }
 
     /// Whether `commit` is the first commit that `create` makes.
-    pub fn was_made_with(commit: &git2::Commit<'_>) -> bool {
+    pub fn is_first_commit(commit: &git2::Commit<'_>) -> bool {
         let home_page = Oid::hash_object(ObjectType::Blob, HOME_PAGE.as_bytes()).ok();
         let has_only_the_home_page =
             |tree: git2::Tree<'_>| tree.iter().map(|file| file.id()).eq(home_page);
@@ -264,7 +264,7 @@ impl Folder {
         let folder = File::open(&self.path)
             .with_context(|| format!("cannot open {}", self.path.display()))?;
         folder.lock()?;
-        ensure!(self.is_ours(), "{}/id does not hold the id {}", self.path.display(), self.id());
+        ensure!(self.has_own_id(), "{}/id does not hold the id {}", self.path.display(), self.id());
         Ok(folder)
     }
 

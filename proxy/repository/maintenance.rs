@@ -80,7 +80,7 @@ async fn in_sandbox<T: Send + 'static>(
 }
 
 fn inspect(folder: &Folder) -> Result<Needs> {
-    if !folder.is_ours() {
+    if !folder.has_own_id() {
         return Ok(Needs::Nothing);
     }
     let objects = Objects::open(&folder.repo())?;

@@ -37,8 +37,8 @@ mod unjudged;
 mod worktree;
 
 pub use branch_mark::BranchMark;
-pub use checkout::{Move, advance, is_clear_for, is_unfinished};
-pub use commits::{Rejection, check_bounds, examine};
+pub use checkout::{BranchMove, advance, is_clear_for, is_unfinished};
+pub use commits::{Rejection, check_bounds, check_new_commits};
 pub use damage::seems_damaged;
 pub use fatal_names::rename_fatal_names;
 pub use folder::{Folder, FolderMoved, size_of};

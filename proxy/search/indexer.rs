@@ -48,7 +48,7 @@ pub type Progress<'a> = &'a (dyn Fn(usize, usize) -> Result<()> + Sync);
 impl Indexer<'_> {
     /// Brings the index up to `head`, in one transaction. `head` is `None` for a repository that
     /// has no commit.
-    pub fn reach(&self, head: Option<Oid>) -> Result<()> {
+    pub fn update_to(&self, head: Option<Oid>) -> Result<()> {
         let indexed = self.index.state()?;
         let style = format!("{:?}", self.style);
         let has_same_style = indexed.style == style;
@@ -198,7 +198,7 @@ impl Indexer<'_> {
         if let Some(warning) = read_warning {
             warnings.push(warning);
         }
-        if let Some(fault) = &matter.fault {
+        if let Some(fault) = &matter.warning {
             warnings.push(fault.clone());
         }
         if file.strip_suffix(".md") != Some(&stem) {
@@ -214,7 +214,7 @@ impl Indexer<'_> {
         let links = links::links(content, matter.end, &stem, self.style);
         let facts = PageFacts {
             file: file.into(),
-            name: name_of(self.style, &stem, content, &matter),
+            name: page_title(self.style, &stem, content, &matter),
             category: matter.text("category"),
             tags: matter.tags(),
             words: body.split_whitespace().count() as u32,
@@ -232,7 +232,7 @@ fn decode_truncated(bytes: &[u8], max_chars: usize) -> String {
 
 /// Returns a page's name: the front matter's title, or else what Otterwiki puts at the top of the
 /// page.
-pub fn name_of(style: &NamingStyle, stem: &str, content: &str, matter: &FrontMatter) -> String {
+pub fn page_title(style: &NamingStyle, stem: &str, content: &str, matter: &FrontMatter) -> String {
     if let Some(title) = matter.text("title") {
         return title;
     }
@@ -241,6 +241,6 @@ pub fn name_of(style: &NamingStyle, stem: &str, content: &str, matter: &FrontMat
         None => content,
     };
     let sections = outline::sections(top, matter.end.min(top.len()));
-    let first_heading = sections.first().and_then(|section| section.path.last());
+    let first_heading = sections.first().and_then(|section| section.headings.last());
     style.title(stem, first_heading.map(String::as_str))
 }

@@ -17,9 +17,9 @@ use crate::dashboard::pages;
 use crate::guard::identity::{
     AccessTokens, Identifier, Keys, OutsideTokens, Sessions, WidgetTokens,
 };
-use crate::guard::own_routes::{On, OwnRoutes};
+use crate::guard::own_routes::{Hosts, OwnRoutes};
 use crate::guard::permit::Authorizer;
-use crate::guard::route::{Credentials, Router};
+use crate::guard::route::{CredentialUse, Router};
 use crate::guard::throttle::{RateLimiters, Throttle};
 use crate::jobs::{JobKind, JobQueue, Runner};
 use crate::notices::Notices;
@@ -122,7 +122,7 @@ impl SharedServices {
     }
 
     pub fn reconfigure(&self, config: Arc<Config>) {
-        self.store.judge_people_by(config.auth.admission.clone());
+        self.store.set_admission(config.auth.admission.clone());
         self.wikis.config.replace(config);
         self.backlog.reconfigure();
         for kind in [JobKind::Mirror, JobKind::Notices, JobKind::Embedding, JobKind::Mail] {
@@ -220,7 +220,7 @@ impl GateParts {
                 store: services.store.clone(),
                 is_for_the_widget: rest::is_for_the_widget,
             }),
-            throttle: Throttle { config: config.clone(), rates: services.rates.clone() },
+            throttle: Throttle { config: config.clone(), limiters: services.rates.clone() },
             keys,
             config,
         })
@@ -244,10 +244,10 @@ fn own_routes(parts: &GateParts, services: &SharedServices) -> Result<OwnRoutes>
 }
 
 fn add_health_routes(routes: &mut OwnRoutes, services: SharedServices) -> Result<()> {
-    routes.add_with(Credentials::Ignored, On::Platform, "/healthz", get(async || "ok\n"))?;
+    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, "/healthz", get(async || "ok\n"))?;
     let SharedServices { directory, store, supervisor, .. } = services;
     let ready = get(async move || readiness::answer(&directory, &store, &supervisor).await);
-    routes.add_with(Credentials::Ignored, On::Platform, "/readyz", ready)?;
+    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, "/readyz", ready)?;
     Ok(())
 }
 
@@ -266,7 +266,7 @@ fn add_sign_in_routes(
         providers: providers.map(|settings| Provider::new(settings, config, outbound)).collect(),
     };
     login::add_routes(routes, login)?;
-    let oauth = oauth::Parts {
+    let oauth = oauth::OAuthDependencies {
         config: config.clone(),
         store: services.store.clone(),
         directory: services.directory.clone(),

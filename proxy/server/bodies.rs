@@ -17,7 +17,7 @@ use crate::markdown::MAX_PAGE_BYTES;
 use crate::otterwiki::unsaved::UnsavedEdit;
 use crate::protocols::git;
 use crate::web::Refusal;
-use crate::web::spool::{self, Payload, Spool};
+use crate::web::spool::{self, RequestBody, Spool};
 use crate::wiki::MAX_ATTACHMENT_BYTES;
 
 /// This is enough for a search form. Someone who cannot write has no reason to fill the disk.
@@ -40,11 +40,11 @@ impl BodyReceiver {
         &self,
         permit: &Permit,
         head: &Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
     ) -> Result<(), Refusal> {
         // Otterwiki reads a form from a GET's body: a write that no CSRF check or lock had seen.
         if head.method.is_safe() {
-            *body = Payload::None;
+            *body = RequestBody::None;
             return Ok(());
         }
         let Some(limit) = self.limit_for(permit) else { return Ok(()) };
@@ -54,11 +54,11 @@ impl BodyReceiver {
             Err(spool::Error::TooLarge(MAX_READER_BODY_BYTES))
                 if permit.action() == Action::Mcp =>
             {
-                return Err(permit.refusal_of(Flags::WRITE));
+                return Err(permit.refusal_for_lacking(Flags::WRITE));
             }
             outcome => outcome?,
         };
-        *body = Payload::Whole(whole);
+        *body = RequestBody::Whole(whole);
         Ok(())
     }
 
@@ -66,7 +66,7 @@ impl BodyReceiver {
     pub async fn receive_for_all_wikis(
         &self,
         visit: &Visit,
-        body: &mut Payload,
+        body: &mut RequestBody,
     ) -> Result<Spool, Refusal> {
         let Principal::OAuth(caller) = &visit.principal else {
             return Err(Refusal::NOT_AUTHENTICATED);
@@ -77,15 +77,15 @@ impl BodyReceiver {
     }
 
     /// Returns the text of a save that has been refused or has failed, to hand it back.
-    pub async fn unsaved_edit(&self, exchange: &Exchange, body: Payload) -> Option<UnsavedEdit> {
+    pub async fn unsaved_edit(&self, exchange: &Exchange, body: RequestBody) -> Option<UnsavedEdit> {
         if !exchange.is_from_the_editor {
             return None;
         }
         let client = exchange.target.as_ref()?.client.address;
         match body {
-            Payload::None => None,
-            Payload::Whole(form) => UnsavedEdit::read(form).await,
-            Payload::Stream(body) => {
+            RequestBody::None => None,
+            RequestBody::Whole(form) => UnsavedEdit::read(form).await,
+            RequestBody::Stream(body) => {
                 let limits = (MAX_REFUSED_SAVES, MAX_REFUSED_SAVES_PER_CLIENT);
                 let _slot = self.rates.refused_saves.acquire(client, limits)?;
                 let form = self.spool(body, MAX_PAGE_BYTES).await.ok()?;

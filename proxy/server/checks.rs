@@ -14,13 +14,13 @@ use super::exchange::Exchange;
 use crate::base::clock::Time;
 use crate::guard::identity::{Identifier, Principal, csrf};
 use crate::guard::own_routes::Visit;
-use crate::guard::permit::{Authorizer, Permit, authorize_links};
-use crate::guard::reach::Reach;
+use crate::guard::permit::{Authorizer, Permit, authorize_share_links};
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::route::{Destination, Router, Target};
 use crate::guard::throttle::Throttle;
 use crate::store::{Directory, View};
 use crate::web::Refusal;
-use crate::web::spool::{Payload, Spool};
+use crate::web::spool::{RequestBody, Spool};
 use crate::wiki::{self, PreparedPermit, WikiServices};
 
 /// How many permits a request gets, if the wiki's rules keep changing under it.
@@ -63,7 +63,7 @@ pub enum Authorized {
     OwnRoute(Visit),
     /// A call of `/app/mcp`, which gets a permit for each wiki that it acts in.
     AllWikis {
-        reach: Reach,
+        cross_wiki: CrossWikiAuthorizer,
         body: Spool,
     },
     Wiki {
@@ -106,7 +106,7 @@ impl Checks {
         &'a self,
         mut identified: Identified<'a>,
         head: &Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
         exchange: &mut Exchange,
     ) -> Result<Authorized, Refusal> {
         if identified.visit.target.is_for_all_wikis() {
@@ -118,7 +118,7 @@ impl Checks {
         }
         let mut permit = self.permit_for(&identified).await?;
         self.bodies.receive(&permit, head, body).await?;
-        if matches!(body, Payload::Whole(_)) {
+        if matches!(body, RequestBody::Whole(_)) {
             identified = Box::pin(self.check_again(head, exchange)).await?;
             if identified.is_to_an_old_address() {
                 return Ok(Authorized::OwnRoute(identified.visit));
@@ -159,17 +159,17 @@ impl Checks {
         &self,
         visit: &Visit,
         head: &Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
         exchange: &mut Exchange,
     ) -> Result<Authorized, Refusal> {
         let body = self.bodies.receive_for_all_wikis(visit, body).await?;
         let principal = self.check_again(head, exchange).await?.visit.principal;
-        let reach = Reach {
+        let cross_wiki = CrossWikiAuthorizer {
             authorizer: self.authorizer.clone(),
             directory: self.directory.clone(),
             principal,
         };
-        Ok(Authorized::AllWikis { reach, body })
+        Ok(Authorized::AllWikis { cross_wiki, body })
     }
 
     async fn permit_for(&self, identified: &Identified<'_>) -> Result<Permit, Refusal> {
@@ -182,7 +182,7 @@ impl Checks {
         }
         // A share link also opens the pictures that its pages show, and only those pages tell
         // which.
-        let links = authorize_links(&visit.target);
+        let links = authorize_share_links(&visit.target);
         match Box::pin(self.wikis.preparer.link_with_picture(links, path)).await? {
             Some(link_permit) => Ok(link_permit),
             None => own_permit,
@@ -221,7 +221,7 @@ impl Checks {
         let Routed { view, target } = routed;
         if target.reads_credentials(&head.method) {
             let found = self.identifier.identify(view, &target, &head.headers, Time::now()).await;
-            exchange.principal = self.throttle.credential(&target, found)?;
+            exchange.principal = self.throttle.check_credential(&target, found)?;
             csrf::check_origin(head, &target.site, &mut exchange.principal)?;
         }
         Ok(Identified { view, visit: Visit { target, principal: exchange.principal.clone() } })
@@ -244,7 +244,7 @@ impl Checks {
         };
         let view = self.directory.view_for(likely_wiki).await;
         if view.is_err() {
-            exchange.note_unplaced(head, self.router.unplaced(exchange.peer, head)?);
+            exchange.note_route_without_database(head, self.router.route_without_database(exchange.peer, head)?);
         }
         Ok(view?)
     }

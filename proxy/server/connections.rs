@@ -43,7 +43,7 @@ const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-
 
 /// Which listener a connection came to.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Listener {
+pub enum ListenerKind {
     Main,
     Redirect,
     Status,
@@ -63,7 +63,7 @@ impl Connections {
     /// Starts to accept connections on each of the sockets.
     pub fn accept(
         server: &Arc<Server>,
-        sockets: Vec<(Listener, std::net::TcpListener)>,
+        sockets: Vec<(ListenerKind, std::net::TcpListener)>,
     ) -> std::io::Result<Self> {
         let connections = Self {
             server: server.clone(),
@@ -75,7 +75,7 @@ impl Connections {
         for (listener, socket) in sockets {
             socket.set_nonblocking(true)?;
             let mut of_listener = connections.clone();
-            if listener == Listener::Status {
+            if listener == ListenerKind::Status {
                 // Monitoring is counted by itself, since it must get through when nobody else does.
                 of_listener.connection_limit = Arc::default();
             }
@@ -90,7 +90,7 @@ impl Connections {
         let _ = timeout(SHUTDOWN_TIMEOUT, self.tasks.wait()).await;
     }
 
-    async fn listen(self, listener: Listener, socket: TcpListener) {
+    async fn listen(self, listener: ListenerKind, socket: TcpListener) {
         while let Some(accepted) = self.stop.run_until_cancelled(socket.accept()).await {
             match accepted {
                 Ok((stream, peer)) => self.admit(listener, stream, peer.ip()),
@@ -104,7 +104,7 @@ impl Connections {
     }
 
     /// Serves a new connection in a task of its own, or closes it if there is no room.
-    fn admit(&self, listener: Listener, stream: TcpStream, peer: IpAddr) {
+    fn admit(&self, listener: ListenerKind, stream: TcpStream, peer: IpAddr) {
         let Some(slot) = acquire_slot(&self.connection_limit, peer, &self.server.config()) else {
             METRICS.connections_refused.inc();
             let is_plain_http = self.certificates_for(listener).is_none();
@@ -125,14 +125,14 @@ impl Connections {
     }
 
     /// Returns `None` for a listener that speaks plain HTTP.
-    fn certificates_for(&self, listener: Listener) -> Option<&Certificates> {
+    fn certificates_for(&self, listener: ListenerKind) -> Option<&Certificates> {
         match listener {
-            Listener::Main => self.server.certificates.as_deref(),
-            Listener::Redirect | Listener::Status => None,
+            ListenerKind::Main => self.server.certificates.as_deref(),
+            ListenerKind::Redirect | ListenerKind::Status => None,
         }
     }
 
-    async fn serve(&self, listener: Listener, socket: TcpStream, peer: IpAddr) {
+    async fn serve(&self, listener: ListenerKind, socket: TcpStream, peer: IpAddr) {
         let _ = socket.set_nodelay(true);
         // Otherwise the kernel takes megabytes at once, and a steady reader seems to stand still.
         #[cfg(target_os = "linux")]
@@ -157,7 +157,7 @@ impl Connections {
     /// Answers requests until the client closes or stalls, or the gateway stops.
     async fn serve_http(
         &self,
-        listener: Listener,
+        listener: ListenerKind,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: IpAddr,
         activity: Arc<Activity>,
@@ -185,7 +185,7 @@ impl Connections {
     /// task.
     fn respond(
         &self,
-        listener: Listener,
+        listener: ListenerKind,
         peer: IpAddr,
         activity: Arc<Activity>,
         request: Request<Incoming>,
@@ -244,17 +244,17 @@ fn too_many_requests() -> Response {
 
 async fn answer(
     server: &Server,
-    listener: Listener,
+    listener: ListenerKind,
     peer: IpAddr,
     request: Request<Body>,
 ) -> Response {
     match listener {
-        Listener::Main => server.gate().answer(peer, request).await,
-        Listener::Redirect => {
+        ListenerKind::Main => server.gate().answer(peer, request).await,
+        ListenerKind::Redirect => {
             let (head, _body) = request.into_parts();
             Box::pin(redirect::answer(&server.gate(), &head)).await
         }
-        Listener::Status => {
+        ListenerKind::Status => {
             let (head, _body) = request.into_parts();
             Box::pin(status::answer(server, &head.uri)).await
         }

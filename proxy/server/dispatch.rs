@@ -23,8 +23,8 @@ use crate::otterwiki::forward::Upstreams;
 use crate::protocols::git::GitServer;
 use crate::protocols::{mcp, rest};
 use crate::sign_in::oauth;
-use crate::web::spool::{Payload, Spool};
-use crate::web::{NO_STORE, Refusal, cors, redirect, span_of};
+use crate::web::spool::{RequestBody, Spool};
+use crate::web::{NO_STORE, Refusal, cors, redirect, request_span};
 use crate::wiki::PreparedPermit;
 
 pub struct Dispatcher {
@@ -43,15 +43,15 @@ impl Dispatcher {
         &self,
         request: Authorized,
         head: Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
     ) -> Result<Response, Refusal> {
         match request {
             Authorized::OwnRoute(visit) => {
                 Box::pin(self.own_route(visit, head, body.take_stream())).await
             }
-            Authorized::AllWikis { reach, body } => {
-                let span = span_of(&head);
-                let caller = mcp::Caller::All(reach);
+            Authorized::AllWikis { cross_wiki, body } => {
+                let span = request_span(&head);
+                let caller = mcp::Caller::AllWikis(cross_wiki);
                 let answer = mcp::answer(&self.operations, &self.throttle, caller, head, body);
                 Ok(never_cached(Box::pin(answer.instrument(span)).await?))
             }
@@ -69,14 +69,14 @@ impl Dispatcher {
                 return Ok((StatusCode::TEMPORARY_REDIRECT, redirect(location)).into_response());
             }
             Destination::Preflight => return Ok(cors::preflight(&head.headers)),
-            Destination::Gateway(_) => self.throttle.own_route(&visit, &head.method)?,
+            Destination::Gateway(_) => self.throttle.count_own_route(&visit, &head.method)?,
             Destination::Wiki(..) | Destination::AllWikis => return Err(Refusal::NOT_FOUND),
         }
         let target = visit.target.clone();
-        let span = span_of(&head);
+        let span = request_span(&head);
         let response = self.own_routes.answer(visit, head, body).instrument(span).await?;
-        if response.status().is_client_error() && target.path.decoded() == oauth::TOKEN {
-            self.throttle.failed_token(&target.client)?;
+        if response.status().is_client_error() && target.path.decoded() == oauth::TOKEN_PATH {
+            self.throttle.count_failed_token(&target.client)?;
         }
         Ok(response)
     }
@@ -86,21 +86,21 @@ impl Dispatcher {
         permit: PreparedPermit,
         target: &Target,
         head: Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
     ) -> Result<Response, Refusal> {
         if !head.method.is_safe() && permit.is_for_a_write() {
-            self.throttle.write(&permit, body.whole().map_or(0, |whole| whole.length()))?;
+            self.throttle.check_write(&permit, body.whole().map_or(0, |whole| whole.length()))?;
         }
         if let Some(upstream) = &permit.wiki().upstream {
             // A whole body stays with the request too, so that a failed save can be handed back.
             let body = match body.whole() {
-                Some(whole) => Payload::Whole(whole),
-                None => std::mem::replace(body, Payload::None),
+                Some(whole) => RequestBody::Whole(whole),
+                None => std::mem::replace(body, RequestBody::None),
             };
             return self.upstreams.forward(upstream, &permit, target, head, body).await;
         }
         let body = body.whole().unwrap_or_default();
-        let span = span_of(&head);
+        let span = request_span(&head);
         if permit.action().is_browsing() {
             let answer = self.delivery.answer(&permit, target, head, body);
             return Box::pin(answer.instrument(span)).await;
@@ -123,7 +123,7 @@ impl Dispatcher {
                 let tokens = self.widget_tokens.clone();
                 let widget =
                     tokens.map(|tokens| mcp::Widget { tokens, site: target.site.url.clone() });
-                let caller = mcp::Caller::One(permit, widget);
+                let caller = mcp::Caller::OneWiki(permit, widget);
                 mcp::answer(&self.operations, &self.throttle, caller, head, body).await
             }
             action if action.is_git() => self.git.answer(&permit, &head, path, body).await,

@@ -57,9 +57,9 @@ pub fn of(
     let is_git = target.and_then(Target::action).is_some_and(Action::is_git);
     let mut response = if is_git {
         (refusal.status, format!("{refusal}\n")).into_response()
-    } else if needs_sign_in && exchange.audience.can_sign_in_and_return() {
+    } else if needs_sign_in && exchange.client_kind.can_sign_in_and_return() {
         return redirect_to_sign_in(target);
-    } else if !exchange.audience.is_navigation() {
+    } else if !exchange.client_kind.is_navigation() {
         as_json(&refusal, &exchange.request_id)
     } else if let Some(page) = refusal.page.take() {
         page.render(refusal.status)
@@ -142,7 +142,7 @@ fn bearer_challenge(refusal: &Refusal, target: Option<&Target>, config: &Config)
         let site = &target.site.url;
         let resource = resource_path(target);
         challenge += &format!("resource_metadata=\"{site}{RESOURCE_METADATA}{resource}\", ");
-        if config.oauth.names_scopes() || target.is_for_all_wikis() {
+        if config.oauth.advertises_scopes() || target.is_for_all_wikis() {
             challenge += &format!("scope=\"{}\", ", Scope::Write);
         }
     }

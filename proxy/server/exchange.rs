@@ -15,7 +15,7 @@ use crate::base::metrics::METRICS;
 use crate::config::Config;
 use crate::guard::identity::{Principal, csrf};
 use crate::guard::route::{Action, Target};
-use crate::web::{Audience, REQUEST_ID, cors};
+use crate::web::{ClientKind, REQUEST_ID, cors};
 
 /// This header keeps other sites from loading what the browser has cached. It holds even where the
 /// browser does not say which site is asking.
@@ -24,7 +24,7 @@ const RESOURCE_POLICY: HeaderName = HeaderName::from_static("cross-origin-resour
 pub struct Exchange {
     pub peer: IpAddr,
     pub request_id: String,
-    pub audience: Audience,
+    pub client_kind: ClientKind,
     /// This is `None` until the request has been routed.
     pub target: Option<Arc<Target>>,
     pub principal: Principal,
@@ -47,7 +47,7 @@ impl Exchange {
         Self {
             peer,
             request_id,
-            audience: Audience::of(head),
+            client_kind: ClientKind::of(head),
             target: None,
             principal: Principal::Anonymous,
             is_from_the_editor: false,
@@ -66,7 +66,7 @@ impl Exchange {
 
     /// Notes the target of a request whose wiki could not be looked up, so that a save is handed
     /// back even then.
-    pub fn note_unplaced(&mut self, head: &Parts, target: Target) {
+    pub fn note_route_without_database(&mut self, head: &Parts, target: Target) {
         let is_save = head.method == Method::POST && target.path.decoded().ends_with("/save");
         self.is_from_the_editor = is_save && self.is_from_own_page(head, &target);
         self.target = Some(target.into());
@@ -74,7 +74,7 @@ impl Exchange {
 
     /// Returns whether a browser navigated here from a page of the same site.
     fn is_from_own_page(&self, head: &Parts, target: &Target) -> bool {
-        self.audience.is_navigation()
+        self.client_kind.is_navigation()
             && csrf::is_same_origin(&head.headers, &target.site) == Some(true)
     }
 
@@ -85,7 +85,7 @@ impl Exchange {
         }
         let Some(target) = &self.target else { return };
         // Without a token, any site could read a public wiki that is behind a firewall.
-        let is_for_the_widget = config.widget && self.has_token && target.is_our_rest();
+        let is_for_the_widget = config.offers_mcp_widget && self.has_token && target.is_our_rest();
         if target.destination.is_for_any_origin() || is_for_the_widget {
             cors::allow_any_origin(headers);
         }
@@ -95,7 +95,7 @@ impl Exchange {
         }
         // Even on a public wiki, a user may be shown what a rule hides from others.
         let has_restrictions =
-            target.site.wiki.as_ref().is_some_and(|wiki| wiki.policy.holds_back());
+            target.site.wiki.as_ref().is_some_and(|wiki| wiki.policy.has_restrictions());
         let may_be_protected = has_restrictions && self.principal.user().is_some();
         if !target.is_public() || may_be_protected || has_share_link {
             headers.insert(RESOURCE_POLICY, HeaderValue::from_static("same-origin"));
@@ -106,7 +106,7 @@ impl Exchange {
     pub fn finish(self, status: StatusCode) {
         let target = self.target.as_deref();
         let elapsed = self.started.elapsed();
-        METRICS.note_answer(target.map_or("unknown", Target::kind), status, elapsed);
+        METRICS.note_answer(target.map_or("unknown", Target::metrics_label), status, elapsed);
         // The query is left out, and so is a path that was refused before it was routed, since
         // either may hold a secret.
         tracing::info!(

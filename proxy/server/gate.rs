@@ -14,7 +14,7 @@ use super::dispatch::Dispatcher;
 use super::error_response;
 use super::exchange::Exchange;
 use crate::config::Config;
-use crate::web::spool::Payload;
+use crate::web::spool::RequestBody;
 use crate::web::{Refusal, mount};
 
 pub struct Gate {
@@ -27,7 +27,7 @@ impl Gate {
     async fn pass(
         &self,
         head: Parts,
-        body: &mut Payload,
+        body: &mut RequestBody,
         exchange: &mut Exchange,
     ) -> Result<Response, Refusal> {
         let routed = self.checks.route(&head, exchange).await?;
@@ -40,7 +40,7 @@ impl Gate {
     pub async fn answer(&self, peer: IpAddr, request: Request<Body>) -> Response {
         let (mut head, body) = request.into_parts();
         let mut exchange = Exchange::begin(peer, &mut head);
-        let mut body = Payload::Stream(body);
+        let mut body = RequestBody::Stream(body);
         let mut response = match self.pass(head, &mut body, &mut exchange).await {
             Ok(response) => response,
             Err(refusal) => Box::pin(self.refuse(refusal, body, &exchange)).await,
@@ -49,7 +49,7 @@ impl Gate {
             && mount::is_needed(&target.site.url, &response)
         {
             // The site's own path was taken off by routing, and is put back into links here.
-            let mounted = mount::response(&target.site.url, target.path.encoded(), response);
+            let mounted = mount::prefix_response(&target.site.url, target.path.encoded(), response);
             response = Box::pin(mounted).await.unwrap_or_else(|error| {
                 error_response::of(error.into(), None, &exchange, self.config())
             });
@@ -64,7 +64,7 @@ impl Gate {
     }
 
     /// If the request was a save, the answer hands its text back.
-    async fn refuse(&self, refusal: Refusal, body: Payload, exchange: &Exchange) -> Response {
+    async fn refuse(&self, refusal: Refusal, body: RequestBody, exchange: &Exchange) -> Response {
         let unsaved = self.checks.bodies.unsaved_edit(exchange, body).await;
         error_response::of(refusal, unsaved, exchange, self.config())
     }

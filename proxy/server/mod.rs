@@ -28,7 +28,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use assembly::SharedServices;
-use connections::{Connections, Listener};
+use connections::{Connections, ListenerKind};
 use gate::Gate;
 use mail::MailDelivery;
 use parking_lot::RwLock;
@@ -141,13 +141,13 @@ pub fn run(
 }
 
 /// Returns `main`, with the other listeners that the config asks for.
-fn bind_the_others(config: &Config, main: TcpListener) -> Result<Vec<(Listener, TcpListener)>> {
-    let mut listeners = vec![(Listener::Main, main)];
+fn bind_the_others(config: &Config, main: TcpListener) -> Result<Vec<(ListenerKind, TcpListener)>> {
+    let mut listeners = vec![(ListenerKind::Main, main)];
     if let Some(address) = config.tls.http_listen {
-        listeners.push((Listener::Redirect, bind(address)?));
+        listeners.push((ListenerKind::Redirect, bind(address)?));
     }
     if let Some(address) = config.metrics_listen {
-        listeners.push((Listener::Status, bind(address)?));
+        listeners.push((ListenerKind::Status, bind(address)?));
     }
     Ok(listeners)
 }
@@ -164,7 +164,7 @@ fn apply_config_to_data(config: &Config, store: &Store) -> Result<()> {
     for doubt in &config.warnings() {
         tracing::warn!(doubt, "check the config");
     }
-    for doubt in store.read_blocking(|db| groups::doubts(db, &config.auth))? {
+    for doubt in store.read_blocking(|db| groups::problems(db, &config.auth))? {
         tracing::warn!(doubt, "a group matches nobody");
     }
     Ok(admission::review(store, &config.auth, Time::now())?)

@@ -11,7 +11,7 @@ pub async fn answer(directory: &Directory, store: &Store, supervisor: &Superviso
     if let Err(error) = read_the_database(directory, store).await {
         return not_ready("the database cannot be read", &error.into());
     }
-    if let Err(error) = supervisor.check().await {
+    if let Err(error) = supervisor.ensure_launcher().await {
         return not_ready("Otterwiki does not start", &error);
     }
     "ready\n".into_response()

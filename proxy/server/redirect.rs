@@ -20,7 +20,7 @@ async fn location(gate: &Gate, head: &Parts) -> Result<String, Refusal> {
     let host = route::host_of(head, None)?;
     let path = RequestPath::parse(&head.uri)?;
     let config = gate.config();
-    if !Site::is_at(config, gate.checks.directory.view().await?, &host).await? {
+    if !Site::is_our_host(config, gate.checks.directory.view().await?, &host).await? {
         return Err(Refusal::UNKNOWN_HOST);
     }
     Ok(format!("{}{}", config.public_url.at(host, ""), path.with_query()))

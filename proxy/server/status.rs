@@ -31,7 +31,7 @@ pub async fn answer(server: &Server, uri: &Uri) -> Response {
 async fn is_our_host(server: &Server, uri: &Uri) -> Result<bool, Refusal> {
     let asked = RequestPath::parse(uri)?.query_value("domain");
     let Some(name) = asked.as_deref().and_then(canonical_host) else { return Ok(false) };
-    Site::is_at(&server.config(), server.services.directory.view().await?, &name).await
+    Site::is_our_host(&server.config(), server.services.directory.view().await?, &name).await
 }
 
 fn measure(server: &Server) -> Response {

@@ -36,7 +36,7 @@ fn sweep(store: &Store, config: &Config, now: Time) -> platform::Result<()> {
     // Old audit events go a batch at a time, so that other writes get their turn in between.
     while store.write_blocking(|db| db.delete_events_before(now - config.audit_retention))? {}
     if let Some(shared) = store.shared() {
-        shared.ask_blocking(|db| db.sweep_notes(now))?;
+        shared.query_blocking(|db| db.sweep_notes(now))?;
     }
     admission::review(store, &config.auth, now)?;
     store::remove_old_copies(&config.data_dir.database()).map_err(anyhow::Error::from)?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::columns::Json;
 use super::sql::params;
 use super::{Db, FolderGrant, Result};
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::base::names::{UserId, WikiId};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ pub struct AfterCommit {
     /// The tokens and consents that follow their folders to new names.
     pub moved_folders: Vec<FolderGrant>,
     /// The new name of the page of instructions for agents.
-    pub instructions: Option<Area>,
+    pub instructions: Option<Subtree>,
     /// The proposal that the commit accepts.
     pub accepted: Option<Acceptance>,
 }

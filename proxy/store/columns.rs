@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::sql::Param;
-use crate::access::{Area, Flags, Level, Role, Scope, Subject, Team};
+use crate::access::{Subtree, Flags, Level, Role, Scope, Subject, Team};
 use crate::base::clock::Time;
 use crate::base::names::{
     CustomAddress, DisplayName, Domain, Email, Handle, HostKey, Remote, SessionId, Slug, Upstream,
@@ -95,18 +95,18 @@ impl Param for Email {
 /// An address is read back exactly, and not as leniently as one that a person pasted.
 impl FromSql for Email {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        Self::vouched_for(value.as_str()?).map_err(FromSqlError::other)
+        Self::from_provider(value.as_str()?).map_err(FromSqlError::other)
     }
 }
 
-impl Param for Area {
+impl Param for Subtree {
     fn value(&self) -> rusqlite::Result<Value> {
         Ok(self.to_string().into())
     }
 }
 
 /// A name is not parsed as if a person had typed it, since a rule can follow its page to any name.
-impl FromSql for Area {
+impl FromSql for Subtree {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         Self::at(value.as_str()?).ok_or(FromSqlError::InvalidType)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::columns::Json;
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Area, Scope};
+use crate::access::{Subtree, Scope};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -34,7 +34,7 @@ pub struct Consent {
     pub client_name: DisplayName,
     pub scope: Scope,
     /// The folder that the consent is limited to, if it is.
-    pub folder: Option<Area>,
+    pub folder: Option<Subtree>,
     pub audience: String,
     pub created_at: Time,
     pub last_used_at: Time,

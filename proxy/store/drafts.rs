@@ -103,7 +103,7 @@ impl Store {
     pub fn read_drafts<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
         match &self.0.engine {
             Engine::Sqlite { .. } => Ok(self.read_blocking(job)?),
-            Engine::Postgres(shared) => shared.ask_blocking(job),
+            Engine::Postgres(shared) => shared.query_blocking(job),
         }
     }
 
@@ -112,7 +112,7 @@ impl Store {
     pub fn write_drafts<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
         match &self.0.engine {
             Engine::Sqlite { .. } => Ok(self.write_blocking(job)?),
-            Engine::Postgres(shared) => shared.change_blocking(job),
+            Engine::Postgres(shared) => shared.transact_blocking(job),
         }
     }
 

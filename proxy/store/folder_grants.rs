@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::columns::Json;
 use super::sql::params;
 use super::{Db, Result};
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::base::names::{UserId, WikiId};
 
 /// The id of a token or of a consent.
@@ -20,14 +20,14 @@ pub enum GrantHolder {
 pub struct FolderGrant {
     pub holder: GrantHolder,
     pub user: UserId,
-    pub folder: Area,
+    pub folder: Subtree,
     /// The names that the folder had before it was renamed.
     pub former: Vec<FormerFolder>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FormerFolder {
-    pub name: Area,
+    pub name: Subtree,
     /// The commit that gave the folder another name.
     pub left_at: String,
 }

@@ -77,7 +77,7 @@ impl Db<'_> {
             let identity = Identity {
                 other_emails: other_emails
                     .iter()
-                    .filter_map(|email| Email::vouched_for(email).ok())
+                    .filter_map(|email| Email::from_provider(email).ok())
                     .collect(),
                 proves_domain: row.get("proves_domain")?,
                 proved_at: row.get("proved_at")?,

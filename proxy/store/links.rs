@@ -22,7 +22,7 @@ word_enum!(LinkEnd, "a link's end", { Used = "used", Withdrawn = "withdrawn" });
 
 stored_as_text!(LinkKind, LinkEnd);
 
-pub struct Link {
+pub struct SignInLink {
     pub secret: Digest,
     pub kind: LinkKind,
     pub email: Email,
@@ -45,8 +45,8 @@ pub struct Code {
 }
 
 impl Db<'_> {
-    pub fn insert_link(&self, link: &Link, code: Option<&Code>) -> Result<()> {
-        let Link { secret, kind, email, return_to, expires_at, wiki, maker, .. } = link;
+    pub fn insert_link(&self, link: &SignInLink, code: Option<&Code>) -> Result<()> {
+        let SignInLink { secret, kind, email, return_to, expires_at, wiki, maker, .. } = link;
         let attempt = code.map(|code| code.attempt);
         let hash = code.map(|code| code.hash);
         let sql = "INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, 0, ?, ?, ?, NULL)";
@@ -56,7 +56,7 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub fn link(&self, secret: Digest, now: Time) -> Result<Option<Link>> {
+    pub fn link(&self, secret: Digest, now: Time) -> Result<Option<SignInLink>> {
         let sql = "SELECT * FROM links WHERE secret_hash = ? AND expires_at > ?";
         self.0.one(sql, params![secret, now], read_link)
     }
@@ -83,7 +83,7 @@ impl Db<'_> {
     }
 
     /// Marks `link` as used, and with it the others of its kind to the same address and wiki.
-    pub fn use_link(&self, link: &Link) -> Result<()> {
+    pub fn use_link(&self, link: &SignInLink) -> Result<()> {
         let sql = "UPDATE links SET ended = ? WHERE email = ? AND kind = ? AND ended IS NULL
                    AND wiki_id IS NOT DISTINCT FROM ?";
         self.0.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki])?;
@@ -109,8 +109,8 @@ impl Db<'_> {
     }
 }
 
-fn read_link(row: &Row<'_>) -> rusqlite::Result<Link> {
-    Ok(Link {
+fn read_link(row: &Row<'_>) -> rusqlite::Result<SignInLink> {
+    Ok(SignInLink {
         secret: row.get("secret_hash")?,
         kind: row.get("kind")?,
         email: row.get("email")?,

@@ -38,7 +38,7 @@ pub struct Mirror {
     pub deploy_key: Option<String>,
     pub host_key: Option<HostKey>,
     /// The outcome of the last run.
-    pub last: Outcome,
+    pub last: MirrorOutcome,
     pub checked_at: Option<Time>,
     pub in_step_at: Option<Time>,
     /// Whether a restore brought it back, and its user has yet to confirm it.
@@ -46,14 +46,14 @@ pub struct Mirror {
 }
 
 #[derive(serde::Serialize, serde::Deserialize)]
-pub struct Credential {
+pub struct MirrorCredential {
     /// The user name for HTTPS. It is kept with the secret, since it may be a token too.
     pub user: Option<String>,
     /// The token, or the private deploy key.
     pub secret: Secret,
 }
 
-impl Credential {
+impl MirrorCredential {
     /// Makes the credential for `remote`, and takes the user name out of `remote` if it could be a
     /// token, which must not be shown.
     pub fn for_remote(remote: &mut Remote, secret: Secret) -> Self {
@@ -69,7 +69,7 @@ impl Credential {
 
 /// How a mirror's run ended.
 #[derive(Clone)]
-pub struct Outcome {
+pub struct MirrorOutcome {
     pub state: MirrorState,
     pub message: String,
 }
@@ -112,7 +112,7 @@ impl Db<'_> {
             self.0.all("SELECT * FROM mirrors WHERE NOT sealed", [], read)?;
         for (wiki, mut mirror) in plain.iter().cloned() {
             let credential =
-                Credential::for_remote(&mut mirror.remote, Secret::new(&mirror.credential.0));
+                MirrorCredential::for_remote(&mut mirror.remote, Secret::new(&mirror.credential.0));
             self.put_mirror(wiki, &Mirror { credential: vault.seal(&credential)?, ..mirror })?;
         }
         Ok(plain.len())
@@ -123,7 +123,7 @@ impl Db<'_> {
         &self,
         version: &str,
         wiki: WikiId,
-        run: &Outcome,
+        run: &MirrorOutcome,
         now: Time,
     ) -> Result<()> {
         let sql = "UPDATE mirrors SET state = ?1, message = ?2, checked_at = ?3,
@@ -154,7 +154,7 @@ fn read_mirror(row: &Row<'_>) -> rusqlite::Result<Mirror> {
         credential: Sealed(row.get("secret")?),
         deploy_key: row.get("deploy_key")?,
         host_key: row.get("host_key")?,
-        last: Outcome { state: row.get("state")?, message: row.get("message")? },
+        last: MirrorOutcome { state: row.get("state")?, message: row.get("message")? },
         checked_at: row.get("checked_at")?,
         in_step_at: row.get("in_step_at")?,
         is_held: row.get("held")?,

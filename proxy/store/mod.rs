@@ -76,10 +76,10 @@ pub use error::{Outage, outage_behind};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
 pub use identities::Identity;
 pub use jobs::{Claim, JobKind, JobSubject, JobTable, Platform, Release};
-pub use links::{Code, Link, LinkEnd, LinkKind};
+pub use links::{Code, SignInLink, LinkEnd, LinkKind};
 pub use mail::{Mail, WaitingMail};
 pub use management_tokens::ManagementToken;
-pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
+pub use mirrors::{MirrorCredential, Mirror, MirrorState, MirrorOutcome};
 pub use otterwiki_drafts::{OtterwikiDrafts, ReturnedDrafts};
 use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
@@ -158,7 +158,7 @@ impl Store {
     }
 
     /// Returns the store that several gateways share. `shared` must have been opened.
-    pub fn of_gateways(shared: Arc<Shared>) -> Self {
+    pub fn on_postgres(shared: Arc<Shared>) -> Self {
         let max_readers = shared.settings.connections / 2;
         Self::new(Engine::Postgres(shared), max_readers)
     }
@@ -175,7 +175,7 @@ impl Store {
     }
 
     /// Sets the config that decides the status of every user who is read from here on.
-    pub fn judge_people_by(&self, admission: Admission) {
+    pub fn set_admission(&self, admission: Admission) {
         *self.0.admission.write() = Arc::new(admission);
         self.0.admission_count.fetch_add(1, Ordering::SeqCst);
     }

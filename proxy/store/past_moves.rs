@@ -4,7 +4,7 @@ use git2::Oid;
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Area, MoveRecord, PastMove, PastMoves};
+use crate::access::{Subtree, MoveRecord, PastMove, PastMoves};
 use crate::base::names::WikiId;
 
 /// How many moves a wiki remembers.
@@ -13,8 +13,8 @@ const MAX_MOVES: usize = 2000;
 /// The move of a page, a folder or an attachment that a commit is about to make.
 #[derive(Clone)]
 pub struct NewMove {
-    pub from: Area,
-    pub to: Area,
+    pub from: Subtree,
+    pub to: Subtree,
     pub commit: Oid,
 }
 
@@ -38,9 +38,9 @@ impl Db<'_> {
         self.drop_oldest_moves(wiki)
     }
 
-    /// Makes the moves so far from `area`, and from below it, count no longer.
-    pub fn forget_moves_from(&self, wiki: WikiId, area: &Area) -> Result<()> {
-        self.0.run("INSERT INTO past_moves VALUES (?, ?, NULL, NULL, 0)", params![wiki, area])?;
+    /// Makes the moves so far from `subtree`, and from below it, count no longer.
+    pub fn forget_moves_from(&self, wiki: WikiId, subtree: &Subtree) -> Result<()> {
+        self.0.run("INSERT INTO past_moves VALUES (?, ?, NULL, NULL, 0)", params![wiki, subtree])?;
         self.drop_oldest_moves(wiki)
     }
 
@@ -57,7 +57,7 @@ fn read_record(row: &Row<'_>) -> rusqlite::Result<MoveRecord> {
     let from = row.get("old")?;
     let commit: Option<String> = row.get("commit_id")?;
     let commit = commit.and_then(|id| id.parse().ok());
-    let to: Option<Area> = row.get("new")?;
+    let to: Option<Subtree> = row.get("new")?;
     let (Some(to), Some(commit)) = (to, commit) else { return Ok(MoveRecord::Forgotten(from)) };
     Ok(MoveRecord::Moved(PastMove { from, to, commit, last_proposal: row.get("last_proposal")? }))
 }

@@ -51,7 +51,7 @@ impl Db<'_> {
     }
 
     /// Returns a user's open proposals of exactly this size, which a new one could be a repeat of.
-    pub fn proposals_like(&self, wiki: WikiId, user: UserId, bytes: i64) -> Result<Vec<Proposal>> {
+    pub fn open_proposals_of_size(&self, wiki: WikiId, user: UserId, bytes: i64) -> Result<Vec<Proposal>> {
         let sql = "SELECT * FROM proposals
                    WHERE wiki_id = ? AND user_id = ? AND bytes = ? AND status = 'open'";
         let proposals: Vec<Proposal> =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Area, FreedName, PastRename, Rule, RuleNames, Subject};
+use crate::access::{Subtree, FreedName, PastRename, Rule, RuleNames, Subject};
 use crate::base::names::WikiId;
 
 /// How many renames a rule remembers.
@@ -15,7 +15,7 @@ const MAX_RENAMES: u32 = 500;
 /// freed name or a plain one.
 pub struct UnsealedName {
     pub rule: i64,
-    pub area: Area,
+    pub subtree: Subtree,
     /// The commit that moved the pages.
     pub until: String,
 }
@@ -27,7 +27,7 @@ impl Db<'_> {
                    WHERE wiki_id = ? ORDER BY id";
         let mut rules: Vec<Rule> = self.0.all(sql, [wiki], |row| {
             Ok(Rule {
-                names: RuleNames { id: row.get(0)?, held: Vec::new(), freed: Vec::new() }.into(),
+                names: RuleNames { id: row.get(0)?, covered: Vec::new(), freed: Vec::new() }.into(),
                 readers: row.get::<_, bool>(1)?.then(Vec::new),
                 writers: row.get::<_, bool>(2)?.then(Vec::new),
                 renames: Vec::new(),
@@ -39,14 +39,14 @@ impl Db<'_> {
         }
         self.fill_in(wiki, &mut rules, "protected_paths", "rowid", |rule, row| {
             rule.awaits_sealing |= row.get::<_, Option<String>>("until")?.is_some();
-            Arc::make_mut(&mut rule.names).held.push(row.get("path")?);
+            Arc::make_mut(&mut rule.names).covered.push(row.get("path")?);
             Ok(())
         })?;
         self.fill_in(wiki, &mut rules, "freed_names", "id", |rule, row| {
             let name = FreedName {
                 id: row.get("id")?,
-                area: row.get("path")?,
-                edition: row.get("edition")?,
+                subtree: row.get("path")?,
+                seals_version: row.get("edition")?,
             };
             Arc::make_mut(&mut rule.names).freed.push(name);
             Ok(())
@@ -119,13 +119,13 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub fn add_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
+    pub fn add_rule_name(&self, rule: i64, name: &Subtree) -> Result<()> {
         self.0.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name])?;
         Ok(())
     }
 
     /// Takes a name from a rule. `name` must be spelled as the rule has it.
-    pub fn remove_rule_name(&self, rule: i64, name: &Area) -> Result<()> {
+    pub fn remove_rule_name(&self, rule: i64, name: &Subtree) -> Result<()> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ?";
         self.0.run(sql, params![rule, name])?;
         Ok(())
@@ -143,7 +143,7 @@ impl Db<'_> {
     }
 
     /// Notes a rename of one of a rule's names, with the id of the latest proposal before it.
-    pub fn note_rule_rename(&self, rule: i64, from: &Area, to: &Area) -> Result<()> {
+    pub fn note_rule_rename(&self, rule: i64, from: &Subtree, to: &Subtree) -> Result<()> {
         let sql = "INSERT INTO protected_renames
                    VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
         self.0.run(sql, params![rule, from, to])?;
@@ -169,13 +169,13 @@ impl Db<'_> {
                    JOIN protections ON protections.id = protection_id
                    WHERE wiki_id = ? AND until IS NOT NULL ORDER BY protected_paths.rowid";
         self.0.all(sql, [wiki], |row| {
-            Ok(UnsealedName { rule: row.get(0)?, area: row.get(1)?, until: row.get(2)? })
+            Ok(UnsealedName { rule: row.get(0)?, subtree: row.get(1)?, until: row.get(2)? })
         })
     }
 
     /// Removes an unsealed name. Returns false if another gateway has taken it already.
     pub fn take_unsealed_name(&self, name: &UnsealedName) -> Result<bool> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ? AND until = ?";
-        Ok(self.0.run(sql, params![name.rule, name.area, name.until])? > 0)
+        Ok(self.0.run(sql, params![name.rule, name.subtree, name.until])? > 0)
     }
 }

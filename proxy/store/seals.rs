@@ -5,7 +5,7 @@ use git2::Oid;
 use super::columns::{BlobId, Json};
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Area, Seals};
+use crate::access::{Subtree, Seals};
 use crate::base::names::WikiId;
 
 const SELECT_SEALS: &str = "SELECT protection_id, file, blob FROM sealed_versions
@@ -29,7 +29,7 @@ fn as_list(versions: &[FileVersion]) -> Json<Vec<String>> {
 
 impl Db<'_> {
     /// Notes that `name` is free, and seals `past` there. Without a past there is nothing to note.
-    pub fn seal(&self, rule: i64, name: &Area, past: &[FileVersion]) -> Result<()> {
+    pub fn seal(&self, rule: i64, name: &Subtree, past: &[FileVersion]) -> Result<()> {
         if past.is_empty() {
             return Ok(());
         }

@@ -34,7 +34,7 @@ pub struct Session {
 }
 
 /// A session, as it is listed for its user.
-pub struct Browser {
+pub struct SessionSummary {
     pub id: SessionId,
     pub provider: String,
     pub user_agent: String,
@@ -44,11 +44,11 @@ pub struct Browser {
 
 impl Db<'_> {
     /// Returns a user's sessions that have not expired, the latest used first.
-    pub fn browsers_of(&self, user: UserId, now: Time) -> Result<Vec<Browser>> {
+    pub fn sessions_of(&self, user: UserId, now: Time) -> Result<Vec<SessionSummary>> {
         let sql = "SELECT id, provider, user_agent, created_at, last_used_at FROM sessions
                    WHERE user_id = ? AND last_used_at > ? ORDER BY last_used_at DESC, id DESC";
         self.0.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
-            Ok(Browser {
+            Ok(SessionSummary {
                 id: row.get(0)?,
                 provider: row.get(1)?,
                 user_agent: row.get(2)?,

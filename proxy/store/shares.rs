@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::columns::Json;
 use super::sql::params;
 use super::{Db, MovedLink, Result, User};
-use crate::access::{Outlook, Policy, SharedPage};
+use crate::access::{AccessLimits, Policy, SharedPage};
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 use crate::base::secret::Digest;
@@ -35,8 +35,8 @@ impl Share {
     pub const PREFIX: &str = "ogs_";
 
     /// Returns what whoever has the link sees.
-    pub fn outlook(&self, policy: &Policy) -> Outlook {
-        Outlook::of_link(policy, SharedPage::new(&self.page, self.subpages), &self.passes)
+    pub fn access_limits(&self, policy: &Policy) -> AccessLimits {
+        AccessLimits::of_share_link(policy, SharedPage::new(&self.page, self.subpages), &self.passes)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Area, Role};
+use crate::access::{Subtree, Role};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, UserId, WikiId};
 
@@ -14,10 +14,10 @@ pub struct Token {
     pub name: Option<DisplayName>,
     pub role: Role,
     /// The folder that the token is limited to, if it is.
-    pub folder: Option<Area>,
+    pub folder: Option<Subtree>,
     pub bcrypt_hash: String,
     /// 32 bits of the secret's SHA-256, which are checked before the slow bcrypt hash.
-    pub screen: u32,
+    pub hash_prefix: u32,
     /// Whether someone who was not an owner made the token for themselves.
     pub by_collaborator: bool,
     /// Whether the operator made the token for someone who was not an owner.
@@ -53,7 +53,7 @@ impl Db<'_> {
             name,
             role,
             bcrypt_hash,
-            screen,
+            hash_prefix,
             by_collaborator,
             by_operator,
             created_at,
@@ -72,7 +72,7 @@ impl Db<'_> {
             name,
             role,
             bcrypt_hash,
-            screen,
+            hash_prefix,
             by_collaborator,
             by_operator,
             created_at,
@@ -103,7 +103,7 @@ fn read_token(row: &Row<'_>) -> rusqlite::Result<Token> {
         role: row.get("role")?,
         folder: row.get("folder")?,
         bcrypt_hash: row.get("bcrypt_hash")?,
-        screen: row.get("screen")?,
+        hash_prefix: row.get("screen")?,
         by_collaborator: row.get("by_collaborator")?,
         by_operator: row.get("by_operator")?,
         created_at: row.get("created_at")?,

@@ -8,7 +8,7 @@ use super::sql::{Row, params};
 use super::user_range::{ByUser, UserRange};
 use super::{Db, Identity, Result};
 use crate::access::groups::{Membership, SCIM};
-use crate::access::{Caller, Group, Person, Status, Subject};
+use crate::access::{Caller, Group, Person, AdmissionStatus, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
 
@@ -33,7 +33,7 @@ pub struct User {
     /// The facts about them that admission goes by.
     pub person: Person,
     /// What the config that is in force makes of `person`.
-    pub status: Status,
+    pub status: AdmissionStatus,
     /// The name and the address as Otterwiki is sent them. They are made at the first request.
     pub as_headers: OnceLock<[HeaderValue; 2]>,
 }
@@ -41,7 +41,7 @@ pub struct User {
 impl User {
     /// Returns the user as a caller in person, with all their rights.
     pub fn caller(&self) -> Caller<'_> {
-        Caller::Person(self.status.someone())
+        Caller::Person(self.status.as_grantee())
     }
 
     /// Returns the identity that their passkeys and mailed links belong to.
@@ -201,7 +201,7 @@ impl Db<'_> {
 
     /// Returns the status that someone with no account would have once they had proved the name
     /// `subject`.
-    pub fn status_of_newcomer(&self, subject: &Subject) -> Result<Status> {
+    pub fn status_of_newcomer(&self, subject: &Subject) -> Result<AdmissionStatus> {
         let has_a_grant = self.has_a_grant(subject)?;
         Ok(self.admission().judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
     }

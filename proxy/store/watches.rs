@@ -2,7 +2,7 @@
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::base::clock::Time;
 use crate::base::names::{UserId, WikiId};
 
@@ -13,9 +13,9 @@ pub struct Watch {
     pub wiki: WikiId,
     pub user: UserId,
     /// What is watched. `None` is the whole wiki.
-    pub path: Option<Area>,
+    pub path: Option<Subtree>,
     /// The last commit that has been gone through for this watch.
-    pub told_of: Option<String>,
+    pub last_reported_commit: Option<String>,
     /// When the next mail is due. It is set while changes are being gathered.
     pub due_at: Option<Time>,
 }
@@ -32,26 +32,26 @@ impl Db<'_> {
     }
 
     pub fn insert_watch(&self, watch: &Watch) -> Result<()> {
-        let Watch { id, wiki, user, path, told_of, due_at } = watch;
+        let Watch { id, wiki, user, path, last_reported_commit, due_at } = watch;
         let sql = "INSERT INTO watches VALUES (?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, params![id, wiki, user, path, told_of, due_at])?;
+        self.0.run(sql, params![id, wiki, user, path, last_reported_commit, due_at])?;
         Ok(())
     }
 
     /// Returns whether the watch still exists.
     pub fn update_watch(&self, watch: &Watch) -> Result<bool> {
-        let Watch { id, path, told_of, due_at, .. } = watch;
+        let Watch { id, path, last_reported_commit, due_at, .. } = watch;
         let sql = "UPDATE watches SET (path, told_of, due_at) = (?, ?, ?) WHERE id = ?";
-        Ok(self.0.run(sql, params![path, told_of, due_at, id])? > 0)
+        Ok(self.0.run(sql, params![path, last_reported_commit, due_at, id])? > 0)
     }
 
-    /// Stores `watch.due_at`, unless the watch is due already or its `told_of` has changed since it
+    /// Stores `watch.due_at`, unless the watch is due already or its `last_reported_commit` has changed since it
     /// was read.
     pub fn set_watch_due(&self, watch: &Watch) -> Result<()> {
-        let Watch { id, told_of, due_at, .. } = watch;
+        let Watch { id, last_reported_commit, due_at, .. } = watch;
         let sql = "UPDATE watches SET due_at = ?
                    WHERE id = ? AND due_at IS NULL AND told_of IS NOT DISTINCT FROM ?";
-        self.0.run(sql, params![due_at, id, told_of])?;
+        self.0.run(sql, params![due_at, id, last_reported_commit])?;
         Ok(())
     }
 
@@ -61,7 +61,7 @@ impl Db<'_> {
     }
 
     /// Deletes a watch and its user's others in the same wiki, since one mail tells of them all.
-    pub fn delete_watches_beside(&self, id: &str) -> Result<()> {
+    pub fn delete_watches_mailed_with(&self, id: &str) -> Result<()> {
         let sql = "DELETE FROM watches WHERE (wiki_id, user_id) IN
                        (SELECT wiki_id, user_id FROM watches WHERE id = ?)";
         self.0.run(sql, [id])?;
@@ -75,7 +75,7 @@ fn read_watch(row: &Row<'_>) -> rusqlite::Result<Watch> {
         wiki: row.get("wiki_id")?,
         user: row.get("user_id")?,
         path: row.get("path")?,
-        told_of: row.get("told_of")?,
+        last_reported_commit: row.get("told_of")?,
         due_at: row.get("due_at")?,
     })
 }

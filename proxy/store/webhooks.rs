@@ -23,7 +23,7 @@ pub struct Webhook {
     /// The whole address and the secret, encrypted.
     pub target: Sealed,
     /// The last commit for which deliveries have been queued.
-    pub told_of: Option<String>,
+    pub last_reported_commit: Option<String>,
     /// Whether the receiver has answered 410. Nothing is queued for it then.
     pub is_gone: bool,
     /// Whether a restore brought it back, and its user has yet to confirm it.
@@ -52,7 +52,7 @@ impl Db<'_> {
                 user: row.get("user_id")?,
                 origin: row.get("origin")?,
                 target: Sealed(row.get("target")?),
-                told_of: row.get("told_of")?,
+                last_reported_commit: row.get("told_of")?,
                 is_gone: row.get("is_gone")?,
                 is_held: row.get("held")?,
             })
@@ -61,7 +61,7 @@ impl Db<'_> {
 
     /// Returns the new webhook's id. `hook.id` is ignored.
     pub fn insert_webhook(&self, wiki: WikiId, hook: &Webhook, now: Time) -> Result<i64> {
-        let values = params![wiki, hook.user, hook.origin, hook.target.0, hook.told_of, now];
+        let values = params![wiki, hook.user, hook.origin, hook.target.0, hook.last_reported_commit, now];
         let sql = "INSERT INTO webhooks (wiki_id, user_id, origin, target, told_of, created_at)
                    VALUES (?, ?, ?, ?, ?, ?)";
         self.0.insert(sql, values)
@@ -69,7 +69,7 @@ impl Db<'_> {
 
     pub fn update_webhook(&self, hook: &Webhook) -> Result<()> {
         let sql = "UPDATE webhooks SET told_of = ?, is_gone = ? WHERE id = ?";
-        self.0.run(sql, params![hook.told_of, hook.is_gone, hook.id])?;
+        self.0.run(sql, params![hook.last_reported_commit, hook.is_gone, hook.id])?;
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use super::columns::Json;
 use super::grants::owners_in;
 use super::sql::{Params, Row, params};
 use super::{AfterCommit, Db, Result, Share};
-use crate::access::{Area, Levels, Policy, Subject, Visibility};
+use crate::access::{Subtree, Levels, Policy, Subject, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
 
@@ -29,7 +29,7 @@ pub struct Wiki {
     pub disabled: bool,
     pub semantic_search: bool,
     /// The page of instructions for agents, if the owners have chosen one.
-    pub agent_instructions: Option<Area>,
+    pub agent_instructions: Option<Subtree>,
     /// Whether those who are not owners may make tokens.
     pub collaborator_tokens: bool,
     /// A counter that is raised to have every page embedded again.
@@ -156,7 +156,7 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub fn set_agent_instructions(&self, id: WikiId, page: Option<&Area>) -> Result<()> {
+    pub fn set_agent_instructions(&self, id: WikiId, page: Option<&Subtree>) -> Result<()> {
         let sql = "UPDATE wikis SET agent_instructions = ? WHERE id = ?";
         self.0.run(sql, params![page, id])?;
         Ok(())

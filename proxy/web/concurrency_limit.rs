@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::subscriber;
+use super::client_network;
 
 #[derive(Default)]
 pub struct ConcurrencyLimit {
@@ -31,7 +31,7 @@ impl ConcurrencyLimit {
     /// are the most slots in all, and the most for one client.
     pub fn acquire(self: &Arc<Self>, address: IpAddr, limits: (usize, usize)) -> Option<Slot> {
         let (max_total, max_per_client) = limits;
-        let client = subscriber(address);
+        let client = client_network(address);
         let mut counts = self.counts.lock();
         let held = counts.by_client.get(&client).copied().unwrap_or(0);
         if counts.total >= max_total || held >= max_per_client {

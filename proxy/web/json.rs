@@ -44,18 +44,18 @@ impl IntoResponse for Json {
 }
 
 /// Permission to have one large document in memory. Hold it for as long as the document is there.
-pub struct Room {
+pub struct MemoryPermit {
     _in_wiki: SemaphorePermit<'static>,
     _in_server: SemaphorePermit<'static>,
 }
 
 /// Waits until `wiki` may have a large document in memory. After a minute, it refuses as busy.
-pub async fn room(wiki: WikiId) -> Result<Room, Refusal> {
+pub async fn reserve_memory(wiki: WikiId) -> Result<MemoryPermit, Refusal> {
     let of_wiki = &LARGE_DOCUMENTS_BY_WIKI[wiki.0 as usize % LARGE_DOCUMENTS_BY_WIKI.len()];
     let acquire = async {
         let in_wiki = of_wiki.acquire().await.ok()?;
         let in_server = LARGE_DOCUMENTS.acquire().await.ok()?;
-        Some(Room { _in_wiki: in_wiki, _in_server: in_server })
+        Some(MemoryPermit { _in_wiki: in_wiki, _in_server: in_server })
     };
     match tokio::time::timeout(MINUTE, acquire).await {
         Ok(Some(room)) => Ok(room),
@@ -65,13 +65,13 @@ pub async fn room(wiki: WikiId) -> Result<Room, Refusal> {
 
 /// Brings a body into memory, and checks that it is safe to parse. A body that was large enough to
 /// be spooled to a file comes with its `Room`.
-pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<Room>), Refusal> {
+pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<MemoryPermit>), Refusal> {
     if let Spool::Memory(text) = body {
-        return Ok((screen(text)?, None));
+        return Ok((check_limits(text)?, None));
     }
-    let room = room(wiki).await?;
+    let room = reserve_memory(wiki).await?;
     let text = spool::collect(body.into_body(), usize::MAX).await?;
-    let text = off_thread(text, screen).await??;
+    let text = off_thread(text, check_limits).await??;
     Ok((text, Some(room)))
 }
 
@@ -104,12 +104,12 @@ fn invalid(why: String) -> Refusal {
 }
 
 /// Checks that `text` is safe to parse, and returns it without any byte order mark.
-pub fn screen(text: Bytes) -> Result<Bytes, Refusal> {
-    screen_for(MAX_VALUES, text)
+pub fn check_limits(text: Bytes) -> Result<Bytes, Refusal> {
+    check_limits_with(MAX_VALUES, text)
 }
 
-/// Does what `screen` does, with another limit on the number of values.
-pub fn screen_for(max_values: usize, text: Bytes) -> Result<Bytes, Refusal> {
+/// Does what `check_limits` does, with another limit on the number of values.
+pub fn check_limits_with(max_values: usize, text: Bytes) -> Result<Bytes, Refusal> {
     let text = without_byte_order_mark(text)?;
     if exceeds_limits(&text, max_values) {
         return Err(invalid(format!(

@@ -1,6 +1,6 @@
 //! The HTTP parts that all routes share: refusals, pages, JSON, bodies and limits.
 
-mod audience;
+mod client_kind;
 mod browser_name;
 pub mod concurrency_limit;
 pub mod cors;
@@ -16,7 +16,7 @@ pub mod spool;
 
 use std::net::IpAddr;
 
-pub use audience::Audience;
+pub use client_kind::ClientKind;
 use axum::response::{IntoResponse, Response};
 pub use browser_name::browser_name;
 use http::header::{CACHE_CONTROL, LOCATION};
@@ -30,7 +30,7 @@ pub const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 /// Returns the address under which a client counts against limits. For IPv6 that is its /64
 /// network, since one subscriber has all of those addresses.
-pub fn subscriber(address: IpAddr) -> IpAddr {
+pub fn client_network(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => {
             let network_mask = u128::MAX << 64;
@@ -48,7 +48,7 @@ pub fn redirect(location: &str) -> Response {
 
 /// Returns a span that puts the request's id into everything logged while it is handled. A request
 /// to an upstream wiki gets no span, since that would be a twentieth of its cost.
-pub fn span_of(head: &Parts) -> tracing::Span {
+pub fn request_span(head: &Parts) -> tracing::Span {
     tracing::error_span!(
         "request",
         id = head.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok())

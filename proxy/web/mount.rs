@@ -25,7 +25,7 @@ pub fn is_needed(site: &PublicUrl, response: &Response) -> bool {
 
 /// Puts the site's prefix into any redirect, and into the links of a page of the gateway's own.
 /// `page_path` is the request's path within the site.
-pub async fn response(
+pub async fn prefix_response(
     site: &PublicUrl,
     page_path: &str,
     mut response: Response,
@@ -45,7 +45,7 @@ pub async fn response(
     let site = site.clone();
     let page_path = page_path.to_owned();
     let rewrite = move || {
-        let rewritten = html(site.path(), &page_path, &original)?;
+        let rewritten = prefix_html(site.path(), &page_path, &original)?;
         anyhow::Ok(bytes_holding(original, rewritten))
     };
     let body = spawn_blocking(rewrite).await??;
@@ -57,7 +57,7 @@ fn is_own_page(response: &Response) -> bool {
 }
 
 /// Puts `prefix` into the addresses of an HTML page. `page_path` is the page's path in its site.
-pub fn html(prefix: &str, page_path: &str, page: &[u8]) -> Result<Vec<u8>> {
+pub fn prefix_html(prefix: &str, page_path: &str, page: &[u8]) -> Result<Vec<u8>> {
     let handler = element!("*", |element| {
         for (name, value) in prefixed_attributes(prefix, page_path, element) {
             element.set_attribute(&name, &value)?;
@@ -173,7 +173,7 @@ mod tests {
         let page = r#"<A HREF=/A title="/A">/A</a><code>&lt;a href="/A"&gt;</code>
             <textarea><a href="/A"></textarea><script>'<a href="/A">'</script>
             <!-- <a href="/A"> --><input value="/A"><a href="B?x=/A"><a href="//x.test/A">"#;
-        let mended = String::from_utf8(html("/w", "/", page.as_bytes()).unwrap()).unwrap();
+        let mended = String::from_utf8(prefix_html("/w", "/", page.as_bytes()).unwrap()).unwrap();
         assert_eq!(mended, page.replacen("HREF=/A", "HREF=\"/w/A\"", 1));
     }
 

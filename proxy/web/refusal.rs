@@ -173,7 +173,7 @@ impl Refusal {
 
     /// Returns the refusal as one text, for a notice on a page. A title that only says no, such as
     /// "Not found" or "That is not valid", is left out.
-    pub fn cause(&self) -> String {
+    pub fn as_notice(&self) -> String {
         let title_only_says_no = self.error.starts_with("That ") || self.error.starts_with("Not ");
         if title_only_says_no { self.hint.to_string() } else { self.to_string() }
     }
@@ -204,7 +204,7 @@ impl Refusal {
     }
 
     /// Gives the error page a link, in place of any that it had.
-    pub fn offering(self, text: &'static str, address: String) -> Self {
+    pub fn with_link(self, text: &'static str, address: String) -> Self {
         Self { way_out: Some(Arc::new((text, address))), offers_upgrade: false, ..self }
     }
 }
@@ -315,10 +315,10 @@ fn as_sentence(mut message: String) -> String {
 
 impl From<QuotaExceeded> for Refusal {
     fn from(exceeded: QuotaExceeded) -> Self {
-        let refusal = Self::new(StatusCode::FORBIDDEN, exceeded.limit, exceeded.way_out);
+        let refusal = Self::new(StatusCode::FORBIDDEN, exceeded.limit, exceeded.hint);
         match exceeded.upgrade_url {
             Some(url) => {
-                Self { offers_upgrade: true, ..refusal.offering("Get a larger plan", url) }
+                Self { offers_upgrade: true, ..refusal.with_link("Get a larger plan", url) }
             }
             None => refusal,
         }

@@ -45,7 +45,7 @@ pub enum Spool {
 }
 
 /// A request's body, which may or may not have been read yet.
-pub enum Payload {
+pub enum RequestBody {
     None,
     /// The body has arrived in full.
     Whole(Spool),
@@ -53,7 +53,7 @@ pub enum Payload {
     Stream(Body),
 }
 
-impl Payload {
+impl RequestBody {
     /// Takes the body if it has yet to be read, and otherwise returns an empty one. Either way, the
     /// payload is left as `None`.
     pub fn take_stream(&mut self) -> Body {

@@ -73,7 +73,7 @@ impl Heads {
         match self {
             Self::OnThisDisk => Ok(None),
             Self::Shared(replicas) => {
-                Ok(Some(replicas.shared().ask(move |db| db.commits_of(&wikis)).await?))
+                Ok(Some(replicas.shared().query(move |db| db.commits_of(&wikis)).await?))
             }
         }
     }

@@ -23,16 +23,16 @@ const MAX_TOUCHES: usize = 512;
 
 /// A moment in a wiki's journal. No two wikis share one, so a journal that was forgotten and begun
 /// again vouches for nothing older.
-pub type Position = u64;
+pub type JournalPosition = u64;
 
-fn next_position() -> Position {
+fn next_position() -> JournalPosition {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 /// What a render took from a file or a folder. Each kind includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Use {
+pub enum ReadKind {
     /// The render read the file's text and last commit, or the names below the folder.
     Path,
     /// The render also read how the sidebar spells the pages below the folder.
@@ -43,7 +43,7 @@ pub enum Use {
 
 /// The paths that a render read, each with what it took from there. `None` means that it may have
 /// read anything.
-pub type Reads = Option<Vec<(Use, String)>>;
+pub type Reads = Option<Vec<(ReadKind, String)>>;
 
 /// The journals of all wikis and excerpts.
 pub struct Journal(Cache<RepositoryId, Arc<WikiJournal>>);
@@ -57,7 +57,7 @@ impl Default for Journal {
 impl Journal {
     /// Returns a repository's journal and its current position. The journal has every commit so
     /// far, whichever program made it.
-    pub async fn of(&self, folder: &Folder) -> Result<(Arc<WikiJournal>, Position)> {
+    pub async fn of(&self, folder: &Folder) -> Result<(Arc<WikiJournal>, JournalPosition)> {
         let journal = self.0.get_or_insert_with(&folder.id(), || anyhow::Ok(Arc::default()))?;
         if let Some(now) = journal.position_if_current(folder) {
             return Ok((journal, now));
@@ -98,16 +98,16 @@ struct Entries {
     /// The state of the branch's files when the branch was at `head`.
     branch_mark: Option<BranchMark>,
     /// Nothing is known from before this position.
-    start: Position,
+    start: JournalPosition,
     /// The position of `head`. It is zero until the journal has first caught up.
-    now: Position,
+    now: JournalPosition,
     /// The latest touches, with the highest positions last.
     touches: VecDeque<Touch>,
 }
 
 impl WikiJournal {
     /// Whether a render that began at `since` would come out the same now.
-    pub fn has_left_alone(&self, reads: &Reads, since: Position) -> bool {
+    pub fn has_left_alone(&self, reads: &Reads, since: JournalPosition) -> bool {
         let entries = self.entries.lock();
         if since < entries.start {
             return false;
@@ -117,7 +117,7 @@ impl WikiJournal {
     }
 
     /// Returns the journal's position, or `None` if the branch may have moved since.
-    fn position_if_current(&self, folder: &Folder) -> Option<Position> {
+    fn position_if_current(&self, folder: &Folder) -> Option<JournalPosition> {
         let entries = self.entries.lock();
         let branch_mark = entries.branch_mark.clone()?;
         let now = entries.now;
@@ -127,7 +127,7 @@ impl WikiJournal {
     }
 
     /// Records the commits that the journal lacks, and returns its new position.
-    fn catch_up(&self, objects: &Objects) -> Result<Position> {
+    fn catch_up(&self, objects: &Objects) -> Result<JournalPosition> {
         let _catching_up = self.catching_up.lock();
         let branch_mark = BranchMark::of(objects);
         let head = objects.head()?;
@@ -156,7 +156,7 @@ impl WikiJournal {
 impl Entries {
     /// Moves the journal on to `position`. If `touches` is `None`, anything may have changed, so
     /// the journal begins again.
-    fn record(&mut self, touches: Option<Vec<Touch>>, position: Position) {
+    fn record(&mut self, touches: Option<Vec<Touch>>, position: JournalPosition) {
         match touches {
             Some(touches) => self.touches.extend(touches),
             None => {
@@ -175,11 +175,11 @@ impl Entries {
 
 /// The change of one file by one commit.
 struct Touch {
-    position: Position,
+    position: JournalPosition,
     path: String,
     /// The least use of a folder above the file that would show the change. `None` means that no
     /// use would.
-    shows_in: Option<Use>,
+    shows_in: Option<ReadKind>,
 }
 
 impl Touch {
@@ -189,7 +189,7 @@ impl Touch {
     }
 
     /// Whether this touch changes what a render took from `read_path`, which may be a folder.
-    fn affects(&self, kind: Use, read_path: &str) -> bool {
+    fn affects(&self, kind: ReadKind, read_path: &str) -> bool {
         let Some(rest) = self.path.strip_prefix(read_path) else { return false };
         if rest.is_empty() {
             return true;
@@ -205,7 +205,7 @@ fn touches_between(
     objects: &Objects,
     old: Oid,
     new: Oid,
-    position: Position,
+    position: JournalPosition,
 ) -> Result<Option<Vec<Touch>>> {
     let mut touches = Vec::new();
     let mut commit = new;
@@ -234,22 +234,22 @@ fn involves_a_symlink(change: &Change) -> bool {
 
 /// Returns the least use of a folder above the changed file that would show the change, or `None`
 /// if no use would.
-fn least_use_that_shows(objects: &Objects, change: &Change) -> Result<Option<Use>> {
-    let (Some(old), Some(new)) = (change.old, change.new) else { return Ok(Some(Use::Path)) };
+fn least_use_that_shows(objects: &Objects, change: &Change) -> Result<Option<ReadKind>> {
+    let (Some(old), Some(new)) = (change.old, change.new) else { return Ok(Some(ReadKind::Path)) };
     if !change.path.ends_with(".md") {
         return Ok(None);
     }
     if objects.size(old.id)?.max(objects.size(new.id)?) > MAX_PAGE_BYTES {
-        return Ok(Some(Use::Titles));
+        return Ok(Some(ReadKind::Titles));
     }
     let old = Listing::of(&change.path, objects.blob(old.id)?.content());
     let new = Listing::of(&change.path, objects.blob(new.id)?.content());
     if old.top != new.top {
-        return Ok(Some(Use::Titles));
+        return Ok(Some(ReadKind::Titles));
     }
     // Headings that only a render can tell may have changed too.
     if old.headings != new.headings || new.headings.is_none() {
-        return Ok(Some(Use::Headings));
+        return Ok(Some(ReadKind::Headings));
     }
     Ok(None)
 }

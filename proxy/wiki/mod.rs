@@ -20,7 +20,7 @@ mod services;
 mod settling;
 
 pub use error::{Error, Result};
-pub use served::{PreparedPermit, Served};
+pub use served::{PreparedPermit, ServedRepository};
 pub use services::WikiServices;
 
 /// The largest attachment that REST and MCP carry, since base64 in JSON is held in memory. The

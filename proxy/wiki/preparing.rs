@@ -10,8 +10,8 @@ use super::heads::Heads;
 use super::live_config::LiveConfig;
 use super::preferences::PreferenceCache;
 use super::settling::Settler;
-use super::{Error, PreparedPermit, Result, Served};
-use crate::access::{Bound, Cut};
+use super::{Error, PreparedPermit, Result, ServedRepository};
+use crate::access::{Confinement, ReadLimits};
 use crate::guard::permit::Permit;
 use crate::markdown::page_path::NamingStyle;
 use crate::markdown::pictures;
@@ -47,18 +47,18 @@ impl Preparer {
             permit
         };
         let replica = self.heads.fetch(permit.wiki(), version).await?;
-        let whole_wiki = Served::whole(permit.wiki().clone(), &self.config.get().data_dir);
+        let whole_wiki = ServedRepository::whole(permit.wiki().clone(), &self.config.get().data_dir);
 
-        let is_for_one_folder = matches!(permit.bound(), Some(Bound::Folder(_)));
+        let is_for_one_folder = matches!(permit.confinement(), Some(Confinement::Folder(_)));
         let must_match_case = is_for_one_folder
             && self.preferences.read(whole_wiki.folder()).await?.style.retain_case;
         let permit = if must_match_case { permit.with_case_retained() } else { permit };
 
-        let served = match permit.cut() {
+        let served = match permit.read_limits() {
             None => whole_wiki,
-            Some(cut) => {
-                let excerpt = self.current_excerpt(&whole_wiki, cut, version).await?;
-                Served::of_excerpt(permit.wiki().clone(), excerpt)
+            Some(read_limits) => {
+                let excerpt = self.current_excerpt(&whole_wiki, read_limits, version).await?;
+                ServedRepository::of_excerpt(permit.wiki().clone(), excerpt)
             }
         };
         Ok(PreparedPermit::new(permit, served.with_replica(replica)))
@@ -66,12 +66,12 @@ impl Preparer {
 
     async fn current_excerpt(
         &self,
-        whole_wiki: &Served,
-        cut: &Cut,
+        whole_wiki: &ServedRepository,
+        read_limits: &ReadLimits,
         version: Option<i64>,
     ) -> Result<Arc<Excerpt>> {
         let config = self.config.get();
-        let excerpt = self.excerpts.get(&config.data_dir, whole_wiki.wiki(), cut);
+        let excerpt = self.excerpts.get(&config.data_dir, whole_wiki.wiki(), read_limits);
         // The rules may have followed a rename that came after `version`. A new excerpt of that
         // older version would then show the pages at their old name.
         if version.is_some() && excerpt.preferences().is_none() {

@@ -14,7 +14,7 @@ use crate::store::Wiki;
 
 /// A repository of a wiki. Its files stay on this gateway's disk for as long as this is held.
 #[derive(Clone)]
-pub struct Served {
+pub struct ServedRepository {
     wiki: Arc<Wiki>,
     repository: Repository,
     /// Among several gateways, the wiki's replica, once that has been brought up to date.
@@ -27,7 +27,7 @@ enum Repository {
     Excerpt(Arc<Excerpt>),
 }
 
-impl Served {
+impl ServedRepository {
     /// Returns the whole wiki, for the gateway's own work. Nothing that is read from it may be
     /// shown unfiltered, since no rule applies to it.
     pub fn whole(wiki: Arc<Wiki>, data_dir: &DataDir) -> Self {
@@ -99,15 +99,15 @@ impl Served {
 #[derive(Clone)]
 pub struct PreparedPermit {
     permit: Permit,
-    served: Served,
+    served: ServedRepository,
 }
 
 impl PreparedPermit {
-    pub(super) fn new(permit: Permit, served: Served) -> Self {
+    pub(super) fn new(permit: Permit, served: ServedRepository) -> Self {
         Self { permit, served }
     }
 
-    pub fn served(&self) -> &Served {
+    pub fn served(&self) -> &ServedRepository {
         &self.served
     }
 

@@ -49,7 +49,7 @@ impl Settler {
         if wiki.is_unsettled() {
             wiki = self.settle_locked(guard).await?;
         }
-        permit.under(wiki).ok_or(Error::Outdated)
+        permit.with_current_rules(wiki).ok_or(Error::Outdated)
     }
 
     /// Settles the wiki of a request, and returns the permit under the settled rules. If settling
@@ -57,7 +57,7 @@ impl Settler {
     pub(super) async fn settle_for(&self, permit: Permit) -> Result<Permit> {
         match self.settle(permit.wiki()).await {
             // The share link or the folder's token may have followed a rename.
-            Ok(_) if permit.bound().is_some() => Err(Error::Outdated),
+            Ok(_) if permit.confinement().is_some() => Err(Error::Outdated),
             Ok(wiki) => Ok(permit.renewed(wiki)),
             Err(error) => {
                 tracing::warn!(%error, "a wiki's rules stay as strict as they were left");

@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 
 use super::groups::{GroupSources, Membership};
-use super::{Someone, Subject, Team};
+use super::{Grantee, Subject, Team};
 use crate::base::clock::Time;
 
 /// The part of the config that says who gets in.
@@ -125,7 +125,7 @@ impl Person {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Standing {
     /// A member has every grant that they match, reads the internal wikis, and may create wikis.
-    Member(Admitter),
+    Member(MembershipReason),
     /// A guest has the grants to them and to their teams, and nothing else.
     Guest,
     Out(Exclusion),
@@ -133,7 +133,7 @@ pub enum Standing {
 
 /// What makes someone a member.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Admitter {
+pub enum MembershipReason {
     /// `auth.allow` or `auth.operators` has one of their names.
     List,
     /// `auth.open_signup` is on.
@@ -168,7 +168,7 @@ impl Standing {
 
 /// The result of judging one person by one config: their standing, and the subjects they match.
 #[derive(Clone, Debug)]
-pub struct Status {
+pub struct AdmissionStatus {
     /// Their standing just after a sign-in, when they cannot be paused.
     standing: Standing,
     pauses_at: Option<Time>,
@@ -186,7 +186,7 @@ pub struct Status {
 }
 
 impl Admission {
-    pub fn judge(&self, person: &Person) -> Status {
+    pub fn judge(&self, person: &Person) -> AdmissionStatus {
         let mut names = vec![person.subject.clone()];
         names.extend(person.teams.iter().cloned().map(Subject::Team));
         let guest_name_count = names.len();
@@ -196,7 +196,7 @@ impl Admission {
         let wiki_name_count = names.len();
         names.extend(person.proven_names.iter().filter(|name| !name.is_shared()).cloned());
 
-        Status {
+        AdmissionStatus {
             standing: self.standing_of(person, &names),
             pauses_at: self.pause_time_of(person),
             is_operator: names.iter().any(|name| self.operators.contains(name)),
@@ -212,11 +212,11 @@ impl Admission {
         if person.is_disabled {
             Standing::Out(Exclusion::Disabled)
         } else if names.iter().any(|name| self.lists(name)) {
-            Standing::Member(Admitter::List)
+            Standing::Member(MembershipReason::List)
         } else if self.has_open_signup && !person.is_unproven {
-            Standing::Member(Admitter::OpenSignup)
+            Standing::Member(MembershipReason::OpenSignup)
         } else if person.is_made_a_member {
-            Standing::Member(Admitter::Operator)
+            Standing::Member(MembershipReason::Operator)
         } else if person.has_a_grant && self.takes_guests() {
             Standing::Guest
         } else {
@@ -264,7 +264,7 @@ impl Admission {
     }
 }
 
-impl Status {
+impl AdmissionStatus {
     pub fn standing(&self, now: Time) -> Standing {
         if self.is_admitted() && self.has_paused(now) {
             return Standing::Out(Exclusion::Paused);
@@ -301,12 +301,12 @@ impl Status {
     }
 
     /// Returns the person as a wiki's grants and rules see them while they are not out.
-    pub fn someone(&self) -> Someone<'_> {
+    pub fn as_grantee(&self) -> Grantee<'_> {
         let granted_count =
             if self.is_member() { self.wiki_name_count } else { self.guest_name_count };
-        Someone {
-            granted: &self.names[..granted_count],
-            listed: &self.names[..self.wiki_name_count],
+        Grantee {
+            grant_subjects: &self.names[..granted_count],
+            rule_subjects: &self.names[..self.wiki_name_count],
             is_member: self.is_member(),
         }
     }

@@ -29,7 +29,7 @@ fn a_grant_makes_a_guest_only_where_guests_are_allowed() {
     let open = Admission { allows_invited: true, ..closed };
     assert_eq!(standing(&open, &invited), Standing::Guest);
     assert_eq!(standing(&open, &ann()), Standing::Out(Exclusion::NotAdmitted));
-    assert_eq!(open.judge(&invited).someone().granted, [Subject::User(UserId(1))]);
+    assert_eq!(open.judge(&invited).as_grantee().grant_subjects, [Subject::User(UserId(1))]);
 }
 
 #[test]
@@ -44,15 +44,15 @@ fn open_sign_up_does_not_make_a_member_of_someone_who_has_proved_nothing() {
     let admission = Admission { has_open_signup: true, ..Admission::default() };
     let claimant = Person { is_unproven: true, has_a_grant: true, proven_names: vec![], ..ann() };
     assert_eq!(standing(&admission, &claimant), Standing::Guest);
-    assert_eq!(standing(&admission, &ann()), Standing::Member(Admitter::OpenSignup));
+    assert_eq!(standing(&admission, &ann()), Standing::Member(MembershipReason::OpenSignup));
 }
 
 #[test]
 fn a_wiki_knows_a_member_by_their_domain_and_never_by_their_address() {
     let status = allowing("ann@example.com").judge(&ann());
     let expected = [Subject::User(UserId(1)), Subject::Everyone, subject("domain:example.com")];
-    assert_eq!(status.someone().granted, expected);
-    assert_eq!(status.someone().listed, expected);
+    assert_eq!(status.as_grantee().grant_subjects, expected);
+    assert_eq!(status.as_grantee().rule_subjects, expected);
 }
 
 #[test]

@@ -24,14 +24,14 @@ impl FromStr for Email {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        Self::vouched_for(&without_invisible_marks(text))
+        Self::from_provider(&without_invisible_marks(text))
     }
 }
 
 impl Email {
     /// Reads an address that a provider sent. Invisible marks are not dropped from it, since an
     /// address that has one is some other mailbox.
-    pub fn vouched_for(text: &str) -> Result<Self, Invalid> {
+    pub fn from_provider(text: &str) -> Result<Self, Invalid> {
         let invalid = || Invalid(format!("{text:?} is not an email address like ann@example.com"));
         let (local, domain) = text.trim().split_once('@').ok_or_else(invalid)?;
         let is_forbidden =
@@ -193,7 +193,7 @@ mod tests {
     fn invisible_marks_are_dropped_from_a_pasted_address_and_not_from_a_providers() {
         for marked in ["\u{202a}ann@x.org\u{202c}", "\u{200e} ann@x.org", "ann\u{2060}@x.org"] {
             assert_eq!(marked.parse::<Email>(), "ann@x.org".parse());
-            assert_ne!(Email::vouched_for(marked), "ann@x.org".parse());
+            assert_ne!(Email::from_provider(marked), "ann@x.org".parse());
         }
     }
 

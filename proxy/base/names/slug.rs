@@ -25,7 +25,7 @@ impl Slug {
     }
 
     /// Returns the first part of a path on the platform's host, if that could name a wiki.
-    pub fn leading(path: &str) -> Option<Self> {
+    pub fn at_start_of_path(path: &str) -> Option<Self> {
         let first = path.split('/').nth(1)?;
         if !first.starts_with(|c: char| c.is_ascii_lowercase() || c.is_ascii_digit()) {
             return None;

@@ -49,7 +49,7 @@ impl Operation<Context> for AskForAccess {
             };
             let has_asked_before = open_requests.iter().any(|earlier| earlier.user == user.id);
             if !has_asked_before {
-                letters::access_request(act, &wiki, &request.message)?;
+                letters::post_access_request(act, &wiki, &request.message)?;
             }
             act.db.put_access_request(wiki.id, &request)?;
             Ok(DONE)
@@ -73,9 +73,9 @@ impl Operation<Context> for Decline {
                 return Err(Error::NotFound("there is no such request".into()));
             }
             let requester = users::find(act.db, &Subject::User(self.user))?;
-            letters::declined(act, wiki, &requester)?;
+            letters::post_refusal(act, wiki, &requester)?;
             let detail = format!("Declined the request of {}", requester.label());
-            act.record(wiki, "request.decline", detail)?;
+            act.audit_wiki_change(wiki, "request.decline", detail)?;
             Ok(DONE)
         };
         context.change_wiki(self.slug, decline).await

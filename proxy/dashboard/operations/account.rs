@@ -43,7 +43,7 @@ pub struct LinkedAccount {
 
 impl LinkedAccount {
     fn of(auth: &Auth, identity: &Identity) -> Self {
-        let provider_name = match auth.way_in_for(identity) {
+        let provider_name = match auth.provider_of(identity) {
             Some((_, name)) => name,
             None => identity.provider.clone(),
         };
@@ -78,7 +78,7 @@ impl Operation<Context> for GetAccount {
                 standing: user.status.standing(act.now).as_str(),
                 operator: act.is_operator(),
                 plan: act.config.plans.get(user.plan.as_deref()).clone(),
-                wikis: wikis::count_held_by(act.db, user.id)?,
+                wikis: wikis::count_first_owned_by(act.db, user.id)?,
                 identities,
             })
         };
@@ -155,8 +155,8 @@ impl Operation<Context> for Unlink {
             };
             users::unlink_one(act, user, identity)?;
             // Someone else may have had that account, so the other sessions from its provider end.
-            let provider = act.config.auth.way_in_for(identity).map(|(id, _)| id);
-            for session in act.db.browsers_of(user.id, act.now)? {
+            let provider = act.config.auth.provider_of(identity).map(|(id, _)| id);
+            for session in act.db.sessions_of(user.id, act.now)? {
                 if session.id != current_session && Some(session.provider.as_str()) == provider {
                     act.db.delete_session(session.id)?;
                 }

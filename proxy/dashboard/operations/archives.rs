@@ -158,7 +158,7 @@ pub async fn download(context: &Context, slug: String) -> Result<Response, Refus
         if wiki.id != packed_id {
             return Err(Error::Conflict("that wiki has just been deleted".into()));
         }
-        Ok(act.record(wiki, "wiki.export", "Downloaded it")?)
+        Ok(act.audit_wiki_change(wiki, "wiki.export", "Downloaded it")?)
     };
     context.change_wiki(slug, record).await?;
     let headers = [(CONTENT_TYPE, "application/gzip".into()), (CONTENT_DISPOSITION, disposition)];

@@ -8,10 +8,10 @@ use http::{HeaderMap, StatusCode};
 use crate::access::Subject;
 use crate::base::names::Invalid;
 use crate::config::Config;
-use crate::guard::identity::{Principal, SignedIn, csrf};
+use crate::guard::identity::{Principal, ActiveSession, csrf};
 use crate::guard::own_routes::Visit;
 use crate::guard::permit::Authorizer;
-use crate::guard::reach::Reach;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::jobs::JobQueue;
 use crate::operations::OperationServices;
 use crate::otterwiki::supervisor::Supervisor;
@@ -53,7 +53,7 @@ pub struct Context {
 
 #[derive(Clone)]
 pub(super) enum Credential {
-    Session(SignedIn),
+    Session(ActiveSession),
     Token(Arc<LiveManagementToken>),
 }
 
@@ -89,7 +89,7 @@ impl Context {
     }
 
     /// Returns the caller's session, and refuses a management token.
-    pub fn session(&self) -> Result<&SignedIn, Refusal> {
+    pub fn session(&self) -> Result<&ActiveSession, Refusal> {
         match &self.credential {
             Credential::Session(session) => Ok(session),
             Credential::Token(_) => Err(NEEDS_A_PERSON),
@@ -124,8 +124,8 @@ impl Context {
     }
 
     /// Returns the source of the caller's permits inside wikis, and refuses a management token.
-    pub(super) fn reach(&self) -> Result<Reach, Refusal> {
-        Ok(Reach {
+    pub(super) fn cross_wiki_authorizer(&self) -> Result<CrossWikiAuthorizer, Refusal> {
+        Ok(CrossWikiAuthorizer {
             authorizer: self.services.authorizer.clone(),
             directory: self.services.directory.clone(),
             principal: Principal::Session(self.session()?.clone()),

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sharing::check_known;
 use super::{Context, parse_given};
-use crate::access::{Area, Flags, Standing};
+use crate::access::{Subtree, Flags, Standing};
 use crate::platform::{ActorContext, explain};
 use crate::store::Wiki;
 use crate::web::Refusal;
@@ -38,12 +38,12 @@ impl Operation<Context> for Explain {
             if let Some(who) = &who {
                 check_known(act, wiki, who)?;
             }
-            let page: Option<Area> = parse_given(self.path.as_deref())?;
+            let page: Option<Subtree> = parse_given(self.path.as_deref())?;
             let explanation = explain::for_subject(act, wiki, who.as_ref(), page.as_ref())?;
             Ok(Explained {
                 permissions: explanation.flags,
                 standing: explanation.standing.map(Standing::as_str),
-                rules: explanation.rules,
+                rules: explanation.reasons,
             })
         };
         context.read_wiki(self.slug, explain).await

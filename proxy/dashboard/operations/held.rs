@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Context, DONE, Done};
 use crate::jobs::JobKind;
-use crate::platform::held::{self, Decision, Held};
+use crate::platform::held_credentials::{self, Decision, Held};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 

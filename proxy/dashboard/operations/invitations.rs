@@ -9,7 +9,7 @@ use crate::access::invitees::{self, Invitees};
 use crate::access::{Flags, Grant, Role, Subject};
 use crate::base::names::Email;
 use crate::platform::invitations::{self, Invitee};
-use crate::platform::standings::Welcome;
+use crate::platform::standings::SignInProspects;
 use crate::platform::{self, ActorContext, Error, claims, grants, wikis};
 use crate::store::Wiki;
 use crate::web::Refusal;
@@ -133,7 +133,7 @@ impl Operation<Context> for InviteAgain {
                 return Err(Error::NotFound("that invitation has been withdrawn".into()));
             }
             let detail = format!("Invited {} again", grants::label(act.db, &subject)?);
-            act.record(wiki, "invitation.repeat", detail)?;
+            act.audit_wiki_change(wiki, "invitation.repeat", detail)?;
             let by_mail = self.notify != Some(false);
             let notifier = Notifier { by_mail, may_copy_links: true, requesters: Vec::new() };
             notifier.notify(act, wiki, &[subject])
@@ -164,7 +164,7 @@ impl Notifier {
             if let Some(note) = obstacle_note(act, wiki, &grantee)? {
                 sent.notes.push(note);
             }
-            if let Some(caution) = claims::caution_about(act.db, wiki, subject)? {
+            if let Some(caution) = claims::warning_about(act.db, wiki, subject)? {
                 sent.notes.push(caution);
             }
             if let Some(invitee) = Invitee::find(act, wiki, subject)? {
@@ -203,7 +203,7 @@ fn obstacle_note(
         Some(grant) if !grant.approved => {
             Some("They stay suspended until you approve them.".into())
         }
-        _ => Welcome::of(act, grantee, act.db.user_named(grantee)?.as_ref())?.obstacle,
+        _ => SignInProspects::of(act, grantee, act.db.user_named(grantee)?.as_ref())?.obstacle,
     };
     let label = grants::label(act.db, grantee)?;
     Ok(obstacle.map(|obstacle| format!("{label}: {obstacle}")))

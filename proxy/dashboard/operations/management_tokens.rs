@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Context, DONE, Done};
 use crate::base::clock::Time;
 use crate::platform::ActorContext;
-use crate::platform::management_tokens::{self, USUAL_DAYS};
+use crate::platform::management_tokens::{self, DEFAULT_DAYS};
 use crate::store::{ManagementToken, User};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -50,7 +50,7 @@ impl Operation<Context> for CreateManagementToken {
     async fn run(self, context: &Context) -> Result<NewManagementToken, Refusal> {
         let create = move |act: &ActorContext<'_>, user: &User| {
             let name = self.name.parse()?;
-            let lifetime_days = self.expires_in_days.unwrap_or(USUAL_DAYS);
+            let lifetime_days = self.expires_in_days.unwrap_or(DEFAULT_DAYS);
             let (token, secret) = management_tokens::create(act, user, name, lifetime_days)?;
             Ok(NewManagementToken {
                 token_id: token.id,

@@ -37,7 +37,7 @@ impl Context {
         slug: &str,
         operation: O,
     ) -> Result<O::Output, Refusal> {
-        let permit = self.reach()?.permit(slug).await?;
+        let permit = self.cross_wiki_authorizer()?.permit(slug).await?;
         let permit = self.services.wikis.preparer.prepare(permit, None).await?;
         let call = WikiCall::new(&self.services.operations, permit, Consumer::Script);
         call.run(operation).await.map_err(refusal_of)
@@ -67,7 +67,7 @@ impl Operation<Context> for SearchMyWikis {
         let mut arguments = Object::new();
         arguments.insert("query".into(), self.q.into());
         arguments.insert("offset".into(), self.offset.into());
-        let permits = context.reach()?.permits().await?;
+        let permits = context.cross_wiki_authorizer()?.permits().await?;
         let services = &context.services.operations;
         let found = search_across(services, permits, Consumer::Script, arguments).await;
         match found.map_err(refusal_of)? {

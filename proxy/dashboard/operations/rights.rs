@@ -40,7 +40,7 @@ pub fn find_to_change(act: &ActorContext<'_>, user: &User, slug: &str) -> Result
 pub fn find_shared(act: &ActorContext<'_>, user: &User, slug: &str) -> Result<Wiki> {
     let wiki = find(act, slug)?;
     let is_shared_with_them = wiki.visibility() == Visibility::Internal
-        || user.status.someone().has_a_grant_in(&wiki.policy);
+        || user.status.as_grantee().has_a_grant_in(&wiki.policy);
     let can_read = !access::decide(&wiki.policy, user.caller()).is_empty();
     if manages(act, &wiki, user) || (is_shared_with_them && can_read) {
         return Ok(wiki);

@@ -36,7 +36,7 @@ impl Operation<Context> for ListSessions {
 
     async fn run(self, context: &Context) -> Result<Sessions, Refusal> {
         let current_session = context.session()?.id();
-        let stored = context.read(|act, user| Ok(act.db.browsers_of(user.id, act.now)?)).await?;
+        let stored = context.read(|act, user| Ok(act.db.sessions_of(user.id, act.now)?)).await?;
         let auth = &context.config().auth;
         let now = Time::now();
         let sessions = stored
@@ -65,12 +65,12 @@ impl Operation<Context> for EndSession {
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let end = move |act: &ActorContext<'_>, user: &User| {
-            let sessions = act.db.browsers_of(user.id, act.now)?;
+            let sessions = act.db.sessions_of(user.id, act.now)?;
             if !sessions.iter().any(|session| session.id == self.id) {
                 return Err(Error::NotFound("you have no such session".into()));
             }
             act.db.delete_session(self.id)?;
-            act.note(None, false, "session.end", "Ended a session")?;
+            act.audit(None, false, "session.end", "Ended a session")?;
             Ok(DONE)
         };
         context.write(end).await

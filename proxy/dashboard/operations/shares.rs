@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::protection::parse_area;
+use super::protection::parse_subtree;
 use super::{Context, DONE, Done, rights};
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::platform::protection::{Purpose, Survey};
 use crate::platform::shares::{self, ShareRow};
 use crate::platform::{ActorContext, Error};
@@ -53,9 +53,9 @@ impl Operation<Context> for CreateShare {
     type Output = NewShare;
 
     async fn run(self, context: &Context) -> Result<NewShare, Refusal> {
-        let page = parse_area(context, &self.slug, &self.page).await?;
+        let page = parse_subtree(context, &self.slug, &self.page).await?;
         let subpages = self.subpages == Some(true);
-        let create = move |act: &ActorContext<'_>, wiki: &Wiki, page: &Area, survey: &Survey| {
+        let create = move |act: &ActorContext<'_>, wiki: &Wiki, page: &Subtree, survey: &Survey| {
             if !rights::actor_owns(act, wiki) {
                 let why = "only the owners of this wiki can share its pages";
                 return Err(Error::Refused(why.into()));

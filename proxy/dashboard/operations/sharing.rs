@@ -7,7 +7,7 @@ use super::{Context, DONE, Done};
 use crate::access::{Flags, Grant, Role, Standing, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, UserId};
-use crate::platform::standings::Welcome;
+use crate::platform::standings::SignInProspects;
 use crate::platform::{self, ActorContext, Error, grants, users};
 use crate::store::{AccessRequest, User, Wiki};
 use crate::web::Refusal;
@@ -112,7 +112,7 @@ impl GrantRow {
             _ => None,
         };
         let user = user.as_ref();
-        let welcome = Welcome::of(act, subject, user)?;
+        let prospects = SignInProspects::of(act, subject, user)?;
         let email = match subject {
             Subject::Email(email) => Some(email),
             _ => user.and_then(|user| user.email.as_ref()),
@@ -130,9 +130,9 @@ impl GrantRow {
             approved: grant.approved,
             is_invitation: subject.is_invitation(),
             is_first_owner: user.is_some_and(|user| Some(user.id) == first_owner),
-            standing: welcome.standing.map(Standing::as_str),
-            can_sign_in: welcome.can_sign_in,
-            obstacle: welcome.obstacle,
+            standing: prospects.standing.map(Standing::as_str),
+            can_sign_in: prospects.can_sign_in,
+            obstacle: prospects.obstacle,
             has_signed_in: user.is_some_and(|user| user.has_signed_in),
             is_unconfirmed: user.is_some_and(|user| user.claimed_email.is_some()),
             mail_failure,
@@ -248,7 +248,7 @@ impl Operation<Context> for FreeSeat {
                 return Err(Error::NotFound("that person has no seat here".into()));
             }
             let detail = format!("Freed the place of {}", Person::find(act, self.user)?.label);
-            act.record(wiki, "seat.free", detail)?;
+            act.audit_wiki_change(wiki, "seat.free", detail)?;
             Ok(DONE)
         };
         context.change_wiki(self.slug, free).await

@@ -12,7 +12,7 @@ use crate::access::{self, Flags, Role, Subject};
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{DisplayName, UserId};
-use crate::base::wiki_token::{self, Minted};
+use crate::base::wiki_token::{self, MintedToken};
 use crate::platform::tokens::{self, NewToken};
 use crate::platform::{self, ActorContext, Error, grants, seats};
 use crate::store::{Token, User, Wiki};
@@ -24,7 +24,7 @@ const MAX_MINTS_PER_MINUTE: u64 = 60;
 
 /// Makes a token's secret and its hash. Only one bcrypt runs at a time, and each user gets few, so
 /// that making tokens holds nobody up.
-pub(super) async fn mint(context: &Context) -> Result<Minted, Refusal> {
+pub(super) async fn mint(context: &Context) -> Result<MintedToken, Refusal> {
     static ONE_AT_A_TIME: Semaphore = Semaphore::const_new(1);
     static RATE_LIMIT: LazyLock<RateLimiter<UserId>> = LazyLock::new(RateLimiter::default);
     RATE_LIMIT.spend(&context.user().id, MAX_MINTS_PER_MINUTE, Instant::now())?;
@@ -44,7 +44,7 @@ pub struct NewSecret {
 }
 
 impl NewSecret {
-    pub(super) fn of(minted: &Minted) -> Self {
+    pub(super) fn of(minted: &MintedToken) -> Self {
         Self { token_id: minted.id.clone(), token: minted.text.expose().into() }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::context::{Context, Credential, Services};
 use super::rights;
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::base::erased::{Erased, restore_in, spawn_blocking};
 use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::{self, ActorContext, Error, drafts, holders};
@@ -52,22 +52,22 @@ impl Context {
         self.write(move |act, user| job(act, &rights::find_to_change(act, user, &slug)?)).await
     }
 
-    /// Changes the rules or share links at `area` of a wiki that the caller manages, while no write
+    /// Changes the rules or share links at `subtree` of a wiki that the caller manages, while no write
     /// can land in the wiki.
     pub(super) async fn change_wiki_at<T: Send + 'static>(
         &self,
         slug: String,
-        area: Area,
+        subtree: Subtree,
         purpose: Purpose,
-        job: impl Fn(&ActorContext<'_>, &Wiki, &Area, &Survey) -> platform::Result<T> + Send + 'static,
+        job: impl Fn(&ActorContext<'_>, &Wiki, &Subtree, &Survey) -> platform::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         let wiki = self.managed_wiki(&slug).await?;
         let context = self.clone();
         let change = move || {
             let Services { store, config, .. } = &*context.services;
-            with_survey(store, config, &wiki, &area, purpose, |survey| {
+            with_survey(store, config, &wiki, &subtree, purpose, |survey| {
                 let job = |act: &ActorContext<'_>, user: &User| {
-                    job(act, &rights::find_to_change(act, user, &slug)?, &area, survey)
+                    job(act, &rights::find_to_change(act, user, &slug)?, &subtree, survey)
                 };
                 store.write_blocking(|db| context.run_as_caller(db, job))
             })

@@ -58,7 +58,7 @@ impl Operation<Context> for StartWatching {
     type Output = Done;
 
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
-        let wiki = context.reach()?.permit(&self.wiki).await?.wiki().clone();
+        let wiki = context.cross_wiki_authorizer()?.permit(&self.wiki).await?.wiki().clone();
         let wiki_id = wiki.id;
         let latest_commit = context.latest_commit(&wiki).await?;
         let start = move |act: &ActorContext<'_>, user: &User| {
@@ -81,7 +81,7 @@ impl Operation<Context> for StartWatching {
                 wiki: wiki_id,
                 user: user.id,
                 path,
-                told_of: latest_commit,
+                last_reported_commit: latest_commit,
                 due_at: None,
             };
             Ok(act.db.insert_watch(&watch)?)

@@ -180,14 +180,14 @@ fn create(
     }
     let target = WebhookTarget::new(url);
     let origin = url.origin().ascii_serialization();
-    act.record(wiki, "webhook.create", format!("Added a webhook at {origin}"))?;
+    act.audit_wiki_change(wiki, "webhook.create", format!("Added a webhook at {origin}"))?;
     let maker = check_maker(act, wiki)?;
     let hook = Webhook {
         id: 0,
         user: maker,
         origin,
         target: act.config.data_dir.vault().seal(&target)?,
-        told_of: latest_commit,
+        last_reported_commit: latest_commit,
         is_gone: false,
         is_held: false,
     };
@@ -229,7 +229,7 @@ impl Operation<Context> for RemoveWebhook {
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let hook = find(act, wiki, self.id)?;
-            act.record(wiki, "webhook.remove", format!("Removed the webhook at {}", hook.origin))?;
+            act.audit_wiki_change(wiki, "webhook.remove", format!("Removed the webhook at {}", hook.origin))?;
             act.db.delete_webhook(self.id)?;
             Ok(DONE)
         };

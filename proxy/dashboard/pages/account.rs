@@ -11,7 +11,7 @@ use crate::dashboard::operations::held::ListHeld;
 use crate::dashboard::operations::management_tokens::{ListManagementTokens, ManagementTokens};
 use crate::dashboard::operations::passkeys::{ListPasskeys, Passkeys};
 use crate::dashboard::operations::sessions::{ListSessions, Sessions};
-use crate::platform::held::Held;
+use crate::platform::held_credentials::Held;
 use crate::web::Refusal;
 
 #[derive(Template)]

@@ -58,7 +58,7 @@ pub async fn unwatch(
     let is_posted = method == Method::POST;
     if is_posted {
         let code = fields.get("code").unwrap_or_default().to_owned();
-        services.store.write(move |db| db.delete_watches_beside(&code)).await?;
+        services.store.write(move |db| db.delete_watches_mailed_with(&code)).await?;
     }
     Ok(render(StatusCode::OK, &UnwatchPage { is_done: is_posted }))
 }

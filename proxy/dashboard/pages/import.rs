@@ -72,11 +72,11 @@ pub async fn submit(
     let max_bytes = context.config().limits.upload_bytes;
     if body.size_hint().lower() > max_bytes + MAX_OVERHEAD_BYTES {
         let refusal = Refusal::from(spool::Error::TooLarge(max_bytes));
-        return Err(refusal.offering("Back", "/app/import".into()));
+        return Err(refusal.with_link("Back", "/app/import".into()));
     }
     let UploadForm { texts, archive } = UploadForm::read(&headers, body).await?;
     let arguments = texts.iter().map(|(name, text)| (name.clone(), text.as_str().into())).collect();
-    let view = View::new(context, visit.target.clone(), None, Fields::posted_as(texts));
+    let view = View::new(context, visit.target.clone(), None, Fields::from_posted(texts));
     view.context.check_csrf_token(&headers, view.fields.get("csrf_token"))?;
     let wanted = schema::read(arguments).map_err(|_| Refusal::BODY_BROKE_OFF)?;
 

@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{OAuthCaller, Source, validity};
+use super::{OAuthCaller, CredentialRef, validity};
 use crate::access::Scope;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
@@ -89,9 +89,9 @@ impl AccessTokens {
             user: live.user.clone(),
             scope: scope_of_token.map(|scope| scope.min(live.consent.scope)),
             folder: live.consent.folder.clone(),
-            picked: live.consent.picked.clone(),
-            client: live.consent.client_name.clone(),
-            source: Source::Consent(claims.consent.clone()),
+            picked_wikis: live.consent.picked.clone(),
+            client_name: live.consent.client_name.clone(),
+            source: CredentialRef::Consent(claims.consent.clone()),
             has_just_joined: false,
         }))
     }

@@ -62,7 +62,7 @@ pub fn is_ours(pair: &[u8]) -> bool {
 
 /// Returns the `name=value` pairs that a wiki may be sent. It gets none of our cookies, and none
 /// of whatever else shares its host.
-pub fn of_the_wiki<'a>(
+pub fn sent_to_wiki<'a>(
     headers: &'a HeaderMap,
     site: &'a PublicUrl,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -82,7 +82,7 @@ fn as_the_wiki_sees_it<'a>(pair: &'a [u8], site: &PublicUrl) -> Option<&'a [u8]>
 }
 
 /// Rewrites a `Set-Cookie` of a wiki that is under a path, so that only that wiki gets it back.
-pub fn confined(cookie: &HeaderValue, site: &PublicUrl) -> Option<HeaderValue> {
+pub fn confine_to_site(cookie: &HeaderValue, site: &PublicUrl) -> Option<HeaderValue> {
     if site.path().is_empty() {
         return Some(cookie.clone());
     }

@@ -7,7 +7,7 @@ use http::header::{ORIGIN, REFERER};
 use http::request::Parts;
 use url::Url;
 
-use super::{Principal, SignedIn};
+use super::{Principal, ActiveSession};
 use crate::base::names::{PublicUrl, Slug, path_below};
 use crate::guard::route::Site;
 use crate::web::Refusal;
@@ -60,14 +60,14 @@ fn comes_from_a_neighbour(headers: &HeaderMap, site: &Site) -> bool {
     match path_below(referer.path(), site.url.path()) {
         None => true,
         // The wikis at paths are below the platform's own path.
-        Some(rest) => site.wiki.is_none() && Slug::leading(rest).is_some(),
+        Some(rest) => site.wiki.is_none() && Slug::at_start_of_path(rest).is_some(),
     }
 }
 
 /// Checks the session's CSRF token, which the gateway's own routes require for a change, on top of
 /// `check_origin`. The token comes in a header, or else in the form's `field`.
 pub fn check_token(
-    session: &SignedIn,
+    session: &ActiveSession,
     headers: &HeaderMap,
     field: Option<&str>,
 ) -> Result<(), Refusal> {

@@ -146,7 +146,7 @@ impl LoadedKeys {
             let key = Key::parse(&ring.require(&file.name)?).with_context(|| {
                 format!(
                     "{} is not an RSA key; restore it, or remove it to sign everyone out",
-                    ring.place_of(&file.name)
+                    ring.location_of(&file.name)
                 )
             })?;
             keys.push(key);
@@ -177,5 +177,5 @@ fn generate_key(ring: &KeyRing, number: u32) -> Result<String> {
     let pem = Secret::pem_of_key(KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref());
     let name = format!("signing-{number:04}.pem");
     ring.write(&name, pem.expose().as_bytes(), false).context("cannot make a signing key")?;
-    Ok(ring.place_of(&name))
+    Ok(ring.location_of(&name))
 }

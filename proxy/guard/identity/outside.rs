@@ -11,14 +11,14 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use url::Url;
 
-use super::{OAuthCaller, Source};
+use super::{OAuthCaller, CredentialRef};
 use crate::access::Scope;
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::names::{DisplayName, Email, WikiId};
 use crate::base::secret::Digest;
 use crate::config::{self, Config, server_url};
 use crate::guard::route::Site;
-use crate::outbound::issuer::{self, Fetched, KeySet, check_times, texts};
+use crate::outbound::issuer::{self, CachedDocument, KeySet, check_times, texts};
 use crate::outbound::{self, Outbound};
 use crate::platform::sign_in::{self, Verdict, VerifiedIdentity};
 use crate::platform::{self, ActorContext};
@@ -45,7 +45,7 @@ pub struct OutsideTokens {
 
 struct Issuer {
     settings: config::Issuer,
-    jwks_url: Fetched<Url>,
+    jwks_url: CachedDocument<Url>,
     keys: KeySet,
 }
 
@@ -103,14 +103,14 @@ impl OutsideTokens {
             user,
             has_just_joined,
             folder: None,
-            picked: Vec::new(),
-            source: Source::Outside {
+            picked_wikis: Vec::new(),
+            source: CredentialRef::Outside {
                 issuer: settings.issuer.clone(),
                 subject: claims["sub"].as_str().unwrap_or_default().into(),
                 exp: claims["exp"].as_f64().unwrap_or(0.0) as i64,
             },
             scope: scope.or(settings.default_scope),
-            client: client.and_then(DisplayName::clean).unwrap_or_else(DisplayName::unnamed),
+            client_name: client.and_then(DisplayName::clean).unwrap_or_else(DisplayName::unnamed),
         })
     }
 
@@ -212,7 +212,7 @@ impl OutsideTokens {
         let email = verified_email(claims).ok_or_else(|| self.unknown_account())?;
         let vouched = VerifiedIdentity {
             name: claims["name"].as_str().and_then(DisplayName::clean),
-            ..VerifiedIdentity::of(Identity { email: Some(email), ..identity })
+            ..VerifiedIdentity::new(Identity { email: Some(email), ..identity })
         };
         let config = self.config.clone();
         let admit =
@@ -234,7 +234,7 @@ impl OutsideTokens {
 
 impl Issuer {
     fn new(settings: &config::Issuer) -> Self {
-        Self { settings: settings.clone(), jwks_url: Fetched::default(), keys: KeySet::default() }
+        Self { settings: settings.clone(), jwks_url: CachedDocument::default(), keys: KeySet::default() }
     }
 
     /// Checks the signature alone, and returns the claims. While discovery fails, the URL that it
@@ -253,7 +253,7 @@ fn verified_email(claims: &Value) -> Option<Email> {
     if claims["email_verified"] != true {
         return None;
     }
-    Email::vouched_for(claims["email"].as_str()?).ok()
+    Email::from_provider(claims["email"].as_str()?).ok()
 }
 
 async fn check_keys(outbound: &Outbound, settings: &config::Issuer) -> Result<String> {

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::session::SignedIn;
-use super::source::Source;
+use super::session::ActiveSession;
+use super::source::CredentialRef;
 use super::widget_token::WidgetCaller;
-use crate::access::{Area, Caller, Flags, Scope};
+use crate::access::{Subtree, Caller, Flags, Scope};
 use crate::base::names::{DisplayName, WikiId};
 use crate::store::{LiveManagementToken, LiveToken, User};
 
 #[derive(Clone)]
 pub enum Principal {
     Anonymous,
-    Session(SignedIn),
+    Session(ActiveSession),
     WikiToken(Arc<LiveToken>),
     /// A management token is accepted only on the management API's routes.
     ManagementToken(Arc<LiveManagementToken>),
@@ -32,11 +32,11 @@ pub struct OAuthCaller {
     /// A token with no scope can do nothing.
     pub scope: Option<Scope>,
     /// The folder that the consent is limited to, if any.
-    pub folder: Option<Area>,
+    pub folder: Option<Subtree>,
     /// The wikis that the user picked, if the consent is for the address that serves several.
-    pub picked: Vec<WikiId>,
-    pub client: DisplayName,
-    pub source: Source,
+    pub picked_wikis: Vec<WikiId>,
+    pub client_name: DisplayName,
+    pub source: CredentialRef,
     /// Whether this very request admitted the user, which turned their invitations into grants.
     pub has_just_joined: bool,
 }
@@ -56,10 +56,10 @@ impl Principal {
 
     /// Returns the credential that a widget token for this principal would name, or `None` if this
     /// principal cannot get a widget token.
-    pub fn source(&self) -> Option<Source> {
+    pub fn credential_ref(&self) -> Option<CredentialRef> {
         match self {
             Self::Session(session) => Some(session.source()),
-            Self::WikiToken(live) => Some(Source::Token(live.token.id.clone())),
+            Self::WikiToken(live) => Some(CredentialRef::Token(live.token.id.clone())),
             Self::OAuth(oauth) => Some(oauth.source.clone()),
             Self::Anonymous
             | Self::ApiKey
@@ -70,7 +70,7 @@ impl Principal {
     }
 
     /// Returns the folder that the credential is limited to, if it is not for the whole wiki.
-    pub fn folder(&self) -> Option<&Area> {
+    pub fn folder(&self) -> Option<&Subtree> {
         match self {
             Self::WikiToken(live) => live.token.folder.as_ref(),
             Self::OAuth(oauth) => oauth.folder.as_ref(),
@@ -79,7 +79,7 @@ impl Principal {
         }
     }
 
-    pub fn session(&self) -> Option<&SignedIn> {
+    pub fn session(&self) -> Option<&ActiveSession> {
         match self {
             Self::Session(session) => Some(session),
             _ => None,
@@ -90,7 +90,7 @@ impl Principal {
     pub fn caller(&self) -> Caller<'_> {
         match self {
             Self::Anonymous => Caller::Anonymous,
-            Self::ApiKey => Caller::Platform,
+            Self::ApiKey => Caller::InternalApiKey,
             Self::Session(session) => session.user().caller(),
             Self::Agent(user) => user.caller(),
             Self::WikiToken(live) => limited_to(live.token.role.flags(), &live.user),
@@ -104,5 +104,5 @@ impl Principal {
 }
 
 fn limited_to(limit: Flags, user: &User) -> Caller<'_> {
-    Caller::Token { person: user.status.someone(), limit }
+    Caller::Token { person: user.status.as_grantee(), limit }
 }

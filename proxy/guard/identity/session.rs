@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{Source, cookies, validity};
+use super::{CredentialRef, cookies, validity};
 use crate::base::clock::{Time, days};
 use crate::base::names::{PublicUrl, SessionId, UserId};
 use crate::base::secret::{Digest, Secret};
@@ -55,14 +55,14 @@ pub(super) enum SentIn {
 
 /// The valid session that a request came with.
 #[derive(Clone)]
-pub struct SignedIn {
+pub struct ActiveSession {
     live: Arc<LiveSession>,
     token: Arc<VerifiedToken>,
     /// Whether the token came in a cookie, which a browser also sends with a forged request.
     pub by_cookie: bool,
 }
 
-impl SignedIn {
+impl ActiveSession {
     pub fn id(&self) -> SessionId {
         self.live.session.id
     }
@@ -71,8 +71,8 @@ impl SignedIn {
         &self.live.user
     }
 
-    pub fn source(&self) -> Source {
-        Source::Session(self.token.secret_hash.to_base64())
+    pub fn source(&self) -> CredentialRef {
+        CredentialRef::Session(self.token.secret_hash.to_base64())
     }
 
     /// Returns the id of the provider, or other way of signing in, that began this session.
@@ -124,7 +124,7 @@ impl Sessions {
         jwt: &str,
         sent_in: SentIn,
         now: Time,
-    ) -> Result<SignedIn, Refusal> {
+    ) -> Result<ActiveSession, Refusal> {
         let token = self.check_signature(jwt).ok_or(Refusal::INVALID_TOKEN)?;
         if token.audience != site.url {
             return Err(Refusal::INVALID_TOKEN);
@@ -138,7 +138,7 @@ impl Sessions {
             return Err(Refusal::TOKEN_EXPIRED);
         }
         view.note_session_use(&live, now);
-        Ok(SignedIn { live, token, by_cookie: sent_in == SentIn::Cookie })
+        Ok(ActiveSession { live, token, by_cookie: sent_in == SentIn::Cookie })
     }
 
     fn check_signature(&self, jwt: &str) -> Option<Arc<VerifiedToken>> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// A source identifies a credential, but cannot be used in its place.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Source {
+pub enum CredentialRef {
     /// The id of a wiki token.
     Token(String),
     /// The id of an OAuth consent.

@@ -28,7 +28,7 @@ pub fn check_session(auth: &Auth, live: &LiveSession, now: Time) -> Result<(), R
 
 /// Whether a session of `user` has outlived the longest life that the config allows.
 pub fn is_session_too_old(auth: &Auth, user: &User, created_at: Time, now: Time) -> bool {
-    auth.longest_session.is_some_and(|limit| limit.end(created_at, user.person.upgraded_at) <= now)
+    auth.max_session.is_some_and(|limit| limit.end(created_at, user.person.upgraded_at) <= now)
 }
 
 pub fn check_consent(auth: &Auth, live: &LiveConsent, now: Time) -> Result<(), Refusal> {
@@ -78,7 +78,7 @@ fn check_sign_in(auth: &Auth, user: &User, provider: &str, now: Time) -> Result<
 
 /// Checks that anything may act for `user`, who may be a service account.
 fn check_holder(user: &User, now: Time) -> Result<(), Refusal> {
-    holders::standing_of(user, now).map_err(|exclusion| match exclusion {
+    holders::require_not_excluded(user, now).map_err(|exclusion| match exclusion {
         Exclusion::Disabled | Exclusion::NotAdmitted => Refusal::INVALID_TOKEN,
         Exclusion::Paused => Refusal::PAUSED,
     })

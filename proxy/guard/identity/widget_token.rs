@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::{Source, validity};
-use crate::access::Area;
+use super::{CredentialRef, validity};
+use crate::access::Subtree;
 use crate::base::clock::{HOUR, Time};
 use crate::base::names::WikiId;
 use crate::base::secret::{Digest, Secret};
@@ -29,13 +29,13 @@ const MIN_KEY_BYTES: usize = 32;
 pub struct WidgetCaller {
     pub user: Arc<User>,
     /// The folder that the token's source is limited to, if any.
-    pub folder: Option<Area>,
+    pub folder: Option<Subtree>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct WidgetClaims {
     wiki: WikiId,
-    from: Source,
+    from: CredentialRef,
     exp: i64,
 }
 
@@ -47,7 +47,7 @@ pub struct WidgetTokens {
 impl WidgetTokens {
     /// Reads the signing key, or makes one, and so blocks. Returns `None` if the widget is off.
     pub fn load(config: &Arc<Config>) -> Result<Option<Arc<Self>>> {
-        if !config.widget {
+        if !config.offers_mcp_widget {
             return Ok(None);
         }
         let ring = config.data_dir.key_ring();
@@ -56,12 +56,12 @@ impl WidgetTokens {
         ensure!(
             key.expose().len() >= MIN_KEY_BYTES,
             "{} is too short; remove it",
-            ring.place_of(KEY_NAME)
+            ring.location_of(KEY_NAME)
         );
         Ok(Some(Arc::new(Self { config: config.clone(), key })))
     }
 
-    pub fn issue(&self, wiki: WikiId, from: Source, now: Time) -> Result<String> {
+    pub fn issue(&self, wiki: WikiId, from: CredentialRef, now: Time) -> Result<String> {
         let mut header = Header::new(Algorithm::HS256);
         header.typ = Some(TYPE.into());
         let key = EncodingKey::from_secret(self.key.expose().as_bytes())?;
@@ -102,12 +102,12 @@ impl WidgetTokens {
         &self,
         view: View<'_>,
         wiki: &Wiki,
-        source: Source,
+        source: CredentialRef,
         now: Time,
     ) -> Result<Option<WidgetCaller>, Refusal> {
         let auth = &self.config.auth;
         match source {
-            Source::Token(id) => {
+            CredentialRef::Token(id) => {
                 if let Some(live) = view.token(&id).await?
                     && validity::check_wiki_token(wiki, &live, now).is_ok()
                 {
@@ -115,7 +115,7 @@ impl WidgetTokens {
                     return Ok(Some(WidgetCaller { user: live.user.clone(), folder }));
                 }
             }
-            Source::Consent(id) => {
+            CredentialRef::Consent(id) => {
                 if let Some(live) = view.consent(&id).await?
                     && validity::check_consent(auth, &live, now).is_ok()
                 {
@@ -123,7 +123,7 @@ impl WidgetTokens {
                     return Ok(Some(WidgetCaller { user: live.user.clone(), folder }));
                 }
             }
-            Source::Session(secret_hash) => {
+            CredentialRef::Session(secret_hash) => {
                 let secret_hash =
                     Digest::from_base64(&secret_hash).ok_or(Refusal::INVALID_TOKEN)?;
                 if let Some(live) = view.session(secret_hash, now).await?
@@ -132,7 +132,7 @@ impl WidgetTokens {
                     return Ok(Some(WidgetCaller { user: live.user.clone(), folder: None }));
                 }
             }
-            Source::Outside { issuer, subject, exp } => {
+            CredentialRef::Outside { issuer, subject, exp } => {
                 let issuers = &self.config.oauth.issuers;
                 if let Some(trusted) = issuers.iter().find(|trusted| trusted.issuer == issuer)
                     && now < Time(exp)

@@ -1,7 +1,7 @@
 //! Verifies wiki tokens.
 //!
 //! bcrypt runs once for each right token and never for a wrong one: a token's row also keeps 32
-//! bits of the secret's SHA-256 (its `screen`), and a guess that misses them is turned away. So a
+//! bits of the secret's SHA-256 (its `hash_prefix`), and a guess that misses them is turned away. So a
 //! flood of guesses, even at a known id, takes no time from anyone. The secret has 160 random
 //! bits, so the 32 give away nothing of use.
 
@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::base::secret::Digest;
-use crate::base::wiki_token::{screen, split};
+use crate::base::wiki_token::{hash_prefix, split};
 use crate::store::{LiveToken, View};
 use crate::web::Refusal;
 
@@ -43,7 +43,7 @@ impl WikiTokens {
         let (id, secret) = split(token).ok_or(Refusal::INVALID_TOKEN)?;
         let live = view.token(id).await?.ok_or(Refusal::INVALID_TOKEN)?;
         if live.token.wiki != wiki
-            || live.token.screen != screen(secret)
+            || live.token.hash_prefix != hash_prefix(secret)
             || !self.matches_hash(secret, &live.token.bcrypt_hash).await?
         {
             return Err(Refusal::INVALID_TOKEN);

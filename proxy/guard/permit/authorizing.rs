@@ -66,7 +66,7 @@ impl Authorizer {
                 return Err(Refusal::LINK_ENDED);
             }
         }
-        if wiki.upstream.is_some() && permit.outlook.is_some() {
+        if wiki.upstream.is_some() && permit.access_limits.is_some() {
             return Err(Refusal::NOT_FOR_AN_UPSTREAM);
         }
         permit.require(action.needs())?;
@@ -123,7 +123,7 @@ impl Authorizer {
     ) -> Result<Permit, Refusal> {
         let mut seats_exceeded = None;
         if let Some(user) = principal.user()
-            && access::needs_seat(&wiki.policy, user.status.someone())
+            && access::needs_seat(&wiki.policy, user.status.as_grantee())
             && !view.has_seat(wiki.id, user.id).await?
         {
             if seat == Seat::Take {
@@ -172,7 +172,7 @@ fn check_pusher(permit: &Permit) -> Result<(), Refusal> {
         return Err(Refusal::CONTRIBUTORS_PUSH);
     }
     // A clone without addresses has other commits than the wiki, so nothing could be built on it.
-    if permit.cut().is_some_and(|cut| cut.lacks_addresses) {
+    if permit.read_limits().is_some_and(|read_limits| read_limits.hides_emails) {
         return Err(Refusal::PUSH_WITHOUT_A_GRANT);
     }
     Ok(())
@@ -204,8 +204,8 @@ pub fn authorize_mirror(
 
 /// Authorizes what the gateway does for a user of a wiki while they are away, such as telling them
 /// of changes that they watch.
-pub fn authorize_user(wiki: Arc<Wiki>, user: User) -> Result<Permit, Refusal> {
-    if wiki.disabled || holders::standing_of(&user, Time::now()).is_err() {
+pub fn authorize_absent_user(wiki: Arc<Wiki>, user: User) -> Result<Permit, Refusal> {
+    if wiki.disabled || holders::require_not_excluded(&user, Time::now()).is_err() {
         return Err(Refusal::NO_ACCESS);
     }
     let permit = Permit::new(wiki, Action::RestRead, Principal::Agent(user.into()), None);
@@ -217,7 +217,7 @@ pub fn authorize_user(wiki: Arc<Wiki>, user: User) -> Result<Permit, Refusal> {
 /// A writer who is not known counts as an editor whom no rule names.
 pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>) -> Option<Permit> {
     let permit = match user {
-        Some(user) => authorize_user(wiki, user).ok()?,
+        Some(user) => authorize_absent_user(wiki, user).ok()?,
         None => Permit {
             flags: Flags::READ | Flags::WRITE | Flags::UPLOAD,
             ..Permit::new(wiki, Action::RestWrite, Principal::Anonymous, None)
@@ -227,7 +227,7 @@ pub fn authorize_recovery(wiki: Arc<Wiki>, user: Option<User>) -> Option<Permit>
 }
 
 /// Returns a permit for each share link that a request to read a wiki comes with.
-pub fn authorize_links(target: &Target) -> Vec<Permit> {
+pub fn authorize_share_links(target: &Target) -> Vec<Permit> {
     let Destination::Wiki(wiki, Action::Read) = &target.destination else {
         return Vec::new();
     };

@@ -5,16 +5,16 @@ mod authorizing;
 use std::sync::Arc;
 
 pub use authorizing::{
-    Authorizer, SIGNED_IN_GIT, Seat, authorize_links, authorize_mirror, authorize_recovery,
-    authorize_user,
+    Authorizer, SIGNED_IN_GIT, Seat, authorize_share_links, authorize_mirror, authorize_recovery,
+    authorize_absent_user,
 };
 use http::StatusCode;
 
-use super::identity::{Principal, Source};
+use super::identity::{Principal, CredentialRef};
 use super::route::{Action, is_part_of_every_page};
 use crate::access::plans::QuotaExceeded;
 use crate::access::{
-    self, Area, Bound, Caller, Cut, ExactFolder, Flags, Outlook, Scope, Shown, Sight,
+    self, Subtree, Confinement, Caller, ReadLimits, ExactFolder, Flags, AccessLimits, Scope, VisibleName, Coverage,
 };
 use crate::markdown::names;
 use crate::repository::Author;
@@ -31,7 +31,7 @@ pub struct Permit {
     flags: Flags,
     /// What the caller may not see or change in spite of their flags. It is `None` if the wiki has
     /// no rules, and the credential is for all of it.
-    outlook: Option<Arc<Outlook>>,
+    access_limits: Option<Arc<AccessLimits>>,
     /// The quota that is in the way, if a shared grant would let the caller in but the wiki has
     /// all the collaborators that its plan allows. Shared grants then give the caller nothing.
     seats_exceeded: Option<Arc<QuotaExceeded>>,
@@ -41,7 +41,7 @@ pub struct Permit {
 }
 
 /// Returns what a token for `folder` opens: that name as it was typed, and as Otterwiki stores it.
-pub fn exact_folder(folder: &Area, retains_case: bool) -> ExactFolder {
+pub fn exact_folder(folder: &Subtree, retains_case: bool) -> ExactFolder {
     ExactFolder::new(vec![folder.to_string(), names::sanitize(folder.as_str())], !retains_case)
 }
 
@@ -71,17 +71,17 @@ impl Permit {
             caller = caller.without_shared_grants();
         }
         let mut flags = access::decide(policy, caller);
-        let hides_addresses = access::hides_addresses(policy, caller);
+        let hides_addresses = access::hides_author_emails(policy, caller);
 
         let folder = principal.folder().map(|folder| exact_folder(folder, retains_case));
         // A clone has the commits themselves, so it needs an excerpt without the addresses. Every
         // other way in leaves them out as it shows a commit.
         let clones_without_addresses =
             hides_addresses && action.is_git() && wiki.upstream.is_none();
-        let outlook = if policy.holds_back() || folder.is_some() || clones_without_addresses {
-            let mut outlook = Outlook::of(policy, caller, flags, folder);
-            outlook.cut.lacks_addresses = clones_without_addresses && !outlook.cut.lacks_history;
-            Some(Arc::new(outlook))
+        let access_limits = if policy.has_restrictions() || folder.is_some() || clones_without_addresses {
+            let mut access_limits = AccessLimits::of(policy, caller, flags, folder);
+            access_limits.read_limits.hides_emails = clones_without_addresses && !access_limits.read_limits.hides_history;
+            Some(Arc::new(access_limits))
         } else {
             None
         };
@@ -97,7 +97,7 @@ impl Permit {
             action,
             principal,
             flags,
-            outlook,
+            access_limits,
             seats_exceeded,
             retains_case,
             hides_addresses,
@@ -106,7 +106,7 @@ impl Permit {
 
     fn of_share_link(wiki: Arc<Wiki>, share: &Share) -> Self {
         Self {
-            outlook: Some(share.outlook(&wiki.policy).into()),
+            access_limits: Some(share.access_limits(&wiki.policy).into()),
             wiki,
             action: Action::Read,
             principal: Principal::Anonymous,
@@ -134,7 +134,7 @@ impl Permit {
     /// Carries the permit over to `wiki`, which is its wiki with the rules as they are now: a
     /// rename may have moved them. Returns `None` if the caller would then need another excerpt or
     /// have other rights, or if the wiki has been disabled.
-    pub fn under(&self, wiki: Arc<Wiki>) -> Option<Self> {
+    pub fn with_current_rules(&self, wiki: Arc<Wiki>) -> Option<Self> {
         if Arc::ptr_eq(&wiki, &self.wiki) {
             return Some(self.clone());
         }
@@ -142,7 +142,7 @@ impl Permit {
         // old policy's flags are compared with the new one's.
         let old = self.renewed(self.wiki.clone());
         let new = self.renewed(wiki);
-        if new.cut() != self.cut() || new.flags != old.flags || new.wiki.disabled {
+        if new.read_limits() != self.read_limits() || new.flags != old.flags || new.wiki.disabled {
             return None;
         }
         Some(Self { flags: self.flags, ..new })
@@ -168,20 +168,20 @@ impl Permit {
     }
 
     /// Returns what the caller must not be shown, or `None` if nothing is hidden from them.
-    pub fn cut(&self) -> Option<&Cut> {
-        let cut = &self.outlook.as_ref()?.cut;
-        if cut.is_whole() { None } else { Some(cut) }
+    pub fn read_limits(&self) -> Option<&ReadLimits> {
+        let read_limits = &self.access_limits.as_ref()?.read_limits;
+        if read_limits.hides_nothing() { None } else { Some(read_limits) }
     }
 
     /// Returns the one folder or page that the credential opens, or `None` if it is for the whole
     /// wiki.
-    pub fn bound(&self) -> Option<&Bound> {
-        self.cut()?.bound.as_ref()
+    pub fn confinement(&self) -> Option<&Confinement> {
+        self.read_limits()?.confined_to.as_ref()
     }
 
     /// Returns `path` if the caller may know that name.
-    pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
-        self.cut().unwrap_or(&Cut::default()).show(path)
+    pub fn visible_name<'p>(&self, path: &'p str) -> Option<VisibleName<'p>> {
+        self.read_limits().unwrap_or(&ReadLimits::default()).visible_name(path)
     }
 
     /// Whether the caller gets authors' names without their email addresses.
@@ -191,13 +191,13 @@ impl Permit {
 
     pub fn may_read(&self, path: &str) -> bool {
         self.flags.contains(Flags::READ)
-            && (is_part_of_every_page(path) || self.cut().is_none_or(|cut| cut.shows(path)))
+            && (is_part_of_every_page(path) || self.read_limits().is_none_or(|read_limits| read_limits.shows(path)))
     }
 
     /// Whether `path` is neither hidden from the caller nor locked against them. They also need
     /// the flag for the change, which is not checked here.
     pub fn may_change(&self, path: &str) -> bool {
-        self.outlook.as_ref().is_none_or(|outlook| outlook.may_change(path))
+        self.access_limits.as_ref().is_none_or(|access_limits| access_limits.may_change(path))
     }
 
     /// Refuses unless `may_change` holds, and says whether the token's folder or a rule is why.
@@ -206,7 +206,7 @@ impl Permit {
             return Ok(());
         }
         if let Some(folder) = self.principal.folder()
-            && exact_folder(folder, self.retains_case).sight(path, false) != Sight::All
+            && exact_folder(folder, self.retains_case).coverage(path, false) != Coverage::All
         {
             return Err(Refusal::new(
                 StatusCode::FORBIDDEN,
@@ -224,7 +224,7 @@ impl Permit {
     /// Whether the caller may confirm that more people are to read something. Only an owner who is
     /// signed in may.
     pub fn may_publish(&self) -> bool {
-        self.flags.contains(Flags::ADMIN) && self.is_a_person()
+        self.flags.contains(Flags::ADMIN) && self.has_session()
     }
 
     /// Whether the caller is an editor, and not only a contributor.
@@ -233,14 +233,14 @@ impl Permit {
     }
 
     /// Whether the caller is signed in with a session, and is not using a token or a key.
-    pub fn is_a_person(&self) -> bool {
+    pub fn has_session(&self) -> bool {
         self.principal.session().is_some()
     }
 
     /// Whether protection rules treat the caller as an owner, as they do an owner's tokens too. It
     /// is false even for an owner if the wiki has no rules and the credential is for all of it.
-    pub fn is_owner(&self) -> bool {
-        self.outlook.as_ref().is_some_and(|outlook| outlook.is_owner)
+    pub fn is_exempt_from_rules(&self) -> bool {
+        self.access_limits.as_ref().is_some_and(|access_limits| access_limits.is_owner)
     }
 
     /// Whether a request with an unsafe method may change the wiki. It is false for an MCP call,
@@ -257,8 +257,8 @@ impl Permit {
     }
 
     /// Returns the credential that a widget token for this caller would come from.
-    pub fn source(&self) -> Option<Source> {
-        self.principal.source()
+    pub fn widget_token_source(&self) -> Option<CredentialRef> {
+        self.principal.credential_ref()
     }
 
     /// Returns the author to name in the caller's commits.
@@ -275,7 +275,7 @@ impl Permit {
     /// Names the OAuth client or the wiki token that is acting for the user, if one is.
     pub fn via(&self) -> Option<String> {
         match &self.principal {
-            Principal::OAuth(oauth) => Some(oauth.client.to_string()),
+            Principal::OAuth(oauth) => Some(oauth.client_name.to_string()),
             Principal::WikiToken(live) => Some(match &live.token.name {
                 Some(name) => format!("{name} (token {})", live.token.id),
                 None => format!("token {}", live.token.id),
@@ -286,7 +286,7 @@ impl Permit {
 
     /// Refuses unless the caller has all of `flags`.
     pub fn require(&self, flags: Flags) -> Result<(), Refusal> {
-        if self.flags.contains(flags) { Ok(()) } else { Err(self.refusal_of(flags)) }
+        if self.flags.contains(flags) { Ok(()) } else { Err(self.refusal_for_lacking(flags)) }
     }
 
     /// Whether the caller is an OAuth client that lacks `flags` only because of its token's scope.
@@ -296,14 +296,14 @@ impl Permit {
             return false;
         }
         let with_widest_scope =
-            Caller::Token { person: oauth.user.status.someone(), limit: Scope::Write.flags() };
+            Caller::Token { person: oauth.user.status.as_grantee(), limit: Scope::Write.flags() };
         let widest_flags = access::decide(&self.wiki.policy, with_widest_scope);
         let could_propose = widest_flags.contains(Flags::PROPOSE) && !flags.contains(Flags::ADMIN);
         widest_flags.contains(flags) || could_propose
     }
 
     /// Returns the refusal for something that needs `flags`, which the caller lacks.
-    pub fn refusal_of(&self, flags: Flags) -> Refusal {
+    pub fn refusal_for_lacking(&self, flags: Flags) -> Refusal {
         if let Some(exceeded) = &self.seats_exceeded {
             QuotaExceeded::clone(exceeded).into()
         } else if matches!(self.principal, Principal::Anonymous) {

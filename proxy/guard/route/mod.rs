@@ -20,7 +20,7 @@ pub use return_to::{ReturnTo, login_url};
 pub use router::{OwnPaths, Router};
 pub use share_links::is_part_of_every_page;
 pub use site::Site;
-pub use target::{Credentials, Destination, Target};
+pub use target::{CredentialUse, Destination, Target};
 
 /// The path of an OAuth resource's metadata (RFC 9728).
 pub const RESOURCE_METADATA: &str = "/.well-known/oauth-protected-resource";

@@ -10,7 +10,7 @@ use http::request::Parts;
 use super::actions::{self, Class};
 use super::share_links::ShareLinks;
 use super::{
-    ALL_WIKIS, Client, Credentials, Destination, RESOURCE_METADATA, RequestPath, SERVER_METADATA,
+    ALL_WIKIS, Client, CredentialUse, Destination, RESOURCE_METADATA, RequestPath, SERVER_METADATA,
     Site, Target, host, login_url,
 };
 use crate::base::names::path_below;
@@ -32,8 +32,8 @@ const SERVED_METHODS: [Method; 7] = [
 /// The paths that the gateway answers itself. Every other path belongs to a wiki.
 #[derive(Clone, Default)]
 pub struct OwnPaths {
-    pub on_platform: matchit::Router<Credentials>,
-    pub on_wikis: matchit::Router<Credentials>,
+    pub on_platform: matchit::Router<CredentialUse>,
+    pub on_wikis: matchit::Router<CredentialUse>,
 }
 
 pub struct Router {
@@ -100,7 +100,7 @@ impl Router {
 
     /// Makes a target for a request that cannot be routed because the database is out of reach.
     /// The target leads nowhere, but lets a refusal say where to send the request again.
-    pub fn unplaced(&self, peer: IpAddr, head: &Parts) -> Result<Target, Refusal> {
+    pub fn route_without_database(&self, peer: IpAddr, head: &Parts) -> Result<Target, Refusal> {
         let client = Client::of(peer, &head.headers, &self.config.trusted_proxies);
         let host_name = host::of_request(head, client.forwarded_host.as_deref())?;
         let url = self.config.public_url.at(host_name, "");
@@ -108,7 +108,7 @@ impl Router {
         let mut path = RequestPath::parse(&head.uri)?;
         // The links are taken only so that no link's secret is left in the path.
         ShareLinks::take(&self.config, &site, &mut path, &head.headers);
-        let destination = Destination::Gateway(Credentials::Ignored);
+        let destination = Destination::Gateway(CredentialUse::Ignored);
         Ok(Target { client, site, path, destination, shares: ShareLinks::default() })
     }
 
@@ -167,7 +167,7 @@ impl Router {
         if host::is_ip_address(host_name) {
             return Ok(host_name == self.config.public_url.host());
         }
-        Site::is_at(&self.config, view, host_name).await
+        Site::is_our_host(&self.config, view, host_name).await
     }
 
     fn destination(
@@ -195,7 +195,7 @@ impl Router {
 
     /// Whether the request is an `OPTIONS` for something that pages on other origins may call.
     fn is_preflight(&self, head: &Parts, destination: &Destination) -> bool {
-        let is_for_the_widget = self.config.widget && destination.is_our_rest();
+        let is_for_the_widget = self.config.offers_mcp_widget && destination.is_our_rest();
         head.method == Method::OPTIONS && (destination.is_for_any_origin() || is_for_the_widget)
     }
 }

@@ -7,7 +7,7 @@ use http::header::{REFERRER_POLICY, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
 use super::{RequestPath, Site};
-use crate::access::Key;
+use crate::access::PathKey;
 use crate::base::clock::{Time, days};
 use crate::base::secret::Secret;
 use crate::config::Config;
@@ -85,7 +85,7 @@ impl ShareLinks {
         let ShareLink { secret, share } = self.links.first()?;
         let path = path.decoded();
         let needs_capitals = path[1..] == share.page && path != shares::path_of(share);
-        let has_moved = Key::of(path) != Key::of_folder(&share.page);
+        let has_moved = PathKey::of(path) != PathKey::of_folder(&share.page);
         (needs_capitals || has_moved).then(|| shares::address_of(share, secret))
     }
 
@@ -98,12 +98,12 @@ impl ShareLinks {
         if self.links.is_empty() || is_part_of_every_page(path.decoded()) {
             return self.all().next();
         }
-        let key = Key::of(path.decoded());
+        let key = PathKey::of(path.decoded());
         let mut best_share = None;
         let mut best_fit = None;
         for share in self.all() {
-            let page = Key::of_folder(&share.page);
-            let Some(below_page) = key.within(&page) else { continue };
+            let page = PathKey::of_folder(&share.page);
+            let Some(below_page) = key.relative_to(&page) else { continue };
             let covers_path = below_page.is_empty() || share.subpages;
             let fit = Fit { covers_path, depth: page.depth() };
             if best_fit.is_none_or(|best_fit| fit > best_fit) {

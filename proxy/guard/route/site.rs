@@ -77,7 +77,7 @@ impl Site {
     }
 
     /// Whether any of our sites is on this host.
-    pub async fn is_at(config: &Config, view: View<'_>, host_name: &str) -> Result<bool, Refusal> {
+    pub async fn is_our_host(config: &Config, view: View<'_>, host_name: &str) -> Result<bool, Refusal> {
         Ok(match Host::classify(host_name, config.public_url.host()) {
             Host::Platform => true,
             Host::Wiki(slug) => Self::find_by_slug(config, view, &slug).await?.is_some(),
@@ -123,7 +123,7 @@ impl Site {
         let platform_path = config.public_url.path();
         let Some(rest) = path_below(path, platform_path) else { return Ok(None) };
         if config.has_wikis_at_paths
-            && let Some(slug) = Slug::leading(rest)
+            && let Some(slug) = Slug::at_start_of_path(rest)
             && let Some(found) = Self::find_by_slug(config, view, &slug).await?
         {
             let prefix_length = platform_path.len() + "/".len() + slug.as_str().len();

@@ -22,7 +22,7 @@ pub struct Target {
 #[derive(Clone)]
 pub enum Destination {
     /// A route that the gateway answers itself.
-    Gateway(Credentials),
+    Gateway(CredentialUse),
     Wiki(Arc<Wiki>, Action),
     /// The MCP endpoint for all the wikis that a consent names.
     AllWikis,
@@ -37,7 +37,7 @@ pub enum Destination {
 /// Whether a route of the gateway's own cares who is asking. Where it does not, the request is
 /// anonymous, so it may come from another site or carry some other kind of `Authorization`.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Credentials {
+pub enum CredentialUse {
     Read,
     /// Credentials are read only if the request's method is safe.
     IgnoredOnPost,
@@ -64,7 +64,7 @@ impl Target {
     }
 
     /// Returns the label under which the metrics count this request.
-    pub fn kind(&self) -> &'static str {
+    pub fn metrics_label(&self) -> &'static str {
         match self.action() {
             None if self.is_for_all_wikis() => "mcp",
             None => "gateway",
@@ -77,7 +77,7 @@ impl Target {
 
     /// Whether the request only asks if the gateway is alive, or ready.
     pub fn is_a_probe(&self) -> bool {
-        matches!(self.destination, Destination::Gateway(Credentials::Ignored))
+        matches!(self.destination, Destination::Gateway(CredentialUse::Ignored))
             && self.path.is_health_check()
     }
 
@@ -109,10 +109,10 @@ impl Target {
 
     pub fn reads_credentials(&self, method: &Method) -> bool {
         match self.destination {
-            Destination::Gateway(Credentials::Ignored | Credentials::AnyOrigin)
+            Destination::Gateway(CredentialUse::Ignored | CredentialUse::AnyOrigin)
             | Destination::Moved(_)
             | Destination::Preflight => false,
-            Destination::Gateway(Credentials::IgnoredOnPost) => method.is_safe(),
+            Destination::Gateway(CredentialUse::IgnoredOnPost) => method.is_safe(),
             _ => true,
         }
     }
@@ -130,7 +130,7 @@ impl Destination {
             Self::Preflight
                 | Self::Moved(_)
                 | Self::AllWikis
-                | Self::Gateway(Credentials::AnyOrigin)
+                | Self::Gateway(CredentialUse::AnyOrigin)
                 | Self::Wiki(_, Action::Mcp)
         )
     }

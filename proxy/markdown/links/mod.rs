@@ -10,7 +10,7 @@ mod scanning;
 use std::ops::Range;
 
 use address::{Syntax, resolve, stem_of_parts};
-pub use retargeting::{Move, retarget};
+pub use retargeting::{PageMove, retarget};
 use scanning::{FoundAddress, Usage, scan_markdown, scan_wiki_links};
 
 use super::names::PAGE_ROUTES;

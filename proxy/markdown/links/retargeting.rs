@@ -12,7 +12,7 @@ const ESCAPED_IN_ADDRESS: &AsciiSet =
     &CONTROLS.add(b' ').add(b'(').add(b')').add(b'<').add(b'>').add(b'"').add(b'\'').add(b'\\');
 
 /// A page that moves, with all that is below it.
-pub struct Move<'a> {
+pub struct PageMove<'a> {
     /// The page's stem before the move.
     pub old: &'a str,
     /// The page's path after the move, spelled as it is to be written in links.
@@ -32,7 +32,7 @@ pub fn retarget(
     start: usize,
     own_stems: (&str, &str),
     style: &NamingStyle,
-    page_move: &Move<'_>,
+    page_move: &PageMove<'_>,
     mut may_name: impl FnMut(&str) -> bool,
 ) -> Option<String> {
     let (stem_before, stem_after) = own_stems;
@@ -71,7 +71,7 @@ pub fn retarget(
 
 /// When a page moves below itself, a link to its new path also leads into its old one. If Otterwiki
 /// has rewritten links already, such a link is taken for one of those and is not moved again.
-fn is_already_retargeted(link: &Link, page_move: &Move<'_>, new_stem: &str) -> bool {
+fn is_already_retargeted(link: &Link, page_move: &PageMove<'_>, new_stem: &str) -> bool {
     let is_absolute = link.syntax == Syntax::WikiLink || link.address.starts_with('/');
     page_move.is_partly_done
         && is_absolute
@@ -102,7 +102,7 @@ mod tests {
 
     /// Retargets the links of a page whose own stem goes from `before` to `after`.
     fn moved(page: &str, before: &str, after: &str, old: &str, new: &str) -> String {
-        let page_move = Move { old, new, is_partly_done: false };
+        let page_move = PageMove { old, new, is_partly_done: false };
         retarget(page, 0, (before, after), &NamingStyle::default(), &page_move, |_| true).unwrap()
     }
 

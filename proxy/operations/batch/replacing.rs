@@ -1,6 +1,6 @@
 //! The `replace` action of a batch, which replaces a text in every page of a folder.
 
-use crate::access::{Area, Key};
+use crate::access::{Subtree, PathKey};
 use crate::markdown::normalize;
 use crate::operations::arguments::parse_folder;
 use crate::operations::editing::replace_text;
@@ -14,7 +14,7 @@ const OVERHEAD_BYTES_PER_FILE: usize = 1024;
 
 pub struct Replacement {
     /// The page or folder that is searched. `None` stands for the whole wiki.
-    folder: Option<Area>,
+    folder: Option<Subtree>,
     old: String,
     new: String,
 }
@@ -77,6 +77,6 @@ impl Replacement {
     }
 
     fn covers(&self, file: &str) -> bool {
-        self.folder.as_ref().is_none_or(|folder| folder.covers(&Key::of(file)))
+        self.folder.as_ref().is_none_or(|folder| folder.covers(&PathKey::of(file)))
     }
 }

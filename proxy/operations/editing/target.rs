@@ -55,7 +55,7 @@ impl TargetPage {
             None
         };
         let revised = if let Some(old_file) = changes.path_before(&proper_file)
-            && let Some(moved_here) = wiki.index.page_in(&old_file)?
+            && let Some(moved_here) = wiki.index.page_by_file(&old_file)?
         {
             Some(moved_here)
         } else {
@@ -167,7 +167,7 @@ impl TargetPage {
             None => String::new(),
         };
         Ok(Written {
-            name: indexer::name_of(&wiki.style, &self.stem, content, &FrontMatter::of(content)),
+            name: indexer::page_title(&wiki.style, &self.stem, content, &FrontMatter::of(content)),
             path,
             revision,
             created: !self.exists(),

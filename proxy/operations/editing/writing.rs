@@ -78,6 +78,6 @@ fn replace_section(text: &str, heading: &str, content: &str) -> Result<String> {
     let brings_its_heading = outline::sections(content, 0).first().is_some_and(|first| {
         content[..first.span.start].trim().is_empty() && first.level <= section.level
     });
-    let start = if brings_its_heading { section.span.start } else { section.body };
+    let start = if brings_its_heading { section.span.start } else { section.body_start };
     Ok(splice(text, start..section.span.end, content, EMPTY_LINE))
 }

@@ -15,11 +15,11 @@ pub fn is_author(permit: &Permit, proposal: &Proposal) -> bool {
 pub fn keep_visible(wiki: &WikiReader<'_>, mut proposals: Vec<Proposal>) -> Result<Vec<Proposal>> {
     let permit = wiki.permit;
     proposals.retain(|proposal| is_author(permit, proposal) || permit.may_review());
-    let Some(cut) = permit.cut() else { return Ok(proposals) };
+    let Some(read_limits) = permit.read_limits() else { return Ok(proposals) };
     let files = proposals.iter().flat_map(|proposal| &proposal.files);
     let seals = wiki.outside.seals_on(permit, files.map(|file| file.path.as_str()))?;
     let may_read = |file: &ProposedFile| {
-        let is_shown = |blob| cut.shows_version(&file.path, blob, &seals);
+        let is_shown = |blob| read_limits.shows_version(&file.path, blob, &seals);
         blob_of(&file.old).is_none_or(is_shown) && blob_of(&file.new).is_none_or(is_shown)
     };
     proposals.retain(|proposal| proposal.files.iter().all(may_read));
@@ -38,7 +38,7 @@ pub fn find_visible(wiki: &WikiReader<'_>, id: u64) -> Result<Proposal> {
 
 /// Returns why the caller may not accept or reject a proposal, or `None` if they may.
 pub fn why_not_theirs_to_decide(permit: &Permit, proposal: &Proposal) -> Option<&'static str> {
-    if !permit.is_a_person() {
+    if !permit.has_session() {
         return Some("A token cannot decide a proposal. An editor does that, signed in.");
     }
     if !permit.may_review() {
@@ -56,5 +56,5 @@ pub fn why_not_theirs_to_decide(permit: &Permit, proposal: &Proposal) -> Option<
 
 /// A person may withdraw any proposal that was made in their name, and a program only its own.
 pub fn may_withdraw(permit: &Permit, proposal: &Proposal) -> bool {
-    is_author(permit, proposal) && (permit.is_a_person() || permit.via() == proposal.via)
+    is_author(permit, proposal) && (permit.has_session() || permit.via() == proposal.via)
 }

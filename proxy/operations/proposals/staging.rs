@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::access::{Flags, Rule};
-use crate::guard::permit::{Permit, authorize_user};
+use crate::guard::permit::{Permit, authorize_absent_user};
 use crate::operations::renaming::mend_staged_links;
 use crate::store::{Proposal, ProposedFile};
 use crate::wiki::Result;
@@ -93,7 +93,7 @@ fn load_edits<'p>(
 fn current_permit_of_author(wiki: &WikiReader<'_>, proposal: &Proposal) -> Result<Option<Permit>> {
     let author_id = proposal.user;
     let Some(author) = wiki.outside.read(move |db| db.user(author_id))? else { return Ok(None) };
-    match authorize_user(wiki.permit.wiki().clone(), author) {
+    match authorize_absent_user(wiki.permit.wiki().clone(), author) {
         Ok(permit) if permit.flags().contains(Flags::WRITE) => Ok(Some(permit)),
         _ => Ok(None),
     }
@@ -112,8 +112,8 @@ fn why_the_rules_forbid(
         None => false,
     };
 
-    let rules_then = wiki.policy.rules_over(edit.from).map(Rule::id);
-    let rules_now = wiki.policy.rules_over(&source).map(Rule::id);
+    let rules_then = wiki.policy.rules_covering(edit.from).map(Rule::id);
+    let rules_now = wiki.policy.rules_covering(&source).map(Rule::id);
     if rules_then.ne(rules_now) {
         return Ok(Some("it has moved since, to where other rules hold"));
     }
@@ -126,7 +126,7 @@ fn why_the_rules_forbid(
     }
     // A move from under a rule that hides is left to `would_publish`, since an owner can confirm
     // it.
-    if changes.rules_left(&source, &target).iter().any(|rule| !rule.hides()) {
+    if changes.rules_left(&source, &target).iter().any(|rule| !rule.limits_reading()) {
         return Ok(Some("it would be moved out from under its rule"));
     }
     let takes_a_new_path = edit.new.is_some() && (edit.old.is_none() || edit.from != edit.to);

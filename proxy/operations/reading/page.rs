@@ -110,11 +110,11 @@ impl ReadPage {
             if body.len() > html::MAX_BYTES {
                 warnings.push("The page is long, so only its start is shown.".into());
             }
-            html = Some(html::of(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style));
+            html = Some(html::render(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style));
         }
 
         let mut answer = PageText {
-            name: indexer::name_of(&wiki.style, &stem, &text, &front_matter),
+            name: indexer::page_title(&wiki.style, &stem, &text, &front_matter),
             path: wiki.path_of_page_or_stem(page.as_ref(), &stem)?,
             content: content.to_owned(),
             html,

@@ -4,9 +4,9 @@
 //! In a wiki with rules or share links, it is kept from rewriting those too.
 
 use super::rewriting::{Relocation, rewrite_links};
-use crate::access::{Flags, Key};
-use crate::markdown::links::Move;
-use crate::markdown::page_path::{PagePath, moved};
+use crate::access::{Flags, PathKey};
+use crate::markdown::links::PageMove;
+use crate::markdown::page_path::{PagePath, path_after_move};
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::changes::{WikiWriter, Writers};
 use crate::wiki::reading::Consumer;
@@ -37,7 +37,7 @@ fn commit_mended_links(
     let old_stem = wiki.style.stem(old);
     let new_folder = folder_of(&page);
     let relocate = |file: &str| {
-        let old_file = match moved(file, new_folder, &old_stem) {
+        let old_file = match path_after_move(file, new_folder, &old_stem) {
             // The new name may have had pages below it already, and those have not moved.
             Some(old_file) if wiki.index.has_had(&old_file).unwrap_or(true) => old_file,
             _ => file.to_owned(),
@@ -48,7 +48,7 @@ fn commit_mended_links(
     let mut changes = ChangeSet::new(wiki);
     let mut moved_files: Vec<String> = changes.files_below(new_folder)?.into_keys().collect();
     moved_files.push(page.facts.file.clone());
-    let rename = Move { old: &old_stem, new: new.as_str(), is_partly_done };
+    let rename = PageMove { old: &old_stem, new: new.as_str(), is_partly_done };
     rewrite_links(&mut changes, moved_files, &rename, relocate)?;
     wiki.commit(changes, None, &format!("Update the other links to {}", new.as_str()))?;
     Ok(())
@@ -62,7 +62,7 @@ pub fn mend_staged_links(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> R
     let new_stem = wiki.style.stem(&new_path);
     let old_file = format!("{old_stem}.md");
     // After a move below the old name, a link that has been rewritten would be rewritten again.
-    let moves_below_itself = Key::of_folder(&new_stem).is_within(&Key::of_folder(&old_stem));
+    let moves_below_itself = PathKey::of_folder(&new_stem).is_within(&PathKey::of_folder(&old_stem));
     if moves_below_itself || changes.get(&old_file)?.is_some() {
         return Ok(());
     }
@@ -70,7 +70,7 @@ pub fn mend_staged_links(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> R
     let files_below = wiki.index.files_below(&old_stem)?;
     let mut moved_files: Vec<String> = files_below.into_iter().map(|file| file.path).collect();
     moved_files.push(old_file);
-    let rename = Move { old: &old_stem, new: new_path.as_str(), is_partly_done: false };
+    let rename = PageMove { old: &old_stem, new: new_path.as_str(), is_partly_done: false };
     let relocate = |file: &str| Relocation::of(file, &old_stem, &new_stem, &wiki.style);
     rewrite_links(changes, moved_files, &rename, relocate)?;
     Ok(())

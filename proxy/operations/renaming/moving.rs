@@ -1,6 +1,6 @@
 //! Stages the move of a page's or a folder's files.
 
-use crate::markdown::page_path::moved;
+use crate::markdown::page_path::path_after_move;
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::changes::intent::MovedFile;
 use crate::wiki::{Error, Result};
@@ -15,7 +15,7 @@ pub fn move_files(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> Result<V
     }
     let mut moves = Vec::new();
     for path in files.keys() {
-        if let Some(to) = moved(path, old, new) {
+        if let Some(to) = path_after_move(path, old, new) {
             moves.push(MovedFile { from: path.clone(), to });
         }
     }
@@ -30,7 +30,7 @@ pub fn move_files(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> Result<V
         if !entry.is_file() {
             return Err(Error::Invalid(format!("{path:?} is a symlink, so only git can move it.")));
         }
-        let destination = moved(path, old, new).unwrap_or_else(|| path.clone());
+        let destination = path_after_move(path, old, new).unwrap_or_else(|| path.clone());
         if changes.get(&destination)?.is_some() {
             let why = format!("{destination:?} already exists. Choose another path.");
             return Err(Error::conflict(why));

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::moving::move_files;
 use super::rewriting::{Relocation, RewrittenLinks, rewrite_links};
 use crate::access::Flags;
-use crate::markdown::links::Move;
+use crate::markdown::links::PageMove;
 use crate::markdown::page_path::PagePath;
 use crate::operations::arguments::given;
 use crate::operations::pagination::MAX_ITEMS_FOR_A_MODEL;
@@ -106,7 +106,7 @@ impl RenamePage {
         };
         let mut rewritten = RewrittenLinks::default();
         if old_stem != new_stem && !is_shadowed {
-            let rename = Move { old: &old_stem, new: new_path.as_str(), is_partly_done: false };
+            let rename = PageMove { old: &old_stem, new: new_path.as_str(), is_partly_done: false };
             let relocate = |file: &str| Relocation::of(file, old_folder, &new_stem, &wiki.style);
             rewritten = rewrite_links(changes, files_to_check, &rename, relocate)?;
         }
@@ -133,7 +133,7 @@ impl RenamePage {
 /// of the same batch has taken that page away.
 fn check_no_other_page_at(changes: &ChangeSet<'_>, stem: &str, page: Option<&Page>) -> Result<()> {
     let wiki = changes.wiki;
-    let Some(other) = wiki.index.page_at(stem)? else { return Ok(()) };
+    let Some(other) = wiki.index.page_by_stem(stem)? else { return Ok(()) };
     let is_the_page_itself = page.is_some_and(|page| page.id == other.id);
     if is_the_page_itself || changes.get(&other.facts.file)?.is_none() {
         return Ok(());
@@ -153,11 +153,11 @@ fn warnings_about_protection(
 ) -> Vec<String> {
     let wiki = changes.wiki;
     let mut warnings = Vec::new();
-    if changes.rules_left(old_stem, new_stem).iter().any(|rule| rule.hides()) {
+    if changes.rules_left(old_stem, new_stem).iter().any(|rule| rule.limits_reading()) {
         let new_path = wiki.style.display(new_stem);
         warnings.push(format!("{new_path} stays protected. An owner can unprotect it."));
     }
-    if wiki.policy.rules_over(new_stem).any(|rule| rule.hides() && !rule.covers(old_stem)) {
+    if wiki.policy.rules_covering(new_stem).any(|rule| rule.limits_reading() && !rule.covers(old_stem)) {
         let warning =
             "The page is protected now. Its earlier history can still be read by all who could.";
         warnings.push(warning.into());

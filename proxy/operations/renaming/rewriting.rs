@@ -2,8 +2,8 @@
 //! readers may not know that.
 
 use crate::markdown::front_matter::FrontMatter;
-use crate::markdown::links::{self, Move};
-use crate::markdown::page_path::{NamingStyle, moved};
+use crate::markdown::links::{self, PageMove};
+use crate::markdown::page_path::{NamingStyle, path_after_move};
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::{Error, Result};
 
@@ -17,7 +17,7 @@ pub struct Relocation {
 impl Relocation {
     /// Returns what the move of `old` to `new` does to the page that was at `file` before it.
     pub fn of(file: &str, old: &str, new: &str, style: &NamingStyle) -> Self {
-        let new_file = moved(file, old, new).unwrap_or_else(|| file.to_owned());
+        let new_file = path_after_move(file, old, new).unwrap_or_else(|| file.to_owned());
         Self { old_stem: style.stem_of(file), new_file }
     }
 }
@@ -35,7 +35,7 @@ pub struct RewrittenLinks {
 pub fn rewrite_links(
     changes: &mut ChangeSet<'_>,
     other_files: Vec<String>,
-    rename: &Move<'_>,
+    rename: &PageMove<'_>,
     relocate: impl Fn(&str) -> Relocation,
 ) -> Result<RewrittenLinks> {
     let wiki = changes.wiki;
@@ -59,7 +59,7 @@ impl RewrittenLinks {
         &mut self,
         changes: &mut ChangeSet<'_>,
         page: Relocation,
-        rename: &Move<'_>,
+        rename: &PageMove<'_>,
     ) -> Result<()> {
         let wiki = changes.wiki;
         let Relocation { old_stem, new_file: file } = page;
@@ -74,7 +74,7 @@ impl RewrittenLinks {
         let readers = changes.readers_of(&file)?;
         let mut withholds_a_name = false;
         let may_name = |stem: &str| {
-            let may_know = readers.is_within(&changes.who_may_know(stem))
+            let may_know = readers.is_subset_of(&changes.who_may_know(stem))
                 && !changes.would_tell_a_guest(&file, stem);
             if !may_know {
                 withholds_a_name = true;
@@ -94,7 +94,7 @@ impl RewrittenLinks {
             return Ok(());
         }
 
-        let path = wiki.path_of_page_or_stem(wiki.index.page_in(&file)?.as_ref(), &new_stem)?;
+        let path = wiki.path_of_page_or_stem(wiki.index.page_by_file(&file)?.as_ref(), &new_stem)?;
         if !changes.may_change(&file) {
             self.warnings.push(format!("{path} is protected, so its links were left as they are."));
             return Ok(());

@@ -25,7 +25,7 @@ use crate::store::shared::Shared;
 use crate::store::{Db, Store, Wiki};
 use crate::wiki::heads::Heads;
 use crate::wiki::reading::Snapshot;
-use crate::wiki::{self, Served};
+use crate::wiki::{self, ServedRepository};
 
 /// The pauses between the tries of passages that the endpoint refused. That may have been a passing
 /// fault of its own.
@@ -77,7 +77,7 @@ impl BackgroundJob for Backlog {
                 None => format!("{error:#}"),
             };
             tracing::warn!(wiki = wiki.0, error, "pages were not embedded");
-            match self.services.embeddings.wait() {
+            match self.services.embeddings.remaining_pause() {
                 Some(asked_pause) => Next::After(asked_pause),
                 None => Next::Retry,
             }
@@ -93,7 +93,7 @@ impl Backlog {
     /// Forgets the endpoint's failures, since a new config may name another or have mended it.
     pub fn reconfigure(&self) {
         self.refusal_tries.lock().clear();
-        self.services.embeddings.start_afresh();
+        self.services.embeddings.reset_backoff();
     }
 
     /// Notes this gateway's model, and says whether the last gateway to start had another.
@@ -106,7 +106,7 @@ impl Backlog {
             db.put_note((key, key), &model, days(365))?;
             Ok(last_model != Some(model))
         };
-        shared.ask(note).await
+        shared.query(note).await
     }
 
     async fn embed_if_allowed(&self, id: WikiId) -> Result<Next> {
@@ -129,7 +129,7 @@ impl Backlog {
         wiki: Arc<Wiki>,
     ) -> Result<Next> {
         let id = wiki.id;
-        let served = Served::whole(wiki.clone(), &config.data_dir);
+        let served = ServedRepository::whole(wiki.clone(), &config.data_dir);
         let readers = &self.services.wikis.readers;
         let batch_size = self.batch_size(settings);
         let model = model_signature(settings, &wiki);

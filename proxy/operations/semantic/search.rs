@@ -11,14 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::shared_vectors::SharedVectors;
 use super::vectors::PassageReader;
 use super::{model_signature, settings};
-use crate::access::Cut;
+use crate::access::ReadLimits;
 use crate::config::Embeddings;
 use crate::jobs::JobKind;
 use crate::operations::{OperationServices, WikiCall};
 use crate::search::index::Page;
 use crate::search::query::check_query;
 use crate::search::semantic::database::{Passage, Vectors};
-use crate::search::semantic::vector::Query;
+use crate::search::semantic::vector::QueryVector;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 use crate::wiki::reading::{Consumer, Snapshot};
@@ -65,7 +65,7 @@ struct Hit {
 }
 
 /// A passage that is near the query.
-pub struct Near {
+pub struct NearPassage {
     passage: Passage,
     /// The version of the page in which the passage was found.
     blob: Oid,
@@ -81,14 +81,14 @@ pub struct PassageLimits {
 
 pub struct NearestPassages {
     /// The nearest passage comes first.
-    pub passages: Vec<Near>,
+    pub passages: Vec<NearPassage>,
     /// Why some passages may be missing.
     pub warnings: Vec<String>,
 }
 
 /// What a search found in a wiki's vectors.
 struct Scan {
-    nearest: Vec<Near>,
+    nearest: Vec<NearPassage>,
     /// How many passages have yet to be embedded.
     waiting: u32,
     /// How many passages the endpoint would not embed.
@@ -118,7 +118,7 @@ impl Operation<WikiCall> for SemanticSearch {
 
 impl Snapshot<'_> {
     /// Returns the page of each passage, with the passage's text.
-    pub fn pages_near(&self, nearest: &[Near]) -> Result<Vec<(Page, String)>> {
+    pub fn pages_near(&self, nearest: &[NearPassage]) -> Result<Vec<(Page, String)>> {
         let mut found = Vec::new();
         for hit in hits(self, nearest)? {
             if let Ok(page) = self.require(&hit.path) {
@@ -145,15 +145,15 @@ pub async fn nearest_passages(
     let query = embed_query(services, settings, text).await?;
 
     let model = model_signature(settings, permit.wiki());
-    let cut = permit.cut().cloned();
+    let read_limits = permit.read_limits().cloned();
     let wiki = permit.wiki().clone();
     let search = move |snapshot: &Snapshot<'_>| {
         snapshot.with_vectors(&model, |vectors| {
-            let has_another_size = vectors.expect_size(query.stored_size())?;
+            let has_another_size = vectors.forget_unless_size(query.stored_size())?;
             if has_another_size && let Some(shared) = SharedVectors::of(snapshot, &model) {
                 shared.expect_size(&wiki, query.stored_size())?;
             }
-            let nearest = nearest(snapshot, vectors, &query, cut.as_ref(), limits)?;
+            let nearest = nearest(snapshot, vectors, &query, read_limits.as_ref(), limits)?;
             let (waiting, refused) = vectors.count_missing()?;
             Ok(Scan { nearest, waiting, refused })
         })
@@ -163,7 +163,7 @@ pub async fn nearest_passages(
         // The change may have been made on disk, where nothing told the queue of it.
         services.jobs.hasten(JobKind::Embedding, id);
     }
-    let warnings = scan.warnings(permit.cut());
+    let warnings = scan.warnings(permit.read_limits());
     Ok(NearestPassages { passages: scan.nearest, warnings })
 }
 
@@ -171,12 +171,12 @@ async fn embed_query(
     services: &OperationServices,
     settings: &Embeddings,
     text: &str,
-) -> Result<Query> {
+) -> Result<QueryVector> {
     match services.embeddings.embed_query(settings, text).await {
-        Ok(vector) => Ok(Query::new(&vector)),
+        Ok(vector) => Ok(QueryVector::new(&vector)),
         Err(failure) => {
             tracing::warn!(error = failure.in_detail(), "a query was not embedded");
-            let wait = services.embeddings.wait().unwrap_or(RETRY_AFTER);
+            let wait = services.embeddings.remaining_pause().unwrap_or(RETRY_AFTER);
             let message = format!("The embeddings endpoint {failure}");
             let hint = "Search by words for now, and tell the operator if it lasts.";
             let refusal = Refusal::new(StatusCode::SERVICE_UNAVAILABLE, message, hint);
@@ -186,9 +186,9 @@ async fn embed_query(
 }
 
 impl Scan {
-    fn warnings(&self, cut: Option<&Cut>) -> Vec<String> {
+    fn warnings(&self, read_limits: Option<&ReadLimits>) -> Vec<String> {
         // The counts are of the whole wiki, so they would tell of pages that a cut hides.
-        let shown = |count: u32| if cut.is_some() { "some".into() } else { count.to_string() };
+        let shown = |count: u32| if read_limits.is_some() { "some".into() } else { count.to_string() };
         let mut warnings = Vec::new();
         if self.waiting > 0 {
             let count = shown(self.waiting);
@@ -205,10 +205,10 @@ impl Scan {
 fn nearest(
     wiki: &Snapshot<'_>,
     vectors: &Vectors,
-    query: &Query,
-    cut: Option<&Cut>,
+    query: &QueryVector,
+    read_limits: Option<&ReadLimits>,
     limits: PassageLimits,
-) -> Result<Vec<Near>> {
+) -> Result<Vec<NearPassage>> {
     let mut texts = vectors.scan(|stored| query.distance(stored))?;
     texts.sort_unstable_by(|(distance, _), (other_distance, _)| distance.total_cmp(other_distance));
     let mut nearest = Vec::new();
@@ -218,10 +218,10 @@ fn nearest(
             let count_in_page = counts_by_page.entry(passage.file.clone()).or_insert(0);
             *count_in_page += 1;
             if *count_in_page <= limits.per_page
-                && cut.is_none_or(|cut| cut.shows(&passage.file))
+                && read_limits.is_none_or(|read_limits| read_limits.shows(&passage.file))
                 && let Some(file) = wiki.index.file(&passage.file)?
             {
-                nearest.push(Near { passage, blob: file.entry.id, distance });
+                nearest.push(NearPassage { passage, blob: file.entry.id, distance });
             }
             if nearest.len() == limits.in_all {
                 return Ok(nearest);
@@ -233,12 +233,12 @@ fn nearest(
 
 /// Reads the passages from `wiki`, which may be an excerpt. A passage is left out unless `wiki` has
 /// the very version of the page in which it was found.
-fn hits(wiki: &Snapshot<'_>, nearest: &[Near]) -> Result<Vec<Hit>> {
+fn hits(wiki: &Snapshot<'_>, nearest: &[NearPassage]) -> Result<Vec<Hit>> {
     let mut reader = PassageReader::new(wiki);
     let mut hits = Vec::new();
-    for Near { passage, blob, distance } in nearest {
+    for NearPassage { passage, blob, distance } in nearest {
         if wiki.index.file(&passage.file)?.is_some_and(|file| file.entry.id == *blob)
-            && let Some(page) = wiki.index.page_in(&passage.file)?
+            && let Some(page) = wiki.index.page_by_file(&passage.file)?
         {
             hits.push(Hit {
                 path: wiki.path_of(&page)?,

@@ -26,11 +26,11 @@ impl<'a> SharedVectors<'a> {
     /// Gives this gateway's `vectors` those that another gateway has had made.
     pub fn copy_missing_to(&self, vectors: &Vectors) -> Result<()> {
         loop {
-            let lacking = vectors.lacking(COPIED_AT_ONCE)?;
+            let lacking = vectors.digests_without_vector(COPIED_AT_ONCE)?;
             let (waiting_before, _) = vectors.count_missing()?;
             if !lacking.is_empty() {
                 let found =
-                    self.shared.ask_blocking(|db| db.vectors(self.wiki, self.model, &lacking))?;
+                    self.shared.query_blocking(|db| db.vectors(self.wiki, self.model, &lacking))?;
                 vectors.store(&found)?;
             }
             let (waiting_after, _) = vectors.count_missing()?;
@@ -43,17 +43,17 @@ impl<'a> SharedVectors<'a> {
     /// Whether vectors of this size go with the shared ones. If they do not, the model has changed,
     /// and the wiki is embedded again.
     pub fn expect_size(&self, wiki: &Wiki, bytes: usize) -> Result<bool> {
-        Ok(self.shared.ask_blocking(|db| db.expect_vector_size(wiki, self.model, bytes))?)
+        Ok(self.shared.query_blocking(|db| db.expect_vector_size(wiki, self.model, bytes))?)
     }
 
     /// Each vector comes with the digest of its passage.
     pub fn add(&self, embedded: &[(Digest, Vec<u8>)]) -> Result<()> {
-        Ok(self.shared.change_blocking(|db| db.put_vectors(self.wiki, self.model, embedded))?)
+        Ok(self.shared.transact_blocking(|db| db.put_vectors(self.wiki, self.model, embedded))?)
     }
 
     /// Removes the vectors of passages that are not in `vectors`, once there are many of them.
     pub fn remove_unused(&self, vectors: &Vectors) -> Result<()> {
         let in_use = vectors.digests()?;
-        Ok(self.shared.ask_blocking(|db| db.keep_vectors(self.wiki, self.model, &in_use))?)
+        Ok(self.shared.query_blocking(|db| db.keep_vectors(self.wiki, self.model, &in_use))?)
     }
 }

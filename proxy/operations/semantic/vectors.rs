@@ -31,7 +31,7 @@ impl Snapshot<'_> {
         let attempt = || {
             let vectors = Vectors::open(&path)?;
             let head = self.head.map(|head| head.to_string()).unwrap_or_default();
-            vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
+            vectors.update_to(&head, model, || self.split_changed_pages(&vectors))?;
             if let Some(shared) = SharedVectors::of(self, model) {
                 shared.copy_missing_to(&vectors)?;
             }
@@ -69,7 +69,7 @@ impl Snapshot<'_> {
             vectors.remove_page(&file.path)?;
             vectors.add_page(&file.path, &file.entry.id.to_string())?;
             let content = self.text_in(file.entry.id, file.size)?.content;
-            for (section, span) in passages::of(&file.path, &content) {
+            for (section, span) in passages::split(&file.path, &content) {
                 let digest = Digest::of(passages::to_embed(&section, &content[span.clone()]));
                 vectors.add_passage(&Passage { file: file.path.clone(), span, section }, digest)?;
             }
@@ -88,7 +88,7 @@ impl<'a> PassageReader<'a> {
 
     pub fn text_of(&mut self, passage: &Passage) -> Result<String> {
         if self.last_file != passage.file {
-            let page = self.wiki.index.page_in(&passage.file)?;
+            let page = self.wiki.index.page_by_file(&passage.file)?;
             let page = page.ok_or_else(|| anyhow!("a passage has no page"))?;
             self.last_content = self.wiki.text_of(&page)?.content;
             self.last_file = passage.file.clone();

@@ -135,7 +135,7 @@ impl OpenFile {
         let file = Worktree::open(&folder.repo()).ok()?.read(path)?;
         let metadata = file.metadata().ok()?;
         // The wiki may have been deleted, and its folder's path taken by another.
-        if !metadata.is_file() || !folder.is_ours() {
+        if !metadata.is_file() || !folder.has_own_id() {
             return None;
         }
         Some(Self { file, metadata })

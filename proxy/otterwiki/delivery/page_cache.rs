@@ -28,7 +28,7 @@ use crate::otterwiki::supervisor::ReadSlot;
 use crate::web::spool::Spool;
 use crate::web::{REQUEST_ID, Refusal};
 use crate::wiki::PreparedPermit;
-use crate::wiki::journal::{Position, Reads, WikiJournal};
+use crate::wiki::journal::{JournalPosition, Reads, WikiJournal};
 
 /// The worker sets this cookie while a message waits to be shown.
 const FLASH_COOKIE: &[u8] = b"otterwiki_flash=";
@@ -41,7 +41,7 @@ const UNSHARED_VIEWS: [&str; 9] =
     ["history", "blame", "diff", "edit", "rename", "delete", "a", "attachment", "attachments"];
 const NAME_MARK: HeaderName = HeaderName::from_static("x-ottergate-name-mark");
 /// This position is before any that a journal has, so a page that is marked with it is out of date.
-const NEVER_CURRENT: Position = 0;
+const NEVER_CURRENT: JournalPosition = 0;
 
 /// A request for a page, and the workers that can render it.
 pub struct PageRequest<'a> {
@@ -89,12 +89,12 @@ struct Dependencies {
 }
 
 impl Entry {
-    fn new(reply: Option<Reply>, reads: Reads, valid_at: Position) -> Self {
+    fn new(reply: Option<Reply>, reads: Reads, valid_at: JournalPosition) -> Self {
         let dependencies = Dependencies { reads, valid_at: AtomicU64::new(valid_at) };
         Self { reply: reply.map(Arc::new), dependencies: Arc::new(dependencies) }
     }
 
-    fn is_current(&self, journal: &WikiJournal, now: Position) -> bool {
+    fn is_current(&self, journal: &WikiJournal, now: JournalPosition) -> bool {
         let Dependencies { reads, valid_at } = &*self.dependencies;
         let since = valid_at.load(Relaxed);
         if since >= now {
@@ -188,7 +188,7 @@ impl PageCache {
         request: &PageRequest<'_>,
         key: &Key,
         journal: &WikiJournal,
-        now: Position,
+        now: JournalPosition,
     ) -> Result<Option<Entry>, Refusal> {
         let is_cached = match self.entries.get(key) {
             Some(entry) if entry.is_current(journal, now) => true,
@@ -260,7 +260,7 @@ impl PageRequest<'_> {
     async fn key(&self) -> Option<Key> {
         let Self { permit, notice, target, head, .. } = *self;
         let site = &target.site.url;
-        let mut cookies: Vec<&[u8]> = cookies::of_the_wiki(&head.headers, site).collect();
+        let mut cookies: Vec<&[u8]> = cookies::sent_to_wiki(&head.headers, site).collect();
         let has_flash = cookies.iter().any(|cookie| cookie.starts_with(FLASH_COOKIE));
         if !may_be_shared(target) || head.headers.contains_key(RANGE) || has_flash {
             return None;

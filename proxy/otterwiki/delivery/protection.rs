@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use crate::access::{Cut, Flags, Protected};
+use crate::access::{ReadLimits, Flags, Protected};
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target, is_part_of_every_page};
 use crate::wiki::PreparedPermit;
@@ -61,7 +61,7 @@ pub async fn at_page(
     if !wiki.has_rules_or_shares() {
         return Notice::None.into();
     }
-    if permit.cut().is_some_and(Cut::is_a_links) {
+    if permit.read_limits().is_some_and(ReadLimits::is_for_share_link) {
         return Notice::Shared.into();
     }
     if !head.method.is_safe() || path.starts_with("/-/") || is_part_of_every_page(path) {
@@ -74,7 +74,7 @@ pub async fn at_page(
     let Some(protected) = wiki.policy.protection_of(page) else {
         return Notice::Elsewhere.into();
     };
-    let is_hidden = permit.cut().is_some_and(|cut| !cut.shows(page));
+    let is_hidden = permit.read_limits().is_some_and(|read_limits| !read_limits.shows(page));
     let notice = if is_hidden { Notice::Elsewhere } else { Notice::Protected(protected) };
     PageProtection { notice, page_permit: Some(permit.at_page(page)) }
 }

@@ -52,7 +52,7 @@ pub struct LastSaves {
 impl LastSaves {
     pub async fn get(&self, editor: Digest) -> anyhow::Result<Option<LastSave>> {
         match &self.shared {
-            Some(shared) => Ok(shared.ask(move |db| db.note(editor)).await?.flatten()),
+            Some(shared) => Ok(shared.query(move |db| db.note(editor)).await?.flatten()),
             None => Ok(IN_MEMORY.get(&editor)),
         }
     }
@@ -61,7 +61,7 @@ impl LastSaves {
         let Some(shared) = &self.shared else { return IN_MEMORY.insert(editor, save) };
         let save = Some(save).filter(|save| save.size() <= MOST_SHARED_BYTES);
         let key = (self.author, editor);
-        if let Err(error) = shared.ask(move |db| db.put_note(key, &save, 12 * HOUR)).await {
+        if let Err(error) = shared.query(move |db| db.put_note(key, &save, 12 * HOUR)).await {
             tracing::warn!(%error, "an editor's last save was not noted");
         }
     }

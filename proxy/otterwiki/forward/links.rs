@@ -36,7 +36,7 @@ pub async fn add_prefix(mut response: Response<Spool>, target: &Target) -> Resul
         if is_preview {
             add_prefix_to_preview(site.path(), &page_path, &body)
         } else {
-            mount::html(site.path(), &page_path, &body)
+            mount::prefix_html(site.path(), &page_path, &body)
         }
     };
     let body = spawn_blocking(rewrite).await??;
@@ -62,7 +62,7 @@ fn add_prefix_to_preview(prefix: &str, page_path: &str, json: &[u8]) -> Result<V
     let mut preview: serde_json::Map<String, Value> = serde_json::from_slice(json)?;
     for name in ["preview_content", "preview_toc"] {
         if let Some(Value::String(html)) = preview.get_mut(name) {
-            *html = String::from_utf8(mount::html(prefix, page_path, html.as_bytes())?)?;
+            *html = String::from_utf8(mount::prefix_html(prefix, page_path, html.as_bytes())?)?;
         }
     }
     Ok(serde_json::to_vec(&preview)?)

@@ -12,7 +12,7 @@ use crate::guard::route::RequestPath;
 use crate::platform::proposals::address_of;
 use crate::store::Wiki;
 use crate::web::json::Json;
-use crate::web::{Audience, NO_STORE, REQUEST_ID, render};
+use crate::web::{ClientKind, NO_STORE, REQUEST_ID, render};
 
 #[derive(Template)]
 #[template(path = "proposed.html")]
@@ -31,7 +31,7 @@ impl Proposed {
 
     /// Returns a page for a person. A script gets JSON with the fields that it reads in a refusal.
     pub fn answer(&self, request: &Parts) -> Response {
-        if Audience::of(request).is_navigation() {
+        if ClientKind::of(request).is_navigation() {
             return render(StatusCode::ACCEPTED, self);
         }
         let Self { id, url, .. } = self;

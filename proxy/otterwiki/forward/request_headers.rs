@@ -32,7 +32,7 @@ static PERMISSION_LISTS: LazyLock<[HeaderValue; 16]> = LazyLock::new(|| {
 
 /// Makes the head of a client's request into the one that Otterwiki is sent.
 pub fn rewrite(head: &mut Parts, permit: &Permit, target: &Target) -> Result<(), Refusal> {
-    let wiki_cookies: Vec<&[u8]> = cookies::of_the_wiki(&head.headers, &target.site.url).collect();
+    let wiki_cookies: Vec<&[u8]> = cookies::sent_to_wiki(&head.headers, &target.site.url).collect();
     let wiki_cookies = wiki_cookies.join(&b"; "[..]);
     // A safe request's body is dropped, and what describes it goes with it.
     let has_no_body = head.method.is_safe();

@@ -27,7 +27,7 @@ use super::{request_headers, response_headers};
 use crate::base::names::Upstream;
 use crate::guard::permit::Permit;
 use crate::guard::route::Target;
-use crate::web::spool::Payload;
+use crate::web::spool::RequestBody;
 use crate::web::{REQUEST_ID, Refusal};
 
 /// A request that cannot be repeated gets this many times the usual timeout. Its body is streamed,
@@ -74,7 +74,7 @@ impl Upstreams {
         permit: &Permit,
         target: &Target,
         mut head: Parts,
-        body: Payload,
+        body: RequestBody,
     ) -> Result<Response, Refusal> {
         // Otterwiki's `/-/` pages take any method but GET for a submitted form.
         if head.method == Method::HEAD && target.path.decoded().starts_with("/-/") {
@@ -83,9 +83,9 @@ impl Upstreams {
         request_headers::rewrite(&mut head, permit, target)?;
         let id = head.headers.get(REQUEST_ID).cloned();
         let body = match body {
-            Payload::None => Body::empty(),
-            Payload::Stream(body) => body,
-            Payload::Whole(spool) => {
+            RequestBody::None => Body::empty(),
+            RequestBody::Stream(body) => body,
+            RequestBody::Whole(spool) => {
                 head.headers.insert(CONTENT_LENGTH, spool.length().into());
                 spool.into_body()
             }

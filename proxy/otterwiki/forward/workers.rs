@@ -10,7 +10,7 @@ use url::form_urlencoded;
 use super::writes::{Answer, BrowserWrite, can_publish, rename_in};
 use super::{links, policy, request_headers, response_headers};
 use crate::access::plans::Content;
-use crate::access::{Cut, Flags};
+use crate::access::{ReadLimits, Flags};
 use crate::base::erased::spawn_blocking;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -20,7 +20,7 @@ use crate::otterwiki::supervisor::{Job, ReadSlot, Supervisor};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::drafts::DraftTurn;
-use crate::wiki::journal::{Reads, Use};
+use crate::wiki::journal::{Reads, ReadKind};
 use crate::wiki::reading::disk_bytes;
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -262,9 +262,9 @@ fn parse_reads(list: &HeaderValue) -> Reads {
     let mut reads = Vec::new();
     for (kind, path) in form_urlencoded::parse(list.as_bytes()) {
         let kind = match &*kind {
-            "path" => Use::Path,
-            "titles" => Use::Titles,
-            "headings" => Use::Headings,
+            "path" => ReadKind::Path,
+            "titles" => ReadKind::Titles,
+            "headings" => ReadKind::Headings,
             _ => return None,
         };
         reads.push((kind, path.into_owned()));
@@ -281,10 +281,10 @@ fn refusal_in(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
     };
     match response.status() {
         StatusCode::FORBIDDEN if !response.headers().contains_key("x-ottergate-error") => {
-            Some(permit.refusal_of(Flags::WRITE))
+            Some(permit.refusal_for_lacking(Flags::WRITE))
         }
         // Otterwiki would offer someone who came by a share link to create the page.
-        StatusCode::NOT_FOUND if permit.cut().is_some_and(Cut::is_a_links) => {
+        StatusCode::NOT_FOUND if permit.read_limits().is_some_and(ReadLimits::is_for_share_link) => {
             Some(Refusal::NOT_FOUND)
         }
         StatusCode::INSUFFICIENT_STORAGE => Some(Refusal::DISK_FULL),

@@ -48,7 +48,7 @@ impl Python {
     }
 
     /// Looks for a Python that has Otterwiki, and installs nothing.
-    pub fn look(configured: Option<&Path>) -> Result<Readiness> {
+    pub fn find(configured: Option<&Path>) -> Result<Readiness> {
         if let Some(name) = configured {
             return Self::of_operator(name).map(Readiness::Ready).context("otterwiki.python");
         }
@@ -65,7 +65,7 @@ impl Python {
 
     /// Returns a Python that has Otterwiki, installing one first if there is none.
     pub fn ensure(configured: Option<&Path>) -> Result<Self> {
-        let (base, venv) = match Self::look(configured)? {
+        let (base, venv) = match Self::find(configured)? {
             Readiness::Ready(python) => return Ok(python),
             Readiness::NotInstalled { base, venv } => (base, venv),
         };

@@ -43,7 +43,7 @@ use crate::config::{self, Config};
 use crate::repository::{self, Git, Locks, WriteGuard};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
-use crate::wiki::Served;
+use crate::wiki::ServedRepository;
 
 /// How many times a request is sent to a worker, or tries to start one, before it fails.
 pub const MAX_ATTEMPTS: usize = 3;
@@ -53,7 +53,7 @@ const MAX_IDLE_CHECK_PERIOD: Duration = Duration::from_secs(10);
 
 /// A request that is ready to be sent to a worker of `wiki`.
 pub struct Job {
-    pub wiki: Served,
+    pub wiki: ServedRepository,
     pub head: Parts,
     pub body: Spool,
 }
@@ -141,7 +141,7 @@ impl Supervisor {
     /// Waits behind the other reads of the same sender, and then of the same address.
     pub async fn wait_for_read_slot(
         &self,
-        wiki: &Served,
+        wiki: &ServedRepository,
         user: Option<UserId>,
         address: IpAddr,
     ) -> Result<ReadSlot, Error> {
@@ -170,7 +170,7 @@ impl Supervisor {
     }
 
     /// Wakes the wiki, and takes its write lock.
-    pub async fn lock(&self, wiki: &Served) -> Result<(WriteSlot, WriteGuard), Error> {
+    pub async fn lock(&self, wiki: &ServedRepository) -> Result<(WriteSlot, WriteGuard), Error> {
         let inner = self.0.clone();
         let pool = inner.pool_of(wiki);
         let _permit = pool.writes.clone().try_acquire_owned().map_err(|_| Error::Busy)?;
@@ -206,7 +206,7 @@ impl Supervisor {
     }
 
     /// Fails if there is no launcher and none starts, so that no worker could be started.
-    pub async fn check(&self) -> anyhow::Result<()> {
+    pub async fn ensure_launcher(&self) -> anyhow::Result<()> {
         self.0.launchers.ensure_running().await
     }
 
@@ -256,7 +256,7 @@ impl Inner {
         self.settings.timeout * WRITE_TIMEOUT_FACTOR
     }
 
-    fn pool_of(&self, wiki: &Served) -> Arc<Pool> {
+    fn pool_of(&self, wiki: &ServedRepository) -> Arc<Pool> {
         let new_pool = || {
             let folder = wiki.folder().clone();
             let order = Order::new(wiki.wiki(), &folder, self.data_dir.index(wiki.id()));

@@ -12,7 +12,7 @@ use tokio::sync::broadcast::error::RecvError;
 use super::{Job, Supervisor};
 use crate::base::names::WikiId;
 use crate::web::spool::Spool;
-use crate::wiki::Served;
+use crate::wiki::ServedRepository;
 use crate::wiki::changes::GatewayWrite;
 
 /// Writes that come within this time of the first share its notice.
@@ -67,7 +67,7 @@ impl Supervisor {
         let since = write.from.map(|commit| commit.to_string()).unwrap_or_default();
         let request = http::Request::get("/").header("x-ottergate-changed-since", since).body(())?;
         let (head, ()) = request.into_parts();
-        let wiki = Served::whole(write.wiki.clone(), &self.0.data_dir);
+        let wiki = ServedRepository::whole(write.wiki.clone(), &self.0.data_dir);
         let slot = self.wait_for_read_slot(&wiki, None, Ipv4Addr::UNSPECIFIED.into()).await?;
         self.read(slot, Job { wiki, head, body: Spool::default() }).await?;
         Ok(())

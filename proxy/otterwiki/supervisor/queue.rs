@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Error;
 use crate::base::names::UserId;
-use crate::web::subscriber;
+use crate::web::client_network;
 
 const MAX_QUEUE_LENGTH: usize = 384;
 const MAX_EXPECTED_WAIT: Duration = Duration::from_secs(10);
@@ -32,12 +32,12 @@ impl QueueKey {
     pub fn of_sender(user: Option<UserId>, address: IpAddr) -> Self {
         match user {
             Some(user) => Self::User(user),
-            None => Self::Anonymous(subscriber(address)),
+            None => Self::Anonymous(client_network(address)),
         }
     }
 
     pub fn of_address(address: IpAddr) -> Self {
-        Self::Address(subscriber(address))
+        Self::Address(client_network(address))
     }
 }
 

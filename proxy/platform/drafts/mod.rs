@@ -53,7 +53,7 @@ fn sweep_wiki(store: &Store, data_dir: &DataDir, id: WikiId) -> Result<()> {
     let Some(wiki) = store.read_blocking(|db| db.wiki_with_id(id))? else { return Ok(()) };
     let folder = Folder::of(data_dir, &wiki.slug, id);
     // An upstream wiki may have no folder.
-    if folder.is_ours() {
+    if folder.has_own_id() {
         move_out_of_folder(store, &wiki, &folder)?;
     }
     review_authors(store, id)

@@ -41,13 +41,13 @@ pub fn move_out_of_folder(store: &Store, wiki: &Wiki, folder: &Folder) -> Result
 /// A folder that is not there, as when the wiki has just been deleted or renamed, is an error. Its
 /// drafts may yet come back with it.
 fn read_folder(folder: &Folder) -> Result<Vec<StoredDraft>> {
-    ensure!(folder.is_ours(), "the wiki's folder is missing");
+    ensure!(folder.has_own_id(), "the wiki's folder is missing");
     let read = || match OtterwikiDrafts::open(&folder.path().join("wiki.db"))? {
         Some(database) => database.read_all(),
         None => Ok(Vec::new()),
     };
     let drafts = folder.sandbox().run(read)?;
-    ensure!(folder.is_ours(), "the wiki's folder was moved while its drafts were read");
+    ensure!(folder.has_own_id(), "the wiki's folder was moved while its drafts were read");
     Ok(drafts)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::names::{Email, UserId, WikiId};
 use crate::base::secret::Secret;
 use crate::platform::{ActorContext, Result};
-use crate::store::{Code, Link, LinkKind};
+use crate::store::{Code, SignInLink, LinkKind};
 
 /// The path of the page that every one-time link opens.
 pub const PATH: &str = "/auth/invite";
@@ -30,7 +30,7 @@ impl<'a> NewLink<'a> {
 /// Stores a link, and returns its address.
 pub fn issue(act: &ActorContext<'_>, new: NewLink<'_>) -> Result<Secret> {
     let secret = Secret::generate();
-    let link = Link {
+    let link = SignInLink {
         secret: secret.digest(),
         kind: new.kind,
         email: new.email.clone(),

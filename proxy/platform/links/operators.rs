@@ -11,7 +11,7 @@ use crate::platform::{ActorContext, Error, Result, users};
 use crate::store::{LinkKind, User};
 
 /// How long an operator's link works, unless the operator says otherwise.
-pub const USUAL_HOURS: u32 = 72;
+pub const DEFAULT_HOURS: u32 = 72;
 
 pub struct OperatorsLink {
     pub email: Email,
@@ -55,7 +55,7 @@ fn make_link(act: &ActorContext<'_>, email: &Email, lifetime: Duration) -> Resul
     }
     let notes = admit(act, &user, email)?;
     act.db.delete_links_to(email, Some(LinkKind::Operators))?;
-    act.note(None, true, "user.invite", format!("Made a sign-in link for {email}"))?;
+    act.audit(None, true, "user.invite", format!("Made a sign-in link for {email}"))?;
     let new = NewLink {
         maker: act.actor.map(|operator| operator.id),
         ..NewLink::new(LinkKind::Operators, email, "/app", lifetime)

@@ -5,13 +5,13 @@ use crate::base::names::DisplayName;
 use crate::base::secret::Digest;
 use crate::platform::sign_in::{self, Verdict, VerifiedIdentity};
 use crate::platform::{ActorContext, Error, Result, claims, grants, holders, subjects, users};
-use crate::store::{Db, Identity, Link, LinkEnd, LinkKind, User, Wiki};
+use crate::store::{Db, Identity, SignInLink, LinkEnd, LinkKind, User, Wiki};
 
 pub enum LinkState {
-    Open(Link),
-    Used(Link),
+    Open(SignInLink),
+    Used(SignInLink),
     /// The link is an invitation, and its address has since got an account with a way in.
-    Needless(Link),
+    Needless(SignInLink),
     Withdrawn,
     /// The link has expired, has been replaced, or never existed.
     Unknown,
@@ -46,7 +46,7 @@ pub fn look_up(act: &ActorContext<'_>, secret: Digest) -> Result<LinkState> {
 }
 
 /// Whether an invitation's grant is still there, and whoever saw the link could still make it.
-fn is_still_authorized(act: &ActorContext<'_>, link: &Link) -> Result<bool> {
+fn is_still_authorized(act: &ActorContext<'_>, link: &SignInLink) -> Result<bool> {
     let db = act.db;
     let invited = subjects::resolve(db, &Subject::Email(link.email.clone()))?;
     let wiki = wiki_of(db, link)?;
@@ -57,7 +57,7 @@ fn is_still_authorized(act: &ActorContext<'_>, link: &Link) -> Result<bool> {
     let has_the_grant =
         |wiki: &Wiki| wiki.policy.grants.get(&invited).is_some_and(|grant| grant.approved);
     let is_an_operator =
-        |user: &User| user.status.is_operator() && holders::standing_of(user, act.now).is_ok();
+        |user: &User| user.status.is_operator() && holders::require_not_excluded(user, act.now).is_ok();
     Ok(match link.kind {
         LinkKind::Operators => maker.as_ref().is_none_or(is_an_operator),
         LinkKind::SignIn | LinkKind::Confirmation => true,
@@ -75,13 +75,13 @@ fn is_still_authorized(act: &ActorContext<'_>, link: &Link) -> Result<bool> {
 }
 
 /// Returns the wiki that a link names, unless that has been deleted.
-fn wiki_of(db: &Db<'_>, link: &Link) -> Result<Option<Wiki>> {
+fn wiki_of(db: &Db<'_>, link: &SignInLink) -> Result<Option<Wiki>> {
     let Some(id) = link.wiki else { return Ok(None) };
     Ok(db.wiki_with_id(id)?)
 }
 
 /// Marks the link as used. An error later in the transaction leaves it as it was.
-fn use_up(act: &ActorContext<'_>, secret: Digest) -> Result<Link> {
+fn use_up(act: &ActorContext<'_>, secret: Digest) -> Result<SignInLink> {
     let LinkState::Open(link) = look_up(act, secret)? else {
         return Err(Error::Refused("that link is used up or has expired".into()));
     };
@@ -98,7 +98,7 @@ pub fn redeem(
     name: Option<DisplayName>,
 ) -> Result<Verdict> {
     let link = use_up(act, secret)?;
-    let mut verified = VerifiedIdentity::of(Identity::new(Identity::OURS.into(), handle));
+    let mut verified = VerifiedIdentity::new(Identity::new(Identity::OURS.into(), handle));
     verified.name = name;
     match link.kind {
         LinkKind::Confirmation => Err(for_another_account()),
@@ -118,7 +118,7 @@ pub fn redeem(
 /// grant, and signs it in.
 fn sign_in_as_new_claimant(
     act: &ActorContext<'_>,
-    link: &Link,
+    link: &SignInLink,
     verified: &VerifiedIdentity,
 ) -> Result<Verdict> {
     let claimant = Subject::User(act.db.insert_claimant(&link.email, act.now)?);
@@ -132,7 +132,7 @@ fn sign_in_as_new_claimant(
 }
 
 /// Joins an account at a provider to the user whom an operator's link is for.
-pub fn redeem_with(
+pub fn redeem_with_provider(
     act: &ActorContext<'_>,
     secret: Digest,
     verified: &VerifiedIdentity,
@@ -146,7 +146,7 @@ pub fn redeem_with(
 }
 
 /// Whether `user` can use the link for the account that they have.
-pub fn suits(link: &Link, user: &User) -> bool {
+pub fn is_usable_by(link: &SignInLink, user: &User) -> bool {
     let claims_the_address = user.claimed_email.as_ref() == Some(&link.email);
     match link.kind {
         // An owner who opens their own invitation only wants to see where it leads.
@@ -158,9 +158,9 @@ pub fn suits(link: &Link, user: &User) -> bool {
 
 /// Uses the link from inside an account. A copied invitation gives the account its grant. Any other
 /// link proves the address that the account claims.
-pub fn redeem_for(act: &ActorContext<'_>, secret: Digest, user: &User) -> Result<()> {
+pub fn redeem_while_signed_in(act: &ActorContext<'_>, secret: Digest, user: &User) -> Result<()> {
     let link = use_up(act, secret)?;
-    if !suits(&link, user) {
+    if !is_usable_by(&link, user) {
         return Err(for_another_account());
     }
     if link.kind == LinkKind::CopiedInvitation {
@@ -173,7 +173,7 @@ fn for_another_account() -> Error {
     Error::Refused("that link is for another account".into())
 }
 
-fn hand_over_grant(act: &ActorContext<'_>, link: &Link, user: &User) -> Result<()> {
+fn hand_over_grant(act: &ActorContext<'_>, link: &SignInLink, user: &User) -> Result<()> {
     let Some(wiki) = wiki_of(act.db, link)? else {
         return Err(Error::NotFound("that wiki has been deleted".into()));
     };

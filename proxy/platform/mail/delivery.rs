@@ -32,7 +32,7 @@ pub async fn send_next(config: Arc<Config>, store: &Store) -> Result<Next> {
     };
     let outcome = send(&config, settings, &waiting.mail).await?;
     let next = match outcome {
-        Err(Failure::Passing(_)) => Next::After(PAUSE_FOR_THE_SERVER),
+        Err(Failure::Transient(_)) => Next::After(PAUSE_FOR_THE_SERVER),
         _ => Next::Again,
     };
     store.write(move |db| record(&ActorContext::new(db, &config, None), &waiting, outcome)).await?;
@@ -49,11 +49,11 @@ async fn send(
     let sealed = mail.letter.clone();
     let opened = spawn_blocking(move || vault.open(&sealed)).await?;
     if mail.expires_at <= Time::now() {
-        return Ok(Err(Failure::Lasting("it could not be sent in time".into())));
+        return Ok(Err(Failure::Permanent("it could not be sent in time".into())));
     }
     match opened {
         Ok(letter) => Ok(smtp::send(config, settings, &mail.recipient, letter).await),
-        Err(error) => Ok(Err(Failure::Lasting(format!("{error:#}")))),
+        Err(error) => Ok(Err(Failure::Permanent(format!("{error:#}")))),
     }
 }
 
@@ -68,18 +68,18 @@ fn record(
             tracing::info!(id, kind = mail.kind, "sent a mail");
             act.db.finish_mail(*id, None)
         }
-        Err(Failure::Passing(error)) => {
+        Err(Failure::Transient(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail will be tried again");
             act.db.postpone_mail(*id, tries + 1, act.now + BACKOFF.pause(*tries))
         }
-        Err(Failure::Lasting(error)) => {
+        Err(Failure::Permanent(error)) => {
             tracing::warn!(id, kind = mail.kind, error, "a mail was given up");
             let wiki = match mail.wiki {
                 Some(wiki) => act.db.wiki_with_id(wiki)?,
                 None => None,
             };
             let detail = format!("A mail to {} could not be sent", mail.recipient);
-            act.by("Mail").note(wiki.as_ref(), false, "mail.fail", detail)?;
+            act.through("Mail").audit(wiki.as_ref(), false, "mail.fail", detail)?;
             act.db.finish_mail(*id, Some(&error))
         }
     }

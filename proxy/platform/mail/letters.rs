@@ -84,7 +84,7 @@ pub fn confirmation(act: &ActorContext<'_>, link: &str) -> Letter {
 }
 
 /// Mails the actor's request for access to the owners of `wiki`.
-pub fn access_request(act: &ActorContext<'_>, wiki: &Wiki, message: &str) -> Result<()> {
+pub fn post_access_request(act: &ActorContext<'_>, wiki: &Wiki, message: &str) -> Result<()> {
     for id in act.db.owners(wiki.id)?.into_iter().take(MAX_OWNERS_TOLD) {
         let Some(owner) = act.db.user(id)? else { continue };
         let can_answer = owner.status.is_admitted()
@@ -116,7 +116,7 @@ fn access_request_letter(act: &ActorContext<'_>, wiki: &Wiki, message: &str) -> 
 
 /// Tells `asker` that their request was declined. The mail names neither the wiki nor the owner,
 /// since the asker knows only the address that they asked at.
-pub fn declined(act: &ActorContext<'_>, wiki: &Wiki, asker: &User) -> Result<()> {
+pub fn post_refusal(act: &ActorContext<'_>, wiki: &Wiki, asker: &User) -> Result<()> {
     let Some(email) = &asker.email else { return Ok(()) };
     let letter = Letter {
         unsubscribe: None,

@@ -57,22 +57,22 @@ pub fn list(db: &Db<'_>, wiki: &Wiki) -> Result<Protections> {
         let readers = typed_names(db, &rule.readers)?;
         let writers = typed_names(db, &rule.writers)?;
         let words = in_words(db, &rule.readers, &rule.writers)?;
-        protections.extend(rule.names.held.iter().map(|area| Protection {
-            path: area.to_string(),
+        protections.extend(rule.names.covered.iter().map(|subtree| Protection {
+            path: subtree.to_string(),
             readers: readers.clone(),
             writers: writers.clone(),
             rule: words.clone(),
-            moved_to: rule.moved_to(area).map(ToString::to_string),
+            moved_to: rule.moved_to(subtree).map(ToString::to_string),
         }));
-        if rule.hides() {
-            freed.extend(rule.names.freed.iter().map(|name| &name.area));
+        if rule.limits_reading() {
+            freed.extend(rule.names.freed.iter().map(|name| &name.subtree));
         }
     }
     protections.sort_by_key(|protection| protection.path.to_lowercase());
-    freed.retain(|area| !has_a_rule_at(wiki, area));
-    freed.sort_by_key(|area| area.as_str().to_lowercase());
+    freed.retain(|subtree| !has_a_rule_at(wiki, subtree));
+    freed.sort_by_key(|subtree| subtree.as_str().to_lowercase());
     freed.dedup();
-    let freed = freed.into_iter().map(|area| Freed { path: area.to_string() }).collect();
+    let freed = freed.into_iter().map(|subtree| Freed { path: subtree.to_string() }).collect();
     Ok(Protections { protections, freed })
 }
 

@@ -13,7 +13,7 @@ pub use settling::{carry_out, settle};
 pub use survey::{Purpose, Survey, with_survey};
 
 use super::{ActorContext, Error, Result};
-use crate::access::{Area, Subject};
+use crate::access::{Subtree, Subject};
 use crate::store::Wiki;
 
 /// Those whom a rule leaves a right to, beside owners. `None` leaves it to all who have it.
@@ -37,7 +37,7 @@ pub fn set_history_for_editors(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool)
     require_own_pages(wiki)?;
     act.db.set_history_for_editors(wiki.id, is_on)?;
     let whom = if is_on { "editors only" } else { "all readers" };
-    Ok(act.record(wiki, "wiki.set", format!("Showed the history to {whom}"))?)
+    Ok(act.audit_wiki_change(wiki, "wiki.set", format!("Showed the history to {whom}"))?)
 }
 
 /// Sets or removes the page of instructions for agents. `chosen` is that page, with its survey.
@@ -45,7 +45,7 @@ pub fn set_history_for_editors(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool)
 pub fn set_agent_instructions(
     act: &ActorContext<'_>,
     wiki: &Wiki,
-    chosen: Option<(&Area, &Survey)>,
+    chosen: Option<(&Subtree, &Survey)>,
 ) -> Result<()> {
     let page = chosen.map(|(page, _)| page);
     if let Some((page, survey)) = chosen
@@ -61,5 +61,5 @@ pub fn set_agent_instructions(
         Some(page) => format!("Made {page} the instructions for agents"),
         None => "Removed the instructions for agents".into(),
     };
-    Ok(act.record(wiki, "wiki.set", detail)?)
+    Ok(act.audit_wiki_change(wiki, "wiki.set", detail)?)
 }

@@ -4,7 +4,7 @@ use super::Allowed;
 use super::listing::in_words;
 use super::names::{has_a_rule_at, keeps_the_past_hidden, remove_name, rules_at, seal};
 use super::survey::Survey;
-use crate::access::{Area, Key, Rule, Subject, Visibility};
+use crate::access::{Subtree, PathKey, Rule, Subject, Visibility};
 use crate::base::names::Invalid;
 use crate::platform::{ActorContext, Error, Result, claims, subjects};
 use crate::store::{MovedLink, Wiki};
@@ -12,13 +12,13 @@ use crate::store::{MovedLink, Wiki};
 const MAX_RULES_PER_WIKI: usize = 200;
 const MAX_SUBJECTS_PER_LIST: usize = 200;
 
-/// Sets the rule at `area`. With neither list, the area is for owners alone. Returns the notes that
+/// Sets the rule at `subtree`. With neither list, the subtree is for owners alone. Returns the notes that
 /// the caller should show.
 pub fn protect(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     survey: &Survey,
-    area: &Area,
+    subtree: &Subtree,
     mut readers: Allowed,
     writers: Allowed,
 ) -> Result<Vec<String>> {
@@ -28,7 +28,7 @@ pub fn protect(
     }
     let mut notes = Vec::new();
     for subject in readers.iter().chain(&writers).flatten() {
-        if let Some(caution) = claims::caution_about(act.db, wiki, subject)? {
+        if let Some(caution) = claims::warning_about(act.db, wiki, subject)? {
             notes.push(caution);
         }
     }
@@ -36,11 +36,11 @@ pub fn protect(
     let writers = prepare_to_store(act, writers)?;
 
     let mut rule_ids = Vec::new();
-    for rule in rules_at(wiki, area) {
-        rule_ids.push(set_apart(act, wiki, survey, rule, area)?);
+    for rule in rules_at(wiki, subtree) {
+        rule_ids.push(set_apart(act, wiki, survey, rule, subtree)?);
     }
     if rule_ids.is_empty() {
-        rule_ids.push(new_rule(act, wiki, &[area])?);
+        rule_ids.push(new_rule(act, wiki, &[subtree])?);
     }
     for id in rule_ids {
         act.db.set_rule_subjects(id, readers.as_deref(), writers.as_deref())?;
@@ -52,10 +52,10 @@ pub fn protect(
     act.db.remove_empty_rules(wiki.id)?;
     check_rule_count(act, wiki)?;
     let words = in_words(act.db, &readers, &writers)?;
-    act.record(wiki, "protection.set", format!("Protected {area}: {words}"))?;
+    act.audit_wiki_change(wiki, "protection.set", format!("Protected {subtree}: {words}"))?;
 
-    notes.extend(notes_on_area(survey, area));
-    notes.extend(notes_on_lists(act, wiki, area, &readers, &writers));
+    notes.extend(notes_on_subtree(survey, subtree));
+    notes.extend(notes_on_lists(act, wiki, subtree, &readers, &writers));
     Ok(notes)
 }
 
@@ -83,12 +83,12 @@ fn prepare_to_store(act: &ActorContext<'_>, list: Allowed) -> Result<Allowed> {
     Ok(Some(prepared))
 }
 
-/// Says where else a new rule holds because of symlinks, or that nothing is at its `area`.
-fn notes_on_area(survey: &Survey, area: &Area) -> Vec<String> {
+/// Says where else a new rule holds because of symlinks, or that nothing is at its `subtree`.
+fn notes_on_subtree(survey: &Survey, subtree: &Subtree) -> Vec<String> {
     let targets = survey.symlink_targets();
-    if targets.is_empty() && survey.is_vacant(area) {
+    if targets.is_empty() && survey.is_vacant(subtree) {
         return vec![format!(
-            "Nothing is at {area} yet. Check the spelling; the rule holds for what is put there."
+            "Nothing is at {subtree} yet. Check the spelling; the rule holds for what is put there."
         )];
     }
     targets
@@ -101,7 +101,7 @@ fn notes_on_area(survey: &Survey, area: &Area) -> Vec<String> {
 fn notes_on_lists(
     act: &ActorContext<'_>,
     wiki: &Wiki,
-    area: &Area,
+    subtree: &Subtree,
     readers: &Allowed,
     writers: &Allowed,
 ) -> Vec<String> {
@@ -113,9 +113,9 @@ fn notes_on_lists(
              use {url}/signed-in.git"
         ));
     }
-    if readers.is_none() && rules_at(wiki, area).any(Rule::hides) {
+    if readers.is_none() && rules_at(wiki, subtree).any(Rule::limits_reading) {
         notes.push(format!(
-            "This replaces the rule that hid {area}, so all readers see it now. Name its readers \
+            "This replaces the rule that hid {subtree}, so all readers see it now. Name its readers \
              too, to hide it."
         ));
     }
@@ -127,28 +127,28 @@ fn notes_on_lists(
     notes
 }
 
-/// Returns the id of a rule that holds at `area` in place of `rule`, and whose lists can be changed
-/// without opening anything else. The earlier names of the pages at `area` go along with it.
+/// Returns the id of a rule that holds at `subtree` in place of `rule`, and whose lists can be changed
+/// without opening anything else. The earlier names of the pages at `subtree` go along with it.
 fn set_apart(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     survey: &Survey,
     rule: &Rule,
-    area: &Area,
+    subtree: &Subtree,
 ) -> Result<i64> {
-    // The past at `area` is that of pages which have moved elsewhere, so it keeps their readers.
-    if rule.moved_to(area).is_some() {
-        remove_name(act, rule, area)?;
-        if rule.hides() {
-            seal(act, wiki, rule.id(), area, survey.require(area)?.require_past()?)?;
+    // The past at `subtree` is that of pages which have moved elsewhere, so it keeps their readers.
+    if rule.moved_to(subtree).is_some() {
+        remove_name(act, rule, subtree)?;
+        if rule.limits_reading() {
+            seal(act, wiki, rule.id(), subtree, survey.require(subtree)?.require_past()?)?;
         }
-        return new_rule(act, wiki, &[area]);
+        return new_rule(act, wiki, &[subtree]);
     }
-    let is_an_earlier_name = |name: &Area| rule.leads_from(name, area);
+    let is_an_earlier_name = |name: &Subtree| rule.was_renamed_to(name, subtree);
     let goes_along =
-        |name: &&Area| *name == area || (is_an_earlier_name(name) && survey.is_vacant(name));
-    let (going, staying): (Vec<&Area>, Vec<&Area>) = rule.names.held.iter().partition(goes_along);
-    if staying.is_empty() && rule.names.freed.iter().all(|name| is_an_earlier_name(&name.area)) {
+        |name: &&Subtree| *name == subtree || (is_an_earlier_name(name) && survey.is_vacant(name));
+    let (going, staying): (Vec<&Subtree>, Vec<&Subtree>) = rule.names.covered.iter().partition(goes_along);
+    if staying.is_empty() && rule.names.freed.iter().all(|name| is_an_earlier_name(&name.subtree)) {
         return Ok(rule.id());
     }
 
@@ -157,7 +157,7 @@ fn set_apart(
     for name in &going {
         act.db.remove_rule_name(rule.id(), name)?;
     }
-    for name in rule.names.freed.iter().filter(|name| is_an_earlier_name(&name.area)) {
+    for name in rule.names.freed.iter().filter(|name| is_an_earlier_name(&name.subtree)) {
         act.db.move_freed_name(name.id, new_id)?;
     }
     // A page that has left a name may have come under the other rule, so its versions must meet
@@ -166,7 +166,7 @@ fn set_apart(
         seal_departed(act, wiki, survey, rule, &going, rule.id())?;
         seal_departed(act, wiki, survey, rule, &staying, new_id)?;
     }
-    let_share_links_pass(act, wiki, area, rule.id(), new_id)?;
+    let_share_links_pass(act, wiki, subtree, rule.id(), new_id)?;
     Ok(new_id)
 }
 
@@ -176,12 +176,12 @@ fn seal_departed(
     wiki: &Wiki,
     survey: &Survey,
     rule: &Rule,
-    names: &[&Area],
+    names: &[&Subtree],
     other_rule: i64,
 ) -> Result<()> {
     for name in names {
         act.db.seal(other_rule, name, &survey.require(name)?.departed)?;
-        if rule.hides() {
+        if rule.limits_reading() {
             // The moves are forgotten, since a late write that was refused at `name` would tell
             // the names of the pages that have left it.
             act.db.forget_moves_from(wiki.id, name)?;
@@ -190,16 +190,16 @@ fn seal_departed(
     Ok(())
 }
 
-/// Lets each share link in `area` that gets past `old_rule` get past `new_rule` too.
+/// Lets each share link in `subtree` that gets past `old_rule` get past `new_rule` too.
 fn let_share_links_pass(
     act: &ActorContext<'_>,
     wiki: &Wiki,
-    area: &Area,
+    subtree: &Subtree,
     old_rule: i64,
     new_rule: i64,
 ) -> Result<()> {
     for share in &wiki.shares {
-        if share.passes.contains(&old_rule) && area.covers(&Key::of_folder(&share.page)) {
+        if share.passes.contains(&old_rule) && subtree.covers(&PathKey::of_folder(&share.page)) {
             let passes = share.passes.iter().copied().chain([new_rule]).collect();
             let link = MovedLink { id: share.id.clone(), page: share.page.clone(), passes };
             act.db.move_share(&link)?;
@@ -208,7 +208,7 @@ fn let_share_links_pass(
     Ok(())
 }
 
-fn new_rule(act: &ActorContext<'_>, wiki: &Wiki, names: &[&Area]) -> Result<i64> {
+fn new_rule(act: &ActorContext<'_>, wiki: &Wiki, names: &[&Subtree]) -> Result<i64> {
     let id = act.db.insert_rule(wiki.id)?;
     for name in names {
         act.db.add_rule_name(id, name)?;
@@ -216,7 +216,7 @@ fn new_rule(act: &ActorContext<'_>, wiki: &Wiki, names: &[&Area]) -> Result<i64>
     Ok(id)
 }
 
-/// Takes `area` from each rule that holds there. Returns whether its past stays hidden.
+/// Takes `subtree` from each rule that holds there. Returns whether its past stays hidden.
 ///
 /// The past stays hidden if the rule holds elsewhere too, or the pages have moved: it may then be
 /// that of pages which are still protected. `with_history` opens it all the same.
@@ -224,23 +224,23 @@ pub fn unprotect(
     act: &ActorContext<'_>,
     wiki: &Wiki,
     survey: &Survey,
-    area: &Area,
+    subtree: &Subtree,
     with_history: bool,
 ) -> Result<bool> {
     let freed_names = wiki.policy.rules.iter().flat_map(|rule| &rule.names.freed);
     let freed_here: Vec<i64> =
-        freed_names.filter(|name| name.area == *area).map(|name| name.id).collect();
+        freed_names.filter(|name| name.subtree == *subtree).map(|name| name.id).collect();
     let has_hidden_history = !freed_here.is_empty();
     let opens_hidden_history = has_hidden_history && with_history;
-    if !has_a_rule_at(wiki, area) && !opens_hidden_history {
-        return Err(no_rule_to_remove(wiki, area, has_hidden_history));
+    if !has_a_rule_at(wiki, subtree) && !opens_hidden_history {
+        return Err(no_rule_to_remove(wiki, subtree, has_hidden_history));
     }
     survey.require_current(act, wiki)?;
-    let versions = survey.require(area)?;
-    for rule in rules_at(wiki, area) {
-        remove_name(act, rule, area)?;
-        if keeps_the_past_hidden(rule, area) && !with_history {
-            seal(act, wiki, rule.id(), area, versions.require_past()?)?;
+    let versions = survey.require(subtree)?;
+    for rule in rules_at(wiki, subtree) {
+        remove_name(act, rule, subtree)?;
+        if keeps_the_past_hidden(rule, subtree) && !with_history {
+            seal(act, wiki, rule.id(), subtree, versions.require_past()?)?;
         }
     }
     if with_history {
@@ -250,19 +250,19 @@ pub fn unprotect(
     }
     act.db.unseal(wiki.id, &versions.present)?;
     act.db.remove_empty_rules(wiki.id)?;
-    let is_sealed = act.db.rules(wiki.id)?.iter().any(|rule| rule.names.has_freed(area.key()));
+    let is_sealed = act.db.rules(wiki.id)?.iter().any(|rule| rule.names.has_freed_name_over(subtree.key()));
     let history = if is_sealed { "stays hidden" } else { "is open too" };
-    let detail = format!("Removed the rule for {area}. Its history {history}");
-    act.record(wiki, "protection.remove", detail)?;
+    let detail = format!("Removed the rule for {subtree}. Its history {history}");
+    act.audit_wiki_change(wiki, "protection.remove", detail)?;
     Ok(is_sealed)
 }
 
-fn no_rule_to_remove(wiki: &Wiki, area: &Area, has_hidden_history: bool) -> Error {
-    let mut held = wiki.policy.rules.iter().flat_map(|rule| &rule.names.held);
-    let hint = match held.find(|name| name.covers(area.key())) {
+fn no_rule_to_remove(wiki: &Wiki, subtree: &Subtree, has_hidden_history: bool) -> Error {
+    let mut held = wiki.policy.rules.iter().flat_map(|rule| &rule.names.covered);
+    let hint = match held.find(|name| name.covers(subtree.key())) {
         Some(above) => format!("; it is under that of {above}"),
         None if has_hidden_history => "; only its history is hidden".into(),
         None => String::new(),
     };
-    Error::NotFound(format!("{area} has no rule of its own{hint}"))
+    Error::NotFound(format!("{subtree} has no rule of its own{hint}"))
 }

@@ -6,8 +6,8 @@ use std::collections::HashSet;
 use git2::Oid;
 
 use super::names::seal;
-use super::versions::AreaVersions;
-use crate::access::Area;
+use super::versions::SubtreeVersions;
+use crate::access::Subtree;
 use crate::config::Config;
 use crate::platform::{ActorContext, Error, Result, proposals};
 use crate::repository::{Folder, Objects};
@@ -32,7 +32,7 @@ pub fn settle(store: &Store, config: &Config, folder: &Folder) -> Result<Wiki> {
         let act = ActorContext::new(db, config, None);
         if let Some(work) = &wiki.after_commit {
             if branch.has_commit_landed {
-                carry_out(&act.by("Recovery"), &wiki, work)?;
+                carry_out(&act.through("Recovery"), &wiki, work)?;
             }
             db.set_after_commit(wiki.id, None)?;
         }
@@ -115,11 +115,11 @@ fn past_if_reused(
             before.push(id);
         }
     }
-    if objects.versions_written(&after, &name.area)?.is_empty() {
+    if objects.versions_written(&after, &name.subtree)?.is_empty() {
         return Ok(None);
     }
-    let mut past = objects.versions_written(&before, &name.area)?;
-    for version in AreaVersions::read_present(objects, head, &name.area)?.present {
+    let mut past = objects.versions_written(&before, &name.subtree)?;
+    for version in SubtreeVersions::read_present(objects, head, &name.subtree)?.present {
         past.remove(&version);
     }
     Ok(Some(past.into_iter().collect()))
@@ -142,15 +142,15 @@ fn convert_former_name(
     };
     // Schema 9 did not note where the pages went. It named the rule's last live name, and so does
     // this.
-    let is_former = |area: &Area| {
-        former_names.iter().any(|former| former.rule == name.rule && former.area == *area)
+    let is_former = |subtree: &Subtree| {
+        former_names.iter().any(|former| former.rule == name.rule && former.subtree == *subtree)
     };
-    if let Some(to) = rule.names.held.iter().rev().find(|area| !is_former(area)) {
-        act.db.note_rule_rename(name.rule, &name.area, to)?;
+    if let Some(to) = rule.names.covered.iter().rev().find(|subtree| !is_former(subtree)) {
+        act.db.note_rule_rename(name.rule, &name.subtree, to)?;
     }
     match past {
-        None => act.db.add_rule_name(name.rule, &name.area)?,
-        Some(past) if rule.hides() => seal(act, wiki, name.rule, &name.area, past)?,
+        None => act.db.add_rule_name(name.rule, &name.subtree)?,
+        Some(past) if rule.limits_reading() => seal(act, wiki, name.rule, &name.subtree, past)?,
         Some(_) => {}
     }
     Ok(())

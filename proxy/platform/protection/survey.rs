@@ -12,8 +12,8 @@ use git2::Oid;
 use super::names::{keeps_the_past_hidden, rules_at};
 use super::require_own_pages;
 use super::settling::settle;
-use super::versions::AreaVersions;
-use crate::access::{Area, Key};
+use super::versions::SubtreeVersions;
+use crate::access::{Subtree, PathKey};
 use crate::config::Config;
 use crate::markdown::names::stem_of;
 use crate::platform::{ActorContext, Error, Result};
@@ -44,9 +44,9 @@ pub struct Survey {
 pub struct Findings {
     head: Option<Oid>,
     /// The versions at the name itself, and for `Purpose::Protect` at its rules' other names.
-    areas: Vec<AreaVersions>,
+    subtrees: Vec<SubtreeVersions>,
     /// Where the symlinks at, above and inside the name lead.
-    symlink_targets: Vec<Area>,
+    symlink_targets: Vec<Subtree>,
     /// The stem of the page that Otterwiki shows at the name, if that is a plain file.
     pub page_stem: Option<String>,
     /// Whether the wiki keeps capitals in the names of its files.
@@ -58,7 +58,7 @@ pub fn with_survey<T>(
     store: &Store,
     config: &Config,
     wiki: &Wiki,
-    area: &Area,
+    subtree: &Subtree,
     purpose: Purpose,
     mut change: impl FnMut(&Survey) -> Result<T>,
 ) -> Result<T> {
@@ -72,7 +72,7 @@ pub fn with_survey<T>(
         }
         fetch(config, wiki, purpose)?;
         let wiki = settle(store, config, &folder)?;
-        Ok(folder.sandbox().run(|| Findings::read(&folder, &wiki, area, purpose))?)
+        Ok(folder.sandbox().run(|| Findings::read(&folder, &wiki, subtree, purpose))?)
     };
     for _ in 1..MAX_TRIES {
         match change(&Survey::new(read(), purpose)?) {
@@ -86,12 +86,12 @@ pub fn with_survey<T>(
 /// Brings the wiki's replica up to date, if it has one.
 fn fetch(config: &Config, wiki: &Wiki, purpose: Purpose) -> anyhow::Result<()> {
     if purpose != Purpose::Protect || config.data_dir.shared().is_none() {
-        return replica::bring(&config.data_dir, wiki);
+        return replica::update_for_command(&config.data_dir, wiki);
     }
     let data_dir = config.data_dir.clone();
     let wiki = wiki.clone();
     let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || sender.send(replica::bring(&data_dir, &wiki)));
+    std::thread::spawn(move || sender.send(replica::update_for_command(&data_dir, &wiki)));
     receiver.recv_timeout(FETCH_TIMEOUT)?
 }
 
@@ -105,23 +105,23 @@ impl Survey {
         Ok(Self { findings, purpose })
     }
 
-    fn versions_at(&self, area: &Area) -> Option<&AreaVersions> {
-        self.findings.as_ref()?.areas.iter().find(|versions| versions.area == *area)
+    fn versions_at(&self, subtree: &Subtree) -> Option<&SubtreeVersions> {
+        self.findings.as_ref()?.subtrees.iter().find(|versions| versions.subtree == *subtree)
     }
 
-    /// Returns the versions at `area`, for a change that cannot do without them.
-    pub(super) fn require(&self, area: &Area) -> Result<&AreaVersions> {
+    /// Returns the versions at `subtree`, for a change that cannot do without them.
+    pub(super) fn require(&self, subtree: &Subtree) -> Result<&SubtreeVersions> {
         let unread =
             || Error::Conflict("the wiki's pages cannot be read just now; try again".into());
-        self.versions_at(area).ok_or_else(unread)
+        self.versions_at(subtree).ok_or_else(unread)
     }
 
-    /// Whether `area` was read, and holds no file.
-    pub(super) fn is_vacant(&self, area: &Area) -> bool {
-        self.versions_at(area).is_some_and(|versions| versions.present.is_empty())
+    /// Whether `subtree` was read, and holds no file.
+    pub(super) fn is_vacant(&self, subtree: &Subtree) -> bool {
+        self.versions_at(subtree).is_some_and(|versions| versions.present.is_empty())
     }
 
-    pub(super) fn symlink_targets(&self) -> &[Area] {
+    pub(super) fn symlink_targets(&self) -> &[Subtree] {
         match &self.findings {
             Some(findings) => &findings.symlink_targets,
             None => &[],
@@ -136,9 +136,9 @@ impl Survey {
         if !has_other_gateways {
             return Ok(());
         }
-        let is_current = act.db.hold_head(wiki.id, findings.head.map(|id| id.to_string()))?;
+        let is_current = act.db.outdate_writes(wiki.id, findings.head.map(|id| id.to_string()))?;
         let seals_nothing = findings
-            .areas
+            .subtrees
             .iter()
             .all(|versions| versions.past.is_none() && versions.departed.is_empty());
         // A busy wiki must not keep a rule from being made. The next write then finds the rule.
@@ -148,15 +148,15 @@ impl Survey {
 }
 
 impl Findings {
-    fn read(folder: &Folder, wiki: &Wiki, area: &Area, purpose: Purpose) -> anyhow::Result<Self> {
+    fn read(folder: &Folder, wiki: &Wiki, subtree: &Subtree, purpose: Purpose) -> anyhow::Result<Self> {
         let objects = Objects::open(&folder.repo())?;
         let Some(head) = objects.head()? else {
-            return Ok(Self { areas: vec![AreaVersions::empty(area)], ..Self::default() });
+            return Ok(Self { subtrees: vec![SubtreeVersions::empty(subtree)], ..Self::default() });
         };
         match purpose {
-            Purpose::Share => Self::for_sharing(folder, &objects, head, area),
-            Purpose::Unprotect => Self::for_unprotecting(&objects, head, wiki, area),
-            Purpose::Protect => Self::for_protecting(&objects, head, wiki, area),
+            Purpose::Share => Self::for_sharing(folder, &objects, head, subtree),
+            Purpose::Unprotect => Self::for_unprotecting(&objects, head, wiki, subtree),
+            Purpose::Protect => Self::for_protecting(&objects, head, wiki, subtree),
         }
     }
 
@@ -164,7 +164,7 @@ impl Findings {
         folder: &Folder,
         objects: &Objects,
         head: Oid,
-        page: &Area,
+        page: &Subtree,
     ) -> anyhow::Result<Self> {
         let preferences = Preferences::new(folder.path().join("wiki.db")).read()?;
         let retains_case = retains_case(&preferences);
@@ -179,75 +179,75 @@ impl Findings {
         objects: &Objects,
         head: Oid,
         wiki: &Wiki,
-        area: &Area,
+        subtree: &Subtree,
     ) -> anyhow::Result<Self> {
-        let mut versions = AreaVersions::read_present(objects, head, area)?;
-        if have_pages_moved_from(wiki, area)
-            || rules_at(wiki, area).any(|rule| keeps_the_past_hidden(rule, area))
+        let mut versions = SubtreeVersions::read_present(objects, head, subtree)?;
+        if have_pages_moved_from(wiki, subtree)
+            || rules_at(wiki, subtree).any(|rule| keeps_the_past_hidden(rule, subtree))
         {
             versions.read_past(objects, head)?;
         }
-        Ok(Self { head: Some(head), areas: vec![versions], ..Self::default() })
+        Ok(Self { head: Some(head), subtrees: vec![versions], ..Self::default() })
     }
 
     fn for_protecting(
         objects: &Objects,
         head: Oid,
         wiki: &Wiki,
-        area: &Area,
+        subtree: &Subtree,
     ) -> anyhow::Result<Self> {
-        let mut versions = AreaVersions::read_present(objects, head, area)?;
-        let areas = if have_pages_moved_from(wiki, area) {
+        let mut versions = SubtreeVersions::read_present(objects, head, subtree)?;
+        let subtrees = if have_pages_moved_from(wiki, subtree) {
             versions.read_past(objects, head)?;
             vec![versions]
         } else {
-            with_other_names(objects, head, wiki, area, versions)?
+            with_other_names(objects, head, wiki, subtree, versions)?
         };
-        let symlink_targets = objects.where_symlinks_lead(head, area)?;
-        Ok(Self { head: Some(head), areas, symlink_targets, ..Self::default() })
+        let symlink_targets = objects.where_symlinks_lead(head, subtree)?;
+        Ok(Self { head: Some(head), subtrees, symlink_targets, ..Self::default() })
     }
 }
 
-fn have_pages_moved_from(wiki: &Wiki, area: &Area) -> bool {
-    rules_at(wiki, area).any(|rule| rule.moved_to(area).is_some())
+fn have_pages_moved_from(wiki: &Wiki, subtree: &Subtree) -> bool {
+    rules_at(wiki, subtree).any(|rule| rule.moved_to(subtree).is_some())
 }
 
-/// Returns the `versions` at `area`, followed by those at the other names of its rules. If a change
-/// at `area` would split a rule, each also has its departed versions.
+/// Returns the `versions` at `subtree`, followed by those at the other names of its rules. If a change
+/// at `subtree` would split a rule, each also has its departed versions.
 fn with_other_names(
     objects: &Objects,
     head: Oid,
     wiki: &Wiki,
-    area: &Area,
-    versions: AreaVersions,
-) -> anyhow::Result<Vec<AreaVersions>> {
-    let mut areas = vec![versions];
+    subtree: &Subtree,
+    versions: SubtreeVersions,
+) -> anyhow::Result<Vec<SubtreeVersions>> {
+    let mut subtrees = vec![versions];
     let mut splits_a_rule = false;
-    for rule in rules_at(wiki, area) {
-        for other in rule.names.held.iter().filter(|name| *name != area) {
-            let versions = AreaVersions::read_present(objects, head, other)?;
-            let goes_along = versions.present.is_empty() && rule.leads_from(other, area);
+    for rule in rules_at(wiki, subtree) {
+        for other in rule.names.covered.iter().filter(|name| *name != subtree) {
+            let versions = SubtreeVersions::read_present(objects, head, other)?;
+            let goes_along = versions.present.is_empty() && rule.was_renamed_to(other, subtree);
             splits_a_rule |= !goes_along;
-            areas.push(versions);
+            subtrees.push(versions);
         }
     }
     if splits_a_rule {
-        let is_under_the_rules = |file: &str| rules_at(wiki, area).any(|rule| rule.covers(file));
+        let is_under_the_rules = |file: &str| rules_at(wiki, subtree).any(|rule| rule.covers(file));
         let commits = objects.commits_between(None, head)?;
         let departed = objects.versions_departed(&commits, is_under_the_rules)?;
-        assign_departed(&mut areas, departed);
+        assign_departed(&mut subtrees, departed);
     }
-    Ok(areas)
+    Ok(subtrees)
 }
 
-/// Gives each of `areas` the `departed` versions that it covers, and does not hold again.
-fn assign_departed(areas: &mut [AreaVersions], departed: impl IntoIterator<Item = FileVersion>) {
-    let departed: Vec<(Key, FileVersion)> =
-        departed.into_iter().map(|version| (Key::of(&version.file), version)).collect();
-    for versions in areas {
+/// Gives each of `subtrees` the `departed` versions that it covers, and does not hold again.
+fn assign_departed(subtrees: &mut [SubtreeVersions], departed: impl IntoIterator<Item = FileVersion>) {
+    let departed: Vec<(PathKey, FileVersion)> =
+        departed.into_iter().map(|version| (PathKey::of(&version.file), version)).collect();
+    for versions in subtrees {
         let present: BTreeSet<&FileVersion> = versions.present.iter().collect();
         for (key, version) in &departed {
-            if versions.area.covers(key) && !present.contains(version) {
+            if versions.subtree.covers(key) && !present.contains(version) {
                 versions.departed.push(version.clone());
             }
         }

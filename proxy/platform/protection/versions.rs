@@ -2,38 +2,38 @@
 
 use git2::Oid;
 
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::platform::{Error, Result};
 use crate::repository::Objects;
 use crate::store::FileVersion;
 
-pub struct AreaVersions {
-    pub area: Area,
-    /// The versions that the area holds at the head.
+pub struct SubtreeVersions {
+    pub subtree: Subtree,
+    /// The versions that the subtree holds at the head.
     pub present: Vec<FileVersion>,
-    /// The versions that the area has held, and holds no longer. They are read only where they may
+    /// The versions that the subtree has held, and holds no longer. They are read only where they may
     /// have to be sealed.
     pub past: Option<Vec<FileVersion>>,
     /// The past versions whose files have gone since. They are read only where a rule is split.
     pub departed: Vec<FileVersion>,
 }
 
-impl AreaVersions {
-    /// Describes `area` in a repository that has no commits.
-    pub fn empty(area: &Area) -> Self {
+impl SubtreeVersions {
+    /// Describes `subtree` in a repository that has no commits.
+    pub fn empty(subtree: &Subtree) -> Self {
         Self {
-            area: area.clone(),
+            subtree: subtree.clone(),
             present: Vec::new(),
             past: Some(Vec::new()),
             departed: Vec::new(),
         }
     }
 
-    pub fn read_present(objects: &Objects, head: Oid, area: &Area) -> anyhow::Result<Self> {
-        let files = objects.files_where(head, |path, is_folder| area.sight(path, is_folder))?;
+    pub fn read_present(objects: &Objects, head: Oid, subtree: &Subtree) -> anyhow::Result<Self> {
+        let files = objects.files_where(head, |path, is_folder| subtree.coverage(path, is_folder))?;
         let present = files.into_iter().map(|(file, entry)| FileVersion { file, blob: entry.id });
         Ok(Self {
-            area: area.clone(),
+            subtree: subtree.clone(),
             present: present.collect(),
             past: None,
             departed: Vec::new(),
@@ -42,7 +42,7 @@ impl AreaVersions {
 
     pub fn read_past(&mut self, objects: &Objects, head: Oid) -> anyhow::Result<()> {
         let commits = objects.commits_between(None, head)?;
-        let mut past = objects.versions_written(&commits, &self.area)?;
+        let mut past = objects.versions_written(&commits, &self.subtree)?;
         for version in &self.present {
             past.remove(version);
         }

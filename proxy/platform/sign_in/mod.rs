@@ -20,7 +20,7 @@ pub enum Verdict {
 }
 
 pub fn sign_in(act: &ActorContext<'_>, verified: &VerifiedIdentity) -> Result<Verdict> {
-    if verified.bar.is_some() {
+    if verified.refusal.is_some() {
         let identity = &verified.identity;
         if let Some(user) = act.db.user_with_identity(&identity.provider, &identity.subject)? {
             act.db.delete_identity(identity)?;
@@ -73,7 +73,7 @@ fn require_linkable(
     user: UserId,
 ) -> Result<()> {
     let Identity { provider, subject, .. } = &verified.identity;
-    if let Some(why) = &verified.bar {
+    if let Some(why) = &verified.refusal {
         return Err(Error::Refused(why.clone()));
     }
     if act.db.user_with_identity(provider, subject)?.is_some_and(|other| other.id != user) {
@@ -174,7 +174,7 @@ fn admit(
 }
 
 fn provider_name(auth: &Auth, user: &User) -> String {
-    match user.identities.iter().find_map(|identity| auth.way_in_for(identity)) {
+    match user.identities.iter().find_map(|identity| auth.provider_of(identity)) {
         Some((_id, name)) => name,
         None => "your provider".into(),
     }

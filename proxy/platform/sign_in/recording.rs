@@ -204,7 +204,7 @@ pub(super) fn forget_old_claims(
     let mut spared_providers = vec![Identity::OURS];
     let is_stale = |identity: &&Identity| identity.proved_at + lifetime <= act.now;
     for stale in user.identities.iter().filter(is_stale) {
-        let is_offered = auth.way_in_for(stale).is_some();
+        let is_offered = auth.provider_of(stale).is_some();
         if is_offered && pause_after.is_some() {
             users::forget_address_proved_by_link(db, &user, stale.emails())?;
         } else if !is_offered && method == Method::PasskeyOrLink {

@@ -20,11 +20,11 @@ pub struct VerifiedIdentity {
     /// The provider's own id for this sign-in, by which it can end it.
     pub session: Option<String>,
     /// Why the account is refused, whatever would admit it.
-    pub bar: Option<String>,
+    pub refusal: Option<String>,
 }
 
 impl VerifiedIdentity {
-    pub fn of(identity: Identity) -> Self {
+    pub fn new(identity: Identity) -> Self {
         Self {
             identity,
             name: None,
@@ -33,7 +33,7 @@ impl VerifiedIdentity {
             answered_only_for: None,
             doubts: Vec::new(),
             session: None,
-            bar: None,
+            refusal: None,
         }
     }
 

@@ -63,7 +63,7 @@ pub fn write(
     if let Some(drafts) = store.read_blocking(|db| drafts_to_export(db, wiki))? {
         OtterwikiDrafts::open_or_make(&database)?.replace_all(&drafts)?;
     }
-    if wiki.policy.holds_back() {
+    if wiki.policy.has_restrictions() {
         notes.push(RULES_WARNING.into());
     }
     let lines = [
@@ -172,7 +172,7 @@ fn setting(name: &str, text: &str) -> String {
 
 /// Returns the lines of `settings.cfg` that do not depend on where the folder is.
 fn settings(wiki: &Wiki) -> String {
-    let is_public = wiki.visibility() == Visibility::Public && !wiki.policy.holds_back();
+    let is_public = wiki.visibility() == Visibility::Public && !wiki.policy.has_restrictions();
     let lines = [
         setting("SECRET_KEY", Secret::generate().expose()),
         setting("SITE_NAME", wiki.name.as_str()),

@@ -140,7 +140,7 @@ impl Import {
             // A draft counts as imported only if it is no younger than its wiki.
             act.db.put_draft(wiki.id, author, draft, wiki.created_at.min(*saved_at))?;
         }
-        act.record(&wiki, "wiki.import", format!("Imported {} pages", self.size.content.pages))?;
+        act.audit_wiki_change(&wiki, "wiki.import", format!("Imported {} pages", self.size.content.pages))?;
         let wiki = wikis::find(act.db, slug)?;
         match self.uploaded {
             Some(contents) => contents.record(act.db, wiki.id)?,

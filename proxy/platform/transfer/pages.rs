@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use git2::{ObjectType, Oid};
 
-use crate::markdown::names::{fault_of, is_fatal};
+use crate::markdown::names::{why_not_storable, breaks_otterwiki};
 use crate::repository::{
     Author, Change, Entry, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
 };
@@ -167,7 +167,7 @@ pub fn remove_what_no_replica_can_hold(git: &Git, folder: &Folder) -> Result<Vec
             let fault = if new.is_some_and(is_a_submodule) {
                 Some(SUBMODULE)
             } else if path.contains(char::REPLACEMENT_CHARACTER) {
-                fault_of(&path)
+                why_not_storable(&path)
             } else {
                 None
             };
@@ -207,8 +207,8 @@ fn remove(git: &Git, repo: &Path, unfit: &HashSet<String>) -> Result<()> {
 /// Says why no file can be stored at `path`, even once `rename_fatal_names` has run. A name that
 /// only Otterwiki fails on is changed by that, and so is no reason to drop the file.
 fn incurable_fault_of(path: &str) -> Option<&'static str> {
-    let will_be_renamed = path.split('/').next().is_some_and(is_fatal);
-    if will_be_renamed { fault_of(&format!("renamed{path}")) } else { fault_of(path) }
+    let will_be_renamed = path.split('/').next().is_some_and(breaks_otterwiki);
+    if will_be_renamed { why_not_storable(&format!("renamed{path}")) } else { why_not_storable(path) }
 }
 
 /// Whether a file that is not committed belongs to the wiki. A checkout may also hold what was

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 
 use super::pages::{is_hidden, plain_files_in};
-use crate::access::plans::size;
+use crate::access::plans::format_size;
 use crate::base::disk;
 use crate::repository::{Author, Git};
 
@@ -166,7 +166,7 @@ impl Unpacker<'_> {
         ensure!(
             self.bytes <= self.max_bytes,
             "unpacked, the archive holds over {}",
-            size(self.max_bytes)
+            format_size(self.max_bytes)
         );
         Ok(())
     }

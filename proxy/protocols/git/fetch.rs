@@ -22,7 +22,7 @@ use crate::guard::permit::SIGNED_IN_GIT;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, refuse_ways_out};
 use crate::web::Refusal;
-use crate::wiki::{PreparedPermit, Served, WikiServices};
+use crate::wiki::{PreparedPermit, ServedRepository, WikiServices};
 
 /// A request of this size can name 80,000 objects.
 pub const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -136,7 +136,7 @@ impl UploadPack {
         let mut child = child.context("cannot run git upload-pack")?;
         // The wiki may have been renamed meanwhile, and its folder's name given to another.
         let is_same_wiki =
-            spawn_blocking(move || folder.is_ours()).await.context("git did not start")?;
+            spawn_blocking(move || folder.has_own_id()).await.context("git did not start")?;
         if !is_same_wiki {
             return Err(Refusal::UNKNOWN_HOST);
         }
@@ -163,7 +163,7 @@ impl UploadPack {
 struct InUse {
     _slot: ProcessSlot,
     _child: Child,
-    _repository: Served,
+    _repository: ServedRepository,
 }
 
 /// Returns a body that has `header`, and then git's output as it comes.
@@ -205,7 +205,7 @@ fn stream(
 
 /// Returns what git should tell its user, if they are getting a copy that they cannot push from.
 fn notice_for(wikis: &WikiServices, permit: &PreparedPermit) -> Option<String> {
-    if !permit.cut()?.lacks_addresses {
+    if !permit.read_limits()?.hides_emails {
         return None;
     }
     let url = wikis.config.get().wiki_url(&permit.wiki().slug);

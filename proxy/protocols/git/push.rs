@@ -11,7 +11,7 @@ use super::packets::{self, Band, FLUSH};
 use super::slots::ProcessSlot;
 use crate::base::erased::spawn_blocking;
 use crate::web::Refusal;
-use crate::wiki::changes::pushed_commits::{NEEDS, Push, Tip, Verdict, take_commits};
+use crate::wiki::changes::pushed_commits::{PUSH_FLAGS, IncomingPush, CurrentBranch, Verdict, take_commits};
 use crate::wiki::{PreparedPermit, WikiServices};
 
 /// `delete-refs` is offered so that git asks, and prints our reason for saying no. `object-format`
@@ -30,8 +30,8 @@ const NO_TAGS: &str = "a wiki has no tags; push with --no-follow-tags, and witho
 
 /// Returns the advertisement that a push begins with: the wiki's branch, and our capabilities.
 pub async fn advertise(wikis: &WikiServices, permit: &PreparedPermit) -> Result<Body, Refusal> {
-    permit.require(NEEDS)?;
-    let Tip { branch, commit, is_untouched } = Tip::read(&wikis.readers, permit).await?;
+    permit.require(PUSH_FLAGS)?;
+    let CurrentBranch { branch, commit, is_untouched } = CurrentBranch::read(&wikis.readers, permit).await?;
     let first_ref = if is_untouched {
         // Another history may replace an untouched wiki's. But git would not even send one to a
         // branch whose commit it has been told of.
@@ -53,8 +53,8 @@ pub async fn receive(
     mut body: Box<dyn Read + Send>,
     slot: ProcessSlot,
 ) -> Result<Body, Refusal> {
-    permit.require(NEEDS)?;
-    let tip = Tip::read(&wikis.readers, permit).await?;
+    permit.require(PUSH_FLAGS)?;
+    let tip = CurrentBranch::read(&wikis.readers, permit).await?;
     let read_commands = move || {
         let request = Request::read(&mut body)?;
         Some((request, body))
@@ -69,7 +69,7 @@ pub async fn receive(
         Ok(update) => update,
         Err(why) => return Ok(request.report(Err(why)).into()),
     };
-    let push = Push { branch, to, pack };
+    let push = IncomingPush { branch, to, pack };
     let outcome = match take_commits(&wikis.writers, permit, &tip, push, slot).await? {
         Verdict::Refused(why) => Err(why),
         Verdict::Overtaken => Err(BEHIND.into()),
@@ -121,20 +121,20 @@ impl Request {
 
     /// Returns the change to the wiki's branch that the commands ask for, or why they are refused.
     /// Tags that come with the branch are left out, unless the push is atomic.
-    fn branch_update(&self, tip: &Tip) -> Result<BranchUpdate, String> {
+    fn branch_update(&self, tip: &CurrentBranch) -> Result<BranchUpdate, String> {
         let branches: Vec<&Command> =
             self.commands.iter().filter(|command| !command.is_for_a_tag()).collect();
         let has_tags = branches.len() < self.commands.len();
         if has_tags && (self.is_atomic || branches.is_empty()) {
             return Err(NO_TAGS.into());
         }
-        let [command] = branches[..] else { return Err(tip.one_branch()) };
+        let [command] = branches[..] else { return Err(tip.other_branch_refusal()) };
         let Some(to) = command.new else { return Err("a branch cannot be deleted here".into()) };
         // A history that replaces an untouched wiki's may bring its own name for the branch.
         let replaces_history = tip.is_untouched && command.old.is_none();
         if !replaces_history {
             if command.name != tip.branch {
-                return Err(tip.one_branch());
+                return Err(tip.other_branch_refusal());
             }
             if command.old != tip.commit {
                 return Err(BEHIND.into());

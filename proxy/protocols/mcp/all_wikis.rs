@@ -13,7 +13,7 @@ use super::{instructions, widget};
 use crate::access::{Flags, Role, Scope};
 use crate::guard::identity::Principal;
 use crate::guard::permit::Permit;
-use crate::guard::reach::Reach;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::route::Site;
 use crate::guard::throttle::Throttle;
 use crate::operations::addresses::as_url;
@@ -67,12 +67,12 @@ fn with_wiki_argument(tool: &Tool) -> Definition {
 }
 
 /// Whether the client's scope allows more than reading. Each wiki still judges its own writes.
-pub fn may_write(reach: &Reach) -> bool {
-    matches!(&reach.principal, Principal::OAuth(client) if client.scope > Some(Scope::Read))
+pub fn may_write(authorizer: &CrossWikiAuthorizer) -> bool {
+    matches!(&authorizer.principal, Principal::OAuth(client) if client.scope > Some(Scope::Read))
 }
 
-pub fn offered_tools(reach: &Reach, services: &OperationServices) -> Vec<Definition> {
-    let may_write = may_write(reach);
+pub fn offered_tools(authorizer: &CrossWikiAuthorizer, services: &OperationServices) -> Vec<Definition> {
+    let may_write = may_write(authorizer);
     let has_embeddings = services.config().embeddings.is_some();
     LISTED_TOOLS
         .iter()
@@ -83,10 +83,10 @@ pub fn offered_tools(reach: &Reach, services: &OperationServices) -> Vec<Definit
 }
 
 /// Describes each of the client's wikis, for `list_wikis` and for the greeting.
-pub async fn list(reach: &Reach, services: &Arc<OperationServices>) -> Result<Vec<Value>> {
+pub async fn list(authorizer: &CrossWikiAuthorizer, services: &Arc<OperationServices>) -> Result<Vec<Value>> {
     let mut entries = Vec::new();
     let mut instruction_bytes = 0;
-    for permit in reach.permits().await? {
+    for permit in authorizer.permits().await? {
         let wiki = permit.wiki().clone();
         let mut entry = json!({
             "wiki": wiki.slug,
@@ -119,7 +119,7 @@ fn describe_role(permit: &Permit) -> String {
 /// Calls `tool` in the wiki that its arguments point to. A search by words that names no wiki goes
 /// through them all. A write needs room on the disk for `request_bytes`.
 pub async fn call(
-    reach: &Reach,
+    authorizer: &CrossWikiAuthorizer,
     services: &Arc<OperationServices>,
     throttle: &Throttle,
     tool: &Tool,
@@ -131,7 +131,7 @@ pub async fn call(
         _ => None,
     };
     if named_wiki.is_none() && matches!(tool.name(), tools::SEARCH | tools::CONNECTOR_SEARCH) {
-        let permits = reach.permits().await?;
+        let permits = authorizer.permits().await?;
         let answer = search_across(services, permits, Consumer::Model, arguments).await?;
         if tool.name() == tools::CONNECTOR_SEARCH {
             return Ok(json!(SearchResults::of(&answer)));
@@ -141,11 +141,11 @@ pub async fn call(
 
     let slug = match named_wiki {
         Some(slug) => slug,
-        None => infer_slug(reach, services, &arguments).await?,
+        None => infer_slug(authorizer, services, &arguments).await?,
     };
-    let permit = reach.permit(&slug).await?;
+    let permit = authorizer.permit(&slug).await?;
     if tool.operation.needs() != Flags::READ {
-        throttle.write(&permit, request_bytes)?;
+        throttle.check_write(&permit, request_bytes)?;
     }
     let permit = services.wikis.preparer.prepare(permit, None).await?;
     tool.operation.call(&WikiCall::new(services, permit, Consumer::Model), arguments).await
@@ -154,27 +154,27 @@ pub async fn call(
 /// Finds the wiki of a call that names none. That is the wiki in a page's URL, if the page is given
 /// by one, or else the client's only wiki.
 async fn infer_slug(
-    reach: &Reach,
+    authorizer: &CrossWikiAuthorizer,
     services: &OperationServices,
     arguments: &Object,
 ) -> Result<String> {
     let url_in = |name: &str| as_url(arguments.get(name)?.as_str()?);
     if let Some(url) = url_in("path").or_else(|| url_in("id")) {
         // A URL of no wiki gives the empty slug, which is refused as any unknown wiki is.
-        return Ok(slug_in_url(reach, services, &url).await?.unwrap_or_default());
+        return Ok(slug_in_url(authorizer, services, &url).await?.unwrap_or_default());
     }
-    match reach.only_picked_wiki().await? {
+    match authorizer.only_picked_wiki().await? {
         Some(slug) => Ok(slug.to_string()),
         None => Err(Error::Invalid("Say which wiki, by `wiki`. list_wikis names them.".into())),
     }
 }
 
 async fn slug_in_url(
-    reach: &Reach,
+    authorizer: &CrossWikiAuthorizer,
     services: &OperationServices,
     url: &Url,
 ) -> Result<Option<String>> {
-    let view = reach.directory.view().await.map_err(anyhow::Error::from)?;
+    let view = authorizer.directory.view().await.map_err(anyhow::Error::from)?;
     let Some((site, _page)) = Site::of_url(&services.config(), view, url).await? else {
         return Ok(None);
     };

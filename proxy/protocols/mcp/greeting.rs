@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Caller, all_wikis, instructions};
 use crate::access::Flags;
-use crate::guard::reach::Reach;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::operations::OperationServices;
 use crate::wiki::{PreparedPermit, Result};
 
@@ -16,8 +16,8 @@ const ABOUT_PAGES: &str = "Markdown pages with paths like Projects/Roadmap, whic
 
 pub async fn compose(services: &Arc<OperationServices>, caller: &Caller) -> Result<String> {
     match caller {
-        Caller::One(permit, _) => Ok(for_one_wiki(services, permit).await),
-        Caller::All(reach) => for_all_wikis(services, reach).await,
+        Caller::OneWiki(permit, _) => Ok(for_one_wiki(services, permit).await),
+        Caller::AllWikis(authorizer) => for_all_wikis(services, authorizer).await,
     }
 }
 
@@ -35,8 +35,8 @@ async fn for_one_wiki(services: &Arc<OperationServices>, permit: &PreparedPermit
     greeting
 }
 
-async fn for_all_wikis(services: &Arc<OperationServices>, reach: &Reach) -> Result<String> {
-    let wikis = Value::from(all_wikis::list(reach, services).await?);
+async fn for_all_wikis(services: &Arc<OperationServices>, authorizer: &CrossWikiAuthorizer) -> Result<String> {
+    let wikis = Value::from(all_wikis::list(authorizer, services).await?);
     Ok(format!(
         "These are the user's wikis: {ABOUT_PAGES} Give the tools a `wiki`; without one, \
          search_notes searches them all. Where your role is contributor, a write is only a \

@@ -27,7 +27,7 @@ pub use widget::Widget;
 
 use crate::access::Flags;
 use crate::base::names::WikiId;
-use crate::guard::reach::Reach;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::throttle::Throttle;
 use crate::operations::OperationServices;
 use crate::web::spool::Spool;
@@ -37,9 +37,9 @@ use crate::wiki::PreparedPermit;
 /// Who is calling, by the address that they called.
 pub enum Caller {
     /// A caller at one wiki's `/mcp`. The widget is there if the config offers it.
-    One(PreparedPermit, Option<Widget>),
+    OneWiki(PreparedPermit, Option<Widget>),
     /// A client at `/app/mcp`, which acts in all the wikis that its user picked.
-    All(Reach),
+    AllWikis(CrossWikiAuthorizer),
 }
 
 impl Caller {
@@ -47,8 +47,8 @@ impl Caller {
     /// wikis is for no one wiki, so its user's id stands in for a wiki's.
     fn memory_queue(&self) -> WikiId {
         match self {
-            Self::One(permit, _) => permit.wiki().id,
-            Self::All(reach) => WikiId(reach.principal.user().map_or(0, |user| user.id.0)),
+            Self::OneWiki(permit, _) => permit.wiki().id,
+            Self::AllWikis(authorizer) => WikiId(authorizer.principal.user().map_or(0, |user| user.id.0)),
         }
     }
 }
@@ -116,11 +116,11 @@ fn check_write(
     bytes: u64,
 ) -> Result<(), Refusal> {
     match caller {
-        Caller::One(permit, _) if permit.could_step_up_to(needs) => Err(permit.refusal_of(needs)),
-        Caller::One(permit, _) => throttle.write(permit, bytes),
-        Caller::All(reach) if !all_wikis::may_write(reach) => Err(Refusal::INSUFFICIENT_SCOPE),
+        Caller::OneWiki(permit, _) if permit.could_step_up_to(needs) => Err(permit.refusal_for_lacking(needs)),
+        Caller::OneWiki(permit, _) => throttle.check_write(permit, bytes),
+        Caller::AllWikis(authorizer) if !all_wikis::may_write(authorizer) => Err(Refusal::INSUFFICIENT_SCOPE),
         // `all_wikis::call` throttles the write, once it knows the wiki.
-        Caller::All(_) => Ok(()),
+        Caller::AllWikis(_) => Ok(()),
     }
 }
 

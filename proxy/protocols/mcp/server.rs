@@ -16,7 +16,7 @@ use super::tools::{self, Definition, TOOLS, Tool};
 use super::widget::{self, Widget};
 use super::{Caller, all_wikis, results};
 use crate::access::Flags;
-use crate::guard::reach::Reach;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::throttle::Throttle;
 use crate::operations::{OperationServices, WikiCall, semantic};
 use crate::web::schema::Object;
@@ -42,18 +42,18 @@ pub struct Server {
 impl Server {
     fn widget(&self) -> Option<&Widget> {
         match &*self.caller {
-            Caller::One(_, widget) => widget.as_ref(),
-            Caller::All(_) => None,
+            Caller::OneWiki(_, widget) => widget.as_ref(),
+            Caller::AllWikis(_) => None,
         }
     }
 
     fn offered_tools(&self) -> Vec<Definition> {
         match &*self.caller {
-            Caller::One(permit, _) => {
+            Caller::OneWiki(permit, _) => {
                 let offered = TOOLS.iter().filter(|tool| self.offers(tool, permit));
                 offered.map(|tool| tool.definition.clone()).collect()
             }
-            Caller::All(reach) => all_wikis::offered_tools(reach, &self.services),
+            Caller::AllWikis(authorizer) => all_wikis::offered_tools(authorizer, &self.services),
         }
     }
 
@@ -72,29 +72,29 @@ impl Server {
 
     /// Calls the tool `name`. Returns `None` if there is no such tool.
     async fn call(&self, name: &str, arguments: Object) -> Option<Result<CallToolResult, Error>> {
-        if let Caller::All(reach) = &*self.caller
+        if let Caller::AllWikis(authorizer) = &*self.caller
             && name == all_wikis::LIST_WIKIS
         {
-            return Some(self.list_wikis(reach).await);
+            return Some(self.list_wikis(authorizer).await);
         }
         if name == widget::TOOL && self.widget().is_none() {
             return None;
         }
         let tool = tools::named(name)?;
         let outcome = match &*self.caller {
-            Caller::One(permit, _) => self.call_in_one_wiki(permit, tool, arguments).await,
-            Caller::All(reach) => {
+            Caller::OneWiki(permit, _) => self.call_in_one_wiki(permit, tool, arguments).await,
+            Caller::AllWikis(authorizer) => {
                 let Self { services, throttle, request_bytes, .. } = self;
                 let call =
-                    all_wikis::call(reach, services, throttle, tool, arguments, *request_bytes);
+                    all_wikis::call(authorizer, services, throttle, tool, arguments, *request_bytes);
                 Box::pin(call).await.map(results::success)
             }
         };
         Some(outcome)
     }
 
-    async fn list_wikis(&self, reach: &Reach) -> Result<CallToolResult, Error> {
-        let wikis = all_wikis::list(reach, &self.services).await?;
+    async fn list_wikis(&self, authorizer: &CrossWikiAuthorizer) -> Result<CallToolResult, Error> {
+        let wikis = all_wikis::list(authorizer, &self.services).await?;
         Ok(results::success(json!({ "wikis": wikis })))
     }
 
@@ -117,8 +117,8 @@ impl Server {
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
         let title = match &*self.caller {
-            Caller::One(permit, _) => permit.wiki().name.as_str(),
-            Caller::All(_) => "My wikis",
+            Caller::OneWiki(permit, _) => permit.wiki().name.as_str(),
+            Caller::AllWikis(_) => "My wikis",
         };
         let mut capabilities = ServerCapabilities::builder().enable_tools().build();
         if self.widget().is_some() {

@@ -71,7 +71,7 @@ impl Widget {
     /// Returns the `_meta` for a result of `TOOL`, with a token for the widget's own requests. A
     /// chat's host gives `_meta` to the widget, and keeps it from the model.
     pub fn result_meta(&self, permit: &Permit) -> anyhow::Result<MetaObject> {
-        let source = permit.source().context("this caller has no credential")?;
+        let source = permit.widget_token_source().context("this caller has no credential")?;
         let token = self.tokens.issue(permit.wiki().id, source, Time::now())?;
         Ok(meta(json!({
             "widgetToken": token,

@@ -1,6 +1,6 @@
 //! Keeps a wiki and its git remote in step, in the background. Nothing is ever forced.
 
-mod link;
+mod client;
 mod program;
 mod reconciling;
 pub mod ssh;
@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use link::address_of;
+pub use client::address_of;
 use parking_lot::Mutex;
 use reconciling::{Reconciler, StoredMirror, outcome};
 use tokio::sync::Semaphore;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use git2::Oid;
 use parking_lot::Mutex;
 
-use super::link::{Link, address_of};
+use super::client::{RemoteClient, address_of};
 use crate::access::plans::Feature;
 use crate::base::clock::HOUR;
 use crate::base::disk;
@@ -17,9 +17,9 @@ use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::guard::permit::{Permit, authorize_mirror};
 use crate::repository::Folder;
-use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
+use crate::store::{self, Db, Mirror, MirrorState, MirrorOutcome, Store, User, Wiki};
 use crate::web::Refusal;
-use crate::wiki::changes::pushed_commits::{Push, Tip, Verdict, take_commits};
+use crate::wiki::changes::pushed_commits::{IncomingPush, CurrentBranch, Verdict, take_commits};
 use crate::wiki::heads::Heads;
 use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{PreparedPermit, WikiServices};
@@ -57,8 +57,8 @@ struct Run<'a> {
     config: &'a Config,
     mirror: &'a Mirror,
     permit: PreparedPermit,
-    link: Link,
-    tip: Tip,
+    link: RemoteClient,
+    tip: CurrentBranch,
     /// The wiki's last commit.
     ours: Oid,
     /// The full name of the branch at the remote.
@@ -95,18 +95,18 @@ impl Reconciler {
         config: &Arc<Config>,
         permit: Permit,
         mirror: &Mirror,
-    ) -> Result<Outcome> {
+    ) -> Result<MirrorOutcome> {
         let link = self.open_link(config, permit.wiki(), mirror).await?;
         if self.is_in_step_by_the_database(permit.wiki().id, mirror, &link).await? {
             return Ok(mirror.last.clone());
         }
         let permit = self.wikis.preparer.prepare(permit, None).await.context(OUR_FAULT)?;
-        let tip = Tip::read(&self.wikis.readers, &permit).await.context(OUR_FAULT)?;
+        let tip = CurrentBranch::read(&self.wikis.readers, &permit).await.context(OUR_FAULT)?;
         let remote_branch = remote_branch(mirror, &tip.branch);
         let ours = tip.commit.context("the wiki has no commits")?;
         let run = Run { config, mirror, permit, link, tip, ours, remote_branch };
 
-        let Some(theirs) = run.link.their_commit(&run.remote_branch).await? else {
+        let Some(theirs) = run.link.branch_commit(&run.remote_branch).await? else {
             return self.push(&run).await;
         };
         if theirs == ours {
@@ -123,7 +123,7 @@ impl Reconciler {
         }
     }
 
-    async fn open_link(&self, config: &Arc<Config>, wiki: &Wiki, mirror: &Mirror) -> Result<Link> {
+    async fn open_link(&self, config: &Arc<Config>, wiki: &Wiki, mirror: &Mirror) -> Result<RemoteClient> {
         let address = address_of(&mirror.remote, config).await?;
         let git = self.wikis.git.clone();
         let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
@@ -133,7 +133,7 @@ impl Reconciler {
             let credential = config.data_dir.vault().open(&mirror.credential);
             let credential =
                 credential.context("the server cannot decrypt its secret; set it up again")?;
-            Link::open(git, &config, &folder, &mirror, &credential, address)
+            RemoteClient::open(git, &config, &folder, &mirror, &credential, address)
                 .context("the server could not prepare for it")
         };
         let link = spawn_blocking(open).await??;
@@ -147,19 +147,19 @@ impl Reconciler {
         &self,
         wiki: WikiId,
         mirror: &Mirror,
-        link: &Link,
+        link: &RemoteClient,
     ) -> Result<bool> {
         let Heads::Shared(replicas) = &self.wikis.heads else { return Ok(false) };
         if mirror.last.state != MirrorState::InStep {
             return Ok(false);
         }
-        let head = replicas.shared().ask(move |db| db.head(wiki)).await.context(OUR_FAULT)?;
+        let head = replicas.shared().query(move |db| db.head(wiki)).await.context(OUR_FAULT)?;
         let Some(head) = head else { return Ok(false) };
-        let theirs = link.their_commit(&remote_branch(mirror, &head.branch)).await?;
+        let theirs = link.branch_commit(&remote_branch(mirror, &head.branch)).await?;
         Ok(theirs.is_some_and(|theirs| Some(theirs.to_string()) == head.commit))
     }
 
-    async fn push(&self, run: &Run<'_>) -> Result<Outcome> {
+    async fn push(&self, run: &Run<'_>) -> Result<MirrorOutcome> {
         if self.authorize_again(run).await?.is_none() {
             return Ok(overtaken());
         }
@@ -167,7 +167,7 @@ impl Reconciler {
         Ok(outcome(MirrorState::InStep, format!("Pushed {:.7}.", run.ours)))
     }
 
-    async fn pull_if_allowed(&self, run: &Run<'_>, theirs: Oid) -> Result<Outcome> {
+    async fn pull_if_allowed(&self, run: &Run<'_>, theirs: Oid) -> Result<MirrorOutcome> {
         let Run { config, mirror, permit, ours, .. } = run;
         if !mirror.pull {
             return Ok(outcome(MirrorState::Diverged, AHEAD));
@@ -198,7 +198,7 @@ impl Reconciler {
         is_stuck && self.last_pulls.lock().get(&run.permit.wiki().id).is_some_and(is_the_same_pull)
     }
 
-    async fn pull(&self, run: &Run<'_>) -> Result<Outcome> {
+    async fn pull(&self, run: &Run<'_>) -> Result<MirrorOutcome> {
         let Run { config, link, tip, ours, remote_branch, .. } = run;
         disk::require_room(config.data_dir.path(), 0)
             .map_err(|_| anyhow!("{}", Refusal::DISK_FULL))?;
@@ -207,7 +207,7 @@ impl Reconciler {
         };
         let Some(permit) = self.authorize_again(run).await? else { return Ok(overtaken()) };
         let permit = self.wikis.preparer.prepare(permit, None).await.context(OUR_FAULT)?;
-        let push = Push { branch: tip.branch.clone(), to: theirs, pack };
+        let push = IncomingPush { branch: tip.branch.clone(), to: theirs, pack };
         match take_commits(&self.wikis.writers, &permit, tip, push, ()).await.context(OUR_FAULT)? {
             Verdict::Taken { warnings } => {
                 let slug = &permit.wiki().slug;
@@ -234,12 +234,12 @@ impl Reconciler {
     }
 }
 
-pub(super) fn outcome(state: MirrorState, message: impl Into<String>) -> Outcome {
-    Outcome { state, message: message.into() }
+pub(super) fn outcome(state: MirrorState, message: impl Into<String>) -> MirrorOutcome {
+    MirrorOutcome { state, message: message.into() }
 }
 
 /// The outcome of a run during which the mirror or the wiki has changed.
-fn overtaken() -> Outcome {
+fn overtaken() -> MirrorOutcome {
     outcome(MirrorState::Waiting, "It is to run again.")
 }
 

@@ -28,7 +28,7 @@ pub async fn generate_key(comment: &str, scratch: &Path) -> Result<(Secret, Stri
 }
 
 /// Returns the host keys that a server offers, the best first. Nothing vouches for them.
-pub async fn scan(address: IpAddr, port: u16, scratch: &Path) -> Result<Vec<HostKey>> {
+pub async fn scan_host_keys(address: IpAddr, port: u16, scratch: &Path) -> Result<Vec<HostKey>> {
     let folder = tempfile::tempdir_in(scratch)?;
     let args = ["-t", "ed25519,ecdsa,rsa", "-p", &port.to_string(), &address.to_string()];
     let sandbox = Sandbox::default().connecting_to(port);

@@ -14,8 +14,8 @@ use routes::{Match, ROUTES, Route};
 use serde_json::{Value, json};
 
 use crate::base::names::PublicUrl;
-use crate::guard::own_routes::{On, OwnRoutes, Visit};
-use crate::guard::route::{Credentials, RequestPath};
+use crate::guard::own_routes::{Hosts, OwnRoutes, Visit};
+use crate::guard::route::{CredentialUse, RequestPath};
 use crate::operations::{OperationServices, WikiCall};
 use crate::web::json::{self, Json};
 use crate::web::schema::Object;
@@ -31,8 +31,8 @@ pub const PREFIX: &str = "/api/v1";
 pub fn add_routes(routes: &mut OwnRoutes) -> anyhow::Result<()> {
     let health = get(async || Json(json!({ "status": "ok" })));
     let document = get(async |visit: Visit| Json(openapi_document(&visit.site().url)));
-    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/health", health)?;
-    routes.add_with(Credentials::Ignored, On::EveryHost, "/api/v1/openapi.json", document)
+    routes.add_with(CredentialUse::Ignored, On::All, "/api/v1/health", health)?;
+    routes.add_with(CredentialUse::Ignored, On::All, "/api/v1/openapi.json", document)
 }
 
 fn openapi_document(site: &PublicUrl) -> Value {
@@ -73,7 +73,7 @@ pub async fn answer(
     let (body, mut room) = json::load(body, permit.wiki().id).await?;
     // The answer to a small request for an attachment may be a large document.
     if path_arguments.contains_key("filename") && room.is_none() {
-        room = Some(json::room(permit.wiki().id).await?);
+        room = Some(json::reserve_memory(permit.wiki().id).await?);
     }
     let mut arguments = query_arguments(path);
     arguments.extend(json::object(body).await?);

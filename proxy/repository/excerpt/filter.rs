@@ -17,13 +17,13 @@ use git2::{ObjectType, Odb, Oid};
 use super::commit_text::{self, CommitText};
 use super::pack::{NewObjects, id_of};
 use super::tree_text::{self, RawEntry};
-use crate::access::{Bound, Cut, Seals, Sight};
+use crate::access::{Confinement, ReadLimits, Seals, Coverage};
 use crate::repository::Objects;
 use crate::repository::objects::MAX_DEPTH;
 
 /// The filter of one excerpt, with what it has made of the wiki's commits so far.
 pub struct Filter {
-    cut: Cut,
+    read_limits: ReadLimits,
     /// What became of each of the wiki's commits.
     commits: HashMap<Oid, FilteredCommit>,
     /// For each of the excerpt's commits, the wiki's commit that it was made from.
@@ -35,9 +35,9 @@ pub struct Filter {
     /// The hasher for what is left out. Its hashes are only compared with one another.
     hasher: RandomState,
     /// The wiki's commit when the filter was last run.
-    pub head: Option<Oid>,
+    pub wiki_head: Option<Oid>,
     /// The excerpt's commit when the filter was last run.
-    pub tip: Option<Oid>,
+    pub excerpt_head: Option<Oid>,
 }
 
 /// What became of one of the wiki's commits.
@@ -71,21 +71,21 @@ pub struct Missing {
 }
 
 impl Filter {
-    pub fn new(cut: Cut) -> Self {
+    pub fn new(read_limits: ReadLimits) -> Self {
         Self {
-            cut,
+            read_limits,
             commits: HashMap::default(),
             sources: HashMap::default(),
             seals: Seals::default(),
             sent: HashSet::default(),
             hasher: RandomState::new(),
-            head: None,
-            tip: None,
+            wiki_head: None,
+            excerpt_head: None,
         }
     }
 
-    pub(super) fn cut(&self) -> &Cut {
-        &self.cut
+    pub(super) fn read_limits(&self) -> &ReadLimits {
+        &self.read_limits
     }
 
     pub(super) fn seals(&self) -> &Seals {
@@ -100,16 +100,16 @@ impl Filter {
     /// Sets the pictures that a share link's excerpt shows with its page. Such an excerpt has no
     /// history, so what it shows may change from one run to the next.
     pub fn show_pictures(&mut self, files: BTreeSet<String>) {
-        if let Some(Bound::Page(page)) = &mut self.cut.bound {
+        if let Some(Confinement::Page(page)) = &mut self.read_limits.confined_to {
             page.pictures = files;
         }
     }
 
-    /// Returns how much of a path is shown. For a file, `Sight::Part` means that it depends on the
+    /// Returns how much of a path is shown. For a file, `Coverage::Part` means that it depends on the
     /// version.
-    fn sight(&self, path: &str, is_folder: bool) -> Sight {
-        let unsealed = if self.has_seals_at(path, is_folder) { Sight::Part } else { Sight::All };
-        self.cut.sight(path, is_folder).min(unsealed)
+    fn coverage(&self, path: &str, is_folder: bool) -> Coverage {
+        let unsealed = if self.has_seals_at(path, is_folder) { Coverage::Part } else { Coverage::All };
+        self.read_limits.coverage(path, is_folder).min(unsealed)
     }
 
     /// Whether any version of this file, or of a file below this folder, is sealed.
@@ -126,14 +126,14 @@ impl Filter {
     }
 
     /// Returns the excerpt's commit for the wiki's commit whose id starts with `prefix`.
-    pub fn made_from(&self, prefix: &str) -> Option<Oid> {
+    pub fn excerpt_commit_for(&self, prefix: &str) -> Option<Oid> {
         let (_, filtered) =
             self.commits.iter().find(|(id, _)| id.to_string().starts_with(prefix))?;
         Some(filtered.commit)
     }
 
     /// Returns the wiki's commit for the excerpt's commit whose id starts with `prefix`.
-    pub fn source_starting(&self, prefix: &str) -> Option<Oid> {
+    pub fn wiki_commit_for(&self, prefix: &str) -> Option<Oid> {
         let (_, source) = self.sources.iter().find(|(id, _)| id.to_string().starts_with(prefix))?;
         Some(*source)
     }
@@ -141,7 +141,7 @@ impl Filter {
     /// Returns the wiki's commit that stands for one of the excerpt's. For the excerpt's tip, that
     /// is the wiki's head, which may have later commits that were left out.
     pub(super) fn source_of(&self, commit: Oid) -> Option<Oid> {
-        if self.tip == Some(commit) { self.head } else { self.sources.get(&commit).copied() }
+        if self.excerpt_head == Some(commit) { self.wiki_head } else { self.sources.get(&commit).copied() }
     }
 
     /// Filters the wiki's commits up to `head`, and returns the excerpt's new tip. After an error,
@@ -154,7 +154,7 @@ impl Filter {
     ) -> Result<Oid> {
         // An excerpt with no history loses the objects that its new commit does not have. They may
         // be needed again later, so `sent` starts afresh.
-        let previously_sent = if self.cut.lacks_history {
+        let previously_sent = if self.read_limits.hides_history {
             std::mem::take(&mut self.sent)
         } else {
             HashSet::default()
@@ -165,11 +165,11 @@ impl Filter {
             missing,
             previously_sent,
             trees: HashMap::default(),
-            sights: HashMap::default(),
+            coverages: HashMap::default(),
         };
         let tip = run.filter_up_to(objects, head)?;
-        self.head = head;
-        self.tip = Some(tip);
+        self.wiki_head = head;
+        self.excerpt_head = Some(tip);
         Ok(tip)
     }
 }
@@ -184,7 +184,7 @@ struct Run<'a> {
     /// What became of each tree that has been filtered.
     trees: HashMap<TreeInFolder, FilteredObject>,
     /// How much is shown of each entry that has been met, by its folder's path and its label.
-    sights: HashMap<String, SightsByLabel>,
+    coverages: HashMap<String, CoverageByLabel>,
 }
 
 /// What is shown of a tree depends on where it is, so the two together are a key.
@@ -194,16 +194,16 @@ struct TreeInFolder {
     tree: Oid,
 }
 
-type SightsByLabel = HashMap<Vec<u8>, Sight>;
+type CoverageByLabel = HashMap<Vec<u8>, Coverage>;
 
 impl Run<'_> {
     /// Returns the excerpt's commit for `head`.
     fn filter_up_to(mut self, objects: &Objects, head: Option<Oid>) -> Result<Oid> {
         let Some(head) = head else { return self.make_empty_root() };
-        if self.filter.cut.lacks_history {
+        if self.filter.read_limits.hides_history {
             return self.make_snapshot(objects, head);
         }
-        for id in objects.commits_between(self.filter.head, head)? {
+        for id in objects.commits_between(self.filter.wiki_head, head)? {
             self.filter_commit(id)?;
         }
         let filtered = self.filter.commits.get(&head).context("a commit was not filtered")?;
@@ -251,7 +251,7 @@ impl Run<'_> {
     }
 
     fn make_commit(&mut self, text: Vec<u8>) -> Result<Oid> {
-        if self.filter.cut.lacks_addresses {
+        if self.filter.read_limits.hides_emails {
             self.make_object(ObjectType::Commit, commit_text::without_addresses(&text)?)
         } else {
             self.make_object(ObjectType::Commit, text)
@@ -301,18 +301,18 @@ impl Run<'_> {
         let mut shown_entries = Vec::with_capacity(whole_tree.len());
         let mut hidden_hash = 0_u64;
         // The folder's sights are taken out during the loop, so that the folder is looked up once.
-        let mut sights = self.sights.remove(folder).unwrap_or_default();
+        let mut coverages = self.coverages.remove(folder).unwrap_or_default();
         for entry in tree_text::entries(&whole_tree) {
             let entry = entry?;
-            let filtered = match self.sight_of_entry(folder, entry, &mut sights) {
-                Sight::All => {
+            let filtered = match self.coverage_of_entry(folder, entry, &mut coverages) {
+                Coverage::All => {
                     self.copy_whole(entry, 0)?;
                     FilteredObject { shown: Some(entry.id), hidden_hash: 0 }
                 }
-                Sight::Part => {
+                Coverage::Part => {
                     self.filter_tree(&format!("{}/", entry.path_in(folder)), entry.id)?
                 }
-                Sight::Nothing => FilteredObject {
+                Coverage::Nothing => FilteredObject {
                     shown: None,
                     hidden_hash: self.filter.hasher.hash_one((folder, entry.label, entry.id)),
                 },
@@ -323,7 +323,7 @@ impl Run<'_> {
                 shown_entries.extend_from_slice(shown.as_bytes());
             }
         }
-        self.sights.insert(folder.to_owned(), sights);
+        self.coverages.insert(folder.to_owned(), coverages);
 
         let shown = if shown_entries.is_empty() {
             None
@@ -335,28 +335,28 @@ impl Run<'_> {
         Ok(filtered)
     }
 
-    /// Returns how much of an entry in `folder` is shown. For a file, that is never `Sight::Part`.
-    fn sight_of_entry(
+    /// Returns how much of an entry in `folder` is shown. For a file, that is never `Coverage::Part`.
+    fn coverage_of_entry(
         &self,
         folder: &str,
         entry: RawEntry<'_>,
-        known: &mut SightsByLabel,
-    ) -> Sight {
-        let sight_of_path = match known.get(entry.label) {
-            Some(sight) => *sight,
+        known: &mut CoverageByLabel,
+    ) -> Coverage {
+        let coverage_of_path = match known.get(entry.label) {
+            Some(coverage) => *coverage,
             None => {
-                let sight = self.filter.sight(&entry.path_in(folder), entry.is_folder());
-                known.insert(entry.label.into(), sight);
-                sight
+                let coverage = self.filter.coverage(&entry.path_in(folder), entry.is_folder());
+                known.insert(entry.label.into(), coverage);
+                coverage
             }
         };
-        if sight_of_path != Sight::Part || entry.is_folder() {
-            return sight_of_path;
+        if coverage_of_path != Coverage::Part || entry.is_folder() {
+            return coverage_of_path;
         }
         if self.filter.is_sealed(&entry.path_in(folder), entry.id) {
-            Sight::Nothing
+            Coverage::Nothing
         } else {
-            Sight::All
+            Coverage::All
         }
     }
 

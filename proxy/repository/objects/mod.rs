@@ -2,7 +2,7 @@
 //!
 //! No text is read from the working tree, so no symlink on disk is ever followed.
 
-mod areas;
+mod subtrees;
 mod comparison;
 mod entry;
 mod symlinks;

@@ -9,12 +9,12 @@ use super::packs::upload;
 use crate::base::names::WikiId;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Git, Objects};
-use crate::store::shared::{Head, Shared, Step};
+use crate::store::shared::{Head, Shared, HeadMove};
 use crate::store::{self, Db, Preferences};
 
 /// A wiki whose history is in the bucket, and that the database has yet to be told of.
 pub struct Contents {
-    step: Step,
+    step: HeadMove,
     preferences: BTreeMap<String, String>,
 }
 

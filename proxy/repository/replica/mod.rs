@@ -14,7 +14,7 @@ use git2::Oid;
 pub use packs::{merge_packs, upload};
 use tempfile::TempDir;
 
-use super::checkout::{self, Move};
+use super::checkout::{self, BranchMove};
 use super::worktree::read_short_file;
 use super::{Folder, Git, Objects, WriteGuard, recovery, refs, tampering};
 use crate::base::disk;
@@ -29,8 +29,8 @@ const MAX_FIRST_COMMIT_ATTEMPTS: usize = 5;
 const WORKERS_OWN_PREFERENCES: [&str; 2] = ["SITE_LOGO", "SITE_ICON"];
 
 /// Fetches the replica, unless it is there. It appears whole, so nobody takes it for an empty wiki.
-pub fn ensure(git: &Git, shared: &Shared, data_dir: &DataDir, folder: &Folder) -> Result<()> {
-    if folder.is_ours() {
+pub fn fetch_if_missing(git: &Git, shared: &Shared, data_dir: &DataDir, folder: &Folder) -> Result<()> {
+    if folder.has_own_id() {
         return Ok(());
     }
     drop(set_aside(data_dir, folder));
@@ -40,7 +40,7 @@ pub fn ensure(git: &Git, shared: &Shared, data_dir: &DataDir, folder: &Folder) -
     });
     match outcome {
         // A command, in another process, may have made the replica first.
-        Err(_) if folder.is_ours() => Ok(()),
+        Err(_) if folder.has_own_id() => Ok(()),
         outcome => outcome,
     }
 }
@@ -76,7 +76,7 @@ pub fn spoil(folder: &Folder) {
 
 /// Brings a wiki's replica up to date for a command, which has no server to ask. On one machine,
 /// and for a wiki with an upstream, this does nothing.
-pub fn bring(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
+pub fn update_for_command(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let Some(shared) = data_dir.shared() else { return Ok(()) };
     if wiki.upstream.is_some() {
         return Ok(());
@@ -84,13 +84,13 @@ pub fn bring(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
     let git = Git::find()?;
     let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let attempt = || {
-        ensure(&git, shared, data_dir, &folder)?;
+        fetch_if_missing(&git, shared, data_dir, &folder)?;
         catch_up(&git, shared, &WriteGuard::alone(folder.clone())?)?;
         Ok(())
     };
     match attempt() {
         // The first attempt may have spoiled the replica, which the second then makes again.
-        Err(_) if !folder.is_ours() => attempt(),
+        Err(_) if !folder.has_own_id() => attempt(),
         outcome => outcome,
     }
 }
@@ -107,7 +107,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         record_first_commit(git, shared, folder, &head)?;
         head = read_head(shared, folder)?;
     }
-    if let Err(error) = reach(git, shared, guard, &head) {
+    if let Err(error) = update_to(git, shared, guard, &head) {
         if !store::Error::is_an_engines(&error) && !comes_of_full_disk(&error) {
             tracing::warn!(
                 wiki = folder.wiki_id().0,
@@ -122,7 +122,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
 }
 
 fn read_head(shared: &Shared, folder: &Folder) -> Result<Head> {
-    shared.ask_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone")
+    shared.query_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone")
 }
 
 /// A `store::Error` does not give its cause as its source, so the cause is taken out here.
@@ -140,12 +140,12 @@ fn record_first_commit(git: &Git, shared: &Shared, folder: &Folder, head: &Head)
     let staging = Folder::staging_beside(folder.path())?;
     Folder::write_first_commit(git, &staging.path().join("repo"))?;
     let contents = Contents::upload(git, shared, staging.path())?;
-    shared.change_blocking(|db| contents.record_at(db, folder.wiki_id(), head))?;
+    shared.transact_blocking(|db| contents.record_at(db, folder.wiki_id(), head))?;
     Ok(())
 }
 
 /// Brings the branch, the files and the preferences to `head`, wherever they were.
-pub fn reach(git: &Git, shared: &Shared, guard: &WriteGuard, head: &Head) -> Result<()> {
+pub fn update_to(git: &Git, shared: &Shared, guard: &WriteGuard, head: &Head) -> Result<()> {
     let folder = guard.folder();
     let to: Oid = head.commit.as_deref().context("the wiki has no commit")?.parse()?;
     folder.sandbox().run(|| {
@@ -190,7 +190,7 @@ fn update_repository(
         if !is_new && !checkout::is_clear_for(&objects, &changes)? {
             recovery::recover(git, guard)?;
         }
-        checkout::advance(git, &objects, guard, &Move { from, to, changes: &changes })?;
+        checkout::advance(git, &objects, guard, &BranchMove { from, to, changes: &changes })?;
     }
     Ok(())
 }

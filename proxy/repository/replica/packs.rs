@@ -14,7 +14,7 @@ use crate::base::private_files::private_scratch;
 use crate::repository::git::output;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, tampering};
-use crate::store::shared::{Pack, Shared, Step};
+use crate::store::shared::{Pack, Shared, HeadMove};
 
 /// A merge leaves a wiki with no more packs than this.
 const MAX_PACKS: usize = 8;
@@ -30,7 +30,7 @@ pub fn upload(
     objects: &Objects,
     (from, to): (Option<Oid>, Oid),
     branch: String,
-) -> Result<Step> {
+) -> Result<HeadMove> {
     tampering::disarm_config(&objects.path)?;
     let command = command_reading(git, objects);
     let revisions = match from {
@@ -39,7 +39,7 @@ pub fn upload(
     };
     let pack = pack_objects(command, "--revs", &revisions, objects.wiki_folder())?;
     let pack = shared.upload_pack(pack)?;
-    Ok(Step { from: from.map(|id| id.to_string()), to: to.to_string(), branch, pack })
+    Ok(HeadMove { from: from.map(|id| id.to_string()), to: to.to_string(), branch, pack })
 }
 
 /// Returns a git command that can read all of `objects` and its true history, and change nothing.
@@ -132,7 +132,7 @@ fn download(shared: &Shared, packs: &[Pack], scratch: &Path) -> Result<Vec<File>
 /// Merges a wiki's latest packs into one. It works on the packs themselves, and not on a replica,
 /// which a worker or a bad disk could have changed.
 pub fn merge_packs(git: &Git, shared: &Shared, wiki: WikiId, scratch: &Path) -> Result<()> {
-    let Some(head) = shared.ask_blocking(|db| db.head(wiki))? else { return Ok(()) };
+    let Some(head) = shared.query_blocking(|db| db.head(wiki))? else { return Ok(()) };
     let packs = &head.packs[first_to_merge(&head.packs)..];
     if packs.len() < 2 {
         return Ok(());
@@ -153,7 +153,7 @@ pub fn merge_packs(git: &Git, shared: &Shared, wiki: WikiId, scratch: &Path) -> 
     }
     let merged = pack_objects(git.command(&repo), "--stdin-packs", &file_names, scratch.path())?;
     let merged = shared.upload_pack(merged)?;
-    if shared.change_blocking(|db| db.replace_packs(wiki, packs, &merged))? {
+    if shared.transact_blocking(|db| db.replace_packs(wiki, packs, &merged))? {
         tracing::debug!(wiki = wiki.0, packs = packs.len(), "merged packs");
     }
     Ok(())

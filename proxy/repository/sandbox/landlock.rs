@@ -12,7 +12,7 @@ use seccompiler::BpfProgram;
 
 pub use super::seccomp::filter_bytes as call_filter;
 use super::{Sandbox, seccomp};
-use crate::base::programs::SYSTEM;
+use crate::base::programs::SYSTEM_PATHS;
 
 /// The newest version of Landlock whose restrictions are asked for.
 const NEWEST_ABI: ABI = ABI::V6;
@@ -78,7 +78,7 @@ fn allow(sandbox: &Sandbox, denied: Ruleset) -> Result<RulesetCreated> {
 
     let mut ruleset = denied
         .create()?
-        .add_rules(path_beneath_rules(SYSTEM.iter(), run))?
+        .add_rules(path_beneath_rules(SYSTEM_PATHS.iter(), run))?
         .add_rules(path_beneath_rules(["/dev/null"], use_null_device))?
         .add_rules(path_beneath_rules(&sandbox.runnable, run))?
         .add_rules(path_beneath_rules(&sandbox.readable, read))?

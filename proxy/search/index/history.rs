@@ -88,7 +88,7 @@ impl Index {
     }
 
     /// Returns the latest change to `file` by a commit whose number is below `before`.
-    pub fn touch_before(&self, file: &str, before: i64) -> Result<Option<FileChange>> {
+    pub fn last_change_before(&self, file: &str, before: i64) -> Result<Option<FileChange>> {
         let sql = "SELECT * FROM changes JOIN commits USING (number)
                    WHERE file = ? AND changes.number < ? ORDER BY changes.number DESC LIMIT 1";
         self.connection.one(sql, params![file, before], |row| {

@@ -67,13 +67,13 @@ impl Index {
     }
 
     /// Returns the page that is stored in `file`.
-    pub fn page_in(&self, file: &str) -> Result<Option<Page>> {
+    pub fn page_by_file(&self, file: &str) -> Result<Option<Page>> {
         self.connection.one(&format!("{SELECT_PAGES} WHERE file = ?"), [file], read_page)
     }
 
     /// Returns the page at `stem`. If several files have that stem, this is the one that Otterwiki
     /// shows, or else the first by name.
-    pub fn page_at(&self, stem: &str) -> Result<Option<Page>> {
+    pub fn page_by_stem(&self, stem: &str) -> Result<Option<Page>> {
         let sql =
             format!("{SELECT_PAGES} WHERE stem = ? ORDER BY file != stem || '.md', file LIMIT 1");
         self.connection.one(&sql, [stem], read_page)

@@ -75,7 +75,7 @@ impl Vectors {
 
     /// Brings the database up to `head` and `model` in one transaction, unless it is there already.
     /// `split` must update the pages and passages. The vectors of another model are forgotten.
-    pub fn reach<E: From<Error>>(
+    pub fn update_to<E: From<Error>>(
         &self,
         head: &str,
         model: &str,
@@ -139,7 +139,7 @@ impl Vectors {
 
     /// Returns the digests of up to `limit` waiting texts, the newest first, and then those of up
     /// to `limit` refused texts.
-    pub fn lacking(&self, limit: i64) -> Result<Vec<Digest>> {
+    pub fn digests_without_vector(&self, limit: i64) -> Result<Vec<Digest>> {
         let sql = "SELECT * FROM (SELECT digest FROM texts WHERE vector IS NULL \
                                   ORDER BY id DESC LIMIT ?1)
                    UNION ALL SELECT * FROM (SELECT digest FROM texts WHERE vector = x'' LIMIT ?1)";
@@ -179,7 +179,7 @@ impl Vectors {
     pub fn store(&self, vectors: &[(Digest, Vec<u8>)]) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
         if let Some((_, vector)) = vectors.iter().find(|(_, vector)| !vector.is_empty()) {
-            self.expect_size(vector.len())?;
+            self.forget_unless_size(vector.len())?;
         }
         for (text, vector) in vectors {
             self.connection
@@ -190,7 +190,7 @@ impl Vectors {
 
     /// Forgets the stored vectors if their size is not `bytes`, and returns whether it did. Vectors
     /// of another size are from another model, even if that model has the same name.
-    pub fn expect_size(&self, bytes: usize) -> Result<bool> {
+    pub fn forget_unless_size(&self, bytes: usize) -> Result<bool> {
         let sql = "SELECT length(vector) FROM texts WHERE length(vector) > 0 LIMIT 1";
         let stored_size: Option<u32> = self.connection.one(sql, [], |row| row.get(0))?;
         let has_another_size = stored_size.is_some_and(|size| size as usize != bytes);

@@ -93,13 +93,13 @@ fn advice_for(status: StatusCode) -> &'static str {
 
 impl Endpoint {
     /// Forgets the smaller batch size and the pause that earlier failures led to.
-    pub fn start_afresh(&self) {
+    pub fn reset_backoff(&self) {
         self.batch_limit.store(0, Relaxed);
         *self.paused_until.lock() = None;
     }
 
     /// Returns what is left of the pause that the endpoint asked for, if it has not ended.
-    pub fn wait(&self) -> Option<Duration> {
+    pub fn remaining_pause(&self) -> Option<Duration> {
         self.paused_until.lock().and_then(|end| end.checked_duration_since(Instant::now()))
     }
 
@@ -130,7 +130,7 @@ impl Endpoint {
         input: Vec<String>,
         timeout: Duration,
     ) -> Result<Vec<Vec<f32>>, Failure> {
-        if self.wait().is_some() {
+        if self.remaining_pause().is_some() {
             return Err(Failure::Paused);
         }
         // The endpoint is the operator's choice, so no address rule applies.
@@ -145,12 +145,12 @@ impl Endpoint {
         }
         let max_bytes = input.len() * MAX_REPLY_BYTES_PER_VECTOR;
         let reply =
-            outbound::send_for_up_to(max_bytes, request).await.map_err(Failure::Unreachable)?;
+            outbound::send_with_limit(max_bytes, request).await.map_err(Failure::Unreachable)?;
         if !reply.status.is_success() {
             if let Some(pause) = explanation::retry_after(&reply.headers, Time::now()) {
                 *self.paused_until.lock() = Some(Instant::now() + pause);
             }
-            return Err(Failure::Status { status: reply.status, explanation: reply.said() });
+            return Err(Failure::Status { status: reply.status, explanation: reply.explanation_suffix() });
         }
         read_vectors(&reply, input.len())
     }
@@ -188,7 +188,7 @@ struct Item {
 /// text, all of the same size, and with only finite numbers.
 fn read_vectors(reply: &Reply, text_count: usize) -> Result<Vec<Vec<f32>>, Failure> {
     let Ok(answer) = reply.json::<Answer>() else {
-        return Err(Failure::Garbled { explanation: reply.said() });
+        return Err(Failure::Garbled { explanation: reply.explanation_suffix() });
     };
     let mut items = answer.data;
     items.sort_by_key(|item| item.index);

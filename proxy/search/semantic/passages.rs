@@ -23,7 +23,7 @@ const MAX_STORED_BYTES_PER_PAGE_BYTE: usize = 16;
 type HeadingsAndSpan = (Vec<String>, Range<usize>);
 
 /// Returns the passages of the page in `file`, in the order of the text.
-pub fn of(file: &str, content: &str) -> Vec<HeadingsAndSpan> {
+pub fn split(file: &str, content: &str) -> Vec<HeadingsAndSpan> {
     let start = FrontMatter::of(content).end;
     let by_section = split_by_section(content, start);
     let max_stored_bytes = STORED_BYTES_ALLOWANCE + MAX_STORED_BYTES_PER_PAGE_BYTE * content.len();
@@ -51,8 +51,8 @@ fn split_by_section(content: &str, start: usize) -> Vec<HeadingsAndSpan> {
     let mut passages = Vec::new();
     push_passages(&mut passages, &[], content, start..start_of_section(0));
     for (index, section) in sections.iter().enumerate() {
-        let end = start_of_section(index + 1).max(section.body);
-        push_passages(&mut passages, &section.path, content, section.body..end);
+        let end = start_of_section(index + 1).max(section.body_start);
+        push_passages(&mut passages, &section.headings, content, section.body_start..end);
     }
     passages
 }
@@ -112,21 +112,21 @@ mod tests {
     fn a_passage_is_a_sections_own_text_under_its_headings() {
         let page = "---\ntags: x\n---\nIntro\n# A\n## B\nb\n\nC\n---\n\nc\n";
         let texts =
-            of("a.md", page).into_iter().map(|(section, span)| to_embed(&section, &page[span]));
+            split("a.md", page).into_iter().map(|(section, span)| to_embed(&section, &page[span]));
         assert_eq!(texts.collect::<Vec<_>>(), ["Intro", "A > B\nb", "A > C\nc"]);
-        assert_eq!(of("a.md", "# Only\n"), [(vec![], 0..6)]);
+        assert_eq!(split("a.md", "# Only\n"), [(vec![], 0..6)]);
     }
 
     #[test]
     fn a_page_of_tiny_sections_is_split_as_if_it_had_none() {
         let sections = |text: &str| format!("# Top\n{}", format!("## a\n{text}\n").repeat(900));
         let tiny = sections("x");
-        let passages = of("a.md", &tiny);
+        let passages = split("a.md", &tiny);
         assert_eq!(passages.len(), 6);
         let (_, last_span) = &passages[5];
         assert_eq!(last_span.end, tiny.len() - 1);
         assert!(passages.iter().all(|(headings, _)| headings.is_empty()));
-        assert_eq!(of("a.md", &sections(&"word ".repeat(14))).len(), 900);
+        assert_eq!(split("a.md", &sections(&"word ".repeat(14))).len(), 900);
     }
 
     proptest! {
@@ -139,7 +139,7 @@ mod tests {
             let units = ["東", "ab ", "\n\n", "é. ", "x"];
             let page: String =
                 runs.iter().map(|&(unit, count)| units[unit].repeat(count)).collect();
-            let spans: Vec<_> = of("a.md", &page).into_iter().map(|(_, span)| span).collect();
+            let spans: Vec<_> = split("a.md", &page).into_iter().map(|(_, span)| span).collect();
             prop_assert!(spans.iter().all(|span| (1..=MAX_BYTES).contains(&span.len())));
             let kept: String =
                 spans.into_iter().flat_map(|span| page[span].split_whitespace()).collect();

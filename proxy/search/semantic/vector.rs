@@ -35,11 +35,11 @@ pub fn encode(vector: &[f32]) -> Vec<u8> {
 }
 
 /// The embedding of a query, ready to be compared with stored vectors.
-pub struct Query {
+pub struct QueryVector {
     vector: Quantized,
 }
 
-impl Query {
+impl QueryVector {
     pub fn new(vector: &[f32]) -> Self {
         Self { vector: Quantized::new(vector, MAX_QUERY_COMPONENT) }
     }
@@ -79,7 +79,7 @@ mod tests {
             let (a, b): (Vec<f32>, Vec<f32>) = pairs.into_iter().unzip();
             let dot = |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>();
             let exact = 1.0 - dot(&a, &b) / (dot(&a, &a) * dot(&b, &b)).sqrt();
-            prop_assert!((Query::new(&a).distance(&encode(&b)) - exact).abs() < 0.01);
+            prop_assert!((QueryVector::new(&a).distance(&encode(&b)) - exact).abs() < 0.01);
         }
     }
 }

@@ -5,7 +5,7 @@ use git2::Repository;
 use super::{FileReader, Files, TestGateway, is_shared};
 use crate::access::{Grant, Level, Levels, Role, Subject};
 use crate::base::secret::Secret;
-use crate::base::wiki_token::{self, Minted};
+use crate::base::wiki_token::{self, MintedToken};
 use crate::jobs::JobKind;
 use crate::outbound::smtp::Letter;
 use crate::platform::tokens::NewToken;
@@ -70,7 +70,7 @@ impl TestGateway {
 
     pub fn unlink(&self, email: &str) {
         let user = self.user(email);
-        self.operate(|act| users::unlink(act, &user));
+        self.operate(|act| users::unlink_all(act, &user));
     }
 
     /// Makes a token as its user would in the dashboard. Ids are counted and not random, because a
@@ -81,10 +81,10 @@ impl TestGateway {
         let id = format!("{number:012x}");
         let secret = format!("{number:040x}");
         let text = format!("{}{id}_{secret}", wiki_token::PREFIX);
-        let minted = Minted {
+        let minted = MintedToken {
             id: id.clone(),
             bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST).unwrap(),
-            screen: wiki_token::screen(&secret),
+            hash_prefix: wiki_token::hash_prefix(&secret),
             text: Secret::new(text.clone()),
         };
         let folder = folder.map(|folder| folder.parse().unwrap());
@@ -127,7 +127,7 @@ impl TestGateway {
         } else {
             &self.running().config.data_dir
         };
-        replica::bring(data_dir, wiki).unwrap();
+        replica::update_for_command(data_dir, wiki).unwrap();
         let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
         let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
         reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())

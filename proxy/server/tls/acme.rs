@@ -109,7 +109,7 @@ impl Authority {
         let own = self.proofs.lock().get(name).cloned();
         let Some(shared) = self.data_dir.shared().filter(|_| own.is_none()) else { return own };
         let key = proof_key(name);
-        proof(name, &shared.ask(move |db| db.note::<Vec<u8>>(key)).await.ok()??).ok()
+        proof(name, &shared.query(move |db| db.note::<Vec<u8>>(key)).await.ok()??).ok()
     }
 
     /// Returns the new key and its chain, as PEM.
@@ -150,7 +150,7 @@ impl Authority {
                 self.proofs.lock().insert(name.into(), proof(name, &digest)?);
                 if let Some(shared) = self.data_dir.shared() {
                     let key = proof_key(name);
-                    shared.ask(move |db| db.put_note((key, key), &digest, TIME_LIMIT)).await?;
+                    shared.query(move |db| db.put_note((key, key), &digest, TIME_LIMIT)).await?;
                 }
                 challenge.set_ready().await?;
             }
@@ -187,7 +187,7 @@ impl Authority {
     async fn stored_credentials(&self) -> Result<Option<AccountCredentials>> {
         let ring = self.data_dir.key_ring();
         let name = self.account_name.clone();
-        let place = ring.place_of(&name);
+        let place = ring.location_of(&name);
         let Some(text) = spawn_blocking(move || ring.read(&name)).await?? else { return Ok(None) };
         let Ok(credentials) = serde_json::from_slice(&text) else {
             bail!("{place} is damaged; remove it");
@@ -196,7 +196,7 @@ impl Authority {
     }
 
     fn http_client(&self) -> Result<Box<dyn HttpClient>> {
-        let tls = match &self.settings.root {
+        let tls = match &self.settings.ca_file {
             Some(file) => tls::trusting_only(&Roots::read(file)?.0)?,
             None => tls::client_config(&self.extra_roots.0)?,
         };

@@ -113,16 +113,16 @@ impl IssuedCertificates {
         }
         // Another gateway may also be ordering the certificate, or have just failed to get it.
         let pause_key = Digest::of(format!("pause {}", self.file_of(&name)));
-        let _turn = match self.store.shared() {
+        let _advisory_lock = match self.store.shared() {
             Some(shared) => {
                 let [a, b, c, d, ..] = Digest::of(&name).0;
-                let turn = shared.turn(-1 - i64::from(u32::from_le_bytes([a, b, c, d]))).await;
-                let noted = shared.ask(move |db| db.note::<Pause>(pause_key)).await.ok().flatten();
+                let advisory_lock = shared.advisory_lock(-1 - i64::from(u32::from_le_bytes([a, b, c, d]))).await;
+                let noted = shared.query(move |db| db.note::<Pause>(pause_key)).await.ok().flatten();
                 *failure = noted.filter(|(since, _)| Time(*since) >= self.started).max(*failure);
                 if failure.is_some_and(is_on) || take_up().await.is_none() {
                     return;
                 }
-                turn.ok()
+                advisory_lock.ok()
             }
             None => None,
         };
@@ -146,7 +146,7 @@ impl IssuedCertificates {
                 *failure = if retry_after.is_some() { None } else { Some((Time::now().0, pause)) };
                 if let Some((shared, pause)) = self.store.shared().zip(*failure) {
                     let (key, lasts) = ((pause_key, pause_key), 2 * BACKOFF.max);
-                    let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
+                    let _ = shared.query(move |db| db.put_note(key, &pause, lasts)).await;
                 }
                 METRICS.certificate_failures.inc();
                 let error = format!("{error:#}");

@@ -135,7 +135,7 @@ impl Certificates {
         }
         let view = self.directory.view().await.ok()?;
         let config = self.config.read().clone();
-        Site::is_at(&config, view, name).await.ok()
+        Site::is_our_host(&config, view, name).await.ok()
     }
 
     async fn watch_files(certificates: Weak<Self>) {
@@ -211,7 +211,7 @@ fn check_files(files: &CertificateFiles, config: &Config) -> Result<String> {
 }
 
 fn check_acme(acme: &Acme) -> Result<String> {
-    if let Some(ca_file) = &acme.root {
+    if let Some(ca_file) = &acme.ca_file {
         Roots::read(ca_file).context("tls.acme_ca_file must be a certificate in PEM format")?;
     }
     Ok(format!("each host gets its certificate from {} on its first visit", acme.directory))

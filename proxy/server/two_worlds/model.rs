@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::cast::Actor;
-use super::names::{Move, is_secret, is_within, overlaps, stem};
+use super::names::{NameChange, is_secret, is_within, overlaps, stem};
 use crate::base::clock::Time;
 use crate::server::harness::Files;
 
@@ -56,7 +56,7 @@ impl Diff {
     }
 
     /// Returns the old paths of the files that went where `planned` would take them.
-    pub fn moved_by(&self, planned: &Move) -> Vec<&str> {
+    pub fn moved_by(&self, planned: &NameChange) -> Vec<&str> {
         let has_moved = |path: &&String| {
             !self.after.contains_key(*path)
                 && planned.destination_of(path).is_some_and(|new| self.is_added(&new))
@@ -85,13 +85,13 @@ pub struct Model {
     /// test never does.
     pub ever_unprotected: BTreeSet<String>,
     /// Every move that anyone has tried, and every symlink, even if it was refused or never pushed.
-    pub moves: Vec<Move>,
+    pub moves: Vec<NameChange>,
     /// The old names of the renames that took place.
     pub old_names: BTreeSet<String>,
     /// The vacant names of open pages that moved under a rule. A late write there is refused.
     pub guarded_names: BTreeSet<String>,
     /// The renames of open pages whose old names are still vacant. A rule may yet come to the new.
-    open_renames: Vec<Move>,
+    open_renames: Vec<NameChange>,
     /// Every path at which anyone has tried to put a secret.
     pub secret_places: BTreeSet<String>,
 }
@@ -121,7 +121,7 @@ impl Model {
         let mut related = BTreeSet::from([name]);
         let mut waiting = vec![name];
         while let Some(next) = waiting.pop() {
-            for Move { from, to } in &self.moves {
+            for NameChange { from, to } in &self.moves {
                 for (near, far) in [(from, to), (to, from)] {
                     if overlaps(near, next) && related.insert(far) {
                         waiting.push(far);
@@ -191,7 +191,7 @@ impl Model {
     }
 
     fn guard_old_names(&mut self) {
-        for Move { from, to } in &self.open_renames {
+        for NameChange { from, to } in &self.open_renames {
             if !self.is_hidden(from) && self.is_hidden(to) {
                 self.guarded_names.insert(from.clone());
             }
@@ -207,7 +207,7 @@ impl Model {
     }
 
     /// Gives each rule the names that it must have gained by this rename.
-    pub fn note_rename(&mut self, planned: &Move, rename: Rename, diff: &Diff) {
+    pub fn note_rename(&mut self, planned: &NameChange, rename: Rename, diff: &Diff) {
         let moved = diff.moved_by(planned);
         if moved.is_empty() {
             return;

@@ -53,12 +53,12 @@ pub fn folders_above(path: &str) -> impl Iterator<Item = &str> {
 
 /// A rename of a page or a folder, with all that is below it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Move {
+pub struct NameChange {
     pub from: String,
     pub to: String,
 }
 
-impl Move {
+impl NameChange {
     /// Returns `None` for a file or a name that does not move.
     pub fn destination_of(&self, path: &str) -> Option<String> {
         is_within(path, &self.from).then(|| format!("{}{}", self.to, &path[self.from.len()..]))

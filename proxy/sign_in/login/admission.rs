@@ -46,7 +46,7 @@ impl Login {
         let provider = provider.to_owned();
         let judge = move |act: &ActorContext<'_>| {
             let verdict = match link {
-                Some(link) => platform::links::redeem_with(act, link, &vouched),
+                Some(link) => platform::links::redeem_with_provider(act, link, &vouched),
                 None => sign_in::sign_in(act, &vouched),
             };
             if let Ok(Verdict::NotAdmitted) | Err(platform::Error::NotAdmitted) = verdict {
@@ -72,7 +72,7 @@ impl Login {
         let judge_and_record = move |db: &Db<'_>| {
             let verdict = judge(&ActorContext::new(db, &config, None))?;
             if let Verdict::Admitted(user) = &verdict {
-                ActorContext::new(db, &config, Some(user)).note(None, false, "sign-in", detail)?;
+                ActorContext::new(db, &config, Some(user)).audit(None, false, "sign-in", detail)?;
             }
             Ok(verdict)
         };
@@ -188,7 +188,7 @@ impl SessionStart {
 
 /// Returns what to tell someone whom a provider has vouched for, if they are not admitted.
 fn advice_for(vouched: &VerifiedIdentity) -> String {
-    if let Some(why) = &vouched.bar {
+    if let Some(why) = &vouched.refusal {
         return format!("{why}. Use another account.");
     }
     let mut sentences = Vec::new();

@@ -60,7 +60,7 @@ async fn apply_once(login: &Login, provider: &Provider, logout: Logout) -> store
     let provider_id = provider.settings.id.clone();
     let authority = provider.settings.authority();
     let apply = move |db: &Db<'_>| {
-        let act = ActorContext::new(db, &config, None).by(&provider_id);
+        let act = ActorContext::new(db, &config, None).through(&provider_id);
         let token = Digest::of(format!("logout {provider_id} {}", logout.token_id));
         let is_new = db.put_ticket_once(token, &UsedLogoutToken, act.now)?;
         if is_new {
@@ -106,7 +106,7 @@ fn end_sessions(
         && let Some(user) = signed_out
     {
         let detail = format!("Signed {} out, as their provider asked", user.label());
-        act.note(None, false, "user.sign-out", detail)?;
+        act.audit(None, false, "user.sign-out", detail)?;
     }
     Ok(())
 }

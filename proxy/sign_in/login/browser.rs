@@ -49,7 +49,7 @@ pub async fn mark(store: &Store, headers: &HeaderMap, site: &PublicUrl) -> Resul
 async fn next_turn(store: &Store) -> anyhow::Result<usize> {
     static TURN: AtomicUsize = AtomicUsize::new(0);
     match store.shared() {
-        Some(shared) => shared.ask(|db| db.count_sign_in()).await,
+        Some(shared) => shared.query(|db| db.count_sign_in()).await,
         None => Ok(TURN.fetch_add(1, Ordering::Relaxed)),
     }
 }

@@ -62,7 +62,7 @@ pub async fn sign_in(
         return Err(NOT_OFFERED);
     }
     let identity = Identity::new(Auth::DEV_PROVIDER.into(), email.as_str());
-    let vouched = VerifiedIdentity::of(Identity { email: Some(email), ..identity });
+    let vouched = VerifiedIdentity::new(Identity { email: Some(email), ..identity });
     let options = SignInOptions::of(&fields);
     login.admit_vouched(&visit, &headers, vouched, Auth::DEV_PROVIDER, None, &options).await
 }

@@ -157,10 +157,10 @@ async fn add_cookie(
         // Owners learn of those whom they gave access, and not of every reader of a public wiki.
         if let Some(user) = db.user(user_id)?
             && let Some(wiki) = wiki
-            && user.status.someone().has_a_grant_in(&wiki.policy)
+            && user.status.as_grantee().has_a_grant_in(&wiki.policy)
         {
             let act = ActorContext::new(db, &config, Some(&user));
-            act.note(Some(&wiki), false, "wiki.sign-in", "Signed in")?;
+            act.audit(Some(&wiki), false, "wiki.sign-in", "Signed in")?;
         }
         Ok(Some(user_id))
     };

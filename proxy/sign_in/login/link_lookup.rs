@@ -6,7 +6,7 @@ use super::{Login, SignInOptions};
 use crate::base::secret::Digest;
 use crate::platform::ActorContext;
 use crate::platform::links::{self, LinkState};
-use crate::store::{Db, Link};
+use crate::store::{Db, SignInLink};
 use crate::web::Refusal;
 
 const USED_UP: Refusal = Refusal::fixed(
@@ -21,7 +21,7 @@ const WITHDRAWN: Refusal = Refusal::fixed(
 );
 
 /// Returns the link whose address has this `code`, if it can still be used.
-pub async fn find_open(login: &Login, code: &str) -> Result<Link, Refusal> {
+pub async fn find_open(login: &Login, code: &str) -> Result<SignInLink, Refusal> {
     require_open(state_of(login, code).await?)
 }
 
@@ -32,13 +32,13 @@ pub async fn state_of(login: &Login, code: &str) -> Result<LinkState, Refusal> {
     Ok(login.store.read(look_up).await?)
 }
 
-pub fn require_open(state: LinkState) -> Result<Link, Refusal> {
+pub fn require_open(state: LinkState) -> Result<SignInLink, Refusal> {
     match state {
         LinkState::Open(link) => Ok(link),
         LinkState::Withdrawn => Err(WITHDRAWN),
         LinkState::Used(link) | LinkState::Needless(link) => {
-            Err(USED_UP.offering("Sign in", SignInOptions::returning_to(link.return_to).url()))
+            Err(USED_UP.with_link("Sign in", SignInOptions::returning_to(link.return_to).url()))
         }
-        LinkState::Unknown => Err(USED_UP.offering("Sign in", "/auth/login".into())),
+        LinkState::Unknown => Err(USED_UP.with_link("Sign in", "/auth/login".into())),
     }
 }

@@ -17,13 +17,13 @@ use crate::access::Subject;
 use crate::base::names::{DisplayName, Email};
 use crate::base::secret::{Digest, Secret};
 use crate::config::Auth;
-use crate::guard::identity::{SignedIn, csrf};
+use crate::guard::identity::{ActiveSession, csrf};
 use crate::guard::own_routes::{Fields, Visit};
 use crate::platform::links::LinkState;
 use crate::platform::sign_in::Verdict;
 use crate::platform::{self, ActorContext, links, users};
 use crate::sign_in::providers::Provider;
-use crate::store::{Db, Link, LinkKind, Passkey};
+use crate::store::{Db, SignInLink, LinkKind, Passkey};
 use crate::web::{Refusal, redirect, render};
 
 const FOR_ANOTHER_BROWSER: Refusal = Refusal::fixed(
@@ -45,7 +45,7 @@ struct InvitePage<'a> {
     host: &'a str,
     copied: Option<CopiedInvitation>,
     /// The browser's session, if the link can be used for that account.
-    session: Option<&'a SignedIn>,
+    session: Option<&'a ActiveSession>,
     is_a_confirmation: bool,
     asks_name: bool,
     /// Whether the page offers to make a passkey.
@@ -79,7 +79,7 @@ pub async fn page(
         }
         state => link_lookup::require_open(state)?,
     };
-    let session = session.filter(|session| links::suits(&link, session.user()));
+    let session = session.filter(|session| links::is_usable_by(&link, session.user()));
     let is_a_confirmation = link.kind == LinkKind::Confirmation;
     if is_a_confirmation && session.is_none() {
         return Err(FOR_ANOTHER_BROWSER);
@@ -116,13 +116,13 @@ pub async fn page(
 
 /// Returns the options of a sign-in that goes where the link leads, or to the front page if that
 /// address is refused. The link's wiki may have gone since the link was made.
-async fn options_for(login: &Login, visit: &Visit, link: &Link) -> SignInOptions {
+async fn options_for(login: &Login, visit: &Visit, link: &SignInLink) -> SignInOptions {
     let is_reachable = login.resolve(visit.site(), &link.return_to).await.is_ok();
     SignInOptions::returning_to(if is_reachable { link.return_to.clone() } else { "/".into() })
 }
 
 /// Sends the browser to where the link leads, by way of a sign-in if it needs one.
-async fn send_onward(login: &Login, visit: &Visit, link: &Link) -> Response {
+async fn send_onward(login: &Login, visit: &Visit, link: &SignInLink) -> Response {
     redirect(&options_for(login, visit, link).await.url())
 }
 
@@ -178,7 +178,7 @@ async fn redeem_for_current_user(
     let config = login.config.clone();
     let user = Subject::User(session.user().id);
     let redeem = move |db: &Db<'_>| {
-        links::redeem_for(&ActorContext::new(db, &config, None), link, &users::find(db, &user)?)
+        links::redeem_while_signed_in(&ActorContext::new(db, &config, None), link, &users::find(db, &user)?)
     };
     Ok(login.store.write(redeem).await?)
 }

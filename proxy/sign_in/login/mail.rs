@@ -15,7 +15,7 @@ use crate::guard::own_routes::{Fields, Visit};
 use crate::platform::links::{code_of, mail_a_sign_in};
 use crate::platform::{self, ActorContext};
 use crate::store::Db;
-use crate::web::{Refusal, render, subscriber};
+use crate::web::{Refusal, render, client_network};
 
 #[derive(Template)]
 #[template(path = "code.html")]
@@ -38,7 +38,7 @@ pub async fn request_mail(
     require_same_origin(&visit, &headers)?;
     let options = SignInOptions::of(&fields);
     let email: Email = fields.get("email").unwrap_or_default().parse().map_err(|why| {
-        Refusal::from(platform::Error::Invalid(why)).offering("Try again", options.url())
+        Refusal::from(platform::Error::Invalid(why)).with_link("Try again", options.url())
     })?;
     let return_to = login.resolve(visit.site(), &options.return_to).await?.seen_from(visit.site());
     let attempt = Secret::generate();
@@ -47,7 +47,7 @@ pub async fn request_mail(
     let response = render(StatusCode::OK, &page);
 
     let config = login.config.clone();
-    let client = subscriber(visit.target.client.address);
+    let client = client_network(visit.target.client.address);
     let queue_mail = move |db: &Db<'_>| {
         mail_a_sign_in(&ActorContext::new(db, &config, None), &email, &attempt, &return_to, client)
     };

@@ -29,8 +29,8 @@ use self::options::SignInOptions;
 use super::providers::{CALLBACK_PATH, JWKS_PATH, LOGOUT_PATH, METADATA_PATH, Provider};
 use crate::config::Config;
 use crate::guard::identity::{Sessions, csrf};
-use crate::guard::own_routes::{Fields, On, OwnRoutes, Visit};
-use crate::guard::route::{Credentials, ReturnTo, Site};
+use crate::guard::own_routes::{Fields, Hosts, OwnRoutes, Visit};
+use crate::guard::route::{CredentialUse, ReturnTo, Site};
 use crate::platform;
 use crate::store::{Directory, Store};
 use crate::web::{Refusal, redirect};
@@ -48,35 +48,35 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
     let login = Arc::new(login);
     let with_state = |handler: MethodRouter<Arc<Login>>| handler.with_state(login.clone());
 
-    routes.add(On::EveryHost, "/auth/login", with_state(get(begin).post(dev::sign_in)))?;
-    routes.add(On::Platform, "/auth/link", with_state(post(provider::link_account)))?;
+    routes.add(On::All, "/auth/login", with_state(get(begin).post(dev::sign_in)))?;
+    routes.add(On::PlatformOnly, "/auth/link", with_state(post(provider::link_account)))?;
     let callback = with_state(get(provider::callback).post(provider::relay_post));
-    routes.add_with(Credentials::IgnoredOnPost, On::Platform, CALLBACK_PATH, callback)?;
+    routes.add_with(CredentialUse::IgnoredOnPost, On::PlatformOnly, CALLBACK_PATH, callback)?;
     let metadata = with_state(get(provider::atproto_metadata));
-    routes.add_with(Credentials::Ignored, On::Platform, METADATA_PATH, metadata)?;
+    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, METADATA_PATH, metadata)?;
     let jwks = with_state(get(provider::atproto_jwks));
-    routes.add_with(Credentials::Ignored, On::Platform, JWKS_PATH, jwks)?;
+    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, JWKS_PATH, jwks)?;
 
     let sign_out = with_state(get(session::sign_out_page).post(session::sign_out));
-    routes.add(On::EveryHost, "/auth/logout", sign_out)?;
+    routes.add(On::All, "/auth/logout", sign_out)?;
     let back_channel = with_state(post(back_channel::answer));
-    routes.add_with(Credentials::Ignored, On::Platform, LOGOUT_PATH, back_channel)?;
+    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, LOGOUT_PATH, back_channel)?;
 
     let auth = &login.config.auth;
     if auth.has_own_accounts() || !auth.providers.is_empty() {
         let link = with_state(get(links::page).post(links::accept));
-        routes.add(On::Platform, platform::links::PATH, link)?;
+        routes.add(On::PlatformOnly, platform::links::PATH, link)?;
     }
     if auth.by_mail {
-        routes.add(On::Platform, "/auth/mail", with_state(post(mail::request_mail)))?;
-        routes.add(On::Platform, "/auth/mail/code", with_state(post(mail::submit_code)))?;
+        routes.add(On::PlatformOnly, "/auth/mail", with_state(post(mail::request_mail)))?;
+        routes.add(On::PlatformOnly, "/auth/mail/code", with_state(post(mail::submit_code)))?;
     }
     if auth.passkeys {
-        routes.add(On::Platform, "/auth/passkey", with_state(post(passkeys::sign_in)))?;
-        routes.add(On::Platform, "/auth/passkey/options", with_state(post(passkeys::options)))?;
-        routes.add(On::Platform, "/auth/passkey/add", with_state(post(passkeys::add)))?;
+        routes.add(On::PlatformOnly, "/auth/passkey", with_state(post(passkeys::sign_in)))?;
+        routes.add(On::PlatformOnly, "/auth/passkey/options", with_state(post(passkeys::options)))?;
+        routes.add(On::PlatformOnly, "/auth/passkey/add", with_state(post(passkeys::add)))?;
     }
-    routes.add(On::EveryHost, "/auth/me", get(session::me))
+    routes.add(On::All, "/auth/me", get(session::me))
 }
 
 /// Answers `GET /auth/login`, on the platform's host or a wiki's.

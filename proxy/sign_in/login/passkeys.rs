@@ -221,7 +221,7 @@ pub async fn sign_in(
     require_same_origin(&visit, &headers)?;
     let options = SignInOptions::of(&fields);
     let outcome = finish_authentication(&login, &visit, &headers, &fields, &options).await;
-    outcome.map_err(|refusal| refusal.offering("Try again", options.url()))
+    outcome.map_err(|refusal| refusal.with_link("Try again", options.url()))
 }
 
 async fn finish_authentication(
@@ -244,9 +244,9 @@ async fn finish_authentication(
         let PasskeyOwner { user, identity } = authenticate(act, &credential, &state)?;
         // The invitation is redeemed first, since it may be all that admits the user.
         if let Some(link) = invitation {
-            platform::links::redeem_for(act, link, &user)?;
+            platform::links::redeem_while_signed_in(act, link, &user)?;
         }
-        sign_in::sign_in(act, &VerifiedIdentity::of(identity))
+        sign_in::sign_in(act, &VerifiedIdentity::new(identity))
     };
     login.admit(visit, headers, method, options, judge).await
 }

@@ -94,7 +94,7 @@ pub async fn start(
             return Ok(StartOutcome::UnknownAccount { advice });
         }
         Err(error) => {
-            return Err(report_failure(provider, &error).offering("Try again", options.url()));
+            return Err(report_failure(provider, &error).with_link("Try again", options.url()));
         }
     };
     let mark = browser::mark(&login.store, headers, &visit.site().url).await?;
@@ -167,14 +167,14 @@ pub async fn callback(
     let state = Digest::of(fields.get("state").unwrap_or_default());
     let attempt =
         login.store.write(move |db| db.redeem_ticket::<Attempt>(state, Time::now())).await?;
-    let attempt = attempt.ok_or_else(|| USED_UP.offering("Sign in", "/auth/login".into()))?;
+    let attempt = attempt.ok_or_else(|| USED_UP.with_link("Sign in", "/auth/login".into()))?;
     if !browser::has_mark(&attempt.browser, &headers, &visit.site().url) {
-        return Err(OTHER_BROWSER.offering("Sign in", attempt.options.url()));
+        return Err(OTHER_BROWSER.with_link("Sign in", attempt.options.url()));
     }
     // Trying again must not silently repeat the account that was just refused.
     let retry_url = SignInOptions { choose_account: true, ..attempt.options.clone() }.url();
     let outcome = finish(&login, &visit, &headers, &fields, attempt).await;
-    outcome.map_err(|refusal| refusal.offering("Try again", retry_url))
+    outcome.map_err(|refusal| refusal.with_link("Try again", retry_url))
 }
 
 async fn finish(
@@ -235,7 +235,7 @@ async fn finish_linking(
     let link = move |db: &Db<'_>| -> platform::Result<()> {
         let act = ActorContext::new(db, &config, Some(&user));
         sign_in::link(&act, user.id, &vouched)?;
-        act.note(None, false, "account.link", format!("Linked {}", vouched.identity.label()))?;
+        act.audit(None, false, "account.link", format!("Linked {}", vouched.identity.label()))?;
         Ok(())
     };
     login.store.write(link).await?;

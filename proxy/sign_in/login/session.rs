@@ -13,7 +13,7 @@ use url::form_urlencoded;
 
 use super::Login;
 use crate::access::{self, Visibility};
-use crate::guard::identity::{SignedIn, cookies, csrf};
+use crate::guard::identity::{ActiveSession, cookies, csrf};
 use crate::guard::own_routes::{Fields, Visit};
 use crate::web::json::Json;
 use crate::web::{Refusal, redirect, render};
@@ -42,7 +42,7 @@ pub async fn me(visit: Visit) -> Json {
 #[derive(Template)]
 #[template(path = "logout.html")]
 struct LogoutPage<'a> {
-    session: Option<&'a SignedIn>,
+    session: Option<&'a ActiveSession>,
     /// The address of the page that the person came from.
     back: String,
     /// Whether that page can be read without signing in.

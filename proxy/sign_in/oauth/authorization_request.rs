@@ -10,7 +10,7 @@ use super::redirect_uri::RedirectUri;
 use crate::access::{self, Flags, Scope};
 use crate::base::names::{DisplayName, PublicUrl, WikiId};
 use crate::base::secret::Digest;
-use crate::guard::identity::SignedIn;
+use crate::guard::identity::ActiveSession;
 use crate::guard::own_routes::{Fields, Visit};
 use crate::guard::route::Site;
 use crate::store::{Client, Db, Wiki};
@@ -32,7 +32,7 @@ const UNKNOWN_REDIRECT: Refusal = Refusal::fixed(
 pub struct AuthorizationRequest<'a> {
     server: &'a Server,
     fields: &'a Fields,
-    pub session: &'a SignedIn,
+    pub session: &'a ActiveSession,
     pub client: Client,
     pub redirect_uri: RedirectUri,
 }
@@ -147,7 +147,7 @@ impl<'a> AuthorizationRequest<'a> {
         let user = self.session.user().clone();
         let root_slug = self.server.config.root_wiki.clone();
         let list = move |db: &Db<'_>| {
-            let mut wikis = db.wikis_granted_to(user.status.someone().granted)?;
+            let mut wikis = db.wikis_granted_to(user.status.as_grantee().grant_subjects)?;
             if let Some(slug) = root_slug
                 && wikis.iter().all(|wiki| wiki.slug != slug)
                 && let Some(root_wiki) = db.wiki(&slug)?

@@ -16,9 +16,9 @@ use super::code::Code;
 use super::error::{ErrorCode, OAuthError};
 use super::redirect_uri::RedirectUri;
 use super::{Server, asks_for_offline_access};
-use crate::access::{Area, Scope};
+use crate::access::{Subtree, Scope};
 use crate::base::clock::Time;
-use crate::guard::identity::{SignedIn, csrf};
+use crate::guard::identity::{ActiveSession, csrf};
 use crate::guard::own_routes::{Fields, Visit};
 use crate::guard::route::{ALL_WIKIS, login_url};
 use crate::store::{self, Client, Db};
@@ -47,7 +47,7 @@ const NONE_PICKED: Refusal = Refusal::fixed(
 #[derive(Template)]
 #[template(path = "consent.html")]
 struct ConsentPage<'a> {
-    session: &'a SignedIn,
+    session: &'a ActiveSession,
     client: &'a Client,
     /// The host that vouches for the client's name, if any does.
     publisher: Option<String>,
@@ -188,12 +188,12 @@ fn picked_scope(fields: &Fields, picked: &[&WikiChoice]) -> Scope {
     }
 }
 
-fn picked_folder(fields: &Fields) -> Result<Option<Area>, Refusal> {
+fn picked_folder(fields: &Fields) -> Result<Option<Subtree>, Refusal> {
     let text = fields.get("folder").unwrap_or_default();
     if text.trim().is_empty() {
         return Ok(None);
     }
-    let folder = text.parse::<Area>().map_err(|why| {
+    let folder = text.parse::<Subtree>().map_err(|why| {
         Refusal::new(StatusCode::BAD_REQUEST, why.0, "Go back, and mend it or leave it empty.")
     })?;
     Ok(Some(folder))

@@ -51,7 +51,7 @@ impl ClientDocuments {
             return Ok(cached.client);
         }
         let request = self.outbound.guarded(Method::GET, url)?;
-        let metadata = outbound::send_for_up_to(MAX_METADATA_BYTES, request).await?.json()?;
+        let metadata = outbound::send_with_limit(MAX_METADATA_BYTES, request).await?.json()?;
         let client = client_described_by(&metadata, url)?;
         let cached = CachedClient { client: client.clone(), fetched_at: Instant::now() };
         self.by_client_id.insert(url.as_str().into(), cached);

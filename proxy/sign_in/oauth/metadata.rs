@@ -6,7 +6,7 @@ use axum::extract::State;
 use serde_json::json;
 
 use super::client_metadata::AUTH_METHODS;
-use super::{AUTHORIZE, JWKS, OFFLINE_ACCESS, REGISTER, REVOKE, Server, TOKEN};
+use super::{AUTHORIZE, JWKS, OFFLINE_ACCESS, REGISTER, REVOKE, Server, TOKEN_PATH};
 use crate::access::Scope;
 use crate::guard::own_routes::Visit;
 use crate::guard::route::RESOURCE_METADATA;
@@ -33,7 +33,7 @@ pub async fn of_resource(State(server): State<Arc<Server>>, visit: Visit) -> Res
         "authorization_servers": issuers,
         "bearer_methods_supported": ["header"],
     });
-    if oauth.names_scopes() {
+    if oauth.advertises_scopes() {
         document["scopes_supported"] = json!(Scope::NAMES);
     }
     Ok(Json(document))
@@ -68,7 +68,7 @@ pub async fn of_server(State(server): State<Arc<Server>>, visit: Visit) -> Resul
     Ok(Json(json!({
         "issuer": at(""),
         "authorization_endpoint": at(AUTHORIZE),
-        "token_endpoint": at(TOKEN),
+        "token_endpoint": at(TOKEN_PATH),
         "registration_endpoint": at(REGISTER),
         "revocation_endpoint": at(REVOKE),
         "jwks_uri": at(JWKS),

@@ -26,15 +26,15 @@ use url::Url;
 
 use crate::config::Config;
 use crate::guard::identity::{AccessTokens, Keys};
-use crate::guard::own_routes::{Fields, On, OwnRoutes};
-use crate::guard::route::{ALL_WIKIS, Credentials, RESOURCE_METADATA, SERVER_METADATA};
+use crate::guard::own_routes::{Fields, Hosts, OwnRoutes};
+use crate::guard::route::{ALL_WIKIS, CredentialUse, RESOURCE_METADATA, SERVER_METADATA};
 use crate::outbound::Outbound;
 use crate::outbound::issuer::KeySet;
 use crate::store::{Directory, Store};
 use crate::web::rate_limit::RateLimiter;
 
 const AUTHORIZE: &str = "/oauth/authorize";
-pub const TOKEN: &str = "/oauth/token";
+pub const TOKEN_PATH: &str = "/oauth/token";
 const REGISTER: &str = "/oauth/register";
 const REVOKE: &str = "/oauth/revoke";
 const JWKS: &str = "/.well-known/jwks.json";
@@ -43,7 +43,7 @@ const JWKS: &str = "/.well-known/jwks.json";
 const OFFLINE_ACCESS: &str = "offline_access";
 
 /// What the authorization server needs from the rest of the gateway.
-pub struct Parts {
+pub struct OAuthDependencies {
     pub config: Arc<Config>,
     pub store: Store,
     pub directory: Arc<Directory>,
@@ -65,8 +65,8 @@ struct Server {
     registrations: RateLimiter<IpAddr>,
 }
 
-pub fn add_routes(routes: &mut OwnRoutes, parts: Parts) -> anyhow::Result<()> {
-    let Parts { config, store, directory, keys, access_tokens, outbound } = parts;
+pub fn add_routes(routes: &mut OwnRoutes, parts: OAuthDependencies) -> anyhow::Result<()> {
+    let OAuthDependencies { config, store, directory, keys, access_tokens, outbound } = parts;
     let server = Arc::new(Server {
         config,
         store,
@@ -79,26 +79,26 @@ pub fn add_routes(routes: &mut OwnRoutes, parts: Parts) -> anyhow::Result<()> {
         registrations: RateLimiter::default(),
     });
     let consent = get(authorize::consent_page).post(authorize::decide).with_state(server.clone());
-    routes.add(On::Platform, AUTHORIZE, consent)?;
+    routes.add(On::PlatformOnly, AUTHORIZE, consent)?;
 
     let mut add_for_any_origin = |on, path: &str, handler: MethodRouter<Arc<Server>>| {
-        routes.add_with(Credentials::AnyOrigin, on, path, handler.with_state(server.clone()))
+        routes.add_with(CredentialUse::AnyOrigin, on, path, handler.with_state(server.clone()))
     };
     for suffix in ["", "/mcp", "/mcp/"] {
         let path = format!("{RESOURCE_METADATA}{suffix}");
-        add_for_any_origin(On::EveryHost, &path, get(metadata::of_resource))?;
+        add_for_any_origin(On::All, &path, get(metadata::of_resource))?;
         // Clients of MCP's revision 2025-03-26 look for the server's metadata on the wiki's host.
         let path = format!("{SERVER_METADATA}{suffix}");
-        add_for_any_origin(On::EveryHost, &path, get(metadata::of_server))?;
+        add_for_any_origin(On::All, &path, get(metadata::of_server))?;
     }
     for suffix in ["", "/"] {
         let path = format!("{RESOURCE_METADATA}{ALL_WIKIS}{suffix}");
-        add_for_any_origin(On::Platform, &path, get(metadata::of_all_wikis))?;
+        add_for_any_origin(On::PlatformOnly, &path, get(metadata::of_all_wikis))?;
     }
-    add_for_any_origin(On::Platform, JWKS, get(metadata::jwks))?;
-    add_for_any_origin(On::Platform, REGISTER, post(registration::register))?;
-    add_for_any_origin(On::Platform, TOKEN, post(token::issue))?;
-    add_for_any_origin(On::Platform, REVOKE, post(token::revoke))
+    add_for_any_origin(On::PlatformOnly, JWKS, get(metadata::jwks))?;
+    add_for_any_origin(On::PlatformOnly, REGISTER, post(registration::register))?;
+    add_for_any_origin(On::PlatformOnly, TOKEN_PATH, post(token::issue))?;
+    add_for_any_origin(On::PlatformOnly, REVOKE, post(token::revoke))
 }
 
 fn asks_for_offline_access(fields: &Fields) -> bool {

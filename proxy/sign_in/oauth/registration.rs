@@ -17,14 +17,14 @@ use crate::base::clock::Time;
 use crate::base::secret::{Secret, hex, random};
 use crate::guard::own_routes::Visit;
 use crate::web::json::Json;
-use crate::web::{Refusal, spool, subscriber};
+use crate::web::{Refusal, spool, client_network};
 
 pub async fn register(
     State(server): State<Arc<Server>>,
     visit: Visit,
     body: Body,
 ) -> Result<(StatusCode, Json), Error> {
-    let sender = subscriber(visit.target.client.address);
+    let sender = client_network(visit.target.client.address);
     let limit = server.config.limits.registrations_per_minute;
     server.registrations.spend(&sender, limit, Instant::now())?;
 

@@ -16,7 +16,7 @@ use super::code::Code;
 use super::error::{Error, ErrorCode};
 use super::redirect_uri::RedirectUri;
 use super::{OFFLINE_ACCESS, Server, asks_for_offline_access};
-use crate::access::{Area, Scope};
+use crate::access::{Subtree, Scope};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, WikiId};
 use crate::base::secret::{Digest, Secret, hex, random};
@@ -200,7 +200,7 @@ fn new_consent(code: Code, now: Time) -> Consent {
         client_id: code.client_id,
         client_name: DisplayName::clean(&code.client_name).unwrap_or_else(DisplayName::unnamed),
         scope: code.scope,
-        folder: code.folder.as_deref().and_then(Area::at),
+        folder: code.folder.as_deref().and_then(Subtree::at),
         audience: code.audience,
         created_at: now,
         last_used_at: now,
@@ -214,7 +214,7 @@ fn note_consent(act: &ActorContext<'_>, consent: &Consent) -> store::Result<()> 
     let as_user = ActorContext { actor: user.as_ref(), ..*act };
     let detail = format!("Connected {}, with {}", consent.client_name, consent.scope);
     for wiki in wikis_of(act.db, consent)? {
-        as_user.note(Some(&wiki), false, "consent.give", &detail)?;
+        as_user.audit(Some(&wiki), false, "consent.give", &detail)?;
     }
     Ok(())
 }

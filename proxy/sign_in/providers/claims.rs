@@ -66,7 +66,7 @@ impl Claims<'_> {
 
     /// Returns `identity` together with all that the claims prove of it.
     pub fn vouch_for(&self, identity: Identity) -> VerifiedIdentity {
-        let mut vouched = VerifiedIdentity::of(identity);
+        let mut vouched = VerifiedIdentity::new(identity);
         vouched.name = self.name();
         self.add_address(&mut vouched);
         match self.groups() {
@@ -99,7 +99,7 @@ impl Claims<'_> {
         let email = address.email;
         match self.proves_domain(&email) {
             Ok(proves_domain) => vouched.identity.proves_domain = proves_domain,
-            Err(why) => vouched.bar = Some(why),
+            Err(why) => vouched.refusal = Some(why),
         }
         if !vouched.identity.proves_domain {
             vouched.doubts.push(format!(
@@ -177,7 +177,7 @@ impl Claims<'_> {
     /// beside it, or for the ID token's if userinfo has none.
     fn flag_about(&self, address: &ClaimedAddress<'_>, name: &str) -> Option<bool> {
         let is_about_address = |source: &&Value| match source["email"].as_str() {
-            Some(text) => Email::vouched_for(text).as_ref() == Ok(&address.email),
+            Some(text) => Email::from_provider(text).as_ref() == Ok(&address.email),
             None => address.claim == "email" && address.is_in_id_token,
         };
         self.sources().filter(is_about_address).find_map(|source| flag(source, name))
@@ -288,7 +288,7 @@ fn claim_at<'a>(source: &'a Value, name: &str) -> Option<&'a Value> {
 /// Reads the address in a claim, or the first address if the claim is a list.
 fn email_at(source: &Value, name: &str) -> Option<Email> {
     let addresses = texts(claim_at(source, name)?);
-    Email::vouched_for(addresses.first()?).ok()
+    Email::from_provider(addresses.first()?).ok()
 }
 
 /// Reads the names in a groups claim. It may be a text, an object with a key for each group as

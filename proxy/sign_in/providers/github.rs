@@ -92,7 +92,7 @@ impl Client {
         let Tokens { access_token } = token_reply::parse(&reply)?;
         let account: Account = self.get_page("user", 1, &access_token).await?;
         let mut emails = self.verified_emails(&access_token).await?.into_iter();
-        let mut vouched = VerifiedIdentity::of(Identity {
+        let mut vouched = VerifiedIdentity::new(Identity {
             email: emails.next(),
             other_emails: emails.collect(),
             ..Identity::new(authority, &account.id.to_string())
@@ -116,7 +116,7 @@ impl Client {
         let mut addresses: Vec<Address> = self.get_all_pages("user/emails", token).await?;
         addresses.retain(|address| address.verified);
         addresses.sort_by_key(|address| !address.primary);
-        Ok(addresses.iter().filter_map(|address| Email::vouched_for(&address.email).ok()).collect())
+        Ok(addresses.iter().filter_map(|address| Email::from_provider(&address.email).ok()).collect())
     }
 
     /// Returns the person's groups in the organizations that the config lists. They are named

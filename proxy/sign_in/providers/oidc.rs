@@ -21,7 +21,7 @@ use crate::base::names::DisplayName;
 use crate::base::secret::Secret;
 use crate::config::{self, Preset, server_url};
 use crate::guard::own_routes::Fields;
-use crate::outbound::issuer::{self, Fetched, KeySet, texts};
+use crate::outbound::issuer::{self, CachedDocument, KeySet, texts};
 use crate::outbound::{self, Outbound, Reply};
 use crate::platform::sign_in::VerifiedIdentity;
 use crate::store::Identity;
@@ -35,7 +35,7 @@ pub struct Client {
     settings: config::Oidc,
     redirect_uri: String,
     outbound: Outbound,
-    metadata: Fetched<Metadata>,
+    metadata: CachedDocument<Metadata>,
     keys: KeySet,
     /// Whether the provider last took the secret in the form, having refused it in the header.
     wants_secret_posted: AtomicBool,
@@ -66,7 +66,7 @@ impl Client {
             settings,
             redirect_uri,
             outbound,
-            metadata: Fetched::default(),
+            metadata: CachedDocument::default(),
             keys: KeySet::default(),
             wants_secret_posted: AtomicBool::default(),
         }
@@ -387,7 +387,7 @@ impl Client {
         let is_refused =
             reply.status.is_client_error() && reply.status != StatusCode::TOO_MANY_REQUESTS;
         if is_refused && claims.has_address() {
-            let error = format!("it answered {}{}", reply.status, reply.said());
+            let error = format!("it answered {}{}", reply.status, reply.explanation_suffix());
             tracing::warn!(error, "userinfo was refused");
             return Ok(Userinfo::Failed { why: format!("its userinfo answered {}", reply.status) });
         }

@@ -50,12 +50,12 @@ pub fn parse<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
     let Some(code) = reply.oauth_error() else { return Ok(reply.json()?) };
     match ErrorKind::of_code(&code) {
         ErrorKind::BadCode => {
-            let error = format!("it refused{}", reply.said());
+            let error = format!("it refused{}", reply.explanation_suffix());
             tracing::warn!(error, "a code was not redeemed");
             Err(Error::Unproven(format!("it did not accept its own code ({code})")))
         }
-        ErrorKind::BadClient => Err(anyhow!("it refused this client{}", reply.said()).into()),
-        _ => Err(anyhow!("it answered {}{}", reply.status, reply.said()).into()),
+        ErrorKind::BadClient => Err(anyhow!("it refused this client{}", reply.explanation_suffix()).into()),
+        _ => Err(anyhow!("it answered {}{}", reply.status, reply.explanation_suffix()).into()),
     }
 }
 

@@ -56,7 +56,7 @@ impl Error {
         let mut document = json!({
             "schemas": [format!("{MESSAGES}:Error")],
             "status": self.refusal.status.as_str(),
-            "detail": self.refusal.cause(),
+            "detail": self.refusal.as_notice(),
         });
         if let Some(kind) = self.kind {
             document["scimType"] = kind.as_str().into();

@@ -21,8 +21,8 @@ use serde_json::{Map, Value, json};
 use self::error::{Error, ErrorKind};
 use self::resources::Resources;
 use crate::config::Config;
-use crate::guard::own_routes::{On, OwnRoutes, Visit};
-use crate::guard::route::Credentials;
+use crate::guard::own_routes::{Hosts, OwnRoutes, Visit};
+use crate::guard::route::CredentialUse;
 use crate::guard::throttle::Throttle;
 use crate::platform::ActorContext;
 use crate::store::{Db, ResourceKind, Store};
@@ -74,7 +74,7 @@ pub fn add_routes(routes: &mut OwnRoutes, scim: Scim) -> anyhow::Result<()> {
     }
     let path = format!("{PATH}/{{*rest}}");
     let handler = any(handle).with_state(Arc::new(scim));
-    routes.add_for_every_method(Credentials::Ignored, On::Platform, &path, handler)
+    routes.add_for_every_method(CredentialUse::Ignored, On::PlatformOnly, &path, handler)
 }
 
 async fn handle(State(scim): State<Arc<Scim>>, visit: Visit, request: Request) -> Response {
@@ -136,7 +136,7 @@ impl Scim {
         let request = ResourceRequest { method, kinds, id: id.map(str::to_owned), is_search, body };
         let config = self.config.clone();
         let run = move |db: &Db<'_>| {
-            let act = ActorContext::new(db, &config, None).by("SCIM");
+            let act = ActorContext::new(db, &config, None).through("SCIM");
             request.run(&Resources { act: &act, base_url: &base_url, query: &query })
         };
         if is_a_read { self.store.read(run).await } else { self.store.write(run).await }
@@ -149,9 +149,9 @@ impl Scim {
         if let Some(key) = &self.config.scim_key
             && bearer_token(headers).is_some_and(|token| key.matches(token))
         {
-            return self.throttle.chosen_key(client);
+            return self.throttle.check_operator_key(client);
         }
-        self.throttle.failed_token(client)?;
+        self.throttle.count_failed_token(client)?;
         Err(WRONG_KEY)
     }
 }
@@ -206,8 +206,8 @@ fn kinds_in(collection: &str, id: Option<&str>) -> Option<&'static [ResourceKind
 
 async fn read_body(body: Body) -> Result<Object, Error> {
     let text = spool::collect(body, MAX_BODY_BYTES).await.map_err(Refusal::from)?;
-    let invalid_syntax = |refusal: Refusal| Error::invalid_syntax(refusal.cause());
-    let text = json::screen_for(MAX_JSON_VALUES, text).map_err(invalid_syntax)?;
+    let invalid_syntax = |refusal: Refusal| Error::invalid_syntax(refusal.as_notice());
+    let text = json::check_limits_with(MAX_JSON_VALUES, text).map_err(invalid_syntax)?;
     json::object(text).await.map_err(invalid_syntax)
 }
 

@@ -88,7 +88,7 @@ impl JobTable {
         query: impl FnOnce(&Db<'_>) -> Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let sqlite = match &self.0 {
-            Backend::Postgres(shared) => return shared.ask(query).await,
+            Backend::Postgres(shared) => return shared.query(query).await,
             Backend::Sqlite(sqlite) => sqlite.clone(),
         };
         let turn = sqlite.turn.clone();

@@ -57,7 +57,7 @@ pub struct Upload {
 
 /// A move of a head from one commit to another, with the pack of what that adds.
 #[derive(Clone)]
-pub struct Step {
+pub struct HeadMove {
     pub from: Option<String>,
     pub to: String,
     pub branch: String,
@@ -78,10 +78,10 @@ impl Shared {
     /// Removes from one of the 256 folders the packs that nothing has referred to for `keep`, and
     /// returns their number. A sweep begins with folder 0. This blocks.
     pub fn sweep_packs(&self, folder: u8) -> anyhow::Result<usize> {
-        let keep = self.settings.keep.as_secs() as i64;
+        let keep = self.settings.pack_retention.as_secs() as i64;
         if folder == 0 {
             let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
-            self.ask_blocking(|db| db.0.run(sql, [keep]))?;
+            self.query_blocking(|db| db.0.run(sql, [keep]))?;
         }
         let mut count = 0;
         for names in self.bucket()?.list(&format!("packs/{folder:02x}"))?.chunks(1000) {
@@ -91,7 +91,7 @@ impl Shared {
                        WHERE value::bigint < now_ms() / 1000 - ?
                            AND NOT EXISTS (SELECT FROM packs WHERE name = key)";
             let unused: Vec<String> = self
-                .ask_blocking(|db| db.0.all(sql, params![Json(times), keep], |row| row.get(0)))?;
+                .query_blocking(|db| db.0.all(sql, params![Json(times), keep], |row| row.get(0)))?;
             for name in &unused {
                 self.bucket()?.remove(name)?;
             }
@@ -155,8 +155,8 @@ impl Db<'_> {
 
     /// Moves the head and records the pack. Returns the new version, or `None` if the head is no
     /// longer at `version` or the pack is past its deadline.
-    pub fn move_head(&self, wiki: WikiId, version: i64, step: &Step) -> Result<Option<i64>> {
-        let Step { from, to, branch, pack: Upload { name, bytes, deadline } } = step;
+    pub fn move_head(&self, wiki: WikiId, version: i64, step: &HeadMove) -> Result<Option<i64>> {
+        let HeadMove { from, to, branch, pack: Upload { name, bytes, deadline } } = step;
         let sql = "WITH moved AS (
                        UPDATE heads SET commit_id = ?4, branch = ?5,
                            position = position + 1, version = random_number()
@@ -171,7 +171,7 @@ impl Db<'_> {
 
     /// Gives the head a new version, so that the writes that are under way lose their swap. Returns
     /// false if the head is not at `commit`.
-    pub fn hold_head(&self, wiki: WikiId, commit: Option<String>) -> Result<bool> {
+    pub fn outdate_writes(&self, wiki: WikiId, commit: Option<String>) -> Result<bool> {
         let sql = "UPDATE heads SET version = random_number()
                    WHERE wiki_id = ? AND commit_id IS NOT DISTINCT FROM ?";
         Ok(self.0.run(sql, params![wiki, commit])? > 0)

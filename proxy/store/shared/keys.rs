@@ -51,7 +51,7 @@ impl Shared {
     /// Reads the keys, but not the certificates, into memory. This blocks.
     pub fn load_keys(&self) -> Result<()> {
         // The version comes first, so that keys are never taken for newer than they are.
-        let version = self.ask_blocking(|db| {
+        let version = self.query_blocking(|db| {
             db.0.one("SELECT keys_version FROM platform", [], |row| row.get(0))
         })?;
         let keys = self.keys_where("name NOT LIKE ?", "%/%")?;
@@ -71,7 +71,7 @@ impl Shared {
         let cipher = self.cipher()?;
         let sql = format!("SELECT name, content FROM keys WHERE {condition}");
         let rows: Vec<(String, String)> =
-            self.ask_blocking(|db| db.0.all(&sql, [parameter], |row| row.pair()))?;
+            self.query_blocking(|db| db.0.all(&sql, [parameter], |row| row.pair()))?;
         let mut keys = BTreeMap::new();
         for (name, sealed) in rows {
             let base64: String = cipher.open(&Sealed(sealed))?;
@@ -105,20 +105,20 @@ impl KeyStore for Shared {
 
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool> {
         let sealed = self.seal_key(content)?;
-        let is_stored = self.ask_blocking(|db| db.put_key(name, &sealed, may_replace))?;
+        let is_stored = self.query_blocking(|db| db.put_key(name, &sealed, may_replace))?;
         self.load_keys()?;
         Ok(is_stored)
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.ask_blocking(|db| db.0.run("DELETE FROM keys WHERE name = ?", [name]))?;
+        self.query_blocking(|db| db.0.run("DELETE FROM keys WHERE name = ?", [name]))?;
         Ok(())
     }
 
     fn names_in(&self, folder: &str) -> Result<Vec<String>> {
         if !folder.is_empty() {
             let sql = "SELECT substr(name, length(?1) + 1) FROM keys WHERE starts_with(name, ?1)";
-            return self.ask_blocking(|db| db.0.all(sql, [format!("{folder}/")], |row| row.get(0)));
+            return self.query_blocking(|db| db.0.all(sql, [format!("{folder}/")], |row| row.get(0)));
         }
         if self.version().is_none() {
             self.load_keys()?;
@@ -130,7 +130,7 @@ impl KeyStore for Shared {
         self.keys.lock().version
     }
 
-    fn place_of(&self, name: &str) -> String {
+    fn location_of(&self, name: &str) -> String {
         format!("{name} in the table keys")
     }
 }

@@ -10,7 +10,7 @@ mod pool;
 mod postgres;
 mod schema;
 mod transfer;
-mod turns;
+mod advisory_locks;
 mod values;
 mod vectors;
 
@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub use bucket::Bucket;
 pub(super) use freshness::Freshness;
-pub use heads::{Head, Pack, Step};
+pub use heads::{Head, Pack, HeadMove};
 use parking_lot::Mutex;
 use pool::Pool;
 pub(super) use pool::Session;
@@ -29,7 +29,7 @@ use rustls::pki_types::CertificateDer;
 pub(super) use schema::VERSION as SCHEMA_VERSION;
 use tokio::sync::Semaphore;
 use tokio_postgres::config::SslMode;
-pub use turns::Turn;
+pub use advisory_locks::AdvisoryLock;
 
 use super::sql::Sql;
 use super::{Db, Error, Result, TransactionBody, commit_if_ok, off_thread};
@@ -52,7 +52,7 @@ pub struct Settings {
     /// Root certificates that are trusted for the database and the bucket alike.
     pub outbound_roots: Vec<CertificateDer<'static>>,
     /// How long a pack stays in the bucket once nothing refers to it.
-    pub keep: Duration,
+    pub pack_retention: Duration,
 }
 
 pub struct Shared {
@@ -62,7 +62,7 @@ pub struct Shared {
     /// Callers of `ask` wait here, so that many of them do not become as many threads.
     ask_queue: Arc<Semaphore>,
     /// Limits turns to half of the pool, so that those who have a turn can still make a query.
-    room_for_turns: Arc<Semaphore>,
+    room_for_locks: Arc<Semaphore>,
     /// The database's clock as of the last request, in seconds.
     time: AtomicI64,
 }
@@ -114,7 +114,7 @@ impl Shared {
             opened: OnceLock::new(),
             keys: Mutex::default(),
             ask_queue: Arc::new(Semaphore::new(settings.connections)),
-            room_for_turns: Arc::new(Semaphore::new(settings.connections / 2)),
+            room_for_locks: Arc::new(Semaphore::new(settings.connections / 2)),
             time: AtomicI64::new(0),
             settings,
         }
@@ -182,22 +182,22 @@ impl Shared {
 
     /// Runs `job` with no transaction around its statements. This blocks, and works in a sandbox
     /// too.
-    pub fn ask_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
+    pub fn query_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
         Ok(self.run(Isolation::None, job)?)
     }
 
     /// Runs `job` in a transaction that does not wait for the platform's other writes. This blocks.
-    pub fn change_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
+    pub fn transact_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
         Ok(self.run(Isolation::Rows, job)?)
     }
 
     /// Runs `job` on a thread that may block, with no transaction around its statements.
-    pub async fn ask<T: Send + 'static>(
+    pub async fn query<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Db<'_>) -> Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let shared = self.clone();
-        let job = Box::new(move || Erased::new(shared.ask_blocking(job)));
+        let job = Box::new(move || Erased::new(shared.query_blocking(job)));
         restore_in(off_thread(&self.ask_queue, job).await)?
     }
 }

@@ -96,7 +96,7 @@ fn a_new_config_has_cached_users_judged_again() {
             let before = directory.view().await?.session(cookie, NOW).await?.unwrap();
             assert!(!before.user.status.is_admitted());
 
-            store.judge_people_by(Admission { has_open_signup: true, ..Admission::default() });
+            store.set_admission(Admission { has_open_signup: true, ..Admission::default() });
             let after = directory.view().await?.session(cookie, NOW).await?.unwrap();
             assert!(after.user.status.is_admitted());
             Ok(())

@@ -52,7 +52,7 @@ impl SharedStorage {
             prefix: self.storage_url.path().trim_start_matches('/').into(),
             endpoint: Some(self.storage_endpoint),
             outbound_roots: Vec::new(),
-            keep: days(7),
+            pack_retention: days(7),
         }
     }
 }
@@ -100,5 +100,5 @@ pub(super) fn on_postgres(test: impl FnOnce(&Store, &Shared) -> Result<()>) {
     println!("on PostgreSQL");
     let shared = Arc::new(Shared::new(SharedStorage::create().settings()));
     shared.open().unwrap();
-    test(&Store::of_gateways(shared.clone()), &shared).unwrap();
+    test(&Store::on_postgres(shared.clone()), &shared).unwrap();
 }

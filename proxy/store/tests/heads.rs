@@ -6,13 +6,13 @@ use anyhow::Result;
 
 use super::engines::on_postgres;
 use super::samples::{add_wiki, object_id};
-use crate::store::shared::{Shared, Step};
+use crate::store::shared::{Shared, HeadMove};
 
 /// Uploads a pack, and returns the step that makes `commit` a wiki's first.
-fn first_step(shared: &Shared, commit: char) -> Result<Step> {
+fn first_step(shared: &Shared, commit: char) -> Result<HeadMove> {
     let mut pack = tempfile::tempfile()?;
     pack.write_all(b"pack")?;
-    Ok(Step {
+    Ok(HeadMove {
         from: None,
         to: object_id(commit).to_string(),
         branch: "refs/heads/main".into(),
@@ -24,13 +24,13 @@ fn first_step(shared: &Shared, commit: char) -> Result<Step> {
 fn of_two_writes_from_the_same_head_only_the_first_lands() {
     on_postgres(|store, shared| {
         let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
-        let version = shared.ask_blocking(|db| db.head(wiki))?.unwrap().version;
+        let version = shared.query_blocking(|db| db.head(wiki))?.unwrap().version;
         let winner = first_step(shared, 'a')?;
         let loser = first_step(shared, 'b')?;
-        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &winner))?.is_some());
-        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &loser))?.is_none());
+        assert!(shared.query_blocking(|db| db.move_head(wiki, version, &winner))?.is_some());
+        assert!(shared.query_blocking(|db| db.move_head(wiki, version, &loser))?.is_none());
 
-        let head = shared.ask_blocking(|db| db.head(wiki))?.unwrap();
+        let head = shared.query_blocking(|db| db.head(wiki))?.unwrap();
         assert_eq!(head.commit, Some(winner.to));
         assert_eq!(head.packs.len(), 1);
         assert_eq!(shared.bucket()?.get(&head.packs[0].name)?.unwrap(), b"pack");
@@ -42,10 +42,10 @@ fn of_two_writes_from_the_same_head_only_the_first_lands() {
 fn a_write_that_was_judged_before_a_new_rule_does_not_land() {
     on_postgres(|store, shared| {
         let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
-        let version = shared.ask_blocking(|db| db.head(wiki))?.unwrap().version;
+        let version = shared.query_blocking(|db| db.head(wiki))?.unwrap().version;
         let step = first_step(shared, 'a')?;
         store.write_blocking(|db| db.insert_rule(wiki))?;
-        assert!(shared.ask_blocking(|db| db.move_head(wiki, version, &step))?.is_none());
+        assert!(shared.query_blocking(|db| db.move_head(wiki, version, &step))?.is_none());
         Ok(())
     });
 }

@@ -2,14 +2,14 @@
 
 use super::engines::in_each_database;
 use super::samples::{add_user, add_wiki, object_id, proposal};
-use crate::access::{Area, PastRename, Subject};
+use crate::access::{Subtree, PastRename, Subject};
 use crate::store::FileVersion;
 
 #[test]
 fn a_rule_keeps_the_order_of_its_lists_and_tells_an_empty_list_from_none() {
     in_each_database(|db| {
         let wiki = add_wiki(db, "notes")?;
-        let names: [Area; 2] = ["Zoo".parse()?, "Ark".parse()?];
+        let names: [Subtree; 2] = ["Zoo".parse()?, "Ark".parse()?];
         let writers = vec![Subject::User(add_user(db, "ann")?), Subject::Everyone];
         let for_owners = db.insert_rule(wiki)?;
         let for_writers = db.insert_rule(wiki)?;
@@ -24,7 +24,7 @@ fn a_rule_keeps_the_order_of_its_lists_and_tells_an_empty_list_from_none() {
         assert_eq!(rules[0].writers, None);
         assert_eq!(rules[1].readers, None);
         assert_eq!(rules[1].writers, Some(writers));
-        assert_eq!(rules[1].names.held, names);
+        assert_eq!(rules[1].names.covered, names);
         assert!(db.rules(add_wiki(db, "other")?)?.is_empty());
         Ok(())
     });
@@ -34,7 +34,7 @@ fn a_rule_keeps_the_order_of_its_lists_and_tells_an_empty_list_from_none() {
 fn a_rule_with_no_name_stays_only_if_it_has_sealed_something() {
     in_each_database(|db| {
         let wiki = add_wiki(db, "notes")?;
-        let name: Area = "Plans".parse()?;
+        let name: Subtree = "Plans".parse()?;
         let with_a_past = db.insert_rule(wiki)?;
         let without_a_past = db.insert_rule(wiki)?;
         let version = FileVersion { file: "plans.md".into(), blob: object_id('a') };
@@ -66,10 +66,10 @@ fn unsealing_lifts_one_version_in_one_wiki_and_starts_a_new_edition() {
         let seals = db.seals_on(wiki, &[file.into()])?;
         assert!(seals.rules_of(file, lifted.blob).is_empty());
         assert_eq!(seals.rules_of(file, kept.blob), [rule]);
-        assert_eq!(db.rules(wiki)?[0].names.freed[0].edition, 1);
+        assert_eq!(db.rules(wiki)?[0].names.freed[0].seals_version, 1);
 
         let untouched = db.rules(other_wiki)?[0].names.freed[0].clone();
-        assert_eq!(untouched.edition, 0);
+        assert_eq!(untouched.seals_version, 0);
         assert_eq!(db.seals_of(&[untouched.id])?.rules_of(file, lifted.blob), [other_rule]);
         Ok(())
     });

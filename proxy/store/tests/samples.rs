@@ -48,7 +48,7 @@ pub fn token(id: &str, wiki: WikiId, user: UserId) -> Token {
         role: Role::Editor,
         folder: None,
         bcrypt_hash: "hash".into(),
-        screen: 0,
+        hash_prefix: 0,
         by_collaborator: false,
         by_operator: false,
         created_at: NOW,

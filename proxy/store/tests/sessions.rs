@@ -9,7 +9,7 @@ use super::samples::{NOW, SECOND, add_session, add_user, add_wiki};
 use crate::base::clock::{HOUR, MINUTE, Time, days};
 use crate::base::secret::Digest;
 use crate::store::sessions::SESSION_IDLE_LIMIT;
-use crate::store::{Code, Link, LinkKind, Ticket};
+use crate::store::{Code, SignInLink, LinkKind, Ticket};
 
 #[test]
 fn a_session_expires_when_it_is_idle_and_is_swept_a_week_later() {
@@ -21,8 +21,8 @@ fn a_session_expires_when_it_is_idle_and_is_swept_a_week_later() {
         db.touch_session(session, NOW + MINUTE)?;
 
         let expiry = NOW + HOUR + SESSION_IDLE_LIMIT;
-        assert_eq!(db.browsers_of(ann, expiry - SECOND)?.len(), 1);
-        assert!(db.browsers_of(ann, expiry)?.is_empty());
+        assert_eq!(db.sessions_of(ann, expiry - SECOND)?.len(), 1);
+        assert!(db.sessions_of(ann, expiry)?.is_empty());
         db.sweep(expiry + days(7))?;
         assert!(db.session_of_cookie(Digest::of("cookie"))?.is_some());
         db.sweep(expiry + days(7) + SECOND)?;
@@ -76,7 +76,7 @@ fn a_ticket_is_good_once_in_time_and_as_its_own_kind() {
 #[test]
 fn a_link_expires_and_its_code_can_be_tried_five_times() {
     in_each_database(|db| {
-        let link = Link {
+        let link = SignInLink {
             secret: Digest::of("link"),
             kind: LinkKind::SignIn,
             email: "ann@example.com".parse()?,

@@ -25,7 +25,7 @@ fn a_long_user_agent_is_cut_by_characters() {
         let user = add_user(db, "ann")?;
         let user_agent = &"🦦".repeat(301);
         db.insert_session(&NewSession { user, provider: "idp", user_agent }, NOW)?;
-        assert_eq!(db.browsers_of(user, NOW)?[0].user_agent, "🦦".repeat(300));
+        assert_eq!(db.sessions_of(user, NOW)?[0].user_agent, "🦦".repeat(300));
         Ok(())
     });
 }
@@ -65,7 +65,7 @@ fn a_watch_of_the_whole_wiki_is_listed_before_those_of_its_pages() {
         let wiki = add_wiki(db, "notes")?;
         let user = add_user(db, "ann")?;
         for (id, path) in [("page", Some("Plans".parse()?)), ("whole", None)] {
-            let watch = Watch { id: id.into(), wiki, user, path, told_of: None, due_at: None };
+            let watch = Watch { id: id.into(), wiki, user, path, last_reported_commit: None, due_at: None };
             db.insert_watch(&watch)?;
         }
         let ids: Vec<String> = db.watches_of(user)?.into_iter().map(|watch| watch.id).collect();

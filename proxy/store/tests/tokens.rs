@@ -13,7 +13,7 @@ fn a_token_comes_back_as_it_was_stored_and_expires_on_the_second() {
         let stored = Token {
             folder: Some("Team/Café".parse()?),
             // This does not fit in PostgreSQL's 32-bit integer, which has a sign.
-            screen: u32::MAX,
+            hash_prefix: u32::MAX,
             by_operator: true,
             expires_at: Some(NOW + HOUR),
             ..token("token", wiki, ann)
@@ -23,7 +23,7 @@ fn a_token_comes_back_as_it_was_stored_and_expires_on_the_second() {
         let found = db.token("token")?.unwrap();
         assert_eq!(found.role, stored.role);
         assert_eq!(found.folder, stored.folder);
-        assert_eq!(found.screen, u32::MAX);
+        assert_eq!(found.hash_prefix, u32::MAX);
         assert!(found.by_operator && !found.by_collaborator);
         assert!(!found.has_expired(NOW + HOUR - SECOND));
         assert!(found.has_expired(NOW + HOUR));

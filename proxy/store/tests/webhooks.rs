@@ -14,7 +14,7 @@ fn add_webhook(db: &Db<'_>) -> Result<Webhook> {
         user: add_user(db, "ann")?,
         origin: "https://example.com".into(),
         target: Sealed("sealed".into()),
-        told_of: None,
+        last_reported_commit: None,
         is_gone: false,
         is_held: false,
     };

@@ -73,7 +73,7 @@ fn commit_among_gateways(
     let move_head = move |db: &Db<'_>| swap.run(db);
     let published = lease.publish(writer.config.workers.timeout * MAX_LEASE_TIMEOUTS, || {
         if consequences.is_empty() {
-            Ok(lease.shared.ask_blocking(move_head)?)
+            Ok(lease.shared.query_blocking(move_head)?)
         } else {
             consequences.store_with_commit(writer, move_head)
         }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::access::Key;
-use crate::markdown::page_path::moved;
+use crate::access::PathKey;
+use crate::markdown::page_path::path_after_move;
 use crate::store::Proposal;
 
 #[derive(Clone, Default)]
@@ -59,22 +59,22 @@ impl AskedRename {
         (self.old.clone(), self.new.clone())
     }
 
-    pub fn old_key(&self) -> Key {
-        Key::of_folder(&self.old)
+    pub fn old_key(&self) -> PathKey {
+        PathKey::of_folder(&self.old)
     }
 
-    pub fn new_key(&self) -> Key {
-        Key::of_folder(&self.new)
+    pub fn new_key(&self) -> PathKey {
+        PathKey::of_folder(&self.new)
     }
 
     /// Returns the path that `file` has after the rename, or `None` if it is not at the old name.
     pub fn path_after(&self, file: &str) -> Option<String> {
-        moved(file, &self.old, &self.new)
+        path_after_move(file, &self.old, &self.new)
     }
 
     /// Returns the path that `file` had before the rename, or `None` if it is not at the new name.
     pub fn path_before(&self, file: &str) -> Option<String> {
-        moved(file, &self.new, &self.old)
+        path_after_move(file, &self.new, &self.old)
     }
 }
 
@@ -89,8 +89,8 @@ pub(super) struct RelativePath {
 
 impl RelativePath {
     /// Returns `None` if `file` is neither at `root` nor below it.
-    pub fn of(file: &str, root: &Key) -> Option<Self> {
-        let key = Key::of(file).within(root)?.to_owned();
+    pub fn of(file: &str, root: &PathKey) -> Option<Self> {
+        let key = PathKey::of(file).relative_to(root)?.to_owned();
         Some(Self { key, is_page: file.ends_with(".md") })
     }
 }

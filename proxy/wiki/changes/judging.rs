@@ -69,7 +69,7 @@ fn check_size(effect: &Effect<'_>, upload_bytes: u64) -> Result<()> {
     if effect.new_bytes().is_none_or(|size| size <= allowed) {
         return Ok(());
     }
-    let limit = plans::size(limit);
+    let limit = plans::format_size(limit);
     let path = effect.path;
     Err(Error::TooLarge(if effect.is_page() {
         format!("A page may hold {limit}, and {path:?} has more. Split it into several.")

@@ -115,7 +115,7 @@ impl NewProposal {
         if have_rule_names_changed(act.db, wiki)? {
             return Err(platform::Error::Overtaken);
         }
-        let of_the_same_size = act.db.proposals_like(wiki.id, user, self.bytes)?;
+        let of_the_same_size = act.db.open_proposals_of_size(wiki.id, user, self.bytes)?;
         if let Some(duplicate) = of_the_same_size.iter().find(|open| self.has_the_files_of(open)) {
             return Ok(Some(duplicate.id));
         }

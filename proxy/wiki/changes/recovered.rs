@@ -13,7 +13,7 @@ use crate::guard::permit::authorize_recovery;
 use crate::repository::{self, Author, Folder, Transaction, Unjudged, WriterRights};
 use crate::store::Db;
 use crate::wiki::reading::{Consumer, WikiReader};
-use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, PreparedPermit, Result, Served};
+use crate::wiki::{Error, MAX_ATTACHMENT_BYTES, PreparedPermit, Result, ServedRepository};
 
 const MESSAGE: &str = "Recover the text of the damaged commits";
 
@@ -72,7 +72,7 @@ async fn permit_of_writer(
         return Ok(None);
     }
     let Some(wiki) = writers.settler.wiki_now(&wiki).await? else { return Ok(None) };
-    let whole_wiki = Served::whole(wiki.clone(), &writers.config.get().data_dir);
+    let whole_wiki = ServedRepository::whole(wiki.clone(), &writers.config.get().data_dir);
     Ok(authorize_recovery(wiki, user).map(|permit| PreparedPermit::new(permit, whole_wiki)))
 }
 
@@ -100,7 +100,7 @@ fn take_what_passes(wiki: &WikiWriter<'_>, unjudged: &Unjudged) -> Result<Vec<St
     // shown.
     let passed: BTreeSet<&String> = paths.iter().copied().collect();
     let stays_hidden = |path: &String| {
-        !passed.contains(path) && wiki.policy.rules_over(path).any(|rule| rule.hides())
+        !passed.contains(path) && wiki.policy.rules_covering(path).any(|rule| rule.limits_reading())
     };
     if differences.removed.iter().any(stays_hidden) {
         return Ok(Vec::new());

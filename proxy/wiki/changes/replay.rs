@@ -14,7 +14,7 @@ use super::judging::judge;
 use super::write_context::WriteContext;
 use crate::access::plans::Content;
 use crate::markdown::MAX_PAGE_BYTES;
-use crate::repository::excerpt::{Filter, Missing, Parcel};
+use crate::repository::excerpt::{Filter, Missing, ExcerptCommits};
 use crate::repository::{self, Change, Entry, Objects};
 use crate::wiki::excerpts::Excerpt;
 use crate::wiki::{Error, Result};
@@ -30,7 +30,7 @@ pub struct WikiBehindExcerpt {
 
 /// What is carried from the excerpt's sandbox to the wiki's.
 struct ExcerptChange {
-    parcel: Parcel,
+    excerpt_commits: ExcerptCommits,
     /// The excerpt's commits before and after the change.
     head: Option<Oid>,
     tip: Oid,
@@ -51,7 +51,7 @@ impl WikiBehindExcerpt {
         let objects = candidate.objects().unwrap_or(before.objects);
         let max_bytes = self.writer.config.limits.upload_bytes + MAX_PAGE_BYTES;
         let change = ExcerptChange {
-            parcel: Parcel::of(objects, (before.head, tip), &self.excerpt.scratch, max_bytes)?,
+            excerpt_commits: ExcerptCommits::of(objects, (before.head, tip), &self.excerpt.scratch, max_bytes)?,
             head: before.head,
             tip,
             changes: candidate.changes().to_vec(),
@@ -85,13 +85,13 @@ impl WikiBehindExcerpt {
     fn replay_in_sandbox(&self, change: ExcerptChange, filter: &mut Filter) -> Result<()> {
         let objects = &Objects::open(&self.writer.folder().repo())?;
         let before = Before { objects, head: objects.head()?, content: self.content };
-        if filter.head != before.head || filter.tip != change.head {
+        if filter.wiki_head != before.head || filter.excerpt_head != change.head {
             self.excerpt.spoil();
             return Err(Error::Outdated);
         }
         let excerpt_tip = change.tip;
-        let sizes = change.parcel.sizes();
-        let history_bytes = change.parcel.history_bytes(objects);
+        let sizes = change.excerpt_commits.sizes();
+        let history_bytes = change.excerpt_commits.history_bytes(objects);
         let replay = Replay { change, filter, sizes, history_bytes };
         judge(&self.writer, &before, &replay)?;
         let head = branch::commit(&self.writer, &before, replay)?;
@@ -116,12 +116,12 @@ struct Replay<'a> {
 impl Replay<'_> {
     /// Makes the excerpt's commits in the wiki, and returns the last.
     fn unpack(&mut self, before: &Before<'_>) -> Result<Oid> {
-        let tip = self.change.parcel.unpack(before.objects, self.filter)?;
+        let tip = self.change.excerpt_commits.unpack(before.objects, self.filter)?;
         if !repository::is_clear_for(before.objects, self.changes())? {
             return Err(Error::DirtyWorktree);
         }
         // Nothing that comes from the excerpt is taken on trust.
-        if repository::examine(before.objects, before.head, tip)? != self.changes() {
+        if repository::check_new_commits(before.objects, before.head, tip)? != self.changes() {
             return Err(anyhow!("an excerpt's commits do not do what it said").into());
         }
         Ok(tip)
@@ -146,11 +146,11 @@ impl Candidate for Replay<'_> {
     }
 
     fn stage(&mut self, _: &WriteContext, before: &Before<'_>) -> Result<Oid> {
-        self.unpack(before).inspect_err(|_| self.change.parcel.discard(before.objects))
+        self.unpack(before).inspect_err(|_| self.change.excerpt_commits.discard(before.objects))
     }
 
     fn discard(&self, before: &Before<'_>, _: Oid) {
-        self.change.parcel.discard(before.objects);
+        self.change.excerpt_commits.discard(before.objects);
     }
 
     fn apply(self, writer: &WriteContext, before: &Before<'_>, tip: Oid) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::candidate::{Before, Effect};
 use super::write_context::WriteContext;
-use crate::access::Key;
+use crate::access::PathKey;
 use crate::base::names::Slug;
 use crate::store::Db;
 use crate::wiki::{Error, Result};
@@ -28,7 +28,7 @@ pub(super) fn check(
             Some(head) => before.objects.entry(head, name)?.is_some(),
             None => false,
         };
-        if !is_there_already && let Ok(slug) = Key::of(name).as_str().parse::<Slug>() {
+        if !is_there_already && let Ok(slug) = PathKey::of(name).as_str().parse::<Slug>() {
             slugs.push(slug);
         }
     }

@@ -58,8 +58,8 @@ impl WikiWriter<'_> {
         let mut warnings = Vec::new();
         for rule in self.outside.read(move |db| db.rules(id))? {
             let Some(old) = rules_before.iter().find(|old| old.id() == rule.id()) else { continue };
-            let gained = rule.names.held.iter().filter(|name| !old.names.held.contains(name));
-            for name in gained.filter_map(|name| self.permit.show(name.as_str())) {
+            let gained = rule.names.covered.iter().filter(|name| !old.names.covered.contains(name));
+            for name in gained.filter_map(|name| self.permit.visible_name(name.as_str())) {
                 warnings.push(format!(
                     "{name} is protected now, since protected text was moved there."
                 ));

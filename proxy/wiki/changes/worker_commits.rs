@@ -51,12 +51,12 @@ pub fn accept_commits(
         repository::replica::spoil(folder);
         return Err(Refusal::WRITE_INTERRUPTED.into());
     }
-    let outcome = transaction.outcome(&writer.git, objects, &writer.permit.author());
+    let outcome = transaction.finish_workers_commits(&writer.git, objects, &writer.permit.author());
     let Some(tip) = outcome.map_err(Rejection::from)? else {
         transaction.end(&folder.repo())?;
         return Ok(Outcome::Unchanged);
     };
-    let changes = repository::examine(objects, head, tip)?;
+    let changes = repository::check_new_commits(objects, head, tip)?;
 
     if let Some(revision) = request.reverts()
         && !request.publishes

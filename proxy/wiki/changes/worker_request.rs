@@ -27,7 +27,7 @@ impl WorkerRequest {
             return WriterRights::Nobody;
         }
         match permit.user() {
-            Some(user) if permit.bound().is_none() => WriterRights::User(user.id),
+            Some(user) if permit.confinement().is_none() => WriterRights::User(user.id),
             // The user may have more rights than their credential for one folder had.
             Some(_) => WriterRights::Nobody,
             None => WriterRights::Unknown,

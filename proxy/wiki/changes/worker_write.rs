@@ -18,13 +18,13 @@ use crate::markdown::page_path::PagePath;
 use crate::platform::drafts::move_out_of_folder;
 use crate::repository::{Objects, Transaction, WriteGuard};
 use crate::store::DraftAuthor;
-use crate::wiki::{PreparedPermit, Result, Served};
+use crate::wiki::{PreparedPermit, Result, ServedRepository};
 
 /// A write in progress, which holds the repository's write lock. No reader sees what the worker
 /// does until the write has been accepted.
 pub struct WorkerWrite {
     locked: Arc<LockedRepository>,
-    served: Served,
+    served: ServedRepository,
     transaction: Arc<Transaction>,
     /// This is set if the plan limits what the wiki holds.
     usage_before: Option<Usage>,
@@ -60,7 +60,7 @@ impl WorkerWrite {
         Ok(write)
     }
 
-    pub(super) fn served(&self) -> &Served {
+    pub(super) fn served(&self) -> &ServedRepository {
         &self.served
     }
 

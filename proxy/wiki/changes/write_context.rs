@@ -8,7 +8,7 @@ use tokio::sync::broadcast;
 use crate::access::Seals;
 use crate::config::Config;
 use crate::guard::permit::Permit;
-use crate::repository::{self, Change, Folder, Git, Move, Objects, WriteGuard};
+use crate::repository::{self, Change, Folder, Git, BranchMove, Objects, WriteGuard};
 use crate::store::Wiki;
 use crate::wiki::Result;
 use crate::wiki::journal::Journal;
@@ -63,7 +63,7 @@ impl WriteContext {
         tip: Oid,
         changes: &[Change],
     ) -> Result<()> {
-        let update = Move { from: head, to: tip, changes };
+        let update = BranchMove { from: head, to: tip, changes };
         repository::advance(&self.git, objects, &self.guard, &update)?;
         if !self.folder().is_an_excerpt() {
             let write = GatewayWrite { wiki: self.permit.wiki().clone(), from: head };

@@ -22,7 +22,7 @@ use crate::wiki::outside_sandbox::OutsideSandbox;
 use crate::wiki::reading::{Consumer, JobKind, Patience, Readers, Snapshot, WikiReader};
 use crate::wiki::replicas::WriteLease;
 use crate::wiki::settling::Settler;
-use crate::wiki::{PreparedPermit, Result, Served};
+use crate::wiki::{PreparedPermit, Result, ServedRepository};
 
 /// A job that can be tried several times. Its type is erased, for the reason in `base::erased`.
 type WriteJob = Arc<Mutex<dyn FnMut(&WikiWriter<'_>) -> Result<Erased> + Send>>;
@@ -137,7 +137,7 @@ impl Writers {
         let wiki_writer = self.context(permit.clone(), wiki_guard, lease);
         let mut content = None;
         if wiki_writer.has_a_quota() {
-            let whole_wiki = Served::whole(permit.wiki().clone(), &wiki_writer.config.data_dir);
+            let whole_wiki = ServedRepository::whole(permit.wiki().clone(), &wiki_writer.config.data_dir);
             let measure = |wiki: &Snapshot<'_>| wiki.content_under_quota();
             content = Some(Box::pin(self.readers.inspect_under_lock(&whole_wiki, measure)).await?);
         }

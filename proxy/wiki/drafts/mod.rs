@@ -185,7 +185,7 @@ impl DraftTurn {
     }
 
     fn shows(&self, page: &str) -> bool {
-        self.permit.cut().is_none_or(|cut| cut.shows(page))
+        self.permit.read_limits().is_none_or(|read_limits| read_limits.shows(page))
     }
 
     /// Runs `job` in the sandbox of the worker's folder, with the path of its database.
@@ -194,7 +194,7 @@ impl DraftTurn {
         job: impl FnOnce(&Path) -> anyhow::Result<T> + Send,
     ) -> Result<T> {
         let folder = self.permit.folder();
-        if !folder.is_ours() {
+        if !folder.has_own_id() {
             // A replica or an excerpt is made again. Any other wiki has been deleted or renamed.
             let comes_back = folder.is_a_replica() || folder.is_an_excerpt();
             return Err(if comes_back { Refusal::BUSY } else { Refusal::UNKNOWN_HOST }.into());

@@ -8,13 +8,13 @@ use tokio::sync::Semaphore;
 
 use super::excerpt::{Excerpt, WikiState};
 use super::preferences::remove_hidden_names;
-use crate::access::{Bound, RuleNames};
+use crate::access::{Confinement, RuleNames};
 use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::exact_folder;
 use crate::markdown::page_path::NamingStyle;
-use crate::repository::excerpt::{self, Filter, Supply};
+use crate::repository::excerpt::{self, Filter, ExcerptUpdate};
 use crate::repository::{self, Git, Locks, Objects, WriteGuard};
 use crate::store::{self, Db, FolderGrant, Store, put_preferences};
 use crate::web::Refusal;
@@ -106,8 +106,8 @@ impl ExcerptUpdater {
         if excerpt.is_spoiled() {
             return Err(Error::Outdated);
         }
-        let Some(supply) = self.gather(excerpt, filter)? else { return Ok(()) };
-        if !excerpt.wiki_folder.is_ours() {
+        let Some(update) = self.gather(excerpt, filter)? else { return Ok(()) };
+        if !excerpt.wiki_folder.has_own_id() {
             return Err(Refusal::UNKNOWN_HOST.into());
         }
         // Whatever is stricter is stored before the commit that needs it, so the database is asked
@@ -116,11 +116,11 @@ impl ExcerptUpdater {
         if !is_still_right.map_err(anyhow::Error::from)? {
             return Err(Error::Outdated);
         }
-        if supply.changes_nothing() {
+        if update.changes_nothing() {
             return Ok(());
         }
         let is_first_build = excerpt.preferences().is_none();
-        match self.deliver(excerpt, supply, guard) {
+        match self.deliver(excerpt, update, guard) {
             Ok(()) => Ok(()),
             Err(error) if is_first_build => Err(error.into()),
             Err(error) => {
@@ -131,9 +131,9 @@ impl ExcerptUpdater {
     }
 
     /// Filters the commits that the excerpt lacks. Returns `None` if it is at the wiki's head.
-    fn gather(&self, excerpt: &Excerpt, filter: &mut Filter) -> Result<Option<Supply>> {
+    fn gather(&self, excerpt: &Excerpt, filter: &mut Filter) -> Result<Option<ExcerptUpdate>> {
         let wiki_folder = &excerpt.wiki_folder;
-        let link_style = if excerpt.cut.is_a_links() {
+        let link_style = if excerpt.read_limits.is_for_share_link() {
             Some(NamingStyle::of(&preferences::read_rows(wiki_folder)?))
         } else {
             None
@@ -141,12 +141,12 @@ impl ExcerptUpdater {
         wiki_folder.sandbox().writing(&excerpt.scratch).run(|| {
             let objects = Objects::open(&wiki_folder.repo())?;
             let head = objects.head()?;
-            if filter.head == head && filter.tip.is_some() {
+            if filter.wiki_head == head && filter.excerpt_head.is_some() {
                 return Ok(None);
             }
-            let history_goes_on = match filter.head {
+            let history_goes_on = match filter.wiki_head {
                 Some(old_head) => head.is_some_and(|head| objects.has_ancestor(head, old_head)),
-                None => filter.tip.is_none(),
+                None => filter.excerpt_head.is_none(),
             };
             if !history_goes_on {
                 return Err(Error::Outdated);
@@ -156,7 +156,7 @@ impl ExcerptUpdater {
             {
                 self.update_pictures(excerpt, &objects, head, style, filter)?;
             }
-            Ok(Some(Supply::gather(&self.git, &objects, head, filter, &excerpt.scratch)?))
+            Ok(Some(ExcerptUpdate::gather(&self.git, &objects, head, filter, &excerpt.scratch)?))
         })
     }
 
@@ -170,19 +170,19 @@ impl ExcerptUpdater {
     ) -> Result<()> {
         let site = self.config.get().wiki_url(&excerpt.slug).to_string();
         let known = excerpt.pictures.lock().clone();
-        let pictures = known.updated(objects, head, &excerpt.cut, style, &site)?;
+        let pictures = known.updated(objects, head, &excerpt.read_limits, style, &site)?;
         filter.show_pictures(pictures.files());
         *excerpt.pictures.lock() = Arc::new(pictures);
         Ok(())
     }
 
-    fn deliver(&self, excerpt: &Excerpt, supply: Supply, guard: &WriteGuard) -> anyhow::Result<()> {
+    fn deliver(&self, excerpt: &Excerpt, update: ExcerptUpdate, guard: &WriteGuard) -> anyhow::Result<()> {
         let folder = &excerpt.folder;
         folder.sandbox().writing(&excerpt.scratch).run(|| {
             if repository::was_interrupted(&folder.repo()) {
                 repository::recover(&self.git, guard)?;
             }
-            let objects = supply.deliver(&self.git, guard)?;
+            let objects = update.deliver(&self.git, guard)?;
             self.journal.note_write(folder.id(), &objects);
             Ok(())
         })
@@ -194,7 +194,7 @@ impl ExcerptUpdater {
         let mut rows = preferences::read_rows(&excerpt.wiki_folder)?;
         // The digest stays the wiki's, since it tells whether they must be copied again.
         let digest = self.preferences.summary(&rows).digest;
-        remove_hidden_names(&mut rows, &excerpt.cut);
+        remove_hidden_names(&mut rows, &excerpt.read_limits);
         let database = excerpt.folder.path().join("wiki.db");
         excerpt.folder.sandbox().run(|| anyhow::Ok(put_preferences(&database, &rows)?))?;
         let summary = PreferenceSummary { digest, ..self.preferences.summary(&rows) };
@@ -205,7 +205,7 @@ impl ExcerptUpdater {
 
 /// Makes the excerpt's empty repository, and tells its filter of the sealed versions. It blocks.
 fn create_empty(store: &Store, excerpt: &Excerpt) -> Result<()> {
-    let freed_names = excerpt.cut.hidden.iter().flat_map(|names| &names.freed);
+    let freed_names = excerpt.read_limits.hiding_rules.iter().flat_map(|names| &names.freed);
     let freed_ids: Vec<i64> = freed_names.map(|name| name.id).collect();
     if !freed_ids.is_empty() {
         let seals = store.read_blocking(|db| db.seals_of(&freed_ids));
@@ -213,26 +213,26 @@ fn create_empty(store: &Store, excerpt: &Excerpt) -> Result<()> {
     }
     disk::require_room(excerpt.wiki_folder.path(), excerpt.wiki_folder.size())?;
     make_private_dir(&excerpt.scratch)?;
-    Ok(excerpt::create(&excerpt.folder, &excerpt.wiki_folder, &excerpt.cut)?)
+    Ok(excerpt::create(&excerpt.folder, &excerpt.wiki_folder, &excerpt.read_limits)?)
 }
 
 /// Whether the excerpt still leaves out what it must. It does not once one of its rules has other
 /// names, or once its share link or its token has left the name that it was made for.
 fn is_still_right(db: &Db<'_>, excerpt: &Excerpt) -> store::Result<bool> {
     let wiki_id = excerpt.wiki_folder.wiki_id();
-    let cut = &excerpt.cut;
-    let rules = if cut.hidden.is_empty() { Vec::new() } else { db.rules(wiki_id)? };
+    let read_limits = &excerpt.read_limits;
+    let rules = if read_limits.hiding_rules.is_empty() { Vec::new() } else { db.rules(wiki_id)? };
     let is_unchanged = |known: &Arc<RuleNames>| rules.iter().any(|rule| rule.names == *known);
-    if !cut.hidden.iter().all(is_unchanged) {
+    if !read_limits.hiding_rules.iter().all(is_unchanged) {
         return Ok(false);
     }
-    let Some(bound) = &cut.bound else { return Ok(true) };
+    let Some(confinement) = &read_limits.confined_to else { return Ok(true) };
     let Some(wiki) = db.wiki_with_id(wiki_id)?.filter(|wiki| wiki.after_commit.is_none()) else {
         return Ok(false);
     };
-    match bound {
-        Bound::Page(page) => Ok(wiki.shares.iter().any(|share| share.page == page.stem)),
-        Bound::Folder(folder) => {
+    match confinement {
+        Confinement::Page(page) => Ok(wiki.shares.iter().any(|share| share.page == page.stem)),
+        Confinement::Folder(folder) => {
             let is_for_the_folder = |grant: &FolderGrant| {
                 exact_folder(&grant.folder, false) == *folder
                     || exact_folder(&grant.folder, true) == *folder

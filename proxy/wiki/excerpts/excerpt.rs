@@ -10,18 +10,18 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::pictures::Pictures;
-use crate::access::{Cut, Key};
+use crate::access::{ReadLimits, PathKey};
 use crate::base::names::{ExcerptId, Slug};
 use crate::config::data_dir::DataDir;
 use crate::repository::excerpt::Filter;
 use crate::repository::{Folder, size_of};
 use crate::store::Wiki;
-use crate::wiki::journal::Position;
+use crate::wiki::journal::JournalPosition;
 use crate::wiki::preferences::PreferenceSummary;
 
 pub struct Excerpt {
     /// What the excerpt leaves out.
-    pub(super) cut: Cut,
+    pub(super) read_limits: ReadLimits,
     pub folder: Folder,
     pub wiki_folder: Folder,
     pub(super) slug: Slug,
@@ -48,29 +48,29 @@ pub struct Excerpt {
 #[derive(Clone, Copy)]
 pub struct WikiState {
     /// This is `None` if the wiki's journal cannot tell, and an excerpt must look for itself.
-    pub position: Option<Position>,
+    pub position: Option<JournalPosition>,
     pub preferences_digest: u64,
 }
 
 #[derive(Default)]
 struct MeasuredSize {
     bytes: u64,
-    at_position: Position,
+    at_position: JournalPosition,
 }
 
 impl Excerpt {
     /// Nothing is written to disk until the excerpt first catches up.
-    pub(super) fn new(data_dir: &DataDir, wiki: &Wiki, id: ExcerptId, cut: &Cut) -> Self {
+    pub(super) fn new(data_dir: &DataDir, wiki: &Wiki, id: ExcerptId, read_limits: &ReadLimits) -> Self {
         let folder = Folder::of_excerpt(data_dir, wiki.id, id);
         Self {
-            cut: cut.clone(),
+            read_limits: read_limits.clone(),
             scratch: data_dir.incoming(folder.id()),
             folder,
             wiki_folder: Folder::of(data_dir, &wiki.slug, wiki.id),
             slug: wiki.slug.clone(),
             root: data_dir.excerpt(id),
             created: OnceCell::new(),
-            filter: Mutex::new(Filter::new(cut.clone())),
+            filter: Mutex::new(Filter::new(read_limits.clone())),
             position: AtomicU64::new(0),
             preferences: Mutex::new(None),
             pictures: Mutex::default(),
@@ -118,8 +118,8 @@ impl Excerpt {
 
     /// Whether a share link's pages show the picture at `address`, and no rule hides it.
     pub fn shows_picture(&self, address: &str) -> bool {
-        let key = Key::of(address);
-        let is_hidden = self.cut.hidden.iter().any(|names| names.covers(&key));
+        let key = PathKey::of(address);
+        let is_hidden = self.read_limits.hiding_rules.iter().any(|names| names.covers(&key));
         !is_hidden && self.pictures.lock().contains(address)
     }
 

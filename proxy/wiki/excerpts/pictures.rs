@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use git2::Oid;
 
-use crate::access::Cut;
+use crate::access::ReadLimits;
 use crate::markdown::page_path::NamingStyle;
 use crate::markdown::{MAX_PAGE_BYTES, Text, pictures};
 use crate::repository::{Entry, Objects};
@@ -18,18 +18,18 @@ pub(super) struct Pictures {
 }
 
 impl Pictures {
-    /// Returns the pictures of the pages that `cut` shows at `head`. `site` is the wiki's own URL.
+    /// Returns the pictures of the pages that `read_limits` shows at `head`. `site` is the wiki's own URL.
     pub fn updated(
         &self,
         objects: &Objects,
         head: Oid,
-        cut: &Cut,
+        read_limits: &ReadLimits,
         style: NamingStyle,
         site: &str,
     ) -> anyhow::Result<Self> {
         let mut by_page = HashMap::new();
         let shared_files =
-            objects.files_where(head, |path, is_folder| cut.sight(path, is_folder))?;
+            objects.files_where(head, |path, is_folder| read_limits.coverage(path, is_folder))?;
         for (path, file) in shared_files {
             let key = (path.clone(), file.id);
             let shown = match self.by_page.get(&key) {

@@ -100,8 +100,8 @@ impl WikiReader<'_> {
     pub fn would_expose(&self, old_path: &str, blob: Oid, new_path: &str) -> Result<bool> {
         let policy = &self.permit.wiki().policy;
         let seals = self.outside.seals_on(self.permit, [old_path])?;
-        let old_audience = policy.audience_of_version(old_path, blob, &seals);
-        Ok(!policy.audience_of(new_path).is_within(&old_audience))
+        let old_readers = policy.readers_of_version(old_path, blob, &seals);
+        Ok(!policy.readers_of(new_path).is_subset_of(&old_readers))
     }
 }
 

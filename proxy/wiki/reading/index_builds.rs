@@ -20,7 +20,7 @@ use crate::repository::Folder;
 use crate::search::index::Index;
 use crate::store::{Store, Wiki};
 use crate::web::Refusal;
-use crate::wiki::{Error, Result, Served};
+use crate::wiki::{Error, Result, ServedRepository};
 
 /// How long a request waits for a build to end, and how long a browser's request waits for the jobs
 /// ahead of it.
@@ -42,7 +42,7 @@ impl IndexBuilds {
     /// to be built, or because another gateway's write came first.
     pub async fn with_second_try<Attempt: Future<Output = Result<Erased>>>(
         &self,
-        served: &Served,
+        served: &ServedRepository,
         attempt: impl Fn(Patience) -> Attempt,
     ) -> Result<Erased> {
         self.wait_for_build(served.id()).await?;
@@ -61,7 +61,7 @@ impl IndexBuilds {
 
     /// Brings the index up to date if that is quick. Returns whether it has every write so far, so
     /// that a worker may use it.
-    pub async fn update_for_a_worker(&self, served: &Served) -> bool {
+    pub async fn update_for_a_worker(&self, served: &ServedRepository) -> bool {
         if *self.runner.slots.of(served.id()).is_building.borrow() {
             return false;
         }
@@ -82,7 +82,7 @@ impl IndexBuilds {
             let file = config.data_dir.index(wiki.id).join(INDEX_FILE);
             let is_outdated = move || Index::is_of_another_format(&file);
             if wiki.upstream.is_none() && matches!(spawn_blocking(is_outdated).await, Ok(true)) {
-                let served = Served::whole(Arc::new(wiki), &config.data_dir);
+                let served = ServedRepository::whole(Arc::new(wiki), &config.data_dir);
                 self.start_build(&served);
                 while self.wait_for_build(served.id()).await.is_err() {}
             }
@@ -91,14 +91,14 @@ impl IndexBuilds {
     }
 
     /// The index catches up before any job, so this runs a job that does nothing.
-    async fn catch_up(&self, served: &Served, patience: Patience) -> Result<()> {
+    async fn catch_up(&self, served: &ServedRepository, patience: Patience) -> Result<()> {
         let do_nothing = Arc::new(Mutex::new(|_: &Snapshot<'_>| Ok(Erased::new(()))));
         self.runner.read(served, JobKind::Read, patience, do_nothing).await?;
         Ok(())
     }
 
     /// Does nothing if a build is running, or if one has failed within the last minute.
-    fn start_build(&self, served: &Served) {
+    fn start_build(&self, served: &ServedRepository) {
         let slot = self.runner.slots.of(served.id());
         if slot.build_failed_at.lock().is_some_and(|failed_at| failed_at.elapsed() < MINUTE) {
             return;

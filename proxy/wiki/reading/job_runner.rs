@@ -25,7 +25,7 @@ use crate::wiki::heads::Heads;
 use crate::wiki::live_config::LiveConfig;
 use crate::wiki::outside_sandbox::OutsideSandbox;
 use crate::wiki::replicas::Replica;
-use crate::wiki::{Error, Result, Served};
+use crate::wiki::{Error, Result, ServedRepository};
 
 /// Reads leave this many places in a repository's queue to writes.
 const PLACES_KEPT_FOR_WRITES: usize = 128;
@@ -72,7 +72,7 @@ pub struct JobRunner {
 
 /// A job's place in its repository's queue.
 pub struct Place {
-    served: Served,
+    served: ServedRepository,
     kind: JobKind,
     slot: Arc<Slot>,
     replica: Option<Arc<Replica>>,
@@ -104,7 +104,7 @@ impl JobRunner {
     /// Queues and runs a job that takes no lock.
     pub(super) async fn read(
         &self,
-        served: &Served,
+        served: &ServedRepository,
         kind: JobKind,
         patience: Patience,
         job: SharedJob,
@@ -114,7 +114,7 @@ impl JobRunner {
     }
 
     /// Gives a job a place in the queue, with the repository here and looked at for damage.
-    pub async fn join_queue(&self, served: &Served, kind: JobKind) -> Result<Place> {
+    pub async fn join_queue(&self, served: &ServedRepository, kind: JobKind) -> Result<Place> {
         // Fetching and repairing both take the write lock, which such a caller holds.
         let may_take_the_lock = kind != JobKind::ReadUnderLock;
         let replica = if may_take_the_lock && !served.has_been_fetched() {
@@ -208,7 +208,7 @@ impl JobRunner {
 
 /// A job, with all that it needs on its own thread.
 struct Attempt {
-    served: Served,
+    served: ServedRepository,
     config: Arc<Config>,
     outside: OutsideSandbox,
     patience: Patience,
@@ -226,7 +226,7 @@ impl Attempt {
         let outcome = sandbox.run(|| self.run_with_repair(open_wiki, &indexes));
 
         // If the wiki was deleted or renamed meanwhile, what was read may be its successor's.
-        if !folder.is_a_replica() && !folder.is_ours() {
+        if !folder.is_a_replica() && !folder.has_own_id() {
             *open_wiki = None;
             let wiki = self.served.wiki();
             if folder.is_an_excerpt() || data_dir.deleted_wiki(&wiki.slug, wiki.id).exists() {

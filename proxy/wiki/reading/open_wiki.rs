@@ -63,7 +63,7 @@ impl OpenWiki {
         self.head = self.objects.head()?;
         let indexer =
             Indexer { objects: &self.objects, index: &self.index, style: &self.style, progress };
-        Ok(indexer.reach(self.head)?)
+        Ok(indexer.update_to(self.head)?)
     }
 
     /// Whether the files that are open are still those of `folder`, and of its index.
@@ -75,17 +75,17 @@ impl OpenWiki {
     /// name.
     pub fn find(&self, path: &PagePath) -> Result<Option<Page>> {
         if let Some(file) = path.exact_file()
-            && let Some(page) = self.index.page_in(file)?
+            && let Some(page) = self.index.page_by_file(file)?
         {
             return Ok(Some(page));
         }
         let stem = self.style.stem(path);
         // Cleaning a name twice can change it again, so the index may know the file by another
         // stem.
-        if let Some(page) = self.index.page_in(&format!("{stem}.md"))? {
+        if let Some(page) = self.index.page_by_file(&format!("{stem}.md"))? {
             return Ok(Some(page));
         }
-        Ok(self.index.page_at(&stem)?)
+        Ok(self.index.page_by_stem(&stem)?)
     }
 
     /// Returns the page at a path that a caller gave, or the error that says there is none.
@@ -100,7 +100,7 @@ impl OpenWiki {
         if has_its_proper_file {
             return Ok(false);
         }
-        let shown = self.index.page_at(&page.facts.stem)?;
+        let shown = self.index.page_by_stem(&page.facts.stem)?;
         Ok(shown.is_some_and(|shown| shown.id != page.id))
     }
 

@@ -12,7 +12,7 @@ use super::{Consumer, Snapshot, WikiReader};
 use crate::access::Flags;
 use crate::base::erased::{Erased, restore_in};
 use crate::repository::Transaction;
-use crate::wiki::{Error, PreparedPermit, Result, Served};
+use crate::wiki::{Error, PreparedPermit, Result, ServedRepository};
 
 /// A job may be run more than once, so it must do nothing that cannot be done again.
 #[derive(Clone)]
@@ -51,7 +51,7 @@ impl Readers {
     /// Runs `job` for the gateway's own work, which needs no permit.
     pub async fn inspect<T: Send + 'static>(
         &self,
-        served: &Served,
+        served: &ServedRepository,
         job: impl FnMut(&Snapshot<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         restore_in(self.run(served, JobKind::Read, erase(job)).await)
@@ -60,14 +60,14 @@ impl Readers {
     /// Does what `inspect` does, for a caller who holds the repository's write lock.
     pub(in crate::wiki) async fn inspect_under_lock<T: Send + 'static>(
         &self,
-        served: &Served,
+        served: &ServedRepository,
         job: impl FnMut(&Snapshot<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         restore_in(self.run(served, JobKind::ReadUnderLock, erase(job)).await)
     }
 
     /// Brings the index up to date, for a writer that should not wait for that with the write lock.
-    pub async fn require_index(&self, served: &Served) -> Result<()> {
+    pub async fn require_index(&self, served: &ServedRepository) -> Result<()> {
         self.inspect(served, |_| Ok(())).await
     }
 
@@ -98,7 +98,7 @@ impl Readers {
         Ok(job.await)
     }
 
-    async fn run(&self, served: &Served, kind: JobKind, job: SharedJob) -> Result<Erased> {
+    async fn run(&self, served: &ServedRepository, kind: JobKind, job: SharedJob) -> Result<Erased> {
         let attempt = |patience| self.runner().read(served, kind, patience, job.clone());
         self.index_builds.with_second_try(served, attempt).await
     }

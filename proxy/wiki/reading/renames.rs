@@ -8,10 +8,10 @@ const MAX_RENAMES_FOLLOWED: usize = 100;
 impl Snapshot<'_> {
     /// Returns the path that a file which is gone was last moved to. Returns `file` itself if it is
     /// still there, or was deleted.
-    pub fn name_now(&self, file: &str) -> Result<String> {
+    pub fn last_known_path(&self, file: &str) -> Result<String> {
         let mut file = file.to_owned();
         for _ in 0..MAX_RENAMES_FOLLOWED {
-            let Some(last_touch) = self.index.touch_before(&file, i64::MAX)? else { break };
+            let Some(last_touch) = self.index.last_change_before(&file, i64::MAX)? else { break };
             let is_still_there = last_touch.blob.is_some();
             if is_still_there {
                 break;

@@ -82,11 +82,11 @@ impl Replicas {
     pub async fn begin_write(&self, mut guard: WriteGuard) -> Result<(WriteGuard, WriteLease)> {
         let wiki = guard.folder().wiki_id();
         let replica = self.list.get(&self.config.get().data_dir, wiki);
-        let turn = self.shared.turn(wiki.0).await.map_err(anyhow::Error::from)?;
+        let advisory_lock = self.shared.advisory_lock(wiki.0).await.map_err(anyhow::Error::from)?;
         if !replica.is_at(self.version_of(wiki).await?) {
             guard = self.catch_up(&replica, guard).await?;
         }
-        Ok((guard, WriteLease::new(self.shared.clone(), replica, turn)))
+        Ok((guard, WriteLease::new(self.shared.clone(), replica, advisory_lock)))
     }
 
     /// Drops replicas until the rest fit their budget, and leave room for a wiki whose packs have
@@ -115,7 +115,7 @@ impl Replicas {
                 self.make_room_for(replica.folder.wiki_id()).await?;
                 self.try_to_update(replica, version, asked_at).await
             }
-            Err(_) if was_on_disk && !replica.folder.is_ours() => {
+            Err(_) if was_on_disk && !replica.folder.has_own_id() => {
                 self.try_to_update(replica, version, asked_at).await
             }
             outcome => outcome,
@@ -152,7 +152,7 @@ impl Replicas {
         let folder = replica.folder.clone();
         let create = move || {
             make_private_dir(&config.data_dir.run())?;
-            replica::ensure(&git, &shared, &config.data_dir, &folder)?;
+            replica::fetch_if_missing(&git, &shared, &config.data_dir, &folder)?;
             make_private_dir(&config.data_dir.index(folder.id()))
         };
         let _first_fetch =
@@ -161,7 +161,7 @@ impl Replicas {
     }
 
     async fn make_room_for(self: &Arc<Self>, wiki: WikiId) -> anyhow::Result<()> {
-        let bytes = self.shared.ask(move |db| db.stored_bytes(wiki)).await?;
+        let bytes = self.shared.query(move |db| db.stored_bytes(wiki)).await?;
         // A pack that has been deleted keeps its room for as long as it is open.
         for closing in self.slots.close_idle_for(Duration::ZERO) {
             closing.await?;

@@ -10,7 +10,7 @@ use super::Replica;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
 use crate::repository::{Git, Objects, replica};
-use crate::store::shared::{Shared, Step, Turn};
+use crate::store::shared::{Shared, HeadMove, AdvisoryLock};
 use crate::store::{self, Db, Preferences};
 use crate::web::Refusal;
 use crate::wiki::{Error, Result};
@@ -27,14 +27,14 @@ pub struct WriteLease {
     /// is suspended.
     began_here: Time,
     replica: Arc<Replica>,
-    _turn: Turn,
+    _advisory_lock: AdvisoryLock,
 }
 
 /// The move of a wiki's head to commits that are in the bucket already.
 pub struct HeadSwap {
     wiki: WikiId,
     expected_version: i64,
-    step: Step,
+    step: HeadMove,
 }
 
 /// A change that the wiki has, and that the replica has yet to get.
@@ -51,8 +51,8 @@ impl HeadSwap {
 }
 
 impl WriteLease {
-    pub(super) fn new(shared: Arc<Shared>, replica: Arc<Replica>, turn: Turn) -> Self {
-        Self { began: shared.time(), began_here: Time::now(), shared, replica, _turn: turn }
+    pub(super) fn new(shared: Arc<Shared>, replica: Arc<Replica>, advisory_lock: AdvisoryLock) -> Self {
+        Self { began: shared.time(), began_here: Time::now(), shared, replica, _advisory_lock: advisory_lock }
     }
 
     /// Puts the commits from `head` to `tip` in the bucket, and returns the swap that makes them
@@ -117,7 +117,7 @@ impl WriteLease {
             return Err(Error::TooLarge(why.into()));
         }
         let store = |db: &Db<'_>| db.set_preferences(folder.wiki_id(), expected_version, &rows);
-        let version = self.shared.ask_blocking(store)?.ok_or(Error::Overtaken)?;
+        let version = self.shared.query_blocking(store)?.ok_or(Error::Overtaken)?;
         self.replica.note_contents(version, as_of);
         Ok(())
     }

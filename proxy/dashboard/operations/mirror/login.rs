@@ -11,12 +11,12 @@ use crate::base::secret::Secret;
 use crate::config::Config;
 use crate::platform::{Error, Result};
 use crate::protocols::mirror::ssh;
-use crate::store::{Credential, Mirror};
+use crate::store::{MirrorCredential, Mirror};
 
 const MAX_TOKEN_BYTES: usize = 4096;
 
 pub struct Login {
-    pub credential: Credential,
+    pub credential: MirrorCredential,
     /// For SSH, the public half of the key in `credential`.
     pub deploy_key: Option<String>,
 }
@@ -40,7 +40,7 @@ pub async fn reusable(
 ) -> Result<Option<Login>> {
     let Some(old) = old else { return Ok(None) };
     let vault = config.data_dir.vault();
-    let opened = spawn_blocking(move || vault.open::<Credential>(&old.credential).ok());
+    let opened = spawn_blocking(move || vault.open::<MirrorCredential>(&old.credential).ok());
     let Some(credential) = opened.await.map_err(anyhow::Error::from)? else { return Ok(None) };
     let is_address_unchanged = old.remote == *remote;
     if !is_address_unchanged && credential.user != remote.user {
@@ -57,7 +57,7 @@ pub async fn for_ssh(config: &Config, remote: &mut Remote, stored: Option<Login>
     let scratch = config.data_dir.run();
     let (private_key, public_key) =
         ssh::generate_key("ottergate-mirror", &scratch).await.map_err(invalid)?;
-    let credential = Credential::for_remote(remote, private_key);
+    let credential = MirrorCredential::for_remote(remote, private_key);
     Ok(Login { credential, deploy_key: Some(public_key) })
 }
 
@@ -68,7 +68,7 @@ pub fn for_https(token: Option<&str>, remote: &mut Remote, stored: Option<Login>
     if let Some(Login { credential: stored, .. }) = stored {
         if token.is_none() {
             remote.user = stored.user;
-            let credential = Credential::for_remote(remote, stored.secret);
+            let credential = MirrorCredential::for_remote(remote, stored.secret);
             return Ok(Login { credential, deploy_key: None });
         }
         if user_in_address.is_none() {
@@ -80,7 +80,7 @@ pub fn for_https(token: Option<&str>, remote: &mut Remote, stored: Option<Login>
         Some(token) if is_a_token(token) => token,
         _ => return Err(invalid("an HTTPS remote needs a token, in ASCII with no spaces")),
     };
-    Ok(Login { credential: Credential::for_remote(remote, Secret::new(token)), deploy_key: None })
+    Ok(Login { credential: MirrorCredential::for_remote(remote, Secret::new(token)), deploy_key: None })
 }
 
 fn is_a_token(text: &str) -> bool {
@@ -106,7 +106,7 @@ pub async fn host_key(
     {
         return Ok(whole_key.parse()?);
     }
-    let offered = ssh::scan(address, port, &config.data_dir.run()).await.map_err(invalid)?;
+    let offered = ssh::scan_host_keys(address, port, &config.data_dir.run()).await.map_err(invalid)?;
     if let Some(key) = offered.iter().find(|key| Some(key.fingerprint().as_str()) == named) {
         return Ok(key.clone());
     }

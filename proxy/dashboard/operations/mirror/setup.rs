@@ -15,7 +15,7 @@ use crate::dashboard::operations::{Context, DONE, Done, rights};
 use crate::jobs::JobKind;
 use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::address_of;
-use crate::store::{Mirror, MirrorState, Outcome, Wiki};
+use crate::store::{Mirror, MirrorState, MirrorOutcome, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
@@ -142,7 +142,7 @@ fn save_mirror(
     }
     act.db.put_mirror(wiki.id, mirror)?;
     let direction = if mirror.pull { "to and from" } else { "to" };
-    act.record(wiki, "mirror.set", format!("Set a mirror {direction} {}", mirror.remote))?;
+    act.audit_wiki_change(wiki, "mirror.set", format!("Set a mirror {direction} {}", mirror.remote))?;
     WikiMirror::of(act, wiki)
 }
 
@@ -159,8 +159,8 @@ fn new_version() -> String {
     hex(&random::<8>())
 }
 
-fn about_to_run() -> Outcome {
-    Outcome { state: MirrorState::Waiting, message: "It is about to run.".into() }
+fn about_to_run() -> MirrorOutcome {
+    MirrorOutcome { state: MirrorState::Waiting, message: "It is about to run.".into() }
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -196,7 +196,7 @@ impl Operation<Context> for RemoveMirror {
         let remove = |act: &ActorContext<'_>, wiki: &Wiki| {
             let detail = format!("Removed the mirror to {}", find_mirror(act, wiki)?.remote);
             act.db.delete_mirror(wiki.id)?;
-            act.record(wiki, "mirror.remove", detail)?;
+            act.audit_wiki_change(wiki, "mirror.remove", detail)?;
             Ok(DONE)
         };
         context.change_wiki(self.slug, remove).await

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::filter::Filter;
-use crate::access::{Admitter, Standing, Subject, invitees};
+use crate::access::{MembershipReason, Standing, Subject, invitees};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Invalid, UserId};
 use crate::dashboard::operations::{Context, DONE, Done};
@@ -54,11 +54,11 @@ impl UserRow {
             label: user.label(),
             name: user.name(),
             plan: act.config.plans.get(user.plan.as_deref()).name.clone(),
-            wikis: wikis::count_held_by(act.db, user.id)?,
+            wikis: wikis::count_first_owned_by(act.db, user.id)?,
             operator: user.status.is_operator(),
             disabled: user.disabled,
             standing: standing.as_str(),
-            can_be_demoted: standing == Standing::Member(Admitter::Operator),
+            can_be_demoted: standing == Standing::Member(MembershipReason::Operator),
             is_unconfirmed: user.claimed_email.is_some(),
             mail_failure,
             created_at: user.created_at,
@@ -171,7 +171,7 @@ impl Operation<Context> for InviteUser {
         context.require_operator()?;
         let invite = move |act: &ActorContext<'_>, _: &User| {
             let emails = invitees::parse_addresses(&self.email)?;
-            links::invite(act, &emails, links::USUAL_HOURS, self.mail == Some(true))
+            links::invite(act, &emails, links::DEFAULT_HOURS, self.mail == Some(true))
         };
         let mut links = Vec::new();
         for link in context.write(invite).await? {

@@ -14,7 +14,7 @@ use crate::platform::{self, ActorContext, seats, wikis};
 use crate::store::{CertificateFailure, User, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
-use crate::wiki::Served;
+use crate::wiki::ServedRepository;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct ListWikis {}
@@ -48,7 +48,7 @@ impl Operation<Context> for ListWikis {
     async fn run(self, context: &Context) -> Result<MyWikis, Refusal> {
         let list = |act: &ActorContext<'_>, user: &User| {
             let mut wikis = Vec::new();
-            for wiki in act.db.wikis_granted_to(user.status.someone().granted)? {
+            for wiki in act.db.wikis_granted_to(user.status.as_grantee().grant_subjects)? {
                 let summary = Summary::of(act, &wiki)?;
                 if !summary.permissions.is_empty() {
                     wikis.push(summary);
@@ -107,7 +107,7 @@ impl Operation<Context> for GetWiki {
         };
         let (mut details, wiki) = context.read_wiki(self.slug, read).await?;
         if wiki.upstream.is_none() {
-            let served = Served::whole(Arc::new(wiki), &context.config().data_dir);
+            let served = ServedRepository::whole(Arc::new(wiki), &context.config().data_dir);
             let readers = &context.services.wikis.readers;
             details.usage = Some(readers.inspect(&served, |wiki| wiki.content()).await?);
         }

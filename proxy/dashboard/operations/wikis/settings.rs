@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::access::{Area, Level, Visibility};
+use crate::access::{Subtree, Level, Visibility};
 use crate::base::names::DisplayName;
 use crate::dashboard::operations::Context;
 use crate::platform::protection::{Purpose, Survey};
@@ -103,7 +103,7 @@ impl Operation<Context> for ChangeSettings {
     async fn run(self, context: &Context) -> Result<Settings, Refusal> {
         let changes = self.changes()?;
         let wiki = if let Some(page) = changes.page_to_survey().cloned() {
-            let apply = move |act: &ActorContext<'_>, wiki: &Wiki, _: &Area, survey: &Survey| {
+            let apply = move |act: &ActorContext<'_>, wiki: &Wiki, _: &Subtree, survey: &Survey| {
                 changes.apply(act, wiki, Some(survey))
             };
             context.change_wiki_at(self.slug, page, Purpose::Protect, apply).await?

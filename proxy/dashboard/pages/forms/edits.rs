@@ -7,7 +7,7 @@
 use http::StatusCode;
 
 use super::View;
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::dashboard::operations::mirror::GetMirror;
 use crate::dashboard::operations::passkeys::ListPasskeys;
 use crate::dashboard::operations::protection::ListProtections;
@@ -40,7 +40,7 @@ pub async fn as_meant(view: &View, operation: &str) -> Result<Vec<Field>, Refusa
     }
     // A rule's form that was typed over with another path showed nothing of that path's rule.
     let is_for_another_rule =
-        operation == "Protect" && !is_same_area(view.field("path"), view.field("opened_for"));
+        operation == "Protect" && !is_same_subtree(view.field("path"), view.field("opened_for"));
 
     for name in prefilled {
         let values = Values {
@@ -57,8 +57,8 @@ pub async fn as_meant(view: &View, operation: &str) -> Result<Vec<Field>, Refusa
 }
 
 /// Whether two paths name the same page or folder. All that cannot be parsed count as the same.
-pub fn is_same_area(left: &str, right: &str) -> bool {
-    left.parse::<Area>().ok() == right.parse::<Area>().ok()
+pub fn is_same_subtree(left: &str, right: &str) -> bool {
+    left.parse::<Subtree>().ok() == right.parse::<Subtree>().ok()
 }
 
 /// The values of one field, without the empty ones.
@@ -150,7 +150,7 @@ async fn stored_grant(view: &View) -> Result<Option<Vec<Field>>, Refusal> {
 
 async fn stored_rule(view: &View) -> Result<Option<Vec<Field>>, Refusal> {
     let rules = view.get(ListProtections { slug: view.slug() }).await?.protections;
-    let Some(rule) = rules.iter().find(|rule| is_same_area(&rule.path, view.field("path"))) else {
+    let Some(rule) = rules.iter().find(|rule| is_same_subtree(&rule.path, view.field("path"))) else {
         return Ok(None);
     };
     Ok(Some(vec![field("readers", rule.typed("readers")), field("writers", rule.typed("writers"))]))

@@ -59,7 +59,7 @@ impl Meter {
     }
 
     fn of_bytes(title: &'static str, used: u64, limit: Option<u64>) -> Self {
-        Self { title, used, limit, format: plans::size }
+        Self { title, used, limit, format: plans::format_size }
     }
 
     fn in_words(&self) -> String {

@@ -8,7 +8,7 @@ use crate::dashboard::operations::protection::ListProtections;
 use crate::dashboard::operations::shares::{ListShares, Shares};
 use crate::dashboard::operations::wikis::{GetSettings, Settings, Summary};
 use crate::dashboard::pages::View;
-use crate::dashboard::pages::forms::edits::is_same_area;
+use crate::dashboard::pages::forms::edits::is_same_subtree;
 use crate::platform::protection::Protections;
 use crate::web::Refusal;
 
@@ -26,7 +26,7 @@ impl ProtectionPage<'_> {
     /// Returns the `readers` or the `writers` of the rule that the form was opened for.
     fn stored(&self, list: &str) -> String {
         let path = self.opened_for();
-        let rule = self.rules.protections.iter().find(|rule| is_same_area(&rule.path, path));
+        let rule = self.rules.protections.iter().find(|rule| is_same_subtree(&rule.path, path));
         rule.map(|rule| rule.typed(list)).unwrap_or_default()
     }
 

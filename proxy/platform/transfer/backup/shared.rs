@@ -101,7 +101,7 @@ pub fn build_folder(shared: &Shared, to: &DataDir, wiki: &Wiki, head: &Head) -> 
         folder.create(&git)?;
         return Ok(folder);
     }
-    replica::make(&git, &folder, |guard| replica::reach(&git, shared, guard, head))?;
+    replica::make(&git, &folder, |guard| replica::update_to(&git, shared, guard, head))?;
     Ok(folder)
 }
 
@@ -172,7 +172,7 @@ fn upload_wiki(
         None => Folder::of(from, &wiki.slug, wiki.id),
         Some(_) => Folder::of_deleted(from, &wiki.slug, wiki.id),
     };
-    if !folder.is_ours() {
+    if !folder.has_own_id() {
         if should_have_a_folder(wiki) {
             missing.push(format!("The backup has no pages of {slug}, so it starts empty."));
         }

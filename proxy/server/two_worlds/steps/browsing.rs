@@ -4,7 +4,7 @@ use super::editing::LateWrite;
 use super::renaming::{SHAPES, Shape};
 use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{Actor, CONTRIBUTORS, EDITORS, INSIDE_EDITORS};
-use crate::server::two_worlds::names::Move;
+use crate::server::two_worlds::names::NameChange;
 use crate::server::two_worlds::oracles::Checked;
 use crate::server::two_worlds::outcome::{Outcome, Written};
 use crate::server::two_worlds::records::OpenEditor;
@@ -94,8 +94,8 @@ impl Case<'_> {
     }
 }
 
-fn rename_form(planned: &Move, more_fields: &[(&'static str, &str)]) -> Request {
-    let Move { from, to } = planned;
+fn rename_form(planned: &NameChange, more_fields: &[(&'static str, &str)]) -> Request {
+    let NameChange { from, to } = planned;
     let fields = [("new_pagename", to.as_str()), ("update_backlinks", "1")];
     Request::form(&format!("/{from}/rename"), &[&fields, more_fields].concat())
 }

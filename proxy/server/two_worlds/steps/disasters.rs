@@ -12,7 +12,7 @@ use crate::server::harness::{Answer, Edit};
 use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::Audience;
-use crate::server::two_worlds::names::{Move, in_world};
+use crate::server::two_worlds::names::{NameChange, in_world};
 use crate::server::two_worlds::oracles::Checked;
 use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::requests::Request;
@@ -76,7 +76,7 @@ impl Case<'_> {
     }
 
     /// Plans a rename of a rule's pages by the owner, and returns it half of the time.
-    fn maybe_plan_to_rename_a_rule(&mut self) -> Option<Move> {
+    fn maybe_plan_to_rename_a_rule(&mut self) -> Option<NameChange> {
         let planned = self.plan_move(Actor::Owner, Shape::Whole, &self.model.files.clone())?;
         if self.dice.one_in(2) { Some(planned) } else { None }
     }
@@ -159,7 +159,7 @@ impl Case<'_> {
         let new_name = self.new_name();
         let new_line = self.new_line(false);
         let is_a_move = self.dice.one_in(2);
-        self.model.moves.push(Move { from: page.clone(), to: new_name.clone() });
+        self.model.moves.push(NameChange { from: page.clone(), to: new_name.clone() });
         for (world, gateway) in self.wikis.worlds.gateways.iter_mut().enumerate() {
             let file = in_world(world, &format!("{page}.md"));
             let text = in_world(world, &text);

@@ -9,7 +9,7 @@ use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::is_vacant;
 use crate::server::two_worlds::names::{
-    FOLDER_WITH_A_LOOKALIKE, FOLDERS, LOOKALIKE, Move, folders_above, has_a_lookalike, is_secret,
+    FOLDER_WITH_A_LOOKALIKE, FOLDERS, LOOKALIKE, NameChange, folders_above, has_a_lookalike, is_secret,
     is_within, overlaps,
 };
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
@@ -50,7 +50,7 @@ impl Case<'_> {
         let folders = self.model.files.keys().filter_map(|path| folders_above(path).next());
         let folders = folders.filter(|folder| *folder != LOOKALIKE && !overlaps(folder, &to));
         let Some(from) = self.dice.pick(folders).map(String::from) else { return Ok(()) };
-        let planned = Move { from, to };
+        let planned = NameChange { from, to };
         self.model.moves.push(planned.clone());
         let written = self.change(Actor::Owner, &rename_request(&planned))?;
         self.note_asked_rename(&planned, &written.diff);

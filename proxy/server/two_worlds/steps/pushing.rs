@@ -9,7 +9,7 @@ use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{AGENTS_FOLDER, Actor, EDITORS};
 use crate::server::two_worlds::git_remotes::Commit;
 use crate::server::two_worlds::model::{Diff, Rename, is_vacant};
-use crate::server::two_worlds::names::{FOLDERS, Move, folders_above, is_secret, overlaps};
+use crate::server::two_worlds::names::{FOLDERS, NameChange, folders_above, is_secret, overlaps};
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
 use crate::server::two_worlds::outcome::Outcome;
 use crate::server::two_worlds::records::{StaleClone, UnpushedSecret};
@@ -180,7 +180,7 @@ impl Case<'_> {
         let way_up = "../".repeat(folders_above(&name).count());
         let edits =
             [Edit::symlink(&format!("{name}{ending}"), &format!("{way_up}{target}{ending}"))];
-        self.model.moves.push(Move { from: name, to: target });
+        self.model.moves.push(NameChange { from: name, to: target });
         let tip = or_skip!(self.wikis.fetch(actor)?);
         let head = or_skip!(self.wikis.commit(actor, tip, &edits));
         Ok(self.push_commits(actor, tip, head)?.outcome)
@@ -263,7 +263,7 @@ impl Case<'_> {
 
     /// A page may gain a line as it moves. Returns `None` if a symlink would move, or a file would
     /// be replaced: that is a copy into another page, and no rename.
-    fn edits_of_a_move(&mut self, planned: &Move, files: &Files) -> Option<Vec<Edit>> {
+    fn edits_of_a_move(&mut self, planned: &NameChange, files: &Files) -> Option<Vec<Edit>> {
         let adds_a_line = self.dice.one_in(3);
         let mut edits = Vec::new();
         for (path, file) in files {

@@ -9,7 +9,7 @@ use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::{Actor, EDITORS, INSIDE_EDITORS};
 use crate::server::two_worlds::model::{Diff, Rename, is_vacant};
 use crate::server::two_worlds::names::{
-    FOLDERS, Move, folders_above, has_a_lookalike, is_secret, is_within, overlaps,
+    FOLDERS, NameChange, folders_above, has_a_lookalike, is_secret, is_within, overlaps,
 };
 use crate::server::two_worlds::oracles::Checked;
 use crate::server::two_worlds::outcome::Outcome;
@@ -77,13 +77,13 @@ impl Case<'_> {
         Ok(written.outcome())
     }
 
-    pub fn note_asked_rename(&mut self, planned: &Move, diff: &Diff) {
+    pub fn note_asked_rename(&mut self, planned: &NameChange, diff: &Diff) {
         self.note_rename_onto_tokens(planned, diff);
         self.model.note_rename(planned, Rename::Asked, diff);
     }
 
     /// Notes the folder tokens whose name another folder has taken by this rename.
-    fn note_rename_onto_tokens(&mut self, planned: &Move, diff: &Diff) {
+    fn note_rename_onto_tokens(&mut self, planned: &NameChange, diff: &Diff) {
         let is_a_folder = diff.moved_by(planned).iter().any(|path| {
             path.ends_with(".md") && folders_above(path).any(|folder| folder == planned.from)
         });
@@ -92,7 +92,7 @@ impl Case<'_> {
         }
         // If its name was in an earlier move, the token may be somewhere else by now.
         let touches =
-            |other: &&Move| overlaps(&other.from, &planned.to) || overlaps(&other.to, &planned.to);
+            |other: &&NameChange| overlaps(&other.from, &planned.to) || overlaps(&other.to, &planned.to);
         if self.model.moves.iter().filter(touches).count() == 1 {
             for token in &mut self.folder_tokens {
                 token.is_displaced |= token.first_folder == planned.to;
@@ -118,12 +118,12 @@ impl Case<'_> {
             { "action": "delete", "path": from },
             { "action": "write", "path": to, "content": content },
         ]);
-        self.model.moves.push(Move { from, to });
+        self.model.moves.push(NameChange { from, to });
         Ok(self.change(actor, &Request::post("/batch", json!({ "changes": changes })))?.outcome())
     }
 
     /// Chooses a rename among `files`, and tells the model that it may take place.
-    pub fn plan_move(&mut self, actor: Actor, shape: Shape, files: &Files) -> Option<Move> {
+    pub fn plan_move(&mut self, actor: Actor, shape: Shape, files: &Files) -> Option<NameChange> {
         let shape_of = |name: &str| {
             if self.model.names.iter().any(|protected| is_within(&protected.path, name)) {
                 Shape::Whole
@@ -147,7 +147,7 @@ impl Case<'_> {
         if overlaps(&from, &to) {
             return None;
         }
-        let planned = Move { from, to };
+        let planned = NameChange { from, to };
         self.model.moves.push(planned.clone());
         Some(planned)
     }
@@ -169,7 +169,7 @@ impl Case<'_> {
     }
 }
 
-pub fn rename_request(planned: &Move) -> Request {
-    let Move { from, to } = planned;
+pub fn rename_request(planned: &NameChange) -> Request {
+    let NameChange { from, to } = planned;
     Request::post(&format!("/pages/{from}/rename"), json!({ "new_path": to }))
 }

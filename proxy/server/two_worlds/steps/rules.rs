@@ -10,7 +10,7 @@ use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::Audience;
 use crate::server::two_worlds::names::{
-    FOLDERS, Move, has_a_lookalike, is_secret, is_within, stem,
+    FOLDERS, NameChange, has_a_lookalike, is_secret, is_within, stem,
 };
 use crate::server::two_worlds::oracles::Checked;
 use crate::server::two_worlds::outcome::Outcome;
@@ -119,7 +119,7 @@ impl Case<'_> {
     }
 
     /// The owner takes every secret out of a hidden page. Returns the rename that would publish it.
-    pub fn prepare_to_publish(&mut self) -> Checked<Option<Move>> {
+    pub fn prepare_to_publish(&mut self) -> Checked<Option<NameChange>> {
         let is_a_lone_part = |page: &String| {
             let is_below = |path: &String| stem(path) != page && is_within(path, page);
             self.model.is_hidden(page)
@@ -138,7 +138,7 @@ impl Case<'_> {
         if self.change(Actor::Owner, &cleaning.with_own(revision))?.outcome() != Outcome::Done {
             return Ok(None);
         }
-        let planned = Move { from, to: self.new_name() };
+        let planned = NameChange { from, to: self.new_name() };
         self.model.moves.push(planned.clone());
         Ok(Some(planned))
     }

@@ -226,7 +226,7 @@ impl Client {
 
         let handle = self.verified_handle(&did, &document).await;
         let identity = Identity { handle, ..Identity::new(Identity::ATPROTO.into(), did.as_str()) };
-        Ok(VerifiedIdentity::of(identity))
+        Ok(VerifiedIdentity::new(identity))
     }
 
     /// Returns the handle that the document of `did` claims, if that handle points back to `did`.

@@ -8,7 +8,7 @@ use git2::Oid;
 use super::diffs::CommitDiff;
 use super::old_names::LazyPastMoves;
 use super::{Review, forbidden};
-use crate::access::{Area, Key, Rule};
+use crate::access::{Subtree, PathKey, Rule};
 use crate::repository::{Change, Entry, Objects};
 use crate::wiki::Result;
 use crate::wiki::changes::write_context::WriteContext;
@@ -77,13 +77,13 @@ impl Review<'_> {
     /// they wrote to be protected too.
     fn check_not_based_on_sealed(&self, parent: Oid, own_changes: &[Change]) -> Result<()> {
         for rule in &self.policy.rules {
-            if !rule.hides() || self.keeps_writer_out(rule) {
+            if !rule.limits_reading() || self.keeps_writer_out(rule) {
                 continue;
             }
             for freed in &rule.names.freed {
-                let is_open = |path: &str| freed.area.covers(&Key::of(path)) && !rule.covers(path);
+                let is_open = |path: &str| freed.subtree.covers(&PathKey::of(path)) && !rule.covers(path);
                 if let Some(change) = own_changes.iter().find(|change| is_open(&change.path))
-                    && self.has_sealed_versions(parent, &freed.area, rule)?
+                    && self.has_sealed_versions(parent, &freed.subtree, rule)?
                 {
                     let path = &change.path;
                     let what =
@@ -98,14 +98,14 @@ impl Review<'_> {
     }
 
     fn keeps_writer_out(&self, rule: &Rule) -> bool {
-        let cut = self.writer.permit.cut();
-        cut.is_some_and(|cut| cut.hidden.iter().any(|names| names.id == rule.id()))
+        let read_limits = self.writer.permit.read_limits();
+        read_limits.is_some_and(|read_limits| read_limits.hiding_rules.iter().any(|names| names.id == rule.id()))
     }
 
-    /// Whether `commit` has a version in `area` that `rule` has sealed.
-    fn has_sealed_versions(&self, commit: Oid, area: &Area, rule: &Rule) -> Result<bool> {
+    /// Whether `commit` has a version in `subtree` that `rule` has sealed.
+    fn has_sealed_versions(&self, commit: Oid, subtree: &Subtree, rule: &Rule) -> Result<bool> {
         let objects = self.update.objects;
-        let files = objects.files_where(commit, |path, is_folder| area.sight(path, is_folder))?;
+        let files = objects.files_where(commit, |path, is_folder| subtree.coverage(path, is_folder))?;
         let seals = self.writer.seals_on(files.iter().map(|(path, _)| path.as_str()))?;
         Ok(files.iter().any(|(path, file)| seals.rules_of(path, file.id).contains(&rule.id())))
     }
@@ -119,7 +119,7 @@ impl Review<'_> {
             let Some(new) = new else { continue };
             let sealed_by = seals.rules_of(path, new.id);
             let hides_it =
-                |rule: &Rule| rule.hides() && sealed_by.contains(&rule.id()) && !rule.covers(path);
+                |rule: &Rule| rule.limits_reading() && sealed_by.contains(&rule.id()) && !rule.covers(path);
             if self.policy.rules.iter().any(hides_it) {
                 let what = format!("{path:?} would be just what it was while it was protected");
                 return Err(forbidden(what, "That version stays hidden. Write another text."));
@@ -140,21 +140,21 @@ pub fn check_write_through_symlinks(
     changes: &[Change],
 ) -> Result<()> {
     let policy = &writer.permit.wiki().policy;
-    let page_key = Key::of(intended_page);
-    for rule in policy.rules_over(intended_page).filter(|rule| rule.hides()) {
-        let written_outside: Vec<Key> = changes
+    let page_key = PathKey::of(intended_page);
+    for rule in policy.rules_covering(intended_page).filter(|rule| rule.limits_reading()) {
+        let written_outside: Vec<PathKey> = changes
             .iter()
             .filter(|change| change.new.is_some() && !rule.covers(&change.path))
-            .map(|change| Key::of(&change.path))
+            .map(|change| PathKey::of(&change.path))
             .collect();
         if written_outside.is_empty() {
             continue;
         }
-        let was_written_to = |target: &Area| written_outside.iter().any(|file| target.covers(file));
-        for area in rule.names.held.iter().filter(|area| area.covers(&page_key)) {
-            if objects.where_symlinks_lead(head, area)?.iter().any(was_written_to) {
+        let was_written_to = |target: &Subtree| written_outside.iter().any(|file| target.covers(file));
+        for subtree in rule.names.covered.iter().filter(|subtree| subtree.covers(&page_key)) {
+            if objects.where_symlinks_lead(head, subtree)?.iter().any(was_written_to) {
                 let what =
-                    format!("A symlink leads from the protected {area} to where more people read");
+                    format!("A symlink leads from the protected {subtree} to where more people read");
                 let hint = "An owner can remove the symlink, or protect the page again.";
                 return Err(forbidden(what, hint));
             }

@@ -5,7 +5,7 @@
 
 use git2::Oid;
 
-use crate::access::Area;
+use crate::access::Subtree;
 use crate::guard::permit::Permit;
 use crate::platform::protection::carry_out;
 use crate::platform::{self, ActorContext, users};
@@ -34,8 +34,8 @@ pub struct Consequences {
 pub(super) struct RuleRename {
     /// The rule's id.
     pub rule: i64,
-    pub from: Area,
-    pub to: Area,
+    pub from: Subtree,
+    pub to: Subtree,
 }
 
 impl Consequences {
@@ -90,7 +90,7 @@ impl Consequences {
 
     /// Stores all that does no harm if the commit then fails to land.
     fn store_stricter_part(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
-        let audit = |action, detail: String| act.note(Some(wiki), false, action, detail);
+        let audit = |action, detail: String| act.audit(Some(wiki), false, action, detail);
         for RuleRename { rule, from, to } in &self.new_names {
             act.db.add_rule_name(*rule, to)?;
             audit("protection.follow", format!("The rule for {from} followed its pages to {to}"))?;

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use git2::Oid;
 
-use super::moves::Move;
+use super::moves::FileMove;
 use super::pairing::{MoveSearch, find_moves};
 use super::{BranchUpdate, Review};
 use crate::access::Rule;
@@ -18,7 +18,7 @@ pub(super) struct CommitDiff {
     pub from: Option<Oid>,
     pub to: Oid,
     pub changes: Vec<Change>,
-    pub moves: Vec<Move>,
+    pub moves: Vec<FileMove>,
     /// Whether this is one of the diffs that lead from the head to the tip, one after the other.
     /// Share links and tokens follow only the moves in those, while rules follow every diff's.
     pub is_on_main_line: bool,
@@ -132,11 +132,11 @@ impl Review<'_> {
         changes: &[Change],
         from_other_parents: &HashSet<String>,
         guessing: Guessing,
-    ) -> Result<Vec<Move>> {
+    ) -> Result<Vec<FileMove>> {
         if changes.len() < 2 {
             return Ok(Vec::new());
         }
-        let is_hidden = |change: &Change| self.policy.rules_over(&change.path).any(Rule::hides);
+        let is_hidden = |change: &Change| self.policy.rules_covering(&change.path).any(Rule::limits_reading);
         let adds_a_hidden_file =
             changes.iter().any(|change| change.old.is_none() && is_hidden(change));
         // If a call by REST or MCP cuts text from one page and writes it into another, its sender

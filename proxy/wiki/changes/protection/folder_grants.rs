@@ -6,10 +6,10 @@ use std::collections::{HashMap, HashSet};
 use git2::Oid;
 
 use super::Review;
-use super::area_moves::AreaMove;
+use super::subtree_moves::SubtreeMove;
 use super::diffs::CommitDiff;
-use super::moves::Move;
-use crate::access::{Area, ExactFolder, Flags, Outlook, Sight};
+use super::moves::FileMove;
+use crate::access::{Subtree, ExactFolder, Flags, AccessLimits, Coverage};
 use crate::guard::permit::exact_folder;
 use crate::repository::Objects;
 use crate::store::{FolderGrant, FormerFolder};
@@ -20,7 +20,7 @@ const MAX_FORMER_NAMES: usize = 20;
 
 /// Where the whole folder of a grant has gone.
 struct FolderMove {
-    to: Area,
+    to: Subtree,
     /// Whether at least one of the folder's files is known to have moved, and not only guessed to.
     is_known: bool,
 }
@@ -91,37 +91,37 @@ impl Review<'_> {
     fn move_of_folder(
         &self,
         diff: &CommitDiff,
-        name: &Area,
+        name: &Subtree,
         folder: &ExactFolder,
     ) -> Result<Option<FolderMove>> {
-        let leaves = |file: &&Move| contains(folder, &file.from) && !contains(folder, &file.to);
-        let leaving: Vec<&Move> = diff.moves.iter().filter(leaves).collect();
+        let leaves = |file: &&FileMove| contains(folder, &file.from) && !contains(folder, &file.to);
+        let leaving: Vec<&FileMove> = diff.moves.iter().filter(leaves).collect();
         if leaving.is_empty() {
             return Ok(None);
         }
-        let in_the_folder = |path: &str, is_folder: bool| folder.sight(path, is_folder);
+        let in_the_folder = |path: &str, is_folder: bool| folder.coverage(path, is_folder);
         let is_emptied = !self.update.objects.has_files_where(diff.to, in_the_folder)?;
-        let Some(area_move) = AreaMove::find(name, &leaving, is_emptied, self.intent) else {
+        let Some(subtree_move) = SubtreeMove::find(name, &leaving, is_emptied, self.intent) else {
             return Ok(None);
         };
         // One file that is moved out looks just like the rename of a folder that had no other.
-        let is_ambiguous = !area_move.is_explicit && leaving.len() == 1;
-        if !area_move.is_complete || is_ambiguous {
+        let is_ambiguous = !subtree_move.is_explicit && leaving.len() == 1;
+        if !subtree_move.is_complete || is_ambiguous {
             return Ok(None);
         }
         let is_known = leaving.iter().any(|file| file.is_known());
-        Ok(Some(FolderMove { to: area_move.to, is_known }))
+        Ok(Some(FolderMove { to: subtree_move.to, is_known }))
     }
 
     /// Whether `diff` renames another folder to the name of a grant's folder.
     fn another_folder_takes_the_name(
         &self,
         diff: &CommitDiff,
-        name: &Area,
+        name: &Subtree,
         folder: &ExactFolder,
     ) -> Result<bool> {
-        let arrives = |file: &&Move| contains(folder, &file.to) && !contains(folder, &file.from);
-        let sources: HashSet<Area> =
+        let arrives = |file: &&FileMove| contains(folder, &file.to) && !contains(folder, &file.from);
+        let sources: HashSet<Subtree> =
             diff.moves.iter().filter(arrives).filter_map(|file| file.old_name_of(name)).collect();
         if sources.is_empty() {
             return Ok(false);
@@ -132,11 +132,11 @@ impl Review<'_> {
         }
         // No rename was asked for. It counts as one if the grant's folder keeps none of its files,
         // and the folder that the new files come from keeps none either.
-        if !self.loses_every_file(diff, |path, is_folder| folder.sight(path, is_folder))? {
+        if !self.loses_every_file(diff, |path, is_folder| folder.coverage(path, is_folder))? {
             return Ok(false);
         }
         for source in sources {
-            if self.loses_every_file(diff, |path, is_folder| source.sight(path, is_folder))? {
+            if self.loses_every_file(diff, |path, is_folder| source.coverage(path, is_folder))? {
                 return Ok(true);
             }
         }
@@ -147,14 +147,14 @@ impl Review<'_> {
     fn loses_every_file(
         &self,
         diff: &CommitDiff,
-        place: impl Fn(&str, bool) -> Sight,
+        place: impl Fn(&str, bool) -> Coverage,
     ) -> Result<bool> {
         let Some(before) = diff.from else { return Ok(true) };
         let removals = diff.changes.iter().filter(|change| change.new.is_none());
         let mut lost: HashSet<&str> = removals.map(|change| change.path.as_str()).collect();
         lost.extend(diff.moves.iter().map(|file| file.from.as_str()));
         let staying = |path: &str, is_folder: bool| {
-            if lost.contains(path) && !is_folder { Sight::Nothing } else { place(path, is_folder) }
+            if lost.contains(path) && !is_folder { Coverage::Nothing } else { place(path, is_folder) }
         };
         Ok(!self.update.objects.has_files_where(before, staying)?)
     }
@@ -165,15 +165,15 @@ impl Review<'_> {
         &self,
         diff: &CommitDiff,
         grant: &FolderGrant,
-        new_name: &Area,
+        new_name: &Subtree,
         unused_names: &mut UnusedNames,
     ) -> Result<bool> {
         let user_id = grant.user;
         let Some(user) = self.writer.outside.read(move |db| db.user(user_id))? else {
             return Ok(false);
         };
-        let users_outlook = Outlook::of(&self.policy, user.caller(), Flags::OWNER, None);
-        if users_outlook.cut.show(new_name.as_str()).is_none() {
+        let users_limits = AccessLimits::of(&self.policy, user.caller(), Flags::OWNER, None);
+        if users_limits.read_limits.visible_name(new_name.as_str()).is_none() {
             return Ok(false);
         }
         let Some(before) = diff.from else { return Ok(true) };
@@ -189,13 +189,13 @@ impl Review<'_> {
 }
 
 fn contains(folder: &ExactFolder, file: &str) -> bool {
-    folder.sight(file, false) == Sight::All
+    folder.coverage(file, false) == Coverage::All
 }
 
 /// A name during a stretch of the history.
 #[derive(PartialEq, Eq, Hash)]
 struct NameInHistory {
-    name: Area,
+    name: Subtree,
     /// The commit after which the stretch begins, or `None` if it begins with the wiki.
     since: Option<Oid>,
     until: Oid,

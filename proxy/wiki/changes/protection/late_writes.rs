@@ -12,7 +12,7 @@ use git2::Oid;
 use super::diffs::CommitDiff;
 use super::old_names::{LazyPastMoves, NamesInUse};
 use super::{Review, forbidden};
-use crate::access::{Area, Departure, Key};
+use crate::access::{Subtree, HidingMove, PathKey};
 use crate::guard::permit::Permit;
 use crate::repository::{Change, Entry};
 use crate::wiki::changes::candidate::{Before, Effect};
@@ -30,7 +30,7 @@ pub fn check_result(
 ) -> Result<()> {
     let is_added = |effect: &&Effect<'_>| effect.old_size.is_none() && effect.new_size.is_some();
     let added: Vec<&Effect<'_>> = effects.iter().filter(is_added).collect();
-    let is_taken = |name: &Area| {
+    let is_taken = |name: &Subtree| {
         added.iter().any(|file| file_takes_name(file.path, file.is_moved, name))
             || intent.renames.iter().any(|rename| rename_takes_name(rename, name))
     };
@@ -48,13 +48,13 @@ pub fn check_result(
 
 /// Whether a new file takes an old name into use again: it has that very name, or it was moved
 /// below it from elsewhere.
-fn file_takes_name(new_file: &str, is_moved: bool, name: &Area) -> bool {
-    let key = Key::of(new_file);
+fn file_takes_name(new_file: &str, is_moved: bool, name: &Subtree) -> bool {
+    let key = PathKey::of(new_file);
     key == *name.key() || (is_moved && name.covers(&key))
 }
 
 /// Whether a rename takes an old name into use again: it leads to that name, below it or above it.
-fn rename_takes_name(rename: &AskedRename, name: &Area) -> bool {
+fn rename_takes_name(rename: &AskedRename, name: &Subtree) -> bool {
     let new_key = rename.new_key();
     name.covers(&new_key) || name.key().is_within(&new_key)
 }
@@ -73,7 +73,7 @@ impl Review<'_> {
         let permit = &self.writer.permit;
         let written: Vec<&Change> =
             own_changes.iter().filter(|change| change.new.is_some()).collect();
-        let is_taken = |name: &Area| {
+        let is_taken = |name: &Subtree| {
             written.iter().any(|change| file_takes_name(&change.path, false, name))
                 || diff.moves.iter().any(|file| file_takes_name(&file.to, true, name))
         };
@@ -83,17 +83,17 @@ impl Review<'_> {
         // Many files may have left with one move, and ancestry is slow to tell.
         let mut missed_moves = HashMap::new();
         for Change { path, old, .. } in &written {
-            for departure in past_moves.departures(&self.writer.outside, permit, path)? {
+            for hiding_move in past_moves.hiding_moves(&self.writer.outside, permit, path)? {
                 // To this writer the page was only deleted, and they may have edited it before.
-                if !self.writer_sees(departure.new_name.as_str()) && self.writer_had(path, *old)? {
+                if !self.writer_sees(hiding_move.new_name.as_str()) && self.writer_had(path, *old)? {
                     continue;
                 }
-                let moving_commit = departure.first_move.commit;
+                let moving_commit = hiding_move.first_move.commit;
                 let has_missed_the_move = *missed_moves
                     .entry(moving_commit)
                     .or_insert_with(|| self.was_made_without(diff.to, moving_commit));
-                if has_missed_the_move || !names_in_use.contains(&departure.old_name)? {
-                    return Err(refusal_of_late_commit(permit, path, &departure));
+                if has_missed_the_move || !names_in_use.contains(&hiding_move.old_name)? {
+                    return Err(refusal_of_late_commit(permit, path, &hiding_move));
                 }
             }
         }
@@ -111,14 +111,14 @@ impl Review<'_> {
     /// from them, they took their file for a new one, and no answer may tell them otherwise.
     fn writer_had(&self, path: &str, old: Option<Entry>) -> Result<bool> {
         let Some(old) = old else { return Ok(false) };
-        let Some(cut) = self.writer.permit.cut() else { return Ok(true) };
-        Ok(cut.shows_version(path, old.id, &self.writer.seals_on([path])?))
+        let Some(read_limits) = self.writer.permit.read_limits() else { return Ok(true) };
+        Ok(read_limits.shows_version(path, old.id, &self.writer.seals_on([path])?))
     }
 }
 
-fn refusal_of_late_commit(permit: &Permit, path: &str, departure: &Departure<'_>) -> Error {
-    let old = &departure.old_name;
-    let what = match permit.show(departure.new_name.as_str()) {
+fn refusal_of_late_commit(permit: &Permit, path: &str, hiding_move: &HidingMove<'_>) -> Error {
+    let old = &hiding_move.old_name;
+    let what = match permit.visible_name(hiding_move.new_name.as_str()) {
         Some(new) => format!("A commit writes {path:?}, and {old} has moved to {new}"),
         None => format!("A commit writes {path:?}, and {old} is no longer there"),
     };

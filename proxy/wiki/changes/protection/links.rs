@@ -5,9 +5,9 @@
 use std::collections::{HashMap, HashSet};
 
 use super::diffs::CommitDiff;
-use super::moves::{Evidence, Move};
+use super::moves::{Evidence, FileMove};
 use super::{Review, forbidden};
-use crate::access::{Area, Bound, Key, SharedPage, Sight};
+use crate::access::{Subtree, Confinement, PathKey, SharedPage, Coverage};
 use crate::repository::Entry;
 use crate::store::{MovedLink, Share};
 use crate::wiki::Result;
@@ -33,7 +33,7 @@ impl Review<'_> {
             if let Some(page) = &instructions
                 && let Some(new_stem) = pages.new_stem_of(page.key())
             {
-                instructions = Area::at(new_stem);
+                instructions = Subtree::at(new_stem);
             }
         }
         self.check_pictures(links.iter().flatten())?;
@@ -68,9 +68,9 @@ impl Review<'_> {
         };
         let shown_before = SharedPage::new(&link.page, link.subpages);
         let shown_after = SharedPage::new(new_stem, link.subpages);
-        let newly_shown = |path: &str, is_folder| match shown_before.sight(path, is_folder) {
-            Sight::All => Sight::Nothing,
-            _ => shown_after.sight(path, is_folder),
+        let newly_shown = |path: &str, is_folder| match shown_before.coverage(path, is_folder) {
+            Coverage::All => Coverage::Nothing,
+            _ => shown_after.coverage(path, is_folder),
         };
         if let Some(before) = diff.from
             && self.update.objects.has_files_where(before, newly_shown)?
@@ -79,7 +79,7 @@ impl Review<'_> {
             return Ok(None);
         }
         // The link keeps its pass only for the rules that cover the name which its page leaves.
-        let rules = self.policy.rules_over(&link.page).map(|rule| rule.id());
+        let rules = self.policy.rules_covering(&link.page).map(|rule| rule.id());
         let passes = rules.filter(|id| link.passes.contains(id)).collect();
         Ok(Some(Share { page: new_stem.to_owned(), passes, ..link.clone() }))
     }
@@ -91,17 +91,17 @@ impl Review<'_> {
         if after.passes.is_empty() || diff.moves.is_empty() {
             return Ok(());
         }
-        let cut_before = before.outlook(&self.policy).cut;
-        let cut_after = after.outlook(&self.policy).cut;
-        for Move { from, to, .. } in &diff.moves {
-            let is_newly_shown = cut_after.shows(to) && !cut_before.shows(from);
+        let limits_before = before.access_limits(&self.policy).read_limits;
+        let limits_after = after.access_limits(&self.policy).read_limits;
+        for FileMove { from, to, .. } in &diff.moves {
+            let is_newly_shown = limits_after.shows(to) && !limits_before.shows(from);
             if !is_newly_shown {
                 continue;
             }
-            let old_key = Key::of(from);
-            for rule in self.policy.rules_over(from).filter(|rule| rule.hides()) {
-                let mut areas = rule.names.held.iter().filter(|area| area.covers(&old_key));
-                if !areas.any(|area| self.is_published(rule, area, to)) {
+            let old_key = PathKey::of(from);
+            for rule in self.policy.rules_covering(from).filter(|rule| rule.limits_reading()) {
+                let mut subtrees = rule.names.covered.iter().filter(|subtree| subtree.covers(&old_key));
+                if !subtrees.any(|subtree| self.is_published(rule, subtree, to)) {
                     let what = format!("A share link would show the protected {from:?} at {to:?}");
                     let hint = "Choose another name, or ask an owner to revoke the link.";
                     return Err(forbidden(what, hint));
@@ -115,14 +115,14 @@ impl Review<'_> {
     /// pictures from other folders to a shared page.
     fn check_pictures<'s>(&self, links: impl Iterator<Item = &'s Share>) -> Result<()> {
         let permit = &self.writer.permit;
-        let Some(Bound::Folder(folder)) = permit.cut().and_then(|cut| cut.bound.as_ref()) else {
+        let Some(Confinement::Folder(folder)) = permit.read_limits().and_then(|read_limits| read_limits.confined_to.as_ref()) else {
             return Ok(());
         };
         let shared: Vec<_> = links.map(|link| SharedPage::new(&link.page, link.subpages)).collect();
         let site = self.writer.config.wiki_url(&permit.wiki().slug).to_string();
         for change in self.update.changes {
             let path = &change.path;
-            if !shared.iter().any(|page| page.sight(path, false) == Sight::All) {
+            if !shared.iter().any(|page| page.coverage(path, false) == Coverage::All) {
                 continue;
             }
             let style = self.naming_style()?;
@@ -132,7 +132,7 @@ impl Review<'_> {
             };
             let old_pictures = pictures_in(change.old)?;
             for picture in pictures_in(change.new)? {
-                if !old_pictures.contains(&picture) && folder.sight(&picture, false) != Sight::All {
+                if !old_pictures.contains(&picture) && folder.coverage(&picture, false) != Coverage::All {
                     let what =
                         format!("{path:?} is shared by a link, which would show {picture:?}");
                     let hint = "This token is only for one folder. Use a picture from there.";
@@ -186,8 +186,8 @@ impl<'a> PageMoves<'a> {
     }
 
     /// Returns the new stem of the page with this key, if it is known to have moved.
-    fn new_stem_of(&self, page: &Key) -> Option<&'a str> {
-        let (_, fate) = self.gone.iter().find(|(stem, _)| Key::of_folder(stem) == *page)?;
+    fn new_stem_of(&self, page: &PathKey) -> Option<&'a str> {
+        let (_, fate) = self.gone.iter().find(|(stem, _)| PathKey::of_folder(stem) == *page)?;
         match fate {
             Fate::MovedTo(new_stem) => Some(new_stem),
             Fate::Removed => None,

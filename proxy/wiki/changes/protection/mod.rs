@@ -21,7 +21,7 @@
 //! guess them. The `staged_` modules answer the same questions for a `ChangeSet`, before it has
 //! become a commit.
 
-mod area_moves;
+mod subtree_moves;
 mod borders;
 mod consequences;
 mod diffs;
@@ -49,7 +49,7 @@ use http::StatusCode;
 
 use super::intent::{Intent, Publishing};
 use super::write_context::WriteContext;
-use crate::access::{Area, Policy, Rule};
+use crate::access::{Subtree, Policy, Rule};
 use crate::base::clock::Time;
 use crate::markdown::page_path::NamingStyle;
 use crate::repository::{Change, Objects};
@@ -141,7 +141,7 @@ impl Review<'_> {
             self.consequences.after_commit.accepted = Some(acceptance);
         }
         // A mirror has no credential, and its commits are their authors' own.
-        if self.intent.is_a_push && permit.source().is_some() {
+        if self.intent.is_a_push && permit.widget_token_source().is_some() {
             let author = permit.author();
             self.consequences.push = Some(Push {
                 old: self.update.head.map(|id| id.to_string()),
@@ -171,18 +171,18 @@ impl Review<'_> {
     /// Whether the change may do what only owners may. An accepted proposal may not, since it is
     /// limited by its author's rights too.
     fn has_owner_rights(&self) -> bool {
-        self.writer.permit.is_owner() && self.intent.accepts.is_none()
+        self.writer.permit.is_exempt_from_rules() && self.intent.accepts.is_none()
     }
 
-    /// Whether an owner has confirmed that a file which `rule` hid at `area` may be open at `to`.
-    fn is_published(&self, rule: &Rule, area: &Area, to: &str) -> bool {
-        if !rule.hides() {
+    /// Whether an owner has confirmed that a file which `rule` hid at `subtree` may be open at `to`.
+    fn is_published(&self, rule: &Rule, subtree: &Subtree, to: &str) -> bool {
+        if !rule.limits_reading() {
             return false;
         }
         match &self.intent.publishing {
             Publishing::Nothing => false,
             Publishing::Renamed => {
-                self.intent.renames.iter().any(|rename| area.covers(&rename.old_key()))
+                self.intent.renames.iter().any(|rename| subtree.covers(&rename.old_key()))
             }
             Publishing::Files(files) => files.contains(to),
         }
@@ -191,7 +191,7 @@ impl Review<'_> {
     /// Whether the writer may read `path`. They cannot have changed a file that they may not read,
     /// and no answer to them may depend on it.
     fn writer_sees(&self, path: &str) -> bool {
-        self.writer.permit.cut().is_none_or(|cut| cut.shows(path))
+        self.writer.permit.read_limits().is_none_or(|read_limits| read_limits.shows(path))
     }
 
     fn naming_style(&self) -> Result<NamingStyle> {

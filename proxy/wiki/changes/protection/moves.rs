@@ -1,9 +1,9 @@
 //! The move of one file from one commit to the next, and how sure the gateway is of it.
 
-use crate::access::{Area, Key};
+use crate::access::{Subtree, PathKey};
 use crate::wiki::changes::intent::Intent;
 
-pub(super) struct Move {
+pub(super) struct FileMove {
     pub from: String,
     pub to: String,
     pub evidence: Evidence,
@@ -24,12 +24,12 @@ pub(super) enum Evidence {
 }
 
 /// The old and the new name of a page or a folder.
-pub(super) struct AreaRename {
-    pub old: Area,
-    pub new: Area,
+pub(super) struct SubtreeRename {
+    pub old: Subtree,
+    pub new: Subtree,
 }
 
-impl Move {
+impl FileMove {
     /// Whether the file itself has left `from`. Text that was cut from a page and pasted into
     /// another leaves the page where it was.
     pub fn has_left(&self) -> bool {
@@ -41,49 +41,49 @@ impl Move {
     }
 
     /// Returns the rename that this file moved with, if the change's author asked for one.
-    pub fn asked_rename(&self, intent: &Intent) -> Option<AreaRename> {
+    pub fn asked_rename(&self, intent: &Intent) -> Option<SubtreeRename> {
         for rename in &intent.renames {
-            if let Some(old) = Area::at(&rename.old)
-                && let Some(new) = Area::at(&rename.new)
-                && old.covers(&Key::of(&self.from))
-                && new.covers(&Key::of(&self.to))
+            if let Some(old) = Subtree::at(&rename.old)
+                && let Some(new) = Subtree::at(&rename.new)
+                && old.covers(&PathKey::of(&self.from))
+                && new.covers(&PathKey::of(&self.to))
             {
-                return Some(AreaRename { old, new });
+                return Some(SubtreeRename { old, new });
             }
         }
         None
     }
 
-    /// Returns the name that `area`, which this file left, would have if all of it had moved as the
+    /// Returns the name that `subtree`, which this file left, would have if all of it had moved as the
     /// file did.
-    pub fn new_name_of(&self, area: &Area) -> Option<Area> {
-        area_after_move(area, &self.from, &self.to)
+    pub fn new_name_of(&self, subtree: &Subtree) -> Option<Subtree> {
+        subtree_after_move(subtree, &self.from, &self.to)
     }
 
-    /// Returns the name that `area`, which this file came to, would have had if all of it had
+    /// Returns the name that `subtree`, which this file came to, would have had if all of it had
     /// arrived as the file did.
-    pub fn old_name_of(&self, area: &Area) -> Option<Area> {
-        area_after_move(area, &self.to, &self.from)
+    pub fn old_name_of(&self, subtree: &Subtree) -> Option<Subtree> {
+        subtree_after_move(subtree, &self.to, &self.from)
     }
 }
 
-/// Returns the area that is to the file `to` what `area` is to the file `from`. For the area `a`
+/// Returns the subtree that is to the file `to` what `subtree` is to the file `from`. For the subtree `a`
 /// and a move from `a/b.md` to `x/y/b.md`, that is `x/y`. Returns `None` if the file has another
 /// path within the one than within the other.
-fn area_after_move(area: &Area, from: &str, to: &str) -> Option<Area> {
-    let from_key = Key::of(from);
-    let depth_in_area = from_key.depth().checked_sub(area.key().depth())?;
-    let new_name = if depth_in_area == 0 {
+fn subtree_after_move(subtree: &Subtree, from: &str, to: &str) -> Option<Subtree> {
+    let from_key = PathKey::of(from);
+    let depth_in_subtree = from_key.depth().checked_sub(subtree.key().depth())?;
+    let new_name = if depth_in_subtree == 0 {
         to.strip_suffix(".md").unwrap_or(to)
     } else {
-        // This drops the last `depth_in_area` parts of the path.
-        to.rsplitn(depth_in_area + 1, '/').nth(depth_in_area)?
+        // This drops the last `depth_in_subtree` parts of the path.
+        to.rsplitn(depth_in_subtree + 1, '/').nth(depth_in_subtree)?
     };
-    let new_area = Area::at(new_name)?;
-    if from_key.within(area.key()) != Key::of(to).within(new_area.key()) {
+    let new_subtree = Subtree::at(new_name)?;
+    if from_key.relative_to(subtree.key()) != PathKey::of(to).relative_to(new_subtree.key()) {
         return None;
     }
-    Some(new_area)
+    Some(new_subtree)
 }
 
 /// Returns the last part of a path.

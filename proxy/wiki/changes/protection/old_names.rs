@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use git2::Oid;
 use http::StatusCode;
 
-use crate::access::{Area, Departure, Key, PastMoves, Sight};
+use crate::access::{Subtree, HidingMove, PathKey, PastMoves, Coverage};
 use crate::guard::permit::{Permit, exact_folder};
 use crate::repository::Objects;
 use crate::web::Refusal;
@@ -20,12 +20,12 @@ pub struct LazyPastMoves(OnceCell<PastMoves>);
 
 impl LazyPastMoves {
     /// Returns the names at or above `path` whose pages have gone to where fewer people read.
-    pub fn departures(
+    pub fn hiding_moves(
         &self,
         outside: &OutsideSandbox,
         permit: &Permit,
         path: &str,
-    ) -> Result<Vec<Departure<'_>>> {
+    ) -> Result<Vec<HidingMove<'_>>> {
         let wiki = permit.wiki();
         if !wiki.policy.hides_anything() {
             return Ok(Vec::new());
@@ -38,7 +38,7 @@ impl LazyPastMoves {
                 self.0.get_or_init(|| moves)
             }
         };
-        Ok(moves.departures(&wiki.policy, path))
+        Ok(moves.hiding_moves(&wiki.policy, path))
     }
 
     /// Returns the names at or above `path` at which a write can be late. Beside the departures,
@@ -51,9 +51,9 @@ impl LazyPastMoves {
     ) -> Result<Vec<OldName>> {
         let mut names = Vec::new();
         // A wiki that has no rule is spared the work of making a key for each new file.
-        let key = LazyCell::new(|| Key::of(path));
-        for rule in permit.wiki().policy.rules.iter().filter(|rule| rule.hides()) {
-            for rename in rule.renames_over(&key) {
+        let key = LazyCell::new(|| PathKey::of(path));
+        for rule in permit.wiki().policy.rules.iter().filter(|rule| rule.limits_reading()) {
+            for rename in rule.renames_away_from(&key) {
                 names.push(OldName {
                     name: rename.from.clone(),
                     moved_to: rename.to.clone(),
@@ -61,11 +61,11 @@ impl LazyPastMoves {
                 });
             }
         }
-        for departure in self.departures(outside, permit, path)? {
+        for hiding_move in self.hiding_moves(outside, permit, path)? {
             names.push(OldName {
-                name: departure.old_name,
-                moved_to: departure.new_name,
-                last_proposal: departure.first_move.last_proposal,
+                name: hiding_move.old_name,
+                moved_to: hiding_move.new_name,
+                last_proposal: hiding_move.first_move.last_proposal,
             });
         }
         Ok(names)
@@ -74,8 +74,8 @@ impl LazyPastMoves {
 
 /// A name that its pages have left.
 pub struct OldName {
-    pub(super) name: Area,
-    moved_to: Area,
+    pub(super) name: Subtree,
+    moved_to: Subtree,
     /// The id of the latest proposal that had been made when the pages left.
     last_proposal: i64,
 }
@@ -90,7 +90,7 @@ impl OldName {
     /// may know that.
     pub fn refusal(&self, permit: &Permit) -> Error {
         let old = &self.name;
-        let (what, advice) = match permit.show(self.moved_to.as_str()) {
+        let (what, advice) = match permit.visible_name(self.moved_to.as_str()) {
             Some(new) => (format!("{old} has moved to {new}"), " Write there instead."),
             None => (format!("{old} is no longer there"), ""),
         };
@@ -108,8 +108,8 @@ pub(super) struct NamesInUse<'a> {
     objects: &'a Objects,
     commits: Vec<Oid>,
     /// Says whether the change that is being judged takes a name into use itself.
-    is_taken_by_the_change: &'a dyn Fn(&Area) -> bool,
-    answers: HashMap<Area, bool>,
+    is_taken_by_the_change: &'a dyn Fn(&Subtree) -> bool,
+    answers: HashMap<Subtree, bool>,
 }
 
 impl<'a> NamesInUse<'a> {
@@ -117,13 +117,13 @@ impl<'a> NamesInUse<'a> {
         permit: &'a Permit,
         objects: &'a Objects,
         commits: impl IntoIterator<Item = Oid>,
-        is_taken_by_the_change: &'a dyn Fn(&Area) -> bool,
+        is_taken_by_the_change: &'a dyn Fn(&Subtree) -> bool,
     ) -> Self {
         let commits = commits.into_iter().collect();
         Self { permit, objects, commits, is_taken_by_the_change, answers: HashMap::new() }
     }
 
-    pub fn contains(&mut self, name: &Area) -> Result<bool> {
+    pub fn contains(&mut self, name: &Subtree) -> Result<bool> {
         if let Some(is_in_use) = self.answers.get(name) {
             return Ok(*is_in_use);
         }
@@ -132,12 +132,12 @@ impl<'a> NamesInUse<'a> {
         Ok(is_in_use)
     }
 
-    fn has_visible_files(&self, name: &Area) -> Result<bool> {
+    fn has_visible_files(&self, name: &Subtree) -> Result<bool> {
         // Pages in `_Drafts` do not show that anyone has taken `Drafts` into use again.
         let folder = exact_folder(name, false);
         let visible_files = |path: &str, is_folder| {
-            let visible = self.permit.cut().map_or(Sight::All, |cut| cut.sight(path, is_folder));
-            folder.sight(path, is_folder).min(visible)
+            let visible = self.permit.read_limits().map_or(Coverage::All, |read_limits| read_limits.coverage(path, is_folder));
+            folder.coverage(path, is_folder).min(visible)
         };
         for commit in &self.commits {
             if self.objects.has_files_where(*commit, visible_files)? {

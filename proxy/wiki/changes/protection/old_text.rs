@@ -39,7 +39,7 @@ pub fn check_revert(
     }
     let seals = writer.seals_on(old_versions.iter().map(|version| version.path.as_str()))?;
     let readers_of =
-        |version: &OldVersion| policy.audience_of_version(&version.path, version.blob, &seals);
+        |version: &OldVersion| policy.readers_of_version(&version.path, version.blob, &seals);
     let writes = changes.iter().filter(|change| change.new.is_some());
     let written: BTreeSet<&str> = writes.map(|change| change.path.as_str()).collect();
 
@@ -47,7 +47,7 @@ pub fn check_revert(
     let mut readers_of_moved = policy.all_readers();
     for version in &old_versions {
         if !written.contains(version.path.as_str()) {
-            readers_of_moved = readers_of_moved.and(readers_of(version));
+            readers_of_moved = readers_of_moved.intersection(readers_of(version));
         }
     }
     for path in written {
@@ -55,9 +55,9 @@ pub fn check_revert(
         // too.
         let mut allowed_readers = readers_of_moved.clone();
         if let Some(version) = old_versions.iter().find(|version| version.path == path) {
-            allowed_readers = allowed_readers.and(readers_of(version));
+            allowed_readers = allowed_readers.intersection(readers_of(version));
         }
-        if !policy.audience_of(path).is_within(&allowed_readers) {
+        if !policy.readers_of(path).is_subset_of(&allowed_readers) {
             let what =
                 format!("That would bring protected text into {path:?}, where more people read");
             return Err(forbidden(what, "Edit the page instead, or ask an owner."));

@@ -8,7 +8,7 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
-use super::moves::{Evidence, Move, file_name};
+use super::moves::{Evidence, FileMove, file_name};
 use super::similarity::TextTracer;
 use crate::repository::{Change, Entry, Objects};
 use crate::wiki::Result;
@@ -29,7 +29,7 @@ pub(super) fn find_moves(
     changes: &[Change],
     intent: &Intent,
     search: &MoveSearch<'_>,
-) -> Result<Vec<Move>> {
+) -> Result<Vec<FileMove>> {
     let mut pairing = Pairing::new(changes, search.from_other_parents);
     pairing.pair_as_asked(intent);
     pairing.pair_by_content(intent);
@@ -53,7 +53,7 @@ struct Pairing<'a> {
     destinations: Vec<&'a Change>,
     /// Maps the path of each destination that has been paired to its first source.
     source_of: HashMap<&'a str, &'a Change>,
-    moves: Vec<Move>,
+    moves: Vec<FileMove>,
 }
 
 impl<'a> Pairing<'a> {
@@ -179,7 +179,7 @@ impl<'a> Pairing<'a> {
 
     fn add_move(&mut self, source: &'a Change, destination: &'a Change, evidence: Evidence) {
         self.source_of.entry(&destination.path).or_insert(source);
-        self.moves.push(Move {
+        self.moves.push(FileMove {
             from: source.path.clone(),
             to: destination.path.clone(),
             evidence,

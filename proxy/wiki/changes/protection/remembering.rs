@@ -6,8 +6,8 @@ use git2::Oid;
 
 use super::Review;
 use super::diffs::CommitDiff;
-use super::moves::{AreaRename, Move, file_name};
-use crate::access::{Area, Key, Policy, Sight};
+use super::moves::{SubtreeRename, FileMove, file_name};
+use crate::access::{Subtree, PathKey, Policy, Coverage};
 use crate::repository::Objects;
 use crate::store::NewMove;
 use crate::wiki::Result;
@@ -16,7 +16,7 @@ impl Review<'_> {
     /// Adds the moves of `diff` to the wiki's log of moves. A page with its attachments is one
     /// entry there, and so is a whole folder.
     pub(super) fn remember_moves(&mut self, diff: &CommitDiff) -> Result<()> {
-        let mut moves: Vec<&Move> = diff.moves.iter().filter(|file| file.has_left()).collect();
+        let mut moves: Vec<&FileMove> = diff.moves.iter().filter(|file| file.has_left()).collect();
         // A page's move covers the files below it, so pages and short paths go first.
         moves.sort_by_key(|file| (!file.from.ends_with(".md"), file.from.len()));
         let mut folder_moves = FolderMoves::new(self.update.objects, &self.policy, diff.to, &moves);
@@ -29,7 +29,7 @@ impl Review<'_> {
                 Some(asked) => Some(asked),
                 None => folder_moves.widest_move(file)?,
             };
-            let Some(AreaRename { old, new }) = rename else { continue };
+            let Some(SubtreeRename { old, new }) = rename else { continue };
             if old == new {
                 continue;
             }
@@ -44,19 +44,19 @@ impl Review<'_> {
 
 #[derive(PartialEq, Eq, Hash)]
 struct NotedMove {
-    old: Key,
-    new: Key,
+    old: PathKey,
+    new: PathKey,
 }
 
 /// Whether `file` has only gone along with a page or a folder whose move has been noted.
-fn is_part_of_a_noted_move(file: &Move, noted: &HashSet<NotedMove>) -> bool {
-    let old_key = Key::of(&file.from);
-    let new_key = Key::of(&file.to);
-    let old_levels: Vec<Key> = old_key.levels().collect();
-    let new_levels: Vec<Key> = new_key.levels().collect();
+fn is_part_of_a_noted_move(file: &FileMove, noted: &HashSet<NotedMove>) -> bool {
+    let old_key = PathKey::of(&file.from);
+    let new_key = PathKey::of(&file.to);
+    let old_levels: Vec<PathKey> = old_key.prefixes().collect();
+    let new_levels: Vec<PathKey> = new_key.prefixes().collect();
     // Both paths are climbed together, to the folders that may have moved with this file.
     for (old, new) in old_levels.into_iter().rev().zip(new_levels.into_iter().rev()) {
-        let keeps_its_place = old_key.within(&old) == new_key.within(&new);
+        let keeps_its_place = old_key.relative_to(&old) == new_key.relative_to(&new);
         if keeps_its_place && noted.contains(&NotedMove { old, new }) {
             return true;
         }
@@ -78,9 +78,9 @@ struct FolderMoves<'a> {
 }
 
 impl<'a> FolderMoves<'a> {
-    fn new(objects: &'a Objects, policy: &'a Policy, commit: Oid, moves: &[&'a Move]) -> Self {
+    fn new(objects: &'a Objects, policy: &'a Policy, commit: Oid, moves: &[&'a FileMove]) -> Self {
         let mut moved_counts = HashMap::new();
-        for Move { from, .. } in moves {
+        for FileMove { from, .. } in moves {
             for folder in from.match_indices('/').map(|(end, _)| &from[..end]) {
                 if is_visible_to_readers_of(policy, folder, from) {
                     *moved_counts.entry(folder).or_default() += 1;
@@ -92,7 +92,7 @@ impl<'a> FolderMoves<'a> {
 
     /// Returns the old and the new name of the highest folder that moved together with `file`, or
     /// of the file itself if none did.
-    fn widest_move(&mut self, file: &'a Move) -> Result<Option<AreaRename>> {
+    fn widest_move(&mut self, file: &'a FileMove) -> Result<Option<SubtreeRename>> {
         let mut from = file.from.strip_suffix(".md").unwrap_or(&file.from);
         let mut to = file.to.strip_suffix(".md").unwrap_or(&file.to);
         while file_name(from) == file_name(to)
@@ -103,8 +103,8 @@ impl<'a> FolderMoves<'a> {
             from = old_folder;
             to = new_folder;
         }
-        match (Area::at(from), Area::at(to)) {
-            (Some(old), Some(new)) => Ok(Some(AreaRename { old, new })),
+        match (Subtree::at(from), Subtree::at(to)) {
+            (Some(old), Some(new)) => Ok(Some(SubtreeRename { old, new })),
             _ => Ok(None),
         }
     }
@@ -122,14 +122,14 @@ impl<'a> FolderMoves<'a> {
 
     /// Whether `folder` is left with no file that its readers can see.
     fn is_emptied(&mut self, folder: &'a str) -> Result<bool> {
-        let Some(area) = Area::at(folder) else { return Ok(false) };
+        let Some(subtree) = Subtree::at(folder) else { return Ok(false) };
         if let Some(is_emptied) = self.emptied.get(folder) {
             return Ok(*is_emptied);
         }
-        let visible_files = |path: &str, is_folder: bool| match area.sight(path, is_folder) {
-            Sight::All if is_folder => Sight::Part,
-            Sight::All if !is_visible_to_readers_of(self.policy, folder, path) => Sight::Nothing,
-            sight => sight,
+        let visible_files = |path: &str, is_folder: bool| match subtree.coverage(path, is_folder) {
+            Coverage::All if is_folder => Coverage::Part,
+            Coverage::All if !is_visible_to_readers_of(self.policy, folder, path) => Coverage::Nothing,
+            coverage => coverage,
         };
         let is_emptied = !self.objects.has_files_where(self.commit, visible_files)?;
         self.emptied.insert(folder, is_emptied);
@@ -139,5 +139,5 @@ impl<'a> FolderMoves<'a> {
 
 /// Whether all who read `folder` read `file` too.
 fn is_visible_to_readers_of(policy: &Policy, folder: &str, file: &str) -> bool {
-    policy.audience_of(folder).is_within(&policy.audience_of(file))
+    policy.readers_of(folder).is_subset_of(&policy.readers_of(file))
 }

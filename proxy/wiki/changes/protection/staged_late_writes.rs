@@ -1,7 +1,7 @@
 //! Tells whether a file would be a late write, while its change is staged and not yet committed.
 
 use super::old_names::{NamesInUse, OldName};
-use crate::access::{Area, Key};
+use crate::access::{Subtree, PathKey};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
 
@@ -9,7 +9,7 @@ impl ChangeSet<'_> {
     /// Whether a proposal edits a page that has left since, and whose name another page has now.
     pub fn edits_a_replaced_page(&self, file: &str, proposal: i64) -> Result<bool> {
         let old_names = self.past_moves.old_names(self.wiki.outside, self.wiki.permit, file)?;
-        let key = Key::of(file);
+        let key = PathKey::of(file);
         Ok(old_names.iter().any(|old| old.was_left_after(proposal) && *old.name.key() == key))
     }
 
@@ -18,7 +18,7 @@ impl ChangeSet<'_> {
     pub fn late_at(&self, file: &str, proposal: Option<i64>) -> Result<Option<OldName>> {
         let permit = self.wiki.permit;
         let has_staged_files =
-            |name: &Area| self.written().any(|staged| name.covers(&Key::of(staged)));
+            |name: &Subtree| self.written().any(|staged| name.covers(&PathKey::of(staged)));
         let mut names_in_use =
             NamesInUse::new(permit, &self.wiki.objects, self.wiki.head, &has_staged_files);
         for old_name in self.past_moves.old_names(self.wiki.outside, permit, file)? {

@@ -1,6 +1,6 @@
 //! Which files the rules let a change move or write, while it is staged and not yet committed.
 
-use crate::access::{Area, Key, Rule};
+use crate::access::{Subtree, PathKey, Rule};
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::changes::intent::{AskedRename, MovedFile};
 use crate::wiki::{Error, Result};
@@ -30,21 +30,21 @@ impl<'a> ChangeSet<'a> {
     /// Returns the rules that a move from `source` to `target` leaves behind. A rule goes along
     /// only with a rename of one of its names as a whole.
     pub fn rules_left(&self, source: &str, target: &str) -> Vec<&'a Rule> {
-        let source_key = Key::of(source);
-        let is_renamed_whole = |area: &Area| {
-            self.intent.renames.iter().any(|rename| area.key().is_within(&rename.old_key()))
+        let source_key = PathKey::of(source);
+        let is_renamed_whole = |subtree: &Subtree| {
+            self.intent.renames.iter().any(|rename| subtree.key().is_within(&rename.old_key()))
         };
         let goes_along = |rule: &Rule| {
-            rule.names.held.iter().any(|area| area.covers(&source_key) && is_renamed_whole(area))
+            rule.names.covered.iter().any(|subtree| subtree.covers(&source_key) && is_renamed_whole(subtree))
         };
-        let rules = self.wiki.policy.rules_over(source);
+        let rules = self.wiki.policy.rules_covering(source);
         rules.filter(|rule| !rule.covers(target) && !goes_along(rule)).collect()
     }
 
     /// Refuses to move files from under a rule if none of them is under it in the wiki yet. The
     /// commit would show no move, so the rule would stay behind.
     pub fn check_rules_can_follow(&self, moves: &[MovedFile]) -> Result<()> {
-        for rule in self.wiki.policy.rules.iter().filter(|rule| rule.hides()) {
+        for rule in self.wiki.policy.rules.iter().filter(|rule| rule.limits_reading()) {
             let leaving: Vec<&str> = moves
                 .iter()
                 .filter(|file| rule.covers(&file.from) && !rule.covers(&file.to))

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::access::{Audience, SharedPage, Sight};
+use crate::access::{Readership, SharedPage, Coverage};
 use crate::store::{Proposal, ProposedFile, Share};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
@@ -10,21 +10,21 @@ use crate::wiki::changes::proposing::blob_of;
 
 impl<'a> ChangeSet<'a> {
     /// Returns those who will read `file`. A file that is being renamed takes its rules along.
-    pub fn readers_of(&self, file: &str) -> Result<Audience<'a>> {
+    pub fn readers_of(&self, file: &str) -> Result<Readership<'a>> {
         let policy = self.wiki.policy;
-        let readers = policy.audience_of(file);
+        let readers = policy.readers_of(file);
         match self.renamed_from(file)? {
-            Some(old_path) => Ok(readers.and(policy.audience_of(&old_path))),
+            Some(old_path) => Ok(readers.intersection(policy.readers_of(&old_path))),
             None => Ok(readers),
         }
     }
 
     /// Returns those who may know the name `stem`, whether or not it has a page.
-    pub fn who_may_know(&self, stem: &str) -> Audience<'a> {
+    pub fn who_may_know(&self, stem: &str) -> Readership<'a> {
         let policy = self.wiki.policy;
         let old_path = self.path_before(&format!("{stem}.md"));
         let old_name = old_path.as_deref().unwrap_or(stem);
-        policy.audience_of(stem).and(policy.audience_of(old_name))
+        policy.readers_of(stem).intersection(policy.readers_of(old_name))
     }
 
     /// Whether a share link shows `file` to guests, and a rule keeps the name `stem` from them.
@@ -35,12 +35,12 @@ impl<'a> ChangeSet<'a> {
         let named_page = self.path_before(&named_page).unwrap_or(named_page);
         let shows_only_the_file = |share: &Share| {
             let shown = SharedPage::new(&share.page, share.subpages);
-            shown.sight(&file, false) == Sight::All && shown.sight(&named_page, false) != Sight::All
+            shown.coverage(&file, false) == Coverage::All && shown.coverage(&named_page, false) != Coverage::All
         };
         let shares = &self.wiki.permit.wiki().shares;
         let guests_read_it =
             shares.iter().any(|share| !share.passes.is_empty() && shows_only_the_file(share));
-        guests_read_it && !self.wiki.policy.all_readers().is_within(&self.who_may_know(stem))
+        guests_read_it && !self.wiki.policy.all_readers().is_subset_of(&self.who_may_know(stem))
     }
 
     /// Returns the files that a proposal writes where more people read than may read a version that
@@ -59,7 +59,7 @@ impl<'a> ChangeSet<'a> {
             let takes_its_rules_along =
                 old_path.is_some_and(|old_path| self.rules_left(&old_path, &file).is_empty());
             if !takes_its_rules_along
-                && !self.wiki.policy.audience_of(&file).is_within(&readers_of_removed)
+                && !self.wiki.policy.readers_of(&file).is_subset_of(&readers_of_removed)
             {
                 published.insert(file);
             }
@@ -68,7 +68,7 @@ impl<'a> ChangeSet<'a> {
     }
 
     /// Returns those who may read every version that `proposal` removes.
-    fn readers_of_all_removed_by(&self, proposal: &Proposal) -> Result<Audience<'a>> {
+    fn readers_of_all_removed_by(&self, proposal: &Proposal) -> Result<Readership<'a>> {
         let policy = self.wiki.policy;
         let removed: Vec<&ProposedFile> =
             proposal.files.iter().filter(|file| file.new.is_none()).collect();
@@ -77,7 +77,7 @@ impl<'a> ChangeSet<'a> {
         let mut readers = policy.all_readers();
         for file in removed {
             let Some(blob) = blob_of(&file.old) else { continue };
-            readers = readers.and(policy.audience_of_version(&file.path, blob, &seals));
+            readers = readers.intersection(policy.readers_of_version(&file.path, blob, &seals));
         }
         Ok(readers)
     }

@@ -17,11 +17,11 @@ use crate::wiki::reading::{Consumer, Readers, WikiReader};
 use crate::wiki::{PreparedPermit, Result};
 
 /// The flags that a permit needs in order to push.
-pub const NEEDS: Flags = Flags::WRITE.union(Flags::UPLOAD);
+pub const PUSH_FLAGS: Flags = Flags::WRITE.union(Flags::UPLOAD);
 
 /// The state of a repository's branch, as a sender is told it.
 #[derive(Clone)]
-pub struct Tip {
+pub struct CurrentBranch {
     /// The branch's full name.
     pub branch: String,
     pub commit: Option<Oid>,
@@ -30,11 +30,11 @@ pub struct Tip {
     pub is_untouched: bool,
 }
 
-impl Tip {
+impl CurrentBranch {
     pub async fn read(readers: &Readers, permit: &PreparedPermit) -> Result<Self> {
         let read = |wiki: &WikiReader<'_>| {
             let is_at_its_first_commit = match wiki.head {
-                Some(head) => Folder::was_made_with(&wiki.objects.commit(head)?),
+                Some(head) => Folder::is_first_commit(&wiki.objects.commit(head)?),
                 None => false,
             };
             let is_untouched = is_at_its_first_commit && !wiki.folder.is_an_excerpt();
@@ -44,7 +44,7 @@ impl Tip {
     }
 
     /// Returns the reason that a sender is given for the refusal of a push to any other branch.
-    pub fn one_branch(&self) -> String {
+    pub fn other_branch_refusal(&self) -> String {
         let short_name = self.branch.trim_start_matches("refs/heads/");
         format!("a wiki has one branch; use `git push origin HEAD:{short_name}`")
     }
@@ -61,7 +61,7 @@ pub enum Verdict {
 }
 
 /// Commits that have come from outside, and where their sender wants the branch to be.
-pub struct Push<Bytes> {
+pub struct IncomingPush<Bytes> {
     /// The full name of the branch that the sender names.
     pub branch: String,
     /// The commit that the branch is to move to.
@@ -74,11 +74,11 @@ pub struct Push<Bytes> {
 pub async fn take_commits(
     writers: &Writers,
     permit: &PreparedPermit,
-    tip: &Tip,
-    push: Push<impl Read + Send + 'static>,
+    tip: &CurrentBranch,
+    push: IncomingPush<impl Read + Send + 'static>,
     held: impl Send + 'static,
 ) -> Result<Verdict> {
-    permit.require(NEEDS)?;
+    permit.require(PUSH_FLAGS)?;
     let config = writers.config.get();
     let git = writers.git.clone();
     let folder = permit.folder().clone();
@@ -119,5 +119,5 @@ pub async fn take_commits(
             Err(error) => Err(error),
         }
     };
-    writers.write(permit, NEEDS, Consumer::Script, apply).await
+    writers.write(permit, PUSH_FLAGS, Consumer::Script, apply).await
 }

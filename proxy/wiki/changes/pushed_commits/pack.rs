@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use anyhow::Context;
 use git2::Oid;
 
-use super::Tip;
+use super::CurrentBranch;
 use crate::markdown::names;
 use crate::repository::{self, Change, Entry, Incoming, Objects, Rejection};
 use crate::wiki::changes::WikiWriter;
@@ -40,7 +40,7 @@ impl Pack {
     /// `branch` is the name that the sender gave, and `max_file_bytes` limits the new files in all.
     pub fn examine(
         incoming: Incoming,
-        tip: &Tip,
+        tip: &CurrentBranch,
         branch: String,
         to: Oid,
         max_file_bytes: u64,
@@ -53,13 +53,13 @@ impl Pack {
         } else if replaces_the_history && is_a_plain_branch_name(&branch) {
             Some(branch)
         } else {
-            return Err(Rejection::Refused(tip.one_branch()));
+            return Err(Rejection::Refused(tip.other_branch_refusal()));
         };
         let changes = if replaces_the_history {
-            repository::examine(objects, None, to)?;
+            repository::check_new_commits(objects, None, to)?;
             objects.changes(tip.commit, Some(to))?
         } else {
-            repository::examine(objects, tip.commit, to)?
+            repository::check_new_commits(objects, tip.commit, to)?
         };
 
         let mut sizes = HashMap::new();

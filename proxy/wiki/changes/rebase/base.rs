@@ -54,7 +54,7 @@ pub async fn is_untouched(write: &WorkerWrite, path: &PagePath, revision: &str) 
 pub fn base_commit(wiki: &Snapshot<'_>, file: &str, revision: &str) -> Result<Option<Commit>> {
     let mut commits = wiki.index.commits_starting(revision)?;
     if commits.len() > 1 {
-        commits.retain(|commit| match wiki.index.touch_before(file, commit.number + 1) {
+        commits.retain(|commit| match wiki.index.last_change_before(file, commit.number + 1) {
             Ok(Some(touch)) => touch.commit.id == commit.id,
             Ok(None) | Err(_) => false,
         });

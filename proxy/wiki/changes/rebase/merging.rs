@@ -15,14 +15,14 @@ const MAX_COMMITS_LISTED: usize = 5;
 
 /// What became of a page while someone was editing it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Meanwhile {
+pub enum ConcurrentChange {
     Changed,
     Created,
     Deleted,
 }
 
 pub struct Rebased {
-    pub meanwhile: Meanwhile,
+    pub concurrent_change: ConcurrentChange,
     /// The page's new path, if it has been renamed.
     pub moved_to: Option<String>,
     /// Whether more people read the page under its new path.
@@ -40,7 +40,7 @@ impl Rebased {
     /// Whether the merged text can be saved without asking its author.
     pub fn is_clean(&self) -> bool {
         !self.has_more_readers
-            && self.meanwhile != Meanwhile::Deleted
+            && self.concurrent_change != ConcurrentChange::Deleted
             && self.merged.clashes.is_empty()
     }
 }
@@ -92,12 +92,12 @@ impl BrowserEdit {
             return Ok(None);
         }
 
-        let meanwhile = if theirs.is_none() {
-            Meanwhile::Deleted
+        let concurrent_change = if theirs.is_none() {
+            ConcurrentChange::Deleted
         } else if !theirs_is_a_guess && base_text.is_none() && revision == NEW_PAGE {
-            Meanwhile::Created
+            ConcurrentChange::Created
         } else {
-            Meanwhile::Changed
+            ConcurrentChange::Changed
         };
         let merged = match &theirs {
             None => Merged { text: ours.into(), clashes: Vec::new() },
@@ -105,9 +105,9 @@ impl BrowserEdit {
             Some(theirs) => merge(base_text.as_deref().unwrap_or(""), ours, theirs)?,
         };
         let has_more_readers =
-            !policy.audience_of(&new_path).is_within(&policy.audience_of(&old_path));
+            !policy.readers_of(&new_path).is_subset_of(&policy.readers_of(&old_path));
         Ok(Some(Rebased {
-            meanwhile,
+            concurrent_change,
             moved_to: has_moved.then(|| wiki.style.display(&wiki.style.stem_of(&new_path))),
             has_more_readers,
             theirs: theirs.unwrap_or_default(),
@@ -151,7 +151,7 @@ fn commits_since(wiki: &Snapshot<'_>, mut file: String, since: i64) -> Result<Ve
     let mut commits = Vec::new();
     let mut before = i64::MAX;
     while commits.len() < MAX_COMMITS_LISTED {
-        let Some(touch) = wiki.index.touch_before(&file, before)? else { break };
+        let Some(touch) = wiki.index.last_change_before(&file, before)? else { break };
         // An earlier removal, and all that came before it, was another page's.
         let is_another_pages = touch.blob.is_none() && !commits.is_empty();
         if touch.commit.number <= since || is_another_pages {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use base::{NEW_PAGE, base_commit, is_untouched, parse_base};
 use git2::Oid;
 use merging::BrowserEdit;
-pub use merging::{Meanwhile, Rebased};
+pub use merging::{ConcurrentChange, Rebased};
 
 use super::protection::old_names::LazyPastMoves;
 use super::worker_write::WorkerWrite;
@@ -106,7 +106,7 @@ fn new_path_of(
     let Some(base) = base_commit(wiki, &old_file, revision)? else { return Ok(None) };
     let new_file = wiki.follow_renames_since(&old_file, base.number)?;
     let policy = &permit.wiki().policy;
-    if !policy.audience_of(&new_file).is_within(&policy.audience_of(&old_file)) {
+    if !policy.readers_of(&new_file).is_subset_of(&policy.readers_of(&old_file)) {
         let why = "The page has moved to where more people read. Open it again there.";
         return Err(Error::conflict(why));
     }
@@ -125,8 +125,8 @@ fn new_path_of(
 fn has_left_unnoticed(wiki: &Snapshot<'_>, permit: &Permit, file: &str, base: Oid) -> Result<bool> {
     let Some(head) = wiki.head else { return Ok(false) };
     let past_moves = LazyPastMoves::default();
-    for departure in past_moves.departures(wiki.outside, permit, file)? {
-        let has_files = |commit| wiki.objects.has_files_in(commit, &departure.new_name);
+    for hiding_move in past_moves.hiding_moves(wiki.outside, permit, file)? {
+        let has_files = |commit| wiki.objects.has_files_in(commit, &hiding_move.new_name);
         if has_files(head)? && !has_files(base)? {
             return Ok(true);
         }

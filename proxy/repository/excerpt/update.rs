@@ -12,13 +12,13 @@ use super::filter::{Filter, Missing};
 use super::pack::{MIN_PACK_BYTES, MIN_PACK_OBJECTS, NewObjects};
 use crate::repository::git::output;
 use crate::repository::sandbox::Sandbox;
-use crate::repository::{Git, Move, Objects, WriteGuard, checkout, refs};
+use crate::repository::{Git, BranchMove, Objects, WriteGuard, checkout, refs};
 
 /// The extensions of a pack and of its index, in the order in which they must appear.
 const PACK_EXTENSIONS: [&str; 2] = ["pack", "idx"];
 
 /// What brings an excerpt up to date.
-pub struct Supply {
+pub struct ExcerptUpdate {
     /// The excerpt's commit before the delivery, or `None` if the excerpt is new.
     from: Option<Oid>,
     /// The excerpt's commit after the delivery.
@@ -33,7 +33,7 @@ pub struct Supply {
     lacks_history: bool,
 }
 
-impl Supply {
+impl ExcerptUpdate {
     /// Runs `filter` up to `head`, and collects the objects that the excerpt lacks. This must run
     /// in the wiki's sandbox, with the right to write to `scratch` too.
     pub fn gather(
@@ -43,7 +43,7 @@ impl Supply {
         filter: &mut Filter,
         scratch: &Path,
     ) -> Result<Self> {
-        let from = filter.tip;
+        let from = filter.excerpt_head;
         let mut missing = Missing { made: Some(NewObjects::new(scratch)), copied: Vec::new() };
         let to = filter.run(objects, head, &mut missing)?;
         let mut new_objects = missing.made.context("the pack is gone")?;
@@ -57,7 +57,7 @@ impl Supply {
                 new_objects.add(object.kind(), object.data().into())?;
             }
         }
-        let lacks_history = filter.cut().lacks_history;
+        let lacks_history = filter.read_limits().hides_history;
         Ok(Self { from, to, branch: objects.branch()?, new_objects, copied_pack, lacks_history })
     }
 
@@ -97,7 +97,7 @@ impl Supply {
         let objects = Objects::open(&repo)?;
         let changes = objects.changes(from, Some(to))?;
         ensure!(objects.branch()? == branch, "the wiki's branch has another name");
-        checkout::advance(git, &objects, guard, &Move { from, to, changes: &changes })?;
+        checkout::advance(git, &objects, guard, &BranchMove { from, to, changes: &changes })?;
         if lacks_history && from.is_some() {
             git.run(&repo, &["prune"])?;
         }

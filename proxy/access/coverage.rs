@@ -5,7 +5,7 @@
 ///
 /// The values are ordered, so `min` intersects two parts and `max` joins them.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
-pub enum Sight {
+pub enum Coverage {
     /// Nothing at or below the path is included.
     Nothing,
     /// Some of the folder may be included, so the caller must ask about each entry in it.

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeSet;
 
-use super::Sight;
-use super::area::without_md;
+use super::Coverage;
+use super::subtree::without_md;
 
 /// The only part of a wiki that a credential opens. Everything outside it is hidden.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Bound {
+pub enum Confinement {
     /// A token or an OAuth consent is for this folder.
     Folder(ExactFolder),
     /// A share link is for this page.
@@ -51,17 +51,17 @@ impl ExactFolder {
 
     /// Returns how much of `path` is in this folder. `path` may be that of a folder or a file, or
     /// the address of a page.
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
+    pub fn coverage(&self, path: &str, is_folder: bool) -> Coverage {
         let path = path.trim_start_matches('/');
         let path = if self.ignores_case { path.to_lowercase() } else { path.to_owned() };
         let stem = if is_folder { &path } else { path.strip_suffix(".md").unwrap_or(&path) };
         if self.spellings.iter().any(|spelling| is_at_or_above(spelling, stem)) {
-            Sight::All
+            Coverage::All
         } else if is_folder && self.spellings.iter().any(|spelling| is_at_or_above(stem, spelling))
         {
-            Sight::Part
+            Coverage::Part
         } else {
-            Sight::Nothing
+            Coverage::Nothing
         }
     }
 }
@@ -72,15 +72,15 @@ impl SharedPage {
     }
 
     /// Returns how much of the file or folder at `path` the link shows.
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
+    pub fn coverage(&self, path: &str, is_folder: bool) -> Coverage {
         if self.subpages && path_below(path, &self.stem).is_some() {
-            Sight::All
+            Coverage::All
         } else if is_folder {
-            if self.has_files_in(path) { Sight::Part } else { Sight::Nothing }
+            if self.has_files_in(path) { Coverage::Part } else { Coverage::Nothing }
         } else if self.has_file(path) {
-            Sight::All
+            Coverage::All
         } else {
-            Sight::Nothing
+            Coverage::Nothing
         }
     }
 

@@ -7,14 +7,14 @@ use http::request::Parts;
 /// The kind of client that made a request, which decides whether a refusal is a page, a redirect to
 /// the sign-in page, or JSON.
 #[derive(Clone, Copy)]
-pub struct Audience {
+pub struct ClientKind {
     /// Whether a browser will show the answer as a page.
     is_navigation: bool,
     /// Whether signing in and then asking again would be the same request.
     can_sign_in_and_return: bool,
 }
 
-impl Audience {
+impl ClientKind {
     pub fn of(head: &Parts) -> Self {
         let headers = &head.headers;
         // Browsers send `Sec-Fetch-*` only to HTTPS and localhost.

@@ -12,7 +12,7 @@ use tempfile::SpooledTempFile;
 
 use super::Filter;
 use super::commit_text::CommitText;
-use crate::access::Sight;
+use crate::access::Coverage;
 use crate::base::disk;
 use crate::repository::commits::refuse;
 use crate::repository::objects::are_nested;
@@ -23,7 +23,7 @@ const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
 /// A rough figure for what a commit adds to the history besides its own text and its files.
 const OVERHEAD_BYTES_PER_COMMIT: u64 = 768;
 
-pub struct Parcel {
+pub struct ExcerptCommits {
     /// The excerpt's commits, parents first.
     commits: Vec<ExcerptCommit>,
     /// The size of each blob that the commits bring.
@@ -42,7 +42,7 @@ struct ExcerptCommit {
     changes_by_parent: Vec<Vec<Change>>,
 }
 
-impl Parcel {
+impl ExcerptCommits {
     /// Packs the excerpt's commits after `from`, up to `to`. This must run in the excerpt's
     /// sandbox.
     pub fn of(
@@ -97,7 +97,7 @@ impl Parcel {
     /// return. This must run in the wiki's sandbox.
     pub fn unpack(&mut self, objects: &Objects, filter: &Filter) -> Result<Oid, Rejection> {
         for Change { path, .. } in self.commits.iter().flat_map(ExcerptCommit::all_changes) {
-            if !filter.cut().shows(path) {
+            if !filter.read_limits().shows(path) {
                 return refuse(format!("a commit changes {path:?}, which is not yours to change"));
             }
         }
@@ -181,11 +181,11 @@ impl<'a> WikiCommit<'a> {
             };
             parents.push(in_wiki);
         }
-        let base_position = position_of_newest(objects, filter.head, &parents);
+        let base_position = position_of_newest(objects, filter.wiki_head, &parents);
         let base = parents.get(base_position).copied();
         let requested = &commit.changes_by_parent[base_position];
         let changes = match base {
-            Some(base) if Some(base) != filter.head => {
+            Some(base) if Some(base) != filter.wiki_head => {
                 displace_sealed_files(objects, filter, base, requested)?
             }
             _ => requested.clone(),
@@ -271,9 +271,9 @@ fn displace_sealed_files(
         let may_be_in_the_way = |path: &str, is_folder| {
             let clashes = path == addition.path || are_nested(path, &addition.path);
             if clashes && filter.has_seals_at(path, is_folder) {
-                Sight::Part
+                Coverage::Part
             } else {
-                Sight::Nothing
+                Coverage::Nothing
             }
         };
         for (path, file) in objects.files_where(base, may_be_in_the_way)? {

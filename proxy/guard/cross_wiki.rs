@@ -16,13 +16,13 @@ const NO_SUCH_WIKI: Refusal =
 /// Gets permits for one caller whose request is not to a wiki's own address: an OAuth client at
 /// `/app/mcp`, or a person on the dashboard.
 #[derive(Clone)]
-pub struct Reach {
+pub struct CrossWikiAuthorizer {
     pub authorizer: Arc<Authorizer>,
     pub directory: Arc<Directory>,
     pub principal: Principal,
 }
 
-impl Reach {
+impl CrossWikiAuthorizer {
     /// Returns the permit to act in one wiki. An OAuth client gets the same refusal for a wiki
     /// that its user did not pick as for one that does not exist.
     pub async fn permit(&self, slug: &str) -> Result<Permit, Refusal> {
@@ -64,7 +64,7 @@ impl Reach {
     /// counts even while it refuses the caller, since a call may be meant for it.
     pub async fn only_picked_wiki(&self) -> Result<Option<Slug>, Refusal> {
         let Principal::OAuth(client) = &self.principal else { return Ok(None) };
-        let [id] = client.picked[..] else { return Ok(None) };
+        let [id] = client.picked_wikis[..] else { return Ok(None) };
         let wiki = self.authorizer.store.read(move |db| db.wiki_with_id(id)).await?;
         Ok(wiki.map(|wiki| wiki.slug))
     }
@@ -72,7 +72,7 @@ impl Reach {
     /// Whether the credential can be used in `wiki` at all. The caller's rights are judged later.
     fn credential_covers(&self, wiki: &Wiki) -> bool {
         match &self.principal {
-            Principal::OAuth(client) => client.picked.contains(&wiki.id),
+            Principal::OAuth(client) => client.picked_wikis.contains(&wiki.id),
             Principal::Session(_) => true,
             _ => false,
         }
@@ -83,14 +83,14 @@ fn wikis_of(db: &Db<'_>, principal: &Principal) -> store::Result<Vec<Wiki>> {
     match principal {
         Principal::OAuth(client) => {
             let mut wikis = Vec::new();
-            for id in &client.picked {
+            for id in &client.picked_wikis {
                 if let Some(wiki) = db.wiki_with_id(*id)? {
                     wikis.push(wiki);
                 }
             }
             Ok(wikis)
         }
-        Principal::Session(session) => db.wikis_granted_to(session.user().status.someone().granted),
+        Principal::Session(session) => db.wikis_granted_to(session.user().status.as_grantee().grant_subjects),
         _ => Ok(Vec::new()),
     }
 }

@@ -24,7 +24,7 @@ use crate::base::names::Remote;
 use crate::config::Config;
 use crate::outbound::{AddressRule, Dns};
 use crate::repository::{Folder, Git, size_of};
-use crate::store::{Credential, Mirror};
+use crate::store::{MirrorCredential, Mirror};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(15 * MINUTE.as_secs());
@@ -45,7 +45,7 @@ pub async fn address_of(remote: &Remote, config: &Config) -> Result<IpAddr> {
             found.ok().with_context(|| format!("the name {name} was not found"))?
         }
     };
-    let rule = AddressRule { widened: config.outbound.allow.clone() };
+    let rule = AddressRule { allowed_networks: config.outbound.allow.clone() };
     let is_encrypted = true;
     let permitted = addresses.into_iter().filter(|address| rule.permits(*address, is_encrypted));
     // IPv4 is preferred, since not every server has a route for IPv6.
@@ -58,14 +58,14 @@ pub async fn address_of(remote: &Remote, config: &Config) -> Result<IpAddr> {
 }
 
 /// The means to talk to one remote. Its repository is removed when it is dropped.
-pub struct Link {
+pub struct RemoteClient {
     git: Git,
     repo: TempDir,
     setup: Setup,
     max_fetch_bytes: u64,
 }
 
-impl Link {
+impl RemoteClient {
     /// Prepares to reach the mirror's remote at `address`, and makes no connection yet. This
     /// blocks.
     pub fn open(
@@ -73,7 +73,7 @@ impl Link {
         config: &Config,
         wiki: &Folder,
         mirror: &Mirror,
-        credential: &Credential,
+        credential: &MirrorCredential,
         address: IpAddr,
     ) -> Result<Self> {
         let repo = tempfile::Builder::new().prefix("mirror-").tempdir_in(config.data_dir.run())?;
@@ -93,7 +93,7 @@ impl Link {
 
     /// Returns the commit that the remote's branch is at, or `None` if it has no such branch.
     /// `branch` is a full name, such as `refs/heads/main`.
-    pub async fn their_commit(&self, branch: &str) -> Result<Option<Oid>> {
+    pub async fn branch_commit(&self, branch: &str) -> Result<Option<Oid>> {
         let command = self.command(&["ls-remote", "--", &self.setup.url, branch]);
         let refs = self.run(command, QUERY_TIMEOUT).await?.output_text();
         for line in refs.lines() {

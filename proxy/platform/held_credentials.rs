@@ -70,7 +70,7 @@ pub fn decide(
             None => None,
         };
         let detail = format!("{verb} {id}, which a restore had brought back");
-        act.note(wiki.as_ref(), act.actor.is_none(), action, detail)?;
+        act.audit(wiki.as_ref(), act.actor.is_none(), action, detail)?;
     }
     Ok(())
 }

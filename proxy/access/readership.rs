@@ -5,26 +5,26 @@ use std::fmt;
 
 use git2::Oid;
 
-use super::{Cut, Key, Policy, Rule, Seals};
+use super::{ReadLimits, PathKey, Policy, Rule, Seals};
 
 /// The people who may read something, such as a page or one version of it.
 ///
 /// It is not a list of people, but the rules that they must get past: it stands for every reader
 /// of the wiki whom all of `rules` let read. So more rules make a smaller audience.
 #[derive(Clone)]
-pub struct Audience<'a> {
+pub struct Readership<'a> {
     policy: &'a Policy,
     rules: Vec<&'a Rule>,
 }
 
 /// A path that has been checked as safe to tell to its reader: no rule hides that name from them.
 ///
-/// Only `Audience::show` and `Cut::show` make one. Text that the gateway writes for someone takes
+/// Only `Audience::show` and `ReadLimits::show` make one. Text that the gateway writes for someone takes
 /// each name in this form, unless they gave that name themselves.
 #[derive(Clone, Copy)]
-pub struct Shown<'a>(&'a str);
+pub struct VisibleName<'a>(&'a str);
 
-impl fmt::Display for Shown<'_> {
+impl fmt::Display for VisibleName<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.0)
     }
@@ -32,31 +32,31 @@ impl fmt::Display for Shown<'_> {
 
 impl Policy {
     /// Returns everyone who can read the wiki.
-    pub fn all_readers(&self) -> Audience<'_> {
-        Audience { policy: self, rules: Vec::new() }
+    pub fn all_readers(&self) -> Readership<'_> {
+        Readership { policy: self, rules: Vec::new() }
     }
 
     /// Returns those who may read what is written at `path` now.
-    pub fn audience_of(&self, path: &str) -> Audience<'_> {
-        let rules = self.rules_over(path).filter(|rule| rule.hides()).collect();
-        Audience { policy: self, rules }
+    pub fn readers_of(&self, path: &str) -> Readership<'_> {
+        let rules = self.rules_covering(path).filter(|rule| rule.limits_reading()).collect();
+        Readership { policy: self, rules }
     }
 
     /// Returns those who may read the version of `path` whose content is `blob`. `seals` must hold
     /// the seals of `path`.
-    pub fn audience_of_version(&self, path: &str, blob: Oid, seals: &Seals) -> Audience<'_> {
+    pub fn readers_of_version(&self, path: &str, blob: Oid, seals: &Seals) -> Readership<'_> {
         let sealed_by = seals.rules_of(path, blob);
-        let mut audience = self.audience_of(path);
+        let mut readership = self.readers_of(path);
         let sealing_rules =
-            self.rules.iter().filter(|rule| rule.hides() && sealed_by.contains(&rule.id()));
-        audience.rules.extend(sealing_rules);
-        audience
+            self.rules.iter().filter(|rule| rule.limits_reading() && sealed_by.contains(&rule.id()));
+        readership.rules.extend(sealing_rules);
+        readership
     }
 }
 
-impl Audience<'_> {
+impl Readership<'_> {
     /// Returns those who are in both audiences.
-    pub fn and(mut self, other: Self) -> Self {
+    pub fn intersection(mut self, other: Self) -> Self {
         for rule in other.rules {
             if !self.rules.iter().any(|known| known.id() == rule.id()) {
                 self.rules.push(rule);
@@ -67,7 +67,7 @@ impl Audience<'_> {
 
     /// Whether everyone in this audience is in `other` too, so that text for `other` may be shown
     /// to them.
-    pub fn is_within(&self, other: &Self) -> bool {
+    pub fn is_subset_of(&self, other: &Self) -> bool {
         other
             .rules
             .iter()
@@ -76,10 +76,10 @@ impl Audience<'_> {
 
     /// Returns `path` if everyone in this audience may know that name. A name that was freed from
     /// a rule is never shown, since it may be the name of a file in the hidden past.
-    pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
+    pub fn visible_name<'p>(&self, path: &'p str) -> Option<VisibleName<'p>> {
         let may_know =
-            self.is_within(&self.policy.audience_of(path)) && !self.policy.may_have_sealed(path);
-        may_know.then_some(Shown(path))
+            self.is_subset_of(&self.policy.readers_of(path)) && !self.policy.may_have_sealed(path);
+        may_know.then_some(VisibleName(path))
     }
 }
 
@@ -90,19 +90,19 @@ fn lists_only_readers_of(rule: &Rule, other: &Rule) -> bool {
     readers.iter().all(|reader| other_readers.contains(reader))
 }
 
-impl Cut {
+impl ReadLimits {
     /// Returns `path` if the reader may know that name.
-    pub fn show<'p>(&self, path: &'p str) -> Option<Shown<'p>> {
-        let may_be_sealed = self.hidden.iter().any(|names| names.has_freed(&Key::of(path)));
+    pub fn visible_name<'p>(&self, path: &'p str) -> Option<VisibleName<'p>> {
+        let may_be_sealed = self.hiding_rules.iter().any(|names| names.has_freed_name_over(&PathKey::of(path)));
         let may_know = self.shows(path) && !may_be_sealed;
-        may_know.then_some(Shown(path))
+        may_know.then_some(VisibleName(path))
     }
 
     /// Whether the reader may see the version of `path` whose content is `blob`. `seals` must hold
     /// the seals of `path`.
     pub fn shows_version(&self, path: &str, blob: Oid, seals: &Seals) -> bool {
         let sealed_by = seals.rules_of(path, blob);
-        self.shows(path) && !self.hidden.iter().any(|names| sealed_by.contains(&names.id))
+        self.shows(path) && !self.hiding_rules.iter().any(|names| sealed_by.contains(&names.id))
     }
 }
 
@@ -119,7 +119,7 @@ mod tests {
             rule(3, &["Board"], &[]),
         ];
         let policy = Policy { rules, ..Policy::default() };
-        let may_go = |from, to| policy.audience_of(to).is_within(&policy.audience_of(from));
+        let may_go = |from, to| policy.readers_of(to).is_subset_of(&policy.readers_of(from));
         assert!(may_go("open.md", "hr/a.md") && may_go("hr/a.md", "legal.md"));
         assert!(may_go("legal.md", "board/a.md"));
         assert!(!may_go("hr/a.md", "open.md") && !may_go("legal.md", "hr/a.md"));
@@ -129,7 +129,7 @@ mod tests {
         let mut seals = Seals::default();
         seals.insert(1, "old/a.md".into(), sealed);
         let is_open = |blob| {
-            policy.all_readers().is_within(&policy.audience_of_version("old/a.md", blob, &seals))
+            policy.all_readers().is_subset_of(&policy.readers_of_version("old/a.md", blob, &seals))
         };
         assert!(!is_open(sealed) && is_open(other));
         assert!(seals.has_a_version_below("old") && !seals.has_a_version_below("ol"));

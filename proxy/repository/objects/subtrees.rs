@@ -7,16 +7,16 @@ use anyhow::{Result, ensure};
 use git2::Oid;
 
 use super::{Change, Entry, MAX_DEPTH, Objects, TooBig};
-use crate::access::{Area, Key, Sight};
+use crate::access::{Subtree, PathKey, Coverage};
 use crate::store::FileVersion;
 
-/// `where_symlinks_lead` looks for symlinks in no more areas than this.
-const MAX_SEARCHED_AREAS: usize = 100;
+/// `where_symlinks_lead` looks for symlinks in no more subtrees than this.
+const MAX_SEARCHED_SUBTREES: usize = 100;
 
 /// A function that is given a path and whether it is a folder, and says how much of it is wanted.
-pub trait PathFilter: Fn(&str, bool) -> Sight {}
+pub trait PathFilter: Fn(&str, bool) -> Coverage {}
 
-impl<F: Fn(&str, bool) -> Sight> PathFilter for F {}
+impl<F: Fn(&str, bool) -> Coverage> PathFilter for F {}
 
 impl Objects {
     /// Returns the path and the entry of each wanted file in a commit, symlinks among them.
@@ -40,8 +40,8 @@ impl Objects {
         Ok(self.walk("", tree, &wanted, &mut stop_at_first)?.is_break())
     }
 
-    pub fn has_files_in(&self, commit: Oid, area: &Area) -> Result<bool> {
-        self.has_files_where(commit, |path, is_folder| area.sight(path, is_folder))
+    pub fn has_files_in(&self, commit: Oid, subtree: &Subtree) -> Result<bool> {
+        self.has_files_where(commit, |path, is_folder| subtree.coverage(path, is_folder))
     }
 
     /// Visits each wanted file below `folder`, which is empty or ends with a slash, until `visit`
@@ -57,7 +57,7 @@ impl Objects {
         for child in &self.repo.find_tree(tree)? {
             let path = format!("{folder}{}", String::from_utf8_lossy(child.name_bytes()));
             let entry = Entry::of(&child);
-            if wanted(&path, entry.is_folder()) == Sight::Nothing {
+            if wanted(&path, entry.is_folder()) == Coverage::Nothing {
                 continue;
             }
             let flow = if entry.is_folder() {
@@ -72,14 +72,14 @@ impl Objects {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Returns each version in `area` that one of these commits has and its first parent lacks.
+    /// Returns each version in `subtree` that one of these commits has and its first parent lacks.
     /// Over a whole history, that is every version that any commit has.
-    pub fn versions_written(&self, commits: &[Oid], area: &Area) -> Result<BTreeSet<FileVersion>> {
+    pub fn versions_written(&self, commits: &[Oid], subtree: &Subtree) -> Result<BTreeSet<FileVersion>> {
         let mut versions = BTreeSet::new();
         for commit in commits {
             for Change { path, new, .. } in self.changes_from_first_parent(*commit)? {
                 if let Some(new) = new
-                    && area.covers(&Key::of(&path))
+                    && subtree.covers(&PathKey::of(&path))
                 {
                     versions.insert(FileVersion { file: path, blob: new.id });
                 }
@@ -113,37 +113,37 @@ impl Objects {
         Ok(departed)
     }
 
-    /// Returns the names outside `area` at which its files really are, because of a symlink inside
+    /// Returns the names outside `subtree` at which its files really are, because of a symlink inside
     /// it or on the way to it.
-    pub fn where_symlinks_lead(&self, commit: Oid, area: &Area) -> Result<Vec<Area>> {
-        // Each area that is found is searched in its turn, since a symlink can lead to another.
-        let mut areas = vec![area.clone()];
-        for position in 0..MAX_SEARCHED_AREAS {
-            let Some(searched) = areas.get(position).cloned() else { break };
+    pub fn where_symlinks_lead(&self, commit: Oid, subtree: &Subtree) -> Result<Vec<Subtree>> {
+        // Each subtree that is found is searched in its turn, since a symlink can lead to another.
+        let mut subtrees = vec![subtree.clone()];
+        for position in 0..MAX_SEARCHED_SUBTREES {
+            let Some(searched) = subtrees.get(position).cloned() else { break };
             // A symlink is a file to git, though it may stand for a folder.
             let is_inside_or_on_the_way = |path: &str, is_folder| {
-                searched.sight(path, is_folder).max(searched.sight(path, true))
+                searched.coverage(path, is_folder).max(searched.coverage(path, true))
             };
             for (path, entry) in self.files_where(commit, is_inside_or_on_the_way)? {
                 if entry.is_link()
                     && let Some(target) = self.link_target(&path, entry)?
-                    && let Some(reached) = area_behind_symlink(&searched, &path, &target)
-                    && !areas.iter().any(|known| known.covers(reached.key()))
+                    && let Some(reached) = subtree_behind_symlink(&searched, &path, &target)
+                    && !subtrees.iter().any(|known| known.covers(reached.key()))
                 {
-                    areas.push(reached);
+                    subtrees.push(reached);
                 }
             }
         }
-        areas.remove(0);
-        Ok(areas)
+        subtrees.remove(0);
+        Ok(subtrees)
     }
 }
 
-/// Returns the area that is reached from `area` through the symlink at `link`. If the symlink
-/// stands for a folder above `area`, only the same place below its target is reached.
-fn area_behind_symlink(area: &Area, link: &str, target: &str) -> Option<Area> {
-    match area.key().within(&Key::of_folder(link)) {
-        Some(rest) if !rest.is_empty() => Area::at(&format!("{target}/{rest}")),
-        _ => Area::at(target.strip_suffix(".md").unwrap_or(target)),
+/// Returns the subtree that is reached from `subtree` through the symlink at `link`. If the symlink
+/// stands for a folder above `subtree`, only the same place below its target is reached.
+fn subtree_behind_symlink(subtree: &Subtree, link: &str, target: &str) -> Option<Subtree> {
+    match subtree.key().relative_to(&PathKey::of_folder(link)) {
+        Some(rest) if !rest.is_empty() => Subtree::at(&format!("{target}/{rest}")),
+        _ => Subtree::at(target.strip_suffix(".md").unwrap_or(target)),
     }
 }

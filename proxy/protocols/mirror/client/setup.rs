@@ -16,7 +16,7 @@ use crate::config::{Config, Roots};
 use crate::protocols::mirror::ssh;
 use crate::repository::Folder;
 use crate::repository::sandbox::Sandbox;
-use crate::store::{Credential, Mirror};
+use crate::store::{MirrorCredential, Mirror};
 
 const SYSTEM_CERTIFICATE_FOLDER: &str = "/etc/ssl/certs";
 /// Where systems keep their trusted roots. All of `/etc/ssl` would include private keys.
@@ -66,7 +66,7 @@ impl Setup {
         config: &Config,
         wiki: &Folder,
         mirror: &Mirror,
-        credential: &Credential,
+        credential: &MirrorCredential,
         address: IpAddr,
     ) -> Result<Self> {
         init_bare_repository(repo, wiki)?;
@@ -110,7 +110,7 @@ struct Login {
 }
 
 impl Login {
-    fn of(remote: &Remote, credential: &Credential) -> Self {
+    fn of(remote: &Remote, credential: &MirrorCredential) -> Self {
         let escaped_user =
             credential.user.as_deref().or(remote.user.as_deref()).unwrap_or(DEFAULT_USER);
         let user = percent_decode_str(escaped_user).decode_utf8_lossy().into_owned();
@@ -189,7 +189,7 @@ fn https_settings(remote: &Remote, login: &Login, address: IpAddr) -> Vec<Settin
 /// that make git trust both.
 fn trust_configured_roots(repo: &Path, config: &Config) -> Result<Vec<Setting>> {
     let mut roots = config.outbound.roots.clone();
-    if let Some(file) = &config.mirror.root {
+    if let Some(file) = &config.mirror.ca_file {
         roots.0.extend(Roots::read(file)?.0);
     }
     if roots.0.is_empty() {

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use unicode_normalization::UnicodeNormalization;
 use url::Url;
 
-use super::Sight;
+use super::Coverage;
 use crate::base::names::Invalid;
 
 const MAX_PATH_BYTES: usize = 1024;
@@ -21,21 +21,21 @@ const MAX_QUOTED_BYTES: usize = 80;
 /// A page or folder with everything below it: its attachments, its subpages and theirs. It is
 /// never the whole wiki. Protection rules and past moves name parts of a wiki in this way.
 ///
-/// An area covers every spelling of its name, and two areas are equal if their keys are.
+/// A subtree covers every spelling of its name, and two subtrees are equal if their keys are.
 #[derive(Clone, Debug)]
-pub struct Area {
+pub struct Subtree {
     /// The name as it was given, without `.md`. This is what is stored and shown to people.
     name: String,
-    key: Key,
+    key: PathKey,
 }
 
 /// A path in the normal form in which paths are compared, so that `Team/Café_Notes.md` and
 /// `team/café notes` are equal. It lacks everything that Otterwiki could ignore in a path under
 /// any of its preferences.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(String);
+pub struct PathKey(String);
 
-impl Key {
+impl PathKey {
     /// Returns the key of a file's or a page's path. A final `.md` is dropped, so a page has the
     /// same key as the folder of its attachments.
     pub fn of(path: &str) -> Self {
@@ -67,7 +67,7 @@ impl Key {
 
     /// Returns this key relative to `outer`, which is empty if the two are equal. Returns `None`
     /// if this key is neither `outer` nor below it.
-    pub fn within(&self, outer: &Self) -> Option<&str> {
+    pub fn relative_to(&self, outer: &Self) -> Option<&str> {
         let rest = self.0.strip_prefix(&outer.0)?;
         if rest.is_empty() || outer.0.is_empty() {
             return Some(rest);
@@ -77,11 +77,11 @@ impl Key {
 
     /// Whether this key is `outer` or is below it.
     pub fn is_within(&self, outer: &Self) -> bool {
-        self.within(outer).is_some()
+        self.relative_to(outer).is_some()
     }
 
     /// Returns the keys of the folders above this key, from the top down, and then the key itself.
-    pub fn levels(&self) -> impl Iterator<Item = Self> {
+    pub fn prefixes(&self) -> impl Iterator<Item = Self> {
         path_prefixes(&self.0).map(|prefix| Self(prefix.to_owned()))
     }
 
@@ -128,34 +128,34 @@ pub(super) fn without_md(path: &str) -> &str {
     }
 }
 
-impl Area {
-    /// Returns the area at `stem`, which is a path without `.md`. Returns `None` if that would be
+impl Subtree {
+    /// Returns the subtree at `stem`, which is a path without `.md`. Returns `None` if that would be
     /// the whole wiki.
     pub fn at(stem: &str) -> Option<Self> {
-        let key = Key::of_folder(stem);
+        let key = PathKey::of_folder(stem);
         if key.depth() == 0 {
             return None;
         }
         Some(Self { name: stem.into(), key })
     }
 
-    pub fn key(&self) -> &Key {
+    pub fn key(&self) -> &PathKey {
         &self.key
     }
 
-    pub fn covers(&self, key: &Key) -> bool {
+    pub fn covers(&self, key: &PathKey) -> bool {
         key.is_within(&self.key)
     }
 
-    /// Returns how much of the file or folder at `path` is in this area.
-    pub fn sight(&self, path: &str, is_folder: bool) -> Sight {
-        let key = Key::of_entry(path, is_folder);
+    /// Returns how much of the file or folder at `path` is in this subtree.
+    pub fn coverage(&self, path: &str, is_folder: bool) -> Coverage {
+        let key = PathKey::of_entry(path, is_folder);
         if self.covers(&key) {
-            Sight::All
+            Coverage::All
         } else if is_folder && self.key.is_within(&key) {
-            Sight::Part
+            Coverage::Part
         } else {
-            Sight::Nothing
+            Coverage::Nothing
         }
     }
 
@@ -165,7 +165,7 @@ impl Area {
 }
 
 /// Parses a path as people type it, or a page's address as they paste it.
-impl FromStr for Area {
+impl FromStr for Subtree {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -195,35 +195,35 @@ fn path_of_web_address(text: &str) -> Option<String> {
     Some(percent_decode_str(url.path()).decode_utf8_lossy().into_owned())
 }
 
-impl fmt::Display for Area {
+impl fmt::Display for Subtree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)
     }
 }
 
-impl serde::Serialize for Area {
+impl serde::Serialize for Subtree {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&self.name)
     }
 }
 
-/// A stored area skips the checks of `from_str`, since a page can be renamed to any name.
-impl<'de> serde::Deserialize<'de> for Area {
+/// A stored subtree skips the checks of `from_str`, since a page can be renamed to any name.
+impl<'de> serde::Deserialize<'de> for Subtree {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let stem = String::deserialize(deserializer)?;
         Self::at(&stem).ok_or_else(|| serde::de::Error::custom("it names no page or folder"))
     }
 }
 
-impl PartialEq for Area {
+impl PartialEq for Subtree {
     fn eq(&self, other: &Self) -> bool {
         self.key == other.key
     }
 }
 
-impl Eq for Area {}
+impl Eq for Subtree {}
 
-impl Hash for Area {
+impl Hash for Subtree {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.key.hash(state);
     }

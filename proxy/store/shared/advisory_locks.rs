@@ -19,21 +19,21 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// An advisory lock, held until this is dropped. It is lost if the process stands still for 5
 /// seconds.
-pub struct Turn {
+pub struct AdvisoryLock {
     _end_on_drop: oneshot::Sender<()>,
 }
 
 impl Shared {
     /// Waits for those who are ahead for `key`, on any gateway. After 20 seconds, or if the
     /// database fails, it returns a turn that has no lock.
-    pub async fn turn(&self, key: i64) -> Result<Turn> {
+    pub async fn advisory_lock(&self, key: i64) -> Result<AdvisoryLock> {
         let pool = self.opened()?.pool.clone();
         let (stop_waiting, wait_is_over) = oneshot::channel();
-        let (end_turn, turn_has_ended) = oneshot::channel();
-        let room = self.room_for_turns.clone();
-        io::detach(hold_lock(pool, room, key, stop_waiting, turn_has_ended));
+        let (release, released) = oneshot::channel();
+        let room = self.room_for_locks.clone();
+        io::detach(hold_lock(pool, room, key, stop_waiting, released));
         let _ = wait_is_over.await;
-        Ok(Turn { _end_on_drop: end_turn })
+        Ok(AdvisoryLock { _end_on_drop: release })
     }
 }
 
@@ -44,7 +44,7 @@ async fn hold_lock(
     room: Arc<Semaphore>,
     key: i64,
     stop_waiting: oneshot::Sender<()>,
-    mut turn_has_ended: oneshot::Receiver<()>,
+    mut released: oneshot::Receiver<()>,
 ) -> Result<()> {
     let Ok(_permit) = timeout(WAIT_FOR_ROOM, room.acquire()).await else { return Ok(()) };
     let mut lease = pool.lease().await?;
@@ -55,7 +55,7 @@ async fn hold_lock(
     );
     lease.connection().batch(&lock).await?;
     drop(stop_waiting);
-    while timeout(HEARTBEAT_INTERVAL, &mut turn_has_ended).await.is_err() {
+    while timeout(HEARTBEAT_INTERVAL, &mut released).await.is_err() {
         lease.connection().batch("SELECT").await?;
     }
     lease.connection().batch("ROLLBACK").await?;
