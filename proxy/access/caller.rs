@@ -23,7 +23,7 @@ pub struct Grantee<'a> {
     /// The subjects whose grants count for this person. Their own subject comes first.
     pub grant_subjects: &'a [Subject],
     /// The subjects by which a protection rule can list this person. For a guest these are more
-    /// than `granted`, since grants to a guest's domain and groups do not count.
+    /// than `grant_subjects`, since grants to a guest's domain and groups do not count.
     pub rule_subjects: &'a [Subject],
     /// Whether this person is a member of the platform, and so reads internal wikis.
     pub is_member: bool,

@@ -26,7 +26,7 @@ mod seals;
 mod coverage;
 mod subject;
 
-pub use admission::{Admission, MembershipReason, Exclusion, Person, Standing, AdmissionStatus, TimeLimit};
+pub use admission::{Admission, MembershipReason, Exclusion, Person, SignIn, Standing, AdmissionStatus, TimeLimit};
 pub use subtree::{Subtree, PathKey};
 pub use readership::{Readership, VisibleName};
 pub use confinement::{Confinement, ExactFolder, SharedPage};

@@ -182,7 +182,7 @@ mod tests {
     use crate::access::rule::tests::rule;
 
     /// Each record is a move, or a name to forget if its new name is empty. Only `HR` and
-    /// `Crew/Pay` are hidden. Returns the old and the new name of each departure.
+    /// `Crew/Pay` are hidden. Returns the old and the new name of each hiding move.
     fn hiding_moves(records: &[[&str; 2]], path: &str) -> Vec<String> {
         let record = |[from, to]: &[&str; 2]| {
             let from = Subtree::at(from).unwrap();

@@ -1,7 +1,7 @@
 //! Works out which parts of a wiki a caller may read and change. A rule only takes away.
 //!
 //! A name that hides is matched in every spelling (`Subtree`), and a name that grants is matched
-//! exactly (`Bound`).
+//! exactly (`Confinement`).
 
 use std::cell::LazyCell;
 use std::sync::Arc;

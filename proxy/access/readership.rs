@@ -10,7 +10,7 @@ use super::{ReadLimits, PathKey, Policy, Rule, Seals};
 /// The people who may read something, such as a page or one version of it.
 ///
 /// It is not a list of people, but the rules that they must get past: it stands for every reader
-/// of the wiki whom all of `rules` let read. So more rules make a smaller audience.
+/// of the wiki whom all of `rules` let read. So more rules make a smaller readership.
 #[derive(Clone)]
 pub struct Readership<'a> {
     policy: &'a Policy,
@@ -19,7 +19,7 @@ pub struct Readership<'a> {
 
 /// A path that has been checked as safe to tell to its reader: no rule hides that name from them.
 ///
-/// Only `Audience::show` and `ReadLimits::show` make one. Text that the gateway writes for someone takes
+/// Only `Readership::visible_name` and `ReadLimits::visible_name` make one. Text that the gateway writes for someone takes
 /// each name in this form, unless they gave that name themselves.
 #[derive(Clone, Copy)]
 pub struct VisibleName<'a>(&'a str);
@@ -55,7 +55,7 @@ impl Policy {
 }
 
 impl Readership<'_> {
-    /// Returns those who are in both audiences.
+    /// Returns those who are in both readerships.
     pub fn intersection(mut self, other: Self) -> Self {
         for rule in other.rules {
             if !self.rules.iter().any(|known| known.id() == rule.id()) {
@@ -65,7 +65,7 @@ impl Readership<'_> {
         self
     }
 
-    /// Whether everyone in this audience is in `other` too, so that text for `other` may be shown
+    /// Whether everyone in this readership is in `other` too, so that text for `other` may be shown
     /// to them.
     pub fn is_subset_of(&self, other: &Self) -> bool {
         other
@@ -74,7 +74,7 @@ impl Readership<'_> {
             .all(|other_rule| self.rules.iter().any(|rule| lists_only_readers_of(rule, other_rule)))
     }
 
-    /// Returns `path` if everyone in this audience may know that name. A name that was freed from
+    /// Returns `path` if everyone in this readership may know that name. A name that was freed from
     /// a rule is never shown, since it may be the name of a file in the hidden past.
     pub fn visible_name<'p>(&self, path: &'p str) -> Option<VisibleName<'p>> {
         let may_know =

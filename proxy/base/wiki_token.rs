@@ -30,13 +30,15 @@ pub fn mint() -> anyhow::Result<MintedToken> {
     })
 }
 
-/// Returns the id and the secret, or `None` if the text does not have the form of a token.
-pub fn split(token: &str) -> Option<(&str, &str)> {
+pub struct TokenParts<'a> { pub id: &'a str, pub secret: &'a str }
+
+/// Returns `None` if the text does not have the form of a token.
+pub fn split(token: &str) -> Option<TokenParts<'_>> {
     let (id, secret) = token.strip_prefix(PREFIX)?.split_once('_')?;
     if id.len() != 2 * ID_BYTES || secret.len() != 2 * SECRET_BYTES {
         return None;
     }
-    Some((id, secret))
+    Some(TokenParts { id, secret })
 }
 
 /// Returns 32 bits of the secret's hash, by which a wrong guess is refused without a bcrypt.

@@ -178,7 +178,7 @@ fn check_embeddings(settings: &Embeddings) -> Result<String> {
 /// `check` before it starts.
 fn notes(config: &Config) -> Vec<String> {
     let mut notes = Vec::new();
-    if let Some(shortfall) = sandbox::shortfall() {
+    if let Some(shortfall) = sandbox::missing_isolation_warning() {
         notes.push(shortfall.to_owned());
     }
     // Errors are ignored here, since `check_data` reports a database that is unfit.

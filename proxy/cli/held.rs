@@ -43,7 +43,7 @@ impl Which {
             Some(who) => Some(users::find_or_claimant(db, who)?.id),
             None => None,
         };
-        Ok(held::list(db, user)?.into_iter().map(|held| held.id).collect())
+        Ok(held_credentials::list(db, user)?.into_iter().map(|held| held.id).collect())
     }
 }
 
@@ -56,7 +56,7 @@ pub fn run(command: Command, platform: &Platform) -> Result<()> {
 }
 
 fn list(platform: &Platform, listing: &Listing) -> Result<()> {
-    let credentials = platform.read(|act| held::list(act.db, None))?;
+    let credentials = platform.read(|act| held_credentials::list(act.db, None))?;
     let rows: Vec<_> = credentials.iter().map(|held| json!(held)).collect();
     listing.print(&rows, &["id", "user", "wiki", "name"]);
     Ok(())
@@ -65,7 +65,7 @@ fn list(platform: &Platform, listing: &Listing) -> Result<()> {
 fn decide(platform: &Platform, which: Which, decision: Decision) -> Result<()> {
     let count = platform.change(|act| {
         let ids = which.into_ids(act.db)?;
-        held::decide(act, None, &ids, decision)?;
+        held_credentials::decide(act, None, &ids, decision)?;
         Ok(ids.len())
     })?;
     let verb = match decision {

@@ -123,10 +123,10 @@ pub fn share(args: &ShareArgs, platform: &Platform) -> Result<()> {
     let ShareArgs { slug, page, subpages, expires_in, listing } = args;
     let Some(page) = page else { return list_shares(platform, slug, listing) };
     ensure!(!listing.json, "--json is for the list; a new link is printed alone");
-    let (_, link) = platform.change_wiki_at(slug, page, Purpose::Share, |act, wiki, survey| {
+    let created = platform.change_wiki_at(slug, page, Purpose::Share, |act, wiki, survey| {
         shares::create(act, wiki, survey, page, *subpages, *expires_in)
     })?;
-    say(link.expose());
+    say(created.address.expose());
     Ok(())
 }
 

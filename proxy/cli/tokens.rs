@@ -122,7 +122,7 @@ fn row(db: &Db<'_>, wiki: &Wiki, token: &Token) -> platform::Result<Value> {
 }
 
 fn revoke(platform: &Platform, slug: Option<&Slug>, id_or_token: &str) -> Result<()> {
-    let id = wiki_token::split(id_or_token).map_or(id_or_token, |(id, _)| id);
+    let id = wiki_token::split(id_or_token).map_or(id_or_token, |parts| parts.id);
     let token = match slug {
         Some(slug) => {
             platform.change_wiki(slug, |act, wiki| tokens::revoke(act, Some(wiki), id))?

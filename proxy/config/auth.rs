@@ -26,6 +26,9 @@ pub struct Auth {
     pub max_session: Option<TimeLimit>,
 }
 
+/// What a provider is called in the config, and what people are shown.
+pub struct ProviderName<'a> { pub id: &'a str, pub name: String }
+
 impl Auth {
     pub const DEV_PROVIDER: &str = providers::DEV_PROVIDER;
     /// This stands in place of a provider's id for a sign-in by passkey. No id has a space, so it
@@ -134,16 +137,16 @@ impl Auth {
         self.wiki_creators.iter().any(|name| matches!(name, Subject::Everyone | Subject::Domain(_)))
     }
 
-    /// Returns the id and the name of the provider that an account belongs to, or `None` if that
+    /// Returns the provider that an account belongs to, or `None` if that
     /// provider is no longer offered.
-    pub fn provider_of(&self, identity: &Identity) -> Option<(&str, String)> {
+    pub fn provider_of(&self, identity: &Identity) -> Option<ProviderName<'_>> {
         for provider in &self.providers {
             if provider.authority() == identity.provider {
-                return Some((&provider.id, provider.name.clone()));
+                return Some(ProviderName { id: &provider.id, name: provider.name.clone() });
             }
         }
         if self.dev_mode && identity.provider == Self::DEV_PROVIDER {
-            return Some((Self::DEV_PROVIDER, "Dev mode".into()));
+            return Some(ProviderName { id: Self::DEV_PROVIDER, name: "Dev mode".into() });
         }
         None
     }

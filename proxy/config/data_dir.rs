@@ -148,7 +148,8 @@ impl DataDir {
     /// platform.
     fn empty_if_foreign(&self, platform: &str) -> Result<()> {
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let (file, stamp) = (self.0.join("cache.stamp"), format!("{platform} {boot}"));
+        let file = self.0.join("cache.stamp");
+let stamp = format!("{platform} {boot}");
         let is_ours = || std::fs::read_to_string(&file).is_ok_and(|found| found == stamp);
         if is_ours() {
             return Ok(());

@@ -11,7 +11,7 @@ use rustls::pki_types::pem::PemObject;
 use super::text;
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Roots(pub Vec<CertificateDer<'static>>);
+pub struct Roots { pub certificates: Vec<CertificateDer<'static>> }
 
 impl Roots {
     /// Reads certificates in PEM, or one certificate in DER, as Windows exports it.
@@ -28,10 +28,10 @@ impl Roots {
             !certificates.is_empty() && unparsable_count == 0,
             "must hold certificates, in PEM or DER format"
         );
-        Ok(Self(certificates))
+        Ok(Self { certificates })
     }
 
     pub fn to_pem(&self) -> String {
-        self.0.iter().map(|root| pem::encode(&Pem::new("CERTIFICATE", root.to_vec()))).collect()
+        self.certificates.iter().map(|root| pem::encode(&Pem::new("CERTIFICATE", root.to_vec()))).collect()
     }
 }

@@ -54,7 +54,7 @@ impl Throttle {
     /// credentials.
     ///
     /// Tokens cannot be guessed, so a right one passes from any address: one broken script must
-    /// not lock its office out. The API key is the exception, as `chosen_key` explains.
+    /// not lock its office out. The API key is the exception, as `check_operator_key` explains.
     pub fn check_credential(
         &self,
         target: &Target,

@@ -139,7 +139,7 @@ impl Notices {
 
     /// Sends the event that has waited longest, if it is due. Returns when the next is due.
     async fn send_next_event(&self, config: Arc<Config>, hook: Webhook) -> Result<Option<Time>> {
-        let Some(mut delivery) = self.store.read(move |db| next_delivery(db, hook.id)).await?
+        let Some(mut delivery) = self.store.read(move |db| db.next_delivery(hook.id)).await?
         else {
             return Ok(None);
         };
@@ -163,14 +163,10 @@ impl Notices {
                 db.update_webhook(&Webhook { is_gone, ..hook })?;
                 return Ok(None);
             }
-            Ok(next_delivery(db, hook.id)?.map(|next| next.next_try_at))
+            Ok(db.next_delivery(hook.id)?.map(|next| next.next_try_at))
         };
         Ok(self.store.write(save).await?)
     }
-}
-
-fn next_delivery(db: &Db<'_>, hook: i64) -> store::Result<Option<Delivery>> {
-    Ok(db.deliveries(hook, true)?.pop())
 }
 
 fn event_data(wiki: &Snapshot<'_>, slug: &Slug, site: &PublicUrl, new: NewCommit) -> Value {

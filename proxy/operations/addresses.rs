@@ -66,7 +66,7 @@ async fn path_at(call: &WikiCall, url: &Url) -> Result<String> {
     let view = services.directory.view().await.map_err(anyhow::Error::from)?;
     let is_this_wiki = |site: &Site| site.wiki.as_ref().is_some_and(|found| found.id == wiki.id);
     let path = match Site::of_url(&config, view, url).await? {
-        Some((site, path)) if is_this_wiki(&site) => path,
+        Some(address) if is_this_wiki(&address.site) => address.path,
         _ => {
             return Err(Error::Invalid(format!(
                 "That address is not in this wiki, which is at {}.",

@@ -99,13 +99,13 @@ impl GetHistory {
         let mut before = i64::MAX;
         // One commit beyond the window shows that there are more.
         while commits.len() <= window.end()
-            && let Some(touch) = wiki.index.last_change_before(&file, before)?
+            && let Some(change) = wiki.index.last_change_before(&file, before)?
         {
-            before = touch.commit.number;
-            if let Some(earlier_name) = touch.renamed_from {
+            before = change.commit.number;
+            if let Some(earlier_name) = change.renamed_from {
                 file = earlier_name;
             }
-            commits.push(Commit::shown(wiki, touch.commit));
+            commits.push(Commit::shown(wiki, change.commit));
         }
         let (history, more) = window.cut(commits);
         Ok(History { path, history, deleted: is_deleted, more })
@@ -141,7 +141,7 @@ impl GetDiff {
         let PageWithHistory { file, path, .. } = PageWithHistory::find(wiki, &self.path)?;
         let to = match given(&self.to) {
             Some(revision) => Some(commit_named(wiki, revision)?),
-            None => wiki.index.last_change_before(&file, i64::MAX)?.map(|touch| touch.commit.id),
+            None => wiki.index.last_change_before(&file, i64::MAX)?.map(|change| change.commit.id),
         };
         let new = version_if_any(wiki, &file, to)?;
 

@@ -62,10 +62,10 @@ impl PageChange for RestorePage {
 /// Whether more people read the page at `stem` than may read `version`. The version is judged where
 /// it really was, after any symlinks.
 fn would_expose_text(wiki: &WikiReader<'_>, version: &Version, stem: &str) -> Result<bool> {
-    let Some((real_path, entry)) = wiki.objects.resolve(version.at_commit, &version.file)? else {
+    let Some(real_file) = wiki.objects.resolve(version.at_commit, &version.file)? else {
         return Ok(true);
     };
-    wiki.would_expose(&real_path, entry.id, &format!("{stem}.md"))
+    wiki.would_expose(&real_file.path, real_file.entry.id, &format!("{stem}.md"))
 }
 
 /// Stages the attachments that the page had at `version`, as those of the page at `stem`. Returns a

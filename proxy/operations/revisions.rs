@@ -57,18 +57,18 @@ pub fn version_at(wiki: &WikiReader<'_>, mut file: String, revision: &str) -> Re
     // This goes back through the page's changes, and so through its renames, to the last change
     // that is not later than the revision.
     let mut entry = wiki.objects.follow(at_commit, &file)?;
-    let mut touch = wiki.index.last_change_before(&file, i64::MAX)?.ok_or_else(no_text)?;
-    while touch.commit.number > asked.number {
-        if let Some(earlier_name) = touch.renamed_from {
+    let mut change = wiki.index.last_change_before(&file, i64::MAX)?.ok_or_else(no_text)?;
+    while change.commit.number > asked.number {
+        if let Some(earlier_name) = change.renamed_from {
             entry = wiki.objects.follow(at_commit, &earlier_name)?;
             file = earlier_name;
         }
-        touch = wiki.index.last_change_before(&file, touch.commit.number)?.ok_or_else(no_text)?;
+        change = wiki.index.last_change_before(&file, change.commit.number)?.ok_or_else(no_text)?;
     }
 
     let blob = entry.ok_or_else(no_text)?.id;
     // A commit from a branch that was merged later may be numbered in between.
-    let written_by = if touch.blob == Some(blob) { touch.commit } else { asked };
+    let written_by = if change.blob == Some(blob) { change.commit } else { asked };
     let text = wiki.text_in(blob, wiki.objects.size(blob)?)?;
     Ok(Version { text, file, at_commit, written_by })
 }

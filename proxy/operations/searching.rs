@@ -7,8 +7,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use crate::search::query::Part;
+use crate::search::index::ScoredPage;
 use super::arguments::{fold_case, given, parse_folder, parse_time};
-use super::semantic::{NearPassage, PassageLimits};
+use super::semantic::{NearPage, NearPassage, PassageLimits};
 use super::{More, Pagination, WikiCall, semantic};
 use crate::access::PathKey;
 use crate::markdown::front_matter::FrontMatter;
@@ -225,7 +227,7 @@ impl Searcher<'_> {
         if fts5.is_empty() {
             return Ok(matches);
         }
-        for (page_id, score) in self.wiki.index.matches(fts5)? {
+        for ScoredPage { page_id, score } in self.wiki.index.matches(fts5)? {
             if self.allows(page_id) {
                 matches.push(Match { page_id, score, passage: None });
             }
@@ -241,9 +243,9 @@ impl Searcher<'_> {
             by_words.score = score_at(rank);
         }
         let mut by_meaning = self.wiki.pages_near(nearest)?;
-        by_meaning.retain(|(page, _)| self.allows(page.id));
+        by_meaning.retain(|near| self.allows(near.page.id));
         by_meaning.truncate(MAX_PAGES_BY_MEANING);
-        for (rank, (page, passage)) in by_meaning.into_iter().enumerate() {
+        for (rank, NearPage { page, passage }) in by_meaning.into_iter().enumerate() {
             match matches.iter_mut().find(|by_words| by_words.page_id == page.id) {
                 Some(by_words) => by_words.score += score_at(rank),
                 // A page that lacks the words comes after one that has them at the same rank.
@@ -260,7 +262,7 @@ impl Searcher<'_> {
 
     fn pages_by_part(&self, query: &Query) -> Result<Vec<PagesWithPart>> {
         let mut parts = Vec::new();
-        for (words, fts5) in query.parts() {
+        for Part { words, fts5 } in query.parts() {
             let page_ids = self.matches(&fts5)?.iter().map(|found| found.page_id).collect();
             parts.push(PagesWithPart { words, page_ids });
         }

@@ -169,8 +169,8 @@ fn reversed_edits<'a>(
             edits.push(FileEdit::of(change).reversed());
         }
         if change.old.is_none()
-            && let Some(touch) = wiki.index.last_change_before(&change.path, commit.number + 1)?
-            && let Some(earlier_name) = touch.renamed_from
+            && let Some(last_change) = wiki.index.last_change_before(&change.path, commit.number + 1)?
+            && let Some(earlier_name) = last_change.renamed_from
         {
             earlier_names.insert(change.path.as_str(), earlier_name);
         }

@@ -58,6 +58,10 @@ pub fn list(act: &ActorContext<'_>, wiki: &Wiki) -> Result<Vec<ShareRow>> {
     Ok(rows)
 }
 
+pub struct CreatedShare { pub share: Share,
+/// The link's whole address, which holds its secret.
+pub address: Secret }
+
 /// Makes a share link. Returns it together with its address, which is not stored.
 pub fn create(
     act: &ActorContext<'_>,
@@ -66,7 +70,7 @@ pub fn create(
     page: &Subtree,
     subpages: bool,
     lifetime_days: Option<u64>,
-) -> Result<(Share, Secret)> {
+) -> Result<CreatedShare> {
     if !act.config.share_links {
         return Err(Error::Refused("the operator has switched share links off".into()));
     }
@@ -94,7 +98,7 @@ pub fn create(
     let detail = format!("Made the link {} to {}{scope}", share.id, share.page);
     act.audit_wiki_change(wiki, "share.create", detail)?;
     let link = format!("{}{}", act.config.wiki_url(&wiki.slug), address_of(&share, &secret));
-    Ok((share, Secret::new(link)))
+    Ok(CreatedShare { share, address: Secret::new(link) })
 }
 
 /// Refuses one link too many. Expired links are deleted only when their places are needed.

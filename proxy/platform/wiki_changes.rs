@@ -3,6 +3,7 @@
 
 use anyhow::Context;
 
+use super::protection::SurveyedPage;
 use super::protection::{self, Survey};
 use super::{ActorContext, Result, wikis};
 use crate::access::{Subtree, Level, Levels};
@@ -70,7 +71,7 @@ impl WikiChanges {
             Change::Keep => {}
             Change::Set(page) => {
                 let survey = survey.context("the page of instructions has not been surveyed")?;
-                protection::set_agent_instructions(act, wiki, Some((page, survey)))?;
+                protection::set_agent_instructions(act, wiki, Some(SurveyedPage { page, survey }))?;
             }
             Change::Remove => protection::set_agent_instructions(act, wiki, None)?,
         }

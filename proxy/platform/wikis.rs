@@ -250,9 +250,9 @@ pub fn put_folders_back(store: &Store, data_dir: &DataDir) -> Result<()> {
     }
     // The strays are listed again inside a write transaction, where no rename can be under way.
     store.write_blocking(|db| {
-        for (path, folder) in strays(db)? {
-            let outcome = folder.move_from(&path);
-            let from = path.display();
+        for stray in strays(db)? {
+            let outcome = stray.folder.move_from(&stray.found_at);
+let from = stray.found_at.display();
             tracing::warn!(%from, ?outcome, "moving a wiki's folder back to its slug");
         }
         Ok(())

@@ -50,6 +50,11 @@ enum Kind {
     Excerpt(ExcerptId),
 }
 
+/// A wiki's folder that is not where the wiki's slug says.
+pub struct StrayFolder { pub found_at: PathBuf,
+/// The folder that it should be.
+pub folder: Folder }
+
 impl Folder {
     /// Returns the folder of the whole wiki on this gateway.
     pub fn of(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
@@ -87,8 +92,8 @@ impl Folder {
     }
 
     /// Finds the folders that are under a slug that no wiki has, while their wiki's own folder is
-    /// missing. Returns the path of each, with the folder that it should be.
-    pub fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<(PathBuf, Self)> {
+    /// missing.
+    pub fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<StrayFolder> {
         let slugs_in_use: HashSet<&str> = slugs.values().map(Slug::as_str).collect();
         let is_unused_slug =
             |name: &str| !slugs_in_use.contains(name) && name.parse::<Slug>().is_ok();
@@ -100,7 +105,7 @@ impl Folder {
             {
                 let proper_folder = Self::of(data_dir, slug, wiki);
                 if !proper_folder.path.exists() {
-                    strays.push((entry.path(), proper_folder));
+                    strays.push(StrayFolder { found_at: entry.path(), folder: proper_folder });
                 }
             }
         }

@@ -46,7 +46,7 @@ pub use git::{Author, Git};
 pub use incoming::Incoming;
 pub use lock::{Locks, WriteGuard};
 pub use maintenance::Maintenance;
-pub use objects::{Change, Entry, Objects, ignore_personal_config};
+pub use objects::{Change, Entry, FileEntry, Objects, ignore_personal_config};
 pub use recovery::{put_in_order, recover, was_interrupted};
 pub use refs::rename_branch;
 pub use tampering::refuse_ways_out;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use http::request::Parts;
 
+use crate::web::concurrency_limit::Capacity;
 use super::exchange::Exchange;
 use crate::access::{Flags, Scope};
 use crate::config::Config;
@@ -86,8 +87,8 @@ impl BodyReceiver {
             RequestBody::None => None,
             RequestBody::Whole(form) => UnsavedEdit::read(form).await,
             RequestBody::Stream(body) => {
-                let limits = (MAX_REFUSED_SAVES, MAX_REFUSED_SAVES_PER_CLIENT);
-                let _slot = self.rates.refused_saves.acquire(client, limits)?;
+                let capacity = Capacity { total: MAX_REFUSED_SAVES, per_client: MAX_REFUSED_SAVES_PER_CLIENT };
+                let _slot = self.rates.refused_saves.acquire(client, capacity)?;
                 let form = self.spool(body, MAX_PAGE_BYTES).await.ok()?;
                 UnsavedEdit::read(form).await
             }

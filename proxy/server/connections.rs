@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::web::concurrency_limit::Capacity;
 use super::activity::{Activity, CountedSocket, Watched};
 use super::tls::Certificates;
 use super::unread::drain_if_dropped;
@@ -49,6 +50,9 @@ pub enum ListenerKind {
     Status,
 }
 
+/// A socket that has its address, and is yet to accept connections.
+pub struct BoundListener { pub kind: ListenerKind, pub socket: std::net::TcpListener }
+
 #[derive(Clone)]
 pub struct Connections {
     server: Arc<Server>,
@@ -63,7 +67,7 @@ impl Connections {
     /// Starts to accept connections on each of the sockets.
     pub fn accept(
         server: &Arc<Server>,
-        sockets: Vec<(ListenerKind, std::net::TcpListener)>,
+        sockets: Vec<BoundListener>,
     ) -> std::io::Result<Self> {
         let connections = Self {
             server: server.clone(),
@@ -72,14 +76,14 @@ impl Connections {
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
         };
-        for (listener, socket) in sockets {
+        for BoundListener { kind, socket } in sockets {
             socket.set_nonblocking(true)?;
             let mut of_listener = connections.clone();
-            if listener == ListenerKind::Status {
-                // Monitoring is counted by itself, since it must get through when nobody else does.
+            if kind == ListenerKind::Status {
+// Monitoring is counted by itself, since it must get through when nobody else does.
                 of_listener.connection_limit = Arc::default();
             }
-            connections.tasks.spawn(of_listener.listen(listener, TcpListener::from_std(socket)?));
+            connections.tasks.spawn(of_listener.listen(kind, TcpListener::from_std(socket)?));
         }
         Ok(connections)
     }
@@ -235,7 +239,7 @@ fn acquire_slot(limit: &Arc<ConcurrencyLimit>, peer: IpAddr, config: &Config) ->
     let is_proxy = config.trusted_proxies.iter().any(|network| network.contains(&address));
     let max_total = config.limits.connections;
     let max_for_peer = if is_proxy { max_total } else { config.limits.connections_per_client };
-    limit.acquire(peer, (max_total, max_for_peer))
+    limit.acquire(peer, Capacity { total: max_total, per_client: max_for_peer })
 }
 
 fn too_many_requests() -> Response {

@@ -123,7 +123,7 @@ impl Dispatcher {
                 let tokens = self.widget_tokens.clone();
                 let widget =
                     tokens.map(|tokens| mcp::Widget { tokens, site: target.site.url.clone() });
-                let caller = mcp::Caller::OneWiki(permit, widget);
+                let caller = mcp::Caller::OneWiki { permit, widget };
                 mcp::answer(&self.operations, &self.throttle, caller, head, body).await
             }
             action if action.is_git() => self.git.answer(&permit, &head, path, body).await,

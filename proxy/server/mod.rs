@@ -28,7 +28,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use assembly::SharedServices;
-use connections::{Connections, ListenerKind};
+use connections::{BoundListener, Connections, ListenerKind};
 use gate::Gate;
 use mail::MailDelivery;
 use parking_lot::RwLock;
@@ -102,7 +102,7 @@ pub fn run(
     let git = Git::find()?;
     let python = Python::ensure(config.otterwiki.python.as_deref())?;
     let _log = log::start(&config.log);
-    if let Some(shortfall) = sandbox::shortfall() {
+    if let Some(shortfall) = sandbox::missing_isolation_warning() {
         tracing::warn!(shortfall, "isolation is not whole");
     }
     let newly_sealed = store.write_blocking(|db| db.seal_mirrors(&config.data_dir.vault()))?;
@@ -141,13 +141,13 @@ pub fn run(
 }
 
 /// Returns `main`, with the other listeners that the config asks for.
-fn bind_the_others(config: &Config, main: TcpListener) -> Result<Vec<(ListenerKind, TcpListener)>> {
-    let mut listeners = vec![(ListenerKind::Main, main)];
+fn bind_the_others(config: &Config, main: TcpListener) -> Result<Vec<BoundListener>> {
+    let mut listeners = vec![BoundListener { kind: ListenerKind::Main, socket: main }];
     if let Some(address) = config.tls.http_listen {
-        listeners.push((ListenerKind::Redirect, bind(address)?));
+        listeners.push(BoundListener { kind: ListenerKind::Redirect, socket: bind(address)? });
     }
     if let Some(address) = config.metrics_listen {
-        listeners.push((ListenerKind::Status, bind(address)?));
+        listeners.push(BoundListener { kind: ListenerKind::Status, socket: bind(address)? });
     }
     Ok(listeners)
 }

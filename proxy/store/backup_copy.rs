@@ -16,26 +16,26 @@ const OF_A_KNOWN_USER: &str =
     "wiki_id = ?1 AND (user_id IS NULL OR user_id IN (SELECT id FROM main.users))";
 const OF_ITS_RULES: &str = "protection_id IN (SELECT id FROM main.protections WHERE wiki_id = ?1)";
 
+/// The rows of `table` that meet `condition`.
+struct Rows { table: &'static str, condition: &'static str }
+
 /// The tables that are replaced for a wiki, and which of their rows. What hangs on a row is removed
 /// with it, so it comes later in this list.
-const REPLACED: [(&str, &str); 13] = [
-    ("grants", OF_THE_WIKI),
-    ("protections", OF_THE_WIKI),
-    ("protected_paths", OF_ITS_RULES),
-    ("protection_subjects", OF_ITS_RULES),
-    ("protected_renames", OF_ITS_RULES),
-    ("freed_names", OF_ITS_RULES),
-    (
-        "sealed_versions",
-        "freed_name_id IN (SELECT freed_names.id FROM main.freed_names
-            JOIN main.protections ON protections.id = protection_id WHERE wiki_id = ?1)",
-    ),
-    ("shares", OF_A_KNOWN_USER),
-    ("proposals", OF_A_KNOWN_USER),
-    ("proposed_files", "proposal_id IN (SELECT id FROM main.proposals WHERE wiki_id = ?1)"),
-    ("pushes", OF_THE_WIKI),
-    ("past_moves", OF_THE_WIKI),
-    ("drafts", OF_A_KNOWN_USER),
+const REPLACED: [Rows; 13] = [
+    Rows { table: "grants", condition: OF_THE_WIKI },
+    Rows { table: "protections", condition: OF_THE_WIKI },
+    Rows { table: "protected_paths", condition: OF_ITS_RULES },
+    Rows { table: "protection_subjects", condition: OF_ITS_RULES },
+    Rows { table: "protected_renames", condition: OF_ITS_RULES },
+    Rows { table: "freed_names", condition: OF_ITS_RULES },
+    Rows { table: "sealed_versions", condition: "freed_name_id IN (SELECT freed_names.id FROM main.freed_names
+            JOIN main.protections ON protections.id = protection_id WHERE wiki_id = ?1)" },
+    Rows { table: "shares", condition: OF_A_KNOWN_USER },
+    Rows { table: "proposals", condition: OF_A_KNOWN_USER },
+    Rows { table: "proposed_files", condition: "proposal_id IN (SELECT id FROM main.proposals WHERE wiki_id = ?1)" },
+    Rows { table: "pushes", condition: OF_THE_WIKI },
+    Rows { table: "past_moves", condition: OF_THE_WIKI },
+    Rows { table: "drafts", condition: OF_A_KNOWN_USER },
 ];
 
 /// The columns of `wikis` that are replaced.
@@ -84,7 +84,7 @@ impl BackupCopy {
 }
 
 fn replace_rows(db: &Connection, wiki: WikiId) -> Result<()> {
-    for (table, condition) in REPLACED {
+    for Rows { table, condition } in REPLACED {
         // The rows of a rule, and those of a share link, are read in the order that they came.
         let order = if table == "grants" { "" } else { "ORDER BY rowid" };
         db.run(&format!("DELETE FROM main.{table} WHERE {condition}"), [wiki])?;

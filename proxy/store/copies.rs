@@ -70,15 +70,15 @@ pub fn write_admin(database: &Path, name: &str, email: &str, password_hash: &str
 }
 
 /// A copy of a plain Otterwiki's database.
-pub struct OtterwikiDatabase(Connection, #[expect(dead_code)] mpsc::Sender<()>);
+pub struct OtterwikiDatabase { connection: Connection, _watchdog: mpsc::Sender<()> }
 
 pub struct Account {
     pub email: String,
     pub is_approved: bool,
     pub is_admin: bool,
     pub is_confirmed: bool,
-    /// Whether the account may read, write and upload, in that order, whatever the wiki's levels.
-    pub allowed: [bool; 3],
+    /// These are the account's own rights, which it has whatever the wiki's levels.
+pub may_read: bool, pub may_write: bool, pub may_upload: bool,
 }
 
 /// Returns `None` for the account that an export made.
@@ -94,7 +94,7 @@ fn read_account(row: &Row<'_>) -> rusqlite::Result<Option<Account>> {
         is_approved: flag("is_approved"),
         is_admin: flag("is_admin"),
         is_confirmed: flag("email_confirmed"),
-        allowed: [flag("allow_read"), flag("allow_write"), flag("allow_upload")],
+        may_read: flag("allow_read"), may_write: flag("allow_write"), may_upload: flag("allow_upload"),
     }))
 }
 
@@ -110,11 +110,11 @@ impl OtterwikiDatabase {
                 interrupt.interrupt();
             }
         });
-        Ok(Self(connection, watchdog))
+        Ok(Self { connection, _watchdog: watchdog })
     }
 
     fn has(&self, table: &str) -> Result<bool> {
-        Ok(has_table(&self.0, table)?)
+        Ok(has_table(&self.connection, table)?)
     }
 
     pub fn preferences(&self) -> Result<BTreeMap<String, String>> {
@@ -123,7 +123,7 @@ impl OtterwikiDatabase {
         }
         let sql = "SELECT upper(substr(name, 1, 100)), CAST(value AS TEXT) FROM preferences
              WHERE length(CAST(value AS BLOB)) <= 1000000 LIMIT 200";
-        Ok(self.0.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
+        Ok(self.connection.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
 
     /// Returns the accounts, except the one that an export made: whoever imports it names the
@@ -133,7 +133,7 @@ impl OtterwikiDatabase {
             return Ok(Vec::new());
         }
         let sql = "SELECT * FROM user WHERE length(CAST(email AS BLOB)) < 1000 LIMIT 100000";
-        let accounts: Vec<Option<Account>> = self.0.all(sql, [], read_account)?;
+        let accounts: Vec<Option<Account>> = self.connection.all(sql, [], read_account)?;
         Ok(accounts.into_iter().flatten().collect())
     }
 
@@ -142,7 +142,7 @@ impl OtterwikiDatabase {
         if !self.has("drafts")? {
             return Ok(Vec::new());
         }
-        let mut drafts = otterwiki_drafts::read_all(&self.0)?;
+        let mut drafts = otterwiki_drafts::read_all(&self.connection)?;
         for stored in &mut drafts {
             // An earlier release's export names accounts by ids that mean nothing elsewhere.
             stored.author.user = None;

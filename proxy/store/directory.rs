@@ -311,12 +311,13 @@ impl View<'_> {
     }
 
     /// Returns the user who has this provider and subject, even if they are disabled.
-    pub async fn user_with_identity(self, account: &(String, String)) -> Result<Option<Arc<User>>> {
+    pub async fn user_with_identity(self, provider: &str, subject: &str) -> Result<Option<Arc<User>>> {
+let account = (provider.to_owned(), subject.to_owned());
         let load = |db: &Db<'_>, account: &(String, String)| {
             let (provider, subject) = account;
             db.user_with_identity(provider, subject)
         };
-        self.look_up(&self.directory.accounts, account, load).await
+        self.look_up(&self.directory.accounts, &account, load).await
     }
 
     pub fn note_consent_use(self, live: &LiveConsent, now: Time) {

@@ -33,7 +33,7 @@ pub struct Mirror {
     /// The remote's branch, if its name is not that of the wiki's own.
     pub branch: Option<String>,
     pub pull: bool,
-    /// A `Credential`, encrypted.
+    /// A `MirrorCredential`, encrypted.
     pub credential: Sealed,
     pub deploy_key: Option<String>,
     pub host_key: Option<HostKey>,

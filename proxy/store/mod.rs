@@ -85,7 +85,7 @@ use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
 pub use past_moves::NewMove;
 pub use preferences::{Preferences, put_preferences};
-pub use proposals::{Proposal, ProposalStatus, ProposedFile};
+pub use proposals::{Proposal, ProposalStatus, ProposedFile, StoredRename};
 pub use protections::UnsealedName;
 pub use pushes::Push;
 pub use queries::Queries;

@@ -1,5 +1,7 @@
 //! Contributors' changes, which wait for an editor.
 
+use serde::{Deserialize, Serialize};
+
 use super::columns::{BlobId, Json, stored_as_text};
 use super::sql::{Row, params};
 use super::{Db, FileVersion, Result};
@@ -21,8 +23,7 @@ pub struct Proposal {
     /// The token or the client that made the proposal.
     pub via: Option<String>,
     pub message: String,
-    /// The old and the new name of each thing that the proposal renames.
-    pub renames: Vec<(String, String)>,
+    pub renames: Vec<StoredRename>,
     pub status: ProposalStatus,
     pub reviewer: Option<String>,
     pub reason: Option<String>,
@@ -41,6 +42,22 @@ pub struct ProposedFile {
     /// The new content. There is none for a removal, or for a file that only moves.
     pub content: Option<Vec<u8>>,
 }
+
+/// The stems of a page or a folder that a proposal renames. It is stored as a JSON array of the two.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "(String, String)", into = "(String, String)")]
+pub struct StoredRename { pub old: String, pub new: String }
+
+impl From<(String, String)> for StoredRename {
+fn from(pair: (String, String)) -> Self { let (old, new) = pair; Self { old, new } }
+}
+
+impl From<StoredRename> for (String, String) {
+fn from(rename: StoredRename) -> Self { (rename.old, rename.new) }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct OpenProposals { pub count: u32, pub bytes: i64 }
 
 impl Db<'_> {
     /// Returns a wiki's proposals, newest first.
@@ -91,10 +108,11 @@ impl Db<'_> {
 
     /// Returns the number of open proposals and their size in bytes. With a `user`, only theirs
     /// count.
-    pub fn open_proposals(&self, wiki: WikiId, user: Option<UserId>) -> Result<(u32, i64)> {
+    pub fn open_proposals(&self, wiki: WikiId, user: Option<UserId>) -> Result<OpenProposals> {
         let sql = "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM proposals
                    WHERE wiki_id = ?1 AND status = 'open' AND coalesce(user_id = ?2, TRUE)";
-        Ok(self.0.one(sql, params![wiki, user], |row| row.pair())?.unwrap_or_default())
+        let read = |row: &Row<'_>| Ok(OpenProposals { count: row.get(0)?, bytes: row.get(1)? });
+Ok(self.0.one(sql, params![wiki, user], read)?.unwrap_or_default())
     }
 
     /// Returns the new proposal's id. `proposal.id` is ignored.

@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use http::HeaderValue;
 
+use crate::access::SignIn;
 use super::sql::{Row, params};
 use super::user_range::{ByUser, UserRange};
 use super::{Db, Identity, Result};
@@ -112,7 +113,7 @@ impl User {
         }
         for identity in &self.identities {
             self.person.proven_names.extend(identity.did().map(Subject::Did));
-            self.person.sign_ins.push((identity.provider.clone(), identity.proved_at));
+            self.person.sign_ins.push(SignIn { authority: identity.provider.clone(), at: identity.proved_at });
             self.person.groups.extend(memberships(&identity.provider, &identity.groups));
         }
         let has_a_provider =

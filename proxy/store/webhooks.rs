@@ -96,15 +96,14 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// Returns a webhook's latest deliveries, newest first. With `only_next`, it returns just the
-    /// one that has waited longest.
-    pub fn deliveries(&self, hook: i64, only_next: bool) -> Result<Vec<Delivery>> {
-        let which = if only_next {
-            "AND body IS NOT NULL ORDER BY id LIMIT 1"
-        } else {
-            "ORDER BY id DESC LIMIT 20"
-        };
-        let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
+    /// Returns a webhook's latest deliveries, newest first.
+pub fn latest_deliveries(&self, hook: i64) -> Result<Vec<Delivery>> { self.deliveries(hook, "ORDER BY id DESC LIMIT 20") }
+
+/// Returns the delivery that has waited longest.
+pub fn next_delivery(&self, hook: i64) -> Result<Option<Delivery>> { Ok(self.deliveries(hook, "AND body IS NOT NULL ORDER BY id LIMIT 1")?.pop()) }
+
+fn deliveries(&self, hook: i64, which: &str) -> Result<Vec<Delivery>> {
+let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
         self.0.all(&sql, [hook], read_delivery)
     }
 

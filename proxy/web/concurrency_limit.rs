@@ -26,15 +26,17 @@ pub struct Slot {
     client: IpAddr,
 }
 
+/// How many slots may be taken at once.
+#[derive(Clone, Copy)]
+pub struct Capacity { pub total: usize, pub per_client: usize }
+
 impl ConcurrencyLimit {
-    /// Takes a slot for the client at `address`, or returns `None` if there is no room. `limits`
-    /// are the most slots in all, and the most for one client.
-    pub fn acquire(self: &Arc<Self>, address: IpAddr, limits: (usize, usize)) -> Option<Slot> {
-        let (max_total, max_per_client) = limits;
+    /// Takes a slot for the client at `address`, or returns `None` if there is no room.
+    pub fn acquire(self: &Arc<Self>, address: IpAddr, capacity: Capacity) -> Option<Slot> {
         let client = client_network(address);
         let mut counts = self.counts.lock();
         let held = counts.by_client.get(&client).copied().unwrap_or(0);
-        if counts.total >= max_total || held >= max_per_client {
+        if counts.total >= capacity.total || held >= capacity.per_client {
             return None;
         }
         counts.total += 1;

@@ -64,7 +64,7 @@ pub async fn reserve_memory(wiki: WikiId) -> Result<MemoryPermit, Refusal> {
 }
 
 /// Brings a body into memory, and checks that it is safe to parse. A body that was large enough to
-/// be spooled to a file comes with its `Room`.
+/// be spooled to a file comes with its `MemoryPermit`.
 pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<MemoryPermit>), Refusal> {
     if let Spool::Memory(text) = body {
         return Ok((check_limits(text)?, None));

@@ -29,11 +29,14 @@ pub struct Refusal {
     pub retry_after: Option<u32>,
     /// The page that a browser is shown in place of the usual error page.
     pub page: Option<Arc<dyn ErrorPage>>,
-    /// The text and the address of a link that the error page offers.
-    pub way_out: Option<Arc<(&'static str, String)>>,
-    /// Whether `way_out` leads to a larger plan.
-    pub offers_upgrade: bool,
+    /// The link that the error page offers.
+pub link: Option<Arc<RefusalLink>>,
 }
+
+#[derive(Debug)]
+pub struct RefusalLink { pub text: &'static str, pub address: String,
+/// Whether the link leads to a larger plan.
+is_upgrade: bool }
 
 /// A page that stands in for the usual error page, such as the one for an edit conflict.
 pub trait ErrorPage: fmt::Debug + Send + Sync {
@@ -166,8 +169,7 @@ impl Refusal {
             hint,
             retry_after: None,
             page: None,
-            way_out: None,
-            offers_upgrade: false,
+            link: None,
         }
     }
 
@@ -199,13 +201,14 @@ impl Refusal {
 
     /// Returns where to get a larger plan, if this refusal offers that.
     pub fn upgrade_url(&self) -> Option<&str> {
-        let (_text, address) = self.way_out.as_deref()?;
-        self.offers_upgrade.then_some(address)
+        let link = self.link.as_deref()?;
+link.is_upgrade.then_some(&link.address)
     }
 
     /// Gives the error page a link, in place of any that it had.
     pub fn with_link(self, text: &'static str, address: String) -> Self {
-        Self { way_out: Some(Arc::new((text, address))), offers_upgrade: false, ..self }
+        let link = RefusalLink { text, address, is_upgrade: false };
+Self { link: Some(Arc::new(link)), ..self }
     }
 }
 
@@ -318,7 +321,8 @@ impl From<QuotaExceeded> for Refusal {
         let refusal = Self::new(StatusCode::FORBIDDEN, exceeded.limit, exceeded.hint);
         match exceeded.upgrade_url {
             Some(url) => {
-                Self { offers_upgrade: true, ..refusal.with_link("Get a larger plan", url) }
+                let link = RefusalLink { text: "Get a larger plan", address: url, is_upgrade: true };
+Self { link: Some(Arc::new(link)), ..refusal }
             }
             None => refusal,
         }

@@ -43,7 +43,10 @@ pub enum ReadKind {
 
 /// The paths that a render read, each with what it took from there. `None` means that it may have
 /// read anything.
-pub type Reads = Option<Vec<(ReadKind, String)>>;
+pub type Reads = Option<Vec<PathRead>>;
+
+#[derive(Clone)]
+pub struct PathRead { pub kind: ReadKind, pub path: String }
 
 /// The journals of all wikis and excerpts.
 pub struct Journal(Cache<RepositoryId, Arc<WikiJournal>>);
@@ -220,7 +223,7 @@ fn touches_between(
             return Ok(None);
         }
         for change in changes {
-            let shows_in = least_use_that_shows(objects, &change)?;
+            let shows_in = least_read_that_shows(objects, &change)?;
             touches.push(Touch { position, path: change.path, shows_in });
         }
         commit = parent;
@@ -232,9 +235,9 @@ fn involves_a_symlink(change: &Change) -> bool {
     change.old.is_some_and(Entry::is_link) || change.new.is_some_and(Entry::is_link)
 }
 
-/// Returns the least use of a folder above the changed file that would show the change, or `None`
-/// if no use would.
-fn least_use_that_shows(objects: &Objects, change: &Change) -> Result<Option<ReadKind>> {
+/// Returns the least kind of read of a folder above the changed file that would show the change, or `None`
+/// if no kind would.
+fn least_read_that_shows(objects: &Objects, change: &Change) -> Result<Option<ReadKind>> {
     let (Some(old), Some(new)) = (change.old, change.new) else { return Ok(Some(ReadKind::Path)) };
     if !change.path.ends_with(".md") {
         return Ok(None);

@@ -1,7 +1,7 @@
 //! Decides who may be on the platform at all, and whether as a member or as a guest.
 //!
 //! `Admission::judge` is the one answer. The gate, sign-in, links, `explain` and every list of
-//! people read the `Status` that it gives, so no screen can say what the gate does not do.
+//! people read the `AdmissionStatus` that it gives, so no screen can say what the gate does not do.
 
 use std::time::Duration;
 
@@ -65,8 +65,8 @@ pub struct Person {
     pub proven_names: Vec<Subject>,
     pub teams: Vec<Team>,
     pub groups: Vec<Membership>,
-    /// The authority of each of their accounts, and the time of the last sign-in through it.
-    pub sign_ins: Vec<(String, Time)>,
+    /// The last sign-in through each of their accounts.
+pub sign_ins: Vec<SignIn>,
     /// Whether a wiki has an approved grant to them or to one of their teams. Owning a wiki that
     /// can still be restored counts too.
     pub has_a_grant: bool,
@@ -80,6 +80,11 @@ pub struct Person {
     /// The time of the upgrade that brought the default time limits, if their account is older.
     pub upgraded_at: Option<Time>,
 }
+
+#[derive(Clone, Debug)]
+pub struct SignIn {
+/// The authority of the account that was used.
+pub authority: String, pub at: Time }
 
 impl Person {
     /// Returns a person of whom only one name is known, such as the address on an invitation.
@@ -231,9 +236,9 @@ impl Admission {
         // If the person has a provider, only a sign-in through one counts: a passkey would go on
         // working for someone who has left.
         let at_providers =
-            person.sign_ins.iter().filter(|(authority, _)| self.providers.contains(authority));
-        let last_at_a_provider = at_providers.map(|(_, time)| *time).max();
-        let last_anywhere = person.sign_ins.iter().map(|(_, time)| *time).max();
+            person.sign_ins.iter().filter(|sign_in| self.providers.contains(&sign_in.authority));
+        let last_at_a_provider = at_providers.map(|sign_in| sign_in.at).max();
+        let last_anywhere = person.sign_ins.iter().map(|sign_in| sign_in.at).max();
         let last_sign_in = last_at_a_provider.or(last_anywhere)?;
         Some(limit.end(last_sign_in, person.upgraded_at))
     }

@@ -83,7 +83,7 @@ fn a_bare_group_admits_while_only_one_provider_can_be_meant() {
 #[test]
 fn only_a_default_pause_waits_for_the_upgrade() {
     let now = Time::now();
-    let sign_ins = vec![("passkey".into(), now - days(1000))];
+    let sign_ins = vec![SignIn { authority: "passkey".into(), at: now - days(1000) }];
     let person = Person { sign_ins, upgraded_at: Some(now), ..ann() };
     for is_the_default in [true, false] {
         let pause_after = Some(TimeLimit { length: days(90), is_the_default });

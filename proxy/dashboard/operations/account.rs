@@ -44,7 +44,7 @@ pub struct LinkedAccount {
 impl LinkedAccount {
     fn of(auth: &Auth, identity: &Identity) -> Self {
         let provider_name = match auth.provider_of(identity) {
-            Some((_, name)) => name,
+            Some(provider) => provider.name,
             None => identity.provider.clone(),
         };
         Self {
@@ -155,7 +155,7 @@ impl Operation<Context> for Unlink {
             };
             users::unlink_one(act, user, identity)?;
             // Someone else may have had that account, so the other sessions from its provider end.
-            let provider = act.config.auth.provider_of(identity).map(|(id, _)| id);
+            let provider = act.config.auth.provider_of(identity).map(|provider| provider.id);
             for session in act.db.sessions_of(user.id, act.now)? {
                 if session.id != current_session && Some(session.provider.as_str()) == provider {
                     act.db.delete_session(session.id)?;

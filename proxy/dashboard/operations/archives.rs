@@ -12,6 +12,7 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::web::concurrency_limit::Capacity;
 use super::wikis::{CreateWiki, Summary, catch_up_with_root};
 use super::{Context, rights};
 use crate::access::Levels;
@@ -53,8 +54,8 @@ pub struct Imported {
 }
 
 fn take_slot(context: &Context) -> Result<Slot, Refusal> {
-    let limits = (MAX_AT_ONCE, MAX_AT_ONCE_PER_CLIENT);
-    let slot = context.services.archives.acquire(context.client_address, limits);
+    let capacity = Capacity { total: MAX_AT_ONCE, per_client: MAX_AT_ONCE_PER_CLIENT };
+    let slot = context.services.archives.acquire(context.client_address, capacity);
     slot.ok_or_else(|| BUSY.retry_after(MINUTE))
 }
 

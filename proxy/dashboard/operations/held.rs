@@ -21,7 +21,7 @@ impl Operation<Context> for ListHeld {
     type Output = HeldCredentials;
 
     async fn run(self, context: &Context) -> Result<HeldCredentials, Refusal> {
-        let held = context.read(|act, user| held::list(act.db, Some(user.id))).await?;
+        let held = context.read(|act, user| held_credentials::list(act.db, Some(user.id))).await?;
         Ok(HeldCredentials { held })
     }
 }
@@ -60,5 +60,5 @@ impl Operation<Context> for EndHeld {
 }
 
 async fn decide(context: &Context, id: String, decision: Decision) -> Result<(), Refusal> {
-    context.write(move |act, user| held::decide(act, Some(user.id), &[id], decision)).await
+    context.write(move |act, user| held_credentials::decide(act, Some(user.id), &[id], decision)).await
 }

@@ -60,9 +60,9 @@ impl Operation<Context> for CreateShare {
                 let why = "only the owners of this wiki can share its pages";
                 return Err(Error::Refused(why.into()));
             }
-            let (share, link) =
+            let created =
                 shares::create(act, wiki, survey, page, subpages, self.expires_in_days)?;
-            Ok(NewShare { id: share.id, link: link.expose().into() })
+            Ok(NewShare { id: created.share.id, link: created.address.expose().into() })
         };
         context.change_wiki_at(self.slug, page, Purpose::Share, create).await
     }

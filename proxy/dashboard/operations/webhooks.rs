@@ -87,7 +87,7 @@ impl WebhookRow {
         };
         let user = grants::label(act.db, &Subject::User(hook.user))?;
         let deliveries =
-            act.db.deliveries(hook.id, false)?.into_iter().map(DeliveryRow::of).collect();
+            act.db.latest_deliveries(hook.id)?.into_iter().map(DeliveryRow::of).collect();
         Ok(Self { id: hook.id, origin: hook.origin, user, stopped, deliveries })
     }
 }

@@ -191,8 +191,7 @@ impl OutsideTokens {
         if subject.is_empty() {
             return Err(Refusal::INVALID_TOKEN);
         }
-        let account = (settings.authority.clone(), subject.to_owned());
-        let Some(user) = view.user_with_identity(&account).await? else {
+        let Some(user) = view.user_with_identity(&settings.authority, subject).await? else {
             let identity = Identity::new(settings.authority.clone(), subject);
             let user = self.admit_new_subject(identity, claims).await?;
             return Ok(TokenUser { user, has_just_joined: true });

@@ -137,7 +137,7 @@ impl WidgetTokens {
                 if let Some(trusted) = issuers.iter().find(|trusted| trusted.issuer == issuer)
                     && now < Time(exp)
                     && let Some(user) =
-                        view.user_with_identity(&(trusted.authority.clone(), subject)).await?
+                        view.user_with_identity(&trusted.authority, &subject).await?
                     && user.status.is_admitted()
                 {
                     return Ok(Some(WidgetCaller { user, folder: None }));

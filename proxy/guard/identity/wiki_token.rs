@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::base::secret::Digest;
-use crate::base::wiki_token::{hash_prefix, split};
+use crate::base::wiki_token::{TokenParts, hash_prefix, split};
 use crate::store::{LiveToken, View};
 use crate::web::Refusal;
 
@@ -40,7 +40,7 @@ impl WikiTokens {
         wiki: WikiId,
         token: &str,
     ) -> Result<Arc<LiveToken>, Refusal> {
-        let (id, secret) = split(token).ok_or(Refusal::INVALID_TOKEN)?;
+        let TokenParts { id, secret } = split(token).ok_or(Refusal::INVALID_TOKEN)?;
         let live = view.token(id).await?.ok_or(Refusal::INVALID_TOKEN)?;
         if live.token.wiki != wiki
             || live.token.hash_prefix != hash_prefix(secret)

@@ -29,6 +29,10 @@ pub struct SiteMatch {
     pub has_moved: bool,
 }
 
+pub struct PageAddress { pub site: Site,
+/// The page's decoded path in `site`.
+pub path: String }
+
 impl Site {
     /// Returns the wiki that this site's session cookies are tied to. The platform's cookies are
     /// tied to none, even if it has a root wiki.
@@ -66,14 +70,14 @@ impl Site {
         config: &Config,
         view: View<'_>,
         url: &Url,
-    ) -> Result<Option<(Self, String)>, Refusal> {
+    ) -> Result<Option<PageAddress>, Refusal> {
         let host_name = url.host_str().unwrap_or_default();
         let path = RequestPath::of_decoded(&percent_decode_str(url.path()).decode_utf8_lossy());
         let Some(found) = Self::find(config, view, host_name, path.decoded()).await? else {
             return Ok(None);
         };
         let path_in_site = path.decoded()[found.prefix_length..].to_owned();
-        Ok(Some((found.site, path_in_site)))
+        Ok(Some(PageAddress { site: found.site, path: path_in_site }))
     }
 
     /// Whether any of our sites is on this host.

@@ -24,18 +24,17 @@ pub struct PageMove<'a> {
 /// Returns `content` with each link leading to what it did before `page_move`, or `None` if the
 /// page would grow too large.
 ///
-/// `start` is where the front matter ends. `own_stems` are the stems of the page that holds the
+/// `start` is where the front matter ends. `stem_before` and `stem_after` are the stems of the page that holds the
 /// links, before and after the move. A link stays as it is unless `may_name` allows the stem that
 /// it would get.
 pub fn retarget(
     content: &str,
     start: usize,
-    own_stems: (&str, &str),
+    stem_before: &str, stem_after: &str,
     style: &NamingStyle,
     page_move: &PageMove<'_>,
     mut may_name: impl FnMut(&str) -> bool,
 ) -> Option<String> {
-    let (stem_before, stem_after) = own_stems;
     let page_before = style.display(stem_before);
     let page_after = style.display(stem_after);
     let old_depth = page_move.old.split('/').count();
@@ -103,7 +102,7 @@ mod tests {
     /// Retargets the links of a page whose own stem goes from `before` to `after`.
     fn moved(page: &str, before: &str, after: &str, old: &str, new: &str) -> String {
         let page_move = PageMove { old, new, is_partly_done: false };
-        retarget(page, 0, (before, after), &NamingStyle::default(), &page_move, |_| true).unwrap()
+        retarget(page, 0, before, after, &NamingStyle::default(), &page_move, |_| true).unwrap()
     }
 
     #[test]

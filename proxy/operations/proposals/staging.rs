@@ -4,6 +4,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::store::StoredRename;
 use crate::access::{Flags, Rule};
 use crate::guard::permit::{Permit, authorize_absent_user};
 use crate::operations::renaming::mend_staged_links;
@@ -66,7 +67,7 @@ pub fn stage(changes: &mut ChangeSet<'_>, proposal: &Proposal) -> Result<Vec<Cla
     // Only a rename in the browser leaves links to mend. A program's has mended them already.
     if clashes.is_empty()
         && proposal.via.is_none()
-        && let [(old, new)] = &proposal.renames[..]
+        && let [StoredRename { old, new }] = &proposal.renames[..]
     {
         mend_staged_links(changes, old, new)?;
     }

@@ -82,9 +82,8 @@ impl RewrittenLinks {
             may_know
         };
         let body_start = FrontMatter::of(&text.content).end;
-        let stems = (old_stem.as_str(), new_stem.as_str());
         let content =
-            links::retarget(&text.content, body_start, stems, &wiki.style, rename, may_name);
+            links::retarget(&text.content, body_start, &old_stem, &new_stem, &wiki.style, rename, may_name);
         let Some(content) = content else {
             let why = "The rewritten links would make the pages too large. Choose a shorter path.";
             return Err(Error::Invalid(why.into()));

@@ -240,7 +240,7 @@ fn next_batch(
         {
             shared.remove_unused(vectors)?;
         }
-        let (_, refused) = vectors.count_missing()?;
+        let refused = vectors.count_missing()?.refused;
         Ok(Batch { passages, has_refusals: refused > 0 })
     })
 }

@@ -7,7 +7,7 @@ mod vectors;
 
 pub use backlog::Backlog;
 use http::StatusCode;
-pub use search::{NearPassage, PassageLimits, SemanticSearch, nearest_passages};
+pub use search::{NearPage, NearPassage, PassageLimits, SemanticSearch, nearest_passages};
 
 use crate::access::plans::Feature;
 use crate::config::{Config, Embeddings};

@@ -8,6 +8,7 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::search::semantic::database::{Measured, Missing};
 use super::shared_vectors::SharedVectors;
 use super::vectors::PassageReader;
 use super::{model_signature, settings};
@@ -116,13 +117,16 @@ impl Operation<WikiCall> for SemanticSearch {
     }
 }
 
+/// A page that was found by meaning, with the text of the passage that found it.
+pub struct NearPage { pub page: Page, pub passage: String }
+
 impl Snapshot<'_> {
     /// Returns the page of each passage, with the passage's text.
-    pub fn pages_near(&self, nearest: &[NearPassage]) -> Result<Vec<(Page, String)>> {
+    pub fn pages_near(&self, nearest: &[NearPassage]) -> Result<Vec<NearPage>> {
         let mut found = Vec::new();
         for hit in hits(self, nearest)? {
             if let Ok(page) = self.require(&hit.path) {
-                found.push((page, hit.text));
+                found.push(NearPage { page, passage: hit.text });
             }
         }
         Ok(found)
@@ -154,7 +158,7 @@ pub async fn nearest_passages(
                 shared.expect_size(&wiki, query.stored_size())?;
             }
             let nearest = nearest(snapshot, vectors, &query, read_limits.as_ref(), limits)?;
-            let (waiting, refused) = vectors.count_missing()?;
+            let Missing { waiting, refused } = vectors.count_missing()?;
             Ok(Scan { nearest, waiting, refused })
         })
     };
@@ -187,7 +191,7 @@ async fn embed_query(
 
 impl Scan {
     fn warnings(&self, read_limits: Option<&ReadLimits>) -> Vec<String> {
-        // The counts are of the whole wiki, so they would tell of pages that a cut hides.
+        // The counts are of the whole wiki, so they would tell of pages that are hidden from the reader.
         let shown = |count: u32| if read_limits.is_some() { "some".into() } else { count.to_string() };
         let mut warnings = Vec::new();
         if self.waiting > 0 {
@@ -210,10 +214,10 @@ fn nearest(
     limits: PassageLimits,
 ) -> Result<Vec<NearPassage>> {
     let mut texts = vectors.scan(|stored| query.distance(stored))?;
-    texts.sort_unstable_by(|(distance, _), (other_distance, _)| distance.total_cmp(other_distance));
+    texts.sort_unstable_by(|text, other| text.distance.total_cmp(&other.distance));
     let mut nearest = Vec::new();
     let mut counts_by_page = HashMap::new();
-    for (distance, text_id) in texts {
+    for Measured { distance, text_id } in texts {
         for passage in vectors.passages_of(text_id, MAX_PASSAGES)? {
             let count_in_page = counts_by_page.entry(passage.file.clone()).or_insert(0);
             *count_in_page += 1;

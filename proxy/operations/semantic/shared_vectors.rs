@@ -27,13 +27,13 @@ impl<'a> SharedVectors<'a> {
     pub fn copy_missing_to(&self, vectors: &Vectors) -> Result<()> {
         loop {
             let lacking = vectors.digests_without_vector(COPIED_AT_ONCE)?;
-            let (waiting_before, _) = vectors.count_missing()?;
+            let waiting_before = vectors.count_missing()?.waiting;
             if !lacking.is_empty() {
                 let found =
                     self.shared.query_blocking(|db| db.vectors(self.wiki, self.model, &lacking))?;
                 vectors.store(&found)?;
             }
-            let (waiting_after, _) = vectors.count_missing()?;
+            let waiting_after = vectors.count_missing()?.waiting;
             if waiting_after >= waiting_before {
                 return Ok(());
             }

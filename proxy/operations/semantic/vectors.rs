@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::anyhow;
 
+use crate::search::semantic::passages::PassageSpan;
 use super::shared_vectors::SharedVectors;
 use crate::base::disk;
 use crate::base::secret::Digest;
@@ -69,7 +70,7 @@ impl Snapshot<'_> {
             vectors.remove_page(&file.path)?;
             vectors.add_page(&file.path, &file.entry.id.to_string())?;
             let content = self.text_in(file.entry.id, file.size)?.content;
-            for (section, span) in passages::split(&file.path, &content) {
+            for PassageSpan { headings: section, span } in passages::split(&file.path, &content) {
                 let digest = Digest::of(passages::to_embed(&section, &content[span.clone()]));
                 vectors.add_passage(&Passage { file: file.path.clone(), span, section }, digest)?;
             }

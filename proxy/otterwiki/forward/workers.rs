@@ -20,7 +20,7 @@ use crate::otterwiki::supervisor::{Job, ReadSlot, Supervisor};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::drafts::DraftTurn;
-use crate::wiki::journal::{Reads, ReadKind};
+use crate::wiki::journal::{PathRead, Reads, ReadKind};
 use crate::wiki::reading::disk_bytes;
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -267,7 +267,7 @@ fn parse_reads(list: &HeaderValue) -> Reads {
             "headings" => ReadKind::Headings,
             _ => return None,
         };
-        reads.push((kind, path.into_owned()));
+        reads.push(PathRead { kind, path: path.into_owned() });
     }
     Some(reads)
 }

@@ -15,7 +15,7 @@ use crate::otterwiki::supervisor::{Error, Job, MAX_ATTEMPTS, Supervisor, WriteSl
 use crate::web::Refusal;
 use crate::web::spool::{self, Spool};
 use crate::wiki::changes::Outcome;
-use crate::wiki::changes::intent::Rename;
+use crate::wiki::changes::intent::AskedRename;
 use crate::wiki::changes::worker_write::{WorkerRequest, WorkerWrite};
 use crate::wiki::{self, PreparedPermit, WikiServices};
 
@@ -148,8 +148,10 @@ impl BrowserWrite {
 }
 
 /// Returns a page's path before and after, if the worker's answer says that it has renamed one.
-pub(super) fn rename_in(answer: &HeaderMap) -> Option<Rename> {
-    url::form_urlencoded::parse(answer.get("x-ottergate-renamed")?.as_bytes()).into_owned().next()
+pub(super) fn rename_in(answer: &HeaderMap) -> Option<AskedRename> {
+let header = answer.get("x-ottergate-renamed")?;
+let (old, new) = url::form_urlencoded::parse(header.as_bytes()).into_owned().next()?;
+Some(AskedRename { old, new })
 }
 
 /// The forms for a rename and for a revert have a box with which an owner lets more people read.

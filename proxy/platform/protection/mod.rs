@@ -40,15 +40,19 @@ pub fn set_history_for_editors(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool)
     Ok(act.audit_wiki_change(wiki, "wiki.set", format!("Showed the history to {whom}"))?)
 }
 
-/// Sets or removes the page of instructions for agents. `chosen` is that page, with its survey.
+/// A page, with what the wiki's repository has at its name.
+#[derive(Clone, Copy)]
+pub struct SurveyedPage<'a> { pub page: &'a Subtree, pub survey: &'a Survey }
+
+/// Sets or removes the page of instructions for agents.
 /// Agents trust the page as its owners' word, so it is locked unless it has a rule already.
 pub fn set_agent_instructions(
     act: &ActorContext<'_>,
     wiki: &Wiki,
-    chosen: Option<(&Subtree, &Survey)>,
+    chosen: Option<SurveyedPage<'_>>,
 ) -> Result<()> {
-    let page = chosen.map(|(page, _)| page);
-    if let Some((page, survey)) = chosen
+    let page = chosen.map(|chosen| chosen.page);
+    if let Some(SurveyedPage { page, survey }) = chosen
         && wiki.policy.protection_of(page.as_str()).is_none()
     {
         let only_owners = Some(Vec::new());

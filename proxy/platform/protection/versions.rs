@@ -31,7 +31,7 @@ impl SubtreeVersions {
 
     pub fn read_present(objects: &Objects, head: Oid, subtree: &Subtree) -> anyhow::Result<Self> {
         let files = objects.files_where(head, |path, is_folder| subtree.coverage(path, is_folder))?;
-        let present = files.into_iter().map(|(file, entry)| FileVersion { file, blob: entry.id });
+        let present = files.into_iter().map(|file| FileVersion { file: file.path, blob: file.entry.id });
         Ok(Self {
             subtree: subtree.clone(),
             present: present.collect(),

@@ -175,7 +175,7 @@ fn admit(
 
 fn provider_name(auth: &Auth, user: &User) -> String {
     match user.identities.iter().find_map(|identity| auth.provider_of(identity)) {
-        Some((_id, name)) => name,
+        Some(provider) => provider.name,
         None => "your provider".into(),
     }
 }

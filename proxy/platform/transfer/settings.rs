@@ -122,11 +122,12 @@ impl Settings {
 
     fn rights_of(&self, account: &Account) -> Flags {
         let mut flags = Flags::empty();
-        // `LEVELS` and `account.allowed` are in this order too.
+        let own_rights = [account.may_read, account.may_write, account.may_upload];
+// `LEVELS` and `own_rights` are in this order too.
         for (index, right) in [Flags::READ, Flags::WRITE, Flags::UPLOAD].into_iter().enumerate() {
             let level = self.level(LEVELS[index]);
             let is_for_all_users = matches!(&*level, "ANONYMOUS" | "REGISTERED" | "APPROVED");
-            if !account.allowed[index] && !is_for_all_users {
+            if !own_rights[index] && !is_for_all_users {
                 // Each right needs the one before it.
                 break;
             }

@@ -175,8 +175,8 @@ async fn slug_in_url(
     url: &Url,
 ) -> Result<Option<String>> {
     let view = authorizer.directory.view().await.map_err(anyhow::Error::from)?;
-    let Some((site, _page)) = Site::of_url(&services.config(), view, url).await? else {
+    let Some(address) = Site::of_url(&services.config(), view, url).await? else {
         return Ok(None);
     };
-    Ok(site.wiki.map(|wiki| wiki.slug.to_string()))
+    Ok(address.site.wiki.map(|wiki| wiki.slug.to_string()))
 }

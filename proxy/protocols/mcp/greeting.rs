@@ -16,7 +16,7 @@ const ABOUT_PAGES: &str = "Markdown pages with paths like Projects/Roadmap, whic
 
 pub async fn compose(services: &Arc<OperationServices>, caller: &Caller) -> Result<String> {
     match caller {
-        Caller::OneWiki(permit, _) => Ok(for_one_wiki(services, permit).await),
+        Caller::OneWiki { permit, .. } => Ok(for_one_wiki(services, permit).await),
         Caller::AllWikis(authorizer) => for_all_wikis(services, authorizer).await,
     }
 }

@@ -37,7 +37,7 @@ use crate::wiki::PreparedPermit;
 /// Who is calling, by the address that they called.
 pub enum Caller {
     /// A caller at one wiki's `/mcp`. The widget is there if the config offers it.
-    OneWiki(PreparedPermit, Option<Widget>),
+    OneWiki { permit: PreparedPermit, widget: Option<Widget> },
     /// A client at `/app/mcp`, which acts in all the wikis that its user picked.
     AllWikis(CrossWikiAuthorizer),
 }
@@ -47,7 +47,7 @@ impl Caller {
     /// wikis is for no one wiki, so its user's id stands in for a wiki's.
     fn memory_queue(&self) -> WikiId {
         match self {
-            Self::OneWiki(permit, _) => permit.wiki().id,
+            Self::OneWiki { permit, .. } => permit.wiki().id,
             Self::AllWikis(authorizer) => WikiId(authorizer.principal.user().map_or(0, |user| user.id.0)),
         }
     }
@@ -116,8 +116,8 @@ fn check_write(
     bytes: u64,
 ) -> Result<(), Refusal> {
     match caller {
-        Caller::OneWiki(permit, _) if permit.could_step_up_to(needs) => Err(permit.refusal_for_lacking(needs)),
-        Caller::OneWiki(permit, _) => throttle.check_write(permit, bytes),
+        Caller::OneWiki { permit, .. } if permit.could_step_up_to(needs) => Err(permit.refusal_for_lacking(needs)),
+        Caller::OneWiki { permit, .. } => throttle.check_write(permit, bytes),
         Caller::AllWikis(authorizer) if !all_wikis::may_write(authorizer) => Err(Refusal::INSUFFICIENT_SCOPE),
         // `all_wikis::call` throttles the write, once it knows the wiki.
         Caller::AllWikis(_) => Ok(()),

@@ -42,14 +42,14 @@ pub struct Server {
 impl Server {
     fn widget(&self) -> Option<&Widget> {
         match &*self.caller {
-            Caller::OneWiki(_, widget) => widget.as_ref(),
+            Caller::OneWiki { widget, .. } => widget.as_ref(),
             Caller::AllWikis(_) => None,
         }
     }
 
     fn offered_tools(&self) -> Vec<Definition> {
         match &*self.caller {
-            Caller::OneWiki(permit, _) => {
+            Caller::OneWiki { permit, .. } => {
                 let offered = TOOLS.iter().filter(|tool| self.offers(tool, permit));
                 offered.map(|tool| tool.definition.clone()).collect()
             }
@@ -82,7 +82,7 @@ impl Server {
         }
         let tool = tools::named(name)?;
         let outcome = match &*self.caller {
-            Caller::OneWiki(permit, _) => self.call_in_one_wiki(permit, tool, arguments).await,
+            Caller::OneWiki { permit, .. } => self.call_in_one_wiki(permit, tool, arguments).await,
             Caller::AllWikis(authorizer) => {
                 let Self { services, throttle, request_bytes, .. } = self;
                 let call =
@@ -117,7 +117,7 @@ impl Server {
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
         let title = match &*self.caller {
-            Caller::OneWiki(permit, _) => permit.wiki().name.as_str(),
+            Caller::OneWiki { permit, .. } => permit.wiki().name.as_str(),
             Caller::AllWikis(_) => "My wikis",
         };
         let mut capabilities = ServerCapabilities::builder().enable_tools().build();

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use git2::Oid;
 use parking_lot::Mutex;
 
+use super::client::Fetched;
 use super::client::{RemoteClient, address_of};
 use crate::access::plans::Feature;
 use crate::base::clock::HOUR;
@@ -57,7 +58,7 @@ struct Run<'a> {
     config: &'a Config,
     mirror: &'a Mirror,
     permit: PreparedPermit,
-    link: RemoteClient,
+    client: RemoteClient,
     tip: CurrentBranch,
     /// The wiki's last commit.
     ours: Oid,
@@ -96,17 +97,17 @@ impl Reconciler {
         permit: Permit,
         mirror: &Mirror,
     ) -> Result<MirrorOutcome> {
-        let link = self.open_link(config, permit.wiki(), mirror).await?;
-        if self.is_in_step_by_the_database(permit.wiki().id, mirror, &link).await? {
+        let client = self.open_client(config, permit.wiki(), mirror).await?;
+        if self.is_in_step_by_the_database(permit.wiki().id, mirror, &client).await? {
             return Ok(mirror.last.clone());
         }
         let permit = self.wikis.preparer.prepare(permit, None).await.context(OUR_FAULT)?;
         let tip = CurrentBranch::read(&self.wikis.readers, &permit).await.context(OUR_FAULT)?;
         let remote_branch = remote_branch(mirror, &tip.branch);
         let ours = tip.commit.context("the wiki has no commits")?;
-        let run = Run { config, mirror, permit, link, tip, ours, remote_branch };
+        let run = Run { config, mirror, permit, client, tip, ours, remote_branch };
 
-        let Some(theirs) = run.link.branch_commit(&run.remote_branch).await? else {
+        let Some(theirs) = run.client.branch_commit(&run.remote_branch).await? else {
             return self.push(&run).await;
         };
         if theirs == ours {
@@ -123,7 +124,7 @@ impl Reconciler {
         }
     }
 
-    async fn open_link(&self, config: &Arc<Config>, wiki: &Wiki, mirror: &Mirror) -> Result<RemoteClient> {
+    async fn open_client(&self, config: &Arc<Config>, wiki: &Wiki, mirror: &Mirror) -> Result<RemoteClient> {
         let address = address_of(&mirror.remote, config).await?;
         let git = self.wikis.git.clone();
         let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
@@ -136,9 +137,9 @@ impl Reconciler {
             RemoteClient::open(git, &config, &folder, &mirror, &credential, address)
                 .context("the server could not prepare for it")
         };
-        let link = spawn_blocking(open).await??;
-        link.check_git().await?;
-        Ok(link)
+        let client = spawn_blocking(open).await??;
+        client.check_git().await?;
+        Ok(client)
     }
 
     /// Whether the shared database alone shows that there is nothing to do. Without this, each of
@@ -147,7 +148,7 @@ impl Reconciler {
         &self,
         wiki: WikiId,
         mirror: &Mirror,
-        link: &RemoteClient,
+        client: &RemoteClient,
     ) -> Result<bool> {
         let Heads::Shared(replicas) = &self.wikis.heads else { return Ok(false) };
         if mirror.last.state != MirrorState::InStep {
@@ -155,7 +156,7 @@ impl Reconciler {
         }
         let head = replicas.shared().query(move |db| db.head(wiki)).await.context(OUR_FAULT)?;
         let Some(head) = head else { return Ok(false) };
-        let theirs = link.branch_commit(&remote_branch(mirror, &head.branch)).await?;
+        let theirs = client.branch_commit(&remote_branch(mirror, &head.branch)).await?;
         Ok(theirs.is_some_and(|theirs| Some(theirs.to_string()) == head.commit))
     }
 
@@ -163,7 +164,7 @@ impl Reconciler {
         if self.authorize_again(run).await?.is_none() {
             return Ok(overtaken());
         }
-        run.link.push(run.ours, &run.remote_branch).await?;
+        run.client.push(run.ours, &run.remote_branch).await?;
         Ok(outcome(MirrorState::InStep, format!("Pushed {:.7}.", run.ours)))
     }
 
@@ -199,10 +200,10 @@ impl Reconciler {
     }
 
     async fn pull(&self, run: &Run<'_>) -> Result<MirrorOutcome> {
-        let Run { config, link, tip, ours, remote_branch, .. } = run;
+        let Run { config, client, tip, ours, remote_branch, .. } = run;
         disk::require_room(config.data_dir.path(), 0)
             .map_err(|_| anyhow!("{}", Refusal::DISK_FULL))?;
-        let Some((theirs, pack)) = link.fetch(*ours, remote_branch, tip.is_untouched).await? else {
+        let Some(Fetched { commit: theirs, pack }) = client.fetch(*ours, remote_branch, tip.is_untouched).await? else {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };
         let Some(permit) = self.authorize_again(run).await? else { return Ok(overtaken()) };

@@ -16,15 +16,18 @@ use crate::repository::sandbox::Sandbox;
 const TIME_LIMIT: Duration = Duration::from_secs(15);
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// Makes a deploy key. Returns its private half, and its public half as `authorized_keys` has it.
-pub async fn generate_key(comment: &str, scratch: &Path) -> Result<(Secret, String)> {
+pub struct DeployKey { pub private: Secret,
+/// The public half, as `authorized_keys` has it.
+pub public: String }
+
+pub async fn generate_key(comment: &str, scratch: &Path) -> Result<DeployKey> {
     let folder = tempfile::tempdir_in(scratch)?;
     let args = ["-q", "-t", "ed25519", "-N", "", "-C", comment, "-f", "key"];
     let finished = run("ssh-keygen", &args, Sandbox::default(), folder.path()).await?;
     ensure!(finished.is_success, "ssh-keygen failed: {}", finished.error_text);
     let private_key = Secret::new(tokio::fs::read_to_string(folder.path().join("key")).await?);
     let public_key = tokio::fs::read_to_string(folder.path().join("key.pub")).await?;
-    Ok((private_key, public_key.trim().into()))
+    Ok(DeployKey { private: private_key, public: public_key.trim().into() })
 }
 
 /// Returns the host keys that a server offers, the best first. Nothing vouches for them.

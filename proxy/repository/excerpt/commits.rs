@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use git2::{ErrorClass, ObjectType, Oid};
 use tempfile::SpooledTempFile;
 
+use crate::repository::FileEntry;
 use super::Filter;
 use super::commit_text::CommitText;
 use crate::access::Coverage;
@@ -18,7 +19,7 @@ use crate::repository::commits::refuse;
 use crate::repository::objects::are_nested;
 use crate::repository::{Change, Objects, Rejection};
 
-/// A parcel whose files have more bytes than this keeps them on disk.
+/// If the commits' files have more bytes than this, they are kept on disk.
 const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
 /// A rough figure for what a commit adds to the history besides its own text and its files.
 const OVERHEAD_BYTES_PER_COMMIT: u64 = 768;
@@ -47,7 +48,7 @@ impl ExcerptCommits {
     /// sandbox.
     pub fn of(
         objects: &Objects,
-        (from, to): (Option<Oid>, Oid),
+        from: Option<Oid>, to: Oid,
         scratch: &Path,
         max_bytes: u64,
     ) -> Result<Self, Rejection> {
@@ -78,7 +79,7 @@ impl ExcerptCommits {
         self.blob_sizes.clone().into_iter().collect()
     }
 
-    /// Returns roughly how many bytes the parcel would add to the wiki's `objects`.
+    /// Returns roughly how many bytes these commits would add to the wiki's `objects`.
     pub fn history_bytes(&self, objects: &Objects) -> u64 {
         let mut bytes = 0;
         for (id, size) in &self.blob_sizes {
@@ -165,7 +166,7 @@ struct WikiCommit<'a> {
 }
 
 impl<'a> WikiCommit<'a> {
-    /// `counterparts` has the wiki's commit for each earlier commit of the parcel.
+    /// `counterparts` has the wiki's commit for each of these commits that comes earlier.
     fn plan(
         objects: &Objects,
         filter: &Filter,
@@ -276,9 +277,9 @@ fn displace_sealed_files(
                 Coverage::Nothing
             }
         };
-        for (path, file) in objects.files_where(base, may_be_in_the_way)? {
-            if filter.is_sealed(&path, file.id) {
-                let removal = Change { path: path.clone(), old: None, new: None };
+        for FileEntry { path, entry } in objects.files_where(base, may_be_in_the_way)? {
+            if filter.is_sealed(&path, entry.id) {
+let removal = Change { path: path.clone(), old: None, new: None };
                 let change = changes.entry(path).or_insert(removal);
                 change.old = Some(file);
             }

@@ -1,4 +1,4 @@
-//! Works out an excerpt's history from the wiki's. The same history and cut always give the same
+//! Works out an excerpt's history from the wiki's. The same history and read limits always give the same
 //! commits, so a clone can pull from an excerpt that has been made again.
 //!
 //! Each of the wiki's commits fares in one of three ways:
@@ -28,7 +28,7 @@ pub struct Filter {
     commits: HashMap<Oid, FilteredCommit>,
     /// For each of the excerpt's commits, the wiki's commit that it was made from.
     sources: HashMap<Oid, Oid>,
-    /// The versions that are left out, though the cut shows their names.
+    /// The versions that are left out, though the read limits show their names.
     seals: Seals,
     /// The objects that the excerpt has.
     sent: HashSet<Oid>,
@@ -300,7 +300,7 @@ impl Run<'_> {
         let whole_tree = self.odb.read(id)?.data().to_vec();
         let mut shown_entries = Vec::with_capacity(whole_tree.len());
         let mut hidden_hash = 0_u64;
-        // The folder's sights are taken out during the loop, so that the folder is looked up once.
+        // The folder's coverages are taken out during the loop, so that the folder is looked up once.
         let mut coverages = self.coverages.remove(folder).unwrap_or_default();
         for entry in tree_text::entries(&whole_tree) {
             let entry = entry?;

@@ -41,6 +41,9 @@ impl Entry {
     }
 }
 
+/// A file in a commit, with its path from the top of the tree.
+pub struct FileEntry { pub path: String, pub entry: Entry }
+
 /// One path that differs between two trees. It is never a folder.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Change {

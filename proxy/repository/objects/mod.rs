@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 pub(super) use comparison::{MAX_CHANGES, MAX_DEPTH, TooBig};
 pub(super) use entry::are_nested;
-pub use entry::{Change, Entry};
+pub use entry::{Change, Entry, FileEntry};
 use git2::{ConfigLevel, ErrorCode, Oid, Repository, RepositoryOpenFlags, Sort, StatusOptions};
 
 use super::tampering::refuse_ways_out;

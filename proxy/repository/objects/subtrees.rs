@@ -6,6 +6,7 @@ use std::ops::ControlFlow;
 use anyhow::{Result, ensure};
 use git2::Oid;
 
+use super::FileEntry;
 use super::{Change, Entry, MAX_DEPTH, Objects, TooBig};
 use crate::access::{Subtree, PathKey, Coverage};
 use crate::store::FileVersion;
@@ -19,15 +20,15 @@ pub trait PathFilter: Fn(&str, bool) -> Coverage {}
 impl<F: Fn(&str, bool) -> Coverage> PathFilter for F {}
 
 impl Objects {
-    /// Returns the path and the entry of each wanted file in a commit, symlinks among them.
+    /// Returns each wanted file in a commit, symlinks among them.
     pub fn files_where(
         &self,
         commit: Oid,
         wanted: impl PathFilter,
-    ) -> Result<Vec<(String, Entry)>> {
+    ) -> Result<Vec<FileEntry>> {
         let mut files = Vec::new();
         let mut collect = |path, entry| {
-            files.push((path, entry));
+            files.push(FileEntry { path, entry });
             ControlFlow::Continue(())
         };
         let _ = self.walk("", self.commit(commit)?.tree_id(), &wanted, &mut collect)?;
@@ -124,7 +125,7 @@ impl Objects {
             let is_inside_or_on_the_way = |path: &str, is_folder| {
                 searched.coverage(path, is_folder).max(searched.coverage(path, true))
             };
-            for (path, entry) in self.files_where(commit, is_inside_or_on_the_way)? {
+            for FileEntry { path, entry } in self.files_where(commit, is_inside_or_on_the_way)? {
                 if entry.is_link()
                     && let Some(target) = self.link_target(&path, entry)?
                     && let Some(reached) = subtree_behind_symlink(&searched, &path, &target)

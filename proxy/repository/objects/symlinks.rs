@@ -3,6 +3,7 @@
 use anyhow::Result;
 use git2::{ObjectType, Oid};
 
+use super::FileEntry;
 use super::{Entry, Objects};
 use crate::markdown::names;
 
@@ -20,18 +21,18 @@ struct Leaf<'a> {
 impl Objects {
     /// Returns the plain file at `path`, through any symlinks that stay inside the tree.
     pub fn follow(&self, commit: Oid, path: &str) -> Result<Option<Entry>> {
-        Ok(self.resolve(commit, path)?.map(|(_, entry)| entry))
+        Ok(self.resolve(commit, path)?.map(|file| file.entry))
     }
 
     /// Finds a file as `follow` does, and returns the path at which it really is as well.
-    pub fn resolve(&self, commit: Oid, path: &str) -> Result<Option<(String, Entry)>> {
+    pub fn resolve(&self, commit: Oid, path: &str) -> Result<Option<FileEntry>> {
         let mut path = path.to_owned();
         for _ in 0..MAX_STEPS {
             let Some(leaf) = self.first_leaf(commit, &path)? else { break };
             let entry = leaf.entry;
             let rest = &path[leaf.path.len()..];
             if entry.is_file() && rest.is_empty() {
-                return Ok(Some((path, entry)));
+                return Ok(Some(FileEntry { path, entry }));
             }
             if !entry.is_link() {
                 break;

@@ -14,7 +14,7 @@ use crate::store::{self, Db, Preferences};
 
 /// A wiki whose history is in the bucket, and that the database has yet to be told of.
 pub struct Contents {
-    step: HeadMove,
+    head_move: HeadMove,
     preferences: BTreeMap<String, String>,
 }
 
@@ -26,8 +26,8 @@ impl Contents {
             let objects = Objects::open(&folder.join("repo"))?;
             let head = objects.head()?.context("it has no commits")?;
             let preferences = Preferences::new(folder.join("wiki.db")).read_up_to(usize::MAX)?;
-            let step = upload(git, shared, &objects, (None, head), objects.branch()?)?;
-            Ok(Self { step, preferences })
+            let head_move = upload(git, shared, &objects, None, head, objects.branch()?)?;
+            Ok(Self { head_move, preferences })
         })
     }
 
@@ -43,7 +43,7 @@ impl Contents {
 
     /// Returns `false` if the wiki is no longer at `head`.
     pub(super) fn record_at(&self, db: &Db<'_>, wiki: WikiId, head: &Head) -> store::Result<bool> {
-        let Some(version) = db.move_head(wiki, head.version, &self.step)? else { return Ok(false) };
+        let Some(version) = db.move_head(wiki, head.version, &self.head_move)? else { return Ok(false) };
         // With no site name, each gateway's first worker would take the name that the wiki has when
         // that worker starts.
         let mut preferences = self.preferences.clone();

@@ -23,12 +23,12 @@ const MIN_KEPT_PACK_BYTES: u64 = 32 << 10;
 const MAX_DOWNLOADS_AT_A_TIME: usize = 32;
 
 /// Uploads what `to` adds to `from`. Nothing refers to the pack until the database has recorded the
-/// returned step.
+/// returned move.
 pub fn upload(
     git: &Git,
     shared: &Shared,
     objects: &Objects,
-    (from, to): (Option<Oid>, Oid),
+    from: Option<Oid>, to: Oid,
     branch: String,
 ) -> Result<HeadMove> {
     tampering::disarm_config(&objects.path)?;

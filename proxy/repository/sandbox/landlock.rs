@@ -97,7 +97,7 @@ fn is_usable() -> bool {
 }
 
 /// Returns a warning for the operator, if this system cannot confine wikis.
-pub fn shortfall() -> Option<&'static str> {
+pub fn missing_isolation_warning() -> Option<&'static str> {
     if is_usable() {
         return None;
     }

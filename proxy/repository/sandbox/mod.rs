@@ -17,7 +17,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, anyhow};
 use rules::Rules;
-pub use rules::{call_filter, shortfall};
+pub use rules::{call_filter, missing_isolation_warning};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::durable::IS_DISPOSABLE;
@@ -31,7 +31,7 @@ pub const MAX_OPEN_FILES: u64 = 1024;
 pub const MAX_CORE_DUMP_BYTES: u64 = 0;
 
 /// What a thread or a program may reach. A new sandbox allows no TCP, and nothing to be read but
-/// `programs::SYSTEM`. A path that does not exist is left out.
+/// `programs::SYSTEM_PATHS`. A path that does not exist is left out.
 ///
 /// Name only paths that no worker can replace: the wiki's folder, and not the repository in it.
 #[derive(Clone, Default)]
@@ -149,7 +149,7 @@ impl Sandbox {
     }
 
     /// Returns the Landlock ruleset that `confine` would apply, for a process that the gateway does
-    /// not start itself. Returns `None` where there is a `shortfall`. This blocks.
+    /// not start itself. Returns `None` where there is a `missing_isolation_warning`. This blocks.
     ///
     /// That process must also install `call_filter`, and set its own resource limits.
     pub fn ruleset(&self) -> Result<Option<OwnedFd>> {

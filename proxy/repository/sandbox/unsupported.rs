@@ -27,7 +27,7 @@ impl Rules {
     }
 }
 
-pub fn shortfall() -> Option<&'static str> {
+pub fn missing_isolation_warning() -> Option<&'static str> {
     Some("this system has no Landlock, so wikis are not confined")
 }
 

@@ -23,6 +23,9 @@ pub struct File {
 
 const SELECT_FILES: &str = "SELECT files.*, time FROM files LEFT JOIN commits USING (number)";
 
+#[derive(Default)]
+pub struct Totals { pub pages: u64, pub attachments_bytes: u64 }
+
 impl Index {
     pub fn file(&self, path: &str) -> Result<Option<File>> {
         self.connection.one(&format!("{SELECT_FILES} WHERE file = ?"), [path], read_file)
@@ -38,13 +41,13 @@ impl Index {
     }
 
     /// Returns the number of files that are pages, and the total bytes of those that are not.
-    pub fn totals(&self) -> Result<(u64, u64)> {
+    pub fn totals(&self) -> Result<Totals> {
         let sql = "SELECT count(*) FILTER (WHERE file GLOB '*.md'),
                           coalesce(sum(size) FILTER (WHERE file NOT GLOB '*.md'), 0) FROM files";
         let totals = self.connection.one(sql, [], |row| {
             let pages: i64 = row.get(0)?;
             let attachment_bytes: i64 = row.get(1)?;
-            Ok((pages as u64, attachment_bytes as u64))
+            Ok(Totals { pages: pages as u64, attachments_bytes: attachment_bytes as u64 })
         })?;
         Ok(totals.unwrap_or_default())
     }

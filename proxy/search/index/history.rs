@@ -24,6 +24,11 @@ pub struct FileChange {
     pub renamed_from: Option<String>,
 }
 
+/// A commit's removal of a file.
+pub struct Removal { pub commit_number: i64,
+/// The file's new name, if the commit renamed it.
+pub renamed_to: Option<String> }
+
 impl Index {
     /// Adds a commit, and returns its number. Its ancestors must have been added before it.
     pub fn add_commit(&self, id: Oid, author: &str, time: Time, message: &str) -> Result<i64> {
@@ -77,14 +82,13 @@ impl Index {
         self.connection.all(sql, [commit.number], |row| row.get(0))
     }
 
-    /// Returns the number of the first commit after the number `since` that removed `file`, and the
-    /// file's new name if that commit renamed it.
-    pub fn removal_after(&self, file: &str, since: i64) -> Result<Option<(i64, Option<String>)>> {
+    /// Returns the first removal of `file` by a commit whose number is above `since`.
+    pub fn removal_after(&self, file: &str, since: i64) -> Result<Option<Removal>> {
         let sql = "SELECT number, (SELECT min(file) FROM changes
                                    WHERE number = gone.number AND renamed_from = gone.file)
                    FROM changes AS gone WHERE file = ? AND number > ? AND blob IS NULL
                    ORDER BY number LIMIT 1";
-        self.connection.one(sql, params![file, since], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.connection.one(sql, params![file, since], |row| Ok(Removal { commit_number: row.get(0)?, renamed_to: row.get(1)? }))
     }
 
     /// Returns the latest change to `file` by a commit whose number is below `before`.

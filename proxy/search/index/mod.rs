@@ -9,10 +9,10 @@ mod pages;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-pub use files::File;
+pub use files::{File, Totals};
 use git2::Oid;
 pub use history::Commit;
-pub use pages::{Page, PageFacts};
+pub use pages::{Page, PageFacts, ScoredPage};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, OpenFlags, Row, params};
 

@@ -32,6 +32,9 @@ pub struct Query {
     parts: Vec<Vec<Term>>,
 }
 
+/// One part of a query, as words to show the user and as an FTS5 query.
+pub struct Part { pub words: String, pub fts5: String }
+
 impl Query {
     pub fn parse(text: &str) -> Self {
         let mut parts: Vec<Vec<Term>> = Vec::new();
@@ -80,8 +83,7 @@ impl Query {
         Ok(())
     }
 
-    /// Returns each part twice: as words to show the user, and as an FTS5 query.
-    pub fn parts(&self) -> impl Iterator<Item = (String, String)> {
+    pub fn parts(&self) -> impl Iterator<Item = Part> {
         self.parts.iter().map(|terms| {
             let mut phrases = Vec::new();
             let mut alternatives = Vec::new();
@@ -89,13 +91,13 @@ impl Query {
                 phrases.push(term.phrase());
                 term.push_fts5_alternatives(&mut alternatives);
             }
-            (phrases.join(" OR "), format!("({})", alternatives.join(" OR ")))
+            Part { words: phrases.join(" OR "), fts5: format!("({})", alternatives.join(" OR ")) }
         })
     }
 
     /// Returns the FTS5 query that has `operator`, such as `" AND "`, between the parts.
     pub fn to_fts5(&self, operator: &str) -> String {
-        let parts: Vec<String> = self.parts().map(|(_words, fts5)| fts5).collect();
+        let parts: Vec<String> = self.parts().map(|part| part.fts5).collect();
         parts.join(operator)
     }
 

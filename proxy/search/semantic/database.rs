@@ -54,6 +54,17 @@ pub struct Passage {
     pub section: Vec<String>,
 }
 
+/// How many texts have no vector.
+#[derive(Default)]
+pub struct Missing {
+/// These have yet to be embedded.
+pub waiting: u32,
+/// The endpoint would not embed these.
+pub refused: u32 }
+
+/// How far a text is from a query.
+pub struct Measured { pub distance: f32, pub text_id: i64 }
+
 impl Vectors {
     /// Opens the database at `path`. A database of another format is replaced by an empty one.
     pub fn open(path: &Path) -> Result<Self> {
@@ -150,11 +161,10 @@ impl Vectors {
         self.connection.all("SELECT digest FROM texts", [], |row| row.get(0))
     }
 
-    /// Returns the number of waiting texts, and the number of refused texts.
-    pub fn count_missing(&self) -> Result<(u32, u32)> {
+    pub fn count_missing(&self) -> Result<Missing> {
         let sql = "SELECT (SELECT count(*) FROM texts WHERE vector IS NULL),
                           (SELECT count(*) FROM texts WHERE vector = x'')";
-        let counts = self.connection.one(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        let counts = self.connection.one(sql, [], |row| Ok(Missing { waiting: row.get(0)?, refused: row.get(1)? }))?;
         Ok(counts.unwrap_or_default())
     }
 
@@ -205,13 +215,12 @@ impl Vectors {
         Ok(())
     }
 
-    /// Returns, for each text that has a vector, what `measure` makes of that vector and the text's
-    /// id.
-    pub fn scan(&self, measure: impl Fn(&[u8]) -> f32) -> Result<Vec<(f32, i64)>> {
+    /// Returns, for each text that has a vector, the distance that `measure` gives for that vector.
+    pub fn scan(&self, measure: impl Fn(&[u8]) -> f32) -> Result<Vec<Measured>> {
         let sql = "SELECT vector, id FROM texts WHERE length(vector) > 0";
         self.connection.all(sql, [], |row| {
             let vector = row.get_ref(0)?.as_blob()?;
-            Ok((measure(vector), row.get(1)?))
+            Ok(Measured { distance: measure(vector), text_id: row.get(1)? })
         })
     }
 }

@@ -20,10 +20,11 @@ const STORED_BYTES_ALLOWANCE: usize = 32 << 10;
 const MAX_STORED_BYTES_PER_PAGE_BYTE: usize = 16;
 
 /// The headings that a passage is under, and the range of the page's bytes that it covers.
-type HeadingsAndSpan = (Vec<String>, Range<usize>);
+#[derive(Debug, PartialEq)]
+pub struct PassageSpan { pub headings: Vec<String>, pub span: Range<usize> }
 
 /// Returns the passages of the page in `file`, in the order of the text.
-pub fn split(file: &str, content: &str) -> Vec<HeadingsAndSpan> {
+pub fn split(file: &str, content: &str) -> Vec<PassageSpan> {
     let start = FrontMatter::of(content).end;
     let by_section = split_by_section(content, start);
     let max_stored_bytes = STORED_BYTES_ALLOWANCE + MAX_STORED_BYTES_PER_PAGE_BYTE * content.len();
@@ -44,7 +45,7 @@ pub fn to_embed(section: &[String], text: &str) -> String {
 
 /// Splits the text before the first heading, and the text between each heading and the next.
 /// `start` is where the front matter ends.
-fn split_by_section(content: &str, start: usize) -> Vec<HeadingsAndSpan> {
+fn split_by_section(content: &str, start: usize) -> Vec<PassageSpan> {
     let sections = outline::sections(content, start);
     let start_of_section =
         |index: usize| sections.get(index).map_or(content.len(), |section| section.span.start);
@@ -58,8 +59,8 @@ fn split_by_section(content: &str, start: usize) -> Vec<HeadingsAndSpan> {
 }
 
 /// Estimates what a page's passages take on disk.
-fn stored_bytes(file: &str, passages: &[HeadingsAndSpan]) -> usize {
-    let headings = passages.iter().flat_map(|(headings, _)| headings);
+fn stored_bytes(file: &str, passages: &[PassageSpan]) -> usize {
+    let headings = passages.iter().flat_map(|passage| &passage.headings);
     let heading_bytes: usize = headings.map(String::len).sum();
     heading_bytes + passages.len() * (STORED_BYTES_PER_PASSAGE + 2 * file.len())
 }
@@ -67,7 +68,7 @@ fn stored_bytes(file: &str, passages: &[HeadingsAndSpan]) -> usize {
 /// Cuts a span of `content` into passages, without the white space around each, and appends them
 /// until there are `MAX_PASSAGES`.
 fn push_passages(
-    passages: &mut Vec<HeadingsAndSpan>,
+    passages: &mut Vec<PassageSpan>,
     headings: &[String],
     content: &str,
     span: Range<usize>,
@@ -80,7 +81,7 @@ fn push_passages(
         }
         let start = span.end - rest.len();
         let passage = first_passage(rest);
-        passages.push((headings.to_vec(), start..start + passage.trim_end().len()));
+        passages.push(PassageSpan { headings: headings.to_vec(), span: start..start + passage.trim_end().len() });
         position = start + passage.len();
     }
 }
@@ -112,9 +113,9 @@ mod tests {
     fn a_passage_is_a_sections_own_text_under_its_headings() {
         let page = "---\ntags: x\n---\nIntro\n# A\n## B\nb\n\nC\n---\n\nc\n";
         let texts =
-            split("a.md", page).into_iter().map(|(section, span)| to_embed(&section, &page[span]));
+            split("a.md", page).into_iter().map(|passage| to_embed(&passage.headings, &page[passage.span]));
         assert_eq!(texts.collect::<Vec<_>>(), ["Intro", "A > B\nb", "A > C\nc"]);
-        assert_eq!(split("a.md", "# Only\n"), [(vec![], 0..6)]);
+        assert_eq!(split("a.md", "# Only\n"), [PassageSpan { headings: vec![], span: 0..6 }]);
     }
 
     #[test]
@@ -123,9 +124,8 @@ mod tests {
         let tiny = sections("x");
         let passages = split("a.md", &tiny);
         assert_eq!(passages.len(), 6);
-        let (_, last_span) = &passages[5];
-        assert_eq!(last_span.end, tiny.len() - 1);
-        assert!(passages.iter().all(|(headings, _)| headings.is_empty()));
+        assert_eq!(passages[5].span.end, tiny.len() - 1);
+        assert!(passages.iter().all(|passage| passage.headings.is_empty()));
         assert_eq!(split("a.md", &sections(&"word ".repeat(14))).len(), 900);
     }
 
@@ -139,7 +139,7 @@ mod tests {
             let units = ["東", "ab ", "\n\n", "é. ", "x"];
             let page: String =
                 runs.iter().map(|&(unit, count)| units[unit].repeat(count)).collect();
-            let spans: Vec<_> = split("a.md", &page).into_iter().map(|(_, span)| span).collect();
+            let spans: Vec<_> = split("a.md", &page).into_iter().map(|passage| passage.span).collect();
             prop_assert!(spans.iter().all(|span| (1..=MAX_BYTES).contains(&span.len())));
             let kept: String =
                 spans.into_iter().flat_map(|span| page[span].split_whitespace()).collect();

@@ -1,6 +1,6 @@
-//! Turns: advisory locks by which gateways keep from doing the same work at the same time.
+//! Advisory locks by which gateways keep from doing the same work at the same time.
 //!
-//! A turn only spares work. Nothing may count on it for safety, since it can be lost, or not got.
+//! Such a lock only spares work. Nothing may count on it for safety, since it can be lost, or not got.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use super::pool::Pool;
 use super::{Shared, io};
 use crate::store::Result;
 
-/// How long to wait for room, when this gateway's turns have all the connections that they may.
+/// How long to wait for room, when this gateway's locks have all the connections that they may.
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(2);
 /// How often the holder of a lock shows the server that it is alive.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ pub struct AdvisoryLock {
 
 impl Shared {
     /// Waits for those who are ahead for `key`, on any gateway. After 20 seconds, or if the
-    /// database fails, it returns a turn that has no lock.
+    /// database fails, it returns a value that holds no lock.
     pub async fn advisory_lock(&self, key: i64) -> Result<AdvisoryLock> {
         let pool = self.opened()?.pool.clone();
         let (stop_waiting, wait_is_over) = oneshot::channel();
@@ -37,7 +37,7 @@ impl Shared {
     }
 }
 
-/// Holds the lock on `key`, with a connection that does nothing else, until the turn has ended.
+/// Holds the lock on `key`, with a connection that does nothing else, until it is `released`.
 /// `stop_waiting` is dropped as soon as the lock has been got, or cannot be.
 async fn hold_lock(
     pool: Pool,

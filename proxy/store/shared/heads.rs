@@ -155,8 +155,8 @@ impl Db<'_> {
 
     /// Moves the head and records the pack. Returns the new version, or `None` if the head is no
     /// longer at `version` or the pack is past its deadline.
-    pub fn move_head(&self, wiki: WikiId, version: i64, step: &HeadMove) -> Result<Option<i64>> {
-        let HeadMove { from, to, branch, pack: Upload { name, bytes, deadline } } = step;
+    pub fn move_head(&self, wiki: WikiId, version: i64, head_move: &HeadMove) -> Result<Option<i64>> {
+        let HeadMove { from, to, branch, pack: Upload { name, bytes, deadline } } = head_move;
         let sql = "WITH moved AS (
                        UPDATE heads SET commit_id = ?4, branch = ?5,
                            position = position + 1, version = random_number()

@@ -59,9 +59,9 @@ pub struct Shared {
     pub settings: Settings,
     opened: OnceLock<Opened>,
     keys: Mutex<keys::KeyCache>,
-    /// Callers of `ask` wait here, so that many of them do not become as many threads.
+    /// Callers of `query` wait here, so that many of them do not become as many threads.
     ask_queue: Arc<Semaphore>,
-    /// Limits turns to half of the pool, so that those who have a turn can still make a query.
+    /// Limits advisory locks to half of the pool, so that those who hold one can still make a query.
     room_for_locks: Arc<Semaphore>,
     /// The database's clock as of the last request, in seconds.
     time: AtomicI64,

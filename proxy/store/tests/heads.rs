@@ -8,8 +8,8 @@ use super::engines::on_postgres;
 use super::samples::{add_wiki, object_id};
 use crate::store::shared::{Shared, HeadMove};
 
-/// Uploads a pack, and returns the step that makes `commit` a wiki's first.
-fn first_step(shared: &Shared, commit: char) -> Result<HeadMove> {
+/// Uploads a pack, and returns the move that makes `commit` a wiki's first.
+fn first_move(shared: &Shared, commit: char) -> Result<HeadMove> {
     let mut pack = tempfile::tempfile()?;
     pack.write_all(b"pack")?;
     Ok(HeadMove {
@@ -25,8 +25,8 @@ fn of_two_writes_from_the_same_head_only_the_first_lands() {
     on_postgres(|store, shared| {
         let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
         let version = shared.query_blocking(|db| db.head(wiki))?.unwrap().version;
-        let winner = first_step(shared, 'a')?;
-        let loser = first_step(shared, 'b')?;
+        let winner = first_move(shared, 'a')?;
+        let loser = first_move(shared, 'b')?;
         assert!(shared.query_blocking(|db| db.move_head(wiki, version, &winner))?.is_some());
         assert!(shared.query_blocking(|db| db.move_head(wiki, version, &loser))?.is_none());
 
@@ -43,9 +43,9 @@ fn a_write_that_was_judged_before_a_new_rule_does_not_land() {
     on_postgres(|store, shared| {
         let wiki = store.write_blocking(|db| add_wiki(db, "notes"))?;
         let version = shared.query_blocking(|db| db.head(wiki))?.unwrap().version;
-        let step = first_step(shared, 'a')?;
+        let head_move = first_move(shared, 'a')?;
         store.write_blocking(|db| db.insert_rule(wiki))?;
-        assert!(shared.query_blocking(|db| db.move_head(wiki, version, &step))?.is_none());
+        assert!(shared.query_blocking(|db| db.move_head(wiki, version, &head_move))?.is_none());
         Ok(())
     });
 }

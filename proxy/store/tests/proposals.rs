@@ -1,5 +1,6 @@
 //! Contributors' proposals.
 
+use crate::store::proposals::OpenProposals;
 use super::engines::in_each_database;
 use super::samples::{NOW, SECOND, add_user, add_wiki, proposal};
 use crate::base::clock::days;
@@ -28,14 +29,14 @@ fn a_proposal_is_decided_once_and_then_counts_against_no_limit() {
         let bob = add_user(db, "bob")?;
         let id = db.insert_proposal(wiki, &proposal(ann, &["a.md"]), 10)?;
         db.insert_proposal(wiki, &proposal(bob, &["b.md"]), 5)?;
-        assert_eq!(db.open_proposals(wiki, None)?, (2, 15));
-        assert_eq!(db.open_proposals(wiki, Some(ann))?, (1, 10));
+        assert_eq!(db.open_proposals(wiki, None)?, OpenProposals { count: 2, bytes: 15 });
+        assert_eq!(db.open_proposals(wiki, Some(ann))?, OpenProposals { count: 1, bytes: 10 });
 
         let decided = |status| Proposal { id, status, ..proposal(ann, &[]) };
         assert!(db.decide_proposal(wiki, &decided(ProposalStatus::Rejected), NOW)?);
         assert!(!db.decide_proposal(wiki, &decided(ProposalStatus::Accepted), NOW)?);
         assert_eq!(db.proposal(wiki, id)?.unwrap().status, ProposalStatus::Rejected);
-        assert_eq!(db.open_proposals(wiki, Some(ann))?, (0, 0));
+        assert_eq!(db.open_proposals(wiki, Some(ann))?, OpenProposals { count: 0, bytes: 0 });
         Ok(())
     });
 }

@@ -22,10 +22,6 @@ fn add_webhook(db: &Db<'_>) -> Result<Webhook> {
     Ok(hook)
 }
 
-fn next_delivery(db: &Db<'_>, hook: &Webhook) -> Result<Option<Delivery>> {
-    Ok(db.deliveries(hook.id, true)?.pop())
-}
-
 #[test]
 fn deliveries_go_out_in_order_and_one_that_failed_stays_first() {
     in_each_database(|db| {
@@ -34,15 +30,15 @@ fn deliveries_go_out_in_order_and_one_that_failed_stays_first() {
             db.queue_event(hook.id, kind, &json!({}), NOW)?;
         }
 
-        let first = next_delivery(db, &hook)?.unwrap();
+        let first = db.next_delivery(hook.id)?.unwrap();
         db.update_delivery(&Delivery { tries: 1, result: Some("500".into()), ..first })?;
-        let retry = next_delivery(db, &hook)?.unwrap();
+        let retry = db.next_delivery(hook.id)?.unwrap();
         assert_eq!(retry.kind, "first");
         assert_eq!(retry.tries, 1);
 
         db.update_delivery(&Delivery { body: None, succeeded: true, ..retry })?;
-        assert_eq!(next_delivery(db, &hook)?.unwrap().kind, "second");
-        let latest = db.deliveries(hook.id, false)?;
+        assert_eq!(db.next_delivery(hook.id)?.unwrap().kind, "second");
+        let latest = db.latest_deliveries(hook.id)?;
         assert_eq!(
             latest.iter().map(|delivery| delivery.succeeded).collect::<Vec<_>>(),
             [false, true]
@@ -57,7 +53,7 @@ fn a_webhook_keeps_20_finished_deliveries_beside_those_that_wait() {
         let hook = add_webhook(db)?;
         for _ in 0..25 {
             db.queue_event(hook.id, "finished", &json!({}), NOW)?;
-            db.update_delivery(&Delivery { body: None, ..next_delivery(db, &hook)?.unwrap() })?;
+            db.update_delivery(&Delivery { body: None, ..db.next_delivery(hook.id)?.unwrap() })?;
         }
         for _ in 0..25 {
             db.queue_event(hook.id, "waiting", &json!({}), NOW)?;
@@ -76,11 +72,11 @@ fn nothing_is_queued_for_a_webhook_that_is_gone_or_deleted() {
         let hook = Webhook { is_gone: true, ..add_webhook(db)? };
         db.update_webhook(&hook)?;
         db.queue_event(hook.id, "ping", &json!({}), NOW)?;
-        assert!(next_delivery(db, &hook)?.is_none());
+        assert!(db.next_delivery(hook.id)?.is_none());
 
         db.delete_webhook(hook.id)?;
         db.queue_event(hook.id, "ping", &json!({}), NOW)?;
-        assert!(next_delivery(db, &hook)?.is_none());
+        assert!(db.next_delivery(hook.id)?.is_none());
         Ok(())
     });
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::access::PathKey;
 use crate::markdown::page_path::path_after_move;
-use crate::store::Proposal;
+use crate::store::{Proposal, StoredRename};
 
 #[derive(Clone, Default)]
 pub struct Intent {
@@ -20,9 +20,6 @@ pub struct Intent {
     /// Whether the commits came by a push, and so name whatever author their sender likes.
     pub is_a_push: bool,
 }
-
-/// The old and the new stem of a rename, as a worker reports them and a proposal stores them.
-pub type Rename = (String, String);
 
 /// The rename of a page or a folder that a change's author asked for, so that it need not be
 /// guessed. Both names are stems: paths without `.md`.
@@ -52,11 +49,10 @@ pub enum Publishing {
 impl AskedRename {
     pub fn all_in(proposal: &Proposal) -> Vec<Self> {
         let stored = proposal.renames.iter().cloned();
-        stored.map(|(old, new)| Self { old, new }).collect()
+        stored.map(|StoredRename { old, new }| Self { old, new }).collect()
     }
 
-    pub fn to_stored(&self) -> Rename {
-        (self.old.clone(), self.new.clone())
+    pub fn to_stored(&self) -> StoredRename { StoredRename { old: self.old.clone(), new: self.new.clone() }
     }
 
     pub fn old_key(&self) -> PathKey {

@@ -6,8 +6,9 @@ use anyhow::anyhow;
 use git2::Oid;
 use http::StatusCode;
 
+use crate::store::StoredRename;
 use super::candidate::{Before, Candidate};
-use super::intent::{AskedRename, Rename};
+use super::intent::AskedRename;
 use super::write_context::WriteContext;
 use crate::base::names::UserId;
 use crate::guard::permit::Permit;
@@ -42,7 +43,7 @@ struct OpenLimit {
 struct NewProposal {
     files: Vec<ProposedFile>,
     message: String,
-    renames: Vec<Rename>,
+    renames: Vec<StoredRename>,
     /// The size by which the proposal counts against the limits.
     bytes: i64,
 }
@@ -161,8 +162,8 @@ impl NewProposal {
         author: Option<UserId>,
         limit: OpenLimit,
     ) -> store::Result<bool> {
-        let (open_count, open_bytes) = db.open_proposals(wiki.id, author)?;
-        Ok(open_count < limit.count && open_bytes + self.bytes <= limit.bytes)
+        let open = db.open_proposals(wiki.id, author)?;
+        Ok(open.count < limit.count && open.bytes + self.bytes <= limit.bytes)
     }
 }
 

@@ -51,7 +51,7 @@ impl WikiBehindExcerpt {
         let objects = candidate.objects().unwrap_or(before.objects);
         let max_bytes = self.writer.config.limits.upload_bytes + MAX_PAGE_BYTES;
         let change = ExcerptChange {
-            excerpt_commits: ExcerptCommits::of(objects, (before.head, tip), &self.excerpt.scratch, max_bytes)?,
+            excerpt_commits: ExcerptCommits::of(objects, before.head, tip, &self.excerpt.scratch, max_bytes)?,
             head: before.head,
             tip,
             changes: candidate.changes().to_vec(),

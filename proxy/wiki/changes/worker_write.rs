@@ -6,7 +6,7 @@ use std::sync::Arc;
 use git2::Oid;
 
 use super::acceptance::LockedRepository;
-use super::intent::{AskedRename, Rename};
+use super::intent::AskedRename;
 use super::worker_commits::{Usage, accept_commits};
 pub use super::worker_request::WorkerRequest;
 use super::write_context::WriteContext;
@@ -87,12 +87,11 @@ impl WorkerWrite {
     }
 
     /// Judges what the worker did. Whatever is refused, or only proposed, is rolled back.
-    pub async fn finish(&self, renamed: Option<Rename>) -> Result<Outcome> {
+    pub async fn finish(&self, rename: Option<AskedRename>) -> Result<Outcome> {
         let locked = self.locked.clone();
         let transaction = self.transaction.clone();
         let usage_before = self.usage_before;
         let request = self.request.clone();
-        let rename = renamed.map(|(old, new)| AskedRename { old, new });
         let accept = move |_: &WriteContext| {
             accept_commits(&locked, &transaction, usage_before, &request, rename)
         };

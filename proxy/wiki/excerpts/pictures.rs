@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use git2::Oid;
 
+use crate::repository::FileEntry;
 use crate::access::ReadLimits;
 use crate::markdown::page_path::NamingStyle;
 use crate::markdown::{MAX_PAGE_BYTES, Text, pictures};
@@ -30,7 +31,7 @@ impl Pictures {
         let mut by_page = HashMap::new();
         let shared_files =
             objects.files_where(head, |path, is_folder| read_limits.coverage(path, is_folder))?;
-        for (path, file) in shared_files {
+        for FileEntry { path, entry: file } in shared_files {
             let key = (path.clone(), file.id);
             let shown = match self.by_page.get(&key) {
                 Some(known) if self.style == style => known.clone(),

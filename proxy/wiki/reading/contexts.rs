@@ -5,6 +5,7 @@ use std::path::Path;
 
 use git2::Oid;
 
+use crate::search::index::Totals;
 use super::open_wiki::OpenWiki;
 use crate::access::Policy;
 use crate::access::plans::{Content, Plan};
@@ -55,13 +56,13 @@ impl Snapshot<'_> {
         if self.plan.disk_bytes.is_some() {
             return self.content();
         }
-        let (pages, attachments_bytes) = self.index.totals()?;
+        let Totals { pages, attachments_bytes } = self.index.totals()?;
         Ok(Content { pages, attachments_bytes, disk_bytes: 0 })
     }
 
     /// Measures all that the wiki holds.
     pub fn content(&self) -> Result<Content> {
-        let (pages, attachments_bytes) = self.index.totals()?;
+        let Totals { pages, attachments_bytes } = self.index.totals()?;
         let store = self.outside.store.clone();
         let folder = self.folder.clone();
         let disk_bytes = self.outside.run(move || disk_bytes(&store, &folder))??;

@@ -34,7 +34,7 @@ pub struct WriteLease {
 pub struct HeadSwap {
     wiki: WikiId,
     expected_version: i64,
-    step: HeadMove,
+    head_move: HeadMove,
 }
 
 /// A change that the wiki has, and that the replica has yet to get.
@@ -46,7 +46,7 @@ pub struct Published {
 impl HeadSwap {
     /// Returns the head's new version, or `None` if the head was no longer the expected one.
     pub fn run(&self, db: &Db<'_>) -> store::Result<Option<i64>> {
-        db.move_head(self.wiki, self.expected_version, &self.step)
+        db.move_head(self.wiki, self.expected_version, &self.head_move)
     }
 }
 
@@ -66,8 +66,8 @@ impl WriteLease {
         branch: String,
     ) -> Result<HeadSwap> {
         let expected_version = self.version()?;
-        let step = replica::upload(git, &self.shared, objects, (head, tip), branch)?;
-        Ok(HeadSwap { wiki: self.replica.folder.wiki_id(), expected_version, step })
+        let head_move = replica::upload(git, &self.shared, objects, head, tip, branch)?;
+        Ok(HeadSwap { wiki: self.replica.folder.wiki_id(), expected_version, head_move })
     }
 
     /// Has `run_swap` run a `HeadSwap`, unless the lease is older than `max_age`. On return the

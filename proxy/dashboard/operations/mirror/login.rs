@@ -1,6 +1,6 @@
 //! Chooses how a mirror logs in to its remote, and which SSH server it trusts.
 //!
-//! The user's name in an HTTPS address may itself be a token. `Credential::for_remote` then takes
+//! The user's name in an HTTPS address may itself be a token. `MirrorCredential::for_remote` then takes
 //! it out of the address, and it is stored with the secret.
 
 use std::net::IpAddr;
@@ -55,10 +55,10 @@ pub async fn for_ssh(config: &Config, remote: &mut Remote, stored: Option<Login>
         return Ok(stored);
     }
     let scratch = config.data_dir.run();
-    let (private_key, public_key) =
+    let key =
         ssh::generate_key("ottergate-mirror", &scratch).await.map_err(invalid)?;
-    let credential = MirrorCredential::for_remote(remote, private_key);
-    Ok(Login { credential, deploy_key: Some(public_key) })
+    let credential = MirrorCredential::for_remote(remote, key.private);
+    Ok(Login { credential, deploy_key: Some(key.public) })
 }
 
 /// Takes the `token` that is given, or else the `stored` one, or else the start of an address like

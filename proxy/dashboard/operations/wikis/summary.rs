@@ -41,8 +41,7 @@ impl Summary {
             proposals: 0,
         };
         if summary.is_mine() || act.is_operator() {
-            let (open_proposals, _bytes) = act.db.open_proposals(wiki.id, None)?;
-            summary.proposals = open_proposals;
+            summary.proposals = act.db.open_proposals(wiki.id, None)?.count;
             summary.requests = act.db.access_requests(wiki.id)?.len();
         }
         Ok(summary)

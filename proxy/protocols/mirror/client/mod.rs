@@ -65,6 +65,9 @@ pub struct RemoteClient {
     max_fetch_bytes: u64,
 }
 
+/// The commit of the remote's branch, with a pack of the objects that the wiki lacks.
+pub struct Fetched { pub commit: Oid, pub pack: File }
+
 impl RemoteClient {
     /// Prepares to reach the mirror's remote at `address`, and makes no connection yet. This
     /// blocks.
@@ -121,16 +124,16 @@ impl RemoteClient {
         ours: Oid,
         branch: &str,
         may_replace: bool,
-    ) -> Result<Option<(Oid, File)>> {
+    ) -> Result<Option<Fetched>> {
         let theirs = self.download(ours, branch).await?;
         if !may_replace && !self.follows_from(theirs, ours).await? {
             return Ok(None);
         }
         let pack = self.pack_new_objects(theirs, ours).await?;
-        Ok(Some((theirs, pack)))
+        Ok(Some(Fetched { commit: theirs, pack }))
     }
 
-    /// Fetches the remote's branch into the link's own repository, and returns its commit.
+    /// Fetches the remote's branch into the client's own repository, and returns its commit.
     async fn download(&self, ours: Oid, branch: &str) -> Result<Oid> {
         tokio::fs::write(self.repo.path().join("refs/heads/ours"), format!("{ours}\n")).await?;
         let url = &self.setup.url;

@@ -106,8 +106,8 @@ impl Review<'_> {
     fn has_sealed_versions(&self, commit: Oid, subtree: &Subtree, rule: &Rule) -> Result<bool> {
         let objects = self.update.objects;
         let files = objects.files_where(commit, |path, is_folder| subtree.coverage(path, is_folder))?;
-        let seals = self.writer.seals_on(files.iter().map(|(path, _)| path.as_str()))?;
-        Ok(files.iter().any(|(path, file)| seals.rules_of(path, file.id).contains(&rule.id())))
+        let seals = self.writer.seals_on(files.iter().map(|file| file.path.as_str()))?;
+        Ok(files.iter().any(|file| seals.rules_of(&file.path, file.entry.id).contains(&rule.id())))
     }
 
     /// Refuses to put a sealed version at the tip, where it would be a page that outsiders are told

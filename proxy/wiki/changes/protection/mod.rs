@@ -9,9 +9,9 @@
 //! 3. What was shown is what lands. An acceptance and an undo apply the changes that were
 //!    previewed, under the rights of both the author and the one who confirms: see
 //!    `ChangeSet::require_preview`.
-//! 4. Old text keeps its audience. A restore, a revert, an undo and an acceptance write it only
+//! 4. Old text keeps its readers. A restore, a revert, an undo and an acceptance write it only
 //!    where no more people read it, unless an owner confirms: see `old_text` and `late_writes`.
-//! 5. Whatever the gateway writes is written for its reader. A name in it is an `access::Shown`.
+//! 5. Whatever the gateway writes is written for its reader. A name in it is an `access::VisibleName`.
 //! 6. Rules, links and a proposal's decision change under the wiki's lock, together with the
 //!    commit, or a crash leaves the stricter state: see `consequences`.
 //! 7. A path is judged after its symlinks are resolved, and a symlink never crosses a rule's

@@ -41,7 +41,7 @@ impl LazyPastMoves {
         Ok(moves.hiding_moves(&wiki.policy, path))
     }
 
-    /// Returns the names at or above `path` at which a write can be late. Beside the departures,
+    /// Returns the names at or above `path` at which a write can be late. Beside the hiding moves,
     /// they are the former names of rules, where the same people read but nobody looks any more.
     pub(super) fn old_names(
         &self,
