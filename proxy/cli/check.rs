@@ -111,7 +111,7 @@ fn check_data(config: &Config) -> Result<String> {
             ensure!(is_whole, "{} is missing or incomplete; restore it", folder.path().display());
         }
         if let Some(slug) = &config.root_wiki {
-            wikis::find(db, slug).context("root_wiki")?;
+            wikis::find(db, slug).map_err(anyhow::Error::from).context("root_wiki")?;
             root_wiki::check_config(db, config)?;
         }
         let place = if is_on_this_disk {

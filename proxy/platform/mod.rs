@@ -7,6 +7,7 @@ pub mod admission;
 pub mod claims;
 pub mod domains;
 pub mod drafts;
+mod error;
 pub mod explain;
 pub mod grants;
 pub mod groups;
@@ -36,38 +37,12 @@ pub mod wiki_changes;
 pub mod wiki_lock;
 pub mod wikis;
 
-use crate::access::plans::QuotaExceeded;
+pub use error::{Error, Result};
+
 use crate::access::{self, Flags};
 use crate::base::clock::Time;
-use crate::base::names::Invalid;
 use crate::config::Config;
 use crate::store::{self, Db, Event, User, Wiki};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    NotFound(String),
-    #[error(transparent)]
-    Invalid(#[from] Invalid),
-    /// The change cannot be made as things stand.
-    #[error("{0}")]
-    Conflict(String),
-    #[error("{0}")]
-    Refused(String),
-    #[error(transparent)]
-    OverLimit(#[from] QuotaExceeded),
-    /// A write through another gateway has changed the wiki since it was read for this change.
-    #[error("the wiki kept changing meanwhile, so nothing was done; try again")]
-    Overtaken,
-    #[error("this account may not sign in here")]
-    NotAdmitted,
-    #[error(transparent)]
-    Store(#[from] store::Error),
-    #[error(transparent)]
-    Failed(#[from] anyhow::Error),
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
 
 /// One database transaction, and the actor on whose behalf it runs.
 pub struct ActorContext<'a> {

@@ -17,19 +17,27 @@ const PATH_BYTES_PER_CHANGE: usize = 128;
 /// 9999, a little later.
 const MAX_COMMIT_TIME: i64 = 250_000_000_000;
 
-/// Why commits were not taken.
-#[derive(Debug, thiserror::Error)]
+/// Why commits were not taken. This is not a `std::error::Error`, for the reason in
+/// `store/error.rs`.
+#[derive(Debug)]
 pub enum Rejection {
     /// The commits break a rule. The reason is for the sender to read, and is on one line.
-    #[error("{0}")]
     Refused(String),
-    #[error("{0:#}")]
     Failed(anyhow::Error),
 }
 
 impl From<anyhow::Error> for Rejection {
     fn from(error: anyhow::Error) -> Self {
         if error.is::<TooBig>() { Self::Refused(error.to_string()) } else { Self::Failed(error) }
+    }
+}
+
+impl From<Rejection> for anyhow::Error {
+    fn from(rejection: Rejection) -> Self {
+        match rejection {
+            Rejection::Refused(why) => Self::msg(why),
+            Rejection::Failed(cause) => cause,
+        }
     }
 }
 

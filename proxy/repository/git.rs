@@ -4,7 +4,6 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -200,11 +199,10 @@ impl FailureCause {
         if stderr.lines().any(reports_full_disk) { Self::DiskFull } else { Self::Other }
     }
 
-    /// Returns an error that reads `message`, and in which `disk::is_in_chain_of` finds a full disk
-    /// if that was the cause.
+    /// Returns an error that reads `message`, and counts as a full disk if that was the cause.
     pub(super) fn into_error(self, message: String) -> anyhow::Error {
         match self {
-            Self::DiskFull => io::Error::new(io::ErrorKind::StorageFull, message).into(),
+            Self::DiskFull => disk::full_disk_error(message),
             Self::InvalidPath | Self::Other => anyhow::Error::msg(message),
         }
     }
@@ -232,7 +230,7 @@ mod tests {
             let error = error_of(stderr);
             let words = stderr.trim().replace('\n', " ");
             assert_eq!(format!("{error:#}"), format!("git add failed: {words}"));
-            assert!(disk::is_in_chain_of(error.context("cannot save").as_ref()), "{stderr}");
+            assert!(disk::is_cause_of(error.context("cannot save").as_ref()), "{stderr}");
         }
     }
 
@@ -244,7 +242,7 @@ mod tests {
             "error: invalid path 'x: No space left on device'\n",
             "error: open(\"Out of diskspace\"): Permission denied\n",
         ] {
-            assert!(!disk::is_in_chain_of(error_of(stderr).as_ref()), "{stderr}");
+            assert!(!disk::is_cause_of(error_of(stderr).as_ref()), "{stderr}");
         }
     }
 }

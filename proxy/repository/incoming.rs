@@ -18,7 +18,9 @@ use super::sandbox::Sandbox;
 use super::{Folder, Git, Objects};
 
 /// The sender is told no more than this of what git says about a bad pack.
-const MAX_STDERR_BYTES: usize = 400;
+const MAX_QUOTED_BYTES: usize = 400;
+/// This much of it is searched for a full disk, which git names after a path of any length.
+const MAX_STDERR_BYTES: usize = 16 << 10;
 
 pub struct Incoming {
     /// The wiki's objects together with the new ones.
@@ -120,13 +122,13 @@ fn index_pack(
     drop(stdin);
     let status = child.wait()?;
 
-    let mut buffer = [0; MAX_STDERR_BYTES];
+    let mut buffer = vec![0; MAX_STDERR_BYTES];
     let length = stderr_file.read_at(&mut buffer, 0)?;
     if status.success() {
         return Ok(PackVerdict::Sound);
     }
     let stderr = String::from_utf8_lossy(&buffer[..length]);
-    let why = stderr.replace('\n', " ");
+    let why = String::from_utf8_lossy(&buffer[..length.min(MAX_QUOTED_BYTES)]).replace('\n', " ");
     match FailureCause::of(&stderr) {
         FailureCause::DiskFull => Err(FailureCause::DiskFull.into_error(why)),
         FailureCause::InvalidPath | FailureCause::Other => Ok(PackVerdict::Bad { why }),

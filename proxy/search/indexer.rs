@@ -22,14 +22,37 @@ const TITLE_HEADING_CHARS: usize = 512;
 /// The warning for a page that is over `MAX_PAGE_BYTES`.
 pub const TOO_LARGE: &str = "The page is over 16 MiB, so only git can fetch its text.";
 
-#[derive(Debug, thiserror::Error)]
+/// What `IndexingError::FarBehind` is called in the log.
+pub const FAR_BEHIND: &str = "the index is too far behind for a request to wait";
+
+/// This is not a `std::error::Error`, for the reason in `store/error.rs`.
+#[derive(Debug)]
 pub enum IndexingError {
-    #[error("the index is too far behind for a request to wait")]
     FarBehind,
-    #[error(transparent)]
-    Index(#[from] store::Error),
-    #[error(transparent)]
-    Repository(#[from] anyhow::Error),
+    Index(store::Error),
+    Repository(anyhow::Error),
+}
+
+impl From<IndexingError> for anyhow::Error {
+    fn from(error: IndexingError) -> Self {
+        match error {
+            IndexingError::FarBehind => Self::msg(FAR_BEHIND),
+            IndexingError::Index(cause) => cause.into(),
+            IndexingError::Repository(cause) => cause,
+        }
+    }
+}
+
+impl From<store::Error> for IndexingError {
+    fn from(cause: store::Error) -> Self {
+        Self::Index(cause)
+    }
+}
+
+impl From<anyhow::Error> for IndexingError {
+    fn from(cause: anyhow::Error) -> Self {
+        Self::Repository(cause)
+    }
 }
 
 type Result<T> = std::result::Result<T, IndexingError>;

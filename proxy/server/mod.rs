@@ -13,6 +13,8 @@ mod gate;
 mod harness;
 mod log;
 mod mail;
+#[cfg(test)]
+mod outage_tests;
 mod readiness;
 mod redirect;
 mod status;

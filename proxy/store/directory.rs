@@ -20,7 +20,9 @@ use quick_cache::sync::Cache;
 use super::sessions::{SESSION_IDLE_LIMIT, Session};
 use super::shared::Freshness;
 use super::wal_header::{self, WalHeader};
-use super::{Consent, Db, Engine, Error, ManagementToken, Result, Store, Token, User, Wiki};
+use super::{
+    Consent, Db, Engine, Error, ManagementToken, Result, Store, Token, User, Wiki, outage_behind,
+};
 use crate::base::clock::{MINUTE, Time};
 use crate::base::names::{Slug, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -71,6 +73,7 @@ impl WalWatch {
         let header = WalHeader::map(database).map_err(|error| Error::Open {
             path: database.into(),
             cause: format!("its WAL index: {error}"),
+            outage: outage_behind(&error.into()),
         })?;
         Ok(Self { header, last_seen: RwLock::default() })
     }

@@ -70,9 +70,7 @@ pub use credentials::{CredentialKind, HeldCredential};
 pub use directory::{Directory, LiveConsent, LiveManagementToken, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
 pub use drafts::{Draft, DraftAuthor, DraftField, DraftUsage, ListedDraft, StoredDraft};
-pub use error::{Error, NO_STORAGE, Result, UNREACHABLE};
-#[cfg_attr(not(test), allow(unused_imports, reason = "refusals still go by an error's words"))]
-pub use error::{Outage, outage_behind};
+pub use error::{Error, Outage, Result, may_be_damage, outage_behind};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
 pub use identities::Identity;
 pub use jobs::{Claim, JobKind, JobSubject, JobTable, Platform, Release};

@@ -19,7 +19,7 @@ pub(super) struct Sqlite {
 impl Sqlite {
     /// Opens the file, making or migrating it if need be.
     pub fn open(path: &Path) -> Result<Self> {
-        let writer = connect_and_migrate(path).map_err(|cause| Error::opening(path, &cause))?;
+        let writer = connect_and_migrate(path).map_err(|cause| Error::opening(path, cause))?;
         Ok(Self { path: path.into(), writer: Mutex::new(writer), idle_readers: Mutex::default() })
     }
 

@@ -11,9 +11,10 @@ use http::StatusCode;
 
 use super::spool;
 use crate::access::plans::QuotaExceeded;
-use crate::base::disk::{self, DiskFull};
+use crate::base::disk::DiskFull;
+use crate::platform;
 use crate::repository::FolderMoved;
-use crate::{platform, store};
+use crate::store::{self, Outage};
 
 /// An error for a client. `server/error_response.rs` presents it as a page, JSON or plain text.
 #[derive(Clone, Debug)]
@@ -222,31 +223,6 @@ impl IntoResponse for Refusal {
     }
 }
 
-/// A cause of internal failures that a client is told of, since waiting or the operator can help.
-enum Outage {
-    Database,
-    Storage,
-    DiskFull,
-}
-
-impl Outage {
-    /// Finds the outage behind a failure, from the messages of its whole chain of causes.
-    ///
-    /// A downcast would miss some: git and libgit2 report a full disk only in words, and the wings
-    /// above wrap a `store::Error` transparently or pass on only its text.
-    fn behind(messages: &str) -> Option<Self> {
-        if messages.contains(store::UNREACHABLE) {
-            Some(Self::Database)
-        } else if messages.contains(store::NO_STORAGE) {
-            Some(Self::Storage)
-        } else if disk::is_cause_of(&messages) {
-            Some(Self::DiskFull)
-        } else {
-            None
-        }
-    }
-}
-
 /// The cause of an internal failure goes to the log, and not to the client.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
@@ -254,14 +230,13 @@ impl From<anyhow::Error> for Refusal {
             tracing::warn!(%error, "the request is to be sent again");
             return Self::BUSY.retry_after(Duration::from_secs(1));
         }
-        let error = format!("{error:#}");
-        tracing::error!(error, "the request failed");
+        tracing::error!(error = format!("{error:#}"), "the request failed");
         let soon = Duration::from_secs(2);
-        match Outage::behind(&error) {
+        match store::outage_behind(&error) {
             Some(Outage::Database) => Self::DATABASE_DOWN.retry_after(soon),
             Some(Outage::Storage) => Self::STORAGE_DOWN.retry_after(soon),
             Some(Outage::DiskFull) => Self::DISK_FULL,
-            None => Self::INTERNAL,
+            Some(Outage::DamagedFile) | None => Self::INTERNAL,
         }
     }
 }

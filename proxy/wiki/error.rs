@@ -1,44 +1,39 @@
 //! Why a read or a write of a wiki did not happen.
 
+use std::fmt;
 use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::base::disk::DiskFull;
+use crate::base::disk::{self, DiskFull};
 use crate::markdown::page_path::InvalidName;
 use crate::repository::Rejection;
-use crate::search::indexer::IndexingError;
+use crate::search::indexer::{FAR_BEHIND, IndexingError};
 use crate::search::query::InvalidQuery;
-use crate::store;
+use crate::store::{self, Outage};
 use crate::web::Refusal;
 
 /// The text of each error that a caller can cause tells a person or a model what to do next.
-#[derive(Debug, thiserror::Error)]
+///
+/// This is not a `std::error::Error`, for the reason in `store/error.rs`.
+#[derive(Debug)]
 pub enum Error {
-    #[error("{0}")]
     NotFound(String),
-    #[error("{0}")]
     Invalid(String),
-    #[error("{0}")]
     TooLarge(String),
-    #[error("{message}")]
-    Conflict { message: String, current_revision: Option<String> },
-    #[error("{0}")]
+    Conflict {
+        message: String,
+        current_revision: Option<String>,
+    },
     Refused(Refusal),
-    #[error("uncommitted files in the repository are in the way")]
     DirtyWorktree,
-    #[error("the index is too far behind for a request to wait")]
     FarBehind,
-    #[error("the wiki's rules or history have changed since the request was permitted")]
     Outdated,
-    #[error("another gateway's write, or a change of the wiki's grants or rules, came first")]
     Overtaken,
     /// A database of the wiki's own, such as its index, has failed. The index is then built again,
     /// so a failure of the platform's database must be `Failed` instead.
-    #[error(transparent)]
-    Store(#[from] store::Error),
-    #[error(transparent)]
-    Failed(#[from] anyhow::Error),
+    Store(store::Error),
+    Failed(anyhow::Error),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -47,6 +42,15 @@ impl Error {
     /// Whether the change was judged and turned down, and nothing failed.
     pub fn is_a_refusal(&self) -> bool {
         matches!(self, Self::Refused(_) | Self::Invalid(_) | Self::TooLarge(_))
+    }
+
+    pub fn outage(&self) -> Option<Outage> {
+        match self {
+            Self::Store(cause) => cause.outage(),
+            Self::Failed(cause) => store::outage_behind(cause),
+            Self::Refused(refusal) if refusal.is(&Refusal::DISK_FULL) => Some(Outage::DiskFull),
+            _ => None,
+        }
     }
 
     /// Returns a conflict that has no current revision to tell of.
@@ -58,6 +62,55 @@ impl Error {
     /// `pause`.
     pub(super) fn busy(pause: Duration) -> Self {
         Refusal::BUSY.retry_after(pause).into()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotFound(message)
+            | Self::Invalid(message)
+            | Self::TooLarge(message)
+            | Self::Conflict { message, .. } => f.write_str(message),
+            Self::Refused(refusal) => refusal.fmt(f),
+            Self::DirtyWorktree => {
+                f.write_str("uncommitted files in the repository are in the way")
+            }
+            Self::FarBehind => f.write_str(FAR_BEHIND),
+            Self::Outdated => f.write_str(
+                "the wiki's rules or history have changed since the request was permitted",
+            ),
+            Self::Overtaken => f.write_str(
+                "another gateway's write, or a change of the wiki's grants or rules, came first",
+            ),
+            Self::Store(cause) => cause.fmt(f),
+            Self::Failed(cause) => cause.fmt(f),
+        }
+    }
+}
+
+impl From<Error> for anyhow::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Store(cause) => cause.into(),
+            Error::Failed(cause) => cause,
+            Error::Refused(refusal) if refusal.is(&Refusal::DISK_FULL) => {
+                disk::full_disk_error(refusal.to_string())
+            }
+            other => Self::msg(other),
+        }
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(cause: store::Error) -> Self {
+        Self::Store(cause)
+    }
+}
+
+impl From<anyhow::Error> for Error {
+    fn from(cause: anyhow::Error) -> Self {
+        Self::Failed(cause)
     }
 }
 

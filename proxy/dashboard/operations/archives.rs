@@ -16,7 +16,6 @@ use super::wikis::{CreateWiki, Summary, catch_up_with_root};
 use super::{Context, rights};
 use crate::access::Levels;
 use crate::base::clock::MINUTE;
-use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::{Invalid, Slug};
 use crate::base::private_files::private_scratch;
@@ -25,7 +24,7 @@ use crate::platform::transfer::import::{Import, Source};
 use crate::platform::transfer::{export, upload};
 use crate::platform::{self, ActorContext, Error};
 use crate::repository::sandbox::Sandbox;
-use crate::store::{self, User, Wiki, WikiSettings};
+use crate::store::{self, Outage, User, Wiki, WikiSettings};
 use crate::web::Refusal;
 use crate::web::concurrency_limit::Slot;
 use crate::web::spool::Spool;
@@ -99,7 +98,7 @@ fn prepare_import(config: &Config, slug: &Slug, archive: Spool) -> platform::Res
         .writing(scratch.path())
         .run(unpack)
         .and_then(|unpacked| Import::prepare(config, slug, Source::Upload(&unpacked)))
-        .map_err(|error| import_error(&error, config, scratch.path()))
+        .map_err(|error| import_error(error, config, scratch.path()))
 }
 
 fn copy_to_file(archive: Spool, folder: &Path) -> anyhow::Result<File> {
@@ -109,15 +108,14 @@ fn copy_to_file(archive: Spool, folder: &Path) -> anyhow::Result<File> {
 }
 
 /// Blames a failure on the archive, unless the disk is full or the object storage has failed.
-fn import_error(error: &anyhow::Error, config: &Config, scratch: &Path) -> Error {
+fn import_error(error: anyhow::Error, config: &Config, scratch: &Path) -> Error {
+    if matches!(store::outage_behind(&error), Some(Outage::Storage | Outage::DiskFull)) {
+        return Error::Failed(error);
+    }
     // The user knows the archive's files by their own paths, and not by the server's.
     let why = format!("{error:#}")
         .replace(&scratch.display().to_string(), "")
         .replace(&config.data_dir.path().display().to_string(), "");
-    let has_storage_failed = matches!(error.downcast_ref(), Some(store::Error::Storage(_)));
-    if has_storage_failed || disk::is_cause_of(&why) {
-        return Error::Failed(anyhow::anyhow!(why));
-    }
     Invalid(why).into()
 }
 

@@ -10,6 +10,7 @@ use crate::base::secret::Digest;
 use crate::markdown::MAX_PAGE_BYTES;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::passages;
+use crate::store::Outage;
 use crate::wiki::reading::Snapshot;
 use crate::wiki::{Error, Result};
 
@@ -38,7 +39,7 @@ impl Snapshot<'_> {
             job(&vectors)
         };
         match attempt() {
-            Err(Error::Store(error)) if error.is_damage() => {
+            Err(Error::Store(error)) if error.outage() == Some(Outage::DamagedFile) => {
                 tracing::warn!(%error, "embedding the wiki again");
                 let _ = fs::remove_file(&path);
                 attempt()

@@ -2,6 +2,7 @@
 
 mod conversation;
 mod descriptors;
+mod error;
 mod install;
 mod launcher;
 mod notices;
@@ -20,6 +21,7 @@ use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+pub use error::Error;
 use http::Response;
 use http::request::Parts;
 pub use install::{Python, Readiness};
@@ -41,7 +43,6 @@ use crate::base::private_files::make_private_dir;
 use crate::config::data_dir::DataDir;
 use crate::config::{self, Config};
 use crate::repository::{self, Git, Locks, WriteGuard};
-use crate::web::Refusal;
 use crate::web::spool::Spool;
 use crate::wiki::Served;
 
@@ -71,32 +72,6 @@ pub struct WriteSlot {
     inner: Arc<Inner>,
     pool: Arc<Pool>,
     _permit: OwnedSemaphorePermit,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("too many requests are waiting")]
-    Busy,
-    #[error("the wiki's workers do not start")]
-    Down { retry_in: Duration },
-    #[error("the worker took too long")]
-    TimedOut,
-    #[error("the worker died")]
-    Died,
-    #[error(transparent)]
-    Failed(#[from] anyhow::Error),
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Busy => Self::BUSY.retry_after(Duration::from_secs(2)),
-            Error::Down { retry_in } => Self::WIKI_DOWN.retry_after(retry_in),
-            Error::TimedOut => Self::TIMED_OUT,
-            Error::Died => Self::WIKI_UNREACHABLE,
-            Error::Failed(error) => error.into(),
-        }
-    }
 }
 
 type Outcome = Result<Response<Spool>, Error>;

@@ -64,12 +64,12 @@ pub fn with_survey<T>(
 ) -> Result<T> {
     require_own_pages(wiki)?;
     let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
-    let lock = config.data_dir.shared().is_none().then(|| folder.lock());
-    let read = || -> Result<Findings> {
+    let _lock = match config.data_dir.shared().is_none().then(|| folder.lock()).transpose() {
+        Ok(lock) => lock,
         // A lock that cannot be had counts as a failure to read, which `Purpose::Protect` survives.
-        if let Some(Err(error)) = &lock {
-            return Err(anyhow::anyhow!("{error:#}").into());
-        }
+        Err(error) => return change(&Survey::new(Err(error.into()), purpose)?),
+    };
+    let read = || -> Result<Findings> {
         fetch(config, wiki, purpose)?;
         let wiki = settle(store, config, &folder)?;
         Ok(folder.sandbox().run(|| Findings::read(&folder, &wiki, area, purpose))?)

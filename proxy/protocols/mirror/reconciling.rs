@@ -28,7 +28,6 @@ const DIVERGED: &str = "The wiki and the remote each have commits that the other
     was changed. Merge them in a clone, and push that to the wiki.";
 const AHEAD: &str = "The remote has commits that the wiki lacks, so nothing was pushed. Switch on \
     pulling; or merge them in a clone, and push that to the wiki.";
-const OUR_FAULT: &str = "the server could not read or write the wiki";
 
 /// A mirror, with its wiki and the user whose rights it runs with.
 pub(super) struct StoredMirror {
@@ -100,8 +99,8 @@ impl Reconciler {
         if self.is_in_step_by_the_database(permit.wiki().id, mirror, &link).await? {
             return Ok(mirror.last.clone());
         }
-        let permit = self.wikis.preparer.prepare(permit, None).await.context(OUR_FAULT)?;
-        let tip = Tip::read(&self.wikis.readers, &permit).await.context(OUR_FAULT)?;
+        let permit = self.wikis.preparer.prepare(permit, None).await.map_err(our_fault)?;
+        let tip = Tip::read(&self.wikis.readers, &permit).await.map_err(our_fault)?;
         let remote_branch = remote_branch(mirror, &tip.branch);
         let ours = tip.commit.context("the wiki has no commits")?;
         let run = Run { config, mirror, permit, link, tip, ours, remote_branch };
@@ -153,7 +152,7 @@ impl Reconciler {
         if mirror.last.state != MirrorState::InStep {
             return Ok(false);
         }
-        let head = replicas.shared().ask(move |db| db.head(wiki)).await.context(OUR_FAULT)?;
+        let head = replicas.shared().ask(move |db| db.head(wiki)).await.map_err(our_fault)?;
         let Some(head) = head else { return Ok(false) };
         let theirs = link.their_commit(&remote_branch(mirror, &head.branch)).await?;
         Ok(theirs.is_some_and(|theirs| Some(theirs.to_string()) == head.commit))
@@ -206,9 +205,9 @@ impl Reconciler {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };
         let Some(permit) = self.authorize_again(run).await? else { return Ok(overtaken()) };
-        let permit = self.wikis.preparer.prepare(permit, None).await.context(OUR_FAULT)?;
+        let permit = self.wikis.preparer.prepare(permit, None).await.map_err(our_fault)?;
         let push = Push { branch: tip.branch.clone(), to: theirs, pack };
-        match take_commits(&self.wikis.writers, &permit, tip, push, ()).await.context(OUR_FAULT)? {
+        match take_commits(&self.wikis.writers, &permit, tip, push, ()).await.map_err(our_fault)? {
             Verdict::Taken { warnings } => {
                 let slug = &permit.wiki().slug;
                 tracing::info!(wiki = %slug, commit = %theirs, "pulled from a mirror");
@@ -236,6 +235,11 @@ impl Reconciler {
 
 pub(super) fn outcome(state: MirrorState, message: impl Into<String>) -> Outcome {
     Outcome { state, message: message.into() }
+}
+
+/// Puts a text for the wiki's owners before a failure whose own text is only for the log.
+fn our_fault(error: impl Into<anyhow::Error>) -> anyhow::Error {
+    error.into().context("the server could not read or write the wiki")
 }
 
 /// The outcome of a run during which the mirror or the wiki has changed.

@@ -13,7 +13,7 @@ use tempfile::SpooledTempFile;
 use super::Filter;
 use super::commit_text::CommitText;
 use crate::access::Sight;
-use crate::base::disk;
+use crate::base::disk::{self, DiskFull};
 use crate::repository::commits::refuse;
 use crate::repository::objects::are_nested;
 use crate::repository::{Change, Objects, Rejection};
@@ -126,7 +126,11 @@ impl Parcel {
         for (id, size) in &self.blob_sizes {
             let mut writer = odb.writer(*size as usize, ObjectType::Blob)?;
             let mut content = (&mut self.blob_contents).take(*size);
-            io::copy(&mut content, &mut writer)?;
+            if let Err(error) = io::copy(&mut content, &mut writer) {
+                // git2's stream does not say why a write has failed, so the disk is asked.
+                ensure!(!disk::is_full(&objects.path), DiskFull);
+                return Err(error.into());
+            }
             ensure!(writer.finalize()? == *id, "a file of the excerpt is not what its id says");
         }
         Ok(())

@@ -17,7 +17,6 @@ use tempfile::TempDir;
 use super::checkout::{self, Move};
 use super::worktree::read_short_file;
 use super::{Folder, Git, Objects, WriteGuard, recovery, refs, tampering};
-use crate::base::disk;
 use crate::base::private_files::private_scratch;
 use crate::config::data_dir::DataDir;
 use crate::store::shared::{Head, Shared};
@@ -108,7 +107,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         head = read_head(shared, folder)?;
     }
     if let Err(error) = reach(git, shared, guard, &head) {
-        if !store::Error::is_an_engines(&error) && !comes_of_full_disk(&error) {
+        if store::may_be_damage(&error) {
             tracing::warn!(
                 wiki = folder.wiki_id().0,
                 error = format!("{error:#}"),
@@ -123,15 +122,6 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
 
 fn read_head(shared: &Shared, folder: &Folder) -> Result<Head> {
     shared.ask_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone")
-}
-
-/// A `store::Error` does not give its cause as its source, so the cause is taken out here.
-fn comes_of_full_disk(error: &anyhow::Error) -> bool {
-    match error.downcast_ref() {
-        Some(store::Error::File(cause)) => disk::is_in_chain_of(cause),
-        Some(store::Error::Sqlite(cause)) => disk::is_in_chain_of(cause),
-        _ => disk::is_in_chain_of(error.as_ref()),
-    }
 }
 
 /// A wiki gets its first page when it is first opened, so that making one needs only the database.
@@ -223,24 +213,4 @@ fn write_secret_key(folder: &Folder, head: &Head) -> Result<()> {
         file.write_all(head.secret.as_bytes())?;
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io;
-
-    use rusqlite::ffi;
-
-    use super::*;
-
-    #[test]
-    fn a_full_disk_is_found_inside_an_error_of_the_store() {
-        let full_database = rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_FULL), None);
-        let full_file = io::Error::from(io::ErrorKind::StorageFull);
-        for cause in [store::Error::from(full_database), store::Error::from(full_file)] {
-            assert!(comes_of_full_disk(&anyhow::Error::from(cause).context("cannot catch up")));
-        }
-        let other = store::Error::from(io::Error::other("No space left on device"));
-        assert!(!comes_of_full_disk(&other.into()));
-    }
 }

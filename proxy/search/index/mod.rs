@@ -9,6 +9,7 @@ mod pages;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use anyhow::anyhow;
 pub use files::File;
 use git2::Oid;
 pub use history::Commit;
@@ -122,7 +123,7 @@ fn connect(path: &Path) -> Result<Connection> {
             include_str!("schema.sql")
         ))?,
         FORMAT => {}
-        _ => return Err(Error::Open { path: path.into(), cause: "another format".into() }),
+        _ => return Err(Error::opening(path, anyhow!("another format"))),
     }
     Ok(connection)
 }

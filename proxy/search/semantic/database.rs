@@ -65,8 +65,7 @@ impl Vectors {
                 "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT"
             ))?,
             _ => {
-                fs::remove_file(path)
-                    .map_err(|error| Error::Open { path: path.into(), cause: error.to_string() })?;
+                fs::remove_file(path).map_err(|error| Error::opening(path, error.into()))?;
                 return Self::open(path);
             }
         }

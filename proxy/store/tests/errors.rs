@@ -7,18 +7,8 @@ use super::samples::{NOW, add_user, add_wiki, token};
 use crate::base::names::{UserId, WikiId};
 use crate::store::{AccessRequest, Error, Outage, Store, outage_behind};
 
-/// An error like those of the wings above the store, which hide the type of what they wrap.
-#[derive(Debug, thiserror::Error)]
-enum Wrapper {
-    #[error(transparent)]
-    Store(Error),
-    #[error(transparent)]
-    Failed(anyhow::Error),
-}
-
 fn wrapped(error: Error) -> anyhow::Error {
-    let inner = anyhow::Error::from(Wrapper::Store(error)).context("saving");
-    Wrapper::Failed(inner).into()
+    anyhow::Error::from(error).context("saving")
 }
 
 fn is_a_duplicate(error: &anyhow::Error) -> bool {
@@ -57,7 +47,7 @@ fn a_slug_is_a_duplicate_only_while_its_wiki_is_not_deleted() {
 }
 
 #[test]
-fn an_outage_is_found_behind_transparent_wrappers_and_adds_nothing_to_the_message() {
+fn an_outage_is_found_below_a_context_and_adds_nothing_to_the_message() {
     let cases = [
         (Error::Unreachable("it is away".into()), Some(Outage::Database)),
         (Error::Storage("it is away".into()), Some(Outage::Storage)),
@@ -94,7 +84,7 @@ fn a_file_that_is_no_database_is_damaged_but_a_missing_folder_is_not() {
     let path = folder.path().join("ottergate.db");
     std::fs::write(&path, "not a database".repeat(100)).unwrap();
     let error = Store::open(&path).err().unwrap();
-    assert!(error.is_damage());
+    assert_eq!(error.outage(), Some(Outage::DamagedFile));
     assert_eq!(outage_behind(&wrapped(error)), Some(Outage::DamagedFile));
 
     let error = Store::open(&folder.path().join("missing/ottergate.db")).err().unwrap();

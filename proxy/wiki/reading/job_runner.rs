@@ -12,14 +12,13 @@ use tokio::time::{Instant, timeout_at};
 use super::Snapshot;
 use super::open_wiki::{INDEX_FILE, OpenWiki};
 use super::slots::{Slot, Slots};
-use crate::base::disk;
 use crate::base::erased::{Erased, spawn_blocking};
 use crate::base::private_files::make_private_dir;
 use crate::config::Config;
 use crate::repository::{self, Folder, Git, Locks};
 use crate::search::index::Index;
 use crate::search::indexer::IndexingError;
-use crate::store::Store;
+use crate::store::{Outage, Store};
 use crate::web::Refusal;
 use crate::wiki::heads::Heads;
 use crate::wiki::live_config::LiveConfig;
@@ -250,7 +249,7 @@ impl Attempt {
         match (&outcome, &self.repairer) {
             (Err(Error::DirtyWorktree), Some(repair)) => repair()?,
             // On a full disk, the index that there is would be traded for none.
-            (Err(Error::Store(error)), _) if !disk::is_cause_of(error) => {
+            (Err(Error::Store(error)), _) if error.outage() != Some(Outage::DiskFull) => {
                 tracing::warn!(%error, "building the wiki's index again");
                 *open_wiki = None;
                 Index::remove(&indexes.join(INDEX_FILE));

@@ -8,13 +8,12 @@ use tokio::time::timeout;
 
 use super::trimming::ReplicaList;
 use super::{Replica, WriteLease};
-use crate::base::disk;
 use crate::base::erased::spawn_blocking;
 use crate::base::names::WikiId;
 use crate::base::private_files::make_private_dir;
 use crate::repository::{Git, Locks, WriteGuard, replica};
-use crate::store::Directory;
 use crate::store::shared::Shared;
+use crate::store::{Directory, Outage};
 use crate::web::Refusal;
 use crate::wiki::live_config::LiveConfig;
 use crate::wiki::reading::Slots;
@@ -111,7 +110,7 @@ impl Replicas {
         let _updating = replica.updating.lock().await;
         let was_on_disk = replica.is_on_disk();
         match self.try_to_update(replica, version, asked_at).await {
-            Err(error) if disk::is_cause_of(&error) => {
+            Err(error) if error.outage() == Some(Outage::DiskFull) => {
                 self.make_room_for(replica.folder.wiki_id()).await?;
                 self.try_to_update(replica, version, asked_at).await
             }

@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::contents::{Progress, all_wikis, should_have_a_folder};
-use crate::base::disk;
 use crate::base::names::WikiId;
 use crate::base::vault::Sealed;
 use crate::config::data_dir::DataDir;
@@ -19,7 +18,7 @@ use crate::platform::transfer::pages;
 use crate::repository::replica::{self, Contents};
 use crate::repository::{Folder, Git, Unjudged, put_in_order};
 use crate::store::shared::{Head, Shared};
-use crate::store::{self, Db, OtterwikiDrafts, Preferences, Store, Wiki, copies};
+use crate::store::{self, Db, OtterwikiDrafts, Outage, Preferences, Store, Wiki, copies};
 
 const BACKOFF: Backoff = Backoff::doubling_to(Duration::from_secs(30));
 /// After this many failures in a bucket that works, the fault is taken to be the wiki's own.
@@ -72,12 +71,16 @@ pub fn retry_through_outages<T>(
     let mut failures_with_bucket_up = 0;
     loop {
         let error = match job() {
-            Err(error) if store::Error::is_an_engines(&error) => error,
-            Err(error) if disk::is_cause_of(&error) => return Err(error),
-            outcome => return Ok(outcome),
+            Ok(value) => return Ok(Ok(value)),
+            Err(error) => error,
         };
-        let is_from_the_bucket = matches!(error.downcast_ref(), Some(store::Error::Storage(_)));
-        if is_from_the_bucket && shared.bucket()?.is_up() {
+        let outage = store::outage_behind(&error);
+        match outage {
+            Some(Outage::Database | Outage::Storage) => {}
+            Some(Outage::DiskFull) => return Err(error),
+            Some(Outage::DamagedFile) | None => return Ok(Err(error)),
+        }
+        if outage == Some(Outage::Storage) && shared.bucket()?.is_up() {
             failures_with_bucket_up += 1;
         }
         if failures_with_bucket_up == MAX_FAILURES_WITH_BUCKET_UP {
@@ -198,9 +201,7 @@ fn upload_wiki(
     };
     let contents = match outcome {
         Ok(contents) => Some(contents),
-        Err(error) if store::Error::is_an_engines(&error) || disk::is_cause_of(&error) => {
-            return Err(error);
-        }
+        Err(error) if !store::may_be_damage(&error) => return Err(error),
         Err(error) => {
             missing.push(format!("{slug} is damaged in the backup, so it starts empty: {error:#}"));
             None
