@@ -15,6 +15,10 @@ pub type KeyRing = Arc<dyn KeyStore>;
 pub trait KeyStore: Send + Sync {
     fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
+    /// Reads a key that the caller has read before, in case another gateway has stored it since.
+    /// Returns `None` if no other gateway writes here.
+    fn read_again(&self, name: &str) -> Result<Option<Vec<u8>>>;
+
     /// Returns whether the key was stored. It is not if one of that name exists, and `may_replace`
     /// is false.
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool>;
@@ -65,6 +69,10 @@ impl KeyStore for KeyFolder {
                 Err(error).with_context(|| format!("cannot read {}", self.place_of(name)))
             }
         }
+    }
+
+    fn read_again(&self, _name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(None)
     }
 
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool> {

@@ -163,10 +163,7 @@ fn dispatch(cli: Cli) -> Result<()> {
 }
 
 fn rotate_keys(config: &Config) -> Result<()> {
-    if let Some(shared) = config.data_dir.shared() {
-        shared.open()?;
-    }
-    let key = Keys::rotate(&config.data_dir.key_ring())?;
+    let key = Keys::rotate(&config.data_dir.open_key_ring()?)?;
     say(format!("New sessions and access tokens are signed with {key}"));
     Ok(())
 }

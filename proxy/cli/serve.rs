@@ -13,9 +13,7 @@ pub fn run(config_file: Option<&Path>) -> Result<()> {
     let config = load_config(config_file)?;
     let _claim = config.data_dir.claim_for_server()?;
     let listener = server::bind(config.listen)?;
-    if let Some(shared) = config.data_dir.shared() {
-        shared.open_and_upgrade()?;
-    }
+    config.data_dir.upgrade_for_server()?;
     let store = config.open_store()?;
     let config_file = config_file.map(Path::to_owned);
     let reload = move || load_config(config_file.as_deref());

@@ -15,7 +15,7 @@ use crate::platform::transfer::export::{self, Exported};
 use crate::platform::transfer::import::{Import, Source};
 use crate::platform::users;
 use crate::platform::wiki_changes::WikiChanges;
-use crate::repository::replica;
+use crate::repository::{Folder, WikiFolders};
 use crate::store::Wiki;
 use crate::wiki::reading::index_builds;
 
@@ -35,7 +35,7 @@ pub fn backup(config: &Config, file: &Path) -> Result<()> {
 pub fn restore(config: &Config, file: &Path, keeps_credentials: bool) -> Result<()> {
     eprintln!("Unpacking {}", file.display());
     let credentials = if keeps_credentials { Credentials::Keep } else { Credentials::Hold };
-    let Restored { wikis: count, held_credentials, missing } =
+    let Restored { wikis: count, held_credentials, place, never_backed_up, left_behind } =
         backup::restore(&config.data_dir, file, credentials, patience(config), &print_progress)?;
     if credentials == Credentials::Hold {
         say(format!(
@@ -44,16 +44,11 @@ pub fn restore(config: &Config, file: &Path, keeps_credentials: bool) -> Result<
              account page, or you do with `ottergate held confirm`.\n{WHAT_A_RESTORE_CANNOT_KNOW}"
         ));
     }
-    if config.data_dir.shared().is_none() {
-        // The backup had already failed for what is missing, so this restore has lost nothing more.
-        for note in &missing {
-            eprintln!("{note}");
-        }
-        say(format!("Restored {count} wikis to {}", config.data_dir.path().display()));
-        return Ok(());
+    for note in never_backed_up {
+        eprintln!("{note}");
     }
-    say(format!("Restored {count} wikis to the database and the object storage"));
-    ensure!(missing.is_empty(), "not all of it came along:\n{}", missing.join("\n"));
+    say(format!("Restored {count} wikis to {place}"));
+    ensure!(left_behind.is_empty(), "not all of it came along:\n{}", left_behind.join("\n"));
     Ok(())
 }
 
@@ -88,8 +83,8 @@ pub fn import(
         let owner = users::find_or_add_named(act.db, owner, act.now)?;
         import.finish(act, slug, &owner, &settings)
     })?;
-    // Among several gateways, each builds its own index.
-    if platform.store.shared().is_none() {
+    // A folder that may vanish is indexed by each gateway that fetches it.
+    if !Folder::of(&config.data_dir, slug, wiki.id).may_vanish() {
         build_index(config, &wiki);
     }
 
@@ -122,7 +117,7 @@ pub fn export(platform: &Platform, slug: &Slug, folder: &Path) -> Result<()> {
     let first_owner = Subject::User(wiki.holder.context("the wiki has no owner")?);
     let owner = platform.read(|act| users::find(act.db, &first_owner))?;
     let folder = std::path::absolute(folder)?;
-    replica::bring(data_dir, &wiki)?;
+    WikiFolders::of(data_dir).catch_up(&wiki)?;
     let Exported { password, notes } =
         export::write(&platform.store, data_dir, &wiki, &owner, &folder)?;
     platform.change(|act| Ok(act.record(&wiki, "wiki.export", "Exported it")?))?;

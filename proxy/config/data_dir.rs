@@ -1,6 +1,7 @@
 //! Where things are under `data_dir`. Among several gateways it is only a cache.
 
 use std::fs::{File, TryLockError};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -14,51 +15,91 @@ use crate::store::Store;
 use crate::store::shared::{Settings, Shared};
 
 #[derive(Clone, Debug)]
-pub struct DataDir(PathBuf, Option<Arc<Shared>>);
+pub struct DataDir {
+    path: PathBuf,
+    storage: Storage,
+}
+
+/// Where the platform's database, keys and wikis are.
+#[derive(Clone, Debug)]
+enum Storage {
+    InThisFolder,
+    /// They are in PostgreSQL and a bucket, and the folder is a cache.
+    Shared(Arc<Shared>),
+}
 
 impl DataDir {
     pub fn new(path: PathBuf) -> Self {
-        Self(path, None)
+        Self { path, storage: Storage::InThisFolder }
     }
 
     pub(super) fn as_a_cache(path: PathBuf, settings: Settings) -> Self {
-        Self(path, Some(Shared::new(settings).into()))
+        Self { path, storage: Storage::Shared(Shared::new(settings).into()) }
     }
 
-    /// `None` on one machine. It can be used once the store has been opened.
+    /// Returns what several gateways share, or `None` on one machine. It can be used once the store
+    /// has been opened. This is for choosing a seam, and for code whose subject is the set-up
+    /// itself, such as a backup or a check of the config.
     pub fn shared(&self) -> Option<&Arc<Shared>> {
-        self.1.as_ref()
+        match &self.storage {
+            Storage::InThisFolder => None,
+            Storage::Shared(shared) => Some(shared),
+        }
     }
 
+    /// Whether both name the same database and bucket, or neither names any.
     pub(super) fn shares_as(&self, other: &Self) -> bool {
+        self.fixed_settings() == other.fixed_settings()
+    }
+
+    /// Returns the shared storage's settings that only a restart can change.
+    fn fixed_settings(&self) -> Option<Settings> {
+        let Storage::Shared(shared) = &self.storage else { return None };
         // A root that is added for a provider must not call for a restart.
-        let own = |one: &Self| {
-            one.shared().map(|one| Settings { outbound_roots: Vec::new(), ..one.settings.clone() })
-        };
-        own(self) == own(other)
+        Some(Settings { outbound_roots: Vec::new(), ..shared.settings.clone() })
     }
 
     /// Holds the wikis and their indexes. A cache keeps apart from data that one machine has left.
     fn contents(&self) -> PathBuf {
-        if self.1.is_some() { self.0.join("cache") } else { self.0.clone() }
+        match self.storage {
+            Storage::InThisFolder => self.path.clone(),
+            Storage::Shared(_) => self.path.join("cache"),
+        }
     }
 
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     pub fn database(&self) -> PathBuf {
-        self.0.join("ottergate.db")
+        self.path.join("ottergate.db")
     }
 
     pub fn keys(&self) -> PathBuf {
-        self.0.join("keys")
+        self.path.join("keys")
     }
 
     pub fn key_ring(&self) -> KeyRing {
-        match &self.1 {
-            Some(shared) => shared.clone(),
-            None => Arc::new(KeyFolder(self.keys())),
+        match &self.storage {
+            Storage::InThisFolder => Arc::new(KeyFolder(self.keys())),
+            Storage::Shared(shared) => shared.clone(),
+        }
+    }
+
+    /// Returns the key ring for a command that does not open the store. It blocks.
+    pub fn open_key_ring(&self) -> Result<KeyRing> {
+        if let Storage::Shared(shared) = &self.storage {
+            shared.open()?;
+        }
+        Ok(self.key_ring())
+    }
+
+    /// Reads again the keys that are kept in memory. A folder's keys are read at each use. It
+    /// blocks.
+    pub fn reload_keys(&self) -> Result<()> {
+        match &self.storage {
+            Storage::InThisFolder => Ok(()),
+            Storage::Shared(shared) => shared.load_keys(),
         }
     }
 
@@ -75,7 +116,7 @@ impl DataDir {
     }
 
     pub fn deleted_wiki(&self, slug: &Slug, id: WikiId) -> PathBuf {
-        self.0.join("deleted").join(format!("{slug}.{id}"))
+        self.path.join("deleted").join(format!("{slug}.{id}"))
     }
 
     /// The folder of a wiki's indexes. Its workers can read it, but not write to it.
@@ -119,41 +160,59 @@ impl DataDir {
 
     /// Holds only what the running server made for itself.
     pub fn run(&self) -> PathBuf {
-        self.0.join("run")
+        self.path.join("run")
+    }
+
+    /// Migrates a database that only a server may migrate, since older gateways then stop
+    /// answering. One machine's is migrated by whoever opens it. It blocks.
+    pub fn upgrade_for_server(&self) -> Result<()> {
+        if let Storage::Shared(shared) = &self.storage {
+            shared.open_and_upgrade()?;
+        }
+        Ok(())
     }
 
     pub fn open_store(&self) -> Result<Store> {
-        make_private_dir(&self.0)?;
-        if let Some(shared) = &self.1 {
-            self.empty_if_foreign(shared.open()?)?;
-            return Ok(Store::of_gateways(shared.clone()));
+        make_private_dir(&self.path)?;
+        match &self.storage {
+            Storage::InThisFolder => self.open_sqlite(),
+            Storage::Shared(shared) => {
+                self.empty_if_foreign(shared.open()?)?;
+                Ok(Store::of_gateways(shared.clone()))
+            }
         }
+    }
+
+    fn open_sqlite(&self) -> Result<Store> {
         let store = Store::open(&self.database())?;
         // The operator may have made the folder, readable by all. SQLite's side files take the
         // database's mode only when they are made, so each is named.
         for suffix in ["", "-wal", "-shm"] {
-            let file = self.0.join(format!("ottergate.db{suffix}"));
-            let _ =
-                std::fs::set_permissions(file, std::os::unix::fs::PermissionsExt::from_mode(0o600));
+            let file = self.path.join(format!("ottergate.db{suffix}"));
+            let _ = std::fs::set_permissions(file, PermissionsExt::from_mode(0o600));
         }
         Ok(store)
     }
 
     /// Whether there is a database to open, without making one in the folder.
     pub fn has_a_store(&self) -> bool {
-        self.1.is_some() || self.database().exists()
+        match self.storage {
+            Storage::InThisFolder => self.database().exists(),
+            Storage::Shared(_) => true,
+        }
     }
 
     /// Nothing in a cache is flushed, so it does not outlast the system. Nor does it serve another
     /// platform.
     fn empty_if_foreign(&self, platform: &str) -> Result<()> {
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let (file, stamp) = (self.0.join("cache.stamp"), format!("{platform} {boot}"));
+        let file = self.path.join("cache.stamp");
+        let stamp = format!("{platform} {boot}");
         let is_ours = || std::fs::read_to_string(&file).is_ok_and(|found| found == stamp);
         if is_ours() {
             return Ok(());
         }
-        let folder = File::open(&self.0)?;
+        let folder = File::open(&self.path)?;
         folder.lock()?;
         if !is_ours() {
             if self.contents().exists() {
@@ -167,15 +226,15 @@ impl DataDir {
 
     /// Held for as long as a server runs. The system releases it however the server ends.
     pub fn claim_for_server(&self) -> Result<File> {
-        make_private_dir(&self.0)?;
-        let path = self.0.join("server.lock");
+        make_private_dir(&self.path)?;
+        let path = self.path.join("server.lock");
         let file =
             File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => bail!(
                 "another Ottergate server is already running on {}; stop it, or use another data_dir",
-                self.0.display()
+                self.path.display()
             ),
             Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
         }

@@ -42,6 +42,7 @@ pub use error::{Error, Result};
 use crate::access::{self, Flags};
 use crate::base::clock::Time;
 use crate::config::Config;
+use crate::repository::WikiFolders;
 use crate::store::{self, Db, Event, User, Wiki};
 
 /// One database transaction, and the actor on whose behalf it runs.
@@ -67,6 +68,10 @@ impl<'a> ActorContext<'a> {
 
     pub fn acting_as(&self, user: &'a User) -> Self {
         Self { actor: Some(user), ..*self }
+    }
+
+    pub fn folders(&self) -> WikiFolders<'a> {
+        WikiFolders::of(&self.config.data_dir)
     }
 
     /// Whether the actor is an operator. A context with no actor counts as one.

@@ -7,7 +7,7 @@ use super::{ActorContext, Error, Result};
 use crate::access::Key;
 use crate::base::names::Slug;
 use crate::config::Config;
-use crate::repository::{Folder, Objects, replica};
+use crate::repository::{Folder, Objects, WikiFolders};
 use crate::store::{Db, Store, Wiki};
 
 /// Refuses an upstream as the root wiki. Its pages are not cleaned, so its editors could run
@@ -34,11 +34,11 @@ pub fn check_config(db: &Db<'_>, config: &Config) -> Result<()> {
 /// so that one is brought up to date. Call this before the transaction, since it waits for the
 /// wiki's lock.
 pub fn catch_up(store: &Store, config: &Config, renamed: Option<&Slug>) -> Result<()> {
-    if config.root_wiki.is_none() || !config.has_wikis_at_paths || store.shared().is_none() {
+    if config.root_wiki.is_none() || !config.has_wikis_at_paths {
         return Ok(());
     }
     if let Some(root) = store.read_blocking(|db| present_or_future_root(db, config, renamed))? {
-        replica::bring(&config.data_dir, &root)?;
+        WikiFolders::of(&config.data_dir).catch_up(&root)?;
     }
     Ok(())
 }

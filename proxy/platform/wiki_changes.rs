@@ -40,7 +40,7 @@ impl WikiChanges {
         let wiki = wikis::register(act, slug, owner, &self.settings_for_new_wiki(slug)?)?;
         self.apply_switches(act, &wiki)?;
         // The folder comes last, since a refusal cannot take it back.
-        wikis::ensure_folder(&act.config.data_dir, &wiki)?;
+        act.folders().create_if_missing(&wiki)?;
         Ok(wiki)
     }
 

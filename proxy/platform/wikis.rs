@@ -1,6 +1,5 @@
 //! Creates, changes, renames, deletes and restores wikis, and keeps their folders in step.
 
-use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use crate::base::clock::{Time, days};
 use crate::base::names::{Slug, UserId};
 use crate::config::Config;
 use crate::config::data_dir::DataDir;
-use crate::repository::{Folder, Git};
+use crate::repository::{WikiFolders, WriteBlock};
 use crate::store::{CertificateFailure, Db, Store, User, Wiki, WikiSettings};
 
 pub const RESTORABLE_FOR: Duration = days(30);
@@ -45,7 +44,7 @@ pub fn create(
     settings: &WikiSettings,
 ) -> Result<Wiki> {
     let wiki = register(act, slug, owner, settings)?;
-    ensure_folder(&act.config.data_dir, &wiki)?;
+    act.folders().create_if_missing(&wiki)?;
     Ok(wiki)
 }
 
@@ -85,7 +84,7 @@ pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> R
     record_changed_settings(act, wiki, &updated)?;
     // A wiki that has just lost its upstream needs a folder for its pages.
     if wiki.upstream.is_some() {
-        ensure_folder(&act.config.data_dir, &updated)?;
+        act.folders().create_if_missing(&updated)?;
     }
     Ok(updated)
 }
@@ -183,32 +182,6 @@ pub fn certificate_failures(
     Ok(db.certificate_failures_of(wiki, config.own_url_of(&wiki.slug).host())?)
 }
 
-/// Makes a wiki's folder, if it needs one and has none. Among several gateways, that is left to the
-/// first one that opens the wiki.
-pub fn ensure_folder(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
-    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    if wiki.upstream.is_none() && !folder.is_a_replica() && !folder.is_ours() {
-        folder.create(&Git::find()?)?;
-    }
-    Ok(())
-}
-
-/// Keeps writers out of a wiki that is to be deleted or renamed.
-pub struct WriteBlock {
-    /// The wiki's write lock. It is `None` if the wiki has no folder that would have to move.
-    lock: Option<File>,
-}
-
-/// Waits for a write that has begun, and keeps further ones out. Call it outside a transaction,
-/// which would be held up.
-pub fn quiet(data_dir: &DataDir, wiki: &Wiki) -> Result<WriteBlock> {
-    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
-    // A replica's folder is named by the wiki's id, so it stays where it is.
-    let has_a_folder_to_move = !folder.is_a_replica() && folder.is_ours();
-    let lock = if has_a_folder_to_move { Some(folder.lock()?) } else { None };
-    Ok(WriteBlock { lock })
-}
-
 /// Changes a wiki's slug. Its old address redirects to it, and only its owners can give that
 /// address to another wiki.
 pub fn rename(
@@ -232,45 +205,17 @@ pub fn rename(
     act.db.rename_wiki(wiki.id, slug, act.now)?;
     slugs::redirect_old_slug(act, wiki)?;
     let renamed = find(act.db, slug)?;
-    let data_dir = &act.config.data_dir;
     root_wiki::refuse_an_upstream(act.config, &renamed)?;
     act.record(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
-    if block.lock.is_some() {
-        Folder::of(data_dir, slug, wiki.id).move_from(&data_dir.wiki(&wiki.slug))?;
-    }
+    act.folders().rename(wiki, slug, block)?;
     Ok(renamed)
-}
-
-/// Undoes each rename that was cut short, and so has moved the folder without changing the
-/// database. It blocks.
-pub fn put_folders_back(store: &Store, data_dir: &DataDir) -> Result<()> {
-    let strays = |db: &Db<'_>| Ok::<_, Error>(Folder::strays(data_dir, &db.slugs()?));
-    if store.shared().is_some() || store.read_blocking(strays)?.is_empty() {
-        return Ok(());
-    }
-    // The strays are listed again inside a write transaction, where no rename can be under way.
-    store.write_blocking(|db| {
-        for (path, folder) in strays(db)? {
-            let outcome = folder.move_from(&path);
-            let from = path.display();
-            tracing::warn!(%from, ?outcome, "moving a wiki's folder back to its slug");
-        }
-        Ok(())
-    })
 }
 
 /// Takes a wiki off the air. Returns where its folder is kept, if it has one.
 pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, block: &WriteBlock) -> Result<Option<PathBuf>> {
-    let data_dir = &act.config.data_dir;
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
     act.record(wiki, "wiki.delete", "Deleted it")?;
-    if block.lock.is_none() {
-        return Ok(None);
-    }
-    let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
-    Folder::of(data_dir, &wiki.slug, wiki.id).move_to(&kept)?;
-    data_dir.remove_index(wiki.id);
-    Ok(Some(kept))
+    Ok(act.folders().delete(wiki, block)?)
 }
 
 pub fn is_restorable(wiki: &Wiki, now: Time) -> bool {
@@ -292,14 +237,7 @@ pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki>
     let restored = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &restored)?;
     act.record(&restored, "wiki.restore", "Restored it")?;
-    let data_dir = &act.config.data_dir;
-    let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
-    if data_dir.shared().is_some() {
-        return Ok(restored);
-    }
-    if kept.exists() {
-        Folder::of(data_dir, slug, wiki.id).move_from(&kept)?;
-    } else if wiki.upstream.is_none() {
+    if !act.folders().restore(wiki, slug)? {
         return Err(gone("its folder has been removed"));
     }
     Ok(restored)
@@ -311,10 +249,7 @@ pub fn purge(store: &Store, data_dir: &DataDir, now: Time) -> Result<()> {
         if is_restorable(&wiki, now) {
             continue;
         }
-        let kept = data_dir.deleted_wiki(&wiki.slug, wiki.id);
-        if kept.exists() && store.shared().is_none() {
-            fs::remove_dir_all(kept).map_err(anyhow::Error::from)?;
-        }
+        WikiFolders::of(data_dir).purge(&wiki)?;
         store.write_blocking(|db| db.purge_wiki(wiki.id))?;
         tracing::info!(wiki = %wiki.slug, "removed a deleted wiki for good");
     }

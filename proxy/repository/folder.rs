@@ -41,7 +41,7 @@ pub struct Folder {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
+pub(super) enum Kind {
     /// The folder is the wiki itself, on one machine.
     Original,
     /// The folder is this gateway's copy of a wiki that several gateways share.
@@ -51,11 +51,7 @@ enum Kind {
 }
 
 impl Folder {
-    /// Returns the folder of the whole wiki on this gateway.
-    pub fn of(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
-        if data_dir.shared().is_some() {
-            return Self::of_replica(data_dir, wiki);
-        }
+    pub(super) fn of_original(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
         Self { path: data_dir.wiki(slug), wiki, kind: Kind::Original }
     }
 
@@ -88,7 +84,10 @@ impl Folder {
 
     /// Finds the folders that are under a slug that no wiki has, while their wiki's own folder is
     /// missing. Returns the path of each, with the folder that it should be.
-    pub fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<(PathBuf, Self)> {
+    pub(super) fn strays(
+        data_dir: &DataDir,
+        slugs: &HashMap<WikiId, Slug>,
+    ) -> Vec<(PathBuf, Self)> {
         let slugs_in_use: HashSet<&str> = slugs.values().map(Slug::as_str).collect();
         let is_unused_slug =
             |name: &str| !slugs_in_use.contains(name) && name.parse::<Slug>().is_ok();
@@ -98,7 +97,7 @@ impl Folder {
                 && let Some(wiki) = wiki_id_in(&entry.path())
                 && let Some(slug) = slugs.get(&wiki)
             {
-                let proper_folder = Self::of(data_dir, slug, wiki);
+                let proper_folder = Self::of_original(data_dir, slug, wiki);
                 if !proper_folder.path.exists() {
                     strays.push((entry.path(), proper_folder));
                 }
@@ -107,8 +106,34 @@ impl Folder {
         strays
     }
 
-    pub fn is_a_replica(&self) -> bool {
-        self.kind == Kind::Replica
+    pub(super) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// Whether the folder may vanish at any time, in whole or in part, while its wiki lives on. The
+    /// operator may empty a cache even during a write.
+    pub fn may_vanish(&self) -> bool {
+        match self.kind {
+            Kind::Replica => true,
+            Kind::Original | Kind::Excerpt(_) => false,
+        }
+    }
+
+    /// Whether the folder holds only copies, so that it is not flushed, and is made again if it is
+    /// lost.
+    pub fn is_disposable(&self) -> bool {
+        match self.kind {
+            Kind::Replica | Kind::Excerpt(_) => true,
+            Kind::Original => false,
+        }
+    }
+
+    /// Whether this is still where the folder belongs, if its wiki has `slug`.
+    pub fn is_in_place_for(&self, slug: &Slug) -> bool {
+        match self.kind {
+            Kind::Original => self.path.ends_with(slug.as_str()),
+            Kind::Replica | Kind::Excerpt(_) => true,
+        }
     }
 
     pub fn is_an_excerpt(&self) -> bool {
@@ -136,7 +161,7 @@ impl Folder {
     }
 
     pub fn sandbox(&self) -> Sandbox {
-        Sandbox::default().writing(&self.path).disposable(self.kind != Kind::Original)
+        Sandbox::default().writing(&self.path).disposable(self.is_disposable())
     }
 
     /// Returns the file with the key that signs Otterwiki's cookie.

@@ -34,6 +34,7 @@ mod transaction;
 mod transaction_note;
 mod uncommitted;
 mod unjudged;
+mod wiki_folders;
 mod worktree;
 
 pub use branch_mark::BranchMark;
@@ -53,4 +54,5 @@ pub use tampering::refuse_ways_out;
 pub use transaction::Transaction;
 pub use transaction_note::WriterRights;
 pub use unjudged::Unjudged;
+pub use wiki_folders::{StagedWiki, WikiFolders, WikiSize, WriteBlock};
 pub use worktree::Worktree;

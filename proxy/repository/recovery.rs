@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::damage::{self, Rewind};
+use super::folder::Kind;
 use super::rollback::{self, WrittenFiles};
 use super::transaction_note::TransactionNote;
 use super::{
@@ -35,14 +36,16 @@ pub fn recover(git: &Git, guard: &WriteGuard) -> Result<()> {
 
 /// The caller must have the wiki's lock, and be in its sandbox.
 pub fn put_in_order(git: &Git, folder: &Folder) -> Result<()> {
-    if !folder.is_a_replica() {
-        return recover_keeping_all_text(git, folder);
+    match folder.kind() {
+        Kind::Original | Kind::Excerpt(_) => recover_keeping_all_text(git, folder),
+        Kind::Replica => {
+            let outcome = reset_to_accepted_commit(git, folder);
+            if outcome.is_err() {
+                folder.spoil();
+            }
+            outcome
+        }
     }
-    let outcome = reset_to_accepted_commit(git, folder);
-    if outcome.is_err() {
-        folder.spoil();
-    }
-    outcome
 }
 
 fn recover_keeping_all_text(git: &Git, folder: &Folder) -> Result<()> {

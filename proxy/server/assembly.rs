@@ -26,14 +26,13 @@ use crate::notices::Notices;
 use crate::operations::OperationServices;
 use crate::operations::semantic::Backlog;
 use crate::otterwiki::delivery::Delivery;
-use crate::otterwiki::forward::{Upstreams, Workers};
+use crate::otterwiki::forward::{LastSaves, Upstreams, Workers};
 use crate::otterwiki::supervisor::{Python, Supervisor};
 use crate::outbound::Outbound;
-use crate::platform::wikis::put_folders_back;
 use crate::protocols::git::GitServer;
 use crate::protocols::mirror::Mirrors;
 use crate::protocols::rest;
-use crate::repository::{Git, Locks, Maintenance};
+use crate::repository::{Git, Locks, Maintenance, WikiFolders};
 use crate::sign_in::login::{self, Login};
 use crate::sign_in::providers::Provider;
 use crate::sign_in::{oauth, scim};
@@ -59,6 +58,7 @@ pub struct SharedServices {
     pub rates: Arc<RateLimiters>,
     pub jobs: Arc<JobQueue>,
     backlog: Arc<Backlog>,
+    last_saves: LastSaves,
 }
 
 impl SharedServices {
@@ -69,7 +69,7 @@ impl SharedServices {
         python: Python,
     ) -> Result<Self> {
         config.data_dir.remove_loose_indexes();
-        put_folders_back(&store, &config.data_dir)?;
+        WikiFolders::of(&config.data_dir).put_strays_back(&store)?;
         let locks = Arc::new(Locks::default());
         let directory = Arc::new(Directory::new(store.clone())?);
         let jobs = JobQueue::start(&store)?;
@@ -77,16 +77,19 @@ impl SharedServices {
         tokio::spawn(Maintenance { locks: locks.clone(), git: git.clone() }.run());
         let live_config = LiveConfig::new(config.clone());
         let slots = Arc::new(Slots::default());
-        let heads = match store.shared() {
-            None => Heads::OnThisDisk,
-            Some(shared) => Heads::Shared(Arc::new(Replicas::new(
-                shared.clone(),
-                live_config.clone(),
-                directory.clone(),
-                git.clone(),
-                locks.clone(),
-                slots.clone(),
-            ))),
+        let (heads, last_saves) = match store.shared() {
+            None => (Heads::OnThisDisk, LastSaves::in_memory()),
+            Some(shared) => {
+                let replicas = Replicas::new(
+                    shared.clone(),
+                    live_config.clone(),
+                    directory.clone(),
+                    git.clone(),
+                    locks.clone(),
+                    slots.clone(),
+                );
+                (Heads::Shared(Arc::new(replicas)), LastSaves::InNotes(store.notes().clone()))
+            }
         };
         let wikis = WikiServices::start(
             live_config,
@@ -116,6 +119,7 @@ impl SharedServices {
             rates: Arc::default(),
             jobs,
             backlog,
+            last_saves,
         };
         services.start_jobs().await?;
         Ok(services)
@@ -138,7 +142,7 @@ impl SharedServices {
             }
             // The statement that moves a shared head tells the queue of the write itself.
             Heads::Shared(replicas) => {
-                let shared = replicas.shared();
+                let shared = &replicas.shared;
                 let git = wikis.git.clone();
                 let scratch = wikis.config.get().data_dir.run();
                 Runner::start(jobs, Arc::new(PackMerging { git, shared: shared.clone(), scratch }));
@@ -178,7 +182,8 @@ pub fn gate(config: Arc<Config>, services: &SharedServices) -> Result<Gate> {
     let tls = outbound.tls.clone();
     let outside_tokens = OutsideTokens::new(config.clone(), store, outbound);
     let static_files = supervisor.static_files();
-    let workers = Workers { config: config.clone(), wikis: wikis.clone(), supervisor };
+    let last_saves = services.last_saves.clone();
+    let workers = Workers { config: config.clone(), wikis: wikis.clone(), supervisor, last_saves };
     let widget_tokens = WidgetTokens::load(&config)?;
     let checks = Checks {
         directory,

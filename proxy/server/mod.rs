@@ -222,9 +222,7 @@ impl Server {
         self.services.store.read_blocking(|db| root_wiki::check_config(db, &config))?;
         // The old `data_dir` has the open connections to the database and the bucket.
         config.data_dir = self.config().data_dir.clone();
-        if let Some(shared) = config.data_dir.shared() {
-            shared.load_keys()?;
-        }
+        config.data_dir.reload_keys()?;
         let config = Arc::new(config);
         let gate = assembly::gate(config.clone(), &self.services)?;
         if let Some(certificates) = &self.certificates {

@@ -5,6 +5,7 @@ use crate::base::erased::spawn_blocking;
 use crate::config::Config;
 use crate::jobs::{BackgroundJob, Backoff, JobKind, Next, Platform};
 use crate::platform::{self, admission, drafts, wikis};
+use crate::repository::WikiFolders;
 use crate::store::{self, Store};
 use crate::wiki::live_config::LiveConfig;
 
@@ -35,12 +36,10 @@ fn sweep(store: &Store, config: &Config, now: Time) -> platform::Result<()> {
     store.write_blocking(|db| db.sweep(now))?;
     // Old audit events go a batch at a time, so that other writes get their turn in between.
     while store.write_blocking(|db| db.delete_events_before(now - config.audit_retention))? {}
-    if let Some(shared) = store.shared() {
-        shared.ask_blocking(|db| db.sweep_notes(now))?;
-    }
+    store.notes().sweep(now)?;
     admission::review(store, &config.auth, now)?;
     store::remove_old_copies(&config.data_dir.database()).map_err(anyhow::Error::from)?;
-    wikis::put_folders_back(store, &config.data_dir)?;
+    WikiFolders::of(&config.data_dir).put_strays_back(store)?;
     drafts::sweep(store, &config.data_dir)?;
     wikis::purge(store, &config.data_dir, now)
 }

@@ -14,6 +14,7 @@ mod domains;
 mod drafts;
 mod error;
 mod folder_grants;
+mod gateway_locks;
 mod grants;
 mod groups;
 mod identities;
@@ -22,6 +23,7 @@ mod links;
 mod mail;
 mod management_tokens;
 mod mirrors;
+mod notes;
 mod otterwiki_drafts;
 mod passkeys;
 mod past_moves;
@@ -72,12 +74,14 @@ pub use domains::CustomDomain;
 pub use drafts::{Draft, DraftAuthor, DraftField, DraftUsage, ListedDraft, StoredDraft};
 pub use error::{Error, Outage, Result, may_be_damage, outage_behind};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
+pub use gateway_locks::GatewayLocks;
 pub use identities::Identity;
 pub use jobs::{Claim, JobKind, JobSubject, JobTable, Platform, Release};
 pub use links::{Code, Link, LinkEnd, LinkKind};
 pub use mail::{Mail, WaitingMail};
 pub use management_tokens::ManagementToken;
 pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
+pub use notes::Notes;
 pub use otterwiki_drafts::{OtterwikiDrafts, ReturnedDrafts};
 use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
@@ -122,6 +126,8 @@ pub struct Store(Arc<State>);
 
 struct State {
     engine: Engine,
+    notes: Notes,
+    gateway_locks: GatewayLocks,
     // Async callers wait in these queues, so that many of them do not become as many threads.
     write_queue: Arc<Semaphore>,
     read_queue: Arc<Semaphore>,
@@ -162,8 +168,18 @@ impl Store {
     }
 
     fn new(engine: Engine, max_readers: usize) -> Self {
+        let (notes, gateway_locks) = match &engine {
+            Engine::Sqlite(_) => {
+                (Notes::OneMachine { sign_ins: Arc::default() }, GatewayLocks::OneMachine)
+            }
+            Engine::Postgres(shared) => {
+                (Notes::Shared(shared.clone()), GatewayLocks::Shared(shared.clone()))
+            }
+        };
         Self(Arc::new(State {
             engine,
+            notes,
+            gateway_locks,
             write_queue: Arc::new(Semaphore::new(1)),
             read_queue: Arc::new(Semaphore::new(max_readers)),
             pending_bookkeeping: Mutex::default(),
@@ -178,7 +194,16 @@ impl Store {
         self.0.admission_count.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// Returns what this gateway shares with others, or `None` on one machine.
+    pub fn notes(&self) -> &Notes {
+        &self.0.notes
+    }
+
+    pub fn gateway_locks(&self) -> &GatewayLocks {
+        &self.0.gateway_locks
+    }
+
+    /// Returns what this gateway shares with others, or `None` on one machine. This is only for
+    /// choosing a seam.
     pub fn shared(&self) -> Option<&Arc<Shared>> {
         match &self.0.engine {
             Engine::Postgres(shared) => Some(shared),

@@ -13,6 +13,7 @@ use crate::base::names::WikiId;
 use crate::config::data_dir::DataDir;
 use crate::repository::{Folder, Objects, WriteGuard};
 use crate::store::Wiki;
+use crate::store::shared::Head;
 
 #[derive(Clone)]
 pub enum Heads {
@@ -73,8 +74,17 @@ impl Heads {
         match self {
             Self::OnThisDisk => Ok(None),
             Self::Shared(replicas) => {
-                Ok(Some(replicas.shared().ask(move |db| db.commits_of(&wikis)).await?))
+                Ok(Some(replicas.shared.ask(move |db| db.commits_of(&wikis)).await?))
             }
+        }
+    }
+
+    /// Returns the wiki's head as the shared database has it. Returns `None` if the wiki is gone,
+    /// or if it is its folder that tells.
+    pub async fn recorded_head(&self, wiki: WikiId) -> anyhow::Result<Option<Head>> {
+        match self {
+            Self::OnThisDisk => Ok(None),
+            Self::Shared(replicas) => replicas.shared.ask(move |db| db.head(wiki)).await,
         }
     }
 

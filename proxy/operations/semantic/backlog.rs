@@ -103,7 +103,7 @@ impl Backlog {
         let key = Digest::of("embedding model");
         let note = move |db: &Db<'_>| {
             let last_model: Option<String> = db.note(key)?;
-            db.put_note((key, key), &model, days(365))?;
+            db.put_note(key, key, &model, days(365))?;
             Ok(last_model != Some(model))
         };
         shared.ask(note).await
@@ -235,10 +235,8 @@ fn next_batch(
             vectors.forget_refusals()?;
         }
         let passages = waiting_passages(wiki, vectors, size)?;
-        if passages.is_empty()
-            && let Some(shared) = SharedVectors::of(wiki, model)
-        {
-            shared.remove_unused(vectors)?;
+        if passages.is_empty() {
+            SharedVectors::of(wiki, model).remove_unused(vectors)?;
         }
         let (_, refused) = vectors.count_missing()?;
         Ok(Batch { passages, has_refusals: refused > 0 })
@@ -268,13 +266,12 @@ fn store_vectors(
     model: &str,
     embedded: &[Embedded],
 ) -> wiki::Result<()> {
-    if let Some(shared) = SharedVectors::of(snapshot, model) {
-        if let Some((_, vector)) = embedded.iter().find(|(_, vector)| !vector.is_empty())
-            && !shared.expect_size(wiki, vector.len())?
-        {
-            return Ok(());
-        }
-        shared.add(embedded)?;
+    let shared = SharedVectors::of(snapshot, model);
+    if let Some((_, vector)) = embedded.iter().find(|(_, vector)| !vector.is_empty())
+        && !shared.expect_size(wiki, vector.len())?
+    {
+        return Ok(());
     }
+    shared.add(embedded)?;
     snapshot.with_vectors(model, |vectors| Ok(vectors.store(embedded)?))
 }

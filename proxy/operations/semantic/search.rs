@@ -150,8 +150,8 @@ pub async fn nearest_passages(
     let search = move |snapshot: &Snapshot<'_>| {
         snapshot.with_vectors(&model, |vectors| {
             let has_another_size = vectors.expect_size(query.stored_size())?;
-            if has_another_size && let Some(shared) = SharedVectors::of(snapshot, &model) {
-                shared.expect_size(&wiki, query.stored_size())?;
+            if has_another_size {
+                SharedVectors::of(snapshot, &model).expect_size(&wiki, query.stored_size())?;
             }
             let nearest = nearest(snapshot, vectors, &query, cut.as_ref(), limits)?;
             let (waiting, refused) = vectors.count_missing()?;

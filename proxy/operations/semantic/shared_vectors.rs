@@ -10,27 +10,33 @@ use crate::wiki::reading::Snapshot;
 
 const COPIED_AT_ONCE: i64 = 1000;
 
-/// One wiki's vectors of one model. Its methods block.
-pub(super) struct SharedVectors<'a> {
-    shared: &'a Shared,
-    wiki: WikiId,
-    model: &'a str,
+/// One wiki's vectors of one model, as far as gateways share them. Its methods block.
+pub(super) enum SharedVectors<'a> {
+    /// The wiki's `vectors.db` is the only copy.
+    OneMachine,
+    InPostgres {
+        shared: &'a Shared,
+        wiki: WikiId,
+        model: &'a str,
+    },
 }
 
 impl<'a> SharedVectors<'a> {
-    /// Returns `None` on one machine.
-    pub fn of(wiki: &'a Snapshot<'_>, model: &'a str) -> Option<Self> {
-        Some(Self { shared: wiki.outside.store.shared()?, wiki: wiki.folder.wiki_id(), model })
+    pub fn of(wiki: &'a Snapshot<'_>, model: &'a str) -> Self {
+        match wiki.outside.store.shared() {
+            None => Self::OneMachine,
+            Some(shared) => Self::InPostgres { shared, wiki: wiki.folder.wiki_id(), model },
+        }
     }
 
     /// Gives this gateway's `vectors` those that another gateway has had made.
     pub fn copy_missing_to(&self, vectors: &Vectors) -> Result<()> {
+        let Self::InPostgres { shared, wiki, model } = *self else { return Ok(()) };
         loop {
             let lacking = vectors.lacking(COPIED_AT_ONCE)?;
             let (waiting_before, _) = vectors.count_missing()?;
             if !lacking.is_empty() {
-                let found =
-                    self.shared.ask_blocking(|db| db.vectors(self.wiki, self.model, &lacking))?;
+                let found = shared.ask_blocking(|db| db.vectors(wiki, model, &lacking))?;
                 vectors.store(&found)?;
             }
             let (waiting_after, _) = vectors.count_missing()?;
@@ -43,17 +49,20 @@ impl<'a> SharedVectors<'a> {
     /// Whether vectors of this size go with the shared ones. If they do not, the model has changed,
     /// and the wiki is embedded again.
     pub fn expect_size(&self, wiki: &Wiki, bytes: usize) -> Result<bool> {
-        Ok(self.shared.ask_blocking(|db| db.expect_vector_size(wiki, self.model, bytes))?)
+        let Self::InPostgres { shared, model, .. } = *self else { return Ok(true) };
+        Ok(shared.ask_blocking(|db| db.expect_vector_size(wiki, model, bytes))?)
     }
 
     /// Each vector comes with the digest of its passage.
     pub fn add(&self, embedded: &[(Digest, Vec<u8>)]) -> Result<()> {
-        Ok(self.shared.change_blocking(|db| db.put_vectors(self.wiki, self.model, embedded))?)
+        let Self::InPostgres { shared, wiki, model } = *self else { return Ok(()) };
+        Ok(shared.change_blocking(|db| db.put_vectors(wiki, model, embedded))?)
     }
 
     /// Removes the vectors of passages that are not in `vectors`, once there are many of them.
     pub fn remove_unused(&self, vectors: &Vectors) -> Result<()> {
+        let Self::InPostgres { shared, wiki, model } = *self else { return Ok(()) };
         let in_use = vectors.digests()?;
-        Ok(self.shared.ask_blocking(|db| db.keep_vectors(self.wiki, self.model, &in_use))?)
+        Ok(shared.ask_blocking(|db| db.keep_vectors(wiki, model, &in_use))?)
     }
 }

@@ -33,9 +33,7 @@ impl Snapshot<'_> {
             let vectors = Vectors::open(&path)?;
             let head = self.head.map(|head| head.to_string()).unwrap_or_default();
             vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
-            if let Some(shared) = SharedVectors::of(self, model) {
-                shared.copy_missing_to(&vectors)?;
-            }
+            SharedVectors::of(self, model).copy_missing_to(&vectors)?;
             job(&vectors)
         };
         match attempt() {

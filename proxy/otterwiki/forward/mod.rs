@@ -12,6 +12,7 @@ mod upstream;
 mod workers;
 mod writes;
 
+pub use last_saves::LastSaves;
 pub use upstream::Upstreams;
 pub use workers::{Shareable, Visited, WorkerCall, Workers};
 pub use writes::Answer;

@@ -10,7 +10,6 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::last_saves::{LastSave, LastSaves};
 use crate::base::names::WikiId;
 use crate::base::secret::Digest;
-use crate::config::Config;
 use crate::guard::own_routes::is_form;
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, RequestPath};
@@ -44,12 +43,14 @@ pub struct Save {
     /// The text that the edit began from, if no commit has it because it was merged when saved.
     base_text: Option<Arc<str>>,
     last_saves: LastSaves,
+    /// The digest of the author's address, by which their last saves are counted.
+    author: Digest,
 }
 
 impl Save {
     /// Returns `None` if the request is not a save.
     pub async fn of(
-        config: &Config,
+        last_saves: &LastSaves,
         permit: &Permit,
         path: &RequestPath,
         job: &Job,
@@ -59,11 +60,15 @@ impl Save {
             return Ok(None);
         }
         let author = permit.author().email;
-        let last_saves =
-            LastSaves { shared: config.data_dir.shared().cloned(), author: Digest::of(&author) };
         let form = form_with_revision(job).await?;
-        let mut save =
-            Self { page: page.into(), form, editor_keys: None, base_text: None, last_saves };
+        let mut save = Self {
+            page: page.into(),
+            form,
+            editor_keys: None,
+            base_text: None,
+            last_saves: last_saves.clone(),
+            author: Digest::of(&author),
+        };
         save.editor_keys = save.keys_of_editor(permit.wiki().id, &author);
         save.continue_from_last_save().await?;
         Ok(Some(save))
@@ -117,7 +122,7 @@ impl Save {
                 Some(LastSave::in_no_commit(form))
             };
             if let Some(last) = last {
-                self.last_saves.put(keys.last_save, last).await;
+                self.last_saves.put(self.author, keys.last_save, last).await;
             }
         }
         self.discard_draft(write).await;
@@ -148,7 +153,9 @@ impl Save {
             if let Some(keys) = self.editor_keys
                 && !settles_a_clash(form)
             {
-                self.last_saves.put(keys.last_clash, LastSave::in_no_commit(form)).await;
+                self.last_saves
+                    .put(self.author, keys.last_clash, LastSave::in_no_commit(form))
+                    .await;
             }
             return Err(Conflict::refusal(address.encoded().into(), merged_form, rebased));
         }

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::percent_decode;
 use url::form_urlencoded;
 
+use super::last_saves::LastSaves;
 use super::writes::{Answer, BrowserWrite, can_publish, rename_in};
 use super::{links, policy, request_headers, response_headers};
 use crate::access::plans::Content;
@@ -41,6 +42,7 @@ pub struct Workers {
     pub config: Arc<Config>,
     pub wikis: Arc<WikiServices>,
     pub supervisor: Supervisor,
+    pub last_saves: LastSaves,
 }
 
 /// A request as it came, and what the gateway adds to it for a worker.
@@ -139,6 +141,7 @@ impl Workers {
         let write = BrowserWrite {
             config: self.config.clone(),
             wikis: self.wikis.clone(),
+            last_saves: self.last_saves.clone(),
             permit: permit.clone(),
             path: target.path.clone(),
             job,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Response, StatusCode};
 
+use super::last_saves::LastSaves;
 use super::proposed::Proposed;
 use super::saves::Save;
 use crate::config::Config;
@@ -37,6 +38,7 @@ enum Attempt {
 pub(super) struct BrowserWrite {
     pub config: Arc<Config>,
     pub wikis: Arc<WikiServices>,
+    pub last_saves: LastSaves,
     pub permit: PreparedPermit,
     pub path: RequestPath,
     pub job: Job,
@@ -44,12 +46,12 @@ pub(super) struct BrowserWrite {
 
 impl BrowserWrite {
     pub async fn run(self, supervisor: Supervisor) -> Result<Answer, Refusal> {
-        let Self { config, wikis, permit, path, job } = &self;
+        let Self { config, wikis, last_saves, permit, path, job } = &self;
         if config.plan_of(permit.wiki()).limits_content() {
             wikis.readers.require_index(&permit.served().whole_wiki()).await?;
         }
         let (slot, mut guard) = supervisor.lock(permit.served()).await?;
-        let save = Save::of(config, permit, path, job).await?;
+        let save = Save::of(last_saves, permit, path, job).await?;
         let publishes = permit.may_publish() && asks_to_publish(path, job).await?;
         let request = WorkerRequest { address: path.decoded().into(), publishes };
         for _ in 0..MAX_ATTEMPTS {

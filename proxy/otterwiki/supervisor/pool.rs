@@ -29,9 +29,9 @@ const MAX_AWAITED_BACK_OFF: Duration = Duration::from_millis(300);
 pub struct Pool {
     pub slug: Slug,
     pub folder: Folder,
-    /// The inode of the folder, if that is a replica. No other folder gets this number while a
+    /// The inode of the folder, if that may vanish. No other folder gets this number while a
     /// worker is in this one.
-    replica_inode: Option<u64>,
+    folder_inode: Option<u64>,
     /// This wiki's place among the awake ones, once it has been woken.
     pub awake: OnceCell<OwnedSemaphorePermit>,
     pub reads: Arc<ReadQueues>,
@@ -78,7 +78,7 @@ impl Pool {
         Self {
             slug: order.slug.clone(),
             order,
-            replica_inode: replica_inode(&folder),
+            folder_inode: inode_if_replaceable(&folder),
             folder,
             awake: OnceCell::new(),
             first_permit: Arc::new(Semaphore::new(1)),
@@ -101,7 +101,7 @@ impl Pool {
     /// A replica can be dropped and made again, and a worker can reach only the folder that it
     /// began in.
     pub fn has_lost_its_folder(&self) -> bool {
-        self.replica_inode != replica_inode(&self.folder)
+        self.folder_inode != inode_if_replaceable(&self.folder)
     }
 
     /// Returns whether a worker that can serve reads is running, or is starting.
@@ -246,8 +246,8 @@ fn additional_role(purpose: Purpose) -> Option<Role> {
     }
 }
 
-fn replica_inode(folder: &Folder) -> Option<u64> {
-    if !folder.is_a_replica() {
+fn inode_if_replaceable(folder: &Folder) -> Option<u64> {
+    if !folder.may_vanish() {
         return None;
     }
     Some(folder.path().metadata().ok()?.ino())

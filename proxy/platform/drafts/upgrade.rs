@@ -22,8 +22,8 @@ use crate::store::{self, Db, DraftAuthor, OtterwikiDrafts, Store, StoredDraft, W
 /// Only the holder of the data folder may call this. Beside a command, an earlier release's server
 /// may still be saving drafts in the folder.
 pub fn move_out_of_folder(store: &Store, wiki: &Wiki, folder: &Folder) -> Result<()> {
-    // A replica has never held more than copies, so the database need not be asked.
-    if folder.is_a_replica() || !store.read_drafts(|db| db.has_draft_placeholder(wiki.id))? {
+    // A folder that may vanish has never held more than copies, so the database need not be asked.
+    if folder.may_vanish() || !store.read_drafts(|db| db.has_draft_placeholder(wiki.id))? {
         return Ok(());
     }
     let drafts = read_folder(folder)?;

@@ -4,7 +4,6 @@
 //! which is kept until that has ended. So no write comes in between.
 
 use std::collections::BTreeSet;
-use std::sync::mpsc;
 use std::time::Duration;
 
 use git2::Oid;
@@ -17,7 +16,7 @@ use crate::access::{Area, Key};
 use crate::config::Config;
 use crate::markdown::names::stem_of;
 use crate::platform::{ActorContext, Error, Result};
-use crate::repository::{Folder, Objects, replica};
+use crate::repository::{Folder, Objects, WikiFolders};
 use crate::store::{FileVersion, Preferences, Store, Wiki, retains_case};
 
 /// Among several gateways no lock keeps writers out, so a change that one overtakes is tried again.
@@ -64,13 +63,17 @@ pub fn with_survey<T>(
 ) -> Result<T> {
     require_own_pages(wiki)?;
     let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
-    let _lock = match config.data_dir.shared().is_none().then(|| folder.lock()).transpose() {
+    let folders = WikiFolders::of(&config.data_dir);
+    let _lock = match folders.hold_head(wiki) {
         Ok(lock) => lock,
         // A lock that cannot be had counts as a failure to read, which `Purpose::Protect` survives.
         Err(error) => return change(&Survey::new(Err(error.into()), purpose)?),
     };
     let read = || -> Result<Findings> {
-        fetch(config, wiki, purpose)?;
+        match purpose {
+            Purpose::Protect => folders.catch_up_within(wiki, FETCH_TIMEOUT)?,
+            Purpose::Unprotect | Purpose::Share => folders.catch_up(wiki)?,
+        }
         let wiki = settle(store, config, &folder)?;
         Ok(folder.sandbox().run(|| Findings::read(&folder, &wiki, area, purpose))?)
     };
@@ -81,18 +84,6 @@ pub fn with_survey<T>(
         }
     }
     change(&Survey::new(read(), purpose)?)
-}
-
-/// Brings the wiki's replica up to date, if it has one.
-fn fetch(config: &Config, wiki: &Wiki, purpose: Purpose) -> anyhow::Result<()> {
-    if purpose != Purpose::Protect || config.data_dir.shared().is_none() {
-        return replica::bring(&config.data_dir, wiki);
-    }
-    let data_dir = config.data_dir.clone();
-    let wiki = wiki.clone();
-    let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || sender.send(replica::bring(&data_dir, &wiki)));
-    receiver.recv_timeout(FETCH_TIMEOUT)?
 }
 
 impl Survey {
@@ -129,14 +120,9 @@ impl Survey {
     }
 
     /// Fails if a write has landed since the survey, and outdates the writes that are under way.
-    /// Only several gateways need this, since on one machine the lock keeps writers out.
     pub fn require_current(&self, act: &ActorContext<'_>, wiki: &Wiki) -> Result<()> {
         let Some(findings) = &self.findings else { return Ok(()) };
-        let has_other_gateways = act.config.data_dir.shared().is_some();
-        if !has_other_gateways {
-            return Ok(());
-        }
-        let is_current = act.db.hold_head(wiki.id, findings.head.map(|id| id.to_string()))?;
+        let is_current = act.folders().confirm_head(act.db, wiki.id, findings.head)?;
         let seals_nothing = findings
             .areas
             .iter()

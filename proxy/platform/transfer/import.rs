@@ -6,7 +6,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::TempDir;
 
 use super::settings::Settings;
 use super::upload::Unpacked;
@@ -16,9 +15,8 @@ use crate::access::{Grant, Level, Levels, Subject};
 use crate::base::names::{DisplayName, Slug};
 use crate::config::Config;
 use crate::platform::{self, ActorContext, grants, subjects, wikis};
-use crate::repository::replica::Contents;
 use crate::repository::sandbox::Sandbox;
-use crate::repository::{Folder, Git, Objects, size_of};
+use crate::repository::{Folder, Git, Objects, StagedWiki, WikiFolders, size_of};
 use crate::store::copies::{self, Account, OtterwikiDatabase};
 use crate::store::{StoredDraft, User, Wiki, WikiSettings};
 
@@ -28,9 +26,7 @@ const MAX_UPLOADED_USERS: usize = 1000;
 
 /// A wiki that is ready to be added.
 pub struct Import {
-    staging: TempDir,
-    /// What was put into the bucket. It is set only among several gateways.
-    uploaded: Option<Contents>,
+    staged: StagedWiki,
     name: Option<DisplayName>,
     levels: Levels,
     invitations: Vec<Invitation>,
@@ -100,12 +96,9 @@ impl Import {
 
         let name = preferences.get("SITE_NAME").and_then(|name| DisplayName::clean(name));
         let size = Size::measure(&repo)?;
-        let uploaded = match config.data_dir.shared() {
-            Some(shared) => Some(Contents::upload(&git, shared, staging.path())?),
-            None => None,
-        };
+        let staged = WikiFolders::of(&config.data_dir).stage(&git, staging)?;
         let levels = Levels { read, ..Levels::default() };
-        Ok(Self { staging, uploaded, name, levels, invitations, drafts, size, report })
+        Ok(Self { staged, name, levels, invitations, drafts, size, report })
     }
 
     /// Returns the settings that the source suggests. A source with no name is called by `slug`.
@@ -142,10 +135,7 @@ impl Import {
         }
         act.record(&wiki, "wiki.import", format!("Imported {} pages", self.size.content.pages))?;
         let wiki = wikis::find(act.db, slug)?;
-        match self.uploaded {
-            Some(contents) => contents.record(act.db, wiki.id)?,
-            None => Folder::of(&act.config.data_dir, slug, wiki.id).adopt(self.staging)?,
-        }
+        act.folders().adopt(act.db, &wiki, self.staged)?;
         Ok(wiki)
     }
 }

@@ -20,7 +20,6 @@ use crate::repository::Folder;
 use crate::store::{self, Db, Mirror, MirrorState, Outcome, Store, User, Wiki};
 use crate::web::Refusal;
 use crate::wiki::changes::pushed_commits::{Push, Tip, Verdict, take_commits};
-use crate::wiki::heads::Heads;
 use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -148,11 +147,10 @@ impl Reconciler {
         mirror: &Mirror,
         link: &Link,
     ) -> Result<bool> {
-        let Heads::Shared(replicas) = &self.wikis.heads else { return Ok(false) };
         if mirror.last.state != MirrorState::InStep {
             return Ok(false);
         }
-        let head = replicas.shared().ask(move |db| db.head(wiki)).await.map_err(our_fault)?;
+        let head = self.wikis.heads.recorded_head(wiki).await.map_err(our_fault)?;
         let Some(head) = head else { return Ok(false) };
         let theirs = link.their_commit(&remote_branch(mirror, &head.branch)).await?;
         Ok(theirs.is_some_and(|theirs| Some(theirs.to_string()) == head.commit))

@@ -20,7 +20,7 @@ use super::{Folder, Git, Objects, WriteGuard, recovery, refs, tampering};
 use crate::base::private_files::private_scratch;
 use crate::config::data_dir::DataDir;
 use crate::store::shared::{Head, Shared};
-use crate::store::{self, Preferences, Wiki, put_preferences};
+use crate::store::{self, Preferences, put_preferences};
 
 /// Recording a wiki's first commit fails if the wiki's grants or settings change at the same time.
 const MAX_FIRST_COMMIT_ATTEMPTS: usize = 5;
@@ -73,17 +73,15 @@ pub fn spoil(folder: &Folder) {
     folder.spoil();
 }
 
-/// Brings a wiki's replica up to date for a command, which has no server to ask. On one machine,
-/// and for a wiki with an upstream, this does nothing.
-pub fn bring(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
-    let Some(shared) = data_dir.shared() else { return Ok(()) };
-    if wiki.upstream.is_some() {
-        return Ok(());
-    }
+/// Fetches the replica if it is missing, and brings it up to date, with no server's help.
+pub(super) fn fetch_and_catch_up(
+    shared: &Shared,
+    data_dir: &DataDir,
+    folder: &Folder,
+) -> Result<()> {
     let git = Git::find()?;
-    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let attempt = || {
-        ensure(&git, shared, data_dir, &folder)?;
+        ensure(&git, shared, data_dir, folder)?;
         catch_up(&git, shared, &WriteGuard::alone(folder.clone())?)?;
         Ok(())
     };

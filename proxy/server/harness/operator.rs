@@ -10,7 +10,7 @@ use crate::jobs::JobKind;
 use crate::outbound::smtp::Letter;
 use crate::platform::tokens::NewToken;
 use crate::platform::{self, ActorContext, grants, tokens, users, wikis};
-use crate::repository::{Folder, replica};
+use crate::repository::{Folder, WikiFolders};
 use crate::store::{User, Wiki, WikiSettings};
 
 /// The lowest cost that bcrypt takes. The usual one would be most of a short test's time.
@@ -127,7 +127,7 @@ impl TestGateway {
         } else {
             &self.running().config.data_dir
         };
-        replica::bring(data_dir, wiki).unwrap();
+        WikiFolders::of(data_dir).catch_up(wiki).unwrap();
         let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
         let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
         reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())

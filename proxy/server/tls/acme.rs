@@ -27,11 +27,12 @@ use tokio::time::timeout;
 use super::certificate::server_config;
 use crate::base::clock::Time;
 use crate::base::erased::spawn_blocking;
+use crate::base::key_ring::KeyRing;
 use crate::base::secret::{Digest, Secret};
 use crate::base::tls;
-use crate::config::data_dir::DataDir;
 use crate::config::{self, Roots};
 use crate::outbound::explanation;
+use crate::store::Notes;
 
 pub const CHALLENGE_PROTOCOL: &[u8] = b"acme-tls/1";
 const TIME_LIMIT: Duration = Duration::from_secs(120);
@@ -75,7 +76,8 @@ pub struct Authority {
     extra_roots: Roots,
     /// No order is placed before this time. A refusal of the account is one for every name.
     paused_until: Mutex<Option<Instant>>,
-    data_dir: DataDir,
+    ring: KeyRing,
+    notes: Notes,
     /// The name on the key ring under which the account's credentials are kept.
     account_name: String,
     account: OnceCell<Account>,
@@ -88,14 +90,16 @@ impl Authority {
     pub fn new(
         settings: config::Acme,
         extra_roots: Roots,
-        data_dir: DataDir,
+        ring: KeyRing,
+        notes: Notes,
         account_name: String,
     ) -> Self {
         Self {
             settings,
             extra_roots,
             paused_until: Mutex::default(),
-            data_dir,
+            ring,
+            notes,
             account_name,
             account: OnceCell::new(),
             proofs: Mutex::default(),
@@ -106,10 +110,12 @@ impl Authority {
     /// Returns what to show the authority when it checks `name`. Its check may reach another
     /// gateway than the one that placed the order.
     pub async fn proof_of(&self, name: &str) -> Option<Arc<ServerConfig>> {
-        let own = self.proofs.lock().get(name).cloned();
-        let Some(shared) = self.data_dir.shared().filter(|_| own.is_none()) else { return own };
-        let key = proof_key(name);
-        proof(name, &shared.ask(move |db| db.note::<Vec<u8>>(key)).await.ok()??).ok()
+        let own_proof = self.proofs.lock().get(name).cloned();
+        if own_proof.is_some() {
+            return own_proof;
+        }
+        let digest: Vec<u8> = self.notes.read(proof_key(name)).await.ok()??;
+        proof(name, &digest).ok()
     }
 
     /// Returns the new key and its chain, as PEM.
@@ -148,10 +154,8 @@ impl Authority {
                     challenge.context("the authority does not offer TLS-ALPN-01")?;
                 let digest = challenge.key_authorization().digest().as_ref().to_vec();
                 self.proofs.lock().insert(name.into(), proof(name, &digest)?);
-                if let Some(shared) = self.data_dir.shared() {
-                    let key = proof_key(name);
-                    shared.ask(move |db| db.put_note((key, key), &digest, TIME_LIMIT)).await?;
-                }
+                let key = proof_key(name);
+                self.notes.leave(key, key, digest, TIME_LIMIT).await?;
                 challenge.set_ready().await?;
             }
         }
@@ -177,7 +181,7 @@ impl Authority {
             only_return_existing: false,
         };
         let (account, credentials) = builder.create(&new, directory.clone(), None).await?;
-        let ring = self.data_dir.key_ring();
+        let ring = self.ring.clone();
         let name = self.account_name.clone();
         let text = serde_json::to_vec(&credentials)?;
         spawn_blocking(move || ring.write(&name, &text, false)).await??;
@@ -185,7 +189,7 @@ impl Authority {
     }
 
     async fn stored_credentials(&self) -> Result<Option<AccountCredentials>> {
-        let ring = self.data_dir.key_ring();
+        let ring = self.ring.clone();
         let name = self.account_name.clone();
         let place = ring.place_of(&name);
         let Some(text) = spawn_blocking(move || ring.read(&name)).await?? else { return Ok(None) };

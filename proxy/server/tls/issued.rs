@@ -66,7 +66,8 @@ impl IssuedCertificates {
         let authority = Authority::new(
             settings.clone(),
             config.outbound.roots.clone(),
-            config.data_dir.clone(),
+            config.data_dir.key_ring(),
+            store.notes().clone(),
             format!("{folder}/account.json"),
         );
         let ring = config.data_dir.key_ring();
@@ -97,35 +98,15 @@ impl IssuedCertificates {
     pub async fn renew(self: Arc<Self>, name: String) {
         let slot = self.slot_of(&name).await;
         let mut failure = slot.order.lock().await;
-        // Another gateway may have got the certificate. This takes up the stored one, and returns
-        // `Some` if a new one is still needed.
-        let take_up = async || {
-            if let Some(stored) = self.stored(&name).await.ok()? {
-                *slot.certificate.lock() = Some(stored);
-            }
-            if slot.is_due() { Some(()) } else { None }
-        };
-        if self.store.shared().is_some() && (!slot.is_due() || take_up().await.is_none()) {
-            return;
-        }
-        if !slot.is_due() || failure.is_some_and(is_on) {
+        if !slot.is_due() || !self.is_still_due(&name, &slot).await || failure.is_some_and(is_on) {
             return;
         }
         // Another gateway may also be ordering the certificate, or have just failed to get it.
-        let pause_key = Digest::of(format!("pause {}", self.file_of(&name)));
-        let _turn = match self.store.shared() {
-            Some(shared) => {
-                let [a, b, c, d, ..] = Digest::of(&name).0;
-                let turn = shared.turn(-1 - i64::from(u32::from_le_bytes([a, b, c, d]))).await;
-                let noted = shared.ask(move |db| db.note::<Pause>(pause_key)).await.ok().flatten();
-                *failure = noted.filter(|(since, _)| Time(*since) >= self.started).max(*failure);
-                if failure.is_some_and(is_on) || take_up().await.is_none() {
-                    return;
-                }
-                turn.ok()
-            }
-            None => None,
-        };
+        let _turn = self.store.gateway_locks().wait_for(lock_key(&name)).await;
+        *failure = self.noted_pause(&name).await.max(*failure);
+        if failure.is_some_and(is_on) || !self.is_still_due(&name, &slot).await {
+            return;
+        }
         if self.has_been_asked_to_wait(&name).await {
             return;
         }
@@ -144,9 +125,8 @@ impl IssuedCertificates {
                 };
                 // A wait that the authority asks for takes the place of our own pause.
                 *failure = if retry_after.is_some() { None } else { Some((Time::now().0, pause)) };
-                if let Some((shared, pause)) = self.store.shared().zip(*failure) {
-                    let (key, lasts) = ((pause_key, pause_key), 2 * BACKOFF.max);
-                    let _ = shared.ask(move |db| db.put_note(key, &pause, lasts)).await;
+                if let Some(pause) = *failure {
+                    self.note_pause(&name, pause).await;
                 }
                 METRICS.certificate_failures.inc();
                 let error = format!("{error:#}");
@@ -162,6 +142,35 @@ impl IssuedCertificates {
         if let Err(error) = saved {
             tracing::warn!(%error, "the outcome of an order was not saved");
         }
+    }
+
+    /// Takes up a certificate that another gateway has got, and returns whether an order is still
+    /// needed. None is placed while the key ring cannot be read.
+    async fn is_still_due(&self, name: &str, slot: &Slot) -> bool {
+        let ring = self.ring.clone();
+        let file = self.file_of(name);
+        let Ok(Ok(pem)) = spawn_blocking(move || ring.read_again(&file)).await else {
+            return false;
+        };
+        if let Some(stored) = certificate_in(pem) {
+            *slot.certificate.lock() = Some(stored);
+        }
+        slot.is_due()
+    }
+
+    /// Returns the pause that any gateway has noted for `name` since this one started.
+    async fn noted_pause(&self, name: &str) -> Option<Pause> {
+        let noted: Option<Pause> = self.store.notes().read(self.pause_key(name)).await.ok()?;
+        noted.filter(|(since, _)| Time(*since) >= self.started)
+    }
+
+    async fn note_pause(&self, name: &str, pause: Pause) {
+        let key = self.pause_key(name);
+        let _ = self.store.notes().leave(key, key, pause, 2 * BACKOFF.max).await;
+    }
+
+    fn pause_key(&self, name: &str) -> Digest {
+        Digest::of(format!("pause {}", self.file_of(name)))
     }
 
     /// A wait that the authority asked for is kept in the database, and outlasts a restart. Our own
@@ -200,9 +209,7 @@ impl IssuedCertificates {
     async fn stored(&self, name: &str) -> anyhow::Result<Option<Arc<Certificate>>> {
         let ring = self.ring.clone();
         let file = self.file_of(name);
-        let pem = spawn_blocking(move || ring.read(&file)).await??.unwrap_or_default();
-        let pem = String::from_utf8_lossy(&pem);
-        Ok(Certificate::parse(&pem, &pem).ok().map(Arc::new))
+        Ok(certificate_in(spawn_blocking(move || ring.read(&file)).await??))
     }
 
     fn file_of(&self, name: &str) -> String {
@@ -234,4 +241,17 @@ impl IssuedCertificates {
     pub fn first_expiry(&self) -> Option<Time> {
         self.names.lock().values().filter_map(|slot| Some(slot.get()?.expires)).min()
     }
+}
+
+/// Returns `None` if there is no file, or if it does not hold a certificate and its key.
+fn certificate_in(file: Option<Vec<u8>>) -> Option<Arc<Certificate>> {
+    let bytes = file?;
+    let pem = String::from_utf8_lossy(&bytes);
+    Certificate::parse(&pem, &pem).ok().map(Arc::new)
+}
+
+/// The key is below zero, since a wiki's writers lock its id.
+fn lock_key(name: &str) -> i64 {
+    let [a, b, c, d, ..] = Digest::of(name).0;
+    -1 - i64::from(u32::from_le_bytes([a, b, c, d]))
 }

@@ -5,15 +5,13 @@
 //! the same instant, before there is one, would overwrite each other's: they are given different
 //! names, from a small fixed set.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-
 use http::{HeaderMap, HeaderValue};
 
 use crate::base::clock::HOUR;
 use crate::base::names::PublicUrl;
 use crate::base::secret::{Digest, Secret};
 use crate::guard::identity::cookies;
-use crate::store::Store;
+use crate::store::Notes;
 use crate::web::Refusal;
 
 const COOKIE_NAMES: [&str; 4] = ["login_a", "login_b", "login_c", "login_d"];
@@ -31,11 +29,12 @@ struct Cookie {
 }
 
 /// Returns the mark that the browser has, or else a new one.
-pub async fn mark(store: &Store, headers: &HeaderMap, site: &PublicUrl) -> Result<Mark, Refusal> {
+pub async fn mark(notes: &Notes, headers: &HeaderMap, site: &PublicUrl) -> Result<Mark, Refusal> {
     let cookie = match cookies_in(headers, site).into_iter().next() {
         Some(cookie) => cookie,
         None => {
-            let name = COOKIE_NAMES[next_turn(store).await? % COOKIE_NAMES.len()];
+            // New cookies take the names in turn, whichever gateway makes them.
+            let name = COOKIE_NAMES[notes.count_sign_in().await? % COOKIE_NAMES.len()];
             Cookie { name, secret: Secret::generate() }
         }
     };
@@ -43,15 +42,6 @@ pub async fn mark(store: &Store, headers: &HeaderMap, site: &PublicUrl) -> Resul
         hash: cookie.secret.digest().to_base64(),
         set_cookie: cookies::set(site, cookie.name, cookie.secret.expose(), HOUR)?,
     })
-}
-
-/// Counts new cookies, across all gateways, so that they take the names in turn.
-async fn next_turn(store: &Store) -> anyhow::Result<usize> {
-    static TURN: AtomicUsize = AtomicUsize::new(0);
-    match store.shared() {
-        Some(shared) => shared.ask(|db| db.count_sign_in()).await,
-        None => Ok(TURN.fetch_add(1, Ordering::Relaxed)),
-    }
 }
 
 /// Whether the request comes from the browser that was given `mark`.

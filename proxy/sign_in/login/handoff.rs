@@ -68,7 +68,7 @@ pub async fn start(
     start: Start,
 ) -> Result<Response, Refusal> {
     let browser::Mark { hash: mut mark, set_cookie } =
-        browser::mark(&login.store, headers, &here.url).await?;
+        browser::mark(login.store.notes(), headers, &here.url).await?;
     if start.is_second_try {
         mark.push(SECOND_TRY);
     }

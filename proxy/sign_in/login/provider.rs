@@ -97,7 +97,7 @@ pub async fn start(
             return Err(report_failure(provider, &error).offering("Try again", options.url()));
         }
     };
-    let mark = browser::mark(&login.store, headers, &visit.site().url).await?;
+    let mark = browser::mark(login.store.notes(), headers, &visit.site().url).await?;
     let attempt = Attempt {
         provider: provider.settings.id.clone(),
         browser: mark.hash,

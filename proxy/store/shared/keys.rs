@@ -103,6 +103,10 @@ impl KeyStore for Shared {
         }
     }
 
+    fn read_again(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.read(name)
+    }
+
     fn write(&self, name: &str, content: &[u8], may_replace: bool) -> Result<bool> {
         let sealed = self.seal_key(content)?;
         let is_stored = self.ask_blocking(|db| db.put_key(name, &sealed, may_replace))?;

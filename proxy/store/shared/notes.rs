@@ -14,7 +14,8 @@ impl Db<'_> {
     /// Stores `value` under `key`, and keeps only the 100 notes of `holder` that expire last.
     pub fn put_note(
         &self,
-        (holder, key): (Digest, Digest),
+        holder: Digest,
+        key: Digest,
         value: &impl Serialize,
         lifetime: Duration,
     ) -> Result<()> {

@@ -47,7 +47,7 @@ pub fn accept_commits(
     let head = transaction.base;
     let objects = &Objects::open(&folder.repo())?;
     // A cache that is being emptied must not pass for an edit.
-    if folder.is_a_replica() && transaction.has_lost_files(objects).map_err(Rejection::from)? {
+    if folder.may_vanish() && transaction.has_lost_files(objects).map_err(Rejection::from)? {
         repository::replica::spoil(folder);
         return Err(Refusal::WRITE_INTERRUPTED.into());
     }

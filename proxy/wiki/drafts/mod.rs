@@ -195,9 +195,10 @@ impl DraftTurn {
     ) -> Result<T> {
         let folder = self.permit.folder();
         if !folder.is_ours() {
-            // A replica or an excerpt is made again. Any other wiki has been deleted or renamed.
-            let comes_back = folder.is_a_replica() || folder.is_an_excerpt();
-            return Err(if comes_back { Refusal::BUSY } else { Refusal::UNKNOWN_HOST }.into());
+            // A folder that is not made again has gone with a deletion or a rename.
+            let refusal =
+                if folder.is_disposable() { Refusal::BUSY } else { Refusal::UNKNOWN_HOST };
+            return Err(refusal.into());
         }
         let path = folder.path().join("wiki.db");
         Ok(folder.sandbox().run(|| job(&path))?)

@@ -105,15 +105,12 @@ impl Excerpt {
         self.is_spoiled.load(SeqCst)
     }
 
-    /// Whether the excerpt can go on serving `wiki`. On one machine a wiki's folder moves with its
-    /// slug. Among several gateways the data folder is a cache, which may be emptied at any time.
+    /// Whether the excerpt can go on serving `wiki`.
     pub(super) fn is_usable_for(&self, wiki: &Wiki) -> bool {
-        let is_in_place = if self.wiki_folder.is_a_replica() {
-            !self.created.initialized() || self.root.exists()
-        } else {
-            self.wiki_folder.path().ends_with(wiki.slug.as_str())
-        };
-        is_in_place && !self.is_spoiled()
+        // Whatever empties the cache that has the wiki's folder takes the excerpt along.
+        let has_vanished =
+            self.wiki_folder.may_vanish() && self.created.initialized() && !self.root.exists();
+        self.wiki_folder.is_in_place_for(&wiki.slug) && !has_vanished && !self.is_spoiled()
     }
 
     /// Whether a share link's pages show the picture at `address`, and no rule hides it.

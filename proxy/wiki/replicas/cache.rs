@@ -23,7 +23,7 @@ use crate::wiki::{Error, Result};
 const MAX_FIRST_FETCHES: usize = 8;
 
 pub struct Replicas {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     config: LiveConfig,
     directory: Arc<Directory>,
     git: Git,
@@ -46,10 +46,6 @@ impl Replicas {
         let first_fetches = Semaphore::new(MAX_FIRST_FETCHES);
         let list = ReplicaList::default();
         Self { shared, config, directory, git, locks, slots, list, first_fetches }
-    }
-
-    pub fn shared(&self) -> &Arc<Shared> {
-        &self.shared
     }
 
     /// Returns the wiki's replica, at `version` or with every write so far.

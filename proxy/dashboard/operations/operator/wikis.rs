@@ -11,7 +11,7 @@ use crate::dashboard::operations::wikis::DeletedWiki;
 use crate::dashboard::operations::{Context, DONE, Done};
 use crate::otterwiki::supervisor::Supervisor;
 use crate::platform::{self, ActorContext, grants, wikis};
-use crate::repository::Folder;
+use crate::repository::WikiSize;
 use crate::store::{CertificateFailure, User, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -79,12 +79,11 @@ fn search_deleted(act: &ActorContext<'_>, text: &str) -> platform::Result<Vec<De
     Ok(deleted.into_iter().filter_map(DeletedWiki::of).collect())
 }
 
-/// A row whose `disk_bytes` may have yet to be measured.
+/// A row whose `disk_bytes` has yet to be measured.
 struct UnmeasuredRow {
     row: WikiRow,
-    /// The folder to measure. It is `None` for an upstream wiki, and among several gateways, whose
-    /// database has the size.
-    folder: Option<Folder>,
+    /// This is `None` for an upstream wiki.
+    size: Option<WikiSize>,
 }
 
 impl UnmeasuredRow {
@@ -93,35 +92,26 @@ impl UnmeasuredRow {
             Some(id) => grants::label(act.db, &Subject::User(id))?,
             None => String::new(),
         };
-        let data_dir = &act.config.data_dir;
-        let mut disk_bytes = None;
-        let mut folder = None;
-        if wiki.upstream.is_none() {
-            if data_dir.shared().is_some() {
-                disk_bytes = Some(act.db.stored_bytes(wiki.id)?);
-            } else {
-                folder = Some(Folder::of(data_dir, &wiki.slug, wiki.id));
-            }
-        }
+        let size = match wiki.upstream {
+            None => Some(act.folders().size(act.db, wiki)?),
+            Some(_) => None,
+        };
         let row = WikiRow {
             slug: wiki.slug.clone(),
             name: wiki.name.clone(),
             owner,
             plan: act.config.plan_of(wiki).name.clone(),
             visibility: wiki.visibility(),
-            disk_bytes,
+            disk_bytes: None,
             awake: supervisor.is_awake(wiki.id),
             certificate_failures: wikis::certificate_failures(act.db, act.config, wiki)?,
             disabled: wiki.disabled,
         };
-        Ok(Self { row, folder })
+        Ok(Self { row, size })
     }
 
     fn measure(self) -> WikiRow {
-        match self.folder {
-            Some(folder) => WikiRow { disk_bytes: Some(folder.size()), ..self.row },
-            None => self.row,
-        }
+        WikiRow { disk_bytes: self.size.map(WikiSize::measure), ..self.row }
     }
 }
 

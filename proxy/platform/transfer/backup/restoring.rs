@@ -29,8 +29,13 @@ pub enum Credentials {
 pub struct Restored {
     pub wikis: usize,
     pub held_credentials: usize,
-    /// A sentence for each thing that did not come along.
-    pub missing: Vec<String>,
+    /// Where the wikis are, in words.
+    pub place: String,
+    /// A sentence for each thing that the backup lacks. Writing the backup has already failed for
+    /// these, so the restore has lost nothing more.
+    pub never_backed_up: Vec<String>,
+    /// A sentence for each thing that did not come along, and that the restore must fail for.
+    pub left_behind: Vec<String>,
 }
 
 /// Restores the backup in the file `from`. It refuses to replace any data.
@@ -68,15 +73,20 @@ pub fn restore(
         Credentials::Keep => 0,
     };
 
-    let missing = match gateways {
-        Some((store, shared)) => shared::restore(&store, shared, &unpacked, patience, progress)?,
+    let mut never_backed_up = Vec::new();
+    let mut left_behind = Vec::new();
+    let place = match gateways {
+        Some((store, shared)) => {
+            left_behind = shared::restore(&store, shared, &unpacked, patience, progress)?;
+            "the database and the object storage".into()
+        }
         None => {
-            let missing = missing_pages(&unpacked, &wikis);
+            never_backed_up = missing_pages(&unpacked, &wikis);
             move_into_place(scratch.path(), data_dir)?;
-            missing
+            data_dir.path().display().to_string()
         }
     };
-    Ok(Restored { wikis: wikis.len(), held_credentials, missing })
+    Ok(Restored { wikis: wikis.len(), held_credentials, place, never_backed_up, left_behind })
 }
 
 fn require_no_data(data_dir: &DataDir) -> Result<()> {
