@@ -132,6 +132,12 @@ fn is_imported(wiki: &Wiki, author: &DraftAuthor, saved_at: Time) -> bool {
     author.user.is_none() && saved_at <= wiki.created_at
 }
 
+/// Whether a draft from another platform is under an address that was made up for an account there.
+/// Such a draft must not be stored, since the same address here is some other account's.
+pub(super) fn names_a_foreign_account(imported: &DraftAuthor) -> bool {
+    User::id_in(&imported.address).is_some()
+}
+
 /// Returns the account of a draft's author, if they have one.
 fn account_of(
     db: &Db<'_>,

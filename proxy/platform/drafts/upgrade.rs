@@ -13,7 +13,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::{account_of, is_imported};
+use super::{account_of, is_imported, names_a_foreign_account};
 use crate::repository::Folder;
 use crate::store::{self, Db, DraftAuthor, OtterwikiDrafts, Store, StoredDraft, Wiki};
 
@@ -58,7 +58,9 @@ fn replace_placeholder(db: &Db<'_>, wiki: &Wiki, drafts: &[StoredDraft]) -> stor
     }
     for StoredDraft { author, saved_at, draft } in drafts {
         if is_imported(wiki, author, *saved_at) {
-            db.put_draft(wiki.id, author, draft, *saved_at)?;
+            if !names_a_foreign_account(author) {
+                db.put_draft(wiki.id, author, draft, *saved_at)?;
+            }
         } else if let Some(user) = account_of(db, wiki, author, *saved_at)? {
             db.put_draft(wiki.id, &DraftAuthor::of(&user), draft, *saved_at)?;
         }

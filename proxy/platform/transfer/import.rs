@@ -14,6 +14,7 @@ use crate::access::plans::{Content, Plan};
 use crate::access::{Grant, Level, Levels, Subject};
 use crate::base::names::{DisplayName, Slug};
 use crate::config::Config;
+use crate::platform::drafts::names_a_foreign_account;
 use crate::platform::{self, ActorContext, grants, subjects, wikis};
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, StagedWiki, WikiFolders, size_of};
@@ -79,6 +80,7 @@ impl Import {
         copies::write_preferences(&staging.path().join("wiki.db"), &preferences)?;
         // A draft is its author's, and an upload could put one in anyone's name.
         let drafts = if original.is_an_upload() { Vec::new() } else { database.drafts()? };
+        let drafts = drop_foreign_accounts_drafts(drafts, &mut report);
         let drafts_taken = drafts.len();
 
         let is_an_otterwiki = original.settings_file().exists() || original.database().exists();
@@ -267,6 +269,19 @@ fn invite(
         invitations.push(Invitation { subject: Subject::Email(email), grant });
     }
     invitations
+}
+
+fn drop_foreign_accounts_drafts(
+    mut drafts: Vec<StoredDraft>,
+    report: &mut Vec<String>,
+) -> Vec<StoredDraft> {
+    let found = drafts.len();
+    drafts.retain(|stored| !names_a_foreign_account(&stored.author));
+    let dropped = found - drafts.len();
+    if dropped > 0 {
+        report.push(format!("Dropped {dropped} drafts, whose authors have no email address."));
+    }
+    drafts
 }
 
 fn report_suspended_users(

@@ -140,6 +140,27 @@ def test_an_otterwiki_is_imported_used_exported_and_run_again(gateway, tmp_path)
     assert [moved.sign_in(who).me()["permissions"] for who in (OWNER, EDITOR)] == [[], []]
 
 
+def test_an_imported_draft_under_a_made_up_address_goes_to_nobody(make_gateway, tmp_path):
+    gateway = make_gateway().start()
+    wiki = gateway.new_wiki()
+    editor = wiki.sign_in(EDITOR)
+    user = editor.me()["user"]["id"]
+    assert editor.send_form("/Page/draft", content="words from elsewhere").is_success
+    assert wiki.sign_in(OWNER).send_form("/Page/draft", content="my own words").is_success
+    exported = tmp_path / "exported"
+    gateway.cli("wiki", "export", wiki.slug, exported)
+    # Another platform has given the editor's number to someone who has no email.
+    readdress = "UPDATE drafts SET author_email = ? WHERE author_email = ?"
+    sql(exported / "db.sqlite", readdress, f"user-{user}@users.ottergate.invalid", EDITOR)
+
+    report = gateway.cli("wiki", "import", "moved", exported, "--owner", OWNER)
+    assert "Dropped 1 drafts" in report
+    gateway.cli("grant", "moved", EDITOR, "editor")
+    moved = Wiki(gateway, "moved")
+    assert "words from elsewhere" not in moved.sign_in(EDITOR).get("/Page?edit").text
+    assert moved.drafts() == [(OWNER, "my own words")]
+
+
 def test_a_bare_repository_is_imported_private_and_a_wrong_path_is_named(gateway, wiki, tmp_path):
     git(tmp_path, "clone", "--bare", wiki.repo, "bare.git")
     git(tmp_path, "init", "empty")

@@ -125,6 +125,7 @@ def test_the_sweep_ends_what_an_earlier_release_left_and_keeps_what_was_imported
             (VIEWER, "x" * MIB, "+1 day"),
             ("gone@example.com", "x" * MIB, "+1 day"),
             (STRANGER, "x", "-1 day"),
+            ("user-1@users.ottergate.invalid", "x", "-1 day"),
         ],
     )
     gateway.start()
