@@ -11,7 +11,7 @@ use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::standings::Welcome;
 use crate::platform::{self, ActorContext, drafts, root_wiki, wikis};
 use crate::sign_in::providers;
-use crate::store::{Db, Store, Wiki};
+use crate::store::{Store, Wiki};
 
 pub struct Platform {
     pub config: Config,
@@ -34,15 +34,11 @@ impl Platform {
         self.read(|act| wikis::find(act.db, slug))
     }
 
-    /// Commits `job`, and then ends the drafts of those whom it has left with no right to write.
     pub fn change<T>(
         &self,
         job: impl FnOnce(&ActorContext<'_>) -> platform::Result<T>,
     ) -> platform::Result<T> {
-        let job = |db: &Db<'_>| job(&ActorContext::new(db, &self.config, None));
-        let (outcome, wikis) = self.store.write_blocking(|db| drafts::watching(db, job))?;
-        drafts::end_in(&self.store, &wikis);
-        Ok(outcome)
+        drafts::commit_and_review(&self.store, |db| job(&ActorContext::new(db, &self.config, None)))
     }
 
     /// Finds a wiki and changes it, in one transaction.

@@ -254,8 +254,17 @@ impl Store {
         &self,
         job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
+        self.queue_to_write(move |store| store.write_blocking(job)).await
+    }
+
+    /// Waits behind the other async writers, and runs `job` on a thread that may block. This is for
+    /// a write that takes more than one transaction.
+    pub async fn queue_to_write<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        job: impl FnOnce(&Self) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
         let store = self.clone();
-        let job = Box::new(move || Erased::new(store.write_blocking(job)));
+        let job = Box::new(move || Erased::new(job(&store)));
         restore_in(off_thread(&self.0.write_queue, job).await)?
     }
 

@@ -6,7 +6,7 @@ use crate::access::Area;
 use crate::base::erased::{Erased, restore_in, spawn_blocking};
 use crate::platform::protection::{Purpose, Survey, with_survey};
 use crate::platform::{self, ActorContext, Error, drafts, holders};
-use crate::store::{Db, User, Wiki};
+use crate::store::{Db, Store, User, Wiki};
 use crate::web::Refusal;
 
 /// A job whose result's type is hidden, for the reason in `base::erased`.
@@ -80,17 +80,12 @@ impl Context {
         Ok(self.services.store.read(move |db| context.run_as_caller(db, job)).await?)
     }
 
-    /// Commits `job`, and then ends the drafts of those whom it has left with no right to write.
     async fn write_erased(&self, job: ErasedJob) -> Result<Erased, Refusal> {
-        let services = self.services.clone();
         let context = self.clone();
-        let job = move |db: &Db<'_>| context.run_as_caller(db, job);
-        let (outcome, wikis) = services.store.write(move |db| drafts::watching(db, job)).await?;
-        if !wikis.is_empty() {
-            let end = move || drafts::end_in(&services.store, &wikis);
-            spawn_blocking(end).await.map_err(anyhow::Error::from)?;
-        }
-        Ok(outcome)
+        let write = move |store: &Store| {
+            drafts::commit_and_review(store, |db| context.run_as_caller(db, job))
+        };
+        Ok(self.services.store.queue_to_write(write).await?)
     }
 
     /// Runs `job` with the caller as its actor. The credential and its user are read again first,

@@ -19,23 +19,23 @@ use crate::store::{self, Db, DraftAuthor, Store, User, Wiki};
 /// Plain Otterwiki keeps a visitor's draft under this and a random id, for a day.
 const ANONYMOUS_PREFIX: &str = "anonymous_uid:";
 
-/// Runs `job`, and also returns the wikis whose grants it changed. Pass those to `end_in` once the
-/// transaction has been committed.
-pub fn watching<T>(
-    db: &Db<'_>,
+/// Commits `job`, and then ends the drafts of those whom it has left with no right to write. What
+/// fails of that is left for the next sweep. It blocks.
+pub fn commit_and_review<T>(
+    store: &Store,
     job: impl FnOnce(&Db<'_>) -> super::Result<T>,
-) -> super::Result<(T, Vec<WikiId>)> {
-    let last_event = db.last_event()?;
-    let outcome = job(db)?;
-    Ok((outcome, db.wikis_with_grant_events_after(last_event)?))
-}
-
-/// Ends the drafts of those who may no longer write in these wikis. What fails is left for the next
-/// sweep. It blocks.
-pub fn end_in(store: &Store, wikis: &[WikiId]) {
-    for wiki in wikis {
-        warn_if_failed(*wiki, review_authors(store, *wiki));
+) -> super::Result<T> {
+    let mut wikis_with_changed_grants = Vec::new();
+    let outcome = store.write_blocking(|db| -> super::Result<T> {
+        let last_event = db.last_event()?;
+        let outcome = job(db)?;
+        wikis_with_changed_grants = db.wikis_with_grant_events_after(last_event)?;
+        Ok(outcome)
+    })?;
+    for wiki in wikis_with_changed_grants {
+        warn_if_failed(wiki, review_authors(store, wiki));
     }
+    Ok(outcome)
 }
 
 /// Ends the drafts of those whose access has ended with no change of a grant, as when someone

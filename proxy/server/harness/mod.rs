@@ -29,7 +29,6 @@ use futures_util::future::join_all;
 pub use git_client::{GitClient, MergeStrategy};
 pub use operator::TestToken;
 use python::ClockedPython;
-pub use storage::is_shared;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 pub use visitor::Visitor;
@@ -42,6 +41,7 @@ use crate::config::Config;
 use crate::config::data_dir::DataDir;
 use crate::otterwiki::supervisor::Python;
 use crate::repository::{Git, ignore_personal_config};
+pub use crate::store::tests::engines::is_shared;
 
 pub const PLATFORM_URL: &str = "http://localhost:8080";
 
