@@ -153,9 +153,9 @@ pub async fn nearest_passages(
     let wiki = permit.wiki().clone();
     let search = move |snapshot: &Snapshot<'_>| {
         snapshot.with_vectors(&model, |vectors| {
-            let has_another_size = vectors.forget_unless_size(query.stored_size())?;
-            if has_another_size && let Some(shared) = SharedVectors::of(snapshot, &model) {
-                shared.expect_size(&wiki, query.stored_size())?;
+            let has_another_size = vectors.expect_size(query.stored_size())?;
+            if has_another_size {
+                SharedVectors::of(snapshot, &model).expect_size(&wiki, query.stored_size())?;
             }
             let nearest = nearest(snapshot, vectors, &query, read_limits.as_ref(), limits)?;
             let Missing { waiting, refused } = vectors.count_missing()?;

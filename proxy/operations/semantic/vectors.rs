@@ -11,6 +11,7 @@ use crate::base::secret::Digest;
 use crate::markdown::MAX_PAGE_BYTES;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::passages;
+use crate::store::Outage;
 use crate::wiki::reading::Snapshot;
 use crate::wiki::{Error, Result};
 
@@ -32,14 +33,12 @@ impl Snapshot<'_> {
         let attempt = || {
             let vectors = Vectors::open(&path)?;
             let head = self.head.map(|head| head.to_string()).unwrap_or_default();
-            vectors.update_to(&head, model, || self.split_changed_pages(&vectors))?;
-            if let Some(shared) = SharedVectors::of(self, model) {
-                shared.copy_missing_to(&vectors)?;
-            }
+            vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
+            SharedVectors::of(self, model).copy_missing_to(&vectors)?;
             job(&vectors)
         };
         match attempt() {
-            Err(Error::Store(error)) if error.is_damage() => {
+            Err(Error::Store(error)) if error.outage() == Some(Outage::DamagedFile) => {
                 tracing::warn!(%error, "embedding the wiki again");
                 let _ = fs::remove_file(&path);
                 attempt()

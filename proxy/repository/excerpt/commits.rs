@@ -13,8 +13,8 @@ use tempfile::SpooledTempFile;
 use crate::repository::FileEntry;
 use super::Filter;
 use super::commit_text::CommitText;
-use crate::access::Coverage;
-use crate::base::disk;
+use crate::access::Sight;
+use crate::base::disk::{self, DiskFull};
 use crate::repository::commits::refuse;
 use crate::repository::objects::are_nested;
 use crate::repository::{Change, Objects, Rejection};
@@ -127,7 +127,11 @@ impl ExcerptCommits {
         for (id, size) in &self.blob_sizes {
             let mut writer = odb.writer(*size as usize, ObjectType::Blob)?;
             let mut content = (&mut self.blob_contents).take(*size);
-            io::copy(&mut content, &mut writer)?;
+            if let Err(error) = io::copy(&mut content, &mut writer) {
+                // git2's stream does not say why a write has failed, so the disk is asked.
+                ensure!(!disk::is_full(&objects.path), DiskFull);
+                return Err(error.into());
+            }
             ensure!(writer.finalize()? == *id, "a file of the excerpt is not what its id says");
         }
         Ok(())

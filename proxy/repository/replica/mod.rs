@@ -17,11 +17,10 @@ use tempfile::TempDir;
 use super::checkout::{self, BranchMove};
 use super::worktree::read_short_file;
 use super::{Folder, Git, Objects, WriteGuard, recovery, refs, tampering};
-use crate::base::disk;
 use crate::base::private_files::private_scratch;
 use crate::config::data_dir::DataDir;
 use crate::store::shared::{Head, Shared};
-use crate::store::{self, Preferences, Wiki, put_preferences};
+use crate::store::{self, Preferences, put_preferences};
 
 /// Recording a wiki's first commit fails if the wiki's grants or settings change at the same time.
 const MAX_FIRST_COMMIT_ATTEMPTS: usize = 5;
@@ -74,17 +73,15 @@ pub fn spoil(folder: &Folder) {
     folder.spoil();
 }
 
-/// Brings a wiki's replica up to date for a command, which has no server to ask. On one machine,
-/// and for a wiki with an upstream, this does nothing.
-pub fn update_for_command(data_dir: &DataDir, wiki: &Wiki) -> Result<()> {
-    let Some(shared) = data_dir.shared() else { return Ok(()) };
-    if wiki.upstream.is_some() {
-        return Ok(());
-    }
+/// Fetches the replica if it is missing, and brings it up to date, with no server's help.
+pub(super) fn fetch_and_catch_up(
+    shared: &Shared,
+    data_dir: &DataDir,
+    folder: &Folder,
+) -> Result<()> {
     let git = Git::find()?;
-    let folder = Folder::of(data_dir, &wiki.slug, wiki.id);
     let attempt = || {
-        fetch_if_missing(&git, shared, data_dir, &folder)?;
+        ensure(&git, shared, data_dir, folder)?;
         catch_up(&git, shared, &WriteGuard::alone(folder.clone())?)?;
         Ok(())
     };
@@ -107,8 +104,8 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         record_first_commit(git, shared, folder, &head)?;
         head = read_head(shared, folder)?;
     }
-    if let Err(error) = update_to(git, shared, guard, &head) {
-        if !store::Error::is_an_engines(&error) && !comes_of_full_disk(&error) {
+    if let Err(error) = reach(git, shared, guard, &head) {
+        if store::may_be_damage(&error) {
             tracing::warn!(
                 wiki = folder.wiki_id().0,
                 error = format!("{error:#}"),
@@ -123,15 +120,6 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
 
 fn read_head(shared: &Shared, folder: &Folder) -> Result<Head> {
     shared.query_blocking(|db| db.head(folder.wiki_id()))?.context("the wiki is gone")
-}
-
-/// A `store::Error` does not give its cause as its source, so the cause is taken out here.
-fn comes_of_full_disk(error: &anyhow::Error) -> bool {
-    match error.downcast_ref() {
-        Some(store::Error::File(cause)) => disk::is_in_chain_of(cause),
-        Some(store::Error::Sqlite(cause)) => disk::is_in_chain_of(cause),
-        _ => disk::is_in_chain_of(error.as_ref()),
-    }
 }
 
 /// A wiki gets its first page when it is first opened, so that making one needs only the database.
@@ -223,24 +211,4 @@ fn write_secret_key(folder: &Folder, head: &Head) -> Result<()> {
         file.write_all(head.secret.as_bytes())?;
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io;
-
-    use rusqlite::ffi;
-
-    use super::*;
-
-    #[test]
-    fn a_full_disk_is_found_inside_an_error_of_the_store() {
-        let full_database = rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_FULL), None);
-        let full_file = io::Error::from(io::ErrorKind::StorageFull);
-        for cause in [store::Error::from(full_database), store::Error::from(full_file)] {
-            assert!(comes_of_full_disk(&anyhow::Error::from(cause).context("cannot catch up")));
-        }
-        let other = store::Error::from(io::Error::other("No space left on device"));
-        assert!(!comes_of_full_disk(&other.into()));
-    }
 }

@@ -12,14 +12,13 @@ use tokio::time::{Instant, timeout_at};
 use super::Snapshot;
 use super::open_wiki::{INDEX_FILE, OpenWiki};
 use super::slots::{Slot, Slots};
-use crate::base::disk;
 use crate::base::erased::{Erased, spawn_blocking};
 use crate::base::private_files::make_private_dir;
 use crate::config::Config;
 use crate::repository::{self, Folder, Git, Locks};
 use crate::search::index::Index;
 use crate::search::indexer::IndexingError;
-use crate::store::Store;
+use crate::store::{Outage, Store};
 use crate::web::Refusal;
 use crate::wiki::heads::Heads;
 use crate::wiki::live_config::LiveConfig;
@@ -226,7 +225,7 @@ impl Attempt {
         let outcome = sandbox.run(|| self.run_with_repair(open_wiki, &indexes));
 
         // If the wiki was deleted or renamed meanwhile, what was read may be its successor's.
-        if !folder.is_a_replica() && !folder.has_own_id() {
+        if !folder.may_vanish() && !folder.is_ours() {
             *open_wiki = None;
             let wiki = self.served.wiki();
             if folder.is_an_excerpt() || data_dir.deleted_wiki(&wiki.slug, wiki.id).exists() {
@@ -250,7 +249,7 @@ impl Attempt {
         match (&outcome, &self.repairer) {
             (Err(Error::DirtyWorktree), Some(repair)) => repair()?,
             // On a full disk, the index that there is would be traded for none.
-            (Err(Error::Store(error)), _) if !disk::is_cause_of(error) => {
+            (Err(Error::Store(error)), _) if error.outage() != Some(Outage::DiskFull) => {
                 tracing::warn!(%error, "building the wiki's index again");
                 *open_wiki = None;
                 Index::remove(&indexes.join(INDEX_FILE));
