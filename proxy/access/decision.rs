@@ -1,7 +1,7 @@
 //! Works out a caller's flags in a wiki. Grants give flags, and the wiki's levels and a token's
 //! limit take them away.
 
-use super::{Caller, Flags, Grant, Level, Levels, Policy, Grantee, Subject};
+use super::{Caller, Flags, Grant, Grantee, Level, Levels, Policy, Subject};
 
 /// One thing that had a say in a decision. `ottergate explain` prints these.
 #[derive(Debug, PartialEq)]
@@ -25,7 +25,11 @@ pub fn decide(policy: &Policy, caller: Caller<'_>) -> Flags {
 
 /// Decides a caller's flags, and reports each step on the way. One function does both, so that an
 /// explanation cannot differ from the decision.
-pub fn explain<'a>(policy: &Policy, caller: Caller<'a>, mut report: impl FnMut(DecisionStep<'a>)) -> Flags {
+pub fn explain<'a>(
+    policy: &Policy,
+    caller: Caller<'a>,
+    mut report: impl FnMut(DecisionStep<'a>),
+) -> Flags {
     let limit = match caller {
         Caller::InternalApiKey => return Flags::OWNER,
         Caller::Anonymous | Caller::Person(_) => Flags::OWNER,

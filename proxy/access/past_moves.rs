@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use git2::Oid;
 
 use super::subtree::{path_prefixes, without_md};
-use super::{Subtree, PathKey, Policy};
+use super::{PathKey, Policy, Subtree};
 
 /// The move of a page or a folder, with everything below it.
 pub struct PastMove {
@@ -116,7 +116,11 @@ impl PastMoves {
                     && let Some(new_name) = later_names.into_iter().find(has_fewer_readers)
                 {
                     let old_name = old_name.clone();
-                    hiding_moves.push(HidingMove { old_name, new_name, first_move: first.past_move });
+                    hiding_moves.push(HidingMove {
+                        old_name,
+                        new_name,
+                        first_move: first.past_move,
+                    });
                 } else {
                     still_unreported.push(first);
                 }

@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 
 use foldhash::HashMap;
 
-use super::{Flags, PathKey, Level, Protected, Rule, Subject};
+use super::{Flags, Level, PathKey, Protected, Rule, Subject};
 
 /// Everything about one wiki that decides access to it.
 #[derive(Clone, Debug, Default)]

@@ -7,8 +7,8 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 
 use super::{
-    Confinement, Caller, ExactFolder, Flags, PathKey, Policy, Rule, RuleNames, SharedPage, Coverage, Subject,
-    Visibility, decide,
+    Caller, Confinement, Coverage, ExactFolder, Flags, PathKey, Policy, Rule, RuleNames,
+    SharedPage, Subject, Visibility, decide,
 };
 
 /// What one reader may not see of a wiki: protected pages, everything outside their credential's
@@ -74,7 +74,8 @@ pub fn hides_author_emails(policy: &Policy, caller: Caller<'_>) -> bool {
     let is_public = Visibility::from(policy.levels.read) == Visibility::Public;
     match caller {
         Caller::Person(person) | Caller::Token { person, .. } => {
-            let mut grants = person.grant_subjects.iter().filter_map(|subject| policy.grants.get(subject));
+            let mut grants =
+                person.grant_subjects.iter().filter_map(|subject| policy.grants.get(subject));
             is_public && !grants.any(|grant| grant.approved)
         }
         Caller::Anonymous => is_public,
@@ -108,7 +109,8 @@ impl AccessLimits {
         // A guest can read a public wiki that they were not invited to. There, a rule that lists
         // their domain or their groups must not let them in.
         let is_member_or_invited = person.is_member || person.has_a_grant_in(policy);
-        let subjects = if is_member_or_invited { person.rule_subjects } else { person.grant_subjects };
+        let subjects =
+            if is_member_or_invited { person.rule_subjects } else { person.grant_subjects };
         let is_owner = matches!(caller, Caller::InternalApiKey)
             || decide(policy, Caller::Person(person)).contains(Flags::ADMIN);
 
@@ -138,7 +140,8 @@ impl AccessLimits {
     /// `passes`, for as long as they cover its page.
     pub fn of_share_link(policy: &Policy, page: SharedPage, passes: &[i64]) -> Self {
         let is_passed = |rule: &Rule| passes.contains(&rule.id()) && rule.covers(&page.stem);
-        let hiding_rules = policy.rules.iter().filter(|rule| rule.limits_reading() && !is_passed(rule));
+        let hiding_rules =
+            policy.rules.iter().filter(|rule| rule.limits_reading() && !is_passed(rule));
         let hidden = hiding_rules.map(|rule| rule.names.clone()).collect();
         let read_limits = ReadLimits {
             hiding_rules: hidden,
@@ -210,7 +213,10 @@ mod tests {
     #[test]
     fn a_folder_that_grants_is_matched_exactly() {
         let drafts = |ignores_case| ReadLimits {
-            confined_to: Some(Confinement::Folder(ExactFolder::new(vec!["Team/Drafts".into()], ignores_case))),
+            confined_to: Some(Confinement::Folder(ExactFolder::new(
+                vec!["Team/Drafts".into()],
+                ignores_case,
+            ))),
             ..ReadLimits::default()
         };
         for path in ["Team/Drafts.md", "Team/Drafts/a/b.png"] {
@@ -231,7 +237,11 @@ mod tests {
             let ignores_case = kind > 127;
             return Confinement::Folder(ExactFolder::new(vec![stem], ignores_case));
         }
-        Confinement::Page(SharedPage { stem, subpages: kind % 3 == 1, pictures: ["b/a".into()].into() })
+        Confinement::Page(SharedPage {
+            stem,
+            subpages: kind % 3 == 1,
+            pictures: ["b/a".into()].into(),
+        })
     }
 
     proptest! {

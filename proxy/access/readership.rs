@@ -5,7 +5,7 @@ use std::fmt;
 
 use git2::Oid;
 
-use super::{ReadLimits, PathKey, Policy, Rule, Seals};
+use super::{PathKey, Policy, ReadLimits, Rule, Seals};
 
 /// The people who may read something, such as a page or one version of it.
 ///
@@ -19,8 +19,8 @@ pub struct Readership<'a> {
 
 /// A path that has been checked as safe to tell to its reader: no rule hides that name from them.
 ///
-/// Only `Readership::visible_name` and `ReadLimits::visible_name` make one. Text that the gateway writes for someone takes
-/// each name in this form, unless they gave that name themselves.
+/// Only `Readership::visible_name` and `ReadLimits::visible_name` make one. Text that the gateway
+/// writes for someone takes each name in this form, unless they gave that name themselves.
 #[derive(Clone, Copy)]
 pub struct VisibleName<'a>(&'a str);
 
@@ -47,8 +47,10 @@ impl Policy {
     pub fn readers_of_version(&self, path: &str, blob: Oid, seals: &Seals) -> Readership<'_> {
         let sealed_by = seals.rules_of(path, blob);
         let mut readership = self.readers_of(path);
-        let sealing_rules =
-            self.rules.iter().filter(|rule| rule.limits_reading() && sealed_by.contains(&rule.id()));
+        let sealing_rules = self
+            .rules
+            .iter()
+            .filter(|rule| rule.limits_reading() && sealed_by.contains(&rule.id()));
         readership.rules.extend(sealing_rules);
         readership
     }
@@ -93,7 +95,8 @@ fn lists_only_readers_of(rule: &Rule, other: &Rule) -> bool {
 impl ReadLimits {
     /// Returns `path` if the reader may know that name.
     pub fn visible_name<'p>(&self, path: &'p str) -> Option<VisibleName<'p>> {
-        let may_be_sealed = self.hiding_rules.iter().any(|names| names.has_freed_name_over(&PathKey::of(path)));
+        let may_be_sealed =
+            self.hiding_rules.iter().any(|names| names.has_freed_name_over(&PathKey::of(path)));
         let may_know = self.shows(path) && !may_be_sealed;
         may_know.then_some(VisibleName(path))
     }

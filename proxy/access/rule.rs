@@ -5,7 +5,7 @@
 use std::iter::successors;
 use std::sync::Arc;
 
-use super::{Subtree, PathKey, Subject};
+use super::{PathKey, Subject, Subtree};
 
 /// A protection rule: the names that it covers, and who may still read and change what is there.
 /// It never restricts an owner, so owners need not be listed.

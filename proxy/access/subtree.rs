@@ -129,8 +129,8 @@ pub(super) fn without_md(path: &str) -> &str {
 }
 
 impl Subtree {
-    /// Returns the subtree at `stem`, which is a path without `.md`. Returns `None` if that would be
-    /// the whole wiki.
+    /// Returns the subtree at `stem`, which is a path without `.md`. Returns `None` if that would
+    /// be the whole wiki.
     pub fn at(stem: &str) -> Option<Self> {
         let key = PathKey::of_folder(stem);
         if key.depth() == 0 {

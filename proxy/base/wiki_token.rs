@@ -30,7 +30,10 @@ pub fn mint() -> anyhow::Result<MintedToken> {
     })
 }
 
-pub struct TokenParts<'a> { pub id: &'a str, pub secret: &'a str }
+pub struct TokenParts<'a> {
+    pub id: &'a str,
+    pub secret: &'a str,
+}
 
 /// Returns `None` if the text does not have the form of a token.
 pub fn split(token: &str) -> Option<TokenParts<'_>> {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tokio::runtime::Runtime;
 
-use crate::access::{Subtree, Exclusion, Standing, Subject};
+use crate::access::{Exclusion, Standing, Subject, Subtree};
 use crate::base::names::Slug;
 use crate::config::Config;
 use crate::outbound::Outbound;
@@ -89,8 +89,8 @@ impl Platform {
         let auth = &self.config.auth;
         let invite = format!("run `ottergate user invite {who}`");
         let is_new = !who.is_shared() && user.is_none_or(|user| !user.has_signed_in);
-        let is_turned_away =
-            prospects.standing == Some(Standing::Out(Exclusion::NotAdmitted)) && !prospects.can_sign_in;
+        let is_turned_away = prospects.standing == Some(Standing::Out(Exclusion::NotAdmitted))
+            && !prospects.can_sign_in;
         match prospects.obstacle {
             Some(_) if is_turned_away => {
                 let by_link = if auth.passkeys { format!("{invite}, ") } else { String::new() };

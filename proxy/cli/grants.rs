@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Subtree, Flags, Grant, Standing, Subject};
+use crate::access::{Flags, Grant, Standing, Subject, Subtree};
 use crate::base::names::{Email, Slug};
 use crate::platform::invitations::Invitee;
 use crate::platform::{self, ActorContext, claims, explain, grants, wikis};

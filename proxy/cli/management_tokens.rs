@@ -8,7 +8,7 @@ use super::output::{Listing, say};
 use crate::access::Subject;
 use crate::base::names::DisplayName;
 use crate::platform::management_tokens::{self, DEFAULT_DAYS};
-use crate::platform::{grants, users};
+use crate::platform::{subjects, users};
 use crate::store::ManagementToken;
 
 #[derive(clap::Subcommand)]
@@ -56,7 +56,7 @@ fn list(platform: &Platform, listing: &Listing) -> Result<()> {
         let mut rows = Vec::new();
         for token in act.db.management_tokens(None)? {
             let mut row = json!(token);
-            row["user"] = grants::label(act.db, &Subject::User(token.user))?.into();
+            row["user"] = subjects::label(act.db, &Subject::User(token.user))?.into();
             rows.push(row);
         }
         Ok(rows)

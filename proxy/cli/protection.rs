@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Subtree, Subject};
+use crate::access::{Subject, Subtree};
 use crate::base::names::Slug;
 use crate::platform::protection::Purpose;
 use crate::platform::{self, protection, shares, wikis};

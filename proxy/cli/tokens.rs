@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 
 use super::Platform;
 use super::output::{Listing, say};
-use crate::access::{Subtree, Role, Subject};
+use crate::access::{Role, Subject, Subtree};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug};
 use crate::base::wiki_token;
 use crate::platform::tokens::{self, LIFETIME_DAYS, NewToken};
-use crate::platform::{self, grants, users, wikis};
+use crate::platform::{self, subjects, users, wikis};
 use crate::store::{Db, Token, Wiki};
 
 #[derive(clap::Subcommand)]
@@ -113,7 +113,7 @@ fn row(db: &Db<'_>, wiki: &Wiki, token: &Token) -> platform::Result<Value> {
         "wiki": wiki.slug,
         "role": token.role,
         "name": token.name,
-        "user": grants::label(db, &Subject::User(token.user))?,
+        "user": subjects::label(db, &Subject::User(token.user))?,
         "created_at": token.created_at,
         "expires_at": token.expires_at,
         "last_used_at": token.last_used_at,

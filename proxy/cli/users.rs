@@ -85,7 +85,9 @@ pub fn run(command: Command, platform: &Platform) -> Result<()> {
         Command::Enable(who) => {
             change(platform, &who, "enabled", |act, user| users::set_disabled(act, user, false))
         }
-        Command::Unlink(who) => change(platform, &who, "unlinked and signed out", users::unlink_all),
+        Command::Unlink(who) => {
+            change(platform, &who, "unlinked and signed out", users::unlink_all)
+        }
         Command::SignOut(who) => change(platform, &who, "signed out everywhere", users::sign_out),
     }
 }

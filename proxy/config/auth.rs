@@ -27,7 +27,10 @@ pub struct Auth {
 }
 
 /// What a provider is called in the config, and what people are shown.
-pub struct ProviderName<'a> { pub id: &'a str, pub name: String }
+pub struct ProviderName<'a> {
+    pub id: &'a str,
+    pub name: String,
+}
 
 impl Auth {
     pub const DEV_PROVIDER: &str = providers::DEV_PROVIDER;

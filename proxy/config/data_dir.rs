@@ -178,7 +178,7 @@ impl DataDir {
             Storage::InThisFolder => self.open_sqlite(),
             Storage::Shared(shared) => {
                 self.empty_if_foreign(shared.open()?)?;
-                Ok(Store::of_gateways(shared.clone()))
+                Ok(Store::on_postgres(shared.clone()))
             }
         }
     }

@@ -11,7 +11,9 @@ use rustls::pki_types::pem::PemObject;
 use super::text;
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Roots { pub certificates: Vec<CertificateDer<'static>> }
+pub struct Roots {
+    pub certificates: Vec<CertificateDer<'static>>,
+}
 
 impl Roots {
     /// Reads certificates in PEM, or one certificate in DER, as Windows exports it.
@@ -32,6 +34,9 @@ impl Roots {
     }
 
     pub fn to_pem(&self) -> String {
-        self.certificates.iter().map(|root| pem::encode(&Pem::new("CERTIFICATE", root.to_vec()))).collect()
+        self.certificates
+            .iter()
+            .map(|root| pem::encode(&Pem::new("CERTIFICATE", root.to_vec())))
+            .collect()
     }
 }

@@ -51,12 +51,12 @@ pub(super) fn read(
     }
     Some(Settings {
         database: postgres,
-        database_roots: database_roots.0,
+        database_roots: database_roots.certificates,
         connections,
         bucket,
         prefix,
         endpoint,
-        outbound_roots: outbound_roots.0.clone(),
+        outbound_roots: outbound_roots.certificates.clone(),
         pack_retention,
     })
 }

@@ -90,7 +90,9 @@ fn wikis_of(db: &Db<'_>, principal: &Principal) -> store::Result<Vec<Wiki>> {
             }
             Ok(wikis)
         }
-        Principal::Session(session) => db.wikis_granted_to(session.user().status.as_grantee().grant_subjects),
+        Principal::Session(session) => {
+            db.wikis_granted_to(session.user().status.as_grantee().grant_subjects)
+        }
         _ => Ok(Vec::new()),
     }
 }

@@ -59,7 +59,7 @@ impl OwnRoutes {
         handler: MethodRouter,
     ) -> anyhow::Result<()> {
         self.paths.on_platform.insert(path, credentials)?;
-        if on == On::All {
+        if on == Hosts::All {
             self.paths.on_wikis.insert(path, credentials)?;
         }
         self.handlers = std::mem::take(&mut self.handlers).route(path, handler);

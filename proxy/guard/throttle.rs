@@ -61,7 +61,9 @@ impl Throttle {
         identified: Result<Principal, Refusal>,
     ) -> Result<Principal, Refusal> {
         match &identified {
-            Err(refusal) if refusal.is_wrong_credential() => self.count_failed_token(&target.client)?,
+            Err(refusal) if refusal.is_wrong_credential() => {
+                self.count_failed_token(&target.client)?
+            }
             Ok(Principal::ApiKey) => self.check_operator_key(&target.client)?,
             _ => {}
         }

@@ -71,7 +71,8 @@ impl Section {
     /// `Setup > Linux`. Case and any leading `#` are ignored.
     pub fn is_called(&self, name: &str) -> bool {
         let name = name.trim().trim_start_matches('#').trim().to_lowercase();
-        (0..self.headings.len()).any(|from| self.headings[from..].join(" > ").to_lowercase() == name)
+        (0..self.headings.len())
+            .any(|from| self.headings[from..].join(" > ").to_lowercase() == name)
     }
 }
 

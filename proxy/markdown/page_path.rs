@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::names::{self, why_not_storable, is_python_space, sanitize};
+use super::names::{self, is_python_space, sanitize, why_not_storable};
 
 /// This limits a path as a caller gives it, before it is sanitized.
 const MAX_INPUT_BYTES: usize = 4096;

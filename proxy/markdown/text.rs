@@ -48,7 +48,8 @@ impl Text {
     }
 }
 
-/// Returns a caller's text as a page stores it: with no byte order mark, and with `\n` ending lines.
+/// Returns a caller's text as a page stores it: with no byte order mark, and with `\n` ending
+/// lines.
 pub fn normalize(text: &str) -> String {
     with_unix_line_ends(text.strip_prefix('\u{feff}').unwrap_or(text))
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::watched::FileChange;
-use crate::access::{Subtree, Seals};
+use crate::access::{Seals, Subtree};
 use crate::base::names::without_addresses;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -96,8 +96,9 @@ impl Digest {
 
     fn may_show(&self, change: &FileChange) -> bool {
         let read_limits = self.permit.read_limits();
-        read_limits.is_none_or(|read_limits| read_limits.shows_version(&change.file, change.blob, &self.seals))
-            && (self.shows_history() || change.exists)
+        read_limits.is_none_or(|read_limits| {
+            read_limits.shows_version(&change.file, change.blob, &self.seals)
+        }) && (self.shows_history() || change.exists)
     }
 
     fn is_the_watchers(&self, change: &FileChange) -> bool {

@@ -39,7 +39,10 @@ pub(super) async fn read_news<T: Send + 'static>(
 }
 
 /// If `last_reported_commit` is not in the wiki's history, only the last commit is new.
-fn commits_after(wiki: &Snapshot<'_>, last_reported_commit: Option<&str>) -> Result<Vec<NewCommit>> {
+fn commits_after(
+    wiki: &Snapshot<'_>,
+    last_reported_commit: Option<&str>,
+) -> Result<Vec<NewCommit>> {
     let last_told = match last_reported_commit {
         Some(id) => wiki.index.commits_starting(id)?.pop(),
         None => None,

@@ -5,7 +5,7 @@ use std::iter;
 use git2::Oid;
 
 use super::news::{MAX_COMMITS, NewCommit};
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::repository::Author;
 use crate::store::Push;
 use crate::wiki::Result;
@@ -49,7 +49,8 @@ pub(super) fn changes_at(
     let is_watched = |file: &str| {
         let Some(subtree) = subtree else { return true };
         let key = PathKey::of(file);
-        subtree.covers(&key) || moved_to.as_ref().is_some_and(|new_subtree| new_subtree.covers(&key))
+        subtree.covers(&key)
+            || moved_to.as_ref().is_some_and(|new_subtree| new_subtree.covers(&key))
     };
 
     let pushes = pushes_of(wiki, commits)?;
@@ -83,7 +84,11 @@ pub(super) fn changes_at(
 }
 
 /// Returns `None` unless these commits touched the page at `subtree`, and it now has another name.
-fn new_name_of(wiki: &Snapshot<'_>, subtree: &Subtree, commits: &[NewCommit]) -> Result<Option<Subtree>> {
+fn new_name_of(
+    wiki: &Snapshot<'_>,
+    subtree: &Subtree,
+    commits: &[NewCommit],
+) -> Result<Option<Subtree>> {
     let is_the_page = |file: &&String| file.ends_with(".md") && *subtree.key() == PathKey::of(file);
     let Some(file) = commits.iter().flat_map(|commit| &commit.files).rfind(is_the_page) else {
         return Ok(None);

@@ -72,7 +72,8 @@ impl Notices {
             let pick = move |wiki: &Snapshot<'_>, commits: Vec<NewCommit>| {
                 changes_at(wiki, subtree.as_ref(), &commits)
             };
-            let news = read_news(&self.wikis, wiki, watch.last_reported_commit.clone(), pick).await?;
+            let news =
+                read_news(&self.wikis, wiki, watch.last_reported_commit.clone(), pick).await?;
             gathered.push(Gathered { watch: watch.clone(), head: news.head, found: news.summary });
         }
         let config = self.wikis.config.get();
@@ -127,7 +128,9 @@ fn post_digest(
 fn was_told_meanwhile(db: &Db<'_>, user: UserId, gathered: &[Gathered]) -> store::Result<bool> {
     let has_moved_on = |stored: &Watch| {
         let mut watches = gathered.iter().map(|gathered| &gathered.watch);
-        watches.any(|watch| watch.id == stored.id && watch.last_reported_commit != stored.last_reported_commit)
+        watches.any(|watch| {
+            watch.id == stored.id && watch.last_reported_commit != stored.last_reported_commit
+        })
     };
     Ok(db.watches_of(user)?.iter().any(has_moved_on))
 }

@@ -116,15 +116,17 @@ impl Notices {
             let event_for = |new| event_data(snapshot, &slug, &site, new);
             Ok(commits.into_iter().map(event_for).collect::<Vec<Value>>())
         };
-        let news = read_news(&self.wikis, wiki, hook.last_reported_commit.clone(), describe).await?;
+        let news =
+            read_news(&self.wikis, wiki, hook.last_reported_commit.clone(), describe).await?;
 
         let wiki_id = wiki.id;
         let last_told = hook.last_reported_commit.clone();
         let updated = Webhook { last_reported_commit: news.head.clone(), ..hook.clone() };
         let queue = move |db: &Db<'_>| {
             // If this gateway stood still, another may have queued these events meanwhile.
-            let is_unchanged =
-                |stored: &Webhook| stored.id == updated.id && stored.last_reported_commit == last_told;
+            let is_unchanged = |stored: &Webhook| {
+                stored.id == updated.id && stored.last_reported_commit == last_told
+            };
             if !db.webhooks(wiki_id)?.iter().any(is_unchanged) {
                 return Ok(());
             }
@@ -139,8 +141,7 @@ impl Notices {
 
     /// Sends the event that has waited longest, if it is due. Returns when the next is due.
     async fn send_next_event(&self, config: Arc<Config>, hook: Webhook) -> Result<Option<Time>> {
-        let Some(mut delivery) = self.store.read(move |db| db.next_delivery(hook.id)).await?
-        else {
+        let Some(mut delivery) = self.store.read(move |db| db.next_delivery(hook.id)).await? else {
             return Ok(None);
         };
         if delivery.next_try_at > Time::now() {

@@ -7,15 +7,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use crate::search::query::Part;
-use crate::search::index::ScoredPage;
 use super::arguments::{fold_case, given, parse_folder, parse_time};
 use super::semantic::{NearPage, NearPassage, PassageLimits};
 use super::{More, Pagination, WikiCall, semantic};
 use crate::access::PathKey;
 use crate::markdown::front_matter::FrontMatter;
-use crate::search::index::Page;
-use crate::search::query::{Query, check_query};
+use crate::search::index::{Page, ScoredPage};
+use crate::search::query::{Part, Query, check_query};
 use crate::web::operation::Operation;
 use crate::wiki::reading::WikiReader;
 use crate::wiki::{Error, Result};

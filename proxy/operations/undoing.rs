@@ -9,7 +9,7 @@ use super::WikiCall;
 use super::arguments::{given, parse_time};
 use super::attribution::{AttributedCommit, commits_since};
 use super::touched::Touched;
-use crate::access::{ExactFolder, Flags, Coverage};
+use crate::access::{Coverage, ExactFolder, Flags};
 use crate::base::clock::Time;
 use crate::guard::permit::exact_folder;
 use crate::repository::Change;
@@ -169,7 +169,8 @@ fn reversed_edits<'a>(
             edits.push(FileEdit::of(change).reversed());
         }
         if change.old.is_none()
-            && let Some(last_change) = wiki.index.last_change_before(&change.path, commit.number + 1)?
+            && let Some(last_change) =
+                wiki.index.last_change_before(&change.path, commit.number + 1)?
             && let Some(earlier_name) = last_change.renamed_from
         {
             earlier_names.insert(change.path.as_str(), earlier_name);

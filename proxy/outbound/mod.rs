@@ -78,7 +78,7 @@ pub struct TimedOut {
 
 impl Outbound {
     pub fn new(settings: &config::Outbound) -> Result<Self> {
-        let tls = client_config(&settings.roots.0)?;
+        let tls = client_config(&settings.roots.certificates)?;
         let dns = Dns::new(settings.dns_server);
         let rule = AddressRule { allowed_networks: settings.allow.clone() };
         let builder = || {

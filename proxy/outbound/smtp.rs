@@ -126,7 +126,7 @@ fn transport(config: &Config, mail: &Mail) -> anyhow::Result<AsyncSmtpTransport<
 
 fn tls_parameters(config: &Config, mail: &Mail) -> Result<TlsParameters, SmtpError> {
     let mut parameters = TlsParameters::builder(mail.host.clone());
-    for root in &config.outbound.roots.0 {
+    for root in &config.outbound.roots.certificates {
         parameters = parameters.add_root_certificate(Certificate::from_der(root.to_vec())?);
     }
     parameters.build_rustls()

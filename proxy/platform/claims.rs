@@ -5,7 +5,7 @@
 //! from inside that account, or the operator vouches for it.
 
 use super::removals::{self, AffectedUsers};
-use super::{ActorContext, Error, Result};
+use super::{ActingAs, ActorContext, Error, Result};
 use crate::access::Subject;
 use crate::base::names::Email;
 use crate::store::{Db, User, Wiki};
@@ -64,5 +64,5 @@ pub fn confirm(act: &ActorContext<'_>, user: &User) -> Result<()> {
     db.bind_invitations(&address, user.id)?;
     let detail = format!("Confirmed that {email} is the address of user:{}", user.id);
     let by_operator = act.actor.is_none_or(|actor| actor.id != user.id);
-    Ok(act.audit(None, by_operator, "user.confirm", detail)?)
+    Ok(act.audit(None, ActingAs::operator_if(by_operator), "user.confirm", detail)?)
 }

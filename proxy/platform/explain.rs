@@ -2,7 +2,10 @@
 
 use super::standings::{self, SignInProspects};
 use super::{ActorContext, Result, claims, protection, seats, users};
-use crate::access::{self, Subtree, Caller, Flags, Level, AccessLimits, Standing, AdmissionStatus, DecisionStep, Subject};
+use crate::access::{
+    self, AccessLimits, AdmissionStatus, Caller, DecisionStep, Flags, Level, Standing, Subject,
+    Subtree,
+};
 use crate::base::names::Invalid;
 use crate::store::{Db, User, Wiki};
 
@@ -223,7 +226,11 @@ fn describe_step(
 
 /// Describes each rule that covers the page. With no page, it describes each rule that takes
 /// something from the caller.
-fn describe_protections(db: &Db<'_>, place: Place<'_>, access_limits: &AccessLimits) -> Result<Vec<String>> {
+fn describe_protections(
+    db: &Db<'_>,
+    place: Place<'_>,
+    access_limits: &AccessLimits,
+) -> Result<Vec<String>> {
     let mut sentences = Vec::new();
     for rule in &place.wiki.policy.rules {
         let verdict = if access_limits.read_limits.hiding_rules.contains(&rule.names) {

@@ -4,8 +4,8 @@
 //! limits.
 
 use super::removals::{self, AffectedUsers};
-pub use super::subjects::{label, resolve};
-use super::{ActorContext, Error, Result, claims, seats, subjects, wikis};
+use super::subjects::{label, resolve};
+use super::{ActingAs, ActorContext, Error, Result, claims, seats, subjects, wikis};
 use crate::access::{Flags, Grant, Subject};
 use crate::base::names::{Email, UserId};
 use crate::store::{User, Wiki};
@@ -103,7 +103,7 @@ pub(super) fn hand_over(
         remove(act, wiki, &invited)
     })?;
     let detail = format!("Came in by the copied invitation for {email}");
-    Ok(act.audit(Some(wiki), false, "grant.claim", detail)?)
+    Ok(act.audit(Some(wiki), ActingAs::User, "grant.claim", detail)?)
 }
 
 /// Whether the actor may make `user` the first owner of a wiki. Where there are plans, a wiki

@@ -4,7 +4,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{ActorContext, Error, Result, subjects};
+use super::{ActingAs, ActorContext, Error, Result, subjects};
 use crate::access::Subject;
 use crate::base::names::{Slug, UserId};
 use crate::store::{CredentialKind, Db, HeldCredential};
@@ -70,7 +70,7 @@ pub fn decide(
             None => None,
         };
         let detail = format!("{verb} {id}, which a restore had brought back");
-        act.audit(wiki.as_ref(), act.actor.is_none(), action, detail)?;
+        act.audit(wiki.as_ref(), ActingAs::operator_if(act.actor.is_none()), action, detail)?;
     }
     Ok(())
 }

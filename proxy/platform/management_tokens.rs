@@ -1,6 +1,6 @@
 //! Tokens with which a script calls the management API as a user.
 
-use super::{ActorContext, Error, Result, holders};
+use super::{ActingAs, ActorContext, Error, Result, holders};
 use crate::base::clock::days;
 use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::base::secret::{Secret, hex, random};
@@ -47,7 +47,7 @@ pub fn create(
     act.db.insert_management_token(&token, secret.digest())?;
     let detail =
         format!("Made the management token {} ({}) for {}", token.name, token.id, user.label());
-    act.audit(None, act.actor.is_none(), "management-token.create", detail)?;
+    act.audit(None, ActingAs::operator_if(act.actor.is_none()), "management-token.create", detail)?;
     Ok((token, secret))
 }
 
@@ -60,5 +60,10 @@ pub fn revoke(act: &ActorContext<'_>, user: Option<UserId>, id: &str) -> Result<
     }
     act.db.delete_management_token(id)?;
     let detail = format!("Revoked the management token {} ({id})", token.name);
-    Ok(act.audit(None, act.actor.is_none(), "management-token.revoke", detail)?)
+    Ok(act.audit(
+        None,
+        ActingAs::operator_if(act.actor.is_none()),
+        "management-token.revoke",
+        detail,
+    )?)
 }

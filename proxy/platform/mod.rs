@@ -28,7 +28,7 @@ pub mod shares;
 pub mod sign_in;
 mod slugs;
 pub mod standings;
-mod subjects;
+pub mod subjects;
 pub mod teams;
 pub mod tokens;
 pub mod transfer;
@@ -44,6 +44,19 @@ use crate::base::clock::Time;
 use crate::config::Config;
 use crate::repository::WikiFolders;
 use crate::store::{self, Db, Event, User, Wiki};
+
+/// Whether the audit log marks an entry as a use of the operator's powers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ActingAs {
+    User,
+    Operator,
+}
+
+impl ActingAs {
+    fn operator_if(is_operator: bool) -> Self {
+        if is_operator { Self::Operator } else { Self::User }
+    }
+}
 
 /// One database transaction, and the actor on whose behalf it runs.
 pub struct ActorContext<'a> {
@@ -89,14 +102,14 @@ impl<'a> ActorContext<'a> {
     ) -> store::Result<()> {
         let owns = |user: &User| access::decide(&wiki.policy, user.caller()).contains(Flags::ADMIN);
         let as_operator = self.is_operator() && !self.actor.is_some_and(owns);
-        self.audit(Some(wiki), as_operator, action, detail)
+        self.audit(Some(wiki), ActingAs::operator_if(as_operator), action, detail)
     }
 
-    /// Adds an entry to the audit log. `as_operator` marks it as a use of the operator's powers.
+    /// Adds an entry to the audit log.
     pub fn audit(
         &self,
         wiki: Option<&Wiki>,
-        as_operator: bool,
+        acting_as: ActingAs,
         action: &str,
         detail: impl Into<String>,
     ) -> store::Result<()> {
@@ -104,7 +117,7 @@ impl<'a> ActorContext<'a> {
             id: 0,
             at: self.now,
             actor: self.actor_label(),
-            as_operator,
+            as_operator: acting_as == ActingAs::Operator,
             wiki: wiki.map(|wiki| wiki.slug.clone()),
             action: action.into(),
             detail: detail.into(),

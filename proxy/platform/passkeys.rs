@@ -1,6 +1,6 @@
 //! Adds, renames and removes a user's passkeys. The caller has made WebAuthn's checks.
 
-use super::{ActorContext, Error, Result, users};
+use super::{ActingAs, ActorContext, Error, Result, users};
 use crate::base::names::{DisplayName, SessionId};
 use crate::config::Auth;
 use crate::store::{Identity, Passkey, User};
@@ -28,7 +28,7 @@ pub fn add(act: &ActorContext<'_>, user: &User, passkey: &Passkey) -> Result<()>
     }
     db.insert_passkey(passkey)?;
     let detail = format!("Added the passkey {}", passkey.name);
-    Ok(act.acting_as(user).audit(None, false, "passkey.add", detail)?)
+    Ok(act.acting_as(user).audit(None, ActingAs::User, "passkey.add", detail)?)
 }
 
 fn find(act: &ActorContext<'_>, user: &User, id: &str) -> Result<Passkey> {
@@ -57,5 +57,10 @@ pub fn remove(act: &ActorContext<'_>, user: &User, id: &str, current: SessionId)
             db.delete_session(session)?;
         }
     }
-    Ok(act.audit(None, false, "passkey.remove", format!("Removed the passkey {}", passkey.name))?)
+    Ok(act.audit(
+        None,
+        ActingAs::User,
+        "passkey.remove",
+        format!("Removed the passkey {}", passkey.name),
+    )?)
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{ActorContext, Error, Result};
+use super::{ActingAs, ActorContext, Error, Result};
 use crate::config::Config;
 use crate::store::{Proposal, ProposalStatus, Wiki};
 
@@ -27,7 +27,12 @@ pub fn announce(act: &ActorContext<'_>, wiki: &Wiki, proposal: &Proposal) -> Res
     let Proposal { id, author, via, message, status, reviewer, reason, .. } = proposal;
     let event = if *status == ProposalStatus::Open { "created" } else { status.as_str() };
     let kind = format!("proposal.{event}");
-    act.audit(Some(wiki), false, &kind, format!("Proposal {id}, by {author}, was {event}"))?;
+    act.audit(
+        Some(wiki),
+        ActingAs::User,
+        &kind,
+        format!("Proposal {id}, by {author}, was {event}"),
+    )?;
     let files: Vec<_> =
         proposal.files.iter().take(MAX_FILES_IN_EVENT).map(|file| &file.path).collect();
     let data = json!({

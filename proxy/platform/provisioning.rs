@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::removals::{self, AffectedUsers};
-use super::{ActorContext, Error, Result, users};
+use super::{ActingAs, ActorContext, Error, Result, users};
 use crate::access::{Group, Subject};
 use crate::base::names::{DisplayName, Email, Invalid, UserId};
 use crate::store::{Db, Resource, ResourceKind, User};
@@ -31,7 +31,12 @@ pub fn put_user(
     record.user = Some(user.id);
     db.put_scim_resource(&record)?;
     if before.is_none() {
-        act.audit(None, true, "user.provision", format!("Provisioned {}", user.label()))?;
+        act.audit(
+            None,
+            ActingAs::Operator,
+            "user.provision",
+            format!("Provisioned {}", user.label()),
+        )?;
     }
     keep_leavers_disabled(act, before, &record, &matching)?;
     if let Some(email) = email {
@@ -84,7 +89,7 @@ fn keep_leavers_disabled(
                  `ottergate user enable`",
                 user.label()
             );
-            act.audit(None, true, "user.provision", detail)?;
+            act.audit(None, ActingAs::Operator, "user.provision", detail)?;
         }
     }
     Ok(())
@@ -168,7 +173,7 @@ pub fn put_group(
         let added = members.difference(&old_members).count();
         let removed = old_members.difference(members).count();
         let detail = format!("Set the group {:?}: {added} joined and {removed} left", group.name);
-        act.audit(None, true, "group.provision", detail)?;
+        act.audit(None, ActingAs::Operator, "group.provision", detail)?;
     }
     Ok(())
 }

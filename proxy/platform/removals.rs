@@ -48,7 +48,8 @@ impl WikiAccess {
         let grants = &wiki.policy.grants;
         let grantee = user.status.as_grantee();
         let could_have_a_grant = grants.keys().any(|subject| user.person.could_match(subject));
-        let mut their_grants = grantee.grant_subjects.iter().filter_map(|subject| grants.get(subject));
+        let mut their_grants =
+            grantee.grant_subjects.iter().filter_map(|subject| grants.get(subject));
         Self {
             present: Basis::of(wiki, grantee.has_a_grant_in(&wiki.policy), grantee.is_member),
             possible: Basis::of(wiki, could_have_a_grant, true),

@@ -117,7 +117,8 @@ fn names_like_slugs(config: &Config, root: &Wiki) -> Result<BTreeSet<Slug>> {
         let objects = Objects::open(&folder.repo())?;
         let Some(head) = objects.head()? else { return Ok(BTreeSet::new()) };
         let tree = objects.commit(head)?.tree()?;
-        let names = tree.iter().map(|entry| PathKey::of(&String::from_utf8_lossy(entry.name_bytes())));
+        let names =
+            tree.iter().map(|entry| PathKey::of(&String::from_utf8_lossy(entry.name_bytes())));
         Ok(names.filter_map(|name| name.as_str().parse().ok()).collect())
     };
     Ok(folder.sandbox().run(read)?)

@@ -36,7 +36,9 @@ fn needs_a_seat(db: &Db<'_>, wiki: &Wiki, id: UserId) -> Result<bool> {
 pub fn take(act: &ActorContext<'_>, wiki: &Wiki, user: &User) -> Result<()> {
     let db = act.db;
     let plan = act.config.plan_of(wiki);
-    if !access::needs_seat(&wiki.policy, user.status.as_grantee()) || db.has_seat(wiki.id, user.id)? {
+    if !access::needs_seat(&wiki.policy, user.status.as_grantee())
+        || db.has_seat(wiki.id, user.id)?
+    {
         return Ok(());
     }
     if plan.collaborators.is_some() {

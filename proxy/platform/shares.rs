@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::protection::Survey;
 use super::{ActorContext, Error, Result, holders, subjects};
-use crate::access::{Subtree, Rule, Subject};
+use crate::access::{Rule, Subject, Subtree};
 use crate::base::clock::{Time, days};
 use crate::base::names::Invalid;
 use crate::base::secret::{Secret, hex, random};
@@ -58,9 +58,11 @@ pub fn list(act: &ActorContext<'_>, wiki: &Wiki) -> Result<Vec<ShareRow>> {
     Ok(rows)
 }
 
-pub struct CreatedShare { pub share: Share,
-/// The link's whole address, which holds its secret.
-pub address: Secret }
+pub struct CreatedShare {
+    pub share: Share,
+    /// The link's whole address, which holds its secret.
+    pub address: Secret,
+}
 
 /// Makes a share link. Returns it together with its address, which is not stored.
 pub fn create(
@@ -85,7 +87,12 @@ pub fn create(
         id: hex(&random::<4>()),
         secret: secret.digest(),
         user: act.actor.map(|user| user.id),
-        passes: wiki.policy.rules_covering(&stem).filter(|rule| rule.limits_reading()).map(Rule::id).collect(),
+        passes: wiki
+            .policy
+            .rules_covering(&stem)
+            .filter(|rule| rule.limits_reading())
+            .map(Rule::id)
+            .collect(),
         page: stem,
         subpages,
         created_at: act.now,
@@ -179,6 +186,10 @@ pub fn revoke(act: &ActorContext<'_>, wiki: &Wiki, id_or_link: &str) -> Result<S
         return Err(Error::NotFound("there is no such link; check its id".into()));
     };
     act.db.delete_share(&share.id)?;
-    act.audit_wiki_change(wiki, "share.revoke", format!("Revoked the link {} to {}", share.id, share.page))?;
+    act.audit_wiki_change(
+        wiki,
+        "share.revoke",
+        format!("Revoked the link {} to {}", share.id, share.page),
+    )?;
     Ok(share.clone())
 }

@@ -2,14 +2,20 @@
 //! access.
 
 use super::{ActorContext, Result, groups};
-use crate::access::{MembershipReason, Exclusion, Standing, Subject};
+use crate::access::{Exclusion, MembershipReason, Standing, Subject};
 use crate::store::User;
 
 pub fn in_words(standing: Standing) -> &'static str {
     match standing {
-        Standing::Member(MembershipReason::List) => "They are a member: the operator's list has them.",
-        Standing::Member(MembershipReason::OpenSignup) => "They are a member: anyone may sign up here.",
-        Standing::Member(MembershipReason::Operator) => "They are a member: the operator made them one.",
+        Standing::Member(MembershipReason::List) => {
+            "They are a member: the operator's list has them."
+        }
+        Standing::Member(MembershipReason::OpenSignup) => {
+            "They are a member: anyone may sign up here."
+        }
+        Standing::Member(MembershipReason::Operator) => {
+            "They are a member: the operator made them one."
+        }
         Standing::Guest => "They are a guest: only a grant to them or to their team counts.",
         Standing::Out(Exclusion::Disabled) => "Their account is disabled.",
         Standing::Out(Exclusion::NotAdmitted) => "They are not admitted, so they cannot sign in.",

@@ -3,7 +3,7 @@
 
 use super::removals::{self, AffectedUsers};
 use super::subjects::require_team;
-use super::{ActorContext, Error, Result, grants, users};
+use super::{ActingAs, ActorContext, Error, Result, grants, users};
 use crate::access::{Subject, Team};
 use crate::store::{Db, User};
 
@@ -16,7 +16,7 @@ pub fn create(act: &ActorContext<'_>, team: &Team) -> Result<()> {
         return Err(Error::Conflict(format!("there is a team {team} already")));
     }
     act.db.insert_team(team, act.now)?;
-    Ok(act.audit(None, true, "team.create", format!("Created the team {team}"))?)
+    Ok(act.audit(None, ActingAs::Operator, "team.create", format!("Created the team {team}"))?)
 }
 
 pub fn delete(act: &ActorContext<'_>, team: &Team) -> Result<()> {
@@ -28,7 +28,7 @@ pub fn delete(act: &ActorContext<'_>, team: &Team) -> Result<()> {
     // The config may list the team, which then is what admits its members.
     let members = AffectedUsers::users(act.db.team_members(team)?);
     removals::apply_change(act, &members, || Ok(act.db.delete_team(team)?))?;
-    Ok(act.audit(None, true, "team.delete", format!("Deleted the team {team}"))?)
+    Ok(act.audit(None, ActingAs::Operator, "team.delete", format!("Deleted the team {team}"))?)
 }
 
 /// Adds a user to a team. `who` may be the address of someone who has yet to sign in.
@@ -37,7 +37,12 @@ pub fn add(act: &ActorContext<'_>, team: &Team, who: &Subject) -> Result<()> {
     let user = users::find_or_add_named(act.db, who, act.now)?;
     removals::end_leftovers(act, &AffectedUsers::user(user.id))?;
     if act.db.insert_team_member(team, user.id)? {
-        act.audit(None, true, "team.add", format!("Added {} to the team {team}", user.label()))?;
+        act.audit(
+            None,
+            ActingAs::Operator,
+            "team.add",
+            format!("Added {} to the team {team}", user.label()),
+        )?;
     }
     Ok(())
 }
@@ -51,5 +56,5 @@ pub fn remove(act: &ActorContext<'_>, team: &Team, who: &Subject) -> Result<()> 
         return Err(Error::NotFound(format!("{} is not in the team {team}", user.label())));
     }
     let detail = format!("Removed {} from the team {team}", user.label());
-    Ok(act.audit(None, true, "team.remove", detail)?)
+    Ok(act.audit(None, ActingAs::Operator, "team.remove", detail)?)
 }

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{ActorContext, Error, Result, holders, protection};
-use crate::access::{self, Subtree, Flags, Role};
+use crate::access::{self, Flags, Role, Subtree};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, Invalid};
 use crate::base::wiki_token::MintedToken;
@@ -134,7 +134,11 @@ pub fn revoke(act: &ActorContext<'_>, wiki: Option<&Wiki>, id: &str) -> Result<T
     }
     act.db.delete_token(id)?;
     if let Some(wiki) = act.db.wiki_with_id(token.wiki)? {
-        act.audit_wiki_change(&wiki, "token.revoke", format!("Revoked the token {}", label(&token)))?;
+        act.audit_wiki_change(
+            &wiki,
+            "token.revoke",
+            format!("Revoked the token {}", label(&token)),
+        )?;
     }
     Ok(token)
 }

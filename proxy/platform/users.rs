@@ -1,7 +1,7 @@
 //! Finds, adds, changes and deletes users, and disconnects their OAuth clients.
 
 use super::removals::{self, AffectedUsers};
-use super::{ActorContext, Error, Result};
+use super::{ActingAs, ActorContext, Error, Result};
 use crate::access::Subject;
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email};
@@ -73,7 +73,7 @@ pub fn add(
 pub fn set_plan(act: &ActorContext<'_>, user: &User, plan: Option<&str>) -> Result<()> {
     act.db.set_user_plan(user.id, plan)?;
     let detail = format!("Put {} on the {} plan", user.label(), plan.unwrap_or("default"));
-    Ok(act.audit(None, true, "user.plan", detail)?)
+    Ok(act.audit(None, ActingAs::Operator, "user.plan", detail)?)
 }
 
 /// Makes a guest a member, or takes back a membership that the operator gave.
@@ -82,21 +82,31 @@ pub fn set_member(act: &ActorContext<'_>, user: &User, is_member: bool) -> Resul
     removals::apply_change(act, &AffectedUsers::user(user.id), change)?;
     let label = user.label();
     if is_member {
-        return Ok(act.audit(None, true, "user.promote", format!("Made {label} a member"))?);
+        return Ok(act.audit(
+            None,
+            ActingAs::Operator,
+            "user.promote",
+            format!("Made {label} a member"),
+        )?);
     }
     if find(act.db, &Subject::User(user.id))?.status.is_member() {
         return Err(Error::Conflict(format!(
             "the config makes {label} a member; change [auth], or disable them"
         )));
     }
-    Ok(act.audit(None, true, "user.demote", format!("Ended the membership of {label}"))?)
+    Ok(act.audit(
+        None,
+        ActingAs::Operator,
+        "user.demote",
+        format!("Ended the membership of {label}"),
+    )?)
 }
 
 /// Changes a user's name, which their later commits will carry.
 pub fn rename(act: &ActorContext<'_>, user: &User, name: &DisplayName) -> Result<()> {
     act.db.set_user_name(user.id, name)?;
     let detail = format!("Changed their name from {} to {name}", user.name());
-    Ok(act.audit(None, false, "account.rename", detail)?)
+    Ok(act.audit(None, ActingAs::User, "account.rename", detail)?)
 }
 
 /// Disables or enables a user. A disabled user's sessions and consents end for good. Their wiki
@@ -108,12 +118,17 @@ pub fn set_disabled(act: &ActorContext<'_>, user: &User, disabled: bool) -> Resu
     act.db.set_user_disabled(user.id, disabled)?;
     let (action, verb) =
         if disabled { ("user.disable", "Disabled") } else { ("user.enable", "Enabled") };
-    Ok(act.audit(None, true, action, format!("{verb} {}", user.label()))?)
+    Ok(act.audit(None, ActingAs::Operator, action, format!("{verb} {}", user.label()))?)
 }
 
 pub fn sign_out(act: &ActorContext<'_>, user: &User) -> Result<()> {
     removals::end_sign_ins(act.db, user)?;
-    Ok(act.audit(None, true, "user.sign-out", format!("Signed {} out", user.label()))?)
+    Ok(act.audit(
+        None,
+        ActingAs::Operator,
+        "user.sign-out",
+        format!("Signed {} out", user.label()),
+    )?)
 }
 
 /// Forgets the accounts and passkeys that a user signs in with. The next sign-in finds the user by
@@ -138,7 +153,12 @@ pub fn unlink_all(act: &ActorContext<'_>, user: &User) -> Result<()> {
         act.db.delete_identity(identity)?;
     }
     act.db.set_has_signed_in(user.id, false)?;
-    Ok(act.audit(None, true, "user.unlink", format!("Unlinked the accounts of {}", user.label()))?)
+    Ok(act.audit(
+        None,
+        ActingAs::Operator,
+        "user.unlink",
+        format!("Unlinked the accounts of {}", user.label()),
+    )?)
 }
 
 /// Takes the address from the identity behind a user's passkeys and mailed links, if it is among
@@ -182,7 +202,12 @@ pub fn unlink_one(act: &ActorContext<'_>, user: &User, identity: &Identity) -> R
             "you could not sign in without that account; link another first".into(),
         ));
     }
-    Ok(act.audit(None, false, "account.unlink", format!("Unlinked {}", identity.label()))?)
+    Ok(act.audit(
+        None,
+        ActingAs::User,
+        "account.unlink",
+        format!("Unlinked {}", identity.label()),
+    )?)
 }
 
 /// Whether `user` can sign in by a provider, a passkey or a mailed link.
@@ -220,11 +245,11 @@ pub fn delete(act: &ActorContext<'_>, user: &User) -> Result<()> {
                 "the wiki {slug} is yours; transfer or delete it first"
             )));
         }
-        act.audit(Some(&wiki), false, "grant.revoke", "Deleted their account")?;
+        act.audit(Some(&wiki), ActingAs::User, "grant.revoke", "Deleted their account")?;
     }
     removals::end_sign_ins(act.db, user)?;
     act.db.delete_user(user.id)?;
-    Ok(act.audit(None, false, "account.delete", "Deleted their account")?)
+    Ok(act.audit(None, ActingAs::User, "account.delete", "Deleted their account")?)
 }
 
 /// Ends what an OAuth client was given.
@@ -234,7 +259,7 @@ pub fn disconnect(act: &ActorContext<'_>, consent: &Consent, why: &str) -> store
     let detail = format!("Disconnected {}: {why}", consent.client_name);
     let act = ActorContext { actor: user.as_ref(), ..*act };
     for wiki in wikis_of(act.db, consent)? {
-        act.audit(Some(&wiki), false, "consent.revoke", &detail)?;
+        act.audit(Some(&wiki), ActingAs::User, "consent.revoke", &detail)?;
     }
     Ok(())
 }

@@ -3,10 +3,9 @@
 
 use anyhow::Context;
 
-use super::protection::SurveyedPage;
-use super::protection::{self, Survey};
+use super::protection::{self, Survey, SurveyedPage};
 use super::{ActorContext, Result, wikis};
-use crate::access::{Subtree, Level, Levels};
+use crate::access::{Level, Levels, Subtree};
 use crate::base::names::{Slug, Upstream};
 use crate::store::{User, Wiki, WikiSettings};
 

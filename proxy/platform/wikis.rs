@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::removals::{self, AffectedUsers};
-use super::{ActorContext, Error, Result, root_wiki, slugs};
+use super::{ActingAs, ActorContext, Error, Result, root_wiki, slugs};
 use crate::access::plans::Feature;
 use crate::access::{Flags, Grant, Subject};
 use crate::base::clock::{Time, days};
@@ -76,7 +76,9 @@ pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> R
     }
     let updated = find(act.db, &wiki.slug)?;
     root_wiki::refuse_an_upstream(act.config, &updated)?;
-    if updated.upstream.is_some() && (updated.policy.has_restrictions() || !updated.shares.is_empty()) {
+    if updated.upstream.is_some()
+        && (updated.policy.has_restrictions() || !updated.shares.is_empty())
+    {
         let why = "an upstream cannot keep protected pages, share links or a hidden history; \
                    remove those first";
         return Err(Error::Conflict(why.into()));
@@ -96,7 +98,11 @@ fn record_changed_settings(act: &ActorContext<'_>, before: &Wiki, after: &Wiki) 
         if old == new {
             return Ok(());
         }
-        act.audit_wiki_change(before, "wiki.set", format!("Changed the {setting} from {old} to {new}"))
+        act.audit_wiki_change(
+            before,
+            "wiki.set",
+            format!("Changed the {setting} from {old} to {new}"),
+        )
     };
     record("name", |wiki| wiki.name.to_string())?;
     record("visibility", |wiki| wiki.visibility().to_string())?;
@@ -149,7 +155,7 @@ pub fn set_disabled(act: &ActorContext<'_>, wiki: &Wiki, disabled: bool) -> Resu
     act.db.set_wiki_disabled(wiki.id, disabled)?;
     let (action, detail) =
         if disabled { ("wiki.disable", "Disabled it") } else { ("wiki.enable", "Enabled it") };
-    Ok(act.audit(Some(wiki), true, action, detail)?)
+    Ok(act.audit(Some(wiki), ActingAs::Operator, action, detail)?)
 }
 
 /// Says why the config gives a wiki no address that works, short of a custom domain.
@@ -206,7 +212,11 @@ pub fn rename(
     slugs::redirect_old_slug(act, wiki)?;
     let renamed = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &renamed)?;
-    act.record(&renamed, "wiki.rename", format!("Changed its slug from {} to {slug}", wiki.slug))?;
+    act.audit_wiki_change(
+        &renamed,
+        "wiki.rename",
+        format!("Changed its slug from {} to {slug}", wiki.slug),
+    )?;
     act.folders().rename(wiki, slug, block)?;
     Ok(renamed)
 }
@@ -214,7 +224,7 @@ pub fn rename(
 /// Takes a wiki off the air. Returns where its folder is kept, if it has one.
 pub fn delete(act: &ActorContext<'_>, wiki: &Wiki, block: &WriteBlock) -> Result<Option<PathBuf>> {
     act.db.mark_wiki_deleted(wiki.id, act.now)?;
-    act.record(wiki, "wiki.delete", "Deleted it")?;
+    act.audit_wiki_change(wiki, "wiki.delete", "Deleted it")?;
     Ok(act.folders().delete(wiki, block)?)
 }
 
@@ -236,7 +246,7 @@ pub fn restore(act: &ActorContext<'_>, wiki: &Wiki, slug: &Slug) -> Result<Wiki>
     slugs::redirect_old_slug(act, wiki)?;
     let restored = find(act.db, slug)?;
     root_wiki::refuse_an_upstream(act.config, &restored)?;
-    act.record(&restored, "wiki.restore", "Restored it")?;
+    act.audit_wiki_change(&restored, "wiki.restore", "Restored it")?;
     if !act.folders().restore(wiki, slug)? {
         return Err(gone("its folder has been removed"));
     }

@@ -87,7 +87,12 @@ fn remove_empty_folders(path: &Path) -> bool {
 }
 
 /// Moves the branch and checks the changes out. Everything is on disk on return.
-pub fn advance(git: &Git, objects: &Objects, _guard: &WriteGuard, update: &BranchMove<'_>) -> Result<()> {
+pub fn advance(
+    git: &Git,
+    objects: &Objects,
+    _guard: &WriteGuard,
+    update: &BranchMove<'_>,
+) -> Result<()> {
     let note = note_file(&objects.path);
     let from = update.from.unwrap_or(Oid::ZERO_SHA1);
     write_new(&note, &format!("{from} {}\n", update.to))?;

@@ -47,7 +47,11 @@ pub(super) fn refuse<T>(why: impl Into<String>) -> Result<T, Rejection> {
 
 /// Checks the commits that would take the branch from `from` to `to`, and returns the whole
 /// difference between the two.
-pub fn check_new_commits(objects: &Objects, from: Option<Oid>, to: Oid) -> Result<Vec<Change>, Rejection> {
+pub fn check_new_commits(
+    objects: &Objects,
+    from: Option<Oid>,
+    to: Oid,
+) -> Result<Vec<Change>, Rejection> {
     if objects.commit(to).is_err() {
         return refuse("what was sent is not a commit");
     }

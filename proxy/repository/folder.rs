@@ -51,9 +51,11 @@ pub(super) enum Kind {
 }
 
 /// A wiki's folder that is not where the wiki's slug says.
-pub struct StrayFolder { pub found_at: PathBuf,
-/// The folder that it should be.
-pub folder: Folder }
+pub struct StrayFolder {
+    pub found_at: PathBuf,
+    /// The folder that it should be.
+    pub folder: Folder,
+}
 
 impl Folder {
     pub(super) fn of_original(data_dir: &DataDir, slug: &Slug, wiki: WikiId) -> Self {
@@ -88,11 +90,8 @@ impl Folder {
     }
 
     /// Finds the folders that are under a slug that no wiki has, while their wiki's own folder is
-    /// missing. Returns the path of each, with the folder that it should be.
-    pub(super) fn strays(
-        data_dir: &DataDir,
-        slugs: &HashMap<WikiId, Slug>,
-    ) -> Vec<(PathBuf, Self)> {
+    /// missing.
+    pub(super) fn strays(data_dir: &DataDir, slugs: &HashMap<WikiId, Slug>) -> Vec<StrayFolder> {
         let slugs_in_use: HashSet<&str> = slugs.values().map(Slug::as_str).collect();
         let is_unused_slug =
             |name: &str| !slugs_in_use.contains(name) && name.parse::<Slug>().is_ok();
@@ -203,7 +202,7 @@ impl Folder {
     }
 
     /// Removes a replica's `id` file, so that the replica is made again when it is next needed.
-    pub(super) fn spoil(&self) {
+    pub fn spoil(&self) {
         let _ = fs::remove_file(id_file(&self.path));
     }
 

@@ -40,7 +40,12 @@ impl Transaction {
 
     /// Returns the commit that the worker has moved the branch to, if it has. Files that the worker
     /// wrote and did not commit would be shown all the same, so they are committed for it.
-    pub fn finish_workers_commits(&self, git: &Git, objects: &Objects, author: &Author) -> Result<Option<Oid>> {
+    pub fn finish_workers_commits(
+        &self,
+        git: &Git,
+        objects: &Objects,
+        author: &Author,
+    ) -> Result<Option<Oid>> {
         ensure!(objects.checked_out_branch()? == self.note.branch, "a worker changed the branch");
         if !objects.is_clean()? {
             tampering::disarm_config(&objects.path)?;

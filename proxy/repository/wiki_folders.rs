@@ -79,7 +79,7 @@ impl<'a> WikiFolders<'a> {
     pub fn create_if_missing(self, wiki: &Wiki) -> Result<()> {
         let folder = self.folder_of(wiki);
         match self.kept_as {
-            KeptAs::Originals if wiki.upstream.is_none() && !folder.is_ours() => {
+            KeptAs::Originals if wiki.upstream.is_none() && !folder.has_own_id() => {
                 folder.create(&Git::find()?)
             }
             // A replica is made by the first gateway that opens the wiki.
@@ -146,7 +146,7 @@ impl<'a> WikiFolders<'a> {
     pub fn confirm_head(self, db: &Db<'_>, wiki: WikiId, head: Option<Oid>) -> store::Result<bool> {
         match self.kept_as {
             KeptAs::Originals => Ok(true),
-            KeptAs::Replicas(_) => db.hold_head(wiki, head.map(|id| id.to_string())),
+            KeptAs::Replicas(_) => db.outdate_writes(wiki, head.map(|id| id.to_string())),
         }
     }
 
@@ -155,7 +155,7 @@ impl<'a> WikiFolders<'a> {
     pub fn block_writes(self, wiki: &Wiki) -> Result<WriteBlock> {
         let folder = self.folder_of(wiki);
         let lock = match self.kept_as {
-            KeptAs::Originals if folder.is_ours() => Some(folder.lock()?),
+            KeptAs::Originals if folder.has_own_id() => Some(folder.lock()?),
             KeptAs::Originals | KeptAs::Replicas(_) => None,
         };
         Ok(WriteBlock { lock })
@@ -181,9 +181,9 @@ impl<'a> WikiFolders<'a> {
         }
         // They are listed again inside a write transaction, where no rename can be under way.
         store.write_blocking(|db| {
-            for (path, folder) in strays(db)? {
-                let outcome = folder.move_from(&path);
-                let from = path.display();
+            for stray in strays(db)? {
+                let outcome = stray.folder.move_from(&stray.found_at);
+                let from = stray.found_at.display();
                 tracing::warn!(%from, ?outcome, "moving a wiki's folder back to its slug");
             }
             Ok(())

@@ -249,10 +249,15 @@ fn own_routes(parts: &GateParts, services: &SharedServices) -> Result<OwnRoutes>
 }
 
 fn add_health_routes(routes: &mut OwnRoutes, services: SharedServices) -> Result<()> {
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, "/healthz", get(async || "ok\n"))?;
+    routes.add_with(
+        CredentialUse::Ignored,
+        Hosts::PlatformOnly,
+        "/healthz",
+        get(async || "ok\n"),
+    )?;
     let SharedServices { directory, store, supervisor, .. } = services;
     let ready = get(async move || readiness::answer(&directory, &store, &supervisor).await);
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, "/readyz", ready)?;
+    routes.add_with(CredentialUse::Ignored, Hosts::PlatformOnly, "/readyz", ready)?;
     Ok(())
 }
 

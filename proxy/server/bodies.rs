@@ -5,7 +5,6 @@ use std::sync::Arc;
 use axum::body::Body;
 use http::request::Parts;
 
-use crate::web::concurrency_limit::Capacity;
 use super::exchange::Exchange;
 use crate::access::{Flags, Scope};
 use crate::config::Config;
@@ -18,6 +17,7 @@ use crate::markdown::MAX_PAGE_BYTES;
 use crate::otterwiki::unsaved::UnsavedEdit;
 use crate::protocols::git;
 use crate::web::Refusal;
+use crate::web::concurrency_limit::Capacity;
 use crate::web::spool::{self, RequestBody, Spool};
 use crate::wiki::MAX_ATTACHMENT_BYTES;
 
@@ -78,7 +78,11 @@ impl BodyReceiver {
     }
 
     /// Returns the text of a save that has been refused or has failed, to hand it back.
-    pub async fn unsaved_edit(&self, exchange: &Exchange, body: RequestBody) -> Option<UnsavedEdit> {
+    pub async fn unsaved_edit(
+        &self,
+        exchange: &Exchange,
+        body: RequestBody,
+    ) -> Option<UnsavedEdit> {
         if !exchange.is_from_the_editor {
             return None;
         }
@@ -87,7 +91,8 @@ impl BodyReceiver {
             RequestBody::None => None,
             RequestBody::Whole(form) => UnsavedEdit::read(form).await,
             RequestBody::Stream(body) => {
-                let capacity = Capacity { total: MAX_REFUSED_SAVES, per_client: MAX_REFUSED_SAVES_PER_CLIENT };
+                let capacity =
+                    Capacity { total: MAX_REFUSED_SAVES, per_client: MAX_REFUSED_SAVES_PER_CLIENT };
                 let _slot = self.rates.refused_saves.acquire(client, capacity)?;
                 let form = self.spool(body, MAX_PAGE_BYTES).await.ok()?;
                 UnsavedEdit::read(form).await

@@ -12,10 +12,10 @@ use http::request::Parts;
 use super::bodies::BodyReceiver;
 use super::exchange::Exchange;
 use crate::base::clock::Time;
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::identity::{Identifier, Principal, csrf};
 use crate::guard::own_routes::Visit;
 use crate::guard::permit::{Authorizer, Permit, authorize_share_links};
-use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::route::{Destination, Router, Target};
 use crate::guard::throttle::Throttle;
 use crate::store::{Directory, View};
@@ -244,7 +244,10 @@ impl Checks {
         };
         let view = self.directory.view_for(likely_wiki).await;
         if view.is_err() {
-            exchange.note_route_without_database(head, self.router.route_without_database(exchange.peer, head)?);
+            exchange.note_route_without_database(
+                head,
+                self.router.route_without_database(exchange.peer, head)?,
+            );
         }
         Ok(view?)
     }

@@ -21,14 +21,13 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::web::concurrency_limit::Capacity;
 use super::activity::{Activity, CountedSocket, Watched};
 use super::tls::Certificates;
 use super::unread::drain_if_dropped;
 use super::{Server, redirect, status};
 use crate::base::metrics::METRICS;
 use crate::config::Config;
-use crate::web::concurrency_limit::{ConcurrencyLimit, Slot};
+use crate::web::concurrency_limit::{Capacity, ConcurrencyLimit, Slot};
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 /// The kernel takes no more of a response while it has this many bytes that it has yet to send.
@@ -51,7 +50,10 @@ pub enum ListenerKind {
 }
 
 /// A socket that has its address, and is yet to accept connections.
-pub struct BoundListener { pub kind: ListenerKind, pub socket: std::net::TcpListener }
+pub struct BoundListener {
+    pub kind: ListenerKind,
+    pub socket: std::net::TcpListener,
+}
 
 #[derive(Clone)]
 pub struct Connections {
@@ -65,10 +67,7 @@ pub struct Connections {
 
 impl Connections {
     /// Starts to accept connections on each of the sockets.
-    pub fn accept(
-        server: &Arc<Server>,
-        sockets: Vec<BoundListener>,
-    ) -> std::io::Result<Self> {
+    pub fn accept(server: &Arc<Server>, sockets: Vec<BoundListener>) -> std::io::Result<Self> {
         let connections = Self {
             server: server.clone(),
             connection_limit: Arc::default(),
@@ -80,7 +79,7 @@ impl Connections {
             socket.set_nonblocking(true)?;
             let mut of_listener = connections.clone();
             if kind == ListenerKind::Status {
-// Monitoring is counted by itself, since it must get through when nobody else does.
+                // Monitoring is counted by itself, since it must get through when nobody else does.
                 of_listener.connection_limit = Arc::default();
             }
             connections.tasks.spawn(of_listener.listen(kind, TcpListener::from_std(socket)?));

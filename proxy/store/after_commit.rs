@@ -53,7 +53,7 @@ impl Db<'_> {
     /// Stores the work that is to follow a commit, or with `None` clears it.
     pub fn set_after_commit(&self, wiki: WikiId, work: Option<&AfterCommit>) -> Result<()> {
         let sql = "UPDATE wikis SET after_commit = ? WHERE id = ?";
-        self.0.run(sql, params![work.map(Json), wiki])?;
+        self.sql.run(sql, params![work.map(Json), wiki])?;
         Ok(())
     }
 
@@ -63,6 +63,6 @@ impl Db<'_> {
                    UNION SELECT wiki_id FROM protections
                    JOIN protected_paths ON protection_id = protections.id
                    WHERE until IS NOT NULL";
-        self.0.all(sql, [], |row| row.get(0))
+        self.sql.all(sql, [], |row| row.get(0))
     }
 }

@@ -24,7 +24,7 @@ impl Db<'_> {
         let Event { at, actor, as_operator, wiki, action, detail, .. } = event;
         let sql = "INSERT INTO audit (at, actor, as_operator, wiki_id, wiki, action, detail)
                    VALUES (?, ?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail])?;
+        self.sql.run(sql, params![at, actor, as_operator, wiki_id, wiki, action, detail])?;
         Ok(())
     }
 
@@ -38,7 +38,7 @@ impl Db<'_> {
                  ORDER BY id DESC LIMIT ?"
             }
         };
-        self.0.all(sql, params![wiki, before, limit], |row| {
+        self.sql.all(sql, params![wiki, before, limit], |row| {
             Ok(Event {
                 id: row.get("id")?,
                 at: row.get("at")?,
@@ -54,14 +54,14 @@ impl Db<'_> {
     /// Returns the id of the latest event, or 0 if there is none.
     pub fn last_event(&self) -> Result<i64> {
         let sql = "SELECT coalesce(max(id), 0) FROM audit";
-        Ok(self.0.one(sql, [], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.sql.one(sql, [], |row| row.get(0))?.unwrap_or(0))
     }
 
     pub fn wikis_with_grant_events_after(&self, event: i64) -> Result<Vec<WikiId>> {
         // The `+` keeps SQLite from using the index by wiki, so that it reads only the new events.
         let sql = "SELECT DISTINCT +wiki_id FROM audit WHERE id > ? AND +wiki_id IS NOT NULL
                    AND (action LIKE 'grant.%' OR action = 'wiki.transfer')";
-        self.0.all(sql, [event], |row| row.get(0))
+        self.sql.all(sql, [event], |row| row.get(0))
     }
 
     /// Deletes one batch of the events from before `time`, so that other writes do not wait long.
@@ -69,6 +69,6 @@ impl Db<'_> {
     pub fn delete_events_before(&self, time: Time) -> Result<bool> {
         let sql = "DELETE FROM audit WHERE id IN
                        (SELECT id FROM audit WHERE at < ? ORDER BY at LIMIT 10000)";
-        Ok(self.0.run(sql, [time])? > 0)
+        Ok(self.sql.run(sql, [time])? > 0)
     }
 }

@@ -17,7 +17,10 @@ const OF_A_KNOWN_USER: &str =
 const OF_ITS_RULES: &str = "protection_id IN (SELECT id FROM main.protections WHERE wiki_id = ?1)";
 
 /// The rows of `table` that meet `condition`.
-struct Rows { table: &'static str, condition: &'static str }
+struct Rows {
+    table: &'static str,
+    condition: &'static str,
+}
 
 /// The tables that are replaced for a wiki, and which of their rows. What hangs on a row is removed
 /// with it, so it comes later in this list.
@@ -28,11 +31,17 @@ const REPLACED: [Rows; 13] = [
     Rows { table: "protection_subjects", condition: OF_ITS_RULES },
     Rows { table: "protected_renames", condition: OF_ITS_RULES },
     Rows { table: "freed_names", condition: OF_ITS_RULES },
-    Rows { table: "sealed_versions", condition: "freed_name_id IN (SELECT freed_names.id FROM main.freed_names
-            JOIN main.protections ON protections.id = protection_id WHERE wiki_id = ?1)" },
+    Rows {
+        table: "sealed_versions",
+        condition: "freed_name_id IN (SELECT freed_names.id FROM main.freed_names
+            JOIN main.protections ON protections.id = protection_id WHERE wiki_id = ?1)",
+    },
     Rows { table: "shares", condition: OF_A_KNOWN_USER },
     Rows { table: "proposals", condition: OF_A_KNOWN_USER },
-    Rows { table: "proposed_files", condition: "proposal_id IN (SELECT id FROM main.proposals WHERE wiki_id = ?1)" },
+    Rows {
+        table: "proposed_files",
+        condition: "proposal_id IN (SELECT id FROM main.proposals WHERE wiki_id = ?1)",
+    },
     Rows { table: "pushes", condition: OF_THE_WIKI },
     Rows { table: "past_moves", condition: OF_THE_WIKI },
     Rows { table: "drafts", condition: OF_A_KNOWN_USER },

@@ -33,7 +33,7 @@ impl fmt::Display for CertificateFailure {
 
 impl Db<'_> {
     pub fn certificate_failure(&self, host: &str) -> Result<Option<CertificateFailure>> {
-        self.0.one("SELECT * FROM certificate_failures WHERE host = ?", [host], |row| {
+        self.sql.one("SELECT * FROM certificate_failures WHERE host = ?", [host], |row| {
             Ok(CertificateFailure {
                 host: row.get(0)?,
                 cause: row.get(1)?,
@@ -64,17 +64,17 @@ impl Db<'_> {
         let CertificateFailure { host, cause, at, not_before } = failure;
         let sql = "INSERT INTO certificate_failures VALUES (?1, ?2, ?3, ?4)
                    ON CONFLICT (host) DO UPDATE SET cause = ?2, at = ?3, not_before = ?4";
-        self.0.run(sql, params![host, cause, at, not_before])?;
+        self.sql.run(sql, params![host, cause, at, not_before])?;
         Ok(())
     }
 
     pub fn delete_certificate_failure(&self, host: &str) -> Result<()> {
-        self.0.run("DELETE FROM certificate_failures WHERE host = ?", [host])?;
+        self.sql.run("DELETE FROM certificate_failures WHERE host = ?", [host])?;
         Ok(())
     }
 
     pub(super) fn sweep_certificate_failures(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM certificate_failures WHERE at < ?", [now - days(30)])?;
+        self.sql.run("DELETE FROM certificate_failures WHERE at < ?", [now - days(30)])?;
         Ok(())
     }
 }

@@ -33,7 +33,7 @@ pub struct ClientKeys {
 
 impl Db<'_> {
     pub fn client(&self, id: &str) -> Result<Option<Client>> {
-        self.0.one("SELECT * FROM oauth_clients WHERE id = ?", [id], |row| {
+        self.sql.one("SELECT * FROM oauth_clients WHERE id = ?", [id], |row| {
             Ok(Client {
                 id: row.get("id")?,
                 name: row.get("name")?,
@@ -50,29 +50,29 @@ impl Db<'_> {
         let sql = "DELETE FROM oauth_clients WHERE rowid IN
                        (SELECT rowid FROM oauth_clients WHERE NOT used
                         ORDER BY created_at DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, [MAX_UNUSED])?;
+        self.sql.run(sql, [MAX_UNUSED])?;
         let Client { id, name, redirect_uris, secret, keys, is_used } = client;
         self.delete_client(id)?;
         let sql = "INSERT INTO oauth_clients VALUES (?, ?, ?, ?, ?, ?, ?)";
         let keys = keys.as_ref().map(Json);
-        self.0.run(sql, params![id, name, Json(redirect_uris), secret, is_used, now, keys])?;
+        self.sql.run(sql, params![id, name, Json(redirect_uris), secret, is_used, now, keys])?;
         Ok(())
     }
 
     pub fn delete_client(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM oauth_clients WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM oauth_clients WHERE id = ?", [id])?;
         Ok(())
     }
 
     /// Notes that a person has consented to the client, which is then kept for good.
     pub fn mark_client_used(&self, id: &str) -> Result<()> {
-        self.0.run("UPDATE oauth_clients SET used = TRUE WHERE id = ? AND NOT used", [id])?;
+        self.sql.run("UPDATE oauth_clients SET used = TRUE WHERE id = ? AND NOT used", [id])?;
         Ok(())
     }
 
     pub fn sweep_clients(&self, now: Time) -> Result<()> {
         let sql = "DELETE FROM oauth_clients WHERE NOT used AND created_at < ?";
-        self.0.run(sql, [now - days(30)])?;
+        self.sql.run(sql, [now - days(30)])?;
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::sql::Param;
-use crate::access::{Subtree, Flags, Level, Role, Scope, Subject, Team};
+use crate::access::{Flags, Level, Role, Scope, Subject, Subtree, Team};
 use crate::base::clock::Time;
 use crate::base::names::{
     CustomAddress, DisplayName, Domain, Email, Handle, HostKey, Remote, SessionId, Slug, Upstream,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::columns::Json;
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Subtree, Scope};
+use crate::access::{Scope, Subtree};
 use crate::base::clock::{Time, days};
 use crate::base::names::{DisplayName, UserId, WikiId};
 use crate::base::secret::Digest;
@@ -50,22 +50,22 @@ impl Consent {
 
 impl Db<'_> {
     pub fn consent(&self, id: &str) -> Result<Option<Consent>> {
-        self.0.one(&format!("{SELECT_CONSENTS} WHERE id = ?"), [id], read_consent)
+        self.sql.one(&format!("{SELECT_CONSENTS} WHERE id = ?"), [id], read_consent)
     }
 
     pub fn consents_of(&self, user: UserId) -> Result<Vec<Consent>> {
         let sql = &format!("{SELECT_CONSENTS} WHERE user_id = ? ORDER BY last_used_at DESC");
-        self.0.all(sql, [user], read_consent)
+        self.sql.all(sql, [user], read_consent)
     }
 
     /// Finds a consent by the hash of the part that all its refresh tokens share.
     pub fn consent_of_family(&self, family: Digest) -> Result<Option<Consent>> {
-        self.0.one(&format!("{SELECT_CONSENTS} WHERE family_hash = ?"), [family], read_consent)
+        self.sql.one(&format!("{SELECT_CONSENTS} WHERE family_hash = ?"), [family], read_consent)
     }
 
     /// Finds a consent by the hash of the authorization code that it came from.
     pub fn consent_of_code(&self, code: Digest) -> Result<Option<Consent>> {
-        self.0.one(&format!("{SELECT_CONSENTS} WHERE code_hash = ?"), [code], read_consent)
+        self.sql.one(&format!("{SELECT_CONSENTS} WHERE code_hash = ?"), [code], read_consent)
     }
 
     pub fn insert_consent(&self, consent: &Consent, code: Digest, family: Digest) -> Result<()> {
@@ -88,41 +88,41 @@ impl Db<'_> {
             created_at,
             consent.folder
         ];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         let sql = "INSERT INTO consented_wikis SELECT ?, id FROM wikis WHERE id = ?";
         for wiki in &consent.picked {
-            self.0.run(sql, params![id, wiki])?;
+            self.sql.run(sql, params![id, wiki])?;
         }
         Ok(())
     }
 
     pub fn touch_consent(&self, id: &str, now: Time) -> Result<()> {
-        self.0.run("UPDATE consents SET last_used_at = ? WHERE id = ?", params![now, id])?;
+        self.sql.run("UPDATE consents SET last_used_at = ? WHERE id = ?", params![now, id])?;
         Ok(())
     }
 
     pub fn delete_consent(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM consents WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM consents WHERE id = ?", [id])?;
         Ok(())
     }
 
     pub fn delete_consents_of(&self, user: UserId) -> Result<usize> {
-        self.0.run("DELETE FROM consents WHERE user_id = ?", [user])
+        self.sql.run("DELETE FROM consents WHERE user_id = ?", [user])
     }
 
     pub fn sweep_consents(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM consents WHERE last_used_at <= ?", [now - IDLE_LIMIT])?;
+        self.sql.run("DELETE FROM consents WHERE last_used_at <= ?", [now - IDLE_LIMIT])?;
         Ok(())
     }
 
     /// Adds a refresh token. If the consent then has too many, the used ones go first, and then the
     /// oldest.
     pub fn add_refresh_token(&self, consent: &str, secret: Digest) -> Result<()> {
-        self.0.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
+        self.sql.run("INSERT INTO refresh_tokens VALUES (?, ?, NULL)", params![secret, consent])?;
         let sql = "DELETE FROM refresh_tokens WHERE rowid IN
                        (SELECT rowid FROM refresh_tokens WHERE consent_id = ?
                         ORDER BY used_at IS NULL DESC, rowid DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![consent, MAX_REFRESH_TOKENS_PER_CONSENT])?;
+        self.sql.run(sql, params![consent, MAX_REFRESH_TOKENS_PER_CONSENT])?;
         Ok(())
     }
 
@@ -136,10 +136,10 @@ impl Db<'_> {
         grace: Duration,
     ) -> Result<bool> {
         let sql = "DELETE FROM refresh_tokens WHERE consent_id = ? AND used_at < ?";
-        self.0.run(sql, params![consent, now - grace])?;
+        self.sql.run(sql, params![consent, now - grace])?;
         let sql = "UPDATE refresh_tokens SET used_at = coalesce(used_at, ?)
                    WHERE secret_hash = ? AND consent_id = ?";
-        Ok(self.0.run(sql, params![now, secret, consent])? > 0)
+        Ok(self.sql.run(sql, params![now, secret, consent])? > 0)
     }
 }
 

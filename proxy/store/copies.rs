@@ -70,7 +70,10 @@ pub fn write_admin(database: &Path, name: &str, email: &str, password_hash: &str
 }
 
 /// A copy of a plain Otterwiki's database.
-pub struct OtterwikiDatabase { connection: Connection, _watchdog: mpsc::Sender<()> }
+pub struct OtterwikiDatabase {
+    connection: Connection,
+    _watchdog: mpsc::Sender<()>,
+}
 
 pub struct Account {
     pub email: String,
@@ -78,7 +81,9 @@ pub struct Account {
     pub is_admin: bool,
     pub is_confirmed: bool,
     /// These are the account's own rights, which it has whatever the wiki's levels.
-pub may_read: bool, pub may_write: bool, pub may_upload: bool,
+    pub may_read: bool,
+    pub may_write: bool,
+    pub may_upload: bool,
 }
 
 /// Returns `None` for the account that an export made.
@@ -94,7 +99,9 @@ fn read_account(row: &Row<'_>) -> rusqlite::Result<Option<Account>> {
         is_approved: flag("is_approved"),
         is_admin: flag("is_admin"),
         is_confirmed: flag("email_confirmed"),
-        may_read: flag("allow_read"), may_write: flag("allow_write"), may_upload: flag("allow_upload"),
+        may_read: flag("allow_read"),
+        may_write: flag("allow_write"),
+        may_upload: flag("allow_upload"),
     }))
 }
 

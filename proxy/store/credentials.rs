@@ -73,32 +73,32 @@ fn wikis_and_users_where(condition: &str) -> String {
 impl Db<'_> {
     pub fn holders_of_credentials_in(&self, wiki: WikiId) -> Result<Vec<UserId>> {
         let sql = wikis_and_users_where("wiki_id = ?1 AND user_id IS NOT NULL");
-        self.0.all(&sql, [wiki], |row| row.get(1))
+        self.sql.all(&sql, [wiki], |row| row.get(1))
     }
 
     pub fn wikis_with_credentials_of(&self, user: UserId) -> Result<Vec<WikiId>> {
         let sql = wikis_and_users_where("user_id = ?1 AND wiki_id IS NOT NULL");
-        self.0.all(&sql, [user], |row| row.get(0))
+        self.sql.all(&sql, [user], |row| row.get(0))
     }
 
     pub fn holders_of_management_tokens_in(&self, team: &Team) -> Result<Vec<UserId>> {
         let sql = "SELECT DISTINCT user_id FROM management_tokens JOIN team_members USING (user_id)
                    WHERE team = ?";
-        self.0.all(sql, [team], |row| row.get(0))
+        self.sql.all(sql, [team], |row| row.get(0))
     }
 
     /// Ends all that `user` has in `wiki`. Returns how many things that was.
     pub fn delete_credentials_in(&self, wiki: WikiId, user: UserId) -> Result<usize> {
         let sql = "DELETE FROM consented_wikis
                    WHERE wiki_id = ? AND consent_id IN (SELECT id FROM consents WHERE user_id = ?)";
-        let mut count = self.0.run(sql, params![wiki, user])?;
+        let mut count = self.sql.run(sql, params![wiki, user])?;
         // A consent for several wikis ends once it has none left.
         let sql = "DELETE FROM consents WHERE user_id = ? AND wiki_id IS NULL
                    AND NOT EXISTS (SELECT 1 FROM consented_wikis WHERE consent_id = id)";
-        self.0.run(sql, [user])?;
+        self.sql.run(sql, [user])?;
         for table in PER_WIKI_TABLES {
             let sql = format!("DELETE FROM {table} WHERE wiki_id = ? AND user_id = ?");
-            count += self.0.run(&sql, params![wiki, user])?;
+            count += self.sql.run(&sql, params![wiki, user])?;
         }
         Ok(count)
     }
@@ -108,14 +108,14 @@ impl Db<'_> {
     pub fn delete_tokens_of(&self, user: UserId) -> Result<usize> {
         let mut count = 0;
         for table in TOKEN_TABLES {
-            count += self.0.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user])?;
+            count += self.sql.run(&format!("DELETE FROM {table} WHERE user_id = ?"), [user])?;
         }
         Ok(count)
     }
 
     pub fn has_tokens(&self, user: UserId) -> Result<bool> {
         let of_table = |table| format!("SELECT 1 FROM {table} WHERE user_id = ?1");
-        self.0.exists(&TOKEN_TABLES.map(of_table).join(" UNION ALL "), [user])
+        self.sql.exists(&TOKEN_TABLES.map(of_table).join(" UNION ALL "), [user])
     }
 
     /// Returns those of `users` who have something that shutting them out would end. `users` must
@@ -132,9 +132,9 @@ impl Db<'_> {
             "SELECT id FROM users
              WHERE id BETWEEN ? AND ? AND ({has_sign_ins} OR (admitted AND ({has_tokens})))"
         );
-        let mut holders: HashSet<_> = self.0.all(&sql, [first.id, last.id], |row| row.get(0))?;
+        let mut holders: HashSet<_> = self.sql.all(&sql, [first.id, last.id], |row| row.get(0))?;
         let sql = "SELECT email FROM links WHERE ended IS NULL";
-        let mailed: HashSet<Email> = self.0.all(sql, [], |row| row.get(0))?;
+        let mailed: HashSet<Email> = self.sql.all(sql, [], |row| row.get(0))?;
         let has_a_link = |user: &&User| user.emails().any(|email| mailed.contains(email));
         holders.extend(users.iter().filter(has_a_link).map(|user| user.id));
         Ok(holders)
@@ -143,11 +143,11 @@ impl Db<'_> {
     /// Ends what can simply be made again, and holds the rest. Returns how many are held.
     pub fn hold_all_credentials(&self) -> Result<usize> {
         for table in ["sessions", "tickets", "links"] {
-            self.0.run(&format!("DELETE FROM {table}"), [])?;
+            self.sql.run(&format!("DELETE FROM {table}"), [])?;
         }
         let mut count = 0;
         for kind in CredentialKind::ALL {
-            count += self.0.run(&format!("UPDATE {} SET held = TRUE", kind.table().name), [])?;
+            count += self.sql.run(&format!("UPDATE {} SET held = TRUE", kind.table().name), [])?;
         }
         Ok(count)
     }
@@ -162,7 +162,7 @@ impl Db<'_> {
                 "SELECT {id}, user_id, (SELECT slug FROM wikis WHERE wikis.id = {wiki}), {title}
                  FROM {name} WHERE held AND {whose} ORDER BY 3, 1"
             );
-            self.0.for_each(&sql, [user], |row| {
+            self.sql.for_each(&sql, [user], |row| {
                 held.push(HeldCredential {
                     kind,
                     id: row.get(0)?,
@@ -178,13 +178,13 @@ impl Db<'_> {
 
     pub fn confirm_credential(&self, held: &HeldCredential) -> Result<()> {
         let Table { name, id, .. } = held.kind.table();
-        self.0.run(&format!("UPDATE {name} SET held = FALSE WHERE {id} = ?"), [&held.id])?;
+        self.sql.run(&format!("UPDATE {name} SET held = FALSE WHERE {id} = ?"), [&held.id])?;
         Ok(())
     }
 
     pub fn delete_credential(&self, held: &HeldCredential) -> Result<()> {
         let Table { name, id, .. } = held.kind.table();
-        self.0.run(&format!("DELETE FROM {name} WHERE {id} = ?"), [&held.id])?;
+        self.sql.run(&format!("DELETE FROM {name} WHERE {id} = ?"), [&held.id])?;
         Ok(())
     }
 }

@@ -192,7 +192,7 @@ impl Directory {
 impl Db<'_> {
     /// Returns a random number that triggers replace at each change that can alter who gets in.
     pub fn generation(&self) -> Result<i64> {
-        let found = self.0.one("SELECT value FROM generation", [], |row| row.get(0))?;
+        let found = self.sql.one("SELECT value FROM generation", [], |row| row.get(0))?;
         Ok(found.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
     }
 }
@@ -314,8 +314,12 @@ impl View<'_> {
     }
 
     /// Returns the user who has this provider and subject, even if they are disabled.
-    pub async fn user_with_identity(self, provider: &str, subject: &str) -> Result<Option<Arc<User>>> {
-let account = (provider.to_owned(), subject.to_owned());
+    pub async fn user_with_identity(
+        self,
+        provider: &str,
+        subject: &str,
+    ) -> Result<Option<Arc<User>>> {
+        let account = (provider.to_owned(), subject.to_owned());
         let load = |db: &Db<'_>, account: &(String, String)| {
             let (provider, subject) = account;
             db.user_with_identity(provider, subject)

@@ -14,7 +14,7 @@ pub struct CustomDomain {
 impl Db<'_> {
     pub fn domains(&self, wiki: WikiId) -> Result<Vec<CustomDomain>> {
         let sql = "SELECT name, proof, verified FROM domains WHERE wiki_id = ? ORDER BY name";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             Ok(CustomDomain { name: row.get(0)?, proof: row.get(1)?, verified: row.get(2)? })
         })
     }
@@ -25,7 +25,8 @@ impl Db<'_> {
         // also has longer hosts, such as `{host}.org`.
         let sql =
             "SELECT name, wiki_id FROM domains WHERE verified AND name >= ?1 AND name < ?1 || '0'";
-        let candidates: Vec<(CustomAddress, WikiId)> = self.0.all(sql, [host], |row| row.pair())?;
+        let candidates: Vec<(CustomAddress, WikiId)> =
+            self.sql.all(sql, [host], |row| row.pair())?;
         let mut wikis = Vec::new();
         for (address, id) in candidates {
             if address.host() == host
@@ -41,19 +42,19 @@ impl Db<'_> {
     /// stands.
     pub fn claim_domain(&self, wiki: WikiId, name: &CustomAddress, proof: &str) -> Result<()> {
         let sql = "INSERT INTO domains VALUES (?, ?, ?, FALSE) ON CONFLICT DO NOTHING";
-        self.0.run(sql, params![wiki, name, proof])?;
+        self.sql.run(sql, params![wiki, name, proof])?;
         Ok(())
     }
 
     pub fn verify_domain(&self, wiki: WikiId, name: &CustomAddress) -> Result<()> {
         let sql = "UPDATE domains SET verified = TRUE WHERE wiki_id = ? AND name = ?";
-        self.0.run(sql, params![wiki, name])?;
+        self.sql.run(sql, params![wiki, name])?;
         Ok(())
     }
 
     /// Returns whether the wiki had claimed the domain.
     pub fn delete_domain(&self, wiki: WikiId, name: &CustomAddress) -> Result<bool> {
         let sql = "DELETE FROM domains WHERE wiki_id = ? AND name = ?";
-        Ok(self.0.run(sql, params![wiki, name])? > 0)
+        Ok(self.sql.run(sql, params![wiki, name])? > 0)
     }
 }

@@ -131,13 +131,13 @@ impl Db<'_> {
     pub fn drafts_of(&self, wiki: WikiId, author: &DraftAuthor) -> Result<Vec<StoredDraft>> {
         let sql =
             format!("SELECT {COLUMNS} FROM drafts WHERE {OF_THE_AUTHOR} ORDER BY saved_at, id");
-        self.0.all(&sql, params![wiki, author.address, author.user], read_draft)
+        self.sql.all(&sql, params![wiki, author.address, author.user], read_draft)
     }
 
     /// Returns everyone's drafts, the oldest first.
     pub fn drafts_in(&self, wiki: WikiId) -> Result<Vec<StoredDraft>> {
         let sql = format!("SELECT {COLUMNS} FROM drafts WHERE {OF_THE_WIKI} ORDER BY saved_at, id");
-        self.0.all(&sql, [wiki], read_draft)
+        self.sql.all(&sql, [wiki], read_draft)
     }
 
     /// Lists everyone's drafts. Those of `reader` come under the address that they have now.
@@ -146,7 +146,7 @@ impl Db<'_> {
             "SELECT page, CASE WHEN user_id = ?3 THEN ?2 ELSE address END, saved_at FROM drafts
              WHERE {OF_THE_WIKI} ORDER BY id"
         );
-        self.0.all(&sql, params![wiki, reader.address, reader.user], |row| {
+        self.sql.all(&sql, params![wiki, reader.address, reader.user], |row| {
             Ok(ListedDraft { page: row.get(0)?, address: row.get(1)?, saved_at: row.get(2)? })
         })
     }
@@ -154,7 +154,7 @@ impl Db<'_> {
     pub fn has_draft(&self, wiki: WikiId, author: &DraftAuthor, page: &str) -> Result<bool> {
         let sql = format!("SELECT 1 FROM drafts WHERE {OF_THE_AUTHOR} AND page = ?4");
         let values = params![wiki, author.address, author.user, page];
-        Ok(self.0.one(&sql, values, |_| Ok(()))?.is_some())
+        Ok(self.sql.one(&sql, values, |_| Ok(()))?.is_some())
     }
 
     pub fn draft_usage(&self, wiki: WikiId) -> Result<DraftUsage> {
@@ -163,13 +163,13 @@ impl Db<'_> {
              WHERE {OF_THE_WIKI}"
         );
         let (count, bytes): (i64, i64) =
-            self.0.one(&sql, [wiki], |row| row.pair())?.unwrap_or_default();
+            self.sql.one(&sql, [wiki], |row| row.pair())?.unwrap_or_default();
         Ok(DraftUsage { count: count as usize, bytes: bytes as usize })
     }
 
     /// Lists the wikis that have a draft or a placeholder.
     pub fn wikis_with_drafts(&self) -> Result<Vec<WikiId>> {
-        self.0.all("SELECT DISTINCT wiki_id FROM drafts", [], |row| row.get(0))
+        self.sql.all("SELECT DISTINCT wiki_id FROM drafts", [], |row| row.get(0))
     }
 
     /// Returns each author of a wiki's drafts, with the time at which they last saved one.
@@ -178,15 +178,15 @@ impl Db<'_> {
             "SELECT max(address), user_id, max(saved_at) FROM drafts WHERE {OF_THE_WIKI}
              GROUP BY user_id, CASE WHEN user_id IS NULL THEN address END"
         );
-        self.0.all(&sql, [wiki], |row| Ok((read_author(row)?, row.get(2)?)))
+        self.sql.all(&sql, [wiki], |row| Ok((read_author(row)?, row.get(2)?)))
     }
 
     /// Makes other transactions that change this author's drafts wait for this one, since two
     /// gateways may each be saving one. SQLite has only one writer anyway.
     pub fn lock_drafts_of(&self, wiki: WikiId, author: &DraftAuthor) -> Result<()> {
-        if let Sql::Postgres(_) = self.0 {
+        if let Sql::Postgres(_) = self.sql {
             let sql = "SELECT FROM pg_advisory_xact_lock(hashtext(?), 0)";
-            self.0.run(sql, [format!("{wiki} {}", author.address)])?;
+            self.sql.run(sql, [format!("{wiki} {}", author.address)])?;
         }
         Ok(())
     }
@@ -201,7 +201,7 @@ impl Db<'_> {
         saved_at: Time,
     ) -> Result<()> {
         self.discard_draft(wiki, author, &draft.page, saved_at)?;
-        let time = match self.0 {
+        let time = match self.sql {
             Sql::Sqlite(_) => "?7",
             // `discard_draft` would go on sparing a draft that is dated in the future.
             Sql::Postgres(_) => "least(?7, now_ms() / 1000)",
@@ -215,7 +215,7 @@ impl Db<'_> {
         let bytes = draft.bytes() as i64;
         let values =
             params![wiki, author.address, author.user, draft.page, fields, bytes, saved_at];
-        self.0.run(&sql, values)?;
+        self.sql.run(&sql, values)?;
         Ok(())
     }
 
@@ -231,13 +231,13 @@ impl Db<'_> {
         page: &str,
         asked_at: Time,
     ) -> Result<()> {
-        let spared_after = match self.0 {
+        let spared_after = match self.sql {
             Sql::Sqlite(_) => Time(i64::MAX),
             Sql::Postgres(_) => asked_at + LEEWAY,
         };
         let sql =
             format!("DELETE FROM drafts WHERE {OF_THE_AUTHOR} AND page = ?4 AND saved_at <= ?5");
-        self.0.run(&sql, params![wiki, author.address, author.user, page, spared_after])?;
+        self.sql.run(&sql, params![wiki, author.address, author.user, page, spared_after])?;
         Ok(())
     }
 
@@ -245,7 +245,7 @@ impl Db<'_> {
     pub fn claim_drafts(&self, wiki: WikiId, author: &DraftAuthor) -> Result<()> {
         let sql = "UPDATE drafts SET user_id = ?3
                    WHERE wiki_id = ?1 AND user_id IS NULL AND address = ?2";
-        self.0.run(sql, params![wiki, author.address, author.user])?;
+        self.sql.run(sql, params![wiki, author.address, author.user])?;
         Ok(())
     }
 
@@ -255,21 +255,21 @@ impl Db<'_> {
         let sql = format!(
             "DELETE FROM drafts WHERE {OF_THE_AUTHOR} AND (user_id IS NULL) = (?3 IS NULL)"
         );
-        self.0.run(&sql, params![wiki, author.address, author.user])?;
+        self.sql.run(&sql, params![wiki, author.address, author.user])?;
         Ok(())
     }
 
     pub fn has_draft_placeholder(&self, wiki: WikiId) -> Result<bool> {
-        Ok(self.0.one("SELECT 1 FROM drafts WHERE id = ?", [-wiki.0], |_| Ok(()))?.is_some())
+        Ok(self.sql.one("SELECT 1 FROM drafts WHERE id = ?", [-wiki.0], |_| Ok(()))?.is_some())
     }
 
     /// Returns `false` if the wiki had no placeholder.
     pub fn remove_draft_placeholder(&self, wiki: WikiId) -> Result<bool> {
-        Ok(self.0.run("DELETE FROM drafts WHERE id = ?", [-wiki.0])? > 0)
+        Ok(self.sql.run("DELETE FROM drafts WHERE id = ?", [-wiki.0])? > 0)
     }
 
     pub fn remove_all_draft_placeholders(&self) -> Result<()> {
-        self.0.run("DELETE FROM drafts WHERE id < 0", [])?;
+        self.sql.run("DELETE FROM drafts WHERE id < 0", [])?;
         Ok(())
     }
 }

@@ -38,7 +38,7 @@ impl Db<'_> {
                    WHERE wiki_id = ?1 AND folder IS NOT NULL
                    UNION ALL SELECT 'consent', id, user_id, folder, former_folders FROM consents
                    WHERE wiki_id = ?1 AND folder IS NOT NULL ORDER BY 1, 2";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             let holder = match row.get::<_, String>(0)?.as_str() {
                 "token" => GrantHolder::Token(row.get(1)?),
                 _ => GrantHolder::Consent(row.get(1)?),
@@ -54,7 +54,7 @@ impl Db<'_> {
             GrantHolder::Consent(id) => ("consents", id),
         };
         let sql = format!("UPDATE {table} SET folder = ?, former_folders = ? WHERE id = ?");
-        self.0.run(&sql, params![grant.folder, Json(&grant.former), id])?;
+        self.sql.run(&sql, params![grant.folder, Json(&grant.former), id])?;
         Ok(())
     }
 }

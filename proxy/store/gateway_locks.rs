@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::shared::{Shared, Turn};
+use super::shared::{AdvisoryLock, Shared};
 
 pub enum GatewayLocks {
     /// There is no other gateway to wait for.
@@ -14,10 +14,10 @@ pub enum GatewayLocks {
 impl GatewayLocks {
     /// Waits for the gateways that are ahead for `key`, and keeps later ones waiting until the
     /// result is dropped. This only spares work, so the caller goes on even if it got no lock.
-    pub async fn wait_for(&self, key: i64) -> Option<Turn> {
+    pub async fn wait_for(&self, key: i64) -> Option<AdvisoryLock> {
         match self {
             Self::OneMachine => None,
-            Self::Shared(shared) => shared.turn(key).await.ok(),
+            Self::Shared(shared) => shared.advisory_lock(key).await.ok(),
         }
     }
 }

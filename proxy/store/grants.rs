@@ -18,7 +18,7 @@ impl Db<'_> {
     /// Returns a wiki's grants in their order. One that is new, or has changed, comes last.
     pub fn grants(&self, wiki: WikiId) -> Result<Vec<(Subject, Grant)>> {
         let sql = "SELECT subject, flags, approved FROM grants WHERE wiki_id = ? ORDER BY position";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             Ok((row.get(0)?, Grant { flags: row.get(1)?, approved: row.get(2)? }))
         })
     }
@@ -33,7 +33,7 @@ impl Db<'_> {
         let sql = "UPDATE grants
                    SET position = (SELECT min(position) - 1 FROM grants WHERE wiki_id = ?1)
                    WHERE wiki_id = ?1 AND subject = ?2";
-        self.0.run(sql, params![wiki, subject])?;
+        self.sql.run(sql, params![wiki, subject])?;
         Ok(())
     }
 
@@ -51,7 +51,7 @@ impl Db<'_> {
                    ON CONFLICT (wiki_id, subject) DO UPDATE SET flags = ?3, approved = ?4,
                        position = CASE WHEN (grants.flags, grants.approved) = (?3, ?4)
                            THEN grants.position ELSE excluded.position END";
-        self.0.run(sql, params![wiki, subject, grant.flags, grant.approved, now])?;
+        self.sql.run(sql, params![wiki, subject, grant.flags, grant.approved, now])?;
         Ok(())
     }
 
@@ -59,13 +59,13 @@ impl Db<'_> {
     pub fn has_a_grant(&self, subject: &Subject) -> Result<bool> {
         let sql = "SELECT 1 FROM grants JOIN wikis ON wikis.id = wiki_id
                    WHERE subject = ? AND approved AND deleted_at IS NULL";
-        self.0.exists(sql, [subject])
+        self.sql.exists(sql, [subject])
     }
 
     /// Returns whether there was such a grant.
     pub fn delete_grant(&self, wiki: WikiId, subject: &Subject) -> Result<bool> {
         let sql = "DELETE FROM grants WHERE wiki_id = ? AND subject = ?";
-        Ok(self.0.run(sql, params![wiki, subject])? > 0)
+        Ok(self.sql.run(sql, params![wiki, subject])? > 0)
     }
 
     /// Turns the invitations to `invited`, such as an address or a handle, into grants to `user`,
@@ -83,16 +83,16 @@ impl Db<'_> {
                        position = CASE WHEN grants.flags = grants.flags | excluded.flags
                            THEN grants.position ELSE excluded.position END
                    WHERE grants.approved AND excluded.approved";
-        self.0.run(sql, params![invited, Subject::User(user)])?;
+        self.sql.run(sql, params![invited, Subject::User(user)])?;
         // A list that names both would name the user twice.
         let sql = "DELETE FROM protection_subjects
                    WHERE subject = ?2 AND (protection_id, is_writer) IN
                        (SELECT protection_id, is_writer FROM protection_subjects
                         WHERE subject = ?1)";
-        self.0.run(sql, params![invited, Subject::User(user)])?;
+        self.sql.run(sql, params![invited, Subject::User(user)])?;
         let sql = "UPDATE protection_subjects SET subject = ?2 WHERE subject = ?1";
-        self.0.run(sql, params![invited, Subject::User(user)])?;
-        self.0.run("DELETE FROM grants WHERE subject = ?", [invited])?;
+        self.sql.run(sql, params![invited, Subject::User(user)])?;
+        self.sql.run("DELETE FROM grants WHERE subject = ?", [invited])?;
         Ok(())
     }
 }

@@ -14,28 +14,28 @@ impl Db<'_> {
     pub fn group_pins(&self, names: &[&Group]) -> Result<HashMap<String, String>> {
         let sql = format!(
             "SELECT name, authority FROM group_pins WHERE name IN (SELECT value FROM {})",
-            self.0.items_of("?")
+            self.sql.items_of("?")
         );
-        self.0.all(&sql, [Json(names)], |row| row.pair())
+        self.sql.all(&sql, [Json(names)], |row| row.pair())
     }
 
     /// Makes the bare `name` mean the group at `authority`, unless it is pinned already.
     pub fn pin_group(&self, name: &Group, authority: &str) -> Result<()> {
         let sql = "INSERT INTO group_pins VALUES (?, ?, FALSE) ON CONFLICT DO NOTHING";
-        self.0.run(sql, [name.as_str(), authority])?;
+        self.sql.run(sql, [name.as_str(), authority])?;
         Ok(())
     }
 
     /// Removes the pins that the migration made, and returns each one's name and authority.
     pub fn take_provisional_group_pins(&self) -> Result<Vec<(String, String)>> {
         let sql = "SELECT name, authority FROM group_pins WHERE provisional";
-        let pins = self.0.all(sql, [], |row| row.pair())?;
-        self.0.run("DELETE FROM group_pins WHERE provisional", [])?;
+        let pins = self.sql.all(sql, [], |row| row.pair())?;
+        self.sql.run("DELETE FROM group_pins WHERE provisional", [])?;
         Ok(pins)
     }
 
     pub fn delete_group_pins_except_to(&self, authority: &str) -> Result<()> {
-        self.0.run("DELETE FROM group_pins WHERE authority != ?", [authority])?;
+        self.sql.run("DELETE FROM group_pins WHERE authority != ?", [authority])?;
         Ok(())
     }
 
@@ -45,7 +45,7 @@ impl Db<'_> {
         let sql = "SELECT subject FROM grants WHERE subject > 'group:' AND subject < 'group;'
                    UNION SELECT subject FROM protection_subjects
                    WHERE subject > 'group:' AND subject < 'group;'";
-        self.0.all(sql, [], |row| row.get(0))
+        self.sql.all(sql, [], |row| row.get(0))
     }
 
     /// Returns the authority of each source of which groups or pins are stored.
@@ -53,31 +53,31 @@ impl Db<'_> {
         let sql = "SELECT provider FROM identities WHERE groups != '[]'
                    UNION SELECT authority FROM group_pins
                    UNION SELECT CAST(? AS TEXT) WHERE EXISTS (SELECT 1 FROM scim_members)";
-        self.0.all(sql, [SCIM], |row| row.get(0))
+        self.sql.all(sql, [SCIM], |row| row.get(0))
     }
 
     /// Returns the authority of each source that the config lacks, and since when it has.
     pub fn absent_group_sources(&self) -> Result<HashMap<String, Time>> {
-        self.0.all("SELECT authority, since FROM absent_group_sources", [], |row| row.pair())
+        self.sql.all("SELECT authority, since FROM absent_group_sources", [], |row| row.pair())
     }
 
     /// Notes since when the config has lacked a source. `None` means that it has the source.
     pub fn set_group_source_absent(&self, authority: &str, since: Option<Time>) -> Result<()> {
-        self.0.run("DELETE FROM absent_group_sources WHERE authority = ?", [authority])?;
+        self.sql.run("DELETE FROM absent_group_sources WHERE authority = ?", [authority])?;
         if let Some(since) = since {
             let sql = "INSERT INTO absent_group_sources VALUES (?, ?)";
-            self.0.run(sql, params![authority, since])?;
+            self.sql.run(sql, params![authority, since])?;
         }
         Ok(())
     }
 
     pub fn forget_groups_from(&self, authority: &str) -> Result<()> {
         if authority == SCIM {
-            self.0.run("DELETE FROM scim_members", [])?;
+            self.sql.run("DELETE FROM scim_members", [])?;
         }
         let sql = "UPDATE identities SET groups = '[]' WHERE provider = ? AND groups != '[]'";
-        self.0.run(sql, [authority])?;
-        self.0.run("DELETE FROM group_pins WHERE authority = ?", [authority])?;
+        self.sql.run(sql, [authority])?;
+        self.sql.run("DELETE FROM group_pins WHERE authority = ?", [authority])?;
         self.set_group_source_absent(authority, None)
     }
 }

@@ -71,7 +71,7 @@ impl Identity {
 impl Db<'_> {
     pub(super) fn identities_of(&self, users: UserRange) -> Result<ByUser<Identity>> {
         let sql = "SELECT * FROM identities WHERE user_id BETWEEN ? AND ? ORDER BY user_id, rowid";
-        self.0.all(sql, users, |row| {
+        self.sql.all(sql, users, |row| {
             let Json::<Vec<String>>(groups) = row.get("groups")?;
             let Json::<Vec<String>>(other_emails) = row.get("other_emails")?;
             let identity = Identity {
@@ -107,33 +107,33 @@ impl Db<'_> {
                        IS DISTINCT FROM (?4, ?5, ?6, ?7, ?8)";
         let groups = Json(groups);
         let others = Json(other_emails);
-        self.0.run(
+        self.sql.run(
             sql,
             params![provider, subject, user, email, handle, groups, others, proves_domain, now],
         )?;
         // This is a statement of its own, because any update of the columns above starts a new
         // generation.
         let sql = "UPDATE identities SET proved_at = ? WHERE provider = ? AND subject = ?";
-        self.0.run(sql, params![now, provider, subject])?;
+        self.sql.run(sql, params![now, provider, subject])?;
         Ok(())
     }
 
     pub fn set_groups(&self, identity: &Identity) -> Result<()> {
         let sql = "UPDATE identities SET groups = ? WHERE provider = ? AND subject = ?";
-        self.0.run(sql, params![Json(&identity.groups), identity.provider, identity.subject])?;
+        self.sql.run(sql, params![Json(&identity.groups), identity.provider, identity.subject])?;
         Ok(())
     }
 
     /// Notes a sign-in at which the provider listed the account's groups.
     pub fn note_groups_listed(&self, identity: &Identity, now: Time) -> Result<()> {
         let sql = "UPDATE identities SET groups_at = ? WHERE provider = ? AND subject = ?";
-        self.0.run(sql, params![now, identity.provider, identity.subject])?;
+        self.sql.run(sql, params![now, identity.provider, identity.subject])?;
         Ok(())
     }
 
     pub fn has_groups_listed_since(&self, identity: &Identity, time: Time) -> Result<bool> {
         let sql = "SELECT 1 FROM identities WHERE provider = ? AND subject = ? AND groups_at >= ?";
-        self.0.exists(sql, params![identity.provider, identity.subject, time])
+        self.sql.exists(sql, params![identity.provider, identity.subject, time])
     }
 
     /// Forgets the address and groups of a user's identities that were last proved before `time`,
@@ -144,7 +144,7 @@ impl Db<'_> {
         time: Time,
         spared: &[&str],
     ) -> Result<bool> {
-        let spared_table = self.0.items_of("?3");
+        let spared_table = self.sql.items_of("?3");
         let stale =
             format!("(proved_at < ?2 AND provider NOT IN (SELECT value FROM {spared_table}))");
         // If the user's own address came from a stale identity, a fresh one's takes its place.
@@ -155,17 +155,17 @@ impl Db<'_> {
              WHERE id = ?1
                  AND email IN (SELECT email FROM identities WHERE user_id = ?1 AND {stale})"
         );
-        self.0.run(&sql, params![user, time, Json(spared)])?;
+        self.sql.run(&sql, params![user, time, Json(spared)])?;
         let sql = format!(
             "UPDATE identities SET email = NULL, other_emails = '[]', groups = '[]'
              WHERE user_id = ?1 AND {stale} AND (email IS NOT NULL OR groups != '[]')"
         );
-        Ok(self.0.run(&sql, params![user, time, Json(spared)])? > 0)
+        Ok(self.sql.run(&sql, params![user, time, Json(spared)])? > 0)
     }
 
     pub fn delete_identity(&self, identity: &Identity) -> Result<()> {
         let sql = "DELETE FROM identities WHERE provider = ? AND subject = ?";
-        self.0.run(sql, [&identity.provider, &identity.subject])?;
+        self.sql.run(sql, [&identity.provider, &identity.subject])?;
         Ok(())
     }
 
@@ -173,21 +173,21 @@ impl Db<'_> {
     pub fn release_handle(&self, handle: &Handle, holder: Option<&str>) -> Result<()> {
         let sql =
             "UPDATE identities SET handle = NULL WHERE handle = ? AND subject IS DISTINCT FROM ?";
-        self.0.run(sql, params![handle, holder])?;
+        self.sql.run(sql, params![handle, holder])?;
         Ok(())
     }
 
     /// Makes `handle` in the config mean `did`, whoever holds it later. An earlier pin stands.
     pub fn pin_handle(&self, handle: &Handle, did: &str) -> Result<()> {
         let sql = "INSERT INTO handle_pins VALUES (?, ?) ON CONFLICT DO NOTHING";
-        self.0.run(sql, params![handle, did])?;
+        self.sql.run(sql, params![handle, did])?;
         Ok(())
     }
 
     pub fn pin_handle_to_its_holder(&self, handle: &Handle) -> Result<()> {
         let sql = "INSERT INTO handle_pins
                    SELECT handle, subject FROM identities WHERE handle = ? ON CONFLICT DO NOTHING";
-        self.0.run(sql, [handle])?;
+        self.sql.run(sql, [handle])?;
         Ok(())
     }
 
@@ -196,15 +196,15 @@ impl Db<'_> {
         let sql = "SELECT user_id, handle_pins.handle FROM identities
                    JOIN handle_pins ON did = subject
                    WHERE user_id BETWEEN ? AND ? AND provider || '' = ?";
-        self.0.all(sql, params![users.first, users.last, Identity::ATPROTO], |row| row.pair())
+        self.sql.all(sql, params![users.first, users.last, Identity::ATPROTO], |row| row.pair())
     }
 
     /// Removes the pin of each handle for which `keep` is false.
     pub fn keep_handle_pins(&self, keep: impl Fn(&Handle) -> bool) -> Result<()> {
         let pinned: Vec<Handle> =
-            self.0.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;
+            self.sql.all("SELECT handle FROM handle_pins", [], |row| row.get(0))?;
         for handle in pinned.iter().filter(|handle| !keep(handle)) {
-            self.0.run("DELETE FROM handle_pins WHERE handle = ?", [handle])?;
+            self.sql.run("DELETE FROM handle_pins WHERE handle = ?", [handle])?;
         }
         Ok(())
     }

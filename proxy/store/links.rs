@@ -52,13 +52,13 @@ impl Db<'_> {
         let sql = "INSERT INTO links VALUES (?, ?, ?, ?, ?, ?, 0, ?, ?, ?, NULL)";
         let values =
             params![secret, kind, email, return_to, attempt, hash, expires_at, wiki, maker];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
     pub fn link(&self, secret: Digest, now: Time) -> Result<Option<SignInLink>> {
         let sql = "SELECT * FROM links WHERE secret_hash = ? AND expires_at > ?";
-        self.0.one(sql, params![secret, now], read_link)
+        self.sql.one(sql, params![secret, now], read_link)
     }
 
     /// Uses up one of the link's tries. Returns the hash of its secret if the code is right.
@@ -67,7 +67,7 @@ impl Db<'_> {
                    WHERE attempt_hash = ? AND tries < ? AND ended IS NULL
                    RETURNING secret_hash, code_hash";
         let found: Option<(Digest, Digest)> =
-            self.0.one(sql, params![code.attempt, MAX_CODE_TRIES], |row| row.pair())?;
+            self.sql.one(sql, params![code.attempt, MAX_CODE_TRIES], |row| row.pair())?;
         match found {
             Some((secret, expected_hash)) if expected_hash == code.hash => Ok(Some(secret)),
             _ => Ok(None),
@@ -78,7 +78,7 @@ impl Db<'_> {
     pub fn delete_links_to(&self, email: &Email, kind: Option<LinkKind>) -> Result<()> {
         let sql =
             "DELETE FROM links WHERE email = ? AND kind = coalesce(?, kind) AND ended IS NULL";
-        self.0.run(sql, params![email, kind])?;
+        self.sql.run(sql, params![email, kind])?;
         Ok(())
     }
 
@@ -86,7 +86,7 @@ impl Db<'_> {
     pub fn use_link(&self, link: &SignInLink) -> Result<()> {
         let sql = "UPDATE links SET ended = ? WHERE email = ? AND kind = ? AND ended IS NULL
                    AND wiki_id IS NOT DISTINCT FROM ?";
-        self.0.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki])?;
+        self.sql.run(sql, params![LinkEnd::Used, link.email, link.kind, link.wiki])?;
         Ok(())
     }
 
@@ -99,12 +99,12 @@ impl Db<'_> {
     ) -> Result<()> {
         let sql = "UPDATE links SET ended = ?
                    WHERE email = ? AND wiki_id = ? AND kind = coalesce(?, kind) AND ended IS NULL";
-        self.0.run(sql, params![LinkEnd::Withdrawn, email, wiki, kind])?;
+        self.sql.run(sql, params![LinkEnd::Withdrawn, email, wiki, kind])?;
         Ok(())
     }
 
     pub(super) fn sweep_links(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM links WHERE expires_at <= ?", [now])?;
+        self.sql.run("DELETE FROM links WHERE expires_at <= ?", [now])?;
         Ok(())
     }
 }

@@ -29,23 +29,23 @@ impl Db<'_> {
         let sql = "INSERT INTO mail (kind, sender, recipient, wiki_id, letter, expires_at,
                        created_at, next_try_at)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7)";
-        self.0.run(sql, params![kind, sender, recipient, wiki, letter.0, expires_at, now])?;
+        self.sql.run(sql, params![kind, sender, recipient, wiki, letter.0, expires_at, now])?;
         self.ask_for_job(JobKind::Mail, Platform)
     }
 
     pub fn count_mail_from(&self, sender: &str, since: Time) -> Result<u32> {
         let sql = "SELECT count(*) FROM mail WHERE sender = ? AND created_at > ?";
-        Ok(self.0.one(sql, params![sender, since], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.sql.one(sql, params![sender, since], |row| row.get(0))?.unwrap_or(0))
     }
 
     pub fn count_mail_to(&self, recipient: &Email, kind: &str, since: Time) -> Result<u32> {
         let sql = "SELECT count(*) FROM mail WHERE recipient = ? AND kind = ? AND created_at > ?";
-        Ok(self.0.one(sql, params![recipient, kind, since], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.sql.one(sql, params![recipient, kind, since], |row| row.get(0))?.unwrap_or(0))
     }
 
     pub fn count_waiting_mail(&self) -> Result<u32> {
         let sql = "SELECT count(*) FROM mail WHERE letter IS NOT NULL";
-        Ok(self.0.one(sql, [], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.sql.one(sql, [], |row| row.get(0))?.unwrap_or(0))
     }
 
     /// Returns the mail that is due and expires first, so that a sign-in code does not wait behind
@@ -53,7 +53,7 @@ impl Db<'_> {
     pub fn next_mail(&self, now: Time) -> Result<Option<WaitingMail>> {
         let sql = "SELECT * FROM mail WHERE letter IS NOT NULL AND next_try_at <= ?
                    ORDER BY expires_at, id LIMIT 1";
-        self.0.one(sql, [now], |row| {
+        self.sql.one(sql, [now], |row| {
             let mail = Mail {
                 kind: row.get("kind")?,
                 sender: row.get("sender")?,
@@ -69,19 +69,19 @@ impl Db<'_> {
     /// When the first of the waiting mails is due, or `None` if none is waiting.
     pub fn next_mail_time(&self) -> Result<Option<Time>> {
         let sql = "SELECT min(next_try_at) FROM mail WHERE letter IS NOT NULL";
-        Ok(self.0.one(sql, [], |row| row.get(0))?.flatten())
+        Ok(self.sql.one(sql, [], |row| row.get(0))?.flatten())
     }
 
     pub fn postpone_mail(&self, id: i64, tries: u32, until: Time) -> Result<()> {
         let sql = "UPDATE mail SET tries = ?, next_try_at = ? WHERE id = ?";
-        self.0.run(sql, params![tries, until, id])?;
+        self.sql.run(sql, params![tries, until, id])?;
         Ok(())
     }
 
     /// Drops the letter. `failure` says why it was given up, if it was not sent.
     pub fn finish_mail(&self, id: i64, failure: Option<&str>) -> Result<()> {
         let sql = "UPDATE mail SET letter = NULL, failure = ? WHERE id = ?";
-        self.0.run(sql, params![failure, id])?;
+        self.sql.run(sql, params![failure, id])?;
         Ok(())
     }
 
@@ -91,7 +91,7 @@ impl Db<'_> {
         let sql = "SELECT failure FROM mail
                    WHERE recipient = ?1 AND (wiki_id = ?2 OR CAST(?2 AS BIGINT) IS NULL)
                    ORDER BY created_at DESC, id DESC LIMIT 1";
-        Ok(self.0.one(sql, params![recipient, wiki], |row| row.get(0))?.flatten())
+        Ok(self.sql.one(sql, params![recipient, wiki], |row| row.get(0))?.flatten())
     }
 
     pub(super) fn sweep_mail(&self, now: Time) -> Result<()> {
@@ -99,7 +99,7 @@ impl Db<'_> {
                        WHEN failure IS NOT NULL THEN created_at < ?2
                        WHEN letter IS NULL THEN created_at < ?1
                        ELSE expires_at < ?1 END";
-        self.0.run(sql, [now - days(1), now - days(30)])?;
+        self.sql.run(sql, [now - days(1), now - days(30)])?;
         Ok(())
     }
 }

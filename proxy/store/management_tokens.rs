@@ -25,38 +25,38 @@ impl ManagementToken {
 
 impl Db<'_> {
     pub fn management_token(&self, id: &str) -> Result<Option<ManagementToken>> {
-        self.0.one("SELECT * FROM management_tokens WHERE id = ?", [id], read_token)
+        self.sql.one("SELECT * FROM management_tokens WHERE id = ?", [id], read_token)
     }
 
     pub(super) fn management_token_with_secret(
         &self,
         secret: Digest,
     ) -> Result<Option<ManagementToken>> {
-        self.0.one("SELECT * FROM management_tokens WHERE secret_hash = ?", [secret], read_token)
+        self.sql.one("SELECT * FROM management_tokens WHERE secret_hash = ?", [secret], read_token)
     }
 
     /// Returns the tokens of `user`, or everyone's if that is `None`, oldest first.
     pub fn management_tokens(&self, user: Option<UserId>) -> Result<Vec<ManagementToken>> {
         let sql = "SELECT * FROM management_tokens WHERE user_id = coalesce(?, user_id)
                    ORDER BY created_at, id";
-        self.0.all(sql, [user], read_token)
+        self.sql.all(sql, [user], read_token)
     }
 
     pub fn insert_management_token(&self, token: &ManagementToken, secret: Digest) -> Result<()> {
         let ManagementToken { id, user, name, created_at, expires_at, .. } = token;
         let sql = "INSERT INTO management_tokens VALUES (?, ?, ?, ?, ?, ?, NULL, FALSE)";
-        self.0.run(sql, params![id, user, name, secret, created_at, expires_at])?;
+        self.sql.run(sql, params![id, user, name, secret, created_at, expires_at])?;
         Ok(())
     }
 
     pub(super) fn touch_management_token(&self, id: &str, now: Time) -> Result<()> {
         let sql = "UPDATE management_tokens SET last_used_at = ? WHERE id = ?";
-        self.0.run(sql, params![now, id])?;
+        self.sql.run(sql, params![now, id])?;
         Ok(())
     }
 
     pub fn delete_management_token(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM management_tokens WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM management_tokens WHERE id = ?", [id])?;
         Ok(())
     }
 }

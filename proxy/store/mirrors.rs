@@ -76,7 +76,7 @@ pub struct MirrorOutcome {
 
 impl Db<'_> {
     pub fn mirror(&self, wiki: WikiId) -> Result<Option<Mirror>> {
-        self.0.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
+        self.sql.one("SELECT * FROM mirrors WHERE wiki_id = ?", [wiki], read_mirror)
     }
 
     pub fn put_mirror(&self, wiki: WikiId, mirror: &Mirror) -> Result<()> {
@@ -100,7 +100,7 @@ impl Db<'_> {
             mirror.in_step_at,
             mirror.is_held
         ];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
@@ -109,7 +109,7 @@ impl Db<'_> {
     pub fn seal_mirrors(&self, vault: &Vault) -> anyhow::Result<usize> {
         let read = |row: &Row<'_>| Ok((row.get("wiki_id")?, read_mirror(row)?));
         let plain: Vec<(WikiId, Mirror)> =
-            self.0.all("SELECT * FROM mirrors WHERE NOT sealed", [], read)?;
+            self.sql.all("SELECT * FROM mirrors WHERE NOT sealed", [], read)?;
         for (wiki, mut mirror) in plain.iter().cloned() {
             let credential =
                 MirrorCredential::for_remote(&mut mirror.remote, Secret::new(&mirror.credential.0));
@@ -129,17 +129,17 @@ impl Db<'_> {
         let sql = "UPDATE mirrors SET state = ?1, message = ?2, checked_at = ?3,
                        in_step_at = CASE ?1 WHEN 'in_step' THEN ?3 ELSE in_step_at END
                    WHERE wiki_id = ?4 AND version = ?5";
-        self.0.run(sql, params![run.state, run.message, now, wiki, version])?;
+        self.sql.run(sql, params![run.state, run.message, now, wiki, version])?;
         Ok(())
     }
 
     /// Removes the mirrors that run with this user's rights.
     pub fn delete_mirrors_of(&self, user: UserId) -> Result<usize> {
-        self.0.run("DELETE FROM mirrors WHERE user_id = ?", [user])
+        self.sql.run("DELETE FROM mirrors WHERE user_id = ?", [user])
     }
 
     pub fn delete_mirror(&self, wiki: WikiId) -> Result<()> {
-        self.0.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki])?;
+        self.sql.run("DELETE FROM mirrors WHERE wiki_id = ?", [wiki])?;
         Ok(())
     }
 }

@@ -77,10 +77,10 @@ pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
 pub use gateway_locks::GatewayLocks;
 pub use identities::Identity;
 pub use jobs::{Claim, JobKind, JobSubject, JobTable, Platform, Release};
-pub use links::{Code, SignInLink, LinkEnd, LinkKind};
+pub use links::{Code, LinkEnd, LinkKind, SignInLink};
 pub use mail::{Mail, WaitingMail};
 pub use management_tokens::ManagementToken;
-pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
+pub use mirrors::{Mirror, MirrorCredential, MirrorOutcome, MirrorState};
 pub use notes::Notes;
 pub use otterwiki_drafts::{OtterwikiDrafts, ReturnedDrafts};
 use parking_lot::{Mutex, RwLock};
@@ -325,13 +325,12 @@ async fn off_thread(queue: &Arc<Semaphore>, job: Job) -> Result<Erased> {
 
 /// An open transaction, and the config by which the users who are read in it are judged. Each file
 /// in this folder adds the queries for its tables.
-pub struct Db<'a>(Sql<'a>, &'a Admission);
+pub struct Db<'a> {
+    sql: Sql<'a>,
+    admission: &'a Admission,
+}
 
 impl Db<'_> {
-    fn admission(&self) -> &Admission {
-        self.1
-    }
-
     /// Removes what has expired.
     pub fn sweep(&self, now: Time) -> Result<()> {
         self.sweep_sessions(now)?;

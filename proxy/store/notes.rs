@@ -32,7 +32,7 @@ impl Notes {
         match self {
             Self::OneMachine { .. } => Ok(()),
             Self::Shared(shared) => {
-                shared.ask(move |db| db.put_note(holder, key, &value, lifetime)).await
+                shared.query(move |db| db.put_note(holder, key, &value, lifetime)).await
             }
         }
     }
@@ -44,7 +44,7 @@ impl Notes {
     ) -> Result<Option<T>> {
         match self {
             Self::OneMachine { .. } => Ok(None),
-            Self::Shared(shared) => shared.ask(move |db| db.note(key)).await,
+            Self::Shared(shared) => shared.query(move |db| db.note(key)).await,
         }
     }
 
@@ -52,7 +52,7 @@ impl Notes {
     pub async fn count_sign_in(&self) -> Result<usize> {
         match self {
             Self::OneMachine { sign_ins } => Ok(sign_ins.fetch_add(1, Ordering::Relaxed)),
-            Self::Shared(shared) => shared.ask(|db| db.count_sign_in()).await,
+            Self::Shared(shared) => shared.query(|db| db.count_sign_in()).await,
         }
     }
 
@@ -60,7 +60,7 @@ impl Notes {
     pub fn sweep(&self, now: Time) -> Result<()> {
         match self {
             Self::OneMachine { .. } => Ok(()),
-            Self::Shared(shared) => shared.ask_blocking(|db| db.sweep_notes(now)),
+            Self::Shared(shared) => shared.query_blocking(|db| db.sweep_notes(now)),
         }
     }
 }

@@ -19,14 +19,14 @@ pub struct Passkey {
 
 impl Db<'_> {
     pub fn passkey(&self, id: &str) -> Result<Option<Passkey>> {
-        self.0.one("SELECT * FROM passkeys WHERE id = ?", [id], read_passkey)
+        self.sql.one("SELECT * FROM passkeys WHERE id = ?", [id], read_passkey)
     }
 
     pub fn passkeys_of(&self, identity: Option<&Identity>) -> Result<Vec<Passkey>> {
         let Some(identity) = identity else { return Ok(Vec::new()) };
         let sql =
             "SELECT * FROM passkeys WHERE provider = ? AND subject = ? ORDER BY created_at, id";
-        self.0.all(sql, [&identity.provider, &identity.subject], read_passkey)
+        self.sql.all(sql, [&identity.provider, &identity.subject], read_passkey)
     }
 
     pub fn insert_passkey(&self, passkey: &Passkey) -> Result<()> {
@@ -34,23 +34,23 @@ impl Db<'_> {
         let sql = "INSERT INTO passkeys VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)";
         let values =
             params![id, Identity::OURS, handle, name, public_key, algorithm, counter, created_at];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
     pub fn note_passkey_use(&self, id: &str, counter: u32, now: Time) -> Result<()> {
         let sql = "UPDATE passkeys SET counter = ?, last_used_at = ? WHERE id = ?";
-        self.0.run(sql, params![counter, now, id])?;
+        self.sql.run(sql, params![counter, now, id])?;
         Ok(())
     }
 
     pub fn rename_passkey(&self, id: &str, name: &DisplayName) -> Result<()> {
-        self.0.run("UPDATE passkeys SET name = ? WHERE id = ?", params![name, id])?;
+        self.sql.run("UPDATE passkeys SET name = ? WHERE id = ?", params![name, id])?;
         Ok(())
     }
 
     pub fn delete_passkey(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM passkeys WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM passkeys WHERE id = ?", [id])?;
         Ok(())
     }
 }

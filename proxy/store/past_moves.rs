@@ -4,7 +4,7 @@ use git2::Oid;
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Subtree, MoveRecord, PastMove, PastMoves};
+use crate::access::{MoveRecord, PastMove, PastMoves, Subtree};
 use crate::base::names::WikiId;
 
 /// How many moves a wiki remembers.
@@ -21,7 +21,7 @@ pub struct NewMove {
 impl Db<'_> {
     pub fn past_moves(&self, wiki: WikiId) -> Result<PastMoves> {
         let sql = "SELECT * FROM past_moves WHERE wiki_id = ? ORDER BY rowid";
-        let records = self.0.all(sql, [wiki], read_record)?;
+        let records = self.sql.all(sql, [wiki], read_record)?;
         Ok(PastMoves::new(records))
     }
 
@@ -33,14 +33,15 @@ impl Db<'_> {
         for NewMove { from, to, commit } in latest {
             let sql = "INSERT INTO past_moves
                        VALUES (?, ?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
-            self.0.run(sql, params![wiki, from, to, commit.to_string()])?;
+            self.sql.run(sql, params![wiki, from, to, commit.to_string()])?;
         }
         self.drop_oldest_moves(wiki)
     }
 
     /// Makes the moves so far from `subtree`, and from below it, count no longer.
     pub fn forget_moves_from(&self, wiki: WikiId, subtree: &Subtree) -> Result<()> {
-        self.0.run("INSERT INTO past_moves VALUES (?, ?, NULL, NULL, 0)", params![wiki, subtree])?;
+        self.sql
+            .run("INSERT INTO past_moves VALUES (?, ?, NULL, NULL, 0)", params![wiki, subtree])?;
         self.drop_oldest_moves(wiki)
     }
 
@@ -48,7 +49,7 @@ impl Db<'_> {
         let sql = "DELETE FROM past_moves WHERE rowid IN
                    (SELECT rowid FROM past_moves WHERE wiki_id = ?
                     ORDER BY rowid DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![wiki, MAX_MOVES as i64])?;
+        self.sql.run(sql, params![wiki, MAX_MOVES as i64])?;
         Ok(())
     }
 }

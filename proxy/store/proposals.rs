@@ -43,50 +43,66 @@ pub struct ProposedFile {
     pub content: Option<Vec<u8>>,
 }
 
-/// The stems of a page or a folder that a proposal renames. It is stored as a JSON array of the two.
+/// The stems of a page or a folder that a proposal renames. They are stored as a JSON array.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(from = "(String, String)", into = "(String, String)")]
-pub struct StoredRename { pub old: String, pub new: String }
+pub struct StoredRename {
+    pub old: String,
+    pub new: String,
+}
 
 impl From<(String, String)> for StoredRename {
-fn from(pair: (String, String)) -> Self { let (old, new) = pair; Self { old, new } }
+    fn from(pair: (String, String)) -> Self {
+        let (old, new) = pair;
+        Self { old, new }
+    }
 }
 
 impl From<StoredRename> for (String, String) {
-fn from(rename: StoredRename) -> Self { (rename.old, rename.new) }
+    fn from(rename: StoredRename) -> Self {
+        (rename.old, rename.new)
+    }
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub struct OpenProposals { pub count: u32, pub bytes: i64 }
+pub struct OpenProposals {
+    pub count: u32,
+    pub bytes: i64,
+}
 
 impl Db<'_> {
     /// Returns a wiki's proposals, newest first.
     pub fn proposals(&self, wiki: WikiId) -> Result<Vec<Proposal>> {
         let sql = "SELECT * FROM proposals WHERE wiki_id = ? ORDER BY id DESC";
-        let proposals: Vec<Proposal> = self.0.all(sql, [wiki], read_proposal)?;
+        let proposals: Vec<Proposal> = self.sql.all(sql, [wiki], read_proposal)?;
         proposals.into_iter().map(|proposal| self.with_files(proposal, false)).collect()
     }
 
     /// Returns a user's open proposals of exactly this size, which a new one could be a repeat of.
-    pub fn open_proposals_of_size(&self, wiki: WikiId, user: UserId, bytes: i64) -> Result<Vec<Proposal>> {
+    pub fn open_proposals_of_size(
+        &self,
+        wiki: WikiId,
+        user: UserId,
+        bytes: i64,
+    ) -> Result<Vec<Proposal>> {
         let sql = "SELECT * FROM proposals
                    WHERE wiki_id = ? AND user_id = ? AND bytes = ? AND status = 'open'";
         let proposals: Vec<Proposal> =
-            self.0.all(sql, params![wiki, user, bytes], read_proposal)?;
+            self.sql.all(sql, params![wiki, user, bytes], read_proposal)?;
         proposals.into_iter().map(|proposal| self.with_files(proposal, false)).collect()
     }
 
     /// Returns one proposal, with the content of its files.
     pub fn proposal(&self, wiki: WikiId, id: i64) -> Result<Option<Proposal>> {
         let sql = "SELECT * FROM proposals WHERE wiki_id = ? AND id = ?";
-        let found = self.0.one(sql, params![wiki, id], read_proposal)?;
+        let found = self.sql.one(sql, params![wiki, id], read_proposal)?;
         found.map(|proposal| self.with_files(proposal, true)).transpose()
     }
 
     fn with_files(&self, proposal: Proposal, with_content: bool) -> Result<Proposal> {
         let sql = "SELECT path, old, new, CASE WHEN ?2 THEN content END FROM proposed_files
                    WHERE proposal_id = ?1 ORDER BY path";
-        let files = self.0.all(sql, params![proposal.id, with_content], |row| {
+        let files = self.sql.all(sql, params![proposal.id, with_content], |row| {
             Ok(ProposedFile {
                 path: row.get(0)?,
                 old: row.get(1)?,
@@ -101,7 +117,7 @@ impl Db<'_> {
     pub fn proposed_versions(&self, wiki: WikiId) -> Result<Vec<FileVersion>> {
         let sql = "SELECT path, new FROM proposed_files JOIN proposals ON id = proposal_id
                    WHERE wiki_id = ? AND new IS NOT NULL";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             Ok(FileVersion { file: row.get(0)?, blob: row.get::<_, BlobId>(1)?.0 })
         })
     }
@@ -112,7 +128,7 @@ impl Db<'_> {
         let sql = "SELECT count(*), CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM proposals
                    WHERE wiki_id = ?1 AND status = 'open' AND coalesce(user_id = ?2, TRUE)";
         let read = |row: &Row<'_>| Ok(OpenProposals { count: row.get(0)?, bytes: row.get(1)? });
-Ok(self.0.one(sql, params![wiki, user], read)?.unwrap_or_default())
+        Ok(self.sql.one(sql, params![wiki, user], read)?.unwrap_or_default())
     }
 
     /// Returns the new proposal's id. `proposal.id` is ignored.
@@ -125,10 +141,10 @@ Ok(self.0.one(sql, params![wiki, user], read)?.unwrap_or_default())
         let renames = Json(renames);
         let values =
             params![wiki, user, author, email, via, message, renames, bytes, status, created_at];
-        let id = self.0.insert(sql, values)?;
+        let id = self.sql.insert(sql, values)?;
         for ProposedFile { path, old, new, content } in &proposal.files {
             let sql = "INSERT INTO proposed_files VALUES (?, ?, ?, ?, ?)";
-            self.0.run(sql, params![id, path, old, new, content])?;
+            self.sql.run(sql, params![id, path, old, new, content])?;
         }
         Ok(id)
     }
@@ -140,7 +156,7 @@ Ok(self.0.one(sql, params![wiki, user], read)?.unwrap_or_default())
         let Proposal { id, status, reviewer, reason, .. } = proposal;
         let sql = "UPDATE proposals SET (status, reviewer, reason, decided_at) = (?1, ?2, ?3, ?4)
                    WHERE id = ?5 AND status = 'open'";
-        if self.0.run(sql, params![status, reviewer, reason, now, id])? == 0 {
+        if self.sql.run(sql, params![status, reviewer, reason, now, id])? == 0 {
             return Ok(false);
         }
         let sql = "DELETE FROM proposals WHERE id IN (SELECT id FROM
@@ -148,12 +164,12 @@ Ok(self.0.one(sql, params![wiki, user], read)?.unwrap_or_default())
                         FROM proposals WHERE wiki_id = ? AND status != 'open'
                         WINDOW later AS (ORDER BY decided_at DESC, id DESC)) AS decided
                    WHERE place > 500 OR room > 64 << 20)";
-        self.0.run(sql, [wiki])?;
+        self.sql.run(sql, [wiki])?;
         Ok(true)
     }
 
     pub(super) fn sweep_proposals(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM proposals WHERE decided_at < ?", [now - days(30)])?;
+        self.sql.run("DELETE FROM proposals WHERE decided_at < ?", [now - days(30)])?;
         Ok(())
     }
 }

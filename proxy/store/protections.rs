@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Subtree, FreedName, PastRename, Rule, RuleNames, Subject};
+use crate::access::{FreedName, PastRename, Rule, RuleNames, Subject, Subtree};
 use crate::base::names::WikiId;
 
 /// How many renames a rule remembers.
@@ -25,7 +25,7 @@ impl Db<'_> {
     pub fn rules(&self, wiki: WikiId) -> Result<Vec<Rule>> {
         let sql = "SELECT id, limits_readers, limits_writers FROM protections
                    WHERE wiki_id = ? ORDER BY id";
-        let mut rules: Vec<Rule> = self.0.all(sql, [wiki], |row| {
+        let mut rules: Vec<Rule> = self.sql.all(sql, [wiki], |row| {
             Ok(Rule {
                 names: RuleNames { id: row.get(0)?, covered: Vec::new(), freed: Vec::new() }.into(),
                 readers: row.get::<_, bool>(1)?.then(Vec::new),
@@ -85,7 +85,7 @@ impl Db<'_> {
             "SELECT {table}.* FROM {table} JOIN protections ON protections.id = protection_id
              WHERE wiki_id = ? ORDER BY {table}.{order}"
         );
-        self.0.for_each(&sql, [wiki], |row| {
+        self.sql.for_each(&sql, [wiki], |row| {
             if let Some(rule) = by_id.get_mut(&row.get("protection_id")?) {
                 add(rule, row)?;
             }
@@ -97,7 +97,7 @@ impl Db<'_> {
     pub fn insert_rule(&self, wiki: WikiId) -> Result<i64> {
         let sql = "INSERT INTO protections (wiki_id, limits_readers, limits_writers)
                    VALUES (?, TRUE, FALSE)";
-        self.0.insert(sql, [wiki])
+        self.sql.insert(sql, [wiki])
     }
 
     /// Replaces a rule's lists. `None` limits nobody, and an empty list leaves only the owners.
@@ -108,26 +108,26 @@ impl Db<'_> {
         writers: Option<&[Subject]>,
     ) -> Result<()> {
         let sql = "UPDATE protections SET limits_readers = ?, limits_writers = ? WHERE id = ?";
-        self.0.run(sql, params![readers.is_some(), writers.is_some(), id])?;
-        self.0.run("DELETE FROM protection_subjects WHERE protection_id = ?", [id])?;
+        self.sql.run(sql, params![readers.is_some(), writers.is_some(), id])?;
+        self.sql.run("DELETE FROM protection_subjects WHERE protection_id = ?", [id])?;
         for (is_writer, list) in [(false, readers), (true, writers)] {
             for subject in list.unwrap_or_default() {
                 let sql = "INSERT INTO protection_subjects VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
-                self.0.run(sql, params![id, is_writer, subject])?;
+                self.sql.run(sql, params![id, is_writer, subject])?;
             }
         }
         Ok(())
     }
 
     pub fn add_rule_name(&self, rule: i64, name: &Subtree) -> Result<()> {
-        self.0.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name])?;
+        self.sql.run("INSERT INTO protected_paths VALUES (?, ?, NULL)", params![rule, name])?;
         Ok(())
     }
 
     /// Takes a name from a rule. `name` must be spelled as the rule has it.
     pub fn remove_rule_name(&self, rule: i64, name: &Subtree) -> Result<()> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ?";
-        self.0.run(sql, params![rule, name])?;
+        self.sql.run(sql, params![rule, name])?;
         Ok(())
     }
 
@@ -138,7 +138,7 @@ impl Db<'_> {
                        (SELECT 1 FROM protected_paths WHERE protection_id = protections.id)
                    AND NOT EXISTS
                        (SELECT 1 FROM freed_names WHERE protection_id = protections.id)";
-        self.0.run(sql, [wiki])?;
+        self.sql.run(sql, [wiki])?;
         Ok(())
     }
 
@@ -146,11 +146,11 @@ impl Db<'_> {
     pub fn note_rule_rename(&self, rule: i64, from: &Subtree, to: &Subtree) -> Result<()> {
         let sql = "INSERT INTO protected_renames
                    VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM proposals))";
-        self.0.run(sql, params![rule, from, to])?;
+        self.sql.run(sql, params![rule, from, to])?;
         let sql = "DELETE FROM protected_renames WHERE rowid IN
                    (SELECT rowid FROM protected_renames WHERE protection_id = ?
                     ORDER BY rowid DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(sql, params![rule, MAX_RENAMES])?;
+        self.sql.run(sql, params![rule, MAX_RENAMES])?;
         Ok(())
     }
 
@@ -160,7 +160,7 @@ impl Db<'_> {
                    SELECT protections.id, old, new, last_proposal
                    FROM protected_renames, protections
                    WHERE protection_id = ? AND protections.id = ? ORDER BY protected_renames.rowid";
-        self.0.run(sql, [from, to])?;
+        self.sql.run(sql, [from, to])?;
         Ok(())
     }
 
@@ -168,7 +168,7 @@ impl Db<'_> {
         let sql = "SELECT protection_id, path, until FROM protected_paths
                    JOIN protections ON protections.id = protection_id
                    WHERE wiki_id = ? AND until IS NOT NULL ORDER BY protected_paths.rowid";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             Ok(UnsealedName { rule: row.get(0)?, subtree: row.get(1)?, until: row.get(2)? })
         })
     }
@@ -176,6 +176,6 @@ impl Db<'_> {
     /// Removes an unsealed name. Returns false if another gateway has taken it already.
     pub fn take_unsealed_name(&self, name: &UnsealedName) -> Result<bool> {
         let sql = "DELETE FROM protected_paths WHERE protection_id = ? AND path = ? AND until = ?";
-        Ok(self.0.run(sql, params![name.rule, name.subtree, name.until])? > 0)
+        Ok(self.sql.run(sql, params![name.rule, name.subtree, name.until])? > 0)
     }
 }

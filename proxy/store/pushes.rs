@@ -21,7 +21,7 @@ impl Db<'_> {
     pub fn insert_push(&self, wiki: WikiId, push: &Push) -> Result<()> {
         let Push { old, new, author, email, via, at } = push;
         let sql = "INSERT INTO pushes VALUES (?, ?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, params![wiki, old, new, author, email, via, at])?;
+        self.sql.run(sql, params![wiki, old, new, author, email, via, at])?;
         Ok(())
     }
 
@@ -29,7 +29,7 @@ impl Db<'_> {
     pub fn pushes(&self, wiki: WikiId, limit: usize) -> Result<Vec<Push>> {
         let sql =
             "SELECT * FROM pushes WHERE wiki_id = ? ORDER BY created_at DESC, rowid DESC LIMIT ?";
-        self.0.all(sql, params![wiki, limit as i64], |row| {
+        self.sql.all(sql, params![wiki, limit as i64], |row| {
             Ok(Push {
                 old: row.get("old")?,
                 new: row.get("new")?,
@@ -42,7 +42,7 @@ impl Db<'_> {
     }
 
     pub(super) fn sweep_pushes(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM pushes WHERE created_at < ?", [now - days(366)])?;
+        self.sql.run("DELETE FROM pushes WHERE created_at < ?", [now - days(366)])?;
         Ok(())
     }
 }

@@ -16,7 +16,7 @@ impl Db<'_> {
     pub fn access_requests(&self, wiki: WikiId) -> Result<Vec<AccessRequest>> {
         let sql = "SELECT user_id, message, created_at FROM access_requests WHERE wiki_id = ?
                    ORDER BY created_at, rowid";
-        self.0.all(sql, [wiki], |row| {
+        self.sql.all(sql, [wiki], |row| {
             Ok(AccessRequest { user: row.get(0)?, message: row.get(1)?, created_at: row.get(2)? })
         })
     }
@@ -25,18 +25,18 @@ impl Db<'_> {
     pub fn put_access_request(&self, wiki: WikiId, request: &AccessRequest) -> Result<()> {
         self.delete_access_request(wiki, request.user)?;
         let sql = "INSERT INTO access_requests VALUES (?, ?, ?, ?)";
-        self.0.run(sql, params![wiki, request.user, request.message, request.created_at])?;
+        self.sql.run(sql, params![wiki, request.user, request.message, request.created_at])?;
         Ok(())
     }
 
     /// Returns whether there was such a request.
     pub fn delete_access_request(&self, wiki: WikiId, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM access_requests WHERE wiki_id = ? AND user_id = ?";
-        Ok(self.0.run(sql, params![wiki, user])? > 0)
+        Ok(self.sql.run(sql, params![wiki, user])? > 0)
     }
 
     pub(super) fn sweep_access_requests(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)])?;
+        self.sql.run("DELETE FROM access_requests WHERE created_at < ?", [now - days(90)])?;
         Ok(())
     }
 }

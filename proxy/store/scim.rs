@@ -54,7 +54,7 @@ fn is_a_uuid(text: &str) -> bool {
 impl Db<'_> {
     pub fn scim_resource(&self, kind: ResourceKind, id: &str) -> Result<Option<Resource>> {
         let sql = "SELECT * FROM scim_resources WHERE kind = ? AND id = ?";
-        self.0.one(sql, params![kind, id], read_resource)
+        self.sql.one(sql, params![kind, id], read_resource)
     }
 
     /// Returns the resources whose id, name or external id is `text`. A name matches in any case.
@@ -63,7 +63,7 @@ impl Db<'_> {
         let sql = "SELECT * FROM scim_resources
                    WHERE (kind = ?1 AND folded_name = ?3)
                        OR (kind || '' = ?1 AND (id = ?2 OR external_id = ?2))";
-        self.0.all(sql, params![kind, text, text.to_lowercase()], read_resource)
+        self.sql.all(sql, params![kind, text, text.to_lowercase()], read_resource)
     }
 
     /// Returns resources in the order in which they came, so that a new one does not shift a
@@ -76,12 +76,12 @@ impl Db<'_> {
     ) -> Result<Vec<Resource>> {
         let sql =
             "SELECT * FROM scim_resources WHERE kind || '' = ? ORDER BY rowid LIMIT ? OFFSET ?";
-        self.0.all(sql, params![kind, limit, offset], read_resource)
+        self.sql.all(sql, params![kind, limit, offset], read_resource)
     }
 
     pub fn count_scim_resources(&self, kind: ResourceKind) -> Result<u32> {
         let sql = "SELECT count(*) FROM scim_resources WHERE kind = ?";
-        Ok(self.0.one(sql, [kind], |row| row.get(0))?.unwrap_or(0))
+        Ok(self.sql.one(sql, [kind], |row| row.get(0))?.unwrap_or(0))
     }
 
     pub fn put_scim_resource(&self, resource: &Resource) -> Result<()> {
@@ -95,28 +95,28 @@ impl Db<'_> {
         let attributes = Json(attributes);
         let values =
             params![id, kind, name, folded, external_id, user, attributes, created_at, changed_at];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
     pub fn delete_scim_resource(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM scim_resources WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM scim_resources WHERE id = ?", [id])?;
         Ok(())
     }
 
     pub fn scim_members(&self, group: &str) -> Result<BTreeSet<String>> {
         let sql = "SELECT member_id FROM scim_members WHERE group_id = ?";
-        self.0.all(sql, [group], |row| row.get(0))
+        self.sql.all(sql, [group], |row| row.get(0))
     }
 
     pub fn insert_scim_member(&self, group: &str, member: &str) -> Result<()> {
-        self.0.run("INSERT INTO scim_members VALUES (?, ?)", [group, member])?;
+        self.sql.run("INSERT INTO scim_members VALUES (?, ?)", [group, member])?;
         Ok(())
     }
 
     pub fn delete_scim_member(&self, group: &str, member: &str) -> Result<()> {
         let sql = "DELETE FROM scim_members WHERE group_id = ? AND member_id = ?";
-        self.0.run(sql, [group, member])?;
+        self.sql.run(sql, [group, member])?;
         Ok(())
     }
 
@@ -126,7 +126,7 @@ impl Db<'_> {
                    JOIN scim_members ON member_id = member.id
                    JOIN scim_resources AS theirs ON theirs.id = group_id
                    WHERE member.user_id BETWEEN ? AND ?";
-        self.0.all(sql, users, |row| Ok((row.get("holder")?, read_resource(row)?.group_names())))
+        self.sql.all(sql, users, |row| Ok((row.get("holder")?, read_resource(row)?.group_names())))
     }
 }
 

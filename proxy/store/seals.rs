@@ -5,7 +5,7 @@ use git2::Oid;
 use super::columns::{BlobId, Json};
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Subtree, Seals};
+use crate::access::{Seals, Subtree};
 use crate::base::names::WikiId;
 
 const SELECT_SEALS: &str = "SELECT protection_id, file, blob FROM sealed_versions
@@ -34,15 +34,15 @@ impl Db<'_> {
             return Ok(());
         }
         let sql = "INSERT INTO freed_names (protection_id, path) VALUES (?, ?)";
-        let id = self.0.insert(sql, params![rule, name])?;
+        let id = self.sql.insert(sql, params![rule, name])?;
         let sql = format!(
             "INSERT INTO sealed_versions
              SELECT freed_names.id, substr(value, {PATH_STARTS_AT}), substr(value, 1, 40)
              FROM freed_names, {} WHERE freed_names.id = ?1",
-            self.0.items_of("?2")
+            self.sql.items_of("?2")
         );
         for batch in past.chunks(MAX_VERSIONS_PER_INSERT) {
-            self.0.run(&sql, params![id, as_list(batch)])?;
+            self.sql.run(&sql, params![id, as_list(batch)])?;
         }
         Ok(())
     }
@@ -53,25 +53,25 @@ impl Db<'_> {
             "DELETE FROM sealed_versions WHERE blob || ' ' || file IN (SELECT value FROM {})
              AND freed_name_id IN (SELECT freed_names.id FROM freed_names
                  JOIN protections ON protections.id = protection_id WHERE wiki_id = ?1)",
-            self.0.items_of("?2")
+            self.sql.items_of("?2")
         );
-        if self.0.run(&sql, params![wiki, as_list(versions)])? == 0 {
+        if self.sql.run(&sql, params![wiki, as_list(versions)])? == 0 {
             return Ok(());
         }
         // A new edition has excerpts made again.
         let sql = "UPDATE freed_names SET edition = edition + 1
                    WHERE protection_id IN (SELECT id FROM protections WHERE wiki_id = ?)";
-        self.0.run(sql, [wiki])?;
+        self.sql.run(sql, [wiki])?;
         Ok(())
     }
 
     pub fn remove_freed_name(&self, id: i64) -> Result<()> {
-        self.0.run("DELETE FROM freed_names WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM freed_names WHERE id = ?", [id])?;
         Ok(())
     }
 
     pub fn move_freed_name(&self, id: i64, rule: i64) -> Result<()> {
-        self.0.run("UPDATE freed_names SET protection_id = ? WHERE id = ?", [rule, id])?;
+        self.sql.run("UPDATE freed_names SET protection_id = ? WHERE id = ?", [rule, id])?;
         Ok(())
     }
 
@@ -80,18 +80,18 @@ impl Db<'_> {
         let mut seals = Seals::default();
         for id in freed_names {
             let sql = format!("{SELECT_SEALS} WHERE freed_name_id = ?");
-            self.0.for_each(&sql, [id], |row| add_seal(&mut seals, row))?;
+            self.sql.for_each(&sql, [id], |row| add_seal(&mut seals, row))?;
         }
         Ok(seals)
     }
 
     /// Returns the wiki's seals on these files.
     pub fn seals_on(&self, wiki: WikiId, files: &[String]) -> Result<Seals> {
-        let listed = self.0.items_of("?");
+        let listed = self.sql.items_of("?");
         let sql =
             format!("{SELECT_SEALS} WHERE wiki_id = ? AND file IN (SELECT value FROM {listed})");
         let mut seals = Seals::default();
-        self.0.for_each(&sql, params![wiki, Json(files)], |row| add_seal(&mut seals, row))?;
+        self.sql.for_each(&sql, params![wiki, Json(files)], |row| add_seal(&mut seals, row))?;
         Ok(seals)
     }
 }

@@ -17,7 +17,7 @@ pub struct SentForm {
 impl Db<'_> {
     pub fn sent_form(&self, form: Digest) -> Result<Option<SentForm>> {
         let sql = "SELECT result, sent_at FROM sent_forms WHERE form_hash = ?";
-        self.0.one(sql, [form], |row| {
+        self.sql.one(sql, [form], |row| {
             let result: Option<String> = row.get(0)?;
             Ok(SentForm { result: result.map(Sealed), sent_at: row.get(1)? })
         })
@@ -27,17 +27,17 @@ impl Db<'_> {
     pub fn insert_sent_form(&self, form: Digest, session: SessionId, now: Time) -> Result<bool> {
         let sql = "INSERT INTO sent_forms SELECT ?, id, NULL, ? FROM sessions WHERE id = ?
                    ON CONFLICT DO NOTHING";
-        Ok(self.0.run(sql, params![form, now, session])? > 0)
+        Ok(self.sql.run(sql, params![form, now, session])? > 0)
     }
 
     pub fn finish_sent_form(&self, form: Digest, result: &Sealed) -> Result<()> {
         let sql = "UPDATE sent_forms SET result = ? WHERE form_hash = ?";
-        self.0.run(sql, params![result.0, form])?;
+        self.sql.run(sql, params![result.0, form])?;
         Ok(())
     }
 
     pub fn delete_sent_form(&self, form: Digest) -> Result<()> {
-        self.0.run("DELETE FROM sent_forms WHERE form_hash = ?", [form])?;
+        self.sql.run("DELETE FROM sent_forms WHERE form_hash = ?", [form])?;
         Ok(())
     }
 }

@@ -47,7 +47,7 @@ impl Db<'_> {
     pub fn sessions_of(&self, user: UserId, now: Time) -> Result<Vec<SessionSummary>> {
         let sql = "SELECT id, provider, user_agent, created_at, last_used_at FROM sessions
                    WHERE user_id = ? AND last_used_at > ? ORDER BY last_used_at DESC, id DESC";
-        self.0.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
+        self.sql.all(sql, params![user, now - SESSION_IDLE_LIMIT], |row| {
             Ok(SessionSummary {
                 id: row.get(0)?,
                 provider: row.get(1)?,
@@ -62,7 +62,7 @@ impl Db<'_> {
         let sql = "INSERT INTO sessions (user_id, provider, user_agent, created_at, last_used_at)
                    VALUES (?1, ?2, substr(?3, 1, 300), ?4, ?4)";
         let NewSession { user, provider, user_agent } = session;
-        self.0.insert(sql, params![user, provider, user_agent, now]).map(SessionId)
+        self.sql.insert(sql, params![user, provider, user_agent, now]).map(SessionId)
     }
 
     /// Adds a cookie for a wiki's host, or with no `wiki` for the platform's. Returns the session's
@@ -73,16 +73,17 @@ impl Db<'_> {
         wiki: Option<WikiId>,
         secret: Digest,
     ) -> Result<Option<UserId>> {
-        let user =
-            self.0.one("SELECT user_id FROM sessions WHERE id = ?", [session], |row| row.get(0))?;
+        let user = self
+            .sql
+            .one("SELECT user_id FROM sessions WHERE id = ?", [session], |row| row.get(0))?;
         if user.is_some() {
             let sql =
                 "INSERT INTO session_cookies (secret_hash, session_id, wiki_id) VALUES (?, ?, ?)";
-            self.0.run(sql, params![secret, session, wiki])?;
+            self.sql.run(sql, params![secret, session, wiki])?;
             let sql = "DELETE FROM session_cookies WHERE id IN
                            (SELECT id FROM session_cookies WHERE session_id = ? AND wiki_id = ?
                             ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
-            self.0.run(sql, params![session, wiki, MAX_COOKIES_PER_WIKI])?;
+            self.sql.run(sql, params![session, wiki, MAX_COOKIES_PER_WIKI])?;
         }
         Ok(user)
     }
@@ -91,7 +92,7 @@ impl Db<'_> {
         let sql = "SELECT session_id, user_id, provider, last_used_at, wiki_id, created_at
                    FROM session_cookies JOIN sessions ON sessions.id = session_id
                    WHERE secret_hash = ?";
-        self.0.one(sql, [secret], |row| {
+        self.sql.one(sql, [secret], |row| {
             Ok(Session {
                 id: row.get(0)?,
                 user: row.get(1)?,
@@ -107,46 +108,46 @@ impl Db<'_> {
     /// passkey's.
     pub fn set_session_source(&self, id: SessionId, source: Option<&str>) -> Result<()> {
         let sql = "UPDATE sessions SET source = ? WHERE id = ?";
-        self.0.run(sql, params![source, id])?;
+        self.sql.run(sql, params![source, id])?;
         Ok(())
     }
 
     /// Returns the sessions that came from `source` at `provider`, each with its user.
     pub fn sessions_from(&self, provider: &str, source: &str) -> Result<Vec<(SessionId, UserId)>> {
         let sql = "SELECT id, user_id FROM sessions WHERE source = ? AND provider = ?";
-        self.0.all(sql, [source, provider], |row| row.pair())
+        self.sql.all(sql, [source, provider], |row| row.pair())
     }
 
     pub fn delete_sessions_with_no_source(&self, user: UserId, provider: &str) -> Result<usize> {
         let sql = "DELETE FROM sessions WHERE user_id = ? AND provider = ? AND source IS NULL";
-        self.0.run(sql, params![user, provider])
+        self.sql.run(sql, params![user, provider])
     }
 
     pub fn has_session(&self, id: SessionId) -> Result<bool> {
-        self.0.exists("SELECT 1 FROM sessions WHERE id = ?", [id])
+        self.sql.exists("SELECT 1 FROM sessions WHERE id = ?", [id])
     }
 
     /// Notes a use of the session. Its time of last use never goes back.
     pub fn touch_session(&self, id: SessionId, now: Time) -> Result<()> {
         let sql = "UPDATE sessions SET last_used_at = ?2 WHERE id = ?1 AND last_used_at < ?2";
-        self.0.run(sql, params![id, now])?;
+        self.sql.run(sql, params![id, now])?;
         Ok(())
     }
 
     pub fn delete_session(&self, id: SessionId) -> Result<()> {
-        self.0.run("DELETE FROM sessions WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM sessions WHERE id = ?", [id])?;
         Ok(())
     }
 
     pub fn delete_sessions_of(&self, user: UserId) -> Result<usize> {
-        self.0.run("DELETE FROM sessions WHERE user_id = ?", [user])
+        self.sql.run("DELETE FROM sessions WHERE user_id = ?", [user])
     }
 
     /// Removes old sessions. An expired one stays a week longer, so that its holder is told that it
     /// expired.
     pub fn sweep_sessions(&self, now: Time) -> Result<()> {
         let oldest = now - SESSION_IDLE_LIMIT - days(7);
-        self.0.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest])?;
+        self.sql.run("DELETE FROM sessions WHERE last_used_at < ?", [oldest])?;
         Ok(())
     }
 }

@@ -36,14 +36,18 @@ impl Share {
 
     /// Returns what whoever has the link sees.
     pub fn access_limits(&self, policy: &Policy) -> AccessLimits {
-        AccessLimits::of_share_link(policy, SharedPage::new(&self.page, self.subpages), &self.passes)
+        AccessLimits::of_share_link(
+            policy,
+            SharedPage::new(&self.page, self.subpages),
+            &self.passes,
+        )
     }
 }
 
 impl Db<'_> {
     pub(super) fn shares(&self, wiki: WikiId) -> Result<Vec<Share>> {
         let sql = "SELECT * FROM shares WHERE wiki_id = ? ORDER BY rowid";
-        let mut shares: Vec<Share> = self.0.all(sql, [wiki], |row| {
+        let mut shares: Vec<Share> = self.sql.all(sql, [wiki], |row| {
             Ok(Share {
                 id: row.get("id")?,
                 secret: row.get("secret_hash")?,
@@ -76,18 +80,18 @@ impl Db<'_> {
                    (id, secret_hash, wiki_id, user_id, page, subpages, passes, created_at,
                     expires_at)
                    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
     pub fn move_share(&self, link: &MovedLink) -> Result<()> {
         let sql = "UPDATE shares SET page = ?, passes = ? WHERE id = ?";
-        self.0.run(sql, params![link.page, Json(&link.passes), link.id])?;
+        self.sql.run(sql, params![link.page, Json(&link.passes), link.id])?;
         Ok(())
     }
 
     pub fn delete_share(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM shares WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM shares WHERE id = ?", [id])?;
         Ok(())
     }
 }

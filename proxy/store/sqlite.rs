@@ -31,7 +31,7 @@ impl Sqlite {
     ) -> Result<()> {
         let mut transact_on = |connection: &mut Connection, behavior| -> Result<()> {
             let transaction = connection.transaction_with_behavior(behavior)?;
-            let should_commit = body(&Db(Sql::Sqlite(&transaction), admission));
+            let should_commit = body(&Db { sql: Sql::Sqlite(&transaction), admission });
             if should_commit {
                 transaction.commit()?;
             }

@@ -9,15 +9,15 @@ use crate::base::names::UserId;
 
 impl Db<'_> {
     pub fn teams(&self) -> Result<Vec<Team>> {
-        self.0.all("SELECT name FROM teams ORDER BY name", [], |row| row.get(0))
+        self.sql.all("SELECT name FROM teams ORDER BY name", [], |row| row.get(0))
     }
 
     pub fn has_team(&self, team: &Team) -> Result<bool> {
-        self.0.exists("SELECT 1 FROM teams WHERE name = ?", [team])
+        self.sql.exists("SELECT 1 FROM teams WHERE name = ?", [team])
     }
 
     pub fn insert_team(&self, team: &Team, now: Time) -> Result<()> {
-        self.0.run("INSERT INTO teams VALUES (?, ?)", params![team, now])?;
+        self.sql.run("INSERT INTO teams VALUES (?, ?)", params![team, now])?;
         Ok(())
     }
 
@@ -25,32 +25,32 @@ impl Db<'_> {
     /// team of that name inherits nothing.
     pub fn delete_team(&self, team: &Team) -> Result<()> {
         let subject = Subject::Team(team.clone());
-        self.0.run("DELETE FROM grants WHERE subject = ?", [&subject])?;
-        self.0.run("DELETE FROM protection_subjects WHERE subject = ?", [&subject])?;
-        self.0.run("DELETE FROM teams WHERE name = ?", [team])?;
+        self.sql.run("DELETE FROM grants WHERE subject = ?", [&subject])?;
+        self.sql.run("DELETE FROM protection_subjects WHERE subject = ?", [&subject])?;
+        self.sql.run("DELETE FROM teams WHERE name = ?", [team])?;
         Ok(())
     }
 
     pub fn team_members(&self, team: &Team) -> Result<Vec<UserId>> {
         let sql = "SELECT user_id FROM team_members WHERE team = ? ORDER BY user_id";
-        self.0.all(sql, [team], |row| row.get(0))
+        self.sql.all(sql, [team], |row| row.get(0))
     }
 
     pub(super) fn teams_of(&self, users: UserRange) -> Result<ByUser<Team>> {
         let sql = "SELECT user_id, team FROM team_members WHERE user_id BETWEEN ? AND ?
                    ORDER BY user_id, team";
-        self.0.all(sql, users, |row| row.pair())
+        self.sql.all(sql, users, |row| row.pair())
     }
 
     /// Returns false if the user was a member already.
     pub fn insert_team_member(&self, team: &Team, user: UserId) -> Result<bool> {
         let sql = "INSERT INTO team_members VALUES (?, ?) ON CONFLICT DO NOTHING";
-        Ok(self.0.run(sql, params![team, user])? > 0)
+        Ok(self.sql.run(sql, params![team, user])? > 0)
     }
 
     /// Returns whether the user was a member.
     pub fn delete_team_member(&self, team: &Team, user: UserId) -> Result<bool> {
         let sql = "DELETE FROM team_members WHERE team = ? AND user_id = ?";
-        Ok(self.0.run(sql, params![team, user])? > 0)
+        Ok(self.sql.run(sql, params![team, user])? > 0)
     }
 }

@@ -31,10 +31,10 @@ impl Db<'_> {
     pub fn put_ticket<T: Ticket>(&self, secret: Digest, ticket: &T, now: Time) -> Result<()> {
         self.sweep_tickets(now)?;
         let sql = "DELETE FROM tickets WHERE rowid <= (SELECT max(rowid) FROM tickets) - ?";
-        self.0.run(sql, [MAX_TICKETS])?;
+        self.sql.run(sql, [MAX_TICKETS])?;
         let sql =
             "INSERT INTO tickets (secret_hash, kind, payload, expires_at) VALUES (?, ?, ?, ?)";
-        self.0.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME])?;
+        self.sql.run(sql, params![secret, T::KIND, Json(ticket), now + T::LIFETIME])?;
         Ok(())
     }
 
@@ -47,7 +47,7 @@ impl Db<'_> {
     }
 
     pub(super) fn sweep_tickets(&self, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
+        self.sql.run("DELETE FROM tickets WHERE expires_at <= ?", [now])?;
         Ok(())
     }
 
@@ -55,7 +55,7 @@ impl Db<'_> {
     pub fn redeem_ticket<T: Ticket>(&self, secret: Digest, now: Time) -> Result<Option<T>> {
         let sql = "DELETE FROM tickets WHERE secret_hash = ? AND kind = ? AND expires_at > ?
                    RETURNING payload";
-        let found = self.0.one(sql, params![secret, T::KIND, now], |row| row.get(0))?;
+        let found = self.sql.one(sql, params![secret, T::KIND, now], |row| row.get(0))?;
         Ok(found.map(|Json(ticket)| ticket))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::sql::{Row, params};
 use super::{Db, Result};
-use crate::access::{Subtree, Role};
+use crate::access::{Role, Subtree};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, UserId, WikiId};
 
@@ -37,12 +37,12 @@ impl Token {
 
 impl Db<'_> {
     pub fn token(&self, id: &str) -> Result<Option<Token>> {
-        self.0.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
+        self.sql.one("SELECT * FROM tokens WHERE id = ?", [id], read_token)
     }
 
     /// Returns a wiki's tokens, oldest first.
     pub fn tokens(&self, wiki: WikiId) -> Result<Vec<Token>> {
-        self.0.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
+        self.sql.all("SELECT * FROM tokens WHERE wiki_id = ? ORDER BY rowid", [wiki], read_token)
     }
 
     pub fn insert_token(&self, token: &Token) -> Result<()> {
@@ -79,17 +79,17 @@ impl Db<'_> {
             expires_at,
             folder
         ];
-        self.0.run(sql, values)?;
+        self.sql.run(sql, values)?;
         Ok(())
     }
 
     pub fn touch_token(&self, id: &str, now: Time) -> Result<()> {
-        self.0.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id])?;
+        self.sql.run("UPDATE tokens SET last_used_at = ? WHERE id = ?", params![now, id])?;
         Ok(())
     }
 
     pub fn delete_token(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM tokens WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM tokens WHERE id = ?", [id])?;
         Ok(())
     }
 }

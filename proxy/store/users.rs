@@ -4,12 +4,11 @@ use std::sync::OnceLock;
 
 use http::HeaderValue;
 
-use crate::access::SignIn;
 use super::sql::{Row, params};
 use super::user_range::{ByUser, UserRange};
 use super::{Db, Identity, Result};
 use crate::access::groups::{Membership, SCIM};
-use crate::access::{Caller, Group, Person, AdmissionStatus, Subject};
+use crate::access::{AdmissionStatus, Caller, Group, Person, SignIn, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Email, Handle, UserId};
 
@@ -113,7 +112,9 @@ impl User {
         }
         for identity in &self.identities {
             self.person.proven_names.extend(identity.did().map(Subject::Did));
-            self.person.sign_ins.push(SignIn { authority: identity.provider.clone(), at: identity.proved_at });
+            self.person
+                .sign_ins
+                .push(SignIn { authority: identity.provider.clone(), at: identity.proved_at });
             self.person.groups.extend(memberships(&identity.provider, &identity.groups));
         }
         let has_a_provider =
@@ -151,7 +152,7 @@ impl Db<'_> {
     pub fn users_after(&self, id: UserId) -> Result<Vec<User>> {
         let sql = "SELECT max(id)
                    FROM (SELECT id FROM users WHERE id > ? ORDER BY id LIMIT 1000) AS next";
-        let last = self.0.one(sql, [id], |row| row.get(0))?.flatten();
+        let last = self.sql.one(sql, [id], |row| row.get(0))?.flatten();
         let Some(last) = last else { return Ok(Vec::new()) };
         self.users_in(UserRange { first: UserId(id.0 + 1), last })
     }
@@ -167,7 +168,7 @@ impl Db<'_> {
                     JOIN grants ON subject = 'team:' || team JOIN wikis ON wikis.id = wiki_id
                     WHERE user_id = users.id AND approved AND deleted_at IS NULL) AS has_a_grant
             FROM users WHERE id BETWEEN ? AND ? ORDER BY id";
-        let mut users: Vec<User> = self.0.all(sql, range, |row| self.read_user(row))?;
+        let mut users: Vec<User> = self.sql.all(sql, range, |row| self.read_user(row))?;
         let mut identities = self.identities_of(range)?;
         let mut scim_groups = self.scim_groups_of(range)?;
         let mut teams = self.teams_of(range)?;
@@ -182,7 +183,7 @@ impl Db<'_> {
         }
         self.mark_pinned_groups(&mut users)?;
         for user in &mut users {
-            user.status = self.admission().judge(&user.person);
+            user.status = self.admission.judge(&user.person);
         }
         Ok(users)
     }
@@ -204,14 +205,14 @@ impl Db<'_> {
     /// `subject`.
     pub fn status_of_newcomer(&self, subject: &Subject) -> Result<AdmissionStatus> {
         let has_a_grant = self.has_a_grant(subject)?;
-        Ok(self.admission().judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
+        Ok(self.admission.judge(&Person { has_a_grant, ..Person::named(subject.clone()) }))
     }
 
     /// Returns the users who came in by a copied invitation to this address, and have not proved
     /// it.
     pub fn claimants_of(&self, email: &Email) -> Result<Vec<User>> {
         let sql = "SELECT id FROM users WHERE claimed_email = ? ORDER BY id";
-        let ids: Vec<UserId> = self.0.all(sql, [email], |row| row.get(0))?;
+        let ids: Vec<UserId> = self.sql.all(sql, [email], |row| row.get(0))?;
         self.users_with_ids(ids)
     }
 
@@ -236,13 +237,15 @@ impl Db<'_> {
                      UNION ALL SELECT user_id FROM identities WHERE email = ?1
                      UNION ALL SELECT user_id FROM identities, {}
                          WHERE other_emails != '[]' AND value = ?1",
-                    self.0.items_of("other_emails")
+                    self.sql.items_of("other_emails")
                 );
-                self.0.one(sql, [email], read_id)?
+                self.sql.one(sql, [email], read_id)?
             }
-            Subject::Handle(handle) => {
-                self.0.one("SELECT user_id FROM identities WHERE handle = ?", [handle], read_id)?
-            }
+            Subject::Handle(handle) => self.sql.one(
+                "SELECT user_id FROM identities WHERE handle = ?",
+                [handle],
+                read_id,
+            )?,
             Subject::Did(did) => return self.user_with_identity(Identity::ATPROTO, did.as_str()),
             _ => None,
         };
@@ -252,20 +255,20 @@ impl Db<'_> {
 
     pub fn user_with_identity(&self, provider: &str, subject: &str) -> Result<Option<User>> {
         let sql = "SELECT user_id FROM identities WHERE provider = ? AND subject = ?";
-        let found = self.0.one(sql, [provider, subject], |row| row.get(0))?;
+        let found = self.sql.one(sql, [provider, subject], |row| row.get(0))?;
         let Some(id) = found else { return Ok(None) };
         self.user(id)
     }
 
     pub fn insert_user(&self, email: Option<&Email>, now: Time) -> Result<UserId> {
         let sql = "INSERT INTO users (email, created_at) VALUES (?, ?)";
-        self.0.insert(sql, params![email, now]).map(UserId)
+        self.sql.insert(sql, params![email, now]).map(UserId)
     }
 
     /// Adds a user who came in by a copied invitation, and has not proved its address.
     pub fn insert_claimant(&self, claimed_email: &Email, now: Time) -> Result<UserId> {
         let sql = "INSERT INTO users (claimed_email, created_at) VALUES (?, ?)";
-        self.0.insert(sql, params![claimed_email, now]).map(UserId)
+        self.sql.insert(sql, params![claimed_email, now]).map(UserId)
     }
 
     /// Gives `user` all that was set up for an account which nobody has signed in to, and removes
@@ -275,36 +278,36 @@ impl Db<'_> {
         // A grant keeps its position where it can, so that a first owner stays the first.
         let sql = "UPDATE grants SET subject = ?2 WHERE subject = ?1
                    AND wiki_id NOT IN (SELECT wiki_id FROM grants WHERE subject = ?2)";
-        self.0.run(sql, ids.map(Subject::User))?;
+        self.sql.run(sql, ids.map(Subject::User))?;
         self.bind_invitations(&Subject::User(unused), user)?;
         let sql = "INSERT INTO team_members SELECT team, ?2 FROM team_members WHERE user_id = ?1
                    ON CONFLICT DO NOTHING";
-        self.0.run(sql, ids)?;
-        self.0.run("UPDATE scim_resources SET user_id = ?2 WHERE user_id = ?1", ids)?;
+        self.sql.run(sql, ids)?;
+        self.sql.run("UPDATE scim_resources SET user_id = ?2 WHERE user_id = ?1", ids)?;
         let sql = "UPDATE users SET (plan, invited_by_operator) =
                        (SELECT coalesce(users.plan, unused.plan),
                             users.invited_by_operator OR unused.invited_by_operator
                         FROM users AS unused WHERE unused.id = ?1)
                    WHERE id = ?2";
-        self.0.run(sql, ids)?;
+        self.sql.run(sql, ids)?;
         self.delete_user(unused)
     }
 
     pub fn set_user_name(&self, id: UserId, name: &DisplayName) -> Result<()> {
         let sql = "UPDATE users SET name = ?2 WHERE id = ?1 AND name IS DISTINCT FROM ?2";
-        self.0.run(sql, params![id, name])?;
+        self.sql.run(sql, params![id, name])?;
         Ok(())
     }
 
     pub fn set_user_plan(&self, id: UserId, plan: Option<&str>) -> Result<()> {
-        self.0.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan])?;
+        self.sql.run("UPDATE users SET plan = ?2 WHERE id = ?1", params![id, plan])?;
         Ok(())
     }
 
     /// Deletes a user, with their identities, sessions, tokens, consents and grants.
     pub fn delete_user(&self, id: UserId) -> Result<()> {
-        self.0.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
-        self.0.run("DELETE FROM users WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM grants WHERE subject = ?", [Subject::User(id)])?;
+        self.sql.run("DELETE FROM users WHERE id = ?", [id])?;
         Ok(())
     }
 
@@ -313,29 +316,29 @@ impl Db<'_> {
     pub fn search_users(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<User>> {
         let names = "lower(concat_ws(' ', email, claimed_email, name,
             (SELECT string_agg(handle, ',') FROM identities WHERE user_id = id)))";
-        let has_the_text = self.0.contains(names, "?");
+        let has_the_text = self.sql.contains(names, "?");
         let text = text.to_ascii_lowercase();
         let sql =
             &format!("SELECT id FROM users WHERE {has_the_text} ORDER BY id LIMIT ? OFFSET ?");
-        let ids: Vec<UserId> = self.0.all(sql, params![text, limit, offset], |row| row.get(0))?;
+        let ids: Vec<UserId> = self.sql.all(sql, params![text, limit, offset], |row| row.get(0))?;
         self.users_with_ids(ids)
     }
 
     pub fn set_user_disabled(&self, id: UserId, disabled: bool) -> Result<()> {
         let sql = "UPDATE users SET disabled = ?2, disabled_by_scim = FALSE WHERE id = ?1";
-        self.0.run(sql, params![id, disabled])?;
+        self.sql.run(sql, params![id, disabled])?;
         Ok(())
     }
 
     pub fn set_disabled_by_scim(&self, id: UserId) -> Result<()> {
-        self.0.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id])?;
+        self.sql.run("UPDATE users SET disabled_by_scim = TRUE WHERE id = ?", [id])?;
         Ok(())
     }
 
     /// Notes whether the operator has made the user a member, whatever the config says.
     pub fn set_made_a_member(&self, id: UserId, is_member: bool) -> Result<()> {
         let sql = "UPDATE users SET invited_by_operator = ?2 WHERE id = ?1";
-        self.0.run(sql, params![id, is_member])?;
+        self.sql.run(sql, params![id, is_member])?;
         Ok(())
     }
 
@@ -345,13 +348,13 @@ impl Db<'_> {
         let sql = format!(
             "UPDATE users SET email = ?2{clear_claim} WHERE id = ?1 AND email IS DISTINCT FROM ?2"
         );
-        self.0.run(&sql, params![id, email])?;
+        self.sql.run(&sql, params![id, email])?;
         Ok(())
     }
 
     pub fn set_has_signed_in(&self, id: UserId, has_signed_in: bool) -> Result<()> {
         let sql = "UPDATE users SET has_signed_in = ?2 WHERE id = ?1 AND has_signed_in != ?2";
-        self.0.run(sql, params![id, has_signed_in])?;
+        self.sql.run(sql, params![id, has_signed_in])?;
         Ok(())
     }
 
@@ -359,13 +362,13 @@ impl Db<'_> {
     pub fn set_admitted(&self, id: UserId) -> Result<()> {
         let sql = "UPDATE users SET admitted = TRUE, unadmitted_since = NULL
                    WHERE id = ? AND (NOT admitted OR unadmitted_since IS NOT NULL)";
-        self.0.run(sql, [id])?;
+        self.sql.run(sql, [id])?;
         Ok(())
     }
 
     pub fn set_unadmitted_since(&self, id: UserId, since: Option<Time>) -> Result<()> {
         let sql = "UPDATE users SET unadmitted_since = ?2 WHERE id = ?1";
-        self.0.run(sql, params![id, since])?;
+        self.sql.run(sql, params![id, since])?;
         Ok(())
     }
 
@@ -393,7 +396,7 @@ impl Db<'_> {
             unadmitted_since: row.get("unadmitted_since")?,
             created_at: row.get("created_at")?,
             identities: Vec::new(),
-            status: self.admission().judge(&person),
+            status: self.admission.judge(&person),
             person,
             as_headers: OnceLock::new(),
         })

@@ -23,18 +23,18 @@ pub struct Watch {
 impl Db<'_> {
     pub fn watches_in(&self, wiki: WikiId) -> Result<Vec<Watch>> {
         let sql = "SELECT * FROM watches WHERE wiki_id = ? ORDER BY user_id, rowid";
-        self.0.all(sql, [wiki], read_watch)
+        self.sql.all(sql, [wiki], read_watch)
     }
 
     pub fn watches_of(&self, user: UserId) -> Result<Vec<Watch>> {
         let sql = "SELECT * FROM watches WHERE user_id = ? ORDER BY wiki_id, path NULLS FIRST";
-        self.0.all(sql, [user], read_watch)
+        self.sql.all(sql, [user], read_watch)
     }
 
     pub fn insert_watch(&self, watch: &Watch) -> Result<()> {
         let Watch { id, wiki, user, path, last_reported_commit, due_at } = watch;
         let sql = "INSERT INTO watches VALUES (?, ?, ?, ?, ?, ?)";
-        self.0.run(sql, params![id, wiki, user, path, last_reported_commit, due_at])?;
+        self.sql.run(sql, params![id, wiki, user, path, last_reported_commit, due_at])?;
         Ok(())
     }
 
@@ -42,21 +42,21 @@ impl Db<'_> {
     pub fn update_watch(&self, watch: &Watch) -> Result<bool> {
         let Watch { id, path, last_reported_commit, due_at, .. } = watch;
         let sql = "UPDATE watches SET (path, told_of, due_at) = (?, ?, ?) WHERE id = ?";
-        Ok(self.0.run(sql, params![path, last_reported_commit, due_at, id])? > 0)
+        Ok(self.sql.run(sql, params![path, last_reported_commit, due_at, id])? > 0)
     }
 
-    /// Stores `watch.due_at`, unless the watch is due already or its `last_reported_commit` has changed since it
-    /// was read.
+    /// Stores `watch.due_at`, unless the watch is due already or its `last_reported_commit` has
+    /// changed since it was read.
     pub fn set_watch_due(&self, watch: &Watch) -> Result<()> {
         let Watch { id, last_reported_commit, due_at, .. } = watch;
         let sql = "UPDATE watches SET due_at = ?
                    WHERE id = ? AND due_at IS NULL AND told_of IS NOT DISTINCT FROM ?";
-        self.0.run(sql, params![due_at, id, last_reported_commit])?;
+        self.sql.run(sql, params![due_at, id, last_reported_commit])?;
         Ok(())
     }
 
     pub fn delete_watch(&self, id: &str) -> Result<()> {
-        self.0.run("DELETE FROM watches WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM watches WHERE id = ?", [id])?;
         Ok(())
     }
 
@@ -64,7 +64,7 @@ impl Db<'_> {
     pub fn delete_watches_mailed_with(&self, id: &str) -> Result<()> {
         let sql = "DELETE FROM watches WHERE (wiki_id, user_id) IN
                        (SELECT wiki_id, user_id FROM watches WHERE id = ?)";
-        self.0.run(sql, [id])?;
+        self.sql.run(sql, [id])?;
         Ok(())
     }
 }

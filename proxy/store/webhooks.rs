@@ -46,7 +46,7 @@ pub struct Delivery {
 
 impl Db<'_> {
     pub fn webhooks(&self, wiki: WikiId) -> Result<Vec<Webhook>> {
-        self.0.all("SELECT * FROM webhooks WHERE wiki_id = ? ORDER BY id", [wiki], |row| {
+        self.sql.all("SELECT * FROM webhooks WHERE wiki_id = ? ORDER BY id", [wiki], |row| {
             Ok(Webhook {
                 id: row.get("id")?,
                 user: row.get("user_id")?,
@@ -61,20 +61,21 @@ impl Db<'_> {
 
     /// Returns the new webhook's id. `hook.id` is ignored.
     pub fn insert_webhook(&self, wiki: WikiId, hook: &Webhook, now: Time) -> Result<i64> {
-        let values = params![wiki, hook.user, hook.origin, hook.target.0, hook.last_reported_commit, now];
+        let values =
+            params![wiki, hook.user, hook.origin, hook.target.0, hook.last_reported_commit, now];
         let sql = "INSERT INTO webhooks (wiki_id, user_id, origin, target, told_of, created_at)
                    VALUES (?, ?, ?, ?, ?, ?)";
-        self.0.insert(sql, values)
+        self.sql.insert(sql, values)
     }
 
     pub fn update_webhook(&self, hook: &Webhook) -> Result<()> {
         let sql = "UPDATE webhooks SET told_of = ?, is_gone = ? WHERE id = ?";
-        self.0.run(sql, params![hook.last_reported_commit, hook.is_gone, hook.id])?;
+        self.sql.run(sql, params![hook.last_reported_commit, hook.is_gone, hook.id])?;
         Ok(())
     }
 
     pub fn delete_webhook(&self, id: i64) -> Result<()> {
-        self.0.run("DELETE FROM webhooks WHERE id = ?", [id])?;
+        self.sql.run("DELETE FROM webhooks WHERE id = ?", [id])?;
         Ok(())
     }
 
@@ -85,26 +86,30 @@ impl Db<'_> {
         let sql = "INSERT INTO deliveries
                        (webhook_id, message_id, kind, body, next_try_at, created_at)
                    SELECT id, ?2, ?3, ?4, ?5, ?5 FROM webhooks WHERE id = ?1 AND NOT is_gone";
-        self.0.run(sql, params![hook, message_id, kind, body.to_string(), now])?;
+        self.sql.run(sql, params![hook, message_id, kind, body.to_string(), now])?;
         // The second parameter chooses between the waiting deliveries and the finished ones.
         let drop_oldest = "DELETE FROM deliveries WHERE id IN
                                (SELECT id FROM deliveries
                                 WHERE webhook_id = ? AND (body IS NULL) = ?
                                 ORDER BY id DESC LIMIT 1000000000 OFFSET ?)";
-        self.0.run(drop_oldest, params![hook, false, MAX_WAITING])?;
-        self.0.run(drop_oldest, params![hook, true, MAX_FINISHED])?;
+        self.sql.run(drop_oldest, params![hook, false, MAX_WAITING])?;
+        self.sql.run(drop_oldest, params![hook, true, MAX_FINISHED])?;
         Ok(())
     }
 
     /// Returns a webhook's latest deliveries, newest first.
-pub fn latest_deliveries(&self, hook: i64) -> Result<Vec<Delivery>> { self.deliveries(hook, "ORDER BY id DESC LIMIT 20") }
+    pub fn latest_deliveries(&self, hook: i64) -> Result<Vec<Delivery>> {
+        self.deliveries(hook, "ORDER BY id DESC LIMIT 20")
+    }
 
-/// Returns the delivery that has waited longest.
-pub fn next_delivery(&self, hook: i64) -> Result<Option<Delivery>> { Ok(self.deliveries(hook, "AND body IS NOT NULL ORDER BY id LIMIT 1")?.pop()) }
+    /// Returns the delivery that has waited longest.
+    pub fn next_delivery(&self, hook: i64) -> Result<Option<Delivery>> {
+        Ok(self.deliveries(hook, "AND body IS NOT NULL ORDER BY id LIMIT 1")?.pop())
+    }
 
-fn deliveries(&self, hook: i64, which: &str) -> Result<Vec<Delivery>> {
-let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
-        self.0.all(&sql, [hook], read_delivery)
+    fn deliveries(&self, hook: i64, which: &str) -> Result<Vec<Delivery>> {
+        let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
+        self.sql.all(&sql, [hook], read_delivery)
     }
 
     pub fn update_delivery(&self, delivery: &Delivery) -> Result<()> {
@@ -112,14 +117,14 @@ let sql = format!("SELECT * FROM deliveries WHERE webhook_id = ? {which}");
         let sql = "UPDATE deliveries SET (body, tries, result, succeeded, next_try_at)
                        = (?, ?, ?, ?, ?)
                    WHERE id = ?";
-        self.0.run(sql, params![body, tries, result, succeeded, next_try_at, id])?;
+        self.sql.run(sql, params![body, tries, result, succeeded, next_try_at, id])?;
         Ok(())
     }
 
     /// Makes all of a webhook's deliveries due at `now`.
     pub fn hasten_deliveries(&self, hook: i64, now: Time) -> Result<()> {
         let sql = "UPDATE deliveries SET next_try_at = ? WHERE webhook_id = ?";
-        self.0.run(sql, params![now, hook])?;
+        self.sql.run(sql, params![now, hook])?;
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use super::columns::Json;
 use super::grants::owners_in;
 use super::sql::{Params, Row, params};
 use super::{AfterCommit, Db, Result, Share};
-use crate::access::{Subtree, Levels, Policy, Subject, Visibility};
+use crate::access::{Levels, Policy, Subject, Subtree, Visibility};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Slug, Upstream, UserId, WikiId};
 
@@ -89,7 +89,7 @@ impl Db<'_> {
             "SELECT * FROM wikis WHERE deleted_at IS NULL AND id IN
                  (SELECT wiki_id FROM grants WHERE subject IN (SELECT value FROM {}))
              ORDER BY slug",
-            self.0.items_of("?")
+            self.sql.items_of("?")
         );
         let subjects: Vec<String> = subjects.iter().map(Subject::to_string).collect();
         self.find_wikis(sql, [Json(subjects)])
@@ -100,7 +100,9 @@ impl Db<'_> {
         let sql = "INSERT INTO wikis
                    (slug, name, upstream, read_level, write_level, attachment_level, created_at)
                    VALUES (?, ?, ?, ?, ?, ?, ?)";
-        self.0.insert(sql, params![slug, name, upstream, read, write, attachments, now]).map(WikiId)
+        self.sql
+            .insert(sql, params![slug, name, upstream, read, write, attachments, now])
+            .map(WikiId)
     }
 
     pub fn update_wiki(&self, id: WikiId, settings: &WikiSettings) -> Result<()> {
@@ -108,13 +110,13 @@ impl Db<'_> {
         let sql = "UPDATE wikis
                    SET name = ?, upstream = ?, read_level = ?, write_level = ?, attachment_level = ?
                    WHERE id = ?";
-        self.0.run(sql, params![name, upstream, read, write, attachments, id])?;
+        self.sql.run(sql, params![name, upstream, read, write, attachments, id])?;
         Ok(())
     }
 
     /// Returns the wikis whose slug or name has `text` in it, ignoring the case of ASCII letters.
     pub fn search_wikis(&self, text: &str, offset: u32, limit: u32) -> Result<Vec<Wiki>> {
-        let has_the_text = self.0.contains("slug || ' ' || lower(name)", "?");
+        let has_the_text = self.sql.contains("slug || ' ' || lower(name)", "?");
         let text = text.to_ascii_lowercase();
         let sql = &format!(
             "SELECT * FROM wikis WHERE deleted_at IS NULL AND {has_the_text}
@@ -134,61 +136,61 @@ impl Db<'_> {
     }
 
     pub fn set_wiki_disabled(&self, id: WikiId, disabled: bool) -> Result<()> {
-        self.0.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id])?;
+        self.sql.run("UPDATE wikis SET disabled = ? WHERE id = ?", params![disabled, id])?;
         Ok(())
     }
 
     pub fn set_semantic_search(&self, id: WikiId, is_on: bool) -> Result<()> {
         let sql = "UPDATE wikis SET semantic_search = ? WHERE id = ?";
-        self.0.run(sql, params![is_on, id])?;
+        self.sql.run(sql, params![is_on, id])?;
         Ok(())
     }
 
     pub fn set_collaborator_tokens(&self, id: WikiId, are_on: bool) -> Result<()> {
         let sql = "UPDATE wikis SET collaborator_tokens = ? WHERE id = ?";
-        self.0.run(sql, params![are_on, id])?;
+        self.sql.run(sql, params![are_on, id])?;
         Ok(())
     }
 
     pub fn set_history_for_editors(&self, id: WikiId, is_on: bool) -> Result<()> {
         let sql = "UPDATE wikis SET history_for_editors = ? WHERE id = ?";
-        self.0.run(sql, params![is_on, id])?;
+        self.sql.run(sql, params![is_on, id])?;
         Ok(())
     }
 
     pub fn set_agent_instructions(&self, id: WikiId, page: Option<&Subtree>) -> Result<()> {
         let sql = "UPDATE wikis SET agent_instructions = ? WHERE id = ?";
-        self.0.run(sql, params![page, id])?;
+        self.sql.run(sql, params![page, id])?;
         Ok(())
     }
 
     pub fn raise_embedding_round(&self, id: WikiId) -> Result<()> {
         let sql = "UPDATE wikis SET embedding_round = embedding_round + 1 WHERE id = ?";
-        self.0.run(sql, [id])?;
+        self.sql.run(sql, [id])?;
         Ok(())
     }
 
     pub fn restore_wiki(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "UPDATE wikis SET deleted_at = NULL, slug = ? WHERE id = ?";
-        self.0.run(sql, params![slug, id])?;
+        self.sql.run(sql, params![slug, id])?;
         Ok(())
     }
 
     pub fn rename_wiki(&self, id: WikiId, slug: &Slug, now: Time) -> Result<()> {
         let sql = "UPDATE wikis SET slug = ?, renamed_at = ? WHERE id = ?";
-        self.0.run(sql, params![slug, now, id])?;
+        self.sql.run(sql, params![slug, now, id])?;
         Ok(())
     }
 
     /// Has `slug` lead to this wiki, unless it leads to another already.
     pub fn add_former_slug(&self, id: WikiId, slug: &Slug) -> Result<()> {
         let sql = "INSERT INTO former_slugs VALUES (?, ?) ON CONFLICT DO NOTHING";
-        self.0.run(sql, params![slug, id])?;
+        self.sql.run(sql, params![slug, id])?;
         Ok(())
     }
 
     pub fn former_slugs(&self, id: WikiId) -> Result<Vec<Slug>> {
-        self.0.all("SELECT slug FROM former_slugs WHERE wiki_id = ?", [id], |row| row.get(0))
+        self.sql.all("SELECT slug FROM former_slugs WHERE wiki_id = ?", [id], |row| row.get(0))
     }
 
     /// Returns the deleted wikis that have this slug, or once had it.
@@ -201,7 +203,7 @@ impl Db<'_> {
     /// Returns the wiki that a former slug leads to.
     pub fn wiki_once_named(&self, slug: &Slug) -> Result<Option<Wiki>> {
         let sql = "SELECT wiki_id FROM former_slugs WHERE slug = ?";
-        match self.0.one(sql, [slug], |row| row.get(0))? {
+        match self.sql.one(sql, [slug], |row| row.get(0))? {
             Some(id) => self.wiki_with_id(id),
             None => Ok(None),
         }
@@ -214,37 +216,37 @@ impl Db<'_> {
 
     /// Returns each wiki's slug by its id.
     pub fn slugs(&self) -> Result<HashMap<WikiId, Slug>> {
-        self.0.all("SELECT id, slug FROM wikis WHERE deleted_at IS NULL", [], |row| row.pair())
+        self.sql.all("SELECT id, slug FROM wikis WHERE deleted_at IS NULL", [], |row| row.pair())
     }
 
     /// Removes a deleted wiki for good.
     pub fn purge_wiki(&self, id: WikiId) -> Result<()> {
-        self.0.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id])?;
+        self.sql.run("DELETE FROM wikis WHERE id = ? AND deleted_at IS NOT NULL", [id])?;
         Ok(())
     }
 
     /// Marks a wiki as deleted. Its tokens, consents, share links, webhooks, watches, domains,
     /// mirror and cookies end here, and do not come back if it is restored.
     pub fn mark_wiki_deleted(&self, id: WikiId, now: Time) -> Result<()> {
-        self.0.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
+        self.sql.run("DELETE FROM tokens WHERE wiki_id = ?", [id])?;
         for table in ["shares", "webhooks", "watches", "consented_wikis"] {
-            self.0.run(&format!("DELETE FROM {table} WHERE wiki_id = ?"), [id])?;
+            self.sql.run(&format!("DELETE FROM {table} WHERE wiki_id = ?"), [id])?;
         }
         self.delete_mirror(id)?;
-        self.0.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
-        self.0.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
-        self.0.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
-        self.0.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id])?;
+        self.sql.run("DELETE FROM domains WHERE wiki_id = ?", [id])?;
+        self.sql.run("DELETE FROM consents WHERE wiki_id = ?", [id])?;
+        self.sql.run("DELETE FROM session_cookies WHERE wiki_id = ?", [id])?;
+        self.sql.run("UPDATE wikis SET deleted_at = ? WHERE id = ?", params![now, id])?;
         Ok(())
     }
 
     fn find_wiki(&self, sql: &str, params: impl Params) -> Result<Option<Wiki>> {
-        let found = self.0.one(sql, params, read_wiki)?;
+        let found = self.sql.one(sql, params, read_wiki)?;
         found.map(|wiki| self.complete_wiki(wiki)).transpose()
     }
 
     fn find_wikis(&self, sql: &str, params: impl Params) -> Result<Vec<Wiki>> {
-        let wikis: Vec<Wiki> = self.0.all(sql, params, read_wiki)?;
+        let wikis: Vec<Wiki> = self.sql.all(sql, params, read_wiki)?;
         wikis.into_iter().map(|wiki| self.complete_wiki(wiki)).collect()
     }
 
@@ -254,7 +256,7 @@ impl Db<'_> {
         wiki.holder = owners_in(&grants).next();
         wiki.policy.grants = grants.into_iter().collect();
         let sql = "SELECT plan FROM users WHERE id = ?";
-        wiki.plan = self.0.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
+        wiki.plan = self.sql.one(sql, [wiki.holder], |row| row.get(0))?.flatten();
         wiki.policy.rules = self.rules(wiki.id)?;
         wiki.shares = self.shares(wiki.id)?;
         Ok(wiki)

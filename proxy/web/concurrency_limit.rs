@@ -28,7 +28,10 @@ pub struct Slot {
 
 /// How many slots may be taken at once.
 #[derive(Clone, Copy)]
-pub struct Capacity { pub total: usize, pub per_client: usize }
+pub struct Capacity {
+    pub total: usize,
+    pub per_client: usize,
+}
 
 impl ConcurrencyLimit {
     /// Takes a slot for the client at `address`, or returns `None` if there is no room.

@@ -75,12 +75,12 @@ pub async fn load(body: Spool, wiki: WikiId) -> Result<(Bytes, Option<MemoryPerm
     Ok((text, Some(room)))
 }
 
-/// Parses a screened text as a JSON object. An empty text is an empty object.
-pub async fn object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
-    off_thread(text, parse_object).await?
+/// Parses a text that has passed `check_limits` as a JSON object. An empty text is an empty object.
+pub async fn parse_object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
+    off_thread(text, parse_object_blocking).await?
 }
 
-fn parse_object(text: Bytes) -> Result<Map<String, Value>, Refusal> {
+fn parse_object_blocking(text: Bytes) -> Result<Map<String, Value>, Refusal> {
     let text = text.trim_ascii();
     if text.is_empty() {
         return Ok(Map::new());

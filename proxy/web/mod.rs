@@ -1,7 +1,7 @@
 //! The HTTP parts that all routes share: refusals, pages, JSON, bodies and limits.
 
-mod client_kind;
 mod browser_name;
+mod client_kind;
 pub mod concurrency_limit;
 pub mod cors;
 pub mod json;
@@ -16,9 +16,9 @@ pub mod spool;
 
 use std::net::IpAddr;
 
-pub use client_kind::ClientKind;
 use axum::response::{IntoResponse, Response};
 pub use browser_name::browser_name;
+pub use client_kind::ClientKind;
 use http::header::{CACHE_CONTROL, LOCATION};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};

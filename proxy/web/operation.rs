@@ -1,5 +1,5 @@
-//! An operation is one thing that a caller can ask for, with JSON in and out. REST routes, MCP tools,
-//! the management API and the dashboard's forms all run operations.
+//! An operation is one thing that a caller can ask for, with JSON in and out. REST routes, MCP
+//! tools, the management API and the dashboard's forms all run operations.
 
 use futures_util::future::BoxFuture;
 use schemars::JsonSchema;

@@ -31,13 +31,16 @@ pub struct Refusal {
     /// The page that a browser is shown in place of the usual error page.
     pub page: Option<Arc<dyn ErrorPage>>,
     /// The link that the error page offers.
-pub link: Option<Arc<RefusalLink>>,
+    pub link: Option<Arc<RefusalLink>>,
 }
 
 #[derive(Debug)]
-pub struct RefusalLink { pub text: &'static str, pub address: String,
-/// Whether the link leads to a larger plan.
-is_upgrade: bool }
+pub struct RefusalLink {
+    pub text: &'static str,
+    pub address: String,
+    /// Whether the link leads to a larger plan.
+    is_upgrade: bool,
+}
 
 /// A page that stands in for the usual error page, such as the one for an edit conflict.
 pub trait ErrorPage: fmt::Debug + Send + Sync {
@@ -163,15 +166,7 @@ impl Refusal {
         error: Cow<'static, str>,
         hint: Cow<'static, str>,
     ) -> Self {
-        Self {
-            kind: None,
-            status,
-            error,
-            hint,
-            retry_after: None,
-            page: None,
-            link: None,
-        }
+        Self { kind: None, status, error, hint, retry_after: None, page: None, link: None }
     }
 
     /// Returns the refusal as one text, for a notice on a page. A title that only says no, such as
@@ -203,13 +198,13 @@ impl Refusal {
     /// Returns where to get a larger plan, if this refusal offers that.
     pub fn upgrade_url(&self) -> Option<&str> {
         let link = self.link.as_deref()?;
-link.is_upgrade.then_some(&link.address)
+        link.is_upgrade.then_some(&link.address)
     }
 
     /// Gives the error page a link, in place of any that it had.
     pub fn with_link(self, text: &'static str, address: String) -> Self {
         let link = RefusalLink { text, address, is_upgrade: false };
-Self { link: Some(Arc::new(link)), ..self }
+        Self { link: Some(Arc::new(link)), ..self }
     }
 }
 
@@ -296,8 +291,9 @@ impl From<QuotaExceeded> for Refusal {
         let refusal = Self::new(StatusCode::FORBIDDEN, exceeded.limit, exceeded.hint);
         match exceeded.upgrade_url {
             Some(url) => {
-                let link = RefusalLink { text: "Get a larger plan", address: url, is_upgrade: true };
-Self { link: Some(Arc::new(link)), ..refusal }
+                let link =
+                    RefusalLink { text: "Get a larger plan", address: url, is_upgrade: true };
+                Self { link: Some(Arc::new(link)), ..refusal }
             }
             None => refusal,
         }

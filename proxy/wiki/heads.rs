@@ -74,7 +74,7 @@ impl Heads {
         match self {
             Self::OnThisDisk => Ok(None),
             Self::Shared(replicas) => {
-                Ok(Some(replicas.shared.ask(move |db| db.commits_of(&wikis)).await?))
+                Ok(Some(replicas.shared.query(move |db| db.commits_of(&wikis)).await?))
             }
         }
     }
@@ -84,7 +84,7 @@ impl Heads {
     pub async fn recorded_head(&self, wiki: WikiId) -> anyhow::Result<Option<Head>> {
         match self {
             Self::OnThisDisk => Ok(None),
-            Self::Shared(replicas) => replicas.shared.ask(move |db| db.head(wiki)).await,
+            Self::Shared(replicas) => replicas.shared.query(move |db| db.head(wiki)).await,
         }
     }
 

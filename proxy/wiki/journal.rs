@@ -46,7 +46,10 @@ pub enum ReadKind {
 pub type Reads = Option<Vec<PathRead>>;
 
 #[derive(Clone)]
-pub struct PathRead { pub kind: ReadKind, pub path: String }
+pub struct PathRead {
+    pub kind: ReadKind,
+    pub path: String,
+}
 
 /// The journals of all wikis and excerpts.
 pub struct Journal(Cache<RepositoryId, Arc<WikiJournal>>);
@@ -188,7 +191,7 @@ struct Touch {
 impl Touch {
     fn affects_any(&self, reads: &Reads) -> bool {
         let Some(reads) = reads else { return true };
-        reads.iter().any(|(kind, path)| self.affects(*kind, path))
+        reads.iter().any(|read| self.affects(read.kind, &read.path))
     }
 
     /// Whether this touch changes what a render took from `read_path`, which may be a folder.
@@ -235,8 +238,8 @@ fn involves_a_symlink(change: &Change) -> bool {
     change.old.is_some_and(Entry::is_link) || change.new.is_some_and(Entry::is_link)
 }
 
-/// Returns the least kind of read of a folder above the changed file that would show the change, or `None`
-/// if no kind would.
+/// Returns the least kind of read of a folder above the changed file that would show the change, or
+/// `None` if no kind would.
 fn least_read_that_shows(objects: &Objects, change: &Change) -> Result<Option<ReadKind>> {
     let (Some(old), Some(new)) = (change.old, change.new) else { return Ok(Some(ReadKind::Path)) };
     if !change.path.ends_with(".md") {

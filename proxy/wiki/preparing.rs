@@ -47,7 +47,8 @@ impl Preparer {
             permit
         };
         let replica = self.heads.fetch(permit.wiki(), version).await?;
-        let whole_wiki = ServedRepository::whole(permit.wiki().clone(), &self.config.get().data_dir);
+        let whole_wiki =
+            ServedRepository::whole(permit.wiki().clone(), &self.config.get().data_dir);
 
         let is_for_one_folder = matches!(permit.confinement(), Some(Confinement::Folder(_)));
         let must_match_case = is_for_one_folder

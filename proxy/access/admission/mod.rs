@@ -66,7 +66,7 @@ pub struct Person {
     pub teams: Vec<Team>,
     pub groups: Vec<Membership>,
     /// The last sign-in through each of their accounts.
-pub sign_ins: Vec<SignIn>,
+    pub sign_ins: Vec<SignIn>,
     /// Whether a wiki has an approved grant to them or to one of their teams. Owning a wiki that
     /// can still be restored counts too.
     pub has_a_grant: bool,
@@ -83,8 +83,10 @@ pub sign_ins: Vec<SignIn>,
 
 #[derive(Clone, Debug)]
 pub struct SignIn {
-/// The authority of the account that was used.
-pub authority: String, pub at: Time }
+    /// The authority of the account that was used.
+    pub authority: String,
+    pub at: Time,
+}
 
 impl Person {
     /// Returns a person of whom only one name is known, such as the address on an invitation.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::base::names::{CustomAddress, Upstream};
 use crate::cli::Platform;
 use crate::cli::output::Listing;
-use crate::platform::{self, ActorContext, grants, wikis};
+use crate::platform::{self, ActorContext, subjects, wikis};
 use crate::store::Wiki;
 
 pub fn list(platform: &Platform, listing: &Listing) -> Result<()> {
@@ -25,7 +25,7 @@ fn row(act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<Value> {
     let mut owners = Vec::new();
     let mut grant_rows = Vec::new();
     for (subject, grant) in act.db.grants(wiki.id)? {
-        let label = grants::label(act.db, &subject)?;
+        let label = subjects::label(act.db, &subject)?;
         grant_rows.push(json!({
             "subject": label,
             "role": grant.flags.describe(),

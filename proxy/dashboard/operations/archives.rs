@@ -12,7 +12,6 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::web::concurrency_limit::Capacity;
 use super::wikis::{CreateWiki, Summary, catch_up_with_root};
 use super::{Context, rights};
 use crate::access::Levels;
@@ -27,7 +26,7 @@ use crate::platform::{self, ActorContext, Error};
 use crate::repository::sandbox::Sandbox;
 use crate::store::{self, Outage, User, Wiki, WikiSettings};
 use crate::web::Refusal;
-use crate::web::concurrency_limit::Slot;
+use crate::web::concurrency_limit::{Capacity, Slot};
 use crate::web::spool::Spool;
 
 pub(super) const PATH: &str = "/api/wikis/{slug}/archive";

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sharing::check_known;
 use super::{Context, parse_given};
-use crate::access::{Subtree, Flags, Standing};
+use crate::access::{Flags, Standing, Subtree};
 use crate::platform::{ActorContext, explain};
 use crate::store::Wiki;
 use crate::web::Refusal;

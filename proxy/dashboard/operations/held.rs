@@ -60,5 +60,7 @@ impl Operation<Context> for EndHeld {
 }
 
 async fn decide(context: &Context, id: String, decision: Decision) -> Result<(), Refusal> {
-    context.write(move |act, user| held_credentials::decide(act, Some(user.id), &[id], decision)).await
+    context
+        .write(move |act, user| held_credentials::decide(act, Some(user.id), &[id], decision))
+        .await
 }

@@ -10,7 +10,7 @@ use crate::access::{Flags, Grant, Role, Subject};
 use crate::base::names::Email;
 use crate::platform::invitations::{self, Invitee};
 use crate::platform::standings::SignInProspects;
-use crate::platform::{self, ActorContext, Error, claims, grants, wikis};
+use crate::platform::{self, ActorContext, Error, claims, grants, subjects, wikis};
 use crate::store::Wiki;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -78,7 +78,7 @@ impl Operation<Context> for Invite {
             for subject in &subjects {
                 add_to_grant(act, wiki, subject, flags, &requesters)?;
                 added.push(match subject {
-                    Subject::User(_) => grants::label(act.db, subject)?,
+                    Subject::User(_) => subjects::label(act.db, subject)?,
                     _ => subject.to_string(),
                 });
             }
@@ -101,7 +101,7 @@ fn add_to_grant(
     requesters: &[Subject],
 ) -> platform::Result<()> {
     check_known(act, wiki, subject)?;
-    let grantee = grants::resolve(act.db, subject)?;
+    let grantee = subjects::resolve(act.db, subject)?;
     let grant = match wiki.policy.grants.get(&grantee) {
         // An answer to their request lifts a suspension, and leaves them only the chosen role.
         Some(old) if !old.approved && requesters.contains(&grantee) => {
@@ -128,11 +128,11 @@ impl Operation<Context> for InviteAgain {
 
     async fn run(self, context: &Context) -> Result<Notifications, Refusal> {
         let invite = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            let subject = grants::resolve(act.db, &self.subject.parse()?)?;
+            let subject = subjects::resolve(act.db, &self.subject.parse()?)?;
             if !wiki.policy.grants.contains_key(&subject) {
                 return Err(Error::NotFound("that invitation has been withdrawn".into()));
             }
-            let detail = format!("Invited {} again", grants::label(act.db, &subject)?);
+            let detail = format!("Invited {} again", subjects::label(act.db, &subject)?);
             act.audit_wiki_change(wiki, "invitation.repeat", detail)?;
             let by_mail = self.notify != Some(false);
             let notifier = Notifier { by_mail, may_copy_links: true, requesters: Vec::new() };
@@ -160,7 +160,7 @@ impl Notifier {
     ) -> platform::Result<Notifications> {
         let mut sent = Notifications::default();
         for subject in subjects {
-            let grantee = grants::resolve(act.db, subject)?;
+            let grantee = subjects::resolve(act.db, subject)?;
             if let Some(note) = obstacle_note(act, wiki, &grantee)? {
                 sent.notes.push(note);
             }
@@ -205,6 +205,6 @@ fn obstacle_note(
         }
         _ => SignInProspects::of(act, grantee, act.db.user_named(grantee)?.as_ref())?.obstacle,
     };
-    let label = grants::label(act.db, grantee)?;
+    let label = subjects::label(act.db, grantee)?;
     Ok(obstacle.map(|obstacle| format!("{label}: {obstacle}")))
 }

@@ -25,7 +25,7 @@ pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::R
     add_table_routes(routes, services)?;
     add_archive_routes(routes, services)?;
     let document = async |visit: Visit| Json(openapi::document(&visit.site().url.to_string()));
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, "/api/openapi.json", get(document))
+    routes.add_with(CredentialUse::Ignored, Hosts::PlatformOnly, "/api/openapi.json", get(document))
 }
 
 fn add_table_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
@@ -38,7 +38,7 @@ fn add_table_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow:
         by_path.insert(entry.path, other_methods.on(entry.method.clone().try_into()?, handler));
     }
     for (path, methods) in by_path {
-        routes.add(On::PlatformOnly, path, methods)?;
+        routes.add(Hosts::PlatformOnly, path, methods)?;
     }
     Ok(())
 }
@@ -54,7 +54,7 @@ fn add_archive_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyho
         let services = services.clone();
         async move |visit, Path(slug), request| import(&services, visit, slug, request).await
     };
-    routes.add(On::PlatformOnly, archives::PATH, get(download).put(upload))
+    routes.add(Hosts::PlatformOnly, archives::PATH, get(download).put(upload))
 }
 
 /// Runs an entry's operation. Arguments in the path override those in the body, and those override
@@ -75,7 +75,7 @@ async fn answer(
     if entry.method != Method::GET {
         context.check_csrf_token(&head.headers, None)?;
         let body = json::check_limits(spool::collect(body, MAX_BODY_BYTES).await?)?;
-        arguments.extend(json::object(body).await?);
+        arguments.extend(json::parse_object(body).await?);
     }
     let in_path = RawPathParams::from_request_parts(&mut head, &()).await;
     arguments.extend(entry.arguments(&in_path.map_err(|_| Refusal::BAD_PATH)?));

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
-use crate::access::{Subtree, Subject, invitees};
+use crate::access::{Subject, Subtree, invitees};
 use crate::base::names::Invalid;
 use crate::platform::protection::{self, Allowed, Protection, Protections, Purpose, Survey};
 use crate::platform::{self, ActorContext};
@@ -52,7 +52,10 @@ impl Operation<Context> for Protect {
         let subtree = parse_subtree(context, &self.slug, &self.path).await?;
         let named: Vec<Subject> = readers.iter().chain(&writers).flatten().cloned().collect();
         context.refresh_handles(&named).await?;
-        let protect = move |act: &ActorContext<'_>, wiki: &Wiki, subtree: &Subtree, survey: &Survey| {
+        let protect = move |act: &ActorContext<'_>,
+                            wiki: &Wiki,
+                            subtree: &Subtree,
+                            survey: &Survey| {
             let notes =
                 protection::protect(act, wiki, survey, subtree, readers.clone(), writers.clone())?;
             Ok(Protected { notes, path: subtree.to_string() })
@@ -86,7 +89,11 @@ fn parse_allowed(texts: Option<Vec<String>>) -> platform::Result<Allowed> {
 }
 
 /// Parses a path in a wiki. Only those who manage the wiki are told what is wrong with the path.
-pub(super) async fn parse_subtree(context: &Context, slug: &str, path: &str) -> Result<Subtree, Refusal> {
+pub(super) async fn parse_subtree(
+    context: &Context,
+    slug: &str,
+    path: &str,
+) -> Result<Subtree, Refusal> {
     let path = path.to_owned();
     context.read_wiki(slug.into(), move |_, _| Ok(path.parse()?)).await
 }
@@ -112,10 +119,12 @@ impl Operation<Context> for Unprotect {
     async fn run(self, context: &Context) -> Result<Unprotected, Refusal> {
         let subtree = parse_subtree(context, &self.slug, &self.path).await?;
         let with_history = self.history == Some(true);
-        let unprotect = move |act: &ActorContext<'_>, wiki: &Wiki, subtree: &Subtree, survey: &Survey| {
-            let history_is_hidden = protection::unprotect(act, wiki, survey, subtree, with_history)?;
-            Ok(Unprotected { ok: true, history_is_hidden })
-        };
+        let unprotect =
+            move |act: &ActorContext<'_>, wiki: &Wiki, subtree: &Subtree, survey: &Survey| {
+                let history_is_hidden =
+                    protection::unprotect(act, wiki, survey, subtree, with_history)?;
+                Ok(Unprotected { ok: true, history_is_hidden })
+            };
         context.change_wiki_at(self.slug, subtree, Purpose::Unprotect, unprotect).await
     }
 }

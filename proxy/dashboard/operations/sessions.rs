@@ -7,7 +7,7 @@ use super::{Context, DONE, Done};
 use crate::base::clock::Time;
 use crate::base::names::SessionId;
 use crate::guard::identity::is_session_too_old;
-use crate::platform::{ActorContext, Error};
+use crate::platform::{ActingAs, ActorContext, Error};
 use crate::store::User;
 use crate::web::operation::Operation;
 use crate::web::{Refusal, browser_name};
@@ -70,7 +70,7 @@ impl Operation<Context> for EndSession {
                 return Err(Error::NotFound("you have no such session".into()));
             }
             act.db.delete_session(self.id)?;
-            act.audit(None, false, "session.end", "Ended a session")?;
+            act.audit(None, ActingAs::User, "session.end", "Ended a session")?;
             Ok(DONE)
         };
         context.write(end).await

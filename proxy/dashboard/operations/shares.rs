@@ -60,8 +60,7 @@ impl Operation<Context> for CreateShare {
                 let why = "only the owners of this wiki can share its pages";
                 return Err(Error::Refused(why.into()));
             }
-            let created =
-                shares::create(act, wiki, survey, page, subpages, self.expires_in_days)?;
+            let created = shares::create(act, wiki, survey, page, subpages, self.expires_in_days)?;
             Ok(NewShare { id: created.share.id, link: created.address.expose().into() })
         };
         context.change_wiki_at(self.slug, page, Purpose::Share, create).await

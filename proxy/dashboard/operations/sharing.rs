@@ -8,7 +8,7 @@ use crate::access::{Flags, Grant, Role, Standing, Subject};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, Invalid, UserId};
 use crate::platform::standings::SignInProspects;
-use crate::platform::{self, ActorContext, Error, grants, users};
+use crate::platform::{self, ActorContext, Error, grants, subjects, users};
 use crate::store::{AccessRequest, User, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -200,7 +200,7 @@ impl Operation<Context> for ChangeGrant {
 
     async fn run(self, context: &Context) -> Result<Sharing, Refusal> {
         let change = move |act: &ActorContext<'_>, wiki: &Wiki| {
-            let subject = grants::resolve(act.db, &self.subject.parse()?)?;
+            let subject = subjects::resolve(act.db, &self.subject.parse()?)?;
             let Some(old) = wiki.policy.grants.get(&subject) else {
                 let why = format!("{} has no grant on {}", self.subject, wiki.slug);
                 return Err(Error::NotFound(why));

@@ -14,7 +14,7 @@ use crate::base::erased::spawn_blocking;
 use crate::base::names::{DisplayName, UserId};
 use crate::base::wiki_token::{self, MintedToken};
 use crate::platform::tokens::{self, NewToken};
-use crate::platform::{self, ActorContext, Error, grants, seats};
+use crate::platform::{self, ActorContext, Error, seats, subjects};
 use crate::store::{Token, User, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -83,7 +83,7 @@ pub struct TokenRow {
 impl TokenRow {
     fn of(act: &ActorContext<'_>, caller: &User, token: Token) -> platform::Result<Self> {
         Ok(Self {
-            user: grants::label(act.db, &Subject::User(token.user))?,
+            user: subjects::label(act.db, &Subject::User(token.user))?,
             is_mine: token.user == caller.id,
             has_expired: token.has_expired(act.now),
             is_held: token.is_held,

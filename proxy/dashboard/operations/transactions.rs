@@ -52,14 +52,16 @@ impl Context {
         self.write(move |act, user| job(act, &rights::find_to_change(act, user, &slug)?)).await
     }
 
-    /// Changes the rules or share links at `subtree` of a wiki that the caller manages, while no write
-    /// can land in the wiki.
+    /// Changes the rules or share links at `subtree` of a wiki that the caller manages, while no
+    /// write can land in the wiki.
     pub(super) async fn change_wiki_at<T: Send + 'static>(
         &self,
         slug: String,
         subtree: Subtree,
         purpose: Purpose,
-        job: impl Fn(&ActorContext<'_>, &Wiki, &Subtree, &Survey) -> platform::Result<T> + Send + 'static,
+        job: impl Fn(&ActorContext<'_>, &Wiki, &Subtree, &Survey) -> platform::Result<T>
+        + Send
+        + 'static,
     ) -> Result<T, Refusal> {
         let wiki = self.managed_wiki(&slug).await?;
         let context = self.clone();

@@ -13,7 +13,7 @@ use crate::base::names::{Invalid, UserId};
 use crate::jobs::JobKind;
 use crate::notices::WebhookTarget;
 use crate::outbound::Outbound;
-use crate::platform::{self, ActorContext, Error, grants, holders, protection};
+use crate::platform::{self, ActorContext, Error, holders, protection, subjects};
 use crate::store::{Delivery, Webhook, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -85,7 +85,7 @@ impl WebhookRow {
         } else {
             None
         };
-        let user = grants::label(act.db, &Subject::User(hook.user))?;
+        let user = subjects::label(act.db, &Subject::User(hook.user))?;
         let deliveries =
             act.db.latest_deliveries(hook.id)?.into_iter().map(DeliveryRow::of).collect();
         Ok(Self { id: hook.id, origin: hook.origin, user, stopped, deliveries })
@@ -229,7 +229,11 @@ impl Operation<Context> for RemoveWebhook {
     async fn run(self, context: &Context) -> Result<Done, Refusal> {
         let remove = move |act: &ActorContext<'_>, wiki: &Wiki| {
             let hook = find(act, wiki, self.id)?;
-            act.audit_wiki_change(wiki, "webhook.remove", format!("Removed the webhook at {}", hook.origin))?;
+            act.audit_wiki_change(
+                wiki,
+                "webhook.remove",
+                format!("Removed the webhook at {}", hook.origin),
+            )?;
             act.db.delete_webhook(self.id)?;
             Ok(DONE)
         };

@@ -31,7 +31,8 @@ use crate::guard::route::CredentialUse;
 use crate::web::redirect;
 
 pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::Result<()> {
-    let mut add = |path: &str, page: Page| routes.add(On::PlatformOnly, path, handler(services, page));
+    let mut add =
+        |path: &str, page: Page| routes.add(Hosts::PlatformOnly, path, handler(services, page));
     add("/app", |view| Box::pin(wikis::list(view)))?;
     add("/app/new", |view| Box::pin(wikis::new(view)))?;
     add("/app/account", |view| Box::pin(account::show(view)))?;
@@ -53,15 +54,15 @@ pub fn add_routes(routes: &mut OwnRoutes, services: &Arc<Services>) -> anyhow::R
     add("/app/operator/plans", |view| Box::pin(operator::plans(view)))?;
     add("/app/operator/audit", |view| Box::pin(operator::audit(view)))?;
 
-    routes.add(On::PlatformOnly, "/app/", get(async || redirect("/app")))?;
-    routes.add(On::PlatformOnly, "/app/import", import_handler(services))?;
+    routes.add(Hosts::PlatformOnly, "/app/", get(async || redirect("/app")))?;
+    routes.add(Hosts::PlatformOnly, "/app/import", import_handler(services))?;
     routes.add_with(
         CredentialUse::Ignored,
-        On::PlatformOnly,
+        Hosts::PlatformOnly,
         "/app/unwatch",
         unwatch_handler(services),
     )?;
-    routes.add(On::All, "/auth/request-access", access_request_handler(services))
+    routes.add(Hosts::All, "/auth/request-access", access_request_handler(services))
 }
 
 /// Shows `page` for a GET, and carries out the form on it for a POST.

@@ -88,9 +88,24 @@ pub async fn plans(view: &View) -> Result<Response, Refusal> {
         PlansRow::of_limit("Wikis for each user", &plans, |plan| plan.wikis, number),
         PlansRow::of_limit("Pages", &plans, |plan| plan.pages, number),
         PlansRow::of_limit("Collaborators", &plans, |plan| plan.collaborators, number),
-        PlansRow::of_limit("Attachments", &plans, |plan| plan.attachments_bytes, plans::format_size),
-        PlansRow::of_limit("One attachment", &plans, |plan| plan.attachment_bytes, plans::format_size),
-        PlansRow::of_limit("Disk, with history", &plans, |plan| plan.disk_bytes, plans::format_size),
+        PlansRow::of_limit(
+            "Attachments",
+            &plans,
+            |plan| plan.attachments_bytes,
+            plans::format_size,
+        ),
+        PlansRow::of_limit(
+            "One attachment",
+            &plans,
+            |plan| plan.attachment_bytes,
+            plans::format_size,
+        ),
+        PlansRow::of_limit(
+            "Disk, with history",
+            &plans,
+            |plan| plan.disk_bytes,
+            plans::format_size,
+        ),
     ];
     for feature in Feature::ALL {
         rows.push(PlansRow::of_feature(*feature, &plans));

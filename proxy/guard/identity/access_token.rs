@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Claims, Keys};
-use super::{OAuthCaller, CredentialRef, validity};
+use super::{CredentialRef, OAuthCaller, validity};
 use crate::access::Scope;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;

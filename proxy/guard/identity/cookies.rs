@@ -112,7 +112,8 @@ fn name_suffix(site: &PublicUrl, name: &str) -> String {
     if name == SESSION { String::new() } else { path_in_a_name(site) }
 }
 
-/// Returns what `confine_to_site` puts before the name of each cookie that a wiki under a path sets.
+/// Returns what `confine_to_site` puts before the name of each cookie that a wiki under a path
+/// sets.
 fn wiki_prefix(site: &PublicUrl) -> String {
     [OUR_PREFIX, "wiki", &path_in_a_name(site), "!!"].concat()
 }

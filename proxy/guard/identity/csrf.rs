@@ -7,7 +7,7 @@ use http::header::{ORIGIN, REFERER};
 use http::request::Parts;
 use url::Url;
 
-use super::{Principal, ActiveSession};
+use super::{ActiveSession, Principal};
 use crate::base::names::{PublicUrl, Slug, path_below};
 use crate::guard::route::Site;
 use crate::web::Refusal;

@@ -25,7 +25,7 @@ pub use keys::Keys;
 pub use outside::OutsideTokens;
 pub use principal::{OAuthCaller, Principal};
 use session::SentIn;
-pub use session::{Sessions, ActiveSession};
+pub use session::{ActiveSession, Sessions};
 pub use source::CredentialRef;
 pub use validity::is_session_too_old;
 pub use widget_token::WidgetTokens;

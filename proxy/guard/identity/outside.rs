@@ -11,7 +11,7 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use url::Url;
 
-use super::{OAuthCaller, CredentialRef};
+use super::{CredentialRef, OAuthCaller};
 use crate::access::Scope;
 use crate::base::clock::{HOUR, MINUTE, Time};
 use crate::base::names::{DisplayName, Email, WikiId};
@@ -233,7 +233,11 @@ impl OutsideTokens {
 
 impl Issuer {
     fn new(settings: &config::Issuer) -> Self {
-        Self { settings: settings.clone(), jwks_url: CachedDocument::default(), keys: KeySet::default() }
+        Self {
+            settings: settings.clone(),
+            jwks_url: CachedDocument::default(),
+            keys: KeySet::default(),
+        }
     }
 
     /// Checks the signature alone, and returns the claims. While discovery fails, the URL that it

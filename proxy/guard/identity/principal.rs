@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::session::ActiveSession;
 use super::source::CredentialRef;
 use super::widget_token::WidgetCaller;
-use crate::access::{Subtree, Caller, Flags, Scope};
+use crate::access::{Caller, Flags, Scope, Subtree};
 use crate::base::names::{DisplayName, WikiId};
 use crate::store::{LiveManagementToken, LiveToken, User};
 

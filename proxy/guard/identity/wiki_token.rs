@@ -1,8 +1,8 @@
 //! Verifies wiki tokens.
 //!
 //! bcrypt runs once for each right token and never for a wrong one: a token's row also keeps 32
-//! bits of the secret's SHA-256 (its `hash_prefix`), and a guess that misses them is turned away. So a
-//! flood of guesses, even at a known id, takes no time from anyone. The secret has 160 random
+//! bits of the secret's SHA-256 (its `hash_prefix`), and a guess that misses them is turned away.
+//! So a flood of guesses, even at a known id, takes no time from anyone. The secret has 160 random
 //! bits, so the 32 give away nothing of use.
 
 use std::sync::Arc;

@@ -62,7 +62,7 @@ impl Authorizer {
         if needs_a_share_link {
             if let Some(share) = target.shares.for_path(&target.path) {
                 permit = Permit::of_share_link(wiki.clone(), share);
-            } else if target.shares.in_address.is_some() {
+            } else if target.shares.has_link_in_address() {
                 return Err(Refusal::LINK_ENDED);
             }
         }

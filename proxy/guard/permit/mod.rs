@@ -5,16 +5,17 @@ mod authorizing;
 use std::sync::Arc;
 
 pub use authorizing::{
-    Authorizer, SIGNED_IN_GIT, Seat, authorize_share_links, authorize_mirror, authorize_recovery,
-    authorize_absent_user,
+    Authorizer, SIGNED_IN_GIT, Seat, authorize_absent_user, authorize_mirror, authorize_recovery,
+    authorize_share_links,
 };
 use http::StatusCode;
 
-use super::identity::{Principal, CredentialRef};
+use super::identity::{CredentialRef, Principal};
 use super::route::{Action, is_part_of_every_page};
 use crate::access::plans::QuotaExceeded;
 use crate::access::{
-    self, Subtree, Confinement, Caller, ReadLimits, ExactFolder, Flags, AccessLimits, Scope, VisibleName, Coverage,
+    self, AccessLimits, Caller, Confinement, Coverage, ExactFolder, Flags, ReadLimits, Scope,
+    Subtree, VisibleName,
 };
 use crate::markdown::names;
 use crate::repository::Author;
@@ -78,13 +79,15 @@ impl Permit {
         // other way in leaves them out as it shows a commit.
         let clones_without_addresses =
             hides_addresses && action.is_git() && wiki.upstream.is_none();
-        let access_limits = if policy.has_restrictions() || folder.is_some() || clones_without_addresses {
-            let mut access_limits = AccessLimits::of(policy, caller, flags, folder);
-            access_limits.read_limits.hides_emails = clones_without_addresses && !access_limits.read_limits.hides_history;
-            Some(Arc::new(access_limits))
-        } else {
-            None
-        };
+        let access_limits =
+            if policy.has_restrictions() || folder.is_some() || clones_without_addresses {
+                let mut access_limits = AccessLimits::of(policy, caller, flags, folder);
+                access_limits.read_limits.hides_emails =
+                    clones_without_addresses && !access_limits.read_limits.hides_history;
+                Some(Arc::new(access_limits))
+            } else {
+                None
+            };
 
         if flags.contains(Flags::PROPOSE) && wiki.upstream.is_none() {
             // A contributor may try all that an editor may, and what they do is then only proposed.
@@ -191,7 +194,8 @@ impl Permit {
 
     pub fn may_read(&self, path: &str) -> bool {
         self.flags.contains(Flags::READ)
-            && (is_part_of_every_page(path) || self.read_limits().is_none_or(|read_limits| read_limits.shows(path)))
+            && (is_part_of_every_page(path)
+                || self.read_limits().is_none_or(|read_limits| read_limits.shows(path)))
     }
 
     /// Whether `path` is neither hidden from the caller nor locked against them. They also need

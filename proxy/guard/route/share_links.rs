@@ -23,7 +23,7 @@ pub struct ShareLinks {
     /// The request's links that are in force, the one that was opened last first.
     links: Vec<ShareLink>,
     /// Whether the link in the request's address works, or `None` if the address had no link.
-    pub in_address: Option<bool>,
+    in_address: Option<bool>,
 }
 
 #[derive(Clone)]
@@ -122,7 +122,7 @@ impl ShareLinks {
     /// Adds the headers of a response to a request that came with links.
     pub fn add_headers(&self, site: &Site, headers: &mut HeaderMap) {
         headers.insert("x-robots-tag", HeaderValue::from_static("noindex, nofollow"));
-        if self.in_address.is_some() {
+        if self.has_link_in_address() {
             headers.insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
         }
         if self.has_working_link_in_address() {
@@ -135,6 +135,11 @@ impl ShareLinks {
 
     fn has_working_link_in_address(&self) -> bool {
         self.in_address == Some(true)
+    }
+
+    /// Whether the address has a link, whether or not that works.
+    pub fn has_link_in_address(&self) -> bool {
+        self.in_address.is_some()
     }
 }
 

@@ -29,9 +29,11 @@ pub struct SiteMatch {
     pub has_moved: bool,
 }
 
-pub struct PageAddress { pub site: Site,
-/// The page's decoded path in `site`.
-pub path: String }
+pub struct PageAddress {
+    pub site: Site,
+    /// The page's decoded path in `site`.
+    pub path: String,
+}
 
 impl Site {
     /// Returns the wiki that this site's session cookies are tied to. The platform's cookies are
@@ -81,7 +83,11 @@ impl Site {
     }
 
     /// Whether any of our sites is on this host.
-    pub async fn is_our_host(config: &Config, view: View<'_>, host_name: &str) -> Result<bool, Refusal> {
+    pub async fn is_our_host(
+        config: &Config,
+        view: View<'_>,
+        host_name: &str,
+    ) -> Result<bool, Refusal> {
         Ok(match Host::classify(host_name, config.public_url.host()) {
             Host::Platform => true,
             Host::Wiki(slug) => Self::find_by_slug(config, view, &slug).await?.is_some(),

@@ -24,13 +24,14 @@ pub struct PageMove<'a> {
 /// Returns `content` with each link leading to what it did before `page_move`, or `None` if the
 /// page would grow too large.
 ///
-/// `start` is where the front matter ends. `stem_before` and `stem_after` are the stems of the page that holds the
-/// links, before and after the move. A link stays as it is unless `may_name` allows the stem that
-/// it would get.
+/// `start` is where the front matter ends. `stem_before` and `stem_after` are the stems of the page
+/// that holds the links, before and after the move. A link stays as it is unless `may_name` allows
+/// the stem that it would get.
 pub fn retarget(
     content: &str,
     start: usize,
-    stem_before: &str, stem_after: &str,
+    stem_before: &str,
+    stem_after: &str,
     style: &NamingStyle,
     page_move: &PageMove<'_>,
     mut may_name: impl FnMut(&str) -> bool,

@@ -1,6 +1,6 @@
 //! The `replace` action of a batch, which replaces a text in every page of a folder.
 
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::markdown::normalize;
 use crate::operations::arguments::parse_folder;
 use crate::operations::editing::replace_text;

@@ -91,7 +91,8 @@ impl ReadProposal {
         let proposal = find_visible(wiki, self.id)?;
         let is_open = proposal.status == ProposalStatus::Open;
         // A reader who is kept from the history lacks the text that the proposal was made against.
-        let can_be_staged = is_open && permit.read_limits().is_none_or(|read_limits| !read_limits.hides_history);
+        let can_be_staged =
+            is_open && permit.read_limits().is_none_or(|read_limits| !read_limits.hides_history);
         let mut changes = ChangeSet::new(wiki);
         let clashes = if can_be_staged { stage(&mut changes, &proposal)? } else { Vec::new() };
         let applies_cleanly = can_be_staged && clashes.is_empty();

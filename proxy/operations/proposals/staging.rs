@@ -4,11 +4,10 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::store::StoredRename;
 use crate::access::{Flags, Rule};
 use crate::guard::permit::{Permit, authorize_absent_user};
 use crate::operations::renaming::mend_staged_links;
-use crate::store::{Proposal, ProposedFile};
+use crate::store::{Proposal, ProposedFile, StoredRename};
 use crate::wiki::Result;
 use crate::wiki::changes::applying::{CurrentPaths, Obstacle};
 use crate::wiki::changes::change_set::ChangeSet;

@@ -110,7 +110,8 @@ impl ReadPage {
             if body.len() > html::MAX_BYTES {
                 warnings.push("The page is long, so only its start is shown.".into());
             }
-            html = Some(html::render(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style));
+            html =
+                Some(html::render(&body[..body.floor_char_boundary(html::MAX_BYTES)], &wiki.style));
         }
 
         let mut answer = PageText {

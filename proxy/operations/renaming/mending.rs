@@ -62,7 +62,8 @@ pub fn mend_staged_links(changes: &mut ChangeSet<'_>, old: &str, new: &str) -> R
     let new_stem = wiki.style.stem(&new_path);
     let old_file = format!("{old_stem}.md");
     // After a move below the old name, a link that has been rewritten would be rewritten again.
-    let moves_below_itself = PathKey::of_folder(&new_stem).is_within(&PathKey::of_folder(&old_stem));
+    let moves_below_itself =
+        PathKey::of_folder(&new_stem).is_within(&PathKey::of_folder(&old_stem));
     if moves_below_itself || changes.get(&old_file)?.is_some() {
         return Ok(());
     }

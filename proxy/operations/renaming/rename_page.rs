@@ -157,7 +157,11 @@ fn warnings_about_protection(
         let new_path = wiki.style.display(new_stem);
         warnings.push(format!("{new_path} stays protected. An owner can unprotect it."));
     }
-    if wiki.policy.rules_covering(new_stem).any(|rule| rule.limits_reading() && !rule.covers(old_stem)) {
+    if wiki
+        .policy
+        .rules_covering(new_stem)
+        .any(|rule| rule.limits_reading() && !rule.covers(old_stem))
+    {
         let warning =
             "The page is protected now. Its earlier history can still be read by all who could.";
         warnings.push(warning.into());

@@ -82,8 +82,15 @@ impl RewrittenLinks {
             may_know
         };
         let body_start = FrontMatter::of(&text.content).end;
-        let content =
-            links::retarget(&text.content, body_start, &old_stem, &new_stem, &wiki.style, rename, may_name);
+        let content = links::retarget(
+            &text.content,
+            body_start,
+            &old_stem,
+            &new_stem,
+            &wiki.style,
+            rename,
+            may_name,
+        );
         let Some(content) = content else {
             let why = "The rewritten links would make the pages too large. Choose a shorter path.";
             return Err(Error::Invalid(why.into()));
@@ -93,7 +100,8 @@ impl RewrittenLinks {
             return Ok(());
         }
 
-        let path = wiki.path_of_page_or_stem(wiki.index.page_by_file(&file)?.as_ref(), &new_stem)?;
+        let path =
+            wiki.path_of_page_or_stem(wiki.index.page_by_file(&file)?.as_ref(), &new_stem)?;
         if !changes.may_change(&file) {
             self.warnings.push(format!("{path} is protected, so its links were left as they are."));
             return Ok(());

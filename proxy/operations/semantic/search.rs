@@ -8,7 +8,6 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::search::semantic::database::{Measured, Missing};
 use super::shared_vectors::SharedVectors;
 use super::vectors::PassageReader;
 use super::{model_signature, settings};
@@ -18,7 +17,7 @@ use crate::jobs::JobKind;
 use crate::operations::{OperationServices, WikiCall};
 use crate::search::index::Page;
 use crate::search::query::check_query;
-use crate::search::semantic::database::{Passage, Vectors};
+use crate::search::semantic::database::{Measured, Missing, Passage, Vectors};
 use crate::search::semantic::vector::QueryVector;
 use crate::web::Refusal;
 use crate::web::operation::Operation;
@@ -118,7 +117,10 @@ impl Operation<WikiCall> for SemanticSearch {
 }
 
 /// A page that was found by meaning, with the text of the passage that found it.
-pub struct NearPage { pub page: Page, pub passage: String }
+pub struct NearPage {
+    pub page: Page,
+    pub passage: String,
+}
 
 impl Snapshot<'_> {
     /// Returns the page of each passage, with the passage's text.
@@ -153,7 +155,7 @@ pub async fn nearest_passages(
     let wiki = permit.wiki().clone();
     let search = move |snapshot: &Snapshot<'_>| {
         snapshot.with_vectors(&model, |vectors| {
-            let has_another_size = vectors.expect_size(query.stored_size())?;
+            let has_another_size = vectors.forget_unless_size(query.stored_size())?;
             if has_another_size {
                 SharedVectors::of(snapshot, &model).expect_size(&wiki, query.stored_size())?;
             }
@@ -191,8 +193,10 @@ async fn embed_query(
 
 impl Scan {
     fn warnings(&self, read_limits: Option<&ReadLimits>) -> Vec<String> {
-        // The counts are of the whole wiki, so they would tell of pages that are hidden from the reader.
-        let shown = |count: u32| if read_limits.is_some() { "some".into() } else { count.to_string() };
+        // The counts are of the whole wiki, so they would tell of pages that are hidden from the
+        // reader.
+        let shown =
+            |count: u32| if read_limits.is_some() { "some".into() } else { count.to_string() };
         let mut warnings = Vec::new();
         if self.waiting > 0 {
             let count = shown(self.waiting);

@@ -36,7 +36,7 @@ impl<'a> SharedVectors<'a> {
             let lacking = vectors.digests_without_vector(COPIED_AT_ONCE)?;
             let waiting_before = vectors.count_missing()?.waiting;
             if !lacking.is_empty() {
-                let found = shared.ask_blocking(|db| db.vectors(wiki, model, &lacking))?;
+                let found = shared.query_blocking(|db| db.vectors(wiki, model, &lacking))?;
                 vectors.store(&found)?;
             }
             let waiting_after = vectors.count_missing()?.waiting;
@@ -50,19 +50,19 @@ impl<'a> SharedVectors<'a> {
     /// and the wiki is embedded again.
     pub fn expect_size(&self, wiki: &Wiki, bytes: usize) -> Result<bool> {
         let Self::InPostgres { shared, model, .. } = *self else { return Ok(true) };
-        Ok(shared.ask_blocking(|db| db.expect_vector_size(wiki, model, bytes))?)
+        Ok(shared.query_blocking(|db| db.expect_vector_size(wiki, model, bytes))?)
     }
 
     /// Each vector comes with the digest of its passage.
     pub fn add(&self, embedded: &[(Digest, Vec<u8>)]) -> Result<()> {
         let Self::InPostgres { shared, wiki, model } = *self else { return Ok(()) };
-        Ok(shared.change_blocking(|db| db.put_vectors(wiki, model, embedded))?)
+        Ok(shared.transact_blocking(|db| db.put_vectors(wiki, model, embedded))?)
     }
 
     /// Removes the vectors of passages that are not in `vectors`, once there are many of them.
     pub fn remove_unused(&self, vectors: &Vectors) -> Result<()> {
         let Self::InPostgres { shared, wiki, model } = *self else { return Ok(()) };
         let in_use = vectors.digests()?;
-        Ok(shared.ask_blocking(|db| db.keep_vectors(wiki, model, &in_use))?)
+        Ok(shared.query_blocking(|db| db.keep_vectors(wiki, model, &in_use))?)
     }
 }

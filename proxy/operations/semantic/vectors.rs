@@ -4,13 +4,13 @@ use std::fs;
 
 use anyhow::anyhow;
 
-use crate::search::semantic::passages::PassageSpan;
 use super::shared_vectors::SharedVectors;
 use crate::base::disk;
 use crate::base::secret::Digest;
 use crate::markdown::MAX_PAGE_BYTES;
 use crate::search::semantic::database::{Passage, Vectors};
 use crate::search::semantic::passages;
+use crate::search::semantic::passages::PassageSpan;
 use crate::store::Outage;
 use crate::wiki::reading::Snapshot;
 use crate::wiki::{Error, Result};
@@ -33,7 +33,7 @@ impl Snapshot<'_> {
         let attempt = || {
             let vectors = Vectors::open(&path)?;
             let head = self.head.map(|head| head.to_string()).unwrap_or_default();
-            vectors.reach(&head, model, || self.split_changed_pages(&vectors))?;
+            vectors.update_to(&head, model, || self.split_changed_pages(&vectors))?;
             SharedVectors::of(self, model).copy_missing_to(&vectors)?;
             job(&vectors)
         };

@@ -117,7 +117,7 @@ impl Weighter<Key, Entry> for BySize {
     fn weight(&self, key: &Key, entry: &Entry) -> u64 {
         let reply_bytes = entry.reply.as_ref().map_or(400, |reply| reply.size() + 2000);
         let reads = entry.dependencies.reads.iter().flatten();
-        let reads_bytes: usize = reads.map(|(_, path)| path.len() + 40).sum();
+        let reads_bytes: usize = reads.map(|read| read.path.len() + 40).sum();
         (key.address.len() + key.theme_cookies.len() + reply_bytes + reads_bytes) as u64
     }
 }

@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use crate::access::{ReadLimits, Flags, Protected};
+use crate::access::{Flags, Protected, ReadLimits};
 use crate::guard::permit::Permit;
 use crate::guard::route::{Action, Target, is_part_of_every_page};
 use crate::wiki::PreparedPermit;

@@ -36,7 +36,8 @@ fn wiki_may_send(name: &str) -> bool {
 /// Drops the cookies that a wiki may not set, and confines the others to its site.
 fn confine_cookies(headers: &mut HeaderMap, site: &PublicUrl) {
     let allowed = headers.get_all(SET_COOKIE).iter().filter(|cookie| wiki_may_set(cookie));
-    let confined: Vec<_> = allowed.filter_map(|cookie| cookies::confine_to_site(cookie, site)).collect();
+    let confined: Vec<_> =
+        allowed.filter_map(|cookie| cookies::confine_to_site(cookie, site)).collect();
     headers.remove(SET_COOKIE);
     for cookie in confined {
         headers.append(SET_COOKIE, cookie);

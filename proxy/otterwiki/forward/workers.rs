@@ -11,7 +11,7 @@ use super::last_saves::LastSaves;
 use super::writes::{Answer, BrowserWrite, can_publish, rename_in};
 use super::{links, policy, request_headers, response_headers};
 use crate::access::plans::Content;
-use crate::access::{ReadLimits, Flags};
+use crate::access::{Flags, ReadLimits};
 use crate::base::erased::spawn_blocking;
 use crate::config::Config;
 use crate::guard::permit::Permit;
@@ -20,8 +20,9 @@ use crate::operations::renaming::mend_links;
 use crate::otterwiki::supervisor::{Job, ReadSlot, Supervisor};
 use crate::web::Refusal;
 use crate::web::spool::Spool;
+use crate::wiki::changes::intent::AskedRename;
 use crate::wiki::drafts::DraftTurn;
-use crate::wiki::journal::{PathRead, Reads, ReadKind};
+use crate::wiki::journal::{PathRead, ReadKind, Reads};
 use crate::wiki::reading::disk_bytes;
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -184,7 +185,7 @@ impl Workers {
         if !answer.contains_key("x-ottergate-mend-links") {
             return;
         }
-        let Some((old, new)) = rename_in(answer) else { return };
+        let Some(AskedRename { old, new }) = rename_in(answer) else { return };
         if let Err(error) = mend_links(&self.wikis.writers, permit, &old, &new).await {
             let slug = &permit.wiki().slug;
             tracing::warn!(wiki = %slug, %error, "some links to a renamed page were not updated");
@@ -287,7 +288,9 @@ fn refusal_in(permit: &Permit, response: &Response<Spool>) -> Option<Refusal> {
             Some(permit.refusal_for_lacking(Flags::WRITE))
         }
         // Otterwiki would offer someone who came by a share link to create the page.
-        StatusCode::NOT_FOUND if permit.read_limits().is_some_and(ReadLimits::is_for_share_link) => {
+        StatusCode::NOT_FOUND
+            if permit.read_limits().is_some_and(ReadLimits::is_for_share_link) =>
+        {
             Some(Refusal::NOT_FOUND)
         }
         StatusCode::INSUFFICIENT_STORAGE => Some(Refusal::DISK_FULL),

@@ -151,9 +151,9 @@ impl BrowserWrite {
 
 /// Returns a page's path before and after, if the worker's answer says that it has renamed one.
 pub(super) fn rename_in(answer: &HeaderMap) -> Option<AskedRename> {
-let header = answer.get("x-ottergate-renamed")?;
-let (old, new) = url::form_urlencoded::parse(header.as_bytes()).into_owned().next()?;
-Some(AskedRename { old, new })
+    let header = answer.get("x-ottergate-renamed")?;
+    let (old, new) = url::form_urlencoded::parse(header.as_bytes()).into_owned().next()?;
+    Some(AskedRename { old, new })
 }
 
 /// The forms for a rename and for a revert have a box with which an owner lets more people read.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::names::{Email, UserId, WikiId};
 use crate::base::secret::Secret;
 use crate::platform::{ActorContext, Result};
-use crate::store::{Code, SignInLink, LinkKind};
+use crate::store::{Code, LinkKind, SignInLink};
 
 /// The path of the page that every one-time link opens.
 pub const PATH: &str = "/auth/invite";

@@ -13,4 +13,6 @@ pub use issuing::PATH;
 pub(super) use issuing::{NewLink, issue};
 pub use mailed::{code_of, mail_a_confirmation, mail_a_sign_in};
 pub use operators::{DEFAULT_HOURS, invite};
-pub use redeeming::{LinkState, look_up, redeem, redeem_while_signed_in, redeem_with_provider, is_usable_by};
+pub use redeeming::{
+    LinkState, is_usable_by, look_up, redeem, redeem_while_signed_in, redeem_with_provider,
+};

@@ -7,7 +7,7 @@ use crate::base::clock::{HOUR, Time};
 use crate::base::names::Email;
 use crate::base::secret::Secret;
 use crate::platform::mail::{self, Envelope, letters};
-use crate::platform::{ActorContext, Error, Result, users};
+use crate::platform::{ActingAs, ActorContext, Error, Result, users};
 use crate::store::{LinkKind, User};
 
 /// How long an operator's link works, unless the operator says otherwise.
@@ -55,7 +55,7 @@ fn make_link(act: &ActorContext<'_>, email: &Email, lifetime: Duration) -> Resul
     }
     let notes = admit(act, &user, email)?;
     act.db.delete_links_to(email, Some(LinkKind::Operators))?;
-    act.audit(None, true, "user.invite", format!("Made a sign-in link for {email}"))?;
+    act.audit(None, ActingAs::Operator, "user.invite", format!("Made a sign-in link for {email}"))?;
     let new = NewLink {
         maker: act.actor.map(|operator| operator.id),
         ..NewLink::new(LinkKind::Operators, email, "/app", lifetime)

@@ -5,7 +5,7 @@ use crate::base::names::DisplayName;
 use crate::base::secret::Digest;
 use crate::platform::sign_in::{self, Verdict, VerifiedIdentity};
 use crate::platform::{ActorContext, Error, Result, claims, grants, holders, subjects, users};
-use crate::store::{Db, Identity, SignInLink, LinkEnd, LinkKind, User, Wiki};
+use crate::store::{Db, Identity, LinkEnd, LinkKind, SignInLink, User, Wiki};
 
 pub enum LinkState {
     Open(SignInLink),
@@ -56,8 +56,9 @@ fn is_still_authorized(act: &ActorContext<'_>, link: &SignInLink) -> Result<bool
     };
     let has_the_grant =
         |wiki: &Wiki| wiki.policy.grants.get(&invited).is_some_and(|grant| grant.approved);
-    let is_an_operator =
-        |user: &User| user.status.is_operator() && holders::require_not_excluded(user, act.now).is_ok();
+    let is_an_operator = |user: &User| {
+        user.status.is_operator() && holders::require_not_excluded(user, act.now).is_ok()
+    };
     Ok(match link.kind {
         LinkKind::Operators => maker.as_ref().is_none_or(is_an_operator),
         LinkKind::SignIn | LinkKind::Confirmation => true,

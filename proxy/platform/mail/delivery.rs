@@ -10,7 +10,7 @@ use crate::base::erased::spawn_blocking;
 use crate::config::{self, Config};
 use crate::jobs::{Backoff, Next};
 use crate::outbound::smtp::{self, Failure};
-use crate::platform::ActorContext;
+use crate::platform::{ActingAs, ActorContext};
 use crate::store::{self, Mail, Store, WaitingMail};
 
 /// The pauses between the tries of one letter.
@@ -79,7 +79,7 @@ fn record(
                 None => None,
             };
             let detail = format!("A mail to {} could not be sent", mail.recipient);
-            act.through("Mail").audit(wiki.as_ref(), false, "mail.fail", detail)?;
+            act.through("Mail").audit(wiki.as_ref(), ActingAs::User, "mail.fail", detail)?;
             act.db.finish_mail(*id, Some(&error))
         }
     }

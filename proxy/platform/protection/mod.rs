@@ -13,7 +13,7 @@ pub use settling::{carry_out, settle};
 pub use survey::{Purpose, Survey, with_survey};
 
 use super::{ActorContext, Error, Result};
-use crate::access::{Subtree, Subject};
+use crate::access::{Subject, Subtree};
 use crate::store::Wiki;
 
 /// Those whom a rule leaves a right to, beside owners. `None` leaves it to all who have it.
@@ -42,7 +42,10 @@ pub fn set_history_for_editors(act: &ActorContext<'_>, wiki: &Wiki, is_on: bool)
 
 /// A page, with what the wiki's repository has at its name.
 #[derive(Clone, Copy)]
-pub struct SurveyedPage<'a> { pub page: &'a Subtree, pub survey: &'a Survey }
+pub struct SurveyedPage<'a> {
+    pub page: &'a Subtree,
+    pub survey: &'a Survey,
+}
 
 /// Sets or removes the page of instructions for agents.
 /// Agents trust the page as its owners' word, so it is locked unless it has a rule already.

@@ -1,6 +1,6 @@
 //! The names at which a rule holds, and what stays hidden when a rule loses one.
 
-use crate::access::{Subtree, PathKey, Rule};
+use crate::access::{PathKey, Rule, Subtree};
 use crate::platform::{ActorContext, Result};
 use crate::store::{FileVersion, Wiki};
 
@@ -26,7 +26,8 @@ pub fn remove_name(act: &ActorContext<'_>, rule: &Rule, subtree: &Subtree) -> Re
     Ok(())
 }
 
-/// Keeps `past` hidden by a rule that no longer holds at `subtree`, and what was proposed there too.
+/// Keeps `past` hidden by a rule that no longer holds at `subtree`, and what was proposed there
+/// too.
 pub fn seal(
     act: &ActorContext<'_>,
     wiki: &Wiki,

@@ -4,7 +4,7 @@ use super::Allowed;
 use super::listing::in_words;
 use super::names::{has_a_rule_at, keeps_the_past_hidden, remove_name, rules_at, seal};
 use super::survey::Survey;
-use crate::access::{Subtree, PathKey, Rule, Subject, Visibility};
+use crate::access::{PathKey, Rule, Subject, Subtree, Visibility};
 use crate::base::names::Invalid;
 use crate::platform::{ActorContext, Error, Result, claims, subjects};
 use crate::store::{MovedLink, Wiki};
@@ -12,8 +12,8 @@ use crate::store::{MovedLink, Wiki};
 const MAX_RULES_PER_WIKI: usize = 200;
 const MAX_SUBJECTS_PER_LIST: usize = 200;
 
-/// Sets the rule at `subtree`. With neither list, the subtree is for owners alone. Returns the notes that
-/// the caller should show.
+/// Sets the rule at `subtree`. With neither list, the subtree is for owners alone. Returns the
+/// notes that the caller should show.
 pub fn protect(
     act: &ActorContext<'_>,
     wiki: &Wiki,
@@ -115,8 +115,8 @@ fn notes_on_lists(
     }
     if readers.is_none() && rules_at(wiki, subtree).any(Rule::limits_reading) {
         notes.push(format!(
-            "This replaces the rule that hid {subtree}, so all readers see it now. Name its readers \
-             too, to hide it."
+            "This replaces the rule that hid {subtree}, so all readers see it now. Name its \
+             readers too, to hide it."
         ));
     }
     let is_a_reader =
@@ -127,8 +127,9 @@ fn notes_on_lists(
     notes
 }
 
-/// Returns the id of a rule that holds at `subtree` in place of `rule`, and whose lists can be changed
-/// without opening anything else. The earlier names of the pages at `subtree` go along with it.
+/// Returns the id of a rule that holds at `subtree` in place of `rule`, and whose lists can be
+/// changed without opening anything else. The earlier names of the pages at `subtree` go along with
+/// it.
 fn set_apart(
     act: &ActorContext<'_>,
     wiki: &Wiki,
@@ -147,7 +148,8 @@ fn set_apart(
     let is_an_earlier_name = |name: &Subtree| rule.was_renamed_to(name, subtree);
     let goes_along =
         |name: &&Subtree| *name == subtree || (is_an_earlier_name(name) && survey.is_vacant(name));
-    let (going, staying): (Vec<&Subtree>, Vec<&Subtree>) = rule.names.covered.iter().partition(goes_along);
+    let (going, staying): (Vec<&Subtree>, Vec<&Subtree>) =
+        rule.names.covered.iter().partition(goes_along);
     if staying.is_empty() && rule.names.freed.iter().all(|name| is_an_earlier_name(&name.subtree)) {
         return Ok(rule.id());
     }
@@ -250,7 +252,8 @@ pub fn unprotect(
     }
     act.db.unseal(wiki.id, &versions.present)?;
     act.db.remove_empty_rules(wiki.id)?;
-    let is_sealed = act.db.rules(wiki.id)?.iter().any(|rule| rule.names.has_freed_name_over(subtree.key()));
+    let is_sealed =
+        act.db.rules(wiki.id)?.iter().any(|rule| rule.names.has_freed_name_over(subtree.key()));
     let history = if is_sealed { "stays hidden" } else { "is open too" };
     let detail = format!("Removed the rule for {subtree}. Its history {history}");
     act.audit_wiki_change(wiki, "protection.remove", detail)?;

@@ -12,7 +12,7 @@ use super::names::{keeps_the_past_hidden, rules_at};
 use super::require_own_pages;
 use super::settling::settle;
 use super::versions::SubtreeVersions;
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::config::Config;
 use crate::markdown::names::stem_of;
 use crate::platform::{ActorContext, Error, Result};
@@ -134,7 +134,12 @@ impl Survey {
 }
 
 impl Findings {
-    fn read(folder: &Folder, wiki: &Wiki, subtree: &Subtree, purpose: Purpose) -> anyhow::Result<Self> {
+    fn read(
+        folder: &Folder,
+        wiki: &Wiki,
+        subtree: &Subtree,
+        purpose: Purpose,
+    ) -> anyhow::Result<Self> {
         let objects = Objects::open(&folder.repo())?;
         let Some(head) = objects.head()? else {
             return Ok(Self { subtrees: vec![SubtreeVersions::empty(subtree)], ..Self::default() });
@@ -198,8 +203,8 @@ fn have_pages_moved_from(wiki: &Wiki, subtree: &Subtree) -> bool {
     rules_at(wiki, subtree).any(|rule| rule.moved_to(subtree).is_some())
 }
 
-/// Returns the `versions` at `subtree`, followed by those at the other names of its rules. If a change
-/// at `subtree` would split a rule, each also has its departed versions.
+/// Returns the `versions` at `subtree`, followed by those at the other names of its rules. If a
+/// change at `subtree` would split a rule, each also has its departed versions.
 fn with_other_names(
     objects: &Objects,
     head: Oid,
@@ -227,7 +232,10 @@ fn with_other_names(
 }
 
 /// Gives each of `subtrees` the `departed` versions that it covers, and does not hold again.
-fn assign_departed(subtrees: &mut [SubtreeVersions], departed: impl IntoIterator<Item = FileVersion>) {
+fn assign_departed(
+    subtrees: &mut [SubtreeVersions],
+    departed: impl IntoIterator<Item = FileVersion>,
+) {
     let departed: Vec<(PathKey, FileVersion)> =
         departed.into_iter().map(|version| (PathKey::of(&version.file), version)).collect();
     for versions in subtrees {

@@ -11,8 +11,8 @@ pub struct SubtreeVersions {
     pub subtree: Subtree,
     /// The versions that the subtree holds at the head.
     pub present: Vec<FileVersion>,
-    /// The versions that the subtree has held, and holds no longer. They are read only where they may
-    /// have to be sealed.
+    /// The versions that the subtree has held, and holds no longer. They are read only where they
+    /// may have to be sealed.
     pub past: Option<Vec<FileVersion>>,
     /// The past versions whose files have gone since. They are read only where a rule is split.
     pub departed: Vec<FileVersion>,
@@ -30,8 +30,10 @@ impl SubtreeVersions {
     }
 
     pub fn read_present(objects: &Objects, head: Oid, subtree: &Subtree) -> anyhow::Result<Self> {
-        let files = objects.files_where(head, |path, is_folder| subtree.coverage(path, is_folder))?;
-        let present = files.into_iter().map(|file| FileVersion { file: file.path, blob: file.entry.id });
+        let files =
+            objects.files_where(head, |path, is_folder| subtree.coverage(path, is_folder))?;
+        let present =
+            files.into_iter().map(|file| FileVersion { file: file.path, blob: file.entry.id });
         Ok(Self {
             subtree: subtree.clone(),
             present: present.collect(),

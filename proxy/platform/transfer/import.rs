@@ -135,7 +135,11 @@ impl Import {
             // A draft counts as imported only if it is no younger than its wiki.
             act.db.put_draft(wiki.id, author, draft, wiki.created_at.min(*saved_at))?;
         }
-        act.audit_wiki_change(&wiki, "wiki.import", format!("Imported {} pages", self.size.content.pages))?;
+        act.audit_wiki_change(
+            &wiki,
+            "wiki.import",
+            format!("Imported {} pages", self.size.content.pages),
+        )?;
         let wiki = wikis::find(act.db, slug)?;
         act.folders().adopt(act.db, &wiki, self.staged)?;
         Ok(wiki)

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use git2::{ObjectType, Oid};
 
-use crate::markdown::names::{why_not_storable, breaks_otterwiki};
+use crate::markdown::names::{breaks_otterwiki, why_not_storable};
 use crate::repository::{
     Author, Change, Entry, Folder, Git, Objects, Worktree, check_bounds, rename_fatal_names,
 };
@@ -208,7 +208,11 @@ fn remove(git: &Git, repo: &Path, unfit: &HashSet<String>) -> Result<()> {
 /// only Otterwiki fails on is changed by that, and so is no reason to drop the file.
 fn incurable_fault_of(path: &str) -> Option<&'static str> {
     let will_be_renamed = path.split('/').next().is_some_and(breaks_otterwiki);
-    if will_be_renamed { why_not_storable(&format!("renamed{path}")) } else { why_not_storable(path) }
+    if will_be_renamed {
+        why_not_storable(&format!("renamed{path}"))
+    } else {
+        why_not_storable(path)
+    }
 }
 
 /// Whether a file that is not committed belongs to the wiki. A checkout may also hold what was

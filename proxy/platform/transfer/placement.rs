@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::pages::is_hidden;
-use crate::markdown::names::{why_not_storable, stem_of, why_not_shown};
+use crate::markdown::names::{stem_of, why_not_shown, why_not_storable};
 use crate::repository::{Author, Change, Entry, Git, Objects};
 use crate::store::{self, RETAINS_CASE};
 
@@ -97,8 +97,9 @@ fn move_files(
         }
         let Some(to) = where_otterwiki_looks_for(path, retains_case) else { continue };
         let destination = repo.join(&to);
-        let is_free =
-            why_not_storable(&to).is_none() && !is_linked(&to) && destination.symlink_metadata().is_err();
+        let is_free = why_not_storable(&to).is_none()
+            && !is_linked(&to)
+            && destination.symlink_metadata().is_err();
         if is_free && fs::create_dir_all(destination.parent().unwrap_or(repo)).is_ok() {
             fs::rename(repo.join(path), destination)?;
             remove_empty_folders_above(repo, path);

@@ -123,7 +123,7 @@ impl Settings {
     fn rights_of(&self, account: &Account) -> Flags {
         let mut flags = Flags::empty();
         let own_rights = [account.may_read, account.may_write, account.may_upload];
-// `LEVELS` and `own_rights` are in this order too.
+        // `LEVELS` and `own_rights` are in this order too.
         for (index, right) in [Flags::READ, Flags::WRITE, Flags::UPLOAD].into_iter().enumerate() {
             let level = self.level(LEVELS[index]);
             let is_for_all_users = matches!(&*level, "ANONYMOUS" | "REGISTERED" | "APPROVED");

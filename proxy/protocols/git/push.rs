@@ -11,7 +11,9 @@ use super::packets::{self, Band, FLUSH};
 use super::slots::ProcessSlot;
 use crate::base::erased::spawn_blocking;
 use crate::web::Refusal;
-use crate::wiki::changes::pushed_commits::{PUSH_FLAGS, IncomingPush, CurrentBranch, Verdict, take_commits};
+use crate::wiki::changes::pushed_commits::{
+    CurrentBranch, IncomingPush, PUSH_FLAGS, Verdict, take_commits,
+};
 use crate::wiki::{PreparedPermit, WikiServices};
 
 /// `delete-refs` is offered so that git asks, and prints our reason for saying no. `object-format`
@@ -31,7 +33,8 @@ const NO_TAGS: &str = "a wiki has no tags; push with --no-follow-tags, and witho
 /// Returns the advertisement that a push begins with: the wiki's branch, and our capabilities.
 pub async fn advertise(wikis: &WikiServices, permit: &PreparedPermit) -> Result<Body, Refusal> {
     permit.require(PUSH_FLAGS)?;
-    let CurrentBranch { branch, commit, is_untouched } = CurrentBranch::read(&wikis.readers, permit).await?;
+    let CurrentBranch { branch, commit, is_untouched } =
+        CurrentBranch::read(&wikis.readers, permit).await?;
     let first_ref = if is_untouched {
         // Another history may replace an untouched wiki's. But git would not even send one to a
         // branch whose commit it has been told of.

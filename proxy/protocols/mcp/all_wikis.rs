@@ -11,9 +11,9 @@ use super::connector::SearchResults;
 use super::tools::{self, Definition, TOOLS, Tool};
 use super::{instructions, widget};
 use crate::access::{Flags, Role, Scope};
+use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::identity::Principal;
 use crate::guard::permit::Permit;
-use crate::guard::cross_wiki::CrossWikiAuthorizer;
 use crate::guard::route::Site;
 use crate::guard::throttle::Throttle;
 use crate::operations::addresses::as_url;
@@ -71,7 +71,10 @@ pub fn may_write(authorizer: &CrossWikiAuthorizer) -> bool {
     matches!(&authorizer.principal, Principal::OAuth(client) if client.scope > Some(Scope::Read))
 }
 
-pub fn offered_tools(authorizer: &CrossWikiAuthorizer, services: &OperationServices) -> Vec<Definition> {
+pub fn offered_tools(
+    authorizer: &CrossWikiAuthorizer,
+    services: &OperationServices,
+) -> Vec<Definition> {
     let may_write = may_write(authorizer);
     let has_embeddings = services.config().embeddings.is_some();
     LISTED_TOOLS
@@ -83,7 +86,10 @@ pub fn offered_tools(authorizer: &CrossWikiAuthorizer, services: &OperationServi
 }
 
 /// Describes each of the client's wikis, for `list_wikis` and for the greeting.
-pub async fn list(authorizer: &CrossWikiAuthorizer, services: &Arc<OperationServices>) -> Result<Vec<Value>> {
+pub async fn list(
+    authorizer: &CrossWikiAuthorizer,
+    services: &Arc<OperationServices>,
+) -> Result<Vec<Value>> {
     let mut entries = Vec::new();
     let mut instruction_bytes = 0;
     for permit in authorizer.permits().await? {

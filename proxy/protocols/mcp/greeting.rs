@@ -35,7 +35,10 @@ async fn for_one_wiki(services: &Arc<OperationServices>, permit: &PreparedPermit
     greeting
 }
 
-async fn for_all_wikis(services: &Arc<OperationServices>, authorizer: &CrossWikiAuthorizer) -> Result<String> {
+async fn for_all_wikis(
+    services: &Arc<OperationServices>,
+    authorizer: &CrossWikiAuthorizer,
+) -> Result<String> {
     let wikis = Value::from(all_wikis::list(authorizer, services).await?);
     Ok(format!(
         "These are the user's wikis: {ABOUT_PAGES} Give the tools a `wiki`; without one, \

@@ -48,7 +48,9 @@ impl Caller {
     fn memory_queue(&self) -> WikiId {
         match self {
             Self::OneWiki { permit, .. } => permit.wiki().id,
-            Self::AllWikis(authorizer) => WikiId(authorizer.principal.user().map_or(0, |user| user.id.0)),
+            Self::AllWikis(authorizer) => {
+                WikiId(authorizer.principal.user().map_or(0, |user| user.id.0))
+            }
         }
     }
 }
@@ -116,9 +118,13 @@ fn check_write(
     bytes: u64,
 ) -> Result<(), Refusal> {
     match caller {
-        Caller::OneWiki { permit, .. } if permit.could_step_up_to(needs) => Err(permit.refusal_for_lacking(needs)),
+        Caller::OneWiki { permit, .. } if permit.could_step_up_to(needs) => {
+            Err(permit.refusal_for_lacking(needs))
+        }
         Caller::OneWiki { permit, .. } => throttle.check_write(permit, bytes),
-        Caller::AllWikis(authorizer) if !all_wikis::may_write(authorizer) => Err(Refusal::INSUFFICIENT_SCOPE),
+        Caller::AllWikis(authorizer) if !all_wikis::may_write(authorizer) => {
+            Err(Refusal::INSUFFICIENT_SCOPE)
+        }
         // `all_wikis::call` throttles the write, once it knows the wiki.
         Caller::AllWikis(_) => Ok(()),
     }

@@ -85,8 +85,14 @@ impl Server {
             Caller::OneWiki { permit, .. } => self.call_in_one_wiki(permit, tool, arguments).await,
             Caller::AllWikis(authorizer) => {
                 let Self { services, throttle, request_bytes, .. } = self;
-                let call =
-                    all_wikis::call(authorizer, services, throttle, tool, arguments, *request_bytes);
+                let call = all_wikis::call(
+                    authorizer,
+                    services,
+                    throttle,
+                    tool,
+                    arguments,
+                    *request_bytes,
+                );
                 Box::pin(call).await.map(results::success)
             }
         };

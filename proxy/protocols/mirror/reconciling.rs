@@ -8,8 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use git2::Oid;
 use parking_lot::Mutex;
 
-use super::client::Fetched;
-use super::client::{RemoteClient, address_of};
+use super::client::{Fetched, RemoteClient, address_of};
 use crate::access::plans::Feature;
 use crate::base::clock::HOUR;
 use crate::base::disk;
@@ -18,9 +17,9 @@ use crate::base::names::WikiId;
 use crate::config::Config;
 use crate::guard::permit::{Permit, authorize_mirror};
 use crate::repository::Folder;
-use crate::store::{self, Db, Mirror, MirrorState, MirrorOutcome, Store, User, Wiki};
+use crate::store::{self, Db, Mirror, MirrorOutcome, MirrorState, Store, User, Wiki};
 use crate::web::Refusal;
-use crate::wiki::changes::pushed_commits::{Push, Tip, Verdict, take_commits};
+use crate::wiki::changes::pushed_commits::{CurrentBranch, IncomingPush, Verdict, take_commits};
 use crate::wiki::reading::{Consumer, WikiReader};
 use crate::wiki::{PreparedPermit, WikiServices};
 
@@ -100,7 +99,7 @@ impl Reconciler {
             return Ok(mirror.last.clone());
         }
         let permit = self.wikis.preparer.prepare(permit, None).await.map_err(our_fault)?;
-        let tip = Tip::read(&self.wikis.readers, &permit).await.map_err(our_fault)?;
+        let tip = CurrentBranch::read(&self.wikis.readers, &permit).await.map_err(our_fault)?;
         let remote_branch = remote_branch(mirror, &tip.branch);
         let ours = tip.commit.context("the wiki has no commits")?;
         let run = Run { config, mirror, permit, client, tip, ours, remote_branch };
@@ -122,7 +121,12 @@ impl Reconciler {
         }
     }
 
-    async fn open_client(&self, config: &Arc<Config>, wiki: &Wiki, mirror: &Mirror) -> Result<RemoteClient> {
+    async fn open_client(
+        &self,
+        config: &Arc<Config>,
+        wiki: &Wiki,
+        mirror: &Mirror,
+    ) -> Result<RemoteClient> {
         let address = address_of(&mirror.remote, config).await?;
         let git = self.wikis.git.clone();
         let folder = Folder::of(&config.data_dir, &wiki.slug, wiki.id);
@@ -200,12 +204,14 @@ impl Reconciler {
         let Run { config, client, tip, ours, remote_branch, .. } = run;
         disk::require_room(config.data_dir.path(), 0)
             .map_err(|_| anyhow!("{}", Refusal::DISK_FULL))?;
-        let Some(Fetched { commit: theirs, pack }) = client.fetch(*ours, remote_branch, tip.is_untouched).await? else {
+        let Some(Fetched { commit: theirs, pack }) =
+            client.fetch(*ours, remote_branch, tip.is_untouched).await?
+        else {
             return Ok(outcome(MirrorState::Diverged, DIVERGED));
         };
         let Some(permit) = self.authorize_again(run).await? else { return Ok(overtaken()) };
         let permit = self.wikis.preparer.prepare(permit, None).await.map_err(our_fault)?;
-        let push = Push { branch: tip.branch.clone(), to: theirs, pack };
+        let push = IncomingPush { branch: tip.branch.clone(), to: theirs, pack };
         match take_commits(&self.wikis.writers, &permit, tip, push, ()).await.map_err(our_fault)? {
             Verdict::Taken { warnings } => {
                 let slug = &permit.wiki().slug;

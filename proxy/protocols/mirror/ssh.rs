@@ -16,9 +16,11 @@ use crate::repository::sandbox::Sandbox;
 const TIME_LIMIT: Duration = Duration::from_secs(15);
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub struct DeployKey { pub private: Secret,
-/// The public half, as `authorized_keys` has it.
-pub public: String }
+pub struct DeployKey {
+    pub private: Secret,
+    /// The public half, as `authorized_keys` has it.
+    pub public: String,
+}
 
 pub async fn generate_key(comment: &str, scratch: &Path) -> Result<DeployKey> {
     let folder = tempfile::tempdir_in(scratch)?;

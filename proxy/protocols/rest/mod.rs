@@ -31,8 +31,8 @@ pub const PREFIX: &str = "/api/v1";
 pub fn add_routes(routes: &mut OwnRoutes) -> anyhow::Result<()> {
     let health = get(async || Json(json!({ "status": "ok" })));
     let document = get(async |visit: Visit| Json(openapi_document(&visit.site().url)));
-    routes.add_with(CredentialUse::Ignored, On::All, "/api/v1/health", health)?;
-    routes.add_with(CredentialUse::Ignored, On::All, "/api/v1/openapi.json", document)
+    routes.add_with(CredentialUse::Ignored, Hosts::All, "/api/v1/health", health)?;
+    routes.add_with(CredentialUse::Ignored, Hosts::All, "/api/v1/openapi.json", document)
 }
 
 fn openapi_document(site: &PublicUrl) -> Value {
@@ -76,7 +76,7 @@ pub async fn answer(
         room = Some(json::reserve_memory(permit.wiki().id).await?);
     }
     let mut arguments = query_arguments(path);
-    arguments.extend(json::object(body).await?);
+    arguments.extend(json::parse_object(body).await?);
     arguments.extend(path_arguments);
 
     let call = WikiCall::new(services, permit, Consumer::Script);

@@ -10,14 +10,13 @@ use anyhow::{Context, Result, ensure};
 use git2::{ErrorClass, ObjectType, Oid};
 use tempfile::SpooledTempFile;
 
-use crate::repository::FileEntry;
 use super::Filter;
 use super::commit_text::CommitText;
-use crate::access::Sight;
+use crate::access::Coverage;
 use crate::base::disk::{self, DiskFull};
 use crate::repository::commits::refuse;
 use crate::repository::objects::are_nested;
-use crate::repository::{Change, Objects, Rejection};
+use crate::repository::{Change, FileEntry, Objects, Rejection};
 
 /// If the commits' files have more bytes than this, they are kept on disk.
 const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
@@ -48,7 +47,8 @@ impl ExcerptCommits {
     /// sandbox.
     pub fn of(
         objects: &Objects,
-        from: Option<Oid>, to: Oid,
+        from: Option<Oid>,
+        to: Oid,
         scratch: &Path,
         max_bytes: u64,
     ) -> Result<Self, Rejection> {
@@ -283,9 +283,9 @@ fn displace_sealed_files(
         };
         for FileEntry { path, entry } in objects.files_where(base, may_be_in_the_way)? {
             if filter.is_sealed(&path, entry.id) {
-let removal = Change { path: path.clone(), old: None, new: None };
+                let removal = Change { path: path.clone(), old: None, new: None };
                 let change = changes.entry(path).or_insert(removal);
-                change.old = Some(file);
+                change.old = Some(entry);
             }
         }
     }

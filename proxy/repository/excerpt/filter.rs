@@ -1,5 +1,5 @@
-//! Works out an excerpt's history from the wiki's. The same history and read limits always give the same
-//! commits, so a clone can pull from an excerpt that has been made again.
+//! Works out an excerpt's history from the wiki's. The same history and read limits always give the
+//! same commits, so a clone can pull from an excerpt that has been made again.
 //!
 //! Each of the wiki's commits fares in one of three ways:
 //!
@@ -17,7 +17,7 @@ use git2::{ObjectType, Odb, Oid};
 use super::commit_text::{self, CommitText};
 use super::pack::{NewObjects, id_of};
 use super::tree_text::{self, RawEntry};
-use crate::access::{Confinement, ReadLimits, Seals, Coverage};
+use crate::access::{Confinement, Coverage, ReadLimits, Seals};
 use crate::repository::Objects;
 use crate::repository::objects::MAX_DEPTH;
 
@@ -105,10 +105,11 @@ impl Filter {
         }
     }
 
-    /// Returns how much of a path is shown. For a file, `Coverage::Part` means that it depends on the
-    /// version.
+    /// Returns how much of a path is shown. For a file, `Coverage::Part` means that it depends on
+    /// the version.
     fn coverage(&self, path: &str, is_folder: bool) -> Coverage {
-        let unsealed = if self.has_seals_at(path, is_folder) { Coverage::Part } else { Coverage::All };
+        let unsealed =
+            if self.has_seals_at(path, is_folder) { Coverage::Part } else { Coverage::All };
         self.read_limits.coverage(path, is_folder).min(unsealed)
     }
 
@@ -141,7 +142,11 @@ impl Filter {
     /// Returns the wiki's commit that stands for one of the excerpt's. For the excerpt's tip, that
     /// is the wiki's head, which may have later commits that were left out.
     pub(super) fn source_of(&self, commit: Oid) -> Option<Oid> {
-        if self.excerpt_head == Some(commit) { self.wiki_head } else { self.sources.get(&commit).copied() }
+        if self.excerpt_head == Some(commit) {
+            self.wiki_head
+        } else {
+            self.sources.get(&commit).copied()
+        }
     }
 
     /// Filters the wiki's commits up to `head`, and returns the excerpt's new tip. After an error,
@@ -300,7 +305,8 @@ impl Run<'_> {
         let whole_tree = self.odb.read(id)?.data().to_vec();
         let mut shown_entries = Vec::with_capacity(whole_tree.len());
         let mut hidden_hash = 0_u64;
-        // The folder's coverages are taken out during the loop, so that the folder is looked up once.
+        // The folder's coverages are taken out during the loop, so that the folder is looked up
+        // once.
         let mut coverages = self.coverages.remove(folder).unwrap_or_default();
         for entry in tree_text::entries(&whole_tree) {
             let entry = entry?;
@@ -335,7 +341,8 @@ impl Run<'_> {
         Ok(filtered)
     }
 
-    /// Returns how much of an entry in `folder` is shown. For a file, that is never `Coverage::Part`.
+    /// Returns how much of an entry in `folder` is shown. For a file, that is never
+    /// `Coverage::Part`.
     fn coverage_of_entry(
         &self,
         folder: &str,

@@ -1,21 +1,22 @@
 //! An excerpt: a repository that is derived from a wiki's, and lacks some of it.
 //!
 //! A worker can put anything in either folder, so no thread may open both. What goes from one to
-//! the other is handed over: from the wiki to the excerpt in a `ExcerptUpdate`, and back in a `ExcerptCommits`.
+//! the other is handed over: from the wiki to the excerpt in a `ExcerptUpdate`, and back in a
+//! `ExcerptCommits`.
 
 mod commit_text;
+mod commits;
 mod filter;
 mod pack;
-mod commits;
-mod update;
 mod tree_text;
+mod update;
 
 use std::fs;
 
 use anyhow::Result;
+pub use commits::ExcerptCommits;
 pub use filter::{Filter, Missing};
 use git2::{Repository, RepositoryInitOptions};
-pub use commits::ExcerptCommits;
 pub use update::ExcerptUpdate;
 
 use super::Folder;

@@ -12,7 +12,7 @@ use super::filter::{Filter, Missing};
 use super::pack::{MIN_PACK_BYTES, MIN_PACK_OBJECTS, NewObjects};
 use crate::repository::git::output;
 use crate::repository::sandbox::Sandbox;
-use crate::repository::{Git, BranchMove, Objects, WriteGuard, checkout, refs};
+use crate::repository::{BranchMove, Git, Objects, WriteGuard, checkout, refs};
 
 /// The extensions of a pack and of its index, in the order in which they must appear.
 const PACK_EXTENSIONS: [&str; 2] = ["pack", "idx"];

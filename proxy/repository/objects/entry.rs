@@ -42,7 +42,10 @@ impl Entry {
 }
 
 /// A file in a commit, with its path from the top of the tree.
-pub struct FileEntry { pub path: String, pub entry: Entry }
+pub struct FileEntry {
+    pub path: String,
+    pub entry: Entry,
+}
 
 /// One path that differs between two trees. It is never a folder.
 #[derive(Clone, Debug, PartialEq)]

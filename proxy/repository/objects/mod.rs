@@ -2,9 +2,9 @@
 //!
 //! No text is read from the working tree, so no symlink on disk is ever followed.
 
-mod subtrees;
 mod comparison;
 mod entry;
+mod subtrees;
 mod symlinks;
 mod writing;
 

@@ -6,9 +6,8 @@ use std::ops::ControlFlow;
 use anyhow::{Result, ensure};
 use git2::Oid;
 
-use super::FileEntry;
-use super::{Change, Entry, MAX_DEPTH, Objects, TooBig};
-use crate::access::{Subtree, PathKey, Coverage};
+use super::{Change, Entry, FileEntry, MAX_DEPTH, Objects, TooBig};
+use crate::access::{Coverage, PathKey, Subtree};
 use crate::store::FileVersion;
 
 /// `where_symlinks_lead` looks for symlinks in no more subtrees than this.
@@ -21,11 +20,7 @@ impl<F: Fn(&str, bool) -> Coverage> PathFilter for F {}
 
 impl Objects {
     /// Returns each wanted file in a commit, symlinks among them.
-    pub fn files_where(
-        &self,
-        commit: Oid,
-        wanted: impl PathFilter,
-    ) -> Result<Vec<FileEntry>> {
+    pub fn files_where(&self, commit: Oid, wanted: impl PathFilter) -> Result<Vec<FileEntry>> {
         let mut files = Vec::new();
         let mut collect = |path, entry| {
             files.push(FileEntry { path, entry });
@@ -75,7 +70,11 @@ impl Objects {
 
     /// Returns each version in `subtree` that one of these commits has and its first parent lacks.
     /// Over a whole history, that is every version that any commit has.
-    pub fn versions_written(&self, commits: &[Oid], subtree: &Subtree) -> Result<BTreeSet<FileVersion>> {
+    pub fn versions_written(
+        &self,
+        commits: &[Oid],
+        subtree: &Subtree,
+    ) -> Result<BTreeSet<FileVersion>> {
         let mut versions = BTreeSet::new();
         for commit in commits {
             for Change { path, new, .. } in self.changes_from_first_parent(*commit)? {
@@ -114,8 +113,8 @@ impl Objects {
         Ok(departed)
     }
 
-    /// Returns the names outside `subtree` at which its files really are, because of a symlink inside
-    /// it or on the way to it.
+    /// Returns the names outside `subtree` at which its files really are, because of a symlink
+    /// inside it or on the way to it.
     pub fn where_symlinks_lead(&self, commit: Oid, subtree: &Subtree) -> Result<Vec<Subtree>> {
         // Each subtree that is found is searched in its turn, since a symlink can lead to another.
         let mut subtrees = vec![subtree.clone()];

@@ -3,8 +3,7 @@
 use anyhow::Result;
 use git2::{ObjectType, Oid};
 
-use super::FileEntry;
-use super::{Entry, Objects};
+use super::{Entry, FileEntry, Objects};
 use crate::markdown::names;
 
 /// Linux follows 40 symlinks, and one more step finds the file that the last of them names.

@@ -9,7 +9,7 @@ use super::packs::upload;
 use crate::base::names::WikiId;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Git, Objects};
-use crate::store::shared::{Head, Shared, HeadMove};
+use crate::store::shared::{Head, HeadMove, Shared};
 use crate::store::{self, Db, Preferences};
 
 /// A wiki whose history is in the bucket, and that the database has yet to be told of.
@@ -43,7 +43,9 @@ impl Contents {
 
     /// Returns `false` if the wiki is no longer at `head`.
     pub(super) fn record_at(&self, db: &Db<'_>, wiki: WikiId, head: &Head) -> store::Result<bool> {
-        let Some(version) = db.move_head(wiki, head.version, &self.head_move)? else { return Ok(false) };
+        let Some(version) = db.move_head(wiki, head.version, &self.head_move)? else {
+            return Ok(false);
+        };
         // With no site name, each gateway's first worker would take the name that the wiki has when
         // that worker starts.
         let mut preferences = self.preferences.clone();

@@ -28,7 +28,12 @@ const MAX_FIRST_COMMIT_ATTEMPTS: usize = 5;
 const WORKERS_OWN_PREFERENCES: [&str; 2] = ["SITE_LOGO", "SITE_ICON"];
 
 /// Fetches the replica, unless it is there. It appears whole, so nobody takes it for an empty wiki.
-pub fn fetch_if_missing(git: &Git, shared: &Shared, data_dir: &DataDir, folder: &Folder) -> Result<()> {
+pub fn fetch_if_missing(
+    git: &Git,
+    shared: &Shared,
+    data_dir: &DataDir,
+    folder: &Folder,
+) -> Result<()> {
     if folder.has_own_id() {
         return Ok(());
     }
@@ -68,11 +73,6 @@ pub fn set_aside(data_dir: &DataDir, folder: &Folder) -> Option<TempDir> {
     Some(trash)
 }
 
-/// Has the replica made again when it is next needed.
-pub fn spoil(folder: &Folder) {
-    folder.spoil();
-}
-
 /// Fetches the replica if it is missing, and brings it up to date, with no server's help.
 pub(super) fn fetch_and_catch_up(
     shared: &Shared,
@@ -81,7 +81,7 @@ pub(super) fn fetch_and_catch_up(
 ) -> Result<()> {
     let git = Git::find()?;
     let attempt = || {
-        ensure(&git, shared, data_dir, folder)?;
+        fetch_if_missing(&git, shared, data_dir, folder)?;
         catch_up(&git, shared, &WriteGuard::alone(folder.clone())?)?;
         Ok(())
     };
@@ -104,7 +104,7 @@ pub fn catch_up(git: &Git, shared: &Shared, guard: &WriteGuard) -> Result<i64> {
         record_first_commit(git, shared, folder, &head)?;
         head = read_head(shared, folder)?;
     }
-    if let Err(error) = reach(git, shared, guard, &head) {
+    if let Err(error) = update_to(git, shared, guard, &head) {
         if store::may_be_damage(&error) {
             tracing::warn!(
                 wiki = folder.wiki_id().0,

@@ -14,7 +14,7 @@ use crate::base::private_files::private_scratch;
 use crate::repository::git::output;
 use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, tampering};
-use crate::store::shared::{Pack, Shared, HeadMove};
+use crate::store::shared::{HeadMove, Pack, Shared};
 
 /// A merge leaves a wiki with no more packs than this.
 const MAX_PACKS: usize = 8;
@@ -28,7 +28,8 @@ pub fn upload(
     git: &Git,
     shared: &Shared,
     objects: &Objects,
-    from: Option<Oid>, to: Oid,
+    from: Option<Oid>,
+    to: Oid,
     branch: String,
 ) -> Result<HeadMove> {
     tampering::disarm_config(&objects.path)?;

@@ -24,7 +24,10 @@ pub struct File {
 const SELECT_FILES: &str = "SELECT files.*, time FROM files LEFT JOIN commits USING (number)";
 
 #[derive(Default)]
-pub struct Totals { pub pages: u64, pub attachments_bytes: u64 }
+pub struct Totals {
+    pub pages: u64,
+    pub attachments_bytes: u64,
+}
 
 impl Index {
     pub fn file(&self, path: &str) -> Result<Option<File>> {

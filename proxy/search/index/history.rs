@@ -25,9 +25,11 @@ pub struct FileChange {
 }
 
 /// A commit's removal of a file.
-pub struct Removal { pub commit_number: i64,
-/// The file's new name, if the commit renamed it.
-pub renamed_to: Option<String> }
+pub struct Removal {
+    pub commit_number: i64,
+    /// The file's new name, if the commit renamed it.
+    pub renamed_to: Option<String>,
+}
 
 impl Index {
     /// Adds a commit, and returns its number. Its ancestors must have been added before it.
@@ -88,7 +90,9 @@ impl Index {
                                    WHERE number = gone.number AND renamed_from = gone.file)
                    FROM changes AS gone WHERE file = ? AND number > ? AND blob IS NULL
                    ORDER BY number LIMIT 1";
-        self.connection.one(sql, params![file, since], |row| Ok(Removal { commit_number: row.get(0)?, renamed_to: row.get(1)? }))
+        self.connection.one(sql, params![file, since], |row| {
+            Ok(Removal { commit_number: row.get(0)?, renamed_to: row.get(1)? })
+        })
     }
 
     /// Returns the latest change to `file` by a commit whose number is below `before`.

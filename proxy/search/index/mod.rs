@@ -10,7 +10,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-pub use files::File;
+pub use files::{File, Totals};
 use git2::Oid;
 pub use history::Commit;
 pub use pages::{Page, PageFacts, ScoredPage};

@@ -30,7 +30,10 @@ pub struct Page {
 const SELECT_PAGES: &str =
     "SELECT pages.*, time FROM pages JOIN files USING (file) JOIN commits USING (number)";
 
-pub struct ScoredPage { pub page_id: i64, pub score: f64 }
+pub struct ScoredPage {
+    pub page_id: i64,
+    pub score: f64,
+}
 
 impl Index {
     /// Adds a page. `title` and `body` are what search matches, and must be folded words with
@@ -132,8 +135,9 @@ impl Index {
     /// match in the title counts ten times as much as one in the body.
     pub fn matches(&self, query: &str) -> Result<Vec<ScoredPage>> {
         let sql = "SELECT rowid, -bm25(words, 10.0, 1.0) FROM words WHERE words MATCH ?";
-        let mut found: Vec<ScoredPage> =
-            self.connection.all(sql, [query], |row| Ok(ScoredPage { page_id: row.get(0)?, score: row.get(1)? }))?;
+        let mut found: Vec<ScoredPage> = self
+            .connection
+            .all(sql, [query], |row| Ok(ScoredPage { page_id: row.get(0)?, score: row.get(1)? }))?;
         found.sort_by(|page, other| other.score.total_cmp(&page.score));
         Ok(found)
     }

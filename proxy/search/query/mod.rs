@@ -33,7 +33,10 @@ pub struct Query {
 }
 
 /// One part of a query, as words to show the user and as an FTS5 query.
-pub struct Part { pub words: String, pub fts5: String }
+pub struct Part {
+    pub words: String,
+    pub fts5: String,
+}
 
 impl Query {
     pub fn parse(text: &str) -> Self {

@@ -57,13 +57,17 @@ pub struct Passage {
 /// How many texts have no vector.
 #[derive(Default)]
 pub struct Missing {
-/// These have yet to be embedded.
-pub waiting: u32,
-/// The endpoint would not embed these.
-pub refused: u32 }
+    /// These have yet to be embedded.
+    pub waiting: u32,
+    /// The endpoint would not embed these.
+    pub refused: u32,
+}
 
 /// How far a text is from a query.
-pub struct Measured { pub distance: f32, pub text_id: i64 }
+pub struct Measured {
+    pub distance: f32,
+    pub text_id: i64,
+}
 
 impl Vectors {
     /// Opens the database at `path`. A database of another format is replaced by an empty one.
@@ -163,7 +167,9 @@ impl Vectors {
     pub fn count_missing(&self) -> Result<Missing> {
         let sql = "SELECT (SELECT count(*) FROM texts WHERE vector IS NULL),
                           (SELECT count(*) FROM texts WHERE vector = x'')";
-        let counts = self.connection.one(sql, [], |row| Ok(Missing { waiting: row.get(0)?, refused: row.get(1)? }))?;
+        let counts = self
+            .connection
+            .one(sql, [], |row| Ok(Missing { waiting: row.get(0)?, refused: row.get(1)? }))?;
         Ok(counts.unwrap_or_default())
     }
 

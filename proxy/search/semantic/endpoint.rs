@@ -150,7 +150,10 @@ impl Endpoint {
             if let Some(pause) = explanation::retry_after(&reply.headers, Time::now()) {
                 *self.paused_until.lock() = Some(Instant::now() + pause);
             }
-            return Err(Failure::Status { status: reply.status, explanation: reply.explanation_suffix() });
+            return Err(Failure::Status {
+                status: reply.status,
+                explanation: reply.explanation_suffix(),
+            });
         }
         read_vectors(&reply, input.len())
     }

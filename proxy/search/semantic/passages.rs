@@ -21,7 +21,10 @@ const MAX_STORED_BYTES_PER_PAGE_BYTE: usize = 16;
 
 /// The headings that a passage is under, and the range of the page's bytes that it covers.
 #[derive(Debug, PartialEq)]
-pub struct PassageSpan { pub headings: Vec<String>, pub span: Range<usize> }
+pub struct PassageSpan {
+    pub headings: Vec<String>,
+    pub span: Range<usize>,
+}
 
 /// Returns the passages of the page in `file`, in the order of the text.
 pub fn split(file: &str, content: &str) -> Vec<PassageSpan> {
@@ -81,7 +84,10 @@ fn push_passages(
         }
         let start = span.end - rest.len();
         let passage = first_passage(rest);
-        passages.push(PassageSpan { headings: headings.to_vec(), span: start..start + passage.trim_end().len() });
+        passages.push(PassageSpan {
+            headings: headings.to_vec(),
+            span: start..start + passage.trim_end().len(),
+        });
         position = start + passage.len();
     }
 }
@@ -112,8 +118,9 @@ mod tests {
     #[test]
     fn a_passage_is_a_sections_own_text_under_its_headings() {
         let page = "---\ntags: x\n---\nIntro\n# A\n## B\nb\n\nC\n---\n\nc\n";
-        let texts =
-            split("a.md", page).into_iter().map(|passage| to_embed(&passage.headings, &page[passage.span]));
+        let texts = split("a.md", page)
+            .into_iter()
+            .map(|passage| to_embed(&passage.headings, &page[passage.span]));
         assert_eq!(texts.collect::<Vec<_>>(), ["Intro", "A > B\nb", "A > C\nc"]);
         assert_eq!(split("a.md", "# Only\n"), [PassageSpan { headings: vec![], span: 0..6 }]);
     }
@@ -139,7 +146,8 @@ mod tests {
             let units = ["東", "ab ", "\n\n", "é. ", "x"];
             let page: String =
                 runs.iter().map(|&(unit, count)| units[unit].repeat(count)).collect();
-            let spans: Vec<_> = split("a.md", &page).into_iter().map(|passage| passage.span).collect();
+            let spans: Vec<_> =
+                split("a.md", &page).into_iter().map(|passage| passage.span).collect();
             prop_assert!(spans.iter().all(|span| (1..=MAX_BYTES).contains(&span.len())));
             let kept: String =
                 spans.into_iter().flat_map(|span| page[span].split_whitespace()).collect();

@@ -201,8 +201,8 @@ impl Authority {
 
     fn http_client(&self) -> Result<Box<dyn HttpClient>> {
         let tls = match &self.settings.ca_file {
-            Some(file) => tls::trusting_only(&Roots::read(file)?.0)?,
-            None => tls::client_config(&self.extra_roots.0)?,
+            Some(file) => tls::trusting_only(&Roots::read(file)?.certificates)?,
+            None => tls::client_config(&self.extra_roots.certificates)?,
         };
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_only();
         let client = Client::builder(TokioExecutor::new()).build(connector.enable_http1().build());

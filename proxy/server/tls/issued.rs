@@ -37,15 +37,23 @@ struct Slot {
     order: tokio::sync::Mutex<Option<Pause>>,
 }
 
-/// When an order failed, in seconds since the epoch, and how long to wait from then. Gateways share
-/// a pause through the database, as a JSON array.
-type Pause = (i64, Duration);
+/// A wait after a failed order. Of two pauses, the later one is the greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Pause {
+    since: Time,
+    length: Duration,
+}
+
+/// A pause as gateways share it through the database: a JSON array of its start, in seconds since
+/// the epoch, and its length.
+type NotedPause = (i64, Duration);
 
 const BACKOFF: Backoff = Backoff { first: MINUTE, factor: 3, max: HOUR.saturating_mul(6) };
 
-fn is_on(pause: Pause) -> bool {
-    let (since, length) = pause;
-    Time::now() < Time(since) + length
+impl Pause {
+    fn is_on(self) -> bool {
+        Time::now() < self.since + self.length
+    }
 }
 
 impl Slot {
@@ -98,13 +106,16 @@ impl IssuedCertificates {
     pub async fn renew(self: Arc<Self>, name: String) {
         let slot = self.slot_of(&name).await;
         let mut failure = slot.order.lock().await;
-        if !slot.is_due() || !self.is_still_due(&name, &slot).await || failure.is_some_and(is_on) {
+        if !slot.is_due()
+            || !self.is_still_due(&name, &slot).await
+            || failure.is_some_and(Pause::is_on)
+        {
             return;
         }
         // Another gateway may also be ordering the certificate, or have just failed to get it.
-        let _turn = self.store.gateway_locks().wait_for(lock_key(&name)).await;
+        let _gateway_lock = self.store.gateway_locks().wait_for(lock_key(&name)).await;
         *failure = self.noted_pause(&name).await.max(*failure);
-        if failure.is_some_and(is_on) || !self.is_still_due(&name, &slot).await {
+        if failure.is_some_and(Pause::is_on) || !self.is_still_due(&name, &slot).await {
             return;
         }
         if self.has_been_asked_to_wait(&name).await {
@@ -120,11 +131,15 @@ impl IssuedCertificates {
             Err(Failure { error, retry_after }) => {
                 // Authorities limit failures too: Let's Encrypt to five an hour for a name.
                 let pause = match *failure {
-                    Some((_, last_pause)) => BACKOFF.pause_after(last_pause),
+                    Some(last_pause) => BACKOFF.pause_after(last_pause.length),
                     None => BACKOFF.first,
                 };
                 // A wait that the authority asks for takes the place of our own pause.
-                *failure = if retry_after.is_some() { None } else { Some((Time::now().0, pause)) };
+                *failure = if retry_after.is_some() {
+                    None
+                } else {
+                    Some(Pause { since: Time::now(), length: pause })
+                };
                 if let Some(pause) = *failure {
                     self.note_pause(&name, pause).await;
                 }
@@ -160,13 +175,16 @@ impl IssuedCertificates {
 
     /// Returns the pause that any gateway has noted for `name` since this one started.
     async fn noted_pause(&self, name: &str) -> Option<Pause> {
-        let noted: Option<Pause> = self.store.notes().read(self.pause_key(name)).await.ok()?;
-        noted.filter(|(since, _)| Time(*since) >= self.started)
+        let noted: Option<NotedPause> = self.store.notes().read(self.pause_key(name)).await.ok()?;
+        let (seconds, length) = noted?;
+        let since = Time(seconds);
+        (since >= self.started).then_some(Pause { since, length })
     }
 
     async fn note_pause(&self, name: &str, pause: Pause) {
         let key = self.pause_key(name);
-        let _ = self.store.notes().leave(key, key, pause, 2 * BACKOFF.max).await;
+        let noted: NotedPause = (pause.since.0, pause.length);
+        let _ = self.store.notes().leave(key, key, noted, 2 * BACKOFF.max).await;
     }
 
     fn pause_key(&self, name: &str) -> Digest {

@@ -12,7 +12,7 @@ use crate::base::secret::{Digest, Secret};
 use crate::guard::own_routes::Visit;
 use crate::guard::route::Site;
 use crate::platform::sign_in::{self, Verdict, VerifiedIdentity};
-use crate::platform::{self, ActorContext};
+use crate::platform::{self, ActingAs, ActorContext};
 use crate::store::{self, Db, NewSession};
 use crate::web::{Refusal, redirect};
 
@@ -72,7 +72,12 @@ impl Login {
         let judge_and_record = move |db: &Db<'_>| {
             let verdict = judge(&ActorContext::new(db, &config, None))?;
             if let Verdict::Admitted(user) = &verdict {
-                ActorContext::new(db, &config, Some(user)).audit(None, false, "sign-in", detail)?;
+                ActorContext::new(db, &config, Some(user)).audit(
+                    None,
+                    ActingAs::User,
+                    "sign-in",
+                    detail,
+                )?;
             }
             Ok(verdict)
         };

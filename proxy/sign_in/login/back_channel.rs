@@ -13,7 +13,7 @@ use super::Login;
 use super::provider::report_failure;
 use crate::base::secret::Digest;
 use crate::guard::own_routes::Fields;
-use crate::platform::ActorContext;
+use crate::platform::{ActingAs, ActorContext};
 use crate::sign_in::providers::{self, Logout, Provider};
 use crate::store::{self, Db, Ticket};
 use crate::web::Refusal;
@@ -106,7 +106,7 @@ fn end_sessions(
         && let Some(user) = signed_out
     {
         let detail = format!("Signed {} out, as their provider asked", user.label());
-        act.audit(None, false, "user.sign-out", detail)?;
+        act.audit(None, ActingAs::User, "user.sign-out", detail)?;
     }
     Ok(())
 }

@@ -17,7 +17,7 @@ use crate::base::names::{SessionId, UserId, WikiId};
 use crate::base::secret::{Digest, Secret};
 use crate::guard::own_routes::Visit;
 use crate::guard::route::{ReturnTo, Site, login_url};
-use crate::platform::ActorContext;
+use crate::platform::{ActingAs, ActorContext};
 use crate::store::{Db, Ticket};
 use crate::web::{Refusal, redirect};
 
@@ -160,7 +160,7 @@ async fn add_cookie(
             && user.status.as_grantee().has_a_grant_in(&wiki.policy)
         {
             let act = ActorContext::new(db, &config, Some(&user));
-            act.audit(Some(&wiki), false, "wiki.sign-in", "Signed in")?;
+            act.audit(Some(&wiki), ActingAs::User, "wiki.sign-in", "Signed in")?;
         }
         Ok(Some(user_id))
     };

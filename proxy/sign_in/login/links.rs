@@ -23,7 +23,7 @@ use crate::platform::links::LinkState;
 use crate::platform::sign_in::Verdict;
 use crate::platform::{self, ActorContext, links, users};
 use crate::sign_in::providers::Provider;
-use crate::store::{Db, SignInLink, LinkKind, Passkey};
+use crate::store::{Db, LinkKind, Passkey, SignInLink};
 use crate::web::{Refusal, redirect, render};
 
 const FOR_ANOTHER_BROWSER: Refusal = Refusal::fixed(
@@ -178,7 +178,11 @@ async fn redeem_for_current_user(
     let config = login.config.clone();
     let user = Subject::User(session.user().id);
     let redeem = move |db: &Db<'_>| {
-        links::redeem_while_signed_in(&ActorContext::new(db, &config, None), link, &users::find(db, &user)?)
+        links::redeem_while_signed_in(
+            &ActorContext::new(db, &config, None),
+            link,
+            &users::find(db, &user)?,
+        )
     };
     Ok(login.store.write(redeem).await?)
 }

@@ -15,7 +15,7 @@ use crate::guard::own_routes::{Fields, Visit};
 use crate::platform::links::{code_of, mail_a_sign_in};
 use crate::platform::{self, ActorContext};
 use crate::store::Db;
-use crate::web::{Refusal, render, client_network};
+use crate::web::{Refusal, client_network, render};
 
 #[derive(Template)]
 #[template(path = "code.html")]

@@ -48,35 +48,39 @@ pub fn add_routes(routes: &mut OwnRoutes, login: Login) -> anyhow::Result<()> {
     let login = Arc::new(login);
     let with_state = |handler: MethodRouter<Arc<Login>>| handler.with_state(login.clone());
 
-    routes.add(On::All, "/auth/login", with_state(get(begin).post(dev::sign_in)))?;
-    routes.add(On::PlatformOnly, "/auth/link", with_state(post(provider::link_account)))?;
+    routes.add(Hosts::All, "/auth/login", with_state(get(begin).post(dev::sign_in)))?;
+    routes.add(Hosts::PlatformOnly, "/auth/link", with_state(post(provider::link_account)))?;
     let callback = with_state(get(provider::callback).post(provider::relay_post));
-    routes.add_with(CredentialUse::IgnoredOnPost, On::PlatformOnly, CALLBACK_PATH, callback)?;
+    routes.add_with(CredentialUse::IgnoredOnPost, Hosts::PlatformOnly, CALLBACK_PATH, callback)?;
     let metadata = with_state(get(provider::atproto_metadata));
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, METADATA_PATH, metadata)?;
+    routes.add_with(CredentialUse::Ignored, Hosts::PlatformOnly, METADATA_PATH, metadata)?;
     let jwks = with_state(get(provider::atproto_jwks));
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, JWKS_PATH, jwks)?;
+    routes.add_with(CredentialUse::Ignored, Hosts::PlatformOnly, JWKS_PATH, jwks)?;
 
     let sign_out = with_state(get(session::sign_out_page).post(session::sign_out));
-    routes.add(On::All, "/auth/logout", sign_out)?;
+    routes.add(Hosts::All, "/auth/logout", sign_out)?;
     let back_channel = with_state(post(back_channel::answer));
-    routes.add_with(CredentialUse::Ignored, On::PlatformOnly, LOGOUT_PATH, back_channel)?;
+    routes.add_with(CredentialUse::Ignored, Hosts::PlatformOnly, LOGOUT_PATH, back_channel)?;
 
     let auth = &login.config.auth;
     if auth.has_own_accounts() || !auth.providers.is_empty() {
         let link = with_state(get(links::page).post(links::accept));
-        routes.add(On::PlatformOnly, platform::links::PATH, link)?;
+        routes.add(Hosts::PlatformOnly, platform::links::PATH, link)?;
     }
     if auth.by_mail {
-        routes.add(On::PlatformOnly, "/auth/mail", with_state(post(mail::request_mail)))?;
-        routes.add(On::PlatformOnly, "/auth/mail/code", with_state(post(mail::submit_code)))?;
+        routes.add(Hosts::PlatformOnly, "/auth/mail", with_state(post(mail::request_mail)))?;
+        routes.add(Hosts::PlatformOnly, "/auth/mail/code", with_state(post(mail::submit_code)))?;
     }
     if auth.passkeys {
-        routes.add(On::PlatformOnly, "/auth/passkey", with_state(post(passkeys::sign_in)))?;
-        routes.add(On::PlatformOnly, "/auth/passkey/options", with_state(post(passkeys::options)))?;
-        routes.add(On::PlatformOnly, "/auth/passkey/add", with_state(post(passkeys::add)))?;
+        routes.add(Hosts::PlatformOnly, "/auth/passkey", with_state(post(passkeys::sign_in)))?;
+        routes.add(
+            Hosts::PlatformOnly,
+            "/auth/passkey/options",
+            with_state(post(passkeys::options)),
+        )?;
+        routes.add(Hosts::PlatformOnly, "/auth/passkey/add", with_state(post(passkeys::add)))?;
     }
-    routes.add(On::All, "/auth/me", get(session::me))
+    routes.add(Hosts::All, "/auth/me", get(session::me))
 }
 
 /// Answers `GET /auth/login`, on the platform's host or a wiki's.

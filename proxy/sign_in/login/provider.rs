@@ -18,7 +18,7 @@ use crate::guard::identity::csrf;
 use crate::guard::own_routes::{Fields, Visit};
 use crate::outbound::explanation;
 use crate::platform::sign_in::{self, VerifiedIdentity};
-use crate::platform::{self, ActorContext};
+use crate::platform::{self, ActingAs, ActorContext};
 use crate::sign_in::providers::{self, CALLBACK_PATH, Challenge, Provider, Start};
 use crate::store::{Db, Ticket};
 use crate::web::json::Json;
@@ -235,7 +235,12 @@ async fn finish_linking(
     let link = move |db: &Db<'_>| -> platform::Result<()> {
         let act = ActorContext::new(db, &config, Some(&user));
         sign_in::link(&act, user.id, &vouched)?;
-        act.audit(None, false, "account.link", format!("Linked {}", vouched.identity.label()))?;
+        act.audit(
+            None,
+            ActingAs::User,
+            "account.link",
+            format!("Linked {}", vouched.identity.label()),
+        )?;
         Ok(())
     };
     login.store.write(link).await?;

@@ -194,7 +194,9 @@ async fn check_signature(
 fn is_only_for_us(server: &Server, claims: &Value) -> bool {
     let our_url = server.config.public_url.to_string();
     let is_us = |audience: &&str| {
-        audience.strip_prefix(&our_url).is_some_and(|path| ["", "/", TOKEN_PATH, REVOKE].contains(&path))
+        audience
+            .strip_prefix(&our_url)
+            .is_some_and(|path| ["", "/", TOKEN_PATH, REVOKE].contains(&path))
     };
     let audiences = texts(&claims["aud"]);
     !audiences.is_empty() && audiences.iter().all(is_us)

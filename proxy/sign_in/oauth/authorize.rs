@@ -16,7 +16,7 @@ use super::code::Code;
 use super::error::{ErrorCode, OAuthError};
 use super::redirect_uri::RedirectUri;
 use super::{Server, asks_for_offline_access};
-use crate::access::{Subtree, Scope};
+use crate::access::{Scope, Subtree};
 use crate::base::clock::Time;
 use crate::guard::identity::{ActiveSession, csrf};
 use crate::guard::own_routes::{Fields, Visit};

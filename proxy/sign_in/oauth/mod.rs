@@ -79,26 +79,26 @@ pub fn add_routes(routes: &mut OwnRoutes, parts: OAuthDependencies) -> anyhow::R
         registrations: RateLimiter::default(),
     });
     let consent = get(authorize::consent_page).post(authorize::decide).with_state(server.clone());
-    routes.add(On::PlatformOnly, AUTHORIZE, consent)?;
+    routes.add(Hosts::PlatformOnly, AUTHORIZE, consent)?;
 
     let mut add_for_any_origin = |on, path: &str, handler: MethodRouter<Arc<Server>>| {
         routes.add_with(CredentialUse::AnyOrigin, on, path, handler.with_state(server.clone()))
     };
     for suffix in ["", "/mcp", "/mcp/"] {
         let path = format!("{RESOURCE_METADATA}{suffix}");
-        add_for_any_origin(On::All, &path, get(metadata::of_resource))?;
+        add_for_any_origin(Hosts::All, &path, get(metadata::of_resource))?;
         // Clients of MCP's revision 2025-03-26 look for the server's metadata on the wiki's host.
         let path = format!("{SERVER_METADATA}{suffix}");
-        add_for_any_origin(On::All, &path, get(metadata::of_server))?;
+        add_for_any_origin(Hosts::All, &path, get(metadata::of_server))?;
     }
     for suffix in ["", "/"] {
         let path = format!("{RESOURCE_METADATA}{ALL_WIKIS}{suffix}");
-        add_for_any_origin(On::PlatformOnly, &path, get(metadata::of_all_wikis))?;
+        add_for_any_origin(Hosts::PlatformOnly, &path, get(metadata::of_all_wikis))?;
     }
-    add_for_any_origin(On::PlatformOnly, JWKS, get(metadata::jwks))?;
-    add_for_any_origin(On::PlatformOnly, REGISTER, post(registration::register))?;
-    add_for_any_origin(On::PlatformOnly, TOKEN_PATH, post(token::issue))?;
-    add_for_any_origin(On::PlatformOnly, REVOKE, post(token::revoke))
+    add_for_any_origin(Hosts::PlatformOnly, JWKS, get(metadata::jwks))?;
+    add_for_any_origin(Hosts::PlatformOnly, REGISTER, post(registration::register))?;
+    add_for_any_origin(Hosts::PlatformOnly, TOKEN_PATH, post(token::issue))?;
+    add_for_any_origin(Hosts::PlatformOnly, REVOKE, post(token::revoke))
 }
 
 fn asks_for_offline_access(fields: &Fields) -> bool {

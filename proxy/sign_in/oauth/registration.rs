@@ -17,7 +17,7 @@ use crate::base::clock::Time;
 use crate::base::secret::{Secret, hex, random};
 use crate::guard::own_routes::Visit;
 use crate::web::json::Json;
-use crate::web::{Refusal, spool, client_network};
+use crate::web::{Refusal, client_network, spool};
 
 pub async fn register(
     State(server): State<Arc<Server>>,

@@ -16,14 +16,14 @@ use super::code::Code;
 use super::error::{Error, ErrorCode};
 use super::redirect_uri::RedirectUri;
 use super::{OFFLINE_ACCESS, Server, asks_for_offline_access};
-use crate::access::{Subtree, Scope};
+use crate::access::{Scope, Subtree};
 use crate::base::clock::Time;
 use crate::base::names::{DisplayName, WikiId};
 use crate::base::secret::{Digest, Secret, hex, random};
 use crate::guard::own_routes::Fields;
 use crate::guard::route::Site;
 use crate::platform::users::{self, wikis_of};
-use crate::platform::{ActorContext, holders};
+use crate::platform::{ActingAs, ActorContext, holders};
 use crate::store::{self, Consent, Db};
 use crate::web::Refusal;
 use crate::web::json::Json;
@@ -214,7 +214,7 @@ fn note_consent(act: &ActorContext<'_>, consent: &Consent) -> store::Result<()> 
     let as_user = ActorContext { actor: user.as_ref(), ..*act };
     let detail = format!("Connected {}, with {}", consent.client_name, consent.scope);
     for wiki in wikis_of(act.db, consent)? {
-        as_user.audit(Some(&wiki), false, "consent.give", &detail)?;
+        as_user.audit(Some(&wiki), ActingAs::User, "consent.give", &detail)?;
     }
     Ok(())
 }

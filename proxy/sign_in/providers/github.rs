@@ -116,7 +116,10 @@ impl Client {
         let mut addresses: Vec<Address> = self.get_all_pages("user/emails", token).await?;
         addresses.retain(|address| address.verified);
         addresses.sort_by_key(|address| !address.primary);
-        Ok(addresses.iter().filter_map(|address| Email::from_provider(&address.email).ok()).collect())
+        Ok(addresses
+            .iter()
+            .filter_map(|address| Email::from_provider(&address.email).ok())
+            .collect())
     }
 
     /// Returns the person's groups in the organizations that the config lists. They are named

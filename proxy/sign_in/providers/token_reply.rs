@@ -54,7 +54,9 @@ pub fn parse<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
             tracing::warn!(error, "a code was not redeemed");
             Err(Error::Unproven(format!("it did not accept its own code ({code})")))
         }
-        ErrorKind::BadClient => Err(anyhow!("it refused this client{}", reply.explanation_suffix()).into()),
+        ErrorKind::BadClient => {
+            Err(anyhow!("it refused this client{}", reply.explanation_suffix()).into())
+        }
         _ => Err(anyhow!("it answered {}{}", reply.status, reply.explanation_suffix()).into()),
     }
 }

@@ -74,7 +74,7 @@ pub fn add_routes(routes: &mut OwnRoutes, scim: Scim) -> anyhow::Result<()> {
     }
     let path = format!("{PATH}/{{*rest}}");
     let handler = any(handle).with_state(Arc::new(scim));
-    routes.add_for_every_method(CredentialUse::Ignored, On::PlatformOnly, &path, handler)
+    routes.add_for_every_method(CredentialUse::Ignored, Hosts::PlatformOnly, &path, handler)
 }
 
 async fn handle(State(scim): State<Arc<Scim>>, visit: Visit, request: Request) -> Response {
@@ -208,7 +208,7 @@ async fn read_body(body: Body) -> Result<Object, Error> {
     let text = spool::collect(body, MAX_BODY_BYTES).await.map_err(Refusal::from)?;
     let invalid_syntax = |refusal: Refusal| Error::invalid_syntax(refusal.as_notice());
     let text = json::check_limits_with(MAX_JSON_VALUES, text).map_err(invalid_syntax)?;
-    json::object(text).await.map_err(invalid_syntax)
+    json::parse_object(text).await.map_err(invalid_syntax)
 }
 
 /// Looks a field up by its name in any letter case, as SCIM requires.

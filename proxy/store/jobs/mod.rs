@@ -75,19 +75,19 @@ impl Db<'_> {
     pub fn ask_for_job(&self, kind: JobKind, subject: impl JobSubject) -> Result<()> {
         let sql = "INSERT INTO jobs (kind, wiki_id, due_at) VALUES (?, ?, 0)
                    ON CONFLICT (wiki_id, kind) DO UPDATE SET due_at = 0";
-        self.0.run(sql, params![kind, subject])?;
+        self.sql.run(sql, params![kind, subject])?;
         Ok(())
     }
 
     /// Makes every job of this kind due now.
     pub fn ask_for_jobs(&self, kind: JobKind) -> Result<()> {
-        self.0.run("UPDATE jobs SET due_at = 0 WHERE kind = ? AND due_at > 0", [kind])?;
+        self.sql.run("UPDATE jobs SET due_at = 0 WHERE kind = ? AND due_at > 0", [kind])?;
         Ok(())
     }
 
     /// Asks for the jobs that are to run when a gateway starts, before it claims any.
     pub fn resume_jobs(&self) -> Result<()> {
-        let sql = match self.0 {
+        let sql = match self.sql {
             // A lone gateway starts every job afresh. Any claim is from its own last run, and a
             // wiki may have been changed on disk since.
             Sql::Sqlite(_) => "UPDATE jobs SET due_at = 0, failures = 0, claim = NULL,
@@ -100,7 +100,7 @@ impl Db<'_> {
                  WHERE quiet_ms IS NULL AND wiki_id != {NO_WIKI} AND due_at > 0"
             ),
         };
-        self.0.run(&sql, [])?;
+        self.sql.run(&sql, [])?;
         self.ask_for_job(JobKind::Sweep, Platform)?;
         self.ask_for_waiting_mail()
     }
@@ -120,7 +120,7 @@ impl Db<'_> {
             "SELECT coalesce(claimed_until, due_at) - {now} FROM jobs WHERE kind = ?
              ORDER BY coalesce(claimed_until, due_at) LIMIT 1"
         );
-        let wait: Option<i64> = self.0.one(&sql, [kind], |row| row.get(0))?;
+        let wait: Option<i64> = self.sql.one(&sql, [kind], |row| row.get(0))?;
         Ok(wait.map(|wait| Duration::from_millis(wait.max(0) as u64)))
     }
 
@@ -134,7 +134,7 @@ impl Db<'_> {
         let now = self.now_ms();
         let mut may_claim = String::new();
         let mut row_lock = "";
-        if let Sql::Postgres(_) = self.0 {
+        if let Sql::Postgres(_) = self.sql {
             // A gateway claims nothing once a newer one has migrated the database.
             may_claim = format!("AND (SELECT version FROM platform) = {}", shared::SCHEMA_VERSION);
             row_lock = "FOR UPDATE SKIP LOCKED";
@@ -150,7 +150,7 @@ impl Db<'_> {
         let token = i64::from_le_bytes(random());
         let lease = self.lease();
         let values = params![kind, token, milliseconds(lease), milliseconds(quiet_period)];
-        self.0.one(&sql, values, |row| {
+        self.sql.one(&sql, values, |row| {
             Ok(Claim { subject: row.get(0)?, failures: row.get(1)?, lease, kind, token })
         })
     }
@@ -161,7 +161,7 @@ impl Db<'_> {
             "UPDATE jobs SET claimed_until = {now} + ? WHERE kind = ? AND wiki_id = ? AND claim = ?"
         );
         let values = params![milliseconds(claim.lease), claim.kind, claim.subject, claim.token];
-        self.0.run(&sql, values)?;
+        self.sql.run(&sql, values)?;
         Ok(())
     }
 
@@ -174,7 +174,7 @@ impl Db<'_> {
             Release::Never => {
                 // A job that was asked for while it ran stays: its work may have been set up again.
                 let sql = format!("DELETE FROM jobs WHERE {IS_CLAIMED} AND due_at > 0");
-                if self.0.run(&sql, params![kind, subject, token])? > 0 {
+                if self.sql.run(&sql, params![kind, subject, token])? > 0 {
                     return Ok(());
                 }
                 Duration::ZERO
@@ -193,7 +193,7 @@ impl Db<'_> {
                                ELSE {now} + ?4 END
              WHERE {IS_CLAIMED}"
         );
-        self.0.run(&sql, params![kind, subject, token, milliseconds(pause), rests, failures])?;
+        self.sql.run(&sql, params![kind, subject, token, milliseconds(pause), rests, failures])?;
         Ok(())
     }
 
@@ -204,17 +204,17 @@ impl Db<'_> {
             "UPDATE jobs SET due_at = {now} + quiet_ms
              WHERE kind = ? AND wiki_id = ? AND due_at > {now} + quiet_ms"
         );
-        self.0.run(&sql, params![kind, wiki])?;
+        self.sql.run(&sql, params![kind, wiki])?;
         Ok(())
     }
 
     pub fn wikis_with_jobs(&self) -> Result<Vec<WikiId>> {
         let sql = "SELECT DISTINCT wiki_id FROM jobs WHERE wiki_id != ?";
-        self.0.all(sql, [NO_WIKI], |row| row.get(0))
+        self.sql.all(sql, [NO_WIKI], |row| row.get(0))
     }
 
     pub fn has_jobs(&self, wiki: WikiId) -> Result<bool> {
-        let found = self.0.one("SELECT 1 FROM jobs WHERE wiki_id = ?", [wiki], |_| Ok(()))?;
+        let found = self.sql.one("SELECT 1 FROM jobs WHERE wiki_id = ?", [wiki], |_| Ok(()))?;
         Ok(found.is_some())
     }
 
@@ -230,7 +230,7 @@ impl Db<'_> {
                  due_at = CASE WHEN {when_quiet} < {deadline} THEN {when_quiet} ELSE {deadline} END
              WHERE wiki_id = ? AND quiet_ms IS NOT NULL AND due_at > {now}"
         );
-        self.0.run(&sql, [wiki])?;
+        self.sql.run(&sql, [wiki])?;
         Ok(())
     }
 
@@ -239,20 +239,20 @@ impl Db<'_> {
     pub fn let_time_pass_for_jobs(&self, span: Duration) -> Result<()> {
         let sql = "UPDATE jobs SET due_at = CASE WHEN due_at > 0 THEN due_at - ?1 ELSE 0 END,
                        changed_since = changed_since - ?1, claimed_until = claimed_until - ?1";
-        self.0.run(sql, [milliseconds(span)])?;
+        self.sql.run(sql, [milliseconds(span)])?;
         Ok(())
     }
 
     /// The SQL for the database's time.
     fn now_ms(&self) -> &'static str {
-        match self.0 {
+        match self.sql {
             Sql::Sqlite(_) => "CAST(unixepoch('subsec') * 1000 AS INTEGER)",
             Sql::Postgres(_) => "now_ms()",
         }
     }
 
     fn lease(&self) -> Duration {
-        match self.0 {
+        match self.sql {
             // Nobody takes over from a lone gateway, so it need not keep writing that it is alive.
             Sql::Sqlite(_) => days(365),
             Sql::Postgres(_) => Duration::from_secs(15),

@@ -107,6 +107,6 @@ impl SqliteBackend {
             _ => None,
         };
         // The queue reads no users, so nobody needs to be admitted.
-        query(&Db(Sql::Sqlite(&self.connection.lock()), &Admission::default()))
+        query(&Db { sql: Sql::Sqlite(&self.connection.lock()), admission: &Admission::default() })
     }
 }

@@ -1,6 +1,7 @@
 //! Advisory locks by which gateways keep from doing the same work at the same time.
 //!
-//! Such a lock only spares work. Nothing may count on it for safety, since it can be lost, or not got.
+//! Such a lock only spares work. Nothing may count on it for safety, since it can be lost, or not
+//! got.
 
 use std::sync::Arc;
 use std::time::Duration;

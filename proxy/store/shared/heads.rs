@@ -81,7 +81,7 @@ impl Shared {
         let keep = self.settings.pack_retention.as_secs() as i64;
         if folder == 0 {
             let sql = "DELETE FROM packs WHERE retired_at < now_ms() / 1000 - ?";
-            self.query_blocking(|db| db.0.run(sql, [keep]))?;
+            self.query_blocking(|db| db.sql.run(sql, [keep]))?;
         }
         let mut count = 0;
         for names in self.bucket()?.list(&format!("packs/{folder:02x}"))?.chunks(1000) {
@@ -90,8 +90,9 @@ impl Shared {
             let sql = "SELECT key FROM json_each_text(?::text::json)
                        WHERE value::bigint < now_ms() / 1000 - ?
                            AND NOT EXISTS (SELECT FROM packs WHERE name = key)";
-            let unused: Vec<String> = self
-                .query_blocking(|db| db.0.all(sql, params![Json(times), keep], |row| row.get(0)))?;
+            let unused: Vec<String> = self.query_blocking(|db| {
+                db.sql.all(sql, params![Json(times), keep], |row| row.get(0))
+            })?;
             for name in &unused {
                 self.bucket()?.remove(name)?;
             }
@@ -125,7 +126,7 @@ impl Db<'_> {
                   WHERE packs.wiki_id = heads.wiki_id AND retired_at IS NULL) AS packs
              FROM heads JOIN wikis ON id = wiki_id WHERE {condition}"
         );
-        self.0.all(&sql, [wiki], |row| {
+        self.sql.all(&sql, [wiki], |row| {
             let head = Head {
                 version: row.get("version")?,
                 branch: row.get("branch")?,
@@ -143,19 +144,24 @@ impl Db<'_> {
     pub fn stored_bytes(&self, wiki: WikiId) -> Result<u64> {
         let sql = "SELECT coalesce(sum(bytes), 0)::bigint FROM packs
                    WHERE wiki_id = ? AND retired_at IS NULL";
-        Ok(self.0.one(sql, [wiki], |row| row.get::<_, i64>(0))?.unwrap_or(0) as u64)
+        Ok(self.sql.one(sql, [wiki], |row| row.get::<_, i64>(0))?.unwrap_or(0) as u64)
     }
 
     pub fn commits_of(&self, wikis: &[WikiId]) -> Result<HashMap<WikiId, String>> {
         let sql = "SELECT wiki_id, commit_id FROM heads WHERE commit_id IS NOT NULL
                    AND wiki_id IN
                        (SELECT value::bigint FROM json_array_elements_text(?::text::json))";
-        self.0.all(sql, [Json(wikis)], |row| row.pair())
+        self.sql.all(sql, [Json(wikis)], |row| row.pair())
     }
 
     /// Moves the head and records the pack. Returns the new version, or `None` if the head is no
     /// longer at `version` or the pack is past its deadline.
-    pub fn move_head(&self, wiki: WikiId, version: i64, head_move: &HeadMove) -> Result<Option<i64>> {
+    pub fn move_head(
+        &self,
+        wiki: WikiId,
+        version: i64,
+        head_move: &HeadMove,
+    ) -> Result<Option<i64>> {
         let HeadMove { from, to, branch, pack: Upload { name, bytes, deadline } } = head_move;
         let sql = "WITH moved AS (
                        UPDATE heads SET commit_id = ?4, branch = ?5,
@@ -166,7 +172,7 @@ impl Db<'_> {
                    recorded AS (INSERT INTO packs SELECT ?6, ?1, position, ?4, ?7 FROM moved)
                    SELECT version FROM moved";
         let values = params![wiki, version, from, to, branch, name, bytes, deadline];
-        self.0.one(sql, values, |row| row.get(0))
+        self.sql.one(sql, values, |row| row.get(0))
     }
 
     /// Gives the head a new version, so that the writes that are under way lose their swap. Returns
@@ -174,7 +180,7 @@ impl Db<'_> {
     pub fn outdate_writes(&self, wiki: WikiId, commit: Option<String>) -> Result<bool> {
         let sql = "UPDATE heads SET version = random_number()
                    WHERE wiki_id = ? AND commit_id IS NOT DISTINCT FROM ?";
-        Ok(self.0.run(sql, params![wiki, commit])? > 0)
+        Ok(self.sql.run(sql, params![wiki, commit])? > 0)
     }
 
     /// Returns the new version, or `None` if the head is no longer at `version`.
@@ -186,7 +192,7 @@ impl Db<'_> {
     ) -> Result<Option<i64>> {
         let sql = "UPDATE heads SET preferences = ?, version = random_number()
                    WHERE wiki_id = ? AND version = ? RETURNING version";
-        self.0.one(sql, params![Json(rows), wiki, version], |row| row.get(0))
+        self.sql.one(sql, params![Json(rows), wiki, version], |row| row.get(0))
     }
 
     /// Puts one pack in the place of several that follow one another. Returns false if any of those
@@ -200,13 +206,13 @@ impl Db<'_> {
             "SELECT FROM packs WHERE {is_old_pack} AND now_ms() / 1000 < ?2
              ORDER BY position FOR UPDATE"
         );
-        if self.0.run(&sql, params![names, new.deadline])? != old.len() {
+        if self.sql.run(&sql, params![names, new.deadline])? != old.len() {
             return Ok(false);
         }
         let sql = format!("UPDATE packs SET retired_at = now_ms() / 1000 WHERE {is_old_pack}");
-        self.0.run(&sql, [names])?;
+        self.sql.run(&sql, [names])?;
         let values = params![new.name, wiki, position, tip, new.bytes];
-        self.0.run("INSERT INTO packs VALUES (?, ?, ?, ?, ?)", values)?;
+        self.sql.run("INSERT INTO packs VALUES (?, ?, ?, ?, ?)", values)?;
         Ok(true)
     }
 }

@@ -52,7 +52,7 @@ impl Shared {
     pub fn load_keys(&self) -> Result<()> {
         // The version comes first, so that keys are never taken for newer than they are.
         let version = self.query_blocking(|db| {
-            db.0.one("SELECT keys_version FROM platform", [], |row| row.get(0))
+            db.sql.one("SELECT keys_version FROM platform", [], |row| row.get(0))
         })?;
         let keys = self.keys_where("name NOT LIKE ?", "%/%")?;
         let mut cache = self.keys.lock();
@@ -71,7 +71,7 @@ impl Shared {
         let cipher = self.cipher()?;
         let sql = format!("SELECT name, content FROM keys WHERE {condition}");
         let rows: Vec<(String, String)> =
-            self.query_blocking(|db| db.0.all(&sql, [parameter], |row| row.pair()))?;
+            self.query_blocking(|db| db.sql.all(&sql, [parameter], |row| row.pair()))?;
         let mut keys = BTreeMap::new();
         for (name, sealed) in rows {
             let base64: String = cipher.open(&Sealed(sealed))?;
@@ -90,7 +90,7 @@ impl Db<'_> {
     pub fn put_key(&self, name: &str, key: &Sealed, may_replace: bool) -> store::Result<bool> {
         let sql = "INSERT INTO keys VALUES (?, ?)
                    ON CONFLICT (name) DO UPDATE SET content = excluded.content WHERE ?";
-        Ok(self.0.run(sql, params![name, key.0, may_replace])? > 0)
+        Ok(self.sql.run(sql, params![name, key.0, may_replace])? > 0)
     }
 }
 
@@ -115,14 +115,15 @@ impl KeyStore for Shared {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.query_blocking(|db| db.0.run("DELETE FROM keys WHERE name = ?", [name]))?;
+        self.query_blocking(|db| db.sql.run("DELETE FROM keys WHERE name = ?", [name]))?;
         Ok(())
     }
 
     fn names_in(&self, folder: &str) -> Result<Vec<String>> {
         if !folder.is_empty() {
             let sql = "SELECT substr(name, length(?1) + 1) FROM keys WHERE starts_with(name, ?1)";
-            return self.query_blocking(|db| db.0.all(sql, [format!("{folder}/")], |row| row.get(0)));
+            return self
+                .query_blocking(|db| db.sql.all(sql, [format!("{folder}/")], |row| row.get(0)));
         }
         if self.version().is_none() {
             self.load_keys()?;

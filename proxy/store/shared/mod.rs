@@ -1,5 +1,6 @@
 //! What several gateways share: PostgreSQL, which orders every change, and a bucket for the bytes.
 
+mod advisory_locks;
 mod bucket;
 mod freshness;
 mod heads;
@@ -10,7 +11,6 @@ mod pool;
 mod postgres;
 mod schema;
 mod transfer;
-mod advisory_locks;
 mod values;
 mod vectors;
 
@@ -18,9 +18,10 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+pub use advisory_locks::AdvisoryLock;
 pub use bucket::Bucket;
 pub(super) use freshness::Freshness;
-pub use heads::{Head, Pack, HeadMove};
+pub use heads::{Head, HeadMove, Pack};
 use parking_lot::Mutex;
 use pool::Pool;
 pub(super) use pool::Session;
@@ -29,7 +30,6 @@ use rustls::pki_types::CertificateDer;
 pub(super) use schema::VERSION as SCHEMA_VERSION;
 use tokio::sync::Semaphore;
 use tokio_postgres::config::SslMode;
-pub use advisory_locks::AdvisoryLock;
 
 use super::sql::Sql;
 use super::{Db, Error, Result, TransactionBody, commit_if_ok, off_thread};
@@ -61,7 +61,8 @@ pub struct Shared {
     keys: Mutex<keys::KeyCache>,
     /// Callers of `query` wait here, so that many of them do not become as many threads.
     ask_queue: Arc<Semaphore>,
-    /// Limits advisory locks to half of the pool, so that those who hold one can still make a query.
+    /// Limits advisory locks to half of the pool, so that those who hold one can still make a
+    /// query.
     room_for_locks: Arc<Semaphore>,
     /// The database's clock as of the last request, in seconds.
     time: AtomicI64,
@@ -172,7 +173,9 @@ impl Shared {
     ) -> Result<()> {
         let begin = isolation.begin_sql();
         let pool = &self.opened()?.pool;
-        pool.transact(begin.as_deref(), &mut |session| body(&Db(Sql::Postgres(session), admission)))
+        pool.transact(begin.as_deref(), &mut |session| {
+            body(&Db { sql: Sql::Postgres(session), admission })
+        })
     }
 
     fn run<T>(&self, isolation: Isolation, job: impl FnOnce(&Db<'_>) -> Result<T>) -> Result<T> {
@@ -187,7 +190,10 @@ impl Shared {
     }
 
     /// Runs `job` in a transaction that does not wait for the platform's other writes. This blocks.
-    pub fn transact_blocking<T>(&self, job: impl FnOnce(&Db<'_>) -> Result<T>) -> anyhow::Result<T> {
+    pub fn transact_blocking<T>(
+        &self,
+        job: impl FnOnce(&Db<'_>) -> Result<T>,
+    ) -> anyhow::Result<T> {
         Ok(self.run(Isolation::Rows, job)?)
     }
 

@@ -27,14 +27,16 @@ impl Table {
         let sql = "SELECT name FROM sqlite_schema
                    WHERE type = 'table' AND name NOT IN ('generation', 'jobs', 'sqlite_sequence')
                    ORDER BY rowid";
-        let names: Vec<String> = sqlite.0.all(sql, [], |row| row.get(0))?;
+        let names: Vec<String> = sqlite.sql.all(sql, [], |row| row.get(0))?;
         let mut tables = Vec::new();
         for name in names {
             let columns =
-                sqlite.0.all("SELECT name FROM pragma_table_info(?)", [&name], |row| row.get(0))?;
+                sqlite
+                    .sql
+                    .all("SELECT name FROM pragma_table_info(?)", [&name], |row| row.get(0))?;
             let sql =
                 "SELECT FROM pg_attribute WHERE attrelid = to_regclass(?) AND attname = 'rowid'";
-            let order = if postgres.0.run(sql, [&name])? > 0 { "ORDER BY rowid" } else { "" };
+            let order = if postgres.sql.run(sql, [&name])? > 0 { "ORDER BY rowid" } else { "" };
             tables.push(Self { name, columns, order });
         }
         Ok(tables)
@@ -57,10 +59,10 @@ impl Table {
         let placeholders = vec![row_placeholders; rows.len()].join(", ");
         // PostgreSQL would otherwise insist on choosing a draft's id.
         let keep_ids =
-            if matches!(into.0, Sql::Postgres(_)) { "OVERRIDING SYSTEM VALUE" } else { "" };
+            if matches!(into.sql, Sql::Postgres(_)) { "OVERRIDING SYSTEM VALUE" } else { "" };
         let sql = format!("INSERT INTO {} ({columns}) {keep_ids} VALUES {placeholders}", self.name);
         let values: Vec<Value> = rows.into_iter().flatten().collect();
-        into.0.run(&sql, values)?;
+        into.sql.run(&sql, values)?;
         Ok(())
     }
 
@@ -68,11 +70,11 @@ impl Table {
     fn copy_to_sqlite(&self, postgres: &Db<'_>, sqlite: &Db<'_>) -> Result<()> {
         let name = &self.name;
         let declare = format!("DECLARE {name}_rows NO SCROLL CURSOR FOR {}", self.select());
-        postgres.0.run(&declare, [])?;
+        postgres.sql.run(&declare, [])?;
         let count = if name == "drafts" { MAX_BATCH_DRAFTS } else { MAX_BATCH_ROWS };
         let fetch = format!("FETCH {count} FROM {name}_rows");
         loop {
-            let batch: Vec<_> = postgres.0.all(&fetch, [], |row| self.read(row))?;
+            let batch: Vec<_> = postgres.sql.all(&fetch, [], |row| self.read(row))?;
             if batch.is_empty() {
                 return Ok(());
             }
@@ -83,7 +85,7 @@ impl Table {
     fn copy_to_postgres(&self, sqlite: &Db<'_>, postgres: &Db<'_>) -> Result<()> {
         let mut batch = Vec::new();
         let mut batch_bytes = 0;
-        sqlite.0.for_each(&self.select(), [], |row| {
+        sqlite.sql.for_each(&self.select(), [], |row| {
             let values = self.read(row)?;
             batch_bytes += values.iter().map(approximate_bytes).sum::<usize>();
             batch.push(values);
@@ -114,42 +116,42 @@ impl Db<'_> {
         // A new user or wiki must not get the id of one that was removed.
         let sql =
             "SELECT name FROM sqlite_schema WHERE type = 'table' AND sql LIKE '%AUTOINCREMENT%'";
-        for name in sqlite.0.all::<String, Vec<_>>(sql, [], |row| row.get(0))? {
+        for name in sqlite.sql.all::<String, Vec<_>>(sql, [], |row| row.get(0))? {
             let sql = "SELECT coalesce(
                            pg_sequence_last_value(pg_get_serial_sequence(?, 'id')::regclass), 0)";
-            let last: Option<i64> = self.0.one(sql, [&name], |row| row.get(0))?;
-            sqlite.0.run("DELETE FROM sqlite_sequence WHERE name = ?", [&name])?;
-            sqlite.0.run("INSERT INTO sqlite_sequence VALUES (?, ?)", params![name, last])?;
+            let last: Option<i64> = self.sql.one(sql, [&name], |row| row.get(0))?;
+            sqlite.sql.run("DELETE FROM sqlite_sequence WHERE name = ?", [&name])?;
+            sqlite.sql.run("INSERT INTO sqlite_sequence VALUES (?, ?)", params![name, last])?;
         }
         Ok(())
     }
 
     /// Whether the database has any user or any wiki.
     pub fn is_in_use(&self) -> Result<bool> {
-        self.0.exists("SELECT 1 FROM users UNION ALL SELECT 1 FROM wikis LIMIT 1", [])
+        self.sql.exists("SELECT 1 FROM users UNION ALL SELECT 1 FROM wikis LIMIT 1", [])
     }
 
     /// Copies a SQLite database into this PostgreSQL one, in place of whatever gateways have left
     /// here before anyone signed in.
     pub fn copy_from(&self, sqlite: &Db<'_>) -> Result<()> {
         for table in Table::all(sqlite, self)? {
-            self.0.run(&format!("DELETE FROM {}", table.name), [])?;
+            self.sql.run(&format!("DELETE FROM {}", table.name), [])?;
             table.copy_to_postgres(sqlite, self)?;
         }
         // Each table's ids go on from where SQLite's had got to.
         let sql = "SELECT name, seq FROM sqlite_sequence
                    UNION ALL SELECT 'session_cookies', coalesce(max(id), 0) FROM session_cookies";
-        for (name, last) in sqlite.0.all::<(String, i64), Vec<_>>(sql, [], |row| row.pair())? {
+        for (name, last) in sqlite.sql.all::<(String, i64), Vec<_>>(sql, [], |row| row.pair())? {
             let sql = "SELECT FROM setval(pg_get_serial_sequence(?1, 'id'),
                            greatest(?2::bigint, 1), ?2 > 0)";
-            self.0.run(sql, params![name, last])?;
+            self.sql.run(sql, params![name, last])?;
         }
         self.ask_for_waiting_mail()?;
         // A draft that is dated in the future could not be replaced or discarded until then.
         let sql = "UPDATE drafts SET saved_at = now_ms() / 1000 WHERE saved_at > now_ms() / 1000";
-        self.0.run(sql, [])?;
-        self.0.run("DELETE FROM keys", [])?;
-        self.0.run("UPDATE generation SET value = random_number()", [])?;
+        self.sql.run(sql, [])?;
+        self.sql.run("DELETE FROM keys", [])?;
+        self.sql.run("UPDATE generation SET value = random_number()", [])?;
         Ok(())
     }
 }

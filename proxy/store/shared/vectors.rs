@@ -25,7 +25,8 @@ impl Db<'_> {
             "SELECT digest, vector FROM vectors
              WHERE wiki_id = ?1 AND model = ?2 AND digest IN {LISTED_DIGESTS}"
         );
-        self.0.all(&sql, params![wiki, Digest::of(model), concatenate(passages)], |row| row.pair())
+        self.sql
+            .all(&sql, params![wiki, Digest::of(model), concatenate(passages)], |row| row.pair())
     }
 
     pub fn put_vectors(
@@ -37,7 +38,7 @@ impl Db<'_> {
         let sql = "INSERT INTO vectors VALUES (?1, ?3, ?2, ?4)
                    ON CONFLICT (wiki_id, digest) DO UPDATE SET model = ?2, vector = ?4";
         for (passage, vector) in vectors {
-            self.0.run(sql, params![wiki, Digest::of(model), passage, vector])?;
+            self.sql.run(sql, params![wiki, Digest::of(model), passage, vector])?;
         }
         Ok(())
     }
@@ -50,12 +51,12 @@ impl Db<'_> {
         let sql = "SELECT length(vector)::bigint FROM vectors
                    WHERE wiki_id = ? AND model = ? AND length(vector) > 0 LIMIT 1";
         let stored: Option<u32> =
-            self.0.one(sql, params![wiki.id, Digest::of(model)], |row| row.get(0))?;
+            self.sql.one(sql, params![wiki.id, Digest::of(model)], |row| row.get(0))?;
         let fits = stored.is_none_or(|stored| stored as usize == bytes);
         if !fits {
             let sql = "UPDATE wikis SET embedding_round = embedding_round + 1
                        WHERE id = ? AND embedding_round = ?";
-            self.0.run(sql, params![wiki.id, wiki.embedding_round])?;
+            self.sql.run(sql, params![wiki.id, wiki.embedding_round])?;
         }
         Ok(fits)
     }
@@ -63,13 +64,13 @@ impl Db<'_> {
     /// Removes the vectors of other passages and other models, once they are a fifth of all.
     pub fn keep_vectors(&self, wiki: WikiId, model: &str, passages: &[Digest]) -> Result<()> {
         let sql = "SELECT count(*) FROM vectors WHERE wiki_id = ?";
-        let count: u32 = self.0.one(sql, [wiki], |row| row.get(0))?.unwrap_or(0);
+        let count: u32 = self.sql.one(sql, [wiki], |row| row.get(0))?.unwrap_or(0);
         if count as usize > passages.len() * 5 / 4 {
             let sql = format!(
                 "DELETE FROM vectors
                  WHERE wiki_id = ?1 AND (model != ?2 OR digest NOT IN {LISTED_DIGESTS})"
             );
-            self.0.run(&sql, params![wiki, Digest::of(model), concatenate(passages)])?;
+            self.sql.run(&sql, params![wiki, Digest::of(model), concatenate(passages)])?;
         }
         Ok(())
     }

@@ -71,7 +71,7 @@ fn a_sqlite_file_that_cannot_grow_is_a_full_disk() {
     let wiki = store.write_blocking(|db| add_wiki(db, "notes")).unwrap();
     let outcome = store.write_blocking(|db| {
         // SQLite raises a limit that is too low to the file's present size.
-        db.0.exists("PRAGMA max_page_count = 1", [])?;
+        db.sql.exists("PRAGMA max_page_count = 1", [])?;
         let request = AccessRequest { user, message: "x".repeat(1 << 20), created_at: NOW };
         db.put_access_request(wiki, &request)
     });

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::engines::on_postgres;
 use super::samples::{add_wiki, object_id};
-use crate::store::shared::{Shared, HeadMove};
+use crate::store::shared::{HeadMove, Shared};
 
 /// Uploads a pack, and returns the move that makes `commit` a wiki's first.
 fn first_move(shared: &Shared, commit: char) -> Result<HeadMove> {

@@ -1,9 +1,9 @@
 //! Contributors' proposals.
 
-use crate::store::proposals::OpenProposals;
 use super::engines::in_each_database;
 use super::samples::{NOW, SECOND, add_user, add_wiki, proposal};
 use crate::base::clock::days;
+use crate::store::proposals::OpenProposals;
 use crate::store::{Proposal, ProposalStatus};
 
 #[test]

@@ -2,7 +2,7 @@
 
 use super::engines::in_each_database;
 use super::samples::{add_user, add_wiki, object_id, proposal};
-use crate::access::{Subtree, PastRename, Subject};
+use crate::access::{PastRename, Subject, Subtree};
 use crate::store::FileVersion;
 
 #[test]

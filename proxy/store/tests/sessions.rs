@@ -9,7 +9,7 @@ use super::samples::{NOW, SECOND, add_session, add_user, add_wiki};
 use crate::base::clock::{HOUR, MINUTE, Time, days};
 use crate::base::secret::Digest;
 use crate::store::sessions::SESSION_IDLE_LIMIT;
-use crate::store::{Code, SignInLink, LinkKind, Ticket};
+use crate::store::{Code, LinkKind, SignInLink, Ticket};
 
 #[test]
 fn a_session_expires_when_it_is_idle_and_is_swept_a_week_later() {

@@ -65,7 +65,8 @@ fn a_watch_of_the_whole_wiki_is_listed_before_those_of_its_pages() {
         let wiki = add_wiki(db, "notes")?;
         let user = add_user(db, "ann")?;
         for (id, path) in [("page", Some("Plans".parse()?)), ("whole", None)] {
-            let watch = Watch { id: id.into(), wiki, user, path, last_reported_commit: None, due_at: None };
+            let watch =
+                Watch { id: id.into(), wiki, user, path, last_reported_commit: None, due_at: None };
             db.insert_watch(&watch)?;
         }
         let ids: Vec<String> = db.watches_of(user)?.into_iter().map(|watch| watch.id).collect();

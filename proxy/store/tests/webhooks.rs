@@ -60,8 +60,8 @@ fn a_webhook_keeps_20_finished_deliveries_beside_those_that_wait() {
         }
 
         let sql = "SELECT count(*) FROM deliveries WHERE kind = ?";
-        assert_eq!(db.0.one(sql, ["finished"], |row| row.get(0))?, Some(20));
-        assert_eq!(db.0.one(sql, ["waiting"], |row| row.get(0))?, Some(25));
+        assert_eq!(db.sql.one(sql, ["finished"], |row| row.get(0))?, Some(20));
+        assert_eq!(db.sql.one(sql, ["waiting"], |row| row.get(0))?, Some(25));
         Ok(())
     });
 }

@@ -32,8 +32,11 @@ pub struct CurrentPaths {
 impl ChangeSet<'_> {
     pub fn current_paths(&self, edit: &FileEdit<'_>) -> Result<CurrentPaths> {
         let may_have_moved = edit.old.is_some() && self.get(edit.from)?.is_none();
-        let source =
-            if may_have_moved { self.wiki.last_known_path(edit.from)? } else { edit.from.to_owned() };
+        let source = if may_have_moved {
+            self.wiki.last_known_path(edit.from)?
+        } else {
+            edit.from.to_owned()
+        };
         let target = if edit.from == edit.to { source.clone() } else { edit.to.to_owned() };
         Ok(CurrentPaths { source, target })
     }

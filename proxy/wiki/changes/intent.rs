@@ -52,7 +52,8 @@ impl AskedRename {
         stored.map(|StoredRename { old, new }| Self { old, new }).collect()
     }
 
-    pub fn to_stored(&self) -> StoredRename { StoredRename { old: self.old.clone(), new: self.new.clone() }
+    pub fn to_stored(&self) -> StoredRename {
+        StoredRename { old: self.old.clone(), new: self.new.clone() }
     }
 
     pub fn old_key(&self) -> PathKey {

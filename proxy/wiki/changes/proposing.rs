@@ -6,7 +6,6 @@ use anyhow::anyhow;
 use git2::Oid;
 use http::StatusCode;
 
-use crate::store::StoredRename;
 use super::candidate::{Before, Candidate};
 use super::intent::AskedRename;
 use super::write_context::WriteContext;
@@ -15,7 +14,7 @@ use crate::guard::permit::Permit;
 use crate::platform::proposals::announce;
 use crate::platform::{self, ActorContext};
 use crate::repository::Change;
-use crate::store::{self, Db, Proposal, ProposalStatus, ProposedFile, Wiki};
+use crate::store::{self, Db, Proposal, ProposalStatus, ProposedFile, StoredRename, Wiki};
 use crate::web::Refusal;
 use crate::wiki::{Error, Result};
 

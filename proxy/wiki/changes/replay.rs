@@ -14,7 +14,7 @@ use super::judging::judge;
 use super::write_context::WriteContext;
 use crate::access::plans::Content;
 use crate::markdown::MAX_PAGE_BYTES;
-use crate::repository::excerpt::{Filter, Missing, ExcerptCommits};
+use crate::repository::excerpt::{ExcerptCommits, Filter, Missing};
 use crate::repository::{self, Change, Entry, Objects};
 use crate::wiki::excerpts::Excerpt;
 use crate::wiki::{Error, Result};
@@ -51,7 +51,13 @@ impl WikiBehindExcerpt {
         let objects = candidate.objects().unwrap_or(before.objects);
         let max_bytes = self.writer.config.limits.upload_bytes + MAX_PAGE_BYTES;
         let change = ExcerptChange {
-            excerpt_commits: ExcerptCommits::of(objects, before.head, tip, &self.excerpt.scratch, max_bytes)?,
+            excerpt_commits: ExcerptCommits::of(
+                objects,
+                before.head,
+                tip,
+                &self.excerpt.scratch,
+                max_bytes,
+            )?,
             head: before.head,
             tip,
             changes: candidate.changes().to_vec(),

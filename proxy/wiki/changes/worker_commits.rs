@@ -48,7 +48,7 @@ pub fn accept_commits(
     let objects = &Objects::open(&folder.repo())?;
     // A cache that is being emptied must not pass for an edit.
     if folder.may_vanish() && transaction.has_lost_files(objects).map_err(Rejection::from)? {
-        repository::replica::spoil(folder);
+        folder.spoil();
         return Err(Refusal::WRITE_INTERRUPTED.into());
     }
     let outcome = transaction.finish_workers_commits(&writer.git, objects, &writer.permit.author());

@@ -8,7 +8,7 @@ use tokio::sync::broadcast;
 use crate::access::Seals;
 use crate::config::Config;
 use crate::guard::permit::Permit;
-use crate::repository::{self, Change, Folder, Git, BranchMove, Objects, WriteGuard};
+use crate::repository::{self, BranchMove, Change, Folder, Git, Objects, WriteGuard};
 use crate::store::Wiki;
 use crate::wiki::Result;
 use crate::wiki::journal::Journal;

@@ -137,7 +137,8 @@ impl Writers {
         let wiki_writer = self.context(permit.clone(), wiki_guard, lease);
         let mut content = None;
         if wiki_writer.has_a_quota() {
-            let whole_wiki = ServedRepository::whole(permit.wiki().clone(), &wiki_writer.config.data_dir);
+            let whole_wiki =
+                ServedRepository::whole(permit.wiki().clone(), &wiki_writer.config.data_dir);
             let measure = |wiki: &Snapshot<'_>| wiki.content_under_quota();
             content = Some(Box::pin(self.readers.inspect_under_lock(&whole_wiki, measure)).await?);
         }

@@ -194,7 +194,7 @@ impl DraftTurn {
         job: impl FnOnce(&Path) -> anyhow::Result<T> + Send,
     ) -> Result<T> {
         let folder = self.permit.folder();
-        if !folder.is_ours() {
+        if !folder.has_own_id() {
             // A folder that is not made again has gone with a deletion or a rename.
             let refusal =
                 if folder.is_disposable() { Refusal::BUSY } else { Refusal::UNKNOWN_HOST };

@@ -14,7 +14,7 @@ use crate::base::erased::spawn_blocking;
 use crate::base::private_files::make_private_dir;
 use crate::guard::permit::exact_folder;
 use crate::markdown::page_path::NamingStyle;
-use crate::repository::excerpt::{self, Filter, ExcerptUpdate};
+use crate::repository::excerpt::{self, ExcerptUpdate, Filter};
 use crate::repository::{self, Git, Locks, Objects, WriteGuard};
 use crate::store::{self, Db, FolderGrant, Store, put_preferences};
 use crate::web::Refusal;
@@ -176,7 +176,12 @@ impl ExcerptUpdater {
         Ok(())
     }
 
-    fn deliver(&self, excerpt: &Excerpt, update: ExcerptUpdate, guard: &WriteGuard) -> anyhow::Result<()> {
+    fn deliver(
+        &self,
+        excerpt: &Excerpt,
+        update: ExcerptUpdate,
+        guard: &WriteGuard,
+    ) -> anyhow::Result<()> {
         let folder = &excerpt.folder;
         folder.sandbox().writing(&excerpt.scratch).run(|| {
             if repository::was_interrupted(&folder.repo()) {

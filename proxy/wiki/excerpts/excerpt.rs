@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::pictures::Pictures;
-use crate::access::{ReadLimits, PathKey};
+use crate::access::{PathKey, ReadLimits};
 use crate::base::names::{ExcerptId, Slug};
 use crate::config::data_dir::DataDir;
 use crate::repository::excerpt::Filter;
@@ -60,7 +60,12 @@ struct MeasuredSize {
 
 impl Excerpt {
     /// Nothing is written to disk until the excerpt first catches up.
-    pub(super) fn new(data_dir: &DataDir, wiki: &Wiki, id: ExcerptId, read_limits: &ReadLimits) -> Self {
+    pub(super) fn new(
+        data_dir: &DataDir,
+        wiki: &Wiki,
+        id: ExcerptId,
+        read_limits: &ReadLimits,
+    ) -> Self {
         let folder = Folder::of_excerpt(data_dir, wiki.id, id);
         Self {
             read_limits: read_limits.clone(),

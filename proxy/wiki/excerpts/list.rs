@@ -29,7 +29,12 @@ pub struct Excerpts {
 
 impl Excerpts {
     /// Returns the excerpt that leaves out `read_limits`, which may be new, or behind its wiki.
-    pub(in crate::wiki) fn get(&self, data_dir: &DataDir, wiki: &Wiki, read_limits: &ReadLimits) -> Arc<Excerpt> {
+    pub(in crate::wiki) fn get(
+        &self,
+        data_dir: &DataDir,
+        wiki: &Wiki,
+        read_limits: &ReadLimits,
+    ) -> Arc<Excerpt> {
         let mut by_wiki = self.by_wiki.lock();
         let excerpts = by_wiki.entry(wiki.id).or_default();
         if let Some(known) = excerpts.get(read_limits).filter(|known| known.is_usable_for(wiki)) {

@@ -4,11 +4,10 @@ use std::collections::{BTreeSet, HashMap};
 
 use git2::Oid;
 
-use crate::repository::FileEntry;
 use crate::access::ReadLimits;
 use crate::markdown::page_path::NamingStyle;
 use crate::markdown::{MAX_PAGE_BYTES, Text, pictures};
-use crate::repository::{Entry, Objects};
+use crate::repository::{Entry, FileEntry, Objects};
 
 /// The pictures that the shared pages were last found to show.
 #[derive(Default)]
@@ -19,7 +18,8 @@ pub(super) struct Pictures {
 }
 
 impl Pictures {
-    /// Returns the pictures of the pages that `read_limits` shows at `head`. `site` is the wiki's own URL.
+    /// Returns the pictures of the pages that `read_limits` shows at `head`. `site` is the wiki's
+    /// own URL.
     pub fn updated(
         &self,
         objects: &Objects,

@@ -22,7 +22,8 @@ pub(super) fn remove_hidden_names(rows: &mut BTreeMap<String, String>, read_limi
     if let Some(menu) = rows.get_mut(MENU_PREFERENCE) {
         let mut entries: Vec<Value> = serde_json::from_str(menu).unwrap_or_default();
         // A guest with a share link gets no menu at all.
-        entries.retain(|entry| !read_limits.is_for_share_link() && may_show_entry(read_limits, entry));
+        entries
+            .retain(|entry| !read_limits.is_for_share_link() && may_show_entry(read_limits, entry));
         *menu = Value::from(entries).to_string();
     }
 }

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use git2::Oid;
 
-use crate::search::index::Totals;
 use super::open_wiki::OpenWiki;
 use crate::access::Policy;
 use crate::access::plans::{Content, Plan};
 use crate::config::Config;
 use crate::guard::permit::Permit;
 use crate::repository::Folder;
+use crate::search::index::Totals;
 use crate::store::{OtterwikiDrafts, Store};
 use crate::wiki::Result;
 use crate::wiki::outside_sandbox::OutsideSandbox;

@@ -225,7 +225,7 @@ impl Attempt {
         let outcome = sandbox.run(|| self.run_with_repair(open_wiki, &indexes));
 
         // If the wiki was deleted or renamed meanwhile, what was read may be its successor's.
-        if !folder.may_vanish() && !folder.is_ours() {
+        if !folder.may_vanish() && !folder.has_own_id() {
             *open_wiki = None;
             let wiki = self.served.wiki();
             if folder.is_an_excerpt() || data_dir.deleted_wiki(&wiki.slug, wiki.id).exists() {

@@ -98,7 +98,12 @@ impl Readers {
         Ok(job.await)
     }
 
-    async fn run(&self, served: &ServedRepository, kind: JobKind, job: SharedJob) -> Result<Erased> {
+    async fn run(
+        &self,
+        served: &ServedRepository,
+        kind: JobKind,
+        job: SharedJob,
+    ) -> Result<Erased> {
         let attempt = |patience| self.runner().read(served, kind, patience, job.clone());
         self.index_builds.with_second_try(served, attempt).await
     }

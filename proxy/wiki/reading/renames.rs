@@ -24,12 +24,12 @@ impl Snapshot<'_> {
     }
 
     /// Returns the path that the page which was at `file` in the commit numbered `since` has now.
-    /// Unlike `last_known_path`, it follows the page even if another has taken its name, and only for as
-    /// long as the renames lead to a file that Otterwiki shows.
+    /// Unlike `last_known_path`, it follows the page even if another has taken its name, and only
+    /// for as long as the renames lead to a file that Otterwiki shows.
     pub fn follow_renames_since(&self, file: &str, mut since: i64) -> Result<String> {
         let mut file = file.to_owned();
         while let Some(removal) = self.index.removal_after(&file, since)? {
-let Some(new_path) = removal.renamed_to else { break };
+            let Some(new_path) = removal.renamed_to else { break };
             let is_shown = new_path.strip_suffix(".md") == Some(&self.style.stem_of(&new_path));
             if !is_shown {
                 break;

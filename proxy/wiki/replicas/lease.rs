@@ -10,7 +10,7 @@ use super::Replica;
 use crate::base::clock::Time;
 use crate::base::names::WikiId;
 use crate::repository::{Git, Objects, replica};
-use crate::store::shared::{Shared, HeadMove, AdvisoryLock};
+use crate::store::shared::{AdvisoryLock, HeadMove, Shared};
 use crate::store::{self, Db, Preferences};
 use crate::web::Refusal;
 use crate::wiki::{Error, Result};
@@ -51,8 +51,18 @@ impl HeadSwap {
 }
 
 impl WriteLease {
-    pub(super) fn new(shared: Arc<Shared>, replica: Arc<Replica>, advisory_lock: AdvisoryLock) -> Self {
-        Self { began: shared.time(), began_here: Time::now(), shared, replica, _advisory_lock: advisory_lock }
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        replica: Arc<Replica>,
+        advisory_lock: AdvisoryLock,
+    ) -> Self {
+        Self {
+            began: shared.time(),
+            began_here: Time::now(),
+            shared,
+            replica,
+            _advisory_lock: advisory_lock,
+        }
     }
 
     /// Puts the commits from `head` to `tip` in the bucket, and returns the swap that makes them
@@ -101,7 +111,7 @@ impl WriteLease {
     pub fn publish_preferences(&self) -> Result<()> {
         let outcome = self.try_to_publish_preferences();
         if outcome.is_err() {
-            replica::spoil(&self.replica.folder);
+            self.replica.folder.spoil();
         }
         outcome
     }

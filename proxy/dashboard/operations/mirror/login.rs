@@ -1,7 +1,7 @@
 //! Chooses how a mirror logs in to its remote, and which SSH server it trusts.
 //!
-//! The user's name in an HTTPS address may itself be a token. `MirrorCredential::for_remote` then takes
-//! it out of the address, and it is stored with the secret.
+//! The user's name in an HTTPS address may itself be a token. `MirrorCredential::for_remote` then
+//! takes it out of the address, and it is stored with the secret.
 
 use std::net::IpAddr;
 
@@ -11,7 +11,7 @@ use crate::base::secret::Secret;
 use crate::config::Config;
 use crate::platform::{Error, Result};
 use crate::protocols::mirror::ssh;
-use crate::store::{MirrorCredential, Mirror};
+use crate::store::{Mirror, MirrorCredential};
 
 const MAX_TOKEN_BYTES: usize = 4096;
 
@@ -55,8 +55,7 @@ pub async fn for_ssh(config: &Config, remote: &mut Remote, stored: Option<Login>
         return Ok(stored);
     }
     let scratch = config.data_dir.run();
-    let key =
-        ssh::generate_key("ottergate-mirror", &scratch).await.map_err(invalid)?;
+    let key = ssh::generate_key("ottergate-mirror", &scratch).await.map_err(invalid)?;
     let credential = MirrorCredential::for_remote(remote, key.private);
     Ok(Login { credential, deploy_key: Some(key.public) })
 }
@@ -80,7 +79,10 @@ pub fn for_https(token: Option<&str>, remote: &mut Remote, stored: Option<Login>
         Some(token) if is_a_token(token) => token,
         _ => return Err(invalid("an HTTPS remote needs a token, in ASCII with no spaces")),
     };
-    Ok(Login { credential: MirrorCredential::for_remote(remote, Secret::new(token)), deploy_key: None })
+    Ok(Login {
+        credential: MirrorCredential::for_remote(remote, Secret::new(token)),
+        deploy_key: None,
+    })
 }
 
 fn is_a_token(text: &str) -> bool {
@@ -106,7 +108,8 @@ pub async fn host_key(
     {
         return Ok(whole_key.parse()?);
     }
-    let offered = ssh::scan_host_keys(address, port, &config.data_dir.run()).await.map_err(invalid)?;
+    let offered =
+        ssh::scan_host_keys(address, port, &config.data_dir.run()).await.map_err(invalid)?;
     if let Some(key) = offered.iter().find(|key| Some(key.fingerprint().as_str()) == named) {
         return Ok(key.clone());
     }

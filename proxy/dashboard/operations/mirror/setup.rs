@@ -15,7 +15,7 @@ use crate::dashboard::operations::{Context, DONE, Done, rights};
 use crate::jobs::JobKind;
 use crate::platform::{self, ActorContext, Error};
 use crate::protocols::mirror::address_of;
-use crate::store::{Mirror, MirrorState, MirrorOutcome, Wiki};
+use crate::store::{Mirror, MirrorOutcome, MirrorState, Wiki};
 use crate::web::Refusal;
 use crate::web::operation::Operation;
 
@@ -142,7 +142,11 @@ fn save_mirror(
     }
     act.db.put_mirror(wiki.id, mirror)?;
     let direction = if mirror.pull { "to and from" } else { "to" };
-    act.audit_wiki_change(wiki, "mirror.set", format!("Set a mirror {direction} {}", mirror.remote))?;
+    act.audit_wiki_change(
+        wiki,
+        "mirror.set",
+        format!("Set a mirror {direction} {}", mirror.remote),
+    )?;
     WikiMirror::of(act, wiki)
 }
 

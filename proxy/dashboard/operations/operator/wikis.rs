@@ -10,7 +10,7 @@ use crate::base::names::{DisplayName, Slug};
 use crate::dashboard::operations::wikis::DeletedWiki;
 use crate::dashboard::operations::{Context, DONE, Done};
 use crate::otterwiki::supervisor::Supervisor;
-use crate::platform::{self, ActorContext, grants, wikis};
+use crate::platform::{self, ActorContext, subjects, wikis};
 use crate::repository::WikiSize;
 use crate::store::{CertificateFailure, User, Wiki};
 use crate::web::Refusal;
@@ -89,7 +89,7 @@ struct UnmeasuredRow {
 impl UnmeasuredRow {
     fn of(act: &ActorContext<'_>, supervisor: &Supervisor, wiki: &Wiki) -> platform::Result<Self> {
         let owner = match wiki.holder {
-            Some(id) => grants::label(act.db, &Subject::User(id))?,
+            Some(id) => subjects::label(act.db, &Subject::User(id))?,
             None => String::new(),
         };
         let size = match wiki.upstream {

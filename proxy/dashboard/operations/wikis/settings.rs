@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::access::{Subtree, Level, Visibility};
+use crate::access::{Level, Subtree, Visibility};
 use crate::base::names::DisplayName;
 use crate::dashboard::operations::Context;
 use crate::platform::protection::{Purpose, Survey};

@@ -150,7 +150,8 @@ async fn stored_grant(view: &View) -> Result<Option<Vec<Field>>, Refusal> {
 
 async fn stored_rule(view: &View) -> Result<Option<Vec<Field>>, Refusal> {
     let rules = view.get(ListProtections { slug: view.slug() }).await?.protections;
-    let Some(rule) = rules.iter().find(|rule| is_same_subtree(&rule.path, view.field("path"))) else {
+    let Some(rule) = rules.iter().find(|rule| is_same_subtree(&rule.path, view.field("path")))
+    else {
         return Ok(None);
     };
     Ok(Some(vec![field("readers", rule.typed("readers")), field("writers", rule.typed("writers"))]))

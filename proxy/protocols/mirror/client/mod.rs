@@ -24,7 +24,7 @@ use crate::base::names::Remote;
 use crate::config::Config;
 use crate::outbound::{AddressRule, Dns};
 use crate::repository::{Folder, Git, size_of};
-use crate::store::{MirrorCredential, Mirror};
+use crate::store::{Mirror, MirrorCredential};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(15 * MINUTE.as_secs());
@@ -66,7 +66,10 @@ pub struct RemoteClient {
 }
 
 /// The commit of the remote's branch, with a pack of the objects that the wiki lacks.
-pub struct Fetched { pub commit: Oid, pub pack: File }
+pub struct Fetched {
+    pub commit: Oid,
+    pub pack: File,
+}
 
 impl RemoteClient {
     /// Prepares to reach the mirror's remote at `address`, and makes no connection yet. This

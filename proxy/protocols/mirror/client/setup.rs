@@ -16,7 +16,7 @@ use crate::config::{Config, Roots};
 use crate::protocols::mirror::ssh;
 use crate::repository::Folder;
 use crate::repository::sandbox::Sandbox;
-use crate::store::{MirrorCredential, Mirror};
+use crate::store::{Mirror, MirrorCredential};
 
 const SYSTEM_CERTIFICATE_FOLDER: &str = "/etc/ssl/certs";
 /// Where systems keep their trusted roots. All of `/etc/ssl` would include private keys.
@@ -190,9 +190,9 @@ fn https_settings(remote: &Remote, login: &Login, address: IpAddr) -> Vec<Settin
 fn trust_configured_roots(repo: &Path, config: &Config) -> Result<Vec<Setting>> {
     let mut roots = config.outbound.roots.clone();
     if let Some(file) = &config.mirror.ca_file {
-        roots.0.extend(Roots::read(file)?.0);
+        roots.certificates.extend(Roots::read(file)?.certificates);
     }
-    if roots.0.is_empty() {
+    if roots.certificates.is_empty() {
         return Ok(Vec::new());
     }
     write_file(repo, "roots.pem", &roots.to_pem())?;

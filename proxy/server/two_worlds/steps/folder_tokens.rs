@@ -9,8 +9,8 @@ use crate::server::two_worlds::case::Case;
 use crate::server::two_worlds::cast::Actor;
 use crate::server::two_worlds::model::is_vacant;
 use crate::server::two_worlds::names::{
-    FOLDER_WITH_A_LOOKALIKE, FOLDERS, LOOKALIKE, NameChange, folders_above, has_a_lookalike, is_secret,
-    is_within, overlaps,
+    FOLDER_WITH_A_LOOKALIKE, FOLDERS, LOOKALIKE, NameChange, folders_above, has_a_lookalike,
+    is_secret, is_within, overlaps,
 };
 use crate::server::two_worlds::oracles::{Checked, Oracle, require};
 use crate::server::two_worlds::outcome::Outcome;

@@ -91,8 +91,9 @@ impl Case<'_> {
             return;
         }
         // If its name was in an earlier move, the token may be somewhere else by now.
-        let touches =
-            |other: &&NameChange| overlaps(&other.from, &planned.to) || overlaps(&other.to, &planned.to);
+        let touches = |other: &&NameChange| {
+            overlaps(&other.from, &planned.to) || overlaps(&other.to, &planned.to)
+        };
         if self.model.moves.iter().filter(touches).count() == 1 {
             for token in &mut self.folder_tokens {
                 token.is_displaced |= token.first_folder == planned.to;

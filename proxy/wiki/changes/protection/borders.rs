@@ -8,7 +8,7 @@ use git2::Oid;
 use super::diffs::CommitDiff;
 use super::old_names::LazyPastMoves;
 use super::{Review, forbidden};
-use crate::access::{Subtree, PathKey, Rule};
+use crate::access::{PathKey, Rule, Subtree};
 use crate::repository::{Change, Entry, Objects};
 use crate::wiki::Result;
 use crate::wiki::changes::write_context::WriteContext;
@@ -81,7 +81,8 @@ impl Review<'_> {
                 continue;
             }
             for freed in &rule.names.freed {
-                let is_open = |path: &str| freed.subtree.covers(&PathKey::of(path)) && !rule.covers(path);
+                let is_open =
+                    |path: &str| freed.subtree.covers(&PathKey::of(path)) && !rule.covers(path);
                 if let Some(change) = own_changes.iter().find(|change| is_open(&change.path))
                     && self.has_sealed_versions(parent, &freed.subtree, rule)?
                 {
@@ -99,13 +100,16 @@ impl Review<'_> {
 
     fn keeps_writer_out(&self, rule: &Rule) -> bool {
         let read_limits = self.writer.permit.read_limits();
-        read_limits.is_some_and(|read_limits| read_limits.hiding_rules.iter().any(|names| names.id == rule.id()))
+        read_limits.is_some_and(|read_limits| {
+            read_limits.hiding_rules.iter().any(|names| names.id == rule.id())
+        })
     }
 
     /// Whether `commit` has a version in `subtree` that `rule` has sealed.
     fn has_sealed_versions(&self, commit: Oid, subtree: &Subtree, rule: &Rule) -> Result<bool> {
         let objects = self.update.objects;
-        let files = objects.files_where(commit, |path, is_folder| subtree.coverage(path, is_folder))?;
+        let files =
+            objects.files_where(commit, |path, is_folder| subtree.coverage(path, is_folder))?;
         let seals = self.writer.seals_on(files.iter().map(|file| file.path.as_str()))?;
         Ok(files.iter().any(|file| seals.rules_of(&file.path, file.entry.id).contains(&rule.id())))
     }
@@ -118,8 +122,9 @@ impl Review<'_> {
         for Change { path, new, .. } in changes {
             let Some(new) = new else { continue };
             let sealed_by = seals.rules_of(path, new.id);
-            let hides_it =
-                |rule: &Rule| rule.limits_reading() && sealed_by.contains(&rule.id()) && !rule.covers(path);
+            let hides_it = |rule: &Rule| {
+                rule.limits_reading() && sealed_by.contains(&rule.id()) && !rule.covers(path)
+            };
             if self.policy.rules.iter().any(hides_it) {
                 let what = format!("{path:?} would be just what it was while it was protected");
                 return Err(forbidden(what, "That version stays hidden. Write another text."));
@@ -150,11 +155,13 @@ pub fn check_write_through_symlinks(
         if written_outside.is_empty() {
             continue;
         }
-        let was_written_to = |target: &Subtree| written_outside.iter().any(|file| target.covers(file));
+        let was_written_to =
+            |target: &Subtree| written_outside.iter().any(|file| target.covers(file));
         for subtree in rule.names.covered.iter().filter(|subtree| subtree.covers(&page_key)) {
             if objects.where_symlinks_lead(head, subtree)?.iter().any(was_written_to) {
-                let what =
-                    format!("A symlink leads from the protected {subtree} to where more people read");
+                let what = format!(
+                    "A symlink leads from the protected {subtree} to where more people read"
+                );
                 let hint = "An owner can remove the symlink, or protect the page again.";
                 return Err(forbidden(what, hint));
             }

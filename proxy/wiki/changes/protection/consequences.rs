@@ -8,7 +8,7 @@ use git2::Oid;
 use crate::access::Subtree;
 use crate::guard::permit::Permit;
 use crate::platform::protection::carry_out;
-use crate::platform::{self, ActorContext, users};
+use crate::platform::{self, ActingAs, ActorContext, users};
 use crate::store::{self, AfterCommit, Db, FolderGrant, GrantHolder, NewMove, Push, Share, Wiki};
 use crate::wiki::Result;
 use crate::wiki::changes::write_context::WriteContext;
@@ -90,7 +90,7 @@ impl Consequences {
 
     /// Stores all that does no harm if the commit then fails to land.
     fn store_stricter_part(&self, act: &ActorContext<'_>, wiki: &Wiki) -> platform::Result<()> {
-        let audit = |action, detail: String| act.audit(Some(wiki), false, action, detail);
+        let audit = |action, detail: String| act.audit(Some(wiki), ActingAs::User, action, detail);
         for RuleRename { rule, from, to } in &self.new_names {
             act.db.add_rule_name(*rule, to)?;
             audit("protection.follow", format!("The rule for {from} followed its pages to {to}"))?;

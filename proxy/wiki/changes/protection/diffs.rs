@@ -136,7 +136,8 @@ impl Review<'_> {
         if changes.len() < 2 {
             return Ok(Vec::new());
         }
-        let is_hidden = |change: &Change| self.policy.rules_covering(&change.path).any(Rule::limits_reading);
+        let is_hidden =
+            |change: &Change| self.policy.rules_covering(&change.path).any(Rule::limits_reading);
         let adds_a_hidden_file =
             changes.iter().any(|change| change.old.is_none() && is_hidden(change));
         // If a call by REST or MCP cuts text from one page and writes it into another, its sender

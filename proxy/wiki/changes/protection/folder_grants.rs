@@ -6,10 +6,10 @@ use std::collections::{HashMap, HashSet};
 use git2::Oid;
 
 use super::Review;
-use super::subtree_moves::SubtreeMove;
 use super::diffs::CommitDiff;
 use super::moves::FileMove;
-use crate::access::{Subtree, ExactFolder, Flags, AccessLimits, Coverage};
+use super::subtree_moves::SubtreeMove;
+use crate::access::{AccessLimits, Coverage, ExactFolder, Flags, Subtree};
 use crate::guard::permit::exact_folder;
 use crate::repository::Objects;
 use crate::store::{FolderGrant, FormerFolder};
@@ -120,7 +120,8 @@ impl Review<'_> {
         name: &Subtree,
         folder: &ExactFolder,
     ) -> Result<bool> {
-        let arrives = |file: &&FileMove| contains(folder, &file.to) && !contains(folder, &file.from);
+        let arrives =
+            |file: &&FileMove| contains(folder, &file.to) && !contains(folder, &file.from);
         let sources: HashSet<Subtree> =
             diff.moves.iter().filter(arrives).filter_map(|file| file.old_name_of(name)).collect();
         if sources.is_empty() {
@@ -154,7 +155,11 @@ impl Review<'_> {
         let mut lost: HashSet<&str> = removals.map(|change| change.path.as_str()).collect();
         lost.extend(diff.moves.iter().map(|file| file.from.as_str()));
         let staying = |path: &str, is_folder: bool| {
-            if lost.contains(path) && !is_folder { Coverage::Nothing } else { place(path, is_folder) }
+            if lost.contains(path) && !is_folder {
+                Coverage::Nothing
+            } else {
+                place(path, is_folder)
+            }
         };
         Ok(!self.update.objects.has_files_where(before, staying)?)
     }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::subtree_moves::SubtreeMove;
 use super::consequences::RuleRename;
 use super::diffs::CommitDiff;
 use super::moves::FileMove;
+use super::subtree_moves::SubtreeMove;
 use super::{Review, forbidden};
-use crate::access::{Subtree, PathKey, Rule, Coverage};
+use crate::access::{Coverage, PathKey, Rule, Subtree};
 use crate::wiki::{Error, Result};
 
 /// A rule's names are limited, because each is tried against each path in an excerpt.
@@ -29,9 +29,14 @@ impl Review<'_> {
         Ok(())
     }
 
-    /// Makes the rule at `position` cover each file that `diff` takes out of `subtree`, which is one
-    /// of the rule's names.
-    fn follow_moves_from(&mut self, subtree: &Subtree, position: usize, diff: &CommitDiff) -> Result<()> {
+    /// Makes the rule at `position` cover each file that `diff` takes out of `subtree`, which is
+    /// one of the rule's names.
+    fn follow_moves_from(
+        &mut self,
+        subtree: &Subtree,
+        position: usize,
+        diff: &CommitDiff,
+    ) -> Result<()> {
         let rule = self.policy.rules[position].clone();
         let mut moves: Vec<&FileMove> =
             diff.moves.iter().filter(|file| subtree.covers(&PathKey::of(&file.from))).collect();
@@ -59,7 +64,8 @@ impl Review<'_> {
                 self.add_name(position, subtree, subtree_move.to.clone())?;
             }
             if follows_the_subtree && subtree_move.is_complete && diff.is_on_main_line {
-                let rename = RuleRename { rule: rule.id(), from: subtree.clone(), to: subtree_move.to };
+                let rename =
+                    RuleRename { rule: rule.id(), from: subtree.clone(), to: subtree_move.to };
                 self.consequences.renames.push(rename);
             }
         }
@@ -105,14 +111,17 @@ impl Review<'_> {
             return true;
         }
         let Some(rename) = file.asked_rename(self.intent) else { return false };
-        let renamed_folder =
-            if subtree.covers(rename.old.key()) { Some(rename.new) } else { file.new_name_of(subtree) };
+        let renamed_folder = if subtree.covers(rename.old.key()) {
+            Some(rename.new)
+        } else {
+            file.new_name_of(subtree)
+        };
         renamed_folder.is_some_and(|folder| !rule.names.covers(folder.key()))
     }
 
-    /// Whether `rule` may cover all of the name that `subtree` has moved to. If other pages are there
-    /// already, a move that was only guessed does not put them under the rule, and an explicit move
-    /// is refused unless it is an owner's.
+    /// Whether `rule` may cover all of the name that `subtree` has moved to. If other pages are
+    /// there already, a move that was only guessed does not put them under the rule, and an
+    /// explicit move is refused unless it is an owner's.
     fn may_cover_new_name(
         &self,
         rule: &Rule,

@@ -12,7 +12,7 @@ use git2::Oid;
 use super::diffs::CommitDiff;
 use super::old_names::{LazyPastMoves, NamesInUse};
 use super::{Review, forbidden};
-use crate::access::{Subtree, HidingMove, PathKey};
+use crate::access::{HidingMove, PathKey, Subtree};
 use crate::guard::permit::Permit;
 use crate::repository::{Change, Entry};
 use crate::wiki::changes::candidate::{Before, Effect};
@@ -85,7 +85,9 @@ impl Review<'_> {
         for Change { path, old, .. } in &written {
             for hiding_move in past_moves.hiding_moves(&self.writer.outside, permit, path)? {
                 // To this writer the page was only deleted, and they may have edited it before.
-                if !self.writer_sees(hiding_move.new_name.as_str()) && self.writer_had(path, *old)? {
+                if !self.writer_sees(hiding_move.new_name.as_str())
+                    && self.writer_had(path, *old)?
+                {
                     continue;
                 }
                 let moving_commit = hiding_move.first_move.commit;

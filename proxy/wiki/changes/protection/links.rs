@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use super::diffs::CommitDiff;
 use super::moves::{Evidence, FileMove};
 use super::{Review, forbidden};
-use crate::access::{Subtree, Confinement, PathKey, SharedPage, Coverage};
+use crate::access::{Confinement, Coverage, PathKey, SharedPage, Subtree};
 use crate::repository::Entry;
 use crate::store::{MovedLink, Share};
 use crate::wiki::Result;
@@ -100,7 +100,8 @@ impl Review<'_> {
             }
             let old_key = PathKey::of(from);
             for rule in self.policy.rules_covering(from).filter(|rule| rule.limits_reading()) {
-                let mut subtrees = rule.names.covered.iter().filter(|subtree| subtree.covers(&old_key));
+                let mut subtrees =
+                    rule.names.covered.iter().filter(|subtree| subtree.covers(&old_key));
                 if !subtrees.any(|subtree| self.is_published(rule, subtree, to)) {
                     let what = format!("A share link would show the protected {from:?} at {to:?}");
                     let hint = "Choose another name, or ask an owner to revoke the link.";
@@ -115,7 +116,9 @@ impl Review<'_> {
     /// pictures from other folders to a shared page.
     fn check_pictures<'s>(&self, links: impl Iterator<Item = &'s Share>) -> Result<()> {
         let permit = &self.writer.permit;
-        let Some(Confinement::Folder(folder)) = permit.read_limits().and_then(|read_limits| read_limits.confined_to.as_ref()) else {
+        let Some(Confinement::Folder(folder)) =
+            permit.read_limits().and_then(|read_limits| read_limits.confined_to.as_ref())
+        else {
             return Ok(());
         };
         let shared: Vec<_> = links.map(|link| SharedPage::new(&link.page, link.subpages)).collect();
@@ -132,7 +135,9 @@ impl Review<'_> {
             };
             let old_pictures = pictures_in(change.old)?;
             for picture in pictures_in(change.new)? {
-                if !old_pictures.contains(&picture) && folder.coverage(&picture, false) != Coverage::All {
+                if !old_pictures.contains(&picture)
+                    && folder.coverage(&picture, false) != Coverage::All
+                {
                     let what =
                         format!("{path:?} is shared by a link, which would show {picture:?}");
                     let hint = "This token is only for one folder. Use a picture from there.";

@@ -11,7 +11,8 @@
 //!    `ChangeSet::require_preview`.
 //! 4. Old text keeps its readers. A restore, a revert, an undo and an acceptance write it only
 //!    where no more people read it, unless an owner confirms: see `old_text` and `late_writes`.
-//! 5. Whatever the gateway writes is written for its reader. A name in it is an `access::VisibleName`.
+//! 5. Whatever the gateway writes is written for its reader. A name in it is an
+//!    `access::VisibleName`.
 //! 6. Rules, links and a proposal's decision change under the wiki's lock, together with the
 //!    commit, or a crash leaves the stricter state: see `consequences`.
 //! 7. A path is judged after its symlinks are resolved, and a symlink never crosses a rule's
@@ -21,7 +22,6 @@
 //! guess them. The `staged_` modules answer the same questions for a `ChangeSet`, before it has
 //! become a commit.
 
-mod subtree_moves;
 mod borders;
 mod consequences;
 mod diffs;
@@ -38,6 +38,7 @@ mod similarity;
 mod staged_late_writes;
 mod staged_moves;
 mod staged_readers;
+mod subtree_moves;
 
 use std::borrow::Cow;
 
@@ -49,7 +50,7 @@ use http::StatusCode;
 
 use super::intent::{Intent, Publishing};
 use super::write_context::WriteContext;
-use crate::access::{Subtree, Policy, Rule};
+use crate::access::{Policy, Rule, Subtree};
 use crate::base::clock::Time;
 use crate::markdown::page_path::NamingStyle;
 use crate::repository::{Change, Objects};
@@ -174,7 +175,8 @@ impl Review<'_> {
         self.writer.permit.is_exempt_from_rules() && self.intent.accepts.is_none()
     }
 
-    /// Whether an owner has confirmed that a file which `rule` hid at `subtree` may be open at `to`.
+    /// Whether an owner has confirmed that a file which `rule` hid at `subtree` may be open at
+    /// `to`.
     fn is_published(&self, rule: &Rule, subtree: &Subtree, to: &str) -> bool {
         if !rule.limits_reading() {
             return false;

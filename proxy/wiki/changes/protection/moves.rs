@@ -1,6 +1,6 @@
 //! The move of one file from one commit to the next, and how sure the gateway is of it.
 
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::wiki::changes::intent::Intent;
 
 pub(super) struct FileMove {
@@ -54,8 +54,8 @@ impl FileMove {
         None
     }
 
-    /// Returns the name that `subtree`, which this file left, would have if all of it had moved as the
-    /// file did.
+    /// Returns the name that `subtree`, which this file left, would have if all of it had moved as
+    /// the file did.
     pub fn new_name_of(&self, subtree: &Subtree) -> Option<Subtree> {
         subtree_after_move(subtree, &self.from, &self.to)
     }
@@ -67,9 +67,9 @@ impl FileMove {
     }
 }
 
-/// Returns the subtree that is to the file `to` what `subtree` is to the file `from`. For the subtree `a`
-/// and a move from `a/b.md` to `x/y/b.md`, that is `x/y`. Returns `None` if the file has another
-/// path within the one than within the other.
+/// Returns the subtree that is to the file `to` what `subtree` is to the file `from`. For the
+/// subtree `a` and a move from `a/b.md` to `x/y/b.md`, that is `x/y`. Returns `None` if the file
+/// has another path within the one than within the other.
 fn subtree_after_move(subtree: &Subtree, from: &str, to: &str) -> Option<Subtree> {
     let from_key = PathKey::of(from);
     let depth_in_subtree = from_key.depth().checked_sub(subtree.key().depth())?;

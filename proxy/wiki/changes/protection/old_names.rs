@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use git2::Oid;
 use http::StatusCode;
 
-use crate::access::{Subtree, HidingMove, PathKey, PastMoves, Coverage};
+use crate::access::{Coverage, HidingMove, PastMoves, PathKey, Subtree};
 use crate::guard::permit::{Permit, exact_folder};
 use crate::repository::Objects;
 use crate::web::Refusal;
@@ -136,7 +136,10 @@ impl<'a> NamesInUse<'a> {
         // Pages in `_Drafts` do not show that anyone has taken `Drafts` into use again.
         let folder = exact_folder(name, false);
         let visible_files = |path: &str, is_folder| {
-            let visible = self.permit.read_limits().map_or(Coverage::All, |read_limits| read_limits.coverage(path, is_folder));
+            let visible = self
+                .permit
+                .read_limits()
+                .map_or(Coverage::All, |read_limits| read_limits.coverage(path, is_folder));
             folder.coverage(path, is_folder).min(visible)
         };
         for commit in &self.commits {

@@ -6,8 +6,8 @@ use git2::Oid;
 
 use super::Review;
 use super::diffs::CommitDiff;
-use super::moves::{SubtreeRename, FileMove, file_name};
-use crate::access::{Subtree, PathKey, Policy, Coverage};
+use super::moves::{FileMove, SubtreeRename, file_name};
+use crate::access::{Coverage, PathKey, Policy, Subtree};
 use crate::repository::Objects;
 use crate::store::NewMove;
 use crate::wiki::Result;
@@ -128,7 +128,9 @@ impl<'a> FolderMoves<'a> {
         }
         let visible_files = |path: &str, is_folder: bool| match subtree.coverage(path, is_folder) {
             Coverage::All if is_folder => Coverage::Part,
-            Coverage::All if !is_visible_to_readers_of(self.policy, folder, path) => Coverage::Nothing,
+            Coverage::All if !is_visible_to_readers_of(self.policy, folder, path) => {
+                Coverage::Nothing
+            }
             coverage => coverage,
         };
         let is_emptied = !self.objects.has_files_where(self.commit, visible_files)?;

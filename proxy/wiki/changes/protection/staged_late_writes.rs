@@ -1,7 +1,7 @@
 //! Tells whether a file would be a late write, while its change is staged and not yet committed.
 
 use super::old_names::{NamesInUse, OldName};
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
 

@@ -1,6 +1,6 @@
 //! Which files the rules let a change move or write, while it is staged and not yet committed.
 
-use crate::access::{Subtree, PathKey, Rule};
+use crate::access::{PathKey, Rule, Subtree};
 use crate::wiki::changes::change_set::ChangeSet;
 use crate::wiki::changes::intent::{AskedRename, MovedFile};
 use crate::wiki::{Error, Result};
@@ -35,7 +35,10 @@ impl<'a> ChangeSet<'a> {
             self.intent.renames.iter().any(|rename| subtree.key().is_within(&rename.old_key()))
         };
         let goes_along = |rule: &Rule| {
-            rule.names.covered.iter().any(|subtree| subtree.covers(&source_key) && is_renamed_whole(subtree))
+            rule.names
+                .covered
+                .iter()
+                .any(|subtree| subtree.covers(&source_key) && is_renamed_whole(subtree))
         };
         let rules = self.wiki.policy.rules_covering(source);
         rules.filter(|rule| !rule.covers(target) && !goes_along(rule)).collect()

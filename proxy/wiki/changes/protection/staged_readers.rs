@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::access::{Readership, SharedPage, Coverage};
+use crate::access::{Coverage, Readership, SharedPage};
 use crate::store::{Proposal, ProposedFile, Share};
 use crate::wiki::Result;
 use crate::wiki::changes::change_set::ChangeSet;
@@ -35,7 +35,8 @@ impl<'a> ChangeSet<'a> {
         let named_page = self.path_before(&named_page).unwrap_or(named_page);
         let shows_only_the_file = |share: &Share| {
             let shown = SharedPage::new(&share.page, share.subpages);
-            shown.coverage(&file, false) == Coverage::All && shown.coverage(&named_page, false) != Coverage::All
+            shown.coverage(&file, false) == Coverage::All
+                && shown.coverage(&named_page, false) != Coverage::All
         };
         let shares = &self.wiki.permit.wiki().shares;
         let guests_read_it =

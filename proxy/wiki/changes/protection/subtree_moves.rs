@@ -1,14 +1,14 @@
 //! Tells from the moves of single files whether a whole page or folder has moved.
 
 use super::moves::FileMove;
-use crate::access::{Subtree, PathKey};
+use crate::access::{PathKey, Subtree};
 use crate::wiki::changes::intent::Intent;
 
 /// Where all of a subtree has gone from one commit to the next.
 pub(super) struct SubtreeMove {
     pub to: Subtree,
-    /// Whether the move is more than a guess from the names of the subtree's files: it was asked for,
-    /// or the subtree's own page went there.
+    /// Whether the move is more than a guess from the names of the subtree's files: it was asked
+    /// for, or the subtree's own page went there.
     pub is_explicit: bool,
     /// Whether nothing was left behind.
     pub is_complete: bool,
@@ -18,13 +18,20 @@ impl SubtreeMove {
     /// Returns where the whole of `subtree` has gone, or `None` if it has not moved as a whole.
     /// `moves` are the moves of the subtree's files, and `is_emptied` says whether no file is left
     /// there.
-    pub fn find(subtree: &Subtree, moves: &[&FileMove], is_emptied: bool, intent: &Intent) -> Option<Self> {
+    pub fn find(
+        subtree: &Subtree,
+        moves: &[&FileMove],
+        is_emptied: bool,
+        intent: &Intent,
+    ) -> Option<Self> {
         let renamed: Vec<PathKey> = intent.renames.iter().map(|rename| rename.old_key()).collect();
         let is_asked_for = renamed.iter().any(|old| subtree.key().is_within(old));
-        let a_part_is_renamed = renamed.iter().any(|old| old != subtree.key() && subtree.covers(old));
+        let a_part_is_renamed =
+            renamed.iter().any(|old| old != subtree.key() && subtree.covers(old));
 
-        let is_the_subtrees_page =
-            |file: &FileMove| file.from.ends_with(".md") && PathKey::of(&file.from) == *subtree.key();
+        let is_the_subtrees_page = |file: &FileMove| {
+            file.from.ends_with(".md") && PathKey::of(&file.from) == *subtree.key()
+        };
         let own_page = moves.iter().find(|file| file.has_left() && is_the_subtrees_page(file));
         let leading_file = own_page.or(moves.first())?;
         let to = leading_file.new_name_of(subtree)?;
