@@ -1,10 +1,11 @@
 """The folders are the architecture that the docs describe, and the docs' links lead somewhere."""
 
+import graphlib
 import re
 
+from harness.imports import SOURCE, imports_between_files
 from harness.machine import ROOT
 
-SOURCE = ROOT / "proxy"
 ROWS = re.findall(r"^\| `(\w+)/` \|(.*)", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
 INSIDE = {name: rest.split("|")[1] for name, rest in ROWS if rest.count("|") == 2}
 #: From the top down.
@@ -46,6 +47,20 @@ def test_a_wing_imports_only_those_below_it():
         if name in WINGS[:position]
     }
     assert upward == set()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = imports_between_files()
+    assert ("server", "checks") in imports["server", "gate"]
+    # This raises a `CycleError`, which names the files, if there is a circle.
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_the_files_that_the_map_names_exist():
+    for page in (ROOT / "docs/architecture.md", ROOT / "CONTRIBUTING.md"):
+        for path in re.findall(r"`(?:proxy/)?(\w+/[\w/.]*)`", page.read_text()):
+            if path.partition("/")[0] in WINGS:
+                assert (SOURCE / path).exists(), f"{page.name}: {path}"
 
 
 def anchors(file):
