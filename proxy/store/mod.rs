@@ -14,6 +14,7 @@ mod domains;
 mod drafts;
 mod error;
 mod folder_grants;
+mod gateway_locks;
 mod grants;
 mod groups;
 mod identities;
@@ -22,6 +23,7 @@ mod links;
 mod mail;
 mod management_tokens;
 mod mirrors;
+mod notes;
 mod otterwiki_drafts;
 mod passkeys;
 mod past_moves;
@@ -70,16 +72,16 @@ pub use credentials::{CredentialKind, HeldCredential};
 pub use directory::{Directory, LiveConsent, LiveManagementToken, LiveSession, LiveToken, View};
 pub use domains::CustomDomain;
 pub use drafts::{Draft, DraftAuthor, DraftField, DraftUsage, ListedDraft, StoredDraft};
-pub use error::{Error, NO_STORAGE, Result, UNREACHABLE};
-#[cfg_attr(not(test), allow(unused_imports, reason = "refusals still go by an error's words"))]
-pub use error::{Outage, outage_behind};
+pub use error::{Error, Outage, Result, may_be_damage, outage_behind};
 pub use folder_grants::{FolderGrant, FormerFolder, GrantHolder};
+pub use gateway_locks::GatewayLocks;
 pub use identities::Identity;
 pub use jobs::{Claim, JobKind, JobSubject, JobTable, Platform, Release};
 pub use links::{Code, Link, LinkEnd, LinkKind};
 pub use mail::{Mail, WaitingMail};
 pub use management_tokens::ManagementToken;
 pub use mirrors::{Credential, Mirror, MirrorState, Outcome};
+pub use notes::Notes;
 pub use otterwiki_drafts::{OtterwikiDrafts, ReturnedDrafts};
 use parking_lot::{Mutex, RwLock};
 pub use passkeys::Passkey;
@@ -124,6 +126,8 @@ pub struct Store(Arc<State>);
 
 struct State {
     engine: Engine,
+    notes: Notes,
+    gateway_locks: GatewayLocks,
     // Async callers wait in these queues, so that many of them do not become as many threads.
     write_queue: Arc<Semaphore>,
     read_queue: Arc<Semaphore>,
@@ -164,8 +168,18 @@ impl Store {
     }
 
     fn new(engine: Engine, max_readers: usize) -> Self {
+        let (notes, gateway_locks) = match &engine {
+            Engine::Sqlite(_) => {
+                (Notes::OneMachine { sign_ins: Arc::default() }, GatewayLocks::OneMachine)
+            }
+            Engine::Postgres(shared) => {
+                (Notes::Shared(shared.clone()), GatewayLocks::Shared(shared.clone()))
+            }
+        };
         Self(Arc::new(State {
             engine,
+            notes,
+            gateway_locks,
             write_queue: Arc::new(Semaphore::new(1)),
             read_queue: Arc::new(Semaphore::new(max_readers)),
             pending_bookkeeping: Mutex::default(),
@@ -180,7 +194,16 @@ impl Store {
         self.0.admission_count.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// Returns what this gateway shares with others, or `None` on one machine.
+    pub fn notes(&self) -> &Notes {
+        &self.0.notes
+    }
+
+    pub fn gateway_locks(&self) -> &GatewayLocks {
+        &self.0.gateway_locks
+    }
+
+    /// Returns what this gateway shares with others, or `None` on one machine. This is only for
+    /// choosing a seam.
     pub fn shared(&self) -> Option<&Arc<Shared>> {
         match &self.0.engine {
             Engine::Postgres(shared) => Some(shared),
@@ -231,8 +254,17 @@ impl Store {
         &self,
         job: impl FnOnce(&Db<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
+        self.queue_to_write(move |store| store.write_blocking(job)).await
+    }
+
+    /// Waits behind the other async writers, and runs `job` on a thread that may block. This is for
+    /// a write that takes more than one transaction.
+    pub async fn queue_to_write<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        job: impl FnOnce(&Self) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
         let store = self.clone();
-        let job = Box::new(move || Erased::new(store.write_blocking(job)));
+        let job = Box::new(move || Erased::new(job(&store)));
         restore_in(off_thread(&self.0.write_queue, job).await)?
     }
 

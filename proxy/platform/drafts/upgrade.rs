@@ -13,7 +13,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::{account_of, is_imported};
+use super::{account_of, is_imported, names_a_foreign_account};
 use crate::repository::Folder;
 use crate::store::{self, Db, DraftAuthor, OtterwikiDrafts, Store, StoredDraft, Wiki};
 
@@ -22,8 +22,8 @@ use crate::store::{self, Db, DraftAuthor, OtterwikiDrafts, Store, StoredDraft, W
 /// Only the holder of the data folder may call this. Beside a command, an earlier release's server
 /// may still be saving drafts in the folder.
 pub fn move_out_of_folder(store: &Store, wiki: &Wiki, folder: &Folder) -> Result<()> {
-    // A replica has never held more than copies, so the database need not be asked.
-    if folder.is_a_replica() || !store.read_drafts(|db| db.has_draft_placeholder(wiki.id))? {
+    // A folder that may vanish has never held more than copies, so the database need not be asked.
+    if folder.may_vanish() || !store.read_drafts(|db| db.has_draft_placeholder(wiki.id))? {
         return Ok(());
     }
     let drafts = read_folder(folder)?;
@@ -58,7 +58,9 @@ fn replace_placeholder(db: &Db<'_>, wiki: &Wiki, drafts: &[StoredDraft]) -> stor
     }
     for StoredDraft { author, saved_at, draft } in drafts {
         if is_imported(wiki, author, *saved_at) {
-            db.put_draft(wiki.id, author, draft, *saved_at)?;
+            if !names_a_foreign_account(author) {
+                db.put_draft(wiki.id, author, draft, *saved_at)?;
+            }
         } else if let Some(user) = account_of(db, wiki, author, *saved_at)? {
             db.put_draft(wiki.id, &DraftAuthor::of(&user), draft, *saved_at)?;
         }
