@@ -135,16 +135,6 @@ impl DataDir {
         let _ = std::fs::remove_dir_all(self.index(repository));
     }
 
-    /// Earlier releases kept each index as a file, `index/ID.db`. One that stayed would keep the
-    /// words of a wiki after it was deleted.
-    pub fn remove_loose_indexes(&self) {
-        for entry in std::fs::read_dir(self.indexes()).into_iter().flatten().flatten() {
-            if entry.file_name().to_string_lossy().contains(".db") {
-                let _ = std::fs::remove_file(entry.path());
-            }
-        }
-    }
-
     /// The folder in which commits from outside wait to be let into a wiki.
     pub fn incoming(&self, repository: RepositoryId) -> PathBuf {
         match repository {

@@ -68,7 +68,6 @@ impl SharedServices {
         git: Git,
         python: Python,
     ) -> Result<Self> {
-        config.data_dir.remove_loose_indexes();
         WikiFolders::of(&config.data_dir).put_strays_back(&store)?;
         let locks = Arc::new(Locks::default());
         let directory = Arc::new(Directory::new(store.clone())?);

@@ -275,16 +275,6 @@ def test_a_bad_backup_is_refused_and_leaves_nothing(gateway, wiki, make_gateway,
 
 
 @pytest.mark.one_machine
-def test_the_index_files_of_an_earlier_release_are_removed(make_gateway):
-    gateway = make_gateway()
-    (gateway.data / "index/2").mkdir(parents=True)
-    for name in ["1.db", "1.db-wal", "2/vectors.db"]:
-        (gateway.data / "index" / name).write_text("a wiki's words")
-    gateway.start()
-    assert [file.name for file in gateway.data.glob("index/**/*.db*")] == ["vectors.db"]
-
-
-@pytest.mark.one_machine
 def test_an_older_database_is_copied_and_then_migrated(make_gateway):
     gateway = make_gateway()
     gateway.data.mkdir()
