@@ -39,8 +39,10 @@ pub struct Callable<Context: OperationContext> {
     pub needs: Flags,
     pub input: fn() -> Object,
     pub output: fn() -> Object,
-    pub call: fn(&Context, Object) -> BoxFuture<'_, Result<Value, Context::Error>>,
+    pub call: fn(&Context, Object) -> PendingOutput<'_, Context::Error>,
 }
+
+type PendingOutput<'a, Error> = BoxFuture<'a, Result<Value, Error>>;
 
 impl<Context: OperationContext> Callable<Context> {
     pub const fn of<O: Operation<Context>>() -> Self {

@@ -186,6 +186,8 @@ def test_a_crawl_never_leaves_the_path(gateway, wiki):
     waiting = [wiki.url + one for one in starts] + [f"{gateway.url}/app/wikis/{wiki.slug}"]
 
     def status_of(url):
+        if url == f"{gateway.url}/app/mcp":
+            return 303
         path = url.removeprefix(wiki.url)
         # These name no page. The last three are the addresses of forms and of a script's request.
         no_page = r"/(Nothing(%20Yet)?|delete|rename|auth/passkey/options)(/attachments)?"
