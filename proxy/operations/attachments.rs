@@ -3,12 +3,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
-use encoding_rs::Encoding;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{More, Pagination, ProposalNotice, WikiCall};
 use crate::access::Flags;
+use crate::base::text;
 use crate::markdown::page_path::attachment_name;
 use crate::markdown::{MAX_PAGE_BYTES, Text};
 use crate::search::index::{File, Page};
@@ -200,7 +200,7 @@ fn part_as_text(file: &[u8], offset: usize, length: usize, mime_type: &str) -> O
     }
     // Text in another encoding is decoded only as a whole.
     let is_whole = length == file.len();
-    let claims_to_be_text = Encoding::for_bom(file).is_some() || mime_type.starts_with("text/");
+    let claims_to_be_text = mime_type.starts_with("text/") || text::decode(file).is_utf_16;
     if is_whole && claims_to_be_text {
         return Some(Text::decode(file).content);
     }

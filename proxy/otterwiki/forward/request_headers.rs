@@ -60,6 +60,7 @@ fn add_gateway_headers(
     let url = &target.site.url;
     let host = header_value(url.authority())?;
     let [name, email] = name_and_email(permit)?;
+    // The four lowest flags are Otterwiki's permissions. PROPOSE, above them, is the gateway's own.
     let permissions = &PERMISSION_LISTS[usize::from(permit.flags().bits() % 16)];
     headers.insert(HOST, host.clone());
     headers.insert(FORWARDED_HOST, host);

@@ -1,7 +1,7 @@
 //! Writes one wiki as a data folder that plain Otterwiki runs.
 
 use std::fs::{self, File};
-use std::io::BufWriter;
+use std::io::{BufWriter, IntoInnerError};
 use std::num::NonZeroU32;
 use std::path::Path;
 
@@ -123,7 +123,9 @@ pub fn archive(data_dir: &DataDir, wiki: &Wiki, owner: &User) -> Result<File> {
     let mut archive = tar::Builder::new(GzEncoder::new(BufWriter::new(file), Compression::fast()));
     let is_whole = add_tree(&mut archive, staging.path(), Path::new(wiki.slug.as_str()), &[])?;
     ensure!(is_whole, "a file could not be read");
-    Ok(archive.into_inner()?.finish()?.into_inner()?)
+    let buffered_file = archive.into_inner()?.finish()?;
+    // The inner error is the one that tells of a full disk.
+    Ok(buffered_file.into_inner().map_err(IntoInnerError::into_error)?)
 }
 
 fn keep_only_preferences(database: &Path) -> Result<()> {

@@ -16,6 +16,9 @@ use crate::repository::sandbox::Sandbox;
 use crate::repository::{Folder, Git, Objects, tampering};
 use crate::store::shared::{HeadMove, Pack, Shared};
 
+/// A merged pack is unpacked only if it is less than this many times the replica's history.
+const MAX_UNPACKED_RATIO: u64 = 8;
+
 /// A merge leaves a wiki with no more packs than this.
 const MAX_PACKS: usize = 8;
 /// A downloaded pack that is smaller than this is unpacked, as it is not worth a file of its own.
@@ -102,10 +105,9 @@ pub(super) fn download_missing(
     // count twice against a plan. Unpacking is slow, though, so it is not done where they could be
     // only a small part of the pack.
     let first_overlaps = present.last().and_then(tip_of) != local_head;
+    let is_worth_unpacking = |pack: &Pack| pack.bytes < MAX_UNPACKED_RATIO * folder.history_size();
     let overlapping_name = match missing.first() {
-        Some(first) if first_overlaps && first.bytes < 8 * folder.history_size() => {
-            Some(&first.name)
-        }
+        Some(first) if first_overlaps && is_worth_unpacking(first) => Some(&first.name),
         _ => None,
     };
 
