@@ -68,6 +68,7 @@ pub fn run(args: Args, config_file: Option<&Path>) -> Result<()> {
          and OTTERGATE_STORAGE_URL, or use `ottergate serve`"
     );
 
+    config.data_dir.upgrade_for_server()?;
     let store = config.open_store()?;
     store.write_blocking(|db| seed(&ActorContext::new(db, &config, None)))?;
     let welcome = format!(

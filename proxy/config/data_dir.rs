@@ -11,8 +11,8 @@ use crate::base::key_ring::{KeyFolder, KeyRing};
 use crate::base::names::{ExcerptId, RepositoryId, Slug, WikiId};
 use crate::base::private_files::make_private_dir;
 use crate::base::vault::Vault;
-use crate::store::Store;
 use crate::store::shared::{Settings, Shared};
+use crate::store::{Store, awaits_migration};
 
 #[derive(Clone, Debug)]
 pub struct DataDir {
@@ -153,11 +153,16 @@ impl DataDir {
         self.path.join("run")
     }
 
-    /// Migrates a database that only a server may migrate, since older gateways then stop
-    /// answering. One machine's is migrated by whoever opens it. It blocks.
+    /// Migrates the database for a server that has claimed the folder. Among several gateways only a
+    /// server may do that, since older gateways then stop answering. It blocks.
     pub fn upgrade_for_server(&self) -> Result<()> {
-        if let Storage::Shared(shared) = &self.storage {
-            shared.open_and_upgrade()?;
+        match &self.storage {
+            Storage::InThisFolder => {
+                self.open_sqlite()?;
+            }
+            Storage::Shared(shared) => {
+                shared.open_and_upgrade()?;
+            }
         }
         Ok(())
     }
@@ -165,12 +170,34 @@ impl DataDir {
     pub fn open_store(&self) -> Result<Store> {
         make_private_dir(&self.path)?;
         match &self.storage {
-            Storage::InThisFolder => self.open_sqlite(),
+            Storage::InThisFolder => {
+                self.refuse_to_migrate_under_a_server()?;
+                self.open_sqlite()
+            }
             Storage::Shared(shared) => {
                 self.empty_if_foreign(shared.open()?)?;
                 Ok(Store::on_postgres(shared.clone()))
             }
         }
+    }
+
+    /// An earlier release's server would go on writing as it always has, and what a migration has
+    /// moved elsewhere, such as drafts, would be lost.
+    fn refuse_to_migrate_under_a_server(&self) -> Result<()> {
+        if awaits_migration(&self.database())
+            && let Ok(lock) = File::open(self.server_lock())
+            && matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock))
+        {
+            bail!(
+                "an earlier release's server is running on {}; restart it with this release first",
+                self.path.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn server_lock(&self) -> PathBuf {
+        self.path.join("server.lock")
     }
 
     fn open_sqlite(&self) -> Result<Store> {
@@ -217,7 +244,7 @@ impl DataDir {
     /// Held for as long as a server runs. The system releases it however the server ends.
     pub fn claim_for_server(&self) -> Result<File> {
         make_private_dir(&self.path)?;
-        let path = self.path.join("server.lock");
+        let path = self.server_lock();
         let file =
             File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
         match file.try_lock() {

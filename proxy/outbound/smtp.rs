@@ -17,7 +17,7 @@ use crate::base::secret::{hex, random};
 use crate::config::{Config, Mail, MailSecurity};
 
 /// The time limit for a whole conversation with the server.
-const TIMEOUT: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A mail to send. It is plain text, so that a name in it cannot act as markup.
 #[derive(serde::Serialize, serde::Deserialize)]

@@ -12,7 +12,7 @@ use crate::base::names::{Slug, UserId};
 use crate::config::Config;
 use crate::config::data_dir::DataDir;
 use crate::repository::{WikiFolders, WriteBlock};
-use crate::store::{CertificateFailure, Db, Store, User, Wiki, WikiSettings};
+use crate::store::{CertificateFailure, Db, JobKind, Store, User, Wiki, WikiSettings};
 
 pub const RESTORABLE_FOR: Duration = days(30);
 
@@ -84,6 +84,11 @@ pub fn update(act: &ActorContext<'_>, wiki: &Wiki, settings: &WikiSettings) -> R
         return Err(Error::Conflict(why.into()));
     }
     record_changed_settings(act, wiki, &updated)?;
+    if wiki.upstream.is_some() && updated.upstream.is_none() {
+        // Its mirror, webhooks and watches stopped when it got the upstream.
+        act.db.ask_for_job(JobKind::Mirror, wiki.id)?;
+        act.db.ask_for_job(JobKind::Notices, wiki.id)?;
+    }
     // A wiki that has just lost its upstream needs a folder for its pages.
     if wiki.upstream.is_some() {
         act.folders().create_if_missing(&updated)?;

@@ -92,7 +92,7 @@ pub use protections::UnsealedName;
 pub use pushes::Push;
 pub use queries::Queries;
 pub use requests::AccessRequest;
-pub use schema::remove_old_copies;
+pub use schema::{awaits_migration, remove_old_copies};
 pub use scim::{Resource, ResourceKind};
 pub use seals::FileVersion;
 pub use sessions::NewSession;

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
 const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/001_core.sql"),
@@ -48,6 +48,16 @@ pub fn migrate(connection: &mut Connection, path: &Path) -> Result<()> {
         transaction.pragma_update(None, "user_version", number)?;
     }
     Ok(transaction.commit()?)
+}
+
+/// Whether `database` is one that an earlier release has made, and that opening would migrate. A
+/// file that cannot be read is not, and opening it says what is wrong.
+pub fn awaits_migration(database: &Path) -> bool {
+    let Ok(connection) = Connection::open_with_flags(database, OpenFlags::SQLITE_OPEN_READ_WRITE)
+    else {
+        return false;
+    };
+    version(&connection).is_ok_and(|found| (1..MIGRATIONS.len()).contains(&found))
 }
 
 /// Removes the copies that migrations left beside `database`, once they are 30 days old. They

@@ -30,6 +30,10 @@ pub async fn send_next(config: Arc<Config>, store: &Store) -> Result<Next> {
             None => Ok(Next::Stop),
         };
     };
+    // The letter is put off before it is sent. If the outcome then cannot be recorded, the letter is
+    // not sent again and again, since this write fails too.
+    let WaitingMail { id, tries, .. } = waiting;
+    store.write(move |db| db.postpone_mail(id, tries, now + smtp::TIMEOUT * 2)).await?;
     let outcome = send(&config, settings, &waiting.mail).await?;
     let next = match outcome {
         Err(Failure::Transient(_)) => Next::After(PAUSE_FOR_THE_SERVER),

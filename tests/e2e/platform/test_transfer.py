@@ -1,6 +1,7 @@
 """Import, export, backup, restore and migration."""
 
 import contextlib
+import fcntl
 import gzip
 import io
 import itertools
@@ -283,6 +284,12 @@ def test_an_older_database_is_copied_and_then_migrated(make_gateway):
         db.executescript(
             f"INSERT INTO users (email, created_at) VALUES ('{OWNER}', 1); PRAGMA user_version = 1"
         )
+    # An earlier release's server holds this lock, and would go on writing in its own way.
+    with open(gateway.data / "server.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "restart it with this release" in gateway.refused("user", "list")
+    assert gateway.sql("PRAGMA user_version") == [(1,)]
+
     assert [user["email"] for user in gateway.listing("user", "list")] == [OWNER]
     assert gateway.sql("PRAGMA user_version") == [(len(list(ROOT.glob("migrations/*.sql"))),)]
     copy = gateway.data / "ottergate.schema-1.db"

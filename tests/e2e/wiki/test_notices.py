@@ -56,6 +56,21 @@ def hooks(wiki):
     return wiki.gateway.manager(OWNER).get(f"/api/wikis/{wiki.slug}/webhooks").json()["webhooks"]
 
 
+def test_a_webhook_goes_on_once_its_wiki_is_no_upstream_any_more(gateway, wiki, receiver, echo):
+    def write(page):
+        assert wiki.api().put(f"/pages/{page}", json={"content": "text"}).status_code == 201
+        wait_for(lambda: any(page.encode() in body for body, _ in receiver.seen), "the event")
+
+    add_hook(wiki, receiver.url).raise_for_status()
+    write("Before")
+    gateway.cli("wiki", "set", wiki.slug, "--upstream", echo.url)
+    its_job = "kind = 'notices' AND wiki_id = (SELECT id FROM wikis WHERE slug = ?)"
+    gateway.sql(f"UPDATE jobs SET due_at = 0 WHERE {its_job}", wiki.slug)
+    wait_for(lambda: not gateway.sql(f"SELECT 1 FROM jobs WHERE {its_job}", wiki.slug), "its end")
+    gateway.cli("wiki", "set", wiki.slug, "--no-upstream")
+    write("After")
+
+
 def test_events_are_signed_and_retried_in_order_through_a_restart(gateway, wiki, receiver, page):
     secret = add_hook(wiki, f"{receiver.url}/hidden-part").json()["secret"]
     receiver.statuses = [302]
