@@ -13,12 +13,12 @@ mod gate;
 mod harness;
 mod log;
 mod mail;
-#[cfg(test)]
-mod outage_tests;
 mod readiness;
 mod redirect;
 mod status;
 mod sweep;
+#[cfg(test)]
+mod tests;
 pub mod tls;
 #[cfg(test)]
 mod two_worlds;

@@ -11,6 +11,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use url::{Position, Url, form_urlencoded};
 
+use super::assertions::JsonParts;
 use crate::web::REQUEST_ID;
 
 #[derive(Clone, Debug)]
@@ -110,6 +111,26 @@ impl Answer {
     /// Returns null for a body that is not JSON.
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+
+    /// Asserts the status, and returns what `json` does.
+    #[track_caller]
+    pub fn expect_status(&self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{:.1000}", self.text());
+        self.json()
+    }
+
+    /// Asserts that the status is one of success, and returns what `json` does.
+    #[track_caller]
+    pub fn expect_success(&self) -> Value {
+        assert!(self.status.is_success(), "{}: {:.1000}", self.status, self.text());
+        self.json()
+    }
+
+    /// Returns what a refusal in JSON says has happened.
+    #[track_caller]
+    pub fn error(&self) -> String {
+        self.json()["error"].text().into()
     }
 
     pub fn location(&self) -> Option<&str> {

@@ -5,10 +5,12 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use axum::body::Body;
+use futures_util::{FutureExt, stream};
 use git2::Repository;
+use tokio::sync::oneshot;
 
-use super::{Call, Edit, PendingAnswer, TestGateway};
+use super::{Answer, Call, Edit, PendingAnswer, TestGateway};
 use crate::base::clock::MINUTE;
 use crate::base::simulation::Moment;
 use crate::platform::transfer::backup;
@@ -40,6 +42,22 @@ impl TestGateway {
             std::thread::sleep(Duration::from_millis(1));
         }
         (pending, meanwhile())
+    }
+
+    /// Sends the head of `call`. Once the gateway waits for the body, this runs `meanwhile`, and
+    /// then sends the body.
+    pub fn while_a_body_arrives(&self, call: &Call, meanwhile: impl FnOnce()) -> Answer {
+        let (tell_waiting, is_waiting) = oneshot::channel();
+        let (send_body, body) = oneshot::channel::<Vec<u8>>();
+        let late_body = stream::once(async move {
+            tell_waiting.send(()).unwrap();
+            body.await
+        });
+        let pending = self.start_answering(call.to_request().map(|_| Body::from_stream(late_body)));
+        is_waiting.blocking_recv().expect("the gateway answered without reading the body");
+        meanwhile();
+        send_body.send(call.body.clone()).unwrap();
+        pending.wait()
     }
 
     /// Writes a backup. `meanwhile` runs once the database has been copied, and before the wiki is.

@@ -3,6 +3,7 @@
 //! It has objects and no branches. The test holds the ids of the commits that it cares about, so
 //! one client can stand for a stale clone and a fresh one at once.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 
 use git2::{Buf, MergeOptions, Oid, Repository, Signature, Sort};
@@ -57,16 +58,36 @@ impl GitClient {
             let have = self.last_fetched.map(|id| packet(&format!("have {id}\n")));
             let request = [want, FLUSH.into(), have.unwrap_or_default(), packet("done\n")].concat();
             let answer = self.call(gateway, "git-upload-pack", request.into());
-            let Some(start) = memchr::memmem::find(&answer.body, b"PACK") else {
-                return Err(answer.into());
-            };
-            let objects = self.repo.odb().unwrap();
-            let mut writer = objects.packwriter().unwrap();
-            writer.write_all(&answer.body[start..]).unwrap();
-            writer.commit().unwrap();
+            self.store_pack(answer)?;
         }
         self.last_fetched = Some(tip);
         Ok(tip)
+    }
+
+    /// Clones every ref with no credential, and returns the content of all objects as one text.
+    pub fn public_objects(gateway: &TestGateway, slug: &str) -> String {
+        let client = Self::new(gateway, slug, "");
+        let list_refs = Call::get(&format!("{}/info/refs?service=git-upload-pack", client.url));
+        let refs = gateway.send(&list_refs);
+        refs.expect_status(200);
+        let mut request = String::new();
+        for tip in advertised_ids(&refs.text()) {
+            request += &packet(&format!("want {tip}\n"));
+        }
+        request += FLUSH;
+        request += &packet("done\n");
+        let clone = Call::post(&format!("{}/git-upload-pack", client.url))
+            .body("application/x-git-upload-pack-request", request);
+        client.store_pack(gateway.send(&clone)).unwrap();
+
+        let objects = client.repo.odb().unwrap();
+        let mut text = String::new();
+        let add_object = |id: &Oid| {
+            text += &String::from_utf8_lossy(objects.read(*id).unwrap().data());
+            true
+        };
+        objects.foreach(add_object).unwrap();
+        text
     }
 
     /// Asks to move the wiki from `remote` to `local`. `was_pushed` reads the answer.
@@ -147,6 +168,18 @@ impl GitClient {
         String::from_utf8_lossy(self.repo.find_commit(commit).unwrap().message_bytes()).into()
     }
 
+    /// Gives the answer back if it has no pack.
+    fn store_pack(&self, answer: Answer) -> Result<(), Box<Answer>> {
+        let Some(start) = memchr::memmem::find(&answer.body, b"PACK") else {
+            return Err(answer.into());
+        };
+        let objects = self.repo.odb().unwrap();
+        let mut writer = objects.packwriter().unwrap();
+        writer.write_all(&answer.body[start..]).unwrap();
+        writer.commit().unwrap();
+        Ok(())
+    }
+
     fn write_commit(&self, tree: Oid, parents: &[Oid], author: &str, now: Time) -> Oid {
         let signature = Signature::new(author, author, &git2::Time::new(now.0, 0)).unwrap();
         let tree = self.repo.find_tree(tree).unwrap();
@@ -161,6 +194,22 @@ impl GitClient {
         let call = Call::post(&format!("{}/{service}", self.url)).bearer(&self.token);
         gateway.send(&call.body(&format!("application/x-{service}-request"), request))
     }
+}
+
+/// Returns the ids that the refs in git's advertisement point to.
+fn advertised_ids(mut advertisement: &str) -> BTreeSet<&str> {
+    let mut ids = BTreeSet::new();
+    while !advertisement.is_empty() {
+        // A packet's length counts its own four digits, except that a flush's is zero.
+        let length = usize::from_str_radix(&advertisement[..4], 16).unwrap().max(FLUSH.len());
+        if let Some((id, _name)) = advertisement[4..length].split_once(' ')
+            && id != "#"
+        {
+            ids.insert(id);
+        }
+        advertisement = &advertisement[length..];
+    }
+    ids
 }
 
 fn packet(line: &str) -> String {

@@ -3,19 +3,33 @@
 //! Requests go straight to `Gate::answer`, with no socket. Browser routes are answered by real
 //! Otterwiki workers. Every call blocks, so a test is plain code with no `async`.
 //!
+//! Most tests need only a `TestWiki`, which borrows a gateway that is running already. A test that
+//! needs a config of its own, or a restart, starts a `TestGateway`.
+//!
 //! With `TESTED_STORAGE=shared`, each gateway gets a new database and a new place in the bucket, on
 //! the servers that `OTTERGATE_DATABASE_URL` and `OTTERGATE_STORAGE_URL` name. It then runs as two
 //! instances with a disk each, which take its requests in turn, as behind a load balancer.
 //!
 //! With `TESTED_LOG=1`, the gateway's warnings and errors are printed.
 
+mod assertions;
 mod calls;
+mod consent;
 mod disasters;
 mod files;
 mod git_client;
+mod mcp_client;
+mod openapi;
 mod operator;
+mod people;
+mod permits;
+mod pool;
 mod python;
+mod repository;
+mod rest_client;
+mod ruled_wiki;
 mod storage;
+mod test_wiki;
 mod visitor;
 
 use std::cell::{Cell, OnceCell};
@@ -23,13 +37,21 @@ use std::net::Ipv4Addr;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+pub use assertions::{JsonParts, assert_contains, assert_lacks, attributes_in};
+use axum::body::Body;
 pub use calls::{Answer, Call, PendingAnswer};
 pub use files::{Edit, File, FileReader, Files};
 use futures_util::future::join_all;
 pub use git_client::{GitClient, MergeStrategy};
+use http::Request;
+pub use mcp_client::{McpClient, READING_TOOLS, WRITING_TOOLS};
 pub use operator::TestToken;
+pub use people::{CONTRIBUTOR, EDITOR, INSIDER, OUTSIDER, OWNER, STRANGER, VIEWER};
 use python::ClockedPython;
+pub use rest_client::RestClient;
+pub use ruled_wiki::{PAY, RuledWiki, SECRET, SECRET_NAME, numbered_lines};
 use tempfile::TempDir;
+pub use test_wiki::TestWiki;
 use tokio::runtime::{Builder, Runtime};
 pub use visitor::Visitor;
 
@@ -144,20 +166,23 @@ impl TestGateway {
     /// Sends a request, and reads the whole answer.
     pub fn send(&self, call: &Call) -> Answer {
         let _entered = self.simulation.enter();
-        let answer = self.running().runtime.block_on(self.answer_to(call));
+        let answer = self.running().runtime.block_on(self.answer_to(call.to_request()));
         self.request_count.update(|count| count + 1);
         answer
     }
 
     /// Sends a request, and lets the test go on while the gateway works on it.
     pub fn send_in_background(&self, call: &Call) -> PendingAnswer {
-        let runtime = &self.running().runtime;
-        PendingAnswer::new(runtime.spawn(self.answer_to(call)), runtime.handle().clone())
+        self.start_answering(call.to_request())
     }
 
-    fn answer_to(&self, call: &Call) -> impl Future<Output = Answer> + use<> {
+    fn start_answering(&self, request: Request<Body>) -> PendingAnswer {
+        let runtime = &self.running().runtime;
+        PendingAnswer::new(runtime.spawn(self.answer_to(request)), runtime.handle().clone())
+    }
+
+    fn answer_to(&self, request: Request<Body>) -> impl Future<Output = Answer> + use<> {
         let gate = self.running().gate.clone();
-        let request = call.to_request();
         Box::pin(async move {
             Answer::read(gate.answer(Ipv4Addr::LOCALHOST.into(), request).await).await
         })

@@ -3,12 +3,14 @@
 use git2::Repository;
 
 use super::{FileReader, Files, TestGateway, is_shared};
-use crate::access::{Grant, Level, Levels, Role, Subject};
+use crate::access::{Grant, Level, Levels, Role, Subject, Subtree};
 use crate::base::secret::Secret;
 use crate::base::wiki_token::{self, MintedToken};
 use crate::jobs::JobKind;
 use crate::outbound::smtp::Letter;
+use crate::platform::protection::{self, Purpose, Survey};
 use crate::platform::tokens::NewToken;
+use crate::platform::wiki_changes::WikiChanges;
 use crate::platform::{self, ActorContext, grants, tokens, users, wikis};
 use crate::repository::{Folder, WikiFolders};
 use crate::store::{User, Wiki, WikiSettings};
@@ -19,6 +21,12 @@ const BCRYPT_COST: u32 = 4;
 pub struct TestToken {
     pub id: String,
     pub text: String,
+}
+
+impl TestToken {
+    fn of(minted: MintedToken) -> Self {
+        Self { id: minted.id, text: minted.text.expose().into() }
+    }
 }
 
 impl TestGateway {
@@ -51,9 +59,12 @@ impl TestGateway {
     }
 
     pub fn grant(&self, slug: &str, email: &str, role: Role) {
+        self.put_grant(slug, email, Grant { flags: role.flags(), approved: true });
+    }
+
+    pub fn put_grant(&self, slug: &str, email: &str, grant: Grant) {
         let wiki = self.wiki(slug);
         let subject = Subject::User(self.user(email).id);
-        let grant = Grant { flags: role.flags(), approved: true };
         self.operate(|act| grants::put(act, &wiki, &subject, grant));
     }
 
@@ -73,26 +84,94 @@ impl TestGateway {
         self.operate(|act| users::unlink_all(act, &user));
     }
 
-    /// Makes a token as its user would in the dashboard. Ids are counted and not random, because a
-    /// commit's message names the token.
+    /// Makes a token as its user would in the dashboard.
     pub fn token(&self, slug: &str, email: &str, role: Role, folder: Option<&str>) -> TestToken {
+        let minted = self.mint_token();
+        let new = new_token(role, folder);
+        let wiki = self.wiki(slug);
+        let user = self.user(email);
+        self.operate(|act| tokens::create(&act.acting_as(&user), &wiki, &user, new, &minted));
+        TestToken::of(minted)
+    }
+
+    /// Makes a token as `ottergate token create` does, so `role` may be above the user's own.
+    pub fn token_from_operator(
+        &self,
+        slug: &str,
+        email: &str,
+        role: Role,
+        folder: Option<&str>,
+    ) -> TestToken {
+        let minted = self.mint_token();
+        let new = new_token(role, folder);
+        let wiki = self.wiki(slug);
+        let user = self.user(email);
+        self.operate(|act| tokens::create(act, &wiki, &user, new, &minted));
+        TestToken::of(minted)
+    }
+
+    /// Ids are counted and not random, because a commit's message names the token.
+    fn mint_token(&self) -> MintedToken {
         let number = self.token_count.get();
         self.token_count.set(number + 1);
         let id = format!("{number:012x}");
         let secret = format!("{number:040x}");
-        let text = format!("{}{id}_{secret}", wiki_token::PREFIX);
-        let minted = MintedToken {
-            id: id.clone(),
+        MintedToken {
             bcrypt_hash: bcrypt::hash(&secret, BCRYPT_COST).unwrap(),
             hash_prefix: wiki_token::hash_prefix(&secret),
-            text: Secret::new(text.clone()),
-        };
-        let folder = folder.map(|folder| folder.parse().unwrap());
-        let new = NewToken { name: None, role, folder, expires_at: None };
+            text: Secret::new(format!("{}{id}_{secret}", wiki_token::PREFIX)),
+            id,
+        }
+    }
+
+    /// Does what `ottergate wiki set` does.
+    pub fn change_wiki(&self, slug: &str, changes: &WikiChanges) {
+        if let Some(page) = changes.page_to_survey() {
+            self.operate_at(slug, page, Purpose::Protect, |act, wiki, survey| {
+                changes.apply(act, wiki, Some(survey))
+            });
+        } else {
+            let wiki = self.wiki(slug);
+            self.operate(|act| changes.apply(act, &wiki, None));
+        }
+    }
+
+    /// Lets only these people, and owners, read a page or a folder.
+    pub fn protect(&self, slug: &str, path: &str, readers: &[&str]) {
+        let subtree = path.parse().unwrap();
+        let readers: Vec<Subject> = readers.iter().map(|email| email.parse().unwrap()).collect();
+        self.operate_at(slug, &subtree, Purpose::Protect, |act, wiki, survey| {
+            protection::protect(act, wiki, survey, &subtree, Some(readers.clone()), None)
+        });
+    }
+
+    /// Removes a rule, and leaves its history hidden.
+    pub fn unprotect(&self, slug: &str, path: &str) {
+        let subtree = path.parse().unwrap();
+        self.operate_at(slug, &subtree, Purpose::Unprotect, |act, wiki, survey| {
+            protection::unprotect(act, wiki, survey, &subtree, false)
+        });
+    }
+
+    /// Changes a wiki's rules at `subtree`, while no write can land in the wiki.
+    fn operate_at<T>(
+        &self,
+        slug: &str,
+        subtree: &Subtree,
+        purpose: Purpose,
+        job: impl Fn(&ActorContext<'_>, &Wiki, &Survey) -> platform::Result<T>,
+    ) {
+        let _entered = self.simulation.enter();
+        let running = self.running();
+        let store = &running.services.store;
         let wiki = self.wiki(slug);
-        let user = self.user(email);
-        self.operate(|act| tokens::create(&act.acting_as(&user), &wiki, &user, new, &minted));
-        TestToken { id, text }
+        let change = |survey: &Survey| {
+            store.write_blocking(|db| {
+                let act = ActorContext::new(db, &running.config, None);
+                job(&act, &wikis::find(db, &wiki.slug)?, survey)
+            })
+        };
+        protection::with_survey(store, &running.config, &wiki, subtree, purpose, change).unwrap();
     }
 
     /// Takes the letters that are waiting in the queue. None is ever sent.
@@ -132,4 +211,9 @@ impl TestGateway {
         let repo = Repository::open_bare(folder.repo().join(".git")).unwrap();
         reader.files_at(&repo, repo.refname_to_id("HEAD").unwrap())
     }
+}
+
+fn new_token(role: Role, folder: Option<&str>) -> NewToken {
+    let folder = folder.map(|folder| folder.parse().unwrap());
+    NewToken { name: None, role, folder, expires_at: None }
 }

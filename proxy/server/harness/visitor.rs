@@ -73,7 +73,7 @@ impl Visitor {
         panic!("{url} redirects without end");
     }
 
-    fn session_on(&self, site: &str) -> Option<&str> {
+    pub(super) fn session_on(&self, site: &str) -> Option<&str> {
         let jar = self.cookies.get(site.trim_start_matches("http://"))?;
         jar.get("ottergate_session").map(String::as_str)
     }

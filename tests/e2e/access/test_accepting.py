@@ -6,12 +6,7 @@ from harness.gateway import OWNER
 from harness.protection import (
     CONTRIBUTOR,
     INSIDER,
-    OUTSIDER,
-    PAY,
-    SECRET,
     RuledWiki,
-    lines,
-    written,
 )
 from harness.visitor import html
 
@@ -64,69 +59,3 @@ def test_it_is_refused_if_it_is_no_longer_what_was_previewed(wiki):
     assert "Handbook" in wiki.text("Index")
     # The reviewer is an owner, and the author is not.
     assert wiki.text("Agents") == LINK
-
-
-def test_one_that_removes_a_protected_page_and_writes_outside_needs_an_owner_to_publish(wiki):
-    wiki.hide(pages={"HR": "Contents", "HR/Pay": PAY})
-    removal = {"action": "delete", "path": "HR/Pay"}
-    padded = wiki.propose(removal, written("Padded", PAY + lines("padding", 30)))
-    reworded = wiki.propose(removal, written("Reworded", f"They get {SECRET}."))
-    for number, file in [(padded, "padded.md"), (reworded, "reworded.md")]:
-        wiki.assert_refused(lambda number=number: wiki.decide(number, INSIDER), 409)
-        wiki.assert_refused(lambda number=number: wiki.decide(number, OWNER), 409)
-        assert wiki.proposal(number)["would_publish"] == [file]
-
-    def publish(who):
-        shown = wiki.proposal(reworded, who)["preview"]
-        return wiki.decide(reworded, who, publish=True, preview=shown)
-
-    wiki.assert_refused(lambda: publish(INSIDER), 403)
-    wiki.assert_refused(lambda: wiki.decide(reworded, OWNER, publish=True), 422)
-    wiki.assert_secrets_kept()
-    publish(OWNER).raise_for_status()
-    assert SECRET in wiki.text("Reworded", OUTSIDER)
-    assert wiki.names() == {"hr"}
-
-
-def test_an_owner_who_accepts_lends_no_power_to_move_things(wiki):
-    wiki.hide(pages={"HR": "Contents", "HR/Pay": PAY, "Club/Rota": "Who brings cake."})
-    for old, new, status in [("HR/Pay", "Wages", 409), ("HR", "Elsewhere", 403)]:
-        number = wiki.propose({"action": "rename", "path": old, "new_path": new})
-        if old == "HR":
-            wiki.rename("Club", new)
-        wiki.assert_refused(lambda number=number: wiki.decide(number), status)
-    assert wiki.text("Elsewhere/Rota", OUTSIDER)
-
-    # Its author may rename the whole of it to a name that holds nothing.
-    number = wiki.propose({"action": "rename", "path": "HR", "new_path": "People"})
-    assert wiki.proposal(number)["would_publish"] == []
-    wiki.decide(number, INSIDER).raise_for_status()
-    assert wiki.names() == {"hr", "people"}
-
-
-def test_it_cannot_be_accepted_while_its_author_could_not_make_it(gateway, wiki):
-    wiki.hide()
-    number = wiki.propose(written("HR/Idea", "More leave."))
-    rule, grant = ("protect", wiki.slug, "HR", "--readers", INSIDER), ("grant", wiki.slug)
-    for take_away, give_back in [
-        (rule, (*rule, CONTRIBUTOR)),
-        ((*grant, CONTRIBUTOR, "viewer"), (*grant, CONTRIBUTOR, "contributor")),
-        (("user", "disable", CONTRIBUTOR), ("user", "enable", CONTRIBUTOR)),
-    ]:
-        gateway.cli(*take_away)
-        try:
-            wiki.assert_refused(lambda: wiki.decide(number), 409)
-            assert not wiki.proposal(number)["can_accept"]
-        finally:
-            gateway.cli(*give_back)
-    wiki.decide(number).raise_for_status()
-
-
-def test_a_padded_proposal_needs_an_owner_even_after_its_source_is_deleted(wiki):
-    wiki.hide()
-    removal = {"action": "delete", "path": "HR/Pay"}
-    number = wiki.propose(removal, written("Padded", PAY + lines("padding")))
-    wiki.rest().delete("/pages/HR/Pay").raise_for_status()
-    assert wiki.proposal(number)["would_publish"] == ["padded.md"]
-    wiki.assert_refused(lambda: wiki.decide(number, INSIDER), 409)
-    wiki.assert_secrets_kept()

@@ -51,29 +51,3 @@ def test_it_follows_its_folder_there_and_back_and_leaves_the_old_name(wiki):
     assert wiki.put("Final/More", "Added.", tokens[0]).status_code == 201
     (listed,) = [one for one in wiki.gateway.listing("token", "list", wiki.slug) if one["folder"]]
     assert listed["folder"].lower() == "final"
-
-
-@pytest.mark.parametrize("how", ["onto pages", "onto a history", "pages onto it"])
-def test_it_ends_when_a_rename_would_show_it_other_pages(wiki, how):
-    wiki.write({"Private/Diary": SECRET})
-    tokens, whole = credentials(wiki, "Drafts"), wiki.token()
-    gone = {"onto a history": "Private/Diary", "pages onto it": "Drafts/Essay"}.get(how)
-    if gone:
-        wiki.rest().delete(f"/pages/{gone}").raise_for_status()
-    assert all(wiki.rest(token).get("/pages").is_success for token in tokens)
-    names = ("Private", "Drafts") if how == "pages onto it" else ("Drafts", "Private")
-    wiki.rename(*names, OUTSIDER)
-    statuses = [wiki.rest(token).get("/pages").status_code for token in (*tokens, whole)]
-    assert statuses == [401, 401, 200]
-    events = wiki.manager(OWNER).get(f"{wiki.route}/audit").json()["events"]
-    token_id = tokens[0].split("_")[1]
-    assert [one for one in events if token_id in one["detail"] and one["action"] != "token.create"]
-
-
-def test_it_does_not_go_back_to_a_name_that_has_been_used_since(wiki):
-    token = wiki.token("--folder", "Drafts")
-    wiki.rename("Drafts", "Writing", OUTSIDER)
-    wiki.write({"Drafts/Diary": SECRET})
-    wiki.rest().delete("/pages/Drafts/Diary").raise_for_status()
-    wiki.rename("Writing", "Drafts", OUTSIDER)
-    assert wiki.rest(token).get("/pages").status_code == 401

@@ -12,14 +12,10 @@ from harness.agents import (
     OFFICIAL_CLIENTS,
     READING_TOOLS,
     WRITING_TOOLS,
-    rpc,
-    tool,
-    tool_names,
 )
-from harness.gateway import EDITOR, OWNER, STRANGER, Gateway
+from harness.gateway import EDITOR, Gateway
 from harness.machine import ROOT
 from harness.peers import PEERS
-from harness.visitor import SAME_ORIGIN
 
 PICTURE = base64.b64encode((ROOT / "tests/fixtures/dot.png").read_bytes()).decode()
 
@@ -128,81 +124,3 @@ def root_wiki(tmp_path_factory):
     gateway = Gateway(folder, top='root_wiki = "main"', tables="[mcp]\nwidget = true").start()
     yield gateway.new_wiki(slug="main")
     gateway.stop()
-
-
-@pytest.mark.parametrize("version", ["2025-03-26", "2025-06-18", "2025-11-25"])
-def test_the_2025_revisions_are_spoken_with_or_without_a_slash(wiki, version):
-    hello = {
-        "protocolVersion": version,
-        "capabilities": {},
-        "clientInfo": {"name": "x", "version": "1"},
-    }
-    for path in ("/mcp", "/mcp/"):
-        message = {"jsonrpc": "2.0", "id": 1, "method": "initialize", "params": hello}
-        assert wiki.bearer().post(path, json=message).json()["result"]["protocolVersion"] == version
-
-
-def test_tools_are_offered_and_refused_by_right(gateway, wiki):
-    head = wiki.git("rev-parse", "HEAD")
-    arguments = {
-        "path": "Home", "content": "eA==", "revision": head, "old_string": "first",
-        "new_string": "x", "new_path": "N", "filename": "a", "query": "x",
-    }  # fmt: skip
-    viewer = wiki.bearer(wiki.token("--role", "viewer"))
-    assert tool_names(viewer) == READING_TOOLS
-    for name in WRITING_TOOLS:
-        assert "not allowed" in tool(viewer, name, **arguments)
-
-    gateway.cli("grant", wiki.slug, STRANGER, "read,write")
-    writer = wiki.bearer(wiki.token("--user", STRANGER))
-    assert tool_names(writer) == READING_TOOLS | FOR_WRITERS - {"upload_attachment"}
-    assert "not allowed" in tool(writer, "upload_attachment", **arguments)
-    gateway.cli("grant", wiki.slug, STRANGER, "read,write", "--unapproved")
-    with_cookie = wiki.sign_in(OWNER)
-    with_cookie.headers.update(SAME_ORIGIN)
-    others = [(writer, 403), (wiki.bearer(gateway.new_wiki().token()), 401), (with_cookie, 401)]
-    for name in READING_TOOLS | WRITING_TOOLS:
-        for client, status in others:
-            assert (
-                rpc(client, "tools/call", {"name": name, "arguments": arguments}).status_code
-                == status
-            )
-
-    gateway.cli("wiki", "set", wiki.slug, "--visibility", "public")
-    refused = rpc(wiki.anonymous(), "tools/list")
-    assert (refused.status_code, refused.json()["error"]) == (401, "Not authenticated")
-    assert wiki.git("rev-parse", "HEAD") == head
-
-
-def test_output_is_bounded_and_the_parts_add_up(wiki):
-    text, data = "# Long\n" + "東é line\n" * 20_000, bytes(range(256)) * 400
-    wiki.commit(
-        {"long.md": text, "long/data.bin": data} | {f"p{n}.md": "zebra" for n in range(450)}
-    )
-    client = wiki.bearer()
-
-    def parts(name, key, **arguments):
-        offset = 0
-        while offset is not None:
-            result = tool(client, name, offset=offset, **arguments)
-            assert len(str(result)) < 45_000
-            yield result[key]
-            offset = result.get("next_offset")
-
-    assert "".join(parts("read_note", "content", path="Long")) == text
-    file = {"path": "Long", "filename": "data.bin"}
-    assert base64.b64decode("".join(parts("download_attachment", "content", **file))) == data
-    assert [len(part) for part in parts("list_notes", "pages", limit=9999)] == [200, 200, 52]
-    hits = [hit["path"] for part in parts("search_notes", "results", query="zebra") for hit in part]
-    assert len(set(hits)) == len(hits) == 450
-    assert tool(client, "get_recent_changes")["entries"][0]["pages_omitted"] == 431
-
-
-def test_errors_say_how_to_recover(wiki):
-    client, head = wiki.bearer(), wiki.git("rev-parse", "HEAD")
-    assert head in tool(client, "write_note", path="Home", content="x")
-    assert "Search for it" in tool(client, "read_note", path="Missing")
-    assert "`content`" in tool(client, "write_note", path="New")
-    assert "from the top" in tool(client, "read_note", path="../other/repo/home")
-    assert rpc(client, "tools/call", {"name": "nothing"}).json()["error"]["code"] == -32602
-    assert tool(client, "write_note", path="Large", content="x " * (3 << 20))["created"]

@@ -52,51 +52,6 @@ def paths(listing, key="pages"):
     return [page["path"] for page in listing.json()[key]]
 
 
-def test_a_page_is_written_read_edited_and_deleted_without_a_worker(gateway, wiki, api):
-    gateway.cli("user", "add", EDITOR, "--name", "Zoë 山田")
-    text = (
-        "---\ntitle: The Plan\ncategory: work\ntags: [a, b]\n---\n# One\nSee [[Home]].\n## Two\nx\n"
-    )
-    created = api.put("/pages/projects/plan", json={"content": text, "commit_message": "Begin"})
-    assert created.status_code == 201
-    first = wiki.git("rev-parse", "HEAD")
-    assert created.json() == {
-        "name": "The Plan", "path": "Projects/Plan", "revision": first, "created": True,
-        "url": f"{wiki.url}/Projects/Plan",
-    }  # fmt: skip
-    assert wiki.git("log", "-1", "--format=%an <%ae> %s") == f"Zoë 山田 <{EDITOR}> Begin"
-
-    page = api.get("/pages/Projects/Plan").json()
-    assert (page["content"], page["links_to"], page["revision"]) == (text, ["Home"], first)
-    assert page["frontmatter"] == {"title": "The Plan", "category": "work", "tags": ["a", "b"]}
-    assert page["last_commit"]["author"] == "Zoë 山田"
-    assert api.get("/pages/Home").json()["linked_from"] == ["Projects/Plan"]
-    assert api.get("/pages/Projects/Plan?section=two").json()["content"] == "## Two\nx\n"
-    assert "One > Two" in api.get("/pages/Projects/Plan?section=no").json()["error"]
-
-    edit = {"revision": first[:7], "old_string": "x\n", "new_string": "y\n"}
-    second = api.patch("/pages/Projects/Plan", json=edit).json()["revision"]
-    assert (wiki.repo / "projects/plan.md").read_text() == text.replace("x\n", "y\n")
-    assert (
-        put(api, "Projects/Plan", text.replace("x\n", "y\n"), revision=second)["revision"] == second
-    )
-    history = api.get("/pages/Projects/Plan/history").json()["history"]
-    assert [commit["revision"] for commit in history] == [second, first]
-    assert len(api.get("/pages/Projects/Plan/history?limit=1").json()["history"]) == 1
-
-    assert api.delete("/pages/Projects/Plan").json().items() > {
-        ("deleted", True),
-        ("path", "Projects/Plan"),
-    }
-    assert api.get("/pages/Projects/Plan").status_code == 404
-    assert api.get(f"/pages/Projects/Plan?revision={first[:7]}").json()["content"] == text
-    entries = api.get("/changelog?limit=3").json()["entries"]
-    assert [entry["pages_affected"] for entry in entries] == [["Projects/Plan"]] * 3
-    assert not (wiki.repo / "projects").exists()
-    wiki.assert_sound()
-    assert wiki.workers() == []
-
-
 def test_the_browser_and_the_api_see_each_others_writes_at_once(wiki, api):
     browser = wiki.sign_in(EDITOR)
     for round in range(5):
@@ -125,81 +80,6 @@ def test_a_stale_or_missing_revision_never_overwrites(wiki, api):
         assert (response.status_code, response.json()["current_revision"]) == (409, current)
     assert api.put("/pages/Gone", json={"content": "x", "revision": stale}).status_code == 409
     assert wiki.git("rev-parse", "HEAD") == current
-
-
-def test_bad_input_is_refused_with_its_cause(wiki, api):
-    revision = put(api, "Page", "aaa b")["revision"]
-    edit = {"revision": revision, "new_string": "c"}
-    file = {"filename": "a.txt", "content": b64(b"x")}
-    for method, path, body, cause in [
-        ("PUT", "/pages/New", {}, "content"),
-        ("PUT", "/pages/New", {"content": 1}, "content"),
-        ("PUT", "/pages/New", [], "JSON object"),
-        ("PUT", "/pages/New", {"content": "x", "more": [0] * 20_000}, "values"),
-        ("PUT", "/pages/New", {"content": "x", "more": json.loads("[" * 99 + "]" * 99)}, "nested"),
-        ("PUT", "/pages/New", {"content": "x" * (16 << 20) + "x"}, "16 MiB"),
-        ("PUT", "/pages/New", {"content": "x", "commit_message": "m" * 5000}, "commit_message"),
-        ("PUT", "/pages/" + "n" * 300, {"content": "x"}, "too long"),
-        ("PUT", "/pages/!!", {"content": "x"}, "no letter"),
-        ("PUT", "/pages/Page", {"content": "x", "revision": revision[:6]}, "7 to 40"),
-        ("PATCH", "/pages/Page", edit | {"old_string": "aa"}, "more than once"),
-        ("PATCH", "/pages/Page", edit | {"old_string": "z"}, "not found"),
-        ("PATCH", "/pages/Page", edit | {"old_string": ""}, "empty"),
-        ("POST", "/pages/Page/rename", {"new_path": "PAGE"}, "same page"),
-        ("POST", "/pages/Page/attachments", file | {"content": "%%"}, "base64"),
-        ("POST", "/pages/Page/attachments", file | {"filename": "a.md"}, "page"),
-        ("GET", "/pages?updated_since=yesterday", None, "2026-01-31"),
-        ("GET", "/search", None, "query"),
-        ("GET", "/changelog?limit=-1", None, "arguments"),
-    ]:
-        response = api.request(method, path, json=body)
-        assert response.status_code == 422, (path, response.text)
-        assert cause in response.json()["error"]
-    assert api.post("/pages/Page").status_code == 405
-    assert api.get("/nothing").status_code == 404
-    assert wiki.git("rev-parse", "HEAD") == revision
-
-    for encoding in ("utf-8-sig", "utf-16"):
-        body = '{"content": "é\\r\\n"}'.encode(encoding)
-        assert api.put(f"/pages/{encoding}", content=body).status_code == 201
-        assert (wiki.repo / f"{encoding}.md").read_bytes() == "é\n".encode()
-
-
-@pytest.mark.one_machine
-def test_no_path_or_symlink_reaches_outside_or_into_git(wiki, api, tmp_path):
-    (tmp_path / "secret.md").write_text("outside")
-    (wiki.repo / "out").symlink_to(tmp_path)
-    for name, target in [("leak.md", tmp_path / "secret.md"), ("config.md", ".git/config")]:
-        (wiki.repo / name).symlink_to(target)
-    (wiki.repo / "alias.md").symlink_to("home.md")
-    wiki.commit({})
-    (wiki.repo / "uncommitted").symlink_to(tmp_path)
-    before = (wiki.repo / ".git/config").read_text()
-
-    for path in ("Leak", "Config", "Out/Secret", "Uncommitted/Secret"):
-        assert api.get(f"/pages/{path}").status_code == 404
-        assert api.put(f"/pages/{path}", json={"content": "x"}).status_code == 422
-    for path in ("../x", "a/../../x", ".git/config", "a\\..\\x", ".GIT/hooks/x", "git~1/x"):
-        assert api.post("/pages/Home/rename", json={"new_path": path}).status_code == 422
-    for name in ("../x", "..", ".git", ".gitignore", "a/b", "..\\x", "．．／x"):
-        upload = {"filename": name, "content": b64(b"x")}
-        assert api.post("/pages/Home/attachments", json=upload).status_code == 422
-    assert api.get("/search?q=outside").json()["total"] == 0
-    assert [file.name for file in tmp_path.iterdir()] == ["secret.md"]
-    assert (tmp_path / "secret.md").read_text() == "outside"
-    assert (wiki.repo / ".git/config").read_text() == before
-
-    put(api, "Home", "changed", revision=api.get("/pages/Home").json()["revision"])
-    assert api.get("/pages/Alias").json()["content"] == "changed"
-
-
-@pytest.mark.one_machine
-def test_uncommitted_text_is_committed_and_not_overwritten(wiki, api):
-    revision = put(api, "Page", "one")["revision"]
-    (wiki.repo / "page.md").write_text("left by a crash")
-    assert api.put("/pages/Page", json={"content": "two", "revision": revision}).status_code == 409
-    assert api.get("/pages/Page").json()["content"] == "left by a crash"
-    wiki.assert_sound()
 
 
 @pytest.mark.parametrize("branch_moved", [True, False])
@@ -258,48 +138,6 @@ def test_attachments_go_both_ways(wiki, api):
     assert api.delete("/pages/Home/attachments/dot.png").json()["deleted"]
     assert api.get("/pages/Home/attachments/dot.png").status_code == 404
     wiki.assert_sound()
-
-
-def test_listing_filters_and_links(wiki, api):
-    put(api, "A/One", "---\ncategory: Work\ntags: x, y\n---\n[[A/Two]] [[Missing]] three")
-    put(api, "A/Two", "---\ntags: [y]\n---\n")
-    assert paths(api.get("/pages")) == ["A/One", "A/Two", "Home"]
-    assert api.get("/pages").json()["pages"][0]["content_length"] == 3
-    for query, expected in {
-        "prefix=a/": ["A/One", "A/Two"],
-        "category=work": ["A/One"],
-        "tag=Y&prefix=A/T": ["A/Two"],
-        "updated_since=2999-01-01": [],
-        "updated_since=2020-01-01T00:00:00+02:00&limit=1&offset=2": ["Home"],
-    }.items():
-        assert paths(api.get(f"/pages?{query}")) == expected
-    assert api.get("/links/Missing").json()["linked_from"] == ["A/One"]
-    graph = api.get("/links").json()
-    assert graph["nodes"] == ["A/One", "A/Two", "Home", "Missing"]
-    assert {"source": "A/One", "target": "A/Two"} in graph["edges"]
-
-
-def test_search_ranks_and_knows_accents_and_cjk(wiki, api):
-    wiki.commit(
-        {
-            "otters.md": "About them.",
-            "zoo.md": "filler " * 100 + "The otters eat crème brûlée. " + "filler " * 100,
-            "tokyo.md": "私は東京都に住んでいます。",
-            "kyoto.md": "京都と東の国。한국어를 배웁니다.",
-        }
-    )
-
-    def found(query):
-        return paths(api.get("/search", params={"q": query}), "results")
-
-    assert found("OTTER") == ["Otters", "Zoo"]
-    assert found("creme BRULEE") == found('"eat crème"') == ["Zoo"]
-    assert found('"crème eat"') == found("walrus") == []
-    assert (found("東京"), found("한국어")) == (["Tokyo"], ["Kyoto"])
-    assert found('" OR * NEAR( title: ^') == found("***") == []
-    (hit,) = api.get("/search?q=brulee").json()["results"]
-    assert "otters eat crème brûlée" in hit["snippet"]
-    assert len(hit["snippet"]) < 220
 
 
 @pytest.mark.one_machine
@@ -399,16 +237,3 @@ def test_the_internal_api_key_opens_rest_alone_and_can_be_rotated(make_gateway, 
     assert wiki.api().get("/pages").status_code == 200
     gateway.flush_log()
     assert KEY not in gateway.log()
-
-
-def test_a_name_that_cleans_to_another_is_still_not_overwritten(api):
-    for name in (" -a", "Notes / "):
-        put(api, name, "one")
-        assert api.put(f"/pages/{name}", json={"content": "two"}).status_code == 409
-        assert api.get(f"/pages/{name}").json()["content"] == "one"
-
-
-def test_a_rename_cannot_blow_pages_up(api):
-    put(api, "Many", "[[Home]]" * 100_000)
-    refused = api.post("/pages/Home/rename", json={"new_path": "n" * 250})
-    assert "too large" in refused.json()["error"]

@@ -136,21 +136,6 @@ def test_a_write_that_rides_on_a_cookie_must_be_same_origin(gateway, wiki):
     ).is_redirect
 
 
-def test_a_handoff_is_for_one_use_one_wiki_and_one_minute(gateway, wiki):
-    client, other = gateway.sign_in(EDITOR), gateway.new_wiki()
-    link = handoff_link(client, wiki)
-    assert client.get(link.replace(wiki.host, other.host)).status_code == 400
-    assert client.get(link).status_code == 400
-
-    link = handoff_link(client, wiki)
-    gateway.sql("UPDATE tickets SET expires_at = expires_at - 60")
-    assert client.get(link).status_code == 400
-
-    link = handoff_link(client, wiki)
-    assert client.open(link).json()["authenticated"]
-    assert client.get(link).status_code == 400
-
-
 def test_a_handoff_signs_in_no_other_browser(gateway, wiki):
     link = handoff_link(gateway.sign_in(EDITOR), wiki)
     nobody = wiki.anonymous()

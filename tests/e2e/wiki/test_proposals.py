@@ -112,16 +112,6 @@ def test_accepting_merges_and_credits_both_and_a_clash_is_never_forced(gateway, 
     assert "proposal.accepted" in gateway.manager(OWNER).get(f"/api/wikis/{wiki.slug}/audit").text
 
 
-def test_a_proposal_whose_folder_has_become_a_file_can_be_read_and_rejected(gateway, wiki):
-    contributor = wiki.api(wiki.token("--role", "contributor"))
-    number = contributor.put("/pages/Notes/New", json={"content": "New"}).json()["proposal"]["id"]
-    Clone(wiki, wiki.token()).commit({"notes": "A file, and no folder."}).push()
-    shown = wiki.api().get(f"/proposals/{number}").raise_for_status().json()
-    assert [clash["file"] for clash in shown["clashes"]] == ["notes/new.md"]
-    assert decide(wiki, EDITOR, number).status_code == 409
-    assert decide(wiki, EDITOR, number, "reject").status_code == 200
-
-
 def test_only_another_editor_in_person_decides(gateway, wiki):
     wiki.sign_in(AUTHOR).edit("Plan").save("mine")
     (number,) = [one["id"] for one in listed(wiki)]
