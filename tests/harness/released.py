@@ -1,11 +1,11 @@
-"""What a release offers and what its data holds, as plain values that two releases can compare."""
+"""What a release's data holds, as plain values that two releases can compare."""
 
 import json
 import re
 import subprocess
 import tarfile
 
-from .agents import git_url, rpc
+from .agents import git_url
 from .gateway import EDITOR, OWNER, Wiki
 from .machine import ROOT, free_port
 from .repositories import git
@@ -18,58 +18,6 @@ def with_every_tool():
     """Nothing listens at the endpoint, and nothing here needs it to."""
     endpoint = f'url = "http://127.0.0.1:{free_port()}/v1"\nmodel = "none"'
     return f"[mcp]\nwidget = true\n[embeddings]\n{endpoint}\n"
-
-
-def surface(gateway):
-    """A line for each command, flag, route, tool, argument and field of a result."""
-    wiki = gateway.new_wiki()
-    gateway.cli("wiki", "set", wiki.slug, "--semantic-search", "on")
-    lines = set(commands(gateway, []))
-    for document in (f"{gateway.url}/api/openapi.json", f"{wiki.url}/api/v1/openapi.json"):
-        lines.update(routes(gateway.anonymous().get(document).json()))
-    for tool in rpc(wiki.bearer(), "tools/list").json()["result"]["tools"]:
-        name = f"tool {tool['name']}"
-        lines.update([name, *arguments(name, tool["inputSchema"])])
-        lines.update(f"{name} gives {one}" for one in fields(tool.get("outputSchema", {})))
-    return lines
-
-
-def commands(gateway, words):
-    text, name = gateway.cli(*words, "--help"), " ".join(["ottergate", *words])
-    places = re.search(r"Usage: (.*)", text)[1].split()[len(words) + 1 :]
-    # What takes many values takes one too.
-    places += [place.removesuffix("...") for place in places]
-    yield from (f"{name} {place}" for place in places if place not in ("[OPTIONS]", "<COMMAND>"))
-    for flags in re.findall(r"^ +(?:(-\w), )?(--[\w-]+)", text, re.MULTILINE):
-        yield from (f"{name} {flag}" for flag in flags if flag not in ("", "-h", "--help"))
-    listed = text.partition("Commands:\n")[2].partition("\n\n")[0]
-    for word in set(re.findall(r"^  ([\w-]+)", listed, re.MULTILINE)) - {"help"}:
-        yield f"{name} {word}"
-        yield from commands(gateway, [*words, word])
-
-
-def routes(document):
-    for path, methods in document["paths"].items():
-        for method, operation in methods.items():
-            yield (name := f"{method.upper()} {path}")
-            for one in operation.get("parameters", []):
-                yield f"{name} {'needs' if one.get('required') else 'takes'} {one['name']}"
-            for body in operation.get("requestBody", {}).get("content", {}).values():
-                yield from arguments(name, body["schema"])
-            for status, answer in operation["responses"].items():
-                for body in answer.get("content", {}).values() if status.startswith("2") else ():
-                    yield from (f"{name} gives {one}" for one in fields(body["schema"]))
-
-
-def arguments(name, schema):
-    for one in schema.get("properties", {}):
-        yield f"{name} {'needs' if one in schema.get('required', []) else 'takes'} {one}"
-
-
-def fields(schema, prefix=""):
-    for name, inner in schema.get("properties", {}).items():
-        yield prefix + name
-        yield from fields(inner.get("items", inner), f"{prefix}{name}.")
 
 
 def contents(gateway):

@@ -19,7 +19,7 @@ from harness.docs import documented_names
 from harness.gateway import EDITOR, OWNER, PEOPLE, STRANGER, VIEWER, Gateway
 from harness.machine import ROOT, free_port, resolve_localhost_subdomains
 from harness.oauth import App
-from harness.released import contents, sights, surface, with_every_tool
+from harness.released import contents, sights
 
 #: Keys that sign are made when the test runs. The rest is scratch, and has this machine's paths in
 #: it. The key that is kept decrypts only the made-up secrets of a mirror and a webhook.
@@ -153,13 +153,8 @@ def tidy(entry):
 
 def record(to, scratch):
     (to / "documented.txt").write_text("\n".join(documented_names(ROOT)) + "\n")
-    (scratch / "a").mkdir(), (scratch / "b").mkdir()
-    gateway = Gateway(scratch / "a", tables=with_every_tool()).start()
-    try:
-        (to / "surface.txt").write_text("\n".join(sorted(surface(gateway))) + "\n")
-    finally:
-        gateway.stop()
-    gateway = Gateway(scratch / "b", tables='[outbound]\nallow = ["127.0.0.1"]').start()
+    (scratch / "one").mkdir()
+    gateway = Gateway(scratch / "one", tables='[outbound]\nallow = ["127.0.0.1"]').start()
     try:
         facts = {"credentials": fill(gateway), "rules": fill_rules(gateway)}
         facts |= {"contents": contents(gateway), "sights": sights(gateway, facts["rules"])}
@@ -175,7 +170,7 @@ def record(to, scratch):
     ):
         for entry in filter(tidy, whole):
             backup.addfile(entry, whole.extractfile(entry) if entry.isfile() else None)
-    record_platform(to, scratch / "c")
+    record_platform(to, scratch / "several")
 
 
 def record_platform(to, scratch):

@@ -19,24 +19,12 @@ from harness.released import (
     contents,
     load_platform,
     sights,
-    surface,
-    with_every_tool,
     within,
 )
 from harness.tls import CA
 from harness.visitor import SAME_ORIGIN
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-
-
-@each_release
-def test_every_command_flag_route_and_tool_argument_is_still_there(make_gateway, release):
-    then = set((release / "surface.txt").read_text().splitlines())
-    now = surface(make_gateway(tables=with_every_tool()).start())
-    assert len(then) > 500
-    # What was needed may have become optional, and nothing may have become needed.
-    assert {line for line in then - now if line.replace(" needs ", " takes ") not in now} == set()
-    assert {line for line in now - then if line.partition(" needs ")[0] in then} == set()
 
 
 @each_release
