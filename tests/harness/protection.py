@@ -125,10 +125,6 @@ class RuledWiki(Wiki):
     def decide(self, number, who=OWNER, verdict="accept", **body):
         return self.manager(who).post(f"{self.route}/proposals/{number}/{verdict}", json=body)
 
-    def undo(self, whom, **more):
-        body = {"who": whom, "since": "2020-01-01"} | more
-        return self.manager(OWNER).post(f"{self.route}/undo", json=body)
-
     def links(self):
         return self.manager(OWNER).get(f"{self.route}/shares").json()["shares"]
 
